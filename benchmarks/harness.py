@@ -1,0 +1,56 @@
+"""Timing, memory and simulated data for the benchmarks."""
+
+import importlib.util
+import time
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+
+
+def best_times(*functions, repeats=5):
+    """Run the functions in turn; return each one's best time and last result."""
+    times, results = [np.inf] * len(functions), [None] * len(functions)
+    for _ in range(repeats):
+        for i, function in enumerate(functions):
+            start = time.perf_counter()
+            results[i] = function()
+            times[i] = min(times[i], time.perf_counter() - start)
+    return times, results
+
+
+def peak_bytes(function):
+    """Return the most memory that a call adds, as traced by Python and NumPy."""
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def installed(peer):
+    """Tell whether a peer can be imported, and report it if not."""
+    if importlib.util.find_spec(peer) is None:
+        print(f"| {peer} is not installed | | |")
+        return False
+    return True
+
+
+def report(case, measured, ratio):
+    """Print a row of the table in docs/performance.md."""
+    print(f"| {case} | {measured} | {ratio} |", flush=True)
+
+
+def logit_data(n_sets, n_alts, k, seed=0):
+    """Simulate logit choices; return the frame and the attributes' names."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n_sets * n_alts, k))
+    utility = x @ np.linspace(-1, 1, k) + rng.gumbel(size=len(x))
+    utility = utility.reshape(n_sets, n_alts)
+    names = [f"x{i}" for i in range(k)]
+    data = pd.DataFrame(x, columns=names)
+    data["set"] = np.repeat(np.arange(n_sets), n_alts)
+    data["alt"] = np.tile(np.arange(n_alts), n_sets)
+    data["choice"] = (utility == utility.max(axis=1, keepdims=True)).ravel().astype(int)
+    return data, names

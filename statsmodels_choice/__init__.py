@@ -1,0 +1,31 @@
+"""Discrete choice models and heterogeneity analysis for statsmodels."""
+
+from .data.reshape import wide_to_long
+from .exceptions import (
+    ChoiceDataError,
+    ChoiceDataWarning,
+    IdentificationError,
+    InferenceWarning,
+)
+from .inference.lrtest import lr_test
+from .models.firth import ConditionalLogitFirth
+from .models.logit import ConditionalLogit
+from .models.separation import check_separation
+from .models.simulate import simulate_choices
+from .models.storage import load
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ChoiceDataError",
+    "ChoiceDataWarning",
+    "ConditionalLogit",
+    "ConditionalLogitFirth",
+    "IdentificationError",
+    "InferenceWarning",
+    "check_separation",
+    "load",
+    "lr_test",
+    "simulate_choices",
+    "wide_to_long",
+]

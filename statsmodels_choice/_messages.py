@@ -1,0 +1,60 @@
+"""Wording shared by errors and warnings."""
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+
+
+def _plain(item: Any) -> Any:
+    if isinstance(item, tuple):
+        return tuple(map(_plain, item))
+    return item.item() if isinstance(item, np.generic) else item
+
+
+def listing(items: Iterable[Any], most: int = 5) -> str:
+    """Quote the first few items."""
+    items = list(items)
+    text = ", ".join(repr(_plain(item)) for item in items[:most])
+    return text + (", ..." if len(items) > most else "")
+
+
+def count(n: float, noun: str) -> str:
+    """Write a number with its noun, as in '1 set' or '1,200 sets'."""
+    return f"{n:,.0f} {noun}{'' if n == 1 else 's'}"
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """Offer the nearest known name, or else list them."""
+    names = {str(item).lower(): item for item in known}
+    near = difflib.get_close_matches(str(name).lower(), names, n=1)
+    if near:
+        return f"Did you mean {names[near[0]]!r}?"
+    return f"Choose from {listing(names.values(), 12)}."
+
+
+def check_option(name: str, value: Any, allowed: Collection[Any]) -> None:
+    """Refuse a value that an option does not take."""
+    if value not in list(allowed):
+        raise ValueError(
+            f"{name} must be one of {listing(allowed, 20)}, not {value!r}."
+        )
+
+
+def check_alpha(alpha: float) -> None:
+    """Refuse a significance level outside (0, 1)."""
+    if not 0 < alpha < 1:
+        raise ValueError(
+            f"alpha must lie between 0 and 1 (0.05 for 95% limits), not {alpha!r}."
+        )
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the first line of the stack that belongs to the user."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("statsmodels"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,184 @@
+"""Find the user's columns and bring them to NumPy types."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from .._messages import count, listing, suggestion
+from .._typing import Floats, Ints
+from ..exceptions import ChoiceDataError
+
+_NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal"}
+_TRUTH = {"1": 1.0, "yes": 1.0, "true": 1.0, "0": 0.0, "no": 0.0, "false": 0.0}
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """Return a frame that later changes to the caller's columns do not reach."""
+    if isinstance(data, pd.DataFrame):
+        return data.copy(deep=False)
+    if isinstance(data, Mapping) or getattr(getattr(data, "dtype", 0), "names", None):
+        return pd.DataFrame(data)
+    raise TypeError(
+        f"data must be a pandas DataFrame with a row per alternative per choice "
+        f"set, not {type(data).__name__}."
+    )
+
+
+def has_column(frame: pd.DataFrame, name: Any) -> bool:
+    """Tell whether a name is a column or a level of the index."""
+    return (
+        name is not None
+        and types.is_scalar(name)
+        and (name in frame.columns or name in frame.index.names)
+    )
+
+
+def column(frame: pd.DataFrame, value: Any, role: str) -> pd.Series:
+    """Resolve a name, a Series or an array to one value per row, by position."""
+    if types.is_scalar(value):
+        return _named_column(frame, value, role)
+    if isinstance(value, pd.Series):
+        return _aligned(frame, value, role).reset_index(drop=True)
+    if np.ndim(value) == 2 and np.shape(value)[1] == 1:
+        single = value.iloc[:, 0] if hasattr(value, "iloc") else np.ravel(value)
+        return column(frame, single, role)
+    if np.ndim(value) != 1 or len(value) != len(frame):
+        raise ChoiceDataError(
+            f"{role} has shape {np.shape(value)}, but the data have "
+            f"{count(len(frame), 'row')}. Give a column name, or one value per row "
+            "(repeat a set's value on each of its rows)."
+        )
+    return pd.Series(value, copy=True)
+
+
+def _named_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
+    if not has_column(frame, name):
+        raise ChoiceDataError(
+            f"The data have no column {name!r}, which {role} names. "
+            + suggestion(name, frame.columns)
+        )
+    if name not in frame.columns:
+        return pd.Series(frame.index.get_level_values(name), name=name)
+    found = frame[name]
+    if found.ndim > 1:
+        raise ChoiceDataError(f"Several columns are named {name!r}. Rename them.")
+    return pd.Series(found.array, name=name, dtype=found.dtype, copy=False)
+
+
+def _aligned(frame: pd.DataFrame, series: pd.Series, role: str) -> pd.Series:
+    if series.index.equals(frame.index):
+        return series
+    if series.index.is_unique and frame.index.is_unique:
+        positions = series.index.get_indexer(frame.index)
+        if (positions >= 0).all():
+            return series.iloc[positions]
+    raise ChoiceDataError(
+        f"The index of {role} cannot be matched to that of the data: labels are "
+        "absent or repeated. Give it the data's index, or pass .to_numpy() to "
+        "match by position."
+    )
+
+
+def columns(frame: pd.DataFrame, value: Any, role: str) -> list[pd.Series]:
+    """Resolve a keyword that may give several columns."""
+    if isinstance(value, pd.DataFrame):
+        value = [series for _, series in value.items()]
+    elif isinstance(value, np.ndarray) and value.ndim == 2:
+        value = list(value.T)
+    if isinstance(value, list | tuple) and value:
+        names = len(value) < len(frame) and len(value) <= frame.shape[1] + 8
+        if isinstance(value[0], pd.Series | np.ndarray) or (
+            names and isinstance(value[0], str)
+        ):
+            return [column(frame, item, role) for item in value]
+        if isinstance(value[0], tuple):
+            return columns(frame, list(map(pd.Index, zip(*value, strict=True))), role)
+        if isinstance(value[0], pd.Index):
+            return [column(frame, item, role) for item in value]
+    return [column(frame, value, role)]
+
+
+def take(series: pd.Series, rows: Ints) -> pd.Series:
+    """Select increasing positions, without a copy when they are all there are."""
+    if len(rows) == len(series):
+        return series
+    return series.iloc[rows].reset_index(drop=True)
+
+
+def native(series: pd.Series) -> pd.Series:
+    """Convert numbers and truth values of any dtype to wide NumPy dtypes.
+
+    Narrow integers would overflow in a formula such as ``I(x ** 2)``.
+    """
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return series
+    kind = types.infer_dtype(series) if dtype == np.dtype(object) else None
+    complete = dtype == np.dtype(float) or not series.hasnans
+    if (kind == "boolean" or dtype.kind == "b") and complete:
+        return series.astype(bool)
+    if (kind == "integer" or dtype.kind in "iu") and complete:
+        wide = dtype == np.dtype(np.int64) or series.empty or series.max() < 2**63
+        if wide:
+            return series if dtype == np.dtype(np.int64) else series.astype(np.int64)
+    if dtype != np.dtype(float) and (kind in _NUMBER_KINDS or dtype.kind in "iuf"):
+        values = series.to_numpy(dtype=float, na_value=np.nan)
+        return pd.Series(values, index=series.index, name=series.name)
+    return series
+
+
+def as_floats(series: pd.Series, role: str) -> Floats:
+    """Read a column of numbers."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        series = series.astype(object)
+    series = native(series)
+    if series.dtype.kind not in "bif" and series.notna().any():
+        odd = series[pd.to_numeric(series, errors="coerce").isna()].dropna()
+        shown = (odd if len(odd) else series.dropna()).unique()
+        raise ChoiceDataError(
+            f"{role} must hold numbers, but holds {listing(shown, 3)}. Convert it, "
+            "for instance with pandas.to_numeric."
+        )
+    return series.to_numpy(dtype=float, na_value=np.nan)
+
+
+def as_truth(series: pd.Series) -> tuple[Floats, list[Any]]:
+    """Read 0/1, booleans, yes/no or true/false; also return the other values."""
+    codes, levels = pd.factorize(series)
+    truth = [
+        _TRUTH.get(level.strip().lower(), np.nan)
+        if isinstance(level, str)
+        else (float(level) if level in (0, 1) else np.nan)
+        for level in levels.tolist()
+    ]
+    others = levels[np.isnan(truth)].tolist()
+    return np.array([*truth, np.nan])[codes], others
+
+
+def encode(series: pd.Series) -> tuple[Ints, pd.Index]:
+    """Code the distinct values in sorted order (a Categorical's own); NaN is -1."""
+    try:
+        codes, levels = pd.factorize(series, sort=True)
+    except TypeError:
+        codes, levels = pd.factorize(series)
+        order = np.argsort([repr(level) for level in levels], kind="stable")
+        codes, levels = np.append(np.argsort(order), -1)[codes], levels[order]
+    if isinstance(levels, pd.CategoricalIndex):
+        levels = levels.categories[levels.codes]
+    return codes, levels
+
+
+def recode(series: pd.Series, levels: list[Any]) -> tuple[Ints, list[Any]]:
+    """Code values by given levels (-1 if absent); also return the unknown values."""
+    codes, seen = pd.factorize(series)
+    known = {level: position for position, level in enumerate(levels)}
+    lookup = np.array([*(known.get(level, -1) for level in seen.tolist()), -1])
+    return lookup[codes], seen[lookup[:-1] < 0].tolist()
+
+
+def describe(series: pd.Series, role: str) -> str:
+    """Name a keyword's column for a message."""
+    return role if series.name is None else f"{role} (column {series.name!r})"

@@ -1,0 +1,188 @@
+"""Checked choice data, and the facts about them that a result keeps."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Floats, Ints, Mask
+from . import columns as col
+from .design import Design
+from .plain import pack_frame, pack_index, unpack_frame, unpack_index
+from .sets import Sets
+
+
+@dataclass(frozen=True)
+class Spec:
+    """How to read a frame: the design, and the columns that the keywords named.
+
+    In `keywords`, None stands for values that were passed as an array.
+    """
+
+    design: Design
+    response: str
+    keywords: dict[str, Any]
+
+    def columns(self) -> list[Any]:
+        """Name every column that the model reads."""
+        names = [n for factor in self.design.factors.values() for n in factor.inputs]
+        for value in self.keywords.values():
+            names += value if isinstance(value, list) else [value]
+        return [self.response, *names]
+
+    def pack(self) -> dict[str, Any]:
+        """Return plain data."""
+        return {**vars(self), "design": self.design.pack()}
+
+    @classmethod
+    def unpack(cls, state: dict[str, Any]) -> "Spec":
+        """Rebuild what `pack` took apart."""
+        return cls(**{**state, "design": Design.unpack(state["design"])})
+
+
+@dataclass(frozen=True)
+class ChoiceData:
+    """The rows that enter a likelihood, in the order of the input.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        The input.
+    scope : ndarray of int
+        Positions in `frame` that ``subset`` selected.
+    rows : ndarray of int, shape (rows,)
+        Positions in `frame` that are used.
+    settled : ndarray, shape of `scope`
+        The probability of each row that is not used: 0 if unavailable, 1 if alone
+        in its set, NaN if its set was dropped.
+    exog : ndarray, shape (rows, columns)
+    chosen, alt, offset : ndarray of shape (rows,), or None
+    panel, weights, freq : ndarray of shape (sets,), or None
+    """
+
+    frame: pd.DataFrame
+    scope: Ints
+    rows: Ints
+    settled: Floats
+    sets: Sets
+    exog: Floats
+    chosen: Mask | None = None
+    alt: Ints | None = None
+    offset: Floats | None = None
+    panel: Ints | None = None
+    weights: Floats | None = None
+    freq: Floats | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def index(self) -> pd.Index:
+        """The input's labels for the rows that are used."""
+        index = self.frame.index
+        return index if len(self.rows) == len(index) else index[self.rows]
+
+    @property
+    def total_weights(self) -> Floats | None:
+        """Sampling times frequency weights."""
+        if self.weights is None or self.freq is None:
+            return self.freq if self.weights is None else self.weights
+        return self.weights * self.freq
+
+    def on_input(self, values: Floats, others: Any, name: str) -> pd.Series:
+        """Put a value per used row on the input's index; `others` fills the rest."""
+        out = np.empty(len(self.frame))
+        out[self.scope] = others
+        out[self.rows] = values
+        index = self.frame.index
+        if len(self.scope) < len(index):
+            out, index = out[self.scope], index[self.scope]
+        return pd.Series(out, index=index, name=name)
+
+    def set_groups(self, value: Any, role: str) -> Ints:
+        """Return a code per set for a column that is constant within sets."""
+        series = col.column(self.frame, value, role)
+        role = col.describe(series, role)
+        codes = col.encode(col.take(series, self.rows))[0]
+        self.sets.refuse(
+            self.sets.tally(codes < 0) > 0,
+            f"{role} is missing in",
+            "Fill it in, or leave those sets out.",
+        )
+        return self.sets.shared_value(codes, role)
+
+    def pack(self, columns: list[Any]) -> dict[str, Any]:
+        """Return plain data, with only the given columns of the input."""
+        state = {item.name: getattr(self, item.name) for item in fields(self)}
+        state["frame"] = pack_frame(self.frame.loc[:, self.frame.columns.isin(columns)])
+        state["sets"] = (self.sets.codes, pack_index(self.sets.labels))
+        return state
+
+    @classmethod
+    def unpack(cls, state: dict[str, Any]) -> "ChoiceData":
+        """Rebuild what `pack` took apart."""
+        sets = Sets(state["sets"][0], unpack_index(state["sets"][1]))
+        return cls(**{**state, "frame": unpack_frame(state["frame"]), "sets": sets})
+
+
+@dataclass(frozen=True)
+class Facts:
+    """Counts and totals that stay with a result after its data are removed.
+
+    `n_sets` and `n_rows` count each frequency weight as that many copies.
+    `totals` holds sums that do not depend on row order or ids, by which two
+    samples are told apart.
+    """
+
+    n_sets: int
+    n_rows: int
+    n_respondents: int | None
+    smallest: int
+    largest: int
+    llnull: float
+    weighted: bool
+    has_offset: bool
+    totals: dict[str, tuple[float, float]]
+    notes: list[str]
+
+    @classmethod
+    def of(cls, data: ChoiceData, design: Design) -> "Facts":
+        """Summarise estimation data."""
+        sizes, codes = data.sets.sizes, data.sets.codes
+        freq = np.ones(len(sizes)) if data.freq is None else data.freq
+        weight = freq if data.weights is None else freq * data.weights
+        picked = np.flatnonzero(np.asarray(data.chosen))
+        picked_weight = weight[codes[picked]]
+        totals = {}
+        for name, values in zip(design.names, data.exog.T, strict=True):
+            terms = values[picked] * picked_weight
+            totals[repr(name)] = (float(terms.sum()), float(np.abs(terms).sum()))
+        if data.alt is not None:
+            wins = np.bincount(data.alt[picked], picked_weight)
+            for label, won in zip(design.alternatives, wins.tolist(), strict=False):
+                totals[f"choices of {label!r}"] = (won, won)
+        return cls(
+            n_sets=int(freq.sum()),
+            n_rows=int((freq * sizes).sum()),
+            n_respondents=None if data.panel is None else int(data.panel.max()) + 1,
+            smallest=int(sizes.min()),
+            largest=int(sizes.max()),
+            llnull=-float((weight * np.log(sizes)).sum()),
+            weighted=data.weights is not None,
+            has_offset=data.offset is not None,
+            totals=totals,
+            notes=data.notes,
+        )
+
+    def difference(self, other: "Facts") -> str | None:
+        """Say how two samples differ, if they do."""
+        if (self.n_sets, self.n_rows) != (other.n_sets, other.n_rows):
+            return (
+                f"{self.n_sets:,} sets with {self.n_rows:,} rows against "
+                f"{other.n_sets:,} with {other.n_rows:,}"
+            )
+        if not np.isclose(self.llnull, other.llnull, rtol=1e-10):
+            return "their weights or set sizes differ"
+        for name, (total, size) in self.totals.items():
+            if abs(other.totals.get(name, (total,))[0] - total) > 1e-10 * size:
+                return f"the chosen rows differ in {name}"
+        return None

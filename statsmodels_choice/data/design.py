@@ -1,0 +1,188 @@
+"""The recipe that turns rows of a frame into the design matrix."""
+
+from collections import Counter
+from dataclasses import asdict, dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from .._messages import listing, suggestion, warn
+from .._typing import Array, Floats, Ints
+from ..exceptions import ChoiceDataError
+from . import columns as col
+from .factors import Factor
+from .formula import (
+    BY_ALTERNATIVE,
+    BY_PERSON,
+    GENERIC,
+    Term,
+    check_width,
+    code_terms,
+    parse,
+)
+
+
+class Column(NamedTuple):
+    """A column of the design: column `which` of a term, perhaps for one alternative."""
+
+    name: str
+    term: Term
+    which: int
+    alternative: int | None
+
+
+@dataclass
+class Design:
+    """A formula and all that is needed to apply it to other data."""
+
+    formula: str | None
+    factors: dict[str, Factor]
+    parts: list[list[list[str]]]
+    terms: list[Term] = field(default_factory=list)
+    alternatives: list[Any] = field(default_factory=list)
+    base: int = 0
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, frame: pd.DataFrame, namespace: Any
+    ) -> "Design":
+        """Read the right-hand side of a formula against a frame."""
+        _, parts = parse(formula)
+        names = dict.fromkeys(n for part in parts for term in part for n in term)
+        factors = {name: Factor.bind(name, frame, namespace) for name in names}
+        return cls(formula, factors, parts)
+
+    @classmethod
+    def from_columns(cls, names: list[str]) -> "Design":
+        """Use columns as they are."""
+        factors = {name: Factor(name, "_column0", [name]) for name in names}
+        return cls(None, factors, [[[name] for name in names]])
+
+    @property
+    def by_alternative(self) -> bool:
+        """Whether some coefficients belong to particular alternatives."""
+        later = self.parts[BY_PERSON:]
+        return bool(later) and (bool(later[0]) or any(map(any, later[1:])))
+
+    @property
+    def has_base(self) -> bool:
+        """Whether some coefficients are relative to a base alternative."""
+        return any(term.part == BY_PERSON for term in self.terms)
+
+    def learn(self, alternatives: list[Any], base: Any) -> None:
+        """Fix the columns, once the factors have seen the estimation data."""
+        self.alternatives = alternatives
+        if base is not None:
+            if base not in alternatives:
+                raise ChoiceDataError(
+                    f"base={base!r} is not among the alternatives. "
+                    + (suggestion(base, alternatives) if alternatives else "Pass alt=.")
+                )
+            self.base = alternatives.index(base)
+        self.terms = [
+            term
+            for part, terms in enumerate(self.parts)
+            for term in code_terms(part, terms, self.factors)
+        ]
+        if base is not None and not self.has_base:
+            warn(
+                f"base={base!r} has no effect: only the formula's second part has a "
+                "base alternative. For constants write 'choice ~ ... | 1'.",
+                ValueWarning,
+            )
+        copies = (1, len(alternatives) - 1, len(alternatives))
+        width = sum(len(term.columns) * copies[term.part] for term in self.terms)
+        check_width(width, "The formula")
+        if not width:
+            raise ChoiceDataError(
+                "The model has no terms. For constants alone write 'choice ~ 0 | 1'."
+            )
+        if twice := [name for name, n in Counter(self.names).items() if n > 1]:
+            raise ChoiceDataError(
+                f"The formula gives {listing(twice)} more than once. Keep each "
+                "variable in one part of the formula."
+            )
+
+    @property
+    def columns(self) -> list[Column]:
+        """The columns in order; the second part goes by alternative, as in Stata."""
+
+        def of(part: int) -> list[tuple[Term, int]]:
+            terms = (term for term in self.terms if term.part == part)
+            return [(term, i) for term in terms for i in range(len(term.columns))]
+
+        def specific(term: Term, which: int, alt: int) -> Column:
+            name = f"{term.columns[which]}[{self.alternatives[alt]}]"
+            return Column(name, term, which, alt)
+
+        alts = range(len(self.alternatives) if self.by_alternative else 0)
+        return [
+            *(Column(term.columns[i], term, i, None) for term, i in of(GENERIC)),
+            *(specific(*c, a) for a in alts if a != self.base for c in of(BY_PERSON)),
+            *(specific(*c, a) for c in of(BY_ALTERNATIVE) for a in alts),
+        ]
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the columns."""
+        return [column.name for column in self.columns]
+
+    def positions(self) -> dict[str, list[int]]:
+        """Map each term to the positions of its columns."""
+        found: dict[str, list[int]] = {}
+        for position, column in enumerate(self.columns):
+            found.setdefault(column.term.name, []).append(position)
+        return found
+
+    def level_codings(self) -> dict[str, tuple[list[Any], Floats]]:
+        """Give each generic categorical main effect's levels and their design rows."""
+        found: dict[str, tuple[list[Any], Floats]] = {}
+        columns = self.columns
+        for position, (_, term, which, _) in enumerate(columns):
+            factor = self.factors.get(term.name)
+            if term.part == GENERIC and factor and factor.levels:
+                empty = np.zeros((len(factor.levels), len(columns)))
+                _, rows = found.setdefault(term.name, (factor.levels, empty))
+                rows[:, position] = term.products[which][term.name]
+        return found
+
+    def matrix(
+        self, values: dict[str, Array], alt: pd.Series | None, n_rows: int
+    ) -> Floats:
+        """Assemble the design, column by column, from evaluated factors."""
+        codes = self._alternative_codes(alt) if alt is not None else None
+        columns = self.columns
+        out = np.empty((n_rows, len(columns)), order="F")
+        for position, column in enumerate(columns):
+            with np.errstate(all="ignore"):
+                value = column.term.column(column.which, values, n_rows)
+            if column.alternative is not None:
+                value = np.where(codes == column.alternative, value, 0.0)
+            out[:, position] = value
+        return out
+
+    def _alternative_codes(self, alt: pd.Series) -> Ints | None:
+        if not self.by_alternative:
+            return None
+        codes, unseen = col.recode(alt, self.alternatives)
+        if unseen:
+            raise ChoiceDataError(
+                f"{col.describe(alt, 'alt')} has levels that the model does not know: "
+                f"{listing(unseen)}. It has constants or coefficients only for "
+                f"{listing(self.alternatives, 12)}; a new alternative needs a formula "
+                "with one part."
+            )
+        return codes
+
+    def pack(self) -> dict[str, Any]:
+        """Return the recipe as plain data."""
+        return asdict(self)
+
+    @classmethod
+    def unpack(cls, state: dict[str, Any]) -> "Design":
+        """Rebuild what `pack` took apart."""
+        factors = {name: Factor(**item) for name, item in state["factors"].items()}
+        terms = [Term(**item) for item in state["terms"]]
+        return cls(**{**state, "factors": factors, "terms": terms})

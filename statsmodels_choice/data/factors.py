@@ -1,0 +1,252 @@
+"""One variable of a formula, such as ``np.log(cost)`` or ``C(brand, Sum)``."""
+
+import ast
+import builtins
+import copy
+import re
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from .._messages import listing, suggestion
+from .._typing import Array, Ints, Mask
+from ..exceptions import ChoiceDataError
+from . import columns as col
+from .namespace import pack_name, unpack_name
+
+_NAN_AWARE = re.compile(r"\b(fillna|nan_to_num|isna|isnull|notna|notnull|isnan)\b")
+_NUMBER_LIKE = re.compile(
+    r"\s*[-+]?[$€£]?\s*[-+]?\.?\d[\d.,' ]*([eE][-+]?\d+)?\s*[%$€£]?\s*"
+)
+
+
+class _Coded(NamedTuple):
+    data: Any
+    contrast: Any
+    levels: Any
+
+
+def _categorical(data: Any, contrast: Any = None, levels: Any = None) -> _Coded:
+    # Stands in for patsy's C(), which visits every cell in Python.
+    if isinstance(data, _Coded):
+        contrast = data.contrast if contrast is None else contrast
+        levels = data.levels if levels is None else levels
+        data = data.data
+    return _Coded(data, contrast, levels)
+
+
+class _Binder(ast.NodeTransformer):
+    """Replace each column by a placeholder, so that none can hide a function."""
+
+    def __init__(self, frame: pd.DataFrame, namespace: Any) -> None:
+        self.frame, self.namespace = frame, namespace
+        self.inputs: list[Any] = []
+        self.outside: dict[str, Any] = {}
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if not isinstance(node.func, ast.Name):
+            return self.generic_visit(node)
+        name, args = node.func.id, node.args
+        if name == "Q" and len(args) == 1 and isinstance(args[0], ast.Constant):
+            return self._variable(args[0].value)
+        if name not in ("C", "I"):
+            self._borrow(name)
+        node.args = [self.visit(arg) for arg in args]
+        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        return node
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        return self._variable(node.id)
+
+    def _variable(self, name: Any) -> ast.Name:
+        if not col.has_column(self.frame, name):
+            value = self.namespace.get(name)
+            per_row = isinstance(value, pd.Series | np.ndarray | pd.Categorical)
+            if not (per_row and value.shape == (len(self.frame),)):
+                self._borrow(name)
+                return ast.Name(name)
+            # It must follow the rows as they are selected, so it joins the frame.
+            self.frame[name] = col.column(self.frame, value, repr(name)).array
+        if name not in self.inputs:
+            self.inputs.append(name)
+        return ast.Name(f"_column{self.inputs.index(name)}")
+
+    def _borrow(self, name: Any) -> None:
+        if name in self.namespace:
+            self.outside[name] = self.namespace[name]
+        elif name == "np":
+            self.outside[name] = np
+        elif not (name in patsy.builtins.__all__ or hasattr(builtins, str(name))):
+            hint = suggestion(name, self.frame.columns)
+            if isinstance(getattr(np, str(name), None), np.ufunc):
+                hint = f"Did you mean np.{name}?"
+            raise ChoiceDataError(
+                f"The formula uses {name!r}, which is neither a column of the data "
+                f"nor defined in your program. {hint}"
+            )
+
+
+@dataclass
+class Factor:
+    """An expression, with what was learnt about it from the estimation data.
+
+    Attributes
+    ----------
+    name : str
+        The text in the formula.
+    code : str
+        The same, with ``_column0``, ... in place of `inputs`.
+    inputs : list
+        The columns that it reads.
+    outside : dict
+        The other names that it uses, in their saved form.
+    transforms : dict
+        The attributes of its stateful transforms, such as the mean in ``center``.
+    levels : list or None
+        Its levels, if it is categorical.
+    width : int
+        Its number of columns, if it is numerical.
+    """
+
+    name: str
+    code: str
+    inputs: list[Any]
+    outside: dict[str, Any] = field(default_factory=dict)
+    transforms: dict[str, dict[str, Any]] = field(default_factory=dict)
+    levels: list[Any] | None = None
+    width: int = 1
+
+    def __post_init__(self) -> None:
+        self.contrast: Any = None
+        self._live: dict[str, Any] = {}
+
+    @classmethod
+    def bind(cls, name: str, frame: pd.DataFrame, namespace: Any) -> "Factor":
+        """Parse an expression and decide which of its names are columns."""
+        try:
+            tree = ast.parse(name, mode="eval")
+        except SyntaxError:
+            raise ChoiceDataError(
+                f"{name!r} in the formula is not a valid expression. If it is the "
+                f"name of a column, write Q({name!r})."
+            ) from None
+        binder = _Binder(frame, namespace)
+        code = ast.unparse(binder.visit(tree))
+        if not binder.inputs:
+            raise ChoiceDataError(
+                f"{name!r} in the formula uses no column of the data. "
+                + suggestion(name, frame.columns)
+            )
+        saved = {key: pack_name(key, value) for key, value in binder.outside.items()}
+        factor = cls(name, code, binder.inputs, copy.deepcopy(saved))
+        factor._live = {
+            key: value
+            for key, value in binder.outside.items()
+            if "address" in saved[key]
+        }
+        return factor
+
+    @property
+    def required(self) -> list[Any]:
+        """The columns in which a missing value makes this factor missing.
+
+        Judging by the result alone would let ``I(x > 3)`` turn NaN into False.
+        """
+        return [] if _NAN_AWARE.search(self.code) else self.inputs
+
+    def values(self, frame: pd.DataFrame, rows: Ints, learn: bool = False) -> Any:
+        """Evaluate the expression on some rows."""
+        data = {
+            f"_column{i}": col.native(
+                col.take(col.column(frame, name, "the formula"), rows)
+            )
+            for i, name in enumerate(self.inputs)
+        }
+        if self.code == "_column0":
+            return data["_column0"]
+        names = {
+            key: self._live[key] if key in self._live else unpack_name(key, saved)
+            for key, saved in self.outside.items()
+        }
+        env = patsy.EvalEnvironment([{"C": _categorical}, names])
+        expression = patsy.EvalFactor(self.code)
+        state: dict[str, Any] = {}
+        try:
+            with np.errstate(all="ignore"):
+                passes = expression.memorize_passes_needed(state, env)
+                for which in range(passes if learn else 0):
+                    expression.memorize_chunk(state, which, data)
+                    expression.memorize_finish(state, which)
+                for key, transform in state["transforms"].items():
+                    if learn:
+                        self.transforms[key] = vars(transform)
+                    else:
+                        vars(transform).update(self.transforms[key])
+                return expression.eval(state, data)
+        except patsy.PatsyError as error:
+            cause = error.__cause__ or error
+            raise ChoiceDataError(
+                f"{self.name!r} in the formula could not be evaluated: "
+                f"{type(cause).__name__}: {cause}"
+            ) from cause
+
+    def evaluate(
+        self, frame: pd.DataFrame, rows: Ints, learn: bool
+    ) -> tuple[Array, Mask]:
+        """Return level codes (rows,) or numbers (rows, width), and what is missing."""
+        value = self.values(frame, rows, learn)
+        coded = value if isinstance(value, _Coded) else None
+        value = coded.data if coded else value
+        if np.ndim(value) not in (1, 2) or len(value) != len(rows):
+            raise ChoiceDataError(
+                f"{self.name!r} in the formula must give one value per row, but has "
+                f"shape {np.shape(value)} on {len(rows):,} rows."
+            )
+        if np.ndim(value) == 2:
+            numbers = np.asarray(value, dtype=float)
+            self.width = numbers.shape[1]
+            return numbers, np.isnan(numbers).any(axis=1)
+        series = col.native(pd.Series(value, copy=False))
+        if learn:
+            self._learn_levels(series, coded)
+        if self.levels is None:
+            numbers = col.as_floats(series, repr(self.name))
+            return numbers[:, None], np.isnan(numbers)
+        codes, unseen = col.recode(series, self.levels)
+        if unseen:
+            raise ChoiceDataError(
+                f"{self.name!r} has levels that the model does not know: "
+                f"{listing(unseen)}. Its levels are {listing(self.levels, 12)}. "
+                "Recode those rows or leave them out."
+            )
+        return codes, codes < 0
+
+    def _learn_levels(self, series: pd.Series, coded: _Coded | None) -> None:
+        self.contrast = coded.contrast if coded else None
+        if coded and coded.levels is not None:
+            self.levels = pd.Index(coded.levels).tolist()
+        elif series.dtype.kind == "b":
+            self.levels = [False, True]
+        elif coded or series.dtype.kind not in "if":
+            self.levels = col.encode(series.drop_duplicates())[1].tolist()
+            if not coded and not isinstance(series.dtype, pd.CategoricalDtype):
+                self._refuse_disguised_numbers(series, self.levels)
+        else:
+            self.levels = None
+
+    def _refuse_disguised_numbers(self, series: pd.Series, levels: list[Any]) -> None:
+        words = [v for v in levels if not _NUMBER_LIKE.fullmatch(str(v))]
+        if series.dtype.kind in "mM":
+            problem = "holds dates or durations"
+        elif 2 * len(words) < len(levels):
+            problem = f"holds numbers as text ({listing(words[:2] + levels[:3])})"
+        else:
+            return
+        raise ChoiceDataError(
+            f"{self.name!r} {problem}, and would become one dummy per value. Convert "
+            f"it to numbers, or write C({self.name}) if you mean categories."
+        )

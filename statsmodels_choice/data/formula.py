@@ -1,0 +1,144 @@
+"""Split the three-part formula, and let patsy code the terms of each part."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from .._typing import Array, Floats
+from ..exceptions import ChoiceDataError, IdentificationError
+from .factors import Factor
+
+MAX_COLUMNS = 2_000
+GENERIC, BY_PERSON, BY_ALTERNATIVE = range(3)
+
+
+def _split(text: str, mark: str) -> list[str]:
+    """Split at a mark that stands outside brackets and quotes."""
+    pieces, depth, quote = [""], 0, ""
+    for char in text:
+        if quote:
+            quote = "" if char == quote else quote
+        elif char in "'\"":
+            quote = char
+        elif char == mark and depth == 0:
+            pieces.append("")
+            continue
+        else:
+            depth += (char in "([{") - (char in ")]}")
+        pieces[-1] += char
+    return [piece.strip() for piece in pieces]
+
+
+def parse(formula: str) -> tuple[str, list[list[list[str]]]]:
+    """Return the response and, for each part, its terms as lists of factors.
+
+    The empty term is the intercept.
+    """
+    if not isinstance(formula, str):
+        raise TypeError(f"formula must be a string, not {type(formula).__name__}.")
+    sides = _split(formula.replace("\n", " "), "~")
+    texts = _split(sides[-1], "|")
+    if len(sides) > 2 or len(texts) > 3 or not all(texts):
+        raise ChoiceDataError(
+            f"The formula {formula!r} must read 'choice ~ generic | by-person | "
+            "by-alternative'. The last two parts are optional; write 0 for an empty "
+            "one."
+        )
+    parts = []
+    for part, text in enumerate(texts):
+        try:
+            terms = patsy.ModelDesc.from_formula(text).rhs_termlist
+        except patsy.PatsyError as error:
+            raise ChoiceDataError(f"The formula cannot be read: {error}") from None
+        names = [[factor.name() for factor in term.factors] for term in terms]
+        # A full set of dummies is constant within sets, so code as with an intercept.
+        parts.append(names if part == BY_PERSON or [] in names else [[], *names])
+    return (sides[0] if len(sides) == 2 else ""), parts
+
+
+@dataclass
+class Term:
+    """The columns that one term of the formula gives.
+
+    `products` has an entry per column: the factors to multiply, each with the
+    value of every level (categorical) or the column to take (numerical).
+    """
+
+    name: str
+    part: int
+    columns: list[str]
+    products: list[dict[str, Any]]
+
+    def column(self, which: int, values: dict[str, Array], n_rows: int) -> Floats:
+        """Compute one column from evaluated factors."""
+        result = None
+        for name, coding in self.products[which].items():
+            value = values[name]
+            piece = coding[value] if value.ndim == 1 else value[:, coding]
+            result = piece if result is None else result * piece
+        return np.ones(n_rows) if result is None else result
+
+
+def check_width(width: int, cause: str) -> None:
+    """Refuse a design that is too wide, before it is allocated."""
+    if width > MAX_COLUMNS:
+        raise ChoiceDataError(
+            f"{cause} would give {width:,} columns; the limit is {MAX_COLUMNS:,}. "
+            "Is an id or a number being read as categories?"
+        )
+
+
+def _stand_in(factor: Factor) -> Any:
+    if factor.levels is None:
+        return np.zeros((1, factor.width))
+    first = pd.Series(factor.levels[:1], dtype=object)
+    return patsy.builtins.C(first, factor.contrast, factor.levels)
+
+
+def code_terms(
+    part: int, terms: list[list[str]], factors: dict[str, Factor]
+) -> list[Term]:
+    """Choose contrasts and column names; patsy sees one stand-in row."""
+    for names in terms:
+        sizes = (len(factors[n].levels or ()) or factors[n].width for n in names)
+        check_width(math.prod(sizes), repr(":".join(names)))
+    data = {name: _stand_in(factors[name]) for names in terms for name in names}
+    described = [patsy.Term(map(patsy.LookupFactor, names)) for names in terms]
+    try:
+        (info,) = patsy.design_matrix_builders([described], lambda: [data], 0)
+    except patsy.PatsyError as error:
+        raise ChoiceDataError(f"The formula cannot be coded: {error}") from None
+    coded = []
+    for term, subterms in (info.term_codings or {}).items():
+        if not term.factors and part != BY_PERSON:
+            continue
+        products = [p for subterm in subterms for p in _products(subterm, factors)]
+        if subterms and not products:
+            raise IdentificationError(
+                f"{term.name()!r} has a single level, so it is constant within every "
+                "choice set and has no effect to estimate. Remove it."
+            )
+        columns = info.column_names[info.term_slices[term]] if term.factors else ["ASC"]
+        if products:
+            name = term.name() if term.factors else "ASC"
+            coded.append(Term(name, part, columns, products))
+    return coded
+
+
+def _products(subterm: Any, factors: dict[str, Factor]) -> list[dict[str, Any]]:
+    options: dict[str, list[Any]] = {}
+    for factor in subterm.factors:
+        contrast = subterm.contrast_matrices.get(factor)
+        options[factor.name()] = list(
+            range(factors[factor.name()].width)
+            if contrast is None
+            else contrast.matrix.T.copy()
+        )
+    # In patsy's column names the leftmost factor changes fastest.
+    combinations = itertools.product(*reversed(options.values()))
+    return [dict(zip(options, c[::-1], strict=True)) for c in combinations]

@@ -1,0 +1,118 @@
+"""Check that the variation within sets can determine every coefficient."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import linalg
+
+from .._messages import count, listing
+from .._typing import Floats
+from ..exceptions import ChoiceDataError, IdentificationError
+from .blocks import Block
+from .design import Column
+from .formula import BY_PERSON, GENERIC
+
+# A collinear column has less than this share of its length to itself, as in R's lm.
+_COLLINEAR = 1e-7
+
+
+def upper_factor(matrix: Floats) -> Floats:
+    """Return R of the QR decomposition."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def triangular_root(pieces: Iterable[Floats], width: int) -> Floats:
+    """Return R with R'R = X'X for X given in pieces of rows, without squaring."""
+    root: Floats = np.zeros((width, width))
+    for piece in pieces:
+        root = upper_factor(np.vstack([root, piece]))
+    return root
+
+
+def check_identified(
+    blocks: list[Block], exog: Floats, columns: list[Column]
+) -> Floats:
+    """Refuse constant and collinear columns.
+
+    Returns
+    -------
+    ndarray
+        The triangular root of the mean cross-product of differences within sets.
+    """
+    width = len(columns)
+    flat = [block.x.reshape(width, -1) for block in blocks]
+    n_pairs = sum(piece.shape[1] for piece in flat)
+    with np.errstate(all="ignore"):
+        gram = np.zeros((width, width))
+        for piece in flat:
+            gram += piece @ piece.T
+    length = np.sqrt(np.diag(gram))
+    size = np.maximum(exog.max(axis=0), -exog.min(axis=0))
+    if (extreme := (size > 1e60) | ((size < 1e-60) & (size > 0))).any():
+        names = [c.name for c, bad in zip(columns, extreme, strict=True) if bad]
+        raise ChoiceDataError(
+            f"The values of {listing(names)} are beyond 1e±60. Rescale them, or look "
+            "for a missing-value code."
+        )
+    _refuse_constant(columns, length <= 4e-16 * size * np.sqrt(n_pairs), size == 0)
+    if n_pairs < width:
+        raise IdentificationError(
+            f"The model has {count(width, 'coefficient')}, but the choice sets offer "
+            f"only {count(n_pairs, 'comparison')} of a chosen row with another. "
+            "Remove terms or add data."
+        )
+    correlation = gram / np.outer(length, length)
+    if linalg.eigvalsh(correlation)[0] > 1e-6:
+        root = linalg.cholesky(correlation)
+    else:
+        root = triangular_root((piece.T / length for piece in flat), width)
+        _refuse_collinear(root, [column.name for column in columns])
+    return root * length / np.sqrt(n_pairs)
+
+
+def _refuse_constant(
+    columns: list[Column], constant: np.ndarray, zero: np.ndarray
+) -> None:
+    if not constant.any():
+        return
+    found = [column for column, bad in zip(columns, constant, strict=True) if bad]
+    term = found[0].term
+    if term.part == GENERIC and not zero[constant][0]:
+        remedy = (
+            "A trait of the person or the set belongs in the formula's second part, as "
+            f"in 'choice ~ ... | {term.name}', or in an interaction with an attribute. "
+            "A column of ones has no place in exog."
+        )
+    elif term.part in (GENERIC, BY_PERSON):
+        remedy = "It is zero on every row: remove it, or merge the empty level."
+    else:
+        remedy = (
+            "If the attribute exists for some alternatives only, write a term for each "
+            f"of them in the first part, such as I({term.name} * (alt == ...))."
+        )
+    raise IdentificationError(
+        f"{listing(column.name for column in found)} is constant within every choice "
+        f"set, so it cannot affect a choice and has no estimate. {remedy}"
+    )
+
+
+def _refuse_collinear(root: Floats, names: list[str]) -> None:
+    redundant = np.flatnonzero(np.abs(np.diag(root)) < _COLLINEAR)
+    if not len(redundant):
+        return
+    # After a redundant column the diagonal misleads, so rebuild without it.
+    kept = list(range(len(names)))
+    relations: list[str] = []
+    while len(redundant) and len(relations) < 5:
+        j = int(redundant[0])
+        weights = linalg.solve_triangular(root[:j, :j], root[:j, j])
+        partners = [names[kept[i]] for i in np.flatnonzero(np.abs(weights) > 1e-6)]
+        relations.append(
+            f"{names[kept.pop(j)]!r} is a combination of {listing(partners, 12)}"
+        )
+        root = upper_factor(np.delete(root, j, axis=1))
+        redundant = np.flatnonzero(np.abs(np.diag(root)) < _COLLINEAR)
+    raise IdentificationError(
+        f"Terms are collinear within choice sets: {'; '.join(relations)}. Remove one "
+        "term of each such group."
+    )

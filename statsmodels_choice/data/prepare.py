@@ -1,0 +1,341 @@
+"""Select, check and code the rows of a frame, for estimation or for prediction."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._messages import check_option, count, listing, warn
+from .._typing import Array, Floats, Ints, Mask
+from ..exceptions import ChoiceDataError, ChoiceDataWarning
+from . import columns as col
+from .dataset import ChoiceData
+from .design import Design
+from .response import PANEL_HINT, check_choices, read_response
+from .sets import Sets
+
+KEYWORDS = ("groups", "alt", "panel", "avail", "offset", "weights", "freq_weights")
+_WEIGHTS = ("weights", "freq_weights")
+
+
+class Options(NamedTuple):
+    """The keywords that do not give a value per row."""
+
+    subset: Any = None
+    base: Any = None
+    missing: str = "drop"
+
+
+def prepare(
+    frame: pd.DataFrame,
+    design: Design,
+    keywords: dict[str, Any],
+    response: pd.Series | None = None,
+    options: Options | None = None,
+) -> ChoiceData:
+    """Turn a frame into checked choice data.
+
+    With `options` the design learns its levels and columns from these rows;
+    without, it is applied as it stands.
+    """
+    learn, options = options is not None, options or Options()
+    check_option("missing", options.missing, ("drop", "raise"))
+    if design.by_alternative and keywords.get("alt") is None:
+        raise ChoiceDataError(
+            "The formula's second and third parts give coefficients by alternative. "
+            "Name the column that labels the alternatives with alt=."
+        )
+    reader = _Reader(frame, keywords, response, options)
+    reader.mark_missing_inputs(design)
+    reader.check_sets()
+    values = reader.evaluate(design, learn)
+    return reader.finish(design, values, learn)
+
+
+def _scope(frame: pd.DataFrame, subset: Any) -> Ints:
+    """Find the rows that a mask, a list of index labels or a column selects."""
+    if subset is None:
+        return np.arange(len(frame))
+    if isinstance(subset, slice) or callable(subset):
+        positions = pd.Series(np.arange(len(frame)), index=frame.index)
+        if callable(subset):
+            return _scope(frame, subset(frame))
+        return np.unique(positions.loc[subset])
+    given = None if np.ndim(subset) == 0 else col.native(pd.Series(subset))
+    if given is None or given.dtype.kind == "b":
+        series = col.column(frame, subset, "subset")
+        truth, others = col.as_truth(series)
+        if others or series.hasnans:
+            raise ChoiceDataError("subset must be true or false on every row.")
+        return np.flatnonzero(truth)
+    if not given.is_unique or not given.isin(frame.index).all():
+        raise ChoiceDataError(
+            "subset must be a boolean mask, or distinct labels of the data's index. "
+            "For a 0/1 column, write subset=data[name] == 1."
+        )
+    return np.flatnonzero(frame.index.isin(given))
+
+
+class _Reader:
+    """The state of one pass over a frame. Row masks refer to `self.rows`."""
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        keywords: dict[str, Any],
+        response: pd.Series | None,
+        options: Options,
+    ) -> None:
+        self.frame, self.options = frame, options
+        self.scope = self.rows = _scope(frame, options.subset)
+        if not len(self.scope):
+            raise ChoiceDataError("The data have no rows, or subset selects none.")
+        if keywords.get("groups") is None:
+            raise ChoiceDataError(
+                "Name the column that identifies the choice sets with groups=."
+            )
+        self.notes: list[str] = []
+        self.given = {
+            key: col.column(frame, value, key)
+            for key, value in keywords.items()
+            if value is not None and key != "groups"
+        }
+        if response is not None:
+            self.given["response"] = response
+        ids = col.columns(frame, keywords["groups"], "groups")
+        if (panel := self.given.get("panel")) is not None:
+            ids = [panel, *(s for s in ids if s.name is None or s.name != panel.name)]
+        self._skip_rows_without_ids(ids)
+        self.given = {key: col.take(s, self.rows) for key, s in self.given.items()}
+        self.sets = Sets.from_ids([col.take(series, self.rows) for series in ids])
+        self.incomplete = np.zeros(len(self.sets), dtype=bool)
+        self.culprits: dict[str, None] = {}
+        self.available = np.ones(len(self.rows), dtype=bool)
+        if "avail" in self.given:
+            self._read_availability()
+        self.numbers = {
+            key: col.as_floats(series, col.describe(series, key))
+            for key, series in self.given.items()
+            if key in ("offset", *_WEIGHTS)
+        }
+        self.chosen: Floats | None = None
+        if response is not None:
+            self.chosen = read_response(
+                self.given["response"],
+                self.given.get("alt"),
+                self.sets,
+                str(response.name),
+            )
+
+    def _skip_rows_without_ids(self, ids: list[pd.Series]) -> None:
+        for series in ids:
+            lost = self.rows[col.take(series, self.rows).isna().to_numpy()]
+            if not len(lost):
+                continue
+            # Dropping a row that holds data would shrink some set unnoticed.
+            filled = self.frame.iloc[lost].notna().any(axis=1).to_numpy()
+            if "avail" in self.given:
+                filled = filled & (col.as_truth(self.given["avail"].iloc[lost])[0] != 0)
+            if filled.any():
+                role = "panel" if series is self.given.get("panel") else "groups"
+                raise ChoiceDataError(
+                    f"{col.describe(series, role)} is missing on "
+                    f"{count(filled.sum(), 'row')} (index: "
+                    f"{listing(self.frame.index[lost[filled][:6]])}), so their choice "
+                    "sets are unknown. Fill in the ids, or remove those sets whole."
+                )
+            self.rows = np.setdiff1d(self.rows, lost, assume_unique=True)
+
+    def _read_availability(self) -> None:
+        series = self.given["avail"]
+        truth, others = col.as_truth(series)
+        if others:
+            raise ChoiceDataError(
+                f"{col.describe(series, 'avail')} holds {listing(others)}. It must be "
+                "0/1, True/False or yes/no."
+            )
+        self.available = truth != 0
+        self._mark_missing(np.isnan(truth), series.name or "avail")
+
+    def _mark_missing(self, rows: Mask, name: Any) -> bool:
+        rows = rows & self.available
+        if not rows.any():
+            return False
+        self.incomplete |= self.sets.tally(rows) > 0
+        self.culprits[str(name)] = None
+        return True
+
+    def mark_missing_inputs(self, design: Design) -> None:
+        """Mark the sets in which an available row lacks a value."""
+        for key, series in self.given.items():
+            if key not in ("avail", "panel"):
+                self._mark_missing(series.isna().to_numpy(), series.name or key)
+        for name in dict.fromkeys(
+            name for factor in design.factors.values() for name in factor.required
+        ):
+            series = col.take(col.column(self.frame, name, "the formula"), self.rows)
+            self._mark_missing(series.isna().to_numpy(), name)
+
+    def check_sets(self) -> None:
+        """Check choices, labels and weights, and find the uninformative sets."""
+        complete = ~self.incomplete[self.sets.codes]
+        hint = PANEL_HINT
+        if "panel" in self.given:
+            hint = "Check that groups and panel together identify a set."
+        if self.chosen is not None:
+            cause = "Add a row for the 'none' option, or leave those sets out."
+            if self.options.subset is not None:
+                cause += " If subset removed the chosen row, remove its whole set."
+            check_choices(
+                self.chosen[complete] == 1,
+                self.available[complete],
+                self.sets.select(complete),
+                str(self.given["response"].name),
+                (hint, cause),
+            )
+        offered = complete & self.available
+        sets = self.sets.select(offered)
+        if (alt := self.given.get("alt")) is not None:
+            codes, labels = col.encode(alt)
+            pairs = np.sort(sets.codes * len(labels) + codes[offered])
+            repeated = pairs[1:][pairs[1:] == pairs[:-1]] // max(len(labels), 1)
+            sets.refuse(
+                np.bincount(repeated, minlength=len(sets)) > 0,
+                f"{col.describe(alt, 'alt')} repeats a label within",
+                f"Remove duplicated rows, or use a column of distinct labels. {hint}",
+            )
+        self.weightless = np.zeros(len(self.sets), dtype=bool)
+        for key in _WEIGHTS:
+            if key in self.numbers:
+                self._check_weights(key, sets, self.numbers[key][offered])
+                self.weightless |= (
+                    self.sets.tally(offered & (self.numbers[key] == 0)) > 0
+                )
+        self.alone = (self.sets.tally(offered) == 1) & ~self.weightless
+
+    def _check_weights(self, key: str, sets: Sets, values: Floats) -> None:
+        role = col.describe(self.given[key], key)
+        weights = sets.shared_value(values, role)
+        sets.refuse(
+            (weights < 0) | np.isinf(weights),
+            f"{role} is negative or infinite in",
+            "Weights must be finite, and zero or more.",
+        )
+        if key == "freq_weights":
+            sets.refuse(
+                weights != np.round(weights),
+                f"{role} is not a whole number in",
+                "It counts identical sets; for sampling weights use weights=.",
+            )
+
+    def _used(self) -> Mask:
+        dropped = self.incomplete | self.weightless
+        if self.chosen is not None:
+            dropped = dropped | self.alone
+        return self.available & ~dropped[self.sets.codes]
+
+    def evaluate(self, design: Design, learn: bool) -> dict[str, Array]:
+        """Evaluate the factors, again if a transformation gives missing values."""
+        while True:
+            used = self._used()
+            self._refuse_if_unusable(used)
+            values, clean, rows = {}, True, self.rows[used]
+            for name, factor in design.factors.items():
+                if learn:
+                    self._refuse_infinite_inputs(factor.inputs, used)
+                values[name], lacking = factor.evaluate(self.frame, rows, learn)
+                if lacking.any():
+                    marked = np.zeros(len(used), dtype=bool)
+                    marked[used] = lacking
+                    clean = not self._mark_missing(marked, name)
+            if clean:
+                return values
+
+    def _refuse_infinite_inputs(self, names: list[Any], used: Mask) -> None:
+        # center() and the like would turn one infinity into NaN on every row.
+        for name in names:
+            series = col.take(col.column(self.frame, name, "the formula"), self.rows)
+            if series.dtype.kind == "f":
+                infinite = np.isinf(col.as_floats(series, name))
+                _refuse_infinite(self.sets, infinite & used, repr(name))
+
+    def _refuse_if_unusable(self, used: Mask) -> None:
+        if self.options.missing == "raise":
+            self.sets.refuse(
+                self.incomplete,
+                f"Values of {listing(self.culprits, 12)} are missing in",
+                "Fill them in, mark the rows with avail=, or pass missing='drop'.",
+            )
+        if used.any():
+            return
+        reasons = self._drop_notes() or ["No row is available."]
+        if self.incomplete.any():
+            reasons.append("Fill in the values, or mark absent rows with avail=.")
+        else:
+            reasons.append("Check that groups= identifies the choice set, not the row.")
+        raise ChoiceDataError("No choice set is left. " + " ".join(reasons))
+
+    def _drop_notes(self) -> list[str]:
+        causes = [
+            (self.incomplete, f"with missing values in {listing(self.culprits, 12)}"),
+            (self.weightless & ~self.incomplete, "with zero weight"),
+        ]
+        if self.chosen is not None:
+            alone = self.alone & ~self.incomplete
+            causes.append((alone, "with a single alternative, hence no information"))
+        return [
+            f"Dropped {self.sets.mention(marked)} {cause}."
+            for marked, cause in causes
+            if marked.any()
+        ]
+
+    def finish(
+        self, design: Design, values: dict[str, Array], learn: bool
+    ) -> ChoiceData:
+        """Build the design matrix on the rows that are left."""
+        used = self._used()
+        sets, positions = self.sets.select(used), np.flatnonzero(used)
+        alt = col.take(self.given["alt"], positions) if "alt" in self.given else None
+        alt_codes, labels = (None, pd.Index([])) if alt is None else col.encode(alt)
+        if learn:
+            design.learn(labels.tolist(), self.options.base)
+        exog = design.matrix(values, alt, len(positions))
+        numbers = {key: value[used] for key, value in self.numbers.items()}
+        for name, value in (*zip(design.names, exog.T, strict=True), *numbers.items()):
+            _refuse_infinite(sets, ~np.isfinite(value), repr(name))
+        per_set = {k: sets.any_value(numbers[k]) for k in _WEIGHTS if k in numbers}
+        if "panel" in self.given:
+            codes = col.encode(col.take(self.given["panel"], positions))[0]
+            per_set["panel"] = sets.any_value(codes)
+        notes = self._drop_notes()
+        for note in notes:
+            warn(note, ChoiceDataWarning)
+        settled = np.full(len(self.frame), np.nan)
+        alone = (self.alone & ~self.incomplete)[self.sets.codes]
+        settled[self.rows[alone]] = 1.0
+        settled[self.rows[~self.available]] = 0.0
+        return ChoiceData(
+            frame=self.frame,
+            scope=self.scope,
+            rows=self.scope if len(positions) == len(self.scope) else self.rows[used],
+            settled=settled[self.scope],
+            sets=sets,
+            exog=exog,
+            chosen=None if self.chosen is None else self.chosen[used] == 1,
+            alt=alt_codes,
+            offset=numbers.get("offset"),
+            panel=per_set.get("panel"),
+            weights=per_set.get("weights"),
+            freq=per_set.get("freq_weights"),
+            notes=notes,
+        )
+
+
+def _refuse_infinite(sets: Sets, rows: Mask, name: str) -> None:
+    if rows.any():
+        sets.refuse(
+            sets.tally(rows) > 0,
+            f"{name} is infinite in",
+            "Look for a log of zero or a division by zero. Mark an alternative that "
+            "was not on offer with avail=.",
+        )

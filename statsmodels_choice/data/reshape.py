@@ -1,0 +1,138 @@
+"""From a row per choice set to a row per alternative."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._messages import count, listing, suggestion
+from ..exceptions import ChoiceDataError
+from . import columns as col
+
+
+def wide_to_long(
+    data: pd.DataFrame,
+    attributes: Iterable[str],
+    alternatives: Iterable[Any],
+    choice: str | None,
+    sep: str = "",
+    *,
+    fill: Mapping[str, Any] | None = None,
+) -> pd.DataFrame:
+    """Reshape data with a row per choice set to a row per alternative.
+
+    Parameters
+    ----------
+    data : DataFrame
+        One row per choice set.
+    attributes : list of str
+        The stems of the columns that differ by alternative. With alternative
+        ``"bus"`` and ``sep="_"``, ``"cost"`` is read from ``cost_bus``, or else
+        from ``bus_cost``. Availability columns are reshaped like any attribute.
+    alternatives : list
+        The labels of the alternatives.
+    choice : str or None
+        The column that holds the chosen label; None for data without choices.
+    sep : str, default ""
+        What stands between attribute and label in a column name.
+    fill : dict, optional
+        For an attribute that some alternatives have no column for, the value that
+        they get, as in ``{"wait": 0}``.
+
+    Returns
+    -------
+    DataFrame
+        Columns ``set`` (the position of the wide row, from 0), ``alt``, the 0/1
+        response under the name `choice` (NaN where the choice is missing), the
+        attributes, and every other column repeated on each row.
+
+    Examples
+    --------
+    >>> wide = pd.DataFrame({"pick": ["b"], "cost_a": [3], "cost_b": [2]})
+    >>> wide_to_long(wide, ["cost"], ["a", "b"], "pick", sep="_")
+       set alt  pick  cost
+    0    0   a     0     3
+    1    0   b     1     2
+    """
+    wide = col.as_frame(data)
+    if any(name is not None and name not in wide for name in wide.index.names):
+        wide = wide.reset_index(allow_duplicates=True)
+    wide = wide.reset_index(drop=True)
+    stems = [attributes] if isinstance(attributes, str) else list(attributes)
+    labels, fill = list(alternatives), fill or {}
+    if len(set(map(str, labels))) < max(len(labels), 2):
+        raise ChoiceDataError("alternatives must list two or more distinct labels.")
+    if stray := [name for name in fill if name not in stems]:
+        raise ChoiceDataError(
+            f"fill names {listing(stray)}, which attributes does not."
+        )
+    sources = {s: _find_columns(wide, s, labels, sep, s in fill) for s in stems}
+    used = Counter(n for names in sources.values() for n in names if n is not None)
+    if shared := [name for name, n in used.items() if n > 1]:
+        raise ChoiceDataError(
+            f"{listing(shared)} fits more than one attribute and alternative. Rename "
+            "the columns with a separator, and pass it as sep=."
+        )
+    carried = wide.drop(columns=[*used, *([choice] if choice in wide else [])])
+    if clash := [name for name in ("set", "alt", *stems) if name in carried]:
+        raise ChoiceDataError(
+            f"The long data need the name {listing(clash)}, which a column of the "
+            "wide data already has. Rename that column."
+        )
+    sets = np.repeat(np.arange(len(wide)), len(labels))
+    alts = np.tile(np.arange(len(labels)), len(wide))
+    long: dict[str, Any] = {"set": sets, "alt": pd.Index(labels)[alts]}
+    if choice is not None:
+        picked = _chosen_positions(col.column(wide, choice, "choice"), labels)[sets]
+        hit = (picked == alts).astype(int)
+        long[choice] = np.where(picked < 0, np.nan, hit) if (picked < 0).any() else hit
+    for stem, names in sources.items():
+        pieces = [
+            pd.Series(fill[stem], index=wide.index)
+            if name is None
+            else col.column(wide, name, "attributes")
+            for name in names
+        ]
+        long[stem] = pd.concat(pieces).iloc[alts * len(wide) + sets].array
+    repeated = carried.iloc[sets].reset_index(drop=True)
+    return pd.concat([pd.DataFrame(long), repeated], axis=1)
+
+
+def _find_columns(
+    wide: pd.DataFrame, stem: str, labels: list[Any], sep: str, gaps: bool
+) -> list[str | None]:
+    after = [f"{stem}{sep}{label}" for label in labels]
+    before = [f"{label}{sep}{stem}" for label in labels]
+    names = max(after, before, key=lambda option: sum(n in wide for n in option))
+    absent = [name for name in names if name not in wide]
+    if len(absent) == len(names):
+        raise ChoiceDataError(
+            f"The data have no column for {stem!r}, such as {absent[0]!r}. Check "
+            f"alternatives and sep. {suggestion(absent[0], wide.columns)}"
+        )
+    if absent and not gaps:
+        raise ChoiceDataError(
+            f"The data have no column {listing(absent)}. If {stem!r} does not apply "
+            f"to those alternatives, pass fill={{{stem!r}: 0}}."
+        )
+    return [name if name in wide else None for name in names]
+
+
+def _chosen_positions(choice: pd.Series, labels: list[Any]) -> np.ndarray:
+    picked, unknown = col.recode(choice, labels)
+    if unknown:
+        # Labels cut from column names are text even where the choices are numbers.
+        codes, seen = pd.factorize(choice)
+        texts = pd.Series([str(v).removesuffix(".0") for v in seen.tolist()])
+        lookup, unknown = col.recode(texts, [str(label) for label in labels])
+        picked = np.append(lookup, -1)[codes]
+    if unknown:
+        rows = ((picked < 0) & choice.notna()).sum()
+        raise ChoiceDataError(
+            f"Column {choice.name!r} holds {listing(unknown)} on {count(rows, 'row')}, "
+            f"but the alternatives are {listing(labels, 12)}. Add the alternative, or "
+            "leave those rows out."
+        )
+    return picked

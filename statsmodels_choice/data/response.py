@@ -1,0 +1,74 @@
+"""Read which row of each set was chosen."""
+
+import numpy as np
+import pandas as pd
+
+from .._messages import listing
+from .._typing import Floats, Mask
+from ..exceptions import ChoiceDataError
+from . import columns as col
+from .sets import Sets
+
+PANEL_HINT = (
+    "If set numbers restart for each respondent, name the respondent with panel=."
+)
+
+
+def read_response(
+    response: pd.Series, alt: pd.Series | None, sets: Sets, name: str
+) -> Floats:
+    """Return 1 on chosen rows, 0 on others and NaN where the response is missing."""
+    truth, others = col.as_truth(response)
+    if alt is not None:
+        codes, labels = col.encode(alt)
+        picked, unknown = col.recode(response, labels.tolist())
+        if len(unknown) < response.nunique() and (others or not unknown):
+            known = response.notna().to_numpy()
+            answered = sets.select(known)
+            varying = answered.varying(col.encode(response)[0][known])
+            # 0 and 1 may be labels too; an indicator varies within sets, labels do not.
+            if 2 * varying.sum() < max((answered.sizes > 1).sum(), bool(others)):
+                answered.refuse(
+                    varying,
+                    f"The response {name!r} holds the chosen label, but varies within",
+                    f"Repeat the label on each row of the set. {PANEL_HINT}",
+                )
+                return np.where(known, (picked == codes) & (picked >= 0), np.nan)
+    if others:
+        if alt is None:
+            labelled = "If it is the chosen alternative's label, pass alt=."
+        else:
+            labelled = (
+                "It may also be the chosen label, the same on each row of a set and "
+                f"one of {listing(labels, 8)}. {PANEL_HINT}"
+            )
+        raise ChoiceDataError(
+            f"The response {name!r} holds {listing(others)}. It must mark the chosen "
+            f"row with 0/1, True/False or yes/no. {labelled}"
+        )
+    return truth
+
+
+def check_choices(
+    chosen: Mask, available: Mask, sets: Sets, name: str, hints: tuple[str, str]
+) -> None:
+    """Require exactly one chosen row, on offer, in every set that offers any.
+
+    `hints` end the messages for several choices and for none.
+    """
+    picks = sets.tally(chosen)
+    sets.refuse(
+        picks > 1,
+        f"The response {name!r} marks more than one chosen row in",
+        f"Each set needs exactly one. {hints[0]}",
+    )
+    sets.refuse(
+        sets.tally(chosen & ~available) > 0,
+        f"The row chosen in {name!r} is marked unavailable in",
+        "Correct avail or the response, or leave those sets out.",
+    )
+    sets.refuse(
+        (picks == 0) & (sets.tally(available) > 0),
+        f"The response {name!r} marks no chosen row in",
+        f"Each set needs exactly one. {hints[1]}",
+    )

@@ -1,0 +1,94 @@
+"""Group rows into choice sets."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._messages import count, listing
+from .._typing import Array, Ints, Mask
+from ..exceptions import ChoiceDataError
+from . import columns as col
+
+
+@dataclass(frozen=True)
+class Sets:
+    """The set of each row. Sets are numbered in the order of their ids.
+
+    Attributes
+    ----------
+    codes : ndarray of int, shape (rows,)
+    labels : Index, shape (sets,)
+    """
+
+    codes: Ints
+    labels: pd.Index
+
+    @classmethod
+    def from_ids(cls, ids: list[pd.Series]) -> "Sets":
+        """Make a set of each distinct combination of ids."""
+        encoded = [col.encode(series) for series in ids]
+        codes, labels = encoded[0]
+        if len(ids) == 1:
+            return cls(codes, labels.rename(ids[0].name))
+        for more, levels in encoded[1:]:
+            codes, distinct = pd.factorize(codes * len(levels) + more, sort=True)
+        member = np.empty(len(distinct), dtype=np.intp)
+        member[codes] = np.arange(len(codes))
+        index = pd.MultiIndex.from_arrays(
+            [levels[numbers[member]] for numbers, levels in encoded],
+            names=[series.name for series in ids],
+        )
+        return cls(codes, index)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @cached_property
+    def sizes(self) -> Ints:
+        """The number of rows in each set."""
+        return np.bincount(self.codes, minlength=len(self))
+
+    def tally(self, rows: Mask) -> Ints:
+        """Count the marked rows of each set."""
+        return np.bincount(self.codes[rows], minlength=len(self))
+
+    def select(self, rows: Mask) -> "Sets":
+        """Keep some rows, and the sets that still have any."""
+        if rows.all():
+            return self
+        left = self.tally(rows) > 0
+        return Sets((np.cumsum(left) - 1)[self.codes[rows]], self.labels[left])
+
+    def any_value(self, values: Array) -> Array:
+        """Take the value of one row from each set."""
+        out = np.zeros(len(self), dtype=values.dtype)
+        out[self.codes] = values
+        return out
+
+    def varying(self, values: Array) -> Mask:
+        """Mark the sets whose rows do not share one value."""
+        return self.tally(self.any_value(values)[self.codes] != values) > 0
+
+    def shared_value(self, values: Array, role: str) -> Array:
+        """Reduce to one value per set, which all its rows must hold."""
+        self.refuse(
+            self.varying(values),
+            f"{role} varies within",
+            "It describes a whole set: repeat one value on each of the set's rows.",
+        )
+        return self.any_value(values)
+
+    def mention(self, marked: Mask) -> str:
+        """Count marked sets and show the first ids."""
+        first: Any = self.labels[np.flatnonzero(marked)[:6]]
+        names = [str(name) for name in self.labels.names if name is not None]
+        key = ", ".join(names) if len(names) == self.labels.nlevels else "id"
+        return f"{count(int(marked.sum()), 'choice set')} ({key}: {listing(first)})"
+
+    def refuse(self, marked: Mask, problem: str, remedy: str) -> None:
+        """Raise if any set is marked."""
+        if marked.any():
+            raise ChoiceDataError(f"{problem} {self.mention(marked)}. {remedy}")

@@ -1,0 +1,161 @@
+"""The three ways in: a formula, arrays, and new data for a fitted model."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._messages import listing, suggestion
+from ..exceptions import ChoiceDataError
+from . import columns as col
+from .dataset import ChoiceData, Spec
+from .design import Design
+from .factors import Factor
+from .formula import parse
+from .prepare import KEYWORDS, Options, prepare
+
+DATA_KEYWORDS = (*KEYWORDS, *Options._fields)
+_FOR_PREDICTION = ("groups", "alt", "panel", "avail", "offset")
+
+
+class Source(NamedTuple):
+    """Checked data, and how they were read."""
+
+    spec: Spec
+    data: ChoiceData
+
+
+def split_keywords(
+    given: dict[str, Any],
+) -> tuple[dict[str, Any], Options, dict[str, Any]]:
+    """Sort keywords into those with a value per row, data options and the rest."""
+    rest = dict(given)
+    keywords = {key: rest.pop(key) for key in KEYWORDS if key in rest}
+    options = Options(**{key: rest.pop(key) for key in Options._fields if key in rest})
+    return keywords, options, rest
+
+
+def refuse_unknown(given: Any, known: Any, caller: str) -> None:
+    """Raise on the first keyword that is not known."""
+    for key in given:
+        if key not in known:
+            raise TypeError(
+                f"{caller} got an unexpected keyword {key!r}. {suggestion(key, known)}"
+            )
+
+
+def read_formula(
+    formula: str,
+    data: Any,
+    namespace: Any,
+    keywords: dict[str, Any],
+    options: Options,
+    with_response: bool = True,
+) -> Source:
+    """Read a frame through a formula."""
+    frame = col.as_frame(data)
+    name, _ = parse(formula)
+    response = None
+    if with_response:
+        if not name:
+            raise ChoiceDataError(
+                f"The formula {formula!r} has no response. Write 'choice ~ ...'."
+            )
+        if col.has_column(frame, name):
+            response = col.column(frame, name, "the formula")
+        else:
+            factor = Factor.bind(name, frame, namespace)
+            values = factor.values(frame, np.arange(len(frame)), learn=True)
+            response = col.column(frame, np.asarray(values), name).rename(name)
+            for source in factor.required:
+                response = response.mask(col.column(frame, source, name).isna())
+    design = Design.from_formula(formula, frame, namespace)
+    prepared = prepare(frame, design, keywords, response, options)
+    return Source(Spec(design, name, _names(frame, keywords)), prepared)
+
+
+def read_arrays(
+    endog: Any, exog: Any, keywords: dict[str, Any], options: Options
+) -> Source:
+    """Read a response and a ready design matrix."""
+    if options.base is not None:
+        raise ChoiceDataError(
+            "base= chooses the constants of a formula. With arrays, exog holds every "
+            "column; use from_formula, or leave base out."
+        )
+    frame = _numeric_frame(exog)
+    if isinstance(endog, pd.Series) and not hasattr(exog, "iloc"):
+        col.column(frame, endog.to_numpy(), "endog")
+        frame.index = endog.index
+    response = col.column(frame, endog, "endog")
+    response = response.rename("y" if response.name is None else str(response.name))
+    design = Design.from_columns(list(frame.columns))
+    prepared = prepare(frame, design, keywords, response, options)
+    names = _names(frame, keywords)
+    return Source(Spec(design, str(response.name), names), prepared)
+
+
+def _numeric_frame(exog: Any, names: list[str] | None = None) -> pd.DataFrame:
+    if exog is None or np.ndim(exog) not in (1, 2):
+        raise ChoiceDataError(
+            "exog must have a row per alternative per set and a column per term. "
+            "Reshape a (sets, alternatives, terms) array to (-1, terms)."
+        )
+    frame = pd.DataFrame(exog, copy=False)
+    if not isinstance(exog, pd.DataFrame) and getattr(exog, "name", None) is None:
+        default = [f"x{i + 1}" for i in range(frame.shape[1])]
+        if names and len(names) != len(default):
+            raise ChoiceDataError(
+                f"The new data have {len(default)} columns, but the model has "
+                f"{len(names)}: {listing(names)}."
+            )
+        frame.columns = pd.Index(names or default)
+    values = {
+        str(name): col.as_floats(col.column(frame, name, "exog"), f"Column {name!r}")
+        for name in frame.columns
+    }
+    return pd.DataFrame(values, index=frame.index, copy=False)
+
+
+def _names(frame: pd.DataFrame, keywords: dict[str, Any]) -> dict[str, Any]:
+    """Record the column behind each keyword, to look for it in new data."""
+
+    def name_of(value: Any) -> Any:
+        if isinstance(value, pd.Series):
+            same = value.name in frame.columns and value.equals(frame[value.name])
+            return value.name if same else None
+        if isinstance(value, list | tuple) and len(value) < len(frame):
+            names = [name_of(item) for item in value]
+            return None if None in names else names
+        return value if col.has_column(frame, value) else None
+
+    return {key: name_of(value) for key, value in keywords.items() if value is not None}
+
+
+def read_new(spec: Spec, data: Any, overrides: dict[str, Any]) -> ChoiceData:
+    """Read new data as the estimation data were read; no response is needed."""
+    refuse_unknown(overrides, _FOR_PREDICTION, "predict")
+    if spec.design.formula is None and not isinstance(data, pd.DataFrame):
+        frame = _numeric_frame(data, spec.design.names)
+    else:
+        frame = col.as_frame(data)
+        if spec.design.formula is None:
+            frame.columns = frame.columns.map(str)
+    keywords = dict(overrides)
+    for key in _FOR_PREDICTION:
+        if key in overrides or key not in spec.keywords:
+            continue
+        name = spec.keywords[key]
+        names = name if isinstance(name, list) else [name]
+        if all(col.has_column(frame, item) for item in names):
+            keywords[key] = name
+        elif key != "alt" or spec.design.by_alternative:
+            cause = (
+                "was given as an array" if name is None else f"needs {listing(names)}"
+            )
+            waiver = "" if key in ("groups", "alt") else f", or {key}=None for none"
+            raise ChoiceDataError(
+                f"The model's {key} {cause}, which the new data do not have. "
+                f"Pass {key}= with the new data{waiver}."
+            )
+    return prepare(frame, spec.design, keywords)

@@ -1,0 +1,250 @@
+"""The optimiser of every model: Newton's method inside a trust region and bounds."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from .._typing import Floats, Mask
+from .linalg import inverse
+
+Objective = Callable[[Floats, int], Sequence[Any]]
+"""Maps parameters and an order to the value and that many derivatives."""
+
+_SCIPY_METHODS = {
+    "bfgs": "BFGS",
+    "minimize": "BFGS",
+    "basinhopping": "L-BFGS-B",
+    "lbfgs": "L-BFGS-B",
+    "cg": "CG",
+    "ncg": "Newton-CG",
+    "nm": "Nelder-Mead",
+    "powell": "Powell",
+}
+METHODS = ("newton", *_SCIPY_METHODS)
+
+# g'(-H)⁻¹g is the squared distance to the optimum in standard errors. The search aims
+# at the first value, and accepts the second when rounding stops its progress.
+_AIM, _ACCEPT = 1e-16, 1e-9
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A function to maximise.
+
+    Attributes
+    ----------
+    objective : callable
+    scale : ndarray
+        A change of ``1 / scale`` in a parameter is a moderate one.
+    free : ndarray of bool
+        The parameters to vary; the others keep their starting values.
+    lower, upper : ndarray
+    unit : float
+        The factor by which weights inflate the objective.
+    """
+
+    objective: Objective
+    scale: Floats
+    free: Mask
+    lower: Floats
+    upper: Floats
+    unit: float = 1.0
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Where a search ended. `interior` marks free parameters that are off a bound."""
+
+    params: Floats
+    value: float
+    score: Floats
+    hessian: Floats
+    interior: Mask
+    converged: bool
+    iterations: int
+    message: str
+
+
+def maximize(
+    problem: Problem,
+    start: Floats,
+    method: str = "newton",
+    maxiter: int | None = None,
+    disp: bool = False,
+) -> Optimum:
+    """Search with any method; Newton's criterion alone decides convergence."""
+    with np.errstate(all="ignore"):
+        if method == "newton" or not problem.free.any():
+            return _newton(problem, start, 200 if maxiter is None else maxiter, disp)
+        params, iterations, finished = _scipy_search(problem, start, method, maxiter)
+        if disp:
+            print(f"{method}: {iterations} iterations")
+        end = _newton(problem, params, 200 if finished else 0, disp)
+    return replace(end, iterations=end.iterations + iterations)
+
+
+def _finite(point: Sequence[Any]) -> bool:
+    return all(np.isfinite(part).all() for part in point)
+
+
+def _newton(problem: Problem, start: Floats, maxiter: int, disp: bool) -> Optimum:
+    params, radius, previous, iteration = start.copy(), 10.0, np.inf, 0
+    point = problem.objective(params, 2)
+
+    def stop(converged: bool, message: str) -> Optimum:
+        interior = problem.free & (params > problem.lower) & (params < problem.upper)
+        value, score, hessian = point
+        return Optimum(
+            params,
+            float(value),
+            score,
+            hessian,
+            interior,
+            converged,
+            iteration,
+            message,
+        )
+
+    if not _finite(point):
+        return stop(False, "the objective is not finite at the starting values")
+    while True:
+        value, score, hessian = point
+        if disp:
+            print(f"Iteration {iteration}: objective = {value:.10g}")
+        active = problem.free & ~_blocked(problem, params, score)
+        cov = inverse(-hessian[np.ix_(active, active)])
+        distance = np.inf
+        if cov is not None:
+            distance = score[active] @ cov @ score[active] / problem.unit
+        if distance < _AIM or _ACCEPT > distance > 0.9 * previous:
+            return stop(True, "converged")
+        if iteration >= maxiter:
+            limit = "the iteration limit was reached"
+            return stop(
+                distance < _ACCEPT, "converged" if distance < _ACCEPT else limit
+            )
+        # Below this, a change of the objective is rounding.
+        noise = 1e-13 * (abs(value) + problem.unit)
+        while True:
+            trial = _trial_point(problem, params, score, hessian, active, radius)
+            step = trial - params
+            length = float(np.linalg.norm(step * problem.scale))
+            expected = score @ step + step @ hessian @ step / 2
+            lands = (_blocked(problem, trial, step) & (step != 0)).any()
+            if radius < 1e-14 or (cov is None and expected < noise and not lands):
+                if distance < _ACCEPT:
+                    return stop(True, "converged")
+                return stop(False, "the objective is flat or has no maximum nearby")
+            candidate = problem.objective(trial, 2)
+            gain = candidate[0] - value if _finite(candidate) else -np.inf
+            if gain + noise >= 0.05 * expected:
+                break
+            radius = min(radius, length) / 4
+        if gain > 0.7 * expected:
+            radius = max(radius, 3 * length)
+        params, point, previous, iteration = trial, candidate, distance, iteration + 1
+
+
+def _blocked(problem: Problem, params: Floats, direction: Floats) -> Mask:
+    """Mark the parameters that sit on a bound and are pushed against it."""
+    return ((params <= problem.lower) & (direction <= 0)) | (
+        (params >= problem.upper) & (direction >= 0)
+    )
+
+
+def _trial_point(
+    problem: Problem,
+    params: Floats,
+    score: Floats,
+    hessian: Floats,
+    active: Mask,
+    radius: float,
+) -> Floats:
+    """Take the best step within the radius, and stop at the first bound it meets."""
+    while True:
+        step, scale = np.zeros(len(params)), problem.scale[active]
+        if active.any():
+            curvature = -hessian[np.ix_(active, active)] / scale / scale[:, None]
+            step[active] = (
+                _region_step(score[active] / scale, curvature, radius) / scale
+            )
+        blocked = active & _blocked(problem, params, step)
+        if not blocked.any():
+            break
+        active = active & ~blocked
+    wall = np.where(step > 0, problem.upper, problem.lower)
+    room = np.where(step != 0, (wall - params) / step, np.inf)
+    share = min(1.0, room.min())
+    return np.where(room <= share, wall, params + share * step)
+
+
+def _region_step(score: Floats, curvature: Floats, radius: float) -> Floats:
+    """Maximise the quadratic model within a ball."""
+    cov = inverse(curvature)
+    if cov is not None and np.linalg.norm(step := cov @ score) <= radius:
+        return step
+    values, vectors = np.linalg.eigh(curvature)
+    along = vectors.T @ score
+    shifted = values - min(values[0], 0.0)
+
+    def excess(log_ridge: float) -> float:
+        return float(np.linalg.norm(along / (shifted + np.exp(log_ridge))) - radius)
+
+    high = np.log(np.linalg.norm(along) / radius + 1e-140) + 1
+    low = max(np.log(1e-13 * np.abs(values).max() + 1e-150), high - 60)
+    if low < high and excess(low) > 0:
+        ridge = np.exp(optimize.brentq(excess, low, high, xtol=1e-2))
+        return vectors @ (along / (shifted + ridge))
+    step = along / (shifted + np.exp(low))
+    if values[0] < -1e-9 * abs(values[-1]):
+        # At a saddle the score is no guide; leave along the rising direction.
+        step[0] = np.copysign(
+            np.sqrt(max(radius**2 - step[1:] @ step[1:], 0)), along[0]
+        )
+    return vectors @ step
+
+
+def _scipy_search(
+    problem: Problem, start: Floats, method: str, maxiter: int | None
+) -> tuple[Floats, int, bool]:
+    """Run one of statsmodels' other methods on the rescaled parameters."""
+    free, scale, name = (
+        problem.free,
+        problem.scale[problem.free],
+        _SCIPY_METHODS[method],
+    )
+    size = abs(problem.objective(start, 0)[0]) + problem.unit
+    if maxiter == 0 or not np.isfinite(size):
+        return start, 0, False
+    slope = name not in ("Nelder-Mead", "Powell")
+
+    def expand(z: Floats) -> Floats:
+        params = start.copy()
+        params[free] = z / scale
+        return np.clip(params, problem.lower, problem.upper)
+
+    def loss(z: Floats) -> Any:
+        params = expand(z)
+        point = problem.objective(params, int(slope))
+        value = -point[0] / size if _finite(point) else 1e10
+        if not slope:
+            return value
+        score = np.where(_blocked(problem, params, point[1]), 0, point[1])
+        return value, -np.nan_to_num(score[free]) / scale / size
+
+    limit = 5_000 * len(scale) if maxiter is None else maxiter
+    settings: dict[str, Any] = {
+        "method": name,
+        "jac": slope,
+        "options": {"maxiter": limit},
+    }
+    if method == "basinhopping":
+        found = optimize.basinhopping(
+            loss, start[free] * scale, 20, minimizer_kwargs=settings, seed=0
+        ).lowest_optimization_result
+    else:
+        found = optimize.minimize(loss, start[free] * scale, **settings)
+    return expand(found.x), int(found.nit), found.nit < limit

@@ -1,0 +1,112 @@
+"""The one place where work is spread over blocks."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import joblib
+import numpy as np
+
+from .._typing import Floats
+from ..data.blocks import Block
+
+T = TypeVar("T")
+
+
+def n_workers(n_jobs: int | None) -> int:
+    """Read ``n_jobs`` as joblib does; None means one."""
+    if n_jobs is None:
+        return 1
+    if not isinstance(n_jobs, int | np.integer) or n_jobs == 0:
+        raise ValueError(
+            f"n_jobs must be a positive integer, or -1 for all cores, not {n_jobs!r}."
+        )
+    return int(n_jobs if n_jobs > 0 else max(joblib.cpu_count() + 1 + n_jobs, 1))
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Blocks, and the ways to run a function over them.
+
+    Attributes
+    ----------
+    blocks : list of Block
+    n_sets : int
+    root : ndarray, shape (K, K)
+        R, where R'R is the mean cross-product of the differences within sets.
+    unit : float
+        The mean sampling weight, by which the log-likelihood is inflated.
+    workers : int
+        The number of threads.
+    """
+
+    blocks: list[Block]
+    n_sets: int
+    root: Floats
+    unit: float = 1.0
+    workers: int = 1
+
+    @property
+    def spread(self) -> Floats:
+        """The typical difference within sets, for each column."""
+        return np.linalg.norm(self.root, axis=0)
+
+    def map(self, function: Callable[[Block], T]) -> Iterator[T]:
+        """Apply a function to every block, in order."""
+
+        def quietly(block: Block) -> T:
+            # Trial points may overflow; callers check their results instead.
+            with np.errstate(all="ignore"):
+                return function(block)
+
+        if self.workers == 1 or len(self.blocks) == 1:
+            yield from map(quietly, self.blocks)
+        else:
+            with ThreadPoolExecutor(self.workers) as pool:
+                yield from pool.map(quietly, self.blocks)
+
+    def total(self, function: Callable[[Block], tuple[Any, ...]]) -> list[Any]:
+        """Add up tuples of arrays in a fixed order, so that threads change nothing."""
+        parts = self.map(function)
+        sums = list(next(parts))
+        with np.errstate(all="ignore"):
+            for part in parts:
+                for i, value in enumerate(part):
+                    sums[i] += value
+        return sums
+
+    def per_set(self, function: Callable[[Block], Floats]) -> Floats:
+        """Collect arrays of shape (..., n) into one of shape (sets, ...)."""
+        out = None
+        for block, values in zip(self.blocks, self.map(function), strict=True):
+            if out is None:
+                out = np.zeros((self.n_sets, *values.shape[:-1]))
+            out[block.sets] = values.T
+        return np.asarray(out)
+
+    def per_row(self, function: Callable[[Block], Floats]) -> Floats:
+        """Collect arrays of shape (J, n) into one value per row of the data."""
+        out = np.empty(sum(block.rows.size for block in self.blocks))
+        for block, values in zip(self.blocks, self.map(function), strict=True):
+            out[block.rows] = values
+        return out
+
+    def reweighted(self, weights: Floats) -> "Sample":
+        """Give the sets new weights, and leave out those with none."""
+        blocks = []
+        for block in self.blocks:
+            keep = np.flatnonzero(weights[block.sets])
+            if len(keep):
+                sets = block.sets[keep]
+                offset = None if block.offset is None else block.offset[:, keep]
+                x = block.x.take(keep, axis=2)
+                blocks.append(
+                    Block(x, offset, weights[sets], sets, block.rows[:, keep])
+                )
+        return replace(self, blocks=blocks)
+
+    def rotated(self, basis: Floats) -> "Sample":
+        """Replace the design X by X @ basis."""
+        blocks = [replace(b, x=np.tensordot(basis.T, b.x, 1)) for b in self.blocks]
+        return replace(self, blocks=blocks, root=self.root @ basis)

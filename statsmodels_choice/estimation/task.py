@@ -1,0 +1,97 @@
+"""One maximisation: what is asked, and what comes back."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Floats, Mask
+from .optimizer import Optimum, Problem, maximize
+from .sample import Sample
+
+
+class Note(NamedTuple):
+    """A remark for the summary; with a category it is also a warning."""
+
+    text: str
+    category: type[Warning] | None = None
+
+
+class Search(NamedTuple):
+    """How to search. Refits that nobody reads set `explain` to False."""
+
+    method: str = "newton"
+    maxiter: int | None = None
+    disp: bool = False
+    explain: bool = True
+
+
+@dataclass(frozen=True)
+class Task:
+    """A likelihood to maximise, in the basis that suits the optimiser.
+
+    Attributes
+    ----------
+    sample : Sample
+        The data as given.
+    working : Sample
+        The same in the working basis, to which `problem` and `start` refer.
+    basis : ndarray
+        Maps working parameters to the model's.
+    start : ndarray
+        Holds the fixed parameters, and the user's start if `started`.
+    """
+
+    sample: Sample
+    working: Sample
+    basis: Floats
+    problem: Problem
+    start: Floats
+    started: bool
+    search: Search
+
+    def best(self, starts: Iterable[Floats]) -> Optimum:
+        """Search from each start; of the highest ends, prefer a verified optimum."""
+        method, maxiter, disp, _ = self.search
+        ends = [maximize(self.problem, s, method, maxiter, disp) for s in starts]
+        values = np.nan_to_num([end.value for end in ends], nan=-np.inf, neginf=-1e300)
+        floor = values.max() - 1e-10 * (abs(values.max()) + self.problem.unit)
+        top = [end for end, value in zip(ends, values, strict=True) if value >= floor]
+        return max(top or ends, key=lambda end: end.converged)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The end of a task. `undetermined` marks parameters with no finite estimate."""
+
+    task: Task
+    optimum: Optimum
+    notes: list[Note] = field(default_factory=list)
+    undetermined: Mask | None = None
+
+    @property
+    def params(self) -> Floats:
+        """The estimates, in the model's own basis."""
+        return self.task.basis @ self.optimum.params
+
+    @property
+    def converged(self) -> bool:
+        """Whether this is a verified, finite optimum."""
+        return bool(self.optimum.converged) and self.undetermined is None
+
+    def embed(self, cov: Floats | None) -> Floats:
+        """Extend a covariance of the working interior parameters to all parameters.
+
+        Fixed parameters get zeros; those on a bound or undetermined get NaN.
+        """
+        inside, free = self.optimum.interior, self.task.problem.free
+        full = np.zeros((len(free), len(free)))
+        if cov is not None:
+            full[np.ix_(inside, inside)] = cov
+        full = self.task.basis @ full @ self.task.basis.T
+        unknown = free if cov is None else free & ~inside
+        if self.undetermined is not None:
+            unknown = unknown | self.undetermined
+        full[unknown] = full[:, unknown] = np.nan
+        return (full + full.T) / 2

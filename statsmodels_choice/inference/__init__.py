@@ -1,0 +1,1 @@
+"""Tests, intervals and the bootstrap, for any model."""

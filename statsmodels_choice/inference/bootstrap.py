@@ -1,0 +1,126 @@
+"""The nonparametric bootstrap over choice sets, respondents or clusters."""
+
+from typing import Any, NamedTuple
+
+import joblib
+import numpy as np
+import pandas as pd
+from tqdm.auto import tqdm
+
+from .._messages import check_alpha, check_option, warn
+from .._typing import Floats, Ints, Seed
+from ..estimation.sample import n_workers
+from ..estimation.task import Search
+from ..exceptions import InferenceWarning
+
+
+class BootstrapResults(NamedTuple):
+    """Bootstrap estimates. As in statsmodels, it unpacks to ``mean, std, params``.
+
+    Attributes
+    ----------
+    mean, std : Series
+        The mean and standard deviation of the replicates that converged.
+    params : DataFrame
+        A row per replicate; NaN where a replicate had no finite optimum.
+    """
+
+    mean: pd.Series
+    std: pd.Series
+    params: pd.DataFrame
+
+    @property
+    def bse(self) -> pd.Series:
+        """The bootstrap standard errors; the same as `std`."""
+        return self.std
+
+    @property
+    def n_failed(self) -> int:
+        """The number of replicates that had no finite optimum."""
+        return int(self.params.isna().any(axis=1).sum())
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance of the replicates."""
+        return self.params.cov()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return percentile limits of level ``1 - alpha``."""
+        check_alpha(alpha)
+        return self.params.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis(
+            [0, 1], axis=1
+        )
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return columns ``mean``, ``se``, ``ci_lower`` and ``ci_upper``."""
+        table = pd.concat([self.mean, self.std, self.conf_int(alpha)], axis=1)
+        return table.set_axis(["mean", "se", "ci_lower", "ci_upper"], axis=1)
+
+    def __repr__(self) -> str:
+        head = f"Bootstrap: {len(self.params)} replicates, {self.n_failed} failed"
+        return f"{head}\n{self.summary_frame()}"
+
+
+def _units(res: Any, unit: str | None) -> Ints | None:
+    """Return the unit of each set, or None if each set is its own."""
+    options = {"cluster": res._record.clusters, "respondent": res.model._data.panel}
+    if unit is None:
+        usable = (u for u in options.values() if u is not None and u.max() > 0)
+        return next(usable, None)
+    check_option("unit", unit, ("set", *options))
+    if unit != "set" and (options[unit] is None or options[unit].max() == 0):
+        need = "panel=" if unit == "respondent" else "cov_type='cluster'"
+        raise ValueError(
+            f"unit={unit!r} needs a fit with {need} and two or more {unit}s."
+        )
+    return options.get(unit)
+
+
+def bootstrap(
+    res: Any,
+    nrep: int,
+    unit: str | None,
+    seed: Seed,
+    n_jobs: int | None,
+    progress: bool,
+) -> BootstrapResults:
+    """Refit to resamples. Each is a set of weights, so no unit needs a fresh id."""
+    if not isinstance(nrep, int | np.integer) or nrep < 2:
+        raise ValueError(f"nrep must be a whole number from 2, not {nrep!r}.")
+    if not res.converged:
+        raise ValueError(
+            "The fit did not converge, so there is no estimate to bootstrap. See "
+            "the notes in its summary."
+        )
+    model, units = res.model, _units(res, unit)
+    data = model._data
+    freq = np.ones(len(data.sets)) if data.freq is None else data.freq
+
+    def replicate(rng: np.random.Generator) -> Floats:
+        if units is None:
+            counts = rng.multinomial(res.nobs, freq / res.nobs).astype(float)
+        else:
+            n = int(units.max()) + 1
+            counts = freq * np.bincount(rng.integers(n, size=n), minlength=n)[units]
+        weights = counts if data.weights is None else counts * data.weights
+        sample = model._sample.reweighted(weights)
+        found = model._estimate(
+            sample, res._record.held, res.params, Search(explain=False)
+        )
+        return found.params if found.converged else np.full(len(res.params), np.nan)
+
+    root = np.random.SeedSequence(np.random.default_rng(seed).integers(2**63, size=2))
+    jobs = (
+        joblib.delayed(replicate)(np.random.default_rng(s)) for s in root.spawn(nrep)
+    )
+    pool = joblib.Parallel(n_workers(n_jobs), prefer="threads", return_as="generator")
+    rows = list(tqdm(pool(jobs), "Bootstrap", nrep, disable=not progress))
+    draws = pd.DataFrame(rows, columns=model.exog_names)
+    out = BootstrapResults(draws.mean(), draws.std(), draws)
+    if out.n_failed:
+        warn(
+            f"{out.n_failed} of {nrep} replicates had no finite optimum (their data "
+            "were separated, or left a term without variation). The rest understate "
+            "the uncertainty. Against separation, use ConditionalLogitFirth.",
+            InferenceWarning,
+        )
+    return out

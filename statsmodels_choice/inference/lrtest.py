@@ -1,0 +1,199 @@
+"""Likelihood-ratio tests."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from .._messages import listing, warn
+from ..estimation.covariance import SANDWICHES
+from ..estimation.task import Search
+from ..exceptions import InferenceWarning
+
+
+@dataclass(frozen=True, repr=False)
+class LRTestResult:
+    """The outcome of a likelihood-ratio test.
+
+    Attributes
+    ----------
+    statistic : float
+        Twice the gain in log-likelihood.
+    df : int
+        The number of restrictions.
+    pvalue : float
+    distribution : str
+        The reference distribution, such as ``"chi2(2)"`` or ``"chibar2(01)"``.
+    notes : tuple of str
+        What to keep in mind when reading it.
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+    distribution: str
+    notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        head = (
+            f"Likelihood-ratio test: {self.distribution} = {self.statistic:.4f}, "
+            f"p = {self.pvalue:.4g}"
+        )
+        return "\n".join([head, *self.notes])
+
+
+def ratio_test(
+    statistic: float, df: int, boundary: int = 0, notes: tuple[str, ...] = ()
+) -> LRTestResult:
+    """Refer a statistic to χ², or to the binomial mixture of χ² for bounds."""
+    dfs = np.arange(df - boundary, df + 1)
+    weights = stats.binom.pmf(np.arange(boundary + 1), boundary, 0.5)
+    tails = np.where(dfs > 0, stats.chi2.sf(statistic, np.maximum(dfs, 1)), 0.0)
+    pvalue = float(weights @ tails) if statistic > 0 else 1.0
+    joint = "" if dfs.tolist() == [0, 1] else ","
+    name = f"chibar2({joint.join(map(str, dfs))})" if boundary else f"chi2({df})"
+    return LRTestResult(float(statistic), df, pvalue, name, notes)
+
+
+def caveats(*results: Any) -> list[str]:
+    """Refuse weighted fits, and say what a likelihood ratio overlooks."""
+    if any(res.model._facts.weighted for res in results):
+        raise ValueError(
+            "With sampling weights the likelihood ratio is not chi-squared. Use "
+            "wald_test, which takes the weights into account."
+        )
+    if any(res.cov_type in SANDWICHES for res in results):
+        return [
+            "The likelihood-ratio test ignores clustering and the robust covariance: "
+            "it takes the model as true and the choices as independent."
+        ]
+    return []
+
+
+def lr_test(
+    restricted: Any, full: Any, boundary: int = 0, *, penalized: bool = False
+) -> LRTestResult:
+    """Test a model against a larger one that nests it.
+
+    Parameters
+    ----------
+    restricted, full : results
+        Two fits to the same choices.
+    boundary : int, default 0
+        How many restrictions put a parameter on the edge of its range. The
+        reference is then a mixture of χ² with ``df - boundary`` to ``df`` degrees
+        of freedom and binomial weights. That is exact for one such parameter, and
+        for several if their estimates are uncorrelated.
+    penalized : bool, default False
+        For Firth fits. The default compares ordinary log-likelihoods at the two
+        Firth estimates (Kessels, Jones and Goos), and can be negative. True gives
+        the test of Heinze and Schemper: penalised log-likelihoods, with the
+        restricted model refitted under the full model's penalty.
+
+    Returns
+    -------
+    LRTestResult
+        With ``statistic``, ``df`` and ``pvalue``.
+
+    Raises
+    ------
+    ValueError
+        If the fits used different data or estimators, or sampling weights.
+    """
+    _check_comparable(restricted, full, penalized)
+    df = full.df_model - restricted.df_model
+    if df <= 0:
+        raise ValueError(
+            f"The restricted model has {restricted.df_model} free parameters and the "
+            f"full one {full.df_model}. Pass the smaller model first."
+        )
+    if not isinstance(boundary, int | np.integer) or not 0 <= boundary <= df:
+        raise ValueError(f"boundary must be a count from 0 to {df}, not {boundary!r}.")
+    notes, doubts = caveats(restricted, full), []
+    if penalized:
+        statistic = 2 * (full._record.objective - _penalized_null(restricted, full))
+    else:
+        statistic = 2 * (full.llf - restricted.llf)
+    if abs(statistic) < 1e-11 * (1 + abs(full.llf)):
+        statistic = 0.0
+    if not (restricted.converged and full.converged):
+        doubts.append("A fit did not converge, so the test may be wrong.")
+    if outside := _outside_span(restricted, full):
+        doubts.append(
+            f"The models are not nested: the full one cannot reproduce "
+            f"{listing(outside)}. The p-value is not valid."
+        )
+    if statistic < 0 and full._penalized and not penalized:
+        notes.append(
+            "The statistic is negative because Firth estimates do not maximise the "
+            "ordinary likelihood. With penalized=True it cannot be."
+        )
+    elif statistic < 0:
+        doubts.append(
+            "The full model fits worse: it does not nest the restricted one, or it "
+            "stopped at a local optimum."
+        )
+    for doubt in doubts:
+        warn(doubt, InferenceWarning)
+    return ratio_test(statistic, df, int(boundary), (*notes, *doubts))
+
+
+def _check_comparable(restricted: Any, full: Any, penalized: bool) -> None:
+    for res in (restricted, full):
+        if not hasattr(res, "_record"):
+            raise TypeError(
+                "lr_test takes the results of statsmodels_choice's fit(), not "
+                f"{type(res).__name__}."
+            )
+    if restricted._penalized != full._penalized:
+        raise ValueError(
+            "One fit is penalised and the other is not. Use one estimator for both."
+        )
+    if penalized and not full._penalized:
+        raise ValueError("penalized=True is for ConditionalLogitFirth fits.")
+    if difference := restricted.model._facts.difference(full.model._facts):
+        raise ValueError(
+            f"The models were fitted to different data: {difference}. If missing "
+            "values dropped sets from one of them, drop those sets from both."
+        )
+
+
+def _penalized_null(restricted: Any, full: Any) -> float:
+    """Maximise the full model's objective under the restrictions."""
+    names = full.model.exog_names
+    small = restricted.model
+    given = dict(zip(small.exog_names, restricted._record.held, strict=True))
+    if extra := [name for name in given if name not in names]:
+        raise ValueError(
+            f"The full model has no parameter {listing(extra)}. For penalized=True "
+            "the restricted model must drop terms of the full one, or fix them."
+        )
+    if small._facts.has_offset != full.model._facts.has_offset:
+        raise ValueError(
+            "For penalized=True both models need the same offset. State the "
+            "restriction with fit(fixed=...)."
+        )
+    held = np.array([given.get(name, 0.0) for name in names])
+    found = full.model._estimate(full.model._sample, held, None, Search(explain=False))
+    if not found.converged:
+        raise ValueError("The restricted penalised fit did not converge.")
+    return float(found.optimum.value)
+
+
+def _outside_span(restricted: Any, full: Any) -> list[str]:
+    """Name restricted columns that no combination of the full model's gives."""
+    small, large = restricted.model, full.model
+    ours, theirs = small._spec.design.names, large._spec.design.names
+    free = {name for name, on in zip(theirs, full._free, strict=False) if on}
+    doubtful = [i for i, n in enumerate(ours) if restricted._free[i] and n not in free]
+    if not doubtful or small._held is None or large._held is None:
+        return []
+    a, b = small._data, large._data
+    if not (np.array_equal(a.sets.codes, b.sets.codes) and a.index.equals(b.index)):
+        return []
+    first = a.sets.any_value(np.arange(len(a.rows)))[a.sets.codes]
+    x, y = b.exog[:, full._free[: len(theirs)]], a.exog[:, doubtful]
+    basis, y = np.linalg.qr(x - x[first])[0], y - y[first]
+    left = np.linalg.norm(y - basis @ (basis.T @ y), axis=0) / np.linalg.norm(y, axis=0)
+    return [ours[i] for i, share in zip(doubtful, left, strict=True) if share > 1e-6]

@@ -1,0 +1,68 @@
+"""Predicted probabilities with delta-method errors."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from .._messages import check_alpha
+from .._typing import Floats
+
+
+def delta_errors(
+    function: Callable[[Floats], Floats],
+    params: Floats,
+    cov: Floats,
+    bounds: tuple[Floats, Floats],
+) -> Floats:
+    """Return the standard errors of a vector function of the estimates.
+
+    The function is differenced along the axes of the covariance, so that no
+    Jacobian is stored and no step depends on units.
+    """
+    size = np.sqrt(np.diag(cov))
+    if np.isnan(size).any():
+        raise ValueError(
+            "Some parameters have no standard error, so predictions have none. Hold "
+            "them with fit(fixed=...), or remove their terms."
+        )
+    safe = np.where(size > 0, size, 1.0)
+    values, vectors = np.linalg.eigh(cov / safe / safe[:, None])
+    axes = (vectors * np.sqrt(values.clip(0)) * size[:, None]).T
+    room = np.minimum(params - bounds[0], bounds[1] - params)
+    step = min(1e-4, *(room[size > 0] / size[size > 0] / 2), np.inf)
+    variance = np.zeros_like(function(params))
+    for axis in axes:
+        change = function(params + step * axis) - function(params - step * axis)
+        variance += (change / (2 * step)) ** 2
+    return np.sqrt(variance)
+
+
+class Prediction:
+    """Predicted probabilities and their standard errors.
+
+    Attributes
+    ----------
+    predicted, se : Series
+        On the index of the data.
+    """
+
+    def __init__(self, predicted: pd.Series, se: pd.Series) -> None:
+        self.predicted, self.se = predicted, se
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return limits of level ``1 - alpha``, mapped back from the logit scale."""
+        check_alpha(alpha)
+        p = self.predicted.to_numpy()
+        spread = p * (1 - p)
+        half = stats.norm.isf(alpha / 2) * self.se.to_numpy()
+        half /= np.where(spread > 0, spread, np.inf)
+        limits = special.expit(special.logit(p)[:, None] + np.outer(half, [-1, 1]))
+        return pd.DataFrame(limits, self.predicted.index)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return columns ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``."""
+        values = np.column_stack([self.predicted, self.se, self.conf_int(alpha)])
+        header = ["predicted", "se", "ci_lower", "ci_upper"]
+        return pd.DataFrame(values, self.predicted.index, header)

@@ -1,0 +1,229 @@
+"""Wald tests that take any parameter name and do not depend on units."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats import contrast
+
+from .._messages import listing, suggestion
+from .._typing import Floats
+
+
+def _constraints(hypothesis: Any, names: list[str]) -> tuple[Floats, Floats]:
+    if isinstance(hypothesis, Mapping):
+        for name in hypothesis:
+            if isinstance(name, str) and name not in names:
+                raise ValueError(f"{name!r} is no parameter. {suggestion(name, names)}")
+    try:
+        parsed = patsy.DesignInfo(names).linear_constraint(hypothesis)
+    except patsy.PatsyError as error:
+        raise ValueError(
+            f"The hypothesis cannot be read: {error}\nThe parameters are "
+            f"{listing(names, 20)}. A dict such as {{{names[0]!r}: 0}} takes any name."
+        ) from None
+    return parsed.coefs, parsed.constants
+
+
+def _product(left: Floats, cov: Floats, right: Floats) -> Floats:
+    """Return left @ cov @ right.T, which is NaN only where it needs a NaN."""
+    unknown = np.isnan(cov)
+    out = left @ np.where(unknown, 0.0, cov) @ right.T
+    return np.where((left != 0) @ unknown @ (right != 0).T, np.nan, out)
+
+
+class WaldTests(LikelihoodModelResults):
+    """statsmodels' Wald tests, for results with fixed or undetermined parameters."""
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Return the covariance of the estimates, or of combinations of them.
+
+        Parameters
+        ----------
+        r_matrix, other : array_like, optional
+            Gives ``r_matrix @ cov @ other.T``; `other` defaults to `r_matrix`.
+        column : int or array_like, optional
+            The positions to keep.
+        scale : float, optional
+            A factor for the covariance.
+        cov_p : array_like, optional
+            A covariance to use instead of the result's.
+        """
+        cov_p = None if cov_p is None else np.asarray(cov_p)
+        if r_matrix is None or column is not None:
+            return super().cov_params(r_matrix, column, scale, cov_p, other)
+        cov = super().cov_params(scale=scale, cov_p=cov_p)
+        right = r_matrix if other is None else other
+        return _product(np.asarray(r_matrix), cov, np.asarray(right))
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: Any = None) -> Any:
+        """Test linear hypotheses one at a time.
+
+        Parameters
+        ----------
+        r_matrix : str, dict, array_like or tuple
+            As in ``"cost = 2 * time"``, ``{"cost": 0}``, ``R`` or ``(R, q)``.
+        cov_p : array_like, optional
+            A covariance to use instead of the result's.
+        use_t : bool, optional
+            Whether to use the t distribution and not the normal.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        matrix, values = _constraints(r_matrix, self.model.exog_names)
+        if (np.diag(self.cov_params(matrix, cov_p=cov_p)) == 0).any():
+            raise ValueError("A hypothesis concerns fixed parameters only; drop it.")
+        return super().t_test((matrix, values), cov_p, use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: Any = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test linear hypotheses jointly.
+
+        `r_matrix` and `cov_p` are as in `t_test`; the other arguments as in
+        statsmodels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        matrix, values = _constraints(r_matrix, self.model.exog_names)
+        if invcov is None:
+            variance = np.diag(self.cov_params(matrix, cov_p=cov_p))
+            if not (variance > 0).all():
+                raise ValueError(
+                    "A hypothesis concerns a parameter that has no standard error: it "
+                    "is fixed, on a bound or not determined. Use lr_test."
+                )
+            # statsmodels judges rank on the raw scale, and would lose small terms.
+            size = np.sqrt(variance)[:, None]
+            matrix, values = matrix / size, values / size
+        return super().wald_test(
+            (matrix, values), cov_p, invcov, use_f, df_constraints, scalar
+        )
+
+    def _term_positions(self) -> dict[str, list[int]]:
+        """Map each term, and each parameter outside the design, to its positions."""
+        design, names = self.model._spec.design, self.model.exog_names
+        extra = range(len(design.names), len(names))
+        return design.positions() | {names[i]: [i] for i in extra}
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Any = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test, for each term, that all its free coefficients are zero.
+
+        Parameters
+        ----------
+        skip_single : bool, default False
+            Whether to leave out terms with one coefficient.
+        extra_constraints : list of (str, hypothesis), optional
+            More rows for the table.
+        combine_terms : list of str, optional
+            Each adds a joint test of all terms whose name contains it.
+        scalar : bool, default True
+            Passed to `wald_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            A term without standard errors has NaN in its row.
+        """
+        eye = np.eye(len(self.params))
+        terms = {
+            name: free
+            for name, positions in self._term_positions().items()
+            if (free := [i for i in positions if self._free[i]])
+        }
+        tests = [(n, eye[p]) for n, p in terms.items() if len(p) > 1 or not skip_single]
+        for text in combine_terms or []:
+            joint = [i for name, free in terms.items() if text in name for i in free]
+            if not joint:
+                raise ValueError(
+                    f"No term contains {text!r}. {suggestion(text, terms)}"
+                )
+            tests.append((text, eye[joint]))
+        tests += extra_constraints or []
+        rows = []
+        for _, hypothesis in tests:
+            matrix, _ = _constraints(hypothesis, self.model.exog_names)
+            row = [np.nan, np.nan, len(matrix)]
+            if not np.isnan(self.cov_params(matrix)).any():
+                test = self.wald_test(hypothesis, use_f=False, scalar=scalar)
+                row = [test.statistic, float(test.pvalue), int(test.df_denom)]
+            rows.append(row)
+        header = ["statistic", "pvalue", "df_constraint"]
+        table = pd.DataFrame(rows, [name for name, _ in tests], header)
+        return contrast.WaldTestResults(None, "chi2", None, table=table)
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: Any = "hs",
+        alpha: float = 0.05,
+        factor_labels: Any = None,
+    ) -> Any:
+        """Compare every pair of levels of a categorical attribute.
+
+        Parameters
+        ----------
+        term_name : str
+            A categorical main effect in the formula's first part.
+        method : str or list of str, default "hs"
+            The correction for multiple tests, as in ``multipletests``.
+        alpha : float, default 0.05
+        factor_labels : list of str, optional
+            Names for the levels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.MultiCompResult
+            The table is its ``result_frame``.
+        """
+        design = self.model._spec.design
+        coded = design.level_codings()
+        if term_name not in coded:
+            raise ValueError(
+                f"{term_name!r} is not a categorical main effect in the formula's "
+                f"first part. {suggestion(term_name, coded) if coded else ''}"
+            )
+        levels, coding = coded[term_name]
+        if factor_labels is not None and len(factor_labels) != len(levels):
+            raise ValueError(f"factor_labels must have {len(levels)} entries.")
+        levels = levels if factor_labels is None else list(factor_labels)
+        coding = np.pad(coding, ((0, 0), (0, len(self.params) - coding.shape[1])))
+        first, second = np.triu_indices(len(levels), 1)
+        labels = [
+            f"{levels[j]}-{levels[i]}" for i, j in zip(first, second, strict=True)
+        ]
+        pairs = coding[second] - coding[first]
+        table = contrast.t_test_multi(self, pairs, method, alpha, contrast_names=labels)
+        return contrast.MultiCompResult(
+            result_frame=table,
+            contrasts=pairs,
+            term=term_name,
+            contrast_labels=labels,
+            term_encoding_matrix=coding,
+        )

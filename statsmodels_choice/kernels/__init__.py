@@ -1,0 +1,1 @@
+"""Array functions: the value and derivatives of one block."""

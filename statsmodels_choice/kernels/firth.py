@@ -1,0 +1,64 @@
+"""Derivatives of Firth's penalty, ½ log det M, for one block.
+
+With c a row less the probability-weighted mean of its set, the derivatives of the
+information M are the third and fourth cumulants of c. They are taken for z = Wc,
+where W M W' = I, which turns every product with the inverse of M into a dot product.
+"""
+
+import numpy as np
+
+from .._typing import Floats
+from . import logit
+
+
+def moments(
+    beta: Floats,
+    x: Floats,
+    offset: Floats | None,
+    weight: Floats | None,
+    whiten: Floats,
+    order: int,
+) -> tuple[Floats, ...]:
+    """Return the sums over sets that the penalty's derivatives need.
+
+    Returns
+    -------
+    first : ndarray, shape (K,)
+        The sum of p (z'z) z.
+    fourth : ndarray, shape (K, K)
+        The fourth cumulant of z, with two of its indices contracted. Only if
+        `order` is 2.
+    third : ndarray, shape (K, K, K)
+        The sum of p z z z, filled where the first index is the smallest. Only if
+        `order` is 2.
+    """
+    k, others, n = x.shape
+    p = logit.probabilities(logit.utilities(beta, x, offset))
+    y = (whiten @ x.reshape(k, -1)).reshape(x.shape)
+    z = np.empty((k, others + 1, n))
+    z[:, 0] = logit.set_scores(y, p[1:])
+    np.add(y, z[:, :1], out=z[:, 1:])
+    flat = z.reshape(k, -1)
+    leverage = np.einsum("kjn,kjn->jn", z, z)
+    wp = p if weight is None else p * weight
+    first = flat @ (wp * leverage).ravel()
+    if order < 2:
+        return (first,)
+
+    excess = wp * (leverage - (p * leverage).sum(axis=0))
+    fourth = (flat * excess.ravel()) @ flat.T
+    third = np.zeros((k, k, k))
+    for a in range(k):
+        row = np.einsum("kjn,jn->kn", z, p * z[a])
+        fourth -= 2 * ((row if weight is None else row * weight) @ row.T)
+        third[a, a:, a:] = (flat[a:] * (wp * z[a]).ravel()) @ flat[a:].T
+    return first, fourth, third
+
+
+def penalty_hessian(fourth: Floats, third: Floats) -> Floats:
+    """Combine the summed `moments` into the penalty's Hessian for z."""
+    k = len(third)
+    for a in range(k):
+        third[a:, a, a:] = third[a:, a:, a] = third[a, a:, a:]
+    flat = third.reshape(k, -1)
+    return (fourth - flat @ flat.T) / 2

@@ -1,0 +1,303 @@
+"""What every choice model shares: its data, its likelihood's interface, prediction."""
+
+import copy
+import inspect
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import GenericLikelihoodModel
+
+from .._messages import check_option
+from .._typing import Floats
+from ..data import sources
+from ..data.blocks import Block, make_blocks
+from ..data.dataset import ChoiceData, Facts, Spec
+from ..data.identification import check_identified
+from ..data.namespace import capture
+from ..data.prepare import Options
+from ..estimation.sample import Sample
+from ..kernels import logit
+from . import storage
+from .arguments import parameter_vector
+
+M = TypeVar("M", bound="ChoiceModel")
+
+
+class ChoiceModel(GenericLikelihoodModel):
+    """The base of all models of a choice among alternatives.
+
+    A model supplies `_utilities`, `_objective` and `_set_scores`; options of its
+    own are the keywords of `_configure`.
+    """
+
+    _predictions: ClassVar[tuple[str, ...]] = ("prob", "utility")
+
+    def __init_subclass__(cls) -> None:
+        storage.register(cls)
+
+    def __init__(self, endog: Any, exog: Any = None, **kwargs: Any) -> None:
+        keywords, options, own = self._sort_keywords(kwargs)
+        if not isinstance(endog, sources.Source):
+            endog = sources.read_arrays(endog, exog, keywords, options)
+        data = self._adjust(endog.data)
+        self._assemble(endog.spec, data, Facts.of(data, endog.spec.design), own)
+
+    @classmethod
+    def from_formula(
+        cls: type[M],
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        eval_env: Any = None,
+        **kwargs: Any,
+    ) -> M:
+        """Build a model from a formula and long data.
+
+        Parameters
+        ----------
+        formula : str
+            ``choice ~ generic | by-person | by-alternative``, in patsy's language.
+            The first part has one coefficient per term and no constants. The
+            second adds constants (unless it holds ``0`` or ``-1``) and a
+            coefficient for every alternative but the base. The third has a
+            coefficient for every alternative.
+        data : DataFrame
+            A row per alternative per choice set, in any order.
+        subset : array_like, optional
+            A boolean mask, or labels of the index: the rows to use.
+        eval_env : int, dict or patsy.EvalEnvironment, optional
+            Where the formula finds names that are not columns. The default is the
+            caller's frame; 1 is its caller's, and -1 is nowhere.
+        **kwargs
+            The model's own options, and the keywords below. Each of the first seven
+            is a column name, a Series (aligned by index) or an array with a value
+            per row.
+
+            groups
+                The choice set; required. A list of columns is allowed.
+            alt
+                The label of the alternative; needed for a second or third part.
+            panel
+                The respondent. A set is then (panel, groups).
+            avail
+                False where the alternative was not on offer.
+            weights
+                Sampling weights. The default covariance becomes ``"robust"``.
+            freq_weights
+                The number of identical sets that a set stands for.
+            offset
+                Added to utility with a coefficient of one.
+            base
+                The reference alternative; by default the first level.
+            missing
+                ``"drop"`` (default) drops whole sets and warns; ``"raise"`` raises.
+
+        Returns
+        -------
+        model
+
+        Raises
+        ------
+        ChoiceDataError
+            If the data are not valid choice sets.
+        IdentificationError
+            If a term is constant or collinear within sets.
+        """
+        keywords, options, own = cls._sort_keywords({**kwargs, "subset": subset})
+        namespace = capture(eval_env, depth=1)
+        return cls(
+            sources.read_formula(formula, data, namespace, keywords, options), **own
+        )
+
+    @classmethod
+    def _sort_keywords(
+        cls, given: dict[str, Any]
+    ) -> tuple[dict[str, Any], Options, dict[str, Any]]:
+        own = list(inspect.signature(cls._configure).parameters)[1:]
+        sources.refuse_unknown(given, [*sources.DATA_KEYWORDS, *own], cls.__name__)
+        return sources.split_keywords(given)
+
+    def _adjust(self, data: ChoiceData) -> ChoiceData:
+        """Change the data as the model requires, once."""
+        return data
+
+    def _configure(self) -> None:
+        """Check and keep the model's own options; extend `_names` if needed."""
+
+    def _assemble(
+        self, spec: Spec, data: ChoiceData | None, facts: Facts, own: dict[str, Any]
+    ) -> None:
+        self._spec, self._facts, self._own = spec, facts, copy.deepcopy(own)
+        self._names = spec.design.names
+        self._configure(**self._own)
+        self._attach(data)
+
+    def _attach(self, data: ChoiceData | None) -> None:
+        """Build the blocks, and give statsmodels plain labelled arrays."""
+        self._held: tuple[ChoiceData, Sample] | None = None
+        design = self._spec.design
+        endog = np.empty(0)
+        exog: Floats = np.empty((0, len(design.names)))
+        if data is not None:
+            blocks = make_blocks(data)
+            root = check_identified(blocks, data.exog, design.columns)
+            unit = (
+                1.0
+                if data.weights is None
+                else np.average(data.weights, weights=data.freq)
+            )
+            self._held = data, Sample(blocks, len(data.sets), root, float(unit))
+            endog, exog = np.asarray(data.chosen, dtype=float), data.exog
+        index = None if data is None else data.index
+        super().__init__(
+            pd.Series(endog, index, name=self._spec.response, copy=False),
+            pd.DataFrame(exog, index, design.names, copy=False),
+            hasconst=False,
+        )
+        self.data.xnames, self.nparams = list(self._names), len(self._names)
+        if design.formula is not None:
+            self.formula = design.formula
+        if data is None:
+            self.endog = self.exog = None
+        else:
+            self.data.frame = data.frame
+
+    def initialize(self) -> None:
+        """Set the degrees of freedom, counting choice sets and not rows."""
+        self.nobs = self._facts.n_sets
+        self.df_model = len(self._names)
+        self.df_resid = self.nobs - self.df_model
+
+    def _require_data(self) -> tuple[ChoiceData, Sample]:
+        if self._held is None:
+            raise ValueError(
+                "This needs the estimation data, which remove_data has removed. Fit "
+                "again, or save without remove_data=True."
+            )
+        return self._held
+
+    @property
+    def _data(self) -> ChoiceData:
+        return self._require_data()[0]
+
+    @property
+    def _sample(self) -> Sample:
+        return self._require_data()[1]
+
+    def _without_data(self: M) -> M:
+        return storage.unpack_model(storage.pack_model(self, with_data=False))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return storage.reduction(self)
+
+    @property
+    def set_ids(self) -> pd.Index:
+        """The id of each choice set, in the order of `loglikeobs` and `score_obs`."""
+        return self._data.sets.labels
+
+    @property
+    def alternatives(self) -> list[Any]:
+        """The labels of the alternatives; empty if ``alt`` was not given."""
+        return list(self._spec.design.alternatives)
+
+    def _utilities(self, block: Block, params: Floats) -> Floats:
+        """Return each other row's utility less the reference row's, (J - 1, n)."""
+        raise NotImplementedError
+
+    def _objective(self, sample: Sample, params: Floats, order: int) -> list[Any]:
+        """Return what is maximised, and its first `order` derivatives."""
+        raise NotImplementedError
+
+    def _set_scores(self, sample: Sample, params: Floats) -> Floats:
+        """Return each set's score, without weights."""
+        raise NotImplementedError
+
+    def _set_loglikes(self, sample: Sample, params: Floats) -> Floats:
+        """Return each set's part of the objective, without weights."""
+        return sample.per_set(lambda b: logit.softmax(self._utilities(b, params))[0])
+
+    def _vector(self, params: Any) -> Floats:
+        return parameter_vector(params, self._names, "params")
+
+    def _weighted(self, values: Floats) -> Floats:
+        weights = self._data.total_weights
+        return values if weights is None else (values.T * weights).T
+
+    def loglike(self, params: Any) -> float:
+        """Return the log-likelihood that `fit` maximises.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+            A value per parameter.
+        """
+        return float(self._objective(self._sample, self._vector(params), 0)[0])
+
+    def score(self, params: Any) -> Floats:
+        """Return the gradient of `loglike` at `params`."""
+        return self._objective(self._sample, self._vector(params), 1)[1]
+
+    def hessian(self, params: Any) -> Floats:
+        """Return the Hessian of `loglike` at `params`."""
+        return self._objective(self._sample, self._vector(params), 2)[2]
+
+    def information(self, params: Any) -> Floats:
+        """Return the observed information, the negative of `hessian`."""
+        return -self.hessian(params)
+
+    def loglikeobs(self, params: Any) -> Floats:
+        """Return each choice set's weighted part of `loglike`; see `set_ids`."""
+        return self._weighted(self._set_loglikes(self._sample, self._vector(params)))
+
+    def score_obs(self, params: Any) -> Floats:
+        """Return each choice set's weighted part of `score`, a row per set."""
+        return self._weighted(self._set_scores(self._sample, self._vector(params)))
+
+    def hessian_factor(self, *args: Any, **kwargs: Any) -> Any:
+        """Not available: the rows of a set do not enter the Hessian one by one."""
+        raise NotImplementedError(
+            "A choice model's Hessian is not a weighted sum over rows. Use hessian."
+        )
+
+    def expandparams(self, params: Any) -> Any:
+        """Not available: use ``fit(fixed=...)``, which reports every parameter."""
+        raise NotImplementedError(
+            "Parameter vectors are always whole; hold some with fit(fixed={...})."
+        )
+
+    reduceparams = expandparams
+
+    def _read(self, data: Any, keywords: dict[str, Any]) -> tuple[ChoiceData, Sample]:
+        """Return the estimation data, or read new data in the same way."""
+        if data is None:
+            if keywords:
+                raise TypeError(
+                    f"Unexpected keyword {next(iter(keywords))!r}: keywords describe "
+                    "new data, and none were passed."
+                )
+            return self._require_data()
+        new = sources.read_new(self._spec, data, keywords)
+        return new, Sample(make_blocks(new), len(new.sets), np.empty((0, 0)))
+
+    def _probabilities(self, sample: Sample, params: Floats) -> Floats:
+        return sample.per_row(lambda b: logit.probabilities(self._utilities(b, params)))
+
+    def _row_values(
+        self, data: ChoiceData, sample: Sample, params: Floats, which: str
+    ) -> Floats:
+        """Return one of `_predictions` for each row that is used."""
+        if which == "prob":
+            return self._probabilities(sample, params)
+        return data.exog @ params + (0.0 if data.offset is None else data.offset)
+
+    def predict(
+        self, params: Any, data: Any = None, which: str = "prob", **keywords: Any
+    ) -> pd.Series:
+        """Predict at given parameters; the results' ``predict`` has the details."""
+        check_option("which", which, self._predictions)
+        params = self._vector(params)
+        read, sample = self._read(data, keywords)
+        values = self._row_values(read, sample, params, which)
+        return read.on_input(values, read.settled if which == "prob" else np.nan, which)

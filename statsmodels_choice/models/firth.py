@@ -1,0 +1,183 @@
+"""The conditional logit with Firth's penalty."""
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import linalg
+
+from .._typing import Floats
+from ..data.dataset import ChoiceData
+from ..estimation.covariance import DESCRIPTIONS, Sampling
+from ..estimation.linalg import inverse
+from ..estimation.sample import Sample
+from ..estimation.separation import find_separation, proves_overlap
+from ..estimation.task import Estimate, Note, Task
+from ..exceptions import ChoiceDataError, InferenceWarning
+from ..kernels import firth
+from .logit import ConditionalLogit
+from .results import ChoiceResults
+from .separation import Separation, logit_attempt, logit_objective
+
+MAX_TERMS = 300
+"""The penalty's Hessian needs an array of this many terms cubed."""
+
+
+class ConditionalLogitFirthResults(ChoiceResults):
+    """The results of `ConditionalLogitFirth`; see `ChoiceResults`.
+
+    ``llf``, and with it ``aic``, ``bic`` and ``prsquared``, is the ordinary
+    log-likelihood at the Firth estimates.
+    """
+
+    _title = "Firth Conditional Logit"
+    _method = "Penalized ML"
+    _penalized = True
+
+    @property
+    def llf_penalized(self) -> float:
+        """The maximised objective, ``llf`` + ½ log det M."""
+        return self._record.objective
+
+    def _likelihoods(self) -> dict[str, float]:
+        return {**super()._likelihoods(), "Penalized LL:": self.llf_penalized}
+
+
+class ConditionalLogitFirth(ConditionalLogit):
+    """The conditional logit with Firth's bias-reducing penalty.
+
+    It maximises ℓ(β) + ½ log det M(β), where M is the Fisher information. The
+    estimates are finite under any separation and have no first-order bias.
+
+    Parameters
+    ----------
+    endog, exog, **kwargs
+        As for `ConditionalLogit`. Sampling weights are rescaled to a mean of one,
+        since their unit would otherwise set the strength of the penalty.
+
+    Notes
+    -----
+    `loglike`, `score` and `hessian` are those of the penalised likelihood;
+    `loglikeobs` and `score_obs` share the penalty equally among the sets.
+
+    The default covariance is the inverse negative Hessian of the penalised
+    likelihood. ``fit(cov_type="fisher")`` gives the inverse of M. With
+    ``fit(fixed=...)`` the penalty remains that of all the parameters.
+
+    References
+    ----------
+    Kessels, Jones and Goos, "Using Firth's method for model estimation and market
+    segmentation based on choice data".
+    """
+
+    results_class = ConditionalLogitFirthResults
+    _cov_types: ClassVar = DESCRIPTIONS | {
+        "nonrobust": "Standard errors come from the penalized likelihood's Hessian.",
+        "fisher": "Standard errors come from the inverse of the Fisher information.",
+    }
+
+    def _configure(self) -> None:
+        if len(self._names) > MAX_TERMS:
+            raise ChoiceDataError(
+                f"The model has {len(self._names):,} coefficients; Firth's penalty is "
+                f"limited to {MAX_TERMS}. Remove terms, or use ConditionalLogit."
+            )
+
+    def _adjust(self, data: ChoiceData) -> ChoiceData:
+        if data.weights is None:
+            return data
+        weights = data.weights / np.average(data.weights, weights=data.freq)
+        note = "Sampling weights were rescaled to a mean of one."
+        return replace(data, weights=weights, notes=[*data.notes, note])
+
+    def _objective(self, sample: Sample, params: Floats, order: int) -> list[Any]:
+        plain = logit_objective(sample, params, 2)
+        penalty = _penalty(sample, params, -plain[2], order)
+        return [a + b for a, b in zip(plain, penalty, strict=False)]
+
+    def _penalty_share(self, sample: Sample, params: Floats, order: int) -> Any:
+        information = -logit_objective(sample, params, 2)[2]
+        return _penalty(sample, params, information, order)[order] / self.nobs
+
+    def _set_loglikes(self, sample: Sample, params: Floats) -> Floats:
+        share = self._penalty_share(sample, params, 0)
+        return super()._set_loglikes(sample, params) + share
+
+    def _set_scores(self, sample: Sample, params: Floats) -> Floats:
+        share = self._penalty_share(sample, params, 1)
+        return super()._set_scores(sample, params) + share
+
+    def _solve(self, task: Task) -> Estimate:
+        if task.started and not task.search.explain:
+            return Estimate(task, task.best([task.start]))
+        free = task.problem.free
+        plain = logit_attempt(task.working, task.start, free)
+        regular = proves_overlap(task.working, plain)
+        if task.started:
+            starts = [task.start]
+        elif regular and self.nobs > 50 * len(free):
+            starts = [plain.params]
+        else:
+            # In small samples the objective can have several peaks.
+            starts = [task.start, plain.params if regular else plain.params / 3]
+        notes = []
+        doubtful = task.search.explain and not regular
+        if doubtful and (verdict := find_separation(task.sample, free)):
+            text = (
+                f"{Separation.of(verdict, self._names)} Firth's estimates are finite, "
+                "but Wald limits are only a rough guide here."
+            )
+            notes.append(Note(text))
+        return Estimate(task, task.best(starts), notes)
+
+    def _llf(self, estimate: Estimate) -> float:
+        sample, params = estimate.task.working, estimate.optimum.params
+        return float(logit_objective(sample, params, 0)[0])
+
+    def _covariance(
+        self,
+        estimate: Estimate,
+        bread: Floats | None,
+        cov_type: str,
+        sampling: Sampling,
+    ) -> Floats | None:
+        if cov_type != "fisher":
+            return super()._covariance(estimate, bread, cov_type, sampling)
+        optimum = estimate.optimum
+        hessian = logit_objective(estimate.task.working, optimum.params, 2)[2]
+        return inverse(-hessian[np.ix_(optimum.interior, optimum.interior)])
+
+    def _fit_notes(
+        self, estimate: Estimate, cov: Floats | None, cov_type: str, sampling: Sampling
+    ) -> list[Note]:
+        notes = super()._fit_notes(estimate, cov, cov_type, sampling)
+        separated = bool(estimate.notes)
+        if separated and cov_type not in ("nonrobust", "fisher"):
+            text = (
+                "Under separation the scores are nearly zero, so errors of "
+                f"cov_type={cov_type!r} are unreliable for the separating terms. "
+                "Compare them with those of 'nonrobust'."
+            )
+            notes.append(Note(text, InferenceWarning))
+        return notes
+
+
+def _penalty(
+    sample: Sample, params: Floats, information: Floats, order: int
+) -> list[Any]:
+    """Return ½ log det M and its first `order` derivatives."""
+    k = len(params)
+    try:
+        root = linalg.cholesky(information, lower=True)
+    except (linalg.LinAlgError, ValueError):
+        return [-np.inf, np.full(k, np.nan), np.full((k, k), np.nan)][: order + 1]
+    out = [np.log(np.diag(root)).sum()]
+    if order:
+        whiten = linalg.solve_triangular(root, np.eye(k), lower=True)
+        first, *higher = sample.total(
+            lambda b: firth.moments(params, b.x, b.offset, b.weight, whiten, order)
+        )
+        out.append(root @ first / 2)
+        if higher:
+            out.append(root @ firth.penalty_hessian(*higher) @ root.T)
+    return out

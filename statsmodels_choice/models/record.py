@@ -1,0 +1,40 @@
+"""What a fit found."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from .._typing import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Record:
+    """The outcome of a fit as plain data; its fields are part of the saved format.
+
+    Attributes
+    ----------
+    held : ndarray
+        The value of each fixed parameter, and NaN for the free ones.
+    cov, model_cov : ndarray
+        The covariance that was asked for, and the inverse negative Hessian.
+    llf, objective : float
+        The log-likelihood, and what was maximised (with any penalty).
+    clusters : ndarray of int, or None
+        The cluster of each set.
+    extras : dict
+        What a model's results keep beyond this.
+    """
+
+    params: Floats
+    held: Floats
+    cov: Floats
+    model_cov: Floats
+    llf: float
+    objective: float
+    cov_type: str
+    clusters: Ints | None
+    n_clusters: int | None
+    cluster_name: str | None
+    retvals: dict[str, Any]
+    settings: dict[str, Any]
+    notes: list[str]
+    extras: dict[str, Any] = field(default_factory=dict)

@@ -1,0 +1,372 @@
+"""The results of every likelihood model."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.base import wrapper
+from statsmodels.base.model import (
+    GenericLikelihoodModelResults,
+    LikelihoodModelResults,
+    LikelihoodResultsWrapper,
+)
+
+from .._messages import check_alpha, check_option
+from .._typing import Floats, Mask, Seed
+from ..estimation import covariance
+from ..estimation.linalg import inverse
+from ..inference import bootstrap, lrtest
+from ..inference.prediction import Prediction, delta_errors
+from ..inference.wald import WaldTests
+from . import storage, summaries
+from .record import Record
+from .tables import Summary, Summary2
+
+
+class ChoiceResults(WaldTests, GenericLikelihoodModelResults):
+    """The results of a choice model.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+    llf : float
+        The log-likelihood.
+    llnull : float
+        The log-likelihood of equal shares within each set.
+    prsquared : float
+        McFadden's ``1 - llf / llnull``.
+    aic, bic : float
+        With the number of free parameters and, for BIC, of choice sets.
+    nobs, n_rows : int
+        The number of choice sets and of rows; a frequency weight counts as that
+        many copies.
+    n_respondents, n_clusters : int or None
+    df_model : int
+        The number of free parameters.
+    converged : bool
+        The same as ``mle_retvals["converged"]``.
+    fixed : dict
+        The parameters that were held, and their values.
+    """
+
+    _title = "Choice Model"
+    _method = "Maximum Likelihood"
+    _penalized: ClassVar[bool] = False
+    model: Any
+
+    def __init__(self, model: Any, record: Record) -> None:
+        LikelihoodModelResults.__init__(self, model, record.params, record.cov)
+        self._record, facts = record, model._facts
+        self._cache: dict[str, Any] = {}
+        self._free: Mask = np.isnan(record.held)
+        self.endog, self.exog = model.endog, model.exog
+        self.nobs, self.n_rows = facts.n_sets, facts.n_rows
+        self.n_respondents, self.n_clusters = facts.n_respondents, record.n_clusters
+        self.df_model = int(self._free.sum())
+        self.df_resid = self.nobs - self.df_model
+        if record.n_clusters is not None:
+            self.df_resid_inference = record.n_clusters - 1
+        self.llnull = facts.llnull
+        self.prsquared = 1 - record.llf / facts.llnull
+        self.mle_retvals, self.mle_settings = record.retvals, record.settings
+        self.converged = record.retvals["converged"]
+        self.cov_type = record.cov_type
+        self.cov_kwds = {"description": model._cov_types[record.cov_type]}
+        self.fixed = {
+            name: float(value)
+            for name, value in zip(model.exog_names, record.held, strict=True)
+            if not np.isnan(value)
+        }
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, without any penalty."""
+        return self._record.llf
+
+    @property
+    def tvalues(self) -> Floats:
+        """Estimates over their standard errors; NaN for fixed parameters."""
+        return self.params / np.where(self.bse > 0, self.bse, np.nan)
+
+    @property
+    def notes(self) -> list[str]:
+        """The remarks that the summary prints."""
+        record, design = self._record, self.model._spec.design
+        errors = self.cov_kwds["description"]
+        if record.cluster_name is not None:
+            errors += f" Clusters: {record.cluster_name!r}."
+        notes = [*record.notes, *self.model._facts.notes, errors]
+        if design.has_base:
+            notes.append(
+                f"The base alternative is {design.alternatives[design.base]!r}."
+            )
+        return notes
+
+    @property
+    def llr(self) -> float:
+        """Twice the gain in log-likelihood over equal shares."""
+        return 2 * (self.llf - self.llnull)
+
+    @property
+    def llr_pvalue(self) -> float:
+        """The p-value of `llr`, the test that every coefficient is zero."""
+        lrtest.caveats(self)
+        plain = len(self.params) == len(self.model._spec.design.names)
+        if self.model._facts.has_offset or any(self.fixed.values()) or not plain:
+            raise ValueError(
+                "With an offset, a fixed value or a shape parameter, equal shares are "
+                "not a regular special case of the model. Use lr_test or wald_test."
+            )
+        return lrtest.ratio_test(self.llr, self.df_model).pvalue
+
+    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> Any:
+        """Return confidence limits for the parameters.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The limits have level ``1 - alpha``.
+        method : {"wald"}
+
+        Returns
+        -------
+        DataFrame
+            The lower limits in column 0 and the upper in column 1.
+        """
+        check_alpha(alpha)
+        check_option("method", method, ("wald",))
+        return super().conf_int(alpha)
+
+    def predict(
+        self, data: Any = None, which: str = "prob", **keywords: Any
+    ) -> pd.Series:
+        """Predict for each row.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            Long data, with no need of a response; by default the estimation data.
+            A model built from arrays takes a new ``exog``.
+        which : {"prob", "utility"}, default "prob"
+        **keywords
+            ``groups``, ``alt``, ``panel``, ``avail`` or ``offset`` for the new data,
+            where they differ from the model's columns or were given as arrays. None
+            switches one off.
+
+        Returns
+        -------
+        Series
+            On the index of the data, in its order. The probability is 0 on an
+            unavailable row, and NaN throughout a set that was dropped.
+        """
+        if data is None and "exog" in keywords:
+            data = keywords.pop("exog")
+        return self.model.predict(self.params, data, which, **keywords)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The predicted probabilities of the estimation data."""
+        return self.predict()
+
+    @property
+    def resid_response(self) -> pd.Series:
+        """The 0/1 response less the predicted probability."""
+        data = self.model._data
+        return data.on_input(data.chosen, data.settled, "resid") - self.predict().array
+
+    def get_prediction(self, data: Any = None, **keywords: Any) -> Prediction:
+        """Predict probabilities with delta-method standard errors and limits.
+
+        `data` and the keywords are as in `predict`.
+
+        Returns
+        -------
+        Prediction
+            With ``predicted``, ``se``, ``conf_int()`` and ``summary_frame()``.
+        """
+        model = self.model
+        read, sample = model._read(data, keywords)
+
+        def probabilities(params: Floats) -> Floats:
+            return model._probabilities(sample, params)
+
+        se = delta_errors(probabilities, self.params, self._record.cov, model._bounds())
+        return Prediction(
+            read.on_input(probabilities(self.params), read.settled, "prob"),
+            read.on_input(se, 0 * read.settled, "se"),
+        )
+
+    def bootstrap(
+        self,
+        nrep: int = 200,
+        *,
+        unit: str | None = None,
+        seed: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool = False,
+    ) -> bootstrap.BootstrapResults:
+        """Refit the model to resamples of whole sets, respondents or clusters.
+
+        Parameters
+        ----------
+        nrep : int, default 200
+            The number of replicates. Percentile limits want a thousand or more.
+        unit : {"set", "respondent", "cluster"}, optional
+            What to resample. The default is the clusters of a clustered fit, else
+            the respondents of a panel, else the sets.
+        seed : int, Generator or None, default 0
+        n_jobs : int, optional
+            Replicates to run at once. Results do not depend on it.
+        progress : bool, default False
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        BootstrapResults
+            With ``bse``, ``conf_int()``, ``cov_params()`` and the replicates in
+            ``params``. It unpacks to statsmodels' ``mean, std, params``.
+        """
+        return bootstrap.bootstrap(self, nrep, unit, seed, n_jobs, progress)
+
+    def _score_covariance(self, cov_type: str) -> Floats:
+        data, known = self.model._data, np.diag(self._record.model_cov) > 0
+        block, cov = np.ix_(known, known), self._record.model_cov.copy()
+        scores = self.model._set_scores(self.model._sample, self.params)[:, known]
+        sampling = covariance.Sampling(data.weights, data.freq)
+        meat = covariance.score_products(cov_type, scores, sampling)
+        found = inverse(meat) if cov_type == "opg" else cov[block] @ meat @ cov[block]
+        cov[block] = np.nan if found is None else found
+        return cov
+
+    @property
+    def covjac(self) -> Floats:
+        """The covariance of ``cov_type="opg"``."""
+        return self._score_covariance("opg")
+
+    @property
+    def covjhj(self) -> Floats:
+        """The covariance of ``cov_type="HC0"``."""
+        return self._score_covariance("HC0")
+
+    def get_nlfun(self, fun: Any) -> Any:
+        """Not available: statsmodels does not implement it either."""
+        raise NotImplementedError(
+            "For a nonlinear function of the estimates, apply it to the replicates of "
+            "bootstrap(), or use the delta method with cov_params()."
+        )
+
+    def _likelihoods(self) -> dict[str, float]:
+        return {"Log-Likelihood:": self.llf}
+
+    def _extra_tables(self) -> dict[str, list[list[str]]]:
+        """Return more tables for the summary, by title; the first row is a header."""
+        return {}
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """Summarise the fit.
+
+        Parameters
+        ----------
+        yname, xname : str and list of str, optional
+            Other names for the response and the parameters.
+        title : str, optional
+        alpha : float, default 0.05
+            The confidence limits have level ``1 - alpha``.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or call ``as_html``, ``as_latex`` or ``as_csv``.
+        """
+        return summaries.summary(self, yname, xname, title, alpha)
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> Summary2:
+        """Summarise the fit, with the tables as DataFrames in ``.tables``.
+
+        The arguments are those of `summary`, and a format for the coefficients.
+        """
+        return summaries.summary2(self, yname, xname, title, alpha, float_format)
+
+    def remove_data(self) -> None:
+        """Drop the estimation data from these results.
+
+        Summaries, tests and predictions for new data still work. Other results of
+        the same model keep their data.
+        """
+        self.model = self.model._without_data()
+        self.endog = self.exog = None
+        self._cache.pop("score_obsv", None)
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Save the results, so that this and later releases can load them.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+        remove_data : bool, default False
+            Whether to leave the estimation data out of the file. The results in
+            memory keep them.
+        """
+        saved = self
+        if remove_data:
+            saved = object.__new__(type(self))
+            saved.__dict__ = {**vars(self), "model": self.model._without_data()}
+        storage.write(ChoiceResultsWrapper(saved), fname)
+
+    load = staticmethod(storage.load)
+
+    def _saved_attributes(self) -> dict[str, Any]:
+        return {"use_t": self.use_t}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return storage.reduction(self.model, self)
+
+
+class ChoiceResultsWrapper(LikelihoodResultsWrapper):
+    """Gives results their pandas labels; see `ChoiceResults` for what they hold."""
+
+    _wrap_attrs: ClassVar = {
+        **dict.fromkeys(("params", "bse", "tvalues", "pvalues"), "columns"),
+        **dict.fromkeys(("bsejac", "bsejhj"), "columns"),
+        **dict.fromkeys(("normalized_cov_params", "covjac", "covjhj"), "cov"),
+    }
+    _wrap_methods: ClassVar = {"conf_int": "columns"}
+
+    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+        """Return the covariance of the estimates; see `ChoiceResults.cov_params`."""
+        cov = self._results.cov_params(*args, **kwargs)
+        whole = not args and not {"r_matrix", "column"} & set(kwargs)
+        return self.model.data.wrap_output(cov, "cov") if whole else cov
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Save the results; see `ChoiceResults.save`."""
+        self._results.save(fname, remove_data)
+
+    load = staticmethod(storage.load)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "use_t":
+            self._results.use_t = value
+            self._results._cache.pop("pvalues", None)
+        else:
+            super().__setattr__(name, value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return storage.reduction(self.model, self._results, type(self))
+
+
+wrapper.populate_wrapper(ChoiceResultsWrapper, ChoiceResults)
+storage.register(ChoiceResultsWrapper)

@@ -1,0 +1,82 @@
+"""Draw choices from a model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Seed
+from ..data import sources
+from ..data.namespace import capture
+from .arguments import parameter_vector
+from .base import ChoiceModel
+
+
+def simulate_choices(
+    model: Any,
+    data: Any = None,
+    params: Any = None,
+    *,
+    seed: Seed = 0,
+    **keywords: Any,
+) -> pd.Series:
+    """Draw one choice in every set.
+
+    Parameters
+    ----------
+    model : str, model or results
+        A formula, which means a conditional logit and needs no response; or any
+        model of this package; or its results.
+    data : DataFrame, optional
+        Long data. For a model or results the default is the estimation data.
+    params : dict, Series or array_like, optional
+        The true parameters. For results the default is the estimates.
+    seed : int, Generator or None, default 0
+        Change it to get another sample.
+    **keywords
+        With a formula, the keywords of ``from_formula``; otherwise those of
+        ``predict``.
+
+    Returns
+    -------
+    Series
+        On the index of the data: 1 on the chosen rows and 0 on the others, or NaN
+        throughout a set that was dropped. A set with a frequency weight gets one
+        draw.
+
+    Examples
+    --------
+    >>> data = pd.DataFrame({"set": [1, 1, 2, 2], "price": [1, 9, 9, 1]})
+    >>> simulate_choices("~ price", data, {"price": -5}, groups="set").tolist()
+    [1, 0, 0, 1]
+    """
+    if params is None:
+        params = getattr(model, "params", None)
+    if params is None:
+        raise TypeError("simulate_choices needs params=, unless it is given results.")
+    if isinstance(model, str):
+        namespace = capture(keywords.pop("eval_env", None), depth=1)
+        columns, options, unknown = sources.split_keywords(keywords)
+        sources.refuse_unknown(unknown, sources.DATA_KEYWORDS, "simulate_choices")
+        spec, read = sources.read_formula(
+            model, data, namespace, columns, options, False
+        )
+        beta = parameter_vector(params, spec.design.names, "params")
+        utility = read.exog @ beta + (0.0 if read.offset is None else read.offset)
+    else:
+        model = getattr(model, "model", model)
+        if not isinstance(model, ChoiceModel):
+            raise TypeError(
+                "simulate_choices takes a formula, a model or results first, not "
+                f"{type(model).__name__}."
+            )
+        read, sample = model._read(data, keywords)
+        spec = model._spec
+        with np.errstate(divide="ignore"):
+            utility = np.log(model._probabilities(sample, model._vector(params)))
+    # The largest of utilities plus Gumbel noise has the logit probabilities.
+    noisy = utility + np.random.default_rng(seed).gumbel(size=len(utility))
+    chosen = np.zeros(len(noisy))
+    chosen[np.lexsort((noisy, read.sets.codes))[np.cumsum(read.sets.sizes) - 1]] = 1
+    out = read.on_input(chosen, read.settled, spec.response or "choice")
+    return out if out.hasnans else out.astype(int)

@@ -1,0 +1,180 @@
+"""statsmodels summaries in which names stay whole, and stay text in HTML and LaTeX."""
+
+import html
+import textwrap
+from typing import Any, NamedTuple
+
+import numpy as np
+from statsmodels.iolib import summary, summary2
+from statsmodels.iolib.table import SimpleTable
+
+_NARROWEST, _LONGEST_NAME = 78, 44
+_LATEX = str.maketrans(
+    {char: "\\" + char for char in "#$%&_{}"}
+    | {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+    # After a line break, LaTeX would read these as its options.
+    | {"[": "{[}", "]": "{]}", "*": "{*}"}
+)
+
+
+class _Grid(NamedTuple):
+    """Rows of text. Without a header, they are pairs of a label and a value."""
+
+    rows: list[list[str]]
+    header: bool
+    title: str | None = None
+
+
+def number(value: float, decimals: int = 4) -> str:
+    """Format with fixed decimals, or three significant digits where those say more."""
+    if np.isnan(value):
+        return "nan"
+    if value == 0 or 0.01 <= abs(value) < 1e6:
+        return f"{value:.{decimals}f}"
+    return f"{value:#.3g}"
+
+
+def _as_html(title: str | None, grids: list[_Grid], notes: list[str]) -> str:
+    out = []
+    for position, (rows, header, own_title) in enumerate(grids):
+        out.append('<table class="simpletable">')
+        if caption := own_title or (position == 0 and title):
+            out.append(f"<caption>{html.escape(caption)}</caption>")
+        for i, row in enumerate(rows):
+            labels = [(i * j == 0) if header else j % 2 == 0 for j in range(len(row))]
+            cells = (
+                f"<th>{cell}</th>" if label else f"<td>{cell}</td>"
+                for label, cell in zip(labels, map(html.escape, row), strict=True)
+            )
+            out.append(f"<tr>{''.join(cells)}</tr>")
+        out.append("</table>")
+    out += [f"<p>{html.escape(note)}</p>" for note in notes]
+    # Notebooks would typeset the text between two dollar signs.
+    return "\n".join(out).replace("$", "<span>$</span>")
+
+
+def _as_latex(title: str | None, grids: list[_Grid], notes: list[str]) -> str:
+    out = [r"\begin{center}"]
+    for position, (rows, header, own_title) in enumerate(grids):
+        if caption := own_title or (position == 0 and title):
+            out.append(rf"\textbf{{{caption.translate(_LATEX)}}}\par\smallskip")
+        n = len(rows[0])
+        layout = "l" + "r" * (n - 1) if header else ("lr" * n)[:n]
+        out += [rf"\begin{{tabular}}{{{layout}}}", r"\hline"]
+        for i, row in enumerate(rows):
+            out.append(" & ".join(cell.translate(_LATEX) for cell in row) + r" \\")
+            if header and i == 0:
+                out.append(r"\hline")
+        out += [r"\hline", r"\end{tabular}\par\medskip"]
+    out.append(r"\end{center}")
+    out += [rf"\noindent {note.translate(_LATEX)}\par" for note in notes]
+    return "\n".join(out)
+
+
+def _widths(grid: _Grid) -> list[int]:
+    widths = [max(map(len, cells)) + 2 for cells in zip(*grid.rows, strict=True)]
+    if grid.header:
+        widths[0] = max(len(r[0]) for r in grid.rows if len(r[0]) <= _LONGEST_NAME)
+    return widths
+
+
+def _text_lines(grid: _Grid, total: int) -> list[str]:
+    widths = _widths(grid)
+    spare = total - sum(widths)
+    if not grid.header:
+        left = widths[0] + widths[1] + spare // 2 - 1
+        return [
+            f"{a}{b:>{left - len(a)}}   {c}{d:>{total - left - 3 - len(c)}}".rstrip()
+            for a, b, c, d in grid.rows
+        ]
+    each = spare // len(widths)
+    widths = [width + each for width in widths]
+    widths[0] += total - sum(widths)
+    lines = []
+    for name, *cells in grid.rows:
+        if len(name) > widths[0]:
+            lines.append(name)
+        stub = name if len(name) <= widths[0] else ""
+        padded = map(str.rjust, cells, widths[1:])
+        lines.append((stub.ljust(widths[0]) + "".join(padded)).rstrip())
+    return [lines[0], "-" * total, *lines[1:]]
+
+
+class Summary(summary.Summary):
+    """A table of facts, tables with a header and a first column of names, and notes."""
+
+    def __init__(self, title: str, facts: list[list[str]]) -> None:
+        super().__init__()
+        self.tables.append(SimpleTable(facts, title=title))
+
+    def add_rows(self, rows: list[list[str]], title: str | None = None) -> None:
+        """Add a table whose first row is the header and first column the names."""
+        names, cells = [row[0] for row in rows[1:]], [row[1:] for row in rows[1:]]
+        self.tables.append(SimpleTable(cells, rows[0][1:], names, title=title))
+
+    def _parts(self) -> tuple[str | None, list[_Grid], list[str]]:
+        grids = [
+            _Grid([[str(c) for c in row] for row in table.data], i > 0, table.title)
+            for i, table in enumerate(self.tables)
+        ]
+        return None, grids, (self.extra_txt or "").splitlines()
+
+    def as_text(self) -> str:
+        """Return the summary as plain text."""
+        _, grids, notes = self._parts()
+        total = max(_NARROWEST, *(sum(_widths(grid)) for grid in grids))
+        lines = []
+        for grid in grids:
+            if grid.title:
+                lines += [grid.title.center(total).rstrip(), "=" * total]
+            lines += [*_text_lines(grid, total), "=" * total]
+        if notes:
+            lines.append("")
+        for note in notes:
+            lines += textwrap.wrap(
+                note,
+                total,
+                subsequent_indent="    ",
+                break_long_words=False,
+                break_on_hyphens=False,
+            )
+        return "\n".join(lines)
+
+    def as_html(self) -> str:
+        """Return the summary as HTML."""
+        return _as_html(*self._parts())
+
+    def as_latex(self) -> str:
+        """Return the summary as LaTeX that needs no package."""
+        return _as_latex(*self._parts())
+
+
+class Summary2(summary2.Summary):
+    """statsmodels' DataFrame-based summary."""
+
+    def _grids(self) -> list[_Grid]:
+        def text(cell: Any, pattern: str) -> str:
+            return pattern % cell if isinstance(cell, float) else str(cell)
+
+        grids = []
+        for table, style in zip(self.tables, self.settings, strict=True):
+            pattern, start = style["float_format"], int(not style["index"])
+            rows = [[text(c, pattern) for c in row] for row in table.itertuples()]
+            if style["header"]:
+                rows.insert(0, ["", *map(str, table.columns)])
+            grids.append(_Grid([row[start:] for row in rows], style["header"]))
+        return grids
+
+    def as_html(self) -> str:
+        """Return the summary as HTML."""
+        return _as_html(self.title, self._grids(), self.extra_txt)
+
+    def as_latex(self, label: str = "") -> str:
+        """Return the summary as a LaTeX table with a caption and a label."""
+        caption = (self.title or "").translate(_LATEX)
+        body = _as_latex(None, self._grids(), self.extra_txt)
+        return (
+            f"\\begin{{table}}\n\\caption{{{caption}}}\n\\label{{{label}}}\n"
+            f"{body}\n\\end{{table}}"
+        )
