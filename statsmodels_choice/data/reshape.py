@@ -126,7 +126,8 @@ def _chosen_positions(choice: pd.Series, labels: list[Any]) -> np.ndarray:
         # Labels cut from column names are text even where the choices are numbers.
         codes, seen = pd.factorize(choice)
         texts = pd.Series([str(v).removesuffix(".0") for v in seen.tolist()])
-        lookup, unknown = col.recode(texts, [str(label) for label in labels])
+        lookup, _ = col.recode(texts, [str(label) for label in labels])
+        unknown = seen[lookup < 0].tolist()
         picked = np.append(lookup, -1)[codes]
     if unknown:
         rows = ((picked < 0) & choice.notna()).sum()

@@ -187,7 +187,9 @@ class ChoiceModel(GenericLikelihoodModel):
         return self._require_data()[1]
 
     def _without_data(self: M) -> M:
-        return storage.unpack_model(storage.pack_model(self, with_data=False))
+        bare = object.__new__(type(self))
+        bare._assemble(self._spec, None, self._facts, self._own)
+        return bare
 
     def __reduce__(self) -> tuple[Any, ...]:
         return storage.reduction(self)

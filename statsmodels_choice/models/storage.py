@@ -34,10 +34,10 @@ def _class_of(key: Any) -> Any:
     return _CLASSES.get(key, key)
 
 
-def pack_model(model: Any, with_data: bool = True, also: Any = None) -> dict[str, Any]:
+def pack_model(model: Any, also: Any = None) -> dict[str, Any]:
     """Return a model as plain data. `also` names one more column to keep."""
     cls, data = type(model), None
-    if with_data and model._held is not None:
+    if model._held is not None:
         data = model._data.pack([*model._spec.columns(), also])
     return {
         "class": cls.__name__ if _CLASSES.get(cls.__name__) is cls else cls,

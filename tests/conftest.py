@@ -1,0 +1,76 @@
+import json
+import os
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from hypothesis import settings
+
+import statsmodels_choice as smc
+
+from .helpers import simulated
+
+settings.register_profile(
+    "quick", max_examples=25, deadline=None, derandomize=True, database=None
+)
+settings.load_profile("quick")
+
+
+def shared(name):
+    default = Path(__file__).parents[2] / "shared" / "data"
+    path = Path(os.environ.get("STATSMODELS_CHOICE_DATA", default)) / name
+    if not path.exists():
+        pytest.skip(f"{name} is absent; set STATSMODELS_CHOICE_DATA to its folder")
+    return path
+
+
+@pytest.fixture(scope="session")
+def reference():
+    entries = json.loads(shared("reference.json").read_text())
+
+    def entry(prefix):
+        (found,) = (v for key, v in entries.items() if key.startswith(prefix))
+        return found
+
+    return entry
+
+
+@pytest.fixture(scope="session")
+def vot():
+    wide = pd.read_csv(shared("vot_wide.csv"))
+    return smc.wide_to_long(wide, ["tt", "tc"], [1, 2, 3], "choice")
+
+
+@pytest.fixture(scope="session")
+def electricity():
+    wide = pd.read_csv(shared("electricity_wide.csv"))
+    stems = ["pf", "cl", "loc", "wk", "tod", "seas"]
+    return smc.wide_to_long(wide, stems, [1, 2, 3, 4], "choice")
+
+
+@pytest.fixture(scope="session")
+def camera():
+    return pd.read_csv(shared("camera.csv"))
+
+
+@pytest.fixture(scope="session")
+def canada():
+    return pd.read_csv(shared("mode_canada.csv"))
+
+
+@pytest.fixture
+def travel():
+    data = sm.datasets.modechoice.load_pandas().data
+    data["mode"] = data["mode"].map({1: "air", 2: "train", 3: "bus", 4: "car"})
+    return data
+
+
+@pytest.fixture
+def data():
+    return simulated()
+
+
+@pytest.fixture(params=[smc.ConditionalLogit, smc.ConditionalLogitFirth])
+def model_class(request):
+    return request.param
