@@ -10,6 +10,8 @@ from .exceptions import (
 from .inference.lrtest import lr_test
 from .models.firth import ConditionalLogitFirth
 from .models.logit import ConditionalLogit
+from .models.regret.attributes import pure_regret_attributes
+from .models.regret.model import RRMLogit
 from .models.separation import check_separation
 from .models.simulate import simulate_choices
 from .models.storage import load
@@ -23,9 +25,11 @@ __all__ = [
     "ConditionalLogitFirth",
     "IdentificationError",
     "InferenceWarning",
+    "RRMLogit",
     "check_separation",
     "load",
     "lr_test",
+    "pure_regret_attributes",
     "simulate_choices",
     "wide_to_long",
 ]

@@ -74,3 +74,12 @@ def data():
 @pytest.fixture(params=[smc.ConditionalLogit, smc.ConditionalLogitFirth])
 def model_class(request):
     return request.param
+
+
+@pytest.fixture
+def pyplot():
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")
+    yield plt
+    plt.close("all")

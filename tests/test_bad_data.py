@@ -36,6 +36,7 @@ def on_row(data, name, value):
         (lambda d: d.assign(y=d.y + 1), {}, "'y' holds 2"),
         (lambda d: d.assign(x=d.x.round(1).astype(str)), {}, "numbers as text"),
         (lambda d: d.assign(x=d.x * 1e200), {}, "Rescale"),
+        (lambda d: on_row(d, "x", 1e15), {}, "missing-value code"),
         (lambda d: d.iloc[:0], {}, "no rows"),
         (lambda d: d, {"groups": "sets"}, "Did you mean 'set'"),
         (lambda d: d, {"groups": None}, "groups="),

@@ -160,3 +160,24 @@ def test_wide_to_long():
     ]:
         with pytest.raises(smc.ChoiceDataError, match=text):
             smc.wide_to_long(*arguments)
+
+
+def test_wide_integers_do_not_overflow(data):
+    data["n"] = (data.x * 3e6).astype("int64")
+    assert_allclose(build(data, "y ~ I(n ** 3)").exog[:, 0], data.n.astype(float) ** 3)
+    assert_allclose(build(data, "y ~ I(2 * (n & 1))").exog[:, 0], 2 * (data.n % 2))
+
+
+def test_wide_to_long_keeps_names_apart_and_levels_in_order():
+    wide = pd.DataFrame(
+        {
+            "alt": [1, 2],
+            "c1": pd.Categorical(["mid", "hi"], ["mid", "hi"]),
+            "c2": pd.Categorical(["lo", "hi"], ["lo", "mid", "hi"]),
+        }
+    )
+    with pytest.raises(smc.ChoiceDataError, match="two columns named 'alt'"):
+        smc.wide_to_long(wide, ["c"], [1, 2], "alt")
+    long = smc.wide_to_long(wide.drop(columns="alt"), ["c"], [1, 2], None)
+    assert long.c.tolist() == ["mid", "lo", "hi", "hi"]
+    assert list(long.c.cat.categories) == ["lo", "mid", "hi"]

@@ -122,3 +122,29 @@ def test_separated_replicates_are_counted():
         out = build(data, "y ~ x + z").fit().bootstrap(40)
     assert 0 < out.n_failed < 40
     assert build(data, "y ~ x + z", FIRTH).fit().bootstrap(40).n_failed == 0
+
+
+@pytest.mark.filterwarnings("ignore:The full model fits worse")
+def test_nesting_counts_fixed_values_and_offsets(data):
+    model, shuffled = (
+        build(data, "y ~ x + z + brand"),
+        data.sample(frac=1, random_state=0),
+    )
+    full = model.fit(fixed={"z": -0.5})
+    for small in (
+        build(data, "y ~ x").fit(),
+        model.fit(fixed={"z": 0, "x": 1}),
+        build(shuffled.reset_index(), "y ~ x", offset="z").fit(),
+    ):
+        with pytest.warns(smc.InferenceWarning, match="not nested"):
+            smc.lr_test(small, full)
+    small = build(shuffled, "y ~ x", offset=-0.5 * data.z, alt=None).fit()
+    assert not smc.lr_test(small, full).notes
+    small.remove_data()
+    assert "could not be checked" in str(smc.lr_test(small, full))
+    fits = (
+        build(data, f, FIRTH, offset=o).fit()
+        for f, o in [("y ~ x", "w"), ("y ~ x + z", "z")]
+    )
+    with pytest.raises(ValueError, match="same offset"):
+        smc.lr_test(*fits, penalized=True)

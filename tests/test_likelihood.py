@@ -172,3 +172,18 @@ def test_the_optimiser_leaves_a_saddle_and_lands_on_a_bound():
 def test_bad_fit_arguments(data, keywords, error, text):
     with pytest.raises(error, match=text):
         build(data, "y ~ x + z").fit(**keywords)
+
+
+def test_firth_finds_the_higher_of_two_peaks(travel):
+    coded = (travel.index % 8 == 0) & (travel.choice == 0)
+    keywords = {
+        "model": smc.ConditionalLogitFirth,
+        "groups": "individual",
+        "alt": "mode",
+    }
+    formula = "choice ~ gc + ttme"
+    with pytest.warns(smc.InferenceWarning, match="several peaks"):
+        res = build(
+            travel.assign(gc=travel.gc.mask(coded, 999_999)), formula, **keywords
+        ).fit()
+    assert_allclose(res.params, build(travel[~coded], formula, **keywords).fit().params)

@@ -199,3 +199,13 @@ def test_simulating_from_results_recovers_them(res):
     new = simulated(5000, seed=1)
     again = build(new.assign(y=smc.simulate_choices(res, new))).fit()
     assert (abs(again.params - res.params) < 3.5 * again.bse).all()
+
+
+def test_labelled_hypotheses_go_by_name(res):
+    backwards = res.cov_params().iloc[::-1, ::-1]
+    test = res.t_test(pd.Series({"z": 1.0, "x": 0}), cov_p=backwards)
+    assert_allclose(test.tvalue, res.tvalues.z)
+    assert_allclose(res.cov_params(column="z"), res.bse.z**2)
+    assert_allclose(
+        res.cov_params(column=["z", "x"]), backwards.loc[["z", "x"], ["z", "x"]]
+    )

@@ -97,3 +97,11 @@ def test_bad_files(res, tmp_path):
     path.write_bytes(path.read_bytes()[:100])
     with pytest.raises(ValueError, match="cut short"):
         smc.load(path)
+
+
+def test_a_time_zone_is_saved_by_name(data):
+    data.index = pd.date_range("2020", periods=len(data), tz="Europe/Paris")
+    content = pickle.dumps(build(data).fit())
+    assert b"pandas" not in content
+    index = pickle.loads(content).predict().index
+    assert (list(index), str(index.tz)) == (list(data.index), "Europe/Paris")

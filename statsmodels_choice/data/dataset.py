@@ -140,7 +140,7 @@ class Facts:
     largest: int
     llnull: float
     weighted: bool
-    has_offset: bool
+    offset_total: float | None
     totals: dict[str, tuple[float, float]]
     notes: list[str]
 
@@ -168,10 +168,18 @@ class Facts:
             largest=int(sizes.max()),
             llnull=-float((weight * np.log(sizes)).sum()),
             weighted=data.weights is not None,
-            has_offset=data.offset is not None,
+            offset_total=None
+            if data.offset is None
+            else float(data.offset[picked] @ picked_weight),
             totals=totals,
             notes=data.notes,
         )
+
+    def same_offset(self, other: "Facts") -> bool:
+        """Tell whether two samples have the same offset, or none."""
+        if self.offset_total is None or other.offset_total is None:
+            return self.offset_total is other.offset_total
+        return bool(np.isclose(self.offset_total, other.offset_total, 1e-10, 1e-10))
 
     def difference(self, other: "Facts") -> str | None:
         """Say how two samples differ, if they do."""

@@ -2,6 +2,7 @@
 
 import ast
 import builtins
+import contextlib
 import copy
 import re
 from dataclasses import dataclass, field
@@ -19,6 +20,7 @@ from . import columns as col
 from .namespace import pack_name, unpack_name
 
 _NAN_AWARE = re.compile(r"\b(fillna|nan_to_num|isna|isnull|notna|notnull|isnan)\b")
+_PRODUCT = re.compile(r"\*|\b(pow|power|square|prod|multiply|mul)\b")
 _NUMBER_LIKE = re.compile(
     r"\s*[-+]?[$€£]?\s*[-+]?\.?\d[\d.,' ]*([eE][-+]?\d+)?\s*[%$€£]?\s*"
 )
@@ -168,6 +170,17 @@ class Factor:
         }
         if self.code == "_column0":
             return data["_column0"]
+        if _PRODUCT.search(self.code) and not self.code.startswith("C("):
+            # Even 64-bit integers wrap around in silence, from about 2 million cubed.
+            with contextlib.suppress(ChoiceDataError):
+                floats = {
+                    k: v.astype(float) if v.dtype.kind == "i" else v
+                    for k, v in data.items()
+                }
+                return self._run(floats, learn)
+        return self._run(data, learn)
+
+    def _run(self, data: dict[str, pd.Series], learn: bool) -> Any:
         names = {
             key: self._live[key] if key in self._live else unpack_name(key, saved)
             for key, saved in self.outside.items()
@@ -189,9 +202,14 @@ class Factor:
                 return expression.eval(state, data)
         except patsy.PatsyError as error:
             cause = error.__cause__ or error
+            reason = f"{type(cause).__name__}: {cause}"
+            if "outermost knots" in reason:
+                reason = (
+                    "some values lie outside the spline's range. Fit with wider "
+                    "lower_bound= and upper_bound= in bs()."
+                )
             raise ChoiceDataError(
-                f"{self.name!r} in the formula could not be evaluated: "
-                f"{type(cause).__name__}: {cause}"
+                f"{self.name!r} in the formula could not be evaluated: {reason}"
             ) from cause
 
     def evaluate(

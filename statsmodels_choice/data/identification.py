@@ -55,6 +55,7 @@ def check_identified(
             "for a missing-value code."
         )
     _refuse_constant(columns, length <= 4e-16 * size * np.sqrt(n_pairs), size == 0)
+    _refuse_outliers(flat, length, columns)
     if n_pairs < width:
         raise IdentificationError(
             f"The model has {count(width, 'coefficient')}, but the choice sets offer "
@@ -68,6 +69,22 @@ def check_identified(
         root = triangular_root((piece.T / length for piece in flat), width)
         _refuse_collinear(root, [column.name for column in columns])
     return root * length / np.sqrt(n_pairs)
+
+
+def _refuse_outliers(flat: list[Floats], length: Floats, columns: list[Column]) -> None:
+    """Refuse a value so large that all others are rounding error beside it."""
+    step = max(1, sum(piece.shape[1] for piece in flat) // 2_000)
+    some = np.abs(np.hstack([piece[:, ::step] for piece in flat]))
+    for column, values, total in zip(columns, some, length, strict=True):
+        typical = (
+            np.quantile(values[values > 0], 0.8) if (values > 0).sum() > 10 else total
+        )
+        if total > 1e10 * typical:
+            raise ChoiceDataError(
+                f"{column.name!r} has values over a billion times its usual "
+                f"differences of about {typical:.3g}. Look for a missing-value code; "
+                "mark an alternative that was not on offer with avail=."
+            )
 
 
 def _refuse_constant(

@@ -15,6 +15,11 @@ def _pack_values(values: pd.Index | pd.Series) -> dict[str, Any]:
             "categories": _pack_values(dtype.categories),
             "ordered": dtype.ordered,
         }
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        return {
+            "utc": pd.DatetimeIndex(values).tz_convert(None).to_numpy(),
+            "zone": str(dtype.tz),
+        }
     if isinstance(dtype, np.dtype):
         return {"values": np.array(values)}
     return {"values": values.to_numpy(dtype=object, na_value=None), "dtype": str(dtype)}
@@ -25,6 +30,11 @@ def _unpack_values(state: dict[str, Any]) -> pd.Index:
         categories = _unpack_values(state["categories"])
         dtype = pd.CategoricalDtype(categories, state["ordered"])
         return pd.Index(pd.Categorical.from_codes(state["codes"], dtype=dtype))
+    if "utc" in state:
+        moments = pd.DatetimeIndex(state["utc"]).tz_localize("UTC")
+        with contextlib.suppress(KeyError, ValueError):  # An unknown zone stays UTC.
+            moments = moments.tz_convert(state["zone"])
+        return moments
     values = state["values"]
     index = pd.Index(values, dtype=values.dtype, tupleize_cols=False)
     # Where a dtype is unknown (pandas 2, no pyarrow), objects hold the same values.

@@ -81,6 +81,12 @@ def wide_to_long(
             f"The long data need the name {listing(clash)}, which a column of the "
             "wide data already has. Rename that column."
         )
+    made = ["set", "alt", *([] if choice is None else [choice]), *stems]
+    if twice := [name for name, n in Counter(made).items() if n > 1]:
+        raise ChoiceDataError(
+            f"The long data would have two columns named {listing(twice)}: they hold "
+            "'set', 'alt', the response and the attributes. Rename the wide columns."
+        )
     sets = np.repeat(np.arange(len(wide)), len(labels))
     alts = np.tile(np.arange(len(labels)), len(wide))
     long: dict[str, Any] = {"set": sets, "alt": pd.Index(labels)[alts]}
@@ -95,9 +101,22 @@ def wide_to_long(
             else col.column(wide, name, "attributes")
             for name in names
         ]
-        long[stem] = pd.concat(pieces).iloc[alts * len(wide) + sets].array
+        long[stem] = _stack(pieces).iloc[alts * len(wide) + sets].array
     repeated = carried.iloc[sets].reset_index(drop=True)
     return pd.concat([pd.DataFrame(long), repeated], axis=1)
+
+
+def _stack(pieces: list[pd.Series]) -> pd.Series:
+    """Concatenate; Categoricals keep their order even if their categories differ."""
+    out = pd.concat(pieces)
+    lists = [
+        p.cat.categories for p in pieces if isinstance(p.dtype, pd.CategoricalDtype)
+    ]
+    if not lists or isinstance(out.dtype, pd.CategoricalDtype):
+        return out
+    levels = [level for item in sorted(lists, key=len, reverse=True) for level in item]
+    levels = list(dict.fromkeys([*levels, *out.dropna().unique()]))
+    return out.astype(pd.CategoricalDtype(levels))
 
 
 def _find_columns(

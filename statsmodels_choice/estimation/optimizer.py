@@ -28,6 +28,8 @@ METHODS = ("newton", *_SCIPY_METHODS)
 # g'(-H)⁻¹g is the squared distance to the optimum in standard errors. The search aims
 # at the first value, and accepts the second when rounding stops its progress.
 _AIM, _ACCEPT = 1e-16, 1e-9
+# The next step must also change utilities by less than this.
+_REACH = 1e-5
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,8 @@ def _finite(point: Sequence[Any]) -> bool:
 
 
 def _newton(problem: Problem, start: Floats, maxiter: int, disp: bool) -> Optimum:
-    params, radius, previous, iteration = start.copy(), 10.0, np.inf, 0
+    params, radius, iteration = start.copy(), 10.0, 0
+    previous = np.inf, np.inf
     point = problem.objective(params, 2)
 
     def stop(converged: bool, message: str) -> Optimum:
@@ -116,15 +119,20 @@ def _newton(problem: Problem, start: Floats, maxiter: int, disp: bool) -> Optimu
             print(f"Iteration {iteration}: objective = {value:.10g}")
         active = problem.free & ~_blocked(problem, params, score)
         cov = inverse(-hessian[np.ix_(active, active)])
-        distance = np.inf
+        distance = reach = np.inf
         if cov is not None:
-            distance = score[active] @ cov @ score[active] / problem.unit
-        if distance < _AIM or _ACCEPT > distance > 0.9 * previous:
+            newton = cov @ score[active]
+            distance = score[active] @ newton / problem.unit
+            reach = float(np.linalg.norm(newton * problem.scale[active]))
+        # Towards infinity the gain vanishes too, but the steps do not shrink.
+        close = distance < _ACCEPT and reach < _REACH
+        if close and (distance < _AIM or distance > 0.9 * previous[0]):
             return stop(True, "converged")
+        if distance < _AIM and reach > 0.5 * previous[1]:
+            return stop(False, "the estimates grow without limit")
         if iteration >= maxiter:
-            limit = "the iteration limit was reached"
             return stop(
-                distance < _ACCEPT, "converged" if distance < _ACCEPT else limit
+                close, "converged" if close else "the iteration limit was reached"
             )
         # Below this, a change of the objective is rounding.
         noise = 1e-13 * (abs(value) + problem.unit)
@@ -135,7 +143,7 @@ def _newton(problem: Problem, start: Floats, maxiter: int, disp: bool) -> Optimu
             expected = score @ step + step @ hessian @ step / 2
             lands = (_blocked(problem, trial, step) & (step != 0)).any()
             if radius < 1e-14 or (cov is None and expected < noise and not lands):
-                if distance < _ACCEPT:
+                if close:
                     return stop(True, "converged")
                 return stop(False, "the objective is flat or has no maximum nearby")
             candidate = problem.objective(trial, 2)
@@ -145,7 +153,8 @@ def _newton(problem: Problem, start: Floats, maxiter: int, disp: bool) -> Optimu
             radius = min(radius, length) / 4
         if gain > 0.7 * expected:
             radius = max(radius, 3 * length)
-        params, point, previous, iteration = trial, candidate, distance, iteration + 1
+        params, point, iteration = trial, candidate, iteration + 1
+        previous = distance, reach
 
 
 def _blocked(problem: Problem, params: Floats, direction: Floats) -> Mask:

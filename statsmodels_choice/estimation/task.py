@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,10 +51,17 @@ class Task:
     started: bool
     search: Search
 
-    def best(self, starts: Iterable[Floats]) -> Optimum:
-        """Search from each start; of the highest ends, prefer a verified optimum."""
+    def climb(self, starts: Iterable[Floats]) -> list[Optimum]:
+        """Search from each start."""
         method, maxiter, disp, _ = self.search
-        ends = [maximize(self.problem, s, method, maxiter, disp) for s in starts]
+        return [maximize(self.problem, s, method, maxiter, disp) for s in starts]
+
+    def best(self, starts: Iterable[Floats]) -> Optimum:
+        """Search from each start, and keep the highest end."""
+        return self.highest(self.climb(starts))
+
+    def highest(self, ends: list[Optimum]) -> Optimum:
+        """Pick the highest end; among equals, prefer a verified optimum."""
         values = np.nan_to_num([end.value for end in ends], nan=-np.inf, neginf=-1e300)
         floor = values.max() - 1e-10 * (abs(values.max()) + self.problem.unit)
         top = [end for end, value in zip(ends, values, strict=True) if value >= floor]
@@ -69,6 +76,7 @@ class Estimate:
     optimum: Optimum
     notes: list[Note] = field(default_factory=list)
     undetermined: Mask | None = None
+    extras: dict[str, Any] = field(default_factory=dict)
 
     @property
     def params(self) -> Floats:

@@ -10,6 +10,7 @@ from .._messages import listing, warn
 from ..estimation.covariance import SANDWICHES
 from ..estimation.task import Search
 from ..exceptions import InferenceWarning
+from .nesting import not_nested
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,6 +42,12 @@ class LRTestResult:
             f"p = {self.pvalue:.4g}"
         )
         return "\n".join([head, *self.notes])
+
+
+def statistic(restricted: float, full: float) -> float:
+    """Return twice the gain, or zero if it is only rounding."""
+    gain = full - restricted
+    return 2 * gain if abs(gain) > 1e-11 * (1 + abs(full)) else 0.0
 
 
 def ratio_test(
@@ -112,31 +119,35 @@ def lr_test(
         raise ValueError(f"boundary must be a count from 0 to {df}, not {boundary!r}.")
     notes, doubts = caveats(restricted, full), []
     if penalized:
-        statistic = 2 * (full._record.objective - _penalized_null(restricted, full))
+        value = statistic(_penalized_null(restricted, full), full._record.objective)
     else:
-        statistic = 2 * (full.llf - restricted.llf)
-    if abs(statistic) < 1e-11 * (1 + abs(full.llf)):
-        statistic = 0.0
+        value = statistic(restricted.llf, full.llf)
     if not (restricted.converged and full.converged):
         doubts.append("A fit did not converge, so the test may be wrong.")
-    if outside := _outside_span(restricted, full):
+    outside = not_nested(restricted, full)
+    if outside is None:
+        notes.append(
+            "Whether the full model nests the restricted one could not be checked: "
+            "their rows are gone, or cannot be matched."
+        )
+    elif outside:
         doubts.append(
             f"The models are not nested: the full one cannot reproduce "
             f"{listing(outside)}. The p-value is not valid."
         )
-    if statistic < 0 and full._penalized and not penalized:
+    if value < 0 and full._penalized and not penalized:
         notes.append(
             "The statistic is negative because Firth estimates do not maximise the "
             "ordinary likelihood. With penalized=True it cannot be."
         )
-    elif statistic < 0:
+    elif value < 0:
         doubts.append(
             "The full model fits worse: it does not nest the restricted one, or it "
             "stopped at a local optimum."
         )
     for doubt in doubts:
         warn(doubt, InferenceWarning)
-    return ratio_test(statistic, df, int(boundary), (*notes, *doubts))
+    return ratio_test(value, df, int(boundary), (*notes, *doubts))
 
 
 def _check_comparable(restricted: Any, full: Any, penalized: bool) -> None:
@@ -169,7 +180,7 @@ def _penalized_null(restricted: Any, full: Any) -> float:
             f"The full model has no parameter {listing(extra)}. For penalized=True "
             "the restricted model must drop terms of the full one, or fix them."
         )
-    if small._facts.has_offset != full.model._facts.has_offset:
+    if not small._facts.same_offset(full.model._facts):
         raise ValueError(
             "For penalized=True both models need the same offset. State the "
             "restriction with fit(fixed=...)."
@@ -179,21 +190,3 @@ def _penalized_null(restricted: Any, full: Any) -> float:
     if not found.converged:
         raise ValueError("The restricted penalised fit did not converge.")
     return float(found.optimum.value)
-
-
-def _outside_span(restricted: Any, full: Any) -> list[str]:
-    """Name restricted columns that no combination of the full model's gives."""
-    small, large = restricted.model, full.model
-    ours, theirs = small._spec.design.names, large._spec.design.names
-    free = {name for name, on in zip(theirs, full._free, strict=False) if on}
-    doubtful = [i for i, n in enumerate(ours) if restricted._free[i] and n not in free]
-    if not doubtful or small._held is None or large._held is None:
-        return []
-    a, b = small._data, large._data
-    if not (np.array_equal(a.sets.codes, b.sets.codes) and a.index.equals(b.index)):
-        return []
-    first = a.sets.any_value(np.arange(len(a.rows)))[a.sets.codes]
-    x, y = b.exog[:, full._free[: len(theirs)]], a.exog[:, doubtful]
-    basis, y = np.linalg.qr(x - x[first])[0], y - y[first]
-    left = np.linalg.norm(y - basis @ (basis.T @ y), axis=0) / np.linalg.norm(y, axis=0)
-    return [ours[i] for i, share in zip(doubtful, left, strict=True) if share > 1e-6]

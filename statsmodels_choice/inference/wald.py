@@ -13,7 +13,24 @@ from .._messages import listing, suggestion
 from .._typing import Floats
 
 
+def _in_order(weights: Any, names: list[str]) -> Any:
+    """Order the last axis of a labelled array by the parameters; absent means zero."""
+    if not isinstance(weights, pd.Series | pd.DataFrame):
+        return weights
+    labels = weights.axes[-1]
+    if labels.dtype.kind in "iu":
+        return weights.to_numpy()
+    if unknown := [label for label in labels if label not in names]:
+        raise ValueError(
+            f"{unknown[0]!r} is no parameter. {suggestion(unknown[0], names)}"
+        )
+    return weights.reindex(names, axis=weights.ndim - 1, fill_value=0).to_numpy()
+
+
 def _constraints(hypothesis: Any, names: list[str]) -> tuple[Floats, Floats]:
+    if isinstance(hypothesis, tuple):
+        hypothesis = (_in_order(hypothesis[0], names), *hypothesis[1:])
+    hypothesis = _in_order(hypothesis, names)
     if isinstance(hypothesis, Mapping):
         for name in hypothesis:
             if isinstance(name, str) and name not in names:
@@ -52,14 +69,21 @@ class WaldTests(LikelihoodModelResults):
         ----------
         r_matrix, other : array_like, optional
             Gives ``r_matrix @ cov @ other.T``; `other` defaults to `r_matrix`.
-        column : int or array_like, optional
-            The positions to keep.
+        column : int, str or list, optional
+            The positions or names to keep.
         scale : float, optional
             A factor for the covariance.
         cov_p : array_like, optional
             A covariance to use instead of the result's.
         """
+        names = self.model.exog_names
+        if isinstance(cov_p, pd.DataFrame) and cov_p.index.dtype.kind not in "iu":
+            cov_p = cov_p.loc[names, names]
         cov_p = None if cov_p is None else np.asarray(cov_p)
+        if np.asarray(column).dtype.kind == "U":
+            marks = _in_order(pd.get_dummies(np.ravel(column), dtype=int), names)
+            column = marks.argmax(axis=1).reshape(np.shape(column))
+        r_matrix, other = _in_order(r_matrix, names), _in_order(other, names)
         if r_matrix is None or column is not None:
             return super().cov_params(r_matrix, column, scale, cov_p, other)
         cov = super().cov_params(scale=scale, cov_p=cov_p)

@@ -104,7 +104,7 @@ def read_covariance(
             )
         return cov_type, Sampling(data.weights, data.freq), None
     if groups is not None:
-        clusters = data.set_groups(groups, "The cluster variable")
+        clusters = data.set_groups(groups, "cov_kwds['groups']")
         name = groups if isinstance(groups, str) else getattr(groups, "name", None)
     elif data.panel is not None:
         clusters, name = data.panel, panel_name

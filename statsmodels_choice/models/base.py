@@ -1,6 +1,5 @@
 """What every choice model shares: its data, its likelihood's interface, prediction."""
 
-import copy
 import inspect
 from typing import Any, ClassVar, TypeVar
 
@@ -126,10 +125,14 @@ class ChoiceModel(GenericLikelihoodModel):
     def _configure(self) -> None:
         """Check and keep the model's own options; extend `_names` if needed."""
 
+    def _blocks(self, data: ChoiceData) -> list[Block]:
+        """Lay the data out for the model's kernel."""
+        return make_blocks(data)
+
     def _assemble(
         self, spec: Spec, data: ChoiceData | None, facts: Facts, own: dict[str, Any]
     ) -> None:
-        self._spec, self._facts, self._own = spec, facts, copy.deepcopy(own)
+        self._spec, self._facts, self._own = spec, facts, dict(own)
         self._names = spec.design.names
         self._configure(**self._own)
         self._attach(data)
@@ -141,7 +144,7 @@ class ChoiceModel(GenericLikelihoodModel):
         endog = np.empty(0)
         exog: Floats = np.empty((0, len(design.names)))
         if data is not None:
-            blocks = make_blocks(data)
+            blocks = self._blocks(data)
             root = check_identified(blocks, data.exog, design.columns)
             unit = (
                 1.0
@@ -273,6 +276,8 @@ class ChoiceModel(GenericLikelihoodModel):
 
     def _read(self, data: Any, keywords: dict[str, Any]) -> tuple[ChoiceData, Sample]:
         """Return the estimation data, or read new data in the same way."""
+        if data is None and "exog" in keywords:  # statsmodels' name for it
+            data = keywords.pop("exog")
         if data is None:
             if keywords:
                 raise TypeError(
@@ -281,7 +286,7 @@ class ChoiceModel(GenericLikelihoodModel):
                 )
             return self._require_data()
         new = sources.read_new(self._spec, data, keywords)
-        return new, Sample(make_blocks(new), len(new.sets), np.empty((0, 0)))
+        return new, Sample(self._blocks(new), len(new.sets), np.empty((0, 0)))
 
     def _probabilities(self, sample: Sample, params: Floats) -> Floats:
         return sample.per_row(lambda b: logit.probabilities(self._utilities(b, params)))

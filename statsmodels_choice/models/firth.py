@@ -110,25 +110,34 @@ class ConditionalLogitFirth(ConditionalLogit):
     def _solve(self, task: Task) -> Estimate:
         if task.started and not task.search.explain:
             return Estimate(task, task.best([task.start]))
-        free = task.problem.free
+        free, notes = task.problem.free, []
         plain = logit_attempt(task.working, task.start, free)
+        starts, verdict = [plain.params], None
         regular = proves_overlap(task.working, plain)
-        if task.started:
-            starts = [task.start]
-        elif regular and self.nobs > 50 * len(free):
-            starts = [plain.params]
-        else:
-            # In small samples the objective can have several peaks.
-            starts = [task.start, plain.params if regular else plain.params / 3]
-        notes = []
-        doubtful = task.search.explain and not regular
-        if doubtful and (verdict := find_separation(task.sample, free)):
-            text = (
-                f"{Separation.of(verdict, self._names)} Firth's estimates are finite, "
-                "but Wald limits are only a rough guide here."
-            )
-            notes.append(Note(text))
-        return Estimate(task, task.best(starts), notes)
+        if not regular:
+            if verdict := find_separation(task.sample, free, task.search.explain):
+                text = (
+                    f"{Separation.of(verdict, self._names)} Firth's estimates are "
+                    "finite, but Wald limits are only a rough guide here."
+                )
+                notes.append(Note(text))
+                starts = [task.start, plain.params / 3]
+            else:
+                plain = logit_attempt(task.working, plain.params, free, 200)
+                starts = [task.start, plain.params]
+        elif self.nobs <= 50 * len(free):
+            starts.insert(0, task.start)
+        # Small samples and extreme rows can give the objective several peaks.
+        ends = task.climb([task.start] if task.started else starts)
+        best = task.highest(ends)
+        if any(e.converged and e.value < best.value - 1e-6 for e in ends):
+            text = "The penalized likelihood has several peaks; this is the best found."
+            if regular or verdict:
+                notes.append(Note(text))
+            else:
+                text += " Look for extreme values, such as a missing-value code."
+                notes.append(Note(text, InferenceWarning))
+        return Estimate(task, best, notes, extras={"separated": bool(verdict)})
 
     def _llf(self, estimate: Estimate) -> float:
         sample, params = estimate.task.working, estimate.optimum.params
@@ -151,8 +160,7 @@ class ConditionalLogitFirth(ConditionalLogit):
         self, estimate: Estimate, cov: Floats | None, cov_type: str, sampling: Sampling
     ) -> list[Note]:
         notes = super()._fit_notes(estimate, cov, cov_type, sampling)
-        separated = bool(estimate.notes)
-        if separated and cov_type not in ("nonrobust", "fisher"):
+        if estimate.extras["separated"] and cov_type not in ("nonrobust", "fisher"):
             text = (
                 "Under separation the scores are nearly zero, so errors of "
                 f"cov_type={cov_type!r} are unreliable for the separating terms. "

@@ -111,6 +111,7 @@ class LikelihoodChoiceModel(ChoiceModel):
         record = Record(
             params=estimate.params,
             held=held,
+            on_bound=np.isnan(held) & ~estimate.optimum.interior,
             cov=estimate.embed(cov),
             model_cov=estimate.embed(bread),
             llf=self._llf(estimate),
@@ -128,6 +129,7 @@ class LikelihoodChoiceModel(ChoiceModel):
             },
             settings={"optimizer": method, "maxiter": maxiter, "start_params": start},
             notes=[note.text for note in notes],
+            extras=estimate.extras,
         )
         return ChoiceResultsWrapper(self.results_class(self, record))
 
@@ -143,6 +145,10 @@ class LikelihoodChoiceModel(ChoiceModel):
     def _linear(self) -> Mask:
         """Mark the design's columns that enter utility as column times coefficient."""
         return np.ones(len(self._spec.design.names), dtype=bool)
+
+    def _curves_of(self, name: str) -> list[str]:
+        """Name how a column enters utility, then the special cases of that."""
+        return ["linear"]
 
     def _estimate(
         self, sample: Sample, held: Floats, start: Floats | None, search: Search

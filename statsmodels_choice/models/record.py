@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from .._typing import Floats, Ints
+from .._typing import Floats, Ints, Mask
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Record:
 
     params: Floats
     held: Floats
+    on_bound: Mask
     cov: Floats
     model_cov: Floats
     llf: float

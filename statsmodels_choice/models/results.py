@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from statsmodels.base import wrapper
 from statsmodels.base.model import (
     GenericLikelihoodModelResults,
@@ -112,7 +113,8 @@ class ChoiceResults(WaldTests, GenericLikelihoodModelResults):
         """The p-value of `llr`, the test that every coefficient is zero."""
         lrtest.caveats(self)
         plain = len(self.params) == len(self.model._spec.design.names)
-        if self.model._facts.has_offset or any(self.fixed.values()) or not plain:
+        offset = self.model._facts.offset_total is not None
+        if offset or any(self.fixed.values()) or not plain:
             raise ValueError(
                 "With an offset, a fixed value or a shape parameter, equal shares are "
                 "not a regular special case of the model. Use lr_test or wald_test."
@@ -135,7 +137,14 @@ class ChoiceResults(WaldTests, GenericLikelihoodModelResults):
         """
         check_alpha(alpha)
         check_option("method", method, ("wald",))
-        return super().conf_int(alpha)
+        limits = super().conf_int(alpha)
+        lower, upper = self.model._bounds()
+        for i in np.flatnonzero(np.isfinite(upper - lower) & (self.bse > 0)):
+            width = upper[i] - lower[i]
+            share = (self.params[i] - lower[i]) / width
+            steps = (limits[i] - self.params[i]) / (width * share * (1 - share))
+            limits[i] = lower[i] + width * special.expit(special.logit(share) + steps)
+        return limits
 
     def predict(
         self, data: Any = None, which: str = "prob", **keywords: Any
@@ -148,6 +157,7 @@ class ChoiceResults(WaldTests, GenericLikelihoodModelResults):
             Long data, with no need of a response; by default the estimation data.
             A model built from arrays takes a new ``exog``.
         which : {"prob", "utility"}, default "prob"
+            Regret models also have ``"regret"``.
         **keywords
             ``groups``, ``alt``, ``panel``, ``avail`` or ``offset`` for the new data,
             where they differ from the model's columns or were given as arrays. None
@@ -159,8 +169,6 @@ class ChoiceResults(WaldTests, GenericLikelihoodModelResults):
             On the index of the data, in its order. The probability is 0 on an
             unavailable row, and NaN throughout a set that was dropped.
         """
-        if data is None and "exog" in keywords:
-            data = keywords.pop("exog")
         return self.model.predict(self.params, data, which, **keywords)
 
     @property
@@ -174,23 +182,28 @@ class ChoiceResults(WaldTests, GenericLikelihoodModelResults):
         data = self.model._data
         return data.on_input(data.chosen, data.settled, "resid") - self.predict().array
 
-    def get_prediction(self, data: Any = None, **keywords: Any) -> Prediction:
+    def get_prediction(
+        self, data: Any = None, which: str = "prob", **keywords: Any
+    ) -> Prediction:
         """Predict probabilities with delta-method standard errors and limits.
 
-        `data` and the keywords are as in `predict`.
+        The arguments are as in `predict`, for probabilities only.
 
         Returns
         -------
         Prediction
             With ``predicted``, ``se``, ``conf_int()`` and ``summary_frame()``.
         """
+        check_option("which", which, ("prob",))
         model = self.model
         read, sample = model._read(data, keywords)
 
         def probabilities(params: Floats) -> Floats:
             return model._probabilities(sample, params)
 
-        se = delta_errors(probabilities, self.params, self._record.cov, model._bounds())
+        cov, edge = self._record.cov.copy(), self._record.on_bound
+        cov[edge] = cov[:, edge] = 0
+        se = delta_errors(probabilities, self.params, cov, model._bounds())
         return Prediction(
             read.on_input(probabilities(self.params), read.settled, "prob"),
             read.on_input(se, 0 * read.settled, "se"),

@@ -74,15 +74,17 @@ def logit_objective(sample: Sample, params: Floats, order: int) -> list[Any]:
     )
 
 
-def logit_attempt(sample: Sample, start: Floats, free: Mask) -> Optimum:
-    """Take as many Newton steps as a logit with a finite maximum usually needs."""
+def logit_attempt(
+    sample: Sample, start: Floats, free: Mask, maxiter: int = 12
+) -> Optimum:
+    """Fit a logit, by default for as long as a finite maximum usually needs."""
     wide = np.full(len(free), np.inf)
 
     def objective(params: Floats, order: int) -> list[Any]:
         return logit_objective(sample, params, order)
 
     problem = Problem(objective, sample.spread, free, -wide, wide, sample.unit)
-    return maximize(problem, start, maxiter=12)
+    return maximize(problem, start, maxiter=maxiter)
 
 
 def check_separation(model: Any) -> Separation:

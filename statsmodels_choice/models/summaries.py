@@ -66,11 +66,14 @@ def summary(
     """Build the classic summary."""
     table = _coefficients(res, xname, alpha)
     rows = [["", *table.columns]]
-    for (name, coef, se, z, p, *limits), free in zip(
-        table.itertuples(), res._free, strict=True
-    ):
+    bounded = np.isfinite(res.model._bounds()[0])
+    for i, (name, coef, se, z, p, *limits) in enumerate(table.itertuples()):
         rest = [number(se), f"{z:.3f}", f"{p:.3f}", *map(number, limits)]
-        rows.append([name, number(coef), *(rest if free else ["(fixed)", *[""] * 4])])
+        if res._record.on_bound[i] or not res._free[i]:
+            rest = ["(on bound)" if res._free[i] else "(fixed)", *[""] * 4]
+        elif bounded[i]:
+            rest[1:3] = "", ""  # Zero is on the bound, where a z test does not hold.
+        rows.append([name, number(coef), *rest])
     out = Summary(title or f"{res._title} Results", _fact_rows(res, yname))
     out.add_rows(rows)
     for caption, more in res._extra_tables().items():
