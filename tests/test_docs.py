@@ -15,7 +15,7 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_pages(page, tmp_path, monkeypatch, capsys):
+def test_pages(page, tmp_path, monkeypatch, capsys, pyplot):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(blocks(page, "python")), {})
     printed = capsys.readouterr().out.split()
@@ -28,7 +28,7 @@ def test_pages(page, tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize(
     "path", sorted(ROOT.glob("examples/*.py")), ids=lambda p: p.name
 )
-def test_examples(path, tmp_path, monkeypatch, capsys):
+def test_examples(path, tmp_path, monkeypatch, capsys, pyplot):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", [str(path)])
     runpy.run_path(str(path), run_name="__main__")
