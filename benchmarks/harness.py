@@ -1,8 +1,10 @@
 """Timing, memory and simulated data for the benchmarks."""
 
 import importlib.util
+import os
 import time
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -54,3 +56,13 @@ def logit_data(n_sets, n_alts, k, seed=0):
     data["alt"] = np.tile(np.arange(n_alts), n_sets)
     data["choice"] = (utility == utility.max(axis=1, keepdims=True)).ravel().astype(int)
     return data, names
+
+
+def reference_file(name):
+    """Find a reference data file, and report it if it is absent."""
+    default = Path(__file__).resolve().parents[2] / "shared" / "data"
+    path = Path(os.environ.get("STATSMODELS_CHOICE_DATA", default)) / name
+    if path.exists():
+        return path
+    print(f"| {name} is absent; set STATSMODELS_CHOICE_DATA to its folder | | |")
+    return None

@@ -8,6 +8,10 @@ from .exceptions import (
     InferenceWarning,
 )
 from .inference.lrtest import lr_test
+from .inference.profiling.intervals import profile, profile_conf_int
+from .inference.profiling.pade import PadeApproximant
+from .inference.profiling.region import confidence_region
+from .inference.profiling.sources import Likelihood
 from .models.firth import ConditionalLogitFirth
 from .models.logit import ConditionalLogit
 from .models.regret.attributes import pure_regret_attributes
@@ -25,10 +29,15 @@ __all__ = [
     "ConditionalLogitFirth",
     "IdentificationError",
     "InferenceWarning",
+    "Likelihood",
+    "PadeApproximant",
     "RRMLogit",
     "check_separation",
+    "confidence_region",
     "load",
     "lr_test",
+    "profile",
+    "profile_conf_int",
     "pure_regret_attributes",
     "simulate_choices",
     "wide_to_long",

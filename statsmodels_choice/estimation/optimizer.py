@@ -30,6 +30,8 @@ METHODS = ("newton", *_SCIPY_METHODS)
 _AIM, _ACCEPT = 1e-16, 1e-9
 # The next step must also change utilities by less than this.
 _REACH = 1e-5
+_OUT_OF_STEPS = "the iteration limit was reached"
+_NO_START = "the objective is not finite at the starting values"
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,11 @@ class Optimum:
     converged: bool
     iterations: int
     message: str
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether the search failed, and did not end for lack of anything to gain."""
+        return self.message in (_OUT_OF_STEPS, _NO_START)
 
 
 def maximize(
@@ -112,7 +119,7 @@ def _newton(problem: Problem, start: Floats, maxiter: int, disp: bool) -> Optimu
         )
 
     if not _finite(point):
-        return stop(False, "the objective is not finite at the starting values")
+        return stop(False, _NO_START)
     while True:
         value, score, hessian = point
         if disp:
@@ -131,9 +138,7 @@ def _newton(problem: Problem, start: Floats, maxiter: int, disp: bool) -> Optimu
         if distance < _AIM and reach > 0.5 * previous[1]:
             return stop(False, "the estimates grow without limit")
         if iteration >= maxiter:
-            return stop(
-                close, "converged" if close else "the iteration limit was reached"
-            )
+            return stop(close, "converged" if close else _OUT_OF_STEPS)
         # Below this, a change of the objective is rounding.
         noise = 1e-13 * (abs(value) + problem.unit)
         while True:

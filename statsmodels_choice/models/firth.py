@@ -118,7 +118,8 @@ class ConditionalLogitFirth(ConditionalLogit):
             if verdict := find_separation(task.sample, free, task.search.explain):
                 text = (
                     f"{Separation.of(verdict, self._names)} Firth's estimates are "
-                    "finite, but Wald limits are only a rough guide here."
+                    "finite, but Wald limits are only a rough guide: prefer "
+                    "conf_int(method='profile')."
                 )
                 notes.append(Note(text))
                 starts = [task.start, plain.params / 3]

@@ -154,6 +154,11 @@ class LikelihoodChoiceModel(ChoiceModel):
         self, sample: Sample, held: Floats, start: Floats | None, search: Search
     ) -> Estimate:
         """Maximise over the parameters that are NaN in `held`, without warnings."""
+        return self._solve(self._task(sample, held, start, search))
+
+    def _task(
+        self, sample: Sample, held: Floats, start: Floats | None, search: Search
+    ) -> Task:
         free, linear = np.isnan(held), self._linear()
         k, basis, working = len(linear), np.eye(len(held)), sample
         rotation = decorrelating_basis(sample.root, linear, free[:k])
@@ -163,13 +168,10 @@ class LikelihoodChoiceModel(ChoiceModel):
         objective = partial(self._objective, working)
         problem = Problem(objective, scale, free, *self._bounds(), sample.unit)
         first = np.where(free, self._origin() if start is None else start, held)
-        if rotation is not None:
+        if rotation is not None and start is not None:
             first = np.where(free, np.linalg.solve(basis, first), held)
-            first = first if start is not None else np.where(free, self._origin(), held)
         started = start is not None
-        return self._solve(
-            Task(sample, working, basis, problem, first, started, search)
-        )
+        return Task(sample, working, basis, problem, first, started, search)
 
     def _solve(self, task: Task) -> Estimate:
         """Find the optimum, and what there is to say about it."""

@@ -74,7 +74,8 @@ class ConditionalLogit(LikelihoodChoiceModel):
 
     def _solve(self, task: Task) -> Estimate:
         optimum = task.best([task.start])
-        if proves_overlap(task.working, optimum):
+        unread = not (optimum.converged or task.search.explain)
+        if unread or proves_overlap(task.working, optimum):
             return Estimate(task, optimum)
         verdict = find_separation(task.sample, task.problem.free, task.search.explain)
         if verdict is None:

@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 from scipy import special
-from statsmodels.base import wrapper
 from statsmodels.base.model import (
     GenericLikelihoodModelResults,
     LikelihoodModelResults,
@@ -18,6 +17,7 @@ from ..estimation import covariance
 from ..estimation.linalg import inverse
 from ..inference import bootstrap, lrtest
 from ..inference.prediction import Prediction, delta_errors
+from ..inference.profiling import intervals
 from ..inference.wald import WaldTests
 from . import storage, summaries
 from .record import Record
@@ -128,7 +128,10 @@ class ChoiceResults(WaldTests, GenericLikelihoodModelResults):
         ----------
         alpha : float, default 0.05
             The limits have level ``1 - alpha``.
-        method : {"wald"}
+        method : {"wald", "pade", "profile"}, default "wald"
+            From the standard errors; from the Padé approximant of the profile
+            likelihood, which needs no refit; or from the exact profile. See
+            `profile_conf_int` for the last two.
 
         Returns
         -------
@@ -136,7 +139,9 @@ class ChoiceResults(WaldTests, GenericLikelihoodModelResults):
             The lower limits in column 0 and the upper in column 1.
         """
         check_alpha(alpha)
-        check_option("method", method, ("wald",))
+        check_option("method", method, ("wald", *intervals.METHODS))
+        if method != "wald":
+            return intervals.profile_conf_int(self, alpha, method)
         limits = super().conf_int(alpha)
         lower, upper = self.model._bounds()
         for i in np.flatnonzero(np.isfinite(upper - lower) & (self.bse > 0)):
@@ -281,6 +286,7 @@ class ChoiceResults(WaldTests, GenericLikelihoodModelResults):
         xname: list[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        ci_method: str = "wald",
     ) -> Summary:
         """Summarise the fit.
 
@@ -291,13 +297,15 @@ class ChoiceResults(WaldTests, GenericLikelihoodModelResults):
         title : str, optional
         alpha : float, default 0.05
             The confidence limits have level ``1 - alpha``.
+        ci_method : {"wald", "pade", "profile"}, default "wald"
+            The limits to print, as in `conf_int`.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
             Print it, or call ``as_html``, ``as_latex`` or ``as_csv``.
         """
-        return summaries.summary(self, yname, xname, title, alpha)
+        return summaries.summary(self, yname, xname, title, alpha, ci_method)
 
     def summary2(
         self,
@@ -306,12 +314,15 @@ class ChoiceResults(WaldTests, GenericLikelihoodModelResults):
         title: str | None = None,
         alpha: float = 0.05,
         float_format: str = "%.4f",
+        ci_method: str = "wald",
     ) -> Summary2:
         """Summarise the fit, with the tables as DataFrames in ``.tables``.
 
         The arguments are those of `summary`, and a format for the coefficients.
         """
-        return summaries.summary2(self, yname, xname, title, alpha, float_format)
+        return summaries.summary2(
+            self, yname, xname, title, alpha, float_format, ci_method
+        )
 
     def remove_data(self) -> None:
         """Drop the estimation data from these results.
@@ -356,7 +367,11 @@ class ChoiceResultsWrapper(LikelihoodResultsWrapper):
         **dict.fromkeys(("bsejac", "bsejhj"), "columns"),
         **dict.fromkeys(("normalized_cov_params", "covjac", "covjhj"), "cov"),
     }
-    _wrap_methods: ClassVar = {"conf_int": "columns"}
+
+    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+        """Return confidence limits; see `ChoiceResults.conf_int`."""
+        limits = self._results.conf_int(alpha, method)
+        return self.model.data.wrap_output(limits) if method == "wald" else limits
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
         """Return the covariance of the estimates; see `ChoiceResults.cov_params`."""
@@ -381,5 +396,4 @@ class ChoiceResultsWrapper(LikelihoodResultsWrapper):
         return storage.reduction(self.model, self._results, type(self))
 
 
-wrapper.populate_wrapper(ChoiceResultsWrapper, ChoiceResults)
 storage.register(ChoiceResultsWrapper)

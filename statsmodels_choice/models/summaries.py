@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._messages import listing
+from ..estimation.covariance import SANDWICHES
 from .tables import Summary, Summary2, number
 
 
@@ -45,32 +47,61 @@ def _fact_rows(res: Any, yname: str | None) -> list[list[str]]:
     return [[*left, *right] for left, right in pairs]
 
 
-def _notes(res: Any) -> list[str]:
-    return ["Notes:", *(f"[{i}] {note}" for i, note in enumerate(res.notes, 1))]
+def _notes(res: Any, limits: Any, ci_method: str) -> list[str]:
+    notes = res.notes
+    if ci_method != "wald":
+        kind = "Pade approximations to" if ci_method == "pade" else "from"
+        text = (
+            f"Limits are {kind} the profile {'penalized ' * res._penalized}likelihood"
+        )
+        if res.cov_type in SANDWICHES:
+            text += ", scaled to the robust errors"
+        text += "; z and its p-value are Wald's."
+        methods = limits.attrs["method"].items()
+        exact = [name for name, how in methods if set(how) - {"pade", "fixed"}]
+        if exact and ci_method == "pade":
+            text += (
+                f" The exact profile gave one or both limits of {listing(exact, 20)}."
+            )
+        notes.append(text)
+    return ["Notes:", *(f"[{i}] {note}" for i, note in enumerate(notes, 1))]
 
 
-def _coefficients(res: Any, xname: Any, alpha: float) -> pd.DataFrame:
+def _coefficients(res: Any, xname: Any, alpha: float, ends: Any) -> pd.DataFrame:
     names = res.model.exog_names if xname is None else list(map(str, xname))
     if len(names) != len(res.params):
         raise ValueError(f"xname must have {len(res.params)} names, not {len(names)}.")
     z = "t" if res.use_t else "z"
     limits = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
-    values = [res.params, res.bse, res.tvalues, res.pvalues, *res.conf_int(alpha).T]
+    values = [res.params, res.bse, res.tvalues, res.pvalues, *np.asarray(ends).T]
     header = ["coef", "std err", z, f"P>|{z}|", *limits]
     return pd.DataFrame(np.column_stack(values), names, header)
 
 
 def summary(
-    res: Any, yname: str | None, xname: Any, title: str | None, alpha: float
+    res: Any,
+    yname: str | None,
+    xname: Any,
+    title: str | None,
+    alpha: float,
+    ci_method: str,
 ) -> Summary:
     """Build the classic summary."""
-    table = _coefficients(res, xname, alpha)
+    ends = res.conf_int(alpha, ci_method)
+    table = _coefficients(res, xname, alpha, ends)
     rows = [["", *table.columns]]
     bounded = np.isfinite(res.model._bounds()[0])
     for i, (name, coef, se, z, p, *limits) in enumerate(table.itertuples()):
         rest = [number(se), f"{z:.3f}", f"{p:.3f}", *map(number, limits)]
-        if res._record.on_bound[i] or not res._free[i]:
-            rest = ["(on bound)" if res._free[i] else "(fixed)", *[""] * 4]
+        if not res._free[i]:
+            rest = ["(fixed)", "", "", "", ""]
+        elif res._record.on_bound[i]:
+            rest = [
+                "(on bound)",
+                "",
+                "",
+                *(["", ""] if ci_method == "wald" else rest[3:]),
+            ]
         elif bounded[i]:
             rest[1:3] = "", ""  # Zero is on the bound, where a z test does not hold.
         rows.append([name, number(coef), *rest])
@@ -78,7 +109,7 @@ def summary(
     out.add_rows(rows)
     for caption, more in res._extra_tables().items():
         out.add_rows(more, caption)
-    out.add_extra_txt(_notes(res))
+    out.add_extra_txt(_notes(res, ends, ci_method))
     return out
 
 
@@ -89,16 +120,18 @@ def summary2(
     title: str | None,
     alpha: float,
     float_format: str,
+    ci_method: str,
 ) -> Summary2:
     """Build the summary whose tables are DataFrames."""
     out = Summary2()
     out.add_title(title or f"Results: {res._title}")
     out.add_array(_fact_rows(res, yname), align="l")
-    table = _coefficients(res, xname, alpha)
+    ends = res.conf_int(alpha, ci_method)
+    table = _coefficients(res, xname, alpha, ends)
     table = table.rename(columns={"coef": "Coef.", "std err": "Std.Err."})
     out.add_df(table, float_format=float_format)
     for header, *rows in res._extra_tables().values():
         out.add_df(pd.DataFrame(rows, columns=header).set_index("").rename_axis(None))
-    for line in _notes(res):
+    for line in _notes(res, ends, ci_method):
         out.add_text(line)
     return out

@@ -1,0 +1,118 @@
+"""Derivatives by finite differences, with steps in units of standard errors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._typing import Floats
+
+Function = Callable[[Floats], Any]
+_STEP = 0.01
+
+
+def guarded(
+    function: Function, lower: Floats, upper: Floats, ndim: int = 0
+) -> Function:
+    """Make a function return NaN outside its bounds and wherever it fails."""
+    shape = (len(lower),) * ndim
+
+    def call(params: Floats) -> Any:
+        if ((params >= lower) & (params <= upper)).all():
+            try:
+                with np.errstate(all="ignore"):
+                    return np.asarray(function(params.copy()), float).reshape(shape)[()]
+            except (ArithmeticError, ValueError, TypeError, NotImplementedError):
+                pass
+        return np.full(shape, np.nan)[()]
+
+    return call
+
+
+def natural_steps(function: Function, params: Floats) -> Floats:
+    """Find, for each parameter, a change that costs about half a unit."""
+    top, steps = function(params), np.maximum(np.abs(params), 1.0)
+    for i, unit in enumerate(np.eye(len(params))):
+        h, flat, steep = 1e-3 * (abs(params[i]) or 1.0), 0.0, np.inf
+        for _ in range(40):
+            falls = np.abs([top - function(params + s * h * unit) for s in (1, -1)])
+            fall = (
+                falls[np.isfinite(falls)].max() if np.isfinite(falls).any() else np.inf
+            )
+            if 0.01 < fall < 1:
+                steps[i] = h / np.sqrt(2 * fall)
+                break
+            flat, steep = (h, steep) if fall <= 0.01 else (flat, h)
+            h = 8 * h if np.isinf(steep) else np.sqrt(flat * steep) or h / 8
+    return steps
+
+
+def _from_values(
+    function: Function, x: Floats, axes: Floats, order: int
+) -> list[Floats]:
+    """Return central differences along the columns of `axes`."""
+    ahead = np.array([function(x + axis) for axis in axes.T])
+    behind = np.array([function(x - axis) for axis in axes.T])
+    if order == 1:
+        return [(ahead - behind) / 2]
+    centre = function(x)
+    bends = ahead + behind - 2 * centre
+    hessian = np.diag(bends)
+    for i, j in zip(*np.triu_indices(len(bends), 1), strict=True):
+        both = axes[:, i] + axes[:, j]
+        bend = function(x + both) + function(x - both) - 2 * centre
+        hessian[i, j] = hessian[j, i] = (bend - bends[i] - bends[j]) / 2
+    return [(ahead - behind) / 2, hessian]
+
+
+def _from_scores(score: Function, x: Floats, axes: Floats, order: int) -> list[Floats]:
+    hessian = np.array([score(x + a) - score(x - a) for a in axes.T]) @ axes / 2
+    return [score(x) @ axes, (hessian + hessian.T) / 2][:order]
+
+
+def differentiate(
+    function: Function,
+    score: Function | None,
+    params: Floats,
+    axes: Floats,
+    order: int,
+    bounds: tuple[Floats, Floats],
+) -> list[Floats]:
+    """Return the score and, for `order` 2, the Hessian, within the span of `axes`.
+
+    Each column of `axes` is a move of about one standard error. Two step sizes are
+    extrapolated, which leaves an error of the fourth order.
+    """
+    moves = axes.any(axis=1)
+    back = np.zeros(axes.T.shape)
+    back[:, moves] = np.linalg.inv(axes[moves])
+    rule, source = (_from_values, function) if score is None else (_from_scores, score)
+    for shrink, shift in ((1, False), (8, False), (64, False), (64, True)):
+        h, centre = _STEP / shrink, params
+        if shift:
+            # On a bound, expand about a point just inside it.
+            margin = 5 * h * np.abs(axes).max(axis=1, initial=0)
+            centre, depth = np.clip(params, bounds[0] + margin, bounds[1] - margin), 2
+        else:
+            depth = order
+        fine, coarse = (rule(source, centre, axes * s, depth) for s in (h, 2 * h))
+        if all(np.isfinite(part).all() for part in (*fine, *coarse)):
+            break
+    out: list[Floats] = [(8 * fine[0] - coarse[0]) / (6 * h) @ back]
+    if depth == 2:
+        out.append(back.T @ (16 * fine[1] - coarse[1]) @ back / (12 * h * h))
+        out[0] = out[0] + out[1] @ (params - centre)
+    return out[:order]
+
+
+def agrees(
+    function: Function, derivative: Function, params: Floats, move: Floats
+) -> bool:
+    """Check a derivative against differences, a little away from `params`."""
+    for point in (params + 0.3 * move, params - 0.3 * move):
+        change = (function(point + 1e-3 * move) - function(point - 1e-3 * move)) / 2e-3
+        if np.isfinite(change).all():
+            scale = move if np.ndim(change) else 1.0
+            error = np.abs((derivative(point) @ move - change) * scale).max()
+            return bool(error <= 1e-4 * np.abs(change * scale).max())
+    return False

@@ -1,0 +1,1 @@
+"""Profile likelihoods, their Padé approximants, and the limits that they give."""

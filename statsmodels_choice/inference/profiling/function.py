@@ -1,0 +1,111 @@
+"""The surface of a log-likelihood that is given as functions."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._typing import Floats, Mask
+from ...estimation import differences
+from ...estimation.linalg import inverse
+from ...estimation.optimizer import Optimum, Problem, maximize
+from .surface import Surface
+
+
+class FunctionSurface(Surface):
+    """Any log-likelihood. Derivatives that are absent or wrong are differenced."""
+
+    def __init__(
+        self,
+        functions: tuple[Any, Any, Any],
+        params: Floats,
+        index: pd.Index,
+        bounds: tuple[Floats, Floats],
+        quiet: bool = False,
+    ) -> None:
+        k = len(params)
+        self.index, self.free, self.basis = index, np.ones(k, dtype=bool), np.eye(k)
+        self.lower, self.upper = bounds
+        loglike, score, hessian = (
+            f and differences.guarded(f, *bounds, ndim)
+            for ndim, f in enumerate(functions)
+        )
+        self.params, self.value = params, float(loglike(params))
+        self.steps = differences.natural_steps(loglike, params)
+        move = self.steps * np.cos(np.arange(k)) / k
+        if not (score and differences.agrees(loglike, score, params, move)):
+            score = hessian = None
+        if not (score and hessian and differences.agrees(score, hessian, params, move)):
+            hessian = None
+        self._functions: tuple[Any, Any, Any]
+        self._functions, self._metric = (
+            (loglike, score, hessian),
+            np.diag(self.steps**-2.0),
+        )
+        # Difference along the axes of the first Hessian, if it is that of a peak.
+        information = -self.evaluate(params, 2)[2]
+        if inverse(information) is not None:
+            self._metric = information + 1e-10 * self._metric
+        _, end = self._climb(np.full(k, np.nan), params)
+        if end.value >= self.value - 1e-9:
+            self._move_to(end.params, end.value, quiet)
+        # An estimate that runs away loses its curvature.
+        known = end.interior & (-np.diag(end.hessian) * self.steps**2 > 1e-4)
+        block, self.cov = np.ix_(known, known), np.full((k, k), np.nan)
+        if (cov := inverse(-end.hessian[block])) is not None:
+            self.cov[block] = cov
+        self.regular = end.converged and bool(np.isfinite(self.cov).all())
+        self._metric = -end.hessian if self.regular else np.diag(self.steps**-2.0)
+        self.center, self.local_cov = self.params, self.cov
+
+    def _objective(self, free: Mask) -> Any:
+        loglike, score, hessian = self._functions
+        bounds, k = (self.lower, self.upper), len(free)
+        masks = (free, np.outer(free, free))
+        axes = np.zeros((k, int(free.sum())))
+        axes[free] = np.linalg.inv(
+            np.linalg.cholesky(self._metric[np.ix_(free, free)])
+        ).T
+
+        def attempts(params: Floats, order: int) -> Iterator[list[Floats]]:
+            # Analytic forms can give 0/0 where the value is fine, as at a mean of 1.
+            if hessian or (score and order == 1):
+                yield [f(params) for f in (score, hessian)[:order]]
+            for slope in [score, None] if score else [None]:
+                yield differences.differentiate(
+                    loglike, slope, params, axes, order, bounds
+                )
+
+        def objective(params: Floats, order: int) -> list[Any]:
+            value, found = loglike(params), [np.zeros(k), np.zeros((k, k))][:order]
+            if order and np.isfinite(value) and free.any():
+                for attempt in attempts(params, order):
+                    found = [
+                        np.where(m, d, 0.0)
+                        for m, d in zip(masks, attempt, strict=False)
+                    ]
+                    if all(np.isfinite(part).all() for part in found):
+                        break
+            return [value, *found]
+
+        return objective
+
+    def evaluate(self, theta: Floats, order: int) -> list[Any]:
+        """Return the value and its first `order` derivatives."""
+        with np.errstate(all="ignore"):
+            return self._objective(self.free)(theta, order)
+
+    def _climb(self, held: Floats, start: Floats) -> tuple[Floats, Optimum]:
+        free = np.isnan(held)
+        problem = Problem(
+            self._objective(free), 1 / self.steps, free, self.lower, self.upper
+        )
+        end = maximize(problem, np.where(free, start, held))
+        return end.params, end
+
+    def nuisance_hessian(self, params: Floats, free: Mask) -> tuple[Floats, Floats]:
+        """Return the score and Hessian of the `free` parameters."""
+        with np.errstate(all="ignore"):
+            _, score, hessian = self._objective(free)(params, 2)
+        return score[free], hessian[np.ix_(free, free)]

@@ -1,0 +1,274 @@
+"""Profiles of single parameters, and their confidence limits."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._messages import check_option, warn
+from ..._typing import Floats
+from ...estimation.linalg import inverse
+from ...exceptions import InferenceWarning
+from ...plots.profile import plot_profile
+from .function import FunctionSurface
+from .pade import PadeApproximant
+from .ray import TOLERANCE, Ray
+from .sources import surface_of
+from .surface import Surface
+
+METHODS = ("pade", "profile")
+
+
+def _adjusted(surface: Surface, position: int) -> Surface:
+    """Return the profile less ½ log det of the nuisance information, as a surface."""
+    if not surface.regular:
+        raise ValueError(
+            "The adjusted profile needs a finite maximum inside the bounds. Use "
+            "adjusted=False."
+        )
+    ray = Ray(surface, [position], np.ones(1))
+    others = surface.free & (np.arange(len(surface.free)) != position)
+
+    def loglike(value: Floats) -> float:
+        delta = float(value[0] - ray.origin[0])
+        fall = ray.fall(delta)
+        if np.isnan(fall):
+            return np.nan
+        params = ray.maximizer(delta).copy()
+        score, hessian = surface.nuisance_hessian(params, others)
+        if (cov := inverse(-hessian)) is None:
+            return np.nan
+        # The determinant feels the search's last error at first order, so remove it.
+        params[others] += cov @ score
+        sign, size = np.linalg.slogdet(-surface.nuisance_hessian(params, others)[1])
+        return -fall / surface.unit - size / 2 if sign > 0 else np.nan
+
+    at = [position]
+    bounds = surface.lower[at], surface.upper[at]
+    out = FunctionSurface(
+        (loglike, None, None), ray.origin, surface.index[at], bounds, True
+    )
+    if not out.regular:
+        raise ValueError(
+            f"The adjusted profile of {surface.index[position]!r} has no maximum "
+            "inside its range. Use adjusted=False."
+        )
+    out.df = surface.df
+    if surface.robust_cov is not None:
+        out.robust_cov = out.cov * ray.inflation / surface.unit
+    return out
+
+
+class Profile:
+    """The profile log-likelihood of one parameter; `profile` makes it.
+
+    Its curves are relative to the maximum and, with a robust covariance, multiplied
+    by `scale`.
+
+    Attributes
+    ----------
+    name : str
+    estimate : float
+        Where the curve peaks.
+    """
+
+    def __init__(self, surface: Surface, position: int, adjusted: bool) -> None:
+        self.name, self._whole = surface.index[position], surface
+        if adjusted:
+            surface, position = _adjusted(surface, position), 0
+        self._surface, self._ray = surface, Ray(surface, [position], np.ones(1))
+        self.estimate = float(surface.params[position])
+
+    @property
+    def scale(self) -> float:
+        """Model variance over robust variance, or 1."""
+        return 1 / self._ray.inflation
+
+    @property
+    def derivatives(self) -> Floats:
+        """The second, third and fourth derivatives of the curve at `estimate`."""
+        if self._ray.expansion is None:
+            raise ValueError(
+                "The profile has no expansion, since an estimate is infinite, on a "
+                "bound or not determined. Use the exact profile."
+            )
+        return self._ray.expansion.pade.derivatives * self.scale
+
+    def exact(self, values: Any) -> Any:
+        """Evaluate the profile by refitting; NaN outside the parameter's range."""
+        deltas = np.asarray(values, dtype=float) - self.estimate
+        out = np.full(deltas.size, np.nan)
+        for i in np.argsort(np.abs(deltas), axis=None):
+            delta = float(deltas.flat[i])
+            if abs(delta) <= self._ray.room(1 if delta > 0 else -1):
+                out[i] = -self._ray.fall(delta) * self.scale
+        self._whole.report()
+        return out.reshape(deltas.shape)[()]
+
+    def pade(self, values: Any) -> Any:
+        """Evaluate the [2, 2] Padé approximant; NaN beyond a pole."""
+        return PadeApproximant(self.derivatives, center=self.estimate)(values)
+
+    def quadratic(self, values: Any) -> Any:
+        """Evaluate the parabola that Wald limits rest on."""
+        return (
+            self.derivatives[0]
+            * (np.asarray(values, dtype=float) - self.estimate) ** 2
+            / 2
+        )
+
+    def _limits(self, alpha: float, method: str, tolerance: float) -> list[Any]:
+        """Return the lower and upper limit, and the method of each."""
+        cutoff = self._surface.cutoff(alpha)
+        found = [self._ray.limit(cutoff, s, method, tolerance) for s in (-1, 1)]
+        ends = [
+            self._ray.point(s * f.distance)[0]
+            for s, f in zip((-1, 1), found, strict=True)
+        ]
+        for end, (_, how) in zip(ends, found, strict=True):
+            if how == "edge":
+                warn(
+                    f"The likelihood cannot be maximised beyond {self.name} = "
+                    f"{end:.6g}, where its profile is still above the cut-off. That "
+                    "value is given as the limit, which is right only if it is the "
+                    "edge of the range.",
+                    InferenceWarning,
+                )
+        return [*map(float, ends), *(f.method for f in found)]
+
+    def conf_int(
+        self, alpha: float = 0.05, method: str = "pade"
+    ) -> tuple[float, float]:
+        """Return the limits of level ``1 - alpha``; see `profile_conf_int`."""
+        check_option("method", method, METHODS)
+        lower, upper, *_ = self._limits(alpha, method, TOLERANCE)
+        self._whole.report()
+        return lower, upper
+
+    def table(self, alpha: float = 0.05, n_points: int = 61) -> pd.DataFrame:
+        """Tabulate the curves a little beyond the exact limits of level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            On the parameter's values: ``exact`` and, where the profile has an
+            expansion, ``pade`` and ``quadratic``.
+        """
+        ray, limits = self._ray, np.array(self.conf_int(alpha, "profile"))
+        stride = ray.stride(self._surface.cutoff(alpha) * ray.inflation)
+        reach = np.abs(limits - self.estimate)
+        if ray.expansion is None and np.isinf(reach).sum() == 1:
+            stride = 0.05 * reach.min()
+        reach = np.where(np.isinf(reach), 3 * stride, reach)
+        if ray.expansion is not None:
+            reach = np.maximum(reach, stride)
+        reach = np.minimum(reach + 0.08 * reach.sum(), [ray.room(-1), ray.room(1)])
+        values = np.linspace(ray.point(-reach[0])[0], ray.point(reach[1])[0], n_points)
+        curves = {"exact": self.exact(values)}
+        if ray.expansion is not None:
+            curves |= {"pade": self.pade(values), "quadratic": self.quadratic(values)}
+        return pd.DataFrame(curves, pd.Index(values, name=str(self.name)))
+
+    def plot(self, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Plot the curves of `table` and the cut-off. It needs matplotlib.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plot_profile(self.table(alpha), self._surface.cutoff(alpha), alpha, ax)
+
+    def __repr__(self) -> str:
+        return f"<Profile of {self.name!r}, peaking at {self.estimate:.6g}>"
+
+
+def profile(
+    res: Any, name: Any, *, adjusted: bool = False, robust: bool = True
+) -> Profile:
+    """Return the profile log-likelihood of one parameter.
+
+    Parameters
+    ----------
+    res, adjusted, robust
+        As in `profile_conf_int`.
+    name : str, tuple or int
+        The parameter's name or position; for ``MNLogit``, (outcome, term).
+
+    Returns
+    -------
+    Profile
+        With ``exact``, ``pade``, ``quadratic``, ``derivatives``, ``conf_int``,
+        ``table`` and ``plot``.
+    """
+    surface = surface_of(res, robust)
+    return Profile(surface, surface.free_position(name), adjusted)
+
+
+def profile_conf_int(
+    res: Any,
+    alpha: float = 0.05,
+    method: str = "pade",
+    *,
+    names: Any = None,
+    adjusted: bool = False,
+    robust: bool = True,
+    tolerance: float = TOLERANCE,
+) -> pd.DataFrame:
+    """Return profile-likelihood confidence limits.
+
+    Parameters
+    ----------
+    res : results or Likelihood
+        A fit of this package (Firth fits profile the penalised likelihood), of a
+        statsmodels likelihood model, or a `Likelihood`.
+    alpha : float, default 0.05
+        The limits have level ``1 - alpha``.
+    method : {"pade", "profile"}, default "pade"
+        ``"profile"`` finds each limit by refitting. ``"pade"`` needs no refit: it
+        solves the profile's [2, 2] Padé approximant and checks the likelihood there.
+        A limit that is missing, past a pole or a bound, or off, is found exactly.
+    names : list, optional
+        The parameters, by name or position. The default is all.
+    adjusted : bool, default False
+        Whether to subtract ½ log det of the nuisance parameters' information. This
+        helps with many nuisance parameters, but depends on how they are
+        parametrised, and needs refits under either method.
+    robust : bool, default True
+        Whether a fit with a sandwich covariance has its profile multiplied by model
+        variance over robust variance, so that the limits agree with its errors.
+    tolerance : float, default 0.04
+        A Padé limit is off if the likelihood-ratio z there differs from the critical
+        value by more than this share. Infinity skips the check.
+
+    Returns
+    -------
+    DataFrame
+        Lower limits in column 0 and upper limits in column 1. ``.attrs["method"]``
+        maps each name to how its two limits were found: ``"pade"``, ``"profile"``,
+        ``"infinite"`` (the profile never falls that far), ``"bound"`` (not within the
+        parameter's range), ``"edge"`` (not where the likelihood can be computed) or
+        ``"fixed"``.
+    """
+    check_option("method", method, METHODS)
+    if not tolerance >= 0:
+        raise ValueError(f"tolerance must be zero or more, not {tolerance!r}.")
+    surface = surface_of(res, robust)
+    surface.cutoff(alpha)
+    positions = list(range(len(surface.params)))
+    if names is not None:
+        single = isinstance(names, str | int) or (
+            isinstance(names, tuple) and names in list(surface.index)
+        )
+        positions = [surface.position(name) for name in ([names] if single else names)]
+    rows = [
+        Profile(surface, i, adjusted)._limits(alpha, method, tolerance)
+        if surface.free[i]
+        else [surface.params[i]] * 2 + ["fixed"] * 2
+        for i in positions
+    ]
+    surface.report()
+    out = pd.DataFrame([row[:2] for row in rows], surface.index[positions], [0, 1])
+    out.attrs["method"] = {
+        n: tuple(row[2:]) for n, row in zip(out.index, rows, strict=True)
+    }
+    return out
