@@ -48,6 +48,8 @@ class Problem:
     lower, upper : ndarray
     unit : float
         The factor by which weights inflate the objective.
+    noise : float
+        The relative error of its values.
     """
 
     objective: Objective
@@ -56,6 +58,7 @@ class Problem:
     lower: Floats
     upper: Floats
     unit: float = 1.0
+    noise: float = 1e-13
 
 
 @dataclass(frozen=True)
@@ -140,7 +143,7 @@ def _newton(problem: Problem, start: Floats, maxiter: int, disp: bool) -> Optimu
         if iteration >= maxiter:
             return stop(close, "converged" if close else _OUT_OF_STEPS)
         # Below this, a change of the objective is rounding.
-        noise = 1e-13 * (abs(value) + problem.unit)
+        noise = problem.noise * (abs(value) + problem.unit)
         while True:
             trial = _trial_point(problem, params, score, hessian, active, radius)
             step = trial - params

@@ -22,9 +22,10 @@ class FunctionSurface(Surface):
         params: Floats,
         index: pd.Index,
         bounds: tuple[Floats, Floats],
-        quiet: bool = False,
+        derived: bool = False,
     ) -> None:
-        k = len(params)
+        # A derived curve has its own maximum, and the error of inner differences.
+        k, self._noise = len(params), 1e-8 if derived else 1e-12
         self.index, self.free, self.basis = index, np.ones(k, dtype=bool), np.eye(k)
         self.lower, self.upper = bounds
         loglike, score, hessian = (
@@ -45,19 +46,28 @@ class FunctionSurface(Surface):
         )
         # Difference along the axes of the first Hessian, if it is that of a peak.
         information = -self.evaluate(params, 2)[2]
-        if inverse(information) is not None:
-            self._metric = information + 1e-10 * self._metric
+        if self._describes(information):
+            self._metric = information
         _, end = self._climb(np.full(k, np.nan), params)
         if end.value >= self.value - 1e-9:
-            self._move_to(end.params, end.value, quiet)
+            self._move_to(end.params, end.value, quiet=derived)
         # An estimate that runs away loses its curvature.
         known = end.interior & (-np.diag(end.hessian) * self.steps**2 > 1e-4)
         block, self.cov = np.ix_(known, known), np.full((k, k), np.nan)
         if (cov := inverse(-end.hessian[block])) is not None:
             self.cov[block] = cov
-        self.regular = end.converged and bool(np.isfinite(self.cov).all())
+        self.regular = end.converged and cov is not None and bool(known.all())
+        self.regular = self.regular and self._describes(-end.hessian)
         self._metric = -end.hessian if self.regular else np.diag(self.steps**-2.0)
         self.center, self.local_cov = self.params, self.cov
+
+    def _describes(self, information: Floats) -> bool:
+        """Tell whether this is the curvature of a peak, and not of a plateau's edge."""
+        if inverse(information) is None:
+            return False
+        axes = 0.05 * np.linalg.inv(np.linalg.cholesky(information))
+        points = np.clip(self.params + np.vstack([axes, -axes]), self.lower, self.upper)
+        return all(abs(self._functions[0](p) - self.value) < 1 for p in points)
 
     def _objective(self, free: Mask) -> Any:
         loglike, score, hessian = self._functions
@@ -99,7 +109,12 @@ class FunctionSurface(Surface):
     def _climb(self, held: Floats, start: Floats) -> tuple[Floats, Optimum]:
         free = np.isnan(held)
         problem = Problem(
-            self._objective(free), 1 / self.steps, free, self.lower, self.upper
+            self._objective(free),
+            1 / self.steps,
+            free,
+            self.lower,
+            self.upper,
+            noise=self._noise,
         )
         end = maximize(problem, np.where(free, start, held))
         return end.params, end

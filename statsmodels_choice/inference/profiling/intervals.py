@@ -46,7 +46,7 @@ def _adjusted(surface: Surface, position: int) -> Surface:
     at = [position]
     bounds = surface.lower[at], surface.upper[at]
     out = FunctionSurface(
-        (loglike, None, None), ray.origin, surface.index[at], bounds, True
+        (loglike, None, None), ray.origin, surface.index[at], bounds, derived=True
     )
     if not out.regular:
         raise ValueError(
