@@ -36,7 +36,8 @@ def gamma_index(rng, n=7, index=3.0):
     a = optimize.brentq(
         lambda a: np.log(a / mean) + mean_log - special.psi(a), 1e-2, 1e6
     )
-    res = smc.Likelihood(loglike, {"index": a, "scale": mean / a})
+    positive = {"index": (0, None), "scale": (0, None)}
+    res = smc.Likelihood(loglike, {"index": a, "scale": mean / a}, bounds=positive)
     return covers(res, "index", index) + covers(res, "index", index, adjusted=True)
 
 

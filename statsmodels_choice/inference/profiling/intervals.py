@@ -226,6 +226,7 @@ def profile_conf_int(
     method : {"pade", "profile"}, default "pade"
         ``"profile"`` finds each limit by refitting. ``"pade"`` needs no refit: it
         solves the profile's [2, 2] Padé approximant and checks the likelihood there.
+        (One refit settles the check if a single evaluation cannot.)
         A limit that is missing, past a pole or a bound, or off, is found exactly.
     names : list, optional
         The parameters, by name or position. The default is all.
