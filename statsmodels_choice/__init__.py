@@ -1,18 +1,22 @@
 """Discrete choice models and heterogeneity analysis for statsmodels."""
 
 from .data.reshape import wide_to_long
+from .data.weighting import choice_based_weights
 from .exceptions import (
     ChoiceDataError,
     ChoiceDataWarning,
     IdentificationError,
     InferenceWarning,
 )
+from .inference.comparison import compare, nonnested_test
 from .inference.lrtest import lr_test
 from .inference.profiling.intervals import profile, profile_conf_int
 from .inference.profiling.pade import PadeApproximant
 from .inference.profiling.region import confidence_region
 from .inference.profiling.sources import Likelihood
 from .models.firth import ConditionalLogitFirth
+from .models.latent.model import LatentClassMNL
+from .models.latent.selection import class_count_test, select_classes
 from .models.logit import ConditionalLogit
 from .models.regret.attributes import pure_regret_attributes
 from .models.regret.model import RRMLogit
@@ -29,16 +33,22 @@ __all__ = [
     "ConditionalLogitFirth",
     "IdentificationError",
     "InferenceWarning",
+    "LatentClassMNL",
     "Likelihood",
     "PadeApproximant",
     "RRMLogit",
     "check_separation",
+    "choice_based_weights",
+    "class_count_test",
+    "compare",
     "confidence_region",
     "load",
     "lr_test",
+    "nonnested_test",
     "profile",
     "profile_conf_int",
     "pure_regret_attributes",
+    "select_classes",
     "simulate_choices",
     "wide_to_long",
 ]

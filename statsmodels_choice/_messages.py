@@ -3,10 +3,14 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
+
+_CONTEXT = ContextVar("prefix", default="")
 
 
 def _plain(item: Any) -> Any:
@@ -44,6 +48,15 @@ def check_option(name: str, value: Any, allowed: Collection[Any]) -> None:
         )
 
 
+def check_count(value: Any, name: str, low: int, high: float = np.inf) -> None:
+    """Refuse anything but a whole number in a range."""
+    if not (isinstance(value, int | np.integer) and low <= value <= high):
+        upto = "" if np.isinf(high) else f" to {high:,}"
+        raise ValueError(
+            f"{name} must be a whole number from {low}{upto}, not {value!r}."
+        )
+
+
 def check_alpha(alpha: float) -> None:
     """Refuse a significance level outside (0, 1)."""
     if not 0 < alpha < 1:
@@ -52,8 +65,19 @@ def check_alpha(alpha: float) -> None:
         )
 
 
+@contextmanager
+def warning_context(prefix: str) -> Iterator[None]:
+    """Begin each of the package's warnings with a prefix."""
+    token = _CONTEXT.set(prefix)
+    try:
+        yield
+    finally:
+        _CONTEXT.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first line of the stack that belongs to the user."""
+    message = _CONTEXT.get() + message
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("statsmodels"):
         frame, level = frame.f_back, level + 1

@@ -1,12 +1,13 @@
 """Checked choice data, and the facts about them that a result keeps."""
 
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._typing import Floats, Ints, Mask
+from .._typing import Array, Floats, Ints, Mask
 from . import columns as col
 from .design import Design
 from .plain import pack_frame, pack_index, unpack_frame, unpack_index
@@ -59,6 +60,9 @@ class ChoiceData:
     exog : ndarray, shape (rows, columns)
     chosen, alt, offset : ndarray of shape (rows,), or None
     panel, weights, freq : ndarray of shape (sets,), or None
+    alt_labels : list
+        What the codes in `alt` stand for.
+    traits : ndarray of shape (respondents, columns), or None
     """
 
     frame: pd.DataFrame
@@ -74,6 +78,19 @@ class ChoiceData:
     weights: Floats | None = None
     freq: Floats | None = None
     notes: list[str] = field(default_factory=list)
+    alt_labels: list[Any] = field(default_factory=list)
+    traits: Floats | None = None
+
+    @cached_property
+    def people(self) -> Sets:
+        """The respondent of each set; without a panel, each set is its own."""
+        if self.panel is None:
+            return Sets(np.arange(len(self.sets)), self.sets.labels)
+        return self.sets.respondents(self.panel)
+
+    def values(self, name: Any, role: str) -> pd.Series:
+        """Return a column of the input on the rows that are used."""
+        return col.take(col.column(self.frame, name, role), self.rows)
 
     @property
     def index(self) -> pd.Index:
@@ -88,14 +105,19 @@ class ChoiceData:
             return self.freq if self.weights is None else self.weights
         return self.weights * self.freq
 
-    def on_input(self, values: Floats, others: Any, name: str) -> pd.Series:
-        """Put a value per used row on the input's index; `others` fills the rest."""
-        out = np.empty(len(self.frame))
-        out[self.scope] = others
+    def on_input(self, values: Array, others: Any, name: Any) -> Any:
+        """Put a value per used row on the input's index; `others` fills the rest.
+
+        Values with a second axis give a DataFrame, whose columns `name` lists.
+        """
+        out = np.empty((len(self.frame), *values.shape[1:]))
+        out.T[..., self.scope] = others
         out[self.rows] = values
         index = self.frame.index
         if len(self.scope) < len(index):
             out, index = out[self.scope], index[self.scope]
+        if out.ndim > 1:
+            return pd.DataFrame(out, index, name)
         return pd.Series(out, index=index, name=name)
 
     def set_groups(self, value: Any, role: str) -> Ints:
@@ -139,7 +161,7 @@ class Facts:
     smallest: int
     largest: int
     llnull: float
-    weighted: bool
+    mean_weight: float | None
     offset_total: float | None
     totals: dict[str, tuple[float, float]]
     notes: list[str]
@@ -167,13 +189,20 @@ class Facts:
             smallest=int(sizes.min()),
             largest=int(sizes.max()),
             llnull=-float((weight * np.log(sizes)).sum()),
-            weighted=data.weights is not None,
+            mean_weight=None
+            if data.weights is None
+            else float(weight.sum() / freq.sum()),
             offset_total=None
             if data.offset is None
             else float(data.offset[picked] @ picked_weight),
             totals=totals,
             notes=data.notes,
         )
+
+    @property
+    def weighted(self) -> bool:
+        """Whether there are sampling weights."""
+        return self.mean_weight is not None
 
     def same_offset(self, other: "Facts") -> bool:
         """Tell whether two samples have the same offset, or none."""

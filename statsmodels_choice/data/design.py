@@ -17,10 +17,12 @@ from .formula import (
     BY_ALTERNATIVE,
     BY_PERSON,
     GENERIC,
+    TRAITS,
     Term,
     check_width,
     code_terms,
     parse,
+    parse_traits,
 )
 
 
@@ -43,22 +45,29 @@ class Design:
     terms: list[Term] = field(default_factory=list)
     alternatives: list[Any] = field(default_factory=list)
     base: int = 0
+    trait_parts: list[list[str]] = field(default_factory=list)
+    trait_terms: list[Term] = field(default_factory=list)
 
     @classmethod
     def from_formula(
-        cls, formula: str, frame: pd.DataFrame, namespace: Any
+        cls, formula: str, frame: pd.DataFrame, namespace: Any, traits: Any = None
     ) -> "Design":
         """Read the right-hand side of a formula against a frame."""
         _, parts = parse(formula)
-        names = dict.fromkeys(n for part in parts for term in part for n in term)
+        extra = [] if traits is None else parse_traits(traits)
+        names = dict.fromkeys(n for part in (*parts, extra) for t in part for n in t)
         factors = {name: Factor.bind(name, frame, namespace) for name in names}
-        return cls(formula, factors, parts)
+        return cls(formula, factors, parts, trait_parts=extra)
 
     @classmethod
-    def from_columns(cls, names: list[str]) -> "Design":
-        """Use columns as they are."""
-        factors = {name: Factor(name, "_column0", [name]) for name in names}
-        return cls(None, factors, [[[name] for name in names]])
+    def from_columns(
+        cls, names: list[str], traits: list[str] | None = None
+    ) -> "Design":
+        """Use columns as they are; `traits` get an intercept."""
+        every = [*names, *(traits or [])]
+        factors = {name: Factor(name, "_column0", [name]) for name in every}
+        extra = [] if traits is None else [[], *([name] for name in traits)]
+        return cls(None, factors, [[[name] for name in names]], trait_parts=extra)
 
     @property
     def by_alternative(self) -> bool:
@@ -86,6 +95,8 @@ class Design:
             for part, terms in enumerate(self.parts)
             for term in code_terms(part, terms, self.factors)
         ]
+        if self.trait_parts:
+            self.trait_terms = code_terms(TRAITS, self.trait_parts, self.factors)
         if base is not None and not self.has_base:
             warn(
                 f"base={base!r} has no effect: only the formula's second part has a "
@@ -163,6 +174,22 @@ class Design:
             out[:, position] = value
         return out
 
+    @property
+    def trait_names(self) -> list[str]:
+        """The names of the columns that describe respondents."""
+        return [name for term in self.trait_terms for name in term.columns]
+
+    def trait_matrix(self, values: dict[str, Array], n_rows: int) -> Floats:
+        """Assemble those columns, on every row."""
+        terms = self.trait_terms
+        with np.errstate(all="ignore"):
+            out = [
+                t.column(i, values, n_rows)
+                for t in terms
+                for i in range(len(t.columns))
+            ]
+        return np.array(out).reshape(len(out), n_rows).T
+
     def _alternative_codes(self, alt: pd.Series) -> Ints | None:
         if not self.by_alternative:
             return None
@@ -184,5 +211,7 @@ class Design:
     def unpack(cls, state: dict[str, Any]) -> "Design":
         """Rebuild what `pack` took apart."""
         factors = {name: Factor(**item) for name, item in state["factors"].items()}
-        terms = [Term(**item) for item in state["terms"]]
-        return cls(**{**state, "factors": factors, "terms": terms})
+        terms = {
+            k: [Term(**item) for item in state[k]] for k in ("terms", "trait_terms")
+        }
+        return cls(**{**state, "factors": factors, **terms})

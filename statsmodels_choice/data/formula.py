@@ -14,7 +14,7 @@ from ..exceptions import ChoiceDataError, IdentificationError
 from .factors import Factor
 
 MAX_COLUMNS = 2_000
-GENERIC, BY_PERSON, BY_ALTERNATIVE = range(3)
+GENERIC, BY_PERSON, BY_ALTERNATIVE, TRAITS = range(4)
 
 
 def _split(text: str, mark: str) -> list[str]:
@@ -59,6 +59,21 @@ def parse(formula: str) -> tuple[str, list[list[list[str]]]]:
         # A full set of dummies is constant within sets, so code as with an intercept.
         parts.append(names if part == BY_PERSON or [] in names else [[], *names])
     return (sides[0] if len(sides) == 2 else ""), parts
+
+
+def parse_traits(formula: str) -> list[list[str]]:
+    """Return the terms of a formula for respondents' traits, with its intercept."""
+    if not isinstance(formula, str):
+        raise TypeError(
+            "With from_formula, membership must be a formula such as 'income + age'."
+        )
+    text = formula.strip().removeprefix("~")
+    if len(_split(text, "|")) > 1 or len(_split(text, "~")) > 1:
+        raise ChoiceDataError(
+            f"membership={formula!r} must be one part with no response, such as "
+            "'income + age'."
+        )
+    return parse(f"0 | {text}")[1][BY_PERSON]
 
 
 @dataclass
@@ -113,19 +128,21 @@ def code_terms(
         (info,) = patsy.design_matrix_builders([described], lambda: [data], 0)
     except patsy.PatsyError as error:
         raise ChoiceDataError(f"The formula cannot be coded: {error}") from None
-    coded = []
+    coded, constant = [], "ASC" if part == BY_PERSON else "Intercept"
     for term, subterms in (info.term_codings or {}).items():
-        if not term.factors and part != BY_PERSON:
+        if not term.factors and part not in (BY_PERSON, TRAITS):
             continue
         products = [p for subterm in subterms for p in _products(subterm, factors)]
         if subterms and not products:
             raise IdentificationError(
-                f"{term.name()!r} has a single level, so it is constant within every "
-                "choice set and has no effect to estimate. Remove it."
+                f"{term.name()!r} has a single level, so it is constant and "
+                "has no effect to estimate. Remove it."
             )
-        columns = info.column_names[info.term_slices[term]] if term.factors else ["ASC"]
+        columns = (
+            info.column_names[info.term_slices[term]] if term.factors else [constant]
+        )
         if products:
-            name = term.name() if term.factors else "ASC"
+            name = term.name() if term.factors else constant
             coded.append(Term(name, part, columns, products))
     return coded
 

@@ -71,6 +71,19 @@ def check_identified(
     return root * length / np.sqrt(n_pairs)
 
 
+def check_traits(traits: Floats, names: list[str]) -> Floats:
+    """Refuse collinear traits of respondents; return their triangular root."""
+    length = np.linalg.norm(traits, axis=0)
+    if not length.all():
+        raise IdentificationError(
+            f"The membership covariate {names[length.argmin()]!r} is zero for "
+            "everyone. Remove it."
+        )
+    root = triangular_root([traits / length], len(names))
+    _refuse_collinear(root, names, "across respondents")
+    return root * length / np.sqrt(len(traits))
+
+
 def _refuse_outliers(flat: list[Floats], length: Floats, columns: list[Column]) -> None:
     """Refuse a value so large that all others are rounding error beside it."""
     step = max(1, sum(piece.shape[1] for piece in flat) // 2_000)
@@ -113,7 +126,9 @@ def _refuse_constant(
     )
 
 
-def _refuse_collinear(root: Floats, names: list[str]) -> None:
+def _refuse_collinear(
+    root: Floats, names: list[str], where: str = "within choice sets"
+) -> None:
     redundant = np.flatnonzero(np.abs(np.diag(root)) < _COLLINEAR)
     if not len(redundant):
         return
@@ -130,6 +145,6 @@ def _refuse_collinear(root: Floats, names: list[str]) -> None:
         root = upper_factor(np.delete(root, j, axis=1))
         redundant = np.flatnonzero(np.abs(np.diag(root)) < _COLLINEAR)
     raise IdentificationError(
-        f"Terms are collinear within choice sets: {'; '.join(relations)}. Remove one "
+        f"Terms are collinear {where}: {'; '.join(relations)}. Remove one "
         "term of each such group."
     )

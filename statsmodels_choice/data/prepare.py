@@ -1,5 +1,6 @@
 """Select, check and code the rows of a frame, for estimation or for prediction."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -307,6 +308,7 @@ class _Reader:
         if "panel" in self.given:
             codes = col.encode(col.take(self.given["panel"], positions))[0]
             per_set["panel"] = sets.any_value(codes)
+        traits = _traits(design, values, sets, per_set.get("panel"))
         notes = self._drop_notes()
         for note in notes:
             warn(note, ChoiceDataWarning)
@@ -328,7 +330,25 @@ class _Reader:
             weights=per_set.get("weights"),
             freq=per_set.get("freq_weights"),
             notes=notes,
+            alt_labels=labels.tolist(),
+            traits=traits,
         )
+
+
+def _traits(
+    design: Design, values: dict[str, Array], sets: Sets, panel: Ints | None
+) -> Floats | None:
+    """Reduce the columns that describe respondents to a row for each."""
+    if not design.trait_terms:
+        return None
+    people = sets
+    if panel is not None:
+        people = replace(sets.respondents(panel), codes=panel[sets.codes])
+    matrix, out = design.trait_matrix(values, len(sets.codes)), []
+    for name, value in zip(design.trait_names, matrix.T, strict=True):
+        _refuse_infinite(sets, ~np.isfinite(value), repr(name))
+        out.append(people.shared_value(value, f"The membership covariate {name!r}"))
+    return np.column_stack(out)
 
 
 def _refuse_infinite(sets: Sets, rows: Mask, name: str) -> None:

@@ -25,6 +25,7 @@ class Sets:
 
     codes: Ints
     labels: pd.Index
+    noun: str = "choice set"
 
     @classmethod
     def from_ids(cls, ids: list[pd.Series]) -> "Sets":
@@ -62,6 +63,11 @@ class Sets:
         left = self.tally(rows) > 0
         return Sets((np.cumsum(left) - 1)[self.codes[rows]], self.labels[left])
 
+    def respondents(self, panel: Ints) -> "Sets":
+        """Group the sets by their respondent, the first level of their ids."""
+        first = np.flatnonzero(np.diff(panel, prepend=-1))
+        return Sets(panel, self.labels.get_level_values(0)[first], "respondent")
+
     def any_value(self, values: Array) -> Array:
         """Take the value of one row from each set."""
         out = np.zeros(len(self), dtype=values.dtype)
@@ -77,7 +83,7 @@ class Sets:
         self.refuse(
             self.varying(values),
             f"{role} varies within",
-            "It describes a whole set: repeat one value on each of the set's rows.",
+            f"It describes a whole {self.noun}: repeat one value on each of its rows.",
         )
         return self.any_value(values)
 
@@ -86,7 +92,7 @@ class Sets:
         first: Any = self.labels[np.flatnonzero(marked)[:6]]
         names = [str(name) for name in self.labels.names if name is not None]
         key = ", ".join(names) if len(names) == self.labels.nlevels else "id"
-        return f"{count(int(marked.sum()), 'choice set')} ({key}: {listing(first)})"
+        return f"{count(int(marked.sum()), self.noun)} ({key}: {listing(first)})"
 
     def refuse(self, marked: Mask, problem: str, remedy: str) -> None:
         """Raise if any set is marked."""

@@ -51,6 +51,7 @@ def read_formula(
     keywords: dict[str, Any],
     options: Options,
     with_response: bool = True,
+    traits: Any = None,
 ) -> Source:
     """Read a frame through a formula."""
     frame = col.as_frame(data)
@@ -69,13 +70,17 @@ def read_formula(
             response = col.column(frame, np.asarray(values), name).rename(name)
             for source in factor.required:
                 response = response.mask(col.column(frame, source, name).isna())
-    design = Design.from_formula(formula, frame, namespace)
+    design = Design.from_formula(formula, frame, namespace, traits)
     prepared = prepare(frame, design, keywords, response, options)
     return Source(Spec(design, name, _names(frame, keywords)), prepared)
 
 
 def read_arrays(
-    endog: Any, exog: Any, keywords: dict[str, Any], options: Options
+    endog: Any,
+    exog: Any,
+    keywords: dict[str, Any],
+    options: Options,
+    traits: Any = None,
 ) -> Source:
     """Read a response and a ready design matrix."""
     if options.base is not None:
@@ -89,10 +94,29 @@ def read_arrays(
         frame.index = endog.index
     response = col.column(frame, endog, "endog")
     response = response.rename("y" if response.name is None else str(response.name))
-    design = Design.from_columns(list(frame.columns))
+    columns = list(frame.columns)
+    design = Design.from_columns(columns, _join_traits(frame, traits))
     prepared = prepare(frame, design, keywords, response, options)
     names = _names(frame, keywords)
     return Source(Spec(design, str(response.name), names), prepared)
+
+
+def _join_traits(frame: pd.DataFrame, traits: Any) -> list[str] | None:
+    """Add an array of respondents' traits to the frame, and return their names."""
+    if isinstance(traits, str) and traits != "1":
+        raise TypeError(
+            "With arrays, membership is an array or a DataFrame with a row for each "
+            "row of exog. For a formula use from_formula."
+        )
+    if traits is None or isinstance(traits, str):
+        return None if traits is None else []
+    names = []
+    for i, series in enumerate(col.columns(frame, traits, "membership"), 1):
+        names.append(f"z{i}" if series.name is None else str(series.name))
+        if names[-1] in frame:
+            raise ChoiceDataError(f"exog and membership both have {names[-1]!r}.")
+        frame[names[-1]] = col.as_floats(series, repr(names[-1]))
+    return names
 
 
 def _numeric_frame(exog: Any, names: list[str] | None = None) -> pd.DataFrame:
@@ -132,17 +156,35 @@ def _names(frame: pd.DataFrame, keywords: dict[str, Any]) -> dict[str, Any]:
     return {key: name_of(value) for key, value in keywords.items() if value is not None}
 
 
-def read_new(spec: Spec, data: Any, overrides: dict[str, Any]) -> ChoiceData:
-    """Read new data as the estimation data were read; no response is needed."""
-    refuse_unknown(overrides, _FOR_PREDICTION, "predict")
+def read_new(
+    spec: Spec,
+    data: Any,
+    overrides: dict[str, Any],
+    weighted: bool = False,
+    answered: bool = False,
+) -> ChoiceData:
+    """Read new data as the estimation data were read.
+
+    Weights are looked for only if `weighted`, and the response only if `answered`.
+    """
+    wanted = KEYWORDS if weighted else _FOR_PREDICTION
+    refuse_unknown(overrides, [*wanted, *["endog"] * answered], "This method")
     if spec.design.formula is None and not isinstance(data, pd.DataFrame):
-        frame = _numeric_frame(data, spec.design.names)
+        frame = _numeric_frame(data, list(spec.design.factors))
     else:
         frame = col.as_frame(data)
         if spec.design.formula is None:
             frame.columns = frame.columns.map(str)
-    keywords = dict(overrides)
-    for key in _FOR_PREDICTION:
+    keywords, response = dict(overrides), None
+    if answered:
+        source = keywords.pop("endog", spec.response)
+        if isinstance(source, str) and not col.has_column(frame, source):
+            raise ChoiceDataError(
+                f"This needs the choices, but the data have no column {source!r}. Add "
+                "it, or pass endog=."
+            )
+        response = col.column(frame, source, "endog").rename(spec.response)
+    for key in wanted:
         if key in overrides or key not in spec.keywords:
             continue
         name = spec.keywords[key]
@@ -158,4 +200,4 @@ def read_new(spec: Spec, data: Any, overrides: dict[str, Any]) -> ChoiceData:
                 f"The model's {key} {cause}, which the new data do not have. "
                 f"Pass {key}= with the new data{waiver}."
             )
-    return prepare(frame, spec.design, keywords)
+    return prepare(frame, spec.design, keywords, response)

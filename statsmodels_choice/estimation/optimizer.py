@@ -63,7 +63,10 @@ class Problem:
 
 @dataclass(frozen=True)
 class Optimum:
-    """Where a search ended. `interior` marks free parameters that are off a bound."""
+    """Where a search ended. `interior` marks free parameters that are off a bound.
+
+    `path` holds the value after each Newton step.
+    """
 
     params: Floats
     value: float
@@ -73,6 +76,7 @@ class Optimum:
     converged: bool
     iterations: int
     message: str
+    path: tuple[float, ...] = ()
 
     @property
     def exhausted(self) -> bool:
@@ -95,7 +99,8 @@ def maximize(
         if disp:
             print(f"{method}: {iterations} iterations")
         end = _newton(problem, params, 200 if finished else 0, disp)
-    return replace(end, iterations=end.iterations + iterations)
+    path = (problem.objective(params, 0)[0], *end.path)
+    return replace(end, iterations=end.iterations + iterations, path=path)
 
 
 def _finite(point: Sequence[Any]) -> bool:
@@ -105,6 +110,7 @@ def _finite(point: Sequence[Any]) -> bool:
 def _newton(problem: Problem, start: Floats, maxiter: int, disp: bool) -> Optimum:
     params, radius, iteration = start.copy(), 10.0, 0
     previous = np.inf, np.inf
+    path: list[float] = []
     point = problem.objective(params, 2)
 
     def stop(converged: bool, message: str) -> Optimum:
@@ -119,6 +125,7 @@ def _newton(problem: Problem, start: Floats, maxiter: int, disp: bool) -> Optimu
             converged,
             iteration,
             message,
+            tuple(path),
         )
 
     if not _finite(point):
@@ -163,6 +170,7 @@ def _newton(problem: Problem, start: Floats, maxiter: int, disp: bool) -> Optimu
             radius = max(radius, 3 * length)
         params, point, iteration = trial, candidate, iteration + 1
         previous = distance, reach
+        path.append(float(point[0]))
 
 
 def _blocked(problem: Problem, params: Floats, direction: Floats) -> Mask:

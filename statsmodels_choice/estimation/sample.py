@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import joblib
 import numpy as np
 
 from .._typing import Floats
-from ..data.blocks import Block
+from ..data.blocks import Block, Cohort
 
 T = TypeVar("T")
 
@@ -39,6 +39,8 @@ class Sample:
         The mean sampling weight, by which the log-likelihood is inflated.
     workers : int
         The number of threads.
+    cohorts : list of Cohort
+        The same sets by respondent, for the models that need that.
     """
 
     blocks: list[Block]
@@ -46,29 +48,33 @@ class Sample:
     root: Floats
     unit: float = 1.0
     workers: int = 1
+    cohorts: list[Cohort] = field(default_factory=list)
 
     @property
     def spread(self) -> Floats:
         """The typical difference within sets, for each column."""
         return np.linalg.norm(self.root, axis=0)
 
-    def map(self, function: Callable[[Block], T]) -> Iterator[T]:
-        """Apply a function to every block, in order."""
+    def map(self, function: Callable[[Any], T], over: Any = None) -> Iterator[T]:
+        """Apply a function to every block, or to each item of `over`, in order."""
+        items = self.blocks if over is None else over
 
-        def quietly(block: Block) -> T:
+        def quietly(block: Any) -> T:
             # Trial points may overflow; callers check their results instead.
             with np.errstate(all="ignore"):
                 return function(block)
 
-        if self.workers == 1 or len(self.blocks) == 1:
-            yield from map(quietly, self.blocks)
+        if self.workers == 1 or len(items) == 1:
+            yield from map(quietly, items)
         else:
             with ThreadPoolExecutor(self.workers) as pool:
-                yield from pool.map(quietly, self.blocks)
+                yield from pool.map(quietly, items)
 
-    def total(self, function: Callable[[Block], tuple[Any, ...]]) -> list[Any]:
+    def total(
+        self, function: Callable[[Any], tuple[Any, ...]], over: Any = None
+    ) -> list[Any]:
         """Add up tuples of arrays in a fixed order, so that threads change nothing."""
-        parts = self.map(function)
+        parts = self.map(function, over)
         sums = list(next(parts))
         with np.errstate(all="ignore"):
             for part in parts:
@@ -104,9 +110,28 @@ class Sample:
                 blocks.append(
                     Block(x, offset, weights[sets], sets, block.rows[:, keep])
                 )
-        return replace(self, blocks=blocks)
+        cohorts = [replace(c, weight=_owner_weights(c, weights)) for c in self.cohorts]
+        return replace(self, blocks=blocks, cohorts=cohorts)
+
+    def per_respondent(self, function: Callable[[Cohort], Floats]) -> Floats:
+        """Collect arrays of shape (..., N) into one of shape (respondents, ...)."""
+        return np.concatenate([values.T for values in self.map(function, self.cohorts)])
 
     def rotated(self, basis: Floats) -> "Sample":
         """Replace the design X by X @ basis."""
-        blocks = [replace(b, x=np.tensordot(basis.T, b.x, 1)) for b in self.blocks]
-        return replace(self, blocks=blocks, root=self.root @ basis)
+
+        def turn(blocks: list[Block]) -> list[Block]:
+            return [replace(b, x=np.tensordot(basis.T, b.x, 1)) for b in blocks]
+
+        cohorts = [replace(c, blocks=turn(c.blocks)) for c in self.cohorts]
+        return replace(
+            self, blocks=turn(self.blocks), root=self.root @ basis, cohorts=cohorts
+        )
+
+
+def _owner_weights(cohort: Cohort, weights: Floats) -> Floats:
+    """Turn weights of sets into those of their respondents."""
+    out = np.empty(len(cohort.people))
+    for block, owner in zip(cohort.blocks, cohort.owners, strict=True):
+        out[owner] = weights[block.sets] / (1 if block.weight is None else block.weight)
+    return out

@@ -19,12 +19,16 @@ class Note(NamedTuple):
 
 
 class Search(NamedTuple):
-    """How to search. Refits that nobody reads set `explain` to False."""
+    """How to search. Refits that nobody reads set `explain` to False.
+
+    `plan` holds what a model's own search needs beyond this.
+    """
 
     method: str = "newton"
     maxiter: int | None = None
     disp: bool = False
     explain: bool = True
+    plan: Any = None
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,7 @@ class Task:
 
     def climb(self, starts: Iterable[Floats]) -> list[Optimum]:
         """Search from each start."""
-        method, maxiter, disp, _ = self.search
+        method, maxiter, disp, *_ = self.search
         return [maximize(self.problem, s, method, maxiter, disp) for s in starts]
 
     def best(self, starts: Iterable[Floats]) -> Optimum:

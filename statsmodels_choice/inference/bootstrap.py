@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
-from .._messages import check_alpha, check_option, warn
+from .._messages import check_alpha, check_count, check_option, warn
 from .._typing import Floats, Ints, Seed
 from ..estimation.sample import n_workers
 from ..estimation.task import Search
@@ -67,6 +67,11 @@ def _units(res: Any, unit: str | None) -> Ints | None:
         usable = (u for u in options.values() if u is not None and u.max() > 0)
         return next(usable, None)
     check_option("unit", unit, ("set", *options))
+    if unit == "set" and res.model._classes and options["respondent"] is not None:
+        raise ValueError(
+            "A respondent's sets share a class, so they cannot be resampled one by "
+            "one. Use unit='respondent'."
+        )
     if unit != "set" and (options[unit] is None or options[unit].max() == 0):
         need = "panel=" if unit == "respondent" else "cov_type='cluster'"
         raise ValueError(
@@ -84,8 +89,7 @@ def bootstrap(
     progress: bool,
 ) -> BootstrapResults:
     """Refit to resamples. Each is a set of weights, so no unit needs a fresh id."""
-    if not isinstance(nrep, int | np.integer) or nrep < 2:
-        raise ValueError(f"nrep must be a whole number from 2, not {nrep!r}.")
+    check_count(nrep, "nrep", 2)
     if not res.converged:
         raise ValueError(
             "The fit did not converge, so there is no estimate to bootstrap. See "

@@ -128,7 +128,7 @@ def lr_test(
     if outside is None:
         notes.append(
             "Whether the full model nests the restricted one could not be checked: "
-            "their rows are gone, or cannot be matched."
+            "their names do not settle it, and their rows could not be compared."
         )
     elif outside:
         doubts.append(
@@ -157,13 +157,24 @@ def _check_comparable(restricted: Any, full: Any, penalized: bool) -> None:
                 "lr_test takes the results of statsmodels_choice's fit(), not "
                 f"{type(res).__name__}."
             )
+    counts = [len(res.model._tastes()) for res in (restricted, full)]
+    if counts[0] != counts[1]:
+        raise ValueError(
+            f"The likelihood ratio of {counts[0]} against {counts[1]} classes is not "
+            "chi-squared. Use class_count_test, a parametric bootstrap."
+        )
     if restricted._penalized != full._penalized:
         raise ValueError(
             "One fit is penalised and the other is not. Use one estimator for both."
         )
-    if penalized and not full._penalized:
+    if penalized and (full.model._classes or not full._penalized):
         raise ValueError("penalized=True is for ConditionalLogitFirth fits.")
-    if difference := restricted.model._facts.difference(full.model._facts):
+    check_same_data(restricted, full)
+
+
+def check_same_data(a: Any, b: Any) -> None:
+    """Refuse two fits whose likelihoods cannot be compared."""
+    if difference := a.model._facts.difference(b.model._facts):
         raise ValueError(
             f"The models were fitted to different data: {difference}. If missing "
             "values dropped sets from one of them, drop those sets from both."

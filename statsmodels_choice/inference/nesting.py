@@ -11,6 +11,15 @@ def not_nested(restricted: Any, full: Any) -> list[str] | None:
     """Name what the full model cannot reproduce; None if that cannot be told."""
     small, large = restricted.model, full.model
     ours, theirs = small._spec.design.names, large._spec.design.names
+    if small._classes or large._classes:
+        # Classes are ordered by share, so only their columns can be compared.
+        traits = [set(m._spec.design.trait_names) for m in (small, large)]
+        inside = set(ours) <= set(theirs) and traits[0] <= traits[1]
+        return (
+            []
+            if inside and not full.fixed and small._facts.same_offset(large._facts)
+            else None
+        )
     used = [name for name in ours if restricted.fixed.get(name) != 0]
     curved = [n for n in used if small._curves_of(n)[0] not in large._curves_of(n)]
     shapes = [

@@ -24,7 +24,7 @@ def delta_errors(
     size = np.sqrt(np.diag(cov))
     if np.isnan(size).any():
         raise ValueError(
-            "Some parameters have no standard error, so predictions have none. Hold "
+            "Some parameters have no standard error, so this quantity has none. Hold "
             "them with fit(fixed=...), or remove their terms."
         )
     safe = np.where(size > 0, size, 1.0)

@@ -144,12 +144,6 @@ class WaldTests(LikelihoodModelResults):
             (matrix, values), cov_p, invcov, use_f, df_constraints, scalar
         )
 
-    def _term_positions(self) -> dict[str, list[int]]:
-        """Map each term, and each parameter outside the design, to its positions."""
-        design, names = self.model._spec.design, self.model.exog_names
-        extra = range(len(design.names), len(names))
-        return design.positions() | {names[i]: [i] for i in extra}
-
     def wald_test_terms(
         self,
         skip_single: bool = False,
@@ -178,7 +172,7 @@ class WaldTests(LikelihoodModelResults):
         eye = np.eye(len(self.params))
         terms = {
             name: free
-            for name, positions in self._term_positions().items()
+            for name, positions in self.model._term_positions().items()
             if (free := [i for i in positions if self._free[i]])
         }
         tests = [(n, eye[p]) for n, p in terms.items() if len(p) > 1 or not skip_single]
@@ -226,8 +220,12 @@ class WaldTests(LikelihoodModelResults):
         statsmodels.stats.contrast.MultiCompResult
             The table is its ``result_frame``.
         """
-        design = self.model._spec.design
-        coded = design.level_codings()
+        if len(self.model._tastes()) > 1:
+            raise NotImplementedError(
+                "Each class has its own differences between levels. Use part_worths, "
+                "or t_test with the classes' parameters."
+            )
+        coded = self.model._spec.design.level_codings()
         if term_name not in coded:
             raise ValueError(
                 f"{term_name!r} is not a categorical main effect in the formula's "

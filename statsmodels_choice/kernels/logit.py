@@ -16,12 +16,15 @@ def utilities(beta: Floats, x: Floats, offset: Floats | None) -> Floats:
 
 
 def softmax(v: Floats) -> tuple[Floats, Floats]:
-    """Return the chosen row's log probability (n,) and the others' probabilities."""
-    top = v.max(axis=0, initial=0.0)
-    p = np.exp(v - top)
-    total = p.sum(axis=0)
+    """Return the chosen row's log probability (n,) and the others' probabilities.
+
+    `v` may have leading axes, such as one for classes.
+    """
+    top = v.max(axis=-2, initial=0.0)
+    p = np.exp(v - top[..., None, :])
+    total = p.sum(axis=-2)
     total += np.exp(-top)
-    p /= total
+    p /= total[..., None, :]
     return -top - np.log(total), p
 
 

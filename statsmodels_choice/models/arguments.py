@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._messages import check_option, listing, suggestion
+from .._messages import check_count, check_option, listing, suggestion
 from .._typing import Floats
 from ..data.dataset import ChoiceData
 from ..data.sources import refuse_unknown
@@ -70,13 +70,13 @@ def check_bounds(
             )
 
 
-def read_search(method: str, maxiter: int | None, disp: Any) -> Search:
+def read_search(
+    method: str, maxiter: int | None, disp: Any, more: tuple[str, ...] = ()
+) -> Search:
     """Check the choice of optimiser."""
-    check_option("method", method, METHODS)
-    if maxiter is not None and (
-        not isinstance(maxiter, int | np.integer) or maxiter < 0
-    ):
-        raise ValueError(f"maxiter must be a whole number from 0, not {maxiter!r}.")
+    check_option("method", method, (*more, *METHODS))
+    if maxiter is not None:
+        check_count(maxiter, "maxiter", 0)
     return Search(method, maxiter, bool(disp))
 
 

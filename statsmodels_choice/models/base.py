@@ -1,6 +1,7 @@
 """What every choice model shares: its data, its likelihood's interface, prediction."""
 
 import inspect
+from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
 from .._messages import check_option
-from .._typing import Floats
+from .._typing import Floats, Ints
 from ..data import sources
 from ..data.blocks import Block, make_blocks
 from ..data.dataset import ChoiceData, Facts, Spec
@@ -31,6 +32,7 @@ class ChoiceModel(GenericLikelihoodModel):
     """
 
     _predictions: ClassVar[tuple[str, ...]] = ("prob", "utility")
+    _classes: list[str] | None = None
 
     def __init_subclass__(cls) -> None:
         storage.register(cls)
@@ -38,7 +40,9 @@ class ChoiceModel(GenericLikelihoodModel):
     def __init__(self, endog: Any, exog: Any = None, **kwargs: Any) -> None:
         keywords, options, own = self._sort_keywords(kwargs)
         if not isinstance(endog, sources.Source):
-            endog = sources.read_arrays(endog, exog, keywords, options)
+            endog = sources.read_arrays(
+                endog, exog, keywords, options, self._traits(own)
+            )
         data = self._adjust(endog.data)
         self._assemble(endog.spec, data, Facts.of(data, endog.spec.design), own)
 
@@ -106,9 +110,10 @@ class ChoiceModel(GenericLikelihoodModel):
         """
         keywords, options, own = cls._sort_keywords({**kwargs, "subset": subset})
         namespace = capture(eval_env, depth=1)
-        return cls(
-            sources.read_formula(formula, data, namespace, keywords, options), **own
+        source = sources.read_formula(
+            formula, data, namespace, keywords, options, traits=cls._traits(own)
         )
+        return cls(source, **own)
 
     @classmethod
     def _sort_keywords(
@@ -117,6 +122,11 @@ class ChoiceModel(GenericLikelihoodModel):
         own = list(inspect.signature(cls._configure).parameters)[1:]
         sources.refuse_unknown(given, [*sources.DATA_KEYWORDS, *own], cls.__name__)
         return sources.split_keywords(given)
+
+    @classmethod
+    def _traits(cls, own: dict[str, Any]) -> Any:
+        """Return the formula or array of respondents' traits, if the model has one."""
+        return None
 
     def _adjust(self, data: ChoiceData) -> ChoiceData:
         """Change the data as the model requires, once."""
@@ -128,6 +138,10 @@ class ChoiceModel(GenericLikelihoodModel):
     def _blocks(self, data: ChoiceData) -> list[Block]:
         """Lay the data out for the model's kernel."""
         return make_blocks(data)
+
+    def _lay_out(self, data: ChoiceData) -> Sample:
+        """Make a sample that can be summed over, though not yet fitted."""
+        return Sample(self._blocks(data), len(data.sets), np.empty((0, 0)))
 
     def _assemble(
         self, spec: Spec, data: ChoiceData | None, facts: Facts, own: dict[str, Any]
@@ -144,14 +158,10 @@ class ChoiceModel(GenericLikelihoodModel):
         endog = np.empty(0)
         exog: Floats = np.empty((0, len(design.names)))
         if data is not None:
-            blocks = self._blocks(data)
-            root = check_identified(blocks, data.exog, design.columns)
-            unit = (
-                1.0
-                if data.weights is None
-                else np.average(data.weights, weights=data.freq)
-            )
-            self._held = data, Sample(blocks, len(data.sets), root, float(unit))
+            sample = self._lay_out(data)
+            root = check_identified(sample.blocks, data.exog, design.columns)
+            unit = self._facts.mean_weight or 1.0
+            self._held = data, replace(sample, root=root, unit=unit)
             endog, exog = np.asarray(data.chosen, dtype=float), data.exog
         index = None if data is None else data.index
         super().__init__(
@@ -274,7 +284,9 @@ class ChoiceModel(GenericLikelihoodModel):
 
     reduceparams = expandparams
 
-    def _read(self, data: Any, keywords: dict[str, Any]) -> tuple[ChoiceData, Sample]:
+    def _read(
+        self, data: Any, keywords: dict[str, Any], **needs: bool
+    ) -> tuple[ChoiceData, Sample]:
         """Return the estimation data, or read new data in the same way."""
         if data is None and "exog" in keywords:  # statsmodels' name for it
             data = keywords.pop("exog")
@@ -285,11 +297,40 @@ class ChoiceModel(GenericLikelihoodModel):
                     "new data, and none were passed."
                 )
             return self._require_data()
-        new = sources.read_new(self._spec, data, keywords)
-        return new, Sample(self._blocks(new), len(new.sets), np.empty((0, 0)))
+        new = sources.read_new(self._spec, data, keywords, **needs)
+        return new, self._lay_out(new)
 
     def _probabilities(self, sample: Sample, params: Floats) -> Floats:
         return sample.per_row(lambda b: logit.probabilities(self._utilities(b, params)))
+
+    def _by_class(
+        self, data: ChoiceData, sample: Sample, params: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return each class's prior (sets, C) and probabilities (rows, C)."""
+        return np.ones((len(data.sets), 1)), self._probabilities(sample, params)[
+            :, None
+        ]
+
+    def _tastes(self) -> Ints:
+        """Return the position of each class's coefficient on each column, (C, K)."""
+        return np.arange(len(self._spec.design.names))[None]
+
+    def _curves_of(self, name: str) -> list[str]:
+        """Name how a column enters utility, then the special cases of that."""
+        return ["linear"]
+
+    def _term_positions(self) -> dict[str, list[int]]:
+        """Map each term, and each parameter outside the design, to its positions."""
+        design = self._spec.design
+        extra = range(len(design.names), len(self._names))
+        return design.positions() | {self._names[i]: [i] for i in extra}
+
+    def _log_chances(
+        self, data: ChoiceData, sample: Sample, params: Floats, rng: np.random.Generator
+    ) -> Floats:
+        """Return each row's log probability, given a draw of whatever is latent."""
+        with np.errstate(divide="ignore"):
+            return np.log(self._probabilities(sample, params))
 
     def _row_values(
         self, data: ChoiceData, sample: Sample, params: Floats, which: str
@@ -307,4 +348,7 @@ class ChoiceModel(GenericLikelihoodModel):
         params = self._vector(params)
         read, sample = self._read(data, keywords)
         values = self._row_values(read, sample, params, which)
-        return read.on_input(values, read.settled if which == "prob" else np.nan, which)
+        others = read.settled if which in ("prob", "by_class") else np.nan
+        return read.on_input(
+            values, others, self._classes if values.ndim > 1 else which
+        )

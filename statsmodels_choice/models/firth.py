@@ -92,12 +92,12 @@ class ConditionalLogitFirth(ConditionalLogit):
 
     def _objective(self, sample: Sample, params: Floats, order: int) -> list[Any]:
         plain = logit_objective(sample, params, 2)
-        penalty = _penalty(sample, params, -plain[2], order)
+        penalty = jeffreys_penalty(sample, params, -plain[2], order)
         return [a + b for a, b in zip(plain, penalty, strict=False)]
 
     def _penalty_share(self, sample: Sample, params: Floats, order: int) -> Any:
         information = -logit_objective(sample, params, 2)[2]
-        return _penalty(sample, params, information, order)[order] / self.nobs
+        return jeffreys_penalty(sample, params, information, order)[order] / self.nobs
 
     def _set_loglikes(self, sample: Sample, params: Floats) -> Floats:
         share = self._penalty_share(sample, params, 0)
@@ -171,7 +171,7 @@ class ConditionalLogitFirth(ConditionalLogit):
         return notes
 
 
-def _penalty(
+def jeffreys_penalty(
     sample: Sample, params: Floats, information: Floats, order: int
 ) -> list[Any]:
     """Return ½ log det M and its first `order` derivatives."""

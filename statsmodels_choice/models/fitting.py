@@ -80,6 +80,17 @@ class LikelihoodChoiceModel(ChoiceModel):
             ``mle_retvals["converged"]`` is true only at a verified optimum.
         """
         search = arguments.read_search(method, maxiter, disp)
+        return self._fit(search, start_params, cov_type, cov_kwds, fixed, n_jobs)
+
+    def _fit(
+        self,
+        search: Search,
+        start_params: Any,
+        cov_type: str | None,
+        cov_kwds: Mapping[str, Any] | None,
+        fixed: Mapping[str, float] | None,
+        n_jobs: int | None,
+    ) -> ChoiceResultsWrapper:
         cov_type, sampling, cluster_name = arguments.read_covariance(
             self._data,
             cov_type,
@@ -87,7 +98,7 @@ class LikelihoodChoiceModel(ChoiceModel):
             tuple(self._cov_types),
             self._spec.keywords.get("panel"),
         )
-        names, start = self._names, None
+        names, start, units = self._names, None, self._by_contribution(sampling)
         held = arguments.named_values({} if fixed is None else fixed, names, "fixed")
         arguments.check_bounds(held, self._bounds(), names, "fixed")
         if start_params is not None:
@@ -103,7 +114,7 @@ class LikelihoodChoiceModel(ChoiceModel):
                 "start_params, fixed and offset for values far out of scale."
             )
         bread = self._bread(estimate)
-        cov = self._covariance(estimate, bread, cov_type, sampling)
+        cov = self._covariance(estimate, bread, cov_type, units)
         notes = estimate.notes + self._fit_notes(estimate, cov, cov_type, sampling)
         for note in notes:
             if note.category is not None:
@@ -127,7 +138,11 @@ class LikelihoodChoiceModel(ChoiceModel):
                 if estimate.undetermined is not None
                 else estimate.optimum.message,
             },
-            settings={"optimizer": method, "maxiter": maxiter, "start_params": start},
+            settings={
+                "optimizer": search.method,
+                "maxiter": search.maxiter,
+                "start_params": start,
+            },
             notes=[note.text for note in notes],
             extras=estimate.extras,
         )
@@ -146,9 +161,9 @@ class LikelihoodChoiceModel(ChoiceModel):
         """Mark the design's columns that enter utility as column times coefficient."""
         return np.ones(len(self._spec.design.names), dtype=bool)
 
-    def _curves_of(self, name: str) -> list[str]:
-        """Name how a column enters utility, then the special cases of that."""
-        return ["linear"]
+    def _by_contribution(self, sampling: Sampling) -> Sampling:
+        """Restate the sampling for the rows of `_set_scores`."""
+        return sampling
 
     def _estimate(
         self, sample: Sample, held: Floats, start: Floats | None, search: Search

@@ -13,6 +13,7 @@ from statsmodels.base.model import (
 
 from .._messages import check_alpha, check_option
 from .._typing import Floats, Mask, Seed
+from ..effects.methods import Effects
 from ..estimation import covariance
 from ..estimation.linalg import inverse
 from ..inference import bootstrap, lrtest
@@ -24,7 +25,7 @@ from .record import Record
 from .tables import Summary, Summary2
 
 
-class ChoiceResults(WaldTests, GenericLikelihoodModelResults):
+class ChoiceResults(Effects, WaldTests, GenericLikelihoodModelResults):
     """The results of a choice model.
 
     Attributes
@@ -52,7 +53,7 @@ class ChoiceResults(WaldTests, GenericLikelihoodModelResults):
 
     _title = "Choice Model"
     _method = "Maximum Likelihood"
-    _penalized: ClassVar[bool] = False
+    _penalized = False
     model: Any
 
     def __init__(self, model: Any, record: Record) -> None:
@@ -204,15 +205,34 @@ class ChoiceResults(WaldTests, GenericLikelihoodModelResults):
         read, sample = model._read(data, keywords)
 
         def probabilities(params: Floats) -> Floats:
-            return model._probabilities(sample, params)
+            return model._row_values(read, sample, params, "prob")
 
-        cov, edge = self._record.cov.copy(), self._record.on_bound
-        cov[edge] = cov[:, edge] = 0
-        se = delta_errors(probabilities, self.params, cov, model._bounds())
+        se = self._delta_errors(probabilities)
         return Prediction(
             read.on_input(probabilities(self.params), read.settled, "prob"),
             read.on_input(se, 0 * read.settled, "se"),
         )
+
+    @property
+    def _known_cov(self) -> Floats:
+        """The covariance, taking a parameter on its bound as known."""
+        cov, edge = self._record.cov.copy(), self._record.on_bound
+        cov[edge] = cov[:, edge] = 0
+        return cov
+
+    def _delta_errors(self, function: Any, cov: Floats | None = None) -> Floats:
+        cov = self._known_cov if cov is None else cov
+        return delta_errors(function, self.params, cov, self.model._bounds())
+
+    @property
+    def _n_independent(self) -> int:
+        """The number of independent observations, for BIC."""
+        return self.nobs
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion."""
+        return float(self.df_model * np.log(self._n_independent) - 2 * self.llf)
 
     def bootstrap(
         self,
@@ -250,7 +270,9 @@ class ChoiceResults(WaldTests, GenericLikelihoodModelResults):
         data, known = self.model._data, np.diag(self._record.model_cov) > 0
         block, cov = np.ix_(known, known), self._record.model_cov.copy()
         scores = self.model._set_scores(self.model._sample, self.params)[:, known]
-        sampling = covariance.Sampling(data.weights, data.freq)
+        sampling = self.model._by_contribution(
+            covariance.Sampling(data.weights, data.freq)
+        )
         meat = covariance.score_products(cov_type, scores, sampling)
         found = inverse(meat) if cov_type == "opg" else cov[block] @ meat @ cov[block]
         cov[block] = np.nan if found is None else found
@@ -275,6 +297,14 @@ class ChoiceResults(WaldTests, GenericLikelihoodModelResults):
 
     def _likelihoods(self) -> dict[str, float]:
         return {"Log-Likelihood:": self.llf}
+
+    def _more_facts(self) -> tuple[list[tuple[str, str]], list[tuple[str, str]]]:
+        """Return more entries for the two columns that head the summary."""
+        return [], []
+
+    def _sections(self) -> dict[str | None, dict[int, str]]:
+        """Split the coefficients' table: by title, the positions and their labels."""
+        return {None: dict(enumerate(self.model.exog_names))}
 
     def _extra_tables(self) -> dict[str, list[list[str]]]:
         """Return more tables for the summary, by title; the first row is a header."""

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._typing import Seed
+from .._typing import Floats, Mask, Seed
 from ..data import sources
 from ..data.namespace import capture
+from ..data.sets import Sets
 from .arguments import parameter_vector
 from .base import ChoiceModel
 
@@ -42,7 +43,7 @@ def simulate_choices(
     Series
         On the index of the data: 1 on the chosen rows and 0 on the others, or NaN
         throughout a set that was dropped. A set with a frequency weight gets one
-        draw.
+        draw. A latent class model draws one class for each respondent.
 
     Examples
     --------
@@ -54,6 +55,7 @@ def simulate_choices(
         params = getattr(model, "params", None)
     if params is None:
         raise TypeError("simulate_choices needs params=, unless it is given results.")
+    rng = np.random.default_rng(seed)
     if isinstance(model, str):
         namespace = capture(keywords.pop("eval_env", None), depth=1)
         columns, options, unknown = sources.split_keywords(keywords)
@@ -62,7 +64,9 @@ def simulate_choices(
             model, data, namespace, columns, options, False
         )
         beta = parameter_vector(params, spec.design.names, "params")
-        utility = read.exog @ beta + (0.0 if read.offset is None else read.offset)
+        utility: Floats = read.exog @ beta + (
+            0.0 if read.offset is None else read.offset
+        )
     else:
         model = getattr(model, "model", model)
         if not isinstance(model, ChoiceModel):
@@ -72,11 +76,17 @@ def simulate_choices(
             )
         read, sample = model._read(data, keywords)
         spec = model._spec
-        with np.errstate(divide="ignore"):
-            utility = np.log(model._probabilities(sample, model._vector(params)))
-    # The largest of utilities plus Gumbel noise has the logit probabilities.
-    noisy = utility + np.random.default_rng(seed).gumbel(size=len(utility))
-    chosen = np.zeros(len(noisy))
-    chosen[np.lexsort((noisy, read.sets.codes))[np.cumsum(read.sets.sizes) - 1]] = 1
+        utility = model._log_chances(read, sample, model._vector(params), rng)
+    chosen = draw(utility, read.sets, rng)
     out = read.on_input(chosen, read.settled, spec.response or "choice")
     return out if out.hasnans else out.astype(int)
+
+
+def draw(utility: Floats, sets: Sets, rng: np.random.Generator) -> Mask:
+    """Mark one row per set. The largest of utility plus Gumbel noise is logit."""
+    noisy, chosen = (
+        utility + rng.gumbel(size=len(utility)),
+        np.zeros(len(utility), bool),
+    )
+    chosen[np.lexsort((noisy, sets.codes))[np.cumsum(sets.sizes) - 1]] = True
+    return chosen

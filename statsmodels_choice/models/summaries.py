@@ -39,7 +39,8 @@ def _facts(res: Any, yname: str | None) -> tuple[list[tuple[str, str]], ...]:
         ("Converged:", str(res.converged)),
         ("Iterations:", str(res.mle_retvals["iterations"])),
     ]
-    return left, right
+    more = res._more_facts()
+    return left + more[0], right + more[1]
 
 
 def _fact_rows(res: Any, yname: str | None) -> list[list[str]]:
@@ -89,7 +90,7 @@ def summary(
     """Build the classic summary."""
     ends = res.conf_int(alpha, ci_method)
     table = _coefficients(res, xname, alpha, ends)
-    rows = [["", *table.columns]]
+    rows = []
     bounded = np.isfinite(res.model._bounds()[0])
     for i, (name, coef, se, z, p, *limits) in enumerate(table.itertuples()):
         rest = [number(se), f"{z:.3f}", f"{p:.3f}", *map(number, limits)]
@@ -106,7 +107,12 @@ def summary(
             rest[1:3] = "", ""  # Zero is on the bound, where a z test does not hold.
         rows.append([name, number(coef), *rest])
     out = Summary(title or f"{res._title} Results", _fact_rows(res, yname))
-    out.add_rows(rows)
+    for caption, labels in res._sections().items():
+        body = [
+            [name if xname is None else rows[i][0], *rows[i][1:]]
+            for i, name in labels.items()
+        ]
+        out.add_rows([["", *table.columns], *body], caption)
     for caption, more in res._extra_tables().items():
         out.add_rows(more, caption)
     out.add_extra_txt(_notes(res, ends, ci_method))

@@ -1,0 +1,1 @@
+"""What a fitted model implies: money values, elasticities, shares."""

@@ -1,0 +1,197 @@
+"""Change one variable, through the formula, for one alternative at a time."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._messages import suggestion
+from .._typing import Floats
+from ..data import columns as col
+from ..data.dataset import ChoiceData, Spec
+from ..exceptions import ChoiceDataError
+
+MAX_ALTERNATIVES = 500
+MAX_LEVELS = 50
+EVERY = "all"
+
+
+class Change(NamedTuple):
+    """Two versions of the data. An effect is their difference times `factor`, by set.
+
+    `values` is the variable in each set where it changed, and zero elsewhere.
+    """
+
+    name: str
+    alternative: Any
+    up: ChoiceData
+    down: ChoiceData
+    factor: Floats
+    values: Floats
+
+
+def variables(spec: Spec) -> list[Any]:
+    """List the columns that the formulas read, except the alternative's label."""
+    names = [name for factor in spec.design.factors.values() for name in factor.inputs]
+    return [name for name in dict.fromkeys(names) if name != spec.keywords.get("alt")]
+
+
+def labels(data: ChoiceData) -> pd.Index:
+    """Return the alternatives, which a table by alternative needs."""
+    if data.alt is None:
+        raise ChoiceDataError(
+            "This is reported by alternative. Name their column with alt=."
+        )
+    return pd.Index(data.alt_labels, tupleize_cols=False)
+
+
+def is_continuous(spec: Spec, name: Any) -> bool:
+    """Tell whether a variable enters some term as a number."""
+    known = variables(spec)
+    if name not in known:
+        raise ValueError(f"The model does not use {name!r}. {suggestion(name, known)}")
+    factors = spec.design.factors.values()
+    return any(name in factor.inputs and factor.levels is None for factor in factors)
+
+
+def _rebuilt(
+    spec: Spec, data: ChoiceData, name: Any, new: Any, numbers_only: bool
+) -> Floats:
+    """Return the design, the traits and the offset side by side, with a new column."""
+    design, n = spec.design, len(data.rows)
+    used = {v for factor in design.factors.values() for v in factor.inputs}
+    old = pd.DataFrame({v: data.values(v, "the formula") for v in used})
+    changed, rows = old.copy(deep=False), np.arange(n)
+    changed[name] = new
+    values = {
+        key: factor.evaluate(
+            old if numbers_only and factor.levels else changed, rows, False
+        )[0]
+        for key, factor in design.factors.items()
+    }
+    alt = None if data.alt is None else pd.Series(labels(data)[data.alt])
+    offset = np.zeros(n) if data.offset is None else data.offset
+    if spec.keywords.get("offset") == name:
+        offset = changed[name].to_numpy(dtype=float)
+    return np.column_stack(
+        [design.matrix(values, alt, n), design.trait_matrix(values, n), offset]
+    )
+
+
+def _side_by_side(data: ChoiceData) -> Floats:
+    n, person = len(data.rows), data.people.codes[data.sets.codes]
+    traits = np.empty((n, 0)) if data.traits is None else data.traits[person]
+    return np.column_stack(
+        [data.exog, traits, np.zeros(n) if data.offset is None else data.offset]
+    )
+
+
+def _with(data: ChoiceData, matrix: Floats) -> ChoiceData:
+    """Undo `_side_by_side`."""
+    k, traits = data.exog.shape[1], None
+    if data.traits is not None:
+        traits = np.empty_like(data.traits)
+        traits[data.people.codes[data.sets.codes]] = matrix[:, k:-1]
+    offset = None if data.offset is None else matrix[:, -1]
+    return replace(
+        data, exog=np.asfortranarray(matrix[:, :k]), traits=traits, offset=offset
+    )
+
+
+def _slope(spec: Spec, data: ChoiceData, name: Any, x: Floats) -> Floats:
+    """Differentiate the design by a variable; categorical terms stay as they are."""
+    spread = x.std() or np.abs(x).max() or 1.0
+    step = 1e-5 * np.where(x == 0, spread, np.clip(spread, 1e-4 * np.abs(x), np.abs(x)))
+
+    def difference(h: Floats, low: float, high: float) -> Floats:
+        up, down = np.minimum(x + h, high), np.maximum(x - h, low)
+        ends = [_rebuilt(spec, data, name, values, True) for values in (up, down)]
+        with np.errstate(all="ignore"):
+            return (ends[0] - ends[1]) / (up - down)[:, None]
+
+    # Splines and roots may not exist beyond the range of the data.
+    for limits in ((-np.inf, np.inf), (x.min(), x.max())):
+        try:
+            fine, coarse = (difference(h, *limits) for h in (step, 2 * step))
+        except ChoiceDataError:
+            continue
+        if (
+            np.abs(fine - coarse) <= 1e-3 * (np.abs(fine) + np.abs(fine).mean(axis=0))
+        ).all():
+            return fine
+    raise ValueError(
+        f"The formula has no derivative in {name!r} at some rows: it jumps, or is "
+        "infinitely steep. Compare shares() under two scenarios instead."
+    )
+
+
+def _targets(data: ChoiceData, codes: Any) -> Iterator[tuple[Any, Any]]:
+    """Yield the rows to change: all if the variable describes sets, else by label."""
+    names = labels(data)
+    if not data.sets.varying(codes).any():
+        yield EVERY, np.ones(len(data.rows), dtype=bool)
+    elif len(names) > MAX_ALTERNATIVES:
+        raise ValueError(
+            f"Effects among {len(names):,} alternatives exceed the limit of "
+            f"{MAX_ALTERNATIVES}. Compare shares() under two scenarios instead."
+        )
+    else:
+        yield from ((name, data.alt == j) for j, name in enumerate(names))
+
+
+def small_changes(spec: Spec, data: ChoiceData, name: Any) -> Iterator[Change]:
+    """Yield the pairs whose differences are derivatives by a numeric variable."""
+    x = col.as_floats(data.values(name, "the formula"), repr(name))
+    whole, slope = _side_by_side(data), _slope(spec, data, name, x)
+    first = data.sets.any_value(np.arange(len(x)))[data.sets.codes]
+    size = (whole - whole[first]).std(axis=0)
+    size = np.where(size > 0, size, whole.std(axis=0))
+    steepness = (np.abs(slope) / np.where(size > 0, size, 1.0)).max(axis=1)
+    targets = list(_targets(data, x))
+    if targets[0][1].all():  # One step for a whole respondent, whose traits it moves.
+        steepness[:] = steepness.max()
+    step = 1e-5 / np.where(steepness > 0, steepness, 1.0)
+    for label, rows in targets:
+        move = slope * (step * rows)[:, None]
+        factor, values = np.zeros((2, len(data.sets)))
+        factor[data.sets.codes[rows]] = 0.5 / step[rows]
+        values[data.sets.codes[rows]] = x[rows]
+        yield Change(
+            name,
+            label,
+            _with(data, whole + move),
+            _with(data, whole - move),
+            factor,
+            values,
+        )
+
+
+def level_changes(spec: Spec, data: ChoiceData, name: Any) -> Iterator[Change]:
+    """Yield the pairs that set a categorical variable to a level and to the first."""
+    series = col.native(data.values(name, "the formula"))
+    codes, levels = col.encode(series)
+    if len(levels) > MAX_LEVELS:
+        raise ValueError(
+            f"{name!r} enters only as categories, and has over {MAX_LEVELS} values. "
+            "Leave it out with variables=, and compare shares() under two scenarios."
+        )
+    whole, ones = _side_by_side(data), np.ones(len(data.sets))
+    designs = (
+        _rebuilt(
+            spec,
+            data,
+            name,
+            series.iloc[np.full(len(codes), np.argmax(codes == i))].array,
+            False,
+        )
+        for i in range(len(levels))
+    )
+    base = next(designs)
+    for level, design in zip(levels[1:], designs, strict=True):
+        for label, rows in _targets(data, codes):
+            up, down = (
+                _with(data, np.where(rows[:, None], d, whole)) for d in (design, base)
+            )
+            yield Change(f"{name}[{level}]", label, up, down, ones, ones)

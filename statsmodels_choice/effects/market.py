@@ -1,0 +1,211 @@
+"""Shares of the alternatives, and how they respond to a variable."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from .._messages import check_alpha, check_option
+from .._typing import Floats
+from ..data.dataset import ChoiceData
+from ..inference.prediction import Prediction
+from . import changes
+
+
+def set_weights(data: ChoiceData) -> Floats:
+    """Return the weight of each set, summing to one."""
+    weights = (
+        np.ones(len(data.sets)) if data.total_weights is None else data.total_weights
+    )
+    return weights / weights.sum()
+
+
+def _totals(data: ChoiceData, values: Floats) -> Floats:
+    """Average (rows, C) over the sets, by alternative: (C, alternatives)."""
+    weight, n = set_weights(data)[data.sets.codes], len(changes.labels(data))
+    return np.array(
+        [np.bincount(np.asarray(data.alt), v * weight, n) for v in values.T]
+    )
+
+
+def _joint(model: Any, data: ChoiceData) -> Callable[[Floats], Floats]:
+    """Return the map from parameters to P(class and row), shape (rows, C)."""
+    sample = model._lay_out(data)
+
+    def joint(params: Floats) -> Floats:
+        prior, within = model._by_class(data, sample, params)
+        return prior[data.sets.codes] * within
+
+    return joint
+
+
+def interval_table(
+    values: Any, se: Floats, index: Any, name: str, alpha: float
+) -> pd.DataFrame:
+    """Tabulate estimates with their errors and normal limits."""
+    check_alpha(alpha)
+    half = stats.norm.isf(alpha / 2) * se
+    columns = {
+        name: values,
+        "se": se,
+        "ci_lower": values - half,
+        "ci_upper": values + half,
+    }
+    return pd.DataFrame(columns, index)
+
+
+def shares(
+    res: Any,
+    data: ChoiceData,
+    baseline: ChoiceData | None,
+    alpha: float | None,
+    by_class: bool,
+) -> Any:
+    """Return predicted shares, or their change from a baseline."""
+    model, scenarios = res.model, [data] if baseline is None else [data, baseline]
+    if by_class and not model._classes:
+        raise ValueError("by_class=True needs a model with classes.")
+    names = changes.labels(data)
+    for other in scenarios[1:]:
+        names = names.append(changes.labels(other).difference(names, sort=False))
+    joints = [_joint(model, scenario) for scenario in scenarios]
+
+    def function(params: Floats) -> Floats:
+        out = np.zeros((len(model._classes) if by_class else 1, len(names)))
+        for scenario, joint, sign in zip(scenarios, joints, (1, -1), strict=False):
+            mass = _totals(scenario, joint(params))
+            mass = mass if by_class else mass.sum(axis=0, keepdims=True)
+            out[:, names.get_indexer(changes.labels(scenario))] += (
+                sign * mass / mass.sum(axis=1, keepdims=True)
+            )
+        return out.ravel()
+
+    values, name = function(res.params), "share" if baseline is None else "change"
+    index = pd.MultiIndex.from_product([model._classes, names]) if by_class else names
+    if alpha is None:
+        if by_class:
+            return pd.DataFrame(values.reshape(-1, len(names)).T, names, model._classes)
+        return pd.Series(values, index, name=name)
+    se = res._delta_errors(function)
+    table = interval_table(values, se, index, name, alpha)
+    if baseline is None:
+        limits = Prediction(table[name].clip(0, 1), table["se"]).conf_int(alpha)
+        table[["ci_lower", "ci_upper"]] = limits.to_numpy()
+    return table
+
+
+def _response(model: Any, change: changes.Change) -> Callable[[Floats], Floats]:
+    """Return the map from parameters to the effect on P(class and row)."""
+    up, down = _joint(model, change.up), _joint(model, change.down)
+    factor = change.factor[change.up.sets.codes, None]
+    return lambda params: (up(params) - down(params)) * factor
+
+
+def elasticities(res: Any, data: ChoiceData, name: Any, level: str) -> pd.DataFrame:
+    """Return elasticities by a variable; see `Effects.elasticities`."""
+    model = res.model
+    check_option("level", level, ("market", "set", "class", "contribution"))
+    if level in ("class", "contribution") and not model._classes:
+        raise ValueError(f"level={level!r} needs a model with classes.")
+    if not changes.is_continuous(model._spec, name):
+        raise ValueError(
+            f"{name!r} enters only as categories, so it has no elasticity. Use "
+            "get_margeff, or compare shares() under two scenarios."
+        )
+    joint, columns = _joint(model, data)(res.params), {}
+    mass = _totals(data, joint)
+    for change in changes.small_changes(model._spec, data, name):
+        moved = (
+            _response(model, change)(res.params) * change.values[data.sets.codes, None]
+        )
+        shift = _totals(data, moved)
+        with np.errstate(all="ignore"):
+            if level == "set":
+                values = moved.sum(axis=1) / joint.sum(axis=1)
+            elif level == "class":
+                values = shift / mass - (shift.sum(axis=1) / mass.sum(axis=1))[:, None]
+            else:
+                values = shift / mass.sum(axis=0)
+        columns[change.alternative] = (
+            values.sum(axis=0) if level == "market" else values.ravel()
+        )
+    index = changes.labels(data).rename("share of")
+    if level == "set":
+        table = data.on_input(
+            np.column_stack(list(columns.values())), np.nan, list(columns)
+        )
+    elif level == "market":
+        table = pd.DataFrame(columns, index)
+    else:
+        pairs = pd.MultiIndex.from_product(
+            [model._classes, index], names=["class", index.name]
+        )
+        table = pd.DataFrame(columns, pairs)
+    return table.rename_axis(columns=f"{name} of")
+
+
+class MarginalEffects:
+    """Average marginal effects on the shares; ``get_margeff`` makes it.
+
+    Attributes
+    ----------
+    margeff, margeff_se, tvalues, pvalues : Series
+        By variable, the alternative for which it changes (``"all"`` for a trait of
+        the set), and the alternative whose share responds.
+    """
+
+    def __init__(self, margeff: pd.Series, se: pd.Series) -> None:
+        self.margeff, self.margeff_se = margeff, se
+        self.tvalues = margeff / se.where(se > 0)
+        self.pvalues = pd.Series(2 * stats.norm.sf(self.tvalues.abs()), se.index)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return columns ``dydx``, ``se``, ``z``, ``pvalue``, ``ci_lower``, ``ci_upper``."""
+        effect, se = self.margeff.to_numpy(), self.margeff_se.to_numpy()
+        table = interval_table(effect, se, self.margeff.index, "dydx", alpha)
+        table.insert(2, "z", self.tvalues.to_numpy())
+        table.insert(3, "pvalue", self.pvalues.to_numpy())
+        return table
+
+    summary = summary_frame
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the limits of level ``1 - alpha``."""
+        return self.summary_frame(alpha).iloc[:, -2:].set_axis([0, 1], axis=1)
+
+    def __repr__(self) -> str:
+        return self.summary_frame().to_string()
+
+
+def marginal_effects(res: Any, data: ChoiceData, names: Any) -> MarginalEffects:
+    """Average each variable's effects over the sets."""
+    model, spec = res.model, res.model._spec
+    names = changes.variables(spec) if names is None else names
+    keys, effects, errors = [], [], []
+    for name in [names] if isinstance(names, str) else names:
+        vary = (
+            changes.small_changes
+            if changes.is_continuous(spec, name)
+            else changes.level_changes
+        )
+        for change in vary(spec, data, name):
+            response = _response(model, change)
+
+            def average(params: Floats, response: Any = response) -> Floats:
+                return _totals(data, response(params)).sum(axis=0)
+
+            keys += [
+                (change.name, change.alternative, label) for label in data.alt_labels
+            ]
+            effects.append(average(res.params))
+            errors.append(res._delta_errors(average))
+    if not keys:
+        raise ValueError("The model has no variable that could change.")
+    index = pd.MultiIndex.from_tuples(
+        keys, names=["variable", "changed for", "share of"]
+    )
+    return MarginalEffects(
+        *(pd.Series(np.concatenate(v), index) for v in (effects, errors))
+    )

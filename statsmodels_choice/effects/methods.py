@@ -1,0 +1,241 @@
+"""The effects of a fitted model, as methods of its results."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._messages import check_option
+from .._typing import Floats, Seed
+from ..data.dataset import ChoiceData
+from ..estimation.sample import Sample
+from . import market, tastes
+
+
+class Effects:
+    """What results can say beyond their coefficients, for every model.
+
+    Where a method takes `data`, the default is the estimation data, and its
+    keywords are those of ``predict`` and also ``weights`` and ``freq_weights``.
+    """
+
+    model: Any
+    params: Floats
+
+    def _scenario(self, data: Any, keywords: dict[str, Any]) -> ChoiceData:
+        return self.model._read(data, keywords, weighted=True)[0]
+
+    def wtp(
+        self,
+        cost: str = "price",
+        method: str = "delta",
+        alpha: float = 0.05,
+        *,
+        n_draws: int = 100_000,
+        seed: Seed = 0,
+    ) -> pd.DataFrame:
+        """Return the willingness to pay for one more unit of each term, -β/β_cost.
+
+        Parameters
+        ----------
+        cost : str, default "price"
+            The term that holds money. It must be the only one that reads its variable.
+        method : {"delta", "fieller", "simulated"}, default "delta"
+            The limits: symmetric; Fieller's, which are infinite if the cost
+            coefficient is not significant; or percentiles of normal draws.
+        alpha : float, default 0.05
+        n_draws, seed
+            For ``"simulated"``.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``wtp``, ``se`` (always the delta method's), ``ci_lower`` and
+            ``ci_upper``; by term, and first by class if there are classes. A bad
+            such as travel time has a negative value.
+        """
+        return tastes.wtp(self, cost, method, alpha, n_draws, seed)
+
+    def part_worths(self, center: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the utility of each level of each attribute in the first part.
+
+        The level that the coding implies is included. A numeric attribute is shown at
+        its values, or at its extremes and quartiles if it has more than twelve.
+
+        Parameters
+        ----------
+        center : bool, default False
+            Whether each attribute's part-worths sum to zero, whatever its coding.
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        DataFrame
+            Columns ``part_worth``, ``se``, ``ci_lower`` and ``ci_upper``; by attribute
+            and level, and first by class if there are classes.
+        """
+        return tastes.part_worths(self, center, alpha)
+
+    def importance(self) -> Any:
+        """Return each attribute's range of part-worths in the data, as a share of all.
+
+        Returns
+        -------
+        Series or DataFrame
+            By attribute, summing to one; a column per class if there are classes.
+        """
+        return tastes.importance(self)
+
+    def shares(
+        self,
+        data: Any = None,
+        alpha: float | None = None,
+        *,
+        baseline: Any = None,
+        by_class: bool = False,
+        **keywords: Any,
+    ) -> Any:
+        """Return the weighted mean probability of each alternative.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            A scenario.
+        alpha : float, optional
+            Give it to get delta-method errors and limits of level ``1 - alpha``.
+        baseline : DataFrame, optional
+            Another scenario, whose shares are subtracted.
+        by_class : bool, default False
+            Whether to give the shares within each class.
+
+        Returns
+        -------
+        Series or DataFrame
+            By alternative. With `alpha`, columns ``share`` (or ``change``), ``se``,
+            ``ci_lower`` and ``ci_upper``.
+        """
+        before = None if baseline is None else self._scenario(baseline, dict(keywords))
+        return market.shares(
+            self, self._scenario(data, keywords), before, alpha, by_class
+        )
+
+    def elasticities(
+        self, variable: str, data: Any = None, level: str = "market", **keywords: Any
+    ) -> pd.DataFrame:
+        """Return own and cross elasticities by a variable, taken through the formula.
+
+        Parameters
+        ----------
+        variable : str
+            A numeric column of the data, however the formulas transform it.
+        data : DataFrame, optional
+        level : {"market", "set", "class", "contribution"}, default "market"
+            The elasticity of the overall shares; of each row's probability; of the
+            shares within each class; or each class's part of the market's.
+
+        Returns
+        -------
+        DataFrame
+            A row per alternative that responds (for ``"set"``, per row of the data)
+            and a column per alternative whose variable changes. A variable that is
+            constant within sets has the one column ``all``.
+        """
+        return market.elasticities(
+            self, self._scenario(data, keywords), variable, level
+        )
+
+    def get_margeff(
+        self,
+        at: str = "overall",
+        *,
+        variables: Any = None,
+        data: Any = None,
+        **keywords: Any,
+    ) -> market.MarginalEffects:
+        """Return average marginal effects on the shares, with delta-method errors.
+
+        A numeric variable gives derivatives; a categorical one, the change from its
+        first level to each other.
+
+        Parameters
+        ----------
+        at : {"overall"}
+            Effects are averaged over the sets. For those at chosen values, pass such
+            a set as `data`.
+        variables : list of str, optional
+            Columns of the data; by default all that the formulas read.
+        data : DataFrame, optional
+
+        Returns
+        -------
+        MarginalEffects
+            With ``margeff``, ``margeff_se`` and ``summary_frame()``.
+        """
+        check_option("at", at, ("overall",))
+        return market.marginal_effects(self, self._scenario(data, keywords), variables)
+
+    def logsum(
+        self, data: Any = None, *, by_class: bool = False, **keywords: Any
+    ) -> Any:
+        """Return the expected maximum utility of each set, log Σ exp(utility).
+
+        Its change, divided by minus the cost coefficient, is consumer surplus.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+        by_class : bool, default False
+            Whether to give a column per class instead of their prior-weighted mean.
+            Surplus needs that, since each class has its own cost coefficient.
+
+        Returns
+        -------
+        Series or DataFrame
+            By the id of the set.
+        """
+        model = self.model
+        if any(
+            model._curves_of(name) != ["linear"] for name in model._spec.design.names
+        ):
+            raise NotImplementedError(
+                "Under regret there is no logsum of utility: improving an alternative "
+                "adds to the regret of the others, so it does not measure welfare."
+            )
+        if by_class and not model._classes:
+            raise ValueError("by_class=True needs a model with classes.")
+        read, sample = model._read(data, keywords)
+        prior, within = model._by_class(read, sample, self.params)
+        utility = read.exog @ self.params[model._tastes()].T
+        utility += 0.0 if read.offset is None else read.offset[:, None]
+        top = pd.DataFrame(utility).groupby(read.sets.codes).max().to_numpy()
+        best = pd.DataFrame(within).groupby(read.sets.codes).max().to_numpy()
+        values = top - np.log(best)
+        if by_class:
+            return pd.DataFrame(values, read.sets.labels, model._classes)
+        return pd.Series((prior * values).sum(axis=1), read.sets.labels, name="logsum")
+
+    def _chances(self, data: ChoiceData, sample: Sample, conditional: Any) -> Floats:
+        if conditional is not False:
+            raise ValueError("conditional needs a model in which respondents differ.")
+        return self.model._row_values(data, sample, self.params, "prob")
+
+    def hit_rate(
+        self, data: Any = None, *, conditional: Any = False, **keywords: Any
+    ) -> float:
+        """Return the weighted share of sets whose likeliest row was chosen.
+
+        Rows that tie for the highest probability share the hit.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            With the response.
+        conditional : bool or DataFrame, default False
+            For latent classes, as in ``predict``.
+        """
+        read, sample = self.model._read(data, keywords, weighted=True, answered=True)
+        chances = pd.Series(self._chances(read, sample, conditional))
+        top = chances.groupby(read.sets.codes).transform("max")
+        leads = (chances >= top * (1 - 1e-12)).to_numpy()
+        hits = read.sets.tally(leads & read.chosen) / read.sets.tally(leads)
+        return float(market.set_weights(read) @ hits)

@@ -1,0 +1,230 @@
+"""What linear coefficients are worth: in money, by level, and against each other."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from .._messages import (
+    check_alpha,
+    check_count,
+    check_option,
+    listing,
+    suggestion,
+    warn,
+)
+from .._typing import Floats, Seed
+from ..data import columns as col
+from ..data.design import Design
+from ..data.formula import GENERIC
+from ..exceptions import InferenceWarning
+from .changes import is_continuous
+from .market import interval_table
+
+_MOST_LEVELS = 12
+
+
+def _inputs(design: Design) -> list[frozenset[Any]]:
+    """Name the variables that each column of the design reads."""
+    return [
+        frozenset(v for f in c.term.products[c.which] for v in design.factors[f].inputs)
+        for c in design.columns
+    ]
+
+
+def _utility_columns(model: Any) -> list[bool]:
+    """Mark the columns whose coefficient is a marginal utility."""
+    mixed = any(model._curves_of(n) != ["linear"] for n in model._spec.design.names)
+    return [
+        model._curves_of(c.name) == ["linear"]
+        and not (mixed and c.term.part != GENERIC)
+        for c in model._spec.design.columns
+    ]
+
+
+def _stacked(model: Any, tables: list[Any]) -> Any:
+    return (
+        pd.concat(tables, keys=model._classes, names=["class"])
+        if model._classes
+        else tables[0]
+    )
+
+
+def _cost_column(model: Any, cost: str) -> int:
+    design = model._spec.design
+    names, inputs = design.names, _inputs(design)
+    through = [n for n, used in zip(names, inputs, strict=True) if cost in used]
+    if cost in names:
+        at = names.index(cost)
+        through = [
+            n for n, used in zip(names, inputs, strict=True) if used >= inputs[at]
+        ]
+    if not through:
+        raise ValueError(f"The model has no term {cost!r}. {suggestion(cost, names)}")
+    if through != [cost]:
+        raise ValueError(
+            f"{cost!r} enters through {listing(through, 8)}, so money has no single "
+            "marginal utility and willingness to pay is not a ratio of coefficients. "
+            "Divide the effects of get_margeff instead."
+        )
+    if not _utility_columns(model)[names.index(cost)]:
+        raise NotImplementedError(
+            f"Under regret the worth of {cost!r} depends on the other alternatives, so "
+            "there is no willingness to pay. It exists among terms listed in linear=."
+        )
+    return names.index(cost)
+
+
+def wtp(
+    res: Any, cost: str, method: str, alpha: float, n_draws: int, seed: Seed
+) -> pd.DataFrame:
+    """Return -β/β_cost with limits; see `Effects.wtp`."""
+    check_option("method", method, ("delta", "fieller", "simulated"))
+    check_alpha(alpha)
+    check_count(n_draws, "n_draws", 100, 10_000_000)
+    model, rng = res.model, np.random.default_rng(seed)
+    at, names = _cost_column(model, cost), model._spec.design.names
+    others = [i for i, ok in enumerate(_utility_columns(model)) if ok and i != at]
+    if not others:
+        raise ValueError(
+            f"No term but {cost!r} has a marginal utility to put a price on."
+        )
+    cov, tables = res._known_cov, []
+    for row in model._tastes():
+        a, b = -res.params[row[others]], res.params[row[at]]
+        if b == 0:
+            raise ValueError(
+                f"{model.exog_names[row[at]]!r} is zero, so money has no worth."
+            )
+        if b > 0:
+            warn(
+                f"{model.exog_names[row[at]]!r} is positive: paying more is preferred, "
+                "so the signs of willingness to pay are reversed.",
+                InferenceWarning,
+            )
+        va, vb, c = (
+            np.diag(cov)[row[others]],
+            cov[row[at], row[at]],
+            -cov[row[others], row[at]],
+        )
+        ratio = a / b
+        se = np.sqrt(np.maximum(va - 2 * ratio * c + ratio**2 * vb, 0)) / abs(b)
+        table = interval_table(ratio, se, [names[i] for i in others], "wtp", alpha)
+        z = stats.norm.isf(alpha / 2)
+        if b * b <= z * z * vb:
+            warn(
+                f"{model.exog_names[row[at]]!r} is not significant at this level, so "
+                "the data put no bounds on willingness to pay. Fieller's limits are "
+                "infinite; the others are too narrow.",
+                InferenceWarning,
+            )
+        if method == "fieller":
+            table[["ci_lower", "ci_upper"]] = _fieller(a, b, va, vb, c, z)
+        elif method == "simulated":
+            table[["ci_lower", "ci_upper"]] = _simulated(
+                a, b, va, vb, c, alpha, rng.normal(size=(2, n_draws))
+            )
+        tables.append(table)
+    return _stacked(model, tables)
+
+
+def _fieller(a: Floats, b: float, va: Floats, vb: float, c: Floats, z: float) -> Floats:
+    """Solve (a - r b)² = z² var(a - r b) for r."""
+    lead, middle = b * b - z * z * vb, a * b - z * z * c
+    if lead <= 0:
+        return np.tile([-np.inf, np.inf], (len(a), 1))
+    half = np.sqrt(np.maximum(middle**2 - lead * (a * a - z * z * va), 0))
+    return np.column_stack([middle - half, middle + half]) / lead
+
+
+def _simulated(
+    a: Floats, b: float, va: Floats, vb: float, c: Floats, alpha: float, normal: Floats
+) -> Floats:
+    """Take percentiles of the ratio of normal draws (Krinsky and Robb)."""
+    sd = np.sqrt(vb)
+    along = c / sd if sd > 0 else 0 * c
+    across, money = np.sqrt(np.maximum(va - along**2, 0)), b + sd * normal[0]
+    return np.array(
+        [
+            np.quantile(
+                (mean + u * normal[0] + v * normal[1]) / money,
+                [alpha / 2, 1 - alpha / 2],
+            )
+            for mean, u, v in zip(a, along, across, strict=True)
+        ]
+    )
+
+
+def _attributes(model: Any) -> dict[Any, list[int]]:
+    """Map each attribute to the first part's columns that read it alone."""
+    design, entangled = model._spec.design, []
+    found: dict[Any, list[int]] = {}
+    if any(model._curves_of(name) != ["linear"] for name in design.names):
+        raise NotImplementedError(
+            "Under regret a level has no worth of its own: it depends on the other "
+            "alternatives. See regret_curves, profundity and elasticities."
+        )
+    inputs = _inputs(design)
+    for i, (column, used) in enumerate(zip(design.columns, inputs, strict=True)):
+        if column.term.part == GENERIC and len(used) == 1:
+            found.setdefault(next(iter(used)), []).append(i)
+    for i, (column, used) in enumerate(zip(design.columns, inputs, strict=True)):
+        plain = any(i in positions for positions in found.values())
+        if not plain and (column.term.part == GENERIC or used & set(found)):
+            entangled.append(column.name)
+    if not found:
+        raise ValueError(
+            "The formula's first part has no attribute with a main effect."
+        )
+    if entangled:
+        warn(
+            f"Only main effects are counted; {listing(entangled)} is left out, so the "
+            "values hold where those terms are zero.",
+            InferenceWarning,
+        )
+    return found
+
+
+def part_worths(res: Any, center: bool, alpha: float) -> pd.DataFrame:
+    """Return the utility of each level; see `Effects.part_worths`."""
+    model, keys, contrasts = res.model, [], []
+    data = model._data
+    for name, positions in _attributes(model).items():
+        codes, levels = col.encode(col.native(data.values(name, "the formula")))
+        shown = np.arange(len(levels))
+        if len(levels) > _MOST_LEVELS and is_continuous(model._spec, name):
+            shown = np.unique(
+                np.quantile(codes[codes >= 0], np.linspace(0, 1, 5), method="nearest")
+            )
+        example = np.zeros(len(levels) + 1, dtype=int)
+        example[codes] = np.arange(len(codes))
+        rows = np.zeros((len(shown), data.exog.shape[1]))
+        rows[:, positions] = data.exog[example[shown]][:, positions]
+        contrasts.append(rows - center * rows.mean(axis=0))
+        keys += [(name, level) for level in levels[shown].tolist()]
+    attribute, level = (
+        pd.Index(v, dtype=object, tupleize_cols=False) for v in zip(*keys, strict=True)
+    )
+    index = pd.MultiIndex.from_arrays([attribute, level], names=["attribute", "level"])
+    tables = []
+    for row in model._tastes():
+        matrix = np.vstack(contrasts) @ np.eye(len(res.params))[row]
+        se = np.sqrt(np.diag(res.cov_params(matrix)).clip(0))
+        tables.append(
+            interval_table(matrix @ res.params, se, index, "part_worth", alpha)
+        )
+    return _stacked(model, tables)
+
+
+def importance(res: Any) -> Any:
+    """Return each attribute's share of the summed ranges of utility."""
+    model = res.model
+    betas, exog = res.params[model._tastes()], model._data.exog
+    ranges = {
+        n: np.ptp(exog[:, p] @ betas[:, p].T, axis=0)
+        for n, p in _attributes(model).items()
+    }
+    table = pd.DataFrame(ranges, model._classes or ["importance"]).T
+    table = table / table.sum()
+    return table if model._classes else table["importance"]

@@ -1,0 +1,303 @@
+"""The results of a latent class model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..._typing import Floats
+from ...data import columns as col
+from ...data.dataset import ChoiceData
+from ...data.formula import check_width
+from ...estimation.sample import Sample
+from ...exceptions import ChoiceDataError
+from ...plots.latent import plot_history
+from ..results import ChoiceResults
+from ..tables import number
+
+
+class LatentClassMNLResults(ChoiceResults):
+    """The results of `LatentClassMNL`; see `ChoiceResults`.
+
+    Classes are labelled ``class1``, ``class2``, ... from the largest share down.
+    ``bic``, ``caic`` and ``icl`` count respondents.
+
+    Attributes
+    ----------
+    n_best : int
+        How many starts reached the best optimum.
+    """
+
+    _title = "Latent Class Logit"
+
+    def __init__(self, model: Any, record: Any) -> None:
+        super().__init__(model, record)
+        self._penalized, self.n_best = bool(model.penalty), record.extras["n_best"]
+        self._method = "Penalized ML" if model.penalty else self._method
+        if "shares" not in record.extras:  # The summary must outlive the data.
+            record.extras.update(self._class_statistics())
+
+    def _class_statistics(self) -> dict[str, Any]:
+        model = self.model
+        weight = model._respondent_weights(model._data)
+
+        def shares(params: Floats) -> Floats:
+            return weight @ model._states(model._sample, params, "prior") / weight.sum()
+
+        cov, at = self._record.cov.copy(), np.unique(model._tastes())
+        cov[at] = cov[:, at] = 0
+        errors = np.full(model.n_classes, np.nan)
+        if np.isfinite(cov).all():
+            errors = self._delta_errors(shares, cov)
+        posterior = model._states(model._sample, self.params, "posterior")
+        doubt = float(weight @ special.entr(posterior).sum(axis=1))
+        return {
+            "shares": shares(self.params),
+            "share_errors": errors,
+            "doubt": doubt,
+            "mass": float(weight.sum()),
+        }
+
+    @property
+    def _n_independent(self) -> int:
+        return self.model._n_people
+
+    @property
+    def llf_penalized(self) -> float:
+        """The maximised objective; without a penalty, ``llf``."""
+        return self._record.objective
+
+    @property
+    def caic(self) -> float:
+        """The consistent AIC: BIC plus the number of free parameters."""
+        return self.bic + self.df_model
+
+    @property
+    def icl(self) -> float:
+        """BIC plus twice the summed entropy of the posteriors."""
+        return self.bic + 2 * self._record.extras["doubt"]
+
+    @property
+    def entropy(self) -> float:
+        """How well the classes can be told apart, from 0 (not at all) to 1."""
+        most = self._record.extras["mass"] * np.log(self.model.n_classes)
+        return 1 - self._record.extras["doubt"] / most if most else 1.0
+
+    def _table(self, values: Floats, membership: bool) -> pd.DataFrame:
+        design, layout = self.model._spec.design, self.model._layout
+        parts = np.split(layout.coefs(values).T, [layout.k])
+        names = design.trait_names if membership else design.names
+        return pd.DataFrame(parts[membership], names, self.model._classes)
+
+    @property
+    def class_params(self) -> pd.DataFrame:
+        """The utility coefficients, a column per class; shared ones are repeated."""
+        return self._table(self.params, False)
+
+    @property
+    def class_bse(self) -> pd.DataFrame:
+        """The standard errors of `class_params`."""
+        return self._table(self.bse, False)
+
+    @property
+    def membership_params(self) -> pd.DataFrame:
+        """The membership coefficients, a column per class; the last is zero."""
+        return self._table(self.params, True)
+
+    @property
+    def membership_bse(self) -> pd.DataFrame:
+        """The standard errors of `membership_params`."""
+        return self._table(self.bse, True)
+
+    @property
+    def class_shares(self) -> pd.Series:
+        """The weighted mean prior of each class."""
+        return pd.Series(
+            self._record.extras["shares"], self.model._classes, name="share"
+        )
+
+    @property
+    def class_shares_bse(self) -> pd.Series:
+        """The delta-method errors of `class_shares`, given the sample's traits."""
+        return pd.Series(
+            self._record.extras["share_errors"], self.model._classes, name="se"
+        )
+
+    def _by_respondent(
+        self, name: str, data: ChoiceData, sample: Sample
+    ) -> pd.DataFrame:
+        values = self.model._states(sample, self.params, name)
+        return pd.DataFrame(values, data.people.labels, self.model._classes)
+
+    def prior(self, data: Any = None, **keywords: Any) -> pd.DataFrame:
+        """Return each respondent's class probabilities, from the traits alone.
+
+        The arguments are those of `predict`. The result has a column per class.
+        """
+        return self._by_respondent("prior", *self.model._read(data, keywords))
+
+    def posterior(self, data: Any = None, **keywords: Any) -> pd.DataFrame:
+        """Return each respondent's class probabilities, given their choices too.
+
+        The arguments are those of `predict`, but new data need the response. The
+        result has a column per class.
+        """
+        if data is not None:  # Only counts bear on a posterior.
+            keywords.setdefault("weights", None)
+        read = self.model._read(data, keywords, weighted=True, answered=True)
+        return self._by_respondent("posterior", *read)
+
+    @property
+    def individual_params(self) -> pd.DataFrame:
+        """Each respondent's posterior mean coefficients."""
+        return self.posterior() @ self.class_params.T
+
+    def class_profiles(self, columns: Any = None) -> pd.DataFrame:
+        """Describe the classes by prior-weighted means of respondents' traits.
+
+        Parameters
+        ----------
+        columns : list of str, optional
+            Columns of the data; by default those that the membership formula reads.
+            One that varies within a respondent is averaged over their rows first.
+
+        Returns
+        -------
+        DataFrame
+            A column per class and ``all``. A categorical trait has a row of shares
+            per level. Missing values are left out of each mean.
+        """
+        data, design = self.model._data, self.model._spec.design
+        if columns is None:
+            used = [name for term in design.trait_parts for name in term]
+            columns = list(
+                dict.fromkeys(n for u in used for n in design.factors[u].inputs)
+            )
+        if not len(columns):
+            raise ValueError(
+                "The model has no membership covariates. Name some columns."
+            )
+        pieces = []
+        for name in [columns] if isinstance(columns, str) else columns:
+            values = col.native(data.values(name, "columns"))
+            if values.dtype.kind in "bif":
+                pieces.append(values.astype(float).rename(name))
+            else:
+                check_width(values.nunique(), repr(name))
+                marks = pd.get_dummies(values, dtype=float).mask(values.isna(), axis=0)
+                pieces.append(marks.rename(columns=lambda v, name=name: f"{name}[{v}]"))
+        means = (
+            pd.concat(pieces, axis=1).groupby(data.people.codes[data.sets.codes]).mean()
+        )
+        weight = (
+            self.prior()
+            .assign(all=1.0)
+            .mul(self.model._respondent_weights(data), axis=0)
+        )
+        weight = weight.reset_index(drop=True)
+        return (means.fillna(0).T @ weight) / (means.notna().T.astype(float) @ weight)
+
+    def predict(
+        self,
+        data: Any = None,
+        which: str = "prob",
+        conditional: Any = False,
+        **keywords: Any,
+    ) -> Any:
+        """Predict the probability of each row.
+
+        Parameters
+        ----------
+        data, **keywords
+            As in `ChoiceResults.predict`.
+        which : {"prob", "by_class"}, default "prob"
+            The mixture over classes, or a DataFrame with a column per class.
+        conditional : bool or DataFrame, default False
+            Whether to weight the classes by each respondent's posterior instead of
+            the prior. True uses the choices of the estimation data; a DataFrame
+            gives past choices of its own. A respondent with no past keeps the prior.
+
+        Returns
+        -------
+        Series or DataFrame
+            On the index of the data.
+        """
+        if conditional is False:
+            return super().predict(data, which, **keywords)
+        if which != "prob":
+            raise ValueError("conditional applies only to which='prob'.")
+        read, sample = self.model._read(data, keywords)
+        return read.on_input(
+            self._chances(read, sample, conditional), read.settled, "prob"
+        )
+
+    def _chances(self, data: ChoiceData, sample: Sample, conditional: Any) -> Floats:
+        if conditional is False:
+            return super()._chances(data, sample, conditional)
+        if data.panel is None:
+            raise ValueError("Conditioning on past choices needs a model with panel=.")
+        past = self.posterior(None if conditional is True else conditional)
+        found = past.index.get_indexer(data.people.labels)[data.people.codes]
+        if (found < 0).all():
+            raise ChoiceDataError(
+                "None of these respondents has past choices. Check that the panel ids "
+                "match, or use conditional=False."
+            )
+        prior, within = self.model._by_class(data, sample, self.params)
+        weights = np.where(found[:, None] < 0, prior, past.to_numpy()[found])
+        return (weights[data.sets.codes] * within).sum(axis=1)
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """The ``stage`` and ``objective`` at each iteration of the winning start."""
+        table = pd.DataFrame(
+            self._record.extras["history"], columns=["stage", "objective"]
+        )
+        return table.rename_axis("iteration")
+
+    @property
+    def starts(self) -> pd.DataFrame:
+        """Each start's ``brief`` objective, and its ``final`` one (NaN if pruned)."""
+        header = ["brief", "final", "converged"]
+        return pd.DataFrame(self._record.extras["starts"], columns=header).rename_axis(
+            "start"
+        )
+
+    def plot_history(self, ax: Any = None) -> Any:
+        """Plot `history`, and return the figure. It needs matplotlib."""
+        return plot_history(self.history, ax)
+
+    def _likelihoods(self) -> dict[str, float]:
+        penalized = {"Penalized LL:": self.llf_penalized} if self._penalized else {}
+        return super()._likelihoods() | penalized
+
+    def _more_facts(self) -> tuple[list[tuple[str, str]], list[tuple[str, str]]]:
+        starts = self.starts
+        left = [
+            ("No. Classes:", str(self.model.n_classes)),
+            ("Starts (Finished):", f"{len(starts)} ({starts.final.count()})"),
+            ("Reached the Best:", str(self.n_best)),
+        ]
+        criteria = [("CAIC:", f"{self.caic:.3f}"), ("ICL:", f"{self.icl:.3f}")]
+        return left, [*criteria, ("Entropy:", f"{self.entropy:.4f}")]
+
+    def _sections(self) -> dict[str | None, dict[int, str]]:
+        layout, design = self.model._layout, self.model._spec.design
+        own, found = ~layout.shared, {}
+        for s, row in enumerate(layout.index[:, : layout.k], 1):
+            found[f"Class {s}"] = {
+                i: n for i, n, o in zip(row, design.names, own, strict=True) if o
+            }
+        found["Shared by All Classes"] = {
+            i: layout.names[i] for i in layout.index[0, : layout.k][~own]
+        }
+        for s, row in enumerate(layout.index[:-1, layout.k :], 1):
+            title = f"Membership of Class {s}, against Class {len(layout.index)}"
+            found[title] = dict(zip(row, design.trait_names, strict=True))
+        return {title: labels for title, labels in found.items() if labels}
+
+    def _extra_tables(self) -> dict[str, list[list[str]]]:
+        pairs = zip(self.class_shares.items(), self.class_shares_bse, strict=True)
+        rows = [[name, number(share), number(se)] for (name, share), se in pairs]
+        return {"Class Shares": [["", "share", "std err"], *rows]}

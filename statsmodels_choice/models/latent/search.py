@@ -1,0 +1,186 @@
+"""Find the best of a mixture's many optima: diverse starts, EM, pruning, Newton."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from ..._typing import Floats, Seed
+from ...estimation.optimizer import Optimum, maximize
+from ...estimation.task import Task
+from ...kernels import latent
+from ..separation import logit_attempt
+from .layout import Layout
+
+N_STARTS = 40
+# EM gives way after this many steps, once it gains less than this per respondent.
+_MIN_STEPS, _MEAN_GAIN = 5, 0.01
+
+
+class Plan(NamedTuple):
+    """The random starts to try, and given starts that are never pruned."""
+
+    n_starts: int
+    seed: Seed = 0
+    progress: bool = False
+    given: tuple[Floats, ...] = ()
+
+
+@dataclass
+class Run:
+    """One start on its way up; `history` has a stage and a value per iteration."""
+
+    params: Floats
+    history: list[tuple[str, float]] = field(default_factory=list)
+    brief: float = np.nan
+    end: Optimum | None = None
+
+    @property
+    def value(self) -> float:
+        """The objective now."""
+        return self.history[-1][1]
+
+
+class MixtureSearch:
+    """Run many starts briefly, and the most promising to their ends."""
+
+    def __init__(self, task: Task, layout: Layout, complete: Any) -> None:
+        self.task, self.problem, self.layout = task, task.problem, layout
+        self._complete = complete
+        self.mass = sum(cohort.weight.sum() for cohort in task.working.cohorts)
+
+    def run(self) -> list[Run]:
+        """Return every run; those that were pruned have no `end`."""
+        plan, task = self.task.search.plan, self.task
+        given = [np.linalg.solve(task.basis, params) for params in plan.given]
+        given = [task.start] * task.started + given
+        kept = min(plan.n_starts, max(6, -(-plan.n_starts * 3 // 10)))
+        total = 2 * len(given) + plan.n_starts + kept
+        with tqdm(desc="Starts", total=total, disable=not plan.progress) as bar:
+            runs = []
+            for start in (*given, *self._starts(plan)):
+                runs.append(self._begin(np.where(self.problem.free, start, task.start)))
+                bar.update()
+            ranked = sorted(runs[len(given) :], key=lambda run: -run.brief)
+            for run in (*runs[: len(given)], *ranked[:kept]):
+                self._finish(run)
+                bar.update()
+        return runs
+
+    def _starts(self, plan: Plan) -> Iterator[Floats]:
+        """Scatter the classes about the pooled logit, in turn in several ways."""
+        if not plan.n_starts:
+            return
+        sample, layout = self.task.working, self.layout
+        rng, k = np.random.default_rng(plan.seed), layout.k
+        pooled = logit_attempt(sample, np.zeros(k), np.ones(k, dtype=bool))
+        beta = pooled.params / (1 if pooled.converged else 4)
+        traits = np.hstack([cohort.traits for cohort in sample.cohorts])
+        centre, spread = traits.mean(axis=1), traits.std(axis=1)
+        constant = np.linalg.lstsq(traits.T, np.ones(traits.shape[1]), rcond=None)[0]
+        n_classes, whiten = len(layout.index), np.linalg.inv(sample.root)
+        for i in range(plan.n_starts):
+            noise = rng.normal(size=(n_classes, k))
+            if i % 3 == 0:
+                betas = beta + noise @ whiten.T * rng.uniform(1, 3) / np.sqrt(k)
+            elif i % 3 == 1:
+                betas = beta + noise / sample.spread * rng.uniform(0.3, 1)
+            else:
+                betas = beta * np.exp(rng.normal(0, 0.7, (n_classes, 1)) + 0.3 * noise)
+            slopes = rng.normal(size=(n_classes, len(traits))) * (i % 2)
+            slopes /= np.where(spread > 1e-12 * np.abs(centre), spread, np.inf)
+            slopes -= np.outer(slopes @ centre, constant)
+            yield layout.params(np.hstack([betas, slopes]))
+
+    def _em_steps(self, params: Floats) -> Iterator[tuple[Floats, float, float]]:
+        """Yield each iterate, its value and the gain that the next step promises.
+
+        The M-step is one Newton step on the weighted logits, shortened until the
+        likelihood does not fall.
+        """
+        free, scale = self.problem.free, self.problem.scale[self.problem.free]
+        point = self._complete(params)
+        while all(np.isfinite(part).all() for part in point):
+            value, score = point[0], point[1][free] / scale
+            curvature = -point[2][np.ix_(free, free)] / scale / scale[:, None]
+            curvature += 1e-10 * self.mass * np.eye(len(scale))
+            step = np.linalg.solve(curvature, score)
+            yield params, float(value), float(score @ step)
+            step *= min(1.0, 5 / np.abs(step).max(initial=1e-9)) / scale
+            for _ in range(20):
+                trial = params.copy()
+                trial[free] += step
+                point = self._complete(trial)
+                if point[0] >= value - 1e-14 * abs(value):
+                    break
+                step /= 3
+            else:
+                return
+            params = trial
+
+    def _begin(self, params: Floats) -> Run:
+        run, search = Run(params), self.task.search
+        limit = 0 if search.method not in ("hybrid", "em") else search.maxiter
+        for i, (run.params, value, _) in enumerate(self._em_steps(params)):
+            gain = value - run.value if i else np.inf
+            run.history.append(("em" if i else "start", value))
+            if i == limit or (i >= _MIN_STEPS and gain < _MEAN_GAIN * self.mass):
+                break
+        if not run.history:
+            run.history.append(("start", -np.inf))
+        if search.method not in ("hybrid", "em") and search.maxiter != 0:
+            self._climb(run, "newton", min(8, search.maxiter or 8))
+        run.brief, run.end = run.value, None
+        return run
+
+    def _climb(self, run: Run, method: str, maxiter: int | None) -> None:
+        run.end = maximize(
+            self.problem, run.params, method, maxiter, self.task.search.disp
+        )
+        run.params = run.end.params
+        run.history += [(method, value) for value in run.end.path]
+
+    def _finish(self, run: Run) -> None:
+        method, maxiter, *_ = self.task.search
+        if method == "em":
+            self._em_to_the_end(run, 5_000 if maxiter is None else maxiter)
+            self._climb(run, "newton", 0)  # This only verifies.
+        else:
+            self._climb(run, "newton" if method == "hybrid" else method, maxiter)
+        assert run.end is not None
+        run.end = replace(run.end, iterations=len(run.history) - 1)
+
+    def _em_to_the_end(self, run: Run, maxiter: int) -> None:
+        """Run EM, leaping along its last steps when that helps (SQUAREM)."""
+        steps, scale, reach = self._em_steps(run.params), self.problem.scale, 4.0
+        trail = [params for params, *_ in itertools.islice(steps, 1)]
+        while len(run.history) <= maxiter and (found := next(steps, None)):
+            run.params, value, promise = found
+            run.history.append(("em", value))
+            if promise < 1e-18 * self.problem.unit:
+                break
+            trail.append(run.params)
+            if len(trail) == 3:
+                first, bend = trail[1] - trail[0], trail[2] - 2 * trail[1] + trail[0]
+                ratio = np.linalg.norm(first * scale) / (
+                    np.linalg.norm(bend * scale) + 1e-300
+                )
+                size = float(np.clip(ratio, 1.0, reach))
+                leap = self._em_steps(trail[0] + 2 * size * first + size**2 * bend)
+                landed = list(itertools.islice(leap, 2))
+                better = len(landed) == 2 and landed[1][1] >= value - 1e-14 * abs(value)
+                steps, trail = (leap, [landed[1][0]]) if better else (steps, trail[2:])
+                reach = max(4.0, 2 * size if better else size / 4)
+
+
+def class_shares(task: Task, layout: Layout, params: Floats) -> Floats:
+    """Return the weighted mean prior of each class, at working parameters."""
+    coefs, sample = layout.coefs(params), task.working
+    (total,) = sample.total(
+        lambda c: (np.exp(latent.log_priors(coefs, c.traits)) @ c.weight,),
+        sample.cohorts,
+    )
+    return total / total.sum()

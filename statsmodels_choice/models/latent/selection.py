@@ -1,0 +1,283 @@
+"""Choose the number of classes."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from tqdm.auto import tqdm
+
+from ..._messages import check_count, check_option, warning_context
+from ..._typing import Floats, Seed
+from ...estimation.task import Search
+from ...inference.lrtest import caveats, check_same_data, statistic
+from ...plots.latent import plot_selection
+from ..simulate import draw
+from .model import MAX_CLASSES, LatentClassMNL
+from .search import N_STARTS, Plan
+
+_CRITERIA = ("aic", "bic", "caic", "icl")
+
+
+def _splits(
+    small: LatentClassMNL,
+    params: Floats,
+    large: LatentClassMNL,
+    rng: np.random.Generator,
+) -> tuple[Floats, ...]:
+    """Divide each class of a fit in turn; the last start has the fit's likelihood."""
+    coefs, k = small._layout.coefs(params), small._layout.k
+    n, extra = len(coefs), large.n_classes - len(coefs)
+    traits = np.asarray(small._data.traits)
+    constant = np.linalg.lstsq(traits, np.ones(len(traits)), rcond=None)[0]
+    whiten, starts = np.linalg.inv(small._sample.root), []
+    for s, size in [*((s, 1.0) for s in range(n)), (0, 0.0)]:
+        rows = np.append(np.arange(n), [s] * extra)
+        split = coefs[rows]
+        noise = rng.normal(size=(extra + 1, k)) @ whiten.T * size / np.sqrt(k)
+        split[rows == s, :k] += noise - noise.mean(axis=0)
+        split[rows == s, k:] -= np.log(extra + 1) * constant
+        starts.append(large._layout.params(split))
+    return tuple(starts)
+
+
+def _search(model: LatentClassMNL, sample: Any, plan: Plan) -> Any:
+    """Fit quietly, for a fold or a replicate."""
+    held = np.full(len(model._names), np.nan)
+    return model._estimate(
+        sample, held, None, Search("hybrid", explain=False, plan=plan)
+    )
+
+
+def _starts(model: LatentClassMNL, n_starts: int) -> int:
+    return n_starts if model.n_classes > 1 else 1
+
+
+class ClassCountTest(NamedTuple):
+    """A bootstrap likelihood-ratio test; `replicates` are the simulated statistics."""
+
+    statistic: float
+    pvalue: float
+    replicates: Floats
+
+    def __repr__(self) -> str:
+        return (
+            f"Bootstrap likelihood-ratio test: statistic = {self.statistic:.4f}, "
+            f"p = {self.pvalue:.4g} from {len(self.replicates)} replicates"
+        )
+
+
+def class_count_test(
+    restricted: Any,
+    full: Any,
+    nrep: int = 99,
+    *,
+    n_starts: int = 10,
+    seed: Seed = 0,
+    progress: bool = False,
+) -> ClassCountTest:
+    """Test a number of classes against a larger one, by parametric bootstrap.
+
+    Choices are drawn from the restricted fit, and both models are fitted to each draw.
+
+    Parameters
+    ----------
+    restricted, full : results
+        Two `LatentClassMNL` fits that differ only in their number of classes.
+    nrep : int, default 99
+        The number of replicates. The smallest possible p-value is 1 / (nrep + 1).
+    n_starts : int, default 10
+        Random starts for each refit, beside the splits of the smaller one.
+    seed : int, Generator or None, default 0
+    progress : bool, default False
+
+    Returns
+    -------
+    ClassCountTest
+        With ``statistic``, ``pvalue`` and ``replicates``.
+    """
+    check_count(nrep, "nrep", 1)
+    check_count(n_starts, "n_starts", 1)
+    small, large = (getattr(res, "model", None) for res in (restricted, full))
+    if not (isinstance(small, LatentClassMNL) and isinstance(large, LatentClassMNL)):
+        raise TypeError(
+            "Pass two LatentClassMNL fits; for a plain logit use n_classes=1."
+        )
+    check_same_data(restricted, full)
+    caveats(restricted, full)
+    alike = small._variant(large.n_classes)
+    if small.n_classes >= large.n_classes or (alike._names, small.penalty) != (
+        large._names,
+        large.penalty,
+    ):
+        raise ValueError("The second model must be the first with more classes.")
+    if restricted.fixed or full.fixed or small._data.freq is not None:
+        raise ValueError(
+            "The test takes neither fixed parameters nor frequency weights. Free the "
+            "parameters, or repeat the sets."
+        )
+    rng, params, data = (
+        np.random.default_rng(seed),
+        np.asarray(restricted.params),
+        small._data,
+    )
+    replicates = np.empty(nrep)
+    for i in tqdm(range(nrep), "Bootstrap", disable=not progress):
+        chosen = draw(
+            small._log_chances(data, small._sample, params, rng), data.sets, rng
+        )
+        a, b = (small._variant(m.n_classes, chosen) for m in (small, large))
+        null = _search(a, a._sample, Plan(_starts(a, n_starts), rng, given=(params,)))
+        other = _search(
+            b, b._sample, Plan(n_starts, rng, given=_splits(a, null.params, b, rng))
+        )
+        replicates[i] = statistic(a._llf(null), b._llf(other))
+    value = statistic(restricted.llf, full.llf)
+    return ClassCountTest(
+        value, float(1 + (replicates >= value).sum()) / (nrep + 1), replicates
+    )
+
+
+class ClassSelection:
+    """Fits with several numbers of classes; `select_classes` makes it.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row per number of classes. Indexing the selection gives its columns.
+    fits : dict
+        The results, by number of classes.
+    """
+
+    def __init__(self, table: pd.DataFrame, fits: dict[int, Any]) -> None:
+        self.table, self.fits = table, fits
+
+    def __getitem__(self, column: Any) -> Any:
+        return self.table[column]
+
+    def best(self, criterion: str = "bic") -> Any:
+        """Return the fit that a criterion of the table, or ``"cv_llf"``, prefers."""
+        check_option(
+            "criterion",
+            criterion,
+            [c for c in (*_CRITERIA, "cv_llf") if c in self.table],
+        )
+        values = self.table[criterion]
+        return self.fits[values.idxmax() if criterion == "cv_llf" else values.idxmin()]
+
+    def plot(self, axes: Any = None) -> Any:
+        """Plot the likelihoods, the criteria and the entropy; return the figure."""
+        return plot_selection(self.table, axes)
+
+    def __repr__(self) -> str:
+        return self.table.round(3).to_string()
+
+    def _repr_html_(self) -> str:
+        return self.table.round(3).to_html()
+
+
+def select_classes(
+    model: Any,
+    n_classes: Iterable[int] = range(1, 7),
+    *,
+    cv: int | None = None,
+    nrep: int | None = None,
+    n_starts: int = N_STARTS,
+    cov_type: str | None = None,
+    cov_kwds: Mapping[str, Any] | None = None,
+    seed: Seed = 0,
+    progress: bool = False,
+) -> ClassSelection:
+    """Fit a latent class model with several numbers of classes, and compare them.
+
+    Each fit also starts from splits of the one before, so without a penalty the
+    likelihood never falls (provided that the membership formula has an intercept).
+
+    Parameters
+    ----------
+    model : LatentClassMNL
+        Its own number of classes does not matter.
+    n_classes : iterable of int, default 1 to 6
+    cv : int, optional
+        The number of folds for cross-validation by respondent. It adds ``cv_llf``,
+        the summed log-likelihood of the respondents held out.
+    nrep : int, optional
+        Replicates for `class_count_test` of each row against the one before. It
+        adds ``pvalue``.
+    n_starts, cov_type, cov_kwds, seed, progress
+        As in `LatentClassMNL.fit`. Folds use a quarter of the starts.
+
+    Returns
+    -------
+    ClassSelection
+        With ``table``, ``fits``, ``best()`` and ``plot()``.
+    """
+    model = getattr(model, "model", model)
+    if not isinstance(model, LatentClassMNL):
+        raise TypeError(
+            f"select_classes takes a LatentClassMNL, not {type(model).__name__}."
+        )
+    if not isinstance(n_classes, Iterable) or not (counts := sorted(set(n_classes))):
+        raise ValueError("n_classes must list the numbers to try, such as range(1, 7).")
+    for value in counts:
+        check_count(value, "n_classes", 1, MAX_CLASSES)
+    check_count(n_starts, "n_starts", 1)
+    if cv is not None:
+        check_count(cv, "cv", 2, len(model._data.people))
+    if nrep is not None:
+        check_count(nrep, "nrep", 1)
+    rng, fits, rows, last = np.random.default_rng(seed), {}, [], None
+    folds = None if cv is None else _folds(model, cv, np.random.default_rng(seed))
+    for n in tqdm(counts, "Classes", disable=not progress):
+        variant = model._variant(n)
+        given = (
+            ()
+            if last is None
+            else _splits(last.model, last.params.to_numpy(), variant, rng)
+        )
+        search = Search(
+            "hybrid", plan=Plan(_starts(variant, n_starts), rng, given=given)
+        )
+        with warning_context(f"With {n} classes: "):
+            res = fits[n] = variant._fit(search, None, cov_type, cov_kwds, None, None)
+        row = {
+            name: getattr(res, name)
+            for name in ("df_model", "llf", *_CRITERIA, "entropy")
+        }
+        row |= {
+            "smallest_share": res.class_shares.min(),
+            "n_best": res.n_best,
+            "converged": res.converged,
+        }
+        if folds is not None:
+            row["cv_llf"] = _held_out(variant, folds, max(n_starts // 4, 1), rng)
+        if nrep is not None:
+            row["pvalue"] = (
+                class_count_test(last, res, nrep, seed=rng).pvalue if last else np.nan
+            )
+        rows.append(row)
+        last = res
+    return ClassSelection(pd.DataFrame(rows, pd.Index(counts, name="n_classes")), fits)
+
+
+def _folds(model: LatentClassMNL, cv: int, rng: np.random.Generator) -> Floats:
+    """Return, for each fold, the share of each respondent that it holds out."""
+    data = model._data
+    if data.panel is None and data.freq is not None:
+        counts = rng.multinomial(data.freq.astype(int), np.full(cv, 1 / cv))
+        return counts.T / data.freq
+    return (rng.permutation(len(data.people)) % cv == np.arange(cv)[:, None]) * 1.0
+
+
+def _held_out(
+    model: LatentClassMNL, folds: Floats, n_starts: int, rng: np.random.Generator
+) -> float:
+    data, total = model._data, 0.0
+    weights = 1.0 if data.total_weights is None else data.total_weights
+    for fold in folds:
+        sample = model._sample.reweighted(weights * (1 - fold)[data.people.codes])
+        found = _search(model, sample, Plan(_starts(model, n_starts), rng))
+        total += fold @ model._weighted(
+            model._states(model._sample, found.params, "loglike")
+        )
+    return float(total)
