@@ -83,3 +83,11 @@ def pyplot():
     plt.switch_backend("agg")
     yield plt
     plt.close("all")
+
+
+@pytest.fixture(scope="session")
+def corridor(canada):
+    """The 3,593 travellers of Bhat's study."""
+    data = canada[canada.alt != "bus"]
+    by_case = data.groupby("case").choice
+    return data[(by_case.transform("size") == 3) & (by_case.transform("sum") == 1)]

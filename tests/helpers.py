@@ -106,3 +106,23 @@ def assert_matches(res, entry, errors="bse"):
     assert_allclose(res.params, list(entry["params"].values()), rtol=1e-5)
     assert_allclose(res.bse, list(entry[errors].values()), rtol=1e-5)
     assert_allclose(res.llf, entry["llf"], rtol=1e-8)
+
+
+MIXTURE_TRUTH = [1.5, 0.5, -0.5, -1.5, 0.6, 1.0]
+
+
+def mixture_data(n_people=150, seed=0, tasks=6):
+    """Two classes, drawn without the package; see MIXTURE_TRUTH."""
+    data, rng = simulated(n_people * tasks, seed), np.random.default_rng([seed, 1])
+    data["person"] = data.set // tasks
+    data["income"] = rng.normal(size=n_people)[data.person]
+    data["w"] = rng.uniform(0.5, 2, n_people)[data.person]
+    first = rng.random(n_people)[data.person] < special.expit(0.6 + data.income)
+    noisy = np.where(first, 1.5 * data.x + 0.5 * data.z, -0.5 * data.x - 1.5 * data.z)
+    noisy = pd.Series(noisy + rng.gumbel(size=len(data)))
+    return data.assign(y=(noisy == noisy.groupby(data.set).transform("max")) * 1)
+
+
+def mixture(data, formula="y ~ x + z", **keywords):
+    keywords = {"panel": "person", "membership": "income"} | keywords
+    return build(data, formula, smc.LatentClassMNL, **keywords)

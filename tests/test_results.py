@@ -209,3 +209,9 @@ def test_labelled_hypotheses_go_by_name(res):
     assert_allclose(
         res.cov_params(column=["z", "x"]), backwards.loc[["z", "x"], ["z", "x"]]
     )
+
+
+def test_the_seed_that_made_the_attributes_can_be_reused():
+    data = pd.DataFrame({"x": np.random.default_rng(0).random(6000)})
+    data["y"] = smc.simulate_choices("~ x", data, [0], groups=data.index // 3, seed=0)
+    assert abs(data.x.corr(data.y)) < 0.04

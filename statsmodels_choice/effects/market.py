@@ -41,6 +41,14 @@ def _joint(model: Any, data: ChoiceData) -> Callable[[Floats], Floats]:
     return joint
 
 
+def _keyed_index(keys: list[tuple[Any, ...]], names: list[str]) -> pd.MultiIndex:
+    """Make an index that keeps the keys' order, yet counts as sorted for look-up."""
+    parts = [
+        pd.Series(part, dtype=object).factorize() for part in zip(*keys, strict=True)
+    ]
+    return pd.MultiIndex([p[1] for p in parts], [p[0] for p in parts], names=names)
+
+
 def interval_table(
     values: Any, se: Floats, index: Any, name: str, alpha: float
 ) -> pd.DataFrame:
@@ -162,7 +170,7 @@ class MarginalEffects:
         self.pvalues = pd.Series(2 * stats.norm.sf(self.tvalues.abs()), se.index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return columns ``dydx``, ``se``, ``z``, ``pvalue``, ``ci_lower``, ``ci_upper``."""
+        """Return columns ``dydx``, ``se``, ``z``, ``pvalue`` and the two limits."""
         effect, se = self.margeff.to_numpy(), self.margeff_se.to_numpy()
         table = interval_table(effect, se, self.margeff.index, "dydx", alpha)
         table.insert(2, "z", self.tvalues.to_numpy())
@@ -203,9 +211,7 @@ def marginal_effects(res: Any, data: ChoiceData, names: Any) -> MarginalEffects:
             errors.append(res._delta_errors(average))
     if not keys:
         raise ValueError("The model has no variable that could change.")
-    index = pd.MultiIndex.from_tuples(
-        keys, names=["variable", "changed for", "share of"]
-    )
+    index = _keyed_index(keys, ["variable", "changed for", "share of"])
     return MarginalEffects(
         *(pd.Series(np.concatenate(v), index) for v in (effects, errors))
     )

@@ -14,6 +14,7 @@ from .._messages import (
     suggestion,
     warn,
 )
+from .._random import generator
 from .._typing import Floats, Seed
 from ..data import columns as col
 from ..data.design import Design
@@ -83,7 +84,7 @@ def wtp(
     check_option("method", method, ("delta", "fieller", "simulated"))
     check_alpha(alpha)
     check_count(n_draws, "n_draws", 100, 10_000_000)
-    model, rng = res.model, np.random.default_rng(seed)
+    model, rng = res.model, generator(seed)
     at, names = _cost_column(model, cost), model._spec.design.names
     others = [i for i, ok in enumerate(_utility_columns(model)) if ok and i != at]
     if not others:
@@ -204,7 +205,7 @@ def part_worths(res: Any, center: bool, alpha: float) -> pd.DataFrame:
         contrasts.append(rows - center * rows.mean(axis=0))
         keys += [(name, level) for level in levels[shown].tolist()]
     attribute, level = (
-        pd.Index(v, dtype=object, tupleize_cols=False) for v in zip(*keys, strict=True)
+        pd.Index(v, object, tupleize_cols=False) for v in zip(*keys, strict=True)
     )
     index = pd.MultiIndex.from_arrays([attribute, level], names=["attribute", "level"])
     tables = []

@@ -8,6 +8,7 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from .._messages import check_alpha, check_count, check_option, warn
+from .._random import generator
 from .._typing import Floats, Ints, Seed
 from ..estimation.sample import n_workers
 from ..estimation.task import Search
@@ -112,7 +113,7 @@ def bootstrap(
         )
         return found.params if found.converged else np.full(len(res.params), np.nan)
 
-    root = np.random.SeedSequence(np.random.default_rng(seed).integers(2**63, size=2))
+    root = np.random.SeedSequence(generator(seed).integers(2**63, size=2))
     jobs = (
         joblib.delayed(replicate)(np.random.default_rng(s)) for s in root.spawn(nrep)
     )

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._random import generator
 from .._typing import Floats, Mask, Seed
 from ..data import sources
 from ..data.namespace import capture
@@ -55,7 +56,7 @@ def simulate_choices(
         params = getattr(model, "params", None)
     if params is None:
         raise TypeError("simulate_choices needs params=, unless it is given results.")
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     if isinstance(model, str):
         namespace = capture(keywords.pop("eval_env", None), depth=1)
         columns, options, unknown = sources.split_keywords(keywords)

@@ -306,8 +306,8 @@ class LatentClassMNL(LikelihoodChoiceModel):
             As in `ConditionalLogit.fit`. The sandwiches sum over respondents. If a
             fixed parameter belongs to a class, the classes keep their order.
         n_starts : int, optional
-            The number of random starts; 40 by default. All run briefly, and the best
-            30% (at least six) to the end.
+            The number of random starts; 40 by default. All run briefly, and 30% (at
+            least six) to the end; twice as many if under three reach the best.
         seed : int, Generator or None, default 0
         progress : bool, default False
             Whether to show a progress bar.
@@ -361,7 +361,8 @@ class LatentClassMNL(LikelihoodChoiceModel):
             return Estimate(task, maximize(task.problem, task.start))
         layout, notes = self._layout, []
         complete = partial(self._objective, task.working, order=2, complete=True)
-        runs = MixtureSearch(task, layout, complete).run()
+        search = MixtureSearch(task, layout, complete)
+        runs = search.run()
         ends = [run.end for run in runs if run.end is not None]
         best = task.highest(ends)
         history = next(run.history for run in runs if run.end is best)
@@ -375,7 +376,7 @@ class LatentClassMNL(LikelihoodChoiceModel):
             notes.append(
                 Note("A class has a fixed parameter, so the classes keep their order.")
             )
-        n_best = sum(end.value > best.value - 1e-3 * task.problem.unit for end in ends)
+        n_best = search.support(runs)
         if n_best == 1 and self.n_classes > 1 and task.search.plan.n_starts:
             text = (
                 "Only one start reached the best optimum, so a better one may exist. "

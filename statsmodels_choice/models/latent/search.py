@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm.auto import tqdm
 
+from ..._random import generator
 from ..._typing import Floats, Seed
 from ...estimation.optimizer import Optimum, maximize
 from ...estimation.task import Task
@@ -44,6 +45,13 @@ class Run:
         return self.history[-1][1]
 
 
+def _queue(runs: list[Run]) -> list[Run]:
+    """Alternate the leading runs with those drawn first: an early lead can mislead."""
+    ranked = np.argsort([-run.brief for run in runs], kind="stable").tolist()
+    mixed = itertools.chain(*zip(ranked, range(len(runs)), strict=True))
+    return [runs[i] for i in dict.fromkeys(mixed)]
+
+
 class MixtureSearch:
     """Run many starts briefly, and the most promising to their ends."""
 
@@ -64,18 +72,26 @@ class MixtureSearch:
             for start in (*given, *self._starts(plan)):
                 runs.append(self._begin(np.where(self.problem.free, start, task.start)))
                 bar.update()
-            ranked = sorted(runs[len(given) :], key=lambda run: -run.brief)
-            for run in (*runs[: len(given)], *ranked[:kept]):
+            for i, run in enumerate([*runs[: len(given)], *_queue(runs[len(given) :])]):
+                # Go on past the quota only while the best optimum lacks support.
+                beyond = i - len(given) - kept
+                if beyond >= kept or (beyond >= 0 and self.support(runs) >= 3):
+                    break
                 self._finish(run)
-                bar.update()
+                bar.update(beyond < 0)
         return runs
+
+    def support(self, runs: list[Run]) -> int:
+        """Count the runs that ended at the highest optimum."""
+        values = np.array([run.end.value for run in runs if run.end is not None])
+        return int((values >= values.max() - 1e-3 * self.problem.unit).sum())
 
     def _starts(self, plan: Plan) -> Iterator[Floats]:
         """Scatter the classes about the pooled logit, in turn in several ways."""
         if not plan.n_starts:
             return
         sample, layout = self.task.working, self.layout
-        rng, k = np.random.default_rng(plan.seed), layout.k
+        rng, k = generator(plan.seed), layout.k
         pooled = logit_attempt(sample, np.zeros(k), np.ones(k, dtype=bool))
         beta = pooled.params / (1 if pooled.converged else 4)
         traits = np.hstack([cohort.traits for cohort in sample.cohorts])

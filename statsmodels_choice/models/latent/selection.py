@@ -8,6 +8,7 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from ..._messages import check_count, check_option, warning_context
+from ..._random import generator
 from ..._typing import Floats, Seed
 from ...estimation.task import Search
 from ...inference.lrtest import caveats, check_same_data, statistic
@@ -72,7 +73,7 @@ def class_count_test(
     full: Any,
     nrep: int = 99,
     *,
-    n_starts: int = 10,
+    n_starts: int | None = None,
     seed: Seed = 0,
     progress: bool = False,
 ) -> ClassCountTest:
@@ -86,8 +87,9 @@ def class_count_test(
         Two `LatentClassMNL` fits that differ only in their number of classes.
     nrep : int, default 99
         The number of replicates. The smallest possible p-value is 1 / (nrep + 1).
-    n_starts : int, default 10
-        Random starts for each refit, beside the splits of the smaller one.
+    n_starts : int, optional
+        Random starts for each refit, beside the splits of the smaller one. The default
+        is as many as `full` had: a weaker search would make the test reject too often.
     seed : int, Generator or None, default 0
     progress : bool, default False
 
@@ -97,12 +99,13 @@ def class_count_test(
         With ``statistic``, ``pvalue`` and ``replicates``.
     """
     check_count(nrep, "nrep", 1)
-    check_count(n_starts, "n_starts", 1)
     small, large = (getattr(res, "model", None) for res in (restricted, full))
     if not (isinstance(small, LatentClassMNL) and isinstance(large, LatentClassMNL)):
         raise TypeError(
             "Pass two LatentClassMNL fits; for a plain logit use n_classes=1."
         )
+    n_starts = len(full.starts) if n_starts is None else n_starts
+    check_count(n_starts, "n_starts", 1)
     check_same_data(restricted, full)
     caveats(restricted, full)
     alike = small._variant(large.n_classes)
@@ -117,7 +120,7 @@ def class_count_test(
             "parameters, or repeat the sets."
         )
     rng, params, data = (
-        np.random.default_rng(seed),
+        generator(seed),
         np.asarray(restricted.params),
         small._data,
     )
@@ -226,8 +229,8 @@ def select_classes(
         check_count(cv, "cv", 2, len(model._data.people))
     if nrep is not None:
         check_count(nrep, "nrep", 1)
-    rng, fits, rows, last = np.random.default_rng(seed), {}, [], None
-    folds = None if cv is None else _folds(model, cv, np.random.default_rng(seed))
+    rng, fits, rows, last = generator(seed), {}, [], None
+    folds = None if cv is None else _folds(model, cv, generator(seed))
     for n in tqdm(counts, "Classes", disable=not progress):
         variant = model._variant(n)
         given = (
@@ -253,7 +256,9 @@ def select_classes(
             row["cv_llf"] = _held_out(variant, folds, max(n_starts // 4, 1), rng)
         if nrep is not None:
             row["pvalue"] = (
-                class_count_test(last, res, nrep, seed=rng).pvalue if last else np.nan
+                class_count_test(last, res, nrep, n_starts=n_starts, seed=rng).pvalue
+                if last
+                else np.nan
             )
         rows.append(row)
         last = res
