@@ -1,5 +1,6 @@
 """The one place where work is spread over blocks."""
 
+import functools
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
@@ -12,6 +13,16 @@ from .._typing import Floats
 from ..data.blocks import Block, Cohort
 
 T = TypeVar("T")
+
+
+@functools.cache
+def _keep_scratch_memory() -> None:
+    """Spare the kernels a page fault for every page of every temporary.
+
+    glibc hands freed memory back to the system until it has seen one large block
+    freed. This block is never touched, so it costs nothing, here or elsewhere.
+    """
+    np.empty(2**21)
 
 
 def n_workers(n_jobs: int | None) -> int:
@@ -57,6 +68,7 @@ class Sample:
 
     def map(self, function: Callable[[Any], T], over: Any = None) -> Iterator[T]:
         """Apply a function to every block, or to each item of `over`, in order."""
+        _keep_scratch_memory()
         items = self.blocks if over is None else over
 
         def quietly(block: Any) -> T:

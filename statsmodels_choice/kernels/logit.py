@@ -21,7 +21,8 @@ def softmax(v: Floats) -> tuple[Floats, Floats]:
     `v` may have leading axes, such as one for classes.
     """
     top = v.max(axis=-2, initial=0.0)
-    p = np.exp(v - top[..., None, :])
+    p = v - top[..., None, :]
+    np.exp(p, out=p)
     total = p.sum(axis=-2)
     total += np.exp(-top)
     p /= total[..., None, :]
