@@ -1,5 +1,6 @@
 """Discrete choice models and heterogeneity analysis for statsmodels."""
 
+from . import pathmox
 from .data.reshape import wide_to_long
 from .data.weighting import choice_based_weights
 from .exceptions import (
@@ -45,6 +46,7 @@ __all__ = [
     "load",
     "lr_test",
     "nonnested_test",
+    "pathmox",
     "profile",
     "profile_conf_int",
     "pure_regret_attributes",

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 _CONTEXT = ContextVar("prefix", default="")
+_SILENT = ContextVar("silent", default=False)
 
 
 def _plain(item: Any) -> Any:
@@ -75,8 +76,20 @@ def warning_context(prefix: str) -> Iterator[None]:
         _CONTEXT.reset(token)
 
 
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Hold back the package's warnings, without touching the warning filters."""
+    token = _SILENT.set(True)
+    try:
+        yield
+    finally:
+        _SILENT.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first line of the stack that belongs to the user."""
+    if _SILENT.get():
+        return
     message = _CONTEXT.get() + message
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("statsmodels"):

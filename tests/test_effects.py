@@ -272,3 +272,33 @@ def test_compare_and_the_nonnested_test(data):
     )
     with pytest.raises(ValueError, match="different data"):
         smc.compare([a, build(data[data.set > 0]).fit()])
+
+
+@pytest.mark.parametrize("term", ["cost - cost.mean()", "cost / cost.max()"])
+def test_terms_that_mix_rows_are_refused(data, term):
+    with pytest.raises(ValueError, match="other rows"):
+        build(data, f"y ~ I({term})").fit().elasticities("cost")
+    plain, centred = (
+        build(data, f"y ~ {t}").fit() for t in ("cost", "standardize(cost)")
+    )
+    assert_allclose(centred.elasticities("cost"), plain.elasticities("cost"), rtol=1e-6)
+
+
+def test_a_scenario_in_which_attributes_tie(logit):
+    tied = pd.DataFrame(
+        {"set": 0, "alt": ["a", "b"], "cost": 2.0, "x": 0.0, "brand": "q"}
+    )
+    assert_allclose(
+        logit.elasticities("cost", tied), logit.params.cost * (2 * np.eye(2) - 1)
+    )
+    p, q = logit.params[:2]
+    found = logit.get_margeff(variables="brand", data=tied).margeff
+    assert_allclose(found["brand[q]", "a", "a"], 0.5 - special.expit(p - q))
+
+
+def test_a_cost_inside_another_term(data):
+    res = build(data, "y ~ I(cost / w) + cost + x").fit()
+    with pytest.raises(ValueError, match="no single marginal utility"):
+        res.wtp("I(cost / w)")
+    with pytest.raises(ValueError, match="Name that term"):
+        build(data, "y ~ I(cost / 100) + x").fit().wtp("cost")

@@ -468,3 +468,13 @@ def test_choice_based_weights(travel):
             "individual",
             "mode",
         )
+
+
+def test_the_criteria_ignore_the_unit_of_the_weights(res, panel):
+    small = mixture(panel.assign(w=1 / 150), weights="w").fit(res.params)
+    assert_allclose([small.aic, small.bic, small.icl], [res.aic, res.bic, res.icl])
+    assert (
+        res.hit_rate(conditional=None)
+        == res.hit_rate()
+        < res.hit_rate(conditional=np.True_)
+    )

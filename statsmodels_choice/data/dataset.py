@@ -1,6 +1,6 @@
 """Checked choice data, and the facts about them that a result keeps."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -87,6 +87,27 @@ class ChoiceData:
         if self.panel is None:
             return Sets(np.arange(len(self.sets)), self.sets.labels)
         return self.sets.respondents(self.panel)
+
+    def select(self, sets: Mask) -> "ChoiceData":
+        """Keep some sets; the other rows then count as outside the subset."""
+        rows = sets[self.sets.codes]
+        by_row = {
+            name: getattr(self, name)
+            for name in ("rows", "exog", "chosen", "alt", "offset")
+        }
+        by_set = {name: getattr(self, name) for name in ("panel", "weights", "freq")}
+        new = {name: value[rows] for name, value in by_row.items() if value is not None}
+        new |= {
+            name: value[sets] for name, value in by_set.items() if value is not None
+        }
+        if "panel" in new:
+            new["panel"] = np.unique(new["panel"], return_inverse=True)[1]
+        new |= {
+            "exog": np.asfortranarray(new["exog"]),
+            "scope": new["rows"],
+            "settled": np.zeros(rows.sum()),
+        }
+        return replace(self, sets=self.sets.select(rows), notes=[], **new)
 
     def values(self, name: Any, role: str) -> pd.Series:
         """Return a column of the input on the rows that are used."""

@@ -17,7 +17,7 @@ MAX_COLUMNS = 2_000
 GENERIC, BY_PERSON, BY_ALTERNATIVE, TRAITS = range(4)
 
 
-def _split(text: str, mark: str) -> list[str]:
+def split_outside(text: str, mark: str) -> list[str]:
     """Split at a mark that stands outside brackets and quotes."""
     pieces, depth, quote = [""], 0, ""
     for char in text:
@@ -41,8 +41,8 @@ def parse(formula: str) -> tuple[str, list[list[list[str]]]]:
     """
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string, not {type(formula).__name__}.")
-    sides = _split(formula.replace("\n", " "), "~")
-    texts = _split(sides[-1], "|")
+    sides = split_outside(formula.replace("\n", " "), "~")
+    texts = split_outside(sides[-1], "|")
     if len(sides) > 2 or len(texts) > 3 or not all(texts):
         raise ChoiceDataError(
             f"The formula {formula!r} must read 'choice ~ generic | by-person | "
@@ -68,7 +68,7 @@ def parse_traits(formula: str) -> list[list[str]]:
             "With from_formula, membership must be a formula such as 'income + age'."
         )
     text = formula.strip().removeprefix("~")
-    if len(_split(text, "|")) > 1 or len(_split(text, "~")) > 1:
+    if len(split_outside(text, "|")) > 1 or len(split_outside(text, "~")) > 1:
         raise ChoiceDataError(
             f"membership={formula!r} must be one part with no response, such as "
             "'income + age'."

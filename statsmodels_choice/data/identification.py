@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from .._messages import count, listing
-from .._typing import Floats
+from .._typing import Floats, Mask
 from ..exceptions import ChoiceDataError, IdentificationError
 from .blocks import Block
 from .design import Column
@@ -71,16 +71,17 @@ def check_identified(
     return root * length / np.sqrt(n_pairs)
 
 
-def check_traits(traits: Floats, names: list[str]) -> Floats:
+def check_traits(
+    traits: Floats, names: list[str], where: str = "across respondents"
+) -> Floats:
     """Refuse collinear traits of respondents; return their triangular root."""
     length = np.linalg.norm(traits, axis=0)
     if not length.all():
         raise IdentificationError(
-            f"The membership covariate {names[length.argmin()]!r} is zero for "
-            "everyone. Remove it."
+            f"The term {names[length.argmin()]!r} is zero for everyone. Remove it."
         )
     root = triangular_root([traits / length], len(names))
-    _refuse_collinear(root, names, "across respondents")
+    _refuse_collinear(root, names, where)
     return root * length / np.sqrt(len(traits))
 
 
@@ -126,25 +127,36 @@ def _refuse_constant(
     )
 
 
+def _without_redundant(root: Floats) -> tuple[Mask, Floats]:
+    """Drop, from the left, each column that the earlier ones explain."""
+    kept = np.arange(root.shape[1])
+    marked = np.zeros(len(kept), dtype=bool)
+    while len(weak := np.flatnonzero(np.abs(np.diag(root)) < _COLLINEAR)):
+        # After a redundant column the diagonal misleads, so rebuild without it.
+        kept, root = np.delete(kept, weak[0]), upper_factor(np.delete(root, weak[0], 1))
+    marked[kept[: len(root)]] = True
+    return marked, root[:, : len(root)]
+
+
+def independent_columns(matrix: Floats) -> tuple[Mask, Floats]:
+    """Mark a basis among the columns, from the left, and give its triangular root."""
+    root = upper_factor(matrix)
+    length = np.linalg.norm(root, axis=0)
+    kept, root = _without_redundant(root / np.where(length > 0, length, 1.0))
+    return kept, root * length[kept]
+
+
 def _refuse_collinear(
     root: Floats, names: list[str], where: str = "within choice sets"
 ) -> None:
-    redundant = np.flatnonzero(np.abs(np.diag(root)) < _COLLINEAR)
-    if not len(redundant):
-        return
-    # After a redundant column the diagonal misleads, so rebuild without it.
-    kept = list(range(len(names)))
-    relations: list[str] = []
-    while len(redundant) and len(relations) < 5:
-        j = int(redundant[0])
-        weights = linalg.solve_triangular(root[:j, :j], root[:j, j])
-        partners = [names[kept[i]] for i in np.flatnonzero(np.abs(weights) > 1e-6)]
-        relations.append(
-            f"{names[kept.pop(j)]!r} is a combination of {listing(partners, 12)}"
+    kept, relations = _without_redundant(root)[0], []
+    for j in np.flatnonzero(~kept)[:5]:
+        earlier = np.flatnonzero(kept[:j])
+        weights = np.linalg.lstsq(root[:, earlier], root[:, j], rcond=None)[0]
+        partners = [names[i] for i in earlier[np.abs(weights) > 1e-6]]
+        relations.append(f"{names[j]!r} is a combination of {listing(partners, 12)}")
+    if relations:
+        raise IdentificationError(
+            f"Terms are collinear {where}: {'; '.join(relations)}. Remove one term of "
+            "each such group."
         )
-        root = upper_factor(np.delete(root, j, axis=1))
-        redundant = np.flatnonzero(np.abs(np.diag(root)) < _COLLINEAR)
-    raise IdentificationError(
-        f"Terms are collinear {where}: {'; '.join(relations)}. Remove one "
-        "term of each such group."
-    )

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from patsy import EvalEnvironment
+from patsy.eval import VarLookupDict
 
 _SCALARS = (type(None), bool, int, float, str, np.generic, range)
 
 
 def capture(eval_env: Any, depth: int) -> Any:
     """Resolve ``eval_env`` to a mapping; `depth` frames up from the caller is 0."""
-    if isinstance(eval_env, Mapping):
+    if isinstance(eval_env, Mapping | VarLookupDict):
         return eval_env
     if eval_env == -1:
         return {}

@@ -11,6 +11,7 @@ from .._messages import suggestion
 from .._typing import Floats
 from ..data import columns as col
 from ..data.dataset import ChoiceData, Spec
+from ..data.formula import BY_PERSON
 from ..exceptions import ChoiceDataError
 
 MAX_ALTERNATIVES = 500
@@ -127,10 +128,45 @@ def _slope(spec: Spec, data: ChoiceData, name: Any, x: Floats) -> Floats:
     )
 
 
-def _targets(data: ChoiceData, codes: Any) -> Iterator[tuple[Any, Any]]:
-    """Yield the rows to change: all if the variable describes sets, else by label."""
+def _require_row_wise(spec: Spec, data: ChoiceData, name: Any) -> None:
+    """Refuse a term such as ``x - x.mean()``, in which one row moves the others."""
+    series, whole = col.native(data.values(name, "the formula")), _side_by_side(data)
+    order = np.argsort(col.encode(series)[0], kind="stable")
+    for moved in np.array_split(order, 2):
+        source = np.arange(len(order))
+        source[moved] = order[len(order) // 2]
+        new = _rebuilt(spec, data, name, series.iloc[source].array, False)
+        if not np.allclose(
+            np.delete(new, moved, 0), np.delete(whole, moved, 0), 1e-10, 0
+        ):
+            raise ValueError(
+                f"A term of the formula makes each row depend on other rows' {name!r}, "
+                "as x - x.mean() does, so it has no effect of its own. Use center() or "
+                "standardize(), or compute the column beforehand."
+            )
+
+
+def _describes_sets(model: Any, data: ChoiceData, name: Any) -> bool:
+    """Tell a trait from an attribute; in a scenario, an attribute may happen to tie."""
+    samples = [data, *([model._data] if model._held else [])]
+    alone = (c for c in model._spec.design.columns if c.term.part != BY_PERSON)
+    factors = model._spec.design.factors
+    if any(
+        {v for f in c.term.products[c.which] for v in factors[f].inputs} == {name}
+        for c in alone
+        if c.alternative is None
+    ):
+        return False
+    return not any(
+        d.sets.varying(col.encode(d.values(name, "the formula"))[0]).any()
+        for d in samples
+    )
+
+
+def _targets(data: ChoiceData, trait: bool) -> Iterator[tuple[Any, Any]]:
+    """Yield the rows to change: all for a trait, else by label."""
     names = labels(data)
-    if not data.sets.varying(codes).any():
+    if trait:
         yield EVERY, np.ones(len(data.rows), dtype=bool)
     elif len(names) > MAX_ALTERNATIVES:
         raise ValueError(
@@ -141,19 +177,19 @@ def _targets(data: ChoiceData, codes: Any) -> Iterator[tuple[Any, Any]]:
         yield from ((name, data.alt == j) for j, name in enumerate(names))
 
 
-def small_changes(spec: Spec, data: ChoiceData, name: Any) -> Iterator[Change]:
+def small_changes(model: Any, data: ChoiceData, name: Any) -> Iterator[Change]:
     """Yield the pairs whose differences are derivatives by a numeric variable."""
-    x = col.as_floats(data.values(name, "the formula"), repr(name))
+    spec, x = model._spec, col.as_floats(data.values(name, "the formula"), repr(name))
+    _require_row_wise(spec, data, name)
     whole, slope = _side_by_side(data), _slope(spec, data, name, x)
     first = data.sets.any_value(np.arange(len(x)))[data.sets.codes]
     size = (whole - whole[first]).std(axis=0)
     size = np.where(size > 0, size, whole.std(axis=0))
     steepness = (np.abs(slope) / np.where(size > 0, size, 1.0)).max(axis=1)
-    targets = list(_targets(data, x))
-    if targets[0][1].all():  # One step for a whole respondent, whose traits it moves.
+    if trait := _describes_sets(model, data, name):  # It moves whole respondents.
         steepness[:] = steepness.max()
     step = 1e-5 / np.where(steepness > 0, steepness, 1.0)
-    for label, rows in targets:
+    for label, rows in _targets(data, trait):
         move = slope * (step * rows)[:, None]
         factor, values = np.zeros((2, len(data.sets)))
         factor[data.sets.codes[rows]] = 0.5 / step[rows]
@@ -168,29 +204,24 @@ def small_changes(spec: Spec, data: ChoiceData, name: Any) -> Iterator[Change]:
         )
 
 
-def level_changes(spec: Spec, data: ChoiceData, name: Any) -> Iterator[Change]:
+def level_changes(model: Any, data: ChoiceData, name: Any) -> Iterator[Change]:
     """Yield the pairs that set a categorical variable to a level and to the first."""
-    series = col.native(data.values(name, "the formula"))
+    spec, series = model._spec, col.native(model._data.values(name, "the formula"))
     codes, levels = col.encode(series)
     if len(levels) > MAX_LEVELS:
         raise ValueError(
             f"{name!r} enters only as categories, and has over {MAX_LEVELS} values. "
             "Leave it out with variables=, and compare shares() under two scenarios."
         )
+    _require_row_wise(spec, data, name)
     whole, ones = _side_by_side(data), np.ones(len(data.sets))
+    examples = (np.full(len(whole), np.argmax(codes == i)) for i in range(len(levels)))
     designs = (
-        _rebuilt(
-            spec,
-            data,
-            name,
-            series.iloc[np.full(len(codes), np.argmax(codes == i))].array,
-            False,
-        )
-        for i in range(len(levels))
+        _rebuilt(spec, data, name, series.iloc[at].array, False) for at in examples
     )
-    base = next(designs)
+    base, trait = next(designs), _describes_sets(model, data, name)
     for level, design in zip(levels[1:], designs, strict=True):
-        for label, rows in _targets(data, codes):
+        for label, rows in _targets(data, trait):
             up, down = (
                 _with(data, np.where(rows[:, None], d, whole)) for d in (design, base)
             )

@@ -124,7 +124,7 @@ def elasticities(res: Any, data: ChoiceData, name: Any, level: str) -> pd.DataFr
         )
     joint, columns = _joint(model, data)(res.params), {}
     mass = _totals(data, joint)
-    for change in changes.small_changes(model._spec, data, name):
+    for change in changes.small_changes(model, data, name):
         moved = (
             _response(model, change)(res.params) * change.values[data.sets.codes, None]
         )
@@ -198,7 +198,7 @@ def marginal_effects(res: Any, data: ChoiceData, names: Any) -> MarginalEffects:
             if changes.is_continuous(spec, name)
             else changes.level_changes
         )
-        for change in vary(spec, data, name):
+        for change in vary(model, data, name):
             response = _response(model, change)
 
             def average(params: Floats, response: Any = response) -> Floats:

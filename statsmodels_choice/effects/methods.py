@@ -12,6 +12,11 @@ from ..estimation.sample import Sample
 from . import market, tastes
 
 
+def is_conditional(value: Any) -> bool:
+    """Read ``conditional``, which is a truth value or a frame of past choices."""
+    return np.ndim(value) > 0 or isinstance(value, dict) or bool(value)
+
+
 class Effects:
     """What results can say beyond their coefficients, for every model.
 
@@ -172,6 +177,11 @@ class Effects:
             With ``margeff``, ``margeff_se`` and ``summary_frame()``.
         """
         check_option("at", at, ("overall",))
+        if theirs := {"method", "dummy", "count", "atexog"} & set(keywords):
+            raise TypeError(
+                f"get_margeff takes no {theirs.pop()!r}: it gives dy/dx, and changes "
+                "of level for categories. For dlog y/dlog x use elasticities."
+            )
         return market.marginal_effects(self, self._scenario(data, keywords), variables)
 
     def logsum(
@@ -215,7 +225,7 @@ class Effects:
         return pd.Series((prior * values).sum(axis=1), read.sets.labels, name="logsum")
 
     def _chances(self, data: ChoiceData, sample: Sample, conditional: Any) -> Floats:
-        if conditional is not False:
+        if is_conditional(conditional):
             raise ValueError("conditional needs a model in which respondents differ.")
         return self.model._row_values(data, sample, self.params, "prob")
 

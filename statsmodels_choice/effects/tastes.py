@@ -59,10 +59,15 @@ def _cost_column(model: Any, cost: str) -> int:
     if cost in names:
         at = names.index(cost)
         through = [
-            n for n, used in zip(names, inputs, strict=True) if used >= inputs[at]
+            n for n, used in zip(names, inputs, strict=True) if used & inputs[at]
         ]
     if not through:
         raise ValueError(f"The model has no term {cost!r}. {suggestion(cost, names)}")
+    if cost not in names and len(through) == 1:
+        raise ValueError(
+            f"{cost!r} enters through {through[0]!r}. Name that term to get values in "
+            "its units."
+        )
     if through != [cost]:
         raise ValueError(
             f"{cost!r} enters through {listing(through, 8)}, so money has no single "

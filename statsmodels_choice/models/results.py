@@ -117,8 +117,9 @@ class ChoiceResults(Effects, WaldTests, GenericLikelihoodModelResults):
         offset = self.model._facts.offset_total is not None
         if offset or any(self.fixed.values()) or not plain:
             raise ValueError(
-                "With an offset, a fixed value or a shape parameter, equal shares are "
-                "not a regular special case of the model. Use lr_test or wald_test."
+                "With an offset, a fixed value, a shape parameter or classes, equal "
+                "shares are not a regular special case of the model, so llr is not "
+                "chi-squared."
             )
         return lrtest.ratio_test(self.llr, self.df_model).pvalue
 

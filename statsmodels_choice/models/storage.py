@@ -6,7 +6,7 @@ layout, raise `FORMAT` and add the step from the version before to `_MIGRATIONS`
 
 import os
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -34,11 +34,11 @@ def _class_of(key: Any) -> Any:
     return _CLASSES.get(key, key)
 
 
-def pack_model(model: Any, also: Any = None) -> dict[str, Any]:
-    """Return a model as plain data. `also` names one more column to keep."""
+def pack_model(model: Any, also: Iterable[Any] = ()) -> dict[str, Any]:
+    """Return a model as plain data. `also` names more columns to keep."""
     cls, data = type(model), None
     if model._held is not None:
-        data = model._data.pack([*model._spec.columns(), also])
+        data = model._data.pack([*model._spec.columns(), *also])
     return {
         "class": cls.__name__ if _CLASSES.get(cls.__name__) is cls else cls,
         "options": model._own,
@@ -68,20 +68,25 @@ def reduction(
         record = results._record
         if model._held is None:
             record = replace(record, clusters=None)
-        state["model"] = pack_model(model, also=record.cluster_name)
+        state["model"] = pack_model(model, also=[record.cluster_name])
         state["record"] = vars(record)
         state["attributes"] = results._saved_attributes()
         state["wrapper"] = wrapper and wrapper.__name__
     return restore, (state,)
 
 
+def check_format(found: int, newest: int) -> None:
+    """Refuse a file from a later release."""
+    if found > newest:
+        raise ValueError(
+            f"This file has format {found}, and this version of "
+            f"statsmodels_choice reads up to {newest}. Upgrade the package."
+        )
+
+
 def restore(state: dict[str, Any]) -> Any:
     """Rebuild a model or results saved by this or any earlier release."""
-    if state["format"] > FORMAT:
-        raise ValueError(
-            f"This file has format {state['format']}, and this version of "
-            f"statsmodels_choice reads up to {FORMAT}. Upgrade the package."
-        )
+    check_format(state["format"], FORMAT)
     for version in range(state["format"], FORMAT):
         state = _MIGRATIONS[version](state)
     model = unpack_model(state["model"])

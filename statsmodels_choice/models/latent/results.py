@@ -10,6 +10,7 @@ from ..._typing import Floats
 from ...data import columns as col
 from ...data.dataset import ChoiceData
 from ...data.formula import check_width
+from ...effects.methods import is_conditional
 from ...estimation.sample import Sample
 from ...exceptions import ChoiceDataError
 from ...plots.latent import plot_history
@@ -21,7 +22,8 @@ class LatentClassMNLResults(ChoiceResults):
     """The results of `LatentClassMNL`; see `ChoiceResults`.
 
     Classes are labelled ``class1``, ``class2``, ... from the largest share down.
-    ``bic``, ``caic`` and ``icl`` count respondents.
+    ``bic``, ``caic`` and ``icl`` count respondents. They and ``aic`` take sampling
+    weights at a mean of one, so that the weights' unit does not choose the classes.
 
     Attributes
     ----------
@@ -69,6 +71,20 @@ class LatentClassMNLResults(ChoiceResults):
         return self._record.objective
 
     @property
+    def _unit(self) -> float:
+        return self.model._facts.mean_weight or 1.0
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion."""
+        return 2 * self.df_model - 2 * self.llf / self._unit
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion."""
+        return self.aic + self.df_model * (float(np.log(self._n_independent)) - 2)
+
+    @property
     def caic(self) -> float:
         """The consistent AIC: BIC plus the number of free parameters."""
         return self.bic + self.df_model
@@ -76,7 +92,7 @@ class LatentClassMNLResults(ChoiceResults):
     @property
     def icl(self) -> float:
         """BIC plus twice the summed entropy of the posteriors."""
-        return self.bic + 2 * self._record.extras["doubt"]
+        return self.bic + 2 * self._record.extras["doubt"] / self._unit
 
     @property
     def entropy(self) -> float:
@@ -216,14 +232,15 @@ class LatentClassMNLResults(ChoiceResults):
         conditional : bool or DataFrame, default False
             Whether to weight the classes by each respondent's posterior instead of
             the prior. True uses the choices of the estimation data; a DataFrame
-            gives past choices of its own. A respondent with no past keeps the prior.
+            gives past choices of its own. A respondent with no past keeps the prior;
+            if none has a past, that is an error.
 
         Returns
         -------
         Series or DataFrame
             On the index of the data.
         """
-        if conditional is False:
+        if not is_conditional(conditional):
             return super().predict(data, which, **keywords)
         if which != "prob":
             raise ValueError("conditional applies only to which='prob'.")
@@ -233,11 +250,11 @@ class LatentClassMNLResults(ChoiceResults):
         )
 
     def _chances(self, data: ChoiceData, sample: Sample, conditional: Any) -> Floats:
-        if conditional is False:
+        if not is_conditional(conditional):
             return super()._chances(data, sample, conditional)
         if data.panel is None:
             raise ValueError("Conditioning on past choices needs a model with panel=.")
-        past = self.posterior(None if conditional is True else conditional)
+        past = self.posterior(None if np.isscalar(conditional) else conditional)
         found = past.index.get_indexer(data.people.labels)[data.people.codes]
         if (found < 0).all():
             raise ChoiceDataError(

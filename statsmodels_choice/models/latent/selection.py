@@ -113,7 +113,10 @@ def class_count_test(
         large._names,
         large.penalty,
     ):
-        raise ValueError("The second model must be the first with more classes.")
+        raise ValueError(
+            "The second model must be the first with more classes. Give both the same "
+            "formula, membership, shared and penalty, also where there is one class."
+        )
     if restricted.fixed or full.fixed or small._data.freq is not None:
         raise ValueError(
             "The test takes neither fixed parameters nor frequency weights. Free the "

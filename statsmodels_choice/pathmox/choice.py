@@ -1,0 +1,156 @@
+"""Choice models in the nodes of a tree. A unit is a respondent."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._messages import silenced
+from .._typing import Floats, Ints, Mask
+from ..data import columns as col
+from ..data.dataset import Facts
+from ..data.sets import Sets
+from ..exceptions import IdentificationError
+from .scan import Moments, quadratic
+from .significance import Test
+
+
+class ChoiceNodes:
+    """Fits a choice model to subsets of respondents, and compares their scores.
+
+    A likelihood ratio would count each of a respondent's choices as new evidence. The
+    test here sums the scores by respondent and takes its variance from those sums.
+    """
+
+    test_name, screen_is_exact = "score", True
+
+    def __init__(self, model: Any) -> None:
+        self.model, data = model, model._data
+        self.names, self.frame, self.title = (
+            model.exog_names,
+            data.frame,
+            type(model).__name__,
+        )
+        self.unit = "sets" if data.panel is None else "respondents"
+        self._person = data.people.codes[data.sets.codes]
+        alone = data.panel is None and data.freq is not None
+        self.sizes = data.freq if alone else np.ones(len(data.people))
+
+    def values(self, name: Any) -> pd.Series:
+        """Return a column's value for each respondent, whose rows must agree."""
+        data = self.model._data
+        series = data.values(name, "segments")
+        people = Sets(self._person, data.people.labels, data.people.noun)
+        people.shared_value(
+            col.encode(series)[0], f"The segmentation variable {name!r}"
+        )
+        return series.iloc[people.any_value(np.arange(len(series)))].reset_index(
+            drop=True
+        )
+
+    def _part(self, units: Ints) -> Any:
+        whole, model = self.model, object.__new__(type(self.model))
+        data = model._adjust(
+            whole._data.select(np.isin(whole._data.people.codes, units))
+        )
+        model._assemble(
+            whole._spec, data, Facts.of(data, whole._spec.design), whole._own
+        )
+        return model
+
+    def fit(self, units: Ints, parent: Any = None) -> Any:
+        """Fit the model to some respondents; its warnings become the node's notes."""
+        model = self._part(units)
+        clustered = model._data.panel is not None and len(units) > 1
+        with silenced():
+            return model.fit(cov_type="cluster" if clustered else None)
+
+    def obstacle(self, units: Ints, fit: Any) -> str | None:
+        """Say why a node cannot be tested, if it cannot."""
+        return None if fit.converged else "the model did not converge"
+
+    def moments(self, units: Ints, parent: Any, about: Any) -> Moments:
+        """Return the respondents' whitened scores, and their shares of the choices."""
+        model, data = parent.model, parent.model._data
+        weights = (
+            np.ones(len(data.sets))
+            if data.total_weights is None
+            else data.total_weights
+        )
+        scores = model.score_obs(parent.params)[:, ~parent._record.on_bound]
+        root = np.sqrt(self.sizes[units])
+        sums = np.array([np.bincount(data.people.codes, s) for s in scores.T]) / root
+        sums /= np.linalg.norm(sums, axis=1, keepdims=True)
+        _, values, white = np.linalg.svd(sums, full_matrices=False)
+        share = np.bincount(data.people.codes, weights) / weights.sum()
+        return Moments(white[values > 1e-7], root, share)
+
+    def judge(self, parent: Any, left: Floats, right: Floats) -> tuple[Floats, Ints]:
+        """Return the left child's squared score over its variance, given the fit."""
+        r = round(np.sqrt(2 * len(left) + 0.25) - 1.5)  # There are r(r + 3)/2 + 1 sums.
+        sums = left.copy()
+        sums[: -r - 1] = (
+            right[-1] ** 2 * left[: -r - 1] + left[-1] ** 2 * right[: -r - 1]
+        )
+        return quadratic(sums, r)
+
+    def rough_test(self, units: Ints, parent: Any, gain: float, df: int) -> Test:
+        """Refer the statistic to χ²."""
+        return Test(gain, df)
+
+    def admits(self, units: Ints, left: Mask) -> bool:
+        """Tell whether both children can determine every coefficient."""
+        try:
+            for side in (left, ~left):
+                self._part(units[side])
+        except IdentificationError:
+            return False
+        return True
+
+    def coefficient_tests(self, units: Ints, left: Mask, method: str) -> list[Test]:
+        """Compare the children's estimates by Wald tests on their own covariances."""
+        if method == "reverse":
+            raise ValueError("The reverse test is for GLMs.")
+        a, b = (self.fit(units[side]) for side in (left, ~left))
+        return [Test(z, 1) for z in (a.params - b.params) ** 2 / (a.bse**2 + b.bse**2)]
+
+    def notes(self, fit: Any) -> list[str]:
+        """Say what is unusual about a node's fit."""
+        return list(fit._record.notes)
+
+    def params(self, fit: Any) -> Floats:
+        """Return the coefficients."""
+        return fit.params.to_numpy()
+
+    def result(self, units: Ints, fit: Any) -> Any:
+        """Return the node's results."""
+        return fit
+
+    def loss(self, units: Ints, fit: Any) -> float:
+        """Return minus twice the log-likelihood of a fit on other respondents."""
+        data = self.model._data
+        chances = self.model._probabilities(self.model._sample, self.params(fit))
+        rows = data.chosen & np.isin(self._person, units)
+        weights = (
+            1.0
+            if data.total_weights is None
+            else data.total_weights[data.sets.codes[rows]]
+        )
+        return float(-2 * (weights * np.log(np.maximum(chances[rows], 1e-300))).sum())
+
+    def predict(
+        self, data: Any, leaves: pd.Series, fits: dict[int, Any], **keywords: Any
+    ) -> pd.Series:
+        """Return the probability of each row under its leaf's fit."""
+        read, sample = self.model._read(data, keywords)
+        leaf = leaves.to_numpy() if data is None else leaves.to_numpy()[read.rows]
+        read.sets.shared_value(leaf, "A segmentation variable")
+        out = np.empty(len(leaf))
+        for number in np.unique(leaf):
+            chances = self.model._probabilities(sample, self.params(fits[number]))
+            out[leaf == number] = chances[leaf == number]
+        return read.on_input(out, read.settled, "prob")
+
+    def spread(self, by_unit: Ints) -> pd.Series:
+        """Put a value per unit on the estimation rows."""
+        return pd.Series(by_unit[self._person], self.model._data.index)

@@ -1,0 +1,221 @@
+"""Generalized linear models in the nodes of a tree. A unit is a row."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod import families
+from statsmodels.genmod.generalized_linear_model import GLM
+
+from .._messages import listing
+from .._typing import Floats, Ints, Mask
+from ..exceptions import ChoiceDataError
+from . import irls
+from .glm_data import GLMData
+from .scan import Moments, quadratic
+from .significance import Test
+
+
+@dataclass
+class Outcome:
+    """An exact comparison of two children with their parent."""
+
+    test: Test
+    gain: float
+    fits: tuple[Any, Any] | None = None
+
+
+class GLMNodes:
+    """Fits and compares GLMs on subsets of rows."""
+
+    unit = "rows"
+
+    def __init__(self, data: GLMData, family: Any, scale: str | None) -> None:
+        self.data, self.family, self.scale = data, family, scale
+        self.names, self.frame = data.design.trait_names, data.frame
+        self.sizes = np.ones(len(data.y)) if data.freq is None else data.freq
+        counts = families.Binomial | families.Poisson | families.NegativeBinomial
+        self.known_scale = scale is None and isinstance(family, counts)
+        self.screen_is_exact = irls.is_least_squares(family)
+        self.test_name = "Lambda" if self.known_scale else "F"
+        self.title = f"{type(family).__name__} GLM, {type(family.link).__name__} link"
+
+    @cached_property
+    def _all(self) -> irls.Rows:
+        data = self.data
+        weight = self.sizes if data.var is None else self.sizes * data.var
+        return irls.Rows(data.y, data.x, data.offset, weight)
+
+    def rows(self, units: Ints) -> irls.Rows:
+        """Return the data of some rows."""
+        return irls.Rows(*(values.take(units, axis=0) for values in self._all))
+
+    def values(self, name: Any) -> pd.Series:
+        """Return a column's value for each unit."""
+        return self.data.values(name)
+
+    def fit(self, units: Ints, parent: irls.Fit | None = None) -> irls.Fit:
+        """Fit the model to some rows, starting from their parent's fit."""
+        rows = self.rows(units)
+        found = irls.fit(
+            self.family, rows, None if parent is None else rows.x @ parent.params
+        )
+        if not np.isfinite(found.deviance):
+            raise ChoiceDataError(
+                f"The {self.title} gives no valid mean for these data. Try another "
+                "link."
+            )
+        return found
+
+    def obstacle(self, units: Ints, fit: irls.Fit) -> str | None:
+        """Say why a node cannot be tested, if it cannot."""
+        y = self.data.y[units]
+        floor = (
+            1e-20 * float(y @ y) if self.screen_is_exact else 1e-6 * self.known_scale
+        )
+        return "the model fits perfectly" if fit.deviance <= max(floor, 1e-20) else None
+
+    def _mean(self, rows: irls.Rows, fit: irls.Fit) -> Floats:
+        return self.family.link.inverse(rows.x @ fit.params + rows.offset)
+
+    def moments(self, units: Ints, parent: irls.Fit, about: irls.Fit) -> Moments:
+        """Expand each row's deviance about a fit, in the parent's whitened columns."""
+        rows = self.rows(units)
+        with np.errstate(all="ignore"):
+            mean = self._mean(rows, about)
+            scale, residual = irls.working(self.family, rows, mean)
+            base = irls.working(self.family, rows, self._mean(rows, parent))[0]
+            x = rows.x[:, parent.kept]
+            whiten = np.linalg.inv(np.linalg.qr(x * base[:, None], mode="r"))
+            deviance = self.family.resid_dev(rows.y, mean, rows.weight) ** 2
+            parts = (whiten.T @ x.T) * scale, residual, deviance
+        return Moments(*(np.nan_to_num(part, posinf=0.0, neginf=0.0) for part in parts))
+
+    def judge(
+        self, parent: irls.Fit, left: Floats, right: Floats
+    ) -> tuple[Floats, Ints]:
+        """Predict the fall in deviance from one scoring step in each child."""
+        (a, rank_a), (b, rank_b) = (
+            quadratic(sums, parent.rank) for sums in (left, right)
+        )
+        return parent.deviance - left[-1] - right[
+            -1
+        ] + a + b, rank_a + rank_b - parent.rank
+
+    def _test(self, gain: float, df: int, n: float, rank: int, spread: float) -> Test:
+        """Test a fall in deviance; `spread` is the larger model's residual sum."""
+        gain = max(gain, 0.0)
+        if self.known_scale or df < 1:
+            return Test(gain, df)
+        dispersion = max(spread, 1e-15 * gain, 1e-300) / max(n - rank, 1e-300)
+        return Test(gain / df / dispersion, df, n - rank)
+
+    def rough_test(self, units: Ints, parent: irls.Fit, gain: float, df: int) -> Test:
+        """Test a gain from `judge`; this is exact for least squares."""
+        spread = parent.pearson * max(1 - gain / parent.deviance, 0.0)
+        return self._test(gain, df, self.sizes[units].sum(), parent.rank + df, spread)
+
+    def _between(
+        self, units: Ints, small: list[irls.Fit], large: list[irls.Fit]
+    ) -> Outcome:
+        gain = sum(f.deviance for f in small) - sum(f.deviance for f in large)
+        rank = sum(f.rank for f in large)
+        spread = sum(f.deviance if self.scale == "dev" else f.pearson for f in large)
+        df = rank - sum(f.rank for f in small)
+        return Outcome(
+            self._test(gain, df, self.sizes[units].sum(), rank, spread), gain
+        )
+
+    def compare(self, units: Ints, parent: irls.Fit, left: Mask) -> Outcome:
+        """Refit both children, and make the global test."""
+        fits = self.fit(units[left], parent), self.fit(units[~left], parent)
+        outcome = self._between(units, [parent], list(fits))
+        outcome.fits = fits
+        return outcome
+
+    def coefficient_tests(self, units: Ints, left: Mask, method: str) -> list[Test]:
+        """Tie each coefficient and free the rest or, in reverse, free only it."""
+        rows, parent = self.rows(units), self.fit(units)
+        children = [self.fit(units[side], parent) for side in (left, ~left)]
+        tests = []
+        for j in range(len(self.names)):
+            apart = (np.arange(len(self.names)) == j) == (method == "reverse")
+            x = np.hstack([rows.x, rows.x[:, apart] * left[:, None]])
+            middle = [irls.fit(self.family, rows._replace(x=x), rows.x @ parent.params)]
+            pair = ([parent], middle) if method == "reverse" else (middle, children)
+            tests.append(self._between(units, *pair).test)
+        return tests
+
+    def notes(self, fit: irls.Fit) -> list[str]:
+        """Say what is unusual about a node's fit."""
+        notes = []
+        if lost := [
+            n for n, kept in zip(self.names, fit.kept, strict=True) if not kept
+        ]:
+            notes.append(
+                f"{listing(lost, 12)} cannot be estimated here, and counts as zero."
+            )
+        if fit.separated:
+            notes.append(
+                "The data are separated: the deviance is right, but some coefficients "
+                "are infinite, and their values only show where the search stopped."
+            )
+        return notes
+
+    def params(self, fit: irls.Fit) -> Floats:
+        """Return the coefficients, with NaN for those that cannot be estimated."""
+        return np.where(fit.kept, fit.params, np.nan)
+
+    def result(self, units: Ints, fit: irls.Fit) -> Any:
+        """Return statsmodels' own result for a node, without its lost columns."""
+        data, index = self.data, self.data.index[units]
+        names = [n for n, kept in zip(self.names, fit.kept, strict=True) if kept]
+        given = {
+            "offset": data.offset if data.offset.any() else None,
+            "freq_weights": data.freq,
+            "var_weights": data.var,
+        }
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")  # The node's notes say it better.
+            model = GLM(
+                pd.Series(data.y[units], index, name=data.response),
+                pd.DataFrame(data.x[units][:, fit.kept], index, names),
+                self.family,
+                **{
+                    key: value[units]
+                    for key, value in given.items()
+                    if value is not None
+                },
+            )
+            return model.fit(fit.params[fit.kept], scale=self.scale)
+
+    def loss(self, units: Ints, fit: irls.Fit) -> float:
+        """Return the deviance of a fit on other rows."""
+        rows = self.rows(units)
+        with np.errstate(all="ignore"):
+            return float(
+                self.family.deviance(rows.y, self._mean(rows, fit), rows.weight)
+            )
+
+    def press(self, units: Ints, fit: irls.Fit) -> float:
+        """Return the sum of squared leave-one-out errors of a least-squares fit."""
+        a, residual, _ = self.moments(units, fit, fit)
+        slack = 1 - (a**2).sum(axis=0) / self.sizes[units]
+        return float(((residual / slack) ** 2).sum()) if slack.min() > 1e-10 else np.inf
+
+    def predict(
+        self, data: Any, leaves: pd.Series, fits: dict[int, Any], **keywords: Any
+    ) -> pd.Series:
+        """Return the mean of each row under its leaf's fit."""
+        x, offset = self.data.read_new(data, **keywords)
+        table = pd.DataFrame({leaf: fit.params for leaf, fit in fits.items()}).T
+        eta = (x * table.reindex(leaves.to_numpy()).to_numpy()).sum(axis=1) + offset
+        with np.errstate(all="ignore"):
+            return pd.Series(self.family.link.inverse(eta), leaves.index, name="mean")
+
+    def spread(self, by_unit: Ints) -> pd.Series:
+        """Put a value per unit on the estimation rows."""
+        return pd.Series(by_unit, self.data.index)

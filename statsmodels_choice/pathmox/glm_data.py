@@ -1,0 +1,230 @@
+"""From a formula and a frame to a GLM's arrays."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod import families
+
+from .._messages import check_option, count, listing, warn
+from .._typing import Floats, Ints
+from ..data import columns as col
+from ..data.design import Design
+from ..data.factors import Factor
+from ..data.formula import TRAITS, code_terms, parse, split_outside
+from ..data.identification import check_traits
+from ..data.sources import refuse_unknown
+from ..exceptions import ChoiceDataError, ChoiceDataWarning
+
+KEYWORDS = ("freq_weights", "var_weights", "weights", "offset", "exposure", "missing")
+MAX_COEFFICIENTS = 100
+
+
+@dataclass(frozen=True)
+class GLMData:
+    """The rows of a GLM. `sources` names the offset and exposure columns, if any."""
+
+    frame: pd.DataFrame
+    rows: Ints
+    design: Design
+    response: str
+    y: Floats
+    x: Floats
+    offset: Floats
+    freq: Floats | None
+    var: Floats | None
+    sources: dict[str, Any]
+
+    @property
+    def index(self) -> pd.Index:
+        """The labels of the rows that are used."""
+        return self.frame.index[self.rows]
+
+    def values(self, name: Any) -> pd.Series:
+        """Return a column on the rows that are used."""
+        return col.take(col.column(self.frame, name, "segments"), self.rows)
+
+    def read_new(self, data: Any, **keywords: Any) -> tuple[Floats, Floats]:
+        """Return the design and offset of new data; NaN where a value is missing."""
+        refuse_unknown(
+            keywords, ("offset", "exposure") if data is not None else (), "predict"
+        )
+        if data is None:
+            return self.x, self.offset
+        frame = col.as_frame(data)
+        for key, name in self.sources.items():
+            if key not in keywords and name is None:
+                raise ChoiceDataError(
+                    f"The model's {key} was an array. Pass {key}= again."
+                )
+            keywords.setdefault(key, name)
+        rows, values = np.arange(len(frame)), {}
+        lost = np.zeros(len(rows), dtype=bool)
+        for name, factor in self.design.factors.items():
+            values[name], lacking = factor.evaluate(frame, rows, False)
+            lost |= lacking
+            for source in factor.required:
+                lost |= col.column(frame, source, "the formula").isna().to_numpy()
+        offset = _offset(_numbers(frame, keywords), len(rows))
+        return self.design.trait_matrix(values, len(rows)), np.where(
+            lost, np.nan, offset
+        )
+
+
+def _numbers(frame: pd.DataFrame, keywords: dict[str, Any]) -> dict[str, Floats]:
+    out = {}
+    for key, value in keywords.items():
+        if value is not None:
+            out[key] = numbers = col.as_floats(col.column(frame, value, key), key)
+            wrong = np.isinf(numbers) | (numbers < 0) * (key != "offset")
+            if wrong.any() or (key == "exposure" and (numbers == 0).any()):
+                raise ChoiceDataError(
+                    f"{key} must be finite{' and positive' * (key != 'offset')}."
+                )
+    return out
+
+
+def _offset(numbers: dict[str, Floats], n: int) -> Floats:
+    return (
+        np.zeros(n) + numbers.get("offset", 0.0) + np.log(numbers.get("exposure", 1.0))
+    )
+
+
+def _response(factor: Factor, frame: pd.DataFrame, rows: Ints) -> Floats:
+    series = col.native(pd.Series(np.asarray(factor.values(frame, rows, learn=True))))
+    if series.dtype.kind in "bif":
+        return col.as_floats(series, repr(factor.name))
+    truth, others = col.as_truth(series)
+    if others:
+        raise ChoiceDataError(
+            f"The response {factor.name!r} holds {listing(others, 3)}. It must be "
+            "numbers, or yes/no; for a level, write I(y == level)."
+        )
+    return truth
+
+
+def _check_response(y: Floats, family: Any, name: str) -> None:
+    positive = isinstance(family, families.Gamma | families.InverseGaussian)
+    wrong = ~np.isfinite(y)
+    if not isinstance(family, families.Gaussian):
+        wrong |= (y <= 0 if positive else y < 0) | (
+            (y > 1) & isinstance(family, families.Binomial)
+        )
+    if wrong.any():
+        raise ChoiceDataError(
+            f"The response {name!r} is outside the range of the "
+            f"{type(family).__name__} family on {count(wrong.sum(), 'row')}: "
+            f"{listing(np.unique(y[wrong]), 3)}."
+        )
+
+
+def read_glm(
+    formula: str, data: Any, namespace: Any, family: Any, keywords: dict[str, Any]
+) -> GLMData:
+    """Read the rows that have every value that the model needs."""
+    frame, keywords = col.as_frame(data), dict(keywords)
+    check_option(
+        "missing", missing := keywords.pop("missing", "drop"), ("drop", "raise")
+    )
+    if keywords.get("weights") is not None and keywords.get("var_weights") is not None:
+        raise TypeError("weights is another name for var_weights. Pass one of them.")
+    if (alias := keywords.pop("weights", None)) is not None:
+        keywords["var_weights"] = alias
+    if keywords.get("exposure") is not None and not isinstance(
+        family.link, families.links.Log
+    ):
+        raise ValueError("exposure needs the log link. Use offset.")
+    response, parts = parse(formula)
+    sides = split_outside(response, "+")
+    if (
+        not response
+        or len(parts) > 1
+        or len(sides) > 1 + isinstance(family, families.Binomial)
+    ):
+        raise ChoiceDataError(
+            "A GLM's formula reads 'y ~ terms', or 'successes + failures ~ terms'. For "
+            "a choice model pass model=ConditionalLogit."
+        )
+    design = Design.from_formula("0", frame, namespace, split_outside(formula, "~")[1])
+    answers = [Factor.bind(side, frame, namespace) for side in sides]
+    numbers = _numbers(frame, keywords)
+    inputs = {
+        n for factor in (*answers, *design.factors.values()) for n in factor.required
+    }
+    gaps = {n: col.column(frame, n, "the formula").isna().to_numpy() for n in inputs}
+    gaps |= {key: np.isnan(values) for key, values in numbers.items()}
+    weightless = np.zeros(len(frame), dtype=bool)
+    for key in set(numbers) & {"freq_weights", "var_weights"}:
+        weightless |= numbers[key] == 0
+    while True:
+        lost = np.any([weightless & False, *gaps.values()], axis=0)
+        rows = np.flatnonzero(~lost & ~weightless)
+        culprits = listing(sorted(str(n) for n, gap in gaps.items() if gap.any()), 12)
+        if not len(rows) or (missing == "raise" and lost.any()):
+            raise ChoiceDataError(
+                f"Values of {culprits} are missing on {count(lost.sum(), 'row')} of "
+                f"{len(frame):,}. Fill them in, or leave those rows out."
+            )
+        found = {n: f.evaluate(frame, rows, True) for n, f in design.factors.items()}
+        ys = [_response(factor, frame, rows) for factor in answers]
+        new = {n: bad for n, (_, bad) in found.items()} | {
+            response: np.isnan(ys).any(axis=0)
+        }
+        if not any(bad.any() for bad in new.values()):
+            break
+        for name, bad in new.items():
+            gaps[name] = gaps.get(name, False) | np.isin(
+                np.arange(len(frame)), rows[bad]
+            )
+    if lost.any():
+        warn(
+            f"Dropped {count(lost.sum(), 'row')} with missing values in {culprits}.",
+            ChoiceDataWarning,
+        )
+    if weightless.any():
+        warn(
+            f"Dropped {count(weightless.sum(), 'row')} with zero weight.",
+            ChoiceDataWarning,
+        )
+    design.trait_terms = code_terms(TRAITS, design.trait_parts, design.factors)
+    if not 0 < len(design.trait_names) <= min(MAX_COEFFICIENTS, len(rows)):
+        raise ChoiceDataError(
+            f"The model has {len(design.trait_names):,} coefficients. A tree takes "
+            f"from 1 to {MAX_COEFFICIENTS}, and no more than there are rows."
+        )
+    x = np.ascontiguousarray(
+        design.trait_matrix({n: v for n, (v, _) in found.items()}, len(rows))
+    )
+    if (infinite := ~np.isfinite(x).all(axis=0)).any():
+        raise ChoiceDataError(
+            f"{design.trait_names[infinite.argmax()]!r} has infinite values."
+        )
+    check_traits(x, design.trait_names, "in the data")
+    numbers = {key: values[rows] for key, values in numbers.items()}
+    y, var = ys[0], numbers.get("var_weights")
+    if len(ys) == 2:
+        trials = ys[0] + ys[1]
+        y, var = (
+            y / np.where(trials > 0, trials, np.nan),
+            trials * (1 if var is None else var),
+        )
+    _check_response(y, family, response)
+    sources: dict[str, Any] = {
+        key: keywords[key] if col.has_column(frame, keywords[key]) else None
+        for key in ("offset", "exposure")
+        if key in numbers
+    }
+    offset = _offset(numbers, len(rows))
+    return GLMData(
+        frame,
+        rows,
+        design,
+        response,
+        y,
+        x,
+        offset,
+        numbers.get("freq_weights"),
+        var,
+        sources,
+    )

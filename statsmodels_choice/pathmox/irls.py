@@ -1,0 +1,108 @@
+"""A lean GLM fit for the search, which copes with lost rank and with separation."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from statsmodels.genmod import families
+
+from .._typing import Floats, Mask
+from ..data.identification import independent_columns
+
+
+class Rows(NamedTuple):
+    """A GLM's data; `weight` is frequency times variance weight."""
+
+    y: Floats
+    x: Floats
+    offset: Floats
+    weight: Floats
+
+
+class Fit(NamedTuple):
+    """A GLM's estimates; a column that is not `kept` has the coefficient zero."""
+
+    params: Floats
+    kept: Mask
+    deviance: float
+    pearson: float
+    separated: bool
+
+    @property
+    def rank(self) -> int:
+        """The number of coefficients that the data determine."""
+        return int(self.kept.sum())
+
+
+def is_least_squares(family: Any) -> bool:
+    """Tell whether the deviance is exactly quadratic in the coefficients."""
+    link = family.link
+    return isinstance(family, families.Gaussian) and getattr(link, "power", None) == 1
+
+
+def valid_mean(family: Any, mean: Floats) -> bool:
+    """Tell whether a mean lies in the family's range; its deviance would clip it."""
+    top = 1 if isinstance(family, families.Binomial) else np.inf
+    return isinstance(family, families.Gaussian) or bool(
+        mean.min() >= 0 and mean.max() <= top
+    )
+
+
+def working(family: Any, rows: Rows, mean: Floats) -> tuple[Floats, Floats]:
+    """Return the working weights' roots, and the working residuals times those."""
+    root = np.sqrt(rows.weight / family.variance(mean))
+    return root / family.link.deriv(mean), root * (rows.y - mean)
+
+
+def fit(family: Any, rows: Rows, start: Floats | None = None) -> Fit:
+    """Minimise the deviance; `start` is a linear predictor without the offset."""
+    kept, root = independent_columns(rows.x)
+    back = np.linalg.inv(root)
+    basis, link = rows.x[:, kept] @ back, family.link
+
+    def deviance(theta: Floats) -> tuple[float, Floats]:
+        mean = link.inverse(basis @ theta + rows.offset)
+        value = (
+            family.deviance(rows.y, mean, rows.weight)
+            if valid_mean(family, mean)
+            else np.inf
+        )
+        return (value if np.isfinite(value) else np.inf), mean
+
+    with np.errstate(all="ignore"):
+        if start is None:
+            mean = family.starting_mu(rows.y)
+            level = np.full(len(mean), link(np.average(mean, weights=rows.weight)))
+            guesses = [basis.T @ (eta - rows.offset) for eta in (link(mean), level)]
+            theta = min(guesses, key=lambda guess: deviance(guess)[0])
+        else:
+            theta = basis.T @ start
+        (value, mean), move = deviance(theta), 0.0
+        for _ in range(100 if np.isfinite(value) else 0):
+            scale, residual = working(family, rows, mean)
+            design = basis * scale[:, None]
+            step = np.linalg.lstsq(design.T @ design, design.T @ residual, rcond=1e-15)[
+                0
+            ]
+            for _ in range(30):
+                trial, new = deviance(theta + step)
+                if trial <= value * (1 + 1e-13):
+                    break
+                step /= 2
+            else:
+                break
+            gain, theta, value, mean = value - trial, theta + step, trial, new
+            if is_least_squares(family):
+                break
+            if gain < 1e-9 * min(1.0, value + 1e-3):
+                # Where the deviance has settled but the fit still moves, it runs away.
+                move = np.abs(
+                    basis @ step / link.deriv(mean) / family.variance(mean)
+                ).max()
+                break
+        pearson = float((working(family, rows, mean)[1] ** 2).sum())
+    params = np.zeros(len(kept))
+    params[kept] = back @ theta
+    bounded = isinstance(
+        family, families.Binomial | families.Poisson | families.NegativeBinomial
+    )
+    return Fit(params, kept, float(value), pearson, bool(bounded and move > 0.3))

@@ -1,0 +1,179 @@
+"""The PATHMOX model."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from statsmodels.genmod import families
+
+from .._messages import check_alpha, check_count, check_option, listing
+from .._random import generator
+from .._typing import Seed
+from ..data.namespace import capture
+from ..data.sources import refuse_unknown
+from ..models.logit import ConditionalLogit
+from ..models.regret.model import RRMLogit
+from .choice import ChoiceNodes
+from .glm import GLMNodes
+from .glm_data import KEYWORDS, read_glm
+from .node import grow
+from .search import Settings
+from .tree import PathmoxTree
+from .variables import Variable
+
+
+def glm_nodes(
+    formula: str, data: Any, namespace: Any, family: Any, keywords: dict[str, Any]
+) -> GLMNodes:
+    """Check a GLM's options, and read its data."""
+    refuse_unknown(keywords, (*KEYWORDS, "scale"), "A GLM tree")
+    family = families.Gaussian() if family is None else family
+    if not isinstance(family, families.Family):
+        raise TypeError(
+            "family must be a statsmodels family, such as sm.families.Binomial()."
+        )
+    check_option("scale", scale := keywords.pop("scale", None), (None, "X2", "dev"))
+    return GLMNodes(read_glm(formula, data, namespace, family, keywords), family, scale)
+
+
+class Pathmox:
+    """A binary tree that splits wherever the model's coefficients differ.
+
+    Build it with `from_formula`. At each node it tries every split of every
+    segmentation variable, and takes the most significant (Hernández Potiomkin's thesis
+    on PATHMOX for generalized linear models).
+
+    Attributes
+    ----------
+    kinds : dict
+        How each segmentation variable is treated.
+    """
+
+    def __init__(
+        self, nodes: Any, segments: Iterable[str], kinds: Mapping[str, str] | None
+    ) -> None:
+        names = (
+            [segments] if isinstance(segments, str) else list(dict.fromkeys(segments))
+        )
+        if not names:
+            raise ValueError("segments must name at least one column.")
+        if stray := [name for name in kinds or {} if name not in names]:
+            raise ValueError(f"kinds names {listing(stray)}, which segments does not.")
+        self._nodes = nodes
+        self._variables = [
+            Variable.read(n, nodes.values(n), (kinds or {}).get(n)) for n in names
+        ]
+        self.kinds = {variable.name: variable.kind for variable in self._variables}
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        segments: Iterable[str],
+        family: Any = None,
+        *,
+        kinds: Mapping[str, str] | None = None,
+        model: Any = None,
+        eval_env: Any = None,
+        **keywords: Any,
+    ) -> "Pathmox":
+        """Build a tree's model from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            The model of every node.
+        data : DataFrame
+        segments : list of str
+            The columns to split on. Missing values in them are kept: they are a level
+            of their own, or are tried on both sides of each cut.
+        family : statsmodels family, optional
+            Any family and link; Gaussian by default.
+        kinds : dict, optional
+            ``"binary"``, ``"nominal"``, ``"ordered"`` or ``"numeric"`` by column, where
+            its dtype would mislead.
+        model : class, optional
+            `ConditionalLogit`, `ConditionalLogitFirth` or `RRMLogit`, in place of a
+            GLM. Segmentation variables must then be constant within a respondent.
+        eval_env : int or dict, optional
+            As in the choice models' ``from_formula``.
+        **keywords
+            For a GLM: ``freq_weights``, ``var_weights`` (or ``weights``), ``offset``
+            and ``exposure``, each a column name or an array; ``missing``; and
+            ``scale="X2"`` or ``"dev"`` for a quasi-likelihood. For a choice model, the
+            keywords of its ``from_formula``.
+
+        Returns
+        -------
+        Pathmox
+        """
+        namespace = capture(eval_env, depth=1)
+        if model is None:
+            return cls(
+                glm_nodes(formula, data, namespace, family, keywords), segments, kinds
+            )
+        if family is not None or not (
+            isinstance(model, type) and issubclass(model, ConditionalLogit | RRMLogit)
+        ):
+            raise TypeError(
+                "model must be ConditionalLogit, ConditionalLogitFirth or RRMLogit, "
+                "and then takes no family."
+            )
+        root = model.from_formula(formula, data, eval_env=namespace, **keywords)
+        return cls(ChoiceNodes(root), segments, kinds)
+
+    def fit(
+        self,
+        alpha: float = 0.05,
+        max_depth: int = 3,
+        min_size: float | None = None,
+        adjust: str | None = "bonferroni",
+        *,
+        n_permutations: int = 999,
+        seed: Seed = 0,
+    ) -> PathmoxTree:
+        """Grow the tree.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            A node is split if its best adjusted p-value is at most this.
+        max_depth : int, default 3
+            The most splits from the root to a leaf, up to 30.
+        min_size : int or float, optional
+            The smallest child: a count of rows or respondents or, below 1, a share of
+            the root. The default is 5%, and at least ten per coefficient (five for a
+            panel).
+        adjust : {"bonferroni", "permutation", None}, default "bonferroni"
+            The correction for trying many variables and splits. None is the thesis's
+            method, which splits too often and favours variables with many levels.
+        n_permutations, seed
+            For ``"permutation"``.
+
+        Returns
+        -------
+        PathmoxTree
+        """
+        check_alpha(alpha)
+        check_count(max_depth, "max_depth", 0, 30)
+        check_option("adjust", adjust, ("bonferroni", "permutation", None))
+        if adjust == "permutation":
+            check_count(n_permutations, "n_permutations", int(np.ceil(1 / alpha)) - 1)
+        nodes, total = self._nodes, float(self._nodes.sizes.sum())
+        if min_size is None:
+            min_size = max(
+                0.05 * total,
+                (5 if nodes.unit == "respondents" else 10) * len(nodes.names),
+            )
+        if not (isinstance(min_size, int | float | np.number) and min_size > 0):
+            raise ValueError(
+                f"min_size must be a positive count or share, not {min_size!r}."
+            )
+        size = float(min_size * total if min_size < 1 else min_size)
+        stream = int(generator(seed).integers(2**62))
+        settings = Settings(alpha, max_depth, size, adjust, n_permutations, stream)
+        units = np.arange(len(nodes.sizes))
+        return PathmoxTree(
+            self, settings, grow(nodes, self._variables, settings, units)
+        )

@@ -1,0 +1,187 @@
+"""Score every split of a variable at once, from cumulative sums."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Array, Floats, Ints, Mask
+
+MAX_ENUMERATED = 12
+"""Up to this many unordered levels, every subset is tried."""
+
+
+class Moments(NamedTuple):
+    """For each unit, a vector a (r, n) and numbers b and d (n,).
+
+    Over a child, Σ a b is a score, Σ a a' its information, and Σ d a total.
+    """
+
+    a: Floats
+    b: Floats
+    d: Floats
+
+    def prefix_sums(self, order: Ints, ends: Ints) -> Iterator[Floats]:
+        """Yield the sums over ``order[:end]`` for each end, in bounded chunks."""
+        i, j = np.triu_indices(len(self.a))
+        carry, size = (
+            np.zeros((len(i) + len(self.a) + 1, 1)),
+            max(64, 200_000 // len(i)),
+        )
+        for start in range(0, int(ends[-1]), size):
+            rows = order[start : start + size]
+            a = self.a.take(rows, axis=1)
+            terms = np.vstack([a[i] * a[j], a * self.b[rows], self.d[rows]])
+            here = ends[
+                slice(*np.searchsorted(ends, [start, start + len(rows)], "right"))
+            ]
+            cuts = np.append(0, here[here < start + len(rows)] - start)
+            sums = (
+                terms
+                if len(cuts) == len(rows)
+                else np.add.reduceat(terms, cuts, axis=1)
+            )
+            sums = carry + sums.cumsum(axis=1)
+            carry = sums[:, -1:]
+            if len(here):
+                yield sums[:, : len(here)]
+
+    def total(self) -> Floats:
+        """Return the sums over all units, as a column."""
+        gram = (self.a @ self.a.T)[np.triu_indices(len(self.a))]
+        return np.concatenate([gram, self.a @ self.b, [self.d.sum()]])[:, None]
+
+
+def quadratic(sums: Floats, r: int) -> tuple[Floats, Ints]:
+    """Return score' information⁻ score, and the rank, for each column of sums.
+
+    It is Gaussian elimination that skips empty pivots; the node's whole information
+    must have been scaled to the identity.
+    """
+    starts = np.cumsum([0, *range(r, 0, -1)])
+    rows = [sums[starts[i] : starts[i + 1]].copy() for i in range(r)]
+    score = sums[starts[-1] : starts[-1] + r].copy()
+    value, rank = np.zeros(sums.shape[1]), np.zeros(sums.shape[1], dtype=int)
+    for i, row in enumerate(rows):
+        solid = row[0] > 1e-11
+        ratio = row / np.where(solid, row[0], np.inf)
+        value += score[i] ** 2 / np.where(solid, row[0], np.inf)
+        rank += solid
+        score[i + 1 :] -= ratio[1:] * score[i]
+        for j in range(1, r - i):
+            rows[i + j] -= ratio[j] * row[j:]
+    return value, rank
+
+
+Judge = Callable[[Floats, Floats], tuple[Floats, Ints]]
+"""Maps the sums of the left and right children to a gain and degrees of freedom."""
+
+
+class Scan:
+    """The splits of one variable that leave both children large enough.
+
+    Attributes
+    ----------
+    shares : list of ndarray
+        For cuts: the left child's share, for each placement of missing values.
+    n_levels, n_splits : int
+    log_count : float
+        The log of the number of splits that the search could have chosen.
+    """
+
+    def __init__(
+        self,
+        codes: Ints,
+        sizes: Floats,
+        min_size: float,
+        missing: int | None,
+        moments: Moments,
+    ) -> None:
+        """Lay out cuts, given the missing value's code, or with None subsets."""
+        self._order = order = np.argsort(codes, kind="stable")
+        ranked = codes[order]
+        self._ends = np.append(
+            np.flatnonzero(ranked[1:] != ranked[:-1]) + 1, len(codes)
+        )
+        self.n_levels, self._codes, self._present = (
+            len(self._ends),
+            codes,
+            ranked[self._ends - 1],
+        )
+        total = sizes.sum()
+
+        def allowed(left: Array) -> Mask:
+            return np.minimum(left, total - left) >= max(min_size, 1e-9) * (1 - 1e-12)
+
+        self.shares: list[Floats] = []
+        self._cuts: list[tuple[Ints, Ints]] = []
+        self._subsets: Mask | None = None
+        if missing is None:
+            subsets = self._propose(moments)
+            level_sizes = np.add.reduceat(sizes[order], np.append(0, self._ends[:-1]))
+            self._subsets = subsets[allowed(subsets @ level_sizes)]
+            self.n_splits = len(self._subsets)
+        else:
+            layouts = [(order, self._ends[:-1])]
+            if self._present[-1] == missing and self.n_levels > 2:
+                shift = len(codes) - self._ends[-2]
+                layouts.append((np.roll(order, shift), self._ends[:-2] + shift))
+            for rows, ends in layouts:
+                left = sizes[rows].cumsum()[ends - 1]
+                if (keep := allowed(left)).any():
+                    self._cuts.append((rows, ends[keep]))
+                    self.shares.append(left[keep] / total)
+            self.n_splits = sum(map(len, self.shares))
+        self.log_count = np.log(max(self.n_splits, 1))
+        self.depends_on_response = missing is None and self.n_levels > MAX_ENUMERATED
+        if self.depends_on_response:
+            self.log_count = (self.n_levels - 1) * np.log(2)
+
+    def _level_sums(self, moments: Moments) -> Floats:
+        return np.diff(
+            np.hstack([*moments.prefix_sums(self._order, self._ends)]), prepend=0
+        )
+
+    def _propose(self, moments: Moments) -> Mask:
+        """List subsets of the levels; the side with fewer levels is the left."""
+        n, r = self.n_levels, len(moments.a)
+        if n <= MAX_ENUMERATED:
+            subsets = (np.arange(1, 2**n - 1, 2)[:, None] >> np.arange(n)) % 2 == 1
+        else:
+            # Order the levels along the main direction in which their scores differ.
+            scores = self._level_sums(moments)[-r - 1 : -1]
+            counts = np.diff(self._ends, prepend=0)
+            axis = np.linalg.svd(scores / np.sqrt(counts), full_matrices=False)[0][:, 0]
+            subsets = (
+                np.argsort(np.argsort(axis @ scores / counts))
+                < np.arange(1, n)[:, None]
+            )
+        return subsets ^ (2 * subsets.sum(axis=1, keepdims=True) > n)
+
+    def gains(self, left: Moments, right: Moments, judge: Judge) -> tuple[Floats, Ints]:
+        """Judge every split, with each child's own moments."""
+        whole = right.total()
+        if self._subsets is not None:
+            sums = self._level_sums(left) @ self._subsets.T
+            other = sums if right is left else self._level_sums(right) @ self._subsets.T
+            return judge(sums, whole - other)
+        parts = []
+        for rows, ends in self._cuts:
+            others = None if right is left else right.prefix_sums(rows, ends)
+            for sums in left.prefix_sums(rows, ends):
+                parts.append(
+                    judge(sums, whole - (sums if others is None else next(others)))
+                )
+        return np.concatenate([p[0] for p in parts]), np.concatenate(
+            [p[1] for p in parts]
+        )
+
+    def left(self, which: int) -> Mask:
+        """Mark the units in the left child of one split."""
+        if self._subsets is not None:
+            return np.isin(self._codes, self._present[self._subsets[which]])
+        out = np.zeros(len(self._codes), dtype=bool)
+        first = len(self._cuts[0][1])
+        rows, ends = self._cuts[int(which >= first)]
+        out[rows[: ends[which - first * (which >= first)]]] = True
+        return out

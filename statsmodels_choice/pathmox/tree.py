@@ -1,0 +1,301 @@
+"""A fitted tree."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from .._messages import check_alpha, check_count, check_option, listing
+from .._random import generator
+from .._typing import Seed
+from ..data import columns as col
+from ..models import storage as files
+from ..models.tables import Summary
+from ..plots import tree as plots
+from . import storage
+from .node import Node, descend, grow
+from .profiles import segment_profiles
+from .report import summarize, test_table
+from .search import Settings, divide
+
+
+class PathmoxTree:
+    """The results of `Pathmox.fit`.
+
+    Errors and p-values within a leaf ignore the search that made it.
+
+    Attributes
+    ----------
+    nodes : dict
+        Every `Node` by its number; ``tree[k]`` gives one too. Each has an ordinary
+        ``result``.
+    model : Pathmox
+    """
+
+    def __init__(self, model: Any, settings: Settings, nodes: dict[int, Node]) -> None:
+        self.model, self.nodes, self._settings = model, nodes, settings
+        self._fitter = model._nodes
+
+    def __getitem__(self, node: int) -> Node:
+        if node not in self.nodes:
+            raise KeyError(
+                f"There is no node {node!r}. The nodes are {listing(self.nodes, 31)}."
+            )
+        return self.nodes[node]
+
+    @property
+    def leaves(self) -> list[int]:
+        """The numbers of the leaves, from left to right."""
+        return sorted((k for k, node in self.nodes.items() if node.stop), key=bin)
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The coefficients, a row per leaf; NaN where a leaf cannot estimate one."""
+        return pd.DataFrame([self[k].params for k in self.leaves]).rename_axis("leaf")
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        """The standard errors of `params`, which ignore the search."""
+        errors = pd.DataFrame(
+            [self[k].result.bse for k in self.leaves], self.params.index
+        )
+        return errors.reindex(columns=self._fitter.names)
+
+    def _condition(self, node: int) -> str:
+        split = self.nodes[node // 2].split if node > 1 else None
+        return "all" if split is None else split.describe(node % 2 == 0)
+
+    def rules(self) -> pd.Series:
+        """Return the conditions that define each leaf, as text."""
+
+        def path(node: int) -> list[str]:
+            return [*(path(node // 2) if node > 3 else []), self._condition(node)]
+
+        texts = {
+            k: " and ".join(f"({c})" if " or " in c else c for c in path(k))
+            for k in self.leaves
+        }
+        return pd.Series(texts, name="rule").rename_axis("leaf")
+
+    def candidates(self, node: int = 1) -> pd.DataFrame:
+        """Return each variable's best split of a node, the best first.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``variable``, ``statistic``, ``pvalue``, ``pvalue_adjusted``,
+            ``n_left``, ``n_right``, ``left`` (the rule), ``df``, ``df_resid`` (infinite
+            for χ²), ``log_pvalue`` and ``n_splits`` (the number tried).
+        """
+        rows = [
+            (
+                c.split.variable,
+                c.test.statistic,
+                np.exp(c.test.log_p),
+                np.exp(min(c.log_adjusted, 0)),
+                c.n_left,
+                c.n_right,
+                c.split.describe(True),
+                c.test.df,
+                c.test.df_resid,
+                c.test.log_p,
+                c.n_splits,
+            )
+            for c in self[node]._search(self.model._variables, self._settings)
+        ]
+        header = "variable statistic pvalue pvalue_adjusted n_left n_right left df "
+        header += "df_resid log_pvalue n_splits"
+        return pd.DataFrame(rows, columns=header.split())
+
+    def coefficient_tests(self, node: int = 1, method: str = "tied") -> pd.DataFrame:
+        """Test which coefficients differ across a node's split.
+
+        For a leaf, its best candidate is used. The p-values ignore the search.
+
+        Parameters
+        ----------
+        node : int, default 1
+        method : {"tied", "reverse"}, default "tied"
+            Tie the one coefficient across the children and free the rest; or free only
+            that one, which tends to flag all coefficients when one differs. For choice
+            models the first is a Wald test on the children's covariances.
+
+        Returns
+        -------
+        DataFrame
+            By coefficient: ``statistic``, ``pvalue``, ``df`` and ``df_resid``; NaN
+            where a child cannot estimate the coefficient.
+        """
+        check_option("method", method, ("tied", "reverse"))
+        variables, units = self.model._variables, self[node]._units
+        if not (found := self[node]._search(variables, self._settings)):
+            raise ValueError(f"Node {node} has no candidate split: {self[node].stop}.")
+        left = divide(variables, found[0].split, units)
+        return test_table(
+            self._fitter.coefficient_tests(units, left, method), self._fitter.names
+        )
+
+    def _leaf_of_units(self) -> Any:
+        out = np.empty(len(self._fitter.sizes), dtype=int)
+        for leaf in self.leaves:
+            out[self[leaf]._units] = leaf
+        return out
+
+    def apply(self, data: Any = None) -> pd.Series:
+        """Return the leaf of each row; by default, of the estimation rows.
+
+        A level or a missing value that a split never saw goes to its larger child,
+        with a warning.
+        """
+        if data is None:
+            return self._fitter.spread(self._leaf_of_units()).rename("leaf")
+        frame = col.as_frame(data)
+
+        def goes_left(split: Any, rows: Any) -> Any:
+            return split.goes_left(
+                col.column(frame, split.variable, "segments").iloc[rows]
+            )
+
+        return pd.Series(
+            descend(self.nodes, len(frame), goes_left), frame.index, name="leaf"
+        )
+
+    def predict(self, data: Any = None, **keywords: Any) -> pd.Series:
+        """Return each row's mean, or choice probability, under its leaf's model.
+
+        Keywords give what was passed as an array when fitting, such as ``offset``.
+        """
+        fits = {leaf: self[leaf]._fit for leaf in self.leaves}
+        return self._fitter.predict(data, self.apply(data), fits, **keywords)
+
+    def importance(self) -> pd.Series:
+        """Return each variable's share of the splits' summed gains.
+
+        A gain is the fall in deviance or, for a choice model, the score statistic.
+        """
+        gains = pd.Series(0.0, list(self.model.kinds), name="importance")
+        for node in self.nodes.values():
+            if node.split is not None and node._candidates:
+                gains[node.split.variable] += node._candidates[0].gain
+        return (gains / (gains.sum() or 1.0)).sort_values(
+            ascending=False, kind="stable"
+        )
+
+    def cross_validate(self, folds: int = 5, seed: Seed = 0) -> pd.DataFrame:
+        """Regrow the tree without each fold; score it and the pooled model there.
+
+        Rows or respondents are dealt to the folds whole, and ``min_size`` keeps its
+        share of the data.
+
+        Returns
+        -------
+        DataFrame
+            By fold: the held-out deviance of the ``tree`` and of the ``pooled`` model
+            (for choices, -2 log-likelihood), and ``n_leaves``.
+        """
+        fitter, variables, rows = self._fitter, self.model._variables, []
+        check_count(folds, "folds", 2, len(fitter.sizes))
+        fold = generator(seed).permutation(len(fitter.sizes)) % folds
+        settings = self._settings._replace(
+            min_size=self._settings.min_size * (1 - 1 / folds)
+        )
+        for i in range(folds):
+            test = np.flatnonzero(fold == i)
+            tree = grow(fitter, variables, settings, np.flatnonzero(fold != i))
+            place = descend(
+                tree, len(test), lambda s, at, test=test: divide(variables, s, test[at])
+            )
+            loss = sum(
+                fitter.loss(test[place == k], tree[k]._fit) for k in np.unique(place)
+            )
+            rows.append((loss, fitter.loss(test, tree[1]._fit), (len(tree) + 1) // 2))
+        return pd.DataFrame(rows, columns=["tree", "pooled", "n_leaves"]).rename_axis(
+            "fold"
+        )
+
+    def press(self) -> pd.DataFrame:
+        """Return the sums of squared leave-one-out errors of a linear model's leaves.
+
+        They take the tree as given; `cross_validate` does not.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``n`` and ``press``, by leaf, for the ``tree`` and ``pooled``.
+        """
+        if not (hasattr(self._fitter, "press") and self._fitter.screen_is_exact):
+            raise NotImplementedError(
+                "PRESS is for the Gaussian family with the identity link. Use "
+                "cross_validate."
+            )
+        rows: dict[Any, Any] = {
+            k: (self[k].n, self._fitter.press(self[k]._units, self[k]._fit))
+            for k in [*self.leaves, 1]
+        }
+        table: dict[Any, Any] = {k: rows[k] for k in self.leaves}
+        totals = {"tree": np.sum(list(table.values()), axis=0), "pooled": rows[1]}
+        return pd.DataFrame.from_dict(
+            {**table, **totals}, "index", columns=["n", "press"]
+        )
+
+    def profiles(self, columns: Any = None) -> pd.DataFrame:
+        """Describe the leaves by `segment_profiles`, by default on the segments."""
+        columns = (
+            [columns] if isinstance(columns, str) else columns or list(self.model.kinds)
+        )
+        frame = pd.DataFrame({name: self._fitter.values(name) for name in columns})
+        for name, kind in self.model.kinds.items():
+            if name in frame and kind != "numeric":
+                frame[name] = frame[name].astype("category")
+        return segment_profiles(
+            frame, self._leaf_of_units(), freq_weights=self._fitter.sizes
+        )
+
+    def summary(self) -> Summary:
+        """Summarise the splits, the leaves and why each leaf stopped."""
+        return summarize(self)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the tree from left to right; return the matplotlib figure."""
+        boxes = {}
+        for number, node in self.nodes.items():
+            lines = [f"Node {number}, n = {node.n:,.0f}"]
+            if node.stop:
+                values = [f"{name} {value:.3g}" for name, value in node.params.items()]
+                lines += [
+                    ", ".join(values[i : i + 2])
+                    for i in range(0, min(len(values), 4), 2)
+                ]
+                lines[-1] += ", ..." * (len(values) > 4)
+            else:
+                p = self.candidates(number).pvalue_adjusted.iloc[0]
+                lines.append("p < 0.001" if p < 0.001 else f"p = {p:.3f}")
+            boxes[number] = (self._condition(number), lines)
+        return plots.plot_tree(boxes, self.leaves, ax)
+
+    def plot_params(self, alpha: float = 0.05, axes: Any = None) -> Any:
+        """Draw each coefficient by leaf, with Wald limits and the pooled estimate.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        check_alpha(alpha)
+        half = stats.norm.isf(alpha / 2) * self.bse
+        runaway = [getattr(self[k]._fit, "separated", False) for k in self.leaves]
+        # A separated leaf's infinite coefficients would flatten the others.
+        hidden = half.isna() | (half > 50 * self.params.abs()).mul(runaway, axis=0)
+        return plots.plot_params(self.params.mask(hidden), half, self[1].params, axes)
+
+    def save(self, fname: Any) -> None:
+        """Save the tree with its data, so that this and later releases can load it."""
+        files.write(self, fname)
+
+    load = staticmethod(files.load)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return storage.restore, (storage.pack(self),)
+
+    def __repr__(self) -> str:
+        return f"<PathmoxTree with {len(self.leaves)} leaves>"
