@@ -473,3 +473,45 @@ def test_options_out_of_place(data):
         build(data, regret="generalized").fit(fixed={"gamma": 2})
     with pytest.raises(ValueError, match="Rename"):
         build(data.assign(mu=data.z), "y ~ mu", regret="mu")
+
+
+@pytest.mark.parametrize("kind", ["generalized", "gammas", "mu"])
+def test_a_shape_that_dummies_cannot_identify(kind):
+    data = drawn([0.8, -0.5], sizes=(3,))
+    with pytest.raises(smc.IdentificationError, match="not identified"):
+        build(data, "y ~ alt + x", linear=["x"], **SHAPES[kind][0]).fit()
+    if kind == "gammas":
+        with pytest.raises(smc.IdentificationError, match=r'of "gamma\[I[^,]*", so'):
+            build(data, "y ~ I(alt == 'a') + x", **SHAPES[kind][0]).fit()
+
+
+@on_bounds
+def test_no_corner_of_the_gammas_is_better(travel):
+    keywords = {"groups": "individual", "alt": "mode", **SHAPES["gammas"][0]}
+    model = build(travel, "choice ~ invc + invt + ttme | hinc", **keywords)
+    best = model.fit().llf
+    for corner in np.ndindex(2, 2, 2):
+        fixed = dict(zip(model.exog_names[-3:], corner, strict=True))
+        assert best >= model.fit(fixed=fixed).llf - 1e-8
+
+
+@pytest.mark.filterwarnings("ignore:The full model fits worse", "ignore:.*contradicts")
+@on_bounds
+def test_nesting_counts_shapes_signs_and_scaling(data):
+    def fit(formula="y ~ x + z", fixed=None, **keywords):
+        return build(data, formula, **keywords).fit(fixed=fixed)
+
+    more, classic = "y ~ x + z | 1", fit()
+    for small, large in [
+        (classic, fit(regret="generalized", size_scaling=3)),
+        (classic, fit(more, {"gamma": 0}, regret="generalized")),
+        (classic, fit(more, {"mu": 4}, regret="mu")),
+        (fit(regret="pure", signs={"x": 1, "z": 1}), fit(more, **SHAPES["pure"][0])),
+    ]:
+        with pytest.warns(InferenceWarning, match="not nested"):
+            smc.lr_test(small, large)
+    assert not smc.lr_test(fit(fixed={"mu": 1}, regret="mu"), fit(more)).notes
+    assert not smc.lr_test(classic, fit(regret="mu")).notes
+    gamma = fit(regret="generalized")
+    assert "boundary=1" in str(smc.lr_test(classic, gamma))
+    assert np.isnan(gamma.summary2().tables[1].loc["gamma", "z"])

@@ -204,9 +204,7 @@ class Effects:
             By the id of the set.
         """
         model = self.model
-        if any(
-            model._curves_of(name) != ["linear"] for name in model._spec.design.names
-        ):
+        if any(not model._is_utility(name) for name in model._spec.design.names):
             raise NotImplementedError(
                 "Under regret there is no logsum of utility: improving an alternative "
                 "adds to the regret of the others, so it does not measure welfare."

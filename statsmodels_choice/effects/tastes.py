@@ -36,10 +36,9 @@ def _inputs(design: Design) -> list[frozenset[Any]]:
 
 def _utility_columns(model: Any) -> list[bool]:
     """Mark the columns whose coefficient is a marginal utility."""
-    mixed = any(model._curves_of(n) != ["linear"] for n in model._spec.design.names)
+    mixed = any(not model._is_utility(n) for n in model._spec.design.names)
     return [
-        model._curves_of(c.name) == ["linear"]
-        and not (mixed and c.term.part != GENERIC)
+        model._is_utility(c.name) and not (mixed and c.term.part != GENERIC)
         for c in model._spec.design.columns
     ]
 
@@ -166,7 +165,7 @@ def _attributes(model: Any) -> dict[Any, list[int]]:
     """Map each attribute to the first part's columns that read it alone."""
     design, entangled = model._spec.design, []
     found: dict[Any, list[int]] = {}
-    if any(model._curves_of(name) != ["linear"] for name in design.names):
+    if any(not model._is_utility(name) for name in design.names):
         raise NotImplementedError(
             "Under regret a level has no worth of its own: it depends on the other "
             "alternatives. See regret_curves, profundity and elasticities."

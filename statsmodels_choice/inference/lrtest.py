@@ -10,7 +10,7 @@ from .._messages import listing, warn
 from ..estimation.covariance import SANDWICHES
 from ..estimation.task import Search
 from ..exceptions import InferenceWarning
-from .nesting import not_nested
+from .nesting import not_nested, on_edge
 
 
 @dataclass(frozen=True, repr=False)
@@ -134,6 +134,11 @@ def lr_test(
         doubts.append(
             f"The models are not nested: the full one cannot reproduce "
             f"{listing(outside)}. The p-value is not valid."
+        )
+    if not boundary and on_edge(restricted, full):
+        notes.append(
+            "A restriction puts a shape on its bound, so this p-value is too large. "
+            "Pass boundary=1."
         )
     if value < 0 and full._penalized and not penalized:
         notes.append(

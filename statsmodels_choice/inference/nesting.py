@@ -1,10 +1,54 @@
 """Whether one fitted model is a special case of another."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._typing import Floats, Ints
+
+
+class Curve(NamedTuple):
+    """How a column enters utility; `shape` is None where it is free or absent."""
+
+    kind: str
+    shape: float | None = None
+    size: float | None = None
+
+
+LINEAR = Curve("linear")
+
+
+def _relation(restricted: Any, full: Any, name: str) -> str:
+    """Place one model's curve "inside" another's range, on its "edge" or "outside"."""
+    small, large = (res.model._curve(name, res.fixed) for res in (restricted, full))
+    if small == large:
+        return "inside"
+    free = large.shape is None
+    if small == LINEAR:
+        return (
+            "edge" if free and large.kind == "generalized" and large.size else "outside"
+        )
+    if small.size != large.size:
+        return "outside"
+    if small.kind == "pure" and large.kind == "mu" and not large.shape:
+        return "edge" if free else "inside"
+    if (
+        free
+        and large.kind in ("generalized", "mu")
+        and small.kind in ("classic", large.kind)
+    ):
+        edge = small.shape == 0 or (small.kind, large.kind) == (
+            "classic",
+            "generalized",
+        )
+        return "edge" if edge else "inside"
+    return "outside"
+
+
+def on_edge(restricted: Any, full: Any) -> bool:
+    """Tell whether a restriction puts a shape on its bound."""
+    names = restricted.model._spec.design.names
+    return any(_relation(restricted, full, name) == "edge" for name in names)
 
 
 def not_nested(restricted: Any, full: Any) -> list[str] | None:
@@ -21,14 +65,8 @@ def not_nested(restricted: Any, full: Any) -> list[str] | None:
             else None
         )
     used = [name for name in ours if restricted.fixed.get(name) != 0]
-    curved = [n for n in used if small._curves_of(n)[0] not in large._curves_of(n)]
-    shapes = [
-        name
-        for name in small.exog_names[len(ours) :]
-        if name in full.fixed and restricted.fixed.get(name) != full.fixed[name]
-    ]
-    if curved or shapes:
-        return curved + shapes
+    if curved := [n for n in used if _relation(restricted, full, n) == "outside"]:
+        return curved
     free = [name for name in theirs if name not in full.fixed]
     loose = [name for name in used if name not in free and name not in restricted.fixed]
     held = [

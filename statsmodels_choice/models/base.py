@@ -1,6 +1,7 @@
 """What every choice model shares: its data, its likelihood's interface, prediction."""
 
 import inspect
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
 
@@ -17,6 +18,7 @@ from ..data.identification import check_identified
 from ..data.namespace import capture
 from ..data.prepare import Options
 from ..estimation.sample import Sample
+from ..inference.nesting import LINEAR, Curve
 from ..kernels import logit
 from . import storage
 from .arguments import parameter_vector
@@ -315,9 +317,13 @@ class ChoiceModel(GenericLikelihoodModel):
         """Return the position of each class's coefficient on each column, (C, K)."""
         return np.arange(len(self._spec.design.names))[None]
 
-    def _curves_of(self, name: str) -> list[str]:
-        """Name how a column enters utility, then the special cases of that."""
-        return ["linear"]
+    def _is_utility(self, name: str) -> bool:
+        """Tell whether a column enters utility as itself times its coefficient."""
+        return True
+
+    def _curve(self, name: str, fixed: Mapping[str, float]) -> Curve:
+        """Describe how a column enters utility, given a fit's fixed parameters."""
+        return LINEAR
 
     def _term_positions(self) -> dict[str, list[int]]:
         """Map each term, and each parameter outside the design, to its positions."""

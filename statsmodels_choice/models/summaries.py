@@ -74,7 +74,11 @@ def _coefficients(res: Any, xname: Any, alpha: float, ends: Any) -> pd.DataFrame
         raise ValueError(f"xname must have {len(res.params)} names, not {len(names)}.")
     z = "t" if res.use_t else "z"
     limits = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
-    values = [res.params, res.bse, res.tvalues, res.pvalues, *np.asarray(ends).T]
+    # Where zero is on the bound, a z test does not hold.
+    tests = np.where(
+        np.isfinite(res.model._bounds()[0]), np.nan, [res.tvalues, res.pvalues]
+    )
+    values = [res.params, res.bse, *tests, *np.asarray(ends).T]
     header = ["coef", "std err", z, f"P>|{z}|", *limits]
     return pd.DataFrame(np.column_stack(values), names, header)
 
@@ -104,7 +108,7 @@ def summary(
                 *(["", ""] if ci_method == "wald" else rest[3:]),
             ]
         elif bounded[i]:
-            rest[1:3] = "", ""  # Zero is on the bound, where a z test does not hold.
+            rest[1:3] = "", ""
         rows.append([name, number(coef), *rest])
     out = Summary(title or f"{res._title} Results", _fact_rows(res, yname))
     for caption, labels in res._sections().items():

@@ -77,6 +77,8 @@ class Split:
         Where missing values go; None if the node had none.
     default_left : bool
         Whether the left child is the larger, which takes whatever the node never saw.
+    ordered : bool
+        Whether `left` and `right` are a cut of ordered levels.
     """
 
     variable: Any
@@ -85,6 +87,7 @@ class Split:
     right: list[Any]
     missing_left: bool | None
     default_left: bool
+    ordered: bool = False
 
     @classmethod
     def of(cls, variable: Variable, codes: Ints, left: Mask, larger: bool) -> "Split":
@@ -101,7 +104,13 @@ class Split:
         else:
             sides = levels[np.unique(low)], levels[np.unique(high)]
         return cls(
-            variable.name, None, sides[0].tolist(), sides[1].tolist(), missing, larger
+            variable.name,
+            None,
+            sides[0].tolist(),
+            sides[1].tolist(),
+            missing,
+            larger,
+            variable.is_ordered,
         )
 
     def goes_left(self, values: pd.Series, quiet: bool = False) -> Mask:
@@ -143,6 +152,8 @@ class Split:
                 else self.threshold
             )
             text = f"{'<=' if left else '>'} {value}"
+        elif self.ordered and len(levels) > 1:
+            text = f"<= {levels[-1]}" if left else f">= {levels[0]}"
         else:
             text = (
                 f"= {levels[0]}"

@@ -17,6 +17,7 @@ from ...estimation.sample import Sample
 from ...estimation.separation import find_separation
 from ...estimation.task import Estimate, Note, Task
 from ...exceptions import IdentificationError, InferenceWarning
+from ...inference.nesting import LINEAR, Curve
 from ...kernels import logit, regret, regret_curves
 from ...kernels.regret import Form
 from ..fitting import LikelihoodChoiceModel
@@ -123,15 +124,30 @@ class RRMLogit(LikelihoodChoiceModel):
         """The columns that cause regret."""
         return [self._names[i] for i in self._form.columns]
 
-    def _curves_of(self, name: str) -> list[str]:
-        if name not in self.attributes or self._facts.largest == 2:
-            return super()._curves_of(name)
-        alike = self._facts.smallest == self._facts.largest or self._form.size
-        nested = {
-            "generalized": ["classic", *(["linear"] if alike else [])],
-            "mu": ["classic", "pure"],
-        }
-        return [self.regret, *nested.get(self.regret, [])]
+    def _is_utility(self, name: str) -> bool:
+        return name not in self.attributes
+
+    def _curve(self, name: str, fixed: Mapping[str, float]) -> Curve:
+        if name not in self.attributes:
+            return LINEAR
+        facts, kind = self._facts, self.regret
+        size = self._form.size or (
+            facts.largest if facts.smallest == facts.largest else None
+        )
+        shape = fixed.get(
+            f"gamma[{name}]", fixed.get("mu" if kind == "mu" else "gamma")
+        )
+        if kind == "pure":
+            shape = self._signs[self.attributes.index(name)]
+        elif kind == "classic" or shape == 1:
+            kind, shape = "classic", None
+        if (kind, shape) == ("generalized", 0) and size:
+            return LINEAR
+        return (
+            LINEAR
+            if facts.largest == 2 and kind != "generalized"
+            else Curve(kind, shape, size)
+        )
 
     def _blocks(self, data: ChoiceData) -> list[Block]:
         blocks = make_blocks(data)
@@ -204,8 +220,9 @@ class RRMLogit(LikelihoodChoiceModel):
         shapes = self._named(task.problem.free & (task.problem.lower == 0))
         if self._facts.largest == 2 and shapes:
             raise IdentificationError(
-                "Every set has two alternatives. Regret then equals the logit, and the "
-                f"shape {listing(shapes)} is not identified. Use ConditionalLogit."
+                "Every set has two alternatives. Regret then equals the logit at both "
+                f"ends of the range of {listing(shapes)}, so the shape is not "
+                "identified. Use ConditionalLogit."
             )
         search = ShapeSearch(task, self._form)
         optimum = search.run()
@@ -215,6 +232,14 @@ class RRMLogit(LikelihoodChoiceModel):
             return estimate
         if not optimum.converged:
             estimate = self._check_separation(estimate)
+        finite = estimate.undetermined is None and not optimum.exhausted
+        if finite and (flat := self._named(search.flat_shapes(optimum))):
+            raise IdentificationError(
+                f"The likelihood is the same for every value of {listing(flat, 12)}, "
+                "so that shape is not identified. This happens with a dummy that marks "
+                "at most one row of each set. List such attributes in linear=, or hold "
+                "the shape with fixed=."
+            )
         return replace(estimate, notes=[*estimate.notes, *self._remarks(task, optimum)])
 
     def _check_separation(self, estimate: Estimate) -> Estimate:
@@ -270,11 +295,13 @@ class RRMLogit(LikelihoodChoiceModel):
             return "under pure regret neither sign improves the fit"
         if value == 1:
             return "classic regret"
-        if self.regret == "generalized":
-            return "utility maximisation"
-        if value == 0:
+        if self.regret == "mu" and value == 0:
             return "pure regret"
-        return (
-            "the data lean towards utility maximisation, the limit for large mu "
-            "(compare ConditionalLogit, or raise mu_upper)"
-        )
+        if self.regret == "mu" and value < 1:
+            return "mu_upper excludes even classic regret; raise it"
+        text = "utility maximisation"
+        if self.regret == "mu":
+            text = f"the data lean towards {text}, the limit for large mu"
+        if self._facts.smallest < self._facts.largest and not self._form.size:
+            text += ", with utility in proportion to the set's size (see size_scaling)"
+        return text

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._messages import listing
+from ..._messages import listing, warn
 from ..._typing import Floats
 from ...data.blocks import Block, make_blocks
 from ...estimation.sample import Sample
+from ...exceptions import InferenceWarning
 from ...inference import lrtest
 from ...kernels import logit, regret_curves
 from ...plots.regret import plot_curves
@@ -93,6 +94,10 @@ class RRMLogitResults(ChoiceResults):
             If the model has sampling weights.
         """
         rows = {}
+        if self._hypotheses() and not self.converged:
+            warn(
+                "The fit did not converge, so the tests may be wrong.", InferenceWarning
+            )
         for name, (llf, df, boundary) in self._hypotheses().items():
             lrtest.caveats(self)
             test = lrtest.ratio_test(lrtest.statistic(llf, self.llf), df, boundary)

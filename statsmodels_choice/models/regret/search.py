@@ -74,6 +74,8 @@ class ShapeSearch:
                 best = self._against_pure(best)
             elif self._promising(nested, best):
                 best = self._better(best, task.best([nested.params]))
+        if self.shapes.sum() > 1:
+            best = self._across_gammas(best)
         if self.form.kind == "mu" and self._pure_wins(best):
             return self.nested[0.0]
         return best
@@ -97,6 +99,40 @@ class ShapeSearch:
             for mu in np.array([0.02, 0.2]) * min(1.0, self.problem.upper[-1]):
                 best = self._better(best, self.task.best([self._at(pure.params, mu)]))
         return best
+
+    def _across_gammas(self, best: Optimum) -> Optimum:
+        """Move each γ to its far bound in turn; either end can hold a peak."""
+        for _ in range(3):
+            before = best
+            for i in np.flatnonzero(self.shapes):
+                start, free = best.params.copy(), self.problem.free.copy()
+                start[i], free[i] = start[i] < 0.5, False
+                held = maximize(replace(self.problem, free=free), start)
+                if self._promising(held, best):
+                    best = self._better(best, self.task.best([held.params]))
+            if not _gain(best, before, self.problem.unit):
+                break
+        return best
+
+    def flat_shapes(self, end: Optimum) -> Mask:
+        """Mark the shapes along which the likelihood does not change at all."""
+        unit = self.problem.unit
+        if self.nested and not any(
+            _gain(end, n, 1e3 * unit) for n in self.nested.values()
+        ):
+            return self.shapes & (len(self.nested) > 1)
+        if self.form.kind != "generalized":
+            return self.shapes & False
+        moving = end.interior | (self.shapes & (np.abs(end.score) < 1e-6 * unit))
+        scale = self.problem.scale[moving]
+        values, vectors = np.linalg.eigh(
+            end.hessian[np.ix_(moving, moving)] / scale / scale[:, None]
+        )
+        flat = np.zeros(len(moving), dtype=bool)
+        flat[moving] = (np.abs(vectors[:, np.abs(values) < 1e-6 * unit]) > 0.01).any(
+            axis=1
+        )
+        return flat & self.shapes
 
     def _pure_wins(self, best: Optimum) -> bool:
         cut_short = not best.converged and self.task.search.maxiter is not None
