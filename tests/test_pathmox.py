@@ -478,3 +478,25 @@ def test_plots_and_tables_keep_names_as_text(pyplot):
     assert_allclose(
         tree.plot_params().axes[1].lines[1].get_xdata().astype(float), tree.params.x
     )
+
+
+def test_a_nonlinear_link_in_tiny_units():
+    data, family = sample("gamma"), F.Gaussian(F.links.Log())
+    a, b = (
+        Pathmox.from_formula("y ~ x", data.assign(y=data.y * c), SEGMENTS, family).fit()
+        for c in (1, 1e-7)
+    )
+    assert_allclose(b.candidates().statistic, a.candidates().statistic, rtol=1e-4)
+
+
+def test_a_node_that_fits_perfectly_is_a_leaf():
+    data = sample().assign(y=lambda d: d.x * (d.age > 30))
+    tree = grow(data)
+    assert [tree[k].stop for k in tree.leaves] == ["the model fits perfectly"] * 2
+
+
+def test_node_results_stay_at_the_maximum():
+    data, family = sample("poisson", 500, effect=1.5), F.Poisson(F.links.Sqrt())
+    tree = Pathmox.from_formula("y ~ x", data, SEGMENTS, family).fit()
+    for node in tree.nodes.values():
+        assert_allclose(node.result.params, node.params, rtol=1e-3)

@@ -215,3 +215,9 @@ def test_the_seed_that_made_the_attributes_can_be_reused():
     data = pd.DataFrame({"x": np.random.default_rng(0).random(6000)})
     data["y"] = smc.simulate_choices("~ x", data, [0], groups=data.index // 3, seed=0)
     assert abs(data.x.corr(data.y)) < 0.04
+
+
+def test_as_many_new_rows_as_id_columns(data):
+    res = build(data, "y ~ x", groups=["person", "task"]).fit()
+    new = pd.DataFrame({"person": 1, "task": 1, "x": [0.0, 0.0]})
+    assert res.predict(new).tolist() == [0.5, 0.5]

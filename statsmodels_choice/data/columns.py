@@ -89,7 +89,8 @@ def columns(frame: pd.DataFrame, value: Any, role: str) -> list[pd.Series]:
     elif isinstance(value, np.ndarray) and value.ndim == 2:
         value = list(value.T)
     if isinstance(value, list | tuple) and value:
-        names = len(value) < len(frame) and len(value) <= frame.shape[1] + 8
+        # Text is a list of names, unless it has a value per row that is no column.
+        names = len(value) != len(frame) or all(has_column(frame, v) for v in value)
         if isinstance(value[0], pd.Series | np.ndarray) or (
             names and isinstance(value[0], str)
         ):

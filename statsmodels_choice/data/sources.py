@@ -148,7 +148,7 @@ def _names(frame: pd.DataFrame, keywords: dict[str, Any]) -> dict[str, Any]:
         if isinstance(value, pd.Series):
             same = value.name in frame.columns and value.equals(frame[value.name])
             return value.name if same else None
-        if isinstance(value, list | tuple) and len(value) < len(frame):
+        if isinstance(value, list | tuple) and len(value) <= len(frame.columns):
             names = [name_of(item) for item in value]
             return None if None in names else names
         return value if col.has_column(frame, value) else None

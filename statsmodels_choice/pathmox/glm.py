@@ -1,5 +1,6 @@
 """Generalized linear models in the nodes of a tree. A unit is a row."""
 
+import contextlib
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
 
 from .._messages import listing
@@ -37,8 +37,7 @@ class GLMNodes:
         self.data, self.family, self.scale = data, family, scale
         self.names, self.frame = data.design.trait_names, data.frame
         self.sizes = np.ones(len(data.y)) if data.freq is None else data.freq
-        counts = families.Binomial | families.Poisson | families.NegativeBinomial
-        self.known_scale = scale is None and isinstance(family, counts)
+        self.known_scale = scale is None and irls.is_count(family)
         self.screen_is_exact = irls.is_least_squares(family)
         self.test_name = "Lambda" if self.known_scale else "F"
         self.title = f"{type(family).__name__} GLM, {type(family.link).__name__} link"
@@ -73,10 +72,10 @@ class GLMNodes:
     def obstacle(self, units: Ints, fit: irls.Fit) -> str | None:
         """Say why a node cannot be tested, if it cannot."""
         y = self.data.y[units]
-        floor = (
-            1e-20 * float(y @ y) if self.screen_is_exact else 1e-6 * self.known_scale
-        )
-        return "the model fits perfectly" if fit.deviance <= max(floor, 1e-20) else None
+        floor = 1e-6 if self.known_scale or np.ptp(y) == 0 else 0.0
+        if self.screen_is_exact:
+            floor = 1e-26 * float(self.data.y @ self.data.y)
+        return "the model fits perfectly" if fit.deviance <= floor else None
 
     def _mean(self, rows: irls.Rows, fit: irls.Fit) -> Floats:
         return self.family.link.inverse(rows.x @ fit.params + rows.offset)
@@ -190,7 +189,13 @@ class GLMNodes:
                     if value is not None
                 },
             )
-            return model.fit(fit.params[fit.kept], scale=self.scale)
+            start = fit.params[fit.kept]
+            # statsmodels' IRLS takes whole steps, so it can leave a maximum or fail.
+            with contextlib.suppress(ValueError):
+                result = model.fit(start, scale=self.scale)
+                if np.isclose(result.deviance, fit.deviance, rtol=1e-6, atol=1e-6):
+                    return result
+            return model.fit(start, 0, "bfgs", scale=self.scale, max_start_irls=0)
 
     def loss(self, units: Ints, fit: irls.Fit) -> float:
         """Return the deviance of a fit on other rows."""

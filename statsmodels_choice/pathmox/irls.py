@@ -39,6 +39,13 @@ def is_least_squares(family: Any) -> bool:
     return isinstance(family, families.Gaussian) and getattr(link, "power", None) == 1
 
 
+def is_count(family: Any) -> bool:
+    """Tell whether the family has a scale of one, and can be separated."""
+    return isinstance(
+        family, families.Binomial | families.Poisson | families.NegativeBinomial
+    )
+
+
 def valid_mean(family: Any, mean: Floats) -> bool:
     """Tell whether a mean lies in the family's range; its deviance would clip it."""
     top = 1 if isinstance(family, families.Binomial) else np.inf
@@ -58,6 +65,8 @@ def fit(family: Any, rows: Rows, start: Floats | None = None) -> Fit:
     kept, root = independent_columns(rows.x)
     back = np.linalg.inv(root)
     basis, link = rows.x[:, kept] @ back, family.link
+
+    bounded = is_count(family)
 
     def deviance(theta: Floats) -> tuple[float, Floats]:
         mean = link.inverse(basis @ theta + rows.offset)
@@ -80,9 +89,8 @@ def fit(family: Any, rows: Rows, start: Floats | None = None) -> Fit:
         for _ in range(100 if np.isfinite(value) else 0):
             scale, residual = working(family, rows, mean)
             design = basis * scale[:, None]
-            step = np.linalg.lstsq(design.T @ design, design.T @ residual, rcond=1e-15)[
-                0
-            ]
+            information, score = design.T @ design, design.T @ residual
+            step = np.linalg.lstsq(information, score, rcond=1e-15)[0]
             for _ in range(30):
                 trial, new = deviance(theta + step)
                 if trial <= value * (1 + 1e-13):
@@ -93,7 +101,10 @@ def fit(family: Any, rows: Rows, start: Floats | None = None) -> Fit:
             gain, theta, value, mean = value - trial, theta + step, trial, new
             if is_least_squares(family):
                 break
-            if gain < 1e-9 * min(1.0, value + 1e-3):
+            # Other families' deviances have the units of the response.
+            if gain <= 1e-9 * (
+                min(1.0, value + 1e-3) if bounded else value / len(mean)
+            ):
                 # Where the deviance has settled but the fit still moves, it runs away.
                 move = np.abs(
                     basis @ step / link.deriv(mean) / family.variance(mean)
@@ -102,7 +113,4 @@ def fit(family: Any, rows: Rows, start: Floats | None = None) -> Fit:
         pearson = float((working(family, rows, mean)[1] ** 2).sum())
     params = np.zeros(len(kept))
     params[kept] = back @ theta
-    bounded = isinstance(
-        family, families.Binomial | families.Poisson | families.NegativeBinomial
-    )
     return Fit(params, kept, float(value), pearson, bool(bounded and move > 0.3))
