@@ -2,6 +2,8 @@
 
 import importlib.util
 import os
+import shutil
+import subprocess
 import time
 import tracemalloc
 from pathlib import Path
@@ -66,3 +68,24 @@ def reference_file(name):
         return path
     print(f"| {name} is absent; set STATSMODELS_CHOICE_DATA to its folder | | |")
     return None
+
+
+def r_has(package):
+    """Tell whether R has a package, and report it if not."""
+    command = ["Rscript", "-e", f"library({package})"]
+    if (
+        shutil.which("Rscript")
+        and not subprocess.run(command, capture_output=True).returncode
+    ):
+        return True
+    print(f"| R's {package} is not installed | | |")
+    return False
+
+
+def run_r(script, data):
+    """Run a script on a table as its input; return the numbers that it prints."""
+    command, text = ["Rscript", "-e", script], data.to_csv(index=False)
+    done = subprocess.run(
+        command, input=text, text=True, capture_output=True, check=True
+    )
+    return np.array(done.stdout.split(), dtype=float)

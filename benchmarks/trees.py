@@ -1,13 +1,9 @@
 """PATHMOX against R's partykit, from the formula to the grown tree."""
 
-import io
-import shutil
-import subprocess
-
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from harness import best_times, peak_bytes, report
+from harness import best_times, peak_bytes, r_has, report, run_r
 
 from statsmodels_choice.pathmox import Pathmox
 
@@ -45,16 +41,7 @@ def grow(data, family=None):
 def against_partykit(name, family, options):
     data = sample(20_000, binary=family is not None)
     script = PEER.format(call=f"{name}(f, d, maxdepth = 4, minsize = 100{options})")
-    run = subprocess.run(
-        ["Rscript", "-e", script],
-        input=data.to_csv(index=False),
-        capture_output=True,
-        text=True,
-    )
-    if run.returncode:
-        print(f"| R's partykit is not installed, or failed: {run.stderr[-80:]!r} | | |")
-        return
-    theirs, *leaves = np.loadtxt(io.StringIO(run.stdout))
+    theirs, *leaves = run_r(script, data)
     (ours,), (tree,) = best_times(lambda: grow(data, family))
     assert (pd.factorize(tree.apply())[0] == pd.factorize(np.array(leaves))[0]).all()
     report(
@@ -76,11 +63,9 @@ def scaling():
 
 
 def main():
-    if shutil.which("Rscript"):
+    if r_has("partykit"):
         against_partykit("lmtree", None, "")
         against_partykit("glmtree", sm.families.Binomial(), ", family = binomial")
-    else:
-        print("| R is not installed | | |")
     scaling()
 
 

@@ -15,10 +15,12 @@ from .inference.profiling.intervals import profile, profile_conf_int
 from .inference.profiling.pade import PadeApproximant
 from .inference.profiling.region import confidence_region
 from .inference.profiling.sources import Likelihood
+from .models.bayes.model import HierarchicalBayesLogit
 from .models.firth import ConditionalLogitFirth
 from .models.latent.model import LatentClassMNL
 from .models.latent.selection import class_count_test, select_classes
 from .models.logit import ConditionalLogit
+from .models.mixed.model import MixedLogit
 from .models.regret.attributes import pure_regret_attributes
 from .models.regret.model import RRMLogit
 from .models.separation import check_separation
@@ -32,10 +34,12 @@ __all__ = [
     "ChoiceDataWarning",
     "ConditionalLogit",
     "ConditionalLogitFirth",
+    "HierarchicalBayesLogit",
     "IdentificationError",
     "InferenceWarning",
     "LatentClassMNL",
     "Likelihood",
+    "MixedLogit",
     "PadeApproximant",
     "RRMLogit",
     "check_separation",

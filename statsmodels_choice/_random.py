@@ -18,3 +18,9 @@ def generator(seed: Seed) -> np.random.Generator:
         return np.random.default_rng(seed)
     check_count(seed, "seed", 0)
     return np.random.default_rng([int(seed), _STREAM])
+
+
+def streams(rng: np.random.Generator, n: int) -> list[np.random.Generator]:
+    """Return independent generators, so that jobs may run in any order."""
+    root = np.random.SeedSequence(rng.integers(2**63, size=2))
+    return [np.random.default_rng(child) for child in root.spawn(n)]

@@ -126,3 +126,30 @@ def mixture_data(n_people=150, seed=0, tasks=6):
 def mixture(data, formula="y ~ x + z", **keywords):
     keywords = {"panel": "person", "membership": "income"} | keywords
     return build(data, formula, smc.LatentClassMNL, **keywords)
+
+
+def taste_data(tastes, tasks=8, seed=0, sizes=(2, 3, 4)):
+    """Choices by people with the given coefficients on x and z, a row each."""
+    data, rng = (
+        simulated(len(tastes) * tasks, seed, sizes),
+        np.random.default_rng([seed, 2]),
+    )
+    data["person"] = data.set // tasks
+    data["income"] = np.linspace(-1, 1, len(tastes))[data.person]
+    data["w"] = rng.uniform(0.5, 2, len(tastes))[data.person]
+    utility = (data[["x", "z"]] * np.asarray(tastes)[data.person]).sum(axis=1)
+    noisy = utility + rng.gumbel(size=len(data))
+    return data.assign(y=(noisy == noisy.groupby(data.set).transform("max")) * 1)
+
+
+def loop_chances(part, betas):
+    """Each row's probability (rows, R) under each row of coefficients on x and z."""
+    utility = pd.DataFrame(part[["x", "z"]].to_numpy() @ np.transpose(betas))
+    weights = np.exp(utility - utility.groupby(part.set.to_numpy()).transform("max"))
+    return (weights / weights.groupby(part.set.to_numpy()).transform("sum")).to_numpy()
+
+
+def loop_panels(data, betas):
+    """Each person's likelihood (people, R) under each row of coefficients."""
+    chosen = pd.DataFrame(loop_chances(data, betas)[data.y == 1])
+    return chosen.groupby(data.person[data.y == 1].to_numpy()).prod().to_numpy()

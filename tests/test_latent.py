@@ -282,7 +282,7 @@ def test_intervals_and_the_bootstrap(res):
     assert_allclose(2 * (res.llf - held.llf), 3.841459, rtol=1e-6)
     robust = res.model.fit(res.params, cov_type="robust")
     assert_allclose(res.bootstrap(200).bse, robust.bse, rtol=0.25)
-    with pytest.raises(ValueError, match="share a class"):
+    with pytest.raises(ValueError, match="share their tastes"):
         res.bootstrap(unit="set")
 
 

@@ -102,6 +102,8 @@ class ChoiceData:
         }
         if "panel" in new:
             new["panel"] = np.unique(new["panel"], return_inverse=True)[1]
+        if self.traits is not None:
+            new["traits"] = self.traits[np.unique(self.people.codes[sets])]
         new |= {
             "exog": np.asfortranarray(new["exog"]),
             "scope": new["rows"],
@@ -125,6 +127,12 @@ class ChoiceData:
         if self.weights is None or self.freq is None:
             return self.freq if self.weights is None else self.weights
         return self.weights * self.freq
+
+    def utilities(self, coefficients: Floats) -> Floats:
+        """Return each row's utility, given a row of coefficients per respondent."""
+        own = coefficients[self.people.codes[self.sets.codes]]
+        utility = np.einsum("ik,ik->i", self.exog, own)
+        return utility if self.offset is None else utility + self.offset
 
     def on_input(self, values: Array, others: Any, name: Any) -> Any:
         """Put a value per used row on the input's index; `others` fills the rest.

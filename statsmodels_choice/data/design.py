@@ -147,6 +147,16 @@ class Design:
             found.setdefault(column.term.name, []).append(position)
         return found
 
+    def find(self, name: Any, role: str) -> list[int]:
+        """Return the positions of a term or a column that an option names."""
+        known = {n: [i] for i, n in enumerate(self.names)} | self.positions()
+        if name not in known:
+            raise ValueError(
+                f"{role} names {name!r}, which is not in the formula. "
+                + suggestion(name, known)
+            )
+        return known[name]
+
     def level_codings(self) -> dict[str, tuple[list[Any], Floats]]:
         """Give each generic categorical main effect's levels and their design rows."""
         found: dict[str, tuple[list[Any], Floats]] = {}

@@ -65,12 +65,13 @@ def parse_traits(formula: str) -> list[list[str]]:
     """Return the terms of a formula for respondents' traits, with its intercept."""
     if not isinstance(formula, str):
         raise TypeError(
-            "With from_formula, membership must be a formula such as 'income + age'."
+            "With from_formula, membership or covariates must be a formula such as "
+            "'income + age'."
         )
     text = formula.strip().removeprefix("~")
     if len(split_outside(text, "|")) > 1 or len(split_outside(text, "~")) > 1:
         raise ChoiceDataError(
-            f"membership={formula!r} must be one part with no response, such as "
+            f"The traits {formula!r} must be one part with no response, such as "
             "'income + age'."
         )
     return parse(f"0 | {text}")[1][BY_PERSON]

@@ -347,7 +347,7 @@ def _traits(
     matrix, out = design.trait_matrix(values, len(sets.codes)), []
     for name, value in zip(design.trait_names, matrix.T, strict=True):
         _refuse_infinite(sets, ~np.isfinite(value), repr(name))
-        out.append(people.shared_value(value, f"The membership covariate {name!r}"))
+        out.append(people.shared_value(value, f"The respondents' covariate {name!r}"))
     return np.column_stack(out)
 
 

@@ -105,16 +105,19 @@ def _join_traits(frame: pd.DataFrame, traits: Any) -> list[str] | None:
     """Add an array of respondents' traits to the frame, and return their names."""
     if isinstance(traits, str) and traits != "1":
         raise TypeError(
-            "With arrays, membership is an array or a DataFrame with a row for each "
+            "With arrays, membership or covariates is an array or a DataFrame with a "
+            "row for each "
             "row of exog. For a formula use from_formula."
         )
     if traits is None or isinstance(traits, str):
         return None if traits is None else []
     names = []
-    for i, series in enumerate(col.columns(frame, traits, "membership"), 1):
+    for i, series in enumerate(
+        col.columns(frame, traits, "the respondents' traits"), 1
+    ):
         names.append(f"z{i}" if series.name is None else str(series.name))
         if names[-1] in frame:
-            raise ChoiceDataError(f"exog and membership both have {names[-1]!r}.")
+            raise ChoiceDataError(f"exog and the traits both have {names[-1]!r}.")
         frame[names[-1]] = col.as_floats(series, repr(names[-1]))
     return names
 

@@ -1,6 +1,7 @@
 """Shares of the alternatives, and how they respond to a variable."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ def _totals(data: ChoiceData, values: Floats) -> Floats:
 
 def _joint(model: Any, data: ChoiceData) -> Callable[[Floats], Floats]:
     """Return the map from parameters to P(class and row), shape (rows, C)."""
-    sample = model._lay_out(data)
+    sample = model._lay_out_new(data)
 
     def joint(params: Floats) -> Floats:
         prior, within = model._by_class(data, sample, params)
@@ -78,9 +79,8 @@ def shares(
     names = changes.labels(data)
     for other in scenarios[1:]:
         names = names.append(changes.labels(other).difference(names, sort=False))
-    joints = [_joint(model, scenario) for scenario in scenarios]
 
-    def function(params: Floats) -> Floats:
+    def function(joints: list[Any], params: Floats) -> Floats:
         out = np.zeros((len(model._classes) if by_class else 1, len(names)))
         for scenario, joint, sign in zip(scenarios, joints, (1, -1), strict=False):
             mass = _totals(scenario, joint(params))
@@ -90,13 +90,15 @@ def shares(
             )
         return out.ravel()
 
-    values, name = function(res.params), "share" if baseline is None else "change"
+    joints = [_joint(model, scenario) for scenario in scenarios]
+    values, name = function(joints, res._at), "share" if baseline is None else "change"
     index = pd.MultiIndex.from_product([model._classes, names]) if by_class else names
     if alpha is None:
         if by_class:
             return pd.DataFrame(values.reshape(-1, len(names)).T, names, model._classes)
         return pd.Series(values, index, name=name)
-    se = res._delta_errors(function)
+    joints = [_joint(model._rough(), scenario) for scenario in scenarios]
+    se = res._delta_errors(partial(function, joints))
     table = interval_table(values, se, index, name, alpha)
     if baseline is None:
         limits = Prediction(table[name].clip(0, 1), table["se"]).conf_int(alpha)
@@ -122,12 +124,10 @@ def elasticities(res: Any, data: ChoiceData, name: Any, level: str) -> pd.DataFr
             f"{name!r} enters only as categories, so it has no elasticity. Use "
             "get_margeff, or compare shares() under two scenarios."
         )
-    joint, columns = _joint(model, data)(res.params), {}
+    joint, columns = _joint(model, data)(res._at), {}
     mass = _totals(data, joint)
     for change in changes.small_changes(model, data, name):
-        moved = (
-            _response(model, change)(res.params) * change.values[data.sets.codes, None]
-        )
+        moved = _response(model, change)(res._at) * change.values[data.sets.codes, None]
         shift = _totals(data, moved)
         with np.errstate(all="ignore"):
             if level == "set":
@@ -192,6 +192,10 @@ def marginal_effects(res: Any, data: ChoiceData, names: Any) -> MarginalEffects:
     model, spec = res.model, res.model._spec
     names = changes.variables(spec) if names is None else names
     keys, effects, errors = [], [], []
+
+    def average(response: Callable[[Floats], Floats], params: Floats) -> Floats:
+        return _totals(data, response(params)).sum(axis=0)
+
     for name in [names] if isinstance(names, str) else names:
         vary = (
             changes.small_changes
@@ -199,16 +203,12 @@ def marginal_effects(res: Any, data: ChoiceData, names: Any) -> MarginalEffects:
             else changes.level_changes
         )
         for change in vary(model, data, name):
-            response = _response(model, change)
-
-            def average(params: Floats, response: Any = response) -> Floats:
-                return _totals(data, response(params)).sum(axis=0)
-
             keys += [
                 (change.name, change.alternative, label) for label in data.alt_labels
             ]
-            effects.append(average(res.params))
-            errors.append(res._delta_errors(average))
+            effects.append(average(_response(model, change), res._at))
+            rough = _response(model._rough(), change)
+            errors.append(res._delta_errors(partial(average, rough)))
     if not keys:
         raise ValueError("The model has no variable that could change.")
     index = _keyed_index(keys, ["variable", "changed for", "share of"])

@@ -25,7 +25,28 @@ class Effects:
     """
 
     model: Any
-    params: Floats
+    params: Any
+    _record: Any
+
+    @property
+    def _at(self) -> Floats:
+        """The parameters at which effects are computed."""
+        return self.params
+
+    @property
+    def _known_cov(self) -> Floats:
+        """The covariance, taking a parameter on its bound as known."""
+        cov, edge = self._record.cov.copy(), self._record.on_bound
+        cov[edge] = cov[:, edge] = 0
+        return cov
+
+    def _coefficients(self, cost: int | None = None) -> list[tuple[Floats, Floats]]:
+        """Return each class's utility coefficients and their covariance.
+
+        With `cost`, they are wanted for their ratios to that one.
+        """
+        rows = self.model._tastes()
+        return [(self.params[at], self._known_cov[np.ix_(at, at)]) for at in rows]
 
     def _scenario(self, data: Any, keywords: dict[str, Any]) -> ChoiceData:
         return self.model._read(data, keywords, weighted=True)[0]
@@ -212,20 +233,17 @@ class Effects:
         if by_class and not model._classes:
             raise ValueError("by_class=True needs a model with classes.")
         read, sample = model._read(data, keywords)
-        prior, within = model._by_class(read, sample, self.params)
-        utility = read.exog @ self.params[model._tastes()].T
-        utility += 0.0 if read.offset is None else read.offset[:, None]
-        top = pd.DataFrame(utility).groupby(read.sets.codes).max().to_numpy()
-        best = pd.DataFrame(within).groupby(read.sets.codes).max().to_numpy()
-        values = top - np.log(best)
+        values = model._logsums(read, sample, self._at)
         if by_class:
             return pd.DataFrame(values, read.sets.labels, model._classes)
-        return pd.Series((prior * values).sum(axis=1), read.sets.labels, name="logsum")
+        if model._classes:
+            values = values * model._by_class(read, sample, self._at)[0]
+        return pd.Series(values.sum(axis=1), read.sets.labels, name="logsum")
 
     def _chances(self, data: ChoiceData, sample: Sample, conditional: Any) -> Floats:
         if is_conditional(conditional):
             raise ValueError("conditional needs a model in which respondents differ.")
-        return self.model._row_values(data, sample, self.params, "prob")
+        return self.model._row_values(data, sample, self._at, "prob")
 
     def hit_rate(
         self, data: Any = None, *, conditional: Any = False, **keywords: Any
@@ -239,7 +257,7 @@ class Effects:
         data : DataFrame, optional
             With the response.
         conditional : bool or DataFrame, default False
-            For latent classes, as in ``predict``.
+            Where respondents differ in their tastes, as in ``predict``.
         """
         read, sample = self.model._read(data, keywords, weighted=True, answered=True)
         chances = pd.Series(self._chances(read, sample, conditional))

@@ -81,6 +81,16 @@ def _cost_column(model: Any, cost: str) -> int:
     return names.index(cost)
 
 
+def warn_of_random_cost(cost: str) -> None:
+    """Say that a ratio of means is not the mean of a ratio."""
+    warn(
+        f"The coefficient of {cost!r} is random, so these are ratios of mean "
+        "coefficients and not the mean willingness to pay, which may not even exist. "
+        f"MixedLogit with wtp_space={cost!r} estimates its distribution.",
+        InferenceWarning,
+    )
+
+
 def wtp(
     res: Any, cost: str, method: str, alpha: float, n_draws: int, seed: Seed
 ) -> pd.DataFrame:
@@ -95,9 +105,9 @@ def wtp(
         raise ValueError(
             f"No term but {cost!r} has a marginal utility to put a price on."
         )
-    cov, tables = res._known_cov, []
-    for row in model._tastes():
-        a, b = -res.params[row[others]], res.params[row[at]]
+    tables = []
+    for row, (beta, cov) in zip(model._tastes(), res._coefficients(at), strict=True):
+        a, b = -beta[others], beta[at]
         if b == 0:
             raise ValueError(
                 f"{model.exog_names[row[at]]!r} is zero, so money has no worth."
@@ -108,11 +118,7 @@ def wtp(
                 "so the signs of willingness to pay are reversed.",
                 InferenceWarning,
             )
-        va, vb, c = (
-            np.diag(cov)[row[others]],
-            cov[row[at], row[at]],
-            -cov[row[others], row[at]],
-        )
+        va, vb, c = np.diag(cov)[others], cov[at, at], -cov[others, at]
         ratio = a / b
         se = np.sqrt(np.maximum(va - 2 * ratio * c + ratio**2 * vb, 0)) / abs(b)
         table = interval_table(ratio, se, [names[i] for i in others], "wtp", alpha)
@@ -212,20 +218,19 @@ def part_worths(res: Any, center: bool, alpha: float) -> pd.DataFrame:
         pd.Index(v, object, tupleize_cols=False) for v in zip(*keys, strict=True)
     )
     index = pd.MultiIndex.from_arrays([attribute, level], names=["attribute", "level"])
-    tables = []
-    for row in model._tastes():
-        matrix = np.vstack(contrasts) @ np.eye(len(res.params))[row]
-        se = np.sqrt(np.diag(res.cov_params(matrix)).clip(0))
-        tables.append(
-            interval_table(matrix @ res.params, se, index, "part_worth", alpha)
-        )
+    tables, matrix = [], np.vstack(contrasts)
+    for beta, cov in res._coefficients():
+        # A coefficient without an error must not spoil the other attributes' errors.
+        se = np.sqrt(((matrix @ np.nan_to_num(cov)) * matrix).sum(axis=1).clip(0))
+        se[matrix[:, np.isnan(np.diag(cov))].any(axis=1)] = np.nan
+        tables.append(interval_table(matrix @ beta, se, index, "part_worth", alpha))
     return _stacked(model, tables)
 
 
 def importance(res: Any) -> Any:
     """Return each attribute's share of the summed ranges of utility."""
     model = res.model
-    betas, exog = res.params[model._tastes()], model._data.exog
+    betas, exog = np.array([beta for beta, _ in res._coefficients()]), model._data.exog
     ranges = {
         n: np.ptp(exog[:, p] @ betas[:, p].T, axis=0)
         for n, p in _attributes(model).items()

@@ -50,6 +50,8 @@ class Problem:
         The factor by which weights inflate the objective.
     noise : float
         The relative error of its values.
+    tolerance : float
+        For a rough search: stop this many standard errors from the optimum.
     """
 
     objective: Objective
@@ -59,6 +61,7 @@ class Problem:
     upper: Floats
     unit: float = 1.0
     noise: float = 1e-13
+    tolerance: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -141,6 +144,8 @@ def _newton(problem: Problem, start: Floats, maxiter: int, disp: bool) -> Optimu
             newton = cov @ score[active]
             distance = score[active] @ newton / problem.unit
             reach = float(np.linalg.norm(newton * problem.scale[active]))
+        if abs(distance) < problem.tolerance**2:
+            return stop(True, "close enough")
         # Towards infinity the gain vanishes too, but the steps do not shrink.
         close = distance < _ACCEPT and reach < _REACH
         if close and (distance < _AIM or distance > 0.9 * previous[0]):

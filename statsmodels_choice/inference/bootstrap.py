@@ -68,9 +68,10 @@ def _units(res: Any, unit: str | None) -> Ints | None:
         usable = (u for u in options.values() if u is not None and u.max() > 0)
         return next(usable, None)
     check_option("unit", unit, ("set", *options))
-    if unit == "set" and res.model._classes and options["respondent"] is not None:
+    if unit == "set" and res.model._shares_tastes and options["respondent"] is not None:
         raise ValueError(
-            "A respondent's sets share a class, so they cannot be resampled one by "
+            "A respondent's sets share their tastes, so they cannot be resampled one "
+            "by "
             "one. Use unit='respondent'."
         )
     if unit != "set" and (options[unit] is None or options[unit].max() == 0):

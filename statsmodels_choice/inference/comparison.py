@@ -16,7 +16,8 @@ def _checked(results: list[Any]) -> float:
     """Refuse what cannot be compared; return the mean weight."""
     if not results or not all(hasattr(res, "_record") for res in results):
         raise TypeError("Pass the results of statsmodels_choice's fit(), one or more.")
-    for res in results[1:]:
+    for res in results:
+        res.llf  # noqa: B018  (results without a likelihood say why)
         check_same_data(results[0], res)
     if not all(res.converged for res in results):
         warn(

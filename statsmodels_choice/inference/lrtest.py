@@ -10,7 +10,7 @@ from .._messages import listing, warn
 from ..estimation.covariance import SANDWICHES
 from ..estimation.task import Search
 from ..exceptions import InferenceWarning
-from .nesting import not_nested, on_edge
+from .nesting import not_nested, on_edge, same_draws
 
 
 @dataclass(frozen=True, repr=False)
@@ -135,9 +135,16 @@ def lr_test(
             f"The models are not nested: the full one cannot reproduce "
             f"{listing(outside)}. The p-value is not valid."
         )
+    elif not same_draws(restricted, full):
+        doubts.append(
+            "The two fits used different draws, so the statistic holds simulation "
+            "noise. Give them one formula, n_draws and seed, and restrict the smaller "
+            "with random= or fixed=."
+        )
     if not boundary and on_edge(restricted, full):
         notes.append(
-            "A restriction puts a shape on its bound, so this p-value is too large. "
+            "A restriction puts a shape or a variance on its bound, so this p-value "
+            "is too large. "
             "Pass boundary=1."
         )
     if value < 0 and full._penalized and not penalized:
@@ -162,6 +169,7 @@ def _check_comparable(restricted: Any, full: Any, penalized: bool) -> None:
                 "lr_test takes the results of statsmodels_choice's fit(), not "
                 f"{type(res).__name__}."
             )
+        res.llf  # noqa: B018  (results without a likelihood say why)
     counts = [len(res.model._tastes()) for res in (restricted, full)]
     if counts[0] != counts[1]:
         raise ValueError(

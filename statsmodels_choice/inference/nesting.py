@@ -18,6 +18,42 @@ class Curve(NamedTuple):
 LINEAR = Curve("linear")
 
 
+class Spread(NamedTuple):
+    """How coefficients vary at random.
+
+    `links` maps a column, and a column whose draws move it, to the loading (None if
+    free). `kinds` and `draws` give each random column's distribution and points.
+    """
+
+    links: dict[tuple[str, str], float | None]
+    kinds: dict[str, str]
+    money: str | None
+    draws: dict[str, Any]
+
+
+def _spreads(*results: Any) -> list[Spread]:
+    return [res.model._spread(res.fixed) for res in results]
+
+
+def _other_spreads(small: Spread, large: Spread) -> list[str]:
+    """Name the columns whose variation the larger model cannot reproduce."""
+    found = {}
+    for link in (*small.links, *large.links):
+        ours, theirs = small.links.get(link, 0.0), large.links.get(link, 0.0)
+        alike = small.money == large.money and (
+            small.kinds.get(link[0]) == large.kinds.get(link[0])
+        )
+        if (theirs is not None and ours != theirs) or (ours != 0 and not alike):
+            found[f"the variation of {link[0]}"] = True
+    return list(found)
+
+
+def same_draws(restricted: Any, full: Any) -> bool:
+    """Tell whether two simulated likelihoods share their simulation error."""
+    small, large = _spreads(restricted, full)
+    return all(small.draws[n] == large.draws.get(n) for _, n in small.links)
+
+
 def _relation(restricted: Any, full: Any, name: str) -> str:
     """Place one model's curve "inside" another's range, on its "edge" or "outside"."""
     small, large = (res.model._curve(name, res.fixed) for res in (restricted, full))
@@ -46,8 +82,13 @@ def _relation(restricted: Any, full: Any, name: str) -> str:
 
 
 def on_edge(restricted: Any, full: Any) -> bool:
-    """Tell whether a restriction puts a shape on its bound."""
-    names = restricted.model._spec.design.names
+    """Tell whether a restriction puts a shape or a variance on its bound."""
+    names, (small, large) = (
+        restricted.model._spec.design.names,
+        _spreads(restricted, full),
+    )
+    if any(a == b and (a, b) not in small.links for a, b in large.links):
+        return True
     return any(_relation(restricted, full, name) == "edge" for name in names)
 
 
@@ -64,6 +105,13 @@ def not_nested(restricted: Any, full: Any) -> list[str] | None:
             if inside and not full.fixed and small._facts.same_offset(large._facts)
             else None
         )
+    spreads = _spreads(restricted, full)
+    if varied := _other_spreads(*spreads):
+        return varied
+    for res, spread in zip((restricted, full), spreads, strict=True):
+        held_means = set(res.fixed) & {*ours, *theirs}
+        if any(spread.money or "log" in spread.kinds.get(n, "") for n in held_means):
+            return None  # What is held is not a utility coefficient.
     used = [name for name in ours if restricted.fixed.get(name) != 0]
     if curved := [n for n in used if _relation(restricted, full, n) == "outside"]:
         return curved

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._typing import Floats, Ints
+from .._typing import Floats
 from ..data.blocks import Block, Cohort
 from . import logit
+from .individual import runs_of
 
 
 class State(NamedTuple):
@@ -40,25 +41,13 @@ def utilities(coefs: Floats, block: Block) -> Floats:
     return v if block.offset is None else v + block.offset
 
 
-def _add_by_owner(total: Floats, values: Floats, block: Block, owner: Ints) -> None:
-    if block.weight is not None:
-        values = values * block.weight
-    first = np.flatnonzero(np.diff(owner, prepend=-1))
-    if len(first) < len(owner):
-        values = np.add.reduceat(values, first, axis=-1)
-    if len(first) == total.shape[-1]:
-        total += values
-    else:
-        total[..., owner[first]] += values
-
-
 def expectation(coefs: Floats, cohort: Cohort) -> State:
     """Return the likelihood of each respondent, and the posterior of each class."""
     joint, chances = log_priors(coefs, cohort.traits), []
     prior = np.exp(joint)
-    for block, owner in zip(cohort.blocks, cohort.owners, strict=True):
-        loglike, p = logit.softmax(utilities(coefs, block))
-        _add_by_owner(joint, loglike, block, owner)
+    for run in runs_of(cohort):
+        loglike, p = logit.softmax(utilities(coefs, run.block))
+        run.add(joint, loglike)
         chances.append(p)
     posterior, loglike = _log_softmax(joint)
     return State(loglike, prior, np.exp(np.maximum(posterior, -300.0)), chances)
@@ -68,8 +57,8 @@ def _class_scores(cohort: Cohort, means: list[Floats]) -> Floats:
     """Stack each class's logit score on the traits, (S, K + Z, N)."""
     s, k, _ = means[0].shape
     out = np.zeros((s, k + len(cohort.traits), len(cohort.people)))
-    for block, owner, mean in zip(cohort.blocks, cohort.owners, means, strict=True):
-        _add_by_owner(out[:, :k], -mean, block, owner)
+    for run, mean in zip(runs_of(cohort), means, strict=True):
+        run.add(out[:, :k], -mean)
     out[:, k:] = cohort.traits
     return out
 

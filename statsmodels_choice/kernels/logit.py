@@ -20,6 +20,13 @@ def softmax(v: Floats) -> tuple[Floats, Floats]:
 
     `v` may have leading axes, such as one for classes.
     """
+    if v.max(initial=0.0) < 300:  # Nothing can overflow, so spare three passes.
+        p = np.exp(v)
+        total = p.sum(axis=-2)
+        total += 1
+        p *= (1 / total)[..., None, :]
+        np.log(total, out=total)
+        return np.negative(total, out=total), p
     top = v.max(axis=-2, initial=0.0)
     p = v - top[..., None, :]
     np.exp(p, out=p)

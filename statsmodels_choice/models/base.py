@@ -18,7 +18,7 @@ from ..data.identification import check_identified
 from ..data.namespace import capture
 from ..data.prepare import Options
 from ..estimation.sample import Sample
-from ..inference.nesting import LINEAR, Curve
+from ..inference.nesting import LINEAR, Curve, Spread
 from ..kernels import logit
 from . import storage
 from .arguments import parameter_vector
@@ -35,6 +35,7 @@ class ChoiceModel(GenericLikelihoodModel):
 
     _predictions: ClassVar[tuple[str, ...]] = ("prob", "utility")
     _classes: list[str] | None = None
+    _shares_tastes = False
 
     def __init_subclass__(cls) -> None:
         storage.register(cls)
@@ -122,6 +123,7 @@ class ChoiceModel(GenericLikelihoodModel):
         cls, given: dict[str, Any]
     ) -> tuple[dict[str, Any], Options, dict[str, Any]]:
         own = list(inspect.signature(cls._configure).parameters)[1:]
+        own = [name for name in own if not name.startswith("_")]
         sources.refuse_unknown(given, [*sources.DATA_KEYWORDS, *own], cls.__name__)
         return sources.split_keywords(given)
 
@@ -144,6 +146,10 @@ class ChoiceModel(GenericLikelihoodModel):
     def _lay_out(self, data: ChoiceData) -> Sample:
         """Make a sample that can be summed over, though not yet fitted."""
         return Sample(self._blocks(data), len(data.sets), np.empty((0, 0)))
+
+    def _lay_out_new(self, data: ChoiceData) -> Sample:
+        """Make a sample to predict for."""
+        return self._lay_out(data)
 
     def _assemble(
         self, spec: Spec, data: ChoiceData | None, facts: Facts, own: dict[str, Any]
@@ -205,6 +211,16 @@ class ChoiceModel(GenericLikelihoodModel):
         bare = object.__new__(type(self))
         bare._assemble(self._spec, None, self._facts, self._own)
         return bare
+
+    def _variant(self: M, chosen: Any = None, **options: Any) -> M:
+        """Return this model with other choices, or other options."""
+        data, facts = self._data, self._facts
+        if chosen is not None:
+            data = replace(data, chosen=chosen)
+            facts = Facts.of(data, self._spec.design)
+        other = object.__new__(type(self))
+        other._assemble(self._spec, data, facts, self._own | options)
+        return other
 
     def __reduce__(self) -> tuple[Any, ...]:
         return storage.reduction(self)
@@ -300,7 +316,7 @@ class ChoiceModel(GenericLikelihoodModel):
                 )
             return self._require_data()
         new = sources.read_new(self._spec, data, keywords, **needs)
-        return new, self._lay_out(new)
+        return new, self._lay_out_new(new)
 
     def _probabilities(self, sample: Sample, params: Floats) -> Floats:
         return sample.per_row(lambda b: logit.probabilities(self._utilities(b, params)))
@@ -313,6 +329,20 @@ class ChoiceModel(GenericLikelihoodModel):
             :, None
         ]
 
+    def _logsums(self, data: ChoiceData, sample: Sample, params: Floats) -> Floats:
+        """Return each set's expected maximum utility in each class, (sets, C)."""
+        utility = data.exog @ params[self._tastes()].T
+        utility += 0.0 if data.offset is None else data.offset[:, None]
+        top, best = (
+            pd.DataFrame(values).groupby(data.sets.codes).max().to_numpy()
+            for values in (utility, self._by_class(data, sample, params)[1])
+        )
+        return top - np.log(best)
+
+    def _rough(self: M) -> M:
+        """Return a faster model that is exact enough for the errors of averages."""
+        return self
+
     def _tastes(self) -> Ints:
         """Return the position of each class's coefficient on each column, (C, K)."""
         return np.arange(len(self._spec.design.names))[None]
@@ -324,6 +354,10 @@ class ChoiceModel(GenericLikelihoodModel):
     def _curve(self, name: str, fixed: Mapping[str, float]) -> Curve:
         """Describe how a column enters utility, given a fit's fixed parameters."""
         return LINEAR
+
+    def _spread(self, fixed: Mapping[str, float]) -> Spread:
+        """Describe how coefficients vary at random, given a fit's fixed parameters."""
+        return Spread({}, {}, None, {})
 
     def _term_positions(self) -> dict[str, list[int]]:
         """Map each term, and each parameter outside the design, to its positions."""
@@ -350,8 +384,12 @@ class ChoiceModel(GenericLikelihoodModel):
         self, params: Any, data: Any = None, which: str = "prob", **keywords: Any
     ) -> pd.Series:
         """Predict at given parameters; the results' ``predict`` has the details."""
+        return self._predict(self._vector(params), data, which, keywords)
+
+    def _predict(
+        self, params: Floats, data: Any, which: str, keywords: dict[str, Any]
+    ) -> Any:
         check_option("which", which, self._predictions)
-        params = self._vector(params)
         read, sample = self._read(data, keywords)
         values = self._row_values(read, sample, params, which)
         others = read.settled if which in ("prob", "by_class") else np.nan

@@ -25,7 +25,7 @@ from .record import Record
 from .tables import Summary, Summary2
 
 
-class ChoiceResults(Effects, WaldTests, GenericLikelihoodModelResults):
+class ChoiceResults(Effects, WaldTests, storage.Saved, GenericLikelihoodModelResults):
     """The results of a choice model.
 
     Attributes
@@ -93,16 +93,16 @@ class ChoiceResults(Effects, WaldTests, GenericLikelihoodModelResults):
     @property
     def notes(self) -> list[str]:
         """The remarks that the summary prints."""
-        record, design = self._record, self.model._spec.design
+        record, model = self._record, self.model
         errors = self.cov_kwds["description"]
         if record.cluster_name is not None:
             errors += f" Clusters: {record.cluster_name!r}."
-        notes = [*record.notes, *self.model._facts.notes, errors]
-        if design.has_base:
-            notes.append(
-                f"The base alternative is {design.alternatives[design.base]!r}."
-            )
-        return notes
+        return [
+            *record.notes,
+            *model._facts.notes,
+            errors,
+            *summaries.design_notes(model),
+        ]
 
     @property
     def llr(self) -> float:
@@ -151,7 +151,7 @@ class ChoiceResults(Effects, WaldTests, GenericLikelihoodModelResults):
             share = (self.params[i] - lower[i]) / width
             steps = (limits[i] - self.params[i]) / (width * share * (1 - share))
             limits[i] = lower[i] + width * special.expit(special.logit(share) + steps)
-        return limits
+        return np.clip(limits, lower[:, None], upper[:, None])
 
     def predict(
         self, data: Any = None, which: str = "prob", **keywords: Any
@@ -213,13 +213,6 @@ class ChoiceResults(Effects, WaldTests, GenericLikelihoodModelResults):
             read.on_input(probabilities(self.params), read.settled, "prob"),
             read.on_input(se, 0 * read.settled, "se"),
         )
-
-    @property
-    def _known_cov(self) -> Floats:
-        """The covariance, taking a parameter on its bound as known."""
-        cov, edge = self._record.cov.copy(), self._record.on_bound
-        cov[edge] = cov[:, edge] = 0
-        return cov
 
     def _delta_errors(self, function: Any, cov: Floats | None = None) -> Floats:
         cov = self._known_cov if cov is None else cov
@@ -356,38 +349,16 @@ class ChoiceResults(Effects, WaldTests, GenericLikelihoodModelResults):
         )
 
     def remove_data(self) -> None:
-        """Drop the estimation data from these results.
-
-        Summaries, tests and predictions for new data still work. Other results of
-        the same model keep their data.
-        """
-        self.model = self.model._without_data()
+        """Drop the estimation data from these results; see `Saved.remove_data`."""
+        super().remove_data()
         self.endog = self.exog = None
         self._cache.pop("score_obsv", None)
 
-    def save(self, fname: Any, remove_data: bool = False) -> None:
-        """Save the results, so that this and later releases can load them.
-
-        Parameters
-        ----------
-        fname : str, path or binary file
-        remove_data : bool, default False
-            Whether to leave the estimation data out of the file. The results in
-            memory keep them.
-        """
-        saved = self
-        if remove_data:
-            saved = object.__new__(type(self))
-            saved.__dict__ = {**vars(self), "model": self.model._without_data()}
-        storage.write(ChoiceResultsWrapper(saved), fname)
-
-    load = staticmethod(storage.load)
+    def _wrapped(self) -> Any:
+        return ChoiceResultsWrapper(self)
 
     def _saved_attributes(self) -> dict[str, Any]:
         return {"use_t": self.use_t}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return storage.reduction(self.model, self)
 
 
 class ChoiceResultsWrapper(LikelihoodResultsWrapper):

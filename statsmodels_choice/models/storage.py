@@ -137,3 +137,44 @@ def load(fname: Any) -> Any:
         raise ValueError(
             f"{fname!r} is not a saved result, or is cut short ({error})."
         ) from error
+
+
+class Saved:
+    """Saving and loading, for results that are a model and a `Record`."""
+
+    model: Any
+
+    def remove_data(self) -> None:
+        """Drop the estimation data from these results.
+
+        Summaries, tests and predictions for new data still work. Other results of
+        the same model keep their data.
+        """
+        self.model = self.model._without_data()
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Save the results, so that this and later releases can load them.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+        remove_data : bool, default False
+            Whether to leave the estimation data out of the file. The results in
+            memory keep them.
+        """
+        saved = self
+        if remove_data:
+            saved = object.__new__(type(self))
+            saved.__dict__ = {**vars(self), "model": self.model._without_data()}
+        write(saved._wrapped(), fname)
+
+    load = staticmethod(load)
+
+    def _wrapped(self) -> Any:
+        return self
+
+    def _saved_attributes(self) -> dict[str, Any]:
+        return {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduction(self.model, self)

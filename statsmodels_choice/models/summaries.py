@@ -15,17 +15,46 @@ def _whole(value: Any) -> str:
     return "-" if value is None else str(value)
 
 
-def _facts(res: Any, yname: str | None) -> tuple[list[tuple[str, str]], ...]:
-    model, facts = res.model, res.model._facts
+Facts = list[tuple[str, str]]
+
+
+def data_facts(model: Any, yname: str | None, method: str) -> Facts:
+    """Describe the model and its data."""
+    facts = model._facts
     sizes = dict.fromkeys([facts.smallest, facts.largest])
-    left = [
+    return [
         ("Dep. Variable:", yname or model.endog_names),
         ("Model:", type(model).__name__),
-        ("Method:", res._method),
-        ("No. Choice Sets:", str(res.nobs)),
-        ("No. Rows:", str(res.n_rows)),
+        ("Method:", method),
+        ("No. Choice Sets:", str(facts.n_sets)),
+        ("No. Rows:", str(facts.n_rows)),
         ("Alternatives per Set:", " to ".join(map(str, sizes))),
-        ("No. Respondents:", _whole(res.n_respondents)),
+        ("No. Respondents:", _whole(facts.n_respondents)),
+    ]
+
+
+def design_notes(model: Any) -> list[str]:
+    """Name the base alternative, if there is one."""
+    design = model._spec.design
+    if not design.has_base:
+        return []
+    return [f"The base alternative is {design.alternatives[design.base]!r}."]
+
+
+def side_by_side(left: Facts, right: Facts) -> list[list[str]]:
+    """Lay out two columns of facts."""
+    pairs = itertools.zip_longest(left, right, fillvalue=("", ""))
+    return [[*a, *b] for a, b in pairs]
+
+
+def numbered(notes: list[str]) -> list[str]:
+    """Return the lines under a summary."""
+    return ["Notes:", *(f"[{i}] {note}" for i, note in enumerate(notes, 1))]
+
+
+def _fact_rows(res: Any, yname: str | None) -> list[list[str]]:
+    left = [
+        *data_facts(res.model, yname, res._method),
         ("Covariance Type:", res.cov_type),
         ("No. Clusters:", _whole(res.n_clusters)),
     ]
@@ -40,12 +69,7 @@ def _facts(res: Any, yname: str | None) -> tuple[list[tuple[str, str]], ...]:
         ("Iterations:", str(res.mle_retvals["iterations"])),
     ]
     more = res._more_facts()
-    return left + more[0], right + more[1]
-
-
-def _fact_rows(res: Any, yname: str | None) -> list[list[str]]:
-    pairs = itertools.zip_longest(*_facts(res, yname), fillvalue=("", ""))
-    return [[*left, *right] for left, right in pairs]
+    return side_by_side(left + more[0], right + more[1])
 
 
 def _notes(res: Any, limits: Any, ci_method: str) -> list[str]:
@@ -65,7 +89,7 @@ def _notes(res: Any, limits: Any, ci_method: str) -> list[str]:
                 f" The exact profile gave one or both limits of {listing(exact, 20)}."
             )
         notes.append(text)
-    return ["Notes:", *(f"[{i}] {note}" for i, note in enumerate(notes, 1))]
+    return numbered(notes)
 
 
 def _coefficients(res: Any, xname: Any, alpha: float, ends: Any) -> pd.DataFrame:

@@ -184,6 +184,7 @@ class ModelSurface(Surface):
     analytic = True
 
     def __init__(self, res: Any) -> None:
+        res.llf  # noqa: B018  (results without a likelihood say why)
         self._model, record = res.model, res._record
         self._sample, self._search = self._model._sample, Search(explain=False)
         self.index, self.free = pd.Index(self._model.exog_names), res._free

@@ -6,15 +6,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ..._messages import check_count, check_option, suggestion
+from ..._messages import check_count, check_option
 from ..._typing import Floats, Ints, Seed
-from ...data.blocks import Block, make_blocks, make_cohorts
-from ...data.dataset import ChoiceData, Facts
+from ...data.blocks import Block
+from ...data.dataset import ChoiceData
 from ...data.formula import check_width
-from ...data.identification import check_traits
-from ...estimation.covariance import Sampling
 from ...estimation.linalg import decorrelating_basis
 from ...estimation.optimizer import Problem, maximize
 from ...estimation.sample import Sample
@@ -24,6 +21,7 @@ from ...kernels import latent, logit
 from .. import arguments
 from ..firth import MAX_TERMS
 from ..fitting import LikelihoodChoiceModel
+from ..panel import PanelModel
 from ..results import ChoiceResultsWrapper
 from .diagnosis import diagnose
 from .layout import Layout
@@ -34,7 +32,7 @@ from .search import N_STARTS, MixtureSearch, Plan, class_shares
 MAX_CLASSES = 50
 
 
-class LatentClassMNL(LikelihoodChoiceModel):
+class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
     """A mixture of conditional logits, whose classes differ in their coefficients.
 
     Respondent q is in class s with probability π_qs, a logit of q's traits with the
@@ -98,15 +96,9 @@ class LatentClassMNL(LikelihoodChoiceModel):
         )
         # The options are saved with results; the design already holds the membership.
         self._own |= {"shared": names, "membership": None}
-        known = {n: [i] for i, n in enumerate(design.names)} | design.positions()
         common = np.zeros(len(design.names), dtype=bool)
         for name in names:
-            if name not in known:
-                raise ValueError(
-                    f"shared names {name!r}, which is not in the formula. "
-                    f"{suggestion(name, known)}"
-                )
-            common[known[name]] = True
+            common[design.find(name, "shared")] = True
         if common.all() and n_classes > 1:
             raise IdentificationError(
                 "Every coefficient is shared, so the classes cannot differ. Share "
@@ -128,55 +120,6 @@ class LatentClassMNL(LikelihoodChoiceModel):
         self._layout = Layout(n_classes, design.names, common, design.trait_names)
         self._names = self._layout.names
         self._classes = [f"class{s + 1}" for s in range(n_classes)]
-
-    def _attach(self, data: ChoiceData | None) -> None:
-        super()._attach(data)
-        if data is not None:
-            names = self._spec.design.trait_names
-            self._trait_root = check_traits(np.asarray(data.traits), names)
-
-    def _variant(self, n_classes: int, chosen: Any = None) -> "LatentClassMNL":
-        """Return this model with another number of classes, or other choices."""
-        data, facts = self._data, self._facts
-        if chosen is not None:
-            data = replace(data, chosen=chosen)
-            facts = Facts.of(data, self._spec.design)
-        other = object.__new__(type(self))
-        other._assemble(self._spec, data, facts, self._own | {"n_classes": n_classes})
-        return other
-
-    @property
-    def respondent_ids(self) -> pd.Index:
-        """The id of each respondent, in the order of `loglikeobs` and `score_obs`."""
-        return self._data.people.labels
-
-    def _respondent_weights(self, data: ChoiceData) -> Floats:
-        weights = data.total_weights if data.panel is None else data.weights
-        if weights is None:
-            return np.ones(len(data.people))
-        return data.people.shared_value(weights, "weights")
-
-    def _lay_out(self, data: ChoiceData) -> Sample:
-        blocks = make_blocks(data, by_respondent=True)
-        cohorts = make_cohorts(data, blocks, self._respondent_weights(data))
-        return Sample(blocks, len(data.sets), np.empty((0, 0)), cohorts=cohorts)
-
-    def _weighted(self, values: Floats) -> Floats:
-        return (values.T * self._respondent_weights(self._data)).T
-
-    def _by_contribution(self, sampling: Sampling) -> Sampling:
-        if self._data.panel is None:
-            return sampling
-        people, (weights, clusters) = (
-            self._data.people,
-            (sampling.weights, sampling.clusters),
-        )
-        return Sampling(
-            weights=None if weights is None else people.any_value(weights),
-            clusters=None
-            if clusters is None
-            else people.shared_value(clusters, "The cluster"),
-        )
 
     def _objective(
         self, sample: Sample, params: Floats, order: int, complete: bool = False
@@ -271,10 +214,7 @@ class LatentClassMNL(LikelihoodChoiceModel):
     ) -> Floats:
         prior = self._states(sample, params, "prior")
         drawn = (prior.cumsum(axis=1)[:, :-1] < rng.random((len(prior), 1))).sum(axis=1)
-        betas = params[self._tastes()][drawn[data.people.codes][data.sets.codes]]
-        return (data.exog * betas).sum(axis=1) + (
-            0.0 if data.offset is None else data.offset
-        )
+        return data.utilities(params[self._tastes()][drawn])
 
     def fit(
         self,

@@ -10,15 +10,14 @@ from ..._typing import Floats
 from ...data import columns as col
 from ...data.dataset import ChoiceData
 from ...data.formula import check_width
-from ...effects.methods import is_conditional
 from ...estimation.sample import Sample
-from ...exceptions import ChoiceDataError
 from ...plots.latent import plot_history
+from ..panel import PanelPredictions
 from ..results import ChoiceResults
 from ..tables import number
 
 
-class LatentClassMNLResults(ChoiceResults):
+class LatentClassMNLResults(PanelPredictions, ChoiceResults):
     """The results of `LatentClassMNL`; see `ChoiceResults`.
 
     Classes are labelled ``class1``, ``class2``, ... from the largest share down.
@@ -159,10 +158,9 @@ class LatentClassMNLResults(ChoiceResults):
         The arguments are those of `predict`, but new data need the response. The
         result has a column per class.
         """
-        if data is not None:  # Only counts bear on a posterior.
-            keywords.setdefault("weights", None)
-        read = self.model._read(data, keywords, weighted=True, answered=True)
-        return self._by_respondent("posterior", *read)
+        return self._by_respondent(
+            "posterior", *self.model._read_past(data, **keywords)
+        )
 
     @property
     def individual_params(self) -> pd.DataFrame:
@@ -214,55 +212,11 @@ class LatentClassMNLResults(ChoiceResults):
         weight = weight.reset_index(drop=True)
         return (means.fillna(0).T @ weight) / (means.notna().T.astype(float) @ weight)
 
-    def predict(
-        self,
-        data: Any = None,
-        which: str = "prob",
-        conditional: Any = False,
-        **keywords: Any,
-    ) -> Any:
-        """Predict the probability of each row.
-
-        Parameters
-        ----------
-        data, **keywords
-            As in `ChoiceResults.predict`.
-        which : {"prob", "by_class"}, default "prob"
-            The mixture over classes, or a DataFrame with a column per class.
-        conditional : bool or DataFrame, default False
-            Whether to weight the classes by each respondent's posterior instead of
-            the prior. True uses the choices of the estimation data; a DataFrame
-            gives past choices of its own. A respondent with no past keeps the prior;
-            if none has a past, that is an error.
-
-        Returns
-        -------
-        Series or DataFrame
-            On the index of the data.
-        """
-        if not is_conditional(conditional):
-            return super().predict(data, which, **keywords)
-        if which != "prob":
-            raise ValueError("conditional applies only to which='prob'.")
-        read, sample = self.model._read(data, keywords)
-        return read.on_input(
-            self._chances(read, sample, conditional), read.settled, "prob"
-        )
-
-    def _chances(self, data: ChoiceData, sample: Sample, conditional: Any) -> Floats:
-        if not is_conditional(conditional):
-            return super()._chances(data, sample, conditional)
-        if data.panel is None:
-            raise ValueError("Conditioning on past choices needs a model with panel=.")
-        past = self.posterior(None if np.isscalar(conditional) else conditional)
-        found = past.index.get_indexer(data.people.labels)[data.people.codes]
-        if (found < 0).all():
-            raise ChoiceDataError(
-                "None of these respondents has past choices. Check that the panel ids "
-                "match, or use conditional=False."
-            )
-        prior, within = self.model._by_class(data, sample, self.params)
-        weights = np.where(found[:, None] < 0, prior, past.to_numpy()[found])
+    def _given_past(self, data: ChoiceData, sample: Sample, past: Any) -> Floats:
+        posterior = self._by_respondent("posterior", *self.model._read_past(past))
+        found = self.model._match(data, posterior.index)
+        weights = np.where(found[:, None] < 0, np.nan, posterior.to_numpy()[found])
+        within = self.model._by_class(data, sample, self.params)[1]
         return (weights[data.sets.codes] * within).sum(axis=1)
 
     @property

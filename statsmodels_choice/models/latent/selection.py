@@ -108,7 +108,7 @@ def class_count_test(
     check_count(n_starts, "n_starts", 1)
     check_same_data(restricted, full)
     caveats(restricted, full)
-    alike = small._variant(large.n_classes)
+    alike = small._variant(n_classes=large.n_classes)
     if small.n_classes >= large.n_classes or (alike._names, small.penalty) != (
         large._names,
         large.penalty,
@@ -132,7 +132,7 @@ def class_count_test(
         chosen = draw(
             small._log_chances(data, small._sample, params, rng), data.sets, rng
         )
-        a, b = (small._variant(m.n_classes, chosen) for m in (small, large))
+        a, b = (small._variant(chosen, n_classes=m.n_classes) for m in (small, large))
         null = _search(a, a._sample, Plan(_starts(a, n_starts), rng, given=(params,)))
         other = _search(
             b, b._sample, Plan(n_starts, rng, given=_splits(a, null.params, b, rng))
@@ -235,7 +235,7 @@ def select_classes(
     rng, fits, rows, last = generator(seed), {}, [], None
     folds = None if cv is None else _folds(model, cv, generator(seed))
     for n in tqdm(counts, "Classes", disable=not progress):
-        variant = model._variant(n)
+        variant = model._variant(n_classes=n)
         given = (
             ()
             if last is None

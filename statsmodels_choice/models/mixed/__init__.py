@@ -1,0 +1,1 @@
+"""Logits whose coefficients vary continuously over respondents."""

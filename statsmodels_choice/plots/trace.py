@@ -1,0 +1,20 @@
+"""The paths of Markov chains."""
+
+from typing import Any
+
+import pandas as pd
+
+from .canvas import literal, panels
+
+
+def plot_trace(draws: pd.DataFrame, axes: Any) -> Any:
+    """Draw a panel per parameter and a line per chain."""
+    figure, axes = panels(draws.shape[1], axes, (3.6, 2.0), sharex=True)
+    for ax, name in zip(axes, draws, strict=True):
+        for _, chain in draws[name].groupby(level="chain"):
+            ax.plot(chain.droplevel("chain"), linewidth=0.4, alpha=0.7)
+        literal(ax.set_title, name)
+    for ax in axes[-ax.get_gridspec().ncols :]:
+        ax.set_xlabel("Sweep")
+        ax.tick_params(labelbottom=True)
+    return figure
