@@ -1,6 +1,6 @@
 """Discrete choice models and heterogeneity analysis for statsmodels."""
 
-from . import pathmox
+from . import conjoint, pathmox
 from .data.reshape import wide_to_long
 from .data.weighting import choice_based_weights
 from .exceptions import (
@@ -47,6 +47,7 @@ __all__ = [
     "class_count_test",
     "compare",
     "confidence_region",
+    "conjoint",
     "load",
     "lr_test",
     "nonnested_test",

@@ -115,9 +115,10 @@ def test_poor_chains_warn_and_runs_repeat(panel, capsys):
     assert a.draws.equals(b.draws)
 
 
-def test_large_units_warn_of_the_prior(panel):
+@pytest.mark.parametrize("unit", [100, 0.1])
+def test_odd_units_warn_of_the_prior(panel, unit):
     with pytest.warns(Warning) as caught:
-        bayes(panel.assign(z=panel.z * 100)).fit(**SHORT)
+        bayes(panel.assign(z=panel.z * unit)).fit(**SHORT)
     assert any("'z' is in much larger" in str(w.message) for w in caught)
 
 

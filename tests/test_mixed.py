@@ -328,6 +328,8 @@ def test_a_wrong_sign_and_separation_are_named(panel):
         ({"random": {"x": "gamma"}}, {}, "'triangular'"),
         ({"random": {"x": "u", "z": "n"}, "correlated": True}, {}, "'x' is neither"),
         ({"wtp_space": True}, {}, "name the cost"),
+        ({"wtp_space": "z", "formula": "y ~ x + z + z:income"}, {}, "also enters"),
+        ({"correlated": True}, {"fixed": {"chol.x:x": 0}}, "not identified"),
         ({"weights": "f"}, {}, "varies within"),
         ({}, {"n_draws": 10**6}, "65,536"),
         ({}, {"draws": "random"}, "sobol"),
@@ -337,6 +339,32 @@ def test_a_wrong_sign_and_separation_are_named(panel):
 def test_bad_options(panel, options, fit, message):
     with pytest.raises(ValueError, match=message):
         mixed(panel, **options).fit(**fit)
+
+
+def test_other_respondents_are_not_nested(panel, fitted):
+    moved = panel.assign(person=(panel.set + 1) // 8)
+    for other in (mixed(panel, ["x"], panel=None), mixed(moved, ["x"])):
+        with pytest.raises(ValueError, match="same panel"):
+            smc.lr_test(other.fit(), fitted, 1)
+
+
+def test_what_only_noise_determines_is_named():
+    data = taste_data(normal_tastes(400), 1, sizes=(2,))
+    with pytest.warns(Warning) as caught:
+        mixed(data, ["ASC"], "y ~ 0 | 1").fit({"ASC[b]": 0.0, "sd.ASC[b]": 2.0})
+    assert any("may not be identified" in str(w.message) for w in caught)
+
+
+def test_a_negated_cost_warns(panel):
+    with pytest.warns(smc.InferenceWarning, match="signs of willingness"):
+        res = mixed(panel, ["z"], wtp_space="x").fit(n_draws=64)
+    assert_allclose(res.wtp().wtp.z, res.params.z)
+
+
+def test_past_choices_are_read_with_the_same_keywords(panel, fitted):
+    res = mixed(panel, groups=panel.set.to_numpy()).fit()
+    found = res.predict(panel, groups="set", conditional=panel)
+    assert_allclose(found, fitted.predict(conditional=True))
 
 
 def test_electricity(electricity):

@@ -12,6 +12,7 @@ from .._typing import Floats, Ints
 from ..exceptions import ChoiceDataError
 
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal"}
+MAX_LEVELS = 1_000
 _TRUTH = {"1": 1.0, "yes": 1.0, "true": 1.0, "0": 0.0, "no": 0.0, "false": 0.0}
 
 
@@ -178,6 +179,16 @@ def recode(series: pd.Series, levels: list[Any]) -> tuple[Ints, list[Any]]:
     known = {level: position for position, level in enumerate(levels)}
     lookup = np.array([*(known.get(level, -1) for level in seen.tolist()), -1])
     return lookup[codes], seen[lookup[:-1] < 0].tolist()
+
+
+def refuse_id_like(name: Any, n_levels: int, n_units: int) -> None:
+    """Refuse a category with too many levels to describe or divide anything."""
+    if n_levels > min(MAX_LEVELS, max(20, n_units // 2)):
+        raise ChoiceDataError(
+            f"{name!r} has {n_levels:,} unordered levels for {n_units:,} "
+            f"units, like an id; the limit is {MAX_LEVELS:,}, or half the units. "
+            "Leave it out, merge levels, or convert it to numbers."
+        )
 
 
 def describe(series: pd.Series, role: str) -> str:

@@ -147,6 +147,15 @@ class Design:
             found.setdefault(column.term.name, []).append(position)
         return found
 
+    def column_inputs(self) -> list[frozenset[Any]]:
+        """Name the variables that each column reads."""
+        return [
+            frozenset(
+                v for f in c.term.products[c.which] for v in self.factors[f].inputs
+            )
+            for c in self.columns
+        ]
+
     def find(self, name: Any, role: str) -> list[int]:
         """Return the positions of a term or a column that an option names."""
         known = {n: [i] for i, n in enumerate(self.names)} | self.positions()

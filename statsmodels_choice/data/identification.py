@@ -13,7 +13,7 @@ from .design import Column
 from .formula import BY_PERSON, GENERIC
 
 # A collinear column has less than this share of its length to itself, as in R's lm.
-_COLLINEAR = 1e-7
+COLLINEAR = 1e-7
 
 
 def upper_factor(matrix: Floats) -> Floats:
@@ -131,7 +131,7 @@ def _without_redundant(root: Floats) -> tuple[Mask, Floats]:
     """Drop, from the left, each column that the earlier ones explain."""
     kept = np.arange(root.shape[1])
     marked = np.zeros(len(kept), dtype=bool)
-    while len(weak := np.flatnonzero(np.abs(np.diag(root)) < _COLLINEAR)):
+    while len(weak := np.flatnonzero(np.abs(np.diag(root)) < COLLINEAR)):
         # After a redundant column the diagonal misleads, so rebuild without it.
         kept, root = np.delete(kept, weak[0]), upper_factor(np.delete(root, weak[0], 1))
     marked[kept[: len(root)]] = True

@@ -23,6 +23,14 @@ def set_weights(data: ChoiceData) -> Floats:
     return weights / weights.sum()
 
 
+def hit_rate(data: ChoiceData, chances: Floats) -> float:
+    """Return the weighted share of sets whose likeliest row was chosen."""
+    top = pd.Series(chances).groupby(data.sets.codes).transform("max").to_numpy()
+    leads = chances >= top * (1 - 1e-12)
+    hits = data.sets.tally(leads & np.asarray(data.chosen)) / data.sets.tally(leads)
+    return float(set_weights(data) @ hits)
+
+
 def _totals(data: ChoiceData, values: Floats) -> Floats:
     """Average (rows, C) over the sets, by alternative: (C, alternatives)."""
     weight, n = set_weights(data)[data.sets.codes], len(changes.labels(data))

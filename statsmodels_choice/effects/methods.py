@@ -14,6 +14,10 @@ from . import market, tastes
 
 def is_conditional(value: Any) -> bool:
     """Read ``conditional``, which is a truth value or a frame of past choices."""
+    if isinstance(value, str):
+        raise TypeError(
+            f"conditional must be True, False or a DataFrame, not {value!r}."
+        )
     return np.ndim(value) > 0 or isinstance(value, dict) or bool(value)
 
 
@@ -53,7 +57,7 @@ class Effects:
 
     def wtp(
         self,
-        cost: str = "price",
+        cost: str | None = None,
         method: str = "delta",
         alpha: float = 0.05,
         *,
@@ -64,8 +68,9 @@ class Effects:
 
         Parameters
         ----------
-        cost : str, default "price"
-            The term that holds money. It must be the only one that reads its variable.
+        cost : str, optional
+            The term that holds money: by default that of ``wtp_space``, or ``"price"``.
+            It must be the only one that reads its variable.
         method : {"delta", "fieller", "simulated"}, default "delta"
             The limits: symmetric; Fieller's, which are infinite if the cost
             coefficient is not significant; or percentiles of normal draws.
@@ -80,6 +85,7 @@ class Effects:
             ``ci_upper``; by term, and first by class if there are classes. A bad
             such as travel time has a negative value.
         """
+        cost = cost or self.model._spread({}).money or "price"
         return tastes.wtp(self, cost, method, alpha, n_draws, seed)
 
     def part_worths(self, center: bool = False, alpha: float = 0.05) -> pd.DataFrame:
@@ -240,7 +246,13 @@ class Effects:
             values = values * model._by_class(read, sample, self._at)[0]
         return pd.Series(values.sum(axis=1), read.sets.labels, name="logsum")
 
-    def _chances(self, data: ChoiceData, sample: Sample, conditional: Any) -> Floats:
+    def _chances(
+        self,
+        data: ChoiceData,
+        sample: Sample,
+        conditional: Any,
+        keywords: dict[str, Any],
+    ) -> Floats:
         if is_conditional(conditional):
             raise ValueError("conditional needs a model in which respondents differ.")
         return self.model._row_values(data, sample, self._at, "prob")
@@ -260,8 +272,4 @@ class Effects:
             Where respondents differ in their tastes, as in ``predict``.
         """
         read, sample = self.model._read(data, keywords, weighted=True, answered=True)
-        chances = pd.Series(self._chances(read, sample, conditional))
-        top = chances.groupby(read.sets.codes).transform("max")
-        leads = (chances >= top * (1 - 1e-12)).to_numpy()
-        hits = read.sets.tally(leads & read.chosen) / read.sets.tally(leads)
-        return float(market.set_weights(read) @ hits)
+        return market.hit_rate(read, self._chances(read, sample, conditional, keywords))

@@ -17,21 +17,12 @@ from .._messages import (
 from .._random import generator
 from .._typing import Floats, Seed
 from ..data import columns as col
-from ..data.design import Design
 from ..data.formula import GENERIC
 from ..exceptions import InferenceWarning
 from .changes import is_continuous
 from .market import interval_table
 
 _MOST_LEVELS = 12
-
-
-def _inputs(design: Design) -> list[frozenset[Any]]:
-    """Name the variables that each column of the design reads."""
-    return [
-        frozenset(v for f in c.term.products[c.which] for v in design.factors[f].inputs)
-        for c in design.columns
-    ]
 
 
 def _utility_columns(model: Any) -> list[bool]:
@@ -53,7 +44,7 @@ def _stacked(model: Any, tables: list[Any]) -> Any:
 
 def _cost_column(model: Any, cost: str) -> int:
     design = model._spec.design
-    names, inputs = design.names, _inputs(design)
+    names, inputs = design.names, design.column_inputs()
     through = [n for n, used in zip(names, inputs, strict=True) if cost in used]
     if cost in names:
         at = names.index(cost)
@@ -176,7 +167,7 @@ def _attributes(model: Any) -> dict[Any, list[int]]:
             "Under regret a level has no worth of its own: it depends on the other "
             "alternatives. See regret_curves, profundity and elasticities."
         )
-    inputs = _inputs(design)
+    inputs = design.column_inputs()
     for i, (column, used) in enumerate(zip(design.columns, inputs, strict=True)):
         if column.term.part == GENERIC and len(used) == 1:
             found.setdefault(next(iter(used)), []).append(i)

@@ -17,8 +17,15 @@ def bar(label: str, total: int, progress: bool) -> Any:
 
 
 def run(
-    function: Callable[[Any], T], items: Sequence[Any], n_jobs: int | None
+    function: Callable[[Any], T],
+    items: Sequence[Any],
+    n_jobs: int | None,
+    label: str = "",
+    progress: bool = False,
 ) -> list[T]:
     """Apply a function to every item, and return the results in order."""
-    pool = joblib.Parallel(min(n_workers(n_jobs), len(items)))
-    return list(pool(joblib.delayed(function)(item) for item in items))
+    pool = joblib.Parallel(
+        min(n_workers(n_jobs), max(len(items), 1)), return_as="generator"
+    )
+    found = pool(joblib.delayed(function)(item) for item in items)
+    return list(tqdm(found, label, len(items), disable=not progress))

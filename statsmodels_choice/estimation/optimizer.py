@@ -27,9 +27,11 @@ METHODS = ("newton", *_SCIPY_METHODS)
 
 # g'(-H)⁻¹g is the squared distance to the optimum in standard errors. The search aims
 # at the first value, and accepts the second when rounding stops its progress.
-_AIM, _ACCEPT = 1e-16, 1e-9
+AIM, ACCEPT = 1e-16, 1e-9
 # The next step must also change utilities by less than this.
-_REACH = 1e-5
+REACH = 1e-5
+# A step is kept, and the region widened, at these shares of the expected gain.
+KEEP, GROW, FIRST_RADIUS = 0.05, 0.7, 10.0
 _OUT_OF_STEPS = "the iteration limit was reached"
 _NO_START = "the objective is not finite at the starting values"
 
@@ -111,7 +113,7 @@ def _finite(point: Sequence[Any]) -> bool:
 
 
 def _newton(problem: Problem, start: Floats, maxiter: int, disp: bool) -> Optimum:
-    params, radius, iteration = start.copy(), 10.0, 0
+    params, radius, iteration = start.copy(), FIRST_RADIUS, 0
     previous = np.inf, np.inf
     path: list[float] = []
     point = problem.objective(params, 2)
@@ -147,10 +149,10 @@ def _newton(problem: Problem, start: Floats, maxiter: int, disp: bool) -> Optimu
         if abs(distance) < problem.tolerance**2:
             return stop(True, "close enough")
         # Towards infinity the gain vanishes too, but the steps do not shrink.
-        close = distance < _ACCEPT and reach < _REACH
-        if close and (distance < _AIM or distance > 0.9 * previous[0]):
+        close = distance < ACCEPT and reach < REACH
+        if close and (distance < AIM or distance > 0.9 * previous[0]):
             return stop(True, "converged")
-        if distance < _AIM and reach > 0.5 * previous[1]:
+        if distance < AIM and reach > 0.5 * previous[1]:
             return stop(False, "the estimates grow without limit")
         if iteration >= maxiter:
             return stop(close, "converged" if close else _OUT_OF_STEPS)
@@ -168,10 +170,10 @@ def _newton(problem: Problem, start: Floats, maxiter: int, disp: bool) -> Optimu
                 return stop(False, "the objective is flat or has no maximum nearby")
             candidate = problem.objective(trial, 2)
             gain = candidate[0] - value if _finite(candidate) else -np.inf
-            if gain + noise >= 0.05 * expected:
+            if gain + noise >= KEEP * expected:
                 break
             radius = min(radius, length) / 4
-        if gain > 0.7 * expected:
+        if gain > GROW * expected:
             radius = max(radius, 3 * length)
         params, point, iteration = trial, candidate, iteration + 1
         previous = distance, reach

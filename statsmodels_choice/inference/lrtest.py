@@ -10,7 +10,7 @@ from .._messages import listing, warn
 from ..estimation.covariance import SANDWICHES
 from ..estimation.task import Search
 from ..exceptions import InferenceWarning
-from .nesting import not_nested, on_edge, same_draws
+from .nesting import not_nested, on_edge, same_draws, same_panels
 
 
 @dataclass(frozen=True, repr=False)
@@ -183,6 +183,11 @@ def _check_comparable(restricted: Any, full: Any, penalized: bool) -> None:
     if penalized and (full.model._classes or not full._penalized):
         raise ValueError("penalized=True is for ConditionalLogitFirth fits.")
     check_same_data(restricted, full)
+    if full.model._shares_tastes and not same_panels(restricted, full):
+        raise ValueError(
+            "The two models group the sets into different respondents, so neither "
+            "nests the other. Give both the same panel=."
+        )
 
 
 def check_same_data(a: Any, b: Any) -> None:

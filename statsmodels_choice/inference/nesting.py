@@ -48,6 +48,18 @@ def _other_spreads(small: Spread, large: Spread) -> list[str]:
     return list(found)
 
 
+def same_panels(restricted: Any, full: Any) -> bool:
+    """Tell whether two mixtures group the sets into the same respondents."""
+    small, large = restricted.model, full.model
+    if not (small._spread(restricted.fixed).links or len(small._tastes()) > 1):
+        return True
+    counts = [m._facts.n_respondents or m._facts.n_sets for m in (small, large)]
+    if counts[0] != counts[1] or (order := _matching_rows(small, large)) is None:
+        return counts[0] == counts[1]
+    a, b = (m._data.people.codes[m._data.sets.codes] for m in (small, large))
+    return len(np.unique(a[order] * counts[0] + b)) == len(np.unique(b))
+
+
 def same_draws(restricted: Any, full: Any) -> bool:
     """Tell whether two simulated likelihoods share their simulation error."""
     small, large = _spreads(restricted, full)

@@ -10,7 +10,7 @@ import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
 from .._messages import check_option
-from .._typing import Floats, Ints
+from .._typing import Floats, Ints, Mask
 from ..data import sources
 from ..data.blocks import Block, make_blocks
 from ..data.dataset import ChoiceData, Facts, Spec
@@ -220,6 +220,13 @@ class ChoiceModel(GenericLikelihoodModel):
             facts = Facts.of(data, self._spec.design)
         other = object.__new__(type(self))
         other._assemble(self._spec, data, facts, self._own | options)
+        return other
+
+    def _part(self: M, sets: Mask) -> M:
+        """Return this model on some of its sets."""
+        other = object.__new__(type(self))
+        data = other._adjust(self._data.select(sets))
+        other._assemble(self._spec, data, Facts.of(data, self._spec.design), self._own)
         return other
 
     def __reduce__(self) -> tuple[Any, ...]:

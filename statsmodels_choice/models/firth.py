@@ -15,6 +15,8 @@ from ..estimation.separation import find_separation, proves_overlap
 from ..estimation.task import Estimate, Note, Task
 from ..exceptions import ChoiceDataError, InferenceWarning
 from ..kernels import firth
+from .individual.fitting import fit_individual
+from .individual.results import IndividualResults
 from .logit import ConditionalLogit
 from .results import ChoiceResults
 from .separation import Separation, logit_attempt, logit_objective
@@ -94,6 +96,30 @@ class ConditionalLogitFirth(ConditionalLogit):
         plain = logit_objective(sample, params, 2)
         penalty = jeffreys_penalty(sample, params, -plain[2], order)
         return [a + b for a, b in zip(plain, penalty, strict=False)]
+
+    def fit_individual(
+        self,
+        cov_type: str = "nonrobust",
+        n_jobs: int | None = None,
+        progress: bool = False,
+    ) -> IndividualResults:
+        """Fit this model to each respondent alone, all in a few batches.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "fisher"}, default "nonrobust"
+            As in `fit`.
+        n_jobs : int, optional
+            Batches to run at once. Results do not depend on it.
+        progress : bool, default False
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        IndividualResults
+            With ``individual_params``, ``status`` and ``heterogeneity_test()``.
+        """
+        return fit_individual(self, cov_type, n_jobs, progress)
 
     def _penalty_share(self, sample: Sample, params: Floats, order: int) -> Any:
         information = -logit_objective(sample, params, 2)[2]

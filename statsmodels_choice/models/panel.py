@@ -16,6 +16,11 @@ from ..exceptions import ChoiceDataError
 from .base import ChoiceModel
 
 
+def _is_name(value: Any) -> bool:
+    names = value if isinstance(value, list) and len(value) < 10 else [value]
+    return all(isinstance(name, str) for name in names)
+
+
 class PanelModel(ChoiceModel):
     """A model whose likelihood is a sum over respondents."""
 
@@ -86,17 +91,30 @@ class PanelPredictions:
     _at: Any
 
     def _given_past(self, data: ChoiceData, sample: Sample, past: Any) -> Floats:
-        """Return each row's probability, or NaN if its respondent has no past."""
+        """Return each row's probability, or NaN if its respondent has no past.
+
+        `past` is read data and their sample, or None for the estimation data.
+        """
         raise NotImplementedError
 
-    def _chances(self, data: ChoiceData, sample: Sample, conditional: Any) -> Floats:
+    def _chances(
+        self,
+        data: ChoiceData,
+        sample: Sample,
+        conditional: Any,
+        keywords: dict[str, Any],
+    ) -> Floats:
         known = np.full(len(data.rows), np.nan)
         if is_conditional(conditional):
             if data.panel is None:
                 raise ValueError(
                     "Conditioning on past choices needs a model with panel=."
                 )
-            past = None if np.isscalar(conditional) else conditional
+            past = None
+            if not np.isscalar(conditional):
+                # Keywords that name columns serve the past too; arrays fit only `data`.
+                named = {k: v for k, v in keywords.items() if v is None or _is_name(v)}
+                past = self.model._read_past(conditional, **named)
             known = self._given_past(data, sample, past)
         if not (new := np.isnan(known)).any():
             return known
@@ -137,5 +155,5 @@ class PanelPredictions:
             raise ValueError("conditional applies only to which='prob'.")
         read, sample = self.model._read(data, keywords)
         return read.on_input(
-            self._chances(read, sample, conditional), read.settled, "prob"
+            self._chances(read, sample, conditional, keywords), read.settled, "prob"
         )

@@ -260,6 +260,26 @@ class ChoiceResults(Effects, WaldTests, storage.Saved, GenericLikelihoodModelRes
         """
         return bootstrap.bootstrap(self, nrep, unit, seed, n_jobs, progress)
 
+    def forces(self) -> pd.DataFrame:
+        """Return each respondent's summed score: their pull on the estimates.
+
+        Cluster them with ``conjoint.segment(forces, method="ward")``. They hold
+        frequency weights but no sampling weights, which say nothing of taste.
+
+        Returns
+        -------
+        DataFrame
+            Respondents × parameters. Without ``panel``, each set is a respondent.
+        """
+        model, data = self.model, self.model._data
+        scores = model._set_scores(model._sample, self.params)
+        if data.panel is not None and not model._shares_tastes:
+            scores = scores if data.freq is None else scores * data.freq[:, None]
+            scores = np.add.reduceat(
+                scores, np.cumsum(data.people.sizes) - data.people.sizes
+            )
+        return pd.DataFrame(scores, data.people.labels, model.exog_names)
+
     def _score_covariance(self, cov_type: str) -> Floats:
         data, known = self.model._data, np.diag(self._record.model_cov) > 0
         block, cov = np.ix_(known, known), self._record.model_cov.copy()

@@ -71,6 +71,8 @@ def reduction(
         state["model"] = pack_model(model, also=[record.cluster_name])
         state["record"] = vars(record)
         state["attributes"] = results._saved_attributes()
+        if not isinstance(results, model.results_class):
+            state["results"] = type(results).__name__
         state["wrapper"] = wrapper and wrapper.__name__
     return restore, (state,)
 
@@ -92,7 +94,8 @@ def restore(state: dict[str, Any]) -> Any:
     model = unpack_model(state["model"])
     if "record" not in state:
         return model
-    results = model.results_class(model, Record(**state["record"]))
+    results_class = _class_of(state.get("results", model.results_class))
+    results = results_class(model, Record(**state["record"]))
     for name, value in state["attributes"].items():
         setattr(results, name, value)
     return _class_of(state["wrapper"])(results) if state["wrapper"] else results

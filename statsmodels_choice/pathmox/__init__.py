@@ -1,7 +1,7 @@
 """PATHMOX: trees whose leaves hold different models."""
 
+from ..inference.segments import segment_profiles
 from .model import Pathmox
-from .profiles import segment_profiles
 from .two_segments import compare_segments
 
 __all__ = ["Pathmox", "compare_segments", "segment_profiles"]

@@ -8,7 +8,6 @@ import pandas as pd
 from .._messages import silenced
 from .._typing import Floats, Ints, Mask
 from ..data import columns as col
-from ..data.dataset import Facts
 from ..data.sets import Sets
 from ..exceptions import IdentificationError
 from .scan import Moments, quadratic
@@ -49,14 +48,7 @@ class ChoiceNodes:
         )
 
     def _part(self, units: Ints) -> Any:
-        whole, model = self.model, object.__new__(type(self.model))
-        data = model._adjust(
-            whole._data.select(np.isin(whole._data.people.codes, units))
-        )
-        model._assemble(
-            whole._spec, data, Facts.of(data, whole._spec.design), whole._own
-        )
-        return model
+        return self.model._part(np.isin(self.model._data.people.codes, units))
 
     def fit(self, units: Ints, parent: Any = None) -> Any:
         """Fit the model to some respondents; its warnings become the node's notes."""

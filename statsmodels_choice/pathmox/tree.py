@@ -10,12 +10,12 @@ from .._messages import check_alpha, check_count, check_option, listing
 from .._random import generator
 from .._typing import Seed
 from ..data import columns as col
+from ..inference.segments import segment_profiles
 from ..models import storage as files
 from ..models.tables import Summary
 from ..plots import tree as plots
 from . import storage
 from .node import Node, descend, grow
-from .profiles import segment_profiles
 from .report import summarize, test_table
 from .search import Settings, divide
 

@@ -12,7 +12,6 @@ from ..data import columns as col
 from ..exceptions import ChoiceDataError, ChoiceDataWarning
 
 KINDS = ("binary", "nominal", "ordered", "numeric")
-MAX_LEVELS = 1_000
 
 
 @dataclass(frozen=True)
@@ -42,14 +41,8 @@ class Variable:
             raise ChoiceDataError(
                 f"{name!r} has {len(levels)} levels, so it is not binary."
             )
-        if kind == "nominal" and len(levels) > min(
-            MAX_LEVELS, max(20, len(codes) // 2)
-        ):
-            raise ChoiceDataError(
-                f"{name!r} has {len(levels):,} unordered levels for {len(codes):,} "
-                f"units, like an id; the limit is {MAX_LEVELS:,}, or half the units. "
-                "Leave it out, merge levels, or convert it to numbers."
-            )
+        if kind == "nominal":
+            col.refuse_id_like(name, len(levels), len(codes))
         if kind == "ordered" and ordered:
             codes, levels = values.cat.codes.to_numpy(), values.cat.categories
         # The narrowest type lets NumPy sort by radix.

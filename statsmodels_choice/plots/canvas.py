@@ -40,3 +40,9 @@ def panels(
 def literal(setter: Any, text: Any) -> None:
     """Set a label that holds the user's text, which must not be typeset."""
     setter(str(text), parse_math=False, usetex=False, wrap=True)
+
+
+def literal_ticks(axis: Any, labels: Any) -> None:
+    """Put the user's text at ticks 0, 1, ... of an axis."""
+    texts = list(map(str, labels))
+    axis.set_ticks(range(len(texts)), texts, parse_math=False, usetex=False)

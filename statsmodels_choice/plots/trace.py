@@ -14,7 +14,7 @@ def plot_trace(draws: pd.DataFrame, axes: Any) -> Any:
         for _, chain in draws[name].groupby(level="chain"):
             ax.plot(chain.droplevel("chain"), linewidth=0.4, alpha=0.7)
         literal(ax.set_title, name)
-    for ax in axes[-ax.get_gridspec().ncols :]:
+    for ax in axes[-axes[0].get_gridspec().ncols :]:
         ax.set_xlabel("Sweep")
         ax.tick_params(labelbottom=True)
     return figure

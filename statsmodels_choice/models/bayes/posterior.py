@@ -38,16 +38,17 @@ def _mixing_notes(names: list[str], rhats: Floats, sizes: Floats) -> list[Note]:
     return []
 
 
-def _prior_notes(model: Any, variances: Floats, n: int) -> list[Note]:
+def _prior_notes(model: Any, means: Floats, variances: Floats, n: int) -> list[Note]:
     """Say where the prior's scale, and not the choices, sets a variance."""
     prior, names = model._prior, np.array(model._random_names)
     share = np.diag(prior.scale) / (variances * max(n + prior.df - len(names) - 1, 1))
-    large = (model._sample.spread > 5) & (share > 0.05) & model._default_scale
-    if large.any():
+    spread = model._sample.spread
+    odd = ((spread > 5) & (share > 0.05)) | ((spread < 0.3) & (np.abs(means) > 5))
+    if odd.any() and model._default_scale:
         text = (
-            f"The default prior suits attributes that differ by about one. "
-            f"{listing(names[large])} is in much larger numbers, so the prior inflates "
-            "its variance and distorts the other estimates. Rescale it, or set "
+            "The default prior suits attributes that differ by about one. "
+            f"{listing(names[odd])} is in much larger or smaller numbers, so the prior "
+            "distorts its variance and the other estimates. Rescale it, or set "
             "priors={'scale': ...}."
         )
         return [Note(text, InferenceWarning)]
@@ -72,8 +73,9 @@ def record(model: Any, chains: list[Chain], basis: Floats) -> Record:
     means = np.array([chain.mean for chain in chains])
     within = np.mean([chain.squares for chain in chains], axis=0) / after
     mixing = _mixing_notes(model._names, rhats, sizes)
+    variances = np.diag(sigmas.mean(axis=(0, 1)))
     notes = mixing + _prior_notes(
-        model, np.diag(sigmas.mean(axis=(0, 1))), means.shape[2]
+        model, means.mean(axis=(0, 2)), variances, means.shape[2]
     )
     for note in notes:
         if note.category is not None:

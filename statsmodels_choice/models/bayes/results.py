@@ -84,6 +84,11 @@ class HierarchicalBayesLogitResults(RandomTastes, PanelPredictions, Effects, Sav
     def __getattr__(self, name: str) -> Any:
         if name in _FREQUENTIST:
             raise NoLikelihoodError(name)
+        if name in ("summary2", "get_prediction", "resid_response", "fittedvalues"):
+            raise AttributeError(
+                f"Bayesian results have no {name}. See summary_frame, predict and "
+                "shares."
+            )
         return object.__getattribute__(self, name)
 
     @property

@@ -213,7 +213,9 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
         return (means.fillna(0).T @ weight) / (means.notna().T.astype(float) @ weight)
 
     def _given_past(self, data: ChoiceData, sample: Sample, past: Any) -> Floats:
-        posterior = self._by_respondent("posterior", *self.model._read_past(past))
+        posterior = self._by_respondent(
+            "posterior", *(past or self.model._require_data())
+        )
         found = self.model._match(data, posterior.index)
         weights = np.where(found[:, None] < 0, np.nan, posterior.to_numpy()[found])
         within = self.model._by_class(data, sample, self.params)[1]

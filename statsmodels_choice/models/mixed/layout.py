@@ -9,6 +9,7 @@ from ..._messages import listing, suggestion
 from ..._typing import Floats
 from ...data.design import Design
 from ...data.formula import check_width
+from ...exceptions import IdentificationError
 from ...kernels.mixed import Mixing
 
 MAX_RANDOM = 100
@@ -34,7 +35,8 @@ def read_random(random: Any, design: Design) -> dict[str, str]:
     """Return the distribution of each random column, in the design's order."""
     if not isinstance(random, Mapping):
         names = [random] if isinstance(random, str) else random
-        random = dict.fromkeys(() if names is None else names, "normal")
+        names = design.names if random is True else names
+        random = dict.fromkeys(names if isinstance(names, Iterable) else (), "normal")
     if not random:
         raise ValueError(
             "Name the random coefficients, as in "
@@ -83,7 +85,16 @@ def read_money(wtp_space: Any, design: Design) -> int | None:
             f"wtp_space must name the cost term, and {wtp_space!r} is not a column of "
             f"the model. {suggestion(wtp_space, design.names)}"
         )
-    return design.names.index(wtp_space)
+    at, inputs = design.names.index(wtp_space), design.column_inputs()
+    pairs = zip(design.names, inputs, strict=True)
+    if others := [
+        name for name, used in pairs if used & inputs[at] and name != wtp_space
+    ]:
+        raise ValueError(
+            f"The cost also enters through {listing(others)}, so money has no single "
+            "marginal utility. WTP space needs one cost term."
+        )
+    return at
 
 
 class Layout:
@@ -139,6 +150,18 @@ class Layout:
             out = -mean * mean[m] - scale * np.where(log & log[m], np.expm1(cov), cov)
         out[m] = mean[m]
         return out
+
+    def check_held(self, held: Floats) -> None:
+        """Refuse to leave free what a Cholesky column of zero makes redundant."""
+        source = self.mixing.source
+        for i in np.flatnonzero(self.diagonal & (held == 0)):
+            if len(loose := np.flatnonzero((source == source[i]) & np.isnan(held))):
+                raise IdentificationError(
+                    f"With {self.names[i]!r} at zero, "
+                    f"{listing(self.names[j] for j in loose)} is not identified. Fix "
+                    "it "
+                    "at zero too, or take the term out of random=."
+                )
 
     def upright(self, params: Floats) -> Floats:
         """Turn each negative standard deviation round, with its Cholesky column."""

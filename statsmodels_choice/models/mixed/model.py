@@ -239,6 +239,7 @@ class MixedLogit(PopulationModel, LikelihoodChoiceModel):
     def _task(
         self, sample: Sample, held: Floats, start: Floats | None, plan: Search
     ) -> Task:
+        self._layout.check_held(held)
         first = search.from_logit(sample, self._layout) if start is None else start
         task = super()._task(sample, held, first, plan)
         scale = search.scales(task.working, self._layout, task.start)
@@ -253,12 +254,13 @@ class MixedLogit(PopulationModel, LikelihoodChoiceModel):
             return estimate
         other = self._draws._replace(salt=self._draws.salt + 1)
         at = task.working, estimate.optimum.params
-        noise = search.noise(
-            estimate,
-            [self._contributions(*at, 1, draws) for draws in (self._draws, other)],
-            self._bread(estimate),
+        scores = [self._contributions(*at, 1, draws) for draws in (self._draws, other)]
+        noise = search.noise(estimate, scores, self._bread(estimate))
+        estimate = search.explained(estimate, self._layout, noise)
+        estimate.notes.extend(
+            search.drowned(estimate, self._layout, scores, self._n_draws)
         )
-        return search.explained(estimate, self._layout, noise)
+        return estimate
 
     def _fit_notes(
         self, estimate: Estimate, cov: Floats | None, cov_type: str, sampling: Sampling

@@ -159,7 +159,9 @@ class RandomTastes:
 
     def _given_past(self, data: ChoiceData, sample: Sample, past: Any) -> Floats:
         model = self.model
-        return model._conditional(data, sample, self._at, model._read_past(past)[0])
+        return model._conditional(
+            data, sample, self._at, past[0] if past else model._data
+        )
 
     def _square(self, values: Floats) -> pd.DataFrame:
         names = self.model._random_names

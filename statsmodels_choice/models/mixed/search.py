@@ -4,11 +4,13 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import linalg
 from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 from tqdm.auto import tqdm
 
-from ..._messages import listing
+from ..._messages import count, listing
 from ..._typing import Floats
+from ...estimation.linalg import inverse
 from ...estimation.optimizer import Objective, Optimum, maximize
 from ...estimation.sample import Sample
 from ...estimation.separation import find_separation, proves_overlap
@@ -119,6 +121,36 @@ def noise(estimate: Estimate, scores: list[Floats], bread: Floats | None) -> Flo
     return np.sqrt(np.diag(estimate.embed(bread @ (gaps.T @ gaps / 2) @ bread)).clip(0))
 
 
+def drowned(
+    estimate: Estimate, layout: Layout, scores: list[Floats], n_draws: int
+) -> list[Note]:
+    """Warn of a direction in which respondents' scores are mostly simulation noise."""
+    problem, end = estimate.task.problem, estimate.optimum
+    if n_draws < 16 and problem.free[layout.k :].any():
+        text = (
+            f"{count(n_draws, 'draw')} cannot represent a distribution. Raise n_draws."
+        )
+        return [Note(text, InferenceWarning)]
+    # Near zero, a spread's true score vanishes too.
+    used = end.interior & ~(layout.diagonal & (end.params * problem.scale < 0.25))
+    a, b = (part[:, used] / problem.scale[used] for part in scores)
+    total = a.T @ a + b.T @ b
+    if not (estimate.converged and used.any()) or inverse(total) is None:
+        return []
+    shares, axes = linalg.eigh((a - b).T @ (a - b), total)
+    if shares[-1] < 0.5:
+        return []
+    weights = np.abs(axes[:, -1])
+    text = (
+        f"Simulation noise, more than the data, determines "
+        f"{listing(np.array(layout.names)[used][weights > weights.max() / 3])}. The "
+        "model "
+        "may not be identified: simplify it, or see whether more draws end this "
+        "warning."
+    )
+    return [Note(text, InferenceWarning)]
+
+
 def noise_notes(ratio: float, n_draws: int) -> list[Note]:
     """Say when other draws would give noticeably other estimates."""
     if not ratio > _NOTE_NOISE:
@@ -152,6 +184,12 @@ def explained(estimate: Estimate, layout: Layout, spread: Floats) -> Estimate:
             f"A plain logit gives {listing(contrary)} the sign that its lognormal "
             "rules "
             "out. A cost needs 'negative lognormal', and a good 'lognormal'."
+        )
+        notes.append(Note(text, InferenceWarning))
+    if m is not None and layout.moments(estimate.params)[0][m] > 0:
+        text = (
+            f"The coefficient of {names[m]!r} is positive, so the signs of willingness "
+            "to pay are reversed. Use the cost itself, not its negative."
         )
         notes.append(Note(text, InferenceWarning))
     if zero := [names[i] for i in np.flatnonzero(free & ~estimate.optimum.interior)]:

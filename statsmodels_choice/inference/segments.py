@@ -9,7 +9,6 @@ from scipy import special, stats
 from .._typing import Floats, Ints
 from ..data import columns as col
 from ..exceptions import ChoiceDataError
-from .variables import Variable
 
 _HEADER = ["segment", "variable", "level", "in_segment", "overall", "v", "pvalue"]
 
@@ -84,10 +83,11 @@ def segment_profiles(
             if values.dtype.kind in "if":
                 found = {None: _means(values.to_numpy(dtype=float)[seen], *given)}
             else:
-                coded = Variable.read(name, values, "nominal")
+                codes, levels = col.encode(values)
+                col.refuse_id_like(name, len(levels), len(codes))
                 found = {
-                    level: _shares(coded.codes[seen] == i, *given)
-                    for i, level in enumerate(coded.levels)
+                    level: _shares(codes[seen] == i, *given)
+                    for i, level in enumerate(levels)
                 }
         for level, numbers in found.items():
             rows += [

@@ -1,0 +1,311 @@
+"""Compare two designs by the answers that each drew."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, stats
+
+from .._messages import check_alpha, check_count, listing, warn
+from .._random import generator, streams
+from .._typing import Floats, Seed
+from ..estimation import covariance, jobs
+from ..estimation.linalg import inverse
+from ..estimation.optimizer import Problem, maximize
+from ..estimation.task import Search
+from ..exceptions import InferenceWarning
+from ..models.logit import ConditionalLogit
+from ..models.summaries import numbered, side_by_side
+from ..models.tables import Summary, number
+from .criteria import CRITERIA, criteria
+
+_TESTS = ["equal", "proportional", "same scale"]
+
+
+@dataclass(frozen=True, repr=False)
+class DesignComparison:
+    """Two fielded designs side by side; `compare_designs` makes it.
+
+    Attributes
+    ----------
+    params : DataFrame
+        The estimates, in columns ``a`` and ``b``.
+    wald, swait_louviere : DataFrame
+        The ``statistic``, ``df`` and ``pvalue`` of three hypotheses: the coefficients
+        are ``equal``; they are ``proportional``; given that, they have the ``same
+        scale``. The Wald tests allow for clustering by respondent. Swait and
+        Louviere's likelihood ratios do not, and are NaN with sampling weights.
+    scale : float
+        The factor μ in β_b = μ β_a that maximises the likelihood.
+    efficiency : DataFrame
+        By criterion, the efficiency per respondent of ``a`` and ``b``, their ``ratio``
+        (above 1 favours a) and its bootstrap ``ci_lower`` and ``ci_upper``.
+    replicates : DataFrame
+        The ratios in each resample; NaN where a fit failed.
+    n_respondents : tuple of int
+    """
+
+    params: pd.DataFrame
+    wald: pd.DataFrame
+    swait_louviere: pd.DataFrame
+    scale: float
+    efficiency: pd.DataFrame
+    replicates: pd.DataFrame
+    n_respondents: tuple[int, ...]
+
+    def summary(self, title: str | None = None) -> Summary:
+        """Summarise the tests and the efficiencies."""
+        left = [
+            (f"Respondents in {n}:", str(v))
+            for n, v in zip("ab", self.n_respondents, strict=True)
+        ]
+        right = [
+            ("Scale of b to a:", f"{self.scale:.4f}"),
+            ("Replicates:", str(len(self.replicates))),
+        ]
+        out = Summary(title or "Comparison of Two Designs", side_by_side(left, right))
+        for caption, table in (
+            ("Wald Tests, Clustered by Respondent", self.wald),
+            ("Swait and Louviere's Likelihood Ratios", self.swait_louviere),
+        ):
+            rows = [
+                [n, f"{v:.3f}", str(df), f"{p:.4f}"]
+                for n, v, df, p in table.itertuples()
+            ]
+            out.add_rows([["", "chi2", "df", "p"], *rows], caption)
+        rows = [
+            [name, *map(number, row)] for name, *row in self.efficiency.itertuples()
+        ]
+        out.add_rows(
+            [["", "a", "b", "a / b", "lower", "upper"], *rows],
+            "Efficiency per Respondent",
+        )
+        notes = ["The likelihood ratios take a respondent's choices as independent."]
+        if self.wald["pvalue"]["equal"] < 0.05:
+            notes.append(
+                "The coefficients differ, so the efficiencies measure different things."
+            )
+        out.add_extra_txt(numbered(notes))
+        return out
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+
+def _fitted(source: Any, label: str) -> Any:
+    model = getattr(source, "model", source)
+    if not isinstance(model, ConditionalLogit):
+        raise TypeError(
+            f"{label} must be a ConditionalLogit or ConditionalLogitFirth, or its "
+            f"results, not {type(model).__name__}."
+        )
+    res, data = model.fit() if source is model else source, model._data
+    if res.fixed or not res.converged:
+        raise ValueError(
+            f"The fit of {label} must have converged, with no fixed parameters."
+        )
+    if data.panel is None and data.freq is not None:
+        raise ValueError("Respondents are resampled, so counted sets need panel=.")
+    if len(data.people) <= len(res.params):
+        raise ValueError(
+            f"{label} needs more respondents than its {len(res.params)} coefficients."
+        )
+    return res
+
+
+def _clustered(model: Any, start: Floats, counts: Floats) -> Floats | None:
+    """Fit with respondents repeated `counts` times; return the clustered covariance."""
+    data, nothing = model._data, np.full(len(start), np.nan)
+    person = data.people.codes
+    weights = np.ones(len(person)) if data.total_weights is None else data.total_weights
+    sample = model._sample.reweighted(weights * counts[person])
+    found = model._estimate(sample, nothing, start, Search(explain=False))
+    if not found.converged:
+        return None
+    scores = model._set_scores(model._sample, found.params)
+    sums: Any = np.column_stack([np.bincount(person, s * weights) for s in scores.T])
+    meat = covariance.score_products("robust", sums, covariance.Sampling(freq=counts))
+    bread = found.embed(model._bread(found))
+    cov = bread @ meat @ bread
+    return None if inverse(cov) is None else cov
+
+
+def _replicate(
+    models: list[Any], starts: list[Floats], rng: np.random.Generator
+) -> Floats:
+    found = []
+    for model, start in zip(models, starts, strict=True):
+        n = len(model._data.people)
+        cov = _clustered(
+            model, start, np.bincount(rng.integers(n, size=n), minlength=n) * 1.0
+        )
+        found.append(np.full(3, np.nan) if cov is None else criteria(cov * n))
+    return found[0] / found[1]
+
+
+def _tests(equal: float, proportional: float, k: int) -> pd.DataFrame:
+    values, df = (
+        np.maximum([equal, proportional, equal - proportional], 0),
+        [k, k - 1, 1],
+    )
+    pvalues = stats.chi2.sf(values, df)
+    return pd.DataFrame({"statistic": values, "df": df, "pvalue": pvalues}, _TESTS)
+
+
+def _wald(betas: list[Floats], covs: list[Floats]) -> pd.DataFrame:
+    """Test by the least distance between b and a positive multiple of a."""
+
+    def distance(angle: float) -> float:
+        c, s = np.cos(angle), np.sin(angle)
+        gap = c * betas[1] - s * betas[0]
+        return float(gap @ np.linalg.solve(c * c * covs[1] + s * s * covs[0], gap))
+
+    angles = np.linspace(0, np.pi / 2, 91)
+    at = int(np.argmin([distance(angle) for angle in angles]))
+    bounds = angles[max(at - 1, 0)], angles[min(at + 1, 90)]
+    least = optimize.minimize_scalar(distance, bounds=bounds, options={"xatol": 1e-10})
+    return _tests(distance(np.pi / 4), least.fun, len(betas[0]))
+
+
+def _swait_louviere(a: Any, b: Any, order: Any) -> tuple[pd.DataFrame, float]:
+    """Maximise a's likelihood at β plus b's at μβ; the last parameter is μ."""
+    k, first, second, back = len(order), a.model, b.model, np.argsort(order)
+
+    def objective(params: Floats, _: int) -> list[Any]:
+        beta, mu = params[:k], params[k]
+        one = first._objective(first._sample, beta, 2)
+        value, score, hessian = second._objective(second._sample, mu * beta[back], 2)
+        slope = np.column_stack([mu * np.eye(k), beta])[back]
+        total = slope.T @ hessian @ slope + np.pad(one[2], (0, 1))
+        total[k, :k] += score[order]
+        total[:k, k] += score[order]
+        return [one[0] + value, score @ slope + np.pad(one[1], (0, 1)), total]
+
+    lower = np.append(np.full(k, -np.inf), 0.0)
+    scale, wide = np.append(first._sample.spread, 3.0), np.full(k + 1, np.inf)
+    start, ends = np.append(a.params, 1.0), []
+    for free in (np.arange(k + 1) < k, np.ones(k + 1, dtype=bool)):
+        ends.append(
+            maximize(
+                Problem(objective, scale, free, lower, wide, first._sample.unit), start
+            )
+        )
+        start = ends[-1].params
+    gaps = 2 * (
+        a._record.objective + b._record.objective - np.array([e.value for e in ends])
+    )
+    if first._facts.weighted or second._facts.weighted:
+        gaps[:] = np.nan
+    if not ends[1].converged or start[k] == 0:
+        warn(
+            "No positive scale makes the two sets of coefficients alike.",
+            InferenceWarning,
+        )
+        start[k] = np.nan
+    return _tests(gaps[0], gaps[1], k), float(start[k])
+
+
+def compare_designs(
+    a: Any,
+    b: Any,
+    nrep: int = 500,
+    alpha: float = 0.05,
+    *,
+    seed: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool = False,
+) -> DesignComparison:
+    """Compare two designs that were given to independent groups of respondents.
+
+    The covariances are clustered by respondent, whatever those of the fits, so the
+    logit need not be the true model. Efficiency is per respondent, so the groups may
+    differ in size.
+
+    Parameters
+    ----------
+    a, b : model or results
+        The same `ConditionalLogit` or `ConditionalLogitFirth` terms, on each group.
+    nrep : int, default 500
+        Resamples of respondents, for the percentile limits of the efficiency ratios.
+    alpha : float, default 0.05
+    seed : int, Generator or None, default 0
+    n_jobs : int, optional
+        Replicates to run at once. Results do not depend on it.
+    progress : bool, default False
+
+    Returns
+    -------
+    DesignComparison
+
+    References
+    ----------
+    Prior's thesis on conjoint analysis, section 2.5; Swait and Louviere, "The role of
+    the scale parameter in the estimation and comparison of multinomial logit models".
+    """
+    check_count(nrep, "nrep", 2)
+    check_alpha(alpha)
+    fits = _fitted(a, "a"), _fitted(b, "b")
+    models, names = [res.model for res in fits], fits[0].model.exog_names
+    if type(models[0]) is not type(models[1]):
+        raise ValueError("Use one estimator for both designs.")
+    if odd := set(names) ^ set(models[1].exog_names):
+        raise ValueError(
+            f"Only one of the models has {listing(sorted(odd))}. Use the same terms "
+            "and levels."
+        )
+    for name, factor in models[0]._spec.design.factors.items():
+        other = models[1]._spec.design.factors.get(name, factor)
+        if repr(factor.transforms) != repr(other.transforms) or set(
+            factor.levels or ()
+        ) != set(other.levels or ()):
+            raise ValueError(
+                f"{name!r} is coded differently in the two samples, so its "
+                "coefficients "
+                "cannot be compared. Give it the same levels, or transform it "
+                "beforehand."
+            )
+    order = np.array([models[1].exog_names.index(name) for name in names])
+    starts, sizes = (
+        [np.asarray(res.params) for res in fits],
+        [len(m._data.people) for m in models],
+    )
+    found = [
+        _clustered(m, s, np.ones(n))
+        for m, s, n in zip(models, starts, sizes, strict=True)
+    ]
+    if found[0] is None or found[1] is None:
+        raise ValueError(
+            "A clustered covariance is singular. More respondents are needed."
+        )
+    betas, covs = (
+        [starts[0], starts[1][order]],
+        [found[0], found[1][np.ix_(order, order)]],
+    )
+    job = partial(_replicate, models, starts)
+    rows = jobs.run(job, streams(generator(seed), nrep), n_jobs, "Bootstrap", progress)
+    replicates = pd.DataFrame(rows, columns=list(CRITERIA))
+    if failed := replicates["D"].isna().sum():
+        warn(
+            f"{failed} of {nrep} replicates had no finite estimate or covariance, so "
+            "the "
+            "limits are too narrow. Against separation, use ConditionalLogitFirth.",
+            InferenceWarning,
+        )
+    each = {
+        n: criteria(cov * size) for n, cov, size in zip("ab", covs, sizes, strict=True)
+    }
+    table = pd.DataFrame(each, list(CRITERIA)).assign(
+        ratio=each["a"] / each["b"],
+        ci_lower=replicates.quantile(alpha / 2),
+        ci_upper=replicates.quantile(1 - alpha / 2),
+    )
+    return DesignComparison(
+        pd.DataFrame(np.transpose(betas), names, ["a", "b"]),
+        _wald(betas, covs),
+        *_swait_louviere(*fits, order),
+        table,
+        replicates,
+        tuple(sizes),
+    )

@@ -1,0 +1,148 @@
+"""D-, A- and G-efficiency."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._messages import check_option
+from .._typing import Floats
+from ..data import sources
+from ..data.blocks import make_blocks
+from ..data.identification import check_identified
+from ..data.namespace import capture
+from ..estimation.linalg import inverse
+from ..estimation.sample import Sample
+from ..kernels.draws import common_draws
+from ..models.arguments import parameter_vector
+from ..models.separation import logit_objective
+
+CRITERIA = ("D", "A", "G")
+PRIOR_DRAWS = 128
+
+
+def criteria(cov: Floats) -> Floats:
+    """Return one over the geometric mean eigenvalue, mean and largest variance."""
+    variances = np.diag(cov)
+    d = np.exp(-np.linalg.slogdet(cov)[1] / len(cov))
+    return np.array([d, 1 / variances.mean(), 1 / variances.max()])
+
+
+def prior_draws(names: list[str], mean: Any, cov: Any) -> Floats:
+    """Return coefficients (draws, K) that stand for a normal prior, or for a point."""
+    k = len(names)
+    centre = (
+        np.zeros(k)
+        if mean is None
+        else parameter_vector(mean, names, "prior_mean", np.zeros(k))
+    )
+    if cov is None:
+        return centre[None]
+    if isinstance(cov, pd.DataFrame):
+        cov = cov.reindex(index=names, columns=names)
+    if np.ndim(cov) < 2:
+        given = [cov] * k if np.isscalar(cov) else cov
+        cov = np.diag(parameter_vector(given, names, "prior_cov", np.zeros(k)))
+    cov = np.asarray(cov, dtype=float)
+    if cov.shape == (k, k) and np.allclose(cov, cov.T):
+        values, vectors = np.linalg.eigh(cov)
+        if values[0] >= -1e-10 * values[-1]:
+            root = vectors * np.sqrt(values.clip(0)) @ vectors.T
+            return centre + (root @ common_draws(("normal",) * k, PRIOR_DRAWS)[1:]).T
+    raise ValueError(
+        f"prior_cov must be a variance, {k} variances or a covariance matrix of that "
+        "size."
+    )
+
+
+def _of_design(
+    data: Any,
+    formula: str,
+    prior: tuple[Any, Any],
+    namespace: Any,
+    keywords: dict[str, Any],
+) -> Floats:
+    columns, options, unknown = sources.split_keywords({"groups": "set"} | keywords)
+    sources.refuse_unknown(unknown, sources.DATA_KEYWORDS, "efficiency")
+    spec, read = sources.read_formula(formula, data, namespace, columns, options, False)
+    blocks = make_blocks(read)
+    sample = Sample(
+        blocks, len(read.sets), check_identified(blocks, read.exog, spec.design.columns)
+    )
+    found = [
+        inverse(-logit_objective(sample, beta, 2)[2])
+        for beta in prior_draws(spec.design.names, *prior)
+    ]
+    if any(cov is None for cov in found):
+        return np.zeros(3)
+    return np.exp(np.mean([np.log(criteria(np.asarray(cov))) for cov in found], axis=0))
+
+
+def efficiency(
+    source: Any,
+    criterion: str | None = None,
+    *,
+    formula: str | None = None,
+    prior_mean: Any = None,
+    prior_cov: Any = None,
+    eval_env: Any = None,
+    **keywords: Any,
+) -> Any:
+    """Return the D-, A- and G-efficiency of a covariance V; larger is better.
+
+    They are det(V)^(-1/k), one over the mean variance, and one over the largest. All
+    grow with the sample and depend on the coding, so only their ratios mean much.
+
+    Parameters
+    ----------
+    source : results, matrix or DataFrame
+        A fit, whose free parameters count; a covariance; or a design in long form.
+    criterion : {"D", "A", "G"}, optional
+        The default is all three.
+    formula : str, optional
+        For a design: the logit's terms. One from `make_design` remembers its own.
+    prior_mean, prior_cov : optional
+        For a design: as in `make_design`, and zero by default. Over a prior the
+        efficiencies are geometric means.
+    eval_env, **keywords
+        For a design: those of ``from_formula``, with ``groups="set"`` as default.
+
+    Returns
+    -------
+    Series or float
+
+    Examples
+    --------
+    >>> efficiency([[2, 0], [0, 8]]).round(3).to_dict()
+    {'D': 0.25, 'A': 0.2, 'G': 0.125}
+    """
+    check_option("criterion", criterion, (None, *CRITERIA))
+    if formula is None and isinstance(source, pd.DataFrame):
+        formula = source.attrs.get("formula")
+    if formula is not None:
+        prior, namespace = (prior_mean, prior_cov), capture(eval_env, depth=1)
+        values = _of_design(source, formula, prior, namespace, keywords)
+    elif keywords or prior_mean is not None or prior_cov is not None:
+        raise TypeError("These keywords describe a design. Give its formula= too.")
+    else:
+        values = criteria(_covariance(source))
+    out = pd.Series(values, list(CRITERIA), name="efficiency")
+    return out if criterion is None else float(out[criterion])
+
+
+def _covariance(source: Any) -> Floats:
+    fitted = hasattr(source, "cov_params") and not hasattr(source, "iloc")
+    cov = np.asarray(source.cov_params() if fitted else source)
+    if cov.dtype.kind in "iuf" and cov.ndim == 2 and cov.shape[0] == cov.shape[1]:
+        free = np.diag(cov) != 0 if fitted else np.ones(len(cov), dtype=bool)
+        cov = cov[np.ix_(free, free)].astype(float)
+        if (
+            len(cov)
+            and inverse(cov, 1e-15) is not None
+            and np.allclose(cov, cov.T, atol=0)
+        ):
+            return cov
+    raise ValueError(
+        "efficiency needs a symmetric, positive definite covariance, or results that "
+        "have one. For a design, give formula=."
+    )

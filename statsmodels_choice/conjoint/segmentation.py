@@ -1,0 +1,427 @@
+"""Segments of respondents, from estimates for each of them."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._messages import check_count, check_option, count, listing, warn, warning_context
+from .._random import generator, streams
+from .._typing import Floats, Ints, Seed
+from ..data import columns as col
+from ..data.namespace import capture
+from ..data.plain import pack_frame, unpack_frame
+from ..estimation import jobs
+from ..exceptions import ChoiceDataError, ChoiceDataWarning, InferenceWarning
+from ..inference.segments import segment_profiles
+from ..models import storage
+from ..models.base import ChoiceModel
+from ..models.summaries import numbered, side_by_side
+from ..models.tables import Summary, number
+from ..plots import segments as plots
+from . import clusters, traits
+
+FORMAT = 1
+MAX_WARD, MAX_SEGMENTS = 20_000, 40
+_MOST_SPLIT, _MOST_PAIRED = 4_000, 8
+
+
+def _table(source: Any) -> pd.DataFrame:
+    """Read a table of numbers, or take one from results."""
+    source = (
+        source
+        if hasattr(source, "iloc")
+        else getattr(source, "individual_params", source)
+    )
+    if np.ndim(source) not in (1, 2) or not len(source):
+        raise TypeError(
+            "Pass a table of respondents × terms, or results that have "
+            f"individual_params, not {type(source).__name__}."
+        )
+    frame = pd.DataFrame(source)
+    if not frame.index.is_unique:
+        raise ChoiceDataError(
+            "The table must have one row per respondent, but ids repeat."
+        )
+    values = {
+        n: col.as_floats(col.column(frame, n, "the table"), repr(n)) for n in frame
+    }
+    out = pd.DataFrame(values, frame.index, copy=True)
+    if np.isinf(out.to_numpy()).any():
+        raise ChoiceDataError(
+            f"{listing(out.columns[np.isinf(out).any()])} has infinite values. Use "
+            "estimates that are always finite, such as Firth's."
+        )
+    return out
+
+
+class Segmentation:
+    """Respondents in segments, numbered from 1 by falling size; `segment` makes it.
+
+    Attributes
+    ----------
+    n_segments : int
+    labels : Series
+        Each respondent's segment; missing if one of their estimates is.
+    sizes : Series
+    centers : DataFrame
+        Segments × terms: the means, in the units of the estimates.
+    prediction_strength : DataFrame
+        By number of segments, the mean ``strength`` and its ``sd`` over splits. It is
+        empty if the number was given.
+    one_cloud_pvalue : float
+        How often normal points with the same covariance cluster as tightly, at best
+        0.05; NaN if there is one segment or the number was given.
+    """
+
+    def __init__(self, state: dict[str, Any]) -> None:
+        self._state, self._all = state, unpack_frame(state["values"])
+        self._values, self.method = self._all.dropna(), state["method"]
+        self._labels = pd.Series(
+            state["labels"] + 1, self._values.index, name="segment"
+        )
+        self.labels = self._spread(self._labels, self._all.index)
+        self.sizes = self._labels.value_counts().sort_index().rename("size")
+        self.centers = self._values.groupby(self._labels).mean()
+        self.n_segments, self.one_cloud_pvalue = len(self.sizes), state["one_cloud"]
+        index = pd.RangeIndex(1, len(state["strength"]) + 1, name="n_segments")
+        self.prediction_strength = pd.DataFrame(
+            state["strength"], index, ["strength", "sd"]
+        )
+        self.notes = list(state["notes"])
+
+    @staticmethod
+    def _spread(labels: pd.Series, index: pd.Index) -> pd.Series:
+        return (
+            labels.copy()
+            if len(labels) == len(index)
+            else labels.astype("Int64").reindex(index)
+        )
+
+    def _points(self, values: pd.DataFrame) -> Floats:
+        return (values - self._values.mean()).to_numpy() / self._state["scale"]
+
+    def assign(self, individual_params: Any) -> pd.Series:
+        """Put new respondents in the segment with the nearest centre.
+
+        Parameters
+        ----------
+        individual_params : DataFrame, array_like or results
+            Estimates of the same kind as those that were segmented.
+        """
+        table, names = _table(individual_params), self._values.columns
+        if isinstance(table.columns, pd.RangeIndex) and table.shape[1] == len(names):
+            table.columns = names
+        if len(absent := names.difference(table.columns)):
+            raise ChoiceDataError(f"The new estimates lack {listing(absent)}.")
+        known = table[names].dropna()
+        found = clusters.nearest(self._points(known), self._points(self.centers))
+        return self._spread(
+            pd.Series(found + 1, known.index, name="segment"), table.index
+        )
+
+    def profiles(self, data: Any, columns: Any = None) -> pd.DataFrame:
+        """Compare each segment's traits with everyone's; see `segment_profiles`.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The long data, or a row per respondent; with the ids in the column that
+            ``panel`` named, or as the index.
+        columns : list of str, optional
+            By default all that are constant within respondents.
+        """
+        columns = [columns] if isinstance(columns, str) else columns
+        table = traits.by_respondent(col.as_frame(data), self._values.index, columns)
+        if table.empty:
+            raise ChoiceDataError(
+                "No column of the data is constant within respondents."
+            )
+        return segment_profiles(table, self._labels)
+
+    def regress(
+        self, formula: str, data: Any, alpha: float = 0.05, *, eval_env: Any = None
+    ) -> pd.DataFrame:
+        """Regress each term's estimates on respondents' traits, with HC3 errors.
+
+        Estimates that were shrunk towards a common mean give slopes that are too flat.
+
+        Parameters
+        ----------
+        formula : str
+            The traits, such as ``"income + C(region)"``.
+        data : DataFrame
+            As in `profiles`.
+        alpha : float, default 0.05
+        eval_env : optional
+            As in ``from_formula``.
+
+        Returns
+        -------
+        DataFrame
+            By term and trait: ``coef``, ``se``, ``pvalue``, the limits and ``r2``.
+        """
+        varying = self._values.loc[:, self._values.nunique() > 1]
+        return traits.regress(varying, formula, data, capture(eval_env, depth=1), alpha)
+
+    def refit(self, model: Any, **fit_keywords: Any) -> dict[int, Any]:
+        """Fit a choice model to each segment's respondents.
+
+        The errors take the segments as given, so they overstate the differences.
+
+        Parameters
+        ----------
+        model : model or results
+            Built on data that hold these respondents.
+        **fit_keywords
+            For its ``fit``.
+
+        Returns
+        -------
+        dict
+            The results, by segment.
+        """
+        model, fits = getattr(model, "model", model), {}
+        if not isinstance(model, ChoiceModel):
+            raise TypeError(f"refit takes a choice model, not {type(model).__name__}.")
+        people = model._data.people
+        labels = self._labels.reindex(people.labels).to_numpy()
+        if (
+            people.labels.nlevels != self._labels.index.nlevels
+            or np.isnan(labels).all()
+        ):
+            raise ChoiceDataError(
+                "The model's respondents are not those of the segments."
+            )
+        if np.isnan(labels).any():
+            text = f"Left out {people.mention(np.isnan(labels))} with no segment."
+            warn(text, ChoiceDataWarning)
+        for label in np.unique(labels[~np.isnan(labels)]).astype(int).tolist():
+            try:
+                with warning_context(f"In segment {label}: "):
+                    part = model._part(labels[people.codes] == label)
+                    fits[label] = part.fit(**fit_keywords)
+            except ValueError as error:
+                error.args = (f"In segment {label}: {error}",)
+                raise
+        return fits
+
+    def summary(self, title: str | None = None) -> Summary:
+        """Summarise the segments: sizes, centres and prediction strength."""
+        left = [("Method:", self.method), ("No. Respondents:", str(len(self._values)))]
+        right = [
+            ("No. Segments:", str(self.n_segments)),
+            ("No. Terms:", str(self._values.shape[1])),
+        ]
+        out = Summary(title or "Segmentation", side_by_side(left, right))
+        rows = [["size", *map(str, self.sizes)]]
+        rows += [[str(name), *map(number, row)] for name, row in self.centers.items()]
+        out.add_rows([["", *(f"segment {i}" for i in self.sizes.index)], *rows])
+        if len(table := self.prediction_strength):
+            rows = [[str(k), f"{a:.3f}", f"{b:.3f}"] for k, a, b in table.itertuples()]
+            out.add_rows([["segments", "strength", "sd"], *rows], "Prediction Strength")
+        if self.notes:
+            out.add_extra_txt(numbered(self.notes))
+        return out
+
+    @property
+    def coordinates(self) -> pd.DataFrame:
+        """Classical scaling in two dimensions; ``attrs["explained"]`` has their shares.
+
+        For Euclidean distances these are the principal components, so no matrix of
+        distances is needed.
+        """
+        points = self._points(self._values)
+        points = np.pad(points, ((0, 0), (0, points.shape[1] == 1)))
+        values, vectors = np.linalg.eigh(points.T @ points)
+        axes = vectors[:, :-3:-1]
+        axes = axes * np.sign(axes[np.abs(axes).argmax(axis=0), [0, 1]])
+        out = pd.DataFrame(points @ axes, self._values.index, ["dim1", "dim2"])
+        out.attrs["explained"] = (values[:-3:-1] / (values.sum() or 1.0)).tolist()
+        return out
+
+    def plot_map(self, ax: Any = None) -> Any:
+        """Plot `coordinates` by segment, and return the figure."""
+        points = self.coordinates
+        shares = enumerate(points.attrs["explained"], 1)
+        points.columns = [
+            f"Dimension {i} ({share:.0%} of the variance)" for i, share in shares
+        ]
+        return plots.plot_map(points, self._labels, ax)
+
+    def plot_pairs(self, terms: Any = None, axes: Any = None) -> Any:
+        """Plot every pair of 2 to 8 terms; by default the four that vary most."""
+        if terms is None:
+            spread = self._values.std() / self._state["scale"]
+            terms = spread.index[spread.rank(method="first", ascending=False) <= 4]
+        if isinstance(terms, str) or not 2 <= len(terms) <= _MOST_PAIRED:
+            raise ValueError(f"Pairs need a list of 2 to {_MOST_PAIRED} terms.")
+        for name in terms:
+            col.column(self._values, name, "terms")
+        return plots.plot_pairs(self._values[list(terms)], self._labels, axes)
+
+    def plot_strength(self, ax: Any = None) -> Any:
+        """Plot `prediction_strength`, and return the figure."""
+        if self.prediction_strength.empty:
+            raise ValueError("Prediction strength is computed only without n_segments.")
+        threshold = self._state["threshold"]
+        return plots.plot_strength(
+            self.prediction_strength, threshold, self.n_segments, ax
+        )
+
+    def plot_dendrogram(self, ax: Any = None) -> Any:
+        """Plot the top of Ward's hierarchy, and return the figure."""
+        if self._state["tree"] is None:
+            raise ValueError("A dendrogram needs segment(..., method='ward').")
+        return plots.plot_dendrogram(self._state["tree"], self.n_segments, ax)
+
+    def plot_part_worths(self, pooled: Any, ax: Any = None) -> Any:
+        """Plot the estimates against pooled ones, given as results or a Series."""
+        pooled = pd.Series(
+            pooled if hasattr(pooled, "iloc") else getattr(pooled, "params", pooled)
+        )
+        if len(absent := self._values.columns.difference(pooled.index)):
+            raise ValueError(f"The pooled estimates lack {listing(absent)}.")
+        return plots.plot_part_worths(self._values, pooled[self._values.columns], ax)
+
+    def save(self, fname: Any) -> None:
+        """Save to a path or a binary file, for ``statsmodels_choice.load``."""
+        storage.write(self, fname)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restore, (self._state,)
+
+    def __repr__(self) -> str:
+        return f"<Segmentation by {self.method}: sizes {self.sizes.tolist()}>"
+
+
+def restore(state: dict[str, Any]) -> Segmentation:
+    """Rebuild a saved segmentation. Saved files name this function."""
+    storage.check_format(state["format"], FORMAT)
+    return Segmentation(state)
+
+
+def _by_size(labels: Ints) -> Ints:
+    order = np.argsort(-np.bincount(labels), kind="stable")
+    return np.argsort(order)[labels]
+
+
+def segment(
+    individual_params: Any,
+    n_segments: int | None = None,
+    method: str = "kmeans",
+    *,
+    max_segments: int = 8,
+    threshold: float = 0.8,
+    n_splits: int = 10,
+    standardize: bool = False,
+    seed: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool = False,
+) -> Segmentation:
+    """Cluster respondents by their estimates.
+
+    Parameters
+    ----------
+    individual_params : DataFrame, array_like or results
+        Respondents × terms: the estimates of a Firth, Bayes, mixed or latent class
+        fit, or its forces. Rows with a missing value are left out, with a warning.
+    n_segments : int, optional
+        The default is the largest number whose prediction strength reaches
+        `threshold`, and 1 if none does.
+    method : {"kmeans", "ward"}, default "kmeans"
+        Ward's method is limited to 20,000 respondents.
+    max_segments : int, default 8
+    threshold : float, default 0.8
+    n_splits : int, default 10
+        Random halvings of up to 4,000 respondents; each half predicts the other.
+    standardize : bool, default False
+        Whether each term is divided by its standard deviation. Otherwise the terms'
+        units weight them.
+    seed : int, Generator or None, default 0
+    n_jobs : int, optional
+        Splits to run at once. Results do not depend on it.
+    progress : bool, default False
+
+    Returns
+    -------
+    Segmentation
+
+    References
+    ----------
+    Prior's thesis on conjoint analysis, chapter 3; Tibshirani and Walther, "Cluster
+    validation by prediction strength".
+    """
+    check_option("method", method, ("kmeans", "ward"))
+    check_count(max_segments, "max_segments", 1, MAX_SEGMENTS)
+    check_count(n_splits, "n_splits", 1)
+    if not 0 < threshold <= 1:
+        raise ValueError(f"threshold must lie above 0 and up to 1, not {threshold!r}.")
+    table, notes = _table(individual_params), []
+    # Sorted ids make the result the same in any row order.
+    values = table.dropna()
+    order = np.argsort(col.encode(pd.Series(values.index.to_flat_index()))[0])
+    if len(values) < 2:
+        raise ChoiceDataError(
+            "Segments need two or more respondents with every estimate."
+        )
+    if method == "ward" and len(values) > MAX_WARD:
+        raise ValueError(
+            f"Ward's method needs every distance, so it is limited to {MAX_WARD:,} "
+            f"respondents, and there are {len(values):,}. Use method='kmeans'."
+        )
+    if lost := len(table) - len(values):
+        notes.append(f"Left out {count(lost, 'respondent')} with a missing estimate.")
+        warn(notes[-1], ChoiceDataWarning)
+    points = values.to_numpy()[order]
+    spread = points.std(axis=0)
+    varies = spread > 1e-12 * np.abs(points).max(axis=0)
+    scale = np.where(varies, spread if standardize else spread.max(), np.inf)
+    points, rng = (points - points.mean(axis=0)) / scale, generator(seed)
+    distinct, strength = len(np.unique(points, axis=0)), np.empty((0, 2))
+    k = n_segments
+    if k is None:
+        counts = range(1, max(min(max_segments, distinct, len(points) // 4), 1) + 1)
+        job = partial(clusters.split_strengths, points, counts[1:], method, _MOST_SPLIT)
+        splits = streams(rng, n_splits * (len(counts) > 1))
+        found = jobs.run(job, splits, n_jobs, "Splits", progress) or [np.zeros((2, 0))]
+        scores = np.pad(np.vstack(found), ((0, 0), (1, 0)), constant_values=1)
+        strength = np.column_stack([scores.mean(axis=0), scores.std(axis=0, ddof=1)])
+        k = int(np.flatnonzero(strength[:, 0] >= threshold)[-1]) + 1
+        if k == max_segments > 1:
+            notes.append("The largest number tried was chosen. Raise max_segments.")
+            warn(notes[-1], InferenceWarning)
+    check_count(k, "n_segments", 1, min(distinct, MAX_SEGMENTS))
+    tree, one_cloud = clusters.ward_tree(points) if method == "ward" else None, np.nan
+    labels = (
+        clusters.kmeans(points, k, rng, 20) if tree is None else clusters.cut(tree, k)
+    )
+    if labels.max() + 1 < k:
+        notes.append(f"Tied distances allow only {labels.max() + 1} segments.")
+        warn(notes[-1], InferenceWarning)
+    if n_segments is None and k > 1:
+        some = rng.permutation(points)[: _MOST_SPLIT // 2]
+        if (one_cloud := clusters.one_cloud_pvalue(some, k, method, rng)) > 0.05:
+            notes.append(
+                f"The {k} segments are reproducible, but one elongated normal cloud "
+                "would split as cleanly. They may be slices of a continuum: see "
+                "plot_map."
+            )
+            warn(notes[-1], InferenceWarning)
+    return Segmentation(
+        {
+            "format": FORMAT,
+            "values": pack_frame(table),
+            "labels": _by_size(labels)[np.argsort(order)],
+            "scale": scale if standardize else np.ones(len(scale)),
+            "method": method,
+            "tree": tree
+            if tree is None or standardize
+            else tree * [1, 1, spread.max(), 1],
+            "strength": strength,
+            "threshold": threshold,
+            "one_cloud": one_cloud,
+            "notes": notes,
+        }
+    )

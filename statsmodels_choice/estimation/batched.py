@@ -1,0 +1,88 @@
+"""The trust-region rules of `optimizer`, for many small problems in step.
+
+Parameters are already scaled and have no bounds. Problems drop out as they finish.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Floats, Ints, Mask
+from .linalg import SINGULAR
+from .optimizer import ACCEPT, AIM, FIRST_RADIUS, GROW, KEEP, REACH
+
+
+class Optima(NamedTuple):
+    """Where each search ended, and the Newton step from there (NaN if it has none)."""
+
+    params: Floats
+    value: Floats
+    hessian: Floats
+    step: Floats
+    converged: Mask
+
+
+def _region_steps(along: Floats, values: Floats, radius: Floats) -> Floats:
+    """Maximise quadratic models on the edge of a ball, in their eigenvectors."""
+    shifted = values - np.minimum(values[:, :1], 0.0)
+    high = np.log(np.linalg.norm(along, axis=1) / radius + 1e-140) + 1
+    low = np.maximum(np.log(1e-13 * np.abs(values).max(axis=1) + 1e-150), high - 60)
+    for _ in range(14):
+        middle = (low + high) / 2
+        steps = along / (shifted + np.exp(middle)[:, None])
+        long = np.linalg.norm(steps, axis=1) > radius
+        low, high = np.where(long, middle, low), np.where(long, high, middle)
+    # At a saddle the score is no guide; leave along the rising direction.
+    saddle = (values[:, 0] < 0) & (np.linalg.norm(steps, axis=1) < 0.9 * radius)
+    rest = np.sqrt(np.maximum(radius**2 - (steps[:, 1:] ** 2).sum(axis=1), 0))
+    steps[:, 0] = np.where(saddle, np.copysign(rest, along[:, 0]), steps[:, 0])
+    return steps
+
+
+def maximize_each(
+    objective: Callable[[Floats, Ints], list[Floats]], start: Floats, maxiter: int = 200
+) -> Optima:
+    """Maximise many functions; `objective` is told which ones to evaluate."""
+    n, params = len(start), start.copy()
+    radius, iterations = np.full(n, FIRST_RADIUS), np.zeros(n, dtype=int)
+    newtons, converged = np.full(start.shape, np.nan), np.zeros(n, dtype=bool)
+    with np.errstate(all="ignore"):
+        value, score, hessian = point = objective(params, np.arange(n))
+        live = np.flatnonzero(_finite(point))
+        while len(live):
+            values, vectors = np.linalg.eigh(-hessian[live])
+            along = (score[live, None] @ vectors)[:, 0]
+            steps = np.where(
+                values[:, :1] > SINGULAR * values[:, -1:], along / values, np.nan
+            )
+            distance, reach = (steps * along).sum(axis=1), np.linalg.norm(steps, axis=1)
+            newtons[live] = (vectors @ steps[:, :, None])[:, :, 0]
+            converged[live] = (distance < ACCEPT) & (reach < REACH)
+            if (far := ~(reach <= radius[live])).any():
+                steps[far] = _region_steps(along[far], values[far], radius[live[far]])
+            expected = (steps * (along - values * steps / 2)).sum(axis=1)
+            go = (
+                ~(distance < AIM)
+                & (radius[live] > 1e-14)
+                & (iterations[live] < maxiter)
+            )
+            live, expected = live[go], expected[go]
+            if not len(live):
+                break
+            moves = (vectors[go] @ steps[go, :, None])[:, :, 0]
+            trial = objective(params[live] + moves, live)
+            gain = np.where(_finite(trial), trial[0] - value[live], -np.inf)
+            taken = gain + 1e-13 * (abs(value[live]) + 1) >= KEEP * expected
+            length, old = np.linalg.norm(moves, axis=1), radius[live]
+            wider = np.where(gain > GROW * expected, np.maximum(old, 3 * length), old)
+            radius[live] = np.where(taken, wider, np.minimum(old, length) / 4)
+            params[live[taken]] += moves[taken]
+            iterations[live[taken]] += 1
+            for ours, new in zip(point, trial, strict=True):
+                ours[live[taken]] = new[taken]
+    return Optima(params, value, hessian, newtons, converged)
+
+
+def _finite(point: list[Floats]) -> Mask:
+    return np.isfinite(point[0] + point[1].sum(axis=1) + point[2].sum(axis=(1, 2)))

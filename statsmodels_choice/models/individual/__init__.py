@@ -1,0 +1,1 @@
+"""One Firth logit per respondent."""

@@ -1,0 +1,97 @@
+"""From a Firth model with a panel to the record of its respondents' fits."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from ..._messages import check_option, count, silenced, warn
+from ...data.dataset import ChoiceData
+from ...data.plain import pack_index
+from ...data.stacks import make_stacks
+from ...estimation import jobs
+from ...estimation.task import Note
+from ...exceptions import ChoiceDataError, InferenceWarning
+from ..logit import ConditionalLogit
+from ..record import Record
+from .results import IndividualResults
+from .solve import Fits, solve
+
+FEW_DF = 10
+MAX_TERMS = 100
+
+
+def _notes(data: ChoiceData, fits: Fits, df_resid: Any) -> list[Note]:
+    people, notes = data.people, []
+    if (blind := fits.rank < data.exog.shape[1]).any():
+        text = (
+            f"The tasks of {people.mention(blind)} do not identify every term. Those "
+            "estimates are NaN; the others stand."
+        )
+        notes.append(Note(text, InferenceWarning))
+    if not fits.converged.all():
+        text = (
+            f"The fit of {people.mention(~fits.converged)} did not converge, and is "
+            "NaN. Look for extreme values."
+        )
+        notes.append(Note(text, ConvergenceWarning))
+    if (few := df_resid < FEW_DF).any():
+        text = (
+            f"There are under {FEW_DF} residual degrees of freedom for "
+            f"{people.mention(few)}, whose estimates are noisy and shrunk towards "
+            "zero. "
+            "Use fewer terms, or HierarchicalBayesLogit."
+        )
+        notes.append(Note(text, InferenceWarning))
+    if fits.peaks.any():
+        text = (
+            f"The penalized likelihood has several peaks for "
+            f"{count(fits.peaks.sum(), 'respondent')}; each has the best one found."
+        )
+        notes.append(Note(text))
+    return notes
+
+
+def fit_individual(
+    model: Any, cov_type: str, n_jobs: int | None, progress: bool
+) -> IndividualResults:
+    """Fit every respondent; see `ConditionalLogitFirth.fit_individual`."""
+    check_option("cov_type", cov_type, ("nonrobust", "fisher"))
+    data, k = model._data, len(model.exog_names)
+    if data.panel is None:
+        raise ChoiceDataError(
+            "fit_individual needs to know the respondents. Build the model with panel=."
+        )
+    if k > MAX_TERMS:
+        raise ChoiceDataError(
+            f"The model has {k} terms; the limit for individual fits is {MAX_TERMS}."
+        )
+    stacks = make_stacks(data)
+    parts = jobs.run(
+        partial(solve, cov_type=cov_type), stacks, n_jobs, "Batches", progress
+    )
+    order = np.argsort(np.concatenate([stack.people for stack in stacks]))
+    fits = Fits(*(np.concatenate(part)[order] for part in zip(*parts, strict=True)))
+    freq = 1.0 if data.freq is None else data.freq
+    pairs = np.bincount(data.people.codes, freq * (data.sets.sizes - 1)).astype(int)
+    notes = _notes(data, fits, pairs - fits.rank)
+    for note in notes:
+        if note.category is not None:
+            warn(note.text, note.category)
+    plain = object.__new__(ConditionalLogit)
+    plain._assemble(model._spec, data, model._facts, {})
+    with silenced():
+        ml = plain.fit()._record
+    pooled: Record = model.fit()._record
+    weights = np.ones(len(data.sets)) if data.weights is None else data.weights
+    extras = fits._asdict() | {
+        "blind": fits.blind[fits.rank < k],
+        "df_resid": pairs - fits.rank,
+        "weights": np.bincount(data.people.codes, weights) / data.people.sizes,
+        "respondents": pack_index(data.people.labels),
+        "ml": ml.params if ml.retvals["converged"] else np.full(k, np.nan),
+        "notes": [note.text for note in notes],
+    }
+    record = Record(**vars(pooled) | {"extras": pooled.extras | {"individual": extras}})
+    return IndividualResults(model, record)
