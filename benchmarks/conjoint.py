@@ -12,7 +12,7 @@ f <- reformulate(c("0", "factor(task)", names(d)[-(1:4)]), "choice")
 one <- function(p) tryCatch({
   fit <- suppressWarnings(brglm2::brglmFit(
     model.matrix(f, p), p$choice, family = poisson(), fixed_totals = p$task,
-    intercept = FALSE, control = list(type = "AS_mean")))
+    intercept = FALSE, control = list(type = "AS_mean", maxit = 1000, slowit = SLOWIT)))
   c(fit$converged, tail(fit$coefficients, 10))
 }, error = function(e) rep(0, 11))
 seconds <- system.time(fits <- sapply(split(d, d$id), one))[["elapsed"]]
@@ -20,11 +20,8 @@ cat(seconds, ifelse(is.finite(fits), fits, 0))
 """
 
 
-def main():
-    if not (path := reference_file("camera.csv")) or not r_has("brglm2"):
-        return
-    data = pd.read_csv(path)
-    slow, *numbers = run_r(PEER, data)
+def against_brglm2(data, label, slowit):
+    slow, *numbers = run_r(PEER.replace("SLOWIT", str(slowit)), data)
     theirs = np.reshape(numbers, (-1, 11))
 
     def ours():
@@ -46,12 +43,18 @@ def main():
         higher += model.loglike(theirs[i, 1:]) > res.individual_llf_penalized.iloc[i]
     assert same[done].mean() > 0.9
     report(
-        "Camera, 332 individual Firth fits, against a loop over brglm2",
+        f"Camera, 332 individual Firth fits, against a loop over brglm2{label}",
         f"{fast:.2f} s and {slow:.0f} s; brglm2 fails on {(~done).sum()}, ends lower "
         "on "
         f"{(done & ~same).sum() - higher} and higher on {higher}",
         f"{slow / fast:.0f}× as fast",
     )
+
+
+def main():
+    if (path := reference_file("camera.csv")) and r_has("brglm2"):
+        against_brglm2(pd.read_csv(path), "", 1)
+        against_brglm2(pd.read_csv(path), " with halved steps", 0.5)
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ LEVELS = np.kron(np.eye(4), [[1, 0, -1], [0, 1, -1]])
 
 
 def errors(estimates):
-    """The bias away from zero, and the mean squared error, over all part-worths."""
+    """Return the bias away from zero, and the mean squared error."""
     gaps = (np.asarray(estimates) - TRUTH) @ LEVELS
     return (gaps * np.sign(TRUTH @ LEVELS)).mean(), (gaps**2).mean()
 

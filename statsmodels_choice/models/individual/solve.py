@@ -1,6 +1,6 @@
 """Fit a Firth logit to every respondent of a stack."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,9 +52,14 @@ class _Problems:
         self.rank = k - null.sum(axis=1)
         self.fill = (vectors.swapaxes(1, 2) * null[:, None]) @ vectors
 
-    def climb(self, start: Floats, penalized: bool, maxiter: int = 200) -> Optima:
+    def climb(
+        self, start: Floats, penalized: bool, maxiter: int = 200, among: Any = None
+    ) -> Optima:
         def objective(params: Floats, which: Ints) -> list[Floats]:
-            part = self.stack if len(which) == len(start) else self.stack.take(which)
+            which = which if among is None else among[which]
+            part = (
+                self.stack if len(which) == len(self.flat) else self.stack.take(which)
+            )
             return stacked.derivatives(params, part, self.fill[which], penalized)
 
         return maximize_each(objective, start, maxiter)
@@ -67,16 +72,19 @@ class _Problems:
         picked = self.stack.counts.argmax(axis=2)[:, :, None, None]
         x = self.stack.x - np.take_along_axis(self.stack.x, picked, 2)
         x = x.reshape(self.flat.shape) * real[..., None]
-        shifts, levels = (x @ np.stack([plain.step, plain.params], 2)).transpose(
-            2, 0, 1
-        )
-        overlap = np.abs(shifts).max(axis=1) < 0.1  # See `proves_overlap`.
-        found = np.zeros(len(x), dtype=bool)
-        for v in (levels, shifts):
-            found |= v.max(axis=1) < -1e-9 * v.min(axis=1)
-        for i in np.flatnonzero(~overlap & ~found):
+        found, left = np.zeros(len(x), dtype=bool), np.arange(len(x))
+        for last in (False, True):
+            v = x[left] @ np.stack([plain.step, plain.params], 2)
+            overlap = np.abs(v[:, :, 0]).max(axis=1) < 0.1  # See `proves_overlap`.
+            rising = (v.max(axis=1) < -1e-9 * v.min(axis=1)).any(axis=1)
+            found[left], unsure = rising & ~overlap, ~(rising | overlap)
+            if last or not unsure.any():
+                break
+            left = left[unsure]
+            plain = self.climb(plain.params[unsure], False, _ML_STEPS, left)
+        for i in left[unsure]:
             found[i] = _is_separated(x[i])
-        return found & ~overlap
+        return found
 
 
 def _is_separated(pairs: Floats) -> bool:
@@ -95,7 +103,7 @@ def solve(stack: Stack, cov_type: str = "nonrobust") -> Fits:
     zero = np.zeros_like(problems.scale)
     plain = problems.climb(zero, False, _ML_STEPS)
     with np.errstate(invalid="ignore"):
-        separated = problems.separated(problems.climb(plain.params, False, _ML_STEPS))
+        separated = problems.separated(plain)
     start = plain.params / np.where(separated, 3, 1)[:, None]
     ends = problems.climb(zero, True), problems.climb(start, True)
     gap = np.nan_to_num(ends[1].value - ends[0].value, nan=-np.inf)
