@@ -1,6 +1,6 @@
 """How many segments? Studies A and B of Prior's thesis, sections 3.3.5 and 3.3.6.
 
-Usage: python examples/segment_counts.py [samples] [samples with latent classes]
+Usage: python examples/segment_counts.py [samples] [samples with latent classes] [tasks]
 
 200 people make 10 binary choices. In A their tastes form four clusters. In B they are
 uniform on a "circle of radius 3", which is run both as a disc and as a ring. The table
@@ -27,11 +27,11 @@ def tastes(study, rng):
     return (radius * np.array([np.cos(angle), np.sin(angle)])).T
 
 
-def counts(study, seed, with_classes):
+def counts(study, seed, with_classes, tasks):
     rng = np.random.default_rng(seed)
     beta = tastes(study, rng)
     names = ["x1", "x2", "x3"][: beta.shape[1]]
-    data = pd.DataFrame(np.ndindex(200, 10, 2), columns=["person", "task", "alt"])
+    data = pd.DataFrame(np.ndindex(200, tasks, 2), columns=["person", "task", "alt"])
     data[names] = rng.normal(size=(len(data), len(names)))
     data["utility"] = (data[names] * beta[data.person]).sum(axis=1)
     data["choice"] = smc.simulate_choices("~ utility", data, [1], seed=rng, **IDS)
@@ -46,13 +46,13 @@ def counts(study, seed, with_classes):
     return [(study, method, n) for method, n in found.items()]
 
 
-def main(samples=1, with_classes=0):
+def main(samples=1, with_classes=0, tasks=10):
     warnings.simplefilter("ignore")  # Surplus classes are often separated.
     rows = [
         row
         for study in ("A", "B, disc", "B, ring")
         for seed in range(samples)
-        for row in counts(study, seed, seed < with_classes)
+        for row in counts(study, seed, seed < with_classes, tasks)
     ]
     table = pd.DataFrame(rows, columns=["study", "method", "segments"])
     print(pd.crosstab([table.study, table.method], table.segments))

@@ -36,7 +36,7 @@ def run(design, means, n_iter, rng):
     formula = "choice" + design.attrs["formula"]
     firth = smc.ConditionalLogitFirth.from_formula(formula, data, **IDS)
     bayes = smc.HierarchicalBayesLogit.from_formula(
-        formula, data, correlated=False, **IDS
+        formula, data, correlated=False, priors={"scale": 1}, **IDS
     )
     fits = {
         "Firth": firth.fit_individual(),

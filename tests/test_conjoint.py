@@ -143,6 +143,11 @@ def test_profiles_and_regression(points, found):
         found.regress("price", long)
     with pytest.raises(smc.ChoiceDataError, match="lacks 1 respondent"):
         found.profiles(traits[1:])
+    with pytest.raises(smc.ChoiceDataError, match="One respondent alone"):
+        found.regress("rare", traits.assign(rare=points.index == "p1"))
+    numbered = segment(points.reset_index(drop=True).rename_axis("person"), 3)
+    with pytest.raises(smc.ChoiceDataError, match="row numbers"):
+        numbered.profiles(long)
 
 
 def test_ward_on_forces_and_a_refit():
@@ -153,6 +158,15 @@ def test_ward_on_forces_and_a_refit():
     assert seg.labels.tolist() == (2 - side).tolist()
     own = build(data[data.person >= 40], "y ~ x + z", smc.ConditionalLogitFirth).fit()
     assert_allclose(seg.refit(model)[2].params, own.params)
+    later = build(
+        data.assign(person=data.person + 1),
+        "y ~ x + z",
+        smc.ConditionalLogitFirth,
+        panel="person",
+    )
+    assert_allclose(
+        segment(later.fit().forces().to_numpy(), 2).refit(later)[2].params, own.params
+    )
     assert segment(model.fit_individual(), 2).labels.equals(seg.labels)
 
 
@@ -223,6 +237,13 @@ def test_a_neutral_design_reaches_the_bound_and_a_bayesian_one_beats_it():
     assert neutral.attrs["terms"][2].endswith("[S.z]")
 
 
+def test_a_set_never_repeats_an_alternative():
+    design = make_design(
+        {"a": 3, "b": 2}, 6, 4, formula="~ a + b", prior_mean=[-1.5, 1]
+    )
+    assert not design.duplicated(["set", "a", "b"]).any()
+
+
 def test_a_design_can_be_fielded():
     design = make_design(
         {"brand": ["b", "a", "c"], "price": [1.0, 2, 3]}, 12, 2, 3, n_respondents=300
@@ -289,6 +310,8 @@ def test_the_efficiency_interval_tells_designs_apart():
         ).efficiency.ci_lower.D
         > 2
     )
+    with pytest.raises(ValueError, match="Only one of the models has panel"):
+        compare_designs(first, build(fielded(30, 0), "y ~ x + z"))
     with pytest.raises(ValueError, match="coded differently"):
         compare_designs(*(logit(fielded(30, s), "y ~ standardize(x)") for s in (0, 1)))
 

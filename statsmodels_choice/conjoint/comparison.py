@@ -96,18 +96,20 @@ class DesignComparison:
 
 def _fitted(source: Any, label: str) -> Any:
     model = getattr(source, "model", source)
-    if not isinstance(model, ConditionalLogit):
+    if not isinstance(model, ConditionalLogit) or hasattr(source, "individual_params"):
         raise TypeError(
             f"{label} must be a ConditionalLogit or ConditionalLogitFirth, or its "
-            f"results, not {type(model).__name__}."
+            f"results, not {type(source).__name__}."
         )
     res, data = model.fit() if source is model else source, model._data
     if res.fixed or not res.converged:
         raise ValueError(
             f"The fit of {label} must have converged, with no fixed parameters."
         )
-    if data.panel is None and data.freq is not None:
-        raise ValueError("Respondents are resampled, so counted sets need panel=.")
+    if data.panel is None and (data.freq is not None or res.n_clusters):
+        raise ValueError(
+            "Respondents are resampled, so counted or clustered sets need panel=."
+        )
     if len(data.people) <= len(res.params):
         raise ValueError(
             f"{label} needs more respondents than its {len(res.params)} coefficients."
@@ -250,6 +252,8 @@ def compare_designs(
     models, names = [res.model for res in fits], fits[0].model.exog_names
     if type(models[0]) is not type(models[1]):
         raise ValueError("Use one estimator for both designs.")
+    if (fits[0].n_respondents is None) != (fits[1].n_respondents is None):
+        raise ValueError("Only one of the models has panel=. Give it to both.")
     if odd := set(names) ^ set(models[1].exog_names):
         raise ValueError(
             f"Only one of the models has {listing(sorted(odd))}. Use the same terms "
@@ -257,13 +261,15 @@ def compare_designs(
         )
     for name, factor in models[0]._spec.design.factors.items():
         other = models[1]._spec.design.factors.get(name, factor)
-        if repr(factor.transforms) != repr(other.transforms) or set(
-            factor.levels or ()
-        ) != set(other.levels or ()):
+        if (
+            repr(factor.transforms) != repr(other.transforms)
+            or factor.levels != other.levels
+        ):
             raise ValueError(
                 f"{name!r} is coded differently in the two samples, so its "
                 "coefficients "
-                "cannot be compared. Give it the same levels, or transform it "
+                "cannot be compared. Give it the same levels in the same order, or "
+                "transform it "
                 "beforehand."
             )
     order = np.array([models[1].exog_names.index(name) for name in names])

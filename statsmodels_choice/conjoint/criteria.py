@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._messages import check_option
+from .._messages import check_option, warn
 from .._typing import Floats
 from ..data import sources
 from ..data.blocks import make_blocks
@@ -13,6 +13,7 @@ from ..data.identification import check_identified
 from ..data.namespace import capture
 from ..estimation.linalg import inverse
 from ..estimation.sample import Sample
+from ..exceptions import InferenceWarning
 from ..kernels.draws import common_draws
 from ..models.arguments import parameter_vector
 from ..models.separation import logit_objective
@@ -74,6 +75,12 @@ def _of_design(
         for beta in prior_draws(spec.design.names, *prior)
     ]
     if any(cov is None for cov in found):
+        warn(
+            "Under some of the prior, choices are certain and the design tells "
+            "nothing. "
+            "Is the prior too wide for the attributes' units?",
+            InferenceWarning,
+        )
         return np.zeros(3)
     return np.exp(np.mean([np.log(criteria(np.asarray(cov))) for cov in found], axis=0))
 

@@ -23,7 +23,7 @@ from .criteria import prior_draws
 
 MAX_SETS, MAX_ALTS, MAX_TERMS, MAX_LEVELS = 2_000, 20, 200, 100
 _MOST_COMBINATIONS, _MOST_ROWS = 100_000, 100_000_000
-_IDS = ("respondent", "block", "set", "alt", "choice")
+_IDS = ("respondent", "block", "set", "alt", "choice", "Sum")
 
 
 def _levels(attributes: Any) -> dict[str, Any]:
@@ -45,6 +45,11 @@ def _levels(attributes: Any) -> dict[str, Any]:
         if not (2 <= len(values) <= MAX_LEVELS and values.is_unique) or values.hasnans:
             raise ValueError(f"{name!r} needs from 2 to {MAX_LEVELS} distinct levels.")
         plain = values.dtype.kind in "bif"
+        if values.dtype.kind in "if" and not values.is_monotonic_increasing:
+            raise ValueError(
+                f"List the levels of {name!r} in rising order, which is that of its "
+                "coefficients."
+            )
         out[name] = (
             values.to_numpy() if plain else pd.Categorical(values, values.tolist())
         )
@@ -201,6 +206,10 @@ def make_design(
         raise IdentificationError(
             f"{count(n_sets, 'set')} of {n_alts} cannot identify {len(names)} "
             f"coefficients. Use at least {-(-len(names) // (n_alts - 1))} sets."
+        )
+    if math.prod(sizes.tolist()) < n_alts:
+        raise ValueError(
+            f"These attributes cannot make {n_alts} different alternatives."
         )
     # Columns of range one make the search's ridge mean the same in any units.
     tables = np.split(coder.table, coder.starts[1:])

@@ -54,6 +54,8 @@ def _improve_set(
             trials[np.arange(1, len(trials)), j, moves[0]] = moves[1]
             z = _roots(coder.rows(trials), betas)
             gains = _logdet(eye + z @ cov @ z.swapaxes(2, 3))  # The determinant lemma.
+            twins = (trials == trials[:, j, None]).all(axis=2).sum(axis=1) - 1
+            gains -= 1e6 * twins  # Nobody should be shown one alternative twice.
             if not gains.max() > gains[0] + _GAIN:
                 break
             levels[:], changed = trials[gains.argmax()], True

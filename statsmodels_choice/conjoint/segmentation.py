@@ -110,7 +110,10 @@ class Segmentation:
         individual_params : DataFrame, array_like or results
             Estimates of the same kind as those that were segmented.
         """
-        table, names = _table(individual_params), self._values.columns
+        names = self._values.columns
+        if isinstance(individual_params, pd.Series) and len(names) > 1:
+            individual_params = individual_params.to_frame().T
+        table = _table(individual_params)
         if isinstance(table.columns, pd.RangeIndex) and table.shape[1] == len(names):
             table.columns = names
         if len(absent := names.difference(table.columns)):
@@ -132,6 +135,10 @@ class Segmentation:
         columns : list of str, optional
             By default all that are constant within respondents.
         """
+        if self.n_segments == 1:
+            raise ValueError(
+                "There is only one segment. Use regress, or set n_segments."
+            )
         columns = [columns] if isinstance(columns, str) else columns
         table = traits.by_respondent(col.as_frame(data), self._values.index, columns)
         if table.empty:
@@ -187,6 +194,15 @@ class Segmentation:
             raise TypeError(f"refit takes a choice model, not {type(model).__name__}.")
         people = model._data.people
         labels = self._labels.reindex(people.labels).to_numpy()
+        if self._all.index.name is None and self._all.index.equals(
+            pd.RangeIndex(len(self._all))
+        ):
+            if len(self._all) != len(people):
+                raise ChoiceDataError(
+                    "The estimates had no ids, and the model has another number of "
+                    "respondents. Segment a DataFrame that is indexed by their ids."
+                )
+            labels = self._labels.reindex(self._all.index).to_numpy()
         if (
             people.labels.nlevels != self._labels.index.nlevels
             or np.isnan(labels).all()
@@ -253,7 +269,9 @@ class Segmentation:
     def plot_pairs(self, terms: Any = None, axes: Any = None) -> Any:
         """Plot every pair of 2 to 8 terms; by default the four that vary most."""
         if terms is None:
-            spread = self._values.std() / self._state["scale"]
+            spread = (self._values.std() / self._state["scale"])[
+                self._values.nunique() > 1
+            ]
             terms = spread.index[spread.rank(method="first", ascending=False) <= 4]
         if isinstance(terms, str) or not 2 <= len(terms) <= _MOST_PAIRED:
             raise ValueError(f"Pairs need a list of 2 to {_MOST_PAIRED} terms.")
@@ -277,13 +295,30 @@ class Segmentation:
         return plots.plot_dendrogram(self._state["tree"], self.n_segments, ax)
 
     def plot_part_worths(self, pooled: Any, ax: Any = None) -> Any:
-        """Plot the estimates against pooled ones, given as results or a Series."""
-        pooled = pd.Series(
-            pooled if hasattr(pooled, "iloc") else getattr(pooled, "params", pooled)
-        )
-        if len(absent := self._values.columns.difference(pooled.index)):
-            raise ValueError(f"The pooled estimates lack {listing(absent)}.")
-        return plots.plot_part_worths(self._values, pooled[self._values.columns], ax)
+        """Plot the estimates and the segments' centres against pooled estimates.
+
+        Parameters
+        ----------
+        pooled : Series or results
+            A value for each term, or a logit's results.
+        ax : Axes, optional
+        """
+        if getattr(getattr(pooled, "model", None), "_shares_tastes", False):
+            raise TypeError("pooled must be a Series, or the results of a plain logit.")
+        if not isinstance(pooled, pd.Series | dict):
+            pooled = getattr(pooled, "pooled", pooled).params
+        pooled, values = pd.Series(pooled), self._values
+        if len(absent := values.columns.difference(pooled.index)):
+            raise ValueError(
+                f"The pooled estimates lack {listing(absent)}. For levels, pass a "
+                "column of the individual fits' summary_frame()."
+            )
+        table = {
+            "pooled": pooled[values.columns],
+            "mean": values.mean(),
+            "se": values.sem(),
+        }
+        return plots.plot_part_worths(values, pd.DataFrame(table), self.centers, ax)
 
     def save(self, fname: Any) -> None:
         """Save to a path or a binary file, for ``statsmodels_choice.load``."""
@@ -326,7 +361,8 @@ def segment(
     ----------
     individual_params : DataFrame, array_like or results
         Respondents × terms: the estimates of a Firth, Bayes, mixed or latent class
-        fit, or its forces. Rows with a missing value are left out, with a warning.
+        fit, or a pooled fit's forces. Rows with a missing value are left out, with a
+        warning.
     n_segments : int, optional
         The default is the largest number whose prediction strength reaches
         `threshold`, and 1 if none does.

@@ -37,10 +37,13 @@ def by_respondent(frame: pd.DataFrame, people: pd.Index, columns: Any) -> pd.Dat
             f"The data's {place} lacks {count(len(absent), 'respondent')} "
             f"({listing(absent[:6])}). Index the data by the respondents' ids."
         )
-    if not named and len(frame) > len(people) and isinstance(ids, pd.RangeIndex):
+    # Row numbers would match whole-number ids by accident.
+    numbered = not named and ids.name is None and ids.dtype.kind in "iu"
+    if numbered and (people.name is not None or len(frame) != len(people)):
         raise ChoiceDataError(
-            "The data's index holds row numbers, not respondents. Index the data by "
-            "the respondents' ids."
+            f"The data have no column or index named {people.name!r}, and their index "
+            "may hold only row numbers. Give the respondents' ids one name in the data "
+            "and in the estimates."
         )
     rows, out = np.flatnonzero(codes >= 0), {}
     sets = Sets(codes[rows], people, "respondent")
@@ -83,6 +86,11 @@ def regress(
             f"{count(len(rows), 'respondent')} cannot determine {exog.shape[1]} slopes."
         )
     check_traits(exog, design.trait_names)
+    if np.einsum("ij,ji->i", exog, np.linalg.pinv(exog)).max() > 1 - 1e-8:
+        raise ChoiceDataError(
+            "One respondent alone determines a coefficient, so it has no robust error. "
+            "Merge a level that occurs only once with another."
+        )
     tables = {}
     for name, column in values.iloc[rows].items():
         with np.errstate(all="ignore"):

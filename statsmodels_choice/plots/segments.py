@@ -23,7 +23,7 @@ def _scatter(ax: Any, points: pd.DataFrame, labels: Any, centres: pd.DataFrame) 
     for i, (label, part) in enumerate(points.groupby(labels)):
         ax.plot(*part.to_numpy().T, "os^D"[i // 10 % 4], color=f"C{i}", **style)
         if len(centres) > 1:
-            box = {"boxstyle": "circle", "fc": "white", "ec": f"C{i}", "alpha": 0.9}
+            box = {"boxstyle": "circle", "fc": "white", "ec": f"C{i}", "alpha": 0.6}
             ax.text(*centres.loc[label], str(label), ha="center", va="center", bbox=box)
     literal(ax.set_xlabel, points.columns[0])
     literal(ax.set_ylabel, points.columns[1])
@@ -79,7 +79,9 @@ def plot_dendrogram(tree: Floats, n_segments: int, ax: Any) -> Any:
     return figure
 
 
-def plot_part_worths(individual: pd.DataFrame, pooled: pd.Series, ax: Any) -> Any:
+def plot_part_worths(
+    individual: pd.DataFrame, table: pd.DataFrame, centres: pd.DataFrame | None, ax: Any
+) -> Any:
     """Draw the spread over respondents, the limits of their mean, and pooled values."""
     figure, (ax,) = panels(1, ax, (6.0, 1.3 + 0.3 * individual.shape[1]))
     rows, cuts = (
@@ -89,7 +91,18 @@ def plot_part_worths(individual: pd.DataFrame, pooled: pd.Series, ax: Any) -> An
     ax.axvline(0, color="0.85", linewidth=1)
     ax.hlines(rows, cuts[0], cuts[3], "0.75", linewidth=1)
     ax.hlines(rows, cuts[1], cuts[2], "0.8", linewidth=7, label="Middle 50% and 90%")
-    mean, half = individual.mean(), 1.96 * individual.sem()
+    mean, half, pooled = table["mean"], 1.96 * table["se"], table["pooled"]
+    for label, centre in (
+        [] if centres is None or len(centres) < 2 else centres.iterrows()
+    ):
+        ax.plot(
+            centre,
+            rows - 0.3,
+            "k",
+            marker=f"${label}$",
+            linestyle="",
+            markeredgewidth=0.2,
+        )
     ax.errorbar(mean, rows, xerr=half, fmt="o", markersize=4, label="Mean, 95% limits")
     ax.plot(pooled, rows, "|C3", markersize=13, markeredgewidth=2, label="Pooled")
     literal_ticks(ax.yaxis, individual.columns)

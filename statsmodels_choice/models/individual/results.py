@@ -263,9 +263,8 @@ class IndividualResults(Saved):
 
     def plot_part_worths(self, ax: Any = None) -> Any:
         """Plot respondents' part-worths against the pooled ones; return the figure."""
-        return plot_part_worths(
-            self.individual_part_worths, self.summary_frame()["pooled_firth"], ax
-        )
+        table = self.summary_frame().rename(columns={"pooled_firth": "pooled"})
+        return plot_part_worths(self.individual_part_worths, table, None, ax)
 
 
 register(IndividualResults)
