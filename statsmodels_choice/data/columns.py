@@ -22,6 +22,11 @@ def as_frame(data: Any) -> pd.DataFrame:
         return data.copy(deep=False)
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", 0), "names", None):
         return pd.DataFrame(data)
+    if type(data).__module__.startswith("dask"):
+        raise TypeError(
+            "A Dask DataFrame is taken by from_formula and predict of the likelihood "
+            "models, but not here. Pass data.compute(), or a part of it."
+        )
     raise TypeError(
         f"data must be a pandas DataFrame with a row per alternative per choice "
         f"set, not {type(data).__name__}."

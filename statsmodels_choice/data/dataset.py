@@ -208,8 +208,8 @@ class Facts:
             terms = values[picked] * picked_weight
             totals[repr(name)] = (float(terms.sum()), float(np.abs(terms).sum()))
         if data.alt is not None:
-            wins = np.bincount(data.alt[picked], picked_weight)
-            for label, won in zip(design.alternatives, wins.tolist(), strict=False):
+            wins = np.bincount(data.alt[picked], picked_weight, len(data.alt_labels))
+            for label, won in zip(data.alt_labels, wins.tolist(), strict=True):
                 totals[f"choices of {label!r}"] = (won, won)
         return cls(
             n_sets=int(freq.sum()),
@@ -226,6 +226,30 @@ class Facts:
             else float(data.offset[picked] @ picked_weight),
             totals=totals,
             notes=data.notes,
+        )
+
+    @classmethod
+    def merged(cls, parts: list["Facts"], notes: list[str]) -> "Facts":
+        """Combine the facts of parts that share no set or respondent."""
+
+        def total(name: str) -> Any:
+            values = [getattr(part, name) for part in parts]
+            return None if values[0] is None else sum(values)
+
+        totals: dict[str, tuple[float, float]] = {}
+        for part in parts:
+            for name, (value, size) in part.totals.items():
+                before = totals.get(name, (0.0, 0.0))
+                totals[name] = before[0] + value, before[1] + size
+        mass = sum((part.mean_weight or 0.0) * part.n_sets for part in parts)
+        summed = ("n_sets", "n_rows", "n_respondents", "llnull", "offset_total")
+        return cls(
+            **{name: total(name) for name in summed},
+            smallest=min(part.smallest for part in parts),
+            largest=max(part.largest for part in parts),
+            mean_weight=mass / total("n_sets") or None,
+            totals=totals,
+            notes=[*notes, *parts[0].notes],
         )
 
     @property

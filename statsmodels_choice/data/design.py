@@ -25,6 +25,8 @@ from .formula import (
     parse_traits,
 )
 
+MAX_CELLS = 2_000_000_000
+
 
 class Column(NamedTuple):
     """A column of the design: column `which` of a term, perhaps for one alternative."""
@@ -184,6 +186,12 @@ class Design:
         """Assemble the design, column by column, from evaluated factors."""
         codes = self._alternative_codes(alt) if alt is not None else None
         columns = self.columns
+        if n_rows * len(columns) > MAX_CELLS:
+            raise ChoiceDataError(
+                f"{n_rows:,} rows of {len(columns):,} columns exceed the limit of "
+                f"{MAX_CELLS:,} numbers in one memory. Pass a Dask DataFrame, with "
+                "partitions of a million rows or so."
+            )
         out = np.empty((n_rows, len(columns)), order="F")
         for position, column in enumerate(columns):
             with np.errstate(all="ignore"):

@@ -5,8 +5,10 @@ import builtins
 import contextlib
 import copy
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,27 +20,13 @@ from .._typing import Array, Ints, Mask
 from ..exceptions import ChoiceDataError
 from . import columns as col
 from .namespace import pack_name, unpack_name
+from .transforms import STAND_INS, Coded, categorical
 
 _NAN_AWARE = re.compile(r"\b(fillna|nan_to_num|isna|isnull|notna|notnull|isnan)\b")
 _PRODUCT = re.compile(r"\*|\b(pow|power|square|prod|multiply|mul)\b")
 _NUMBER_LIKE = re.compile(
     r"\s*[-+]?[$€£]?\s*[-+]?\.?\d[\d.,' ]*([eE][-+]?\d+)?\s*[%$€£]?\s*"
 )
-
-
-class _Coded(NamedTuple):
-    data: Any
-    contrast: Any
-    levels: Any
-
-
-def _categorical(data: Any, contrast: Any = None, levels: Any = None) -> _Coded:
-    # Stands in for patsy's C(), which visits every cell in Python.
-    if isinstance(data, _Coded):
-        contrast = data.contrast if contrast is None else contrast
-        levels = data.levels if levels is None else levels
-        data = data.data
-    return _Coded(data, contrast, levels)
 
 
 class _Binder(ast.NodeTransformer):
@@ -160,16 +148,69 @@ class Factor:
         """
         return [] if _NAN_AWARE.search(self.code) else self.inputs
 
-    def values(self, frame: pd.DataFrame, rows: Ints, learn: bool = False) -> Any:
-        """Evaluate the expression on some rows."""
-        data = {
+    def _inputs(self, frame: pd.DataFrame, rows: Ints) -> dict[str, pd.Series]:
+        return {
             f"_column{i}": col.native(
                 col.take(col.column(frame, name, "the formula"), rows)
             )
             for i, name in enumerate(self.inputs)
         }
+
+    def values(self, frame: pd.DataFrame, rows: Ints, learn: bool = False) -> Any:
+        """Evaluate the expression on some rows."""
+        data = self._inputs(frame, rows)
         if self.code == "_column0":
             return data["_column0"]
+        return self._run(data, partial(self._evaluated, learn))
+
+    def plain_values(self, frame: pd.DataFrame, rows: Ints) -> tuple[Any, bool]:
+        """Return `values` without their coding, and whether they are categories."""
+        value = self.values(frame, rows)
+        if isinstance(value, Coded):
+            return value.data, True
+        return value, np.ndim(value) == 1 and pd.Series(value).dtype.kind not in "iuf"
+
+    @property
+    def n_passes(self) -> int:
+        """How often its stateful transforms must see all the data."""
+        return self._compiled()[2]
+
+    def memorize(self, frame: pd.DataFrame | None, which: int, last: bool) -> None:
+        """Show the transforms one chunk of a pass over the data."""
+
+        def learn(expression: Any, state: Any, data: Any) -> None:
+            if data:
+                expression.memorize_chunk(state, which, data)
+            if last:
+                expression.memorize_finish(state, which)
+            self.transforms = {k: vars(t) for k, t in state["transforms"].items()}
+
+        if which < self.n_passes:
+            self._run(
+                {} if frame is None else self._inputs(frame, np.arange(len(frame))),
+                learn,
+            )
+
+    def _compiled(self) -> tuple[Any, dict[str, Any], int]:
+        names = {
+            key: self._live[key] if key in self._live else unpack_name(key, saved)
+            for key, saved in self.outside.items()
+        }
+        env = patsy.EvalEnvironment([{"C": categorical}, names, STAND_INS])
+        expression = patsy.EvalFactor(self.code)
+        state: dict[str, Any] = {}
+        return expression, state, expression.memorize_passes_needed(state, env)
+
+    def _evaluated(self, learn: bool, expression: Any, state: Any, data: Any) -> Any:
+        if learn:
+            expression, state, passes = self._compiled()
+            for which in range(passes):
+                expression.memorize_chunk(state, which, data)
+                expression.memorize_finish(state, which)
+            self.transforms = {k: vars(t) for k, t in state["transforms"].items()}
+        return expression.eval(state, data)
+
+    def _run(self, data: dict[str, pd.Series], action: Callable[..., Any]) -> Any:
         if _PRODUCT.search(self.code) and not self.code.startswith("C("):
             # Even 64-bit integers wrap around in silence, from about 2 million cubed.
             with contextlib.suppress(ChoiceDataError):
@@ -177,29 +218,16 @@ class Factor:
                     k: v.astype(float) if v.dtype.kind == "i" else v
                     for k, v in data.items()
                 }
-                return self._run(floats, learn)
-        return self._run(data, learn)
+                return self._attempt(floats, action)
+        return self._attempt(data, action)
 
-    def _run(self, data: dict[str, pd.Series], learn: bool) -> Any:
-        names = {
-            key: self._live[key] if key in self._live else unpack_name(key, saved)
-            for key, saved in self.outside.items()
-        }
-        env = patsy.EvalEnvironment([{"C": _categorical}, names])
-        expression = patsy.EvalFactor(self.code)
-        state: dict[str, Any] = {}
+    def _attempt(self, data: dict[str, pd.Series], action: Callable[..., Any]) -> Any:
         try:
             with np.errstate(all="ignore"):
-                passes = expression.memorize_passes_needed(state, env)
-                for which in range(passes if learn else 0):
-                    expression.memorize_chunk(state, which, data)
-                    expression.memorize_finish(state, which)
+                expression, state, _ = self._compiled()
                 for key, transform in state["transforms"].items():
-                    if learn:
-                        self.transforms[key] = vars(transform)
-                    else:
-                        vars(transform).update(self.transforms[key])
-                return expression.eval(state, data)
+                    vars(transform).update(self.transforms.get(key, {}))
+                return action(expression, state, data)
         except patsy.PatsyError as error:
             cause = error.__cause__ or error
             reason = f"{type(cause).__name__}: {cause}"
@@ -216,8 +244,14 @@ class Factor:
         self, frame: pd.DataFrame, rows: Ints, learn: bool
     ) -> tuple[Array, Mask]:
         """Return level codes (rows,) or numbers (rows, width), and what is missing."""
-        value = self.values(frame, rows, learn)
-        coded = value if isinstance(value, _Coded) else None
+        return self._coded(self.values(frame, rows, learn), rows, learn)
+
+    def learn_levels(self, frame: pd.DataFrame, rows: Ints) -> None:
+        """Learn the levels or the width, and leave the transforms as they are."""
+        self._coded(self.values(frame, rows), rows, True)
+
+    def _coded(self, value: Any, rows: Ints, learn: bool) -> tuple[Array, Mask]:
+        coded = value if isinstance(value, Coded) else None
         value = coded.data if coded else value
         if np.ndim(value) not in (1, 2) or len(value) != len(rows):
             raise ChoiceDataError(
@@ -243,7 +277,7 @@ class Factor:
             )
         return codes, codes < 0
 
-    def _learn_levels(self, series: pd.Series, coded: _Coded | None) -> None:
+    def _learn_levels(self, series: pd.Series, coded: Coded | None) -> None:
         self.contrast = coded.contrast if coded else None
         if coded and coded.levels is not None:
             self.levels = pd.Index(coded.levels).tolist()

@@ -1,6 +1,8 @@
 """Check that the variation within sets can determine every coefficient."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -29,10 +31,40 @@ def triangular_root(pieces: Iterable[Floats], width: int) -> Floats:
     return root
 
 
+def largest_values(exog: Floats) -> Floats:
+    """Return the largest absolute value in each column."""
+    return np.maximum(exog.max(axis=0), -exog.min(axis=0))
+
+
 def check_identified(
     blocks: list[Block], exog: Floats, columns: list[Column]
 ) -> Floats:
+    """Do `check_parts` for blocks in one memory."""
+    return check_parts(
+        lambda function: [function(blocks)], 1, largest_values(exog), columns
+    )
+
+
+def _flat(blocks: list[Block]) -> list[Floats]:
+    return [block.x.reshape(len(block.x), -1) for block in blocks]
+
+
+def _moments(n_shown: int, blocks: list[Block]) -> tuple[Any, ...]:
+    """Return the cross-product of the pairs, their number, and some of them."""
+    flat = _flat(blocks)
+    n_pairs = sum(piece.shape[1] for piece in flat)
+    with np.errstate(all="ignore"):
+        gram = sum(piece @ piece.T for piece in flat)
+    step = max(1, n_pairs // n_shown)
+    return gram, n_pairs, np.abs(np.hstack([piece[:, ::step] for piece in flat]))
+
+
+def check_parts(
+    each: Callable[[Any], list[Any]], n_parts: int, size: Floats, columns: list[Column]
+) -> Floats:
     """Refuse constant and collinear columns.
+
+    `each` applies a function to every part's blocks; `size` is `largest_values`.
 
     Returns
     -------
@@ -40,14 +72,12 @@ def check_identified(
         The triangular root of the mean cross-product of differences within sets.
     """
     width = len(columns)
-    flat = [block.x.reshape(width, -1) for block in blocks]
-    n_pairs = sum(piece.shape[1] for piece in flat)
+    grams, counts, some = zip(
+        *each(partial(_moments, 2_000 // n_parts + 1)), strict=True
+    )
     with np.errstate(all="ignore"):
-        gram = np.zeros((width, width))
-        for piece in flat:
-            gram += piece @ piece.T
+        gram, n_pairs = np.sum(grams, axis=0), sum(counts)
     length = np.sqrt(np.diag(gram))
-    size = np.maximum(exog.max(axis=0), -exog.min(axis=0))
     if (extreme := (size > 1e60) | ((size < 1e-60) & (size > 0))).any():
         names = [c.name for c, bad in zip(columns, extreme, strict=True) if bad]
         raise ChoiceDataError(
@@ -55,7 +85,7 @@ def check_identified(
             "for a missing-value code."
         )
     _refuse_constant(columns, length <= 4e-16 * size * np.sqrt(n_pairs), size == 0)
-    _refuse_outliers(flat, length, columns)
+    _refuse_outliers(np.hstack(some), length, columns)
     if n_pairs < width:
         raise IdentificationError(
             f"The model has {count(width, 'coefficient')}, but the choice sets offer "
@@ -66,7 +96,8 @@ def check_identified(
     if linalg.eigvalsh(correlation)[0] > 1e-6:
         root = linalg.cholesky(correlation)
     else:
-        root = triangular_root((piece.T / length for piece in flat), width)
+        roots = each(lambda b: triangular_root((p.T / length for p in _flat(b)), width))
+        root = triangular_root(roots, width)
         _refuse_collinear(root, [column.name for column in columns])
     return root * length / np.sqrt(n_pairs)
 
@@ -85,10 +116,8 @@ def check_traits(
     return root * length / np.sqrt(len(traits))
 
 
-def _refuse_outliers(flat: list[Floats], length: Floats, columns: list[Column]) -> None:
+def _refuse_outliers(some: Floats, length: Floats, columns: list[Column]) -> None:
     """Refuse a value so large that all others are rounding error beside it."""
-    step = max(1, sum(piece.shape[1] for piece in flat) // 2_000)
-    some = np.abs(np.hstack([piece[:, ::step] for piece in flat]))
     for column, values, total in zip(columns, some, length, strict=True):
         typical = (
             np.quantile(values[values > 0], 0.8) if (values > 0).sum() > 10 else total

@@ -12,10 +12,12 @@ from ..exceptions import ChoiceDataError, ChoiceDataWarning
 from . import columns as col
 from .dataset import ChoiceData
 from .design import Design
+from .dropped import Dropped, NothingLeftError, drop_notes, nothing_left
 from .response import PANEL_HINT, check_choices, read_response
 from .sets import Sets
 
 KEYWORDS = ("groups", "alt", "panel", "avail", "offset", "weights", "freq_weights")
+MAX_ALTERNATIVES = 100_000
 _WEIGHTS = ("weights", "freq_weights")
 
 
@@ -39,18 +41,39 @@ def prepare(
     With `options` the design learns its levels and columns from these rows;
     without, it is applied as it stands.
     """
-    learn, options = options is not None, options or Options()
+    reader = _Reader(frame, design, keywords, response, options or Options())
+    data = reader.finish(options is not None)
+    for note in data.notes:
+        warn(note, ChoiceDataWarning)
+    return data
+
+
+def prepare_part(*arguments: Any) -> tuple[ChoiceData | None, list[Dropped]]:
+    """Apply a finished design to part of the data, which may all be dropped."""
+    reader = _Reader(*arguments)
+    try:
+        return replace(reader.finish(False), notes=[]), reader.dropped()
+    except NothingLeftError:
+        return None, reader.dropped()
+
+
+def usable_rows(*arguments: Any) -> Ints:
+    """Find the rows that `prepare` would use, as far as that needs no learning."""
+    return _Reader(*arguments).usable_rows()
+
+
+def check_keywords(design: Design, keywords: dict[str, Any], options: Options) -> None:
+    """Refuse keywords that cannot do for any data."""
     check_option("missing", options.missing, ("drop", "raise"))
+    if keywords.get("groups") is None:
+        raise ChoiceDataError(
+            "Name the column that identifies the choice sets with groups=."
+        )
     if design.by_alternative and keywords.get("alt") is None:
         raise ChoiceDataError(
             "The formula's second and third parts give coefficients by alternative. "
             "Name the column that labels the alternatives with alt=."
         )
-    reader = _Reader(frame, keywords, response, options)
-    reader.mark_missing_inputs(design)
-    reader.check_sets()
-    values = reader.evaluate(design, learn)
-    return reader.finish(design, values, learn)
 
 
 def _scope(frame: pd.DataFrame, subset: Any) -> Ints:
@@ -83,19 +106,16 @@ class _Reader:
     def __init__(
         self,
         frame: pd.DataFrame,
+        design: Design,
         keywords: dict[str, Any],
         response: pd.Series | None,
         options: Options,
     ) -> None:
-        self.frame, self.options = frame, options
+        check_keywords(design, keywords, options)
+        self.frame, self.design, self.options = frame, design, options
         self.scope = self.rows = _scope(frame, options.subset)
         if not len(self.scope):
             raise ChoiceDataError("The data have no rows, or subset selects none.")
-        if keywords.get("groups") is None:
-            raise ChoiceDataError(
-                "Name the column that identifies the choice sets with groups=."
-            )
-        self.notes: list[str] = []
         self.given = {
             key: col.column(frame, value, key)
             for key, value in keywords.items()
@@ -127,6 +147,8 @@ class _Reader:
                 self.sets,
                 str(response.name),
             )
+        self._mark_missing_inputs()
+        self._check_sets()
 
     def _skip_rows_without_ids(self, ids: list[pd.Series]) -> None:
         for series in ids:
@@ -166,18 +188,18 @@ class _Reader:
         self.culprits[str(name)] = None
         return True
 
-    def mark_missing_inputs(self, design: Design) -> None:
+    def _mark_missing_inputs(self) -> None:
         """Mark the sets in which an available row lacks a value."""
         for key, series in self.given.items():
             if key not in ("avail", "panel"):
                 self._mark_missing(series.isna().to_numpy(), series.name or key)
         for name in dict.fromkeys(
-            name for factor in design.factors.values() for name in factor.required
+            name for factor in self.design.factors.values() for name in factor.required
         ):
             series = col.take(col.column(self.frame, name, "the formula"), self.rows)
             self._mark_missing(series.isna().to_numpy(), name)
 
-    def check_sets(self) -> None:
+    def _check_sets(self) -> None:
         """Check choices, labels and weights, and find the uninformative sets."""
         complete = ~self.incomplete[self.sets.codes]
         hint = PANEL_HINT
@@ -196,6 +218,11 @@ class _Reader:
             )
         offered = complete & self.available
         sets = self.sets.select(offered)
+        sets.refuse(
+            sets.sizes > MAX_ALTERNATIVES,
+            f"The limit of {MAX_ALTERNATIVES:,} alternatives is exceeded in",
+            "Sample the alternatives, or check that groups= identifies the sets.",
+        )
         if (alt := self.given.get("alt")) is not None:
             codes, labels = col.encode(alt)
             pairs = np.sort(sets.codes * len(labels) + codes[offered])
@@ -235,13 +262,24 @@ class _Reader:
             dropped = dropped | self.alone
         return self.available & ~dropped[self.sets.codes]
 
-    def evaluate(self, design: Design, learn: bool) -> dict[str, Array]:
+    def usable_rows(self) -> Ints:
+        """Drop what stateless terms make missing, and return the rows that are left."""
+        for name, factor in self.design.factors.items():
+            used = self._used()
+            self._refuse_infinite_inputs(factor.inputs, used)
+            if used.any() and not factor.n_passes:
+                lacking = pd.isna(factor.plain_values(self.frame, self.rows[used])[0])
+                used[used] = np.asarray(lacking).reshape(len(lacking), -1).any(axis=1)
+                self._mark_missing(used, name)
+        return self.rows[self._used()]
+
+    def _evaluate(self, learn: bool) -> dict[str, Array]:
         """Evaluate the factors, again if a transformation gives missing values."""
         while True:
             used = self._used()
             self._refuse_if_unusable(used)
             values, clean, rows = {}, True, self.rows[used]
-            for name, factor in design.factors.items():
+            for name, factor in self.design.factors.items():
                 if learn:
                     self._refuse_infinite_inputs(factor.inputs, used)
                 values[name], lacking = factor.evaluate(self.frame, rows, learn)
@@ -267,33 +305,26 @@ class _Reader:
                 f"Values of {listing(self.culprits, 12)} are missing in",
                 "Fill them in, mark the rows with avail=, or pass missing='drop'.",
             )
-        if used.any():
-            return
-        reasons = self._drop_notes() or ["No row is available."]
-        if self.incomplete.any():
-            reasons.append("Fill in the values, or mark absent rows with avail=.")
-        else:
-            reasons.append("Check that groups= identifies the choice set, not the row.")
-        raise ChoiceDataError("No choice set is left. " + " ".join(reasons))
+        if not used.any():
+            raise nothing_left(self.dropped())
 
-    def _drop_notes(self) -> list[str]:
-        causes = [
-            (self.incomplete, f"with missing values in {listing(self.culprits, 12)}"),
-            (self.weightless & ~self.incomplete, "with zero weight"),
-        ]
-        if self.chosen is not None:
-            alone = self.alone & ~self.incomplete
-            causes.append((alone, "with a single alternative, hence no information"))
+    def dropped(self) -> list[Dropped]:
+        """List the sets that are left out, by cause."""
+        alone = self.alone & (self.chosen is not None)
+        causes = (
+            self.incomplete,
+            self.weightless & ~self.incomplete,
+            alone & ~self.incomplete,
+        )
         return [
-            f"Dropped {self.sets.mention(marked)} {cause}."
-            for marked, cause in causes
+            Dropped(cause, int(marked.sum()), self.sets.first(marked), [*self.culprits])
+            for cause, marked in enumerate(causes)
             if marked.any()
         ]
 
-    def finish(
-        self, design: Design, values: dict[str, Array], learn: bool
-    ) -> ChoiceData:
+    def finish(self, learn: bool) -> ChoiceData:
         """Build the design matrix on the rows that are left."""
+        design, values = self.design, self._evaluate(learn)
         used = self._used()
         sets, positions = self.sets.select(used), np.flatnonzero(used)
         alt = col.take(self.given["alt"], positions) if "alt" in self.given else None
@@ -309,9 +340,6 @@ class _Reader:
             codes = col.encode(col.take(self.given["panel"], positions))[0]
             per_set["panel"] = sets.any_value(codes)
         traits = _traits(design, values, sets, per_set.get("panel"))
-        notes = self._drop_notes()
-        for note in notes:
-            warn(note, ChoiceDataWarning)
         settled = np.full(len(self.frame), np.nan)
         alone = (self.alone & ~self.incomplete)[self.sets.codes]
         settled[self.rows[alone]] = 1.0
@@ -329,7 +357,7 @@ class _Reader:
             panel=per_set.get("panel"),
             weights=per_set.get("weights"),
             freq=per_set.get("freq_weights"),
-            notes=notes,
+            notes=drop_notes(self.dropped()),
             alt_labels=labels.tolist(),
             traits=traits,
         )

@@ -1,5 +1,7 @@
 """Read which row of each set was chosen."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -7,11 +9,45 @@ from .._messages import listing
 from .._typing import Floats, Mask
 from ..exceptions import ChoiceDataError
 from . import columns as col
+from .factors import Factor
+from .formula import parse
 from .sets import Sets
 
 PANEL_HINT = (
     "If set numbers restart for each respondent, name the respondent with panel=."
 )
+
+
+class Response(NamedTuple):
+    """The left side of a formula: a column, or an expression in `factor`."""
+
+    name: str
+    factor: Factor | None
+
+    @classmethod
+    def bind(cls, formula: str, frame: pd.DataFrame, namespace: Any) -> "Response":
+        """Read it against a frame."""
+        if not (name := parse(formula)[0]):
+            raise ChoiceDataError(
+                f"The formula {formula!r} has no response. Write 'choice ~ ...'."
+            )
+        plain = col.has_column(frame, name)
+        return cls(name, None if plain else Factor.bind(name, frame, namespace))
+
+    @property
+    def inputs(self) -> list[Any]:
+        """The columns that it reads."""
+        return [self.name] if self.factor is None else self.factor.inputs
+
+    def of(self, frame: pd.DataFrame) -> pd.Series:
+        """Evaluate it on every row."""
+        if self.factor is None:
+            return col.column(frame, self.name, "the formula")
+        values = self.factor.values(frame, np.arange(len(frame)), learn=True)
+        response = col.column(frame, np.asarray(values), self.name).rename(self.name)
+        for source in self.factor.required:
+            response = response.mask(col.column(frame, source, self.name).isna())
+        return response
 
 
 def read_response(

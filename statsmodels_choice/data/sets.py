@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,13 @@ from .._messages import count, listing
 from .._typing import Array, Ints, Mask
 from ..exceptions import ChoiceDataError
 from . import columns as col
+
+
+def mention(n: int, first: pd.Index, noun: str = "choice set") -> str:
+    """Count sets and show the first ids."""
+    names = [str(name) for name in first.names if name is not None]
+    key = ", ".join(names) if len(names) == first.nlevels else "id"
+    return f"{count(n, noun)} ({key}: {listing(first)})"
 
 
 @dataclass(frozen=True)
@@ -89,10 +95,11 @@ class Sets:
 
     def mention(self, marked: Mask) -> str:
         """Count marked sets and show the first ids."""
-        first: Any = self.labels[np.flatnonzero(marked)[:6]]
-        names = [str(name) for name in self.labels.names if name is not None]
-        key = ", ".join(names) if len(names) == self.labels.nlevels else "id"
-        return f"{count(int(marked.sum()), self.noun)} ({key}: {listing(first)})"
+        return mention(int(marked.sum()), self.first(marked), self.noun)
+
+    def first(self, marked: Mask) -> pd.Index:
+        """Return enough marked ids for a message."""
+        return self.labels[np.flatnonzero(marked)[:6]]
 
     def refuse(self, marked: Mask, problem: str, remedy: str) -> None:
         """Raise if any set is marked."""

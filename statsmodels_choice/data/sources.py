@@ -10,9 +10,9 @@ from ..exceptions import ChoiceDataError
 from . import columns as col
 from .dataset import ChoiceData, Spec
 from .design import Design
-from .factors import Factor
 from .formula import parse
 from .prepare import KEYWORDS, Options, prepare
+from .response import Response
 
 DATA_KEYWORDS = (*KEYWORDS, *Options._fields)
 _FOR_PREDICTION = ("groups", "alt", "panel", "avail", "offset")
@@ -55,21 +55,9 @@ def read_formula(
 ) -> Source:
     """Read a frame through a formula."""
     frame = col.as_frame(data)
-    name, _ = parse(formula)
-    response = None
+    name, response = parse(formula)[0], None
     if with_response:
-        if not name:
-            raise ChoiceDataError(
-                f"The formula {formula!r} has no response. Write 'choice ~ ...'."
-            )
-        if col.has_column(frame, name):
-            response = col.column(frame, name, "the formula")
-        else:
-            factor = Factor.bind(name, frame, namespace)
-            values = factor.values(frame, np.arange(len(frame)), learn=True)
-            response = col.column(frame, np.asarray(values), name).rename(name)
-            for source in factor.required:
-                response = response.mask(col.column(frame, source, name).isna())
+        response = Response.bind(formula, frame, namespace).of(frame)
     design = Design.from_formula(formula, frame, namespace, traits)
     prepared = prepare(frame, design, keywords, response, options)
     return Source(Spec(design, name, _names(frame, keywords)), prepared)
@@ -159,34 +147,16 @@ def _names(frame: pd.DataFrame, keywords: dict[str, Any]) -> dict[str, Any]:
     return {key: name_of(value) for key, value in keywords.items() if value is not None}
 
 
-def read_new(
+def new_keywords(
     spec: Spec,
-    data: Any,
+    frame: pd.DataFrame,
     overrides: dict[str, Any],
     weighted: bool = False,
     answered: bool = False,
-) -> ChoiceData:
-    """Read new data as the estimation data were read.
-
-    Weights are looked for only if `weighted`, and the response only if `answered`.
-    """
-    wanted = KEYWORDS if weighted else _FOR_PREDICTION
+) -> dict[str, Any]:
+    """Complete the keywords for new data with the model's own columns."""
+    wanted, keywords = KEYWORDS if weighted else _FOR_PREDICTION, dict(overrides)
     refuse_unknown(overrides, [*wanted, *["endog"] * answered], "This method")
-    if spec.design.formula is None and not isinstance(data, pd.DataFrame):
-        frame = _numeric_frame(data, list(spec.design.factors))
-    else:
-        frame = col.as_frame(data)
-        if spec.design.formula is None:
-            frame.columns = frame.columns.map(str)
-    keywords, response = dict(overrides), None
-    if answered:
-        source = keywords.pop("endog", spec.response)
-        if isinstance(source, str) and not col.has_column(frame, source):
-            raise ChoiceDataError(
-                f"This needs the choices, but the data have no column {source!r}. Add "
-                "it, or pass endog=."
-            )
-        response = col.column(frame, source, "endog").rename(spec.response)
     for key in wanted:
         if key in overrides or key not in spec.keywords:
             continue
@@ -203,4 +173,33 @@ def read_new(
                 f"The model's {key} {cause}, which the new data do not have. "
                 f"Pass {key}= with the new data{waiver}."
             )
+    return keywords
+
+
+def read_new(
+    spec: Spec,
+    data: Any,
+    overrides: dict[str, Any],
+    weighted: bool = False,
+    answered: bool = False,
+) -> ChoiceData:
+    """Read new data as the estimation data were read.
+
+    Weights are looked for only if `weighted`, and the response only if `answered`.
+    """
+    if spec.design.formula is None and not isinstance(data, pd.DataFrame):
+        frame = _numeric_frame(data, list(spec.design.factors))
+    else:
+        frame = col.as_frame(data)
+        if spec.design.formula is None:
+            frame.columns = frame.columns.map(str)
+    keywords, response = new_keywords(spec, frame, overrides, weighted, answered), None
+    if answered:
+        source = keywords.pop("endog", spec.response)
+        if isinstance(source, str) and not col.has_column(frame, source):
+            raise ChoiceDataError(
+                f"This needs the choices, but the data have no column {source!r}. Add "
+                "it, or pass endog=."
+            )
+        response = col.column(frame, source, "endog").rename(spec.response)
     return prepare(frame, spec.design, keywords, response)

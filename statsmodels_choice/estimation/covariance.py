@@ -12,12 +12,15 @@ opg        (Σ f w s s')⁻¹
 =========  ======================================================
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .._typing import Floats, Ints
 from ..exceptions import ChoiceDataError
+from .sample import Sample
 
 DESCRIPTIONS = {
     "nonrobust": "Standard errors come from the inverse of the negative Hessian.",
@@ -42,23 +45,44 @@ class Sampling:
         """The number of clusters, if there are any."""
         return None if self.clusters is None else int(self.clusters.max()) + 1
 
+    def cluster_sums(self, scores: Floats) -> Floats:
+        """Return the weighted sum of the scores in each cluster, (G, K)."""
+        weights = np.ones(len(scores)) if self.weights is None else self.weights
+        weights = weights if self.freq is None else weights * self.freq
+        sums: Any = [
+            np.bincount(np.asarray(self.clusters), s * weights) for s in scores.T
+        ]
+        return np.reshape(sums, (scores.shape[1], self.n_clusters or 0)).T
+
+    def raw_products(self, cov_type: str, scores: Floats) -> tuple[Floats, float]:
+        """Return the sum of squared scores, and the number of its independent terms.
+
+        `scores` has a row per set and holds no weights.
+        """
+        if cov_type == "cluster" and self.clusters is not None:
+            sums = self.cluster_sums(scores)
+            return sums.T @ sums, len(sums)
+        weights = np.ones(len(scores)) if self.weights is None else self.weights
+        freq = np.ones(len(scores)) if self.freq is None else self.freq
+        weights = freq * (weights if cov_type == "opg" else weights**2)
+        return scores.T @ (scores * weights[:, None]), float(freq.sum())
+
+    def products(
+        self, cov_type: str, sample: Sample, scores_of: Callable[[Sample], Floats]
+    ) -> Floats:
+        """Return `score_products` for the scores that a function gives."""
+        return score_products(cov_type, scores_of(sample), self)
+
 
 def score_products(cov_type: str, scores: Floats, sampling: Sampling) -> Floats:
-    """Return the sum of squared scores that a covariance needs, with its correction.
+    """Return the sum of squared scores that a covariance needs, with its correction."""
+    return corrected(cov_type, *sampling.raw_products(cov_type, scores))
 
-    `scores` has a row per set and holds no weights.
-    """
-    weights = np.ones(len(scores)) if sampling.weights is None else sampling.weights
-    freq = np.ones(len(scores)) if sampling.freq is None else sampling.freq
+
+def corrected(cov_type: str, meat: Floats, n: float) -> Floats:
+    """Apply the correction for `n` independent terms."""
     if cov_type == "opg":
-        return scores.T @ (scores * (freq * weights)[:, None])
-    if cov_type == "cluster" and sampling.clusters is not None:
-        sums = np.array(
-            [np.bincount(sampling.clusters, s * freq * weights) for s in scores.T]
-        ).reshape(scores.shape[1], sampling.n_clusters or 0)
-        meat, n = sums @ sums.T, float(sums.shape[1])
-    else:
-        meat, n = scores.T @ (scores * (freq * weights**2)[:, None]), float(freq.sum())
+        return meat
     if n < 2:
         raise ChoiceDataError(
             f"cov_type={cov_type!r} needs at least two choice sets. Use 'nonrobust'."

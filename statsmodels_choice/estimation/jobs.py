@@ -1,12 +1,13 @@
 """Independent jobs, such as starts, replicates and chains, through joblib."""
 
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from typing import Any, TypeVar
 
 import joblib
 from tqdm.auto import tqdm
 
-from .sample import n_workers
+from .threads import IN_JOB, n_workers, single_blas
 
 T = TypeVar("T")
 
@@ -16,6 +17,41 @@ def bar(label: str, total: int, progress: bool) -> Any:
     return tqdm(desc=label, total=total, disable=not progress)
 
 
+def _batch(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    token = IN_JOB.set(True)
+    try:
+        with single_blas():
+            return [function(item) for item in items]
+    finally:
+        IN_JOB.reset(token)
+
+
+def run_on(
+    shown: Any, function: Callable[[Any], T], items: Sequence[Any], n_jobs: int | None
+) -> list[T]:
+    """Apply a function to every item, in order, and count them on the bar `shown`.
+
+    Without `n_jobs`, the number is that of ``joblib.parallel_config``, or else one.
+    """
+    wanted, out = n_workers(n_jobs), []
+    workers = 1 if len(items) < 2 or IN_JOB.get() else joblib.effective_n_jobs(wanted)
+    if workers == 1:
+        with single_blas():
+            for item in items:
+                out.append(function(item))
+                shown.update()
+        return out
+    # The function holds the data, and travels once with each batch.
+    size = -(-len(items) // (workers * (4 if shown.disable else 16)))
+    batches = (items[at : at + size] for at in range(0, len(items), size))
+    pool = joblib.Parallel(wanted, batch_size=1, return_as="generator")
+    with closing(pool(joblib.delayed(_batch)(function, b) for b in batches)) as results:
+        for found in results:
+            out += found
+            shown.update(len(found))
+    return out
+
+
 def run(
     function: Callable[[Any], T],
     items: Sequence[Any],
@@ -23,9 +59,6 @@ def run(
     label: str = "",
     progress: bool = False,
 ) -> list[T]:
-    """Apply a function to every item, and return the results in order."""
-    pool = joblib.Parallel(
-        min(n_workers(n_jobs), max(len(items), 1)), return_as="generator"
-    )
-    found = pool(joblib.delayed(function)(item) for item in items)
-    return list(tqdm(found, label, len(items), disable=not progress))
+    """Do `run_on` with a bar of its own."""
+    with bar(label, len(items), progress) as shown:
+        return run_on(shown, function, items, n_jobs)

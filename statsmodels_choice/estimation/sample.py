@@ -1,39 +1,25 @@
 """The one place where work is spread over blocks."""
 
-import functools
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
-import joblib
 import numpy as np
 
 from .._typing import Floats
 from ..data.blocks import Block, Cohort
+from . import threads
 
 T = TypeVar("T")
 
 
-@functools.cache
-def _keep_scratch_memory() -> None:
-    """Spare the kernels a page fault for every page of every temporary.
-
-    glibc hands freed memory back to the system until it has seen one large block
-    freed. This block is never touched, so it costs nothing, here or elsewhere.
-    """
-    np.empty(2**21)
-
-
-def n_workers(n_jobs: int | None) -> int:
-    """Read ``n_jobs`` as joblib does; None means one."""
-    if n_jobs is None:
-        return 1
-    if not isinstance(n_jobs, int | np.integer) or n_jobs == 0:
-        raise ValueError(
-            f"n_jobs must be a positive integer, or -1 for all cores, not {n_jobs!r}."
-        )
-    return int(n_jobs if n_jobs > 0 else max(joblib.cpu_count() + 1 + n_jobs, 1))
+def added(parts: Iterable[Any]) -> list[Any]:
+    """Add up sequences of arrays, item by item."""
+    sums: list[Any] = []
+    with np.errstate(all="ignore"):
+        for part in filter(len, parts):  # A part may have no blocks.
+            sums = [a + b for a, b in zip(sums, part, strict=True)] if sums else [*part]
+    return sums
 
 
 @dataclass(frozen=True)
@@ -48,8 +34,8 @@ class Sample:
         R, where R'R is the mean cross-product of the differences within sets.
     unit : float
         The mean sampling weight, by which the log-likelihood is inflated.
-    workers : int
-        The number of threads.
+    workers : int or None
+        The number of threads; None for as many as pay.
     cohorts : list of Cohort
         The same sets by respondent, for the models that need that.
     """
@@ -58,7 +44,7 @@ class Sample:
     n_sets: int
     root: Floats
     unit: float = 1.0
-    workers: int = 1
+    workers: int | None = None
     cohorts: list[Cohort] = field(default_factory=list)
 
     @property
@@ -66,33 +52,35 @@ class Sample:
         """The typical difference within sets, for each column."""
         return np.linalg.norm(self.root, axis=0)
 
-    def map(self, function: Callable[[Any], T], over: Any = None) -> Iterator[T]:
-        """Apply a function to every block, or to each item of `over`, in order."""
-        _keep_scratch_memory()
-        items = self.blocks if over is None else over
+    def each(self, function: Callable[["Sample"], T]) -> list[T]:
+        """Apply a function to each part of the sample that is in one memory."""
+        return [function(self)]
 
-        def quietly(block: Any) -> T:
-            # Trial points may overflow; callers check their results instead.
-            with np.errstate(all="ignore"):
-                return function(block)
+    def transformed(
+        self, function: Callable[["Sample"], "Sample"], keep: bool = True
+    ) -> "Sample":
+        """Change the blocks of each such part; `keep` is false if used only once."""
+        return function(self)
 
-        if self.workers == 1 or len(items) == 1:
-            yield from map(quietly, items)
-        else:
-            with ThreadPoolExecutor(self.workers) as pool:
-                yield from pool.map(quietly, items)
+    def job_count(self, n_jobs: int | None) -> int | None:
+        """Return how many fits to run at once: one, if blocks can fill the cores."""
+        return 1 if len(self.cohorts or self.blocks) > 100 else n_jobs
+
+    def map(self, function: Callable[[Any], T], cohorts: bool = False) -> Iterator[T]:
+        """Apply a function to every block, or to every cohort, in order."""
+        return threads.apply(
+            function, self.cohorts if cohorts else self.blocks, self.workers
+        )
 
     def total(
-        self, function: Callable[[Any], tuple[Any, ...]], over: Any = None
+        self, function: Callable[[Any], tuple[Any, ...]], cohorts: bool = False
     ) -> list[Any]:
         """Add up tuples of arrays in a fixed order, so that threads change nothing."""
-        parts = self.map(function, over)
-        sums = list(next(parts))
-        with np.errstate(all="ignore"):
-            for part in parts:
-                for i, value in enumerate(part):
-                    sums[i] += value
-        return sums
+        return added(self.each(lambda part: added(part.map(function, cohorts))))
+
+    def sum(self, function: Callable[[Any], Any], cohorts: bool = False) -> Any:
+        """Do `total` for a single number or array."""
+        return self.total(lambda item: (function(item),), cohorts)[0]
 
     def per_set(self, function: Callable[[Block], Floats]) -> Floats:
         """Collect arrays of shape (..., n) into one of shape (sets, ...)."""
@@ -127,7 +115,7 @@ class Sample:
 
     def per_respondent(self, function: Callable[[Cohort], Floats]) -> Floats:
         """Collect arrays of shape (..., N) into one of shape (respondents, ...)."""
-        return np.concatenate([values.T for values in self.map(function, self.cohorts)])
+        return np.concatenate([values.T for values in self.map(function, True)])
 
     def rotated(self, basis: Floats) -> "Sample":
         """Replace the design X by X @ basis."""
@@ -135,10 +123,11 @@ class Sample:
         def turn(blocks: list[Block]) -> list[Block]:
             return [replace(b, x=np.tensordot(basis.T, b.x, 1)) for b in blocks]
 
-        cohorts = [replace(c, blocks=turn(c.blocks)) for c in self.cohorts]
-        return replace(
-            self, blocks=turn(self.blocks), root=self.root @ basis, cohorts=cohorts
-        )
+        def turned(part: Sample) -> Sample:
+            cohorts = [replace(c, blocks=turn(c.blocks)) for c in part.cohorts]
+            return replace(part, blocks=turn(part.blocks), cohorts=cohorts)
+
+        return replace(self.transformed(turned), root=self.root @ basis)
 
 
 def _owner_weights(cohort: Cohort, weights: Floats) -> Floats:

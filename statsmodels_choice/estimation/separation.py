@@ -5,13 +5,16 @@ some b has a·b ≥ 0 on every such pair and a·b > 0 on one. Linear programs de
 they hold only the pairs that bind, so their size does not grow with the data.
 """
 
-from typing import NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
 
 from .._typing import Floats, Mask
-from ..data.identification import triangular_root
+from ..data.blocks import Block
+from ..data.identification import triangular_root, upper_factor
 from .linalg import inverse
 from .optimizer import Optimum
 from .sample import Sample
@@ -21,12 +24,12 @@ _SOLVER = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 
 
 
 class Verdict(NamedTuple):
-    """The kind of separation, and masks over the columns and the sets."""
+    """The kind of separation, masks over the columns, and the sets that it touches."""
 
     kind: str
     causes: Mask
     undetermined: Mask
-    sets: Mask
+    n_sets: int
 
 
 def proves_overlap(sample: Sample, optimum: Optimum) -> bool:
@@ -42,7 +45,7 @@ def proves_overlap(sample: Sample, optimum: Optimum) -> bool:
         return False
     step = np.zeros(len(free))
     step[free] = cov @ optimum.score[free]
-    n_pairs = sum(block.x[0].size for block in sample.blocks)
+    n_pairs = sample.sum(lambda block: block.x[0].size)
     # No single difference exceeds the root of the sum of all their squares.
     if np.linalg.norm(sample.root @ step) * np.sqrt(n_pairs) < 0.01:
         return True
@@ -50,72 +53,126 @@ def proves_overlap(sample: Sample, optimum: Optimum) -> bool:
     return bool(max(shifts) < 0.1)
 
 
+def _unit_pairs(free: Mask, whiten: Floats, sample: Sample) -> Sample:
+    """Restate each block as pairs of length one, in whitened coordinates."""
+
+    def unit(block: Block) -> Block:
+        x = np.tensordot(-whiten.T, block.x[free], 1)
+        length = np.sqrt(np.einsum("kjn,kjn->jn", x, x))
+        return replace(block, x=x / np.where(length > 0, length, 1.0))
+
+    return replace(sample, blocks=list(sample.map(unit)), cohorts=[])
+
+
+def _rows(block: Block, directions: Floats) -> tuple[Floats, Any]:
+    """Return a block's pairs, and mark those that some direction makes positive."""
+    rows = block.x.reshape(len(block.x), -1).T
+    return rows, (rows @ directions.T > _TIE).any(axis=1)
+
+
+def _worst(rows: Floats, slack: Floats, most: int) -> tuple[Floats, Floats]:
+    at = np.argsort(slack, kind="stable")[:most]
+    return rows[at], slack[at]
+
+
+def _merged(parts: list[tuple[Floats, Floats]], most: int) -> tuple[Floats, Floats]:
+    rows, slack = map(np.concatenate, zip(*parts, strict=True))
+    return _worst(rows, slack, most)
+
+
+def _broken(
+    z: Floats, margin: float, directions: Floats, most: int, sample: Sample
+) -> tuple[Floats, Floats]:
+    """Return the pairs that fall furthest short of their floor, and by how much."""
+
+    def of(block: Block) -> tuple[Floats, Floats]:
+        rows, found = _rows(block, directions)
+        slack = rows @ z - margin * found
+        short = slack < -1e-10 * np.abs(z).max()
+        return _worst(rows[short], slack[short], most)
+
+    return _merged([(np.empty((0, len(z))), np.empty(0)), *sample.map(of)], most)
+
+
 class _Pairs:
-    """The pairs as unit vectors in whitened coordinates."""
+    """The pairs stay in their blocks; `held` has those that the programs have met.
+
+    A pair is separable if one of `directions` makes it positive.
+    """
 
     def __init__(self, sample: Sample, free: Mask) -> None:
-        root = np.linalg.qr(sample.root[:, free], mode="r")
+        root = upper_factor(sample.root[:, free])
         whiten = np.linalg.inv(root)
         # Maps a whitened direction to coefficients in units of their column's spread.
         self.to_params = whiten * sample.spread[free][:, None]
         self.k = len(root)
-        self.rows = np.concatenate(
-            [b.x[free].reshape(self.k, -1).T @ -whiten for b in sample.blocks]
-        )
-        self.sets = np.concatenate(
-            [np.tile(b.sets, b.x.shape[1]) for b in sample.blocks]
-        )
-        length = np.sqrt(np.einsum("ij,ij->i", self.rows, self.rows))
-        self.rows /= np.where(length > 0, length, 1.0)[:, None]
-        self.working = np.zeros(len(self.rows), dtype=bool)
-        self.working[:: max(1, len(self.rows) // (200 + 10 * self.k))] = True
+        self.sample = sample.transformed(partial(_unit_pairs, free, whiten))
+        self.directions = np.empty((0, self.k))
+        self.held: Any = np.empty((0, self.k))
 
     def solve(
-        self, cost: Floats, floor: Floats, bounds: list, extra: Floats | None = None
+        self, cost: Floats, margin: float, bounds: list, extra: Floats | None = None
     ) -> Floats | None:
-        """Minimise subject to rows @ z ≥ floor and extra @ (z, u) ≤ 0."""
+        """Minimise with pairs ≥ 0, separable ones ≥ margin, and extra @ (z, u) ≤ 0."""
+        most = 100 + 10 * self.k
         while True:
-            held = -self.rows[self.working]
-            matrix = np.pad(held, ((0, 0), (0, len(cost) - self.k)))
+            matrix = np.pad(-self.held, ((0, 0), (0, len(cost) - self.k)))
             if extra is not None:
                 matrix = np.vstack([matrix, extra])
-            limits = np.pad(-floor[self.working], (0, len(matrix) - len(held)))
+            floor = margin * (self.held @ self.directions.T > _TIE).any(axis=1)
+            limits = np.pad(-floor, (0, len(matrix) - len(floor)))
             found = optimize.linprog(
                 cost, matrix, limits, bounds=bounds, options=_SOLVER
             )
             if found.status != 0:
                 return None
             z = found.x[: self.k]
-            slack = self.rows @ z - floor
-            broken = np.flatnonzero(~self.working & (slack < -1e-10 * np.abs(z).max()))
-            if not len(broken):
+            parts = self.sample.each(partial(_broken, z, margin, self.directions, most))
+            new = _merged(parts, most)[0]
+            more = np.unique(np.vstack([self.held, new]), axis=0)
+            if len(more) == len(self.held):
                 return z
-            self.working[broken[np.argsort(slack[broken])[: 50 + 5 * self.k]]] = True
+            self.held = more
 
-    def separable(self) -> Mask:
-        """Mark every pair that some separating direction makes positive."""
-        found = np.zeros(len(self.rows), dtype=bool)
-        while not found.all():
-            cost = -(~found @ self.rows)
-            if not cost.any():
-                break
-            cost /= np.abs(cost).max()
-            z = self.solve(cost, np.zeros(len(found)), [(-1, 1)] * self.k)
-            if z is None or not (new := ~found & (self.rows @ z > _TIE)).any():
-                break
-            found |= new
-        return found
+    def _census(self) -> list[Any]:
+        """Sum and count the pairs not yet separable, and count the sets touched."""
+        directions = self.directions
 
-    def undetermined(self, separable: Mask) -> Mask:
+        def of(block: Block) -> tuple[Any, ...]:
+            rows, found = _rows(block, directions)
+            sets = found.reshape(block.x.shape[1:]).any(axis=0)
+            return ~found @ rows, (~found).sum(), sets.sum()
+
+        return self.sample.total(of)
+
+    def separate(self) -> tuple[int, int]:
+        """Find every separable pair; count the other pairs, and the sets touched."""
+        rest, left, n_sets = self._census()
+        while left and rest.any():
+            z = self.solve(-rest / np.abs(rest).max(), 0.0, [(-1, 1)] * self.k)
+            if z is None:
+                break
+            self.directions, before = np.vstack([self.directions, z]), left
+            rest, left, n_sets = self._census()
+            if left == before:
+                break
+        return int(left), int(n_sets)
+
+    def undetermined(self) -> Mask:
         """Mark the coefficients that the remaining pairs do not pin down."""
-        tied = self.rows[~separable]
-        root = triangular_root(np.array_split(tied, len(tied) // 20_000 + 1), self.k)
+        directions, k = self.directions, self.k
+
+        def tied(part: Sample) -> Floats:
+            pieces = (_rows(block, directions) for block in part.blocks)
+            return triangular_root((rows[~found] for rows, found in pieces), k)
+
+        root = triangular_root(self.sample.each(tied), k)
         _, values, vectors = np.linalg.svd(root)
         null = vectors[values <= max(values[-1], 1e-7 * values[0])]
         share = np.linalg.norm(self.to_params @ null.T, axis=1)
         return share > 1e-7 * np.linalg.norm(self.to_params, axis=1)
 
-    def causes(self, separable: Mask, candidates: Mask) -> Mask:
+    def causes(self, candidates: Mask) -> Mask:
         """Find terms that separate all those pairs, none of which can be spared."""
         eye = np.eye(self.k)
         extra = np.block([[self.to_params, -eye], [-self.to_params, -eye]])
@@ -123,7 +180,7 @@ class _Pairs:
 
         def sizes(allowed: Mask) -> Floats | None:
             bounds = [(None, None)] * self.k + [(0, None if a else 0) for a in allowed]
-            z = self.solve(cost, separable * 1e-3, bounds, extra)
+            z = self.solve(cost, 1e-3, bounds, extra)
             return None if z is None else np.abs(self.to_params @ z)
 
         size = sizes(candidates)
@@ -145,13 +202,13 @@ def find_separation(sample: Sample, free: Mask, explain: bool = True) -> Verdict
     if not free.any():
         return None
     pairs = _Pairs(sample, free)
-    separable = pairs.separable()
-    if not separable.any():
+    left, n_sets = pairs.separate()
+    if not n_sets:
         return None
     undetermined, causes = free.copy(), free.copy()
-    undetermined[free] = pairs.undetermined(separable)
+    undetermined[free] = pairs.undetermined()
     if explain:
-        causes[free] = pairs.causes(separable, undetermined[free])
-    sets = np.bincount(pairs.sets[separable], minlength=sample.n_sets) > 0
-    kind = "complete" if separable.all() else "quasi-complete"
-    return Verdict(kind, causes, undetermined, sets)
+        causes[free] = pairs.causes(undetermined[free])
+    return Verdict(
+        "quasi-complete" if left else "complete", causes, undetermined, n_sets
+    )

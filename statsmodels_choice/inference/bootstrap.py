@@ -2,15 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import joblib
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
 
 from .._messages import check_alpha, check_count, check_option, warn
-from .._random import generator
+from .._random import generator, streams
 from .._typing import Floats, Ints, Seed
-from ..estimation.sample import n_workers
+from ..estimation import jobs
 from ..estimation.task import Search
 from ..exceptions import InferenceWarning
 
@@ -98,28 +96,24 @@ def bootstrap(
             "the notes in its summary."
         )
     model, units = res.model, _units(res, unit)
-    data = model._data
+    data, held, start, nobs = model._data, res._record.held, res.params, res.nobs
+    sampling = data.weights
     freq = np.ones(len(data.sets)) if data.freq is None else data.freq
 
     def replicate(rng: np.random.Generator) -> Floats:
         if units is None:
-            counts = rng.multinomial(res.nobs, freq / res.nobs).astype(float)
+            counts = rng.multinomial(nobs, freq / nobs).astype(float)
         else:
             n = int(units.max()) + 1
             counts = freq * np.bincount(rng.integers(n, size=n), minlength=n)[units]
-        weights = counts if data.weights is None else counts * data.weights
+        weights = counts if sampling is None else counts * sampling
         sample = model._sample.reweighted(weights)
-        found = model._estimate(
-            sample, res._record.held, res.params, Search(explain=False)
-        )
-        return found.params if found.converged else np.full(len(res.params), np.nan)
+        found = model._estimate(sample, held, start, Search(explain=False))
+        return found.params if found.converged else np.full(len(start), np.nan)
 
-    root = np.random.SeedSequence(generator(seed).integers(2**63, size=2))
-    jobs = (
-        joblib.delayed(replicate)(np.random.default_rng(s)) for s in root.spawn(nrep)
+    rows = jobs.run(
+        replicate, streams(generator(seed), nrep), n_jobs, "Bootstrap", progress
     )
-    pool = joblib.Parallel(n_workers(n_jobs), prefer="threads", return_as="generator")
-    rows = list(tqdm(pool(jobs), "Bootstrap", nrep, disable=not progress))
     draws = pd.DataFrame(rows, columns=model.exog_names)
     out = BootstrapResults(draws.mean(), draws.std(), draws)
     if out.n_failed:

@@ -8,9 +8,8 @@ import pandas as pd
 
 from .._messages import check_count, check_option, listing, suggestion
 from .._typing import Floats
-from ..data.dataset import ChoiceData
+from ..data.dataset import Facts
 from ..data.sources import refuse_unknown
-from ..estimation.covariance import Sampling
 from ..estimation.optimizer import METHODS
 from ..estimation.task import Search
 from ..exceptions import ChoiceDataError
@@ -81,42 +80,37 @@ def read_search(
 
 
 def read_covariance(
-    data: ChoiceData,
+    facts: Facts,
     cov_type: str | None,
     cov_kwds: Mapping[str, Any] | None,
     allowed: tuple[str, ...],
-    panel_name: Any,
-) -> tuple[str, Sampling, str | None]:
-    """Return the covariance type, the sampling, and the name of the clusters."""
+) -> tuple[str, Any]:
+    """Return the covariance type, and any clusters that were named."""
     if cov_type is None:
-        cov_type = "nonrobust" if data.weights is None else "robust"
+        cov_type = "robust" if facts.weighted else "nonrobust"
     cov_type = {name.lower(): name for name in allowed}.get(
         str(cov_type).lower(), cov_type
     )
     check_option("cov_type", cov_type, allowed)
     refuse_unknown(cov_kwds or {}, ["groups"], "cov_kwds")
     groups = (cov_kwds or {}).get("groups")
-    if cov_type != "cluster":
-        if groups is not None:
-            raise ValueError(
-                f"cov_kwds gives clusters, but cov_type is {cov_type!r}. Pass "
-                "cov_type='cluster'."
-            )
-        return cov_type, Sampling(data.weights, data.freq), None
-    if groups is not None:
-        clusters = data.set_groups(groups, "cov_kwds['groups']")
-        name = groups if isinstance(groups, str) else getattr(groups, "name", None)
-    elif data.panel is not None:
-        clusters, name = data.panel, panel_name
-    else:
+    if cov_type != "cluster" and groups is not None:
+        raise ValueError(
+            f"cov_kwds gives clusters, but cov_type is {cov_type!r}. Pass "
+            "cov_type='cluster'."
+        )
+    return cov_type, groups
+
+
+def check_clusters(n_clusters: int | None) -> None:
+    """Refuse a clustered covariance with fewer than two clusters."""
+    if n_clusters is None:
         raise ChoiceDataError(
             "cov_type='cluster' needs clusters. Build the model with panel=, or pass "
             "cov_kwds={'groups': column}."
         )
-    if clusters.max() < 1:
+    if n_clusters < 2:
         raise ChoiceDataError(
             "All choice sets are in a single cluster, so a clustered covariance does "
             "not exist. Choose other clusters, or cov_type='robust'."
         )
-    sampling = Sampling(data.weights, data.freq, clusters)
-    return cov_type, sampling, None if name is None else str(name)

@@ -16,11 +16,14 @@ from ..data.blocks import Block, make_blocks
 from ..data.dataset import ChoiceData, Facts, Spec
 from ..data.identification import check_identified
 from ..data.namespace import capture
+from ..data.partitioned import Partitioned, read_partitioned
 from ..data.prepare import Options
+from ..data.shuffle import is_dask
+from ..estimation.partitioned import IN_MEMORY
 from ..estimation.sample import Sample
 from ..inference.nesting import LINEAR, Curve, Spread
 from ..kernels import logit
-from . import storage
+from . import partitioned, storage
 from .arguments import parameter_vector
 
 M = TypeVar("M", bound="ChoiceModel")
@@ -29,19 +32,23 @@ M = TypeVar("M", bound="ChoiceModel")
 class ChoiceModel(GenericLikelihoodModel):
     """The base of all models of a choice among alternatives.
 
-    A model supplies `_utilities`, `_objective` and `_set_scores`; options of its
+    A model supplies `_utilities`, `_objective` and `_own_scores`; options of its
     own are the keywords of `_configure`.
     """
 
     _predictions: ClassVar[tuple[str, ...]] = ("prob", "utility")
     _classes: list[str] | None = None
     _shares_tastes = False
+    _takes_dask = False
 
     def __init_subclass__(cls) -> None:
         storage.register(cls)
 
     def __init__(self, endog: Any, exog: Any = None, **kwargs: Any) -> None:
         keywords, options, own = self._sort_keywords(kwargs)
+        if isinstance(endog, Partitioned):
+            self._assemble(endog.spec, endog, endog.facts, own)
+            return
         if not isinstance(endog, sources.Source):
             endog = sources.read_arrays(
                 endog, exog, keywords, options, self._traits(own)
@@ -70,7 +77,8 @@ class ChoiceModel(GenericLikelihoodModel):
             coefficient for every alternative but the base. The third has a
             coefficient for every alternative.
         data : DataFrame
-            A row per alternative per choice set, in any order.
+            A row per alternative per choice set, in any order. The likelihood models
+            also take a Dask DataFrame, with keywords that name its columns.
         subset : array_like, optional
             A boolean mask, or labels of the index: the rows to use.
         eval_env : int, dict or patsy.EvalEnvironment, optional
@@ -113,6 +121,9 @@ class ChoiceModel(GenericLikelihoodModel):
         """
         keywords, options, own = cls._sort_keywords({**kwargs, "subset": subset})
         namespace = capture(eval_env, depth=1)
+        if cls._takes_dask and is_dask(data):
+            given = keywords, options, cls._traits(own), cls._adjust
+            return cls(read_partitioned(formula, data, namespace, *given), **own)
         source = sources.read_formula(
             formula, data, namespace, keywords, options, traits=cls._traits(own)
         )
@@ -132,8 +143,9 @@ class ChoiceModel(GenericLikelihoodModel):
         """Return the formula or array of respondents' traits, if the model has one."""
         return None
 
-    def _adjust(self, data: ChoiceData) -> ChoiceData:
-        """Change the data as the model requires, once."""
+    @classmethod
+    def _adjust(cls, data: ChoiceData, mean_weight: float | None = None) -> ChoiceData:
+        """Change the data as the model needs, once; a part gets the whole's mean."""
         return data
 
     def _configure(self) -> None:
@@ -152,12 +164,15 @@ class ChoiceModel(GenericLikelihoodModel):
         return self._lay_out(data)
 
     def _assemble(
-        self, spec: Spec, data: ChoiceData | None, facts: Facts, own: dict[str, Any]
+        self, spec: Spec, data: Any, facts: Facts, own: dict[str, Any]
     ) -> None:
         self._spec, self._facts, self._own = spec, facts, dict(own)
         self._names = spec.design.names
         self._configure(**self._own)
-        self._attach(data)
+        self._partitioned, self._remote = None, None
+        if isinstance(data, Partitioned):
+            self._partitioned, self._remote = data, partitioned.lay_out(self, data)
+        self._attach(None if self._partitioned else data)
 
     def _attach(self, data: ChoiceData | None) -> None:
         """Build the blocks, and give statsmodels plain labelled arrays."""
@@ -192,6 +207,8 @@ class ChoiceModel(GenericLikelihoodModel):
         self.df_resid = self.nobs - self.df_model
 
     def _require_data(self) -> tuple[ChoiceData, Sample]:
+        if self._partitioned:
+            raise NotImplementedError(IN_MEMORY)
         if self._held is None:
             raise ValueError(
                 "This needs the estimation data, which remove_data has removed. Fit "
@@ -205,7 +222,7 @@ class ChoiceModel(GenericLikelihoodModel):
 
     @property
     def _sample(self) -> Sample:
-        return self._require_data()[1]
+        return self._remote or self._require_data()[1]
 
     def _without_data(self: M) -> M:
         bare = object.__new__(type(self))
@@ -214,9 +231,9 @@ class ChoiceModel(GenericLikelihoodModel):
 
     def _variant(self: M, chosen: Any = None, **options: Any) -> M:
         """Return this model with other choices, or other options."""
-        data, facts = self._data, self._facts
+        data, facts = self._partitioned or self._data, self._facts
         if chosen is not None:
-            data = replace(data, chosen=chosen)
+            data = replace(self._data, chosen=chosen)
             facts = Facts.of(data, self._spec.design)
         other = object.__new__(type(self))
         other._assemble(self._spec, data, facts, self._own | options)
@@ -250,13 +267,24 @@ class ChoiceModel(GenericLikelihoodModel):
         """Return what is maximised, and its first `order` derivatives."""
         raise NotImplementedError
 
-    def _set_scores(self, sample: Sample, params: Floats) -> Floats:
-        """Return each set's score, without weights."""
+    def _own_scores(self, sample: Sample, params: Floats) -> Floats:
+        """Return each set's score, without weights or a penalty."""
         raise NotImplementedError
 
-    def _set_loglikes(self, sample: Sample, params: Floats) -> Floats:
-        """Return each set's part of the objective, without weights."""
+    def _own_loglikes(self, sample: Sample, params: Floats) -> Floats:
+        """Return each set's log-likelihood, without weights or a penalty."""
         return sample.per_set(lambda b: logit.softmax(self._utilities(b, params))[0])
+
+    def _penalty_share(self, sample: Sample, params: Floats, order: int) -> Any:
+        """Return one set's part of any penalty, or of its gradient."""
+        return 0.0
+
+    def _set_scores(self, sample: Sample, params: Floats) -> Floats:
+        return self._own_scores(sample, params) + self._penalty_share(sample, params, 1)
+
+    def _set_loglikes(self, sample: Sample, params: Floats) -> Floats:
+        share = self._penalty_share(sample, params, 0)
+        return self._own_loglikes(sample, params) + share
 
     def _vector(self, params: Any) -> Floats:
         return parameter_vector(params, self._names, "params")
@@ -397,6 +425,8 @@ class ChoiceModel(GenericLikelihoodModel):
         self, params: Floats, data: Any, which: str, keywords: dict[str, Any]
     ) -> Any:
         check_option("which", which, self._predictions)
+        if is_dask(data) or (data is None and self._partitioned and not keywords):
+            return partitioned.predict(self, params, data, which, keywords)
         read, sample = self._read(data, keywords)
         values = self._row_values(read, sample, params, which)
         others = read.settled if which in ("prob", "by_class") else np.nan

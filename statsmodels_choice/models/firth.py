@@ -85,10 +85,13 @@ class ConditionalLogitFirth(ConditionalLogit):
                 f"limited to {MAX_TERMS}. Remove terms, or use ConditionalLogit."
             )
 
-    def _adjust(self, data: ChoiceData) -> ChoiceData:
+    @classmethod
+    def _adjust(cls, data: ChoiceData, mean_weight: float | None = None) -> ChoiceData:
         if data.weights is None:
             return data
-        weights = data.weights / np.average(data.weights, weights=data.freq)
+        weights = data.weights / (
+            mean_weight or np.average(data.weights, weights=data.freq)
+        )
         note = "Sampling weights were rescaled to a mean of one."
         return replace(data, weights=weights, notes=[*data.notes, note])
 
@@ -124,14 +127,6 @@ class ConditionalLogitFirth(ConditionalLogit):
     def _penalty_share(self, sample: Sample, params: Floats, order: int) -> Any:
         information = -logit_objective(sample, params, 2)[2]
         return jeffreys_penalty(sample, params, information, order)[order] / self.nobs
-
-    def _set_loglikes(self, sample: Sample, params: Floats) -> Floats:
-        share = self._penalty_share(sample, params, 0)
-        return super()._set_loglikes(sample, params) + share
-
-    def _set_scores(self, sample: Sample, params: Floats) -> Floats:
-        share = self._penalty_share(sample, params, 1)
-        return super()._set_scores(sample, params) + share
 
     def _solve(self, task: Task) -> Estimate:
         if task.started and not task.search.explain:

@@ -14,14 +14,16 @@ from statsmodels.tools.sm_exceptions import (
 
 from .._messages import listing, warn
 from .._typing import Floats, Mask
+from ..data.dataset import ChoiceData
 from ..estimation import covariance
 from ..estimation.covariance import Sampling
 from ..estimation.linalg import decorrelating_basis, generalized_inverse, inverse
 from ..estimation.optimizer import Problem
-from ..estimation.sample import Sample, n_workers
+from ..estimation.sample import Sample
 from ..estimation.task import Estimate, Note, Search, Task
+from ..estimation.threads import n_workers
 from ..exceptions import InferenceWarning
-from . import arguments
+from . import arguments, partitioned
 from .base import ChoiceModel
 from .record import Record
 from .results import ChoiceResults, ChoiceResultsWrapper
@@ -32,6 +34,7 @@ class LikelihoodChoiceModel(ChoiceModel):
 
     results_class: ClassVar[type[ChoiceResults]] = ChoiceResults
     _cov_types: ClassVar[Mapping[str, str]] = covariance.DESCRIPTIONS
+    _takes_dask = True
 
     def fit(
         self,
@@ -71,8 +74,8 @@ class LikelihoodChoiceModel(ChoiceModel):
             Parameters to hold at values. They have a standard error of zero and do
             not count in the degrees of freedom.
         n_jobs : int, optional
-            Threads for the sums over the data; -1 for all cores. The default is
-            one. Results do not depend on it.
+            Threads for the sums over the data; -1 for all cores. The default uses
+            up to eight where that pays. Results do not depend on it.
 
         Returns
         -------
@@ -91,14 +94,17 @@ class LikelihoodChoiceModel(ChoiceModel):
         fixed: Mapping[str, float] | None,
         n_jobs: int | None,
     ) -> ChoiceResultsWrapper:
-        cov_type, sampling, cluster_name = arguments.read_covariance(
-            self._data,
-            cov_type,
-            cov_kwds,
-            tuple(self._cov_types),
-            self._spec.keywords.get("panel"),
+        cov_type, groups = arguments.read_covariance(
+            self._facts, cov_type, cov_kwds, tuple(self._cov_types)
         )
-        names, start, units = self._names, None, self._by_contribution(sampling)
+        sampling, units = self._sampling(cov_type == "cluster", groups)
+        cluster_name = None
+        if cov_type == "cluster":
+            arguments.check_clusters(sampling.n_clusters)
+            name = self._spec.keywords.get("panel") if groups is None else groups
+            name = name if np.isscalar(name) else getattr(name, "name", None)
+            cluster_name = None if name is None else str(name)
+        names, start = self._names, None
         held = arguments.named_values({} if fixed is None else fixed, names, "fixed")
         arguments.check_bounds(held, self._bounds(), names, "fixed")
         if start_params is not None:
@@ -148,6 +154,18 @@ class LikelihoodChoiceModel(ChoiceModel):
         )
         return ChoiceResultsWrapper(self.results_class(self, record))
 
+    def _sampling(self, clustered: bool, groups: Any) -> tuple[Sampling, Sampling]:
+        """Describe how the sets were sampled, and how the likelihood's units were."""
+        if self._partitioned:
+            found = partitioned.sampling(self, clustered, groups)
+            return found, found
+        data = self._data
+        clusters = data.panel if clustered else None
+        if groups is not None:
+            clusters = data.set_groups(groups, "cov_kwds['groups']")
+        found = Sampling(data.weights, data.freq, clusters)
+        return found, self._by_contribution(data, found)
+
     def _origin(self) -> Floats:
         """Return the default start."""
         return np.zeros(len(self._names))
@@ -161,7 +179,7 @@ class LikelihoodChoiceModel(ChoiceModel):
         """Mark the design's columns that enter utility as column times coefficient."""
         return np.ones(len(self._spec.design.names), dtype=bool)
 
-    def _by_contribution(self, sampling: Sampling) -> Sampling:
+    def _by_contribution(self, data: ChoiceData, sampling: Sampling) -> Sampling:
         """Restate the sampling for the rows of `_set_scores`."""
         return sampling
 
@@ -212,10 +230,15 @@ class LikelihoodChoiceModel(ChoiceModel):
     ) -> Floats | None:
         if cov_type == "nonrobust" or bread is None:
             return bread
-        optimum = estimate.optimum
-        scores = self._set_scores(estimate.task.working, optimum.params)
-        meat = covariance.score_products(
-            cov_type, scores[:, optimum.interior], sampling
+        sample, params = estimate.task.working, estimate.optimum.params
+        share, inside = (
+            self._penalty_share(sample, params, 1),
+            estimate.optimum.interior,
+        )
+        meat = sampling.products(
+            cov_type,
+            sample,
+            lambda part: (self._own_scores(part, params) + share)[:, inside],
         )
         if cov_type != "opg":
             return bread @ meat @ bread
@@ -251,7 +274,7 @@ class LikelihoodChoiceModel(ChoiceModel):
                 "singular, and the errors are unreliable."
             )
             notes.append(Note(text, InferenceWarning))
-        if sampling.weights is not None and cov_type not in covariance.SANDWICHES:
+        if self._facts.weighted and cov_type not in covariance.SANDWICHES:
             text = (
                 f"cov_type={cov_type!r} treats the sampling weights as counts, so the "
                 "errors are not valid for a weighted sample. Use 'robust'."

@@ -65,7 +65,7 @@ class ConditionalLogit(LikelihoodChoiceModel):
     def _objective(self, sample: Sample, params: Floats, order: int) -> list[Any]:
         return logit_objective(sample, params, order)
 
-    def _set_scores(self, sample: Sample, params: Floats) -> Floats:
+    def _own_scores(self, sample: Sample, params: Floats) -> Floats:
         return sample.per_set(
             lambda b: logit.set_scores(
                 b.x, logit.softmax(self._utilities(b, params))[1]

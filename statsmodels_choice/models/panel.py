@@ -8,12 +8,17 @@ import pandas as pd
 from .._typing import Floats, Ints
 from ..data.blocks import make_cohorts, pooled_blocks
 from ..data.dataset import ChoiceData
-from ..data.identification import check_traits
+from ..data.identification import check_traits, triangular_root
 from ..effects.methods import is_conditional
 from ..estimation.covariance import Sampling
 from ..estimation.sample import Sample
 from ..exceptions import ChoiceDataError
 from .base import ChoiceModel
+
+
+def _trait_root(sample: Sample) -> Floats:
+    pieces = [cohort.traits.T for cohort in sample.cohorts]
+    return triangular_root(pieces, pieces[0].shape[1])
 
 
 def _is_name(value: Any) -> bool:
@@ -29,9 +34,12 @@ class PanelModel(ChoiceModel):
 
     def _attach(self, data: ChoiceData | None) -> None:
         super()._attach(data)
-        if data is not None and data.traits is not None:
-            names = self._spec.design.trait_names
-            self._trait_root = check_traits(data.traits, names)
+        names = self._spec.design.trait_names
+        if names and (data is not None or self._remote):
+            sample = self._sample
+            n = sample.sum(lambda cohort: len(cohort.people), cohorts=True)
+            roots = np.vstack(sample.each(_trait_root))
+            self._trait_root = check_traits(roots, names) * np.sqrt(len(roots) / n)
 
     @property
     def respondent_ids(self) -> pd.Index:
@@ -52,11 +60,11 @@ class PanelModel(ChoiceModel):
     def _weighted(self, values: Floats) -> Floats:
         return (values.T * self._respondent_weights(self._data)).T
 
-    def _by_contribution(self, sampling: Sampling) -> Sampling:
-        if self._data.panel is None:
+    def _by_contribution(self, data: ChoiceData, sampling: Sampling) -> Sampling:
+        if data.panel is None:
             return sampling
         people, (weights, clusters) = (
-            self._data.people,
+            data.people,
             (sampling.weights, sampling.clusters),
         )
         return Sampling(

@@ -285,7 +285,7 @@ class ChoiceResults(Effects, WaldTests, storage.Saved, GenericLikelihoodModelRes
         block, cov = np.ix_(known, known), self._record.model_cov.copy()
         scores = self.model._set_scores(self.model._sample, self.params)[:, known]
         sampling = self.model._by_contribution(
-            covariance.Sampling(data.weights, data.freq)
+            data, covariance.Sampling(data.weights, data.freq)
         )
         meat = covariance.score_products(cov_type, scores, sampling)
         found = inverse(meat) if cov_type == "opg" else cov[block] @ meat @ cov[block]

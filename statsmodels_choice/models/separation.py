@@ -47,7 +47,7 @@ class Separation:
             [names[i] for i in np.flatnonzero(marked)]
             for marked in (verdict.causes, verdict.undetermined)
         )
-        return cls(verdict.kind, terms, undetermined, int(verdict.sets.sum()))
+        return cls(verdict.kind, terms, undetermined, verdict.n_sets)
 
     def __bool__(self) -> bool:
         return self.kind != "none"

@@ -132,6 +132,8 @@ class Pathmox:
         *,
         n_permutations: int = 999,
         seed: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool = False,
     ) -> PathmoxTree:
         """Grow the tree.
 
@@ -148,7 +150,7 @@ class Pathmox:
         adjust : {"bonferroni", "permutation", None}, default "bonferroni"
             The correction for trying many variables and splits. None is the thesis's
             method, which splits too often and favours variables with many levels.
-        n_permutations, seed
+        n_permutations, seed, n_jobs, progress
             For ``"permutation"``.
 
         Returns
@@ -172,7 +174,9 @@ class Pathmox:
             )
         size = float(min_size * total if min_size < 1 else min_size)
         stream = int(generator(seed).integers(2**62))
-        settings = Settings(alpha, max_depth, size, adjust, n_permutations, stream)
+        settings = Settings(
+            alpha, max_depth, size, adjust, n_permutations, stream, n_jobs, progress
+        )
         units = np.arange(len(nodes.sizes))
         return PathmoxTree(
             self, settings, grow(nodes, self._variables, settings, units)

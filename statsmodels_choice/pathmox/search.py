@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._random import generator
+from .._random import generator, streams
 from .._typing import Floats, Ints, Mask
+from ..estimation import jobs
 from .scan import Moments, Scan
 from .significance import Test, adjust_for_cuts, adjust_for_subsets
 from .variables import Split, Variable
@@ -26,6 +27,8 @@ class Settings(NamedTuple):
     adjust: str | None
     n_permutations: int
     seed: int
+    n_jobs: int | None = None
+    progress: bool = False
 
 
 @dataclass
@@ -160,9 +163,18 @@ class NodeSearch:
                 out.append(_adjusted(scan, tests[0][1]) if tests else np.inf)
             return out
 
-        rng, (a, b, d) = generator(self.settings.seed), self.moments
-        orders = (rng.permutation(len(b)) for _ in range(self.settings.n_permutations))
-        best = np.array([min(screens(Moments(a[:, i], b[i], d[i]))) for i in orders])
+        (a, b, d), settings = self.moments, self.settings
+
+        def shuffled(rng: np.random.Generator) -> float:
+            i = rng.permutation(len(b))
+            return min(screens(Moments(a[:, i], b[i], d[i])))
+
+        draws = streams(generator(settings.seed), settings.n_permutations)
+        best = np.array(
+            jobs.run(
+                shuffled, draws, settings.n_jobs, "Permutations", settings.progress
+            )
+        )
         beaten = (best[:, None] <= np.array(screens(self.moments)) + 1e-9).sum(axis=0)
         return (1 + beaten) / (1 + len(best))
 

@@ -58,7 +58,8 @@ def _unpack_family(state: Any) -> Any:
 def pack(tree: Any) -> dict[str, Any]:
     """Return a tree as plain data."""
     fitter, kinds = tree._fitter, tree.model.kinds
-    state = {"format": FORMAT, "kinds": kinds, "settings": tree._settings._asdict()}
+    settings = tree._settings._replace(n_jobs=None, progress=False)
+    state = {"format": FORMAT, "kinds": kinds, "settings": settings._asdict()}
     if isinstance(fitter, ChoiceNodes):
         state["choice"] = pack_model(fitter.model, also=list(kinds))
     else:

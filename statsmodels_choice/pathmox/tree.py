@@ -10,6 +10,7 @@ from .._messages import check_alpha, check_count, check_option, listing
 from .._random import generator
 from .._typing import Seed
 from ..data import columns as col
+from ..estimation import jobs
 from ..inference.segments import segment_profiles
 from ..models import storage as files
 from ..models.tables import Summary
@@ -182,11 +183,18 @@ class PathmoxTree:
             ascending=False, kind="stable"
         )
 
-    def cross_validate(self, folds: int = 5, seed: Seed = 0) -> pd.DataFrame:
+    def cross_validate(
+        self,
+        folds: int = 5,
+        seed: Seed = 0,
+        *,
+        n_jobs: int | None = None,
+        progress: bool = False,
+    ) -> pd.DataFrame:
         """Regrow the tree without each fold; score it and the pooled model there.
 
         Rows or respondents are dealt to the folds whole, and ``min_size`` keeps its
-        share of the data.
+        share of the data. `n_jobs` folds run at once, and `progress` shows a bar.
 
         Returns
         -------
@@ -194,22 +202,25 @@ class PathmoxTree:
             By fold: the held-out deviance of the ``tree`` and of the ``pooled`` model
             (for choices, -2 log-likelihood), and ``n_leaves``.
         """
-        fitter, variables, rows = self._fitter, self.model._variables, []
+        fitter, variables = self._fitter, self.model._variables
         check_count(folds, "folds", 2, len(fitter.sizes))
         fold = generator(seed).permutation(len(fitter.sizes)) % folds
         settings = self._settings._replace(
-            min_size=self._settings.min_size * (1 - 1 / folds)
+            min_size=self._settings.min_size * (1 - 1 / folds), progress=False
         )
-        for i in range(folds):
+
+        def held_out(i: int) -> tuple[float, float, int]:
             test = np.flatnonzero(fold == i)
             tree = grow(fitter, variables, settings, np.flatnonzero(fold != i))
             place = descend(
-                tree, len(test), lambda s, at, test=test: divide(variables, s, test[at])
+                tree, len(test), lambda s, at: divide(variables, s, test[at])
             )
             loss = sum(
                 fitter.loss(test[place == k], tree[k]._fit) for k in np.unique(place)
             )
-            rows.append((loss, fitter.loss(test, tree[1]._fit), (len(tree) + 1) // 2))
+            return loss, fitter.loss(test, tree[1]._fit), (len(tree) + 1) // 2
+
+        rows = jobs.run(held_out, range(folds), n_jobs, "Folds", progress)
         return pd.DataFrame(rows, columns=["tree", "pooled", "n_leaves"]).rename_axis(
             "fold"
         )

@@ -7,10 +7,11 @@ import pandas as pd
 from scipy import stats
 
 from .._messages import check_count, listing
-from .._random import generator
+from .._random import generator, streams
 from .._typing import Seed
 from ..data import columns as col
 from ..data.namespace import capture
+from ..estimation import jobs
 from ..exceptions import ChoiceDataError
 from .model import glm_nodes
 from .report import test_table
@@ -52,6 +53,8 @@ def compare_segments(
     *,
     n_permutations: int = 999,
     seed: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool = False,
     eval_env: Any = None,
     **keywords: Any,
 ) -> SegmentComparison:
@@ -66,6 +69,9 @@ def compare_segments(
     n_permutations : int, default 999
         Shuffles of the labels, each with a refit of the global test.
     seed : int, Generator or None, default 0
+    n_jobs : int, optional
+        Shuffles to run at once. Results do not depend on it.
+    progress : bool, default False
 
     Returns
     -------
@@ -88,10 +94,13 @@ def compare_segments(
     units, left, rng = np.arange(len(codes)), codes == 0, generator(seed)
     pooled = nodes.fit(units)
     outcome = nodes.compare(units, pooled, left)
-    shuffled = [
-        nodes.compare(units, pooled, rng.permutation(left)).test.log_p
-        for _ in range(n_permutations)
-    ]
+    shuffled = jobs.run(
+        lambda own: nodes.compare(units, pooled, own.permutation(left)).test.log_p,
+        streams(rng, n_permutations),
+        n_jobs,
+        "Permutations",
+        progress,
+    )
     beaten = (np.array(shuffled) <= outcome.test.log_p + 1e-9).sum()
     tests = {
         "global": (outcome.test.statistic, np.exp(outcome.test.log_p)),

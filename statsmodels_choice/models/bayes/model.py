@@ -69,7 +69,8 @@ class HierarchicalBayesLogit(PopulationModel):
     def _traits(cls, own: dict[str, Any]) -> Any:
         return "1" if own.get("covariates") is None else own["covariates"]
 
-    def _adjust(self, data: ChoiceData) -> ChoiceData:
+    @classmethod
+    def _adjust(cls, data: ChoiceData, mean_weight: float | None = None) -> ChoiceData:
         if data.weights is not None or (data.panel is None and data.freq is not None):
             raise ChoiceDataError(
                 "A posterior has no place for sampling weights, or for counts of "
@@ -124,7 +125,7 @@ class HierarchicalBayesLogit(PopulationModel):
     def _objective(self, sample: Sample, params: Floats, order: int = 0) -> Any:
         raise NoLikelihoodError("a log-likelihood or its derivatives")
 
-    _set_loglikes = _set_scores = _objective
+    _own_loglikes = _own_scores = _objective
 
     def _packed(self, deltas: Floats, sigmas: Floats) -> Floats:
         """Turn draws (..., Z, K) and (..., K, K) into parameter vectors."""
@@ -252,10 +253,11 @@ class HierarchicalBayesLogit(PopulationModel):
         running = [started(rng) for rng in streams(generator(seed), chains)]
         # A bar needs the chains back now and then; the draws are the same either way.
         piece = max(n_iter // 20, 250) if progress else n_iter
+        cohorts = sample.cohorts
         with jobs.bar("Sweeps", n_iter * chains, progress) as bar:
             for _ in range(0, n_iter, piece):
                 running = jobs.run(
-                    lambda chain: chain.run(sample.cohorts, piece), running, n_jobs
+                    lambda chain: chain.run(cohorts, piece), running, n_jobs
                 )
                 bar.update(sum(chain.done for chain in running) - bar.n)
         return self.results_class(self, record(self, running, basis))

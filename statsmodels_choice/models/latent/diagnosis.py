@@ -2,14 +2,16 @@
 
 import itertools
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
 from ..._messages import listing
 from ..._typing import Floats, Mask
-from ...data.dataset import ChoiceData
+from ...data.blocks import Cohort
 from ...data.design import Design
+from ...estimation.sample import Sample
 from ...estimation.separation import find_separation
 from ...estimation.task import Estimate, Note
 from ...exceptions import InferenceWarning
@@ -20,18 +22,15 @@ _REMEDY = "Use fewer classes, or penalty='firth', which keeps the coefficients f
 
 
 def diagnose(
-    estimate: Estimate, layout: Layout, data: ChoiceData, design: Design
+    estimate: Estimate, layout: Layout, trait_root: Floats, design: Design
 ) -> Estimate:
     """Add notes on degenerate classes, and mark what has no finite estimate."""
     sample, free = estimate.task.sample, estimate.task.problem.free
     coefs, k = layout.coefs(estimate.params), layout.k
-    posterior = sample.per_respondent(lambda c: latent.expectation(coefs, c).posterior)
-    counts = (
-        posterior
-        if data.panel is not None or data.freq is None
-        else posterior * data.freq[:, None]
+    counts = sample.sum(
+        lambda c: latent.expectation(coefs, c).posterior @ c.weight, True
     )
-    empty, notes = counts.sum(axis=0) < 0.5, []
+    empty, notes = counts < 0.5 * sample.unit, []
     undetermined = np.zeros(len(free) + 1, dtype=bool)
     for s in np.flatnonzero(empty):
         text = f"Class {s + 1} is empty. Use fewer classes."
@@ -46,9 +45,7 @@ def diagnose(
     if not estimate.optimum.converged:
         for s in np.flatnonzero(~empty):
             # A class that runs away keeps only the respondents whom it predicts.
-            members = sample.reweighted(
-                (posterior[:, s] > 1e-6)[data.people.codes] * 1.0
-            )
+            members = sample.transformed(partial(_members, coefs, int(s)), keep=False)
             own = free[layout.index[s, :k]] & ~layout.shared
             if verdict := find_separation(members, own):
                 names = [design.names[j] for j in np.flatnonzero(verdict.causes)]
@@ -66,7 +63,7 @@ def diagnose(
             text = f"Every class is separated by {listing(names, 12)}. {_REMEDY}"
             notes.append(Note(text, PerfectSeparationWarning))
             undetermined[layout.index[0, :k][verdict.undetermined]] = True
-        lost = _runaway_membership(coefs, np.asarray(data.traits))
+        lost = _runaway_membership(coefs, sample, trait_root)
         lost &= free[layout.index[:-1, k:]]
         if lost.any() and not empty.any():
             names = [layout.names[i] for i in layout.index[:-1, k:][lost]]
@@ -86,15 +83,32 @@ def diagnose(
     )
 
 
-def _runaway_membership(coefs: Floats, traits: Floats) -> Mask:
+def _members(coefs: Floats, s: int, sample: Sample) -> Sample:
+    """Keep the sets of those who may belong to a class."""
+    inside = np.zeros(sample.n_sets)
+    for cohort in sample.cohorts:
+        posterior = latent.expectation(coefs, cohort).posterior[s]
+        for block, owner in zip(cohort.blocks, cohort.owners, strict=True):
+            inside[block.sets] = posterior[owner] > 1e-6
+    return sample.reweighted(inside)
+
+
+def _runaway_membership(coefs: Floats, sample: Sample, root: Floats) -> Mask:
     """Mark the membership coefficients in directions where the priors are 0 or 1."""
-    prior = np.exp(latent.log_priors(coefs, traits.T))
-    basis, root = np.linalg.qr(traits)
-    s, z = len(prior) - 1, traits.shape[1]
-    mixing = np.eye(s)[:, :, None] * prior[:s] - prior[:s, None] * prior[:s]
-    information = np.einsum("stn,na,nb->satb", mixing, basis, basis, optimize=True)
-    values, vectors = np.linalg.eigh(information.reshape(s * z, s * z))
-    back = np.linalg.inv(root)
-    back /= np.linalg.norm(back, axis=1, keepdims=True)
+    s, z, whiten = len(coefs) - 1, len(root), np.linalg.inv(root)
+
+    def sums(cohort: Cohort) -> tuple[Floats, int]:
+        prior, basis = (
+            np.exp(latent.log_priors(coefs, cohort.traits))[:s],
+            cohort.traits.T @ whiten,
+        )
+        mixing = np.eye(s)[:, :, None] * prior - prior[:, None] * prior
+        return np.einsum("stn,na,nb->satb", mixing, basis, basis, optimize=True), len(
+            basis
+        )
+
+    information, n = sample.total(sums, cohorts=True)
+    values, vectors = np.linalg.eigh(information.reshape(s * z, s * z) / n)
+    back = whiten / np.linalg.norm(whiten, axis=1, keepdims=True)
     flat = vectors[:, values < 1e-9]
     return np.linalg.norm(back @ flat.reshape(s, z, flat.shape[1]), axis=2) > 1e-4

@@ -32,6 +32,11 @@ from .search import N_STARTS, MixtureSearch, Plan, class_shares
 MAX_CLASSES = 50
 
 
+def _with_traits(basis: Floats, sample: Sample) -> Sample:
+    cohorts = [replace(c, traits=basis.T @ c.traits) for c in sample.cohorts]
+    return replace(sample, cohorts=cohorts)
+
+
 class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
     """A mixture of conditional logits, whose classes differ in their coefficients.
 
@@ -126,7 +131,7 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
     ) -> list[Any]:
         coefs, spread = self._layout.coefs(params), self._layout.spread
         out = sample.total(
-            lambda c: latent.derivatives(coefs, c, order, complete), sample.cohorts
+            lambda c: latent.derivatives(coefs, c, order, complete), cohorts=True
         )
         with np.errstate(all="ignore"):
             out[1:] = [
@@ -141,7 +146,7 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
     def _penalty_share(self, sample: Sample, params: Floats, order: int) -> Any:
         if not self.penalty:
             return 0.0
-        mass = sum(cohort.weight.sum() for cohort in sample.cohorts)
+        mass = sample.sum(lambda cohort: cohort.weight.sum(), cohorts=True)
         return mixture_penalty(sample, self._layout, params, order)[order] / mass
 
     def _states(self, sample: Sample, params: Floats, name: str) -> Floats:
@@ -155,15 +160,13 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
             lambda c: getattr(latent.expectation(coefs, c), name)
         )
 
-    def _set_loglikes(self, sample: Sample, params: Floats) -> Floats:
-        return self._states(sample, params, "loglike") + self._penalty_share(
-            sample, params, 0
-        )
+    def _own_loglikes(self, sample: Sample, params: Floats) -> Floats:
+        return self._states(sample, params, "loglike")
 
-    def _set_scores(self, sample: Sample, params: Floats) -> Floats:
+    def _own_scores(self, sample: Sample, params: Floats) -> Floats:
         coefs = self._layout.coefs(params)
         scores = sample.per_respondent(lambda c: latent.respondent_scores(coefs, c))
-        return scores @ self._layout.spread + self._penalty_share(sample, params, 1)
+        return scores @ self._layout.spread
 
     def _llf(self, estimate: Estimate) -> float:
         sample, coefs = (
@@ -171,7 +174,7 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
             self._layout.coefs(estimate.optimum.params),
         )
         return float(
-            sample.total(lambda c: latent.derivatives(coefs, c, 0), sample.cohorts)[0]
+            sample.total(lambda c: latent.derivatives(coefs, c, 0), cohorts=True)[0]
         )
 
     def _tastes(self) -> Ints:
@@ -242,9 +245,12 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
             directly.
         maxiter : int, optional
             The most iterations of each stage; 200 for Newton, 5,000 for EM alone.
-        disp, cov_type, cov_kwds, fixed, n_jobs
+        disp, cov_type, cov_kwds, fixed
             As in `ConditionalLogit.fit`. The sandwiches sum over respondents. If a
             fixed parameter belongs to a class, the classes keep their order.
+        n_jobs : int, optional
+            Starts to run at once or, for large data, threads as in
+            `ConditionalLogit.fit`. Results do not depend on it.
         n_starts : int, optional
             The number of random starts; 40 by default. All run briefly, and 30% (at
             least six) to the end; twice as many if under three reach the best.
@@ -263,7 +269,7 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
                 0 if start_params is not None else N_STARTS if self.n_classes > 1 else 1
             )
         check_count(n_starts, "n_starts", int(start_params is None))
-        search = search._replace(plan=Plan(n_starts, seed, progress))
+        search = search._replace(plan=Plan(n_starts, seed, progress, n_jobs=n_jobs))
         return self._fit(search, start_params, cov_type, cov_kwds, fixed, n_jobs)
 
     def _task(
@@ -281,8 +287,10 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
                 basis[np.ix_(at, at)] = turn
         turn = decorrelating_basis(root, np.ones(len(root), bool), movable[k:])
         if turn is not None:
-            cohorts = [replace(c, traits=turn.T @ c.traits) for c in working.cohorts]
-            working, root = replace(working, cohorts=cohorts), root @ turn
+            working, root = (
+                working.transformed(partial(_with_traits, turn)),
+                root @ turn,
+            )
             for at in index[:-1, k:]:
                 basis[np.ix_(at, at)] = turn
         sizes = np.tile(
@@ -307,7 +315,9 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
         best = task.highest(ends)
         history = next(run.history for run in runs if run.end is best)
         if layout.exchangeable(task.problem.free):
-            order = np.argsort(-class_shares(task, layout, best.params), kind="stable")
+            order = np.argsort(
+                -class_shares(task.working, layout, best.params), kind="stable"
+            )
             params = layout.params(layout.coefs(best.params)[order])
             params = np.where(task.problem.free, params, task.start)
             _, score, hessian = task.problem.objective(params, 2)
@@ -341,4 +351,4 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
         estimate = Estimate(task, best, notes, extras=extras)
         if not task.search.explain:
             return estimate
-        return diagnose(estimate, layout, self._data, self._spec.design)
+        return diagnose(estimate, layout, self._trait_root, self._spec.design)

@@ -1,5 +1,6 @@
 """A Firth-type penalty for a mixture: Jeffreys' prior of each of its logits."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,8 +32,13 @@ def mixture_penalty(
     n = len(params)
     logits = [(sample, positions) for positions in layout.index[:, : layout.k]]
     if others := len(layout.index) - 1:
-        blocks = [_membership_block(cohort, others) for cohort in sample.cohorts]
-        membership = Sample(blocks, 0, sample.root, workers=sample.workers)
+
+        def of_classes(part: Sample) -> Sample:
+            return replace(
+                part, blocks=[_membership_block(c, others) for c in part.cohorts]
+            )
+
+        membership = sample.transformed(of_classes, keep=False)
         logits.append((membership, layout.index[:-1, layout.k :].ravel()))
     out: list[Any] = [0.0, np.zeros(n), np.zeros((n, n))][: order + 1]
     for data, at in logits:

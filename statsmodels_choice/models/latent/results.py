@@ -8,13 +8,16 @@ from scipy import special
 
 from ..._typing import Floats
 from ...data import columns as col
+from ...data.blocks import Cohort
 from ...data.dataset import ChoiceData
 from ...data.formula import check_width
 from ...estimation.sample import Sample
+from ...kernels import latent
 from ...plots.latent import plot_history
 from ..panel import PanelPredictions
 from ..results import ChoiceResults
 from ..tables import number
+from .search import class_shares
 
 
 class LatentClassMNLResults(PanelPredictions, ChoiceResults):
@@ -41,23 +44,30 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
 
     def _class_statistics(self) -> dict[str, Any]:
         model = self.model
-        weight = model._respondent_weights(model._data)
+        sample, layout = model._sample, model._layout
 
         def shares(params: Floats) -> Floats:
-            return weight @ model._states(model._sample, params, "prior") / weight.sum()
+            return class_shares(sample, layout, params)
 
         cov, at = self._record.cov.copy(), np.unique(model._tastes())
         cov[at] = cov[:, at] = 0
         errors = np.full(model.n_classes, np.nan)
         if np.isfinite(cov).all():
             errors = self._delta_errors(shares, cov)
-        posterior = model._states(model._sample, self.params, "posterior")
-        doubt = float(weight @ special.entr(posterior).sum(axis=1))
+        coefs = layout.coefs(self.params)
+
+        def sums(cohort: Cohort) -> tuple[float, float]:
+            entropy = special.entr(latent.expectation(coefs, cohort).posterior).sum(
+                axis=0
+            )
+            return float(entropy @ cohort.weight), float(cohort.weight.sum())
+
+        doubt, mass = sample.total(sums, cohorts=True)
         return {
             "shares": shares(self.params),
             "share_errors": errors,
             "doubt": doubt,
-            "mass": float(weight.sum()),
+            "mass": mass,
         }
 
     @property

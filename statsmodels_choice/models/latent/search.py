@@ -6,11 +6,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from ..._random import generator
 from ..._typing import Floats, Seed
+from ...data.identification import triangular_root
+from ...estimation import jobs
 from ...estimation.optimizer import Optimum, maximize
+from ...estimation.sample import Sample
 from ...estimation.task import Task
 from ...kernels import latent
 from ..separation import logit_attempt
@@ -28,6 +30,7 @@ class Plan(NamedTuple):
     seed: Seed = 0
     progress: bool = False
     given: tuple[Floats, ...] = ()
+    n_jobs: int | None = None
 
 
 @dataclass
@@ -45,11 +48,29 @@ class Run:
         return self.history[-1][1]
 
 
-def _queue(runs: list[Run]) -> list[Run]:
+def _queue(runs: list[Run]) -> list[int]:
     """Alternate the leading runs with those drawn first: an early lead can mislead."""
     ranked = np.argsort([-run.brief for run in runs], kind="stable").tolist()
     mixed = itertools.chain(*zip(ranked, range(len(runs)), strict=True))
-    return [runs[i] for i in dict.fromkeys(mixed)]
+    return list(dict.fromkeys(mixed))
+
+
+def trait_moments(sample: Sample) -> tuple[Floats, Floats, Floats]:
+    """Return the traits' means and sds, and the coefficients that make a constant."""
+    n, total = sample.total(lambda c: (len(c.people), c.traits.sum(axis=1)), True)
+    centre, z = total / n, len(total)
+    squares = sample.sum(lambda c: ((c.traits.T - centre) ** 2).sum(axis=0), True)
+
+    def root(part: Sample) -> Floats:
+        pieces = (np.vstack([c.traits, np.ones(len(c.people))]).T for c in part.cohorts)
+        return triangular_root(pieces, z + 1)
+
+    both = np.vstack(sample.each(root))
+    return (
+        centre,
+        np.sqrt(squares / n),
+        np.linalg.lstsq(both[:, :z], both[:, z], rcond=None)[0],
+    )
 
 
 class MixtureSearch:
@@ -58,7 +79,7 @@ class MixtureSearch:
     def __init__(self, task: Task, layout: Layout, complete: Any) -> None:
         self.task, self.problem, self.layout = task, task.problem, layout
         self._complete = complete
-        self.mass = sum(cohort.weight.sum() for cohort in task.working.cohorts)
+        self.mass = task.working.sum(lambda cohort: cohort.weight.sum(), cohorts=True)
 
     def run(self) -> list[Run]:
         """Return every run; those that were pruned have no `end`."""
@@ -67,18 +88,23 @@ class MixtureSearch:
         given = [task.start] * task.started + given
         kept = min(plan.n_starts, max(6, -(-plan.n_starts * 3 // 10)))
         total = 2 * len(given) + plan.n_starts + kept
-        with tqdm(desc="Starts", total=total, disable=not plan.progress) as bar:
-            runs = []
-            for start in (*given, *self._starts(plan)):
-                runs.append(self._begin(np.where(self.problem.free, start, task.start)))
-                bar.update()
-            for i, run in enumerate([*runs[: len(given)], *_queue(runs[len(given) :])]):
-                # Go on past the quota only while the best optimum lacks support.
-                beyond = i - len(given) - kept
-                if beyond >= kept or (beyond >= 0 and self.support(runs) >= 3):
-                    break
-                self._finish(run)
-                bar.update(beyond < 0)
+        starts = [
+            np.where(self.problem.free, s, task.start)
+            for s in (*given, *self._starts(plan))
+        ]
+        n_jobs, n = task.working.job_count(plan.n_jobs), len(given)
+        with jobs.bar("Starts", total, plan.progress) as bar:
+            runs = jobs.run_on(bar, self._begin, starts, n_jobs)
+            queue = [*range(n), *(n + i for i in _queue(runs[n:]))]
+            first = [runs[i] for i in queue[: n + kept]]
+            for i, run in zip(
+                queue, jobs.run_on(bar, self._finish, first, n_jobs), strict=False
+            ):
+                runs[i] = run
+            # Go on past the quota only while the best optimum lacks support.
+            for i in queue[n + kept : n + 2 * kept]:
+                if self.support(runs) < 3:
+                    self._finish(runs[i])
         return runs
 
     def support(self, runs: list[Run]) -> int:
@@ -94,9 +120,7 @@ class MixtureSearch:
         rng, k = generator(plan.seed), layout.k
         pooled = logit_attempt(sample, np.zeros(k), np.ones(k, dtype=bool))
         beta = pooled.params / (1 if pooled.converged else 4)
-        traits = np.hstack([cohort.traits for cohort in sample.cohorts])
-        centre, spread = traits.mean(axis=1), traits.std(axis=1)
-        constant = np.linalg.lstsq(traits.T, np.ones(traits.shape[1]), rcond=None)[0]
+        centre, spread, constant = trait_moments(sample)
         n_classes, whiten = len(layout.index), np.linalg.inv(sample.root)
         for i in range(plan.n_starts):
             noise = rng.normal(size=(n_classes, k))
@@ -106,7 +130,7 @@ class MixtureSearch:
                 betas = beta + noise / sample.spread * rng.uniform(0.3, 1)
             else:
                 betas = beta * np.exp(rng.normal(0, 0.7, (n_classes, 1)) + 0.3 * noise)
-            slopes = rng.normal(size=(n_classes, len(traits))) * (i % 2)
+            slopes = rng.normal(size=(n_classes, len(centre))) * (i % 2)
             slopes /= np.where(spread > 1e-12 * np.abs(centre), spread, np.inf)
             slopes -= np.outer(slopes @ centre, constant)
             yield layout.params(np.hstack([betas, slopes]))
@@ -159,7 +183,7 @@ class MixtureSearch:
         run.params = run.end.params
         run.history += [(method, value) for value in run.end.path]
 
-    def _finish(self, run: Run) -> None:
+    def _finish(self, run: Run) -> Run:
         method, maxiter, *_ = self.task.search
         if method == "em":
             self._em_to_the_end(run, 5_000 if maxiter is None else maxiter)
@@ -168,6 +192,7 @@ class MixtureSearch:
             self._climb(run, "newton" if method == "hybrid" else method, maxiter)
         assert run.end is not None
         run.end = replace(run.end, iterations=len(run.history) - 1)
+        return run
 
     def _em_to_the_end(self, run: Run, maxiter: int) -> None:
         """Run EM, leaping along its last steps when that helps (SQUAREM)."""
@@ -192,11 +217,10 @@ class MixtureSearch:
                 reach = max(4.0, 2 * size if better else size / 4)
 
 
-def class_shares(task: Task, layout: Layout, params: Floats) -> Floats:
-    """Return the weighted mean prior of each class, at working parameters."""
-    coefs, sample = layout.coefs(params), task.working
-    (total,) = sample.total(
-        lambda c: (np.exp(latent.log_priors(coefs, c.traits)) @ c.weight,),
-        sample.cohorts,
+def class_shares(sample: Sample, layout: Layout, params: Floats) -> Floats:
+    """Return the weighted mean prior of each class."""
+    coefs = layout.coefs(params)
+    total = sample.sum(
+        lambda c: np.exp(latent.log_priors(coefs, c.traits)) @ c.weight, True
     )
     return total / total.sum()

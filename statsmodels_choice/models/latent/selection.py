@@ -1,6 +1,7 @@
 """Choose the number of classes."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,14 +9,15 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from ..._messages import check_count, check_option, warning_context
-from ..._random import generator
+from ..._random import generator, streams
 from ..._typing import Floats, Seed
+from ...estimation import jobs
 from ...estimation.task import Search
 from ...inference.lrtest import caveats, check_same_data, statistic
 from ...plots.latent import plot_selection
 from ..simulate import draw
 from .model import MAX_CLASSES, LatentClassMNL
-from .search import N_STARTS, Plan
+from .search import N_STARTS, Plan, trait_moments
 
 _CRITERIA = ("aic", "bic", "caic", "icl")
 
@@ -29,8 +31,7 @@ def _splits(
     """Divide each class of a fit in turn; the last start has the fit's likelihood."""
     coefs, k = small._layout.coefs(params), small._layout.k
     n, extra = len(coefs), large.n_classes - len(coefs)
-    traits = np.asarray(small._data.traits)
-    constant = np.linalg.lstsq(traits, np.ones(len(traits)), rcond=None)[0]
+    constant = trait_moments(small._sample)[2]
     whiten, starts = np.linalg.inv(small._sample.root), []
     for s, size in [*((s, 1.0) for s in range(n)), (0, 0.0)]:
         rows = np.append(np.arange(n), [s] * extra)
@@ -52,6 +53,24 @@ def _search(model: LatentClassMNL, sample: Any, plan: Plan) -> Any:
 
 def _starts(model: LatentClassMNL, n_starts: int) -> int:
     return n_starts if model.n_classes > 1 else 1
+
+
+def _replicate(
+    small: LatentClassMNL,
+    n_classes: int,
+    params: Floats,
+    n_starts: int,
+    rng: np.random.Generator,
+) -> float:
+    """Draw choices from the smaller model, and fit both to them."""
+    data = small._data
+    chosen = draw(small._log_chances(data, small._sample, params, rng), data.sets, rng)
+    a, b = (small._variant(chosen, n_classes=n) for n in (small.n_classes, n_classes))
+    null = _search(a, a._sample, Plan(_starts(a, n_starts), rng, given=(params,)))
+    other = _search(
+        b, b._sample, Plan(n_starts, rng, given=_splits(a, null.params, b, rng))
+    )
+    return statistic(a._llf(null), b._llf(other))
 
 
 class ClassCountTest(NamedTuple):
@@ -76,6 +95,7 @@ def class_count_test(
     n_starts: int | None = None,
     seed: Seed = 0,
     progress: bool = False,
+    n_jobs: int | None = None,
 ) -> ClassCountTest:
     """Test a number of classes against a larger one, by parametric bootstrap.
 
@@ -92,6 +112,8 @@ def class_count_test(
         is as many as `full` had: a weaker search would make the test reject too often.
     seed : int, Generator or None, default 0
     progress : bool, default False
+    n_jobs : int, optional
+        Replicates to run at once. Results do not depend on it.
 
     Returns
     -------
@@ -122,22 +144,11 @@ def class_count_test(
             "The test takes neither fixed parameters nor frequency weights. Free the "
             "parameters, or repeat the sets."
         )
-    rng, params, data = (
-        generator(seed),
-        np.asarray(restricted.params),
-        small._data,
+    job = partial(
+        _replicate, small, large.n_classes, np.asarray(restricted.params), n_starts
     )
-    replicates = np.empty(nrep)
-    for i in tqdm(range(nrep), "Bootstrap", disable=not progress):
-        chosen = draw(
-            small._log_chances(data, small._sample, params, rng), data.sets, rng
-        )
-        a, b = (small._variant(chosen, n_classes=m.n_classes) for m in (small, large))
-        null = _search(a, a._sample, Plan(_starts(a, n_starts), rng, given=(params,)))
-        other = _search(
-            b, b._sample, Plan(n_starts, rng, given=_splits(a, null.params, b, rng))
-        )
-        replicates[i] = statistic(a._llf(null), b._llf(other))
+    draws = streams(generator(seed), nrep)
+    replicates = np.array(jobs.run(job, draws, n_jobs, "Bootstrap", progress))
     value = statistic(restricted.llf, full.llf)
     return ClassCountTest(
         value, float(1 + (replicates >= value).sum()) / (nrep + 1), replicates
@@ -193,6 +204,7 @@ def select_classes(
     cov_kwds: Mapping[str, Any] | None = None,
     seed: Seed = 0,
     progress: bool = False,
+    n_jobs: int | None = None,
 ) -> ClassSelection:
     """Fit a latent class model with several numbers of classes, and compare them.
 
@@ -210,7 +222,7 @@ def select_classes(
     nrep : int, optional
         Replicates for `class_count_test` of each row against the one before. It
         adds ``pvalue``.
-    n_starts, cov_type, cov_kwds, seed, progress
+    n_starts, cov_type, cov_kwds, seed, progress, n_jobs
         As in `LatentClassMNL.fit`. Folds use a quarter of the starts.
 
     Returns
@@ -242,10 +254,11 @@ def select_classes(
             else _splits(last.model, last.params.to_numpy(), variant, rng)
         )
         search = Search(
-            "hybrid", plan=Plan(_starts(variant, n_starts), rng, given=given)
+            "hybrid",
+            plan=Plan(_starts(variant, n_starts), rng, given=given, n_jobs=n_jobs),
         )
         with warning_context(f"With {n} classes: "):
-            res = fits[n] = variant._fit(search, None, cov_type, cov_kwds, None, None)
+            res = fits[n] = variant._fit(search, None, cov_type, cov_kwds, None, n_jobs)
         row = {
             name: getattr(res, name)
             for name in ("df_model", "llf", *_CRITERIA, "entropy")
@@ -256,10 +269,14 @@ def select_classes(
             "converged": res.converged,
         }
         if folds is not None:
-            row["cv_llf"] = _held_out(variant, folds, max(n_starts // 4, 1), rng)
+            row["cv_llf"] = _held_out(
+                variant, folds, max(n_starts // 4, 1), rng, n_jobs
+            )
         if nrep is not None:
             row["pvalue"] = (
-                class_count_test(last, res, nrep, n_starts=n_starts, seed=rng).pvalue
+                class_count_test(
+                    last, res, nrep, n_starts=n_starts, seed=rng, n_jobs=n_jobs
+                ).pvalue
                 if last
                 else np.nan
             )
@@ -278,14 +295,21 @@ def _folds(model: LatentClassMNL, cv: int, rng: np.random.Generator) -> Floats:
 
 
 def _held_out(
-    model: LatentClassMNL, folds: Floats, n_starts: int, rng: np.random.Generator
+    model: LatentClassMNL,
+    folds: Floats,
+    n_starts: int,
+    rng: np.random.Generator,
+    n_jobs: int | None,
 ) -> float:
-    data, total = model._data, 0.0
-    weights = 1.0 if data.total_weights is None else data.total_weights
-    for fold in folds:
+    def score(job: tuple[Floats, np.random.Generator]) -> float:
+        data, (fold, own) = model._data, job
+        weights = 1.0 if data.total_weights is None else data.total_weights
         sample = model._sample.reweighted(weights * (1 - fold)[data.people.codes])
-        found = _search(model, sample, Plan(_starts(model, n_starts), rng))
-        total += fold @ model._weighted(
-            model._states(model._sample, found.params, "loglike")
+        found = _search(model, sample, Plan(_starts(model, n_starts), own))
+        return float(
+            fold @ model._weighted(model._own_loglikes(model._sample, found.params))
         )
-    return float(total)
+
+    return sum(
+        jobs.run(score, list(zip(folds, streams(rng, len(folds)), strict=True)), n_jobs)
+    )

@@ -10,6 +10,7 @@ import numpy as np
 from ..._messages import check_count, check_option
 from ..._random import generator
 from ..._typing import Floats, Mask, Seed
+from ...data.blocks import Cohort
 from ...data.dataset import ChoiceData
 from ...estimation.covariance import Sampling
 from ...estimation.sample import Sample
@@ -18,6 +19,7 @@ from ...exceptions import ChoiceDataError
 from ...inference.nesting import Spread
 from ...kernels import draws as qmc
 from ...kernels import mixed
+from ...kernels.individual import runs_of
 from .. import arguments
 from ..fitting import LikelihoodChoiceModel
 from ..results import ChoiceResultsWrapper
@@ -114,8 +116,17 @@ class MixedLogit(PopulationModel, LikelihoodChoiceModel):
         return self._variant(_draws=tuple(draws))
 
     def _longest_panel(self) -> tuple[int, int]:
-        people, sizes = self._data.people, self._data.sets.sizes
-        return int(np.bincount(people.codes, sizes).max()), int(people.sizes.max())
+        def longest(cohort: Cohort) -> Floats:
+            sizes = np.zeros((2, len(cohort.people)))
+            for run in runs_of(cohort):
+                sizes[:, run.who] += np.outer([len(run.block.rows), 1], run.counts)
+            return sizes.max(axis=1)
+
+        found = self._sample.each(
+            lambda part: np.max([*part.map(longest, True)], axis=0)
+        )
+        rows, sets = np.max(found, axis=0)
+        return int(rows), int(sets)
 
     def _bounds(self) -> tuple[Floats, Floats]:
         lower, upper = super()._bounds()
@@ -132,7 +143,7 @@ class MixedLogit(PopulationModel, LikelihoodChoiceModel):
         self, sample: Sample, params: Floats, order: int, draws: Any = None
     ) -> list[Any]:
         return sample.total(
-            self._kernel(mixed.derivatives, params, order, draws), sample.cohorts
+            self._kernel(mixed.derivatives, params, order, draws), cohorts=True
         )
 
     def _kernel(self, function: Any, params: Floats, order: int, draws: Any) -> Any:
@@ -140,16 +151,14 @@ class MixedLogit(PopulationModel, LikelihoodChoiceModel):
         shapes = self._layout.shapes
         return lambda c: function(params, mixing, draws.of(c.people, shapes), c, order)
 
-    def _contributions(
-        self, sample: Sample, params: Floats, order: int, draws: Any = None
-    ) -> Floats:
-        kernel = self._kernel(mixed.contributions, params, order, draws)
+    def _contributions(self, sample: Sample, params: Floats, order: int) -> Floats:
+        kernel = self._kernel(mixed.contributions, params, order, None)
         return sample.per_respondent(lambda cohort: kernel(cohort)[order])
 
-    def _set_loglikes(self, sample: Sample, params: Floats) -> Floats:
+    def _own_loglikes(self, sample: Sample, params: Floats) -> Floats:
         return self._contributions(sample, params, 0)
 
-    def _set_scores(self, sample: Sample, params: Floats) -> Floats:
+    def _own_scores(self, sample: Sample, params: Floats) -> Floats:
         return self._contributions(sample, params, 1)
 
     def _spread(self, fixed: Mapping[str, float]) -> Spread:
@@ -211,7 +220,8 @@ class MixedLogit(PopulationModel, LikelihoodChoiceModel):
         start_params : array_like, Series or dict, optional
             The default is the logit's estimates, improved with a few of the draws.
         method, maxiter, disp, cov_type, cov_kwds, fixed, n_jobs
-            As in `ConditionalLogit.fit`. The sandwiches sum over respondents.
+            As in `ConditionalLogit.fit`. The sandwiches sum over respondents. On
+            small data, `n_jobs` is the number of starts to run at once.
         n_draws : int, default 500
             Draws per respondent, up to 65,536. The summary says how much noise they
             leave.
@@ -233,7 +243,7 @@ class MixedLogit(PopulationModel, LikelihoodChoiceModel):
         check_count(n_starts, "n_starts", 1)
         rng = generator(seed)
         model = self._with_draws(n_draws, draws, rng)
-        plan = plan._replace(plan=search.Plan(n_starts, rng, progress))
+        plan = plan._replace(plan=search.Plan(n_starts, rng, progress, n_jobs))
         return model._fit(plan, start_params, cov_type, cov_kwds, fixed, n_jobs)
 
     def _task(
@@ -253,8 +263,11 @@ class MixedLogit(PopulationModel, LikelihoodChoiceModel):
         if not task.search.explain:
             return estimate
         other = self._draws._replace(salt=self._draws.salt + 1)
-        at = task.working, estimate.optimum.params
-        scores = [self._contributions(*at, 1, draws) for draws in (self._draws, other)]
+        kernels = [
+            self._kernel(mixed.contributions, estimate.optimum.params, 1, draws)
+            for draws in (self._draws, other)
+        ]
+        scores = search.paired_scores(task.working, kernels)
         noise = search.noise(estimate, scores, self._bread(estimate))
         estimate = search.explained(estimate, self._layout, noise)
         estimate.notes.extend(

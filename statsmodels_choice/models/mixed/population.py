@@ -10,6 +10,7 @@ from ..._messages import warn
 from ..._typing import Floats, Ints
 from ...data.blocks import Block, make_blocks, make_cohorts
 from ...data.dataset import ChoiceData
+from ...estimation import threads
 from ...estimation.sample import Sample
 from ...exceptions import InferenceWarning
 from ...kernels import population as kernel
@@ -114,11 +115,11 @@ class PopulationModel(PanelModel):
     ) -> list[Any]:
         """Call `use` with some respondents at a time and their weights on the draws."""
         cohorts = make_cohorts(past, np.ones(len(past.people)), draws.shape[2] // 64)
-        sample, out = Sample([], len(past.sets), np.empty((0, 0))), []
+        out = []
         step = max(_HELD_WEIGHTS // draws.shape[2] // len(cohorts[0].people), 1)
         for begin in range(0, len(cohorts), step):
             some = cohorts[begin : begin + step]
-            weights = sample.map(lambda c: kernel.posterior(draws, c), some)
+            weights = threads.apply(lambda c: kernel.posterior(draws, c), some, None)
             people = np.concatenate([cohort.people for cohort in some])
             out.append(use(people, np.vstack(list(weights))))
         return out

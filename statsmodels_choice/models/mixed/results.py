@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
 
 from ..._messages import check_count, warn
-from ..._random import generator
+from ..._random import generator, streams
 from ..._typing import Floats, Ints, Seed
 from ...effects.tastes import warn_of_random_cost
+from ...estimation import jobs
 from ...estimation.task import Search
 from ...exceptions import InferenceWarning
 from ...inference.prediction import delta_covariance
@@ -113,7 +113,12 @@ class MixedLogitResults(RandomTastes, PanelPredictions, ChoiceResults):
         return self._individuals[1].copy()
 
     def simulation_noise(
-        self, nrep: int = 0, *, seed: Seed = 1, progress: bool = False
+        self,
+        nrep: int = 0,
+        *,
+        seed: Seed = 1,
+        n_jobs: int | None = None,
+        progress: bool = False,
     ) -> pd.DataFrame:
         """Tell how much the estimates would change with other draws.
 
@@ -123,6 +128,7 @@ class MixedLogitResults(RandomTastes, PanelPredictions, ChoiceResults):
             The number of refits with new draws. With 0, the noise is the first-order
             one that `fit` has measured; it misses jumps to other optima.
         seed : int, Generator or None, default 1
+        n_jobs : int, optional
         progress : bool, default False
 
         Returns
@@ -134,15 +140,23 @@ class MixedLogitResults(RandomTastes, PanelPredictions, ChoiceResults):
         model, noise, llfs = self.model, self._record.extras["noise"], []
         if nrep != 0:
             check_count(nrep, "nrep (other than 0)", 2)
-            rng, ends = generator(seed), []
-            for _ in tqdm(range(nrep), "Refits", disable=not progress):
-                other = model._with_draws(self.n_draws, model._draws.sequence, rng)
-                start = self._record.held, self.params, Search(explain=False)
-                ends.append(other._estimate(other._sample, *start))
-            if failed := sum(not end.converged for end in ends):
+            start = self._record.held, self.params, Search(explain=False)
+            n_draws, sequence = self.n_draws, model._draws.sequence
+
+            def refit(rng: np.random.Generator) -> tuple[Floats, float, bool]:
+                other = model._with_draws(n_draws, sequence, rng)
+                end = other._estimate(other._sample, *start)
+                return end.params, end.optimum.value, end.converged
+
+            draws, n_jobs = (
+                streams(generator(seed), nrep),
+                model._sample.job_count(n_jobs),
+            )
+            ends = jobs.run(refit, draws, n_jobs, "Refits", progress)
+            if failed := sum(not end[2] for end in ends):
                 warn(f"{failed} of {nrep} refits did not converge.", InferenceWarning)
-            noise = np.std([end.params for end in ends], axis=0, ddof=1)
-            llfs = [end.optimum.value for end in ends]
+            noise = np.std([end[0] for end in ends], axis=0, ddof=1)
+            llfs = [end[1] for end in ends]
         table = pd.DataFrame({"noise": noise, "se": self.bse}, model.exog_names)
         table["ratio"] = table["noise"] / table["se"].where(table["se"] > 0)
         table.attrs["llf"] = llfs

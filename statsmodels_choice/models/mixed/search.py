@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
-from tqdm.auto import tqdm
 
 from ..._messages import count, listing
 from ..._typing import Floats
+from ...data.blocks import Cohort
+from ...estimation import jobs
 from ...estimation.linalg import inverse
 from ...estimation.optimizer import Objective, Optimum, maximize
 from ...estimation.sample import Sample
@@ -28,6 +29,7 @@ class Plan(NamedTuple):
     n_starts: int
     rng: np.random.Generator
     progress: bool
+    n_jobs: int | None
 
 
 def _logit(sample: Sample) -> Optimum:
@@ -90,35 +92,52 @@ def _finished(task: Task, layout: Layout, start: Floats) -> Optimum:
 
 def climb(task: Task, layout: Layout, rough: Objective) -> Optimum:
     """Search from each start, and keep the best end."""
-    plan, problem, ends = task.search.plan, task.problem, []
+    plan, problem = task.search.plan, task.problem
     if plan is None:  # A refit.
         start = task.start
         at_zero = layout.diagonal & (start == 0)
         return _finished(
             task, layout, np.where(at_zero, _lifted(task, layout, start), start)
         )
-    for i in tqdm(range(plan.n_starts), "Starts", disable=not plan.progress):
-        start = task.start
-        if i:
-            moved = start + plan.rng.normal(size=len(start)) / problem.scale
-            start = np.where(problem.free, layout.upright(moved), start)
-        if i or not (task.started or task.search.maxiter == 0):
-            start = _warmed(task, layout, rough, start)
-        ends.append(_finished(task, layout, start))
-    return task.highest(ends)
+    starts = [(task.start, not (task.started or task.search.maxiter == 0))]
+    for jump in plan.rng.normal(size=(plan.n_starts - 1, len(task.start))):
+        moved = layout.upright(task.start + jump / problem.scale)
+        starts.append((np.where(problem.free, moved, task.start), True))
+
+    def from_start(job: tuple[Floats, bool]) -> Optimum:
+        start, cold = job
+        return _finished(
+            task, layout, _warmed(task, layout, rough, start) if cold else start
+        )
+
+    n_jobs = task.working.job_count(plan.n_jobs)
+    return task.highest(jobs.run(from_start, starts, n_jobs, "Starts", plan.progress))
+
+
+def paired_scores(sample: Sample, kernels: list[Any]) -> list[Floats]:
+    """Sum products of respondents' scores a and b under two sets of draws.
+
+    They are those of a - b with weights, of a - b, and of a and of b together.
+    """
+
+    def products(cohort: Cohort) -> tuple[Floats, ...]:
+        a, b = (kernel(cohort)[1] for kernel in kernels)
+        gap, weighted = a - b, (a - b) * cohort.weight
+        return weighted @ weighted.T, gap @ gap.T, a @ a.T + b @ b.T
+
+    return sample.total(products, cohorts=True)
 
 
 def noise(estimate: Estimate, scores: list[Floats], bread: Floats | None) -> Floats:
     """Return each estimate's spread over sets of draws, to first order.
 
-    Respondents' simulation errors are independent, so their scores under two sets of
-    draws give the variance of the total score.
+    Respondents' simulation errors are independent, so `paired_scores` gives the
+    variance of the total score.
     """
     if bread is None:
         return np.full(len(estimate.params), np.nan)
-    weight = np.concatenate([cohort.weight for cohort in estimate.task.sample.cohorts])
-    gaps = ((scores[0] - scores[1]) * weight[:, None])[:, estimate.optimum.interior]
-    return np.sqrt(np.diag(estimate.embed(bread @ (gaps.T @ gaps / 2) @ bread)).clip(0))
+    meat = scores[0][np.ix_(estimate.optimum.interior, estimate.optimum.interior)] / 2
+    return np.sqrt(np.diag(estimate.embed(bread @ meat @ bread)).clip(0))
 
 
 def drowned(
@@ -133,11 +152,11 @@ def drowned(
         return [Note(text, InferenceWarning)]
     # Near zero, a spread's true score vanishes too.
     used = end.interior & ~(layout.diagonal & (end.params * problem.scale < 0.25))
-    a, b = (part[:, used] / problem.scale[used] for part in scores)
-    total = a.T @ a + b.T @ b
+    scale = np.outer(problem.scale, problem.scale)
+    gaps, total = ((part / scale)[np.ix_(used, used)] for part in scores[1:])
     if not (estimate.converged and used.any()) or inverse(total) is None:
         return []
-    shares, axes = linalg.eigh((a - b).T @ (a - b), total)
+    shares, axes = linalg.eigh(gaps, total)
     if shares[-1] < 0.5:
         return []
     weights = np.abs(axes[:, -1])

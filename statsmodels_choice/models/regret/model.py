@@ -26,6 +26,7 @@ from . import options
 from .results import RRMLogitResults
 from .search import ShapeSearch, linearized
 
+MAX_COMPARED = 2_000
 _OWNERS = {"signs": "pure", "mu_upper": "mu", "gamma_by_attribute": "generalized"}
 
 
@@ -100,6 +101,12 @@ class RRMLogit(LikelihoodChoiceModel):
             size = float(self._facts.largest)
         elif size_scaling is not None and size_scaling is not False:
             size = options.positive_number(size_scaling, "size_scaling")
+        if regret != "pure" and self._facts.largest > MAX_COMPARED:
+            raise ValueError(
+                f"Regret compares every pair of rows, so it is limited to sets of "
+                f"{MAX_COMPARED:,}, and one has {self._facts.largest:,}. Sample the "
+                "alternatives, or use regret='pure'."
+            )
         self._form = Form(regret, columns, size)
         if regret == "pure":
             self._signs = options.read_signs(design, columns, signs)
@@ -186,7 +193,7 @@ class RRMLogit(LikelihoodChoiceModel):
             )
         )
 
-    def _set_scores(self, sample: Sample, params: Floats) -> Floats:
+    def _own_scores(self, sample: Sample, params: Floats) -> Floats:
         def scores(b: Block) -> Floats:
             if self.regret == "pure":
                 return logit.set_scores(

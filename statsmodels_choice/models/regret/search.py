@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._typing import Floats, Mask
+from ...data.blocks import Block
 from ...estimation.linalg import inverse
 from ...estimation.optimizer import Optimum, Problem, maximize
 from ...estimation.sample import Sample
@@ -18,8 +19,11 @@ from ..separation import logit_objective
 
 def linearized(sample: Sample, form: regret.Form, signs: Floats) -> Sample:
     """Return the sample under which a logit is pure regret with these signs."""
-    blocks = [replace(b, x=regret.linearized(b.x, form, signs)) for b in sample.blocks]
-    return replace(sample, blocks=blocks)
+
+    def pure(block: Block) -> Block:
+        return replace(block, x=regret.linearized(block.x, form, signs))
+
+    return sample.transformed(lambda part: replace(part, blocks=list(part.map(pure))))
 
 
 def _gain(a: Optimum, b: Optimum, unit: float) -> bool:

@@ -1,0 +1,203 @@
+"""Move rows between Dask partitions, so that each set or respondent lies in one.
+
+Partitions are lists of delayed frames. Dask is imported only when they are used.
+"""
+
+import math
+import sys
+import uuid
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._messages import silenced
+from .._typing import Ints
+from ..exceptions import ChoiceDataError
+from . import columns as col
+from .sets import Sets
+
+_LANDMARKS = 17
+# Beyond this many destinations per partition, rows travel in two stages.
+_DIRECT = 16
+
+
+def is_dask(data: Any) -> bool:
+    """Tell whether this is a Dask DataFrame, without importing Dask."""
+    module = sys.modules.get("dask.dataframe")
+    return module is not None and isinstance(data, module.DataFrame)
+
+
+def _task(function: Callable[..., Any], *args: Any) -> Any:
+    with silenced():  # A worker's warnings would not reach the user.
+        return function(*args)
+
+
+def tasks(
+    function: Callable[..., Any], *parts: Iterable[Any], nout: int | None = None
+) -> list[Any]:
+    """Delay a function of each partition."""
+    import dask
+
+    call = dask.delayed(partial(_task, function), name="choice", pure=False, nout=nout)
+    return [
+        call(*args, dask_key_name=_key(function)) for args in zip(*parts, strict=True)
+    ]
+
+
+def _key(function: Any) -> str:
+    name = getattr(getattr(function, "func", function), "__name__", "task")
+    return f"{name.strip('_<>')}-{uuid.uuid4().hex}"
+
+
+def computed(delayed: Sequence[Any]) -> list[Any]:
+    """Run tasks on the active client, or else on Dask's local scheduler."""
+    import dask
+
+    return list(dask.compute(*delayed))
+
+
+def kept(delayed: Sequence[Any]) -> list[Any]:
+    """Run tasks, and leave their results where they are; lost ones are remade."""
+    import dask
+
+    return list(dask.persist(*delayed))
+
+
+def _ids(frame: pd.DataFrame, names: list[Any]) -> pd.DataFrame:
+    """Return ids by value: each partition may have categories of its own."""
+    columns = (col.column(frame, name, "the ids") for name in names)
+    plain = (s.astype(object) if s.dtype == "category" else s for s in columns)
+    return pd.DataFrame(dict(enumerate(map(col.native, plain))))
+
+
+def _ranks(ids: pd.DataFrame) -> Ints:
+    return Sets.from_ids([series for _, series in ids.items()]).codes
+
+
+def _landmarks(names: list[Any], frame: pd.DataFrame) -> pd.DataFrame:
+    """Return the lowest and highest ids and some between, with a count of rows."""
+    ids = _ids(frame, names).dropna()
+    if not len(ids):
+        return ids
+    at = np.linspace(0, len(ids) - 1, _LANDMARKS).astype(int)
+    return ids.iloc[np.argsort(_ranks(ids), kind="stable")[at]].assign(rows=len(ids))
+
+
+def _range_of(names: list[Any], bounds: pd.DataFrame, frame: pd.DataFrame) -> Ints:
+    ids, out = _ids(frame, names), np.full(len(frame), -1)
+    known = ids.notna().all(axis=1).to_numpy()
+    out[known] = 0
+    if known.any() and len(bounds):
+        ranks = _ranks(pd.concat([bounds, ids[known]], ignore_index=True))
+        out[known] = np.searchsorted(
+            ranks[: len(bounds)], ranks[len(bounds) :], "right"
+        )
+    return out
+
+
+def _hash_of(names: list[Any], n: int, frame: pd.DataFrame) -> Ints:
+    # One id may be an integer in one partition and a float in another.
+    ids = _ids(frame, names).apply(
+        lambda s: s.astype(float) + 0.0 if s.dtype.kind in "bif" else s.astype(str)
+    )
+    return (pd.util.hash_pandas_object(ids, index=False).to_numpy() % n).astype(int)
+
+
+class Route(NamedTuple):
+    """Where rows go: `target` numbers each row, and `reach` lists each partition's."""
+
+    target: Callable[[pd.DataFrame], Ints]
+    reach: list[Sequence[int]]
+    n: int
+
+    @classmethod
+    def by_range(cls, parts: list[Any], names: list[Any]) -> "Route":
+        """Read the ids once, and cut their order into equal runs.
+
+        Data that are already in that order then hardly move.
+        """
+        marks = computed(tasks(partial(_landmarks, names), parts))
+        filled = [mark for mark in marks if len(mark)]
+        bounds = marks[0].iloc[:0, : len(names)]
+        if filled:
+            pooled = pd.concat(filled, ignore_index=True)
+            rows = pooled.pop("rows").to_numpy()
+            order = np.argsort(_ranks(pooled), kind="stable")
+            share = rows[order].cumsum() / rows.sum()
+            at = share.searchsorted((np.arange(1, len(filled)) + 1e-9) / len(filled))
+            bounds = pooled.iloc[order[at]].drop_duplicates()
+        ends = [
+            _range_of(list(bounds), bounds, mark) if len(mark) else [0]
+            for mark in marks
+        ]
+        reach: list[Sequence[int]] = [range(end[0], end[-1] + 1) for end in ends]
+        return cls(partial(_range_of, names, bounds), reach, len(bounds) + 1)
+
+    @classmethod
+    def by_hash(cls, n_parts: int, names: list[Any]) -> "Route":
+        """Send rows anywhere, without looking at them first."""
+        return cls(
+            partial(_hash_of, names, n_parts), [range(n_parts)] * n_parts, n_parts
+        )
+
+    def back(self, origin: Any) -> "Route":
+        """Return the way home, for rows whose column `origin` says where that is."""
+        reach: list[Any] = [[] for _ in range(self.n)]
+        for i, targets in enumerate(self.reach):
+            for target in targets:
+                reach[target].append(i)
+        return Route(lambda frame: frame[origin].to_numpy(), reach, len(self.reach))
+
+    def apply(self, parts: list[Any]) -> list[Any]:
+        """Return `n` delayed frames; one that no row reaches is None or empty."""
+        size = max(self.n, len(parts))
+        direct = sum(map(len, self.reach)) <= _DIRECT * size
+        base = size if direct else math.isqrt(size - 1) + 1
+        slots = dict(enumerate(zip(parts, self.reach, strict=True)))
+        for step in (1,) if direct else (1, base):  # Each stage sets one digit right.
+            pieces, ahead = defaultdict(list), defaultdict(set)
+            for slot, (part, targets) in slots.items():
+                digits = sorted({t // step % base for t in targets})
+                places = {d: slot + (d - slot // step % base) * step for d in digits}
+                for t in targets:
+                    ahead[places[t // step % base]].add(t)
+                split = partial(_split, self.target, step, base, digits)
+                (cut,) = tasks(split, [part], nout=len(digits))
+                for place, piece in zip(places.values(), cut, strict=True):
+                    pieces[place].append(piece)
+            joined = tasks(_joined, pieces.values())
+            slots = {
+                p: (j, sorted(ahead[p])) for p, j in zip(pieces, joined, strict=True)
+            }
+        return [slots[i][0] if i in slots else None for i in range(self.n)]
+
+
+def _split(
+    target: Any, step: int, base: int, digits: list[int], frame: Any
+) -> tuple[Any, ...]:
+    if frame is None or not len(frame):
+        return (None,) * len(digits)
+    # Rows without an id go with the first piece, to be judged there.
+    found = target(frame)
+    wanted = np.where(found < 0, digits[0], found // step % base)
+    if not np.isin(wanted, digits).all():
+        raise ChoiceDataError(
+            "The Dask DataFrame gave other rows when it was read again. Persist it, or "
+            "write it to Parquet, before you build the model."
+        )
+    piece = np.searchsorted(digits, wanted)
+    order = np.argsort(piece, kind="stable")
+    cuts = np.split(order, np.bincount(piece, minlength=len(digits)).cumsum()[:-1])
+    return tuple(frame.iloc[rows] if len(rows) else None for rows in cuts)
+
+
+def _joined(pieces: list[Any]) -> Any:
+    from dask.dataframe.dispatch import concat
+
+    # Unlike pandas', this keeps categoricals whose categories differ.
+    pieces = [piece for piece in pieces if piece is not None]
+    return concat(pieces, uniform=True) if pieces else None

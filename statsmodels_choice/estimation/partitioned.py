@@ -1,0 +1,72 @@
+"""A sample whose blocks are kept by Dask: functions go to them, and sums come back."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, TypeVar
+
+from ..data.shuffle import computed, kept, tasks
+from .covariance import Sampling
+from .sample import Sample
+from .threads import single_blas
+
+T = TypeVar("T")
+IN_MEMORY = (
+    "This needs a value for every row, set or respondent, and the data are a Dask "
+    "DataFrame. Pass a pandas DataFrame as data=, where the method takes one, or fit "
+    "to data in memory."
+)
+
+
+@dataclass(frozen=True)
+class Part(Sample):
+    """One partition's sample, and how its units were sampled."""
+
+    sampling: Sampling = field(default_factory=Sampling)
+
+    def __sizeof__(self) -> int:
+        # Dask goes by this when it decides what to spill to disk.
+        own = (block for cohort in self.cohorts for block in cohort.blocks)
+        arrays = {id(v): v for b in (*self.blocks, *own) for v in vars(b).values()}
+        return sum(getattr(array, "nbytes", 0) for array in arrays.values())
+
+
+def _on_part(function: Callable[[Sample], T], workers: int | None, part: Part) -> T:
+    return function(replace(part, workers=workers or 1))
+
+
+@dataclass(frozen=True)
+class PartitionedSample(Sample):
+    """Has `parts`, which are delayed samples, in place of blocks."""
+
+    parts: list[Any] = field(default_factory=list)
+
+    def _tasks(self, function: Callable[[Sample], Any]) -> list[Any]:
+        return tasks(partial(_on_part, function, self.workers), self.parts)
+
+    def each(self, function: Callable[[Sample], T]) -> list[T]:
+        """Apply a function to each partition, where it is kept."""
+        with single_blas():  # For the local scheduler's threads.
+            return computed(self._tasks(function))
+
+    def transformed(
+        self, function: Callable[[Sample], Sample], keep: bool = True
+    ) -> Sample:
+        """Change the blocks of each partition."""
+        parts = self._tasks(function)
+        return replace(self, parts=kept(parts) if keep else parts)
+
+    def job_count(self, n_jobs: int | None) -> int:
+        """Run one fit at a time: the partitions fill the workers."""
+        return 1
+
+    def map(self, function: Callable[[Any], T], cohorts: bool = False) -> Iterator[T]:
+        """Fetch a small result for every block or cohort."""
+        found = self.each(lambda part: list(part.map(function, cohorts)))
+        return (value for values in found for value in values)
+
+    def per_set(self, *args: Any, **kwargs: Any) -> Any:
+        """Refuse to fetch as much as the data."""
+        raise NotImplementedError(IN_MEMORY)
+
+    per_row = per_respondent = reweighted = per_set

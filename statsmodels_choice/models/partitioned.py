@@ -1,0 +1,179 @@
+"""What a model does differently with a Dask DataFrame: laying out, clusters, output."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Floats
+from ..data import columns as col
+from ..data.dropped import NothingLeftError
+from ..data.identification import check_parts
+from ..data.partitioned import Partitioned, names_in, selected, unit_of
+from ..data.shuffle import Route, computed, kept, tasks
+from ..data.sources import new_keywords
+from ..estimation.covariance import Sampling, corrected
+from ..estimation.partitioned import Part, PartitionedSample
+from ..estimation.sample import Sample, added
+
+_ORIGIN, _ROW = "_partition_of_origin", "_row_in_partition"
+
+
+def _part(model: Any, read: Any, frame: Any, first: int) -> Part:
+    data = read(frame)[0]
+    sample = model._lay_out(data)
+    # A respondent's draws depend on their number in the whole sample.
+    cohorts = [replace(c, people=c.people + first) for c in sample.cohorts]
+    sampling = model._by_contribution(
+        data, Sampling(data.weights, data.freq, data.panel)
+    )
+    return Part(**vars(sample) | {"cohorts": cohorts}, sampling=sampling)
+
+
+def lay_out(model: Any, data: Partitioned) -> Sample:
+    """Build the blocks on the workers, and check that they identify the model."""
+    build = partial(_part, model._without_data(), data.read)
+    parts = kept(tasks(build, data.frames(), data.live.values()))
+    nothing: Any = None
+    sample = PartitionedSample(
+        nothing, data.facts.n_sets, nothing, cohorts=nothing, parts=parts
+    )
+
+    def each(function: Any) -> list[Any]:
+        return sample.each(lambda part: function(part.blocks))
+
+    root = check_parts(each, len(parts), data.size, data.spec.design.columns)
+    return replace(sample, root=root, unit=data.facts.mean_weight or 1.0)
+
+
+def _clusters(
+    model: Any, read: Any, name: Any, frame: Any
+) -> tuple[Sampling, pd.Series]:
+    """Return a partition's sampling by a column, and the label of each cluster."""
+    data = read(frame)[0]
+    clusters = data.set_groups(name, "cov_kwds['groups']")
+    sampling = model._by_contribution(data, Sampling(data.weights, data.freq, clusters))
+    return sampling, pd.Series(col.encode(data.values(name, "cov_kwds['groups']"))[1])
+
+
+def _labelled_sums(scores_of: Any, part: Any, clusters: Any) -> pd.DataFrame:
+    sampling, labels = clusters
+    sums = (
+        {}
+        if scores_of is None
+        else sampling.cluster_sums(scores_of(replace(part, workers=1)))
+    )
+    return pd.DataFrame(sums, labels.index).assign(label=labels)
+
+
+def _squares(sums: Any) -> tuple[Any, ...]:
+    if sums is None:
+        return ()
+    whole = sums.groupby("label", sort=False).sum().to_numpy(dtype=float)
+    return whole.T @ whole, len(whole)
+
+
+def _over_clusters(scores_of: Any, parts: list[Any], clusters: list[Any]) -> list[Any]:
+    """Let each cluster's pieces meet on one worker; square and count them there."""
+    sums = tasks(partial(_labelled_sums, scores_of), parts, clusters)
+    return added(
+        computed(tasks(_squares, Route.by_hash(len(sums), ["label"]).apply(sums)))
+    )
+
+
+@dataclass(frozen=True)
+class PartitionedSampling(Sampling):
+    """Each part knows its weights and respondents; `other` has any other clusters."""
+
+    count: int | None = None
+    other: list[Any] | None = None
+
+    @property
+    def n_clusters(self) -> int | None:
+        """The number of clusters, if there are any."""
+        return self.count
+
+    def products(
+        self, cov_type: str, sample: Any, scores_of: Callable[[Sample], Floats]
+    ) -> Floats:
+        """Return `score_products`, summed on the workers."""
+        if self.other is not None:
+            return corrected(
+                cov_type, *_over_clusters(scores_of, sample.parts, self.other)
+            )
+        found = sample.each(
+            lambda part: part.sampling.raw_products(cov_type, scores_of(part))
+        )
+        return corrected(cov_type, *added(found))
+
+
+def sampling(model: Any, clustered: bool, groups: Any) -> Sampling:
+    """Describe the sampling; `groups` names clusters other than the respondents."""
+    data = model._partitioned
+    if not clustered:
+        return PartitionedSampling()
+    if groups is None:
+        return PartitionedSampling(count=data.facts.n_respondents)
+    names_in({"cov_kwds['groups']": groups}, data.source._meta)
+    if groups == data.spec.keywords.get("panel"):
+        return sampling(model, True, None)
+    find = partial(_clusters, model._without_data(), data.read, groups)
+    clusters = kept(tasks(find, data.frames(groups)))
+    count = _over_clusters(None, [None] * len(clusters), clusters)[1]
+    return PartitionedSampling(count=count, other=clusters)
+
+
+def _tagged(frame: pd.DataFrame, origin: int) -> pd.DataFrame:
+    return frame.assign(**{_ORIGIN: origin, _ROW: np.arange(len(frame))})
+
+
+def _predicted(predict: Any, columns: list[str], frame: Any) -> Any:
+    if frame is None:
+        return None
+    try:
+        values = predict(frame).to_numpy().reshape(len(frame), -1)
+    except NothingLeftError:
+        values = np.full((len(frame), len(columns)), np.nan)
+    return frame[[_ORIGIN, _ROW]].assign(**dict(zip(columns, values.T, strict=True)))
+
+
+def _in_order(meta: pd.DataFrame, frame: Any) -> pd.DataFrame:
+    return meta if frame is None else frame.sort_values(_ROW)[meta.columns]
+
+
+def predict(
+    model: Any, params: Floats, data: Any, which: str, overrides: dict[str, Any]
+) -> Any:
+    """Predict lazily, with the partitions, index and row order of the data."""
+    import dask.dataframe as dd
+
+    own, spec = data is None, model._spec
+    data = model._partitioned.source if own else data
+    keywords = names_in(new_keywords(spec, data._meta, overrides), data._meta)
+    inputs = [name for factor in spec.design.factors.values() for name in factor.inputs]
+    for name in inputs:
+        col.column(data._meta, name, "the formula")
+    data = selected(data, replace(spec, keywords=keywords).columns()[1:])
+    parts = list(data.to_delayed(optimize_graph=False))
+    route = (
+        model._partitioned.route
+        if own
+        else Route.by_hash(len(parts), unit_of(keywords))
+    )
+    columns = model._classes if which == "by_class" else [which]
+    local = partial(
+        model._without_data()._predict, params, which=which, keywords=overrides
+    )
+    frames = route.apply(tasks(_tagged, parts, range(len(parts))))
+    found = route.back(_ORIGIN).apply(
+        tasks(partial(_predicted, local, columns), frames)
+    )
+    meta = pd.DataFrame(index=data._meta.index, columns=columns, dtype=float)
+    divisions = data.divisions if data.known_divisions else None
+    out = dd.from_delayed(
+        tasks(partial(_in_order, meta), found), meta, divisions, verify_meta=False
+    )
+    return out if which == "by_class" else out[which]
