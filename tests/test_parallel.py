@@ -31,9 +31,7 @@ def panel():
     ],
 )
 def test_threads_change_no_bit(panel, model, options, fit, monkeypatch):
-    monkeypatch.setattr(
-        "statsmodels_choice.data.blocks._rows_per_block", lambda data: 64
-    )
+    monkeypatch.setattr("statsmodels_choice.data.blocks._rows_per_block", lambda *_: 64)
     built = build(panel, "y ~ x + z", model, panel="person", **options)
     first, *others = (
         built.fit(cov_type="cluster", n_jobs=n, **fit) for n in (1, 3, None)

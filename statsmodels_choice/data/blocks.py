@@ -9,8 +9,10 @@ import pandas as pd
 from .._typing import Floats, Ints
 from .dataset import ChoiceData
 
-BLOCK_CELLS = 100_000
-"""Numbers in a block; its temporaries then stay in the processor's cache."""
+BLOCK_CELLS = 400_000
+"""Numbers in a block: few enough to stay in cache, and enough to keep a thread busy."""
+SMALL_CELLS = 100_000
+"""The same for kernels with many temporaries."""
 DRAWN_CELLS = 500_000
 """Numbers in all the temporaries of a cohort whose tastes are simulated."""
 
@@ -63,9 +65,9 @@ class Cohort:
     weight: Floats
 
 
-def _rows_per_block(data: ChoiceData) -> int:
+def _rows_per_block(data: ChoiceData, small: bool = False) -> int:
     # Wide designs need enough rows per block to pay for summing their Hessians.
-    return max(BLOCK_CELLS // data.exog.shape[1], 2048)
+    return max((SMALL_CELLS if small else BLOCK_CELLS) // data.exog.shape[1], 2048)
 
 
 def _runs(cost: Ints, budget: int) -> Ints:
@@ -127,9 +129,9 @@ def canonical(block: Block) -> Block:
     )
 
 
-def make_blocks(data: ChoiceData) -> list[Block]:
+def make_blocks(data: ChoiceData, small: bool = False) -> list[Block]:
     """Sort the rows once, bucket the sets by size and cut the buckets."""
-    return _bucketed(data, data.sets.sizes, _rows_per_block(data))
+    return _bucketed(data, data.sets.sizes, _rows_per_block(data, small))
 
 
 def _bucketed(data: ChoiceData, kinds: Ints, most: int) -> list[Block]:

@@ -167,6 +167,11 @@ def as_truth(series: pd.Series) -> tuple[Floats, list[Any]]:
 
 def encode(series: pd.Series) -> tuple[Ints, pd.Index]:
     """Code the distinct values in sorted order (a Categorical's own); NaN is -1."""
+    if series.dtype == np.dtype(np.int64) and series.is_monotonic_increasing:
+        # Ids usually come in order, and hashing millions of them misses the cache.
+        values, new = series.to_numpy(), np.ones(len(series), dtype=bool)
+        np.not_equal(values[1:], values[:-1], out=new[1:])
+        return new.cumsum() - 1, pd.Index(values[new])
     try:
         codes, levels = pd.factorize(series, sort=True)
     except TypeError:

@@ -41,7 +41,9 @@ class Sets:
         if len(ids) == 1:
             return cls(codes, labels.rename(ids[0].name))
         for more, levels in encoded[1:]:
-            codes, distinct = pd.factorize(codes * len(levels) + more, sort=True)
+            codes, distinct = col.encode(
+                pd.Series(codes * len(levels) + more, copy=False)
+            )
         member = np.empty(len(distinct), dtype=np.intp)
         member[codes] = np.arange(len(codes))
         index = pd.MultiIndex.from_arrays(

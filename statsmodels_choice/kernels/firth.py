@@ -9,6 +9,7 @@ import numpy as np
 
 from .._typing import Floats
 from . import logit
+from .logit import cross
 
 
 def moments(
@@ -41,17 +42,17 @@ def moments(
     flat = z.reshape(k, -1)
     leverage = np.einsum("kjn,kjn->jn", z, z)
     wp = p if weight is None else p * weight
-    first = flat @ (wp * leverage).ravel()
+    first = cross(flat, (wp * leverage).ravel())
     if order < 2:
         return (first,)
 
     excess = wp * (leverage - (p * leverage).sum(axis=0))
-    fourth = (flat * excess.ravel()) @ flat.T
+    fourth = cross(flat * excess.ravel(), flat)
     third = np.zeros((k, k, k))
     for a in range(k):
         row = np.einsum("kjn,jn->kn", z, p * z[a])
-        fourth -= 2 * ((row if weight is None else row * weight) @ row.T)
-        third[a, a:, a:] = (flat[a:] * (wp * z[a]).ravel()) @ flat[a:].T
+        fourth -= 2 * cross(row if weight is None else row * weight, row)
+        third[a, a:, a:] = cross(flat[a:] * (wp * z[a]).ravel(), flat[a:])
     return first, fourth, third
 
 

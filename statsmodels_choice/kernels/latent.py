@@ -12,6 +12,7 @@ from .._typing import Floats
 from ..data.blocks import Block, Cohort
 from . import logit
 from .individual import runs_of
+from .logit import cross
 
 
 class State(NamedTuple):
@@ -89,11 +90,11 @@ def maximization(
         share = mass[:, cohort.owners[i]]
         share = share if block.weight is None else share * block.weight
         x, weighted = block.x.reshape(k, -1), (p * share[:, None]).reshape(s, -1)
-        score[:, :k] -= weighted @ x.T
+        score[:, :k] -= cross(weighted, x)
         for c, mean in enumerate(means[i] if means else []):
-            hessian[c, :k, c, :k] += (mean * share[c]) @ mean.T - (
-                x * weighted[c]
-            ) @ x.T
+            hessian[c, :k, c, :k] += cross(mean * share[c], mean) - cross(
+                x * weighted[c], x
+            )
     score[:, k:] = (mass - state.prior * cohort.weight) @ traits.T
     if means is None:
         return [score.ravel()]
@@ -124,7 +125,7 @@ def derivatives(
         s, width = coefs.shape
         mixed = scores * state.posterior[:, None]
         weighted = mixed * cohort.weight
-        out[1] -= weighted.reshape(coefs.size, -1) @ mixed.reshape(coefs.size, -1).T
+        out[1] -= cross(weighted.reshape(coefs.size, -1), mixed.reshape(coefs.size, -1))
         within = out[1].reshape(s, width, s, width)
         within[range(s), :, range(s)] += weighted @ scores.transpose(0, 2, 1)
     return (value, *out)

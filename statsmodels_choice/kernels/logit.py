@@ -47,6 +47,11 @@ def total(values: Floats, weight: Floats | None) -> Floats:
     return values.sum(axis=-1) if weight is None else (values * weight).sum(axis=-1)
 
 
+def cross(a: Floats, b: Floats) -> Floats:
+    """Return a @ b.T. For so small a result, ``@`` would keep other threads waiting."""
+    return np.dot(a, b.T)
+
+
 def set_scores(x: Floats, p: Floats) -> Floats:
     """Return the score (K, n) of each set; `x` is the gradient of the utilities."""
     return -np.einsum("kjn,jn->kn", x, p)
@@ -63,7 +68,7 @@ def score_and_hessian(
     if weight is not None:
         px *= weight
         weighted = mean * weight
-    hessian = weighted @ mean.T - px.reshape(k, -1) @ x.reshape(k, -1).T
+    hessian = cross(weighted, mean) - cross(px.reshape(k, -1), x.reshape(k, -1))
     return -weighted.sum(axis=1), hessian
 
 
@@ -77,5 +82,5 @@ def derivatives(
         return (value,)
     if order == 1:
         weighted = p if weight is None else p * weight
-        return value, -(x.reshape(len(x), -1) @ weighted.ravel())
+        return value, -cross(x.reshape(len(x), -1), weighted.ravel())
     return (value, *score_and_hessian(x, p, weight))

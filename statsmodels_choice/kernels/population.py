@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._typing import Floats, Ints
-from ..data.blocks import BLOCK_CELLS, Block, Cohort
+from ..data.blocks import SMALL_CELLS, Block, Cohort
 from . import logit
 
 
@@ -19,7 +19,7 @@ def _logits(
     """Yield some sets at a time, with their `logit.softmax` under every draw."""
     z, k, r = population.shape
     _, others, n = block.x.shape
-    step = max(BLOCK_CELLS // (r * max(others, 1)), 1)
+    step = max(SMALL_CELLS // (r * max(others, 1)), 1)
     for some in (slice(begin, begin + step) for begin in range(0, n, step)):
         x = block.x[:, :, some]
         if z > 1:
@@ -45,7 +45,7 @@ def own_probabilities(
 ) -> Floats:
     """Return mean probabilities (J, n), given a map from sets to draws (n, K, r)."""
     out, (k, others, n) = np.empty(block.rows.shape), block.x.shape
-    step = max(BLOCK_CELLS // (r * max(others, k)), 1)
+    step = max(SMALL_CELLS // (r * max(others, k)), 1)
     for at in (slice(begin, begin + step) for begin in range(0, n, step)):
         v = block.x[:, :, at].T @ draws_of(block.sets[at])
         if block.offset is not None:

@@ -101,7 +101,7 @@ def derivatives(
     residual = np.vstack([-p.sum(axis=0), p]) * form.factor(x)
     residual = (residual if weight is None else residual * weight).ravel()
     second = sums[2:] if form.kind == "classic" else sums[3:]
-    bends = [part.reshape(len(part), -1) @ residual for part in second]
+    bends = [logit.cross(part.reshape(len(part), -1), residual) for part in second]
     own = form.columns
     hessian[own, own] += bends[0]
     if len(params) > len(x):

@@ -425,7 +425,9 @@ class ChoiceModel(GenericLikelihoodModel):
         self, params: Floats, data: Any, which: str, keywords: dict[str, Any]
     ) -> Any:
         check_option("which", which, self._predictions)
-        if is_dask(data) or (data is None and self._partitioned and not keywords):
+        if is_dask(data) or (
+            data is None and self._partitioned and set(keywords) <= {"keep"}
+        ):
             return partitioned.predict(self, params, data, which, keywords)
         read, sample = self._read(data, keywords)
         values = self._row_values(read, sample, params, which)

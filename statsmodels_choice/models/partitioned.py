@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._messages import listing
 from .._typing import Floats
 from ..data import columns as col
 from ..data.dropped import NothingLeftError
@@ -130,14 +131,16 @@ def _tagged(frame: pd.DataFrame, origin: int) -> pd.DataFrame:
     return frame.assign(**{_ORIGIN: origin, _ROW: np.arange(len(frame))})
 
 
-def _predicted(predict: Any, columns: list[str], frame: Any) -> Any:
+def _predicted(predict: Any, keep: list[Any], columns: list[str], frame: Any) -> Any:
     if frame is None:
         return None
     try:
         values = predict(frame).to_numpy().reshape(len(frame), -1)
     except NothingLeftError:
         values = np.full((len(frame), len(columns)), np.nan)
-    return frame[[_ORIGIN, _ROW]].assign(**dict(zip(columns, values.T, strict=True)))
+    return frame[[_ORIGIN, _ROW, *keep]].assign(
+        **dict(zip(columns, values.T, strict=True))
+    )
 
 
 def _in_order(meta: pd.DataFrame, frame: Any) -> pd.DataFrame:
@@ -150,13 +153,17 @@ def predict(
     """Predict lazily, with the partitions, index and row order of the data."""
     import dask.dataframe as dd
 
-    own, spec = data is None, model._spec
+    own, spec, overrides = data is None, model._spec, dict(overrides)
+    keep = overrides.pop("keep", [])
+    keep = [keep] if isinstance(keep, str) else list(keep)
     data = model._partitioned.source if own else data
     keywords = names_in(new_keywords(spec, data._meta, overrides), data._meta)
     inputs = [name for factor in spec.design.factors.values() for name in factor.inputs]
     for name in inputs:
         col.column(data._meta, name, "the formula")
-    data = selected(data, replace(spec, keywords=keywords).columns()[1:])
+    if absent := [name for name in keep if name not in data.columns]:
+        raise ValueError(f"keep names {listing(absent)}, which the data do not have.")
+    data = selected(data, [*replace(spec, keywords=keywords).columns()[1:], *keep])
     parts = list(data.to_delayed(optimize_graph=False))
     route = (
         model._partitioned.route
@@ -169,11 +176,11 @@ def predict(
     )
     frames = route.apply(tasks(_tagged, parts, range(len(parts))))
     found = route.back(_ORIGIN).apply(
-        tasks(partial(_predicted, local, columns), frames)
+        tasks(partial(_predicted, local, keep, columns), frames)
     )
-    meta = pd.DataFrame(index=data._meta.index, columns=columns, dtype=float)
+    meta = data._meta[keep].assign(**dict.fromkeys(columns, 0.0))
     divisions = data.divisions if data.known_divisions else None
     out = dd.from_delayed(
         tasks(partial(_in_order, meta), found), meta, divisions, verify_meta=False
     )
-    return out if which == "by_class" else out[which]
+    return out if keep or which == "by_class" else out[which]

@@ -168,7 +168,8 @@ class ChoiceResults(Effects, WaldTests, storage.Saved, GenericLikelihoodModelRes
         **keywords
             ``groups``, ``alt``, ``panel``, ``avail`` or ``offset`` for the new data,
             where they differ from the model's columns or were given as arrays. None
-            switches one off.
+            switches one off. With Dask, ``keep`` lists columns of the data to return
+            beside the prediction.
 
         Returns
         -------

@@ -157,7 +157,7 @@ class RRMLogit(LikelihoodChoiceModel):
         )
 
     def _blocks(self, data: ChoiceData) -> list[Block]:
-        blocks = make_blocks(data)
+        blocks = make_blocks(data, small=True)
         for block in blocks:
             block.x[self._direction < 0] *= -1
             if self.regret == "pure":

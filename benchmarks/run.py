@@ -1,0 +1,96 @@
+"""Run the benchmarks, and write their tables into docs/performance.md."""
+
+import argparse
+import datetime
+import importlib.util
+import os
+import platform
+import re
+import subprocess
+import sys
+import venv
+from importlib import metadata
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGE = ROOT / "docs" / "performance.md"
+# Each script's peer: its module, and what to install. Their pins conflict, so each
+# gets an environment of its own.
+PEERS = {
+    "logit": ("xlogit", "xlogit"),
+    "regret": ("biogeme", "biogeme==3.3.2"),
+    "intervals": None,
+    "latent": ("lcl", "lcl-choice"),
+    "mixtures": ("xlogit", "xlogit"),
+    "conjoint": None,
+    "trees": None,
+    "scale": ("distributed", "dask[dataframe,distributed]"),
+}
+
+
+def interpreter(peer, install):
+    """Return a Python that has the peer; failing that, this one."""
+    if peer is None or importlib.util.find_spec(peer[0]):
+        return sys.executable
+    folder = ROOT / "build" / "peers" / peer[0]
+    python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+    if install and not (folder / "ready").exists():
+        print(f"Installing {peer[1]}", flush=True)
+        venv.create(folder, with_pip=True)
+        command = [python, "-m", "pip", "install", "-q", "-e", ROOT, peer[1]]
+        if not subprocess.run(command).returncode:
+            (folder / "ready").touch()
+    return python if (folder / "ready").exists() else sys.executable
+
+
+def rewrite(name, text):
+    pattern = re.compile(f"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
+    PAGE.write_text(
+        pattern.sub(lambda _: f"\n{text}\n\n", PAGE.read_text("utf-8")), "utf-8"
+    )
+
+
+def machine():
+    info = Path("/proc/cpuinfo")
+    found = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
+    versions = (
+        f"{n} {metadata.version(n)}" for n in ("numpy", "pandas", "statsmodels")
+    )
+    return (
+        f"Measured on {datetime.date.today()} with {os.cpu_count()} cores "
+        f"({found[1] if found else platform.machine()}), Python "
+        f"{platform.python_version()}, {', '.join(versions)}.\nIn a peer's own "
+        "environment, both sides use the versions that it allows."
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("scripts", nargs="*", help=f"from {', '.join(PEERS)}")
+    parser.add_argument("--no-install", action="store_true")
+    options, failed = parser.parse_args(), []
+    if unknown := set(options.scripts) - set(PEERS):
+        parser.error(f"no such script: {', '.join(unknown)}")
+    names = options.scripts or list(PEERS)
+    pythons = [interpreter(PEERS[name], not options.no_install) for name in names]
+    for name, python in zip(names, pythons, strict=True):
+        done = subprocess.run(
+            [python, ROOT / "benchmarks" / f"{name}.py"],
+            stdout=subprocess.PIPE,
+            encoding="utf-8",
+            env=os.environ | {"PYTHONUTF8": "1"},
+        )
+        rows = [line for line in done.stdout.splitlines() if line.startswith("| ")]
+        print(*rows, sep="\n", flush=True)
+        if done.returncode:  # A failed check must not leave a figure behind.
+            failed.append(name)
+            rows = [f"| {name}.py failed | | |"]
+        rewrite(
+            name, "\n".join(["| Case | Measured | Ratio |", "|---|---|---|", *rows])
+        )
+    rewrite("machine", machine())
+    sys.exit(f"Failed: {', '.join(failed)}" if failed else 0)
+
+
+if __name__ == "__main__":
+    main()
