@@ -16,6 +16,7 @@ from .inference.profiling.pade import PadeApproximant
 from .inference.profiling.region import confidence_region
 from .inference.profiling.sources import Likelihood
 from .models.bayes.model import HierarchicalBayesLogit
+from .models.checking import check_data
 from .models.firth import ConditionalLogitFirth
 from .models.latent.model import LatentClassMNL
 from .models.latent.selection import class_count_test, select_classes
@@ -26,6 +27,7 @@ from .models.regret.model import RRMLogit
 from .models.separation import check_separation
 from .models.simulate import simulate_choices
 from .models.storage import load
+from .models.tables import summary_col
 
 __version__ = "0.1.0"
 
@@ -42,6 +44,7 @@ __all__ = [
     "MixedLogit",
     "PadeApproximant",
     "RRMLogit",
+    "check_data",
     "check_separation",
     "choice_based_weights",
     "class_count_test",
@@ -57,5 +60,6 @@ __all__ = [
     "pure_regret_attributes",
     "select_classes",
     "simulate_choices",
+    "summary_col",
     "wide_to_long",
 ]

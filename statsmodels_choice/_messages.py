@@ -12,6 +12,9 @@ import numpy as np
 
 _CONTEXT = ContextVar("prefix", default="")
 _SILENT = ContextVar("silent", default=False)
+_FOUND: ContextVar[tuple[list[str], list[str]] | None] = ContextVar(
+    "found", default=None
+)
 
 
 def _plain(item: Any) -> Any:
@@ -86,11 +89,33 @@ def silenced() -> Iterator[None]:
         _SILENT.reset(token)
 
 
+@contextmanager
+def collecting() -> Iterator[tuple[list[str], list[str]]]:
+    """List the messages of `fail` and of `warn`, instead of raising and warning."""
+    found: tuple[list[str], list[str]] = [], []
+    token = _FOUND.set(found)
+    try:
+        yield found
+    finally:
+        _FOUND.reset(token)
+
+
+def fail(error: Exception) -> None:
+    """Raise an error past which checking could go on; while `collecting`, it does."""
+    if (found := _FOUND.get()) is None:
+        raise error
+    if str(error) not in found[0]:
+        found[0].append(str(error))
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first line of the stack that belongs to the user."""
     if _SILENT.get():
         return
     message = _CONTEXT.get() + message
+    if (found := _FOUND.get()) is not None:
+        found[1].extend({message} - {*found[1]})
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("statsmodels"):
         frame, level = frame.f_back, level + 1

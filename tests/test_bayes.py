@@ -42,6 +42,7 @@ def fitted(panel):
 
 
 @pytest.mark.parametrize("correlated", [True, False])
+@pytest.mark.long
 def test_the_posterior_is_the_prior_times_the_likelihood(correlated):
     data, n, rng = (
         taste_data([[2, 0], [1, -1], [0, -2]], 3),
@@ -122,6 +123,7 @@ def test_odd_units_warn_of_the_prior(panel, unit):
     assert any("'z' is in much larger" in str(w.message) for w in caught)
 
 
+@pytest.mark.long
 def test_effects(panel, fitted):
     shares = fitted.predict().groupby(panel.alt).sum() / fitted.nobs
     table = fitted.shares(alpha=0.05)
@@ -191,6 +193,7 @@ def test_bad_options(panel, options, fit, message):
         bayes(panel, **options).fit(**fit)
 
 
+@pytest.mark.long
 def test_camera_agrees_with_bayesm(camera):
     res = bayes(camera, CAMERA, groups="task", panel="id").fit()
     means = [1.98, 1.56, 1.67, 1.16, 1.40, 1.72, 1.31, 0.73, 1.17, -3.50]

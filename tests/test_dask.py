@@ -200,6 +200,7 @@ def test_bad_data(frame, formula, keywords, error, message):
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore:mu is on its bound")
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.long
 def test_on_a_cluster_that_loses_a_worker(frame, monkeypatch):
     from distributed import Client, LocalCluster
 

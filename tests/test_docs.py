@@ -28,6 +28,7 @@ def test_pages(page, tmp_path, monkeypatch, capsys, pyplot):
 @pytest.mark.parametrize(
     "path", sorted(ROOT.glob("examples/*.py")), ids=lambda p: p.name
 )
+@pytest.mark.long
 def test_examples(path, tmp_path, monkeypatch, capsys, pyplot):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", [str(path)])

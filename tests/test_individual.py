@@ -68,6 +68,7 @@ def test_each_row_is_that_respondents_fit(panel, keywords, cov_type):
 
 @given(st.integers(0, 10**6))
 @pytest.mark.filterwarnings("ignore::statsmodels_choice.InferenceWarning")
+@pytest.mark.long
 def test_tiny_panels_with_ties(seed):
     data = people(4, 2, seed, tasks=4).round({"x": 0, "z": 0})
     res = firth(data).fit_individual()
@@ -84,6 +85,7 @@ def test_tiny_panels_with_ties(seed):
             assert res.separated[person] == bool(smc.check_separation(own))
 
 
+@pytest.mark.long
 def test_camera(camera, reference):
     def model_of(data):
         return firth(data, CAMERA, groups="task", panel="id")
@@ -189,6 +191,7 @@ def test_heterogeneity(panel, fitted):
 
 
 @pytest.mark.parametrize("freq", [None, "f"])
+@pytest.mark.long
 def test_replicates_are_like_samples_from_the_pooled_model(freq):
     data = people(10, 0)
     res = firth(data, freq_weights=freq).fit_individual()

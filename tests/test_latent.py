@@ -162,6 +162,7 @@ def test_em_never_lowers_the_likelihood(seed):
 
 
 @pytest.mark.parametrize("n", [40, pytest.param(500, marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_recovery_and_coverage(n):
     fits = [mixture(mixture_data(300, seed)).fit(n_starts=3) for seed in range(n)]
     errors = np.array([(r.params - MIXTURE_TRUTH) / r.bse for r in fits])
@@ -205,6 +206,7 @@ def test_frequency_weights_are_repeated_sets(panel, person, cov_type):
     )
 
 
+@pytest.mark.long
 def test_the_sandwich_sums_over_respondents(panel):
     data = panel[panel.person < 40].assign(region=lambda d: d.person // 4)
     res = mixture(data, weights="w").fit(MIXTURE_TRUTH)

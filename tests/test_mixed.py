@@ -85,6 +85,7 @@ def test_derivatives(panel, options):
 @pytest.mark.parametrize(
     "kind", ["normal", "lognormal", "negative lognormal", "uniform", "triangular"]
 )
+@pytest.mark.long
 def test_one_random_term_agrees_with_quadrature(panel, kind, draws):
     name = "z" if "neg" in kind else "x"
     res = mixed(panel, {name: kind}).fit(n_draws=2048, draws=draws)
@@ -367,6 +368,7 @@ def test_past_choices_are_read_with_the_same_keywords(panel, fitted):
     assert_allclose(found, fitted.predict(conditional=True))
 
 
+@pytest.mark.long
 def test_electricity(electricity):
     names = ["pf", "cl", "loc", "wk", "tod", "seas"]
     model = mixed(electricity, names, "choice ~ " + " + ".join(names), panel="id")

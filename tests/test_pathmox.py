@@ -353,6 +353,7 @@ def test_many_levels_and_refusals():
 @pytest.mark.parametrize(
     "kind", ["gaussian", pytest.param("binomial", marks=pytest.mark.slow)]
 )
+@pytest.mark.long
 def test_the_default_rarely_splits_noise_and_favours_no_variable(kind, n=1000):
     trees = (
         grow(sample(kind, 400, seed, effect=0), kind, fit={"max_depth": 0})
@@ -426,6 +427,7 @@ def test_choice_trees(model):
 
 
 @pytest.mark.parametrize("n", [100, pytest.param(1000, marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_repeated_choices_do_not_inflate_false_splits(n):
     rate = np.mean(
         [

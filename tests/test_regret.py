@@ -340,6 +340,7 @@ def rejections(gamma, n):
 @pytest.mark.parametrize("n", [150, pytest.param(3000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("gamma", [0, 1])
 @on_bounds
+@pytest.mark.long
 def test_the_boundary_tests_hold_their_size(gamma, n):
     size, on_bound = rejections(gamma, n)
     print(f"gamma = {gamma}: size {size:.3f}, on the bound {on_bound:.3f}")

@@ -39,6 +39,56 @@ def test_saved_results_load(version):
         assert "std err" in str(res.summary()) or "Leaf" in str(res.summary())
 
 
+def later_numbers(res, new):
+    if isinstance(res, smc.conjoint.Segmentation):
+        values = [res.labels, res.centers, res.assign(res.centers)]
+    else:
+        values = [res.individual_params, res.predict(), res.predict(new)]
+        values += [res.params, res.bse] if hasattr(res, "params") else []
+        values += (
+            [pd.Series(res.model.loglike(res.params))]
+            if hasattr(res, "n_draws")
+            else []
+        )
+    return [value.to_numpy().tolist() for value in values]
+
+
+def test_saved_results_for_individuals_load():
+    saved = pickle.loads(
+        gzip.decompress((FOLDER / "format1-individuals.gz").read_bytes())
+    )
+    assert set(saved["fits"]) == {"mixed", "bayes", "individual", "segments"}
+    for content, expected in saved["fits"].values():
+        res = pickle.loads(content)
+        for found, value in zip(
+            later_numbers(res, pd.DataFrame(saved["new"])), expected, strict=True
+        ):
+            assert_allclose(found, value, rtol=1e-6)
+        assert "No. Respondents:" in str(res.summary())
+
+
+def write_individuals():
+    data = mixture_data(8, tasks=10).round(2)
+    given = {"data": data, "formula": "y ~ standardize(x) + z", "panel": "person"}
+    random = {"standardize(x)": "normal", "z": "uniform"}
+    fits = {
+        "mixed": build(model=smc.MixedLogit, random=random, **given).fit(n_draws=32),
+        "bayes": build(
+            model=smc.HierarchicalBayesLogit, covariates="income", **given
+        ).fit(40),
+        "individual": build(model=smc.ConditionalLogitFirth, **given).fit_individual(),
+    }
+    fits["segments"] = smc.conjoint.segment(fits["individual"], 2, "ward")
+    new = data[data.set < 4]
+    packed = {
+        name: (pickle.dumps(res, 4), later_numbers(res, new))
+        for name, res in fits.items()
+    }
+    content = pickle.dumps({"new": new.to_dict("list"), "fits": packed}, 4)
+    with (FOLDER / f"format{FORMAT}-individuals.gz").open("xb") as file:
+        file.write(gzip.compress(content, mtime=0))
+
+
 def write():
     data = mixture_data(20).round(2)
     formula, tree = (
@@ -69,3 +119,4 @@ def write():
 
 if __name__ == "__main__":
     write()
+    write_individuals()

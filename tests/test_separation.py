@@ -24,6 +24,7 @@ def textbook_kind(pairs):
 @settings(max_examples=80)
 @given(st.integers(0, 10_000), st.integers(4, 12), st.sampled_from([1, 1e6]))
 @pytest.mark.filterwarnings("ignore:The data show")
+@pytest.mark.long
 def test_small_designs(seed, n, unit):
     rng = np.random.default_rng(seed)
     x = rng.integers(-1, 2, (n, 3, 3)).astype(float)

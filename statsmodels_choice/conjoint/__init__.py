@@ -3,7 +3,8 @@
 from .comparison import DesignComparison, compare_designs
 from .criteria import efficiency
 from .designs import make_design
-from .segmentation import Segmentation, segment
+from .segmentation import Segmentation
+from .segments import segment
 
 __all__ = [
     "DesignComparison",

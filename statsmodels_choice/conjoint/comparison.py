@@ -18,14 +18,14 @@ from ..estimation.task import Search
 from ..exceptions import InferenceWarning
 from ..models.logit import ConditionalLogit
 from ..models.summaries import numbered, side_by_side
-from ..models.tables import Summary, number
+from ..models.tables import Displayed, Summary, number
 from .criteria import CRITERIA, criteria
 
 _TESTS = ["equal", "proportional", "same scale"]
 
 
 @dataclass(frozen=True, repr=False)
-class DesignComparison:
+class DesignComparison(Displayed):
     """Two fielded designs side by side; `compare_designs` makes it.
 
     Attributes

@@ -1,33 +1,29 @@
-"""Segments of respondents, from estimates for each of them."""
+"""Respondents in segments: what can be read from them, and done with them."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._messages import check_count, check_option, count, listing, warn, warning_context
-from .._random import generator, streams
-from .._typing import Floats, Ints, Seed
+from .._messages import listing, warn, warning_context
+from .._typing import Floats
 from ..data import columns as col
 from ..data.namespace import capture
-from ..data.plain import pack_frame, unpack_frame
-from ..estimation import jobs
-from ..exceptions import ChoiceDataError, ChoiceDataWarning, InferenceWarning
+from ..data.plain import unpack_frame
+from ..exceptions import ChoiceDataError, ChoiceDataWarning
 from ..inference.segments import segment_profiles
 from ..models import storage
 from ..models.base import ChoiceModel
 from ..models.summaries import numbered, side_by_side
-from ..models.tables import Summary, number
+from ..models.tables import Displayed, Summary, number
 from ..plots import segments as plots
 from . import clusters, traits
 
 FORMAT = 1
-MAX_WARD, MAX_SEGMENTS = 20_000, 40
-_MOST_SPLIT, _MOST_PAIRED = 4_000, 8
+_MOST_PAIRED = 8
 
 
-def _table(source: Any) -> pd.DataFrame:
+def read_table(source: Any) -> pd.DataFrame:
     """Read a table of numbers, or take one from results."""
     source = (
         source
@@ -56,7 +52,7 @@ def _table(source: Any) -> pd.DataFrame:
     return out
 
 
-class Segmentation:
+class Segmentation(Displayed):
     """Respondents in segments, numbered from 1 by falling size; `segment` makes it.
 
     Attributes
@@ -113,7 +109,7 @@ class Segmentation:
         names = self._values.columns
         if isinstance(individual_params, pd.Series) and len(names) > 1:
             individual_params = individual_params.to_frame().T
-        table = _table(individual_params)
+        table = read_table(individual_params)
         if isinstance(table.columns, pd.RangeIndex) and table.shape[1] == len(names):
             table.columns = names
         if len(absent := names.difference(table.columns)):
@@ -335,129 +331,3 @@ def restore(state: dict[str, Any]) -> Segmentation:
     """Rebuild a saved segmentation. Saved files name this function."""
     storage.check_format(state["format"], FORMAT)
     return Segmentation(state)
-
-
-def _by_size(labels: Ints) -> Ints:
-    order = np.argsort(-np.bincount(labels), kind="stable")
-    return np.argsort(order)[labels]
-
-
-def segment(
-    individual_params: Any,
-    n_segments: int | None = None,
-    method: str = "kmeans",
-    *,
-    max_segments: int = 8,
-    threshold: float = 0.8,
-    n_splits: int = 10,
-    standardize: bool = False,
-    seed: Seed = 0,
-    n_jobs: int | None = None,
-    progress: bool = False,
-) -> Segmentation:
-    """Cluster respondents by their estimates.
-
-    Parameters
-    ----------
-    individual_params : DataFrame, array_like or results
-        Respondents × terms: the estimates of a Firth, Bayes, mixed or latent class
-        fit, or a pooled fit's forces. Rows with a missing value are left out, with a
-        warning.
-    n_segments : int, optional
-        The default is the largest number whose prediction strength reaches
-        `threshold`, and 1 if none does.
-    method : {"kmeans", "ward"}, default "kmeans"
-        Ward's method is limited to 20,000 respondents.
-    max_segments : int, default 8
-    threshold : float, default 0.8
-    n_splits : int, default 10
-        Random halvings of up to 4,000 respondents; each half predicts the other.
-    standardize : bool, default False
-        Whether each term is divided by its standard deviation. Otherwise the terms'
-        units weight them.
-    seed : int, Generator or None, default 0
-    n_jobs : int, optional
-        Splits to run at once. Results do not depend on it.
-    progress : bool, default False
-
-    Returns
-    -------
-    Segmentation
-
-    References
-    ----------
-    Prior's thesis on conjoint analysis, chapter 3; Tibshirani and Walther, "Cluster
-    validation by prediction strength".
-    """
-    check_option("method", method, ("kmeans", "ward"))
-    check_count(max_segments, "max_segments", 1, MAX_SEGMENTS)
-    check_count(n_splits, "n_splits", 1)
-    if not 0 < threshold <= 1:
-        raise ValueError(f"threshold must lie above 0 and up to 1, not {threshold!r}.")
-    table, notes = _table(individual_params), []
-    # Sorted ids make the result the same in any row order.
-    values = table.dropna()
-    order = np.argsort(col.encode(pd.Series(values.index.to_flat_index()))[0])
-    if len(values) < 2:
-        raise ChoiceDataError(
-            "Segments need two or more respondents with every estimate."
-        )
-    if method == "ward" and len(values) > MAX_WARD:
-        raise ValueError(
-            f"Ward's method needs every distance, so it is limited to {MAX_WARD:,} "
-            f"respondents, and there are {len(values):,}. Use method='kmeans'."
-        )
-    if lost := len(table) - len(values):
-        notes.append(f"Left out {count(lost, 'respondent')} with a missing estimate.")
-        warn(notes[-1], ChoiceDataWarning)
-    points = values.to_numpy()[order]
-    spread = points.std(axis=0)
-    varies = spread > 1e-12 * np.abs(points).max(axis=0)
-    scale = np.where(varies, spread if standardize else spread.max(), np.inf)
-    points, rng = (points - points.mean(axis=0)) / scale, generator(seed)
-    distinct, strength = len(np.unique(points, axis=0)), np.empty((0, 2))
-    k = n_segments
-    if k is None:
-        counts = range(1, max(min(max_segments, distinct, len(points) // 4), 1) + 1)
-        job = partial(clusters.split_strengths, points, counts[1:], method, _MOST_SPLIT)
-        splits = streams(rng, n_splits * (len(counts) > 1))
-        found = jobs.run(job, splits, n_jobs, "Splits", progress) or [np.zeros((2, 0))]
-        scores = np.pad(np.vstack(found), ((0, 0), (1, 0)), constant_values=1)
-        strength = np.column_stack([scores.mean(axis=0), scores.std(axis=0, ddof=1)])
-        k = int(np.flatnonzero(strength[:, 0] >= threshold)[-1]) + 1
-        if k == max_segments > 1:
-            notes.append("The largest number tried was chosen. Raise max_segments.")
-            warn(notes[-1], InferenceWarning)
-    check_count(k, "n_segments", 1, min(distinct, MAX_SEGMENTS))
-    tree, one_cloud = clusters.ward_tree(points) if method == "ward" else None, np.nan
-    labels = (
-        clusters.kmeans(points, k, rng, 20) if tree is None else clusters.cut(tree, k)
-    )
-    if labels.max() + 1 < k:
-        notes.append(f"Tied distances allow only {labels.max() + 1} segments.")
-        warn(notes[-1], InferenceWarning)
-    if n_segments is None and k > 1:
-        some = rng.permutation(points)[: _MOST_SPLIT // 2]
-        if (one_cloud := clusters.one_cloud_pvalue(some, k, method, rng)) > 0.05:
-            notes.append(
-                f"The {k} segments are reproducible, but one elongated normal cloud "
-                "would split as cleanly. They may be slices of a continuum: see "
-                "plot_map."
-            )
-            warn(notes[-1], InferenceWarning)
-    return Segmentation(
-        {
-            "format": FORMAT,
-            "values": pack_frame(table),
-            "labels": _by_size(labels)[np.argsort(order)],
-            "scale": scale if standardize else np.ones(len(scale)),
-            "method": method,
-            "tree": tree
-            if tree is None or standardize
-            else tree * [1, 1, spread.max(), 1],
-            "strength": strength,
-            "threshold": threshold,
-            "one_cloud": one_cloud,
-            "notes": notes,
-        }
-    )

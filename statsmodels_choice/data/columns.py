@@ -1,5 +1,6 @@
 """Find the user's columns and bring them to NumPy types."""
 
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +9,7 @@ import pandas as pd
 from pandas.api import types
 
 from .._messages import count, listing, suggestion
-from .._typing import Floats, Ints
+from .._typing import Floats, Ints, Mask
 from ..exceptions import ChoiceDataError
 
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal"}
@@ -22,7 +23,12 @@ def as_frame(data: Any) -> pd.DataFrame:
         return data.copy(deep=False)
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", 0), "names", None):
         return pd.DataFrame(data)
-    if type(data).__module__.startswith("dask"):
+    package = type(data).__module__.partition(".")[0]
+    if package == "polars" and hasattr(data, "lazy"):
+        return _from_polars(data.lazy().collect())
+    if package == "pyarrow" and hasattr(data, "column_names"):
+        return data.to_pandas()
+    if package == "dask":
         raise TypeError(
             "A Dask DataFrame is taken by from_formula and predict of the likelihood "
             "models, but not here. Pass data.compute(), or a part of it."
@@ -33,12 +39,44 @@ def as_frame(data: Any) -> pd.DataFrame:
     )
 
 
+def _from_polars(data: Any) -> pd.DataFrame:
+    """Convert without pyarrow, keeping large integers whole and an Enum's order."""
+    out = {}
+    for series in data:
+        kind, values = type(series.dtype).__name__, series.to_numpy()
+        if kind == "Enum":
+            values = pd.Categorical(values, series.dtype.categories.to_list())
+        elif "Int" in kind and series.null_count():
+            values = pd.array(series.to_list())
+        out[series.name] = values
+    return pd.DataFrame(out)
+
+
+def _canonical(name: str) -> str:
+    # The last is a UTF-8 byte-order mark that was read as Windows text.
+    return (
+        unicodedata.normalize("NFKC", name.removeprefix("ï»¿")).strip().strip("\ufeff")
+    )
+
+
+def resolve(frame: Any, name: Any) -> Any:
+    """Return a column's own label, given a name that differs from it invisibly."""
+    if not isinstance(name, str) or name in frame.columns:
+        return name
+    alike = [
+        c
+        for c in frame.columns
+        if isinstance(c, str) and _canonical(c) == _canonical(name)
+    ]
+    return alike[0] if len(alike) == 1 else name
+
+
 def has_column(frame: pd.DataFrame, name: Any) -> bool:
     """Tell whether a name is a column or a level of the index."""
     return (
         name is not None
         and types.is_scalar(name)
-        and (name in frame.columns or name in frame.index.names)
+        and (resolve(frame, name) in frame.columns or name in frame.index.names)
     )
 
 
@@ -66,9 +104,9 @@ def _named_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
             f"The data have no column {name!r}, which {role} names. "
             + suggestion(name, frame.columns)
         )
-    if name not in frame.columns:
+    if resolve(frame, name) not in frame.columns:
         return pd.Series(frame.index.get_level_values(name), name=name)
-    found = frame[name]
+    found = frame[resolve(frame, name)]
     if found.ndim > 1:
         raise ChoiceDataError(f"Several columns are named {name!r}. Rename them.")
     return pd.Series(found.array, name=name, dtype=found.dtype, copy=False)
@@ -106,6 +144,16 @@ def columns(frame: pd.DataFrame, value: Any, role: str) -> list[pd.Series]:
         if isinstance(value[0], pd.Index):
             return [column(frame, item, role) for item in value]
     return [column(frame, value, role)]
+
+
+def is_blank(series: pd.Series) -> Mask:
+    """Mark missing values, and the empty text that stands for them in a spreadsheet."""
+    blank = series.isna().to_numpy()
+    return (
+        blank | series.isin(["", " "]).to_numpy()
+        if series.dtype.kind in "OU"
+        else blank
+    )
 
 
 def take(series: pd.Series, rows: Ints) -> pd.Series:

@@ -10,6 +10,7 @@ import pandas as pd
 from .._typing import Array, Floats, Ints, Mask
 from . import columns as col
 from .design import Design
+from .labels import check_ids
 from .plain import pack_frame, pack_index, unpack_frame, unpack_index
 from .sets import Sets
 
@@ -153,9 +154,11 @@ class ChoiceData:
         """Return a code per set for a column that is constant within sets."""
         series = col.column(self.frame, value, role)
         role = col.describe(series, role)
-        codes = col.encode(col.take(series, self.rows))[0]
+        series = col.take(series, self.rows)
+        codes, labels = col.encode(series)
+        check_ids(labels, role)
         self.sets.refuse(
-            self.sets.tally(codes < 0) > 0,
+            self.sets.tally(col.is_blank(series)) > 0,
             f"{role} is missing in",
             "Fill it in, or leave those sets out.",
         )
@@ -164,6 +167,7 @@ class ChoiceData:
     def pack(self, columns: list[Any]) -> dict[str, Any]:
         """Return plain data, with only the given columns of the input."""
         state = {item.name: getattr(self, item.name) for item in fields(self)}
+        columns = [col.resolve(self.frame, name) for name in columns]
         state["frame"] = pack_frame(self.frame.loc[:, self.frame.columns.isin(columns)])
         state["sets"] = (self.sets.codes, pack_index(self.sets.labels))
         return state

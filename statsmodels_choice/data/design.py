@@ -23,6 +23,7 @@ from .formula import (
     code_terms,
     parse,
     parse_traits,
+    refuse_unquoted,
 )
 
 MAX_CELLS = 2_000_000_000
@@ -56,6 +57,7 @@ class Design:
     ) -> "Design":
         """Read the right-hand side of a formula against a frame."""
         _, parts = parse(formula)
+        refuse_unquoted(formula, frame.columns)
         extra = [] if traits is None else parse_traits(traits)
         names = dict.fromkeys(n for part in (*parts, extra) for t in part for n in t)
         factors = {name: Factor.bind(name, frame, namespace) for name in names}
@@ -109,6 +111,12 @@ class Design:
         width = sum(len(term.columns) * copies[term.part] for term in self.terms)
         check_width(width, "The formula")
         if not width:
+            if (
+                self.formula
+                and any(map(any, parse(self.formula)[1]))
+                and not self.factors
+            ):
+                return  # check_data has set every term aside.
             raise ChoiceDataError(
                 "The model has no terms. For constants alone write 'choice ~ 0 | 1'."
             )

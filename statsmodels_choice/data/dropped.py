@@ -46,7 +46,10 @@ def nothing_left(drops: list[Dropped]) -> ChoiceDataError:
     """Explain why no set remains."""
     reasons = drop_notes(drops) or ["No row is available."]
     if any(drop.cause == 0 for drop in drops):
-        reasons.append("Fill in the values, or mark absent rows with avail=.")
+        reasons.append(
+            "Fill in the values (0 for an opt-out's attributes), or mark absent rows "
+            "with avail=. Note that pandas reads the labels None and NA as missing."
+        )
     else:
         reasons.append("Check that groups= identifies the choice set, not the row.")
     return NothingLeftError("No choice set is left. " + " ".join(reasons))

@@ -4,6 +4,7 @@ import ast
 import builtins
 import contextlib
 import copy
+import keyword
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -19,14 +20,12 @@ from .._messages import listing, suggestion
 from .._typing import Array, Ints, Mask
 from ..exceptions import ChoiceDataError
 from . import columns as col
+from .labels import check_categories, refuse_twins
 from .namespace import pack_name, unpack_name
 from .transforms import STAND_INS, Coded, categorical
 
 _NAN_AWARE = re.compile(r"\b(fillna|nan_to_num|isna|isnull|notna|notnull|isnan)\b")
 _PRODUCT = re.compile(r"\*|\b(pow|power|square|prod|multiply|mul)\b")
-_NUMBER_LIKE = re.compile(
-    r"\s*[-+]?[$€£]?\s*[-+]?\.?\d[\d.,' ]*([eE][-+]?\d+)?\s*[%$€£]?\s*"
-)
 
 
 class _Binder(ast.NodeTransformer):
@@ -48,6 +47,14 @@ class _Binder(ast.NodeTransformer):
         node.args = [self.visit(arg) for arg in args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         return node
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        name = ast.unparse(node)  # R's names, such as cost.car.
+        return (
+            self._variable(name)
+            if col.has_column(self.frame, name)
+            else self.generic_visit(node)
+        )
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
         return self._variable(node.id)
@@ -78,6 +85,23 @@ class _Binder(ast.NodeTransformer):
                 f"The formula uses {name!r}, which is neither a column of the data "
                 f"nor defined in your program. {hint}"
             )
+
+
+def _parsed(name: str, frame: pd.DataFrame) -> ast.AST:
+    """Parse an expression; failing that, quote columns that Python cannot name."""
+
+    def quoted(word: re.Match[str]) -> str:
+        reserved = keyword.iskeyword(word[0]) and col.has_column(frame, word[0])
+        return f"Q({word[0]!r})" if reserved else word[0]
+
+    whole = f"Q({name!r})" if col.has_column(frame, name) else name
+    for text in (name, whole, re.sub(r"""'[^']*'|"[^"]*"|\w+""", quoted, name)):
+        with contextlib.suppress(SyntaxError):
+            return ast.parse(text, mode="eval")
+    raise ChoiceDataError(
+        f"{name!r} in the formula is not a valid expression. Write Q('a name') for a "
+        "column whose name is not a Python name."
+    )
 
 
 @dataclass
@@ -117,13 +141,7 @@ class Factor:
     @classmethod
     def bind(cls, name: str, frame: pd.DataFrame, namespace: Any) -> "Factor":
         """Parse an expression and decide which of its names are columns."""
-        try:
-            tree = ast.parse(name, mode="eval")
-        except SyntaxError:
-            raise ChoiceDataError(
-                f"{name!r} in the formula is not a valid expression. If it is the "
-                f"name of a column, write Q({name!r})."
-            ) from None
+        tree = _parsed(name, frame)
         binder = _Binder(frame, namespace)
         code = ast.unparse(binder.visit(tree))
         if not binder.inputs:
@@ -285,20 +303,8 @@ class Factor:
             self.levels = [False, True]
         elif coded or series.dtype.kind not in "if":
             self.levels = col.encode(series.drop_duplicates())[1].tolist()
-            if not coded and not isinstance(series.dtype, pd.CategoricalDtype):
-                self._refuse_disguised_numbers(series, self.levels)
+            refuse_twins(pd.Index(self.levels), repr(self.name))
+            if not coded:
+                check_categories(self.name, series, self.levels)
         else:
             self.levels = None
-
-    def _refuse_disguised_numbers(self, series: pd.Series, levels: list[Any]) -> None:
-        words = [v for v in levels if not _NUMBER_LIKE.fullmatch(str(v))]
-        if series.dtype.kind in "mM":
-            problem = "holds dates or durations"
-        elif 2 * len(words) < len(levels):
-            problem = f"holds numbers as text ({listing(words[:2] + levels[:3])})"
-        else:
-            return
-        raise ChoiceDataError(
-            f"{self.name!r} {problem}, and would become one dummy per value. Convert "
-            f"it to numbers, or write C({self.name}) if you mean categories."
-        )

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -59,6 +60,18 @@ def parse(formula: str) -> tuple[str, list[list[list[str]]]]:
         # A full set of dummies is constant within sets, so code as with an intercept.
         parts.append(names if part == BY_PERSON or [] in names else [[], *names])
     return (sides[0] if len(sides) == 2 else ""), parts
+
+
+def refuse_unquoted(formula: str, names: Any) -> None:
+    """Refuse a column such as ``in-vehicle``, which would be read as two terms."""
+    bare = re.sub(r"""'[^']*'|"[^"]*\"""", "", formula.partition("~")[2] or formula)
+    for name in names:
+        split = isinstance(name, str) and re.search(r"\w[-/]\w", name)
+        if split and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
+            raise ChoiceDataError(
+                f"The formula would not read {name!r} as that column. Write "
+                f"Q({name!r})."
+            )
 
 
 def parse_traits(formula: str) -> list[list[str]]:

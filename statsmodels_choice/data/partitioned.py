@@ -22,6 +22,7 @@ from .design import Design
 from .dropped import drop_notes, nothing_left
 from .formula import MAX_COLUMNS
 from .identification import largest_values
+from .labels import refuse_twins
 from .prepare import Options, check_keywords, prepare_part, usable_rows
 from .response import Response
 from .shuffle import Route, computed, kept, tasks
@@ -50,6 +51,7 @@ def unit_of(keywords: dict[str, Any]) -> list[Any]:
 
 def selected(data: Any, names: list[Any]) -> Any:
     """Keep only the columns that are needed, so that no others are read."""
+    names = [col.resolve(data, name) for name in names]
     # Full optimisation would merge partitions, in a way that depends on the columns.
     return data[[name for name in data.columns if name in names]].simplify()
 
@@ -170,6 +172,7 @@ def _learn(reading: Reading, frames: list[Any]) -> float | None:
     labels = (
         [] if alt is None else col.encode(col.column(sample, alt, "alt"))[1].tolist()
     )
+    refuse_twins(pd.Index(labels), f"alt (column {alt!r})")
     design.learn(labels, reading.options.base)
     total, count = sum(item[2] for item in found)
     return total / count if count else None

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._messages import check_option, count, listing, warn
+from .._messages import check_option, count, fail, listing, warn
 from .._typing import Array, Floats, Ints, Mask
 from ..exceptions import ChoiceDataError, ChoiceDataWarning
 from . import columns as col
 from .dataset import ChoiceData
 from .design import Design
 from .dropped import Dropped, NothingLeftError, drop_notes, nothing_left
+from .labels import check_ids, refuse_twins
 from .response import PANEL_HINT, check_choices, read_response
 from .sets import Sets
 
@@ -129,6 +130,17 @@ class _Reader:
         self._skip_rows_without_ids(ids)
         self.given = {key: col.take(s, self.rows) for key, s in self.given.items()}
         self.sets = Sets.from_ids([col.take(series, self.rows) for series in ids])
+        labels = self.sets.labels
+        for series, level in zip(
+            ids, getattr(labels, "levels", [labels]), strict=False
+        ):
+            check_ids(
+                level, col.describe(series, "panel" if series is panel else "groups")
+            )
+        if (alt := self.given.get("alt")) is not None:
+            refuse_twins(
+                pd.Index(alt.dropna().unique().tolist()), col.describe(alt, "alt")
+            )
         self.incomplete = np.zeros(len(self.sets), dtype=bool)
         self.culprits: dict[str, None] = {}
         self.available = np.ones(len(self.rows), dtype=bool)
@@ -152,11 +164,13 @@ class _Reader:
 
     def _skip_rows_without_ids(self, ids: list[pd.Series]) -> None:
         for series in ids:
-            lost = self.rows[col.take(series, self.rows).isna().to_numpy()]
+            lost = self.rows[col.is_blank(col.take(series, self.rows))]
             if not len(lost):
                 continue
             # Dropping a row that holds data would shrink some set unnoticed.
-            filled = self.frame.iloc[lost].notna().any(axis=1).to_numpy()
+            filled = ~np.all(
+                [col.is_blank(s) for _, s in self.frame.iloc[lost].items()], axis=0
+            )
             if "avail" in self.given:
                 filled = filled & (col.as_truth(self.given["avail"].iloc[lost])[0] != 0)
             if filled.any():
@@ -192,12 +206,33 @@ class _Reader:
         """Mark the sets in which an available row lacks a value."""
         for key, series in self.given.items():
             if key not in ("avail", "panel"):
-                self._mark_missing(series.isna().to_numpy(), series.name or key)
+                self._mark_missing(col.is_blank(series), series.name or key)
         for name in dict.fromkeys(
             name for factor in self.design.factors.values() for name in factor.required
         ):
             series = col.take(col.column(self.frame, name, "the formula"), self.rows)
-            self._mark_missing(series.isna().to_numpy(), name)
+            if self._mark_missing(gaps := series.isna().to_numpy(), name):
+                self._refuse_empty_alternative(name, gaps)
+
+    def _refuse_empty_alternative(self, name: Any, gaps: Mask) -> None:
+        """Do not drop every set with an alternative to which a column is alien."""
+        if "alt" not in self.given:
+            return
+        codes, labels = col.encode(self.given["alt"])
+        rows = self.available & (codes >= 0)
+        offered, known = (
+            np.bincount(codes[r], minlength=len(labels)) for r in (rows, rows & ~gaps)
+        )
+        if known.any() and len(empty := labels[(offered >= 5) & (known == 0)]):
+            fail(
+                ChoiceDataError(
+                    f"{name!r} is missing on every row of alternative "
+                    f"{listing(empty)}. "
+                    "If it does not apply there, as for an opt-out, fill in 0 (or a "
+                    "category's first level) and give that alternative a constant. If "
+                    "the alternative was not on offer, mark it with avail=."
+                )
+            )
 
     def _check_sets(self) -> None:
         """Check choices, labels and weights, and find the uninformative sets."""

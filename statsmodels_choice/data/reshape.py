@@ -46,7 +46,7 @@ def wide_to_long(
     DataFrame
         Columns ``set`` (the position of the wide row, from 0), ``alt``, the 0/1
         response under the name `choice` (NaN where the choice is missing), the
-        attributes, and every other column repeated on each row.
+        attributes, and every other column repeated on each row. Empty rows are skipped.
 
     Examples
     --------
@@ -60,6 +60,7 @@ def wide_to_long(
     if any(name is not None and name not in wide for name in wide.index.names):
         wide = wide.reset_index(allow_duplicates=True)
     wide = wide.reset_index(drop=True)
+    choice_column = col.resolve(wide, choice)
     stems = [attributes] if isinstance(attributes, str) else list(attributes)
     labels, fill = list(alternatives), fill or {}
     if len(set(map(str, labels))) < max(len(labels), 2):
@@ -75,7 +76,9 @@ def wide_to_long(
             f"{listing(shared)} fits more than one attribute and alternative. Rename "
             "the columns with a separator, and pass it as sep=."
         )
-    carried = wide.drop(columns=[*used, *([choice] if choice in wide else [])])
+    carried = wide.drop(
+        columns=[*used, *([choice_column] if choice_column in wide else [])]
+    )
     if clash := [name for name in ("set", "alt", *stems) if name in carried]:
         raise ChoiceDataError(
             f"The long data need the name {listing(clash)}, which a column of the "
@@ -87,8 +90,9 @@ def wide_to_long(
             f"The long data would have two columns named {listing(twice)}: they hold "
             "'set', 'alt', the response and the attributes. Rename the wide columns."
         )
-    sets = np.repeat(np.arange(len(wide)), len(labels))
-    alts = np.tile(np.arange(len(labels)), len(wide))
+    filled = np.flatnonzero(~np.all([col.is_blank(s) for _, s in wide.items()], axis=0))
+    sets = np.repeat(filled, len(labels))
+    alts = np.tile(np.arange(len(labels)), len(filled))
     long: dict[str, Any] = {"set": sets, "alt": pd.Index(labels)[alts]}
     if choice is not None:
         picked = _chosen_positions(col.column(wide, choice, "choice"), labels)[sets]
@@ -119,11 +123,15 @@ def _stack(pieces: list[pd.Series]) -> pd.Series:
     return out.astype(pd.CategoricalDtype(levels))
 
 
+def _letters(name: Any) -> str:
+    return "".join(filter(str.isalnum, str(name).lower()))
+
+
 def _find_columns(
     wide: pd.DataFrame, stem: str, labels: list[Any], sep: str, gaps: bool
 ) -> list[str | None]:
-    after = [f"{stem}{sep}{label}" for label in labels]
-    before = [f"{label}{sep}{stem}" for label in labels]
+    after = [col.resolve(wide, f"{stem}{sep}{label}") for label in labels]
+    before = [col.resolve(wide, f"{label}{sep}{stem}") for label in labels]
     names = max(after, before, key=lambda option: sum(n in wide for n in option))
     absent = [name for name in names if name not in wide]
     if len(absent) == len(names):
@@ -131,6 +139,16 @@ def _find_columns(
             f"The data have no column for {stem!r}, such as {absent[0]!r}. Check "
             f"alternatives and sep. {suggestion(absent[0], wide.columns)}"
         )
+    # Filling in for a column that is only spelt differently would lose its values.
+    spellings = {
+        _letters(column): column for column in wide.columns if column not in names
+    }
+    for name, *options in zip(names, after, before, strict=True):
+        near = [spellings[key] for key in map(_letters, options) if key in spellings]
+        if name in absent and near:
+            raise ChoiceDataError(
+                f"The data have no column {name!r}, but have {near[0]!r}. Rename it."
+            )
     if absent and not gaps:
         raise ChoiceDataError(
             f"The data have no column {listing(absent)}. If {stem!r} does not apply "
@@ -140,11 +158,12 @@ def _find_columns(
 
 
 def _chosen_positions(choice: pd.Series, labels: list[Any]) -> np.ndarray:
+    choice = choice.mask(col.is_blank(choice))
     picked, unknown = col.recode(choice, labels)
     if unknown:
         # Labels cut from column names are text even where the choices are numbers.
         codes, seen = pd.factorize(choice)
-        texts = pd.Series([str(v).removesuffix(".0") for v in seen.tolist()])
+        texts = pd.Series([str(v).strip().removesuffix(".0") for v in seen.tolist()])
         lookup, _ = col.recode(texts, [str(label) for label in labels])
         unknown = seen[lookup < 0].tolist()
         picked = np.append(lookup, -1)[codes]

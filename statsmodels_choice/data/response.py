@@ -54,6 +54,11 @@ def read_response(
     response: pd.Series, alt: pd.Series | None, sets: Sets, name: str
 ) -> Floats:
     """Return 1 on chosen rows, 0 on others and NaN where the response is missing."""
+    response = (
+        response.mask(col.is_blank(response))
+        if response.dtype.kind in "OU"
+        else response
+    )
     truth, others = col.as_truth(response)
     if alt is not None:
         codes, labels = col.encode(alt)
@@ -80,7 +85,8 @@ def read_response(
             )
         raise ChoiceDataError(
             f"The response {name!r} holds {listing(others)}. It must mark the chosen "
-            f"row with 0/1, True/False or yes/no. {labelled}"
+            f"row with 0/1, True/False or yes/no. If {others[-1]!r} marks it, write "
+            f"I({name} == {others[-1]!r}) in the formula. {labelled}"
         )
     return truth
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from .._messages import count, listing
+from .._messages import count, fail, listing
 from .._typing import Array, Ints, Mask
 from ..exceptions import ChoiceDataError
 from . import columns as col
@@ -106,4 +106,4 @@ class Sets:
     def refuse(self, marked: Mask, problem: str, remedy: str) -> None:
         """Raise if any set is marked."""
         if marked.any():
-            raise ChoiceDataError(f"{problem} {self.mention(marked)}. {remedy}")
+            fail(ChoiceDataError(f"{problem} {self.mention(marked)}. {remedy}"))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._messages import warn
 from .._typing import Floats, Mask
 from .optimizer import Optimum, Problem, maximize
 from .sample import Sample
@@ -16,6 +17,13 @@ class Note(NamedTuple):
 
     text: str
     category: type[Warning] | None = None
+
+
+def announce(notes: Iterable[Note]) -> None:
+    """Give the warnings among some notes."""
+    for text, category in notes:
+        if category is not None:
+            warn(text, category)
 
 
 class Search(NamedTuple):

@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import (
     PerfectSeparationWarning,
 )
 
-from .._messages import listing, warn
+from .._messages import listing
 from .._typing import Floats, Mask
 from ..data.dataset import ChoiceData
 from ..estimation import covariance
@@ -20,7 +20,7 @@ from ..estimation.covariance import Sampling
 from ..estimation.linalg import decorrelating_basis, generalized_inverse, inverse
 from ..estimation.optimizer import Problem
 from ..estimation.sample import Sample
-from ..estimation.task import Estimate, Note, Search, Task
+from ..estimation.task import Estimate, Note, Search, Task, announce
 from ..estimation.threads import n_workers
 from ..exceptions import InferenceWarning
 from . import arguments, partitioned
@@ -122,9 +122,8 @@ class LikelihoodChoiceModel(ChoiceModel):
         bread = self._bread(estimate)
         cov = self._covariance(estimate, bread, cov_type, units)
         notes = estimate.notes + self._fit_notes(estimate, cov, cov_type, sampling)
-        for note in notes:
-            if note.category is not None:
-                warn(note.text, note.category)
+        notes = self._with_unchosen(notes)
+        announce(notes)
         record = Record(
             params=estimate.params,
             held=held,
@@ -283,6 +282,26 @@ class LikelihoodChoiceModel(ChoiceModel):
         if not free.all():
             notes.append(Note(f"Held fixed: {listing(self._named(~free), 20)}."))
         return notes
+
+    def _with_unchosen(self, notes: list[Note]) -> list[Note]:
+        """Name alternatives that nobody chose, as the cause of any separation."""
+        design, totals = self._spec.design, self._facts.totals
+        never = [
+            a for a in design.alternatives if totals.get(f"choices of {a!r}") == (0, 0)
+        ]
+        if not (never and design.by_alternative):
+            return notes
+        text = (
+            f"Nobody chose alternative {listing(never)}; consider leaving its rows out."
+        )
+        for i, note in enumerate(notes):
+            if note.category is PerfectSeparationWarning:
+                return [
+                    *notes[:i],
+                    note._replace(text=f"{text} {note.text}"),
+                    *notes[i + 1 :],
+                ]
+        return [*notes, Note(text)]
 
     def _named(self, marked: Mask) -> list[str]:
         return [self._names[i] for i in np.flatnonzero(marked)]

@@ -408,6 +408,9 @@ class ChoiceResultsWrapper(LikelihoodResultsWrapper):
 
     load = staticmethod(storage.load)
 
+    def __repr__(self) -> str:
+        return repr(self._results)
+
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "use_t":
             self._results.use_t = value

@@ -111,7 +111,11 @@ def check_separation(model: Any) -> Separation:
             "check_separation takes a model, as from ConditionalLogit.from_formula, "
             f"not {type(model).__name__}."
         )
-    sample, names = model._sample, model._spec.design.names
+    return separation_of(model._sample, model._spec.design.names)
+
+
+def separation_of(sample: Sample, names: list[str]) -> Separation:
+    """Do `check_separation` on a sample."""
     free = np.ones(len(names), dtype=bool)
     if proves_overlap(sample, logit_attempt(sample, np.zeros(len(names)), free)):
         return Separation()

@@ -13,6 +13,7 @@ from typing import Any
 
 from ..data.dataset import ChoiceData, Facts, Spec
 from .record import Record
+from .tables import Displayed
 
 FORMAT = 1
 _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
@@ -142,7 +143,7 @@ def load(fname: Any) -> Any:
         ) from error
 
 
-class Saved:
+class Saved(Displayed):
     """Saving and loading, for results that are a model and a `Record`."""
 
     model: Any

@@ -178,3 +178,32 @@ class Summary2(summary2.Summary):
             f"\\begin{{table}}\n\\caption{{{caption}}}\n\\label{{{label}}}\n"
             f"{body}\n\\end{{table}}"
         )
+
+
+def summary_col(results: Any, *args: Any, **kwargs: Any) -> Summary2:
+    """Put results side by side, with names that stay text in HTML and LaTeX.
+
+    Parameters
+    ----------
+    results, *args, **kwargs
+        As for ``statsmodels.iolib.summary2.summary_col``, which does not escape names.
+
+    Returns
+    -------
+    statsmodels.iolib.summary2.Summary
+    """
+    out = Summary2()
+    out.__dict__ = vars(summary2.summary_col(results, *args, **kwargs)).copy()
+    return out
+
+
+class Displayed:
+    """Shows results as their summary in a notebook, and in a line elsewhere."""
+
+    summary: Any
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: print its summary()>"

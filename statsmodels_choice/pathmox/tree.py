@@ -13,7 +13,7 @@ from ..data import columns as col
 from ..estimation import jobs
 from ..inference.segments import segment_profiles
 from ..models import storage as files
-from ..models.tables import Summary
+from ..models.tables import Displayed, Summary
 from ..plots import tree as plots
 from . import storage
 from .node import Node, descend, grow
@@ -21,7 +21,7 @@ from .report import summarize, test_table
 from .search import Settings, divide
 
 
-class PathmoxTree:
+class PathmoxTree(Displayed):
     """The results of `Pathmox.fit`.
 
     Errors and p-values within a leaf ignore the search that made it.

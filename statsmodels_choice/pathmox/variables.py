@@ -9,6 +9,7 @@ import pandas as pd
 from .._messages import check_option, listing, warn
 from .._typing import Ints, Mask
 from ..data import columns as col
+from ..data.labels import check_categories, refuse_twins
 from ..exceptions import ChoiceDataError, ChoiceDataWarning
 
 KINDS = ("binary", "nominal", "ordered", "numeric")
@@ -33,6 +34,16 @@ class Variable:
         if kind == "numeric" and values.dtype.kind not in "ifmM":
             values = pd.Series(col.as_floats(values, repr(name)))
         codes, levels = col.encode(values)
+        refuse_twins(levels, repr(name))
+        if (
+            kind is None
+            and len(levels) > 2
+            and values.dtype.kind == "O"
+            and not ordered
+        ):
+            check_categories(
+                str(name), values, levels.tolist(), f"set kinds={{{name!r}: 'nominal'}}"
+            )
         if kind is None and values.dtype.kind in "ifmM":
             kind = "numeric"
         elif kind is None:

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ..._messages import listing, warn
+from ..._messages import listing
 from ..._typing import Floats
 from ...data.plain import pack_index
 from ...estimation.gibbs import Chain
-from ...estimation.task import Note
+from ...estimation.task import Note, announce
 from ...exceptions import InferenceWarning
 from ...inference.chains import effective_size, rhat
 from ..record import Record
@@ -77,9 +77,7 @@ def record(model: Any, chains: list[Chain], basis: Floats) -> Record:
     notes = mixing + _prior_notes(
         model, means.mean(axis=(0, 2)), variances, means.shape[2]
     )
-    for note in notes:
-        if note.category is not None:
-            warn(note.text, note.category)
+    announce(notes)
     cov, data = np.cov(flat.T), model._data
     return Record(
         params=flat.mean(axis=0),

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ..._messages import check_option, count, silenced, warn
+from ..._messages import check_option, count, silenced
 from ...data.dataset import ChoiceData
 from ...data.plain import pack_index
 from ...data.stacks import make_stacks
 from ...estimation import jobs
-from ...estimation.task import Note
+from ...estimation.task import Note, announce
 from ...exceptions import ChoiceDataError, InferenceWarning
 from ..logit import ConditionalLogit
 from ..record import Record
@@ -76,9 +76,7 @@ def fit_individual(
     freq = 1.0 if data.freq is None else data.freq
     pairs = np.bincount(data.people.codes, freq * (data.sets.sizes - 1)).astype(int)
     notes = _notes(data, fits, pairs - fits.rank)
-    for note in notes:
-        if note.category is not None:
-            warn(note.text, note.category)
+    announce(notes)
     plain = object.__new__(ConditionalLogit)
     plain._assemble(model._spec, data, model._facts, {})
     with silenced():

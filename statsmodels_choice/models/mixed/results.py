@@ -116,7 +116,7 @@ class MixedLogitResults(RandomTastes, PanelPredictions, ChoiceResults):
         self,
         nrep: int = 0,
         *,
-        seed: Seed = 1,
+        seed: Seed = 0,
         n_jobs: int | None = None,
         progress: bool = False,
     ) -> pd.DataFrame:
@@ -127,7 +127,7 @@ class MixedLogitResults(RandomTastes, PanelPredictions, ChoiceResults):
         nrep : int, default 0
             The number of refits with new draws. With 0, the noise is the first-order
             one that `fit` has measured; it misses jumps to other optima.
-        seed : int, Generator or None, default 1
+        seed : int, Generator or None, default 0
         n_jobs : int, optional
         progress : bool, default False
 
