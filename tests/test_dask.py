@@ -158,6 +158,41 @@ def test_predictions_are_lazy(frame):
     pd.testing.assert_frame_equal(by_class.compute(), res.predict(which="by_class"))
 
 
+def test_fitted_values_are_those_of_the_estimation_data(frame):
+    data = frame.assign(
+        w=frame.w.mask(frame.set == 7, 0), y=frame.y.mask(frame.set == 5)
+    )
+    data["brand"] = data.brand.mask(data.set == 7, "rare")
+    parts, formula = lazy(data), "y ~ I((alt == 'a') * x) + brand"
+    with pytest.warns(smc.ChoiceDataWarning):
+        ours, plain = (build(d, formula, weights="w").fit() for d in (parts, data))
+    parts["x"] = parts.x + 1
+    assert_allclose(ours.predict().compute(), plain.predict())
+    some = frame[frame.set < 50]
+    assert_allclose(
+        ours.get_margeff(data=some).margeff,
+        plain.get_margeff(data=some).margeff,
+        atol=1e-9,
+    )
+
+
+def test_a_source_with_unknown_categories_that_then_changes(frame, tmp_path):
+    data, path = (
+        frame.assign(brand=frame.brand.mask(frame.set > 500, "a")),
+        tmp_path / "d.csv",
+    )
+    data["brand"] = data.brand.mask((data.set > 500) & (data.x > 0), "q")
+    data.to_csv(path, index=False)
+    model = build(
+        dd.read_csv(path, blocksize=40_000, dtype={"brand": "category"}),
+        "y ~ brand + z",
+    )
+    assert_same(model.fit(), build(data, "y ~ brand + z").fit())
+    path.write_text(path.read_text().replace(",q,", ",p,", 1))
+    with pytest.raises(smc.ChoiceDataError, match="other rows"):
+        model.fit(cov_type="cluster", cov_kwds={"groups": "town"})
+
+
 def test_what_follows_a_fit(frame):
     ours, plain = fit_both(frame, lazy(frame, 2), "logit")
     assert_allclose(
@@ -237,4 +272,6 @@ def test_on_a_cluster_that_loses_a_worker(frame, monkeypatch):
         res = model.fit(**towns)
         assert len(calls) > 3
         assert len(client.nthreads()) == 1
+    with pytest.raises(RuntimeError, match="has closed"):
+        model.fit()
     assert_equal_fits(res, build(frame, FORMULA, panel="person").fit(**towns))

@@ -4,6 +4,7 @@ import _thread
 import threading
 import time
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -67,6 +68,15 @@ def test_processes_change_no_number_and_bars_are_optional(panel, capsys):
             pd.DataFrame(do(n_jobs=2, progress=True)), serial, rtol=1e-12
         )
         assert "100%" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("backend", ["threading", "multiprocessing"])
+def test_other_backends(panel, backend):
+    res = build(panel, "y ~ x").fit()
+    with joblib.parallel_config(backend=backend, n_jobs=2):
+        replicates = res.bootstrap(4).params
+    assert replicates.equals(res.bootstrap(4).params)
 
 
 def blas_threads(_=None):

@@ -195,6 +195,17 @@ def test_other_readers_of_labels():
             smc.pathmox.Pathmox.from_formula("x ~ z", DATA.assign(s=values), ["s"])
 
 
+def test_misread_files_are_named():
+    for text, hint in (
+        (DATA.to_csv(sep=";"), "separator"),
+        ("Survey" + "," * 11 + "\n" + DATA.to_csv(), "header"),
+    ):
+        with pytest.raises(smc.ChoiceDataError, match=hint):
+            build(pd.read_csv(io.StringIO(text)))
+    with pytest.raises(smc.ChoiceDataError, match="encoding"):
+        build(DATA.assign(brand=DATA.brand.replace("p", "é").mask(ONE, "e\u0301")))
+
+
 def test_new_data():
     new = DATA[(DATA.brand == "q") & (DATA.set < 30)].drop(columns="y")[::-1]
     utility = np.exp(CLEAN.predict(which="utility")[new.index])

@@ -31,7 +31,8 @@ def as_frame(data: Any) -> pd.DataFrame:
     if package == "dask":
         raise TypeError(
             "A Dask DataFrame is taken by from_formula and predict of the likelihood "
-            "models, but not here. Pass data.compute(), or a part of it."
+            "models, but not here, nor with conditional=. Pass data.compute(), or a "
+            "part of it."
         )
     raise TypeError(
         f"data must be a pandas DataFrame with a row per alternative per choice "
@@ -52,7 +53,8 @@ def _from_polars(data: Any) -> pd.DataFrame:
     return pd.DataFrame(out)
 
 
-def _canonical(name: str) -> str:
+def canonical(name: str) -> str:
+    """Remove the differences between two texts that cannot be seen."""
     # The last is a UTF-8 byte-order mark that was read as Windows text.
     return (
         unicodedata.normalize("NFKC", name.removeprefix("ï»¿")).strip().strip("\ufeff")
@@ -66,9 +68,19 @@ def resolve(frame: Any, name: Any) -> Any:
     alike = [
         c
         for c in frame.columns
-        if isinstance(c, str) and _canonical(c) == _canonical(name)
+        if isinstance(c, str) and canonical(c) == canonical(name)
     ]
     return alike[0] if len(alike) == 1 else name
+
+
+def column_hint(name: Any, frame: pd.DataFrame) -> str:
+    """Suggest a column, or how the file may have been misread."""
+    names = list(map(str, frame.columns))
+    if len(names) == 1 and any(mark in names[0] for mark in ";,|\t"):
+        return f"The data have the one column {names[0]!r}; check the file's separator."
+    if 2 * sum(n.startswith("Unnamed: ") for n in names) > len(names):
+        return "Most columns have no name; skip the rows above the file's header."
+    return suggestion(name, frame.columns)
 
 
 def has_column(frame: pd.DataFrame, name: Any) -> bool:
@@ -102,7 +114,7 @@ def _named_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
     if not has_column(frame, name):
         raise ChoiceDataError(
             f"The data have no column {name!r}, which {role} names. "
-            + suggestion(name, frame.columns)
+            + column_hint(name, frame)
         )
     if resolve(frame, name) not in frame.columns:
         return pd.Series(frame.index.get_level_values(name), name=name)

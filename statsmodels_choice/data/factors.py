@@ -78,13 +78,17 @@ class _Binder(ast.NodeTransformer):
         elif name == "np":
             self.outside[name] = np
         elif not (name in patsy.builtins.__all__ or hasattr(builtins, str(name))):
-            hint = suggestion(name, self.frame.columns)
+            hint = col.column_hint(name, self.frame)
             if isinstance(getattr(np, str(name), None), np.ufunc):
                 hint = f"Did you mean np.{name}?"
             raise ChoiceDataError(
                 f"The formula uses {name!r}, which is neither a column of the data "
                 f"nor defined in your program. {hint}"
             )
+
+
+def _is_text(series: pd.Series) -> bool:
+    return series.dtype.kind in "OU" and series.dtype != "category"
 
 
 def _parsed(name: str, frame: pd.DataFrame) -> ast.AST:
@@ -230,6 +234,8 @@ class Factor:
 
     def _run(self, data: dict[str, pd.Series], action: Callable[..., Any]) -> Any:
         if _PRODUCT.search(self.code) and not self.code.startswith("C("):
+            # Comparing Arrow text gives truth values that cannot be multiplied.
+            data = {k: v.astype(object) if _is_text(v) else v for k, v in data.items()}
             # Even 64-bit integers wrap around in silence, from about 2 million cubed.
             with contextlib.suppress(ChoiceDataError):
                 floats = {

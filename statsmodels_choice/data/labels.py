@@ -25,13 +25,17 @@ def refuse_twins(labels: pd.Index, role: str) -> None:
     """Refuse labels that differ only in case, surrounding spaces or type."""
     if labels.dtype.kind != "O" or len(labels) < 2:
         return
-    keys = labels.astype(str).str.strip().str.lower()
+    keys = labels.astype(str)
+    if len(keys) <= 10_000:  # Accents have two encodings; ids seldom have accents.
+        keys = keys.str.normalize("NFKC")
+    keys = keys.str.strip().str.lower()
     if keys.has_duplicates:
         twins = np.flatnonzero(keys.duplicated(keep=False))
         shown = labels[twins[np.argsort(keys[twins], kind="stable")[:7]]]
         fail(
             ChoiceDataError(
-                f"{role} has labels that differ only in case, spaces or type: "
+                f"{role} has labels that differ only in case, spaces, encoding or "
+                "type: "
                 f"{listing(shown, 6)}. Unify them, as with .astype(str).str.strip()"
                 ".str.lower(); if they do differ, rename them or number them."
             )

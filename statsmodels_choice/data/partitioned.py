@@ -25,7 +25,7 @@ from .identification import largest_values
 from .labels import refuse_twins
 from .prepare import Options, check_keywords, prepare_part, usable_rows
 from .response import Response
-from .shuffle import Route, computed, kept, tasks
+from .shuffle import CHANGED, Route, computed, joined, kept, tasks
 
 _CHECKED_ROWS = 2_000
 
@@ -133,8 +133,6 @@ def _examples(keywords: dict[str, Any], n: int, design: Design, frame: Any) -> A
 
 def _learn(reading: Reading, frames: list[Any]) -> float | None:
     """Fix the design's transforms, levels and columns; return the mean weight."""
-    from dask.dataframe.dispatch import concat
-
     design, usable = reading.design, tasks(reading.usable, frames)
     (learnt,) = tasks(lambda _: design, [None])
     for which in range(max((f.n_passes for f in design.factors.values()), default=0)):
@@ -150,7 +148,7 @@ def _learn(reading: Reading, frames: list[Any]) -> float | None:
     )
     if not (found := [item for item in found if item is not None]):
         raise nothing_left([*chain(*computed(tasks(lambda f: reading(f)[1], frames)))])
-    sample = concat([item[0] for item in found], uniform=True)
+    sample = joined([item[0] for item in found])
     rows = np.arange(len(sample))
     for name, factor in design.factors.items():
         factor.transforms = learnt.factors[name].transforms
@@ -178,11 +176,30 @@ def _learn(reading: Reading, frames: list[Any]) -> float | None:
     return total / count if count else None
 
 
+def _checksum(data: ChoiceData) -> float:
+    rows = np.sqrt(1 + 2 * data.sets.codes + np.asarray(data.chosen))
+    return float(rows @ np.abs(data.exog) @ np.sqrt(1 + np.arange(data.exog.shape[1])))
+
+
+def read_again(read: Callable[[Any], Any], frame: Any, checksum: float) -> ChoiceData:
+    """Read a partition, and make sure that it holds what it held at first."""
+    data = read(frame)[0]
+    if data is None or not np.isclose(_checksum(data), checksum, 1e-11, 0, True):
+        raise ChoiceDataError(CHANGED)
+    return data
+
+
 def _census(read: Callable[[Any], Any], design: Design, frame: Any) -> tuple[Any, ...]:
     data, drops = read(frame)
     if data is None:
-        return None, drops, 0, 0.0
-    return Facts.of(data, design), drops, len(data.people), largest_values(data.exog)
+        return None, drops, 0, 0.0, 0.0
+    return (
+        Facts.of(data, design),
+        drops,
+        len(data.people),
+        largest_values(data.exog),
+        _checksum(data),
+    )
 
 
 @dataclass
@@ -195,7 +212,8 @@ class Partitioned:
     read : callable
         Turns a frame into `ChoiceData`, and a list of what it dropped.
     live : dict
-        For each partition that has a set, the number of respondents before it.
+        For each partition that has a set, the number of respondents before it, and
+        a checksum.
     size : ndarray
         The largest absolute value in each column of the design.
     inputs : list
@@ -207,7 +225,7 @@ class Partitioned:
     facts: Facts
     route: Route
     read: Callable[[Any], Any]
-    live: dict[int, int]
+    live: dict[int, tuple[int, float]]
     size: Floats
     inputs: list[Any]
     _frames: list[Any] | None
@@ -243,6 +261,7 @@ def read_partitioned(
         raise TypeError(
             "A Dask DataFrame takes no subset. Select the rows with data[mask]."
         )
+    data = data.copy()  # The caller may assign columns to theirs.
     meta = data._meta.copy()
     keywords, response = (
         names_in(keywords, meta),
@@ -257,10 +276,10 @@ def read_partitioned(
     route = Route.by_range(partitions(data, unit_of(keywords)), unit_of(keywords))
     frames = kept(route.apply(partitions(data, [*spec.columns(), *response.inputs])))
     read = partial(_adjusted, reading, adjust, _learn(reading, frames))
-    facts, drops, people, sizes = zip(
+    facts, drops, people, sizes, sums = zip(
         *computed(tasks(partial(_census, read, design), frames)), strict=True
     )
-    live = {i: sum(people[:i]) for i, n in enumerate(people) if n}
+    live = {i: (sum(people[:i]), sums[i]) for i, n in enumerate(people) if n}
     if not live:
         raise nothing_left([*chain(*drops)])
     notes = drop_notes([*chain(*drops)])

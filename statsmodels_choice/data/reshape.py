@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._messages import count, listing, suggestion
+from .._messages import count, listing
 from ..exceptions import ChoiceDataError
 from . import columns as col
 
@@ -137,7 +137,7 @@ def _find_columns(
     if len(absent) == len(names):
         raise ChoiceDataError(
             f"The data have no column for {stem!r}, such as {absent[0]!r}. Check "
-            f"alternatives and sep. {suggestion(absent[0], wide.columns)}"
+            f"alternatives and sep. {col.column_hint(absent[0], wide)}"
         )
     # Filling in for a column that is only spelt differently would lose its values.
     spellings = {
@@ -163,8 +163,10 @@ def _chosen_positions(choice: pd.Series, labels: list[Any]) -> np.ndarray:
     if unknown:
         # Labels cut from column names are text even where the choices are numbers.
         codes, seen = pd.factorize(choice)
-        texts = pd.Series([str(v).strip().removesuffix(".0") for v in seen.tolist()])
-        lookup, _ = col.recode(texts, [str(label) for label in labels])
+        texts = pd.Series(
+            [col.canonical(str(v)).removesuffix(".0") for v in seen.tolist()]
+        )
+        lookup, _ = col.recode(texts, [col.canonical(str(label)) for label in labels])
         unknown = seen[lookup < 0].tolist()
         picked = np.append(lookup, -1)[codes]
     if unknown:

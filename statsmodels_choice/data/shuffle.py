@@ -20,6 +20,10 @@ from ..exceptions import ChoiceDataError
 from . import columns as col
 from .sets import Sets
 
+CHANGED = (
+    "The Dask DataFrame gave other rows when it was read again. Keep its source as it "
+    "is while you use the model, or persist it first."
+)
 _LANDMARKS = 17
 # Beyond this many destinations per partition, rows travel in two stages.
 _DIRECT = 16
@@ -57,7 +61,15 @@ def computed(delayed: Sequence[Any]) -> list[Any]:
     """Run tasks on the active client, or else on Dask's local scheduler."""
     import dask
 
-    return list(dask.compute(*delayed))
+    try:
+        return list(dask.compute(*delayed))
+    except ValueError as error:
+        if "Missing dependency" not in str(error):
+            raise
+        raise RuntimeError(
+            "The Dask client that held the model's data has closed. Build the model "
+            "again, and keep the client open while you use it."
+        ) from error
 
 
 def kept(delayed: Sequence[Any]) -> list[Any]:
@@ -169,9 +181,9 @@ class Route(NamedTuple):
                 (cut,) = tasks(split, [part], nout=len(digits))
                 for place, piece in zip(places.values(), cut, strict=True):
                     pieces[place].append(piece)
-            joined = tasks(_joined, pieces.values())
+            wholes = tasks(joined, pieces.values())
             slots = {
-                p: (j, sorted(ahead[p])) for p, j in zip(pieces, joined, strict=True)
+                p: (j, sorted(ahead[p])) for p, j in zip(pieces, wholes, strict=True)
             }
         return [slots[i][0] if i in slots else None for i in range(self.n)]
 
@@ -185,19 +197,25 @@ def _split(
     found = target(frame)
     wanted = np.where(found < 0, digits[0], found // step % base)
     if not np.isin(wanted, digits).all():
-        raise ChoiceDataError(
-            "The Dask DataFrame gave other rows when it was read again. Persist it, or "
-            "write it to Parquet, before you build the model."
-        )
+        raise ChoiceDataError(CHANGED)
     piece = np.searchsorted(digits, wanted)
     order = np.argsort(piece, kind="stable")
     cuts = np.split(order, np.bincount(piece, minlength=len(digits)).cumsum()[:-1])
     return tuple(frame.iloc[rows] if len(rows) else None for rows in cuts)
 
 
-def _joined(pieces: list[Any]) -> Any:
+def joined(pieces: list[Any]) -> Any:
+    """Concatenate frames, keeping categoricals whose categories differ."""
     from dask.dataframe.dispatch import concat
 
-    # Unlike pandas', this keeps categoricals whose categories differ.
-    pieces = [piece for piece in pieces if piece is not None]
-    return concat(pieces, uniform=True) if pieces else None
+    if not (pieces := [piece for piece in pieces if piece is not None]):
+        return None
+    out = concat(pieces, uniform=True)
+    for name in out.select_dtypes("category"):
+        # Categories that each partition found alone are sorted, as in pandas.
+        found = (piece[name].astype("category").cat.categories for piece in pieces)
+        if all(levels.is_monotonic_increasing for levels in found):
+            levels = out[name].cat.categories.sort_values()
+            out = out.copy(deep=False)
+            out[name] = out[name].cat.reorder_categories(levels)
+    return out

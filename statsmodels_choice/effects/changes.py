@@ -206,8 +206,15 @@ def small_changes(model: Any, data: ChoiceData, name: Any) -> Iterator[Change]:
 
 def level_changes(model: Any, data: ChoiceData, name: Any) -> Iterator[Change]:
     """Yield the pairs that set a categorical variable to a level and to the first."""
-    spec, series = model._spec, col.native(model._data.values(name, "the formula"))
+    spec, source = model._spec, model._data if model._held else data
+    series = col.native(source.values(name, "the formula"))
     codes, levels = col.encode(series)
+    own = (f.levels for f in spec.design.factors.values() if f.inputs == [name])
+    if not model._held and any(len(known or ()) > len(levels) for known in own):
+        raise ValueError(
+            "The estimation data are not at hand, so data= must hold every level of "
+            f"{name!r}."
+        )
     if len(levels) > MAX_LEVELS:
         raise ValueError(
             f"{name!r} enters only as categories, and has over {MAX_LEVELS} values. "

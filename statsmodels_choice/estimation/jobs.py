@@ -1,7 +1,7 @@
 """Independent jobs, such as starts, replicates and chains, through joblib."""
 
 from collections.abc import Callable, Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext
 from typing import Any, TypeVar
 
 import joblib
@@ -44,8 +44,14 @@ def run_on(
     # The function holds the data, and travels once with each batch.
     size = -(-len(items) // (workers * (4 if shown.disable else 16)))
     batches = (items[at : at + size] for at in range(0, len(items), size))
-    pool = joblib.Parallel(wanted, batch_size=1, return_as="generator")
-    with closing(pool(joblib.delayed(_batch)(function, b) for b in batches)) as results:
+    streams = joblib.parallel.get_active_backend()[0].supports_return_generator
+    pool = joblib.Parallel(
+        wanted, batch_size=1, return_as="generator" if streams else "list"
+    )
+    if not streams:  # The multiprocessing backend, whose pickler refuses closures too.
+        function = joblib.wrap_non_picklable_objects(function)
+    results = pool(joblib.delayed(_batch)(function, b) for b in batches)
+    with closing(results) if streams else nullcontext():
         for found in results:
             out += found
             shown.update(len(found))

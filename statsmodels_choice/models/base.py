@@ -211,8 +211,8 @@ class ChoiceModel(GenericLikelihoodModel):
             raise NotImplementedError(IN_MEMORY)
         if self._held is None:
             raise ValueError(
-                "This needs the estimation data, which remove_data has removed. Fit "
-                "again, or save without remove_data=True."
+                "This needs the estimation data, which remove_data has removed (or "
+                "which were a Dask DataFrame, and not saved). Pass data, or fit again."
             )
         return self._held
 
@@ -429,7 +429,11 @@ class ChoiceModel(GenericLikelihoodModel):
             data is None and self._partitioned and set(keywords) <= {"keep"}
         ):
             return partitioned.predict(self, params, data, which, keywords)
-        read, sample = self._read(data, keywords)
+        return self._on_input(*self._read(data, keywords), params, which)
+
+    def _on_input(
+        self, read: ChoiceData, sample: Sample, params: Floats, which: str
+    ) -> Any:
         values = self._row_values(read, sample, params, which)
         others = read.settled if which in ("prob", "by_class") else np.nan
         return read.on_input(

@@ -13,7 +13,7 @@ from .._typing import Floats
 from ..data import columns as col
 from ..data.dropped import NothingLeftError
 from ..data.identification import check_parts
-from ..data.partitioned import Partitioned, names_in, selected, unit_of
+from ..data.partitioned import Partitioned, names_in, read_again, selected, unit_of
 from ..data.shuffle import Route, computed, kept, tasks
 from ..data.sources import new_keywords
 from ..estimation.covariance import Sampling, corrected
@@ -23,8 +23,8 @@ from ..estimation.sample import Sample, added
 _ORIGIN, _ROW = "_partition_of_origin", "_row_in_partition"
 
 
-def _part(model: Any, read: Any, frame: Any, first: int) -> Part:
-    data = read(frame)[0]
+def _part(model: Any, read: Any, frame: Any, known: tuple[int, float]) -> Part:
+    first, data = known[0], read_again(read, frame, known[1])
     sample = model._lay_out(data)
     # A respondent's draws depend on their number in the whole sample.
     cohorts = [replace(c, people=c.people + first) for c in sample.cohorts]
@@ -51,10 +51,10 @@ def lay_out(model: Any, data: Partitioned) -> Sample:
 
 
 def _clusters(
-    model: Any, read: Any, name: Any, frame: Any
+    model: Any, read: Any, name: Any, frame: Any, known: Any
 ) -> tuple[Sampling, pd.Series]:
     """Return a partition's sampling by a column, and the label of each cluster."""
-    data = read(frame)[0]
+    data = read_again(read, frame, known[1])
     clusters = data.set_groups(name, "cov_kwds['groups']")
     sampling = model._by_contribution(data, Sampling(data.weights, data.freq, clusters))
     return sampling, pd.Series(col.encode(data.values(name, "cov_kwds['groups']"))[1])
@@ -122,13 +122,19 @@ def sampling(model: Any, clustered: bool, groups: Any) -> Sampling:
     if groups == data.spec.keywords.get("panel"):
         return sampling(model, True, None)
     find = partial(_clusters, model._without_data(), data.read, groups)
-    clusters = kept(tasks(find, data.frames(groups)))
+    clusters = kept(tasks(find, data.frames(groups), data.live.values()))
     count = _over_clusters(None, [None] * len(clusters), clusters)[1]
     return PartitionedSampling(count=count, other=clusters)
 
 
 def _tagged(frame: pd.DataFrame, origin: int) -> pd.DataFrame:
     return frame.assign(**{_ORIGIN: origin, _ROW: np.arange(len(frame))})
+
+
+def _fitted(model: Any, read: Any, params: Floats, which: str, frame: Any) -> Any:
+    if (data := read(frame)[0]) is None:
+        raise NothingLeftError
+    return model._on_input(data, model._lay_out_new(data), params, which)
 
 
 def _predicted(predict: Any, keep: list[Any], columns: list[str], frame: Any) -> Any:
@@ -161,18 +167,24 @@ def predict(
     inputs = [name for factor in spec.design.factors.values() for name in factor.inputs]
     for name in inputs:
         col.column(data._meta, name, "the formula")
-    if absent := [name for name in keep if name not in data.columns]:
-        raise ValueError(f"keep names {listing(absent)}, which the data do not have.")
-    data = selected(data, [*replace(spec, keywords=keywords).columns()[1:], *keep])
+    columns = model._classes if which == "by_class" else [which]
+    if odd := [name for name in keep if name not in data.columns or name in columns]:
+        raise ValueError(
+            f"keep names {listing(odd)}. It takes columns of the data other than "
+            f"{listing(columns)}; the index is always kept."
+        )
+    needed, bare = replace(spec, keywords=keywords).columns()[1:], model._without_data()
+    if own:
+        needed = [*spec.columns(), *model._partitioned.inputs]
+        local = partial(_fitted, bare, model._partitioned.read, params, which)
+    else:
+        local = partial(bare._predict, params, which=which, keywords=overrides)
+    data = selected(data, [*needed, *keep])
     parts = list(data.to_delayed(optimize_graph=False))
     route = (
         model._partitioned.route
         if own
         else Route.by_hash(len(parts), unit_of(keywords))
-    )
-    columns = model._classes if which == "by_class" else [which]
-    local = partial(
-        model._without_data()._predict, params, which=which, keywords=overrides
     )
     frames = route.apply(tasks(_tagged, parts, range(len(parts))))
     found = route.back(_ORIGIN).apply(

@@ -35,15 +35,7 @@ class Variable:
             values = pd.Series(col.as_floats(values, repr(name)))
         codes, levels = col.encode(values)
         refuse_twins(levels, repr(name))
-        if (
-            kind is None
-            and len(levels) > 2
-            and values.dtype.kind == "O"
-            and not ordered
-        ):
-            check_categories(
-                str(name), values, levels.tolist(), f"set kinds={{{name!r}: 'nominal'}}"
-            )
+        inferred = kind is None
         if kind is None and values.dtype.kind in "ifmM":
             kind = "numeric"
         elif kind is None:
@@ -54,6 +46,9 @@ class Variable:
             )
         if kind == "nominal":
             col.refuse_id_like(name, len(levels), len(codes))
+            if inferred:
+                remedy = f"set kinds={{{name!r}: 'nominal'}}"
+                check_categories(str(name), values, levels.tolist(), remedy)
         if kind == "ordered" and ordered:
             codes, levels = values.cat.codes.to_numpy(), values.cat.categories
         # The narrowest type lets NumPy sort by radix.

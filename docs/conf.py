@@ -1,0 +1,14 @@
+"""Settings for Sphinx."""
+
+from statsmodels_choice import __version__
+
+project = "statsmodels_choice"
+release = __version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+myst_heading_anchors = 2
+autodoc_typehints = "none"
+autodoc_default_options = {"members": True, "member-order": "bysource"}
+napoleon_use_ivar = True
+napoleon_use_rtype = False
+default_role = "code"
+html_show_copyright = False
