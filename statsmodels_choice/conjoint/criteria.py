@@ -12,11 +12,11 @@ from ..data.blocks import make_blocks
 from ..data.identification import check_identified
 from ..data.namespace import capture
 from ..estimation.linalg import inverse
+from ..estimation.plain_logit import logit_objective
 from ..estimation.sample import Sample
 from ..exceptions import InferenceWarning
 from ..kernels.draws import common_draws
 from ..models.arguments import parameter_vector
-from ..models.separation import logit_objective
 
 CRITERIA = ("D", "A", "G")
 PRIOR_DRAWS = 128

@@ -10,6 +10,7 @@ from .._typing import Floats
 from ..data.dataset import ChoiceData
 from ..estimation.covariance import DESCRIPTIONS, Sampling
 from ..estimation.linalg import inverse
+from ..estimation.plain_logit import logit_attempt, logit_objective
 from ..estimation.sample import Sample
 from ..estimation.separation import find_separation, proves_overlap
 from ..estimation.task import Estimate, Note, Task
@@ -19,7 +20,7 @@ from .individual.fitting import fit_individual
 from .individual.results import IndividualResults
 from .logit import ConditionalLogit
 from .results import ChoiceResults
-from .separation import Separation, logit_attempt, logit_objective
+from .separation import Separation
 
 MAX_TERMS = 300
 """The penalty's Hessian needs an array of this many terms cubed."""

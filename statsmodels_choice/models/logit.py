@@ -6,13 +6,14 @@ from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
 from .._typing import Floats
 from ..data.blocks import Block
+from ..estimation.plain_logit import logit_objective
 from ..estimation.sample import Sample
 from ..estimation.separation import find_separation, proves_overlap
 from ..estimation.task import Estimate, Note, Task
 from ..kernels import logit
 from .fitting import LikelihoodChoiceModel
 from .results import ChoiceResults
-from .separation import Separation, logit_objective
+from .separation import Separation
 
 
 class ConditionalLogitResults(ChoiceResults):

@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._messages import count, listing
-from .._typing import Floats, Mask
-from ..estimation.optimizer import Optimum, Problem, maximize
+from ..estimation.plain_logit import logit_attempt
 from ..estimation.sample import Sample
 from ..estimation.separation import Verdict, find_separation, proves_overlap
-from ..kernels import logit
 from .base import ChoiceModel
 
 
@@ -65,26 +63,6 @@ class Separation:
             rest = "other terms" if self.kind == "complete" else listing(others, 12)
             text += f" That leaves {rest} without an estimate too."
         return text
-
-
-def logit_objective(sample: Sample, params: Floats, order: int) -> list[Any]:
-    """Return the logit log-likelihood and its first `order` derivatives."""
-    return sample.total(
-        lambda b: logit.derivatives(params, b.x, b.offset, b.weight, order)
-    )
-
-
-def logit_attempt(
-    sample: Sample, start: Floats, free: Mask, maxiter: int = 12
-) -> Optimum:
-    """Fit a logit, by default for as long as a finite maximum usually needs."""
-    wide = np.full(len(free), np.inf)
-
-    def objective(params: Floats, order: int) -> list[Any]:
-        return logit_objective(sample, params, order)
-
-    problem = Problem(objective, sample.spread, free, -wide, wide, sample.unit)
-    return maximize(problem, start, maxiter=maxiter)
 
 
 def check_separation(model: Any) -> Separation:

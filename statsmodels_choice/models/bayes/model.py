@@ -13,12 +13,12 @@ from ..._typing import Floats, Seed
 from ...data.blocks import canonical, pooled_blocks
 from ...data.dataset import ChoiceData
 from ...estimation import gibbs, jobs
+from ...estimation.plain_logit import logit_attempt
 from ...estimation.sample import Sample
 from ...exceptions import ChoiceDataError
 from ...kernels.draws import common_draws, power_of_two
 from ..mixed.layout import MAX_RANDOM
 from ..mixed.population import PopulationModel
-from ..separation import logit_attempt
 from .posterior import record
 from .priors import read_priors
 from .results import HierarchicalBayesLogitResults, NoLikelihoodError

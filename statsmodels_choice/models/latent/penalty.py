@@ -7,9 +7,9 @@ import numpy as np
 
 from ..._typing import Floats
 from ...data.blocks import Block, Cohort
+from ...estimation.plain_logit import logit_objective
 from ...estimation.sample import Sample
 from ..firth import jeffreys_penalty
-from ..separation import logit_objective
 from .layout import Layout
 
 

@@ -12,10 +12,10 @@ from ..._typing import Floats, Seed
 from ...data.identification import triangular_root
 from ...estimation import jobs
 from ...estimation.optimizer import Optimum, maximize
+from ...estimation.plain_logit import logit_attempt
 from ...estimation.sample import Sample
 from ...estimation.task import Task
 from ...kernels import latent
-from ..separation import logit_attempt
 from .layout import Layout
 
 N_STARTS = 40

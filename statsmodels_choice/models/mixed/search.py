@@ -13,11 +13,12 @@ from ...data.blocks import Cohort
 from ...estimation import jobs
 from ...estimation.linalg import inverse
 from ...estimation.optimizer import Objective, Optimum, maximize
+from ...estimation.plain_logit import logit_attempt
 from ...estimation.sample import Sample
 from ...estimation.separation import find_separation, proves_overlap
 from ...estimation.task import Estimate, Note, Task
 from ...exceptions import InferenceWarning
-from ..separation import Separation, logit_attempt
+from ..separation import Separation
 from .layout import Layout
 
 _NOTE_NOISE, _WARN_NOISE = 0.3, 1.0

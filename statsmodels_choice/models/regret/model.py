@@ -13,6 +13,7 @@ from ...data.blocks import Block, make_blocks
 from ...data.dataset import ChoiceData
 from ...data.formula import GENERIC
 from ...estimation.optimizer import Optimum
+from ...estimation.plain_logit import logit_objective
 from ...estimation.sample import Sample
 from ...estimation.separation import find_separation
 from ...estimation.task import Estimate, Note, Task
@@ -21,7 +22,7 @@ from ...inference.nesting import LINEAR, Curve
 from ...kernels import logit, regret, regret_curves
 from ...kernels.regret import Form
 from ..fitting import LikelihoodChoiceModel
-from ..separation import Separation, logit_objective
+from ..separation import Separation
 from . import options
 from .results import RRMLogitResults
 from .search import ShapeSearch, linearized

@@ -11,10 +11,10 @@ from ..._typing import Floats, Mask
 from ...data.blocks import Block
 from ...estimation.linalg import inverse
 from ...estimation.optimizer import Optimum, Problem, maximize
+from ...estimation.plain_logit import logit_objective
 from ...estimation.sample import Sample
 from ...estimation.task import Task
 from ...kernels import regret
-from ..separation import logit_objective
 
 
 def linearized(sample: Sample, form: regret.Form, signs: Floats) -> Sample:
