@@ -92,7 +92,7 @@ def test_missing_constant_and_tied_estimates(points):
 
 def test_the_map_is_classical_scaling(points, found):
     centring = np.eye(150) - 1 / 150
-    squares = spatial.distance_matrix(points, points) ** 2
+    squares = spatial.distance.cdist(points, points, "sqeuclidean")
     values, vectors = np.linalg.eigh(-centring @ squares @ centring / 2)
     assert_allclose(
         abs(found.coordinates),

@@ -110,7 +110,7 @@ class Segmentation(Displayed):
         if isinstance(individual_params, pd.Series) and len(names) > 1:
             individual_params = individual_params.to_frame().T
         table = read_table(individual_params)
-        if isinstance(table.columns, pd.RangeIndex) and table.shape[1] == len(names):
+        if table.columns.equals(pd.RangeIndex(len(names))):
             table.columns = names
         if len(absent := names.difference(table.columns)):
             raise ChoiceDataError(f"The new estimates lack {listing(absent)}.")
