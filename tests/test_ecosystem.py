@@ -50,9 +50,13 @@ def test_side_by_side(fits):
         for res in fits:
             for value in res.params:
                 assert f"{value:.4f}" in text or f"{value:.3f}" in text
-    assert str(
-        smc.summary_col(fits, stars=True, info_dict={"N": lambda res: res.nobs})
-    ) == str(table)
+    (ours,) = smc.summary_col({"one": fits[0], "two": fits[3]}).tables
+    assert ours.one["Q('<b>')"] == f"{fits[0].params.iloc[0]:#.4g}"
+    assert ours.two[["N", "Log-Likelihood", "Converged"]].tolist() == [
+        "360",
+        f"{fits[3].llf:.2f}",
+        "True",
+    ]
 
 
 def outputs(fits):

@@ -123,6 +123,7 @@ def test_awkward_names(column, term):
                 TEXT.str.replace("-", "−"),
                 "$" + TEXT,
                 "EUR " + TEXT,
+                "US$" + TEXT,
                 TEXT + " %",
                 TEXT + " km/h",
                 DATA.x.astype(object).mask(ONE, "n/a"),
@@ -204,6 +205,58 @@ def test_misread_files_are_named():
             build(pd.read_csv(io.StringIO(text)))
     with pytest.raises(smc.ChoiceDataError, match="encoding"):
         build(DATA.assign(brand=DATA.brand.replace("p", "é").mask(ONE, "e\u0301")))
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [
+        ("I(f^2)", "exclusive or"),
+        ("x:x", "just 'x'"),
+        ("x**2", "just 'x'"),
+        ("x#z", "no #"),
+        ("I(f == '1')", "never match"),
+    ],
+)
+def test_other_dialects(term, message):
+    with pytest.raises(smc.ChoiceDataError, match=message):
+        build(DATA, f"y ~ z + {term}")
+    assert message in check(DATA, f"y ~ z + {term}").errors[0]
+
+
+def test_comparisons_do_not_miss_in_silence():
+    res = build(
+        DATA, "y ~ I(x * (alt == 'a')) + I(z * (f == 1)) + brand.isin(['p'])"
+    ).fit()
+    for change in (
+        {"alt": DATA.alt.str.upper()},
+        {"f": DATA.f.astype(object).mask(ONE, ".")},
+        {"brand": DATA.brand + " "},
+    ):
+        with pytest.raises(smc.ChoiceDataError, match="never match"):
+            res.predict(DATA.assign(**change))
+
+
+def test_truth_values_add_up():
+    model = build(DATA.assign(a=DATA.x > 0), "y ~ I(a + (z > 0))")
+    assert_allclose(model.exog[:, 0], 1 * (DATA.x > 0) + 1 * (DATA.z > 0))
+
+
+def test_effects_of_a_filled_attribute():
+    gaps = DATA.assign(x=DATA.x.mask(DATA.alt == "d"))
+    a, b = (
+        build(gaps, "y ~ x.fillna(0) | 1").fit(),
+        build(gaps.fillna(0), "y ~ x | 1").fit(),
+    )
+    assert_allclose(a.elasticities("x"), b.elasticities("x"), atol=1e-8)
+
+
+def test_statas_missing_values():
+    gaps = DATA.assign(x=DATA.x.mask(ONE))
+    read = through(
+        pd.DataFrame.to_stata, lambda f: pd.read_stata(f, convert_missing=True), gaps
+    )
+    with pytest.warns(smc.ChoiceDataWarning, match="missing values in 'x'"):
+        assert_allclose(build(read).fit().params, build(gaps).fit().params)
 
 
 def test_new_data():

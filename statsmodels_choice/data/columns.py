@@ -121,6 +121,8 @@ def _named_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
     found = frame[resolve(frame, name)]
     if found.ndim > 1:
         raise ChoiceDataError(f"Several columns are named {name!r}. Rename them.")
+    if found.dtype == np.dtype(object) and types.infer_dtype(found).startswith("mixed"):
+        found = found.mask([type(v).__name__ == "StataMissingValue" for v in found])
     return pd.Series(found.array, name=name, dtype=found.dtype, copy=False)
 
 

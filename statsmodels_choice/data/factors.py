@@ -8,7 +8,7 @@ import keyword
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -20,9 +20,9 @@ from .._messages import listing, suggestion
 from .._typing import Array, Ints, Mask
 from ..exceptions import ChoiceDataError
 from . import columns as col
-from .labels import check_categories, refuse_twins
+from .labels import check_categories, check_compared, refuse_twins
 from .namespace import pack_name, unpack_name
-from .transforms import STAND_INS, Coded, categorical
+from .transforms import STAND_INS, Coded, categorical, counted
 
 _NAN_AWARE = re.compile(r"\b(fillna|nan_to_num|isna|isnull|notna|notnull|isnan)\b")
 _PRODUCT = re.compile(r"\*|\b(pow|power|square|prod|multiply|mul)\b")
@@ -46,6 +46,17 @@ class _Binder(ast.NodeTransformer):
             self._borrow(name)
         node.args = [self.visit(arg) for arg in args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        return node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        if isinstance(node.op, ast.BitXor):
+            raise ChoiceDataError(
+                f"In {ast.unparse(node)!r}, ^ is Python's exclusive or. For a power "
+                "write I(x ** 2)."
+            )
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Add | ast.Sub):
+            node.left = ast.Call(ast.Name("_counted"), [node.left], [])
         return node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
@@ -85,6 +96,30 @@ class _Binder(ast.NodeTransformer):
                 f"The formula uses {name!r}, which is neither a column of the data "
                 f"nor defined in your program. {hint}"
             )
+
+
+@cache
+def _comparisons(code: str) -> list[tuple[str, Any]]:
+    """List each column that is compared with a constant, and that constant."""
+    found = []
+    for node in ast.walk(ast.parse(code)):
+        sides: list[ast.AST] = []
+        if isinstance(node, ast.Compare) and isinstance(
+            node.ops[0], ast.Eq | ast.NotEq
+        ):
+            sides = [node.left, node.comparators[0]]
+        elif isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
+            items = (item for arg in node.args for item in getattr(arg, "elts", []))
+            sides = [node.func.value, *items] if node.func.attr == "isin" else []
+        names = [
+            s.id
+            for s in sides
+            if isinstance(s, ast.Name) and s.id.startswith("_column")
+        ]
+        found += [
+            (n, s.value) for n in names for s in sides if isinstance(s, ast.Constant)
+        ]
+    return found
 
 
 def _is_text(series: pd.Series) -> bool:
@@ -183,6 +218,10 @@ class Factor:
         data = self._inputs(frame, rows)
         if self.code == "_column0":
             return data["_column0"]
+        for key, constant in _comparisons(self.code):
+            check_compared(
+                self.inputs[int(key.removeprefix("_column"))], data[key], constant
+            )
         return self._run(data, partial(self._evaluated, learn))
 
     def plain_values(self, frame: pd.DataFrame, rows: Ints) -> tuple[Any, bool]:
@@ -218,7 +257,9 @@ class Factor:
             key: self._live[key] if key in self._live else unpack_name(key, saved)
             for key, saved in self.outside.items()
         }
-        env = patsy.EvalEnvironment([{"C": categorical}, names, STAND_INS])
+        env = patsy.EvalEnvironment(
+            [{"C": categorical, "_counted": counted}, names, STAND_INS]
+        )
         expression = patsy.EvalFactor(self.code)
         state: dict[str, Any] = {}
         return expression, state, expression.memorize_passes_needed(state, env)
@@ -309,8 +350,8 @@ class Factor:
             self.levels = [False, True]
         elif coded or series.dtype.kind not in "if":
             self.levels = col.encode(series.drop_duplicates())[1].tolist()
-            refuse_twins(pd.Index(self.levels), repr(self.name))
             if not coded:
                 check_categories(self.name, series, self.levels)
+            refuse_twins(pd.Index(self.levels), repr(self.name))
         else:
             self.levels = None

@@ -35,6 +35,20 @@ def split_outside(text: str, mark: str) -> list[str]:
     return [piece.strip() for piece in pieces]
 
 
+def _refuse_other_dialects(text: str) -> None:
+    """Refuse what Stata would read as a square or a product, and patsy would not."""
+    if len(split_outside(text, "#")) > 1:
+        raise ChoiceDataError(
+            "A formula has no #. Write a:b for a#b, and a * b for a##b."
+        )
+    for term in split_outside(text, "+"):
+        if square := re.fullmatch(r"([\w.]+)\s*([:*]\s*\1|\*\*\s*\d+)", term):
+            raise ChoiceDataError(
+                f"In a formula {term!r} is just {square[1]!r}. For a power write "
+                f"I({square[1]} ** 2)."
+            )
+
+
 def parse(formula: str) -> tuple[str, list[list[list[str]]]]:
     """Return the response and, for each part, its terms as lists of factors.
 
@@ -52,6 +66,7 @@ def parse(formula: str) -> tuple[str, list[list[list[str]]]]:
         )
     parts = []
     for part, text in enumerate(texts):
+        _refuse_other_dialects(text)
         try:
             terms = patsy.ModelDesc.from_formula(text).rhs_termlist
         except patsy.PatsyError as error:

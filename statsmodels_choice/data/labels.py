@@ -13,8 +13,9 @@ _SIGN, _MONEY = "[-+−]?", "[$€£¥₹]?"
 _DIGITS = rf"{_SIGN}\.?\d[\d.,'’\s]*([eE][-+]?\d+)?"
 _NUMBER = re.compile(rf"\s*{_SIGN}{_MONEY}\s*{_DIGITS}\s*%?{_MONEY}\s*")
 # With a unit, a currency code, brackets, or a colon as in a time.
+_PREFIX = r"([A-Z]{3}\s|[A-Z]{1,3}(?=[$€£])|Rs\.?|[(<>~'])?"
 _QUANTITY = re.compile(
-    rf"\s*([A-Z]{{3}}\s|[(<>~])?\s*{_MONEY}{_DIGITS}(:\d\d)*[^\d]{{0,10}}"
+    rf"\s*{_PREFIX}\s*{_MONEY}{_DIGITS}([:hm]\s?\d\d?)*[^\d]{{0,10}}"
 )
 _NO_VALUE = {"", ".", "n/a", "#n/a", "nan", "<na>", "null"}
 # A designed attribute has a few levels, such as "10 min"; more are measurements.
@@ -35,9 +36,9 @@ def refuse_twins(labels: pd.Index, role: str) -> None:
         fail(
             ChoiceDataError(
                 f"{role} has labels that differ only in case, spaces, encoding or "
-                "type: "
-                f"{listing(shown, 6)}. Unify them, as with .astype(str).str.strip()"
-                ".str.lower(); if they do differ, rename them or number them."
+                f"type: {listing(shown, 6)}. If they are the same, unify them, as with "
+                ".astype(str).str.strip().str.lower(). If not, number them with "
+                "pandas.factorize, or list a term's levels in C(x, levels=[...])."
             )
         )
 
@@ -55,6 +56,25 @@ def check_ids(labels: pd.Index, role: str) -> None:
                     "have been rounded to one. Read the column as text or as 'Int64'."
                 )
             )
+
+
+def check_compared(name: Any, series: pd.Series, constant: Any) -> None:
+    """Refuse values that a formula's ``x == constant`` would miss by accident."""
+    if series.dtype.kind in "bif":
+        if not isinstance(constant, str):
+            return
+        odd = series[:1].tolist()
+    else:
+        key, text = str(constant).strip().lower(), isinstance(constant, str)
+        values = series.dropna().unique().tolist()
+        odd = [v for v in values if v != constant and str(v).strip().lower() == key]
+        odd += [v for v in values if isinstance(v, str) and not text]
+    if odd:
+        raise ChoiceDataError(
+            f"The formula compares {name!r} with {constant!r}, but it holds "
+            f"{listing(dict.fromkeys(odd), 3)}, which would never match. Give the "
+            "column the same type, case and spacing."
+        )
 
 
 def _share(pattern: re.Pattern[str], levels: list[Any]) -> float:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._messages import count, listing
+from .._messages import count, listing, suggestion
 from ..exceptions import ChoiceDataError
 from . import columns as col
 
@@ -150,9 +150,11 @@ def _find_columns(
                 f"The data have no column {name!r}, but have {near[0]!r}. Rename it."
             )
     if absent and not gaps:
+        spare = [column for column in wide.columns if column not in names]
         raise ChoiceDataError(
-            f"The data have no column {listing(absent)}. If {stem!r} does not apply "
-            f"to those alternatives, pass fill={{{stem!r}: 0}}."
+            f"The data have no column {listing(absent)}. "
+            f"{suggestion(absent[0], spare)} Or, if {stem!r} does not apply to those "
+            f"alternatives, pass fill={{{stem!r}: 0}}."
         )
     return [name if name in wide else None for name in names]
 

@@ -1,4 +1,4 @@
-"""Stand-ins for patsy's functions that visit every row in Python."""
+"""Functions for formulas; two replace patsy's, which visit every row in Python."""
 
 from typing import Any, NamedTuple
 
@@ -22,6 +22,15 @@ def categorical(data: Any, contrast: Any = None, levels: Any = None) -> Coded:
         levels = data.levels if levels is None else levels
         data = data.data
     return Coded(data, contrast, levels)
+
+
+def counted(value: Any) -> Any:
+    """Make truth values 0 and 1 before they are added, or their sum would be an or."""
+    return (
+        value * 1
+        if getattr(getattr(value, "dtype", None), "kind", "") == "b"
+        else value
+    )
 
 
 class _Standardize(Standardize):

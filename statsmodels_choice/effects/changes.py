@@ -103,12 +103,18 @@ def _with(data: ChoiceData, matrix: Floats) -> ChoiceData:
 
 def _slope(spec: Spec, data: ChoiceData, name: Any, x: Floats) -> Floats:
     """Differentiate the design by a variable; categorical terms stay as they are."""
+    gaps, given = np.isnan(x), x
+    x = np.where(gaps, np.nanmax(x), x)
     spread = x.std() or np.abs(x).max() or 1.0
     step = 1e-5 * np.where(x == 0, spread, np.clip(spread, 1e-4 * np.abs(x), np.abs(x)))
 
     def difference(h: Floats, low: float, high: float) -> Floats:
         up, down = np.minimum(x + h, high), np.maximum(x - h, low)
-        ends = [_rebuilt(spec, data, name, values, True) for values in (up, down)]
+        # A missing value that the formula fills in stays missing, and has no slope.
+        ends = [
+            _rebuilt(spec, data, name, np.where(gaps, given, v), True)
+            for v in (up, down)
+        ]
         with np.errstate(all="ignore"):
             return (ends[0] - ends[1]) / (up - down)[:, None]
 
@@ -193,7 +199,7 @@ def small_changes(model: Any, data: ChoiceData, name: Any) -> Iterator[Change]:
         move = slope * (step * rows)[:, None]
         factor, values = np.zeros((2, len(data.sets)))
         factor[data.sets.codes[rows]] = 0.5 / step[rows]
-        values[data.sets.codes[rows]] = x[rows]
+        values[data.sets.codes[rows]] = np.nan_to_num(x[rows])
         yield Change(
             name,
             label,

@@ -195,7 +195,7 @@ def check_data(
     sources.refuse_unknown(unknown, sources.DATA_KEYWORDS, "check_data")
     frame, namespace = col.as_frame(data), capture(eval_env, depth=1)
     read = response = sample = None
-    with collecting() as (errors, warnings):
+    with collecting() as (errors, warnings), _noting():
         usable = _keywords(frame, given)
         design = _design(
             formula, frame, namespace, "alt" in usable or "alt" not in given

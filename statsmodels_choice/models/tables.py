@@ -2,6 +2,7 @@
 
 import html
 import textwrap
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -180,20 +181,33 @@ class Summary2(summary2.Summary):
         )
 
 
-def summary_col(results: Any, *args: Any, **kwargs: Any) -> Summary2:
+def summary_col(results: Any, **options: Any) -> Summary2:
     """Put results side by side, with names that stay text in HTML and LaTeX.
 
     Parameters
     ----------
-    results, *args, **kwargs
-        As for ``statsmodels.iolib.summary2.summary_col``, which does not escape names.
+    results : list or dict of results
+        A dict's keys head the columns.
+    **options
+        As for ``statsmodels.iolib.summary2.summary_col``. By default numbers have four
+        significant digits, and rows give the sets, the log-likelihood and convergence.
 
     Returns
     -------
     statsmodels.iolib.summary2.Summary
     """
-    out = Summary2()
-    out.__dict__ = vars(summary2.summary_col(results, *args, **kwargs)).copy()
+    if isinstance(results, Mapping):
+        options, results = (
+            {"model_names": [*map(str, results)], **options},
+            [*results.values()],
+        )
+    facts = {
+        "N": lambda res: f"{res.nobs:.0f}",
+        "Log-Likelihood": lambda res: f"{res.llf:.2f}",
+        "Converged": lambda res: str(getattr(res, "converged", "")),
+    }
+    out, options = Summary2(), {"float_format": "%#.4g", "info_dict": facts, **options}
+    out.__dict__ = vars(summary2.summary_col(results, **options)).copy()
     return out
 
 
