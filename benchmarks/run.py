@@ -45,9 +45,8 @@ def interpreter(peer, install):
 
 def rewrite(name, text):
     pattern = re.compile(f"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-    PAGE.write_text(
-        pattern.sub(lambda _: f"\n{text}\n\n", PAGE.read_text("utf-8")), "utf-8"
-    )
+    page = pattern.sub(lambda _: f"\n{text}\n\n", PAGE.read_text("utf-8"), count=1)
+    PAGE.write_text(page, "utf-8")
 
 
 def machine():

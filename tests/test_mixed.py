@@ -372,6 +372,7 @@ def test_past_choices_are_read_with_the_same_keywords(panel, fitted):
 def test_electricity(electricity):
     names = ["pf", "cl", "loc", "wk", "tod", "seas"]
     model = mixed(electricity, names, "choice ~ " + " + ".join(names), panel="id")
+    assert model.fit().converged  # The default draws give no warning.
     res = model.fit(n_draws=2000)
     assert res.converged
     assert abs(res.llf + 3883.5) < 6

@@ -91,10 +91,13 @@ def maximization(
         share = share if block.weight is None else share * block.weight
         x, weighted = block.x.reshape(k, -1), (p * share[:, None]).reshape(s, -1)
         score[:, :k] -= cross(weighted, x)
-        for c, mean in enumerate(means[i] if means else []):
-            hessian[c, :k, c, :k] += cross(mean * share[c], mean) - cross(
-                x * weighted[c], x
-            )
+        if means:
+            # One tall product for all classes is faster than a square one for each.
+            squares = cross((weighted[:, None] * x).reshape(s * k, -1), x)
+            for c, mean in enumerate(means[i]):
+                hessian[c, :k, c, :k] += (
+                    cross(mean * share[c], mean) - squares[c * k : (c + 1) * k]
+                )
     score[:, k:] = (mass - state.prior * cohort.weight) @ traits.T
     if means is None:
         return [score.ravel()]

@@ -158,7 +158,7 @@ def drowned(
     if not (estimate.converged and used.any()) or inverse(total) is None:
         return []
     shares, axes = linalg.eigh(gaps, total)
-    if shares[-1] < 0.5:
+    if shares[-1] < 0.8:  # It is about 1 where the data say nothing.
         return []
     weights = np.abs(axes[:, -1])
     text = (
