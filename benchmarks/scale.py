@@ -91,7 +91,11 @@ def on_dask():
     from distributed import Client, LocalCluster
 
     formula = "choice ~ " + " + ".join(f"x{i}" for i in range(8))
-    local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 40}
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": 40,
+    }
     with tempfile.TemporaryDirectory() as folder:
         cluster = LocalCluster(
             n_workers=2,

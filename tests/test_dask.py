@@ -241,7 +241,11 @@ def test_on_a_cluster_that_loses_a_worker(frame, monkeypatch):
 
     frame = frame.sample(frac=1, random_state=1)
     towns = {"cov_type": "cluster", "cov_kwds": {"groups": "town"}}
-    local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": 50,
+    }
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
         Client(cluster) as client,
