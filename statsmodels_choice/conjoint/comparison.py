@@ -127,7 +127,7 @@ def _clustered(model: Any, start: Floats, counts: Floats) -> Floats | None:
     if not found.converged:
         return None
     scores = model._set_scores(model._sample, found.params)
-    sums: Any = np.column_stack([np.bincount(person, s * weights) for s in scores.T])
+    sums = covariance.Sampling(weights, clusters=person).cluster_sums(scores)
     meat = covariance.score_products("robust", sums, covariance.Sampling(freq=counts))
     bread = found.embed(model._bread(found))
     cov = bread @ meat @ bread

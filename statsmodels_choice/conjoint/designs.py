@@ -87,12 +87,9 @@ def _coder(
         )
     tables, matrices = [], {}
     strides = np.zeros((len(sizes), len(design.names)), dtype=int)
-    for k, column in enumerate(design.columns):
-        inputs = {
-            n
-            for f in column.term.products[column.which]
-            for n in design.factors[f].inputs
-        }
+    for k, (column, inputs) in enumerate(
+        zip(design.columns, design.column_inputs(), strict=True)
+    ):
         shape = tuple(
             n if name in inputs else 1 for name, n in zip(levels, sizes, strict=True)
         )

@@ -55,7 +55,7 @@ def _from_polars(data: Any) -> pd.DataFrame:
 
 def canonical(name: str) -> str:
     """Remove the differences between two texts that cannot be seen."""
-    # The last is a UTF-8 byte-order mark that was read as Windows text.
+    # The prefix is a UTF-8 byte-order mark that was read as Windows text.
     return (
         unicodedata.normalize("NFKC", name.removeprefix("ï»¿")).strip().strip("\ufeff")
     )

@@ -105,7 +105,8 @@ def shares(
         if by_class:
             return pd.DataFrame(values.reshape(-1, len(names)).T, names, model._classes)
         return pd.Series(values, index, name=name)
-    joints = [_joint(model._rough(), scenario) for scenario in scenarios]
+    if (rough := model._rough()) is not model:
+        joints = [_joint(rough, scenario) for scenario in scenarios]
     se = res._delta_errors(partial(function, joints))
     table = interval_table(values, se, index, name, alpha)
     if baseline is None:
@@ -214,9 +215,11 @@ def marginal_effects(res: Any, data: ChoiceData, names: Any) -> MarginalEffects:
             keys += [
                 (change.name, change.alternative, label) for label in data.alt_labels
             ]
-            effects.append(average(_response(model, change), res._at))
-            rough = _response(model._rough(), change)
-            errors.append(res._delta_errors(partial(average, rough)))
+            response = _response(model, change)
+            effects.append(average(response, res._at))
+            if (rough := model._rough()) is not model:
+                response = _response(rough, change)
+            errors.append(res._delta_errors(partial(average, response)))
     if not keys:
         raise ValueError("The model has no variable that could change.")
     index = _keyed_index(keys, ["variable", "changed for", "share of"])

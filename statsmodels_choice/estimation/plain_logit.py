@@ -28,3 +28,9 @@ def logit_attempt(
 
     problem = Problem(objective, sample.spread, free, -wide, wide, sample.unit)
     return maximize(problem, start, maxiter=maxiter)
+
+
+def pooled_logit(sample: Sample, maxiter: int = 12) -> Optimum:
+    """Attempt a logit from zero, with every coefficient free."""
+    k = len(sample.root)
+    return logit_attempt(sample, np.zeros(k), np.ones(k, dtype=bool), maxiter)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._messages import count, listing
-from ..estimation.plain_logit import logit_attempt
+from ..estimation.plain_logit import pooled_logit
 from ..estimation.sample import Sample
 from ..estimation.separation import Verdict, find_separation, proves_overlap
 from .base import ChoiceModel
@@ -95,7 +95,7 @@ def check_separation(model: Any) -> Separation:
 def separation_of(sample: Sample, names: list[str]) -> Separation:
     """Do `check_separation` on a sample."""
     free = np.ones(len(names), dtype=bool)
-    if proves_overlap(sample, logit_attempt(sample, np.zeros(len(names)), free)):
+    if proves_overlap(sample, pooled_logit(sample)):
         return Separation()
     verdict = find_separation(sample, free)
     return Separation() if verdict is None else Separation.of(verdict, names)

@@ -13,7 +13,7 @@ from ..._typing import Floats, Seed
 from ...data.blocks import canonical, pooled_blocks
 from ...data.dataset import ChoiceData
 from ...estimation import gibbs, jobs
-from ...estimation.plain_logit import logit_attempt
+from ...estimation.plain_logit import pooled_logit
 from ...estimation.sample import Sample
 from ...exceptions import ChoiceDataError
 from ...kernels.draws import common_draws, power_of_two
@@ -243,7 +243,7 @@ class HierarchicalBayesLogit(PopulationModel):
         basis = np.diag(1 / np.append(1.0, traits[:, 1:].std(axis=0)))
         basis[0, 1:] = -traits[:, 1:].mean(axis=0) * np.diag(basis)[1:]
         k, unit = len(sample.root), 1 / sample.spread[:, None]
-        pooled = logit_attempt(sample, np.zeros(k), np.ones(k, dtype=bool), 4).params
+        pooled = pooled_logit(sample, 4).params
 
         def started(rng: np.random.Generator) -> gibbs.Chain:
             centre, width = rng.normal(size=(k, 1)), rng.uniform(0.3, 2, (k, 1))

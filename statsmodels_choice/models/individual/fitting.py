@@ -1,5 +1,6 @@
 """From a Firth model with a panel to the record of its respondents' fits."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -91,5 +92,5 @@ def fit_individual(
         "ml": ml.params if ml.retvals["converged"] else np.full(k, np.nan),
         "notes": [note.text for note in notes],
     }
-    record = Record(**vars(pooled) | {"extras": pooled.extras | {"individual": extras}})
+    record = replace(pooled, extras=pooled.extras | {"individual": extras})
     return IndividualResults(model, record)

@@ -12,7 +12,7 @@ from ..._typing import Floats, Seed
 from ...data.identification import triangular_root
 from ...estimation import jobs
 from ...estimation.optimizer import Optimum, maximize
-from ...estimation.plain_logit import logit_attempt
+from ...estimation.plain_logit import pooled_logit
 from ...estimation.sample import Sample
 from ...estimation.task import Task
 from ...kernels import latent
@@ -118,7 +118,7 @@ class MixtureSearch:
             return
         sample, layout = self.task.working, self.layout
         rng, k = generator(plan.seed), layout.k
-        pooled = logit_attempt(sample, np.zeros(k), np.ones(k, dtype=bool))
+        pooled = pooled_logit(sample)
         beta = pooled.params / (1 if pooled.converged else 4)
         centre, spread, constant = trait_moments(sample)
         n_classes, whiten = len(layout.index), np.linalg.inv(sample.root)

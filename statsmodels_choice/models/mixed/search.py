@@ -13,7 +13,7 @@ from ...data.blocks import Cohort
 from ...estimation import jobs
 from ...estimation.linalg import inverse
 from ...estimation.optimizer import Objective, Optimum, maximize
-from ...estimation.plain_logit import logit_attempt
+from ...estimation.plain_logit import pooled_logit
 from ...estimation.sample import Sample
 from ...estimation.separation import find_separation, proves_overlap
 from ...estimation.task import Estimate, Note, Task
@@ -33,14 +33,9 @@ class Plan(NamedTuple):
     n_jobs: int | None
 
 
-def _logit(sample: Sample) -> Optimum:
-    k = len(sample.root)
-    return logit_attempt(sample, np.zeros(k), np.ones(k, dtype=bool))
-
-
 def from_logit(sample: Sample, layout: Layout) -> Floats:
     """Start at the logit's coefficients, with moderate independent spreads."""
-    tastes, unit = _logit(sample).params.copy(), 1 / sample.spread
+    tastes, unit = pooled_logit(sample).params.copy(), 1 / sample.spread
     sign, m = layout.mixing[2:]
     if m is not None:
         money = np.copysign(max(abs(tastes[m]), 0.05 * unit[m]), sign[m] or tastes[m])
@@ -186,7 +181,7 @@ def explained(estimate: Estimate, layout: Layout, spread: Floats) -> Estimate:
     """Add what there is to say about separation, signs and bounds."""
     task, names, notes = estimate.task, layout.names, []
     free, (sign, m) = task.problem.free, layout.mixing[2:]
-    plain, undetermined = _logit(task.sample), None
+    plain, undetermined = pooled_logit(task.sample), None
     if not proves_overlap(task.sample, plain) and (
         verdict := find_separation(task.sample, free[: layout.k], True)
     ):
