@@ -214,9 +214,10 @@ def test_row_order_does_not_matter(panel, fitted, seed):
     assert_allclose(model.loglike(fitted.params), fitted.llf, rtol=1e-12)
 
 
-def test_units_threads_and_starts_do_not_matter(panel, fitted):
-    scaled = mixed(panel.assign(x=panel.x * 1e4)).fit(n_jobs=2, n_starts=2)
-    assert_allclose(scaled.params * [1e4, 1, 1e4, 1], fitted.params, rtol=1e-6)
+@pytest.mark.parametrize("unit", [1e4, 1e6])
+def test_units_threads_and_starts_do_not_matter(panel, fitted, unit):
+    scaled = mixed(panel.assign(x=panel.x * unit)).fit(n_jobs=2, n_starts=2)
+    assert_allclose(scaled.params * [unit, 1, unit, 1], fitted.params, rtol=1e-6)
     assert_same(mixed(panel).fit({"sd.x": 0.0}, method="bfgs"), fitted, 1e-6)
 
 
