@@ -5,11 +5,14 @@ and n the sum of f, the bread is B = (-H)⁻¹ and
 
 =========  ======================================================
 nonrobust  B
-HC0        B (Σ f w² s s') B
+HC0, HC1   B (Σ f w² s s') B
 robust     HC0 × n / (n - 1)
 cluster    B (Σ t t') B × G / (G - 1), t = Σ f w s within a cluster
 opg        (Σ f w s s')⁻¹
 =========  ======================================================
+
+Two-way clusters add the clustered sandwiches of both ways, and subtract that of their
+intersections.
 """
 
 from collections.abc import Callable
@@ -25,11 +28,13 @@ from .sample import Sample
 DESCRIPTIONS = {
     "nonrobust": "Standard errors come from the inverse of the negative Hessian.",
     "HC0": "Standard errors are the sandwich, with no correction.",
+    "HC1": "Standard errors are the sandwich, with no correction: as in statsmodels' "
+    "likelihood models, HC1 equals HC0.",
     "robust": "Standard errors are the sandwich, times n/(n-1).",
     "cluster": "Standard errors are the clustered sandwich, times G/(G-1).",
     "opg": "Standard errors come from the outer product of the scores.",
 }
-SANDWICHES = ("HC0", "robust", "cluster")
+SANDWICHES = ("HC0", "HC1", "robust", "cluster")
 
 
 @dataclass(frozen=True)
@@ -74,6 +79,37 @@ class Sampling:
         return score_products(cov_type, scores_of(sample), self)
 
 
+@dataclass(frozen=True)
+class TwoWay(Sampling):
+    """Two groupings, and their intersections."""
+
+    ways: tuple[Sampling, ...] = ()
+
+    @classmethod
+    def of(cls, ways: list[Sampling]) -> Sampling:
+        """Combine the three samplings; a single one stays as it is."""
+        return ways[0] if len(ways) == 1 else cls(ways=tuple(ways))
+
+    @property
+    def n_clusters(self) -> int:
+        """The smaller number of clusters, which sets the degrees of freedom."""
+        return min(way.n_clusters or 0 for way in self.ways)
+
+    def products(
+        self, cov_type: str, sample: Sample, scores_of: Callable[[Sample], Floats]
+    ) -> Floats:
+        """Add the products of both ways, less what that counts twice."""
+        a, b, both = (way.products(cov_type, sample, scores_of) for way in self.ways)
+        return a + b - both
+
+
+def crossed(codes: list[Ints]) -> list[Ints]:
+    """Return the intersections of two groupings; one grouping has none."""
+    if len(codes) < 2:
+        return []
+    return [np.unique(codes[0] * (codes[1].max() + 1) + codes[1], False, True)[1]]
+
+
 def score_products(cov_type: str, scores: Floats, sampling: Sampling) -> Floats:
     """Return the sum of squared scores that a covariance needs, with its correction."""
     return corrected(cov_type, *sampling.raw_products(cov_type, scores))
@@ -87,4 +123,4 @@ def corrected(cov_type: str, meat: Floats, n: float) -> Floats:
         raise ChoiceDataError(
             f"cov_type={cov_type!r} needs at least two choice sets. Use 'nonrobust'."
         )
-    return meat if cov_type == "HC0" else meat * n / (n - 1)
+    return meat if cov_type in ("HC0", "HC1") else meat * n / (n - 1)

@@ -54,6 +54,9 @@ class Problem:
         The relative error of its values.
     tolerance : float
         For a rough search: stop this many standard errors from the optimum.
+    step_tolerance : float
+        The user's ``tol``: stop once a step would change utilities by less. With 0,
+        the search goes on to `AIM`.
     """
 
     objective: Objective
@@ -64,6 +67,7 @@ class Problem:
     unit: float = 1.0
     noise: float = 1e-13
     tolerance: float = 0.0
+    step_tolerance: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -150,9 +154,11 @@ def _newton(problem: Problem, start: Floats, maxiter: int, disp: bool) -> Optimu
             return stop(True, "close enough")
         # Towards infinity the gain vanishes too, but the steps do not shrink.
         close = distance < ACCEPT and reach < REACH
-        if close and (distance < AIM or distance > 0.9 * previous[0]):
+        aimed = distance < AIM and not problem.step_tolerance
+        stalled = distance > 0.9 * previous[0]
+        if reach < problem.step_tolerance or (close and (aimed or stalled)):
             return stop(True, "converged")
-        if distance < AIM and reach > 0.5 * previous[1]:
+        if distance < AIM and not close and reach > 0.5 * previous[1]:
             return stop(False, "the estimates grow without limit")
         if iteration >= maxiter:
             return stop(close, "converged" if close else _OUT_OF_STEPS)

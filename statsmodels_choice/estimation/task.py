@@ -1,7 +1,7 @@
 """One maximisation: what is asked, and what comes back."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +37,7 @@ class Search(NamedTuple):
     disp: bool = False
     explain: bool = True
     plan: Any = None
+    tol: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,8 @@ class Task:
     def climb(self, starts: Iterable[Floats]) -> list[Optimum]:
         """Search from each start."""
         method, maxiter, disp, *_ = self.search
-        return [maximize(self.problem, s, method, maxiter, disp) for s in starts]
+        problem = replace(self.problem, step_tolerance=self.search.tol)
+        return [maximize(problem, s, method, maxiter, disp) for s in starts]
 
     def best(self, starts: Iterable[Floats]) -> Optimum:
         """Search from each start, and keep the highest end."""
@@ -111,6 +113,7 @@ class Estimate:
             full[np.ix_(inside, inside)] = cov
         full = self.task.basis @ full @ self.task.basis.T
         unknown = free if cov is None else free & ~inside
+        unknown = unknown | (np.diag(full) < 0)  # Two-way clusters can do this.
         if self.undetermined is not None:
             unknown = unknown | self.undetermined
         full[unknown] = full[:, unknown] = np.nan

@@ -62,6 +62,11 @@ class BootstrapResults(NamedTuple):
 def _units(res: Any, unit: str | None) -> Ints | None:
     """Return the unit of each set, or None if each set is its own."""
     options = {"cluster": res._record.clusters, "respondent": res.model._data.panel}
+    if res._record.extras.get("two_way") and unit in (None, "cluster"):
+        raise ValueError(
+            "Two-way clusters cannot be resampled. Fit with one way of clustering, or "
+            "pass unit='set' or 'respondent'."
+        )
     if unit is None:
         usable = (u for u in options.values() if u is not None and u.max() > 0)
         return next(usable, None)

@@ -123,7 +123,8 @@ class WaldTests(LikelihoodModelResults):
         """Test linear hypotheses jointly.
 
         `r_matrix` and `cov_p` are as in `t_test`; the other arguments as in
-        statsmodels.
+        statsmodels. With G clusters and q restrictions, the F form is Hotelling's:
+        (G - q)/(q (G - 1)) times the χ² statistic, on F(q, G - q).
 
         Returns
         -------
@@ -140,9 +141,17 @@ class WaldTests(LikelihoodModelResults):
             # statsmodels judges rank on the raw scale, and would lose small terms.
             size = np.sqrt(variance)[:, None]
             matrix, values = matrix / size, values / size
-        return super().wald_test(
+        test = super().wald_test(
             (matrix, values), cov_p, invcov, use_f, df_constraints, scalar
         )
+        if test.distribution != "F" or self.n_clusters is None:
+            return test
+        # With G clusters and q restrictions the statistic is Hotelling's T².
+        left = self.n_clusters - test.df_num
+        statistic = test.statistic * (
+            left / (self.n_clusters - 1) if left > 0 else np.nan
+        )
+        return contrast.ContrastResults(F=statistic, df_denom=left, df_num=test.df_num)
 
     def wald_test_terms(
         self,
@@ -187,14 +196,17 @@ class WaldTests(LikelihoodModelResults):
         rows = []
         for _, hypothesis in tests:
             matrix, _ = _constraints(hypothesis, self.model.exog_names)
-            row = [np.nan, np.nan, len(matrix)]
+            row = [np.nan, np.nan, len(matrix), np.nan]
             if not np.isnan(self.cov_params(matrix)).any():
-                test = self.wald_test(hypothesis, use_f=False, scalar=scalar)
-                row = [test.statistic, float(test.pvalue), int(test.df_denom)]
+                test = self.wald_test(hypothesis, scalar=scalar)
+                df = test.df_num if self.use_t else test.df_denom
+                row = [test.statistic, float(test.pvalue), int(df), test.df_denom]
             rows.append(row)
-        header = ["statistic", "pvalue", "df_constraint"]
+        header = ["statistic", "pvalue", "df_constraint", "df_denom"]
         table = pd.DataFrame(rows, [name for name, _ in tests], header)
-        return contrast.WaldTestResults(None, "chi2", None, table=table)
+        if self.use_t:
+            return contrast.WaldTestResults(None, "F", None, table=table)
+        return contrast.WaldTestResults(None, "chi2", None, table=table.iloc[:, :3])
 
     def t_test_pairwise(
         self,

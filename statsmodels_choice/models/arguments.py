@@ -1,15 +1,16 @@
 """Read and check the arguments of ``fit``."""
 
 from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._keywords import refuse_unknown
 from .._messages import check_count, check_option, listing, suggestion
 from .._typing import Floats
 from ..data.dataset import Facts
-from ..data.sources import refuse_unknown
 from ..estimation.optimizer import METHODS
 from ..estimation.task import Search
 from ..exceptions import ChoiceDataError
@@ -69,14 +70,33 @@ def check_bounds(
             )
 
 
-def read_search(
-    method: str, maxiter: int | None, disp: Any, more: tuple[str, ...] = ()
-) -> Search:
-    """Check the choice of optimiser."""
-    check_option("method", method, (*more, *METHODS))
-    if maxiter is not None:
-        check_count(maxiter, "maxiter", 0)
-    return Search(method, maxiter, bool(disp))
+@dataclass(frozen=True)
+class FitOptions:
+    """The arguments of every likelihood model's ``fit``; a model may add more."""
+
+    start_params: Any = None
+    method: str = "newton"
+    maxiter: int | None = None
+    disp: bool = False
+    cov_type: str | None = None
+    cov_kwds: Mapping[str, Any] | None = None
+    fixed: Mapping[str, float] | None = None
+    n_jobs: int | None = None
+    _: KW_ONLY
+    use_t: bool | None = None
+    tol: float | None = None
+    full_output: bool = True
+
+    def search(self, more_methods: tuple[str, ...] = ()) -> Search:
+        """Check the choice of optimiser."""
+        check_option("method", self.method, (*more_methods, *METHODS))
+        check_option("use_t", self.use_t, (None, True, False))
+        if self.maxiter is not None:
+            check_count(self.maxiter, "maxiter", 0)
+        tol = 0.0 if self.tol is None else self.tol
+        if not (isinstance(tol, int | float | np.number) and 0 <= tol <= 0.1):
+            raise ValueError(f"tol must be a number from 0 to 0.1, not {tol!r}.")
+        return Search(self.method, self.maxiter, bool(self.disp), tol=float(tol))
 
 
 def read_covariance(
@@ -100,6 +120,17 @@ def read_covariance(
             "cov_type='cluster'."
         )
     return cov_type, groups
+
+
+def cluster_name(groups: Any) -> str | list[str] | None:
+    """Name the column of the clusters, or the two columns."""
+    if isinstance(groups, pd.DataFrame):
+        groups = list(groups.columns)
+    two = isinstance(groups, list | tuple) and len(groups) <= 2
+    given = [getattr(item, "name", item) for item in (groups if two else [groups])]
+    if not all(np.isscalar(name) for name in given):
+        return None
+    return str(given[0]) if len(given) == 1 else [str(name) for name in given]
 
 
 def check_clusters(n_clusters: int | None) -> None:

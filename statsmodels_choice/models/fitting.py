@@ -12,11 +12,13 @@ from statsmodels.tools.sm_exceptions import (
     PerfectSeparationWarning,
 )
 
+from .._keywords import takes
 from .._messages import listing
 from .._typing import Floats, Mask
+from ..data import columns as col
 from ..data.dataset import ChoiceData
 from ..estimation import covariance
-from ..estimation.covariance import Sampling
+from ..estimation.covariance import Sampling, TwoWay, crossed
 from ..estimation.linalg import decorrelating_basis, generalized_inverse, inverse
 from ..estimation.optimizer import Problem
 from ..estimation.sample import Sample
@@ -24,6 +26,7 @@ from ..estimation.task import Estimate, Note, Search, Task, announce
 from ..estimation.threads import n_workers
 from ..exceptions import InferenceWarning
 from . import arguments, partitioned
+from .arguments import FitOptions
 from .base import ChoiceModel
 from .record import Record
 from .results import ChoiceResults, ChoiceResultsWrapper
@@ -36,17 +39,8 @@ class LikelihoodChoiceModel(ChoiceModel):
     _cov_types: ClassVar[Mapping[str, str]] = covariance.DESCRIPTIONS
     _takes_dask = True
 
-    def fit(
-        self,
-        start_params: Any = None,
-        method: str = "newton",
-        maxiter: int | None = None,
-        disp: bool = False,
-        cov_type: str | None = None,
-        cov_kwds: Mapping[str, Any] | None = None,
-        fixed: Mapping[str, float] | None = None,
-        n_jobs: int | None = None,
-    ) -> ChoiceResultsWrapper:
+    @takes(FitOptions)
+    def fit(self, options: FitOptions) -> ChoiceResultsWrapper:
         """Estimate the model.
 
         Parameters
@@ -62,48 +56,49 @@ class LikelihoodChoiceModel(ChoiceModel):
             The most iterations; 200 for Newton.
         disp : bool, default False
             Whether to print the iterations.
-        cov_type : {"nonrobust", "HC0", "robust", "cluster", "opg"}, optional
-            The inverse negative Hessian; the sandwich; the sandwich times
+        cov_type : {"nonrobust", "HC0", "HC1", "robust", "cluster", "opg"}, optional
+            The inverse negative Hessian; the sandwich (under both names, as in
+            statsmodels' likelihood models); the sandwich times
             n/(n-1); the clustered sandwich times G/(G-1); the outer product of
             the scores. The default is ``"nonrobust"``, or ``"robust"`` with
             sampling weights.
         cov_kwds : dict, optional
             ``{"groups": name or array}`` gives the clusters. They default to
-            ``panel``.
+            ``panel``. Two names or columns give two-way clusters.
         fixed : dict, optional
             Parameters to hold at values. They have a standard error of zero and do
             not count in the degrees of freedom.
         n_jobs : int, optional
             Threads for the sums over the data; -1 for all cores. The default uses
             up to eight where that pays. Results do not depend on it.
+        use_t : bool, default False
+            Whether tests and limits use t and F, not the normal and χ². The degrees
+            of freedom are ``df_resid``, or G - 1 with G clusters.
+        tol : float, optional
+            Stop once a step would change utilities by less than this. By default the
+            search ends within 1e-8 standard errors of the optimum.
+        full_output : bool, default True
+            As in statsmodels, but ``mle_retvals`` is kept either way.
 
         Returns
         -------
         results
             ``mle_retvals["converged"]`` is true only at a verified optimum.
         """
-        search = arguments.read_search(method, maxiter, disp)
-        return self._fit(search, start_params, cov_type, cov_kwds, fixed, n_jobs)
+        return self._fit(options.search(), options)
 
-    def _fit(
-        self,
-        search: Search,
-        start_params: Any,
-        cov_type: str | None,
-        cov_kwds: Mapping[str, Any] | None,
-        fixed: Mapping[str, float] | None,
-        n_jobs: int | None,
-    ) -> ChoiceResultsWrapper:
+    def _fit(self, search: Search, options: FitOptions) -> ChoiceResultsWrapper:
+        start_params, fixed = options.start_params, options.fixed
         cov_type, groups = arguments.read_covariance(
-            self._facts, cov_type, cov_kwds, tuple(self._cov_types)
+            self._facts, options.cov_type, options.cov_kwds, tuple(self._cov_types)
         )
         sampling, units = self._sampling(cov_type == "cluster", groups)
         cluster_name = None
         if cov_type == "cluster":
             arguments.check_clusters(sampling.n_clusters)
-            name = self._spec.keywords.get("panel") if groups is None else groups
-            name = name if np.isscalar(name) else getattr(name, "name", None)
-            cluster_name = None if name is None else str(name)
+            cluster_name = arguments.cluster_name(
+                self._spec.keywords.get("panel") if groups is None else groups
+            )
         names, start = self._names, None
         held = arguments.named_values({} if fixed is None else fixed, names, "fixed")
         arguments.check_bounds(held, self._bounds(), names, "fixed")
@@ -112,7 +107,7 @@ class LikelihoodChoiceModel(ChoiceModel):
                 start_params, names, "start_params", self._origin()
             )
             arguments.check_bounds(start, self._bounds(), names, "start_params")
-        sample = replace(self._sample, workers=n_workers(n_jobs))
+        sample = replace(self._sample, workers=n_workers(options.n_jobs))
         estimate = self._estimate(sample, held, start, search)
         if not np.isfinite(estimate.optimum.value):
             raise ValueError(
@@ -149,21 +144,38 @@ class LikelihoodChoiceModel(ChoiceModel):
                 "start_params": start,
             },
             notes=[note.text for note in notes],
-            extras=estimate.extras,
+            extras=estimate.extras | {"two_way": isinstance(sampling, TwoWay)},
         )
-        return ChoiceResultsWrapper(self.results_class(self, record))
+        results = self.results_class(self, record)
+        results.use_t = bool(options.use_t)
+        return ChoiceResultsWrapper(results)
 
     def _sampling(self, clustered: bool, groups: Any) -> tuple[Sampling, Sampling]:
         """Describe how the sets were sampled, and how the likelihood's units were."""
         if self._partitioned:
+            if isinstance(groups, list | tuple) and len(groups) == 2:
+                both = (*groups, list(groups))
+                ways = [partitioned.sampling(self, True, way) for way in both]
+                return TwoWay.of(ways), TwoWay.of(ways)
             found = partitioned.sampling(self, clustered, groups)
             return found, found
-        data = self._data
-        clusters = data.panel if clustered else None
+        data, role = self._data, "cov_kwds['groups']"
+        codes = [data.panel if clustered else None]
         if groups is not None:
-            clusters = data.set_groups(groups, "cov_kwds['groups']")
-        found = Sampling(data.weights, data.freq, clusters)
-        return found, self._by_contribution(data, found)
+            given = col.columns(data.frame, groups, role)
+            if len(given) > 2:
+                raise ValueError(
+                    f"{role} has {len(given)} columns, but clustering is one-way or "
+                    "two-way. Give one or two."
+                )
+            found_codes = [
+                data.set_groups(series.set_axis(data.frame.index), role)
+                for series in given
+            ]
+            codes = [*found_codes, *crossed(found_codes)]
+        ways = [Sampling(data.weights, data.freq, way) for way in codes]
+        units = [self._by_contribution(data, way) for way in ways]
+        return TwoWay.of(ways), TwoWay.of(units)
 
     def _origin(self) -> Floats:
         """Return the default start."""
@@ -267,6 +279,13 @@ class LikelihoodChoiceModel(ChoiceModel):
             )
             notes.append(Note(text, HessianInversionWarning))
         free = estimate.task.problem.free
+        if isinstance(sampling, TwoWay) and cov is not None and inverse(cov) is None:
+            text = (
+                "The two-way covariance is not positive definite, so joint tests are "
+                "unreliable, and a negative variance is shown as NaN. Cluster one way, "
+                "by the coarser grouping."
+            )
+            notes.append(Note(text, InferenceWarning))
         if (n := sampling.n_clusters) is not None and n <= free.sum():
             text = (
                 f"With {n} clusters for {free.sum()} parameters the covariance is "

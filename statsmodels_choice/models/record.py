@@ -19,7 +19,7 @@ class Record:
     llf, objective : float
         The log-likelihood, and what was maximised (with any penalty).
     clusters : ndarray of int, or None
-        The cluster of each set.
+        The cluster of each set; None also for two-way clusters.
     extras : dict
         What a model's results keep beyond this.
     """
@@ -34,7 +34,7 @@ class Record:
     cov_type: str
     clusters: Ints | None
     n_clusters: int | None
-    cluster_name: str | None
+    cluster_name: str | list[str] | None
     retvals: dict[str, Any]
     settings: dict[str, Any]
     notes: list[str]

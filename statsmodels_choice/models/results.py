@@ -97,6 +97,8 @@ class ChoiceResults(Effects, WaldTests, storage.Saved, GenericLikelihoodModelRes
         errors = self.cov_kwds["description"]
         if record.cluster_name is not None:
             errors += f" Clusters: {record.cluster_name!r}."
+        if record.extras.get("two_way"):
+            errors += " They are two-way, and G is the smaller number of clusters."
         return [
             *record.notes,
             *model._facts.notes,

@@ -69,7 +69,10 @@ def reduction(
         record = results._record
         if model._held is None:
             record = replace(record, clusters=None)
-        state["model"] = pack_model(model, also=[record.cluster_name])
+        names = record.cluster_name
+        state["model"] = pack_model(
+            model, also=names if isinstance(names, list) else [names]
+        )
         state["record"] = vars(record)
         state["attributes"] = results._saved_attributes()
         if not isinstance(results, model.results_class):

@@ -1,12 +1,13 @@
 """The latent class multinomial logit."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..._keywords import takes
 from ..._messages import check_count, check_option
 from ..._typing import Floats, Ints, Seed
 from ...data.blocks import Block
@@ -18,7 +19,7 @@ from ...estimation.sample import Sample
 from ...estimation.task import Estimate, Note, Search, Task
 from ...exceptions import IdentificationError, InferenceWarning
 from ...kernels import latent, logit
-from .. import arguments
+from ..arguments import FitOptions
 from ..firth import MAX_TERMS
 from ..fitting import LikelihoodChoiceModel
 from ..panel import PanelModel
@@ -30,6 +31,16 @@ from .results import LatentClassMNLResults
 from .search import N_STARTS, MixtureSearch, Plan, class_shares
 
 MAX_CLASSES = 50
+
+
+@dataclass(frozen=True)
+class LatentOptions(FitOptions):
+    """The arguments of `LatentClassMNL.fit`."""
+
+    method: str = "hybrid"
+    n_starts: int | None = None
+    seed: Seed = 0
+    progress: bool = False
 
 
 def _with_traits(basis: Floats, sample: Sample) -> Sample:
@@ -219,20 +230,8 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
         drawn = (prior.cumsum(axis=1)[:, :-1] < rng.random((len(prior), 1))).sum(axis=1)
         return data.utilities(params[self._tastes()][drawn])
 
-    def fit(
-        self,
-        start_params: Any = None,
-        method: str = "hybrid",
-        maxiter: int | None = None,
-        disp: bool = False,
-        cov_type: str | None = None,
-        cov_kwds: Mapping[str, Any] | None = None,
-        fixed: Mapping[str, float] | None = None,
-        n_jobs: int | None = None,
-        n_starts: int | None = None,
-        seed: Seed = 0,
-        progress: bool = False,
-    ) -> ChoiceResultsWrapper:
+    @takes(LatentOptions)
+    def fit(self, options: LatentOptions) -> ChoiceResultsWrapper:
         """Estimate the model from many starts, and order the classes by share.
 
         Parameters
@@ -245,7 +244,7 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
             directly.
         maxiter : int, optional
             The most iterations of each stage; 200 for Newton, 5,000 for EM alone.
-        disp, cov_type, cov_kwds, fixed
+        disp, cov_type, cov_kwds, fixed, use_t, tol, full_output
             As in `ConditionalLogit.fit`. The sandwiches sum over respondents. If a
             fixed parameter belongs to a class, the classes keep their order.
         n_jobs : int, optional
@@ -263,14 +262,13 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
         results
             See `LatentClassMNLResults`.
         """
-        search = arguments.read_search(method, maxiter, disp, ("hybrid", "em"))
+        search, n_starts = options.search(("hybrid", "em")), options.n_starts
+        started = options.start_params is not None
         if n_starts is None:
-            n_starts = (
-                0 if start_params is not None else N_STARTS if self.n_classes > 1 else 1
-            )
-        check_count(n_starts, "n_starts", int(start_params is None))
-        search = search._replace(plan=Plan(n_starts, seed, progress, n_jobs=n_jobs))
-        return self._fit(search, start_params, cov_type, cov_kwds, fixed, n_jobs)
+            n_starts = 0 if started else N_STARTS if self.n_classes > 1 else 1
+        check_count(n_starts, "n_starts", int(not started))
+        plan = Plan(n_starts, options.seed, options.progress, n_jobs=options.n_jobs)
+        return self._fit(search._replace(plan=plan), options)
 
     def _task(
         self, sample: Sample, held: Floats, start: Floats | None, search: Search

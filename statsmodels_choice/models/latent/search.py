@@ -11,7 +11,7 @@ from ..._random import generator
 from ..._typing import Floats, Seed
 from ...data.identification import triangular_root
 from ...estimation import jobs
-from ...estimation.optimizer import Optimum, maximize
+from ...estimation.optimizer import Optimum
 from ...estimation.plain_logit import pooled_logit
 from ...estimation.sample import Sample
 from ...estimation.task import Task
@@ -177,9 +177,8 @@ class MixtureSearch:
         return run
 
     def _climb(self, run: Run, method: str, maxiter: int | None) -> None:
-        run.end = maximize(
-            self.problem, run.params, method, maxiter, self.task.search.disp
-        )
+        search = self.task.search._replace(method=method, maxiter=maxiter)
+        (run.end,) = replace(self.task, search=search).climb([run.params])
         run.params = run.end.params
         run.history += [(method, value) for value in run.end.path]
 

@@ -15,6 +15,7 @@ from ...estimation import jobs
 from ...estimation.task import Search
 from ...inference.lrtest import caveats, check_same_data, statistic
 from ...plots.latent import plot_selection
+from ..arguments import FitOptions
 from ..simulate import draw
 from .model import MAX_CLASSES, LatentClassMNL
 from .search import N_STARTS, Plan, trait_moments
@@ -245,6 +246,7 @@ def select_classes(
     if nrep is not None:
         check_count(nrep, "nrep", 1)
     rng, fits, rows, last = generator(seed), {}, [], None
+    options = FitOptions(cov_type=cov_type, cov_kwds=cov_kwds, n_jobs=n_jobs)
     folds = None if cv is None else _folds(model, cv, generator(seed))
     for n in tqdm(counts, "Classes", disable=not progress):
         variant = model._variant(n_classes=n)
@@ -258,7 +260,7 @@ def select_classes(
             plan=Plan(_starts(variant, n_starts), rng, given=given, n_jobs=n_jobs),
         )
         with warning_context(f"With {n} classes: "):
-            res = fits[n] = variant._fit(search, None, cov_type, cov_kwds, None, n_jobs)
+            res = fits[n] = variant._fit(search, options)
         row = {
             name: getattr(res, name)
             for name in ("df_model", "llf", *_CRITERIA, "entropy")

@@ -1,12 +1,13 @@
 """The mixed logit, by maximum simulated likelihood."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..._keywords import takes
 from ..._messages import check_count, check_option
 from ..._random import generator
 from ..._typing import Floats, Mask, Seed
@@ -20,7 +21,7 @@ from ...inference.nesting import Spread
 from ...kernels import draws as qmc
 from ...kernels import mixed
 from ...kernels.individual import runs_of
-from .. import arguments
+from ..arguments import FitOptions
 from ..fitting import LikelihoodChoiceModel
 from ..results import ChoiceResultsWrapper
 from . import layout, search
@@ -30,6 +31,17 @@ from .results import MixedLogitResults
 N_DRAWS = 500
 MAX_CELLS = 2**28
 """The most numbers that the draws of one respondent may need at a time."""
+
+
+@dataclass(frozen=True)
+class MixedOptions(FitOptions):
+    """The arguments of `MixedLogit.fit`."""
+
+    n_draws: int = N_DRAWS
+    draws: str = "sobol"
+    n_starts: int = 1
+    seed: Seed = 0
+    progress: bool = False
 
 
 class MixedLogit(PopulationModel, LikelihoodChoiceModel):
@@ -197,29 +209,15 @@ class MixedLogit(PopulationModel, LikelihoodChoiceModel):
         tastes = mixing.tastes(params, np.array([np.ones(n), *draws]))
         return data.utilities(mixing.coefficients(tastes).T)
 
-    def fit(
-        self,
-        start_params: Any = None,
-        method: str = "newton",
-        maxiter: int | None = None,
-        disp: bool = False,
-        cov_type: str | None = None,
-        cov_kwds: Mapping[str, Any] | None = None,
-        fixed: Mapping[str, float] | None = None,
-        n_jobs: int | None = None,
-        n_draws: int = N_DRAWS,
-        draws: str = "sobol",
-        n_starts: int = 1,
-        seed: Seed = 0,
-        progress: bool = False,
-    ) -> ChoiceResultsWrapper:
+    @takes(MixedOptions)
+    def fit(self, options: MixedOptions) -> ChoiceResultsWrapper:
         """Maximise the simulated likelihood.
 
         Parameters
         ----------
         start_params : array_like, Series or dict, optional
             The default is the logit's estimates, improved with a few of the draws.
-        method, maxiter, disp, cov_type, cov_kwds, fixed, n_jobs
+        method, maxiter, disp, cov_type, cov_kwds, fixed, n_jobs, use_t, tol
             As in `ConditionalLogit.fit`. The sandwiches sum over respondents. On
             small data, `n_jobs` is the number of starts to run at once.
         n_draws : int, default 500
@@ -239,12 +237,11 @@ class MixedLogit(PopulationModel, LikelihoodChoiceModel):
         results
             See `MixedLogitResults`.
         """
-        plan = arguments.read_search(method, maxiter, disp)
-        check_count(n_starts, "n_starts", 1)
-        rng = generator(seed)
-        model = self._with_draws(n_draws, draws, rng)
-        plan = plan._replace(plan=search.Plan(n_starts, rng, progress, n_jobs))
-        return model._fit(plan, start_params, cov_type, cov_kwds, fixed, n_jobs)
+        how, rng = options.search(), generator(options.seed)
+        check_count(options.n_starts, "n_starts", 1)
+        model = self._with_draws(options.n_draws, options.draws, rng)
+        plan = search.Plan(options.n_starts, rng, options.progress, options.n_jobs)
+        return model._fit(how._replace(plan=plan), options)
 
     def _task(
         self, sample: Sample, held: Floats, start: Floats | None, plan: Search
