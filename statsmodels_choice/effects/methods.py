@@ -10,6 +10,7 @@ from .._typing import Floats, Seed
 from ..data.dataset import ChoiceData
 from ..estimation.sample import Sample
 from . import market, tastes
+from .opt_out import OptOut
 
 
 def is_conditional(value: Any) -> bool:
@@ -83,12 +84,15 @@ class Effects:
         DataFrame
             Columns ``wtp``, ``se`` (always the delta method's), ``ci_lower`` and
             ``ci_upper``; by term, and first by class if there are classes. A bad
-            such as travel time has a negative value.
+            such as travel time has a negative value. A class whose cost coefficient
+            is fixed at zero has NaN.
         """
         cost = cost or self.model._spread({}).money or "price"
         return tastes.wtp(self, cost, method, alpha, n_draws, seed)
 
-    def part_worths(self, center: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+    def part_worths(
+        self, center: bool = False, alpha: float = 0.05, *, opt_out: OptOut = None
+    ) -> pd.DataFrame:
         """Return the utility of each level of each attribute in the first part.
 
         The level that the coding implies is included. A numeric attribute is shown at
@@ -99,6 +103,9 @@ class Effects:
         center : bool, default False
             Whether each attribute's part-worths sum to zero, whatever its coding.
         alpha : float, default 0.05
+        opt_out : label or list of labels, optional
+            The alternatives whose values are filler, and so no levels; ``[]`` for
+            none. By default they are recognised in the data.
 
         Returns
         -------
@@ -106,17 +113,25 @@ class Effects:
             Columns ``part_worth``, ``se``, ``ci_lower`` and ``ci_upper``; by attribute
             and level, and first by class if there are classes.
         """
-        return tastes.part_worths(self, center, alpha)
+        return tastes.part_worths(self, center, alpha, opt_out)
 
-    def importance(self) -> Any:
+    def importance(self, *, opt_out: OptOut = None) -> Any:
         """Return each attribute's range of part-worths in the data, as a share of all.
+
+        An opt-out is in no range. Dummies of which every other row has exactly one,
+        such as brands, count as one attribute.
+
+        Parameters
+        ----------
+        opt_out : label or list of labels, optional
+            As in `part_worths`.
 
         Returns
         -------
         Series or DataFrame
             By attribute, summing to one; a column per class if there are classes.
         """
-        return tastes.importance(self)
+        return tastes.importance(self, opt_out)
 
     def shares(
         self,

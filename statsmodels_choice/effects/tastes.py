@@ -15,12 +15,13 @@ from .._messages import (
     warn,
 )
 from .._random import generator
-from .._typing import Floats, Seed
+from .._typing import Floats, Mask, Seed
 from ..data import columns as col
 from ..data.formula import GENERIC
 from ..exceptions import InferenceWarning
 from .changes import is_continuous
 from .market import interval_table
+from .opt_out import OptOut, offered_rows
 
 _MOST_LEVELS = 12
 
@@ -96,13 +97,16 @@ def wtp(
         raise ValueError(
             f"No term but {cost!r} has a marginal utility to put a price on."
         )
-    tables = []
-    for row, (beta, cov) in zip(model._tastes(), res._coefficients(at), strict=True):
+    tables, terms, classes = [], [names[i] for i in others], res._coefficients(at)
+    if not any(beta[at] for beta, _ in classes):
+        where = " in every class" if len(classes) > 1 else ""
+        raise ValueError(f"{cost!r} is zero{where}, so money has no worth.")
+    for row, (beta, cov) in zip(model._tastes(), classes, strict=True):
         a, b = -beta[others], beta[at]
-        if b == 0:
-            raise ValueError(
-                f"{model.exog_names[row[at]]!r} is zero, so money has no worth."
-            )
+        if b == 0:  # This class ignores the cost.
+            unknown = np.full(len(a), np.nan)
+            tables.append(interval_table(unknown, unknown, terms, "wtp", alpha))
+            continue
         if b > 0:
             warn(
                 f"{model.exog_names[row[at]]!r} is positive: paying more is preferred, "
@@ -112,7 +116,7 @@ def wtp(
         va, vb, c = np.diag(cov)[others], cov[at, at], -cov[others, at]
         ratio = a / b
         se = np.sqrt(np.maximum(va - 2 * ratio * c + ratio**2 * vb, 0)) / abs(b)
-        table = interval_table(ratio, se, [names[i] for i in others], "wtp", alpha)
+        table = interval_table(ratio, se, terms, "wtp", alpha)
         z = stats.norm.isf(alpha / 2)
         if b * b <= z * z * vb:
             warn(
@@ -158,8 +162,11 @@ def _simulated(
     )
 
 
-def _attributes(model: Any) -> dict[Any, list[int]]:
-    """Map each attribute to the first part's columns that read it alone."""
+def _attributes(model: Any, opt_out: OptOut) -> tuple[dict[Any, list[int]], Mask]:
+    """Map each attribute to the first part's columns that read it alone.
+
+    Also mark the rows that hold its levels: all but those of an opt-out.
+    """
     design, entangled = model._spec.design, []
     found: dict[Any, list[int]] = {}
     if any(not model._is_utility(name) for name in design.names):
@@ -175,6 +182,11 @@ def _attributes(model: Any) -> dict[Any, list[int]]:
         plain = any(i in positions for positions in found.values())
         if not plain and (column.term.part == GENERIC or used & set(found)):
             entangled.append(column.name)
+    data = model._data
+    offered = offered_rows(data, design, opt_out)
+    # A term that is the same for all real offers is the opt-out's constant.
+    varies = np.ptp(data.exog[offered], axis=0) > 0
+    found = {name: at for name, at in found.items() if varies[at].any()}
     if not found:
         raise ValueError(
             "The formula's first part has no attribute with a main effect."
@@ -185,22 +197,23 @@ def _attributes(model: Any) -> dict[Any, list[int]]:
             "values hold where those terms are zero.",
             InferenceWarning,
         )
-    return found
+    return found, offered
 
 
-def part_worths(res: Any, center: bool, alpha: float) -> pd.DataFrame:
+def part_worths(res: Any, center: bool, alpha: float, opt_out: OptOut) -> pd.DataFrame:
     """Return the utility of each level; see `Effects.part_worths`."""
     model, keys, contrasts = res.model, [], []
-    data = model._data
-    for name, positions in _attributes(model).items():
-        codes, levels = col.encode(col.native(data.values(name, "the formula")))
+    data, (attributes, offered) = model._data, _attributes(model, opt_out)
+    for name, positions in attributes.items():
+        values = col.native(data.values(name, "the formula"))
+        codes, levels = col.encode(values[offered])
         shown = np.arange(len(levels))
         if len(levels) > _MOST_LEVELS and is_continuous(model._spec, name):
             shown = np.unique(
                 np.quantile(codes[codes >= 0], np.linspace(0, 1, 5), method="nearest")
             )
         example = np.zeros(len(levels) + 1, dtype=int)
-        example[codes] = np.arange(len(codes))
+        example[codes] = np.flatnonzero(offered)
         rows = np.zeros((len(shown), data.exog.shape[1]))
         rows[:, positions] = data.exog[example[shown]][:, positions]
         contrasts.append(rows - center * rows.mean(axis=0))
@@ -218,13 +231,38 @@ def part_worths(res: Any, center: bool, alpha: float) -> pd.DataFrame:
     return _stacked(model, tables)
 
 
-def importance(res: Any) -> Any:
+def _with_dummies_joined(
+    attributes: dict[str, list[int]], exog: Floats
+) -> dict[str, list[int]]:
+    """Make one attribute of dummies of which every real offer has exactly one.
+
+    Each is measured against the opt-out, so only their differences are a range.
+    """
+    dummies = {
+        name: at[0]
+        for name, at in attributes.items()
+        if len(at) == 1 and np.isin(exog[:, at], (0, 1)).all()
+    }
+    if len(dummies) < 2:
+        return attributes
+    x = exog[:, list(dummies.values())]
+    member = np.linalg.lstsq(x.T @ x, x.sum(axis=0), rcond=None)[0] > 0.5
+    if not (x @ member == 1).all():
+        return attributes
+    names = [name for name, inside in zip(dummies, member, strict=True) if inside]
+    joined = {"/".join(map(str, names)): [dummies[name] for name in names]}
+    return joined | {n: at for n, at in attributes.items() if n not in names}
+
+
+def importance(res: Any, opt_out: OptOut) -> Any:
     """Return each attribute's share of the summed ranges of utility."""
     model = res.model
-    betas, exog = np.array([beta for beta, _ in res._coefficients()]), model._data.exog
+    attributes, offered = _attributes(model, opt_out)
+    betas = np.array([beta for beta, _ in res._coefficients()])
+    exog = model._data.exog[offered]
     ranges = {
         n: np.ptp(exog[:, p] @ betas[:, p].T, axis=0)
-        for n, p in _attributes(model).items()
+        for n, p in _with_dummies_joined(attributes, exog).items()
     }
     table = pd.DataFrame(ranges, model._classes or ["importance"]).T
     table = table / table.sum()

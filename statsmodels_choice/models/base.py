@@ -21,10 +21,13 @@ from ..data.prepare import Options
 from ..data.shuffle import is_dask
 from ..estimation.partitioned import IN_MEMORY
 from ..estimation.sample import Sample
+from ..estimation.task import Note
+from ..exceptions import ChoiceDataWarning
 from ..inference.nesting import LINEAR, Curve, Spread
 from ..kernels import logit
 from . import partitioned, storage
 from .arguments import parameter_vector
+from .code_check import missing_codes
 
 M = TypeVar("M", bound="ChoiceModel")
 
@@ -223,6 +226,12 @@ class ChoiceModel(GenericLikelihoodModel):
     @property
     def _sample(self) -> Sample:
         return self._remote or self._require_data()[1]
+
+    def _data_notes(self) -> list[Note]:
+        """Return what every fit must say about the values in its data."""
+        data = self._partitioned or self._data
+        found = missing_codes(data, self._sample, self._spec.design)
+        return [Note(str(suspect), ChoiceDataWarning) for suspect in found]
 
     def _without_data(self: M) -> M:
         bare = object.__new__(type(self))

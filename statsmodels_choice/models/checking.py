@@ -17,6 +17,7 @@ from ..data.design import Design
 from ..data.factors import Factor
 from ..data.formula import parse
 from ..data.identification import check_identified
+from ..data.missing_codes import codes_in_model
 from ..data.namespace import capture
 from ..data.prepare import prepare
 from ..data.response import Response, read_response
@@ -217,6 +218,7 @@ def check_data(
             errors, warnings, pd.DataFrame(columns=["offered", "chosen", "share"]), 0
         )
     table = _table(read)
+    warnings += map(str, codes_in_model(read, design))
     if len(never := table.index[table["chosen"] == 0]):
         warnings.append(f"Nobody chose {table.index.name} {listing(never)}.")
     if read.panel is not None and len(read.people) == 1:

@@ -117,7 +117,7 @@ class LikelihoodChoiceModel(ChoiceModel):
         bread = self._bread(estimate)
         cov = self._covariance(estimate, bread, cov_type, units)
         notes = estimate.notes + self._fit_notes(estimate, cov, cov_type, sampling)
-        notes = self._with_unchosen(notes)
+        notes = self._data_notes() + self._with_unchosen(notes)
         announce(notes)
         record = Record(
             params=estimate.params,

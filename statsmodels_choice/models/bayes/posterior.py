@@ -74,7 +74,8 @@ def record(model: Any, chains: list[Chain], basis: Floats) -> Record:
     within = np.mean([chain.squares for chain in chains], axis=0) / after
     mixing = _mixing_notes(model._names, rhats, sizes)
     variances = np.diag(sigmas.mean(axis=(0, 1)))
-    notes = mixing + _prior_notes(
+    notes = model._data_notes() + mixing
+    notes += _prior_notes(
         model, means.mean(axis=(0, 2)), variances, means.shape[2]
     )
     announce(notes)

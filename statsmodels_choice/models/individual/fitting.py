@@ -11,6 +11,7 @@ from ..._messages import check_option, count, silenced
 from ...data.dataset import ChoiceData
 from ...data.plain import pack_index
 from ...data.stacks import make_stacks
+from ...effects.opt_out import filler_levels
 from ...estimation import jobs
 from ...estimation.task import Note, announce
 from ...exceptions import ChoiceDataError, InferenceWarning
@@ -90,7 +91,8 @@ def fit_individual(
         "weights": np.bincount(data.people.codes, weights) / data.people.sizes,
         "respondents": pack_index(data.people.labels),
         "ml": ml.params if ml.retvals["converged"] else np.full(k, np.nan),
-        "notes": [note.text for note in notes],
+        "notes": [note.text for note in model._data_notes() + notes],
+        "filler": filler_levels(data, model._spec.design),
     }
     record = replace(pooled, extras=pooled.extras | {"individual": extras})
     return IndividualResults(model, record)

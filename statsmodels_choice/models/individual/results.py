@@ -179,9 +179,10 @@ class IndividualResults(Saved):
                     if sum(name in f.inputs for f in design.factors.values()) > 1
                     else name
                 )
-                rows |= {
-                    f"{name}[{v}]": row for v, row in zip(*coded[term], strict=True)
-                }
+                filler = self._own.get("filler", {}).get(term, [])
+                for i, (v, row) in enumerate(zip(*coded[term], strict=True)):
+                    label = f"opt-out ({name}={v})" if i in filler else f"{name}[{v}]"
+                    rows[label] = row
             else:
                 rows[column.name] = unit
         return pd.DataFrame(rows, design.names)
@@ -194,7 +195,10 @@ class IndividualResults(Saved):
 
     @property
     def individual_part_worths(self) -> pd.DataFrame:
-        """`individual_params`, with a column for every level of a categorical term."""
+        """`individual_params`, with a column for every level of a categorical term.
+
+        A level that only an opt-out has is labelled as the opt-out's constant.
+        """
         values = self._worths(self.individual_params.to_numpy())
         return pd.DataFrame(values, self.status.index, self._levels().columns)
 
