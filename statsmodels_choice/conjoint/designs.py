@@ -65,7 +65,7 @@ def _matrix(design: Design, frame: pd.DataFrame, learn: bool = False) -> Floats:
     rows = np.arange(len(frame))
     values = {n: f.evaluate(frame, rows, learn)[0] for n, f in design.factors.items()}
     if learn:
-        design.learn([], None)
+        design.learn([], None, MAX_TERMS)
     return design.matrix(values, None, len(frame))
 
 
@@ -80,11 +80,8 @@ def _coder(
         raise ValueError(
             "A design's alternatives have no labels, so its formula has one part."
         )
+    design.check_size(every, np.arange(len(every)), limit=MAX_TERMS)
     _matrix(design, every, learn=True)
-    if len(design.names) > MAX_TERMS:
-        raise ValueError(
-            f"The model has {len(design.names)} terms; the limit is {MAX_TERMS}."
-        )
     tables, matrices = [], {}
     strides = np.zeros((len(sizes), len(design.names)), dtype=int)
     for k, (column, inputs) in enumerate(

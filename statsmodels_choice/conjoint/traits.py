@@ -71,6 +71,7 @@ def regress(
     traits = by_respondent(frame, values.index, inputs)
     required = [n for factor in design.factors.values() for n in factor.required]
     rows = np.flatnonzero(traits[required].notna().all(axis=1))
+    design.check_size(traits, rows)
     found = {n: f.evaluate(traits, rows, True) for n, f in design.factors.items()}
     design.trait_terms = code_terms(TRAITS, design.trait_parts, design.factors)
     exog = design.trait_matrix({n: value for n, (value, _) in found.items()}, len(rows))

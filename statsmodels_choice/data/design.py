@@ -19,12 +19,12 @@ from .formula import (
     GENERIC,
     TRAITS,
     Term,
-    check_width,
     code_terms,
     parse,
     parse_traits,
     refuse_unquoted,
 )
+from .width import MAX_COLUMNS, Size, check_width, count_columns
 
 MAX_CELLS = 2_000_000_000
 
@@ -84,7 +84,38 @@ class Design:
         """Whether some coefficients are relative to a base alternative."""
         return any(term.part == BY_PERSON for term in self.terms)
 
-    def learn(self, alternatives: list[Any], base: Any) -> None:
+    def check_size(
+        self,
+        frame: pd.DataFrame,
+        rows: Ints,
+        alt: pd.Series | None = None,
+        limit: int = MAX_COLUMNS,
+    ) -> None:
+        """Refuse too many columns, before any wide factor is evaluated on `rows`."""
+        sizes = {n: Size(f.planned_width(frame, rows)) for n, f in self.factors.items()}
+        n_alts = alt.nunique() if alt is not None and self.by_alternative else 1
+        self._check_columns(sizes, n_alts, limit)
+        narrow = [name for name, size in sizes.items() if size.columns == 1]
+        # Without a wide factor, levels can wait until the terms are coded.
+        if len(rows) and len(narrow) < len(sizes):
+            sizes |= {name: self.factors[name].size_on(frame, rows) for name in narrow}
+            self._check_columns(sizes, n_alts, limit)
+
+    def _check_columns(self, sizes: dict[str, Size], n_alts: int, limit: int) -> None:
+        copies, width = (1, max(n_alts - 1, 0), n_alts), 0
+        for part, terms in enumerate(self.parts):
+            unused = part != BY_PERSON and [] in terms
+            width += (count_columns(terms, sizes, limit) - unused) * copies[part]
+        remedy = (
+            "Use fewer terms, levels or knots. Is an id or a number being read as "
+            "categories" + (", or as alt?" if self.by_alternative else "?")
+        )
+        traits = count_columns(self.trait_parts, sizes, limit)
+        check_width(max(width, traits), "The formula", limit, remedy)
+
+    def learn(
+        self, alternatives: list[Any], base: Any, limit: int = MAX_COLUMNS
+    ) -> None:
         """Fix the columns, once the factors have seen the estimation data."""
         self.alternatives = alternatives
         if base is not None:
@@ -94,6 +125,8 @@ class Design:
                     + (suggestion(base, alternatives) if alternatives else "Pass alt=.")
                 )
             self.base = alternatives.index(base)
+        sizes = {name: factor.size for name, factor in self.factors.items()}
+        self._check_columns(sizes, len(alternatives), limit)
         self.terms = [
             term
             for part, terms in enumerate(self.parts)
@@ -109,7 +142,7 @@ class Design:
             )
         copies = (1, len(alternatives) - 1, len(alternatives))
         width = sum(len(term.columns) * copies[term.part] for term in self.terms)
-        check_width(width, "The formula")
+        check_width(width, "The formula", limit)
         if not width:
             if (
                 self.formula

@@ -16,16 +16,21 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from .._messages import listing, suggestion
+from .._messages import listing, silenced, suggestion
 from .._typing import Array, Ints, Mask
 from ..exceptions import ChoiceDataError
 from . import columns as col
+from .dialects import operator_advice, refuse_r_functions
 from .labels import check_categories, check_compared, refuse_twins
 from .namespace import pack_name, unpack_name
 from .transforms import STAND_INS, Coded, categorical, counted
+from .width import MAX_COLUMNS, Size, check_width, spline_width
 
 _NAN_AWARE = re.compile(r"\b(fillna|nan_to_num|isna|isnull|notna|notnull|isnan)\b")
 _PRODUCT = re.compile(r"\*|\b(pow|power|square|prod|multiply|mul)\b")
+_RANDOM = re.compile(r"random|rvs|sample")
+_LIBRARIES = ("numpy", "pandas", "scipy")
+_PROBED_ROWS = 8
 
 
 class _Binder(ast.NodeTransformer):
@@ -138,8 +143,11 @@ def _parsed(name: str, frame: pd.DataFrame) -> ast.AST:
         with contextlib.suppress(SyntaxError):
             return ast.parse(text, mode="eval")
     raise ChoiceDataError(
-        f"{name!r} in the formula is not a valid expression. Write Q('a name') for a "
-        "column whose name is not a Python name."
+        f"{name!r} in the formula is not a valid expression. "
+        + (
+            operator_advice(name)
+            or "Write Q('a name') for a column whose name is not a Python name."
+        )
     )
 
 
@@ -180,13 +188,15 @@ class Factor:
     @classmethod
     def bind(cls, name: str, frame: pd.DataFrame, namespace: Any) -> "Factor":
         """Parse an expression and decide which of its names are columns."""
+        if not col.has_column(frame, name):
+            refuse_r_functions(name, namespace)
         tree = _parsed(name, frame)
         binder = _Binder(frame, namespace)
         code = ast.unparse(binder.visit(tree))
         if not binder.inputs:
             raise ChoiceDataError(
                 f"{name!r} in the formula uses no column of the data. "
-                + suggestion(name, frame.columns)
+                + (operator_advice(name) or suggestion(name, frame.columns))
             )
         saved = {key: pack_name(key, value) for key, value in binder.outside.items()}
         factor = cls(name, code, binder.inputs, copy.deepcopy(saved))
@@ -213,11 +223,60 @@ class Factor:
             for i, name in enumerate(self.inputs)
         }
 
+    @property
+    def size(self) -> Size:
+        """Its columns and levels, as learnt."""
+        if self.levels is None:
+            return Size(self.width)
+        return Size.of_levels(self.levels, self.contrast)
+
+    def planned_width(self, frame: pd.DataFrame, rows: Ints) -> int:
+        """Foresee its number of columns, and refuse too many; 1 if unknown."""
+        if "(" not in self.code and "[" not in self.code:
+            return 1
+        few = rows[:_PROBED_ROWS]
+
+        def value_of(node: ast.AST, at: Ints = rows) -> object:
+            code = ast.unparse(node)
+            data = self._inputs(frame, at) if "_column" in code else {}
+            # What fails here is reported when the whole expression is evaluated.
+            with contextlib.suppress(Exception), silenced(), np.errstate(all="ignore"):
+                return self._environment().eval(code, inner_namespace=data)
+            return None
+
+        # The user's own functions may count their calls, or draw random numbers.
+        pure = not _RANDOM.search(self.code) and all(
+            saved.get("address", ["numpy"])[0].partition(".")[0] in _LIBRARIES
+            for saved in self.outside.values()
+        )
+        tree = ast.parse(self.code, mode="eval")
+        width = spline_width(tree, value_of)
+        if width == 1 and pure and not self.code.startswith("C(") and not self.n_passes:
+            shape = getattr(value_of(tree, few), "shape", ())
+            width = shape[1] if len(shape) == 2 and shape[1] > len(few) else 1
+        check_width(width, repr(self.name), remedy="Ask for fewer.")
+        return width
+
+    def size_on(self, frame: pd.DataFrame, rows: Ints) -> Size:
+        """Count its columns and levels on some rows, without learning anything."""
+        value = copy.copy(self).values(frame, rows, True)
+        coded = value if isinstance(value, Coded) else Coded(value, None, None)
+        if np.ndim(coded.data) != 1:
+            return Size(np.shape(coded.data)[-1] if np.ndim(coded.data) else 1)
+        series = col.native(pd.Series(coded.data, copy=False))
+        if coded is not value and series.dtype.kind in "if":
+            return Size(1)
+        levels = series.dropna().unique() if coded.levels is None else coded.levels
+        check_width(len(levels), repr(self.name))
+        return Size.of_levels(list(levels), coded.contrast)
+
     def values(self, frame: pd.DataFrame, rows: Ints, learn: bool = False) -> Any:
         """Evaluate the expression on some rows."""
         data = self._inputs(frame, rows)
         if self.code == "_column0":
             return data["_column0"]
+        if learn:
+            self.planned_width(frame, rows)
         for key, constant in _comparisons(self.code):
             check_compared(
                 self.inputs[int(key.removeprefix("_column"))], data[key], constant
@@ -252,15 +311,16 @@ class Factor:
                 learn,
             )
 
-    def _compiled(self) -> tuple[Any, dict[str, Any], int]:
+    def _environment(self) -> patsy.EvalEnvironment:
         names = {
             key: self._live[key] if key in self._live else unpack_name(key, saved)
             for key, saved in self.outside.items()
         }
-        env = patsy.EvalEnvironment(
-            [{"C": categorical, "_counted": counted}, names, STAND_INS]
-        )
-        expression = patsy.EvalFactor(self.code)
+        ours = {"C": categorical, "_counted": counted}
+        return patsy.EvalEnvironment([ours, names, STAND_INS, vars(patsy.builtins)])
+
+    def _compiled(self) -> tuple[Any, dict[str, Any], int]:
+        expression, env = patsy.EvalFactor(self.code), self._environment()
         state: dict[str, Any] = {}
         return expression, state, expression.memorize_passes_needed(state, env)
 
@@ -345,13 +405,17 @@ class Factor:
     def _learn_levels(self, series: pd.Series, coded: Coded | None) -> None:
         self.contrast = coded.contrast if coded else None
         if coded and coded.levels is not None:
-            self.levels = pd.Index(coded.levels).tolist()
+            levels = pd.Index(coded.levels)
+            check_width(len(levels), repr(self.name))
+            self.levels = levels.tolist()
         elif series.dtype.kind == "b":
             self.levels = [False, True]
         elif coded or series.dtype.kind not in "if":
-            self.levels = col.encode(series.drop_duplicates())[1].tolist()
+            distinct = series.drop_duplicates().dropna()
+            self.levels = col.encode(distinct.iloc[: MAX_COLUMNS + 1])[1].tolist()
             if not coded:
                 check_categories(self.name, series, self.levels)
+            check_width(len(distinct), repr(self.name))
             refuse_twins(pd.Index(self.levels), repr(self.name))
         else:
             self.levels = None

@@ -1,7 +1,6 @@
 """Split the three-part formula, and let patsy code the terms of each part."""
 
 import itertools
-import math
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -9,12 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+from patsy.parse_formula import parse_formula
 
 from .._typing import Array, Floats
 from ..exceptions import ChoiceDataError, IdentificationError
+from .dialects import operator_advice
 from .factors import Factor
+from .width import MAX_COLUMNS, check_expansion, check_width, count_columns
 
-MAX_COLUMNS = 2_000
 GENERIC, BY_PERSON, BY_ALTERNATIVE, TRAITS = range(4)
 
 
@@ -68,9 +69,17 @@ def parse(formula: str) -> tuple[str, list[list[list[str]]]]:
     for part, text in enumerate(texts):
         _refuse_other_dialects(text)
         try:
-            terms = patsy.ModelDesc.from_formula(text).rhs_termlist
+            check_expansion(tree := parse_formula(text))
+            terms = patsy.ModelDesc.from_formula(tree).rhs_termlist
         except patsy.PatsyError as error:
-            raise ChoiceDataError(f"The formula cannot be read: {error}") from None
+            raise ChoiceDataError(
+                f"The formula cannot be read: {error}\n{operator_advice(text)}".strip()
+            ) from None
+        except RecursionError:
+            raise ChoiceDataError(
+                "The formula has too many terms in a row for patsy. Put brackets "
+                "around each hundred or so, or pass arrays."
+            ) from None
         names = [[factor.name() for factor in term.factors] for term in terms]
         # A full set of dummies is constant within sets, so code as with an intercept.
         parts.append(names if part == BY_PERSON or [] in names else [[], *names])
@@ -128,15 +137,6 @@ class Term:
         return np.ones(n_rows) if result is None else result
 
 
-def check_width(width: int, cause: str) -> None:
-    """Refuse a design that is too wide, before it is allocated."""
-    if width > MAX_COLUMNS:
-        raise ChoiceDataError(
-            f"{cause} would give {width:,} columns; the limit is {MAX_COLUMNS:,}. "
-            "Is an id or a number being read as categories?"
-        )
-
-
 def _stand_in(factor: Factor) -> Any:
     if factor.levels is None:
         return np.zeros((1, factor.width))
@@ -145,12 +145,15 @@ def _stand_in(factor: Factor) -> Any:
 
 
 def code_terms(
-    part: int, terms: list[list[str]], factors: dict[str, Factor]
+    part: int,
+    terms: list[list[str]],
+    factors: dict[str, Factor],
+    limit: int = MAX_COLUMNS,
 ) -> list[Term]:
     """Choose contrasts and column names; patsy sees one stand-in row."""
-    for names in terms:
-        sizes = (len(factors[n].levels or ()) or factors[n].width for n in names)
-        check_width(math.prod(sizes), repr(":".join(names)))
+    sizes = {name: factors[name].size for name in set().union(*terms)}
+    unused = part in (GENERIC, BY_ALTERNATIVE) and [] in terms
+    check_width(count_columns(terms, sizes, limit) - unused, "The formula", limit)
     data = {name: _stand_in(factors[name]) for names in terms for name in names}
     described = [patsy.Term(map(patsy.LookupFactor, names)) for names in terms]
     try:

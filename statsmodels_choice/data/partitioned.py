@@ -20,12 +20,12 @@ from . import columns as col
 from .dataset import ChoiceData, Facts, Spec
 from .design import Design
 from .dropped import drop_notes, nothing_left
-from .formula import MAX_COLUMNS
 from .identification import largest_values
 from .labels import refuse_twins
 from .prepare import Options, check_keywords, prepare_part, usable_rows
 from .response import Response
 from .shuffle import CHANGED, Route, computed, joined, kept, tasks
+from .width import MAX_COLUMNS
 
 _CHECKED_ROWS = 2_000
 
@@ -131,9 +131,19 @@ def _examples(keywords: dict[str, Any], n: int, design: Design, frame: Any) -> A
     )
 
 
+def _check_size(reading: Reading, frame: pd.DataFrame | None) -> None:
+    """Refuse a formula that is too wide for this partition's levels alone."""
+    if frame is not None:
+        name = reading.keywords.get("alt")
+        alt = None if name is None else col.column(frame, name, "alt")
+        reading.design.check_size(frame, np.arange(len(frame)), alt)
+
+
 def _learn(reading: Reading, frames: list[Any]) -> float | None:
     """Fix the design's transforms, levels and columns; return the mean weight."""
     design, usable = reading.design, tasks(reading.usable, frames)
+    if any(factor.code != "_column0" for factor in design.factors.values()):
+        computed(tasks(partial(_check_size, reading), usable[:1]))
     (learnt,) = tasks(lambda _: design, [None])
     for which in range(max((f.n_passes for f in design.factors.values()), default=0)):
         for i, part in enumerate(usable, 1):
@@ -273,6 +283,7 @@ def read_partitioned(
         Spec(design, response.name, keywords),
         Reading(design, keywords, response, options),
     )
+    _check_size(reading, meta)
     route = Route.by_range(partitions(data, unit_of(keywords)), unit_of(keywords))
     frames = kept(route.apply(partitions(data, [*spec.columns(), *response.inputs])))
     read = partial(_adjusted, reading, adjust, _learn(reading, frames))

@@ -314,6 +314,11 @@ class _Reader:
             used = self._used()
             self._refuse_if_unusable(used)
             values, clean, rows = {}, True, self.rows[used]
+            if learn:
+                alt = self.given.get("alt")
+                by_alternative = alt is not None and self.design.by_alternative
+                offered = self.given["alt"][used] if by_alternative else None
+                self.design.check_size(self.frame, rows, offered)
             for name, factor in self.design.factors.items():
                 if learn:
                     self._refuse_infinite_inputs(factor.inputs, used)
