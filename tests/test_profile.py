@@ -249,7 +249,9 @@ def test_other_models_by_brute_force(case):
             if case == "ols"
             else OnlyLoglike(y, x, extra_params_names=["s"])
         )
-    options = {"disp": 0, "maxiter": 999} if case not in ("ols", "weights") else {}
+    options = {"ols": {"use_t": False}, "weights": {}}.get(
+        case, {"disp": 0, "maxiter": 999}
+    )
     res = quietly(model.fit, **options)
     exact, pade = (smc.profile_conf_int(res, method=m) for m in ("profile", "pade"))
     for i, limits in enumerate(exact.to_numpy()):

@@ -10,7 +10,12 @@ from ..._typing import Floats, Mask
 from ...estimation import differences
 from ...estimation.linalg import inverse
 from ...estimation.optimizer import Optimum, Problem, maximize
-from .surface import Surface
+from .surface import Surface, determined_cov
+
+
+def no_bounds(k: int) -> tuple[Floats, Floats]:
+    """Return infinite lower and upper bounds."""
+    return np.full(k, -np.inf), np.full(k, np.inf)
 
 
 class FunctionSurface(Surface):
@@ -33,6 +38,11 @@ class FunctionSurface(Surface):
             for ndim, f in enumerate(functions)
         )
         self.params, self.value = params, float(loglike(params))
+        if not np.isfinite(self.value):
+            raise ValueError(
+                "The log-likelihood is not finite at the estimates, so the fit failed. "
+                "Fit again with another method or other start_params."
+            )
         self.steps = differences.natural_steps(loglike, params)
         move = self.steps * np.cos(np.arange(k)) / k
         if not (score and differences.agrees(loglike, score, params, move)):
@@ -54,9 +64,10 @@ class FunctionSurface(Surface):
         # An estimate that runs away loses its curvature.
         known = end.interior & (-np.diag(end.hessian) * self.steps**2 > 1e-4)
         block, self.cov = np.ix_(known, known), np.full((k, k), np.nan)
-        if (cov := inverse(-end.hessian[block])) is not None:
-            self.cov[block] = cov
-        self.regular = end.converged and cov is not None and bool(known.all())
+        self.cov[block] = determined_cov(
+            -end.hessian[block], self.steps[known], end.converged
+        )
+        self.regular = end.converged and bool(np.isfinite(self.cov).all())
         self.regular = self.regular and self._describes(-end.hessian)
         self._metric = -end.hessian if self.regular else np.diag(self.steps**-2.0)
         self.center, self.local_cov = self.params, self.cov

@@ -198,16 +198,31 @@ class Ray:
         """Walk outwards until the profile is below the cut-off, then find the root."""
         room, first = self.room(sign), self.stride(fall)
         inside, step, blocked, last = 0.0, min(first, room), False, 0.0
-        while inside < room:
-            trial = min(inside + step, room)
+        end, jumps = room, 0
+        while inside < end:
+            trial = min(inside + step, end)
             now = self.fall(sign * trial)
+            if np.isnan(now) and not blocked:
+                wall = self.surface.reach(self.positions, sign * self.direction)
+                if wall < end and wall <= trial * (1 + 1e-5):
+                    # On the wall itself the likelihood has no derivatives.
+                    room, end = wall, wall - 1e-5 * first
+                    continue
             if np.isnan(now):
                 step, blocked = (trial - inside) / 2, True
                 if step < 1e-7 * min(first, room):
                     return self._at_edge(inside, sign, fall, min(first, room))
                 continue
             if now >= fall:
-                return Limit(self._root(inside, trial, sign, fall), "profile")
+                root = self._root(inside, trial, sign, fall)
+                if abs(self.fall(sign * root) / fall - 1) < 1e-3:
+                    return Limit(root, "profile")
+                # A jump is no crossing: a search failed, so go on from before it.
+                inside, jumps = self._retreat(inside, trial, sign, fall), jumps + 1
+                if jumps == 3:
+                    return self._at_edge(inside, sign, fall, min(first, room))
+                step, last = (trial - inside) / 4, self.fall(sign * inside)
+                continue
             level = now - last < 1e-3 * fall and not blocked
             if np.isinf(room) and trial > first * (100 if level else 1e12):
                 break
@@ -220,6 +235,15 @@ class Ray:
                 min(ahead, step * 1.3) if blocked else ahead,
             )
         return Limit(room, "bound" if np.isfinite(room) else "infinite")
+
+    def _retreat(self, inside: float, outside: float, sign: int, fall: float) -> float:
+        """Forget the points past `inside`, but for the last one above the cut-off."""
+        past = [sign * d for d in self._visited if sign * d > inside]
+        good = [d for d in past if d < outside and self.fall(sign * d) < fall]
+        kept = max(good, default=inside)
+        for distance in {*past} - {kept}:
+            del self._visited[sign * distance]
+        return kept
 
     def _at_edge(self, inside: float, sign: int, fall: float, first: float) -> Limit:
         """Decide what it means that the likelihood cannot be computed further out."""

@@ -6,17 +6,28 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import special
+from statsmodels.base.model import LikelihoodModelResults
 
 from ..._messages import check_alpha, listing, suggestion, warn
 from ..._typing import Floats, Mask
-from ...estimation.covariance import SANDWICHES
 from ...estimation.linalg import inverse
 from ...estimation.optimizer import Optimum
-from ...estimation.task import Search
 from ...exceptions import InferenceWarning
 
 # A gain in log-likelihood below this is no news.
-_NEGLIGIBLE = 1e-3
+NEGLIGIBLE = 1e-3
+
+
+def determined_cov(information: Floats, steps: Floats, peaked: bool) -> Floats:
+    """Invert the information, with NaN for parameters along its flat directions."""
+    if peaked and (cov := inverse(information)) is not None:
+        return cov
+    sizes = np.outer(steps, steps)
+    values, vectors = np.linalg.eigh(np.nan_to_num(information * sizes))
+    curved = values > 1e-6
+    cov = (vectors[:, curved] / values[curved]) @ vectors[:, curved].T * sizes
+    lost = (vectors[:, ~curved] ** 2).sum(axis=1) > 1e-6
+    return np.where(lost | lost[:, None], np.nan, cov)
 
 
 class Point(NamedTuple):
@@ -87,6 +98,20 @@ class Surface:
         """Return the score and Hessian of the `free` parameters."""
         raise NotImplementedError
 
+    def reach(self, positions: list[int], direction: Floats) -> float:
+        """Return how far parameters can move, if more than their bounds limit that."""
+        return np.inf
+
+    def follow_t(self, res: LikelihoodModelResults) -> None:
+        """Take cut-offs from t, if the fit's tests do."""
+        if getattr(res, "use_t", False):
+            self.df = getattr(res, "df_resid_inference", res.df_resid)
+            if not (self.df or 0) > 0:
+                raise ValueError(
+                    f"use_t=True needs degrees of freedom, but the fit has {self.df}. "
+                    "Fit with use_t=False."
+                )
+
     def climb(self, held: Floats, start: Floats) -> Point:
         """Maximise over the free parameters that are NaN in `held`."""
         held = np.where(self.free, held, self.params)
@@ -94,7 +119,7 @@ class Surface:
         if end.exhausted or not np.isfinite(end.value):
             return Point(params, np.nan)
         best = (
-            self._higher.value if self._higher else self.value + _NEGLIGIBLE * self.unit
+            self._higher.value if self._higher else self.value + NEGLIGIBLE * self.unit
         )
         if end.value > best:
             self._higher = Point(params, end.value)
@@ -102,16 +127,17 @@ class Surface:
 
     def _move_to(self, params: Floats, value: float, quiet: bool = False) -> None:
         """Adopt a polished maximum."""
-        if value > self.value + _NEGLIGIBLE * self.unit and not quiet:
+        if value > self.value + NEGLIGIBLE * self.unit and not quiet:
             warn(
                 f"Profiling found a higher likelihood than the fit, by "
-                f"{value - self.value:.4g}, at {self._describe(params)}. The limits "
+                f"{value - self.value:.4g}, at {self.describe(params)}. The limits "
                 "refer to that point. Fit again from there.",
                 InferenceWarning,
             )
         self.params, self.value = params, value
 
-    def _describe(self, params: Floats) -> str:
+    def describe(self, params: Floats) -> str:
+        """Write a point with the parameters' names."""
         return ", ".join(
             f"{n} = {v:.6g}" for n, v in zip(self.index, params, strict=True)
         )
@@ -122,7 +148,7 @@ class Surface:
             self._higher = None
             warn(
                 f"Profiling found a higher likelihood than the fit, by "
-                f"{point.value - self.value:.4g}, at {self._describe(point.params)}. "
+                f"{point.value - self.value:.4g}, at {self.describe(point.params)}. "
                 "The fit is a local optimum and the limits are not valid. Fit again "
                 "from there.",
                 InferenceWarning,
@@ -176,49 +202,3 @@ class Surface:
         return (
             float(np.mean(robust[known] / model[known])) if known.any() else self.unit
         )
-
-
-class ModelSurface(Surface):
-    """The objective of one of this package's fits, with any penalty."""
-
-    analytic = True
-
-    def __init__(self, res: Any) -> None:
-        res.llf  # noqa: B018  (results without a likelihood say why)
-        self._model, record = res.model, res._record
-        self._sample, self._search = self._model._sample, Search(explain=False)
-        self.index, self.free = pd.Index(self._model.exog_names), res._free
-        self.params, self.value = record.params, record.objective
-        self.lower, self.upper = self._model._bounds()
-        self.cov, self.unit = record.model_cov, self._sample.unit
-        self.regular = res.converged and not record.on_bound.any()
-        if not res.converged:
-            params, end = self._climb(record.held, self.params)
-            if end.value > self.value + _NEGLIGIBLE * self.unit:
-                self._move_to(params, end.value)
-        if res.cov_type in SANDWICHES:
-            self.robust_cov = record.cov
-        if res.use_t:
-            self.df = getattr(res, "df_resid_inference", res.df_resid)
-        task = self._model._task(self._sample, record.held, self.params, self._search)
-        self.basis, self.center, self._problem = task.basis, task.start, task.problem
-        self.steps, self.local_cov = 1 / task.problem.scale, self.cov
-        if self.regular and task.working is not task.sample:
-            block, self.local_cov = (
-                np.ix_(self.free, self.free),
-                np.zeros_like(self.cov),
-            )
-            self.local_cov[block] = inverse(-self.evaluate(self.center, 2)[2][block])
-
-    def evaluate(self, theta: Floats, order: int) -> list[Any]:
-        """Return the value and its first `order` derivatives."""
-        return list(self._problem.objective(theta, order))
-
-    def _climb(self, held: Floats, start: Floats) -> tuple[Floats, Optimum]:
-        found = self._model._estimate(self._sample, held, start, self._search)
-        return found.params, found.optimum
-
-    def nuisance_hessian(self, params: Floats, free: Mask) -> tuple[Floats, Floats]:
-        """Return the score and Hessian of the `free` parameters."""
-        _, score, hessian = self._model._objective(self._sample, params, 2)
-        return score[free], hessian[np.ix_(free, free)]

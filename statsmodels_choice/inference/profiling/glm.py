@@ -1,0 +1,170 @@
+"""The surface of a generalised linear model, within the range of its link."""
+
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from ..._typing import Floats, Mask
+from ...estimation.optimizer import Optimum, Problem, maximize
+from .means import MeanModel
+from .surface import Surface, determined_cov
+
+# The weights of a barrier at the edge of the range; the last bounds the error.
+_BARRIERS = (1e-2, 1e-4, 1e-6, 1e-8)
+
+
+class Regression(NamedTuple):
+    """The data of a GLM. The weights include trials and the inverse of the scale."""
+
+    y: Floats
+    x: Floats
+    offset: Floats
+    weights: Floats
+
+
+class GLMSurface(Surface):
+    """Minus half the scaled deviance.
+
+    Attributes
+    ----------
+    strayed : bool
+        Whether the fit's means were impossible by more than rounding.
+    """
+
+    def __init__(
+        self, means: MeanModel, data: Regression, params: Floats, index: pd.Index
+    ) -> None:
+        used = (data.weights != 0) & data.x.any(axis=1)
+        self._means, self._data = means, Regression(*(part[used] for part in data))
+        k = len(params)
+        self.index, self.free, self.basis = index, np.ones(k, dtype=bool), np.eye(k)
+        self.lower, self.upper = np.full(k, -np.inf), np.full(k, np.inf)
+        with np.errstate(all="ignore"):
+            plain = self._measure()
+            self.strayed = bool(self._slack(params).min(initial=0) < -1e-2)
+            self.value, self.regular = self.evaluate(params, 0)[0], True
+        for start in (params, plain):
+            _, end = self._climb(np.full(k, np.nan), start)
+            if not end.exhausted:
+                break
+        else:
+            raise ValueError(
+                "The likelihood has no maximum at which every mean is possible for "
+                "the family. Fit again with another link or other start_params."
+            )
+        self._move_to(end.params, end.value)
+        inside = self._slack(end.params).min(initial=1) > 1e-5
+        sizes = self.steps / np.sqrt(used.sum())
+        self.cov = determined_cov(-end.hessian, sizes, end.converged and inside)
+        self.regular = end.converged and inside and bool(np.isfinite(self.cov).all())
+        self.center, self.local_cov = self.params, self.cov
+
+    def _measure(self) -> Floats:
+        """Set `steps` and the walls; return parameters that give a typical mean."""
+        (y, x, offset, weights), family = self._data, self._means.family
+        mean = np.average(family.starting_mu(y), weights=weights, keepdims=True)
+        eta = family.link(mean)
+        # What one observation tells about its linear predictor.
+        spread = float(((family.weights(mean) * weights.mean()) ** -0.5)[0])
+        spread = spread if 0 < spread < np.inf else 1.0
+        sizes = np.sqrt((x**2).mean(axis=0))
+        self.steps = spread / np.where(sizes > 0, sizes, 1.0)
+        walls = [np.empty((0, x.shape[1] + 1))]
+        for side, edge in zip((1, -1), self._means.range, strict=True):
+            if np.isfinite(edge):
+                margin = min(spread, float(abs(eta[0] - edge)) or spread) / 10
+                walls.append(side * np.column_stack([x, offset - edge]) / margin)
+        self._walls = np.unique(np.vstack(walls), axis=0)
+        target = np.nan_to_num(eta - offset)
+        return np.linalg.lstsq(x * self.steps, target, rcond=None)[0] * self.steps
+
+    def _slack(self, params: Floats) -> Floats:
+        """Return how far each mean is from its edge; beyond 1 the barrier is off."""
+        return self._walls[:, :-1] @ params + self._walls[:, -1]
+
+    @cached_property
+    def _normals(self) -> Floats:
+        return self._walls[:, :-1] * self.steps
+
+    def _objective(self, params: Floats, order: int, barrier: float = 0.0) -> list:
+        (y, x, offset, weights), slack = self._data, self._slack(params)
+        if not (slack > 0).all():
+            return [np.nan, params * np.nan, self.basis * np.nan][: order + 1]
+        terms = self._means.loglike(y, x @ params + offset) * weights
+        if barrier:
+            u, x = slack[slack < 1], np.vstack([x, self._walls[slack < 1, :-1]])
+            push = [np.log(u) + (1 - u) * (3 - u) / 2, (1 - u) ** 2 / u, 1 - u**-2]
+            terms = np.hstack([terms, barrier * np.array(push)])
+        found = [terms[0].sum(), terms[1] @ x]
+        return [*found, (x.T * terms[2]) @ x] if order == 2 else found[: order + 1]
+
+    def evaluate(self, theta: Floats, order: int) -> list:
+        """Return the value and its first `order` derivatives."""
+        with np.errstate(all="ignore"):
+            return self._objective(theta, order)
+
+    def nuisance_hessian(self, params: Floats, free: Mask) -> tuple[Floats, Floats]:
+        """Return the score and Hessian of the `free` parameters."""
+        _, score, hessian = self.evaluate(params, 2)
+        return score[free], hessian[np.ix_(free, free)]
+
+    def _climb(self, held: Floats, start: Floats) -> tuple[Floats, Optimum]:
+        free = np.isnan(held)
+        params = self._within_range(np.where(free, start, held), free)
+        problem = Problem(
+            self._objective, 1 / self.steps, free, self.lower, self.upper, noise=1e-12
+        )
+        if not len(self._walls):
+            end = maximize(problem, params)
+            return end.params, end
+        if self.regular and (end := maximize(problem, params, maxiter=12)).converged:
+            return end.params, end
+        for weight in _BARRIERS:
+            objective = partial(self._objective, barrier=weight)
+            stage = replace(problem, objective=objective, unit=weight, tolerance=0.03)
+            params = (end := maximize(stage, params)).params
+        value, score, hessian = self.evaluate(params, 2)
+        end = replace(end, value=value, score=score, hessian=hessian)
+        # The rough search cannot tell a maximum from a plateau; the exact one can.
+        if self._slack(params).min() > 1e-3:
+            end = maximize(problem, params)
+        return end.params, end
+
+    def _furthest(
+        self, params: Floats, free: Mask, column: Floats, most: float | None
+    ) -> Floats | None:
+        """Find the free moves and the largest t with slack + t * column >= 0."""
+        found = optimize.linprog(
+            np.append(np.zeros(free.sum()), -1),
+            -np.column_stack([self._normals[:, free], column]),
+            self._slack(params),
+            bounds=[(None, None)] * free.sum() + [(None, most)],
+        )
+        return found.x if found.success else None
+
+    def _within_range(self, params: Floats, free: Mask) -> Floats:
+        """Move the free parameters until every mean is possible, if they can."""
+        slack = self._slack(params)
+        if (slack > 0).all() or not np.isfinite(slack).all():
+            return params
+        found = self._furthest(params, free, -np.ones(len(slack)), 1.0)
+        if found is None or found[-1] <= 0:
+            return params
+        move, out = np.zeros(len(params)), slack <= 0
+        move[free] = found[:-1] * self.steps[free]
+        needed = np.max(slack[out] / (slack - self._slack(params + move))[out])
+        return params + (needed + (1 - needed) / 20) * move
+
+    def reach(self, positions: list[int], direction: Floats) -> float:
+        """Return how far parameters can move while every mean can stay possible."""
+        if not len(self._walls):
+            return np.inf
+        free = ~np.isin(np.arange(len(self.params)), positions)
+        column = self._walls[:, positions] @ direction
+        size = np.abs(column).max() or 1.0
+        found = self._furthest(self.params, free, column / size, None)
+        return np.inf if found is None else max(float(found[-1] / size), 0.0)
