@@ -1,22 +1,17 @@
-"""statsmodels summaries in which names stay whole, and stay text in HTML and LaTeX."""
+"""statsmodels summaries in which names stay whole, and stay text in every format."""
 
-import html
+import copy
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
+from .._escapes import for_csv, for_html, for_latex
+
 _NARROWEST, _LONGEST_NAME = 78, 44
-_LATEX = str.maketrans(
-    {char: "\\" + char for char in "#$%&_{}"}
-    | {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
-    # After a line break, LaTeX would read these as its options.
-    | {"[": "{[}", "]": "{]}", "*": "{*}"}
-)
 
 
 class _Grid(NamedTuple):
@@ -25,6 +20,15 @@ class _Grid(NamedTuple):
     rows: list[list[str]]
     header: bool
     title: str | None = None
+
+    def is_label(self, row: int, column: int) -> bool:
+        """Tell a name from a value."""
+        return row * column == 0 if self.header else column % 2 == 0
+
+
+def _grid(table: SimpleTable) -> _Grid:
+    rows = [[str(cell) for cell in row] for row in table.data]
+    return _Grid(rows, table[0].datatype == "header", table.title)
 
 
 def number(value: float, decimals: int = 4) -> str:
@@ -36,40 +40,51 @@ def number(value: float, decimals: int = 4) -> str:
     return f"{value:#.3g}"
 
 
+def _as_csv(grid: _Grid, separator: str = ",") -> str:
+    lines = [for_csv(grid.title, True, separator)] if grid.title else []
+    for i, row in enumerate(grid.rows):
+        cells = ((cell, grid.is_label(i, j)) for j, cell in enumerate(row))
+        lines.append(
+            separator.join(
+                # A dash stands for no value.
+                for_csv(cell, label, separator) if label or cell != "-" else ""
+                for cell, label in cells
+            )
+        )
+    return "\n".join(lines)
+
+
 def _as_html(title: str | None, grids: list[_Grid], notes: list[str]) -> str:
     out = []
-    for position, (rows, header, own_title) in enumerate(grids):
+    for position, grid in enumerate(grids):
         out.append('<table class="simpletable">')
-        if caption := own_title or (position == 0 and title):
-            out.append(f"<caption>{html.escape(caption)}</caption>")
-        for i, row in enumerate(rows):
-            labels = [(i * j == 0) if header else j % 2 == 0 for j in range(len(row))]
+        if caption := grid.title or (position == 0 and title):
+            out.append(f"<caption>{for_html(caption)}</caption>")
+        for i, row in enumerate(grid.rows):
             cells = (
-                f"<th>{cell}</th>" if label else f"<td>{cell}</td>"
-                for label, cell in zip(labels, map(html.escape, row), strict=True)
+                f"<th>{cell}</th>" if grid.is_label(i, j) else f"<td>{cell}</td>"
+                for j, cell in enumerate(map(for_html, row))
             )
             out.append(f"<tr>{''.join(cells)}</tr>")
         out.append("</table>")
-    out += [f"<p>{html.escape(note)}</p>" for note in notes]
-    # Notebooks would typeset the text between two dollar signs.
-    return "\n".join(out).replace("$", "<span>$</span>")
+    return "\n".join([*out, *(f"<p>{for_html(note)}</p>" for note in notes)])
 
 
 def _as_latex(title: str | None, grids: list[_Grid], notes: list[str]) -> str:
     out = [r"\begin{center}"]
     for position, (rows, header, own_title) in enumerate(grids):
         if caption := own_title or (position == 0 and title):
-            out.append(rf"\textbf{{{caption.translate(_LATEX)}}}\par\smallskip")
+            out.append(rf"\textbf{{{for_latex(caption)}}}\par\smallskip")
         n = len(rows[0])
         layout = "l" + "r" * (n - 1) if header else ("lr" * n)[:n]
         out += [rf"\begin{{tabular}}{{{layout}}}", r"\hline"]
         for i, row in enumerate(rows):
-            out.append(" & ".join(cell.translate(_LATEX) for cell in row) + r" \\")
+            out.append(" & ".join(map(for_latex, row)) + r" \\")
             if header and i == 0:
                 out.append(r"\hline")
         out += [r"\hline", r"\end{tabular}\par\medskip"]
     out.append(r"\end{center}")
-    out += [rf"\noindent {note.translate(_LATEX)}\par" for note in notes]
+    out += [rf"\noindent {for_latex(note)}\par" for note in notes]
     return "\n".join(out)
 
 
@@ -102,24 +117,45 @@ def _text_lines(grid: _Grid, total: int) -> list[str]:
     return [lines[0], "-" * total, *lines[1:]]
 
 
+class Table(SimpleTable):
+    """One table of a summary, which escapes its text as the whole summary does."""
+
+    def _escaped(self, escape: Callable[[str], str]) -> "Table":
+        out = copy.deepcopy(self)
+        out.title = self.title and escape(self.title)
+        for row in out:
+            for cell in row:
+                cell.data = escape(str(cell.data))
+        return out
+
+    def as_html(self, **fmt_dict: object) -> str:
+        """Return the table as HTML."""
+        return SimpleTable.as_html(self._escaped(for_html), **fmt_dict)
+
+    def as_latex_tabular(self, center: bool = True, **fmt_dict: object) -> str:
+        """Return the table as LaTeX, for the booktabs package."""
+        options = {"replacements": {}, **fmt_dict}
+        return SimpleTable.as_latex_tabular(self._escaped(for_latex), center, **options)
+
+    def as_csv(self, **fmt_dict: object) -> str:
+        """Return the table as CSV; ``colsep`` sets the separator."""
+        return _as_csv(_grid(self), str(fmt_dict.get("colsep", ",")))
+
+
 class Summary(summary.Summary):
     """A table of facts, tables with a header and a first column of names, and notes."""
 
     def __init__(self, title: str, facts: list[list[str]]) -> None:
         super().__init__()
-        self.tables.append(SimpleTable(facts, title=title))
+        self.tables.append(Table(facts, title=title))
 
     def add_rows(self, rows: list[list[str]], title: str | None = None) -> None:
         """Add a table whose first row is the header and first column the names."""
         names, cells = [row[0] for row in rows[1:]], [row[1:] for row in rows[1:]]
-        self.tables.append(SimpleTable(cells, rows[0][1:], names, title=title))
+        self.tables.append(Table(cells, rows[0][1:], names, title=title))
 
     def _parts(self) -> tuple[str | None, list[_Grid], list[str]]:
-        grids = [
-            _Grid([[str(c) for c in row] for row in table.data], i > 0, table.title)
-            for i, table in enumerate(self.tables)
-        ]
-        return None, grids, (self.extra_txt or "").splitlines()
+        return None, [*map(_grid, self.tables)], (self.extra_txt or "").splitlines()
 
     def as_text(self) -> str:
         """Return the summary as plain text."""
@@ -150,6 +186,11 @@ class Summary(summary.Summary):
         """Return the summary as LaTeX that needs no package."""
         return _as_latex(*self._parts())
 
+    def as_csv(self) -> str:
+        """Return the summary as CSV in which a spreadsheet computes nothing."""
+        _, grids, notes = self._parts()
+        return "\n".join([*map(_as_csv, grids), "", *map(for_csv, notes)])
+
 
 class Summary2(summary2.Summary):
     """statsmodels' DataFrame-based summary."""
@@ -173,7 +214,7 @@ class Summary2(summary2.Summary):
 
     def as_latex(self, label: str = "") -> str:
         """Return the summary as a LaTeX table with a caption and a label."""
-        caption = (self.title or "").translate(_LATEX)
+        caption = for_latex(self.title or "")
         body = _as_latex(None, self._grids(), self.extra_txt)
         return (
             f"\\begin{{table}}\n\\caption{{{caption}}}\n\\label{{{label}}}\n"

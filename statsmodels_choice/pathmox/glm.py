@@ -1,6 +1,7 @@
 """Generalized linear models in the nodes of a tree. A unit is a row."""
 
 import contextlib
+import copy
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,10 +9,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
 
 from .._messages import listing
 from .._typing import Floats, Ints, Mask
+from ..data.formula import split_outside
 from ..exceptions import ChoiceDataError
 from . import irls
 from .glm_data import GLMData
@@ -28,13 +31,21 @@ class Outcome:
     fits: tuple[Any, Any] | None = None
 
 
+def _unused(family: families.Family) -> families.Family:
+    """Copy a family without the trials that a two-column fit leaves in it."""
+    family = copy.deepcopy(family)
+    if isinstance(family, families.Binomial):
+        family.n = 1
+    return family
+
+
 class GLMNodes:
     """Fits and compares GLMs on subsets of rows."""
 
     unit = "rows"
 
     def __init__(self, data: GLMData, family: Any, scale: str | None) -> None:
-        self.data, self.family, self.scale = data, family, scale
+        self.data, self.family, self.scale = data, _unused(family), scale
         self.names, self.frame = data.design.trait_names, data.frame
         self.sizes = np.ones(len(data.y)) if data.freq is None else data.freq
         self.known_scale = scale is None and irls.is_count(family)
@@ -177,12 +188,19 @@ class GLMNodes:
             "freq_weights": data.freq,
             "var_weights": data.var,
         }
+        y = data.y[units]
+        endog: pd.Series | pd.DataFrame = pd.Series(y, index, name=data.response)
+        if data.trials is not None and data.var is not None:
+            # Shares with weights have the same estimates, but another likelihood.
+            counts = np.column_stack([y, 1 - y]) * data.trials[units, None]
+            endog = pd.DataFrame(counts, index, split_outside(data.response, "+"))
+            given["var_weights"] = data.var / data.trials
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # The node's notes say it better.
             model = GLM(
-                pd.Series(data.y[units], index, name=data.response),
+                endog,
                 pd.DataFrame(data.x[units][:, fit.kept], index, names),
-                self.family,
+                _unused(self.family),
                 **{
                     key: value[units]
                     for key, value in given.items()
@@ -190,12 +208,16 @@ class GLMNodes:
                 },
             )
             start = fit.params[fit.kept]
+            scale: str | float | None = self.scale
+            if scale == "X2" and data.trials is not None:
+                # statsmodels would leave the trials out of Pearson's statistic.
+                scale = float(np.divide(fit.pearson, model.df_resid))
             # statsmodels' IRLS takes whole steps, so it can leave a maximum or fail.
             with contextlib.suppress(ValueError):
-                result = model.fit(start, scale=self.scale)
+                result = model.fit(start, scale=scale)
                 if np.isclose(result.deviance, fit.deviance, rtol=1e-6, atol=1e-6):
                     return result
-            return model.fit(start, 0, "bfgs", scale=self.scale, max_start_irls=0)
+            return model.fit(start, 0, "bfgs", scale=scale, max_start_irls=0)
 
     def loss(self, units: Ints, fit: irls.Fit) -> float:
         """Return the deviance of a fit on other rows."""

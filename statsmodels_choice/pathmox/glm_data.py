@@ -1,5 +1,7 @@
 """From a formula and a frame to a GLM's arrays."""
 
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
 
+from .._keywords import refuse_unknown
 from .._messages import check_option, count, listing, warn
 from .._typing import Floats, Ints
 from ..data import columns as col
@@ -14,7 +17,7 @@ from ..data.design import Design
 from ..data.factors import Factor
 from ..data.formula import TRAITS, code_terms, parse, split_outside
 from ..data.identification import check_traits
-from ..data.sources import refuse_unknown
+from ..data.transforms import Coded
 from ..exceptions import ChoiceDataError, ChoiceDataWarning
 
 KEYWORDS = ("freq_weights", "var_weights", "weights", "offset", "exposure", "missing")
@@ -23,7 +26,10 @@ MAX_COEFFICIENTS = 100
 
 @dataclass(frozen=True)
 class GLMData:
-    """The rows of a GLM. `sources` names the offset and exposure columns, if any."""
+    """The rows of a GLM. `sources` names the offset and exposure columns, if any.
+
+    For successes and failures, `y` is the share and `var` includes the `trials`.
+    """
 
     frame: pd.DataFrame
     rows: Ints
@@ -35,6 +41,7 @@ class GLMData:
     freq: Floats | None
     var: Floats | None
     sources: dict[str, Any]
+    trials: Floats | None = None
 
     @property
     def index(self) -> pd.Index:
@@ -92,7 +99,20 @@ def _offset(numbers: dict[str, Floats], n: int) -> Floats:
 
 
 def _response(factor: Factor, frame: pd.DataFrame, rows: Ints) -> Floats:
-    series = col.native(pd.Series(np.asarray(factor.values(frame, rows, learn=True))))
+    narrow = factor.planned_width(frame, rows) == 1
+    values = factor.values(frame, rows, learn=True) if narrow else np.empty(0)
+    if isinstance(values, Coded):
+        raise ChoiceDataError(
+            f"The response {factor.name!r} does not say which level is the event: "
+            "statsmodels takes the first, and R the second. Write I(y == level), or "
+            "leave out C() for numbers or yes/no."
+        )
+    if np.shape(values) not in ((len(rows),), (len(rows), 1)):
+        raise ChoiceDataError(
+            f"The response {factor.name!r} must give one value per row. For binomial "
+            "counts write 'successes + failures ~ terms'."
+        )
+    series = col.native(pd.Series(np.asarray(values).ravel()))
     if series.dtype.kind in "bif":
         return col.as_floats(series, repr(factor.name))
     truth, others = col.as_truth(series)
@@ -119,6 +139,28 @@ def _check_response(y: Floats, family: Any, name: str) -> None:
         )
 
 
+def refuse_r_terms(formula: str, namespace: Mapping[str, object], glm: bool) -> None:
+    """Advise on those terms of R for which a choice model's advice would mislead."""
+    response, _, terms = re.sub(r"'[^']*'|\"[^\"]*\"", "", str(formula)).partition("~")
+    grouped = "A GLM's rows count as independent. For a constant per group write C(x)."
+    advice = dict.fromkeys(["cluster", "frailty"], "Name respondents with panel=.")
+    if glm:
+        advice = dict.fromkeys([*advice, "strata"], grouped) | {
+            "strata": "For a constant per stratum write C(x); for a conditional logit "
+            "pass model=ConditionalLogit and groups= to a tree."
+        }
+    event = "As the response write I(y == level), with the level that is the event."
+    for text, known in (
+        (terms, advice),
+        (response, dict.fromkeys(["factor", "as.factor"] * glm, event)),
+    ):
+        for name in re.findall(r"([\w.]+)\s*\(", text):
+            if name in known and not callable(namespace.get(name)):
+                raise ChoiceDataError(
+                    f"{name}() is from R and is not defined here. {known[name]}"
+                )
+
+
 def read_glm(
     formula: str, data: Any, namespace: Any, family: Any, keywords: dict[str, Any]
 ) -> GLMData:
@@ -135,7 +177,11 @@ def read_glm(
         family.link, families.links.Log
     ):
         raise ValueError("exposure needs the log link. Use offset.")
+    refuse_r_terms(formula, namespace, glm=True)
     response, parts = parse(formula)
+    if bound := re.fullmatch(r"cbind\((.*)\)", response):  # As in R.
+        counts = split_outside(bound[1], ",")
+        response = " + ".join(c if c.isidentifier() else f"I({c})" for c in counts)
     sides = split_outside(response, "+")
     if (
         not response
@@ -143,8 +189,9 @@ def read_glm(
         or len(sides) > 1 + isinstance(family, families.Binomial)
     ):
         raise ChoiceDataError(
-            "A GLM's formula reads 'y ~ terms', or 'successes + failures ~ terms'. For "
-            "a choice model pass model=ConditionalLogit."
+            "A GLM's formula reads 'y ~ terms' or, with the Binomial family, "
+            "'successes + failures ~ terms'. For a choice model pass "
+            "model=ConditionalLogit."
         )
     design = Design.from_formula("0", frame, namespace, split_outside(formula, "~")[1])
     answers = [Factor.bind(side, frame, namespace) for side in sides]
@@ -161,17 +208,22 @@ def read_glm(
         lost = np.any([weightless & False, *gaps.values()], axis=0)
         rows = np.flatnonzero(~lost & ~weightless)
         culprits = listing(sorted(str(n) for n, gap in gaps.items() if gap.any()), 12)
+        if not len(rows) and not lost.any():
+            raise ChoiceDataError("The data have no row with any weight or trials.")
         if not len(rows) or (missing == "raise" and lost.any()):
             raise ChoiceDataError(
                 f"Values of {culprits} are missing on {count(lost.sum(), 'row')} of "
                 f"{len(frame):,}. Fill them in, or leave those rows out."
             )
+        design.check_size(frame, rows, limit=MAX_COEFFICIENTS)
         found = {n: f.evaluate(frame, rows, True) for n, f in design.factors.items()}
         ys = [_response(factor, frame, rows) for factor in answers]
         new = {n: bad for n, (_, bad) in found.items()} | {
             response: np.isnan(ys).any(axis=0)
         }
-        if not any(bad.any() for bad in new.values()):
+        empty = ~np.any(ys, axis=0) & (len(ys) == 2)
+        weightless[rows[empty]] = True
+        if not any(bad.any() for bad in (empty, *new.values())):
             break
         for name, bad in new.items():
             gaps[name] = gaps.get(name, False) | np.isin(
@@ -184,10 +236,13 @@ def read_glm(
         )
     if weightless.any():
         warn(
-            f"Dropped {count(weightless.sum(), 'row')} with zero weight.",
+            f"Dropped {count(weightless.sum(), 'row')} with zero weight"
+            f"{' or no trials' * (len(ys) == 2)}.",
             ChoiceDataWarning,
         )
-    design.trait_terms = code_terms(TRAITS, design.trait_parts, design.factors)
+    design.trait_terms = code_terms(
+        TRAITS, design.trait_parts, design.factors, MAX_COEFFICIENTS
+    )
     if not 0 < len(design.trait_names) <= min(MAX_COEFFICIENTS, len(rows)):
         raise ChoiceDataError(
             f"The model has {len(design.trait_names):,} coefficients. A tree takes "
@@ -202,7 +257,7 @@ def read_glm(
         )
     check_traits(x, design.trait_names, "in the data")
     numbers = {key: values[rows] for key, values in numbers.items()}
-    y, var = ys[0], numbers.get("var_weights")
+    y, var, trials = ys[0], numbers.get("var_weights"), None
     if len(ys) == 2:
         trials = ys[0] + ys[1]
         y, var = (
@@ -227,4 +282,5 @@ def read_glm(
         numbers.get("freq_weights"),
         var,
         sources,
+        trials,
     )

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from statsmodels.genmod import families
 
+from .._keywords import explains_keywords, refuse_unknown
 from .._messages import check_alpha, check_count, check_option, listing
 from .._random import generator
 from .._typing import Seed
 from ..data.namespace import capture
-from ..data.sources import refuse_unknown
 from ..models.logit import ConditionalLogit
 from ..models.regret.model import RRMLogit
 from .choice import ChoiceNodes
 from .glm import GLMNodes
-from .glm_data import KEYWORDS, read_glm
+from .glm_data import KEYWORDS, read_glm, refuse_r_terms
 from .node import grow
 from .search import Settings
 from .tree import PathmoxTree
@@ -36,6 +36,7 @@ def glm_nodes(
     return GLMNodes(read_glm(formula, data, namespace, family, keywords), family, scale)
 
 
+@explains_keywords
 class Pathmox:
     """A binary tree that splits wherever the model's coefficients differ.
 
@@ -120,6 +121,7 @@ class Pathmox:
                 "model must be ConditionalLogit, ConditionalLogitFirth or RRMLogit, "
                 "and then takes no family."
             )
+        refuse_r_terms(formula, namespace, glm=False)
         root = model.from_formula(formula, data, eval_env=namespace, **keywords)
         return cls(ChoiceNodes(root), segments, kinds)
 

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from .._random import generator, streams
 from .._typing import Floats, Ints, Mask
@@ -189,6 +188,9 @@ def divide(variables: list[Variable], split: Split, units: Ints) -> Mask:
     """Mark the units of the estimation data that a split sends left."""
     (variable,) = (v for v in variables if v.name == split.variable)
     present, inverse = np.unique(variable.codes[units], return_inverse=True)
-    return split.goes_left(pd.Series(variable.levels).reindex(present), quiet=True)[
-        inverse
-    ]
+    # The missing value goes apart, as it would turn large integers into floats.
+    known = present < len(variable.levels)
+    left = np.full(len(present), split.takes_missing_left)
+    levels = variable.levels[present[known]].to_series()
+    left[known] = split.goes_left(levels, quiet=True)
+    return left[inverse]

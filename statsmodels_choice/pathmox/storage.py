@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 from statsmodels.genmod import families
 
+from .._messages import silenced
 from ..data.design import Design
+from ..data.formula import split_outside
 from ..data.plain import pack_frame, unpack_frame
 from ..models.storage import check_format, pack_model, unpack_model
 from .choice import ChoiceNodes
@@ -21,7 +23,7 @@ from .search import Candidate, Settings
 from .significance import Test
 from .variables import Split
 
-FORMAT = 1
+FORMAT = 2
 
 
 def _pack_family(family: Any) -> Any:
@@ -97,13 +99,14 @@ def restore(state: dict[str, Any]) -> Any:
             "frame": unpack_frame(saved["frame"]),
             "design": Design.unpack(saved["design"]),
         }
+        if state["format"] == 1 and len(split_outside(saved["response"], "+")) == 2:
+            parts["trials"] = saved["var"]  # It kept only their product with weights.
         fitter = GLMNodes(
             GLMData(**saved | parts), _unpack_family(state["family"]), state["scale"]
         )
-    model, settings = (
-        api.Pathmox(fitter, state["kinds"], state["kinds"]),
-        Settings(**state["settings"]),
-    )
+    with silenced():  # The variables were checked when the tree was grown.
+        model = api.Pathmox(fitter, state["kinds"], state["kinds"])
+    settings = Settings(**state["settings"])
     known = {
         k: (
             found

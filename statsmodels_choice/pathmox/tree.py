@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from .._keywords import explains_keywords
 from .._messages import check_alpha, check_count, check_option, listing
 from .._random import generator
 from .._typing import Seed
@@ -21,6 +22,7 @@ from .report import summarize, test_table
 from .search import Settings, divide
 
 
+@explains_keywords
 class PathmoxTree(Displayed):
     """The results of `Pathmox.fit`.
 

@@ -16,6 +16,8 @@ from ..exceptions import ChoiceDataError
 from .model import glm_nodes
 from .report import test_table
 
+_TESTS = ("statistic", "pvalue", "welch_t", "welch_df", "welch_pvalue")
+
 
 class SegmentComparison(NamedTuple):
     """The outcome of `compare_segments`.
@@ -116,7 +118,11 @@ def compare_segments(
         for i, label in enumerate(labels)
     }
     table = pd.DataFrame(
-        {label: nodes.params(fit) for label, fit in fits.items()}, nodes.names
+        {
+            f"segment {label}" if label in _TESTS else label: nodes.params(fit)
+            for label, fit in fits.items()
+        },
+        nodes.names,
     )
     a, b = results.values()
     variance = a.bse**2 + b.bse**2

@@ -1,10 +1,13 @@
 """Segmentation variables, and the rules that split on them."""
 
+import keyword
+import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from .._messages import check_option, listing, warn
 from .._typing import Ints, Mask
@@ -13,6 +16,47 @@ from ..data.labels import check_categories, refuse_twins
 from ..exceptions import ChoiceDataError, ChoiceDataWarning
 
 KINDS = ("binary", "nominal", "ordered", "numeric")
+# Words that a rule can show bare: they cannot be taken for a value or for its syntax.
+_WORD = re.compile(r"(?!(?i:and|or|in|is|not|missing|true|false|nan|inf)$)[^\W\d]\w*")
+
+
+def _exact(values: pd.Series, as_numbers: bool = False) -> pd.Series:
+    """Convert values, none missing, to NumPy types; no integer is rounded."""
+    if as_numbers and isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.astype(object)
+    out = col.native(values)
+    if infer_dtype(values) == "integer":
+        return out if out.dtype.kind == "i" else pd.Series(values.tolist())
+    if as_numbers and out.dtype.kind not in "fmM":
+        return pd.Series(col.as_floats(out, repr(values.name)))
+    return out
+
+
+def _check_order(name: object, levels: list[object], stated: bool) -> None:
+    """Warn of text in the order of the alphabet, unless that seems to be meant."""
+    texts = [level for level in levels if isinstance(level, str)]
+    if len(levels) < 3 or not texts or texts != sorted(texts):
+        return
+    if stated:  # Categorical(x, ordered=True) sorts too, so look for evidence.
+        starts = [re.match(r"\D*(\d+)", text.replace(",", "")) for text in texts]
+        numbers = [int(start[1]) for start in starts if start]
+        scale = re.search(r"\bhigh\b.*\blow\b.*\bm[eio]d", " ".join(texts).lower())
+        if numbers == sorted(numbers) and not scale:
+            return
+    warn(
+        f"{name!r} is ordered, but its levels follow the alphabet: "
+        f"{listing(levels, 8)}. State their order with pandas.Categorical(values, "
+        f"categories=[...], ordered=True), or set kinds={{{name!r}: 'nominal'}}.",
+        ChoiceDataWarning,
+    )
+
+
+def _written(value: object) -> str:
+    """Write a cut or a level in full, in quotes unless it is a number or a word."""
+    if isinstance(value, int | float | np.number | np.bool_):
+        return str(value).removesuffix(".0")
+    text = str(value)
+    return text if _WORD.fullmatch(text) else repr(text)
 
 
 @dataclass(frozen=True)
@@ -27,16 +71,17 @@ class Variable:
     @classmethod
     def read(cls, name: Any, values: pd.Series, kind: str | None) -> "Variable":
         """Code a column; without `kind`, its dtype decides."""
-        values = col.native(values)
         ordered = getattr(values.dtype, "ordered", False)
         if kind is not None:
             check_option(f"kinds[{name!r}]", kind, KINDS)
-        if kind == "numeric" and values.dtype.kind not in "ifmM":
-            values = pd.Series(col.as_floats(values, repr(name)))
+        present = values.notna().to_numpy()
+        values = _exact(values[present].rename(name), kind == "numeric")
         codes, levels = col.encode(values)
         refuse_twins(levels, repr(name))
         inferred = kind is None
-        if kind is None and values.dtype.kind in "ifmM":
+        if inferred and (
+            values.dtype.kind in "fmM" or infer_dtype(values) == "integer"
+        ):
             kind = "numeric"
         elif kind is None:
             kind = "ordered" if ordered else "binary" if len(levels) <= 2 else "nominal"
@@ -45,20 +90,66 @@ class Variable:
                 f"{name!r} has {len(levels)} levels, so it is not binary."
             )
         if kind == "nominal":
-            col.refuse_id_like(name, len(levels), len(codes))
+            col.refuse_id_like(name, len(levels), len(present))
             if inferred:
                 remedy = f"set kinds={{{name!r}: 'nominal'}}"
                 check_categories(str(name), values, levels.tolist(), remedy)
         if kind == "ordered" and ordered:
             codes, levels = values.cat.codes.to_numpy(), values.cat.categories
+        if kind == "ordered":
+            _check_order(name, levels.tolist(), ordered)
         # The narrowest type lets NumPy sort by radix.
-        codes = np.where(codes < 0, len(levels), codes.astype(np.intp))
-        return cls(name, kind, codes.astype(np.min_scalar_type(len(levels))), levels)
+        every = np.full(len(present), len(levels), np.min_scalar_type(len(levels)))
+        every[present] = codes
+        return cls(name, kind, every, levels)
 
     @property
     def is_ordered(self) -> bool:
         """Whether splits are cuts, and not subsets."""
         return self.kind in ("ordered", "numeric")
+
+
+# Words that a rule can show bare: they cannot be taken for a value or for its syntax.
+_WORD = re.compile(r"(?!(?i:and|or|in|is|not|missing|true|false|nan|inf)$)[^\W\d]\w*")
+
+
+def _exact(values: pd.Series, as_numbers: bool = False) -> pd.Series:
+    """Convert values, none missing, to NumPy types; no integer is rounded."""
+    if as_numbers and isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.astype(object)
+    out = col.native(values)
+    if infer_dtype(values) == "integer":
+        return out if out.dtype.kind == "i" else pd.Series(values.tolist())
+    if as_numbers and out.dtype.kind not in "fmM":
+        return pd.Series(col.as_floats(out, repr(values.name)))
+    return out
+
+
+def _check_order(name: object, levels: list[object], stated: bool) -> None:
+    """Warn of text in the order of the alphabet, unless that seems to be meant."""
+    texts = [level for level in levels if isinstance(level, str)]
+    if len(levels) < 3 or not texts or texts != sorted(texts):
+        return
+    if stated:  # Categorical(x, ordered=True) sorts too, so look for evidence.
+        starts = [re.match(r"\D*(\d+)", text.replace(",", "")) for text in texts]
+        numbers = [int(start[1]) for start in starts if start]
+        scale = re.search(r"\bhigh\b.*\blow\b.*\bm[eio]d", " ".join(texts).lower())
+        if numbers == sorted(numbers) and not scale:
+            return
+    warn(
+        f"{name!r} is ordered, but its levels follow the alphabet: "
+        f"{listing(levels, 8)}. State their order with pandas.Categorical(values, "
+        f"categories=[...], ordered=True), or set kinds={{{name!r}: 'nominal'}}.",
+        ChoiceDataWarning,
+    )
+
+
+def _written(value: object) -> str:
+    """Write a cut or a level in full, in quotes unless it is a number or a word."""
+    if isinstance(value, int | float | np.number | np.bool_):
+        return str(value).removesuffix(".0")
+    text = str(value)
+    return text if _WORD.fullmatch(text) else repr(text)
 
 
 @dataclass(frozen=True)
@@ -112,21 +203,35 @@ class Split:
             variable.is_ordered,
         )
 
+    @property
+    def takes_missing_left(self) -> bool:
+        """Whether a missing value goes left, even if the node had none."""
+        return self.default_left if self.missing_left is None else self.missing_left
+
+    def _at_most(self, values: pd.Series) -> Mask:
+        numbers = isinstance(self.threshold, int | float)
+        values = _exact(values.rename(self.variable), numbers)
+        try:
+            return (values <= self.threshold).to_numpy()
+        except TypeError:
+            raise ChoiceDataError(
+                f"{self.variable!r} has the dtype {values.dtype}, which cannot be "
+                f"compared with the cut {self.threshold!r}. Convert it to the dtype, "
+                "and any time zone, that the tree was grown on."
+            ) from None
+
     def goes_left(self, values: pd.Series, quiet: bool = False) -> Mask:
         """Apply the rule to a column."""
         absent, left = values.isna().to_numpy(), np.full(len(values), self.default_left)
         if self.threshold is None:
             codes, unseen = col.recode(values, self.left + self.right)
             left[codes >= 0] = codes[codes >= 0] < len(self.left)
-        elif self.threshold == np.inf:
+        elif self.threshold == np.inf or absent.all():
             left[~absent], unseen = True, []
         else:
-            if isinstance(self.threshold, int | float):
-                values = pd.Series(col.as_floats(values, repr(self.variable)))
-            left[~absent], unseen = (values[~absent] <= self.threshold).to_numpy(), []
-        if self.missing_left is not None:
-            left[absent] = self.missing_left
-        elif absent.any():
+            left[~absent], unseen = self._at_most(values[~absent]), []
+        left[absent] = self.takes_missing_left
+        if self.missing_left is None and absent.any():
             unseen.append(np.nan)
         if unseen and not quiet:
             warn(
@@ -137,26 +242,21 @@ class Split:
         return left
 
     def describe(self, left: bool) -> str:
-        """Write the condition for one side."""
-        levels = self.left if left else self.right
+        """Write the condition for one side, with nothing rounded."""
+        name, levels = str(self.variable), self.left if left else self.right
+        if keyword.iskeyword(name) or re.search(r"^\d|[-\s=.+*/()%]", name):
+            name = f"`{name}`"  # As in DataFrame.query.
         if self.threshold == np.inf or not (
             self.threshold is not None or (self.left and self.right)
         ):
-            word = "is" if self.missing_left == left else "is not"
-            return f"{self.variable} {word} missing"
+            return f"{name} {'is' if self.missing_left == left else 'is not'} missing"
+        numbers = [v for v in self.left + self.right if isinstance(v, int | float)]
         if self.threshold is not None:
-            value = (
-                f"{self.threshold:.6g}"
-                if isinstance(self.threshold, float)
-                else self.threshold
-            )
-            text = f"{'<=' if left else '>'} {value}"
-        elif self.ordered and len(levels) > 1:
-            text = f"<= {levels[-1]}" if left else f">= {levels[0]}"
+            text = f"{'<=' if left else '>'} {_written(self.threshold)}"
+        elif len(levels) == 1:
+            text = f"= {_written(levels[0])}"
+        elif self.ordered and numbers == sorted(numbers):
+            text = f"<= {_written(levels[-1])}" if left else f">= {_written(levels[0])}"
         else:
-            text = (
-                f"= {levels[0]}"
-                if len(levels) == 1
-                else f"in {{{', '.join(map(str, levels))}}}"
-            )
-        return f"{self.variable} {text}{' or missing' * (self.missing_left == left)}"
+            text = f"in {{{', '.join(map(_written, levels))}}}"
+        return f"{name} {text}{' or missing' * (self.missing_left == left)}"

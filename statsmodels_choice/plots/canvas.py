@@ -1,8 +1,15 @@
 """Figures and axes for the plots."""
 
-from typing import Any
+import textwrap
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+AS_WRITTEN: dict[str, Any] = {"parse_math": False, "usetex": False}
+"""The properties of every text that may be the user's."""
 
 
 def panels(
@@ -37,12 +44,28 @@ def panels(
     return figure, list(grid.flat[:n])
 
 
+def wrap(text: str, width: int) -> list[str]:
+    """Break text at spaces only, so that names and numbers stay whole."""
+    return textwrap.wrap(text, width, break_long_words=False, break_on_hyphens=False)
+
+
+def _label(text: object) -> str:
+    # matplotlib's own wrapping parses dollar signs, whatever parse_math says.
+    return "\n".join(line for part in str(text).splitlines() for line in wrap(part, 36))
+
+
 def literal(setter: Any, text: Any) -> None:
     """Set a label that holds the user's text, which must not be typeset."""
-    setter(str(text), parse_math=False, usetex=False, wrap=True)
+    setter(_label(text), **AS_WRITTEN)
+
+
+def legend(ax: "Axes", **place: object) -> None:
+    """Add a legend whose entries are not typeset."""
+    for text in ax.legend(frameon=False, fontsize="small", **place).get_texts():
+        text.set(**AS_WRITTEN)
 
 
 def literal_ticks(axis: Any, labels: Any) -> None:
     """Put the user's text at ticks 0, 1, ... of an axis."""
-    texts = list(map(str, labels))
-    axis.set_ticks(range(len(texts)), texts, parse_math=False, usetex=False)
+    texts = list(map(_label, labels))
+    axis.set_ticks(range(len(texts)), texts, **AS_WRITTEN)

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from .canvas import panels
+from .canvas import legend, panels
 
 
 def plot_history(history: pd.DataFrame, ax: Any) -> Any:
@@ -16,7 +16,7 @@ def plot_history(history: pd.DataFrame, ax: Any) -> Any:
         ax.plot(part["objective"], "o", markersize=4, label=label)
     ax.set(xlabel="Iteration", ylabel="Log-likelihood")
     ax.xaxis.get_major_locator().set_params(integer=True)
-    ax.legend(frameon=False)
+    legend(ax)
     return figure
 
 
@@ -37,5 +37,5 @@ def plot_selection(table: pd.DataFrame, axes: Any) -> Any:
     for ax, title in zip(axes, ("Log-likelihood", "Criteria", "Entropy"), strict=True):
         ax.set(title=title, xlabel="Classes", xticks=table.index)
     for ax in axes[:2]:
-        ax.legend(frameon=False, fontsize="small")
+        legend(ax)
     return figure

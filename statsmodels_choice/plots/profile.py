@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .canvas import literal, panels
+from .canvas import legend, literal, panels
 
 LABELS = {"profile": "Exact", "pade": "Padé", "wald": "Wald"}
 _STYLES = {
@@ -28,7 +28,7 @@ def plot_profile(table: pd.DataFrame, cutoff: float, alpha: float, ax: Any) -> A
     ax.set_ylim(-1.8 * cutoff, max(table["exact"].max(), 0) + 0.1 * cutoff)
     literal(ax.set_xlabel, table.index.name)
     ax.set_ylabel("Relative log-likelihood")
-    ax.legend(frameon=False, fontsize="small")
+    legend(ax)
     return figure
 
 
@@ -52,6 +52,5 @@ def plot_region(
     ax.plot(*estimate, "+", color="0.15")
     literal(ax.set_xlabel, estimate.index[0])
     literal(ax.set_ylabel, estimate.index[1])
-    for text in ax.legend(frameon=False, fontsize="small").get_texts():
-        text.set_parse_math(False)
+    legend(ax)
     return figure

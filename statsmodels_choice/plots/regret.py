@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from .canvas import literal, panels
+from .canvas import legend, literal, panels
 
 
 def plot_curves(curves: pd.DataFrame, axes: Any) -> Any:
@@ -21,5 +21,5 @@ def plot_curves(curves: pd.DataFrame, axes: Any) -> Any:
         literal(ax.set_title, name)
         ax.set_xlabel("Other alternative less own")
     axes[0].set_ylabel("Regret, relative to a tie")
-    axes[0].legend(frameon=False, fontsize="small")
+    legend(axes[0])
     return figure

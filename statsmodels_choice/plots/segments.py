@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.cluster import hierarchy
 
 from .._typing import Floats
-from .canvas import literal, literal_ticks, panels
+from .canvas import AS_WRITTEN, legend, literal, literal_ticks, panels
 
 
 def _scatter(ax: Any, points: pd.DataFrame, labels: Any, centres: pd.DataFrame) -> None:
@@ -24,7 +24,8 @@ def _scatter(ax: Any, points: pd.DataFrame, labels: Any, centres: pd.DataFrame) 
         ax.plot(*part.to_numpy().T, "os^D"[i // 10 % 4], color=f"C{i}", **style)
         if len(centres) > 1:
             box = {"boxstyle": "circle", "fc": "white", "ec": f"C{i}", "alpha": 0.6}
-            ax.text(*centres.loc[label], str(label), ha="center", va="center", bbox=box)
+            place = {"ha": "center", "va": "center", "bbox": box}
+            ax.text(*centres.loc[label], str(label), **place, **AS_WRITTEN)
     literal(ax.set_xlabel, points.columns[0])
     literal(ax.set_ylabel, points.columns[1])
 
@@ -107,6 +108,5 @@ def plot_part_worths(
     ax.plot(pooled, rows, "|C3", markersize=13, markeredgewidth=2, label="Pooled")
     literal_ticks(ax.yaxis, individual.columns)
     ax.set(xlabel="Part-worth", ylim=(len(rows) - 0.5, -0.5))
-    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3}
-    ax.legend(frameon=False, fontsize="small", **place)
+    legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
     return figure

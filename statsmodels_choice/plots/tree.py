@@ -1,12 +1,11 @@
 """A segmentation tree, and its coefficients by leaf."""
 
-import textwrap
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .canvas import literal, panels
+from .canvas import AS_WRITTEN, literal, panels, wrap
 
 _POINTS, _CHARACTER, _LINE = 8, 0.066, 0.135  # The font's size, and inches of text.
 
@@ -19,12 +18,12 @@ def plot_tree(
     last = max(depth.values())
     column = {k: last if k in leaves else depth[k] for k in boxes}
     heads = {
-        k: textwrap.wrap(
-            head, 44 if k in leaves else 20, max_lines=3, placeholder=" ..."
-        )
+        k: wrap(head, max(44 if k in leaves else 20, int(3 * len(head) ** 0.5)))
         for k, (head, _) in boxes.items()
     }
-    lines = {k: heads[k] + body for k, (_, body) in boxes.items()}
+    lines = {
+        k: heads[k] + "\n".join(body).splitlines() for k, (_, body) in boxes.items()
+    }
     widths = np.zeros(last + 1)
     for k, text in lines.items():
         widths[column[k]] = max(
@@ -32,7 +31,12 @@ def plot_tree(
         )
     xs = np.append(0, np.cumsum(widths + 0.3))
     heights = {k: _LINE * len(text) + 0.1 for k, text in lines.items()}
-    edges = np.cumsum([0, *(heights[k] + 0.09 for k in leaves)])
+    # A long condition is never cut short, so the leaves make room for their ancestors.
+    room = (
+        max(heights[k >> up] / min(up + 1, 2) for up in range(depth[k] + 1))
+        for k in leaves
+    )
+    edges = np.cumsum([0, *(height + 0.09 for height in room)])
     ys = dict(zip(leaves, (edges[1:] + edges[:-1]) / 2, strict=True))
     for k in sorted(set(boxes) - set(leaves), reverse=True):
         ys[k] = (ys[2 * k] + ys[2 * k + 1]) / 2
@@ -57,8 +61,7 @@ def plot_tree(
                 top + 0.055 + _LINE * (i + 0.5),
                 line,
                 va="center",
-                parse_math=False,
-                usetex=False,
+                **AS_WRITTEN,
                 **style,
             )
         if k > 1:
