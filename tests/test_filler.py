@@ -97,12 +97,21 @@ def test_wtp_passes_over_a_class_that_ignores_the_cost(method):
 
 
 @pytest.mark.parametrize(
-    "codes", [[99999], [-999], [88888, 99999], [-99, 9999], [999.9], [99], [-9], [1e6]]
+    "codes",
+    [[99999], [-999], [88888, 99999], [-99, 9999], [999.9], [99], [-9], [32767]],
 )
 def test_codes_are_found(codes):
     values = np.append(np.random.default_rng(0).uniform(1, 4, 200), [*codes, np.nan])
     (found,) = find_missing_codes([values], ["price"])
     assert (list(found.codes), found.n_rows) == (codes, len(codes))
+
+
+@pytest.mark.parametrize("levels", [[1, 2, 3, 4], [499, 799, 999], [0] * 9999 + [1]])
+def test_one_code_is_found_in_a_long_column(levels):
+    values = np.resize(levels, 50_000)
+    assert not find_missing_codes([values], ["x"])
+    values[7] = 99999
+    assert find_missing_codes([values], ["x"])[0].codes == (99999,)
 
 
 def test_skewed_columns_are_not_blamed():

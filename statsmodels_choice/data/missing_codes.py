@@ -17,9 +17,9 @@ from .dataset import ChoiceData
 from .design import Design
 
 _CODE = re.compile(r"9|9+[5-9]|99+\.9+|88+|77+|666+|1111+")
-_ROUND = re.compile(r"10{3,}|32767|32768|65535|2147483647|2147483648|1e\+\d+")
+_LIMIT = re.compile(r"3276[78]|65535|214748364[78]|1e\+[2-9]\d")
 _HANDLED = re.compile(r"[<>]|[=!]=|\b(where|replace|mask|isin|between)\b")
-_MOST_CODES = 8
+_MOST_CODES, _GLANCE = 8, 2_000
 # Distances from the other values, in multiples of their range.
 _NEGATIVE_GAP, _GAP, _WIDE_GAP = 2, 4, 30
 _LEVEL_SHARE = 0.15
@@ -47,7 +47,7 @@ class Suspect(NamedTuple):
 def looks_like_code(value: float) -> bool:
     """Tell whether a number is written as missing-value codes are."""
     text = _digits(value)
-    return bool(_CODE.fullmatch(text) or _ROUND.fullmatch(text))
+    return bool(_CODE.fullmatch(text) or _LIMIT.fullmatch(text))
 
 
 def _digits(value: float) -> str:
@@ -56,9 +56,9 @@ def _digits(value: float) -> str:
 
 
 def _stands_apart(code: float, share: float, rest: Floats) -> bool:
-    low, high = rest.min(), rest.max()
+    low, high = float(rest.min()), float(rest.max())
     gap = max(low - code, code - high) / (high - low)
-    if _ROUND.fullmatch(_digits(code)):
+    if _LIMIT.fullmatch(_digits(code)):
         return bool(gap > _WIDE_GAP and abs(code) > _WIDE_GAP * max(-low, high))
     if code < 0 <= low:
         return bool(code <= -77 or gap > _NEGATIVE_GAP)
@@ -71,7 +71,24 @@ def _stands_apart(code: float, share: float, rest: Floats) -> bool:
 
 
 def _suspect(name: str, values: Floats) -> Suspect | None:
-    rest, ends = values, []
+    """Examine a long column in full only if its ends stand apart from a sample."""
+    if len(values) > 10 * _GLANCE:
+        ends = np.array([values.min(), values.max()], dtype=float)
+        if np.isfinite(ends).all():
+            if ends[0] != -1 and not any(map(looks_like_code, ends)):
+                return None
+            # The golden ratio keeps the sample out of step with the sets.
+            at = (np.arange(_GLANCE) * 0.6180339887 % 1 * len(values)).astype(int)
+            sample = np.append(values[at], ends)
+            telling = len(np.unique(sample)) > 2 or np.ptp(ends) <= 2
+            if telling and not _examined(name, sample):
+                return None
+    return _examined(name, values)
+
+
+def _examined(name: str, values: Floats) -> Suspect | None:
+    rest = values
+    ends: list[tuple[float, int]] = []
     while len(rest) and len(ends) < _MOST_CODES:
         low, high = float(rest.min()), float(rest.max())
         if not np.isfinite(low + high):
@@ -90,7 +107,11 @@ def _suspect(name: str, values: Floats) -> Suspect | None:
     codes = {end: n for end, n in ends if _stands_apart(end, n / len(values), rest)}
     if not codes:
         return None
-    others = [rest.min(), rest.max(), *(end for end, _ in ends if end not in codes)]
+    others = [
+        float(rest.min()),
+        float(rest.max()),
+        *(end for end, _ in ends if end not in codes),
+    ]
     return Suspect(
         name, tuple(sorted(codes)), sum(codes.values()), min(others), max(others)
     )
