@@ -109,49 +109,6 @@ class Variable:
         return self.kind in ("ordered", "numeric")
 
 
-# Words that a rule can show bare: they cannot be taken for a value or for its syntax.
-_WORD = re.compile(r"(?!(?i:and|or|in|is|not|missing|true|false|nan|inf)$)[^\W\d]\w*")
-
-
-def _exact(values: pd.Series, as_numbers: bool = False) -> pd.Series:
-    """Convert values, none missing, to NumPy types; no integer is rounded."""
-    if as_numbers and isinstance(values.dtype, pd.CategoricalDtype):
-        values = values.astype(object)
-    out = col.native(values)
-    if infer_dtype(values) == "integer":
-        return out if out.dtype.kind == "i" else pd.Series(values.tolist())
-    if as_numbers and out.dtype.kind not in "fmM":
-        return pd.Series(col.as_floats(out, repr(values.name)))
-    return out
-
-
-def _check_order(name: object, levels: list[object], stated: bool) -> None:
-    """Warn of text in the order of the alphabet, unless that seems to be meant."""
-    texts = [level for level in levels if isinstance(level, str)]
-    if len(levels) < 3 or not texts or texts != sorted(texts):
-        return
-    if stated:  # Categorical(x, ordered=True) sorts too, so look for evidence.
-        starts = [re.match(r"\D*(\d+)", text.replace(",", "")) for text in texts]
-        numbers = [int(start[1]) for start in starts if start]
-        scale = re.search(r"\bhigh\b.*\blow\b.*\bm[eio]d", " ".join(texts).lower())
-        if numbers == sorted(numbers) and not scale:
-            return
-    warn(
-        f"{name!r} is ordered, but its levels follow the alphabet: "
-        f"{listing(levels, 8)}. State their order with pandas.Categorical(values, "
-        f"categories=[...], ordered=True), or set kinds={{{name!r}: 'nominal'}}.",
-        ChoiceDataWarning,
-    )
-
-
-def _written(value: object) -> str:
-    """Write a cut or a level in full, in quotes unless it is a number or a word."""
-    if isinstance(value, int | float | np.number | np.bool_):
-        return str(value).removesuffix(".0")
-    text = str(value)
-    return text if _WORD.fullmatch(text) else repr(text)
-
-
 @dataclass(frozen=True)
 class Split:
     """A rule that sends each unit to the left or the right child.

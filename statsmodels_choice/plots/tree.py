@@ -18,7 +18,7 @@ def plot_tree(
     last = max(depth.values())
     column = {k: last if k in leaves else depth[k] for k in boxes}
     heads = {
-        k: wrap(head, max(44 if k in leaves else 20, int(3 * len(head) ** 0.5)))
+        k: wrap(head, max(44 if k in leaves else 26, int(3 * len(head) ** 0.5)))
         for k, (head, _) in boxes.items()
     }
     lines = {
@@ -26,8 +26,9 @@ def plot_tree(
     }
     widths = np.zeros(last + 1)
     for k, text in lines.items():
+        bold = 1.2 * max(map(len, heads[k]))
         widths[column[k]] = max(
-            widths[column[k]], 0.2 + _CHARACTER * max(map(len, text))
+            widths[column[k]], 0.2 + _CHARACTER * max(bold, *map(len, text))
         )
     xs = np.append(0, np.cumsum(widths + 0.3))
     heights = {k: _LINE * len(text) + 0.1 for k, text in lines.items()}
