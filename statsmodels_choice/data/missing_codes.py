@@ -19,7 +19,7 @@ from .design import Design
 _CODE = re.compile(r"9|9+[5-9]|99+\.9+|88+|77+|666+|1111+")
 _LIMIT = re.compile(r"3276[78]|65535|214748364[78]|1e\+[2-9]\d")
 _HANDLED = re.compile(r"[<>]|[=!]=|\b(where|replace|mask|isin|between)\b")
-_MOST_CODES, _GLANCE = 8, 2_000
+_MOST_CODES, _GLANCE, _PIECE = 8, 1_000, 65_536
 # Distances from the other values, in multiples of their range.
 _NEGATIVE_GAP, _GAP, _WIDE_GAP = 2, 4, 30
 _LEVEL_SHARE = 0.15
@@ -73,7 +73,10 @@ def _stands_apart(code: float, share: float, rest: Floats) -> bool:
 def _suspect(name: str, values: Floats) -> Suspect | None:
     """Examine a long column in full only if its ends stand apart from a sample."""
     if len(values) > 10 * _GLANCE:
-        ends = np.array([values.min(), values.max()], dtype=float)
+        # In pieces, so that the second pass finds each in the cache.
+        pieces = (values[i : i + _PIECE] for i in range(0, len(values), _PIECE))
+        found = np.array([(piece.min(), piece.max()) for piece in pieces], dtype=float)
+        ends = np.array([found.min(), found.max()])
         if np.isfinite(ends).all():
             if ends[0] != -1 and not any(map(looks_like_code, ends)):
                 return None
