@@ -209,6 +209,15 @@ def _swait_louviere(a: Any, b: Any, order: Any) -> tuple[pd.DataFrame, float]:
     return _tests(gaps[0], gaps[1], k), float(start[k])
 
 
+def _alike(a: object, b: object) -> bool:
+    """Compare what two transforms have learnt, up to rounding."""
+    if isinstance(a, dict) and isinstance(b, dict):
+        return a.keys() == b.keys() and all(_alike(a[key], b[key]) for key in a)
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return a.shape == b.shape and np.allclose(a, b, rtol=1e-8, atol=1e-12)
+    return repr(a) == repr(b)
+
+
 def compare_designs(
     a: Any,
     b: Any,
@@ -261,9 +270,8 @@ def compare_designs(
         )
     for name, factor in models[0]._spec.design.factors.items():
         other = models[1]._spec.design.factors.get(name, factor)
-        if (
-            repr(factor.transforms) != repr(other.transforms)
-            or factor.levels != other.levels
+        if factor.levels != other.levels or not _alike(
+            factor.transforms, other.transforms
         ):
             raise ValueError(
                 f"{name!r} is coded differently in the two samples, so its "

@@ -1,5 +1,6 @@
 """D-, A- and G-efficiency."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,14 +8,17 @@ import pandas as pd
 
 from .._messages import check_option, warn
 from .._typing import Floats
+from ..data import columns as col
 from ..data import sources
 from ..data.blocks import make_blocks
+from ..data.design import Design
 from ..data.identification import check_identified
 from ..data.namespace import capture
+from ..data.prepare import selected_rows
 from ..estimation.linalg import inverse
 from ..estimation.plain_logit import logit_objective
 from ..estimation.sample import Sample
-from ..exceptions import InferenceWarning
+from ..exceptions import ChoiceDataError, InferenceWarning
 from ..kernels.draws import common_draws
 from ..models.arguments import parameter_vector
 
@@ -56,6 +60,45 @@ def prior_draws(names: list[str], mean: Any, cov: Any) -> Floats:
     )
 
 
+def _distinct_sets(
+    frame: pd.DataFrame, inputs: list[object], keywords: Mapping[str, object]
+) -> dict[str, object]:
+    """Return keywords that keep apart sets of one number, and count copies once."""
+    name, panel = keywords["groups"], keywords.get("panel")
+    given = [name] if panel is None else [panel, name]
+    if not all(col.has_column(frame, key) for key in given):
+        return {}
+    outer = [
+        key
+        for key in ("block", "respondent")[: 2 if panel is None else 1]
+        if col.has_column(frame, key) and key not in (*inputs, *given)
+    ]
+    ids, labels = [*outer, *given], ["alt"] * col.has_column(frame, "alt")
+    rows = selected_rows(frame, keywords.get("subset"))
+    read = {key: col.column(frame, key, "efficiency") for key in ids + labels + inputs}
+    table = pd.DataFrame(read).iloc[rows]
+    if labels and not table.duplicated([*given, "alt"]).any():
+        return {}
+    if labels and table.duplicated([*ids, "alt"]).any():
+        raise ChoiceDataError(
+            f"The column 'alt' repeats a label within sets of one {name!r}. If set "
+            "numbers restart in each version of the survey, pass "
+            f"groups=['version', {name!r}] with that column's name."
+        )
+    sets = table.groupby(ids, sort=False, dropna=False, observed=True)
+    if not outer or sets.size().max() < 2:
+        return {}
+    if "respondent" not in outer:
+        return {"groups": [*outer, name]}
+    shown = pd.util.hash_pandas_object(table[inputs or [name]], index=False)
+    content = shown.groupby(sets.ngroup()).transform("sum")
+    same = [content, *(table[key] for key in ids if key != "respondent")]
+    people = table["respondent"]
+    first = people.groupby(same, dropna=False, observed=True).transform("first")
+    kept = np.isin(np.arange(len(frame)), rows[people.isna() | (people == first)])
+    return {"groups": ids, "subset": kept}
+
+
 def _of_design(
     data: Any,
     formula: str,
@@ -63,7 +106,11 @@ def _of_design(
     namespace: Any,
     keywords: dict[str, Any],
 ) -> Floats:
-    columns, options, unknown = sources.split_keywords({"groups": "set"} | keywords)
+    data, keywords = col.as_frame(data), {"groups": "set"} | keywords
+    factors = Design.from_formula(formula, data, namespace).factors.values()
+    inputs = dict.fromkeys(name for factor in factors for name in factor.inputs)
+    keywords |= _distinct_sets(data, list(inputs), keywords)
+    columns, options, unknown = sources.split_keywords(keywords)
     sources.refuse_unknown(unknown, sources.DATA_KEYWORDS, "efficiency")
     spec, read = sources.read_formula(formula, data, namespace, columns, options, False)
     blocks = make_blocks(read)
@@ -113,6 +160,8 @@ def efficiency(
         efficiencies are geometric means.
     eval_env, **keywords
         For a design: those of ``from_formula``, with ``groups="set"`` as default.
+        Set numbers may restart in each ``block`` or ``respondent``. A set that several
+        respondents share counts once, unless you pass ``panel="respondent"``.
 
     Returns
     -------

@@ -164,6 +164,13 @@ class ChoiceData:
         )
         return self.sets.shared_value(codes, role)
 
+    def named_clusters(self, names: list[Any], role: str) -> Sets:
+        """Group the sets by their combination of values in some columns."""
+        for name in names:
+            self.set_groups(name, role)
+        member = self.sets.any_value(np.arange(len(self.rows)))
+        return Sets.from_ids([self.values(name, role).iloc[member] for name in names])
+
     def pack(self, columns: list[Any]) -> dict[str, Any]:
         """Return plain data, with only the given columns of the input."""
         state = {item.name: getattr(self, item.name) for item in fields(self)}
@@ -213,8 +220,10 @@ class Facts:
             totals[repr(name)] = (float(terms.sum()), float(np.abs(terms).sum()))
         if data.alt is not None:
             wins = np.bincount(data.alt[picked], picked_weight, len(data.alt_labels))
+            # One partition may write 1.0 for another's 1.
+            spelt = {label: label for label in design.alternatives}
             for label, won in zip(data.alt_labels, wins.tolist(), strict=True):
-                totals[f"choices of {label!r}"] = (won, won)
+                totals[f"choices of {spelt.get(label, label)!r}"] = (won, won)
         return cls(
             n_sets=int(freq.sum()),
             n_rows=int((freq * sizes).sum()),

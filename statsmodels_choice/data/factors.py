@@ -252,7 +252,7 @@ class Factor:
         tree = ast.parse(self.code, mode="eval")
         width = spline_width(tree, value_of)
         if width == 1 and pure and not self.code.startswith("C(") and not self.n_passes:
-            shape = getattr(value_of(tree, few), "shape", ())
+            shape: tuple[int, ...] = getattr(value_of(tree, few), "shape", ())
             width = shape[1] if len(shape) == 2 and shape[1] > len(few) else 1
         check_width(width, repr(self.name), remedy="Ask for fewer.")
         return width

@@ -114,9 +114,8 @@ def _examples(keywords: dict[str, Any], n: int, design: Design, frame: Any) -> A
     sums = np.zeros(2)
     if "weights" in keywords:
         ids = [*unit_of(keywords), *unit_of({"groups": keywords["groups"]})]
-        once = ~pd.DataFrame(
-            [col.column(frame, name, "the ids") for name in ids]
-        ).T.duplicated()
+        columns = [col.column(frame, name, "the ids") for name in ids]
+        once = ~pd.concat(columns, axis=1, ignore_index=True).duplicated()
         weight, freq = (
             col.as_floats(col.column(frame, keywords[key], key), key)[once]
             if key in keywords

@@ -77,14 +77,14 @@ def check_keywords(design: Design, keywords: dict[str, Any], options: Options) -
         )
 
 
-def _scope(frame: pd.DataFrame, subset: Any) -> Ints:
+def selected_rows(frame: pd.DataFrame, subset: Any) -> Ints:
     """Find the rows that a mask, a list of index labels or a column selects."""
     if subset is None:
         return np.arange(len(frame))
     if isinstance(subset, slice) or callable(subset):
         positions = pd.Series(np.arange(len(frame)), index=frame.index)
         if callable(subset):
-            return _scope(frame, subset(frame))
+            return selected_rows(frame, subset(frame))
         return np.unique(positions.loc[subset])
     given = None if np.ndim(subset) == 0 else col.native(pd.Series(subset))
     if given is None or given.dtype.kind == "b":
@@ -114,7 +114,7 @@ class _Reader:
     ) -> None:
         check_keywords(design, keywords, options)
         self.frame, self.design, self.options = frame, design, options
-        self.scope = self.rows = _scope(frame, options.subset)
+        self.scope = self.rows = selected_rows(frame, options.subset)
         if not len(self.scope):
             raise ChoiceDataError("The data have no rows, or subset selects none.")
         self.given = {
@@ -267,6 +267,15 @@ class _Reader:
                 f"{col.describe(alt, 'alt')} repeats a label within",
                 f"Remove duplicated rows, or use a column of distinct labels. {hint}",
             )
+        elif self.chosen is None:  # Else merged sets show as several choices.
+            used = {n for factor in self.design.factors.values() for n in factor.inputs}
+            if (by := self.sets.restarted_by(self.frame, self.rows, used)) is not None:
+                warn(
+                    f"The set numbers seem to restart in each {by!r}, and sets with "
+                    f"one number are merged. If they differ, add {by!r} to "
+                    "groups=[...]; if not, sort the rows by set or pass alt=.",
+                    ChoiceDataWarning,
+                )
         self.weightless = np.zeros(len(self.sets), dtype=bool)
         for key in _WEIGHTS:
             if key in self.numbers:

@@ -1,5 +1,6 @@
 """Group rows into choice sets."""
 
+import contextlib
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -70,6 +71,31 @@ class Sets:
             return self
         left = self.tally(rows) > 0
         return Sets((np.cumsum(left) - 1)[self.codes[rows]], self.labels[left])
+
+    def restarted_by(
+        self, frame: pd.DataFrame, rows: Ints, skip: set[object]
+    ) -> object:
+        """Name a column, such as a block, in each of whose values the ids start again.
+
+        The sign is that each id recurs in separate runs of several rows, which only
+        that column tells apart. Without such a column the answer is None.
+        """
+        new = np.diff(self.codes, prepend=-1) != 0
+        n_runs = int(new.sum())
+        if n_runs == len(self) or 2 * n_runs > len(rows):
+            return None
+        runs = Sets(new.cumsum() - 1, pd.RangeIndex(n_runs))
+        if runs.sizes.min() < 2:
+            return None
+        for name, values in frame.items():
+            if name in skip:
+                continue
+            with contextlib.suppress(TypeError):  # Lists cannot be ids.
+                codes, levels = pd.factorize(values.iloc[rows])
+                pairs = self.codes[new] * (len(levels) + 1) + codes[new]
+                if not runs.varying(codes).any() and pd.Index(pairs).is_unique:
+                    return name
+        return None
 
     def respondents(self, panel: Ints) -> "Sets":
         """Group the sets by their respondent, the first level of their ids."""

@@ -18,7 +18,9 @@ from .._messages import silenced
 from .._typing import Ints
 from ..exceptions import ChoiceDataError
 from . import columns as col
+from .hashing import hash_ids
 from .sets import Sets
+from .watch import watched_scheduler
 
 CHANGED = (
     "The Dask DataFrame gave other rows when it was read again. Keep its source as it "
@@ -62,7 +64,7 @@ def computed(delayed: Sequence[Any]) -> list[Any]:
     import dask
 
     try:
-        return list(dask.compute(*delayed))
+        return list(dask.compute(*delayed, scheduler=watched_scheduler()))
     except ValueError as error:
         if "Missing dependency" not in str(error):
             raise
@@ -79,11 +81,21 @@ def kept(delayed: Sequence[Any]) -> list[Any]:
     return list(dask.persist(*delayed))
 
 
+def _by_value(series: pd.Series) -> pd.Series:
+    """Drop a partition's own categories, and never round a whole number."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        values = series.cat.categories.take(series.cat.codes)
+        series = pd.Series(values, series.index, values.dtype)
+    plain = col.native(series)
+    rounded = plain.dtype.kind == "f" and series.dtype.kind != "f"
+    return series.astype(object) if rounded else plain
+
+
 def _ids(frame: pd.DataFrame, names: list[Any]) -> pd.DataFrame:
-    """Return ids by value: each partition may have categories of its own."""
-    columns = (col.column(frame, name, "the ids") for name in names)
-    plain = (s.astype(object) if s.dtype == "category" else s for s in columns)
-    return pd.DataFrame(dict(enumerate(map(col.native, plain))))
+    """Return the ids of the rows that have them all, indexed by position."""
+    columns = [col.column(frame, name, "the ids") for name in names]
+    known = np.all([series.notna() for series in columns], axis=0)
+    return pd.DataFrame({i: _by_value(s[known]) for i, s in enumerate(columns)})
 
 
 def _ranks(ids: pd.DataFrame) -> Ints:
@@ -92,7 +104,7 @@ def _ranks(ids: pd.DataFrame) -> Ints:
 
 def _landmarks(names: list[Any], frame: pd.DataFrame) -> pd.DataFrame:
     """Return the lowest and highest ids and some between, with a count of rows."""
-    ids = _ids(frame, names).dropna()
+    ids = _ids(frame, names)
     if not len(ids):
         return ids
     at = np.linspace(0, len(ids) - 1, _LANDMARKS).astype(int)
@@ -101,22 +113,18 @@ def _landmarks(names: list[Any], frame: pd.DataFrame) -> pd.DataFrame:
 
 def _range_of(names: list[Any], bounds: pd.DataFrame, frame: pd.DataFrame) -> Ints:
     ids, out = _ids(frame, names), np.full(len(frame), -1)
-    known = ids.notna().all(axis=1).to_numpy()
-    out[known] = 0
-    if known.any() and len(bounds):
-        ranks = _ranks(pd.concat([bounds, ids[known]], ignore_index=True))
-        out[known] = np.searchsorted(
+    out[ids.index] = 0
+    if len(ids) and len(bounds):
+        ranks = _ranks(pd.concat([bounds, ids], ignore_index=True))
+        out[ids.index] = np.searchsorted(
             ranks[: len(bounds)], ranks[len(bounds) :], "right"
         )
     return out
 
 
 def _hash_of(names: list[Any], n: int, frame: pd.DataFrame) -> Ints:
-    # One id may be an integer in one partition and a float in another.
-    ids = _ids(frame, names).apply(
-        lambda s: s.astype(float) + 0.0 if s.dtype.kind in "bif" else s.astype(str)
-    )
-    return (pd.util.hash_pandas_object(ids, index=False).to_numpy() % n).astype(int)
+    ids = [col.column(frame, name, "the ids") for name in names]
+    return (hash_ids(ids) % np.uint64(n)).astype(int)
 
 
 class Route(NamedTuple):
@@ -204,13 +212,30 @@ def _split(
     return tuple(frame.iloc[rows] if len(rows) else None for rows in cuts)
 
 
+def _one_type(pieces: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """Give a categorical the same type of values in every piece, as a union needs."""
+    pieces = [piece.copy(deep=False) for piece in pieces]
+    for name in {n for piece in pieces for n in piece.select_dtypes("category")}:
+        coded = [piece for piece in pieces if piece[name].dtype == "category"]
+        levels = [piece[name].cat.categories for piece in coded]
+        if len(coded) < len(pieces):
+            for piece in coded:
+                piece[name] = np.asarray(piece[name])
+        elif len({str(index.dtype) for index in levels}) > 1:
+            filled = [index for index in levels if len(index)] or levels
+            dtype = filled[0].append(filled[1:]).dtype
+            for piece, index in zip(coded, levels, strict=True):
+                piece[name] = piece[name].cat.rename_categories(index.astype(dtype))
+    return pieces
+
+
 def joined(pieces: list[Any]) -> Any:
     """Concatenate frames, keeping categoricals whose categories differ."""
     from dask.dataframe.dispatch import concat
 
     if not (pieces := [piece for piece in pieces if piece is not None]):
         return None
-    out = concat(pieces, uniform=True)
+    out = concat(pieces := _one_type(pieces), uniform=True)
     for name in out.select_dtypes("category"):
         # Categories that each partition found alone are sorted, as in pandas.
         found = (piece[name].astype("category").cat.categories for piece in pieces)

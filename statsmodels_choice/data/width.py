@@ -4,7 +4,7 @@ import ast
 import contextlib
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from typing import NamedTuple
 
 import numpy as np
@@ -130,9 +130,8 @@ def spline_width(node: ast.AST, value_of: Callable[[ast.AST], object]) -> int:
             )
             if isinstance(df, int | np.integer):
                 return max(int(df), 1)
-            n_knots = len(knots) if isinstance(knots, Sequence) else np.size(knots)
             least = degree if isinstance(degree, int | np.integer) else 0
-            return max(int(least) + (0 if knots is None else int(n_knots)), 1)
+            return max(int(least) + (len(knots) if isinstance(knots, Sized) else 0), 1)
     return max(
         (spline_width(n, value_of) for n in ast.iter_child_nodes(node)), default=1
     )

@@ -13,6 +13,7 @@ from .._typing import Floats
 from ..data import columns as col
 from ..data.dropped import NothingLeftError
 from ..data.identification import check_parts
+from ..data.labels import check_ids
 from ..data.partitioned import Partitioned, names_in, read_again, selected, unit_of
 from ..data.shuffle import Route, computed, kept, tasks
 from ..data.sources import new_keywords
@@ -21,6 +22,7 @@ from ..estimation.partitioned import Part, PartitionedSample
 from ..estimation.sample import Sample, added
 
 _ORIGIN, _ROW = "_partition_of_origin", "_row_in_partition"
+_ROLE = "cov_kwds['groups']"
 
 
 def _part(model: Any, read: Any, frame: Any, known: tuple[int, float]) -> Part:
@@ -51,38 +53,46 @@ def lay_out(model: Any, data: Partitioned) -> Sample:
 
 
 def _clusters(
-    model: Any, read: Any, name: Any, frame: Any, known: Any
-) -> tuple[Sampling, pd.Series]:
-    """Return a partition's sampling by a column, and the label of each cluster."""
+    model: Any, read: Any, names: list[Any], frame: Any, known: Any
+) -> tuple[Sampling, pd.DataFrame]:
+    """Return a partition's sampling by some columns, and the ids of each cluster."""
     data = read_again(read, frame, known[1])
-    clusters = data.set_groups(name, "cov_kwds['groups']")
-    sampling = model._by_contribution(data, Sampling(data.weights, data.freq, clusters))
-    return sampling, pd.Series(col.encode(data.values(name, "cov_kwds['groups']"))[1])
+    clusters = data.named_clusters(names, _ROLE)
+    sampling = Sampling(data.weights, data.freq, clusters.codes)
+    ids = clusters.labels.set_names(_id_columns(len(names))).to_frame(index=False)
+    return model._by_contribution(data, sampling), ids
+
+
+def _id_columns(n: int) -> list[str]:
+    return [f"id{i}" for i in range(n)]
 
 
 def _labelled_sums(scores_of: Any, part: Any, clusters: Any) -> pd.DataFrame:
-    sampling, labels = clusters
-    sums = (
-        {}
-        if scores_of is None
-        else sampling.cluster_sums(scores_of(replace(part, workers=1)))
+    sampling, ids = clusters
+    if scores_of is None:
+        return ids
+    return ids.join(
+        pd.DataFrame(sampling.cluster_sums(scores_of(replace(part, workers=1))))
     )
-    return pd.DataFrame(sums, labels.index).assign(label=labels)
 
 
-def _squares(sums: Any) -> tuple[Any, ...]:
+def _squares(keys: list[str], sums: Any) -> tuple[Any, ...]:
     if sums is None:
         return ()
-    whole = sums.groupby("label", sort=False).sum().to_numpy(dtype=float)
+    for key in keys:  # Ids that were spelt differently by partition meet only here.
+        check_ids(pd.Index(sums[key].drop_duplicates()), _ROLE)
+    whole = sums.groupby(keys, sort=False).sum().to_numpy(dtype=float)
     return whole.T @ whole, len(whole)
 
 
-def _over_clusters(scores_of: Any, parts: list[Any], clusters: list[Any]) -> list[Any]:
+def _over_clusters(
+    scores_of: Any, parts: list[Any], clusters: list[Any], n_ids: int
+) -> list[Any]:
     """Let each cluster's pieces meet on one worker; square and count them there."""
+    keys = _id_columns(n_ids)
     sums = tasks(partial(_labelled_sums, scores_of), parts, clusters)
-    return added(
-        computed(tasks(_squares, Route.by_hash(len(sums), ["label"]).apply(sums)))
-    )
+    met = Route.by_hash(len(sums), keys).apply(sums)
+    return added(computed(tasks(partial(_squares, keys), met)))
 
 
 @dataclass(frozen=True)
@@ -91,6 +101,7 @@ class PartitionedSampling(Sampling):
 
     count: int | None = None
     other: list[Any] | None = None
+    n_ids: int = 1
 
     @property
     def n_clusters(self) -> int | None:
@@ -103,7 +114,8 @@ class PartitionedSampling(Sampling):
         """Return `score_products`, summed on the workers."""
         if self.other is not None:
             return corrected(
-                cov_type, *_over_clusters(scores_of, sample.parts, self.other)
+                cov_type,
+                *_over_clusters(scores_of, sample.parts, self.other, self.n_ids),
             )
         found = sample.each(
             lambda part: part.sampling.raw_products(cov_type, scores_of(part))
@@ -112,19 +124,24 @@ class PartitionedSampling(Sampling):
 
 
 def sampling(model: Any, clustered: bool, groups: Any) -> Sampling:
-    """Describe the sampling; `groups` names clusters other than the respondents."""
+    """Describe the sampling; `groups` names clusters other than the respondents.
+
+    A list of columns stands for the clusters that their combinations form.
+    """
     data = model._partitioned
     if not clustered:
         return PartitionedSampling()
     if groups is None:
         return PartitionedSampling(count=data.facts.n_respondents)
-    names_in({"cov_kwds['groups']": groups}, data.source._meta)
-    if groups == data.spec.keywords.get("panel"):
+    names = list(groups) if isinstance(groups, list | tuple) else [groups]
+    for name in names or [groups]:
+        names_in({_ROLE: name}, data.source._meta)
+    if names == [data.spec.keywords.get("panel")]:
         return sampling(model, True, None)
-    find = partial(_clusters, model._without_data(), data.read, groups)
-    clusters = kept(tasks(find, data.frames(groups), data.live.values()))
-    count = _over_clusters(None, [None] * len(clusters), clusters)[1]
-    return PartitionedSampling(count=count, other=clusters)
+    find = partial(_clusters, model._without_data(), data.read, names)
+    clusters = kept(tasks(find, data.frames(*names), data.live.values()))
+    count = _over_clusters(None, [None] * len(clusters), clusters, len(names))[1]
+    return PartitionedSampling(count=count, other=clusters, n_ids=len(names))
 
 
 def _tagged(frame: pd.DataFrame, origin: int) -> pd.DataFrame:
