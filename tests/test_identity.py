@@ -166,3 +166,11 @@ def test_copies_of_a_set_count_once_without_a_panel():
     )
     assert_allclose(efficiency(copies), efficiency(once))
     assert_allclose(efficiency(copies, panel="respondent"), 3 * efficiency(once))
+
+
+@pytest.mark.parametrize("kind", ["midnights", "zones", "coded"])
+def test_predictions_on_dask_keep_a_set_that_spans_partitions_whole(data, kind):
+    res, new = logit("y ~ x", data, groups="set").fit(), data.drop(columns="alt")
+    found = res.predict(in_parts(new, WRITINGS[kind]), groups="id").compute()
+    odds = np.exp(res.params["x"] * new.x)
+    assert_allclose(found, odds / odds.groupby(new.n).transform("sum"))

@@ -11,6 +11,7 @@ from patsy.parse_formula import parse_formula
 
 import statsmodels_choice as smc
 from statsmodels_choice.data import width
+from statsmodels_choice.data.design import check_readable_size
 from statsmodels_choice.data.formula import parse
 from statsmodels_choice.exceptions import ChoiceDataError
 
@@ -59,6 +60,7 @@ WIDE = [
     total("x{}", 20) + " ** 20",
     " * ".join(f"x{i}" for i in range(20)),
     ":".join(f"(x{i} + k{i})" for i in range(20)),
+    "pd.get_dummies(x0)",
 ]
 
 
@@ -79,6 +81,7 @@ def test_wide_formula_is_refused_by_the_other_readers(data):
         "limit is" in smc.check_data("y ~ cr(x0, 5000)", data, groups="set").errors[0]
     )
     for call in (
+        lambda: check_readable_size(f"y ~ typo + {WIDE[7]}", data, {}, None),
         lambda: smc.conjoint.efficiency(data, formula="~ cr(x0, 5000)"),
         lambda: smc.conjoint.make_design({"a": 9}, 20, formula="~ cr(a, 1900)"),
         lambda: smc.LatentClassMNL.from_formula(

@@ -1,6 +1,8 @@
 """The recipe that turns rows of a frame into the design matrix."""
 
+import contextlib
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
@@ -283,3 +285,16 @@ class Design:
             k: [Term(**item) for item in state[k]] for k in ("terms", "trait_terms")
         }
         return cls(**{**state, "factors": factors, **terms})
+
+
+def check_readable_size(
+    formula: str, frame: pd.DataFrame, namespace: Mapping[str, object], alt: object
+) -> None:
+    """Refuse a formula that is too wide, even without the terms that cannot be read."""
+    parts, factors = parse(formula)[1], {}
+    for name in {name for part in parts for term in part for name in term}:
+        with contextlib.suppress(ChoiceDataError):
+            factors[name] = Factor.bind(name, frame, namespace)
+    parts = [[term for term in part if set(term) <= set(factors)] for part in parts]
+    labels = None if alt is None else col.column(frame, alt, "alt")
+    Design(formula, factors, parts).check_size(frame, np.arange(len(frame)), labels)

@@ -259,7 +259,10 @@ class Factor:
 
     def size_on(self, frame: pd.DataFrame, rows: Ints) -> Size:
         """Count its columns and levels on some rows, without learning anything."""
-        value = copy.copy(self).values(frame, rows, True)
+        try:
+            value = copy.copy(self).values(frame, rows, True)
+        except ChoiceDataError:  # Evaluating it in earnest will report this.
+            return Size(1)
         coded = value if isinstance(value, Coded) else Coded(value, None, None)
         if np.ndim(coded.data) != 1:
             return Size(np.shape(coded.data)[-1] if np.ndim(coded.data) else 1)

@@ -71,6 +71,5 @@ def _get(
                 )
         return answer.result()
     finally:
-        answer.cancel()
-        for future in futures_of(futures):
+        for future in futures_of(futures):  # This also ends a wait that was left.
             future.release()

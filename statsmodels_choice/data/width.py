@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import patsy
 from patsy.infix_parser import ParseNode
 
@@ -105,7 +106,7 @@ def check_expansion(tree: ParseNode) -> None:
 
 
 def spline_width(node: ast.AST, value_of: Callable[[ast.AST], object]) -> int:
-    """Read from its arguments how many columns an expression's splines give at least.
+    """Read from its arguments how many columns splines and dummies give at least.
 
     `value_of` evaluates a piece of the expression, and gives None if it cannot.
     """
@@ -118,6 +119,9 @@ def spline_width(node: ast.AST, value_of: Callable[[ast.AST], object]) -> int:
             value_of(node.func) if "_column" not in ast.unparse(node.func) else None
         )
         given = {keyword.arg: keyword.value for keyword in node.keywords}
+        if function is pd.get_dummies and node.args:
+            values = value_of(node.args[0])
+            return max(values.nunique() - 1, 1) if isinstance(values, pd.Series) else 1
         if function is patsy.te:
             width = math.prod(spline_width(arg, value_of) for arg in node.args)
             return max(width - ("constraints" in given), 1)
