@@ -1,6 +1,7 @@
 """The surface of a log-likelihood that is given as functions."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,11 @@ class FunctionSurface(Surface):
         information = -self.evaluate(params, 2)[2]
         if self._describes(information):
             self._metric = information
+        self.regular = True
         _, end = self._climb(np.full(k, np.nan), params)
+        if not end.converged:
+            self.regular = False
+            end = replace(self._climb(np.full(k, np.nan), params)[1], converged=False)
         if end.value >= self.value - 1e-9:
             self._move_to(end.params, end.value, quiet=derived)
         # An estimate that runs away loses its curvature.
@@ -126,6 +131,8 @@ class FunctionSurface(Surface):
             self.lower,
             self.upper,
             noise=self._noise,
+            # Chasing an estimate that runs away would end where the formulas fail.
+            tolerance=0.0 if self.regular else 3e-5,
         )
         end = maximize(problem, np.where(free, start, held))
         return end.params, end

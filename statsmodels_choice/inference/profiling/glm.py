@@ -49,6 +49,12 @@ class GLMSurface(Surface):
             self.value, self.regular = self.evaluate(params, 0)[0], True
         for start in (params, plain):
             _, end = self._climb(np.full(k, np.nan), start)
+            if means.slow and not end.converged and self._far(end.params):
+                raise ValueError(
+                    "An estimate is infinite (separation), and under the "
+                    f"{type(means.link).__name__} link the likelihood levels off too "
+                    "slowly to be profiled. Use another link, such as Logit or Log."
+                )
             if not end.exhausted:
                 break
         else:
@@ -81,6 +87,9 @@ class GLMSurface(Surface):
         self._walls = np.unique(np.vstack(walls), axis=0)
         target = np.nan_to_num(eta - offset)
         return np.linalg.lstsq(x * self.steps, target, rcond=None)[0] * self.steps
+
+    def _far(self, params: Floats) -> bool:
+        return bool((np.abs(params) > 1e5 * self.steps).any())
 
     def _slack(self, params: Floats) -> Floats:
         """Return how far each mean is from its edge; beyond 1 the barrier is off."""
@@ -126,7 +135,11 @@ class GLMSurface(Surface):
         for weight in _BARRIERS:
             objective = partial(self._objective, barrier=weight)
             stage = replace(problem, objective=objective, unit=weight, tolerance=0.03)
-            params = (end := maximize(stage, params)).params
+            # The barrier shrinks the trust region; a fresh search widens it again.
+            for _ in range(8):
+                params = (end := maximize(stage, params, maxiter=30)).params
+                if not (end.exhausted and end.path):
+                    break
         value, score, hessian = self.evaluate(params, 2)
         end = replace(end, value=value, score=score, hessian=hessian)
         # The rough search cannot tell a maximum from a plateau; the exact one can.

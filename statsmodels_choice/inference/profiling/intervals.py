@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._keywords import explains_keywords
 from ..._messages import check_option, warn
 from ..._typing import Floats
 from ...estimation.linalg import inverse
@@ -59,6 +60,7 @@ def _adjusted(surface: Surface, position: int) -> Surface:
     return out
 
 
+@explains_keywords
 class Profile:
     """The profile log-likelihood of one parameter; `profile` makes it.
 
@@ -182,6 +184,7 @@ class Profile:
         return f"<Profile of {self.name!r}, peaking at {self.estimate:.6g}>"
 
 
+@explains_keywords
 def profile(
     res: Any, name: Any, *, adjusted: bool = False, robust: bool = True
 ) -> Profile:
@@ -204,6 +207,7 @@ def profile(
     return Profile(surface, surface.free_position(name), adjusted)
 
 
+@explains_keywords
 def profile_conf_int(
     res: Any,
     alpha: float = 0.05,

@@ -82,6 +82,13 @@ class MeanModel:
             )
 
     @property
+    def slow(self) -> bool:
+        """Whether means may near their limit only as a power of the predictor."""
+        if self._kind is links.Power:
+            return bool(self.link.power < 0)
+        return self._kind is links.CDFLink and not isinstance(self.link, links.Probit)
+
+    @property
     def range(self) -> tuple[float, float]:
         """The linear predictors that give a possible mean."""
         kind, signed = self._kind, self._power == 0

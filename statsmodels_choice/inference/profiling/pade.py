@@ -7,6 +7,7 @@ import numpy as np
 from numpy.polynomial import polynomial as poly
 from scipy import stats
 
+from ..._keywords import explains_keywords
 from ..._messages import check_alpha
 from ..._typing import Floats
 
@@ -20,6 +21,7 @@ def _first_root(coefficients: Floats, sign: int) -> float:
     return float(real.min(initial=np.inf))
 
 
+@explains_keywords
 class PadeApproximant:
     """The [m, n] Padé approximant of a log-likelihood, less its maximum.
 

@@ -196,9 +196,12 @@ class Ray:
 
     def _exact(self, fall: float, sign: int) -> Limit:
         """Walk outwards until the profile is below the cut-off, then find the root."""
+        if self.surface.recedes(self.positions, sign * self.direction):
+            return Limit(np.inf, "infinite")
         room, first = self.room(sign), self.stride(fall)
         inside, step, blocked, last = 0.0, min(first, room), False, 0.0
-        end, jumps = room, 0
+        end, jumps, level = room, 0, False
+        far = first * (self.surface.patience if np.isnan(self.se) else 100)
         while inside < end:
             trial = min(inside + step, end)
             now = self.fall(sign * trial)
@@ -208,6 +211,8 @@ class Ray:
                     # On the wall itself the likelihood has no derivatives.
                     room, end = wall, wall - 1e-5 * first
                     continue
+            if np.isnan(now) and level and np.isinf(room) and inside > far / 4:
+                break
             if np.isnan(now):
                 step, blocked = (trial - inside) / 2, True
                 if step < 1e-7 * min(first, room):
@@ -224,7 +229,7 @@ class Ray:
                 step, last = (trial - inside) / 4, self.fall(sign * inside)
                 continue
             level = now - last < 1e-3 * fall and not blocked
-            if np.isinf(room) and trial > first * (100 if level else 1e12):
+            if np.isinf(room) and trial > (far if level else 1e12 * first):
                 break
             # The profile's square root is nearly linear; aim just past its limit.
             aim = 1.02 * np.sqrt(fall / now) - 1 if now > fall / 9 else 2.0

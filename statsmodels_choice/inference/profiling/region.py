@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._keywords import explains_keywords
 from ..._messages import check_option, warn
 from ..._typing import Floats
 from ...estimation.linalg import inverse
@@ -16,6 +17,7 @@ from .sources import surface_of
 from .surface import Surface
 
 
+@explains_keywords
 class ConfidenceRegion:
     """A joint confidence region; `confidence_region` makes it.
 
@@ -129,6 +131,7 @@ class ConfidenceRegion:
         return f"<{LABELS[self.method]} {level} region of {a!r} and {b!r}>"
 
 
+@explains_keywords
 def confidence_region(
     res: Any,
     names: Any,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._keywords import explains_keywords
 from ..._messages import suggestion
 from ..._typing import Floats
 from .choice_fits import ModelSurface
@@ -14,6 +15,7 @@ from .statsmodels_fits import statsmodels_surface
 from .surface import Surface
 
 
+@explains_keywords
 class Likelihood:
     """A log-likelihood function and its maximum, to be profiled.
 

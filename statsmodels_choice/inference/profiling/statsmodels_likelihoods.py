@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from statsmodels.base.model import (
     GenericLikelihoodModel,
     LikelihoodModel,
@@ -50,10 +51,49 @@ def own_surface(
         )
         functions = loglike, functions[1] and score, functions[2] and hessian
     elif kind == "TLinearModel":
+        if model.fix_df is False and params[-2] > 200:
+            raise ValueError(
+                f"TLinearModel's df has run away ({params[-2]:.3g}): the errors look "
+                "normal. Profile OLS, or a fit with fix_df."
+            )
         # Only the size of the scale counts, so its sign is the optimiser's accident.
         lower[model.exog.shape[1] :] = 0
         params = np.append(params[:-1], abs(params[-1]))
-    return FunctionSurface(functions, np.maximum(params, lower), index, (lower, upper))
+    elif kind == "MNLogit":
+        functions = (partial(_multinomial, model), *functions[1:])
+    start = np.maximum(params, lower)
+    surface = FunctionSurface(functions, start, index, (lower, upper))
+    if not kind.endswith("LikelihoodModel"):
+        # Much further out their exponentials underflow, and the values are noise.
+        surface.patience = 20
+    if not surface.regular and isinstance(model, discrete.CountModel):
+        surface.rising = _rising(model, len(params))
+    return surface
+
+
+def _multinomial(model: discrete.MNLogit, params: Floats) -> float:
+    """Return MNLogit's log-likelihood without its overflow."""
+    utility = model.exog @ params.reshape(model.K, -1, order="F")
+    log_p = special.log_softmax(np.pad(utility, ((0, 0), (1, 0))), axis=1)
+    return float((model.wendog * log_p).sum())
+
+
+def _rising(model: discrete.CountModel, k: int) -> Floats:
+    """Say that only the lowest possible counts gain as their means fall to zero.
+
+    A walk cannot show it, since statsmodels rounds or clips such means.
+    """
+
+    def placed(rows: Floats, first: int) -> Floats:
+        return np.pad(rows, ((0, 0), (first, k - first - rows.shape[1])))
+
+    x, y = model.exog, model.endog
+    if hasattr(model, "model2"):
+        zero_part = placed(np.where(y > 0, 1, -1)[:, None] * x, 0)
+        count_part = placed(np.vstack([-x[y > 0], x[y > 1]]), x.shape[1])
+        return np.vstack([zero_part, count_part])
+    higher = y > getattr(model, "trunc", -1) + 1
+    return placed(np.vstack([-x, x[higher]]), getattr(model, "k_inflate", 0))
 
 
 def _functions(res: LikelihoodModelResults, kind: str, params: Floats) -> Functions:

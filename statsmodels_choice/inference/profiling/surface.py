@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import optimize, special
 from statsmodels.base.model import LikelihoodModelResults
 
 from ..._messages import check_alpha, listing, suggestion, warn
@@ -58,6 +58,11 @@ class Surface:
     basis, center, local_cov : ndarray
         `evaluate` takes coordinates θ with ``params = basis @ θ``; the maximum and
         `cov` in those coordinates.
+    rising : ndarray or None
+        The likelihood cannot fall along a move d with ``rising @ d >= 0``. Columns
+        of zeros are parameters of which that tells nothing.
+    patience : float
+        How many strides a profile without curvature must stay level to be unbounded.
     analytic : bool
         Whether the score and the Hessian are exact to rounding.
     df : float
@@ -77,6 +82,8 @@ class Surface:
     center: Floats
     local_cov: Floats
     robust_cov: Floats | None = None
+    rising: Floats | None = None
+    patience = 100.0
     analytic = False
     df = np.inf
     unit = 1.0
@@ -101,6 +108,20 @@ class Surface:
     def reach(self, positions: list[int], direction: Floats) -> float:
         """Return how far parameters can move, if more than their bounds limit that."""
         return np.inf
+
+    def recedes(self, positions: list[int], direction: Floats) -> bool:
+        """Tell whether the profile is sure never to fall in a direction."""
+        if self.regular or self.rising is None:
+            return False
+        sizes = np.abs(self.rising).max(axis=0, initial=0)
+        if not sizes[positions][direction != 0].all():
+            return False
+        move = direction * sizes[positions]
+        bounds = np.tile([-np.inf, np.inf], (len(sizes), 1))
+        bounds[positions] = move[:, None] / np.abs(move).max()
+        rows = self.rising / np.where(sizes > 0, sizes, 1)
+        zeros = np.zeros(len(rows))
+        return bool(optimize.linprog(0 * sizes, -rows, zeros, bounds=bounds).success)
 
     def follow_t(self, res: LikelihoodModelResults) -> None:
         """Take cut-offs from t, if the fit's tests do."""
