@@ -203,3 +203,13 @@ def test_regions(data, model_class):
     for _, point in exact.boundary.iterrows():
         fall = model.loglike(res.params) - model.loglike(model.fit(fixed=point).params)
         assert_allclose(fall, np.log(20))
+
+
+@pytest.mark.parametrize("method", ["pade", "profile"])
+def test_use_t_sets_the_cut_off(method):
+    model = build(simulated(20), "y ~ x + z")
+    res = model.fit(use_t=True)
+    df = getattr(res, "df_resid_inference", res.df_resid)
+    same_cut = 2 * stats.norm.sf(stats.t.isf(0.025, df))
+    expected = model.fit().conf_int(same_cut, method=method)
+    assert_allclose(smc.profile_conf_int(res, method=method), expected, rtol=1e-6)

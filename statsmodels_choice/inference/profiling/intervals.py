@@ -224,7 +224,8 @@ def profile_conf_int(
     ----------
     res : results or Likelihood
         A fit of this package (Firth fits profile the penalised likelihood), of a
-        statsmodels likelihood model, or a `Likelihood`.
+        statsmodels likelihood model that the manual lists, or a `Likelihood`. If it
+        has ``use_t``, the cut-off comes from t.
     alpha : float, default 0.05
         The limits have level ``1 - alpha``.
     method : {"pade", "profile"}, default "pade"
