@@ -8,7 +8,9 @@ from typing import Concatenate, ParamSpec, TypeVar, cast
 from ._messages import listing, suggestion
 
 P = ParamSpec("P")
-Owner, Options, Result = TypeVar("Owner"), TypeVar("Options"), TypeVar("Result")
+Owner = TypeVar("Owner")
+Options = TypeVar("Options")
+Result = TypeVar("Result")
 Public = TypeVar("Public", bound=Callable[..., object])
 
 # Other packages' names for one of ours; each is offered where ours is taken.

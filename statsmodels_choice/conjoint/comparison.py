@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, stats
 
+from .._keywords import explains_keywords
 from .._messages import check_alpha, check_count, listing, warn
 from .._random import generator, streams
 from .._typing import Floats, Seed
@@ -24,6 +25,7 @@ from .criteria import CRITERIA, criteria
 _TESTS = ["equal", "proportional", "same scale"]
 
 
+@explains_keywords
 @dataclass(frozen=True, repr=False)
 class DesignComparison(Displayed):
     """Two fielded designs side by side; `compare_designs` makes it.
@@ -218,6 +220,7 @@ def _alike(a: object, b: object) -> bool:
     return repr(a) == repr(b)
 
 
+@explains_keywords
 def compare_designs(
     a: Any,
     b: Any,

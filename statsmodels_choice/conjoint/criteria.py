@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._keywords import refuse_unknown
 from .._messages import check_option, warn
 from .._typing import Floats
 from ..data import columns as col
@@ -111,7 +112,7 @@ def _of_design(
     inputs = dict.fromkeys(name for factor in factors for name in factor.inputs)
     keywords |= _distinct_sets(data, list(inputs), keywords)
     columns, options, unknown = sources.split_keywords(keywords)
-    sources.refuse_unknown(unknown, sources.DATA_KEYWORDS, "efficiency")
+    refuse_unknown(unknown, sources.DATA_KEYWORDS, "efficiency")
     spec, read = sources.read_formula(formula, data, namespace, columns, options, False)
     blocks = make_blocks(read)
     sample = Sample(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._keywords import explains_keywords
 from .._messages import check_count, count, listing, warn
 from .._random import generator, streams
 from .._typing import Floats, Ints, Seed
@@ -124,6 +125,7 @@ def _default_formula(names: Any) -> str:
     return "~ " + " + ".join(f"C({name}, Sum)" for name in quoted)
 
 
+@explains_keywords
 def make_design(
     attributes: Mapping[str, Any],
     n_sets: int,

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._keywords import explains_keywords
 from .._messages import listing, warn, warning_context
 from .._typing import Floats
 from ..data import columns as col
@@ -52,6 +53,7 @@ def read_table(source: Any) -> pd.DataFrame:
     return out
 
 
+@explains_keywords
 class Segmentation(Displayed):
     """Respondents in segments, numbered from 1 by falling size; `segment` makes it.
 

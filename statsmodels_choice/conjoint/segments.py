@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._keywords import explains_keywords
 from .._messages import check_count, check_option, count, warn
 from .._random import generator, streams
 from .._typing import Ints, Seed
@@ -25,6 +26,7 @@ def _by_size(labels: Ints) -> Ints:
     return np.argsort(order)[labels]
 
 
+@explains_keywords
 def segment(
     individual_params: Any,
     n_segments: int | None = None,

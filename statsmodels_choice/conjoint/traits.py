@@ -97,7 +97,7 @@ def regress(
         with np.errstate(all="ignore"):
             fit = OLS(column.to_numpy(), exog).fit(cov_type="HC3")
             table = interval_table(
-                fit.params, fit.bse, design.trait_names, "coef", alpha
+                fit.params, fit.bse, design.trait_names, "coef", alpha, np.inf
             )
             table.insert(2, "pvalue", 2 * stats.norm.sf(np.abs(fit.params / fit.bse)))
             tables[name] = table.assign(r2=fit.rsquared)

@@ -11,6 +11,8 @@ import pandas as pd
 from patsy import EvalEnvironment
 from patsy.eval import VarLookupDict
 
+from .. import _keywords
+
 _SCALARS = (type(None), bool, int, float, str, np.generic, range)
 
 
@@ -20,6 +22,8 @@ def capture(eval_env: Any, depth: int) -> Any:
         return eval_env
     if eval_env == -1:
         return {}
+    if sys._getframe(depth + 1).f_globals["__name__"] == _keywords.__name__:
+        depth += 1  # The caller is wrapped in the check of its keywords.
     return EvalEnvironment.capture(eval_env or 0, reference=depth + 1).namespace
 
 

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._keywords import explains_keywords
 from .._messages import count, listing, suggestion
 from ..exceptions import ChoiceDataError
 from . import columns as col
 
 
+@explains_keywords
 def wide_to_long(
     data: pd.DataFrame,
     attributes: Iterable[str],

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._messages import listing, suggestion
+from .._keywords import refuse_unknown
+from .._messages import listing
 from ..exceptions import ChoiceDataError
 from . import columns as col
 from .dataset import ChoiceData, Spec
@@ -33,15 +34,6 @@ def split_keywords(
     keywords = {key: rest.pop(key) for key in KEYWORDS if key in rest}
     options = Options(**{key: rest.pop(key) for key in Options._fields if key in rest})
     return keywords, options, rest
-
-
-def refuse_unknown(given: Any, known: Any, caller: str) -> None:
-    """Raise on the first keyword that is not known."""
-    for key in given:
-        if key not in known:
-            raise TypeError(
-                f"{caller} got an unexpected keyword {key!r}. {suggestion(key, known)}"
-            )
 
 
 def read_formula(

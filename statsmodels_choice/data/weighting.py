@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._keywords import explains_keywords, refuse_unknown
 from .._messages import listing
 from ..exceptions import ChoiceDataError
 from . import columns as col
 from .design import Design
 from .prepare import prepare
-from .sources import refuse_unknown
 
 
+@explains_keywords
 def choice_based_weights(
     data: pd.DataFrame,
     shares: Mapping[Any, float],

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from .._messages import check_alpha, check_option
+from .._keywords import explains_keywords
+from .._messages import check_option
 from .._typing import Floats
 from ..data.dataset import ChoiceData
-from ..inference.prediction import Prediction
+from ..inference.prediction import Prediction, critical_value
 from . import changes
 
 
@@ -59,11 +60,10 @@ def _keyed_index(keys: list[tuple[Any, ...]], names: list[str]) -> pd.MultiIndex
 
 
 def interval_table(
-    values: Any, se: Floats, index: Any, name: str, alpha: float
+    values: Any, se: Floats, index: Any, name: str, alpha: float, df: float
 ) -> pd.DataFrame:
-    """Tabulate estimates with their errors and normal limits."""
-    check_alpha(alpha)
-    half = stats.norm.isf(alpha / 2) * se
+    """Tabulate estimates with their errors and symmetric limits."""
+    half = critical_value(alpha, df) * se
     columns = {
         name: values,
         "se": se,
@@ -108,9 +108,11 @@ def shares(
     if (rough := model._rough()) is not model:
         joints = [_joint(rough, scenario) for scenario in scenarios]
     se = res._delta_errors(partial(function, joints))
-    table = interval_table(values, se, index, name, alpha)
+    table = interval_table(values, se, index, name, alpha, res._df)
     if baseline is None:
-        limits = Prediction(table[name].clip(0, 1), table["se"]).conf_int(alpha)
+        limits = Prediction(table[name].clip(0, 1), table["se"], res._df).conf_int(
+            alpha
+        )
         table[["ci_lower", "ci_upper"]] = limits.to_numpy()
     return table
 
@@ -163,6 +165,7 @@ def elasticities(res: Any, data: ChoiceData, name: Any, level: str) -> pd.DataFr
     return table.rename_axis(columns=f"{name} of")
 
 
+@explains_keywords
 class MarginalEffects:
     """Average marginal effects on the shares; ``get_margeff`` makes it.
 
@@ -173,15 +176,15 @@ class MarginalEffects:
         the set), and the alternative whose share responds.
     """
 
-    def __init__(self, margeff: pd.Series, se: pd.Series) -> None:
-        self.margeff, self.margeff_se = margeff, se
+    def __init__(self, margeff: pd.Series, se: pd.Series, df: float) -> None:
+        self.margeff, self.margeff_se, self._df = margeff, se, df
         self.tvalues = margeff / se.where(se > 0)
-        self.pvalues = pd.Series(2 * stats.norm.sf(self.tvalues.abs()), se.index)
+        self.pvalues = pd.Series(2 * stats.t.sf(self.tvalues.abs(), df), se.index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return columns ``dydx``, ``se``, ``z``, ``pvalue`` and the two limits."""
         effect, se = self.margeff.to_numpy(), self.margeff_se.to_numpy()
-        table = interval_table(effect, se, self.margeff.index, "dydx", alpha)
+        table = interval_table(effect, se, self.margeff.index, "dydx", alpha, self._df)
         table.insert(2, "z", self.tvalues.to_numpy())
         table.insert(3, "pvalue", self.pvalues.to_numpy())
         return table
@@ -224,5 +227,5 @@ def marginal_effects(res: Any, data: ChoiceData, names: Any) -> MarginalEffects:
         raise ValueError("The model has no variable that could change.")
     index = _keyed_index(keys, ["variable", "changed for", "share of"])
     return MarginalEffects(
-        *(pd.Series(np.concatenate(v), index) for v in (effects, errors))
+        *(pd.Series(np.concatenate(v), index) for v in (effects, errors)), df=res._df
     )

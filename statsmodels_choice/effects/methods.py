@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._keywords import explains_keywords
 from .._messages import check_option
 from .._typing import Floats, Seed
 from ..data.dataset import ChoiceData
@@ -22,6 +23,7 @@ def is_conditional(value: Any) -> bool:
     return np.ndim(value) > 0 or isinstance(value, dict) or bool(value)
 
 
+@explains_keywords
 class Effects:
     """What results can say beyond their coefficients, for every model.
 
@@ -44,6 +46,12 @@ class Effects:
         cov, edge = self._record.cov.copy(), self._record.on_bound
         cov[edge] = cov[:, edge] = 0
         return cov
+
+    @property
+    def _df(self) -> float:
+        if not getattr(self, "use_t", False):
+            return np.inf
+        return getattr(self, "df_resid_inference", vars(self)["df_resid"])
 
     def _coefficients(self, cost: int | None = None) -> list[tuple[Floats, Floats]]:
         """Return each class's utility coefficients and their covariance.

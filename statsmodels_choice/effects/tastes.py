@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from .._messages import (
     check_alpha,
@@ -19,6 +18,7 @@ from .._typing import Floats, Mask, Seed
 from ..data import columns as col
 from ..data.formula import GENERIC
 from ..exceptions import InferenceWarning
+from ..inference.prediction import critical_value
 from .changes import is_continuous
 from .market import interval_table
 from .opt_out import OptOut, offered_rows
@@ -105,7 +105,9 @@ def wtp(
         a, b = -beta[others], beta[at]
         if b == 0:  # This class ignores the cost.
             unknown = np.full(len(a), np.nan)
-            tables.append(interval_table(unknown, unknown, terms, "wtp", alpha))
+            tables.append(
+                interval_table(unknown, unknown, terms, "wtp", alpha, res._df)
+            )
             continue
         if b > 0:
             warn(
@@ -116,8 +118,8 @@ def wtp(
         va, vb, c = np.diag(cov)[others], cov[at, at], -cov[others, at]
         ratio = a / b
         se = np.sqrt(np.maximum(va - 2 * ratio * c + ratio**2 * vb, 0)) / abs(b)
-        table = interval_table(ratio, se, terms, "wtp", alpha)
-        z = stats.norm.isf(alpha / 2)
+        table = interval_table(ratio, se, terms, "wtp", alpha, res._df)
+        z = critical_value(alpha, res._df)
         if b * b <= z * z * vb:
             warn(
                 f"{model.exog_names[row[at]]!r} is not significant at this level, so "
@@ -128,9 +130,10 @@ def wtp(
         if method == "fieller":
             table[["ci_lower", "ci_upper"]] = _fieller(a, b, va, vb, c, z)
         elif method == "simulated":
-            table[["ci_lower", "ci_upper"]] = _simulated(
-                a, b, va, vb, c, alpha, rng.normal(size=(2, n_draws))
-            )
+            draws = rng.normal(size=(2, n_draws))
+            if np.isfinite(res._df):
+                draws /= np.sqrt(rng.chisquare(res._df, n_draws) / res._df)
+            table[["ci_lower", "ci_upper"]] = _simulated(a, b, va, vb, c, alpha, draws)
         tables.append(table)
     return _stacked(model, tables)
 
@@ -227,7 +230,9 @@ def part_worths(res: Any, center: bool, alpha: float, opt_out: OptOut) -> pd.Dat
         # A coefficient without an error must not spoil the other attributes' errors.
         se = np.sqrt(((matrix @ np.nan_to_num(cov)) * matrix).sum(axis=1).clip(0))
         se[matrix[:, np.isnan(np.diag(cov))].any(axis=1)] = np.nan
-        tables.append(interval_table(matrix @ beta, se, index, "part_worth", alpha))
+        tables.append(
+            interval_table(matrix @ beta, se, index, "part_worth", alpha, res._df)
+        )
     return _stacked(model, tables)
 
 

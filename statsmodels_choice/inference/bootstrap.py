@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._keywords import explains_keywords
 from .._messages import check_alpha, check_count, check_option, warn
 from .._random import generator, streams
 from .._typing import Floats, Ints, Seed
@@ -13,6 +14,7 @@ from ..estimation.task import Search
 from ..exceptions import InferenceWarning
 
 
+@explains_keywords
 class BootstrapResults(NamedTuple):
     """Bootstrap estimates. As in statsmodels, it unpacks to ``mean, std, params``.
 
@@ -61,12 +63,12 @@ class BootstrapResults(NamedTuple):
 
 def _units(res: Any, unit: str | None) -> Ints | None:
     """Return the unit of each set, or None if each set is its own."""
-    options = {"cluster": res._record.clusters, "respondent": res.model._data.panel}
     if res._record.extras.get("two_way") and unit in (None, "cluster"):
         raise ValueError(
             "Two-way clusters cannot be resampled. Fit with one way of clustering, or "
             "pass unit='set' or 'respondent'."
         )
+    options = {"cluster": res._record.clusters, "respondent": res.model._data.panel}
     if unit is None:
         usable = (u for u in options.values() if u is not None and u.max() > 0)
         return next(usable, None)

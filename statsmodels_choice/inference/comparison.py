@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from .._keywords import explains_keywords
 from .._messages import warn
 from ..exceptions import InferenceWarning
 from .lrtest import check_same_data
@@ -30,6 +31,7 @@ def _adjusted_rho2(res: Any, unit: float) -> float:
     return 1 - (res.llf - unit * res.df_model) / res.llnull
 
 
+@explains_keywords
 def compare(results: Iterable[Any] | Mapping[str, Any]) -> pd.DataFrame:
     """Tabulate the fit of several models of the same choices.
 
@@ -86,6 +88,7 @@ class NonnestedTestResult(NamedTuple):
     preferred: str
 
 
+@explains_keywords
 def nonnested_test(a: Any, b: Any) -> NonnestedTestResult:
     """Test whether the model that leads in adjusted ρ² could do so by chance.
 

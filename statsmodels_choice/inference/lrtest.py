@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from .._keywords import explains_keywords
 from .._messages import listing, warn
 from ..estimation.covariance import SANDWICHES
 from ..estimation.task import Search
@@ -78,6 +79,7 @@ def caveats(*results: Any) -> list[str]:
     return []
 
 
+@explains_keywords
 def lr_test(
     restricted: Any, full: Any, boundary: int = 0, *, penalized: bool = False
 ) -> LRTestResult:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from .._keywords import explains_keywords
 from .._typing import Floats, Ints
 from ..data import columns as col
 from ..exceptions import ChoiceDataError
@@ -31,6 +32,7 @@ def _shares(marked: Any, group: Ints, weight: Floats, n: int) -> list[Floats]:
     return [within, overall, -np.sign(within - overall) * special.ndtri(p / 2), p]
 
 
+@explains_keywords
 def segment_profiles(
     data: pd.DataFrame, labels: Any, columns: Any = None, *, freq_weights: Any = None
 ) -> pd.DataFrame:

@@ -9,6 +9,7 @@ import patsy
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats import contrast
 
+from .._keywords import explains_keywords
 from .._messages import listing, suggestion
 from .._typing import Floats
 
@@ -52,6 +53,7 @@ def _product(left: Floats, cov: Floats, right: Floats) -> Floats:
     return np.where((left != 0) @ unknown @ (right != 0).T, np.nan, out)
 
 
+@explains_keywords
 class WaldTests(LikelihoodModelResults):
     """statsmodels' Wald tests, for results with fixed or undetermined parameters."""
 
@@ -123,7 +125,7 @@ class WaldTests(LikelihoodModelResults):
         """Test linear hypotheses jointly.
 
         `r_matrix` and `cov_p` are as in `t_test`; the other arguments as in
-        statsmodels. With G clusters and q restrictions, the F form is Hotelling's:
+        statsmodels. With ``use_t``, G clusters and q restrictions, F is Hotelling's:
         (G - q)/(q (G - 1)) times the χ² statistic, on F(q, G - q).
 
         Returns
@@ -144,7 +146,7 @@ class WaldTests(LikelihoodModelResults):
         test = super().wald_test(
             (matrix, values), cov_p, invcov, use_f, df_constraints, scalar
         )
-        if test.distribution != "F" or self.n_clusters is None:
+        if test.distribution != "F" or not (self.use_t and self.n_clusters):
             return test
         # With G clusters and q restrictions the statistic is Hotelling's T².
         left = self.n_clusters - test.df_num

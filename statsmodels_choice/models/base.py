@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
+from .._keywords import explains_keywords, refuse_unknown
 from .._messages import check_option
 from .._typing import Floats, Ints, Mask
 from ..data import sources
@@ -32,6 +33,7 @@ from .code_check import missing_codes
 M = TypeVar("M", bound="ChoiceModel")
 
 
+@explains_keywords
 class ChoiceModel(GenericLikelihoodModel):
     """The base of all models of a choice among alternatives.
 
@@ -138,7 +140,7 @@ class ChoiceModel(GenericLikelihoodModel):
     ) -> tuple[dict[str, Any], Options, dict[str, Any]]:
         own = list(inspect.signature(cls._configure).parameters)[1:]
         own = [name for name in own if not name.startswith("_")]
-        sources.refuse_unknown(given, [*sources.DATA_KEYWORDS, *own], cls.__name__)
+        refuse_unknown(given, [*sources.DATA_KEYWORDS, *own], cls.__name__)
         return sources.split_keywords(given)
 
     @classmethod

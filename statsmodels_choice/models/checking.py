@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._keywords import refuse_unknown
 from .._messages import collecting, count, fail, listing
 from ..data import columns as col
 from ..data import sources
 from ..data.blocks import make_blocks
 from ..data.dataset import ChoiceData
-from ..data.design import Design
+from ..data.design import Design, check_readable_size
 from ..data.factors import Factor
 from ..data.formula import parse
 from ..data.identification import check_identified
@@ -193,11 +194,12 @@ def check_data(
     3
     """
     given, options, unknown = sources.split_keywords(keywords)
-    sources.refuse_unknown(unknown, sources.DATA_KEYWORDS, "check_data")
+    refuse_unknown(unknown, sources.DATA_KEYWORDS, "check_data")
     frame, namespace = col.as_frame(data), capture(eval_env, depth=1)
     read = response = sample = None
     with collecting() as (errors, warnings), _noting():
         usable = _keywords(frame, given)
+        check_readable_size(formula, frame, namespace, usable.get("alt"))
         design = _design(
             formula, frame, namespace, "alt" in usable or "alt" not in given
         )

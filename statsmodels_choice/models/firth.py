@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import linalg
 
+from .._keywords import explains_keywords
 from .._typing import Floats
 from ..data.dataset import ChoiceData
 from ..estimation.covariance import DESCRIPTIONS, Sampling
@@ -46,6 +47,7 @@ class ConditionalLogitFirthResults(ChoiceResults):
         return {**super()._likelihoods(), "Penalized LL:": self.llf_penalized}
 
 
+@explains_keywords
 class ConditionalLogitFirth(ConditionalLogit):
     """The conditional logit with Firth's bias-reducing penalty.
 

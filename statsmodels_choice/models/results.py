@@ -11,6 +11,7 @@ from statsmodels.base.model import (
     LikelihoodResultsWrapper,
 )
 
+from .._keywords import explains_keywords
 from .._messages import check_alpha, check_option
 from .._typing import Floats, Mask, Seed
 from ..effects.methods import Effects
@@ -25,6 +26,7 @@ from .record import Record
 from .tables import Summary, Summary2
 
 
+@explains_keywords
 class ChoiceResults(Effects, WaldTests, storage.Saved, GenericLikelihoodModelResults):
     """The results of a choice model.
 
@@ -215,6 +217,7 @@ class ChoiceResults(Effects, WaldTests, storage.Saved, GenericLikelihoodModelRes
         return Prediction(
             read.on_input(probabilities(self.params), read.settled, "prob"),
             read.on_input(se, 0 * read.settled, "se"),
+            self._df,
         )
 
     def _delta_errors(self, function: Any, cov: Floats | None = None) -> Floats:
@@ -384,6 +387,7 @@ class ChoiceResults(Effects, WaldTests, storage.Saved, GenericLikelihoodModelRes
         return {"use_t": self.use_t}
 
 
+@explains_keywords
 class ChoiceResultsWrapper(LikelihoodResultsWrapper):
     """Gives results their pandas labels; see `ChoiceResults` for what they hold."""
 

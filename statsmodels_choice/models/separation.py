@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._keywords import explains_keywords
 from .._messages import count, listing
 from ..estimation.plain_logit import pooled_logit
 from ..estimation.sample import Sample
@@ -65,6 +66,7 @@ class Separation:
         return text
 
 
+@explains_keywords
 def check_separation(model: Any) -> Separation:
     """Tell whether the logit likelihood of a model's data has a finite maximum.
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._keywords import refuse_unknown
 from .._random import generator
 from .._typing import Floats, Mask, Seed
 from ..data import sources
@@ -60,7 +61,7 @@ def simulate_choices(
     if isinstance(model, str):
         namespace = capture(keywords.pop("eval_env", None), depth=1)
         columns, options, unknown = sources.split_keywords(keywords)
-        sources.refuse_unknown(unknown, sources.DATA_KEYWORDS, "simulate_choices")
+        refuse_unknown(unknown, sources.DATA_KEYWORDS, "simulate_choices")
         spec, read = sources.read_formula(
             model, data, namespace, columns, options, False
         )

@@ -11,6 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from .._keywords import explains_keywords
 from ..data.dataset import ChoiceData, Facts, Spec
 from .record import Record
 from .tables import Displayed
@@ -124,6 +125,7 @@ def write(obj: Any, fname: Any) -> None:
         partial.unlink(missing_ok=True)
 
 
+@explains_keywords
 def load(fname: Any) -> Any:
     """Load results written by their ``save`` method.
 
@@ -146,6 +148,7 @@ def load(fname: Any) -> Any:
         ) from error
 
 
+@explains_keywords
 class Saved(Displayed):
     """Saving and loading, for results that are a model and a `Record`."""
 

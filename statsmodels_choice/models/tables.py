@@ -10,6 +10,7 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
 from .._escapes import for_csv, for_html, for_latex
+from .._keywords import explains_keywords
 
 _NARROWEST, _LONGEST_NAME = 78, 44
 
@@ -142,6 +143,7 @@ class Table(SimpleTable):
         return _as_csv(_grid(self), str(fmt_dict.get("colsep", ",")))
 
 
+@explains_keywords
 class Summary(summary.Summary):
     """A table of facts, tables with a header and a first column of names, and notes."""
 
@@ -192,6 +194,7 @@ class Summary(summary.Summary):
         return "\n".join([*map(_as_csv, grids), "", *map(for_csv, notes)])
 
 
+@explains_keywords
 class Summary2(summary2.Summary):
     """statsmodels' DataFrame-based summary."""
 

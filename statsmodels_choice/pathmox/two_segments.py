@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from .._keywords import explains_keywords
 from .._messages import check_count, listing
 from .._random import generator, streams
 from .._typing import Seed
@@ -19,6 +20,7 @@ from .report import test_table
 _TESTS = ("statistic", "pvalue", "welch_t", "welch_df", "welch_pvalue")
 
 
+@explains_keywords
 class SegmentComparison(NamedTuple):
     """The outcome of `compare_segments`.
 

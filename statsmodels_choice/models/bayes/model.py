@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._keywords import explains_keywords
 from ..._messages import check_count
 from ..._random import generator, streams
 from ..._typing import Floats, Seed
@@ -29,6 +30,7 @@ MAX_KEPT = 2**27
 _INDIVIDUAL_CELLS = 2**24
 
 
+@explains_keywords
 class HierarchicalBayesLogit(PopulationModel):
     """A logit whose coefficients are normal over respondents, with priors.
 

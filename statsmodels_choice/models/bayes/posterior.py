@@ -75,9 +75,7 @@ def record(model: Any, chains: list[Chain], basis: Floats) -> Record:
     mixing = _mixing_notes(model._names, rhats, sizes)
     variances = np.diag(sigmas.mean(axis=(0, 1)))
     notes = model._data_notes() + mixing
-    notes += _prior_notes(
-        model, means.mean(axis=(0, 2)), variances, means.shape[2]
-    )
+    notes += _prior_notes(model, means.mean(axis=(0, 2)), variances, means.shape[2])
     announce(notes)
     cov, data = np.cov(flat.T), model._data
     return Record(

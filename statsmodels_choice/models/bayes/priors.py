@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._keywords import refuse_unknown
 from ..._typing import Floats
-from ...data.sources import refuse_unknown
 from ...estimation.gibbs import Prior
 from ...estimation.linalg import inverse
 from ..arguments import parameter_vector

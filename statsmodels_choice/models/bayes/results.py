@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._keywords import explains_keywords
 from ..._messages import check_alpha, suggestion
 from ..._typing import Floats
 from ...data.blocks import Block
@@ -42,6 +43,7 @@ class NoLikelihoodError(NotImplementedError, AttributeError):
         )
 
 
+@explains_keywords
 class HierarchicalBayesLogitResults(RandomTastes, PanelPredictions, Effects, Saved):
     """The posterior of `HierarchicalBayesLogit`.
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._keywords import explains_keywords
 from ..._messages import check_option, warn
 from ..._typing import Floats, Seed
 from ...data.dataset import ChoiceData
@@ -22,6 +23,7 @@ from .heterogeneity import HeterogeneityTest, heterogeneity_test
 STATUSES = ("converged", "separated under ML", "not identified", "not converged")
 
 
+@explains_keywords
 class IndividualResults(Saved):
     """A Firth logit for each respondent; ``fit_individual`` makes it.
 

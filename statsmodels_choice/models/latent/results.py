@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..._keywords import explains_keywords
 from ..._typing import Floats
 from ...data import columns as col
 from ...data.blocks import Cohort
@@ -20,6 +21,7 @@ from ..tables import number
 from .search import class_shares
 
 
+@explains_keywords
 class LatentClassMNLResults(PanelPredictions, ChoiceResults):
     """The results of `LatentClassMNL`; see `ChoiceResults`.
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
+from ..._keywords import explains_keywords
 from ..._messages import check_count, check_option, warning_context
 from ..._random import generator, streams
 from ..._typing import Floats, Seed
@@ -88,6 +89,7 @@ class ClassCountTest(NamedTuple):
         )
 
 
+@explains_keywords
 def class_count_test(
     restricted: Any,
     full: Any,
@@ -156,6 +158,7 @@ def class_count_test(
     )
 
 
+@explains_keywords
 class ClassSelection:
     """Fits with several numbers of classes; `select_classes` makes it.
 
@@ -194,6 +197,7 @@ class ClassSelection:
         return self.table.round(3).to_html()
 
 
+@explains_keywords
 def select_classes(
     model: Any,
     n_classes: Iterable[int] = range(1, 7),

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._keywords import explains_keywords
 from ..._messages import check_count, warn
 from ..._random import generator, streams
 from ..._typing import Floats, Ints, Seed
@@ -22,6 +23,7 @@ from ..tables import number
 from .population import RandomTastes
 
 
+@explains_keywords
 class MixedLogitResults(RandomTastes, PanelPredictions, ChoiceResults):
     """The results of `MixedLogit`; see `ChoiceResults`.
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._keywords import explains_keywords
 from ...data import columns as col
 from ...data.blocks import make_blocks
 from ...data.design import Design
@@ -14,6 +15,7 @@ from ...kernels import regret, regret_curves
 from .options import check_signs
 
 
+@explains_keywords
 def pure_regret_attributes(
     data: pd.DataFrame,
     signs: Mapping[str, int],

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._keywords import explains_keywords
 from ..._messages import listing, warn
 from ..._typing import Floats
 from ...data.blocks import Block, make_blocks
@@ -23,6 +24,7 @@ _TITLES = {
 }
 
 
+@explains_keywords
 class RRMLogitResults(ChoiceResults):
     """The results of `RRMLogit`; see `ChoiceResults`.
 
