@@ -27,7 +27,7 @@ from .models.regret.model import RRMLogit
 from .models.separation import check_separation
 from .models.simulate import simulate_choices
 from .models.storage import load
-from .models.tables import summary_col
+from .results.tables import summary_col
 
 __version__ = "0.1.0"
 

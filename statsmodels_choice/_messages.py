@@ -30,6 +30,11 @@ def listing(items: Iterable[Any], most: int = 5) -> str:
     return text + (", ..." if len(items) > most else "")
 
 
+def as_list(names: str | Iterable[str] | None) -> list[str]:
+    """Read an option that gives no name, one name or several."""
+    return [names] if isinstance(names, str) else [*(() if names is None else names)]
+
+
 def count(n: float, noun: str) -> str:
     """Write a number with its noun, as in '1 set' or '1,200 sets'."""
     return f"{n:,.0f} {noun}{'' if n == 1 else 's'}"

@@ -1,12 +1,32 @@
-"""Array aliases."""
+"""Type aliases."""
 
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+import pandas as pd
+from numpy import typing as npt
 from numpy.typing import NDArray
+from patsy import EvalEnvironment
 
 Array = NDArray[Any]
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 Seed = int | np.random.Generator | None
+
+ArrayLike: TypeAlias = npt.ArrayLike | pd.Series | pd.DataFrame | Mapping[str, float]
+"""Values as users give them: by position, or by label."""
+ColumnLike: TypeAlias = Hashable | ArrayLike
+"""The name of a column, a list of names, or a value for each row."""
+Environment: TypeAlias = int | Mapping[str, object] | EvalEnvironment | None
+"""Where a formula finds the names that are not columns."""
+
+
+class _HasColumns(Protocol):
+    @property
+    def columns(self) -> object: ...
+
+
+Table: TypeAlias = pd.DataFrame | _HasColumns | Mapping[str, ArrayLike]
+"""A frame of pandas, polars, Arrow or Dask, or a dict of columns."""

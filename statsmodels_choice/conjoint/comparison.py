@@ -18,8 +18,8 @@ from ..estimation.optimizer import Problem, maximize
 from ..estimation.task import Search
 from ..exceptions import InferenceWarning
 from ..models.logit import ConditionalLogit
-from ..models.summaries import numbered, side_by_side
-from ..models.tables import Displayed, Summary, number
+from ..results.summaries import numbered, side_by_side
+from ..results.tables import Displayed, Summary, number
 from .criteria import CRITERIA, criteria
 
 _TESTS = ["equal", "proportional", "same scale"]

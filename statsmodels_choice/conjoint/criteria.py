@@ -9,13 +9,13 @@ import pandas as pd
 from .._keywords import refuse_unknown
 from .._messages import check_option, warn
 from .._typing import Floats
-from ..data import columns as col
-from ..data import sources
 from ..data.blocks import make_blocks
-from ..data.design import Design
-from ..data.identification import check_identified
-from ..data.namespace import capture
-from ..data.prepare import selected_rows
+from ..data.formula.design import Design
+from ..data.formula.namespace import capture
+from ..data.reading import columns as col
+from ..data.reading import sources
+from ..data.reading.identification import check_identified
+from ..data.reading.prepare import selected_rows
 from ..estimation.linalg import inverse
 from ..estimation.plain_logit import logit_objective
 from ..estimation.sample import Sample

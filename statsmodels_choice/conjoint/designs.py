@@ -13,10 +13,10 @@ from .._keywords import explains_keywords
 from .._messages import check_count, count, listing, warn
 from .._random import generator, streams
 from .._typing import Floats, Ints, Seed
-from ..data import columns as col
-from ..data.design import Design
-from ..data.identification import independent_columns
-from ..data.namespace import capture
+from ..data.formula.design import Design
+from ..data.formula.namespace import capture
+from ..data.reading import columns as col
+from ..data.reading.identification import independent_columns
 from ..estimation import jobs
 from ..exceptions import IdentificationError, InferenceWarning
 from . import exchange

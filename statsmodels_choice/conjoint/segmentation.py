@@ -8,16 +8,16 @@ import pandas as pd
 from .._keywords import explains_keywords
 from .._messages import listing, warn, warning_context
 from .._typing import Floats
-from ..data import columns as col
-from ..data.namespace import capture
+from ..data.formula.namespace import capture
 from ..data.plain import unpack_frame
+from ..data.reading import columns as col
 from ..exceptions import ChoiceDataError, ChoiceDataWarning
 from ..inference.segments import segment_profiles
 from ..models import storage
 from ..models.base import ChoiceModel
-from ..models.summaries import numbered, side_by_side
-from ..models.tables import Displayed, Summary, number
 from ..plots import segments as plots
+from ..results.summaries import numbered, side_by_side
+from ..results.tables import Displayed, Summary, number
 from . import clusters, traits
 
 FORMAT = 1

@@ -10,8 +10,8 @@ from .._keywords import explains_keywords
 from .._messages import check_count, check_option, count, warn
 from .._random import generator, streams
 from .._typing import Ints, Seed
-from ..data import columns as col
 from ..data.plain import pack_frame
+from ..data.reading import columns as col
 from ..estimation import jobs
 from ..exceptions import ChoiceDataError, ChoiceDataWarning, InferenceWarning
 from . import clusters

@@ -8,10 +8,10 @@ from scipy import stats
 from statsmodels.regression.linear_model import OLS
 
 from .._messages import count, listing, warn
-from ..data import columns as col
-from ..data.design import Design
-from ..data.formula import TRAITS, code_terms
-from ..data.identification import check_traits
+from ..data.formula.design import Design
+from ..data.formula.terms import TRAITS, code_terms
+from ..data.reading import columns as col
+from ..data.reading.identification import check_traits
 from ..data.sets import Sets
 from ..effects.market import interval_table
 from ..exceptions import ChoiceDataError, ChoiceDataWarning

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array, Floats, Ints, Mask
-from . import columns as col
-from .design import Design
-from .labels import check_ids
+from .formula.design import Design
 from .plain import pack_frame, pack_index, unpack_frame, unpack_index
+from .reading import columns as col
+from .reading.labels import check_ids
 from .sets import Sets
 
 
@@ -128,6 +128,21 @@ class ChoiceData:
         if self.weights is None or self.freq is None:
             return self.freq if self.weights is None else self.weights
         return self.weights * self.freq
+
+    @property
+    def respondent_weights(self) -> Floats:
+        """The weight of each respondent; without a panel, that of each set."""
+        weights = self.total_weights if self.panel is None else self.weights
+        if weights is None:
+            return np.ones(len(self.people))
+        return self.people.shared_value(weights, "weights")
+
+    @property
+    def set_traits(self) -> Floats:
+        """The traits (Z, sets) of each set's respondent; without any, a row of ones."""
+        if self.traits is None:
+            return np.ones((1, len(self.sets)))
+        return self.traits[self.people.codes].T
 
     def utilities(self, coefficients: Floats) -> Floats:
         """Return each row's utility, given a row of coefficients per respondent."""

@@ -10,7 +10,7 @@ import pandas as pd
 from .._keywords import explains_keywords
 from .._messages import count, listing, suggestion
 from ..exceptions import ChoiceDataError
-from . import columns as col
+from .reading import columns as col
 
 
 @explains_keywords

@@ -10,7 +10,7 @@ import pandas as pd
 from .._messages import count, fail, listing
 from .._typing import Array, Ints, Mask
 from ..exceptions import ChoiceDataError
-from . import columns as col
+from .reading import columns as col
 
 
 def mention(n: int, first: pd.Index, noun: str = "choice set") -> str:

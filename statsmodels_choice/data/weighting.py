@@ -9,9 +9,9 @@ import pandas as pd
 from .._keywords import explains_keywords, refuse_unknown
 from .._messages import listing
 from ..exceptions import ChoiceDataError
-from . import columns as col
-from .design import Design
-from .prepare import prepare
+from .formula.design import Design
+from .reading import columns as col
+from .reading.prepare import prepare
 
 
 @explains_keywords

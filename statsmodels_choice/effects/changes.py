@@ -9,9 +9,9 @@ import pandas as pd
 
 from .._messages import suggestion
 from .._typing import Floats
-from ..data import columns as col
 from ..data.dataset import ChoiceData, Spec
-from ..data.formula import BY_PERSON
+from ..data.formula.terms import BY_PERSON
+from ..data.reading import columns as col
 from ..exceptions import ChoiceDataError
 
 MAX_ALTERNATIVES = 500

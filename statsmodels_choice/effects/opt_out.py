@@ -13,10 +13,10 @@ import pandas as pd
 
 from .._messages import suggestion
 from .._typing import Floats, Ints, Mask
-from ..data import columns as col
 from ..data.dataset import ChoiceData
-from ..data.design import Design
-from ..data.missing_codes import looks_like_code
+from ..data.formula.design import Design
+from ..data.reading import columns as col
+from ..data.reading.missing_codes import looks_like_code
 from .changes import labels
 
 _NAMED = re.compile(

@@ -15,8 +15,8 @@ from .._messages import (
 )
 from .._random import generator
 from .._typing import Floats, Mask, Seed
-from ..data import columns as col
-from ..data.formula import GENERIC
+from ..data.formula.terms import GENERIC
+from ..data.reading import columns as col
 from ..exceptions import InferenceWarning
 from ..inference.prediction import critical_value
 from .changes import is_continuous

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
 
-from ..data.shuffle import computed, kept, tasks
+from ..data.partitions.shuffle import computed, kept, tasks
 from .covariance import Sampling
 from .sample import Sample
 from .threads import single_blas

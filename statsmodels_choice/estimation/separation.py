@@ -14,7 +14,7 @@ from scipy import optimize
 
 from .._typing import Floats, Mask
 from ..data.blocks import Block
-from ..data.identification import triangular_root, upper_factor
+from ..data.reading.identification import triangular_root, upper_factor
 from .linalg import inverse
 from .optimizer import Optimum
 from .sample import Sample

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 from .._keywords import explains_keywords
 from .._typing import Floats, Ints
-from ..data import columns as col
+from ..data.reading import columns as col
 from ..exceptions import ChoiceDataError
 
 _HEADER = ["segment", "variable", "level", "in_segment", "overall", "v", "pvalue"]

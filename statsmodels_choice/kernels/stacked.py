@@ -7,7 +7,7 @@ The formulas are those of `kernels.firth`, with a leading axis for respondents.
 import numpy as np
 
 from .._typing import Floats
-from ..data.stacks import Stack
+from ..data.blocks.stacks import Stack
 
 
 def log_probabilities(beta: Floats, stack: Stack) -> Floats:

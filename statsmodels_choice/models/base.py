@@ -12,14 +12,14 @@ from statsmodels.base.model import GenericLikelihoodModel
 from .._keywords import explains_keywords, refuse_unknown
 from .._messages import check_option
 from .._typing import Floats, Ints, Mask
-from ..data import sources
 from ..data.blocks import Block, make_blocks
 from ..data.dataset import ChoiceData, Facts, Spec
-from ..data.identification import check_identified
-from ..data.namespace import capture
-from ..data.partitioned import Partitioned, read_partitioned
-from ..data.prepare import Options
-from ..data.shuffle import is_dask
+from ..data.formula.namespace import capture
+from ..data.partitions.reading import Partitioned, read_partitioned
+from ..data.partitions.shuffle import is_dask
+from ..data.reading import sources
+from ..data.reading.identification import check_identified
+from ..data.reading.prepare import Options
 from ..estimation.partitioned import IN_MEMORY
 from ..estimation.sample import Sample
 from ..estimation.task import Note

@@ -10,18 +10,18 @@ import pandas as pd
 
 from .._keywords import refuse_unknown
 from .._messages import collecting, count, fail, listing
-from ..data import columns as col
-from ..data import sources
 from ..data.blocks import make_blocks
 from ..data.dataset import ChoiceData
-from ..data.design import Design, check_readable_size
-from ..data.factors import Factor
-from ..data.formula import parse
-from ..data.identification import check_identified
-from ..data.missing_codes import codes_in_model
-from ..data.namespace import capture
-from ..data.prepare import prepare
-from ..data.response import Response, read_response
+from ..data.formula.design import Design, check_readable_size
+from ..data.formula.factors import Factor
+from ..data.formula.namespace import capture
+from ..data.formula.terms import parse
+from ..data.reading import columns as col
+from ..data.reading import sources
+from ..data.reading.identification import check_identified
+from ..data.reading.missing_codes import codes_in_model
+from ..data.reading.prepare import prepare
+from ..data.responses.choice import Response, read_response
 from ..data.sets import Sets
 from ..estimation.sample import Sample
 from .separation import separation_of

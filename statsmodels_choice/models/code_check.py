@@ -8,10 +8,15 @@ import numpy as np
 import pandas as pd
 
 from ..data.dataset import ChoiceData
-from ..data.design import Design
-from ..data.missing_codes import Suspect, codes_in_model, looks_like_code, merged
-from ..data.partitioned import Partitioned, read_again
-from ..data.shuffle import computed, tasks
+from ..data.formula.design import Design
+from ..data.partitions.reading import Partitioned, read_again
+from ..data.partitions.shuffle import computed, tasks
+from ..data.reading.missing_codes import (
+    Suspect,
+    codes_in_model,
+    looks_like_code,
+    merged,
+)
 from ..estimation.sample import Sample
 
 

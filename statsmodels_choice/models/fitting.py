@@ -15,8 +15,8 @@ from statsmodels.tools.sm_exceptions import (
 from .._keywords import takes
 from .._messages import listing
 from .._typing import Floats, Mask
-from ..data import columns as col
 from ..data.dataset import ChoiceData
+from ..data.reading import columns as col
 from ..estimation import covariance
 from ..estimation.covariance import Sampling, TwoWay, crossed
 from ..estimation.linalg import decorrelating_basis, generalized_inverse, inverse

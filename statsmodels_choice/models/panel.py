@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Floats, Ints
-from ..data.blocks import make_cohorts, pooled_blocks
+from ..data.blocks.layout import make_cohorts, pooled_blocks
 from ..data.dataset import ChoiceData
-from ..data.identification import check_traits, triangular_root
+from ..data.reading.identification import check_traits, triangular_root
 from ..effects.methods import is_conditional
 from ..estimation.covariance import Sampling
 from ..estimation.sample import Sample

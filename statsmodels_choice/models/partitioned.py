@@ -10,13 +10,19 @@ import pandas as pd
 
 from .._messages import listing
 from .._typing import Floats
-from ..data import columns as col
-from ..data.dropped import NothingLeftError
-from ..data.identification import check_parts
-from ..data.labels import check_ids
-from ..data.partitioned import Partitioned, names_in, read_again, selected, unit_of
-from ..data.shuffle import Route, computed, kept, tasks
-from ..data.sources import new_keywords
+from ..data.partitions.reading import (
+    Partitioned,
+    names_in,
+    read_again,
+    selected,
+    unit_of,
+)
+from ..data.partitions.shuffle import Route, computed, kept, tasks
+from ..data.reading import columns as col
+from ..data.reading.dropped import NothingLeftError
+from ..data.reading.identification import check_parts
+from ..data.reading.labels import check_ids
+from ..data.reading.sources import new_keywords
 from ..estimation.covariance import Sampling, corrected
 from ..estimation.partitioned import Part, PartitionedSample
 from ..estimation.sample import Sample, added

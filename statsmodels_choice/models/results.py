@@ -21,9 +21,10 @@ from ..inference import bootstrap, lrtest
 from ..inference.prediction import Prediction, delta_errors
 from ..inference.profiling import intervals
 from ..inference.wald import WaldTests
-from . import storage, summaries
+from ..results import summaries
+from ..results.tables import Summary, Summary2
+from . import storage
 from .record import Record
-from .tables import Summary, Summary2
 
 
 @explains_keywords

@@ -8,8 +8,8 @@ import pandas as pd
 from .._keywords import refuse_unknown
 from .._random import generator
 from .._typing import Floats, Mask, Seed
-from ..data import sources
-from ..data.namespace import capture
+from ..data.formula.namespace import capture
+from ..data.reading import sources
 from ..data.sets import Sets
 from .arguments import parameter_vector
 from .base import ChoiceModel

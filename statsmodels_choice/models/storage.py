@@ -13,8 +13,8 @@ from typing import Any
 
 from .._keywords import explains_keywords
 from ..data.dataset import ChoiceData, Facts, Spec
+from ..results.tables import Displayed
 from .record import Record
-from .tables import Displayed
 
 FORMAT = 1
 _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}

@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._messages import silenced
 from .._typing import Floats, Ints, Mask
-from ..data import columns as col
+from ..data.reading import columns as col
 from ..data.sets import Sets
 from ..exceptions import IdentificationError
 from .scan import Moments, quadratic

@@ -14,7 +14,7 @@ from statsmodels.genmod.generalized_linear_model import GLM
 
 from .._messages import listing
 from .._typing import Floats, Ints, Mask
-from ..data.formula import split_outside
+from ..data.formula.terms import split_outside
 from ..exceptions import ChoiceDataError
 from . import irls
 from .glm_data import GLMData

@@ -12,12 +12,12 @@ from statsmodels.genmod import families
 from .._keywords import refuse_unknown
 from .._messages import check_option, count, listing, warn
 from .._typing import Floats, Ints
-from ..data import columns as col
-from ..data.design import Design
-from ..data.factors import Factor
-from ..data.formula import TRAITS, code_terms, parse, split_outside
-from ..data.identification import check_traits
-from ..data.transforms import Coded
+from ..data.formula.design import Design
+from ..data.formula.factors import Factor
+from ..data.formula.terms import TRAITS, code_terms, parse, split_outside
+from ..data.formula.transforms import Coded
+from ..data.reading import columns as col
+from ..data.reading.identification import check_traits
 from ..exceptions import ChoiceDataError, ChoiceDataWarning
 
 KEYWORDS = ("freq_weights", "var_weights", "weights", "offset", "exposure", "missing")

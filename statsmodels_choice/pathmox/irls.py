@@ -6,7 +6,7 @@ import numpy as np
 from statsmodels.genmod import families
 
 from .._typing import Floats, Mask
-from ..data.identification import independent_columns
+from ..data.reading.identification import independent_columns
 
 
 class Rows(NamedTuple):

@@ -10,7 +10,7 @@ from .._keywords import explains_keywords, refuse_unknown
 from .._messages import check_alpha, check_count, check_option, listing
 from .._random import generator
 from .._typing import Seed
-from ..data.namespace import capture
+from ..data.formula.namespace import capture
 from ..models.logit import ConditionalLogit
 from ..models.regret.model import RRMLogit
 from .choice import ChoiceNodes

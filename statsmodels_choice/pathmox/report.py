@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..models.tables import Summary, number
+from ..results.tables import Summary, number
 from .significance import Test
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from statsmodels.genmod import families
 
 from .._messages import silenced
-from ..data.design import Design
-from ..data.formula import split_outside
+from ..data.formula.design import Design
+from ..data.formula.terms import split_outside
 from ..data.plain import pack_frame, unpack_frame
 from ..models.storage import check_format, pack_model, unpack_model
 from .choice import ChoiceNodes

@@ -10,12 +10,12 @@ from .._keywords import explains_keywords
 from .._messages import check_alpha, check_count, check_option, listing
 from .._random import generator
 from .._typing import Seed
-from ..data import columns as col
+from ..data.reading import columns as col
 from ..estimation import jobs
 from ..inference.segments import segment_profiles
 from ..models import storage as files
-from ..models.tables import Displayed, Summary
 from ..plots import tree as plots
+from ..results.tables import Displayed, Summary
 from . import storage
 from .node import Node, descend, grow
 from .report import summarize, test_table

@@ -10,8 +10,8 @@ from .._keywords import explains_keywords
 from .._messages import check_count, listing
 from .._random import generator, streams
 from .._typing import Seed
-from ..data import columns as col
-from ..data.namespace import capture
+from ..data.formula.namespace import capture
+from ..data.reading import columns as col
 from ..estimation import jobs
 from ..exceptions import ChoiceDataError
 from .model import glm_nodes

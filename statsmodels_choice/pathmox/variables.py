@@ -11,8 +11,8 @@ from pandas.api.types import infer_dtype
 
 from .._messages import check_option, listing, warn
 from .._typing import Ints, Mask
-from ..data import columns as col
-from ..data.labels import check_categories, refuse_twins
+from ..data.reading import columns as col
+from ..data.reading.labels import check_categories, refuse_twins
 from ..exceptions import ChoiceDataError, ChoiceDataWarning
 
 KINDS = ("binary", "nominal", "ordered", "numeric")

@@ -11,7 +11,7 @@ from ..._keywords import explains_keywords
 from ..._messages import check_count
 from ..._random import generator, streams
 from ..._typing import Floats, Seed
-from ...data.blocks import canonical, pooled_blocks
+from ...data.blocks.layout import canonical, pooled_blocks
 from ...data.dataset import ChoiceData
 from ...estimation import gibbs, jobs
 from ...estimation.plain_logit import pooled_logit

@@ -17,12 +17,12 @@ from ...effects.tastes import warn_of_random_cost
 from ...estimation.sample import Sample
 from ...kernels import population as kernel
 from ...plots.trace import plot_trace
+from ...results.summaries import data_facts, design_notes, numbered, side_by_side
+from ...results.tables import Summary, number
 from ..mixed.population import RandomTastes
 from ..panel import PanelPredictions
 from ..record import Record
 from ..storage import Saved
-from ..summaries import data_facts, design_notes, numbered, side_by_side
-from ..tables import Summary, number
 
 _ERROR_DRAWS, _MOST_PANELS = 100, 60
 _FREQUENTIST = (

@@ -8,9 +8,9 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..._messages import check_option, count, silenced
+from ...data.blocks.stacks import make_stacks
 from ...data.dataset import ChoiceData
 from ...data.plain import pack_index
-from ...data.stacks import make_stacks
 from ...effects.opt_out import filler_levels
 from ...estimation import jobs
 from ...estimation.task import Note, announce

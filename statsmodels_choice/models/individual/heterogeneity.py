@@ -10,7 +10,7 @@ from ..._messages import check_count, warn
 from ..._random import generator, streams
 from ..._typing import Floats, Seed
 from ...data.blocks import Block
-from ...data.stacks import Stack, make_stacks
+from ...data.blocks.stacks import Stack, make_stacks
 from ...estimation import jobs
 from ...estimation.task import Search
 from ...exceptions import InferenceWarning

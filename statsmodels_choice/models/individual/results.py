@@ -13,11 +13,11 @@ from ...data.plain import unpack_index
 from ...effects.market import hit_rate
 from ...exceptions import InferenceWarning
 from ...plots.segments import plot_part_worths
+from ...results.summaries import data_facts, design_notes, numbered, side_by_side
+from ...results.tables import Summary, number
 from ..panel import PanelModel
 from ..record import Record
 from ..storage import Saved, register
-from ..summaries import data_facts, design_notes, numbered, side_by_side
-from ..tables import Summary, number
 from .heterogeneity import HeterogeneityTest, heterogeneity_test
 
 STATUSES = ("converged", "separated under ML", "not identified", "not converged")

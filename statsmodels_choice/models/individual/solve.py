@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._typing import Floats, Ints, Mask
 from ...data.blocks import Block
-from ...data.identification import COLLINEAR, independent_columns, upper_factor
-from ...data.stacks import Stack
+from ...data.blocks.stacks import Stack
+from ...data.reading.identification import COLLINEAR, independent_columns, upper_factor
 from ...estimation.batched import Optima, maximize_each
 from ...estimation.sample import Sample
 from ...estimation.separation import find_separation

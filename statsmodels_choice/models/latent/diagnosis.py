@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 from ..._messages import listing
 from ..._typing import Floats, Mask
 from ...data.blocks import Cohort
-from ...data.design import Design
+from ...data.formula.design import Design
 from ...estimation.sample import Sample
 from ...estimation.separation import find_separation
 from ...estimation.task import Estimate, Note

@@ -12,7 +12,7 @@ from ..._messages import check_count, check_option
 from ..._typing import Floats, Ints, Seed
 from ...data.blocks import Block
 from ...data.dataset import ChoiceData
-from ...data.formula import check_width
+from ...data.formula.terms import check_width
 from ...estimation.linalg import decorrelating_basis
 from ...estimation.optimizer import Problem, maximize
 from ...estimation.sample import Sample

@@ -8,16 +8,16 @@ from scipy import special
 
 from ..._keywords import explains_keywords
 from ..._typing import Floats
-from ...data import columns as col
 from ...data.blocks import Cohort
 from ...data.dataset import ChoiceData
-from ...data.formula import check_width
+from ...data.formula.terms import check_width
+from ...data.reading import columns as col
 from ...estimation.sample import Sample
 from ...kernels import latent
 from ...plots.latent import plot_history
+from ...results.tables import number
 from ..panel import PanelPredictions
 from ..results import ChoiceResults
-from ..tables import number
 from .search import class_shares
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._random import generator
 from ..._typing import Floats, Seed
-from ...data.identification import triangular_root
+from ...data.reading.identification import triangular_root
 from ...estimation import jobs
 from ...estimation.optimizer import Optimum
 from ...estimation.plain_logit import pooled_logit

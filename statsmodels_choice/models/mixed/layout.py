@@ -7,8 +7,8 @@ import numpy as np
 
 from ..._messages import listing, suggestion
 from ..._typing import Floats
-from ...data.design import Design
-from ...data.formula import check_width
+from ...data.formula.design import Design
+from ...data.formula.terms import check_width
 from ...exceptions import IdentificationError
 from ...kernels.mixed import Mixing
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..._messages import warn
 from ..._typing import Floats, Ints
-from ...data.blocks import Block, make_blocks, make_cohorts
+from ...data.blocks.layout import Block, make_blocks, make_cohorts
 from ...data.dataset import ChoiceData
 from ...estimation import threads
 from ...estimation.sample import Sample

@@ -17,9 +17,9 @@ from ...estimation.task import Search
 from ...exceptions import InferenceWarning
 from ...inference.prediction import delta_covariance
 from ...kernels import draws as qmc
+from ...results.tables import number
 from ..panel import PanelPredictions
 from ..results import ChoiceResults
-from ..tables import number
 from .population import RandomTastes
 
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ..._keywords import explains_keywords
-from ...data import columns as col
 from ...data.blocks import make_blocks
-from ...data.design import Design
-from ...data.prepare import prepare
+from ...data.formula.design import Design
+from ...data.reading import columns as col
+from ...data.reading.prepare import prepare
 from ...kernels import regret, regret_curves
 from .options import check_signs
 

@@ -11,7 +11,7 @@ from ..._messages import check_option, listing, warn
 from ..._typing import Floats, Mask
 from ...data.blocks import Block, make_blocks
 from ...data.dataset import ChoiceData
-from ...data.formula import GENERIC
+from ...data.formula.terms import GENERIC
 from ...estimation.optimizer import Optimum
 from ...estimation.plain_logit import logit_objective
 from ...estimation.sample import Sample

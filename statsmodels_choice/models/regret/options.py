@@ -8,8 +8,8 @@ import pandas as pd
 
 from ..._messages import listing, suggestion
 from ..._typing import Floats, Ints
-from ...data.design import Design
-from ...data.formula import GENERIC
+from ...data.formula.design import Design
+from ...data.formula.terms import GENERIC
 
 KINDS = ("classic", "generalized", "mu", "pure")
 

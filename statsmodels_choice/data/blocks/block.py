@@ -1,0 +1,86 @@
+"""The arrays of some choice sets, and of some respondents."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import TypeVar, cast
+
+import numpy as np
+
+from ..._typing import Floats, Ints
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Block:
+    """`n` sets of `J` alternatives, as differences from a reference row.
+
+    The reference is the chosen row, or the first if there is no response.
+    Differencing removes whatever a set's rows share, however large.
+
+    Attributes
+    ----------
+    x : ndarray, shape (columns, J - 1, n)
+    offset : ndarray of shape (J - 1, n), or None
+    weight : ndarray of shape (n,), or None
+    sets : ndarray of int, shape (n,)
+        The number of each set.
+    rows : ndarray of int, shape (J, n)
+        The row of each alternative, the reference first.
+    reference : ndarray of shape (columns, n), or None
+        The reference row's own values, if the rule `needs_levels`.
+    alternatives : ndarray of int of shape (J, n), or None
+        With `reference`: each row's position among the model's alternatives.
+    """
+
+    x: Floats
+    offset: Floats | None
+    weight: Floats | None
+    sets: Ints
+    rows: Ints
+    reference: Floats | None = None
+    alternatives: Ints | None = None
+
+    @cached_property
+    def levels(self) -> Floats:
+        """The columns' values (K, J, n); without `reference`, less the first row's."""
+        out = np.zeros((len(self.x), *self.rows.shape))
+        out[:, 1:] = self.x
+        return out if self.reference is None else out + self.reference[:, None]
+
+    def take(self, sets: slice | Ints) -> "Block":
+        """Keep some sets, by their positions in this block."""
+        arrays = {field.name: getattr(self, field.name) for field in fields(self)}
+        return Block(**{name: _of_sets(v, sets) for name, v in arrays.items()})
+
+
+def _of_sets(values: T, sets: slice | Ints) -> T:
+    if not isinstance(values, np.ndarray):
+        return values
+    # Unlike indexing, `take` leaves the sets last in memory too.
+    return cast(
+        T, values[..., sets] if isinstance(sets, slice) else values.take(sets, -1)
+    )
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """All the sets of `N` respondents, for likelihoods that multiply over a panel.
+
+    Attributes
+    ----------
+    blocks : list of Block
+        Their weights are frequencies within the respondent.
+    owners : list of ndarray
+        For each block, each set's respondent, from 0 to N - 1 and never falling.
+    people : ndarray of int, shape (N,)
+        The number of each respondent in the whole sample.
+    traits : ndarray, shape (columns, N)
+    weight : ndarray, shape (N,)
+    """
+
+    blocks: list[Block]
+    owners: list[Ints]
+    people: Ints
+    traits: Floats
+    weight: Floats

@@ -1,0 +1,300 @@
+"""The recipe that turns rows of a frame into the design matrix."""
+
+import contextlib
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from ..._messages import listing, suggestion, warn
+from ..._typing import Array, Floats, Ints
+from ...exceptions import ChoiceDataError
+from ..reading import columns as col
+from .factors import Factor
+from .terms import (
+    BY_ALTERNATIVE,
+    BY_PERSON,
+    GENERIC,
+    TRAITS,
+    Term,
+    code_terms,
+    parse,
+    parse_traits,
+    refuse_unquoted,
+)
+from .width import MAX_COLUMNS, Size, check_width, count_columns
+
+MAX_CELLS = 2_000_000_000
+
+
+class Column(NamedTuple):
+    """A column of the design: column `which` of a term, perhaps for one alternative."""
+
+    name: str
+    term: Term
+    which: int
+    alternative: int | None
+
+
+@dataclass
+class Design:
+    """A formula and all that is needed to apply it to other data."""
+
+    formula: str | None
+    factors: dict[str, Factor]
+    parts: list[list[list[str]]]
+    terms: list[Term] = field(default_factory=list)
+    alternatives: list[Any] = field(default_factory=list)
+    base: int = 0
+    trait_parts: list[list[str]] = field(default_factory=list)
+    trait_terms: list[Term] = field(default_factory=list)
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, frame: pd.DataFrame, namespace: Any, traits: Any = None
+    ) -> "Design":
+        """Read the right-hand side of a formula against a frame."""
+        _, parts = parse(formula)
+        refuse_unquoted(formula, frame.columns)
+        extra = [] if traits is None else parse_traits(traits)
+        names = dict.fromkeys(n for part in (*parts, extra) for t in part for n in t)
+        factors = {name: Factor.bind(name, frame, namespace) for name in names}
+        return cls(formula, factors, parts, trait_parts=extra)
+
+    @classmethod
+    def from_columns(
+        cls, names: list[str], traits: list[str] | None = None
+    ) -> "Design":
+        """Use columns as they are; `traits` get an intercept."""
+        every = [*names, *(traits or [])]
+        factors = {name: Factor(name, "_column0", [name]) for name in every}
+        extra = [] if traits is None else [[], *([name] for name in traits)]
+        return cls(None, factors, [[[name] for name in names]], trait_parts=extra)
+
+    @property
+    def by_alternative(self) -> bool:
+        """Whether some coefficients belong to particular alternatives."""
+        later = self.parts[BY_PERSON:]
+        return bool(later) and (bool(later[0]) or any(map(any, later[1:])))
+
+    @property
+    def has_base(self) -> bool:
+        """Whether some coefficients are relative to a base alternative."""
+        return any(term.part == BY_PERSON for term in self.terms)
+
+    def check_size(
+        self,
+        frame: pd.DataFrame,
+        rows: Ints,
+        alt: pd.Series | None = None,
+        limit: int = MAX_COLUMNS,
+    ) -> None:
+        """Refuse too many columns, before any wide factor is evaluated on `rows`."""
+        sizes = {n: Size(f.planned_width(frame, rows)) for n, f in self.factors.items()}
+        n_alts = alt.nunique() if alt is not None and self.by_alternative else 1
+        self._check_columns(sizes, n_alts, limit)
+        narrow = [name for name, size in sizes.items() if size.columns == 1]
+        # Without a wide factor, levels can wait until the terms are coded.
+        if len(rows) and len(narrow) < len(sizes):
+            sizes |= {name: self.factors[name].size_on(frame, rows) for name in narrow}
+            self._check_columns(sizes, n_alts, limit)
+
+    def _check_columns(self, sizes: dict[str, Size], n_alts: int, limit: int) -> None:
+        copies, width = (1, max(n_alts - 1, 0), n_alts), 0
+        for part, terms in enumerate(self.parts):
+            unused = part != BY_PERSON and [] in terms
+            width += (count_columns(terms, sizes, limit) - unused) * copies[part]
+        remedy = (
+            "Use fewer terms, levels or knots. Is an id or a number being read as "
+            "categories" + (", or as alt?" if self.by_alternative else "?")
+        )
+        traits = count_columns(self.trait_parts, sizes, limit)
+        check_width(max(width, traits), "The formula", limit, remedy)
+
+    def learn(
+        self, alternatives: list[Any], base: Any, limit: int = MAX_COLUMNS
+    ) -> None:
+        """Fix the columns, once the factors have seen the estimation data."""
+        self.alternatives = alternatives
+        if base is not None:
+            if base not in alternatives:
+                raise ChoiceDataError(
+                    f"base={base!r} is not among the alternatives. "
+                    + (suggestion(base, alternatives) if alternatives else "Pass alt=.")
+                )
+            self.base = alternatives.index(base)
+        sizes = {name: factor.size for name, factor in self.factors.items()}
+        self._check_columns(sizes, len(alternatives), limit)
+        self.terms = [
+            term
+            for part, terms in enumerate(self.parts)
+            for term in code_terms(part, terms, self.factors)
+        ]
+        if self.trait_parts:
+            self.trait_terms = code_terms(TRAITS, self.trait_parts, self.factors)
+        if base is not None and not self.has_base:
+            warn(
+                f"base={base!r} has no effect: only the formula's second part has a "
+                "base alternative. For constants write 'choice ~ ... | 1'.",
+                ValueWarning,
+            )
+        copies = (1, len(alternatives) - 1, len(alternatives))
+        width = sum(len(term.columns) * copies[term.part] for term in self.terms)
+        check_width(width, "The formula", limit)
+        if not width:
+            if (
+                self.formula
+                and any(map(any, parse(self.formula)[1]))
+                and not self.factors
+            ):
+                return  # check_data has set every term aside.
+            raise ChoiceDataError(
+                "The model has no terms. For constants alone write 'choice ~ 0 | 1'."
+            )
+        if twice := [name for name, n in Counter(self.names).items() if n > 1]:
+            raise ChoiceDataError(
+                f"The formula gives {listing(twice)} more than once. Keep each "
+                "variable in one part of the formula."
+            )
+
+    @property
+    def columns(self) -> list[Column]:
+        """The columns in order; the second part goes by alternative, as in Stata."""
+
+        def of(part: int) -> list[tuple[Term, int]]:
+            terms = (term for term in self.terms if term.part == part)
+            return [(term, i) for term in terms for i in range(len(term.columns))]
+
+        def specific(term: Term, which: int, alt: int) -> Column:
+            name = f"{term.columns[which]}[{self.alternatives[alt]}]"
+            return Column(name, term, which, alt)
+
+        alts = range(len(self.alternatives) if self.by_alternative else 0)
+        return [
+            *(Column(term.columns[i], term, i, None) for term, i in of(GENERIC)),
+            *(specific(*c, a) for a in alts if a != self.base for c in of(BY_PERSON)),
+            *(specific(*c, a) for c in of(BY_ALTERNATIVE) for a in alts),
+        ]
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the columns."""
+        return [column.name for column in self.columns]
+
+    def positions(self) -> dict[str, list[int]]:
+        """Map each term to the positions of its columns."""
+        found: dict[str, list[int]] = {}
+        for position, column in enumerate(self.columns):
+            found.setdefault(column.term.name, []).append(position)
+        return found
+
+    def column_inputs(self) -> list[frozenset[Any]]:
+        """Name the variables that each column reads."""
+        return [
+            frozenset(
+                v for f in c.term.products[c.which] for v in self.factors[f].inputs
+            )
+            for c in self.columns
+        ]
+
+    def find(self, name: Any, role: str) -> list[int]:
+        """Return the positions of a term or a column that an option names."""
+        known = {n: [i] for i, n in enumerate(self.names)} | self.positions()
+        if name not in known:
+            raise ValueError(
+                f"{role} names {name!r}, which is not in the formula. "
+                + suggestion(name, known)
+            )
+        return known[name]
+
+    def level_codings(self) -> dict[str, tuple[list[Any], Floats]]:
+        """Give each generic categorical main effect's levels and their design rows."""
+        found: dict[str, tuple[list[Any], Floats]] = {}
+        columns = self.columns
+        for position, (_, term, which, _) in enumerate(columns):
+            factor = self.factors.get(term.name)
+            if term.part == GENERIC and factor and factor.levels:
+                empty = np.zeros((len(factor.levels), len(columns)))
+                _, rows = found.setdefault(term.name, (factor.levels, empty))
+                rows[:, position] = term.products[which][term.name]
+        return found
+
+    def matrix(
+        self, values: dict[str, Array], alt: pd.Series | None, n_rows: int
+    ) -> Floats:
+        """Assemble the design, column by column, from evaluated factors."""
+        codes = self._alternative_codes(alt) if alt is not None else None
+        columns = self.columns
+        if n_rows * len(columns) > MAX_CELLS:
+            raise ChoiceDataError(
+                f"{n_rows:,} rows of {len(columns):,} columns exceed the limit of "
+                f"{MAX_CELLS:,} numbers in one memory. Pass a Dask DataFrame, with "
+                "partitions of a million rows or so."
+            )
+        out = np.empty((n_rows, len(columns)), order="F")
+        for position, column in enumerate(columns):
+            with np.errstate(all="ignore"):
+                value = column.term.column(column.which, values, n_rows)
+            if column.alternative is not None:
+                value = np.where(codes == column.alternative, value, 0.0)
+            out[:, position] = value
+        return out
+
+    @property
+    def trait_names(self) -> list[str]:
+        """The names of the columns that describe respondents."""
+        return [name for term in self.trait_terms for name in term.columns]
+
+    def trait_matrix(self, values: dict[str, Array], n_rows: int) -> Floats:
+        """Assemble those columns, on every row."""
+        terms = self.trait_terms
+        with np.errstate(all="ignore"):
+            out = [
+                t.column(i, values, n_rows)
+                for t in terms
+                for i in range(len(t.columns))
+            ]
+        return np.array(out).reshape(len(out), n_rows).T
+
+    def _alternative_codes(self, alt: pd.Series) -> Ints | None:
+        if not self.by_alternative:
+            return None
+        codes, unseen = col.recode(alt, self.alternatives)
+        if unseen:
+            raise ChoiceDataError(
+                f"{col.describe(alt, 'alt')} has levels that the model does not know: "
+                f"{listing(unseen)}. It has constants or coefficients only for "
+                f"{listing(self.alternatives, 12)}; a new alternative needs a formula "
+                "with one part."
+            )
+        return codes
+
+    def pack(self) -> dict[str, Any]:
+        """Return the recipe as plain data."""
+        return asdict(self)
+
+    @classmethod
+    def unpack(cls, state: dict[str, Any]) -> "Design":
+        """Rebuild what `pack` took apart."""
+        factors = {name: Factor(**item) for name, item in state["factors"].items()}
+        terms = {
+            k: [Term(**item) for item in state[k]] for k in ("terms", "trait_terms")
+        }
+        return cls(**{**state, "factors": factors, **terms})
+
+
+def check_readable_size(
+    formula: str, frame: pd.DataFrame, namespace: Mapping[str, object], alt: object
+) -> None:
+    """Refuse a formula that is too wide, even without the terms that cannot be read."""
+    parts, factors = parse(formula)[1], {}
+    for name in {name for part in parts for term in part for name in term}:
+        with contextlib.suppress(ChoiceDataError):
+            factors[name] = Factor.bind(name, frame, namespace)
+    parts = [[term for term in part if set(term) <= set(factors)] for part in parts]
+    labels = None if alt is None else col.column(frame, alt, "alt")
+    Design(formula, factors, parts).check_size(frame, np.arange(len(frame)), labels)

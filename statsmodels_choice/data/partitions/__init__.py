@@ -1,0 +1,1 @@
+"""Data that stay with Dask."""

@@ -1,0 +1,302 @@
+"""Read a Dask DataFrame through a formula, a partition at a time.
+
+The design is learnt over all partitions. Each is then prepared as any other frame.
+"""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._messages import warn
+from ..._typing import Floats
+from ...exceptions import ChoiceDataError, ChoiceDataWarning
+from ..dataset import ChoiceData, Facts, Spec
+from ..formula.design import Design
+from ..formula.width import MAX_COLUMNS
+from ..reading import columns as col
+from ..reading.dropped import drop_notes, nothing_left
+from ..reading.identification import largest_values
+from ..reading.labels import refuse_twins
+from ..reading.prepare import Options, check_keywords, prepare_part, usable_rows
+from ..responses.choice import Response
+from .shuffle import CHANGED, Route, computed, joined, kept, tasks
+
+_CHECKED_ROWS = 2_000
+
+
+def names_in(keywords: dict[str, Any], meta: pd.DataFrame) -> dict[str, Any]:
+    """Refuse a keyword that is not a column's name."""
+    given = {key: value for key, value in keywords.items() if value is not None}
+    for key, value in given.items():
+        for name in (
+            value if key == "groups" and isinstance(value, list | tuple) else [value]
+        ):
+            if not pd.api.types.is_scalar(name):
+                raise TypeError(f"With a Dask DataFrame, {key} must name a column.")
+            col.column(meta, name, key)
+    return {key: list(v) if isinstance(v, tuple) else v for key, v in given.items()}
+
+
+def unit_of(keywords: dict[str, Any]) -> list[Any]:
+    """Name the ids of what must not be divided: a respondent, or else a set."""
+    names = keywords.get("panel", keywords["groups"])
+    return names if isinstance(names, list) else [names]
+
+
+def selected(data: Any, names: list[Any]) -> Any:
+    """Keep only the columns that are needed, so that no others are read."""
+    names = [col.resolve(data, name) for name in names]
+    # Full optimisation would merge partitions, in a way that depends on the columns.
+    return data[[name for name in data.columns if name in names]].simplify()
+
+
+def partitions(data: Any, names: list[Any]) -> list[Any]:
+    """Return delayed frames of the `selected` columns."""
+    return list(selected(data, names).to_delayed(optimize_graph=False))
+
+
+class Reading(NamedTuple):
+    """How to turn one frame into choice data; it travels to the workers."""
+
+    design: Design
+    keywords: dict[str, Any]
+    response: Response
+    options: Options
+
+    def __call__(self, frame: Any) -> tuple[ChoiceData | None, list[Any]]:
+        """Return the data (None if no set is left) and what was dropped."""
+        return (None, []) if frame is None else self._with(prepare_part, frame)
+
+    def _with(self, function: Any, frame: pd.DataFrame) -> Any:
+        try:
+            given = self.keywords, self.response.of(frame), self.options
+            return function(frame, self.design, *given)
+        except ChoiceDataError as error:
+            error.args = (f"{error} (This is the first partition found at fault.)",)
+            raise
+
+    def usable(self, frame: Any) -> pd.DataFrame | None:
+        """Return the rows that will be used."""
+        rows = [] if frame is None else self._with(usable_rows, frame)
+        return frame.iloc[rows] if len(rows) else None
+
+
+def _memorized(which: int, last: bool, design: Design, frame: Any) -> Design:
+    # A task may run twice, so its input must stay as it is.
+    design = replace(
+        design, factors={n: copy.copy(f) for n, f in design.factors.items()}
+    )
+    for factor in design.factors.values():
+        factor.transforms = copy.deepcopy(factor.transforms)
+        factor.memorize(frame, which, last)
+    return design
+
+
+def _examples(keywords: dict[str, Any], n: int, design: Design, frame: Any) -> Any:
+    """Return rows that show every level, their factors' values, and sums of weights."""
+    if frame is None:
+        return None
+    every = np.arange(len(frame))
+    values = {name: f.plain_values(frame, every) for name, f in design.factors.items()}
+    coded = [(v, MAX_COLUMNS + 1) for v, is_coded in values.values() if is_coded]
+    if "alt" in keywords:
+        coded.append((col.column(frame, keywords["alt"], "alt"), len(frame)))
+    picks = [np.flatnonzero(~pd.Series(v).duplicated())[:most] for v, most in coded]
+    rows = np.unique(
+        np.concatenate([np.linspace(0, len(frame) - 1, n).astype(int), *picks])
+    )
+    sums = np.zeros(2)
+    if "weights" in keywords:
+        ids = [*unit_of(keywords), *unit_of({"groups": keywords["groups"]})]
+        columns = [col.column(frame, name, "the ids") for name in ids]
+        once = ~pd.concat(columns, axis=1, ignore_index=True).duplicated()
+        weight, freq = (
+            col.as_floats(col.column(frame, keywords[key], key), key)[once]
+            if key in keywords
+            else np.ones(once.sum())
+            for key in ("weights", "freq_weights")
+        )
+        sums = np.array([weight @ freq, freq.sum()])
+    return (
+        frame.iloc[rows],
+        {name: np.asarray(v)[rows] for name, (v, _) in values.items()},
+        sums,
+    )
+
+
+def _check_size(reading: Reading, frame: pd.DataFrame | None) -> None:
+    """Refuse a formula that is too wide for this partition's levels alone."""
+    if frame is not None:
+        name = reading.keywords.get("alt")
+        alt = None if name is None else col.column(frame, name, "alt")
+        reading.design.check_size(frame, np.arange(len(frame)), alt)
+
+
+def _learn(reading: Reading, frames: list[Any]) -> float | None:
+    """Fix the design's transforms, levels and columns; return the mean weight."""
+    design, usable = reading.design, tasks(reading.usable, frames)
+    if any(factor.code != "_column0" for factor in design.factors.values()):
+        computed(tasks(partial(_check_size, reading), usable[:1]))
+    (learnt,) = tasks(lambda _: design, [None])
+    for which in range(max((f.n_passes for f in design.factors.values()), default=0)):
+        for i, part in enumerate(usable, 1):
+            (learnt,) = tasks(
+                partial(_memorized, which, i == len(usable)), [learnt], [part]
+            )
+    examples = partial(
+        _examples, reading.keywords, max(_CHECKED_ROWS // len(frames), 5)
+    )
+    learnt, *found = computed(
+        [learnt, *tasks(examples, [learnt] * len(usable), usable)]
+    )
+    if not (found := [item for item in found if item is not None]):
+        raise nothing_left([*chain(*computed(tasks(lambda f: reading(f)[1], frames)))])
+    sample = joined([item[0] for item in found])
+    rows = np.arange(len(sample))
+    for name, factor in design.factors.items():
+        factor.transforms = learnt.factors[name].transforms
+        ours = np.asarray(factor.plain_values(sample, rows)[0])
+        theirs = np.concatenate([item[1][name] for item in found])
+        numbers = ours.dtype.kind == theirs.dtype.kind == "f"
+        if not (
+            np.allclose(ours, theirs, 1e-10, 0, True)
+            if numbers
+            else (ours == theirs).all()
+        ):
+            raise ChoiceDataError(
+                f"In {name!r} each row depends on other rows, as in x - x.mean(), so "
+                "every partition would code it differently. Use center() or "
+                "standardize(), or compute the column beforehand."
+            )
+        factor.learn_levels(sample, rows)
+    alt = reading.keywords.get("alt")
+    labels = (
+        [] if alt is None else col.encode(col.column(sample, alt, "alt"))[1].tolist()
+    )
+    refuse_twins(pd.Index(labels), f"alt (column {alt!r})")
+    design.learn(labels, reading.options.base)
+    total, count = sum(item[2] for item in found)
+    return total / count if count else None
+
+
+def _checksum(data: ChoiceData) -> float:
+    rows = np.sqrt(1 + 2 * data.sets.codes + np.asarray(data.chosen))
+    return float(rows @ np.abs(data.exog) @ np.sqrt(1 + np.arange(data.exog.shape[1])))
+
+
+def read_again(read: Callable[[Any], Any], frame: Any, checksum: float) -> ChoiceData:
+    """Read a partition, and make sure that it holds what it held at first."""
+    data = read(frame)[0]
+    if data is None or not np.isclose(_checksum(data), checksum, 1e-11, 0, True):
+        raise ChoiceDataError(CHANGED)
+    return data
+
+
+def _census(read: Callable[[Any], Any], design: Design, frame: Any) -> tuple[Any, ...]:
+    data, drops = read(frame)
+    if data is None:
+        return None, drops, 0, 0.0, 0.0
+    return (
+        Facts.of(data, design),
+        drops,
+        len(data.people),
+        largest_values(data.exog),
+        _checksum(data),
+    )
+
+
+@dataclass
+class Partitioned:
+    """Choice data that stay with Dask.
+
+    Attributes
+    ----------
+    source : dask.dataframe.DataFrame
+    read : callable
+        Turns a frame into `ChoiceData`, and a list of what it dropped.
+    live : dict
+        For each partition that has a set, the number of respondents before it, and
+        a checksum.
+    size : ndarray
+        The largest absolute value in each column of the design.
+    inputs : list
+        The columns that the response reads.
+    """
+
+    source: Any
+    spec: Spec
+    facts: Facts
+    route: Route
+    read: Callable[[Any], Any]
+    live: dict[int, tuple[int, float]]
+    size: Floats
+    inputs: list[Any]
+    _frames: list[Any] | None
+
+    def frames(self, *also: Any) -> list[Any]:
+        """Return the partitions in `live`. Only the first call finds them in memory."""
+        frames, self._frames = self._frames, None
+        if frames is None or also:
+            frames = self.route.apply(
+                partitions(self.source, [*self.spec.columns(), *self.inputs, *also])
+            )
+        return [frames[i] for i in self.live]
+
+
+def _adjusted(
+    reading: Reading, adjust: Any, mean_weight: float | None, frame: Any
+) -> Any:
+    data, drops = reading(frame)
+    return data and adjust(data, mean_weight), drops
+
+
+def read_partitioned(
+    formula: str,
+    data: Any,
+    namespace: Any,
+    keywords: dict[str, Any],
+    options: Options,
+    traits: Any,
+    adjust: Callable[[ChoiceData, float | None], ChoiceData],
+) -> Partitioned:
+    """Bring the rows together, learn the design and count what there is."""
+    if options.subset is not None:
+        raise TypeError(
+            "A Dask DataFrame takes no subset. Select the rows with data[mask]."
+        )
+    data = data.copy()  # The caller may assign columns to theirs.
+    meta = data._meta.copy()
+    keywords, response = (
+        names_in(keywords, meta),
+        Response.bind(formula, meta, namespace),
+    )
+    design = Design.from_formula(formula, meta, namespace, traits)
+    check_keywords(design, keywords, options)
+    spec, reading = (
+        Spec(design, response.name, keywords),
+        Reading(design, keywords, response, options),
+    )
+    _check_size(reading, meta)
+    route = Route.by_range(partitions(data, unit_of(keywords)), unit_of(keywords))
+    frames = kept(route.apply(partitions(data, [*spec.columns(), *response.inputs])))
+    read = partial(_adjusted, reading, adjust, _learn(reading, frames))
+    facts, drops, people, sizes, sums = zip(
+        *computed(tasks(partial(_census, read, design), frames)), strict=True
+    )
+    live = {i: (sum(people[:i]), sums[i]) for i, n in enumerate(people) if n}
+    if not live:
+        raise nothing_left([*chain(*drops)])
+    notes = drop_notes([*chain(*drops)])
+    for note in notes:
+        warn(note, ChoiceDataWarning)
+    whole = Facts.merged([facts[i] for i in live], notes)
+    size = np.max([sizes[i] for i in live], axis=0)
+    return Partitioned(
+        data, spec, whole, route, read, live, size, response.inputs, frames
+    )

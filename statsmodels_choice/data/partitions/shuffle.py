@@ -1,0 +1,246 @@
+"""Move rows between Dask partitions, so that each set or respondent lies in one.
+
+Partitions are lists of delayed frames. Dask is imported only when they are used.
+"""
+
+import math
+import sys
+import uuid
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._messages import silenced
+from ..._typing import Ints
+from ...exceptions import ChoiceDataError
+from ..reading import columns as col
+from ..sets import Sets
+from .hashing import hash_ids
+from .watch import watched_scheduler
+
+CHANGED = (
+    "The Dask DataFrame gave other rows when it was read again. Keep its source as it "
+    "is while you use the model, or persist it first."
+)
+_LANDMARKS = 17
+# Beyond this many destinations per partition, rows travel in two stages.
+_DIRECT = 16
+
+
+def is_dask(data: Any) -> bool:
+    """Tell whether this is a Dask DataFrame, without importing Dask."""
+    module = sys.modules.get("dask.dataframe")
+    return module is not None and isinstance(data, module.DataFrame)
+
+
+def _task(function: Callable[..., Any], *args: Any) -> Any:
+    with silenced():  # A worker's warnings would not reach the user.
+        return function(*args)
+
+
+def tasks(
+    function: Callable[..., Any], *parts: Iterable[Any], nout: int | None = None
+) -> list[Any]:
+    """Delay a function of each partition."""
+    import dask
+
+    call = dask.delayed(partial(_task, function), name="choice", pure=False, nout=nout)
+    return [
+        call(*args, dask_key_name=_key(function)) for args in zip(*parts, strict=True)
+    ]
+
+
+def _key(function: Any) -> str:
+    name = getattr(getattr(function, "func", function), "__name__", "task")
+    return f"{name.strip('_<>')}-{uuid.uuid4().hex}"
+
+
+def computed(delayed: Sequence[Any]) -> list[Any]:
+    """Run tasks on the active client, or else on Dask's local scheduler."""
+    import dask
+
+    try:
+        return list(dask.compute(*delayed, scheduler=watched_scheduler()))
+    except ValueError as error:
+        if "Missing dependency" not in str(error):
+            raise
+        raise RuntimeError(
+            "The Dask client that held the model's data has closed. Build the model "
+            "again, and keep the client open while you use it."
+        ) from error
+
+
+def kept(delayed: Sequence[Any]) -> list[Any]:
+    """Run tasks, and leave their results where they are; lost ones are remade."""
+    import dask
+
+    return list(dask.persist(*delayed))
+
+
+def _by_value(series: pd.Series) -> pd.Series:
+    """Drop a partition's own categories, and never round a whole number."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        values = series.cat.categories.take(series.cat.codes)
+        series = pd.Series(values, series.index, values.dtype)
+    plain = col.native(series)
+    rounded = plain.dtype.kind == "f" and series.dtype.kind != "f"
+    return series.astype(object) if rounded else plain
+
+
+def _ids(frame: pd.DataFrame, names: list[Any]) -> pd.DataFrame:
+    """Return the ids of the rows that have them all, indexed by position."""
+    columns = [col.column(frame, name, "the ids") for name in names]
+    known = np.all([series.notna() for series in columns], axis=0)
+    return pd.DataFrame({i: _by_value(s[known]) for i, s in enumerate(columns)})
+
+
+def _ranks(ids: pd.DataFrame) -> Ints:
+    return Sets.from_ids([series for _, series in ids.items()]).codes
+
+
+def _landmarks(names: list[Any], frame: pd.DataFrame) -> pd.DataFrame:
+    """Return the lowest and highest ids and some between, with a count of rows."""
+    ids = _ids(frame, names)
+    if not len(ids):
+        return ids
+    at = np.linspace(0, len(ids) - 1, _LANDMARKS).astype(int)
+    return ids.iloc[np.argsort(_ranks(ids), kind="stable")[at]].assign(rows=len(ids))
+
+
+def _range_of(names: list[Any], bounds: pd.DataFrame, frame: pd.DataFrame) -> Ints:
+    ids, out = _ids(frame, names), np.full(len(frame), -1)
+    out[ids.index] = 0
+    if len(ids) and len(bounds):
+        ranks = _ranks(pd.concat([bounds, ids], ignore_index=True))
+        out[ids.index] = np.searchsorted(
+            ranks[: len(bounds)], ranks[len(bounds) :], "right"
+        )
+    return out
+
+
+def _hash_of(names: list[Any], n: int, frame: pd.DataFrame) -> Ints:
+    ids = [col.column(frame, name, "the ids") for name in names]
+    return (hash_ids(ids) % np.uint64(n)).astype(int)
+
+
+class Route(NamedTuple):
+    """Where rows go: `target` numbers each row, and `reach` lists each partition's."""
+
+    target: Callable[[pd.DataFrame], Ints]
+    reach: list[Sequence[int]]
+    n: int
+
+    @classmethod
+    def by_range(cls, parts: list[Any], names: list[Any]) -> "Route":
+        """Read the ids once, and cut their order into equal runs.
+
+        Data that are already in that order then hardly move.
+        """
+        marks = computed(tasks(partial(_landmarks, names), parts))
+        filled = [mark for mark in marks if len(mark)]
+        bounds = marks[0].iloc[:0, : len(names)]
+        if filled:
+            pooled = pd.concat(filled, ignore_index=True)
+            rows = pooled.pop("rows").to_numpy()
+            order = np.argsort(_ranks(pooled), kind="stable")
+            share = rows[order].cumsum() / rows.sum()
+            at = share.searchsorted((np.arange(1, len(filled)) + 1e-9) / len(filled))
+            bounds = pooled.iloc[order[at]].drop_duplicates()
+        ends = [
+            _range_of(list(bounds), bounds, mark) if len(mark) else [0]
+            for mark in marks
+        ]
+        reach: list[Sequence[int]] = [range(end[0], end[-1] + 1) for end in ends]
+        return cls(partial(_range_of, names, bounds), reach, len(bounds) + 1)
+
+    @classmethod
+    def by_hash(cls, n_parts: int, names: list[Any]) -> "Route":
+        """Send rows anywhere, without looking at them first."""
+        return cls(
+            partial(_hash_of, names, n_parts), [range(n_parts)] * n_parts, n_parts
+        )
+
+    def back(self, origin: Any) -> "Route":
+        """Return the way home, for rows whose column `origin` says where that is."""
+        reach: list[Any] = [[] for _ in range(self.n)]
+        for i, targets in enumerate(self.reach):
+            for target in targets:
+                reach[target].append(i)
+        return Route(lambda frame: frame[origin].to_numpy(), reach, len(self.reach))
+
+    def apply(self, parts: list[Any]) -> list[Any]:
+        """Return `n` delayed frames; one that no row reaches is None or empty."""
+        size = max(self.n, len(parts))
+        direct = sum(map(len, self.reach)) <= _DIRECT * size
+        base = size if direct else math.isqrt(size - 1) + 1
+        slots = dict(enumerate(zip(parts, self.reach, strict=True)))
+        for step in (1,) if direct else (1, base):  # Each stage sets one digit right.
+            pieces, ahead = defaultdict(list), defaultdict(set)
+            for slot, (part, targets) in slots.items():
+                digits = sorted({t // step % base for t in targets})
+                places = {d: slot + (d - slot // step % base) * step for d in digits}
+                for t in targets:
+                    ahead[places[t // step % base]].add(t)
+                split = partial(_split, self.target, step, base, digits)
+                (cut,) = tasks(split, [part], nout=len(digits))
+                for place, piece in zip(places.values(), cut, strict=True):
+                    pieces[place].append(piece)
+            wholes = tasks(joined, pieces.values())
+            slots = {
+                p: (j, sorted(ahead[p])) for p, j in zip(pieces, wholes, strict=True)
+            }
+        return [slots[i][0] if i in slots else None for i in range(self.n)]
+
+
+def _split(
+    target: Any, step: int, base: int, digits: list[int], frame: Any
+) -> tuple[Any, ...]:
+    if frame is None or not len(frame):
+        return (None,) * len(digits)
+    # Rows without an id go with the first piece, to be judged there.
+    found = target(frame)
+    wanted = np.where(found < 0, digits[0], found // step % base)
+    if not np.isin(wanted, digits).all():
+        raise ChoiceDataError(CHANGED)
+    piece = np.searchsorted(digits, wanted)
+    order = np.argsort(piece, kind="stable")
+    cuts = np.split(order, np.bincount(piece, minlength=len(digits)).cumsum()[:-1])
+    return tuple(frame.iloc[rows] if len(rows) else None for rows in cuts)
+
+
+def _one_type(pieces: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """Give a categorical the same type of values in every piece, as a union needs."""
+    pieces = [piece.copy(deep=False) for piece in pieces]
+    for name in {n for piece in pieces for n in piece.select_dtypes("category")}:
+        coded = [piece for piece in pieces if piece[name].dtype == "category"]
+        levels = [piece[name].cat.categories for piece in coded]
+        if len(coded) < len(pieces):
+            for piece in coded:
+                piece[name] = np.asarray(piece[name])
+        elif len({str(index.dtype) for index in levels}) > 1:
+            filled = [index for index in levels if len(index)] or levels
+            dtype = filled[0].append(filled[1:]).dtype
+            for piece, index in zip(coded, levels, strict=True):
+                piece[name] = piece[name].cat.rename_categories(index.astype(dtype))
+    return pieces
+
+
+def joined(pieces: list[Any]) -> Any:
+    """Concatenate frames, keeping categoricals whose categories differ."""
+    from dask.dataframe.dispatch import concat
+
+    if not (pieces := [piece for piece in pieces if piece is not None]):
+        return None
+    out = concat(pieces := _one_type(pieces), uniform=True)
+    for name in out.select_dtypes("category"):
+        # Categories that each partition found alone are sorted, as in pandas.
+        found = (piece[name].astype("category").cat.categories for piece in pieces)
+        if all(levels.is_monotonic_increasing for levels in found):
+            levels = out[name].cat.categories.sort_values()
+            out = out.copy(deep=False)
+            out[name] = out[name].cat.reorder_categories(levels)
+    return out

@@ -1,0 +1,1 @@
+"""Read a frame, and check its rows and sets."""

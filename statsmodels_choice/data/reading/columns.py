@@ -1,0 +1,268 @@
+"""Find the user's columns and bring them to NumPy types."""
+
+import unicodedata
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from ..._messages import count, listing, suggestion
+from ..._typing import Floats, Ints, Mask
+from ...exceptions import ChoiceDataError
+
+_NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal"}
+MAX_LEVELS = 1_000
+_TRUTH = {"1": 1.0, "yes": 1.0, "true": 1.0, "0": 0.0, "no": 0.0, "false": 0.0}
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """Return a frame that later changes to the caller's columns do not reach."""
+    if isinstance(data, pd.DataFrame):
+        return data.copy(deep=False)
+    if isinstance(data, Mapping) or getattr(getattr(data, "dtype", 0), "names", None):
+        return pd.DataFrame(data)
+    package = type(data).__module__.partition(".")[0]
+    if package == "polars" and hasattr(data, "lazy"):
+        return _from_polars(data.lazy().collect())
+    if package == "pyarrow" and hasattr(data, "column_names"):
+        return data.to_pandas()
+    if package == "dask":
+        raise TypeError(
+            "A Dask DataFrame is taken by from_formula and predict of the likelihood "
+            "models, but not here, nor with conditional=. Pass data.compute(), or a "
+            "part of it."
+        )
+    raise TypeError(
+        f"data must be a pandas DataFrame with a row per alternative per choice "
+        f"set, not {type(data).__name__}."
+    )
+
+
+def _from_polars(data: Any) -> pd.DataFrame:
+    """Convert without pyarrow, keeping large integers whole and an Enum's order."""
+    out = {}
+    for series in data:
+        kind, values = type(series.dtype).__name__, series.to_numpy()
+        if kind == "Enum":
+            values = pd.Categorical(values, series.dtype.categories.to_list())
+        elif "Int" in kind and series.null_count():
+            values = pd.array(series.to_list())
+        out[series.name] = values
+    return pd.DataFrame(out)
+
+
+def canonical(name: str) -> str:
+    """Remove the differences between two texts that cannot be seen."""
+    # The prefix is a UTF-8 byte-order mark that was read as Windows text.
+    return (
+        unicodedata.normalize("NFKC", name.removeprefix("ï»¿")).strip().strip("\ufeff")
+    )
+
+
+def resolve(frame: Any, name: Any) -> Any:
+    """Return a column's own label, given a name that differs from it invisibly."""
+    if not isinstance(name, str) or name in frame.columns:
+        return name
+    alike = [
+        c
+        for c in frame.columns
+        if isinstance(c, str) and canonical(c) == canonical(name)
+    ]
+    return alike[0] if len(alike) == 1 else name
+
+
+def column_hint(name: Any, frame: pd.DataFrame) -> str:
+    """Suggest a column, or how the file may have been misread."""
+    names = list(map(str, frame.columns))
+    if len(names) == 1 and any(mark in names[0] for mark in ";,|\t"):
+        return f"The data have the one column {names[0]!r}; check the file's separator."
+    if 2 * sum(n.startswith("Unnamed: ") for n in names) > len(names):
+        return "Most columns have no name; skip the rows above the file's header."
+    return suggestion(name, frame.columns)
+
+
+def has_column(frame: pd.DataFrame, name: Any) -> bool:
+    """Tell whether a name is a column or a level of the index."""
+    return (
+        name is not None
+        and types.is_scalar(name)
+        and (resolve(frame, name) in frame.columns or name in frame.index.names)
+    )
+
+
+def column(frame: pd.DataFrame, value: Any, role: str) -> pd.Series:
+    """Resolve a name, a Series or an array to one value per row, by position."""
+    if types.is_scalar(value):
+        return _named_column(frame, value, role)
+    if isinstance(value, pd.Series):
+        return _aligned(frame, value, role).reset_index(drop=True)
+    if np.ndim(value) == 2 and np.shape(value)[1] == 1:
+        single = value.iloc[:, 0] if hasattr(value, "iloc") else np.ravel(value)
+        return column(frame, single, role)
+    if np.ndim(value) != 1 or len(value) != len(frame):
+        raise ChoiceDataError(
+            f"{role} has shape {np.shape(value)}, but the data have "
+            f"{count(len(frame), 'row')}. Give a column name, or one value per row "
+            "(repeat a set's value on each of its rows)."
+        )
+    return pd.Series(value, copy=True)
+
+
+def _named_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
+    if not has_column(frame, name):
+        raise ChoiceDataError(
+            f"The data have no column {name!r}, which {role} names. "
+            + column_hint(name, frame)
+        )
+    if resolve(frame, name) not in frame.columns:
+        return pd.Series(frame.index.get_level_values(name), name=name)
+    found = frame[resolve(frame, name)]
+    if found.ndim > 1:
+        raise ChoiceDataError(f"Several columns are named {name!r}. Rename them.")
+    if found.dtype == np.dtype(object) and types.infer_dtype(found).startswith("mixed"):
+        found = found.mask([type(v).__name__ == "StataMissingValue" for v in found])
+    return pd.Series(found.array, name=name, dtype=found.dtype, copy=False)
+
+
+def _aligned(frame: pd.DataFrame, series: pd.Series, role: str) -> pd.Series:
+    if series.index.equals(frame.index):
+        return series
+    if series.index.is_unique and frame.index.is_unique:
+        positions = series.index.get_indexer(frame.index)
+        if (positions >= 0).all():
+            return series.iloc[positions]
+    raise ChoiceDataError(
+        f"The index of {role} cannot be matched to that of the data: labels are "
+        "absent or repeated. Give it the data's index, or pass .to_numpy() to "
+        "match by position."
+    )
+
+
+def columns(frame: pd.DataFrame, value: Any, role: str) -> list[pd.Series]:
+    """Resolve a keyword that may give several columns."""
+    if isinstance(value, pd.DataFrame):
+        value = [series for _, series in value.items()]
+    elif isinstance(value, np.ndarray) and value.ndim == 2:
+        value = list(value.T)
+    if isinstance(value, list | tuple) and value:
+        # Text is a list of names, unless it has a value per row that is no column.
+        names = len(value) != len(frame) or all(has_column(frame, v) for v in value)
+        if isinstance(value[0], pd.Series | np.ndarray) or (
+            names and isinstance(value[0], str)
+        ):
+            return [column(frame, item, role) for item in value]
+        if isinstance(value[0], tuple):
+            return columns(frame, list(map(pd.Index, zip(*value, strict=True))), role)
+        if isinstance(value[0], pd.Index):
+            return [column(frame, item, role) for item in value]
+    return [column(frame, value, role)]
+
+
+def is_blank(series: pd.Series) -> Mask:
+    """Mark missing values, and the empty text that stands for them in a spreadsheet."""
+    blank = series.isna().to_numpy()
+    return (
+        blank | series.isin(["", " "]).to_numpy()
+        if series.dtype.kind in "OU"
+        else blank
+    )
+
+
+def take(series: pd.Series, rows: Ints) -> pd.Series:
+    """Select increasing positions, without a copy when they are all there are."""
+    if len(rows) == len(series):
+        return series
+    return series.iloc[rows].reset_index(drop=True)
+
+
+def native(series: pd.Series) -> pd.Series:
+    """Convert numbers and truth values of any dtype to wide NumPy dtypes.
+
+    Narrow integers would overflow in a formula such as ``I(x ** 2)``.
+    """
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return series
+    kind = types.infer_dtype(series) if dtype == np.dtype(object) else None
+    complete = dtype == np.dtype(float) or not series.hasnans
+    if (kind == "boolean" or dtype.kind == "b") and complete:
+        return series.astype(bool)
+    if (kind == "integer" or dtype.kind in "iu") and complete:
+        wide = dtype == np.dtype(np.int64) or series.empty or series.max() < 2**63
+        if wide:
+            return series if dtype == np.dtype(np.int64) else series.astype(np.int64)
+    if dtype != np.dtype(float) and (kind in _NUMBER_KINDS or dtype.kind in "iuf"):
+        values = series.to_numpy(dtype=float, na_value=np.nan)
+        return pd.Series(values, index=series.index, name=series.name)
+    return series
+
+
+def as_floats(series: pd.Series, role: str) -> Floats:
+    """Read a column of numbers."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        series = series.astype(object)
+    series = native(series)
+    if series.dtype.kind not in "bif" and series.notna().any():
+        odd = series[pd.to_numeric(series, errors="coerce").isna()].dropna()
+        shown = (odd if len(odd) else series.dropna()).unique()
+        raise ChoiceDataError(
+            f"{role} must hold numbers, but holds {listing(shown, 3)}. Convert it, "
+            "for instance with pandas.to_numeric."
+        )
+    return series.to_numpy(dtype=float, na_value=np.nan)
+
+
+def as_truth(series: pd.Series) -> tuple[Floats, list[Any]]:
+    """Read 0/1, booleans, yes/no or true/false; also return the other values."""
+    codes, levels = pd.factorize(series)
+    truth = [
+        _TRUTH.get(level.strip().lower(), np.nan)
+        if isinstance(level, str)
+        else (float(level) if level in (0, 1) else np.nan)
+        for level in levels.tolist()
+    ]
+    others = levels[np.isnan(truth)].tolist()
+    return np.array([*truth, np.nan])[codes], others
+
+
+def encode(series: pd.Series) -> tuple[Ints, pd.Index]:
+    """Code the distinct values in sorted order (a Categorical's own); NaN is -1."""
+    if series.dtype == np.dtype(np.int64) and series.is_monotonic_increasing:
+        # Ids usually come in order, and hashing millions of them misses the cache.
+        values, new = series.to_numpy(), np.ones(len(series), dtype=bool)
+        np.not_equal(values[1:], values[:-1], out=new[1:])
+        return new.cumsum() - 1, pd.Index(values[new])
+    try:
+        codes, levels = pd.factorize(series, sort=True)
+    except TypeError:
+        codes, levels = pd.factorize(series)
+        order = np.argsort([repr(level) for level in levels], kind="stable")
+        codes, levels = np.append(np.argsort(order), -1)[codes], levels[order]
+    if isinstance(levels, pd.CategoricalIndex):
+        levels = levels.categories[levels.codes]
+    return codes, levels
+
+
+def recode(series: pd.Series, levels: list[Any]) -> tuple[Ints, list[Any]]:
+    """Code values by given levels (-1 if absent); also return the unknown values."""
+    codes, seen = pd.factorize(series)
+    known = {level: position for position, level in enumerate(levels)}
+    lookup = np.array([*(known.get(level, -1) for level in seen.tolist()), -1])
+    return lookup[codes], seen[lookup[:-1] < 0].tolist()
+
+
+def refuse_id_like(name: Any, n_levels: int, n_units: int) -> None:
+    """Refuse a category with too many levels to describe or divide anything."""
+    if n_levels > min(MAX_LEVELS, max(20, n_units // 2)):
+        raise ChoiceDataError(
+            f"{name!r} has {n_levels:,} unordered levels for {n_units:,} "
+            f"units, like an id; the limit is {MAX_LEVELS:,}, or half the units. "
+            "Leave it out, merge levels, or convert it to numbers."
+        )
+
+
+def describe(series: pd.Series, role: str) -> str:
+    """Name a keyword's column for a message."""
+    return role if series.name is None else f"{role} (column {series.name!r})"

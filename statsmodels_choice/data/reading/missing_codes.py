@@ -1,0 +1,212 @@
+"""Find numbers such as 99999 or -999 that stand for a missing value.
+
+A value is suspect if it is written like a code and lies far from all the others.
+Distance alone would also blame the tail of a skewed column.
+"""
+
+import re
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._messages import count
+from ..._typing import Floats, Ints, Mask
+from ..dataset import ChoiceData
+from ..formula.design import Design
+from . import columns as col
+
+_CODE = re.compile(r"9|9+[5-9]|99+\.9+|88+|77+|666+|1111+")
+_LIMIT = re.compile(r"3276[78]|65535|214748364[78]|1e\+[2-9]\d")
+_HANDLED = re.compile(r"[<>]|[=!]=|\b(where|replace|mask|isin|between)\b")
+_MOST_CODES, _GLANCE, _PIECE = 8, 1_000, 65_536
+# Distances from the other values, in multiples of their range.
+_NEGATIVE_GAP, _GAP, _WIDE_GAP = 2, 4, 30
+_LEVEL_SHARE = 0.15
+
+
+class Suspect(NamedTuple):
+    """A variable's likely codes, their number of rows, and the range of the rest."""
+
+    name: str
+    codes: tuple[float, ...]
+    n_rows: int
+    low: float
+    high: float
+
+    def __str__(self) -> str:
+        codes = " or ".join(f"{code:.12g}" for code in self.codes)
+        return (
+            f"{self.name!r} is {codes} on {count(self.n_rows, 'row')}, and otherwise "
+            f"from {self.low:.6g} to {self.high:.6g}. That looks like a missing-value "
+            "code, which is fitted as a number and distorts the coefficients. If it "
+            "is one, replace it with NaN."
+        )
+
+
+def looks_like_code(value: float) -> bool:
+    """Tell whether a number is written as missing-value codes are."""
+    text = _digits(value)
+    return bool(_CODE.fullmatch(text) or _LIMIT.fullmatch(text))
+
+
+def _digits(value: float) -> str:
+    # Seven digits undo the rounding of 999.9 in single precision.
+    return f"{abs(value):.{12 if value % 1 == 0 else 7}g}"
+
+
+def _stands_apart(code: float, share: float, rest: Floats) -> bool:
+    low, high = float(rest.min()), float(rest.max())
+    gap = max(low - code, code - high) / (high - low)
+    if _LIMIT.fullmatch(_digits(code)):
+        return bool(gap > _WIDE_GAP and abs(code) > _WIDE_GAP * max(-low, high))
+    if code < 0 <= low:
+        return bool(code <= -77 or gap > _NEGATIVE_GAP)
+    if gap <= _GAP or abs(code) < 3 * max(-low, high):
+        return False
+    # A common value may be a level of the design; so may 999 beside 49 and 99.
+    points = [_digits(value).endswith("9") for value in np.unique(rest[:1000]) if value]
+    plausible = share > _LEVEL_SHARE or 2 * sum(points) > max(len(points), 1)
+    return bool(gap > _WIDE_GAP or not plausible)
+
+
+def _suspect(name: str, values: Floats) -> Suspect | None:
+    """Examine a long column in full only if its ends stand apart from a sample."""
+    if len(values) > 10 * _GLANCE:
+        # In pieces, so that the second pass finds each in the cache.
+        pieces = (values[i : i + _PIECE] for i in range(0, len(values), _PIECE))
+        found = np.array([(piece.min(), piece.max()) for piece in pieces], dtype=float)
+        ends = np.array([found.min(), found.max()])
+        if np.isfinite(ends).all():
+            if ends[0] != -1 and not any(map(looks_like_code, ends)):
+                return None
+            # The golden ratio keeps the sample out of step with the sets.
+            at = (np.arange(_GLANCE) * 0.6180339887 % 1 * len(values)).astype(int)
+            sample = np.append(values[at], ends)
+            telling = len(np.unique(sample)) > 2 or np.ptp(ends) <= 2
+            if telling and not _examined(name, sample):
+                return None
+    return _examined(name, values)
+
+
+def _examined(name: str, values: Floats) -> Suspect | None:
+    rest = values
+    ends: list[tuple[float, int]] = []
+    while len(rest) and len(ends) < _MOST_CODES:
+        low, high = float(rest.min()), float(rest.max())
+        if not np.isfinite(low + high):
+            rest = rest[np.isfinite(rest)]
+            continue
+        found = [end for end in (low, high) if looks_like_code(end)]
+        found += [low] if low == -1 and high > 2 else []
+        if not found:
+            break
+        end = max(found, key=abs)
+        inner = rest[rest != end]
+        if not len(inner) or inner.min() == inner.max():
+            break  # Two values make a dummy, in whatever units.
+        ends.append((end, len(rest) - len(inner)))
+        rest = inner
+    codes = {end: n for end, n in ends if _stands_apart(end, n / len(values), rest)}
+    if not codes:
+        return None
+    others = [
+        float(rest.min()),
+        float(rest.max()),
+        *(end for end, _ in ends if end not in codes),
+    ]
+    return Suspect(
+        name, tuple(sorted(codes)), sum(codes.values()), min(others), max(others)
+    )
+
+
+def find_missing_codes(
+    columns: Iterable[Floats], names: Iterable[str]
+) -> list[Suspect]:
+    """Find the columns that seem to hold a missing-value code.
+
+    Parameters
+    ----------
+    columns : iterable of ndarray
+        Numbers, such as ``exog.T``. NaN is passed over.
+    names : iterable of str
+
+    Returns
+    -------
+    list of Suspect
+        The ``str`` of each is the text of a warning.
+    """
+    found = (_suspect(n, values) for n, values in zip(names, columns, strict=True))
+    return [suspect for suspect in found if suspect]
+
+
+def merged(suspects: Iterable[Suspect]) -> list[Suspect]:
+    """Combine what was found in several parts of the data."""
+    whole: dict[str, Suspect] = {}
+    for new in suspects:
+        old = whole.get(new.name, new._replace(n_rows=0))
+        whole[new.name] = Suspect(
+            new.name,
+            tuple(sorted({*old.codes, *new.codes})),
+            old.n_rows + new.n_rows,
+            min(old.low, new.low),
+            max(old.high, new.high),
+        )
+    return list(whole.values())
+
+
+def _distorts(matrix: Floats, reads: Mask, coded: Mask, first: Ints | None) -> bool:
+    """Tell whether the coded rows bear on the coefficients of the columns in `reads`.
+
+    They do not if other columns, such as a dummy for them, take up their values, or
+    if they cancel against the `first` row of their set.
+    """
+    effect, others = matrix[:, reads] * coded[:, None], matrix[:, ~reads]
+    effect, others = (np.where(np.isfinite(m), m, 0.0) for m in (effect, others))
+    size = np.abs(effect).max(initial=0)
+    if first is not None:
+        effect, others = effect - effect[first], others - others[first]
+    if others.size and effect.size:
+        effect = effect - others @ np.linalg.lstsq(others, effect, rcond=None)[0]
+    return bool(np.abs(effect).max(initial=0) > 1e-8 * size)
+
+
+def _numeric_inputs(
+    data: ChoiceData, design: Design
+) -> Iterator[tuple[str, Floats, set[str]]]:
+    """Yield each variable that enters as a number, with the factors that take it so."""
+    readers: dict[str, set[str]] = {}
+    for key, factor in design.factors.items():
+        if factor.levels is None and not _HANDLED.search(factor.code):
+            for name in factor.inputs:
+                readers.setdefault(name, set()).add(key)
+    plain = dict(zip(design.names, data.exog.T, strict=True))
+    for name, keys in readers.items():
+        if name in plain and name in keys:  # Already contiguous, and so faster.
+            yield name, plain[name], keys
+        elif (
+            series := col.native(data.values(name, "the formula"))
+        ).dtype.kind in "if":
+            yield name, series.to_numpy(), keys
+
+
+def codes_in_model(data: ChoiceData, design: Design) -> list[Suspect]:
+    """Find the codes that bear on a choice model, in attributes or in traits."""
+    found = []
+    for name, values, keys in _numeric_inputs(data, design):
+        if (suspect := _suspect(name, values)) is None:
+            continue
+        coded = np.isin(values, suspect.codes)
+        first = data.sets.any_value(np.arange(len(coded)))
+        products = [c.term.products[c.which] for c in design.columns]
+        products += [p for term in design.trait_terms for p in term.products]
+        reads = np.array([not keys.isdisjoint(p) for p in products], dtype=bool)
+        in_exog, in_traits = np.split(reads, [data.exog.shape[1]])
+        if _distorts(data.exog, in_exog, coded, first[data.sets.codes]) or (
+            data.traits is not None
+            and _distorts(
+                data.traits, in_traits, coded[data.people.any_value(first)], None
+            )
+        ):
+            found.append(suspect)
+    return found

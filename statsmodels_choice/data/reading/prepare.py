@@ -1,0 +1,438 @@
+"""Select, check and code the rows of a frame, for estimation or for prediction."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._messages import check_option, count, fail, listing, warn
+from ..._typing import Array, Floats, Ints, Mask
+from ...exceptions import ChoiceDataError, ChoiceDataWarning
+from ..dataset import ChoiceData
+from ..formula.design import Design
+from ..responses.choice import PANEL_HINT, check_choices, read_response
+from ..sets import Sets
+from . import columns as col
+from .dropped import Dropped, NothingLeftError, drop_notes, nothing_left
+from .labels import check_ids, refuse_twins
+
+KEYWORDS = ("groups", "alt", "panel", "avail", "offset", "weights", "freq_weights")
+MAX_ALTERNATIVES = 100_000
+_WEIGHTS = ("weights", "freq_weights")
+
+
+class Options(NamedTuple):
+    """The keywords that do not give a value per row."""
+
+    subset: Any = None
+    base: Any = None
+    missing: str = "drop"
+
+
+def prepare(
+    frame: pd.DataFrame,
+    design: Design,
+    keywords: dict[str, Any],
+    response: pd.Series | None = None,
+    options: Options | None = None,
+) -> ChoiceData:
+    """Turn a frame into checked choice data.
+
+    With `options` the design learns its levels and columns from these rows;
+    without, it is applied as it stands.
+    """
+    reader = _Reader(frame, design, keywords, response, options or Options())
+    data = reader.finish(options is not None)
+    for note in data.notes:
+        warn(note, ChoiceDataWarning)
+    return data
+
+
+def prepare_part(*arguments: Any) -> tuple[ChoiceData | None, list[Dropped]]:
+    """Apply a finished design to part of the data, which may all be dropped."""
+    reader = _Reader(*arguments)
+    try:
+        return replace(reader.finish(False), notes=[]), reader.dropped()
+    except NothingLeftError:
+        return None, reader.dropped()
+
+
+def usable_rows(*arguments: Any) -> Ints:
+    """Find the rows that `prepare` would use, as far as that needs no learning."""
+    return _Reader(*arguments).usable_rows()
+
+
+def check_keywords(design: Design, keywords: dict[str, Any], options: Options) -> None:
+    """Refuse keywords that cannot do for any data."""
+    check_option("missing", options.missing, ("drop", "raise"))
+    if keywords.get("groups") is None:
+        raise ChoiceDataError(
+            "Name the column that identifies the choice sets with groups=."
+        )
+    if design.by_alternative and keywords.get("alt") is None:
+        raise ChoiceDataError(
+            "The formula's second and third parts give coefficients by alternative. "
+            "Name the column that labels the alternatives with alt=."
+        )
+
+
+def selected_rows(frame: pd.DataFrame, subset: Any) -> Ints:
+    """Find the rows that a mask, a list of index labels or a column selects."""
+    if subset is None:
+        return np.arange(len(frame))
+    if isinstance(subset, slice) or callable(subset):
+        positions = pd.Series(np.arange(len(frame)), index=frame.index)
+        if callable(subset):
+            return selected_rows(frame, subset(frame))
+        return np.unique(positions.loc[subset])
+    given = None if np.ndim(subset) == 0 else col.native(pd.Series(subset))
+    if given is None or given.dtype.kind == "b":
+        series = col.column(frame, subset, "subset")
+        truth, others = col.as_truth(series)
+        if others or series.hasnans:
+            raise ChoiceDataError("subset must be true or false on every row.")
+        return np.flatnonzero(truth)
+    if not given.is_unique or not given.isin(frame.index).all():
+        raise ChoiceDataError(
+            "subset must be a boolean mask, or distinct labels of the data's index. "
+            "For a 0/1 column, write subset=data[name] == 1."
+        )
+    return np.flatnonzero(frame.index.isin(given))
+
+
+class _Reader:
+    """The state of one pass over a frame. Row masks refer to `self.rows`."""
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        design: Design,
+        keywords: dict[str, Any],
+        response: pd.Series | None,
+        options: Options,
+    ) -> None:
+        check_keywords(design, keywords, options)
+        self.frame, self.design, self.options = frame, design, options
+        self.scope = self.rows = selected_rows(frame, options.subset)
+        if not len(self.scope):
+            raise ChoiceDataError("The data have no rows, or subset selects none.")
+        self.given = {
+            key: col.column(frame, value, key)
+            for key, value in keywords.items()
+            if value is not None and key != "groups"
+        }
+        if response is not None:
+            self.given["response"] = response
+        ids = col.columns(frame, keywords["groups"], "groups")
+        if (panel := self.given.get("panel")) is not None:
+            ids = [panel, *(s for s in ids if s.name is None or s.name != panel.name)]
+        self._skip_rows_without_ids(ids)
+        self.given = {key: col.take(s, self.rows) for key, s in self.given.items()}
+        self.sets = Sets.from_ids([col.take(series, self.rows) for series in ids])
+        labels = self.sets.labels
+        for series, level in zip(
+            ids, getattr(labels, "levels", [labels]), strict=False
+        ):
+            check_ids(
+                level, col.describe(series, "panel" if series is panel else "groups")
+            )
+        if (alt := self.given.get("alt")) is not None:
+            refuse_twins(
+                pd.Index(alt.dropna().unique().tolist()), col.describe(alt, "alt")
+            )
+        self.incomplete = np.zeros(len(self.sets), dtype=bool)
+        self.culprits: dict[str, None] = {}
+        self.available = np.ones(len(self.rows), dtype=bool)
+        if "avail" in self.given:
+            self._read_availability()
+        self.numbers = {
+            key: col.as_floats(series, col.describe(series, key))
+            for key, series in self.given.items()
+            if key in ("offset", *_WEIGHTS)
+        }
+        self.chosen: Floats | None = None
+        if response is not None:
+            self.chosen = read_response(
+                self.given["response"],
+                self.given.get("alt"),
+                self.sets,
+                str(response.name),
+            )
+        self._mark_missing_inputs()
+        self._check_sets()
+
+    def _skip_rows_without_ids(self, ids: list[pd.Series]) -> None:
+        for series in ids:
+            lost = self.rows[col.is_blank(col.take(series, self.rows))]
+            if not len(lost):
+                continue
+            # Dropping a row that holds data would shrink some set unnoticed.
+            filled = ~np.all(
+                [col.is_blank(s) for _, s in self.frame.iloc[lost].items()], axis=0
+            )
+            if "avail" in self.given:
+                filled = filled & (col.as_truth(self.given["avail"].iloc[lost])[0] != 0)
+            if filled.any():
+                role = "panel" if series is self.given.get("panel") else "groups"
+                raise ChoiceDataError(
+                    f"{col.describe(series, role)} is missing on "
+                    f"{count(filled.sum(), 'row')} (index: "
+                    f"{listing(self.frame.index[lost[filled][:6]])}), so their choice "
+                    "sets are unknown. Fill in the ids, or remove those sets whole."
+                )
+            self.rows = np.setdiff1d(self.rows, lost, assume_unique=True)
+
+    def _read_availability(self) -> None:
+        series = self.given["avail"]
+        truth, others = col.as_truth(series)
+        if others:
+            raise ChoiceDataError(
+                f"{col.describe(series, 'avail')} holds {listing(others)}. It must be "
+                "0/1, True/False or yes/no."
+            )
+        self.available = truth != 0
+        self._mark_missing(np.isnan(truth), series.name or "avail")
+
+    def _mark_missing(self, rows: Mask, name: Any) -> bool:
+        rows = rows & self.available
+        if not rows.any():
+            return False
+        self.incomplete |= self.sets.tally(rows) > 0
+        self.culprits[str(name)] = None
+        return True
+
+    def _mark_missing_inputs(self) -> None:
+        """Mark the sets in which an available row lacks a value."""
+        for key, series in self.given.items():
+            if key not in ("avail", "panel"):
+                self._mark_missing(col.is_blank(series), series.name or key)
+        for name in dict.fromkeys(
+            name for factor in self.design.factors.values() for name in factor.required
+        ):
+            series = col.take(col.column(self.frame, name, "the formula"), self.rows)
+            if self._mark_missing(gaps := series.isna().to_numpy(), name):
+                self._refuse_empty_alternative(name, gaps)
+
+    def _refuse_empty_alternative(self, name: Any, gaps: Mask) -> None:
+        """Do not drop every set with an alternative to which a column is alien."""
+        if "alt" not in self.given:
+            return
+        codes, labels = col.encode(self.given["alt"])
+        rows = self.available & (codes >= 0)
+        offered, known = (
+            np.bincount(codes[r], minlength=len(labels)) for r in (rows, rows & ~gaps)
+        )
+        if known.any() and len(empty := labels[(offered >= 5) & (known == 0)]):
+            fail(
+                ChoiceDataError(
+                    f"{name!r} is missing on every row of alternative "
+                    f"{listing(empty)}. "
+                    "If it does not apply there, as for an opt-out, fill in 0 (or a "
+                    "category's first level) and give that alternative a constant. If "
+                    "the alternative was not on offer, mark it with avail=."
+                )
+            )
+
+    def _check_sets(self) -> None:
+        """Check choices, labels and weights, and find the uninformative sets."""
+        complete = ~self.incomplete[self.sets.codes]
+        hint = PANEL_HINT
+        if "panel" in self.given:
+            hint = "Check that groups and panel together identify a set."
+        if self.chosen is not None:
+            cause = "Add a row for the 'none' option, or leave those sets out."
+            if self.options.subset is not None:
+                cause += " If subset removed the chosen row, remove its whole set."
+            check_choices(
+                self.chosen[complete] == 1,
+                self.available[complete],
+                self.sets.select(complete),
+                str(self.given["response"].name),
+                (hint, cause),
+            )
+        offered = complete & self.available
+        sets = self.sets.select(offered)
+        sets.refuse(
+            sets.sizes > MAX_ALTERNATIVES,
+            f"The limit of {MAX_ALTERNATIVES:,} alternatives is exceeded in",
+            "Sample the alternatives, or check that groups= identifies the sets.",
+        )
+        if (alt := self.given.get("alt")) is not None:
+            codes, labels = col.encode(alt)
+            pairs = np.sort(sets.codes * len(labels) + codes[offered])
+            repeated = pairs[1:][pairs[1:] == pairs[:-1]] // max(len(labels), 1)
+            sets.refuse(
+                np.bincount(repeated, minlength=len(sets)) > 0,
+                f"{col.describe(alt, 'alt')} repeats a label within",
+                f"Remove duplicated rows, or use a column of distinct labels. {hint}",
+            )
+        elif self.chosen is None:  # Else merged sets show as several choices.
+            used = {n for factor in self.design.factors.values() for n in factor.inputs}
+            if (by := self.sets.restarted_by(self.frame, self.rows, used)) is not None:
+                warn(
+                    f"The set numbers seem to restart in each {by!r}, and sets with "
+                    f"one number are merged. If they differ, add {by!r} to "
+                    "groups=[...]; if not, sort the rows by set or pass alt=.",
+                    ChoiceDataWarning,
+                )
+        self.weightless = np.zeros(len(self.sets), dtype=bool)
+        for key in _WEIGHTS:
+            if key in self.numbers:
+                self._check_weights(key, sets, self.numbers[key][offered])
+                self.weightless |= (
+                    self.sets.tally(offered & (self.numbers[key] == 0)) > 0
+                )
+        self.alone = (self.sets.tally(offered) == 1) & ~self.weightless
+
+    def _check_weights(self, key: str, sets: Sets, values: Floats) -> None:
+        role = col.describe(self.given[key], key)
+        weights = sets.shared_value(values, role)
+        sets.refuse(
+            (weights < 0) | np.isinf(weights),
+            f"{role} is negative or infinite in",
+            "Weights must be finite, and zero or more.",
+        )
+        if key == "freq_weights":
+            sets.refuse(
+                weights != np.round(weights),
+                f"{role} is not a whole number in",
+                "It counts identical sets; for sampling weights use weights=.",
+            )
+
+    def _used(self) -> Mask:
+        dropped = self.incomplete | self.weightless
+        if self.chosen is not None:
+            dropped = dropped | self.alone
+        return self.available & ~dropped[self.sets.codes]
+
+    def usable_rows(self) -> Ints:
+        """Drop what stateless terms make missing, and return the rows that are left."""
+        for name, factor in self.design.factors.items():
+            used = self._used()
+            self._refuse_infinite_inputs(factor.inputs, used)
+            if used.any() and not factor.n_passes:
+                lacking = pd.isna(factor.plain_values(self.frame, self.rows[used])[0])
+                used[used] = np.asarray(lacking).reshape(len(lacking), -1).any(axis=1)
+                self._mark_missing(used, name)
+        return self.rows[self._used()]
+
+    def _evaluate(self, learn: bool) -> dict[str, Array]:
+        """Evaluate the factors, again if a transformation gives missing values."""
+        while True:
+            used = self._used()
+            self._refuse_if_unusable(used)
+            values, clean, rows = {}, True, self.rows[used]
+            if learn:
+                alt = self.given.get("alt")
+                by_alternative = alt is not None and self.design.by_alternative
+                offered = self.given["alt"][used] if by_alternative else None
+                self.design.check_size(self.frame, rows, offered)
+            for name, factor in self.design.factors.items():
+                if learn:
+                    self._refuse_infinite_inputs(factor.inputs, used)
+                values[name], lacking = factor.evaluate(self.frame, rows, learn)
+                if lacking.any():
+                    marked = np.zeros(len(used), dtype=bool)
+                    marked[used] = lacking
+                    clean = not self._mark_missing(marked, name)
+            if clean:
+                return values
+
+    def _refuse_infinite_inputs(self, names: list[Any], used: Mask) -> None:
+        # center() and the like would turn one infinity into NaN on every row.
+        for name in names:
+            series = col.take(col.column(self.frame, name, "the formula"), self.rows)
+            if series.dtype.kind == "f":
+                infinite = np.isinf(col.as_floats(series, name))
+                _refuse_infinite(self.sets, infinite & used, repr(name))
+
+    def _refuse_if_unusable(self, used: Mask) -> None:
+        if self.options.missing == "raise":
+            self.sets.refuse(
+                self.incomplete,
+                f"Values of {listing(self.culprits, 12)} are missing in",
+                "Fill them in, mark the rows with avail=, or pass missing='drop'.",
+            )
+        if not used.any():
+            raise nothing_left(self.dropped())
+
+    def dropped(self) -> list[Dropped]:
+        """List the sets that are left out, by cause."""
+        alone = self.alone & (self.chosen is not None)
+        causes = (
+            self.incomplete,
+            self.weightless & ~self.incomplete,
+            alone & ~self.incomplete,
+        )
+        return [
+            Dropped(cause, int(marked.sum()), self.sets.first(marked), [*self.culprits])
+            for cause, marked in enumerate(causes)
+            if marked.any()
+        ]
+
+    def finish(self, learn: bool) -> ChoiceData:
+        """Build the design matrix on the rows that are left."""
+        design, values = self.design, self._evaluate(learn)
+        used = self._used()
+        sets, positions = self.sets.select(used), np.flatnonzero(used)
+        alt = col.take(self.given["alt"], positions) if "alt" in self.given else None
+        alt_codes, labels = (None, pd.Index([])) if alt is None else col.encode(alt)
+        if learn:
+            design.learn(labels.tolist(), self.options.base)
+        exog = design.matrix(values, alt, len(positions))
+        numbers = {key: value[used] for key, value in self.numbers.items()}
+        for name, value in (*zip(design.names, exog.T, strict=True), *numbers.items()):
+            _refuse_infinite(sets, ~np.isfinite(value), repr(name))
+        per_set = {k: sets.any_value(numbers[k]) for k in _WEIGHTS if k in numbers}
+        if "panel" in self.given:
+            codes = col.encode(col.take(self.given["panel"], positions))[0]
+            per_set["panel"] = sets.any_value(codes)
+        traits = _traits(design, values, sets, per_set.get("panel"))
+        settled = np.full(len(self.frame), np.nan)
+        alone = (self.alone & ~self.incomplete)[self.sets.codes]
+        settled[self.rows[alone]] = 1.0
+        settled[self.rows[~self.available]] = 0.0
+        return ChoiceData(
+            frame=self.frame,
+            scope=self.scope,
+            rows=self.scope if len(positions) == len(self.scope) else self.rows[used],
+            settled=settled[self.scope],
+            sets=sets,
+            exog=exog,
+            chosen=None if self.chosen is None else self.chosen[used] == 1,
+            alt=alt_codes,
+            offset=numbers.get("offset"),
+            panel=per_set.get("panel"),
+            weights=per_set.get("weights"),
+            freq=per_set.get("freq_weights"),
+            notes=drop_notes(self.dropped()),
+            alt_labels=labels.tolist(),
+            traits=traits,
+        )
+
+
+def _traits(
+    design: Design, values: dict[str, Array], sets: Sets, panel: Ints | None
+) -> Floats | None:
+    """Reduce the columns that describe respondents to a row for each."""
+    if not design.trait_terms:
+        return None
+    people = sets
+    if panel is not None:
+        people = replace(sets.respondents(panel), codes=panel[sets.codes])
+    matrix, out = design.trait_matrix(values, len(sets.codes)), []
+    for name, value in zip(design.trait_names, matrix.T, strict=True):
+        _refuse_infinite(sets, ~np.isfinite(value), repr(name))
+        out.append(people.shared_value(value, f"The respondents' covariate {name!r}"))
+    return np.column_stack(out)
+
+
+def _refuse_infinite(sets: Sets, rows: Mask, name: str) -> None:
+    if rows.any():
+        sets.refuse(
+            sets.tally(rows) > 0,
+            f"{name} is infinite in",
+            "Look for a log of zero or a division by zero. Mark an alternative that "
+            "was not on offer with avail=.",
+        )

@@ -1,0 +1,197 @@
+"""The three ways in: a formula, arrays, and new data for a fitted model."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._keywords import refuse_unknown
+from ..._messages import listing
+from ...exceptions import ChoiceDataError
+from ..dataset import ChoiceData, Spec
+from ..formula.design import Design
+from ..formula.terms import parse
+from ..responses.choice import Response
+from . import columns as col
+from .prepare import KEYWORDS, Options, prepare
+
+DATA_KEYWORDS = (*KEYWORDS, *Options._fields)
+_FOR_PREDICTION = ("groups", "alt", "panel", "avail", "offset")
+
+
+class Source(NamedTuple):
+    """Checked data, and how they were read."""
+
+    spec: Spec
+    data: ChoiceData
+
+
+def split_keywords(
+    given: dict[str, Any],
+) -> tuple[dict[str, Any], Options, dict[str, Any]]:
+    """Sort keywords into those with a value per row, data options and the rest."""
+    rest = dict(given)
+    keywords = {key: rest.pop(key) for key in KEYWORDS if key in rest}
+    options = Options(**{key: rest.pop(key) for key in Options._fields if key in rest})
+    return keywords, options, rest
+
+
+def read_formula(
+    formula: str,
+    data: Any,
+    namespace: Any,
+    keywords: dict[str, Any],
+    options: Options,
+    with_response: bool = True,
+    traits: Any = None,
+) -> Source:
+    """Read a frame through a formula."""
+    frame = col.as_frame(data)
+    name, response = parse(formula)[0], None
+    if with_response:
+        response = Response.bind(formula, frame, namespace).of(frame)
+    design = Design.from_formula(formula, frame, namespace, traits)
+    prepared = prepare(frame, design, keywords, response, options)
+    return Source(Spec(design, name, _names(frame, keywords)), prepared)
+
+
+def read_arrays(
+    endog: Any,
+    exog: Any,
+    keywords: dict[str, Any],
+    options: Options,
+    traits: Any = None,
+) -> Source:
+    """Read a response and a ready design matrix."""
+    if options.base is not None:
+        raise ChoiceDataError(
+            "base= chooses the constants of a formula. With arrays, exog holds every "
+            "column; use from_formula, or leave base out."
+        )
+    frame = _numeric_frame(exog)
+    if isinstance(endog, pd.Series) and not hasattr(exog, "iloc"):
+        col.column(frame, endog.to_numpy(), "endog")
+        frame.index = endog.index
+    response = col.column(frame, endog, "endog")
+    response = response.rename("y" if response.name is None else str(response.name))
+    columns = list(frame.columns)
+    design = Design.from_columns(columns, _join_traits(frame, traits))
+    prepared = prepare(frame, design, keywords, response, options)
+    names = _names(frame, keywords)
+    return Source(Spec(design, str(response.name), names), prepared)
+
+
+def _join_traits(frame: pd.DataFrame, traits: Any) -> list[str] | None:
+    """Add an array of respondents' traits to the frame, and return their names."""
+    if isinstance(traits, str) and traits != "1":
+        raise TypeError(
+            "With arrays, membership or covariates is an array or a DataFrame with a "
+            "row for each "
+            "row of exog. For a formula use from_formula."
+        )
+    if traits is None or isinstance(traits, str):
+        return None if traits is None else []
+    names = []
+    for i, series in enumerate(
+        col.columns(frame, traits, "the respondents' traits"), 1
+    ):
+        names.append(f"z{i}" if series.name is None else str(series.name))
+        if names[-1] in frame:
+            raise ChoiceDataError(f"exog and the traits both have {names[-1]!r}.")
+        frame[names[-1]] = col.as_floats(series, repr(names[-1]))
+    return names
+
+
+def _numeric_frame(exog: Any, names: list[str] | None = None) -> pd.DataFrame:
+    if exog is None or np.ndim(exog) not in (1, 2):
+        raise ChoiceDataError(
+            "exog must have a row per alternative per set and a column per term. "
+            "Reshape a (sets, alternatives, terms) array to (-1, terms)."
+        )
+    frame = pd.DataFrame(exog, copy=False)
+    if not isinstance(exog, pd.DataFrame) and getattr(exog, "name", None) is None:
+        default = [f"x{i + 1}" for i in range(frame.shape[1])]
+        if names and len(names) != len(default):
+            raise ChoiceDataError(
+                f"The new data have {len(default)} columns, but the model has "
+                f"{len(names)}: {listing(names)}."
+            )
+        frame.columns = pd.Index(names or default)
+    values = {
+        str(name): col.as_floats(col.column(frame, name, "exog"), f"Column {name!r}")
+        for name in frame.columns
+    }
+    return pd.DataFrame(values, index=frame.index, copy=False)
+
+
+def _names(frame: pd.DataFrame, keywords: dict[str, Any]) -> dict[str, Any]:
+    """Record the column behind each keyword, to look for it in new data."""
+
+    def name_of(value: Any) -> Any:
+        if isinstance(value, pd.Series):
+            same = value.name in frame.columns and value.equals(frame[value.name])
+            return value.name if same else None
+        if isinstance(value, list | tuple) and len(value) <= len(frame.columns):
+            names = [name_of(item) for item in value]
+            return None if None in names else names
+        return value if col.has_column(frame, value) else None
+
+    return {key: name_of(value) for key, value in keywords.items() if value is not None}
+
+
+def new_keywords(
+    spec: Spec,
+    frame: pd.DataFrame,
+    overrides: dict[str, Any],
+    weighted: bool = False,
+    answered: bool = False,
+) -> dict[str, Any]:
+    """Complete the keywords for new data with the model's own columns."""
+    wanted, keywords = KEYWORDS if weighted else _FOR_PREDICTION, dict(overrides)
+    refuse_unknown(overrides, [*wanted, *["endog"] * answered], "This method")
+    for key in wanted:
+        if key in overrides or key not in spec.keywords:
+            continue
+        name = spec.keywords[key]
+        names = name if isinstance(name, list) else [name]
+        if all(col.has_column(frame, item) for item in names):
+            keywords[key] = name
+        elif key != "alt" or spec.design.by_alternative:
+            cause = (
+                "was given as an array" if name is None else f"needs {listing(names)}"
+            )
+            waiver = "" if key in ("groups", "alt") else f", or {key}=None for none"
+            raise ChoiceDataError(
+                f"The model's {key} {cause}, which the new data do not have. "
+                f"Pass {key}= with the new data{waiver}."
+            )
+    return keywords
+
+
+def read_new(
+    spec: Spec,
+    data: Any,
+    overrides: dict[str, Any],
+    weighted: bool = False,
+    answered: bool = False,
+) -> ChoiceData:
+    """Read new data as the estimation data were read.
+
+    Weights are looked for only if `weighted`, and the response only if `answered`.
+    """
+    if spec.design.formula is None and not isinstance(data, pd.DataFrame):
+        frame = _numeric_frame(data, list(spec.design.factors))
+    else:
+        frame = col.as_frame(data)
+        if spec.design.formula is None:
+            frame.columns = frame.columns.map(str)
+    keywords, response = new_keywords(spec, frame, overrides, weighted, answered), None
+    if answered:
+        source = keywords.pop("endog", spec.response)
+        if isinstance(source, str) and not col.has_column(frame, source):
+            raise ChoiceDataError(
+                f"This needs the choices, but the data have no column {source!r}. Add "
+                "it, or pass endog=."
+            )
+        response = col.column(frame, source, "endog").rename(spec.response)
+    return prepare(frame, spec.design, keywords, response)

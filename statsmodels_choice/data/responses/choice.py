@@ -1,0 +1,116 @@
+"""Read which row of each set was chosen."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._messages import listing
+from ..._typing import Floats, Mask
+from ...exceptions import ChoiceDataError
+from ..formula.factors import Factor
+from ..formula.terms import parse
+from ..reading import columns as col
+from ..sets import Sets
+
+PANEL_HINT = (
+    "If set numbers restart for each respondent, name the respondent with panel=."
+)
+
+
+class Response(NamedTuple):
+    """The left side of a formula: a column, or an expression in `factor`."""
+
+    name: str
+    factor: Factor | None
+
+    @classmethod
+    def bind(cls, formula: str, frame: pd.DataFrame, namespace: Any) -> "Response":
+        """Read it against a frame."""
+        if not (name := parse(formula)[0]):
+            raise ChoiceDataError(
+                f"The formula {formula!r} has no response. Write 'choice ~ ...'."
+            )
+        plain = col.has_column(frame, name)
+        return cls(name, None if plain else Factor.bind(name, frame, namespace))
+
+    @property
+    def inputs(self) -> list[Any]:
+        """The columns that it reads."""
+        return [self.name] if self.factor is None else self.factor.inputs
+
+    def of(self, frame: pd.DataFrame) -> pd.Series:
+        """Evaluate it on every row."""
+        if self.factor is None:
+            return col.column(frame, self.name, "the formula")
+        values = self.factor.values(frame, np.arange(len(frame)), learn=True)
+        response = col.column(frame, np.asarray(values), self.name).rename(self.name)
+        for source in self.factor.required:
+            response = response.mask(col.column(frame, source, self.name).isna())
+        return response
+
+
+def read_response(
+    response: pd.Series, alt: pd.Series | None, sets: Sets, name: str
+) -> Floats:
+    """Return 1 on chosen rows, 0 on others and NaN where the response is missing."""
+    response = (
+        response.mask(col.is_blank(response))
+        if response.dtype.kind in "OU"
+        else response
+    )
+    truth, others = col.as_truth(response)
+    if alt is not None:
+        codes, labels = col.encode(alt)
+        picked, unknown = col.recode(response, labels.tolist())
+        if len(unknown) < response.nunique() and (others or not unknown):
+            known = response.notna().to_numpy()
+            answered = sets.select(known)
+            varying = answered.varying(col.encode(response)[0][known])
+            # 0 and 1 may be labels too; an indicator varies within sets, labels do not.
+            if 2 * varying.sum() < max((answered.sizes > 1).sum(), bool(others)):
+                answered.refuse(
+                    varying,
+                    f"The response {name!r} holds the chosen label, but varies within",
+                    f"Repeat the label on each row of the set. {PANEL_HINT}",
+                )
+                return np.where(known, (picked == codes) & (picked >= 0), np.nan)
+    if others:
+        if alt is None:
+            labelled = "If it is the chosen alternative's label, pass alt=."
+        else:
+            labelled = (
+                "It may also be the chosen label, the same on each row of a set and "
+                f"one of {listing(labels, 8)}. {PANEL_HINT}"
+            )
+        raise ChoiceDataError(
+            f"The response {name!r} holds {listing(others)}. It must mark the chosen "
+            f"row with 0/1, True/False or yes/no. If {others[-1]!r} marks it, write "
+            f"I({name} == {others[-1]!r}) in the formula. {labelled}"
+        )
+    return truth
+
+
+def check_choices(
+    chosen: Mask, available: Mask, sets: Sets, name: str, hints: tuple[str, str]
+) -> None:
+    """Require exactly one chosen row, on offer, in every set that offers any.
+
+    `hints` end the messages for several choices and for none.
+    """
+    picks = sets.tally(chosen)
+    sets.refuse(
+        picks > 1,
+        f"The response {name!r} marks more than one chosen row in",
+        f"Each set needs exactly one. {hints[0]}",
+    )
+    sets.refuse(
+        sets.tally(chosen & ~available) > 0,
+        f"The row chosen in {name!r} is marked unavailable in",
+        "Correct avail or the response, or leave those sets out.",
+    )
+    sets.refuse(
+        (picks == 0) & (sets.tally(available) > 0),
+        f"The response {name!r} marks no chosen row in",
+        f"Each set needs exactly one. {hints[1]}",
+    )

@@ -1,0 +1,1 @@
+"""Results, their summaries and their saved form."""
