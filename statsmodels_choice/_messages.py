@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
 
 import numpy as np
 
@@ -17,13 +16,13 @@ _FOUND: ContextVar[tuple[list[str], list[str]] | None] = ContextVar(
 )
 
 
-def _plain(item: Any) -> Any:
+def _plain(item: object) -> object:
     if isinstance(item, tuple):
         return tuple(map(_plain, item))
     return item.item() if isinstance(item, np.generic) else item
 
 
-def listing(items: Iterable[Any], most: int = 5) -> str:
+def listing(items: Iterable[object], most: int = 5) -> str:
     """Quote the first few items."""
     items = list(items)
     text = ", ".join(repr(_plain(item)) for item in items[:most])
@@ -40,7 +39,7 @@ def count(n: float, noun: str) -> str:
     return f"{n:,.0f} {noun}{'' if n == 1 else 's'}"
 
 
-def suggestion(name: Any, known: Iterable[Any]) -> str:
+def suggestion(name: object, known: Iterable[object]) -> str:
     """Offer the nearest known name, or else list them."""
     names = {str(item).lower(): item for item in known}
     near = difflib.get_close_matches(str(name).lower(), names, n=1)
@@ -49,7 +48,7 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
     return f"Choose from {listing(names.values(), 12)}."
 
 
-def check_option(name: str, value: Any, allowed: Collection[Any]) -> None:
+def check_option(name: str, value: object, allowed: Collection[object]) -> None:
     """Refuse a value that an option does not take."""
     if value not in list(allowed):
         raise ValueError(
@@ -57,7 +56,7 @@ def check_option(name: str, value: Any, allowed: Collection[Any]) -> None:
         )
 
 
-def check_count(value: Any, name: str, low: int, high: float = np.inf) -> None:
+def check_count(value: object, name: str, low: int, high: float = np.inf) -> None:
     """Refuse anything but a whole number in a range."""
     if not (isinstance(value, int | np.integer) and low <= value <= high):
         upto = "" if np.isinf(high) else f" to {high:,}"

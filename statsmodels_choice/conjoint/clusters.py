@@ -75,9 +75,8 @@ def agreement(own: Ints, predicted: Ints, k: int) -> float:
     """
     table = np.bincount(own * k + predicted, minlength=k * k).reshape(k, k)
     sizes = table.sum(axis=1)
-    return float(
-        ((table * (table - 1)).sum(axis=1) / (sizes * (sizes - 1)).clip(1)).min()
-    )
+    together = (table * (table - 1)).sum(axis=1)
+    return float((together / (sizes * (sizes - 1)).clip(1)).min())
 
 
 def split_strengths(
@@ -108,10 +107,7 @@ def one_cloud_pvalue(
         return _scatter(some, labels) / _scatter(some, 0 * labels)
 
     spread = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
-    clouds = (
-        rng.normal(size=(len(points), len(spread))) * spread for _ in range(_REFERENCES)
-    )
-    observed = looseness(points)
-    return (1 + sum(looseness(cloud) <= observed for cloud in clouds)) / (
-        1 + _REFERENCES
-    )
+    observed, shape = looseness(points), (len(points), len(spread))
+    clouds = (rng.normal(size=shape) * spread for _ in range(_REFERENCES))
+    tighter = sum(looseness(cloud) <= observed for cloud in clouds)
+    return (1 + tighter) / (1 + _REFERENCES)

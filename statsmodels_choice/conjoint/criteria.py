@@ -1,14 +1,16 @@
 """D-, A- and G-efficiency."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from functools import partial
 
 import numpy as np
 import pandas as pd
+from patsy import EvalEnvironment
+from statsmodels.base.model import LikelihoodModelResults
 
 from .._keywords import refuse_unknown
 from .._messages import check_option, warn
-from .._typing import Floats
+from .._typing import ArrayLike, Environment, Floats, Table
 from ..data.blocks import make_blocks
 from ..data.formula.design import Design
 from ..data.formula.namespace import capture
@@ -16,6 +18,7 @@ from ..data.reading import columns as col
 from ..data.reading import sources
 from ..data.reading.identification import check_identified
 from ..data.reading.prepare import selected_rows
+from ..data.reading.values import labelled_matrix
 from ..estimation.linalg import inverse
 from ..estimation.plain_logit import logit_objective
 from ..estimation.sample import Sample
@@ -34,24 +37,18 @@ def criteria(cov: Floats) -> Floats:
     return np.array([d, 1 / variances.mean(), 1 / variances.max()])
 
 
-def prior_draws(names: list[str], mean: Any, cov: Any) -> Floats:
+def prior_draws(
+    names: list[str], mean: ArrayLike | None, cov: ArrayLike | None
+) -> Floats:
     """Return coefficients (draws, K) that stand for a normal prior, or for a point."""
     k = len(names)
-    centre = (
-        np.zeros(k)
-        if mean is None
-        else parameter_vector(mean, names, "prior_mean", np.zeros(k))
-    )
+    read = partial(parameter_vector, names=names, default=np.zeros(k))
+    centre = np.zeros(k) if mean is None else read(mean, role="prior_mean")
     if cov is None:
         return centre[None]
-    if isinstance(cov, pd.DataFrame):
-        cov = cov.reindex(index=names, columns=names)
-    if np.ndim(cov) < 2:
-        given = [cov] * k if np.isscalar(cov) else cov
-        cov = np.diag(parameter_vector(given, names, "prior_cov", np.zeros(k)))
-    cov = np.asarray(cov, dtype=float)
-    if cov.shape == (k, k) and np.allclose(cov, cov.T):
-        values, vectors = np.linalg.eigh(cov)
+    matrix = labelled_matrix(cov, names, partial(read, role="prior_cov"))
+    if matrix is not None:
+        values, vectors = np.linalg.eigh(matrix)
         if values[0] >= -1e-10 * values[-1]:
             root = vectors * np.sqrt(values.clip(0)) @ vectors.T
             return centre + (root @ common_draws(("normal",) * k, PRIOR_DRAWS)[1:]).T
@@ -62,7 +59,7 @@ def prior_draws(names: list[str], mean: Any, cov: Any) -> Floats:
 
 
 def _distinct_sets(
-    frame: pd.DataFrame, inputs: list[object], keywords: Mapping[str, object]
+    frame: pd.DataFrame, inputs: list[Hashable], keywords: Mapping[str, object]
 ) -> dict[str, object]:
     """Return keywords that keep apart sets of one number, and count copies once."""
     name, panel = keywords["groups"], keywords.get("panel")
@@ -100,14 +97,14 @@ def _distinct_sets(
     return {"groups": ids, "subset": kept}
 
 
-def _of_design(
-    data: Any,
+def _design_criteria(
+    data: pd.DataFrame,
     formula: str,
-    prior: tuple[Any, Any],
-    namespace: Any,
-    keywords: dict[str, Any],
+    prior: tuple[ArrayLike | None, ArrayLike | None],
+    namespace: EvalEnvironment,
+    keywords: dict[str, object],
 ) -> Floats:
-    data, keywords = col.as_frame(data), {"groups": "set"} | keywords
+    keywords = {"groups": "set"} | keywords
     factors = Design.from_formula(formula, data, namespace).factors.values()
     inputs = dict.fromkeys(name for factor in factors for name in factor.inputs)
     keywords |= _distinct_sets(data, list(inputs), keywords)
@@ -115,9 +112,8 @@ def _of_design(
     refuse_unknown(unknown, sources.DATA_KEYWORDS, "efficiency")
     spec, read = sources.read_formula(formula, data, namespace, columns, options, False)
     blocks = make_blocks(read)
-    sample = Sample(
-        blocks, len(read.sets), check_identified(blocks, read.exog, spec.design.columns)
-    )
+    root = check_identified(blocks, read.exog, spec.design.columns)
+    sample = Sample(blocks, len(read.sets), root)
     found = [
         inverse(-logit_objective(sample, beta, 2)[2])
         for beta in prior_draws(spec.design.names, *prior)
@@ -125,8 +121,7 @@ def _of_design(
     if any(cov is None for cov in found):
         warn(
             "Under some of the prior, choices are certain and the design tells "
-            "nothing. "
-            "Is the prior too wide for the attributes' units?",
+            "nothing. Is the prior too wide for the attributes' units?",
             InferenceWarning,
         )
         return np.zeros(3)
@@ -134,15 +129,15 @@ def _of_design(
 
 
 def efficiency(
-    source: Any,
+    source: LikelihoodModelResults | ArrayLike | Table,
     criterion: str | None = None,
     *,
     formula: str | None = None,
-    prior_mean: Any = None,
-    prior_cov: Any = None,
-    eval_env: Any = None,
-    **keywords: Any,
-) -> Any:
+    prior_mean: ArrayLike | None = None,
+    prior_cov: ArrayLike | None = None,
+    eval_env: Environment = None,
+    **keywords: object,
+) -> pd.Series | float:
     """Return the D-, A- and G-efficiency of a covariance V; larger is better.
 
     They are det(V)^(-1/k), one over the mean variance, and one over the largest. All
@@ -178,7 +173,9 @@ def efficiency(
         formula = source.attrs.get("formula")
     if formula is not None:
         prior, namespace = (prior_mean, prior_cov), capture(eval_env, depth=1)
-        values = _of_design(source, formula, prior, namespace, keywords)
+        values = _design_criteria(
+            col.as_frame(source), formula, prior, namespace, keywords
+        )
     elif keywords or prior_mean is not None or prior_cov is not None:
         raise TypeError("These keywords describe a design. Give its formula= too.")
     else:
@@ -187,17 +184,16 @@ def efficiency(
     return out if criterion is None else float(out[criterion])
 
 
-def _covariance(source: Any) -> Floats:
-    fitted = hasattr(source, "cov_params") and not hasattr(source, "iloc")
-    cov = np.asarray(source.cov_params() if fitted else source)
+def _covariance(source: object) -> Floats:
+    cov_params = (
+        None if hasattr(source, "iloc") else getattr(source, "cov_params", None)
+    )
+    cov = np.asarray(cov_params() if cov_params else source)
     if cov.dtype.kind in "iuf" and cov.ndim == 2 and cov.shape[0] == cov.shape[1]:
-        free = np.diag(cov) != 0 if fitted else np.ones(len(cov), dtype=bool)
+        free = np.diag(cov) != 0 if cov_params else np.ones(len(cov), dtype=bool)
         cov = cov[np.ix_(free, free)].astype(float)
-        if (
-            len(cov)
-            and inverse(cov, 1e-15) is not None
-            and np.allclose(cov, cov.T, atol=0)
-        ):
+        definite = len(cov) and inverse(cov, 1e-15) is not None
+        if definite and np.allclose(cov, cov.T, atol=0):
             return cov
     raise ValueError(
         "efficiency needs a symmetric, positive definite covariance, or results that "

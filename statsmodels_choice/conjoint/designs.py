@@ -2,17 +2,17 @@
 
 import keyword
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from patsy import EvalEnvironment
 
 from .._keywords import explains_keywords
 from .._messages import check_count, count, listing, warn
 from .._random import generator, streams
-from .._typing import Floats, Ints, Seed
+from .._typing import Array, ArrayLike, Environment, Floats, Ints, Seed
 from ..data.formula.design import Design
 from ..data.formula.namespace import capture
 from ..data.reading import columns as col
@@ -25,39 +25,40 @@ from .criteria import prior_draws
 MAX_SETS, MAX_ALTS, MAX_TERMS, MAX_LEVELS = 2_000, 20, 200, 100
 _MOST_COMBINATIONS, _MOST_ROWS = 100_000, 100_000_000
 _IDS = ("respondent", "block", "set", "alt", "choice", "Sum")
+Levels = dict[str, Array | pd.Categorical]
 
 
-def _levels(attributes: Any) -> dict[str, Any]:
+def _levels(attributes: Mapping[str, int | ArrayLike]) -> Levels:
     """Return each attribute's levels as an array; text keeps the order given."""
     if not isinstance(attributes, Mapping) or not attributes:
         raise TypeError(
-            "attributes must map names to levels, as in {'brand': ['a', 'b'], 'size': "
-            "3}."
+            "attributes must map names to levels, as in "
+            "{'brand': ['a', 'b'], 'size': 3}."
         )
-    out = {}
+    out: Levels = {}
     for name, levels in attributes.items():
         if not isinstance(name, str) or name in _IDS:
             raise ValueError(
                 f"An attribute needs a text name other than {listing(_IDS)}."
             )
         if isinstance(levels, int | np.integer):
-            levels = range(1, min(levels, MAX_LEVELS + 1) + 1)
+            levels = range(1, min(int(levels), MAX_LEVELS + 1) + 1)
         values = col.native(pd.Series(levels))
         if not (2 <= len(values) <= MAX_LEVELS and values.is_unique) or values.hasnans:
             raise ValueError(f"{name!r} needs from 2 to {MAX_LEVELS} distinct levels.")
-        plain = values.dtype.kind in "bif"
         if values.dtype.kind in "if" and not values.is_monotonic_increasing:
             raise ValueError(
                 f"List the levels of {name!r} in rising order, which is that of its "
                 "coefficients."
             )
+        plain = values.dtype.kind in "bif"
         out[name] = (
             values.to_numpy() if plain else pd.Categorical(values, values.tolist())
         )
     return out
 
 
-def _frame(levels: dict[str, Any], numbers: Ints) -> pd.DataFrame:
+def _frame(levels: Levels, numbers: Ints) -> pd.DataFrame:
     pairs = zip(levels.items(), numbers.T, strict=True)
     return pd.DataFrame({name: values[at] for (name, values), at in pairs})
 
@@ -71,7 +72,7 @@ def _matrix(design: Design, frame: pd.DataFrame, learn: bool = False) -> Floats:
 
 
 def _coder(
-    formula: str, levels: dict[str, Any], namespace: Any
+    formula: str, levels: Levels, namespace: EvalEnvironment
 ) -> tuple[Design, exchange.Coder]:
     """Tabulate each column over the attributes that it reads."""
     sizes = np.array([len(values) for values in levels.values()])
@@ -85,13 +86,10 @@ def _coder(
     _matrix(design, every, learn=True)
     tables, matrices = [], {}
     strides = np.zeros((len(sizes), len(design.names)), dtype=int)
-    for k, (column, inputs) in enumerate(
-        zip(design.columns, design.column_inputs(), strict=True)
-    ):
-        shape = tuple(
-            n if name in inputs else 1 for name, n in zip(levels, sizes, strict=True)
-        )
-        if math.prod(map(int, shape)) > _MOST_COMBINATIONS:
+    columns = zip(design.columns, design.column_inputs(), strict=True)
+    for k, (column, inputs) in enumerate(columns):
+        shape = tuple(len(v) if name in inputs else 1 for name, v in levels.items())
+        if math.prod(shape) > _MOST_COMBINATIONS:
             raise ValueError(
                 f"{column.name!r} has over {_MOST_COMBINATIONS:,} combinations of "
                 "levels."
@@ -104,20 +102,17 @@ def _coder(
         strides[:, k] = place * (np.array(shape) > 1)
         if not np.isfinite(tables[-1]).all():
             raise ValueError(f"{column.name!r} is not finite at some levels.")
-    if unused := [
-        name for name, row in zip(levels, strides, strict=True) if not row.any()
-    ]:
+    if unused := [n for n, row in zip(levels, strides, strict=True) if not row.any()]:
         warn(
             f"The formula does not use {listing(unused)}, whose levels are random.",
             InferenceWarning,
         )
     lengths = np.array([len(table) for table in tables])
-    return design, exchange.Coder(
-        np.concatenate(tables), lengths.cumsum() - lengths, strides
-    )
+    starts = lengths.cumsum() - lengths
+    return design, exchange.Coder(np.concatenate(tables), starts, strides)
 
 
-def _default_formula(names: Any) -> str:
+def _default_formula(names: Iterable[str]) -> str:
     quoted = (
         n if n.isidentifier() and not keyword.iskeyword(n) else f"Q({n!r})"
         for n in names
@@ -127,20 +122,20 @@ def _default_formula(names: Any) -> str:
 
 @explains_keywords
 def make_design(
-    attributes: Mapping[str, Any],
+    attributes: Mapping[str, int | ArrayLike],
     n_sets: int,
     n_alts: int = 2,
     n_blocks: int = 1,
     *,
     formula: str | None = None,
-    prior_mean: Any = None,
-    prior_cov: Any = None,
+    prior_mean: ArrayLike | None = None,
+    prior_cov: ArrayLike | None = None,
     n_respondents: int | None = None,
     n_starts: int = 10,
     seed: Seed = 0,
     n_jobs: int | None = None,
     progress: bool = False,
-    eval_env: Any = None,
+    eval_env: Environment = None,
 ) -> pd.DataFrame:
     """Find a D-optimal design for a conditional logit, by coordinate exchange.
 
@@ -213,9 +208,8 @@ def make_design(
     coder = coder._replace(table=np.concatenate([*map(np.divide, tables, scale)]))
     betas = prior_draws(names, prior_mean, prior_cov) * scale
     job = partial(exchange.search, (n_sets, n_alts), sizes, coder, betas)
-    found = jobs.run(
-        job, streams(generator(seed), n_starts), n_jobs, "Starts", progress
-    )
+    rngs = streams(generator(seed), n_starts)
+    found = jobs.run(job, rngs, n_jobs, "Starts", progress)
     best = max(found, key=lambda end: end[0])[1]
     x = coder.rows(best)
     kept = independent_columns((x - x[:, :1]).reshape(-1, len(names)))[0]

@@ -1,13 +1,16 @@
 """Respondents in segments: what can be read from them, and done with them."""
 
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from os import PathLike
+from typing import IO, TYPE_CHECKING, Any, Protocol, TypedDict
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import Results
 
 from .._keywords import explains_keywords
 from .._messages import listing, warn, warning_context
-from .._typing import Floats
+from .._typing import Array, ArrayLike, Environment, Floats, Ints, Table
 from ..data.formula.namespace import capture
 from ..data.plain import unpack_frame
 from ..data.reading import columns as col
@@ -20,18 +23,43 @@ from ..results.summaries import numbered, side_by_side
 from ..results.tables import Displayed, Summary, number
 from . import clusters, traits
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 FORMAT = 1
 _MOST_PAIRED = 8
 
 
-def read_table(source: Any) -> pd.DataFrame:
+class _HasEstimates(Protocol):
+    @property
+    def individual_params(self) -> pd.DataFrame: ...
+
+
+Estimates = ArrayLike | _HasEstimates
+
+
+class State(TypedDict):
+    """The plain values that make a segmentation, and that its files hold."""
+
+    format: int
+    values: dict[str, Any]
+    labels: Ints
+    scale: Floats
+    method: str
+    tree: Floats | None
+    strength: Floats
+    threshold: float
+    one_cloud: float
+    notes: list[str]
+
+
+def read_table(source: Estimates) -> pd.DataFrame:
     """Read a table of numbers, or take one from results."""
-    source = (
-        source
-        if hasattr(source, "iloc")
-        else getattr(source, "individual_params", source)
-    )
-    if np.ndim(source) not in (1, 2) or not len(source):
+    if not hasattr(source, "iloc"):
+        source = getattr(source, "individual_params", source)
+    shape = source.shape if hasattr(source, "shape") else np.asarray(source).shape
+    if len(shape) not in (1, 2) or not shape[0]:
         raise TypeError(
             "Pass a table of respondents × terms, or results that have "
             f"individual_params, not {type(source).__name__}."
@@ -51,6 +79,11 @@ def read_table(source: Any) -> pd.DataFrame:
             "estimates that are always finite, such as Firth's."
         )
     return out
+
+
+def _reindexed(labels: pd.Series, index: pd.Index) -> pd.Series:
+    complete = len(labels) == len(index)
+    return labels.copy() if complete else labels.astype("Int64").reindex(index)
 
 
 @explains_keywords
@@ -73,13 +106,13 @@ class Segmentation(Displayed):
         0.05; NaN if there is one segment or the number was given.
     """
 
-    def __init__(self, state: dict[str, Any]) -> None:
+    def __init__(self, state: State) -> None:
         self._state, self._all = state, unpack_frame(state["values"])
         self._values, self.method = self._all.dropna(), state["method"]
         self._labels = pd.Series(
             state["labels"] + 1, self._values.index, name="segment"
         )
-        self.labels = self._spread(self._labels, self._all.index)
+        self.labels = _reindexed(self._labels, self._all.index)
         self.sizes = self._labels.value_counts().sort_index().rename("size")
         self.centers = self._values.groupby(self._labels).mean()
         self.n_segments, self.one_cloud_pvalue = len(self.sizes), state["one_cloud"]
@@ -89,18 +122,10 @@ class Segmentation(Displayed):
         )
         self.notes = list(state["notes"])
 
-    @staticmethod
-    def _spread(labels: pd.Series, index: pd.Index) -> pd.Series:
-        return (
-            labels.copy()
-            if len(labels) == len(index)
-            else labels.astype("Int64").reindex(index)
-        )
-
     def _points(self, values: pd.DataFrame) -> Floats:
         return (values - self._values.mean()).to_numpy() / self._state["scale"]
 
-    def assign(self, individual_params: Any) -> pd.Series:
+    def assign(self, individual_params: Estimates) -> pd.Series:
         """Put new respondents in the segment with the nearest centre.
 
         Parameters
@@ -118,11 +143,13 @@ class Segmentation(Displayed):
             raise ChoiceDataError(f"The new estimates lack {listing(absent)}.")
         known = table[names].dropna()
         found = clusters.nearest(self._points(known), self._points(self.centers))
-        return self._spread(
+        return _reindexed(
             pd.Series(found + 1, known.index, name="segment"), table.index
         )
 
-    def profiles(self, data: Any, columns: Any = None) -> pd.DataFrame:
+    def profiles(
+        self, data: Table, columns: Iterable[Hashable] | None = None
+    ) -> pd.DataFrame:
         """Compare each segment's traits with everyone's; see `segment_profiles`.
 
         Parameters
@@ -146,7 +173,12 @@ class Segmentation(Displayed):
         return segment_profiles(table, self._labels)
 
     def regress(
-        self, formula: str, data: Any, alpha: float = 0.05, *, eval_env: Any = None
+        self,
+        formula: str,
+        data: Table,
+        alpha: float = 0.05,
+        *,
+        eval_env: Environment = None,
     ) -> pd.DataFrame:
         """Regress each term's estimates on respondents' traits, with HC3 errors.
 
@@ -170,7 +202,9 @@ class Segmentation(Displayed):
         varying = self._values.loc[:, self._values.nunique() > 1]
         return traits.regress(varying, formula, data, capture(eval_env, depth=1), alpha)
 
-    def refit(self, model: Any, **fit_keywords: Any) -> dict[int, Any]:
+    def refit(
+        self, model: ChoiceModel | Results, **fit_keywords: object
+    ) -> dict[int, Results]:
         """Fit a choice model to each segment's respondents.
 
         The errors take the segments as given, so they overstate the differences.
@@ -224,10 +258,8 @@ class Segmentation(Displayed):
     def summary(self, title: str | None = None) -> Summary:
         """Summarise the segments: sizes, centres and prediction strength."""
         left = [("Method:", self.method), ("No. Respondents:", str(len(self._values)))]
-        right = [
-            ("No. Segments:", str(self.n_segments)),
-            ("No. Terms:", str(self._values.shape[1])),
-        ]
+        right = [("No. Segments:", str(self.n_segments))]
+        right.append(("No. Terms:", str(self._values.shape[1])))
         out = Summary(title or "Segmentation", side_by_side(left, right))
         rows = [["size", *map(str, self.sizes)]]
         rows += [[str(name), *map(number, row)] for name, row in self.centers.items()]
@@ -255,21 +287,20 @@ class Segmentation(Displayed):
         out.attrs["explained"] = (values[:-3:-1] / (values.sum() or 1.0)).tolist()
         return out
 
-    def plot_map(self, ax: Any = None) -> Any:
+    def plot_map(self, ax: "Axes | None" = None) -> "Figure":
         """Plot `coordinates` by segment, and return the figure."""
         points = self.coordinates
         shares = enumerate(points.attrs["explained"], 1)
-        points.columns = [
-            f"Dimension {i} ({share:.0%} of the variance)" for i, share in shares
-        ]
+        points.columns = [f"Dimension {i} ({s:.0%} of the variance)" for i, s in shares]
         return plots.plot_map(points, self._labels, ax)
 
-    def plot_pairs(self, terms: Any = None, axes: Any = None) -> Any:
+    def plot_pairs(
+        self, terms: Sequence[Hashable] | None = None, axes: Array | None = None
+    ) -> "Figure":
         """Plot every pair of 2 to 8 terms; by default the four that vary most."""
         if terms is None:
-            spread = (self._values.std() / self._state["scale"])[
-                self._values.nunique() > 1
-            ]
+            spread = self._values.std() / self._state["scale"]
+            spread = spread[self._values.nunique() > 1]
             terms = spread.index[spread.rank(method="first", ascending=False) <= 4]
         if isinstance(terms, str) or not 2 <= len(terms) <= _MOST_PAIRED:
             raise ValueError(f"Pairs need a list of 2 to {_MOST_PAIRED} terms.")
@@ -277,22 +308,22 @@ class Segmentation(Displayed):
             col.column(self._values, name, "terms")
         return plots.plot_pairs(self._values[list(terms)], self._labels, axes)
 
-    def plot_strength(self, ax: Any = None) -> Any:
+    def plot_strength(self, ax: "Axes | None" = None) -> "Figure":
         """Plot `prediction_strength`, and return the figure."""
         if self.prediction_strength.empty:
             raise ValueError("Prediction strength is computed only without n_segments.")
-        threshold = self._state["threshold"]
-        return plots.plot_strength(
-            self.prediction_strength, threshold, self.n_segments, ax
-        )
+        table, threshold = self.prediction_strength, self._state["threshold"]
+        return plots.plot_strength(table, threshold, self.n_segments, ax)
 
-    def plot_dendrogram(self, ax: Any = None) -> Any:
+    def plot_dendrogram(self, ax: "Axes | None" = None) -> "Figure":
         """Plot the top of Ward's hierarchy, and return the figure."""
         if self._state["tree"] is None:
             raise ValueError("A dendrogram needs segment(..., method='ward').")
         return plots.plot_dendrogram(self._state["tree"], self.n_segments, ax)
 
-    def plot_part_worths(self, pooled: Any, ax: Any = None) -> Any:
+    def plot_part_worths(
+        self, pooled: pd.Series | Results, ax: "Axes | None" = None
+    ) -> "Figure":
         """Plot the estimates and the segments' centres against pooled estimates.
 
         Parameters
@@ -311,25 +342,22 @@ class Segmentation(Displayed):
                 f"The pooled estimates lack {listing(absent)}. For levels, pass a "
                 "column of the individual fits' summary_frame()."
             )
-        table = {
-            "pooled": pooled[values.columns],
-            "mean": values.mean(),
-            "se": values.sem(),
-        }
-        return plots.plot_part_worths(values, pd.DataFrame(table), self.centers, ax)
+        table = pd.DataFrame({"pooled": pooled[values.columns], "mean": values.mean()})
+        table["se"] = values.sem()
+        return plots.plot_part_worths(values, table, self.centers, ax)
 
-    def save(self, fname: Any) -> None:
+    def save(self, fname: str | PathLike[str] | IO[bytes]) -> None:
         """Save to a path or a binary file, for ``statsmodels_choice.load``."""
         storage.write(self, fname)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[[State], "Segmentation"], tuple[State]]:
         return restore, (self._state,)
 
     def __repr__(self) -> str:
         return f"<Segmentation by {self.method}: sizes {self.sizes.tolist()}>"
 
 
-def restore(state: dict[str, Any]) -> Segmentation:
+def restore(state: State) -> Segmentation:
     """Rebuild a saved segmentation. Saved files name this function."""
     storage.check_format(state["format"], FORMAT)
     return Segmentation(state)

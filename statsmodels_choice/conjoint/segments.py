@@ -1,7 +1,6 @@
 """Find segments of respondents, and their number."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,7 @@ from ..data.reading import columns as col
 from ..estimation import jobs
 from ..exceptions import ChoiceDataError, ChoiceDataWarning, InferenceWarning
 from . import clusters
-from .segmentation import FORMAT, Segmentation, read_table
+from .segmentation import FORMAT, Estimates, Segmentation, read_table
 
 MAX_WARD, MAX_SEGMENTS = 20_000, 40
 _MOST_SPLIT = 4_000
@@ -28,7 +27,7 @@ def _by_size(labels: Ints) -> Ints:
 
 @explains_keywords
 def segment(
-    individual_params: Any,
+    individual_params: Estimates,
     n_segments: int | None = None,
     method: str = "kmeans",
     *,
@@ -80,6 +79,11 @@ def segment(
     if not 0 < threshold <= 1:
         raise ValueError(f"threshold must lie above 0 and up to 1, not {threshold!r}.")
     table, notes = read_table(individual_params), []
+
+    def note(text: str, category: type[Warning] = InferenceWarning) -> None:
+        notes.append(text)
+        warn(text, category)
+
     # Sorted ids make the result the same in any row order.
     values = table.dropna()
     order = np.argsort(col.encode(pd.Series(values.index.to_flat_index()))[0])
@@ -93,8 +97,8 @@ def segment(
             f"respondents, and there are {len(values):,}. Use method='kmeans'."
         )
     if lost := len(table) - len(values):
-        notes.append(f"Left out {count(lost, 'respondent')} with a missing estimate.")
-        warn(notes[-1], ChoiceDataWarning)
+        text = f"Left out {count(lost, 'respondent')} with a missing estimate."
+        note(text, ChoiceDataWarning)
     points = values.to_numpy()[order]
     spread = points.std(axis=0)
     varies = spread > 1e-12 * np.abs(points).max(axis=0)
@@ -111,25 +115,24 @@ def segment(
         strength = np.column_stack([scores.mean(axis=0), scores.std(axis=0, ddof=1)])
         k = int(np.flatnonzero(strength[:, 0] >= threshold)[-1]) + 1
         if k == max_segments > 1:
-            notes.append("The largest number tried was chosen. Raise max_segments.")
-            warn(notes[-1], InferenceWarning)
+            note("The largest number tried was chosen. Raise max_segments.")
     check_count(k, "n_segments", 1, min(distinct, MAX_SEGMENTS))
     tree, one_cloud = clusters.ward_tree(points) if method == "ward" else None, np.nan
-    labels = (
-        clusters.kmeans(points, k, rng, 20) if tree is None else clusters.cut(tree, k)
-    )
+    if tree is None:
+        labels = clusters.kmeans(points, k, rng, 20)
+    else:
+        labels = clusters.cut(tree, k)
+        tree = tree if standardize else tree * [1, 1, spread.max(), 1]
     if labels.max() + 1 < k:
-        notes.append(f"Tied distances allow only {labels.max() + 1} segments.")
-        warn(notes[-1], InferenceWarning)
+        note(f"Tied distances allow only {labels.max() + 1} segments.")
     if n_segments is None and k > 1:
         some = rng.permutation(points)[: _MOST_SPLIT // 2]
         if (one_cloud := clusters.one_cloud_pvalue(some, k, method, rng)) > 0.05:
-            notes.append(
+            note(
                 f"The {k} segments are reproducible, but one elongated normal cloud "
                 "would split as cleanly. They may be slices of a continuum: see "
                 "plot_map."
             )
-            warn(notes[-1], InferenceWarning)
     return Segmentation(
         {
             "format": FORMAT,
@@ -137,9 +140,7 @@ def segment(
             "labels": _by_size(labels)[np.argsort(order)],
             "scale": scale if standardize else np.ones(len(scale)),
             "method": method,
-            "tree": tree
-            if tree is None or standardize
-            else tree * [1, 1, spread.max(), 1],
+            "tree": tree,
             "strength": strength,
             "threshold": threshold,
             "one_cloud": one_cloud,

@@ -1,13 +1,15 @@
 """Respondents' traits, and how their preferences depend on them."""
 
-from typing import Any
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 import pandas as pd
+from patsy import EvalEnvironment
 from scipy import stats
 from statsmodels.regression.linear_model import OLS
 
 from .._messages import count, listing, warn
+from .._typing import Table
 from ..data.formula.design import Design
 from ..data.formula.terms import TRAITS, code_terms
 from ..data.reading import columns as col
@@ -17,21 +19,20 @@ from ..effects.market import interval_table
 from ..exceptions import ChoiceDataError, ChoiceDataWarning
 
 
-def by_respondent(frame: pd.DataFrame, people: pd.Index, columns: Any) -> pd.DataFrame:
+def by_respondent(
+    frame: pd.DataFrame, people: pd.Index, columns: Iterable[Hashable] | None
+) -> pd.DataFrame:
     """Reduce data to a row per respondent, found by the id's name or by the index.
 
     Without `columns`, all that are constant within respondents are kept.
     """
     named = col.has_column(frame, people.name)
-    ids = (
-        pd.Index(col.column(frame, people.name, "the respondents"))
-        if named
-        else frame.index
-    )
+    ids = frame.index
+    if named:
+        ids = pd.Index(col.column(frame, people.name, "the respondents"))
     codes = people.get_indexer(ids)
-    if len(
-        absent := people[np.bincount(codes[codes >= 0], minlength=len(people)) == 0]
-    ):
+    absent = people[np.bincount(codes[codes >= 0], minlength=len(people)) == 0]
+    if len(absent):
         place = f"column {people.name!r}" if named else "index"
         raise ChoiceDataError(
             f"The data's {place} lacks {count(len(absent), 'respondent')} "
@@ -47,9 +48,8 @@ def by_respondent(frame: pd.DataFrame, people: pd.Index, columns: Any) -> pd.Dat
         )
     rows, out = np.flatnonzero(codes >= 0), {}
     sets = Sets(codes[rows], people, "respondent")
-    for name in (
-        frame.columns.drop(people.name, errors="ignore") if columns is None else columns
-    ):
+    others = frame.columns.drop(people.name, errors="ignore")
+    for name in others if columns is None else columns:
         values = col.take(col.column(frame, name, "the request"), rows)
         if columns is not None:
             sets.shared_value(col.encode(values)[0], repr(name))
@@ -60,14 +60,16 @@ def by_respondent(frame: pd.DataFrame, people: pd.Index, columns: Any) -> pd.Dat
 
 
 def regress(
-    values: pd.DataFrame, formula: str, data: Any, namespace: Any, alpha: float
+    values: pd.DataFrame,
+    formula: str,
+    data: Table,
+    namespace: EvalEnvironment,
+    alpha: float,
 ) -> pd.DataFrame:
     """Fit least squares to each column; see `Segmentation.regress`."""
     frame = col.as_frame(data)
     design = Design.from_formula("0", frame, namespace, formula)
-    inputs = dict.fromkeys(
-        n for factor in design.factors.values() for n in factor.inputs
-    )
+    inputs = dict.fromkeys(n for f in design.factors.values() for n in f.inputs)
     traits = by_respondent(frame, values.index, inputs)
     required = [n for factor in design.factors.values() for n in factor.required]
     rows = np.flatnonzero(traits[required].notna().all(axis=1))

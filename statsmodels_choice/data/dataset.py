@@ -1,5 +1,6 @@
 """Checked choice data, and the facts about them that a result keeps."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -7,7 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._typing import Array, Floats, Ints, Mask
+from .._typing import (
+    Array,
+    ColumnLike,
+    Floats,
+    Ints,
+    Mask,
+)
 from .formula.design import Design
 from .plain import pack_frame, pack_index, unpack_frame, unpack_index
 from .reading import columns as col
@@ -26,7 +33,7 @@ class Spec:
     response: str
     keywords: dict[str, Any]
 
-    def columns(self) -> list[Any]:
+    def columns(self) -> list[Hashable]:
         """Name every column that the model reads."""
         names = [n for factor in self.design.factors.values() for n in factor.inputs]
         for value in self.keywords.values():
@@ -79,7 +86,7 @@ class ChoiceData:
     weights: Floats | None = None
     freq: Floats | None = None
     notes: list[str] = field(default_factory=list)
-    alt_labels: list[Any] = field(default_factory=list)
+    alt_labels: list[Hashable] = field(default_factory=list)
     traits: Floats | None = None
 
     @cached_property
@@ -92,27 +99,19 @@ class ChoiceData:
     def select(self, sets: Mask) -> "ChoiceData":
         """Keep some sets; the other rows then count as outside the subset."""
         rows = sets[self.sets.codes]
-        by_row = {
-            name: getattr(self, name)
-            for name in ("rows", "exog", "chosen", "alt", "offset")
-        }
-        by_set = {name: getattr(self, name) for name in ("panel", "weights", "freq")}
-        new = {name: value[rows] for name, value in by_row.items() if value is not None}
-        new |= {
-            name: value[sets] for name, value in by_set.items() if value is not None
-        }
+        by_row = dict.fromkeys(("rows", "exog", "chosen", "alt", "offset"), rows)
+        masks = by_row | dict.fromkeys(("panel", "weights", "freq"), sets)
+        given = {name: v for name, v in vars(self).items() if v is not None}
+        new = {name: given[name][mask] for name, mask in masks.items() if name in given}
         if "panel" in new:
             new["panel"] = np.unique(new["panel"], return_inverse=True)[1]
         if self.traits is not None:
             new["traits"] = self.traits[np.unique(self.people.codes[sets])]
-        new |= {
-            "exog": np.asfortranarray(new["exog"]),
-            "scope": new["rows"],
-            "settled": np.zeros(rows.sum()),
-        }
+        new["exog"] = np.asfortranarray(new["exog"])
+        new |= {"scope": new["rows"], "settled": np.zeros(rows.sum())}
         return replace(self, sets=self.sets.select(rows), notes=[], **new)
 
-    def values(self, name: Any, role: str) -> pd.Series:
+    def values(self, name: ColumnLike, role: str) -> pd.Series:
         """Return a column of the input on the rows that are used."""
         return col.take(col.column(self.frame, name, role), self.rows)
 
@@ -150,7 +149,9 @@ class ChoiceData:
         utility = np.einsum("ik,ik->i", self.exog, own)
         return utility if self.offset is None else utility + self.offset
 
-    def on_input(self, values: Array, others: Any, name: Any) -> Any:
+    def on_input(
+        self, values: Array, others: Floats | float, name: Hashable | Sequence[Hashable]
+    ) -> pd.Series | pd.DataFrame:
         """Put a value per used row on the input's index; `others` fills the rest.
 
         Values with a second axis give a DataFrame, whose columns `name` lists.
@@ -165,7 +166,7 @@ class ChoiceData:
             return pd.DataFrame(out, index, name)
         return pd.Series(out, index=index, name=name)
 
-    def set_groups(self, value: Any, role: str) -> Ints:
+    def set_groups(self, value: ColumnLike, role: str) -> Ints:
         """Return a code per set for a column that is constant within sets."""
         series = col.column(self.frame, value, role)
         role = col.describe(series, role)
@@ -179,14 +180,14 @@ class ChoiceData:
         )
         return self.sets.shared_value(codes, role)
 
-    def named_clusters(self, names: list[Any], role: str) -> Sets:
+    def named_clusters(self, names: Sequence[ColumnLike], role: str) -> Sets:
         """Group the sets by their combination of values in some columns."""
         for name in names:
             self.set_groups(name, role)
         member = self.sets.any_value(np.arange(len(self.rows)))
         return Sets.from_ids([self.values(name, role).iloc[member] for name in names])
 
-    def pack(self, columns: list[Any]) -> dict[str, Any]:
+    def pack(self, columns: Sequence[Hashable]) -> dict[str, Any]:
         """Return plain data, with only the given columns of the input."""
         state = {item.name: getattr(self, item.name) for item in fields(self)}
         columns = [col.resolve(self.frame, name) for name in columns]
@@ -259,23 +260,24 @@ class Facts:
     @classmethod
     def merged(cls, parts: list["Facts"], notes: list[str]) -> "Facts":
         """Combine the facts of parts that share no set or respondent."""
-
-        def total(name: str) -> Any:
-            values = [getattr(part, name) for part in parts]
-            return None if values[0] is None else sum(values)
-
         totals: dict[str, tuple[float, float]] = {}
         for part in parts:
             for name, (value, size) in part.totals.items():
                 before = totals.get(name, (0.0, 0.0))
                 totals[name] = before[0] + value, before[1] + size
         mass = sum((part.mean_weight or 0.0) * part.n_sets for part in parts)
-        summed = ("n_sets", "n_rows", "n_respondents", "llnull", "offset_total")
+        n_sets = sum(part.n_sets for part in parts)
+        people = [p.n_respondents for p in parts if p.n_respondents is not None]
+        offsets = [p.offset_total for p in parts if p.offset_total is not None]
         return cls(
-            **{name: total(name) for name in summed},
+            n_sets=n_sets,
+            n_rows=sum(part.n_rows for part in parts),
+            n_respondents=sum(people) if people else None,
+            llnull=sum(part.llnull for part in parts),
+            offset_total=sum(offsets) if offsets else None,
             smallest=min(part.smallest for part in parts),
             largest=max(part.largest for part in parts),
-            mean_weight=mass / total("n_sets") or None,
+            mean_weight=mass / n_sets or None,
             totals=totals,
             notes=[*notes, *parts[0].notes],
         )

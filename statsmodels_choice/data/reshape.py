@@ -1,7 +1,7 @@
 """From a row per choice set to a row per alternative."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,11 @@ from .reading import columns as col
 def wide_to_long(
     data: pd.DataFrame,
     attributes: Iterable[str],
-    alternatives: Iterable[Any],
+    alternatives: Iterable[Hashable],
     choice: str | None,
     sep: str = "",
     *,
-    fill: Mapping[str, Any] | None = None,
+    fill: Mapping[str, object] | None = None,
 ) -> pd.DataFrame:
     """Reshape data with a row per choice set to a row per alternative.
 
@@ -125,12 +125,12 @@ def _stack(pieces: list[pd.Series]) -> pd.Series:
     return out.astype(pd.CategoricalDtype(levels))
 
 
-def _letters(name: Any) -> str:
+def _letters(name: Hashable) -> str:
     return "".join(filter(str.isalnum, str(name).lower()))
 
 
 def _find_columns(
-    wide: pd.DataFrame, stem: str, labels: list[Any], sep: str, gaps: bool
+    wide: pd.DataFrame, stem: str, labels: list[Hashable], sep: str, gaps: bool
 ) -> list[str | None]:
     after = [col.resolve(wide, f"{stem}{sep}{label}") for label in labels]
     before = [col.resolve(wide, f"{label}{sep}{stem}") for label in labels]
@@ -161,7 +161,7 @@ def _find_columns(
     return [name if name in wide else None for name in names]
 
 
-def _chosen_positions(choice: pd.Series, labels: list[Any]) -> np.ndarray:
+def _chosen_positions(choice: pd.Series, labels: list[Hashable]) -> np.ndarray:
     choice = choice.mask(col.is_blank(choice))
     picked, unknown = col.recode(choice, labels)
     if unknown:

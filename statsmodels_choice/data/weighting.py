@@ -8,6 +8,9 @@ import pandas as pd
 
 from .._keywords import explains_keywords, refuse_unknown
 from .._messages import listing
+from .._typing import (
+    ColumnLike,
+)
 from ..exceptions import ChoiceDataError
 from .formula.design import Design
 from .reading import columns as col
@@ -18,10 +21,10 @@ from .reading.prepare import prepare
 def choice_based_weights(
     data: pd.DataFrame,
     shares: Mapping[Any, float],
-    choice: Any,
-    groups: Any,
-    alt: Any,
-    **keywords: Any,
+    choice: ColumnLike,
+    groups: ColumnLike,
+    alt: ColumnLike,
+    **keywords: ColumnLike,
 ) -> pd.Series:
     """Weight each set by its chosen alternative's population share over sample share.
 
@@ -50,12 +53,8 @@ def choice_based_weights(
             f"shares must be proportions that sum to one, not {wanted.sum():g}."
         )
     response = col.column(frame, choice, "choice")
-    read = prepare(
-        frame,
-        Design.from_columns([]),
-        {"groups": groups, "alt": alt, **keywords},
-        response,
-    )
+    keywords = {"groups": groups, "alt": alt, **keywords}
+    read = prepare(frame, Design.from_columns([]), keywords, response)
     chosen, picks = np.asarray(read.chosen), np.empty(len(read.sets), dtype=int)
     picks[read.sets.codes[chosen]] = np.asarray(read.alt)[chosen]
     counts = pd.Series(

@@ -53,20 +53,16 @@ def maximize_each(
         while len(live):
             values, vectors = np.linalg.eigh(-hessian[live])
             along = (score[live, None] @ vectors)[:, 0]
-            steps = np.where(
-                values[:, :1] > SINGULAR * values[:, -1:], along / values, np.nan
-            )
+            peaked = values[:, :1] > SINGULAR * values[:, -1:]
+            steps = np.where(peaked, along / values, np.nan)
             distance, reach = (steps * along).sum(axis=1), np.linalg.norm(steps, axis=1)
             newtons[live] = (vectors @ steps[:, :, None])[:, :, 0]
             converged[live] = (distance < ACCEPT) & (reach < REACH)
             if (far := ~(reach <= radius[live])).any():
                 steps[far] = _region_steps(along[far], values[far], radius[live[far]])
             expected = (steps * (along - values * steps / 2)).sum(axis=1)
-            go = (
-                ~(distance < AIM)
-                & (radius[live] > 1e-14)
-                & (iterations[live] < maxiter)
-            )
+            go = ~(distance < AIM) & (radius[live] > 1e-14)
+            go &= iterations[live] < maxiter
             live, expected = live[go], expected[go]
             if not len(live):
                 break

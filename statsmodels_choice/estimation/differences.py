@@ -1,23 +1,23 @@
 """Derivatives by finite differences, with steps in units of standard errors."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from .._typing import Floats
 
-Function = Callable[[Floats], Any]
+Function = Callable[[Floats], Floats]
+UserFunction = Callable[[Floats], Floats | float]
 _STEP = 0.01
 
 
 def guarded(
-    function: Function, lower: Floats, upper: Floats, ndim: int = 0
+    function: UserFunction, lower: Floats, upper: Floats, ndim: int = 0
 ) -> Function:
     """Make a function return NaN outside its bounds and wherever it fails."""
     shape = (len(lower),) * ndim
 
-    def call(params: Floats) -> Any:
+    def call(params: Floats) -> Floats:
         if ((params >= lower) & (params <= upper)).all():
             try:
                 with np.errstate(all="ignore"):
@@ -36,9 +36,7 @@ def natural_steps(function: Function, params: Floats) -> Floats:
         h, flat, steep = 1e-3 * (abs(params[i]) or 1.0), 0.0, np.inf
         for _ in range(40):
             falls = np.abs([top - function(params + s * h * unit) for s in (1, -1)])
-            fall = (
-                falls[np.isfinite(falls)].max() if np.isfinite(falls).any() else np.inf
-            )
+            fall = max(falls[np.isfinite(falls)], default=np.inf)
             if 0.01 < fall < 1:
                 steps[i] = h / np.sqrt(2 * fall)
                 break
@@ -88,13 +86,11 @@ def differentiate(
     back[:, moves] = np.linalg.inv(axes[moves])
     rule, source = (_from_values, function) if score is None else (_from_scores, score)
     for shrink, shift in ((1, False), (8, False), (64, False), (64, True)):
-        h, centre = _STEP / shrink, params
+        h, centre, depth = _STEP / shrink, params, order
         if shift:
             # On a bound, expand about a point just inside it.
             margin = 5 * h * np.abs(axes).max(axis=1, initial=0)
             centre, depth = np.clip(params, bounds[0] + margin, bounds[1] - margin), 2
-        else:
-            depth = order
         fine, coarse = (rule(source, centre, axes * s, depth) for s in (h, 2 * h))
         if all(np.isfinite(part).all() for part in (*fine, *coarse)):
             break

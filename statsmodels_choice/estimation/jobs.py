@@ -2,22 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import closing, nullcontext
-from typing import Any, TypeVar
 
 import joblib
 from tqdm.auto import tqdm
 
-from .threads import IN_JOB, n_workers, single_blas
-
-T = TypeVar("T")
+from .threads import IN_JOB, Item, T, n_workers, single_blas
 
 
-def bar(label: str, total: int, progress: bool) -> Any:
+def bar(label: str, total: int, progress: bool) -> tqdm:
     """Return a progress bar, which is silent unless it is wanted."""
     return tqdm(desc=label, total=total, disable=not progress)
 
 
-def _batch(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+def _batch(function: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
     token = IN_JOB.set(True)
     try:
         with single_blas():
@@ -27,7 +24,10 @@ def _batch(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
 
 
 def run_on(
-    shown: Any, function: Callable[[Any], T], items: Sequence[Any], n_jobs: int | None
+    shown: tqdm,
+    function: Callable[[Item], T],
+    items: Sequence[Item],
+    n_jobs: int | None,
 ) -> list[T]:
     """Apply a function to every item, in order, and count them on the bar `shown`.
 
@@ -45,9 +45,8 @@ def run_on(
     size = -(-len(items) // (workers * (4 if shown.disable else 16)))
     batches = (items[at : at + size] for at in range(0, len(items), size))
     streams = joblib.parallel.get_active_backend()[0].supports_return_generator
-    pool = joblib.Parallel(
-        wanted, batch_size=1, return_as="generator" if streams else "list"
-    )
+    form = "generator" if streams else "list"
+    pool = joblib.Parallel(wanted, batch_size=1, return_as=form)
     if not streams:  # The multiprocessing backend, whose pickler refuses closures too.
         function = joblib.wrap_non_picklable_objects(function)
     results = pool(joblib.delayed(_batch)(function, b) for b in batches)
@@ -59,8 +58,8 @@ def run_on(
 
 
 def run(
-    function: Callable[[Any], T],
-    items: Sequence[Any],
+    function: Callable[[Item], T],
+    items: Sequence[Item],
     n_jobs: int | None,
     label: str = "",
     progress: bool = False,

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -10,7 +9,7 @@ from scipy import optimize
 from .._typing import Floats, Mask
 from .linalg import inverse
 
-Objective = Callable[[Floats, int], Sequence[Any]]
+Objective = Callable[[Floats, int], Sequence[Floats]]
 """Maps parameters and an order to the value and that many derivatives."""
 
 _SCIPY_METHODS = {
@@ -108,11 +107,11 @@ def maximize(
         if disp:
             print(f"{method}: {iterations} iterations")
         end = _newton(problem, params, 200 if finished else 0, disp)
-    path = (problem.objective(params, 0)[0], *end.path)
+    path = (float(problem.objective(params, 0)[0]), *end.path)
     return replace(end, iterations=end.iterations + iterations, path=path)
 
 
-def _finite(point: Sequence[Any]) -> bool:
+def _finite(point: Sequence[Floats]) -> bool:
     return all(np.isfinite(part).all() for part in point)
 
 
@@ -125,17 +124,8 @@ def _newton(problem: Problem, start: Floats, maxiter: int, disp: bool) -> Optimu
     def stop(converged: bool, message: str) -> Optimum:
         interior = problem.free & (params > problem.lower) & (params < problem.upper)
         value, score, hessian = point
-        return Optimum(
-            params,
-            float(value),
-            score,
-            hessian,
-            interior,
-            converged,
-            iteration,
-            message,
-            tuple(path),
-        )
+        ending = converged, iteration, message, tuple(path)
+        return Optimum(params, float(value), score, hessian, interior, *ending)
 
     if not _finite(point):
         return stop(False, _NO_START)
@@ -148,7 +138,7 @@ def _newton(problem: Problem, start: Floats, maxiter: int, disp: bool) -> Optimu
         distance = reach = np.inf
         if cov is not None:
             newton = cov @ score[active]
-            distance = score[active] @ newton / problem.unit
+            distance = float(score[active] @ newton / problem.unit)
             reach = float(np.linalg.norm(newton * problem.scale[active]))
         if abs(distance) < problem.tolerance**2:
             return stop(True, "close enough")
@@ -188,9 +178,8 @@ def _newton(problem: Problem, start: Floats, maxiter: int, disp: bool) -> Optimu
 
 def _blocked(problem: Problem, params: Floats, direction: Floats) -> Mask:
     """Mark the parameters that sit on a bound and are pushed against it."""
-    return ((params <= problem.lower) & (direction <= 0)) | (
-        (params >= problem.upper) & (direction >= 0)
-    )
+    at_lower, at_upper = params <= problem.lower, params >= problem.upper
+    return (at_lower & (direction <= 0)) | (at_upper & (direction >= 0))
 
 
 def _trial_point(
@@ -206,9 +195,8 @@ def _trial_point(
         step, scale = np.zeros(len(params)), problem.scale[active]
         if active.any():
             curvature = -hessian[np.ix_(active, active)] / scale / scale[:, None]
-            step[active] = (
-                _region_step(score[active] / scale, curvature, radius) / scale
-            )
+            scaled = _region_step(score[active] / scale, curvature, radius)
+            step[active] = scaled / scale
         blocked = active & _blocked(problem, params, step)
         if not blocked.any():
             break
@@ -239,9 +227,8 @@ def _region_step(score: Floats, curvature: Floats, radius: float) -> Floats:
     step = along / (shifted + np.exp(low))
     if values[0] < -1e-9 * abs(values[-1]):
         # At a saddle the score is no guide; leave along the rising direction.
-        step[0] = np.copysign(
-            np.sqrt(max(radius**2 - step[1:] @ step[1:], 0)), along[0]
-        )
+        rest = np.sqrt(max(radius**2 - step[1:] @ step[1:], 0))
+        step[0] = np.copysign(rest, along[0])
     return vectors @ step
 
 
@@ -249,11 +236,8 @@ def _scipy_search(
     problem: Problem, start: Floats, method: str, maxiter: int | None
 ) -> tuple[Floats, int, bool]:
     """Run one of statsmodels' other methods on the rescaled parameters."""
-    free, scale, name = (
-        problem.free,
-        problem.scale[problem.free],
-        _SCIPY_METHODS[method],
-    )
+    free, name = problem.free, _SCIPY_METHODS[method]
+    scale = problem.scale[free]
     size = abs(problem.objective(start, 0)[0]) + problem.unit
     if maxiter == 0 or not np.isfinite(size):
         return start, 0, False
@@ -264,21 +248,17 @@ def _scipy_search(
         params[free] = z / scale
         return np.clip(params, problem.lower, problem.upper)
 
-    def loss(z: Floats) -> Any:
+    def loss(z: Floats) -> float | tuple[float, Floats]:
         params = expand(z)
         point = problem.objective(params, int(slope))
-        value = -point[0] / size if _finite(point) else 1e10
+        value = float(-point[0] / size) if _finite(point) else 1e10
         if not slope:
             return value
         score = np.where(_blocked(problem, params, point[1]), 0, point[1])
         return value, -np.nan_to_num(score[free]) / scale / size
 
     limit = 5_000 * len(scale) if maxiter is None else maxiter
-    settings: dict[str, Any] = {
-        "method": name,
-        "jac": slope,
-        "options": {"maxiter": limit},
-    }
+    settings = {"method": name, "jac": slope, "options": {"maxiter": limit}}
     if method == "basinhopping":
         found = optimize.basinhopping(
             loss, start[free] * scale, 20, minimizer_kwargs=settings, seed=0

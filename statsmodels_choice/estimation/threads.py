@@ -8,17 +8,18 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from queue import SimpleQueue
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import joblib
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+Item = TypeVar("Item")
 T = TypeVar("T")
 
 # Threads pay when an item outlasts a hand-over of the interpreter, and the rest of
 # the work outlasts starting them. Both are in seconds.
-_ITEM, _REST = 2e-4, 1e-2
+_SLOW_ITEM, _SLOW_REST = 2e-4, 1e-2
 _MOST_BY_DEFAULT = 8
 IN_JOB = ContextVar("in_job", default=False)
 """True where other jobs already keep the cores busy."""
@@ -71,33 +72,30 @@ def _keep_scratch_memory() -> None:
 
 
 def _threaded(
-    function: Callable[[Any], T], items: Sequence[Any], workers: int
+    function: Callable[[Item], T], items: Sequence[Item], workers: int
 ) -> Iterator[T]:
     # ThreadPoolExecutor can deadlock if Ctrl-C arrives while it takes work.
     todo, stopped = iter(range(len(items))), False
-    done: SimpleQueue[tuple[int, Any, BaseException | None]] = SimpleQueue()
+    done: SimpleQueue[tuple[int, T] | BaseException] = SimpleQueue()
 
     def work() -> None:
         while not stopped and (i := next(todo, None)) is not None:
             try:
-                done.put((i, function(items[i]), None))
+                done.put((i, function(items[i])))
             except BaseException as error:
-                done.put((i, None, error))
+                done.put(error)
 
-    pool = [
-        threading.Thread(target=work, daemon=True)
-        for _ in range(min(workers, len(items)))
-    ]
+    n_threads = min(workers, len(items))
+    pool = [threading.Thread(target=work, daemon=True) for _ in range(n_threads)]
     early: dict[int, T] = {}
     try:
         for thread in pool:
             thread.start()
         for i in range(len(items)):
             while i not in early:
-                number, value, error = done.get()
-                early[number] = value
-                if error is not None:
-                    raise error
+                if isinstance(outcome := done.get(), BaseException):
+                    raise outcome
+                early[outcome[0]] = outcome[1]
             yield early.pop(i)
     finally:
         stopped = True
@@ -106,7 +104,7 @@ def _threaded(
 
 
 def apply(
-    function: Callable[[Any], T], items: Sequence[Any], workers: int | None
+    function: Callable[[Item], T], items: Sequence[Item], workers: int | None
 ) -> Iterator[T]:
     """Yield the function of every item, in order.
 
@@ -114,7 +112,7 @@ def apply(
     """
     _keep_scratch_memory()
 
-    def quietly(item: Any) -> T:
+    def quietly(item: Item) -> T:
         # Trial points may overflow; callers check their results instead.
         with np.errstate(all="ignore"):
             return function(item)
@@ -129,8 +127,8 @@ def apply(
             begun = time.perf_counter()
             first, items = quietly(items[0]), items[1:]
             spent = time.perf_counter() - begun
-            pays = spent > _ITEM and spent * len(items) > _REST and len(items) > 1
-            workers = _default_workers() if pays else 1
+            slow = spent > _SLOW_ITEM and spent * len(items) > _SLOW_REST
+            workers = _default_workers() if slow and len(items) > 1 else 1
             yield first
         if workers == 1:
             yield from map(quietly, items)

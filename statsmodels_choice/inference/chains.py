@@ -29,9 +29,8 @@ def _variances(draws: Floats) -> tuple[float, float]:
 def rhat(draws: Floats) -> float:
     """Return the larger of the split R-hats for location and for scale."""
     split = _halves(draws)
-    pairs = [
-        _variances(_normal_scores(v)) for v in (split, abs(split - np.median(split)))
-    ]
+    folded = abs(split - np.median(split))
+    pairs = [_variances(_normal_scores(v)) for v in (split, folded)]
     with np.errstate(all="ignore"):
         return float(np.sqrt(max(whole / within for within, whole in pairs)))
 

@@ -1,13 +1,13 @@
 """What sets each segment apart from the whole."""
 
-from typing import Any
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 import pandas as pd
 from scipy import special, stats
 
 from .._keywords import explains_keywords
-from .._typing import Floats, Ints
+from .._typing import ColumnLike, Floats, Ints, Mask, Table
 from ..data.reading import columns as col
 from ..exceptions import ChoiceDataError
 
@@ -23,7 +23,7 @@ def _means(values: Floats, group: Ints, weight: Floats, n: int) -> list[Floats]:
     return [within, np.full(n, mean), v, 2 * stats.norm.sf(np.abs(v))]
 
 
-def _shares(marked: Any, group: Ints, weight: Floats, n: int) -> list[Floats]:
+def _shares(marked: Mask, group: Ints, weight: Floats, n: int) -> list[Floats]:
     sizes, hits = np.bincount(group, weight, n), np.bincount(group, weight * marked, n)
     law = stats.hypergeom(round(sizes.sum()), round(hits.sum()), sizes.round())
     lower, upper, exact = law.cdf(hits - 1), law.sf(hits), law.pmf(hits)
@@ -34,7 +34,11 @@ def _shares(marked: Any, group: Ints, weight: Floats, n: int) -> list[Floats]:
 
 @explains_keywords
 def segment_profiles(
-    data: pd.DataFrame, labels: Any, columns: Any = None, *, freq_weights: Any = None
+    data: Table,
+    labels: ColumnLike,
+    columns: Iterable[Hashable] | None = None,
+    *,
+    freq_weights: ColumnLike = None,
 ) -> pd.DataFrame:
     """Compare each segment with the whole sample, variable by variable.
 
@@ -67,15 +71,12 @@ def segment_profiles(
         raise ChoiceDataError("labels must give every row one of two or more segments.")
     weight: Floats = np.ones(len(frame))
     if freq_weights is not None:
-        weight = col.as_floats(
-            col.column(frame, freq_weights, "freq_weights"), "freq_weights"
-        )
+        counts = col.column(frame, freq_weights, "freq_weights")
+        weight = col.as_floats(counts, "freq_weights")
         if not ((weight >= 0) & (weight % 1 == 0)).all():
             raise ChoiceDataError("freq_weights must be whole numbers.")
     if columns is None:
-        columns = [
-            name for name in frame if not (isinstance(labels, str) and name == labels)
-        ]
+        columns = [n for n in frame if not (isinstance(labels, str) and n == labels)]
     rows = []
     for name in [columns] if isinstance(columns, str) else columns:
         values = col.native(col.column(frame, name, "columns"))
@@ -92,10 +93,7 @@ def segment_profiles(
                     for i, level in enumerate(levels)
                 }
         for level, numbers in found.items():
-            rows += [
-                (i, name, level, *row) for i, row in enumerate(np.transpose(numbers))
-            ]
-    table = pd.DataFrame(rows, columns=_HEADER).sort_values(
-        ["segment", "v"], ascending=[True, False]
-    )
+            rows += [(i, name, level, *v) for i, v in enumerate(np.transpose(numbers))]
+    table = pd.DataFrame(rows, columns=_HEADER)
+    table = table.sort_values(["segment", "v"], ascending=[True, False])
     return table.assign(segment=segments[table.segment]).reset_index(drop=True)

@@ -1,15 +1,17 @@
 """Choice models in the nodes of a tree. A unit is a respondent."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._messages import silenced
-from .._typing import Floats, Ints, Mask
+from .._typing import ColumnLike, Floats, Ints, Mask, Table
 from ..data.reading import columns as col
 from ..data.sets import Sets
 from ..exceptions import IdentificationError
+from ..models.results import ChoiceResults
 from .scan import Moments, quadratic
 from .significance import Test
 
@@ -21,21 +23,17 @@ class ChoiceNodes:
     test here sums the scores by respondent and takes its variance from those sums.
     """
 
-    test_name, screen_is_exact = "score", True
+    test_name, refit, n_tries = "score", None, 10
 
     def __init__(self, model: Any) -> None:
         self.model, data = model, model._data
-        self.names, self.frame, self.title = (
-            model.exog_names,
-            data.frame,
-            type(model).__name__,
-        )
+        self.names, self.title = model.exog_names, type(model).__name__
         self.unit = "sets" if data.panel is None else "respondents"
         self._person = data.people.codes[data.sets.codes]
         alone = data.panel is None and data.freq is not None
         self.sizes = data.freq if alone else np.ones(len(data.people))
 
-    def values(self, name: Any) -> pd.Series:
+    def values(self, name: ColumnLike) -> pd.Series:
         """Return a column's value for each respondent, whose rows must agree."""
         data = self.model._data
         series = data.values(name, "segments")
@@ -43,32 +41,31 @@ class ChoiceNodes:
         people.shared_value(
             col.encode(series)[0], f"The segmentation variable {name!r}"
         )
-        return series.iloc[people.any_value(np.arange(len(series)))].reset_index(
-            drop=True
-        )
+        first = people.any_value(np.arange(len(series)))
+        return series.iloc[first].reset_index(drop=True)
 
     def _part(self, units: Ints) -> Any:
         return self.model._part(np.isin(self.model._data.people.codes, units))
 
-    def fit(self, units: Ints, parent: Any = None) -> Any:
+    def fit(self, units: Ints, parent: ChoiceResults | None = None) -> ChoiceResults:
         """Fit the model to some respondents; its warnings become the node's notes."""
         model = self._part(units)
         clustered = model._data.panel is not None and len(units) > 1
         with silenced():
             return model.fit(cov_type="cluster" if clustered else None)
 
-    def obstacle(self, units: Ints, fit: Any) -> str | None:
+    def obstacle(self, units: Ints, fit: ChoiceResults) -> str | None:
         """Say why a node cannot be tested, if it cannot."""
         return None if fit.converged else "the model did not converge"
 
-    def moments(self, units: Ints, parent: Any, about: Any) -> Moments:
+    def moments(
+        self, units: Ints, parent: ChoiceResults, about: ChoiceResults
+    ) -> Moments:
         """Return the respondents' whitened scores, and their shares of the choices."""
         model, data = parent.model, parent.model._data
-        weights = (
-            np.ones(len(data.sets))
-            if data.total_weights is None
-            else data.total_weights
-        )
+        weights = data.total_weights
+        if weights is None:
+            weights = np.ones(len(data.sets))
         scores = model.score_obs(parent.params)[:, ~parent._record.on_bound]
         root = np.sqrt(self.sizes[units])
         sums = np.array([np.bincount(data.people.codes, s) for s in scores.T]) / root
@@ -77,7 +74,9 @@ class ChoiceNodes:
         share = np.bincount(data.people.codes, weights) / weights.sum()
         return Moments(white[values > 1e-7], root, share)
 
-    def judge(self, parent: Any, left: Floats, right: Floats) -> tuple[Floats, Ints]:
+    def judge(
+        self, parent: ChoiceResults, left: Floats, right: Floats
+    ) -> tuple[Floats, Ints]:
         """Return the left child's squared score over its variance, given the fit."""
         r = round(np.sqrt(2 * len(left) + 0.25) - 1.5)  # There are r(r + 3)/2 + 1 sums.
         sums = left.copy()
@@ -86,7 +85,9 @@ class ChoiceNodes:
         )
         return quadratic(sums, r)
 
-    def rough_test(self, units: Ints, parent: Any, gain: float, df: int) -> Test:
+    def rough_test(
+        self, units: Ints, parent: ChoiceResults, gain: float, df: int
+    ) -> Test:
         """Refer the statistic to χ²."""
         return Test(gain, df)
 
@@ -106,32 +107,33 @@ class ChoiceNodes:
         a, b = (self.fit(units[side]) for side in (left, ~left))
         return [Test(z, 1) for z in (a.params - b.params) ** 2 / (a.bse**2 + b.bse**2)]
 
-    def notes(self, fit: Any) -> list[str]:
+    def notes(self, fit: ChoiceResults) -> list[str]:
         """Say what is unusual about a node's fit."""
         return list(fit._record.notes)
 
-    def params(self, fit: Any) -> Floats:
+    def params(self, fit: ChoiceResults) -> Floats:
         """Return the coefficients."""
         return fit.params.to_numpy()
 
-    def result(self, units: Ints, fit: Any) -> Any:
+    def result(self, units: Ints, fit: ChoiceResults) -> ChoiceResults:
         """Return the node's results."""
         return fit
 
-    def loss(self, units: Ints, fit: Any) -> float:
+    def loss(self, units: Ints, fit: ChoiceResults) -> float:
         """Return minus twice the log-likelihood of a fit on other respondents."""
         data = self.model._data
         chances = self.model._probabilities(self.model._sample, self.params(fit))
         rows = data.chosen & np.isin(self._person, units)
-        weights = (
-            1.0
-            if data.total_weights is None
-            else data.total_weights[data.sets.codes[rows]]
-        )
+        total = data.total_weights
+        weights = 1.0 if total is None else total[data.sets.codes[rows]]
         return float(-2 * (weights * np.log(np.maximum(chances[rows], 1e-300))).sum())
 
     def predict(
-        self, data: Any, leaves: pd.Series, fits: dict[int, Any], **keywords: Any
+        self,
+        data: Table | None,
+        leaves: pd.Series,
+        fits: Mapping[int, ChoiceResults],
+        **keywords: ColumnLike,
     ) -> pd.Series:
         """Return the probability of each row under its leaf's fit."""
         read, sample = self.model._read(data, keywords)

@@ -3,32 +3,23 @@
 import contextlib
 import copy
 import warnings
-from dataclasses import dataclass
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
-from statsmodels.genmod.generalized_linear_model import GLM
+from statsmodels.genmod.generalized_linear_model import GLM, GLMResults
 
 from .._messages import listing
-from .._typing import Floats, Ints, Mask
+from .._typing import ColumnLike, Floats, Ints, Mask, Table
 from ..data.formula.terms import split_outside
 from ..exceptions import ChoiceDataError
 from . import irls
 from .glm_data import GLMData
+from .node_model import Comparison, Refit
 from .scan import Moments, quadratic
 from .significance import Test
-
-
-@dataclass
-class Outcome:
-    """An exact comparison of two children with their parent."""
-
-    test: Test
-    gain: float
-    fits: tuple[Any, Any] | None = None
 
 
 def _unused(family: families.Family) -> families.Family:
@@ -42,16 +33,23 @@ def _unused(family: families.Family) -> families.Family:
 class GLMNodes:
     """Fits and compares GLMs on subsets of rows."""
 
-    unit = "rows"
+    unit, n_tries = "rows", 1
 
-    def __init__(self, data: GLMData, family: Any, scale: str | None) -> None:
+    def __init__(
+        self, data: GLMData, family: families.Family, scale: str | None
+    ) -> None:
         self.data, self.family, self.scale = data, _unused(family), scale
-        self.names, self.frame = data.design.trait_names, data.frame
+        self.names = data.design.trait_names
         self.sizes = np.ones(len(data.y)) if data.freq is None else data.freq
         self.known_scale = scale is None and irls.is_count(family)
-        self.screen_is_exact = irls.is_least_squares(family)
+        self.is_least_squares = irls.is_least_squares(family)
         self.test_name = "Lambda" if self.known_scale else "F"
         self.title = f"{type(family).__name__} GLM, {type(family.link).__name__} link"
+
+    @property
+    def refit(self) -> Refit[irls.Fit] | None:
+        """The exact test of a split; least squares needs none."""
+        return None if self.is_least_squares else self.compare
 
     @cached_property
     def _all(self) -> irls.Rows:
@@ -63,7 +61,7 @@ class GLMNodes:
         """Return the data of some rows."""
         return irls.Rows(*(values.take(units, axis=0) for values in self._all))
 
-    def values(self, name: Any) -> pd.Series:
+    def values(self, name: ColumnLike) -> pd.Series:
         """Return a column's value for each unit."""
         return self.data.values(name)
 
@@ -84,7 +82,7 @@ class GLMNodes:
         """Say why a node cannot be tested, if it cannot."""
         y = self.data.y[units]
         floor = 1e-6 if self.known_scale or np.ptp(y) == 0 else 0.0
-        if self.screen_is_exact:
+        if self.is_least_squares:
             floor = 1e-26 * float(self.data.y @ self.data.y)
         return "the model fits perfectly" if fit.deviance <= floor else None
 
@@ -108,12 +106,10 @@ class GLMNodes:
         self, parent: irls.Fit, left: Floats, right: Floats
     ) -> tuple[Floats, Ints]:
         """Predict the fall in deviance from one scoring step in each child."""
-        (a, rank_a), (b, rank_b) = (
-            quadratic(sums, parent.rank) for sums in (left, right)
-        )
-        return parent.deviance - left[-1] - right[
-            -1
-        ] + a + b, rank_a + rank_b - parent.rank
+        a, rank_a = quadratic(left, parent.rank)
+        b, rank_b = quadratic(right, parent.rank)
+        gain = parent.deviance - left[-1] - right[-1] + a + b
+        return gain, rank_a + rank_b - parent.rank
 
     def _test(self, gain: float, df: int, n: float, rank: int, spread: float) -> Test:
         """Test a fall in deviance; `spread` is the larger model's residual sum."""
@@ -128,23 +124,26 @@ class GLMNodes:
         spread = parent.pearson * max(1 - gain / parent.deviance, 0.0)
         return self._test(gain, df, self.sizes[units].sum(), parent.rank + df, spread)
 
+    def admits(self, units: Ints, left: Mask) -> bool:
+        """Admit every split, since a fit copes with lost rank."""
+        return True
+
     def _between(
         self, units: Ints, small: list[irls.Fit], large: list[irls.Fit]
-    ) -> Outcome:
+    ) -> Comparison[irls.Fit]:
         gain = sum(f.deviance for f in small) - sum(f.deviance for f in large)
         rank = sum(f.rank for f in large)
         spread = sum(f.deviance if self.scale == "dev" else f.pearson for f in large)
         df = rank - sum(f.rank for f in small)
-        return Outcome(
-            self._test(gain, df, self.sizes[units].sum(), rank, spread), gain
-        )
+        test = self._test(gain, df, self.sizes[units].sum(), rank, spread)
+        return Comparison(test, gain, large)
 
-    def compare(self, units: Ints, parent: irls.Fit, left: Mask) -> Outcome:
+    def compare(
+        self, units: Ints, parent: irls.Fit, left: Mask
+    ) -> Comparison[irls.Fit]:
         """Refit both children, and make the global test."""
-        fits = self.fit(units[left], parent), self.fit(units[~left], parent)
-        outcome = self._between(units, [parent], list(fits))
-        outcome.fits = fits
-        return outcome
+        fits = [self.fit(units[side], parent) for side in (left, ~left)]
+        return self._between(units, [parent], fits)
 
     def coefficient_tests(self, units: Ints, left: Mask, method: str) -> list[Test]:
         """Tie each coefficient and free the rest or, in reverse, free only it."""
@@ -162,9 +161,7 @@ class GLMNodes:
     def notes(self, fit: irls.Fit) -> list[str]:
         """Say what is unusual about a node's fit."""
         notes = []
-        if lost := [
-            n for n, kept in zip(self.names, fit.kept, strict=True) if not kept
-        ]:
+        if lost := [self.names[j] for j in np.flatnonzero(~fit.kept)]:
             notes.append(
                 f"{listing(lost, 12)} cannot be estimated here, and counts as zero."
             )
@@ -179,7 +176,7 @@ class GLMNodes:
         """Return the coefficients, with NaN for those that cannot be estimated."""
         return np.where(fit.kept, fit.params, np.nan)
 
-    def result(self, units: Ints, fit: irls.Fit) -> Any:
+    def result(self, units: Ints, fit: irls.Fit) -> GLMResults:
         """Return statsmodels' own result for a node, without its lost columns."""
         data, index = self.data, self.data.index[units]
         names = [n for n, kept in zip(self.names, fit.kept, strict=True) if kept]
@@ -195,18 +192,11 @@ class GLMNodes:
             counts = np.column_stack([y, 1 - y]) * data.trials[units, None]
             endog = pd.DataFrame(counts, index, split_outside(data.response, "+"))
             given["var_weights"] = data.var / data.trials
+        given = {key: v[units] for key, v in given.items() if v is not None}
+        exog = pd.DataFrame(data.x[units][:, fit.kept], index, names)
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # The node's notes say it better.
-            model = GLM(
-                endog,
-                pd.DataFrame(data.x[units][:, fit.kept], index, names),
-                _unused(self.family),
-                **{
-                    key: value[units]
-                    for key, value in given.items()
-                    if value is not None
-                },
-            )
+            model = GLM(endog, exog, _unused(self.family), **given)
             start = fit.params[fit.kept]
             scale: str | float | None = self.scale
             if scale == "X2" and data.trials is not None:
@@ -234,7 +224,11 @@ class GLMNodes:
         return float(((residual / slack) ** 2).sum()) if slack.min() > 1e-10 else np.inf
 
     def predict(
-        self, data: Any, leaves: pd.Series, fits: dict[int, Any], **keywords: Any
+        self,
+        data: Table | None,
+        leaves: pd.Series,
+        fits: Mapping[int, irls.Fit],
+        **keywords: ColumnLike,
     ) -> pd.Series:
         """Return the mean of each row under its leaf's fit."""
         x, offset = self.data.read_new(data, **keywords)

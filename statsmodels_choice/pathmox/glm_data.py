@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,13 +10,14 @@ from statsmodels.genmod import families
 
 from .._keywords import refuse_unknown
 from .._messages import check_option, count, listing, warn
-from .._typing import Floats, Ints
+from .._typing import ColumnLike, Floats, Ints, Table
 from ..data.formula.design import Design
 from ..data.formula.factors import Factor
 from ..data.formula.terms import TRAITS, code_terms, parse, split_outside
 from ..data.formula.transforms import Coded
 from ..data.reading import columns as col
 from ..data.reading.identification import check_traits
+from ..data.reading.missing_codes import find_missing_codes
 from ..exceptions import ChoiceDataError, ChoiceDataWarning
 
 KEYWORDS = ("freq_weights", "var_weights", "weights", "offset", "exposure", "missing")
@@ -40,7 +40,7 @@ class GLMData:
     offset: Floats
     freq: Floats | None
     var: Floats | None
-    sources: dict[str, Any]
+    sources: dict[str, ColumnLike]
     trials: Floats | None = None
 
     @property
@@ -48,11 +48,13 @@ class GLMData:
         """The labels of the rows that are used."""
         return self.frame.index[self.rows]
 
-    def values(self, name: Any) -> pd.Series:
+    def values(self, name: ColumnLike) -> pd.Series:
         """Return a column on the rows that are used."""
         return col.take(col.column(self.frame, name, "segments"), self.rows)
 
-    def read_new(self, data: Any, **keywords: Any) -> tuple[Floats, Floats]:
+    def read_new(
+        self, data: Table | None, **keywords: ColumnLike
+    ) -> tuple[Floats, Floats]:
         """Return the design and offset of new data; NaN where a value is missing."""
         refuse_unknown(
             keywords, ("offset", "exposure") if data is not None else (), "predict"
@@ -74,12 +76,11 @@ class GLMData:
             for source in factor.required:
                 lost |= col.column(frame, source, "the formula").isna().to_numpy()
         offset = _offset(_numbers(frame, keywords), len(rows))
-        return self.design.trait_matrix(values, len(rows)), np.where(
-            lost, np.nan, offset
-        )
+        x = self.design.trait_matrix(values, len(rows))
+        return x, np.where(lost, np.nan, offset)
 
 
-def _numbers(frame: pd.DataFrame, keywords: dict[str, Any]) -> dict[str, Floats]:
+def _numbers(frame: pd.DataFrame, keywords: dict[str, ColumnLike]) -> dict[str, Floats]:
     out = {}
     for key, value in keywords.items():
         if value is not None:
@@ -124,7 +125,7 @@ def _response(factor: Factor, frame: pd.DataFrame, rows: Ints) -> Floats:
     return truth
 
 
-def _check_response(y: Floats, family: Any, name: str) -> None:
+def _check_response(y: Floats, family: families.Family, name: str) -> None:
     positive = isinstance(family, families.Gamma | families.InverseGaussian)
     wrong = ~np.isfinite(y)
     if not isinstance(family, families.Gaussian):
@@ -162,20 +163,22 @@ def refuse_r_terms(formula: str, namespace: Mapping[str, object], glm: bool) -> 
 
 
 def read_glm(
-    formula: str, data: Any, namespace: Any, family: Any, keywords: dict[str, Any]
+    formula: str,
+    data: Table,
+    namespace: Mapping[str, object],
+    family: families.Family,
+    keywords: dict[str, ColumnLike],
 ) -> GLMData:
     """Read the rows that have every value that the model needs."""
     frame, keywords = col.as_frame(data), dict(keywords)
-    check_option(
-        "missing", missing := keywords.pop("missing", "drop"), ("drop", "raise")
-    )
+    missing = keywords.pop("missing", "drop")
+    check_option("missing", missing, ("drop", "raise"))
     if keywords.get("weights") is not None and keywords.get("var_weights") is not None:
         raise TypeError("weights is another name for var_weights. Pass one of them.")
     if (alias := keywords.pop("weights", None)) is not None:
         keywords["var_weights"] = alias
-    if keywords.get("exposure") is not None and not isinstance(
-        family.link, families.links.Log
-    ):
+    log_link = isinstance(family.link, families.links.Log)
+    if keywords.get("exposure") is not None and not log_link:
         raise ValueError("exposure needs the log link. Use offset.")
     refuse_r_terms(formula, namespace, glm=True)
     response, parts = parse(formula)
@@ -183,11 +186,8 @@ def read_glm(
         counts = split_outside(bound[1], ",")
         response = " + ".join(c if c.isidentifier() else f"I({c})" for c in counts)
     sides = split_outside(response, "+")
-    if (
-        not response
-        or len(parts) > 1
-        or len(sides) > 1 + isinstance(family, families.Binomial)
-    ):
+    most = 2 if isinstance(family, families.Binomial) else 1
+    if not response or len(parts) > 1 or len(sides) > most:
         raise ChoiceDataError(
             "A GLM's formula reads 'y ~ terms' or, with the Binomial family, "
             "'successes + failures ~ terms'. For a choice model pass "
@@ -218,17 +218,15 @@ def read_glm(
         design.check_size(frame, rows, limit=MAX_COEFFICIENTS)
         found = {n: f.evaluate(frame, rows, True) for n, f in design.factors.items()}
         ys = [_response(factor, frame, rows) for factor in answers]
-        new = {n: bad for n, (_, bad) in found.items()} | {
-            response: np.isnan(ys).any(axis=0)
-        }
-        empty = ~np.any(ys, axis=0) & (len(ys) == 2)
+        new = {n: bad for n, (_, bad) in found.items()}
+        new[response] = np.isnan(ys).any(axis=0)
+        empty = np.asarray(~np.any(ys, axis=0) & (len(ys) == 2))
         weightless[rows[empty]] = True
         if not any(bad.any() for bad in (empty, *new.values())):
             break
         for name, bad in new.items():
-            gaps[name] = gaps.get(name, False) | np.isin(
-                np.arange(len(frame)), rows[bad]
-            )
+            gap = np.isin(np.arange(len(frame)), rows[bad])
+            gaps[name] = gaps.get(name, False) | gap
     if lost.any():
         warn(
             f"Dropped {count(lost.sum(), 'row')} with missing values in {culprits}.",
@@ -256,31 +254,21 @@ def read_glm(
             f"{design.trait_names[infinite.argmax()]!r} has infinite values."
         )
     check_traits(x, design.trait_names, "in the data")
+    for suspect in find_missing_codes(x.T, design.trait_names):
+        warn(str(suspect), ChoiceDataWarning)
     numbers = {key: values[rows] for key, values in numbers.items()}
     y, var, trials = ys[0], numbers.get("var_weights"), None
     if len(ys) == 2:
         trials = ys[0] + ys[1]
-        y, var = (
-            y / np.where(trials > 0, trials, np.nan),
-            trials * (1 if var is None else var),
-        )
+        y = y / np.where(trials > 0, trials, np.nan)
+        var = trials * (1 if var is None else var)
     _check_response(y, family, response)
-    sources: dict[str, Any] = {
+    sources: dict[str, ColumnLike] = {
         key: keywords[key] if col.has_column(frame, keywords[key]) else None
         for key in ("offset", "exposure")
         if key in numbers
     }
-    offset = _offset(numbers, len(rows))
+    offset, freq = _offset(numbers, len(rows)), numbers.get("freq_weights")
     return GLMData(
-        frame,
-        rows,
-        design,
-        response,
-        y,
-        x,
-        offset,
-        numbers.get("freq_weights"),
-        var,
-        sources,
-        trials,
+        frame, rows, design, response, y, x, offset, freq, var, sources, trials
     )

@@ -1,6 +1,6 @@
 """A lean GLM fit for the search, which copes with lost rank and with separation."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from statsmodels.genmod import families
@@ -33,20 +33,20 @@ class Fit(NamedTuple):
         return int(self.kept.sum())
 
 
-def is_least_squares(family: Any) -> bool:
+def is_least_squares(family: families.Family) -> bool:
     """Tell whether the deviance is exactly quadratic in the coefficients."""
     link = family.link
     return isinstance(family, families.Gaussian) and getattr(link, "power", None) == 1
 
 
-def is_count(family: Any) -> bool:
+def is_count(family: families.Family) -> bool:
     """Tell whether the family has a scale of one, and can be separated."""
     return isinstance(
         family, families.Binomial | families.Poisson | families.NegativeBinomial
     )
 
 
-def valid_mean(family: Any, mean: Floats) -> bool:
+def valid_mean(family: families.Family, mean: Floats) -> bool:
     """Tell whether a mean lies in the family's range; its deviance would clip it."""
     top = 1 if isinstance(family, families.Binomial) else np.inf
     return isinstance(family, families.Gaussian) or bool(
@@ -54,13 +54,13 @@ def valid_mean(family: Any, mean: Floats) -> bool:
     )
 
 
-def working(family: Any, rows: Rows, mean: Floats) -> tuple[Floats, Floats]:
+def working(family: families.Family, rows: Rows, mean: Floats) -> tuple[Floats, Floats]:
     """Return the working weights' roots, and the working residuals times those."""
     root = np.sqrt(rows.weight / family.variance(mean))
     return root / family.link.deriv(mean), root * (rows.y - mean)
 
 
-def fit(family: Any, rows: Rows, start: Floats | None = None) -> Fit:
+def fit(family: families.Family, rows: Rows, start: Floats | None = None) -> Fit:
     """Minimise the deviance; `start` is a linear predictor without the offset."""
     kept, root = independent_columns(rows.x)
     back = np.linalg.inv(root)
@@ -70,11 +70,8 @@ def fit(family: Any, rows: Rows, start: Floats | None = None) -> Fit:
 
     def deviance(theta: Floats) -> tuple[float, Floats]:
         mean = link.inverse(basis @ theta + rows.offset)
-        value = (
-            family.deviance(rows.y, mean, rows.weight)
-            if valid_mean(family, mean)
-            else np.inf
-        )
+        valid = valid_mean(family, mean)
+        value = family.deviance(rows.y, mean, rows.weight) if valid else np.inf
         return (value if np.isfinite(value) else np.inf), mean
 
     with np.errstate(all="ignore"):
@@ -102,13 +99,11 @@ def fit(family: Any, rows: Rows, start: Floats | None = None) -> Fit:
             if is_least_squares(family):
                 break
             # Other families' deviances have the units of the response.
-            if gain <= 1e-9 * (
-                min(1.0, value + 1e-3) if bounded else value / len(mean)
-            ):
+            size = min(1.0, value + 1e-3) if bounded else value / len(mean)
+            if gain <= 1e-9 * size:
                 # Where the deviance has settled but the fit still moves, it runs away.
-                move = np.abs(
-                    basis @ step / link.deriv(mean) / family.variance(mean)
-                ).max()
+                drift = basis @ step / link.deriv(mean) / family.variance(mean)
+                move = np.abs(drift).max()
                 break
         pearson = float((working(family, rows, mean)[1] ** 2).sum())
     params = np.zeros(len(kept))

@@ -1,7 +1,7 @@
 """The PATHMOX model."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Generic
 
 import numpy as np
 from statsmodels.genmod import families
@@ -9,21 +9,26 @@ from statsmodels.genmod import families
 from .._keywords import explains_keywords, refuse_unknown
 from .._messages import check_alpha, check_count, check_option, listing
 from .._random import generator
-from .._typing import Seed
+from .._typing import ColumnLike, Environment, Seed, Table
 from ..data.formula.namespace import capture
 from ..models.logit import ConditionalLogit
 from ..models.regret.model import RRMLogit
 from .choice import ChoiceNodes
 from .glm import GLMNodes
 from .glm_data import KEYWORDS, read_glm, refuse_r_terms
-from .node import grow
+from .growth import Growth
+from .node_model import FitT, NodeModel
 from .search import Settings
 from .tree import PathmoxTree
 from .variables import Variable
 
 
 def glm_nodes(
-    formula: str, data: Any, namespace: Any, family: Any, keywords: dict[str, Any]
+    formula: str,
+    data: Table,
+    namespace: Mapping[str, object],
+    family: families.Family | None,
+    keywords: dict[str, ColumnLike],
 ) -> GLMNodes:
     """Check a GLM's options, and read its data."""
     refuse_unknown(keywords, (*KEYWORDS, "scale"), "A GLM tree")
@@ -33,11 +38,24 @@ def glm_nodes(
             "family must be a statsmodels family, such as sm.families.Binomial()."
         )
     check_option("scale", scale := keywords.pop("scale", None), (None, "X2", "dev"))
-    return GLMNodes(read_glm(formula, data, namespace, family, keywords), family, scale)
+    rows = read_glm(formula, data, namespace, family, keywords)
+    return GLMNodes(rows, family, None if scale is None else str(scale))
+
+
+def read_variables(
+    nodes: NodeModel[FitT], segments: Iterable[str], kinds: Mapping[str, str] | None
+) -> list[Variable]:
+    """Read the segmentation variables."""
+    names = [segments] if isinstance(segments, str) else list(dict.fromkeys(segments))
+    if not names:
+        raise ValueError("segments must name at least one column.")
+    if stray := [name for name in kinds or {} if name not in names]:
+        raise ValueError(f"kinds names {listing(stray)}, which segments does not.")
+    return [Variable.read(n, nodes.values(n), (kinds or {}).get(n)) for n in names]
 
 
 @explains_keywords
-class Pathmox:
+class Pathmox(Generic[FitT]):
     """A binary tree that splits wherever the model's coefficients differ.
 
     Build it with `from_formula`. At each node it tries every split of every
@@ -51,33 +69,26 @@ class Pathmox:
     """
 
     def __init__(
-        self, nodes: Any, segments: Iterable[str], kinds: Mapping[str, str] | None
+        self,
+        nodes: NodeModel[FitT],
+        segments: Iterable[str],
+        kinds: Mapping[str, str] | None,
     ) -> None:
-        names = (
-            [segments] if isinstance(segments, str) else list(dict.fromkeys(segments))
-        )
-        if not names:
-            raise ValueError("segments must name at least one column.")
-        if stray := [name for name in kinds or {} if name not in names]:
-            raise ValueError(f"kinds names {listing(stray)}, which segments does not.")
-        self._nodes = nodes
-        self._variables = [
-            Variable.read(n, nodes.values(n), (kinds or {}).get(n)) for n in names
-        ]
+        self._nodes, self._variables = nodes, read_variables(nodes, segments, kinds)
         self.kinds = {variable.name: variable.kind for variable in self._variables}
 
     @classmethod
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: Table,
         segments: Iterable[str],
-        family: Any = None,
+        family: families.Family | None = None,
         *,
         kinds: Mapping[str, str] | None = None,
         model: Any = None,
-        eval_env: Any = None,
-        **keywords: Any,
+        eval_env: Environment = None,
+        **keywords: ColumnLike,
     ) -> "Pathmox":
         """Build a tree's model from a formula.
 
@@ -111,9 +122,8 @@ class Pathmox:
         """
         namespace = capture(eval_env, depth=1)
         if model is None:
-            return cls(
-                glm_nodes(formula, data, namespace, family, keywords), segments, kinds
-            )
+            nodes: NodeModel = glm_nodes(formula, data, namespace, family, keywords)
+            return cls(nodes, segments, kinds)
         if family is not None or not (
             isinstance(model, type) and issubclass(model, ConditionalLogit | RRMLogit)
         ):
@@ -123,7 +133,8 @@ class Pathmox:
             )
         refuse_r_terms(formula, namespace, glm=False)
         root = model.from_formula(formula, data, eval_env=namespace, **keywords)
-        return cls(ChoiceNodes(root), segments, kinds)
+        nodes = ChoiceNodes(root)
+        return cls(nodes, segments, kinds)
 
     def fit(
         self,
@@ -136,7 +147,7 @@ class Pathmox:
         seed: Seed = 0,
         n_jobs: int | None = None,
         progress: bool = False,
-    ) -> PathmoxTree:
+    ) -> PathmoxTree[FitT]:
         """Grow the tree.
 
         Parameters
@@ -166,10 +177,8 @@ class Pathmox:
             check_count(n_permutations, "n_permutations", int(np.ceil(1 / alpha)) - 1)
         nodes, total = self._nodes, float(self._nodes.sizes.sum())
         if min_size is None:
-            min_size = max(
-                0.05 * total,
-                (5 if nodes.unit == "respondents" else 10) * len(nodes.names),
-            )
+            each = 5 if nodes.unit == "respondents" else 10
+            min_size = max(0.05 * total, each * len(nodes.names))
         if not (isinstance(min_size, int | float | np.number) and min_size > 0):
             raise ValueError(
                 f"min_size must be a positive count or share, not {min_size!r}."
@@ -179,7 +188,4 @@ class Pathmox:
         settings = Settings(
             alpha, max_depth, size, adjust, n_permutations, stream, n_jobs, progress
         )
-        units = np.arange(len(nodes.sizes))
-        return PathmoxTree(
-            self, settings, grow(nodes, self._variables, settings, units)
-        )
+        return PathmoxTree(self, Growth(nodes, self._variables, settings))

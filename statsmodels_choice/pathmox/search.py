@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
 
 from .._random import generator, streams
 from .._typing import Floats, Ints, Mask
 from ..estimation import jobs
+from .node_model import Comparison, FitT, NodeModel, Refit
 from .scan import Moments, Scan
 from .significance import Test, adjust_for_cuts, adjust_for_subsets
 from .variables import Split, Variable
@@ -43,10 +44,12 @@ class Candidate:
     log_adjusted: float
 
 
-class NodeSearch:
+class NodeSearch(Generic[FitT]):
     """The search in one node; `nodes` fits and compares its models."""
 
-    def __init__(self, nodes: Any, units: Ints, fit: Any, settings: Settings) -> None:
+    def __init__(
+        self, nodes: NodeModel[FitT], units: Ints, fit: FitT, settings: Settings
+    ) -> None:
         self.nodes, self.units, self.fit, self.settings = nodes, units, fit, settings
         self.sizes, self.moments = nodes.sizes[units], nodes.moments(units, fit, fit)
         self.judge = partial(nodes.judge, fit)
@@ -60,9 +63,8 @@ class NodeSearch:
                 which, test, gain = best
                 left = scan.left(which)
                 a, b = self.sizes[left].sum(), self.sizes[~left].sum()
-                split = Split.of(
-                    variable, variable.codes[self.units], left, bool(a >= b)
-                )
+                codes = variable.codes[self.units]
+                split = Split.of(variable, codes, left, bool(a >= b))
                 log_p = _adjusted(scan, test) if self.settings.adjust else test.log_p
                 found.append(Candidate(split, test, gain, a, b, scan.n_splits, log_p))
                 used.append(variable)
@@ -78,13 +80,8 @@ class NodeSearch:
 
     def _scan(self, variable: Variable, moments: Moments) -> Scan:
         missing = len(variable.levels) if variable.is_ordered else None
-        return Scan(
-            variable.codes[self.units],
-            self.sizes,
-            self.settings.min_size,
-            missing,
-            moments,
-        )
+        codes = variable.codes[self.units]
+        return Scan(codes, self.sizes, self.settings.min_size, missing, moments)
 
     def _leaders(self, gains: Floats, dfs: Ints, most: int) -> list[tuple[int, Test]]:
         """Rank splits by log p. Among equal degrees of freedom, the gain decides."""
@@ -101,39 +98,33 @@ class NodeSearch:
 
     def _best(self, scan: Scan) -> tuple[int, Test, float] | None:
         gains, dfs = scan.gains(self.moments, self.moments, self.judge)
-        if not self.nodes.screen_is_exact:
-            return self._refit_leaders(scan, gains, dfs)
-        admits = getattr(self.nodes, "admits", None)
-        for which, test in self._leaders(gains, dfs, 10 if admits else 1):
-            if admits is None or admits(self.units, scan.left(which)):
+        if refit := self.nodes.refit:
+            return self._refit_leaders(refit, scan, gains, dfs)
+        for which, test in self._leaders(gains, dfs, self.nodes.n_tries):
+            if self.nodes.admits(self.units, scan.left(which)):
                 return which, test, float(gains[which])
         return None
 
     def _refit_leaders(
-        self, scan: Scan, gains: Floats, dfs: Ints
+        self, refit: Refit[FitT], scan: Scan, gains: Floats, dfs: Ints
     ) -> tuple[int, Test, float] | None:
         """Refit the leaders, then screen again about the best one's own two fits."""
-        nodes = self.nodes
-        outcomes: dict[int, Any] = {}
+        nodes, units = self.nodes, self.units
+        outcomes: dict[int, Comparison[FitT]] = {}
         budget = max(3, _EXHAUSTIVE // len(self.units))
         todo = [which for which, _ in self._leaders(gains, dfs, budget)]
         if scan.n_splits <= budget:
             todo = list(range(scan.n_splits))
         best = None
         while todo:
-            outcomes |= {
-                i: nodes.compare(self.units, self.fit, scan.left(i)) for i in todo
-            }
+            outcomes |= {i: refit(units, self.fit, scan.left(i)) for i in todo}
             leader = min(
                 outcomes, key=lambda i: (outcomes[i].test.log_p, -outcomes[i].test.df)
             )
-            if leader == best or len(outcomes) == scan.n_splits:
-                best = leader
+            settled, best = leader == best, leader
+            if settled or len(outcomes) == scan.n_splits:
                 break
-            best = leader
-            a, b = (
-                nodes.moments(self.units, self.fit, fit) for fit in outcomes[best].fits
-            )
+            a, b = (nodes.moments(units, self.fit, fit) for fit in outcomes[best].fits)
             gains = scan.gains(a, b, self.judge)[0]
             todo = [i for i, _ in self._leaders(gains, dfs, 3) if i not in outcomes]
         if best is None or outcomes[best].test.df < 1:
@@ -154,11 +145,9 @@ class NodeSearch:
             for variable, scan in zip(variables, scans, strict=True):
                 if scan.depends_on_response:
                     scan = self._scan(variable, moments)
-                tests = (
-                    self._leaders(*scan.gains(moments, moments, self.judge), 1)
-                    if scan.n_splits
-                    else []
-                )
+                tests = []
+                if scan.n_splits:
+                    tests = self._leaders(*scan.gains(moments, moments, self.judge), 1)
                 out.append(_adjusted(scan, tests[0][1]) if tests else np.inf)
             return out
 
@@ -169,11 +158,8 @@ class NodeSearch:
             return min(screens(Moments(a[:, i], b[i], d[i])))
 
         draws = streams(generator(settings.seed), settings.n_permutations)
-        best = np.array(
-            jobs.run(
-                shuffled, draws, settings.n_jobs, "Permutations", settings.progress
-            )
-        )
+        n_jobs, progress = settings.n_jobs, settings.progress
+        best = np.array(jobs.run(shuffled, draws, n_jobs, "Permutations", progress))
         beaten = (best[:, None] <= np.array(screens(self.moments)) + 1e-9).sum(axis=0)
         return (1 + beaten) / (1 + len(best))
 

@@ -3,30 +3,34 @@
 A pickle names only `restore`, whose address must never change.
 """
 
+import copyreg
 from dataclasses import asdict
-from importlib import import_module
 from typing import Any
 
 import numpy as np
 from statsmodels.genmod import families
 
-from .._messages import silenced
+from .._messages import silenced, warn
 from ..data.formula.design import Design
 from ..data.formula.terms import split_outside
 from ..data.plain import pack_frame, unpack_frame
+from ..exceptions import ChoiceDataWarning
 from ..models.storage import check_format, pack_model, unpack_model
 from .choice import ChoiceNodes
 from .glm import GLMNodes
 from .glm_data import GLMData
-from .node import grow
+from .growth import Growth
+from .model import Pathmox, read_variables
+from .node_model import FitT, NodeModel
 from .search import Candidate, Settings
 from .significance import Test
+from .tree import PathmoxTree
 from .variables import Split
 
 FORMAT = 2
 
 
-def _pack_family(family: Any) -> Any:
+def _pack_family(family: families.Family) -> families.Family | dict[str, object]:
     """Name one of statsmodels' own families; any other is pickled as it is."""
     link = family.link
     kinds = type(family).__name__, type(link).__name__
@@ -48,7 +52,7 @@ def _pack_family(family: Any) -> Any:
     }
 
 
-def _unpack_family(state: Any) -> Any:
+def _unpack_family(state: families.Family | dict[str, Any]) -> families.Family:
     if not isinstance(state, dict):
         return state
     link = getattr(families.links, state["kinds"][1])(**state["link"])
@@ -57,70 +61,76 @@ def _unpack_family(state: Any) -> Any:
     )
 
 
-def pack(tree: Any) -> dict[str, Any]:
+def pack(growth: Growth[FitT]) -> dict[str, object]:
     """Return a tree as plain data."""
-    fitter, kinds = tree._fitter, tree.model.kinds
-    settings = tree._settings._replace(n_jobs=None, progress=False)
-    state = {"format": FORMAT, "kinds": kinds, "settings": settings._asdict()}
+    fitter, kinds = growth.fitter, {v.name: v.kind for v in growth.variables}
+    settings = growth.settings._replace(n_jobs=None, progress=False)
+    state: dict[str, object] = {
+        "format": FORMAT,
+        "kinds": kinds,
+        "settings": settings._asdict(),
+    }
     if isinstance(fitter, ChoiceNodes):
         state["choice"] = pack_model(fitter.model, also=list(kinds))
-    else:
-        data, inputs = (
-            fitter.data,
-            [n for f in fitter.data.design.factors.values() for n in f.inputs],
-        )
+    elif isinstance(fitter, GLMNodes):
+        data = fitter.data
+        inputs = [n for f in data.design.factors.values() for n in f.inputs]
         frame = data.frame.loc[:, data.frame.columns.isin([*kinds, *inputs])]
-        state["glm"] = {
-            **vars(data),
-            "frame": pack_frame(frame),
-            "design": data.design.pack(),
-        }
+        parts = {"frame": pack_frame(frame), "design": data.design.pack()}
+        state["glm"] = vars(data) | parts
         state["family"], state["scale"] = _pack_family(fitter.family), fitter.scale
     state["nodes"] = {
         k: (
-            node._candidates
-            and [asdict(c) | {"test": tuple(c.test)} for c in node._candidates],
+            node.candidates
+            and [asdict(c) | {"test": tuple(c.test)} for c in node.candidates],
             node.stop,
         )
-        for k, node in tree.nodes.items()
+        for k, node in growth.branches.items()
     }
     return state
 
 
-def restore(state: dict[str, Any]) -> Any:
+def _unpack_glm(state: dict[str, Any]) -> GLMNodes:
+    saved = dict(state["glm"])
+    saved["frame"] = unpack_frame(saved["frame"])
+    saved["design"] = Design.unpack(saved["design"])
+    if state["format"] == 1 and len(split_outside(saved["response"], "+")) == 2:
+        # It kept only the product of trials and weights, so whole weights go unseen.
+        saved["trials"] = saved["var"]
+        counts = np.append(saved["var"], saved["var"] * saved["y"])
+        if not np.allclose(counts, counts.round(), rtol=1e-12, atol=1e-9):
+            warn(
+                "This tree's counts are not whole numbers, so it seems to have had "
+                "var_weights, which the release that saved it merged with the trials. "
+                "Its nodes' log-likelihood and AIC are then unreliable; the splits and "
+                "coefficients are right. Grow the tree again from the data.",
+                ChoiceDataWarning,
+            )
+    return GLMNodes(GLMData(**saved), _unpack_family(state["family"]), state["scale"])
+
+
+def _unpack_candidate(saved: dict[str, Any]) -> Candidate:
+    parts = {"split": Split(**saved["split"]), "test": Test(*saved["test"])}
+    return Candidate(**saved | parts)
+
+
+def restore(state: dict[str, Any]) -> PathmoxTree:
     """Rebuild a tree saved by this or any earlier release."""
     check_format(state["format"], FORMAT)
-    api = import_module(".model", __package__)  # It imports this module.
     if "choice" in state:
-        fitter: Any = ChoiceNodes(unpack_model(state["choice"]))
+        fitter: NodeModel = ChoiceNodes(unpack_model(state["choice"]))
     else:
-        saved = state["glm"]
-        parts = {
-            "frame": unpack_frame(saved["frame"]),
-            "design": Design.unpack(saved["design"]),
-        }
-        if state["format"] == 1 and len(split_outside(saved["response"], "+")) == 2:
-            parts["trials"] = saved["var"]  # It kept only their product with weights.
-        fitter = GLMNodes(
-            GLMData(**saved | parts), _unpack_family(state["family"]), state["scale"]
-        )
+        fitter = _unpack_glm(state)
+    kinds, settings = state["kinds"], Settings(**state["settings"])
     with silenced():  # The variables were checked when the tree was grown.
-        model = api.Pathmox(fitter, state["kinds"], state["kinds"])
-    settings = Settings(**state["settings"])
+        model = Pathmox(fitter, kinds, kinds)
+        variables = read_variables(fitter, kinds, kinds)
     known = {
-        k: (
-            found
-            and [
-                Candidate(
-                    **c | {"split": Split(**c["split"]), "test": Test(*c["test"])}
-                )
-                for c in found
-            ],
-            stop,
-        )
+        k: (found and list(map(_unpack_candidate, found)), stop)
         for k, (found, stop) in state["nodes"].items()
     }
-    nodes = grow(
-        fitter, model._variables, settings, np.arange(len(fitter.sizes)), known
-    )
-    return api.PathmoxTree(model, settings, nodes)
+    return PathmoxTree(model, Growth(fitter, variables, settings, known=known))
+
+
+# Registered from here, so that the tree need not import the module that rebuilds it.
+copyreg.pickle(PathmoxTree, lambda tree: (restore, (pack(tree.__getstate__()),)))

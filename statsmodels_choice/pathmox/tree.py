@@ -1,6 +1,8 @@
 """A fitted tree."""
 
-from typing import Any
+from collections.abc import Hashable, Iterable
+from os import PathLike
+from typing import TYPE_CHECKING, Generic, Protocol
 
 import numpy as np
 import pandas as pd
@@ -9,21 +11,32 @@ from scipy import stats
 from .._keywords import explains_keywords
 from .._messages import check_alpha, check_count, check_option, listing
 from .._random import generator
-from .._typing import Seed
+from .._typing import ColumnLike, Ints, Mask, Seed, Table
 from ..data.reading import columns as col
 from ..estimation import jobs
 from ..inference.segments import segment_profiles
 from ..models import storage as files
 from ..plots import tree as plots
 from ..results.tables import Displayed, Summary
-from . import storage
-from .node import Node, descend, grow
+from .glm import GLMNodes
+from .growth import Growth
+from .node import Node
+from .node_model import FitT
 from .report import summarize, test_table
-from .search import Settings, divide
+from .search import divide
+from .variables import Split
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class _Model(Protocol):
+    kinds: dict[Hashable, str]
 
 
 @explains_keywords
-class PathmoxTree(Displayed):
+class PathmoxTree(Displayed, Generic[FitT]):
     """The results of `Pathmox.fit`.
 
     Errors and p-values within a leaf ignore the search that made it.
@@ -36,11 +49,12 @@ class PathmoxTree(Displayed):
     model : Pathmox
     """
 
-    def __init__(self, model: Any, settings: Settings, nodes: dict[int, Node]) -> None:
-        self.model, self.nodes, self._settings = model, nodes, settings
-        self._fitter = model._nodes
+    def __init__(self, model: _Model, growth: Growth[FitT]) -> None:
+        self.model, self._growth = model, growth
+        self._fitter, self._branches = growth.fitter, growth.branches
+        self.nodes = {k: Node(self._fitter, k, b) for k, b in self._branches.items()}
 
-    def __getitem__(self, node: int) -> Node:
+    def __getitem__(self, node: int) -> Node[FitT]:
         if node not in self.nodes:
             raise KeyError(
                 f"There is no node {node!r}. The nodes are {listing(self.nodes, 31)}."
@@ -105,7 +119,7 @@ class PathmoxTree(Displayed):
                 c.test.log_p,
                 c.n_splits,
             )
-            for c in self[node]._search(self.model._variables, self._settings)
+            for c in self._growth.search(self._branches[self[node].number])
         ]
         header = "variable statistic pvalue pvalue_adjusted n_left n_right left df "
         header += "df_resid log_pvalue n_splits"
@@ -131,21 +145,20 @@ class PathmoxTree(Displayed):
             where a child cannot estimate the coefficient.
         """
         check_option("method", method, ("tied", "reverse"))
-        variables, units = self.model._variables, self[node]._units
-        if not (found := self[node]._search(variables, self._settings)):
+        branch = self._branches[self[node].number]
+        if not (found := self._growth.search(branch)):
             raise ValueError(f"Node {node} has no candidate split: {self[node].stop}.")
-        left = divide(variables, found[0].split, units)
-        return test_table(
-            self._fitter.coefficient_tests(units, left, method), self._fitter.names
-        )
+        left = divide(self._growth.variables, found[0].split, branch.units)
+        tests = self._fitter.coefficient_tests(branch.units, left, method)
+        return test_table(tests, self._fitter.names)
 
-    def _leaf_of_units(self) -> Any:
+    def _leaf_of_units(self) -> Ints:
         out = np.empty(len(self._fitter.sizes), dtype=int)
         for leaf in self.leaves:
-            out[self[leaf]._units] = leaf
+            out[self._branches[leaf].units] = leaf
         return out
 
-    def apply(self, data: Any = None) -> pd.Series:
+    def apply(self, data: Table | None = None) -> pd.Series:
         """Return the leaf of each row; by default, of the estimation rows.
 
         A level or a missing value that a split never saw goes to its larger child,
@@ -155,21 +168,19 @@ class PathmoxTree(Displayed):
             return self._fitter.spread(self._leaf_of_units()).rename("leaf")
         frame = col.as_frame(data)
 
-        def goes_left(split: Any, rows: Any) -> Any:
-            return split.goes_left(
-                col.column(frame, split.variable, "segments").iloc[rows]
-            )
+        def goes_left(split: Split, rows: Ints) -> Mask:
+            values = col.column(frame, split.variable, "segments")
+            return split.goes_left(values.iloc[rows])
 
-        return pd.Series(
-            descend(self.nodes, len(frame), goes_left), frame.index, name="leaf"
-        )
+        leaves = self._growth.descend(len(frame), goes_left)
+        return pd.Series(leaves, frame.index, name="leaf")
 
-    def predict(self, data: Any = None, **keywords: Any) -> pd.Series:
+    def predict(self, data: Table | None = None, **keywords: ColumnLike) -> pd.Series:
         """Return each row's mean, or choice probability, under its leaf's model.
 
         Keywords give what was passed as an array when fitting, such as ``offset``.
         """
-        fits = {leaf: self[leaf]._fit for leaf in self.leaves}
+        fits = {leaf: self._branches[leaf].fit for leaf in self.leaves}
         return self._fitter.predict(data, self.apply(data), fits, **keywords)
 
     def importance(self) -> pd.Series:
@@ -178,9 +189,9 @@ class PathmoxTree(Displayed):
         A gain is the fall in deviance or, for a choice model, the score statistic.
         """
         gains = pd.Series(0.0, list(self.model.kinds), name="importance")
-        for node in self.nodes.values():
-            if node.split is not None and node._candidates:
-                gains[node.split.variable] += node._candidates[0].gain
+        for node in self._branches.values():
+            if node.split is not None and node.candidates:
+                gains[node.split.variable] += node.candidates[0].gain
         return (gains / (gains.sum() or 1.0)).sort_values(
             ascending=False, kind="stable"
         )
@@ -204,28 +215,26 @@ class PathmoxTree(Displayed):
             By fold: the held-out deviance of the ``tree`` and of the ``pooled`` model
             (for choices, -2 log-likelihood), and ``n_leaves``.
         """
-        fitter, variables = self._fitter, self.model._variables
+        fitter, variables = self._fitter, self._growth.variables
         check_count(folds, "folds", 2, len(fitter.sizes))
         fold = generator(seed).permutation(len(fitter.sizes)) % folds
-        settings = self._settings._replace(
-            min_size=self._settings.min_size * (1 - 1 / folds), progress=False
-        )
+        settings = self._growth.settings
+        min_size = settings.min_size * (1 - 1 / folds)
+        settings = settings._replace(min_size=min_size, progress=False)
 
         def held_out(i: int) -> tuple[float, float, int]:
             test = np.flatnonzero(fold == i)
-            tree = grow(fitter, variables, settings, np.flatnonzero(fold != i))
-            place = descend(
-                tree, len(test), lambda s, at: divide(variables, s, test[at])
+            tree = Growth(fitter, variables, settings, np.flatnonzero(fold != i))
+            place = tree.descend(
+                len(test), lambda s, at: divide(variables, s, test[at])
             )
-            loss = sum(
-                fitter.loss(test[place == k], tree[k]._fit) for k in np.unique(place)
-            )
-            return loss, fitter.loss(test, tree[1]._fit), (len(tree) + 1) // 2
+            fits = {k: branch.fit for k, branch in tree.branches.items()}
+            loss = sum(fitter.loss(test[place == k], fits[k]) for k in np.unique(place))
+            return loss, fitter.loss(test, fits[1]), (len(fits) + 1) // 2
 
         rows = jobs.run(held_out, range(folds), n_jobs, "Folds", progress)
-        return pd.DataFrame(rows, columns=["tree", "pooled", "n_leaves"]).rename_axis(
-            "fold"
-        )
+        table = pd.DataFrame(rows, columns=["tree", "pooled", "n_leaves"])
+        return table.rename_axis("fold")
 
     def press(self) -> pd.DataFrame:
         """Return the sums of squared leave-one-out errors of a linear model's leaves.
@@ -237,22 +246,18 @@ class PathmoxTree(Displayed):
         DataFrame
             Columns ``n`` and ``press``, by leaf, for the ``tree`` and ``pooled``.
         """
-        if not (hasattr(self._fitter, "press") and self._fitter.screen_is_exact):
+        fitter = self._fitter
+        if not (isinstance(fitter, GLMNodes) and fitter.is_least_squares):
             raise NotImplementedError(
                 "PRESS is for the Gaussian family with the identity link. Use "
                 "cross_validate."
             )
-        rows: dict[Any, Any] = {
-            k: (self[k].n, self._fitter.press(self[k]._units, self[k]._fit))
-            for k in [*self.leaves, 1]
-        }
-        table: dict[Any, Any] = {k: rows[k] for k in self.leaves}
-        totals = {"tree": np.sum(list(table.values()), axis=0), "pooled": rows[1]}
-        return pd.DataFrame.from_dict(
-            {**table, **totals}, "index", columns=["n", "press"]
-        )
+        branches = [self._branches[k] for k in (*self.leaves, 1)]
+        *rows, pooled = [(b.n, fitter.press(b.units, b.fit)) for b in branches]
+        rows += [tuple(np.sum(rows, axis=0)), pooled]
+        return pd.DataFrame(rows, [*self.leaves, "tree", "pooled"], ["n", "press"])
 
-    def profiles(self, columns: Any = None) -> pd.DataFrame:
+    def profiles(self, columns: str | Iterable[Hashable] | None = None) -> pd.DataFrame:
         """Describe the leaves by `segment_profiles`, by default on the segments."""
         columns = (
             [columns] if isinstance(columns, str) else columns or list(self.model.kinds)
@@ -267,9 +272,9 @@ class PathmoxTree(Displayed):
 
     def summary(self) -> Summary:
         """Summarise the splits, the leaves and why each leaf stopped."""
-        return summarize(self)
+        return summarize(self, self._growth)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Draw the tree from left to right; return the matplotlib figure."""
         boxes = {}
         for number, node in self.nodes.items():
@@ -287,7 +292,9 @@ class PathmoxTree(Displayed):
             boxes[number] = (self._condition(number), lines)
         return plots.plot_tree(boxes, self.leaves, ax)
 
-    def plot_params(self, alpha: float = 0.05, axes: Any = None) -> Any:
+    def plot_params(
+        self, alpha: float = 0.05, axes: "Iterable[Axes] | None" = None
+    ) -> "Figure":
         """Draw each coefficient by leaf, with Wald limits and the pooled estimate.
 
         Returns
@@ -296,19 +303,21 @@ class PathmoxTree(Displayed):
         """
         check_alpha(alpha)
         half = stats.norm.isf(alpha / 2) * self.bse
-        runaway = [getattr(self[k]._fit, "separated", False) for k in self.leaves]
+        fits = [self._branches[k].fit for k in self.leaves]
+        runaway = [getattr(fit, "separated", False) for fit in fits]
         # A separated leaf's infinite coefficients would flatten the others.
         hidden = half.isna() | (half > 50 * self.params.abs()).mul(runaway, axis=0)
         return plots.plot_params(self.params.mask(hidden), half, self[1].params, axes)
 
-    def save(self, fname: Any) -> None:
+    def save(self, fname: str | PathLike[str]) -> None:
         """Save the tree with its data, so that this and later releases can load it."""
         files.write(self, fname)
 
     load = staticmethod(files.load)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return storage.restore, (storage.pack(self),)
+    def __getstate__(self) -> Growth[FitT]:
+        # The reducer that `storage` registers turns this into plain data.
+        return self._growth
 
     def __repr__(self) -> str:
         return f"<PathmoxTree with {len(self.leaves)} leaves>"

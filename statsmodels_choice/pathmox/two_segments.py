@@ -1,15 +1,18 @@
 """Compare the model in two given segments."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import stats
+from statsmodels.genmod.families import Family
+from statsmodels.genmod.generalized_linear_model import GLMResults
 
 from .._keywords import explains_keywords
 from .._messages import check_count, listing
 from .._random import generator, streams
-from .._typing import Seed
+from .._typing import ColumnLike, Environment, Seed
 from ..data.formula.namespace import capture
 from ..data.reading import columns as col
 from ..estimation import jobs
@@ -40,7 +43,7 @@ class SegmentComparison(NamedTuple):
 
     tests: pd.DataFrame
     coefficients: pd.DataFrame
-    results: dict[Any, Any]
+    results: dict[Hashable, GLMResults]
     notes: list[str]
 
     def __repr__(self) -> str:
@@ -52,15 +55,15 @@ class SegmentComparison(NamedTuple):
 def compare_segments(
     formula: str,
     data: pd.DataFrame,
-    segment: Any,
-    family: Any = None,
+    segment: ColumnLike,
+    family: Family | None = None,
     *,
     n_permutations: int = 999,
     seed: Seed = 0,
     n_jobs: int | None = None,
     progress: bool = False,
-    eval_env: Any = None,
-    **keywords: Any,
+    eval_env: Environment = None,
+    **keywords: ColumnLike,
 ) -> SegmentComparison:
     """Test whether a GLM differs between two segments that were fixed in advance.
 
@@ -114,7 +117,7 @@ def compare_segments(
     for name, values in (("response", nodes.data.y), ("residuals", residuals)):
         u, p = stats.mannwhitneyu(values[left], values[~left])
         tests[f"rank of {name}"] = (u / left.sum() / (~left).sum(), p)
-    fits = dict(zip(labels, outcome.fits or (), strict=True))
+    fits = dict(zip(labels, outcome.fits, strict=True))
     results = {
         label: nodes.result(units[codes == i], fits[label])
         for i, label in enumerate(labels)
@@ -129,11 +132,8 @@ def compare_segments(
     a, b = results.values()
     variance = a.bse**2 + b.bse**2
     df = variance**2 / (a.bse**4 / a.df_resid + b.bse**4 / b.df_resid)
-    table = table.join(
-        test_table(nodes.coefficient_tests(units, left, "tied"), nodes.names).iloc[
-            :, :2
-        ]
-    )
+    tied = test_table(nodes.coefficient_tests(units, left, "tied"), nodes.names)
+    table = table.join(tied[["statistic", "pvalue"]])
     table = table.assign(
         welch_t=(a.params - b.params) / np.sqrt(variance),
         welch_df=np.inf if nodes.known_scale else df,

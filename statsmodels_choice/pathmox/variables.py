@@ -2,8 +2,8 @@
 
 import keyword
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -63,13 +63,13 @@ def _written(value: object) -> str:
 class Variable:
     """A value per unit, coded by sorted level; a missing value has the last code."""
 
-    name: Any
+    name: Hashable
     kind: str
     codes: Ints
     levels: pd.Index
 
     @classmethod
-    def read(cls, name: Any, values: pd.Series, kind: str | None) -> "Variable":
+    def read(cls, name: Hashable, values: pd.Series, kind: str | None) -> "Variable":
         """Code a column; without `kind`, its dtype decides."""
         ordered = getattr(values.dtype, "ordered", False)
         if kind is not None:
@@ -128,10 +128,10 @@ class Split:
         Whether `left` and `right` are a cut of ordered levels.
     """
 
-    variable: Any
-    threshold: Any
-    left: list[Any]
-    right: list[Any]
+    variable: Hashable
+    threshold: float | pd.Timestamp | pd.Timedelta | None
+    left: list[Hashable]
+    right: list[Hashable]
     missing_left: bool | None
     default_left: bool
     ordered: bool = False
@@ -150,15 +150,8 @@ class Split:
             sides = levels[:cut], levels[cut:]
         else:
             sides = levels[np.unique(low)], levels[np.unique(high)]
-        return cls(
-            variable.name,
-            None,
-            sides[0].tolist(),
-            sides[1].tolist(),
-            missing,
-            larger,
-            variable.is_ordered,
-        )
+        a, b = (side.tolist() for side in sides)
+        return cls(variable.name, None, a, b, missing, larger, variable.is_ordered)
 
     @property
     def takes_missing_left(self) -> bool:

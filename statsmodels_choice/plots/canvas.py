@@ -1,23 +1,29 @@
 """Figures and axes for the plots."""
 
 import textwrap
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.figure import Figure
 
 AS_WRITTEN: dict[str, Any] = {"parse_math": False, "usetex": False}
 """The properties of every text that may be the user's."""
 
 
 def panels(
-    n: int, axes: Any = None, size: tuple[float, float] = (3.6, 3.0), **shared: Any
-) -> tuple[Any, list[Any]]:
+    n: int,
+    axes: "Iterable[Axes] | None" = None,
+    size: tuple[float, float] = (3.6, 3.0),
+    **shared: bool,
+) -> tuple["Figure", list["Axes"]]:
     """Return a figure and `n` axes: the caller's, or new ones in rows of three."""
     if axes is not None:
-        given = list(np.ravel(axes))
+        given = list(np.ravel(np.asarray(axes)))
         if len(given) != n:
             raise ValueError(f"The plot needs {n} axes, but got {len(given)}.")
         return given[0].figure, given
@@ -44,6 +50,12 @@ def panels(
     return figure, list(grid.flat[:n])
 
 
+def panel(ax: "Axes | None", size: tuple[float, float]) -> tuple["Figure", "Axes"]:
+    """Return a figure and one axes: the caller's, or a new one."""
+    figure, (only,) = panels(1, ax, size)
+    return figure, only
+
+
 def wrap(text: str, width: int) -> list[str]:
     """Break text at spaces only, so that names and numbers stay whole."""
     return textwrap.wrap(text, width, break_long_words=False, break_on_hyphens=False)
@@ -54,7 +66,7 @@ def _label(text: object) -> str:
     return "\n".join(line for part in str(text).splitlines() for line in wrap(part, 36))
 
 
-def literal(setter: Any, text: Any) -> None:
+def literal(setter: Callable[..., object], text: object) -> None:
     """Set a label that holds the user's text, which must not be typeset."""
     setter(_label(text), **AS_WRITTEN)
 
@@ -65,7 +77,7 @@ def legend(ax: "Axes", **place: object) -> None:
         text.set(**AS_WRITTEN)
 
 
-def literal_ticks(axis: Any, labels: Any) -> None:
+def literal_ticks(axis: "Axis", labels: Iterable[object]) -> None:
     """Put the user's text at ticks 0, 1, ... of an axis."""
     texts = list(map(_label, labels))
     axis.set_ticks(range(len(texts)), texts, **AS_WRITTEN)

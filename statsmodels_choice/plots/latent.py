@@ -1,15 +1,20 @@
 """The search for a mixture, and the choice of its number of classes."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from .canvas import legend, panels
+from .canvas import legend, panel, panels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
-def plot_history(history: pd.DataFrame, ax: Any) -> Any:
+def plot_history(history: pd.DataFrame, ax: "Axes | None") -> "Figure":
     """Draw the objective by iteration, a colour per stage."""
-    figure, (ax,) = panels(1, ax, (5.2, 3.4))
+    figure, ax = panel(ax, (5.2, 3.4))
     ax.plot(history["objective"], color="0.75", linewidth=1)
     for stage, part in history.groupby("stage", sort=False):
         label = str(stage).upper() if stage in ("em", "bfgs") else str(stage).title()
@@ -20,7 +25,7 @@ def plot_history(history: pd.DataFrame, ax: Any) -> Any:
     return figure
 
 
-def plot_selection(table: pd.DataFrame, axes: Any) -> Any:
+def plot_selection(table: pd.DataFrame, axes: "Iterable[Axes] | None") -> "Figure":
     """Draw likelihoods, criteria (with a ring at each minimum) and entropy."""
     figure, axes = panels(3, axes)
     for name, label in (("llf", "Fitted"), ("cv_llf", "Held out")):

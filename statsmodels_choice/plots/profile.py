@@ -1,11 +1,15 @@
 """Profile likelihoods and confidence regions."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from .canvas import legend, literal, panels
+from .canvas import legend, literal, panel
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 LABELS = {"profile": "Exact", "pade": "Padé", "wald": "Wald"}
 _STYLES = {
@@ -16,9 +20,11 @@ _STYLES = {
 _CURVES = {"exact": "profile", "pade": "pade", "quadratic": "wald"}
 
 
-def plot_profile(table: pd.DataFrame, cutoff: float, alpha: float, ax: Any) -> Any:
+def plot_profile(
+    table: pd.DataFrame, cutoff: float, alpha: float, ax: "Axes | None"
+) -> "Figure":
     """Draw the curves of a profile's table, and the cut-off."""
-    figure, (ax,) = panels(1, ax, (5.2, 3.6))
+    figure, ax = panel(ax, (5.2, 3.6))
     for name, values in table.items():
         method = _CURVES[str(name)]
         label = "Quadratic" if method == "wald" else LABELS[method]
@@ -37,11 +43,11 @@ def plot_region(
     estimate: pd.Series,
     method: str,
     alpha: float,
-    ax: Any,
-    style: dict[str, Any],
-) -> Any:
+    ax: "Axes | None",
+    style: dict[str, object],
+) -> "Figure":
     """Draw a region's boundary, with a gap where it is open."""
-    figure, (ax,) = panels(1, ax, (4.6, 4.0))
+    figure, ax = panel(ax, (4.6, 4.0))
     from matplotlib import cbook, lines
 
     points = boundary.to_numpy()

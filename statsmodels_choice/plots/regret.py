@@ -1,13 +1,18 @@
 """The fitted attribute regret curves."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from .canvas import legend, literal, panels
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-def plot_curves(curves: pd.DataFrame, axes: Any) -> Any:
+
+def plot_curves(curves: pd.DataFrame, axes: "Iterable[Axes] | None") -> "Figure":
     """Draw each curve beside its odd part, which is what compensation would give."""
     groups = curves.groupby("attribute", sort=False)
     figure, axes = panels(groups.ngroups, axes, sharey=True)

@@ -1,17 +1,24 @@
 """Respondents' coefficients, and their segments."""
 
 import itertools
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy.cluster import hierarchy
 
-from .._typing import Floats
-from .canvas import AS_WRITTEN, legend, literal, literal_ticks, panels
+from .._typing import ArrayLike, Floats
+from .canvas import AS_WRITTEN, legend, literal, literal_ticks, panel, panels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
-def _scatter(ax: Any, points: pd.DataFrame, labels: Any, centres: pd.DataFrame) -> None:
+def _scatter(
+    ax: "Axes", points: pd.DataFrame, labels: ArrayLike, centres: pd.DataFrame
+) -> None:
     n = len(points)
     # Many points are drawn small and faint, and as one image in a vector file.
     style = {
@@ -30,15 +37,17 @@ def _scatter(ax: Any, points: pd.DataFrame, labels: Any, centres: pd.DataFrame) 
     literal(ax.set_ylabel, points.columns[1])
 
 
-def plot_map(points: pd.DataFrame, labels: Any, ax: Any) -> Any:
+def plot_map(points: pd.DataFrame, labels: ArrayLike, ax: "Axes | None") -> "Figure":
     """Draw two coordinates on one scale, with each segment's number at its centre."""
-    figure, (ax,) = panels(1, ax, (5.4, 4.4))
+    figure, ax = panel(ax, (5.4, 4.4))
     _scatter(ax, points, labels, points.groupby(labels).mean())
     ax.set_aspect("equal", adjustable="datalim")
     return figure
 
 
-def plot_pairs(values: pd.DataFrame, labels: Any, axes: Any) -> Any:
+def plot_pairs(
+    values: pd.DataFrame, labels: ArrayLike, axes: "Iterable[Axes] | None"
+) -> "Figure":
     """Draw a panel for every pair of columns."""
     pairs = [list(pair) for pair in itertools.combinations(values.columns, 2)]
     figure, axes = panels(len(pairs), axes, (3.2, 2.8))
@@ -48,9 +57,11 @@ def plot_pairs(values: pd.DataFrame, labels: Any, axes: Any) -> Any:
     return figure
 
 
-def plot_strength(table: pd.DataFrame, threshold: float, chosen: int, ax: Any) -> Any:
+def plot_strength(
+    table: pd.DataFrame, threshold: float, chosen: int, ax: "Axes | None"
+) -> "Figure":
     """Draw prediction strength with its spread over splits, and ring the choice."""
-    figure, (ax,) = panels(1, ax, (5.2, 3.4))
+    figure, ax = panel(ax, (5.2, 3.4))
     ax.axhline(threshold, color="0.5", linestyle="--", linewidth=1)
     ax.errorbar(table.index, table["strength"], table["sd"], fmt="o-", markersize=4)
     if chosen in table.index:
@@ -60,9 +71,9 @@ def plot_strength(table: pd.DataFrame, threshold: float, chosen: int, ax: Any) -
     return figure
 
 
-def plot_dendrogram(tree: Floats, n_segments: int, ax: Any) -> Any:
+def plot_dendrogram(tree: Floats, n_segments: int, ax: "Axes | None") -> "Figure":
     """Draw the last merges of a hierarchy, and the cut that gives the segments."""
-    figure, (ax,) = panels(1, ax, (6.4, 3.6))
+    figure, ax = panel(ax, (6.4, 3.6))
     sizes = np.append(np.ones(len(tree) + 1), tree[:, 3])
     hierarchy.dendrogram(
         tree,
@@ -81,29 +92,22 @@ def plot_dendrogram(tree: Floats, n_segments: int, ax: Any) -> Any:
 
 
 def plot_part_worths(
-    individual: pd.DataFrame, table: pd.DataFrame, centres: pd.DataFrame | None, ax: Any
-) -> Any:
+    individual: pd.DataFrame,
+    table: pd.DataFrame,
+    centres: pd.DataFrame | None,
+    ax: "Axes | None",
+) -> "Figure":
     """Draw the spread over respondents, the limits of their mean, and pooled values."""
-    figure, (ax,) = panels(1, ax, (6.0, 1.3 + 0.3 * individual.shape[1]))
-    rows, cuts = (
-        np.arange(individual.shape[1]),
-        individual.quantile([0.05, 0.25, 0.75, 0.95]).to_numpy(),
-    )
+    figure, ax = panel(ax, (6.0, 1.3 + 0.3 * individual.shape[1]))
+    rows = np.arange(individual.shape[1])
+    cuts = individual.quantile([0.05, 0.25, 0.75, 0.95]).to_numpy()
     ax.axvline(0, color="0.85", linewidth=1)
     ax.hlines(rows, cuts[0], cuts[3], "0.75", linewidth=1)
     ax.hlines(rows, cuts[1], cuts[2], "0.8", linewidth=7, label="Middle 50% and 90%")
     mean, half, pooled = table["mean"], 1.96 * table["se"], table["pooled"]
-    for label, centre in (
-        [] if centres is None or len(centres) < 2 else centres.iterrows()
-    ):
-        ax.plot(
-            centre,
-            rows - 0.3,
-            "k",
-            marker=f"${label}$",
-            linestyle="",
-            markeredgewidth=0.2,
-        )
+    if centres is not None and len(centres) > 1:
+        for label, centre in centres.iterrows():
+            ax.plot(centre, rows - 0.3, "k", marker=f"${label}$", ls="", mew=0.2)
     ax.errorbar(mean, rows, xerr=half, fmt="o", markersize=4, label="Mean, 95% limits")
     ax.plot(pooled, rows, "|C3", markersize=13, markeredgewidth=2, label="Pooled")
     literal_ticks(ax.yaxis, individual.columns)

@@ -1,13 +1,18 @@
 """The paths of Markov chains."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from .canvas import literal, panels
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-def plot_trace(draws: pd.DataFrame, axes: Any) -> Any:
+
+def plot_trace(draws: pd.DataFrame, axes: "Iterable[Axes] | None") -> "Figure":
     """Draw a panel per parameter and a line per chain."""
     figure, axes = panels(draws.shape[1], axes, (3.6, 2.0), sharex=True)
     for ax, name in zip(axes, draws, strict=True):

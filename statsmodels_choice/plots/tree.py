@@ -1,18 +1,23 @@
 """A segmentation tree, and its coefficients by leaf."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from .canvas import AS_WRITTEN, literal, panels, wrap
+from .canvas import AS_WRITTEN, literal, panel, panels, wrap
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _POINTS, _CHARACTER, _LINE = 8, 0.066, 0.135  # The font's size, and inches of text.
 
 
 def plot_tree(
-    boxes: dict[int, tuple[str, list[str]]], leaves: list[int], ax: Any
-) -> Any:
+    boxes: dict[int, tuple[str, list[str]]], leaves: list[int], ax: "Axes | None"
+) -> "Figure":
     """Draw a box per node under its condition; sizes, in inches, follow the text."""
     depth = {k: k.bit_length() - 1 for k in boxes}
     last = max(depth.values())
@@ -41,58 +46,42 @@ def plot_tree(
     ys = dict(zip(leaves, (edges[1:] + edges[:-1]) / 2, strict=True))
     for k in sorted(set(boxes) - set(leaves), reverse=True):
         ys[k] = (ys[2 * k] + ys[2 * k + 1]) / 2
-    figure, (ax,) = panels(1, ax, (xs[-1] - 0.1, edges[-1] + 0.15))
+    figure, ax = panel(ax, (xs[-1] - 0.1, edges[-1] + 0.15))
     from matplotlib.patches import Rectangle
 
     for k, text in lines.items():
         x, top = xs[column[k]], ys[k] - heights[k] / 2
         shade = "0.94" if k in leaves else "white"
-        ax.add_patch(
-            Rectangle(
-                (x, top), widths[column[k]], heights[k], fc=shade, ec="0.3", lw=0.7
-            )
-        )
+        size = widths[column[k]], heights[k]
+        ax.add_patch(Rectangle((x, top), *size, fc=shade, ec="0.3", lw=0.7))
         for i, line in enumerate(text):
-            style = {
-                "fontsize": _POINTS,
-                "weight": "bold" if i < len(heads[k]) else "normal",
-            }
-            ax.text(
-                x + 0.06,
-                top + 0.055 + _LINE * (i + 0.5),
-                line,
-                va="center",
-                **AS_WRITTEN,
-                **style,
-            )
+            weight = "bold" if i < len(heads[k]) else "normal"
+            style = {"fontsize": _POINTS, "weight": weight, "va": "center"}
+            y = top + 0.055 + _LINE * (i + 0.5)
+            ax.text(x + 0.06, y, line, **AS_WRITTEN, **style)
         if k > 1:
             start = xs[column[k // 2]] + widths[column[k // 2]]
-            path = (
-                [start, start + 0.15, start + 0.15, x],
-                [ys[k // 2]] * 2 + [ys[k]] * 2,
-            )
-            ax.plot(*path, color="0.3", linewidth=0.7)
+            across = [start, start + 0.15, start + 0.15, x]
+            ax.plot(across, [ys[k // 2]] * 2 + [ys[k]] * 2, color="0.3", linewidth=0.7)
     ax.set(xlim=(-0.03, xs[-1] - 0.27), ylim=(edges[-1], 0))
     ax.set_axis_off()
     return figure
 
 
 def plot_params(
-    params: pd.DataFrame, half: pd.DataFrame, pooled: pd.Series, axes: Any
-) -> Any:
+    params: pd.DataFrame,
+    half: pd.DataFrame,
+    pooled: pd.Series,
+    axes: "Iterable[Axes] | None",
+) -> "Figure":
     """Draw a panel per coefficient, with a dashed line at the pooled estimate."""
     size = (2.9, 1.1 + 0.22 * len(params))
     figure, axes = panels(params.shape[1], axes, size, sharey=True)
     places = np.arange(len(params))
     for ax, name in zip(axes, params, strict=True):
         ax.axvline(pooled[name], color="0.6", linestyle="--", linewidth=0.8)
-        ax.errorbar(
-            params[name],
-            places,
-            xerr=half[name].where(params[name].notna()),
-            fmt="o",
-            markersize=4,
-        )
+        errors = half[name].where(params[name].notna())
+        ax.errorbar(params[name], places, xerr=errors, fmt="o", markersize=4)
         ax.set_yticks(places, [f"Leaf {leaf}" for leaf in params.index])
         ax.set_ylim(len(params) - 0.5, -0.5)
         literal(ax.set_title, name)

@@ -2,10 +2,11 @@
 
 import copy
 import textwrap
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from statsmodels.base.model import Results
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
@@ -44,14 +45,13 @@ def number(value: float, decimals: int = 4) -> str:
 def _as_csv(grid: _Grid, separator: str = ",") -> str:
     lines = [for_csv(grid.title, True, separator)] if grid.title else []
     for i, row in enumerate(grid.rows):
-        cells = ((cell, grid.is_label(i, j)) for j, cell in enumerate(row))
-        lines.append(
-            separator.join(
-                # A dash stands for no value.
-                for_csv(cell, label, separator) if label or cell != "-" else ""
-                for cell, label in cells
-            )
+        labels = [grid.is_label(i, j) for j in range(len(row))]
+        # A dash stands for no value.
+        cells = (
+            for_csv(cell, label, separator) if label or cell != "-" else ""
+            for cell, label in zip(row, labels, strict=True)
         )
+        lines.append(separator.join(cells))
     return "\n".join(lines)
 
 
@@ -170,14 +170,10 @@ class Summary(summary.Summary):
             lines += [*_text_lines(grid, total), "=" * total]
         if notes:
             lines.append("")
-        for note in notes:
-            lines += textwrap.wrap(
-                note,
-                total,
-                subsequent_indent="    ",
-                break_long_words=False,
-                break_on_hyphens=False,
-            )
+        whole_words = textwrap.TextWrapper(
+            total, "", "    ", break_long_words=False, break_on_hyphens=False
+        )
+        lines += [line for note in notes for line in whole_words.wrap(note)]
         return "\n".join(lines)
 
     def as_html(self) -> str:
@@ -199,7 +195,7 @@ class Summary2(summary2.Summary):
     """statsmodels' DataFrame-based summary."""
 
     def _grids(self) -> list[_Grid]:
-        def text(cell: Any, pattern: str) -> str:
+        def text(cell: object, pattern: str) -> str:
             return pattern % cell if isinstance(cell, float) else str(cell)
 
         grids = []
@@ -225,7 +221,9 @@ class Summary2(summary2.Summary):
         )
 
 
-def summary_col(results: Any, **options: Any) -> Summary2:
+def summary_col(
+    results: Sequence[Results] | Mapping[Hashable, Results], **options: object
+) -> Summary2:
     """Put results side by side, with names that stay text in HTML and LaTeX.
 
     Parameters
@@ -241,10 +239,8 @@ def summary_col(results: Any, **options: Any) -> Summary2:
     statsmodels.iolib.summary2.Summary
     """
     if isinstance(results, Mapping):
-        options, results = (
-            {"model_names": [*map(str, results)], **options},
-            [*results.values()],
-        )
+        options = {"model_names": [*map(str, results)], **options}
+        results = [*results.values()]
     facts = {
         "N": lambda res: f"{res.nobs:.0f}",
         "Log-Likelihood": lambda res: f"{res.llf:.2f}",
@@ -258,7 +254,7 @@ def summary_col(results: Any, **options: Any) -> Summary2:
 class Displayed:
     """Shows results as their summary in a notebook, and in a line elsewhere."""
 
-    summary: Any
+    summary: Callable[..., Summary]
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

@@ -176,6 +176,7 @@ def test_no_public_function_answers_a_keyword_in_pythons_bare_words():
             if not name.startswith("_")
         ]
     bare = set()
+    found = [f for f in found if not (inspect.isclass(f) and issubclass(f, Exception))]
     for function in filter(callable, found):
         if not str(getattr(function, "__module__", "")).startswith("statsmodels_c"):
             continue

@@ -161,7 +161,7 @@ def test_the_optimiser_leaves_a_saddle_and_lands_on_a_bound():
         ({"cov_type": "fisher"}, ValueError, "cov_type must be"),
         ({"cov_type": "cluster"}, smc.ChoiceDataError, "panel="),
         ({"cov_kwds": {"groups": "person"}}, ValueError, "cov_type='cluster'"),
-        ({"cov_type": "cluster", "cov_kwds": {"group": "set"}}, TypeError, "'groups'"),
+        ({"cov_type": "cluster", "cov_kwds": {"group": "set"}}, TypeError, "groups="),
         ({"method": "em"}, ValueError, "'newton'"),
         ({"fixed": {"X": 1}}, ValueError, "Did you mean 'x'"),
         ({"fixed": {"x": np.nan}}, ValueError, "finite"),
@@ -182,7 +182,10 @@ def test_firth_finds_the_higher_of_two_peaks(travel):
         "alt": "mode",
     }
     formula = "choice ~ gc + ttme"
-    with pytest.warns(smc.InferenceWarning, match="several peaks"):
+    with (
+        pytest.warns(smc.ChoiceDataWarning, match="missing-value code"),
+        pytest.warns(smc.InferenceWarning, match="several peaks"),
+    ):
         res = build(
             travel.assign(gc=travel.gc.mask(coded, 999_999)), formula, **keywords
         ).fit()

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import statsmodels_choice as smc
-from statsmodels_choice.pathmox import Pathmox, compare_segments
+from statsmodels_choice.pathmox import Pathmox, compare_segments, storage
 
 F = sm.families
 STEP = np.arange(120) // 10
@@ -199,3 +199,22 @@ def test_the_widest_formula_is_taken():
 def test_terms_of_r_get_advice_that_fits_a_glm(counts, call, formula, advice):
     with pytest.raises(smc.ChoiceDataError, match=re.escape(advice)):
         call(formula, counts, "z", F.Binomial())
+
+
+def test_missing_value_codes_in_regressors_warn(counts):
+    coded = counts.assign(x=counts.x.mask(counts.index < 3, -999))
+    with pytest.warns(smc.ChoiceDataWarning, match="'x' is -999 on 3 rows"):
+        Pathmox.from_formula("y ~ x", coded, "z")
+
+
+def test_weighted_counts_in_the_first_format_warn_on_loading(counts):
+    def reload(**given):
+        tree = Pathmox.from_formula("s + f ~ x", counts, "z", F.Binomial(), **given)
+        state = storage.pack(tree.fit().__getstate__()) | {"format": 1}
+        del state["glm"]["trials"]
+        return storage.restore(state)
+
+    own = smf.glm("s + f ~ x", counts, family=F.Binomial()).fit()
+    assert_allclose(reload()[1].result.llf, own.llf)
+    with pytest.warns(smc.ChoiceDataWarning, match="log-likelihood and AIC"):
+        reload(var_weights=counts.w / 2)

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,7 +11,11 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..._messages import listing, suggestion, warn
-from ..._typing import Array, Floats, Ints
+from ..._typing import (
+    Array,
+    Floats,
+    Ints,
+)
 from ...exceptions import ChoiceDataError
 from ..reading import columns as col
 from .factors import Factor
@@ -48,14 +52,18 @@ class Design:
     factors: dict[str, Factor]
     parts: list[list[list[str]]]
     terms: list[Term] = field(default_factory=list)
-    alternatives: list[Any] = field(default_factory=list)
+    alternatives: list[Hashable] = field(default_factory=list)
     base: int = 0
     trait_parts: list[list[str]] = field(default_factory=list)
     trait_terms: list[Term] = field(default_factory=list)
 
     @classmethod
     def from_formula(
-        cls, formula: str, frame: pd.DataFrame, namespace: Any, traits: Any = None
+        cls,
+        formula: str,
+        frame: pd.DataFrame,
+        namespace: Mapping[str, object],
+        traits: str | None = None,
     ) -> "Design":
         """Read the right-hand side of a formula against a frame."""
         _, parts = parse(formula)
@@ -116,7 +124,7 @@ class Design:
         check_width(max(width, traits), "The formula", limit, remedy)
 
     def learn(
-        self, alternatives: list[Any], base: Any, limit: int = MAX_COLUMNS
+        self, alternatives: list[Hashable], base: Hashable, limit: int = MAX_COLUMNS
     ) -> None:
         """Fix the columns, once the factors have seen the estimation data."""
         self.alternatives = alternatives
@@ -146,11 +154,8 @@ class Design:
         width = sum(len(term.columns) * copies[term.part] for term in self.terms)
         check_width(width, "The formula", limit)
         if not width:
-            if (
-                self.formula
-                and any(map(any, parse(self.formula)[1]))
-                and not self.factors
-            ):
+            written = self.formula and any(map(any, parse(self.formula)[1]))
+            if written and not self.factors:
                 return  # check_data has set every term aside.
             raise ChoiceDataError(
                 "The model has no terms. For constants alone write 'choice ~ 0 | 1'."
@@ -192,7 +197,7 @@ class Design:
             found.setdefault(column.term.name, []).append(position)
         return found
 
-    def column_inputs(self) -> list[frozenset[Any]]:
+    def column_inputs(self) -> list[frozenset[Hashable]]:
         """Name the variables that each column reads."""
         return [
             frozenset(
@@ -201,9 +206,10 @@ class Design:
             for c in self.columns
         ]
 
-    def find(self, name: Any, role: str) -> list[int]:
+    def find(self, name: Hashable, role: str) -> list[int]:
         """Return the positions of a term or a column that an option names."""
-        known = {n: [i] for i, n in enumerate(self.names)} | self.positions()
+        known: dict[Hashable, list[int]] = {n: [i] for i, n in enumerate(self.names)}
+        known.update(self.positions().items())
         if name not in known:
             raise ValueError(
                 f"{role} names {name!r}, which is not in the formula. "
@@ -211,9 +217,9 @@ class Design:
             )
         return known[name]
 
-    def level_codings(self) -> dict[str, tuple[list[Any], Floats]]:
+    def level_codings(self) -> dict[str, tuple[list[Hashable], Floats]]:
         """Give each generic categorical main effect's levels and their design rows."""
-        found: dict[str, tuple[list[Any], Floats]] = {}
+        found: dict[str, tuple[list[Hashable], Floats]] = {}
         columns = self.columns
         for position, (_, term, which, _) in enumerate(columns):
             factor = self.factors.get(term.name)

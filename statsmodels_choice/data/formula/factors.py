@@ -6,10 +6,10 @@ import contextlib
 import copy
 import keyword
 import re
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import InitVar, dataclass, field
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,11 @@ import patsy
 import patsy.builtins
 
 from ..._messages import listing, silenced, suggestion
-from ..._typing import Array, Ints, Mask
+from ..._typing import (
+    Array,
+    Ints,
+    Mask,
+)
 from ...exceptions import ChoiceDataError
 from ..reading import columns as col
 from ..reading.labels import check_categories, check_compared, refuse_twins
@@ -31,22 +35,32 @@ _PRODUCT = re.compile(r"\*|\b(pow|power|square|prod|multiply|mul)\b")
 _RANDOM = re.compile(r"random|rvs|sample")
 _LIBRARIES = ("numpy", "pandas", "scipy")
 _PROBED_ROWS = 8
+_T = TypeVar("_T")
+_Columns = dict[str, pd.Series]
+
+
+class _Compiled(NamedTuple):
+    """An expression as patsy runs it; `state` holds its stateful transforms."""
+
+    expression: patsy.EvalFactor
+    state: dict[str, Any]
+    n_passes: int
 
 
 class _Binder(ast.NodeTransformer):
     """Replace each column by a placeholder, so that none can hide a function."""
 
-    def __init__(self, frame: pd.DataFrame, namespace: Any) -> None:
+    def __init__(self, frame: pd.DataFrame, namespace: Mapping[str, object]) -> None:
         self.frame, self.namespace = frame, namespace
-        self.inputs: list[Any] = []
-        self.outside: dict[str, Any] = {}
+        self.inputs: list[Hashable] = []
+        self.outside: dict[str, object] = {}
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if not isinstance(node.func, ast.Name):
             return self.generic_visit(node)
         name, args = node.func.id, node.args
         if name == "Q" and len(args) == 1 and isinstance(args[0], ast.Constant):
-            return self._variable(args[0].value)
+            return self._variable(cast("str", args[0].value))
         if name not in ("C", "I"):
             self._borrow(name)
         node.args = [self.visit(arg) for arg in args]
@@ -66,20 +80,17 @@ class _Binder(ast.NodeTransformer):
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         name = ast.unparse(node)  # R's names, such as cost.car.
-        return (
-            self._variable(name)
-            if col.has_column(self.frame, name)
-            else self.generic_visit(node)
-        )
+        is_column = col.has_column(self.frame, name)
+        return self._variable(name) if is_column else self.generic_visit(node)
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
         return self._variable(node.id)
 
-    def _variable(self, name: Any) -> ast.Name:
+    def _variable(self, name: str) -> ast.Name:
         if not col.has_column(self.frame, name):
             value = self.namespace.get(name)
             per_row = isinstance(value, pd.Series | np.ndarray | pd.Categorical)
-            if not (per_row and value.shape == (len(self.frame),)):
+            if not (per_row and getattr(value, "shape", ()) == (len(self.frame),)):
                 self._borrow(name)
                 return ast.Name(name)
             # It must follow the rows as they are selected, so it joins the frame.
@@ -88,7 +99,7 @@ class _Binder(ast.NodeTransformer):
             self.inputs.append(name)
         return ast.Name(f"_column{self.inputs.index(name)}")
 
-    def _borrow(self, name: Any) -> None:
+    def _borrow(self, name: str) -> None:
         if name in self.namespace:
             self.outside[name] = self.namespace[name]
         elif name == "np":
@@ -104,9 +115,9 @@ class _Binder(ast.NodeTransformer):
 
 
 @cache
-def _comparisons(code: str) -> list[tuple[str, Any]]:
+def _comparisons(code: str) -> list[tuple[str, object]]:
     """List each column that is compared with a constant, and that constant."""
-    found = []
+    found: list[tuple[str, object]] = []
     for node in ast.walk(ast.parse(code)):
         sides: list[ast.AST] = []
         if isinstance(node, ast.Compare) and isinstance(
@@ -116,14 +127,9 @@ def _comparisons(code: str) -> list[tuple[str, Any]]:
         elif isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
             items = (item for arg in node.args for item in getattr(arg, "elts", []))
             sides = [node.func.value, *items] if node.func.attr == "isin" else []
-        names = [
-            s.id
-            for s in sides
-            if isinstance(s, ast.Name) and s.id.startswith("_column")
-        ]
-        found += [
-            (n, s.value) for n in names for s in sides if isinstance(s, ast.Constant)
-        ]
+        names = [s.id for s in sides if isinstance(s, ast.Name)]
+        constants = [s.value for s in sides if isinstance(s, ast.Constant)]
+        found += [(n, c) for n in names if n.startswith("_column") for c in constants]
     return found
 
 
@@ -142,12 +148,10 @@ def _parsed(name: str, frame: pd.DataFrame) -> ast.AST:
     for text in (name, whole, re.sub(r"""'[^']*'|"[^"]*"|\w+""", quoted, name)):
         with contextlib.suppress(SyntaxError):
             return ast.parse(text, mode="eval")
+    quote = "Write Q('a name') for a column whose name is not a Python name."
+    advice = operator_advice(name) or quote
     raise ChoiceDataError(
-        f"{name!r} in the formula is not a valid expression. "
-        + (
-            operator_advice(name)
-            or "Write Q('a name') for a column whose name is not a Python name."
-        )
+        f"{name!r} in the formula is not a valid expression. {advice}"
     )
 
 
@@ -171,22 +175,27 @@ class Factor:
         Its levels, if it is categorical.
     width : int
         Its number of columns, if it is numerical.
+    functions : dict, optional
+        The modules and functions among `outside` themselves; they are not saved.
     """
 
     name: str
     code: str
-    inputs: list[Any]
+    inputs: list[Hashable]
     outside: dict[str, Any] = field(default_factory=dict)
     transforms: dict[str, dict[str, Any]] = field(default_factory=dict)
-    levels: list[Any] | None = None
+    levels: list[Hashable] | None = None
     width: int = 1
+    functions: InitVar[Mapping[str, object] | None] = None
 
-    def __post_init__(self) -> None:
-        self.contrast: Any = None
-        self._live: dict[str, Any] = {}
+    def __post_init__(self, functions: Mapping[str, object] | None) -> None:
+        self.contrast: object = None
+        self._live = functions or {}
 
     @classmethod
-    def bind(cls, name: str, frame: pd.DataFrame, namespace: Any) -> "Factor":
+    def bind(
+        cls, name: str, frame: pd.DataFrame, namespace: Mapping[str, object]
+    ) -> "Factor":
         """Parse an expression and decide which of its names are columns."""
         if not col.has_column(frame, name):
             refuse_r_functions(name, namespace)
@@ -199,23 +208,18 @@ class Factor:
                 + (operator_advice(name) or suggestion(name, frame.columns))
             )
         saved = {key: pack_name(key, value) for key, value in binder.outside.items()}
-        factor = cls(name, code, binder.inputs, copy.deepcopy(saved))
-        factor._live = {
-            key: value
-            for key, value in binder.outside.items()
-            if "address" in saved[key]
-        }
-        return factor
+        live = {k: v for k, v in binder.outside.items() if "address" in saved[k]}
+        return cls(name, code, binder.inputs, copy.deepcopy(saved), functions=live)
 
     @property
-    def required(self) -> list[Any]:
+    def required(self) -> list[Hashable]:
         """The columns in which a missing value makes this factor missing.
 
         Judging by the result alone would let ``I(x > 3)`` turn NaN into False.
         """
         return [] if _NAN_AWARE.search(self.code) else self.inputs
 
-    def _inputs(self, frame: pd.DataFrame, rows: Ints) -> dict[str, pd.Series]:
+    def _inputs(self, frame: pd.DataFrame, rows: Ints) -> _Columns:
         return {
             f"_column{i}": col.native(
                 col.take(col.column(frame, name, "the formula"), rows)
@@ -273,7 +277,9 @@ class Factor:
         check_width(len(levels), repr(self.name))
         return Size.of_levels(list(levels), coded.contrast)
 
-    def values(self, frame: pd.DataFrame, rows: Ints, learn: bool = False) -> Any:
+    def values(
+        self, frame: pd.DataFrame, rows: Ints, learn: bool = False
+    ) -> pd.Series | Array | Coded:
         """Evaluate the expression on some rows."""
         data = self._inputs(frame, rows)
         if self.code == "_column0":
@@ -286,7 +292,9 @@ class Factor:
             )
         return self._run(data, partial(self._evaluated, learn))
 
-    def plain_values(self, frame: pd.DataFrame, rows: Ints) -> tuple[Any, bool]:
+    def plain_values(
+        self, frame: pd.DataFrame, rows: Ints
+    ) -> tuple[pd.Series | Array, bool]:
         """Return `values` without their coding, and whether they are categories."""
         value = self.values(frame, rows)
         if isinstance(value, Coded):
@@ -296,23 +304,23 @@ class Factor:
     @property
     def n_passes(self) -> int:
         """How often its stateful transforms must see all the data."""
-        return self._compiled()[2]
+        return self._compiled().n_passes
 
     def memorize(self, frame: pd.DataFrame | None, which: int, last: bool) -> None:
         """Show the transforms one chunk of a pass over the data."""
-
-        def learn(expression: Any, state: Any, data: Any) -> None:
-            if data:
-                expression.memorize_chunk(state, which, data)
-            if last:
-                expression.memorize_finish(state, which)
-            self.transforms = {k: vars(t) for k, t in state["transforms"].items()}
-
         if which < self.n_passes:
-            self._run(
-                {} if frame is None else self._inputs(frame, np.arange(len(frame))),
-                learn,
-            )
+            data = {} if frame is None else self._inputs(frame, np.arange(len(frame)))
+            self._run(data, partial(self._memorize_chunk, which, last))
+
+    def _memorize_chunk(
+        self, which: int, last: bool, compiled: _Compiled, data: _Columns
+    ) -> None:
+        expression, state, _ = compiled
+        if data:
+            expression.memorize_chunk(state, which, data)
+        if last:
+            expression.memorize_finish(state, which)
+        self.transforms = {k: vars(t) for k, t in state["transforms"].items()}
 
     def _environment(self) -> patsy.EvalEnvironment:
         names = {
@@ -322,21 +330,23 @@ class Factor:
         ours = {"C": categorical, "_counted": counted}
         return patsy.EvalEnvironment([ours, names, STAND_INS, vars(patsy.builtins)])
 
-    def _compiled(self) -> tuple[Any, dict[str, Any], int]:
+    def _compiled(self) -> _Compiled:
         expression, env = patsy.EvalFactor(self.code), self._environment()
         state: dict[str, Any] = {}
-        return expression, state, expression.memorize_passes_needed(state, env)
+        return _Compiled(
+            expression, state, expression.memorize_passes_needed(state, env)
+        )
 
-    def _evaluated(self, learn: bool, expression: Any, state: Any, data: Any) -> Any:
+    def _evaluated(
+        self, learn: bool, compiled: _Compiled, data: _Columns
+    ) -> pd.Series | Array | Coded:
         if learn:
-            expression, state, passes = self._compiled()
-            for which in range(passes):
-                expression.memorize_chunk(state, which, data)
-                expression.memorize_finish(state, which)
-            self.transforms = {k: vars(t) for k, t in state["transforms"].items()}
-        return expression.eval(state, data)
+            compiled = self._compiled()  # Without what was learnt before.
+            for which in range(compiled.n_passes):
+                self._memorize_chunk(which, True, compiled, data)
+        return compiled.expression.eval(compiled.state, data)
 
-    def _run(self, data: dict[str, pd.Series], action: Callable[..., Any]) -> Any:
+    def _run(self, data: _Columns, action: Callable[[_Compiled, _Columns], _T]) -> _T:
         if _PRODUCT.search(self.code) and not self.code.startswith("C("):
             # Comparing Arrow text gives truth values that cannot be multiplied.
             data = {k: v.astype(object) if _is_text(v) else v for k, v in data.items()}
@@ -349,13 +359,15 @@ class Factor:
                 return self._attempt(floats, action)
         return self._attempt(data, action)
 
-    def _attempt(self, data: dict[str, pd.Series], action: Callable[..., Any]) -> Any:
+    def _attempt(
+        self, data: _Columns, action: Callable[[_Compiled, _Columns], _T]
+    ) -> _T:
         try:
             with np.errstate(all="ignore"):
-                expression, state, _ = self._compiled()
-                for key, transform in state["transforms"].items():
+                compiled = self._compiled()
+                for key, transform in compiled.state["transforms"].items():
                     vars(transform).update(self.transforms.get(key, {}))
-                return action(expression, state, data)
+                return action(compiled, data)
         except patsy.PatsyError as error:
             cause = error.__cause__ or error
             reason = f"{type(cause).__name__}: {cause}"
@@ -378,9 +390,11 @@ class Factor:
         """Learn the levels or the width, and leave the transforms as they are."""
         self._coded(self.values(frame, rows), rows, True)
 
-    def _coded(self, value: Any, rows: Ints, learn: bool) -> tuple[Array, Mask]:
+    def _coded(
+        self, value: pd.Series | Array | Coded, rows: Ints, learn: bool
+    ) -> tuple[Array, Mask]:
         coded = value if isinstance(value, Coded) else None
-        value = coded.data if coded else value
+        value = value.data if isinstance(value, Coded) else value
         if np.ndim(value) not in (1, 2) or len(value) != len(rows):
             raise ChoiceDataError(
                 f"{self.name!r} in the formula must give one value per row, but has "

@@ -12,22 +12,26 @@ from patsy import EvalEnvironment
 from patsy.eval import VarLookupDict
 
 from ... import _keywords
+from ..._typing import (
+    Environment,
+)
 
 _SCALARS = (type(None), bool, int, float, str, np.generic, range)
 
 
-def capture(eval_env: Any, depth: int) -> Any:
+def capture(eval_env: Environment, depth: int) -> Mapping[str, object]:
     """Resolve ``eval_env`` to a mapping; `depth` frames up from the caller is 0."""
     if isinstance(eval_env, Mapping | VarLookupDict):
         return eval_env
     if eval_env == -1:
         return {}
-    if sys._getframe(depth + 1).f_globals["__name__"] == _keywords.__name__:
+    caller = sys._getframe(depth + 1)
+    if caller.f_globals.get("__name__") == _keywords.__name__:
         depth += 1  # The caller is wrapped in the check of its keywords.
     return EvalEnvironment.capture(eval_env or 0, reference=depth + 1).namespace
 
 
-def _is_plain(value: Any) -> bool:
+def _is_plain(value: object) -> bool:
     if isinstance(value, list | tuple | set | frozenset):
         return all(map(_is_plain, value))
     if isinstance(value, dict):
@@ -35,7 +39,7 @@ def _is_plain(value: Any) -> bool:
     return isinstance(value, (*_SCALARS, np.ndarray, pd.Timestamp, pd.Timedelta))
 
 
-def _address(value: Any) -> tuple[str, str] | None:
+def _address(value: object) -> tuple[str, str] | None:
     if isinstance(value, ModuleType):
         return value.__name__, ""
     default = "numpy" if isinstance(value, np.ufunc) else None
@@ -46,7 +50,7 @@ def _address(value: Any) -> tuple[str, str] | None:
     return None
 
 
-def pack_name(name: str, value: Any) -> dict[str, Any]:
+def pack_name(name: str, value: object) -> dict[str, Any]:
     """Save data by value, and modules and functions by where they are found."""
     if _is_plain(value):
         return {"value": value}
@@ -55,7 +59,7 @@ def pack_name(name: str, value: Any) -> dict[str, Any]:
     return {"address": _address(value) or ("__main__", name)}
 
 
-def unpack_name(name: str, state: dict[str, Any]) -> Any:
+def unpack_name(name: str, state: dict[str, Any]) -> object:
     """Find what `pack_name` saved."""
     if "value" in state:
         return state["value"]

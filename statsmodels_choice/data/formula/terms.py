@@ -2,15 +2,18 @@
 
 import itertools
 import re
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 from patsy.parse_formula import parse_formula
 
-from ..._typing import Array, Floats
+from ..._typing import (
+    Array,
+    Floats,
+)
 from ...exceptions import ChoiceDataError, IdentificationError
 from .dialects import operator_advice
 from .factors import Factor
@@ -86,12 +89,13 @@ def parse(formula: str) -> tuple[str, list[list[list[str]]]]:
     return (sides[0] if len(sides) == 2 else ""), parts
 
 
-def refuse_unquoted(formula: str, names: Any) -> None:
+def refuse_unquoted(formula: str, names: Iterable[Hashable]) -> None:
     """Refuse a column such as ``in-vehicle``, which would be read as two terms."""
     bare = re.sub(r"""'[^']*'|"[^"]*\"""", "", formula.partition("~")[2] or formula)
     for name in names:
-        split = isinstance(name, str) and re.search(r"\w[-/]\w", name)
-        if split and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
+        if not (isinstance(name, str) and re.search(r"\w[-/]\w", name)):
+            continue
+        if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
             raise ChoiceDataError(
                 f"The formula would not read {name!r} as that column. Write "
                 f"Q({name!r})."
@@ -125,19 +129,19 @@ class Term:
     name: str
     part: int
     columns: list[str]
-    products: list[dict[str, Any]]
+    products: list[dict[str, Floats | int]]
 
     def column(self, which: int, values: dict[str, Array], n_rows: int) -> Floats:
         """Compute one column from evaluated factors."""
         result = None
         for name, coding in self.products[which].items():
             value = values[name]
-            piece = coding[value] if value.ndim == 1 else value[:, coding]
+            piece = np.asarray(coding)[value] if value.ndim == 1 else value[:, coding]
             result = piece if result is None else result * piece
         return np.ones(n_rows) if result is None else result
 
 
-def _stand_in(factor: Factor) -> Any:
+def _stand_in(factor: Factor) -> object:
     if factor.levels is None:
         return np.zeros((1, factor.width))
     first = pd.Series(factor.levels[:1], dtype=object)
@@ -179,8 +183,10 @@ def code_terms(
     return coded
 
 
-def _products(subterm: Any, factors: dict[str, Factor]) -> list[dict[str, Any]]:
-    options: dict[str, list[Any]] = {}
+def _products(
+    subterm: patsy.SubtermInfo, factors: dict[str, Factor]
+) -> list[dict[str, Floats | int]]:
+    options: dict[str, list[Floats | int]] = {}
     for factor in subterm.factors:
         contrast = subterm.contrast_matrices.get(factor)
         options[factor.name()] = list(

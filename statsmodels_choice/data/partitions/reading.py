@@ -4,59 +4,69 @@ The design is learnt over all partitions. Each is then prepared as any other fra
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from ..._messages import warn
-from ..._typing import Floats
+from ..._typing import (
+    Array,
+    Floats,
+)
 from ...exceptions import ChoiceDataError, ChoiceDataWarning
 from ..dataset import ChoiceData, Facts, Spec
 from ..formula.design import Design
 from ..formula.width import MAX_COLUMNS
 from ..reading import columns as col
-from ..reading.dropped import drop_notes, nothing_left
+from ..reading.dropped import Dropped, NothingLeftError, drop_notes, nothing_left
 from ..reading.identification import largest_values
 from ..reading.labels import refuse_twins
-from ..reading.prepare import Options, check_keywords, prepare_part, usable_rows
+from ..reading.prepare import Options, Reader, check_keywords
 from ..responses.choice import Response
-from .shuffle import CHANGED, Route, computed, joined, kept, tasks
+from .shuffle import CHANGED, Route, computed, joined, kept, meta_of, tasks
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+    from dask.delayed import Delayed
 
 _CHECKED_ROWS = 2_000
+Prepared: TypeAlias = tuple[ChoiceData | None, list[Dropped]]
+ReadPartition: TypeAlias = Callable[[pd.DataFrame | None], Prepared]
+_Adjust: TypeAlias = Callable[[ChoiceData, float | None], ChoiceData]
 
 
 def names_in(keywords: dict[str, Any], meta: pd.DataFrame) -> dict[str, Any]:
     """Refuse a keyword that is not a column's name."""
     given = {key: value for key, value in keywords.items() if value is not None}
     for key, value in given.items():
-        for name in (
-            value if key == "groups" and isinstance(value, list | tuple) else [value]
-        ):
+        several = key == "groups" and isinstance(value, list | tuple)
+        for name in value if several else [value]:
             if not pd.api.types.is_scalar(name):
                 raise TypeError(f"With a Dask DataFrame, {key} must name a column.")
             col.column(meta, name, key)
     return {key: list(v) if isinstance(v, tuple) else v for key, v in given.items()}
 
 
-def unit_of(keywords: dict[str, Any]) -> list[Any]:
+def unit_of(keywords: dict[str, Any]) -> list[Hashable]:
     """Name the ids of what must not be divided: a respondent, or else a set."""
     names = keywords.get("panel", keywords["groups"])
     return names if isinstance(names, list) else [names]
 
 
-def selected(data: Any, names: list[Any]) -> Any:
+def selected(data: "dd.DataFrame", names: Sequence[Hashable]) -> "dd.DataFrame":
     """Keep only the columns that are needed, so that no others are read."""
     names = [col.resolve(data, name) for name in names]
     # Full optimisation would merge partitions, in a way that depends on the columns.
     return data[[name for name in data.columns if name in names]].simplify()
 
 
-def partitions(data: Any, names: list[Any]) -> list[Any]:
+def partitions(data: "dd.DataFrame", names: Sequence[Hashable]) -> list["Delayed"]:
     """Return delayed frames of the `selected` columns."""
     return list(selected(data, names).to_delayed(optimize_graph=False))
 
@@ -69,25 +79,37 @@ class Reading(NamedTuple):
     response: Response
     options: Options
 
-    def __call__(self, frame: Any) -> tuple[ChoiceData | None, list[Any]]:
+    def __call__(self, frame: pd.DataFrame | None) -> Prepared:
         """Return the data (None if no set is left) and what was dropped."""
-        return (None, []) if frame is None else self._with(prepare_part, frame)
+        if frame is None:
+            return None, []
+        with self._reader(frame) as reader:
+            try:
+                return replace(reader.finish(False), notes=[]), reader.dropped()
+            except NothingLeftError:
+                return None, reader.dropped()
 
-    def _with(self, function: Any, frame: pd.DataFrame) -> Any:
+    @contextmanager
+    def _reader(self, frame: pd.DataFrame) -> Iterator[Reader]:
         try:
-            given = self.keywords, self.response.of(frame), self.options
-            return function(frame, self.design, *given)
+            response = self.response.of(frame)
+            yield Reader(frame, self.design, self.keywords, response, self.options)
         except ChoiceDataError as error:
             error.args = (f"{error} (This is the first partition found at fault.)",)
             raise
 
-    def usable(self, frame: Any) -> pd.DataFrame | None:
-        """Return the rows that will be used."""
-        rows = [] if frame is None else self._with(usable_rows, frame)
+    def usable(self, frame: pd.DataFrame | None) -> pd.DataFrame | None:
+        """Return the rows that will be used, as far as that needs no learning."""
+        if frame is None:
+            return None
+        with self._reader(frame) as reader:
+            rows = reader.usable_rows()
         return frame.iloc[rows] if len(rows) else None
 
 
-def _memorized(which: int, last: bool, design: Design, frame: Any) -> Design:
+def _memorized(
+    which: int, last: bool, design: Design, frame: pd.DataFrame | None
+) -> Design:
     # A task may run twice, so its input must stay as it is.
     design = replace(
         design, factors={n: copy.copy(f) for n, f in design.factors.items()}
@@ -98,7 +120,9 @@ def _memorized(which: int, last: bool, design: Design, frame: Any) -> Design:
     return design
 
 
-def _examples(keywords: dict[str, Any], n: int, design: Design, frame: Any) -> Any:
+def _example_rows(
+    keywords: dict[str, Any], n: int, design: Design, frame: pd.DataFrame | None
+) -> tuple[pd.DataFrame, dict[str, Array], Floats] | None:
     """Return rows that show every level, their factors' values, and sums of weights."""
     if frame is None:
         return None
@@ -123,11 +147,8 @@ def _examples(keywords: dict[str, Any], n: int, design: Design, frame: Any) -> A
             for key in ("weights", "freq_weights")
         )
         sums = np.array([weight @ freq, freq.sum()])
-    return (
-        frame.iloc[rows],
-        {name: np.asarray(v)[rows] for name, (v, _) in values.items()},
-        sums,
-    )
+    shown = {name: np.asarray(v)[rows] for name, (v, _) in values.items()}
+    return frame.iloc[rows], shown, sums
 
 
 def _check_size(reading: Reading, frame: pd.DataFrame | None) -> None:
@@ -138,7 +159,7 @@ def _check_size(reading: Reading, frame: pd.DataFrame | None) -> None:
         reading.design.check_size(frame, np.arange(len(frame)), alt)
 
 
-def _learn(reading: Reading, frames: list[Any]) -> float | None:
+def _learn(reading: Reading, frames: list["Delayed"]) -> float | None:
     """Fix the design's transforms, levels and columns; return the mean weight."""
     design, usable = reading.design, tasks(reading.usable, frames)
     if any(factor.code != "_column0" for factor in design.factors.values()):
@@ -150,7 +171,7 @@ def _learn(reading: Reading, frames: list[Any]) -> float | None:
                 partial(_memorized, which, i == len(usable)), [learnt], [part]
             )
     examples = partial(
-        _examples, reading.keywords, max(_CHECKED_ROWS // len(frames), 5)
+        _example_rows, reading.keywords, max(_CHECKED_ROWS // len(frames), 5)
     )
     learnt, *found = computed(
         [learnt, *tasks(examples, [learnt] * len(usable), usable)]
@@ -190,7 +211,9 @@ def _checksum(data: ChoiceData) -> float:
     return float(rows @ np.abs(data.exog) @ np.sqrt(1 + np.arange(data.exog.shape[1])))
 
 
-def read_again(read: Callable[[Any], Any], frame: Any, checksum: float) -> ChoiceData:
+def read_again(
+    read: ReadPartition, frame: pd.DataFrame | None, checksum: float
+) -> ChoiceData:
     """Read a partition, and make sure that it holds what it held at first."""
     data = read(frame)[0]
     if data is None or not np.isclose(_checksum(data), checksum, 1e-11, 0, True):
@@ -198,17 +221,14 @@ def read_again(read: Callable[[Any], Any], frame: Any, checksum: float) -> Choic
     return data
 
 
-def _census(read: Callable[[Any], Any], design: Design, frame: Any) -> tuple[Any, ...]:
+def _census(
+    read: ReadPartition, design: Design, frame: pd.DataFrame | None
+) -> tuple[Facts | None, list[Dropped], int, Floats | float, float]:
     data, drops = read(frame)
     if data is None:
         return None, drops, 0, 0.0, 0.0
-    return (
-        Facts.of(data, design),
-        drops,
-        len(data.people),
-        largest_values(data.exog),
-        _checksum(data),
-    )
+    size = largest_values(data.exog)
+    return Facts.of(data, design), drops, len(data.people), size, _checksum(data)
 
 
 @dataclass
@@ -229,17 +249,22 @@ class Partitioned:
         The columns that the response reads.
     """
 
-    source: Any
+    source: "dd.DataFrame"
     spec: Spec
     facts: Facts
     route: Route
-    read: Callable[[Any], Any]
+    read: ReadPartition
     live: dict[int, tuple[int, float]]
     size: Floats
-    inputs: list[Any]
-    _frames: list[Any] | None
+    inputs: list[Hashable]
+    _frames: list["Delayed"] | None
 
-    def frames(self, *also: Any) -> list[Any]:
+    @property
+    def meta(self) -> pd.DataFrame:
+        """An empty frame with the columns and types of `source`."""
+        return meta_of(self.source)
+
+    def frames(self, *also: Hashable) -> list["Delayed"]:
         """Return the partitions in `live`. Only the first call finds them in memory."""
         frames, self._frames = self._frames, None
         if frames is None or also:
@@ -250,20 +275,23 @@ class Partitioned:
 
 
 def _adjusted(
-    reading: Reading, adjust: Any, mean_weight: float | None, frame: Any
-) -> Any:
+    reading: Reading,
+    adjust: _Adjust,
+    mean_weight: float | None,
+    frame: pd.DataFrame | None,
+) -> Prepared:
     data, drops = reading(frame)
     return data and adjust(data, mean_weight), drops
 
 
 def read_partitioned(
     formula: str,
-    data: Any,
-    namespace: Any,
+    data: "dd.DataFrame",
+    namespace: Mapping[str, object],
     keywords: dict[str, Any],
     options: Options,
-    traits: Any,
-    adjust: Callable[[ChoiceData, float | None], ChoiceData],
+    traits: str | None,
+    adjust: _Adjust,
 ) -> Partitioned:
     """Bring the rows together, learn the design and count what there is."""
     if options.subset is not None:
@@ -271,17 +299,13 @@ def read_partitioned(
             "A Dask DataFrame takes no subset. Select the rows with data[mask]."
         )
     data = data.copy()  # The caller may assign columns to theirs.
-    meta = data._meta.copy()
-    keywords, response = (
-        names_in(keywords, meta),
-        Response.bind(formula, meta, namespace),
-    )
+    meta = meta_of(data)
+    keywords = names_in(keywords, meta)
+    response = Response.bind(formula, meta, namespace)
     design = Design.from_formula(formula, meta, namespace, traits)
     check_keywords(design, keywords, options)
-    spec, reading = (
-        Spec(design, response.name, keywords),
-        Reading(design, keywords, response, options),
-    )
+    spec = Spec(design, response.name, keywords)
+    reading = Reading(design, keywords, response, options)
     _check_size(reading, meta)
     route = Route.by_range(partitions(data, unit_of(keywords)), unit_of(keywords))
     frames = kept(route.apply(partitions(data, [*spec.columns(), *response.inputs])))

@@ -7,20 +7,26 @@ import math
 import sys
 import uuid
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from ..._messages import silenced
-from ..._typing import Ints
+from ..._typing import (
+    Ints,
+)
 from ...exceptions import ChoiceDataError
 from ..reading import columns as col
 from ..sets import Sets
 from .hashing import hash_ids
 from .watch import watched_scheduler
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+    from dask.delayed import Delayed
 
 CHANGED = (
     "The Dask DataFrame gave other rows when it was read again. Keep its source as it "
@@ -29,22 +35,28 @@ CHANGED = (
 _LANDMARKS = 17
 # Beyond this many destinations per partition, rows travel in two stages.
 _DIRECT = 16
+_T = TypeVar("_T")
 
 
-def is_dask(data: Any) -> bool:
+def is_dask(data: object) -> bool:
     """Tell whether this is a Dask DataFrame, without importing Dask."""
     module = sys.modules.get("dask.dataframe")
     return module is not None and isinstance(data, module.DataFrame)
 
 
-def _task(function: Callable[..., Any], *args: Any) -> Any:
+def meta_of(frame: "dd.DataFrame") -> pd.DataFrame:
+    """Return an empty pandas frame with the columns, types and index of a Dask one."""
+    return frame._meta.copy()
+
+
+def _task(function: Callable[..., _T], *args: object) -> _T:
     with silenced():  # A worker's warnings would not reach the user.
         return function(*args)
 
 
 def tasks(
-    function: Callable[..., Any], *parts: Iterable[Any], nout: int | None = None
-) -> list[Any]:
+    function: Callable[..., object], *parts: Iterable[object], nout: int | None = None
+) -> list["Delayed"]:
     """Delay a function of each partition."""
     import dask
 
@@ -54,12 +66,12 @@ def tasks(
     ]
 
 
-def _key(function: Any) -> str:
+def _key(function: Callable[..., object]) -> str:
     name = getattr(getattr(function, "func", function), "__name__", "task")
     return f"{name.strip('_<>')}-{uuid.uuid4().hex}"
 
 
-def computed(delayed: Sequence[Any]) -> list[Any]:
+def computed(delayed: Sequence["Delayed"]) -> list[Any]:
     """Run tasks on the active client, or else on Dask's local scheduler."""
     import dask
 
@@ -74,7 +86,7 @@ def computed(delayed: Sequence[Any]) -> list[Any]:
         ) from error
 
 
-def kept(delayed: Sequence[Any]) -> list[Any]:
+def kept(delayed: Sequence["Delayed"]) -> list["Delayed"]:
     """Run tasks, and leave their results where they are; lost ones are remade."""
     import dask
 
@@ -91,7 +103,7 @@ def _by_value(series: pd.Series) -> pd.Series:
     return series.astype(object) if rounded else plain
 
 
-def _ids(frame: pd.DataFrame, names: list[Any]) -> pd.DataFrame:
+def _ids(frame: pd.DataFrame, names: Sequence[Hashable]) -> pd.DataFrame:
     """Return the ids of the rows that have them all, indexed by position."""
     columns = [col.column(frame, name, "the ids") for name in names]
     known = np.all([series.notna() for series in columns], axis=0)
@@ -102,7 +114,7 @@ def _ranks(ids: pd.DataFrame) -> Ints:
     return Sets.from_ids([series for _, series in ids.items()]).codes
 
 
-def _landmarks(names: list[Any], frame: pd.DataFrame) -> pd.DataFrame:
+def _landmarks(names: Sequence[Hashable], frame: pd.DataFrame) -> pd.DataFrame:
     """Return the lowest and highest ids and some between, with a count of rows."""
     ids = _ids(frame, names)
     if not len(ids):
@@ -111,7 +123,9 @@ def _landmarks(names: list[Any], frame: pd.DataFrame) -> pd.DataFrame:
     return ids.iloc[np.argsort(_ranks(ids), kind="stable")[at]].assign(rows=len(ids))
 
 
-def _range_of(names: list[Any], bounds: pd.DataFrame, frame: pd.DataFrame) -> Ints:
+def _range_of(
+    names: Sequence[Hashable], bounds: pd.DataFrame, frame: pd.DataFrame
+) -> Ints:
     ids, out = _ids(frame, names), np.full(len(frame), -1)
     out[ids.index] = 0
     if len(ids) and len(bounds):
@@ -122,7 +136,7 @@ def _range_of(names: list[Any], bounds: pd.DataFrame, frame: pd.DataFrame) -> In
     return out
 
 
-def _hash_of(names: list[Any], n: int, frame: pd.DataFrame) -> Ints:
+def _hash_of(names: Sequence[Hashable], n: int, frame: pd.DataFrame) -> Ints:
     ids = [col.column(frame, name, "the ids") for name in names]
     return (hash_ids(ids) % np.uint64(n)).astype(int)
 
@@ -131,11 +145,11 @@ class Route(NamedTuple):
     """Where rows go: `target` numbers each row, and `reach` lists each partition's."""
 
     target: Callable[[pd.DataFrame], Ints]
-    reach: list[Sequence[int]]
+    reach: Sequence[Sequence[int]]
     n: int
 
     @classmethod
-    def by_range(cls, parts: list[Any], names: list[Any]) -> "Route":
+    def by_range(cls, parts: list["Delayed"], names: Sequence[Hashable]) -> "Route":
         """Read the ids once, and cut their order into equal runs.
 
         Data that are already in that order then hardly move.
@@ -154,25 +168,25 @@ class Route(NamedTuple):
             _range_of(list(bounds), bounds, mark) if len(mark) else [0]
             for mark in marks
         ]
-        reach: list[Sequence[int]] = [range(end[0], end[-1] + 1) for end in ends]
+        reach = [range(end[0], end[-1] + 1) for end in ends]
         return cls(partial(_range_of, names, bounds), reach, len(bounds) + 1)
 
     @classmethod
-    def by_hash(cls, n_parts: int, names: list[Any]) -> "Route":
+    def by_hash(cls, n_parts: int, names: Sequence[Hashable]) -> "Route":
         """Send rows anywhere, without looking at them first."""
         return cls(
             partial(_hash_of, names, n_parts), [range(n_parts)] * n_parts, n_parts
         )
 
-    def back(self, origin: Any) -> "Route":
+    def back(self, origin: Hashable) -> "Route":
         """Return the way home, for rows whose column `origin` says where that is."""
-        reach: list[Any] = [[] for _ in range(self.n)]
+        reach: list[list[int]] = [[] for _ in range(self.n)]
         for i, targets in enumerate(self.reach):
             for target in targets:
                 reach[target].append(i)
         return Route(lambda frame: frame[origin].to_numpy(), reach, len(self.reach))
 
-    def apply(self, parts: list[Any]) -> list[Any]:
+    def apply(self, parts: list["Delayed"]) -> list["Delayed"]:
         """Return `n` delayed frames; one that no row reaches is None or empty."""
         size = max(self.n, len(parts))
         direct = sum(map(len, self.reach)) <= _DIRECT * size
@@ -197,8 +211,12 @@ class Route(NamedTuple):
 
 
 def _split(
-    target: Any, step: int, base: int, digits: list[int], frame: Any
-) -> tuple[Any, ...]:
+    target: Callable[[pd.DataFrame], Ints],
+    step: int,
+    base: int,
+    digits: list[int],
+    frame: pd.DataFrame | None,
+) -> tuple[pd.DataFrame | None, ...]:
     if frame is None or not len(frame):
         return (None,) * len(digits)
     # Rows without an id go with the first piece, to be judged there.
@@ -229,11 +247,11 @@ def _one_type(pieces: list[pd.DataFrame]) -> list[pd.DataFrame]:
     return pieces
 
 
-def joined(pieces: list[Any]) -> Any:
+def joined(parts: Sequence[pd.DataFrame | None]) -> pd.DataFrame | None:
     """Concatenate frames, keeping categoricals whose categories differ."""
     from dask.dataframe.dispatch import concat
 
-    if not (pieces := [piece for piece in pieces if piece is not None]):
+    if not (pieces := [part for part in parts if part is not None]):
         return None
     out = concat(pieces := _one_type(pieces), uniform=True)
     for name in out.select_dtypes("category"):

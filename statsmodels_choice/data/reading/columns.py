@@ -1,15 +1,23 @@
 """Find the user's columns and bring them to NumPy types."""
 
 import unicodedata
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from numpy import typing as npt
 from pandas.api import types
 
 from ..._messages import count, listing, suggestion
-from ..._typing import Floats, Ints, Mask
+from ..._typing import (
+    ArrayLike,
+    ColumnLike,
+    Floats,
+    Ints,
+    Mask,
+    Table,
+)
 from ...exceptions import ChoiceDataError
 
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal"}
@@ -17,7 +25,7 @@ MAX_LEVELS = 1_000
 _TRUTH = {"1": 1.0, "yes": 1.0, "true": 1.0, "0": 0.0, "no": 0.0, "false": 0.0}
 
 
-def as_frame(data: Any) -> pd.DataFrame:
+def as_frame(data: Table | ArrayLike) -> pd.DataFrame:
     """Return a frame that later changes to the caller's columns do not reach."""
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=False)
@@ -26,7 +34,11 @@ def as_frame(data: Any) -> pd.DataFrame:
     package = type(data).__module__.partition(".")[0]
     if package == "polars" and hasattr(data, "lazy"):
         return _from_polars(data.lazy().collect())
-    if package == "pyarrow" and hasattr(data, "column_names"):
+    if (
+        package == "pyarrow"
+        and hasattr(data, "column_names")
+        and hasattr(data, "to_pandas")
+    ):
         return data.to_pandas()
     if package == "dask":
         raise TypeError(
@@ -61,19 +73,16 @@ def canonical(name: str) -> str:
     )
 
 
-def resolve(frame: Any, name: Any) -> Any:
+def resolve(frame: pd.DataFrame, name: Hashable) -> Hashable:
     """Return a column's own label, given a name that differs from it invisibly."""
     if not isinstance(name, str) or name in frame.columns:
         return name
-    alike = [
-        c
-        for c in frame.columns
-        if isinstance(c, str) and canonical(c) == canonical(name)
-    ]
+    texts = (label for label in frame.columns if isinstance(label, str))
+    alike = [label for label in texts if canonical(label) == canonical(name)]
     return alike[0] if len(alike) == 1 else name
 
 
-def column_hint(name: Any, frame: pd.DataFrame) -> str:
+def column_hint(name: Hashable, frame: pd.DataFrame) -> str:
     """Suggest a column, or how the file may have been misread."""
     names = list(map(str, frame.columns))
     if len(names) == 1 and any(mark in names[0] for mark in ";,|\t"):
@@ -83,7 +92,7 @@ def column_hint(name: Any, frame: pd.DataFrame) -> str:
     return suggestion(name, frame.columns)
 
 
-def has_column(frame: pd.DataFrame, name: Any) -> bool:
+def has_column(frame: pd.DataFrame, name: object) -> bool:
     """Tell whether a name is a column or a level of the index."""
     return (
         name is not None
@@ -92,33 +101,35 @@ def has_column(frame: pd.DataFrame, name: Any) -> bool:
     )
 
 
-def column(frame: pd.DataFrame, value: Any, role: str) -> pd.Series:
+def column(frame: pd.DataFrame, value: ColumnLike, role: str) -> pd.Series:
     """Resolve a name, a Series or an array to one value per row, by position."""
     if types.is_scalar(value):
         return _named_column(frame, value, role)
     if isinstance(value, pd.Series):
         return _aligned(frame, value, role).reset_index(drop=True)
-    if np.ndim(value) == 2 and np.shape(value)[1] == 1:
-        single = value.iloc[:, 0] if hasattr(value, "iloc") else np.ravel(value)
+    array = cast("npt.ArrayLike", value)
+    shape = np.shape(array)
+    if shape[1:] == (1,):
+        single = value.iloc[:, 0] if hasattr(value, "iloc") else np.ravel(array)
         return column(frame, single, role)
-    if np.ndim(value) != 1 or len(value) != len(frame):
+    if shape != (len(frame),):
         raise ChoiceDataError(
-            f"{role} has shape {np.shape(value)}, but the data have "
+            f"{role} has shape {shape}, but the data have "
             f"{count(len(frame), 'row')}. Give a column name, or one value per row "
             "(repeat a set's value on each of its rows)."
         )
     return pd.Series(value, copy=True)
 
 
-def _named_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
+def _named_column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
     if not has_column(frame, name):
         raise ChoiceDataError(
             f"The data have no column {name!r}, which {role} names. "
             + column_hint(name, frame)
         )
-    if resolve(frame, name) not in frame.columns:
+    if (label := resolve(frame, name)) not in frame.columns:
         return pd.Series(frame.index.get_level_values(name), name=name)
-    found = frame[resolve(frame, name)]
+    found = frame[label]
     if found.ndim > 1:
         raise ChoiceDataError(f"Several columns are named {name!r}. Rename them.")
     if found.dtype == np.dtype(object) and types.infer_dtype(found).startswith("mixed"):
@@ -140,7 +151,7 @@ def _aligned(frame: pd.DataFrame, series: pd.Series, role: str) -> pd.Series:
     )
 
 
-def columns(frame: pd.DataFrame, value: Any, role: str) -> list[pd.Series]:
+def columns(frame: pd.DataFrame, value: ColumnLike, role: str) -> list[pd.Series]:
     """Resolve a keyword that may give several columns."""
     if isinstance(value, pd.DataFrame):
         value = [series for _, series in value.items()]
@@ -163,11 +174,8 @@ def columns(frame: pd.DataFrame, value: Any, role: str) -> list[pd.Series]:
 def is_blank(series: pd.Series) -> Mask:
     """Mark missing values, and the empty text that stands for them in a spreadsheet."""
     blank = series.isna().to_numpy()
-    return (
-        blank | series.isin(["", " "]).to_numpy()
-        if series.dtype.kind in "OU"
-        else blank
-    )
+    is_text = series.dtype.kind in "OU"
+    return blank | series.isin(["", " "]).to_numpy() if is_text else blank
 
 
 def take(series: pd.Series, rows: Ints) -> pd.Series:
@@ -214,7 +222,7 @@ def as_floats(series: pd.Series, role: str) -> Floats:
     return series.to_numpy(dtype=float, na_value=np.nan)
 
 
-def as_truth(series: pd.Series) -> tuple[Floats, list[Any]]:
+def as_truth(series: pd.Series) -> tuple[Floats, list[Hashable]]:
     """Read 0/1, booleans, yes/no or true/false; also return the other values."""
     codes, levels = pd.factorize(series)
     truth = [
@@ -245,7 +253,9 @@ def encode(series: pd.Series) -> tuple[Ints, pd.Index]:
     return codes, levels
 
 
-def recode(series: pd.Series, levels: list[Any]) -> tuple[Ints, list[Any]]:
+def recode(
+    series: pd.Series, levels: Sequence[Hashable]
+) -> tuple[Ints, list[Hashable]]:
     """Code values by given levels (-1 if absent); also return the unknown values."""
     codes, seen = pd.factorize(series)
     known = {level: position for position, level in enumerate(levels)}
@@ -253,7 +263,7 @@ def recode(series: pd.Series, levels: list[Any]) -> tuple[Ints, list[Any]]:
     return lookup[codes], seen[lookup[:-1] < 0].tolist()
 
 
-def refuse_id_like(name: Any, n_levels: int, n_units: int) -> None:
+def refuse_id_like(name: Hashable, n_levels: int, n_units: int) -> None:
     """Refuse a category with too many levels to describe or divide anything."""
     if n_levels > min(MAX_LEVELS, max(20, n_units // 2)):
         raise ChoiceDataError(

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+from typing import Protocol, TypeVar
 
 import numpy as np
 from scipy import linalg
 
 from ..._messages import count, listing
-from ..._typing import Floats, Mask
+from ..._typing import (
+    Floats,
+    Mask,
+)
 from ...exceptions import ChoiceDataError, IdentificationError
 from ..blocks import Block
 from ..formula.design import Column
@@ -16,6 +19,14 @@ from ..formula.terms import BY_PERSON, GENERIC
 
 # A collinear column has less than this share of its length to itself, as in R's lm.
 COLLINEAR = 1e-7
+_T = TypeVar("_T")
+
+
+class EachPart(Protocol):
+    """Applies a function to the blocks of every part of the data."""
+
+    def __call__(self, function: Callable[[list[Block]], _T], /) -> list[_T]:
+        """Return the result for each part."""
 
 
 def upper_factor(matrix: Floats) -> Floats:
@@ -49,22 +60,22 @@ def _flat(blocks: list[Block]) -> list[Floats]:
     return [block.x.reshape(len(block.x), -1) for block in blocks]
 
 
-def _moments(n_shown: int, blocks: list[Block]) -> tuple[Any, ...]:
+def _moments(n_shown: int, blocks: list[Block]) -> tuple[Floats, int, Floats]:
     """Return the cross-product of the pairs, their number, and some of them."""
     flat = _flat(blocks)
     n_pairs = sum(piece.shape[1] for piece in flat)
     with np.errstate(all="ignore"):
-        gram = sum(piece @ piece.T for piece in flat)
+        gram = np.asarray(sum(piece @ piece.T for piece in flat))
     step = max(1, n_pairs // n_shown)
     return gram, n_pairs, np.abs(np.hstack([piece[:, ::step] for piece in flat]))
 
 
 def check_parts(
-    each: Callable[[Any], list[Any]], n_parts: int, size: Floats, columns: list[Column]
+    each: EachPart, n_parts: int, size: Floats, columns: list[Column]
 ) -> Floats:
     """Refuse constant and collinear columns.
 
-    `each` applies a function to every part's blocks; `size` is `largest_values`.
+    `size` is `largest_values`.
 
     Returns
     -------

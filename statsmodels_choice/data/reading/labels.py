@@ -1,7 +1,7 @@
 """Text that is not what it seems: numbers, missing values, and one label twice."""
 
 import re
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -58,7 +58,7 @@ def check_ids(labels: pd.Index, role: str) -> None:
             )
 
 
-def check_compared(name: Any, series: pd.Series, constant: Any) -> None:
+def check_compared(name: Hashable, series: pd.Series, constant: object) -> None:
     """Refuse values that a formula's ``x == constant`` would miss by accident."""
     if series.dtype.kind in "bif":
         if not isinstance(constant, str):
@@ -77,24 +77,20 @@ def check_compared(name: Any, series: pd.Series, constant: Any) -> None:
         )
 
 
-def _share(pattern: re.Pattern[str], levels: list[Any]) -> float:
+def _share(pattern: re.Pattern[str], levels: Sequence[Hashable]) -> float:
     return float(np.mean([bool(pattern.fullmatch(str(v))) for v in levels] or 0))
 
 
 def check_categories(
-    name: str, series: pd.Series, levels: list[Any], remedy: str = ""
+    name: str, series: pd.Series, levels: Sequence[Hashable], remedy: str = ""
 ) -> None:
     """Refuse to make dummies of what was probably not meant as categories."""
     blank = [v for v in levels if str(v).strip().lower() in _NO_VALUE]
     real = [v for v in levels if v not in blank]
     numbers = _share(_NUMBER, real) > 0.5
     measured = len(real) > _FEW and _share(_QUANTITY, real) > 0.5
-    shown = listing(
-        [
-            *[v for v in levels if not _NUMBER.fullmatch(str(v))][:2],
-            *[v for v in real if _NUMBER.fullmatch(str(v))][-3:],
-        ]
-    )
+    words = [v for v in levels if not _NUMBER.fullmatch(str(v))]
+    shown = listing(words[:2] + [v for v in real if _NUMBER.fullmatch(str(v))][-3:])
     advice = f"or {remedy or f'write C({name})'} if you mean categories."
     if isinstance(series.dtype, pd.CategoricalDtype):
         # Stata's partly labelled numbers arrive like this.
@@ -102,16 +98,12 @@ def check_categories(
         if mixed or (len(real) > _MANY and (numbers or measured)):
             warn(
                 f"{name!r} is a Categorical of numbers ({shown}), so each gets a "
-                "dummy. "
-                f"Convert it to numbers, {advice}",
+                f"dummy. Convert it to numbers, {advice}",
                 ChoiceDataWarning,
             )
     elif series.dtype.kind in "mM" or numbers or measured:
-        what = (
-            "dates or durations"
-            if series.dtype.kind in "mM"
-            else f"numbers as text ({shown})"
-        )
+        dates = series.dtype.kind in "mM"
+        what = "dates or durations" if dates else f"numbers as text ({shown})"
         raise ChoiceDataError(
             f"{name!r} holds {what}, and would become one dummy per value. Convert it "
             f"to numbers, {advice}"

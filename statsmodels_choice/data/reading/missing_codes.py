@@ -6,7 +6,7 @@ Distance alone would also blame the tail of a skewed column.
 
 import re
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -175,7 +175,7 @@ def _numeric_inputs(
     data: ChoiceData, design: Design
 ) -> Iterator[tuple[str, Floats, set[str]]]:
     """Yield each variable that enters as a number, with the factors that take it so."""
-    readers: dict[str, set[str]] = {}
+    readers: dict[Any, set[str]] = {}
     for key, factor in design.factors.items():
         if factor.levels is None and not _HANDLED.search(factor.code):
             for name in factor.inputs:

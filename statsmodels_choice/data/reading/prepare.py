@@ -1,21 +1,30 @@
 """Select, check and code the rows of a frame, for estimation or for prediction."""
 
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..._messages import check_option, count, fail, listing, warn
-from ..._typing import Array, Floats, Ints, Mask
+from ..._messages import check_option, fail, listing, warn
+from ..._typing import (
+    Array,
+    ColumnLike,
+    Floats,
+    Ints,
+    Mask,
+)
 from ...exceptions import ChoiceDataError, ChoiceDataWarning
 from ..dataset import ChoiceData
 from ..formula.design import Design
-from ..responses.choice import PANEL_HINT, check_choices, read_response
+from ..responses.answers import Answers, Offer
+from ..responses.choice import Choices
 from ..sets import Sets
 from . import columns as col
-from .dropped import Dropped, NothingLeftError, drop_notes, nothing_left
+from .dropped import Dropped, drop_notes, nothing_left
 from .labels import check_ids, refuse_twins
+from .rows import Subset, rows_with_ids, selected_rows
 
 KEYWORDS = ("groups", "alt", "panel", "avail", "offset", "weights", "freq_weights")
 MAX_ALTERNATIVES = 100_000
@@ -25,45 +34,34 @@ _WEIGHTS = ("weights", "freq_weights")
 class Options(NamedTuple):
     """The keywords that do not give a value per row."""
 
-    subset: Any = None
-    base: Any = None
+    subset: Subset = None
+    base: Hashable = None
     missing: str = "drop"
 
 
 def prepare(
     frame: pd.DataFrame,
     design: Design,
-    keywords: dict[str, Any],
+    keywords: Mapping[str, ColumnLike],
     response: pd.Series | None = None,
     options: Options | None = None,
+    kind: type[Answers] = Choices,
 ) -> ChoiceData:
     """Turn a frame into checked choice data.
 
     With `options` the design learns its levels and columns from these rows;
-    without, it is applied as it stands.
+    without, it is applied as it stands. `kind` decodes and checks the response.
     """
-    reader = _Reader(frame, design, keywords, response, options or Options())
+    reader = Reader(frame, design, keywords, response, options or Options(), kind)
     data = reader.finish(options is not None)
     for note in data.notes:
         warn(note, ChoiceDataWarning)
     return data
 
 
-def prepare_part(*arguments: Any) -> tuple[ChoiceData | None, list[Dropped]]:
-    """Apply a finished design to part of the data, which may all be dropped."""
-    reader = _Reader(*arguments)
-    try:
-        return replace(reader.finish(False), notes=[]), reader.dropped()
-    except NothingLeftError:
-        return None, reader.dropped()
-
-
-def usable_rows(*arguments: Any) -> Ints:
-    """Find the rows that `prepare` would use, as far as that needs no learning."""
-    return _Reader(*arguments).usable_rows()
-
-
-def check_keywords(design: Design, keywords: dict[str, Any], options: Options) -> None:
+def check_keywords(
+    design: Design, keywords: Mapping[str, ColumnLike], options: Options
+) -> None:
     """Refuse keywords that cannot do for any data."""
     check_option("missing", options.missing, ("drop", "raise"))
     if keywords.get("groups") is None:
@@ -77,44 +75,21 @@ def check_keywords(design: Design, keywords: dict[str, Any], options: Options) -
         )
 
 
-def selected_rows(frame: pd.DataFrame, subset: Any) -> Ints:
-    """Find the rows that a mask, a list of index labels or a column selects."""
-    if subset is None:
-        return np.arange(len(frame))
-    if isinstance(subset, slice) or callable(subset):
-        positions = pd.Series(np.arange(len(frame)), index=frame.index)
-        if callable(subset):
-            return selected_rows(frame, subset(frame))
-        return np.unique(positions.loc[subset])
-    given = None if np.ndim(subset) == 0 else col.native(pd.Series(subset))
-    if given is None or given.dtype.kind == "b":
-        series = col.column(frame, subset, "subset")
-        truth, others = col.as_truth(series)
-        if others or series.hasnans:
-            raise ChoiceDataError("subset must be true or false on every row.")
-        return np.flatnonzero(truth)
-    if not given.is_unique or not given.isin(frame.index).all():
-        raise ChoiceDataError(
-            "subset must be a boolean mask, or distinct labels of the data's index. "
-            "For a 0/1 column, write subset=data[name] == 1."
-        )
-    return np.flatnonzero(frame.index.isin(given))
-
-
-class _Reader:
+class Reader:
     """The state of one pass over a frame. Row masks refer to `self.rows`."""
 
     def __init__(
         self,
         frame: pd.DataFrame,
         design: Design,
-        keywords: dict[str, Any],
+        keywords: Mapping[str, ColumnLike],
         response: pd.Series | None,
         options: Options,
+        kind: type[Answers] = Choices,
     ) -> None:
         check_keywords(design, keywords, options)
         self.frame, self.design, self.options = frame, design, options
-        self.scope = self.rows = selected_rows(frame, options.subset)
+        self.scope = selected_rows(frame, options.subset)
         if not len(self.scope):
             raise ChoiceDataError("The data have no rows, or subset selects none.")
         self.given = {
@@ -127,20 +102,16 @@ class _Reader:
         ids = col.columns(frame, keywords["groups"], "groups")
         if (panel := self.given.get("panel")) is not None:
             ids = [panel, *(s for s in ids if s.name is None or s.name != panel.name)]
-        self._skip_rows_without_ids(ids)
+        self.rows = rows_with_ids(frame, self.scope, ids, self.given)
         self.given = {key: col.take(s, self.rows) for key, s in self.given.items()}
         self.sets = Sets.from_ids([col.take(series, self.rows) for series in ids])
-        labels = self.sets.labels
-        for series, level in zip(
-            ids, getattr(labels, "levels", [labels]), strict=False
-        ):
-            check_ids(
-                level, col.describe(series, "panel" if series is panel else "groups")
-            )
+        levels = getattr(self.sets.labels, "levels", [self.sets.labels])
+        for series, level in zip(ids, levels, strict=False):
+            role = "panel" if series is panel else "groups"
+            check_ids(level, col.describe(series, role))
         if (alt := self.given.get("alt")) is not None:
-            refuse_twins(
-                pd.Index(alt.dropna().unique().tolist()), col.describe(alt, "alt")
-            )
+            labels = pd.Index(alt.dropna().unique().tolist())
+            refuse_twins(labels, col.describe(alt, "alt"))
         self.incomplete = np.zeros(len(self.sets), dtype=bool)
         self.culprits: dict[str, None] = {}
         self.available = np.ones(len(self.rows), dtype=bool)
@@ -151,37 +122,11 @@ class _Reader:
             for key, series in self.given.items()
             if key in ("offset", *_WEIGHTS)
         }
-        self.chosen: Floats | None = None
+        self.answers: Answers | None = None
         if response is not None:
-            self.chosen = read_response(
-                self.given["response"],
-                self.given.get("alt"),
-                self.sets,
-                str(response.name),
-            )
+            self.answers = kind.read(self.given["response"], alt, self.sets)
         self._mark_missing_inputs()
         self._check_sets()
-
-    def _skip_rows_without_ids(self, ids: list[pd.Series]) -> None:
-        for series in ids:
-            lost = self.rows[col.is_blank(col.take(series, self.rows))]
-            if not len(lost):
-                continue
-            # Dropping a row that holds data would shrink some set unnoticed.
-            filled = ~np.all(
-                [col.is_blank(s) for _, s in self.frame.iloc[lost].items()], axis=0
-            )
-            if "avail" in self.given:
-                filled = filled & (col.as_truth(self.given["avail"].iloc[lost])[0] != 0)
-            if filled.any():
-                role = "panel" if series is self.given.get("panel") else "groups"
-                raise ChoiceDataError(
-                    f"{col.describe(series, role)} is missing on "
-                    f"{count(filled.sum(), 'row')} (index: "
-                    f"{listing(self.frame.index[lost[filled][:6]])}), so their choice "
-                    "sets are unknown. Fill in the ids, or remove those sets whole."
-                )
-            self.rows = np.setdiff1d(self.rows, lost, assume_unique=True)
 
     def _read_availability(self) -> None:
         series = self.given["avail"]
@@ -194,7 +139,7 @@ class _Reader:
         self.available = truth != 0
         self._mark_missing(np.isnan(truth), series.name or "avail")
 
-    def _mark_missing(self, rows: Mask, name: Any) -> bool:
+    def _mark_missing(self, rows: Mask, name: Hashable) -> bool:
         rows = rows & self.available
         if not rows.any():
             return False
@@ -214,7 +159,7 @@ class _Reader:
             if self._mark_missing(gaps := series.isna().to_numpy(), name):
                 self._refuse_empty_alternative(name, gaps)
 
-    def _refuse_empty_alternative(self, name: Any, gaps: Mask) -> None:
+    def _refuse_empty_alternative(self, name: Hashable, gaps: Mask) -> None:
         """Do not drop every set with an alternative to which a column is alien."""
         if "alt" not in self.given:
             return
@@ -227,30 +172,20 @@ class _Reader:
             fail(
                 ChoiceDataError(
                     f"{name!r} is missing on every row of alternative "
-                    f"{listing(empty)}. "
-                    "If it does not apply there, as for an opt-out, fill in 0 (or a "
-                    "category's first level) and give that alternative a constant. If "
-                    "the alternative was not on offer, mark it with avail=."
+                    f"{listing(empty)}. If it does not apply there, as for an opt-out, "
+                    "fill in 0 (or a category's first level) and give that alternative "
+                    "a constant. If the alternative was not on offer, mark it with "
+                    "avail=."
                 )
             )
 
     def _check_sets(self) -> None:
         """Check choices, labels and weights, and find the uninformative sets."""
         complete = ~self.incomplete[self.sets.codes]
-        hint = PANEL_HINT
-        if "panel" in self.given:
-            hint = "Check that groups and panel together identify a set."
-        if self.chosen is not None:
-            cause = "Add a row for the 'none' option, or leave those sets out."
-            if self.options.subset is not None:
-                cause += " If subset removed the chosen row, remove its whole set."
-            check_choices(
-                self.chosen[complete] == 1,
-                self.available[complete],
-                self.sets.select(complete),
-                str(self.given["response"].name),
-                (hint, cause),
-            )
+        has_panel, has_subset = "panel" in self.given, self.options.subset is not None
+        offer = Offer(self.sets, complete, self.available, has_panel, has_subset)
+        if self.answers is not None:
+            self.answers.check(offer)
         offered = complete & self.available
         sets = self.sets.select(offered)
         sets.refuse(
@@ -265,9 +200,10 @@ class _Reader:
             sets.refuse(
                 np.bincount(repeated, minlength=len(sets)) > 0,
                 f"{col.describe(alt, 'alt')} repeats a label within",
-                f"Remove duplicated rows, or use a column of distinct labels. {hint}",
+                "Remove duplicated rows, or use a column of distinct labels. "
+                + offer.merged_hint,
             )
-        elif self.chosen is None:  # Else merged sets show as several choices.
+        elif self.answers is None:  # Else merged sets show as several choices.
             used = {n for factor in self.design.factors.values() for n in factor.inputs}
             if (by := self.sets.restarted_by(self.frame, self.rows, used)) is not None:
                 warn(
@@ -280,9 +216,8 @@ class _Reader:
         for key in _WEIGHTS:
             if key in self.numbers:
                 self._check_weights(key, sets, self.numbers[key][offered])
-                self.weightless |= (
-                    self.sets.tally(offered & (self.numbers[key] == 0)) > 0
-                )
+                zero = offered & (self.numbers[key] == 0)
+                self.weightless |= self.sets.tally(zero) > 0
         self.alone = (self.sets.tally(offered) == 1) & ~self.weightless
 
     def _check_weights(self, key: str, sets: Sets, values: Floats) -> None:
@@ -302,7 +237,7 @@ class _Reader:
 
     def _used(self) -> Mask:
         dropped = self.incomplete | self.weightless
-        if self.chosen is not None:
+        if self.answers is not None:
             dropped = dropped | self.alone
         return self.available & ~dropped[self.sets.codes]
 
@@ -339,12 +274,12 @@ class _Reader:
             if clean:
                 return values
 
-    def _refuse_infinite_inputs(self, names: list[Any], used: Mask) -> None:
+    def _refuse_infinite_inputs(self, names: list[Hashable], used: Mask) -> None:
         # center() and the like would turn one infinity into NaN on every row.
         for name in names:
             series = col.take(col.column(self.frame, name, "the formula"), self.rows)
             if series.dtype.kind == "f":
-                infinite = np.isinf(col.as_floats(series, name))
+                infinite = np.isinf(col.as_floats(series, str(name)))
                 _refuse_infinite(self.sets, infinite & used, repr(name))
 
     def _refuse_if_unusable(self, used: Mask) -> None:
@@ -359,12 +294,8 @@ class _Reader:
 
     def dropped(self) -> list[Dropped]:
         """List the sets that are left out, by cause."""
-        alone = self.alone & (self.chosen is not None)
-        causes = (
-            self.incomplete,
-            self.weightless & ~self.incomplete,
-            alone & ~self.incomplete,
-        )
+        alone, complete = self.alone & (self.answers is not None), ~self.incomplete
+        causes = self.incomplete, self.weightless & complete, alone & complete
         return [
             Dropped(cause, int(marked.sum()), self.sets.first(marked), [*self.culprits])
             for cause, marked in enumerate(causes)
@@ -400,7 +331,7 @@ class _Reader:
             settled=settled[self.scope],
             sets=sets,
             exog=exog,
-            chosen=None if self.chosen is None else self.chosen[used] == 1,
+            chosen=None if self.answers is None else self.answers.chosen(used),
             alt=alt_codes,
             offset=numbers.get("offset"),
             panel=per_set.get("panel"),

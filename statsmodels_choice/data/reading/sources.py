@@ -1,12 +1,18 @@
 """The three ways in: a formula, arrays, and new data for a fitted model."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from ..._keywords import refuse_unknown
 from ..._messages import listing
+from ..._typing import (
+    ArrayLike,
+    ColumnLike,
+    Table,
+)
 from ...exceptions import ChoiceDataError
 from ..dataset import ChoiceData, Spec
 from ..formula.design import Design
@@ -38,12 +44,12 @@ def split_keywords(
 
 def read_formula(
     formula: str,
-    data: Any,
-    namespace: Any,
-    keywords: dict[str, Any],
+    data: Table,
+    namespace: Mapping[str, object],
+    keywords: Mapping[str, ColumnLike],
     options: Options,
     with_response: bool = True,
-    traits: Any = None,
+    traits: str | None = None,
 ) -> Source:
     """Read a frame through a formula."""
     frame = col.as_frame(data)
@@ -56,11 +62,11 @@ def read_formula(
 
 
 def read_arrays(
-    endog: Any,
-    exog: Any,
-    keywords: dict[str, Any],
+    endog: ArrayLike,
+    exog: ArrayLike,
+    keywords: Mapping[str, ColumnLike],
     options: Options,
-    traits: Any = None,
+    traits: ColumnLike = None,
 ) -> Source:
     """Read a response and a ready design matrix."""
     if options.base is not None:
@@ -81,20 +87,17 @@ def read_arrays(
     return Source(Spec(design, str(response.name), names), prepared)
 
 
-def _join_traits(frame: pd.DataFrame, traits: Any) -> list[str] | None:
+def _join_traits(frame: pd.DataFrame, traits: ColumnLike) -> list[str] | None:
     """Add an array of respondents' traits to the frame, and return their names."""
     if isinstance(traits, str) and traits != "1":
         raise TypeError(
             "With arrays, membership or covariates is an array or a DataFrame with a "
-            "row for each "
-            "row of exog. For a formula use from_formula."
+            "row for each row of exog. For a formula use from_formula."
         )
     if traits is None or isinstance(traits, str):
         return None if traits is None else []
-    names = []
-    for i, series in enumerate(
-        col.columns(frame, traits, "the respondents' traits"), 1
-    ):
+    names, given = [], col.columns(frame, traits, "the respondents' traits")
+    for i, series in enumerate(given, 1):
         names.append(f"z{i}" if series.name is None else str(series.name))
         if names[-1] in frame:
             raise ChoiceDataError(f"exog and the traits both have {names[-1]!r}.")
@@ -102,8 +105,8 @@ def _join_traits(frame: pd.DataFrame, traits: Any) -> list[str] | None:
     return names
 
 
-def _numeric_frame(exog: Any, names: list[str] | None = None) -> pd.DataFrame:
-    if exog is None or np.ndim(exog) not in (1, 2):
+def _numeric_frame(exog: ArrayLike, names: list[str] | None = None) -> pd.DataFrame:
+    if isinstance(exog, Mapping) or np.ndim(exog) not in (1, 2):
         raise ChoiceDataError(
             "exog must have a row per alternative per set and a column per term. "
             "Reshape a (sets, alternatives, terms) array to (-1, terms)."
@@ -124,10 +127,10 @@ def _numeric_frame(exog: Any, names: list[str] | None = None) -> pd.DataFrame:
     return pd.DataFrame(values, index=frame.index, copy=False)
 
 
-def _names(frame: pd.DataFrame, keywords: dict[str, Any]) -> dict[str, Any]:
+def _names(frame: pd.DataFrame, keywords: Mapping[str, ColumnLike]) -> dict[str, Any]:
     """Record the column behind each keyword, to look for it in new data."""
 
-    def name_of(value: Any) -> Any:
+    def name_of(value: object) -> object:
         if isinstance(value, pd.Series):
             same = value.name in frame.columns and value.equals(frame[value.name])
             return value.name if same else None
@@ -142,7 +145,7 @@ def _names(frame: pd.DataFrame, keywords: dict[str, Any]) -> dict[str, Any]:
 def new_keywords(
     spec: Spec,
     frame: pd.DataFrame,
-    overrides: dict[str, Any],
+    overrides: Mapping[str, ColumnLike],
     weighted: bool = False,
     answered: bool = False,
 ) -> dict[str, Any]:
@@ -170,8 +173,8 @@ def new_keywords(
 
 def read_new(
     spec: Spec,
-    data: Any,
-    overrides: dict[str, Any],
+    data: Table | ArrayLike,
+    overrides: Mapping[str, ColumnLike],
     weighted: bool = False,
     answered: bool = False,
 ) -> ChoiceData:
@@ -180,7 +183,7 @@ def read_new(
     Weights are looked for only if `weighted`, and the response only if `answered`.
     """
     if spec.design.formula is None and not isinstance(data, pd.DataFrame):
-        frame = _numeric_frame(data, list(spec.design.factors))
+        frame = _numeric_frame(cast("ArrayLike", data), list(spec.design.factors))
     else:
         frame = col.as_frame(data)
         if spec.design.formula is None:

@@ -1,21 +1,22 @@
 """Read which row of each set was chosen."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..._messages import listing
-from ..._typing import Floats, Mask
+from ..._typing import (
+    Floats,
+    Mask,
+)
 from ...exceptions import ChoiceDataError
 from ..formula.factors import Factor
 from ..formula.terms import parse
 from ..reading import columns as col
 from ..sets import Sets
-
-PANEL_HINT = (
-    "If set numbers restart for each respondent, name the respondent with panel=."
-)
+from .answers import PANEL_HINT, Offer
 
 
 class Response(NamedTuple):
@@ -25,7 +26,9 @@ class Response(NamedTuple):
     factor: Factor | None
 
     @classmethod
-    def bind(cls, formula: str, frame: pd.DataFrame, namespace: Any) -> "Response":
+    def bind(
+        cls, formula: str, frame: pd.DataFrame, namespace: Mapping[str, object]
+    ) -> "Response":
         """Read it against a frame."""
         if not (name := parse(formula)[0]):
             raise ChoiceDataError(
@@ -35,7 +38,7 @@ class Response(NamedTuple):
         return cls(name, None if plain else Factor.bind(name, frame, namespace))
 
     @property
-    def inputs(self) -> list[Any]:
+    def inputs(self) -> list[Hashable]:
         """The columns that it reads."""
         return [self.name] if self.factor is None else self.factor.inputs
 
@@ -54,11 +57,8 @@ def read_response(
     response: pd.Series, alt: pd.Series | None, sets: Sets, name: str
 ) -> Floats:
     """Return 1 on chosen rows, 0 on others and NaN where the response is missing."""
-    response = (
-        response.mask(col.is_blank(response))
-        if response.dtype.kind in "OU"
-        else response
-    )
+    if response.dtype.kind in "OU":
+        response = response.mask(col.is_blank(response))
     truth, others = col.as_truth(response)
     if alt is not None:
         codes, labels = col.encode(alt)
@@ -91,26 +91,42 @@ def read_response(
     return truth
 
 
-def check_choices(
-    chosen: Mask, available: Mask, sets: Sets, name: str, hints: tuple[str, str]
-) -> None:
-    """Require exactly one chosen row, on offer, in every set that offers any.
+class Choices(NamedTuple):
+    """The `Answers` of sets in which one row is chosen; see `read_response`."""
 
-    `hints` end the messages for several choices and for none.
-    """
-    picks = sets.tally(chosen)
-    sets.refuse(
-        picks > 1,
-        f"The response {name!r} marks more than one chosen row in",
-        f"Each set needs exactly one. {hints[0]}",
-    )
-    sets.refuse(
-        sets.tally(chosen & ~available) > 0,
-        f"The row chosen in {name!r} is marked unavailable in",
-        "Correct avail or the response, or leave those sets out.",
-    )
-    sets.refuse(
-        (picks == 0) & (sets.tally(available) > 0),
-        f"The response {name!r} marks no chosen row in",
-        f"Each set needs exactly one. {hints[1]}",
-    )
+    name: str
+    marks: Floats
+
+    @classmethod
+    def read(cls, response: pd.Series, alt: pd.Series | None, sets: Sets) -> "Choices":
+        """Decode an indicator, or the chosen label."""
+        name = str(response.name)
+        return cls(name, read_response(response, alt, sets, name))
+
+    def chosen(self, used: Mask) -> Mask:
+        """Mark which of the used rows were chosen."""
+        return self.marks[used] == 1
+
+    def check(self, offer: Offer) -> None:
+        """Require exactly one chosen row, on offer, in every set that offers any."""
+        sets = offer.sets.select(offer.complete)
+        chosen, available = self.chosen(offer.complete), offer.available[offer.complete]
+        picks = sets.tally(chosen)
+        sets.refuse(
+            picks > 1,
+            f"The response {self.name!r} marks more than one chosen row in",
+            f"Each set needs exactly one. {offer.merged_hint}",
+        )
+        sets.refuse(
+            sets.tally(chosen & ~available) > 0,
+            f"The row chosen in {self.name!r} is marked unavailable in",
+            "Correct avail or the response, or leave those sets out.",
+        )
+        remedy = "Add a row for the 'none' option, or leave those sets out."
+        if offer.has_subset:
+            remedy += " If subset removed the chosen row, remove its whole set."
+        sets.refuse(
+            (picks == 0) & (sets.tally(available) > 0),
+            f"The response {self.name!r} marks no chosen row in",
+            f"Each set needs exactly one. {remedy}",
+        )

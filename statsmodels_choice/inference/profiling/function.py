@@ -1,17 +1,20 @@
 """The surface of a log-likelihood that is given as functions."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..._typing import Floats, Mask
 from ...estimation import differences
+from ...estimation.differences import UserFunction
 from ...estimation.linalg import inverse
-from ...estimation.optimizer import Optimum, Problem, maximize
+from ...estimation.optimizer import Objective, Optimum, Problem, maximize
 from .surface import Surface, determined_cov
+
+Functions = tuple[UserFunction, UserFunction | None, UserFunction | None]
+"""A log-likelihood, and its score and Hessian if it has them."""
 
 
 def no_bounds(k: int) -> tuple[Floats, Floats]:
@@ -24,7 +27,7 @@ class FunctionSurface(Surface):
 
     def __init__(
         self,
-        functions: tuple[Any, Any, Any],
+        functions: Functions,
         params: Floats,
         index: pd.Index,
         bounds: tuple[Floats, Floats],
@@ -34,10 +37,9 @@ class FunctionSurface(Surface):
         k, self._noise = len(params), 1e-8 if derived else 1e-12
         self.index, self.free, self.basis = index, np.ones(k, dtype=bool), np.eye(k)
         self.lower, self.upper = bounds
-        loglike, score, hessian = (
-            f and differences.guarded(f, *bounds, ndim)
-            for ndim, f in enumerate(functions)
-        )
+        loglike = differences.guarded(functions[0], *bounds)
+        score = functions[1] and differences.guarded(functions[1], *bounds, 1)
+        hessian = functions[2] and differences.guarded(functions[2], *bounds, 2)
         self.params, self.value = params, float(loglike(params))
         if not np.isfinite(self.value):
             raise ValueError(
@@ -50,14 +52,11 @@ class FunctionSurface(Surface):
             score = hessian = None
         if not (score and hessian and differences.agrees(score, hessian, params, move)):
             hessian = None
-        self._functions: tuple[Any, Any, Any]
-        self._functions, self._metric = (
-            (loglike, score, hessian),
-            np.diag(self.steps**-2.0),
-        )
+        self._functions = loglike, score, hessian
+        self._metric = np.diag(self.steps**-2.0)
         # Difference along the axes of the first Hessian, if it is that of a peak.
         information = -self.evaluate(params, 2)[2]
-        if self._describes(information):
+        if self._is_peak(information):
             self._metric = information
         self.regular = True
         _, end = self._climb(np.full(k, np.nan), params)
@@ -69,15 +68,14 @@ class FunctionSurface(Surface):
         # An estimate that runs away loses its curvature.
         known = end.interior & (-np.diag(end.hessian) * self.steps**2 > 1e-4)
         block, self.cov = np.ix_(known, known), np.full((k, k), np.nan)
-        self.cov[block] = determined_cov(
-            -end.hessian[block], self.steps[known], end.converged
-        )
+        information = -end.hessian[block]
+        self.cov[block] = determined_cov(information, self.steps[known], end.converged)
         self.regular = end.converged and bool(np.isfinite(self.cov).all())
-        self.regular = self.regular and self._describes(-end.hessian)
+        self.regular = self.regular and self._is_peak(-end.hessian)
         self._metric = -end.hessian if self.regular else np.diag(self.steps**-2.0)
         self.center, self.local_cov = self.params, self.cov
 
-    def _describes(self, information: Floats) -> bool:
+    def _is_peak(self, information: Floats) -> bool:
         """Tell whether this is the curvature of a peak, and not of a plateau's edge."""
         if inverse(information) is None:
             return False
@@ -85,39 +83,36 @@ class FunctionSurface(Surface):
         points = np.clip(self.params + np.vstack([axes, -axes]), self.lower, self.upper)
         return all(abs(self._functions[0](p) - self.value) < 1 for p in points)
 
-    def _objective(self, free: Mask) -> Any:
+    def _objective(self, free: Mask) -> Objective:
         loglike, score, hessian = self._functions
         bounds, k = (self.lower, self.upper), len(free)
         masks = (free, np.outer(free, free))
         axes = np.zeros((k, int(free.sum())))
-        axes[free] = np.linalg.inv(
-            np.linalg.cholesky(self._metric[np.ix_(free, free)])
-        ).T
+        root = np.linalg.cholesky(self._metric[np.ix_(free, free)])
+        axes[free] = np.linalg.inv(root).T
 
         def attempts(params: Floats, order: int) -> Iterator[list[Floats]]:
             # Analytic forms can give 0/0 where the value is fine, as at a mean of 1.
             if hessian or (score and order == 1):
-                yield [f(params) for f in (score, hessian)[:order]]
+                yield [f(params) for f in (score, hessian)[:order] if f]
             for slope in [score, None] if score else [None]:
                 yield differences.differentiate(
                     loglike, slope, params, axes, order, bounds
                 )
 
-        def objective(params: Floats, order: int) -> list[Any]:
+        def objective(params: Floats, order: int) -> Sequence[Floats]:
             value, found = loglike(params), [np.zeros(k), np.zeros((k, k))][:order]
             if order and np.isfinite(value) and free.any():
                 for attempt in attempts(params, order):
-                    found = [
-                        np.where(m, d, 0.0)
-                        for m, d in zip(masks, attempt, strict=False)
-                    ]
+                    pairs = zip(masks, attempt, strict=False)
+                    found = [np.where(mask, part, 0.0) for mask, part in pairs]
                     if all(np.isfinite(part).all() for part in found):
                         break
             return [value, *found]
 
         return objective
 
-    def evaluate(self, theta: Floats, order: int) -> list[Any]:
+    def evaluate(self, theta: Floats, order: int) -> Sequence[Floats]:
         """Return the value and its first `order` derivatives."""
         with np.errstate(all="ignore"):
             return self._objective(self.free)(theta, order)

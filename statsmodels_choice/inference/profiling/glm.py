@@ -1,5 +1,6 @@
 """The surface of a generalised linear model, within the range of its link."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from scipy import optimize
 
 from ..._typing import Floats, Mask
 from ...estimation.optimizer import Optimum, Problem, maximize
+from .function import no_bounds
 from .means import MeanModel
 from .surface import Surface, determined_cov
 
@@ -42,14 +44,15 @@ class GLMSurface(Surface):
         self._means, self._data = means, Regression(*(part[used] for part in data))
         k = len(params)
         self.index, self.free, self.basis = index, np.ones(k, dtype=bool), np.eye(k)
-        self.lower, self.upper = np.full(k, -np.inf), np.full(k, np.inf)
+        self.lower, self.upper = no_bounds(k)
         with np.errstate(all="ignore"):
-            plain = self._measure()
+            plain = self._set_steps_and_walls()
             self.strayed = bool(self._slack(params).min(initial=0) < -1e-2)
-            self.value, self.regular = self.evaluate(params, 0)[0], True
+            self.value, self.regular = float(self.evaluate(params, 0)[0]), True
         for start in (params, plain):
             _, end = self._climb(np.full(k, np.nan), start)
-            if means.slow and not end.converged and self._far(end.params):
+            far = (np.abs(end.params) > 1e5 * self.steps).any()
+            if means.slow and not end.converged and far:
                 raise ValueError(
                     "An estimate is infinite (separation), and under the "
                     f"{type(means.link).__name__} link the likelihood levels off too "
@@ -69,7 +72,7 @@ class GLMSurface(Surface):
         self.regular = end.converged and inside and bool(np.isfinite(self.cov).all())
         self.center, self.local_cov = self.params, self.cov
 
-    def _measure(self) -> Floats:
+    def _set_steps_and_walls(self) -> Floats:
         """Set `steps` and the walls; return parameters that give a typical mean."""
         (y, x, offset, weights), family = self._data, self._means.family
         mean = np.average(family.starting_mu(y), weights=weights, keepdims=True)
@@ -88,9 +91,6 @@ class GLMSurface(Surface):
         target = np.nan_to_num(eta - offset)
         return np.linalg.lstsq(x * self.steps, target, rcond=None)[0] * self.steps
 
-    def _far(self, params: Floats) -> bool:
-        return bool((np.abs(params) > 1e5 * self.steps).any())
-
     def _slack(self, params: Floats) -> Floats:
         """Return how far each mean is from its edge; beyond 1 the barrier is off."""
         return self._walls[:, :-1] @ params + self._walls[:, -1]
@@ -99,10 +99,12 @@ class GLMSurface(Surface):
     def _normals(self) -> Floats:
         return self._walls[:, :-1] * self.steps
 
-    def _objective(self, params: Floats, order: int, barrier: float = 0.0) -> list:
+    def _objective(
+        self, params: Floats, order: int, barrier: float = 0.0
+    ) -> Sequence[Floats]:
         (y, x, offset, weights), slack = self._data, self._slack(params)
         if not (slack > 0).all():
-            return [np.nan, params * np.nan, self.basis * np.nan][: order + 1]
+            return [np.array(np.nan), params * np.nan, self.basis * np.nan][: order + 1]
         terms = self._means.loglike(y, x @ params + offset) * weights
         if barrier:
             u, x = slack[slack < 1], np.vstack([x, self._walls[slack < 1, :-1]])
@@ -111,7 +113,7 @@ class GLMSurface(Surface):
         found = [terms[0].sum(), terms[1] @ x]
         return [*found, (x.T * terms[2]) @ x] if order == 2 else found[: order + 1]
 
-    def evaluate(self, theta: Floats, order: int) -> list:
+    def evaluate(self, theta: Floats, order: int) -> Sequence[Floats]:
         """Return the value and its first `order` derivatives."""
         with np.errstate(all="ignore"):
             return self._objective(theta, order)
@@ -141,7 +143,7 @@ class GLMSurface(Surface):
                 if not (end.exhausted and end.path):
                     break
         value, score, hessian = self.evaluate(params, 2)
-        end = replace(end, value=value, score=score, hessian=hessian)
+        end = replace(end, value=float(value), score=score, hessian=hessian)
         # The rough search cannot tell a maximum from a plateau; the exact one can.
         if self._slack(params).min() > 1e-3:
             end = maximize(problem, params)

@@ -1,21 +1,26 @@
 """Profiles of single parameters, and their confidence limits."""
 
-from typing import Any
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ..._keywords import explains_keywords
 from ..._messages import check_option, warn
-from ..._typing import Floats
+from ..._typing import ArrayLike, Floats
 from ...estimation.linalg import inverse
 from ...exceptions import InferenceWarning
 from ...plots.profile import plot_profile
 from .function import FunctionSurface
 from .pade import PadeApproximant
 from .ray import TOLERANCE, Ray
-from .sources import surface_of
+from .sources import Profiled, surface_of
 from .surface import Surface
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 METHODS = ("pade", "profile")
 
@@ -60,6 +65,30 @@ def _adjusted(surface: Surface, position: int) -> Surface:
     return out
 
 
+def _profile_ray(surface: Surface, position: int, adjusted: bool) -> Ray:
+    if adjusted:
+        surface, position = _adjusted(surface, position), 0
+    return Ray(surface, [position], np.ones(1))
+
+
+def _limits(
+    ray: Ray, alpha: float, method: str, tolerance: float
+) -> tuple[tuple[float, float], tuple[str, str]]:
+    """Return the lower and upper limit, and the method of each."""
+    cutoff, name = ray.surface.cutoff(alpha), ray.surface.index[ray.positions[0]]
+    low, high = (ray.limit(cutoff, sign, method, tolerance) for sign in (-1, 1))
+    ends = float(ray.point(-low.distance)[0]), float(ray.point(high.distance)[0])
+    for end, limit in zip(ends, (low, high), strict=True):
+        if limit.method == "edge":
+            warn(
+                f"The likelihood cannot be maximised beyond {name} = {end:.6g}, where "
+                "its profile is still above the cut-off. That value is given as the "
+                "limit, which is right only if it is the edge of the range.",
+                InferenceWarning,
+            )
+    return ends, (low.method, high.method)
+
+
 @explains_keywords
 class Profile:
     """The profile log-likelihood of one parameter; `profile` makes it.
@@ -76,10 +105,8 @@ class Profile:
 
     def __init__(self, surface: Surface, position: int, adjusted: bool) -> None:
         self.name, self._whole = surface.index[position], surface
-        if adjusted:
-            surface, position = _adjusted(surface, position), 0
-        self._surface, self._ray = surface, Ray(surface, [position], np.ones(1))
-        self.estimate = float(surface.params[position])
+        self._ray = _profile_ray(surface, position, adjusted)
+        self._surface, self.estimate = self._ray.surface, float(self._ray.origin[0])
 
     @property
     def scale(self) -> float:
@@ -96,7 +123,7 @@ class Profile:
             )
         return self._ray.expansion.pade.derivatives * self.scale
 
-    def exact(self, values: Any) -> Any:
+    def exact(self, values: ArrayLike) -> Floats:
         """Evaluate the profile by refitting; NaN outside the parameter's range."""
         deltas = np.asarray(values, dtype=float) - self.estimate
         out = np.full(deltas.size, np.nan)
@@ -107,45 +134,23 @@ class Profile:
         self._whole.report()
         return out.reshape(deltas.shape)[()]
 
-    def pade(self, values: Any) -> Any:
+    def pade(self, values: ArrayLike) -> Floats:
         """Evaluate the [2, 2] Padé approximant; NaN beyond a pole."""
         return PadeApproximant(self.derivatives, center=self.estimate)(values)
 
-    def quadratic(self, values: Any) -> Any:
+    def quadratic(self, values: ArrayLike) -> Floats:
         """Evaluate the parabola that Wald limits rest on."""
-        return (
-            self.derivatives[0]
-            * (np.asarray(values, dtype=float) - self.estimate) ** 2
-            / 2
-        )
-
-    def _limits(self, alpha: float, method: str, tolerance: float) -> list[Any]:
-        """Return the lower and upper limit, and the method of each."""
-        cutoff = self._surface.cutoff(alpha)
-        found = [self._ray.limit(cutoff, s, method, tolerance) for s in (-1, 1)]
-        ends = [
-            self._ray.point(s * f.distance)[0]
-            for s, f in zip((-1, 1), found, strict=True)
-        ]
-        for end, (_, how) in zip(ends, found, strict=True):
-            if how == "edge":
-                warn(
-                    f"The likelihood cannot be maximised beyond {self.name} = "
-                    f"{end:.6g}, where its profile is still above the cut-off. That "
-                    "value is given as the limit, which is right only if it is the "
-                    "edge of the range.",
-                    InferenceWarning,
-                )
-        return [*map(float, ends), *(f.method for f in found)]
+        deltas = np.asarray(values, dtype=float) - self.estimate
+        return self.derivatives[0] * deltas**2 / 2
 
     def conf_int(
         self, alpha: float = 0.05, method: str = "pade"
     ) -> tuple[float, float]:
         """Return the limits of level ``1 - alpha``; see `profile_conf_int`."""
         check_option("method", method, METHODS)
-        lower, upper, *_ = self._limits(alpha, method, TOLERANCE)
+        limits, _ = _limits(self._ray, alpha, method, TOLERANCE)
         self._whole.report()
-        return lower, upper
+        return limits
 
     def table(self, alpha: float = 0.05, n_points: int = 61) -> pd.DataFrame:
         """Tabulate the curves a little beyond the exact limits of level ``1 - alpha``.
@@ -171,7 +176,7 @@ class Profile:
             curves |= {"pade": self.pade(values), "quadratic": self.quadratic(values)}
         return pd.DataFrame(curves, pd.Index(values, name=str(self.name)))
 
-    def plot(self, alpha: float = 0.05, ax: Any = None) -> Any:
+    def plot(self, alpha: float = 0.05, ax: "Axes | None" = None) -> "Figure":
         """Plot the curves of `table` and the cut-off. It needs matplotlib.
 
         Returns
@@ -186,7 +191,7 @@ class Profile:
 
 @explains_keywords
 def profile(
-    res: Any, name: Any, *, adjusted: bool = False, robust: bool = True
+    res: Profiled, name: Hashable, *, adjusted: bool = False, robust: bool = True
 ) -> Profile:
     """Return the profile log-likelihood of one parameter.
 
@@ -209,11 +214,11 @@ def profile(
 
 @explains_keywords
 def profile_conf_int(
-    res: Any,
+    res: Profiled,
     alpha: float = 0.05,
     method: str = "pade",
     *,
-    names: Any = None,
+    names: Hashable | Iterable[Hashable] = None,
     adjusted: bool = False,
     robust: bool = True,
     tolerance: float = TOLERANCE,
@@ -262,19 +267,18 @@ def profile_conf_int(
     surface.cutoff(alpha)
     positions = list(range(len(surface.params)))
     if names is not None:
-        single = isinstance(names, str | int) or (
-            isinstance(names, tuple) and names in list(surface.index)
-        )
-        positions = [surface.position(name) for name in ([names] if single else names)]
+        is_label = isinstance(names, tuple) and names in list(surface.index)
+        if is_label or isinstance(names, str) or not isinstance(names, Iterable):
+            positions = [surface.position(names)]
+        else:
+            positions = [surface.position(name) for name in names]
     rows = [
-        Profile(surface, i, adjusted)._limits(alpha, method, tolerance)
+        _limits(_profile_ray(surface, i, adjusted), alpha, method, tolerance)
         if surface.free[i]
-        else [surface.params[i]] * 2 + ["fixed"] * 2
+        else ((surface.params[i],) * 2, ("fixed", "fixed"))
         for i in positions
     ]
     surface.report()
-    out = pd.DataFrame([row[:2] for row in rows], surface.index[positions], [0, 1])
-    out.attrs["method"] = {
-        n: tuple(row[2:]) for n, row in zip(out.index, rows, strict=True)
-    }
+    out = pd.DataFrame([ends for ends, _ in rows], surface.index[positions], [0, 1])
+    out.attrs["method"] = {n: how for n, (_, how) in zip(out.index, rows, strict=True)}
     return out

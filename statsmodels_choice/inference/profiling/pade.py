@@ -1,7 +1,6 @@
 """Padé approximants of a relative log-likelihood about its maximum."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import polynomial as poly
@@ -9,7 +8,7 @@ from scipy import stats
 
 from ..._keywords import explains_keywords
 from ..._messages import check_alpha
-from ..._typing import Floats
+from ..._typing import ArrayLike, Floats
 
 
 def _first_root(coefficients: Floats, sign: int) -> float:
@@ -19,6 +18,50 @@ def _first_root(coefficients: Floats, sign: int) -> float:
     roots = poly.polyroots(coefficients[: used + 1]) * sign
     real = roots.real[(np.abs(roots.imag) <= 1e-9 * np.abs(roots)) & (roots.real > 0)]
     return float(real.min(initial=np.inf))
+
+
+class PadeRatio:
+    """The two polynomials of an approximant whose maximum is at zero."""
+
+    def __init__(self, derivatives: ArrayLike, order: tuple[int, int] = (2, 2)) -> None:
+        (m, n), given = order, np.asarray(derivatives, dtype=float)
+        if m < 2 or n < 0 or given.shape != (m + n - 1,):
+            raise ValueError(
+                "order=(m, n) needs m ≥ 2, n ≥ 0 and the derivatives of orders 2 to "
+                f"m + n; got order={order} and {given.size} derivatives."
+            )
+        if not (np.isfinite(given).all() and given[0] < 0):
+            raise ValueError(
+                "The derivatives must be finite, and the first one given (the second "
+                "derivative) negative."
+            )
+        self.derivatives, self.order = given, (m, n)
+        # The polynomials are in standard errors, which keeps them well conditioned.
+        self._se = float((-given[0]) ** -0.5)
+        series = np.zeros(m + n + 1)
+        for j, value in enumerate(given, 2):
+            series[j] = value * self._se**j / math.factorial(j)
+        lags = m + np.arange(n)[:, None] - np.arange(n)
+        system = np.where(lags >= 0, series[lags], 0.0)
+        try:
+            tail = np.linalg.solve(system, -series[m + 1 :])
+        except np.linalg.LinAlgError:
+            problem = f"These derivatives have no {list(order)} approximant."
+            raise ValueError(f"{problem} Try another order.") from None
+        self._below = np.append(1.0, tail)
+        self._above = np.convolve(series, self._below)[: m + 1]
+
+    def __call__(self, deltas: Floats) -> Floats:
+        """Evaluate the ratio between its nearest poles."""
+        x = deltas / self._se
+        valid = (x > -_first_root(self._below, -1)) & (x < _first_root(self._below, 1))
+        below = np.where(valid, poly.polyval(x, self._below), np.nan)
+        return poly.polyval(x, self._above) / below
+
+    def distance(self, drop: float, sign: int) -> float:
+        """Return how far it takes to fall by `drop`; infinite if a pole comes first."""
+        root = _first_root(poly.polyadd(self._above, drop * self._below), sign)
+        return root * self._se if root < _first_root(self._below, sign) else np.inf
 
 
 @explains_keywords
@@ -47,48 +90,18 @@ class PadeApproximant:
     """
 
     def __init__(
-        self, derivatives: Any, order: tuple[int, int] = (2, 2), center: float = 0.0
+        self,
+        derivatives: ArrayLike,
+        order: tuple[int, int] = (2, 2),
+        center: float = 0.0,
     ) -> None:
-        (m, n), given = order, np.asarray(derivatives, dtype=float)
-        if m < 2 or n < 0 or given.shape != (m + n - 1,):
-            raise ValueError(
-                f"order=(m, n) needs m ≥ 2, n ≥ 0 and the derivatives of orders 2 to "
-                f"m + n; got order={order} and {given.size} derivatives."
-            )
-        if not (np.isfinite(given).all() and given[0] < 0):
-            raise ValueError(
-                "The derivatives must be finite, and the first one given (the second "
-                "derivative) negative."
-            )
-        self.derivatives, self.order, self.center = given, (m, n), float(center)
-        # The polynomials are in standard errors, which keeps them well conditioned.
-        self._se = float((-given[0]) ** -0.5)
-        series = np.zeros(m + n + 1)
-        for j, value in enumerate(given, 2):
-            series[j] = value * self._se**j / math.factorial(j)
-        lags = m + np.arange(n)[:, None] - np.arange(n)
-        system = np.where(lags >= 0, series[lags], 0.0)
-        try:
-            tail = np.linalg.solve(system, -series[m + 1 :])
-        except np.linalg.LinAlgError:
-            raise ValueError(
-                f"These derivatives have no {list(order)} approximant. Try another "
-                "order."
-            ) from None
-        self._below = np.append(1.0, tail)
-        self._above = np.convolve(series, self._below)[: m + 1]
+        self._ratio = ratio = PadeRatio(derivatives, order)
+        self.derivatives, self.order = ratio.derivatives, ratio.order
+        self.center = float(center)
 
-    def __call__(self, values: Any) -> Any:
+    def __call__(self, values: ArrayLike) -> Floats:
         """Evaluate the approximant; it is NaN from the nearest pole on either side."""
-        x = (np.asarray(values, dtype=float) - self.center) / self._se
-        valid = (x > -_first_root(self._below, -1)) & (x < _first_root(self._below, 1))
-        below = np.where(valid, poly.polyval(x, self._below), np.nan)
-        return poly.polyval(x, self._above) / below
-
-    def _distance(self, drop: float, sign: int) -> float:
-        """Return how far it takes to fall by `drop`; infinite if a pole comes first."""
-        root = _first_root(poly.polyadd(self._above, drop * self._below), sign)
-        return root * self._se if root < _first_root(self._below, sign) else np.inf
+        return self._ratio(np.asarray(values, dtype=float) - self.center)
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
         """Return the nearest points at which it has fallen by χ²₁(1 - alpha) / 2.
@@ -100,7 +113,9 @@ class PadeApproximant:
         """
         check_alpha(alpha)
         drop = stats.chi2.isf(alpha, 1) / 2
-        lower, upper = (self.center + s * self._distance(drop, s) for s in (-1, 1))
+        lower, upper = (
+            self.center + s * self._ratio.distance(drop, s) for s in (-1, 1)
+        )
         if np.isinf([lower, upper]).any():
             raise ValueError(
                 f"The approximant has no {'lower' if np.isinf(lower) else 'upper'} "

@@ -8,7 +8,7 @@ from scipy import optimize
 
 from ..._typing import Floats
 from ...estimation.linalg import inverse
-from .pade import PadeApproximant
+from .pade import PadeRatio
 from .surface import Surface
 
 TOLERANCE = 0.04
@@ -29,7 +29,7 @@ class Limit(NamedTuple):
 class Expansion(NamedTuple):
     """The approximant, and the path of the maxima: δ·slope + δ²·bend/2."""
 
-    pade: PadeApproximant
+    pade: PadeRatio
     slope: Floats
     bend: Floats
     nuisance_cov: Floats
@@ -45,11 +45,9 @@ class Ray:
         self.origin = surface.params[positions]
         self._visited = {0.0: (surface.params, 0.0)}
         precision = inverse(surface.cov[np.ix_(positions, positions)])
-        self.se = (
-            np.nan
-            if precision is None
-            else float(direction @ precision @ direction) ** -0.5
-        )
+        self.se = np.nan
+        if precision is not None:
+            self.se = float(direction @ precision @ direction) ** -0.5
 
     @cached_property
     def inflation(self) -> float:
@@ -59,17 +57,15 @@ class Ray:
     def room(self, sign: int) -> float:
         """Return the distance to the first bound."""
         step, surface = sign * self.direction, self.surface
-        walls = np.where(
-            step > 0, surface.upper[self.positions], surface.lower[self.positions]
-        )
+        lower, upper = surface.lower[self.positions], surface.upper[self.positions]
+        walls = np.where(step > 0, upper, lower)
         return float(np.min((walls - self.origin)[step != 0] / step[step != 0]))
 
     def point(self, delta: float) -> Floats:
         """Return the parameters of interest at δ, exactly on any bound they reach."""
         with np.errstate(invalid="ignore"):
-            values = self.origin + np.where(
-                self.direction == 0, 0, delta * self.direction
-            )
+            move = np.where(self.direction == 0, 0, delta * self.direction)
+            values = self.origin + move
             for walls in (self.surface.lower, self.surface.upper):
                 wall = walls[self.positions]
                 near = np.abs(values - wall) <= 1e-14 * np.abs(self.origin)
@@ -85,23 +81,19 @@ class Ray:
         rows = surface.basis[self.positions]
         cross = surface.local_cov @ rows.T
         gain = cross @ np.linalg.inv(rows @ cross)
-        slope, rest = (
-            gain @ self.direction * self.se,
-            surface.local_cov - gain @ cross.T,
-        )
+        slope = gain @ self.direction * self.se
+        rest = surface.local_cov - gain @ cross.T
         with np.errstate(all="ignore"):
             turn, fourth = self._score_bends(slope)
             scaled = np.array([-1.0, turn @ slope, fourth + 3 * turn @ rest @ turn])
         if not np.isfinite(scaled).all():
             return None
-        pade = PadeApproximant(scaled / self.se ** np.arange(2, 5))
+        pade = PadeRatio(scaled / self.se ** np.arange(2, 5))
         return Expansion(pade, slope / self.se, rest @ turn / self.se**2, rest)
 
     def _inside(self, theta: Floats) -> bool:
-        params = self.surface.basis @ theta
-        return bool(
-            ((params > self.surface.lower) & (params < self.surface.upper)).all()
-        )
+        surface, params = self.surface, self.surface.basis @ theta
+        return bool(((params > surface.lower) & (params < surface.upper)).all())
 
     def _score_bends(self, move: Floats) -> tuple[Floats, float]:
         """Return the score's second derivative along `move`, and the value's fourth."""
@@ -132,7 +124,7 @@ class Ray:
         """Find where the profile has fallen by `cutoff`, on one side."""
         fall = cutoff * self.inflation
         if method == "pade" and (expansion := self.expansion) is not None:
-            distance = expansion.pade._distance(fall, sign)
+            distance = expansion.pade.distance(fall, sign)
             if distance < self.room(sign) and (
                 np.isinf(tolerance)
                 or self._confirms(expansion, sign * distance, fall, tolerance)
@@ -234,11 +226,8 @@ class Ray:
             # The profile's square root is nearly linear; aim just past its limit.
             aim = 1.02 * np.sqrt(fall / now) - 1 if now > fall / 9 else 2.0
             ahead = max(aim, 0.5 if inside else 0.0) * trial
-            inside, last, step = (
-                trial,
-                now,
-                min(ahead, step * 1.3) if blocked else ahead,
-            )
+            inside, last = trial, now
+            step = min(ahead, step * 1.3) if blocked else ahead
         return Limit(room, "bound" if np.isfinite(room) else "infinite")
 
     def _retreat(self, inside: float, outside: float, sign: int, fall: float) -> float:
@@ -255,10 +244,8 @@ class Ray:
         room = self.room(sign)
         if room - inside < 1e-3 * first:
             return Limit(room, "bound")
-        flat = (
-            abs(self.fall(sign * inside) - self.fall(sign * inside * 0.7)) < 1e-3 * fall
-        )
-        if flat and inside > first and np.isinf(room):
+        change = abs(self.fall(sign * inside) - self.fall(sign * inside * 0.7))
+        if change < 1e-3 * fall and inside > first and np.isinf(room):
             return Limit(np.inf, "infinite")
         return Limit(inside, "edge")
 

@@ -1,20 +1,25 @@
 """Joint confidence regions for two parameters."""
 
-from typing import Any
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ..._keywords import explains_keywords
 from ..._messages import check_option, warn
-from ..._typing import Floats
+from ..._typing import ArrayLike, Floats
 from ...estimation.linalg import inverse
 from ...exceptions import InferenceWarning
 from ...plots.profile import LABELS, plot_region
 from .intervals import METHODS
 from .ray import TOLERANCE, Limit, Ray
-from .sources import surface_of
+from .sources import Profiled, surface_of
 from .surface import Surface
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 @explains_keywords
@@ -72,9 +77,8 @@ class ConfidenceRegion:
                 "These parameters have no covariance, so no Wald region. Use "
                 "method='profile'."
             )
-        return np.diag(
-            [Ray(surface, [i], np.ones(1)).stride(0.5) for i in self._positions]
-        )
+        rays = [Ray(surface, [i], np.ones(1)) for i in self._positions]
+        return np.diag([ray.stride(0.5) for ray in rays])
 
     def _limit(self, ray: Ray, sign: int) -> Limit:
         if self.method == "wald":
@@ -89,7 +93,7 @@ class ConfidenceRegion:
             return np.inf
         return float(x @ np.roll(y, -1) - y @ np.roll(x, -1)) / 2
 
-    def contains(self, point: Any) -> bool:
+    def contains(self, point: ArrayLike) -> bool:
         """Tell whether a point is inside, from the ray through it.
 
         Parameters
@@ -98,16 +102,16 @@ class ConfidenceRegion:
         """
         if isinstance(point, dict | pd.Series):
             point = [point[name] for name in self.estimate.index]
-        if np.shape(point) != (2,) or not np.isfinite(point).all():
+        values = np.asarray(point)
+        if values.shape != (2,) or not np.isfinite(values).all():
             raise ValueError("point must be two finite numbers.")
-        direction = np.asarray(point, dtype=float) - self.estimate.to_numpy()
+        direction = values.astype(float) - self.estimate.to_numpy()
         if not direction.any():
             return True
-        return bool(
-            self._limit(Ray(self._surface, self._positions, direction), 1).distance >= 1
-        )
+        ray = Ray(self._surface, self._positions, direction)
+        return bool(self._limit(ray, 1).distance >= 1)
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:
+    def plot(self, ax: "Axes | None" = None, **style: object) -> "Figure":
         """Draw the boundary and the estimate. It needs matplotlib.
 
         Parameters
@@ -133,8 +137,8 @@ class ConfidenceRegion:
 
 @explains_keywords
 def confidence_region(
-    res: Any,
-    names: Any,
+    res: Profiled,
+    names: Iterable[Hashable],
     alpha: float = 0.05,
     method: str = "pade",
     *,
@@ -168,9 +172,7 @@ def confidence_region(
     if not isinstance(n_points, int | np.integer) or n_points < 4 or n_points % 2:
         raise ValueError(f"n_points must be an even number from 4, not {n_points!r}.")
     surface = surface_of(res, robust)
-    positions = (
-        [] if isinstance(names, str) else [surface.free_position(n) for n in names]
-    )
+    positions = [] if isinstance(names, str) else [*map(surface.free_position, names)]
     if len(positions) != 2 or positions[0] == positions[1]:
         raise ValueError("names must list two different parameters.")
     return ConfidenceRegion(surface, positions, alpha, method, n_points, tolerance)

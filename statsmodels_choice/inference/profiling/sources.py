@@ -1,14 +1,15 @@
 """Make a surface of whatever the user has: our results, statsmodels', or a function."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
 
 from ..._keywords import explains_keywords
 from ..._messages import suggestion
-from ..._typing import Floats
+from ..._typing import ArrayLike
+from ...estimation.differences import UserFunction
 from .choice_fits import ModelSurface
 from .function import FunctionSurface, no_bounds
 from .statsmodels_fits import statsmodels_surface
@@ -45,16 +46,16 @@ class Likelihood:
 
     def __init__(
         self,
-        loglike: Callable[[Floats], Any],
-        params: Any,
+        loglike: UserFunction,
+        params: ArrayLike,
         *,
-        score: Callable[[Floats], Any] | None = None,
-        hessian: Callable[[Floats], Any] | None = None,
-        bounds: Mapping[Any, tuple[float | None, float | None]] | None = None,
-        cov: Any = None,
+        score: UserFunction | None = None,
+        hessian: UserFunction | None = None,
+        bounds: Mapping[Hashable, tuple[float | None, float | None]] | None = None,
+        cov: ArrayLike | None = None,
     ) -> None:
         if not isinstance(params, Mapping | pd.Series):
-            params = {f"x{i}": v for i, v in enumerate(np.ravel(params), 1)}
+            params = {f"x{i}": v for i, v in enumerate(np.asarray(params).flat, 1)}
         self.params = pd.Series(params, dtype=float)
         self._functions, names = (loglike, score, hessian), list(self.params.index)
         lower, upper = self._bounds = no_bounds(len(names))
@@ -63,9 +64,8 @@ class Likelihood:
                 raise ValueError(f"bounds names {name!r}. {suggestion(name, names)}")
             lower[names.index(name)] = -np.inf if low is None else low
             upper[names.index(name)] = np.inf if high is None else high
-        if not (
-            (lower <= self.params) & (self.params <= upper) & (lower < upper)
-        ).all():
+        within = (lower <= self.params) & (self.params <= upper) & (lower < upper)
+        if not within.all():
             raise ValueError("params must be numbers within their bounds.")
         with np.errstate(all="ignore"):
             value = np.asarray(loglike(self.params.to_numpy(copy=True)), dtype=float)
@@ -80,23 +80,29 @@ class Likelihood:
         if self._cov is not None and self._cov.shape != (len(names),) * 2:
             raise ValueError(f"cov must be {len(names)} by {len(names)}.")
 
+    def _surface(self) -> Surface:
+        params, index = self.params.to_numpy(), self.params.index
+        surface = FunctionSurface(self._functions, params, index, self._bounds)
+        surface.robust_cov = self._cov
+        return surface
 
-def surface_of(res: Any, robust: bool) -> Surface:
+
+Profiled = LikelihoodModelResults | Likelihood
+
+
+def surface_of(res: Profiled, robust: bool) -> Surface:
     """Return the surface of a fit; without `robust` it is left unscaled."""
-    surface: Surface
     if isinstance(res, Likelihood):
-        params = res.params.to_numpy()
-        surface = FunctionSurface(res._functions, params, res.params.index, res._bounds)
-        surface.robust_cov = res._cov
-    elif hasattr(res, "_record"):
+        surface = res._surface()  # noqa: SLF001 (users' objects show no surface)
+    elif hasattr(res, "core") or hasattr(res, "_record"):
         surface = ModelSurface(res)
     elif hasattr(res, "params") and hasattr(res, "model"):
         surface = statsmodels_surface(res, robust)
     else:
         raise TypeError(
-            f"Profiling needs the results of a likelihood model's fit(), not "
-            f"{type(res).__name__}. Wrap a bare function in Likelihood(loglike, "
-            "params)."
+            "Profiling needs the results of a likelihood model's fit(), not "
+            f"{type(res).__name__}. "
+            "Wrap a bare function in Likelihood(loglike, params)."
         )
     if not robust:
         surface.robust_cov = None

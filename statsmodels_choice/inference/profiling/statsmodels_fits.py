@@ -70,7 +70,8 @@ def statsmodels_surface(res: LikelihoodModelResults, robust: bool) -> Surface:
         # t allows for the estimated variance, which must then not be profiled out too.
         scale = res.cov_kwds["scale"] if cov_type == "fixed scale" else res.scale
         ones = np.ones(len(model.wendog))
-        data = Regression(model.wendog, model.wexog, 0 * ones, ones / _checked(scale))
+        weights = ones / _valid_scale(scale)
+        data = Regression(model.wendog, model.wexog, 0 * ones, weights)
         surface = GLMSurface(MeanModel(families.Gaussian()), data, params, index)
     else:
         surface = own_surface(res, kind, params, index)
@@ -126,9 +127,8 @@ def _sandwich(res: LikelihoodModelResults, kind: str, cov_type: str) -> Floats |
     """Return the fit's covariance, if it is a robust one."""
     if cov_type in _SANDWICHES + _SANDWICHES_OF_PANELS:
         return np.asarray(res.cov_params())
-    if cov_type != "nonrobust" and not (
-        cov_type == "fixed scale" and kind in _LEAST_SQUARES
-    ):
+    fixed_scale = cov_type == "fixed scale" and kind in _LEAST_SQUARES
+    if cov_type != "nonrobust" and not fixed_scale:
         raise ValueError(
             f"A fit with cov_type={res.cov_type!r} cannot be profiled. Fit with "
             "'nonrobust' or a sandwich, or use Likelihood(loglike, params, cov=...)."
@@ -142,7 +142,7 @@ def _sandwich(res: LikelihoodModelResults, kind: str, cov_type: str) -> Floats |
     return None if np.allclose(np.diag(cov) / np.diag(plain), 1, atol=1e-4) else cov
 
 
-def _checked(scale: float) -> float:
+def _valid_scale(scale: float) -> float:
     if not 0 < scale < np.inf:
         raise ValueError(
             f"The fit's scale is {float(scale):g}, so it has no profile. It needs "
@@ -176,7 +176,7 @@ def _glm_surface(
             return float(squares.sum() / res.df_resid)
 
     def surface_at(start: Floats, scale: float) -> GLMSurface:
-        scaled = data._replace(weights=data.weights / _checked(scale))
+        scaled = data._replace(weights=data.weights / _valid_scale(scale))
         return GLMSurface(means, scaled, start, index)
 
     matches = partial(np.isclose, scale, rtol=1e-6, atol=0)

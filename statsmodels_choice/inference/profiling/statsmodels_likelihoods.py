@@ -13,10 +13,8 @@ from statsmodels.base.model import (
 from statsmodels.discrete import discrete_model as discrete
 
 from ..._typing import Floats
-from ...estimation.differences import Function
-from .function import FunctionSurface, no_bounds
-
-Functions = tuple[Function, Function | None, Function | None]
+from ...estimation.differences import UserFunction
+from .function import Functions, FunctionSurface, no_bounds
 
 _NODES = np.arange(1.0, 4.0)
 _PARABOLA = np.linalg.inv(np.vander(_NODES, increasing=True))
@@ -100,7 +98,7 @@ def _functions(res: LikelihoodModelResults, kind: str, params: Floats) -> Functi
     """Take a model's own functions, if its loglike is what the fit maximised."""
     model = res.model
 
-    def own(name: str) -> Function | None:
+    def own(name: str) -> UserFunction | None:
         # The inherited derivatives are coarse differences.
         method = getattr(model, name, None)
         function = getattr(method, "__func__", None)
@@ -114,15 +112,14 @@ def _functions(res: LikelihoodModelResults, kind: str, params: Floats) -> Functi
         functions = by_rows, None, None
     try:
         with np.errstate(all="ignore"):
-            value = functions[0](params)
-            usable = np.isclose(value, res.llf, rtol=1e-8, equal_nan=True)
+            usable = np.isclose(functions[0](params), res.llf, 1e-8, equal_nan=True)
     except (AttributeError, IndexError, NotImplementedError, TypeError, ValueError):
         usable = False
     if not usable or getattr(model, "_transparams", False):
         raise TypeError(
             f"{type(model).__name__} has no log-likelihood in the parameters that it "
-            "reports, so it cannot be profiled. Wrap one in Likelihood(loglike, "
-            "params)."
+            "reports, so it cannot be profiled. "
+            "Wrap one in Likelihood(loglike, params)."
         )
     return functions
 
@@ -136,7 +133,9 @@ def _dispersion_power(model: LikelihoodModel) -> float:
     return 0
 
 
-def _where_positive(loglike: Function, model: LikelihoodModel, params: Floats) -> float:
+def _where_positive(
+    loglike: UserFunction, model: LikelihoodModel, params: Floats
+) -> Floats | float:
     """Leave out the generalised Poisson terms that statsmodels clips to stay finite."""
     counts = getattr(model, "model_main", model)
     mean = counts.predict(params[getattr(model, "k_inflate", 0) :])
@@ -147,7 +146,7 @@ def _where_positive(loglike: Function, model: LikelihoodModel, params: Floats) -
 
 def _continued_to_zero(
     functions: Functions, floor: float, order: int, params: Floats
-) -> Floats:
+) -> Floats | float:
     """Extend a parabola to where a dispersion is so small that its formulas cancel."""
     given = [function for function in functions if function][: order + 1]
     if (u := params[-1] / floor) >= 1:

@@ -1,7 +1,8 @@
 """A log-likelihood around its maximum, as profiling sees it."""
 
+from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -89,7 +90,7 @@ class Surface:
     unit = 1.0
     _higher: Point | None = None
 
-    def evaluate(self, theta: Floats, order: int) -> list[Any]:
+    def evaluate(self, theta: Floats, order: int) -> Sequence[Floats]:
         """Return the value and its first `order` derivatives."""
         raise NotImplementedError
 
@@ -139,43 +140,38 @@ class Surface:
         params, end = self._climb(held, np.clip(start, self.lower, self.upper))
         if end.exhausted or not np.isfinite(end.value):
             return Point(params, np.nan)
-        best = (
-            self._higher.value if self._higher else self.value + NEGLIGIBLE * self.unit
-        )
-        if end.value > best:
+        best = self.value + NEGLIGIBLE * self.unit
+        if end.value > (self._higher.value if self._higher else best):
             self._higher = Point(params, end.value)
         return Point(params, end.value)
 
     def _move_to(self, params: Floats, value: float, quiet: bool = False) -> None:
         """Adopt a polished maximum."""
         if value > self.value + NEGLIGIBLE * self.unit and not quiet:
-            warn(
-                f"Profiling found a higher likelihood than the fit, by "
-                f"{value - self.value:.4g}, at {self.describe(params)}. The limits "
-                "refer to that point. Fit again from there.",
-                InferenceWarning,
-            )
+            self._warn_higher(Point(params, value), "The limits refer to that point.")
         self.params, self.value = params, value
+
+    def _warn_higher(self, point: Point, meaning: str) -> None:
+        warn(
+            "Profiling found a higher likelihood than the fit, by "
+            f"{point.value - self.value:.4g}, at {self.describe(point.params)}. "
+            f"{meaning} Fit again from there.",
+            InferenceWarning,
+        )
 
     def describe(self, params: Floats) -> str:
         """Write a point with the parameters' names."""
-        return ", ".join(
-            f"{n} = {v:.6g}" for n, v in zip(self.index, params, strict=True)
-        )
+        pairs = zip(self.index, params, strict=True)
+        return ", ".join(f"{name} = {value:.6g}" for name, value in pairs)
 
     def report(self) -> None:
         """Warn if a profile passed above the maximum."""
         if (point := self._higher) is not None:
             self._higher = None
-            warn(
-                f"Profiling found a higher likelihood than the fit, by "
-                f"{point.value - self.value:.4g}, at {self.describe(point.params)}. "
-                "The fit is a local optimum and the limits are not valid. Fit again "
-                "from there.",
-                InferenceWarning,
-            )
+            meaning = "The fit is a local optimum and the limits are not valid."
+            self._warn_higher(point, meaning)
 
-    def position(self, name: Any) -> int:
+    def position(self, name: Hashable) -> int:
         """Find a parameter by its name or position."""
         names = list(self.index)
         if name in names:
@@ -184,7 +180,7 @@ class Surface:
             return int(name)
         raise ValueError(f"{name!r} is not a parameter. {suggestion(name, names)}")
 
-    def free_position(self, name: Any) -> int:
+    def free_position(self, name: Hashable) -> int:
         """Find a parameter that can be profiled."""
         if not self.free[position := self.position(name)]:
             raise ValueError(f"{name!r} is fixed, so it has no profile.")
@@ -203,23 +199,19 @@ class Surface:
             return 1.0
         block = np.ix_(positions, positions)
         model, robust = inverse(self.cov[block]), inverse(self.robust_cov[block])
-        if model is not None and robust is not None:
-            return float(
-                direction @ model @ direction / (direction @ robust @ direction)
-            )
-        return self._typical_inflation(positions)
+        if model is None or robust is None:
+            return self._typical_inflation(positions)
+        return float(direction @ model @ direction / (direction @ robust @ direction))
 
     def _typical_inflation(self, positions: list[int]) -> float:
         model, robust = np.diag(self.cov), np.diag(np.asarray(self.robust_cov))
         known = (model > 0) & (robust > 0)
-        remedy = (
-            "scaled by the other parameters' mean ratio" if known.any() else "unscaled"
-        )
+        ratios, remedy = robust[known] / model[known], "unscaled"
+        if known.any():
+            remedy = "scaled by the other parameters' mean ratio"
         warn(
             f"{listing(self.index[positions])} has no robust variance, so its profile "
             f"is {remedy}.",
             InferenceWarning,
         )
-        return (
-            float(np.mean(robust[known] / model[known])) if known.any() else self.unit
-        )
+        return float(ratios.mean()) if known.any() else self.unit
