@@ -1,6 +1,6 @@
 """Discrete choice models and heterogeneity analysis for statsmodels."""
 
-from . import conjoint, pathmox
+from . import _moved, conjoint, pathmox
 from .data.reshape import wide_to_long
 from .data.weighting import choice_based_weights
 from .exceptions import (
@@ -15,19 +15,23 @@ from .inference.profiling.intervals import profile, profile_conf_int
 from .inference.profiling.pade import PadeApproximant
 from .inference.profiling.region import confidence_region
 from .inference.profiling.sources import Likelihood
-from .models.bayes.model import HierarchicalBayesLogit
+from .models.bayes import HierarchicalBayesLogit
 from .models.checking import check_data
 from .models.firth import ConditionalLogitFirth
-from .models.latent.model import LatentClassMNL
-from .models.latent.selection import class_count_test, select_classes
+from .models.latent import LatentClassMNL
 from .models.logit import ConditionalLogit
-from .models.mixed.model import MixedLogit
-from .models.regret.attributes import pure_regret_attributes
-from .models.regret.model import RRMLogit
+from .models.mixed import MixedLogit
+from .models.regret import RRMLogit, pure_regret_attributes
+from .models.selection import class_count_test, select_classes
 from .models.separation import check_separation
 from .models.simulate import simulate_choices
-from .models.storage import load
+from .results.storage import load
 from .results.tables import summary_col
+from .rules.base import Rule
+from .rules.regret.rule import Regret
+from .rules.setting import Shape
+
+_moved.install()
 
 __version__ = "0.1.0"
 
@@ -44,6 +48,9 @@ __all__ = [
     "MixedLogit",
     "PadeApproximant",
     "RRMLogit",
+    "Regret",
+    "Rule",
+    "Shape",
     "check_data",
     "check_separation",
     "choice_based_weights",

@@ -17,3 +17,14 @@ class ChoiceDataWarning(ValueWarning):
 
 class InferenceWarning(ValueWarning):
     """A test, error or interval needs care before it is reported."""
+
+
+class NoLikelihoodError(NotImplementedError, AttributeError):
+    """A Bayesian fit was asked for what only a maximised likelihood has."""
+
+    def __str__(self) -> str:
+        return (
+            "A Bayesian fit has no p-values, AIC or maximised likelihood, so it "
+            f"cannot give {self.args[0]}. Use conf_int, the draws, or hit_rate on "
+            "held-out choices; MixedLogit is the likelihood-based model."
+        )

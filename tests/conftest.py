@@ -37,6 +37,22 @@ def reference():
 
 
 @pytest.fixture(scope="session")
+def reference_model():
+    """Return an entry of reference_models.json, its data, formula and keywords."""
+    entries = json.loads(shared("reference_models.json").read_text())
+
+    def load(name):
+        entry = entries[name]
+        ours = {"set": "groups", "alternative": "alt", "respondent": "panel"}
+        columns = dict(entry["columns"])
+        formula = f"{columns.pop('response')} ~ {entry['rhs']}"
+        keywords = {ours.get(key, "avail"): v for key, v in columns.items() if v}
+        return entry, pd.read_csv(shared(entry["file"])), formula, keywords
+
+    return load
+
+
+@pytest.fixture(scope="session")
 def vot():
     wide = pd.read_csv(shared("vot_wide.csv"))
     return smc.wide_to_long(wide, ["tt", "tc"], [1, 2, 3], "choice")

@@ -1,8 +1,8 @@
 """Compare two designs by the answers that each drew."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,11 +11,12 @@ from scipy import optimize, stats
 from .._keywords import explains_keywords
 from .._messages import check_alpha, check_count, listing, warn
 from .._random import generator, streams
-from .._typing import Floats, Seed
+from .._typing import Floats, Ints, Seed
+from ..core.fit import Fit
+from ..core.interfaces import Model, Results, model_of
 from ..estimation import covariance, jobs
 from ..estimation.linalg import inverse
 from ..estimation.optimizer import Problem, maximize
-from ..estimation.task import Search
 from ..exceptions import InferenceWarning
 from ..models.logit import ConditionalLogit
 from ..results.summaries import numbered, side_by_side
@@ -96,55 +97,59 @@ class DesignComparison(Displayed):
         return str(self.summary())
 
 
-def _fitted(source: Any, label: str) -> Any:
+def _fitted(source: Model | Results, label: str) -> Fit:
     model = getattr(source, "model", source)
-    if not isinstance(model, ConditionalLogit) or hasattr(source, "individual_params"):
+    plain = (
+        isinstance(model, ConditionalLogit) and model.core.population.rules[0].is_logit
+    )
+    if not plain or hasattr(source, "individual_params"):
         raise TypeError(
             f"{label} must be a ConditionalLogit or ConditionalLogitFirth, or its "
             f"results, not {type(source).__name__}."
         )
-    res, data = model.fit() if source is model else source, model._data
-    if res.fixed or not res.converged:
+    res = (
+        source.core
+        if isinstance(source.core, Fit)
+        else model_of(source, label).fit().core
+    )
+    data = res.model.data
+    if res.df_model < len(res.at) or not res.converged:
         raise ValueError(
             f"The fit of {label} must have converged, with no fixed parameters."
         )
-    if data.panel is None and (data.freq is not None or res.n_clusters):
+    if data.panel is None and (data.freq is not None or res.record.n_clusters):
         raise ValueError(
             "Respondents are resampled, so counted or clustered sets need panel=."
         )
-    if len(data.people) <= len(res.params):
+    if len(data.people) <= len(res.at):
         raise ValueError(
-            f"{label} needs more respondents than its {len(res.params)} coefficients."
+            f"{label} needs more respondents than its {len(res.at)} coefficients."
         )
     return res
 
 
-def _clustered(model: Any, start: Floats, counts: Floats) -> Floats | None:
+def _clustered(fit: Fit, counts: Floats) -> Floats | None:
     """Fit with respondents repeated `counts` times; return the clustered covariance."""
-    data, nothing = model._data, np.full(len(start), np.nan)
+    model, data = fit.model, fit.model.data
     person = data.people.codes
     weights = np.ones(len(person)) if data.total_weights is None else data.total_weights
-    sample = model._sample.reweighted(weights * counts[person])
-    found = model._estimate(sample, nothing, start, Search(explain=False))
+    sample = model.sample.reweighted(weights * counts[person])
+    found = model.estimator.estimate(sample, fit.limits, fit.at)
     if not found.converged:
         return None
-    scores = model._set_scores(model._sample, found.params)
+    scores = model.estimator.parts(model.sample, found.params, 1)
     sums = covariance.Sampling(weights, clusters=person).cluster_sums(scores)
     meat = covariance.score_products("robust", sums, covariance.Sampling(freq=counts))
-    bread = found.embed(model._bread(found))
+    bread = found.embed(found.bread)
     cov = bread @ meat @ bread
     return None if inverse(cov) is None else cov
 
 
-def _replicate(
-    models: list[Any], starts: list[Floats], rng: np.random.Generator
-) -> Floats:
+def _replicate(fits: Sequence[Fit], rng: np.random.Generator) -> Floats:
     found = []
-    for model, start in zip(models, starts, strict=True):
-        n = len(model._data.people)
-        cov = _clustered(
-            model, start, np.bincount(rng.integers(n, size=n), minlength=n) * 1.0
-        )
+    for fit in fits:
+        n = len(fit.model.data.people)
+        cov = _clustered(fit, np.bincount(rng.integers(n, size=n), minlength=n) * 1.0)
         found.append(np.full(3, np.nan) if cov is None else criteria(cov * n))
     return found[0] / found[1]
 
@@ -173,14 +178,16 @@ def _wald(betas: list[Floats], covs: list[Floats]) -> pd.DataFrame:
     return _tests(distance(np.pi / 4), least.fun, len(betas[0]))
 
 
-def _swait_louviere(a: Any, b: Any, order: Any) -> tuple[pd.DataFrame, float]:
+def _swait_louviere(a: Fit, b: Fit, order: Ints) -> tuple[pd.DataFrame, float]:
     """Maximise a's likelihood at β plus b's at μβ; the last parameter is μ."""
     k, first, second, back = len(order), a.model, b.model, np.argsort(order)
 
-    def objective(params: Floats, _: int) -> list[Any]:
+    def objective(params: Floats, _: int) -> list[Floats]:
         beta, mu = params[:k], params[k]
-        one = first._objective(first._sample, beta, 2)
-        value, score, hessian = second._objective(second._sample, mu * beta[back], 2)
+        one = first.estimator.objective(first.sample, beta, 2)
+        value, score, hessian = second.estimator.objective(
+            second.sample, mu * beta[back], 2
+        )
         slope = np.column_stack([mu * np.eye(k), beta])[back]
         total = slope.T @ hessian @ slope + np.pad(one[2], (0, 1))
         total[k, :k] += score[order]
@@ -188,19 +195,19 @@ def _swait_louviere(a: Any, b: Any, order: Any) -> tuple[pd.DataFrame, float]:
         return [one[0] + value, score @ slope + np.pad(one[1], (0, 1)), total]
 
     lower = np.append(np.full(k, -np.inf), 0.0)
-    scale, wide = np.append(first._sample.spread, 3.0), np.full(k + 1, np.inf)
-    start, ends = np.append(a.params, 1.0), []
+    scale, wide = np.append(first.sample.spread, 3.0), np.full(k + 1, np.inf)
+    start, ends = np.append(a.at, 1.0), []
     for free in (np.arange(k + 1) < k, np.ones(k + 1, dtype=bool)):
         ends.append(
             maximize(
-                Problem(objective, scale, free, lower, wide, first._sample.unit), start
+                Problem(objective, scale, free, lower, wide, first.sample.unit), start
             )
         )
         start = ends[-1].params
     gaps = 2 * (
-        a._record.objective + b._record.objective - np.array([e.value for e in ends])
+        a.record.objective + b.record.objective - np.array([e.value for e in ends])
     )
-    if first._facts.weighted or second._facts.weighted:
+    if first.facts.weighted or second.facts.weighted:
         gaps[:] = np.nan
     if not ends[1].converged or start[k] == 0:
         warn(
@@ -222,8 +229,8 @@ def _alike(a: object, b: object) -> bool:
 
 @explains_keywords
 def compare_designs(
-    a: Any,
-    b: Any,
+    a: Model | Results,
+    b: Model | Results,
     nrep: int = 500,
     alpha: float = 0.05,
     *,
@@ -261,37 +268,32 @@ def compare_designs(
     check_count(nrep, "nrep", 2)
     check_alpha(alpha)
     fits = _fitted(a, "a"), _fitted(b, "b")
-    models, names = [res.model for res in fits], fits[0].model.exog_names
-    if type(models[0]) is not type(models[1]):
+    models, names = [res.model for res in fits], fits[0].model.names
+    if models[0].estimator.penalized != models[1].estimator.penalized:
         raise ValueError("Use one estimator for both designs.")
-    if (fits[0].n_respondents is None) != (fits[1].n_respondents is None):
+    if (models[0].data.panel is None) != (models[1].data.panel is None):
         raise ValueError("Only one of the models has panel=. Give it to both.")
-    if odd := set(names) ^ set(models[1].exog_names):
+    if odd := set(names) ^ set(models[1].names):
         raise ValueError(
             f"Only one of the models has {listing(sorted(odd))}. Use the same terms "
             "and levels."
         )
-    for name, factor in models[0]._spec.design.factors.items():
-        other = models[1]._spec.design.factors.get(name, factor)
+    for name, factor in models[0].design.factors.items():
+        other = models[1].design.factors.get(name, factor)
         if factor.levels != other.levels or not _alike(
             factor.transforms, other.transforms
         ):
             raise ValueError(
                 f"{name!r} is coded differently in the two samples, so its "
-                "coefficients "
-                "cannot be compared. Give it the same levels in the same order, or "
-                "transform it "
-                "beforehand."
+                "coefficients cannot be compared. Give it the same levels in the same "
+                "order, or transform it beforehand."
             )
-    order = np.array([models[1].exog_names.index(name) for name in names])
+    order = np.array([models[1].names.index(name) for name in names])
     starts, sizes = (
-        [np.asarray(res.params) for res in fits],
-        [len(m._data.people) for m in models],
+        [res.at for res in fits],
+        [len(m.data.people) for m in models],
     )
-    found = [
-        _clustered(m, s, np.ones(n))
-        for m, s, n in zip(models, starts, sizes, strict=True)
-    ]
+    found = [_clustered(fit, np.ones(n)) for fit, n in zip(fits, sizes, strict=True)]
     if found[0] is None or found[1] is None:
         raise ValueError(
             "A clustered covariance is singular. More respondents are needed."
@@ -300,14 +302,13 @@ def compare_designs(
         [starts[0], starts[1][order]],
         [found[0], found[1][np.ix_(order, order)]],
     )
-    job = partial(_replicate, models, starts)
+    job = partial(_replicate, fits)
     rows = jobs.run(job, streams(generator(seed), nrep), n_jobs, "Bootstrap", progress)
     replicates = pd.DataFrame(rows, columns=list(CRITERIA))
     if failed := replicates["D"].isna().sum():
         warn(
             f"{failed} of {nrep} replicates had no finite estimate or covariance, so "
-            "the "
-            "limits are too narrow. Against separation, use ConditionalLogitFirth.",
+            "the limits are too narrow. Against separation, use ConditionalLogitFirth.",
             InferenceWarning,
         )
     each = {

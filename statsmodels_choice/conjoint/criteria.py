@@ -11,6 +11,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from .._keywords import refuse_unknown
 from .._messages import check_option, warn
 from .._typing import ArrayLike, Environment, Floats, Table
+from ..core.arguments import parameter_vector
 from ..data.blocks import make_blocks
 from ..data.formula.design import Design
 from ..data.formula.namespace import capture
@@ -23,8 +24,7 @@ from ..estimation.linalg import inverse
 from ..estimation.plain_logit import logit_objective
 from ..estimation.sample import Sample
 from ..exceptions import ChoiceDataError, InferenceWarning
-from ..kernels.draws import common_draws
-from ..models.arguments import parameter_vector
+from ..populations.draws import common_draws
 
 CRITERIA = ("D", "A", "G")
 PRIOR_DRAWS = 128

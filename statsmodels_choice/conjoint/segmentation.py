@@ -2,23 +2,24 @@
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from os import PathLike
-from typing import IO, TYPE_CHECKING, Any, Protocol, TypedDict
+from typing import IO, TYPE_CHECKING, Any, Protocol, TypedDict, cast
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import Results
 
 from .._keywords import explains_keywords
 from .._messages import listing, warn, warning_context
 from .._typing import Array, ArrayLike, Environment, Floats, Ints, Table
+from ..core.fit import Fit
+from ..core.interfaces import Model, Results, model_of, on_sets
 from ..data.formula.namespace import capture
 from ..data.plain import unpack_frame
 from ..data.reading import columns as col
 from ..exceptions import ChoiceDataError, ChoiceDataWarning
 from ..inference.segments import segment_profiles
-from ..models import storage
-from ..models.base import ChoiceModel
 from ..plots import segments as plots
+from ..results import storage
+from ..results.base import ChoiceResultsWrapper
 from ..results.summaries import numbered, side_by_side
 from ..results.tables import Displayed, Summary, number
 from . import clusters, traits
@@ -203,7 +204,7 @@ class Segmentation(Displayed):
         return traits.regress(varying, formula, data, capture(eval_env, depth=1), alpha)
 
     def refit(
-        self, model: ChoiceModel | Results, **fit_keywords: object
+        self, model: Model | Results, **fit_keywords: object
     ) -> dict[int, Results]:
         """Fit a choice model to each segment's respondents.
 
@@ -221,10 +222,8 @@ class Segmentation(Displayed):
         dict
             The results, by segment.
         """
-        model, fits = getattr(model, "model", model), {}
-        if not isinstance(model, ChoiceModel):
-            raise TypeError(f"refit takes a choice model, not {type(model).__name__}.")
-        people = model._data.people
+        whole, fits = model_of(model, "refit"), {}
+        people = whole.core.data.people
         labels = self._labels.reindex(people.labels).to_numpy()
         if self._all.index.name is None and self._all.index.equals(
             pd.RangeIndex(len(self._all))
@@ -248,7 +247,7 @@ class Segmentation(Displayed):
         for label in np.unique(labels[~np.isnan(labels)]).astype(int).tolist():
             try:
                 with warning_context(f"In segment {label}: "):
-                    part = model._part(labels[people.codes] == label)
+                    part = on_sets(whole, labels[people.codes] == label)
                     fits[label] = part.fit(**fit_keywords)
             except ValueError as error:
                 error.args = (f"In segment {label}: {error}",)
@@ -322,7 +321,7 @@ class Segmentation(Displayed):
         return plots.plot_dendrogram(self._state["tree"], self.n_segments, ax)
 
     def plot_part_worths(
-        self, pooled: pd.Series | Results, ax: "Axes | None" = None
+        self, pooled: pd.Series | ChoiceResultsWrapper, ax: "Axes | None" = None
     ) -> "Figure":
         """Plot the estimates and the segments' centres against pooled estimates.
 
@@ -332,10 +331,13 @@ class Segmentation(Displayed):
             A value for each term, or a logit's results.
         ax : Axes, optional
         """
-        if getattr(getattr(pooled, "model", None), "_shares_tastes", False):
+        fit = getattr(pooled, "core", None)
+        if isinstance(fit, Fit) and fit.model.population.by_respondent:
             raise TypeError("pooled must be a Series, or the results of a plain logit.")
         if not isinstance(pooled, pd.Series | dict):
-            pooled = getattr(pooled, "pooled", pooled).params
+            pooled = cast(
+                "ChoiceResultsWrapper", getattr(pooled, "pooled", pooled)
+            ).params
         pooled, values = pd.Series(pooled), self._values
         if len(absent := values.columns.difference(pooled.index)):
             raise ValueError(

@@ -131,7 +131,7 @@ def _letters(name: Hashable) -> str:
 
 def _find_columns(
     wide: pd.DataFrame, stem: str, labels: list[Hashable], sep: str, gaps: bool
-) -> list[str | None]:
+) -> list[Hashable]:
     after = [col.resolve(wide, f"{stem}{sep}{label}") for label in labels]
     before = [col.resolve(wide, f"{label}{sep}{stem}") for label in labels]
     names = max(after, before, key=lambda option: sum(n in wide for n in option))

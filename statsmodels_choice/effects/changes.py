@@ -1,6 +1,6 @@
 """Change one variable, through the formula, for one alternative at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .._messages import suggestion
-from .._typing import Floats
+from .._typing import ArrayLike, Floats
+from ..core.model import ModelCore
 from ..data.dataset import ChoiceData, Spec
 from ..data.formula.terms import BY_PERSON
 from ..data.reading import columns as col
@@ -25,7 +26,7 @@ class Change(NamedTuple):
     `values` is the variable in each set where it changed, and zero elsewhere.
     """
 
-    name: str
+    name: Hashable
     alternative: Any
     up: ChoiceData
     down: ChoiceData
@@ -48,7 +49,7 @@ def labels(data: ChoiceData) -> pd.Index:
     return pd.Index(data.alt_labels, tupleize_cols=False)
 
 
-def is_continuous(spec: Spec, name: Any) -> bool:
+def is_continuous(spec: Spec, name: Hashable) -> bool:
     """Tell whether a variable enters some term as a number."""
     known = variables(spec)
     if name not in known:
@@ -58,7 +59,7 @@ def is_continuous(spec: Spec, name: Any) -> bool:
 
 
 def _rebuilt(
-    spec: Spec, data: ChoiceData, name: Any, new: Any, numbers_only: bool
+    spec: Spec, data: ChoiceData, name: Hashable, new: ArrayLike, numbers_only: bool
 ) -> Floats:
     """Return the design, the traits and the offset side by side, with a new column."""
     design, n = spec.design, len(data.rows)
@@ -101,7 +102,7 @@ def _with(data: ChoiceData, matrix: Floats) -> ChoiceData:
     )
 
 
-def _slope(spec: Spec, data: ChoiceData, name: Any, x: Floats) -> Floats:
+def _slope(spec: Spec, data: ChoiceData, name: Hashable, x: Floats) -> Floats:
     """Differentiate the design by a variable; categorical terms stay as they are."""
     gaps, given = np.isnan(x), x
     x = np.where(gaps, np.nanmax(x), x)
@@ -134,7 +135,7 @@ def _slope(spec: Spec, data: ChoiceData, name: Any, x: Floats) -> Floats:
     )
 
 
-def _require_row_wise(spec: Spec, data: ChoiceData, name: Any) -> None:
+def _require_row_wise(spec: Spec, data: ChoiceData, name: Hashable) -> None:
     """Refuse a term such as ``x - x.mean()``, in which one row moves the others."""
     series, whole = col.native(data.values(name, "the formula")), _side_by_side(data)
     order = np.argsort(col.encode(series)[0], kind="stable")
@@ -152,11 +153,11 @@ def _require_row_wise(spec: Spec, data: ChoiceData, name: Any) -> None:
             )
 
 
-def _describes_sets(model: Any, data: ChoiceData, name: Any) -> bool:
+def _describes_sets(model: ModelCore, data: ChoiceData, name: Hashable) -> bool:
     """Tell a trait from an attribute; in a scenario, an attribute may happen to tie."""
-    samples = [data, *([model._data] if model._held else [])]
-    alone = (c for c in model._spec.design.columns if c.term.part != BY_PERSON)
-    factors = model._spec.design.factors
+    samples = [data, *([model.data] if model.source.in_memory else [])]
+    alone = (c for c in model.design.columns if c.term.part != BY_PERSON)
+    factors = model.design.factors
     if any(
         {v for f in c.term.products[c.which] for v in factors[f].inputs} == {name}
         for c in alone
@@ -183,9 +184,11 @@ def _targets(data: ChoiceData, trait: bool) -> Iterator[tuple[Any, Any]]:
         yield from ((name, data.alt == j) for j, name in enumerate(names))
 
 
-def small_changes(model: Any, data: ChoiceData, name: Any) -> Iterator[Change]:
+def small_changes(
+    model: ModelCore, data: ChoiceData, name: Hashable
+) -> Iterator[Change]:
     """Yield the pairs whose differences are derivatives by a numeric variable."""
-    spec, x = model._spec, col.as_floats(data.values(name, "the formula"), repr(name))
+    spec, x = model.spec, col.as_floats(data.values(name, "the formula"), repr(name))
     _require_row_wise(spec, data, name)
     whole, slope = _side_by_side(data), _slope(spec, data, name, x)
     first = data.sets.any_value(np.arange(len(x)))[data.sets.codes]
@@ -210,13 +213,17 @@ def small_changes(model: Any, data: ChoiceData, name: Any) -> Iterator[Change]:
         )
 
 
-def level_changes(model: Any, data: ChoiceData, name: Any) -> Iterator[Change]:
+def level_changes(
+    model: ModelCore, data: ChoiceData, name: Hashable
+) -> Iterator[Change]:
     """Yield the pairs that set a categorical variable to a level and to the first."""
-    spec, source = model._spec, model._data if model._held else data
+    spec, source = model.spec, model.data if model.source.in_memory else data
     series = col.native(source.values(name, "the formula"))
     codes, levels = col.encode(series)
     own = (f.levels for f in spec.design.factors.values() if f.inputs == [name])
-    if not model._held and any(len(known or ()) > len(levels) for known in own):
+    if not model.source.in_memory and any(
+        len(known or ()) > len(levels) for known in own
+    ):
         raise ValueError(
             "The estimation data are not at hand, so data= must hold every level of "
             f"{name!r}."

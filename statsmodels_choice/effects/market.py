@@ -1,6 +1,6 @@
 """Shares of the alternatives, and how they respond to a variable."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,9 @@ from scipy import stats
 from .._keywords import explains_keywords
 from .._messages import check_option
 from .._typing import Floats
+from ..core.fit import Fit
+from ..core.model import ModelCore
+from ..core.scenario import Scenario
 from ..data.dataset import ChoiceData
 from ..inference.prediction import Prediction, critical_value
 from . import changes
@@ -40,17 +43,6 @@ def _totals(data: ChoiceData, values: Floats) -> Floats:
     )
 
 
-def _joint(model: Any, data: ChoiceData) -> Callable[[Floats], Floats]:
-    """Return the map from parameters to P(class and row), shape (rows, C)."""
-    sample = model._lay_out_new(data)
-
-    def joint(params: Floats) -> Floats:
-        prior, within = model._by_class(data, sample, params)
-        return prior[data.sets.codes] * within
-
-    return joint
-
-
 def _keyed_index(keys: list[tuple[Any, ...]], names: list[str]) -> pd.MultiIndex:
     """Make an index that keeps the keys' order, yet counts as sorted for look-up."""
     parts = [
@@ -60,7 +52,12 @@ def _keyed_index(keys: list[tuple[Any, ...]], names: list[str]) -> pd.MultiIndex
 
 
 def interval_table(
-    values: Any, se: Floats, index: Any, name: str, alpha: float, df: float
+    values: Floats,
+    se: Floats,
+    index: pd.Index | list[str],
+    name: str,
+    alpha: float,
+    df: float,
 ) -> pd.DataFrame:
     """Tabulate estimates with their errors and symmetric limits."""
     half = critical_value(alpha, df) * se
@@ -74,71 +71,73 @@ def interval_table(
 
 
 def shares(
-    res: Any,
+    fit: Fit,
     data: ChoiceData,
     baseline: ChoiceData | None,
     alpha: float | None,
     by_class: bool,
-) -> Any:
+) -> pd.Series | pd.DataFrame:
     """Return predicted shares, or their change from a baseline."""
-    model, scenarios = res.model, [data] if baseline is None else [data, baseline]
-    if by_class and not model._classes:
+    model, classes = fit.model, fit.model.population.classes or []
+    scenarios = [model.scenario(d) for d in (data, baseline) if d is not None]
+    if by_class and not classes:
         raise ValueError("by_class=True needs a model with classes.")
     names = changes.labels(data)
     for other in scenarios[1:]:
-        names = names.append(changes.labels(other).difference(names, sort=False))
+        names = names.append(changes.labels(other.data).difference(names, sort=False))
 
-    def function(joints: list[Any], params: Floats) -> Floats:
-        out = np.zeros((len(model._classes) if by_class else 1, len(names)))
-        for scenario, joint, sign in zip(scenarios, joints, (1, -1), strict=False):
-            mass = _totals(scenario, joint(params))
+    def function(scenarios: list[Scenario], params: Floats) -> Floats:
+        out = np.zeros((len(classes) if by_class else 1, len(names)))
+        for scenario, sign in zip(scenarios, (1, -1), strict=False):
+            mass = _totals(scenario.data, scenario.joint(params))
             mass = mass if by_class else mass.sum(axis=0, keepdims=True)
-            out[:, names.get_indexer(changes.labels(scenario))] += (
+            out[:, names.get_indexer(changes.labels(scenario.data))] += (
                 sign * mass / mass.sum(axis=1, keepdims=True)
             )
         return out.ravel()
 
-    joints = [_joint(model, scenario) for scenario in scenarios]
-    values, name = function(joints, res._at), "share" if baseline is None else "change"
-    index = pd.MultiIndex.from_product([model._classes, names]) if by_class else names
+    values, name = (
+        function(scenarios, fit.at),
+        "share" if baseline is None else "change",
+    )
+    index = pd.MultiIndex.from_product([classes, names]) if by_class else names
     if alpha is None:
         if by_class:
-            return pd.DataFrame(values.reshape(-1, len(names)).T, names, model._classes)
+            return pd.DataFrame(values.reshape(-1, len(names)).T, names, classes)
         return pd.Series(values, index, name=name)
-    if (rough := model._rough()) is not model:
-        joints = [_joint(rough, scenario) for scenario in scenarios]
-    se = res._delta_errors(partial(function, joints))
-    table = interval_table(values, se, index, name, alpha, res._df)
+    se = fit.errors(partial(function, [scenario.rough() for scenario in scenarios]))
+    table = interval_table(values, se, index, name, alpha, fit.df)
     if baseline is None:
-        limits = Prediction(table[name].clip(0, 1), table["se"], res._df).conf_int(
-            alpha
-        )
+        limits = Prediction(table[name].clip(0, 1), table["se"], fit.df).conf_int(alpha)
         table[["ci_lower", "ci_upper"]] = limits.to_numpy()
     return table
 
 
-def _response(model: Any, change: changes.Change) -> Callable[[Floats], Floats]:
+def _response(
+    model: ModelCore, change: changes.Change, rough: bool = False
+) -> Callable[[Floats], Floats]:
     """Return the map from parameters to the effect on P(class and row)."""
-    up, down = _joint(model, change.up), _joint(model, change.down)
+    pair = model.scenario(change.up), model.scenario(change.down)
+    up, down = ((side.rough() if rough else side).joint for side in pair)
     factor = change.factor[change.up.sets.codes, None]
     return lambda params: (up(params) - down(params)) * factor
 
 
-def elasticities(res: Any, data: ChoiceData, name: Any, level: str) -> pd.DataFrame:
+def elasticities(fit: Fit, data: ChoiceData, name: str, level: str) -> pd.DataFrame:
     """Return elasticities by a variable; see `Effects.elasticities`."""
-    model = res.model
+    model, classes = fit.model, fit.model.population.classes
     check_option("level", level, ("market", "set", "class", "contribution"))
-    if level in ("class", "contribution") and not model._classes:
+    if level in ("class", "contribution") and not classes:
         raise ValueError(f"level={level!r} needs a model with classes.")
-    if not changes.is_continuous(model._spec, name):
+    if not changes.is_continuous(model.spec, name):
         raise ValueError(
             f"{name!r} enters only as categories, so it has no elasticity. Use "
             "get_margeff, or compare shares() under two scenarios."
         )
-    joint, columns = _joint(model, data)(res._at), {}
+    joint, columns = model.scenario(data).joint(fit.at), {}
     mass = _totals(data, joint)
     for change in changes.small_changes(model, data, name):
-        moved = _response(model, change)(res._at) * change.values[data.sets.codes, None]
+        moved = _response(model, change)(fit.at) * change.values[data.sets.codes, None]
         shift = _totals(data, moved)
         with np.errstate(all="ignore"):
             if level == "set":
@@ -159,7 +158,7 @@ def elasticities(res: Any, data: ChoiceData, name: Any, level: str) -> pd.DataFr
         table = pd.DataFrame(columns, index)
     else:
         pairs = pd.MultiIndex.from_product(
-            [model._classes, index], names=["class", index.name]
+            [classes, index], names=["class", index.name]
         )
         table = pd.DataFrame(columns, pairs)
     return table.rename_axis(columns=f"{name} of")
@@ -199,9 +198,11 @@ class MarginalEffects:
         return self.summary_frame().to_string()
 
 
-def marginal_effects(res: Any, data: ChoiceData, names: Any) -> MarginalEffects:
+def marginal_effects(
+    fit: Fit, data: ChoiceData, names: Iterable[Hashable] | None
+) -> MarginalEffects:
     """Average each variable's effects over the sets."""
-    model, spec = res.model, res.model._spec
+    model, spec = fit.model, fit.model.spec
     names = changes.variables(spec) if names is None else names
     keys, effects, errors = [], [], []
 
@@ -218,14 +219,10 @@ def marginal_effects(res: Any, data: ChoiceData, names: Any) -> MarginalEffects:
             keys += [
                 (change.name, change.alternative, label) for label in data.alt_labels
             ]
-            response = _response(model, change)
-            effects.append(average(response, res._at))
-            if (rough := model._rough()) is not model:
-                response = _response(rough, change)
-            errors.append(res._delta_errors(partial(average, response)))
+            effects.append(average(_response(model, change), fit.at))
+            errors.append(fit.errors(partial(average, _response(model, change, True))))
     if not keys:
         raise ValueError("The model has no variable that could change.")
     index = _keyed_index(keys, ["variable", "changed for", "share of"])
-    return MarginalEffects(
-        *(pd.Series(np.concatenate(v), index) for v in (effects, errors)), df=res._df
-    )
+    effect, se = (pd.Series(np.concatenate(v), index) for v in (effects, errors))
+    return MarginalEffects(effect, se, fit.df)

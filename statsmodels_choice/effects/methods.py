@@ -1,26 +1,17 @@
 """The effects of a fitted model, as methods of its results."""
 
-from typing import Any
+from collections.abc import Hashable, Iterable
 
-import numpy as np
 import pandas as pd
 
 from .._keywords import explains_keywords
 from .._messages import check_option
-from .._typing import Floats, Seed
+from .._typing import ColumnLike, Seed
+from ..core.fit import Fit
+from ..core.model import NewData
 from ..data.dataset import ChoiceData
-from ..estimation.sample import Sample
 from . import market, tastes
 from .opt_out import OptOut
-
-
-def is_conditional(value: Any) -> bool:
-    """Read ``conditional``, which is a truth value or a frame of past choices."""
-    if isinstance(value, str):
-        raise TypeError(
-            f"conditional must be True, False or a DataFrame, not {value!r}."
-        )
-    return np.ndim(value) > 0 or isinstance(value, dict) or bool(value)
 
 
 @explains_keywords
@@ -31,38 +22,13 @@ class Effects:
     keywords are those of ``predict`` and also ``weights`` and ``freq_weights``.
     """
 
-    model: Any
-    params: Any
-    _record: Any
-
     @property
-    def _at(self) -> Floats:
-        """The parameters at which effects are computed."""
-        return self.params
+    def core(self) -> Fit:
+        """The fit, for the package's own use."""
+        raise NotImplementedError
 
-    @property
-    def _known_cov(self) -> Floats:
-        """The covariance, taking a parameter on its bound as known."""
-        cov, edge = self._record.cov.copy(), self._record.on_bound
-        cov[edge] = cov[:, edge] = 0
-        return cov
-
-    @property
-    def _df(self) -> float:
-        if not getattr(self, "use_t", False):
-            return np.inf
-        return getattr(self, "df_resid_inference", vars(self)["df_resid"])
-
-    def _coefficients(self, cost: int | None = None) -> list[tuple[Floats, Floats]]:
-        """Return each class's utility coefficients and their covariance.
-
-        With `cost`, they are wanted for their ratios to that one.
-        """
-        rows = self.model._tastes()
-        return [(self.params[at], self._known_cov[np.ix_(at, at)]) for at in rows]
-
-    def _scenario(self, data: Any, keywords: dict[str, Any]) -> ChoiceData:
-        return self.model._read(data, keywords, weighted=True)[0]
+    def _weighted(self, data: NewData, keywords: dict[str, ColumnLike]) -> ChoiceData:
+        return self.core.model.read(data, keywords, weighted=True)
 
     def wtp(
         self,
@@ -93,10 +59,10 @@ class Effects:
             Columns ``wtp``, ``se`` (always the delta method's), ``ci_lower`` and
             ``ci_upper``; by term, and first by class if there are classes. A bad
             such as travel time has a negative value. A class whose cost coefficient
-            is fixed at zero has NaN.
+            is fixed at zero, or is no marginal utility, has NaN.
         """
-        cost = cost or self.model._spread({}).money or "price"
-        return tastes.wtp(self, cost, method, alpha, n_draws, seed)
+        cost = cost or self.core.model.population.variation({}).money or "price"
+        return tastes.wtp(self.core, cost, method, alpha, n_draws, seed)
 
     def part_worths(
         self, center: bool = False, alpha: float = 0.05, *, opt_out: OptOut = None
@@ -121,9 +87,9 @@ class Effects:
             Columns ``part_worth``, ``se``, ``ci_lower`` and ``ci_upper``; by attribute
             and level, and first by class if there are classes.
         """
-        return tastes.part_worths(self, center, alpha, opt_out)
+        return tastes.part_worths(self.core, center, alpha, opt_out)
 
-    def importance(self, *, opt_out: OptOut = None) -> Any:
+    def importance(self, *, opt_out: OptOut = None) -> pd.Series | pd.DataFrame:
         """Return each attribute's range of part-worths in the data, as a share of all.
 
         An opt-out is in no range. Dummies of which every other row has exactly one,
@@ -139,17 +105,17 @@ class Effects:
         Series or DataFrame
             By attribute, summing to one; a column per class if there are classes.
         """
-        return tastes.importance(self, opt_out)
+        return tastes.importance(self.core, opt_out)
 
     def shares(
         self,
-        data: Any = None,
+        data: NewData = None,
         alpha: float | None = None,
         *,
-        baseline: Any = None,
+        baseline: NewData = None,
         by_class: bool = False,
-        **keywords: Any,
-    ) -> Any:
+        **keywords: ColumnLike,
+    ) -> pd.Series | pd.DataFrame:
         """Return the weighted mean probability of each alternative.
 
         Parameters
@@ -169,13 +135,17 @@ class Effects:
             By alternative. With `alpha`, columns ``share`` (or ``change``), ``se``,
             ``ci_lower`` and ``ci_upper``.
         """
-        before = None if baseline is None else self._scenario(baseline, dict(keywords))
+        before = None if baseline is None else self._weighted(baseline, keywords)
         return market.shares(
-            self, self._scenario(data, keywords), before, alpha, by_class
+            self.core, self._weighted(data, keywords), before, alpha, by_class
         )
 
     def elasticities(
-        self, variable: str, data: Any = None, level: str = "market", **keywords: Any
+        self,
+        variable: str,
+        data: NewData = None,
+        level: str = "market",
+        **keywords: ColumnLike,
     ) -> pd.DataFrame:
         """Return own and cross elasticities by a variable, taken through the formula.
 
@@ -196,16 +166,16 @@ class Effects:
             constant within sets has the one column ``all``.
         """
         return market.elasticities(
-            self, self._scenario(data, keywords), variable, level
+            self.core, self._weighted(data, keywords), variable, level
         )
 
     def get_margeff(
         self,
         at: str = "overall",
         *,
-        variables: Any = None,
-        data: Any = None,
-        **keywords: Any,
+        variables: Iterable[Hashable] | None = None,
+        data: NewData = None,
+        **keywords: ColumnLike,
     ) -> market.MarginalEffects:
         """Return average marginal effects on the shares, with delta-method errors.
 
@@ -232,11 +202,13 @@ class Effects:
                 f"get_margeff takes no {theirs.pop()!r}: it gives dy/dx, and changes "
                 "of level for categories. For dlog y/dlog x use elasticities."
             )
-        return market.marginal_effects(self, self._scenario(data, keywords), variables)
+        return market.marginal_effects(
+            self.core, self._weighted(data, keywords), variables
+        )
 
     def logsum(
-        self, data: Any = None, *, by_class: bool = False, **keywords: Any
-    ) -> Any:
+        self, data: NewData = None, *, by_class: bool = False, **keywords: ColumnLike
+    ) -> pd.Series | pd.DataFrame:
         """Return the expected maximum utility of each set, log Σ exp(utility).
 
         Its change, divided by minus the cost coefficient, is consumer surplus.
@@ -253,35 +225,29 @@ class Effects:
         Series or DataFrame
             By the id of the set.
         """
-        model = self.model
-        if any(not model._is_utility(name) for name in model._spec.design.names):
+        fit = self.core
+        model, classes = fit.model, fit.model.population.classes
+        if odd := [rule for rule in model.population.rules if not rule.has_logsum]:
             raise NotImplementedError(
-                "Under regret there is no logsum of utility: improving an alternative "
-                "adds to the regret of the others, so it does not measure welfare."
+                f"Under {odd[0].label} there is no logsum of utility: "
+                "improving an alternative can make the others worse, so it does not "
+                "measure welfare."
             )
-        if by_class and not model._classes:
+        if by_class and not classes:
             raise ValueError("by_class=True needs a model with classes.")
-        read, sample = model._read(data, keywords)
-        values = model._logsums(read, sample, self._at)
+        scenario = model.scenario(model.read(data, keywords))
+        values, ids = scenario.logsums(fit.at), scenario.data.sets.labels
         if by_class:
-            return pd.DataFrame(values, read.sets.labels, model._classes)
-        if model._classes:
-            values = values * model._by_class(read, sample, self._at)[0]
-        return pd.Series(values.sum(axis=1), read.sets.labels, name="logsum")
-
-    def _chances(
-        self,
-        data: ChoiceData,
-        sample: Sample,
-        conditional: Any,
-        keywords: dict[str, Any],
-    ) -> Floats:
-        if is_conditional(conditional):
-            raise ValueError("conditional needs a model in which respondents differ.")
-        return self.model._row_values(data, sample, self._at, "prob")
+            return pd.DataFrame(values, ids, classes)
+        mean = (values * scenario.priors(fit.at)).sum(axis=1)
+        return pd.Series(mean, ids, name="logsum")
 
     def hit_rate(
-        self, data: Any = None, *, conditional: Any = False, **keywords: Any
+        self,
+        data: NewData = None,
+        *,
+        conditional: NewData | bool = False,
+        **keywords: ColumnLike,
     ) -> float:
         """Return the weighted share of sets whose likeliest row was chosen.
 
@@ -294,5 +260,6 @@ class Effects:
         conditional : bool or DataFrame, default False
             Where respondents differ in their tastes, as in ``predict``.
         """
-        read, sample = self.model._read(data, keywords, weighted=True, answered=True)
-        return market.hit_rate(read, self._chances(read, sample, conditional, keywords))
+        fit = self.core
+        read = fit.model.read(data, keywords, weighted=True, answered=True)
+        return market.hit_rate(read, fit.chances(read, conditional, keywords))

@@ -1,6 +1,6 @@
 """What linear coefficients are worth: in money, by level, and against each other."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,8 @@ from .._messages import (
 )
 from .._random import generator
 from .._typing import Floats, Mask, Seed
+from ..core.fit import Fit
+from ..core.model import ModelCore
 from ..data.formula.terms import GENERIC
 from ..data.reading import columns as col
 from ..exceptions import InferenceWarning
@@ -26,32 +28,24 @@ from .opt_out import OptOut, offered_rows
 _MOST_LEVELS = 12
 
 
-def _utility_columns(model: Any) -> list[bool]:
-    """Mark the columns whose coefficient is a marginal utility."""
-    mixed = any(not model._is_utility(n) for n in model._spec.design.names)
-    return [
-        model._is_utility(c.name) and not (mixed and c.term.part != GENERIC)
-        for c in model._spec.design.columns
-    ]
+def _utility_columns(model: ModelCore) -> Mask:
+    """Mark the columns (C, K) whose coefficient is a marginal utility in each class."""
+    return np.array([rule.utility_signs() == 1 for rule in model.population.rules])
 
 
-def _stacked(model: Any, tables: list[Any]) -> Any:
-    return (
-        pd.concat(tables, keys=model._classes, names=["class"])
-        if model._classes
-        else tables[0]
-    )
+def _no_utility(model: ModelCore) -> str:
+    """Name a rule under which some column has no marginal utility."""
+    rules = model.population.rules
+    return next(r.label for r in rules if (r.utility_signs() != 1).any())
 
 
-def _cost_column(model: Any, cost: str) -> int:
-    design = model._spec.design
-    names, inputs = design.names, design.column_inputs()
-    through = [n for n, used in zip(names, inputs, strict=True) if cost in used]
-    if cost in names:
-        at = names.index(cost)
-        through = [
-            n for n, used in zip(names, inputs, strict=True) if used & inputs[at]
-        ]
+def _stacked(model: ModelCore, tables: list[pd.DataFrame]) -> pd.DataFrame:
+    classes = model.population.classes
+    return pd.concat(tables, keys=classes, names=["class"]) if classes else tables[0]
+
+
+def _cost_column(model: ModelCore, cost: str) -> int:
+    names, through = model.design.names, model.design.sharing(cost)
     if not through:
         raise ValueError(f"The model has no term {cost!r}. {suggestion(cost, names)}")
     if cost not in names and len(through) == 1:
@@ -65,64 +59,63 @@ def _cost_column(model: Any, cost: str) -> int:
             "marginal utility and willingness to pay is not a ratio of coefficients. "
             "Divide the effects of get_margeff instead."
         )
-    if not _utility_columns(model)[names.index(cost)]:
+    if not _utility_columns(model)[:, names.index(cost)].any():
         raise NotImplementedError(
-            f"Under regret the worth of {cost!r} depends on the other alternatives, so "
+            f"Under {_no_utility(model)} the worth of {cost!r} is not constant, so "
             "there is no willingness to pay. It exists among terms listed in linear=."
         )
     return names.index(cost)
 
 
-def warn_of_random_cost(cost: str) -> None:
-    """Say that a ratio of means is not the mean of a ratio."""
-    warn(
-        f"The coefficient of {cost!r} is random, so these are ratios of mean "
-        "coefficients and not the mean willingness to pay, which may not even exist. "
-        f"MixedLogit with wtp_space={cost!r} estimates its distribution.",
-        InferenceWarning,
-    )
-
-
 def wtp(
-    res: Any, cost: str, method: str, alpha: float, n_draws: int, seed: Seed
+    fit: Fit, cost: str, method: str, alpha: float, n_draws: int, seed: Seed
 ) -> pd.DataFrame:
     """Return -β/β_cost with limits; see `Effects.wtp`."""
     check_option("method", method, ("delta", "fieller", "simulated"))
     check_alpha(alpha)
     check_count(n_draws, "n_draws", 100, 10_000_000)
-    model, rng = res.model, generator(seed)
-    at, names = _cost_column(model, cost), model._spec.design.names
-    others = [i for i, ok in enumerate(_utility_columns(model)) if ok and i != at]
+    model, rng = fit.model, generator(seed)
+    at, names = _cost_column(model, cost), model.design.names
+    population, usable = model.population, _utility_columns(model)
+    usable &= usable[:, [at]]
+    others = [i for i in np.flatnonzero(usable.any(axis=0)).tolist() if i != at]
+    if at != population.money and population.varies(fit.at, at):
+        warn(
+            f"The coefficient of {cost!r} is random, so these are ratios of mean "
+            "coefficients and not the mean willingness to pay, which may not even "
+            f"exist. MixedLogit with wtp_space={cost!r} estimates its distribution.",
+            InferenceWarning,
+        )
     if not others:
         raise ValueError(
             f"No term but {cost!r} has a marginal utility to put a price on."
         )
-    tables, terms, classes = [], [names[i] for i in others], res._coefficients(at)
+    tables, terms, classes = [], [names[i] for i in others], fit.coefficients(at)
     if not any(beta[at] for beta, _ in classes):
         where = " in every class" if len(classes) > 1 else ""
         raise ValueError(f"{cost!r} is zero{where}, so money has no worth.")
-    for row, (beta, cov) in zip(model._tastes(), classes, strict=True):
-        a, b = -beta[others], beta[at]
-        if b == 0:  # This class ignores the cost.
+    for row, known, (beta, cov) in zip(
+        population.positions, usable, classes, strict=True
+    ):
+        a, b = np.where(known, -beta, np.nan)[others], beta[at]
+        if b == 0 or not known[at]:  # This class has no marginal utility of money.
             unknown = np.full(len(a), np.nan)
-            tables.append(
-                interval_table(unknown, unknown, terms, "wtp", alpha, res._df)
-            )
+            tables.append(interval_table(unknown, unknown, terms, "wtp", alpha, fit.df))
             continue
         if b > 0:
             warn(
-                f"{model.exog_names[row[at]]!r} is positive: paying more is preferred, "
+                f"{model.names[row[at]]!r} is positive: paying more is preferred, "
                 "so the signs of willingness to pay are reversed.",
                 InferenceWarning,
             )
         va, vb, c = np.diag(cov)[others], cov[at, at], -cov[others, at]
         ratio = a / b
         se = np.sqrt(np.maximum(va - 2 * ratio * c + ratio**2 * vb, 0)) / abs(b)
-        table = interval_table(ratio, se, terms, "wtp", alpha, res._df)
-        z = critical_value(alpha, res._df)
+        table = interval_table(ratio, se, terms, "wtp", alpha, fit.df)
+        z = critical_value(alpha, fit.df)
         if b * b <= z * z * vb:
             warn(
-                f"{model.exog_names[row[at]]!r} is not significant at this level, so "
+                f"{model.names[row[at]]!r} is not significant at this level, so "
                 "the data put no bounds on willingness to pay. Fieller's limits are "
                 "infinite; the others are too narrow.",
                 InferenceWarning,
@@ -131,8 +124,8 @@ def wtp(
             table[["ci_lower", "ci_upper"]] = _fieller(a, b, va, vb, c, z)
         elif method == "simulated":
             draws = rng.normal(size=(2, n_draws))
-            if np.isfinite(res._df):
-                draws /= np.sqrt(rng.chisquare(res._df, n_draws) / res._df)
+            if np.isfinite(fit.df):
+                draws /= np.sqrt(rng.chisquare(fit.df, n_draws) / fit.df)
             table[["ci_lower", "ci_upper"]] = _simulated(a, b, va, vb, c, alpha, draws)
         tables.append(table)
     return _stacked(model, tables)
@@ -165,17 +158,19 @@ def _simulated(
     )
 
 
-def _attributes(model: Any, opt_out: OptOut) -> tuple[dict[Any, list[int]], Mask]:
+def _attributes(
+    model: ModelCore, opt_out: OptOut
+) -> tuple[dict[Hashable, list[int]], Mask]:
     """Map each attribute to the first part's columns that read it alone.
 
     Also mark the rows that hold its levels: all but those of an opt-out.
     """
-    design, entangled = model._spec.design, []
-    found: dict[Any, list[int]] = {}
-    if any(not model._is_utility(name) for name in design.names):
+    design, entangled = model.design, []
+    found: dict[Hashable, list[int]] = {}
+    if not _utility_columns(model).all(axis=1).any():
         raise NotImplementedError(
-            "Under regret a level has no worth of its own: it depends on the other "
-            "alternatives. See regret_curves, profundity and elasticities."
+            f"Under {_no_utility(model)} a level's worth is not its coefficient. See "
+            "elasticities and, under regret, regret_curves and profundity."
         )
     inputs = design.column_inputs()
     for i, (column, used) in enumerate(zip(design.columns, inputs, strict=True)):
@@ -185,7 +180,7 @@ def _attributes(model: Any, opt_out: OptOut) -> tuple[dict[Any, list[int]], Mask
         plain = any(i in positions for positions in found.values())
         if not plain and (column.term.part == GENERIC or used & set(found)):
             entangled.append(column.name)
-    data = model._data
+    data = model.data
     offered = offered_rows(data, design, opt_out)
     # A term that is the same for all real offers is the opt-out's constant.
     varies = np.ptp(data.exog[offered], axis=0) > 0
@@ -203,15 +198,21 @@ def _attributes(model: Any, opt_out: OptOut) -> tuple[dict[Any, list[int]], Mask
     return found, offered
 
 
-def part_worths(res: Any, center: bool, alpha: float, opt_out: OptOut) -> pd.DataFrame:
+def _utility_coefficients(fit: Fit) -> list[tuple[Floats, Floats]]:
+    """Return `Fit.coefficients`, with NaN for a class whose utility is not linear."""
+    pairs = zip(map(all, _utility_columns(fit.model)), fit.coefficients(), strict=True)
+    return [(np.where(linear, beta, np.nan), cov) for linear, (beta, cov) in pairs]
+
+
+def part_worths(fit: Fit, center: bool, alpha: float, opt_out: OptOut) -> pd.DataFrame:
     """Return the utility of each level; see `Effects.part_worths`."""
-    model, keys, contrasts = res.model, [], []
-    data, (attributes, offered) = model._data, _attributes(model, opt_out)
+    model, keys, contrasts = fit.model, [], []
+    data, (attributes, offered) = model.data, _attributes(model, opt_out)
     for name, positions in attributes.items():
         values = col.native(data.values(name, "the formula"))
         codes, levels = col.encode(values[offered])
         shown = np.arange(len(levels))
-        if len(levels) > _MOST_LEVELS and is_continuous(model._spec, name):
+        if len(levels) > _MOST_LEVELS and is_continuous(model.spec, name):
             shown = np.unique(
                 np.quantile(codes[codes >= 0], np.linspace(0, 1, 5), method="nearest")
             )
@@ -226,19 +227,19 @@ def part_worths(res: Any, center: bool, alpha: float, opt_out: OptOut) -> pd.Dat
     )
     index = pd.MultiIndex.from_arrays([attribute, level], names=["attribute", "level"])
     tables, matrix = [], np.vstack(contrasts)
-    for beta, cov in res._coefficients():
+    for beta, cov in _utility_coefficients(fit):
         # A coefficient without an error must not spoil the other attributes' errors.
         se = np.sqrt(((matrix @ np.nan_to_num(cov)) * matrix).sum(axis=1).clip(0))
-        se[matrix[:, np.isnan(np.diag(cov))].any(axis=1)] = np.nan
+        se[matrix[:, np.isnan(np.diag(cov) + beta)].any(axis=1)] = np.nan
         tables.append(
-            interval_table(matrix @ beta, se, index, "part_worth", alpha, res._df)
+            interval_table(matrix @ beta, se, index, "part_worth", alpha, fit.df)
         )
     return _stacked(model, tables)
 
 
 def _with_dummies_joined(
-    attributes: dict[str, list[int]], exog: Floats
-) -> dict[str, list[int]]:
+    attributes: dict[Hashable, list[int]], exog: Floats
+) -> dict[Hashable, list[int]]:
     """Make one attribute of dummies of which every real offer has exactly one.
 
     Each is measured against the opt-out, so only their differences are a range.
@@ -255,20 +256,22 @@ def _with_dummies_joined(
     if not (x @ member == 1).all():
         return attributes
     names = [name for name, inside in zip(dummies, member, strict=True) if inside]
-    joined = {"/".join(map(str, names)): [dummies[name] for name in names]}
+    joined: dict[Hashable, list[int]] = {
+        "/".join(map(str, names)): [dummies[name] for name in names]
+    }
     return joined | {n: at for n, at in attributes.items() if n not in names}
 
 
-def importance(res: Any, opt_out: OptOut) -> Any:
+def importance(fit: Fit, opt_out: OptOut) -> pd.Series | pd.DataFrame:
     """Return each attribute's share of the summed ranges of utility."""
-    model = res.model
+    model = fit.model
     attributes, offered = _attributes(model, opt_out)
-    betas = np.array([beta for beta, _ in res._coefficients()])
-    exog = model._data.exog[offered]
+    betas = np.array([beta for beta, _ in _utility_coefficients(fit)])
+    exog = model.data.exog[offered]
     ranges = {
         n: np.ptp(exog[:, p] @ betas[:, p].T, axis=0)
         for n, p in _with_dummies_joined(attributes, exog).items()
     }
-    table = pd.DataFrame(ranges, model._classes or ["importance"]).T
+    table = pd.DataFrame(ranges, model.population.classes or ["importance"]).T
     table = table / table.sum()
-    return table if model._classes else table["importance"]
+    return table if model.population.classes else table["importance"]

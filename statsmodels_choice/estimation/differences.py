@@ -65,7 +65,8 @@ def _from_values(
 
 def _from_scores(score: Function, x: Floats, axes: Floats, order: int) -> list[Floats]:
     hessian = np.array([score(x + a) - score(x - a) for a in axes.T]) @ axes / 2
-    return [score(x) @ axes, (hessian + hessian.T) / 2][:order]
+    out: list[Floats] = [score(x) @ axes, (hessian + hessian.T) / 2]
+    return out[:order]
 
 
 def differentiate(

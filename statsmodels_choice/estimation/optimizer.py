@@ -1,6 +1,6 @@
 """The optimiser of every model: Newton's method inside a trust region and bounds."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,9 +8,7 @@ from scipy import optimize
 
 from .._typing import Floats, Mask
 from .linalg import inverse
-
-Objective = Callable[[Floats, int], Sequence[Floats]]
-"""Maps parameters and an order to the value and that many derivatives."""
+from .ties import Objective, Ties
 
 _SCIPY_METHODS = {
     "bfgs": "BFGS",
@@ -56,6 +54,8 @@ class Problem:
     step_tolerance : float
         The user's ``tol``: stop once a step would change utilities by less. With 0,
         the search goes on to `AIM`.
+    ties : Ties or None
+        They set some of the parameters that are not free.
     """
 
     objective: Objective
@@ -67,6 +67,7 @@ class Problem:
     noise: float = 1e-13
     tolerance: float = 0.0
     step_tolerance: float = 0.0
+    ties: Ties | None = None
 
 
 @dataclass(frozen=True)
@@ -100,6 +101,10 @@ def maximize(
     disp: bool = False,
 ) -> Optimum:
     """Search with any method; Newton's criterion alone decides convergence."""
+    if (ties := problem.ties) is not None:
+        reduced = replace(problem, objective=ties.reduced(problem.objective), ties=None)
+        end = maximize(reduced, start, method, maxiter, disp)
+        return replace(end, params=ties.expand(end.params))
     with np.errstate(all="ignore"):
         if method == "newton" or not problem.free.any():
             return _newton(problem, start, 200 if maxiter is None else maxiter, disp)

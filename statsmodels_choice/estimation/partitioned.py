@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 from ..data.partitions.shuffle import computed, kept, tasks
 from .covariance import Sampling
@@ -65,7 +65,7 @@ class PartitionedSample(Sample):
         found = self.each(lambda part: list(part.map(function, cohorts)))
         return (value for values in found for value in values)
 
-    def per_set(self, *args: Any, **kwargs: Any) -> Any:
+    def per_set(self, *args: object, **kwargs: object) -> NoReturn:
         """Refuse to fetch as much as the data."""
         raise NotImplementedError(IN_MEMORY)
 

@@ -1,6 +1,6 @@
 """The one place where work is spread over blocks."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -38,6 +38,8 @@ class Sample:
         The number of threads; None for as many as pay.
     cohorts : list of Cohort
         The same sets by respondent, for the models that need that.
+    trait_root : ndarray of shape (Z, Z), or None
+        As `root`, for the respondents' traits.
     """
 
     blocks: list[Block]
@@ -46,11 +48,23 @@ class Sample:
     unit: float = 1.0
     workers: int | None = None
     cohorts: list[Cohort] = field(default_factory=list)
+    trait_root: Floats | None = None
 
     @property
     def spread(self) -> Floats:
         """The typical difference within sets, for each column."""
         return np.linalg.norm(self.root, axis=0)
+
+    @property
+    def mass(self) -> float:
+        """The summed weight of the respondents."""
+        return float(self.sum(lambda cohort: cohort.weight.sum(), cohorts=True))
+
+    def with_blocks(self, function: Callable[[Block], Block]) -> "Sample":
+        """Change every block, and leave the cohorts out."""
+        return self.transformed(
+            lambda part: replace(part, blocks=list(part.map(function)), cohorts=[])
+        )
 
     def each(self, function: Callable[["Sample"], T]) -> list[T]:
         """Apply a function to each part of the sample that is in one memory."""
@@ -73,12 +87,12 @@ class Sample:
         )
 
     def total(
-        self, function: Callable[[Any], tuple[Any, ...]], cohorts: bool = False
+        self, function: Callable[[Any], Sequence[Any]], cohorts: bool = False
     ) -> list[Any]:
         """Add up tuples of arrays in a fixed order, so that threads change nothing."""
         return added(self.each(lambda part: added(part.map(function, cohorts))))
 
-    def sum(self, function: Callable[[Any], Any], cohorts: bool = False) -> Any:
+    def sum(self, function: Callable[[Any], Any], cohorts: bool = False) -> Floats:
         """Do `total` for a single number or array."""
         return self.total(lambda item: (function(item),), cohorts)[0]
 
@@ -92,24 +106,21 @@ class Sample:
         return np.asarray(out)
 
     def per_row(self, function: Callable[[Block], Floats]) -> Floats:
-        """Collect arrays of shape (J, n) into one value per row of the data."""
-        out = np.empty(sum(block.rows.size for block in self.blocks))
+        """Collect arrays of shape (..., J, n) into one of shape (..., rows)."""
+        out, n_rows = None, sum(block.rows.size for block in self.blocks)
         for block, values in zip(self.blocks, self.map(function), strict=True):
-            out[block.rows] = values
-        return out
+            if out is None:
+                out = np.empty((*values.shape[:-2], n_rows))
+            out[..., block.rows] = values
+        return np.asarray(out)
 
     def reweighted(self, weights: Floats) -> "Sample":
         """Give the sets new weights, and leave out those with none."""
         blocks = []
         for block in self.blocks:
-            keep = np.flatnonzero(weights[block.sets])
-            if len(keep):
-                sets = block.sets[keep]
-                offset = None if block.offset is None else block.offset[:, keep]
-                x = block.x.take(keep, axis=2)
-                blocks.append(
-                    Block(x, offset, weights[sets], sets, block.rows[:, keep])
-                )
+            if len(keep := np.flatnonzero(weights[block.sets])):
+                kept = block.take(keep)
+                blocks.append(replace(kept, weight=weights[kept.sets]))
         cohorts = [replace(c, weight=_owner_weights(c, weights)) for c in self.cohorts]
         return replace(self, blocks=blocks, cohorts=cohorts)
 

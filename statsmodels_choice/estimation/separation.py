@@ -64,10 +64,10 @@ def _unit_pairs(free: Mask, whiten: Floats, sample: Sample) -> Sample:
     return replace(sample, blocks=list(sample.map(unit)), cohorts=[])
 
 
-def _rows(block: Block, directions: Floats) -> tuple[Floats, Any]:
+def _rows(block: Block, directions: Floats) -> tuple[Floats, Mask]:
     """Return a block's pairs, and mark those that some direction makes positive."""
     rows = block.x.reshape(len(block.x), -1).T
-    return rows, (rows @ directions.T > _TIE).any(axis=1)
+    return rows, np.asarray((rows @ directions.T > _TIE).any(axis=1))
 
 
 def _worst(rows: Floats, slack: Floats, most: int) -> tuple[Floats, Floats]:

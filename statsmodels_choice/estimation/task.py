@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._messages import warn
-from .._typing import Floats, Mask
+from .._typing import Floats, Mask, Seed
+from .linalg import generalized_inverse, inverse
 from .optimizer import Optimum, Problem, maximize
+from .restrictions import Restrictions
 from .sample import Sample
 
 
@@ -26,18 +28,31 @@ def announce(notes: Iterable[Note]) -> None:
             warn(text, category)
 
 
+class Starts(NamedTuple):
+    """The random starts to try, and given starts that are never pruned."""
+
+    n_starts: int
+    seed: Seed = 0
+    progress: bool = False
+    given: tuple[Floats, ...] = ()
+    n_jobs: int | None = None
+
+
 class Search(NamedTuple):
     """How to search. Refits that nobody reads set `explain` to False.
 
-    `plan` holds what a model's own search needs beyond this.
+    Without a `plan` of starts, a mixture only climbs from where it is.
     """
 
     method: str = "newton"
     maxiter: int | None = None
     disp: bool = False
     explain: bool = True
-    plan: Any = None
+    plan: Starts | None = None
     tol: float = 0.0
+
+
+REFIT = Search(explain=False)
 
 
 @dataclass(frozen=True)
@@ -63,6 +78,7 @@ class Task:
     start: Floats
     started: bool
     search: Search
+    limits: Restrictions
 
     def climb(self, starts: Iterable[Floats]) -> list[Optimum]:
         """Search from each start."""
@@ -102,6 +118,27 @@ class Estimate:
         """Whether this is a verified, finite optimum."""
         return bool(self.optimum.converged) and self.undetermined is None
 
+    def noted(self, notes: Iterable[Note]) -> "Estimate":
+        """Add some notes."""
+        return replace(self, notes=[*self.notes, *notes])
+
+    def invert(self, matrix: Floats) -> Floats | None:
+        """Invert an information matrix, where the estimates are finite."""
+        finite = self.undetermined is None
+        return inverse(matrix) if finite else generalized_inverse(matrix)
+
+    def inside(self, scores: Floats) -> Floats:
+        """Turn derivatives by all parameters into those by the interior ones."""
+        ties = self.task.problem.ties
+        whole = scores if ties is None else scores @ ties.matrix
+        return whole[..., self.optimum.interior]
+
+    @property
+    def bread(self) -> Floats | None:
+        """The inverse negative Hessian of the interior parameters."""
+        inside = self.optimum.interior
+        return self.invert(-self.optimum.hessian[np.ix_(inside, inside)])
+
     def embed(self, cov: Floats | None) -> Floats:
         """Extend a covariance of the working interior parameters to all parameters.
 
@@ -111,10 +148,14 @@ class Estimate:
         full = np.zeros((len(free), len(free)))
         if cov is not None:
             full[np.ix_(inside, inside)] = cov
-        full = self.task.basis @ full @ self.task.basis.T
+        ties = self.task.problem.ties
+        basis = self.task.basis if ties is None else self.task.basis @ ties.matrix
+        full = basis @ full @ basis.T
         unknown = free if cov is None else free & ~inside
         unknown = unknown | (np.diag(full) < 0)  # Two-way clusters can do this.
         if self.undetermined is not None:
             unknown = unknown | self.undetermined
+        if ties is not None:
+            unknown = (ties.matrix != 0) @ unknown
         full[unknown] = full[:, unknown] = np.nan
         return (full + full.T) / 2

@@ -1,6 +1,6 @@
 """The nonparametric bootstrap over choice sets, respondents or clusters."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,8 +9,8 @@ from .._keywords import explains_keywords
 from .._messages import check_alpha, check_count, check_option, warn
 from .._random import generator, streams
 from .._typing import Floats, Ints, Seed
+from ..core.fit import Fit
 from ..estimation import jobs
-from ..estimation.task import Search
 from ..exceptions import InferenceWarning
 
 
@@ -61,25 +61,28 @@ class BootstrapResults(NamedTuple):
         return f"{head}\n{self.summary_frame()}"
 
 
-def _units(res: Any, unit: str | None) -> Ints | None:
+def _units(fit: Fit, unit: str | None) -> Ints | None:
     """Return the unit of each set, or None if each set is its own."""
-    if res._record.extras.get("two_way") and unit in (None, "cluster"):
+    if fit.record.extras.get("two_way") and unit in (None, "cluster"):
         raise ValueError(
             "Two-way clusters cannot be resampled. Fit with one way of clustering, or "
             "pass unit='set' or 'respondent'."
         )
-    options = {"cluster": res._record.clusters, "respondent": res.model._data.panel}
+    options = {"cluster": fit.record.clusters, "respondent": fit.model.data.panel}
     if unit is None:
         usable = (u for u in options.values() if u is not None and u.max() > 0)
         return next(usable, None)
     check_option("unit", unit, ("set", *options))
-    if unit == "set" and res.model._shares_tastes and options["respondent"] is not None:
+    if (
+        unit == "set"
+        and fit.model.population.by_respondent
+        and options["respondent"] is not None
+    ):
         raise ValueError(
             "A respondent's sets share their tastes, so they cannot be resampled one "
-            "by "
-            "one. Use unit='respondent'."
+            "by one. Use unit='respondent'."
         )
-    if unit != "set" and (options[unit] is None or options[unit].max() == 0):
+    if unit != "set" and ((codes := options[unit]) is None or codes.max() == 0):
         need = "panel=" if unit == "respondent" else "cov_type='cluster'"
         raise ValueError(
             f"unit={unit!r} needs a fit with {need} and two or more {unit}s."
@@ -88,7 +91,7 @@ def _units(res: Any, unit: str | None) -> Ints | None:
 
 
 def bootstrap(
-    res: Any,
+    fit: Fit,
     nrep: int,
     unit: str | None,
     seed: Seed,
@@ -97,13 +100,18 @@ def bootstrap(
 ) -> BootstrapResults:
     """Refit to resamples. Each is a set of weights, so no unit needs a fresh id."""
     check_count(nrep, "nrep", 2)
-    if not res.converged:
+    if not fit.converged:
         raise ValueError(
             "The fit did not converge, so there is no estimate to bootstrap. See "
             "the notes in its summary."
         )
-    model, units = res.model, _units(res, unit)
-    data, held, start, nobs = model._data, res._record.held, res.params, res.nobs
+    model, units, start, limits = fit.model, _units(fit, unit), fit.at, fit.limits
+    data, nobs, estimator, whole = (
+        model.data,
+        model.facts.n_sets,
+        model.estimator,
+        model.sample,
+    )
     sampling = data.weights
     freq = np.ones(len(data.sets)) if data.freq is None else data.freq
 
@@ -114,14 +122,13 @@ def bootstrap(
             n = int(units.max()) + 1
             counts = freq * np.bincount(rng.integers(n, size=n), minlength=n)[units]
         weights = counts if sampling is None else counts * sampling
-        sample = model._sample.reweighted(weights)
-        found = model._estimate(sample, held, start, Search(explain=False))
+        found = estimator.estimate(whole.reweighted(weights), limits, start)
         return found.params if found.converged else np.full(len(start), np.nan)
 
     rows = jobs.run(
         replicate, streams(generator(seed), nrep), n_jobs, "Bootstrap", progress
     )
-    draws = pd.DataFrame(rows, columns=model.exog_names)
+    draws = pd.DataFrame(rows, columns=model.names)
     out = BootstrapResults(draws.mean(), draws.std(), draws)
     if out.n_failed:
         warn(

@@ -1,7 +1,7 @@
 """Compare models that need not be nested."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,30 +9,31 @@ from scipy import stats
 
 from .._keywords import explains_keywords
 from .._messages import warn
+from ..core.fit import Fit
+from ..core.interfaces import Results, fit_of
 from ..exceptions import InferenceWarning
 from .lrtest import check_same_data
 
 
-def _checked(results: list[Any]) -> float:
-    """Refuse what cannot be compared; return the mean weight."""
-    if not results or not all(hasattr(res, "_record") for res in results):
+def _checked(results: Iterable[Results], caller: str) -> tuple[list[Fit], float]:
+    """Refuse what cannot be compared; return the fits and their mean weight."""
+    if not (fits := [fit_of(res, caller) for res in results]):
         raise TypeError("Pass the results of statsmodels_choice's fit(), one or more.")
-    for res in results:
-        res.llf  # noqa: B018  (results without a likelihood say why)
-        check_same_data(results[0], res)
-    if not all(res.converged for res in results):
+    for fit in fits:
+        check_same_data(fits[0], fit)
+    if not all(fit.converged for fit in fits):
         warn(
             "A fit did not converge, so the comparison may be wrong.", InferenceWarning
         )
-    return results[0].model._facts.mean_weight or 1.0
+    return fits, fits[0].model.facts.mean_weight or 1.0
 
 
-def _adjusted_rho2(res: Any, unit: float) -> float:
-    return 1 - (res.llf - unit * res.df_model) / res.llnull
+def _adjusted_rho2(fit: Fit, unit: float) -> float:
+    return 1 - (fit.llf - unit * fit.df_model) / fit.model.facts.llnull
 
 
 @explains_keywords
-def compare(results: Iterable[Any] | Mapping[str, Any]) -> pd.DataFrame:
+def compare(results: Iterable[Results] | Mapping[str, Results]) -> pd.DataFrame:
     """Tabulate the fit of several models of the same choices.
 
     Parameters
@@ -48,27 +49,28 @@ def compare(results: Iterable[Any] | Mapping[str, Any]) -> pd.DataFrame:
         respondents if a model has latent classes, else the sets. Sampling weights
         are rescaled to a mean of one.
     """
-    if not isinstance(results, Mapping):
-        results = {
-            f"{i}: {getattr(res, '_title', '')}": res
-            for i, res in enumerate(results, 1)
-        }
-    unit = _checked(list(results.values()))
-    n = min(res._n_independent for res in results.values())
+    named = isinstance(results, Mapping)
+    fits, unit = _checked(
+        results.values() if isinstance(results, Mapping) else results, "compare"
+    )
+    labels = (
+        list(results) if named else [f"{i}: {f.title}" for i, f in enumerate(fits, 1)]
+    )
+    n = min(fit.n_independent for fit in fits)
     rows = [
         {
-            "df_model": res.df_model,
-            "llf": res.llf / unit,
-            "rho2": res.prsquared,
-            "rho2_adj": _adjusted_rho2(res, unit),
-            "aic": 2 * res.df_model - 2 * res.llf / unit,
-            "bic": np.log(n) * res.df_model - 2 * res.llf / unit,
+            "df_model": fit.df_model,
+            "llf": fit.llf / unit,
+            "rho2": 1 - fit.llf / fit.model.facts.llnull,
+            "rho2_adj": _adjusted_rho2(fit, unit),
+            "aic": 2 * fit.df_model - 2 * fit.llf / unit,
+            "bic": np.log(n) * fit.df_model - 2 * fit.llf / unit,
             "n": n,
-            "converged": res.converged,
+            "converged": fit.converged,
         }
-        for res in results.values()
+        for fit in fits
     ]
-    return pd.DataFrame(rows, list(results))
+    return pd.DataFrame(rows, labels)
 
 
 class NonnestedTestResult(NamedTuple):
@@ -89,7 +91,7 @@ class NonnestedTestResult(NamedTuple):
 
 
 @explains_keywords
-def nonnested_test(a: Any, b: Any) -> NonnestedTestResult:
+def nonnested_test(a: Results, b: Results) -> NonnestedTestResult:
     """Test whether the model that leads in adjusted ρ² could do so by chance.
 
     With a lead z of model 2 over model 1, p ≤ Φ(-√(-2 z llnull + k₂ - k₁)), as used
@@ -105,11 +107,15 @@ def nonnested_test(a: Any, b: Any) -> NonnestedTestResult:
     -------
     NonnestedTestResult
     """
-    unit = _checked([a, b])
-    if a.model._facts.weighted:
+    (one, two), unit = _checked([a, b], "nonnested_test")
+    if one.model.facts.weighted:
         warn("With sampling weights the bound is only a rough guide.", InferenceWarning)
-    lead = _adjusted_rho2(b, unit) - _adjusted_rho2(a, unit)
-    behind, ahead = (a, b) if lead > 0 else (b, a)
-    square = -2 * abs(lead) * a.llnull / unit + ahead.df_model - behind.df_model
+    lead = _adjusted_rho2(two, unit) - _adjusted_rho2(one, unit)
+    behind, ahead = (one, two) if lead > 0 else (two, one)
+    square = (
+        -2 * abs(lead) * one.model.facts.llnull / unit
+        + ahead.df_model
+        - behind.df_model
+    )
     pvalue = float(stats.norm.sf(np.sqrt(square))) if square >= 0 else 1.0
     return NonnestedTestResult(float(abs(lead)), pvalue, "b" if lead > 0 else "a")

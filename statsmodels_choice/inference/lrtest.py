@@ -1,15 +1,15 @@
 """Likelihood-ratio tests."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from .._keywords import explains_keywords
 from .._messages import listing, warn
+from ..core.fit import Fit
+from ..core.interfaces import Results, fit_of
 from ..estimation.covariance import SANDWICHES
-from ..estimation.task import Search
 from ..exceptions import InferenceWarning
 from .nesting import not_nested, on_edge, same_draws, same_panels
 
@@ -48,7 +48,7 @@ class LRTestResult:
 def statistic(restricted: float, full: float) -> float:
     """Return twice the gain, or zero if it is only rounding."""
     gain = full - restricted
-    return 2 * gain if abs(gain) > 1e-11 * (1 + abs(full)) else 0.0
+    return 0.0 if abs(gain) <= 1e-11 * (1 + abs(full)) else 2 * gain
 
 
 def ratio_test(
@@ -58,20 +58,20 @@ def ratio_test(
     dfs = np.arange(df - boundary, df + 1)
     weights = stats.binom.pmf(np.arange(boundary + 1), boundary, 0.5)
     tails = np.where(dfs > 0, stats.chi2.sf(statistic, np.maximum(dfs, 1)), 0.0)
-    pvalue = float(weights @ tails) if statistic > 0 else 1.0
+    pvalue = 1.0 if statistic <= 0 else float(weights @ tails)
     joint = "" if dfs.tolist() == [0, 1] else ","
     name = f"chibar2({joint.join(map(str, dfs))})" if boundary else f"chi2({df})"
     return LRTestResult(float(statistic), df, pvalue, name, notes)
 
 
-def caveats(*results: Any) -> list[str]:
+def caveats(*fits: Fit) -> list[str]:
     """Refuse weighted fits, and say what a likelihood ratio overlooks."""
-    if any(res.model._facts.weighted for res in results):
+    if any(fit.model.facts.weighted for fit in fits):
         raise ValueError(
             "With sampling weights the likelihood ratio is not chi-squared. Use "
             "wald_test, which takes the weights into account."
         )
-    if any(res.cov_type in SANDWICHES for res in results):
+    if any(fit.record.cov_type in SANDWICHES for fit in fits):
         return [
             "The likelihood-ratio test ignores clustering and the robust covariance: "
             "it takes the model as true and the choices as independent."
@@ -81,7 +81,7 @@ def caveats(*results: Any) -> list[str]:
 
 @explains_keywords
 def lr_test(
-    restricted: Any, full: Any, boundary: int = 0, *, penalized: bool = False
+    restricted: Results, full: Results, boundary: int = 0, *, penalized: bool = False
 ) -> LRTestResult:
     """Test a model against a larger one that nests it.
 
@@ -110,6 +110,14 @@ def lr_test(
     ValueError
         If the fits used different data or estimators, or sampling weights.
     """
+    return _lr_test(
+        fit_of(restricted, "lr_test"), fit_of(full, "lr_test"), boundary, penalized
+    )
+
+
+def _lr_test(
+    restricted: Fit, full: Fit, boundary: int, penalized: bool
+) -> LRTestResult:
     _check_comparable(restricted, full, penalized)
     df = full.df_model - restricted.df_model
     if df <= 0:
@@ -121,7 +129,7 @@ def lr_test(
         raise ValueError(f"boundary must be a count from 0 to {df}, not {boundary!r}.")
     notes, doubts = caveats(restricted, full), []
     if penalized:
-        value = statistic(_penalized_null(restricted, full), full._record.objective)
+        value = statistic(_penalized_null(restricted, full), full.record.objective)
     else:
         value = statistic(restricted.llf, full.llf)
     if not (restricted.converged and full.converged):
@@ -146,10 +154,9 @@ def lr_test(
     if not boundary and on_edge(restricted, full):
         notes.append(
             "A restriction puts a shape or a variance on its bound, so this p-value "
-            "is too large. "
-            "Pass boundary=1."
+            "is too large. Pass boundary=1."
         )
-    if value < 0 and full._penalized and not penalized:
+    if value < 0 and full.model.estimator.penalized and not penalized:
         notes.append(
             "The statistic is negative because Firth estimates do not maximise the "
             "ordinary likelihood. With penalized=True it cannot be."
@@ -164,60 +171,57 @@ def lr_test(
     return ratio_test(value, df, int(boundary), (*notes, *doubts))
 
 
-def _check_comparable(restricted: Any, full: Any, penalized: bool) -> None:
-    for res in (restricted, full):
-        if not hasattr(res, "_record"):
-            raise TypeError(
-                "lr_test takes the results of statsmodels_choice's fit(), not "
-                f"{type(res).__name__}."
-            )
-        res.llf  # noqa: B018  (results without a likelihood say why)
-    counts = [len(res.model._tastes()) for res in (restricted, full)]
+def _check_comparable(restricted: Fit, full: Fit, penalized: bool) -> None:
+    counts = [len(fit.model.population.rules) for fit in (restricted, full)]
     if counts[0] != counts[1]:
         raise ValueError(
             f"The likelihood ratio of {counts[0]} against {counts[1]} classes is not "
             "chi-squared. Use class_count_test, a parametric bootstrap."
         )
-    if restricted._penalized != full._penalized:
+    if restricted.model.estimator.penalized != full.model.estimator.penalized:
         raise ValueError(
             "One fit is penalised and the other is not. Use one estimator for both."
         )
-    if penalized and (full.model._classes or not full._penalized):
+    if penalized and (
+        full.model.population.classes or not full.model.estimator.penalized
+    ):
         raise ValueError("penalized=True is for ConditionalLogitFirth fits.")
     check_same_data(restricted, full)
-    if full.model._shares_tastes and not same_panels(restricted, full):
+    if full.model.population.by_respondent and not same_panels(restricted, full):
         raise ValueError(
             "The two models group the sets into different respondents, so neither "
             "nests the other. Give both the same panel=."
         )
 
 
-def check_same_data(a: Any, b: Any) -> None:
+def check_same_data(a: Fit, b: Fit) -> None:
     """Refuse two fits whose likelihoods cannot be compared."""
-    if difference := a.model._facts.difference(b.model._facts):
+    if difference := a.model.facts.difference(b.model.facts):
         raise ValueError(
             f"The models were fitted to different data: {difference}. If missing "
             "values dropped sets from one of them, drop those sets from both."
         )
 
 
-def _penalized_null(restricted: Any, full: Any) -> float:
+def _penalized_null(restricted: Fit, full: Fit) -> float:
     """Maximise the full model's objective under the restrictions."""
-    names = full.model.exog_names
+    names = full.model.names
     small = restricted.model
-    given = dict(zip(small.exog_names, restricted._record.held, strict=True))
+    given = dict(zip(small.names, restricted.record.held, strict=True))
     if extra := [name for name in given if name not in names]:
         raise ValueError(
             f"The full model has no parameter {listing(extra)}. For penalized=True "
             "the restricted model must drop terms of the full one, or fix them."
         )
-    if not small._facts.same_offset(full.model._facts):
+    if not small.facts.same_offset(full.model.facts):
         raise ValueError(
             "For penalized=True both models need the same offset. State the "
             "restriction with fit(fixed=...)."
         )
     held = np.array([given.get(name, 0.0) for name in names])
-    found = full.model._estimate(full.model._sample, held, None, Search(explain=False))
+    found = full.model.estimator.estimate(
+        full.model.sample, full.limits.holding(held), None
+    )
     if not found.converged:
         raise ValueError("The restricted penalised fit did not converge.")
     return float(found.optimum.value)

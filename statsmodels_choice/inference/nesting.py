@@ -1,144 +1,100 @@
 """Whether one fitted model is a special case of another."""
 
-from typing import Any, NamedTuple
-
 import numpy as np
 
 from .._typing import Floats, Ints
+from ..core.fit import Fit
+from ..core.model import ModelCore
+from ..populations.variation import Variation
+from ..rules.curves import Relation
 
 
-class Curve(NamedTuple):
-    """How a column enters utility; `shape` is None where it is free or absent."""
-
-    kind: str
-    shape: float | None = None
-    size: float | None = None
+def _variation(fit: Fit) -> Variation:
+    return fit.model.population.variation(fit.fixed)
 
 
-LINEAR = Curve("linear")
-
-
-class Spread(NamedTuple):
-    """How coefficients vary at random.
-
-    `links` maps a column, and a column whose draws move it, to the loading (None if
-    free). `kinds` and `draws` give each random column's distribution and points.
-    """
-
-    links: dict[tuple[str, str], float | None]
-    kinds: dict[str, str]
-    money: str | None
-    draws: dict[str, Any]
-
-
-def _spreads(*results: Any) -> list[Spread]:
-    return [res.model._spread(res.fixed) for res in results]
-
-
-def _other_spreads(small: Spread, large: Spread) -> list[str]:
-    """Name the columns whose variation the larger model cannot reproduce."""
-    found = {}
-    for link in (*small.links, *large.links):
-        ours, theirs = small.links.get(link, 0.0), large.links.get(link, 0.0)
-        alike = small.money == large.money and (
-            small.kinds.get(link[0]) == large.kinds.get(link[0])
-        )
-        if (theirs is not None and ours != theirs) or (ours != 0 and not alike):
-            found[f"the variation of {link[0]}"] = True
-    return list(found)
-
-
-def same_panels(restricted: Any, full: Any) -> bool:
+def same_panels(restricted: Fit, full: Fit) -> bool:
     """Tell whether two mixtures group the sets into the same respondents."""
     small, large = restricted.model, full.model
-    if not (small._spread(restricted.fixed).links or len(small._tastes()) > 1):
+    if not (_variation(restricted).links or len(small.population.rules) > 1):
         return True
-    counts = [m._facts.n_respondents or m._facts.n_sets for m in (small, large)]
+    counts = [model.population.setting.n_people for model in (small, large)]
     if counts[0] != counts[1] or (order := _matching_rows(small, large)) is None:
         return counts[0] == counts[1]
-    a, b = (m._data.people.codes[m._data.sets.codes] for m in (small, large))
+    a, b = (m.data.people.codes[m.data.sets.codes] for m in (small, large))
     return len(np.unique(a[order] * counts[0] + b)) == len(np.unique(b))
 
 
-def same_draws(restricted: Any, full: Any) -> bool:
+def same_draws(restricted: Fit, full: Fit) -> bool:
     """Tell whether two simulated likelihoods share their simulation error."""
-    small, large = _spreads(restricted, full)
-    return all(small.draws[n] == large.draws.get(n) for _, n in small.links)
+    return _variation(full).shares_draws(_variation(restricted))
 
 
-def _relation(restricted: Any, full: Any, name: str) -> str:
-    """Place one model's curve "inside" another's range, on its "edge" or "outside"."""
-    small, large = (res.model._curve(name, res.fixed) for res in (restricted, full))
-    if small == large:
-        return "inside"
-    free = large.shape is None
-    if small == LINEAR:
-        return (
-            "edge" if free and large.kind == "generalized" and large.size else "outside"
-        )
-    if small.size != large.size:
-        return "outside"
-    if small.kind == "pure" and large.kind == "mu" and not large.shape:
-        return "edge" if free else "inside"
-    if (
-        free
-        and large.kind in ("generalized", "mu")
-        and small.kind in ("classic", large.kind)
-    ):
-        edge = small.shape == 0 or (small.kind, large.kind) == (
-            "classic",
-            "generalized",
-        )
-        return "edge" if edge else "inside"
-    return "outside"
-
-
-def on_edge(restricted: Any, full: Any) -> bool:
-    """Tell whether a restriction puts a shape or a variance on its bound."""
-    names, (small, large) = (
-        restricted.model._spec.design.names,
-        _spreads(restricted, full),
+def _relation(restricted: Fit, full: Fit, name: str) -> Relation:
+    small, large = (
+        f.model.population.rules[0].curve(name, f.fixed) for f in (restricted, full)
     )
-    if any(a == b and (a, b) not in small.links for a, b in large.links):
-        return True
-    return any(_relation(restricted, full, name) == "edge" for name in names)
+    return large.holds(small)
 
 
-def not_nested(restricted: Any, full: Any) -> list[str] | None:
+def on_edge(restricted: Fit, full: Fit) -> bool:
+    """Tell whether a restriction puts a shape or a variance on its bound."""
+    return _variation(full).has_on_edge(_variation(restricted)) or any(
+        _relation(restricted, full, name) == "edge"
+        for name in restricted.model.design.names
+    )
+
+
+def _same_rules(small: ModelCore, large: ModelCore) -> bool:
+    """Tell whether two models' classes treat the smaller's columns alike."""
+    curves = [
+        [
+            [rule.curve(name, {}) for name in small.design.names]
+            for rule in m.population.rules
+        ]
+        for m in (small, large)
+    ]
+    return curves[0] == curves[1]
+
+
+def not_nested(restricted: Fit, full: Fit) -> list[str] | None:
     """Name what the full model cannot reproduce; None if that cannot be told."""
     small, large = restricted.model, full.model
-    ours, theirs = small._spec.design.names, large._spec.design.names
-    if small._classes or large._classes:
+    ours, theirs = small.design.names, large.design.names
+    if small.population.classes or large.population.classes:
         # Classes are ordered by share, so only their columns can be compared.
-        traits = [set(m._spec.design.trait_names) for m in (small, large)]
+        traits = [set(m.design.trait_names) for m in (small, large)]
         inside = set(ours) <= set(theirs) and traits[0] <= traits[1]
+        inside = inside and _same_rules(small, large)
         return (
             []
-            if inside and not full.fixed and small._facts.same_offset(large._facts)
+            if inside and not full.fixed and small.facts.same_offset(large.facts)
             else None
         )
-    spreads = _spreads(restricted, full)
-    if varied := _other_spreads(*spreads):
+    spreads = _variation(restricted), _variation(full)
+    if varied := spreads[1].lacks(spreads[0]):
         return varied
-    for res, spread in zip((restricted, full), spreads, strict=True):
-        held_means = set(res.fixed) & {*ours, *theirs}
-        if any(spread.money or "log" in spread.kinds.get(n, "") for n in held_means):
-            return None  # What is held is not a utility coefficient.
+    for fit, spread in zip((restricted, full), spreads, strict=True):
+        if not all(map(spread.is_coefficient, set(fit.fixed) & {*ours, *theirs})):
+            return None
     used = [name for name in ours if restricted.fixed.get(name) != 0]
-    if curved := [n for n in used if _relation(restricted, full, n) == "outside"]:
+    relations = {name: _relation(restricted, full, name) for name in used}
+    if curved := [name for name in used if relations[name] == "outside"]:
         return curved
+    if "unknown" in relations.values():
+        return None
     free = [name for name in theirs if name not in full.fixed]
     loose = [name for name in used if name not in free and name not in restricted.fixed]
     held = [
         {n: res.fixed.get(n, 0.0) for n in {*ours, *theirs} - {*free}}
         for res in (restricted, full)
     ]
-    if not loose and held[0] == held[1] and small._facts.same_offset(large._facts):
+    if not loose and held[0] == held[1] and small.facts.same_offset(large.facts):
         return []
     order = _matching_rows(small, large)
     if order is None:
         return None
-    a, b = small._data, large._data
+    a, b = small.data, large.data
     known = _known_utility(restricted)[order], _known_utility(full)
     y = np.column_stack(
         [*(a.exog[order, ours.index(n)] for n in loose), known[0] - known[1]]
@@ -153,17 +109,17 @@ def not_nested(restricted: Any, full: Any) -> list[str] | None:
     return [name for name, outside in zip(names, left, strict=True) if outside]
 
 
-def _known_utility(res: Any) -> Floats:
-    data = res.model._data
-    held = np.nan_to_num(res._record.held[: data.exog.shape[1]])
+def _known_utility(res: Fit) -> Floats:
+    data = res.model.data
+    held = np.nan_to_num(res.record.held[: data.exog.shape[1]])
     return data.exog @ held + (0.0 if data.offset is None else data.offset)
 
 
-def _matching_rows(small: Any, large: Any) -> Ints | None:
+def _matching_rows(small: ModelCore, large: ModelCore) -> Ints | None:
     """Find each of the large model's rows among the small model's."""
-    if small._held is None or large._held is None:
+    if not (small.source.in_memory and large.source.in_memory):
         return None
-    a, b = small._data, large._data
+    a, b = small.data, large.data
     orders = [np.arange(len(a.rows))] if a.index.equals(b.index) else []
     if a.alt is not None and b.alt is not None:
         ranks = np.argsort(np.lexsort((b.alt, b.sets.codes)))
@@ -173,6 +129,8 @@ def _matching_rows(small: Any, large: Any) -> Ints | None:
     for order in orders:
         if len(order) == len(b.rows) and (order >= 0).all():
             same_sets = not b.sets.varying(a.sets.codes[order]).any()
-            if same_sets and np.array_equal(a.chosen[order], b.chosen):
+            if same_sets and np.array_equal(
+                np.asarray(a.chosen)[order], np.asarray(b.chosen)
+            ):
                 return order
     return None

@@ -1,7 +1,7 @@
 """Wald tests that take any parameter name and do not depend on units."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,13 @@ from statsmodels.stats import contrast
 
 from .._keywords import explains_keywords
 from .._messages import listing, suggestion
-from .._typing import Floats
+from .._typing import ArrayLike, Floats
+from ..core.fit import Fit
+
+Hypothesis: TypeAlias = str | ArrayLike | tuple[ArrayLike, ArrayLike]
 
 
-def _in_order(weights: Any, names: list[str]) -> Any:
+def _in_order(weights: Hypothesis | None, names: list[str]) -> Any:  # noqa: ANN401
     """Order the last axis of a labelled array by the parameters; absent means zero."""
     if not isinstance(weights, pd.Series | pd.DataFrame):
         return weights
@@ -28,7 +31,10 @@ def _in_order(weights: Any, names: list[str]) -> Any:
     return weights.reindex(names, axis=weights.ndim - 1, fill_value=0).to_numpy()
 
 
-def _constraints(hypothesis: Any, names: list[str]) -> tuple[Floats, Floats]:
+def linear_constraints(
+    hypothesis: Hypothesis, names: list[str]
+) -> tuple[Floats, Floats]:
+    """Read linear equations of the parameters as R and q, for Rθ = q."""
     if isinstance(hypothesis, tuple):
         hypothesis = (_in_order(hypothesis[0], names), *hypothesis[1:])
     hypothesis = _in_order(hypothesis, names)
@@ -57,14 +63,19 @@ def _product(left: Floats, cov: Floats, right: Floats) -> Floats:
 class WaldTests(LikelihoodModelResults):
     """statsmodels' Wald tests, for results with fixed or undetermined parameters."""
 
+    @property
+    def core(self) -> Fit:
+        """The fit, for the package's own use."""
+        raise NotImplementedError
+
     def cov_params(
         self,
-        r_matrix: Any = None,
-        column: Any = None,
+        r_matrix: ArrayLike | None = None,
+        column: ArrayLike | None = None,
         scale: float | None = None,
-        cov_p: Any = None,
-        other: Any = None,
-    ) -> Any:
+        cov_p: ArrayLike | None = None,
+        other: ArrayLike | None = None,
+    ) -> Floats:
         """Return the covariance of the estimates, or of combinations of them.
 
         Parameters
@@ -83,8 +94,9 @@ class WaldTests(LikelihoodModelResults):
             cov_p = cov_p.loc[names, names]
         cov_p = None if cov_p is None else np.asarray(cov_p)
         if np.asarray(column).dtype.kind == "U":
-            marks = _in_order(pd.get_dummies(np.ravel(column), dtype=int), names)
-            column = marks.argmax(axis=1).reshape(np.shape(column))
+            wanted = np.asarray(column)
+            marks = _in_order(pd.get_dummies(wanted.ravel(), dtype=int), names)
+            column = marks.argmax(axis=1).reshape(wanted.shape)
         r_matrix, other = _in_order(r_matrix, names), _in_order(other, names)
         if r_matrix is None or column is not None:
             return super().cov_params(r_matrix, column, scale, cov_p, other)
@@ -92,7 +104,12 @@ class WaldTests(LikelihoodModelResults):
         right = r_matrix if other is None else other
         return _product(np.asarray(r_matrix), cov, np.asarray(right))
 
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: Any = None) -> Any:
+    def t_test(
+        self,
+        r_matrix: Hypothesis,
+        cov_p: ArrayLike | None = None,
+        use_t: bool | None = None,
+    ) -> contrast.ContrastResults:
         """Test linear hypotheses one at a time.
 
         Parameters
@@ -108,20 +125,20 @@ class WaldTests(LikelihoodModelResults):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        matrix, values = _constraints(r_matrix, self.model.exog_names)
+        matrix, values = linear_constraints(r_matrix, self.model.exog_names)
         if (np.diag(self.cov_params(matrix, cov_p=cov_p)) == 0).any():
             raise ValueError("A hypothesis concerns fixed parameters only; drop it.")
         return super().t_test((matrix, values), cov_p, use_t)
 
     def wald_test(
         self,
-        r_matrix: Any,
-        cov_p: Any = None,
-        invcov: Any = None,
-        use_f: Any = None,
+        r_matrix: Hypothesis,
+        cov_p: ArrayLike | None = None,
+        invcov: ArrayLike | None = None,
+        use_f: bool | None = None,
         df_constraints: int | None = None,
         scalar: bool = True,
-    ) -> Any:
+    ) -> contrast.ContrastResults:
         """Test linear hypotheses jointly.
 
         `r_matrix` and `cov_p` are as in `t_test`; the other arguments as in
@@ -132,7 +149,7 @@ class WaldTests(LikelihoodModelResults):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        matrix, values = _constraints(r_matrix, self.model.exog_names)
+        matrix, values = linear_constraints(r_matrix, self.model.exog_names)
         if invcov is None:
             variance = np.diag(self.cov_params(matrix, cov_p=cov_p))
             if not (variance > 0).all():
@@ -158,10 +175,10 @@ class WaldTests(LikelihoodModelResults):
     def wald_test_terms(
         self,
         skip_single: bool = False,
-        extra_constraints: Any = None,
-        combine_terms: Any = None,
+        extra_constraints: Sequence[tuple[str, Hypothesis]] | None = None,
+        combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
-    ) -> Any:
+    ) -> contrast.WaldTestResults:
         """Test, for each term, that all its free coefficients are zero.
 
         Parameters
@@ -180,13 +197,15 @@ class WaldTests(LikelihoodModelResults):
         statsmodels.stats.contrast.WaldTestResults
             A term without standard errors has NaN in its row.
         """
-        eye = np.eye(len(self.params))
+        eye, fit = np.eye(len(self.params)), self.core
         terms = {
             name: free
-            for name, positions in self.model._term_positions().items()
-            if (free := [i for i in positions if self._free[i]])
+            for name, positions in fit.model.population.term_positions().items()
+            if (free := [i for i in positions if fit.limits.free[i]])
         }
-        tests = [(n, eye[p]) for n, p in terms.items() if len(p) > 1 or not skip_single]
+        tests: list[tuple[str, Hypothesis]] = [
+            (n, eye[p]) for n, p in terms.items() if len(p) > 1 or not skip_single
+        ]
         for text in combine_terms or []:
             joint = [i for name, free in terms.items() if text in name for i in free]
             if not joint:
@@ -197,7 +216,7 @@ class WaldTests(LikelihoodModelResults):
         tests += extra_constraints or []
         rows = []
         for _, hypothesis in tests:
-            matrix, _ = _constraints(hypothesis, self.model.exog_names)
+            matrix, _ = linear_constraints(hypothesis, self.model.exog_names)
             row = [np.nan, np.nan, len(matrix), np.nan]
             if not np.isnan(self.cov_params(matrix)).any():
                 test = self.wald_test(hypothesis, scalar=scalar)
@@ -213,10 +232,10 @@ class WaldTests(LikelihoodModelResults):
     def t_test_pairwise(
         self,
         term_name: str,
-        method: Any = "hs",
+        method: str | list[str] = "hs",
         alpha: float = 0.05,
-        factor_labels: Any = None,
-    ) -> Any:
+        factor_labels: Sequence[str] | None = None,
+    ) -> contrast.MultiCompResult:
         """Compare every pair of levels of a categorical attribute.
 
         Parameters
@@ -234,18 +253,25 @@ class WaldTests(LikelihoodModelResults):
         statsmodels.stats.contrast.MultiCompResult
             The table is its ``result_frame``.
         """
-        if len(self.model._tastes()) > 1:
+        model = self.core.model
+        if len(model.population.rules) > 1:
             raise NotImplementedError(
                 "Each class has its own differences between levels. Use part_worths, "
                 "or t_test with the classes' parameters."
             )
-        coded = self.model._spec.design.level_codings()
+        coded = model.design.level_codings()
         if term_name not in coded:
             raise ValueError(
                 f"{term_name!r} is not a categorical main effect in the formula's "
                 f"first part. {suggestion(term_name, coded) if coded else ''}"
             )
         levels, coding = coded[term_name]
+        variation, names = model.population.variation({}), np.array(model.design.names)
+        if not all(map(variation.is_linear, names[coding.any(axis=0)])):
+            raise NotImplementedError(
+                f"The parameters of {term_name!r} are logarithms, so their differences "
+                "are not differences between levels. Use part_worths."
+            )
         if factor_labels is not None and len(factor_labels) != len(levels):
             raise ValueError(f"factor_labels must have {len(levels)} entries.")
         levels = levels if factor_labels is None else list(factor_labels)

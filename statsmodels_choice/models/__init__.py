@@ -1,1 +1,1 @@
-"""Models and their results."""
+"""The public models: thin names for a rule, a population and an estimator."""

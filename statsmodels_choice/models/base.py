@@ -1,34 +1,26 @@
-"""What every choice model shares: its data, its likelihood's interface, prediction."""
+"""What every model shares: reading its data, and statsmodels' interface."""
 
 import inspect
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
 from .._keywords import explains_keywords, refuse_unknown
-from .._messages import check_option
-from .._typing import Floats, Ints, Mask
-from ..data.blocks import Block, make_blocks
-from ..data.dataset import ChoiceData, Facts, Spec
+from .._typing import ArrayLike, ColumnLike, Environment, Floats, Table
+from ..core.interfaces import Reading
+from ..core.model import ModelCore, NewData
+from ..data.dataset import ChoiceData, Facts
 from ..data.formula.namespace import capture
-from ..data.partitions.reading import Partitioned, read_partitioned
+from ..data.partitions.reading import read_partitioned
 from ..data.partitions.shuffle import is_dask
 from ..data.reading import sources
-from ..data.reading.identification import check_identified
 from ..data.reading.prepare import Options
-from ..estimation.partitioned import IN_MEMORY
-from ..estimation.sample import Sample
-from ..estimation.task import Note
-from ..exceptions import ChoiceDataWarning
-from ..inference.nesting import LINEAR, Curve, Spread
-from ..kernels import logit
-from . import partitioned, storage
-from .arguments import parameter_vector
-from .code_check import missing_codes
+from ..data.reading.rows import Subset
+from ..estimators.base import Estimator
+from ..results import storage
+from ..rules.setting import Setting
 
 M = TypeVar("M", bound="ChoiceModel")
 
@@ -37,39 +29,101 @@ M = TypeVar("M", bound="ChoiceModel")
 class ChoiceModel(GenericLikelihoodModel):
     """The base of all models of a choice among alternatives.
 
-    A model supplies `_utilities`, `_objective` and `_own_scores`; options of its
-    own are the keywords of `_configure`.
+    Attributes
+    ----------
+    core : ModelCore
+        The model's parts, as the rest of the package sees them.
     """
 
-    _predictions: ClassVar[tuple[str, ...]] = ("prob", "utility")
-    _classes: list[str] | None = None
-    _shares_tastes = False
-    _takes_dask = False
+    results_class: ClassVar[type]
+    _takes_dask: ClassVar = False
+    _traits_option: ClassVar[str | None] = None
 
     def __init_subclass__(cls) -> None:
         storage.register(cls)
 
-    def __init__(self, endog: Any, exog: Any = None, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        endog: ArrayLike | Reading,
+        exog: ArrayLike | None = None,
+        **kwargs: object,
+    ) -> None:
         keywords, options, own = self._sort_keywords(kwargs)
-        if isinstance(endog, Partitioned):
-            self._assemble(endog.spec, endog, endog.facts, own)
-            return
-        if not isinstance(endog, sources.Source):
-            endog = sources.read_arrays(
-                endog, exog, keywords, options, self._traits(own)
+        if not isinstance(endog, Reading):
+            traits = self._traits(own)
+            endog = Reading(
+                *sources.read_arrays(endog, exog, keywords, options, traits)
             )
-        data = self._adjust(endog.data)
-        self._assemble(endog.spec, data, Facts.of(data, endog.spec.design), own)
+        spec, data, facts = endog
+        if facts is None:
+            assert isinstance(data, ChoiceData)
+            data = self._adjust(data)
+            facts = Facts.of(data, spec.design)
+        # The options are saved with results; the design already holds the traits.
+        self._options = {k: v for k, v in own.items() if k != self._traits_option}
+        estimator = self._configure(Setting(spec.design, facts), **self._options)
+        self.core = ModelCore(spec, self._options, estimator, data)
+        self._show_data(data if isinstance(data, ChoiceData) else None)
+
+    def _configure(self, setting: Setting) -> Estimator:
+        """Build the model's parts. Further keywords are the model's own options.
+
+        Replace any that are not plain data in `_options`.
+        """
+        raise NotImplementedError
+
+    @classmethod
+    def _adjust(cls, data: ChoiceData, mean_weight: float | None = None) -> ChoiceData:
+        """Change the data as the model needs, once; a part gets the whole's mean."""
+        return data
+
+    @classmethod
+    def _traits(cls, own: dict[str, Any]) -> Any:  # noqa: ANN401
+        """Return the formula or array of respondents' traits, if the model has one."""
+        if cls._traits_option is None:
+            return None
+        return "1" if own.get(cls._traits_option) is None else own[cls._traits_option]
+
+    @classmethod
+    def _sort_keywords(
+        cls, given: dict[str, Any]
+    ) -> tuple[dict[str, Any], Options, dict[str, Any]]:
+        own = list(inspect.signature(cls._configure).parameters)[2:]
+        own += [cls._traits_option] if cls._traits_option else []
+        hidden = [name for name in own if name.startswith("_")]
+        known = [name for name in (*sources.DATA_KEYWORDS, *own) if name not in hidden]
+        refuse_unknown([key for key in given if key not in hidden], known, cls.__name__)
+        return sources.split_keywords(given)
+
+    def _show_data(self, data: ChoiceData | None) -> None:
+        """Give statsmodels plain labelled arrays."""
+        core, endog = self.core, np.empty(0)
+        exog: Floats = np.empty((0, len(core.design.names)))
+        if data is not None:
+            endog, exog = np.asarray(data.chosen, dtype=float), data.exog
+        index = None if data is None else data.index
+        super().__init__(
+            pd.Series(endog, index, name=core.spec.response, copy=False),
+            pd.DataFrame(exog, index, core.design.names, copy=False),
+            hasconst=False,
+        )
+        self.data.xnames, self.nparams = list(core.names), len(core.names)
+        if core.design.formula is not None:
+            self.formula = core.design.formula
+        if data is None:
+            self.endog = self.exog = None
+        else:
+            self.data.frame = data.frame
 
     @classmethod
     def from_formula(
         cls: type[M],
         formula: str,
-        data: Any,
-        subset: Any = None,
+        data: Table,
+        subset: Subset = None,
         *,
-        eval_env: Any = None,
-        **kwargs: Any,
+        eval_env: Environment = None,
+        **kwargs: object,
     ) -> M:
         """Build a model from a formula and long data.
 
@@ -125,137 +179,21 @@ class ChoiceModel(GenericLikelihoodModel):
             If a term is constant or collinear within sets.
         """
         keywords, options, own = cls._sort_keywords({**kwargs, "subset": subset})
-        namespace = capture(eval_env, depth=1)
+        namespace, traits = capture(eval_env, depth=1), cls._traits(own)
         if cls._takes_dask and is_dask(data):
-            given = keywords, options, cls._traits(own), cls._adjust
-            return cls(read_partitioned(formula, data, namespace, *given), **own)
-        source = sources.read_formula(
-            formula, data, namespace, keywords, options, traits=cls._traits(own)
+            parts = read_partitioned(
+                formula, data, namespace, keywords, options, traits, cls._adjust
+            )
+            return cls(Reading(parts.spec, parts, parts.facts), **own)
+        read = sources.read_formula(
+            formula, data, namespace, keywords, options, traits=traits
         )
-        return cls(source, **own)
-
-    @classmethod
-    def _sort_keywords(
-        cls, given: dict[str, Any]
-    ) -> tuple[dict[str, Any], Options, dict[str, Any]]:
-        own = list(inspect.signature(cls._configure).parameters)[1:]
-        own = [name for name in own if not name.startswith("_")]
-        refuse_unknown(given, [*sources.DATA_KEYWORDS, *own], cls.__name__)
-        return sources.split_keywords(given)
-
-    @classmethod
-    def _traits(cls, own: dict[str, Any]) -> Any:
-        """Return the formula or array of respondents' traits, if the model has one."""
-        return None
-
-    @classmethod
-    def _adjust(cls, data: ChoiceData, mean_weight: float | None = None) -> ChoiceData:
-        """Change the data as the model needs, once; a part gets the whole's mean."""
-        return data
-
-    def _configure(self) -> None:
-        """Check and keep the model's own options; extend `_names` if needed."""
-
-    def _blocks(self, data: ChoiceData) -> list[Block]:
-        """Lay the data out for the model's kernel."""
-        return make_blocks(data)
-
-    def _lay_out(self, data: ChoiceData) -> Sample:
-        """Make a sample that can be summed over, though not yet fitted."""
-        return Sample(self._blocks(data), len(data.sets), np.empty((0, 0)))
-
-    def _lay_out_new(self, data: ChoiceData) -> Sample:
-        """Make a sample to predict for."""
-        return self._lay_out(data)
-
-    def _assemble(
-        self, spec: Spec, data: Any, facts: Facts, own: dict[str, Any]
-    ) -> None:
-        self._spec, self._facts, self._own = spec, facts, dict(own)
-        self._names = spec.design.names
-        self._configure(**self._own)
-        self._partitioned, self._remote = None, None
-        if isinstance(data, Partitioned):
-            self._partitioned, self._remote = data, partitioned.lay_out(self, data)
-        self._attach(None if self._partitioned else data)
-
-    def _attach(self, data: ChoiceData | None) -> None:
-        """Build the blocks, and give statsmodels plain labelled arrays."""
-        self._held: tuple[ChoiceData, Sample] | None = None
-        design = self._spec.design
-        endog = np.empty(0)
-        exog: Floats = np.empty((0, len(design.names)))
-        if data is not None:
-            sample = self._lay_out(data)
-            root = check_identified(sample.blocks, data.exog, design.columns)
-            unit = self._facts.mean_weight or 1.0
-            self._held = data, replace(sample, root=root, unit=unit)
-            endog, exog = np.asarray(data.chosen, dtype=float), data.exog
-        index = None if data is None else data.index
-        super().__init__(
-            pd.Series(endog, index, name=self._spec.response, copy=False),
-            pd.DataFrame(exog, index, design.names, copy=False),
-            hasconst=False,
-        )
-        self.data.xnames, self.nparams = list(self._names), len(self._names)
-        if design.formula is not None:
-            self.formula = design.formula
-        if data is None:
-            self.endog = self.exog = None
-        else:
-            self.data.frame = data.frame
+        return cls(Reading(*read), **own)
 
     def initialize(self) -> None:
         """Set the degrees of freedom, counting choice sets and not rows."""
-        self.nobs = self._facts.n_sets
-        self.df_model = len(self._names)
+        self.nobs, self.df_model = self.core.facts.n_sets, len(self.core.names)
         self.df_resid = self.nobs - self.df_model
-
-    def _require_data(self) -> tuple[ChoiceData, Sample]:
-        if self._partitioned:
-            raise NotImplementedError(IN_MEMORY)
-        if self._held is None:
-            raise ValueError(
-                "This needs the estimation data, which remove_data has removed (or "
-                "which were a Dask DataFrame, and not saved). Pass data, or fit again."
-            )
-        return self._held
-
-    @property
-    def _data(self) -> ChoiceData:
-        return self._require_data()[0]
-
-    @property
-    def _sample(self) -> Sample:
-        return self._remote or self._require_data()[1]
-
-    def _data_notes(self) -> list[Note]:
-        """Return what every fit must say about the values in its data."""
-        data = self._partitioned or self._data
-        found = missing_codes(data, self._sample, self._spec.design)
-        return [Note(str(suspect), ChoiceDataWarning) for suspect in found]
-
-    def _without_data(self: M) -> M:
-        bare = object.__new__(type(self))
-        bare._assemble(self._spec, None, self._facts, self._own)
-        return bare
-
-    def _variant(self: M, chosen: Any = None, **options: Any) -> M:
-        """Return this model with other choices, or other options."""
-        data, facts = self._partitioned or self._data, self._facts
-        if chosen is not None:
-            data = replace(self._data, chosen=chosen)
-            facts = Facts.of(data, self._spec.design)
-        other = object.__new__(type(self))
-        other._assemble(self._spec, data, facts, self._own | options)
-        return other
-
-    def _part(self: M, sets: Mask) -> M:
-        """Return this model on some of its sets."""
-        other = object.__new__(type(self))
-        data = other._adjust(self._data.select(sets))
-        other._assemble(self._spec, data, Facts.of(data, self._spec.design), self._own)
-        return other
 
     def __reduce__(self) -> tuple[Any, ...]:
         return storage.reduction(self)
@@ -263,48 +201,18 @@ class ChoiceModel(GenericLikelihoodModel):
     @property
     def set_ids(self) -> pd.Index:
         """The id of each choice set, in the order of `loglikeobs` and `score_obs`."""
-        return self._data.sets.labels
+        return self.core.data.sets.labels
 
     @property
     def alternatives(self) -> list[Any]:
         """The labels of the alternatives; empty if ``alt`` was not given."""
-        return list(self._spec.design.alternatives)
+        return list(self.core.design.alternatives)
 
-    def _utilities(self, block: Block, params: Floats) -> Floats:
-        """Return each other row's utility less the reference row's, (J - 1, n)."""
-        raise NotImplementedError
+    def _derivative(self, params: ArrayLike, order: int) -> Floats:
+        core = self.core
+        return core.estimator.objective(core.sample, core.vector(params), order)[order]
 
-    def _objective(self, sample: Sample, params: Floats, order: int) -> list[Any]:
-        """Return what is maximised, and its first `order` derivatives."""
-        raise NotImplementedError
-
-    def _own_scores(self, sample: Sample, params: Floats) -> Floats:
-        """Return each set's score, without weights or a penalty."""
-        raise NotImplementedError
-
-    def _own_loglikes(self, sample: Sample, params: Floats) -> Floats:
-        """Return each set's log-likelihood, without weights or a penalty."""
-        return sample.per_set(lambda b: logit.softmax(self._utilities(b, params))[0])
-
-    def _penalty_share(self, sample: Sample, params: Floats, order: int) -> Any:
-        """Return one set's part of any penalty, or of its gradient."""
-        return 0.0
-
-    def _set_scores(self, sample: Sample, params: Floats) -> Floats:
-        return self._own_scores(sample, params) + self._penalty_share(sample, params, 1)
-
-    def _set_loglikes(self, sample: Sample, params: Floats) -> Floats:
-        share = self._penalty_share(sample, params, 0)
-        return self._own_loglikes(sample, params) + share
-
-    def _vector(self, params: Any) -> Floats:
-        return parameter_vector(params, self._names, "params")
-
-    def _weighted(self, values: Floats) -> Floats:
-        weights = self._data.total_weights
-        return values if weights is None else (values.T * weights).T
-
-    def loglike(self, params: Any) -> float:
+    def loglike(self, params: ArrayLike) -> float:
         """Return the log-likelihood that `fit` maximises.
 
         Parameters
@@ -312,35 +220,35 @@ class ChoiceModel(GenericLikelihoodModel):
         params : array_like, Series or dict
             A value per parameter.
         """
-        return float(self._objective(self._sample, self._vector(params), 0)[0])
+        return float(self._derivative(params, 0))
 
-    def score(self, params: Any) -> Floats:
+    def score(self, params: ArrayLike) -> Floats:
         """Return the gradient of `loglike` at `params`."""
-        return self._objective(self._sample, self._vector(params), 1)[1]
+        return self._derivative(params, 1)
 
-    def hessian(self, params: Any) -> Floats:
+    def hessian(self, params: ArrayLike) -> Floats:
         """Return the Hessian of `loglike` at `params`."""
-        return self._objective(self._sample, self._vector(params), 2)[2]
+        return self._derivative(params, 2)
 
-    def information(self, params: Any) -> Floats:
+    def information(self, params: ArrayLike) -> Floats:
         """Return the observed information, the negative of `hessian`."""
         return -self.hessian(params)
 
-    def loglikeobs(self, params: Any) -> Floats:
+    def loglikeobs(self, params: ArrayLike) -> Floats:
         """Return each choice set's weighted part of `loglike`; see `set_ids`."""
-        return self._weighted(self._set_loglikes(self._sample, self._vector(params)))
+        return self.core.parts(self.core.vector(params), 0)
 
-    def score_obs(self, params: Any) -> Floats:
+    def score_obs(self, params: ArrayLike) -> Floats:
         """Return each choice set's weighted part of `score`, a row per set."""
-        return self._weighted(self._set_scores(self._sample, self._vector(params)))
+        return self.core.parts(self.core.vector(params), 1)
 
-    def hessian_factor(self, *args: Any, **kwargs: Any) -> Any:
+    def hessian_factor(self, *args: object, **kwargs: object) -> NoReturn:
         """Not available: the rows of a set do not enter the Hessian one by one."""
         raise NotImplementedError(
             "A choice model's Hessian is not a weighted sum over rows. Use hessian."
         )
 
-    def expandparams(self, params: Any) -> Any:
+    def expandparams(self, params: ArrayLike) -> NoReturn:
         """Not available: use ``fit(fixed=...)``, which reports every parameter."""
         raise NotImplementedError(
             "Parameter vectors are always whole; hold some with fit(fixed={...})."
@@ -348,105 +256,21 @@ class ChoiceModel(GenericLikelihoodModel):
 
     reduceparams = expandparams
 
-    def _read(
-        self, data: Any, keywords: dict[str, Any], **needs: bool
-    ) -> tuple[ChoiceData, Sample]:
-        """Return the estimation data, or read new data in the same way."""
-        if data is None and "exog" in keywords:  # statsmodels' name for it
-            data = keywords.pop("exog")
-        if data is None:
-            if keywords:
-                raise TypeError(
-                    f"Unexpected keyword {next(iter(keywords))!r}: keywords describe "
-                    "new data, and none were passed."
-                )
-            return self._require_data()
-        new = sources.read_new(self._spec, data, keywords, **needs)
-        return new, self._lay_out_new(new)
-
-    def _probabilities(self, sample: Sample, params: Floats) -> Floats:
-        return sample.per_row(lambda b: logit.probabilities(self._utilities(b, params)))
-
-    def _by_class(
-        self, data: ChoiceData, sample: Sample, params: Floats
-    ) -> tuple[Floats, Floats]:
-        """Return each class's prior (sets, C) and probabilities (rows, C)."""
-        return np.ones((len(data.sets), 1)), self._probabilities(sample, params)[
-            :, None
-        ]
-
-    def _logsums(self, data: ChoiceData, sample: Sample, params: Floats) -> Floats:
-        """Return each set's expected maximum utility in each class, (sets, C)."""
-        utility = data.exog @ params[self._tastes()].T
-        utility += 0.0 if data.offset is None else data.offset[:, None]
-        top, best = (
-            pd.DataFrame(values).groupby(data.sets.codes).max().to_numpy()
-            for values in (utility, self._by_class(data, sample, params)[1])
-        )
-        return top - np.log(best)
-
-    def _rough(self: M) -> M:
-        """Return a faster model that is exact enough for the errors of averages."""
-        return self
-
-    def _tastes(self) -> Ints:
-        """Return the position of each class's coefficient on each column, (C, K)."""
-        return np.arange(len(self._spec.design.names))[None]
-
-    def _is_utility(self, name: str) -> bool:
-        """Tell whether a column enters utility as itself times its coefficient."""
-        return True
-
-    def _curve(self, name: str, fixed: Mapping[str, float]) -> Curve:
-        """Describe how a column enters utility, given a fit's fixed parameters."""
-        return LINEAR
-
-    def _spread(self, fixed: Mapping[str, float]) -> Spread:
-        """Describe how coefficients vary at random, given a fit's fixed parameters."""
-        return Spread({}, {}, None, {})
-
-    def _term_positions(self) -> dict[str, list[int]]:
-        """Map each term, and each parameter outside the design, to its positions."""
-        design = self._spec.design
-        extra = range(len(design.names), len(self._names))
-        return design.positions() | {self._names[i]: [i] for i in extra}
-
-    def _log_chances(
-        self, data: ChoiceData, sample: Sample, params: Floats, rng: np.random.Generator
-    ) -> Floats:
-        """Return each row's log probability, given a draw of whatever is latent."""
-        with np.errstate(divide="ignore"):
-            return np.log(self._probabilities(sample, params))
-
-    def _row_values(
-        self, data: ChoiceData, sample: Sample, params: Floats, which: str
-    ) -> Floats:
-        """Return one of `_predictions` for each row that is used."""
-        if which == "prob":
-            return self._probabilities(sample, params)
-        return data.exog @ params + (0.0 if data.offset is None else data.offset)
-
     def predict(
-        self, params: Any, data: Any = None, which: str = "prob", **keywords: Any
+        self,
+        params: ArrayLike,
+        data: NewData = None,
+        which: str = "prob",
+        **keywords: ColumnLike,
     ) -> pd.Series:
         """Predict at given parameters; the results' ``predict`` has the details."""
-        return self._predict(self._vector(params), data, which, keywords)
+        return self.core.predict(self.core.vector(params), data, which, keywords)
 
-    def _predict(
-        self, params: Floats, data: Any, which: str, keywords: dict[str, Any]
-    ) -> Any:
-        check_option("which", which, self._predictions)
-        if is_dask(data) or (
-            data is None and self._partitioned and set(keywords) <= {"keep"}
-        ):
-            return partitioned.predict(self, params, data, which, keywords)
-        return self._on_input(*self._read(data, keywords), params, which)
 
-    def _on_input(
-        self, read: ChoiceData, sample: Sample, params: Floats, which: str
-    ) -> Any:
-        values = self._row_values(read, sample, params, which)
-        others = read.settled if which in ("prob", "by_class") else np.nan
-        return read.on_input(
-            values, others, self._classes if values.ndim > 1 else which
-        )
+class PanelModel(ChoiceModel):
+    """A model whose likelihood is a sum over respondents."""
+
+    @property
+    def respondent_ids(self) -> pd.Index:
+        """The id of each respondent, in the order of `loglikeobs` and `score_obs`."""
+        return self.core.data.people.labels

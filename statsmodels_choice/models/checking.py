@@ -1,7 +1,7 @@
 """Report everything that is wrong with some data, instead of the first thing."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._keywords import refuse_unknown
 from .._messages import collecting, count, fail, listing
+from .._typing import Environment, Floats, Table
 from ..data.blocks import make_blocks
 from ..data.dataset import ChoiceData
 from ..data.formula.design import Design, check_readable_size
@@ -24,7 +25,7 @@ from ..data.reading.prepare import prepare
 from ..data.responses.choice import Response, read_response
 from ..data.sets import Sets
 from ..estimation.sample import Sample
-from .separation import separation_of
+from ..estimators.separation import separation_of
 
 
 @dataclass(frozen=True, repr=False)
@@ -93,7 +94,7 @@ def _keywords(frame: pd.DataFrame, given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _design(
-    formula: str, frame: pd.DataFrame, namespace: Any, labelled: bool
+    formula: str, frame: pd.DataFrame, namespace: Mapping[str, object], labelled: bool
 ) -> Design:
     """Keep the terms whose variables can be read, each tried alone."""
     parts, factors = parse(formula)[1], {}
@@ -111,7 +112,10 @@ def _design(
 
 
 def _response(
-    formula: str, frame: pd.DataFrame, namespace: Any, keywords: dict[str, Any]
+    formula: str,
+    frame: pd.DataFrame,
+    namespace: Mapping[str, object],
+    keywords: dict[str, Any],
 ) -> pd.Series:
     series = Response.bind(formula, frame, namespace).of(frame)
     if "groups" in keywords:
@@ -152,7 +156,7 @@ def _identified(data: ChoiceData, design: Design) -> Sample | None:
     data = replace(data, exog=np.where(np.isfinite(data.exog), data.exog, 0.0))
     blocks, columns, good = make_blocks(data), design.columns, []
 
-    def root_of(at: list[int]) -> Any:
+    def root_of(at: list[int]) -> Floats:
         part = [replace(block, x=block.x[at]) for block in blocks]
         return check_identified(part, data.exog[:, at], [columns[i] for i in at])
 
@@ -167,7 +171,7 @@ def _identified(data: ChoiceData, design: Design) -> Sample | None:
 
 
 def check_data(
-    formula: str, data: Any, *, eval_env: Any = None, **keywords: Any
+    formula: str, data: Table, *, eval_env: Environment = None, **keywords: object
 ) -> DataReport:
     """Run the checks of ``from_formula``, and report all the problems at once.
 

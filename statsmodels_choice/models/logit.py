@@ -1,25 +1,23 @@
 """The conditional logit, by maximum likelihood."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
-
-from .._typing import Floats
-from ..data.blocks import Block
-from ..estimation.plain_logit import logit_objective
-from ..estimation.sample import Sample
-from ..estimation.separation import find_separation, proves_overlap
-from ..estimation.task import Estimate, Note, Task
-from ..kernels import logit
+from ..estimators.base import Estimator
+from ..estimators.homogeneous import Likelihood, LogitLikelihood
+from ..estimators.regret import RegretLikelihood
+from ..results.logit import ConditionalLogitResults
+from ..rules.base import Rule
+from ..rules.lookup import RuleLike, read_rule, saved_form
+from ..rules.regret.rule import Regret
+from ..rules.setting import Setting
 from .fitting import LikelihoodChoiceModel
-from .results import ChoiceResults
-from .separation import Separation
 
 
-class ConditionalLogitResults(ChoiceResults):
-    """The results of `ConditionalLogit`; see `ChoiceResults`."""
-
-    _title = "Conditional Logit"
+def likelihood_of(rule: Rule) -> Estimator:
+    """Choose the search that suits a rule which everyone follows alike."""
+    if isinstance(rule, Regret):
+        return RegretLikelihood(rule)
+    return LogitLikelihood(rule) if rule.is_logit else Likelihood(rule)
 
 
 class ConditionalLogit(LikelihoodChoiceModel):
@@ -34,6 +32,8 @@ class ConditionalLogit(LikelihoodChoiceModel):
         ``alt``, holds the chosen label on every row.
     exog : array_like, shape (rows, terms)
         A row per alternative per set, with no constant.
+    rule : {"utility", "regret"} or Rule, default "utility"
+        The decision rule; `Regret` has the other kinds of regret.
     **kwargs
         ``groups`` (required), ``alt``, ``panel``, ``avail``, ``weights``,
         ``freq_weights``, ``offset``, ``subset`` and ``missing``; see `from_formula`.
@@ -58,33 +58,8 @@ class ConditionalLogit(LikelihoodChoiceModel):
     -199.98
     """
 
-    results_class: ClassVar[type[ChoiceResults]] = ConditionalLogitResults
+    results_class: ClassVar[type] = ConditionalLogitResults
 
-    def _utilities(self, block: Block, params: Floats) -> Floats:
-        return logit.utilities(params, block.x, block.offset)
-
-    def _objective(self, sample: Sample, params: Floats, order: int) -> list[Any]:
-        return logit_objective(sample, params, order)
-
-    def _own_scores(self, sample: Sample, params: Floats) -> Floats:
-        return sample.per_set(
-            lambda b: logit.set_scores(
-                b.x, logit.softmax(self._utilities(b, params))[1]
-            )
-        )
-
-    def _solve(self, task: Task) -> Estimate:
-        optimum = task.best([task.start])
-        unread = not (optimum.converged or task.search.explain)
-        if unread or proves_overlap(task.working, optimum):
-            return Estimate(task, optimum)
-        verdict = find_separation(task.sample, task.problem.free, task.search.explain)
-        if verdict is None:
-            return Estimate(task, optimum)
-        text = (
-            f"{Separation.of(verdict, self._names)} The values shown for these are "
-            "only where the search stopped. ConditionalLogitFirth gives finite "
-            "estimates."
-        )
-        notes = [Note(text, PerfectSeparationWarning)]
-        return Estimate(task, optimum, notes, verdict.undetermined)
+    def _configure(self, setting: Setting, rule: RuleLike = "utility") -> Estimator:
+        self._options["rule"] = saved_form(rule)
+        return likelihood_of(read_rule(rule).bind(setting))

@@ -1,73 +1,12 @@
 """Separation: when the logit likelihood has no finite maximum."""
 
-from dataclasses import dataclass, field
-from typing import Any
-
-import numpy as np
-
 from .._keywords import explains_keywords
-from .._messages import count, listing
-from ..estimation.plain_logit import pooled_logit
-from ..estimation.sample import Sample
-from ..estimation.separation import Verdict, find_separation, proves_overlap
-from .base import ChoiceModel
-
-
-@dataclass(frozen=True, repr=False)
-class Separation:
-    """Whether some combination of terms predicts choices without error.
-
-    It is true if the data are separated.
-
-    Attributes
-    ----------
-    kind : {"none", "quasi-complete", "complete"}
-        Complete if the combination ranks the chosen row strictly first in every
-        set; quasi-complete if it never ranks it lower, but ties remain.
-    terms : list of str
-        Columns that together cause all of the separation, none of which can be
-        spared. Other such groups may exist.
-    undetermined : list of str
-        Every coefficient without a finite maximum likelihood estimate. Under
-        complete separation that is all of them.
-    n_sets : int
-        The number of sets in which the fitted probability of a row goes to zero.
-    """
-
-    kind: str = "none"
-    terms: list[str] = field(default_factory=list)
-    undetermined: list[str] = field(default_factory=list)
-    n_sets: int = 0
-
-    @classmethod
-    def of(cls, verdict: Verdict, names: list[str]) -> "Separation":
-        """Put names to a verdict."""
-        terms, undetermined = (
-            [names[i] for i in np.flatnonzero(marked)]
-            for marked in (verdict.causes, verdict.undetermined)
-        )
-        return cls(verdict.kind, terms, undetermined, verdict.n_sets)
-
-    def __bool__(self) -> bool:
-        return self.kind != "none"
-
-    def __repr__(self) -> str:
-        if not self:
-            return "No separation: maximum likelihood estimates exist."
-        others = [name for name in self.undetermined if name not in self.terms]
-        text = (
-            f"The data show {self.kind} separation by {listing(self.terms, 12)}, in "
-            f"{count(self.n_sets, 'choice set')}: the maximum likelihood estimate is "
-            "infinite."
-        )
-        if others:
-            rest = "other terms" if self.kind == "complete" else listing(others, 12)
-            text += f" That leaves {rest} without an estimate too."
-        return text
+from ..core.interfaces import Model, Results, model_of
+from ..estimators.separation import Separation, separation_of
 
 
 @explains_keywords
-def check_separation(model: Any) -> Separation:
+def check_separation(model: Model | Results) -> Separation:
     """Tell whether the logit likelihood of a model's data has a finite maximum.
 
     The data are separated if some coefficients give the chosen row at least the
@@ -85,19 +24,5 @@ def check_separation(model: Any) -> Separation:
         With ``kind`` (``"none"``, ``"quasi-complete"`` or ``"complete"``) and
         ``terms``.
     """
-    model = getattr(model, "model", model)
-    if not isinstance(model, ChoiceModel):
-        raise TypeError(
-            "check_separation takes a model, as from ConditionalLogit.from_formula, "
-            f"not {type(model).__name__}."
-        )
-    return separation_of(model._sample, model._spec.design.names)
-
-
-def separation_of(sample: Sample, names: list[str]) -> Separation:
-    """Do `check_separation` on a sample."""
-    free = np.ones(len(names), dtype=bool)
-    if proves_overlap(sample, pooled_logit(sample)):
-        return Separation()
-    verdict = find_separation(sample, free)
-    return Separation() if verdict is None else Separation.of(verdict, names)
+    core = model_of(model, "check_separation").core
+    return separation_of(core.sample, core.design.names)

@@ -1,27 +1,25 @@
 """Draw choices from a model."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from .._keywords import refuse_unknown
 from .._random import generator
-from .._typing import Floats, Mask, Seed
+from .._typing import ArrayLike, Floats, Mask, Seed, Table
+from ..core.arguments import parameter_vector
+from ..core.interfaces import Model, Results, model_of
 from ..data.formula.namespace import capture
 from ..data.reading import sources
 from ..data.sets import Sets
-from .arguments import parameter_vector
-from .base import ChoiceModel
 
 
 def simulate_choices(
-    model: Any,
-    data: Any = None,
-    params: Any = None,
+    model: str | Model | Results,
+    data: Table | None = None,
+    params: ArrayLike | None = None,
     *,
     seed: Seed = 0,
-    **keywords: Any,
+    **keywords: object,
 ) -> pd.Series:
     """Draw one choice in every set.
 
@@ -59,8 +57,8 @@ def simulate_choices(
         raise TypeError("simulate_choices needs params=, unless it is given results.")
     rng = generator(seed)
     if isinstance(model, str):
-        namespace = capture(keywords.pop("eval_env", None), depth=1)
         columns, options, unknown = sources.split_keywords(keywords)
+        namespace = capture(unknown.pop("eval_env", None), depth=1)
         refuse_unknown(unknown, sources.DATA_KEYWORDS, "simulate_choices")
         spec, read = sources.read_formula(
             model, data, namespace, columns, options, False
@@ -70,15 +68,9 @@ def simulate_choices(
             0.0 if read.offset is None else read.offset
         )
     else:
-        model = getattr(model, "model", model)
-        if not isinstance(model, ChoiceModel):
-            raise TypeError(
-                "simulate_choices takes a formula, a model or results first, not "
-                f"{type(model).__name__}."
-            )
-        read, sample = model._read(data, keywords)
-        spec = model._spec
-        utility = model._log_chances(read, sample, model._vector(params), rng)
+        core = model_of(model, "Unless it is given a formula, simulate_choices").core
+        spec, read = core.spec, core.read(data, keywords)
+        utility = core.scenario(read).log_chances(core.vector(params), rng)
     chosen = draw(utility, read.sets, rng)
     out = read.on_input(chosen, read.settled, spec.response or "choice")
     return out if out.hasnans else out.astype(int)

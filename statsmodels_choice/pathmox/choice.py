@@ -1,17 +1,22 @@
 """Choice models in the nodes of a tree. A unit is a respondent."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._messages import silenced
 from .._typing import ColumnLike, Floats, Ints, Mask, Table
+from ..core.arguments import FitOptions
+from ..core.fitting import fit_likelihood
+from ..core.interfaces import on_sets
+from ..core.record import Record
 from ..data.reading import columns as col
 from ..data.sets import Sets
+from ..estimation.task import Search
 from ..exceptions import IdentificationError
-from ..models.results import ChoiceResults
+from ..models.fitting import LikelihoodChoiceModel
+from ..results.base import ChoiceResultsWrapper as ChoiceResults
 from .scan import Moments, quadratic
 from .significance import Test
 
@@ -25,17 +30,19 @@ class ChoiceNodes:
 
     test_name, refit, n_tries = "score", None, 10
 
-    def __init__(self, model: Any) -> None:
-        self.model, data = model, model._data
-        self.names, self.title = model.exog_names, type(model).__name__
+    def __init__(self, model: LikelihoodChoiceModel) -> None:
+        self.model, self._core, data = model, model.core, model.core.data
+        self.names, self.title = model.core.names, type(model).__name__
         self.unit = "sets" if data.panel is None else "respondents"
         self._person = data.people.codes[data.sets.codes]
         alone = data.panel is None and data.freq is not None
-        self.sizes = data.freq if alone else np.ones(len(data.people))
+        self.sizes: Floats = (
+            np.asarray(data.freq) if alone else np.ones(len(data.people))
+        )
 
     def values(self, name: ColumnLike) -> pd.Series:
         """Return a column's value for each respondent, whose rows must agree."""
-        data = self.model._data
+        data = self._core.data
         series = data.values(name, "segments")
         people = Sets(self._person, data.people.labels, data.people.noun)
         people.shared_value(
@@ -44,15 +51,18 @@ class ChoiceNodes:
         first = people.any_value(np.arange(len(series)))
         return series.iloc[first].reset_index(drop=True)
 
-    def _part(self, units: Ints) -> Any:
-        return self.model._part(np.isin(self.model._data.people.codes, units))
+    def _part(self, units: Ints) -> LikelihoodChoiceModel:
+        return on_sets(self.model, np.isin(self._core.data.people.codes, units))
 
     def fit(self, units: Ints, parent: ChoiceResults | None = None) -> ChoiceResults:
         """Fit the model to some respondents; its warnings become the node's notes."""
-        model = self._part(units)
-        clustered = model._data.panel is not None and len(units) > 1
         with silenced():
-            return model.fit(cov_type="cluster" if clustered else None)
+            return self._part(units).fit(cov_type=self._cov_type(units))
+
+    def _cov_type(self, units: Ints) -> str | None:
+        return (
+            "cluster" if self._core.data.panel is not None and len(units) > 1 else None
+        )
 
     def obstacle(self, units: Ints, fit: ChoiceResults) -> str | None:
         """Say why a node cannot be tested, if it cannot."""
@@ -62,13 +72,15 @@ class ChoiceNodes:
         self, units: Ints, parent: ChoiceResults, about: ChoiceResults
     ) -> Moments:
         """Return the respondents' whitened scores, and their shares of the choices."""
-        model, data = parent.model, parent.model._data
+        model, data = parent.core.model, parent.core.model.data
         weights = data.total_weights
         if weights is None:
             weights = np.ones(len(data.sets))
-        scores = model.score_obs(parent.params)[:, ~parent._record.on_bound]
+        scores = model.parts(parent.core.at, 1)[:, ~parent.core.record.on_bound].T
+        if not model.population.by_respondent:
+            scores = np.array([np.bincount(data.people.codes, s) for s in scores])
         root = np.sqrt(self.sizes[units])
-        sums = np.array([np.bincount(data.people.codes, s) for s in scores.T]) / root
+        sums = scores / root
         sums /= np.linalg.norm(sums, axis=1, keepdims=True)
         _, values, white = np.linalg.svd(sums, full_matrices=False)
         share = np.bincount(data.people.codes, weights) / weights.sum()
@@ -104,12 +116,21 @@ class ChoiceNodes:
         """Compare the children's estimates by Wald tests on their own covariances."""
         if method == "reverse":
             raise ValueError("The reverse test is for GLMs.")
-        a, b = (self.fit(units[side]) for side in (left, ~left))
-        return [Test(z, 1) for z in (a.params - b.params) ** 2 / (a.bse**2 + b.bse**2)]
+        start = self.fit(units).params if self._core.population.classes else None
+        a, b = (self._record(units[side], start) for side in (left, ~left))
+        return [Test(z, 1) for z in (a.params - b.params) ** 2 / np.diag(a.cov + b.cov)]
+
+    def _record(self, units: Ints, start: pd.Series | None) -> Record:
+        """Fit a child; from its parent's `start`, its classes keep their places."""
+        if start is None:
+            return self.fit(units).core.record
+        options = FitOptions(start, cov_type=self._cov_type(units))
+        with silenced():
+            return fit_likelihood(self._part(units).core, Search(), options)
 
     def notes(self, fit: ChoiceResults) -> list[str]:
         """Say what is unusual about a node's fit."""
-        return list(fit._record.notes)
+        return list(fit.core.record.notes)
 
     def params(self, fit: ChoiceResults) -> Floats:
         """Return the coefficients."""
@@ -121,12 +142,15 @@ class ChoiceNodes:
 
     def loss(self, units: Ints, fit: ChoiceResults) -> float:
         """Return minus twice the log-likelihood of a fit on other respondents."""
-        data = self.model._data
-        chances = self.model._probabilities(self.model._sample, self.params(fit))
-        rows = data.chosen & np.isin(self._person, units)
-        total = data.total_weights
-        weights = 1.0 if total is None else total[data.sets.codes[rows]]
-        return float(-2 * (weights * np.log(np.maximum(chances[rows], 1e-300))).sum())
+        core, weights = self._core, self._core.unit_weights
+        each = core.estimator.own_parts(core.sample, self.params(fit), 0)
+        people = (
+            np.arange(len(each))
+            if core.population.by_respondent
+            else core.data.people.codes
+        )
+        weighted = each if weights is None else each * weights
+        return float(-2 * weighted[np.isin(people, units)].sum())
 
     def predict(
         self,
@@ -136,15 +160,16 @@ class ChoiceNodes:
         **keywords: ColumnLike,
     ) -> pd.Series:
         """Return the probability of each row under its leaf's fit."""
-        read, sample = self.model._read(data, keywords)
+        read = self._core.read(data, keywords)
+        scenario = self._core.scenario(read)
         leaf = leaves.to_numpy() if data is None else leaves.to_numpy()[read.rows]
         read.sets.shared_value(leaf, "A segmentation variable")
         out = np.empty(len(leaf))
         for number in np.unique(leaf):
-            chances = self.model._probabilities(sample, self.params(fits[number]))
+            chances = scenario.probabilities(self.params(fits[number]))
             out[leaf == number] = chances[leaf == number]
         return read.on_input(out, read.settled, "prob")
 
     def spread(self, by_unit: Ints) -> pd.Series:
         """Put a value per unit on the estimation rows."""
-        return pd.Series(by_unit[self._person], self.model._data.index)
+        return pd.Series(by_unit[self._person], self._core.data.index)

@@ -219,8 +219,8 @@ def read_glm(
         found = {n: f.evaluate(frame, rows, True) for n, f in design.factors.items()}
         ys = [_response(factor, frame, rows) for factor in answers]
         new = {n: bad for n, (_, bad) in found.items()}
-        new[response] = np.isnan(ys).any(axis=0)
-        empty = np.asarray(~np.any(ys, axis=0) & (len(ys) == 2))
+        new[response] = np.asarray(np.isnan(ys).any(axis=0))
+        empty = ~np.any(ys, axis=0) & (len(ys) == 2)
         weightless[rows[empty]] = True
         if not any(bad.any() for bad in (empty, *new.values())):
             break

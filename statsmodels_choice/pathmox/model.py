@@ -1,7 +1,7 @@
 """The PATHMOX model."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, Generic
+from typing import Any, Generic, cast
 
 import numpy as np
 from statsmodels.genmod import families
@@ -11,8 +11,7 @@ from .._messages import check_alpha, check_count, check_option, listing
 from .._random import generator
 from .._typing import ColumnLike, Environment, Seed, Table
 from ..data.formula.namespace import capture
-from ..models.logit import ConditionalLogit
-from ..models.regret.model import RRMLogit
+from ..models.fitting import LikelihoodChoiceModel
 from .choice import ChoiceNodes
 from .glm import GLMNodes
 from .glm_data import KEYWORDS, read_glm, refuse_r_terms
@@ -86,7 +85,7 @@ class Pathmox(Generic[FitT]):
         family: families.Family | None = None,
         *,
         kinds: Mapping[str, str] | None = None,
-        model: Any = None,
+        model: type[LikelihoodChoiceModel] | None = None,
         eval_env: Environment = None,
         **keywords: ColumnLike,
     ) -> "Pathmox":
@@ -106,7 +105,7 @@ class Pathmox(Generic[FitT]):
             ``"binary"``, ``"nominal"``, ``"ordered"`` or ``"numeric"`` by column, where
             its dtype would mislead.
         model : class, optional
-            `ConditionalLogit`, `ConditionalLogitFirth` or `RRMLogit`, in place of a
+            `ConditionalLogit` or any other likelihood model, in place of a
             GLM. Segmentation variables must then be constant within a respondent.
         eval_env : int or dict, optional
             As in the choice models' ``from_formula``.
@@ -122,18 +121,20 @@ class Pathmox(Generic[FitT]):
         """
         namespace = capture(eval_env, depth=1)
         if model is None:
-            nodes: NodeModel = glm_nodes(formula, data, namespace, family, keywords)
+            nodes: NodeModel[Any] = glm_nodes(
+                formula, data, namespace, family, keywords
+            )
             return cls(nodes, segments, kinds)
         if family is not None or not (
-            isinstance(model, type) and issubclass(model, ConditionalLogit | RRMLogit)
+            isinstance(model, type) and issubclass(model, LikelihoodChoiceModel)
         ):
             raise TypeError(
-                "model must be ConditionalLogit, ConditionalLogitFirth or RRMLogit, "
-                "and then takes no family."
+                "model must be the class of a likelihood model, such as "
+                "ConditionalLogit, and then takes no family."
             )
         refuse_r_terms(formula, namespace, glm=False)
         root = model.from_formula(formula, data, eval_env=namespace, **keywords)
-        nodes = ChoiceNodes(root)
+        nodes = cast("NodeModel[Any]", ChoiceNodes(root))
         return cls(nodes, segments, kinds)
 
     def fit(

@@ -5,7 +5,7 @@ A pickle names only `restore`, whose address must never change.
 
 import copyreg
 from dataclasses import asdict
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from statsmodels.genmod import families
@@ -15,7 +15,8 @@ from ..data.formula.design import Design
 from ..data.formula.terms import split_outside
 from ..data.plain import pack_frame, unpack_frame
 from ..exceptions import ChoiceDataWarning
-from ..models.storage import check_format, pack_model, unpack_model
+from ..models.fitting import LikelihoodChoiceModel
+from ..results.storage import check_format, pack_model, unpack_model
 from .choice import ChoiceNodes
 from .glm import GLMNodes
 from .glm_data import GLMData
@@ -81,8 +82,9 @@ def pack(growth: Growth[FitT]) -> dict[str, object]:
         state["family"], state["scale"] = _pack_family(fitter.family), fitter.scale
     state["nodes"] = {
         k: (
-            node.candidates
-            and [asdict(c) | {"test": tuple(c.test)} for c in node.candidates],
+            None
+            if node.candidates is None
+            else [asdict(c) | {"test": tuple(c.test)} for c in node.candidates],
             node.stop,
         )
         for k, node in growth.branches.items()
@@ -118,7 +120,9 @@ def restore(state: dict[str, Any]) -> PathmoxTree:
     """Rebuild a tree saved by this or any earlier release."""
     check_format(state["format"], FORMAT)
     if "choice" in state:
-        fitter: NodeModel = ChoiceNodes(unpack_model(state["choice"]))
+        fitter: NodeModel[Any] = ChoiceNodes(
+            cast("LikelihoodChoiceModel", unpack_model(state["choice"]))
+        )
     else:
         fitter = _unpack_glm(state)
     kinds, settings = state["kinds"], Settings(**state["settings"])

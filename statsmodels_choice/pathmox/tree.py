@@ -15,8 +15,8 @@ from .._typing import ColumnLike, Ints, Mask, Seed, Table
 from ..data.reading import columns as col
 from ..estimation import jobs
 from ..inference.segments import segment_profiles
-from ..models import storage as files
 from ..plots import tree as plots
+from ..results import storage as files
 from ..results.tables import Displayed, Summary
 from .glm import GLMNodes
 from .growth import Growth

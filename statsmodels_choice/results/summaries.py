@@ -1,31 +1,56 @@
 """What the summary of a fitted model says."""
 
 import itertools
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
 
 from .._messages import listing
+from .._typing import Floats
+from ..core.fit import Fit
+from ..core.interfaces import Model
+from ..core.model import ModelCore
 from ..estimation.covariance import SANDWICHES
 from .tables import Summary, Summary2, number
-
-
-def _whole(value: Any) -> str:
-    return "-" if value is None else str(value)
-
 
 Facts = list[tuple[str, str]]
 
 
-def data_facts(model: Any, yname: str | None, method: str) -> Facts:
+@dataclass
+class Report:
+    """What one kind of results adds to the summary.
+
+    Attributes
+    ----------
+    sections : dict
+        The tables of coefficients: by title, the positions and their labels.
+    left, right : list of (str, str)
+        More entries for the two columns at the head.
+    tables : dict
+        More tables, by title; the first row is a header.
+    """
+
+    sections: dict[str | None, dict[int, str]]
+    left: Facts = field(default_factory=list)
+    right: Facts = field(default_factory=list)
+    tables: dict[str, list[list[str]]] = field(default_factory=dict)
+
+
+def _whole(value: int | None) -> str:
+    return "-" if value is None else str(value)
+
+
+def data_facts(model: Model, yname: str | None = None) -> Facts:
     """Describe the model and its data."""
-    facts = model._facts
+    facts = model.core.facts
     sizes = dict.fromkeys([facts.smallest, facts.largest])
     return [
-        ("Dep. Variable:", yname or model.endog_names),
+        ("Dep. Variable:", yname or model.core.spec.response),
         ("Model:", type(model).__name__),
-        ("Method:", method),
+        ("Method:", model.core.estimator.method),
         ("No. Choice Sets:", str(facts.n_sets)),
         ("No. Rows:", str(facts.n_rows)),
         ("Alternatives per Set:", " to ".join(map(str, sizes))),
@@ -33,9 +58,9 @@ def data_facts(model: Any, yname: str | None, method: str) -> Facts:
     ]
 
 
-def design_notes(model: Any) -> list[str]:
+def design_notes(model: ModelCore) -> list[str]:
     """Name the base alternative, if there is one."""
-    design = model._spec.design
+    design = model.design
     if not design.has_base:
         return []
     return [f"The base alternative is {design.alternatives[design.base]!r}."]
@@ -52,14 +77,19 @@ def numbered(notes: list[str]) -> list[str]:
     return ["Notes:", *(f"[{i}] {note}" for i, note in enumerate(notes, 1))]
 
 
-def _fact_rows(res: Any, yname: str | None) -> list[list[str]]:
+def _fact_rows(
+    res: LikelihoodModelResults, report: Report, yname: str | None
+) -> list[list[str]]:
+    likelihoods = {"Log-Likelihood:": res.llf}
+    if res.core.model.estimator.penalized:
+        likelihoods["Penalized LL:"] = res.core.record.objective
     left = [
-        *data_facts(res.model, yname, res._method),
+        *data_facts(res.model, yname),
         ("Covariance Type:", res.cov_type),
         ("No. Clusters:", _whole(res.n_clusters)),
     ]
     right = [
-        *((label, f"{value:.4f}") for label, value in res._likelihoods().items()),
+        *((label, f"{value:.4f}") for label, value in likelihoods.items()),
         ("LL-Null:", f"{res.llnull:.4f}"),
         ("Pseudo R-squ.:", f"{res.prsquared:.4f}"),
         ("AIC:", f"{res.aic:.3f}"),
@@ -68,17 +98,17 @@ def _fact_rows(res: Any, yname: str | None) -> list[list[str]]:
         ("Converged:", str(res.converged)),
         ("Iterations:", str(res.mle_retvals["iterations"])),
     ]
-    more = res._more_facts()
-    return side_by_side(left + more[0], right + more[1])
+    return side_by_side(left + report.left, right + report.right)
 
 
-def _notes(res: Any, limits: Any, ci_method: str) -> list[str]:
+def _notes(
+    res: LikelihoodModelResults, limits: pd.DataFrame, ci_method: str
+) -> list[str]:
     notes = res.notes
     if ci_method != "wald":
+        penalized = "penalized " * res.core.model.estimator.penalized
         kind = "Pade approximations to" if ci_method == "pade" else "from"
-        text = (
-            f"Limits are {kind} the profile {'penalized ' * res._penalized}likelihood"
-        )
+        text = f"Limits are {kind} the profile {penalized}likelihood"
         if res.cov_type in SANDWICHES:
             text += ", scaled to the robust errors"
         text += "; z and its p-value are Wald's."
@@ -92,7 +122,12 @@ def _notes(res: Any, limits: Any, ci_method: str) -> list[str]:
     return numbered(notes)
 
 
-def _coefficients(res: Any, xname: Any, alpha: float, ends: Any) -> pd.DataFrame:
+def _coefficients(
+    res: LikelihoodModelResults,
+    xname: Sequence[str] | None,
+    alpha: float,
+    ends: Floats | pd.DataFrame,
+) -> pd.DataFrame:
     names = res.model.exog_names if xname is None else list(map(str, xname))
     if len(names) != len(res.params):
         raise ValueError(f"xname must have {len(res.params)} names, not {len(names)}.")
@@ -100,7 +135,9 @@ def _coefficients(res: Any, xname: Any, alpha: float, ends: Any) -> pd.DataFrame
     limits = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
     # Where zero is on the bound, a z test does not hold.
     tests = np.where(
-        np.isfinite(res.model._bounds()[0]), np.nan, [res.tvalues, res.pvalues]
+        res.core.model.population.zero_is_bound,
+        np.nan,
+        [res.tvalues, res.pvalues],
     )
     values = [res.params, res.bse, *tests, *np.asarray(ends).T]
     header = ["coef", "std err", z, f"P>|{z}|", *limits]
@@ -108,9 +145,10 @@ def _coefficients(res: Any, xname: Any, alpha: float, ends: Any) -> pd.DataFrame
 
 
 def summary(
-    res: Any,
+    res: LikelihoodModelResults,
+    report: Report,
     yname: str | None,
-    xname: Any,
+    xname: Sequence[str] | None,
     title: str | None,
     alpha: float,
     ci_method: str,
@@ -118,13 +156,14 @@ def summary(
     """Build the classic summary."""
     ends = res.conf_int(alpha, ci_method)
     table = _coefficients(res, xname, alpha, ends)
+    fit: Fit = res.core
     rows = []
-    bounded = np.isfinite(res.model._bounds()[0])
+    bounded = res.core.model.population.zero_is_bound
     for i, (name, coef, se, z, p, *limits) in enumerate(table.itertuples()):
         rest = [number(se), f"{z:.3f}", f"{p:.3f}", *map(number, limits)]
-        if not res._free[i]:
+        if not fit.estimated[i]:
             rest = ["(fixed)", "", "", "", ""]
-        elif res._record.on_bound[i]:
+        elif fit.record.on_bound[i]:
             rest = [
                 "(on bound)",
                 "",
@@ -134,23 +173,24 @@ def summary(
         elif bounded[i]:
             rest[1:3] = "", ""
         rows.append([name, number(coef), *rest])
-    out = Summary(title or f"{res._title} Results", _fact_rows(res, yname))
-    for caption, labels in res._sections().items():
+    out = Summary(title or f"{res.core.title} Results", _fact_rows(res, report, yname))
+    for caption, labels in report.sections.items():
         body = [
             [name if xname is None else rows[i][0], *rows[i][1:]]
             for i, name in labels.items()
         ]
         out.add_rows([["", *table.columns], *body], caption)
-    for caption, more in res._extra_tables().items():
+    for caption, more in report.tables.items():
         out.add_rows(more, caption)
     out.add_extra_txt(_notes(res, ends, ci_method))
     return out
 
 
 def summary2(
-    res: Any,
+    res: LikelihoodModelResults,
+    report: Report,
     yname: str | None,
-    xname: Any,
+    xname: Sequence[str] | None,
     title: str | None,
     alpha: float,
     float_format: str,
@@ -158,13 +198,13 @@ def summary2(
 ) -> Summary2:
     """Build the summary whose tables are DataFrames."""
     out = Summary2()
-    out.add_title(title or f"Results: {res._title}")
-    out.add_array(_fact_rows(res, yname), align="l")
+    out.add_title(title or f"Results: {res.core.title}")
+    out.add_array(_fact_rows(res, report, yname), align="l")
     ends = res.conf_int(alpha, ci_method)
     table = _coefficients(res, xname, alpha, ends)
     table = table.rename(columns={"coef": "Coef.", "std err": "Std.Err."})
     out.add_df(table, float_format=float_format)
-    for header, *rows in res._extra_tables().values():
+    for header, *rows in report.tables.values():
         out.add_df(pd.DataFrame(rows, columns=header).set_index("").rename_axis(None))
     for line in _notes(res, ends, ci_method):
         out.add_text(line)

@@ -259,7 +259,7 @@ def test_on_a_cluster_that_loses_a_worker(frame, monkeypatch):
         assert_allclose(replicates, plain.bootstrap(4).params, rtol=1e-10)
 
         model, calls = build(lazy(frame, 8), FORMULA, panel="person"), []
-        holders = client.who_has(model._sample.parts)
+        holders = client.who_has(model.core.sample.parts)
         victim = next(
             w
             for w in cluster.workers.values()

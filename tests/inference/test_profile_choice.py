@@ -55,7 +55,7 @@ def test_pade_refits_nothing_and_matches_the_exact_curve(
     d = np.linspace(-0.1, 0.1, 9)
     fitted = np.polynomial.polynomial.polyfit(d, profile.exact(profile.estimate + d), 6)
     assert_allclose(profile.derivatives, fitted[2:5] * [2, 6, 24], rtol=1e-3)
-    monkeypatch.setattr(res.model, "_estimate", None)
+    monkeypatch.setattr(res.model.core.estimator, "estimate", None)
     limits = res.conf_int(method="pade")
     assert limits.loc["z"].tolist() == [0.2, 0.2]
     assert limits.attrs["method"]["x"] == ("pade", "pade")

@@ -120,7 +120,7 @@ def test_blocks_and_threads_change_nothing(model_class, monkeypatch):
     whole = build(data, model=model_class).fit()
     monkeypatch.setattr(blocks, "BLOCK_CELLS", 1)
     model = build(data, model=model_class)
-    assert len(model._sample.blocks) > 3
+    assert len(model.core.sample.blocks) > 3
     assert_same(model.fit(), whole)
     assert_array_equal(model.fit(n_jobs=2).cov_params(), model.fit().cov_params())
 

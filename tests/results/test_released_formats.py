@@ -11,9 +11,9 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from statsmodels_choice.models.storage import FORMAT
 
 import statsmodels_choice as smc
-from statsmodels_choice.models.storage import FORMAT
 
 from ..helpers import MIXTURE_TRUTH, build, mixture, mixture_data
 
@@ -120,3 +120,15 @@ def write():
 if __name__ == "__main__":
     write()
     write_individuals()
+
+
+def test_the_modules_of_the_first_release_can_be_imported():
+    from statsmodels_choice.models.latent.selection import ClassSelection
+    from statsmodels_choice.models.mixed.population import RandomTastes
+    from statsmodels_choice.models.panel import PanelModel, PanelPredictions
+    from statsmodels_choice.models.results import ChoiceResults
+
+    assert issubclass(smc.MixedLogit.results_class, (RandomTastes, PanelPredictions))
+    assert issubclass(smc.MixedLogit, PanelModel)
+    assert issubclass(smc.RRMLogit.results_class, ChoiceResults)
+    assert ClassSelection.best

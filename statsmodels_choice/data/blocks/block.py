@@ -1,4 +1,4 @@
-"""The arrays of some choice sets, and of some respondents."""
+"""The arrays of some choice sets."""
 
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -61,26 +61,3 @@ def _of_sets(values: T, sets: slice | Ints) -> T:
     return cast(
         T, values[..., sets] if isinstance(sets, slice) else values.take(sets, -1)
     )
-
-
-@dataclass(frozen=True)
-class Cohort:
-    """All the sets of `N` respondents, for likelihoods that multiply over a panel.
-
-    Attributes
-    ----------
-    blocks : list of Block
-        Their weights are frequencies within the respondent.
-    owners : list of ndarray
-        For each block, each set's respondent, from 0 to N - 1 and never falling.
-    people : ndarray of int, shape (N,)
-        The number of each respondent in the whole sample.
-    traits : ndarray, shape (columns, N)
-    weight : ndarray, shape (N,)
-    """
-
-    blocks: list[Block]
-    owners: list[Ints]
-    people: Ints
-    traits: Floats
-    weight: Floats

@@ -10,7 +10,8 @@ import pandas as pd
 
 from ..._typing import Floats, Ints
 from ..dataset import ChoiceData
-from .block import Block, Cohort
+from .block import Block
+from .cohort import Cohort
 
 BLOCK_CELLS = 400_000
 """Numbers in a block: few enough to stay in cache, and enough to keep a thread busy."""

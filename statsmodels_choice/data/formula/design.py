@@ -206,6 +206,12 @@ class Design:
             for c in self.columns
         ]
 
+    def sharing(self, name: str) -> list[str]:
+        """Name the columns that read a variable, or any of a column's variables."""
+        names, inputs = self.names, self.column_inputs()
+        own = inputs[names.index(name)] if name in names else {name}
+        return [n for n, used in zip(names, inputs, strict=True) if used & own]
+
     def find(self, name: Hashable, role: str) -> list[int]:
         """Return the positions of a term or a column that an option names."""
         known: dict[Hashable, list[int]] = {n: [i] for i, n in enumerate(self.names)}

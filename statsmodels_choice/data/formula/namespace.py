@@ -25,7 +25,7 @@ def capture(eval_env: Environment, depth: int) -> Mapping[str, object]:
         return eval_env
     if eval_env == -1:
         return {}
-    caller = sys._getframe(depth + 1)
+    caller = sys._getframe(depth + 1)  # noqa: SLF001
     if caller.f_globals.get("__name__") == _keywords.__name__:
         depth += 1  # The caller is wrapped in the check of its keywords.
     return EvalEnvironment.capture(eval_env or 0, reference=depth + 1).namespace

@@ -178,7 +178,7 @@ def _learn(reading: Reading, frames: list["Delayed"]) -> float | None:
     )
     if not (found := [item for item in found if item is not None]):
         raise nothing_left([*chain(*computed(tasks(lambda f: reading(f)[1], frames)))])
-    sample = joined([item[0] for item in found])
+    sample: pd.DataFrame = joined([item[0] for item in found])
     rows = np.arange(len(sample))
     for name, factor in design.factors.items():
         factor.transforms = learnt.factors[name].transforms

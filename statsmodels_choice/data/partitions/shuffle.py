@@ -46,7 +46,7 @@ def is_dask(data: object) -> bool:
 
 def meta_of(frame: "dd.DataFrame") -> pd.DataFrame:
     """Return an empty pandas frame with the columns, types and index of a Dask one."""
-    return frame._meta.copy()
+    return frame._meta.copy()  # noqa: SLF001 (Dask has no public name for it)
 
 
 def _task(function: Callable[..., _T], *args: object) -> _T:

@@ -52,7 +52,7 @@ def as_frame(data: Table | ArrayLike) -> pd.DataFrame:
     )
 
 
-def _from_polars(data: Any) -> pd.DataFrame:
+def _from_polars(data: Any) -> pd.DataFrame:  # noqa: ANN401
     """Convert without pyarrow, keeping large integers whole and an Enum's order."""
     out = {}
     for series in data:
@@ -104,7 +104,7 @@ def has_column(frame: pd.DataFrame, name: object) -> bool:
 def column(frame: pd.DataFrame, value: ColumnLike, role: str) -> pd.Series:
     """Resolve a name, a Series or an array to one value per row, by position."""
     if types.is_scalar(value):
-        return _named_column(frame, value, role)
+        return _named_column(frame, cast("Hashable", value), role)
     if isinstance(value, pd.Series):
         return _aligned(frame, value, role).reset_index(drop=True)
     array = cast("npt.ArrayLike", value)

@@ -63,7 +63,7 @@ def read_formula(
 
 def read_arrays(
     endog: ArrayLike,
-    exog: ArrayLike,
+    exog: ArrayLike | None,
     keywords: Mapping[str, ColumnLike],
     options: Options,
     traits: ColumnLike = None,
@@ -105,8 +105,10 @@ def _join_traits(frame: pd.DataFrame, traits: ColumnLike) -> list[str] | None:
     return names
 
 
-def _numeric_frame(exog: ArrayLike, names: list[str] | None = None) -> pd.DataFrame:
-    if isinstance(exog, Mapping) or np.ndim(exog) not in (1, 2):
+def _numeric_frame(
+    exog: ArrayLike | None, names: list[str] | None = None
+) -> pd.DataFrame:
+    if exog is None or isinstance(exog, Mapping) or np.ndim(exog) not in (1, 2):
         raise ChoiceDataError(
             "exog must have a row per alternative per set and a column per term. "
             "Reshape a (sets, alternatives, terms) array to (-1, terms)."

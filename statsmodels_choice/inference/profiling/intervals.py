@@ -1,7 +1,7 @@
 """Profiles of single parameters, and their confidence limits."""
 
 from collections.abc import Hashable, Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -269,7 +269,7 @@ def profile_conf_int(
     if names is not None:
         is_label = isinstance(names, tuple) and names in list(surface.index)
         if is_label or isinstance(names, str) or not isinstance(names, Iterable):
-            positions = [surface.position(names)]
+            positions = [surface.position(cast("Hashable", names))]
         else:
             positions = [surface.position(name) for name in names]
     rows = [

@@ -1,6 +1,7 @@
 """Make a surface of whatever the user has: our results, statsmodels', or a function."""
 
 from collections.abc import Hashable, Mapping
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from ..._keywords import explains_keywords
 from ..._messages import suggestion
 from ..._typing import ArrayLike
+from ...core.interfaces import fit_of
 from ...estimation.differences import UserFunction
 from .choice_fits import ModelSurface
 from .function import FunctionSurface, no_bounds
@@ -87,15 +89,15 @@ class Likelihood:
         return surface
 
 
-Profiled = LikelihoodModelResults | Likelihood
+Profiled: TypeAlias = LikelihoodModelResults | Likelihood
 
 
 def surface_of(res: Profiled, robust: bool) -> Surface:
     """Return the surface of a fit; without `robust` it is left unscaled."""
     if isinstance(res, Likelihood):
         surface = res._surface()  # noqa: SLF001 (users' objects show no surface)
-    elif hasattr(res, "core") or hasattr(res, "_record"):
-        surface = ModelSurface(res)
+    elif hasattr(res, "core") and hasattr(res, "params"):
+        surface = ModelSurface(fit_of(res, "Profiling"))
     elif hasattr(res, "params") and hasattr(res, "model"):
         surface = statsmodels_surface(res, robust)
     else:

@@ -1,0 +1,85 @@
+"""What every likelihood fit says about its convergence and its covariance."""
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import (
+    ConvergenceWarning,
+    HessianInversionWarning,
+    PerfectSeparationWarning,
+)
+
+from .._messages import listing
+from .._typing import Floats
+from ..estimation import covariance
+from ..estimation.covariance import Sampling, TwoWay
+from ..estimation.linalg import inverse
+from ..estimation.task import Estimate, Note
+from ..exceptions import InferenceWarning
+from .model import ModelCore
+
+
+def fit_notes(
+    model: ModelCore,
+    estimate: Estimate,
+    cov: Floats | None,
+    cov_type: str,
+    sampling: Sampling,
+) -> list[Note]:
+    """Return the remarks that do not depend on the kind of model."""
+    notes = []
+    told = any(n.category is PerfectSeparationWarning for n in estimate.notes)
+    if not estimate.converged and not told:
+        text = (
+            f"The fit did not converge: {estimate.optimum.message}. The numbers "
+            "shown are not estimates. Raise maxiter, try other start_params or "
+            "simplify the model."
+        )
+        notes.append(Note(text, ConvergenceWarning))
+    if cov is None:
+        matrix = "outer product" if cov_type == "opg" else "negative Hessian"
+        text = (
+            f"The {matrix} is not positive definite, so there are no standard "
+            "errors. The data may not determine every parameter."
+        )
+        notes.append(Note(text, HessianInversionWarning))
+    free = estimate.task.problem.free
+    if isinstance(sampling, TwoWay) and cov is not None and inverse(cov) is None:
+        text = (
+            "The two-way covariance is not positive definite, so joint tests are "
+            "unreliable, and a negative variance is shown as NaN. Cluster one way, "
+            "by the coarser grouping."
+        )
+        notes.append(Note(text, InferenceWarning))
+    if (n := sampling.n_clusters) is not None and n <= free.sum():
+        text = (
+            f"With {n} clusters for {free.sum()} parameters the covariance is "
+            "singular, and the errors are unreliable."
+        )
+        notes.append(Note(text, InferenceWarning))
+    if model.facts.weighted and cov_type not in covariance.SANDWICHES:
+        text = (
+            f"cov_type={cov_type!r} treats the sampling weights as counts, so the "
+            "errors are not valid for a weighted sample. Use 'robust'."
+        )
+        notes.append(Note(text, InferenceWarning))
+    if (held := ~np.isnan(estimate.task.limits.held)).any():
+        notes.append(Note(f"Held fixed: {listing(np.array(model.names)[held], 20)}."))
+    return notes
+
+
+def with_unchosen(model: ModelCore, notes: list[Note]) -> list[Note]:
+    """Name alternatives that nobody chose, as the cause of any separation."""
+    design, totals = model.design, model.facts.totals
+    never = [
+        a for a in design.alternatives if totals.get(f"choices of {a!r}") == (0, 0)
+    ]
+    if not (never and design.by_alternative):
+        return notes
+    text = f"Nobody chose alternative {listing(never)}; consider leaving its rows out."
+    for i, note in enumerate(notes):
+        if note.category is PerfectSeparationWarning:
+            return [
+                *notes[:i],
+                note._replace(text=f"{text} {note.text}"),
+                *notes[i + 1 :],
+            ]
+    return [*notes, Note(text)]

@@ -1,0 +1,91 @@
+"""Maximum likelihood for every model: from the arguments of ``fit`` to a record."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._typing import Floats
+from ..estimation.covariance import TwoWay
+from ..estimation.restrictions import Restrictions
+from ..estimation.task import Search, announce
+from ..estimation.threads import n_workers
+from . import arguments, checking
+from .arguments import FitOptions
+from .model import ModelCore
+from .record import Record
+
+
+def read_limits(model: ModelCore, options: FitOptions) -> Restrictions:
+    """Read what restricts the parameters."""
+    fixed, bounds = options.fixed, model.population.bounds
+    held = arguments.named_values({} if fixed is None else fixed, model.names, "fixed")
+    arguments.check_bounds(held, bounds, model.names, "fixed")
+    return Restrictions.of(held, bounds)
+
+
+def read_start(model: ModelCore, options: FitOptions) -> Floats | None:
+    """Read the user's start, and fill in what it leaves out."""
+    if options.start_params is None:
+        return None
+    origin, names = model.estimator.origin(model.sample), model.names
+    start = arguments.parameter_vector(
+        options.start_params, names, "start_params", origin
+    )
+    arguments.check_bounds(start, model.population.bounds, names, "start_params")
+    return start
+
+
+def fit_likelihood(model: ModelCore, search: Search, options: FitOptions) -> Record:
+    """Maximise, compute the covariance, and give any warnings."""
+    estimator = model.estimator
+    cov_type, groups = arguments.read_covariance(
+        model.facts, options.cov_type, options.cov_kwds, tuple(estimator.cov_types)
+    )
+    sampling, units = model.source.sampling(cov_type == "cluster", groups)
+    cluster_name = None
+    if cov_type == "cluster":
+        arguments.check_clusters(sampling.n_clusters)
+        panel = model.spec.keywords.get("panel")
+        cluster_name = arguments.cluster_name(panel if groups is None else groups)
+    limits, start = read_limits(model, options), read_start(model, options)
+    sample = replace(model.sample, workers=n_workers(options.n_jobs))
+    estimate = estimator.estimate(sample, limits, start, search)
+    if not np.isfinite(estimate.optimum.value):
+        raise ValueError(
+            "The likelihood is not finite where the search starts. Check "
+            "start_params, fixed and offset for values far out of scale."
+        )
+    cov = estimator.covariance(estimate, cov_type, units)
+    notes = estimate.notes + checking.fit_notes(
+        model, estimate, cov, cov_type, sampling
+    )
+    notes += estimator.covariance_notes(estimate, cov, cov_type)
+    notes = model.data_notes() + checking.with_unchosen(model, notes)
+    announce(notes)
+    return Record(
+        params=estimate.params,
+        held=limits.held,
+        on_bound=limits.free & ~estimate.optimum.interior,
+        cov=estimate.embed(cov),
+        model_cov=estimate.embed(estimate.bread),
+        llf=estimator.llf(estimate),
+        objective=estimate.optimum.value,
+        cov_type=cov_type,
+        clusters=sampling.clusters,
+        n_clusters=sampling.n_clusters,
+        cluster_name=cluster_name,
+        retvals={
+            "converged": estimate.converged,
+            "iterations": estimate.optimum.iterations,
+            "message": "a parameter has no finite estimate"
+            if estimate.undetermined is not None
+            else estimate.optimum.message,
+        },
+        settings={
+            "optimizer": search.method,
+            "maxiter": search.maxiter,
+            "start_params": start,
+        },
+        notes=[note.text for note in notes],
+        extras=estimate.extras | {"two_way": isinstance(sampling, TwoWay)},
+    )

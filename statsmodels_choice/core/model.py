@@ -1,0 +1,139 @@
+"""What a model hands to inference, effects and trees."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from .._messages import check_option
+from .._typing import ArrayLike, ColumnLike, Floats, Table
+from ..data.dataset import ChoiceData, Spec
+from ..data.partitions.reading import Partitioned
+from ..data.partitions.shuffle import is_dask
+from ..data.reading.sources import read_new
+from ..estimation.sample import Sample
+from ..estimation.task import Note
+from ..estimators.base import Estimator
+from ..exceptions import ChoiceDataWarning
+from . import lazy
+from .arguments import parameter_vector
+from .partitioned import OnDask
+from .scenario import Scenario
+from .sources import DataSource, InMemory
+
+NewData = Table | ArrayLike | None
+"""Long data, a new ``exog``, or None for the estimation data."""
+
+
+class ModelCore:
+    """A model as its parts; ``model.core`` holds it.
+
+    Attributes
+    ----------
+    spec : Spec
+        How the data were read; `design` is its design.
+    options : dict
+        The model's own keywords, as plain data.
+    estimator : Estimator
+    population : Population
+        It has the rules.
+    names : list of str
+        Those of the parameters.
+    facts : Facts
+    source : DataSource
+    """
+
+    def __init__(
+        self,
+        spec: Spec,
+        options: dict[str, Any],
+        estimator: Estimator,
+        data: ChoiceData | Partitioned | None,
+    ) -> None:
+        self.spec, self.design, self.options = spec, spec.design, options
+        self.estimator, self.population = estimator, estimator.population
+        self.names, self.facts = estimator.names, self.population.setting.facts
+        self.given = data
+        self.source = DataSource(estimator)
+        if isinstance(data, Partitioned):
+            self.source = OnDask(estimator, data)
+        elif data is not None:
+            self.source = InMemory(estimator, data)
+
+    @property
+    def data(self) -> ChoiceData:
+        """The estimation data; an error explains if they are not in memory."""
+        return self.source.data
+
+    @property
+    def sample(self) -> Sample:
+        """The estimation data as blocks, in memory or with Dask."""
+        return self.source.sample
+
+    @property
+    def unit_weights(self) -> Floats | None:
+        """The weight of each unit of the likelihood."""
+        by_respondent = self.population.by_respondent
+        return (
+            self.data.respondent_weights if by_respondent else self.data.total_weights
+        )
+
+    def vector(self, params: ArrayLike) -> Floats:
+        """Read a value for each parameter."""
+        return parameter_vector(params, self.names, "params")
+
+    def parts(self, params: Floats, order: int) -> Floats:
+        """Return each unit's weighted part of the objective, or of its gradient."""
+        values, weights = (
+            self.estimator.parts(self.sample, params, order),
+            self.unit_weights,
+        )
+        return values if weights is None else (values.T * weights).T
+
+    def data_notes(self) -> list[Note]:
+        """Return what every fit must say about the values in its data."""
+        return [Note(str(s), ChoiceDataWarning) for s in self.source.missing_codes()]
+
+    def read(
+        self, data: NewData, keywords: Mapping[str, ColumnLike], **needs: bool
+    ) -> ChoiceData:
+        """Return the estimation data, or read new data in the same way."""
+        keywords = dict(keywords)
+        if data is None and "exog" in keywords:  # statsmodels' name for it
+            data = keywords.pop("exog")
+        if data is not None:
+            return read_new(self.spec, data, keywords, **needs)
+        if keywords:
+            raise TypeError(
+                f"Unexpected keyword {next(iter(keywords))!r}: keywords describe "
+                "new data, and none were passed."
+            )
+        return self.data
+
+    def read_past(
+        self, data: NewData, keywords: Mapping[str, ColumnLike]
+    ) -> ChoiceData:
+        """Read choices to condition on; only counts bear on a posterior."""
+        keywords = keywords if data is None else {"weights": None, **keywords}
+        return self.read(data, keywords, weighted=True, answered=True)
+
+    def scenario(self, data: ChoiceData) -> Scenario:
+        """Put this model's population before some choice sets."""
+        return Scenario(self.population, data)
+
+    def predict(
+        self,
+        params: Floats,
+        data: NewData,
+        which: str,
+        keywords: Mapping[str, ColumnLike],
+    ) -> pd.Series:
+        """Predict for each row; lazily if the data are with Dask."""
+        check_option("which", which, self.population.predictions)
+        own = data is None and set(keywords) <= {"keep"}
+        if is_dask(data) or (own and isinstance(self.given, Partitioned)):
+            source = self.given if data is None else data
+            return lazy.predict(
+                self.spec, self.population, params, source, which, keywords
+            )
+        return self.scenario(self.read(data, keywords)).predict(params, which)

@@ -1,0 +1,102 @@
+"""Predictions for some data, at any parameters."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Floats
+from ..data.blocks import Block, Layout, lay_out
+from ..data.dataset import ChoiceData
+from ..estimation.sample import Sample
+from ..populations.base import Population
+
+
+class Scenario:
+    """A population that faces some choice sets. C counts its classes."""
+
+    def __init__(self, population: Population, data: ChoiceData) -> None:
+        self.population, self.data, self._traits = population, data, data.set_traits
+
+    def _sample(self, levels: bool) -> Sample:
+        rules, labels = (
+            self.population.rules,
+            self.population.setting.design.alternatives,
+        )
+        layout = Layout(small=not all(rule.is_logit for rule in rules), levels=levels)
+        blocks = lay_out(self.data, layout, lambda block: block, labels)[0]
+        return Sample(blocks, len(self.data.sets), np.empty((0, 0)))
+
+    @cached_property
+    def sample(self) -> Sample:
+        """The sets as plain blocks."""
+        return self._sample(any(rule.needs_levels for rule in self.population.rules))
+
+    def rough(self) -> "Scenario":
+        """Return a faster one that is exact enough for the errors of averages."""
+        rough = self.population.rough(len(self.data.sets))
+        return self if rough is self.population else Scenario(rough, self.data)
+
+    def priors(self, params: Floats) -> Floats:
+        """Return the probability (sets, C) of each class before any choice."""
+        return self.population.priors(params, self._traits).T
+
+    def by_class(self, params: Floats) -> Floats:
+        """Return each row's probability (rows, C) within each class."""
+        chances, traits = self.population.chances, self._traits
+        return self.sample.per_row(lambda b: chances(params, b, traits[:, b.sets])).T
+
+    def joint(self, params: Floats) -> Floats:
+        """Return the probability (rows, C) of a class and a row together."""
+        within = self.by_class(params)
+        if within.shape[1] == 1:
+            return within
+        return self.priors(params)[self.data.sets.codes] * within
+
+    def probabilities(self, params: Floats) -> Floats:
+        """Return the probability of each row."""
+        return self.joint(params).sum(axis=1)
+
+    def utilities(self, params: Floats) -> Floats:
+        """Return the mean utility of each row."""
+        of, traits, offset = self.population.utilities, self._traits, self.data.offset
+        out = self._sample(True).per_row(lambda b: of(params, b, traits[:, b.sets]))
+        return out if offset is None else out + offset
+
+    def logsums(self, params: Floats) -> Floats:
+        """Return each set's expected maximum utility in each class, (sets, C)."""
+        offset = self.data.offset
+
+        def of(block: Block) -> Floats:
+            out = self.population.logsums(params, block, self._traits[:, block.sets])
+            return out if offset is None else out + offset[block.rows[0]]
+
+        return self._sample(True).per_set(of)
+
+    def predict(self, params: Floats, which: str) -> pd.Series | pd.DataFrame:
+        """Return one of the population's `predictions`, on the input's index."""
+        data, population = self.data, self.population
+        if which == "by_class":
+            return data.on_input(
+                self.by_class(params), data.settled, population.classes or []
+            )
+        if which == "prob":
+            return data.on_input(self.probabilities(params), data.settled, which)
+        sign = population.rules[0].predictions[which]
+        return data.on_input(sign * self.utilities(params), np.nan, which)
+
+    def log_chances(self, params: Floats, rng: np.random.Generator) -> Floats:
+        """Return each row's log probability, given a draw of each respondent."""
+        person = self.data.people.codes
+        traits = self._traits[:, self.data.people.any_value(np.arange(len(person)))]
+        drawn, classes = self.population.draw(params, traits, rng)
+
+        def chances(block: Block) -> Floats:
+            who = person[block.sets]
+            each = [
+                rule.probabilities(own if own.shape[1] == 1 else own[:, who], block)
+                for rule, own in classes
+            ]
+            return np.take_along_axis(np.array(each), drawn[who][None, None], 0)[0]
+
+        return np.log(np.maximum(self.sample.per_row(chances), 1e-300))

@@ -1,0 +1,136 @@
+"""Where a model's data are: in memory, or nowhere. For Dask see `partitioned`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._typing import ColumnLike, Floats
+from ..data.blocks import lay_out
+from ..data.dataset import ChoiceData
+from ..data.reading import columns as col
+from ..data.reading.identification import (
+    check_identified,
+    check_traits,
+    triangular_root,
+)
+from ..data.reading.missing_codes import Suspect, codes_in_model
+from ..estimation.covariance import Sampling, TwoWay, crossed
+from ..estimation.sample import Sample
+from ..estimators.base import Estimator
+
+CLUSTERS = "cov_kwds['groups']"
+
+
+def sample_of(estimator: Estimator, data: ChoiceData) -> Sample:
+    """Make a sample that can be summed over, though not yet fitted."""
+    labels = estimator.population.setting.design.alternatives
+    blocks, cohorts = lay_out(data, estimator.layout, estimator.prepare, labels)
+    return Sample(blocks, len(data.sets), np.empty((0, 0)), cohorts=cohorts)
+
+
+def by_unit(estimator: Estimator, data: ChoiceData, sampling: Sampling) -> Sampling:
+    """Restate the sampling of the sets for the units of the likelihood."""
+    if data.panel is None or not estimator.population.by_respondent:
+        return sampling
+    weights, clusters = sampling.weights, sampling.clusters
+    if clusters is not None:
+        clusters = data.people.shared_value(clusters, "The cluster")
+    return Sampling(
+        None if weights is None else data.people.any_value(weights), None, clusters
+    )
+
+
+def _trait_root(part: Sample) -> Floats:
+    pieces = [cohort.traits.T for cohort in part.cohorts]
+    return triangular_root(pieces, pieces[0].shape[1])
+
+
+class DataSource:
+    """The one interface to a model's data. This base class stands for having none."""
+
+    in_memory = False
+
+    def __init__(self, estimator: Estimator) -> None:
+        self._estimator, self._setting = estimator, estimator.population.setting
+
+    def _absent(self) -> Exception:
+        return ValueError(
+            "This needs the estimation data, which remove_data has removed (or "
+            "which were a Dask DataFrame, and not saved). Pass data, or fit again."
+        )
+
+    @property
+    def data(self) -> ChoiceData:
+        """The rows, which only a source `in_memory` has."""
+        raise self._absent()
+
+    @property
+    def sample(self) -> Sample:
+        """The blocks, wherever they are."""
+        raise self._absent()
+
+    def sampling(
+        self, clustered: bool, groups: ColumnLike
+    ) -> tuple[Sampling, Sampling]:
+        """Describe how the sets were sampled, and how the likelihood's units were."""
+        raise self._absent()
+
+    def missing_codes(self) -> list[Suspect]:
+        """Find the values that look like missing-value codes."""
+        raise self._absent()
+
+    def _ready(self, sample: Sample, root: Floats) -> Sample:
+        """Complete a sample for fitting, and refuse collinear traits."""
+        traits, unit = None, self._setting.facts.mean_weight or 1.0
+        if names := self._setting.design.trait_names:
+            n = sample.sum(lambda cohort: len(cohort.people), cohorts=True)
+            roots = np.vstack(sample.each(_trait_root))
+            traits = check_traits(roots, names) * np.sqrt(len(roots) / n)
+        return replace(sample, root=root, unit=unit, trait_root=traits)
+
+
+class InMemory(DataSource):
+    """Data that were read from one frame."""
+
+    in_memory = True
+
+    def __init__(self, estimator: Estimator, data: ChoiceData) -> None:
+        super().__init__(estimator)
+        sample, columns = sample_of(estimator, data), self._setting.design.columns
+        root = check_identified(sample.blocks, data.exog, columns)
+        self._data, self._sample = data, self._ready(sample, root)
+
+    @property
+    def data(self) -> ChoiceData:
+        """The rows."""
+        return self._data
+
+    @property
+    def sample(self) -> Sample:
+        """The blocks."""
+        return self._sample
+
+    def sampling(
+        self, clustered: bool, groups: ColumnLike
+    ) -> tuple[Sampling, Sampling]:
+        """Read any clusters from the frame; they default to the respondents."""
+        data = self._data
+        codes = [data.panel if clustered else None]
+        if groups is not None:
+            given = col.columns(data.frame, groups, CLUSTERS)
+            if len(given) > 2:
+                raise ValueError(
+                    f"{CLUSTERS} has {len(given)} columns, but clustering is one-way "
+                    "or two-way. Give one or two."
+                )
+            found = [
+                data.set_groups(s.set_axis(data.frame.index), CLUSTERS) for s in given
+            ]
+            codes = [*found, *crossed(found)]
+        ways = [Sampling(data.weights, data.freq, way) for way in codes]
+        units = [by_unit(self._estimator, data, way) for way in ways]
+        return TwoWay.of(ways), TwoWay.of(units)
+
+    def missing_codes(self) -> list[Suspect]:
+        """Search the variables of the formula."""
+        return codes_in_model(self._data, self._setting.design)

@@ -1,0 +1,117 @@
+"""What limits the parameters of a fit: fixed values, equalities and bounds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._typing import Floats, Mask
+from .ties import Ties
+
+_TINY = 1e-10
+
+
+@dataclass(frozen=True)
+class Restrictions:
+    """Make it with `of`, which solves the equations.
+
+    Attributes
+    ----------
+    held : ndarray
+        The value of each parameter that is fixed, and NaN for the others.
+    lower, upper : ndarray
+    equations : ndarray, shape (m, P + 1)
+        Each row (r, q) requires r'θ = q.
+    ties : Ties or None
+    """
+
+    held: Floats
+    lower: Floats
+    upper: Floats
+    equations: Floats
+    ties: Ties | None
+
+    @classmethod
+    def of(
+        cls,
+        held: Floats,
+        bounds: tuple[Floats, Floats],
+        equations: Floats | None = None,
+    ) -> "Restrictions":
+        """Solve each equation for one parameter, if possible an unbounded one."""
+        n, (lower, upper) = len(held), bounds
+        if equations is None or not len(equations):
+            return cls(held, lower, upper, np.empty((0, n + 1)), None)
+        held, lower, upper = held.copy(), lower.copy(), upper.copy()
+        solved = _eliminated(equations, held, np.isfinite(lower) | np.isfinite(upper))
+        ties = Ties(
+            np.zeros(n, bool),
+            np.eye(n),
+            np.zeros(n),
+            *np.outer([-np.inf, np.inf], np.ones(n)),
+        )
+        for at, row in solved.items():
+            slopes = np.where(np.arange(n) == at, 0.0, -row[:n])
+            if not len(others := np.flatnonzero(slopes)):
+                held[at] = row[n]
+                continue
+            ties.dependent[at], ties.matrix[at], ties.shift[at] = True, slopes, row[n]
+            if len(others) > 1:
+                ties.lower[at], ties.upper[at] = lower[at], upper[at]
+                continue
+            (other,) = others
+            ends = np.sort((np.array([lower[at], upper[at]]) - row[n]) / slopes[other])
+            lower[other], upper[other] = (
+                max(lower[other], ends[0]),
+                min(upper[other], ends[1]),
+            )
+        return cls(
+            held, lower, upper, equations, ties if ties.dependent.any() else None
+        )
+
+    def holding(self, held: Floats) -> "Restrictions":
+        """Fix other parameters in place of those that are held now."""
+        return Restrictions.of(held, (self.lower, self.upper), self.equations)
+
+    @property
+    def free(self) -> Mask:
+        """Mark the parameters over which the search runs."""
+        unheld = np.isnan(self.held)
+        return unheld if self.ties is None else unheld & ~self.ties.dependent
+
+    @property
+    def tied(self) -> Mask:
+        """Mark the parameters in any equation."""
+        return np.asarray(self.equations[:, :-1].any(axis=0))
+
+    @property
+    def plain(self) -> Mask:
+        """Mark the parameters that have neither a bound nor a tie."""
+        return np.isinf(self.lower) & np.isinf(self.upper) & ~self.tied
+
+
+def _eliminated(equations: Floats, held: Floats, bounded: Mask) -> dict[int, Floats]:
+    """Map each dependent parameter to an equation that has no other."""
+    solved: dict[int, Floats] = {}
+    for given in equations:
+        row, size = given.copy(), np.abs(given)
+        row[-1] -= row[:-1] @ np.nan_to_num(held)
+        size[-1] += size[:-1] @ np.abs(np.nan_to_num(held))
+        row[:-1] *= np.isnan(held)
+        for at, other in solved.items():
+            size, row = size + np.abs(row[at] * other), row - row[at] * other
+        row[np.abs(row) <= _TINY * size] = 0
+        if not len(candidates := np.flatnonzero(row[:-1])):
+            if row[-1]:
+                raise ValueError(
+                    "The constraints contradict each other or the fixed parameters. "
+                    "Remove one."
+                )
+            continue
+        at = int(max(candidates, key=lambda i: (not bounded[i], abs(row[i]), i)))
+        row /= row[at]
+        for other in solved.values():
+            before = np.abs(other)
+            other -= other[at] * row
+            other[np.abs(other) <= _TINY * before] = 0
+        solved[at] = row
+    return solved

@@ -1,0 +1,1 @@
+"""Estimators: how each kind of population is fitted, under any rule."""

@@ -1,0 +1,154 @@
+"""What every estimator supplies, with the defaults of maximum likelihood."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+
+from .._typing import Floats, Mask
+from ..data.blocks import Block, Layout
+from ..estimation import covariance
+from ..estimation.covariance import Sampling
+from ..estimation.linalg import decorrelating_basis
+from ..estimation.optimizer import Problem
+from ..estimation.restrictions import Restrictions
+from ..estimation.sample import Sample
+from ..estimation.task import REFIT, Estimate, Note, Search, Task
+from ..populations.base import Population
+
+
+class Estimator:
+    """An objective over samples, and the search for its maximum. It holds no data.
+
+    A *unit* is what the likelihood sums over: a respondent if the population is
+    `by_respondent`, and else a set.
+    """
+
+    method = "Maximum Likelihood"
+    penalized = False
+    cov_types: Mapping[str, str] = covariance.DESCRIPTIONS
+
+    def __init__(self, population: Population) -> None:
+        self.population, self.names = population, population.names
+
+    @property
+    def layout(self) -> Layout:
+        """How the data should be cut."""
+        rules = self.population.rules
+        return Layout(
+            by_respondent=self.population.by_respondent,
+            small=not all(rule.is_logit for rule in rules),
+            levels=any(rule.needs_levels for rule in rules),
+        )
+
+    def prepare(self, block: Block) -> Block:
+        """Change a block once, before any fit."""
+        return block
+
+    def objective(self, sample: Sample, params: Floats, order: int) -> list[Floats]:
+        """Return what is maximised, and its first `order` derivatives."""
+        raise NotImplementedError
+
+    def own_parts(self, sample: Sample, params: Floats, order: int) -> Floats:
+        """Return each unit's log-likelihood or score, without weights or a penalty."""
+        raise NotImplementedError
+
+    def penalty_share(
+        self, sample: Sample, params: Floats, order: int
+    ) -> Floats | float:
+        """Return one unit's part of any penalty, or of its gradient."""
+        return 0.0
+
+    def parts(self, sample: Sample, params: Floats, order: int) -> Floats:
+        """Return `own_parts` with their shares of the penalty."""
+        share = self.penalty_share(sample, params, order)
+        return self.own_parts(sample, params, order) + share
+
+    def origin(self, sample: Sample) -> Floats:
+        """Return the default start."""
+        return np.zeros(len(self.names))
+
+    def _mixable(self) -> Mask:
+        """Mark the columns that a change of basis may mix."""
+        return self.population.rules[0].utility_signs() == 1
+
+    def _working(self, sample: Sample, limits: Restrictions) -> tuple[Sample, Floats]:
+        """Return the sample in a well-conditioned basis, and the way back from it."""
+        k, basis = self.population.k, np.eye(len(self.names))
+        linear = self._mixable() & limits.plain[:k]
+        if (turn := decorrelating_basis(sample.root, linear, limits.free[:k])) is None:
+            return sample, basis
+        basis[:k, :k] = turn
+        return sample.rotated(turn), basis
+
+    def _scale(self, working: Sample, start: Floats) -> Floats:
+        """Return the inverse of a moderate change in each parameter."""
+        return np.append(working.spread, np.ones(len(start) - self.population.k))
+
+    def task(
+        self, sample: Sample, limits: Restrictions, start: Floats | None, search: Search
+    ) -> Task:
+        """State the maximisation, in the basis that suits the optimiser."""
+        (working, basis), free = self._working(sample, limits), limits.free
+        first = self.origin(sample) if start is None else start
+        first = np.where(np.isnan(limits.held), first, limits.held)
+        if working is not sample:
+            first = np.where(free, np.linalg.solve(basis, first), first)
+        first = np.clip(first, limits.lower, limits.upper)
+        problem = Problem(
+            partial(self.objective, working),
+            self._scale(working, first),
+            free,
+            limits.lower,
+            limits.upper,
+            sample.unit,
+            ties=limits.ties,
+        )
+        started = start is not None
+        return Task(sample, working, basis, problem, first, started, search, limits)
+
+    def solve(self, task: Task) -> Estimate:
+        """Find the optimum, and what there is to say about it."""
+        return Estimate(task, task.best([task.start]))
+
+    def estimate(
+        self,
+        sample: Sample,
+        limits: Restrictions,
+        start: Floats | None,
+        search: Search = REFIT,
+    ) -> Estimate:
+        """Maximise within some restrictions, and give no warning."""
+        for rule, at in zip(
+            self.population.rules, self.population.positions, strict=True
+        ):
+            rule.check_free(limits.free[at])
+        return self.solve(self.task(sample, limits, start, search))
+
+    def llf(self, estimate: Estimate) -> float:
+        """Return the log-likelihood without any penalty."""
+        return estimate.optimum.value
+
+    def covariance(
+        self, estimate: Estimate, cov_type: str, sampling: Sampling
+    ) -> Floats | None:
+        """Return the covariance of the interior working parameters."""
+        if (bread := estimate.bread) is None or cov_type == "nonrobust":
+            return bread
+        sample, params = estimate.task.working, estimate.optimum.params
+        share, ties = self.penalty_share(sample, params, 1), estimate.task.problem.ties
+        pick = (np.eye(len(params)) if ties is None else ties.matrix)[
+            :, estimate.optimum.interior
+        ]
+        meat = sampling.products(
+            cov_type,
+            sample,
+            lambda part: (self.own_parts(part, params, 1) + share) @ pick,
+        )
+        return estimate.invert(meat) if cov_type == "opg" else bread @ meat @ bread
+
+    def covariance_notes(
+        self, estimate: Estimate, cov: Floats | None, cov_type: str
+    ) -> list[Note]:
+        """Return what this estimator has to say about a covariance."""
+        return []

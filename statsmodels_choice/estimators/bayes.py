@@ -1,0 +1,147 @@
+"""Sampling the posterior of a hierarchical population, and judging the chains."""
+
+from typing import NoReturn
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from .._messages import check_count, listing
+from .._random import generator, streams
+from .._typing import Floats
+from ..data.blocks import Layout
+from ..estimation import jobs
+from ..estimation.plain_logit import pooled_logit
+from ..estimation.sample import Sample
+from ..estimation.task import Note, Starts
+from ..exceptions import InferenceWarning, NoLikelihoodError
+from ..populations.hierarchical import Hierarchical
+from .base import Estimator
+from .gibbs import Chain, Prior, Schedule
+
+KEPT_DRAWS, KEPT_INDIVIDUALS = 2_000, 400
+MAX_KEPT = 2**27
+"""The most numbers in the kept draws of the population."""
+_INDIVIDUAL_CELLS = 2**24
+_POOR_RHAT, _POOR_SIZE, _SMALL_SIZE = 1.05, 100, 400
+
+
+class GibbsSampler(Estimator):
+    """It has a posterior in place of an objective."""
+
+    method = "Gibbs sampling"
+
+    def __init__(self, tastes: Hierarchical, prior: Prior, default_scale: bool) -> None:
+        super().__init__(tastes)
+        self.tastes, self.prior, self.default_scale = tastes, prior, default_scale
+
+    @property
+    def layout(self) -> Layout:
+        """A chain amplifies differences in rounding, so fix the order of the rows."""
+        return super().layout._replace(canonical=True)
+
+    def objective(self, sample: Sample, params: Floats, order: int) -> NoReturn:
+        """Refuse."""
+        raise NoLikelihoodError("a log-likelihood or its derivatives")
+
+    own_parts = objective
+
+    def schedule(
+        self, n_iter: int, burn: int | None, thin: int | None, chains: int
+    ) -> Schedule:
+        """Check the length of the run, and choose how much of it to keep."""
+        check_count(chains, "chains", 1, 1000)
+        check_count(n_iter, "n_iter", 16)
+        burn = min(n_iter // 2, max(1000, n_iter // 5)) if burn is None else burn
+        check_count(burn, "burn (which n_iter includes)", 0, n_iter - 8)
+        after = n_iter - burn
+        thin = -(-after // KEPT_DRAWS) if thin is None else thin
+        check_count(thin, "thin", 1, after // 8)
+        k, z = self.prior.mean.shape
+        if (cells := chains * (after // thin) * k * (k + z)) > MAX_KEPT:
+            raise ValueError(
+                f"The kept draws would be {cells:,} numbers; the limit is "
+                f"{MAX_KEPT:,}. Raise thin."
+            )
+        room = _INDIVIDUAL_CELLS // (k * self.tastes.setting.n_people)
+        each = max(min(max(room, 20), KEPT_INDIVIDUALS) // chains, 1)
+        return Schedule(n_iter, burn, thin, -(-after // each))
+
+    def run(
+        self, sample: Sample, schedule: Schedule, plan: Starts
+    ) -> tuple[list[Chain], Floats]:
+        """Run a chain from each start; return them and their draws (chains, S, P)."""
+        traits = np.hstack([cohort.traits for cohort in sample.cohorts]).T.copy()
+        # Standardised traits make the prior the same in any units.
+        basis = np.diag(1 / np.append(1.0, traits[:, 1:].std(axis=0)))
+        basis[0, 1:] = -traits[:, 1:].mean(axis=0) * np.diag(basis)[1:]
+        k, unit, rule = self.tastes.k, 1 / sample.spread[:, None], self.tastes.rule
+        pooled = rule.starting_values(pooled_logit(sample, 4).params)[:k]
+
+        def started(rng: np.random.Generator) -> Chain:
+            centre, width = rng.normal(size=(k, 1)), rng.uniform(0.3, 2, (k, 1))
+            start = pooled[:, None] + unit * rng.normal(centre, width, (k, len(traits)))
+            return Chain(rule, (traits @ basis).T, self.prior, schedule, start, rng)
+
+        chains = [started(rng) for rng in streams(generator(plan.seed), plan.n_starts)]
+        n_iter, cohorts = schedule.n_iter, sample.cohorts
+        # A bar needs the chains back now and then; the draws are the same either way.
+        piece = max(n_iter // 20, 250) if plan.progress else n_iter
+        with jobs.bar("Sweeps", n_iter * len(chains), plan.progress) as bar:
+            for _ in range(0, n_iter, piece):
+                chains = jobs.run(lambda c: c.run(cohorts, piece), chains, plan.n_jobs)
+                bar.update(sum(chain.done for chain in chains) - bar.n)
+        deltas = basis @ np.array([chain.deltas for chain in chains]).swapaxes(2, 3)
+        sigmas, shapes = (
+            np.array(v)
+            for v in zip(*((c.sigmas, c.shapes) for c in chains), strict=True)
+        )
+        return chains, self.tastes.packed(deltas, sigmas, shapes)
+
+    def prior_notes(self, sample: Sample, chains: list[Chain]) -> list[Note]:
+        """Say where the prior's scale, and not the choices, sets a variance."""
+        prior, names = self.prior, np.array(self.tastes.random_names)
+        means = np.mean([chain.mean for chain in chains], axis=(0, 2))
+        variances = np.diag(np.mean([chain.sigmas for chain in chains], axis=(0, 1)))
+        n, spread = self.tastes.setting.n_people, sample.spread
+        share = np.diag(prior.scale) / (
+            variances * max(n + prior.df - len(names) - 1, 1)
+        )
+        odd = ((spread > 5) & (share > 0.05)) | ((spread < 0.3) & (np.abs(means) > 5))
+        if odd.any() and self.default_scale:
+            text = (
+                "The default prior suits attributes that differ by about one. "
+                f"{listing(names[odd])} is in much larger or smaller numbers, so the "
+                "prior "
+                "distorts its variance and the other estimates. Rescale it, or set "
+                "priors={'scale': ...}."
+            )
+            return [Note(text, InferenceWarning)]
+        if (share > 0.2).any():
+            text = (
+                f"The variance of {listing(names[share > 0.2])} owes much to the "
+                "prior. "
+                "Compare a fit with a smaller priors={'scale': ...}."
+            )
+            return [Note(text)]
+        return []
+
+
+def mixing_notes(names: list[str], rhats: Floats, sizes: Floats) -> list[Note]:
+    """Say which parameters the chains have not explored."""
+    poor = ~((rhats <= _POOR_RHAT) & (sizes >= _POOR_SIZE))
+    if poor.any():
+        worst = [names[i] for i in np.argsort(sizes) if poor[i]]
+        text = (
+            f"The chains have not converged for {listing(worst)}: R-hat is up to "
+            f"{rhats.max():.3f} (at most {_POOR_RHAT} will do) and the effective "
+            f"sample size down to {sizes.min():.0f} (at least {_POOR_SIZE}). Raise "
+            "n_iter."
+        )
+        return [Note(text, ConvergenceWarning)]
+    if sizes.min() < _SMALL_SIZE:
+        text = (
+            f"Some effective sample sizes are under {_SMALL_SIZE}, so limits are "
+            "rough. Raise n_iter for final results."
+        )
+        return [Note(text)]
+    return []

@@ -1,0 +1,214 @@
+"""Find the best of a mixture's many optima: diverse starts, EM, pruning, Newton."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..._random import generator
+from ..._typing import Floats
+from ...data.reading.identification import triangular_root
+from ...estimation import jobs
+from ...estimation.optimizer import Optimum
+from ...estimation.plain_logit import pooled_logit
+from ...estimation.sample import Sample
+from ...estimation.task import Starts, Task
+from ...estimation.ties import Objective
+from ...populations.classes import Classes
+
+N_STARTS = 40
+# EM gives way after this many steps, once it gains less than this per respondent.
+_MIN_STEPS, _MEAN_GAIN = 5, 0.01
+
+
+@dataclass
+class Run:
+    """One start on its way up; `history` has a stage and a value per iteration."""
+
+    params: Floats
+    history: list[tuple[str, float]] = field(default_factory=list)
+    brief: float = np.nan
+    end: Optimum | None = None
+
+    @property
+    def value(self) -> float:
+        """The objective now."""
+        return self.history[-1][1]
+
+
+def _queue(runs: list[Run]) -> list[int]:
+    """Alternate the leading runs with those drawn first: an early lead can mislead."""
+    ranked = np.argsort([-run.brief for run in runs], kind="stable").tolist()
+    mixed = itertools.chain(*zip(ranked, range(len(runs)), strict=True))
+    return list(dict.fromkeys(mixed))
+
+
+def trait_moments(sample: Sample) -> tuple[Floats, Floats, Floats]:
+    """Return the traits' means and sds, and the coefficients that make a constant."""
+    n, total = sample.total(lambda c: (len(c.people), c.traits.sum(axis=1)), True)
+    centre, z = total / n, len(total)
+    squares = sample.sum(lambda c: ((c.traits.T - centre) ** 2).sum(axis=0), True)
+
+    def root(part: Sample) -> Floats:
+        pieces = (np.vstack([c.traits, np.ones(len(c.people))]).T for c in part.cohorts)
+        return triangular_root(pieces, z + 1)
+
+    both = np.vstack(sample.each(root))
+    return (
+        centre,
+        np.sqrt(squares / n),
+        np.linalg.lstsq(both[:, :z], both[:, z], rcond=None)[0],
+    )
+
+
+class MixtureSearch:
+    """Run many starts briefly, and the most promising to their ends."""
+
+    def __init__(self, task: Task, classes: Classes, complete: Objective) -> None:
+        self.task, self.problem, self.classes = task, task.problem, classes
+        ties, self.mass = task.problem.ties, task.working.mass
+        self._complete = complete if ties is None else ties.reduced(complete)
+
+    def run(self, plan: Starts) -> list[Run]:
+        """Return every run; those that were pruned have no `end`."""
+        task, limits = self.task, (self.problem.lower, self.problem.upper)
+        given = [np.linalg.solve(task.basis, params) for params in plan.given]
+        given = [task.start] * task.started + given
+        kept = min(plan.n_starts, max(6, -(-plan.n_starts * 3 // 10)))
+        total = 2 * len(given) + plan.n_starts + kept
+        starts = [
+            np.where(self.problem.free, np.clip(s, *limits), task.start)
+            for s in (*given, *self._starts(plan))
+        ]
+        n_jobs, n = task.working.job_count(plan.n_jobs), len(given)
+        with jobs.bar("Starts", total, plan.progress) as bar:
+            runs = jobs.run_on(bar, self._begin, starts, n_jobs)
+            queue = [*range(n), *(n + i for i in _queue(runs[n:]))]
+            first = [runs[i] for i in queue[: n + kept]]
+            for i, run in zip(
+                queue, jobs.run_on(bar, self._finish, first, n_jobs), strict=False
+            ):
+                runs[i] = run
+            # Go on past the quota only while the best optimum lacks support.
+            for i in queue[n + kept : n + 2 * kept]:
+                if self.support(runs) < 3:
+                    self._finish(runs[i])
+        return runs
+
+    def support(self, runs: list[Run]) -> int:
+        """Count the runs that ended at the highest optimum."""
+        values = np.array([run.end.value for run in runs if run.end is not None])
+        return int((values >= values.max() - 1e-3 * self.problem.unit).sum())
+
+    def _starts(self, plan: Starts) -> Iterator[Floats]:
+        """Scatter the classes about the pooled logit, in turn in several ways."""
+        if not plan.n_starts:
+            return
+        sample, classes = self.task.working, self.classes
+        rng, k = generator(plan.seed), classes.k
+        pooled = pooled_logit(sample)
+        beta = pooled.params / (1 if pooled.converged else 4)
+        centre, spread, constant = trait_moments(sample)
+        n_classes, whiten = len(classes.rules), np.linalg.inv(sample.root)
+        for i in range(plan.n_starts):
+            noise = rng.normal(size=(n_classes, k))
+            if i % 3 == 0:
+                betas = beta + noise @ whiten.T * rng.uniform(1, 3) / np.sqrt(k)
+            elif i % 3 == 1:
+                betas = beta + noise / sample.spread * rng.uniform(0.3, 1)
+            else:
+                betas = beta * np.exp(rng.normal(0, 0.7, (n_classes, 1)) + 0.3 * noise)
+            slopes = rng.normal(size=(n_classes, len(centre))) * (i % 2)
+            slopes /= np.where(spread > 1e-12 * np.abs(centre), spread, np.inf)
+            slopes -= np.outer(slopes @ centre, constant)
+            yield classes.from_logits(betas, slopes)
+
+    def _em_steps(self, params: Floats) -> Iterator[tuple[Floats, float, float]]:
+        """Yield each iterate, its value and the gain that the next step promises.
+
+        The M-step is one Newton step on the weighted logits, shortened until the
+        likelihood does not fall.
+        """
+        free, scale = self.problem.free, self.problem.scale[self.problem.free]
+        point = self._complete(params, 2)
+        while all(np.isfinite(part).all() for part in point):
+            value, score = point[0], point[1][free] / scale
+            curvature = -point[2][np.ix_(free, free)] / scale / scale[:, None]
+            curvature += 1e-10 * self.mass * np.eye(len(scale))
+            # Beyond the logit, the M-step's problem need not be concave.
+            values, vectors = np.linalg.eigh(curvature)
+            step = vectors @ (score @ vectors / np.abs(values))
+            yield params, float(value), float(score @ step)
+            step *= min(1.0, 5 / np.abs(step).max(initial=1e-9)) / scale
+            for _ in range(20):
+                trial = params.copy()
+                trial[free] += step
+                trial = np.clip(trial, self.problem.lower, self.problem.upper)
+                point = self._complete(trial, 2)
+                if point[0] >= value - 1e-14 * abs(value):
+                    break
+                step /= 3
+            else:
+                return
+            params = trial
+
+    def _begin(self, params: Floats) -> Run:
+        run, search = Run(params), self.task.search
+        limit = 0 if search.method not in ("hybrid", "em") else search.maxiter
+        for i, (run.params, value, _) in enumerate(self._em_steps(params)):
+            gain = value - run.value if i else np.inf
+            run.history.append(("em" if i else "start", value))
+            if i == limit or (i >= _MIN_STEPS and gain < _MEAN_GAIN * self.mass):
+                break
+        if not run.history:
+            run.history.append(("start", -np.inf))
+        if search.method not in ("hybrid", "em") and search.maxiter != 0:
+            self._climb(run, "newton", min(8, search.maxiter or 8))
+        run.brief, run.end = run.value, None
+        return run
+
+    def _climb(self, run: Run, method: str, maxiter: int | None) -> None:
+        search = self.task.search._replace(method=method, maxiter=maxiter)
+        (run.end,) = replace(self.task, search=search).climb([run.params])
+        run.params = run.end.params
+        run.history += [(method, value) for value in run.end.path]
+
+    def _finish(self, run: Run) -> Run:
+        method, maxiter, *_ = self.task.search
+        if method == "em":
+            self._em_to_the_end(run, 5_000 if maxiter is None else maxiter)
+            self._climb(run, "newton", 0)  # This only verifies.
+        else:
+            self._climb(run, "newton" if method == "hybrid" else method, maxiter)
+        assert run.end is not None
+        run.end = replace(run.end, iterations=len(run.history) - 1)
+        return run
+
+    def _em_to_the_end(self, run: Run, maxiter: int) -> None:
+        """Run EM, leaping along its last steps when that helps (SQUAREM)."""
+        steps, scale, reach = self._em_steps(run.params), self.problem.scale, 4.0
+        trail = [params for params, *_ in itertools.islice(steps, 1)]
+        while len(run.history) <= maxiter and (found := next(steps, None)):
+            run.params, value, promise = found
+            run.history.append(("em", value))
+            if promise < 1e-18 * self.problem.unit:
+                break
+            trail.append(run.params)
+            if len(trail) == 3:
+                first, bend = trail[1] - trail[0], trail[2] - 2 * trail[1] + trail[0]
+                ratio = np.linalg.norm(first * scale) / (
+                    np.linalg.norm(bend * scale) + 1e-300
+                )
+                size = float(np.clip(ratio, 1.0, reach))
+                leap = self._em_steps(trail[0] + 2 * size * first + size**2 * bend)
+                landed = list(itertools.islice(leap, 2))
+                better = len(landed) == 2 and landed[1][1] >= value - 1e-14 * abs(value)
+                steps, trail = (leap, [landed[1][0]]) if better else (steps, trail[2:])
+                reach = max(4.0, 2 * size if better else size / 4)
+
+
+def class_shares(sample: Sample, classes: Classes, params: Floats) -> Floats:
+    """Return the weighted mean prior of each class."""
+    total = sample.sum(lambda c: classes.priors(params, c.traits) @ c.weight, True)
+    return total / total.sum()

@@ -1,0 +1,92 @@
+"""Maximum likelihood where everyone has the same parameters."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._typing import Floats, Mask
+from ..estimation.optimizer import Optimum
+from ..estimation.plain_logit import pooled_logit, rule_objective
+from ..estimation.sample import Sample
+from ..estimation.separation import proves_overlap
+from ..estimation.task import Estimate, Note, Task
+from ..exceptions import InferenceWarning
+from ..populations.base import Homogeneous
+from ..rules.base import Rule
+from .base import Estimator
+from .separation import Separation, separation_in
+
+
+class Likelihood(Estimator):
+    """The likelihood of any rule, climbed from the plain logit's estimates."""
+
+    def __init__(self, rule: Rule) -> None:
+        super().__init__(Homogeneous(rule))
+        self.rule = self._kernel = rule
+
+    def objective(self, sample: Sample, params: Floats, order: int) -> list[Floats]:
+        """Return the log-likelihood, and its first `order` derivatives."""
+        return rule_objective(self._kernel, sample, params, order)
+
+    def own_parts(self, sample: Sample, params: Floats, order: int) -> Floats:
+        """Return each set's log-likelihood or score."""
+        kernel, own = self._kernel, params[:, None]
+        if order:
+            return sample.per_set(lambda block: kernel.evaluate(own, block, 1).scores)
+        return sample.per_set(lambda block: kernel.evaluate(own, block, 0).loglike)
+
+    def origin(self, sample: Sample) -> Floats:
+        """Start near the logit: at zero, a shape would have no effect."""
+        pooled = pooled_logit(sample, 4)
+        return self.rule.starting_values(pooled.params)
+
+    def _mixable(self) -> Mask:
+        # A block's own levels stay as they are, so such a rule keeps its basis.
+        return super()._mixable() & (not self.rule.needs_levels)
+
+    def solve(self, task: Task) -> Estimate:
+        """Climb, and explain a failure or an estimate on a bound."""
+        estimate = super().solve(task)
+        if not task.search.explain:
+            return estimate
+        if not estimate.optimum.converged:
+            estimate = self._separated(estimate, task.sample)
+        return estimate.noted(self._doubts(task, estimate.optimum))
+
+    def _separated(self, estimate: Estimate, sample: Sample) -> Estimate:
+        """Mark the estimates that are infinite because a logit on `sample` is."""
+        if (verdict := separation_in(estimate.task, sample)) is None:
+            return estimate
+        remedy = "Remove or fix those terms, or use ConditionalLogitFirth."
+        note = Separation.of(verdict, self.names).note(remedy)
+        shaped = self.rule.utility_signs() == 0
+        lost = verdict.undetermined[shaped if shaped.any() else ~shaped].all()
+        undetermined = estimate.task.problem.free & lost
+        undetermined[: self.population.k] = verdict.undetermined
+        return replace(estimate, notes=[note], undetermined=undetermined)
+
+    def _doubts(self, task: Task, optimum: Optimum) -> list[Note]:
+        params = task.basis @ optimum.params
+        on_bound = task.problem.free & ~optimum.interior & optimum.converged
+        return [Note(t, InferenceWarning) for t in self.rule.doubts(params, on_bound)]
+
+
+class LogitLikelihood(Likelihood):
+    """The plain logit, which is concave and has a maximum unless it is separated."""
+
+    def origin(self, sample: Sample) -> Floats:
+        """Start at zero."""
+        return np.zeros(len(self.names))
+
+    def solve(self, task: Task) -> Estimate:
+        """Climb, and make sure that the maximum is finite."""
+        optimum = task.best([task.start])
+        estimate = Estimate(task, optimum, self._doubts(task, optimum))
+        unread = not (optimum.converged or task.search.explain)
+        if unread or proves_overlap(task.working, optimum):
+            return estimate
+        if (verdict := separation_in(task, task.sample)) is None:
+            return estimate
+        remedy = "ConditionalLogitFirth gives finite estimates."
+        note = Separation.of(verdict, self.names).note(remedy)
+        return Estimate(task, optimum, [note], verdict.undetermined)

@@ -1,0 +1,140 @@
+"""Fit a Firth logit to every respondent of a stack."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Floats, Ints, Mask
+from ..data.blocks import Block
+from ..data.blocks.stacks import Stack
+from ..data.reading.identification import COLLINEAR, independent_columns, upper_factor
+from ..estimation.batched import Optima, maximize_each
+from ..estimation.sample import Sample
+from ..estimation.separation import find_separation
+from ..rules import stacked
+
+_ML_STEPS = 12
+
+
+class Fits(NamedTuple):
+    """A row per respondent.
+
+    `params` is zero along the directions that the tasks do not determine, and `blind`
+    (n, K, K) projects a row of the design onto those directions.
+    """
+
+    params: Floats
+    bse: Floats
+    llf: Floats
+    penalized: Floats
+    converged: Mask
+    separated: Mask
+    peaks: Mask
+    rank: Ints
+    blind: Floats
+
+
+class _Problems:
+    """A stack with each respondent's columns scaled as in a fit of their own."""
+
+    def __init__(self, stack: Stack) -> None:
+        n, _, _, k = stack.x.shape
+        pairs = np.isfinite(stack.offset[:, :, 1:]).sum(axis=(1, 2))
+        spread = np.sqrt((stack.x**2).sum(axis=(1, 2)) / pairs[:, None])
+        self.scale = np.where(spread > 0, spread, 1.0)
+        self.stack = stack._replace(x=stack.x / self.scale[:, None, None])
+        self.flat = self.stack.x.reshape(n, -1, k)
+        root = np.zeros((n, k, k))
+        upper = upper_factor(self.flat)
+        root[:, : upper.shape[1]] = upper
+        _, sizes, vectors = np.linalg.svd(root)
+        null = sizes < COLLINEAR * np.sqrt(pairs)[:, None]
+        self.rank = k - null.sum(axis=1)
+        self.fill = (vectors.swapaxes(1, 2) * null[:, None]) @ vectors
+
+    def climb(
+        self,
+        start: Floats,
+        penalized: bool,
+        maxiter: int = 200,
+        among: Ints | None = None,
+    ) -> Optima:
+        def objective(params: Floats, which: Ints) -> list[Floats]:
+            which = which if among is None else among[which]
+            part = (
+                self.stack if len(which) == len(self.flat) else self.stack.take(which)
+            )
+            return stacked.derivatives(params, part, self.fill[which], penalized)
+
+        return maximize_each(objective, start, maxiter)
+
+    def separated(self, plain: Optima) -> Mask:
+        """Decide from the logit's search where it gives a proof, else by an LP."""
+        real = np.isfinite(self.stack.offset).reshape(self.flat.shape[:2])
+        # Of several rows chosen in one counted set, this sees the commonest. That is
+        # only so in simulated samples, where the verdict merely picks a start.
+        picked = self.stack.counts.argmax(axis=2)[:, :, None, None]
+        x = self.stack.x - np.take_along_axis(self.stack.x, picked, 2)
+        x = x.reshape(self.flat.shape) * real[..., None]
+        found, left = np.zeros(len(x), dtype=bool), np.arange(len(x))
+        for last in (False, True):
+            v = x[left] @ np.stack([plain.step, plain.params], 2)
+            overlap = np.abs(v[:, :, 0]).max(axis=1) < 0.1  # See `proves_overlap`.
+            rising = (v.max(axis=1) < -1e-9 * v.min(axis=1)).any(axis=1)
+            found[left], unsure = rising & ~overlap, ~(rising | overlap)
+            if last or not unsure.any():
+                break
+            left = left[unsure]
+            plain = self.climb(plain.params[unsure], False, _ML_STEPS, left)
+        for i in left[unsure]:
+            found[i] = _is_separated(x[i])
+        return found
+
+
+def _is_separated(pairs: Floats) -> bool:
+    if not pairs.any():
+        return False
+    kept, root = independent_columns(pairs)
+    sets = np.arange(len(pairs))
+    block = Block(pairs.T[kept, None], None, None, sets, np.array([sets, sets]))
+    sample = Sample([block], len(sets), root)
+    return find_separation(sample, np.ones(len(root), dtype=bool), False) is not None
+
+
+def solve(stack: Stack, cov_type: str = "nonrobust") -> Fits:
+    """Climb from the starts of `ConditionalLogitFirth`, and keep the higher end."""
+    problems = _Problems(stack)
+    zero = np.zeros_like(problems.scale)
+    plain = problems.climb(zero, False, _ML_STEPS)
+    with np.errstate(invalid="ignore"):
+        separated = problems.separated(plain)
+    start = plain.params / np.where(separated, 3, 1)[:, None]
+    ends = problems.climb(zero, True), problems.climb(start, True)
+    gap = np.nan_to_num(ends[1].value - ends[0].value, nan=-np.inf)
+    second = np.where(np.abs(gap) < 1e-9, ~ends[0].converged, gap > 0)
+    best = Optima(*(np.where(second, b.T, a.T).T for a, b in zip(*ends, strict=True)))
+    params = best.params - (problems.fill @ best.params[:, :, None])[:, :, 0]
+    hessian = best.hessian
+    if cov_type == "fisher":
+        hessian = stacked.derivatives(params, problems.stack, problems.fill, False)[2]
+    bse = np.full(params.shape, np.nan)
+    bse[best.converged] = np.sqrt(
+        np.einsum("nkk->nk", np.linalg.inv(-hessian[best.converged]))
+    )
+    logs, scale = stacked.log_probabilities(params, problems.stack), problems.scale
+    return Fits(
+        params=params / scale,
+        bse=bse / scale,
+        llf=stacked.loglikes(logs, stack),
+        penalized=np.where(
+            problems.rank == scale.shape[1],
+            best.value + np.log(scale).sum(axis=1),
+            np.nan,
+        ),
+        converged=best.converged,
+        separated=separated,
+        peaks=ends[0].converged & ends[1].converged & (np.abs(gap) > 1e-6),
+        rank=problems.rank,
+        blind=np.where(np.abs(problems.fill) > 1e-7, problems.fill, 0.0)
+        / scale[:, :, None],
+    )

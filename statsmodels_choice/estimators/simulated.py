@@ -1,0 +1,216 @@
+"""Maximum simulated likelihood, for tastes with a continuous distribution."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .._messages import listing
+from .._random import generator
+from .._typing import Floats, Mask
+from ..data.blocks import Cohort, Layout
+from ..estimation import jobs
+from ..estimation.optimizer import Optimum, maximize
+from ..estimation.plain_logit import pooled_logit
+from ..estimation.restrictions import Restrictions
+from ..estimation.sample import Sample
+from ..estimation.separation import proves_overlap
+from ..estimation.task import Estimate, Note, Search, Task
+from ..exceptions import InferenceWarning
+from ..populations.continuous import Continuous
+from ..populations.draws import power_of_two
+from . import noise
+from .base import Estimator
+from .separation import Separation, separation_in
+
+
+class SimulatedLikelihood(Estimator):
+    """Each respondent's likelihood is a mean over draws of their tastes."""
+
+    method = "Simulated ML"
+
+    def __init__(self, tastes: Continuous) -> None:
+        super().__init__(tastes)
+        self.tastes = tastes
+
+    @property
+    def layout(self) -> Layout:
+        """Cut the cohorts so that all their draws fit in cache."""
+        return super().layout._replace(n_draws=self.tastes.n_draws)
+
+    def objective(self, sample: Sample, params: Floats, order: int) -> list[Floats]:
+        """Return the simulated log-likelihood, and its first `order` derivatives."""
+
+        def of(cohort: Cohort) -> list[Floats]:
+            parts = self.tastes.contributions(params, cohort, order)
+            return [*(part @ cohort.weight for part in parts[:2]), *parts[2:]]
+
+        return sample.total(of, cohorts=True)
+
+    def own_parts(self, sample: Sample, params: Floats, order: int) -> Floats:
+        """Return each respondent's log-likelihood or score."""
+        return sample.per_respondent(
+            lambda cohort: self.tastes.contributions(params, cohort, order)[order]
+        )
+
+    def _units(self, sample: Sample) -> Floats:
+        shapes = len(self.tastes.rule.names) - self.tastes.k
+        return np.append(sample.spread, np.ones(shapes))
+
+    def origin(self, sample: Sample) -> Floats:
+        """Start at the logit's coefficients, with moderate independent spreads."""
+        tastes, sign, m = self.tastes, self.tastes.mixing.sign, self.tastes.money
+        means = tastes.rule.starting_values(pooled_logit(sample).params)
+        unit, k = 1 / self._units(sample), tastes.k
+        if m is not None:
+            money = np.copysign(max(abs(means[m]), 0.05 * unit[m]), sign[m] or means[m])
+            means[:k], unit[:k] = -means[:k] / money, unit[:k] / abs(money)
+            means[m], unit[m] = money, abs(money) / 3
+        size, out = np.maximum(sign * means, 0.1 * unit), np.zeros(len(self.names))
+        out[: len(means)] = np.where(sign, np.log(size), means)
+        out[tastes.diagonal] = np.where(sign, 0.5, 0.5 * unit)[tastes.columns]
+        return out
+
+    def _mixable(self) -> Mask:
+        tastes = self.tastes
+        plain = ~np.isin(np.arange(tastes.k), tastes.columns) & (tastes.money is None)
+        return super()._mixable() & plain & (not tastes.rule.needs_levels)
+
+    def _scale(self, working: Sample, start: Floats) -> Floats:
+        scale, mixing = self._units(working), self.tastes.mixing
+        if (m := mixing.money) is not None:
+            money = np.exp(start[m]) if mixing.sign[m] else abs(start[m])
+            money = max(money, 0.05 / scale[m])
+            scale[mixing.priced] *= money
+            scale[m] = 1 / money
+        return np.where(mixing.sign, 2.0, scale)[mixing.target]
+
+    def task(
+        self, sample: Sample, limits: Restrictions, start: Floats | None, search: Search
+    ) -> Task:
+        """Refuse first what a Cholesky column of zero makes redundant."""
+        self.tastes.check_held(limits.held)
+        return super().task(sample, limits, start, search)
+
+    def solve(self, task: Task) -> Estimate:
+        """Search from each start, and measure the noise at the best end."""
+        estimate = Estimate(task, self._climb(task))
+        if not task.search.explain:
+            return estimate
+        scores = noise.paired_scores(estimate, self.tastes)
+        estimate.extras["noise"] = noise.noise(estimate, scores)
+        estimate = self._explained(estimate)
+        return estimate.noted(noise.drowned(estimate, self.tastes, scores))
+
+    def _lifted(self, task: Task, params: Floats) -> Floats:
+        """Move free spreads away from zero, where the likelihood is nearly level."""
+        floor = np.where(self.tastes.diagonal & task.problem.free, 0.2, -np.inf)
+        return np.maximum(params, floor / task.problem.scale).clip(
+            None, task.problem.upper
+        )
+
+    def _warmed(self, task: Task, start: Floats) -> Floats:
+        """Come close with a few draws, and with no bound to get caught on."""
+        problem, tastes = task.problem, self.tastes
+        few = tastes.draws.first(max(32, power_of_two(tastes.n_draws) // 8))
+        rough = SimulatedLikelihood(tastes.with_draws(few)).objective
+        lower = np.where(
+            tastes.diagonal & (problem.lower == 0), -problem.upper, problem.lower
+        )
+        wide = replace(
+            problem, objective=partial(rough, task.working), lower=lower, tolerance=0.5
+        )
+        end = maximize(wide, start, maxiter=30)
+        if not end.converged:  # With few draws the likelihood may have no maximum.
+            return start
+        return self._lifted(task, self._within(task, end.params))
+
+    def _within(self, task: Task, params: Floats) -> Floats:
+        problem = task.problem
+        upright = np.clip(self.tastes.upright(params), problem.lower, problem.upper)
+        return np.where(problem.free, upright, task.start)
+
+    def _finished(self, task: Task, start: Floats) -> Optimum:
+        (end,) = task.climb([start])
+        # At zero the slope is simulation noise, and can hide a rise beyond it.
+        stuck = self.tastes.diagonal & task.problem.free & (end.params == 0)
+        if (np.diag(end.hessian)[stuck] > 0).any() and task.search.maxiter != 0:
+            again = np.where(stuck, 0.5 / task.problem.scale, end.params)
+            return task.highest([end, *task.climb([self._within(task, again)])])
+        return end
+
+    def _climb(self, task: Task) -> Optimum:
+        plan, first = task.search.plan, task.start
+        if plan is None:  # A refit.
+            at_zero = self.tastes.diagonal & (first == 0)
+            return self._finished(
+                task, np.where(at_zero, self._lifted(task, first), first)
+            )
+        starts = [(first, not (task.started or task.search.maxiter == 0))]
+        for jump in generator(plan.seed).normal(size=(plan.n_starts - 1, len(first))):
+            starts.append((self._within(task, first + jump / task.problem.scale), True))
+
+        def from_start(job: tuple[Floats, bool]) -> Optimum:
+            start, cold = job
+            return self._finished(task, self._warmed(task, start) if cold else start)
+
+        n_jobs = task.working.job_count(plan.n_jobs)
+        return task.highest(
+            jobs.run(from_start, starts, n_jobs, "Starts", plan.progress)
+        )
+
+    def _explained(self, estimate: Estimate) -> Estimate:
+        """Add what there is to say about separation, signs and bounds."""
+        task, tastes, notes = estimate.task, self.tastes, []
+        plain, free, undetermined = pooled_logit(task.sample), task.problem.free, None
+        if not proves_overlap(task.sample, plain) and (
+            verdict := separation_in(task, task.sample)
+        ):
+            remedy = "Remove them, or use HierarchicalBayesLogit."
+            notes.append(Separation.of(verdict, self.names).note(remedy))
+            lost = np.flatnonzero(verdict.undetermined)
+            undetermined = np.isin(tastes.mixing.target, lost) & free
+        texts = self._wrong_signs(
+            estimate.params, tastes.rule.starting_values(plain.params)
+        )
+        on_bound, size = free & ~estimate.optimum.interior, len(tastes.rule.names)
+        means = tastes.moments(estimate.params)[0]
+        texts += tastes.rule.doubts(means, on_bound[:size])
+        notes += [Note(text, InferenceWarning) for text in texts]
+        if (zero := on_bound & tastes.diagonal & (estimate.params == 0)).any():
+            text = (
+                f"{listing(np.array(self.names)[zero], 20)} is on its bound of zero: "
+                "the data show no such variation in tastes. The other errors take it "
+                "as known."
+            )
+            notes.append(Note(text))
+        return replace(estimate, notes=notes, undetermined=undetermined)
+
+    def _wrong_signs(self, params: Floats, pooled: Floats) -> list[str]:
+        mixing, texts = self.tastes.mixing, []
+        if (m := mixing.money) is not None:
+            pooled = np.where(mixing.priced, -pooled * pooled[m], pooled)
+        if contrary := [
+            self.names[k] for k in np.flatnonzero(mixing.sign * pooled < 0)
+        ]:
+            texts.append(
+                f"A plain logit gives {listing(contrary)} the sign that its lognormal "
+                "rules out. A cost needs 'negative lognormal', and a good 'lognormal'."
+            )
+        if m is not None and self.tastes.moments(params)[0][m] > 0:
+            texts.append(
+                f"The coefficient of {self.names[m]!r} is positive, so the signs of "
+                "willingness to pay are reversed. Use the cost itself, not its "
+                "negative."
+            )
+        return texts
+
+    def covariance_notes(
+        self, estimate: Estimate, cov: Floats | None, cov_type: str
+    ) -> list[Note]:
+        """Compare the noise of the draws with the standard errors."""
+        if not estimate.converged:
+            return []
+        se = np.sqrt(np.diag(estimate.embed(cov)).clip(0))
+        ratios = estimate.extras["noise"][se > 0] / se[se > 0]
+        return noise.noise_notes(ratios.max(initial=0), self.tastes.n_draws)

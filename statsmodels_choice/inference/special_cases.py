@@ -1,0 +1,64 @@
+"""Likelihood-ratio tests of the simpler models that a rule nests."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from .._messages import warn
+from .._typing import Ints
+from ..core.fit import Fit
+from ..estimation.restrictions import Restrictions
+from ..exceptions import InferenceWarning
+from ..rules.setting import SpecialCase
+from . import lrtest
+
+
+def special_cases(fit: Fit) -> Iterator[tuple[str, SpecialCase, Ints]]:
+    """Yield each hypothesis, with the positions of the parameters that it restricts."""
+    population, free, seen = fit.model.population, fit.limits.free, set()
+    labels = population.classes or [""]
+    for label, rule, at in zip(
+        labels, population.rules, population.positions, strict=True
+    ):
+        where = dict(zip(rule.names, at.tolist(), strict=True))
+        for name, case in rule.special_cases(
+            [n for n in where if free[where[n]]]
+        ).items():
+            positions = tuple(where[shape] for shape in case.shapes)
+            own = fit.model.names[positions[0]] != case.shapes[0]
+            if (name, positions) not in seen:
+                seen.add((name, positions))
+                yield f"{label}:{name}" if own else name, case, np.array(positions)
+
+
+def _restricted_llf(fit: Fit, case: SpecialCase, at: Ints) -> float:
+    """Return what the search found on its way, or else fit the special case."""
+    known = fit.record.extras.get("nested", {})
+    if (key := "equal" if case.value is None else case.value) in known:
+        return known[key]
+    limits, start, model = fit.limits, fit.at.copy(), fit.model
+    rows = np.zeros((case.df, len(start) + 1))
+    rows[range(case.df), at[: case.df]] = 1
+    if case.value is None:
+        rows[:, at[-1]], start[at] = -1, start[at].mean()
+    else:
+        rows[:, -1] = case.value
+    equations = np.vstack([limits.equations, rows])
+    tighter = Restrictions.of(limits.held, (limits.lower, limits.upper), equations)
+    found = model.estimator.estimate(model.sample, tighter, start)
+    return np.nan if found.optimum.exhausted else model.estimator.llf(found)
+
+
+def lr_tests(fit: Fit) -> pd.DataFrame:
+    """Tabulate the tests; see `ChoiceResults.lr_tests`."""
+    rows, cases = {}, list(special_cases(fit))
+    if cases and not fit.converged:
+        warn("The fit did not converge, so the tests may be wrong.", InferenceWarning)
+    for name, case, at in cases:
+        lrtest.caveats(fit)
+        value = lrtest.statistic(_restricted_llf(fit, case, at), fit.llf)
+        test = lrtest.ratio_test(value, case.df, case.n_on_bound)
+        rows[name] = (test.statistic, test.pvalue, test.distribution)
+    header = ["statistic", "pvalue", "distribution"]
+    return pd.DataFrame(list(rows.values()), list(rows), header)

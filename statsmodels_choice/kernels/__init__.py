@@ -1,1 +1,0 @@
-"""Array functions: the value and derivatives of one block."""

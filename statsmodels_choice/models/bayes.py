@@ -1,0 +1,189 @@
+"""The normal mixture of logits, by Gibbs sampling."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._keywords import explains_keywords
+from .._typing import Floats, Seed
+from ..core.record import Record
+from ..data.dataset import ChoiceData
+from ..data.plain import pack_index
+from ..estimation.chains import effective_size, rhat
+from ..estimation.task import Starts, announce
+from ..estimators.base import Estimator
+from ..estimators.bayes import GibbsSampler, mixing_notes
+from ..estimators.gibbs import Chain
+from ..exceptions import ChoiceDataError
+from ..populations.hierarchical import Hierarchical
+from ..results.bayes import HierarchicalBayesLogitResults
+from ..rules.lookup import RuleLike, read_rule, saved_form
+from ..rules.setting import Setting
+from .base import PanelModel
+from .priors import read_priors
+
+
+@explains_keywords
+class HierarchicalBayesLogit(PanelModel):
+    """A logit whose coefficients are normal over respondents, with priors.
+
+    Respondent q has coefficients β_q ~ N(Δ z_q, Σ), where z_q holds an intercept and
+    any covariates. Σ is inverse Wishart, and Δ given Σ is normal.
+
+    Parameters
+    ----------
+    endog, exog, **kwargs
+        As for `ConditionalLogit`, but without sampling weights. `from_formula` takes
+        the options below too.
+    correlated : bool, default True
+        Whether Σ is full or diagonal.
+    covariates : str or array_like, optional
+        Respondents' traits that shift the mean: a formula such as ``"income + age"``
+        or, with arrays, a row for each row of `exog`.
+    priors : dict, optional
+        ``df`` (k + 3) and ``scale`` (df times the identity) of the inverse Wishart;
+        ``mean`` (0) and ``precision`` (0.01) of the population mean, whose prior
+        covariance is Σ / precision. ``scale`` and ``mean`` may be a number or a value
+        per column, and ``scale`` a matrix. Covariates are standardised for the prior.
+    rule : {"utility", "regret"} or Rule, default "utility"
+        The decision rule; `Regret` has the other kinds of regret.
+
+    Notes
+    -----
+    Parameters are named ``price`` (the mean, where covariates are zero),
+    ``price:income``, ``sd.price`` and ``corr.time:price``.
+
+    The default scale suits attributes that differ by about one within a set.
+
+    References
+    ----------
+    Rossi, Allenby and McCulloch, "Bayesian statistics and marketing".
+    """
+
+    results_class = HierarchicalBayesLogitResults
+    _traits_option = "covariates"
+
+    @classmethod
+    def _adjust(cls, data: ChoiceData, mean_weight: float | None = None) -> ChoiceData:
+        if data.weights is not None or (data.panel is None and data.freq is not None):
+            raise ChoiceDataError(
+                "A posterior has no place for sampling weights, or for counts of "
+                "respondents. Leave them out, and model what the sampling depends on "
+                "with covariates=; or use MixedLogit."
+            )
+        return data
+
+    def _configure(
+        self,
+        setting: Setting,
+        correlated: bool = True,
+        priors: Mapping[str, Any] | None = None,
+        rule: RuleLike = "utility",
+    ) -> Estimator:
+        if not isinstance(correlated, bool | np.bool_):
+            raise TypeError(f"correlated must be True or False, not {correlated!r}.")
+        self.correlated = bool(correlated)
+        tastes = Hierarchical(read_rule(rule).bind(setting), self.correlated)
+        prior = read_priors(priors, setting.columns, tastes.z, not correlated)
+        plain = prior._asdict() | {"mean": prior.mean[:, 0]}
+        self._options["priors"] = {name: plain[name] for name in priors or {}}
+        self._options["rule"] = saved_form(rule)
+        self._sampler = GibbsSampler(tastes, prior, "scale" not in (priors or {}))
+        return self._sampler
+
+    @property
+    def priors(self) -> dict[str, Any]:
+        """The priors in use, defaults included."""
+        prior, names = self._sampler.prior, self.core.design.names
+        return {
+            "mean": pd.Series(prior.mean[:, 0], names),
+            "precision": prior.precision,
+            "df": prior.df,
+            "scale": pd.DataFrame(prior.scale, names, names),
+        }
+
+    def fit(
+        self,
+        n_iter: int = 5_000,
+        burn: int | None = None,
+        chains: int = 2,
+        thin: int | None = None,
+        seed: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool = False,
+    ) -> HierarchicalBayesLogitResults:
+        """Sample from the posterior.
+
+        Parameters
+        ----------
+        n_iter : int, default 5,000
+            Sweeps in each chain, burn-in included.
+        burn : int, optional
+            Sweeps that tune the proposals and are discarded. The default is a fifth
+            of `n_iter` but at least 1,000, and at most half.
+        chains : int, default 2
+            They start far apart.
+        thin : int, optional
+            Keep every so many draws of the population; by default up to 2,000 a
+            chain. Respondents' means and sds use every sweep.
+        seed : int, Generator or None, default 0
+        n_jobs : int, optional
+            Chains to run at once. Results do not depend on it.
+        progress : bool, default False
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        HierarchicalBayesLogitResults
+        """
+        schedule = self._sampler.schedule(n_iter, burn, thin, chains)
+        plan = Starts(chains, seed, progress, n_jobs=n_jobs)
+        found = self._sampler.run(self.core.sample, schedule, plan)
+        return self.results_class(self, self._recorded(*found))
+
+    def _recorded(self, chains: list[Chain], draws: Floats) -> Record:
+        """Pool the chains, and give any warnings."""
+        core, schedule = self.core, chains[0].schedule
+        flat, after = draws.reshape(-1, draws.shape[2]), schedule.n_iter - schedule.burn
+        rhats, sizes = (
+            np.array([f(one.T) for one in draws.T]) for f in (rhat, effective_size)
+        )
+        means = np.array([chain.mean for chain in chains])
+        within = np.mean([chain.squares for chain in chains], axis=0) / after
+        mixing = mixing_notes(core.names, rhats, sizes)
+        notes = core.data_notes() + mixing
+        notes += self._sampler.prior_notes(core.sample, chains)
+        announce(notes)
+        cov, data = np.cov(flat.T), core.data
+        return Record(
+            params=flat.mean(axis=0),
+            held=np.full(len(cov), np.nan),
+            on_bound=np.zeros(len(cov), dtype=bool),
+            cov=cov,
+            model_cov=cov,
+            llf=np.nan,
+            objective=np.nan,
+            cov_type="posterior",
+            clusters=None,
+            n_clusters=None,
+            cluster_name=None,
+            retvals={"converged": not any(note.category for note in mixing)},
+            settings=schedule._asdict(),
+            notes=[note.text for note in notes],
+            extras={
+                "draws": draws,
+                "rhat": rhats,
+                "ess": sizes,
+                "respondents": pack_index(data.people.labels),
+                "individual_mean": means.mean(axis=0).T,
+                "individual_sd": np.sqrt(within + means.var(axis=0)).T,
+                "individual_draws": np.vstack(
+                    [chain.individuals for chain in chains]
+                ).T,
+                "acceptance": np.mean([chain.accepted for chain in chains], axis=0)
+                / after,
+                "mean_traits": np.asarray(data.traits).mean(axis=0),
+            },
+        )

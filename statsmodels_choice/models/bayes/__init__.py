@@ -1,1 +1,0 @@
-"""The hierarchical Bayes logit."""

@@ -1,0 +1,97 @@
+"""From a Firth model with a panel to the record of its respondents' fits."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from .._messages import check_option, count, silenced
+from .._typing import Ints
+from ..core.interfaces import Reading
+from ..data.blocks.stacks import make_stacks
+from ..data.dataset import ChoiceData
+from ..data.plain import pack_index
+from ..effects.opt_out import filler_levels
+from ..estimation import jobs
+from ..estimation.task import Note, announce
+from ..estimators.individual import Fits, solve
+from ..exceptions import ChoiceDataError, InferenceWarning
+from ..results.individual import IndividualResults
+from .logit import ConditionalLogit
+
+FEW_DF = 10
+MAX_TERMS = 100
+
+
+def _notes(data: ChoiceData, fits: Fits, df_resid: Ints) -> list[Note]:
+    people, notes = data.people, []
+    if (blind := fits.rank < data.exog.shape[1]).any():
+        text = (
+            f"The tasks of {people.mention(blind)} do not identify every term. Those "
+            "estimates are NaN; the others stand."
+        )
+        notes.append(Note(text, InferenceWarning))
+    if not fits.converged.all():
+        text = (
+            f"The fit of {people.mention(~fits.converged)} did not converge, and is "
+            "NaN. Look for extreme values."
+        )
+        notes.append(Note(text, ConvergenceWarning))
+    if (few := df_resid < FEW_DF).any():
+        text = (
+            f"There are under {FEW_DF} residual degrees of freedom for "
+            f"{people.mention(few)}, whose estimates are noisy and shrunk towards "
+            "zero. Use fewer terms, or HierarchicalBayesLogit."
+        )
+        notes.append(Note(text, InferenceWarning))
+    if fits.peaks.any():
+        text = (
+            f"The penalized likelihood has several peaks for "
+            f"{count(fits.peaks.sum(), 'respondent')}; each has the best one found."
+        )
+        notes.append(Note(text))
+    return notes
+
+
+def fit_individual(
+    model: ConditionalLogit, cov_type: str, n_jobs: int | None, progress: bool
+) -> IndividualResults:
+    """Fit every respondent; see `ConditionalLogitFirth.fit_individual`."""
+    check_option("cov_type", cov_type, ("nonrobust", "fisher"))
+    core = model.core
+    data, k = core.data, len(core.names)
+    if data.panel is None:
+        raise ChoiceDataError(
+            "fit_individual needs to know the respondents. Build the model with panel=."
+        )
+    if k > MAX_TERMS:
+        raise ChoiceDataError(
+            f"The model has {k} terms; the limit for individual fits is {MAX_TERMS}."
+        )
+    stacks = make_stacks(data)
+    parts = jobs.run(
+        partial(solve, cov_type=cov_type), stacks, n_jobs, "Batches", progress
+    )
+    order = np.argsort(np.concatenate([stack.people for stack in stacks]))
+    fits = Fits(*(np.concatenate(part)[order] for part in zip(*parts, strict=True)))
+    freq = 1.0 if data.freq is None else data.freq
+    pairs = np.bincount(data.people.codes, freq * (data.sets.sizes - 1)).astype(int)
+    notes = _notes(data, fits, pairs - fits.rank)
+    announce(notes)
+    plain = ConditionalLogit(Reading(core.spec, data, core.facts))
+    with silenced():
+        ml = plain.fit().core.record
+    pooled = model.fit().core.record
+    weights = np.ones(len(data.sets)) if data.weights is None else data.weights
+    extras = fits._asdict() | {
+        "blind": fits.blind[fits.rank < k],
+        "df_resid": pairs - fits.rank,
+        "weights": np.bincount(data.people.codes, weights) / data.people.sizes,
+        "respondents": pack_index(data.people.labels),
+        "ml": ml.params if ml.retvals["converged"] else np.full(k, np.nan),
+        "notes": [note.text for note in core.data_notes() + notes],
+        "filler": filler_levels(data, core.design),
+    }
+    record = replace(pooled, extras=pooled.extras | {"individual": extras})
+    return IndividualResults(model, record)

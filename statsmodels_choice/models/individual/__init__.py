@@ -1,1 +1,0 @@
-"""One Firth logit per respondent."""

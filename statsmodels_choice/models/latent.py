@@ -1,0 +1,144 @@
+"""The latent class model."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from .._keywords import takes
+from .._messages import as_list, check_count, check_option
+from .._typing import Seed
+from ..core.arguments import FitOptions
+from ..estimation.task import Starts
+from ..estimators.base import Estimator
+from ..estimators.classes.estimator import ClassLikelihood
+from ..estimators.classes.search import N_STARTS
+from ..populations.classes import Classes
+from ..results.base import ChoiceResultsWrapper
+from ..results.latent import LatentClassMNLResults
+from ..rules.lookup import RuleLike, read_rule, saved_form
+from ..rules.setting import Setting
+from .base import PanelModel
+from .fitting import LikelihoodChoiceModel, fitted
+
+MAX_CLASSES = 50
+
+
+@dataclass(frozen=True)
+class LatentOptions(FitOptions):
+    """The arguments of `LatentClassMNL.fit`."""
+
+    method: str = "hybrid"
+    n_starts: int | None = None
+    seed: Seed = 0
+    progress: bool = False
+
+
+class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
+    """A mixture of conditional logits, whose classes differ in their coefficients.
+
+    Respondent q is in class s with probability π_qs, a logit of q's traits with the
+    last class as base, and makes every choice with that class's coefficients. The
+    log-likelihood is Σ_q w_q log Σ_s π_qs L_qs. Without ``panel``, each set is a
+    respondent.
+
+    Parameters
+    ----------
+    endog, exog, **kwargs
+        As for `ConditionalLogit`. `from_formula` takes the options below too. Sampling
+        weights must be constant within a respondent.
+    n_classes : int, default 2
+    rules : str, Rule or list, default "utility"
+        The decision rule of all classes or, as in ``["utility", "regret"]``, of each.
+        A list sets `n_classes`. A regret class has the signs of `RRMLogit`.
+    membership : str or array_like, optional
+        The traits: a formula such as ``"income + age"`` or, with arrays, a row for
+        each row of `exog`. An intercept is added. The default is the intercept alone.
+    shared : list of str, optional
+        Terms, columns or shapes whose parameter is the same in all classes.
+    penalty : {None, "firth"}
+        ``"firth"`` adds Jeffreys' prior of each class's logit and of the membership
+        logit, which keeps all coefficients finite.
+
+    Notes
+    -----
+    Parameters are named ``class1:cost``, ``cost`` (if shared) and
+    ``membership1:income``. `loglikeobs` and `score_obs` have a row per respondent.
+
+    References
+    ----------
+    Bhat, "An endogenous segmentation mode choice model with an application to
+    intercity travel".
+    """
+
+    results_class = LatentClassMNLResults
+    _traits_option = "membership"
+
+    def _configure(
+        self,
+        setting: Setting,
+        n_classes: int | None = None,
+        rules: RuleLike | Sequence[RuleLike] = "utility",
+        shared: Iterable[str] | None = None,
+        penalty: str | None = None,
+    ) -> Estimator:
+        check_option("penalty", penalty, (None, "firth"))
+        if not setting.design.trait_names:
+            raise ValueError("membership has no terms. Leave it out for shares alone.")
+        if isinstance(rules, str) or not isinstance(rules, Sequence):
+            n_classes = 2 if n_classes is None else n_classes
+            check_count(n_classes, "n_classes", 1, MAX_CLASSES)
+            self._options["rules"] = saved_form(rules)
+            forms = [self._options["rules"]] * n_classes
+        else:
+            check_count(len(rules), "The number of rules", 1, MAX_CLASSES)
+            if n_classes not in (None, len(rules)):
+                raise ValueError(
+                    f"rules lists {len(rules)} classes, but n_classes is {n_classes}. "
+                    "Give one rule for all classes, or leave n_classes out."
+                )
+            self._options["rules"] = forms = [saved_form(rule) for rule in rules]
+        self.n_classes, self.penalty = len(forms), penalty
+        self._options["shared"] = names = as_list(shared)
+        # Classes with equal rules share one object, and are evaluated together.
+        bound = [read_rule(form).bind(setting) for form in forms]
+        classes = Classes([bound[forms.index(form)] for form in forms], names)
+        return ClassLikelihood(classes, bool(penalty))
+
+    @takes(LatentOptions)
+    def fit(self, options: LatentOptions) -> ChoiceResultsWrapper:
+        """Estimate the model from many starts, and order the classes by share.
+
+        Parameters
+        ----------
+        start_params : array_like, Series or dict, optional
+            A start of your own. It is then the only one, unless `n_starts` is given.
+        method : str, default "hybrid"
+            EM until it slows and then Newton; ``"em"`` alone; or ``"newton"``,
+            ``"bfgs"`` or another of `ConditionalLogit.fit`'s methods, to maximise
+            directly.
+        maxiter : int, optional
+            The most iterations of each stage; 200 for Newton, 5,000 for EM alone.
+        disp, cov_type, cov_kwds, fixed, use_t, tol, full_output
+            As in `ConditionalLogit.fit`. The sandwiches sum over respondents. If a
+            fixed parameter belongs to a class, the classes keep their order.
+        n_jobs : int, optional
+            Starts to run at once or, for large data, threads as in
+            `ConditionalLogit.fit`. Results do not depend on it.
+        n_starts : int, optional
+            The number of random starts; 40 by default. All run briefly, and 30% (at
+            least six) to the end; twice as many if under three reach the best.
+        seed : int, Generator or None, default 0
+        progress : bool, default False
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        results
+            See `LatentClassMNLResults`.
+        """
+        search, n_starts = options.search(("hybrid", "em")), options.n_starts
+        started = options.start_params is not None
+        if n_starts is None:
+            n_starts = 0 if started else N_STARTS if self.n_classes > 1 else 1
+        check_count(n_starts, "n_starts", int(not started))
+        plan = Starts(n_starts, options.seed, options.progress, n_jobs=options.n_jobs)
+        return fitted(self, search._replace(plan=plan), options)

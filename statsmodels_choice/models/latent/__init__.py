@@ -1,1 +1,0 @@
-"""The latent class logit."""

@@ -1,1 +1,0 @@
-"""Logits whose coefficients vary continuously over respondents."""

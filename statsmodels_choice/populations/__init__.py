@@ -1,0 +1,1 @@
+"""Populations, which say how a rule's parameters vary over people."""

@@ -1,0 +1,172 @@
+"""What every population supplies.
+
+`params` are the model's parameters. `traits` (Z, n) describe the respondent of each
+set. Results have a leading axis for the C classes, which is of length one where there
+are none.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Floats, Ints, Mask
+from ..data.blocks import Block, Cohort
+from ..rules.base import Rule
+from .variation import Variation
+
+Own = Iterator[tuple[Rule, Floats]]
+"""For each class, its rule and that rule's parameters (P, 1 or n)."""
+
+
+class Belief(NamedTuple):
+    """What some respondents' choices say about them: weights on R candidates.
+
+    Attributes
+    ----------
+    weights : ndarray, shape (R, N)
+    tastes : ndarray, shape (P, R, 1 or N)
+        The candidates, in the units in which users read them.
+    """
+
+    weights: Floats
+    tastes: Floats
+
+    def moments(self) -> Floats:
+        """Return the means and the standard deviations, (2, N, P)."""
+        centre = np.median(self.tastes[:, :, :1], axis=1)
+        gaps = self.tastes - centre[:, None]
+        mean, squares = (
+            np.einsum("kr...,r...->k...", g, self.weights) for g in (gaps, gaps**2)
+        )
+        return np.array([(centre + mean).T, np.sqrt((squares - mean**2).clip(0)).T])
+
+
+class Population:
+    """Parameters, and how they give each respondent the parameters of a rule.
+
+    Attributes
+    ----------
+    rules : list of Rule
+        One for each class.
+    names : list of str
+    bounds : tuple of ndarray
+    classes : list of str, or None
+    by_respondent : bool
+        Whether a respondent's choices share their tastes.
+    simulated : bool
+        Whether its averages are over draws, and so not exact.
+    money : int or None
+        The cost column, if the other tastes are willingness to pay.
+    """
+
+    rules: Sequence[Rule]
+    names: list[str]
+    bounds: tuple[Floats, Floats]
+    classes: list[str] | None = None
+    by_respondent = True
+    simulated = False
+    money: int | None = None
+
+    def __init__(self, rules: Sequence[Rule]) -> None:
+        self.rules, self.setting = rules, rules[0].setting
+        self.k = len(self.setting.columns)
+
+    @property
+    def positions(self) -> list[Ints]:
+        """For each class, the parameter behind each of its rule's parameters."""
+        return [np.arange(len(self.rules[0].names))]
+
+    @property
+    def zero_is_bound(self) -> Mask:
+        """Mark the parameters for which a z test of zero does not hold."""
+        return (self.bounds[0] >= 0) | (self.bounds[1] <= 0)
+
+    @property
+    def predictions(self) -> list[str]:
+        """The values of ``predict(which=...)``."""
+        return ["prob", *self.rules[0].predictions]
+
+    def term_positions(self) -> dict[str, list[int]]:
+        """Map each term, and each parameter outside the design, to its positions."""
+        extra = range(self.k, len(self.names))
+        return self.setting.design.positions() | {self.names[i]: [i] for i in extra}
+
+    def variation(self, fixed: Mapping[str, float]) -> Variation:
+        """Describe how coefficients vary at random, given a fit's fixed parameters."""
+        return Variation()
+
+    def notes(self) -> list[str]:
+        """Return remarks on how to read the parameters."""
+        return self.rules[0].notes()
+
+    def rough(self, n_sets: int) -> "Population":
+        """Return a faster version, exact enough for the errors of a mean over sets."""
+        return self
+
+    def class_params(self, params: Floats) -> Own:
+        """Yield each class's rule and parameters."""
+        for rule, at in zip(self.rules, self.positions, strict=True):
+            yield rule, params[at, None]
+
+    def mean_coefficients(self, params: Floats, traits: Floats) -> Floats:
+        """Return each class's mean coefficients (C, K), for the traits (Z,)."""
+        return np.array([own[: self.k, 0] for _, own in self.class_params(params)])
+
+    def valued(self, params: Floats, traits: Floats, cost: int) -> Floats:
+        """Return numbers (C, K) whose ratios to a cost's are willingness to pay."""
+        return self.mean_coefficients(params, traits)
+
+    def varies(self, params: Floats, column: int) -> bool:
+        """Tell whether a coefficient differs between the people of one class."""
+        return False
+
+    def priors(self, params: Floats, traits: Floats) -> Floats:
+        """Return the probability (C, n) of each class before any choice."""
+        return np.ones((1, traits.shape[1]))
+
+    def chances(self, params: Floats, block: Block, traits: Floats) -> Floats:
+        """Return the probability (C, J, n) of every row."""
+        each = self.class_params(params)
+        return np.array([rule.probabilities(own, block) for rule, own in each])
+
+    def logsums(self, params: Floats, block: Block, traits: Floats) -> Floats:
+        """Return the mean of `Rule.logsums`, (C, n)."""
+        each = self.class_params(params)
+        return np.array([rule.logsums(own, block) for rule, own in each])
+
+    def utilities(self, params: Floats, block: Block, traits: Floats) -> Floats:
+        """Return the mean utility (J, n) of every row, without the offset."""
+        ((rule, own),) = self.class_params(params)
+        return rule.utilities(own[:, None], block)
+
+    def draw(
+        self, params: Floats, traits: Floats, rng: np.random.Generator
+    ) -> tuple[Ints, list[tuple[Rule, Floats]]]:
+        """Draw N respondents: the class of each, and its parameters (P, 1 or N)."""
+        return np.zeros(traits.shape[1], dtype=int), [*self.class_params(params)]
+
+    def belief(self, params: Floats, cohort: Cohort, n_draws: int) -> Belief:
+        """Return what a cohort's choices say about its respondents."""
+        raise ValueError("conditional needs a model in which respondents differ.")
+
+    def belief_sizes(self) -> tuple[int, int]:
+        """Return the least and the most candidates that a `belief` should have."""
+        return len(self.rules), len(self.rules)
+
+    def chances_given(
+        self, params: Floats, belief: Belief, block: Block, who: Ints
+    ) -> Floats:
+        """Return probabilities (J, n); `who` finds the sets' owners in `belief`."""
+        within = self.chances(params, block, np.empty((0, len(who))))
+        return np.einsum("cjn,cn->jn", within, belief.weights[:, who])
+
+
+class Homogeneous(Population):
+    """Everyone has the same parameters."""
+
+    by_respondent = False
+
+    def __init__(self, rule: Rule) -> None:
+        super().__init__([rule])
+        self.rule, self.names, self.bounds = rule, rule.names, rule.bounds

@@ -1,0 +1,127 @@
+"""The simulated likelihood of random tastes on one cohort, under any rule.
+
+Each parameter multiplies a draw, or one, and the products add up to an index for each
+parameter of the rule. A taste is its index, or plus or minus its exponential. In WTP
+space a coefficient is minus the taste times that for money. Arrays have respondents
+first and draws last.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Floats, Ints, Mask
+from ..data.blocks import Cohort
+from ..rules.base import Rule
+
+
+class Mixing(NamedTuple):
+    """How parameters and draws make the P parameters of a rule.
+
+    Attributes
+    ----------
+    target, source : ndarray of int, shape (parameters,)
+        The index that each parameter moves, and the row of the draws that it
+        multiplies; row 0 holds ones.
+    sign : ndarray, shape (P,)
+        That of a lognormal taste, and 0 for the others.
+    money : int or None
+        The cost column, in WTP space.
+    priced : ndarray of bool, shape (P,)
+        The tastes that are willingness to pay.
+    """
+
+    target: Ints
+    source: Ints
+    sign: Floats
+    money: int | None
+    priced: Mask
+
+    def loading(self, params: Floats) -> Floats:
+        """Return the matrix (P, rows of draws) that turns draws into indices."""
+        out = np.zeros((len(self.sign), self.source.max() + 1))
+        out[self.target, self.source] = params
+        return out
+
+    def tastes(self, indices: Floats) -> Floats:
+        """Turn indices (P, ...) into tastes."""
+        out = indices.copy("K") if self.sign.any() else indices
+        for k in np.flatnonzero(self.sign):
+            out[k] = self.sign[k] * np.exp(out[k])
+        return out
+
+    def coefficients(self, tastes: Floats) -> Floats:
+        """Turn tastes (P, ...) into the parameters of the rule."""
+        if self.money is None:
+            return tastes
+        out = tastes * -tastes[self.money]
+        out[~self.priced] = tastes[~self.priced]
+        return out
+
+    def to_indices(
+        self, tastes: Floats, score: Floats, second: Floats | None
+    ) -> tuple[Floats, Floats | None]:
+        """Carry derivatives (N, P, [P,] R) by the coefficients back to the indices."""
+        if (m := self.money) is not None:
+            slope, priced = -tastes * self.priced[:, None], self.priced
+            slope[:, m] = 1
+
+            def pull(values: Floats) -> Floats:
+                out = values * np.where(priced[:, None], -tastes[:, m, None], 1.0)
+                out[..., m, :] = (values * slope).sum(axis=-2)
+                return out
+
+            if second is not None:
+                second = pull(pull(second.swapaxes(0, 1)).swapaxes(0, 2)).swapaxes(0, 1)
+                second[:, m, priced] -= score[:, priced]
+                second[:, priced, m] -= score[:, priced]
+            score = pull(score)
+        for k in np.flatnonzero(self.sign):
+            score[:, k] *= tastes[:, k]
+            if second is not None:
+                second[:, k] *= tastes[:, k, None]
+                second[:, :, k] *= tastes[:, k, None]
+                second[:, k, k] += score[:, k]
+        return score, second
+
+
+def contributions(
+    params: Floats,
+    mixing: Mixing,
+    rule: Rule,
+    draws: Floats,
+    cohort: Cohort,
+    order: int,
+) -> list[Floats]:
+    """Return each respondent's log-likelihood and score (P, N), and the Hessian.
+
+    Only the Hessian, which is summed over respondents, holds their weights.
+    """
+    tastes = mixing.tastes((mixing.loading(params) @ draws).swapaxes(0, 1))
+    own, tastes = mixing.coefficients(tastes).swapaxes(0, 1), tastes.swapaxes(0, 1)
+    loglike, *slopes = rule.drawn_sums(own, cohort, order)
+    top = loglike.max(axis=1, keepdims=True)
+    posterior = np.exp(np.maximum(loglike - top, -300.0))
+    total = posterior.sum(axis=1, keepdims=True)
+    out = [(top + np.log(total / loglike.shape[1]))[:, 0]]
+    if not order:
+        return out
+    posterior /= total
+    score, second = slopes[0], None
+    if order == 2:
+        second = slopes[1]
+        second += score[:, :, None] * score[:, None]
+    score, second = mixing.to_indices(tastes, score, second)
+    k, d, (target, source) = score.shape[1], draws.shape[1], mixing[:2]
+    weighted = draws * posterior[:, None]
+    scores = (score @ weighted.swapaxes(1, 2))[:, target, source].T
+    if second is None:
+        return [*out, scores]
+    weighted *= cohort.weight[:, None, None]
+    a, b = np.triu_indices(d)
+    pair = np.empty((d, d), dtype=int)
+    pair[a, b] = pair[b, a] = np.arange(len(a))
+    products = (weighted[:, a] * draws[:, b]).swapaxes(1, 2)
+    sums = (second.reshape(len(second), k * k, -1) @ products).sum(axis=0)
+    hessian = sums[target[:, None] * k + target, pair[source[:, None], source]]
+    return [*out, scores, hessian - (scores * cohort.weight) @ scores.T]

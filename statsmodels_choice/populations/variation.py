@@ -1,0 +1,52 @@
+"""How coefficients vary at random, for telling whether one model nests another."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Variation:
+    """The random part of a fit.
+
+    Attributes
+    ----------
+    links : dict
+        Maps a column, and a column whose draws move it, to the loading; None if free.
+    kinds, draws : dict
+        Each random column's distribution, and what identifies its simulation error.
+    money : str or None
+        The cost column, if the other parameters are willingness to pay.
+    """
+
+    links: Mapping[tuple[str, str], float | None] = field(default_factory=dict)
+    kinds: Mapping[str, str] = field(default_factory=dict)
+    draws: Mapping[str, Hashable] = field(default_factory=dict)
+    money: str | None = None
+
+    def lacks(self, small: "Variation") -> list[str]:
+        """Name what varies in a smaller model as it cannot in this one."""
+        found = {}
+        for link in (*small.links, *self.links):
+            theirs, ours = small.links.get(link, 0.0), self.links.get(link, 0.0)
+            alike = small.money == self.money and (
+                small.kinds.get(link[0]) == self.kinds.get(link[0])
+            )
+            if (ours is not None and theirs != ours) or (theirs != 0 and not alike):
+                found[f"the variation of {link[0]}"] = True
+        return list(found)
+
+    def has_on_edge(self, small: "Variation") -> bool:
+        """Tell whether a smaller model puts one of these variances at zero."""
+        return any(a == b and (a, b) not in small.links for a, b in self.links)
+
+    def shares_draws(self, small: "Variation") -> bool:
+        """Tell whether a smaller model has the same simulation error."""
+        return all(small.draws[n] == self.draws.get(n) for _, n in small.links)
+
+    def is_linear(self, column: str) -> bool:
+        """Tell whether a column's parameter is its mean taste."""
+        return self.kinds.get(column, "normal") in ("normal", "uniform", "triangular")
+
+    def is_coefficient(self, column: str) -> bool:
+        """Tell whether it is the mean utility coefficient too."""
+        return not self.money and self.is_linear(column)

@@ -1,0 +1,434 @@
+"""The results of every likelihood model."""
+
+from typing import Any, ClassVar, NoReturn
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+from statsmodels.base.model import (
+    GenericLikelihoodModelResults,
+    LikelihoodModelResults,
+    LikelihoodResultsWrapper,
+)
+
+from .._keywords import explains_keywords
+from .._messages import check_alpha, check_option
+from .._typing import ArrayLike, ColumnLike, Floats, Seed
+from ..core.fit import Fit
+from ..core.interfaces import Model
+from ..core.model import NewData
+from ..core.record import Record
+from ..effects.methods import Effects
+from ..estimation import covariance
+from ..estimation.linalg import inverse
+from ..inference import bootstrap, lrtest, special_cases
+from ..inference.prediction import Prediction
+from ..inference.profiling import intervals
+from ..inference.wald import WaldTests
+from . import storage, summaries
+from .summaries import Report
+from .tables import Summary, Summary2
+
+
+@explains_keywords
+class ChoiceResults(storage.Saved, Effects, WaldTests, GenericLikelihoodModelResults):
+    """The results of a choice model.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+    llf : float
+        The log-likelihood.
+    llnull : float
+        The log-likelihood of equal shares within each set.
+    prsquared : float
+        McFadden's ``1 - llf / llnull``.
+    aic, bic : float
+        With the number of free parameters and, for BIC, of choice sets.
+    nobs, n_rows : int
+        The number of choice sets and of rows; a frequency weight counts as that
+        many copies.
+    n_respondents, n_clusters : int or None
+    df_model : int
+        The number of free parameters.
+    converged : bool
+        The same as ``mle_retvals["converged"]``.
+    fixed : dict
+        The parameters that were held, and their values.
+    """
+
+    _title = "Choice Model"
+
+    def __init__(self, model: Model, record: Record) -> None:
+        LikelihoodModelResults.__init__(self, model, record.params, record.cov)
+        self._record, facts = record, model.core.facts
+        self._cache: dict[str, Any] = {}
+        self.endog, self.exog = (getattr(model, name) for name in ("endog", "exog"))
+        self.nobs, self.n_rows = facts.n_sets, facts.n_rows
+        self.n_respondents, self.n_clusters = facts.n_respondents, record.n_clusters
+        self.df_model, self.fixed = self.core.df_model, self.core.fixed
+        self.df_resid = self.nobs - self.df_model
+        if record.n_clusters is not None:
+            self.df_resid_inference = record.n_clusters - 1
+        self.llnull = facts.llnull
+        self.prsquared = 1 - record.llf / facts.llnull
+        self.mle_retvals, self.mle_settings = record.retvals, record.settings
+        self.converged = record.retvals["converged"]
+        self.cov_type = record.cov_type
+        self.cov_kwds = {"description": model.core.estimator.cov_types[record.cov_type]}
+
+    @property
+    def core(self) -> Fit:
+        """The fit, as inference and effects see it; see the manual's architecture."""
+        return Fit(self.model.core, self._record, self._title, bool(self.use_t))
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, without any penalty."""
+        return self._record.llf
+
+    @property
+    def tvalues(self) -> Floats:
+        """Estimates over their standard errors; NaN for fixed parameters."""
+        return self.params / np.where(self.bse > 0, self.bse, np.nan)
+
+    @property
+    def pvalues(self) -> Floats:
+        """The two-sided p-values of `tvalues`."""
+        return 2 * stats.t.sf(np.abs(self.tvalues), self.core.df)
+
+    @property
+    def notes(self) -> list[str]:
+        """The remarks that the summary prints."""
+        record, model = self._record, self.core.model
+        errors = self.cov_kwds["description"]
+        if record.cluster_name is not None:
+            errors += f" Clusters: {record.cluster_name!r}."
+        if record.extras.get("two_way"):
+            errors += " They are two-way, and G is the smaller number of clusters."
+        return [
+            *record.notes,
+            *model.facts.notes,
+            errors,
+            *summaries.design_notes(model),
+            *model.population.notes(),
+        ]
+
+    @property
+    def llr(self) -> float:
+        """Twice the gain in log-likelihood over equal shares."""
+        return 2 * (self.llf - self.llnull)
+
+    @property
+    def llr_pvalue(self) -> float:
+        """The p-value of `llr`, the test that every coefficient is zero."""
+        lrtest.caveats(fit := self.core)
+        plain = len(self.params) == len(fit.model.design.names)
+        offset = fit.model.facts.offset_total is not None
+        if offset or any(self.fixed.values()) or not plain:
+            raise ValueError(
+                "With an offset, a fixed value, a shape parameter or classes, equal "
+                "shares are not a regular special case of the model, so llr is not "
+                "chi-squared."
+            )
+        return lrtest.ratio_test(self.llr, self.df_model).pvalue
+
+    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+        """Return confidence limits for the parameters.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The limits have level ``1 - alpha``.
+        method : {"wald", "pade", "profile"}, default "wald"
+            From the standard errors; from the Padé approximant of the profile
+            likelihood, which needs no refit; or from the exact profile. See
+            `profile_conf_int` for the last two.
+
+        Returns
+        -------
+        DataFrame
+            The lower limits in column 0 and the upper in column 1.
+        """
+        check_alpha(alpha)
+        check_option("method", method, ("wald", *intervals.METHODS))
+        if method != "wald":
+            return intervals.profile_conf_int(self, alpha, method)
+        limits = super().conf_int(alpha)
+        lower, upper = self.core.model.population.bounds
+        for i in np.flatnonzero(np.isfinite(upper - lower) & (self.bse > 0)):
+            width = upper[i] - lower[i]
+            share = (self.params[i] - lower[i]) / width
+            steps = (limits[i] - self.params[i]) / (width * share * (1 - share))
+            limits[i] = lower[i] + width * special.expit(special.logit(share) + steps)
+        return np.clip(limits, lower[:, None], upper[:, None])
+
+    def predict(
+        self, data: NewData = None, which: str = "prob", **keywords: ColumnLike
+    ) -> pd.Series:
+        """Predict for each row.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            Long data, with no need of a response; by default the estimation data.
+            A model built from arrays takes a new ``exog``.
+        which : {"prob", "utility"}, default "prob"
+            Regret models also have ``"regret"``.
+        **keywords
+            ``groups``, ``alt``, ``panel``, ``avail`` or ``offset`` for the new data,
+            where they differ from the model's columns or were given as arrays. None
+            switches one off. With Dask, ``keep`` lists columns of the data to return
+            beside the prediction.
+
+        Returns
+        -------
+        Series
+            On the index of the data, in its order. The probability is 0 on an
+            unavailable row, and NaN throughout a set that was dropped.
+        """
+        return self.core.model.predict(self.params, data, which, keywords)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The predicted probabilities of the estimation data."""
+        return self.predict()
+
+    @property
+    def resid_response(self) -> pd.Series:
+        """The 0/1 response less the predicted probability."""
+        data = self.core.model.data
+        observed = data.on_input(np.asarray(data.chosen), data.settled, "resid")
+        return observed - self.predict().array
+
+    def get_prediction(
+        self, data: NewData = None, which: str = "prob", **keywords: ColumnLike
+    ) -> Prediction:
+        """Predict probabilities with delta-method standard errors and limits.
+
+        The arguments are as in `predict`, for probabilities only.
+
+        Returns
+        -------
+        Prediction
+            With ``predicted``, ``se``, ``conf_int()`` and ``summary_frame()``.
+        """
+        check_option("which", which, ("prob",))
+        fit = self.core
+        read = fit.model.read(data, keywords)
+        probabilities = fit.model.scenario(read).probabilities
+        return Prediction(
+            read.on_input(probabilities(fit.at), read.settled, "prob"),
+            read.on_input(fit.errors(probabilities), 0 * read.settled, "se"),
+            fit.df,
+        )
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion."""
+        return float(self.df_model * np.log(self.core.n_independent) - 2 * self.llf)
+
+    def bootstrap(
+        self,
+        nrep: int = 200,
+        *,
+        unit: str | None = None,
+        seed: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool = False,
+    ) -> bootstrap.BootstrapResults:
+        """Refit the model to resamples of whole sets, respondents or clusters.
+
+        Parameters
+        ----------
+        nrep : int, default 200
+            The number of replicates. Percentile limits want a thousand or more.
+        unit : {"set", "respondent", "cluster"}, optional
+            What to resample. The default is the clusters of a clustered fit, else
+            the respondents of a panel, else the sets.
+        seed : int, Generator or None, default 0
+        n_jobs : int, optional
+            Replicates to run at once. Results do not depend on it.
+        progress : bool, default False
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        BootstrapResults
+            With ``bse``, ``conf_int()``, ``cov_params()`` and the replicates in
+            ``params``. It unpacks to statsmodels' ``mean, std, params``.
+        """
+        return bootstrap.bootstrap(self.core, nrep, unit, seed, n_jobs, progress)
+
+    def forces(self) -> pd.DataFrame:
+        """Return each respondent's summed score: their pull on the estimates.
+
+        Cluster them with ``conjoint.segment(forces, method="ward")``. They hold
+        frequency weights but no sampling weights, which say nothing of taste.
+
+        Returns
+        -------
+        DataFrame
+            Respondents × parameters. Without ``panel``, each set is a respondent.
+        """
+        model, data = self.core.model, self.core.model.data
+        scores = model.estimator.parts(model.sample, self.params, 1)
+        if data.panel is not None and not model.population.by_respondent:
+            scores = scores if data.freq is None else scores * data.freq[:, None]
+            scores = np.add.reduceat(
+                scores, np.cumsum(data.people.sizes) - data.people.sizes
+            )
+        return pd.DataFrame(scores, data.people.labels, model.names)
+
+    def _score_covariance(self, cov_type: str) -> Floats:
+        model, known = self.core.model, np.diag(self._record.model_cov) > 0
+        block, cov = np.ix_(known, known), self._record.model_cov.copy()
+        scores = model.estimator.parts(model.sample, self.params, 1)[:, known]
+        sampling = model.source.sampling(False, None)[1]
+        meat = covariance.score_products(cov_type, scores, sampling)
+        found = inverse(meat) if cov_type == "opg" else cov[block] @ meat @ cov[block]
+        cov[block] = np.nan if found is None else found
+        return cov
+
+    @property
+    def covjac(self) -> Floats:
+        """The covariance of ``cov_type="opg"``."""
+        return self._score_covariance("opg")
+
+    @property
+    def covjhj(self) -> Floats:
+        """The covariance of ``cov_type="HC0"``."""
+        return self._score_covariance("HC0")
+
+    def get_nlfun(self, fun: object) -> NoReturn:
+        """Not available: statsmodels does not implement it either."""
+        raise NotImplementedError(
+            "For a nonlinear function of the estimates, apply it to the replicates of "
+            "bootstrap(), or use the delta method with cov_params()."
+        )
+
+    def lr_tests(self) -> pd.DataFrame:
+        """Test the rule's shapes against the simpler models that they nest.
+
+        Under regret, ``gamma = 0`` (utility maximisation) and ``gamma = 1`` (classic
+        regret) lie on a bound, and are referred to ½χ²₀ + ½χ²₁; ``mu = 1`` is referred
+        to χ²₁. With q free gammas the first two rows test all at once against the
+        conservative ½χ²(q-1) + ½χ²(q), and ``equal gammas`` is added. The tests ignore
+        clustering.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``statistic``, ``pvalue`` and ``distribution``. It has no rows if
+            the model has no free shape.
+
+        Raises
+        ------
+        ValueError
+            If the model has sampling weights.
+        """
+        return special_cases.lr_tests(self.core)
+
+    def _report(self) -> Report:
+        return Report({None: dict(enumerate(self.core.model.names))})
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        ci_method: str = "wald",
+    ) -> Summary:
+        """Summarise the fit.
+
+        Parameters
+        ----------
+        yname, xname : str and list of str, optional
+            Other names for the response and the parameters.
+        title : str, optional
+        alpha : float, default 0.05
+            The confidence limits have level ``1 - alpha``.
+        ci_method : {"wald", "pade", "profile"}, default "wald"
+            The limits to print, as in `conf_int`.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or call ``as_html``, ``as_latex`` or ``as_csv``.
+        """
+        return summaries.summary(
+            self, self._report(), yname, xname, title, alpha, ci_method
+        )
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+        ci_method: str = "wald",
+    ) -> Summary2:
+        """Summarise the fit, with the tables as DataFrames in ``.tables``.
+
+        The arguments are those of `summary`, and a format for the coefficients.
+        """
+        return summaries.summary2(
+            self, self._report(), yname, xname, title, alpha, float_format, ci_method
+        )
+
+    def remove_data(self) -> None:
+        """Drop the estimation data from these results; see `Saved.remove_data`."""
+        super().remove_data()
+        self.endog = self.exog = None
+        self._cache.pop("score_obsv", None)
+
+    @staticmethod
+    def _wrapped(results: storage.Saved) -> object:
+        return ChoiceResultsWrapper(results)
+
+
+@explains_keywords
+class ChoiceResultsWrapper(LikelihoodResultsWrapper):
+    """Gives results their pandas labels; see `ChoiceResults` for what they hold."""
+
+    _wrap_attrs: ClassVar = {
+        **dict.fromkeys(("params", "bse", "tvalues", "pvalues"), "columns"),
+        **dict.fromkeys(("bsejac", "bsejhj"), "columns"),
+        **dict.fromkeys(("normalized_cov_params", "covjac", "covjhj"), "cov"),
+    }
+
+    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+        """Return confidence limits; see `ChoiceResults.conf_int`."""
+        limits = self._results.conf_int(alpha, method)
+        return (
+            self._results.model.data.wrap_output(limits) if method == "wald" else limits
+        )
+
+    def cov_params(self, *args: ArrayLike, **kwargs: ArrayLike) -> pd.DataFrame:
+        """Return the covariance of the estimates; see `ChoiceResults.cov_params`."""
+        cov = self._results.cov_params(*args, **kwargs)
+        whole = not args and not {"r_matrix", "column"} & set(kwargs)
+        return self._results.model.data.wrap_output(cov, "cov") if whole else cov
+
+    def save(self, fname: storage.File, remove_data: bool = False) -> None:
+        """Save the results; see `ChoiceResults.save`."""
+        self._results.save(fname, remove_data)
+
+    load = staticmethod(storage.load)
+
+    def __repr__(self) -> str:
+        return repr(self._results)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name == "use_t":
+            self._results.use_t = value
+        else:
+            super().__setattr__(name, value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return storage.reduction(self.model, self._results, type(self))
+
+
+storage.register(ChoiceResultsWrapper)

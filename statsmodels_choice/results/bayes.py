@@ -1,0 +1,228 @@
+"""The posterior of a hierarchical Bayes logit."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+import pandas as pd
+
+from .._keywords import explains_keywords
+from .._messages import as_list, check_alpha, suggestion
+from ..core.fit import Posterior
+from ..core.interfaces import Model
+from ..core.record import Record
+from ..data.plain import unpack_index
+from ..effects.methods import Effects
+from ..estimators.bayes import GibbsSampler
+from ..estimators.shape_steps import PRIOR_NOTE
+from ..exceptions import NoLikelihoodError
+from ..plots.trace import plot_trace
+from .panel import RandomTastes
+from .summaries import data_facts, design_notes, numbered, side_by_side
+from .tables import Summary, number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_PANELS = 60
+_FREQUENTIST = (
+    *("pvalues", "tvalues", "t_test", "f_test", "wald_test", "wald_test_terms"),
+    *("llf", "llr", "llr_pvalue", "prsquared", "aic", "bic", "bootstrap"),
+)
+
+
+@explains_keywords
+class HierarchicalBayesLogitResults(RandomTastes, Effects):
+    """The posterior of `HierarchicalBayesLogit`.
+
+    Attributes
+    ----------
+    params, bse : Series
+        Posterior means and standard deviations.
+    rhat, ess : Series
+        The rank-normalised split R-hat, and the bulk effective sample size.
+    individual_params, individual_sd : DataFrame
+        Each respondent's posterior means and standard deviations.
+    acceptance : Series
+        The share of each respondent's proposals that were taken after burn-in.
+    converged : bool
+        Whether every R-hat is at most 1.05 and every effective size at least 100.
+    nobs, n_rows, n_respondents : int
+    """
+
+    def __init__(self, model: Model, record: Record) -> None:
+        super().__init__(model, record)
+        extras = record.extras
+        self.params, self.bse, self.rhat, self.ess = (
+            pd.Series(values, model.core.names, copy=True)
+            for values in (
+                record.params,
+                np.sqrt(np.diag(record.cov)),
+                extras["rhat"],
+                extras["ess"],
+            )
+        )
+        people = unpack_index(extras["respondents"])
+        self.individual_params, self.individual_sd = (
+            pd.DataFrame(extras[key], people, model.core.design.names, copy=True)
+            for key in ("individual_mean", "individual_sd")
+        )
+        self.acceptance = pd.Series(extras["acceptance"], people, copy=True)
+        self.converged, facts = record.retvals["converged"], model.core.facts
+        self.nobs, self.n_rows = facts.n_sets, facts.n_rows
+        self.n_respondents = facts.n_respondents
+
+    def __getattr__(self, name: str) -> Any:  # noqa: ANN401
+        if name in _FREQUENTIST:
+            raise NoLikelihoodError(name)
+        if name in ("summary2", "get_prediction", "resid_response", "fittedvalues"):
+            raise AttributeError(
+                f"Bayesian results have no {name}. See summary_frame, predict and "
+                "shares."
+            )
+        return object.__getattribute__(self, name)
+
+    @property
+    def core(self) -> Posterior:
+        """The posterior, as effects see it; see the manual's architecture."""
+        return Posterior(
+            self.model.core, self._record, self._titled("Hierarchical Bayes")
+        )
+
+    @property
+    def _sampler(self) -> GibbsSampler:
+        return cast("GibbsSampler", self.model.core.estimator)
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The kept draws of the parameters, by ``chain`` and ``sweep``."""
+        (chains, n, _), settings = (
+            self._record.extras["draws"].shape,
+            self._record.settings,
+        )
+        sweeps = settings["burn"] + settings["thin"] * np.arange(1, n + 1)
+        index = pd.MultiIndex.from_product(
+            [range(chains), sweeps], names=["chain", "sweep"]
+        )
+        return pd.DataFrame(self.core.at, index, self.params.index, copy=True)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the posterior covariance of the parameters."""
+        return self.draws.cov()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return equal-tailed credible intervals of level ``1 - alpha``."""
+        check_alpha(alpha)
+        limits = np.quantile(self.core.at, [alpha / 2, 1 - alpha / 2], axis=0)
+        return pd.DataFrame(limits.T, self.params.index)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return ``mean``, ``sd``, ``ci_lower``, ``ci_upper``, ``rhat`` and ``ess``."""
+        parts = [self.params, self.bse, self.conf_int(alpha), self.rhat, self.ess]
+        header = ["mean", "sd", "ci_lower", "ci_upper", "rhat", "ess"]
+        return pd.concat(parts, axis=1).set_axis(header, axis=1)
+
+    @property
+    def notes(self) -> list[str]:
+        """The remarks that the summary prints."""
+        model, prior = self.model.core, self._sampler.prior
+        scale = "df times the identity" if self._sampler.default_scale else "as given"
+        text = (
+            f"Limits are credible intervals. The prior of the covariance has "
+            f"{prior.df:g} degrees of freedom and scale {scale}; that of the mean has "
+            f"precision {prior.precision:g}."
+        )
+        if self._tastes.rule.shapes():
+            text += f" {PRIOR_NOTE}"
+        own = [text, *design_notes(model), *model.population.notes()]
+        return [*self._record.notes, *model.facts.notes, *own]
+
+    def summary(self, title: str | None = None, alpha: float = 0.05) -> Summary:
+        """Summarise the posterior.
+
+        Parameters
+        ----------
+        title : str, optional
+        alpha : float, default 0.05
+            The credible intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        settings = self._record.settings
+        run = [
+            ("Chains:", str(len(self._record.extras["draws"]))),
+            ("Sweeps:", str(settings["n_iter"])),
+            ("Burn-in:", str(settings["burn"])),
+            ("Thinning:", str(settings["thin"])),
+            ("Acceptance:", f"{self.acceptance.mean():.3f}"),
+            ("Max. R-hat:", f"{self.rhat.max():.3f}"),
+            ("Converged:", str(self.converged)),
+        ]
+        facts = side_by_side(data_facts(self.model), run)
+        out = Summary(title or f"{self.core.title} Results", facts)
+        header = [
+            "",
+            "mean",
+            "sd",
+            f"[{alpha / 2:g}",
+            f"{1 - alpha / 2:g}]",
+            "R-hat",
+            "ESS",
+        ]
+        rows = [
+            [name, *map(number, values), f"{rhat:.3f}", f"{ess:.0f}"]
+            for name, *values, rhat, ess in self.summary_frame(alpha).itertuples()
+        ]
+        for caption in (None, "Correlations"):
+            if part := [
+                row for row in rows if row[0].startswith("corr.") == bool(caption)
+            ]:
+                out.add_rows([header, *part], caption)
+        out.add_extra_txt(numbered(self.notes))
+        return out
+
+    def plot_trace(
+        self, names: Sequence[str] | None = None, axes: "Sequence[Axes] | None" = None
+    ) -> "Figure":
+        """Plot the kept draws against the sweep. It needs matplotlib.
+
+        Parameters
+        ----------
+        names : list of str, optional
+            Up to 60 parameters; by default the means and standard deviations.
+        axes : sequence of Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        columns = self._tastes.random_names
+        if names is None:
+            names = [*columns, *(f"sd.{name}" for name in columns)][:_MOST_PANELS]
+        names = as_list(names)
+        for name in names:
+            if name not in self.params:
+                raise ValueError(
+                    f"{name!r} is not a parameter. "
+                    f"{suggestion(name, self.params.index)}"
+                )
+        if not 0 < len(names) <= _MOST_PANELS:
+            raise ValueError(f"Name from 1 to {_MOST_PANELS} parameters to plot.")
+        return plot_trace(self.draws[names], axes)
+
+    def to_arviz(self) -> Any:  # noqa: ANN401 (the type depends on ArviZ's version)
+        """Return the kept draws as ArviZ's data, a variable for each parameter."""
+        try:
+            import arviz
+        except ImportError as error:
+            raise ImportError(
+                "This needs ArviZ: python -m pip install arviz"
+            ) from error
+        draws = np.moveaxis(self._record.extras["draws"], 2, 0).copy()
+        posterior = dict(zip(self.params.index, draws, strict=True))
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=posterior)
+        return arviz.from_dict({"posterior": posterior})

@@ -1,0 +1,280 @@
+"""The results of one Firth logit per respondent."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from .._keywords import explains_keywords
+from .._messages import check_option, warn
+from .._typing import ColumnLike, Floats, Seed
+from ..core.beliefs import match
+from ..core.interfaces import Model
+from ..core.model import NewData
+from ..core.record import Record
+from ..data.dataset import ChoiceData
+from ..data.plain import unpack_index
+from ..effects.market import hit_rate
+from ..exceptions import InferenceWarning
+from ..inference.heterogeneity import HeterogeneityTest, heterogeneity_test
+from ..plots.segments import plot_part_worths
+from .base import ChoiceResultsWrapper
+from .storage import Saved
+from .summaries import data_facts, design_notes, numbered, side_by_side
+from .tables import Summary, number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+STATUSES = ("converged", "separated under ML", "not identified", "not converged")
+
+
+@explains_keywords
+class IndividualResults(Saved):
+    """A Firth logit for each respondent; ``fit_individual`` makes it.
+
+    Attributes
+    ----------
+    individual_params, individual_bse : DataFrame
+        Respondents × terms; NaN where a respondent's tasks do not identify a term.
+    status : Series
+        ``"converged"``; ``"separated under ML"``, which has converged too, where
+        maximum likelihood would not; ``"not identified"``; or ``"not converged"``.
+    converged, separated : Series of bool
+    df_resid : Series
+        Σ (alternatives - 1) over a respondent's sets, less the terms estimated.
+    individual_llf, individual_llf_penalized : Series
+    llf : float
+        The sum of `individual_llf`.
+    pooled : results
+        The Firth fit of one model for all.
+    """
+
+    def __init__(self, model: Model, record: Record) -> None:
+        super().__init__(model, record)
+        own = self._own = record.extras["individual"]
+        people, names = unpack_index(own["respondents"]), model.core.names
+        self._blind = np.flatnonzero(own["rank"] < len(names))
+        unknown = np.tile(~own["converged"][:, None], len(names))
+        unknown[self._blind] |= own["blind"].any(axis=2)
+        self.individual_params, self.individual_bse = (
+            pd.DataFrame(np.where(unknown, np.nan, own[key]), people, names)
+            for key in ("params", "bse")
+        )
+        self.converged, self.separated, self.df_resid = (
+            pd.Series(own[key], people, name=key, copy=True)
+            for key in ("converged", "separated", "df_resid")
+        )
+        self.individual_llf, self.individual_llf_penalized = (
+            pd.Series(own[key], people, copy=True) for key in ("llf", "penalized")
+        )
+        cases = [~own["converged"], own["rank"] < len(names), own["separated"]]
+        status = np.select(cases, STATUSES[:0:-1], STATUSES[0])
+        self.status = pd.Series(status, people, name="status")
+        self.llf = float(own["llf"].sum())
+
+    @property
+    def pooled(self) -> ChoiceResultsWrapper:
+        """The Firth fit of one model for all."""
+        return ChoiceResultsWrapper(self.model.results_class(self.model, self._record))
+
+    def _utilities(self, data: ChoiceData) -> Floats:
+        """Return each row's utility, or NaN if its respondent's fit cannot tell."""
+        own, people = self._own, data.people
+        if data.panel is None:
+            raise ValueError("Individual predictions need the respondents, in panel=.")
+        found = people.any_value(match(data, self.status.index))
+        fitted = np.where(own["converged"][:, None], own["params"], np.nan)[found]
+        utility = data.utilities(
+            np.where(found[:, None] < 0, self._record.params, fitted)
+        )
+        if (found < 0).any():
+            warn(
+                f"There is no fit for {people.mention(found < 0)}; the pooled model "
+                "predicts for them.",
+                InferenceWarning,
+            )
+        person = found[people.codes[data.sets.codes]]
+        rows = np.flatnonzero(np.isin(person, self._blind))
+        first = data.sets.any_value(np.arange(len(person)))[data.sets.codes[rows]]
+        gaps, which = (
+            data.exog[rows] - data.exog[first],
+            self._blind.searchsorted(person[rows]),
+        )
+        for column in own["blind"].transpose(2, 0, 1):
+            parts = gaps * column[which]
+            utility[
+                rows[np.abs(parts.sum(axis=1)) > 1e-6 * np.abs(parts).sum(axis=1)]
+            ] = np.nan
+        return np.where(
+            data.sets.tally(np.isnan(utility))[data.sets.codes], np.nan, utility
+        )
+
+    def _chances(self, data: ChoiceData) -> Floats:
+        utility, codes = pd.Series(self._utilities(data)), data.sets.codes
+        weights = np.exp(utility - utility.groupby(codes).transform("max")).to_numpy()
+        return weights / np.bincount(codes, weights)[codes]
+
+    def predict(
+        self, data: NewData = None, which: str = "prob", **keywords: ColumnLike
+    ) -> pd.Series:
+        """Predict with each respondent's own coefficients.
+
+        The arguments are those of `ChoiceResults.predict`. A new respondent gets the
+        pooled coefficients, with a warning. A set that turns on a term which its
+        respondent's tasks did not identify is NaN.
+        """
+        check_option("which", which, ("prob", "utility"))
+        read = self.model.core.read(data, keywords)
+        if which == "utility":
+            return read.on_input(self._utilities(read), np.nan, which)
+        return read.on_input(self._chances(read), read.settled, which)
+
+    def hit_rate(self, data: NewData = None, **keywords: ColumnLike) -> float:
+        """Return the share of sets whose likeliest row was chosen.
+
+        Pass held-out tasks: on the estimation data the rate is far too high. Sets
+        that cannot be predicted are left out, with a warning.
+        """
+        read = self.model.core.read(data, keywords, weighted=True, answered=True)
+        chances = self._chances(read)
+        if (unknown := read.sets.tally(np.isnan(chances)) > 0).any():
+            text = f"Left out {read.sets.mention(unknown)} that cannot be predicted."
+            warn(text, InferenceWarning)
+            if unknown.all():
+                return np.nan
+            read, chances = read.select(~unknown), chances[~np.isnan(chances)]
+        return hit_rate(read, chances)
+
+    def heterogeneity_test(
+        self,
+        nrep: int = 99,
+        *,
+        seed: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool = False,
+    ) -> HeterogeneityTest:
+        """Test one model for all against one for each respondent.
+
+        Parameters
+        ----------
+        nrep : int, default 99
+            Samples to draw from the pooled fit. Each costs about one
+            ``fit_individual``; 0 gives the χ² alone.
+        seed : int, Generator or None, default 0
+        n_jobs : int, optional
+            Replicates to run at once. Results do not depend on it.
+        progress : bool, default False
+
+        Returns
+        -------
+        HeterogeneityTest
+            With ``statistic``, ``df``, the bootstrap ``pvalue`` and ``pvalue_chi2``.
+        """
+        return heterogeneity_test(self.core, nrep, seed, n_jobs, progress)
+
+    def _levels(self) -> pd.DataFrame:
+        """Map coefficients to part-worths, with the levels that codings imply."""
+        design = self.model.core.design
+        rows: dict[str, Floats] = {}
+        coded, eye = design.level_codings(), np.eye(len(design.names))
+        for column, unit in zip(design.columns, eye, strict=True):
+            if (term := column.term.name) in coded and column.alternative is None:
+                inputs = design.factors[term].inputs
+                name = inputs[0] if len(inputs) == 1 else term
+                name = (
+                    term
+                    if sum(name in f.inputs for f in design.factors.values()) > 1
+                    else name
+                )
+                filler = self._own.get("filler", {}).get(term, [])
+                for i, (v, row) in enumerate(zip(*coded[term], strict=True)):
+                    label = f"opt-out ({name}={v})" if i in filler else f"{name}[{v}]"
+                    rows[label] = row
+            else:
+                rows[column.name] = unit
+        return pd.DataFrame(rows, design.names)
+
+    def _worths(self, params: Floats) -> Floats:
+        levels = self._levels().to_numpy()
+        return np.where(
+            np.isnan(params) @ (levels != 0), np.nan, np.nan_to_num(params) @ levels
+        )
+
+    @property
+    def individual_part_worths(self) -> pd.DataFrame:
+        """`individual_params`, with a column for every level of a categorical term.
+
+        A level that only an opt-out has is labelled as the opt-out's constant.
+        """
+        values = self._worths(self.individual_params.to_numpy())
+        return pd.DataFrame(values, self.status.index, self._levels().columns)
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Tabulate the part-worths.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``pooled_ml`` and ``pooled_firth``; the ``mean`` and ``sd`` over
+            respondents, with any sampling weights; the mean's ``se``; and ``n``, the
+            respondents with an estimate.
+        """
+        worths = self.individual_part_worths
+        weights = worths.notna().mul(self._own["weights"], axis=0)
+        weights, n = weights / weights.sum(), worths.count()
+        mean = (worths * weights).sum(min_count=1)
+        squares = (worths - mean) ** 2 * n / (n - 1).where(n > 1)
+        return pd.DataFrame(
+            {
+                "pooled_ml": self._worths(self._own["ml"]),
+                "pooled_firth": self._worths(self._record.params),
+                "mean": mean,
+                "sd": np.sqrt((squares * weights).sum(min_count=1)),
+                "se": np.sqrt((squares * weights**2).sum(min_count=1)),
+                "n": n,
+            }
+        )
+
+    @property
+    def notes(self) -> list[str]:
+        """The remarks that the summary prints."""
+        text = (
+            "The sd holds estimation error as well as differences in taste. The mean "
+            "need not equal the pooled estimate."
+        )
+        return [
+            *self._own["notes"],
+            *self.model.core.facts.notes,
+            text,
+            *design_notes(self.model.core),
+        ]
+
+    def summary(self, title: str | None = None) -> Summary:
+        """Summarise the fits, with the table of `summary_frame`."""
+        df = dict.fromkeys([self.df_resid.min(), self.df_resid.max()])
+        right = [
+            ("Log-Likelihood:", f"{self.llf:.4f}"),
+            ("LL-Pooled:", f"{self._record.llf:.4f}"),
+            ("Df Resid. Each:", " to ".join(map(str, df))),
+            ("Converged:", str(self.converged.sum())),
+            ("Separated under ML:", str(self.separated.sum())),
+            ("Not Identified:", str(len(self._blind))),
+        ]
+        facts = side_by_side(data_facts(self.model), right)
+        out = Summary(title or "Individual Firth Logit Results", facts)
+        rows = [
+            [name, *map(number, values), str(n)]
+            for name, *values, n in self.summary_frame().itertuples()
+        ]
+        out.add_rows(
+            [["", "pooled ML", "pooled Firth", "mean", "sd", "std err", "n"], *rows]
+        )
+        out.add_extra_txt(numbered(self.notes))
+        return out
+
+    def plot_part_worths(self, ax: "Axes | None" = None) -> "Figure":
+        """Plot respondents' part-worths against the pooled ones; return the figure."""
+        table = self.summary_frame().rename(columns={"pooled_firth": "pooled"})
+        return plot_part_worths(self.individual_part_worths, table, None, ax)

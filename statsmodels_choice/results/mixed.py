@@ -1,0 +1,158 @@
+"""The results of a mixed logit."""
+
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+import pandas as pd
+
+from .._keywords import explains_keywords
+from .._messages import check_count, warn
+from .._random import generator, streams
+from .._typing import Floats, Seed
+from ..core.interfaces import Model
+from ..core.record import Record
+from ..estimation import jobs
+from ..estimators.simulated import SimulatedLikelihood
+from ..exceptions import InferenceWarning
+from ..populations import draws as qmc
+from ..populations.continuous import Continuous
+from .base import ChoiceResults
+from .panel import RandomTastes
+from .summaries import Report
+from .tables import number
+
+
+@explains_keywords
+class MixedLogitResults(RandomTastes, ChoiceResults):
+    """The results of `MixedLogit`; see `ChoiceResults`.
+
+    Attributes
+    ----------
+    n_draws : int
+    """
+
+    def __init__(self, model: Model, record: Record) -> None:
+        super().__init__(model, record)
+        self.n_draws = self._tastes.n_draws
+
+    @property
+    def _title(self) -> str:  # type: ignore[override]
+        return self._titled("Mixed")
+
+    @property
+    def _tastes(self) -> Continuous:
+        return cast("Continuous", self.model.core.population)
+
+    @property
+    def distributions(self) -> pd.DataFrame:
+        """How each random taste is spread, in its own units also if it is lognormal.
+
+        Columns are ``distribution``, ``mean``, ``mean_se``, ``sd``, ``sd_se``, the
+        percentiles ``p5``, ``median`` and ``p95``, and ``share_positive``.
+        """
+        tastes, rows = self._tastes, []
+        both = self.core.with_errors(lambda p: np.concatenate(tastes.moments(p)))
+        value, se = (part.reshape(2, -1) for part in both)
+        spreads = np.sqrt(np.diag(tastes.covariance(self.params)))
+        for k, shape, sd in zip(tastes.columns, tastes.shapes, spreads, strict=True):
+            mean, sign = self.params[k], tastes.mixing.sign[k]
+            cuts = mean + sd * qmc.quantiles(shape, np.array([0.05, 0.5, 0.95]))
+            positive = qmc.share_below(shape, mean / sd) if sd else float(mean > 0)
+            if sign:
+                with np.errstate(over="ignore"):
+                    cuts, positive = np.sort(sign * np.exp(cuts)), float(sign > 0)
+            rows.append([value[0, k], se[0, k], value[1, k], se[1, k], *cuts, positive])
+        header = ["mean", "mean_se", "sd", "sd_se", "p5", "median", "p95"]
+        table = pd.DataFrame(rows, list(tastes.random), [*header, "share_positive"])
+        table.insert(0, "distribution", list(tastes.random.values()))
+        return table
+
+    @cached_property
+    def _individuals(self) -> list[pd.DataFrame]:
+        (ids, runs), names = self.core.beliefs(None), self.core.model.design.names
+        both = np.concatenate([belief.moments() for _, belief in runs], axis=1)
+        return [pd.DataFrame(part[:, : len(names)], ids, names) for part in both]
+
+    @property
+    def individual_params(self) -> pd.DataFrame:
+        """Each respondent's mean tastes given their choices; in WTP space, WTP."""
+        return self._individuals[0].copy()
+
+    @property
+    def individual_sd(self) -> pd.DataFrame:
+        """The standard deviations about `individual_params`, given the estimates."""
+        return self._individuals[1].copy()
+
+    def simulation_noise(
+        self,
+        nrep: int = 0,
+        *,
+        seed: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool = False,
+    ) -> pd.DataFrame:
+        """Tell how much the estimates would change with other draws.
+
+        Parameters
+        ----------
+        nrep : int, default 0
+            The number of refits with new draws. With 0, the noise is the first-order
+            one that `fit` has measured; it misses jumps to other optima.
+        seed : int, Generator or None, default 0
+        n_jobs : int, optional
+        progress : bool, default False
+
+        Returns
+        -------
+        DataFrame
+            By parameter, ``noise`` (a standard deviation), ``se`` and their ``ratio``.
+            After refits, ``attrs["llf"]`` lists their log-likelihoods.
+        """
+        model, noise, llfs = self.core.model, self._record.extras["noise"], []
+        if nrep != 0:
+            check_count(nrep, "nrep (other than 0)", 2)
+            limits, start, sample, tastes = (
+                self.core.limits,
+                self.params,
+                model.sample,
+                self._tastes,
+            )
+
+            def refit(rng: np.random.Generator) -> tuple[Floats, float, bool]:
+                other = SimulatedLikelihood(tastes.redrawn(rng))
+                end = other.estimate(sample, limits, start)
+                return end.params, end.optimum.value, end.converged
+
+            draws = streams(generator(seed), nrep)
+            ends = jobs.run(refit, draws, sample.job_count(n_jobs), "Refits", progress)
+            if failed := sum(not end[2] for end in ends):
+                warn(f"{failed} of {nrep} refits did not converge.", InferenceWarning)
+            noise = np.std([end[0] for end in ends], axis=0, ddof=1)
+            llfs = [end[1] for end in ends]
+        table = pd.DataFrame({"noise": noise, "se": self.bse}, model.names)
+        table["ratio"] = table["noise"] / table["se"].where(table["se"] > 0)
+        table.attrs["llf"] = llfs
+        return table
+
+    def _report(self) -> Report:
+        report, tastes = super()._report(), self._tastes
+        report.left = [("Draws:", f"{self.n_draws} {tastes.draws.sequence.title()}")]
+        report.right = [
+            ("Max. Noise/SE:", f"{self.simulation_noise()['ratio'].max():.2f}")
+        ]
+        shown = self.distributions.drop(columns=["p5", "median", "p95"])
+        rows = [
+            [name, kind, *map(number, values), f"{positive:.3f}"]
+            for name, kind, *values, positive in shown.itertuples()
+        ]
+        header = ["", "distribution", "mean", "std err", "sd", "sd err", "share > 0"]
+        report.tables["Random Tastes"] = [header, *rows]
+        if names := tastes.correlated:
+            corr, se = self.random_corr, self.random_corr_bse
+            report.tables["Correlations"] = [["", "corr", "std err"]] + [
+                [f"{a}, {b}", number(corr.loc[a, b]), number(se.loc[a, b])]
+                for i, a in enumerate(names)
+                for b in names[:i]
+            ]
+        return report

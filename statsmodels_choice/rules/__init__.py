@@ -1,0 +1,1 @@
+"""Decision rules, which say how likely each alternative is, given coefficients."""

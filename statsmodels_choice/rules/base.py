@@ -1,0 +1,239 @@
+"""What a decision rule supplies, and what it gets for nothing."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from .._keywords import explains_keywords
+from .._messages import listing
+from .._typing import Floats, Mask
+from ..data.blocks import Block, Cohort
+from . import logit, numerical
+from .curves import Curve
+from .evaluation import Bends, Evaluation, Utilities, logit_terms
+from .setting import Setting, Shape, SpecialCase
+
+R = TypeVar("R", bound="Rule")
+_STEP = 1e-3
+
+
+@explains_keywords
+class Rule:
+    """A decision rule: how coefficients make utilities, and those make a choice.
+
+    Subclass it, write `utilities`, and pass an instance as ``rule=`` or ``rules=``.
+    List any parameters beyond the columns' coefficients in `shapes`. Derivatives are
+    numerical unless you write `gradient` and `curvature`.
+
+    A rule's parameters are the K coefficients and then its shapes. ``params[i]``
+    broadcasts against a block's arrays of shape (J, n), for J alternatives in n sets.
+    It may have more leading axes, for classes or draws, so sum over alternatives with
+    ``axis=-2``.
+
+    Attributes
+    ----------
+    title : str
+        Its name in summaries.
+    setting : Setting
+        The model that it serves; `bind` sets it.
+
+    Examples
+    --------
+    >>> class Saturating(Rule):
+    ...     def utilities(self, params, block):
+    ...         return sum(b * np.tanh(x) for b, x in zip(params, block.levels))
+    """
+
+    title = "Custom Rule"
+    label = "this rule"
+    """What messages call it, as in "under regret"."""
+    setting: Setting
+    needs_levels = True
+    """Whether ``block.levels`` must be true values, and not only differ as they do."""
+    is_logit = False
+    """Whether this is a logit of utilities that are linear in the columns."""
+    has_logsum = False
+    """Whether the log of the probabilities' denominator measures welfare."""
+    predictions: Mapping[str, float] = {"utility": 1.0}
+    """Names that ``predict(which=...)`` has for multiples of utility."""
+
+    def utilities(self, params: Floats, block: Block) -> Floats:
+        """Return the utility (..., J, n) of every row, without the offset.
+
+        ``block.levels[k]`` holds column k. Rows are in no particular order.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define utilities.")
+
+    def shapes(self) -> Sequence[Shape]:
+        """Declare the parameters that follow the coefficients."""
+        return ()
+
+    def gradient(self, params: Floats, block: Block) -> Sequence[Floats]:
+        """Return the derivative of `utilities` by each parameter."""
+
+        def utilities(point: Floats) -> Floats:
+            return self.utilities(point, block)
+
+        return [
+            numerical.slope(utilities, params, at, step, self.bounds)
+            for at, step in enumerate(self._steps(block))
+        ]
+
+    def curvature(self, params: Floats, block: Block) -> Bends:
+        """Map pairs of positions to second derivatives of `utilities`.
+
+        Give each pair once, and leave out those that are zero.
+        """
+        return numerical.bends(
+            lambda point: self.gradient(point, block),
+            params,
+            self._steps(block),
+            self.bounds,
+        )
+
+    def _steps(self, block: Block) -> Floats:
+        sizes = np.abs(block.x).mean(axis=(1, 2)) if block.x.size else 0 * block.x.sum()
+        steps = np.ones(len(self.names))
+        steps[: len(block.x)] /= np.where(sizes > 0, sizes, 1.0)
+        return _STEP * np.minimum(steps, self.bounds[1] - self.bounds[0])
+
+    # What a rule says about its parameters.
+
+    def bind(self: R, setting: Setting) -> R:
+        """Return a copy that serves one model; extend it to check and read options."""
+        bound = copy.copy(self)
+        for cached in ("names", "bounds"):
+            vars(bound).pop(cached, None)
+        bound.setting = setting
+        return bound
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The names of the coefficients and the shapes."""
+        columns, shapes = self.setting.columns, [s.name for s in self.shapes()]
+        if clash := [name for name in shapes if name in columns]:
+            raise ValueError(
+                f"{listing(clash)} names the shape parameter. Rename the column."
+            )
+        return [*columns, *shapes]
+
+    @cached_property
+    def bounds(self) -> tuple[Floats, Floats]:
+        """The lowest and the highest value of each parameter."""
+        wide = [(-np.inf, np.inf)] * len(self.setting.columns)
+        lower, upper = np.array(wide + [(s.lower, s.upper) for s in self.shapes()]).T
+        return lower, upper
+
+    def starting_values(self, beta: Floats) -> Floats:
+        """Return parameters that act roughly as a plain logit's coefficients do."""
+        return np.append(beta, [shape.start for shape in self.shapes()])
+
+    def utility_signs(self) -> Floats:
+        """Give each column 1 or -1 if utility is so many times column × coefficient.
+
+        The others get 0, and have no willingness to pay or part-worth.
+        """
+        return np.zeros(len(self.setting.columns))
+
+    def check_free(self, free: Mask) -> None:
+        """Refuse to estimate parameters that no such data could determine."""
+
+    def special_cases(self, free: Sequence[str]) -> dict[str, SpecialCase]:
+        """Name the models that fixing some of the `free` shapes would give."""
+        return {
+            f"{s.name} = {s.null:g}": SpecialCase(
+                (s.name,), s.null, int(s.null in (s.lower, s.upper))
+            )
+            for s in self.shapes()
+            if s.name in free and s.null is not None
+        }
+
+    def curve(self, column: str, fixed: Mapping[str, float]) -> Curve:
+        """Describe how a column enters utility, given a fit's fixed parameters."""
+        return Curve(f"{self.title} of {column}, given {sorted(fixed.items())}")
+
+    def notes(self) -> list[str]:
+        """Return remarks on how to read the parameters."""
+        return []
+
+    def doubts(self, params: Floats, on_bound: Mask) -> list[str]:
+        """Return warnings about the estimates; `on_bound` marks those on a bound."""
+        return [
+            f"{self.names[at]} is on its bound, {params[at]:g}"
+            f"{self._meaning(at, params[at])}. It has no Wald error, and the other "
+            "errors take it as known."
+            for at in np.flatnonzero(on_bound).tolist()
+        ]
+
+    def _meaning(self, position: int, value: float) -> str:
+        return ""
+
+    # What populations call. Here `params` has shape (P, ..., 1 or n).
+
+    def relative(self, params: Floats, block: Block, order: int) -> Utilities:
+        """Return utilities less the reference row's, with `order` derivatives."""
+        params = params[..., None, :]
+        shape = (*params.shape[1:-2], *block.rows.shape)
+
+        def less_reference(values: Floats) -> Floats:
+            try:
+                return logit.differences(np.broadcast_to(values, shape))
+            except ValueError:
+                raise ValueError(
+                    f"{type(self).__name__} returned an array of shape "
+                    f"{np.shape(values)}, where {shape} was due. Multiply params[i] "
+                    "by block.levels[k], and sum over alternatives with axis=-2."
+                ) from None
+
+        value, gradient = less_reference(self.utilities(params, block)), None
+        if order:
+            gradient = np.array([*map(less_reference, self.gradient(params, block))])
+        bends = self.curvature(params, block) if order == 2 else {}
+        return Utilities(
+            value, gradient, {pair: less_reference(v) for pair, v in bends.items()}
+        )
+
+    def evaluate(self, params: Floats, block: Block, order: int) -> Evaluation:
+        """Return the log probability of each reference row, and its derivatives."""
+        return logit_terms(self.relative(params, block, order), block.offset, order)
+
+    def probabilities(self, params: Floats, block: Block) -> Floats:
+        """Return the probability (..., J, n) of every row."""
+        value = self.relative(params, block, 0).value
+        return logit.probabilities(
+            value if block.offset is None else value + block.offset
+        )
+
+    def logsums(self, params: Floats, block: Block) -> Floats:
+        """Return the expected maximum utility (..., n), less the reference's offset."""
+        own = self.utilities(params[..., None, :], block)[..., 0, :]
+        return own - self.evaluate(params, block, 0).loglike
+
+    def respondent_sums(
+        self, params: Floats, cohort: Cohort, order: int
+    ) -> list[Floats]:
+        """Sum over each respondent's sets, at parameters (P, ..., N) of their own.
+
+        Returns the log-likelihoods (..., N), scores (P, ..., N) and Hessians
+        (P, P, ..., N), as far as `order`.
+        """
+        out = [
+            np.zeros((*[len(params)] * i, *params.shape[1:])) for i in range(order + 1)
+        ]
+        for run in cohort.runs():
+            found = self.evaluate(run.spread(params), run.block, order)
+            run.add(out[0], found.loglike)
+            if order:
+                run.add(out[1], found.scores)
+            if order == 2:
+                for total, row in zip(out[2], found.hessian_rows(), strict=True):
+                    run.add(total, row)
+        return out
+
+    def drawn_sums(self, params: Floats, cohort: Cohort, order: int) -> list[Floats]:
+        """Do `respondent_sums` for R draws each, (N, P, R), with respondents first."""
+        sums = self.respondent_sums(np.moveaxis(params, 0, -1), cohort, order)
+        return [np.ascontiguousarray(np.moveaxis(part, -1, 0)) for part in sums]

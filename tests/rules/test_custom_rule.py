@@ -1,0 +1,113 @@
+"""A user's rule, with and without its own derivatives."""
+
+import pickle
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special
+
+import statsmodels_choice as smc
+
+from .. import helpers as h
+
+BoxCox = runpy.run_path(Path(__file__).parents[2] / "examples/custom_rule.py")["BoxCox"]
+
+
+class Straight(smc.Rule):
+    def utilities(self, params, block):
+        return sum(b * x for b, x in zip(params, block.levels, strict=True))
+
+
+class Exponential(smc.Rule):
+    """exp(b0) x + b1 z, with analytic derivatives."""
+
+    def utilities(self, params, block):
+        return np.exp(params[0]) * block.levels[0] + params[1] * block.levels[1]
+
+    def gradient(self, params, block):
+        return [np.exp(params[0]) * block.levels[0], block.levels[1]]
+
+    def curvature(self, params, block):
+        return {(0, 0): np.exp(params[0]) * block.levels[0]}
+
+
+@pytest.fixture
+def costs():
+    data = h.mixture_data()
+    return data.assign(x=np.exp(data.x / 2))
+
+
+def test_box_cox_is_the_best_of_the_logits_on_its_transform(costs):
+    res = h.build(costs, "y ~ x + z", rule=BoxCox("x")).fit()
+
+    def at(power):
+        data = costs.assign(x=special.boxcox(costs.x, power))
+        return h.build(data, "y ~ x + z").fit()
+
+    power, step = res.params.power, 1e-2
+    low, top, high = (at(power + d) for d in (-step, 0, step))
+    assert_allclose(res.params[:2], top.params, rtol=1e-7)
+    assert_allclose([res.llf, *res.logsum()[:3]], [top.llf, *top.logsum()[:3]], 1e-7)
+    bend = (2 * top.llf - low.llf - high.llf) / step**2
+    assert_allclose(res.bse.power, bend**-0.5, rtol=1e-3)
+    assert abs(high.llf - low.llf) < 1e-5
+    assert_allclose(res.lr_tests().statistic["power = 1"], 2 * (res.llf - at(1).llf))
+    assert_allclose(res.predict(costs), top.predict(), rtol=1e-6)
+    assert "Box-Cox Logit" in str(res.summary())
+
+
+@pytest.mark.parametrize(
+    ("model", "key", "options", "fit"),
+    [
+        (smc.ConditionalLogit, "rule", {"offset": "off"}, {}),
+        (smc.LatentClassMNL, "rules", {}, {"n_starts": 3}),
+        (smc.MixedLogit, "rule", {"random": ["x"]}, {"n_draws": 64, "draws": "sobol"}),
+    ],
+)
+def test_numerical_derivatives_reproduce_the_logit(costs, model, key, options, fit):
+    data = costs.assign(off=np.sin(costs.index) / 3)[costs.person < 80]
+    a, b = (
+        h.build(data, "y ~ x + z", model, panel="person", **options, **rule).fit(**fit)
+        for rule in ({key: Straight()}, {})
+    )
+    h.assert_same(a, b, 1e-6)
+    assert_allclose(pickle.loads(pickle.dumps(a)).predict(), b.predict(), rtol=1e-6)
+
+
+def test_analytic_derivatives_are_used(data):
+    model = h.build(data, "y ~ x + z", rule=Exponential())
+    h.assert_derivatives(model, [0.2, -0.4])
+    plain = h.build(data, "y ~ x + z").fit()
+    assert_allclose(model.fit().params, [np.log(plain.params.x), plain.params.z])
+
+
+def test_differences_stay_within_a_shapes_bounds(costs):
+    class Strict(BoxCox):
+        def utilities(self, params, block):
+            assert (abs(params[-1]) <= 3).all()
+            return super().utilities(params, block)
+
+    model = h.build(costs, "y ~ x + z", rule=Strict("x"))
+    for power in (-3, 3):
+        edge, near = (model.score([0.1, 0.1, power * f]) for f in (1, 1 - 1e-9))
+        assert_allclose(edge, near, rtol=1e-6)
+
+
+def test_what_is_no_rule_is_explained(data):
+    class Collapsed(smc.Rule):
+        def utilities(self, params, block):
+            return np.zeros((7, 7))
+
+    for rule, kind, message in [
+        ("regrets", ValueError, "Did you mean 'regret'"),
+        (Straight, TypeError, "Call the class"),
+        (smc.Rule(), NotImplementedError, "must define utilities"),
+        (Collapsed(), ValueError, "axis=-2"),
+    ]:
+        with pytest.raises(kind, match=message):
+            h.build(data, "y ~ x", rule=rule).fit()
+    with pytest.raises(ValueError, match="plain logit"):
+        h.build(data, model=smc.ConditionalLogitFirth, rule="regret")
