@@ -101,8 +101,9 @@ def logit_terms(utilities: Utilities, offset: Floats | None, order: int) -> Term
     loglike, p = logit.softmax(value if offset is None else value + offset)
     if gradient is None or not order:
         return Terms(loglike, np.empty(0), (), {})
-    scores = -np.einsum("k...jn,...jn->k...n", gradient, p)
+    pull = np.negative(p, out=p)
+    scores = np.einsum("k...jn,...jn->k...n", gradient, pull)
     mean = scores[..., None, :]
-    outers = Outer(-p, gradient, gradient), Outer(np.ones(1), mean, mean)
-    weighted = {pair: -(bend * p).sum(axis=-2) for pair, bend in bends.items()}
+    outers = Outer(pull, gradient, gradient), Outer(np.ones(1), mean, mean)
+    weighted = {at: np.einsum("...jn,...jn->...n", v, pull) for at, v in bends.items()}
     return Terms(loglike, scores, outers, weighted)

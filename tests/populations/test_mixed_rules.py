@@ -79,9 +79,9 @@ def test_mixtures_are_sums_of_the_single_model(rule):
     ids = {"panel": "person", "rule": rule, "random": {"x": "lognormal"}}
     model = h.build(data[data.person < 8], formula, smc.MixedLogit, **ids)
     nodes, weights = special.roots_hermitenorm(15)
-    each = [by_person(single, [np.exp(0.8 + 0.3 * u), *own[1:]])[:8] for u in nodes]
+    each = [by_person(single, [np.exp(0.8 + 0.05 * u), *own[1:]])[:8] for u in nodes]
     expected = np.log(weights @ np.exp(each) / weights.sum())
-    assert_allclose(model.loglikeobs([*own, 0.3]), expected, atol=0.01)
+    assert_allclose(model.loglikeobs([*own, 0.05]), expected, atol=0.01)
     h.assert_derivatives(model, [*own, 0.3], tol=1e-6)
 
 

@@ -268,13 +268,12 @@ class Regret(Rule):
         if n_shapes:
             gradient[k:] = self._contrast(sums[2] if n_shapes > 1 else sums[2].sum(0))
         bends: dict[tuple[int, int], Floats] = {}
-        second = sums[3:] if n_shapes else sums[2:]
+        second = [self._contrast(part) for part in sums[3 if n_shapes else 2 :]]
         for m, at in enumerate(self.columns.tolist()):
             shape = k + m * (n_shapes > 1)
             pairs = (at, at), (at, shape), (shape, shape)
             for pair, part in zip(pairs, second, strict=False):
-                bend = self._contrast(part[m])
-                bends[pair] = bends[pair] + bend if pair in bends else bend
+                bends[pair] = bends[pair] + part[m] if pair in bends else part[m]
         return Utilities(value, gradient, bends)
 
     def as_logit(self, signs: Floats, block: Block) -> Block:
