@@ -29,13 +29,17 @@ def announce(notes: Iterable[Note]) -> None:
 
 
 class Starts(NamedTuple):
-    """The random starts to try, and given starts that are never pruned."""
+    """The random starts to try, and given starts that are never pruned.
+
+    With `explore`, latent classes also search from their best fits.
+    """
 
     n_starts: int
     seed: Seed = 0
     progress: bool = False
     given: tuple[Floats, ...] = ()
     n_jobs: int | None = None
+    explore: bool = True
 
 
 class Search(NamedTuple):

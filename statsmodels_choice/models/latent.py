@@ -30,6 +30,7 @@ class LatentOptions(FitOptions):
     n_starts: int | None = None
     seed: Seed = 0
     progress: bool = False
+    explore: bool = True
 
 
 class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
@@ -121,11 +122,16 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
             As in `ConditionalLogit.fit`. The sandwiches sum over respondents. If a
             fixed parameter belongs to a class, the classes keep their order.
         n_jobs : int, optional
-            Starts to run at once or, for large data, threads as in
+            Exact climbs to run at once or, for large data, threads as in
             `ConditionalLogit.fit`. Results do not depend on it.
         n_starts : int, optional
-            The number of random starts; 40 by default. All run briefly, and 30% (at
-            least six) to the end; twice as many if under three reach the best.
+            The number of random starts; 40 by default. The number of moves is in
+            proportion to it, so it sets the effort of the whole search.
+        explore : bool, default True
+            Whether to go on from the best fits by replacing, splitting, merging and
+            rescaling classes; `method` then finishes the best optima. With False,
+            `method` climbs from plain starts about the pooled logit: all briefly,
+            and 30% (at least six) to the end.
         seed : int, Generator or None, default 0
         progress : bool, default False
             Whether to show a progress bar.
@@ -139,6 +145,13 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
         started = options.start_params is not None
         if n_starts is None:
             n_starts = 0 if started else N_STARTS if self.n_classes > 1 else 1
+        check_option("explore", options.explore, (True, False))
         check_count(n_starts, "n_starts", int(not started))
-        plan = Starts(n_starts, options.seed, options.progress, n_jobs=options.n_jobs)
+        plan = Starts(
+            n_starts,
+            options.seed,
+            options.progress,
+            n_jobs=options.n_jobs,
+            explore=bool(options.explore),
+        )
         return fitted(self, search._replace(plan=plan), options)

@@ -19,7 +19,8 @@ from ..estimation import jobs
 from ..estimation.restrictions import Restrictions
 from ..estimation.sample import Sample
 from ..estimation.task import Estimate, Search, Starts
-from ..estimators.classes.search import N_STARTS, trait_moments
+from ..estimators.classes.search import N_STARTS
+from ..estimators.classes.starts import trait_moments
 from ..inference.lrtest import caveats, check_same_data, statistic
 from ..plots.latent import plot_selection
 from ..populations.classes import Classes
@@ -64,15 +65,15 @@ def _search(model: ModelCore, sample: Sample, plan: Starts) -> Estimate:
     return model.estimator.estimate(sample, free, None, search)
 
 
-def _starts(model: LatentClassMNL, n_starts: int) -> int:
-    return n_starts if model.n_classes > 1 else 1
+def _plan(model: LatentClassMNL, plan: Starts) -> Starts:
+    return plan if model.n_classes > 1 else plan._replace(n_starts=1)
 
 
 def _replicate(
     small: LatentClassMNL,
     n_classes: int,
     params: Floats,
-    n_starts: int,
+    plan: Starts,
     rng: np.random.Generator,
 ) -> float:
     """Draw choices from the smaller model, and fit both to them."""
@@ -81,14 +82,10 @@ def _replicate(
     a, b = (
         with_choices(small, chosen, n_classes=n) for n in (small.n_classes, n_classes)
     )
-    null = _search(
-        a.core, a.core.sample, Starts(_starts(a, n_starts), rng, given=(params,))
-    )
-    other = _search(
-        b.core,
-        b.core.sample,
-        Starts(n_starts, rng, given=_splits(a, null.params, b, rng)),
-    )
+    plan = plan._replace(seed=rng)
+    null = _search(a.core, a.core.sample, _plan(a, plan)._replace(given=(params,)))
+    splits = _splits(a, null.params, b, rng)
+    other = _search(b.core, b.core.sample, plan._replace(given=splits))
     return statistic(a.core.estimator.llf(null), b.core.estimator.llf(other))
 
 
@@ -134,6 +131,7 @@ def class_count_test(
     n_starts : int, optional
         Random starts for each refit, beside the splits of the smaller one. The default
         is as many as `full` had: a weaker search would make the test reject too often.
+        The refits explore if `full` did.
     seed : int, Generator or None, default 0
     progress : bool, default False
     n_jobs : int, optional
@@ -166,8 +164,9 @@ def class_count_test(
             "The test takes neither fixed parameters nor frequency weights. Free the "
             "parameters, or repeat the sets."
         )
+    plan = Starts(n_starts, explore=full.search is not None)
     job = partial(
-        _replicate, small, large.n_classes, np.asarray(restricted.params), n_starts
+        _replicate, small, large.n_classes, np.asarray(restricted.params), plan
     )
     draws = streams(generator(seed), nrep)
     replicates = np.array(jobs.run(job, draws, n_jobs, "Bootstrap", progress))
@@ -226,6 +225,7 @@ def select_classes(
     cv: int | None = None,
     nrep: int | None = None,
     n_starts: int = N_STARTS,
+    explore: bool = True,
     cov_type: str | None = None,
     cov_kwds: Mapping[str, ColumnLike] | None = None,
     seed: Seed = 0,
@@ -248,7 +248,7 @@ def select_classes(
     nrep : int, optional
         Replicates for `class_count_test` of each row against the one before. It
         adds ``pvalue``.
-    n_starts, cov_type, cov_kwds, seed, progress, n_jobs
+    n_starts, explore, cov_type, cov_kwds, seed, progress, n_jobs
         As in `LatentClassMNL.fit`. Folds use a quarter of the starts.
 
     Returns
@@ -266,6 +266,7 @@ def select_classes(
     for value in counts:
         check_count(value, "n_classes", 1, MAX_CLASSES)
     check_count(n_starts, "n_starts", 1)
+    check_option("explore", explore, (True, False))
     if cv is not None:
         check_count(cv, "cv", 2, len(model.core.data.people))
     if nrep is not None:
@@ -280,10 +281,8 @@ def select_classes(
             if last is None
             else _splits(last.model, last.params.to_numpy(), variant, rng)
         )
-        search = Search(
-            "hybrid",
-            plan=Starts(_starts(variant, n_starts), rng, given=given, n_jobs=n_jobs),
-        )
+        plan = Starts(n_starts, rng, given=given, n_jobs=n_jobs, explore=explore)
+        search = Search("hybrid", plan=_plan(variant, plan))
         with warning_context(f"With {n} classes: "):
             res = fits[n] = fitted(variant, search, options)
         row = {
@@ -296,9 +295,8 @@ def select_classes(
             "converged": res.converged,
         }
         if folds is not None:
-            row["cv_llf"] = _held_out(
-                variant, folds, max(n_starts // 4, 1), rng, n_jobs
-            )
+            brief = Starts(max(n_starts // 4, 1), explore=explore)
+            row["cv_llf"] = _held_out(variant, folds, brief, rng, n_jobs)
         if nrep is not None:
             row["pvalue"] = (
                 class_count_test(
@@ -324,7 +322,7 @@ def _folds(model: LatentClassMNL, cv: int, rng: np.random.Generator) -> Floats:
 def _held_out(
     model: LatentClassMNL,
     folds: Floats,
-    n_starts: int,
+    plan: Starts,
     rng: np.random.Generator,
     n_jobs: int | None,
 ) -> float:
@@ -332,7 +330,7 @@ def _held_out(
         data, (fold, own) = model.core.data, job
         weights = 1.0 if data.total_weights is None else data.total_weights
         sample = model.core.sample.reweighted(weights * (1 - fold)[data.people.codes])
-        found = _search(model.core, sample, Starts(_starts(model, n_starts), own))
+        found = _search(model.core, sample, _plan(model, plan)._replace(seed=own))
         each = model.core.estimator.own_parts(model.core.sample, found.params, 0)
         return float(fold @ (each * data.respondent_weights))
 

@@ -41,7 +41,8 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
     Attributes
     ----------
     n_best : int
-        How many starts reached the best optimum.
+        How many starts reached the best optimum without a move. Starts that agree
+        do not prove it the highest; see `search`.
     """
 
     def __init__(self, model: Model, record: Record) -> None:
@@ -236,11 +237,35 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
 
     @property
     def starts(self) -> pd.DataFrame:
-        """Each start's ``brief`` objective, and its ``final`` one (NaN if pruned)."""
+        """Each start's ``brief`` objective, and its ``final`` one (NaN if pruned).
+
+        With ``explore``, only the best optima are finished exactly and can be marked
+        ``converged``; the other values are good to about two decimals.
+        """
         header = ["brief", "final", "converged"]
         return pd.DataFrame(self._record.extras["starts"], columns=header).rename_axis(
             "start"
         )
+
+    @property
+    def search(self) -> pd.Series | None:
+        """The evidence that the optimum is the highest; None without ``explore``.
+
+        It has the number of distinct ``optima`` found, the ``gap`` in the objective
+        to the runner-up, the number of ``moves``, how many ``failed`` since the last
+        gain, and how many starts and moves ``reached`` the best.
+        """
+        found = self._record.extras.get("search")
+        return None if found is None else pd.Series(found, dtype=object, name="search")
+
+    @property
+    def finite_params(self) -> pd.Series | None:
+        """If the fit is not converged, a lower optimum that is, or else None.
+
+        Pass it as ``start_params`` to get its results.
+        """
+        found = self._record.extras.get("finite")
+        return None if found is None else pd.Series(found, self.model.core.names)
 
     def plot_history(self, ax: "Axes | None" = None) -> "Figure":
         """Plot `history`, and return the figure. It needs matplotlib."""
@@ -251,10 +276,18 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
         left = [
             ("No. Classes:", str(len(self._classes.rules))),
             ("Starts (Finished):", f"{len(starts)} ({starts.final.count()})"),
-            ("Reached the Best:", str(self.n_best)),
         ]
         right = [(name, f"{value:.3f}") for name, value in criteria.items()]
         right.append(("Entropy:", f"{self.entropy:.4f}"))
+        if (search := self.search) is None:
+            left.append(("Starts That Agree:", str(self.n_best)))
+        else:
+            gap = "none" if np.isnan(search["gap"]) else f"{search['gap']:.3f} lower"
+            left.append(
+                ("Moves (Since a Gain):", f"{search['moves']} ({search['failed']})")
+            )
+            left.append(("Optima Found:", str(search["optima"])))
+            right.append(("Runner-up:", gap))
         pairs = zip(self.class_shares.items(), self.class_shares_bse, strict=True)
         rows = [[name, number(share), number(se)] for (name, share), se in pairs]
         shares = {"Class Shares": [["", "share", "std err"], *rows]}

@@ -12,6 +12,8 @@ from .base import Rule
 from .curves import STRAIGHT, Curve
 from .evaluation import Evaluation, Utilities
 
+_PAIR_CELLS = 8_000_000
+
 
 class LinearEvaluation:
     """An `Evaluation` in which all classes or draws share the utilities' gradient."""
@@ -108,13 +110,95 @@ class Linear(Rule):
                 wx = wx * weight.repeat(j, axis=1).transpose(0, 2, 1)
             out[1][who] -= wx @ p
             if order == 2:
-                pairs = (wx[:, :, None] * x.transpose(0, 2, 1)[:, None]).reshape(
-                    n, k * k, -1
-                )
                 mean = x.reshape(n, t, j, k).swapaxes(2, 3) @ p.reshape(n, t, j, r)
                 if weight is not None:
                     mean *= np.sqrt(weight)[..., None]
-                hessian = np.einsum("ntar,ntbr->nabr", mean, mean)
-                hessian -= (pairs @ p).reshape(n, k, k, r)
-                out[2][who] += hessian
+                for a in range(k):  # The upper triangle, which is mirrored below.
+                    row = np.einsum("ntr,ntbr->nbr", mean[:, :, a], mean[:, :, a:])
+                    row -= (wx[:, a, None] * x.transpose(0, 2, 1)[:, a:]) @ p
+                    out[2][who, a, a:] += row
+        for a in range(1, k if order == 2 else 0):
+            out[2][:, a, :a] = out[2][:, :a, a]
         return out
+
+
+class RoughLogit:
+    """One block's logit at very many coefficients, to about six digits.
+
+    Everything that does not depend on the coefficients is done once.
+    """
+
+    def __init__(self, block: Block, dtype: type[np.floating]) -> None:
+        size = np.abs(block.x).max(axis=(1, 2), initial=0.0)
+        self.size = np.where(size > 0, size, 1.0)
+        self.x = (block.x / self.size[:, None, None]).astype(dtype)
+        self.flat = self.x.reshape(len(size), -1)
+        self.offset = None if block.offset is None else block.offset.astype(dtype)
+        self.pairs = None
+        if len(size) * self.x.size <= _PAIR_CELLS:
+            self.pairs = (self.flat[:, None] * self.flat).reshape(len(size) ** 2, -1)
+
+    def __call__(self, betas: Floats) -> "RoughEvaluation":
+        """Evaluate each row of coefficients (M, K)."""
+        return RoughEvaluation(self, betas)
+
+
+class RoughEvaluation:
+    """The `loglike` (M, n) of a `RoughLogit`, and sums over sets of weight (M, n)."""
+
+    def __init__(self, data: RoughLogit, betas: Floats) -> None:
+        v = (betas * data.size).astype(data.x.dtype) @ data.flat
+        v = v.reshape(len(betas), *data.x.shape[1:])
+        if data.offset is not None:
+            v += data.offset
+        # Past this limit the reference row's 1 is lost in rounding, so a set can be
+        # shifted down. That and the floor avoid overflow, and slow underflow.
+        limit, excess = 20 if v.dtype == np.float32 else 200, None
+        if v.max() > limit:
+            excess = v.max(axis=1, initial=limit)
+            excess -= limit
+            v -= excess[:, None]
+        self._data, self._odds = data, np.exp(np.maximum(v, -limit, out=v), out=v)
+        self._total = v.sum(axis=1, initial=1)
+        self.loglike = np.log(self._total)
+        if excess is not None:
+            self.loglike += excess
+        self.loglike *= -1
+
+    def score(self, weight: Floats) -> Floats:
+        """Return the gradient (M, K)."""
+        wp = self._odds * (weight / self._total)[:, None]
+        return (wp.reshape(len(wp), -1) @ self._data.flat.T) * -self._data.size
+
+    @cached_property
+    def _moments(self) -> tuple[Floats, Floats]:
+        p = self._odds / self._total[:, None]
+        if p.dtype == np.float32:
+            np.maximum(p, 1e-9, out=p)
+        return p, np.einsum("kjn,mjn->mkn", self._data.x, p)
+
+    def information(self, weight: Floats) -> Floats:
+        """Return the negative Hessian (M, K, K)."""
+        data, (p, mean), k = self._data, self._moments, len(self._data.x)
+        wp = (p * weight[:, None]).reshape(len(p), -1)
+        if data.pairs is None:
+            squares = np.array([(data.flat * row) @ data.flat.T for row in wp])
+        else:
+            squares = (wp @ data.pairs.T).reshape(-1, k, k)
+        squares -= (mean * weight[:, None]) @ mean.swapaxes(1, 2)
+        return squares * np.outer(data.size, data.size)
+
+    def jeffreys_score(self, weight: Floats, inverse: Floats) -> Floats:
+        """Return the gradient of ½ log det of an information, given its inverse."""
+        data, (p, mean) = self._data, self._moments
+        inverse = inverse * np.outer(data.size, data.size)
+        if data.pairs is None:
+            own = np.array([((a @ data.flat) * data.flat).sum(axis=0) for a in inverse])
+        else:
+            own = inverse.reshape(len(p), -1) @ data.pairs
+        pull = inverse @ mean
+        # Each row's squared distance from its set's mean, less the mean of those.
+        far = own.reshape(p.shape) - 2 * np.einsum("kjn,mkn->mjn", data.x, pull)
+        far -= (far * p).sum(axis=1, keepdims=True)
+        far *= p * weight[:, None]
+        return far.reshape(len(p), -1) @ data.flat.T * data.size / 2

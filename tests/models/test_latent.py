@@ -142,7 +142,7 @@ def test_methods_agree(res, method):
     assert_same(other, res, rtol=1e-5)
     assert (np.diff(other.history.objective) > -1e-10).all()
     if method == "em":
-        assert set(other.history.stage) == {"start", "em"}
+        assert set(other.history.stage) == {"start", "search", "em"}
 
 
 @given(st.integers(0, 10_000))
@@ -293,7 +293,9 @@ def test_saving_and_the_summary(res, panel):
     for fact in (
         "Class 2",
         "Membership of Class 1, against Class 2",
-        f"Reached the Best: {res.n_best}",
+        f"Optima Found: {res.search['optima']}",
+        f"Moves (Since a Gain): {res.search['moves']} ({res.search['failed']})",
+        "No search can prove",
         f"class1 {res.class_shares.class1:.4f} {res.class_shares_bse.class1:.4f}",
     ):
         assert fact in text
@@ -307,10 +309,14 @@ def test_saving_and_the_summary(res, panel):
 
 
 def test_starts(res, capsys):
-    assert (len(res.starts), res.starts.final.count()) == (40, 12)
-    assert res.n_best == (res.starts.final > res.llf - 1e-3).sum() > 1
+    plain = res.model.fit(explore=False)
+    assert (len(plain.starts), plain.starts.final.count()) == (40, 12)
+    assert (len(res.starts), plain.search) == (40, None)
+    assert "Starts that agree can share a local optimum" in str(plain.summary())
+    for fit in (res, plain):
+        assert fit.n_best == (fit.starts.final > res.llf - 1e-3).sum() > 1
     with pytest.warns(smc.InferenceWarning, match="Only one start"):
-        res.model.fit(n_starts=1, progress=True)
+        res.model.fit(n_starts=1, progress=True, explore=False)
     assert "Starts" in capsys.readouterr().err
     assert res.model.fit(seed=1, **FEW).starts.equals(
         res.model.fit(seed=1, **FEW).starts

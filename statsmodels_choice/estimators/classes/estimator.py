@@ -18,6 +18,7 @@ from ..firth import MAX_TERMS
 from .diagnosis import diagnose
 from .penalty import mixture_penalty
 from .search import MixtureSearch, class_shares
+from .survey import survey
 
 
 def _with_traits(basis: Floats, sample: Sample) -> Sample:
@@ -129,32 +130,24 @@ class ClassLikelihood(Estimator):
 
     def solve(self, task: Task) -> Estimate:
         """Search from many starts; a refit only climbs, and keeps its classes."""
+        if self.penalized:  # A nearly separated class has a determinant of few digits.
+            task = replace(task, problem=replace(task.problem, noise=1e-10))
         if (plan := task.search.plan) is None:
             return Estimate(task, maximize(task.problem, task.start))
         complete = partial(self.objective, task.working, complete=True)
-        search, notes = MixtureSearch(task, self.classes, complete), []
-        runs = search.run(plan)
-        best = task.highest([run.end for run in runs if run.end is not None])
-        history = next(run.history for run in runs if run.end is best)
+        search = MixtureSearch(task, self.classes, complete)
+        found = survey(search, plan, self.penalized)
+        best, notes = found.best, [*found.notes]
         if self._exchangeable(task.limits):
             best = self._ordered(task, best)
         else:
             text = "A class has a fixed parameter, so the classes keep their order."
             notes.append(Note(text))
-        n_best = search.support(runs)
-        if n_best == 1 and len(self.classes.rules) > 1 and plan.n_starts:
-            text = (
-                "Only one start reached the best optimum, so a better one may exist. "
-                "Raise n_starts."
-            )
-            notes.append(Note(text, InferenceWarning))
-        starts = [
-            (r.brief, r.end.value, bool(r.end.converged))
-            if r.end
-            else (r.brief, np.nan, False)
-            for r in runs
-        ]
-        extras = {"n_best": n_best, "history": history, "starts": starts}
+        extras = dict(found.extras)
+        if (finite := found.finite) is not None:
+            if self._exchangeable(task.limits):
+                finite = self._ordered(task, finite)
+            extras["finite"] = task.basis @ finite.params
         estimate = Estimate(task, best, notes, extras=extras)
         if not task.search.explain:
             return estimate

@@ -1,4 +1,4 @@
-"""Find the best of a mixture's many optima: diverse starts, EM, pruning, Newton."""
+"""Exact climbs of a mixture from plain starts: EM, pruning, Newton."""
 
 import itertools
 from collections.abc import Iterator
@@ -8,14 +8,13 @@ import numpy as np
 
 from ..._random import generator
 from ..._typing import Floats
-from ...data.reading.identification import triangular_root
 from ...estimation import jobs
 from ...estimation.optimizer import Optimum
-from ...estimation.plain_logit import pooled_logit
 from ...estimation.sample import Sample
 from ...estimation.task import Starts, Task
 from ...estimation.ties import Objective
 from ...populations.classes import Classes
+from .starts import Scatter
 
 N_STARTS = 40
 # EM gives way after this many steps, once it gains less than this per respondent.
@@ -42,24 +41,6 @@ def _queue(runs: list[Run]) -> list[int]:
     ranked = np.argsort([-run.brief for run in runs], kind="stable").tolist()
     mixed = itertools.chain(*zip(ranked, range(len(runs)), strict=True))
     return list(dict.fromkeys(mixed))
-
-
-def trait_moments(sample: Sample) -> tuple[Floats, Floats, Floats]:
-    """Return the traits' means and sds, and the coefficients that make a constant."""
-    n, total = sample.total(lambda c: (len(c.people), c.traits.sum(axis=1)), True)
-    centre, z = total / n, len(total)
-    squares = sample.sum(lambda c: ((c.traits.T - centre) ** 2).sum(axis=0), True)
-
-    def root(part: Sample) -> Floats:
-        pieces = (np.vstack([c.traits, np.ones(len(c.people))]).T for c in part.cohorts)
-        return triangular_root(pieces, z + 1)
-
-    both = np.vstack(sample.each(root))
-    return (
-        centre,
-        np.sqrt(squares / n),
-        np.linalg.lstsq(both[:, :z], both[:, z], rcond=None)[0],
-    )
 
 
 class MixtureSearch:
@@ -102,27 +83,20 @@ class MixtureSearch:
         return int((values >= values.max() - 1e-3 * self.problem.unit).sum())
 
     def _starts(self, plan: Starts) -> Iterator[Floats]:
-        """Scatter the classes about the pooled logit, in turn in several ways."""
-        if not plan.n_starts:
-            return
-        sample, classes = self.task.working, self.classes
-        rng, k = generator(plan.seed), classes.k
-        pooled = pooled_logit(sample)
-        beta = pooled.params / (1 if pooled.converged else 4)
-        centre, spread, constant = trait_moments(sample)
-        n_classes, whiten = len(classes.rules), np.linalg.inv(sample.root)
-        for i in range(plan.n_starts):
-            noise = rng.normal(size=(n_classes, k))
-            if i % 3 == 0:
-                betas = beta + noise @ whiten.T * rng.uniform(1, 3) / np.sqrt(k)
-            elif i % 3 == 1:
-                betas = beta + noise / sample.spread * rng.uniform(0.3, 1)
-            else:
-                betas = beta * np.exp(rng.normal(0, 0.7, (n_classes, 1)) + 0.3 * noise)
-            slopes = rng.normal(size=(n_classes, len(centre))) * (i % 2)
-            slopes /= np.where(spread > 1e-12 * np.abs(centre), spread, np.inf)
-            slopes -= np.outer(slopes @ centre, constant)
-            yield classes.from_logits(betas, slopes)
+        if plan.n_starts:
+            scatter = Scatter(self.task.working, self.classes, generator(plan.seed))
+            yield from scatter.starts(plan.n_starts, 3)
+
+    def resume(self, origin: Floats, params: Floats) -> Run:
+        """Finish a climb that a rough search took from `origin` to `params`."""
+        problem, ties = self.problem, self.problem.ties
+        objective = (
+            problem.objective if ties is None else ties.reduced(problem.objective)
+        )
+        run = Run(np.clip(params, problem.lower, problem.upper))
+        for stage, at in (("start", origin), ("search", run.params)):
+            run.history.append((stage, float(objective(at, 0)[0])))
+        return self._finish(run)
 
     def _em_steps(self, params: Floats) -> Iterator[tuple[Floats, float, float]]:
         """Yield each iterate, its value and the gain that the next step promises.
