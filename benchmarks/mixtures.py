@@ -20,15 +20,42 @@ cat(seconds, sapply(out$nmix$compdraw[5001:10000], function(x) x[[1]]$mu))
 """
 
 
+# The optima of the independent and the correlated model, from very many draws: the
+# log-likelihood, then the six means and standard deviations, and their errors.
+OPTIMA = {
+    "independent": (
+        -3878.8,
+        "-1.0116 -0.2332 2.3587 1.6767 -9.7305 -9.8869 "
+        "0.2232 0.4103 1.8921 1.2489 2.5025 1.6089",
+        ".0393 .0262 .1356 .0981 .3479 .3366 .0204 .0252 .1299 .0971 .2011 .1903",
+    ),
+    "correlated": (
+        -3668.0,
+        "-1.1001 -0.2631 2.6692 2.0154 -10.3783 -10.5040 "
+        "0.8946 0.4479 2.3101 1.6682 7.9297 7.5292",
+        ".0698 .0295 .1672 .1293 .6022 .5898 .0705 .0285 .1644 .1309 .5936 .5779",
+    ),
+}
+
+
+def distance(kind, estimates):
+    """Return the worst estimate's distance from the optimum, in standard errors."""
+    values, errors = (np.array(text.split(), float) for text in OPTIMA[kind][1:])
+    return np.abs((estimates - values) / errors).max()
+
+
 def against_xlogit(path):
     from xlogit import MixedLogit
 
     data = smc.wide_to_long(pd.read_csv(path), SUPPLY, [1, 2, 3, 4], "choice")
 
-    def ours():
+    def ours(correlated, **options):
         keywords = {"groups": "set", "alt": "alt", "panel": "id", "random": SUPPLY}
         formula = "choice ~ " + " + ".join(SUPPLY)
-        return smc.MixedLogit.from_formula(formula, data, **keywords).fit()
+        model = smc.MixedLogit.from_formula(
+            formula, data, correlated=correlated, **keywords
+        )
+        return model.fit(**options)
 
     def peer():
         model = MixedLogit()
@@ -37,16 +64,20 @@ def against_xlogit(path):
         model.fit(*columns, random, panels=data.id, n_draws=500, verbose=0)
         return model
 
-    (fast, slow), (res, other) = best_times(ours, peer, repeats=3)
-    # The two use different draws, so they agree only up to simulation noise.
-    noise = res.simulation_noise().noise[:6]
-    assert res.converged
-    assert (abs(res.params[:6] - other.coeff_[:6]) < 3 * 2**0.5 * noise).all()
-    report(
-        "Electricity, six normals, 500 draws, against xlogit",
-        f"{fast:.2f} s and {slow:.1f} s",
-        f"{slow / fast:.1f}× as fast",
+    (slow, *times), (other, *fits) = best_times(
+        peer, lambda: ours(False), lambda: ours(True), repeats=3
     )
+    theirs = distance("independent", np.r_[other.coeff_[:6], abs(other.coeff_[6:])])
+    for kind, fast, res in zip(OPTIMA, times, fits, strict=True):
+        gap = distance(kind, np.r_[res.params[:6], res.random_sd])
+        assert gap < 0.25 and abs(res.llf - OPTIMA[kind][0]) < 1.5
+        report(
+            f"Electricity, six {kind} normals, against xlogit's independent fit at "
+            "500 draws",
+            f"{fast:.2f} s and {slow:.1f} s; {gap:.2f} and {theirs:.1f} standard "
+            "errors from the optimum",
+            f"{slow / fast:.1f}× as fast",
+        )
 
 
 def against_bayesm(path):

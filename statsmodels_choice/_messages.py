@@ -11,6 +11,7 @@ import numpy as np
 
 _CONTEXT = ContextVar("prefix", default="")
 _SILENT = ContextVar("silent", default=False)
+_PENDING: ContextVar["Pending | None"] = ContextVar("pending", default=None)
 _FOUND: ContextVar[tuple[list[str], list[str]] | None] = ContextVar(
     "found", default=None
 )
@@ -93,6 +94,25 @@ def silenced() -> Iterator[None]:
         _SILENT.reset(token)
 
 
+class Pending(list[tuple[str, type[Warning]]]):
+    """Warnings that have not been given yet."""
+
+    def release(self) -> None:
+        """Give them."""
+        for message, category in self:
+            warn(message, category)
+
+
+@contextmanager
+def held_back() -> Iterator[Pending]:
+    """Keep the warnings of an attempt that a later one may replace."""
+    token = _PENDING.set(pending := Pending())
+    try:
+        yield pending
+    finally:
+        _PENDING.reset(token)
+
+
 @contextmanager
 def collecting() -> Iterator[tuple[list[str], list[str]]]:
     """List the messages of `fail` and of `warn`, instead of raising and warning."""
@@ -115,6 +135,9 @@ def fail(error: Exception) -> None:
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first line of the stack that belongs to the user."""
     if _SILENT.get():
+        return
+    if (pending := _PENDING.get()) is not None:
+        pending.append((message, category))
         return
     message = _CONTEXT.get() + message
     if (found := _FOUND.get()) is not None:

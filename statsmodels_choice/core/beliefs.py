@@ -30,7 +30,7 @@ def _runs(
     estimator: Estimator, params: Floats, past: ChoiceData, n_draws: int
 ) -> Iterator[tuple[int, Belief]]:
     population = estimator.population
-    layout = estimator.layout._replace(n_draws=n_draws // 64)
+    layout = estimator.layout._replace(n_draws=n_draws // 16)
     labels = population.setting.design.alternatives
     cohorts = lay_out(replace(past, weights=None), layout, estimator.prepare, labels)[1]
     for begin in range(0, len(cohorts), 8):  # Beliefs are large, so hold only a few.

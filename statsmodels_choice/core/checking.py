@@ -31,7 +31,7 @@ def fit_notes(
         text = (
             f"The fit did not converge: {estimate.optimum.message}. The numbers "
             "shown are not estimates. Raise maxiter, try other start_params or "
-            "simplify the model."
+            "simplify the model. Where a rule has powers, rescale their columns."
         )
         notes.append(Note(text, ConvergenceWarning))
     if cov is None:

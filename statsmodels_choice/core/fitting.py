@@ -53,7 +53,8 @@ def fit_likelihood(model: ModelCore, search: Search, options: FitOptions) -> Rec
     if not np.isfinite(estimate.optimum.value):
         raise ValueError(
             "The likelihood is not finite where the search starts. Check "
-            "start_params, fixed and offset for values far out of scale."
+            "start_params, fixed and offset for values far out of scale, and that a "
+            "rule of your own is defined at every value in the data."
         )
     cov = estimator.covariance(estimate, cov_type, units)
     notes = estimate.notes + checking.fit_notes(

@@ -44,7 +44,8 @@ class Scenario:
     def by_class(self, params: Floats) -> Floats:
         """Return each row's probability (rows, C) within each class."""
         chances, traits = self.population.chances, self._traits
-        return self.sample.per_row(lambda b: chances(params, b, traits[:, b.sets])).T
+        found = self.sample.per_row(lambda b: chances(params, b, traits[:, b.sets]))
+        return (self._defined(found) if np.isfinite(params).all() else found).T
 
     def joint(self, params: Floats) -> Floats:
         """Return the probability (rows, C) of a class and a row together."""
@@ -99,4 +100,14 @@ class Scenario:
             ]
             return np.take_along_axis(np.array(each), drawn[who][None, None], 0)[0]
 
-        return np.log(np.maximum(self.sample.per_row(chances), 1e-300))
+        return np.log(np.maximum(self._defined(self.sample.per_row(chances)), 1e-300))
+
+    def _defined(self, chances: Floats) -> Floats:
+        """Refuse sets on which a rule gives no probabilities."""
+        if np.isnan(chances).any():
+            self.data.sets.refuse(
+                self.data.sets.tally(np.isnan(np.atleast_2d(chances).sum(axis=0))) > 0,
+                "The rule gives no probabilities in",
+                "Check that it is defined at these data's values and these parameters.",
+            )
+        return chances

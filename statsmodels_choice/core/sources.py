@@ -86,7 +86,9 @@ class DataSource:
             n = sample.sum(lambda cohort: len(cohort.people), cohorts=True)
             roots = np.vstack(sample.each(_trait_root))
             traits = check_traits(roots, names) * np.sqrt(len(roots) / n)
-        return replace(sample, root=root, unit=unit, trait_root=traits)
+        return self._estimator.ready(
+            replace(sample, root=root, unit=unit, trait_root=traits)
+        )
 
 
 class InMemory(DataSource):

@@ -229,9 +229,7 @@ class Effects:
         model, classes = fit.model, fit.model.population.classes
         if odd := [rule for rule in model.population.rules if not rule.has_logsum]:
             raise NotImplementedError(
-                f"Under {odd[0].label} there is no logsum of utility: "
-                "improving an alternative can make the others worse, so it does not "
-                "measure welfare."
+                f"Under {odd[0].label} no logsum measures welfare. {odd[0].remedy}"
             )
         if by_class and not classes:
             raise ValueError("by_class=True needs a model with classes.")

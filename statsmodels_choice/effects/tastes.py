@@ -33,10 +33,10 @@ def _utility_columns(model: ModelCore) -> Mask:
     return np.array([rule.utility_signs() == 1 for rule in model.population.rules])
 
 
-def _no_utility(model: ModelCore) -> str:
-    """Name a rule under which some column has no marginal utility."""
-    rules = model.population.rules
-    return next(r.label for r in rules if (r.utility_signs() != 1).any())
+def _no_utility(model: ModelCore, lacking: str) -> NotImplementedError:
+    """Explain that some column has no marginal utility."""
+    rule = next(r for r in model.population.rules if (r.utility_signs() != 1).any())
+    return NotImplementedError(f"Under {rule.label} {lacking}. {rule.remedy}")
 
 
 def _stacked(model: ModelCore, tables: list[pd.DataFrame]) -> pd.DataFrame:
@@ -60,10 +60,7 @@ def _cost_column(model: ModelCore, cost: str) -> int:
             "Divide the effects of get_margeff instead."
         )
     if not _utility_columns(model)[:, names.index(cost)].any():
-        raise NotImplementedError(
-            f"Under {_no_utility(model)} the worth of {cost!r} is not constant, so "
-            "there is no willingness to pay. It exists among terms listed in linear=."
-        )
+        raise _no_utility(model, f"{cost!r} has no constant marginal utility")
     return names.index(cost)
 
 
@@ -168,10 +165,7 @@ def _attributes(
     design, entangled = model.design, []
     found: dict[Hashable, list[int]] = {}
     if not _utility_columns(model).all(axis=1).any():
-        raise NotImplementedError(
-            f"Under {_no_utility(model)} a level's worth is not its coefficient. See "
-            "elasticities and, under regret, regret_curves and profundity."
-        )
+        raise _no_utility(model, "a level has no worth of its own")
     inputs = design.column_inputs()
     for i, (column, used) in enumerate(zip(design.columns, inputs, strict=True)):
         if column.term.part == GENERIC and len(used) == 1:

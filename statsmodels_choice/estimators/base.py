@@ -9,12 +9,15 @@ from .._typing import Floats, Mask
 from ..data.blocks import Block, Layout
 from ..estimation import covariance
 from ..estimation.covariance import Sampling
-from ..estimation.linalg import decorrelating_basis
+from ..estimation.linalg import decorrelating_basis, inverse
 from ..estimation.optimizer import Problem
 from ..estimation.restrictions import Restrictions
 from ..estimation.sample import Sample
 from ..estimation.task import REFIT, Estimate, Note, Search, Task
+from ..exceptions import InferenceWarning
 from ..populations.base import Population
+
+_NUMERICAL_FLOOR = 1e-5
 
 
 class Estimator:
@@ -44,6 +47,10 @@ class Estimator:
     def prepare(self, block: Block) -> Block:
         """Change a block once, before any fit."""
         return block
+
+    def ready(self, sample: Sample) -> Sample:
+        """Complete the whole sample once, before any fit."""
+        return sample
 
     def objective(self, sample: Sample, params: Floats, order: int) -> list[Floats]:
         """Return what is maximised, and its first `order` derivatives."""
@@ -89,6 +96,9 @@ class Estimator:
         self, sample: Sample, limits: Restrictions, start: Floats | None, search: Search
     ) -> Task:
         """State the maximisation, in the basis that suits the optimiser."""
+        population = self.population
+        for rule, at in zip(population.rules, population.positions, strict=True):
+            rule.check_free(limits.free[at])
         (working, basis), free = self._working(sample, limits), limits.free
         first = self.origin(sample) if start is None else start
         first = np.where(np.isnan(limits.held), first, limits.held)
@@ -119,10 +129,6 @@ class Estimator:
         search: Search = REFIT,
     ) -> Estimate:
         """Maximise within some restrictions, and give no warning."""
-        for rule, at in zip(
-            self.population.rules, self.population.positions, strict=True
-        ):
-            rule.check_free(limits.free[at])
         return self.solve(self.task(sample, limits, start, search))
 
     def llf(self, estimate: Estimate) -> float:
@@ -151,4 +157,14 @@ class Estimator:
         self, estimate: Estimate, cov: Floats | None, cov_type: str
     ) -> list[Note]:
         """Return what this estimator has to say about a covariance."""
-        return []
+        end = estimate.optimum
+        information = -end.hessian[np.ix_(end.interior, end.interior)]
+        numerical = any(rule.is_numerical for rule in self.population.rules)
+        if not numerical or inverse(information, _NUMERICAL_FLOOR) is not None:
+            return []
+        text = (
+            "Some parameters are nearly collinear, and the rule's second derivatives "
+            "are numerical, so the errors may be off by a percent or more. Centre "
+            "those columns, or give the rule its gradient."
+        )
+        return [Note(text, InferenceWarning)]

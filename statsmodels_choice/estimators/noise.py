@@ -10,37 +10,65 @@ from ..estimation.linalg import inverse
 from ..estimation.task import Estimate, Note
 from ..exceptions import InferenceWarning
 from ..populations.continuous import Continuous
+from ..populations.draws import Draws
 
 _NOTE_NOISE, _WARN_NOISE = 0.3, 1.0
+# What the default number of adaptive draws aims at: the noise of estimates in standard
+# errors, that of Cholesky entries, and the change of errors under other draws.
+_AIM, _AIM_CHOLESKY, _AIM_DRIFT = 0.045, 0.1, 0.07
 
 
-def paired_scores(estimate: Estimate, population: Continuous) -> list[Floats]:
+def paired(estimate: Estimate, population: Continuous) -> list[Floats]:
     """Sum products of respondents' scores a and b under two sets of draws.
 
     They are those of a - b with weights, of a - b, and of a and of b together, for the
-    interior parameters.
+    interior parameters. Last comes the Hessian under the second set.
     """
     draws, params = population.draws, estimate.optimum.params
-    both = population, population.with_draws(draws._replace(salt=draws.salt + 1))
+    other = population.with_draws(draws._replace(salt=draws.salt + 1))
 
     def products(cohort: Cohort) -> tuple[Floats, ...]:
-        a, b = (one.contributions(params, cohort, 1)[1] for one in both)
+        a = population.contributions(params, cohort, 1)[1]
+        _, b, hessian = other.contributions(params, cohort, 2)
         gap, weighted = a - b, (a - b) * cohort.weight
-        return weighted @ weighted.T, gap @ gap.T, a @ a.T + b @ b.T
+        return weighted @ weighted.T, gap @ gap.T, a @ a.T + b @ b.T, hessian
 
     sums = estimate.task.working.total(products, cohorts=True)
     return [estimate.inside(estimate.inside(part).T) for part in sums]
 
 
-def noise(estimate: Estimate, scores: list[Floats]) -> Floats:
-    """Return each estimate's spread over sets of draws, to first order.
+def measured(
+    estimate: Estimate, population: Continuous, sums: list[Floats]
+) -> dict[str, Floats | float]:
+    """Tell how far other draws would move the results, to first order.
 
-    Respondents' simulation errors are independent, so `paired_scores` gives the
-    variance of the total score.
+    Respondents' simulation errors are independent, so `paired` gives the variance of
+    the total score.
+
+    Returns
+    -------
+    dict
+        ``noise``, each estimate's spread over sets of draws; ``drift``, the largest
+        relative change of an error; ``excess``, the worst ratio of these to its aim.
     """
     if (bread := estimate.bread) is None:
-        return np.full(len(estimate.params), np.nan)
-    return np.sqrt(np.diag(estimate.embed(bread @ scores[0] @ bread / 2)).clip(0))
+        return {"noise": np.full(len(estimate.params), np.nan)}
+    covs = bread @ sums[0] @ bread / 2, bread, estimate.invert(-sums[3])
+    noise, se, other = (np.sqrt(np.diag(estimate.embed(c)).clip(0)) for c in covs)
+    # A lone Cholesky entry is less certain than the standard deviation that it serves.
+    cholesky = np.char.startswith(population.names, "chol.")
+    # Near zero, a spread's error is unstable with any number of draws.
+    known = (se > 0) & ~(population.diagonal & (estimate.params < 2 * se))
+    drift = np.nan_to_num(np.abs(other / np.where(known, se, 1) - 1), nan=1.0)[known]
+    ratios = (
+        noise[se > 0] / se[se > 0] / np.where(cholesky, _AIM_CHOLESKY, _AIM)[se > 0]
+    )
+    excess = drift / np.where(cholesky, 1.5, 1)[known] / _AIM_DRIFT
+    return {
+        "noise": noise,
+        "drift": float(drift.max(initial=0)),
+        "excess": float(np.append(ratios, excess).max(initial=0)),
+    }
 
 
 def drowned(
@@ -57,7 +85,7 @@ def drowned(
     # Near zero, a spread's true score vanishes too.
     used = end.interior & ~(population.diagonal & (end.params * problem.scale < 0.25))
     scale, kept = problem.scale[used], np.ix_(*[used[end.interior]] * 2)
-    gaps, total = (part[kept] / np.outer(scale, scale) for part in scores[1:])
+    gaps, total = (part[kept] / np.outer(scale, scale) for part in scores[1:3])
     if not (estimate.converged and used.any()) or inverse(total) is None:
         return []
     shares, axes = linalg.eigh(gaps, total)
@@ -65,7 +93,7 @@ def drowned(
         return []
     weights = np.abs(axes[:, -1])
     text = (
-        f"Simulation noise, more than the data, determines "
+        "Simulation noise, more than the data, determines "
         f"{listing(np.array(population.names)[used][weights > weights.max() / 3])}. "
         "The model may not be identified: simplify it, or see whether more draws end "
         "this warning."
@@ -73,12 +101,14 @@ def drowned(
     return [Note(text, InferenceWarning)]
 
 
-def noise_notes(ratio: float, n_draws: int) -> list[Note]:
-    """Say when other draws would give noticeably other estimates."""
-    if not ratio > _NOTE_NOISE:
+def noise_notes(ratio: float, drift: float, draws: Draws) -> list[Note]:
+    """Say when other draws would give noticeably other results."""
+    if not (ratio > (0.8 * _AIM if draws.adaptive else _NOTE_NOISE) or drift > 0.1):
         return []
+    other = "" if draws.adaptive else ", or use draws='adaptive',"
     text = (
-        f"With {n_draws:,} draws, simulation noise is up to {ratio:.2f} of a standard "
-        "error, and the errors do not include it. Raise n_draws for final results."
+        f"With {draws.points.shape[1]:,} draws, simulation noise is up to {ratio:.2f} "
+        "of a standard error, which the errors do not include, and other draws change "
+        f"an error by up to {drift:.0%}. Raise n_draws{other} for final results."
     )
     return [Note(text, InferenceWarning if ratio > _WARN_NOISE else None)]

@@ -10,12 +10,13 @@ from .._random import generator
 from .._typing import Floats, Mask
 from ..data.blocks import Cohort, Layout
 from ..estimation import jobs
-from ..estimation.optimizer import Optimum, maximize
+from ..estimation.optimizer import Optimum, Problem, maximize
 from ..estimation.plain_logit import pooled_logit
 from ..estimation.restrictions import Restrictions
 from ..estimation.sample import Sample
 from ..estimation.separation import proves_overlap
-from ..estimation.task import Estimate, Note, Search, Task
+from ..estimation.task import Estimate, Note, Search, Starts, Task
+from ..estimation.ties import Objective
 from ..exceptions import InferenceWarning
 from ..populations.continuous import Continuous
 from ..populations.draws import power_of_two
@@ -97,10 +98,27 @@ class SimulatedLikelihood(Estimator):
         estimate = Estimate(task, self._climb(task))
         if not task.search.explain:
             return estimate
-        scores = noise.paired_scores(estimate, self.tastes)
-        estimate.extras["noise"] = noise.noise(estimate, scores)
+        scores = noise.paired(estimate, self.tastes)
+        estimate.extras.update(noise.measured(estimate, self.tastes, scores))
         estimate = self._explained(estimate)
-        return estimate.noted(noise.drowned(estimate, self.tastes, scores))
+        return estimate.noted(self._drowned(estimate, scores))
+
+    def _drowned(self, estimate: Estimate, scores: list[Floats]) -> list[Note]:
+        """Look for what only noise determines; at a zero spread, just beside it."""
+        task, end = estimate.task, estimate.optimum
+        stuck = (
+            self.tastes.diagonal
+            & task.problem.free
+            & (end.params * task.problem.scale < 0.25)
+        )
+        if estimate.converged and stuck.any():
+            lifted = self._within(
+                task, np.where(stuck, 0.7 / task.problem.scale, end.params)
+            )
+            there = replace(end, params=lifted, interior=end.interior | stuck)
+            estimate = replace(estimate, optimum=there)
+            scores = noise.paired(estimate, self.tastes)
+        return noise.drowned(estimate, self.tastes, scores)
 
     def _lifted(self, task: Task, params: Floats) -> Floats:
         """Move free spreads away from zero, where the likelihood is nearly level."""
@@ -109,18 +127,20 @@ class SimulatedLikelihood(Estimator):
             None, task.problem.upper
         )
 
+    def _unbounded(self, task: Task, objective: Objective, tolerance: float) -> Problem:
+        """State a rough search, in which spreads have no bound to get caught on."""
+        problem = task.problem
+        plain = self.tastes.diagonal & (problem.lower == 0)
+        lower = np.where(plain, -problem.upper, problem.lower)
+        return replace(problem, objective=objective, lower=lower, tolerance=tolerance)
+
     def _warmed(self, task: Task, start: Floats) -> Floats:
-        """Come close with a few draws, and with no bound to get caught on."""
-        problem, tastes = task.problem, self.tastes
-        few = tastes.draws.first(max(32, power_of_two(tastes.n_draws) // 8))
-        rough = SimulatedLikelihood(tastes.with_draws(few)).objective
-        lower = np.where(
-            tastes.diagonal & (problem.lower == 0), -problem.upper, problem.lower
+        """Come close with a few draws."""
+        few = self.tastes.draws.first(max(32, power_of_two(self.tastes.n_draws) // 8))
+        rough = partial(
+            SimulatedLikelihood(self.tastes.with_draws(few)).objective, task.working
         )
-        wide = replace(
-            problem, objective=partial(rough, task.working), lower=lower, tolerance=0.5
-        )
-        end = maximize(wide, start, maxiter=30)
+        end = maximize(self._unbounded(task, rough, 0.5), start, maxiter=30)
         if not end.converged:  # With few draws the likelihood may have no maximum.
             return start
         return self._lifted(task, self._within(task, end.params))
@@ -139,6 +159,14 @@ class SimulatedLikelihood(Estimator):
             return task.highest([end, *task.climb([self._within(task, again)])])
         return end
 
+    def _starts(self, task: Task) -> list[tuple[Floats, bool]]:
+        """List the starts, and whether each is far from any optimum."""
+        first, plan = task.start, task.search.plan or Starts(1)
+        starts = [(first, not (task.started or task.search.maxiter == 0))]
+        for jump in generator(plan.seed).normal(size=(plan.n_starts - 1, len(first))):
+            starts.append((self._within(task, first + jump / task.problem.scale), True))
+        return starts
+
     def _climb(self, task: Task) -> Optimum:
         plan, first = task.search.plan, task.start
         if plan is None:  # A refit.
@@ -146,9 +174,6 @@ class SimulatedLikelihood(Estimator):
             return self._finished(
                 task, np.where(at_zero, self._lifted(task, first), first)
             )
-        starts = [(first, not (task.started or task.search.maxiter == 0))]
-        for jump in generator(plan.seed).normal(size=(plan.n_starts - 1, len(first))):
-            starts.append((self._within(task, first + jump / task.problem.scale), True))
 
         def from_start(job: tuple[Floats, bool]) -> Optimum:
             start, cold = job
@@ -156,7 +181,7 @@ class SimulatedLikelihood(Estimator):
 
         n_jobs = task.working.job_count(plan.n_jobs)
         return task.highest(
-            jobs.run(from_start, starts, n_jobs, "Starts", plan.progress)
+            jobs.run(from_start, self._starts(task), n_jobs, "Starts", plan.progress)
         )
 
     def _explained(self, estimate: Estimate) -> Estimate:
@@ -184,6 +209,7 @@ class SimulatedLikelihood(Estimator):
                 "as known."
             )
             notes.append(Note(text))
+        estimate.extras["separated"] = undetermined is not None
         return replace(estimate, notes=notes, undetermined=undetermined)
 
     def _wrong_signs(self, params: Floats, pooled: Floats) -> list[str]:
@@ -209,8 +235,12 @@ class SimulatedLikelihood(Estimator):
         self, estimate: Estimate, cov: Floats | None, cov_type: str
     ) -> list[Note]:
         """Compare the noise of the draws with the standard errors."""
+        notes = super().covariance_notes(estimate, cov, cov_type)
         if not estimate.converged:
-            return []
+            return notes
         se = np.sqrt(np.diag(estimate.embed(cov)).clip(0))
+        drift = estimate.extras.get("drift", 0.0)
         ratios = estimate.extras["noise"][se > 0] / se[se > 0]
-        return noise.noise_notes(ratios.max(initial=0), self.tastes.n_draws)
+        return notes + noise.noise_notes(
+            ratios.max(initial=0), drift, self.tastes.draws
+        )

@@ -1,22 +1,25 @@
 """The mixed logit, by maximum simulated likelihood."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 
 from .._keywords import takes
-from .._messages import check_count, check_option
+from .._messages import check_count, check_option, held_back, warn
 from .._random import generator
 from .._typing import Floats, Seed
 from ..core.arguments import FitOptions
+from ..core.fitting import read_limits, read_start
 from ..core.interfaces import with_options
 from ..data.blocks import Cohort
-from ..estimation.task import Starts
+from ..estimation.task import Search, Starts
+from ..estimation.threads import n_workers
+from ..estimators.adaptive import ROUGH_DRAWS, AdaptiveLikelihood
 from ..estimators.base import Estimator
 from ..estimators.simulated import SimulatedLikelihood
-from ..exceptions import ChoiceDataError
+from ..exceptions import ChoiceDataError, InferenceWarning
 from ..populations import distributions
 from ..populations import draws as qmc
 from ..populations.continuous import Continuous
@@ -27,17 +30,19 @@ from ..rules.setting import Setting
 from .base import PanelModel
 from .fitting import LikelihoodChoiceModel, fitted
 
-N_DRAWS = 500
+N_DRAWS, ADAPTIVE_DRAWS, _ROUNDS = 500, 512, 4
 MAX_CELLS = 2**28
 """The most numbers that the draws of one respondent may need at a time."""
+# Unasked, draws grow to no more than this, or than these draws × rows × terms.
+_MOST_DRAWS, _MOST_WORK, _SMALL_WORK = 2**13, 1.2e9, 5e6
 
 
 @dataclass(frozen=True)
 class MixedOptions(FitOptions):
     """The arguments of `MixedLogit.fit`."""
 
-    n_draws: int = N_DRAWS
-    draws: str = "sobol"
+    n_draws: int | None = None
+    draws: str = "adaptive"
     n_starts: int = 1
     seed: Seed = 0
     progress: bool = False
@@ -75,7 +80,8 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
     Correlated coefficients have a Cholesky factor instead, ``chol.time:price``.
 
     `loglikeobs` and `score_obs` have a row per respondent. ``res.model`` holds the
-    draws of a fit; before one, the likelihood uses the default draws.
+    draws of its fit. The model itself uses those of its last adaptive fit and, before
+    one, 500 Sobol draws.
 
     References
     ----------
@@ -114,13 +120,12 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
             "rule": saved_form(rule),
             "_draws": tuple(draws),
         }
-        return SimulatedLikelihood(self._tastes)
+        return (AdaptiveLikelihood if draws.adaptive else SimulatedLikelihood)(
+            self._tastes
+        )
 
-    def _with_draws(
-        self, n: int, sequence: str, rng: np.random.Generator
-    ) -> "MixedLogit":
+    def _check_draws(self, n: int) -> None:
         check_count(n, "n_draws", 1, qmc.MAX_DRAWS)
-        check_option("draws", sequence, qmc.SEQUENCES)
         k, (rows, sets) = self._tastes.k, self._longest_panel()
         if (cells := n * (rows + k * (sets + k))) > MAX_CELLS:
             raise ChoiceDataError(
@@ -128,10 +133,8 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
                 f"{cells:,} numbers at once; the limit is {MAX_CELLS:,}. Use fewer "
                 "draws, or check that panel= identifies respondents."
             )
-        draws = qmc.Draws.make(sequence, self._tastes.columns, n, rng)
-        same = draws.salt == self._tastes.draws.salt
-        if same and np.array_equal(draws.points, self._tastes.draws.points):
-            return self
+
+    def _with_draws(self, draws: qmc.Draws) -> "MixedLogit":
         return with_options(self, _draws=tuple(draws))
 
     def _longest_panel(self) -> tuple[int, int]:
@@ -158,11 +161,13 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
         method, maxiter, disp, cov_type, cov_kwds, fixed, n_jobs, use_t, tol
             As in `ConditionalLogit.fit`. The sandwiches sum over respondents. On
             small data, `n_jobs` is the number of starts to run at once.
-        n_draws : int, default 500
-            Draws per respondent, up to 65,536. The summary says how much noise they
-            leave.
-        draws : {"sobol", "halton"}, default "sobol"
-            Either is scrambled.
+        n_draws : int, optional
+            Draws per respondent, up to 65,536. Adaptive draws start at 512, and grow
+            until their noise is small; the others default to 500. The summary says how
+            much noise is left.
+        draws : {"adaptive", "sobol", "halton"}, default "adaptive"
+            Adaptive draws follow each respondent's posterior. The others are scrambled
+            sequences from the population, which a long panel needs far more of.
         n_starts : int, default 1
             Starts beyond the first are random, and the best end is kept.
         seed : int, Generator or None, default 0
@@ -175,8 +180,69 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
         results
             See `MixedLogitResults`.
         """
-        how, rng = options.search(), generator(options.seed)
+        search, rng, n = options.search(), generator(options.seed), options.n_draws
         check_count(options.n_starts, "n_starts", 1)
-        model = self._with_draws(options.n_draws, options.draws, rng)
+        check_option("draws", options.draws, qmc.SEQUENCES)
+        adaptive = options.draws == "adaptive"
+        n = (ADAPTIVE_DRAWS if adaptive else N_DRAWS) if n is None else n
+        self._check_draws(n)
+        draws = qmc.Draws.make(options.draws, self._tastes.columns, n, rng)
         plan = Starts(options.n_starts, rng, options.progress, n_jobs=options.n_jobs)
-        return fitted(model, how._replace(plan=plan), options)
+        search = search._replace(plan=plan)
+        if adaptive:
+            return self._fit_adaptively(draws, search, options)
+        return fitted(self._with_draws(draws), search, options)
+
+    def _fit_adaptively(
+        self, draws: qmc.Draws, search: Search, options: MixedOptions
+    ) -> ChoiceResultsWrapper:
+        """Find the optimum roughly; then fit with held draws until they are good."""
+        rough = self._with_draws(draws.resized(ROUGH_DRAWS)).core
+        estimator = cast("AdaptiveLikelihood", rough.estimator)
+        sample = replace(rough.sample, workers=n_workers(options.n_jobs))
+        given = read_limits(rough, options), read_start(rough, options)
+        anchor = estimator.locate(estimator.task(sample, *given, search))
+        for left in reversed(range(_ROUNDS)):
+            model = self._with_draws(draws._replace(anchor=anchor))
+            with held_back() as pending:
+                res = fitted(model, search, replace(options, start_params=anchor))
+            extras, n = res.core.record.extras, draws.points.shape[1]
+            more = (
+                n if options.n_draws else self._more_draws(n, extras.get("excess", 4.0))
+            )
+            if not left or extras["separated"] or options.maxiter is not None:
+                break
+            # A small fit is repeated anyway: it then hardly depends on its start.
+            polish = left == _ROUNDS - 1 and n * self._work < _SMALL_WORK
+            if more == n and not (extras["strayed"] or polish):
+                break
+            draws, anchor = draws.resized(more), res.core.at
+        # So that this model's loglike at the estimates is the fit's.
+        self.core, self._options = model.core, model.core.options
+        res.mle_settings["start_params"] = given[1]
+        pending.release()
+        if res.converged and not options.n_draws and extras["excess"] > 1.5:
+            warn(
+                f"Simulation noise is still {extras['excess']:.1f} times its aim with "
+                f"{n:,} draws, so the seed moves some estimates or their errors; see "
+                "the summary's notes. Raise n_draws for final results.",
+                InferenceWarning,
+            )
+        return res
+
+    @property
+    def _work(self) -> int:
+        return self.core.facts.n_rows * self._tastes.k
+
+    def _more_draws(self, n: int, excess: float) -> int:
+        """Return enough draws to bring the noise to its aim, if they are affordable."""
+        rows, sets = self._longest_panel()
+        each = rows + self._tastes.k * (sets + self._tastes.k)
+        most = min(_MOST_DRAWS, _MOST_WORK / self._work, MAX_CELLS / each, 4 * n)
+        more = n
+        # Noise falls a little faster than the square root of the number of draws.
+        while (
+            excess * (n / more) ** 0.6 > (1 if more == n else 0.85) and 2 * more <= most
+        ):
+            more *= 2
+        return more

@@ -2,19 +2,25 @@
 
 import copy
 from collections.abc import Mapping
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
+from scipy import special
 
 from .._messages import listing
 from .._typing import Floats, Ints
 from ..data.blocks import Cohort
+from ..data.blocks.cohort import Proposal
 from ..data.formula.width import check_width
 from ..exceptions import IdentificationError
 from ..rules.base import Rule
 from . import draws as qmc
+from . import proposals
+from .base import Belief
 from .distributions import SIGNS
-from .drawn import Drawn
-from .mixing import Mixing, contributions
+from .drawn import PREDICTION_DRAWS, Drawn
+from .mixing import Mixing, at_draws, averaged
 from .variation import Variation
 
 
@@ -80,15 +86,77 @@ class Continuous(Drawn):
 
     def redrawn(self, rng: np.random.Generator) -> "Continuous":
         """Return this population, simulated with new draws of the same kind."""
-        sequence = self.draws.sequence
-        return self.with_draws(
-            qmc.Draws.make(sequence, self.columns, self.n_draws, rng)
+        new = qmc.Draws.make(self.draws.sequence, self.columns, self.n_draws, rng)
+        return self.with_draws(new._replace(anchor=self.draws.anchor))
+
+    def _shaped(self, z: Floats) -> tuple[Floats, dict[int, Floats]]:
+        """Turn normals (N, D, R) into draws, with the slopes of rows that change."""
+        out, slopes = np.ones((len(z), 1 + z.shape[1], z.shape[2])), {}
+        out[:, 1:] = z
+        for d, shape in enumerate(self.shapes):
+            if shape != "normal":
+                out[:, 1 + d], slopes[d] = qmc.from_normal(shape, z[:, d])
+        return out, slopes
+
+    def adapted(self, params: Floats, cohort: Cohort, rough: bool = False) -> Cohort:
+        """Give a cohort proposals. `rough` ones are quick, and start from its last."""
+        loading = self.mixing.loading(params)[:, 1:].T
+
+        def loglike(z: Floats, order: int) -> list[Floats]:
+            draws, slopes = self._shaped(z)
+            out = at_draws(params, self.mixing, self.rule, draws, cohort, order)
+            if order:
+                out[1] = loading @ out[1]
+                for d, slope in slopes.items():
+                    out[1][:, d] *= slope
+            return out
+
+        start = cohort.proposal if rough else None
+        found = proposals.fitted(loglike, len(cohort.people), len(self.shapes), start)
+        return replace(
+            cohort, proposal=found if rough else proposals.refined(loglike, found)
         )
+
+    def _draws_of(self, cohort: Cohort) -> tuple[Floats, Floats | float]:
+        """Return a cohort's draws (N, 1 + D, R), and the logs of their weights."""
+        if cohort.proposal is None:
+            return self.draws.of(cohort.people, self.shapes), 0.0
+        normal = self.draws.of(cohort.people, ["normal"] * len(self.shapes))[:, 1:]
+        z, log_weights = proposals.place(cohort.proposal, normal)
+        return self._shaped(z)[0], log_weights
 
     def contributions(self, params: Floats, cohort: Cohort, order: int) -> list[Floats]:
         """Return each respondent's log-likelihood and score, and the summed Hessian."""
-        draws = self.draws.of(cohort.people, self.shapes)
-        return contributions(params, self.mixing, self.rule, draws, cohort, order)
+        draws, log_weights = self._draws_of(cohort)
+        found = at_draws(params, self.mixing, self.rule, draws, cohort, order)
+        found[0] += log_weights
+        return averaged(found, self.mixing, draws, cohort.weight)
+
+    def belief_sizes(self) -> tuple[int, int]:
+        """Adaptive draws need fewer."""
+        least, most = super().belief_sizes()
+        return (
+            max(PREDICTION_DRAWS, self.n_draws) if self.draws.adaptive else least
+        ), most
+
+    def belief(self, params: Floats, cohort: Cohort, n_draws: int) -> Belief:
+        """Weight each respondent's own draws, if they are adaptive."""
+        if not self.draws.adaptive:
+            return super().belief(params, cohort, n_draws)
+        # Everyone has the same points, so that a respondent's number does not matter.
+        normal = qmc.common_draws(
+            ("normal",) * len(self.shapes), qmc.power_of_two(n_draws)
+        )
+        proposal = cast("Proposal", self.adapted(params, cohort).proposal)
+        z, log_weights = proposals.place(
+            proposal, np.tile(normal[1:], (len(cohort.people), 1, 1))
+        )
+        draws = self._shaped(z)[0]
+        total = (
+            at_draws(params, self.mixing, self.rule, draws, cohort, 0)[0] + log_weights
+        )
+        indices = (self.mixing.loading(params) @ draws).transpose(1, 2, 0)
+        return Belief(special.softmax(total, axis=1).T, self.tastes(indices))
 
     def base_draws(self, params: Floats, at_least: int) -> Floats:
         """Return indices (1, P, R) at fixed, evenly spread draws."""
@@ -124,8 +192,10 @@ class Continuous(Drawn):
             for name, k, d in zip(self.names, target, source, strict=True)
             if d and fixed.get(name) != 0
         }
-        points = zip(self.random, self.draws.points, strict=True)
-        draws = {name: (self.draws.salt, row.tobytes()) for name, row in points}
+        points, salt = zip(self.random, self.draws.points, strict=True), self.draws.salt
+        draws = {name: (salt, row.tobytes()) for name, row in points}
+        if self.draws.adaptive:  # Each fit has its own, and their noise is small.
+            draws = dict.fromkeys(self.random, (salt, b""))
         money = None if self.money is None else columns[self.money]
         return Variation(links, self.random, draws, money)
 

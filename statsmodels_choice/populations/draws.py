@@ -15,7 +15,7 @@ from scipy.stats import qmc
 from .._typing import Array, Floats, Ints
 
 MAX_DRAWS = _CELLS = 2**16
-SEQUENCES = ("sobol", "halton")
+SEQUENCES = ("adaptive", "sobol", "halton")
 
 
 def quantiles(shape: str, u: Floats) -> Floats:
@@ -25,6 +25,15 @@ def quantiles(shape: str, u: Floats) -> Floats:
     if shape == "triangular":
         return np.sqrt(6) * np.sign(u - 0.5) * (1 - np.sqrt(1 - np.abs(2 * u - 1)))
     return special.ndtri(u)
+
+
+def from_normal(shape: str, z: Floats) -> tuple[Floats, Floats]:
+    """Carry standard normals to another shape; return them and their slope."""
+    tail, density = special.ndtr(-np.abs(z)), np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+    if shape == "uniform":
+        return np.sqrt(3) * np.sign(z) * (1 - 2 * tail), np.sqrt(12) * density
+    root = np.sqrt(2 * tail)
+    return np.sqrt(6) * np.sign(z) * (1 - root), np.sqrt(6) * density / (root + 1e-300)
 
 
 def share_below(shape: str, z: float) -> float:
@@ -56,23 +65,38 @@ class Draws(NamedTuple):
     """A point set, with a row for each random column of the design.
 
     A row depends on the position of its column and not on which others are random,
-    so a model and its restriction are simulated with the same numbers.
+    so a model and its restriction are simulated with the same numbers. Adaptive draws
+    follow each respondent's posterior at the parameters in `anchor`.
     """
 
     sequence: str
     columns: Ints
     points: Array
     salt: int
+    anchor: Floats | None = None
 
     @classmethod
     def make(
         cls, sequence: str, columns: Ints, n: int, rng: np.random.Generator
     ) -> "Draws":
         """Scramble `n` points of a sequence."""
-        salt, width = int(rng.integers(2**63)), 32 * (int(columns.max()) // 32 + 1)
-        engine = (qmc.Sobol if sequence == "sobol" else qmc.Halton)(width, seed=salt)
+        return cls._scrambled(sequence, columns, n, int(rng.integers(2**63)))
+
+    @classmethod
+    def _scrambled(cls, sequence: str, columns: Ints, n: int, salt: int) -> "Draws":
+        width = 32 * (int(columns.max()) // 32 + 1)
+        engine = (qmc.Halton if sequence == "halton" else qmc.Sobol)(width, seed=salt)
         points = engine.random(power_of_two(n))[:n, columns].T
         return cls(sequence, columns, (points * _CELLS).astype(np.uint16, "C"), salt)
+
+    def resized(self, n: int) -> "Draws":
+        """Take more or fewer points of the same sequence."""
+        return self._scrambled(self.sequence, self.columns, n, self.salt)
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether the points are moved to each respondent's posterior."""
+        return self.sequence == "adaptive"
 
     def first(self, n: int) -> "Draws":
         """Keep the first points, which are evenly spread too."""
@@ -81,7 +105,9 @@ class Draws(NamedTuple):
     def of(self, people: Ints, shapes: list[str]) -> Floats:
         """Return the draws (N, 1 + D, R) of some respondents, after a row of ones."""
         shift = _hashed(self.salt, people, self.columns)[:, :, None]
-        cells = self.points ^ shift if self.sequence == "sobol" else self.points + shift
+        cells = (
+            self.points + shift if self.sequence == "halton" else self.points ^ shift
+        )
         out = np.ones((len(people), 1 + len(shapes), cells.shape[2]))
         for d, shape in enumerate(shapes):
             out[:, 1 + d] = _table(shape).take(cells[:, d])

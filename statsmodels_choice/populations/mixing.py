@@ -85,7 +85,7 @@ class Mixing(NamedTuple):
         return score, second
 
 
-def contributions(
+def at_draws(
     params: Floats,
     mixing: Mixing,
     rule: Rule,
@@ -93,35 +93,49 @@ def contributions(
     cohort: Cohort,
     order: int,
 ) -> list[Floats]:
-    """Return each respondent's log-likelihood and score (P, N), and the Hessian.
+    """Return likelihoods (N, R) in logs, and their derivatives by the indices.
 
-    Only the Hessian, which is summed over respondents, holds their weights.
+    The second derivative is that of the likelihood, over the likelihood.
     """
     tastes = mixing.tastes((mixing.loading(params) @ draws).swapaxes(0, 1))
     own, tastes = mixing.coefficients(tastes).swapaxes(0, 1), tastes.swapaxes(0, 1)
     loglike, *slopes = rule.drawn_sums(own, cohort, order)
-    top = loglike.max(axis=1, keepdims=True)
-    posterior = np.exp(np.maximum(loglike - top, -300.0))
-    total = posterior.sum(axis=1, keepdims=True)
-    out = [(top + np.log(total / loglike.shape[1]))[:, 0]]
     if not order:
-        return out
-    posterior /= total
+        return [loglike]
     score, second = slopes[0], None
     if order == 2:
         second = slopes[1]
         second += score[:, :, None] * score[:, None]
     score, second = mixing.to_indices(tastes, score, second)
+    return [loglike, score] if second is None else [loglike, score, second]
+
+
+def averaged(
+    found: list[Floats], mixing: Mixing, draws: Floats, weight: Floats
+) -> list[Floats]:
+    """Turn `at_draws` into each respondent's log-likelihood and score, and the Hessian.
+
+    Only the Hessian, which is summed over respondents, holds their weights.
+    """
+    loglike, *slopes = found
+    top = loglike.max(axis=1, keepdims=True)
+    posterior = np.exp(np.maximum(loglike - top, -300.0))
+    total = posterior.sum(axis=1, keepdims=True)
+    out = [(top + np.log(total / loglike.shape[1]))[:, 0]]
+    if not slopes:
+        return out
+    posterior /= total
+    score, second = slopes[0], slopes[1] if len(slopes) > 1 else None
     k, d, (target, source) = score.shape[1], draws.shape[1], mixing[:2]
     weighted = draws * posterior[:, None]
     scores = (score @ weighted.swapaxes(1, 2))[:, target, source].T
     if second is None:
         return [*out, scores]
-    weighted *= cohort.weight[:, None, None]
+    weighted *= weight[:, None, None]
     a, b = np.triu_indices(d)
     pair = np.empty((d, d), dtype=int)
     pair[a, b] = pair[b, a] = np.arange(len(a))
     products = (weighted[:, a] * draws[:, b]).swapaxes(1, 2)
     sums = (second.reshape(len(second), k * k, -1) @ products).sum(axis=0)
     hessian = sums[target[:, None] * k + target, pair[source[:, None], source]]
-    return [*out, scores, hessian - (scores * cohort.weight) @ scores.T]
+    return [*out, scores, hessian - (scores * weight) @ scores.T]

@@ -18,6 +18,7 @@ from .setting import Setting, Shape, SpecialCase
 
 R = TypeVar("R", bound="Rule")
 _STEP = 1e-3
+_BOUND = ("setting", "names", "bounds")
 
 
 @explains_keywords
@@ -50,6 +51,8 @@ class Rule:
     title = "Custom Rule"
     label = "this rule"
     """What messages call it, as in "under regret"."""
+    remedy = "If it has one, say so with the rule's utility_signs and has_logsum."
+    """What to do instead, where it has no marginal utility or no logsum."""
     setting: Setting
     needs_levels = True
     """Whether ``block.levels`` must be true values, and not only differ as they do."""
@@ -94,6 +97,12 @@ class Rule:
             self.bounds,
         )
 
+    @property
+    def is_numerical(self) -> bool:
+        """Whether even the first derivatives are finite differences."""
+        own = type(self)
+        return own.gradient is Rule.gradient and own.relative is Rule.relative
+
     def _steps(self, block: Block) -> Floats:
         sizes = np.abs(block.x).mean(axis=(1, 2)) if block.x.size else 0 * block.x.sum()
         steps = np.ones(len(self.names))
@@ -105,7 +114,7 @@ class Rule:
     def bind(self: R, setting: Setting) -> R:
         """Return a copy that serves one model; extend it to check and read options."""
         bound = copy.copy(self)
-        for cached in ("names", "bounds"):
+        for cached in _BOUND:
             vars(bound).pop(cached, None)
         bound.setting = setting
         return bound
@@ -118,6 +127,9 @@ class Rule:
             raise ValueError(
                 f"{listing(clash)} names the shape parameter. Rename the column."
             )
+        for shape in self.shapes():
+            if not shape.lower <= shape.start <= shape.upper:
+                raise ValueError(f"The start of {shape.name!r} is outside its bounds.")
         return [*columns, *shapes]
 
     @cached_property
@@ -153,7 +165,9 @@ class Rule:
 
     def curve(self, column: str, fixed: Mapping[str, float]) -> Curve:
         """Describe how a column enters utility, given a fit's fixed parameters."""
-        return Curve(f"{self.title} of {column}, given {sorted(fixed.items())}")
+        options = {k: v for k, v in vars(self).items() if k not in _BOUND}
+        held = [fixed.get(shape.name) for shape in self.shapes()]
+        return Curve(f"{type(self).__qualname__}({options}) of {column}, at {held}")
 
     def notes(self) -> list[str]:
         """Return remarks on how to read the parameters."""

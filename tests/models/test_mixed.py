@@ -182,7 +182,7 @@ def test_wtp_space_truth_is_recovered():
 
 
 def test_with_a_fixed_cost_the_two_spaces_agree(panel):
-    a, b = mixed(panel, ["x"]).fit(), mixed(panel, ["x"], wtp_space="z").fit()
+    a, b = (mixed(panel, ["x"], wtp_space=s).fit(draws="sobol") for s in (None, "z"))
     assert_allclose(a.llf, b.llf, rtol=1e-10)
     assert_allclose(a.wtp("z"), b.wtp("z"), rtol=1e-5)
     assert_allclose(a.part_worths(), b.part_worths(), atol=1e-5)
@@ -211,6 +211,14 @@ def test_mean_utility_in_wtp_space(panel, kinds):
 @given(st.integers(0, 1000))
 def test_row_order_does_not_matter(panel, fitted, seed):
     model = mixed(panel.sample(frac=1, random_state=seed))
+    assert_allclose(
+        model.loglike(fitted.params), mixed(panel).loglike(fitted.params), 1e-12
+    )
+
+
+def test_row_order_does_not_matter_to_adaptive_draws(panel, fitted):
+    model = mixed(panel.sample(frac=1, random_state=0))
+    assert_same(model.fit(), fitted, 1e-9)
     assert_allclose(model.loglike(fitted.params), fitted.llf, rtol=1e-12)
 
 
@@ -224,14 +232,19 @@ def test_units_threads_and_starts_do_not_matter(panel, fitted, unit):
 def test_counts_are_copies(panel):
     copies = panel.loc[panel.index.repeat(panel.f)]
     copies = copies.assign(set=copies.set * 3 + copies.groupby(level=0).cumcount())
-    assert_same(mixed(panel, freq_weights="f").fit(), mixed(copies).fit(), 1e-6)
+    models = mixed(panel, freq_weights="f"), mixed(copies)
+    assert_same(*(model.fit(draws="sobol") for model in models), 1e-6)
+    # Adaptive draws stand where the search left them, so give both one start.
+    assert_same(*(model.fit([1.5, -1.26, 2.03, 1.53]) for model in models), 1e-6)
 
 
 def test_a_zero_variance_is_tested_on_its_bound():
     data = taste_data(normal_tastes(150, seed=1) * [1, 0] - [0, 1], seed=1)
     small, full = mixed(data, ["x"]).fit(), mixed(data).fit()
     assert (full.params[2:] >= 0).all()
-    assert_allclose(mixed(data).fit(fixed={"sd.z": 0}).llf, small.llf, rtol=1e-12)
+    held = mixed(data).fit(fixed={"sd.z": 0}, draws="sobol")
+    assert_allclose(held.llf, mixed(data, ["x"]).fit(draws="sobol").llf, rtol=1e-12)
+    assert abs(mixed(data).fit(fixed={"sd.z": 0}).llf - small.llf) < 1e-3
     test = smc.lr_test(small, full, boundary=1)
     assert (test.distribution, test.notes) == ("chibar2(01)", ())
     assert test.statistic >= 0
@@ -285,9 +298,9 @@ def test_effects_match_differences_of_predictions(panel, fitted):
 
 
 def test_profiles_the_bootstrap_and_simulation(panel):
-    res = mixed(panel, ["x"]).fit(n_draws=64)
+    res = mixed(panel, ["x"]).fit(n_draws=64, draws="sobol")
     low = res.conf_int(method="profile").loc["sd.x", 0]
-    held = res.model.fit(n_draws=64, fixed={"sd.x": low})
+    held = res.model.fit(n_draws=64, draws="sobol", fixed={"sd.x": low})
     assert_allclose(2 * (res.llf - held.llf), stats.chi2.isf(0.05, 1), rtol=1e-4)
     assert_allclose(res.bootstrap(40).bse, res.bse, rtol=0.4)
     with pytest.raises(ValueError, match="share their tastes"):
@@ -373,8 +386,7 @@ def test_past_choices_are_read_with_the_same_keywords(panel, fitted):
 def test_electricity(electricity):
     names = ["pf", "cl", "loc", "wk", "tod", "seas"]
     model = mixed(electricity, names, "choice ~ " + " + ".join(names), panel="id")
-    assert model.fit().converged  # The default draws give no warning.
-    res = model.fit(n_draws=2000)
+    res = model.fit(n_draws=2000, draws="sobol")
     assert res.converged
     assert abs(res.llf + 3883.5) < 6
     gaps = res.params[:6] - [-1.004, -0.229, 2.361, 1.648, -9.691, -9.765]

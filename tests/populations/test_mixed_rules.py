@@ -1,6 +1,7 @@
 """Regret inside latent classes, random tastes and a posterior."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -39,7 +40,7 @@ def test_mixed_regret_matches_the_reference(reference_model):
     model = smc.MixedLogit.from_formula(
         formula, data, random="tt", rule="regret", **ids
     )
-    res = model.fit(cov_type="cluster", n_draws=2048)
+    res = model.fit(cov_type="cluster")
     assert_allclose(res.llf, entry["llf"], atol=0.05)
     assert_allclose(res.params, [*entry["params"].values()], atol=0.003)
     assert_allclose(res.bse, [*entry["bse_cluster"].values()], rtol=0.03)
@@ -81,6 +82,9 @@ def test_mixtures_are_sums_of_the_single_model(rule):
     nodes, weights = special.roots_hermitenorm(15)
     each = [by_person(single, [np.exp(0.8 + 0.05 * u), *own[1:]])[:8] for u in nodes]
     expected = np.log(weights @ np.exp(each) / weights.sum())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # This only centres the draws.
+        model.fit([*own, 0.05], maxiter=0, n_draws=128)
     assert_allclose(model.loglikeobs([*own, 0.05]), expected, atol=0.01)
     h.assert_derivatives(model, [*own, 0.3], tol=1e-6)
 

@@ -111,3 +111,28 @@ def test_what_is_no_rule_is_explained(data):
             h.build(data, "y ~ x", rule=rule).fit()
     with pytest.raises(ValueError, match="plain logit"):
         h.build(data, model=smc.ConditionalLogitFirth, rule="regret")
+
+
+class ByLabel(Straight):
+    def utilities(self, params, block):
+        return super().utilities(params, block) * (1 + block.alternatives / 4)
+
+
+def test_a_rule_is_never_fed_what_it_cannot_read(costs):
+    res = h.build(costs, "y ~ x + z", rule=ByLabel()).fit()
+    with pytest.raises(smc.ChoiceDataError, match="alt="):
+        res.predict(costs.drop(columns="alt"))
+    with pytest.raises(smc.ChoiceDataError, match="does not know"):
+        res.predict(costs.replace({"alt": {"a": "aa"}}))
+    curved = h.build(costs, "y ~ x + z", rule=BoxCox("x")).fit()
+    for call in (curved.predict, lambda new: smc.simulate_choices(curved, new)):
+        with pytest.raises(smc.ChoiceDataError, match="no probabilities in"):
+            call(costs.assign(x=costs.x - 1))
+    larger = h.build(costs, "y ~ x + z + brand", rule=BoxCox("x")).fit()
+    assert "could not be checked" in str(smc.lr_test(res, larger))
+
+
+def test_numerical_errors_of_collinear_columns_warn(data):
+    model = h.build(data.assign(z=data.x + 1e-3 * data.z), "y ~ x + z", rule=Straight())
+    with pytest.warns(smc.InferenceWarning, match="nearly collinear"):
+        model.fit()

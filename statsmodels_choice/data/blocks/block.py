@@ -7,6 +7,7 @@ from typing import TypeVar, cast
 import numpy as np
 
 from ..._typing import Floats, Ints
+from ...exceptions import ChoiceDataError
 
 T = TypeVar("T")
 
@@ -29,8 +30,8 @@ class Block:
         The row of each alternative, the reference first.
     reference : ndarray of shape (columns, n), or None
         The reference row's own values, if the rule `needs_levels`.
-    alternatives : ndarray of int of shape (J, n), or None
-        With `reference`: each row's position among the model's alternatives.
+    labels : ndarray of int of shape (J, n), or None
+        With `reference`: each row's position among the model's alternatives, or -1.
     """
 
     x: Floats
@@ -39,7 +40,22 @@ class Block:
     sets: Ints
     rows: Ints
     reference: Floats | None = None
-    alternatives: Ints | None = None
+    labels: Ints | None = None
+
+    @property
+    def alternatives(self) -> Ints:
+        """Each row's position (J, n) among the model's alternatives."""
+        if self.labels is None:
+            raise ChoiceDataError(
+                "The rule tells alternatives apart, so it needs their labels. Name "
+                "their column with alt=."
+            )
+        if self.labels.min() < 0:
+            raise ChoiceDataError(
+                "The rule tells alternatives apart, and these data have one that the "
+                "model does not know. Check the labels in alt."
+            )
+        return self.labels
 
     @cached_property
     def levels(self) -> Floats:

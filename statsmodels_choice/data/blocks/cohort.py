@@ -3,11 +3,27 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._typing import Floats, Ints
 from .block import Block
+
+
+class Proposal(NamedTuple):
+    """A normal for each of N respondents, from which their D draws are taken.
+
+    `centre` (N, D) and `precision` (N, D, D) describe their posterior. `root` is that
+    of the proposal's covariance, and `log_size` its log determinant. `tails` (N, D)
+    makes each tail heavier.
+    """
+
+    centre: Floats
+    precision: Floats
+    root: Floats
+    tails: Floats
+    log_size: Floats
 
 
 class Run:
@@ -54,6 +70,8 @@ class Cohort:
         The number of each respondent in the whole sample.
     traits : ndarray, shape (columns, N)
     weight : ndarray, shape (N,)
+    proposal : Proposal or None
+        Set where tastes are simulated with adaptive draws.
     """
 
     blocks: list[Block]
@@ -61,6 +79,7 @@ class Cohort:
     people: Ints
     traits: Floats
     weight: Floats
+    proposal: Proposal | None = None
 
     @cached_property
     def _runs(self) -> list[Run]:
@@ -70,3 +89,19 @@ class Cohort:
     def runs(self) -> Iterator[Run]:
         """Yield the choices to multiply over, indexed by respondent."""
         return iter(self._runs)
+
+    def split(self, n_parts: int) -> Iterator["Cohort"]:
+        """Cut the respondents into runs, whose arrays are views of these."""
+        size = -(-len(self.people) // n_parts)
+        for begin in range(0, len(self.people), size):
+            who, blocks, owners = slice(begin, begin + size), [], []
+            for block, owner in zip(self.blocks, self.owners, strict=True):
+                sets = slice(*owner.searchsorted([begin, begin + size]))
+                if sets.start < sets.stop:
+                    blocks.append(block.take(sets))
+                    owners.append(owner[sets] - begin)
+            proposal = self.proposal and Proposal(
+                *(part[who] for part in self.proposal)
+            )
+            own = self.people[who], self.traits[:, who], self.weight[who]
+            yield Cohort(blocks, owners, *own, proposal)

@@ -60,7 +60,7 @@ def lay_out(
         if layout.levels:
             labels = None if data.alt is None else codes[data.alt[block.rows]]
             reference = data.exog.T.take(block.rows[0], axis=1)
-            block = replace(block, reference=reference, alternatives=labels)
+            block = replace(block, reference=reference, labels=labels)
         return prepare(block)
 
     if not layout.by_respondent:

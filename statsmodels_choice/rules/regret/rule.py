@@ -44,6 +44,10 @@ class Regret(Rule):
     direction: Ints
     size: float | None
     pure_signs: Floats
+    remedy = (
+        "It depends on the other alternatives. Terms listed in linear= have a "
+        "willingness to pay; see also regret_curves, profundity and elasticities."
+    )
     label, needs_levels = "regret", False
     predictions: Mapping[str, float] = {"regret": -1.0, "utility": 1.0}
 
