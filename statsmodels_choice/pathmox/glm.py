@@ -3,8 +3,9 @@
 import contextlib
 import copy
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -16,9 +17,11 @@ from .._typing import ColumnLike, Floats, Ints, Mask, Table
 from ..data.formula.terms import split_outside
 from ..exceptions import ChoiceDataError
 from . import irls
+from .assumptions import violation
 from .glm_data import GLMData
 from .node_model import Comparison, Refit
-from .scan import Moments, quadratic
+from .sandwich import Scores
+from .scan import Judge, Moments, Terms, quadratic
 from .significance import Test
 
 
@@ -34,13 +37,15 @@ class GLMNodes:
     """Fits and compares GLMs on subsets of rows."""
 
     unit, n_tries = "rows", 1
+    cov_type: str | None = None
 
     def __init__(
         self, data: GLMData, family: families.Family, scale: str | None
     ) -> None:
         self.data, self.family, self.scale = data, _unused(family), scale
         self.names = data.design.trait_names
-        self.sizes = np.ones(len(data.y)) if data.freq is None else data.freq
+        self.counts = np.ones(len(data.y)) if data.freq is None else data.freq
+        self.sizes = self.counts
         self.known_scale = scale is None and irls.is_count(family)
         self.is_least_squares = irls.is_least_squares(family)
         self.test_name = "Lambda" if self.known_scale else "F"
@@ -51,15 +56,25 @@ class GLMNodes:
         """The exact test of a split; least squares needs none."""
         return None if self.is_least_squares else self.compare
 
+    @property
+    def locate(self) -> Judge | None:
+        """None, since the test itself places a split."""
+        return None
+
     @cached_property
     def _all(self) -> irls.Rows:
         data = self.data
-        weight = self.sizes if data.var is None else self.sizes * data.var
+        weight = self.counts if data.var is None else self.counts * data.var
         return irls.Rows(data.y, data.x, data.offset, weight)
 
+    def positions(self, units: Ints) -> Ints:
+        """Return the rows of some units."""
+        return units
+
     def rows(self, units: Ints) -> irls.Rows:
-        """Return the data of some rows."""
-        return irls.Rows(*(values.take(units, axis=0) for values in self._all))
+        """Return the data of some units' rows."""
+        at = self.positions(units)
+        return irls.Rows(*(values.take(at, axis=0) for values in self._all))
 
     def values(self, name: ColumnLike) -> pd.Series:
         """Return a column's value for each unit."""
@@ -80,7 +95,7 @@ class GLMNodes:
 
     def obstacle(self, units: Ints, fit: irls.Fit) -> str | None:
         """Say why a node cannot be tested, if it cannot."""
-        y = self.data.y[units]
+        y = self.data.y[self.positions(units)]
         floor = 1e-6 if self.known_scale or np.ptp(y) == 0 else 0.0
         if self.is_least_squares:
             floor = 1e-26 * float(self.data.y @ self.data.y)
@@ -89,15 +104,24 @@ class GLMNodes:
     def _mean(self, rows: irls.Rows, fit: irls.Fit) -> Floats:
         return self.family.link.inverse(rows.x @ fit.params + rows.offset)
 
-    def moments(self, units: Ints, parent: irls.Fit, about: irls.Fit) -> Moments:
+    def whitener(self, rows: irls.Rows, fit: irls.Fit) -> Floats:
+        """Return the basis of the kept columns in which the information is I."""
+        with np.errstate(all="ignore"):
+            base = irls.working(self.family, rows, self._mean(rows, fit))[0]
+            root = np.linalg.qr(rows.x[:, fit.kept] * base[:, None], mode="r")
+        return np.linalg.inv(root)
+
+    def moments(self, units: Ints, parent: irls.Fit, about: irls.Fit) -> Terms:
+        """Return each unit's terms of the sums that screen a split."""
+        return self.row_moments(units, parent, about)
+
+    def row_moments(self, units: Ints, parent: irls.Fit, about: irls.Fit) -> Moments:
         """Expand each row's deviance about a fit, in the parent's whitened columns."""
         rows = self.rows(units)
         with np.errstate(all="ignore"):
             mean = self._mean(rows, about)
             scale, residual = irls.working(self.family, rows, mean)
-            base = irls.working(self.family, rows, self._mean(rows, parent))[0]
-            x = rows.x[:, parent.kept]
-            whiten = np.linalg.inv(np.linalg.qr(x * base[:, None], mode="r"))
+            x, whiten = rows.x[:, parent.kept], self.whitener(rows, parent)
             deviance = self.family.resid_dev(rows.y, mean, rows.weight) ** 2
             parts = (whiten.T @ x.T) * scale, residual, deviance
         return Moments(*(np.nan_to_num(part, posinf=0.0, neginf=0.0) for part in parts))
@@ -127,6 +151,44 @@ class GLMNodes:
     def admits(self, units: Ints, left: Mask) -> bool:
         """Admit every split, since a fit copes with lost rank."""
         return True
+
+    def broken_assumption(
+        self, units: Ints, moments: Moments, left: Mask
+    ) -> str | None:
+        """Describe clear evidence against the family's variance, if there is any."""
+        data, weights = self.data, None
+        if data.var is not None:
+            weights = (data.var if data.trials is None else data.var / data.trials)[
+                units
+            ]
+            weights = None if (weights == 1).all() else weights
+        binary = isinstance(self.family, families.Binomial) and weights is None
+        binary = binary and (data.var is None or bool((data.var[units] == 1).all()))
+        if binary and np.isin(data.y[units], (0, 1)).all():
+            return None  # The mean of a yes or no fixes its variance.
+        columns = dict(zip(self.names, data.x[units].T, strict=True))
+        counts = self.counts[units]
+        return violation(moments, left, counts, columns, weights, self.known_scale)
+
+    def doubt(
+        self,
+        units: Ints,
+        fit: irls.Fit,
+        moments: Terms,
+        left: Mask,
+        gain: float,
+        holds: Callable[[Test], bool],
+    ) -> str | None:
+        """Name a broken assumption without which a split's test no longer `holds`."""
+        a, b, _ = rows = cast("Moments", moments)
+        counts = self.counts[units]
+        # No robust variance exceeds that with the largest residual on every row.
+        if holds(Test(gain / max((b**2 / counts).max(), 1e-300), fit.rank)):
+            return None
+        scores = Scores.of(a * b, a, True, counts, np.einsum("in,in->n", a, a))
+        if holds(Test(*scores.test(left))):
+            return None
+        return self.broken_assumption(units, rows, left)
 
     def _between(
         self, units: Ints, small: list[irls.Fit], large: list[irls.Fit]
@@ -178,6 +240,7 @@ class GLMNodes:
 
     def result(self, units: Ints, fit: irls.Fit) -> GLMResults:
         """Return statsmodels' own result for a node, without its lost columns."""
+        units = self.positions(units)
         data, index = self.data, self.data.index[units]
         names = [n for n, kept in zip(self.names, fit.kept, strict=True) if kept]
         given = {
@@ -219,8 +282,8 @@ class GLMNodes:
 
     def press(self, units: Ints, fit: irls.Fit) -> float:
         """Return the sum of squared leave-one-out errors of a least-squares fit."""
-        a, residual, _ = self.moments(units, fit, fit)
-        slack = 1 - (a**2).sum(axis=0) / self.sizes[units]
+        a, residual, _ = self.row_moments(units, fit, fit)
+        slack = 1 - (a**2).sum(axis=0) / self.counts[self.positions(units)]
         return float(((residual / slack) ** 2).sum()) if slack.min() > 1e-10 else np.inf
 
     def predict(

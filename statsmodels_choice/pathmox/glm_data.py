@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -18,9 +18,18 @@ from ..data.formula.transforms import Coded
 from ..data.reading import columns as col
 from ..data.reading.identification import check_traits
 from ..data.reading.missing_codes import find_missing_codes
+from ..data.sets import Sets
 from ..exceptions import ChoiceDataError, ChoiceDataWarning
 
-KEYWORDS = ("freq_weights", "var_weights", "weights", "offset", "exposure", "missing")
+KEYWORDS = (
+    "freq_weights",
+    "var_weights",
+    "weights",
+    "offset",
+    "exposure",
+    "missing",
+    "panel",
+)
 MAX_COEFFICIENTS = 100
 
 
@@ -29,6 +38,7 @@ class GLMData:
     """The rows of a GLM. `sources` names the offset and exposure columns, if any.
 
     For successes and failures, `y` is the share and `var` includes the `trials`.
+    `panel` holds each row's position in `panel_labels`.
     """
 
     frame: pd.DataFrame
@@ -42,6 +52,8 @@ class GLMData:
     var: Floats | None
     sources: dict[str, ColumnLike]
     trials: Floats | None = None
+    panel: Ints | None = None
+    panel_labels: list[object] | None = None
 
     @property
     def index(self) -> pd.Index:
@@ -143,7 +155,10 @@ def _check_response(y: Floats, family: families.Family, name: str) -> None:
 def refuse_r_terms(formula: str, namespace: Mapping[str, object], glm: bool) -> None:
     """Advise on those terms of R for which a choice model's advice would mislead."""
     response, _, terms = re.sub(r"'[^']*'|\"[^\"]*\"", "", str(formula)).partition("~")
-    grouped = "A GLM's rows count as independent. For a constant per group write C(x)."
+    grouped = (
+        "Name people whose rows are not independent with panel=. For a constant per "
+        "group write C(x)."
+    )
     advice = dict.fromkeys(["cluster", "frailty"], "Name respondents with panel=.")
     if glm:
         advice = dict.fromkeys([*advice, "strata"], grouped) | {
@@ -172,6 +187,8 @@ def read_glm(
     """Read the rows that have every value that the model needs."""
     frame, keywords = col.as_frame(data), dict(keywords)
     missing = keywords.pop("missing", "drop")
+    panel = keywords.pop("panel", None)
+    ids = [] if panel is None else col.columns(frame, panel, "panel")
     check_option("missing", missing, ("drop", "raise"))
     if keywords.get("weights") is not None and keywords.get("var_weights") is not None:
         raise TypeError("weights is another name for var_weights. Pass one of them.")
@@ -201,6 +218,8 @@ def read_glm(
     }
     gaps = {n: col.column(frame, n, "the formula").isna().to_numpy() for n in inputs}
     gaps |= {key: np.isnan(values) for key, values in numbers.items()}
+    if ids:
+        gaps["panel"] = np.any([col.is_blank(series) for series in ids], axis=0)
     weightless = np.zeros(len(frame), dtype=bool)
     for key in set(numbers) & {"freq_weights", "var_weights"}:
         weightless |= numbers[key] == 0
@@ -254,7 +273,7 @@ def read_glm(
             f"{design.trait_names[infinite.argmax()]!r} has infinite values."
         )
     check_traits(x, design.trait_names, "in the data")
-    for suspect in find_missing_codes(x.T, design.trait_names):
+    for suspect in find_missing_codes([*x.T, *ys], [*design.trait_names, *sides]):
         warn(str(suspect), ChoiceDataWarning)
     numbers = {key: values[rows] for key, values in numbers.items()}
     y, var, trials = ys[0], numbers.get("var_weights"), None
@@ -269,6 +288,14 @@ def read_glm(
         if key in numbers
     }
     offset, freq = _offset(numbers, len(rows)), numbers.get("freq_weights")
-    return GLMData(
+    read = GLMData(
         frame, rows, design, response, y, x, offset, freq, var, sources, trials
     )
+    if not ids:
+        return read
+    people = Sets.from_ids([col.take(series, rows) for series in ids])
+    if len(people) < 2:
+        raise ChoiceDataError(
+            "panel has the same value on every row. It must name each row's person."
+        )
+    return replace(read, panel=people.codes, panel_labels=people.labels.tolist())

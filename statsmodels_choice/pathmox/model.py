@@ -7,16 +7,20 @@ import numpy as np
 from statsmodels.genmod import families
 
 from .._keywords import explains_keywords, refuse_unknown
-from .._messages import check_alpha, check_count, check_option, listing
+from .._messages import check_alpha, check_count, check_option, listing, warn
 from .._random import generator
 from .._typing import ColumnLike, Environment, Seed, Table
 from ..data.formula.namespace import capture
+from ..estimation.task import announce
+from ..exceptions import InferenceWarning
 from ..models.fitting import LikelihoodChoiceModel
 from .choice import ChoiceNodes
 from .glm import GLMNodes
 from .glm_data import KEYWORDS, read_glm, refuse_r_terms
+from .glm_robust import with_covariance
 from .growth import Growth
 from .node_model import FitT, NodeModel
+from .report import doubts
 from .search import Settings
 from .tree import PathmoxTree
 from .variables import Variable
@@ -38,7 +42,8 @@ def glm_nodes(
         )
     check_option("scale", scale := keywords.pop("scale", None), (None, "X2", "dev"))
     rows = read_glm(formula, data, namespace, family, keywords)
-    return GLMNodes(rows, family, None if scale is None else str(scale))
+    nodes = GLMNodes(rows, family, None if scale is None else str(scale))
+    return with_covariance(nodes, None)
 
 
 def read_variables(
@@ -111,9 +116,11 @@ class Pathmox(Generic[FitT]):
             As in the choice models' ``from_formula``.
         **keywords
             For a GLM: ``freq_weights``, ``var_weights`` (or ``weights``), ``offset``
-            and ``exposure``, each a column name or an array; ``missing``; and
-            ``scale="X2"`` or ``"dev"`` for a quasi-likelihood. For a choice model, the
-            keywords of its ``from_formula``.
+            and ``exposure``, each a column name or an array; ``missing``;
+            ``scale="X2"`` or ``"dev"`` for a quasi-likelihood; and ``panel``, the
+            person of each row, which makes tests and errors robust and clustered.
+            Segmentation variables must then be constant within a person. For a choice
+            model, the keywords of its ``from_formula``.
 
         Returns
         -------
@@ -134,6 +141,7 @@ class Pathmox(Generic[FitT]):
             )
         refuse_r_terms(formula, namespace, glm=False)
         root = model.from_formula(formula, data, eval_env=namespace, **keywords)
+        announce(root.core.data_notes())
         nodes = cast("NodeModel[Any]", ChoiceNodes(root))
         return cls(nodes, segments, kinds)
 
@@ -144,6 +152,7 @@ class Pathmox(Generic[FitT]):
         min_size: float | None = None,
         adjust: str | None = "bonferroni",
         *,
+        cov_type: str | None = None,
         n_permutations: int = 999,
         seed: Seed = 0,
         n_jobs: int | None = None,
@@ -164,6 +173,13 @@ class Pathmox(Generic[FitT]):
         adjust : {"bonferroni", "permutation", None}, default "bonferroni"
             The correction for trying many variables and splits. None is the thesis's
             method, which splits too often and favours variables with many levels.
+        cov_type : {"nonrobust", "robust", "cluster", "pooled"}, optional
+            A GLM without ``panel`` defaults to ``"nonrobust"``, the thesis's F or Λ,
+            and warns if a split depends on a variance that the data contradict.
+            ``"robust"`` gives score tests and errors that allow for overdispersion,
+            unequal variances and survey weights; with ``panel`` it is the default, and
+            the same as ``"cluster"``. Choice models always have a score test;
+            ``"pooled"`` gives that of version 0.1, which assumes like children.
         n_permutations, seed, n_jobs, progress
             For ``"permutation"``.
 
@@ -176,7 +192,8 @@ class Pathmox(Generic[FitT]):
         check_option("adjust", adjust, ("bonferroni", "permutation", None))
         if adjust == "permutation":
             check_count(n_permutations, "n_permutations", int(np.ceil(1 / alpha)) - 1)
-        nodes, total = self._nodes, float(self._nodes.sizes.sum())
+        nodes = self._nodes_for(cov_type)
+        total = float(nodes.sizes.sum())
         if min_size is None:
             each = 5 if nodes.unit == "respondents" else 10
             min_size = max(0.05 * total, each * len(nodes.names))
@@ -189,4 +206,15 @@ class Pathmox(Generic[FitT]):
         settings = Settings(
             alpha, max_depth, size, adjust, n_permutations, stream, n_jobs, progress
         )
-        return PathmoxTree(self, Growth(nodes, self._variables, settings))
+        growth = Growth(nodes, self._variables, settings)
+        if found := doubts(growth):
+            warn(" ".join(found), InferenceWarning)
+        return PathmoxTree(self, growth)
+
+    def _nodes_for(self, cov_type: str | None) -> NodeModel[FitT]:
+        nodes: object = self._nodes
+        if isinstance(nodes, ChoiceNodes):
+            nodes = ChoiceNodes(nodes.model, cov_type)
+        elif isinstance(nodes, GLMNodes):
+            nodes = with_covariance(nodes, cov_type)
+        return cast("NodeModel[FitT]", nodes)

@@ -8,7 +8,7 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
 from .._typing import ColumnLike, Floats, Ints, Mask, Table
-from .scan import Moments
+from .scan import Judge, Terms
 from .significance import Test
 
 FitT = TypeVar("FitT")
@@ -36,6 +36,7 @@ class NodeModel(Protocol[FitT]):
 
     title: str
     test_name: str
+    cov_type: str | None  # As `fit` takes it.
     unit: str  # A plural noun.
     names: list[str]  # Of the coefficients.
     sizes: Floats  # The frequency of each unit.
@@ -44,6 +45,10 @@ class NodeModel(Protocol[FitT]):
     @property
     def refit(self) -> Refit[FitT] | None:
         """The exact test of a split; None if `rough_test` is exact already."""
+
+    @property
+    def locate(self) -> Judge | None:
+        """What places a significant split, if `judge` is a poor guide to that."""
 
     def values(self, name: ColumnLike) -> pd.Series:
         """Return a column's value for each unit."""
@@ -54,7 +59,7 @@ class NodeModel(Protocol[FitT]):
     def obstacle(self, units: Ints, fit: FitT) -> str | None:
         """Say why a node cannot be tested, if it cannot."""
 
-    def moments(self, units: Ints, parent: FitT, about: FitT) -> Moments:
+    def moments(self, units: Ints, parent: FitT, about: FitT) -> Terms:
         """Return each unit's terms of the sums that screen a split."""
 
     def judge(self, parent: FitT, left: Floats, right: Floats) -> tuple[Floats, Ints]:
@@ -65,6 +70,17 @@ class NodeModel(Protocol[FitT]):
 
     def admits(self, units: Ints, left: Mask) -> bool:
         """Tell whether both children can be fitted."""
+
+    def doubt(
+        self,
+        units: Ints,
+        fit: FitT,
+        moments: Terms,
+        left: Mask,
+        gain: float,
+        holds: Callable[[Test], bool],
+    ) -> str | None:
+        """Name a broken assumption without which a split's test no longer `holds`."""
 
     def coefficient_tests(self, units: Ints, left: Mask, method: str) -> list[Test]:
         """Test whether each coefficient differs between the children."""

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..results.tables import Summary, number
+from .assumptions import REMEDY
 from .growth import Growth
 from .node import Node
 from .node_model import FitT
@@ -29,6 +30,17 @@ def test_table(tests: list[Test], names: list[str]) -> pd.DataFrame:
         values = (t.statistic, np.exp(t.log_p)) if valid else (np.nan, np.nan)
         rows.append((*values, t.df, t.df_resid))
     return pd.DataFrame(rows, names, ["statistic", "pvalue", "df", "df_resid"])
+
+
+def doubts(growth: Growth[FitT]) -> list[str]:
+    """Name the splits that depend on a broken assumption, and then the remedy."""
+    found = [
+        f"The split of node {k} on {branch.split.variable!r} may be false: "
+        f"{branch.candidates[0].doubt}, and a robust test does not confirm it."
+        for k, branch in growth.branches.items()
+        if branch.split and branch.candidates and branch.candidates[0].doubt
+    ]
+    return [*found, REMEDY] if found else []
 
 
 def summarize(tree: _Tree[FitT], growth: Growth[FitT]) -> Summary:
@@ -65,6 +77,10 @@ def summarize(tree: _Tree[FitT], growth: Growth[FitT]) -> Summary:
     ]
     notes += [f"Node {k}: {note}" for k, node in nodes.items() for note in node.notes]
     out.add_extra_txt(
-        [*notes, "Errors and p-values within a leaf ignore the search that made it."]
+        [
+            *notes,
+            *doubts(growth),
+            "Errors and p-values within a leaf ignore the search that made it.",
+        ]
     )
     return out

@@ -1,7 +1,8 @@
 """Score every split of a variable at once, from cumulative sums."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -11,27 +12,40 @@ MAX_ENUMERATED = 12
 """Up to this many unordered levels, every subset is tried."""
 
 
-class Moments(NamedTuple):
-    """For each unit, a vector a (r, n) and numbers b and d (n,).
+@cache
+def triangle(r: int) -> tuple[Ints, Ints]:
+    """Return the rows and columns of an upper triangle."""
+    i, j = np.triu_indices(r)
+    return i, j
 
-    Over a child, Σ a b is a score, Σ a a' its information, and Σ d a total.
-    """
 
-    a: Floats
-    b: Floats
-    d: Floats
+class Terms:
+    """What each unit adds to a child's sums, which end with r scores and a total."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of coefficients and of units."""
+        raise NotImplementedError
+
+    def terms(self, units: Ints) -> Floats:
+        """Return a column for each of some units."""
+        raise NotImplementedError
+
+    def total(self) -> Floats:
+        """Return the sums over all units, as a column."""
+        raise NotImplementedError
+
+    def take(self, units: Ints) -> "Terms":
+        """Return some units, in the order given."""
+        raise NotImplementedError
 
     def prefix_sums(self, order: Ints, ends: Ints) -> Iterator[Floats]:
         """Yield the sums over ``order[:end]`` for each end, in bounded chunks."""
-        i, j = np.triu_indices(len(self.a))
-        carry, size = (
-            np.zeros((len(i) + len(self.a) + 1, 1)),
-            max(64, 200_000 // len(i)),
-        )
+        r, carry = self.shape[0], np.zeros((1, 1))
+        size = max(64, 400_000 // (r * (r + 1)))
         for start in range(0, int(ends[-1]), size):
             rows = order[start : start + size]
-            a = self.a.take(rows, axis=1)
-            terms = np.vstack([a[i] * a[j], a * self.b[rows], self.d[rows]])
+            terms = self.terms(rows)
             here = ends[
                 slice(*np.searchsorted(ends, [start, start + len(rows)], "right"))
             ]
@@ -46,9 +60,38 @@ class Moments(NamedTuple):
             if len(here):
                 yield sums[:, : len(here)]
 
+
+@dataclass(frozen=True)
+class Moments(Terms):
+    """For each unit, a vector a (r, n) and numbers b and d (n,).
+
+    Over a child, Σ a b is a score, Σ a a' its information, and Σ d a total.
+    """
+
+    a: Floats
+    b: Floats
+    d: Floats
+
+    def __iter__(self) -> Iterator[Floats]:
+        return iter((self.a, self.b, self.d))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of coefficients and of units."""
+        return len(self.a), len(self.b)
+
+    def terms(self, units: Ints) -> Floats:
+        """Return the upper triangle of a a', then a b and d."""
+        (i, j), a = triangle(len(self.a)), self.a.take(units, axis=1)
+        return np.vstack([a[i] * a[j], a * self.b[units], self.d[units]])
+
+    def take(self, units: Ints) -> "Moments":
+        """Return some units, in the order given."""
+        return Moments(self.a[:, units], self.b[units], self.d[units])
+
     def total(self) -> Floats:
         """Return the sums over all units, as a column."""
-        gram = (self.a @ self.a.T)[np.triu_indices(len(self.a))]
+        gram = (self.a @ self.a.T)[triangle(len(self.a))]
         return np.concatenate([gram, self.a @ self.b, [self.d.sum()]])[:, None]
 
 
@@ -95,7 +138,7 @@ class Scan:
         sizes: Floats,
         min_size: float,
         missing: int | None,
-        moments: Moments,
+        moments: Terms,
     ) -> None:
         """Lay out cuts, given the missing value's code, or with None subsets."""
         self._order = order = np.argsort(codes, kind="stable")
@@ -137,14 +180,14 @@ class Scan:
         if self.depends_on_response:
             self.log_count = (self.n_levels - 1) * np.log(2)
 
-    def _level_sums(self, moments: Moments) -> Floats:
+    def _level_sums(self, moments: Terms) -> Floats:
         return np.diff(
             np.hstack([*moments.prefix_sums(self._order, self._ends)]), prepend=0
         )
 
-    def _propose(self, moments: Moments) -> Mask:
+    def _propose(self, moments: Terms) -> Mask:
         """List subsets of the levels; the side with fewer levels is the left."""
-        n, r = self.n_levels, len(moments.a)
+        n, r = self.n_levels, moments.shape[0]
         if n <= MAX_ENUMERATED:
             subsets = (np.arange(1, 2**n - 1, 2)[:, None] >> np.arange(n)) % 2 == 1
         else:
@@ -158,7 +201,7 @@ class Scan:
             )
         return subsets ^ (2 * subsets.sum(axis=1, keepdims=True) > n)
 
-    def gains(self, left: Moments, right: Moments, judge: Judge) -> tuple[Floats, Ints]:
+    def gains(self, left: Terms, right: Terms, judge: Judge) -> tuple[Floats, Ints]:
         """Judge every split, with each child's own moments."""
         whole = right.total()
         if self._subsets is not None:

@@ -1,5 +1,6 @@
 """Find each variable's best split of a node, and correct for having looked."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Generic, NamedTuple
@@ -10,12 +11,13 @@ from .._random import generator, streams
 from .._typing import Floats, Ints, Mask
 from ..estimation import jobs
 from .node_model import Comparison, FitT, NodeModel, Refit
-from .scan import Moments, Scan
+from .scan import Judge, Scan, Terms
 from .significance import Test, adjust_for_cuts, adjust_for_subsets
 from .variables import Split, Variable
 
 # Refit every split of a variable when that touches at most this many rows.
 _EXHAUSTIVE = 30_000
+_PLACES = 20
 
 
 class Settings(NamedTuple):
@@ -33,7 +35,10 @@ class Settings(NamedTuple):
 
 @dataclass
 class Candidate:
-    """The best split of one variable. `log_adjusted` may exceed zero, to rank by."""
+    """The best split of one variable. `log_adjusted` may exceed zero, to rank by.
+
+    `doubt` names a broken assumption on which its significance depends.
+    """
 
     split: Split
     test: Test
@@ -42,6 +47,7 @@ class Candidate:
     n_right: float
     n_splits: int
     log_adjusted: float
+    doubt: str | None = None
 
 
 class NodeSearch(Generic[FitT]):
@@ -53,13 +59,15 @@ class NodeSearch(Generic[FitT]):
         self.nodes, self.units, self.fit, self.settings = nodes, units, fit, settings
         self.sizes, self.moments = nodes.sizes[units], nodes.moments(units, fit, fit)
         self.judge = partial(nodes.judge, fit)
+        self._level = float(np.log(settings.alpha))
 
     def candidates(self, variables: list[Variable]) -> list[Candidate]:
         """Return a candidate for each variable that can split the node, best first."""
         found, used = [], []
+        best_so_far: tuple[float, Scan, Mask] | None = None
         for variable in variables:
             scan = self._scan(variable, self.moments)
-            if scan.n_splits and (best := self._best(scan)):
+            if scan.n_splits and (best := self._best(scan, len(variables))):
                 which, test, gain = best
                 left = scan.left(which)
                 a, b = self.sizes[left].sum(), self.sizes[~left].sum()
@@ -68,6 +76,8 @@ class NodeSearch(Generic[FitT]):
                 log_p = _adjusted(scan, test) if self.settings.adjust else test.log_p
                 found.append(Candidate(split, test, gain, a, b, scan.n_splits, log_p))
                 used.append(variable)
+                if best_so_far is None or log_p < best_so_far[0]:
+                    best_so_far = log_p, scan, left
         ranks = [candidate.log_adjusted for candidate in found]
         if self.settings.adjust == "permutation" and found:
             for candidate, p in zip(found, self._permuted(used), strict=True):
@@ -76,9 +86,24 @@ class NodeSearch(Generic[FitT]):
             for candidate in found:
                 candidate.log_adjusted += float(np.log(len(found)))
         order = np.lexsort((ranks, [candidate.log_adjusted for candidate in found]))
+        if best_so_far and found[order[0]].log_adjusted <= self._level + 1e-12:
+            first, (_, scan, left) = found[order[0]], best_so_far
+            if order[0] != np.argmin(ranks):  # Permutations ranked them otherwise.
+                scan = self._scan(used[order[0]], self.moments)
+                left = divide(variables, first.split, self.units)
+            holds = partial(self._holds, scan, len(found))
+            first.doubt = self.nodes.doubt(
+                self.units, self.fit, self.moments, left, first.gain, holds
+            )
         return [found[i] for i in order]
 
-    def _scan(self, variable: Variable, moments: Moments) -> Scan:
+    def _holds(self, scan: Scan, n_variables: int, test: Test) -> bool:
+        """Tell whether a test is significant after the analytic correction."""
+        if not self.settings.adjust:
+            return test.log_p <= self._level
+        return bool(_adjusted(scan, test) + np.log(n_variables) <= self._level)
+
+    def _scan(self, variable: Variable, moments: Terms) -> Scan:
         missing = len(variable.levels) if variable.is_ordered else None
         codes = variable.codes[self.units]
         return Scan(codes, self.sizes, self.settings.min_size, missing, moments)
@@ -96,13 +121,42 @@ class NodeSearch(Generic[FitT]):
             ]
         return sorted(found, key=lambda item: item[1].log_p)[:most]
 
-    def _best(self, scan: Scan) -> tuple[int, Test, float] | None:
+    def _best(self, scan: Scan, n_variables: int) -> tuple[int, Test, float] | None:
         gains, dfs = scan.gains(self.moments, self.moments, self.judge)
         if refit := self.nodes.refit:
             return self._refit_leaders(refit, scan, gains, dfs)
         for which, test in self._leaders(gains, dfs, self.nodes.n_tries):
             if self.nodes.admits(self.units, scan.left(which)):
+                holds, locate = (
+                    partial(self._holds, scan, n_variables),
+                    self.nodes.locate,
+                )
+                if locate and scan.n_splits > 1 and holds(test):
+                    which, test = self._placed(scan, locate, gains, dfs, holds) or (
+                        which,
+                        test,
+                    )
                 return which, test, float(gains[which])
+        return None
+
+    def _placed(
+        self,
+        scan: Scan,
+        locate: Judge,
+        gains: Floats,
+        dfs: Ints,
+        holds: Callable[[Test], bool],
+    ) -> tuple[int, Test] | None:
+        """Find a split that fits about best and is significant too.
+
+        A real difference swells a robust variance, which leaves the statistic nearly
+        flat about the true cut.
+        """
+        fits = scan.gains(self.moments, self.moments, locate)[0]
+        for i in map(int, np.argsort(-fits, kind="stable")[:_PLACES]):
+            test = self.nodes.rough_test(self.units, self.fit, gains[i], int(dfs[i]))
+            if test.df and holds(test) and self.nodes.admits(self.units, scan.left(i)):
+                return i, test
         return None
 
     def _refit_leaders(
@@ -140,7 +194,7 @@ class NodeSearch(Generic[FitT]):
             )
         scans = [self._scan(variable, self.moments) for variable in variables]
 
-        def screens(moments: Moments) -> list[float]:
+        def screens(moments: Terms) -> list[float]:
             out = []
             for variable, scan in zip(variables, scans, strict=True):
                 if scan.depends_on_response:
@@ -151,11 +205,10 @@ class NodeSearch(Generic[FitT]):
                 out.append(_adjusted(scan, tests[0][1]) if tests else np.inf)
             return out
 
-        (a, b, d), settings = self.moments, self.settings
+        settings = self.settings
 
         def shuffled(rng: np.random.Generator) -> float:
-            i = rng.permutation(len(b))
-            return min(screens(Moments(a[:, i], b[i], d[i])))
+            return min(screens(self.moments.take(rng.permutation(len(self.units)))))
 
         draws = streams(generator(settings.seed), settings.n_permutations)
         n_jobs, progress = settings.n_jobs, settings.progress

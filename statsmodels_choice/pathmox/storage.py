@@ -20,6 +20,7 @@ from ..results.storage import check_format, pack_model, unpack_model
 from .choice import ChoiceNodes
 from .glm import GLMNodes
 from .glm_data import GLMData
+from .glm_robust import with_covariance
 from .growth import Growth
 from .model import Pathmox, read_variables
 from .node_model import FitT, NodeModel
@@ -28,7 +29,7 @@ from .significance import Test
 from .tree import PathmoxTree
 from .variables import Split
 
-FORMAT = 2
+FORMAT = 3
 
 
 def _pack_family(family: families.Family) -> families.Family | dict[str, object]:
@@ -69,6 +70,7 @@ def pack(growth: Growth[FitT]) -> dict[str, object]:
     state: dict[str, object] = {
         "format": FORMAT,
         "kinds": kinds,
+        "cov_type": fitter.cov_type,
         "settings": settings._asdict(),
     }
     if isinstance(fitter, ChoiceNodes):
@@ -108,7 +110,8 @@ def _unpack_glm(state: dict[str, Any]) -> GLMNodes:
                 "coefficients are right. Grow the tree again from the data.",
                 ChoiceDataWarning,
             )
-    return GLMNodes(GLMData(**saved), _unpack_family(state["family"]), state["scale"])
+    nodes = GLMNodes(GLMData(**saved), _unpack_family(state["family"]), state["scale"])
+    return with_covariance(nodes, state.get("cov_type"))
 
 
 def _unpack_candidate(saved: dict[str, Any]) -> Candidate:
@@ -121,7 +124,8 @@ def restore(state: dict[str, Any]) -> PathmoxTree:
     check_format(state["format"], FORMAT)
     if "choice" in state:
         fitter: NodeModel[Any] = ChoiceNodes(
-            cast("LikelihoodChoiceModel", unpack_model(state["choice"]))
+            cast("LikelihoodChoiceModel", unpack_model(state["choice"])),
+            state.get("cov_type", "pooled"),  # The only one before format 3.
         )
     else:
         fitter = _unpack_glm(state)

@@ -19,6 +19,7 @@ from ..plots import tree as plots
 from ..results import storage as files
 from ..results.tables import Displayed, Summary
 from .glm import GLMNodes
+from .glm_robust import check_tests
 from .growth import Growth
 from .node import Node
 from .node_model import FitT
@@ -135,8 +136,9 @@ class PathmoxTree(Displayed, Generic[FitT]):
         node : int, default 1
         method : {"tied", "reverse"}, default "tied"
             Tie the one coefficient across the children and free the rest; or free only
-            that one, which tends to flag all coefficients when one differs. For choice
-            models the first is a Wald test on the children's covariances.
+            that one, which tends to flag all coefficients when one differs. A robust
+            tree makes score tests. For choice models the first is a Wald test on the
+            children's covariances.
 
         Returns
         -------
@@ -150,6 +152,8 @@ class PathmoxTree(Displayed, Generic[FitT]):
             raise ValueError(f"Node {node} has no candidate split: {self[node].stop}.")
         left = divide(self._growth.variables, found[0].split, branch.units)
         tests = self._fitter.coefficient_tests(branch.units, left, method)
+        if isinstance(self._fitter, GLMNodes):
+            check_tests(self._fitter, branch.units, left, method, tests)
         return test_table(tests, self._fitter.names)
 
     def _leaf_of_units(self) -> Ints:
@@ -186,7 +190,7 @@ class PathmoxTree(Displayed, Generic[FitT]):
     def importance(self) -> pd.Series:
         """Return each variable's share of the splits' summed gains.
 
-        A gain is the fall in deviance or, for a choice model, the score statistic.
+        A gain is the fall in deviance or, for a score test, its statistic.
         """
         gains = pd.Series(0.0, list(self.model.kinds), name="importance")
         for node in self._branches.values():

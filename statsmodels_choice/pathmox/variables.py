@@ -10,9 +10,10 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from .._messages import check_option, listing, warn
-from .._typing import Ints, Mask
+from .._typing import ColumnLike, Ints, Mask
 from ..data.reading import columns as col
 from ..data.reading.labels import check_categories, refuse_twins
+from ..data.sets import Sets
 from ..exceptions import ChoiceDataError, ChoiceDataWarning
 
 KINDS = ("binary", "nominal", "ordered", "numeric")
@@ -57,6 +58,14 @@ def _written(value: object) -> str:
         return str(value).removesuffix(".0")
     text = str(value)
     return text if _WORD.fullmatch(text) else repr(text)
+
+
+def per_person(series: pd.Series, people: Sets, name: ColumnLike) -> pd.Series:
+    """Reduce a column to one value for each respondent, whose rows must agree."""
+    label = f" {name!r}" if np.isscalar(name) else ""
+    people.shared_value(col.encode(series)[0], f"The segmentation variable{label}")
+    first = people.any_value(np.arange(len(series)))
+    return series.iloc[first].reset_index(drop=True)
 
 
 @dataclass(frozen=True)
