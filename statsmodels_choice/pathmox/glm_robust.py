@@ -205,8 +205,11 @@ class RobustGLMNodes(GLMNodes):
         floor = own + pooled_share(n_effective) * (pooled - own)
         return Test(float((z @ b) ** 2 / max(own, floor)), 1)
 
-    def _covariance(self, units: Ints, fit: irls.Fit) -> Floats:
-        """Return the jackknife by unit, from one scoring step each: HC3 or CR3."""
+    def _jackknife(self, units: Ints, fit: irls.Fit) -> tuple[Floats, float]:
+        """Return the HC3 or CR3 covariance, and its degrees of freedom.
+
+        Those are Satterthwaite's, for the variance that rests on the fewest units.
+        """
         a, b, _ = self.row_moments(units, fit, fit)
         counts, r = self.sizes[units], len(a)
         if self.data.panel is None:
@@ -217,10 +220,14 @@ class RobustGLMNodes(GLMNodes):
             h[:, i, j] = h[:, j, i] = self._information(units, a).T
             scores = self.by_unit(units, a * b).T[..., None]
             moves = np.linalg.solve((1 + 1e-9) * np.eye(r) - h, scores)[..., 0].T
-        moves = self.whitener(self.rows(units), fit) @ moves
-        return (
-            (moves / counts) @ moves.T if counts.sum() > 1 else np.full((r, r), np.nan)
-        )
+        moves = self.whitener(self.rows(units), fit) @ moves / counts
+        cov, n = (moves * counts) @ moves.T, counts.sum()
+        most = n - (r if self.data.panel is None else 1)
+        if most <= 0:
+            return cov * np.nan, np.nan
+        shares = moves**2 / np.diag(cov).clip(1e-300)[:, None]
+        unevenness = (shares**2 @ counts).max() - 1 / n
+        return cov, float(min(most, 2 / max(unevenness, 1e-300)))
 
     def result(self, units: Ints, fit: irls.Fit) -> GLMResults:
         """Return statsmodels' result for a node, with sandwich errors and t tests."""
@@ -238,6 +245,5 @@ class RobustGLMNodes(GLMNodes):
         out.cov_type = "HC3" if alone else "cluster"
         what = "row" if alone else "respondent"
         out.cov_kwds = {"description": f"Standard errors are a jackknife by {what}."}
-        out.cov_params_default = self._covariance(units, fit)
-        out.df_resid_inference = out.df_resid if alone else len(units) - 1
+        out.cov_params_default, out.df_resid_inference = self._jackknife(units, fit)
         return GLMResultsWrapper(out)

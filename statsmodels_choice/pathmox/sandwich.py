@@ -146,9 +146,12 @@ def robust_statistics(
         own_l, floor_l, h_l, u_l = child(left[:, at : at + step])
         own_r, floor_r, h_r, u_r = child(right[:, at : at + step])
         score = h_r @ u_l - h_l @ u_r
-        value, df = _form(score, h_r @ own_l @ h_r + h_l @ own_r @ h_l)
-        capped = _form(score, h_r @ floor_l @ h_r + h_l @ floor_r @ h_l)[0]
-        parts.append((np.minimum(value, capped), df))
+        variances = [
+            h_r @ a @ h_r + h_l @ b @ h_l
+            for a, b in ((own_l, own_r), (floor_l, floor_r))
+        ]
+        values, df = _form(np.vstack([score, score]), np.vstack(variances))
+        parts.append((values.reshape(2, -1).min(axis=0), df[: len(score)]))
     return np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
 
 

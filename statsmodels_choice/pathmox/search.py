@@ -99,9 +99,10 @@ class NodeSearch(Generic[FitT]):
 
     def _holds(self, scan: Scan, n_variables: int, test: Test) -> bool:
         """Tell whether a test is significant after the analytic correction."""
+        log_p, level = test.log_p, self._level - np.log(n_variables)
         if not self.settings.adjust:
-            return test.log_p <= self._level
-        return bool(_adjusted(scan, test) + np.log(n_variables) <= self._level)
+            return log_p <= self._level
+        return bool(log_p + scan.log_count <= level or _adjusted(scan, test) <= level)
 
     def _scan(self, variable: Variable, moments: Terms) -> Scan:
         missing = len(variable.levels) if variable.is_ordered else None

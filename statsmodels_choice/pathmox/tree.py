@@ -306,7 +306,9 @@ class PathmoxTree(Displayed, Generic[FitT]):
         matplotlib.figure.Figure
         """
         check_alpha(alpha)
-        half = stats.norm.isf(alpha / 2) * self.bse
+        results = [self[k].result for k in self.leaves]
+        df = [getattr(result, "df_resid_inference", np.inf) for result in results]
+        half = self.bse.mul(stats.t.isf(alpha / 2, df), axis=0)
         fits = [self._branches[k].fit for k in self.leaves]
         runaway = [getattr(fit, "separated", False) for fit in fits]
         # A separated leaf's infinite coefficients would flatten the others.

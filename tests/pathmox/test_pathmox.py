@@ -29,6 +29,10 @@ FAMILIES = {
     "gamma": F.Gamma(F.links.Log()),
 }
 SEGMENTS = ["two", "five", "rank", "age"]
+# For models that are wrong on purpose, and whose splits are rightly doubted.
+DOUBTED = pytest.mark.filterwarnings(
+    "ignore:The (split|significance) of .* may be false"
+)
 
 
 def sample(kind="gaussian", n=300, seed=0, effect=0.6):
@@ -71,6 +75,7 @@ def fibtele():
     return pd.read_csv(shared("fibtele.csv"))
 
 
+@DOUBTED  # Salaries vary more in one career than in the others.
 @pytest.mark.parametrize(
     ("response", "kind", "statistics", "p", "sizes", "coefficients"),
     [
@@ -326,6 +331,7 @@ def test_new_data():
         )
 
 
+@DOUBTED
 def test_many_levels_and_refusals():
     data = sample(n=2000, effect=0)
     data["many"] = "v" + (data.index % 40).astype(str)
@@ -482,6 +488,7 @@ def test_plots_and_tables_keep_names_as_text(pyplot):
     )
 
 
+@DOUBTED
 def test_a_nonlinear_link_in_tiny_units():
     data, family = sample("gamma"), F.Gaussian(F.links.Log())
     a, b = (
@@ -497,6 +504,7 @@ def test_a_node_that_fits_perfectly_is_a_leaf():
     assert [tree[k].stop for k in tree.leaves] == ["the model fits perfectly"] * 2
 
 
+@DOUBTED
 def test_node_results_stay_at_the_maximum():
     data, family = sample("poisson", 500, effect=1.5), F.Poisson(F.links.Sqrt())
     tree = Pathmox.from_formula("y ~ x", data, SEGMENTS, family).fit()
