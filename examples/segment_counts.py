@@ -36,7 +36,8 @@ def counts(study, seed, with_classes, tasks):
     data["utility"] = (data[names] * beta[data.person]).sum(axis=1)
     data["choice"] = smc.simulate_choices("~ utility", data, [1], seed=rng, **IDS)
     formula = "choice ~ " + " + ".join(names)
-    bayes = smc.HierarchicalBayesLogit.from_formula(formula, data, **IDS)
+    priors = {"df": len(names) + 3}  # As in bayesm.
+    bayes = smc.HierarchicalBayesLogit.from_formula(formula, data, priors=priors, **IDS)
     posterior = bayes.fit(2000, 500, chains=1, seed=rng)
     found = {"strength": smc.conjoint.segment(posterior, max_segments=6).n_segments}
     if with_classes:

@@ -7,7 +7,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._messages import check_count, listing
 from .._random import generator, streams
-from .._typing import Floats
+from .._typing import Array, Floats
 from ..data.blocks import Layout
 from ..estimation import jobs
 from ..estimation.plain_logit import pooled_logit
@@ -16,7 +16,8 @@ from ..estimation.task import Note, Starts
 from ..exceptions import InferenceWarning, NoLikelihoodError
 from ..populations.hierarchical import Hierarchical
 from .base import Estimator
-from .gibbs import Chain, Prior, Schedule
+from .gibbs import Chain, Prior, Schedule, WishartChain
+from .half_t import HALF_T_SCALE, HalfTChain, HalfTPrior
 
 KEPT_DRAWS, KEPT_INDIVIDUALS = 2_000, 400
 MAX_KEPT = 2**27
@@ -30,7 +31,9 @@ class GibbsSampler(Estimator):
 
     method = "Gibbs sampling"
 
-    def __init__(self, tastes: Hierarchical, prior: Prior, default_scale: bool) -> None:
+    def __init__(
+        self, tastes: Hierarchical, prior: Prior | HalfTPrior, default_scale: bool
+    ) -> None:
         super().__init__(tastes)
         self.tastes, self.prior, self.default_scale = tastes, prior, default_scale
 
@@ -80,7 +83,12 @@ class GibbsSampler(Estimator):
         def started(rng: np.random.Generator) -> Chain:
             centre, width = rng.normal(size=(k, 1)), rng.uniform(0.3, 2, (k, 1))
             start = pooled[:, None] + unit * rng.normal(centre, width, (k, len(traits)))
-            return Chain(rule, (traits @ basis).T, self.prior, schedule, start, rng)
+            standard, prior = (traits @ basis).T, self.prior
+            if isinstance(prior, Prior):
+                return WishartChain(rule, standard, prior, schedule, start, rng)
+            return HalfTChain(
+                rule, standard, prior, schedule, start, rng, sample.spread
+            )
 
         chains = [started(rng) for rng in streams(generator(plan.seed), plan.n_starts)]
         n_iter, cohorts = schedule.n_iter, sample.cohorts
@@ -100,6 +108,9 @@ class GibbsSampler(Estimator):
     def prior_notes(self, sample: Sample, chains: list[Chain]) -> list[Note]:
         """Say where the prior's scale, and not the choices, sets a variance."""
         prior, names = self.prior, np.array(self.tastes.random_names)
+        if isinstance(prior, HalfTPrior):  # Its tail is too heavy for a mean variance.
+            sigma = np.median([chain.sigmas for chain in chains], axis=(0, 1))
+            return _half_t_notes(names, np.sqrt(np.diag(sigma)) * sample.spread)
         means = np.mean([chain.mean for chain in chains], axis=(0, 2))
         variances = np.diag(np.mean([chain.sigmas for chain in chains], axis=(0, 1)))
         n, spread = self.tastes.setting.n_people, sample.spread
@@ -124,6 +135,18 @@ class GibbsSampler(Estimator):
             )
             return [Note(text)]
         return []
+
+
+def _half_t_notes(names: Array, sds: Floats) -> list[Note]:
+    """Say where an sd, in units of its column's spread, is in the prior's far tail."""
+    if not (far := sds > 4 * HALF_T_SCALE).any():
+        return []
+    text = (
+        f"The sd of {listing(names[far])} moves utility by up to {sds.max():.0f} in a "
+        "typical set. Choices so nearly certain hardly bound it, so its size owes much "
+        "to the prior. Compare a fit with priors={'scale': ...}."
+    )
+    return [Note(text, InferenceWarning)]
 
 
 def mixing_notes(names: list[str], rhats: Floats, sizes: Floats) -> list[Note]:

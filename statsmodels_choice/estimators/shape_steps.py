@@ -14,6 +14,16 @@ PRIOR_NOTE = (
 )
 
 
+def chance_of(gain: Floats | float) -> Floats:
+    """Turn a log Metropolis ratio into a chance; that of NaN is zero."""
+    return np.exp(np.fmax(np.minimum(gain, 0), -np.inf))
+
+
+def tuning(chance: Floats | float, target: float, sweep: int, burn: int) -> Floats:
+    """Return the factor for a step size, which nears one as burn-in goes on."""
+    return np.exp((chance - target) / (4 + 100 * sweep / burn))
+
+
 class ShapeWalk:
     """A random walk of one shape at a time; its steps are tuned during burn-in."""
 
@@ -49,11 +59,9 @@ class ShapeWalk:
                         (v[at] - shape.start) / _PRIOR_SD for v in (self.values, trial)
                     )
                     gain += (old**2 - new**2) / 2
-                chance = np.exp(np.fmax(np.minimum(gain, 0), -np.inf))
+                chance = float(chance_of(gain))
                 if rng.random() < chance:
                     self.values, state = trial, there
             if sweep < burn:
-                self._steps[at] *= np.exp(
-                    (chance - _ACCEPTANCE) / (4 + 100 * sweep / burn)
-                )
+                self._steps[at] *= tuning(chance, _ACCEPTANCE, sweep, burn)
         return state

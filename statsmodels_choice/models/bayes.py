@@ -16,6 +16,7 @@ from ..estimation.task import Starts, announce
 from ..estimators.base import Estimator
 from ..estimators.bayes import GibbsSampler, mixing_notes
 from ..estimators.gibbs import Chain
+from ..estimators.half_t import HALF_T_DF, HALF_T_SCALE, HalfTPrior
 from ..exceptions import ChoiceDataError
 from ..populations.hierarchical import Hierarchical
 from ..results.bayes import HierarchicalBayesLogitResults
@@ -30,7 +31,8 @@ class HierarchicalBayesLogit(PanelModel):
     """A logit whose coefficients are normal over respondents, with priors.
 
     Respondent q has coefficients β_q ~ N(Δ z_q, Σ), where z_q holds an intercept and
-    any covariates. Σ is inverse Wishart, and Δ given Σ is normal.
+    any covariates. By default each sd has a half-t prior, each correlation a uniform
+    one, and Δ a normal one, all weak and free of the columns' units.
 
     Parameters
     ----------
@@ -43,10 +45,12 @@ class HierarchicalBayesLogit(PanelModel):
         Respondents' traits that shift the mean: a formula such as ``"income + age"``
         or, with arrays, a row for each row of `exog`.
     priors : dict, optional
-        ``df`` (k + 3) and ``scale`` (df times the identity) of the inverse Wishart;
-        ``mean`` (0) and ``precision`` (0.01) of the population mean, whose prior
-        covariance is Σ / precision. ``scale`` and ``mean`` may be a number or a value
-        per column, and ``scale`` a matrix. Covariates are standardised for the prior.
+        ``mean`` (0) and ``precision`` (0.01) of the population mean, whose prior sd is
+        1 / (spread √precision), for the column's typical difference within sets.
+        Giving ``df`` (k + 3) or ``scale`` (df times the identity) makes Σ inverse
+        Wishart, and the mean's prior covariance Σ / precision. ``scale`` and ``mean``
+        may be a number or a value per column, and ``scale`` a matrix. Covariates are
+        standardised for the prior.
     rule : {"utility", "regret"} or Rule, default "utility"
         The decision rule; `Regret` has the other kinds of regret.
 
@@ -55,11 +59,13 @@ class HierarchicalBayesLogit(PanelModel):
     Parameters are named ``price`` (the mean, where covariates are zero),
     ``price:income``, ``sd.price`` and ``corr.time:price``.
 
-    The default scale suits attributes that differ by about one within a set.
+    ``priors={"df": k + 3}`` is bayesm's prior. It suits attributes that differ by about
+    one within a set, and overstates small sds.
 
     References
     ----------
-    Rossi, Allenby and McCulloch, "Bayesian statistics and marketing".
+    Rossi, Allenby and McCulloch, "Bayesian statistics and marketing"; Huang and Wand,
+    "Simple marginally noninformative prior distributions for covariance matrices".
     """
 
     results_class = HierarchicalBayesLogitResults
@@ -81,6 +87,7 @@ class HierarchicalBayesLogit(PanelModel):
         correlated: bool = True,
         priors: Mapping[str, Any] | None = None,
         rule: RuleLike = "utility",
+        _spread: Floats | None = None,
     ) -> Estimator:
         if not isinstance(correlated, bool | np.bool_):
             raise TypeError(f"correlated must be True or False, not {correlated!r}.")
@@ -95,11 +102,29 @@ class HierarchicalBayesLogit(PanelModel):
 
     @property
     def priors(self) -> dict[str, Any]:
-        """The priors in use, defaults included."""
+        """The priors in use, defaults included.
+
+        Always ``mean`` and ``precision``. Then ``df`` and ``scale`` of an inverse
+        Wishart; or the mean's prior sd ``mean_sd``, and ``sd_df`` and ``sd_scale`` of
+        the sds' half-t.
+        """
         prior, names = self._sampler.prior, self.core.design.names
-        return {
+        shared = {
             "mean": pd.Series(prior.mean[:, 0], names),
             "precision": prior.precision,
+        }
+        if isinstance(prior, HalfTPrior):
+            core = self.core
+            spread = (
+                self._options["_spread"] if core.given is None else core.sample.spread
+            )
+            unit = pd.Series(1 / spread, names)
+            return shared | {
+                "mean_sd": unit / np.sqrt(prior.precision),
+                "sd_df": HALF_T_DF,
+                "sd_scale": HALF_T_SCALE * unit,
+            }
+        return shared | {
             "df": prior.df,
             "scale": pd.DataFrame(prior.scale, names, names),
         }
@@ -141,6 +166,8 @@ class HierarchicalBayesLogit(PanelModel):
         schedule = self._sampler.schedule(n_iter, burn, thin, chains)
         plan = Starts(chains, seed, progress, n_jobs=n_jobs)
         found = self._sampler.run(self.core.sample, schedule, plan)
+        # It is saved with the options, so that `priors` outlives the data.
+        self._options["_spread"] = self.core.sample.spread
         return self.results_class(self, self._recorded(*found))
 
     def _recorded(self, chains: list[Chain], draws: Floats) -> Record:

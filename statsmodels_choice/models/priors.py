@@ -12,6 +12,7 @@ from ..core.arguments import parameter_vector
 from ..data.reading.values import labelled_matrix
 from ..estimation.linalg import inverse
 from ..estimators.gibbs import Prior
+from ..estimators.half_t import HalfTPrior
 
 
 def _by_column(value: ArrayLike, names: list[str], role: str, default: float) -> Floats:
@@ -38,7 +39,7 @@ def _scale(value: ArrayLike, names: list[str], df: float, diagonal: bool) -> Flo
 
 def read_priors(
     given: Mapping[str, Any] | None, names: list[str], n_traits: int, diagonal: bool
-) -> Prior:
+) -> Prior | HalfTPrior:
     """Fill in the defaults, and refuse a prior that is not proper."""
     given, k = {} if given is None else given, len(names)
     if not isinstance(given, Mapping):
@@ -53,5 +54,7 @@ def read_priors(
             )
     mean = np.zeros((k, n_traits))
     mean[:, 0] = _by_column(given.get("mean", 0.0), names, "mean", 0.0)
+    if "df" not in given and "scale" not in given:
+        return HalfTPrior(mean, float(precision), diagonal)
     scale = _scale(given.get("scale", df), names, df, diagonal)
     return Prior(mean, float(precision), float(df), scale, diagonal)

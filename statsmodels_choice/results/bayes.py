@@ -14,6 +14,7 @@ from ..core.record import Record
 from ..data.plain import unpack_index
 from ..effects.methods import Effects
 from ..estimators.bayes import GibbsSampler
+from ..estimators.half_t import HALF_T_DF, HALF_T_SCALE, HalfTPrior
 from ..estimators.shape_steps import PRIOR_NOTE
 from ..exceptions import NoLikelihoodError
 from ..plots.trace import plot_trace
@@ -30,6 +31,23 @@ _FREQUENTIST = (
     *("pvalues", "tvalues", "t_test", "f_test", "wald_test", "wald_test_terms"),
     *("llf", "llr", "llr_pvalue", "prsquared", "aic", "bic", "bootstrap"),
 )
+
+
+def _prior_note(sampler: GibbsSampler) -> str:
+    prior = sampler.prior
+    if isinstance(prior, HalfTPrior):
+        return (
+            "With each column divided by its spread within sets, an sd has a half-t "
+            f"prior with {HALF_T_DF:g} degrees of freedom and scale {HALF_T_SCALE:g}, "
+            f"and a mean a normal one with sd {prior.precision**-0.5:g}."
+            + ("" if prior.diagonal else " A correlation has a uniform prior.")
+            + " The limits of an sd never reach zero, so they are no test of it."
+        )
+    scale = "df times the identity" if sampler.default_scale else "as given"
+    return (
+        f"The prior of the covariance has {prior.df:g} degrees of freedom and scale "
+        f"{scale}; that of the mean has precision {prior.precision:g}."
+    )
 
 
 @explains_keywords
@@ -126,13 +144,8 @@ class HierarchicalBayesLogitResults(RandomTastes, Effects):
     @property
     def notes(self) -> list[str]:
         """The remarks that the summary prints."""
-        model, prior = self.model.core, self._sampler.prior
-        scale = "df times the identity" if self._sampler.default_scale else "as given"
-        text = (
-            f"Limits are credible intervals. The prior of the covariance has "
-            f"{prior.df:g} degrees of freedom and scale {scale}; that of the mean has "
-            f"precision {prior.precision:g}."
-        )
+        model = self.model.core
+        text = f"Limits are credible intervals. {_prior_note(self._sampler)}"
         if self._tastes.rule.shapes():
             text += f" {PRIOR_NOTE}"
         own = [text, *design_notes(model), *model.population.notes()]

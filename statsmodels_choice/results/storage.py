@@ -19,8 +19,7 @@ from ..core.record import Record
 from ..data.dataset import ChoiceData, Facts, Spec
 from .tables import Displayed
 
-FORMAT = 1
-_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+FORMAT = 2
 _CLASSES: dict[str, type] = {}
 File = str | os.PathLike[str] | IO[bytes]
 
@@ -96,6 +95,21 @@ def check_format(found: int, newest: int) -> None:
             f"This file has format {found}, and this version of "
             f"statsmodels_choice reads up to {newest}. Upgrade the package."
         )
+
+
+def _name_the_wishart(state: dict[str, Any]) -> dict[str, Any]:
+    """In format 1, a Bayes model's default prior was the inverse Wishart."""
+    model = state["model"]
+    if not issubclass(_class_of(model["class"]), _CLASSES["HierarchicalBayesLogit"]):
+        return state
+    k, options = len(Spec.unpack(model["spec"]).design.names), model["options"]
+    priors = {"df": k + 3.0, **(options.get("priors") or {})}
+    return state | {"model": model | {"options": options | {"priors": priors}}}
+
+
+_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
+    1: _name_the_wishart
+}
 
 
 def restore(state: dict[str, Any]) -> object:

@@ -63,13 +63,87 @@ def test_the_posterior_is_the_prior_times_the_likelihood(correlated):
         priors["mean"] + normal[0] / 2**0.5,
         normal[1] / 2**0.5 / np.std([-1, 0, 1]),
     )
-    betas = [mean + (q - 1) * slope + normal[2 + q] for q in range(3)]
+    assert_posterior(res, data, mean, slope, sigma, normal[2:], rng)
+
+
+@pytest.mark.parametrize("correlated", [True, False])
+@pytest.mark.long
+def test_the_default_posterior_is_the_half_t_prior_times_the_likelihood(correlated):
+    data, n = taste_data([[2, 0], [1, -1], [0, -2]], 3), 600_000
+    rng, priors = np.random.default_rng(0), {"mean": [0.5, 0], "precision": 0.5}
+    model = bayes(data, covariates="income", priors=priors, correlated=correlated)
+    res, stated = model.fit(6000, chains=1, thin=1), model.priors
+    # Huang and Wand's hierarchy, as their paper writes it.
+    a = stats.invgamma(0.5, scale=stated["sd_scale"] ** -2.0).rvs((n, 2), rng)
+    if correlated:
+        sigma = stats.invwishart(3, 4 * np.eye(2)).rvs(n, rng)
+    else:
+        sigma = stats.invgamma(1, scale=2).rvs((n, 1, 2), rng) * np.eye(2)
+    sigma /= np.sqrt(a[:, None] * a[:, :, None])
+    mean, slope = rng.normal(size=(2, n, 2)) * stated["mean_sd"].to_numpy()
+    normal = (np.linalg.cholesky(sigma) @ rng.normal(size=(n, 2, 3))).transpose(2, 0, 1)
+    slope /= np.std([-1, 0, 1])
+    values, weight, _ = weighted(data, mean + priors["mean"], slope, sigma, normal)
+    # The tails are too heavy for moments, so compare quantiles.
+    for level in (0.1, 0.5, 0.9):
+        at = res.draws.quantile(level).to_numpy()
+        assert_allclose(weight @ (values[:, : len(at)] < at), level, atol=0.035)
+
+
+@pytest.mark.long
+def test_without_information_the_chain_keeps_to_the_prior():
+    class Indifferent(smc.Rule):
+        def utilities(self, params, block):
+            return 0 * params[0] * block.levels[0]
+
+    data = taste_data(np.zeros((4, 2)), 3).assign(xz=lambda d: d.x * d.z * 100)
+    model = bayes(data, "y ~ x + z + xz", rule=Indifferent())
+    draws, stated = model.fit(4000, 300, chains=1, thin=1).draws, model.priors
+    sds = draws.filter(like="sd.") / stated["sd_scale"].to_numpy()
+    for uniform in (
+        stats.norm.cdf(draws.iloc[:, :3] / stated["mean_sd"]),
+        2 * stats.t.cdf(sds, stated["sd_df"]) - 1,
+        (draws.filter(like="corr.").to_numpy() + 1) / 2,
+    ):
+        assert stats.kstest(uniform.ravel(), "uniform").statistic < 0.03
+
+
+@pytest.mark.parametrize(
+    "options", [{"covariates": "income"}, {"correlated": False}, {"rule": "regret"}]
+)
+@pytest.mark.filterwarnings("ignore:The chains have not converged")
+def test_units_only_rescale_the_results(panel, options):
+    few = panel[panel.person < 40]
+    a, b = (bayes(few.assign(z=few.z * c), **options).fit(30) for c in (1, 1e6))
+    unit = np.where(a.params.index.str.match(r"(sd\.)?z"), 1e6, 1)
+    assert_allclose(b.draws * unit, a.draws, atol=1e-5)
+    assert_allclose(b.individual_params * [1, 1e6], a.individual_params, atol=1e-5)
+
+
+@pytest.mark.long
+def test_a_small_sd_is_covered_and_mixes():
+    tastes = np.random.default_rng(0).normal([1, -1], [0.1, 0.8], (150, 2))
+    res = bayes(taste_data(tastes, 10)).fit(2500, burn=400)
+    assert res.converged
+    assert res.conf_int()[0]["sd.x"] < 0.1 < res.conf_int()[1]["sd.x"]
+    assert "half-t" in str(res.summary())
+
+
+def weighted(data, mean, slope, sigma, normal):
+    """Turn draws from the prior into parameters and tastes, with their weights."""
+    n, correlated = len(mean), bool(sigma[0, 0, 1])
+    betas = [mean + (q - 1) * slope + normal[q] for q in range(3)]
     weight = np.ones(n)
     for q, part in data.groupby("person"):
         weight *= loop_chances(part, betas[q])[part.y == 1].prod(axis=0)
     sd = np.sqrt(sigma[:, [0, 1], [0, 1]])
     columns = [mean, slope, sd, *[sigma[:, 0, 1] / sd.prod(axis=1)] * correlated]
-    values, weight = np.column_stack([*columns, *betas]), weight / weight.sum()
+    return np.column_stack([*columns, *betas]), weight / weight.sum(), betas
+
+
+def assert_posterior(res, data, mean, slope, sigma, normal, rng):
+    values, weight, betas = weighted(data, mean, slope, sigma, normal)
+    n, root = len(mean), np.linalg.cholesky(sigma)
     centre = weight @ values
     spread = np.sqrt(weight @ (values - centre) ** 2)
     found = np.append(res.params, res.individual_params)
@@ -117,9 +191,9 @@ def test_poor_chains_warn_and_runs_repeat(panel, capsys):
 
 
 @pytest.mark.parametrize("unit", [100, 0.1])
-def test_odd_units_warn_of_the_prior(panel, unit):
+def test_odd_units_warn_of_the_inverse_wishart(panel, unit):
     with pytest.warns(Warning) as caught:
-        bayes(panel.assign(z=panel.z * unit)).fit(**SHORT)
+        bayes(panel.assign(z=panel.z * unit), priors={"df": 5}).fit(**SHORT)
     assert any("'z' is in much larger" in str(w.message) for w in caught)
 
 
@@ -166,6 +240,7 @@ def test_saving_and_plots(panel, fitted, tmp_path, pyplot):
     fitted.save(tmp_path / "fit", remove_data=True)
     for again in (smc.load(tmp_path / "fit"), pickle.loads(pickle.dumps(fitted))):
         assert str(again.summary()) == str(fitted.summary())
+        assert_allclose(again.model.priors["sd_scale"], fitted.model.priors["sd_scale"])
         pd.testing.assert_frame_equal(again.individual_sd, fitted.individual_sd)
         assert_allclose(
             again.predict(panel, conditional=True), fitted.predict(conditional=True)
@@ -195,7 +270,7 @@ def test_bad_options(panel, options, fit, message):
 
 @pytest.mark.long
 def test_camera_agrees_with_bayesm(camera):
-    res = bayes(camera, CAMERA, groups="task", panel="id").fit()
+    res = bayes(camera, CAMERA, groups="task", panel="id", priors={"df": 13}).fit()
     means = [1.98, 1.56, 1.67, 1.16, 1.40, 1.72, 1.31, 0.73, 1.17, -3.50]
     assert res.converged
     assert (abs(res.params[:10] - means) < res.bse[:10] / 2).all()

@@ -53,9 +53,10 @@ def later_numbers(res, new):
     return [value.to_numpy().tolist() for value in values]
 
 
-def test_saved_results_for_individuals_load():
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+def test_saved_results_for_individuals_load(version):
     saved = pickle.loads(
-        gzip.decompress((FOLDER / "format1-individuals.gz").read_bytes())
+        gzip.decompress((FOLDER / f"format{version}-individuals.gz").read_bytes())
     )
     assert set(saved["fits"]) == {"mixed", "bayes", "individual", "segments"}
     for content, expected in saved["fits"].values():
@@ -65,6 +66,19 @@ def test_saved_results_for_individuals_load():
         ):
             assert_allclose(found, value, rtol=1e-6)
         assert "No. Respondents:" in str(res.summary())
+
+
+@pytest.mark.filterwarnings("ignore:The chains have not converged")
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+def test_saved_bayes_fits_keep_their_prior(version):
+    content = gzip.decompress((FOLDER / f"format{version}-individuals.gz").read_bytes())
+    res = pickle.loads(pickle.loads(content)["fits"]["bayes"][0])
+    again = pickle.loads(pickle.dumps(res))
+    assert ("half-t" in str(again.summary())) == (version > 1)
+    if version == 1:
+        assert_allclose(again.model.fit(40).params, res.params, rtol=1e-6)
+        assert again.model.priors["df"] == 5
+        assert_allclose(again.model.priors["scale"], [[5, 0], [0, 5]])
 
 
 def write_individuals():
