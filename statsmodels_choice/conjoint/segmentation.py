@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._keywords import explains_keywords
 from .._messages import listing, warn, warning_context
-from .._typing import Array, ArrayLike, Environment, Floats, Ints, Table
+from .._typing import Array, ArrayLike, Environment, Floats, Ints, Mask, Table
 from ..core.fit import Fit
 from ..core.interfaces import Model, Results, model_of, on_sets
 from ..data.formula.namespace import capture
@@ -30,6 +30,11 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 _MOST_PAIRED = 8
+_SAME_CHOICES = (
+    "On the same choices that formed the segments, {} overstate their differences: "
+    "even identical people give segments that differ. conjoint.validate_segments "
+    "compares them on held-out tasks."
+)
 
 
 class _HasEstimates(Protocol):
@@ -85,6 +90,16 @@ def read_table(source: Estimates) -> pd.DataFrame:
 def _reindexed(labels: pd.Series, index: pd.Index) -> pd.Series:
     complete = len(labels) == len(index)
     return labels.copy() if complete else labels.astype("Int64").reindex(index)
+
+
+def fit_segment(model: Model, sets: Mask, label: int, **keywords: object) -> Results:
+    """Fit a model to some sets, and name the segment in any message."""
+    try:
+        with warning_context(f"In segment {label}: "):
+            return on_sets(model, sets).fit(**keywords)
+    except ValueError as error:
+        error.args = (f"In segment {label}: {error}",)
+        raise
 
 
 @explains_keywords
@@ -208,7 +223,8 @@ class Segmentation(Displayed):
     ) -> dict[int, Results]:
         """Fit a choice model to each segment's respondents.
 
-        The errors take the segments as given, so they overstate the differences.
+        On the choices that formed the segments, the fits overstate their differences,
+        and their summaries say so. `validate_segments` gives a fair comparison.
 
         Parameters
         ----------
@@ -245,13 +261,11 @@ class Segmentation(Displayed):
             text = f"Left out {people.mention(np.isnan(labels))} with no segment."
             warn(text, ChoiceDataWarning)
         for label in np.unique(labels[~np.isnan(labels)]).astype(int).tolist():
-            try:
-                with warning_context(f"In segment {label}: "):
-                    part = on_sets(whole, labels[people.codes] == label)
-                    fits[label] = part.fit(**fit_keywords)
-            except ValueError as error:
-                error.args = (f"In segment {label}: {error}",)
-                raise
+            sets = labels[people.codes] == label
+            fits[label] = fit_segment(whole, sets, label, **fit_keywords)
+            if self.n_segments > 1:
+                text = _SAME_CHOICES.format("estimates, errors and tests")
+                fits[label].core.record.notes.append(f"This is segment {label}. {text}")
         return fits
 
     def summary(self, title: str | None = None) -> Summary:
@@ -266,8 +280,9 @@ class Segmentation(Displayed):
         if len(table := self.prediction_strength):
             rows = [[str(k), f"{a:.3f}", f"{b:.3f}"] for k, a, b in table.itertuples()]
             out.add_rows([["segments", "strength", "sd"], *rows], "Prediction Strength")
-        if self.notes:
-            out.add_extra_txt(numbered(self.notes))
+        caution = [_SAME_CHOICES.format("the centres")] * (self.n_segments > 1)
+        if notes := self.notes + caution:
+            out.add_extra_txt(numbered(notes))
         return out
 
     @property
