@@ -40,7 +40,7 @@ def main():
     (fast, slow), llfs = best_times(lambda: ours(data), lambda: peer(data), repeats=3)
     np.testing.assert_allclose(llfs, -4138.637, atol=0.005)
     report(
-        "Electricity, 4 classes: our 40 starts against lcl-choice's 10",
+        "Electricity, 4 classes: our default search against lcl-choice's 10 starts",
         f"{fast:.2f} s and {slow:.2f} s",
         f"{slow / fast:.1f}× as fast",
     )

@@ -45,10 +45,10 @@ def interpreter(peer, install):
     return python if (folder / "ready").exists() else sys.executable
 
 
-def rewrite(name, text):
+def rewrite(name, text, path=PAGE):
     pattern = re.compile(f"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-    page = pattern.sub(lambda _: f"\n{text}\n\n", PAGE.read_text("utf-8"), count=1)
-    PAGE.write_text(page, "utf-8")
+    page = pattern.sub(lambda _: f"\n{text}\n\n", path.read_text("utf-8"), count=1)
+    path.write_text(page, "utf-8")
 
 
 def machine():

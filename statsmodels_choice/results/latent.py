@@ -282,7 +282,7 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
         if (search := self.search) is None:
             left.append(("Starts That Agree:", str(self.n_best)))
         else:
-            gap = "none" if np.isnan(search["gap"]) else f"{search['gap']:.3f} lower"
+            gap = "-" if np.isnan(search["gap"]) else f"{search['gap']:.3f} lower"
             left.append(
                 ("Moves (Since a Gain):", f"{search['moves']} ({search['failed']})")
             )
