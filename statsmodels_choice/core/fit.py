@@ -78,6 +78,11 @@ class Fit:
         return np.isnan(self.limits.held)
 
     @property
+    def zero_is_bound(self) -> Mask:
+        """Mark the parameters for which a z test of zero does not hold."""
+        return (self.limits.lower >= 0) | (self.limits.upper <= 0)
+
+    @property
     def fixed(self) -> dict[str, float]:
         """The parameters that were held, and their values."""
         pairs = zip(self.model.names, self.limits.held.tolist(), strict=True)

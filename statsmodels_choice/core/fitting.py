@@ -9,7 +9,7 @@ from ..estimation.covariance import TwoWay
 from ..estimation.restrictions import Restrictions
 from ..estimation.task import Search, announce
 from ..estimation.threads import n_workers
-from . import arguments, checking
+from . import arguments, cautions, checking
 from .arguments import FitOptions
 from .model import ModelCore
 from .record import Record
@@ -61,13 +61,18 @@ def fit_likelihood(model: ModelCore, search: Search, options: FitOptions) -> Rec
         model, estimate, cov, cov_type, sampling
     )
     notes += estimator.covariance_notes(estimate, cov, cov_type)
+    whole = estimate.embed(cov)
+    if cov is not None:
+        notes += cautions.panel_notes(model, estimate, whole, cov_type, options)
+        notes += cautions.cluster_notes(model, cov_type, sampling, bool(options.use_t))
+        notes += cautions.bound_notes(model, estimate, whole)
     notes = model.data_notes() + checking.with_unchosen(model, notes)
     announce(notes)
     return Record(
         params=estimate.params,
         held=limits.held,
         on_bound=limits.free & ~estimate.optimum.interior,
-        cov=estimate.embed(cov),
+        cov=whole,
         model_cov=estimate.embed(estimate.bread),
         llf=estimator.llf(estimate),
         objective=estimate.optimum.value,

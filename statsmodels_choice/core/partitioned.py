@@ -119,6 +119,12 @@ class PartitionedSampling(Sampling):
         """The number of clusters, if there are any."""
         return self.count
 
+    def each(
+        self, sample: Sample, function: Callable[[Sample, Sampling], T]
+    ) -> list[T]:
+        """Apply a function on the workers, where the clusters are the respondents."""
+        return sample.each(lambda part: function(part, cast("Part", part).sampling))
+
     def products(self, cov_type: str, sample: Sample, scores_of: Scores) -> Floats:
         """Return `score_products`, summed on the workers."""
         if self.other is not None:

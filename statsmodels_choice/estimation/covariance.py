@@ -17,7 +17,7 @@ intersections.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from .._typing import Floats, Ints
 from ..exceptions import ChoiceDataError
 from .sample import Sample
 
+T = TypeVar("T")
 DESCRIPTIONS = {
     "nonrobust": "Standard errors come from the inverse of the negative Hessian.",
     "HC0": "Standard errors are the sandwich, with no correction.",
@@ -77,6 +78,12 @@ class Sampling:
     ) -> Floats:
         """Return `score_products` for the scores that a function gives."""
         return score_products(cov_type, scores_of(sample), self)
+
+    def each(
+        self, sample: Sample, function: Callable[[Sample, "Sampling"], T]
+    ) -> list[T]:
+        """Apply a function to each part of a sample, with that part's sampling."""
+        return [function(sample, self)]
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._typing import Floats
+from .._typing import Floats, Mask
 from ..data.blocks import Block, Cohort
 from . import threads
 
@@ -123,6 +123,12 @@ class Sample:
                 blocks.append(replace(kept, weight=weights[kept.sets]))
         cohorts = [replace(c, weight=_owner_weights(c, weights)) for c in self.cohorts]
         return replace(self, blocks=blocks, cohorts=cohorts)
+
+    def renumbered(self, kept: Mask) -> "Sample":
+        """Keep some sets, and number them from zero."""
+        number, some = kept.cumsum() - 1, self.reweighted(kept * 1.0)
+        blocks = [replace(block, sets=number[block.sets]) for block in some.blocks]
+        return replace(some, blocks=blocks, n_sets=int(number[-1]) + 1)
 
     def per_respondent(self, function: Callable[[Cohort], Floats]) -> Floats:
         """Collect arrays of shape (..., N) into one of shape (respondents, ...)."""

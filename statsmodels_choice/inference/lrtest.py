@@ -1,15 +1,19 @@
 """Likelihood-ratio tests."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
 from .._keywords import explains_keywords
-from .._messages import listing, warn
+from .._messages import check_option, listing, warn
+from .._typing import Floats
+from ..core.cautions import DEPENDENT
 from ..core.fit import Fit
 from ..core.interfaces import Results, fit_of
 from ..estimation.covariance import SANDWICHES
+from ..estimation.linalg import generalized_inverse
 from ..exceptions import InferenceWarning
 from .nesting import not_nested, on_edge, same_draws, same_panels
 
@@ -51,26 +55,83 @@ def statistic(restricted: float, full: float) -> float:
     return 0.0 if abs(gain) <= 1e-11 * (1 + abs(full)) else 2 * gain
 
 
+class Inflation(NamedTuple):
+    """Robust over model variance along the restrictions, and the former's df."""
+
+    ratios: Floats
+    df: float
+
+
+def inflation(fit: Fit, directions: Floats | None) -> Inflation | None:
+    """Measure it along some rows of weights on the parameters; None with no sandwich.
+
+    Where they are unknown or have no variance, take the mean over all parameters.
+    """
+    record = fit.record
+    if record.cov_type not in SANDWICHES:
+        return None
+    known = np.diag(record.cov) > 0
+    if directions is None or directions[:, ~known].any():
+        ratios = np.diag(record.cov)[known] / np.diag(record.model_cov)[known]
+        return Inflation(np.array([ratios.mean() if known.any() else 1.0]), fit.df)
+    rows, block = directions[:, known], np.ix_(known, known)
+    model, robust = (
+        rows @ cov[block] @ rows.T for cov in (record.model_cov, record.cov)
+    )
+    ratios = np.sort(np.linalg.eigvals(generalized_inverse(model) @ robust).real)
+    return Inflation(ratios[ratios > 1e-9 * ratios[-1]], fit.df)
+
+
 def ratio_test(
-    statistic: float, df: int, boundary: int = 0, notes: tuple[str, ...] = ()
+    statistic: float,
+    df: int,
+    boundary: int = 0,
+    notes: tuple[str, ...] = (),
+    inflation: Inflation | None = None,
 ) -> LRTestResult:
-    """Refer a statistic to χ², or to the binomial mixture of χ² for bounds."""
+    """Refer a statistic to χ², or to the binomial mixture of χ² for bounds.
+
+    With `inflation` it is a weighted sum of χ², taken as a multiple of one with fewer
+    degrees of freedom (Rao and Scott, "The analysis of categorical data from complex
+    sample surveys").
+    """
     dfs = np.arange(df - boundary, df + 1)
-    weights = stats.binom.pmf(np.arange(boundary + 1), boundary, 0.5)
-    tails = np.where(dfs > 0, stats.chi2.sf(statistic, np.maximum(dfs, 1)), 0.0)
-    pvalue = 1.0 if statistic <= 0 else float(weights @ tails)
     joint = "" if dfs.tolist() == [0, 1] else ","
     name = f"chibar2({joint.join(map(str, dfs))})" if boundary else f"chi2({df})"
+    scale, shrink, left = 1.0, 1.0, np.inf
+    if inflation is not None:
+        scale, left = inflation.ratios.mean(), inflation.df
+        shrink = scale**2 / (inflation.ratios**2).mean()
+        name = f"{scale:.3g} x {name}"
+    value, nu = statistic * shrink / scale, np.maximum(dfs, 1) * shrink
+    tails = (
+        stats.chi2.sf(value, nu) if np.isinf(left) else stats.f.sf(value / nu, nu, left)
+    )
+    weights = stats.binom.pmf(np.arange(boundary + 1), boundary, 0.5) * (dfs > 0)
+    pvalue = 1.0 if statistic <= 0 else float(weights @ tails)
     return LRTestResult(float(statistic), df, pvalue, name, notes)
 
 
-def caveats(*fits: Fit) -> list[str]:
-    """Refuse weighted fits, and say what a likelihood ratio overlooks."""
-    if any(fit.model.facts.weighted for fit in fits):
+def caveats(*fits: Fit, robust: bool | None = None) -> list[str]:
+    """Say what a likelihood ratio allows for, or refuse it; the last fit is full."""
+    check_option("robust", robust, (None, True, False))
+    sandwich = fits[-1].record.cov_type in SANDWICHES
+    if robust and not sandwich:
+        raise ValueError(
+            "robust=True needs the full model's sandwich. Fit it with "
+            "cov_type='robust' or 'cluster'."
+        )
+    if not robust and any(fit.model.facts.weighted for fit in fits):
         raise ValueError(
             "With sampling weights the likelihood ratio is not chi-squared. Use "
-            "wald_test, which takes the weights into account."
+            "wald_test, or robust=True in lr_test and lr_tests, which take the weights "
+            "into account."
         )
+    if sandwich and robust is not False:
+        return [
+            "The likelihood-ratio test allows for clustering or the robust covariance: "
+            "its distribution is scaled by the robust over the model's variance."
+        ]
     if any(fit.record.cov_type in SANDWICHES for fit in fits):
         return [
             "The likelihood-ratio test ignores clustering and the robust covariance: "
@@ -79,9 +140,46 @@ def caveats(*fits: Fit) -> list[str]:
     return []
 
 
+def _directions(restricted: Fit, full: Fit, df: int) -> Floats | None:
+    """Find the restrictions as weights on the full model's parameters, by name."""
+    names, own = full.model.names, restricted.model.names
+    if not set(np.array(own)[restricted.estimated]) <= set(names):
+        return None
+    kept = [n for n, free in zip(own, restricted.estimated, strict=True) if free]
+    rows = np.eye(len(names))[full.estimated & ~np.isin(names, kept)]
+    where = (
+        np.array([[a == b for b in names] for a in own]) * restricted.estimated[:, None]
+    )
+    rows = np.vstack([rows, restricted.limits.equations[:, :-1] @ where])
+    return rows if len(rows) >= df else None
+
+
+def _difference(restricted: Fit, full: Fit, df: int) -> Inflation | None:
+    """Find the mean inflation from both fits' traces (Satorra and Bentler)."""
+    if restricted.record.cov_type != full.record.cov_type:
+        return None
+    small, large = (
+        inflation(f, np.eye(len(f.at))[f.limits.free]) for f in (restricted, full)
+    )
+    if (
+        small is None
+        or large is None
+        or (gap := large.ratios.sum() - small.ratios.sum()) <= 0
+    ):
+        return None
+    return Inflation(
+        np.array([np.clip(gap / df, large.ratios[0], large.ratios[-1])]), large.df
+    )
+
+
 @explains_keywords
 def lr_test(
-    restricted: Results, full: Results, boundary: int = 0, *, penalized: bool = False
+    restricted: Results,
+    full: Results,
+    boundary: int = 0,
+    *,
+    penalized: bool = False,
+    robust: bool | None = None,
 ) -> LRTestResult:
     """Test a model against a larger one that nests it.
 
@@ -99,6 +197,9 @@ def lr_test(
         Firth estimates (Kessels, Jones and Goos), and can be negative. True gives
         the test of Heinze and Schemper: penalised log-likelihoods, with the
         restricted model refitted under the full model's penalty.
+    robust : bool, optional
+        Whether the reference distribution allows for the full fit's sandwich
+        covariance. By default it does if there is one; sampling weights need True.
 
     Returns
     -------
@@ -111,12 +212,16 @@ def lr_test(
         If the fits used different data or estimators, or sampling weights.
     """
     return _lr_test(
-        fit_of(restricted, "lr_test"), fit_of(full, "lr_test"), boundary, penalized
+        fit_of(restricted, "lr_test"),
+        fit_of(full, "lr_test"),
+        boundary,
+        penalized,
+        robust,
     )
 
 
 def _lr_test(
-    restricted: Fit, full: Fit, boundary: int, penalized: bool
+    restricted: Fit, full: Fit, boundary: int, penalized: bool, robust: bool | None
 ) -> LRTestResult:
     _check_comparable(restricted, full, penalized)
     df = full.df_model - restricted.df_model
@@ -127,7 +232,7 @@ def _lr_test(
         )
     if not isinstance(boundary, int | np.integer) or not 0 <= boundary <= df:
         raise ValueError(f"boundary must be a count from 0 to {df}, not {boundary!r}.")
-    notes, doubts = caveats(restricted, full), []
+    notes, doubts = caveats(restricted, full, robust=robust), []
     if penalized:
         value = statistic(_penalized_null(restricted, full), full.record.objective)
     else:
@@ -166,9 +271,16 @@ def _lr_test(
             "The full model fits worse: it does not nest the restricted one, or it "
             "stopped at a local optimum."
         )
+    inflated = None
+    if robust is not False:
+        rows = _directions(restricted, full, df)
+        inflated = _difference(restricted, full, df) if rows is None else None
+        inflated = inflated or inflation(full, rows)
+    if inflated is None:  # What makes the fit's errors too small does the same here.
+        notes += [n for n in full.record.notes if n.startswith(DEPENDENT)]
     for doubt in doubts:
         warn(doubt, InferenceWarning)
-    return ratio_test(value, df, int(boundary), (*notes, *doubts))
+    return ratio_test(value, df, int(boundary), (*notes, *doubts), inflated)
 
 
 def _check_comparable(restricted: Fit, full: Fit, penalized: bool) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._messages import warn
-from .._typing import Ints
+from .._typing import Floats, Ints
 from ..core.fit import Fit
 from ..estimation.restrictions import Restrictions
 from ..exceptions import InferenceWarning
@@ -32,33 +32,43 @@ def special_cases(fit: Fit) -> Iterator[tuple[str, SpecialCase, Ints]]:
                 yield f"{label}:{name}" if own else name, case, np.array(positions)
 
 
+def _equations(case: SpecialCase, at: Ints, n: int) -> Floats:
+    """State a special case as rows (r, q), for r'θ = q."""
+    rows = np.zeros((case.df, n + 1))
+    rows[range(case.df), at[: case.df]] = 1
+    if case.value is None:
+        rows[:, at[-1]] = -1
+    else:
+        rows[:, -1] = case.value
+    return rows
+
+
 def _restricted_llf(fit: Fit, case: SpecialCase, at: Ints) -> float:
     """Return what the search found on its way, or else fit the special case."""
     known = fit.record.extras.get("nested", {})
     if (key := "equal" if case.value is None else case.value) in known:
         return known[key]
     limits, start, model = fit.limits, fit.at.copy(), fit.model
-    rows = np.zeros((case.df, len(start) + 1))
-    rows[range(case.df), at[: case.df]] = 1
+    rows = _equations(case, at, len(start))
     if case.value is None:
-        rows[:, at[-1]], start[at] = -1, start[at].mean()
-    else:
-        rows[:, -1] = case.value
+        start[at] = start[at].mean()
     equations = np.vstack([limits.equations, rows])
     tighter = Restrictions.of(limits.held, (limits.lower, limits.upper), equations)
     found = model.estimator.estimate(model.sample, tighter, start)
     return np.nan if found.optimum.exhausted else model.estimator.llf(found)
 
 
-def lr_tests(fit: Fit) -> pd.DataFrame:
+def lr_tests(fit: Fit, robust: bool | None) -> pd.DataFrame:
     """Tabulate the tests; see `ChoiceResults.lr_tests`."""
     rows, cases = {}, list(special_cases(fit))
     if cases and not fit.converged:
         warn("The fit did not converge, so the tests may be wrong.", InferenceWarning)
     for name, case, at in cases:
-        lrtest.caveats(fit)
+        lrtest.caveats(fit, robust=robust)
         value = lrtest.statistic(_restricted_llf(fit, case, at), fit.llf)
-        test = lrtest.ratio_test(value, case.df, case.n_on_bound)
+        directions = _equations(case, at, len(fit.at))[:, :-1]
+        inflated = None if robust is False else lrtest.inflation(fit, directions)
+        test = lrtest.ratio_test(value, case.df, case.n_on_bound, inflation=inflated)
         rows[name] = (test.statistic, test.pvalue, test.distribution)
     header = ["statistic", "pvalue", "distribution"]
     return pd.DataFrame(list(rows.values()), list(rows), header)

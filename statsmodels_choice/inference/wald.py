@@ -6,13 +6,16 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 import patsy
+from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats import contrast
 
 from .._keywords import explains_keywords
-from .._messages import listing, suggestion
+from .._messages import listing, suggestion, warn
 from .._typing import ArrayLike, Floats
 from ..core.fit import Fit
+from ..estimation.few_clusters import true_size
+from ..exceptions import InferenceWarning
 
 Hypothesis: TypeAlias = str | ArrayLike | tuple[ArrayLike, ArrayLike]
 
@@ -104,6 +107,30 @@ class WaldTests(LikelihoodModelResults):
         right = r_matrix if other is None else other
         return _product(np.asarray(r_matrix), cov, np.asarray(right))
 
+    def _check_bounds(self, matrix: Floats, values: Floats) -> None:
+        """Warn of a hypothesis that puts a parameter on its bound."""
+        limits, names = self.core.limits, self.core.model.names
+        for row, value in zip(matrix, np.ravel(values), strict=True):
+            at = np.abs(row).argmax()
+            edges = limits.lower[at], limits.upper[at]
+            if np.count_nonzero(row) == 1 and value / row[at] in edges:
+                warn(
+                    f"The hypothesis puts {names[at]!r} on its bound, where a Wald "
+                    "test does not hold. Use lr_test with boundary=1.",
+                    InferenceWarning,
+                )
+
+    def _check_clusters(self, q: int, is_f: bool) -> None:
+        """Warn if these clusters are too few for a joint test of `q` restrictions."""
+        n = self.n_clusters
+        size = true_size(n, q, q * stats.f.isf(0.05, q, n - 1) if is_f else None)
+        if q > 1 and size > 0.08:
+            warn(
+                f"With {n} clusters, this 5% test of {q} restrictions rejects about "
+                f"{size:.0%} of true nulls. Fit with use_t=True, for Hotelling's F.",
+                InferenceWarning,
+            )
+
     def t_test(
         self,
         r_matrix: Hypothesis,
@@ -128,6 +155,7 @@ class WaldTests(LikelihoodModelResults):
         matrix, values = linear_constraints(r_matrix, self.model.exog_names)
         if (np.diag(self.cov_params(matrix, cov_p=cov_p)) == 0).any():
             raise ValueError("A hypothesis concerns fixed parameters only; drop it.")
+        self._check_bounds(matrix, values)
         return super().t_test((matrix, values), cov_p, use_t)
 
     def wald_test(
@@ -150,6 +178,7 @@ class WaldTests(LikelihoodModelResults):
         statsmodels.stats.contrast.ContrastResults
         """
         matrix, values = linear_constraints(r_matrix, self.model.exog_names)
+        self._check_bounds(matrix, values)
         if invcov is None:
             variance = np.diag(self.cov_params(matrix, cov_p=cov_p))
             if not (variance > 0).all():
@@ -163,6 +192,8 @@ class WaldTests(LikelihoodModelResults):
         test = super().wald_test(
             (matrix, values), cov_p, invcov, use_f, df_constraints, scalar
         )
+        if self.n_clusters and not (self.use_t and test.distribution == "F"):
+            self._check_clusters(len(matrix), test.distribution == "F")
         if test.distribution != "F" or not (self.use_t and self.n_clusters):
             return test
         # With G clusters and q restrictions the statistic is Hotelling's T².
@@ -195,7 +226,8 @@ class WaldTests(LikelihoodModelResults):
         Returns
         -------
         statsmodels.stats.contrast.WaldTestResults
-            A term without standard errors has NaN in its row.
+            A term without standard errors, or for which zero is a bound, has NaN in its
+            row.
         """
         eye, fit = np.eye(len(self.params)), self.core
         terms = {
@@ -215,10 +247,11 @@ class WaldTests(LikelihoodModelResults):
             tests.append((text, eye[joint]))
         tests += extra_constraints or []
         rows = []
-        for _, hypothesis in tests:
+        for name, hypothesis in tests:
             matrix, _ = linear_constraints(hypothesis, self.model.exog_names)
             row = [np.nan, np.nan, len(matrix), np.nan]
-            if not np.isnan(self.cov_params(matrix)).any():
+            on_bound = name in terms and matrix[:, fit.zero_is_bound].any()
+            if not (on_bound or np.isnan(self.cov_params(matrix)).any()):
                 test = self.wald_test(hypothesis, scalar=scalar)
                 df = test.df_num if self.use_t else test.df_denom
                 row = [test.statistic, float(test.pvalue), int(df), test.df_denom]

@@ -82,7 +82,9 @@ def fit_individual(
     plain = ConditionalLogit(Reading(core.spec, data, core.facts))
     with silenced():
         ml = plain.fit().core.record
-    pooled = model.fit().core.record
+    pooled = model.fit(
+        cov_type=None if core.facts.weighted else "nonrobust"
+    ).core.record
     weights = np.ones(len(data.sets)) if data.weights is None else data.weights
     extras = fits._asdict() | {
         "blind": fits.blind[fits.rank < k],

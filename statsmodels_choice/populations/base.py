@@ -78,9 +78,9 @@ class Population:
         return [np.arange(len(self.rules[0].names))]
 
     @property
-    def zero_is_bound(self) -> Mask:
-        """Mark the parameters for which a z test of zero does not hold."""
-        return (self.bounds[0] >= 0) | (self.bounds[1] <= 0)
+    def spreads(self) -> Mask:
+        """Mark the parameters that are standard deviations."""
+        return np.zeros(len(self.names), dtype=bool)
 
     @property
     def predictions(self) -> list[str]:

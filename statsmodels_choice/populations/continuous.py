@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from .._messages import listing
-from .._typing import Floats, Ints
+from .._typing import Floats, Ints, Mask
 from ..data.blocks import Cohort
 from ..data.blocks.cohort import Proposal
 from ..data.formula.width import check_width
@@ -77,6 +77,11 @@ class Continuous(Drawn):
             np.append(rule.bounds[0], spreads),
             np.append(rule.bounds[1], np.full(len(spreads), np.inf)),
         )
+
+    @property
+    def spreads(self) -> Mask:
+        """Those on the Cholesky diagonal count too."""
+        return self.diagonal
 
     def with_draws(self, draws: qmc.Draws) -> "Continuous":
         """Return this population, simulated with other draws."""

@@ -4,7 +4,7 @@ from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import stats
 from statsmodels.base.model import (
     GenericLikelihoodModelResults,
     LikelihoodModelResults,
@@ -22,6 +22,7 @@ from ..effects.methods import Effects
 from ..estimation import covariance
 from ..estimation.linalg import inverse
 from ..inference import bootstrap, lrtest, special_cases
+from ..inference.limits import wald_limits
 from ..inference.prediction import Prediction
 from ..inference.profiling import intervals
 from ..inference.wald import WaldTests
@@ -94,8 +95,11 @@ class ChoiceResults(storage.Saved, Effects, WaldTests, GenericLikelihoodModelRes
 
     @property
     def pvalues(self) -> Floats:
-        """The two-sided p-values of `tvalues`."""
-        return 2 * stats.t.sf(np.abs(self.tvalues), self.core.df)
+        """The two-sided p-values of `tvalues`; NaN where zero is on or past a bound."""
+        fit = self.core
+        return np.where(
+            fit.zero_is_bound, np.nan, 2 * stats.t.sf(abs(self.tvalues), fit.df)
+        )
 
     @property
     def notes(self) -> list[str]:
@@ -131,7 +135,8 @@ class ChoiceResults(storage.Saved, Effects, WaldTests, GenericLikelihoodModelRes
                 "shares are not a regular special case of the model, so llr is not "
                 "chi-squared."
             )
-        return lrtest.ratio_test(self.llr, self.df_model).pvalue
+        inflation = lrtest.inflation(fit, np.eye(len(self.params))[fit.limits.free])
+        return lrtest.ratio_test(self.llr, self.df_model, inflation=inflation).pvalue
 
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """Return confidence limits for the parameters.
@@ -154,14 +159,7 @@ class ChoiceResults(storage.Saved, Effects, WaldTests, GenericLikelihoodModelRes
         check_option("method", method, ("wald", *intervals.METHODS))
         if method != "wald":
             return intervals.profile_conf_int(self, alpha, method)
-        limits = super().conf_int(alpha)
-        lower, upper = self.core.model.population.bounds
-        for i in np.flatnonzero(np.isfinite(upper - lower) & (self.bse > 0)):
-            width = upper[i] - lower[i]
-            share = (self.params[i] - lower[i]) / width
-            steps = (limits[i] - self.params[i]) / (width * share * (1 - share))
-            limits[i] = lower[i] + width * special.expit(special.logit(share) + steps)
-        return np.clip(limits, lower[:, None], upper[:, None])
+        return wald_limits(self.core, alpha)
 
     def predict(
         self, data: NewData = None, which: str = "prob", **keywords: ColumnLike
@@ -307,14 +305,18 @@ class ChoiceResults(storage.Saved, Effects, WaldTests, GenericLikelihoodModelRes
             "bootstrap(), or use the delta method with cov_params()."
         )
 
-    def lr_tests(self) -> pd.DataFrame:
+    def lr_tests(self, robust: bool | None = None) -> pd.DataFrame:
         """Test the rule's shapes against the simpler models that they nest.
 
         Under regret, ``gamma = 0`` (utility maximisation) and ``gamma = 1`` (classic
         regret) lie on a bound, and are referred to ½χ²₀ + ½χ²₁; ``mu = 1`` is referred
         to χ²₁. With q free gammas the first two rows test all at once against the
-        conservative ½χ²(q-1) + ½χ²(q), and ``equal gammas`` is added. The tests ignore
-        clustering.
+        conservative ½χ²(q-1) + ½χ²(q), and ``equal gammas`` is added.
+
+        Parameters
+        ----------
+        robust : bool, optional
+            As in `lr_test`: by default the tests allow for a sandwich covariance.
 
         Returns
         -------
@@ -325,9 +327,9 @@ class ChoiceResults(storage.Saved, Effects, WaldTests, GenericLikelihoodModelRes
         Raises
         ------
         ValueError
-            If the model has sampling weights.
+            If the model has sampling weights, unless `robust` is true.
         """
-        return special_cases.lr_tests(self.core)
+        return special_cases.lr_tests(self.core, robust)
 
     def _report(self) -> Report:
         return Report({None: dict(enumerate(self.core.model.names))})

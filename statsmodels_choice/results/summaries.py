@@ -135,7 +135,7 @@ def _coefficients(
     limits = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
     # Where zero is on the bound, a z test does not hold.
     tests = np.where(
-        res.core.model.population.zero_is_bound,
+        res.core.zero_is_bound,
         np.nan,
         [res.tvalues, res.pvalues],
     )
@@ -158,7 +158,7 @@ def summary(
     table = _coefficients(res, xname, alpha, ends)
     fit: Fit = res.core
     rows = []
-    bounded = res.core.model.population.zero_is_bound
+    bounded = res.core.zero_is_bound
     for i, (name, coef, se, z, p, *limits) in enumerate(table.itertuples()):
         rest = [number(se), f"{z:.3f}", f"{p:.3f}", *map(number, limits)]
         if not fit.estimated[i]:

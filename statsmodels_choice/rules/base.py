@@ -178,7 +178,8 @@ class Rule:
         return [
             f"{self.names[at]} is on its bound, {params[at]:g}"
             f"{self._meaning(at, params[at])}. It has no Wald error, and the other "
-            "errors take it as known."
+            "errors take it as known, so their limits are too narrow. Use "
+            "conf_int(method='profile')."
             for at in np.flatnonzero(on_bound).tolist()
         ]
 

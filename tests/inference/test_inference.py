@@ -24,7 +24,7 @@ def test_lr_test(data):
     assert_allclose(
         mixed.pvalue, stats.chi2.sf(statistic, [2, 3, 4]) @ [0.25, 0.5, 0.25]
     )
-    assert "ignores clustering" in str(
+    assert "allows for clustering" in str(
         smc.lr_test(small, full.model.fit(cov_type="robust"))
     )
 

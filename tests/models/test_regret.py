@@ -104,7 +104,7 @@ def test_stata_generalized(vot):
     # Stata stopped at gamma = .784339, 3e-6 from the optimum of reference.json.
     assert_allclose(res.bse.gamma, 0.5588736, rtol=1e-4)
     assert_printed(res.conf_int().loc["gamma"], ".0056 .9996")
-    tests = res.lr_tests()
+    tests = res.lr_tests(robust=False)
     assert list(tests.index) == ["gamma = 0", "gamma = 1"]
     assert set(tests.distribution) == {"chibar2(01)"}
     assert_printed(tests[["statistic", "pvalue"]], "9.41 .001 0.30 .293")
@@ -124,8 +124,8 @@ def test_stata_mu(vot):
     )
     assert_allclose(res.bse, [0.0557747, 0.0152902, 0.82710], rtol=1e-5)
     assert_printed(res.conf_int().loc["mu"], ".2776 3.8817")
-    assert_printed(res.lr_tests().loc["mu = 1"][:2], "0.16 .686")
-    assert res.lr_tests().distribution.tolist() == ["chi2(1)"]
+    assert_printed(res.lr_tests(robust=False).loc["mu = 1"][:2], "0.16 .686")
+    assert res.lr_tests(robust=False).distribution.tolist() == ["chi2(1)"]
 
 
 def test_stata_pure(vot):

@@ -147,7 +147,7 @@ def test_what_is_inherited_unchanged_is_right(fits):
         }
         for name, value in expected.items():
             assert_allclose(getattr(res, name), value, rtol=1e-6, atol=1e-10)
-        assert_allclose(res.f_test(np.eye(k)).fvalue, params @ -hessian @ params / k)
+        assert_allclose(res.f_test((np.eye(k), -params)).fvalue, 4 * params @ -hessian @ params / k)
         assert_allclose(model.nloglike(params), -model.loglike(params))
         assert (model.endog_names, model.exog_names) == ("y", list(res.params.index))
         # A name that a new statsmodels adds must be looked at, and then listed here.

@@ -31,7 +31,7 @@ def test_fit_statistics(res, data):
         [res.llf, res.llnull, res.prsquared], [llf, llnull, 1 - llf / llnull]
     )
     assert_allclose([res.aic, res.bic], [20 - 2 * llf, 10 * np.log(120) - 2 * llf])
-    assert_allclose(res.llr_pvalue, stats.chi2.sf(2 * (llf - llnull), 10))
+    assert_allclose(res.model.fit().llr_pvalue, stats.chi2.sf(2 * (llf - llnull), 10))
     assert_allclose(res.pvalues, 2 * stats.norm.sf(abs(res.params / res.bse)))
     assert_allclose(res.conf_int(0.1)[1], res.params + stats.norm.isf(0.05) * res.bse)
     assert res.cov_params().columns.equals(res.params.index)

@@ -16,6 +16,7 @@ from ...populations.classes import Classes
 from ..base import Estimator
 from ..firth import MAX_TERMS
 from .diagnosis import diagnose
+from .overlap import overlap_notes
 from .penalty import mixture_penalty
 from .search import MixtureSearch, class_shares
 from .survey import survey
@@ -166,6 +167,15 @@ class ClassLikelihood(Estimator):
         )
         found = there.params, end.value, there.score, there.hessian, there.interior
         return Optimum(*found, end.converged, end.iterations, end.message, end.path)
+
+    def covariance_notes(
+        self, estimate: Estimate, cov: Floats | None, cov_type: str
+    ) -> list[Note]:
+        """Say when the classes overlap too much for Wald limits."""
+        notes = super().covariance_notes(estimate, cov, cov_type)
+        if cov is None or len(self.classes.rules) == 1:
+            return notes
+        return notes + overlap_notes(estimate, self.classes, estimate.embed(cov))
 
     def _doubts(self, estimate: Estimate) -> list[Note]:
         end, classes = estimate.optimum, self.classes
