@@ -20,7 +20,7 @@ from . import irls
 from .assumptions import violation
 from .glm_data import GLMData
 from .node_model import Comparison, Refit
-from .sandwich import Scores
+from .sandwich import Scores, uncapped_statistic
 from .scan import Judge, Moments, Terms, quadratic
 from .significance import Test
 
@@ -184,6 +184,9 @@ class GLMNodes:
         counts = self.counts[units]
         # No robust variance exceeds that with the largest residual on every row.
         if holds(Test(gain / max((b**2 / counts).max(), 1e-300), fit.rank)):
+            return None
+        # The cap takes most of the time, and hardly matters to a clear split.
+        if holds(Test(0.75 * uncapped_statistic(a, b, counts, left), fit.rank)):
             return None
         scores = Scores.of(a * b, a, True, counts, np.einsum("in,in->n", a, a))
         if holds(Test(*scores.test(left))):

@@ -155,6 +155,14 @@ def robust_statistics(
     return np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
 
 
+def uncapped_statistic(a: Floats, b: Floats, counts: Floats, left: Mask) -> float:
+    """Return one split's statistic straight from Σ e and Σ e e', for single rows."""
+    inside = a * left
+    e = (inside - (inside @ a.T) @ a) * b
+    score, variance = e.sum(axis=1), (e / counts) @ e.T
+    return float(score @ np.linalg.lstsq(variance, score, rcond=1e-11)[0])
+
+
 def score_gains(left: Floats, right: Floats) -> tuple[Floats, Ints]:
     """Return a multiple of the fall in deviance from a scoring step in each child."""
     r = _rank(left)
