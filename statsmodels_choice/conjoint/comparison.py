@@ -14,6 +14,7 @@ from .._random import generator, streams
 from .._typing import Floats, Ints, Seed
 from ..core.fit import Fit
 from ..core.interfaces import Model, Results, model_of
+from ..core.model import ModelCore
 from ..estimation import covariance, jobs
 from ..estimation.linalg import inverse
 from ..estimation.optimizer import Problem, maximize
@@ -107,11 +108,10 @@ def _fitted(source: Model | Results, label: str) -> Fit:
             f"{label} must be a ConditionalLogit or ConditionalLogitFirth, or its "
             f"results, not {type(source).__name__}."
         )
-    res = (
-        source.core
-        if isinstance(source.core, Fit)
-        else model_of(source, label).fit().core
-    )
+    if isinstance(res := source.core, ModelCore):
+        # The comparison clusters, so a warning about plain errors would mislead.
+        errors = {} if res.data.panel is None else {"cov_type": "cluster"}
+        res = model_of(source, label).fit(**errors).core
     data = res.model.data
     if res.df_model < len(res.at) or not res.converged:
         raise ValueError(

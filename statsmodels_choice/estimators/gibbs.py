@@ -77,7 +77,8 @@ class Chain(ABC):
         self.beta, self.done, (k, n) = start, 0, start.shape
         self.rule, self._walk = rule, ShapeWalk(rule.shapes(), rng)
         self.step = np.full(n, k ** (-1 / 6))
-        self.curvature, self.shape = np.zeros((2, k, k, n))
+        self.curvature: Floats = np.zeros((k, k, n))
+        self.shape: Floats = np.zeros((k, k, n))
         self.mean, self.squares = np.zeros((2, k, n))
         self.accepted = np.zeros(n)
         self.deltas: list[Floats] = []

@@ -83,9 +83,9 @@ class HalfTChain(Chain):
         self.delta = np.linalg.lstsq(traits.T, self.beta.T, rcond=None)[0].T
         self.precision, self._xi = np.eye(k), np.ones(k)
         self._usual_sigma, self._usual_shape = np.zeros((k, k)), self.shape
-        self._mean_information, self._usual_root, self._usual_inverse = np.zeros(
-            (3, k, k)
-        )
+        self._mean_information: Floats = np.zeros((k, k))
+        self._usual_root: Floats = np.eye(k)
+        self._usual_inverse: Floats = np.eye(k)
         self._reach, self._row_steps = 0.5, np.full(k, 0.2)
 
     def _sums(
@@ -170,9 +170,8 @@ class HalfTChain(Chain):
             self.precision = self.precision * ratio * ratio.T
             self.delta, self._xi = found[:, :z], np.abs(found[:, z])
         if i < self.schedule.burn:
-            self._reach = min(
-                self._reach * tuning(chance, 0.6, i, self.schedule.burn), _MOST_REACH
-            )
+            factor = float(tuning(chance, 0.6, i, self.schedule.burn))
+            self._reach = min(self._reach * factor, _MOST_REACH)
 
     def _turn(self, logits: Sums, state: list[Floats], j: int, i: int) -> None:
         """Move one taste's regression on the others, holding its standard residuals.
