@@ -114,7 +114,7 @@ ONE_DESIGN = "one design; 150 and 200 people whose tastes vary"
 STUDIES = [
     (what, situation, nrep, watched(trial))
     for what, situation, nrep, trial in [
-        ("HierarchicalBayesLogit", "100 people, 10 tasks", 30, bayes),
+        ("HierarchicalBayesLogit", "100 people, 10 tasks; one short chain", 30, bayes),
         (
             "validate_segments",
             "100 identical people, 2 terms, 2 segments",
