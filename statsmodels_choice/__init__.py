@@ -21,6 +21,7 @@ from .models.firth import ConditionalLogitFirth
 from .models.latent import LatentClassMNL
 from .models.logit import ConditionalLogit
 from .models.mixed import MixedLogit
+from .models.nested import NestedLogit
 from .models.regret import RRMLogit, pure_regret_attributes
 from .models.selection import class_count_test, select_classes
 from .models.separation import check_separation
@@ -28,6 +29,7 @@ from .models.simulate import simulate_choices
 from .results.storage import load
 from .results.tables import summary_col
 from .rules.base import Rule
+from .rules.nests import Nests
 from .rules.regret.rule import Regret
 from .rules.setting import Shape
 
@@ -46,6 +48,8 @@ __all__ = [
     "LatentClassMNL",
     "Likelihood",
     "MixedLogit",
+    "NestedLogit",
+    "Nests",
     "PadeApproximant",
     "RRMLogit",
     "Regret",

@@ -12,7 +12,7 @@ from .._keywords import refuse_unknown
 from .._messages import check_option, warn
 from .._typing import ArrayLike, Environment, Floats, Table
 from ..core.arguments import parameter_vector
-from ..data.blocks import make_blocks
+from ..data.blocks.layout import make_blocks
 from ..data.formula.design import Design
 from ..data.formula.namespace import capture
 from ..data.reading import columns as col

@@ -107,7 +107,7 @@ def read_covariance(
 ) -> tuple[str, ColumnLike]:
     """Return the covariance type, and any clusters that were named."""
     if cov_type is None:
-        cov_type = "robust" if facts.weighted else "nonrobust"
+        cov_type = "robust" if facts.weighted or facts.has_shares else "nonrobust"
     cov_type = {name.lower(): name for name in allowed}.get(
         str(cov_type).lower(), cov_type
     )

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._messages import warn
 from .._typing import Floats, Ints
-from ..data.blocks import lay_out
+from ..data.blocks.layout import lay_out
 from ..data.dataset import ChoiceData
 from ..estimation import threads
 from ..estimators.base import Estimator

@@ -1,9 +1,8 @@
 """The protocols of models and results, and ways to derive one model from another."""
 
-from dataclasses import replace
 from typing import ClassVar, NamedTuple, Protocol, TypeVar, cast
 
-from .._typing import Mask
+from .._typing import Floats, Mask
 from ..data.dataset import ChoiceData, Facts, Spec
 from ..data.partitions.reading import Partitioned
 from .fit import Fit
@@ -77,10 +76,10 @@ def with_options(model: M, **options: object) -> M:
     )
 
 
-def with_choices(model: M, chosen: Mask, **options: object) -> M:
-    """Return a model of other choices in the same sets."""
+def with_answers(model: M, answers: Floats, **options: object) -> M:
+    """Return a model of other answers in the same sets."""
     core = model.core
-    data = replace(core.data, chosen=chosen)
+    data = core.data.answered(answers)
     facts = Facts.of(data, core.design)
     return type(model)(Reading(core.spec, data, facts), **core.options | options)
 

@@ -11,6 +11,7 @@ from ..data.dataset import ChoiceData, Spec
 from ..data.partitions.reading import Partitioned
 from ..data.partitions.shuffle import is_dask
 from ..data.reading.sources import read_new
+from ..data.responses.kinds import kind_of
 from ..estimation.sample import Sample
 from ..estimation.task import Note
 from ..estimators.base import Estimator
@@ -54,11 +55,24 @@ class ModelCore:
         self.estimator, self.population = estimator, estimator.population
         self.names, self.facts = estimator.names, self.population.setting.facts
         self.given = data
+        self._check_response()
         self.source = DataSource(estimator)
         if isinstance(data, Partitioned):
             self.source = OnDask(estimator, data)
         elif data is not None:
             self.source = InMemory(estimator, data)
+
+    def _check_response(self) -> None:
+        if self.spec.kind == "cases" and not self.estimator.takes_cases:
+            raise ValueError(
+                "response='cases' conditions each set's own constant away, which only "
+                "a plain logit allows. Use ConditionalLogit or ConditionalLogitFirth, "
+                "without rule= or scale=."
+            )
+        for rule in self.population.rules:
+            kind_of(self.spec.kind).check_size(
+                self.facts.largest, rule.is_linear, rule.label
+            )
 
     @property
     def data(self) -> ChoiceData:
@@ -77,6 +91,11 @@ class ModelCore:
         return (
             self.data.respondent_weights if by_respondent else self.data.total_weights
         )
+
+    @property
+    def response_note(self) -> str | None:
+        """What a summary says about the kind of response."""
+        return kind_of(self.spec.kind).note
 
     def vector(self, params: ArrayLike) -> Floats:
         """Read a value for each parameter."""

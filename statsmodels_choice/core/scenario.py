@@ -1,12 +1,14 @@
 """Predictions for some data, at any parameters."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from .._typing import Floats
-from ..data.blocks import Block, Layout, lay_out
+from ..data.blocks import Block
+from ..data.blocks.layout import Layout, lay_out
 from ..data.dataset import ChoiceData
 from ..estimation.sample import Sample
 from ..populations.base import Population
@@ -30,7 +32,11 @@ class Scenario:
     @cached_property
     def sample(self) -> Sample:
         """The sets as plain blocks."""
-        return self._sample(any(rule.needs_levels for rule in self.population.rules))
+        return self._sample(
+            any(
+                rule.needs_levels or rule.needs_labels for rule in self.population.rules
+            )
+        )
 
     def rough(self) -> "Scenario":
         """Return a faster one that is exact enough for the errors of averages."""
@@ -45,7 +51,7 @@ class Scenario:
         """Return each row's probability (rows, C) within each class."""
         chances, traits = self.population.chances, self._traits
         found = self.sample.per_row(lambda b: chances(params, b, traits[:, b.sets]))
-        return (self._defined(found) if np.isfinite(params).all() else found).T
+        return (self.defined(found) if np.isfinite(params).all() else found).T
 
     def joint(self, params: Floats) -> Floats:
         """Return the probability (rows, C) of a class and a row together."""
@@ -86,8 +92,10 @@ class Scenario:
         sign = population.rules[0].predictions[which]
         return data.on_input(sign * self.utilities(params), np.nan, which)
 
-    def log_chances(self, params: Floats, rng: np.random.Generator) -> Floats:
-        """Return each row's log probability, given a draw of each respondent."""
+    def drawn(
+        self, params: Floats, rng: np.random.Generator
+    ) -> Callable[[Block], Floats]:
+        """Draw each respondent; return what gives their probabilities in a block."""
         person = self.data.people.codes
         traits = self._traits[:, self.data.people.any_value(np.arange(len(person)))]
         drawn, classes = self.population.draw(params, traits, rng)
@@ -100,9 +108,9 @@ class Scenario:
             ]
             return np.take_along_axis(np.array(each), drawn[who][None, None], 0)[0]
 
-        return np.log(np.maximum(self._defined(self.sample.per_row(chances)), 1e-300))
+        return chances
 
-    def _defined(self, chances: Floats) -> Floats:
+    def defined(self, chances: Floats) -> Floats:
         """Refuse sets on which a rule gives no probabilities."""
         if np.isnan(chances).any():
             self.data.sets.refuse(

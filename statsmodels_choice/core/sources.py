@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._typing import ColumnLike, Floats
-from ..data.blocks import lay_out
+from ..data.blocks.layout import lay_out
 from ..data.dataset import ChoiceData
 from ..data.reading import columns as col
 from ..data.reading.identification import (
@@ -45,6 +45,11 @@ def _trait_root(part: Sample) -> Floats:
     return triangular_root(pieces, pieces[0].shape[1])
 
 
+def _scale_root(part: Sample) -> Floats:
+    pieces = [np.insert(np.asarray(b.scales), 0, 1.0, axis=0).T for b in part.blocks]
+    return triangular_root(pieces, pieces[0].shape[1])
+
+
 class DataSource:
     """The one interface to a model's data. This base class stands for having none."""
 
@@ -81,13 +86,23 @@ class DataSource:
 
     def _ready(self, sample: Sample, root: Floats) -> Sample:
         """Complete a sample for fitting, and refuse collinear traits."""
+        spreads = {}
+        if names := self._setting.design.scale_names:
+            roots = np.vstack(sample.each(_scale_root))
+            upper = check_traits(roots, ["a constant", *names], "across sets")
+            sizes = np.linalg.norm(upper[1:, 1:], axis=0) / abs(upper[0, 0])
+            spreads = {
+                f"scale[{n}]": size for n, size in zip(names, sizes, strict=True)
+            }
         traits, unit = None, self._setting.facts.mean_weight or 1.0
         if names := self._setting.design.trait_names:
             n = sample.sum(lambda cohort: len(cohort.people), cohorts=True)
             roots = np.vstack(sample.each(_trait_root))
             traits = check_traits(roots, names) * np.sqrt(len(roots) / n)
         return self._estimator.ready(
-            replace(sample, root=root, unit=unit, trait_root=traits)
+            replace(
+                sample, root=root, unit=unit, trait_root=traits, shape_spread=spreads
+            )
         )
 
 

@@ -19,6 +19,7 @@ from .formula.design import Design
 from .plain import pack_frame, pack_index, unpack_frame, unpack_index
 from .reading import columns as col
 from .reading.labels import check_ids
+from .responses.kinds import Kind, kind_of
 from .sets import Sets
 
 
@@ -26,12 +27,15 @@ from .sets import Sets
 class Spec:
     """How to read a frame: the design, and the columns that the keywords named.
 
-    In `keywords`, None stands for values that were passed as an array.
+    In `keywords`, None stands for values that were passed as an array. `response` is a
+    name; `kind` and `missing` hold the options ``response=`` and ``missing=``.
     """
 
     design: Design
     response: str
     keywords: dict[str, Any]
+    kind: str = "choice"
+    missing: str = "drop"
 
     def columns(self) -> list[Hashable]:
         """Name every column that the model reads."""
@@ -71,6 +75,11 @@ class ChoiceData:
     alt_labels : list
         What the codes in `alt` stand for.
     traits : ndarray of shape (respondents, columns), or None
+    response : str
+        The kind of response. `chosen` marks the first choices under any kind.
+    answers : ndarray of shape (rows,), or None
+        The response's numbers, unless it is one choice.
+    scales : ndarray of shape (sets, columns), or None
     """
 
     frame: pd.DataFrame
@@ -88,6 +97,33 @@ class ChoiceData:
     notes: list[str] = field(default_factory=list)
     alt_labels: list[Hashable] = field(default_factory=list)
     traits: Floats | None = None
+    response: str = "choice"
+    answers: Floats | None = None
+    scales: Floats | None = None
+
+    @property
+    def kind(self) -> Kind:
+        """What the response means."""
+        return kind_of(self.response)
+
+    @property
+    def numbers(self) -> Floats:
+        """The response as a number for each row."""
+        return (
+            np.asarray(self.chosen, dtype=float)
+            if self.answers is None
+            else self.answers
+        )
+
+    @property
+    def observed(self) -> Floats:
+        """Each row's share of its set's first choices, to compare with predictions."""
+        return self.kind.observed(self.numbers, self.sets)
+
+    def answered(self, answers: Floats) -> "ChoiceData":
+        """Return these sets with other answers."""
+        kept = None if self.response == "choice" else answers
+        return replace(self, chosen=self.kind.chosen(answers), answers=kept)
 
     @cached_property
     def people(self) -> Sets:
@@ -99,8 +135,10 @@ class ChoiceData:
     def select(self, sets: Mask) -> "ChoiceData":
         """Keep some sets; the other rows then count as outside the subset."""
         rows = sets[self.sets.codes]
-        by_row = dict.fromkeys(("rows", "exog", "chosen", "alt", "offset"), rows)
-        masks = by_row | dict.fromkeys(("panel", "weights", "freq"), sets)
+        by_row = dict.fromkeys(
+            ("rows", "exog", "chosen", "alt", "offset", "answers"), rows
+        )
+        masks = by_row | dict.fromkeys(("panel", "weights", "freq", "scales"), sets)
         given = {name: v for name, v in vars(self).items() if v is not None}
         new = {name: given[name][mask] for name, mask in masks.items() if name in given}
         if "panel" in new:
@@ -221,6 +259,7 @@ class Facts:
     offset_total: float | None
     totals: dict[str, tuple[float, float]]
     notes: list[str]
+    has_shares: bool = False
 
     @classmethod
     def of(cls, data: ChoiceData, design: Design) -> "Facts":
@@ -228,8 +267,12 @@ class Facts:
         sizes, codes = data.sets.sizes, data.sets.codes
         freq = np.ones(len(sizes)) if data.freq is None else data.freq
         weight = freq if data.weights is None else freq * data.weights
-        picked = np.flatnonzero(np.asarray(data.chosen))
+        picked = np.flatnonzero(
+            np.asarray(data.chosen if data.answers is None else data.answers)
+        )
         picked_weight = weight[codes[picked]]
+        if data.answers is not None:
+            picked_weight = picked_weight * data.answers[picked]
         totals = {}
         for name, values in zip(design.names, data.exog.T, strict=True):
             terms = values[picked] * picked_weight
@@ -238,15 +281,19 @@ class Facts:
             wins = np.bincount(data.alt[picked], picked_weight, len(data.alt_labels))
             # One partition may write 1.0 for another's 1.
             spelt = {label: label for label in design.alternatives}
+            noun = (
+                "choices" if data.response in ("choice", "count", "cases") else "marks"
+            )
             for label, won in zip(data.alt_labels, wins.tolist(), strict=True):
-                totals[f"choices of {spelt.get(label, label)!r}"] = (won, won)
+                size = won if noun == "choices" else float(abs(picked_weight).sum())
+                totals[f"{noun} of {spelt.get(label, label)!r}"] = (won, size)
         return cls(
             n_sets=int(freq.sum()),
             n_rows=int((freq * sizes).sum()),
             n_respondents=None if data.panel is None else int(data.panel.max()) + 1,
             smallest=int(sizes.min()),
             largest=int(sizes.max()),
-            llnull=-float((weight * np.log(sizes)).sum()),
+            llnull=float((weight * data.kind.null(data.numbers, data.sets)).sum()),
             mean_weight=None
             if data.weights is None
             else float(weight.sum() / freq.sum()),
@@ -255,6 +302,7 @@ class Facts:
             else float(data.offset[picked] @ picked_weight),
             totals=totals,
             notes=data.notes,
+            has_shares=data.answers is not None and bool((data.answers % 1).any()),
         )
 
     @classmethod
@@ -280,6 +328,7 @@ class Facts:
             mean_weight=mass / n_sets or None,
             totals=totals,
             notes=[*notes, *parts[0].notes],
+            has_shares=any(part.has_shares for part in parts),
         )
 
     @property
@@ -301,7 +350,7 @@ class Facts:
                 f"{other.n_sets:,} with {other.n_rows:,}"
             )
         if not np.isclose(self.llnull, other.llnull, rtol=1e-10):
-            return "their weights or set sizes differ"
+            return "their weights, set sizes or kinds of response differ"
         for name, (total, size) in self.totals.items():
             if abs(other.totals.get(name, (total,))[0] - total) > 1e-10 * size:
                 return f"the chosen rows differ in {name}"

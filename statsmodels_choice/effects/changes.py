@@ -78,27 +78,40 @@ def _rebuilt(
     if spec.keywords.get("offset") == name:
         offset = changed[name].to_numpy(dtype=float)
     return np.column_stack(
-        [design.matrix(values, alt, n), design.trait_matrix(values, n), offset]
+        [
+            design.matrix(values, alt, n),
+            design.trait_matrix(values, n),
+            design.scale_matrix(values, n),
+            offset,
+        ]
     )
 
 
 def _side_by_side(data: ChoiceData) -> Floats:
     n, person = len(data.rows), data.people.codes[data.sets.codes]
     traits = np.empty((n, 0)) if data.traits is None else data.traits[person]
+    scales = np.empty((n, 0)) if data.scales is None else data.scales[data.sets.codes]
     return np.column_stack(
-        [data.exog, traits, np.zeros(n) if data.offset is None else data.offset]
+        [data.exog, traits, scales, np.zeros(n) if data.offset is None else data.offset]
     )
 
 
 def _with(data: ChoiceData, matrix: Floats) -> ChoiceData:
     """Undo `_side_by_side`."""
-    k, traits = data.exog.shape[1], None
+    k, traits, scales = data.exog.shape[1], None, None
     if data.traits is not None:
         traits = np.empty_like(data.traits)
-        traits[data.people.codes[data.sets.codes]] = matrix[:, k:-1]
+        traits[data.people.codes[data.sets.codes]] = matrix[:, k : k + traits.shape[1]]
+    if data.scales is not None:
+        scales = np.empty_like(data.scales)
+        scales[data.sets.codes] = matrix[:, -1 - scales.shape[1] : -1]
     offset = None if data.offset is None else matrix[:, -1]
     return replace(
-        data, exog=np.asfortranarray(matrix[:, :k]), traits=traits, offset=offset
+        data,
+        exog=np.asfortranarray(matrix[:, :k]),
+        traits=traits,
+        scales=scales,
+        offset=offset,
     )
 
 

@@ -31,8 +31,12 @@ def hit_rate(data: ChoiceData, chances: Floats) -> float:
     """Return the weighted share of sets whose likeliest row was chosen."""
     top = pd.Series(chances).groupby(data.sets.codes).transform("max").to_numpy()
     leads = chances >= top * (1 - 1e-12)
-    hits = data.sets.tally(leads & np.asarray(data.chosen)) / data.sets.tally(leads)
-    return float(set_weights(data) @ hits)
+    counted, weights = data.response == "count", set_weights(data)
+    marks = data.observed if counted else np.asarray(data.chosen)
+    hits = np.bincount(data.sets.codes, leads * marks) / data.sets.tally(leads)
+    if counted:  # Each answer counts, as it would in a set of its own.
+        weights = weights * np.bincount(data.sets.codes, data.numbers)
+    return float(np.average(hits, weights=weights))
 
 
 def _totals(data: ChoiceData, values: Floats) -> Floats:

@@ -40,11 +40,15 @@ def logit_attempt(
     return maximize(problem, start, maxiter=maxiter)
 
 
-def pooled_logit(sample: Sample, maxiter: int = 12) -> Optimum:
-    """Attempt a logit from zero, with every coefficient free."""
+def pooled_logit(
+    sample: Sample, maxiter: int = 12, start: Floats | None = None
+) -> Optimum:
+    """Attempt a logit by default from zero, with every coefficient free."""
     wide, objective = (
         np.full(len(sample.root), np.inf),
         partial(logit_objective, sample),
     )
     problem = Problem(objective, sample.spread, wide > 0, -wide, wide, sample.unit)
-    return maximize(problem, np.zeros(len(wide)), maxiter=maxiter)
+    return maximize(
+        problem, np.zeros(len(wide)) if start is None else start, maxiter=maxiter
+    )

@@ -1,6 +1,7 @@
 """The one place where work is spread over blocks."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -40,6 +41,8 @@ class Sample:
         The same sets by respondent, for the models that need that.
     trait_root : ndarray of shape (Z, Z), or None
         As `root`, for the respondents' traits.
+    shape_spread : dict
+        The typical size of what a shape multiplies, where that is not one.
     """
 
     blocks: list[Block]
@@ -49,11 +52,17 @@ class Sample:
     workers: int | None = None
     cohorts: list[Cohort] = field(default_factory=list)
     trait_root: Floats | None = None
+    shape_spread: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def spread(self) -> Floats:
         """The typical difference within sets, for each column."""
         return np.linalg.norm(self.root, axis=0)
+
+    def units(self, names: Sequence[str]) -> Floats:
+        """Return the inverse of a moderate change in each parameter of a rule."""
+        shapes = [self.shape_spread.get(name, 1.0) for name in names[len(self.root) :]]
+        return np.append(self.spread, shapes)
 
     @property
     def mass(self) -> float:
@@ -81,10 +90,15 @@ class Sample:
         return 1 if len(self.cohorts or self.blocks) > 100 else n_jobs
 
     def map(self, function: Callable[[Any], T], cohorts: bool = False) -> Iterator[T]:
-        """Apply a function to every block, or to every cohort, in order."""
-        return threads.apply(
-            function, self.cohorts if cohorts else self.blocks, self.workers
-        )
+        """Apply a function to every block of choices, or to every cohort, in order."""
+        if cohorts:
+            return threads.apply(function, self.cohorts, self.workers)
+        found = self.map_stored(lambda block: [*map(function, block.events())])
+        return (value for values in found for value in values)
+
+    def map_stored(self, function: Callable[[Block], T]) -> Iterator[T]:
+        """Apply a function to every block as it is kept, with all its stages."""
+        return threads.apply(function, self.blocks, self.workers)
 
     def total(
         self, function: Callable[[Any], Sequence[Any]], cohorts: bool = False
@@ -98,11 +112,16 @@ class Sample:
 
     def per_set(self, function: Callable[[Block], Floats]) -> Floats:
         """Collect arrays of shape (..., n) into one of shape (sets, ...)."""
+
+        def summed(block: Block) -> Floats:
+            values = functools.reduce(np.add, map(function, block.events()))
+            return values if block.times is None else values * block.times
+
         out = None
-        for block, values in zip(self.blocks, self.map(function), strict=True):
+        for block, values in zip(self.blocks, self.map_stored(summed), strict=True):
             if out is None:
                 out = np.zeros((self.n_sets, *values.shape[:-1]))
-            out[block.sets] = values.T
+            out[block.sets] += values.T
         return np.asarray(out)
 
     def per_row(self, function: Callable[[Block], Floats]) -> Floats:
@@ -119,8 +138,7 @@ class Sample:
         blocks = []
         for block in self.blocks:
             if len(keep := np.flatnonzero(weights[block.sets])):
-                kept = block.take(keep)
-                blocks.append(replace(kept, weight=weights[kept.sets]))
+                blocks.append(block.take(keep).weighted(weights))
         cohorts = [replace(c, weight=_owner_weights(c, weights)) for c in self.cohorts]
         return replace(self, blocks=blocks, cohorts=cohorts)
 
@@ -151,5 +169,6 @@ def _owner_weights(cohort: Cohort, weights: Floats) -> Floats:
     """Turn weights of sets into those of their respondents."""
     out = np.empty(len(cohort.people))
     for block, owner in zip(cohort.blocks, cohort.owners, strict=True):
-        out[owner] = weights[block.sets] / (1 if block.weight is None else block.weight)
+        whole = np.asarray(block.weighted(weights).weight)
+        out[owner] = whole / (1 if block.weight is None else block.weight)
     return out

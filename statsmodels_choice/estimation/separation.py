@@ -57,11 +57,13 @@ def _unit_pairs(free: Mask, whiten: Floats, sample: Sample) -> Sample:
     """Restate each block as pairs of length one, in whitened coordinates."""
 
     def unit(block: Block) -> Block:
-        x = np.tensordot(-whiten.T, block.x[free], 1)
+        x = np.tensordot(-whiten.T, block.preferences()[free], 1)
         length = np.sqrt(np.einsum("kjn,kjn->jn", x, x))
-        return replace(block, x=x / np.where(length > 0, length, 1.0))
+        return Block(
+            x / np.where(length > 0, length, 1.0), None, None, block.sets, block.rows
+        )
 
-    return replace(sample, blocks=list(sample.map(unit)), cohorts=[])
+    return replace(sample, blocks=list(sample.map_stored(unit)), cohorts=[])
 
 
 def _rows(block: Block, directions: Floats) -> tuple[Floats, Mask]:
@@ -210,5 +212,8 @@ def find_separation(sample: Sample, free: Mask, explain: bool = True) -> Verdict
     if explain:
         causes[free] = pairs.causes(undetermined[free])
     return Verdict(
-        "quasi-complete" if left else "complete", causes, undetermined, n_sets
+        "quasi-complete" if left else "complete",
+        causes,
+        undetermined,
+        min(n_sets, sample.n_sets),
     )

@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 
 from .._typing import Floats
-from ..data.blocks import Cohort, Layout
+from ..data.blocks import Cohort
+from ..data.blocks.layout import Layout
 from ..estimation import jobs
 from ..estimation.optimizer import Optimum, maximize
 from ..estimation.sample import Sample

@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 
 from .._typing import Floats, Mask
-from ..data.blocks import Block, Layout
+from ..data.blocks import Block
+from ..data.blocks.layout import Layout
 from ..estimation import covariance
 from ..estimation.covariance import Sampling
 from ..estimation.linalg import decorrelating_basis, inverse
@@ -29,6 +30,7 @@ class Estimator:
 
     method = "Maximum Likelihood"
     penalized = False
+    takes_cases = False
     cov_types: Mapping[str, str] = covariance.DESCRIPTIONS
 
     def __init__(self, population: Population) -> None:
@@ -41,7 +43,8 @@ class Estimator:
         return Layout(
             by_respondent=self.population.by_respondent,
             small=not all(rule.is_logit for rule in rules),
-            levels=any(rule.needs_levels for rule in rules),
+            levels=any(rule.needs_levels or rule.needs_labels for rule in rules),
+            linear=all(rule.is_linear for rule in rules),
         )
 
     def prepare(self, block: Block) -> Block:
@@ -90,7 +93,7 @@ class Estimator:
 
     def _scale(self, working: Sample, start: Floats) -> Floats:
         """Return the inverse of a moderate change in each parameter."""
-        return np.append(working.spread, np.ones(len(start) - self.population.k))
+        return working.units(self.names)
 
     def task(
         self, sample: Sample, limits: Restrictions, start: Floats | None, search: Search

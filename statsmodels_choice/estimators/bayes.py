@@ -8,7 +8,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from .._messages import check_count, listing
 from .._random import generator, streams
 from .._typing import Array, Floats
-from ..data.blocks import Layout
+from ..data.blocks.layout import Layout
 from ..estimation import jobs
 from ..estimation.plain_logit import pooled_logit
 from ..estimation.sample import Sample

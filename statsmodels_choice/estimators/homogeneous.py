@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._messages import listing
 from .._typing import Floats, Mask
 from ..estimation.optimizer import Optimum
 from ..estimation.plain_logit import pooled_logit, rule_objective
 from ..estimation.sample import Sample
 from ..estimation.separation import proves_overlap
 from ..estimation.task import Estimate, Note, Task
-from ..exceptions import InferenceWarning
+from ..exceptions import IdentificationError, InferenceWarning
 from ..populations.base import Homogeneous
 from ..rules.base import Rule
 from .base import Estimator
@@ -37,7 +38,7 @@ class Likelihood(Estimator):
 
     def origin(self, sample: Sample) -> Floats:
         """Start near the logit: at zero, a shape would have no effect."""
-        pooled = pooled_logit(sample, 4)
+        pooled = pooled_logit(sample, 2 if self.rule.logit_case else 4)
         return self.rule.starting_values(pooled.params)
 
     def _mixable(self) -> Mask:
@@ -46,12 +47,43 @@ class Likelihood(Estimator):
 
     def solve(self, task: Task) -> Estimate:
         """Climb, and explain a failure or an estimate on a bound."""
-        estimate = super().solve(task)
+        starts, extras, k = [task.start], {}, self.population.k
+        plain = task.limits.free.all() and task.limits.plain[:k].all()
+        if (case := self.rule.logit_case) and task.search.explain and plain:
+            logit = pooled_logit(task.working, 200, task.start[:k])
+            if logit.converged:
+                extras["nested"] = {case: logit.value}
+                starts = (
+                    starts
+                    if task.started
+                    else [np.append(logit.params, task.start[k:])]
+                )
+        estimate = Estimate(task, task.best(starts), extras=extras)
         if not task.search.explain:
             return estimate
         if not estimate.optimum.converged:
             estimate = self._separated(estimate, task.sample)
+        if estimate.undetermined is None and not estimate.optimum.exhausted:
+            self._refuse_flat_shapes(estimate)
         return estimate.noted(self._doubts(task, estimate.optimum))
+
+    def _refuse_flat_shapes(self, estimate: Estimate) -> None:
+        end, k = estimate.optimum, self.population.k
+        scale = estimate.task.problem.scale[end.interior]
+        information = (
+            -end.hessian[np.ix_(end.interior, end.interior)] / scale / scale[:, None]
+        )
+        values, vectors = np.linalg.eigh(information)
+        flat = np.zeros(len(end.params), dtype=bool)
+        level = np.abs(values) < 1e-10 * np.abs(values).max(initial=0)
+        flat[end.interior] = (np.abs(vectors[:, level]) > 1e-3).any(axis=1)
+        moderate = np.abs(end.params * estimate.task.problem.scale).max() < 50
+        if flat[k:].any() and moderate and self.rule.flat_cause:
+            raise IdentificationError(
+                "The data do not determine "
+                f"{listing(np.array(self.names)[k:][flat[k:]], 12)}. "
+                f"{self.rule.flat_cause} Simplify the model, or hold it with fixed=."
+            )
 
     def _separated(self, estimate: Estimate, sample: Sample) -> Estimate:
         """Mark the estimates that are infinite because a logit on `sample` is."""
@@ -73,6 +105,8 @@ class Likelihood(Estimator):
 
 class LogitLikelihood(Likelihood):
     """The plain logit, which is concave and has a maximum unless it is separated."""
+
+    takes_cases = True
 
     def origin(self, sample: Sample) -> Floats:
         """Start at zero."""

@@ -8,7 +8,8 @@ import numpy as np
 from .._messages import listing
 from .._random import generator
 from .._typing import Floats, Mask
-from ..data.blocks import Cohort, Layout
+from ..data.blocks import Cohort
+from ..data.blocks.layout import Layout
 from ..estimation import jobs
 from ..estimation.optimizer import Optimum, Problem, maximize
 from ..estimation.plain_logit import pooled_logit
@@ -54,15 +55,11 @@ class SimulatedLikelihood(Estimator):
             lambda cohort: self.tastes.contributions(params, cohort, order)[order]
         )
 
-    def _units(self, sample: Sample) -> Floats:
-        shapes = len(self.tastes.rule.names) - self.tastes.k
-        return np.append(sample.spread, np.ones(shapes))
-
     def origin(self, sample: Sample) -> Floats:
         """Start at the logit's coefficients, with moderate independent spreads."""
         tastes, sign, m = self.tastes, self.tastes.mixing.sign, self.tastes.money
         means = tastes.rule.starting_values(pooled_logit(sample).params)
-        unit, k = 1 / self._units(sample), tastes.k
+        unit, k = 1 / sample.units(tastes.rule.names), tastes.k
         if m is not None:
             money = np.copysign(max(abs(means[m]), 0.05 * unit[m]), sign[m] or means[m])
             means[:k], unit[:k] = -means[:k] / money, unit[:k] / abs(money)
@@ -78,7 +75,7 @@ class SimulatedLikelihood(Estimator):
         return super()._mixable() & plain & (not tastes.rule.needs_levels)
 
     def _scale(self, working: Sample, start: Floats) -> Floats:
-        scale, mixing = self._units(working), self.tastes.mixing
+        scale, mixing = working.units(self.tastes.rule.names), self.tastes.mixing
         if (m := mixing.money) is not None:
             money = np.exp(start[m]) if mixing.sign[m] else abs(start[m])
             money = max(money, 0.05 / scale[m])

@@ -129,8 +129,6 @@ def _matching_rows(small: ModelCore, large: ModelCore) -> Ints | None:
     for order in orders:
         if len(order) == len(b.rows) and (order >= 0).all():
             same_sets = not b.sets.varying(a.sets.codes[order]).any()
-            if same_sets and np.array_equal(
-                np.asarray(a.chosen)[order], np.asarray(b.chosen)
-            ):
+            if same_sets and np.array_equal(a.numbers[order], b.numbers):
                 return order
     return None

@@ -43,11 +43,13 @@ def _equations(case: SpecialCase, at: Ints, n: int) -> Floats:
     return rows
 
 
-def _restricted_llf(fit: Fit, case: SpecialCase, at: Ints) -> float:
-    """Return what the search found on its way, or else fit the special case."""
+def _known_llf(fit: Fit, name: str, case: SpecialCase) -> float | None:
+    """Return the special case's log-likelihood, if the search met it on its way."""
     known = fit.record.extras.get("nested", {})
-    if (key := "equal" if case.value is None else case.value) in known:
-        return known[key]
+    return known.get(name, known.get("equal" if case.value is None else case.value))
+
+
+def _restricted_llf(fit: Fit, case: SpecialCase, at: Ints) -> float:
     limits, start, model = fit.limits, fit.at.copy(), fit.model
     rows = _equations(case, at, len(start))
     if case.value is None:
@@ -58,17 +60,23 @@ def _restricted_llf(fit: Fit, case: SpecialCase, at: Ints) -> float:
     return np.nan if found.optimum.exhausted else model.estimator.llf(found)
 
 
-def lr_tests(fit: Fit, robust: bool | None) -> pd.DataFrame:
+def lr_tests(fit: Fit, robust: bool | None, only_known: bool = False) -> pd.DataFrame:
     """Tabulate the tests; see `ChoiceResults.lr_tests`."""
     rows, cases = {}, list(special_cases(fit))
     if cases and not fit.converged:
         warn("The fit did not converge, so the tests may be wrong.", InferenceWarning)
     for name, case, at in cases:
         lrtest.caveats(fit, robust=robust)
-        value = lrtest.statistic(_restricted_llf(fit, case, at), fit.llf)
+        if (llf := _known_llf(fit, name, case)) is None and only_known:
+            continue
+        value = lrtest.statistic(
+            _restricted_llf(fit, case, at) if llf is None else llf, fit.llf
+        )
         directions = _equations(case, at, len(fit.at))[:, :-1]
         inflated = None if robust is False else lrtest.inflation(fit, directions)
-        test = lrtest.ratio_test(value, case.df, case.n_on_bound, inflation=inflated)
+        test = lrtest.ratio_test(
+            value, case.df + case.n_lost, case.n_on_bound, inflation=inflated
+        )
         rows[name] = (test.statistic, test.pvalue, test.distribution)
     header = ["statistic", "pvalue", "distribution"]
     return pd.DataFrame(list(rows.values()), list(rows), header)

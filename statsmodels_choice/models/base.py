@@ -97,10 +97,11 @@ class ChoiceModel(GenericLikelihoodModel):
 
     def _show_data(self, data: ChoiceData | None) -> None:
         """Give statsmodels plain labelled arrays."""
-        core, endog = self.core, np.empty(0)
+        core = self.core
+        endog: Floats = np.empty(0)
         exog: Floats = np.empty((0, len(core.design.names)))
         if data is not None:
-            endog, exog = np.asarray(data.chosen, dtype=float), data.exog
+            endog, exog = data.numbers, data.exog
         index = None if data is None else data.index
         super().__init__(
             pd.Series(endog, index, name=core.spec.response, copy=False),
@@ -165,7 +166,16 @@ class ChoiceModel(GenericLikelihoodModel):
             base
                 The reference alternative; by default the first level.
             missing
-                ``"drop"`` (default) drops whole sets and warns; ``"raise"`` raises.
+                ``"drop"`` (default) drops whole sets and warns; ``"drop_rows"`` drops
+                only the incomplete rows; ``"raise"`` raises.
+            response
+                What was observed: ``"choice"`` (default); ``"rank"``, with 1 for the
+                best and 0 or NaN for unranked rows; ``"best-worst"`` or ``"maxdiff"``,
+                with 1 and -1; ``"count"``, also for shares; or ``"cases"``, for any
+                number of ones in a matched set.
+            scale
+                A formula such as ``"source"``, constant within sets. Utility is
+                multiplied by exp(z'g), with parameters ``scale[column]``.
 
         Returns
         -------

@@ -20,7 +20,7 @@ from ..estimators.half_t import HALF_T_DF, HALF_T_SCALE, HalfTPrior
 from ..exceptions import ChoiceDataError
 from ..populations.hierarchical import Hierarchical
 from ..results.bayes import HierarchicalBayesLogitResults
-from ..rules.lookup import RuleLike, read_rule, saved_form
+from ..rules.lookup import RuleLike, bound_rule, saved_form
 from ..rules.setting import Setting
 from .base import PanelModel
 from .priors import read_priors
@@ -92,7 +92,7 @@ class HierarchicalBayesLogit(PanelModel):
         if not isinstance(correlated, bool | np.bool_):
             raise TypeError(f"correlated must be True or False, not {correlated!r}.")
         self.correlated = bool(correlated)
-        tastes = Hierarchical(read_rule(rule).bind(setting), self.correlated)
+        tastes = Hierarchical(bound_rule(rule, setting), self.correlated)
         prior = read_priors(priors, setting.columns, tastes.z, not correlated)
         plain = prior._asdict() | {"mean": prior.mean[:, 0]}
         self._options["priors"] = {name: plain[name] for name in priors or {}}

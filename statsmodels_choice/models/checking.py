@@ -11,7 +11,7 @@ import pandas as pd
 from .._keywords import refuse_unknown
 from .._messages import collecting, count, fail, listing
 from .._typing import Environment, Floats, Table
-from ..data.blocks import make_blocks
+from ..data.blocks.layout import Layout, lay_out
 from ..data.dataset import ChoiceData
 from ..data.formula.design import Design, check_readable_size
 from ..data.formula.factors import Factor
@@ -116,9 +116,10 @@ def _response(
     frame: pd.DataFrame,
     namespace: Mapping[str, object],
     keywords: dict[str, Any],
+    kind: str,
 ) -> pd.Series:
     series = Response.bind(formula, frame, namespace).of(frame)
-    if "groups" in keywords:
+    if "groups" in keywords and kind == "choice":
         ids = [
             s
             for key in ("panel", "groups")
@@ -154,7 +155,8 @@ def _table(data: ChoiceData) -> pd.DataFrame:
 def _identified(data: ChoiceData, design: Design) -> Sample | None:
     """Check each column alone, and then together those that pass."""
     data = replace(data, exog=np.where(np.isfinite(data.exog), data.exog, 0.0))
-    blocks, columns, good = make_blocks(data), design.columns, []
+    blocks = lay_out(data, Layout(linear=True), lambda block: block, [])[0]
+    columns, good = design.columns, []
 
     def root_of(at: list[int]) -> Floats:
         part = [replace(block, x=block.x[at]) for block in blocks]
@@ -208,7 +210,7 @@ def check_data(
             formula, frame, namespace, "alt" in usable or "alt" not in given
         )
         with _noting():
-            response = _response(formula, frame, namespace, usable)
+            response = _response(formula, frame, namespace, usable, options.response)
         with _noting():
             # Without the ids, every check of sets would mislead.
             if all(

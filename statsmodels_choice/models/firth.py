@@ -10,7 +10,7 @@ from ..estimators.base import Estimator
 from ..estimators.firth import FirthLikelihood
 from ..results.individual import IndividualResults
 from ..results.logit import ConditionalLogitFirthResults
-from ..rules.lookup import RuleLike, read_rule
+from ..rules.lookup import RuleLike, bound_rule
 from ..rules.setting import Setting
 from .individual import fit_individual
 from .logit import ConditionalLogit
@@ -47,13 +47,13 @@ class ConditionalLogitFirth(ConditionalLogit):
     results_class = ConditionalLogitFirthResults
 
     def _configure(self, setting: Setting, rule: RuleLike = "utility") -> Estimator:
-        if not (chosen := read_rule(rule)).is_logit:
+        if not (chosen := bound_rule(rule, setting)).is_logit:
             raise ValueError(
-                f"Firth's penalty is for the plain logit, not {chosen.title}. Use "
-                "ConditionalLogit(rule=...)."
+                "Firth's penalty is for the plain logit, without rule= or scale=. Use "
+                "ConditionalLogit."
             )
         self._options.pop("rule", None)
-        return FirthLikelihood(chosen.bind(setting))
+        return FirthLikelihood(chosen)
 
     @classmethod
     def _adjust(cls, data: ChoiceData, mean_weight: float | None = None) -> ChoiceData:

@@ -21,7 +21,7 @@ from ..results.individual import IndividualResults
 from .logit import ConditionalLogit
 
 FEW_DF = 10
-MAX_TERMS = 100
+MAX_TERMS = MAX_EXPLODED = 100
 
 
 def _notes(data: ChoiceData, fits: Fits, df_resid: Ints) -> list[Note]:
@@ -65,6 +65,16 @@ def fit_individual(
         raise ChoiceDataError(
             "fit_individual needs to know the respondents. Build the model with panel=."
         )
+    if data.response == "cases":
+        raise ValueError(
+            "fit_individual is not defined for response='cases'. Fit each subset of "
+            "the matched sets with fit_segments."
+        )
+    if data.answers is not None and core.facts.largest > MAX_EXPLODED:
+        raise ChoiceDataError(
+            f"With response={data.response!r}, individual fits are limited to sets of "
+            f"{MAX_EXPLODED} rows, and one has {core.facts.largest:,}."
+        )
     if k > MAX_TERMS:
         raise ChoiceDataError(
             f"The model has {k} terms; the limit for individual fits is {MAX_TERMS}."
@@ -75,8 +85,7 @@ def fit_individual(
     )
     order = np.argsort(np.concatenate([stack.people for stack in stacks]))
     fits = Fits(*(np.concatenate(part)[order] for part in zip(*parts, strict=True)))
-    freq = 1.0 if data.freq is None else data.freq
-    pairs = np.bincount(data.people.codes, freq * (data.sets.sizes - 1)).astype(int)
+    pairs = np.concatenate([stack.comparisons() for stack in stacks])[order]
     notes = _notes(data, fits, pairs - fits.rank)
     announce(notes)
     plain = ConditionalLogit(Reading(core.spec, data, core.facts))

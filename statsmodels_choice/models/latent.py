@@ -1,6 +1,6 @@
 """The latent class model."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from .._keywords import takes
@@ -14,8 +14,9 @@ from ..estimators.classes.search import N_STARTS
 from ..populations.classes import Classes
 from ..results.base import ChoiceResultsWrapper
 from ..results.latent import LatentClassMNLResults
-from ..rules.lookup import RuleLike, read_rule, saved_form
+from ..rules.lookup import RuleLike, bound_rule, saved_form
 from ..rules.setting import Setting
+from ..rules.wrappers import Excluding
 from .base import PanelModel
 from .fitting import LikelihoodChoiceModel, fitted
 
@@ -31,6 +32,32 @@ class LatentOptions(FitOptions):
     seed: Seed = 0
     progress: bool = False
     explore: bool = True
+
+
+def _read_excluded(
+    excluded: Mapping[int | str, Iterable[Hashable]] | None, n_classes: int
+) -> dict[int, list[Hashable]]:
+    """Return the alternatives that each class, by its number, never considers."""
+    numbers: dict[int | str, int] = {s: s for s in range(1, n_classes + 1)}
+    numbers |= {f"class{s}": s for s in range(1, n_classes + 1)}
+    if not isinstance(excluded or {}, Mapping) or not set(excluded or {}) <= set(
+        numbers
+    ):
+        raise ValueError(
+            f"excluded must map classes from 1 to {n_classes} to alternatives, as in "
+            "{1: ['car']}."
+        )
+    found: dict[int, list[Hashable]] = {
+        numbers[key]: [labels]
+        if isinstance(labels, str) or not isinstance(labels, Iterable)
+        else list(labels)
+        for key, labels in (excluded or {}).items()
+    }
+    if len(found) == n_classes and set.intersection(*map(set, found.values())):
+        raise ValueError(
+            "Every class excludes one alternative. Remove its rows instead."
+        )
+    return found
 
 
 class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
@@ -55,6 +82,9 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
         each row of `exog`. An intercept is added. The default is the intercept alone.
     shared : list of str, optional
         Terms, columns or shapes whose parameter is the same in all classes.
+    excluded : dict, optional
+        Alternatives that a class never considers, as in ``{1: ["car"]}``. Their own
+        coefficients in that class are held at zero.
     penalty : {None, "firth"}
         ``"firth"`` adds Jeffreys' prior of each class's logit and of the membership
         logit, which keeps all coefficients finite.
@@ -80,6 +110,7 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
         rules: RuleLike | Sequence[RuleLike] = "utility",
         shared: Iterable[str] | None = None,
         penalty: str | None = None,
+        excluded: Mapping[int | str, Iterable[Hashable]] | None = None,
     ) -> Estimator:
         check_option("penalty", penalty, (None, "firth"))
         if not setting.design.trait_names:
@@ -100,8 +131,15 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
         self.n_classes, self.penalty = len(forms), penalty
         self._options["shared"] = names = as_list(shared)
         # Classes with equal rules share one object, and are evaluated together.
-        bound = [read_rule(form).bind(setting) for form in forms]
-        classes = Classes([bound[forms.index(form)] for form in forms], names)
+        self._options["excluded"] = blind = _read_excluded(excluded, len(forms))
+        keys = [(form, blind.get(s)) for s, form in enumerate(forms, 1)]
+        bound = [bound_rule(form, setting) for form in forms]
+        bound = [
+            Excluding(r, key[1]) if key[1] else r
+            for r, key in zip(bound, keys, strict=True)
+        ]
+        scales = [f"scale[{name}]" for name in setting.design.scale_names]
+        classes = Classes([bound[keys.index(key)] for key in keys], names + scales)
         return ClassLikelihood(classes, bool(penalty))
 
     @takes(LatentOptions)

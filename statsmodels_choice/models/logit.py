@@ -7,7 +7,7 @@ from ..estimators.homogeneous import Likelihood, LogitLikelihood
 from ..estimators.regret import RegretLikelihood
 from ..results.logit import ConditionalLogitResults
 from ..rules.base import Rule
-from ..rules.lookup import RuleLike, read_rule, saved_form
+from ..rules.lookup import RuleLike, bound_rule, saved_form
 from ..rules.regret.rule import Regret
 from ..rules.setting import Setting
 from .fitting import LikelihoodChoiceModel
@@ -62,4 +62,4 @@ class ConditionalLogit(LikelihoodChoiceModel):
 
     def _configure(self, setting: Setting, rule: RuleLike = "utility") -> Estimator:
         self._options["rule"] = saved_form(rule)
-        return likelihood_of(read_rule(rule).bind(setting))
+        return likelihood_of(bound_rule(rule, setting))

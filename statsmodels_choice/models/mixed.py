@@ -25,7 +25,7 @@ from ..populations import draws as qmc
 from ..populations.continuous import Continuous
 from ..results.base import ChoiceResultsWrapper
 from ..results.mixed import MixedLogitResults
-from ..rules.lookup import RuleLike, read_rule, saved_form
+from ..rules.lookup import RuleLike, bound_rule, saved_form
 from ..rules.setting import Setting
 from .base import PanelModel
 from .fitting import LikelihoodChoiceModel, fitted
@@ -105,7 +105,7 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
         money = distributions.read_money(wtp_space, design)
         self.wtp_space = None if money is None else wtp_space
         tastes = Continuous(
-            read_rule(rule).bind(setting), self.random, self.correlated, money
+            bound_rule(rule, setting), self.random, self.correlated, money
         )
         draws = (
             qmc.Draws(*_draws)

@@ -7,18 +7,19 @@ import pandas as pd
 
 from .._keywords import explains_keywords
 from .._typing import ColumnLike
-from ..data.blocks import make_blocks
+from ..data.blocks.layout import make_blocks
 from ..data.formula.design import Design
 from ..data.reading import columns as col
 from ..data.reading.prepare import prepare
 from ..estimators.base import Estimator
-from ..estimators.regret import RegretLikelihood
 from ..results.regret import RRMLogitResults
+from ..rules.lookup import bound_rule
 from ..rules.regret.comparisons import pure_sums
 from ..rules.regret.options import Signs, check_signs
 from ..rules.regret.rule import Regret
 from ..rules.setting import Setting
 from .fitting import LikelihoodChoiceModel
+from .logit import likelihood_of
 
 
 class RRMLogit(LikelihoodChoiceModel):
@@ -86,7 +87,7 @@ class RRMLogit(LikelihoodChoiceModel):
         self._rule = rule = regret.bind(setting)
         self._options = {"regret": rule.kind, **rule.options}
         self.regret, self.mu_upper = rule.kind, rule.mu_upper
-        return RegretLikelihood(rule)
+        return likelihood_of(bound_rule(regret, setting))
 
     @property
     def attributes(self) -> list[str]:

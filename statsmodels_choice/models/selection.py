@@ -13,10 +13,11 @@ from .._messages import check_count, check_option, warning_context
 from .._random import generator, streams
 from .._typing import ColumnLike, Floats, Seed
 from ..core.arguments import FitOptions
-from ..core.interfaces import Model, Results, with_choices, with_options
+from ..core.fitting import read_limits
+from ..core.interfaces import Model, Results, with_answers, with_options
 from ..core.model import ModelCore
+from ..core.simulation import simulate
 from ..estimation import jobs
-from ..estimation.restrictions import Restrictions
 from ..estimation.sample import Sample
 from ..estimation.task import Estimate, Search, Starts
 from ..estimators.classes.search import N_STARTS
@@ -27,7 +28,6 @@ from ..populations.classes import Classes
 from ..results.base import ChoiceResultsWrapper
 from .fitting import fitted
 from .latent import MAX_CLASSES, LatentClassMNL
-from .simulate import draw
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,7 +60,7 @@ def _splits(
 
 def _search(model: ModelCore, sample: Sample, plan: Starts) -> Estimate:
     """Fit quietly, for a fold or a replicate."""
-    free = Restrictions.of(np.full(len(model.names), np.nan), model.population.bounds)
+    free = read_limits(model, FitOptions())
     search = Search("hybrid", explain=False, plan=plan)
     return model.estimator.estimate(sample, free, None, search)
 
@@ -77,10 +77,9 @@ def _replicate(
     rng: np.random.Generator,
 ) -> float:
     """Draw choices from the smaller model, and fit both to them."""
-    data = small.core.data
-    chosen = draw(small.core.scenario(data).log_chances(params, rng), data.sets, rng)
+    answers = simulate(small.core.scenario(small.core.data), params, rng)
     a, b = (
-        with_choices(small, chosen, n_classes=n) for n in (small.n_classes, n_classes)
+        with_answers(small, answers, n_classes=n) for n in (small.n_classes, n_classes)
     )
     plan = plan._replace(seed=rng)
     null = _search(a.core, a.core.sample, _plan(a, plan)._replace(given=(params,)))
@@ -159,7 +158,13 @@ def class_count_test(
             "formula, rule, membership, shared and penalty, also where there is one "
             "class."
         )
-    if restricted.fixed or full.fixed or small.core.data.freq is not None:
+    if (
+        any(
+            not (r.core.limits.free | r.core.model.population.unused).all()
+            for r in (restricted, full)
+        )
+        or small.core.data.freq is not None
+    ):
         raise ValueError(
             "The test takes neither fixed parameters nor frequency weights. Free the "
             "parameters, or repeat the sets."

@@ -1,16 +1,23 @@
 """Draw choices from a model."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from .._keywords import refuse_unknown
 from .._random import generator
-from .._typing import ArrayLike, Floats, Mask, Seed, Table
+from .._typing import ArrayLike, Seed, Table
 from ..core.arguments import parameter_vector
 from ..core.interfaces import Model, Results, model_of
+from ..core.scenario import Scenario
+from ..core.simulation import simulate
+from ..data.dataset import Facts
 from ..data.formula.namespace import capture
 from ..data.reading import sources
-from ..data.sets import Sets
+from ..populations.base import Homogeneous, Population
+from ..rules.lookup import bound_rule
+from ..rules.setting import Setting
 
 
 def simulate_choices(
@@ -19,9 +26,10 @@ def simulate_choices(
     params: ArrayLike | None = None,
     *,
     seed: Seed = 0,
+    total: int | None = None,
     **keywords: object,
 ) -> pd.Series:
-    """Draw one choice in every set.
+    """Draw an answer in every set, of the model's kind of response.
 
     Parameters
     ----------
@@ -34,6 +42,10 @@ def simulate_choices(
         The true parameters. For results the default is the estimates.
     seed : int, Generator or None, default 0
         Change it to get another sample.
+    total : int, optional
+        How many rows each set ranks, how many answers it counts, or how many cases it
+        has. The default is as in the estimation data; for other data, a full ranking or
+        one. Shares are those of 1,000 answers.
     **keywords
         With a formula, the keywords of ``from_formula``; otherwise those of
         ``predict``.
@@ -41,7 +53,7 @@ def simulate_choices(
     Returns
     -------
     Series
-        On the index of the data: 1 on the chosen rows and 0 on the others, or NaN
+        On the index of the data: the response column, as the model reads it, or NaN
         throughout a set that was dropped. A set with a frequency weight gets one
         draw. A latent class model draws one class for each respondent.
 
@@ -55,7 +67,6 @@ def simulate_choices(
         params = getattr(model, "params", None)
     if params is None:
         raise TypeError("simulate_choices needs params=, unless it is given results.")
-    rng = generator(seed)
     if isinstance(model, str):
         columns, options, unknown = sources.split_keywords(keywords)
         namespace = capture(unknown.pop("eval_env", None), depth=1)
@@ -63,24 +74,13 @@ def simulate_choices(
         spec, read = sources.read_formula(
             model, data, namespace, columns, options, False
         )
-        beta = parameter_vector(params, spec.design.names, "params")
-        utility: Floats = read.exog @ beta + (
-            0.0 if read.offset is None else read.offset
-        )
+        blank = replace(read, chosen=np.zeros(len(read.rows), bool), response="choice")
+        setting = Setting(spec.design, Facts.of(blank, spec.design))
+        population: Population = Homogeneous(bound_rule("utility", setting))
     else:
         core = model_of(model, "Unless it is given a formula, simulate_choices").core
-        spec, read = core.spec, core.read(data, keywords)
-        utility = core.scenario(read).log_chances(core.vector(params), rng)
-    chosen = draw(utility, read.sets, rng)
-    out = read.on_input(chosen, read.settled, spec.response or "choice")
-    return out if out.hasnans else out.astype(int)
-
-
-def draw(utility: Floats, sets: Sets, rng: np.random.Generator) -> Mask:
-    """Mark one row per set. The largest of utility plus Gumbel noise is logit."""
-    noisy, chosen = (
-        utility + rng.gumbel(size=len(utility)),
-        np.zeros(len(utility), bool),
-    )
-    chosen[np.lexsort((noisy, sets.codes))[np.cumsum(sets.sizes) - 1]] = True
-    return chosen
+        spec, read, population = core.spec, core.read(data, keywords), core.population
+    values = parameter_vector(params, population.names, "params")
+    answers = simulate(Scenario(population, read), values, generator(seed), total)
+    out = read.on_input(answers, read.settled, spec.response or "choice")
+    return out if out.hasnans or (answers % 1).any() else out.astype(int)

@@ -100,6 +100,25 @@ class Population:
         """Return remarks on how to read the parameters."""
         return self.rules[0].notes()
 
+    def remarks(self, params: Floats) -> list[str]:
+        """Return the rules' remarks on the estimates."""
+        labels = [f"In {name}: " for name in self.classes or []] or [""]
+        each = zip(labels, self.rules, self.positions, strict=True)
+        return [
+            label + text
+            for label, rule, at in each
+            for text in rule.remarks(params[at])
+        ]
+
+    @property
+    def unused(self) -> Mask:
+        """Mark the parameters that have no effect in any class that has them."""
+        used = np.ones(len(self.names), dtype=bool)
+        used[np.concatenate(self.positions)] = False
+        for rule, at in zip(self.rules, self.positions, strict=True):
+            used[at] |= ~rule.unused()
+        return ~used
+
     def rough(self, n_sets: int) -> "Population":
         """Return a faster version, exact enough for the errors of a mean over sets."""
         return self

@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._typing import Floats, Ints
-from ..data.blocks import SMALL_CELLS, Block, Cohort
+from ..data.blocks import Block, Cohort
 from ..data.blocks.cohort import Run
+from ..data.blocks.layout import SMALL_CELLS
 from ..rules.base import Rule
 from .base import Belief, Population
 from .draws import MAX_DRAWS, power_of_two

@@ -115,7 +115,9 @@ class ChoiceResults(storage.Saved, Effects, WaldTests, GenericLikelihoodModelRes
             *model.facts.notes,
             errors,
             *summaries.design_notes(model),
+            *filter(None, [model.response_note]),
             *model.population.notes(),
+            *model.population.remarks(record.params),
         ]
 
     @property
@@ -194,9 +196,9 @@ class ChoiceResults(storage.Saved, Effects, WaldTests, GenericLikelihoodModelRes
 
     @property
     def resid_response(self) -> pd.Series:
-        """The 0/1 response less the predicted probability."""
+        """The row's share of the first choices, less its predicted probability."""
         data = self.core.model.data
-        observed = data.on_input(np.asarray(data.chosen), data.settled, "resid")
+        observed = data.on_input(data.observed, data.settled, "resid")
         return observed - self.predict().array
 
     def get_prediction(

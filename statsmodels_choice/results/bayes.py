@@ -148,7 +148,12 @@ class HierarchicalBayesLogitResults(RandomTastes, Effects):
         text = f"Limits are credible intervals. {_prior_note(self._sampler)}"
         if self._tastes.rule.shapes():
             text += f" {PRIOR_NOTE}"
-        own = [text, *design_notes(model), *model.population.notes()]
+        own = [
+            text,
+            *design_notes(model),
+            *filter(None, [model.response_note]),
+            *model.population.notes(),
+        ]
         return [*self._record.notes, *model.facts.notes, *own]
 
     def summary(self, title: str | None = None, alpha: float = 0.05) -> Summary:

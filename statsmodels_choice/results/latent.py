@@ -179,7 +179,10 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
     @property
     def individual_params(self) -> pd.DataFrame:
         """Each respondent's posterior mean coefficients."""
-        if len(self._classes.groups) > 1:
+        rules = self._classes.rules
+        if len(self._classes.groups) > 1 and not all(
+            r.utility_signs().min() == 1 for r in rules
+        ):
             raise NotImplementedError(
                 "The classes follow different rules, so their coefficients cannot be "
                 "averaged. Use posterior() and class_params."

@@ -1,7 +1,7 @@
 """The results of the models in which everyone has the same parameters."""
 
 from ..inference import lrtest
-from ..inference.special_cases import special_cases
+from ..inference.special_cases import lr_tests, special_cases
 from .base import ChoiceResults
 from .summaries import Report
 
@@ -30,7 +30,9 @@ class ShapedResults(ChoiceResults):
         if self._tested() and self.converged and not self.core.model.facts.weighted:
             rows = [
                 [name, f"{value:.2f}", f"{pvalue:.3f}", law]
-                for name, value, pvalue, law in self.lr_tests().itertuples()
+                for name, value, pvalue, law in lr_tests(
+                    self.core, None, True
+                ).itertuples()
             ]
             header = ["", "statistic", "p-value", "distribution"]
             report.tables["Likelihood-Ratio Tests"] = [header, *rows]
@@ -43,7 +45,7 @@ class ConditionalLogitResults(ShapedResults):
     @property
     def _title(self) -> str:  # type: ignore[override]
         rule = self.model.core.population.rules[0]
-        return "Conditional Logit" if rule.is_logit else rule.title
+        return "Conditional Logit" if rule.is_linear else rule.title
 
 
 class ConditionalLogitFirthResults(ChoiceResults):

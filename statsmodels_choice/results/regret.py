@@ -7,12 +7,14 @@ import pandas as pd
 
 from .._keywords import explains_keywords
 from .._typing import Floats
-from ..data.blocks import Block, make_blocks
+from ..data.blocks import Block
+from ..data.blocks.layout import make_blocks
 from ..estimation.sample import Sample
 from ..plots.regret import plot_curves
 from ..rules import logit
 from ..rules.regret import comparisons
 from ..rules.regret.rule import Regret
+from ..rules.wrappers import Scaled
 from .logit import ConditionalLogitResults
 
 if TYPE_CHECKING:
@@ -31,12 +33,16 @@ class RRMLogitResults(ConditionalLogitResults):
 
     @property
     def _rule(self) -> Regret:
-        return cast("Regret", self.core.model.population.rules[0])
+        rule = self.core.model.population.rules[0]
+        return cast("Regret", rule.inner if isinstance(rule, Scaled) else rule)
 
     def _curves(self) -> tuple[Floats, Floats]:
         """Return β and the shape (for pure regret, the sign) of each attribute."""
         rule = self._rule
-        beta, shape = self.params[rule.columns], self.params[len(rule.direction) :]
+        beta, shape = (
+            self.params[rule.columns],
+            self.params[len(rule.direction) : len(rule.names)],
+        )
         if rule.kind == "pure":
             shape = rule.pure_signs
         return beta, np.broadcast_to(shape if len(shape) else 1.0, beta.shape)

@@ -13,7 +13,7 @@ from .._typing import Floats, Mask
 from ..data.blocks import Block, Cohort
 from . import logit, numerical
 from .curves import Curve
-from .evaluation import Bends, Evaluation, Utilities, logit_terms
+from .evaluation import Bends, Evaluation, Link, Utilities
 from .setting import Setting, Shape, SpecialCase
 
 R = TypeVar("R", bound="Rule")
@@ -56,8 +56,18 @@ class Rule:
     setting: Setting
     needs_levels = True
     """Whether ``block.levels`` must be true values, and not only differ as they do."""
+    needs_labels = False
+    """Whether it reads ``block.alternatives`` although it does not need levels."""
     is_logit = False
-    """Whether this is a logit of utilities that are linear in the columns."""
+    """Whether this is the plain logit."""
+    is_linear = False
+    """Whether it is a logit whose utilities are linear in the columns of each set."""
+    logit_case: str | None = None
+    """The special case that is the plain logit, if its starting shapes give that."""
+    flat_cause: str | None = None
+    """Why a shape may be undetermined; if given, `fit` raises instead of warning."""
+    link = Link()
+    """How its utilities make a choice."""
     has_logsum = False
     """Whether the log of the probabilities' denominator measures welfare."""
     predictions: Mapping[str, float] = {"utility": 1.0}
@@ -173,6 +183,14 @@ class Rule:
         """Return remarks on how to read the parameters."""
         return []
 
+    def remarks(self, params: Floats) -> list[str]:
+        """Return remarks on the estimates that are not warnings."""
+        return []
+
+    def unused(self) -> Mask:
+        """Mark the parameters that have no effect, and are therefore held at zero."""
+        return np.zeros(len(self.names), dtype=bool)
+
     def doubts(self, params: Floats, on_bound: Mask) -> list[str]:
         """Return warnings about the estimates; `on_bound` marks those on a bound."""
         return [
@@ -213,19 +231,22 @@ class Rule:
 
     def evaluate(self, params: Floats, block: Block, order: int) -> Evaluation:
         """Return the log probability of each reference row, and its derivatives."""
-        return logit_terms(self.relative(params, block, order), block.offset, order)
+        return self.link.evaluate(
+            self.relative(params, block, order), params, block, order
+        )
 
     def probabilities(self, params: Floats, block: Block) -> Floats:
         """Return the probability (..., J, n) of every row."""
-        value = self.relative(params, block, 0).value
-        return logit.probabilities(
-            value if block.offset is None else value + block.offset
+        return self.link.probabilities(
+            self.relative(params, block, 0).value, params, block
         )
 
     def logsums(self, params: Floats, block: Block) -> Floats:
         """Return the expected maximum utility (..., n), less the reference's offset."""
         own = self.utilities(params[..., None, :], block)[..., 0, :]
-        return own - self.evaluate(params, block, 0).loglike
+        return own + self.link.logsums(
+            self.relative(params, block, 0).value, params, block
+        )
 
     def respondent_sums(
         self, params: Floats, cohort: Cohort, order: int

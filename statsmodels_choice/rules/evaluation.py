@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._typing import Floats
+from ..data.blocks import Block
 from . import logit
 
 Bends = Mapping[tuple[int, int], Floats]
@@ -95,15 +96,38 @@ def _cross(left: Floats, right: Floats) -> Floats:
     return logit.cross(a, b) if a.ndim == 2 else a @ b.swapaxes(-1, -2)
 
 
-def logit_terms(utilities: Utilities, offset: Floats | None, order: int) -> Terms:
-    """Evaluate a logit of utilities that need not be linear in the parameters."""
-    value, gradient, bends = utilities
-    loglike, p = logit.softmax(value if offset is None else value + offset)
-    if gradient is None or not order:
-        return Terms(loglike, np.empty(0), (), {})
-    pull = np.negative(p, out=p)
-    scores = np.einsum("k...jn,...jn->k...n", gradient, pull)
-    mean = scores[..., None, :]
-    outers = Outer(pull, gradient, gradient), Outer(np.ones(1), mean, mean)
-    weighted = {at: np.einsum("...jn,...jn->...n", v, pull) for at, v in bends.items()}
-    return Terms(loglike, scores, outers, weighted)
+class Link:
+    """How utilities make a choice. This base class is the logit.
+
+    Its methods take the rule's `params` too, for a link that has shapes of its own.
+    """
+
+    def evaluate(
+        self, utilities: Utilities, params: Floats, block: Block, order: int
+    ) -> Terms:
+        """Return the log probability of the reference row, and its derivatives."""
+        value, gradient, bends = utilities
+        loglike, p = logit.softmax(with_offset(value, block), block.phantom)
+        if gradient is None or not order:
+            return Terms(loglike, np.empty(0), (), {})
+        pull = np.negative(p, out=p)
+        scores = np.einsum("k...jn,...jn->k...n", gradient, pull)
+        mean = scores[..., None, :]
+        outers = Outer(pull, gradient, gradient), Outer(np.ones(1), mean, mean)
+        weighted = {
+            at: np.einsum("...jn,...jn->...n", v, pull) for at, v in bends.items()
+        }
+        return Terms(loglike, scores, outers, weighted)
+
+    def probabilities(self, value: Floats, params: Floats, block: Block) -> Floats:
+        """Return the probability (..., J, n) of every row."""
+        return logit.probabilities(with_offset(value, block))
+
+    def logsums(self, value: Floats, params: Floats, block: Block) -> Floats:
+        """Return the expected maximum utility (..., n), less the reference row's."""
+        return -logit.softmax(with_offset(value, block))[0]
+
+
+def with_offset(value: Floats, block: Block) -> Floats:
+    """Add a block's offset to relative utilities."""
+    return value if block.offset is None else value + block.offset

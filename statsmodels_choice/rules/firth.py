@@ -9,7 +9,7 @@ import numpy as np
 
 from .._typing import Floats
 from ..data.blocks import Block
-from . import logit
+from . import logit, matched
 from .logit import cross
 
 
@@ -29,9 +29,14 @@ def moments(
         The sum of p z z z, filled where the first index is the smallest. Only if
         `order` is 2.
     """
+    if block.cases is not None:
+        return matched.Conditional(beta, block).firth_moments(whiten, order)
     x, weight, (k, others, n) = block.x, block.weight, block.x.shape
     v = logit.products(beta[:, None], x)
-    p = logit.probabilities(v if block.offset is None else v + block.offset)
+    loglike, p = logit.softmax(
+        v if block.offset is None else v + block.offset, block.phantom
+    )
+    p = np.vstack([0 * loglike if block.phantom else np.exp(loglike), p])
     y = (whiten @ x.reshape(k, -1)).reshape(x.shape)
     z = np.empty((k, others + 1, n))
     z[:, 0] = -np.einsum("kjn,jn->kn", y, p[1:])

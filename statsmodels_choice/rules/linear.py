@@ -7,7 +7,7 @@ import numpy as np
 
 from .._typing import Floats
 from ..data.blocks import Block, Cohort
-from . import logit
+from . import logit, matched
 from .base import Rule
 from .curves import STRAIGHT, Curve
 from .evaluation import Evaluation, Utilities
@@ -22,7 +22,7 @@ class LinearEvaluation:
         v, self._x = logit.products(params, block.x), block.x
         if block.offset is not None:
             v += block.offset
-        self.loglike, self._p = logit.softmax(v)
+        self.loglike, self._p = logit.softmax(v, block.phantom)
 
     @cached_property
     def scores(self) -> Floats:
@@ -62,11 +62,10 @@ class LinearEvaluation:
         return [-weighted.sum(axis=1), logit.cross(weighted, mean) - squares]
 
 
-class Linear(Rule):
-    """Row i is chosen with probability exp(x_i'β) / Σ_j exp(x_j'β)."""
+class LinearUtility(Rule):
+    """Utility is x'β, whatever makes a choice of it."""
 
-    title = "Logit"
-    needs_levels, is_logit, has_logsum = False, True, True
+    needs_levels, has_logsum = False, True
 
     def utilities(self, params: Floats, block: Block) -> Floats:
         """Return x'β."""
@@ -83,10 +82,20 @@ class Linear(Rule):
     def relative(self, params: Floats, block: Block, order: int) -> Utilities:
         """Return x'β, whose gradient is x."""
         x = np.expand_dims(block.x, tuple(range(1, params.ndim - 1)))
-        return Utilities(logit.products(params, block.x), x, {})
+        return Utilities(logit.products(params[: len(x)], block.x), x, {})
+
+
+class Linear(LinearUtility):
+    """Row i is chosen with probability exp(x_i'β) / Σ_j exp(x_j'β)."""
+
+    title = "Logit"
+    label = "linear utility"
+    is_logit = is_linear = True
 
     def evaluate(self, params: Floats, block: Block, order: int) -> Evaluation:
         """Leave the derivatives until they are asked for."""
+        if block.cases is not None:
+            return matched.Conditional(params[:, 0], block)
         return LinearEvaluation(params, block)
 
     def drawn_sums(self, params: Floats, cohort: Cohort, order: int) -> list[Floats]:
@@ -100,7 +109,7 @@ class Linear(Rule):
             v = (x @ params[who]).reshape(n, t, j, r)
             if block.offset is not None:
                 v += block.offset.T.reshape(n, t, j, 1)
-            loglike, p = logit.softmax(v)
+            loglike, p = logit.softmax(v, block.phantom)
             weight = None if block.weight is None else block.weight.reshape(n, t, 1)
             out[0][who] += (loglike if weight is None else loglike * weight).sum(axis=1)
             if not order:

@@ -17,12 +17,15 @@ def products(beta: Floats, x: Floats) -> Floats:
     return (flat @ x.reshape(len(x), -1)).reshape(*beta.shape[1:-1], *x.shape[1:])
 
 
-def softmax(v: Floats) -> tuple[Floats, Floats]:
-    """Return the reference's log probability (..., n) and the others' probabilities."""
+def softmax(v: Floats, phantom: bool = False) -> tuple[Floats, Floats]:
+    """Return the reference's log probability (..., n) and the others' probabilities.
+
+    A `phantom` reference is a mean of the others, and is not on offer itself.
+    """
     if v.max(initial=0.0) < 300:  # Nothing can overflow, so spare three passes.
         p = np.exp(v)
         total = p.sum(axis=-2)
-        total += 1
+        total += not phantom
         p *= (1 / total)[..., None, :]
         np.log(total, out=total)
         return np.negative(total, out=total), p
@@ -30,7 +33,7 @@ def softmax(v: Floats) -> tuple[Floats, Floats]:
     p = v - top[..., None, :]
     np.exp(p, out=p)
     total = p.sum(axis=-2)
-    total += np.exp(-top)
+    total += 0 if phantom else np.exp(-top)
     p /= total[..., None, :]
     return -top - np.log(total), p
 

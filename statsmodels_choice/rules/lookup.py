@@ -6,11 +6,15 @@ from typing import Any, TypeAlias
 from .._messages import suggestion
 from .base import Rule
 from .linear import Linear
+from .nests import Nests
 from .regret.rule import Regret
+from .setting import Setting
+from .wrappers import Scaled
 
 RuleLike: TypeAlias = str | Rule | Mapping[str, Any]
 """A rule, its name, or its `saved_form`."""
 _NAMED: dict[str, type[Rule]] = {"utility": Linear, "regret": Regret}
+_SAVED: dict[str, type[Rule]] = {"regret": Regret, "nests": Nests}
 
 
 def read_rule(rule: RuleLike) -> Rule:
@@ -21,16 +25,22 @@ def read_rule(rule: RuleLike) -> Rule:
         if rule not in _NAMED:
             raise ValueError(
                 f"There is no rule {rule!r}. {suggestion(rule, _NAMED)} For other "
-                "kinds of regret pass an object, such as Regret('mu')."
+                "kinds of regret, or for nests, pass a Regret or Nests object."
             )
         return _NAMED[rule]()
-    if isinstance(rule, Mapping) and rule.get("rule") in _NAMED:
+    if isinstance(rule, Mapping) and rule.get("rule") in _SAVED:
         options = dict(rule)
-        return _NAMED[options.pop("rule")](**options)
+        return _SAVED[options.pop("rule")](**options)
     hint = " Call the class to get one." if isinstance(rule, type) else ""
     raise TypeError(
         f"A rule is 'utility', 'regret' or an instance of Rule, not {rule!r}.{hint}"
     )
+
+
+def bound_rule(rule: RuleLike, setting: Setting) -> Rule:
+    """Return a rule that serves one model, with that model's ``scale=``."""
+    bound = read_rule(rule).bind(setting)
+    return Scaled(bound) if setting.design.scale_names else bound
 
 
 def saved_form(rule: RuleLike) -> RuleLike:
@@ -38,4 +48,6 @@ def saved_form(rule: RuleLike) -> RuleLike:
     rule = read_rule(rule)
     if type(rule) is Regret:
         return {"rule": "regret", "kind": rule.kind, **rule.options}
+    if type(rule) is Nests:
+        return {"rule": "nests", **rule.options}
     return "utility" if type(rule) is Linear else rule

@@ -2,6 +2,5 @@
 
 from .block import Block
 from .cohort import Cohort
-from .layout import SMALL_CELLS, Layout, lay_out, make_blocks
 
-__all__ = ["SMALL_CELLS", "Block", "Cohort", "Layout", "lay_out", "make_blocks"]
+__all__ = ["Block", "Cohort"]

@@ -1,12 +1,13 @@
 """The arrays of some choice sets."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import TypeVar, cast
 
 import numpy as np
 
-from ..._typing import Floats, Ints
+from ..._typing import Array, Floats, Ints
 from ...exceptions import ChoiceDataError
 
 T = TypeVar("T")
@@ -32,6 +33,16 @@ class Block:
         The reference row's own values, if the rule `needs_levels`.
     labels : ndarray of int of shape (J, n), or None
         With `reference`: each row's position among the model's alternatives, or -1.
+    scales : ndarray of shape (columns, n), or None
+        The columns of ``scale=``.
+    times : ndarray of shape (n,), or None
+        How often the reference was chosen, which `weight` includes.
+    phantom : bool
+        Whether the reference is only the mean of the chosen rows, and is not on offer.
+    stages : int
+        If above one, the rows are in rank order and stand for so many choices.
+    cases : ndarray of int of shape (n,), or None
+        If given, so many of the first rows were chosen together.
     """
 
     x: Floats
@@ -41,6 +52,11 @@ class Block:
     rows: Ints
     reference: Floats | None = None
     labels: Ints | None = None
+    scales: Floats | None = None
+    times: Floats | None = None
+    phantom: bool = False
+    stages: int = 1
+    cases: Ints | None = None
 
     @property
     def alternatives(self) -> Ints:
@@ -63,6 +79,59 @@ class Block:
         out = np.zeros((len(self.x), *self.rows.shape))
         out[:, 1:] = self.x
         return out if self.reference is None else out + self.reference[:, None]
+
+    def weighted(self, weights: Floats | None) -> "Block":
+        """Give the sets new weights, from an array over all sets."""
+        own = None if weights is None else weights[self.sets]
+        if self.times is not None:
+            own = self.times if own is None else own * self.times
+        return replace(self, weight=own)
+
+    def with_rows(self, order: slice | Ints) -> "Block":
+        """Keep some rows (J', n) in each set; the first becomes the reference."""
+
+        def pick(values: Array) -> Array:
+            if isinstance(order, slice):
+                return values[..., order, :]
+            return np.take_along_axis(values, order[(None,) * (values.ndim - 2)], -2)
+
+        def rebased(values: Floats) -> tuple[Floats, Floats]:
+            if isinstance(order, slice) and order.start:
+                whole = values[..., order.start - 1 :, :]
+            else:
+                whole = pick(np.insert(values, 0, 0.0, axis=-2))
+            return whole[..., 1:, :] - whole[..., :1, :], whole[..., 0, :]
+
+        x, shift = rebased(self.x)
+        return replace(
+            self,
+            x=x,
+            offset=None if self.offset is None else rebased(self.offset)[0],
+            rows=pick(self.rows),
+            reference=None if self.reference is None else self.reference + shift,
+            labels=None if self.labels is None else pick(self.labels),
+            stages=1,
+        )
+
+    def events(self) -> Iterator["Block"]:
+        """Yield the choices that this block stands for, one stage at a time."""
+        yield self if self.stages == 1 else replace(self, stages=1)
+        for stage in range(1, self.stages):
+            yield self.with_rows(slice(stage, None))
+
+    def preferences(self) -> Floats:
+        """Return (K, pairs, n) rows less a preferred row, enough to imply all such."""
+        if self.cases is not None:
+            most, x = int(self.cases.max()), np.insert(self.x, 0, 0.0, axis=1)
+            is_case = np.arange(x.shape[1])[:, None] < self.cases
+            real = is_case[:most, None] & ~is_case
+            return ((x[:, None] - x[:, :most, None]) * real).reshape(
+                len(x), -1, x.shape[2]
+            )
+        if self.stages == 1:
+            return self.x
+        above = np.minimum(np.arange(self.x.shape[1]), self.stages - 1)
+        return self.x - np.insert(self.x, 0, 0.0, axis=1)[:, above]
 
     def take(self, sets: slice | Ints) -> "Block":
         """Keep some sets, by their positions in this block."""

@@ -1,5 +1,6 @@
 """All the sets of some respondents."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -88,7 +89,13 @@ class Cohort:
 
     def runs(self) -> Iterator[Run]:
         """Yield the choices to multiply over, indexed by respondent."""
-        return iter(self._runs)
+        for run in self._runs:
+            if run.block.stages == 1:
+                yield run
+                continue
+            for event in run.block.events():
+                (stage := copy.copy(run)).block = event
+                yield stage
 
     def split(self, n_parts: int) -> Iterator["Cohort"]:
         """Cut the respondents into runs, whose arrays are views of these."""

@@ -1,7 +1,7 @@
 """Cut choice data into blocks and cohorts."""
 
 import itertools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -36,6 +36,9 @@ class Layout(NamedTuple):
         How often every number is repeated.
     canonical : bool
         Whether even rounding must not depend on the order of the rows.
+    linear : bool or None
+        Whether the rule's utility is linear in the columns. With None the sets stay as
+        they are, and are not turned into the choices that their response stands for.
     """
 
     by_respondent: bool = False
@@ -43,6 +46,7 @@ class Layout(NamedTuple):
     levels: bool = False
     n_draws: int = 0
     canonical: bool = False
+    linear: bool | None = None
 
 
 def lay_out(
@@ -56,22 +60,42 @@ def lay_out(
     codes = np.array([known.get(label, -1) for label in data.alt_labels], dtype=int)
 
     def finished(block: Block) -> Block:
-        block = canonical(block) if layout.canonical else block
+        if layout.canonical and block.stages == 1:
+            block = canonical(block)
         if layout.levels:
             labels = None if data.alt is None else codes[data.alt[block.rows]]
             reference = data.exog.T.take(block.rows[0], axis=1)
             block = replace(block, reference=reference, labels=labels)
+        if data.scales is not None:
+            block = replace(block, scales=data.scales.T.take(block.sets, axis=1))
         return prepare(block)
 
+    def events(blocks: list[Block], weights: Floats | None) -> list[Block]:
+        out: list[Block] = []
+        while blocks:  # Each is let go at once, so that no copy outlives it.
+            found: Iterable[Block] = [block := blocks.pop(0)]
+            if layout.linear is not None and data.answers is not None:
+                found = data.kind.events(block, data.answers[block.rows], layout.linear)
+            out += (finished(event.weighted(weights)) for event in found)
+        return out
+
     if not layout.by_respondent:
-        blocks = make_blocks(data, layout.small)
-        for i, block in enumerate(blocks):  # In place, so that no copy outlives it.
-            blocks[i] = finished(block)
-        return blocks, []
-    cohorts = make_cohorts(data, data.respondent_weights, layout.n_draws)
-    for cohort in cohorts:
-        cohort.blocks[:] = map(finished, cohort.blocks)
-    return pooled_blocks(data, cohorts), cohorts
+        return events(make_blocks(data, layout.small), data.total_weights), []
+    cohorts, freq = [], None if data.panel is None else data.freq
+    for cohort in make_cohorts(data, data.respondent_weights, layout.n_draws):
+        blocks = events(cohort.blocks, freq)
+        owners = [data.people.codes[block.sets] - cohort.people[0] for block in blocks]
+        cohorts.append(replace(cohort, blocks=blocks, owners=owners))
+    weights = data.total_weights
+    return [block.weighted(weights) for c in cohorts for block in c.blocks], cohorts
+
+
+def _kinds(data: ChoiceData) -> Ints:
+    """Give the sets that can share a block the same number."""
+    sizes = data.sets.sizes
+    if data.answers is None:
+        return sizes
+    return sizes + (data.kind.depths(data.answers, data.sets) - 1) * (sizes.max() + 1)
 
 
 def _rows_per_block(data: ChoiceData, small: bool = False) -> int:
@@ -91,37 +115,28 @@ def make_cohorts(data: ChoiceData, weight: Floats, n_draws: int = 0) -> list[Coh
     and within a block all respondents have the same number of sets.
     """
     person, sizes, k = data.people.codes, data.sets.sizes, data.exog.shape[1]
-    pairs = np.bincount(person, sizes - 1).astype(int)
-    kinds, most = sizes, 2 * _rows_per_block(data)
+    kinds, most = _kinds(data), 2 * _rows_per_block(data)
+    stages = np.ceil((kinds // (sizes.max() + 1) + 1) / 2)
+    pairs = np.bincount(person, (sizes - 1) * stages).astype(int)
     if n_draws:
         cost = (pairs + k * (data.people.sizes + k)) * n_draws
         number, most = _runs(cost, DRAWN_CELLS), len(data.rows)
-        same = pd.factorize(person * (sizes.max() + 1) + sizes)[0]
-        kinds = sizes + np.bincount(same)[same] * (sizes.max() + 1)
+        same = pd.factorize(person * (kinds.max() + 1) + kinds)[0]
+        kinds = kinds + np.bincount(same)[same] * (kinds.max() + 1)
         kinds = np.unique(kinds, return_inverse=True)[1]
     else:
         number = _runs(pairs, _rows_per_block(data))
     blocks = _bucketed(data, kinds + number[person] * (kinds.max() + 1), most)
-    freq, cohorts = None if data.panel is None else data.freq, []
+    cohorts = []
     traits = np.empty((len(number), 0)) if data.traits is None else data.traits
     for key, group in itertools.groupby(blocks, lambda b: number[person[b.sets[0]]]):
         people = np.arange(*np.searchsorted(number, [key, key + 1]))
-        own = [replace(b, weight=None if freq is None else freq[b.sets]) for b in group]
+        own = list(group)
         owners = [person[b.sets] - people[0] for b in own]
         cohorts.append(
             Cohort(own, owners, people, traits[people].T.copy(), weight[people])
         )
     return cohorts
-
-
-def pooled_blocks(data: ChoiceData, cohorts: list[Cohort]) -> list[Block]:
-    """Return the cohorts' blocks with the whole weight of each set."""
-    weights = data.total_weights
-    return [
-        replace(block, weight=None if weights is None else weights[block.sets])
-        for cohort in cohorts
-        for block in cohort.blocks
-    ]
 
 
 def canonical(block: Block) -> Block:
@@ -140,14 +155,17 @@ def canonical(block: Block) -> Block:
 
 def make_blocks(data: ChoiceData, small: bool = False) -> list[Block]:
     """Sort the rows once, bucket the sets by size and cut the buckets."""
-    return _bucketed(data, data.sets.sizes, _rows_per_block(data, small))
+    return _bucketed(data, _kinds(data), _rows_per_block(data, small))
 
 
 def _bucketed(data: ChoiceData, kinds: Ints, most: int) -> list[Block]:
     """Make blocks of up to `most` rows from sets of one kind, and so of one size."""
     sizes, codes = data.sets.sizes, data.sets.codes
-    key = codes if data.chosen is None else 2 * codes + ~data.chosen
-    order = np.argsort(key, kind="stable")
+    if data.answers is None:
+        key = codes if data.chosen is None else 2 * codes + ~data.chosen
+        order = np.argsort(key, kind="stable")
+    else:
+        order = np.lexsort((data.kind.order(data.answers), codes))
     starts = np.cumsum(sizes) - sizes
     by_size = np.argsort(kinds, kind="stable")
     weights, columns = data.total_weights, data.exog.T

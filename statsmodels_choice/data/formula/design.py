@@ -56,6 +56,8 @@ class Design:
     base: int = 0
     trait_parts: list[list[str]] = field(default_factory=list)
     trait_terms: list[Term] = field(default_factory=list)
+    scale_parts: list[list[str]] = field(default_factory=list)
+    scale_terms: list[Term] = field(default_factory=list)
 
     @classmethod
     def from_formula(
@@ -64,24 +66,37 @@ class Design:
         frame: pd.DataFrame,
         namespace: Mapping[str, object],
         traits: str | None = None,
+        scale: object = None,
     ) -> "Design":
         """Read the right-hand side of a formula against a frame."""
         _, parts = parse(formula)
         refuse_unquoted(formula, frame.columns)
         extra = [] if traits is None else parse_traits(traits)
-        names = dict.fromkeys(n for part in (*parts, extra) for t in part for n in t)
+        scaled = [] if scale is None else parse_traits(scale)
+        if scale is not None and not any(scaled):
+            raise ChoiceDataError("scale has no terms. Name a column, as in 'source'.")
+        # It is coded as if it had an intercept, which would have no estimate.
+        scaled = [[], *filter(None, scaled)] if scaled else []
+        names = dict.fromkeys(
+            n for part in (*parts, extra, scaled) for t in part for n in t
+        )
         factors = {name: Factor.bind(name, frame, namespace) for name in names}
-        return cls(formula, factors, parts, trait_parts=extra)
+        return cls(formula, factors, parts, trait_parts=extra, scale_parts=scaled)
 
     @classmethod
     def from_columns(
-        cls, names: list[str], traits: list[str] | None = None
+        cls,
+        names: list[str],
+        traits: list[str] | None = None,
+        scale: list[str] | None = None,
     ) -> "Design":
         """Use columns as they are; `traits` get an intercept."""
-        every = [*names, *(traits or [])]
+        every = [*names, *(traits or []), *(scale or [])]
         factors = {name: Factor(name, "_column0", [name]) for name in every}
         extra = [] if traits is None else [[], *([name] for name in traits)]
-        return cls(None, factors, [[[name] for name in names]], trait_parts=extra)
+        scaled = [[], *([name] for name in scale)] if scale else []
+        parts = [[[name] for name in names]]
+        return cls(None, factors, parts, trait_parts=extra, scale_parts=scaled)
 
     @property
     def by_alternative(self) -> bool:
@@ -120,7 +135,7 @@ class Design:
             "Use fewer terms, levels or knots. Is an id or a number being read as "
             "categories" + (", or as alt?" if self.by_alternative else "?")
         )
-        traits = count_columns(self.trait_parts, sizes, limit)
+        traits = count_columns(self.trait_parts + self.scale_parts[1:], sizes, limit)
         check_width(max(width, traits), "The formula", limit, remedy)
 
     def learn(
@@ -144,6 +159,8 @@ class Design:
         ]
         if self.trait_parts:
             self.trait_terms = code_terms(TRAITS, self.trait_parts, self.factors)
+        if self.scale_parts:
+            self.scale_terms = code_terms(TRAITS, self.scale_parts, self.factors)[1:]
         if base is not None and not self.has_base:
             warn(
                 f"base={base!r} has no effect: only the formula's second part has a "
@@ -263,14 +280,16 @@ class Design:
 
     def trait_matrix(self, values: dict[str, Array], n_rows: int) -> Floats:
         """Assemble those columns, on every row."""
-        terms = self.trait_terms
-        with np.errstate(all="ignore"):
-            out = [
-                t.column(i, values, n_rows)
-                for t in terms
-                for i in range(len(t.columns))
-            ]
-        return np.array(out).reshape(len(out), n_rows).T
+        return _side_matrix(self.trait_terms, values, n_rows)
+
+    @property
+    def scale_names(self) -> list[str]:
+        """The names of the columns that scale utility."""
+        return [name for term in self.scale_terms for name in term.columns]
+
+    def scale_matrix(self, values: dict[str, Array], n_rows: int) -> Floats:
+        """Assemble those columns, on every row."""
+        return _side_matrix(self.scale_terms, values, n_rows)
 
     def _alternative_codes(self, alt: pd.Series) -> Ints | None:
         if not self.by_alternative:
@@ -293,10 +312,17 @@ class Design:
     def unpack(cls, state: dict[str, Any]) -> "Design":
         """Rebuild what `pack` took apart."""
         factors = {name: Factor(**item) for name, item in state["factors"].items()}
-        terms = {
-            k: [Term(**item) for item in state[k]] for k in ("terms", "trait_terms")
-        }
+        keys = "terms", "trait_terms", "scale_terms"
+        terms = {k: [Term(**item) for item in state.get(k, [])] for k in keys}
         return cls(**{**state, "factors": factors, **terms})
+
+
+def _side_matrix(terms: list[Term], values: dict[str, Array], n_rows: int) -> Floats:
+    with np.errstate(all="ignore"):
+        out = [
+            t.column(i, values, n_rows) for t in terms for i in range(len(t.columns))
+        ]
+    return np.array(out).reshape(len(out), n_rows).T
 
 
 def check_readable_size(

@@ -102,12 +102,12 @@ def refuse_unquoted(formula: str, names: Iterable[Hashable]) -> None:
             )
 
 
-def parse_traits(formula: str) -> list[list[str]]:
+def parse_traits(formula: object) -> list[list[str]]:
     """Return the terms of a formula for respondents' traits, with its intercept."""
     if not isinstance(formula, str):
         raise TypeError(
-            "With from_formula, membership or covariates must be a formula such as "
-            "'income + age'."
+            "With from_formula, membership, covariates or scale must be a formula such "
+            "as 'income + age'."
         )
     text = formula.strip().removeprefix("~")
     if len(split_outside(text, "|")) > 1 or len(split_outside(text, "~")) > 1:

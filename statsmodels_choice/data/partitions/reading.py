@@ -14,17 +14,22 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..._messages import warn
 from ..._typing import (
     Array,
     Floats,
 )
-from ...exceptions import ChoiceDataError, ChoiceDataWarning
+from ...exceptions import ChoiceDataError
 from ..dataset import ChoiceData, Facts, Spec
 from ..formula.design import Design
 from ..formula.width import MAX_COLUMNS
 from ..reading import columns as col
-from ..reading.dropped import Dropped, NothingLeftError, drop_notes, nothing_left
+from ..reading.dropped import (
+    Dropped,
+    NothingLeftError,
+    announce,
+    drop_notes,
+    nothing_left,
+)
 from ..reading.identification import largest_values
 from ..reading.labels import refuse_twins
 from ..reading.prepare import Options, Reader, check_keywords
@@ -302,9 +307,9 @@ def read_partitioned(
     meta = meta_of(data)
     keywords = names_in(keywords, meta)
     response = Response.bind(formula, meta, namespace)
-    design = Design.from_formula(formula, meta, namespace, traits)
+    design = Design.from_formula(formula, meta, namespace, traits, options.scale)
     check_keywords(design, keywords, options)
-    spec = Spec(design, response.name, keywords)
+    spec = Spec(design, response.name, keywords, options.response, options.missing)
     reading = Reading(design, keywords, response, options)
     _check_size(reading, meta)
     route = Route.by_range(partitions(data, unit_of(keywords)), unit_of(keywords))
@@ -317,8 +322,7 @@ def read_partitioned(
     if not live:
         raise nothing_left([*chain(*drops)])
     notes = drop_notes([*chain(*drops)])
-    for note in notes:
-        warn(note, ChoiceDataWarning)
+    announce(notes)
     whole = Facts.merged([facts[i] for i in live], notes)
     size = np.max([sizes[i] for i in live], axis=0)
     return Partitioned(

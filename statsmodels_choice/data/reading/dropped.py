@@ -4,48 +4,61 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ..._messages import listing
-from ...exceptions import ChoiceDataError
+from ..._messages import listing, warn
+from ...exceptions import ChoiceDataError, ChoiceDataWarning
 from ..sets import mention
 
-MISSING = "with missing values in"
-_CAUSES = (
-    MISSING,
-    "with zero weight",
-    "with a single alternative, hence no information",
-)
+MISSING, WEIGHTLESS = "with missing values in", "with zero weight"
+ALONE = "with a single alternative, hence no information"
+NO_CONTRAST = "with only cases or only controls"
+"""Such sets are expected, so they get a note and no warning."""
 
 
 class Dropped(NamedTuple):
-    """`n` sets, by the position of their cause; `first` has some of their ids."""
+    """`n` sets or rows, and their cause; `first` has some of their ids."""
 
-    cause: int
+    cause: str
     n: int
     first: pd.Index
     columns: list[str]
+    noun: str = "choice set"
 
 
 class NothingLeftError(ChoiceDataError):
     """Every choice set was dropped."""
 
 
+def _place(key: tuple[str, str]) -> tuple[object, ...]:
+    return key[1] != MISSING, key[1] != WEIGHTLESS, key
+
+
+def announce(notes: list[str]) -> None:
+    """Warn of what was dropped."""
+    for note in notes:
+        if not note.endswith(f"{NO_CONTRAST}."):
+            warn(note, ChoiceDataWarning)
+
+
 def drop_notes(drops: list[Dropped]) -> list[str]:
     """Write a sentence for each cause."""
     notes = []
-    for number, cause in enumerate(_CAUSES):
-        if alike := [drop for drop in drops if drop.cause == number]:
-            first = alike[0].first.append([drop.first for drop in alike[1:6]])
-            if cause == MISSING:
-                columns = dict.fromkeys(c for drop in alike for c in drop.columns)
-                cause += f" {listing(columns, 12)}"
-            notes.append(f"Dropped {mention(sum(d.n for d in alike), first)} {cause}.")
+    for noun, cause in sorted({(drop.noun, drop.cause) for drop in drops}, key=_place):
+        alike = [drop for drop in drops if (drop.noun, drop.cause) == (noun, cause)]
+        first = alike[0].first.append([drop.first for drop in alike[1:6]])
+        if cause == MISSING:
+            cause += (
+                f" {listing(dict.fromkeys(c for d in alike for c in d.columns), 12)}"
+            )
+        notes.append(
+            f"Dropped {mention(sum(d.n for d in alike), first, noun)} {cause}."
+        )
     return notes
 
 
 def nothing_left(drops: list[Dropped]) -> ChoiceDataError:
     """Explain why no set remains."""
     reasons = drop_notes(drops) or ["No row is available."]
-    if any(drop.cause == 0 for drop in drops):
+    if any(drop.cause == MISSING for drop in drops):
         reasons.append(
             "Fill in the values (0 for an opt-out's attributes), or mark absent rows "
             "with avail=. Note that pandas reads the labels None and NA as missing."

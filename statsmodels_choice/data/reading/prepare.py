@@ -18,11 +18,19 @@ from ..._typing import (
 from ...exceptions import ChoiceDataError, ChoiceDataWarning
 from ..dataset import ChoiceData
 from ..formula.design import Design
-from ..responses.answers import Answers, Offer
-from ..responses.choice import Choices
+from ..responses.answers import READERS, Answers, Offer
+from ..responses.kinds import kind_of
 from ..sets import Sets
 from . import columns as col
-from .dropped import Dropped, drop_notes, nothing_left
+from .dropped import (
+    ALONE,
+    MISSING,
+    WEIGHTLESS,
+    Dropped,
+    announce,
+    drop_notes,
+    nothing_left,
+)
 from .labels import check_ids, refuse_twins
 from .rows import Subset, rows_with_ids, selected_rows
 
@@ -37,6 +45,8 @@ class Options(NamedTuple):
     subset: Subset = None
     base: Hashable = None
     missing: str = "drop"
+    response: str = "choice"
+    scale: ColumnLike = None
 
 
 def prepare(
@@ -45,17 +55,16 @@ def prepare(
     keywords: Mapping[str, ColumnLike],
     response: pd.Series | None = None,
     options: Options | None = None,
-    kind: type[Answers] = Choices,
+    learn: bool = True,
 ) -> ChoiceData:
     """Turn a frame into checked choice data.
 
-    With `options` the design learns its levels and columns from these rows;
-    without, it is applied as it stands. `kind` decodes and checks the response.
+    With `options` and `learn`, the design learns its levels and columns from these
+    rows; otherwise it is applied as it stands.
     """
-    reader = Reader(frame, design, keywords, response, options or Options(), kind)
-    data = reader.finish(options is not None)
-    for note in data.notes:
-        warn(note, ChoiceDataWarning)
+    reader = Reader(frame, design, keywords, response, options or Options())
+    data = reader.finish(learn and options is not None)
+    announce(data.notes)
     return data
 
 
@@ -63,7 +72,8 @@ def check_keywords(
     design: Design, keywords: Mapping[str, ColumnLike], options: Options
 ) -> None:
     """Refuse keywords that cannot do for any data."""
-    check_option("missing", options.missing, ("drop", "raise"))
+    check_option("missing", options.missing, ("drop", "drop_rows", "raise"))
+    kind_of(options.response)
     if keywords.get("groups") is None:
         raise ChoiceDataError(
             "Name the column that identifies the choice sets with groups=."
@@ -85,7 +95,6 @@ class Reader:
         keywords: Mapping[str, ColumnLike],
         response: pd.Series | None,
         options: Options,
-        kind: type[Answers] = Choices,
     ) -> None:
         check_keywords(design, keywords, options)
         self.frame, self.design, self.options = frame, design, options
@@ -115,6 +124,8 @@ class Reader:
         self.incomplete = np.zeros(len(self.sets), dtype=bool)
         self.culprits: dict[str, None] = {}
         self.available = np.ones(len(self.rows), dtype=bool)
+        self.lost = np.zeros(len(self.rows), dtype=bool)
+        self.answers: Answers | None = None
         if "avail" in self.given:
             self._read_availability()
         self.numbers = {
@@ -122,9 +133,12 @@ class Reader:
             for key, series in self.given.items()
             if key in ("offset", *_WEIGHTS)
         }
-        self.answers: Answers | None = None
         if response is not None:
-            self.answers = kind.read(self.given["response"], alt, self.sets)
+            self.answers = READERS[options.response](
+                self.given["response"], alt, self.sets
+            )
+            if self._mark_unanswered():
+                self.culprits[self.answers.name] = None
         self._mark_missing_inputs()
         self._check_sets()
 
@@ -143,25 +157,40 @@ class Reader:
         rows = rows & self.available
         if not rows.any():
             return False
-        self.incomplete |= self.sets.tally(rows) > 0
         self.culprits[str(name)] = None
+        if self.options.missing == "drop_rows":
+            self.lost |= rows
+            self.available &= ~rows
+            self._mark_unanswered()
+        else:
+            self.incomplete |= self.sets.tally(rows) > 0
         return True
+
+    def _mark_unanswered(self) -> bool:
+        """Drop the sets whose answer is blank, or went with a dropped row."""
+        if self.answers is None:
+            return False
+        sets = self.answers.unanswered(self.available, self.sets.tally(self.lost) > 0)
+        self.incomplete |= sets
+        return bool(sets.any())
 
     def _mark_missing_inputs(self) -> None:
         """Mark the sets in which an available row lacks a value."""
         for key, series in self.given.items():
-            if key not in ("avail", "panel"):
+            optional = self.answers and not self.answers.blank_is_missing
+            if key not in ("avail", "panel", *["response"] * bool(optional)):
                 self._mark_missing(col.is_blank(series), series.name or key)
         for name in dict.fromkeys(
             name for factor in self.design.factors.values() for name in factor.required
         ):
             series = col.take(col.column(self.frame, name, "the formula"), self.rows)
-            if self._mark_missing(gaps := series.isna().to_numpy(), name):
+            if ((gaps := series.isna().to_numpy()) & self.available).any():
                 self._refuse_empty_alternative(name, gaps)
+                self._mark_missing(gaps, name)
 
     def _refuse_empty_alternative(self, name: Hashable, gaps: Mask) -> None:
         """Do not drop every set with an alternative to which a column is alien."""
-        if "alt" not in self.given:
+        if "alt" not in self.given or self.options.missing == "drop_rows":
             return
         codes, labels = col.encode(self.given["alt"])
         rows = self.available & (codes >= 0)
@@ -181,7 +210,7 @@ class Reader:
 
     def _check_sets(self) -> None:
         """Check choices, labels and weights, and find the uninformative sets."""
-        complete = ~self.incomplete[self.sets.codes]
+        complete = ~self.incomplete[self.sets.codes] & ~self.lost
         has_panel, has_subset = "panel" in self.given, self.options.subset is not None
         offer = Offer(self.sets, complete, self.available, has_panel, has_subset)
         if self.answers is not None:
@@ -218,7 +247,14 @@ class Reader:
                 self._check_weights(key, sets, self.numbers[key][offered])
                 zero = offered & (self.numbers[key] == 0)
                 self.weightless |= self.sets.tally(zero) > 0
-        self.alone = (self.sets.tally(offered) == 1) & ~self.weightless
+        self._find_uninformative()
+
+    def _find_uninformative(self) -> None:
+        sizes = self.sets.tally(self.available) * ~(self.incomplete | self.weightless)
+        self.alone, self.idle = sizes == 1, np.zeros(len(sizes), dtype=bool)
+        if self.answers is not None and self.answers.idle_cause:
+            self.idle = (sizes > 0) & self.answers.idle(self.available)
+            self.alone &= ~self.idle
 
     def _check_weights(self, key: str, sets: Sets, values: Floats) -> None:
         role = col.describe(self.given[key], key)
@@ -236,7 +272,9 @@ class Reader:
             )
 
     def _used(self) -> Mask:
-        dropped = self.incomplete | self.weightless
+        if self.lost.any():  # A transformation may have taken more rows since.
+            self._find_uninformative()
+        dropped = self.incomplete | self.weightless | self.idle
         if self.answers is not None:
             dropped = dropped | self.alone
         return self.available & ~dropped[self.sets.codes]
@@ -295,12 +333,24 @@ class Reader:
     def dropped(self) -> list[Dropped]:
         """List the sets that are left out, by cause."""
         alone, complete = self.alone & (self.answers is not None), ~self.incomplete
-        causes = self.incomplete, self.weightless & complete, alone & complete
-        return [
-            Dropped(cause, int(marked.sum()), self.sets.first(marked), [*self.culprits])
-            for cause, marked in enumerate(causes)
+        causes = {
+            MISSING: self.incomplete,
+            WEIGHTLESS: self.weightless & complete,
+            ALONE: alone & complete,
+            self.answers.idle_cause if self.answers else "": self.idle & complete,
+        }
+        culprits = [*self.culprits]
+        found = [
+            Dropped(cause, int(marked.sum()), self.sets.first(marked), culprits)
+            for cause, marked in causes.items()
             if marked.any()
         ]
+        if len(lost := self.rows[self.lost & complete[self.sets.codes]]):
+            labels = pd.Index(
+                self.frame.index[lost[:6]].tolist(), name="index", tupleize_cols=False
+            )
+            found.append(Dropped(MISSING, len(lost), labels, culprits, "row"))
+        return found
 
     def finish(self, learn: bool) -> ChoiceData:
         """Build the design matrix on the rows that are left."""
@@ -323,7 +373,9 @@ class Reader:
         settled = np.full(len(self.frame), np.nan)
         alone = (self.alone & ~self.incomplete)[self.sets.codes]
         settled[self.rows[alone]] = 1.0
-        settled[self.rows[~self.available]] = 0.0
+        settled[self.rows[~self.available & ~self.lost]] = 0.0
+        kind = kind_of(self.options.response)
+        answers = None if self.answers is None else self.answers.values(used)
         return ChoiceData(
             frame=self.frame,
             scope=self.scope,
@@ -331,7 +383,7 @@ class Reader:
             settled=settled[self.scope],
             sets=sets,
             exog=exog,
-            chosen=None if self.answers is None else self.answers.chosen(used),
+            chosen=None if answers is None else kind.chosen(answers),
             alt=alt_codes,
             offset=numbers.get("offset"),
             panel=per_set.get("panel"),
@@ -340,6 +392,9 @@ class Reader:
             notes=drop_notes(self.dropped()),
             alt_labels=labels.tolist(),
             traits=traits,
+            response=kind.name,
+            answers=None if kind.name == "choice" else answers,
+            scales=_scales(design, values, sets),
         )
 
 
@@ -356,6 +411,17 @@ def _traits(
     for name, value in zip(design.trait_names, matrix.T, strict=True):
         _refuse_infinite(sets, ~np.isfinite(value), repr(name))
         out.append(people.shared_value(value, f"The respondents' covariate {name!r}"))
+    return np.column_stack(out)
+
+
+def _scales(design: Design, values: dict[str, Array], sets: Sets) -> Floats | None:
+    """Reduce the columns that scale utility to a row for each set."""
+    if not design.scale_terms:
+        return None
+    matrix, out = design.scale_matrix(values, len(sets.codes)), []
+    for name, value in zip(design.scale_names, matrix.T, strict=True):
+        _refuse_infinite(sets, ~np.isfinite(value), repr(name))
+        out.append(sets.shared_value(value, f"The scale's column {name!r}"))
     return np.column_stack(out)
 
 

@@ -56,9 +56,12 @@ def read_formula(
     name, response = parse(formula)[0], None
     if with_response:
         response = Response.bind(formula, frame, namespace).of(frame)
-    design = Design.from_formula(formula, frame, namespace, traits)
+    design = Design.from_formula(formula, frame, namespace, traits, options.scale)
     prepared = prepare(frame, design, keywords, response, options)
-    return Source(Spec(design, name, _names(frame, keywords)), prepared)
+    return Source(
+        Spec(design, name, _names(frame, keywords), options.response, options.missing),
+        prepared,
+    )
 
 
 def read_arrays(
@@ -81,24 +84,31 @@ def read_arrays(
     response = col.column(frame, endog, "endog")
     response = response.rename("y" if response.name is None else str(response.name))
     columns = list(frame.columns)
-    design = Design.from_columns(columns, _join_traits(frame, traits))
+    design = Design.from_columns(
+        columns, _join_traits(frame, traits), _join_traits(frame, options.scale, "s")
+    )
     prepared = prepare(frame, design, keywords, response, options)
     names = _names(frame, keywords)
-    return Source(Spec(design, str(response.name), names), prepared)
+    return Source(
+        Spec(design, str(response.name), names, options.response, options.missing),
+        prepared,
+    )
 
 
-def _join_traits(frame: pd.DataFrame, traits: ColumnLike) -> list[str] | None:
+def _join_traits(
+    frame: pd.DataFrame, traits: ColumnLike, stem: str = "z"
+) -> list[str] | None:
     """Add an array of respondents' traits to the frame, and return their names."""
     if isinstance(traits, str) and traits != "1":
         raise TypeError(
-            "With arrays, membership or covariates is an array or a DataFrame with a "
-            "row for each row of exog. For a formula use from_formula."
+            "With arrays, membership, covariates or scale is an array or a DataFrame "
+            "with a row for each row of exog. For a formula use from_formula."
         )
     if traits is None or isinstance(traits, str):
         return None if traits is None else []
     names, given = [], col.columns(frame, traits, "the respondents' traits")
     for i, series in enumerate(given, 1):
-        names.append(f"z{i}" if series.name is None else str(series.name))
+        names.append(f"{stem}{i}" if series.name is None else str(series.name))
         if names[-1] in frame:
             raise ChoiceDataError(f"exog and the traits both have {names[-1]!r}.")
         frame[names[-1]] = col.as_floats(series, repr(names[-1]))
@@ -199,4 +209,6 @@ def read_new(
                 "it, or pass endog=."
             )
         response = col.column(frame, source, "endog").rename(spec.response)
-    return prepare(frame, spec.design, keywords, response)
+    missing = "drop_rows" if spec.missing == "drop_rows" else "drop"
+    options = Options(missing=missing, response=spec.kind)
+    return prepare(frame, spec.design, keywords, response, options, learn=False)

@@ -9,14 +9,16 @@ import pandas as pd
 from ..._messages import listing
 from ..._typing import (
     Floats,
-    Mask,
 )
 from ...exceptions import ChoiceDataError
 from ..formula.factors import Factor
 from ..formula.terms import parse
 from ..reading import columns as col
 from ..sets import Sets
-from .answers import PANEL_HINT, Offer
+
+PANEL_HINT = (
+    "If set numbers restart for each respondent, name the respondent with panel=."
+)
 
 
 class Response(NamedTuple):
@@ -86,47 +88,7 @@ def read_response(
         raise ChoiceDataError(
             f"The response {name!r} holds {listing(others)}. It must mark the chosen "
             f"row with 0/1, True/False or yes/no. If {others[-1]!r} marks it, write "
-            f"I({name} == {others[-1]!r}) in the formula. {labelled}"
+            f"I({name} == {others[-1]!r}) in the formula. {labelled} For ranks, best "
+            "and worst, or counts, pass response=."
         )
     return truth
-
-
-class Choices(NamedTuple):
-    """The `Answers` of sets in which one row is chosen; see `read_response`."""
-
-    name: str
-    marks: Floats
-
-    @classmethod
-    def read(cls, response: pd.Series, alt: pd.Series | None, sets: Sets) -> "Choices":
-        """Decode an indicator, or the chosen label."""
-        name = str(response.name)
-        return cls(name, read_response(response, alt, sets, name))
-
-    def chosen(self, used: Mask) -> Mask:
-        """Mark which of the used rows were chosen."""
-        return self.marks[used] == 1
-
-    def check(self, offer: Offer) -> None:
-        """Require exactly one chosen row, on offer, in every set that offers any."""
-        sets = offer.sets.select(offer.complete)
-        chosen, available = self.chosen(offer.complete), offer.available[offer.complete]
-        picks = sets.tally(chosen)
-        sets.refuse(
-            picks > 1,
-            f"The response {self.name!r} marks more than one chosen row in",
-            f"Each set needs exactly one. {offer.merged_hint}",
-        )
-        sets.refuse(
-            sets.tally(chosen & ~available) > 0,
-            f"The row chosen in {self.name!r} is marked unavailable in",
-            "Correct avail or the response, or leave those sets out.",
-        )
-        remedy = "Add a row for the 'none' option, or leave those sets out."
-        if offer.has_subset:
-            remedy += " If subset removed the chosen row, remove its whole set."
-        sets.refuse(
-            (picks == 0) & (sets.tally(available) > 0),
-            f"The response {self.name!r} marks no chosen row in",
-            f"Each set needs exactly one. {remedy}",
-        )

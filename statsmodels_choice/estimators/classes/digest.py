@@ -6,7 +6,7 @@ depend on the order of the rows, on labels or on partitions.
 
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,6 +41,8 @@ def _set_keys(block: Block) -> Keys:
     if block.labels is not None:
         rows = _hashed(block.labels[None, 1:], rows)
     keys = rows.sum(axis=0)
+    if block.scales is not None:
+        keys = _hashed(block.scales, keys)
     if block.labels is not None:
         keys = _hashed(block.labels[:1], keys)
     return keys if block.reference is None else _hashed(block.reference, keys)
@@ -122,11 +124,12 @@ def _collect(wanted: Keys, z: int, part: Sample) -> tuple[Mask, Floats, list[_Pi
 
 
 def _joined(blocks: list[Block]) -> Block:
-    def join(name: str) -> Floats | None:
-        arrays = [getattr(block, name) for block in blocks]
-        return None if arrays[0] is None else np.concatenate(arrays, axis=-1)
-
-    return replace(blocks[0], **{f.name: join(f.name) for f in fields(Block)})  # type: ignore[arg-type]
+    arrays: dict[str, Any] = {
+        field.name: np.concatenate([getattr(b, field.name) for b in blocks], axis=-1)
+        for field in fields(Block)
+        if isinstance(getattr(blocks[0], field.name), np.ndarray)
+    }
+    return replace(blocks[0], **arrays)
 
 
 @dataclass(frozen=True)
@@ -170,7 +173,7 @@ def digest(sample: Sample, fewest: int) -> Digest:
         traits[:, new] = own[:, new]
         for block, owner in found:
             if block.x.size and len(sets := np.flatnonzero(new[owner])):
-                counted = replace(block, weight=_frequencies(block))
+                counted = replace(block, weight=_frequencies(block), times=None)
                 pieces.append(_Piece(counted.take(sets), owner[sets]))
     blocks, counts = [], []
     for shape in sorted({piece.block.x.shape[1] for piece in pieces}):

@@ -124,10 +124,13 @@ class ClassLikelihood(Estimator):
 
     def _scale(self, working: Sample, start: Floats) -> Floats:
         classes, traits = self.classes, np.asarray(working.trait_root)
-        shapes = np.ones(classes.width - classes.k)
-        row = np.concatenate([working.spread, shapes, np.linalg.norm(traits, axis=0)])
-        sizes = np.tile(row, len(classes.rules))
-        return sizes @ classes.spread / classes.spread.sum(axis=0)
+        sizes = np.tile(
+            np.append(np.ones(classes.width), np.linalg.norm(traits, axis=0)),
+            (len(classes.rules), 1),
+        )
+        for row, rule in zip(sizes, classes.rules, strict=True):
+            row[: len(rule.names)] = working.units(rule.names)
+        return sizes.ravel() @ classes.spread / classes.spread.sum(axis=0)
 
     def solve(self, task: Task) -> Estimate:
         """Search from many starts; a refit only climbs, and keeps its classes."""

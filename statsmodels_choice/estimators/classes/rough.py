@@ -107,7 +107,7 @@ class RoughMixture:
         self._kernels: list[list[Kernel]] = [
             [
                 RoughLogit(b, dtype)
-                if rule.is_logit
+                if rule.is_logit and not b.phantom
                 else partial(_RuleEvaluation, rule, b)
                 for b in blocks
             ]

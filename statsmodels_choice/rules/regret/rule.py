@@ -211,7 +211,8 @@ class Regret(Rule):
 
     def _meaning(self, position: int, value: float) -> str:
         if position < len(self.direction):
-            return ": under pure regret neither sign improves the fit"
+            pure = self.kind == "mu" and value == 0
+            return ": under pure regret neither sign improves the fit" * pure
         if value == 1:
             return ": classic regret"
         if self.kind == "mu" and value == 0:

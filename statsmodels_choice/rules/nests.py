@@ -1,0 +1,221 @@
+"""Linear utility, with alternatives grouped into nests."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._keywords import explains_keywords
+from .._messages import listing
+from .._typing import Floats, Mask
+from ..exceptions import IdentificationError
+from .curves import STRAIGHT, Curve, Relation
+from .linear import LinearUtility
+from .nest_link import NestLink
+from .setting import Setting, Shape, SpecialCase
+
+MAX_NESTS, _LEAST_LAMBDA, _SMALL_LAMBDA = 100, 1e-3, 0.05
+
+
+@dataclass(frozen=True)
+class _NestCurve(Curve):
+    """Each nest's members and its λ: a number, or the name of a free parameter."""
+
+    nests: frozenset[tuple[frozenset[Hashable], float | str]]
+    shares: frozenset[tuple[str, float]]
+
+    def holds(self, other: Curve) -> Relation:
+        ours = dict(self.nests)
+        if other == self or (other == STRAIGHT and all(map(_is_free, ours.values()))):
+            return "inside"
+        if not isinstance(other, _NestCurve):
+            return "outside"
+        theirs = dict(other.nests)
+        needed: dict[float | str, float | str] = {}
+        if not set(theirs) <= set(ours):
+            return "unknown" if self.kind == "crossed" else "outside"
+        for members, own in ours.items():
+            wanted = theirs.get(members, 1.0)
+            if needed.setdefault(own, wanted) != wanted or not (
+                _is_free(own) or own == wanted
+            ):
+                return "outside"
+        return "inside" if self.shares <= other.shares else "unknown"
+
+
+def _is_free(value: float | str) -> bool:
+    return isinstance(value, str)
+
+
+@explains_keywords
+class Nests(LinearUtility):
+    """The nested or cross-nested logit, as a rule for any model.
+
+    Parameters
+    ----------
+    nests : dict
+        Maps a name to the labels of its alternatives. See `NestedLogit`.
+    common_lambda : bool, default False
+        Whether all nests have one ``lambda``.
+
+    Examples
+    --------
+    >>> Nests({"ground": ["bus", "car"]})
+    Nests({'ground': ['bus', 'car']}, common_lambda=False)
+    """
+
+    label, needs_labels, logit_case = "nests", True, "lambda = 1"
+    flat_cause = (
+        "A nest needs sets that offer two of its alternatives and one from outside it, "
+        "and attributes that vary between sets, beyond constants."
+    )
+    declared: list[Shape]
+    lambdas: dict[str, list[str]]
+
+    def __init__(
+        self, nests: Mapping[str, Iterable[Hashable]], common_lambda: bool = False
+    ) -> None:
+        if not isinstance(nests, Mapping) or not 0 < len(nests) <= MAX_NESTS:
+            raise ValueError(
+                f"nests must map from 1 to {MAX_NESTS} names to lists of alternatives, "
+                "as in {'ground': ['bus', 'car']}."
+            )
+        self.nests: dict[str, list[Hashable]] = {
+            str(name): list(dict.fromkeys(v))
+            if isinstance(v, Iterable) and not isinstance(v, str)
+            else [v]
+            for name, v in nests.items()
+        }
+        if not any(len(members) > 1 for members in self.nests.values()):
+            raise ValueError(
+                "No nest has two alternatives, so this is the plain logit. Use "
+                "ConditionalLogit."
+            )
+        self.common_lambda = bool(common_lambda)
+        self.options = {"nests": self.nests, "common_lambda": self.common_lambda}
+
+    def __repr__(self) -> str:
+        return f"Nests({self.nests!r}, common_lambda={self.common_lambda})"
+
+    def bind(self, setting: Setting) -> "Nests":
+        """Find each alternative's nests, and number the shapes."""
+        rule, k = super().bind(setting), len(setting.columns)
+        rule.declared, rule.lambdas, rule.link = _structure(
+            self.nests, self.common_lambda, setting, k
+        )
+        crossed = len(rule.declared) > len(rule.lambdas)
+        rule.title = "Cross-Nested Logit" if crossed else "Nested Logit"
+        return rule
+
+    def shapes(self) -> Sequence[Shape]:
+        """Declare each λ, and then each α."""
+        return self.declared
+
+    def check_free(self, free: Mask) -> None:
+        """Refuse a nest of everything, whose λ only rescales utility."""
+        k, labels = len(self.setting.columns), self.setting.design.alternatives
+        if (
+            len(self.nests) == 1
+            and len(*self.nests.values()) == len(labels)
+            and free.all()
+        ):
+            raise IdentificationError(
+                f"The nest holds every alternative, so {self.names[k]!r} cannot be "
+                "told from the scale of utility. Leave some alternative out of it."
+            )
+
+    def special_cases(self, free: Sequence[str]) -> dict[str, SpecialCase]:
+        """Name the logit and, with several λ, each alone and their equality."""
+        lambdas = tuple(name for name in self.lambdas if name in free)
+        lost = sum(s.name in free for s in self.declared) - len(lambdas)
+        found = (
+            {"lambda = 1": SpecialCase(lambdas, 1.0, n_lost=lost)} if lambdas else {}
+        )
+        if len(lambdas) > 1:
+            found |= {f"{name} = 1": SpecialCase((name,), 1.0) for name in lambdas}
+            found["equal lambdas"] = SpecialCase(lambdas, None)
+        return found
+
+    def curve(self, column: str, fixed: Mapping[str, float]) -> Curve:
+        """Describe the nests whose λ is not held at one."""
+        nests = frozenset(
+            (frozenset(map(str, self.nests[nest])), fixed.get(name, name))
+            for name, owners in self.lambdas.items()
+            for nest in owners
+            if fixed.get(name) != 1
+        )
+        alphas = [s.name for s in self.declared if s.name not in self.lambdas]
+        shares = frozenset((name, fixed[name]) for name in alphas if name in fixed)
+        return (
+            _NestCurve("crossed" if alphas else "nests", nests, shares)
+            if nests
+            else STRAIGHT
+        )
+
+    def notes(self) -> list[str]:
+        """List the nests."""
+        nests = "; ".join(f"{n}: {listing(v, 12)}" for n, v in self.nests.items())
+        return [f"Nests: {nests}. Within a nest, utility is divided by its lambda."]
+
+    def _lambda_values(self, params: Floats) -> dict[str, float]:
+        return {name: params[self.names.index(name)] for name in self.lambdas}
+
+    def remarks(self, params: Floats) -> list[str]:
+        """Say what a λ above one means."""
+        if not (high := [n for n, v in self._lambda_values(params).items() if v > 1]):
+            return []
+        return [
+            f"{listing(high)} is above one: that nest's alternatives are less alike "
+            "than the others, which does not agree with utility maximisation at all "
+            "values of the attributes. See lr_tests(), or try other nests."
+        ]
+
+    def doubts(self, params: Floats, on_bound: Mask) -> list[str]:
+        """Warn of a λ near zero."""
+        texts = super().doubts(params, on_bound)
+        if low := [
+            n for n, v in self._lambda_values(params).items() if v < _SMALL_LAMBDA
+        ]:
+            texts.append(
+                f"{listing(low)} is near zero: within that nest the choice is almost "
+                "certain given utility, or the nest's utility has no bearing on "
+                "choosing it. Wald errors are then unreliable. Check for a term that "
+                "separates its alternatives, add constants, or try other nests."
+            )
+        return texts
+
+
+def _structure(
+    nests: Mapping[str, list[Hashable]], common: bool, setting: Setting, k: int
+) -> tuple[list[Shape], dict[str, list[str]], NestLink]:
+    """Return a bound rule's shapes, the nests of each λ, and its link."""
+    labels = setting.design.alternatives
+    homes: list[list[int]] = [[] for _ in labels]
+    lambdas: dict[str, list[str]] = {}
+    for m, (nest, members) in enumerate(nests.items()):
+        for at in setting.find_alternatives(members, f"The nest {nest!r}"):
+            homes[at].append(m)
+        if len(members) > 1:
+            lambdas.setdefault("lambda" if common else f"lambda[{nest}]", []).append(
+                nest
+            )
+    shapes = [Shape(name, 1.0, _LEAST_LAMBDA) for name in lambdas]
+    where = {
+        nest: k + i for i, owners in enumerate(lambdas.values()) for nest in owners
+    }
+    names, width = list(nests), max(map(len, homes))
+    table, shares = np.full((len(labels), width), -1), np.ones((len(labels), width))
+    slopes = np.zeros(
+        (k + len(shapes) + sum(len(own[1:]) for own in homes), *table.shape)
+    )
+    for at, own in enumerate(homes):
+        table[at, : max(len(own), 1)] = own or len(nests)
+        for c, m in enumerate(own[:-1]):  # The last nest gets what is left.
+            shares[at, c] = 0
+            slopes[k + len(shapes), at, [c, len(own) - 1]] = 1, -1
+            shapes.append(
+                Shape(f"alpha[{labels[at]}, {names[m]}]", 1 / len(own), 0.0, 1.0)
+            )
+    positions = [where.get(nest, -1) for nest in names] + [-1] * (not all(homes))
+    link = NestLink(table, np.array(positions), slopes, shares)
+    return shapes, lambdas, link

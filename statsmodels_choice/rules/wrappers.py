@@ -1,0 +1,211 @@
+"""Rules made from another: scaled by the set, or blind to some alternatives."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._messages import listing
+from .._typing import Floats, Mask
+from ..data.blocks import Block
+from ..exceptions import IdentificationError
+from .base import Rule
+from .curves import Curve, Relation
+from .evaluation import Evaluation, Utilities
+from .setting import Shape, SpecialCase
+
+_SHARED = ("setting", "title", "label", "remedy", "link", "predictions", "has_logsum")
+_NEVER = -1e3
+"""A utility that no other can make up for."""
+
+
+class Wrapper(Rule):
+    """Says what its bound `inner` rule says; that rule's parameters come first."""
+
+    def __init__(self, inner: Rule) -> None:
+        self.inner, self._size = inner, len(inner.names)
+        for name in (*_SHARED, "needs_levels", "needs_labels", "flat_cause"):
+            setattr(self, name, getattr(inner, name))
+
+    @property
+    def is_numerical(self) -> bool:
+        """As the inner rule is."""
+        return self.inner.is_numerical
+
+    def shapes(self) -> Sequence[Shape]:
+        """Return the inner rule's."""
+        return self.inner.shapes()
+
+    def starting_values(self, beta: Floats) -> Floats:
+        """Return the inner rule's, and zero for the others."""
+        return np.pad(
+            self.inner.starting_values(beta), (0, len(self.names) - self._size)
+        )
+
+    def utility_signs(self) -> Floats:
+        """Return the inner rule's."""
+        return self.inner.utility_signs()
+
+    def check_free(self, free: Mask) -> None:
+        """Refuse what the inner rule refuses."""
+        self.inner.check_free(free[: self._size])
+
+    def special_cases(self, free: Sequence[str]) -> dict[str, SpecialCase]:
+        """Return the inner rule's."""
+        return self.inner.special_cases(free)
+
+    def remarks(self, params: Floats) -> list[str]:
+        """Return the inner rule's."""
+        return self.inner.remarks(params[: self._size])
+
+    def doubts(self, params: Floats, on_bound: Mask) -> list[str]:
+        """Return the inner rule's, and name any other parameter on a bound."""
+        own = on_bound & (np.arange(len(params)) >= self._size)
+        inner = self.inner.doubts(params[: self._size], on_bound[: self._size])
+        return inner + super().doubts(params, own)
+
+
+@dataclass(frozen=True)
+class _ScaledCurve(Curve):
+    inner: Curve
+    terms: frozenset[tuple[str, float | None]]
+
+    def holds(self, other: Curve) -> Relation:
+        scaled = other if isinstance(other, _ScaledCurve) else None
+        ours, theirs = dict(self.terms), dict(scaled.terms if scaled else ())
+        if any(
+            ours.get(n, 0) not in (None, theirs.get(n, 0)) for n in {*ours, *theirs}
+        ):
+            return "unknown"
+        return self.inner.holds(scaled.inner if scaled else other)
+
+
+class Scaled(Wrapper):
+    """Utility times exp(z'g), for columns z that are constant within a set."""
+
+    def __init__(self, inner: Rule) -> None:
+        super().__init__(inner)
+        self.is_linear = inner.is_linear
+        self.logit_case = "scale = 0" if inner.is_logit else None
+        self.scales = tuple(f"scale[{n}]" for n in inner.setting.design.scale_names)
+
+    def shapes(self) -> Sequence[Shape]:
+        """Add g."""
+        return [*self.inner.shapes(), *map(Shape, self.scales)]
+
+    def special_cases(self, free: Sequence[str]) -> dict[str, SpecialCase]:
+        """Add the model with one scale for all."""
+        own = tuple(name for name in self.scales if name in free)
+        return super().special_cases(free) | (
+            {"scale = 0": SpecialCase(own, 0.0)} if own else {}
+        )
+
+    def curve(self, column: str, fixed: Mapping[str, float]) -> Curve:
+        """Add the scales that are not held at zero."""
+        terms = frozenset((n, fixed.get(n)) for n in self.scales if fixed.get(n) != 0)
+        inner = self.inner.curve(column, fixed)
+        return _ScaledCurve("scaled", inner, terms) if terms else inner
+
+    def notes(self) -> list[str]:
+        """Say where the coefficients hold."""
+        text = (
+            "Utility, without any offset, is multiplied by exp(scale * its column). "
+            "The coefficients hold where those columns are zero."
+        )
+        return [*self.inner.notes(), text]
+
+    def _factor(self, params: Floats, block: Block) -> Floats:
+        pairs = zip(params[self._size :], np.asarray(block.scales), strict=True)
+        return np.exp(sum(g * z for g, z in pairs))
+
+    def utilities(self, params: Floats, block: Block) -> Floats:
+        """Return the scaled utilities."""
+        return self.inner.utilities(params[: self._size], block) * self._factor(
+            params, block
+        )
+
+    def relative(self, params: Floats, block: Block, order: int) -> Utilities:
+        """Apply the product rule."""
+        value, inner, bends = self.inner.relative(params[: self._size], block, order)
+        factor = self._factor(params, block)[..., None, :]
+        value, columns = (
+            value * factor,
+            list(enumerate(np.asarray(block.scales), self._size)),
+        )
+        if inner is None or not order:
+            return Utilities(value, None, {})
+        gradient = np.zeros((len(params), *value.shape))
+        gradient[: len(inner)] = inner * factor
+        scaled = {pair: bend * factor for pair, bend in bends.items()}
+        for at, z in columns:
+            gradient[at] = value * z
+            if order == 2:
+                scaled |= {(a, at): gradient[a] * z for a in range(at + 1)}
+        return Utilities(value, gradient, scaled)
+
+
+class Excluding(Wrapper):
+    """A rule under which some alternatives are never chosen."""
+
+    def __init__(self, inner: Rule, labels: Sequence[Hashable]) -> None:
+        super().__init__(inner)
+        if not (inner.utility_signs() == 1).all():
+            raise ValueError(
+                f"excluded is for classes with linear utility, not {inner.label}, "
+                "where an alternative that is not considered could still affect the "
+                "others."
+            )
+        self.labels, self.needs_labels = list(labels), True
+        self.excluded = inner.setting.find_alternatives(labels, "excluded")
+        design, self.label = inner.setting.design, "excluded alternatives"
+        if len(design.alternatives) - len(set(self.excluded)) < 1:
+            raise ValueError("excluded leaves a class no alternative.")
+        if design.has_base and design.base in self.excluded and not self.unused().all():
+            raise IdentificationError(
+                "A class excludes the base alternative "
+                f"{design.alternatives[design.base]!r}, so its constants have nothing "
+                "to refer to. Choose another with base=."
+            )
+
+    def unused(self) -> Mask:
+        """Mark the excluded alternatives' own coefficients; with one left, all."""
+        design, out = self.setting.design, np.zeros(len(self.names), dtype=bool)
+        out[: len(design.columns)] = [
+            c.alternative in self.excluded for c in design.columns
+        ]
+        out[: len(design.columns)] |= (
+            len(design.alternatives) - len(set(self.excluded)) == 1
+        )
+        return out
+
+    def curve(self, column: str, fixed: Mapping[str, float]) -> Curve:
+        """No other rule is known to nest this one."""
+        return Curve(f"{self.inner.curve(column, fixed)} without {self.excluded}")
+
+    def notes(self) -> list[str]:
+        """Name the alternatives."""
+        return [*self.inner.notes(), f"It never considers {listing(self.labels, 12)}."]
+
+    def _blinded(self, block: Block) -> Block:
+        penalty = _NEVER * np.isin(block.alternatives, self.excluded)
+        offset = penalty[1:] - penalty[0]
+        return replace(
+            block, offset=offset if block.offset is None else offset + block.offset
+        )
+
+    def utilities(self, params: Floats, block: Block) -> Floats:
+        """Return the inner rule's."""
+        return self.inner.utilities(params, block)
+
+    def evaluate(self, params: Floats, block: Block, order: int) -> Evaluation:
+        """Evaluate the inner rule with those rows out of reach."""
+        return self.inner.evaluate(params, self._blinded(block), order)
+
+    def probabilities(self, params: Floats, block: Block) -> Floats:
+        """Give those rows none."""
+        return self.inner.probabilities(params, self._blinded(block))
+
+    def logsums(self, params: Floats, block: Block) -> Floats:
+        """Leave those rows out."""
+        own = _NEVER * np.isin(block.alternatives[0], self.excluded)
+        return self.inner.logsums(params, self._blinded(block)) + own
