@@ -134,7 +134,7 @@ def make_design(
     n_starts: int = 10,
     seed: Seed = 0,
     n_jobs: int | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     eval_env: Environment = None,
 ) -> pd.DataFrame:
     """Find a D-optimal design for a conditional logit, by coordinate exchange.
@@ -163,8 +163,10 @@ def make_design(
         Random designs to improve.
     seed : int, Generator or None, default 0
     n_jobs : int, optional
-        Starts to run at once. Results do not depend on it.
-    progress : bool, default False
+        Starts to run at once; by default, several if the work is long.
+        Results do not depend on it.
+    progress : bool, optional
+        Whether to show a bar. By default long work does, but not in a log.
     eval_env : optional
         As in ``from_formula``.
 

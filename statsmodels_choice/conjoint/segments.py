@@ -37,7 +37,7 @@ def segment(
     standardize: bool = False,
     seed: Seed = 0,
     n_jobs: int | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Segmentation:
     """Cluster respondents by their estimates.
 
@@ -61,8 +61,10 @@ def segment(
         units weight them.
     seed : int, Generator or None, default 0
     n_jobs : int, optional
-        Splits to run at once. Results do not depend on it.
-    progress : bool, default False
+        Splits to run at once; by default, several if the work is long.
+        Results do not depend on it.
+    progress : bool, optional
+        Whether to show a bar. By default long work does, but not in a log.
 
     Returns
     -------

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from .._typing import Floats, Mask
+from . import progress
 from .linalg import inverse
 from .ties import Objective, Ties
 
@@ -179,6 +180,7 @@ def _newton(problem: Problem, start: Floats, maxiter: int, disp: bool) -> Optimu
         params, point, iteration = trial, candidate, iteration + 1
         previous = distance, reach
         path.append(float(point[0]))
+        progress.step()
 
 
 def _blocked(problem: Problem, params: Floats, direction: Floats) -> Mask:

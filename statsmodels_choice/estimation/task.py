@@ -10,6 +10,7 @@ from .._messages import warn
 from .._typing import Floats, Mask, Seed
 from .linalg import generalized_inverse, inverse
 from .optimizer import Optimum, Problem, maximize
+from .progress import make_room
 from .restrictions import Restrictions
 from .sample import Sample
 
@@ -25,6 +26,7 @@ def announce(notes: Iterable[Note]) -> None:
     """Give the warnings among some notes."""
     for text, category in notes:
         if category is not None:
+            make_room()
             warn(text, category)
 
 
@@ -36,7 +38,7 @@ class Starts(NamedTuple):
 
     n_starts: int
     seed: Seed = 0
-    progress: bool = False
+    progress: bool | None = None
     given: tuple[Floats, ...] = ()
     n_jobs: int | None = None
     explore: bool = True

@@ -23,6 +23,8 @@ _SLOW_ITEM, _SLOW_REST = 2e-4, 1e-2
 _MOST_BY_DEFAULT = 8
 IN_JOB = ContextVar("in_job", default=False)
 """True where other jobs already keep the cores busy."""
+SHARING = threading.Event()
+"""Set while other processes are doing some of this one's jobs."""
 
 
 def n_workers(n_jobs: int | None) -> int | None:
@@ -36,7 +38,8 @@ def n_workers(n_jobs: int | None) -> int | None:
     return int(n_jobs if n_jobs > 0 else max(joblib.cpu_count() + 1 + n_jobs, 1))
 
 
-def _default_workers() -> int:
+def default_workers() -> int:
+    """Return how many cores to use when nobody says."""
     cap = os.environ.get("OMP_NUM_THREADS", "")
     return min(joblib.cpu_count(), int(cap) if cap.isdigit() else _MOST_BY_DEFAULT) or 1
 
@@ -121,14 +124,14 @@ def apply(
         yield from map(quietly, items)
         return
     with single_blas():
-        if IN_JOB.get():
+        if IN_JOB.get() or SHARING.is_set():
             workers = 1
         elif workers is None:
             begun = time.perf_counter()
             first, items = quietly(items[0]), items[1:]
             spent = time.perf_counter() - begun
             slow = spent > _SLOW_ITEM and spent * len(items) > _SLOW_REST
-            workers = _default_workers() if slow and len(items) > 1 else 1
+            workers = default_workers() if slow and len(items) > 1 else 1
             yield first
         if workers == 1:
             yield from map(quietly, items)

@@ -60,7 +60,7 @@ class AdaptiveLikelihood(SimulatedLikelihood):
             starts,
             n_jobs,
             "Starts",
-            bool(plan and plan.progress),
+            plan and plan.progress,
         )
         best = task.highest(ends).params
         return task.basis @ self._within(task, best)

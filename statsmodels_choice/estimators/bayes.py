@@ -1,5 +1,6 @@
 """Sampling the posterior of a hierarchical population, and judging the chains."""
 
+from collections.abc import Collection
 from typing import NoReturn
 
 import numpy as np
@@ -22,6 +23,8 @@ from .half_t import HALF_T_SCALE, HalfTChain, HalfTPrior
 KEPT_DRAWS, KEPT_INDIVIDUALS = 2_000, 400
 MAX_KEPT = 2**27
 """The most numbers in the kept draws of the population."""
+LOG_UNIT = 0.3
+"""The unit of the default prior for the logarithm of a taste."""
 _INDIVIDUAL_CELLS = 2**24
 _POOR_RHAT, _POOR_SIZE, _SMALL_SIZE = 1.05, 100, 400
 
@@ -32,10 +35,14 @@ class GibbsSampler(Estimator):
     method = "Gibbs sampling"
 
     def __init__(
-        self, tastes: Hierarchical, prior: Prior | HalfTPrior, default_scale: bool
+        self, tastes: Hierarchical, prior: Prior | HalfTPrior, given: Collection[str]
     ) -> None:
         super().__init__(tastes)
-        self.tastes, self.prior, self.default_scale = tastes, prior, default_scale
+        self.tastes, self.prior = tastes, prior
+        self.default_scale, self._default_mean = (
+            "scale" not in given,
+            "mean" not in given,
+        )
 
     @property
     def layout(self) -> Layout:
@@ -69,6 +76,18 @@ class GibbsSampler(Estimator):
         each = max(min(max(room, 20), KEPT_INDIVIDUALS) // chains, 1)
         return Schedule(n_iter, burn, thin, -(-after // each))
 
+    def scaled(self, spread: Floats) -> tuple[Prior | HalfTPrior, Floats]:
+        """Return the prior, and the inverse of the unit in which it is stated.
+
+        The logarithm of a taste has no units; its prior is centred on a moderate size.
+        """
+        signed, prior = self.tastes.sign != 0, self.prior
+        if signed.any() and self._default_mean and isinstance(prior, HalfTPrior):
+            mean = prior.mean.copy()
+            mean[signed, 0] = -np.log(spread[signed])
+            prior = prior._replace(mean=mean)
+        return prior, np.where(signed, 1 / LOG_UNIT, spread)
+
     def run(
         self, sample: Sample, schedule: Schedule, plan: Starts
     ) -> tuple[list[Chain], Floats]:
@@ -77,24 +96,25 @@ class GibbsSampler(Estimator):
         # Standardised traits make the prior the same in any units.
         basis = np.diag(1 / np.append(1.0, traits[:, 1:].std(axis=0)))
         basis[0, 1:] = -traits[:, 1:].mean(axis=0) * np.diag(basis)[1:]
-        k, unit, rule = self.tastes.k, 1 / sample.spread[:, None], self.tastes.rule
-        pooled = rule.starting_values(pooled_logit(sample, 4).params)[:k]
+        tastes, (prior, spread) = self.tastes, self.scaled(sample.spread)
+        k, unit = tastes.k, 1 / spread[:, None]
+        pooled = tastes.rule.starting_values(pooled_logit(sample, 4).params)[:k]
+        size = np.maximum(tastes.sign * pooled, 0.1 / sample.spread)
+        pooled = np.where(tastes.sign, np.log(size), pooled)
 
         def started(rng: np.random.Generator) -> Chain:
             centre, width = rng.normal(size=(k, 1)), rng.uniform(0.3, 2, (k, 1))
             start = pooled[:, None] + unit * rng.normal(centre, width, (k, len(traits)))
-            standard, prior = (traits @ basis).T, self.prior
+            standard = (traits @ basis).T
             if isinstance(prior, Prior):
-                return WishartChain(rule, standard, prior, schedule, start, rng)
-            return HalfTChain(
-                rule, standard, prior, schedule, start, rng, sample.spread
-            )
+                return WishartChain(tastes, standard, prior, schedule, start, rng)
+            return HalfTChain(tastes, standard, prior, schedule, start, rng, spread)
 
         chains = [started(rng) for rng in streams(generator(plan.seed), plan.n_starts)]
         n_iter, cohorts = schedule.n_iter, sample.cohorts
         # A bar needs the chains back now and then; the draws are the same either way.
-        piece = max(n_iter // 20, 250) if plan.progress else n_iter
         with jobs.bar("Sweeps", n_iter * len(chains), plan.progress) as bar:
+            piece = max(n_iter // 20, 250) if bar.is_shown else n_iter
             for _ in range(0, n_iter, piece):
                 chains = jobs.run(lambda c: c.run(cohorts, piece), chains, plan.n_jobs)
                 bar.update(sum(chain.done for chain in chains) - bar.n)
@@ -105,15 +125,31 @@ class GibbsSampler(Estimator):
         )
         return chains, self.tastes.packed(deltas, sigmas, shapes)
 
+    def sign_notes(self, sample: Sample) -> list[Note]:
+        """Warn of a sign that the pooled choices contradict."""
+        tastes = self.tastes
+        if not tastes.sign.any():
+            return []
+        pooled = tastes.rule.starting_values(pooled_logit(sample).params)[: tastes.k]
+        if not (contrary := tastes.sign * pooled < 0).any():
+            return []
+        text = (
+            f"A plain logit gives {listing(np.array(tastes.random_names)[contrary])} "
+            "the sign that signs= rules out, so its size owes much to the prior. Check "
+            "the sign."
+        )
+        return [Note(text, InferenceWarning)]
+
     def prior_notes(self, sample: Sample, chains: list[Chain]) -> list[Note]:
         """Say where the prior's scale, and not the choices, sets a variance."""
         prior, names = self.prior, np.array(self.tastes.random_names)
+        spread = self.scaled(sample.spread)[1]
         if isinstance(prior, HalfTPrior):  # Its tail is too heavy for a mean variance.
             sigma = np.median([chain.sigmas for chain in chains], axis=(0, 1))
-            return _half_t_notes(names, np.sqrt(np.diag(sigma)) * sample.spread)
+            return _half_t_notes(names, np.sqrt(np.diag(sigma)) * spread)
         means = np.mean([chain.mean for chain in chains], axis=(0, 2))
         variances = np.diag(np.mean([chain.sigmas for chain in chains], axis=(0, 1)))
-        n, spread = self.tastes.setting.n_people, sample.spread
+        n = self.tastes.setting.n_people
         share = np.diag(prior.scale) / (
             variances * max(n + prior.df - len(names) - 1, 1)
         )

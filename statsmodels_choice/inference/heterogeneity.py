@@ -87,7 +87,7 @@ def _replicate(
 
 
 def heterogeneity_test(
-    fit: Fit, nrep: int, seed: Seed, n_jobs: int | None, progress: bool
+    fit: Fit, nrep: int, seed: Seed, n_jobs: int | None, progress: bool | None
 ) -> HeterogeneityTest:
     """Compare the fits; see `IndividualResults.heterogeneity_test`."""
     check_count(nrep, "nrep", 0)

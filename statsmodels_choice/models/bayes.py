@@ -18,6 +18,7 @@ from ..estimators.bayes import GibbsSampler, mixing_notes
 from ..estimators.gibbs import Chain
 from ..estimators.half_t import HALF_T_DF, HALF_T_SCALE, HalfTPrior
 from ..exceptions import ChoiceDataError
+from ..populations.distributions import read_signs
 from ..populations.hierarchical import Hierarchical
 from ..results.bayes import HierarchicalBayesLogitResults
 from ..rules.lookup import RuleLike, bound_rule, saved_form
@@ -53,6 +54,10 @@ class HierarchicalBayesLogit(PanelModel):
         standardised for the prior.
     rule : {"utility", "regret"} or Rule, default "utility"
         The decision rule; `Regret` has the other kinds of regret.
+    signs : dict, optional
+        Terms or columns whose coefficient has one sign for everyone, as in
+        ``{"price": -1}``. The logarithm of its size is then normal, and the parameters
+        and priors describe that; `individual_params` has the coefficient itself.
 
     Notes
     -----
@@ -87,17 +92,19 @@ class HierarchicalBayesLogit(PanelModel):
         correlated: bool = True,
         priors: Mapping[str, Any] | None = None,
         rule: RuleLike = "utility",
+        signs: Mapping[str, float] | None = None,
         _spread: Floats | None = None,
     ) -> Estimator:
         if not isinstance(correlated, bool | np.bool_):
             raise TypeError(f"correlated must be True or False, not {correlated!r}.")
         self.correlated = bool(correlated)
-        tastes = Hierarchical(bound_rule(rule, setting), self.correlated)
+        self._options["signs"] = known = read_signs(signs, setting.design)
+        tastes = Hierarchical(bound_rule(rule, setting), self.correlated, known)
         prior = read_priors(priors, setting.columns, tastes.z, not correlated)
         plain = prior._asdict() | {"mean": prior.mean[:, 0]}
         self._options["priors"] = {name: plain[name] for name in priors or {}}
         self._options["rule"] = saved_form(rule)
-        self._sampler = GibbsSampler(tastes, prior, "scale" not in (priors or {}))
+        self._sampler = GibbsSampler(tastes, prior, priors or {})
         return self._sampler
 
     @property
@@ -118,8 +125,10 @@ class HierarchicalBayesLogit(PanelModel):
             spread = (
                 self._options["_spread"] if core.given is None else core.sample.spread
             )
+            scaled, spread = self._sampler.scaled(spread)
             unit = pd.Series(1 / spread, names)
             return shared | {
+                "mean": pd.Series(scaled.mean[:, 0], names),
                 "mean_sd": unit / np.sqrt(prior.precision),
                 "sd_df": HALF_T_DF,
                 "sd_scale": HALF_T_SCALE * unit,
@@ -137,7 +146,7 @@ class HierarchicalBayesLogit(PanelModel):
         thin: int | None = None,
         seed: Seed = 0,
         n_jobs: int | None = None,
-        progress: bool = False,
+        progress: bool | None = None,
     ) -> HierarchicalBayesLogitResults:
         """Sample from the posterior.
 
@@ -155,9 +164,10 @@ class HierarchicalBayesLogit(PanelModel):
             chain. Respondents' means and sds use every sweep.
         seed : int, Generator or None, default 0
         n_jobs : int, optional
-            Chains to run at once. Results do not depend on it.
-        progress : bool, default False
-            Whether to show a progress bar.
+            Chains to run at once; by default, several if the work is long.
+            Results do not depend on it.
+        progress : bool, optional
+            Whether to show a bar. By default long work does, but not in a log.
 
         Returns
         -------
@@ -180,7 +190,7 @@ class HierarchicalBayesLogit(PanelModel):
         means = np.array([chain.mean for chain in chains])
         within = np.mean([chain.squares for chain in chains], axis=0) / after
         mixing = mixing_notes(core.names, rhats, sizes)
-        notes = core.data_notes() + mixing
+        notes = core.data_notes() + self._sampler.sign_notes(core.sample) + mixing
         notes += self._sampler.prior_notes(core.sample, chains)
         announce(notes)
         cov, data = np.cov(flat.T), core.data

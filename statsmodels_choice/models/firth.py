@@ -69,7 +69,7 @@ class ConditionalLogitFirth(ConditionalLogit):
         self,
         cov_type: str = "nonrobust",
         n_jobs: int | None = None,
-        progress: bool = False,
+        progress: bool | None = None,
     ) -> IndividualResults:
         """Fit this model to each respondent alone, all in a few batches.
 
@@ -78,9 +78,10 @@ class ConditionalLogitFirth(ConditionalLogit):
         cov_type : {"nonrobust", "fisher"}, default "nonrobust"
             As in `fit`.
         n_jobs : int, optional
-            Batches to run at once. Results do not depend on it.
-        progress : bool, default False
-            Whether to show a progress bar.
+            Batches to run at once; by default, several if the work is long.
+            Results do not depend on it.
+        progress : bool, optional
+            Whether to show a bar. By default long work does, but not in a log.
 
         Returns
         -------

@@ -1,13 +1,24 @@
 """The models that are fitted by maximising a likelihood."""
 
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 from .._keywords import takes
+from .._typing import ArrayLike
 from ..core.arguments import FitOptions
 from ..core.fitting import fit_likelihood
+from ..core.hypotheses import Hypothesis
+from ..estimation.progress import Bar
 from ..estimation.task import Search
 from ..results.base import ChoiceResults, ChoiceResultsWrapper
 from .base import ChoiceModel
+
+
+@dataclass(frozen=True)
+class PlainOptions(FitOptions):
+    """The arguments of `LikelihoodChoiceModel.fit`."""
+
+    progress: bool | None = field(default=None, kw_only=True)
 
 
 class LikelihoodChoiceModel(ChoiceModel):
@@ -16,8 +27,8 @@ class LikelihoodChoiceModel(ChoiceModel):
     results_class: ClassVar[type] = ChoiceResults
     _takes_dask: ClassVar = True
 
-    @takes(FitOptions)
-    def fit(self, options: FitOptions) -> ChoiceResultsWrapper:
+    @takes(PlainOptions)
+    def fit(self, options: PlainOptions) -> ChoiceResultsWrapper:
         """Estimate the model.
 
         Parameters
@@ -56,13 +67,38 @@ class LikelihoodChoiceModel(ChoiceModel):
             search ends within 1e-8 standard errors of the optimum.
         full_output : bool, default True
             As in statsmodels, but ``mle_retvals`` is kept either way.
+        constraints : str, list, dict or tuple, optional
+            Linear equalities in the language of ``t_test``, such as
+            ``"a = b, c = 2 * d"``. Each takes one degree of freedom.
+        bounds : dict, optional
+            A lower and an upper bound by parameter, as in ``{"price": (None, 0)}``.
+        progress : bool, optional
+            Whether to show a bar. By default long work does, but not in a log.
 
         Returns
         -------
         results
             ``mle_retvals["converged"]`` is true only at a verified optimum.
         """
-        return fitted(self, options.search(), options)
+        with fitting_bar(options, options.progress):
+            return fitted(self, options.search(), options)
+
+    def fit_constrained(
+        self,
+        constraints: Hypothesis,
+        start_params: ArrayLike | None = None,
+        **fit_kwds: object,
+    ) -> ChoiceResultsWrapper:
+        """Estimate the model under linear equalities, as statsmodels' models do.
+
+        It is ``fit(start_params, constraints=constraints, **fit_kwds)``.
+        """
+        return self.fit(start_params, constraints=constraints, **fit_kwds)
+
+
+def fitting_bar(options: FitOptions, progress: bool | None) -> Bar:
+    """Return the bar of a whole fit; printed iterations stand in for it."""
+    return Bar("Fitting", None, bool(progress) if options.disp else progress)
 
 
 def fitted(

@@ -55,7 +55,7 @@ def _notes(data: ChoiceData, fits: Fits, df_resid: Ints) -> list[Note]:
 
 
 def fit_individual(
-    model: ConditionalLogit, cov_type: str, n_jobs: int | None, progress: bool
+    model: ConditionalLogit, cov_type: str, n_jobs: int | None, progress: bool | None
 ) -> IndividualResults:
     """Fit every respondent; see `ConditionalLogitFirth.fit_individual`."""
     check_option("cov_type", cov_type, ("nonrobust", "fisher"))

@@ -18,7 +18,7 @@ from ..rules.lookup import RuleLike, bound_rule, saved_form
 from ..rules.setting import Setting
 from ..rules.wrappers import Excluding
 from .base import PanelModel
-from .fitting import LikelihoodChoiceModel, fitted
+from .fitting import LikelihoodChoiceModel, fitted, fitting_bar
 
 MAX_CLASSES = 50
 
@@ -30,7 +30,7 @@ class LatentOptions(FitOptions):
     method: str = "hybrid"
     n_starts: int | None = None
     seed: Seed = 0
-    progress: bool = False
+    progress: bool | None = None
     explore: bool = True
 
 
@@ -156,9 +156,9 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
             directly.
         maxiter : int, optional
             The most iterations of each stage; 200 for Newton, 5,000 for EM alone.
-        disp, cov_type, cov_kwds, fixed, use_t, tol, full_output
+        disp, cov_type, cov_kwds, fixed, constraints, bounds, use_t, tol, full_output
             As in `ConditionalLogit.fit`. The sandwiches sum over respondents. If a
-            fixed parameter belongs to a class, the classes keep their order.
+            restricted parameter belongs to a class, the classes keep their order.
         n_jobs : int, optional
             Exact climbs to run at once or, for large data, threads as in
             `ConditionalLogit.fit`. Results do not depend on it.
@@ -171,8 +171,8 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
             `method` climbs from plain starts about the pooled logit: all briefly,
             and 30% (at least six) to the end.
         seed : int, Generator or None, default 0
-        progress : bool, default False
-            Whether to show a progress bar.
+        progress : bool, optional
+            Whether to show a bar. By default long work does, but not in a log.
 
         Returns
         -------
@@ -192,4 +192,5 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
             n_jobs=options.n_jobs,
             explore=bool(options.explore),
         )
-        return fitted(self, search._replace(plan=plan), options)
+        with fitting_bar(options, options.progress):
+            return fitted(self, search._replace(plan=plan), options)

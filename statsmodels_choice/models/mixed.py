@@ -22,19 +22,21 @@ from ..estimators.simulated import SimulatedLikelihood
 from ..exceptions import ChoiceDataError, InferenceWarning
 from ..populations import distributions
 from ..populations import draws as qmc
-from ..populations.continuous import Continuous
+from ..populations.continuous import SHARP, Continuous
 from ..results.base import ChoiceResultsWrapper
 from ..results.mixed import MixedLogitResults
 from ..rules.lookup import RuleLike, bound_rule, saved_form
 from ..rules.setting import Setting
 from .base import PanelModel
-from .fitting import LikelihoodChoiceModel, fitted
+from .fitting import LikelihoodChoiceModel, fitted, fitting_bar
 
 N_DRAWS, ADAPTIVE_DRAWS, _ROUNDS = 500, 512, 4
 MAX_CELLS = 2**28
 """The most numbers that the draws of one respondent may need at a time."""
 # Unasked, draws grow to no more than this, or than these draws × rows × terms.
 _MOST_DRAWS, _MOST_WORK, _SMALL_WORK = 2**13, 1.2e9, 5e6
+# A censored taste bends over this much utility, which moves its mean by about 1e-4.
+_CORNER = 0.02
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class MixedOptions(FitOptions):
     draws: str = "adaptive"
     n_starts: int = 1
     seed: Seed = 0
-    progress: bool = False
+    progress: bool | None = None
 
 
 class MixedLogit(PanelModel, LikelihoodChoiceModel):
@@ -62,8 +64,13 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
         weights must be constant within a respondent.
     random : dict or list
         Maps terms or columns to ``"normal"``, ``"lognormal"``,
-        ``"negative lognormal"``, ``"uniform"`` or ``"triangular"``. A list means
-        normal. The other coefficients are the same for everyone.
+        ``"negative lognormal"``, ``"censored normal"``,
+        ``"negative censored normal"``, ``"uniform"``, ``"triangular"`` or
+        ``"zero-bounded triangular"``. A list means normal. The other coefficients are
+        the same for everyone.
+    covariates : str or array_like, optional
+        Respondents' traits that shift the mean of each random coefficient: a formula
+        such as ``"income + age"`` or, with arrays, a row for each row of `exog`.
     correlated : bool or list of str, default False
         Whether the normal and lognormal coefficients are correlated, or which are.
     wtp_space : str, optional
@@ -77,7 +84,9 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
     Parameters are named ``price`` (the mean) and ``sd.price``; for a lognormal they
     are those of the logarithm of its size. ``sd.`` is the standard deviation under
     every distribution: a uniform reaches √3 of them either way, a triangular √6.
-    Correlated coefficients have a Cholesky factor instead, ``chol.time:price``.
+    Correlated coefficients have a Cholesky factor instead, ``chol.time:price``. A
+    censored taste is ±max(0, mean + sd z), and a zero-bounded triangular has only its
+    mean. A covariate's shift is ``price:income``.
 
     `loglikeobs` and `score_obs` have a row per respondent. ``res.model`` holds the
     draws of its fit. The model itself uses those of its last adaptive fit and, before
@@ -89,6 +98,7 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
     """
 
     results_class = MixedLogitResults
+    _traits_option, _default_traits = "covariates", None
 
     def _configure(
         self,
@@ -98,6 +108,7 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
         wtp_space: str | None = None,
         rule: RuleLike = "utility",
         _draws: tuple[Any, ...] | None = None,
+        _corner: Floats | float = SHARP,
     ) -> Estimator:
         design = setting.design
         self.random = distributions.read_random(random, design)
@@ -105,7 +116,7 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
         money = distributions.read_money(wtp_space, design)
         self.wtp_space = None if money is None else wtp_space
         tastes = Continuous(
-            bound_rule(rule, setting), self.random, self.correlated, money
+            bound_rule(rule, setting), self.random, self.correlated, money, _corner
         )
         draws = (
             qmc.Draws(*_draws)
@@ -135,7 +146,12 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
             )
 
     def _with_draws(self, draws: qmc.Draws) -> "MixedLogit":
-        return with_options(self, _draws=tuple(draws))
+        if not self._tastes.mixing.corner.any():
+            return with_options(self, _draws=tuple(draws))
+        unit = cast("SimulatedLikelihood", self.core.estimator).logit_tastes(
+            self.core.sample
+        )[1]
+        return with_options(self, _draws=tuple(draws), _corner=_CORNER * unit)
 
     def _longest_panel(self) -> tuple[int, int]:
         def longest(cohort: Cohort) -> Floats:
@@ -158,7 +174,8 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
         ----------
         start_params : array_like, Series or dict, optional
             The default is the logit's estimates, improved with a few of the draws.
-        method, maxiter, disp, cov_type, cov_kwds, fixed, n_jobs, use_t, tol
+        method, maxiter, disp, cov_type, cov_kwds, fixed, constraints, bounds, n_jobs,
+        use_t
             As in `ConditionalLogit.fit`. The sandwiches sum over respondents. On
             small data, `n_jobs` is the number of starts to run at once.
         n_draws : int, optional
@@ -172,8 +189,8 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
             Starts beyond the first are random, and the best end is kept.
         seed : int, Generator or None, default 0
             For the draws and the starts.
-        progress : bool, default False
-            Whether to show a progress bar.
+        progress : bool, optional
+            Whether to show a bar. By default long work does, but not in a log.
 
         Returns
         -------
@@ -189,9 +206,10 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
         draws = qmc.Draws.make(options.draws, self._tastes.columns, n, rng)
         plan = Starts(options.n_starts, rng, options.progress, n_jobs=options.n_jobs)
         search = search._replace(plan=plan)
-        if adaptive:
-            return self._fit_adaptively(draws, search, options)
-        return fitted(self._with_draws(draws), search, options)
+        with fitting_bar(options, options.progress):
+            if adaptive:
+                return self._fit_adaptively(draws, search, options)
+            return fitted(self._with_draws(draws), search, options)
 
     def _fit_adaptively(
         self, draws: qmc.Draws, search: Search, options: MixedOptions

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
 
 from .._keywords import explains_keywords
 from .._messages import check_count, check_option, warning_context
@@ -114,7 +113,7 @@ def class_count_test(
     *,
     n_starts: int | None = None,
     seed: Seed = 0,
-    progress: bool = False,
+    progress: bool | None = None,
     n_jobs: int | None = None,
 ) -> ClassCountTest:
     """Test a number of classes against a larger one, by parametric bootstrap.
@@ -132,9 +131,11 @@ def class_count_test(
         is as many as `full` had: a weaker search would make the test reject too often.
         The refits explore if `full` did.
     seed : int, Generator or None, default 0
-    progress : bool, default False
+    progress : bool, optional
+        Whether to show a bar. By default long work does, but not in a log.
     n_jobs : int, optional
-        Replicates to run at once. Results do not depend on it.
+        Replicates to run at once; by default, several if the work is long.
+        Results do not depend on it.
 
     Returns
     -------
@@ -234,7 +235,7 @@ def select_classes(
     cov_type: str | None = None,
     cov_kwds: Mapping[str, ColumnLike] | None = None,
     seed: Seed = 0,
-    progress: bool = False,
+    progress: bool | None = None,
     n_jobs: int | None = None,
 ) -> ClassSelection:
     """Fit a latent class model with several numbers of classes, and compare them.
@@ -279,39 +280,41 @@ def select_classes(
     rng, fits, rows, last = generator(seed), {}, [], None
     options = FitOptions(cov_type=cov_type, cov_kwds=cov_kwds, n_jobs=n_jobs)
     folds = None if cv is None else _folds(model, cv, generator(seed))
-    for n in tqdm(counts, "Classes", disable=not progress):
-        variant = with_options(model, n_classes=n)
-        given = (
-            ()
-            if last is None
-            else _splits(last.model, last.params.to_numpy(), variant, rng)
-        )
-        plan = Starts(n_starts, rng, given=given, n_jobs=n_jobs, explore=explore)
-        search = Search("hybrid", plan=_plan(variant, plan))
-        with warning_context(f"With {n} classes: "):
-            res = fits[n] = fitted(variant, search, options)
-        row = {
-            name: getattr(res, name)
-            for name in ("df_model", "llf", *_CRITERIA, "entropy")
-        }
-        row |= {
-            "smallest_share": res.class_shares.min(),
-            "n_best": res.n_best,
-            "converged": res.converged,
-        }
-        if folds is not None:
-            brief = Starts(max(n_starts // 4, 1), explore=explore)
-            row["cv_llf"] = _held_out(variant, folds, brief, rng, n_jobs)
-        if nrep is not None:
-            row["pvalue"] = (
-                class_count_test(
-                    last, res, nrep, n_starts=n_starts, seed=rng, n_jobs=n_jobs
-                ).pvalue
-                if last
-                else np.nan
+    with jobs.bar("Classes", len(counts), progress) as bar:
+        for n in counts:
+            variant = with_options(model, n_classes=n)
+            given = (
+                ()
+                if last is None
+                else _splits(last.model, last.params.to_numpy(), variant, rng)
             )
-        rows.append(row)
-        last = res
+            plan = Starts(n_starts, rng, given=given, n_jobs=n_jobs, explore=explore)
+            search = Search("hybrid", plan=_plan(variant, plan))
+            with warning_context(f"With {n} classes: "):
+                res = fits[n] = fitted(variant, search, options)
+            row = {
+                name: getattr(res, name)
+                for name in ("df_model", "llf", *_CRITERIA, "entropy")
+            }
+            row |= {
+                "smallest_share": res.class_shares.min(),
+                "n_best": res.n_best,
+                "converged": res.converged,
+            }
+            if folds is not None:
+                brief = Starts(max(n_starts // 4, 1), explore=explore)
+                row["cv_llf"] = _held_out(variant, folds, brief, rng, n_jobs)
+            if nrep is not None:
+                row["pvalue"] = (
+                    class_count_test(
+                        last, res, nrep, n_starts=n_starts, seed=rng, n_jobs=n_jobs
+                    ).pvalue
+                    if last
+                    else np.nan
+                )
+            rows.append(row)
+            last = res
+            bar.update()
     return ClassSelection(pd.DataFrame(rows, pd.Index(counts, name="n_classes")), fits)
 
 

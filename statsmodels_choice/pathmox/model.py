@@ -11,6 +11,7 @@ from .._messages import check_alpha, check_count, check_option, listing, warn
 from .._random import generator
 from .._typing import ColumnLike, Environment, Seed, Table
 from ..data.formula.namespace import capture
+from ..estimation.progress import Bar
 from ..estimation.task import announce
 from ..exceptions import InferenceWarning
 from ..models.fitting import LikelihoodChoiceModel
@@ -156,7 +157,7 @@ class Pathmox(Generic[FitT]):
         n_permutations: int = 999,
         seed: Seed = 0,
         n_jobs: int | None = None,
-        progress: bool = False,
+        progress: bool | None = None,
     ) -> PathmoxTree[FitT]:
         """Grow the tree.
 
@@ -180,8 +181,10 @@ class Pathmox(Generic[FitT]):
             unequal variances and survey weights; with ``panel`` it is the default, and
             the same as ``"cluster"``. Choice models always have a score test;
             ``"pooled"`` gives that of version 0.1, which assumes like children.
-        n_permutations, seed, n_jobs, progress
+        n_permutations, seed, n_jobs
             For ``"permutation"``.
+        progress : bool, optional
+            Whether to show a bar. By default long work does, but not in a log.
 
         Returns
         -------
@@ -206,7 +209,8 @@ class Pathmox(Generic[FitT]):
         settings = Settings(
             alpha, max_depth, size, adjust, n_permutations, stream, n_jobs, progress
         )
-        growth = Growth(nodes, self._variables, settings)
+        with Bar("Growing the tree", None, progress):
+            growth = Growth(nodes, self._variables, settings)
         if found := doubts(growth):
             warn(" ".join(found), InferenceWarning)
         return PathmoxTree(self, growth)

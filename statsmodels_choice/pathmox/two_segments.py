@@ -89,7 +89,7 @@ def compare_segments(
     n_permutations: int = 999,
     seed: Seed = 0,
     n_jobs: int | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     eval_env: Environment = None,
     **keywords: ColumnLike,
 ) -> SegmentComparison:
@@ -108,8 +108,10 @@ def compare_segments(
         Shuffles of the labels, each with its own global test.
     seed : int, Generator or None, default 0
     n_jobs : int, optional
-        Shuffles to run at once. Results do not depend on it.
-    progress : bool, default False
+        Shuffles to run at once; by default, several if the work is long.
+        Results do not depend on it.
+    progress : bool, optional
+        Whether to show a bar. By default long work does, but not in a log.
 
     Returns
     -------

@@ -17,6 +17,7 @@ from ..estimators.simulated import SimulatedLikelihood
 from ..exceptions import InferenceWarning
 from ..populations import draws as qmc
 from ..populations.continuous import Continuous
+from ..populations.distributions import ZERO_BOUNDED
 from .base import ChoiceResults
 from .panel import RandomTastes
 from .summaries import Report
@@ -51,17 +52,27 @@ class MixedLogitResults(RandomTastes, ChoiceResults):
         Columns are ``distribution``, ``mean``, ``mean_se``, ``sd``, ``sd_se``, the
         percentiles ``p5``, ``median`` and ``p95``, and ``share_positive``.
         """
-        tastes, rows = self._tastes, []
-        both = self.core.with_errors(lambda p: np.concatenate(tastes.moments(p)))
+        tastes, traits, rows = self._tastes, self.core.mean_traits, []
+        both = self.core.with_errors(
+            lambda p: np.concatenate(tastes.moments(p, traits))
+        )
         value, se = (part.reshape(2, -1) for part in both)
-        spreads = np.sqrt(np.diag(tastes.covariance(self.params)))
-        for k, shape, sd in zip(tastes.columns, tastes.shapes, spreads, strict=True):
-            mean, sign = self.params[k], tastes.mixing.sign[k]
-            cuts = mean + sd * qmc.quantiles(shape, np.array([0.05, 0.5, 0.95]))
+        (means, sds), levels = (
+            tastes.indices(self.params, traits),
+            np.array([0.05, 0.5, 0.95]),
+        )
+        for k, shape in zip(tastes.columns, tastes.shapes, strict=True):
+            mean, sd, sign = means[k], sds[k], tastes.mixing.sign[k]
+            standard = qmc.quantiles(
+                "triangular" if shape == ZERO_BOUNDED else shape, levels
+            )
+            with np.errstate(over="ignore"):
+                cuts = np.sort(
+                    tastes.tastes(means[:, None] + sds[:, None] * standard)[k]
+                )
             positive = qmc.share_below(shape, mean / sd) if sd else float(mean > 0)
-            if sign:
-                with np.errstate(over="ignore"):
-                    cuts, positive = np.sort(sign * np.exp(cuts)), float(sign > 0)
+            if sign < 0 or tastes.mixing.logged[k]:
+                positive = float(sign > 0)
             rows.append([value[0, k], se[0, k], value[1, k], se[1, k], *cuts, positive])
         header = ["mean", "mean_se", "sd", "sd_se", "p5", "median", "p95"]
         table = pd.DataFrame(rows, list(tastes.random), [*header, "share_positive"])
@@ -90,7 +101,7 @@ class MixedLogitResults(RandomTastes, ChoiceResults):
         *,
         seed: Seed = 0,
         n_jobs: int | None = None,
-        progress: bool = False,
+        progress: bool | None = None,
     ) -> pd.DataFrame:
         """Tell how much the estimates would change with other draws.
 
@@ -101,7 +112,8 @@ class MixedLogitResults(RandomTastes, ChoiceResults):
             one that `fit` has measured; it misses jumps to other optima.
         seed : int, Generator or None, default 0
         n_jobs : int, optional
-        progress : bool, default False
+        progress : bool, optional
+            Whether to show a bar. By default long work does, but not in a log.
 
         Returns
         -------

@@ -96,7 +96,7 @@ def test_blas_is_held_to_one_thread_and_released():
 
 
 def test_the_default_uses_threads_only_for_long_work(monkeypatch):
-    monkeypatch.setattr(threads, "_default_workers", lambda: 2)
+    monkeypatch.setattr(threads, "default_workers", lambda: 2)
 
     def where(seconds):
         monkeypatch.setattr(threads.time, "perf_counter", iter([0, seconds]).__next__)

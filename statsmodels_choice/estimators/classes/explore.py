@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from ..._typing import Floats
+from ...estimation.progress import Bar
 from .ascent import Peak, Peaks, ascend
 from .moves import Moves
 from .rough import RoughMixture
@@ -54,7 +54,7 @@ def explore(
     n_starts: int,
     given: list[Floats],
     maxiter: int | None,
-    bar: tqdm,
+    bar: Bar,
 ) -> Exploration:
     """Climb from `n_starts` starts, and then from moves until they keep failing."""
     peaks, moves, rng = Peaks(mixture.data.weight), Moves(mixture, scatter), scatter.rng
@@ -93,7 +93,7 @@ def explore(
         second = others[min(rng.geometric(1 / _PARENTS), len(others) - 1)]
         points = moves.around(others[0], others, n - n // 2)
         points += moves.around(second, others, n // 2 - n // 8) + fresh(n // 8)
-        bar.total += n
+        bar.total = bar.n + n
         climb(points)
         n_moves += n
         n_failed = 0 if peaks.found[0].value > best + _GAIN else n_failed + n

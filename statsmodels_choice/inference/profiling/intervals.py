@@ -10,6 +10,7 @@ from ..._keywords import explains_keywords
 from ..._messages import check_option, warn
 from ..._typing import ArrayLike, Floats
 from ...estimation.linalg import inverse
+from ...estimation.progress import Bar
 from ...exceptions import InferenceWarning
 from ...plots.profile import plot_profile
 from .function import FunctionSurface
@@ -103,7 +104,14 @@ class Profile:
         Where the curve peaks.
     """
 
-    def __init__(self, surface: Surface, position: int, adjusted: bool) -> None:
+    def __init__(
+        self,
+        surface: Surface,
+        position: int,
+        adjusted: bool,
+        progress: bool | None = None,
+    ) -> None:
+        self._progress = progress
         self.name, self._whole = surface.index[position], surface
         self._ray = _profile_ray(surface, position, adjusted)
         self._surface, self.estimate = self._ray.surface, float(self._ray.origin[0])
@@ -127,10 +135,12 @@ class Profile:
         """Evaluate the profile by refitting; NaN outside the parameter's range."""
         deltas = np.asarray(values, dtype=float) - self.estimate
         out = np.full(deltas.size, np.nan)
-        for i in np.argsort(np.abs(deltas), axis=None):
-            delta = float(deltas.flat[i])
-            if abs(delta) <= self._ray.room(1 if delta > 0 else -1):
-                out[i] = -self._ray.fall(delta) * self.scale
+        with Bar("Profile", deltas.size, self._progress) as bar:
+            for i in np.argsort(np.abs(deltas), axis=None):
+                delta = float(deltas.flat[i])
+                if abs(delta) <= self._ray.room(1 if delta > 0 else -1):
+                    out[i] = -self._ray.fall(delta) * self.scale
+                bar.update()
         self._whole.report()
         return out.reshape(deltas.shape)[()]
 
@@ -148,7 +158,8 @@ class Profile:
     ) -> tuple[float, float]:
         """Return the limits of level ``1 - alpha``; see `profile_conf_int`."""
         check_option("method", method, METHODS)
-        limits, _ = _limits(self._ray, alpha, method, TOLERANCE)
+        with Bar("Profile", None, self._progress):
+            limits, _ = _limits(self._ray, alpha, method, TOLERANCE)
         self._whole.report()
         return limits
 
@@ -191,13 +202,18 @@ class Profile:
 
 @explains_keywords
 def profile(
-    res: Profiled, name: Hashable, *, adjusted: bool = False, robust: bool = True
+    res: Profiled,
+    name: Hashable,
+    *,
+    adjusted: bool = False,
+    robust: bool = True,
+    progress: bool | None = None,
 ) -> Profile:
     """Return the profile log-likelihood of one parameter.
 
     Parameters
     ----------
-    res, adjusted, robust
+    res, adjusted, robust, progress
         As in `profile_conf_int`.
     name : str, tuple or int
         The parameter's name or position; for ``MNLogit``, (outcome, term).
@@ -209,7 +225,7 @@ def profile(
         ``table`` and ``plot``.
     """
     surface = surface_of(res, robust)
-    return Profile(surface, surface.free_position(name), adjusted)
+    return Profile(surface, surface.free_position(name), adjusted, progress)
 
 
 @explains_keywords
@@ -222,6 +238,7 @@ def profile_conf_int(
     adjusted: bool = False,
     robust: bool = True,
     tolerance: float = TOLERANCE,
+    progress: bool | None = None,
 ) -> pd.DataFrame:
     """Return profile-likelihood confidence limits.
 
@@ -250,6 +267,8 @@ def profile_conf_int(
     tolerance : float, default 0.04
         A Padé limit is off if the likelihood-ratio z there differs from the critical
         value by more than this share. Infinity skips the check.
+    progress : bool, optional
+        Whether to show a bar. By default long work does, but not in a log.
 
     Returns
     -------
@@ -272,12 +291,15 @@ def profile_conf_int(
             positions = [surface.position(cast("Hashable", names))]
         else:
             positions = [surface.position(name) for name in names]
-    rows = [
-        _limits(_profile_ray(surface, i, adjusted), alpha, method, tolerance)
-        if surface.free[i]
-        else ((surface.params[i],) * 2, ("fixed", "fixed"))
-        for i in positions
-    ]
+    rows = []
+    with Bar("Profiles", len(positions), progress) as bar:
+        for i in positions:
+            rows.append(
+                _limits(_profile_ray(surface, i, adjusted), alpha, method, tolerance)
+                if surface.free[i]
+                else ((surface.params[i],) * 2, ("fixed", "fixed"))
+            )
+            bar.update()
     surface.report()
     out = pd.DataFrame([ends for ends, _ in rows], surface.index[positions], [0, 1])
     out.attrs["method"] = {n: how for n, (_, how) in zip(out.index, rows, strict=True)}
