@@ -68,17 +68,18 @@ print(found, res.summary(), sep="\n")
 print("\n2. Who is in them, and what do they choose?")
 print(res.class_profiles().round(1), res.shares(by_class=True).round(2), sep="\n")
 
-print("\n3. Against segments that are fixed in advance")
-rivals = {"pooled": formula, "traits in utility": f"{formula} + income + dist"}
-for trait in ("income", "dist"):
-    high = f"I(1 * ({trait} > {data[trait].median()}))"
-    rivals[f"split by {trait}"] = (
-        f"choice ~ {SERVICE} + ({SERVICE}):{high} | urban * {high}"
-    )
+print("\n3. Against segments that are fixed in advance (the study's Table 6)")
+logit = smc.ConditionalLogit.from_formula(
+    f"{formula} + income + dist", data, **KEYWORDS
+)
+income, distance = pd.cut(data.income, [0, 44, 60, np.inf]), pd.qcut(data.dist, 3)
 fits = {
-    name: smc.ConditionalLogit.from_formula(text, data, **KEYWORDS).fit()
-    for name, text in rivals.items()
+    "traits in utility": logit.fit(),
+    "by income": smc.fit_segments(logit, income),
+    "by distance": smc.fit_segments(logit, distance),
+    "by both": smc.fit_segments(logit, [income, distance]),
 }
+print(smc.lr_test(fits["by distance"], fits["by both"]))
 table = smc.compare({**fits, "latent classes": res})
 print(table.round(3).to_string())
 best = table.rho2_adj[list(fits)].idxmax()

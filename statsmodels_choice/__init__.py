@@ -8,6 +8,7 @@ from .exceptions import (
     ChoiceDataWarning,
     IdentificationError,
     InferenceWarning,
+    LevelWarning,
 )
 from .inference.comparison import compare, nonnested_test
 from .inference.lrtest import lr_test
@@ -23,6 +24,7 @@ from .models.logit import ConditionalLogit
 from .models.mixed import MixedLogit
 from .models.nested import NestedLogit
 from .models.regret import RRMLogit, pure_regret_attributes
+from .models.segments import fit_segments
 from .models.selection import class_count_test, select_classes
 from .models.separation import check_separation
 from .models.simulate import simulate_choices
@@ -46,6 +48,7 @@ __all__ = [
     "IdentificationError",
     "InferenceWarning",
     "LatentClassMNL",
+    "LevelWarning",
     "Likelihood",
     "MixedLogit",
     "NestedLogit",
@@ -62,6 +65,7 @@ __all__ = [
     "compare",
     "confidence_region",
     "conjoint",
+    "fit_segments",
     "load",
     "lr_test",
     "nonnested_test",

@@ -97,10 +97,11 @@ def silenced() -> Iterator[None]:
 class Pending(list[tuple[str, type[Warning]]]):
     """Warnings that have not been given yet."""
 
-    def release(self) -> None:
-        """Give them."""
+    def release(self, but: type[Warning] | None = None) -> None:
+        """Give them, except those of one category."""
         for message, category in self:
-            warn(message, category)
+            if category is not but:
+                warn(message, category)
 
 
 @contextmanager

@@ -28,3 +28,7 @@ class NoLikelihoodError(NotImplementedError, AttributeError):
             f"cannot give {self.args[0]}. Use conf_int, the draws, or hit_rate on "
             "held-out choices; MixedLogit is the likelihood-based model."
         )
+
+
+class LevelWarning(InferenceWarning):
+    """A fit's tests or limits may not hold their level on these data."""

@@ -13,6 +13,7 @@ from ..data.dataset import Facts
 from ..estimation.optimizer import METHODS
 from ..estimation.task import Search
 from ..exceptions import ChoiceDataError
+from .hypotheses import Hypothesis
 
 
 def named_values(values: object, names: list[str], role: str) -> Floats:
@@ -70,6 +71,35 @@ def check_bounds(
             )
 
 
+def read_bounds(
+    given: object, natural: tuple[Floats, Floats], names: list[str]
+) -> tuple[Floats, Floats]:
+    """Narrow the parameters' own ranges to those that ``bounds=`` gives."""
+    given = {} if given is None else given
+    if not isinstance(given, Mapping) or any(
+        np.shape(v) != (2,) for v in given.values()
+    ):
+        raise TypeError(
+            "bounds must map parameter names to a lower and an upper bound, as in "
+            f"{{{names[0]!r}: (None, 0)}}."
+        )
+    ends = []
+    for side, open_end in enumerate((-np.inf, np.inf)):
+        closed = {
+            n: v[side] for n, v in given.items() if v[side] not in (None, open_end)
+        }
+        ends.append(named_values(closed, names, "bounds"))
+    named_values(dict.fromkeys(given, 0), names, "bounds")
+    lower, upper = np.fmax(natural[0], ends[0]), np.fmin(natural[1], ends[1])
+    if len(empty := np.flatnonzero(lower > upper)):
+        at = empty[0]
+        raise ValueError(
+            f"bounds leaves no value for {names[at]!r}, whose own range is from "
+            f"{natural[0][at]:g} to {natural[1][at]:g}. Give the lower bound first."
+        )
+    return lower, upper
+
+
 @dataclass(frozen=True)
 class FitOptions:
     """The arguments of every likelihood model's ``fit``; a model may add more."""
@@ -86,6 +116,8 @@ class FitOptions:
     use_t: bool | None = None
     tol: float | None = None
     full_output: bool = True
+    constraints: Hypothesis | None = None
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None
 
     def search(self, more_methods: tuple[str, ...] = ()) -> Search:
         """Check the choice of optimiser."""

@@ -7,7 +7,7 @@ from .._typing import Floats
 from ..estimation.covariance import SANDWICHES, Sampling
 from ..estimation.few_clusters import true_size
 from ..estimation.task import Estimate, Note
-from ..exceptions import InferenceWarning
+from ..exceptions import LevelWarning
 from .arguments import FitOptions
 from .dependence import dependence
 from .model import ModelCore
@@ -48,7 +48,7 @@ def panel_notes(
         )
         # Someone who names this covariance knows what it assumes.
         notes.append(
-            Note(text, None if options.cov_type == "nonrobust" else InferenceWarning)
+            Note(text, None if options.cov_type == "nonrobust" else LevelWarning)
         )
     scores = np.nan_to_num(found.score_ratio)[coefficients]
     if len(shapes) and scores.max() > _MATTERS**2:
@@ -63,7 +63,7 @@ def panel_notes(
             f"times as much as the model allows. That biases {listing(names[shapes])}, "
             f"and no covariance mends its tests. Fit {remedy}."
         )
-        notes.append(Note(text, InferenceWarning))
+        notes.append(Note(text, LevelWarning))
     return notes
 
 
@@ -83,7 +83,7 @@ def cluster_notes(
             f"With {n} clusters, a 5% z test rejects about {true_size(n, 1):.0%} of "
             f"true nulls, and joint tests more. Fit with {remedy}."
         )
-        notes.append(Note(text, InferenceWarning))
+        notes.append(Note(text, LevelWarning))
     if sampling.clusters is not None:
         ones = np.ones((len(sampling.clusters), 1))
         sizes = sampling.cluster_sums(ones)
@@ -93,7 +93,7 @@ def cluster_notes(
                 "clusters, and tests reject too often even with use_t. Compare fits "
                 "that leave out the largest."
             )
-            notes.append(Note(text, InferenceWarning))
+            notes.append(Note(text, LevelWarning))
     return notes
 
 
@@ -114,4 +114,4 @@ def bound_notes(model: ModelCore, estimate: Estimate, cov: Floats) -> list[Note]
         "estimates depend on it, so their Wald limits can be far too narrow. Use "
         "conf_int(method='profile')."
     )
-    return [Note(text, InferenceWarning)]
+    return [Note(text, LevelWarning)]

@@ -14,6 +14,7 @@ from ..estimation.covariance import Sampling, TwoWay
 from ..estimation.linalg import inverse
 from ..estimation.task import Estimate, Note
 from ..exceptions import InferenceWarning
+from .hypotheses import written
 from .model import ModelCore
 
 
@@ -61,8 +62,35 @@ def fit_notes(
             "errors are not valid for a weighted sample. Use 'robust'."
         )
         notes.append(Note(text, InferenceWarning))
-    if (held := ~np.isnan(estimate.task.limits.held)).any():
-        notes.append(Note(f"Held fixed: {listing(np.array(model.names)[held], 20)}."))
+    return notes + _restriction_notes(model, estimate)
+
+
+def _restriction_notes(model: ModelCore, estimate: Estimate) -> list[Note]:
+    limits, population, names = (
+        estimate.task.limits,
+        model.population,
+        np.array(model.names),
+    )
+    held, unused = ~np.isnan(limits.held), model.estimator.unused(estimate.task.sample)
+    own = (limits.lower > population.bounds[0]) | (limits.upper < population.bounds[1])
+    listed = {
+        "Held fixed": listing(names[held & ~unused], 20),
+        "Held, since they have no effect of their own here": listing(names[unused], 20),
+        "Constraints": "; ".join(written(row, model.names) for row in limits.equations),
+        "Bounds": "; ".join(
+            f"{limits.lower[i]:g} <= {names[i]} <= {limits.upper[i]:g}"
+            for i in np.flatnonzero(own & ~held)
+        ),
+    }
+    notes = [Note(f"{label}: {text}.") for label, text in listed.items() if text]
+    reached = own & limits.free & ~estimate.optimum.interior
+    reached[np.concatenate(population.positions)] = False  # A rule speaks for its own.
+    if reached.any():
+        text = (
+            f"{listing(names[reached])} is on its bound. It has no Wald error, and the "
+            "other errors take it as known. Use conf_int(method='profile')."
+        )
+        notes.append(Note(text, InferenceWarning))
     return notes
 
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
+from scipy import stats
 
-from .._typing import ColumnLike, Floats, Mask
+from .._typing import ColumnLike, Floats, Ints, Mask
 from ..data.dataset import ChoiceData
 from ..data.plain import unpack_index
 from ..estimation.delta import delta_covariance, delta_errors
@@ -52,6 +53,16 @@ class Fit:
         return self.record.params
 
     @property
+    def names(self) -> list[str]:
+        """Those of the parameters in the record."""
+        return self.model.names
+
+    @property
+    def segments(self) -> Ints | None:
+        """Each set's segment, if the model was fitted to segments one by one."""
+        return self.record.extras.get("segments")
+
+    @property
     def llf(self) -> float:
         """The log-likelihood, without any penalty."""
         return self.record.llf
@@ -85,7 +96,7 @@ class Fit:
     @property
     def fixed(self) -> dict[str, float]:
         """The parameters that were held, and their values."""
-        pairs = zip(self.model.names, self.limits.held.tolist(), strict=True)
+        pairs = zip(self.names, self.limits.held.tolist(), strict=True)
         return {name: value for name, value in pairs if not np.isnan(value)}
 
     @property
@@ -139,6 +150,15 @@ class Fit:
         """Do `with_covariance`, but return only the standard errors."""
         value, cov = self.with_covariance(function)
         return value, np.sqrt(np.diag(cov))
+
+    def with_limits(self, function: Function, alpha: float) -> Floats:
+        """Return a row for each value: it, its error, and its lower and upper limit."""
+        cov = delta_covariance(
+            function, self.at, self.record.cov, self.model.population.bounds
+        )
+        value, se = function(self.at), np.sqrt(np.diag(cov))
+        half = stats.t.isf(alpha / 2, self.df) * se
+        return np.column_stack([value, se, value - half, value + half])
 
     def coefficients(self, cost: int | None = None) -> list[tuple[Floats, Floats]]:
         """Return each class's mean coefficients and their covariance.
@@ -204,6 +224,12 @@ class Posterior(Fit):
         """Return a function's posterior mean and standard deviation."""
         values = np.array([function(params) for params in self.at])
         return values.mean(axis=0), values.std(axis=0, ddof=1)
+
+    def with_limits(self, function: Function, alpha: float) -> Floats:
+        """Return the posterior's means, standard deviations and quantiles."""
+        values = np.array([function(params) for params in self.at])
+        ends = np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=0)
+        return np.column_stack([values.mean(axis=0), values.std(axis=0, ddof=1), *ends])
 
     def beliefs(self, past: ChoiceData | None) -> Beliefs:
         """For the estimation data, use each respondent's own kept draws."""

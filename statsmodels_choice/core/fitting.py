@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._messages import listing
 from .._typing import Floats
 from ..estimation.covariance import TwoWay
 from ..estimation.restrictions import Restrictions
@@ -11,16 +12,30 @@ from ..estimation.task import Search, announce
 from ..estimation.threads import n_workers
 from . import arguments, cautions, checking
 from .arguments import FitOptions
+from .hypotheses import linear_constraints
 from .model import ModelCore
 from .record import Record
 
 
 def read_limits(model: ModelCore, options: FitOptions) -> Restrictions:
     """Read what restricts the parameters."""
-    fixed, bounds = options.fixed, model.population.bounds
-    held = arguments.named_values({} if fixed is None else fixed, model.names, "fixed")
-    arguments.check_bounds(held, bounds, model.names, "fixed")
-    return Restrictions.of(held, bounds)
+    names, fixed = model.names, {} if options.fixed is None else options.fixed
+    bounds = arguments.read_bounds(options.bounds, model.population.bounds, names)
+    held = arguments.named_values(fixed, names, "fixed")
+    arguments.check_bounds(held, bounds, names, "fixed")
+    held = np.where(bounds[0] == bounds[1], bounds[0], held)
+    held[model.estimator.unused(model.sample) & np.isnan(held)] = 0
+    if options.constraints is None:
+        return Restrictions.of(held, bounds)
+    equations = np.hstack(linear_constraints(options.constraints, names, "constraints"))
+    limits = Restrictions.of(held, bounds, equations)
+    arguments.check_bounds(limits.held, bounds, names, "constraints")
+    if (limits.lower > limits.upper).any():
+        raise ValueError(
+            "The constraints cannot be met within the bounds of "
+            f"{listing(np.array(names)[limits.tied])}. Loosen one or the other."
+        )
+    return limits
 
 
 def read_start(model: ModelCore, options: FitOptions) -> Floats | None:
@@ -53,8 +68,8 @@ def fit_likelihood(model: ModelCore, search: Search, options: FitOptions) -> Rec
     if not np.isfinite(estimate.optimum.value):
         raise ValueError(
             "The likelihood is not finite where the search starts. Check "
-            "start_params, fixed and offset for values far out of scale, and that a "
-            "rule of your own is defined at every value in the data."
+            "start_params, fixed, constraints and offset for values far out of scale, "
+            "and that a rule of your own is defined at every value in the data."
         )
     cov = estimator.covariance(estimate, cov_type, units)
     notes = estimate.notes + checking.fit_notes(
@@ -93,5 +108,10 @@ def fit_likelihood(model: ModelCore, search: Search, options: FitOptions) -> Rec
             "start_params": start,
         },
         notes=[note.text for note in notes],
-        extras=estimate.extras | {"two_way": isinstance(sampling, TwoWay)},
+        extras=estimate.extras
+        | {
+            "two_way": isinstance(sampling, TwoWay),
+            "equations": limits.equations,
+            "bounds": (limits.lower, limits.upper),
+        },
     )

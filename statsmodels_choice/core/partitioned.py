@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._typing import ColumnLike, Floats
 from ..data.blocks import Block
+from ..data.dataset import ChoiceData
 from ..data.formula.design import Design
 from ..data.partitions.reading import Partitioned, ReadPartition, names_in, read_again
 from ..data.partitions.shuffle import Route, computed, kept, tasks
@@ -160,6 +161,16 @@ class OnDask(DataSource):
     ) -> list["Delayed"]:
         data = self.partitioned
         return tasks(function, data.frames(*also), data.live.values())
+
+    def sample_from(self, function: Callable[[ChoiceData], Sample]) -> Sample:
+        """Make other blocks from each partition."""
+        read = self.partitioned.read
+        parts = self._on_frames(
+            lambda frame, known: function(read_again(read, frame, known[1]))
+        )
+        return PartitionedSample(
+            [], self._sample.n_sets, np.empty(0), parts=kept(parts)
+        )
 
     def _absent(self) -> Exception:
         return NotImplementedError(IN_MEMORY)

@@ -1,19 +1,23 @@
 """Where a model's data are: in memory, or nowhere. For Dask see `partitioned`."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from .._typing import ColumnLike, Floats
+from ..data.blocks import Block
 from ..data.blocks.layout import lay_out
 from ..data.dataset import ChoiceData
 from ..data.reading import columns as col
 from ..data.reading.identification import (
-    check_identified,
+    check_parts,
     check_traits,
     triangular_root,
 )
 from ..data.reading.missing_codes import Suspect, codes_in_model
+from ..estimation import threads
 from ..estimation.covariance import Sampling, TwoWay, crossed
 from ..estimation.sample import Sample
 from ..estimators.base import Estimator
@@ -21,10 +25,13 @@ from ..estimators.base import Estimator
 CLUSTERS = "cov_kwds['groups']"
 
 
-def sample_of(estimator: Estimator, data: ChoiceData) -> Sample:
+def sample_of(
+    estimator: Estimator, data: ChoiceData, workers: int | None = None
+) -> Sample:
     """Make a sample that can be summed over, though not yet fitted."""
     labels = estimator.population.setting.design.alternatives
-    blocks, cohorts = lay_out(data, estimator.layout, estimator.prepare, labels)
+    mapper = partial(threads.apply, workers=workers)
+    blocks, cohorts = lay_out(data, estimator.layout, estimator.prepare, labels, mapper)
     return Sample(blocks, len(data.sets), np.empty((0, 0)), cohorts=cohorts)
 
 
@@ -84,6 +91,10 @@ class DataSource:
         """Find the values that look like missing-value codes."""
         raise self._absent()
 
+    def sample_from(self, function: Callable[[ChoiceData], Sample]) -> Sample:
+        """Make other blocks from the same rows, wherever they are."""
+        return function(self.data)
+
     def _ready(self, sample: Sample, root: Floats) -> Sample:
         """Complete a sample for fitting, and refuse collinear traits."""
         spreads = {}
@@ -114,12 +125,24 @@ class InMemory(DataSource):
     def __init__(self, estimator: Estimator, data: ChoiceData) -> None:
         super().__init__(estimator)
         sample, columns = sample_of(estimator, data), self._setting.design.columns
-        root = check_identified(sample.blocks, data.exog, columns)
+        spare, root = self._setting.facts.spare, np.eye(len(columns))
+        kept = [at for at, column in enumerate(columns) if column.name not in spare]
+
+        def needed(block: Block) -> list[Block]:
+            return [replace(block, x=block.x[kept]) if spare else block]
+
+        root[np.ix_(kept, kept)] = check_parts(
+            lambda function: list(sample.map_stored(lambda b: function(needed(b)))),
+            len(sample.blocks),
+            data.matrix.largest[kept],
+            [columns[at] for at in kept],
+        )
         self._data, self._sample = data, self._ready(sample, root)
 
     @property
     def data(self) -> ChoiceData:
-        """The rows."""
+        """The rows. From their first use on, they have a matrix of their own."""
+        self._data.matrix.whole()
         return self._data
 
     @property

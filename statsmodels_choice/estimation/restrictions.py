@@ -1,5 +1,6 @@
 """What limits the parameters of a fit: fixed values, equalities and bounds."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -77,6 +78,29 @@ class Restrictions:
         """Mark the parameters over which the search runs."""
         unheld = np.isnan(self.held)
         return unheld if self.ties is None else unheld & ~self.ties.dependent
+
+    @property
+    def directions(self) -> Floats:
+        """How all parameters move with each free one, (P, free)."""
+        whole = np.eye(len(self.held)) if self.ties is None else self.ties.matrix
+        return whole[:, self.free]
+
+    def rank(self, rows: Floats) -> int:
+        """Count the independent ways in which some combinations can still vary."""
+        moves, size = rows @ self.directions, np.abs(rows) @ np.abs(self.directions)
+        moves = moves / size.max(axis=1, keepdims=True, initial=1e-300)
+        return int(np.linalg.matrix_rank(moves, _TINY)) if moves.size else 0
+
+    def independent(self, positions: Iterable[int]) -> list[int]:
+        """Keep the parameters that are not settled by those before them."""
+        kept: list[int] = []
+        eye = np.eye(len(self.held))
+        for at in positions:
+            if np.isnan(self.held[at]) and (
+                self.ties is None or self.rank(eye[[*kept, at]]) > len(kept)
+            ):
+                kept.append(at)
+        return kept
 
     @property
     def tied(self) -> Mask:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._typing import Floats, Mask
 from ..data.blocks import Block, Cohort
+from ..data.blocks.block import joined_blocks
 from . import threads
 
 T = TypeVar("T")
@@ -63,6 +64,11 @@ class Sample:
         """Return the inverse of a moderate change in each parameter of a rule."""
         shapes = [self.shape_spread.get(name, 1.0) for name in names[len(self.root) :]]
         return np.append(self.spread, shapes)
+
+    @property
+    def n_pairs(self) -> int:
+        """The number of rows that are compared with a reference."""
+        return int(self.sum(lambda block: block.x[0].size))
 
     @property
     def mass(self) -> float:
@@ -148,9 +154,36 @@ class Sample:
         blocks = [replace(block, sets=number[block.sets]) for block in some.blocks]
         return replace(some, blocks=blocks, n_sets=int(number[-1]) + 1)
 
+    def thinned(self, n_sets: int) -> "Sample":
+        """Return a sample in this memory of about so many sets, evenly spread."""
+        step = self.n_sets / n_sets
+
+        def some(block: Block) -> Block:
+            # An uneven step keeps out of phase with a design that repeats.
+            n = len(block.sets)
+            at = np.arange(n / step) * 0.6180339887 % 1 * n
+            return block.take(np.sort(at.astype(int)))
+
+        found = self.each(lambda part: [some(block) for block in part.blocks])
+        blocks = joined_blocks([block for part in found for block in part])
+        return Sample(blocks, n_sets, self.root, self.unit, self.workers)
+
     def per_respondent(self, function: Callable[[Cohort], Floats]) -> Floats:
         """Collect arrays of shape (..., N) into one of shape (respondents, ...)."""
         return np.concatenate([values.T for values in self.map(function, True)])
+
+    def with_trait_basis(self, basis: Floats) -> "Sample":
+        """Replace the respondents' traits Z by Z @ basis."""
+
+        def turned(part: Sample) -> Sample:
+            return replace(
+                part,
+                cohorts=[replace(c, traits=basis.T @ c.traits) for c in part.cohorts],
+            )
+
+        return replace(
+            self.transformed(turned), trait_root=np.asarray(self.trait_root) @ basis
+        )
 
     def rotated(self, basis: Floats) -> "Sample":
         """Replace the design X by X @ basis."""

@@ -78,6 +78,10 @@ class Estimator:
         """Return the default start."""
         return np.zeros(len(self.names))
 
+    def unused(self, sample: Sample) -> Mask:
+        """Mark the parameters that have no effect, which a fit holds at zero."""
+        return self.population.unused
+
     def _mixable(self) -> Mask:
         """Mark the columns that a change of basis may mix."""
         return self.population.rules[0].utility_signs() == 1

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._typing import Floats
 from ..data.blocks import Cohort
-from ..rules.base import Rule
+from ..populations.hierarchical import Hierarchical
 from .shape_steps import ShapeWalk, chance_of, tuning
 
 Sums = Callable[[Floats, int], list[Floats]]
@@ -67,7 +67,7 @@ class Chain(ABC):
 
     def __init__(
         self,
-        rule: Rule,
+        tastes: Hierarchical,
         traits: Floats,
         schedule: Schedule,
         start: Floats,
@@ -75,7 +75,8 @@ class Chain(ABC):
     ) -> None:
         self.traits, self.schedule, self.rng = traits, schedule, rng
         self.beta, self.done, (k, n) = start, 0, start.shape
-        self.rule, self._walk = rule, ShapeWalk(rule.shapes(), rng)
+        self.tastes, self.rule = tastes, tastes.rule
+        self._walk = ShapeWalk(self.rule.shapes(), rng)
         self.step = np.full(n, k ** (-1 / 6))
         self.curvature: Floats = np.zeros((k, k, n))
         self.shape: Floats = np.zeros((k, k, n))
@@ -124,14 +125,22 @@ class Chain(ABC):
         self, cohorts: list[Cohort], beta: Floats, order: int, shapes: Floats
     ) -> list[Floats]:
         """Return respondents' log-likelihoods, and their derivatives by β."""
-        k, n = beta.shape
+        (k, n), beta = beta.shape, self.tastes.tastes(beta)
         own = np.vstack([beta, np.tile(shapes[:, None], n)]) if len(shapes) else beta
         found = [
             self.rule.respondent_sums(own[:, c.people[0] : c.people[-1] + 1], c, order)
             for c in cohorts
         ]
         whole = [np.concatenate(v, axis=-1) for v in zip(*found, strict=True)]
-        return [part[(slice(k),) * i] for i, part in enumerate(whole)]
+        out = [part[(slice(k),) * i] for i, part in enumerate(whole)]
+        if (
+            self.tastes.sign.any()
+        ):  # The Hessian only shapes proposals, so part will do.
+            slope = np.where(self.tastes.sign[:, None], beta, 1.0)
+            out[1:] = [
+                d * (slope if d.ndim == 2 else slope * slope[:, None]) for d in out[1:]
+            ]
+        return out
 
     def _information(self, logits: Sums) -> Floats:
         """Return minus each respondent's Hessian, without any upward curvature."""
@@ -179,6 +188,7 @@ class Chain(ABC):
 
     def _keep(self, count: int) -> None:
         beta, delta, sigma = self._reported()
+        beta = self.tastes.tastes(beta)
         gaps = beta - self.mean
         self.mean += gaps / count
         self.squares += gaps * gaps * (1 - 1 / count)
@@ -196,14 +206,14 @@ class WishartChain(Chain):
 
     def __init__(
         self,
-        rule: Rule,
+        tastes: Hierarchical,
         traits: Floats,
         prior: Prior,
         schedule: Schedule,
         start: Floats,
         rng: np.random.Generator,
     ) -> None:
-        super().__init__(rule, traits, schedule, start, rng)
+        super().__init__(tastes, traits, schedule, start, rng)
         self.prior, self._sigma = prior, prior.scale
         self._spread = np.linalg.inv(
             traits @ traits.T + prior.precision * np.eye(len(traits))

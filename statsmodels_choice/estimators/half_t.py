@@ -16,7 +16,7 @@ from scipy.linalg import lapack
 
 from .._typing import Floats
 from ..data.blocks import Cohort
-from ..rules.base import Rule
+from ..populations.hierarchical import Hierarchical
 from .gibbs import Chain, Schedule, Sums, wishart_root
 from .shape_steps import chance_of, tuning
 
@@ -66,7 +66,7 @@ class HalfTChain(Chain):
 
     def __init__(
         self,
-        rule: Rule,
+        tastes: Hierarchical,
         traits: Floats,
         prior: HalfTPrior,
         schedule: Schedule,
@@ -75,7 +75,7 @@ class HalfTChain(Chain):
         spread: Floats,
     ) -> None:
         self._unit, k = 1 / spread[:, None], len(spread)
-        super().__init__(rule, traits, schedule, start / self._unit, rng)
+        super().__init__(tastes, traits, schedule, start / self._unit, rng)
         self.prior = prior._replace(mean=prior.mean / self._unit)
         self._diagonal = prior.diagonal or k == 1
         self._df = HALF_T_DF + (0 if self._diagonal else k - 1)

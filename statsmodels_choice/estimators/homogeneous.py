@@ -7,7 +7,7 @@ import numpy as np
 from .._messages import listing
 from .._typing import Floats, Mask
 from ..estimation.optimizer import Optimum
-from ..estimation.plain_logit import pooled_logit, rule_objective
+from ..estimation.plain_logit import pilot_start, pooled_logit, rule_objective
 from ..estimation.sample import Sample
 from ..estimation.separation import proves_overlap
 from ..estimation.task import Estimate, Note, Task
@@ -87,7 +87,7 @@ class Likelihood(Estimator):
 
     def _separated(self, estimate: Estimate, sample: Sample) -> Estimate:
         """Mark the estimates that are infinite because a logit on `sample` is."""
-        if (verdict := separation_in(estimate.task, sample)) is None:
+        if (verdict := separation_in(estimate.task, sample, estimate.optimum)) is None:
             return estimate
         remedy = "Remove or fix those terms, or use ConditionalLogitFirth."
         note = Separation.of(verdict, self.names).note(remedy)
@@ -114,12 +114,15 @@ class LogitLikelihood(Likelihood):
 
     def solve(self, task: Task) -> Estimate:
         """Climb, and make sure that the maximum is finite."""
-        optimum = task.best([task.start])
+        start = task.start
+        if not task.started and task.search.maxiter is None:
+            start = pilot_start(task.working, start, task.problem)
+        optimum = task.best([start])
         estimate = Estimate(task, optimum, self._doubts(task, optimum))
         unread = not (optimum.converged or task.search.explain)
         if unread or proves_overlap(task.working, optimum):
             return estimate
-        if (verdict := separation_in(task, task.sample)) is None:
+        if (verdict := separation_in(task, task.sample, optimum)) is None:
             return estimate
         remedy = "ConditionalLogitFirth gives finite estimates."
         note = Separation.of(verdict, self.names).note(remedy)

@@ -6,6 +6,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
 from .._messages import count, listing
+from ..estimation.optimizer import Optimum
 from ..estimation.plain_logit import pooled_logit
 from ..estimation.sample import Sample
 from ..estimation.separation import Verdict, find_separation, proves_overlap
@@ -79,11 +80,12 @@ def separation_of(sample: Sample, names: list[str]) -> Separation:
     return Separation() if verdict is None else Separation.of(verdict, names)
 
 
-def separation_in(task: Task, sample: Sample) -> Verdict | None:
-    """Look for separation along the coefficients that a task leaves free."""
+def separation_in(
+    task: Task, sample: Sample, end: Optimum | None = None
+) -> Verdict | None:
+    """Look for separation along the coefficients that are free, and inside at `end`."""
     k, ties = len(sample.root), task.problem.ties
-    if ties is None:
-        return find_separation(sample, task.problem.free[:k], task.search.explain)
-    matrix = ties.matrix[:k, :k]
-    turned = replace(sample, cohorts=[]).rotated(matrix)
-    return find_separation(turned, task.problem.free[:k], task.search.explain)
+    free = task.problem.free if end is None else end.interior
+    if ties is not None:
+        sample = replace(sample, cohorts=[]).rotated(ties.matrix[:k, :k])
+    return find_separation(sample, free[:k], task.search.explain)

@@ -55,8 +55,8 @@ class SimulatedLikelihood(Estimator):
             lambda cohort: self.tastes.contributions(params, cohort, order)[order]
         )
 
-    def origin(self, sample: Sample) -> Floats:
-        """Start at the logit's coefficients, with moderate independent spreads."""
+    def logit_tastes(self, sample: Sample) -> tuple[Floats, Floats]:
+        """Return the tastes that a logit implies, and a moderate change in each."""
         tastes, sign, m = self.tastes, self.tastes.mixing.sign, self.tastes.money
         means = tastes.rule.starting_values(pooled_logit(sample).params)
         unit, k = 1 / sample.units(tastes.rule.names), tastes.k
@@ -64,10 +64,48 @@ class SimulatedLikelihood(Estimator):
             money = np.copysign(max(abs(means[m]), 0.05 * unit[m]), sign[m] or means[m])
             means[:k], unit[:k] = -means[:k] / money, unit[:k] / abs(money)
             means[m], unit[m] = money, abs(money) / 3
-        size, out = np.maximum(sign * means, 0.1 * unit), np.zeros(len(self.names))
-        out[: len(means)] = np.where(sign, np.log(size), means)
-        out[tastes.diagonal] = np.where(sign, 0.5, 0.5 * unit)[tastes.columns]
+        return means, unit
+
+    def origin(self, sample: Sample) -> Floats:
+        """Start at the logit's coefficients, with moderate independent spreads."""
+        (means, unit), mixing, spreads = (
+            self.logit_tastes(sample),
+            self.tastes.mixing,
+            self.tastes.diagonal,
+        )
+        size, out = (
+            np.maximum(mixing.sign * means, 0.1 * unit),
+            np.zeros(len(self.names)),
+        )
+        out[: len(means)] = np.select(
+            [mixing.logged, mixing.sign != 0], [np.log(size), size], means
+        )
+        out[spreads] = np.where(mixing.logged, 0.5, 0.5 * unit)[mixing.target[spreads]]
         return out
+
+    def _mean_traits(self, sample: Sample) -> Floats:
+        if not self.tastes.traits:
+            return np.ones(1)
+        total = sample.sum(lambda cohort: cohort.traits @ cohort.weight, cohorts=True)
+        return total / total[0]
+
+    def _working(self, sample: Sample, limits: Restrictions) -> tuple[Sample, Floats]:
+        """Also centre the covariates, so that the means keep their usual size."""
+        working, basis = super()._working(sample, limits)
+        target, source = self.tastes.mixing[:2]
+        shifts = np.flatnonzero(source > len(self.tastes.shapes))
+        movable = limits.free & limits.plain
+        if not (
+            len(shifts) and movable[shifts].all() and movable[target[shifts]].all()
+        ):
+            return working, basis
+        centre = np.append(0.0, self._mean_traits(sample)[1:])
+        turn = np.eye(len(centre))
+        turn[0] -= centre
+        basis[target[shifts], shifts] = -centre[
+            source[shifts] - len(self.tastes.shapes)
+        ]
+        return working.with_trait_basis(turn), basis
 
     def _mixable(self) -> Mask:
         tastes = self.tastes
@@ -77,11 +115,16 @@ class SimulatedLikelihood(Estimator):
     def _scale(self, working: Sample, start: Floats) -> Floats:
         scale, mixing = working.units(self.tastes.rule.names), self.tastes.mixing
         if (m := mixing.money) is not None:
-            money = np.exp(start[m]) if mixing.sign[m] else abs(start[m])
+            money = np.exp(start[m]) if mixing.logged[m] else abs(start[m])
             money = max(money, 0.05 / scale[m])
             scale[mixing.priced] *= money
             scale[m] = 1 / money
-        return np.where(mixing.sign, 2.0, scale)[mixing.target]
+        rows = np.ones(1 + len(self.tastes.shapes))
+        if self.tastes.traits:
+            rows = np.append(
+                rows, np.linalg.norm(np.asarray(working.trait_root), axis=0)[1:]
+            )
+        return np.where(mixing.logged, 2.0, scale)[mixing.target] * rows[mixing.source]
 
     def task(
         self, sample: Sample, limits: Restrictions, start: Floats | None, search: Search
@@ -96,6 +139,7 @@ class SimulatedLikelihood(Estimator):
         if not task.search.explain:
             return estimate
         scores = noise.paired(estimate, self.tastes)
+        estimate.extras["mean_traits"] = self._mean_traits(task.sample)
         estimate.extras.update(noise.measured(estimate, self.tastes, scores))
         estimate = self._explained(estimate)
         return estimate.noted(self._drowned(estimate, scores))
@@ -127,7 +171,7 @@ class SimulatedLikelihood(Estimator):
     def _unbounded(self, task: Task, objective: Objective, tolerance: float) -> Problem:
         """State a rough search, in which spreads have no bound to get caught on."""
         problem = task.problem
-        plain = self.tastes.diagonal & (problem.lower == 0)
+        plain = self.tastes.diagonal & (problem.lower == 0) & ~task.limits.tied
         lower = np.where(plain, -problem.upper, problem.lower)
         return replace(problem, objective=objective, lower=lower, tolerance=tolerance)
 
@@ -145,7 +189,8 @@ class SimulatedLikelihood(Estimator):
     def _within(self, task: Task, params: Floats) -> Floats:
         problem = task.problem
         upright = np.clip(self.tastes.upright(params), problem.lower, problem.upper)
-        return np.where(problem.free, upright, task.start)
+        found = np.where(problem.free, upright, task.start)
+        return found if problem.ties is None else problem.ties.expand(found)
 
     def _finished(self, task: Task, start: Floats) -> Optimum:
         (end,) = task.climb([start])
@@ -186,17 +231,15 @@ class SimulatedLikelihood(Estimator):
         task, tastes, notes = estimate.task, self.tastes, []
         plain, free, undetermined = pooled_logit(task.sample), task.problem.free, None
         if not proves_overlap(task.sample, plain) and (
-            verdict := separation_in(task, task.sample)
+            verdict := separation_in(task, task.sample, estimate.optimum)
         ):
             remedy = "Remove them, or use HierarchicalBayesLogit."
             notes.append(Separation.of(verdict, self.names).note(remedy))
             lost = np.flatnonzero(verdict.undetermined)
             undetermined = np.isin(tastes.mixing.target, lost) & free
-        texts = self._wrong_signs(
-            estimate.params, tastes.rule.starting_values(plain.params)
-        )
+        means = tastes.moments(estimate.params, estimate.extras["mean_traits"])[0]
+        texts = self._wrong_signs(means, tastes.rule.starting_values(plain.params))
         on_bound, size = free & ~estimate.optimum.interior, len(tastes.rule.names)
-        means = tastes.moments(estimate.params)[0]
         texts += tastes.rule.doubts(means, on_bound[:size])
         notes += [Note(text, InferenceWarning) for text in texts]
         if (zero := on_bound & tastes.diagonal & (estimate.params == 0)).any():
@@ -209,7 +252,7 @@ class SimulatedLikelihood(Estimator):
         estimate.extras["separated"] = undetermined is not None
         return replace(estimate, notes=notes, undetermined=undetermined)
 
-    def _wrong_signs(self, params: Floats, pooled: Floats) -> list[str]:
+    def _wrong_signs(self, means: Floats, pooled: Floats) -> list[str]:
         mixing, texts = self.tastes.mixing, []
         if (m := mixing.money) is not None:
             pooled = np.where(mixing.priced, -pooled * pooled[m], pooled)
@@ -217,10 +260,11 @@ class SimulatedLikelihood(Estimator):
             self.names[k] for k in np.flatnonzero(mixing.sign * pooled < 0)
         ]:
             texts.append(
-                f"A plain logit gives {listing(contrary)} the sign that its lognormal "
-                "rules out. A cost needs 'negative lognormal', and a good 'lognormal'."
+                f"A plain logit gives {listing(contrary)} the sign that its "
+                "distribution rules out. A cost needs 'negative lognormal' or "
+                "'negative censored normal'."
             )
-        if m is not None and self.tastes.moments(params)[0][m] > 0:
+        if m is not None and means[m] > 0:
             texts.append(
                 f"The coefficient of {self.names[m]!r} is positive, so the signs of "
                 "willingness to pay are reversed. Use the cost itself, not its "

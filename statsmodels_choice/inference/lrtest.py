@@ -14,6 +14,7 @@ from ..core.fit import Fit
 from ..core.interfaces import Results, fit_of
 from ..estimation.covariance import SANDWICHES
 from ..estimation.linalg import generalized_inverse
+from ..estimation.restrictions import Restrictions
 from ..exceptions import InferenceWarning
 from .nesting import not_nested, on_edge, same_draws, same_panels
 
@@ -142,7 +143,7 @@ def caveats(*fits: Fit, robust: bool | None = None) -> list[str]:
 
 def _directions(restricted: Fit, full: Fit, df: int) -> Floats | None:
     """Find the restrictions as weights on the full model's parameters, by name."""
-    names, own = full.model.names, restricted.model.names
+    names, own = full.names, restricted.names
     if not set(np.array(own)[restricted.estimated]) <= set(names):
         return None
     kept = [n for n, free in zip(own, restricted.estimated, strict=True) if free]
@@ -258,7 +259,7 @@ def _lr_test(
         )
     if not boundary and on_edge(restricted, full):
         notes.append(
-            "A restriction puts a shape or a variance on its bound, so this p-value "
+            "A restriction puts a parameter on its bound, so this p-value "
             "is too large. Pass boundary=1."
         )
     if value < 0 and full.model.estimator.penalized and not penalized:
@@ -298,6 +299,10 @@ def _check_comparable(restricted: Fit, full: Fit, penalized: bool) -> None:
         full.model.population.classes or not full.model.estimator.penalized
     ):
         raise ValueError("penalized=True is for ConditionalLogitFirth fits.")
+    if penalized and full.segments is not None:
+        raise ValueError(
+            "penalized=True is not for segments, whose penalties differ. Leave it out."
+        )
     check_same_data(restricted, full)
     if full.model.population.by_respondent and not same_panels(restricted, full):
         raise ValueError(
@@ -331,9 +336,10 @@ def _penalized_null(restricted: Fit, full: Fit) -> float:
             "restriction with fit(fixed=...)."
         )
     held = np.array([given.get(name, 0.0) for name in names])
-    found = full.model.estimator.estimate(
-        full.model.sample, full.limits.holding(held), None
-    )
+    where = np.array([[a == b for b in [*names, None]] for a in [*small.names, None]])
+    equations = np.vstack([full.limits.equations, restricted.limits.equations @ where])
+    limits = Restrictions.of(held, (full.limits.lower, full.limits.upper), equations)
+    found = full.model.estimator.estimate(full.model.sample, limits, None)
     if not found.converged:
         raise ValueError("The restricted penalised fit did not converge.")
     return float(found.optimum.value)

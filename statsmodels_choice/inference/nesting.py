@@ -4,6 +4,7 @@ import numpy as np
 
 from .._typing import Floats, Ints
 from ..core.fit import Fit
+from ..core.hypotheses import written
 from ..core.model import ModelCore
 from ..populations.variation import Variation
 from ..rules.curves import Relation
@@ -38,7 +39,15 @@ def _relation(restricted: Fit, full: Fit, name: str) -> Relation:
 
 
 def on_edge(restricted: Fit, full: Fit) -> bool:
-    """Tell whether a restriction puts a shape or a variance on its bound."""
+    """Tell whether a restriction puts a parameter on its bound."""
+    held = dict.fromkeys(full.model.design.names, 0.0)
+    held |= dict(zip(restricted.names, restricted.limits.held, strict=True))
+    values, limits = (
+        np.array([held.get(name, np.nan) for name in full.names]),
+        full.limits,
+    )
+    if (limits.free & ((values == limits.lower) | (values == limits.upper))).any():
+        return True
     return _variation(full).has_on_edge(_variation(restricted)) or any(
         _relation(restricted, full, name) == "edge"
         for name in restricted.model.design.names
@@ -59,6 +68,51 @@ def _same_rules(small: ModelCore, large: ModelCore) -> bool:
 
 def not_nested(restricted: Fit, full: Fit) -> list[str] | None:
     """Name what the full model cannot reproduce; None if that cannot be told."""
+    if (ours := restricted.segments) is not None:
+        theirs = full.segments
+        if theirs is not None and not restricted.record.extras["set_ids"].equals(
+            full.record.extras["set_ids"]
+        ):
+            return None
+        if (
+            theirs is None
+            or len(np.unique(theirs * (ours.max() + 1) + ours)) > theirs.max() + 1
+        ):
+            return None if theirs is None else ["the other's segments"]
+    if broken := _broken_limits(restricted, full):
+        return broken
+    found = _missing_terms(restricted, full)
+    # The terms were compared as if free, and constraints may make up for what is
+    # missing.
+    return None if broken is None or (found and restricted.limits.ties) else found
+
+
+def _broken_limits(restricted: Fit, full: Fit) -> list[str] | None:
+    """Name the full fit's constraints and bounds that the restricted one ignores."""
+    limits, natural = full.limits, full.model.population.bounds
+    if full.segments is not None:
+        return None if len(limits.equations) else []
+    own = limits.tied | (limits.lower > natural[0]) | (limits.upper < natural[1])
+    names = np.array(full.names)
+    if not set(names[own]) <= {*restricted.names, *full.model.design.names}:
+        return None
+    where = 1.0 * (names[:, None] == np.array(restricted.names))
+    values, rows = where @ restricted.at, limits.equations[:, :-1]
+    gaps = np.abs(rows @ values - limits.equations[:, -1])
+    apart = gaps > 1e-9 * (np.abs(rows) @ np.abs(values))
+    outside = own & ((values < limits.lower) | (values > limits.upper))
+    if not set(restricted.names) <= set(names) and (apart.any() or outside.any()):
+        return None
+    return [
+        *(
+            f"a departure from {written(row, full.names)}"
+            for row in limits.equations[apart]
+        ),
+        *(f"the estimate of {name}" for name in names[outside]),
+    ]
+
+
+def _missing_terms(restricted: Fit, full: Fit) -> list[str] | None:
     small, large = restricted.model, full.model
     ours, theirs = small.design.names, large.design.names
     if small.population.classes or large.population.classes:

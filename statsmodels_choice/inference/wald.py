@@ -1,58 +1,20 @@
 """Wald tests that take any parameter name and do not depend on units."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-import patsy
 from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats import contrast
 
 from .._keywords import explains_keywords
-from .._messages import listing, suggestion, warn
+from .._messages import suggestion, warn
 from .._typing import ArrayLike, Floats
 from ..core.fit import Fit
+from ..core.hypotheses import Hypothesis, in_order, linear_constraints
 from ..estimation.few_clusters import true_size
 from ..exceptions import InferenceWarning
-
-Hypothesis: TypeAlias = str | ArrayLike | tuple[ArrayLike, ArrayLike]
-
-
-def _in_order(weights: Hypothesis | None, names: list[str]) -> Any:  # noqa: ANN401
-    """Order the last axis of a labelled array by the parameters; absent means zero."""
-    if not isinstance(weights, pd.Series | pd.DataFrame):
-        return weights
-    labels = weights.axes[-1]
-    if labels.dtype.kind in "iu":
-        return weights.to_numpy()
-    if unknown := [label for label in labels if label not in names]:
-        raise ValueError(
-            f"{unknown[0]!r} is no parameter. {suggestion(unknown[0], names)}"
-        )
-    return weights.reindex(names, axis=weights.ndim - 1, fill_value=0).to_numpy()
-
-
-def linear_constraints(
-    hypothesis: Hypothesis, names: list[str]
-) -> tuple[Floats, Floats]:
-    """Read linear equations of the parameters as R and q, for Rθ = q."""
-    if isinstance(hypothesis, tuple):
-        hypothesis = (_in_order(hypothesis[0], names), *hypothesis[1:])
-    hypothesis = _in_order(hypothesis, names)
-    if isinstance(hypothesis, Mapping):
-        for name in hypothesis:
-            if isinstance(name, str) and name not in names:
-                raise ValueError(f"{name!r} is no parameter. {suggestion(name, names)}")
-    try:
-        parsed = patsy.DesignInfo(names).linear_constraint(hypothesis)
-    except patsy.PatsyError as error:
-        raise ValueError(
-            f"The hypothesis cannot be read: {error}\nThe parameters are "
-            f"{listing(names, 20)}. A dict such as {{{names[0]!r}: 0}} takes any name."
-        ) from None
-    return parsed.coefs, parsed.constants
 
 
 def _product(left: Floats, cov: Floats, right: Floats) -> Floats:
@@ -98,9 +60,9 @@ class WaldTests(LikelihoodModelResults):
         cov_p = None if cov_p is None else np.asarray(cov_p)
         if np.asarray(column).dtype.kind == "U":
             wanted = np.asarray(column)
-            marks = _in_order(pd.get_dummies(wanted.ravel(), dtype=int), names)
+            marks = in_order(pd.get_dummies(wanted.ravel(), dtype=int), names)
             column = marks.argmax(axis=1).reshape(wanted.shape)
-        r_matrix, other = _in_order(r_matrix, names), _in_order(other, names)
+        r_matrix, other = in_order(r_matrix, names), in_order(other, names)
         if r_matrix is None or column is not None:
             return super().cov_params(r_matrix, column, scale, cov_p, other)
         cov = super().cov_params(scale=scale, cov_p=cov_p)
@@ -108,8 +70,15 @@ class WaldTests(LikelihoodModelResults):
         return _product(np.asarray(r_matrix), cov, np.asarray(right))
 
     def _check_bounds(self, matrix: Floats, values: Floats) -> None:
-        """Warn of a hypothesis that puts a parameter on its bound."""
+        """Refuse what constraints settle, and warn of a parameter put on its bound."""
         limits, names = self.core.limits, self.core.model.names
+        if limits.ties is not None and limits.rank(matrix) < np.linalg.matrix_rank(
+            matrix
+        ):
+            raise ValueError(
+                "The constraints of the fit already settle part of this hypothesis. "
+                "Drop that part, or test it on a fit without them."
+            )
         for row, value in zip(matrix, np.ravel(values), strict=True):
             at = np.abs(row).argmax()
             edges = limits.lower[at], limits.upper[at]
@@ -153,9 +122,10 @@ class WaldTests(LikelihoodModelResults):
         statsmodels.stats.contrast.ContrastResults
         """
         matrix, values = linear_constraints(r_matrix, self.model.exog_names)
+        for row, value in zip(matrix, values, strict=True):
+            self._check_bounds(row[None], value)
         if (np.diag(self.cov_params(matrix, cov_p=cov_p)) == 0).any():
             raise ValueError("A hypothesis concerns fixed parameters only; drop it.")
-        self._check_bounds(matrix, values)
         return super().t_test((matrix, values), cov_p, use_t)
 
     def wald_test(
@@ -233,13 +203,15 @@ class WaldTests(LikelihoodModelResults):
         terms = {
             name: free
             for name, positions in fit.model.population.term_positions().items()
-            if (free := [i for i in positions if fit.limits.free[i]])
+            if (free := fit.limits.independent(positions))
         }
         tests: list[tuple[str, Hypothesis]] = [
             (n, eye[p]) for n, p in terms.items() if len(p) > 1 or not skip_single
         ]
         for text in combine_terms or []:
-            joint = [i for name, free in terms.items() if text in name for i in free]
+            joint = fit.limits.independent(
+                i for name, free in terms.items() if text in name for i in free
+            )
             if not joint:
                 raise ValueError(
                     f"No term contains {text!r}. {suggestion(text, terms)}"

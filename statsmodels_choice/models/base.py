@@ -1,6 +1,7 @@
 """What every model shares: reading its data, and statsmodels' interface."""
 
 import inspect
+from functools import cached_property
 from typing import Any, ClassVar, NoReturn, TypeVar
 
 import numpy as np
@@ -21,6 +22,7 @@ from ..data.reading.rows import Subset
 from ..estimators.base import Estimator
 from ..results import storage
 from ..rules.setting import Setting
+from .shown import ShownData
 
 M = TypeVar("M", bound="ChoiceModel")
 
@@ -38,6 +40,7 @@ class ChoiceModel(GenericLikelihoodModel):
     results_class: ClassVar[type]
     _takes_dask: ClassVar = False
     _traits_option: ClassVar[str | None] = None
+    _default_traits: ClassVar[str | None] = "1"
 
     def __init_subclass__(cls) -> None:
         storage.register(cls)
@@ -82,7 +85,8 @@ class ChoiceModel(GenericLikelihoodModel):
         """Return the formula or array of respondents' traits, if the model has one."""
         if cls._traits_option is None:
             return None
-        return "1" if own.get(cls._traits_option) is None else own[cls._traits_option]
+        given = own.get(cls._traits_option)
+        return cls._default_traits if given is None else given
 
     @classmethod
     def _sort_keywords(
@@ -98,16 +102,12 @@ class ChoiceModel(GenericLikelihoodModel):
     def _show_data(self, data: ChoiceData | None) -> None:
         """Give statsmodels plain labelled arrays."""
         core = self.core
-        endog: Floats = np.empty(0)
-        exog: Floats = np.empty((0, len(core.design.names)))
-        if data is not None:
-            endog, exog = data.numbers, data.exog
         index = None if data is None else data.index
-        super().__init__(
-            pd.Series(endog, index, name=core.spec.response, copy=False),
-            pd.DataFrame(exog, index, core.design.names, copy=False),
-            hasconst=False,
-        )
+        numbers = np.empty(0) if data is None else data.numbers
+        endog = pd.Series(numbers, index, name=core.spec.response, copy=False)
+        super().__init__(endog, pd.DataFrame(index=endog.index), hasconst=False)
+        self.data = ShownData(endog, core.design.names, data)
+        del self.exog
         self.data.xnames, self.nparams = list(core.names), len(core.names)
         if core.design.formula is not None:
             self.formula = core.design.formula
@@ -115,6 +115,11 @@ class ChoiceModel(GenericLikelihoodModel):
             self.endog = self.exog = None
         else:
             self.data.frame = data.frame
+
+    @cached_property
+    def exog(self) -> Floats | None:
+        """The design matrix; for large data it is assembled on first use."""
+        return self.data.exog
 
     @classmethod
     def from_formula(

@@ -1,7 +1,7 @@
 """The models that are fitted by maximising a likelihood."""
 
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from .._keywords import takes
 from .._typing import ArrayLike
@@ -87,7 +87,7 @@ class LikelihoodChoiceModel(ChoiceModel):
         self,
         constraints: Hypothesis,
         start_params: ArrayLike | None = None,
-        **fit_kwds: object,
+        **fit_kwds: Any,  # noqa: ANN401 (they differ by model)
     ) -> ChoiceResultsWrapper:
         """Estimate the model under linear equalities, as statsmodels' models do.
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._keywords import explains_keywords
-from .._messages import check_count, check_option, warning_context
+from .._messages import check_count, check_option, held_back, warning_context
 from .._random import generator, streams
 from .._typing import ColumnLike, Floats, Seed
 from ..core.arguments import FitOptions
@@ -21,6 +21,7 @@ from ..estimation.sample import Sample
 from ..estimation.task import Estimate, Search, Starts
 from ..estimators.classes.search import N_STARTS
 from ..estimators.classes.starts import trait_moments
+from ..exceptions import LevelWarning
 from ..inference.lrtest import caveats, check_same_data, statistic
 from ..plots.latent import plot_selection
 from ..populations.classes import Classes
@@ -291,7 +292,10 @@ def select_classes(
             plan = Starts(n_starts, rng, given=given, n_jobs=n_jobs, explore=explore)
             search = Search("hybrid", plan=_plan(variant, plan))
             with warning_context(f"With {n} classes: "):
-                res = fits[n] = fitted(variant, search, options)
+                with held_back() as pending:
+                    res = fits[n] = fitted(variant, search, options)
+                # A wrong number of classes has doubtful errors; its notes say so.
+                pending.release(but=LevelWarning)
             row = {
                 name: getattr(res, name)
                 for name in ("df_model", "llf", *_CRITERIA, "entropy")

@@ -116,7 +116,7 @@ class Population:
         used = np.ones(len(self.names), dtype=bool)
         used[np.concatenate(self.positions)] = False
         for rule, at in zip(self.rules, self.positions, strict=True):
-            used[at] |= ~rule.unused()
+            used[at] |= ~(rule.unused() | np.isin(rule.names, self.setting.facts.spare))
         return ~used
 
     def rough(self, n_sets: int) -> "Population":

@@ -1,7 +1,7 @@
 """Tastes with a continuous distribution, whose parameters are estimated."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import cast
 
@@ -18,14 +18,17 @@ from ..rules.base import Rule
 from . import draws as qmc
 from . import proposals
 from .base import Belief
-from .distributions import SIGNS
+from .distributions import SIGNS, ZERO_BOUNDED
 from .drawn import PREDICTION_DRAWS, Drawn
 from .mixing import Mixing, at_draws, averaged
 from .variation import Variation
 
+SHARP = 1e-9
+"""The width of a censored taste's corner until a fit has chosen one."""
+
 
 class Continuous(Drawn):
-    """The rule's parameters as means, then each random column's spread or Cholesky row.
+    """The rule's parameters as means, any shifts, then spreads or Cholesky rows.
 
     Attributes
     ----------
@@ -47,36 +50,82 @@ class Continuous(Drawn):
         random: dict[str, str],
         correlated: list[str],
         money: int | None,
+        corner: Floats | float = SHARP,
     ) -> None:
         super().__init__(rule)
         own, size = rule.names, len(rule.names)
-        if money is not None and not (rule.utility_signs() == 1).all():
-            raise ValueError(
-                f"wtp_space needs utility that is linear in every term, and "
-                f"{rule.title} is not. Leave it out."
-            )
         self.random, self.correlated, self.money = random, correlated, money
-        self.names, self.random_names = list(own), list(random)
+        self.random_names, self.traits = (
+            list(random),
+            self.setting.design.trait_names[1:],
+        )
+        self._check_options()
         self.columns = np.array([own.index(name) for name in random])
         self.shapes = ["normal" if "normal" in k else k for k in random.values()]
-        target, source = list(range(size)), [0] * size
-        for name in random:
-            linked = name in correlated
-            for other in correlated[: correlated.index(name) + 1] if linked else [name]:
-                self.names.append(f"chol.{name}:{other}" if linked else f"sd.{name}")
-                target.append(own.index(name))
-                source.append(1 + list(random).index(other))
+        self.names, target, source = map(list, zip(*self._links(), strict=True))
+        if twice := [name for name in self.names[size:] if name in own]:
+            raise IdentificationError(
+                f"covariates adds {listing(twice)}, which the formula has already. "
+                "Leave it out there."
+            )
         check_width(len(self.names), "The random coefficients")
         sign = np.array([SIGNS.get(random.get(name, ""), 0.0) for name in own])
         priced = np.array([money is not None and i != money for i in range(size)])
         priced[self.k :] = False
-        self.mixing = Mixing(np.array(target), np.array(source), sign, money, priced)
-        self.diagonal = np.append(-1, self.columns)[source] == target
+        censored = np.array(["censored" in random.get(name, "") for name in own])
+        self.mixing = Mixing(
+            np.array(target), np.array(source), sign, money, priced, corner * censored
+        )
+        owners = np.r_[-1, self.columns, [-1] * len(self.traits)][source]
+        self.diagonal = (owners == target) & (np.arange(len(owners)) >= size)
         spreads = np.where(self.diagonal[size:], 0.0, -np.inf)
         self.bounds = (
             np.append(rule.bounds[0], spreads),
             np.append(rule.bounds[1], np.full(len(spreads), np.inf)),
         )
+
+    def _check_options(self) -> None:
+        rule, kinds = self.rule, self.random
+        if self.money is not None and not (rule.utility_signs() == 1).all():
+            raise ValueError(
+                f"wtp_space needs utility that is linear in every term, and "
+                f"{rule.title} is not. Leave it out."
+            )
+        if self.money is not None and any(
+            "censored" in kinds[n] for n in self.correlated
+        ):
+            raise ValueError(
+                "In WTP space a censored taste cannot be correlated. List the others "
+                "in correlated=."
+            )
+        if self.setting.design.trait_names[:1] not in ([], ["Intercept"]):
+            raise ValueError(
+                "covariates must keep their intercept. Remove the 0 or -1."
+            )
+        if self.traits and ZERO_BOUNDED in kinds.values():
+            raise ValueError(
+                "covariates would move a zero-bounded triangular off its bound. Use a "
+                "lognormal, or write the interaction in the formula."
+            )
+
+    def _links(self) -> Iterator[tuple[str, int, int]]:
+        """Yield each parameter, the index that it moves and its row of the draws."""
+        own, row = self.rule.names, {name: d for d, name in enumerate(self.random, 1)}
+        for at, name in enumerate(own):
+            yield name, at, row[name] if self.random.get(name) == ZERO_BOUNDED else 0
+        for z, trait in enumerate(self.traits, 1 + len(row)):
+            yield from ((f"{name}:{trait}", own.index(name), z) for name in row)
+        for name, kind in self.random.items():
+            if name in self.correlated:
+                for other in self.correlated[: self.correlated.index(name) + 1]:
+                    yield f"chol.{name}:{other}", own.index(name), row[other]
+            elif kind != ZERO_BOUNDED:
+                yield f"sd.{name}", own.index(name), row[name]
+
+    @property
+    def unused(self) -> Mask:
+        """A coefficient without an effect has no shifts or spread either."""
+        return super().unused[self.mixing.target]
 
     @property
     def spreads(self) -> Mask:
@@ -103,12 +152,25 @@ class Continuous(Drawn):
                 out[:, 1 + d], slopes[d] = qmc.from_normal(shape, z[:, d])
         return out, slopes
 
+    def _with_traits(self, draws: Floats, cohort: Cohort) -> Floats:
+        """Append a row for each covariate to a cohort's draws."""
+        if not self.traits:
+            return draws
+        rows = cohort.traits[1:].T[:, :, None].repeat(draws.shape[2], axis=2)
+        return np.concatenate([draws, rows], axis=1)
+
+    def _split(self, params: Floats) -> tuple[Floats, Floats]:
+        """Return the loadings of ones and draws (P, 1 + D), and those of covariates."""
+        loading, d = self.mixing.loading(params), 1 + len(self.shapes)
+        return loading[:, :d], loading[:, d:]
+
     def adapted(self, params: Floats, cohort: Cohort, rough: bool = False) -> Cohort:
         """Give a cohort proposals. `rough` ones are quick, and start from its last."""
-        loading = self.mixing.loading(params)[:, 1:].T
+        loading = self._split(params)[0][:, 1:].T
 
         def loglike(z: Floats, order: int) -> list[Floats]:
             draws, slopes = self._shaped(z)
+            draws = self._with_traits(draws, cohort)
             out = at_draws(params, self.mixing, self.rule, draws, cohort, order)
             if order:
                 out[1] = loading @ out[1]
@@ -133,6 +195,7 @@ class Continuous(Drawn):
     def contributions(self, params: Floats, cohort: Cohort, order: int) -> list[Floats]:
         """Return each respondent's log-likelihood and score, and the summed Hessian."""
         draws, log_weights = self._draws_of(cohort)
+        draws = self._with_traits(draws, cohort)
         found = at_draws(params, self.mixing, self.rule, draws, cohort, order)
         found[0] += log_weights
         return averaged(found, self.mixing, draws, cohort.weight)
@@ -156,7 +219,7 @@ class Continuous(Drawn):
         z, log_weights = proposals.place(
             proposal, np.tile(normal[1:], (len(cohort.people), 1, 1))
         )
-        draws = self._shaped(z)[0]
+        draws = self._with_traits(self._shaped(z)[0], cohort)
         total = (
             at_draws(params, self.mixing, self.rule, draws, cohort, 0)[0] + log_weights
         )
@@ -164,14 +227,16 @@ class Continuous(Drawn):
         return Belief(special.softmax(total, axis=1).T, self.tastes(indices))
 
     def base_draws(self, params: Floats, at_least: int) -> Floats:
-        """Return indices (1, P, R) at fixed, evenly spread draws."""
-        n = qmc.power_of_two(max(at_least, self.n_draws))
-        return (self.mixing.loading(params) @ qmc.common_draws(tuple(self.shapes), n))[
-            None
-        ]
+        """Return indices (Z, P, R) at fixed, evenly spread draws."""
+        n, (own, shifts) = (
+            qmc.power_of_two(max(at_least, self.n_draws)),
+            self._split(params),
+        )
+        drawn = own @ qmc.common_draws(tuple(self.shapes), n)
+        return np.concatenate([drawn[None], shifts.T[:, :, None].repeat(n, axis=2)])
 
     def tastes(self, indices: Floats) -> Floats:
-        """Exponentiate the lognormal ones."""
+        """Exponentiate the lognormal ones, and cut off the censored."""
         return self.mixing.tastes(indices)
 
     def coefficients(self, tastes: Floats) -> Floats:
@@ -185,7 +250,7 @@ class Continuous(Drawn):
         n = traits.shape[1]
         draws = [qmc.quantiles(shape, rng.random([n])) for shape in self.shapes]
         tastes = self.tastes(
-            self.mixing.loading(params) @ np.array([np.ones(n), *draws])
+            self.mixing.loading(params) @ np.array([np.ones(n), *draws, *traits[1:]])
         )
         return np.zeros(n, dtype=int), [(self.rule, self.coefficients(tastes))]
 
@@ -193,9 +258,12 @@ class Continuous(Drawn):
         """List the loadings that are not held at zero."""
         columns, (target, source, *_) = self.rule.names, self.mixing
         links = {
-            (columns[k], self.random_names[d - 1]): fixed.get(name)
+            # A zero-bounded spread goes with its mean, so it alone can never vanish.
+            (columns[k], self.random_names[d - 1]): np.inf
+            if name in columns
+            else fixed.get(name)
             for name, k, d in zip(self.names, target, source, strict=True)
-            if d and fixed.get(name) != 0
+            if 0 < d <= len(self.shapes) and fixed.get(name) != 0
         }
         points, salt = zip(self.random, self.draws.points, strict=True), self.draws.salt
         draws = {name: (salt, row.tobytes()) for name, row in points}
@@ -210,52 +278,76 @@ class Continuous(Drawn):
         if self.money is not None:
             cost = self.names[self.money]
             notes.append(f"Terms other than {cost!r} are willingness to pay.")
-        if self.mixing.sign.any():
+        if self.mixing.logged.any():
             notes.append("A lognormal's parameters describe the logarithm of its size.")
+        if self.mixing.corner.any():
+            notes.append(
+                "A censored normal's parameters describe its size before negative "
+                "sizes become zero."
+            )
+        if ZERO_BOUNDED in self.shapes:
+            notes.append(
+                "A zero-bounded triangular reaches from zero to twice its mean."
+            )
+        if self.traits:
+            notes.append(
+                "The table of random tastes, and values such as wtp, are for a "
+                "respondent with the mean covariates."
+            )
         return notes
+
+    def _root(self, params: Floats) -> Floats:
+        """Return the loadings (P, D) of draws that have a variance of one."""
+        bounded = np.array(self.shapes) == ZERO_BOUNDED
+        return self._split(params)[0][:, 1:] / np.where(bounded, np.sqrt(6), 1)
 
     def covariance(self, params: Floats) -> Floats:
         """Return the covariance of the random indices."""
-        root = self.mixing.loading(params)[self.columns, 1:]
+        root = self._root(params)[self.columns]
         return root @ root.T
 
-    def moments(self, params: Floats) -> tuple[Floats, Floats]:
-        """Return the mean and standard deviation of every taste."""
-        loading, sign = self.mixing.loading(params), self.mixing.sign
-        variance, mean = (loading[:, 1:] ** 2).sum(axis=1), loading[:, 0].copy()
-        sd, log = np.sqrt(variance), sign != 0
-        with np.errstate(all="ignore"):
-            mean[log] = sign[log] * np.exp(mean[log] + variance[log] / 2)
-            sd[log] = np.abs(mean[log]) * np.sqrt(np.expm1(variance[log]))
-        return mean, sd
+    def indices(
+        self, params: Floats, traits: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """Return the means and sds (P, ...) of the indices, for traits (Z, ...)."""
+        traits = np.eye(1 + len(self.traits))[0] if traits is None else traits
+        means = np.column_stack(
+            [params[: len(self.rule.names)], self._split(params)[1]]
+        )
+        sd = np.linalg.norm(self._root(params), axis=1)
+        return means @ traits, np.multiply.outer(sd, traits[0])
+
+    def moments(
+        self, params: Floats, traits: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """Return the mean and sd of every taste; by default where covariates are 0."""
+        return self.mixing.moments(*self.indices(params, traits))
 
     def mean_coefficients(self, params: Floats, traits: Floats) -> Floats:
         """Return the mean (1, K, ...) of every coefficient, for traits (Z, ...)."""
-        means = self._mean_coefficients(params)[: self.k]
-        return np.multiply.outer(means, traits[0])[None]
+        mean, log, m = self.moments(params, traits)[0].T, self.mixing.logged, self.money
+        if m is not None:  # The mean of a product of two normal or lognormal tastes.
+            root, money = self._root(params), mean[..., [m]]
+            cov = root @ root[m]
+            scale = np.where(log, mean, 1.0) * (money if log[m] else 1.0)
+            with np.errstate(all="ignore"):
+                mean = -mean * money - scale * np.where(
+                    log & log[m], np.expm1(cov), cov
+                )
+            mean[..., [m]] = money
+        return mean.T[None, : self.k]
 
     def valued(self, params: Floats, traits: Floats, cost: int) -> Floats:
         """In WTP space the tastes are willingness to pay already."""
         if cost != self.money:
             return self.mean_coefficients(params, traits)
-        return np.where(self.mixing.priced, self.moments(params)[0], -1)[None, : self.k]
+        return np.where(self.mixing.priced, self.moments(params, traits)[0], -1)[
+            None, : self.k
+        ]
 
     def varies(self, params: Floats, column: int) -> bool:
         """Tell whether a taste has a spread."""
-        return bool(self.moments(params)[1][column] > 0)
-
-    def _mean_coefficients(self, params: Floats) -> Floats:
-        mean, sign, m = self.moments(params)[0], self.mixing.sign, self.money
-        if m is None:
-            return mean
-        # The mean of a product of two normal or lognormal tastes.
-        root = self.mixing.loading(params)[:, 1:]
-        cov, log = root @ root[m], sign != 0
-        scale = np.where(log, mean, 1.0) * (mean[m] if log[m] else 1.0)
-        with np.errstate(all="ignore"):
-            out = -mean * mean[m] - scale * np.where(log & log[m], np.expm1(cov), cov)
-        out[m] = mean[m]
-        return out
+        return bool(self._root(params)[column].any())
 
     def check_held(self, held: Floats) -> None:
         """Refuse to leave free what a Cholesky column of zero makes redundant."""
@@ -270,5 +362,7 @@ class Continuous(Drawn):
 
     def upright(self, params: Floats) -> Floats:
         """Turn each negative standard deviation round, with its Cholesky column."""
-        signs = np.append(1.0, np.where(params[self.diagonal] < 0, -1.0, 1.0))
-        return params * signs[self.mixing.source]
+        source = self.mixing.source
+        return np.where(
+            np.isin(source, source[self.diagonal & (params < 0)]), -params, params
+        )

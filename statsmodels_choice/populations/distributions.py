@@ -10,9 +10,21 @@ from ..data.formula.design import Design
 
 Random: TypeAlias = Mapping[str, str] | Iterable[str] | bool | None
 MAX_RANDOM = 100
-SIGNS = {"lognormal": 1.0, "negative lognormal": -1.0}
-_KINDS = ("normal", *SIGNS, "uniform", "triangular")
-_ALIASES = {"n": "normal", "ln": "lognormal", "u": "uniform", "t": "triangular"} | {
+SIGNS = {
+    "lognormal": 1.0,
+    "negative lognormal": -1.0,
+    "censored normal": 1.0,
+    "negative censored normal": -1.0,
+}
+ZERO_BOUNDED = "zero-bounded triangular"
+_KINDS = ("normal", *SIGNS, "uniform", "triangular", ZERO_BOUNDED)
+_ALIASES = {"n": "normal", "ln": "lognormal", "u": "uniform", "t": "triangular"}
+_ALIASES |= {
+    "cn": "censored normal",
+    "zbt": ZERO_BOUNDED,
+    "zero bounded triangular": ZERO_BOUNDED,
+}
+_ALIASES |= {
     f"{minus}{name}": "negative lognormal"
     for minus in ("-", "neg", "neg ", "negative ")
     for name in ("ln", "lognormal")
@@ -23,7 +35,7 @@ def _kind(name: str, value: object) -> str:
     text = str(value).lower().replace("log-normal", "lognormal").replace("_", " ")
     if (kind := _ALIASES.get(text, text)) not in _KINDS:
         raise ValueError(
-            f"random[{name!r}] is {value!r}, which is not one of {listing(_KINDS)}."
+            f"random[{name!r}] is {value!r}, which is not one of {listing(_KINDS, 12)}."
         )
     return kind
 
@@ -67,8 +79,9 @@ def read_correlated(
         raise TypeError("correlated must be True, False or a list of random terms.")
     if other := [name for name in names if "normal" not in random.get(name, "")]:
         raise ValueError(
-            f"Only normal and lognormal coefficients can be correlated, and "
-            f"{listing(other)} is neither. List those that are, as correlated=[...]."
+            f"Only normal, lognormal and censored coefficients can be correlated, and "
+            f"{listing(other)} is none of these. List those that are, as "
+            "correlated=[...]."
         )
     return names if len(names) > 1 else []
 
@@ -88,3 +101,15 @@ def read_money(wtp_space: str | None, design: Design) -> int | None:
             "marginal utility. WTP space needs one cost term."
         )
     return design.names.index(wtp_space)
+
+
+def read_signs(signs: Mapping[str, float] | None, design: Design) -> dict[str, int]:
+    """Return the sign of each column that must have one."""
+    if not isinstance(signs or {}, Mapping):
+        raise TypeError(f"signs must be a dict, as in {{{design.names[0]!r}: -1}}.")
+    found: dict[str, int] = {}
+    for name, sign in (signs or {}).items():
+        if sign not in (1, -1):
+            raise ValueError(f"signs[{name!r}] must be 1 or -1, not {sign!r}.")
+        found |= {design.names[at]: int(sign) for at in design.find(name, "signs")}
+    return found

@@ -1,4 +1,4 @@
-"""Quasi-random draws of mean zero and variance one.
+"""Quasi-random draws of mean zero and variance one, or else from zero to two.
 
 All respondents share one scrambled point set, which each shifts by an amount that
 depends only on their number. Their simulation errors are then independent, and no
@@ -13,6 +13,7 @@ from scipy import special
 from scipy.stats import qmc
 
 from .._typing import Array, Floats, Ints
+from .distributions import ZERO_BOUNDED
 
 MAX_DRAWS = _CELLS = 2**16
 SEQUENCES = ("adaptive", "sobol", "halton")
@@ -20,6 +21,8 @@ SEQUENCES = ("adaptive", "sobol", "halton")
 
 def quantiles(shape: str, u: Floats) -> Floats:
     """Return quantiles of the standardised normal, uniform or triangular."""
+    if shape == ZERO_BOUNDED:
+        return 1 + quantiles("triangular", u) / np.sqrt(6)
     if shape == "uniform":
         return np.sqrt(3) * (2 * u - 1)
     if shape == "triangular":
@@ -29,6 +32,9 @@ def quantiles(shape: str, u: Floats) -> Floats:
 
 def from_normal(shape: str, z: Floats) -> tuple[Floats, Floats]:
     """Carry standard normals to another shape; return them and their slope."""
+    if shape == ZERO_BOUNDED:
+        value, slope = from_normal("triangular", z)
+        return 1 + value / np.sqrt(6), slope / np.sqrt(6)
     tail, density = special.ndtr(-np.abs(z)), np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
     if shape == "uniform":
         return np.sqrt(3) * np.sign(z) * (1 - 2 * tail), np.sqrt(12) * density
@@ -37,10 +43,10 @@ def from_normal(shape: str, z: Floats) -> tuple[Floats, Floats]:
 
 
 def share_below(shape: str, z: float) -> float:
-    """Return the distribution function that `quantiles` inverts."""
+    """Return the distribution function at `z` standard deviations from the mean."""
     if shape == "uniform":
         return float(np.clip(z / np.sqrt(12) + 0.5, 0, 1))
-    if shape == "triangular":
+    if shape in ("triangular", ZERO_BOUNDED):
         tail = max(1 - abs(z) / np.sqrt(6), 0) ** 2 / 2
         return float(tail if z < 0 else 1 - tail)
     return float(special.ndtr(z))

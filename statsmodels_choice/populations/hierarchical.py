@@ -1,21 +1,28 @@
 """Normal tastes whose mean and covariance have a posterior."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
+from .._messages import listing
 from .._typing import Floats, Ints
 from ..rules.base import Rule
 from .distributions import MAX_RANDOM
 from .drawn import Drawn
 from .draws import common_draws, power_of_two
 
+_MEAN_DRAWS = 200
+
 
 class Hierarchical(Drawn):
     """Means by trait, standard deviations, correlations, then the rule's shapes.
 
+    A taste with a `sign` is that sign times the exponential of a normal.
+
     Where `params` has two axes, its rows are draws from the posterior.
     """
 
-    def __init__(self, rule: Rule, correlated: bool) -> None:
+    def __init__(self, rule: Rule, correlated: bool, signs: Mapping[str, int]) -> None:
         super().__init__(rule)
         columns, traits = self.setting.columns, self.setting.design.trait_names
         if traits[:1] != ["Intercept"]:
@@ -27,6 +34,7 @@ class Hierarchical(Drawn):
                 f"The model has {self.k:,} terms; the limit is {MAX_RANDOM}."
             )
         self.random_names, self.z, self.correlated = columns, len(traits), correlated
+        self.sign = np.array([signs.get(name, 0) for name in columns])
         self._pairs = np.tril_indices(self.k if correlated else 0, -1)
         pairs = zip(*self._pairs, strict=True)
         self.names = [
@@ -45,6 +53,24 @@ class Hierarchical(Drawn):
         """The means, and the shapes."""
         end = len(self.names)
         return [np.r_[: self.k, end - len(self.rule.names) + self.k : end]]
+
+    def tastes(self, indices: Floats) -> Floats:
+        """Exponentiate those that have a sign."""
+        out = indices.copy() if self.sign.any() else indices
+        for k in np.flatnonzero(self.sign):
+            out[k] = self.sign[k] * np.exp(out[k])
+        return out
+
+    def notes(self) -> list[str]:
+        """Say which parameters are not coefficients."""
+        if not self.sign.any():
+            return super().notes()
+        names = listing(np.array(self.random_names)[self.sign != 0], 12)
+        return [
+            *super().notes(),
+            f"{names} has a fixed sign, and its parameters describe the logarithm of "
+            "its size.",
+        ]
 
     def packed(self, deltas: Floats, sigmas: Floats, shapes: Floats) -> Floats:
         """Turn draws (..., Z, K), (..., K, K) and of shapes into parameter vectors."""
@@ -87,8 +113,17 @@ class Hierarchical(Drawn):
 
     def mean_coefficients(self, params: Floats, traits: Floats) -> Floats:
         """Return the mean (1, K, ...) of every coefficient, for traits (Z, ...)."""
-        deltas = np.atleast_2d(params)[:, : self.z * self.k].mean(axis=0)
-        return (deltas.reshape(self.z, self.k).T @ traits)[None]
+        params, k, z = np.atleast_2d(params), self.k, self.z
+        if not self.sign.any():
+            return (params[:, : z * k].mean(axis=0).reshape(z, k).T @ traits)[None]
+        some = params[:: max(len(params) // _MEAN_DRAWS, 1), : (z + 1) * k].reshape(
+            -1, z + 1, k
+        )
+        # A lognormal's mean is that of its logarithm plus half its variance.
+        some = some.copy()
+        some[:, 0] += np.abs(self.sign) * some[:, z] ** 2 / 2
+        total = sum(self.tastes(draw[:z].T @ traits) for draw in some)
+        return np.asarray(total)[None] / len(some)
 
     def varies(self, params: Floats, column: int) -> bool:
         """Every coefficient does."""
@@ -102,4 +137,4 @@ class Hierarchical(Drawn):
         n = traits.shape[1]
         beta = traits.T @ delta + rng.standard_normal((n, self.k)) @ root.T
         own = np.vstack([beta.T, shapes.T.repeat(n, axis=1)])
-        return np.zeros(n, dtype=int), [(self.rule, own)]
+        return np.zeros(n, dtype=int), [(self.rule, self.tastes(own))]

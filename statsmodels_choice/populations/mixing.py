@@ -1,14 +1,15 @@
 """The simulated likelihood of random tastes on one cohort, under any rule.
 
 Each parameter multiplies a draw, or one, and the products add up to an index for each
-parameter of the rule. A taste is its index, or plus or minus its exponential. In WTP
-space a coefficient is minus the taste times that for money. Arrays have respondents
-first and draws last.
+parameter of the rule. A taste is its index, or plus or minus its exponential or
+its positive part. In WTP space a coefficient is minus the taste times that for money.
+Arrays have respondents first and draws last.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from .._typing import Floats, Ints, Mask
 from ..data.blocks import Cohort
@@ -22,13 +23,16 @@ class Mixing(NamedTuple):
     ----------
     target, source : ndarray of int, shape (parameters,)
         The index that each parameter moves, and the row of the draws that it
-        multiplies; row 0 holds ones.
+        multiplies; row 0 holds ones, and the last rows any covariates.
     sign : ndarray, shape (P,)
-        That of a lognormal taste, and 0 for the others.
+        That of a lognormal or censored taste, and 0 for the others.
     money : int or None
         The cost column, in WTP space.
     priced : ndarray of bool, shape (P,)
         The tastes that are willingness to pay.
+    corner : ndarray, shape (P,)
+        For a censored taste, the width over which the likelihood rounds its corner,
+        since a kink would have no Hessian; 0 for the others.
     """
 
     target: Ints
@@ -36,6 +40,12 @@ class Mixing(NamedTuple):
     sign: Floats
     money: int | None
     priced: Mask
+    corner: Floats
+
+    @property
+    def logged(self) -> Mask:
+        """Mark the lognormal tastes."""
+        return (self.sign != 0) & (self.corner == 0)
 
     def loading(self, params: Floats) -> Floats:
         """Return the matrix (P, rows of draws) that turns draws into indices."""
@@ -43,12 +53,39 @@ class Mixing(NamedTuple):
         out[self.target, self.source] = params
         return out
 
-    def tastes(self, indices: Floats) -> Floats:
-        """Turn indices (P, ...) into tastes."""
+    def tastes(self, indices: Floats, rounded: bool = False) -> Floats:
+        """Turn indices (P, ...) into tastes; the likelihood has them `rounded`."""
         out = indices.copy("K") if self.sign.any() else indices
         for k in np.flatnonzero(self.sign):
-            out[k] = self.sign[k] * np.exp(out[k])
+            width = self.corner[k]
+            size = np.maximum(out[k], 0) if width else np.exp(out[k])
+            if width and rounded:
+                size += width * np.log1p(
+                    np.exp(-np.minimum(np.abs(out[k]) / width, 50))
+                )
+            out[k] = self.sign[k] * size
         return out
+
+    def moments(self, mean: Floats, sd: Floats) -> tuple[Floats, Floats]:
+        """Turn the means and sds (P, ...) of normal indices into those of tastes."""
+        mean, sd = (np.array(part) for part in np.broadcast_arrays(mean, sd))
+        with np.errstate(all="ignore"):
+            for k in np.flatnonzero(self.sign):
+                m, s = mean[k], sd[k]
+                if self.corner[k]:
+                    above, edge = (
+                        stats.norm.cdf(m / (s + 1e-300)),
+                        s * stats.norm.pdf(m / (s + 1e-300)),
+                    )
+                    size = m * above + edge
+                    variance = np.maximum(
+                        (m * m + s * s) * above + m * edge - size**2, 0
+                    )
+                else:
+                    size = np.exp(m + s * s / 2)
+                    variance = size**2 * np.expm1(s * s)
+                mean[k], sd[k] = self.sign[k] * size, np.sqrt(variance)
+        return mean, sd
 
     def coefficients(self, tastes: Floats) -> Floats:
         """Turn tastes (P, ...) into the parameters of the rule."""
@@ -77,11 +114,15 @@ class Mixing(NamedTuple):
                 second[:, priced, m] -= score[:, priced]
             score = pull(score)
         for k in np.flatnonzero(self.sign):
-            score[:, k] *= tastes[:, k]
+            rate, bend = tastes[:, k], 1.0
+            if width := self.corner[k]:
+                gone = np.expm1(-np.minimum(np.abs(rate) / width, 50))
+                rate, bend = -self.sign[k] * gone, (1 + gone) / width
+            score[:, k] *= rate
             if second is not None:
-                second[:, k] *= tastes[:, k, None]
-                second[:, :, k] *= tastes[:, k, None]
-                second[:, k, k] += score[:, k]
+                second[:, k] *= rate[:, None]
+                second[:, :, k] *= rate[:, None]
+                second[:, k, k] += score[:, k] * bend
         return score, second
 
 
@@ -97,7 +138,7 @@ def at_draws(
 
     The second derivative is that of the likelihood, over the likelihood.
     """
-    tastes = mixing.tastes((mixing.loading(params) @ draws).swapaxes(0, 1))
+    tastes = mixing.tastes((mixing.loading(params) @ draws).swapaxes(0, 1), True)
     own, tastes = mixing.coefficients(tastes).swapaxes(0, 1), tastes.swapaxes(0, 1)
     loglike, *slopes = rule.drawn_sums(own, cohort, order)
     if not order:

@@ -3,6 +3,8 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 
+from .distributions import SIGNS
+
 
 @dataclass(frozen=True)
 class Variation:
@@ -45,7 +47,7 @@ class Variation:
 
     def is_linear(self, column: str) -> bool:
         """Tell whether a column's parameter is its mean taste."""
-        return self.kinds.get(column, "normal") in ("normal", "uniform", "triangular")
+        return self.kinds.get(column, "normal") not in SIGNS
 
     def is_coefficient(self, column: str) -> bool:
         """Tell whether it is the mean utility coefficient too."""

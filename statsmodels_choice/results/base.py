@@ -1,6 +1,7 @@
 """The results of every likelihood model."""
 
-from typing import Any, ClassVar, NoReturn
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from statsmodels.base.model import (
 from .._keywords import explains_keywords
 from .._messages import check_alpha, check_option
 from .._typing import ArrayLike, ColumnLike, Floats, Seed
+from ..core.constants import constants_only
 from ..core.fit import Fit
 from ..core.interfaces import Model
 from ..core.model import NewData
@@ -22,17 +24,25 @@ from ..effects.methods import Effects
 from ..estimation import covariance
 from ..estimation.linalg import inverse
 from ..inference import bootstrap, lrtest, special_cases
+from ..inference.functions import Functions, odds_ratios
 from ..inference.limits import wald_limits
 from ..inference.prediction import Prediction
 from ..inference.profiling import intervals
 from ..inference.wald import WaldTests
+from ..plots import coefficients
 from . import storage, summaries
 from .summaries import Report
 from .tables import Summary, Summary2
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 
 @explains_keywords
-class ChoiceResults(storage.Saved, Effects, WaldTests, GenericLikelihoodModelResults):
+class ChoiceResults(
+    storage.Saved, Effects, Functions, WaldTests, GenericLikelihoodModelResults
+):
     """The results of a choice model.
 
     Attributes
@@ -64,7 +74,7 @@ class ChoiceResults(storage.Saved, Effects, WaldTests, GenericLikelihoodModelRes
         LikelihoodModelResults.__init__(self, model, record.params, record.cov)
         self._record, facts = record, model.core.facts
         self._cache: dict[str, Any] = {}
-        self.endog, self.exog = (getattr(model, name) for name in ("endog", "exog"))
+        self.endog = self.model.endog
         self.nobs, self.n_rows = facts.n_sets, facts.n_rows
         self.n_respondents, self.n_clusters = facts.n_respondents, record.n_clusters
         self.df_model, self.fixed = self.core.df_model, self.core.fixed
@@ -82,6 +92,11 @@ class ChoiceResults(storage.Saved, Effects, WaldTests, GenericLikelihoodModelRes
     def core(self) -> Fit:
         """The fit, as inference and effects see it; see the manual's architecture."""
         return Fit(self.model.core, self._record, self._title, bool(self.use_t))
+
+    @cached_property
+    def exog(self) -> Floats | None:
+        """The model's design matrix."""
+        return self.model.exog
 
     @property
     def llf(self) -> float:
@@ -131,14 +146,36 @@ class ChoiceResults(storage.Saved, Effects, WaldTests, GenericLikelihoodModelRes
         lrtest.caveats(fit := self.core)
         plain = len(self.params) == len(fit.model.design.names)
         offset = fit.model.facts.offset_total is not None
-        if offset or any(self.fixed.values()) or not plain:
+        limits = fit.limits
+        shifted = any(self.fixed.values()) or limits.equations[:, -1].any()
+        if offset or shifted or (fit.zero_is_bound & fit.estimated).any() or not plain:
             raise ValueError(
-                "With an offset, a fixed value, a shape parameter or classes, equal "
+                "With an offset, a fixed value, a bound, a shape or classes, equal "
                 "shares are not a regular special case of the model, so llr is not "
                 "chi-squared."
             )
         inflation = lrtest.inflation(fit, np.eye(len(self.params))[fit.limits.free])
         return lrtest.ratio_test(self.llr, self.df_model, inflation=inflation).pvalue
+
+    @property
+    def llconst(self) -> float:
+        """The log-likelihood of a logit that has only the alternatives' constants."""
+        if "llconst" not in self._cache:
+            self._cache["llconst"] = constants_only(self.core.model)
+        return float(self._cache["llconst"])
+
+    def odds_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+        """Return the exponentiated coefficients and their limits.
+
+        The arguments are those of `conf_int`. Shapes and standard deviations have no
+        odds ratio, and are left out.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``odds_ratio``, ``ci_lower`` and ``ci_upper``.
+        """
+        return odds_ratios(self.core, lambda: np.asarray(self.conf_int(alpha, method)))
 
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """Return confidence limits for the parameters.
@@ -235,7 +272,7 @@ class ChoiceResults(storage.Saved, Effects, WaldTests, GenericLikelihoodModelRes
         unit: str | None = None,
         seed: Seed = 0,
         n_jobs: int | None = None,
-        progress: bool = False,
+        progress: bool | None = None,
     ) -> bootstrap.BootstrapResults:
         """Refit the model to resamples of whole sets, respondents or clusters.
 
@@ -248,9 +285,10 @@ class ChoiceResults(storage.Saved, Effects, WaldTests, GenericLikelihoodModelRes
             the respondents of a panel, else the sets.
         seed : int, Generator or None, default 0
         n_jobs : int, optional
-            Replicates to run at once. Results do not depend on it.
-        progress : bool, default False
-            Whether to show a progress bar.
+            Replicates to run at once; by default, several if the work is long.
+            Results do not depend on it.
+        progress : bool, optional
+            Whether to show a bar. By default long work does, but not in a log.
 
         Returns
         -------
@@ -281,14 +319,18 @@ class ChoiceResults(storage.Saved, Effects, WaldTests, GenericLikelihoodModelRes
         return pd.DataFrame(scores, data.people.labels, model.names)
 
     def _score_covariance(self, cov_type: str) -> Floats:
-        model, known = self.core.model, np.diag(self._record.model_cov) > 0
-        block, cov = np.ix_(known, known), self._record.model_cov.copy()
-        scores = model.estimator.parts(model.sample, self.params, 1)[:, known]
+        fit, cov = self.core, self._record.model_cov
+        model, known = fit.model, (np.diag(cov) > 0) & fit.limits.free
+        bread, moves = (
+            cov[np.ix_(known, known)],
+            fit.limits.directions[:, known[fit.limits.free]],
+        )
+        scores = model.estimator.parts(model.sample, self.params, 1) @ moves
         sampling = model.source.sampling(False, None)[1]
         meat = covariance.score_products(cov_type, scores, sampling)
-        found = inverse(meat) if cov_type == "opg" else cov[block] @ meat @ cov[block]
-        cov[block] = np.nan if found is None else found
-        return cov
+        found = inverse(meat) if cov_type == "opg" else bread @ meat @ bread
+        whole = np.nan if found is None else moves @ found @ moves.T
+        return np.where(np.isnan(cov), np.nan, whole)
 
     @property
     def covjac(self) -> Floats:
@@ -303,8 +345,8 @@ class ChoiceResults(storage.Saved, Effects, WaldTests, GenericLikelihoodModelRes
     def get_nlfun(self, fun: object) -> NoReturn:
         """Not available: statsmodels does not implement it either."""
         raise NotImplementedError(
-            "For a nonlinear function of the estimates, apply it to the replicates of "
-            "bootstrap(), or use the delta method with cov_params()."
+            "For a nonlinear function of the estimates use nlcom, or apply it to the "
+            "replicates of bootstrap()."
         )
 
     def lr_tests(self, robust: bool | None = None) -> pd.DataFrame:
@@ -381,6 +423,45 @@ class ChoiceResults(storage.Saved, Effects, WaldTests, GenericLikelihoodModelRes
         return summaries.summary2(
             self, self._report(), yname, xname, title, alpha, float_format, ci_method
         )
+
+    def _plotted(
+        self, table: pd.DataFrame, names: coefficients.Names
+    ) -> dict[str, pd.DataFrame]:
+        """Arrange a row per parameter into the groups that `plot_params` draws."""
+        return {"": table}
+
+    def plot_params(
+        self,
+        alpha: float = 0.05,
+        ax: "Axes | None" = None,
+        *,
+        names: coefficients.Names = None,
+        method: str = "wald",
+    ) -> "Figure":
+        """Plot the estimates and their confidence limits. It needs matplotlib.
+
+        Latent classes are drawn side by side, in a row for each term.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The limits have level ``1 - alpha``.
+        ax : Axes, optional
+        names : list of str, optional
+            The parameters to draw, from the top down; by default all. With latent
+            classes these are terms, or else full names from `params`.
+        method : {"wald", "pade", "profile"}, default "wald"
+            As in `conf_int`. An infinite limit is drawn as an arrow.
+
+        Returns
+        -------
+        Figure
+        """
+        values = pd.Series(self.params, self.core.model.names)
+        table = coefficients.intervals(values, self.conf_int(alpha, method))
+        kind = {"pade": "Padé", "profile": "profile"}.get(method, "confidence")
+        caption = f"Estimate and {coefficients.level(alpha)} {kind} limits"
+        return coefficients.plot_params(self._plotted(table, names), caption, names, ax)
 
     def remove_data(self) -> None:
         """Drop the estimation data from these results; see `Saved.remove_data`."""

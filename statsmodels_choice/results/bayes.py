@@ -13,10 +13,12 @@ from ..core.interfaces import Model
 from ..core.record import Record
 from ..data.plain import unpack_index
 from ..effects.methods import Effects
-from ..estimators.bayes import GibbsSampler
+from ..estimators.bayes import LOG_UNIT, GibbsSampler
 from ..estimators.half_t import HALF_T_DF, HALF_T_SCALE, HalfTPrior
 from ..estimators.shape_steps import PRIOR_NOTE
 from ..exceptions import NoLikelihoodError
+from ..inference.functions import Functions
+from ..plots import coefficients
 from ..plots.trace import plot_trace
 from .panel import RandomTastes
 from .summaries import data_facts, design_notes, numbered, side_by_side
@@ -41,6 +43,11 @@ def _prior_note(sampler: GibbsSampler) -> str:
             f"prior with {HALF_T_DF:g} degrees of freedom and scale {HALF_T_SCALE:g}, "
             f"and a mean a normal one with sd {prior.precision**-0.5:g}."
             + ("" if prior.diagonal else " A correlation has a uniform prior.")
+            + (
+                f" For a logarithm these scales are {LOG_UNIT:g} times as large."
+                if sampler.tastes.sign.any()
+                else ""
+            )
             + " The limits of an sd never reach zero, so they are no test of it."
         )
     scale = "df times the identity" if sampler.default_scale else "as given"
@@ -51,7 +58,7 @@ def _prior_note(sampler: GibbsSampler) -> str:
 
 
 @explains_keywords
-class HierarchicalBayesLogitResults(RandomTastes, Effects):
+class HierarchicalBayesLogitResults(RandomTastes, Functions, Effects):
     """The posterior of `HierarchicalBayesLogit`.
 
     Attributes
@@ -124,6 +131,19 @@ class HierarchicalBayesLogitResults(RandomTastes, Effects):
             [range(chains), sweeps], names=["chain", "sweep"]
         )
         return pd.DataFrame(self.core.at, index, self.params.index, copy=True)
+
+    @property
+    def individual_draws(self) -> pd.DataFrame:
+        """Each respondent's kept draws of their coefficients, by respondent and draw.
+
+        There are up to 400 each, fewer for very many respondents.
+        """
+        people, names = self.individual_params.axes
+        draws = self._record.extras["individual_draws"][:, : len(names)]
+        each = np.tile(np.arange(draws.shape[2]), len(people))
+        index = people.repeat(draws.shape[2]).to_frame(index=False).assign(draw=each)
+        values = draws.transpose(0, 2, 1).reshape(-1, len(names)).astype(float)
+        return pd.DataFrame(values, pd.MultiIndex.from_frame(index), names)
 
     def cov_params(self) -> pd.DataFrame:
         """Return the posterior covariance of the parameters."""
@@ -201,6 +221,24 @@ class HierarchicalBayesLogitResults(RandomTastes, Effects):
                 out.add_rows([header, *part], caption)
         out.add_extra_txt(numbered(self.notes))
         return out
+
+    def plot_params(
+        self,
+        alpha: float = 0.05,
+        ax: "Axes | None" = None,
+        *,
+        names: coefficients.Names = None,
+    ) -> "Figure":
+        """Plot the posterior means and credible intervals.
+
+        The arguments are those of `ChoiceResults.plot_params`. By default the
+        correlations are left out.
+        """
+        table = coefficients.intervals(self.params, self.conf_int(alpha))
+        if names is None:
+            names = [name for name in table.index if not name.startswith("corr.")]
+        caption = f"Posterior mean and {coefficients.level(alpha)} credible interval"
+        return coefficients.plot_params({"": table}, caption, names, ax)
 
     def plot_trace(
         self, names: Sequence[str] | None = None, axes: "Sequence[Axes] | None" = None

@@ -199,7 +199,9 @@ def test_what_follows_a_fit(frame):
         ours.conf_int(method="pade"), plain.conf_int(method="pade"), atol=1e-8
     )
     assert_allclose(ours.shares(frame), plain.shares())
-    assert smc.lr_test(ours.model.fit(fixed={"z": 0}), ours).notes == ()
+    assert not any(
+        "nest" in n for n in smc.lr_test(ours.model.fit(fixed={"z": 0}), ours).notes
+    )
     assert str(pickle.loads(pickle.dumps(ours)).summary()) == str(ours.summary())
     for ask in (ours.bootstrap, ours.shares, lambda: ours.model.score_obs(ours.params)):
         with pytest.raises(NotImplementedError, match="Dask"):

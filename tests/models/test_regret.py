@@ -108,12 +108,14 @@ def test_stata_generalized(vot):
     assert list(tests.index) == ["gamma = 0", "gamma = 1"]
     assert set(tests.distribution) == {"chibar2(01)"}
     assert_printed(tests[["statistic", "pvalue"]], "9.41 .001 0.30 .293")
-    text = " ".join(str(res.summary()).split())
+    assert "allows for clustering" in " ".join(str(res.summary()).split())
+    text = " ".join(str(res.model.fit().summary()).split())
     assert "gamma = 0 9.41 0.001 chibar2(01)" in text
-    assert "ignores clustering" in text
     logit = h.build(vot, "choice ~ tc + tt").fit()
     for row, null in zip(tests.itertuples(), (logit, fit_vot(vot)), strict=True):
-        assert_allclose(smc.lr_test(null, res, boundary=1).pvalue, row.pvalue)
+        assert_allclose(
+            smc.lr_test(null, res, boundary=1, robust=False).pvalue, row.pvalue
+        )
 
 
 def test_stata_mu(vot):

@@ -5,14 +5,16 @@ from functools import partial
 
 import numpy as np
 
-from ..._typing import Floats
+from ..._typing import Floats, Mask
 from ...estimation.linalg import decorrelating_basis
 from ...estimation.optimizer import Optimum, maximize
+from ...estimation.plain_logit import rule_objective
 from ...estimation.restrictions import Restrictions
 from ...estimation.sample import Sample
 from ...estimation.task import Estimate, Note, Task
 from ...exceptions import IdentificationError, InferenceWarning
 from ...populations.classes import Classes
+from ...rules.wrappers import Excluding
 from ..base import Estimator
 from ..firth import MAX_TERMS
 from .diagnosis import diagnose
@@ -20,11 +22,6 @@ from .overlap import overlap_notes
 from .penalty import mixture_penalty
 from .search import MixtureSearch, class_shares
 from .survey import survey
-
-
-def _with_traits(basis: Floats, sample: Sample) -> Sample:
-    cohorts = [replace(c, traits=basis.T @ c.traits) for c in sample.cohorts]
-    return replace(sample, cohorts=cohorts)
 
 
 class ClassLikelihood(Estimator):
@@ -100,6 +97,19 @@ class ClassLikelihood(Estimator):
         s, z = len(self.classes.rules), self.classes.membership.shape[1]
         return self.classes.from_logits(np.zeros((s, self.classes.k)), np.zeros((s, z)))
 
+    def unused(self, sample: Sample) -> Mask:
+        """Add the columns that vary only through alternatives that a class excludes."""
+        out, classes = super().unused(sample), self.classes
+        for rule, at in zip(classes.rules, classes.positions, strict=True):
+            if isinstance(rule, Excluding):
+                start = rule.starting_values(np.zeros(classes.k))
+                information = -np.diag(rule_objective(rule, sample, start, 2)[2])[
+                    : classes.k
+                ]
+                flat = information < 1e-12 * sample.mass * sample.spread**2
+                out[at[: classes.k][flat & ~classes.shared]] = True
+        return out
+
     def _working(self, sample: Sample, limits: Restrictions) -> tuple[Sample, Floats]:
         classes, basis, working = self.classes, np.eye(len(self.names)), sample
         k, root = classes.k, np.asarray(sample.trait_root)
@@ -116,8 +126,7 @@ class ClassLikelihood(Estimator):
                 basis[np.ix_(at, at)] = turn
         traits = slice(classes.width, None)
         if (turn := decorrelating_basis(root, plain[traits], free[traits])) is not None:
-            working = working.transformed(partial(_with_traits, turn))
-            working = replace(working, trait_root=root @ turn)
+            working = working.with_trait_basis(turn)
             for at in classes.membership:
                 basis[np.ix_(at, at)] = turn
         return working, basis
@@ -145,7 +154,9 @@ class ClassLikelihood(Estimator):
         if self._exchangeable(task.limits):
             best = self._ordered(task, best)
         else:
-            text = "A class has a fixed parameter, so the classes keep their order."
+            text = (
+                "A class has a restricted parameter, so the classes keep their order."
+            )
             notes.append(Note(text))
         extras = dict(found.extras)
         if (finite := found.finite) is not None:

@@ -9,7 +9,7 @@ from ..._typing import Floats
 from ...data.blocks import Cohort
 from ...estimation.linalg import generalized_inverse
 from ...estimation.task import Estimate, Note
-from ...exceptions import InferenceWarning
+from ...exceptions import LevelWarning
 from ...populations.classes import Classes
 
 # Limits of shares failed in simulations where two classes differed at no smaller a
@@ -44,7 +44,7 @@ def overlap_notes(estimate: Estimate, classes: Classes, cov: Floats) -> list[Not
                     f"Classes {s + 1} and {t + 1} overlap: their coefficients differ "
                     f"by only chi2({df}) = {wald:.1f}, {_REMEDY}"
                 )
-                return [Note(text, InferenceWarning)]
+                return [Note(text, LevelWarning)]
     shares, errors = _shares(estimate, classes, cov)
     known = np.sqrt(shares * (1 - shares) / classes.setting.n_people)
     if (poor := (errors > _RELATIVE * shares) & (errors > _INFLATION * known)).any():
@@ -54,7 +54,7 @@ def overlap_notes(estimate: Estimate, classes: Classes, cov: Floats) -> list[Not
             f"{errors[at] / known[at]:.1f} times the error that it would have if they "
             f"could be told apart, {_REMEDY}"
         )
-        return [Note(text, InferenceWarning)]
+        return [Note(text, LevelWarning)]
     return []
 
 
