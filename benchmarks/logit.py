@@ -1,4 +1,9 @@
-"""The logit and Firth models against their peers, from formula to standard errors."""
+"""The logit and Firth models against their peers, from formula to standard errors.
+
+With the argument jaxlogit or larch, only that peer is compared.
+"""
+
+import sys
 
 import numpy as np
 from harness import best_times, installed, logit_data, peak_bytes, report
@@ -15,19 +20,50 @@ def fit(data, names, model=smc.ConditionalLogit):
     return res
 
 
-def against_xlogit(data, names):
+def xlogit(data, names):
     from xlogit import MultinomialLogit
 
-    def peer():
-        model = MultinomialLogit()
-        model.fit(data[names], data.choice, names, data.alt, data.set, verbose=0)
-        return model
+    model = MultinomialLogit()
+    model.fit(data[names], data.choice, names, data.alt, data.set, verbose=0)
+    return model.loglikelihood, model.stderr
 
-    (ours, theirs), (res, other) = best_times(lambda: fit(data, names), peer)
-    np.testing.assert_allclose(res.llf, other.loglikelihood, rtol=1e-8)
-    np.testing.assert_allclose(res.bse, other.stderr, rtol=1e-2)
+
+def jaxlogit(data, names):
+    import jax
+    from jaxlogit.mixed_logit import ConfigData, MixedLogit
+
+    jax.config.update("jax_enable_x64", True)
+    model, config = MixedLogit(), ConfigData(n_draws=1)
+    model.fit(data[names], data.choice, names, data.alt, data.set, {}, config, 0)
+    return float(model.loglikelihood), np.asarray(model.stderr)
+
+
+def larch(data, names):
+    import larch as lx
+
+    table = lx.Dataset.construct.from_idca(
+        data.assign(alt=data.alt + 1).set_index(["set", "alt"])
+    )
+    model = lx.Model(table, compute_engine="numba")
+    model.utility_ca = sum((lx.PX(name) for name in names[1:]), lx.PX(names[0]))
+    model.choice_ca_var, model.availability_any = "choice", True
+    end = model.maximize_loglike(quiet=True)
+    model.calculate_parameter_covariance()
+    return end.loglike, np.asarray(model.pstderr)
+
+
+PEERS = {"xlogit": xlogit, "jaxlogit": jaxlogit, "larch": larch}
+
+
+def against(peer, data, names):
+    """Compare the best of several runs, which leaves out any first compilation."""
+    (ours, theirs), (res, (llf, bse)) = best_times(
+        lambda: fit(data, names), lambda: PEERS[peer](data, names)
+    )
+    np.testing.assert_allclose(res.llf, llf, rtol=1e-8)
+    np.testing.assert_allclose(res.bse, bse, rtol=1e-2)
     report(
-        "Logit, 250,000 × 4 × 8, against xlogit",
+        f"Logit, 250,000 × 4 × 8, against {peer}",
         f"{ours:.2f} s and {theirs:.2f} s",
         f"{theirs / ours:.1f}× as fast",
     )
@@ -90,8 +126,11 @@ def text_columns(data, names):
 
 def main():
     large = logit_data(250_000, 4, 8)
-    if installed("xlogit"):
-        against_xlogit(*large)
+    peer = sys.argv[1] if sys.argv[1:] else "xlogit"
+    if installed(peer):
+        against(peer, *large)
+    if sys.argv[1:]:
+        return
     memory(*large)
     against_statsmodels()
     firth(*large)

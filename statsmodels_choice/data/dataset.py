@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -16,11 +16,14 @@ from .._typing import (
     Mask,
 )
 from .formula.design import Design
+from .matrix import Matrix
 from .plain import pack_frame, pack_index, unpack_frame, unpack_index
 from .reading import columns as col
 from .reading.labels import check_ids
 from .responses.kinds import Kind, kind_of
 from .sets import Sets
+
+_PIECE = 8_192
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,18 @@ class Spec:
         return cls(**{**state, "design": Design.unpack(state["design"])})
 
 
+class _Assembled:
+    """A field that takes an array or a `Matrix`, and always gives the array."""
+
+    def __get__(self, data: "ChoiceData | None", owner: object = None) -> Floats:
+        if data is None:  # This tells the dataclass that there is no default.
+            raise AttributeError("exog")
+        return data.matrix.whole()
+
+    def __set__(self, data: "ChoiceData", value: Floats | Matrix) -> None:
+        vars(data)["_matrix"] = value if isinstance(value, Matrix) else Matrix(value)
+
+
 @dataclass(frozen=True)
 class ChoiceData:
     """The rows that enter a likelihood, in the order of the input.
@@ -70,6 +85,7 @@ class ChoiceData:
         The probability of each row that is not used: 0 if unavailable, 1 if alone
         in its set, NaN if its set was dropped.
     exog : ndarray, shape (rows, columns)
+        It may be assembled on first use, which `matrix` avoids.
     chosen, alt, offset : ndarray of shape (rows,), or None
     panel, weights, freq : ndarray of shape (sets,), or None
     alt_labels : list
@@ -87,7 +103,7 @@ class ChoiceData:
     rows: Ints
     settled: Floats
     sets: Sets
-    exog: Floats
+    exog: _Assembled = _Assembled()
     chosen: Mask | None = None
     alt: Ints | None = None
     offset: Floats | None = None
@@ -100,6 +116,11 @@ class ChoiceData:
     response: str = "choice"
     answers: Floats | None = None
     scales: Floats | None = None
+
+    @property
+    def matrix(self) -> Matrix:
+        """The columns of `exog`."""
+        return cast("Matrix", vars(self)["_matrix"])
 
     @property
     def kind(self) -> Kind:
@@ -139,7 +160,7 @@ class ChoiceData:
             ("rows", "exog", "chosen", "alt", "offset", "answers"), rows
         )
         masks = by_row | dict.fromkeys(("panel", "weights", "freq", "scales"), sets)
-        given = {name: v for name, v in vars(self).items() if v is not None}
+        given = {name: v for name in masks if (v := getattr(self, name)) is not None}
         new = {name: given[name][mask] for name, mask in masks.items() if name in given}
         if "panel" in new:
             new["panel"] = np.unique(new["panel"], return_inverse=True)[1]
@@ -246,7 +267,8 @@ class Facts:
 
     `n_sets` and `n_rows` count each frequency weight as that many copies.
     `totals` holds sums that do not depend on row order or ids, by which two
-    samples are told apart.
+    samples are told apart. `spare` names the columns that a segment of a sample
+    cannot determine, which a fit holds at zero.
     """
 
     n_sets: int
@@ -260,6 +282,7 @@ class Facts:
     totals: dict[str, tuple[float, float]]
     notes: list[str]
     has_shares: bool = False
+    spare: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, data: ChoiceData, design: Design) -> "Facts":
@@ -274,9 +297,13 @@ class Facts:
         if data.answers is not None:
             picked_weight = picked_weight * data.answers[picked]
         totals = {}
-        for name, values in zip(design.names, data.exog.T, strict=True):
-            terms = values[picked] * picked_weight
-            totals[repr(name)] = (float(terms.sum()), float(np.abs(terms).sum()))
+        sums = np.zeros((len(design.names), 2))
+        for begin in range(0, len(picked), _PIECE):
+            piece = slice(begin, begin + _PIECE)
+            terms = data.matrix.take(picked[piece]) * picked_weight[piece]
+            sums += np.transpose([terms.sum(axis=1), np.abs(terms).sum(axis=1)])
+        for name, (total, size) in zip(design.names, sums.tolist(), strict=True):
+            totals[repr(name)] = total, size
         if data.alt is not None:
             wins = np.bincount(data.alt[picked], picked_weight, len(data.alt_labels))
             # One partition may write 1.0 for another's 1.

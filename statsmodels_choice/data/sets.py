@@ -47,10 +47,13 @@ class Sets:
             )
         member = np.empty(len(distinct), dtype=np.intp)
         member[codes] = np.arange(len(codes))
-        index = pd.MultiIndex.from_arrays(
-            [levels[numbers[member]] for numbers, levels in encoded],
-            names=[series.name for series in ids],
-        )
+        own = [numbers[member] for numbers, _ in encoded]
+        known, names = [levels for _, levels in encoded], [s.name for s in ids]
+        if all(levels.dtype.kind == "i" for levels in known):  # Spare a second coding.
+            index = pd.MultiIndex(known, own, names=names, verify_integrity=False)
+        else:
+            arrays = [levels[at] for levels, at in zip(known, own, strict=True)]
+            index = pd.MultiIndex.from_arrays(arrays, names=names)
         return cls(codes, index)
 
     def __len__(self) -> int:
@@ -63,7 +66,22 @@ class Sets:
 
     def tally(self, rows: Mask) -> Ints:
         """Count the marked rows of each set."""
-        return np.bincount(self.codes[rows], minlength=len(self))
+        if rows.all():
+            return self.sizes.copy()
+        return np.bincount(self.codes.take(np.flatnonzero(rows)), minlength=len(self))
+
+    def rows_of(self, marked: Mask) -> Mask:
+        """Mark the rows of the marked sets."""
+        return marked[self.codes] if marked.any() else np.zeros(len(self.codes), bool)
+
+    def repeating(self, codes: Ints, n_codes: int) -> Mask:
+        """Mark the sets in which two rows have the same code, from 0 to `n_codes`."""
+        pairs = self.codes * n_codes
+        pairs += codes
+        if not (pairs[1:] > pairs[:-1]).all():
+            pairs.sort()
+        repeated = pairs[1:][pairs[1:] == pairs[:-1]] // max(n_codes, 1)
+        return np.bincount(repeated, minlength=len(self)) > 0
 
     def select(self, rows: Mask) -> "Sets":
         """Keep some rows, and the sets that still have any."""

@@ -14,6 +14,8 @@ from .optimizer import Optimum, Problem, maximize
 from .sample import Sample
 
 LINEAR = Linear()
+# A pilot pays from this many sets. It takes a share of them, up to a limit in numbers.
+_PILOT_FROM, _PILOT_SHARE, _PILOT_CELLS = 50_000, 20, 2_000_000
 
 
 def rule_objective(
@@ -38,6 +40,18 @@ def logit_attempt(
     """Fit a logit within a problem's restrictions, by default for a usual time."""
     problem = replace(like, objective=partial(logit_objective, sample))
     return maximize(problem, start, maxiter=maxiter)
+
+
+def pilot_start(sample: Sample, start: Floats, like: Problem) -> Floats:
+    """Improve the start of a large logit by a fit to a few of its sets."""
+    if sample.n_sets < _PILOT_FROM or not like.free.any():
+        return start
+    pairs = len(start) * sample.n_pairs / sample.n_sets
+    n_sets = min(sample.n_sets // _PILOT_SHARE, int(_PILOT_CELLS / pairs))
+    if n_sets < 20 * len(start):
+        return start
+    end = logit_attempt(sample.thinned(n_sets), start, like, maxiter=10)
+    return end.params if end.converged else start
 
 
 def pooled_logit(

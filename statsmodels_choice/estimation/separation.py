@@ -45,9 +45,8 @@ def proves_overlap(sample: Sample, optimum: Optimum) -> bool:
         return False
     step = np.zeros(len(free))
     step[free] = cov @ optimum.score[free]
-    n_pairs = sample.sum(lambda block: block.x[0].size)
     # No single difference exceeds the root of the sum of all their squares.
-    if np.linalg.norm(sample.root @ step) * np.sqrt(n_pairs) < 0.01:
+    if np.linalg.norm(sample.root @ step) * np.sqrt(sample.n_pairs) < 0.01:
         return True
     shifts = sample.map(lambda block: np.abs(np.tensordot(step, block.x, 1)).max())
     return bool(max(shifts) < 0.1)

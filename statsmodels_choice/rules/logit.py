@@ -7,6 +7,7 @@ row, whose own utility is therefore zero.
 import numpy as np
 
 from .._typing import Floats
+from ..data.blocks.products import cross as cross
 
 
 def products(beta: Floats, x: Floats) -> Floats:
@@ -52,8 +53,3 @@ def differences(values: Floats) -> Floats:
 def total(values: Floats, weight: Floats | None) -> Floats:
     """Sum over the last axis, that of the sets."""
     return values.sum(axis=-1) if weight is None else (values * weight).sum(axis=-1)
-
-
-def cross(a: Floats, b: Floats) -> Floats:
-    """Return a @ b.T. For so small a result, ``@`` would keep other threads waiting."""
-    return np.dot(a, b.T)

@@ -1,9 +1,10 @@
 """The arrays of some choice sets."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -135,8 +136,32 @@ class Block:
 
     def take(self, sets: slice | Ints) -> "Block":
         """Keep some sets, by their positions in this block."""
-        arrays = {field.name: getattr(self, field.name) for field in fields(self)}
-        return Block(**{name: _of_sets(v, sets) for name, v in arrays.items()})
+        return Block(*(_of_sets(values, sets) for values in _contents(self)))
+
+
+def joined_blocks(blocks: list[Block], most: int = 200_000) -> list[Block]:
+    """Join blocks of the same kind into fewer, of about `most` numbers each."""
+    groups: dict[tuple[object, ...], list[Block]] = {}
+    cells: Counter[tuple[object, ...]] = Counter()
+    for block in blocks:
+        kind = tuple(
+            v.shape[:-1] if isinstance(v, np.ndarray) else v for v in _contents(block)
+        )
+        groups.setdefault((kind, cells[kind] // most), []).append(block)
+        cells[kind] += block.x.size
+
+    def joined(values: tuple[T, ...]) -> T:
+        arrays = [value for value in values if isinstance(value, np.ndarray)]
+        return cast(T, np.concatenate(arrays, axis=-1)) if arrays else values[0]
+
+    return [
+        Block(*map(joined, zip(*map(_contents, group), strict=True)))
+        for group in groups.values()
+    ]
+
+
+def _contents(block: Block) -> list[Any]:
+    return [getattr(block, field.name) for field in fields(block)]
 
 
 def _of_sets(values: T, sets: slice | Ints) -> T:

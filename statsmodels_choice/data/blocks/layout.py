@@ -1,14 +1,14 @@
 """Cut choice data into blocks and cohorts."""
 
 import itertools
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from ..._typing import Floats, Ints
+from ..._typing import Floats, Ints, Mask
 from ..dataset import ChoiceData
 from .block import Block
 from .cohort import Cohort
@@ -19,6 +19,9 @@ SMALL_CELLS = 100_000
 """The same for kernels with many temporaries."""
 DRAWN_CELLS = 500_000
 """Numbers in all the temporaries of a cohort whose tastes are simulated."""
+
+Mapper: TypeAlias = Callable[[Callable[[Ints], Block], Sequence[Ints]], Iterable[Block]]
+"""Does as ``map`` does, perhaps on threads."""
 
 
 class Layout(NamedTuple):
@@ -54,6 +57,7 @@ def lay_out(
     layout: Layout,
     prepare: Callable[[Block], Block],
     alternatives: list[Hashable],
+    mapper: Mapper = map,
 ) -> tuple[list[Block], list[Cohort]]:
     """Return the blocks and any cohorts; `alternatives` are the model's labels."""
     known = {label: i for i, label in enumerate(alternatives)}
@@ -64,7 +68,7 @@ def lay_out(
             block = canonical(block)
         if layout.levels:
             labels = None if data.alt is None else codes[data.alt[block.rows]]
-            reference = data.exog.T.take(block.rows[0], axis=1)
+            reference = data.matrix.take(block.rows[0])
             block = replace(block, reference=reference, labels=labels)
         if data.scales is not None:
             block = replace(block, scales=data.scales.T.take(block.sets, axis=1))
@@ -80,9 +84,9 @@ def lay_out(
         return out
 
     if not layout.by_respondent:
-        return events(make_blocks(data, layout.small), data.total_weights), []
+        return events(make_blocks(data, layout.small, mapper), data.total_weights), []
     cohorts, freq = [], None if data.panel is None else data.freq
-    for cohort in make_cohorts(data, data.respondent_weights, layout.n_draws):
+    for cohort in make_cohorts(data, data.respondent_weights, layout.n_draws, mapper):
         blocks = events(cohort.blocks, freq)
         owners = [data.people.codes[block.sets] - cohort.people[0] for block in blocks]
         cohorts.append(replace(cohort, blocks=blocks, owners=owners))
@@ -100,7 +104,7 @@ def _kinds(data: ChoiceData) -> Ints:
 
 def _rows_per_block(data: ChoiceData, small: bool = False) -> int:
     # Wide designs need enough rows per block to pay for summing their Hessians.
-    return max((SMALL_CELLS if small else BLOCK_CELLS) // data.exog.shape[1], 2048)
+    return max((SMALL_CELLS if small else BLOCK_CELLS) // data.matrix.width, 2048)
 
 
 def _runs(cost: Ints, budget: int) -> Ints:
@@ -108,13 +112,15 @@ def _runs(cost: Ints, budget: int) -> Ints:
     return (np.cumsum(cost) - cost) // budget
 
 
-def make_cohorts(data: ChoiceData, weight: Floats, n_draws: int = 0) -> list[Cohort]:
+def make_cohorts(
+    data: ChoiceData, weight: Floats, n_draws: int = 0, mapper: Mapper = map
+) -> list[Cohort]:
     """Cut the respondents into runs of about a block; `weight` is per respondent.
 
     With `n_draws` the runs are shorter, since every number is repeated that often,
     and within a block all respondents have the same number of sets.
     """
-    person, sizes, k = data.people.codes, data.sets.sizes, data.exog.shape[1]
+    person, sizes, k = data.people.codes, data.sets.sizes, data.matrix.width
     kinds, most = _kinds(data), 2 * _rows_per_block(data)
     stages = np.ceil((kinds // (sizes.max() + 1) + 1) / 2)
     pairs = np.bincount(person, (sizes - 1) * stages).astype(int)
@@ -126,7 +132,7 @@ def make_cohorts(data: ChoiceData, weight: Floats, n_draws: int = 0) -> list[Coh
         kinds = np.unique(kinds, return_inverse=True)[1]
     else:
         number = _runs(pairs, _rows_per_block(data))
-    blocks = _bucketed(data, kinds + number[person] * (kinds.max() + 1), most)
+    blocks = _bucketed(data, kinds + number[person] * (kinds.max() + 1), most, mapper)
     cohorts = []
     traits = np.empty((len(number), 0)) if data.traits is None else data.traits
     for key, group in itertools.groupby(blocks, lambda b: number[person[b.sets[0]]]):
@@ -153,34 +159,48 @@ def canonical(block: Block) -> Block:
     )
 
 
-def make_blocks(data: ChoiceData, small: bool = False) -> list[Block]:
+def make_blocks(
+    data: ChoiceData, small: bool = False, mapper: Mapper = map
+) -> list[Block]:
     """Sort the rows once, bucket the sets by size and cut the buckets."""
-    return _bucketed(data, _kinds(data), _rows_per_block(data, small))
+    return _bucketed(data, _kinds(data), _rows_per_block(data, small), mapper)
 
 
-def _bucketed(data: ChoiceData, kinds: Ints, most: int) -> list[Block]:
+def _row_order(data: ChoiceData) -> Ints | None:
+    """Sort the rows by set, and by any answers; None if they are in order."""
+    codes = data.sets.codes
+    if data.answers is not None:
+        return np.lexsort((data.kind.order(data.answers), codes))
+    return None if (codes[1:] >= codes[:-1]).all() else np.argsort(codes, kind="stable")
+
+
+def _chosen_first(rows: Ints, chosen: Mask) -> Ints:
+    """Move each set's chosen row to the front of rows (J, n) that are in order."""
+    first = (rows * chosen[rows]).max(axis=0)
+    out = np.empty_like(rows)
+    out[0] = first = np.maximum(first, rows[0])
+    out[1:] = rows[1:] - (rows[1:] <= first) * (rows[1:] - rows[:-1])
+    return out
+
+
+def _bucketed(data: ChoiceData, kinds: Ints, most: int, mapper: Mapper) -> list[Block]:
     """Make blocks of up to `most` rows from sets of one kind, and so of one size."""
-    sizes, codes = data.sets.sizes, data.sets.codes
-    if data.answers is None:
-        key = codes if data.chosen is None else 2 * codes + ~data.chosen
-        order = np.argsort(key, kind="stable")
-    else:
-        order = np.lexsort((data.kind.order(data.answers), codes))
+    sizes, order, weights = data.sets.sizes, _row_order(data), data.total_weights
     starts = np.cumsum(sizes) - sizes
-    by_size = np.argsort(kinds, kind="stable")
-    weights, columns = data.total_weights, data.exog.T
-    blocks = []
+
+    def block_of(sets: Ints) -> Block:
+        rows = starts[sets] + np.arange(sizes[sets[0]])[:, None]
+        rows = rows if order is None else order[rows]
+        if data.answers is None and data.chosen is not None:
+            rows = _chosen_first(rows, data.chosen)
+        offset = data.offset
+        if offset is not None:
+            offset = offset[rows[1:]] - offset[rows[0]]
+        weight = None if weights is None else weights[sets]
+        return Block(data.matrix.differences(rows), offset, weight, sets, rows)
+
+    by_size, pieces = np.argsort(kinds, kind="stable"), []
     for bucket in np.split(by_size, np.flatnonzero(np.diff(kinds[by_size])) + 1):
-        size = int(sizes[bucket[0]])
-        step = max(1, most // max(size - 1, 1))
-        for begin in range(0, len(bucket), step):
-            sets = bucket[begin : begin + step]
-            rows = order[starts[sets] + np.arange(size)[:, None]]
-            x = columns.take(rows[1:], axis=1)
-            x -= columns.take(rows[:1], axis=1)
-            offset = data.offset
-            if offset is not None:
-                offset = offset[rows[1:]] - offset[rows[0]]
-            weight = None if weights is None else weights[sets]
-            blocks.append(Block(x, offset, weight, sets, rows))
-    return blocks
+        step = max(1, most // max(int(sizes[bucket[0]]) - 1, 1))
+        pieces += [bucket[at : at + step] for at in range(0, len(bucket), step)]
+    return list(mapper(block_of, pieces))

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
@@ -256,22 +256,21 @@ class Design:
         self, values: dict[str, Array], alt: pd.Series | None, n_rows: int
     ) -> Floats:
         """Assemble the design, column by column, from evaluated factors."""
-        codes = self._alternative_codes(alt) if alt is not None else None
-        columns = self.columns
-        if n_rows * len(columns) > MAX_CELLS:
+        codes, columns = self.alternative_codes(alt), self.columns
+        self.check_cells(n_rows)
+        out = np.empty((n_rows, len(columns)), order="F")
+        for position, value in enumerate(column_values(columns, values, codes, n_rows)):
+            out[:, position] = value
+        return out
+
+    def check_cells(self, n_rows: int) -> None:
+        """Refuse a matrix that is too large for one memory."""
+        if n_rows * (width := len(self.columns)) > MAX_CELLS:
             raise ChoiceDataError(
-                f"{n_rows:,} rows of {len(columns):,} columns exceed the limit of "
+                f"{n_rows:,} rows of {width:,} columns exceed the limit of "
                 f"{MAX_CELLS:,} numbers in one memory. Pass a Dask DataFrame, with "
                 "partitions of a million rows or so."
             )
-        out = np.empty((n_rows, len(columns)), order="F")
-        for position, column in enumerate(columns):
-            with np.errstate(all="ignore"):
-                value = column.term.column(column.which, values, n_rows)
-            if column.alternative is not None:
-                value = np.where(codes == column.alternative, value, 0.0)
-            out[:, position] = value
-        return out
 
     @property
     def trait_names(self) -> list[str]:
@@ -291,8 +290,9 @@ class Design:
         """Assemble those columns, on every row."""
         return _side_matrix(self.scale_terms, values, n_rows)
 
-    def _alternative_codes(self, alt: pd.Series) -> Ints | None:
-        if not self.by_alternative:
+    def alternative_codes(self, alt: pd.Series | None) -> Ints | None:
+        """Give each row's position among the alternatives, if some column needs it."""
+        if alt is None or not self.by_alternative:
             return None
         codes, unseen = col.recode(alt, self.alternatives)
         if unseen:
@@ -315,6 +315,17 @@ class Design:
         keys = "terms", "trait_terms", "scale_terms"
         terms = {k: [Term(**item) for item in state.get(k, [])] for k in keys}
         return cls(**{**state, "factors": factors, **terms})
+
+
+def column_values(
+    columns: list[Column], values: dict[str, Array], alt: Ints | None, n_rows: int
+) -> Iterator[Floats]:
+    """Compute columns from evaluated factors, and the `alternative_codes`."""
+    for column in columns:
+        with np.errstate(all="ignore"):
+            value = column.term.column(column.which, values, n_rows)
+        own = column.alternative
+        yield value if own is None else np.where(alt == own, value, 0.0)
 
 
 def _side_matrix(terms: list[Term], values: dict[str, Array], n_rows: int) -> Floats:

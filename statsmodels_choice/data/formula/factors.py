@@ -405,6 +405,10 @@ class Factor:
             self.width = numbers.shape[1]
             return numbers, np.isnan(numbers).any(axis=1)
         series = col.native(pd.Series(value, copy=False))
+        which = None
+        if series.dtype.kind == "O" and (learn or self.levels is not None):
+            # Hashing text is slow, so do it once and go on with a row for each value.
+            which, series = col.distinct_rows(series)
         if learn:
             self._learn_levels(series, coded)
         if self.levels is None:
@@ -417,6 +421,7 @@ class Factor:
                 f"{listing(unseen)}. Its levels are {listing(self.levels, 12)}. "
                 "Recode those rows or leave them out."
             )
+        codes = codes if which is None else np.append(codes, -1)[which]
         return codes, codes < 0
 
     def _learn_levels(self, series: pd.Series, coded: Coded | None) -> None:

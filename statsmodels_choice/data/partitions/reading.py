@@ -30,7 +30,6 @@ from ..reading.dropped import (
     drop_notes,
     nothing_left,
 )
-from ..reading.identification import largest_values
 from ..reading.labels import refuse_twins
 from ..reading.prepare import Options, Reader, check_keywords
 from ..responses.choice import Response
@@ -232,7 +231,7 @@ def _census(
     data, drops = read(frame)
     if data is None:
         return None, drops, 0, 0.0, 0.0
-    size = largest_values(data.exog)
+    size = data.matrix.largest
     return Facts.of(data, design), drops, len(data.people), size, _checksum(data)
 
 

@@ -22,6 +22,7 @@ from ...exceptions import ChoiceDataError
 
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal"}
 MAX_LEVELS = 1_000
+_LONG = 1_000
 _TRUTH = {"1": 1.0, "yes": 1.0, "true": 1.0, "0": 0.0, "no": 0.0, "false": 0.0}
 
 
@@ -171,9 +172,14 @@ def columns(frame: pd.DataFrame, value: ColumnLike, role: str) -> list[pd.Series
     return [column(frame, value, role)]
 
 
+def is_missing(series: pd.Series) -> Mask:
+    """Mark missing values."""
+    return np.asarray(pd.isna(series.array))
+
+
 def is_blank(series: pd.Series) -> Mask:
     """Mark missing values, and the empty text that stands for them in a spreadsheet."""
-    blank = series.isna().to_numpy()
+    blank = is_missing(series)
     is_text = series.dtype.kind in "OU"
     return blank | series.isin(["", " "]).to_numpy() if is_text else blank
 
@@ -222,8 +228,43 @@ def as_floats(series: pd.Series, role: str) -> Floats:
     return series.to_numpy(dtype=float, na_value=np.nan)
 
 
+def _narrow(series: pd.Series) -> tuple[Ints, pd.Index] | None:
+    """Do `encode` without hashing, for whole numbers that lie close together."""
+    if series.dtype != np.dtype(np.int64) or len(series) < _LONG:
+        return None
+    values = series.to_numpy()
+    low, high = int(values.min()), int(values.max())
+    if high - low >= len(values):
+        return None
+    codes, seen = values - low, np.zeros(high - low + 1, dtype=bool)
+    seen[codes[:_LONG]] = True
+    if not seen.all():
+        seen[codes] = True
+    levels = pd.Index(np.flatnonzero(seen) + low)
+    return (codes if seen.all() else (seen.cumsum() - 1)[codes]), levels
+
+
+def _distinct(series: pd.Series) -> tuple[Ints, pd.Index]:
+    """Code the distinct values in any order; NaN is -1."""
+    return _narrow(series) or pd.factorize(series)
+
+
+def distinct_rows(series: pd.Series) -> tuple[Ints, pd.Series]:
+    """Return each value's first row, and which of those every row is; NaN is -1."""
+    codes, seen = pd.factorize(series)
+    start = codes[:_LONG]
+    found = np.maximum.accumulate(
+        start if start.max(initial=-1) == len(seen) - 1 else codes
+    )
+    return codes, series.iloc[found.searchsorted(np.arange(len(seen)))]
+
+
 def as_truth(series: pd.Series) -> tuple[Floats, list[Hashable]]:
     """Read 0/1, booleans, yes/no or true/false; also return the other values."""
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf":
+        values = series.to_numpy()
+        if ((values == 0) | (values == 1)).all():
+            return (values == 1).astype(float), []
     codes, levels = pd.factorize(series)
     truth = [
         _TRUTH.get(level.strip().lower(), np.nan)
@@ -237,11 +278,15 @@ def as_truth(series: pd.Series) -> tuple[Floats, list[Hashable]]:
 
 def encode(series: pd.Series) -> tuple[Ints, pd.Index]:
     """Code the distinct values in sorted order (a Categorical's own); NaN is -1."""
+    if narrow := _narrow(series):
+        return narrow
     if series.dtype == np.dtype(np.int64) and series.is_monotonic_increasing:
         # Ids usually come in order, and hashing millions of them misses the cache.
         values, new = series.to_numpy(), np.ones(len(series), dtype=bool)
         np.not_equal(values[1:], values[:-1], out=new[1:])
-        return new.cumsum() - 1, pd.Index(values[new])
+        starts = np.flatnonzero(new)
+        lengths = np.diff(starts, append=len(values))
+        return np.arange(len(starts)).repeat(lengths), pd.Index(values[starts])
     try:
         codes, levels = pd.factorize(series, sort=True)
     except TypeError:
@@ -257,7 +302,7 @@ def recode(
     series: pd.Series, levels: Sequence[Hashable]
 ) -> tuple[Ints, list[Hashable]]:
     """Code values by given levels (-1 if absent); also return the unknown values."""
-    codes, seen = pd.factorize(series)
+    codes, seen = _distinct(series)
     known = {level: position for position, level in enumerate(levels)}
     lookup = np.array([*(known.get(level, -1) for level in seen.tolist()), -1])
     return lookup[codes], seen[lookup[:-1] < 0].tolist()

@@ -14,8 +14,10 @@ from ..._typing import (
 )
 from ...exceptions import ChoiceDataError, IdentificationError
 from ..blocks import Block
+from ..blocks.products import cross
 from ..formula.design import Column
 from ..formula.terms import BY_PERSON, GENERIC
+from ..matrix import Matrix
 
 # A collinear column has less than this share of its length to itself, as in R's lm.
 COLLINEAR = 1e-7
@@ -42,17 +44,12 @@ def triangular_root(pieces: Iterable[Floats], width: int) -> Floats:
     return root
 
 
-def largest_values(exog: Floats) -> Floats:
-    """Return the largest absolute value in each column."""
-    return np.maximum(exog.max(axis=0), -exog.min(axis=0))
-
-
 def check_identified(
     blocks: list[Block], exog: Floats, columns: list[Column]
 ) -> Floats:
     """Do `check_parts` for blocks in one memory."""
     return check_parts(
-        lambda function: [function(blocks)], 1, largest_values(exog), columns
+        lambda function: [function(blocks)], 1, Matrix(exog).largest, columns
     )
 
 
@@ -65,7 +62,7 @@ def _moments(n_shown: int, blocks: list[Block]) -> tuple[Floats, int, Floats]:
     flat = _flat(blocks)
     n_pairs = sum(piece.shape[1] for piece in flat)
     with np.errstate(all="ignore"):
-        gram = np.asarray(sum(piece @ piece.T for piece in flat))
+        gram = np.asarray(sum(cross(piece, piece) for piece in flat))
     step = max(1, n_pairs // n_shown)
     return gram, n_pairs, np.abs(np.hstack([piece[:, ::step] for piece in flat]))
 
@@ -75,7 +72,7 @@ def check_parts(
 ) -> Floats:
     """Refuse constant and collinear columns.
 
-    `size` is `largest_values`.
+    `size` is the largest absolute value in each column.
 
     Returns
     -------

@@ -50,6 +50,12 @@ def looks_like_code(value: float) -> bool:
     return bool(_CODE.fullmatch(text) or _LIMIT.fullmatch(text))
 
 
+def may_be_codes(ends: Floats) -> bool:
+    """Tell whether a column's lowest or highest value calls for a closer look."""
+    hidden = not np.isfinite(ends).all()
+    return hidden or bool(ends[0] == -1) or any(map(looks_like_code, ends))
+
+
 def _digits(value: float) -> str:
     # Seven digits undo the rounding of 999.9 in single precision.
     return f"{abs(value):.{12 if value % 1 == 0 else 7}g}"
@@ -78,7 +84,7 @@ def _suspect(name: str, values: Floats) -> Suspect | None:
         found = np.array([(piece.min(), piece.max()) for piece in pieces], dtype=float)
         ends = np.array([found.min(), found.max()])
         if np.isfinite(ends).all():
-            if ends[0] != -1 and not any(map(looks_like_code, ends)):
+            if not may_be_codes(ends):
                 return None
             # The golden ratio keeps the sample out of step with the sets.
             at = (np.arange(_GLANCE) * 0.6180339887 % 1 * len(values)).astype(int)
@@ -180,10 +186,11 @@ def _numeric_inputs(
         if factor.levels is None and not _HANDLED.search(factor.code):
             for name in factor.inputs:
                 readers.setdefault(name, set()).add(key)
-    plain = dict(zip(design.names, data.exog.T, strict=True))
+    plain = {name: position for position, name in enumerate(design.names)}
     for name, keys in readers.items():
-        if name in plain and name in keys:  # Already contiguous, and so faster.
-            yield name, plain[name], keys
+        if name in plain and name in keys:  # Its ends are known already.
+            if may_be_codes(data.matrix.ends[:, plain[name]]):
+                yield name, data.matrix.column(plain[name]), keys
         elif (
             series := col.native(data.values(name, "the formula"))
         ).dtype.kind in "if":

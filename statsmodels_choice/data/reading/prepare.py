@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..._typing import (
 from ...exceptions import ChoiceDataError, ChoiceDataWarning
 from ..dataset import ChoiceData
 from ..formula.design import Design
+from ..matrix import matrix_of
 from ..responses.answers import READERS, Answers, Offer
 from ..responses.kinds import kind_of
 from ..sets import Sets
@@ -119,7 +121,7 @@ class Reader:
             role = "panel" if series is panel else "groups"
             check_ids(level, col.describe(series, role))
         if (alt := self.given.get("alt")) is not None:
-            labels = pd.Index(alt.dropna().unique().tolist())
+            labels = pd.Index(self._alt[1].tolist())
             refuse_twins(labels, col.describe(alt, "alt"))
         self.incomplete = np.zeros(len(self.sets), dtype=bool)
         self.culprits: dict[str, None] = {}
@@ -142,6 +144,10 @@ class Reader:
         self._mark_missing_inputs()
         self._check_sets()
 
+    @cached_property
+    def _alt(self) -> tuple[Ints, pd.Index]:
+        return col.encode(self.given["alt"])
+
     def _read_availability(self) -> None:
         series = self.given["avail"]
         truth, others = col.as_truth(series)
@@ -154,8 +160,7 @@ class Reader:
         self._mark_missing(np.isnan(truth), series.name or "avail")
 
     def _mark_missing(self, rows: Mask, name: Hashable) -> bool:
-        rows = rows & self.available
-        if not rows.any():
+        if not rows.any() or not (rows := rows & self.available).any():
             return False
         self.culprits[str(name)] = None
         if self.options.missing == "drop_rows":
@@ -184,7 +189,7 @@ class Reader:
             name for factor in self.design.factors.values() for name in factor.required
         ):
             series = col.take(col.column(self.frame, name, "the formula"), self.rows)
-            if ((gaps := series.isna().to_numpy()) & self.available).any():
+            if ((gaps := col.is_missing(series)) & self.available).any():
                 self._refuse_empty_alternative(name, gaps)
                 self._mark_missing(gaps, name)
 
@@ -192,7 +197,7 @@ class Reader:
         """Do not drop every set with an alternative to which a column is alien."""
         if "alt" not in self.given or self.options.missing == "drop_rows":
             return
-        codes, labels = col.encode(self.given["alt"])
+        codes, labels = self._alt
         rows = self.available & (codes >= 0)
         offered, known = (
             np.bincount(codes[r], minlength=len(labels)) for r in (rows, rows & ~gaps)
@@ -210,7 +215,7 @@ class Reader:
 
     def _check_sets(self) -> None:
         """Check choices, labels and weights, and find the uninformative sets."""
-        complete = ~self.incomplete[self.sets.codes] & ~self.lost
+        complete = ~self.sets.rows_of(self.incomplete) & ~self.lost
         has_panel, has_subset = "panel" in self.given, self.options.subset is not None
         offer = Offer(self.sets, complete, self.available, has_panel, has_subset)
         if self.answers is not None:
@@ -223,11 +228,9 @@ class Reader:
             "Sample the alternatives, or check that groups= identifies the sets.",
         )
         if (alt := self.given.get("alt")) is not None:
-            codes, labels = col.encode(alt)
-            pairs = np.sort(sets.codes * len(labels) + codes[offered])
-            repeated = pairs[1:][pairs[1:] == pairs[:-1]] // max(len(labels), 1)
+            codes, labels = self._alt
             sets.refuse(
-                np.bincount(repeated, minlength=len(sets)) > 0,
+                sets.repeating(_kept(codes, offered), len(labels)),
                 f"{col.describe(alt, 'alt')} repeats a label within",
                 "Remove duplicated rows, or use a column of distinct labels. "
                 + offer.merged_hint,
@@ -244,7 +247,7 @@ class Reader:
         self.weightless = np.zeros(len(self.sets), dtype=bool)
         for key in _WEIGHTS:
             if key in self.numbers:
-                self._check_weights(key, sets, self.numbers[key][offered])
+                self._check_weights(key, sets, _kept(self.numbers[key], offered))
                 zero = offered & (self.numbers[key] == 0)
                 self.weightless |= self.sets.tally(zero) > 0
         self._find_uninformative()
@@ -277,7 +280,7 @@ class Reader:
         dropped = self.incomplete | self.weightless | self.idle
         if self.answers is not None:
             dropped = dropped | self.alone
-        return self.available & ~dropped[self.sets.codes]
+        return self.available & ~self.sets.rows_of(dropped)
 
     def usable_rows(self) -> Ints:
         """Drop what stateless terms make missing, and return the rows that are left."""
@@ -285,24 +288,27 @@ class Reader:
             used = self._used()
             self._refuse_infinite_inputs(factor.inputs, used)
             if used.any() and not factor.n_passes:
-                lacking = pd.isna(factor.plain_values(self.frame, self.rows[used])[0])
-                used[used] = np.asarray(lacking).reshape(len(lacking), -1).any(axis=1)
-                self._mark_missing(used, name)
-        return self.rows[self._used()]
+                rows = _kept(self.rows, used)
+                lacking = np.asarray(pd.isna(factor.plain_values(self.frame, rows)[0]))
+                if lacking.any():
+                    used[used] = lacking.reshape(len(lacking), -1).any(axis=1)
+                    self._mark_missing(used, name)
+        return _kept(self.rows, self._used())
 
     def _evaluate(self, learn: bool) -> dict[str, Array]:
         """Evaluate the factors, again if a transformation gives missing values."""
         while True:
             used = self._used()
             self._refuse_if_unusable(used)
-            values, clean, rows = {}, True, self.rows[used]
+            values, clean, rows = {}, True, _kept(self.rows, used)
             if learn:
                 alt = self.given.get("alt")
                 by_alternative = alt is not None and self.design.by_alternative
                 offered = self.given["alt"][used] if by_alternative else None
                 self.design.check_size(self.frame, rows, offered)
             for name, factor in self.design.factors.items():
-                if learn:
+                # A plain column's infinity shows in the matrix, if all its rows enter.
+                if learn and (factor.code != "_column0" or self.design.by_alternative):
                     self._refuse_infinite_inputs(factor.inputs, used)
                 values[name], lacking = factor.evaluate(self.frame, rows, learn)
                 if lacking.any():
@@ -345,7 +351,7 @@ class Reader:
             for cause, marked in causes.items()
             if marked.any()
         ]
-        if len(lost := self.rows[self.lost & complete[self.sets.codes]]):
+        if len(lost := self.rows[self.lost & ~self.sets.rows_of(~complete)]):
             labels = pd.Index(
                 self.frame.index[lost[:6]].tolist(), name="index", tupleize_cols=False
             )
@@ -356,14 +362,22 @@ class Reader:
         """Build the design matrix on the rows that are left."""
         design, values = self.design, self._evaluate(learn)
         used = self._used()
-        sets, positions = self.sets.select(used), np.flatnonzero(used)
-        alt = col.take(self.given["alt"], positions) if "alt" in self.given else None
-        alt_codes, labels = (None, pd.Index([])) if alt is None else col.encode(alt)
+        sets, everything = self.sets.select(used), used.all()
+        positions = self.rows if everything else np.flatnonzero(used)
+        alt, alt_codes, labels = self.given.get("alt"), None, pd.Index([])
+        if alt is not None:
+            alt = col.take(alt, positions)
+            alt_codes, labels = self._alt if everything else col.encode(alt)
         if learn:
             design.learn(labels.tolist(), self.options.base)
-        exog = design.matrix(values, alt, len(positions))
+        exog = matrix_of(design, values, alt, self.frame, len(positions))
         numbers = {key: value[used] for key, value in self.numbers.items()}
-        for name, value in (*zip(design.names, exog.T, strict=True), *numbers.items()):
+        if len(odd := np.flatnonzero(~np.isfinite(exog.largest))):
+            for factor in design.factors.values() if learn else ():
+                self._refuse_infinite_inputs(factor.inputs, used)
+            name = design.names[odd[0]]
+            _refuse_infinite(sets, ~np.isfinite(exog.column(odd[0])), repr(name))
+        for name, value in numbers.items():
             _refuse_infinite(sets, ~np.isfinite(value), repr(name))
         per_set = {k: sets.any_value(numbers[k]) for k in _WEIGHTS if k in numbers}
         if "panel" in self.given:
@@ -371,7 +385,7 @@ class Reader:
             per_set["panel"] = sets.any_value(codes)
         traits = _traits(design, values, sets, per_set.get("panel"))
         settled = np.full(len(self.frame), np.nan)
-        alone = (self.alone & ~self.incomplete)[self.sets.codes]
+        alone = self.sets.rows_of(self.alone & ~self.incomplete)
         settled[self.rows[alone]] = 1.0
         settled[self.rows[~self.available & ~self.lost]] = 0.0
         kind = kind_of(self.options.response)
@@ -380,7 +394,7 @@ class Reader:
             frame=self.frame,
             scope=self.scope,
             rows=self.scope if len(positions) == len(self.scope) else self.rows[used],
-            settled=settled[self.scope],
+            settled=settled if len(self.scope) == len(settled) else settled[self.scope],
             sets=sets,
             exog=exog,
             chosen=None if answers is None else kind.chosen(answers),
@@ -396,6 +410,11 @@ class Reader:
             answers=None if kind.name == "choice" else answers,
             scales=_scales(design, values, sets),
         )
+
+
+def _kept(values: Array, rows: Mask) -> Array:
+    """Select some rows, without a copy when they are all there are."""
+    return values if rows.all() else values[rows]
 
 
 def _traits(

@@ -49,7 +49,7 @@ class Answers:
 
     def values(self, used: Mask) -> Floats:
         """Return the answers of the rows that are used."""
-        return self.marks[used]
+        return self.marks if used.all() else self.marks[used]
 
     def unanswered(self, left: Mask, harmed: Mask) -> Mask:
         """Mark sets with no usable answer on the rows `left`; `harmed` lost rows."""

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._messages import listing
+from ..._messages import listing, warn
 from ..._typing import (
     Floats,
 )
-from ...exceptions import ChoiceDataError
+from ...exceptions import ChoiceDataError, ChoiceDataWarning
 from ..formula.factors import Factor
 from ..formula.terms import parse
 from ..reading import columns as col
@@ -55,6 +55,60 @@ class Response(NamedTuple):
         return response
 
 
+def _plainly_marks(truth: Floats, sets: Sets) -> bool:
+    """Tell whether most sets have both a 0 and a 1, which a label never has."""
+    if np.isnan(truth).any():
+        return False
+    ones = sets.tally(truth == 1)
+    return 2 * np.count_nonzero((ones > 0) & (ones < sets.sizes)) >= len(sets)
+
+
+def _numbered_on_first_row(
+    response: pd.Series, alt: pd.Series | None, sets: Sets, name: str
+) -> Floats | None:
+    """Read ChoiceModelR's column: the chosen number on a set's first row, else 0.
+
+    Return None if the column is not laid out like that.
+    """
+    if col.native(response).dtype.kind not in "if":
+        return None
+    values = col.as_floats(response, name)
+    numbered = alt is not None and col.native(alt).dtype.kind in "if"
+    place = pd.Series(sets.codes).groupby(sets.codes).cumcount().to_numpy() + 1
+    if alt is not None and numbered:
+        place = col.as_floats(alt, "alt")
+    first = place == pd.Series(place).groupby(sets.codes).transform("min").to_numpy()
+    heads, rest = values[first], values[~first]
+    if np.nan_to_num(rest).any() or (rest != 0).all() or (heads % 1 > 0).any():
+        return None
+    if (heads < 0).any() or (sets.tally(first) != 1).any():
+        return None
+    if len(np.unique(heads[heads > 0])) < 2:  # It may mark chosen rows that come first.
+        return None
+    number = np.bincount(sets.codes[first], heads, len(sets))
+    if not numbered and np.ptp(sets.sizes):
+        raise ChoiceDataError(
+            f"The response {name!r} holds the chosen alternative's number on each "
+            "set's first row, and the sets differ in size. Name the column of those "
+            "numbers with alt=."
+        )
+    if not numbered:
+        warn(
+            f"The response {name!r} is 0 except on each set's first row, so it was "
+            "read as the position of the chosen row, as in ChoiceModelR. To confirm "
+            "that, name the column of the alternatives' numbers with alt=.",
+            ChoiceDataWarning,
+        )
+    chosen = place == number[sets.codes]
+    sets.refuse(
+        (number > 0) & (sets.tally(chosen) == 0),
+        f"The response {name!r} holds the chosen alternative's number on each set's "
+        "first row, but no row has that number in",
+        "If it stands for 'none of these', conjoint.read_choicemodelr adds that row.",
+    )
+    return np.where(np.isnan(number[sets.codes]), np.nan, chosen)
+
+
 def read_response(
     response: pd.Series, alt: pd.Series | None, sets: Sets, name: str
 ) -> Floats:
@@ -62,7 +116,10 @@ def read_response(
     if response.dtype.kind in "OU":
         response = response.mask(col.is_blank(response))
     truth, others = col.as_truth(response)
-    if alt is not None:
+    marks = _numbered_on_first_row(response, alt, sets, name) if others else None
+    if marks is not None:
+        return marks
+    if alt is not None and (others or not _plainly_marks(truth, sets)):
         codes, labels = col.encode(alt)
         picked, unknown = col.recode(response, labels.tolist())
         if len(unknown) < response.nunique() and (others or not unknown):
