@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -20,9 +21,14 @@ from ..estimation.linalg import inverse
 from ..estimation.optimizer import Problem, maximize
 from ..exceptions import InferenceWarning
 from ..models.logit import ConditionalLogit
+from ..plots import coefficients
 from ..results.summaries import numbered, side_by_side
 from ..results.tables import Displayed, Summary, number
 from .criteria import CRITERIA, criteria
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _TESTS = ["equal", "proportional", "same scale"]
 
@@ -34,8 +40,8 @@ class DesignComparison(Displayed):
 
     Attributes
     ----------
-    params : DataFrame
-        The estimates, in columns ``a`` and ``b``.
+    params, bse : DataFrame
+        The estimates and their clustered errors, in columns ``a`` and ``b``.
     wald, swait_louviere : DataFrame
         The ``statistic``, ``df`` and ``pvalue`` of three hypotheses: the coefficients
         are ``equal``; they are ``proportional``; given that, they have the ``same
@@ -58,6 +64,7 @@ class DesignComparison(Displayed):
     efficiency: pd.DataFrame
     replicates: pd.DataFrame
     n_respondents: tuple[int, ...]
+    bse: pd.DataFrame | None = None
 
     def summary(self, title: str | None = None) -> Summary:
         """Summarise the tests and the efficiencies."""
@@ -93,6 +100,26 @@ class DesignComparison(Displayed):
             )
         out.add_extra_txt(numbered(notes))
         return out
+
+    def plot_params(
+        self,
+        alpha: float = 0.05,
+        ax: "Axes | None" = None,
+        *,
+        names: coefficients.Names = None,
+    ) -> "Figure":
+        """Plot both designs' estimates, with limits clustered by respondent.
+
+        The arguments are those of `ChoiceResults.plot_params`.
+        """
+        check_alpha(alpha)
+        errors = self.params * np.nan if self.bse is None else self.bse
+        half = errors * stats.norm.isf(alpha / 2)
+        groups = {
+            f"Design {n}": coefficients.symmetric(self.params[n], half[n]) for n in "ab"
+        }
+        caption = f"Estimate and {coefficients.level(alpha)} confidence limits"
+        return coefficients.plot_params(groups, caption, names, ax)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -236,7 +263,7 @@ def compare_designs(
     *,
     seed: Seed = 0,
     n_jobs: int | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> DesignComparison:
     """Compare two designs that were given to independent groups of respondents.
 
@@ -253,8 +280,10 @@ def compare_designs(
     alpha : float, default 0.05
     seed : int, Generator or None, default 0
     n_jobs : int, optional
-        Replicates to run at once. Results do not depend on it.
-    progress : bool, default False
+        Replicates to run at once; by default, several if the work is long.
+        Results do not depend on it.
+    progress : bool, optional
+        Whether to show a bar. By default long work does, but not in a log.
 
     Returns
     -------
@@ -326,4 +355,5 @@ def compare_designs(
         table,
         replicates,
         tuple(sizes),
+        pd.DataFrame(np.sqrt([np.diag(cov) for cov in covs]).T, names, ["a", "b"]),
     )

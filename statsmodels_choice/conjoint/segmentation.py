@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._keywords import explains_keywords
-from .._messages import listing, warn, warning_context
+from .._messages import check_alpha, listing, warn, warning_context
 from .._typing import Array, ArrayLike, Environment, Floats, Ints, Mask, Table
 from ..core.fit import Fit
 from ..core.interfaces import Model, Results, model_of, on_sets
@@ -17,6 +17,7 @@ from ..data.plain import unpack_frame
 from ..data.reading import columns as col
 from ..exceptions import ChoiceDataError, ChoiceDataWarning
 from ..inference.segments import segment_profiles
+from ..plots import coefficients
 from ..plots import segments as plots
 from ..results import storage
 from ..results.base import ChoiceResultsWrapper
@@ -300,6 +301,29 @@ class Segmentation(Displayed):
         out = pd.DataFrame(points @ axes, self._values.index, ["dim1", "dim2"])
         out.attrs["explained"] = (values[:-3:-1] / (values.sum() or 1.0)).tolist()
         return out
+
+    def plot_params(
+        self,
+        alpha: float = 0.05,
+        ax: "Axes | None" = None,
+        *,
+        names: coefficients.Names = None,
+    ) -> "Figure":
+        """Plot each segment's centre, and the middle ``1 - alpha`` of its members.
+
+        The bars are no confidence limits, since the segments were formed from these
+        estimates; `validate_segments` gives those. The arguments are those of
+        `ChoiceResults.plot_params`.
+        """
+        check_alpha(alpha)
+        groups = {
+            f"Segment {label} (n = {len(part):,})": coefficients.intervals(
+                part.mean(), part.quantile([alpha / 2, 1 - alpha / 2]).T
+            )
+            for label, part in self._values.groupby(self._labels)
+        }
+        caption = f"Centre and middle {coefficients.level(alpha)} of the members"
+        return coefficients.plot_params(groups, caption, names, ax)
 
     def plot_map(self, ax: "Axes | None" = None) -> "Figure":
         """Plot `coordinates` by segment, and return the figure."""

@@ -9,6 +9,7 @@ from scipy import stats
 
 from .._keywords import explains_keywords
 from .._messages import (
+    check_alpha,
     check_count,
     check_option,
     listing,
@@ -23,12 +24,16 @@ from ..data.dataset import ChoiceData
 from ..estimation.linalg import inverse
 from ..exceptions import ChoiceDataError, InferenceWarning
 from ..models.firth import ConditionalLogitFirth
+from ..plots import coefficients
 from ..results.summaries import numbered, side_by_side
 from ..results.tables import Displayed, Summary, number
 from .segmentation import Segmentation, fit_segment
 from .segments import MAX_SEGMENTS, segment
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
     from ..results.base import ChoiceResults
 
 _FEWEST, _PER_PARAMETER = 10, 3
@@ -98,6 +103,27 @@ class SegmentValidation(Displayed):
         )
         out.add_extra_txt(numbered([*self.notes, text]))
         return out
+
+    def plot_params(
+        self,
+        alpha: float = 0.05,
+        ax: "Axes | None" = None,
+        *,
+        names: coefficients.Names = None,
+    ) -> "Figure":
+        """Plot each segment's held-out estimates, with t limits.
+
+        The arguments are those of `ChoiceResults.plot_params`.
+        """
+        check_alpha(alpha)
+        groups = {
+            f"Segment {label} (n = {n:,})": coefficients.symmetric(
+                self.params[label], self.bse[label] * stats.t.isf(alpha / 2, n - 1)
+            )
+            for label, n in self.segmentation.sizes[self.params.columns].items()
+        }
+        caption = f"Held-out estimate and {coefficients.level(alpha)} limits"
+        return coefficients.plot_params(groups, caption, names, ax)
 
     def __repr__(self) -> str:
         return str(self.summary())

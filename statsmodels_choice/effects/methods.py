@@ -10,7 +10,7 @@ from .._typing import ColumnLike, Seed
 from ..core.fit import Fit
 from ..core.model import NewData
 from ..data.dataset import ChoiceData
-from . import market, tastes
+from . import market, respondents, tastes
 from .opt_out import OptOut
 
 
@@ -89,7 +89,9 @@ class Effects:
         """
         return tastes.part_worths(self.core, center, alpha, opt_out)
 
-    def importance(self, *, opt_out: OptOut = None) -> pd.Series | pd.DataFrame:
+    def importance(
+        self, *, average: bool = False, opt_out: OptOut = None
+    ) -> pd.Series | pd.DataFrame:
         """Return each attribute's range of part-worths in the data, as a share of all.
 
         An opt-out is in no range. Dummies of which every other row has exactly one,
@@ -97,15 +99,41 @@ class Effects:
 
         Parameters
         ----------
+        average : bool, default False
+            Whether to give the mean of `individual_importance` over respondents, with
+            any sampling weights, as conjoint software does. Otherwise the ranges are
+            those of the mean tastes, in which opposite tastes cancel.
         opt_out : label or list of labels, optional
             As in `part_worths`.
 
         Returns
         -------
         Series or DataFrame
-            By attribute, summing to one; a column per class if there are classes.
+            By attribute, summing to one; a column per class if there are classes,
+            unless `average` is true.
         """
-        return tastes.importance(self.core, opt_out)
+        if not average:
+            return tastes.importance(self.core, opt_out)
+        each = self.individual_importance(opt_out=opt_out)
+        weights = self.core.model.data.respondent_weights
+        return respondents.mean_importance(each, weights)
+
+    def individual_importance(self, *, opt_out: OptOut = None) -> pd.DataFrame:
+        """Return the `importance` that each row of ``individual_params`` implies.
+
+        Returns
+        -------
+        DataFrame
+            Respondents × attributes; each row sums to one.
+        """
+        params = getattr(self, "individual_params", None)
+        if params is None:
+            raise ValueError(
+                "In this model all respondents have the same tastes, so use "
+                "importance(). For each respondent's own, fit LatentClassMNL, "
+                "MixedLogit or HierarchicalBayesLogit, or use fit_individual."
+            )
+        return respondents.importances(self.core, params, opt_out)
 
     def shares(
         self,

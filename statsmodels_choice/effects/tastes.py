@@ -256,16 +256,27 @@ def _with_dummies_joined(
     return joined | {n: at for n, at in attributes.items() if n not in names}
 
 
+def _ranges(x: Floats, betas: Floats) -> Floats:
+    """Return the range of x'β over the rows of x, for each row of `betas`."""
+    if x.shape[1] == 1:
+        return np.ptp(x) * np.abs(betas[:, 0])
+    levels = pd.DataFrame(x).drop_duplicates().to_numpy()
+    runs = np.array_split(betas, min(len(betas), len(betas) * len(levels) // 10**6 + 1))
+    return np.concatenate([np.ptp(levels @ run.T, axis=0) for run in runs])
+
+
+def range_shares(model: ModelCore, betas: Floats, opt_out: OptOut) -> pd.DataFrame:
+    """Give each attribute's share of the summed ranges, for each row of `betas`."""
+    attributes, offered = _attributes(model, opt_out)
+    exog = model.data.exog[offered]
+    joined = _with_dummies_joined(attributes, exog).items()
+    table = pd.DataFrame({n: _ranges(exog[:, p], betas[:, p]) for n, p in joined})
+    return table.div(table.sum(axis=1, skipna=False), axis=0)
+
+
 def importance(fit: Fit, opt_out: OptOut) -> pd.Series | pd.DataFrame:
     """Return each attribute's share of the summed ranges of utility."""
-    model = fit.model
-    attributes, offered = _attributes(model, opt_out)
+    classes = fit.model.population.classes
     betas = np.array([beta for beta, _ in _utility_coefficients(fit)])
-    exog = model.data.exog[offered]
-    ranges = {
-        n: np.ptp(exog[:, p] @ betas[:, p].T, axis=0)
-        for n, p in _with_dummies_joined(attributes, exog).items()
-    }
-    table = pd.DataFrame(ranges, model.population.classes or ["importance"]).T
-    table = table / table.sum()
-    return table if model.population.classes else table["importance"]
+    table = range_shares(fit.model, betas, opt_out).set_axis(classes or ["importance"])
+    return table.T if classes else table.T["importance"]

@@ -1,6 +1,6 @@
 """The nonparametric bootstrap over choice sets, respondents or clusters."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,11 @@ from .._typing import Floats, Ints, Seed
 from ..core.fit import Fit
 from ..estimation import jobs
 from ..exceptions import InferenceWarning
+from ..plots import coefficients
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 @explains_keywords
@@ -56,6 +61,21 @@ class BootstrapResults(NamedTuple):
         table = pd.concat([self.mean, self.std, self.conf_int(alpha)], axis=1)
         return table.set_axis(["mean", "se", "ci_lower", "ci_upper"], axis=1)
 
+    def plot_params(
+        self,
+        alpha: float = 0.05,
+        ax: "Axes | None" = None,
+        *,
+        names: coefficients.Names = None,
+    ) -> "Figure":
+        """Plot the mean of the replicates and the percentile limits.
+
+        The arguments are those of `ChoiceResults.plot_params`.
+        """
+        table = coefficients.intervals(self.mean, self.conf_int(alpha))
+        caption = f"Bootstrap mean and {coefficients.level(alpha)} percentile limits"
+        return coefficients.plot_params({"": table}, caption, names, ax)
+
     def __repr__(self) -> str:
         head = f"Bootstrap: {len(self.params)} replicates, {self.n_failed} failed"
         return f"{head}\n{self.summary_frame()}"
@@ -96,7 +116,7 @@ def bootstrap(
     unit: str | None,
     seed: Seed,
     n_jobs: int | None,
-    progress: bool,
+    progress: bool | None,
 ) -> BootstrapResults:
     """Refit to resamples. Each is a set of weights, so no unit needs a fresh id."""
     check_count(nrep, "nrep", 2)

@@ -15,6 +15,7 @@ from .._typing import ColumnLike, Ints, Mask, Seed, Table
 from ..data.reading import columns as col
 from ..estimation import jobs
 from ..inference.segments import segment_profiles
+from ..plots import coefficients
 from ..plots import tree as plots
 from ..results import storage as files
 from ..results.tables import Displayed, Summary
@@ -206,7 +207,7 @@ class PathmoxTree(Displayed, Generic[FitT]):
         seed: Seed = 0,
         *,
         n_jobs: int | None = None,
-        progress: bool = False,
+        progress: bool | None = None,
     ) -> pd.DataFrame:
         """Regrow the tree without each fold; score it and the pooled model there.
 
@@ -297,9 +298,15 @@ class PathmoxTree(Displayed, Generic[FitT]):
         return plots.plot_tree(boxes, self.leaves, ax)
 
     def plot_params(
-        self, alpha: float = 0.05, axes: "Iterable[Axes] | None" = None
+        self,
+        alpha: float = 0.05,
+        axes: "Iterable[Axes] | None" = None,
+        *,
+        names: coefficients.Names = None,
     ) -> "Figure":
         """Draw each coefficient by leaf, with Wald limits and the pooled estimate.
+
+        It needs one of `axes` for each of `names`, which are by default all.
 
         Returns
         -------
@@ -313,7 +320,8 @@ class PathmoxTree(Displayed, Generic[FitT]):
         runaway = [getattr(fit, "separated", False) for fit in fits]
         # A separated leaf's infinite coefficients would flatten the others.
         hidden = half.isna() | (half > 50 * self.params.abs()).mul(runaway, axis=0)
-        return plots.plot_params(self.params.mask(hidden), half, self[1].params, axes)
+        shown = self.params.mask(hidden)
+        return coefficients.plot_by_leaf(shown, half, self[1].params, names, axes)
 
     def save(self, fname: str | PathLike[str]) -> None:
         """Save the tree with its data, so that this and later releases can load it."""

@@ -61,14 +61,15 @@ def wrap(text: str, width: int) -> list[str]:
     return textwrap.wrap(text, width, break_long_words=False, break_on_hyphens=False)
 
 
-def _label(text: object) -> str:
+def wrapped(text: object) -> str:
+    """Break a label into short lines."""
     # matplotlib's own wrapping parses dollar signs, whatever parse_math says.
     return "\n".join(line for part in str(text).splitlines() for line in wrap(part, 36))
 
 
 def literal(setter: Callable[..., object], text: object) -> None:
     """Set a label that holds the user's text, which must not be typeset."""
-    setter(_label(text), **AS_WRITTEN)
+    setter(wrapped(text), **AS_WRITTEN)
 
 
 def legend(ax: "Axes", **place: object) -> None:
@@ -79,5 +80,5 @@ def legend(ax: "Axes", **place: object) -> None:
 
 def literal_ticks(axis: "Axis", labels: Iterable[object]) -> None:
     """Put the user's text at ticks 0, 1, ... of an axis."""
-    texts = list(map(_label, labels))
+    texts = list(map(wrapped, labels))
     axis.set_ticks(range(len(texts)), texts, **AS_WRITTEN)

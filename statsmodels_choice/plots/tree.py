@@ -1,12 +1,10 @@
 """A segmentation tree, and its coefficients by leaf."""
 
-from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
-from .canvas import AS_WRITTEN, literal, panel, panels, wrap
+from .canvas import AS_WRITTEN, panel, wrap
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,24 +63,4 @@ def plot_tree(
             ax.plot(across, [ys[k // 2]] * 2 + [ys[k]] * 2, color="0.3", linewidth=0.7)
     ax.set(xlim=(-0.03, xs[-1] - 0.27), ylim=(edges[-1], 0))
     ax.set_axis_off()
-    return figure
-
-
-def plot_params(
-    params: pd.DataFrame,
-    half: pd.DataFrame,
-    pooled: pd.Series,
-    axes: "Iterable[Axes] | None",
-) -> "Figure":
-    """Draw a panel per coefficient, with a dashed line at the pooled estimate."""
-    size = (2.9, 1.1 + 0.22 * len(params))
-    figure, axes = panels(params.shape[1], axes, size, sharey=True)
-    places = np.arange(len(params))
-    for ax, name in zip(axes, params, strict=True):
-        ax.axvline(pooled[name], color="0.6", linestyle="--", linewidth=0.8)
-        errors = half[name].where(params[name].notna())
-        ax.errorbar(params[name], places, xerr=errors, fmt="o", markersize=4)
-        ax.set_yticks(places, [f"Leaf {leaf}" for leaf in params.index])
-        ax.set_ylim(len(params) - 0.5, -0.5)
-        literal(ax.set_title, name)
     return figure

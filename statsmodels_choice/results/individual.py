@@ -4,9 +4,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from .._keywords import explains_keywords
-from .._messages import check_option, warn
+from .._messages import check_alpha, check_option, warn
 from .._typing import ColumnLike, Floats, Seed
 from ..core.beliefs import match
 from ..core.interfaces import Model
@@ -14,9 +15,12 @@ from ..core.model import NewData
 from ..core.record import Record
 from ..data.dataset import ChoiceData
 from ..data.plain import unpack_index
+from ..effects import respondents
 from ..effects.market import hit_rate
+from ..effects.opt_out import OptOut
 from ..exceptions import InferenceWarning
 from ..inference.heterogeneity import HeterogeneityTest, heterogeneity_test
+from ..plots import coefficients
 from ..plots.segments import plot_part_worths
 from .base import ChoiceResultsWrapper
 from .storage import Saved
@@ -153,7 +157,7 @@ class IndividualResults(Saved):
         *,
         seed: Seed = 0,
         n_jobs: int | None = None,
-        progress: bool = False,
+        progress: bool | None = None,
     ) -> HeterogeneityTest:
         """Test one model for all against one for each respondent.
 
@@ -164,8 +168,10 @@ class IndividualResults(Saved):
             ``fit_individual``; 0 gives the χ² alone.
         seed : int, Generator or None, default 0
         n_jobs : int, optional
-            Replicates to run at once. Results do not depend on it.
-        progress : bool, default False
+            Replicates to run at once; by default, several if the work is long.
+            Results do not depend on it.
+        progress : bool, optional
+            Whether to show a bar. By default long work does, but not in a log.
 
         Returns
         -------
@@ -210,6 +216,26 @@ class IndividualResults(Saved):
         """
         values = self._worths(self.individual_params.to_numpy())
         return pd.DataFrame(values, self.status.index, self._levels().columns)
+
+    def individual_importance(self, *, opt_out: OptOut = None) -> pd.DataFrame:
+        """Return each respondent's importances; see `ChoiceResults.importance`.
+
+        A respondent with a missing estimate has NaN throughout.
+        """
+        return respondents.importances(self.core, self.individual_params, opt_out)
+
+    def importance(
+        self, *, average: bool = True, opt_out: OptOut = None
+    ) -> pd.Series | pd.DataFrame:
+        """Return the mean over respondents of each attribute's importance.
+
+        With ``average=False`` it is that of the `pooled` fit. See
+        `ChoiceResults.importance`.
+        """
+        if not average:
+            return self.pooled.importance(opt_out=opt_out)
+        each = self.individual_importance(opt_out=opt_out)
+        return respondents.mean_importance(each, self._own["weights"])
 
     def summary_frame(self) -> pd.DataFrame:
         """Tabulate the part-worths.
@@ -273,6 +299,24 @@ class IndividualResults(Saved):
         )
         out.add_extra_txt(numbered(self.notes))
         return out
+
+    def plot_params(
+        self,
+        alpha: float = 0.05,
+        ax: "Axes | None" = None,
+        *,
+        names: coefficients.Names = None,
+    ) -> "Figure":
+        """Plot the mean part-worths of `summary_frame`, with their t limits.
+
+        The arguments are those of `ChoiceResults.plot_params`.
+        """
+        check_alpha(alpha)
+        frame = self.summary_frame()
+        half = frame["se"] * stats.t.isf(alpha / 2, frame["n"] - 1)
+        table = coefficients.symmetric(frame["mean"], half)
+        caption = f"Mean over respondents and {coefficients.level(alpha)} limits"
+        return coefficients.plot_params({"": table}, caption, names, ax)
 
     def plot_part_worths(self, ax: "Axes | None" = None) -> "Figure":
         """Plot respondents' part-worths against the pooled ones; return the figure."""

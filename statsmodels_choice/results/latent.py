@@ -17,6 +17,7 @@ from ..data.blocks import Cohort
 from ..data.formula.width import check_width
 from ..data.reading import columns as col
 from ..estimators.classes.search import class_shares
+from ..plots.coefficients import Names
 from ..plots.latent import plot_history
 from ..populations.classes import Classes
 from .base import ChoiceResults
@@ -269,6 +270,16 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
         """
         found = self._record.extras.get("finite")
         return None if found is None else pd.Series(found, self.model.core.names)
+
+    def _plotted(self, table: pd.DataFrame, names: Names) -> dict[str, pd.DataFrame]:
+        wanted = [names] if isinstance(names, str) else [] if names is None else names
+        if any(n in table.index and n not in self.class_params.index for n in wanted):
+            return {"": table}
+        parts = {key: self._table(v.to_numpy(), False) for key, v in table.items()}
+        return {
+            f"{label} ({share:.0%})": pd.DataFrame({k: parts[k][label] for k in parts})
+            for label, share in self.class_shares.items()
+        }
 
     def plot_history(self, ax: "Axes | None" = None) -> "Figure":
         """Plot `history`, and return the figure. It needs matplotlib."""

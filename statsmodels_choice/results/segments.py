@@ -139,7 +139,7 @@ class SegmentResults(Displayed):
         *,
         names: coefficients.Names = None,
     ) -> "Figure":
-        """Plot the segments' estimates side by side; see `ChoiceResults.plot_params`."""
+        """Plot the segments side by side; see `ChoiceResults.plot_params`."""
         groups = {
             str(label): coefficients.intervals(self.params[label], res.conf_int(alpha))
             for label, res in self.results.items()
