@@ -97,27 +97,36 @@ def _distinct_sets(
     return {"groups": ids, "subset": kept}
 
 
-def _design_criteria(
+def read_design(
     data: pd.DataFrame,
     formula: str,
-    prior: tuple[ArrayLike | None, ArrayLike | None],
     namespace: EvalEnvironment,
     keywords: dict[str, object],
-) -> Floats:
+    caller: str,
+) -> tuple[Sample, list[str]]:
+    """Read a design's sets, and the names of its coefficients."""
+    design = Design.from_formula(formula, data, namespace)
     keywords = {"groups": "set"} | keywords
-    factors = Design.from_formula(formula, data, namespace).factors.values()
+    if design.by_alternative and col.has_column(data, "alt"):
+        keywords = {"alt": "alt"} | keywords
+    factors = design.factors.values()
     inputs = dict.fromkeys(name for factor in factors for name in factor.inputs)
     keywords |= _distinct_sets(data, list(inputs), keywords)
     columns, options, unknown = sources.split_keywords(keywords)
-    refuse_unknown(unknown, sources.DATA_KEYWORDS, "efficiency")
+    refuse_unknown(unknown, sources.DATA_KEYWORDS, caller)
     spec, read = sources.read_formula(formula, data, namespace, columns, options, False)
     blocks = make_blocks(read)
     root = check_identified(blocks, read.exog, spec.design.columns)
-    sample = Sample(blocks, len(read.sets), root)
-    found = [
-        inverse(-logit_objective(sample, beta, 2)[2])
-        for beta in prior_draws(spec.design.names, *prior)
-    ]
+    return Sample(blocks, len(read.sets), root), spec.design.names
+
+
+def covariance_at(sample: Sample, beta: Floats) -> Floats | None:
+    """Return the logit's covariance for one answer to each set, if it has one."""
+    return inverse(-logit_objective(sample, beta, 2)[2])
+
+
+def _design_criteria(sample: Sample, betas: Floats) -> Floats:
+    found = [covariance_at(sample, beta) for beta in betas]
     if any(cov is None for cov in found):
         warn(
             "Under some of the prior, choices are certain and the design tells "
@@ -172,10 +181,9 @@ def efficiency(
     if formula is None and isinstance(source, pd.DataFrame):
         formula = source.attrs.get("formula")
     if formula is not None:
-        prior, namespace = (prior_mean, prior_cov), capture(eval_env, depth=1)
-        values = _design_criteria(
-            col.as_frame(source), formula, prior, namespace, keywords
-        )
+        frame, namespace = col.as_frame(source), capture(eval_env, depth=1)
+        sample, names = read_design(frame, formula, namespace, keywords, "efficiency")
+        values = _design_criteria(sample, prior_draws(names, prior_mean, prior_cov))
     elif keywords or prior_mean is not None or prior_cov is not None:
         raise TypeError("These keywords describe a design. Give its formula= too.")
     else:

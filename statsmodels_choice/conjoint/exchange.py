@@ -5,27 +5,17 @@ is the mean, over draws of the coefficients, of the log determinant of the logit
 information.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import special
 
 from .._typing import Floats, Ints
+from .coding import Coder
+from .profiles import Profiles
 
 # Lets the search rank designs that cannot yet identify every term.
 _RIDGE, _GAIN = 1e-6, 1e-7
-
-
-class Coder(NamedTuple):
-    """Turns levels into rows of the design matrix, by a table for each column."""
-
-    table: Floats
-    starts: Ints
-    strides: Ints
-
-    def rows(self, levels: Ints) -> Floats:
-        """Map (..., attributes) to (..., K)."""
-        return self.table[self.starts + levels @ self.strides]
+_TWIN = 1e6  # Nobody should be shown one alternative twice.
+_KICKS, _KICK_BUDGET = 8, 300
 
 
 def _roots(x: Floats, betas: Floats) -> Floats:
@@ -44,44 +34,55 @@ def _logdet(matrices: Floats) -> Floats:
 
 
 def _improve_set(
-    levels: Ints, rest: Floats, coder: Coder, betas: Floats, moves: Ints
+    levels: Ints, rest: Floats, coder: Coder, betas: Floats, profiles: Profiles
 ) -> bool:
-    """Change one level at a time while that pays; `rest` is the others' information."""
-    cov, eye, changed = np.linalg.inv(rest)[:, None], np.eye(len(levels)), False
+    """Change one alternative while that pays; `rest` is the other sets' information."""
+    cov, changed = np.linalg.inv(rest)[:, None], False
     for j in range(len(levels)):
         while True:
-            trials = np.tile(levels, (moves.shape[1] + 1, 1, 1))
-            trials[np.arange(1, len(trials)), j, moves[0]] = moves[1]
+            trials = profiles.neighbours(levels, j)
             z = _roots(coder.rows(trials), betas)
-            gains = _logdet(eye + z @ cov @ z.swapaxes(2, 3))  # The determinant lemma.
-            twins = (trials == trials[:, j, None]).all(axis=2).sum(axis=1) - 1
-            gains -= 1e6 * twins  # Nobody should be shown one alternative twice.
+            # The determinant lemma.
+            gains = _logdet(np.eye(z.shape[2]) + z @ cov @ z.swapaxes(2, 3))
+            gains -= _TWIN * profiles.twins(trials, j)
             if not gains.max() > gains[0] + _GAIN:
                 break
             levels[:], changed = trials[gains.argmax()], True
     return changed
 
 
-def search(
-    shape: tuple[int, int],
-    sizes: Ints,
-    coder: Coder,
-    betas: Floats,
-    rng: np.random.Generator,
-) -> tuple[float, Ints]:
-    """Improve a random design until no change helps; return its criterion too."""
-    design = rng.integers(sizes, size=(*shape, len(sizes)))
-    moves = np.array([(a, level) for a, n in enumerate(sizes) for level in range(n)]).T
+def _climb(design: Ints, coder: Coder, betas: Floats, profiles: Profiles) -> float:
+    """Improve a design in place until no change helps; return its criterion."""
     ridge = _RIDGE * np.eye(betas.shape[1])
     for _ in range(100):
         total, changed = _information(coder.rows(design), betas) + ridge, False
         for levels in design:
             total -= _information(coder.rows(levels), betas)
-            changed |= _improve_set(levels, total, coder, betas, moves)
+            changed |= _improve_set(levels, total, coder, betas, profiles)
             total += _information(coder.rows(levels), betas)
         if not changed:
             break
-    return float(_logdet(total)), design
+    return float(_logdet(total)) - _TWIN * profiles.repeats(design)
+
+
+def search(
+    n_sets: int,
+    profiles: Profiles,
+    coder: Coder,
+    betas: Floats,
+    rng: np.random.Generator,
+) -> tuple[float, Ints]:
+    """Improve a random design until no change helps; return its criterion too."""
+    design = profiles.random(n_sets, rng)
+    value = _climb(design, coder, betas, profiles)
+    # Restrictions make more local optima, which small designs can afford to leave.
+    effort = design.size * (1 + len(betas) // 16)
+    for _ in range(min(_KICKS, _KICK_BUDGET // effort) if profiles.groups else 0):
+        trial, redrawn = design.copy(), rng.permutation(n_sets)[:2]
+        trial[redrawn] = profiles.random(len(redrawn), rng)
+        if (new := _climb(trial, coder, betas, profiles)) > value + _GAIN:
+            value, design = new, trial
+    return value, design
 
 
 def blocked(x: Floats, beta: Floats, n_blocks: int) -> Ints:

@@ -1,0 +1,1 @@
+"""Survey files, read into long data."""
