@@ -50,6 +50,7 @@ class GLMNodes:
         self.is_least_squares = irls.is_least_squares(family)
         self.test_name = "Lambda" if self.known_scale else "F"
         self.title = f"{type(family).__name__} GLM, {type(family.link).__name__} link"
+        self._whitened: tuple[Ints, irls.Fit, Floats] | None = None
 
     @property
     def refit(self) -> Refit[irls.Fit] | None:
@@ -121,10 +122,16 @@ class GLMNodes:
         with np.errstate(all="ignore"):
             mean = self._mean(rows, about)
             scale, residual = irls.working(self.family, rows, mean)
-            x, whiten = rows.x[:, parent.kept], self.whitener(rows, parent)
-            deviance = self.family.resid_dev(rows.y, mean, rows.weight) ** 2
+            deviance = irls.deviances(self.family, rows, mean)
+            # A node's search asks for its whitener again for every variable.
+            last = self._whitened
+            if last is None or last[0] is not units or last[1] is not parent:
+                self._whitened = last = units, parent, self.whitener(rows, parent)
+            x, whiten = rows.x if parent.kept.all() else rows.x[:, parent.kept], last[2]
             parts = (whiten.T @ x.T) * scale, residual, deviance
-        return Moments(*(np.nan_to_num(part, posinf=0.0, neginf=0.0) for part in parts))
+        for part in parts:
+            part[~np.isfinite(part)] = 0.0
+        return Moments(*parts)
 
     def judge(
         self, parent: irls.Fit, left: Floats, right: Floats
@@ -134,6 +141,9 @@ class GLMNodes:
         b, rank_b = quadratic(right, parent.rank)
         gain = parent.deviance - left[-1] - right[-1] + a + b
         return gain, rank_a + rank_b - parent.rank
+
+    def _count(self, units: Ints) -> float:
+        return len(units) if self.data.freq is None else self.sizes[units].sum()
 
     def _test(self, gain: float, df: int, n: float, rank: int, spread: float) -> Test:
         """Test a fall in deviance; `spread` is the larger model's residual sum."""
@@ -146,7 +156,7 @@ class GLMNodes:
     def rough_test(self, units: Ints, parent: irls.Fit, gain: float, df: int) -> Test:
         """Test a gain from `judge`; this is exact for least squares."""
         spread = parent.pearson * max(1 - gain / parent.deviance, 0.0)
-        return self._test(gain, df, self.sizes[units].sum(), parent.rank + df, spread)
+        return self._test(gain, df, self._count(units), parent.rank + df, spread)
 
     def admits(self, units: Ints, left: Mask) -> bool:
         """Admit every split, since a fit copes with lost rank."""
@@ -200,14 +210,25 @@ class GLMNodes:
         rank = sum(f.rank for f in large)
         spread = sum(f.deviance if self.scale == "dev" else f.pearson for f in large)
         df = rank - sum(f.rank for f in small)
-        test = self._test(gain, df, self.sizes[units].sum(), rank, spread)
+        test = self._test(gain, df, self._count(units), rank, spread)
         return Comparison(test, gain, large)
 
     def compare(
-        self, units: Ints, parent: irls.Fit, left: Mask
+        self,
+        units: Ints,
+        parent: irls.Fit,
+        left: Mask,
+        near: list[irls.Fit] | None = None,
     ) -> Comparison[irls.Fit]:
         """Refit both children, and make the global test."""
-        fits = [self.fit(units[side], parent) for side in (left, ~left)]
+        # Other links may have several optima, or a start outside the mean's range.
+        safe = near and irls.is_canonical_count(self.family)
+        starts = [
+            fit if fit.rank == parent.rank and not fit.separated else parent
+            for fit in (near if near and safe else [parent, parent])
+        ]
+        sides = units.compress(left), units.compress(~left)
+        fits = [self.fit(*pair) for pair in zip(sides, starts, strict=True)]
         return self._between(units, [parent], fits)
 
     def coefficient_tests(self, units: Ints, left: Mask, method: str) -> list[Test]:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 from statsmodels.genmod import families
 
 from .._typing import Floats, Mask
@@ -46,6 +47,15 @@ def is_count(family: families.Family) -> bool:
     )
 
 
+def is_canonical_count(family: families.Family) -> bool:
+    """Tell whether this is a logit or a log-linear model, with its single optimum."""
+    pairs = (
+        (families.Binomial, families.links.Logit),
+        (families.Poisson, families.links.Log),
+    )
+    return (type(family), type(family.link)) in pairs
+
+
 def valid_mean(family: families.Family, mean: Floats) -> bool:
     """Tell whether a mean lies in the family's range; its deviance would clip it."""
     top = 1 if isinstance(family, families.Binomial) else np.inf
@@ -56,38 +66,93 @@ def valid_mean(family: families.Family, mean: Floats) -> bool:
 
 def working(family: families.Family, rows: Rows, mean: Floats) -> tuple[Floats, Floats]:
     """Return the working weights' roots, and the working residuals times those."""
-    root = np.sqrt(rows.weight / family.variance(mean))
-    return root / family.link.deriv(mean), root * (rows.y - mean)
+    variance = family.variance(mean)
+    root = np.sqrt(rows.weight / variance)
+    # Under the logit link the mean's slope is its variance.
+    logit = is_canonical_count(family) and isinstance(family, families.Binomial)
+    scale = root * variance if logit else root / family.link.deriv(mean)
+    return scale, root * (rows.y - mean)
+
+
+def _columns(x: Floats) -> tuple[Mask, Floats]:
+    """Mark a basis among the columns, and return what makes it orthonormal."""
+    with np.errstate(all="ignore"):
+        gram = x.T @ x.copy()  # With one array, BLAS takes a route that is slow here.
+        if gram.size and 1e-200 < gram.diagonal().min() <= gram.max() < 1e200:
+            root, failed = lapack.dpotrf(gram)
+            back = lapack.dtrtri(root)[0]
+            # Cross products will do while the variance inflation factors are moderate.
+            if not failed and gram.diagonal() @ (back**2).sum(axis=1) < 1e4:
+                return np.ones(len(gram), dtype=bool), back
+    kept, root = independent_columns(x)
+    return kept, np.linalg.inv(root)
+
+
+def _newton_step(information: Floats, score: Floats) -> Floats:
+    if len(score):
+        root, step, failed = lapack.dposv(information, score)
+        if not failed and root.diagonal().min() > 1e-3 * root.diagonal().max():
+            return step
+    return np.linalg.lstsq(information, score, rcond=1e-15)[0]
+
+
+def _is_binary(family: families.Family, rows: Rows) -> bool:
+    return type(family) is families.Binomial and not (rows.y * (1 - rows.y)).any()
+
+
+def _binary_logs(rows: Rows, mean: Floats) -> Floats:
+    # A yes or no needs one of statsmodels' two logarithms; the floor is theirs.
+    return np.log(np.abs(1 - rows.y - mean) + 1e-20)
+
+
+def deviances(family: families.Family, rows: Rows, mean: Floats) -> Floats:
+    """Return each row's deviance."""
+    if _is_binary(family, rows):
+        return -2 * rows.weight * _binary_logs(rows, mean)
+    return family.resid_dev(rows.y, mean, rows.weight) ** 2
 
 
 def fit(family: families.Family, rows: Rows, start: Floats | None = None) -> Fit:
     """Minimise the deviance; `start` is a linear predictor without the offset."""
-    kept, root = independent_columns(rows.x)
-    back = np.linalg.inv(root)
-    basis, link = rows.x[:, kept] @ back, family.link
+    kept, back = _columns(rows.x)
+    # With a row for each column, NumPy's inner loops run along the data.
+    basis, link = back.T @ (rows.x if kept.all() else rows.x[:, kept]).T, family.link
 
-    bounded = is_count(family)
+    bounded, canonical = is_count(family), is_canonical_count(family)
+    binary = _is_binary(family, rows)
 
     def deviance(theta: Floats) -> tuple[float, Floats]:
-        mean = link.inverse(basis @ theta + rows.offset)
-        valid = valid_mean(family, mean)
-        value = family.deviance(rows.y, mean, rows.weight) if valid else np.inf
+        mean = link.inverse(theta @ basis + rows.offset)
+        if not (canonical or valid_mean(family, mean)):
+            value = np.inf
+        elif binary:
+            value = -2 * (rows.weight @ _binary_logs(rows, mean))
+        else:
+            value = family.deviance(rows.y, mean, rows.weight)
         return (value if np.isfinite(value) else np.inf), mean
 
     with np.errstate(all="ignore"):
         if start is None:
             mean = family.starting_mu(rows.y)
             level = np.full(len(mean), link(np.average(mean, weights=rows.weight)))
-            guesses = [basis.T @ (eta - rows.offset) for eta in (link(mean), level)]
+            guesses = [basis @ (eta - rows.offset) for eta in (link(mean), level)]
             theta = min(guesses, key=lambda guess: deviance(guess)[0])
         else:
-            theta = basis.T @ start
+            theta = basis @ start
         (value, mean), move = deviance(theta), 0.0
         for _ in range(100 if np.isfinite(value) else 0):
             scale, residual = working(family, rows, mean)
-            design = basis * scale[:, None]
-            information, score = design.T @ design, design.T @ residual
-            step = np.linalg.lstsq(information, score, rcond=1e-15)[0]
+            information, score = (
+                (basis * scale**2) @ basis.T,
+                basis @ (scale * residual),
+            )
+            step = _newton_step(information, score)
+            gain = score @ step
+            if canonical and gain <= 1e-5 and np.abs(step @ basis).max() < 1e-4:
+                # The quadratic model of so short a step is exact to rounding.
+                theta, value = theta + step, max(value - gain, 0.0)
+                mean = link.inverse(theta @ basis + rows.offset)
+                break
             for _ in range(30):
                 trial, new = deviance(theta + step)
                 if trial <= value * (1 + 1e-13):
@@ -102,10 +167,10 @@ def fit(family: families.Family, rows: Rows, start: Floats | None = None) -> Fit
             size = min(1.0, value + 1e-3) if bounded else value / len(mean)
             if gain <= 1e-9 * size:
                 # Where the deviance has settled but the fit still moves, it runs away.
-                drift = basis @ step / link.deriv(mean) / family.variance(mean)
+                drift = step @ basis / link.deriv(mean) / family.variance(mean)
                 move = np.abs(drift).max()
                 break
-        pearson = float((working(family, rows, mean)[1] ** 2).sum())
+        pearson = float(rows.weight @ ((rows.y - mean) ** 2 / family.variance(mean)))
     params = np.zeros(len(kept))
     params[kept] = back @ theta
     return Fit(params, kept, float(value), pearson, bool(bounded and move > 0.3))

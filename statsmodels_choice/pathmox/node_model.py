@@ -23,8 +23,11 @@ class Comparison(Generic[FitT]):
     fits: list[FitT]
 
 
-Refit = Callable[[Ints, FitT, Mask], Comparison[FitT]]
-"""Compares the children that a mask makes of some units with their parent's fit."""
+Refit = Callable[[Ints, FitT, Mask, list[FitT] | None], Comparison[FitT]]
+"""Compares the children that a mask makes of some units with their parent's fit.
+
+The fits of a like split's children, if given, may serve as starts.
+"""
 
 
 class NodeModel(Protocol[FitT]):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -82,8 +82,14 @@ class Moments(Terms):
 
     def terms(self, units: Ints) -> Floats:
         """Return the upper triangle of a a', then a b and d."""
-        (i, j), a = triangle(len(self.a)), self.a.take(units, axis=1)
-        return np.vstack([a[i] * a[j], a * self.b[units], self.d[units]])
+        a, r, at = self.a.take(units, axis=1), len(self.a), 0
+        out = np.empty((r * (r + 3) // 2 + 1, len(units)))
+        for i in range(r):
+            np.multiply(a[i], a[i:], out=out[at : at + r - i])
+            at += r - i
+        np.multiply(a, self.b.take(units), out=out[at:-1])
+        out[-1] = self.d.take(units)
+        return out
 
     def take(self, units: Ints) -> "Moments":
         """Return some units, in the order given."""
@@ -91,6 +97,10 @@ class Moments(Terms):
 
     def total(self) -> Floats:
         """Return the sums over all units, as a column."""
+        return self._total
+
+    @cached_property
+    def _total(self) -> Floats:
         gram = (self.a @ self.a.T)[triangle(len(self.a))]
         return np.concatenate([gram, self.a @ self.b, [self.d.sum()]])[:, None]
 
@@ -107,8 +117,9 @@ def quadratic(sums: Floats, r: int) -> tuple[Floats, Ints]:
     value, rank = np.zeros(sums.shape[1]), np.zeros(sums.shape[1], dtype=int)
     for i, row in enumerate(rows):
         solid = row[0] > 1e-11
-        ratio = row / np.where(solid, row[0], np.inf)
-        value += score[i] ** 2 / np.where(solid, row[0], np.inf)
+        pivot = np.where(solid, row[0], np.inf)
+        ratio = row / pivot
+        value += score[i] ** 2 / pivot
         rank += solid
         score[i + 1 :] -= ratio[1:] * score[i]
         for j in range(1, r - i):
@@ -142,7 +153,7 @@ class Scan:
     ) -> None:
         """Lay out cuts, given the missing value's code, or with None subsets."""
         self._order = order = np.argsort(codes, kind="stable")
-        ranked = codes[order]
+        ranked = codes.take(order)
         self._ends = np.append(
             np.flatnonzero(ranked[1:] != ranked[:-1]) + 1, len(codes)
         )
@@ -222,7 +233,9 @@ class Scan:
     def left(self, which: int) -> Mask:
         """Mark the units in the left child of one split."""
         if self._subsets is not None:
-            return np.isin(self._codes, self._present[self._subsets[which]])
+            goes = np.zeros(int(self._present[-1]) + 1, dtype=bool)
+            goes[self._present[self._subsets[which]]] = True
+            return goes.take(self._codes)
         out = np.zeros(len(self._codes), dtype=bool)
         first = len(self._cuts[0][1])
         rows, ends = self._cuts[int(which >= first)]

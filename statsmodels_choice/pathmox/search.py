@@ -10,6 +10,7 @@ import numpy as np
 from .._random import generator, streams
 from .._typing import Floats, Ints, Mask
 from ..estimation import jobs
+from ..estimation.progress import step
 from .node_model import Comparison, FitT, NodeModel, Refit
 from .scan import Judge, Scan, Terms
 from .significance import Test, adjust_for_cuts, adjust_for_subsets
@@ -30,7 +31,7 @@ class Settings(NamedTuple):
     n_permutations: int
     seed: int
     n_jobs: int | None = None
-    progress: bool = False
+    progress: bool | None = None
 
 
 @dataclass
@@ -66,11 +67,12 @@ class NodeSearch(Generic[FitT]):
         found, used = [], []
         best_so_far: tuple[float, Scan, Mask] | None = None
         for variable in variables:
+            step()
             scan = self._scan(variable, self.moments)
             if scan.n_splits and (best := self._best(scan, len(variables))):
                 which, test, gain = best
                 left = scan.left(which)
-                a, b = self.sizes[left].sum(), self.sizes[~left].sum()
+                a, b = self.sizes.compress(left).sum(), self.sizes.compress(~left).sum()
                 codes = variable.codes[self.units]
                 split = Split.of(variable, codes, left, bool(a >= b))
                 log_p = _adjusted(scan, test) if self.settings.adjust else test.log_p
@@ -171,8 +173,12 @@ class NodeSearch(Generic[FitT]):
         if scan.n_splits <= budget:
             todo = list(range(scan.n_splits))
         best = None
+        lefts: dict[int, Mask] = {}
         while todo:
-            outcomes |= {i: refit(units, self.fit, scan.left(i)) for i in todo}
+            for i in todo:
+                lefts[i] = left = scan.left(i)
+                near = _neighbour(left, lefts, outcomes)
+                outcomes[i] = refit(units, self.fit, left, near)
             leader = min(
                 outcomes, key=lambda i: (outcomes[i].test.log_p, -outcomes[i].test.df)
             )
@@ -218,6 +224,17 @@ class NodeSearch(Generic[FitT]):
         return (1 + beaten) / (1 + len(best))
 
 
+def _neighbour(
+    left: Mask, lefts: dict[int, Mask], outcomes: dict[int, Comparison[FitT]]
+) -> list[FitT] | None:
+    """Return the fits of a recent split that is nearly this one, to start from."""
+    moved = {i: np.count_nonzero(lefts[i] != left) for i in list(outcomes)[-6:]}
+    n_left = np.count_nonzero(left)
+    if not moved or min(moved.values()) > min(n_left, len(left) - n_left) / 4:
+        return None
+    return outcomes[min(moved, key=moved.__getitem__)].fits
+
+
 def _adjusted(scan: Scan, test: Test) -> float:
     if scan.shares:
         return adjust_for_cuts(test, scan.shares)
@@ -227,10 +244,14 @@ def _adjusted(scan: Scan, test: Test) -> float:
 def divide(variables: list[Variable], split: Split, units: Ints) -> Mask:
     """Mark the units of the estimation data that a split sends left."""
     (variable,) = (v for v in variables if v.name == split.variable)
-    present, inverse = np.unique(variable.codes[units], return_inverse=True)
+    codes = variable.codes[units]
+    goes = np.zeros(len(variable.levels) + 1, dtype=bool)
+    goes[codes] = True
+    present = np.flatnonzero(goes)
     # The missing value goes apart, as it would turn large integers into floats.
     known = present < len(variable.levels)
     left = np.full(len(present), split.takes_missing_left)
     levels = variable.levels[present[known]].to_series()
     left[known] = split.goes_left(levels, quiet=True)
-    return left[inverse]
+    goes[present] = left
+    return goes.take(codes)

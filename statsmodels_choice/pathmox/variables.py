@@ -4,6 +4,7 @@ import keyword
 import re
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -112,6 +113,11 @@ class Variable:
         every[present] = codes
         return cls(name, kind, every, levels)
 
+    @cached_property
+    def labels(self) -> list[Hashable]:
+        """The levels, as plain values."""
+        return self.levels.tolist()
+
     @property
     def is_ordered(self) -> bool:
         """Whether splits are cuts, and not subsets."""
@@ -150,16 +156,16 @@ class Split:
         """State the rule behind a division of a node's units, whose codes are given."""
         levels, absent = variable.levels, codes == len(variable.levels)
         missing = bool(left[absent][0]) if absent.any() else None
-        low, high = codes[left & ~absent], codes[~left & ~absent]
+        low, high = codes.compress(left & ~absent), codes.compress(~(left | absent))
         if variable.kind == "numeric":
             top = levels[[low.max()]].tolist()[0] if len(high) else np.inf
             return cls(variable.name, top, [], [], missing, larger)
         if variable.kind == "ordered":
             cut = int(low.max()) + 1 if len(high) else len(levels)
-            sides = levels[:cut], levels[cut:]
+            a, b = variable.labels[:cut], variable.labels[cut:]
         else:
-            sides = levels[np.unique(low)], levels[np.unique(high)]
-        a, b = (side.tolist() for side in sides)
+            seen = (np.flatnonzero(np.bincount(side)) for side in (low, high))
+            a, b = ([variable.labels[i] for i in side] for side in seen)
         return cls(variable.name, None, a, b, missing, larger, variable.is_ordered)
 
     @property
