@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import Floats, Ints, Mask
+from ..rules.stacked import roots
 from .linalg import SINGULAR
 from .optimizer import ACCEPT, AIM, FIRST_RADIUS, GROW, KEEP, REACH
 
@@ -23,15 +24,44 @@ class Optima(NamedTuple):
     converged: Mask
 
 
+def _dot(a: Floats, b: Floats) -> Floats:
+    return np.einsum("nk,nk->n", a, b)
+
+
+def _times(matrices: Floats, vectors: Floats) -> Floats:
+    return np.einsum("nab,nb->na", matrices, vectors)
+
+
+def _steps(score: Floats, curvature: Floats, radius: Floats) -> tuple[Floats, Floats]:
+    """Return Newton's steps (NaN without a peak), and the best within each radius."""
+    back = roots(curvature)[1]
+    newton = _times(back.swapaxes(1, 2), _times(back, score))
+    moves = newton.copy()
+    # The traces bound the condition number; only the rest need their eigenvectors.
+    spread = np.einsum("nkk->n", curvature) * np.einsum("nab,nab->n", back, back)
+    hard = ~((spread < 1 / SINGULAR) & (_dot(newton, newton) <= radius**2))
+    if hard.any():
+        values, vectors = np.linalg.eigh(curvature[hard])
+        along, radius = _times(vectors.swapaxes(1, 2), score[hard]), radius[hard]
+        peaked = values[:, :1] > SINGULAR * values[:, -1:]
+        steps = np.where(peaked, along / values, np.nan)
+        newton[hard] = _times(vectors, steps)
+        if (far := ~(_dot(steps, steps) <= radius**2)).any():
+            steps[far] = _region_steps(along[far], values[far], radius[far])
+        moves[hard] = _times(vectors, steps)
+    return newton, moves
+
+
 def _region_steps(along: Floats, values: Floats, radius: Floats) -> Floats:
     """Maximise quadratic models on the edge of a ball, in their eigenvectors."""
     shifted = values - np.minimum(values[:, :1], 0.0)
     high = np.log(np.linalg.norm(along, axis=1) / radius + 1e-140) + 1
     low = np.maximum(np.log(1e-13 * np.abs(values).max(axis=1) + 1e-150), high - 60)
+    square = radius**2
     for _ in range(14):
         middle = (low + high) / 2
         steps = along / (shifted + np.exp(middle)[:, None])
-        long = np.linalg.norm(steps, axis=1) > radius
+        long = _dot(steps, steps) > square
         low, high = np.where(long, middle, low), np.where(long, high, middle)
     # At a saddle the score is no guide; leave along the rising direction.
     saddle = (values[:, 0] < 0) & (np.linalg.norm(steps, axis=1) < 0.9 * radius)
@@ -51,22 +81,16 @@ def maximize_each(
         value, score, hessian = point = objective(params, np.arange(n))
         live = np.flatnonzero(_finite(point))
         while len(live):
-            values, vectors = np.linalg.eigh(-hessian[live])
-            along = (score[live, None] @ vectors)[:, 0]
-            peaked = values[:, :1] > SINGULAR * values[:, -1:]
-            steps = np.where(peaked, along / values, np.nan)
-            distance, reach = (steps * along).sum(axis=1), np.linalg.norm(steps, axis=1)
-            newtons[live] = (vectors @ steps[:, :, None])[:, :, 0]
-            converged[live] = (distance < ACCEPT) & (reach < REACH)
-            if (far := ~(reach <= radius[live])).any():
-                steps[far] = _region_steps(along[far], values[far], radius[live[far]])
-            expected = (steps * (along - values * steps / 2)).sum(axis=1)
+            slope, curvature = score[live], -hessian[live]
+            newton, moves = _steps(slope, curvature, radius[live])
+            distance, newtons[live] = _dot(newton, slope), newton
+            converged[live] = (distance < ACCEPT) & (_dot(newton, newton) < REACH**2)
+            expected = _dot(moves, slope - _times(curvature, moves) / 2)
             go = ~(distance < AIM) & (radius[live] > 1e-14)
             go &= iterations[live] < maxiter
-            live, expected = live[go], expected[go]
+            live, expected, moves = live[go], expected[go], moves[go]
             if not len(live):
                 break
-            moves = (vectors[go] @ steps[go, :, None])[:, :, 0]
             trial = objective(params[live] + moves, live)
             gain = np.where(_finite(trial), trial[0] - value[live], -np.inf)
             taken = gain + 1e-13 * (abs(value[live]) + 1) >= KEEP * expected

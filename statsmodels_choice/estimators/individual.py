@@ -61,10 +61,8 @@ class _Problems:
     ) -> Optima:
         def objective(params: Floats, which: Ints) -> list[Floats]:
             which = which if among is None else among[which]
-            part = (
-                self.stack if len(which) == len(self.flat) else self.stack.take(which)
-            )
-            return stacked.derivatives(params, part, self.fill[which], penalized)
+            part = self.stack.take(which)
+            return stacked.derivatives(params, part, self.fill[which], penalized, True)
 
         return maximize_each(objective, start, maxiter)
 
@@ -109,14 +107,16 @@ def solve(stack: Stack, cov_type: str = "nonrobust") -> Fits:
     with np.errstate(invalid="ignore"):
         separated = problems.separated(plain)
     start = plain.params / np.where(separated, 3, 1)[:, None]
-    ends = problems.climb(zero, True), problems.climb(start, True)
+    twice = np.tile(np.arange(len(zero)), 2)
+    both = problems.climb(np.vstack([zero, start]), True, among=twice)
+    ends = [Optima(*half) for half in zip(*(np.split(v, 2) for v in both), strict=True)]
     gap = np.nan_to_num(ends[1].value - ends[0].value, nan=-np.inf)
     second = np.where(np.abs(gap) < 1e-9, ~ends[0].converged, gap > 0)
     best = Optima(*(np.where(second, b.T, a.T).T for a, b in zip(*ends, strict=True)))
     params = best.params - (problems.fill @ best.params[:, :, None])[:, :, 0]
-    hessian = best.hessian
-    if cov_type == "fisher":
-        hessian = stacked.derivatives(params, problems.stack, problems.fill, False)[2]
+    with np.errstate(all="ignore"):
+        whole = problems.stack, problems.fill, cov_type != "fisher"
+        hessian = stacked.derivatives(params, *whole)[2]
     bse = np.full(params.shape, np.nan)
     bse[best.converged] = np.sqrt(
         np.einsum("nkk->nk", np.linalg.inv(-hessian[best.converged]))
