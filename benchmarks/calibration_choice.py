@@ -240,6 +240,70 @@ def nonnested(rng):
     )
 
 
+def nests_and_scale(rng):
+    data = survey(rng, 500, 1)
+    choose(rng, data, 0.5 * data.x + 0.5 * data.z - data.price)
+    data["half"] = data.person % 2
+    model = smc.NestedLogit.from_formula(
+        PLAIN, data, nests={"n": [0, 1]}, scale="half", **IDS
+    )
+    with listening() as caught:
+        res = model.fit()
+        tests, equal = res.lr_tests().pvalue, model.fit(constraints="x = z")
+    missed = {f"test of {name}": p < 0.05 for name, p in tests.items()}
+    missed["limits of lambda"] = outside(res.conf_int().loc["lambda[n]"], 1)
+    missed["lr_test of a constraint"] = smc.lr_test(equal, res).pvalue < 0.05
+    missed["nlcom limits"] = outside(res.nlcom("x / price"), -0.5)
+    return verdicts(missed, caught)
+
+
+def responses(rng):
+    data, found = survey(rng, 100, 1), {}
+    for kind, total in {
+        "rank": 3,
+        "best-worst": 1,
+        "maxdiff": 1,
+        "count": 5,
+        "cases": 2,
+    }.items():
+        keywords = IDS | {"response": kind}
+        data["choice"] = smc.simulate_choices(
+            "~ price", data, [-1], seed=rng, total=total, **keywords
+        )
+        with listening() as caught:
+            res = smc.ConditionalLogit.from_formula(PLAIN, data, **keywords).fit()
+        found |= verdicts(
+            {f"limits, {kind}": outside(res.conf_int().loc["price"], -1)}, caught
+        )
+    return found
+
+
+def shares(rng):
+    data = survey(rng, 100, 1)
+    means = np.exp(-data.price.to_numpy()).reshape(-1, 3)
+    data["choice"] = np.concatenate([rng.dirichlet(10 * m / m.sum()) for m in means])
+    with listening() as caught:
+        res = smc.ConditionalLogit.from_formula(
+            PLAIN, data, response="count", **IDS
+        ).fit()
+    return verdicts({"limits": outside(res.conf_int().loc["price"], -1)}, caught)
+
+
+def segments(rng, sd=0.0, **options):
+    data = survey(rng, 150, 6)
+    choose(
+        rng,
+        data,
+        taste(rng, data, 0.5, sd) * data.x + taste(rng, data, -1, sd) * data.price,
+    )
+    model = smc.ConditionalLogit.from_formula(PLAIN, data, **IDS)
+    with listening() as caught:
+        test = smc.lr_test(
+            model.fit(**options), smc.fit_segments(model, data.person % 2, **options)
+        )
+    return verdicts({"lr_test of equal segments": test.pvalue < 0.05}, caught)
+
+
 CLUSTER, SOUND = {"cov_type": "cluster"}, "the model is true"
 STUDIES = [
     ("Logit", SOUND, 600, logit),
@@ -260,6 +324,16 @@ STUDIES = [
     ),
     ("Logit", "survey weights", 600, weighted),
     ("Logit against regret", "the logit is true", 300, nonnested),
+    ("Logit, other answers", SOUND, 400, responses),
+    ("Logit of shares", "overdispersed shares", 600, shares),
+    ("Nested logit with a scale", "the logit is true", 400, nests_and_scale),
+    ("`fit_segments`", SOUND, 300, segments),
+    (
+        "`fit_segments`, clustered",
+        "tastes vary",
+        400,
+        partial(segments, sd=0.7, **CLUSTER),
+    ),
     ("Firth", "15 sets", 400, firth),
     ("Generalized regret", "γ = 0", 300, partial(shape, gamma=0)),
     ("Generalized regret", "γ = 1", 300, partial(shape, gamma=1)),

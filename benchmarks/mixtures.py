@@ -85,22 +85,25 @@ def against_bayesm(path):
     slow, *draws = run_r(BAYESM, data)
     theirs = np.reshape(draws, (-1, 10))
 
-    def ours():
+    def ours(priors):
         formula = "choice ~ " + " + ".join(data.columns[4:])
         model = smc.HierarchicalBayesLogit.from_formula(
-            formula, data, groups="task", panel="id"
+            formula, data, groups="task", panel="id", priors=priors
         )
         return model.fit(20_000, 10_000, chains=1, thin=2)
 
-    (fast,), (res,) = best_times(ours, repeats=1)
-    assert (abs(res.params[:10] - theirs.mean(axis=0)) < res.bse[:10] / 2).all()
-    sizes = res.ess[:10].min(), min(effective_size(one[None]) for one in theirs.T)
-    report(
-        "Camera, one chain of 20,000 sweeps, against bayesm; the worst mean",
-        f"{sizes[0]:.0f} effective draws in {fast:.1f} s, and {sizes[1]:.0f} in "
-        f"{slow:.1f} s",
-        f"{sizes[0] / fast / (sizes[1] / slow):.0f}× the draws per second",
-    )
+    times, fits = best_times(lambda: ours({"df": 13}), lambda: ours(None), repeats=1)
+    assert (abs(fits[0].params[:10] - theirs.mean(axis=0)) < fits[0].bse[:10] / 2).all()
+    least = min(effective_size(one[None]) for one in theirs.T)
+    for prior, fast, res in zip(("its", "our default"), times, fits, strict=True):
+        size = res.ess[:10].min()
+        report(
+            f"Camera, a chain of 20,000 sweeps with {prior} prior, against bayesm; "
+            "the worst mean",
+            f"{size:.0f} effective draws in {fast:.1f} s, and {least:.0f} in "
+            f"{slow:.1f} s",
+            f"{size / fast / (least / slow):.0f}× the draws per second",
+        )
 
 
 def main():
