@@ -114,7 +114,7 @@ ONE_DESIGN = "one design; 150 and 200 people whose tastes vary"
 STUDIES = [
     (what, situation, nrep, watched(trial))
     for what, situation, nrep, trial in [
-        ("HierarchicalBayesLogit", "100 people, 10 tasks; one short chain", 30, bayes),
+        ("HierarchicalBayesLogit", "100 people, 10 tasks; one short chain", 60, bayes),
         (
             "validate_segments",
             "100 identical people, 2 terms, 2 segments",
@@ -127,7 +127,7 @@ STUDIES = [
             100,
             partial(held_out, n_people=150, k=6, n_segments=4),
         ),
-        ("heterogeneity_test", "40 identical people, 12 tasks", 60, heterogeneity),
+        ("heterogeneity_test", "40 identical people, 12 tasks", 100, heterogeneity),
         ("compare_designs", ONE_DESIGN, 150, partial(designs, nrep=2)),
         (
             "compare_designs",

@@ -150,19 +150,19 @@ for robust, label in ((False, "default"), (True, "robust")):
         given = {"situation": situation, "robust": robust}
         # The default refits its leading splits in every family but the Gaussian.
         refits = situation in (*SOUND[1:], "overdispersion", "rare events")
-        nrep = 40 if refits and not robust else 100
+        nrep = 120 if refits and not robust else 300
         STUDIES.append((tree, situation, nrep, partial(split, **given)))
         if situation in ("Gaussian", *DEPARTURES):
             trial = partial(given_segments, **given)
-            STUDIES.append((f"Two given segments, {label}", situation, 50, trial))
+            STUDIES.append((f"Two given segments, {label}", situation, 200, trial))
     for situation in ("Gaussian", "unequal variances"):
         given = {"situation": situation, "robust": robust}
         shuffled = partial(split, **given, adjust="permutation", n_permutations=19)
-        STUDIES.append((f"{tree}, by permutation", situation, 40, shuffled))
+        STUDIES.append((f"{tree}, by permutation", situation, 120, shuffled))
         trial = partial(split, **given, effect=0.5 if situation == "Gaussian" else 1)
-        STUDIES.append((tree, f"{situation}, slopes differ", 60, trial))
+        STUDIES.append((tree, f"{situation}, slopes differ", 200, trial))
 STUDIES += [
-    ("Choice tree", "tastes vary", 40, partial(choices, unlike=False)),
-    ("Choice tree", "unlike designs", 40, partial(choices, unlike=True)),
-    ("Choice tree", "tastes differ", 30, partial(choices, unlike=False, effect=0.6)),
+    ("Choice tree", "tastes vary", 150, partial(choices, unlike=False)),
+    ("Choice tree", "unlike designs", 150, partial(choices, unlike=True)),
+    ("Choice tree", "tastes differ", 100, partial(choices, unlike=False, effect=0.6)),
 ]
