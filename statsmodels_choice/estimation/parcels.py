@@ -101,7 +101,8 @@ class _Packer(get_loky_pickler()):  # type: ignore[misc]
         elif isinstance(obj, type | types.FunctionType | types.ModuleType):
             is_module = isinstance(obj, types.ModuleType)
             home = obj.__name__ if is_module else obj.__module__ or "__main__"
-            if home != "__main__" and not _is_installed(home):
+            by_name = home != "__main__" and "<" not in getattr(obj, "__qualname__", "")
+            if by_name and not _is_installed(home):
                 raise pickle.PicklingError(f"A new import of {home} may differ.")
             name = _name(obj) if isinstance(obj, type) else None
             if name and self._own.setdefault(name, obj) is not obj:  # type: ignore[arg-type]

@@ -96,21 +96,23 @@ class Shared(Generic[Item, T]):
     def run(self, shown: Bar) -> list[T]:
         """Return the results in order."""
         found: dict[int, T] = {}
+        mine = self._take(1)
         try:
             with suppress(RuntimeError):  # Some platforms have no threads.
                 threading.Thread(target=self._recruit, daemon=True).start()
             while len(found) < len(self._items):
-                if self._replies.empty() and (mine := self._take(1)):
+                if mine:
                     results = [self._function(self._items[mine[0]])]
                     self._n_done += 1
                 else:
                     mine, done = self._replies.get()
                     if done is None:
                         self._todo.extendleft(reversed(mine))
-                        continue
-                    results = done.delivered()
+                        mine = []
+                    results = [] if done is None else done.delivered()
                 found.update(zip(mine, results, strict=True))
                 shown.update(len(mine))
+                mine = self._take(1) if self._replies.empty() else []
         finally:
             with self._lock:
                 self._ended.set()
