@@ -117,6 +117,7 @@ def test_labels_have_levels_and_slopes_of_their_own():
     ]
 
 
+@pytest.mark.long
 def test_a_chain_of_conditions_over_many_attributes():
     rules = [f"x{i} == 1 and x{i + 1} == 3" for i in range(11)]
     attributes = {f"x{i}": 3 for i in range(12)}
@@ -176,6 +177,7 @@ def test_sample_size_by_hand_and_in_any_layout():
 
 
 @pytest.mark.parametrize("nrep", [60, pytest.param(1000, marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_sample_size_gives_the_power(nrep):
     truth = pd.Series({"a": 0.3, "b": -0.1, "opt_out": -0.5})
     options = {"n_blocks": 2, "formula": "~ a + b", "opt_out": True, "n_starts": 1}

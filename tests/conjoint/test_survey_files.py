@@ -196,6 +196,9 @@ def test_none_answers_get_a_row():
         told = saved(answers.replace({name: {3: code} for name in TASKS}))
         assert_frame_equal(join_answers(design, told, TASKS, opt_out=option), found)
     check(read_qualtrics(export(long), TASKS, opt_out=True), found[[*long, "opt_out"]])
+    spare = design[design.Concept == 2].assign(Concept=3, brand=None, price=np.nan)
+    own = pd.concat([design.assign(opt_out=0), spare.assign(opt_out=1)])
+    check(join_answers(saved(own), answers, TASKS), found)
     zeros = join_answers(design, answers, TASKS, opt_out=True, fill={"price": 0})
     assert set(zeros.price[zeros.opt_out == 1]) == {0}
     fits = [
@@ -273,6 +276,7 @@ def test_faults_of_exports_are_named():
         (raw.assign(**{"F-1-1": raw["F-1-2"]}), TASKS, "twice"),
         (io.StringIO(text + '9,"cut'), TASKS, "Row 12 .*cut short"),
         (io.StringIO(text + "1," * 50), TASKS, "Row 12 .*51 cells"),
+        (io.BytesIO(packed(raw, "zip")[:99]), TASKS, "damaged"),
         (io.StringIO(""), TASKS, "empty"),
     ]:
         with pytest.raises(smc.ChoiceDataError, match=message):

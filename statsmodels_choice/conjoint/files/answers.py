@@ -17,6 +17,7 @@ from .tables import MISSING, as_keys, as_text, typed
 OWN = ("respondent", "task", "alt", "choice", "opt_out")
 """The columns that every reader may write."""
 Tasks = str | Iterable[Hashable] | Mapping[Hashable, int]
+PANDAS_HINT = " pandas reads the word 'None' as missing; a file's path keeps it."
 _SKIPPED = (*MISSING, "-99")
 _NONE = re.compile(r"(none|neither)\b.*|no.?(choice|buy|purchase)|opt.?out")
 _NUMBERED = re.compile(r"(\D*?)\s*(\d+|\b[a-z])")
@@ -36,6 +37,7 @@ class Asked(NamedTuple):
     respondent: pd.Series
     answer: pd.Series
     column: pd.Series
+    hint: str = ""
 
     def mention(self, marked: Mask) -> str:
         """Count some tasks, and show their first respondents."""
@@ -107,6 +109,7 @@ def stacked(frame: pd.DataFrame, columns: list[Hashable], ids: pd.Series) -> Ask
         ids.repeat(len(columns)).reset_index(drop=True),
         pd.Series(answers, dtype=object),
         pd.Series(columns * len(frame), dtype=object),
+        PANDAS_HINT if frame[columns].isna().any(axis=None) else "",
     )
 
 
@@ -159,17 +162,28 @@ def _wanted(asked: Asked, shown: set[str], coding: Coding) -> tuple[pd.Series, M
     return keys.map(lambda key: lookup.get(key, key)), keys.isin(nones).to_numpy()
 
 
-def _with_opt_out(
-    rows: pd.DataFrame, task: Ints, attributes: list[Hashable], coding: Coding
-) -> tuple[pd.DataFrame, Ints]:
-    """End each task with a row that has the first level of every attribute."""
-    extra, fill = rows[np.diff(task, append=-1) != 0].copy(), coding.fill or {}
+def _filled(
+    rows: pd.DataFrame, attributes: list[Hashable], blank: bool, coding: Coding
+) -> pd.DataFrame:
+    """Give the opt-out's rows `fill`, and first levels where they have no value."""
+    fill, own = coding.fill or {}, col.as_truth(rows["opt_out"])[0] == 1
     spare = {names.require(attributes, n, "fill"): v for n, v in fill.items()}
+    out = rows.copy()
     for name in attributes:
-        levels = col.encode(rows[name])[1].tolist() or [np.nan]
+        values = rows[name]
+        levels = col.encode(values[~own])[1].tolist() or [np.nan]
         value = spare.get(name, levels[0])
-        kept = rows[name].dtype if value in levels else None
-        extra[name] = pd.Series(value, extra.index, kept)
+        gaps = own & (values.isna().to_numpy() | blank | (name in spare))
+        if value in levels:
+            out[name] = values.mask(gaps, value)
+        else:
+            out[name] = values.astype(object).mask(gaps, value).infer_objects()
+    return out
+
+
+def _with_opt_out(rows: pd.DataFrame, task: Ints) -> tuple[pd.DataFrame, Ints]:
+    """End each task with a copy of its last row, marked as the opt-out."""
+    extra = rows[np.diff(task, append=-1) != 0].copy()
     if col.native(rows["alt"]).dtype.kind in "if":
         extra["alt"] = rows["alt"].max() + 1
     else:
@@ -205,7 +219,7 @@ def _report(asked: Asked, causes: Mapping[str, Mask], kept: Mask) -> dict[str, i
         gone = f" No task is left for {count(lost, 'respondent')}." * (lost > 0)
         warn(
             f"Left out {'; and '.join(parts)}.{gone} {count(kept.sum(), 'task')} of "
-            f"{len(kept):,} remain.",
+            f"{len(kept):,} remain.{asked.hint}",
             ChoiceDataWarning,
         )
     return {why: int(m.sum()) for why, m in causes.items()} | {"respondents": lost}
@@ -257,8 +271,12 @@ def mark_choices(
     rows, task = rows.assign(choice=hit.astype(int))[kept[task]], task[kept[task]]
     wished = coding.opt_out is not None and coding.opt_out is not False
     if not present and (wished or none.any()):
-        rows, task = _with_opt_out(rows, task, attributes, coding)
+        rows, task = _with_opt_out(rows, task)
         rows["choice"] = rows["choice"].where(rows["opt_out"] == 0, none[task] * 1)
+    if "opt_out" in rows:
+        rows = _filled(rows, attributes, not present, coding)
+    elif coding.fill:
+        raise ValueError("fill is for the row of an opt-out. Pass opt_out=True too.")
     out = rows.reset_index(drop=True).assign(respondent=asked.respondent.array[task])
     out = out[[*OWN[:4], *(name for name in out if name not in OWN[:4])]]
     out.attrs = {"dropped": dropped}

@@ -133,7 +133,7 @@ def _check_complete(out: pd.DataFrame, attributes: list[Hashable]) -> None:
         warn(
             f"{listing(gaps.columns[gaps.any()])} has no level on {rows.sum():,} of "
             f"{count(len(out), 'row')}, and a fit would leave out those tasks. Is one "
-            "attribute named in two ways, or in two languages?",
+            "attribute named in two ways, or in two languages?" + marking.PANDAS_HINT,
             ChoiceDataWarning,
         )
 

@@ -6,6 +6,7 @@ import gzip
 import io
 import re
 import zipfile
+import zlib
 from collections.abc import Callable, Iterator
 from os import PathLike
 from pathlib import Path
@@ -159,7 +160,13 @@ def read_rows(
     else:
         raw = source.read()  # type: ignore[union-attr]
     if isinstance(raw, bytes):
-        raw = _unpacked(raw, score, what)
+        try:
+            raw = _unpacked(raw, score, what)
+        except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError) as error:
+            raise ChoiceDataError(
+                f"{what.capitalize()} is damaged or cut short ({error}). Export it "
+                "again."
+            ) from None
     if isinstance(raw, bytes):
         raw = _decoded(raw, encoding, what)
     rows, sep = _parsed(raw, score, what) if isinstance(raw, str) else (raw, "")
