@@ -4,8 +4,10 @@ import importlib.util
 import os
 import shutil
 import subprocess
+import threading
 import time
 import tracemalloc
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +33,47 @@ def peak_bytes(function):
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+@contextmanager
+def local_client(memory_limit, folder):
+    """Start two Dask workers of one thread each, which spill into a folder."""
+    from distributed import Client, LocalCluster
+
+    cluster = LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        memory_limit=memory_limit,
+        local_directory=folder,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        silence_logs=40,
+    )
+    with cluster, Client(cluster) as client:
+        yield client
+
+
+def watched(function, client):
+    """Return a call's result and time, the memory that it adds, and a worker's peak."""
+    import psutil
+
+    pids = os.getpid(), *client.run(os.getpid).values()
+    processes, done = [*map(psutil.Process, pids)], threading.Event()
+
+    def resident():
+        return [process.memory_info().rss for process in processes]
+
+    def watch():
+        while not done.wait(0.05):
+            sizes.append(resident())
+
+    sizes = [resident()]
+    threading.Thread(target=watch, daemon=True).start()
+    (seconds,), (result,) = best_times(function, repeats=1)
+    done.set()
+    assert set(client.run(os.getpid).values()) == set(pids[1:]), "A worker was lost."
+    own, *workers = np.max(sizes, axis=0)
+    return result, seconds, own - sizes[0][0], max(workers)
 
 
 def installed(peer):

@@ -1,13 +1,20 @@
-"""Growth with the rows, the gain from threads, and Dask beyond the workers' memory."""
+"""Growth with the rows, the gain from threads, and Dask against memory."""
 
 import tempfile
-import threading
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import best_times, installed, logit_data, peak_bytes, report
+from harness import (
+    best_times,
+    installed,
+    local_client,
+    logit_data,
+    peak_bytes,
+    report,
+    watched,
+)
 
 import statsmodels_choice as smc
 
@@ -41,11 +48,11 @@ def in_memory(name, model, fit):
         res = build(model, *data).fit(n_jobs=1, **fit)
         assert res.converged
 
-    small, large = (panel(n, bool(fit)) for n in (10**6, 10**7))
+    small, large = (panel(n, bool(fit)) for n in (500_000, 5_000_000))
     (a, b), _ = best_times(partial(whole, small), partial(whole, large), repeats=2)
     low, high = (peak_bytes(partial(whole, data)) for data in (small, large))
     report(
-        f"{name}, 1 and 10 million rows × 8, one thread",
+        f"{name}, 0.5 and 5 million rows × 8, one thread",
         f"{a:.2f} s and {b:.1f} s; {low / 1e6:.0f} MB and {high / 1e6:.0f} MB",
         f"{b / a:.1f}× the time, {high / low:.1f}× the memory",
     )
@@ -54,7 +61,7 @@ def in_memory(name, model, fit):
     (one, two), (first, second) = best_times(*fits, repeats=2)
     assert first.params.equals(second.params)
     report(
-        f"{name}, `fit` on 10 million rows, two threads against one",
+        f"{name}, `fit` on 5 million rows, two threads against one",
         f"{two:.2f} s and {one:.2f} s",
         f"{one / two:.2f}× as fast",
     )
@@ -69,67 +76,54 @@ def write(folder, i):
     data[2:].to_parquet(f"{folder}/{i:03d}b.parquet")
 
 
-def watched(function):
-    """Return a call's result, its time, and the resident memory that it adds."""
-    import psutil
-
-    process, done = psutil.Process(), threading.Event()
-    sizes = [process.memory_info().rss]
-
-    def watch():
-        while not done.wait(0.05):
-            sizes.append(process.memory_info().rss)
-
-    threading.Thread(target=watch, daemon=True).start()
-    (seconds,), (result,) = best_times(function, repeats=1)
-    done.set()
-    return result, seconds, max(sizes) - sizes[0]
-
-
-def on_dask():
-    import dask.dataframe as dd
-    from distributed import Client, LocalCluster
-
+def clustered(data):
     formula = "choice ~ " + " + ".join(f"x{i}" for i in range(8))
-    local = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "silence_logs": 40,
-    }
-    with tempfile.TemporaryDirectory() as folder:
-        cluster = LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            memory_limit="700MB",
-            local_directory=folder,
-            **local,
-        )
-        with cluster, Client(cluster):
-            for files in (range(8), range(8, 80)):
-                for i in files:
-                    write(folder, i)
-                data = dd.read_parquet(f"{folder}/*.parquet")
-                res, seconds, added = watched(
-                    lambda data=data: build(smc.ConditionalLogit, data, formula).fit(
-                        cov_type="cluster"
-                    )
-                )
-                assert (abs(res.params - BETA) < 4 * res.bse).all()
-                report(
-                    f"Logit with clustered errors, {res.n_rows / 1e6:.0f} million rows "
-                    "of Parquet, two workers of 700 MB",
-                    f"{seconds:.0f} s; the client adds {added / 1e6:.0f} MB",
-                    f"the data are {res.n_rows * 11 * 8 / 1.4e9:.2f}× the workers' "
-                    "memory",
-                )
-        whole = build(
-            smc.ConditionalLogit,
-            pd.concat(map(pd.read_parquet, sorted(Path(folder).glob("*.parquet")))),
-            formula,
-        )
-        plain = whole.fit(cov_type="cluster")
-        np.testing.assert_allclose(
-            [res.params, res.bse], [plain.params, plain.bse], rtol=1e-8
+    res = build(smc.ConditionalLogit, data, formula).fit(cov_type="cluster")
+    assert (abs(res.params - BETA) < 4 * res.bse).all()
+    return np.array([res.params, res.bse])
+
+
+def against_memory(case, on_dask, in_memory):
+    (ours, plain), found = best_times(on_dask, in_memory, repeats=2)
+    np.testing.assert_allclose(*found, rtol=1e-8)
+    report(case, f"{ours:.1f} s and {plain:.1f} s", f"{ours / plain:.1f}× the time")
+    return found[1]
+
+
+def on_dask(n_files=80):
+    import dask.dataframe as dd
+    from distributed import wait
+
+    case = f"Logit with clustered errors, {n_files / 4:g} million rows"
+    with (
+        tempfile.TemporaryDirectory() as spill,
+        tempfile.TemporaryDirectory() as folder,
+    ):
+        with local_client("5GB", spill) as client:
+            client.gather(client.map(partial(write, folder), range(n_files)))
+            paths = sorted(map(str, Path(folder).glob("*.parquet")))
+            wanted = against_memory(
+                f"{case} from Parquet, two workers of 5 GB against pandas",
+                lambda: clustered(dd.read_parquet(paths)),
+                lambda: clustered(pd.read_parquet(folder)),
+            )
+            wait(held := dd.read_parquet(paths).persist())
+            against_memory(
+                "The same, with both frames loaded beforehand",
+                partial(clustered, held),
+                partial(clustered, pd.read_parquet(folder)),
+            )
+        with local_client("700MB", spill) as client:
+            clustered(dd.read_parquet(paths[:4]))  # The workers import the package.
+            found, seconds, added, _ = watched(
+                lambda: clustered(dd.read_parquet(paths)), client
+            )
+        np.testing.assert_allclose(found, wanted, rtol=1e-8)
+        report(
+            f"{case} from Parquet, two workers of 700 MB",
+            f"{seconds:.0f} s; the client adds {added / 1e6:.0f} MB",
+            f"the data are {n_files * 250_000 * 11 * 8 / 1.4e9:.2f}× the workers' "
+            "memory",
         )
 
 

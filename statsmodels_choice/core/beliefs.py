@@ -1,7 +1,8 @@
 """What respondents' past choices say about them, and about their next choices."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from .._messages import warn
 from .._typing import Floats, Ints
+from ..data.blocks import Cohort
 from ..data.blocks.layout import lay_out
 from ..data.dataset import ChoiceData
 from ..estimation import threads
@@ -17,6 +19,7 @@ from ..exceptions import ChoiceDataError, InferenceWarning
 from ..populations.base import Belief
 from ..populations.draws import power_of_two
 from .scenario import Scenario
+from .sources import DataSource
 
 
 class Beliefs(NamedTuple):
@@ -27,28 +30,49 @@ class Beliefs(NamedTuple):
 
 
 def _runs(
-    estimator: Estimator, params: Floats, past: ChoiceData, n_draws: int
+    estimator: Estimator,
+    params: Floats,
+    past: ChoiceData,
+    n_draws: int,
+    before: int = 0,
 ) -> Iterator[tuple[int, Belief]]:
     population = estimator.population
     layout = estimator.layout._replace(n_draws=n_draws // 16)
     labels = population.setting.design.alternatives
     cohorts = lay_out(replace(past, weights=None), layout, estimator.prepare, labels)[1]
+
+    def believed(cohort: Cohort) -> tuple[int, Belief]:
+        # A respondent's draws depend on their number in the whole sample.
+        numbered = replace(cohort, people=cohort.people + before)
+        return int(cohort.people[0]), population.belief(params, numbered, n_draws)
+
     for begin in range(0, len(cohorts), 8):  # Beliefs are large, so hold only a few.
-        yield from threads.apply(
-            lambda c: (int(c.people[0]), population.belief(params, c, n_draws)),
-            cohorts[begin : begin + 8],
-            None,
-        )
+        yield from threads.apply(believed, cohorts[begin : begin + 8], None)
 
 
-def _enough_draws(estimator: Estimator, params: Floats, past: ChoiceData) -> int:
+def _few(n_people: int, past: ChoiceData, before: int) -> ChoiceData | None:
+    """Keep this part's share of about 40 respondents out of `n_people`."""
+    sets = (past.people.codes + before) % (n_people // 40 + 1) == 0
+    return replace(past.select(sets), frame=pd.DataFrame()) if sets.any() else None
+
+
+def _enough_draws(
+    estimator: Estimator,
+    params: Floats,
+    pick: Callable[[], Sequence[ChoiceData | None]],
+) -> int:
     """Choose enough draws that a typical respondent's choices leave some weight."""
     n, most = estimator.population.belief_sizes()
     if not estimator.population.simulated:
         return n
-    few = past.select(past.people.codes % (len(past.people) // 40 + 1) == 0)
+    few = [part for part in pick() if part is not None]
+    starts = np.cumsum([0, *(len(part.people) for part in few)])
     while True:
-        sizes = [1 / (b.weights**2).sum(0) for _, b in _runs(estimator, params, few, n)]
+        sizes = [
+            1 / (belief.weights**2).sum(0)
+            for part, before in zip(few, starts, strict=False)
+            for _, belief in _runs(estimator, params, part, n, before)
+        ]
         if (typical := np.median(np.concatenate(sizes))) >= 50 or n >= most:
             break
         n = min(power_of_two(n * 60 / typical), most)
@@ -65,8 +89,31 @@ def _enough_draws(estimator: Estimator, params: Floats, past: ChoiceData) -> int
 
 def beliefs_from(estimator: Estimator, params: Floats, past: ChoiceData) -> Beliefs:
     """Learn about the respondents of some answered sets."""
-    n_draws = _enough_draws(estimator, params, past)
+    n_draws = _enough_draws(
+        estimator, params, lambda: [_few(len(past.people), past, 0)]
+    )
     return Beliefs(past.people.labels, _runs(estimator, params, past, n_draws))
+
+
+def tabulated(
+    estimator: Estimator,
+    params: Floats,
+    source: DataSource,
+    values_of: Callable[[Belief], Floats],
+    columns: list[str],
+) -> pd.DataFrame:
+    """Tabulate values (respondents, columns) of the beliefs; lazily with Dask."""
+
+    def pick() -> list[ChoiceData | None]:
+        return source.each(partial(_few, source.n_people))
+
+    n_draws = _enough_draws(estimator, params, pick)
+
+    def rows(past: ChoiceData, before: int) -> Floats:
+        runs = _runs(estimator, params, past, n_draws, before)
+        return np.concatenate([values_of(belief) for _, belief in runs])
+
+    return source.by_respondent(rows, columns)
 
 
 def match(data: ChoiceData, known: pd.Index) -> Ints:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from .._typing import ColumnLike, Floats, Ints, Mask
@@ -14,7 +15,7 @@ from ..estimation.delta import delta_covariance, delta_errors
 from ..estimation.restrictions import Restrictions
 from ..exceptions import NoLikelihoodError
 from ..populations.base import Belief
-from .beliefs import Beliefs, beliefs_from, conditional
+from .beliefs import Beliefs, beliefs_from, conditional, tabulated
 from .model import ModelCore, NewData
 from .record import Record
 
@@ -177,6 +178,13 @@ class Fit:
     def beliefs(self, past: ChoiceData | None) -> Beliefs:
         """Learn about respondents from past choices; None for the estimation data."""
         return beliefs_from(self.model.estimator, self.at, past or self.model.data)
+
+    def tabulated(
+        self, values_of: Callable[[Belief], Floats], columns: list[str]
+    ) -> pd.DataFrame:
+        """Tabulate what the likelihood says of each respondent; lazily with Dask."""
+        model = self.model
+        return tabulated(model.estimator, self.at, model.source, values_of, columns)
 
     def chances(
         self,

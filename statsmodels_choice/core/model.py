@@ -1,6 +1,7 @@
 """What a model hands to inference, effects and trees."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -16,6 +17,7 @@ from ..estimation.sample import Sample
 from ..estimation.task import Note
 from ..estimators.base import Estimator
 from ..exceptions import ChoiceDataWarning
+from ..populations.base import Population
 from . import lazy
 from .arguments import parameter_vector
 from .partitioned import OnDask
@@ -24,6 +26,11 @@ from .sources import DataSource, InMemory
 
 NewData = Table | ArrayLike | None
 """Long data, a new ``exog``, or None for the estimation data."""
+
+
+def _residuals(population: Population, params: Floats, data: ChoiceData) -> pd.Series:
+    found = data.observed - Scenario(population, data).probabilities(params)
+    return data.on_input(found, 0 * data.settled, "resid")
 
 
 class ModelCore:
@@ -102,7 +109,18 @@ class ModelCore:
         return parameter_vector(params, self.names, "params")
 
     def parts(self, params: Floats, order: int) -> Floats:
-        """Return each unit's weighted part of the objective, or of its gradient."""
+        """Return each unit's weighted part of the objective, or of its gradient.
+
+        With Dask it is a lazy Series or DataFrame, on the units' ids.
+        """
+        if isinstance(self.source, OnDask):
+            own = self.estimator.own_parts
+            share = self.estimator.penalty_share(self.sample, params, order)
+            columns = self.names if order else ["loglike"]
+            table = self.source.by_unit(
+                lambda p: own(p, params, order) + share, columns
+            )
+            return table if order else table["loglike"]
         values, weights = (
             self.estimator.parts(self.sample, params, order),
             self.unit_weights,
@@ -135,6 +153,16 @@ class ModelCore:
         """Read choices to condition on; only counts bear on a posterior."""
         keywords = keywords if data is None else {"weights": None, **keywords}
         return self.read(data, keywords, weighted=True, answered=True)
+
+    def by_row(self, function: lazy.RowValues, name: str) -> pd.Series:
+        """Apply a function to the estimation data; lazily if they are with Dask."""
+        if isinstance(self.given, Partitioned):
+            return lazy.by_row(self.spec, function, self.given, [name], {})[name]
+        return function(self.data)
+
+    def residuals(self, params: Floats) -> pd.Series:
+        """Return each row's share of the first choices, less its probability."""
+        return self.by_row(partial(_residuals, self.population, params), "resid")
 
     def scenario(self, data: ChoiceData) -> Scenario:
         """Put this model's population before some choice sets."""

@@ -2,19 +2,19 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
-from .._typing import ColumnLike, Floats
+from .._typing import ColumnLike, Floats, Ints
 from ..data.blocks import Block
 from ..data.dataset import ChoiceData
-from ..data.formula.design import Design
+from ..data.partitions.examples import EXAMPLE_ROWS, notable_sets, rows_of, spread_sets
 from ..data.partitions.reading import Partitioned, ReadPartition, names_in, read_again
-from ..data.partitions.shuffle import Route, computed, kept, tasks
+from ..data.partitions.shuffle import Route, computed, joined, kept, tasks
 from ..data.reading.identification import check_parts
 from ..data.reading.labels import check_ids
 from ..data.reading.missing_codes import (
@@ -26,7 +26,9 @@ from ..data.reading.missing_codes import (
 from ..estimation.covariance import Sampling, TwoWay, corrected
 from ..estimation.partitioned import IN_MEMORY, Part, PartitionedSample
 from ..estimation.sample import Sample, added
+from ..estimation.threads import IN_JOB, single_blas
 from ..estimators.base import Estimator
+from .resampling import Units, units_on_dask
 from .sources import CLUSTERS, DataSource, by_unit, sample_of
 
 if TYPE_CHECKING:
@@ -42,17 +44,58 @@ def _part(
     estimator: Estimator, read: ReadPartition, frame: pd.DataFrame, known: Known
 ) -> Part:
     data = read_again(read, frame, known[1])
-    sample = sample_of(estimator, data)
+    sample = sample_of(estimator, data, 1)
     # A respondent's draws depend on their number in the whole sample.
     cohorts = [replace(c, people=c.people + known[0]) for c in sample.cohorts]
-    sampling = by_unit(estimator, data, Sampling(data.weights, data.freq, data.panel))
-    return Part(**vars(sample) | {"cohorts": cohorts}, sampling=sampling)
+    sets = Sampling(data.weights, data.freq, data.panel)
+    return Part(
+        **vars(sample) | {"cohorts": cohorts},
+        sampling=by_unit(estimator, data, sets),
+        set_sampling=sets,
+    )
 
 
-def _codes(
-    read: ReadPartition, design: Design, frame: pd.DataFrame, known: Known
-) -> list[Suspect]:
-    return codes_in_model(read_again(read, frame, known[1]), design)
+def _on_data(
+    read: ReadPartition,
+    function: Callable[[ChoiceData, int], T],
+    frame: pd.DataFrame,
+    known: Known,
+) -> T:
+    return function(read_again(read, frame, known[1]), known[0])
+
+
+def _unit_table(
+    values_of: Scores,
+    columns: list[str],
+    part: Part,
+    labels: tuple[pd.Index, Floats | None],
+) -> pd.DataFrame:
+    values, (index, weights) = values_of(replace(part, workers=1)), labels
+    values = values if weights is None else (values.T * weights).T
+    return pd.DataFrame(values, index, columns)
+
+
+def _lazy(parts: list["Delayed"], index: pd.Index, columns: list[str]) -> pd.DataFrame:
+    import dask.dataframe as dd
+
+    meta = pd.DataFrame(np.empty((0, len(columns))), index, columns)
+    return dd.from_delayed(parts, meta, verify_meta=False)
+
+
+def _alone(
+    function: Callable[[ChoiceData, int], T], data: ChoiceData, before: int
+) -> T:
+    """Run it without threads or jobs of its own: other partitions fill the cores."""
+    token = IN_JOB.set(True)
+    try:
+        return function(data, before)
+    finally:
+        IN_JOB.reset(token)
+
+
+def _set_clusters(name: Hashable, data: ChoiceData, _: int) -> tuple[Ints, pd.Index]:
+    clusters = data.named_clusters([name], CLUSTERS)
+    return clusters.codes, clusters.labels
 
 
 def _clusters(
@@ -147,30 +190,103 @@ class OnDask(DataSource):
     def __init__(self, estimator: Estimator, data: Partitioned) -> None:
         super().__init__(estimator)
         self.partitioned = data
-        parts = kept(self._on_frames(partial(_part, estimator, data.read)))
+        parts = kept(self._on_frames(partial(_part, estimator, data.read), kept=True))
         sample = PartitionedSample([], data.facts.n_sets, np.empty(0), parts=parts)
+        n_pairs = []
 
         def each(function: Callable[[list[Block]], T]) -> list[T]:
-            return sample.each(lambda part: function(part.blocks))
+            found = sample.each(lambda part: (function(part.blocks), part.n_pairs))
+            n_pairs.append(sum(n for _, n in found))
+            return [value for value, _ in found]
 
         root = check_parts(each, len(parts), data.size, data.spec.design.columns)
-        self._sample = self._ready(sample, root)
+        self._sample = self._ready(replace(sample, counted_pairs=n_pairs[0]), root)
 
     def _on_frames(
-        self, function: Callable[..., object], *also: Hashable
+        self, function: Callable[..., object], *also: Hashable, kept: bool = False
     ) -> list["Delayed"]:
         data = self.partitioned
-        return tasks(function, data.frames(*also), data.live.values())
+        frames, known = data.frames(*also), data.live.values()
+        return tasks(function, frames, known, result="kept" if kept else "small")
+
+    def _on_data(
+        self,
+        function: Callable[[ChoiceData, int], object],
+        *also: Hashable,
+        kept: bool = False,
+    ) -> list["Delayed"]:
+        """Delay a function of each partition's data, which are read again."""
+        task = partial(_on_data, self.partitioned.read, function)
+        return self._on_frames(task, *also, kept=kept)
 
     def sample_from(self, function: Callable[[ChoiceData], Sample]) -> Sample:
         """Make other blocks from each partition."""
-        read = self.partitioned.read
-        parts = self._on_frames(
-            lambda frame, known: function(read_again(read, frame, known[1]))
-        )
-        return PartitionedSample(
-            [], self._sample.n_sets, np.empty(0), parts=kept(parts)
-        )
+        parts = kept(self._on_data(lambda data, _: function(data), kept=True))
+        return PartitionedSample([], self._sample.n_sets, np.empty(0), parts=parts)
+
+    def each(self, function: Callable[[ChoiceData, int], T]) -> list[T]:
+        """Apply a function on the workers, and fetch the results."""
+        with single_blas():  # For the local scheduler's threads.
+            return computed(self._on_data(partial(_alone, function)))
+
+    def by_respondent(
+        self, function: Callable[[ChoiceData, int], Floats], columns: list[str]
+    ) -> pd.DataFrame:
+        """Return a lazy frame, in the order of the ids."""
+
+        def table(data: ChoiceData, before: int) -> pd.DataFrame:
+            values = _alone(function, data, before)
+            return pd.DataFrame(values, data.people.labels, columns)
+
+        return _lazy(self._on_data(table), self.partitioned.ids(True), columns)
+
+    def by_unit(self, values_of: Scores, columns: list[str]) -> pd.DataFrame:
+        """Return a lazy frame of a weighted value for each unit of the likelihood."""
+        people = self._estimator.population.by_respondent
+
+        def labels(data: ChoiceData, _: int) -> tuple[pd.Index, Floats | None]:
+            if people:
+                return data.people.labels, data.respondent_weights
+            return data.sets.labels, data.total_weights
+
+        table = partial(_unit_table, values_of, columns)
+        parts = tasks(table, self._parts, self._on_data(labels))
+        return _lazy(parts, self.partitioned.ids(people), columns)
+
+    @property
+    def n_people(self) -> int:
+        """The number of respondents; without a panel, that of the distinct sets."""
+        return self.partitioned.n_people
+
+    @property
+    def _parts(self) -> list["Delayed"]:
+        return cast("PartitionedSample", self._sample).parts
+
+    @cached_property
+    def examples(self) -> ChoiceData:
+        """Sets from all over the data, and those that hold a level or an extreme."""
+        design, read = self._setting.design, self.partitioned.read
+        share = EXAMPLE_ROWS / self.partitioned.n_rows
+
+        def pick(data: ChoiceData, _: int) -> list[pd.DataFrame | None]:
+            spread = spread_sets(len(data.sets), share)
+            rare = ~spread if spread.all() else notable_sets(data, design) & ~spread
+            return [rows_of(data, spread), rows_of(data, rare)]
+
+        spread, rare = zip(*self.each(pick), strict=True)
+        # Those of all partitions together would distort the quantiles.
+        pooled = read(joined(rare))[0]
+        rarest = pooled and rows_of(pooled, notable_sets(pooled, design))
+        return cast("ChoiceData", read(joined([*spread, rarest]))[0])
+
+    def units(self, kind: str, clusters: Ints | str | None) -> Units:
+        """Return the units, numbered as in memory; their sets stay on the workers."""
+        data, codes = self.partitioned, None
+        if kind == "cluster" and clusters != str(data.spec.keywords.get("panel")):
+            name = {str(c): c for c in data.meta}.get(str(clusters), clusters)
+            codes = kept(self._on_data(partial(_set_clusters, name), name))
+        sample = cast("PartitionedSample", self._sample)
+        return units_on_dask(sample, kind == "set", codes)
 
     def _absent(self) -> Exception:
         return NotImplementedError(IN_MEMORY)
@@ -214,6 +330,4 @@ class OnDask(DataSource):
             sizes += [*np.max([*largest], axis=0)]
         if not any(map(looks_like_code, sizes)):
             return []
-        return merged(
-            chain(*computed(self._on_frames(partial(_codes, data.read, design))))
-        )
+        return merged(chain(*self.each(lambda part, _: codes_in_model(part, design))))

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 
-from .._typing import ColumnLike, Floats
+from .._typing import ColumnLike, Floats, Ints
 from ..data.blocks import Block
 from ..data.blocks.layout import lay_out
 from ..data.dataset import ChoiceData
@@ -21,8 +23,11 @@ from ..estimation import threads
 from ..estimation.covariance import Sampling, TwoWay, crossed
 from ..estimation.sample import Sample
 from ..estimators.base import Estimator
+from .resampling import Units, units_in_memory
 
 CLUSTERS = "cov_kwds['groups']"
+T = TypeVar("T")
+_RUNS = 8
 
 
 def sample_of(
@@ -81,6 +86,33 @@ class DataSource:
         """The blocks, wherever they are."""
         raise self._absent()
 
+    @property
+    def examples(self) -> ChoiceData:
+        """Rows that show every level and range: all of them, if they are in memory."""
+        return self.data
+
+    @property
+    def n_people(self) -> int:
+        """The number of respondents; without a panel, that of the distinct sets."""
+        return len(self.data.people)
+
+    def each(self, function: Callable[[ChoiceData, int], T]) -> list[T]:
+        """Apply a function to each part, and to the number of respondents before it."""
+        return [function(self.data, 0)]
+
+    def by_respondent(
+        self, function: Callable[[ChoiceData, int], Floats], columns: list[str]
+    ) -> pd.DataFrame:
+        """Tabulate a function, as in `each`, that gives a row per respondent."""
+        return pd.DataFrame(function(self.data, 0), self.data.people.labels, columns)
+
+    def units(self, kind: str, clusters: Ints | str | None) -> Units:
+        """Return the sets, the respondents, or `clusters` in memory or by name."""
+        data = self.data
+        codes = {"set": None, "respondent": data.panel}.get(kind, clusters)
+        assert not isinstance(codes, str)
+        return units_in_memory(self.sample, Sampling(data.weights, data.freq, codes))
+
     def sampling(
         self, clustered: bool, groups: ColumnLike
     ) -> tuple[Sampling, Sampling]:
@@ -128,12 +160,17 @@ class InMemory(DataSource):
         spare, root = self._setting.facts.spare, np.eye(len(columns))
         kept = [at for at, column in enumerate(columns) if column.name not in spare]
 
-        def needed(block: Block) -> list[Block]:
-            return [replace(block, x=block.x[kept]) if spare else block]
+        # A fixed number of runs, so that threads change nothing.
+        runs = [sample.blocks[at::_RUNS] for at in range(_RUNS) if sample.blocks[at:]]
+
+        def needed(blocks: list[Block]) -> list[Block]:
+            return [replace(b, x=b.x[kept]) for b in blocks] if spare else blocks
 
         root[np.ix_(kept, kept)] = check_parts(
-            lambda function: list(sample.map_stored(lambda b: function(needed(b)))),
-            len(sample.blocks),
+            lambda function: [
+                *threads.apply(lambda r: function(needed(r)), runs, None)
+            ],
+            len(runs),
             data.matrix.largest[kept],
             [columns[at] for at in kept],
         )

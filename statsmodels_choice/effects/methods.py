@@ -115,7 +115,7 @@ class Effects:
         if not average:
             return tastes.importance(self.core, opt_out)
         each = self.individual_importance(opt_out=opt_out)
-        weights = self.core.model.data.respondent_weights
+        weights = respondents.weights_of(self.core)
         return respondents.mean_importance(each, weights)
 
     def individual_importance(self, *, opt_out: OptOut = None) -> pd.DataFrame:

@@ -6,6 +6,7 @@ import pandas as pd
 from .._messages import count, listing, warn
 from .._typing import Floats
 from ..core.fit import Fit
+from ..data.partitions.shuffle import is_dask
 from ..exceptions import InferenceWarning
 from .opt_out import OptOut
 from .tastes import range_shares
@@ -13,10 +14,18 @@ from .tastes import range_shares
 
 def importances(fit: Fit, params: pd.DataFrame, opt_out: OptOut) -> pd.DataFrame:
     """Turn respondents' coefficients into shares of their summed ranges of utility."""
+    params = params.compute() if is_dask(params) else params
     betas = params[fit.model.design.names].to_numpy(dtype=float, copy=True)
     if (money := fit.model.population.money) is not None:
         betas[:, money] = -1  # The others are in money already.
     return range_shares(fit.model, betas, opt_out).set_axis(params.index)
+
+
+def weights_of(fit: Fit) -> Floats:
+    """Return the weight of each respondent."""
+    return np.concatenate(
+        fit.model.source.each(lambda data, _: data.respondent_weights)
+    )
 
 
 def mean_importance(each: pd.DataFrame, weights: Floats) -> pd.Series:

@@ -174,7 +174,7 @@ def _attributes(
         plain = any(i in positions for positions in found.values())
         if not plain and (column.term.part == GENERIC or used & set(found)):
             entangled.append(column.name)
-    data = model.data
+    data = model.source.examples
     offered = offered_rows(data, design, opt_out)
     # A term that is the same for all real offers is the opt-out's constant.
     varies = np.ptp(data.exog[offered], axis=0) > 0
@@ -201,7 +201,7 @@ def _utility_coefficients(fit: Fit) -> list[tuple[Floats, Floats]]:
 def part_worths(fit: Fit, center: bool, alpha: float, opt_out: OptOut) -> pd.DataFrame:
     """Return the utility of each level; see `Effects.part_worths`."""
     model, keys, contrasts = fit.model, [], []
-    data, (attributes, offered) = model.data, _attributes(model, opt_out)
+    data, (attributes, offered) = model.source.examples, _attributes(model, opt_out)
     for name, positions in attributes.items():
         values = col.native(data.values(name, "the formula"))
         codes, levels = col.encode(values[offered])
@@ -268,7 +268,7 @@ def _ranges(x: Floats, betas: Floats) -> Floats:
 def range_shares(model: ModelCore, betas: Floats, opt_out: OptOut) -> pd.DataFrame:
     """Give each attribute's share of the summed ranges, for each row of `betas`."""
     attributes, offered = _attributes(model, opt_out)
-    exog = model.data.exog[offered]
+    exog = model.source.examples.exog[offered]
     joined = _with_dummies_joined(attributes, exog).items()
     table = pd.DataFrame({n: _ranges(exog[:, p], betas[:, p]) for n, p in joined})
     return table.div(table.sum(axis=1, skipna=False), axis=0)

@@ -5,14 +5,14 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NoReturn, TypeVar
 
-from ..data.partitions.shuffle import computed, kept, tasks
+from ..data.partitions.shuffle import Result, computed, kept, tasks
 from .covariance import Sampling
 from .sample import Sample
 from .threads import single_blas
 
 T = TypeVar("T")
 IN_MEMORY = (
-    "This needs a value for every row, set or respondent, and the data are a Dask "
+    "This needs all the rows in one memory, and the data are a Dask "
     "DataFrame. Pass a pandas DataFrame as data=, where the method takes one, or fit "
     "to data in memory."
 )
@@ -20,9 +20,10 @@ IN_MEMORY = (
 
 @dataclass(frozen=True)
 class Part(Sample):
-    """One partition's sample, and how its units were sampled."""
+    """One partition's sample, and how its units and its sets were sampled."""
 
     sampling: Sampling = field(default_factory=Sampling)
+    set_sampling: Sampling = field(default_factory=Sampling)
 
     def __sizeof__(self) -> int:
         # Dask goes by this when it decides what to spill to disk.
@@ -40,9 +41,18 @@ class PartitionedSample(Sample):
     """Has `parts`, which are delayed samples, in place of blocks."""
 
     parts: list[Any] = field(default_factory=list)
+    counted_pairs: int | None = None
 
-    def _tasks(self, function: Callable[[Sample], Any]) -> list[Any]:
-        return tasks(partial(_on_part, function, self.workers), self.parts)
+    @property
+    def n_pairs(self) -> int:
+        """The number of rows that are compared with a reference."""
+        return self.counted_pairs or super().n_pairs
+
+    def _tasks(
+        self, function: Callable[[Sample], Any], result: Result = "small"
+    ) -> list[Any]:
+        task = partial(_on_part, function, self.workers)
+        return tasks(task, self.parts, result=result)
 
     def each(self, function: Callable[[Sample], T]) -> list[T]:
         """Apply a function to each partition, where it is kept."""
@@ -53,8 +63,8 @@ class PartitionedSample(Sample):
         self, function: Callable[[Sample], Sample], keep: bool = True
     ) -> Sample:
         """Change the blocks of each partition."""
-        parts = self._tasks(function)
-        return replace(self, parts=kept(parts) if keep else parts)
+        parts = self._tasks(function, "kept" if keep else "small")
+        return replace(self, parts=kept(parts) if keep else parts, counted_pairs=None)
 
     def job_count(self, n_jobs: int | None) -> int:
         """Run one fit at a time: the partitions fill the workers."""

@@ -48,7 +48,7 @@ def pilot_start(sample: Sample, start: Floats, like: Problem) -> Floats:
         return start
     pairs = len(start) * sample.n_pairs / sample.n_sets
     n_sets = min(sample.n_sets // _PILOT_SHARE, int(_PILOT_CELLS / pairs))
-    if n_sets < 20 * len(start):
+    if n_sets < 20 * len(start) or pairs < len(start):  # Frequencies inflate n_sets.
         return start
     end = logit_attempt(sample.thinned(n_sets), start, like, maxiter=10)
     return end.params if end.converged else start

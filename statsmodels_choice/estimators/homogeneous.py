@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._messages import listing
 from .._typing import Floats, Mask
 from ..estimation.optimizer import Optimum
 from ..estimation.plain_logit import pilot_start, pooled_logit, rule_objective
+from ..estimation.restrictions import Restrictions
 from ..estimation.sample import Sample
 from ..estimation.separation import proves_overlap
-from ..estimation.task import Estimate, Note, Task
-from ..exceptions import IdentificationError, InferenceWarning
+from ..estimation.task import REFIT, Estimate, Note, Search, Task
+from ..exceptions import InferenceWarning
 from ..populations.base import Homogeneous
 from ..rules.base import Rule
 from .base import Estimator
@@ -45,6 +45,26 @@ class Likelihood(Estimator):
         # A block's own levels stay as they are, so such a rule keeps its basis.
         return super()._mixable() & (not self.rule.needs_levels)
 
+    def estimate(
+        self,
+        sample: Sample,
+        limits: Restrictions,
+        start: Floats | None,
+        search: Search = REFIT,
+    ) -> Estimate:
+        """Without a start, go on from the best of those that the rule suggests."""
+        # Which starts there are does not depend on the data.
+        several = self.rule.other_starts(np.zeros(len(self.names)))
+        if several and start is None and search.maxiter is None:
+            first, climb = self.origin(sample), super().estimate
+            ends = [
+                climb(sample, limits, s)
+                for s in (first, *self.rule.other_starts(first))
+            ]
+            best = ends[0].task.highest([end.optimum for end in ends])
+            start = next(end.params for end in ends if end.optimum is best)
+        return super().estimate(sample, limits, start, search)
+
     def solve(self, task: Task) -> Estimate:
         """Climb, and explain a failure or an estimate on a bound."""
         starts, extras, k = [task.start], {}, self.population.k
@@ -73,17 +93,19 @@ class Likelihood(Estimator):
         information = (
             -end.hessian[np.ix_(end.interior, end.interior)] / scale / scale[:, None]
         )
+        # A shape beside its bound can be so steep that all else would seem flat.
+        own, columns = np.abs(np.diag(information)), end.interior[:k].sum()
+        if columns and (usual := own[:columns].max()) > 0:
+            steep = np.sqrt(np.maximum(own / usual, 1))
+            information = information / steep / steep[:, None]
         values, vectors = np.linalg.eigh(information)
         flat = np.zeros(len(end.params), dtype=bool)
         level = np.abs(values) < 1e-10 * np.abs(values).max(initial=0)
         flat[end.interior] = (np.abs(vectors[:, level]) > 1e-3).any(axis=1)
         moderate = np.abs(end.params * estimate.task.problem.scale).max() < 50
-        if flat[k:].any() and moderate and self.rule.flat_cause:
-            raise IdentificationError(
-                "The data do not determine "
-                f"{listing(np.array(self.names)[k:][flat[k:]], 12)}. "
-                f"{self.rule.flat_cause} Simplify the model, or hold it with fixed=."
-            )
+        walled = any(end.params[at].sum() > 1 - 1e-6 for at in self.rule.shares)
+        if flat[k:].any() and moderate and not walled and self.rule.flat_cause:
+            raise self.rule.undetermined(np.array(self.names)[k:][flat[k:]].tolist())
 
     def _separated(self, estimate: Estimate, sample: Sample) -> Estimate:
         """Mark the estimates that are infinite because a logit on `sample` is."""

@@ -8,8 +8,9 @@ import pandas as pd
 from .._keywords import explains_keywords
 from .._messages import check_alpha, check_count, check_option, warn
 from .._random import generator, streams
-from .._typing import Floats, Ints, Seed
+from .._typing import Floats, Seed
 from ..core.fit import Fit
+from ..core.resampling import Units
 from ..estimation import jobs
 from ..exceptions import InferenceWarning
 from ..plots import coefficients
@@ -81,33 +82,33 @@ class BootstrapResults(NamedTuple):
         return f"{head}\n{self.summary_frame()}"
 
 
-def _units(fit: Fit, unit: str | None) -> Ints | None:
-    """Return the unit of each set, or None if each set is its own."""
-    if fit.record.extras.get("two_way") and unit in (None, "cluster"):
+def _units(fit: Fit, unit: str | None) -> Units:
+    """Return what to resample."""
+    record, model = fit.record, fit.model
+    if record.extras.get("two_way") and unit in (None, "cluster"):
         raise ValueError(
             "Two-way clusters cannot be resampled. Fit with one way of clustering, or "
             "pass unit='set' or 'respondent'."
         )
-    options = {"cluster": fit.record.clusters, "respondent": fit.model.data.panel}
-    if unit is None:
-        usable = (u for u in options.values() if u is not None and u.max() > 0)
-        return next(usable, None)
-    check_option("unit", unit, ("set", *options))
-    if (
-        unit == "set"
-        and fit.model.population.by_respondent
-        and options["respondent"] is not None
-    ):
+    counts = {"cluster": record.n_clusters, "respondent": model.facts.n_respondents}
+    usable = [name for name, n in counts.items() if n is not None and n > 1]
+    if unit is not None:
+        check_option("unit", unit, ("set", *counts))
+    if unit == "set" and model.population.by_respondent and counts["respondent"]:
         raise ValueError(
             "A respondent's sets share their tastes, so they cannot be resampled one "
             "by one. Use unit='respondent'."
         )
-    if unit != "set" and ((codes := options[unit]) is None or codes.max() == 0):
+    if unit not in (None, "set", *usable):
         need = "panel=" if unit == "respondent" else "cov_type='cluster'"
         raise ValueError(
             f"unit={unit!r} needs a fit with {need} and two or more {unit}s."
         )
-    return options.get(unit)
+    kind, name = unit or [*usable, "set"][0], record.cluster_name
+    named = name if isinstance(name, str) else None
+    return model.source.units(
+        kind, named if record.clusters is None else record.clusters
+    )
 
 
 def bootstrap(
@@ -118,7 +119,7 @@ def bootstrap(
     n_jobs: int | None,
     progress: bool | None,
 ) -> BootstrapResults:
-    """Refit to resamples. Each is a set of weights, so no unit needs a fresh id."""
+    """Refit to resamples."""
     check_count(nrep, "nrep", 2)
     if not fit.converged:
         raise ValueError(
@@ -126,25 +127,17 @@ def bootstrap(
             "the notes in its summary."
         )
     model, units, start, limits = fit.model, _units(fit, unit), fit.at, fit.limits
-    data, nobs, estimator, whole = (
-        model.data,
-        model.facts.n_sets,
-        model.estimator,
-        model.sample,
-    )
-    sampling = data.weights
-    freq = np.ones(len(data.sets)) if data.freq is None else data.freq
+    estimator, nobs = model.estimator, model.facts.n_sets
 
     def replicate(rng: np.random.Generator) -> Floats:
-        if units is None:
-            counts = rng.multinomial(nobs, freq / nobs).astype(float)
+        if units.freq is not None:
+            counts = rng.multinomial(nobs, units.freq / nobs)
         else:
-            n = int(units.max()) + 1
-            counts = freq * np.bincount(rng.integers(n, size=n), minlength=n)[units]
-        weights = counts if sampling is None else counts * sampling
-        found = estimator.estimate(whole.reweighted(weights), limits, start)
+            counts = np.bincount(rng.integers(units.n, size=units.n), minlength=units.n)
+        found = estimator.estimate(units.resampled(counts), limits, start)
         return found.params if found.converged else np.full(len(start), np.nan)
 
+    n_jobs = n_jobs if model.source.in_memory else model.sample.job_count(n_jobs)
     rows = jobs.run(
         replicate, streams(generator(seed), nrep), n_jobs, "Bootstrap", progress
     )

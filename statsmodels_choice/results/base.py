@@ -74,7 +74,7 @@ class ChoiceResults(
         LikelihoodModelResults.__init__(self, model, record.params, record.cov)
         self._record, facts = record, model.core.facts
         self._cache: dict[str, Any] = {}
-        self.endog = self.model.endog
+        self.endog = vars(model)["endog"]
         self.nobs, self.n_rows = facts.n_sets, facts.n_rows
         self.n_respondents, self.n_clusters = facts.n_respondents, record.n_clusters
         self.df_model, self.fixed = self.core.df_model, self.core.fixed
@@ -96,7 +96,7 @@ class ChoiceResults(
     @cached_property
     def exog(self) -> Floats | None:
         """The model's design matrix."""
-        return self.model.exog
+        return self.model.exog  # type: ignore[attr-defined]
 
     @property
     def llf(self) -> float:
@@ -234,9 +234,7 @@ class ChoiceResults(
     @property
     def resid_response(self) -> pd.Series:
         """The row's share of the first choices, less its predicted probability."""
-        data = self.core.model.data
-        observed = data.on_input(data.observed, data.settled, "resid")
-        return observed - self.predict().array
+        return self.core.model.residuals(self.params)
 
     def get_prediction(
         self, data: NewData = None, which: str = "prob", **keywords: ColumnLike

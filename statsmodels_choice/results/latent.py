@@ -173,6 +173,10 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
         The arguments are those of `predict`, but new data need the response. The
         result has a column per class.
         """
+        if data is None and not keywords:
+            return self.core.tabulated(
+                lambda b: b.weights.T, self._classes.classes or []
+            )
         ids, runs = self.core.beliefs(self.core.model.read_past(data, keywords))
         values = np.hstack([belief.weights for _, belief in runs])
         return pd.DataFrame(values.T, ids, self._classes.classes)
@@ -188,7 +192,9 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
                 "The classes follow different rules, so their coefficients cannot be "
                 "averaged. Use posterior() and class_params."
             )
-        return self.posterior() @ self.class_params.T
+        table = self.class_params
+        values = table.to_numpy().T
+        return self.core.tabulated(lambda b: b.weights.T @ values, list(table.index))
 
     def class_profiles(self, columns: Sequence[Hashable] | None = None) -> pd.DataFrame:
         """Describe the classes by prior-weighted means of respondents' traits.

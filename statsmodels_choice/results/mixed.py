@@ -81,9 +81,16 @@ class MixedLogitResults(RandomTastes, ChoiceResults):
 
     @cached_property
     def _individuals(self) -> list[pd.DataFrame]:
-        (ids, runs), names = self.core.beliefs(None), self.core.model.design.names
-        both = np.concatenate([belief.moments() for _, belief in runs], axis=1)
-        return [pd.DataFrame(part[:, : len(names)], ids, names) for part in both]
+        names = self.core.model.design.names
+        k, sds = len(names), [f"sd of column {i}" for i in range(len(names))]
+        both = self.core.tabulated(
+            lambda belief: np.hstack([part[:, :k] for part in belief.moments()]),
+            [*names, *sds],
+        )
+        return [
+            both[names],
+            both[sds].rename(columns=dict(zip(sds, names, strict=True))),
+        ]
 
     @property
     def individual_params(self) -> pd.DataFrame:

@@ -203,7 +203,7 @@ def test_what_follows_a_fit(frame):
         "nest" in n for n in smc.lr_test(ours.model.fit(fixed={"z": 0}), ours).notes
     )
     assert str(pickle.loads(pickle.dumps(ours)).summary()) == str(ours.summary())
-    for ask in (ours.bootstrap, ours.shares, lambda: ours.model.score_obs(ours.params)):
+    for ask in (ours.shares, ours.get_prediction):
         with pytest.raises(NotImplementedError, match="Dask"):
             ask()
 

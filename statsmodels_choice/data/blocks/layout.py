@@ -189,7 +189,7 @@ def _bucketed(data: ChoiceData, kinds: Ints, most: int, mapper: Mapper) -> list[
     starts = np.cumsum(sizes) - sizes
 
     def block_of(sets: Ints) -> Block:
-        rows = starts[sets] + np.arange(sizes[sets[0]])[:, None]
+        rows: Ints = starts[sets] + np.arange(sizes[sets[0]])[:, None]
         rows = rows if order is None else order[rows]
         if data.answers is None and data.chosen is not None:
             rows = _chosen_first(rows, data.chosen)

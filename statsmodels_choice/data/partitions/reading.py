@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -40,8 +40,11 @@ if TYPE_CHECKING:
     from dask.delayed import Delayed
 
 _CHECKED_ROWS = 2_000
+# A task costs milliseconds, so partitions are merged up to a design of this size.
+_MERGED_CELLS = 4_000_000
 Prepared: TypeAlias = tuple[ChoiceData | None, list[Dropped]]
 ReadPartition: TypeAlias = Callable[[pd.DataFrame | None], Prepared]
+T = TypeVar("T")
 _Adjust: TypeAlias = Callable[[ChoiceData, float | None], ChoiceData]
 
 
@@ -108,7 +111,13 @@ class Reading(NamedTuple):
             return None
         with self._reader(frame) as reader:
             rows = reader.usable_rows()
+        if len(rows) == len(frame):
+            return frame
         return frame.iloc[rows] if len(rows) else None
+
+    def on_usable(self, function: Callable[..., T], *args: Any) -> T:  # noqa: ANN401
+        """Call a function whose last argument is a frame, with its `usable` rows."""
+        return function(*args[:-1], self.usable(args[-1]))
 
 
 def _memorized(
@@ -165,20 +174,26 @@ def _check_size(reading: Reading, frame: pd.DataFrame | None) -> None:
 
 def _learn(reading: Reading, frames: list["Delayed"]) -> float | None:
     """Fix the design's transforms, levels and columns; return the mean weight."""
-    design, usable = reading.design, tasks(reading.usable, frames)
+    design = reading.design
+
+    def on_usable(
+        function: Callable[..., object], *parts: Sequence[object]
+    ) -> list["Delayed"]:
+        # As a task of its own, `usable` would have Dask count and spill the rows twice.
+        return tasks(partial(reading.on_usable, function), *parts)
+
     if any(factor.code != "_column0" for factor in design.factors.values()):
-        computed(tasks(partial(_check_size, reading), usable[:1]))
+        computed(on_usable(partial(_check_size, reading), frames[:1]))
     (learnt,) = tasks(lambda _: design, [None])
     for which in range(max((f.n_passes for f in design.factors.values()), default=0)):
-        for i, part in enumerate(usable, 1):
-            (learnt,) = tasks(
-                partial(_memorized, which, i == len(usable)), [learnt], [part]
-            )
+        for i, part in enumerate(frames, 1):
+            memorize = partial(_memorized, which, i == len(frames))
+            (learnt,) = on_usable(memorize, [learnt], [part])
     examples = partial(
         _example_rows, reading.keywords, max(_CHECKED_ROWS // len(frames), 5)
     )
     learnt, *found = computed(
-        [learnt, *tasks(examples, [learnt] * len(usable), usable)]
+        [learnt, *on_usable(examples, [learnt] * len(frames), frames)]
     )
     if not (found := [item for item in found if item is not None]):
         raise nothing_left([*chain(*computed(tasks(lambda f: reading(f)[1], frames)))])
@@ -210,9 +225,19 @@ def _learn(reading: Reading, frames: list["Delayed"]) -> float | None:
     return total / count if count else None
 
 
+def _only_numbers(design: Design, meta: pd.DataFrame) -> bool:
+    """Tell whether the design's columns are known without reading any row."""
+    return not design.by_alternative and all(
+        factor.code == "_column0"
+        and col.column(meta, factor.inputs[0], "the formula").dtype.kind in "iuf"
+        for factor in design.factors.values()
+    )
+
+
 def _checksum(data: ChoiceData) -> float:
-    rows = np.sqrt(1 + 2 * data.sets.codes + np.asarray(data.chosen))
-    return float(rows @ np.abs(data.exog) @ np.sqrt(1 + np.arange(data.exog.shape[1])))
+    rows = np.sqrt(2 + 2 * data.sets.codes + data.numbers)
+    sums = [rows @ np.abs(column) for column in data.matrix.columns(slice(None))]
+    return float(np.sqrt(1 + np.arange(len(sums))) @ sums)
 
 
 def read_again(
@@ -227,12 +252,12 @@ def read_again(
 
 def _census(
     read: ReadPartition, design: Design, frame: pd.DataFrame | None
-) -> tuple[Facts | None, list[Dropped], int, Floats | float, float]:
+) -> tuple[Facts | None, list[Dropped], int, Floats | float, float, int]:
     data, drops = read(frame)
     if data is None:
-        return None, drops, 0, 0.0, 0.0
-    size = data.matrix.largest
-    return Facts.of(data, design), drops, len(data.people), size, _checksum(data)
+        return None, drops, 0, 0.0, 0.0, 0
+    facts, size = Facts.of(data, design), data.matrix.largest
+    return facts, drops, len(data.people), size, _checksum(data), len(data.rows)
 
 
 @dataclass
@@ -251,6 +276,8 @@ class Partitioned:
         The largest absolute value in each column of the design.
     inputs : list
         The columns that the response reads.
+    n_rows, n_people : int
+        The rows and respondents that are used, each counted once.
     """
 
     source: "dd.DataFrame"
@@ -261,12 +288,23 @@ class Partitioned:
     live: dict[int, tuple[int, float]]
     size: Floats
     inputs: list[Hashable]
+    n_rows: int
+    n_people: int
     _frames: list["Delayed"] | None
 
     @property
     def meta(self) -> pd.DataFrame:
         """An empty frame with the columns and types of `source`."""
         return meta_of(self.source)
+
+    def ids(self, by_respondent: bool) -> pd.Index:
+        """Return an empty index of the sets' ids, or of the respondents'."""
+        keywords = self.spec.keywords
+        names = unit_of(keywords)
+        if not by_respondent:
+            names = list(dict.fromkeys(names + unit_of({"groups": keywords["groups"]})))
+        ids = [col.column(self.meta, name, "the ids") for name in names]
+        return pd.Index(ids[0]) if len(ids) == 1 else pd.MultiIndex.from_arrays(ids)
 
     def frames(self, *also: Hashable) -> list["Delayed"]:
         """Return the partitions in `live`. Only the first call finds them in memory."""
@@ -311,10 +349,18 @@ def read_partitioned(
     spec = Spec(design, response.name, keywords, options.response, options.missing)
     reading = Reading(design, keywords, response, options)
     _check_size(reading, meta)
-    route = Route.by_range(partitions(data, unit_of(keywords)), unit_of(keywords))
+    known, unit = _only_numbers(design, meta), unit_of(keywords)
+    width = sum(map(len, [*design.parts, design.trait_parts, design.scale_parts])) - 1
+    merge_to = _MERGED_CELLS // max(width, 4) if known else 0
+    route = Route.by_range(partitions(data, unit), unit, merge_to)
     frames = kept(route.apply(partitions(data, [*spec.columns(), *response.inputs])))
-    read = partial(_adjusted, reading, adjust, _learn(reading, frames))
-    facts, drops, people, sizes, sums = zip(
+    mean_weight = None
+    if known and not {"alt", "weights"} & set(keywords):
+        design.learn([], options.base)
+    else:
+        mean_weight = _learn(reading, frames)
+    read = partial(_adjusted, reading, adjust, mean_weight)
+    facts, drops, people, sizes, sums, rows = zip(
         *computed(tasks(partial(_census, read, design), frames)), strict=True
     )
     live = {i: (sum(people[:i]), sums[i]) for i, n in enumerate(people) if n}
@@ -325,5 +371,15 @@ def read_partitioned(
     whole = Facts.merged([facts[i] for i in live], notes)
     size = np.max([sizes[i] for i in live], axis=0)
     return Partitioned(
-        data, spec, whole, route, read, live, size, response.inputs, frames
+        data,
+        spec,
+        whole,
+        route,
+        read,
+        live,
+        size,
+        response.inputs,
+        sum(rows),
+        sum(people),
+        frames,
     )

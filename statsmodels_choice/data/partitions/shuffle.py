@@ -3,13 +3,14 @@
 Partitions are lists of delayed frames. Dask is imported only when they are used.
 """
 
+import itertools
 import math
 import sys
 import uuid
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,7 @@ from ...exceptions import ChoiceDataError
 from ..reading import columns as col
 from ..sets import Sets
 from .hashing import hash_ids
+from .memory import on_own_pages, scratch
 from .watch import watched_scheduler
 
 if TYPE_CHECKING:
@@ -35,7 +37,10 @@ CHANGED = (
 _LANDMARKS = 17
 # Beyond this many destinations per partition, rows travel in two stages.
 _DIRECT = 16
+# Small partitions are merged, but not into fewer than this, nor past so many rows.
+_FEWEST, _LONGEST = 16, 1_000_000
 _T = TypeVar("_T")
+Result: TypeAlias = Literal["small", "kept", "rows"]
 
 
 def is_dask(data: object) -> bool:
@@ -49,18 +54,30 @@ def meta_of(frame: "dd.DataFrame") -> pd.DataFrame:
     return frame._meta.copy()  # noqa: SLF001 (Dask has no public name for it)
 
 
-def _task(function: Callable[..., _T], *args: object) -> _T:
+def _task(function: Callable[..., _T], result: Result, *args: object) -> _T:
     with silenced():  # A worker's warnings would not reach the user.
-        return function(*args)
+        if result == "rows":
+            return function(*args)
+        with scratch():
+            found = function(*args)
+            return on_own_pages(found) if result == "kept" else found
 
 
 def tasks(
-    function: Callable[..., object], *parts: Iterable[object], nout: int | None = None
+    function: Callable[..., object],
+    *parts: Iterable[object],
+    nout: int | None = None,
+    result: Result = "small",
 ) -> list["Delayed"]:
-    """Delay a function of each partition."""
+    """Delay a function of each partition.
+
+    `result` says what it returns: something small, arrays to be kept, or rows that it
+    only moves.
+    """
     import dask
 
-    call = dask.delayed(partial(_task, function), name="choice", pure=False, nout=nout)
+    task = partial(_task, function, result)
+    call = dask.delayed(task, name="choice", pure=False, nout=nout)
     return [
         call(*args, dask_key_name=_key(function)) for args in zip(*parts, strict=True)
     ]
@@ -106,8 +123,9 @@ def _by_value(series: pd.Series) -> pd.Series:
 def _ids(frame: pd.DataFrame, names: Sequence[Hashable]) -> pd.DataFrame:
     """Return the ids of the rows that have them all, indexed by position."""
     columns = [col.column(frame, name, "the ids") for name in names]
-    known = np.all([series.notna() for series in columns], axis=0)
-    return pd.DataFrame({i: _by_value(s[known]) for i, s in enumerate(columns)})
+    if not (known := np.all([series.notna() for series in columns], axis=0)).all():
+        columns = [series[known] for series in columns]
+    return pd.DataFrame(dict(enumerate(map(_by_value, columns))), copy=False)
 
 
 def _ranks(ids: pd.DataFrame) -> Ints:
@@ -127,6 +145,8 @@ def _range_of(
     names: Sequence[Hashable], bounds: pd.DataFrame, frame: pd.DataFrame
 ) -> Ints:
     ids, out = _ids(frame, names), np.full(len(frame), -1)
+    if len(ids) == len(frame) and [*ids.dtypes] == [*bounds.dtypes] == [np.int64]:
+        return np.searchsorted(bounds.to_numpy()[:, 0], ids.to_numpy()[:, 0], "right")
     out[ids.index] = 0
     if len(ids) and len(bounds):
         ranks = _ranks(pd.concat([bounds, ids], ignore_index=True))
@@ -134,6 +154,21 @@ def _range_of(
             ranks[: len(bounds)], ranks[len(bounds) :], "right"
         )
     return out
+
+
+def _bounds(marks: list[pd.DataFrame], merge_to: int) -> pd.DataFrame:
+    """Cut the order of the ids into equal runs, none longer than there is need for."""
+    pooled = pd.concat(marks, ignore_index=True)
+    rows = pooled.pop("rows").to_numpy()
+    longest = max(merge_to, min(rows.max(), _LONGEST))
+    n = min(max(math.ceil(rows.sum() / _LANDMARKS / longest), _FEWEST), len(marks))
+    order = np.argsort(_ranks(pooled), kind="stable")
+    share, wanted = rows[order].cumsum() / rows.sum(), (np.arange(1, n) + 1e-9) / n
+    # A cut at a partition's lowest id moves the fewest rows of sorted data.
+    lows = np.flatnonzero(order % _LANDMARKS == 0)
+    near = lows[share[lows].searchsorted(wanted - 0.1 / n).clip(max=len(lows) - 1)]
+    at = np.where(abs(share[near] - wanted) < 0.1 / n, near, share.searchsorted(wanted))
+    return pooled.iloc[order[at]].drop_duplicates()
 
 
 def _hash_of(names: Sequence[Hashable], n: int, frame: pd.DataFrame) -> Ints:
@@ -149,21 +184,19 @@ class Route(NamedTuple):
     n: int
 
     @classmethod
-    def by_range(cls, parts: list["Delayed"], names: Sequence[Hashable]) -> "Route":
+    def by_range(
+        cls, parts: list["Delayed"], names: Sequence[Hashable], merge_to: int = 0
+    ) -> "Route":
         """Read the ids once, and cut their order into equal runs.
 
-        Data that are already in that order then hardly move.
+        Data that are already in that order then hardly move. A run is about as long as
+        the longest partition, or `merge_to` rows if that is more.
         """
         marks = computed(tasks(partial(_landmarks, names), parts))
         filled = [mark for mark in marks if len(mark)]
-        bounds = marks[0].iloc[:0, : len(names)]
-        if filled:
-            pooled = pd.concat(filled, ignore_index=True)
-            rows = pooled.pop("rows").to_numpy()
-            order = np.argsort(_ranks(pooled), kind="stable")
-            share = rows[order].cumsum() / rows.sum()
-            at = share.searchsorted((np.arange(1, len(filled)) + 1e-9) / len(filled))
-            bounds = pooled.iloc[order[at]].drop_duplicates()
+        bounds = (
+            _bounds(filled, merge_to) if filled else marks[0].iloc[:0, : len(names)]
+        )
         ends = [
             _range_of(list(bounds), bounds, mark) if len(mark) else [0]
             for mark in marks
@@ -200,14 +233,48 @@ class Route(NamedTuple):
                 for t in targets:
                     ahead[places[t // step % base]].add(t)
                 split = partial(_split, self.target, step, base, digits)
-                (cut,) = tasks(split, [part], nout=len(digits))
+                if (
+                    len(digits) == 1
+                ):  # Taking a piece from a tuple would be one more task.
+                    cut = tasks(partial(_whole, split), [part], result="rows")
+                else:
+                    (cut,) = tasks(split, [part], nout=len(digits), result="rows")
                 for place, piece in zip(places.values(), cut, strict=True):
                     pieces[place].append(piece)
-            wholes = tasks(joined, pieces.values())
+            wholes = tasks(joined, pieces.values(), result="rows")
             slots = {
                 p: (j, sorted(ahead[p])) for p, j in zip(pieces, wholes, strict=True)
             }
         return [slots[i][0] if i in slots else None for i in range(self.n)]
+
+
+def _whole(
+    split: Callable[[pd.DataFrame], Sequence[pd.DataFrame | None]], frame: pd.DataFrame
+) -> pd.DataFrame | None:
+    return split(frame)[0]
+
+
+def _pieces(
+    target: Callable[[pd.DataFrame], Ints],
+    step: int,
+    base: int,
+    digits: list[int],
+    frame: pd.DataFrame,
+) -> list[Ints | slice]:
+    """Return the rows that go to each digit."""
+    found = target(frame)
+    starts = np.flatnonzero(np.append(True, found[1:] != found[:-1]))
+    # Rows without an id go with the first piece, to be judged there.
+    wanted = np.where(found[starts] < 0, digits[0], found[starts] // step % base)
+    if not np.isin(wanted, digits).all():
+        raise ChoiceDataError(CHANGED)
+    piece, edges = np.searchsorted(digits, wanted), np.append(starts, len(frame))
+    if (piece[1:] >= piece[:-1]).all():
+        cuts = edges[piece.searchsorted(np.arange(len(digits) + 1))]
+        return [slice(*ends) for ends in itertools.pairwise(cuts)]
+    piece = piece.repeat(np.diff(edges))
+    order = np.argsort(piece, kind="stable")
+    return [*np.split(order, np.bincount(piece, minlength=len(digits)).cumsum()[:-1])]
 
 
 def _split(
@@ -219,15 +286,16 @@ def _split(
 ) -> tuple[pd.DataFrame | None, ...]:
     if frame is None or not len(frame):
         return (None,) * len(digits)
-    # Rows without an id go with the first piece, to be judged there.
-    found = target(frame)
-    wanted = np.where(found < 0, digits[0], found // step % base)
-    if not np.isin(wanted, digits).all():
-        raise ChoiceDataError(CHANGED)
-    piece = np.searchsorted(digits, wanted)
-    order = np.argsort(piece, kind="stable")
-    cuts = np.split(order, np.bincount(piece, minlength=len(digits)).cumsum()[:-1])
-    return tuple(frame.iloc[rows] if len(rows) else None for rows in cuts)
+    with scratch():
+        cuts = _pieces(target, step, base, digits, frame)
+    pieces = (frame.iloc[rows] for rows in cuts)
+    # A short slice would keep its whole frame in memory.
+    return tuple(
+        piece.copy(deep=2 * len(piece) < len(frame) and isinstance(rows, slice))
+        if len(piece)
+        else None
+        for piece, rows in zip(pieces, cuts, strict=True)
+    )
 
 
 def _one_type(pieces: list[pd.DataFrame]) -> list[pd.DataFrame]:

@@ -60,7 +60,7 @@ def _plainly_marks(truth: Floats, sets: Sets) -> bool:
     if np.isnan(truth).any():
         return False
     ones = sets.tally(truth == 1)
-    return 2 * np.count_nonzero((ones > 0) & (ones < sets.sizes)) >= len(sets)
+    return bool(2 * ((ones > 0) & (ones < sets.sizes)).sum() >= len(sets))
 
 
 def _numbered_on_first_row(
