@@ -108,10 +108,13 @@ def bound_notes(model: ModelCore, estimate: Estimate, cov: Floats) -> list[Note]
         links = np.abs(np.nan_to_num(cov / np.outer(se, se)))[near][:, ~near]
     if links.max(initial=0) < 0.3:
         return []
+    at = np.flatnonzero(near)[np.argmin(room[near] / se[near])]
+    below = room[at] == params[at] - limits.lower[at]
+    bound = (limits.lower if below else limits.upper)[at]
     text = (
-        f"{listing(np.array(model.names)[near])} is within "
-        f"{(room[near] / se[near]).min():.1f} standard errors of its bound, and other "
-        "estimates depend on it, so their Wald limits can be far too narrow. Use "
-        "conf_int(method='profile')."
+        f"{model.names[at]!r} is within {room[at] / se[at]:.1f} standard errors of its "
+        f"bound of {bound:g} (it is {params[at]:.3g}, with an error of {se[at]:.3g}). "
+        "Other estimates depend on it, so their Wald limits can be far too narrow. "
+        "Use conf_int(method='profile')."
     )
     return [Note(text, LevelWarning)]

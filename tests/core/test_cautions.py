@@ -134,8 +134,13 @@ def test_a_shape_near_its_bound_points_to_the_profile(vot):
     fits = smc.RRMLogit.from_formula(
         "choice ~ tc + tt", vot, groups="set", regret="generalized"
     )
-    with pytest.warns(smc.InferenceWarning, match="'gamma' is within 0.6 .*profile"):
-        fits.fit()
+    with pytest.warns(
+        smc.InferenceWarning, match="'gamma' is within 0.6 .*profile"
+    ) as caught:
+        res = fits.fit()
+    gamma, error = res.params["gamma"], res.bse["gamma"]
+    figures = f"of {round(gamma)} (it is {gamma:.3g}, with an error of {error:.3g})"
+    assert any(figures in str(warning.message) for warning in caught)
 
 
 def test_overlapping_classes_warn_and_distinct_ones_do_not():
