@@ -13,3 +13,10 @@ napoleon_custom_sections = [("Attributes", "params_style")]
 napoleon_use_rtype = False
 default_role = "code"
 html_show_copyright = False
+# Wide enough for 88 columns of code, and for the project's name on one line.
+html_theme_options = {
+    "page_width": "1140px",
+    "sidebar_width": "270px",
+    "body_max_width": "none",
+    "code_font_size": "0.8em",
+}
