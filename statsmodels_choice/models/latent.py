@@ -160,8 +160,8 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
             As in `ConditionalLogit.fit`. The sandwiches sum over respondents. If a
             restricted parameter belongs to a class, the classes keep their order.
         n_jobs : int, optional
-            Exact climbs to run at once or, for large data, threads as in
-            `ConditionalLogit.fit`. Results do not depend on it.
+            Threads for the search and for large data, as in `ConditionalLogit.fit`,
+            and exact climbs to run at once. Results do not depend on it.
         n_starts : int, optional
             The number of random starts; 40 by default. The number of moves is in
             proportion to it, so it sets the effort of the whole search.

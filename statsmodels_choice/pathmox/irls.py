@@ -126,7 +126,7 @@ def fit(family: families.Family, rows: Rows, start: Floats | None = None) -> Fit
         if not (canonical or valid_mean(family, mean)):
             value = np.inf
         elif binary:
-            value = -2 * (rows.weight @ _binary_logs(rows, mean))
+            value = -2 * float(rows.weight @ _binary_logs(rows, mean))
         else:
             value = family.deviance(rows.y, mean, rows.weight)
         return (value if np.isfinite(value) else np.inf), mean
@@ -147,7 +147,7 @@ def fit(family: families.Family, rows: Rows, start: Floats | None = None) -> Fit
                 basis @ (scale * residual),
             )
             step = _newton_step(information, score)
-            gain = score @ step
+            gain = float(score @ step)
             if canonical and gain <= 1e-5 and np.abs(step @ basis).max() < 1e-4:
                 # The quadratic model of so short a step is exact to rounding.
                 theta, value = theta + step, max(value - gain, 0.0)

@@ -143,3 +143,11 @@ def test_limits():
     wide = pd.DataFrame({"set": row // 2, "y": row % 2, "x": row % 1999})
     with pytest.raises(smc.ChoiceDataError, match="Pass a Dask DataFrame"):
         build(wide, "y ~ C(x)", alt=None)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels_choice.InferenceWarning")
+def test_threads_change_no_bit_of_the_class_search(panel, monkeypatch):
+    monkeypatch.setattr("statsmodels_choice.estimators.classes.rough.BATCH_CELLS", 9000)
+    with joblib.parallel_config(backend="threading"):
+        one, three = (mixture(panel).fit(n_starts=6, n_jobs=n) for n in (1, 3))
+    assert one.starts.equals(three.starts)

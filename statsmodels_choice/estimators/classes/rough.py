@@ -10,6 +10,7 @@ from scipy import sparse
 
 from ..._typing import Floats
 from ...data.blocks import Block
+from ...estimation import threads
 from ...estimation.task import Task
 from ...populations.classes import Classes
 from ...rules.base import Rule
@@ -193,7 +194,9 @@ class RoughMixture:
     def __call__(self, points: Floats, curved: bool = False) -> Points:
         """Evaluate some points; with `curved`, find EM's information too."""
         coefs = self.coefs(points)
-        parts = [self._evaluate(coefs[at], curved) for at in self._batches(len(points))]
+        batches = [coefs[at] for at in self._batches(len(points))]
+        evaluate = partial(self._evaluate, curved=curved)
+        parts = list(threads.apply(evaluate, batches, self._task.sample.workers))
         value, score, fits, information = map(np.concatenate, zip(*parts, strict=True))
         score = score @ self._to_coefs.T
         valid = np.isfinite(value) & np.isfinite(score).all(axis=1)
