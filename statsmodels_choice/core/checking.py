@@ -8,10 +8,11 @@ from statsmodels.tools.sm_exceptions import (
 )
 
 from .._messages import listing
-from .._typing import Floats
+from .._typing import Floats, Mask
 from ..estimation import covariance
 from ..estimation.covariance import Sampling, TwoWay
 from ..estimation.linalg import inverse
+from ..estimation.restrictions import Restrictions
 from ..estimation.task import Estimate, Note
 from ..exceptions import InferenceWarning
 from .hypotheses import written
@@ -24,6 +25,7 @@ def fit_notes(
     cov: Floats | None,
     cov_type: str,
     sampling: Sampling,
+    limits: Restrictions,
 ) -> list[Note]:
     """Return the remarks that do not depend on the kind of model."""
     notes = []
@@ -32,8 +34,8 @@ def fit_notes(
         text = (
             f"The fit did not converge: {estimate.optimum.message}. The numbers "
             "shown are not estimates. Raise maxiter, try other start_params or "
-            "simplify the model. Where a rule has powers, rescale their columns."
-        )
+            "simplify the model. "
+        ) + " ".join(dict.fromkeys(rule.advice for rule in model.population.rules))
         notes.append(Note(text, ConvergenceWarning))
     if cov is None:
         matrix = "outer product" if cov_type == "opg" else "negative Hessian"
@@ -62,15 +64,18 @@ def fit_notes(
             "errors are not valid for a weighted sample. Use 'robust'."
         )
         notes.append(Note(text, InferenceWarning))
-    return notes + _restriction_notes(model, estimate)
+    return notes + _restriction_notes(model, estimate, limits)
 
 
-def _restriction_notes(model: ModelCore, estimate: Estimate) -> list[Note]:
-    limits, population, names = (
-        estimate.task.limits,
-        model.population,
-        np.array(model.names),
-    )
+def walled(estimate: Estimate, limits: Restrictions) -> Mask:
+    """Mark the tied parameters that the search had to hold on their bounds."""
+    return np.isnan(limits.held) & ~np.isnan(estimate.task.limits.held)
+
+
+def _restriction_notes(
+    model: ModelCore, estimate: Estimate, limits: Restrictions
+) -> list[Note]:
+    population, names = model.population, np.array(model.names)
     held, unused = ~np.isnan(limits.held), model.estimator.unused(estimate.task.sample)
     own = (limits.lower > population.bounds[0]) | (limits.upper < population.bounds[1])
     listed = {
@@ -83,9 +88,9 @@ def _restriction_notes(model: ModelCore, estimate: Estimate) -> list[Note]:
         ),
     }
     notes = [Note(f"{label}: {text}.") for label, text in listed.items() if text]
-    reached = own & limits.free & ~estimate.optimum.interior
+    reached = own & estimate.task.limits.free & ~estimate.optimum.interior
     reached[np.concatenate(population.positions)] = False  # A rule speaks for its own.
-    if reached.any():
+    if (reached := reached | walled(estimate, limits)).any():
         text = (
             f"{listing(names[reached])} is on its bound. It has no Wald error, and the "
             "other errors take it as known. Use conf_int(method='profile')."

@@ -30,7 +30,7 @@ def read_limits(model: ModelCore, options: FitOptions) -> Restrictions:
     equations = np.hstack(linear_constraints(options.constraints, names, "constraints"))
     limits = Restrictions.of(held, bounds, equations)
     arguments.check_bounds(limits.held, bounds, names, "constraints")
-    if (limits.lower > limits.upper).any():
+    if (limits.lower > limits.upper).any() or limits.ranges() is None:
         raise ValueError(
             "The constraints cannot be met within the bounds of "
             f"{listing(np.array(names)[limits.tied])}. Loosen one or the other."
@@ -64,6 +64,7 @@ def fit_likelihood(model: ModelCore, search: Search, options: FitOptions) -> Rec
         cluster_name = arguments.cluster_name(panel if groups is None else groups)
     limits, start = read_limits(model, options), read_start(model, options)
     sample = replace(model.sample, workers=n_workers(options.n_jobs))
+    estimator.require_evidence(sample, limits.free & ~limits.tied)
     estimate = estimator.estimate(sample, limits, start, search)
     if not np.isfinite(estimate.optimum.value):
         raise ValueError(
@@ -73,7 +74,7 @@ def fit_likelihood(model: ModelCore, search: Search, options: FitOptions) -> Rec
         )
     cov = estimator.covariance(estimate, cov_type, units)
     notes = estimate.notes + checking.fit_notes(
-        model, estimate, cov, cov_type, sampling
+        model, estimate, cov, cov_type, sampling, limits
     )
     notes += estimator.covariance_notes(estimate, cov, cov_type)
     whole = estimate.embed(cov)
@@ -83,12 +84,18 @@ def fit_likelihood(model: ModelCore, search: Search, options: FitOptions) -> Rec
         notes += cautions.bound_notes(model, estimate, whole)
     notes = model.data_notes() + checking.with_unchosen(model, notes)
     announce(notes)
+    model_cov, walled = (
+        estimate.embed(estimate.bread),
+        checking.walled(estimate, limits),
+    )
+    for matrix in (whole, model_cov):
+        matrix[walled] = matrix[:, walled] = np.nan
     return Record(
         params=estimate.params,
         held=limits.held,
-        on_bound=limits.free & ~estimate.optimum.interior,
+        on_bound=estimate.on_bound | walled,
         cov=whole,
-        model_cov=estimate.embed(estimate.bread),
+        model_cov=model_cov,
         llf=estimator.llf(estimate),
         objective=estimate.optimum.value,
         cov_type=cov_type,

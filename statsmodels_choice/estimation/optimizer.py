@@ -139,7 +139,7 @@ def _newton(problem: Problem, start: Floats, maxiter: int, disp: bool) -> Optimu
         value, score, hessian = point
         if disp:
             print(f"Iteration {iteration}: objective = {value:.10g}")
-        active = problem.free & ~_blocked(problem, params, score)
+        active = problem.free & ~blocked(problem, params, score)
         cov = inverse(-hessian[np.ix_(active, active)])
         distance = reach = np.inf
         if cov is not None:
@@ -165,7 +165,7 @@ def _newton(problem: Problem, start: Floats, maxiter: int, disp: bool) -> Optimu
             step = trial - params
             length = float(np.linalg.norm(step * problem.scale))
             expected = score @ step + step @ hessian @ step / 2
-            lands = (_blocked(problem, trial, step) & (step != 0)).any()
+            lands = (blocked(problem, trial, step) & (step != 0)).any()
             if radius < 1e-14 or (cov is None and expected < noise and not lands):
                 if close:
                     return stop(True, "converged")
@@ -183,7 +183,7 @@ def _newton(problem: Problem, start: Floats, maxiter: int, disp: bool) -> Optimu
         progress.step()
 
 
-def _blocked(problem: Problem, params: Floats, direction: Floats) -> Mask:
+def blocked(problem: Problem, params: Floats, direction: Floats) -> Mask:
     """Mark the parameters that sit on a bound and are pushed against it."""
     at_lower, at_upper = params <= problem.lower, params >= problem.upper
     return (at_lower & (direction <= 0)) | (at_upper & (direction >= 0))
@@ -204,10 +204,10 @@ def _trial_point(
             curvature = -hessian[np.ix_(active, active)] / scale / scale[:, None]
             scaled = _region_step(score[active] / scale, curvature, radius)
             step[active] = scaled / scale
-        blocked = active & _blocked(problem, params, step)
-        if not blocked.any():
+        stuck = active & blocked(problem, params, step)
+        if not stuck.any():
             break
-        active = active & ~blocked
+        active = active & ~stuck
     wall = np.where(step > 0, problem.upper, problem.lower)
     room = np.where(step != 0, (wall - params) / step, np.inf)
     share = min(1.0, room.min())
@@ -261,7 +261,7 @@ def _scipy_search(
         value = float(-point[0] / size) if _finite(point) else 1e10
         if not slope:
             return value
-        score = np.where(_blocked(problem, params, point[1]), 0, point[1])
+        score = np.where(blocked(problem, params, point[1]), 0, point[1])
         return value, -np.nan_to_num(score[free]) / scale / size
 
     limit = 5_000 * len(scale) if maxiter is None else maxiter

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import optimize
 
 from .._typing import Floats, Mask
 from .ties import Ties
@@ -72,6 +73,25 @@ class Restrictions:
     def holding(self, held: Floats) -> "Restrictions":
         """Fix other parameters in place of those that are held now."""
         return Restrictions.of(held, (self.lower, self.upper), self.equations)
+
+    def ranges(self) -> tuple[Floats, Floats] | None:
+        """Return how far each parameter can go, given the bounds of those tied to it.
+
+        It is None if the equations cannot be met within the bounds.
+        """
+        ends, tied = np.array([self.lower, self.upper]), self.tied
+        if self.ties is None or np.isinf(ends[:, tied]).all():
+            return self.lower, self.upper
+        box = np.where(np.isnan(self.held), ends, self.held)[:, tied].T
+        left, right = self.equations[:, :-1][:, tied], self.equations[:, -1]
+        for goal, at in zip(np.eye(len(box)), np.flatnonzero(tied), strict=True):
+            for side, sign in enumerate((1, -1)):
+                found = optimize.linprog(sign * goal, A_eq=left, b_eq=right, bounds=box)
+                if found.status == 2:
+                    return None
+                if found.success:
+                    ends[side, at] = sign * found.fun + 0.0
+        return ends[0], ends[1]
 
     @property
     def free(self) -> Mask:

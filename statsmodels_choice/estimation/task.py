@@ -124,6 +124,15 @@ class Estimate:
         """Whether this is a verified, finite optimum."""
         return bool(self.optimum.converged) and self.undetermined is None
 
+    @property
+    def on_bound(self) -> Mask:
+        """Mark the parameters that are on a bound, or follow only from such ones."""
+        inside, ties = self.optimum.interior, self.task.problem.ties
+        edge = self.task.problem.free & ~inside
+        if ties is None:
+            return edge
+        return ((ties.matrix != 0) @ edge) & ~((ties.matrix != 0) @ inside)
+
     def noted(self, notes: Iterable[Note]) -> "Estimate":
         """Add some notes."""
         return replace(self, notes=[*self.notes, *notes])
@@ -157,11 +166,12 @@ class Estimate:
         ties = self.task.problem.ties
         basis = self.task.basis if ties is None else self.task.basis @ ties.matrix
         full = basis @ full @ basis.T
-        unknown = free if cov is None else free & ~inside
-        unknown = unknown | (np.diag(full) < 0)  # Two-way clusters can do this.
+        # Two-way clusters can give a negative variance.
+        unknown = (free & (cov is None)) | (np.diag(full) < 0)
         if self.undetermined is not None:
             unknown = unknown | self.undetermined
         if ties is not None:
-            unknown = (ties.matrix != 0) @ unknown
+            unknown = unknown | (ties.matrix != 0) @ unknown
+        unknown = unknown | self.on_bound
         full[unknown] = full[:, unknown] = np.nan
         return (full + full.T) / 2

@@ -34,7 +34,8 @@ class Ties:
         def tied(params: Floats, order: int) -> list[Floats]:
             whole, j = self.expand(params), self.matrix
             value, *slopes = objective(np.clip(whole, self.lower, self.upper), order)
-            if ((whole < self.lower) | (whole > self.upper)).any():
+            rounding = 1e-13 * (np.abs(j) @ np.abs(params) + np.abs(self.shift))
+            if (np.maximum(self.lower - whole, whole - self.upper) > rounding).any():
                 value = np.array(-np.inf)
             return [value, *(j.T @ d @ j if d.ndim > 1 else d @ j for d in slopes)]
 

@@ -15,6 +15,7 @@ from ..estimation.optimizer import Problem
 from ..estimation.restrictions import Restrictions
 from ..estimation.sample import Sample
 from ..estimation.task import REFIT, Estimate, Note, Search, Task
+from ..estimation.walls import along_walls, tied_walls
 from ..exceptions import InferenceWarning
 from ..populations.base import Population
 
@@ -136,7 +137,31 @@ class Estimator:
         search: Search = REFIT,
     ) -> Estimate:
         """Maximise within some restrictions, and give no warning."""
-        return self.solve(self.task(sample, limits, start, search))
+
+        def solve(limits: Restrictions, start: Floats | None) -> Estimate:
+            return self.solve(self.task(sample, limits, start, search))
+
+        found = solve(limits, start)
+        if found.converged or not len(walls := self._walls(limits)):
+            return found
+        return along_walls(found, walls, solve)
+
+    def _walls(self, limits: Restrictions) -> Floats:
+        population, rows = self.population, [tied_walls(limits)]
+        for rule, at in zip(population.rules, population.positions, strict=True):
+            for parts in rule.shares:
+                rows.append(np.zeros((1, len(self.names) + 1)))
+                rows[-1][0, [*at[parts], -1]] = 1
+        return np.unique(np.vstack(rows), axis=0)
+
+    def require_evidence(self, sample: Sample, free: Mask) -> None:
+        """Refuse `free` shapes that have no effect on any set of these data."""
+        population = self.population
+        for rule, at in zip(population.rules, population.positions, strict=True):
+            if rule.flat_cause:
+                idle = free[at] & (sample.sum(rule.evidence) == 0)
+                if idle.any():
+                    raise rule.undetermined(np.array(self.names)[at[idle]].tolist())
 
     def llf(self, estimate: Estimate) -> float:
         """Return the log-likelihood without any penalty."""

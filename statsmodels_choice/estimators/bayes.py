@@ -92,6 +92,7 @@ class GibbsSampler(Estimator):
         self, sample: Sample, schedule: Schedule, plan: Starts
     ) -> tuple[list[Chain], Floats]:
         """Run a chain from each start; return them and their draws (chains, S, P)."""
+        self.require_evidence(sample, np.ones(len(self.names), dtype=bool))
         traits = np.hstack([cohort.traits for cohort in sample.cohorts]).T.copy()
         # Standardised traits make the prior the same in any units.
         basis = np.diag(1 / np.append(1.0, traits[:, 1:].std(axis=0)))

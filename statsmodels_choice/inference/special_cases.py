@@ -22,14 +22,49 @@ def special_cases(fit: Fit) -> Iterator[tuple[str, SpecialCase, Ints]]:
         labels, population.rules, population.positions, strict=True
     ):
         where = dict(zip(rule.names, at.tolist(), strict=True))
+        # A hypothesis speaks also for the shapes that are tied to the free ones.
+        whole = rule.special_cases([n for n in where if fit.estimated[where[n]]])
         for name, case in rule.special_cases(
             [n for n in where if free[where[n]]]
         ).items():
             positions = tuple(where[shape] for shape in case.shapes)
             own = fit.model.names[positions[0]] != case.shapes[0]
-            if (name, positions) not in seen:
+            meant = whole.get(name, case)
+            allowed = _allowed(fit, meant, np.array([where[n] for n in meant.shapes]))
+            if (name, positions) not in seen and allowed:
                 seen.add((name, positions))
+                case = _at_bounds(fit, case, positions)
                 yield f"{label}:{name}" if own else name, case, np.array(positions)
+
+
+def _restricted(fit: Fit, case: SpecialCase, at: Ints) -> Restrictions:
+    limits = fit.limits
+    equations = np.vstack([limits.equations, _equations(case, at, len(fit.at))])
+    return Restrictions.of(limits.held, (limits.lower, limits.upper), equations)
+
+
+def _allowed(fit: Fit, case: SpecialCase, at: Ints) -> bool:
+    """Say whether the case meets the fit's own constraints and bounds."""
+    try:
+        limits = _restricted(fit, case, at)
+    except ValueError:  # They contradict it.
+        return False
+    lowest, highest = (
+        np.fmax(limits.lower, limits.held),
+        np.fmin(limits.upper, limits.held),
+    )
+    return bool((lowest <= highest).all())
+
+
+def _at_bounds(fit: Fit, case: SpecialCase, at: tuple[int, ...]) -> SpecialCase:
+    """Count one restriction as on a bound if the user put bounds there.
+
+    That is exact for one, and conservative for more.
+    """
+    if case.n_on_bound or case.n_lost:
+        return case
+    ends = np.append(fit.limits.lower[list(at)], fit.limits.upper[list(at)])
+    return case._replace(n_on_bound=int(case.value in ends.tolist()))
 
 
 def _equations(case: SpecialCase, at: Ints, n: int) -> Floats:
@@ -50,13 +85,10 @@ def _known_llf(fit: Fit, name: str, case: SpecialCase) -> float | None:
 
 
 def _restricted_llf(fit: Fit, case: SpecialCase, at: Ints) -> float:
-    limits, start, model = fit.limits, fit.at.copy(), fit.model
-    rows = _equations(case, at, len(start))
+    start, model = fit.at.copy(), fit.model
     if case.value is None:
         start[at] = start[at].mean()
-    equations = np.vstack([limits.equations, rows])
-    tighter = Restrictions.of(limits.held, (limits.lower, limits.upper), equations)
-    found = model.estimator.estimate(model.sample, tighter, start)
+    found = model.estimator.estimate(model.sample, _restricted(fit, case, at), start)
     return np.nan if found.optimum.exhausted else model.estimator.llf(found)
 
 
@@ -69,9 +101,14 @@ def lr_tests(fit: Fit, robust: bool | None, only_known: bool = False) -> pd.Data
         lrtest.caveats(fit, robust=robust)
         if (llf := _known_llf(fit, name, case)) is None and only_known:
             continue
-        value = lrtest.statistic(
-            _restricted_llf(fit, case, at) if llf is None else llf, fit.llf
-        )
+        llf = _restricted_llf(fit, case, at) if llf is None else llf
+        if np.isnan(llf) and fit.converged:
+            warn(
+                f"The fit under {name!r} did not converge, so that test is missing. "
+                "Fit it with fixed= and bounds=, and use lr_test.",
+                InferenceWarning,
+            )
+        value = lrtest.statistic(llf, fit.llf)
         directions = _equations(case, at, len(fit.at))[:, :-1]
         inflated = None if robust is False else lrtest.inflation(fit, directions)
         test = lrtest.ratio_test(

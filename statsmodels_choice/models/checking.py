@@ -149,6 +149,11 @@ def _table(data: ChoiceData) -> pd.DataFrame:
         if data.chosen is None
         else np.bincount(codes, freq * data.chosen).astype(int)
     )
+    if data.response == "count" and data.answers is not None:
+        # Each answer that is counted was offered all the rows of its set.
+        totals = np.bincount(data.sets.codes, data.answers)[data.sets.codes]
+        table["offered"] = np.bincount(codes, freq * totals)
+        table["chosen"] = np.bincount(codes, freq * data.answers)
     return table.assign(share=table["chosen"] / table["offered"])
 
 

@@ -11,6 +11,7 @@ from .._keywords import explains_keywords
 from .._messages import listing
 from .._typing import Floats, Mask
 from ..data.blocks import Block, Cohort
+from ..exceptions import IdentificationError
 from . import logit, numerical
 from .curves import Curve
 from .evaluation import Bends, Evaluation, Link, Utilities
@@ -66,6 +67,10 @@ class Rule:
     """The special case that is the plain logit, if its starting shapes give that."""
     flat_cause: str | None = None
     """Why a shape may be undetermined; if given, `fit` raises instead of warning."""
+    advice = "Where a rule has powers, rescale their columns."
+    """What else to try if a fit does not converge."""
+    shares: Sequence[list[int]] = ()
+    """Groups of shapes, by position, whose sum may reach one but not pass it."""
     link = Link()
     """How its utilities make a choice."""
     has_logsum = False
@@ -162,6 +167,21 @@ class Rule:
 
     def check_free(self, free: Mask) -> None:
         """Refuse to estimate parameters that no such data could determine."""
+
+    def evidence(self, block: Block) -> Floats:
+        """Count the sets on which each parameter can have an effect."""
+        return np.full(len(self.names), float(len(block.sets)))
+
+    def undetermined(self, names: list[str]) -> IdentificationError:
+        """Return the error for shapes that the data do not determine."""
+        return IdentificationError(
+            f"The data do not determine {listing(names, 12)}. {self.flat_cause} "
+            "Simplify the model, or hold it with fixed=."
+        )
+
+    def other_starts(self, start: Floats) -> list[Floats]:
+        """Return further starts, if the likelihood tends to have several optima."""
+        return []
 
     def special_cases(self, free: Sequence[str]) -> dict[str, SpecialCase]:
         """Name the models that fixing some of the `free` shapes would give."""

@@ -8,6 +8,7 @@ import numpy as np
 from .._keywords import explains_keywords
 from .._messages import listing
 from .._typing import Floats, Mask
+from ..data.blocks import Block
 from ..exceptions import IdentificationError
 from .curves import STRAIGHT, Curve, Relation
 from .linear import LinearUtility
@@ -15,6 +16,7 @@ from .nest_link import NestLink
 from .setting import Setting, Shape, SpecialCase
 
 MAX_NESTS, _LEAST_LAMBDA, _SMALL_LAMBDA = 100, 1e-3, 0.05
+_MOST_HOMES = 4
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,17 @@ def _is_free(value: float | str) -> bool:
     return isinstance(value, str)
 
 
+def _members(name: str, given: Iterable[Hashable]) -> list[Hashable]:
+    single = isinstance(given, str) or not isinstance(given, Iterable)
+    labels: list[Hashable] = [given] if single else list(given)
+    if isinstance(given, Mapping) or not all(isinstance(v, Hashable) for v in labels):
+        raise ValueError(
+            f"The nest {name!r} holds further nests, but nests have one level. Give "
+            "each a flat list of alternatives."
+        )
+    return list(dict.fromkeys(labels))
+
+
 @explains_keywords
 class Nests(LinearUtility):
     """The nested or cross-nested logit, as a rule for any model.
@@ -67,10 +80,16 @@ class Nests(LinearUtility):
     label, needs_labels, logit_case = "nests", True, "lambda = 1"
     flat_cause = (
         "A nest needs sets that offer two of its alternatives and one from outside it, "
-        "and attributes that vary between sets, beyond constants."
+        "and attributes that vary between sets, beyond constants. In a cross-nested "
+        "model, an alternative whose share in a nest goes to zero has left it."
+    )
+    advice = (
+        "A lambda that grows without limit means that its nest does not suit the data: "
+        "try other nests, or bounds= that keep it at most 1."
     )
     declared: list[Shape]
     lambdas: dict[str, list[str]]
+    link: NestLink
 
     def __init__(
         self, nests: Mapping[str, Iterable[Hashable]], common_lambda: bool = False
@@ -80,12 +99,7 @@ class Nests(LinearUtility):
                 f"nests must map from 1 to {MAX_NESTS} names to lists of alternatives, "
                 "as in {'ground': ['bus', 'car']}."
             )
-        self.nests: dict[str, list[Hashable]] = {
-            str(name): list(dict.fromkeys(v))
-            if isinstance(v, Iterable) and not isinstance(v, str)
-            else [v]
-            for name, v in nests.items()
-        }
+        self.nests = {str(name): _members(name, v) for name, v in nests.items()}
         if not any(len(members) > 1 for members in self.nests.values()):
             raise ValueError(
                 "No nest has two alternatives, so this is the plain logit. Use "
@@ -103,6 +117,7 @@ class Nests(LinearUtility):
         rule.declared, rule.lambdas, rule.link = _structure(
             self.nests, self.common_lambda, setting, k
         )
+        rule.shares = [parts for parts in rule.divisions if len(parts) > 1]
         crossed = len(rule.declared) > len(rule.lambdas)
         rule.title = "Cross-Nested Logit" if crossed else "Nested Logit"
         return rule
@@ -110,6 +125,33 @@ class Nests(LinearUtility):
     def shapes(self) -> Sequence[Shape]:
         """Declare each λ, and then each α."""
         return self.declared
+
+    @property
+    def divisions(self) -> list[list[int]]:
+        """For each alternative in several nests, the positions of its α."""
+        moved = self.link.slopes.any(axis=2).T
+        return [np.flatnonzero(own).tolist() for own in moved if own.any()]
+
+    def evidence(self, block: Block) -> Floats:
+        """Count for each λ the sets that offer two alternatives of one of its nests."""
+        counts, homes = super().evidence(block), self.link.nests[block.alternatives]
+        counts[self.link.lambdas[self.link.lambdas >= 0]] = 0
+        for nest, at in enumerate(self.link.lambdas):
+            if at >= 0:
+                counts[at] += ((homes == nest).any(axis=2).sum(axis=0) > 1).sum()
+        return counts
+
+    def other_starts(self, start: Floats) -> list[Floats]:
+        """Put the shared alternatives mostly into each of their nests in turn."""
+        starts, divisions = [], self.divisions
+        for home in range(min(max(map(len, divisions), default=-1) + 1, _MOST_HOMES)):
+            for value in (0.5, 1.5):
+                starts.append(own := start.copy())
+                own[self.link.lambdas[self.link.lambdas >= 0]] = value
+                for at in divisions:
+                    most = np.arange(len(at)) == home % (len(at) + 1)
+                    own[at] = np.where(most, 0.9, 0.1 / len(at))
+        return starts
 
     def check_free(self, free: Mask) -> None:
         """Refuse a nest of everything, whose λ only rescales utility."""
@@ -173,6 +215,13 @@ class Nests(LinearUtility):
     def doubts(self, params: Floats, on_bound: Mask) -> list[str]:
         """Warn of a λ near zero."""
         texts = super().doubts(params, on_bound)
+        texts += [
+            f"The shares {listing([self.names[i] for i in at])} add up to one, so that "
+            "of the last nest is on its bound, 0. The errors take that as known, so "
+            "their limits are too narrow."
+            for at in self.shares
+            if params[at].sum() > 1 - 1e-9 and not on_bound[at].all()
+        ]
         if low := [
             n for n, v in self._lambda_values(params).items() if v < _SMALL_LAMBDA
         ]:

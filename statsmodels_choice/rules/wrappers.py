@@ -15,6 +15,7 @@ from .evaluation import Evaluation, Utilities
 from .setting import Shape, SpecialCase
 
 _SHARED = ("setting", "title", "label", "remedy", "link", "predictions", "has_logsum")
+_ON_FITTING = ("needs_levels", "needs_labels", "flat_cause", "advice", "shares")
 _NEVER = -1e3
 """A utility that no other can make up for."""
 
@@ -24,7 +25,7 @@ class Wrapper(Rule):
 
     def __init__(self, inner: Rule) -> None:
         self.inner, self._size = inner, len(inner.names)
-        for name in (*_SHARED, "needs_levels", "needs_labels", "flat_cause"):
+        for name in (*_SHARED, *_ON_FITTING):
             setattr(self, name, getattr(inner, name))
 
     @property
@@ -49,6 +50,17 @@ class Wrapper(Rule):
     def check_free(self, free: Mask) -> None:
         """Refuse what the inner rule refuses."""
         self.inner.check_free(free[: self._size])
+
+    def evidence(self, block: Block) -> Floats:
+        """Return the inner rule's, and every set for the others."""
+        return np.append(
+            self.inner.evidence(block), super().evidence(block)[self._size :]
+        )
+
+    def other_starts(self, start: Floats) -> list[Floats]:
+        """Vary the inner rule's parameters."""
+        inner = self.inner.other_starts(start[: self._size])
+        return [np.append(own, start[self._size :]) for own in inner]
 
     def special_cases(self, free: Sequence[str]) -> dict[str, SpecialCase]:
         """Return the inner rule's."""
@@ -86,6 +98,10 @@ class Scaled(Wrapper):
     def __init__(self, inner: Rule) -> None:
         super().__init__(inner)
         self.is_linear = inner.is_linear
+        self.advice = (
+            "Centre any column of scale= that is far from zero, such as a year, and "
+            "merge groups so small that all their choices can be predicted. "
+        ) + inner.advice
         self.logit_case = "scale = 0" if inner.is_logit else None
         self.scales = tuple(f"scale[{n}]" for n in inner.setting.design.scale_names)
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..._random import generator
 from ..._typing import Floats
 from ...estimation import jobs
-from ...estimation.optimizer import Optimum
+from ...estimation.optimizer import Optimum, blocked
 from ...estimation.sample import Sample
 from ...estimation.task import Starts, Task
 from ...estimation.ties import Objective
@@ -104,9 +104,10 @@ class MixtureSearch:
         The M-step is one Newton step on the weighted logits, shortened until the
         likelihood does not fall.
         """
-        free, scale = self.problem.free, self.problem.scale[self.problem.free]
         point = self._complete(params, 2)
         while all(np.isfinite(part).all() for part in point):
+            free = self.problem.free & ~blocked(self.problem, params, point[1])
+            scale = self.problem.scale[free]
             value, score = point[0], point[1][free] / scale
             curvature = -point[2][np.ix_(free, free)] / scale / scale[:, None]
             curvature += 1e-10 * self.mass * np.eye(len(scale))

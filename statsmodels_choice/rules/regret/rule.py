@@ -215,6 +215,8 @@ class Regret(Rule):
             return ": under pure regret neither sign improves the fit" * pure
         if value == 1:
             return ": classic regret"
+        if self.bounds[0][position] < value < self.bounds[1][position]:
+            return ""  # The user set this bound.
         if self.kind == "mu" and value == 0:
             return ": pure regret"
         if self.kind == "mu" and value < 1:
