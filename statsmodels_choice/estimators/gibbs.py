@@ -76,7 +76,7 @@ class Chain(ABC):
         self.traits, self.schedule, self.rng = traits, schedule, rng
         self.beta, self.done, (k, n) = start, 0, start.shape
         self.tastes, self.rule = tastes, tastes.rule
-        self._walk = ShapeWalk(self.rule.shapes(), rng)
+        self._walk = ShapeWalk(self.rule, rng)
         self.step = np.full(n, k ** (-1 / 6))
         self.curvature: Floats = np.zeros((k, k, n))
         self.shape: Floats = np.zeros((k, k, n))

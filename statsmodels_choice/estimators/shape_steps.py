@@ -1,11 +1,11 @@
 """Metropolis steps for a rule's shapes, which all respondents share."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from .._typing import Floats
-from ..rules.setting import Shape
+from ..rules.base import Rule
 
 _ACCEPTANCE, _PRIOR_SD = 0.44, 3.0
 PRIOR_NOTE = (
@@ -27,7 +27,8 @@ def tuning(chance: Floats | float, target: float, sweep: int, burn: int) -> Floa
 class ShapeWalk:
     """A random walk of one shape at a time; its steps are tuned during burn-in."""
 
-    def __init__(self, shapes: Sequence[Shape], rng: np.random.Generator) -> None:
+    def __init__(self, rule: Rule, rng: np.random.Generator) -> None:
+        shapes, k = rule.shapes(), len(rule.setting.columns)
         self._shapes, self._steps = shapes, np.full(len(shapes), 0.1)
         self.values: Floats = np.array([shape.start for shape in shapes], dtype=float)
         for at, shape in enumerate(
@@ -38,6 +39,8 @@ class ShapeWalk:
                 min(shape.upper, shape.start + 1),
             )
             self.values[at] = low + (high - low) * rng.uniform(0.1, 0.9)
+        for at in rule.shares:  # Their sum must leave a share for the last.
+            self.values[np.array(at) - k] = rng.dirichlet(np.full(len(at) + 1, 2))[:-1]
 
     def step(
         self,

@@ -49,9 +49,10 @@ def _is_free(value: float | str) -> bool:
     return isinstance(value, str)
 
 
-def _members(name: str, given: Iterable[Hashable]) -> list[Hashable]:
-    single = isinstance(given, str) or not isinstance(given, Iterable)
-    labels: list[Hashable] = [given] if single else list(given)
+def _members(name: str, given: Iterable[Hashable] | Hashable) -> list[Hashable]:
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        return [given]
+    labels = list(given)
     if isinstance(given, Mapping) or not all(isinstance(v, Hashable) for v in labels):
         raise ValueError(
             f"The nest {name!r} holds further nests, but nests have one level. Give "
@@ -129,7 +130,7 @@ class Nests(LinearUtility):
     @property
     def divisions(self) -> list[list[int]]:
         """For each alternative in several nests, the positions of its α."""
-        moved = self.link.slopes.any(axis=2).T
+        moved = np.abs(self.link.slopes).sum(axis=2).T
         return [np.flatnonzero(own).tolist() for own in moved if own.any()]
 
     def evidence(self, block: Block) -> Floats:

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.tools.numdiff import approx_hess
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import statsmodels_choice as smc
 
@@ -184,3 +185,17 @@ def test_constraints_decide_which_tests_remain(gaps):
     expected = stats.chi2.sf(2 * (equal.llf - logit.llf), 1)
     assert_allclose(equal.lr_tests().pvalue["lambda = 1"], expected)
     assert model.fit(constraints="lambda[n] = 0.5 * lambda[m]").lr_tests().empty
+
+
+@pytest.mark.long
+def test_chains_keep_three_shares_within_one(gaps):
+    model = smc.HierarchicalBayesLogit.from_formula(
+        "y ~ x + cost",
+        gaps[gaps.set < 120].assign(who=lambda data: data.set // 6),
+        panel="who",
+        rule=smc.Nests(CROSSED, common_lambda=True),
+        **IDS,
+    )
+    with pytest.warns(ConvergenceWarning):
+        draws = model.fit(n_iter=30, burn=10, chains=6, n_jobs=1).draws
+    assert draws.filter(like="alpha").sum(axis=1).max() <= 1
