@@ -39,8 +39,9 @@ class ShapeWalk:
                 min(shape.upper, shape.start + 1),
             )
             self.values[at] = low + (high - low) * rng.uniform(0.1, 0.9)
-        for at in rule.shares:  # Their sum must leave a share for the last.
-            self.values[np.array(at) - k] = rng.dirichlet(np.full(len(at) + 1, 2))[:-1]
+        for parts in rule.shares:  # Their sum must leave a share for the last.
+            drawn = rng.dirichlet(np.full(len(parts) + 1, 2))
+            self.values[np.array(parts) - k] = drawn[:-1]
 
     def step(
         self,
