@@ -16,6 +16,8 @@ DEPENDENT = "A respondent's choices are more alike than the model allows"
 # With errors this much too small, a 5% test rejects 7.5% of true nulls.
 _MATTERS = 1.1
 _FEW_CLUSTERS, _NEAR = 30, 2.0
+# With a weaker correlation, knowing one estimate cuts the other's error by under 20%.
+_LINKED = 0.6
 
 
 def panel_notes(
@@ -106,7 +108,7 @@ def bound_notes(model: ModelCore, estimate: Estimate, cov: Floats) -> list[Note]
         return []
     with np.errstate(all="ignore"):
         links = np.abs(np.nan_to_num(cov / np.outer(se, se)))[near][:, ~near]
-    if links.max(initial=0) < 0.3:
+    if links.max(initial=0) < _LINKED:
         return []
     at = np.flatnonzero(near)[np.argmin(room[near] / se[near])]
     below = room[at] == params[at] - limits.lower[at]

@@ -255,7 +255,7 @@ def _lr_test(
         doubts.append(
             "The two fits used different draws, so the statistic holds simulation "
             "noise. Give them one formula, n_draws and seed, and restrict the smaller "
-            "with random= or fixed=."
+            "with random= or fixed=. Segments need adaptive draws."
         )
     if not boundary and on_edge(restricted, full):
         notes.append(

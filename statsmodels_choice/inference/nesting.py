@@ -28,6 +28,8 @@ def same_panels(restricted: Fit, full: Fit) -> bool:
 
 def same_draws(restricted: Fit, full: Fit) -> bool:
     """Tell whether two simulated likelihoods share their simulation error."""
+    if full.segments is not None:  # Each segment numbers its respondents anew.
+        return _variation(restricted).adaptive or not _variation(restricted).links
     return _variation(full).shares_draws(_variation(restricted))
 
 

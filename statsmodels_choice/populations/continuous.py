@@ -270,7 +270,7 @@ class Continuous(Drawn):
         if self.draws.adaptive:  # Each fit has its own, and their noise is small.
             draws = dict.fromkeys(self.random, (salt, b""))
         money = None if self.money is None else columns[self.money]
-        return Variation(links, self.random, draws, money)
+        return Variation(links, self.random, draws, money, self.draws.adaptive)
 
     def notes(self) -> list[str]:
         """Say which parameters are not coefficients."""

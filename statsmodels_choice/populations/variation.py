@@ -18,12 +18,15 @@ class Variation:
         Each random column's distribution, and what identifies its simulation error.
     money : str or None
         The cost column, if the other parameters are willingness to pay.
+    adaptive : bool
+        Whether the draws are adaptive, and so have little noise.
     """
 
     links: Mapping[tuple[str, str], float | None] = field(default_factory=dict)
     kinds: Mapping[str, str] = field(default_factory=dict)
     draws: Mapping[str, Hashable] = field(default_factory=dict)
     money: str | None = None
+    adaptive: bool = False
 
     def lacks(self, small: "Variation") -> list[str]:
         """Name what varies in a smaller model as it cannot in this one."""
