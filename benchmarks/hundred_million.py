@@ -16,7 +16,7 @@ import statsmodels_choice as smc
 
 BETA, ROWS, ALTERNATIVES = np.array([-1.0, -0.3, 0.3, 1.0]), 500_000, 4
 NAMES = [f"x{i}" for i in range(len(BETA))]
-MEMORY = 1_000_000_000
+MEMORY = 1_500_000_000
 
 
 def write(folder, i):

@@ -11,6 +11,7 @@ from .sample import Sample
 from .threads import single_blas
 
 T = TypeVar("T")
+_PILOT_PARTS = 8
 IN_MEMORY = (
     "This needs all the rows in one memory, and the data are a Dask "
     "DataFrame. Pass a pandas DataFrame as data=, where the method takes one, or fit "
@@ -65,6 +66,13 @@ class PartitionedSample(Sample):
         """Change the blocks of each partition."""
         parts = self._tasks(function, "kept" if keep else "small")
         return replace(self, parts=kept(parts) if keep else parts, counted_pairs=None)
+
+    def thinned(self, n_sets: int) -> Sample:
+        """Take the sets from a few partitions, since the others may be on disk."""
+        step = -(-len(self.parts) // _PILOT_PARTS)
+        parts = self.parts[step // 2 :: step]
+        share = self.n_sets * len(parts) // len(self.parts)
+        return Sample.thinned(replace(self, parts=parts, n_sets=share), n_sets)
 
     def job_count(self, n_jobs: int | None) -> int:
         """Run one fit at a time: the partitions fill the workers."""

@@ -156,7 +156,7 @@ class Sample:
 
     def thinned(self, n_sets: int) -> "Sample":
         """Return a sample in this memory of about so many sets, evenly spread."""
-        step = self.n_sets / n_sets
+        step = max(self.n_sets / n_sets, 1)
 
         def some(block: Block) -> Block:
             # An uneven step keeps out of phase with a design that repeats.

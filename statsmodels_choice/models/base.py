@@ -254,7 +254,10 @@ class ChoiceModel(GenericLikelihoodModel):
         return self.core.parts(self.core.vector(params), 0)
 
     def score_obs(self, params: ArrayLike) -> Floats:
-        """Return each choice set's weighted part of `score`, a row per set."""
+        """Return each choice set's weighted part of `score`, a row per set.
+
+        With Dask it is a lazy DataFrame, indexed by the ids.
+        """
         return self.core.parts(self.core.vector(params), 1)
 
     def hessian_factor(self, *args: object, **kwargs: object) -> NoReturn:

@@ -63,7 +63,8 @@ class ConditionalLogitFirth(ConditionalLogit):
             mean_weight or np.average(data.weights, weights=data.freq)
         )
         note = "Sampling weights were rescaled to a mean of one."
-        return replace(data, weights=weights, notes=[*data.notes, note])
+        notes = [*data.notes, note]
+        return replace(data, exog=data.matrix, weights=weights, notes=notes)
 
     def fit_individual(
         self,

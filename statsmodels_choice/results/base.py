@@ -233,7 +233,10 @@ class ChoiceResults(
 
     @property
     def resid_response(self) -> pd.Series:
-        """The row's share of the first choices, less its predicted probability."""
+        """The row's share of the first choices, less its predicted probability.
+
+        With Dask it is lazy, as `predict` is.
+        """
         return self.core.model.residuals(self.params)
 
     def get_prediction(

@@ -171,7 +171,7 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
         """Return each respondent's class probabilities, given their choices too.
 
         The arguments are those of `predict`, but new data need the response. The
-        result has a column per class.
+        result has a column per class, and is lazy for estimation data with Dask.
         """
         if data is None and not keywords:
             return self.core.tabulated(

@@ -256,6 +256,11 @@ def test_on_a_cluster_that_loses_a_worker(frame, monkeypatch):
             ours, plain = fit_both(frame, lazy(frame), name, **towns)
             assert_allclose(ours.params, plain.params, rtol=1e-8)
             assert_allclose(ours.bse, plain.bse, rtol=1e-8)
+        assert_allclose(
+            ours.individual_params.compute(), plain.individual_params, rtol=1e-6
+        )
+        assert_allclose(ours.importance(), plain.importance(), rtol=1e-6)
+        assert_allclose(ours.bootstrap(2).params, plain.bootstrap(2).params, rtol=1e-5)
         with joblib.parallel_config(backend="dask"):
             replicates = plain.bootstrap(4).params
         assert_allclose(replicates, plain.bootstrap(4).params, rtol=1e-10)

@@ -173,6 +173,7 @@ def test_part_worths_and_importance(frame, rows, monkeypatch):
 def test_lazy_frames_can_be_written(frame, tmp_path):
     ours, plain = models(frame, "y ~ x + z")
     ours.score_obs([1, 0]).to_parquet(tmp_path)
-    back = pd.read_parquet(tmp_path)
+    # Dask writes the levels of an index in any order.
+    back = pd.read_parquet(tmp_path).reorder_levels(["person", "set"])
     assert back.index.equals(plain.set_ids)
     assert_allclose(back, plain.score_obs([1, 0]))

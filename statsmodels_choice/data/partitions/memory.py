@@ -50,6 +50,8 @@ class _Allocator:
             self._count(-1)
             if time.perf_counter() - begun > _LONG_TASK:
                 self._libc.malloc_trim(0)
+                # A thread's heap shrinks only when a large piece of it is freed.
+                np.empty(_USUAL_MMAP - 1_000, np.uint8)
 
 
 @functools.cache

@@ -92,7 +92,8 @@ class Reading(NamedTuple):
             return None, []
         with self._reader(frame) as reader:
             try:
-                return replace(reader.finish(False), notes=[]), reader.dropped()
+                data = reader.finish(False)
+                return replace(data, exog=data.matrix, notes=[]), reader.dropped()
             except NothingLeftError:
                 return None, reader.dropped()
 

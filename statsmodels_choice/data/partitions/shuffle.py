@@ -227,31 +227,32 @@ class Route(NamedTuple):
         slots = dict(enumerate(zip(parts, self.reach, strict=True)))
         for step in (1,) if direct else (1, base):  # Each stage sets one digit right.
             pieces, ahead = defaultdict(list), defaultdict(set)
+            split = partial(_split, self.target, step, base)
             for slot, (part, targets) in slots.items():
                 digits = sorted({t // step % base for t in targets})
                 places = {d: slot + (d - slot // step % base) * step for d in digits}
                 for t in targets:
                     ahead[places[t // step % base]].add(t)
-                split = partial(_split, self.target, step, base, digits)
-                if (
-                    len(digits) == 1
-                ):  # Taking a piece from a tuple would be one more task.
-                    cut = tasks(partial(_whole, split), [part], result="rows")
-                else:
-                    (cut,) = tasks(split, [part], nout=len(digits), result="rows")
+                if len(digits) == 1:  # It is checked on arrival, which saves a task.
+                    pieces[places[digits[0]]].append([part, digits])
+                    continue
+                task = partial(split, digits)
+                (cut,) = tasks(task, [part], nout=len(digits), result="rows")
                 for place, piece in zip(places.values(), cut, strict=True):
-                    pieces[place].append(piece)
-            wholes = tasks(joined, pieces.values(), result="rows")
+                    pieces[place].append([piece, None])
+            wholes = tasks(partial(_gathered, split), pieces.values(), result="rows")
             slots = {
                 p: (j, sorted(ahead[p])) for p, j in zip(pieces, wholes, strict=True)
             }
         return [slots[i][0] if i in slots else None for i in range(self.n)]
 
 
-def _whole(
-    split: Callable[[pd.DataFrame], Sequence[pd.DataFrame | None]], frame: pd.DataFrame
+def _gathered(
+    split: Callable[..., Sequence[pd.DataFrame | None]],
+    pieces: list[tuple[pd.DataFrame | None, list[int] | None]],
 ) -> pd.DataFrame | None:
-    return split(frame)[0]
+    """Join pieces; one that comes with its digit has not been through `split` yet."""
+    return joined([split(own, piece)[0] if own else piece for piece, own in pieces])
 
 
 def _pieces(
