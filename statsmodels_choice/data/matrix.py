@@ -83,6 +83,10 @@ class Deferred(Matrix):
         self._frame = frame.copy(deep=False)
         self.ends, self._checksum = self._survey()
 
+    def __reduce__(self) -> tuple[type[Matrix], tuple[Floats]]:
+        # Pickled views would be copies, beside the frame and any assembled array.
+        return Matrix, (self.whole(),)
+
     def _survey(self) -> tuple[Floats, int]:
         """Find the `ends` and a sum of all bits, in pieces that stay in the cache."""
         ends, bits, others = np.empty((2, self.width)), 0, []
