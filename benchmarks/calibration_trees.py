@@ -105,14 +105,18 @@ def given_segments(rng, situation, robust):
 
 
 def choices(rng, unlike, effect=0.0, cov_type=None):
-    """Tastes vary at random; if `unlike`, one group varies more, on a wider design."""
+    """Tastes vary at random; if `unlike`, one group has a wider design instead.
+
+    With both, the groups' logit coefficients would truly differ, since a wider design
+    makes the variation in tastes a larger part of the noise.
+    """
     data = people(rng, 150).assign(own=rng.normal(size=150))
     data = data.loc[data.index.repeat(18)].reset_index(names="person")
     wide = np.where(data.group & unlike, 2.5, 1)
     data["task"] = data.index // 3
     data["x"], data["z"] = rng.normal(size=(2, len(data)))
     data["x"] *= wide
-    utility = (0.5 * data.own + effect * data.group) * data.x - data.z
+    utility = (0.5 * data.own * (not unlike) + effect * data.group) * data.x - data.z
     noisy = (utility.to_numpy() + rng.gumbel(size=len(data))).reshape(-1, 3)
     data["y"] = (noisy == noisy.max(axis=1, keepdims=True)).ravel() * 1
     ids = {"model": smc.ConditionalLogit, "groups": "task", "panel": "person"}
@@ -163,6 +167,6 @@ for robust, label in ((False, "default"), (True, "robust")):
         STUDIES.append((tree, f"{situation}, slopes differ", 200, trial))
 STUDIES += [
     ("Choice tree", "tastes vary", 150, partial(choices, unlike=False)),
-    ("Choice tree", "unlike designs", 150, partial(choices, unlike=True)),
+    ("Choice tree", "unlike designs", 400, partial(choices, unlike=True)),
     ("Choice tree", "tastes differ", 100, partial(choices, unlike=False, effect=0.6)),
 ]

@@ -37,7 +37,7 @@ from .rules.setting import Shape
 
 _moved.install()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ChoiceDataError",
