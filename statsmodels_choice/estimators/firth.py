@@ -8,7 +8,7 @@ from scipy import linalg
 from .._typing import Floats
 from ..estimation.covariance import DESCRIPTIONS, Sampling
 from ..estimation.linalg import inverse
-from ..estimation.plain_logit import logit_attempt, logit_objective
+from ..estimation.plain_logit import logit_attempt, logit_objective, pilot_start
 from ..estimation.sample import Sample
 from ..estimation.separation import proves_overlap
 from ..estimation.task import Estimate, Note, Task
@@ -58,7 +58,10 @@ class FirthLikelihood(LogitLikelihood):
         if task.started and not task.search.explain:
             return Estimate(task, task.best([task.start]))
         problem, notes = task.problem, []
-        plain = logit_attempt(task.working, task.start, problem)
+        near = task.start
+        if not task.started:
+            near = pilot_start(task.working, near, problem)
+        plain = logit_attempt(task.working, near, problem)
         starts, verdict = [plain.params], None
         regular = proves_overlap(task.working, plain)
         if not regular:

@@ -139,6 +139,18 @@ def test_long_columns_of_integers_are_coded_as_pandas_does(spread):
         assert_array_equal(levels, np.unique(values))
 
 
+@pytest.mark.parametrize("dtype", [object, "string[python]", "string", "category"])
+def test_long_columns_of_text(dtype):
+    twin = "".join(["b", "ig"])  # The same text, at another address.
+    labels = np.array(["big", None, "small", twin, np.nan], object)
+    values = np.append(labels[np.arange(5_000) % 5], "late")
+    series = pd.Series(values, dtype=dtype)
+    codes, first = col.distinct_rows(series)
+    assert first.tolist() == ["big", "small", "late"]
+    assert_array_equal(codes, [0, -1, 1, 0, -1] * 1_000 + [2])
+    assert_array_equal(col.is_missing(series), codes < 0)
+
+
 def test_products_in_pieces():
     a, b = np.random.default_rng(0).normal(size=(2, 5, 20_001))
     assert_allclose(cross(a, b[:3]), np.einsum("in,jn->ij", a, b[:3]), atol=1e-10)

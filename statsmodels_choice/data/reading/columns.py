@@ -174,7 +174,10 @@ def columns(frame: pd.DataFrame, value: ColumnLike, role: str) -> list[pd.Series
 
 def is_missing(series: pd.Series) -> Mask:
     """Mark missing values."""
-    return np.asarray(pd.isna(series.array))
+    if (addresses := _shared_objects(series)) is None:
+        return np.asarray(pd.isna(series.array))
+    which, rows = _first_rows(addresses)
+    return series.iloc[rows].isna().to_numpy()[which]
 
 
 def is_blank(series: pd.Series) -> Mask:
@@ -197,10 +200,10 @@ def native(series: pd.Series) -> pd.Series:
     Narrow integers would overflow in a formula such as ``I(x ** 2)``.
     """
     dtype = series.dtype
-    if isinstance(dtype, pd.CategoricalDtype):
+    if isinstance(dtype, pd.CategoricalDtype | pd.StringDtype):
         return series
     kind = types.infer_dtype(series) if dtype == np.dtype(object) else None
-    complete = dtype == np.dtype(float) or not series.hasnans
+    complete = kind == "string" or dtype == np.dtype(float) or not series.hasnans
     if (kind == "boolean" or dtype.kind == "b") and complete:
         return series.astype(bool)
     if (kind == "integer" or dtype.kind in "iu") and complete:
@@ -249,14 +252,33 @@ def _distinct(series: pd.Series) -> tuple[Ints, pd.Index]:
     return _narrow(series) or pd.factorize(series)
 
 
-def distinct_rows(series: pd.Series) -> tuple[Ints, pd.Series]:
-    """Return each value's first row, and which of those every row is; NaN is -1."""
-    codes, seen = pd.factorize(series)
+def _first_rows(values: pd.Series | Ints) -> tuple[Ints, Ints]:
+    codes, seen = pd.factorize(values)
     start = codes[:_LONG]
-    found = np.maximum.accumulate(
-        start if start.max(initial=-1) == len(seen) - 1 else codes
-    )
-    return codes, series.iloc[found.searchsorted(np.arange(len(seen)))]
+    enough = start.max(initial=-1) == len(seen) - 1
+    found = np.maximum.accumulate(start if enough else codes)
+    return codes, found.searchsorted(np.arange(len(seen)))
+
+
+def _shared_objects(series: pd.Series) -> Ints | None:
+    """Return the addresses in a long column that repeats a few Python objects."""
+    python = getattr(series.dtype, "storage", None) == "python"
+    if len(series) < _LONG or not (python or series.dtype == np.dtype(object)):
+        return None
+    objects = np.asarray(series.array)
+    few = len(set(map(id, objects[:_LONG]))) < _LONG // 4
+    return np.frombuffer(objects.tobytes(), np.intp) if few else None
+
+
+def distinct_rows(series: pd.Series) -> tuple[Ints, pd.Series]:
+    """Return which value each row has (-1 for NaN), and the first row of each value."""
+    if (addresses := _shared_objects(series)) is None:
+        codes, first = _first_rows(series)
+        return codes, series.iloc[first]
+    # Addresses are hashed ten times as fast as the texts that they point to.
+    which, rows = _first_rows(addresses)
+    codes, first = _first_rows(series.iloc[rows])
+    return codes[which], series.iloc[rows[first]]
 
 
 def as_truth(series: pd.Series) -> tuple[Floats, list[Hashable]]:
