@@ -127,7 +127,9 @@ def truth(names):
     return [known[name.removeprefix("class1:")] for name in names]
 
 
-@pytest.mark.filterwarnings("ignore:The chains have not converged")
+@pytest.mark.filterwarnings(
+    "ignore:The chains have not converged", "ignore:Only one start"
+)
 @pytest.mark.parametrize(
     "population",
     [

@@ -341,7 +341,7 @@ def test_a_wrong_sign_and_separation_are_named(panel):
         ({"random": None}, {}, "Name the random"),
         ({"random": {"xx": "normal"}}, {}, "Did you mean 'x'"),
         ({"random": {"x": "gamma"}}, {}, "'triangular'"),
-        ({"random": {"x": "u", "z": "n"}, "correlated": True}, {}, "'x' is neither"),
+        ({"random": {"x": "u", "z": "n"}, "correlated": True}, {}, "'x' is none of these"),
         ({"wtp_space": True}, {}, "name the cost"),
         ({"wtp_space": "z", "formula": "y ~ x + z + z:income"}, {}, "also enters"),
         ({"correlated": True}, {"fixed": {"chol.x:x": 0}}, "not identified"),

@@ -147,7 +147,9 @@ def test_what_is_inherited_unchanged_is_right(fits):
         }
         for name, value in expected.items():
             assert_allclose(getattr(res, name), value, rtol=1e-6, atol=1e-10)
-        assert_allclose(res.f_test((np.eye(k), -params)).fvalue, 4 * params @ -hessian @ params / k)
+        assert_allclose(
+            res.f_test((np.eye(k), -params)).fvalue, 4 * params @ -hessian @ params / k
+        )
         assert_allclose(model.nloglike(params), -model.loglike(params))
         assert (model.endog_names, model.exog_names) == ("y", list(res.params.index))
         # A name that a new statsmodels adds must be looked at, and then listed here.
@@ -175,7 +177,7 @@ def test_options_agree_across_the_package(fits):
         smc.HierarchicalBayesLogit,
         *(type(o) for res in fits for o in (res.model, res._results)),
     ]
-    defaults = {"n_jobs": None, "progress": False, "seed": 0, "missing": "drop"}
+    defaults = {"n_jobs": None, "progress": None, "seed": 0, "missing": "drop"}
     seen = 0
     for owner in owners:
         for name in public(owner):
@@ -184,7 +186,8 @@ def test_options_agree_across_the_package(fits):
                 assert not {"random_state", "rng", "verbose", "n_boot", "n_reps"} & set(
                     given
                 )
-                assert ("progress" in given) <= ("n_jobs" in given)
+                # A profile shows a bar, but its steps depend on each other.
+                assert ("progress" in given) <= ("n_jobs" in given or "profile" in name)
                 for option in set(defaults) & set(given):
                     assert given[option].default == defaults[option], (name, option)
                     seen += 1
