@@ -1,5 +1,6 @@
 """The likelihood of one rule for everyone; and the plain logit, as a start."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -42,16 +43,23 @@ def logit_attempt(
     return maximize(problem, start, maxiter=maxiter)
 
 
-def pilot_start(sample: Sample, start: Floats, like: Problem) -> Floats:
-    """Improve the start of a large logit by a fit to a few of its sets."""
+def pilot_start(
+    sample: Sample,
+    start: Floats,
+    like: Problem,
+    objective: Callable[[Sample, Floats, int], list[Floats]] = logit_objective,
+) -> Floats:
+    """Improve the start of a large fit by one to a few of its sets."""
     if sample.n_sets < _PILOT_FROM or not like.free.any():
         return start
     pairs = len(start) * sample.n_pairs / sample.n_sets
     n_sets = min(sample.n_sets // _PILOT_SHARE, int(_PILOT_CELLS / pairs))
     if n_sets < 20 * len(start) or pairs < len(start):  # Frequencies inflate n_sets.
         return start
-    end = logit_attempt(sample.thinned(n_sets), start, like, maxiter=10)
-    return end.params if end.converged else start
+    few = replace(like, objective=partial(objective, sample.thinned(n_sets)))
+    end = maximize(few, start, maxiter=10)
+    inside = (end.interior == like.free).all()  # A bound could hold the real search.
+    return end.params if end.converged and inside else start
 
 
 def pooled_logit(

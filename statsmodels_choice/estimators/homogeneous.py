@@ -67,18 +67,16 @@ class Likelihood(Estimator):
 
     def solve(self, task: Task) -> Estimate:
         """Climb, and explain a failure or an estimate on a bound."""
-        starts, extras, k = [task.start], {}, self.population.k
+        start, extras, k = task.start, {}, self.population.k
         plain = task.limits.free.all() and task.limits.plain[:k].all()
         if (case := self.rule.logit_case) and task.search.explain and plain:
-            logit = pooled_logit(task.working, 200, task.start[:k])
+            logit = pooled_logit(task.working, 200, start[:k])
             if logit.converged:
                 extras["nested"] = {case: logit.value}
-                starts = (
-                    starts
-                    if task.started
-                    else [np.append(logit.params, task.start[k:])]
-                )
-        estimate = Estimate(task, task.best(starts), extras=extras)
+                start = start if task.started else np.append(logit.params, start[k:])
+        estimate = Estimate(
+            task, task.best([self._piloted(task, start)]), extras=extras
+        )
         if not task.search.explain:
             return estimate
         if not estimate.optimum.converged:
@@ -86,6 +84,11 @@ class Likelihood(Estimator):
         if estimate.undetermined is None and not estimate.optimum.exhausted:
             self._refuse_flat_shapes(estimate)
         return estimate.noted(self._doubts(task, estimate.optimum))
+
+    def _piloted(self, task: Task, start: Floats) -> Floats:
+        if task.started or task.search.maxiter is not None:
+            return start
+        return pilot_start(task.working, start, task.problem, self.objective)
 
     def _refuse_flat_shapes(self, estimate: Estimate) -> None:
         end, k = estimate.optimum, self.population.k
@@ -136,10 +139,7 @@ class LogitLikelihood(Likelihood):
 
     def solve(self, task: Task) -> Estimate:
         """Climb, and make sure that the maximum is finite."""
-        start = task.start
-        if not task.started and task.search.maxiter is None:
-            start = pilot_start(task.working, start, task.problem)
-        optimum = task.best([start])
+        optimum = task.best([self._piloted(task, task.start)])
         estimate = Estimate(task, optimum, self._doubts(task, optimum))
         unread = not (optimum.converged or task.search.explain)
         if unread or proves_overlap(task.working, optimum):

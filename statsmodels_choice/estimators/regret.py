@@ -1,5 +1,6 @@
 """Maximum likelihood for regret, whose shapes have several peaks and flat stretches."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -44,6 +45,8 @@ class RegretLikelihood(Likelihood):
 
     def solve(self, task: Task) -> Estimate:
         """Search over the shapes, and refuse one that the data cannot determine."""
+        if not self.rule.shapes():
+            task = replace(task, start=self._piloted(task, task.start))
         search = ShapeSearch(task, self.rule)
         optimum = search.run()
         nested = {key: end.value for key, end in search.nested.items()}
