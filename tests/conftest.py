@@ -17,6 +17,12 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_configure(config):
+    # Real panels and small samples rightly give these; core/test_cautions.py has them.
+    # In pyproject.toml, the filter would import an installed copy of the package.
+    config.addinivalue_line("filterwarnings", "ignore::statsmodels_choice.LevelWarning")
+
+
 def shared(name):
     default = Path(__file__).parents[2] / "shared" / "data"
     path = Path(os.environ.get("STATSMODELS_CHOICE_DATA", default)) / name

@@ -300,6 +300,7 @@ def test_the_tests_of_two_designs_against_brute_force():
     assert "measure different things" in str(found)
 
 
+@pytest.mark.long
 def test_the_efficiency_interval_tells_designs_apart():
     first = logit(fielded(150, 0))
     same = compare_designs(first, logit(fielded(300, 1)), 200).efficiency

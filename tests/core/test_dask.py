@@ -122,6 +122,7 @@ def test_gaps_empty_partitions_and_text_ids(frame, tmp_path):
 
 
 @given(st.integers(1, 40), st.booleans(), st.integers(0, 99))
+@pytest.mark.long
 def test_routes_keep_every_row_and_divide_no_unit(n, ordered, seed):
     rng = np.random.default_rng(seed)
     data = pd.DataFrame(

@@ -120,6 +120,22 @@ def test_a_pilot_saves_steps_and_changes_no_estimate(monkeypatch, response):
     assert ours.mle_retvals["iterations"] < plain.mle_retvals["iterations"]
 
 
+@pytest.mark.parametrize(
+    "options",
+    [{"rule": "regret"}, {"rule": smc.Nests({"n": [0, 1]})}, {"scale": "I(set % 2)"}],
+)
+def test_other_rules_have_a_pilot_too(monkeypatch, options):
+    data, formula = large(8_000, 2)
+    model = build(
+        data.assign(alt=data.groupby("set").cumcount()),
+        formula,
+        **options | {"alt": "alt"},
+    )
+    plain = model.fit()
+    monkeypatch.setattr(plain_logit, "_PILOT_FROM", 1_000)
+    assert_same(model.fit(), plain, 1e-6)
+
+
 def test_a_pilot_that_misses_a_rare_level_is_not_used(monkeypatch):
     monkeypatch.setattr(plain_logit, "_PILOT_FROM", 1_000)
     data, formula = large(4_000, 2)

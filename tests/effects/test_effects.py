@@ -114,6 +114,7 @@ def test_splines_and_steps(data):
         build(data).fit().elasticities("brand")
 
 
+@pytest.mark.long
 def test_marginal_effects(res, data):
     found, own = res.get_margeff(variables=["cost", "brand"]), data.alt == "c"
     cases = {
@@ -141,6 +142,7 @@ def test_errors_of_marginal_effects(logit, data):
     assert_allclose(se, np.sqrt(slope @ logit.cov_params() @ slope), rtol=1e-5)
 
 
+@pytest.mark.long
 def test_shares(res, data):
     scenario = scaled(data, "cost", data.alt == "a", 0.3)
     table = res.shares(scenario, alpha=0.05)

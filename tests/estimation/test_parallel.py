@@ -45,6 +45,7 @@ def test_threads_change_no_bit(panel, model, options, fit, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels_choice.InferenceWarning")
+@pytest.mark.long
 def test_processes_change_no_number_and_bars_are_optional(panel, capsys):
     one, two = mixture(panel, n_classes=1).fit(), mixture(panel).fit(MIXTURE_TRUTH)
     tree = smc.pathmox.Pathmox.from_formula("x ~ z", panel, ["income", "brand"])

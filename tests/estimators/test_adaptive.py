@@ -59,6 +59,7 @@ def test_route_choice(reference_model, name):
 
 
 @pytest.mark.parametrize("kind", ["normal", "lognormal", "uniform", "triangular"])
+@pytest.mark.long
 def test_few_draws_integrate_a_long_panel(long_panel, kind):
     res = mixed(long_panel, {"x": kind}).fit(n_draws=128)
     values = grid(kind, res.params.x, res.params["sd.x"])
@@ -85,6 +86,7 @@ def test_a_profile_far_from_the_anchor_moves_the_draws(long_panel):
     assert_allclose(2 * (res.llf - held.llf), stats.chi2.isf(0.05, 1), atol=0.1)
 
 
+@pytest.mark.long
 def test_without_a_panel_the_noise_is_no_larger():
     data = h.taste_data(normal_tastes(1500), 1)
     model = mixed(data, panel=None)

@@ -73,6 +73,7 @@ def test_lr_test_refusals(data):
     assert not smc.lr_test(build(data, "y ~ I(x - z)").fit(), full).notes
 
 
+@pytest.mark.long
 def test_the_bootstrap_agrees_with_the_sandwich():
     data = simulated(300)
     copies = pd.concat([data.assign(set=data.set + 1000 * i) for i in range(4)])

@@ -144,6 +144,7 @@ def test_separation(data, complete):
 @pytest.mark.parametrize(
     ("regret", "name", "top"), [("generalized", "gamma", 1), ("mu", "mu", 5)]
 )
+@pytest.mark.long
 def test_regret(regret, name, top, seed):
     data = simulated(300, seed, (3, 4))
     source = build(data, "y ~ x + z", smc.RRMLogit, regret=regret)

@@ -131,6 +131,7 @@ def test_impossible_means_are_named():
         (sm.MNLogit, np.where(LATER, COUNTS.clip(0, 2), np.arange(48) % 2)),
     ],
 )
+@pytest.mark.long
 def test_an_empty_base_cell_leaves_the_contrast_unbounded(model, y):
     res = quietly(model(y, CELLS).fit, method="bfgs", **QUIET)
     at = 3 if model is sm.MNLogit else 1

@@ -156,6 +156,7 @@ def assert_posterior(res, data, mean, slope, sigma, normal, rng):
     assert_allclose(res.predict(part), loop_chances(part, fresh) @ weight, atol=0.02)
 
 
+@pytest.mark.long
 def test_truth_is_recovered(fitted, truth):
     names = ["x", "z", "x:income", "z:income", "sd.x", "sd.z", "corr.z:x"]
     assert list(fitted.params.index) == names
@@ -178,6 +179,7 @@ def test_diagnostics_agree_with_arviz(fitted):
         assert_allclose(fitted.ess[name], arviz.ess(exported)[name], rtol=0.02)
 
 
+@pytest.mark.long
 def test_poor_chains_warn_and_runs_repeat(panel, capsys):
     with pytest.warns(ConvergenceWarning, match="Raise n_iter"):
         a = bayes(panel).fit(300, burn=20)

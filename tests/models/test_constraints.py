@@ -35,6 +35,7 @@ def panel():
 
 @pytest.mark.parametrize("cov_type", ["nonrobust", "cluster", "opg"])
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.long
 def test_a_constraint_equals_the_model_with_it_substituted(panel, name, cov_type):
     kind, options, fitting = MODELS[name]
     full = h.build(panel, "y ~ u + x + z", kind, panel="person", **options)

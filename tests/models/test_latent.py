@@ -51,6 +51,7 @@ def joint_by_loop(data, params):
         *(("electricity", n) for n in (2, 3, 4, 5)),
     ],
 )
+@pytest.mark.long
 def test_reference_optima(request, reference, name, n, seed):
     if name == "electricity":
         data, formula = (
@@ -73,6 +74,7 @@ def test_reference_optima(request, reference, name, n, seed):
         assert (res.nobs, round(res.llnull, 1)) == (3593, -3947.3)
 
 
+@pytest.mark.long
 def test_the_fit_by_loop(res, panel):
     joint, prior = joint_by_loop(panel, res.params.to_numpy())
     posterior = joint / joint.sum(axis=1, keepdims=True)
@@ -151,6 +153,7 @@ def test_methods_agree(res, method):
     "ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning"
 )
 @pytest.mark.filterwarnings("ignore:.*not positive definite")
+@pytest.mark.long
 def test_em_never_lowers_the_likelihood(seed):
     model = mixture(mixture_data(25, seed), n_classes=3, shared=["z"])
     start = np.random.default_rng(seed).normal(size=model.nparams) * 2

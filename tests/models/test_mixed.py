@@ -114,6 +114,7 @@ def test_one_random_term_agrees_with_quadrature(panel, kind, draws):
     assert_allclose(res.logsum(), logsum, rtol=0.01 * (kind == "lognormal"), atol=0.01)
 
 
+@pytest.mark.long
 def test_estimates_and_errors_are_those_of_the_exact_likelihood(panel):
     res = mixed(panel, ["x"]).fit(n_draws=8192)
     nodes, weights = special.roots_hermitenorm(60)
@@ -147,6 +148,7 @@ def test_zero_variances_give_the_logit(panel, cov_type):
     assert_allclose(res.part_worths(), logit.part_worths(), atol=1e-6)
 
 
+@pytest.mark.long
 def test_correlated_truth_is_recovered():
     data = taste_data(normal_tastes(600, -0.6), 10, sizes=(3,))
     res = mixed(data, correlated=True).fit(n_draws=256)
@@ -238,6 +240,7 @@ def test_counts_are_copies(panel):
     assert_same(*(model.fit([1.5, -1.26, 2.03, 1.53]) for model in models), 1e-6)
 
 
+@pytest.mark.long
 def test_a_zero_variance_is_tested_on_its_bound():
     data = taste_data(normal_tastes(150, seed=1) * [1, 0] - [0, 1], seed=1)
     small, full = mixed(data, ["x"]).fit(), mixed(data).fit()
@@ -341,7 +344,11 @@ def test_a_wrong_sign_and_separation_are_named(panel):
         ({"random": None}, {}, "Name the random"),
         ({"random": {"xx": "normal"}}, {}, "Did you mean 'x'"),
         ({"random": {"x": "gamma"}}, {}, "'triangular'"),
-        ({"random": {"x": "u", "z": "n"}, "correlated": True}, {}, "'x' is none of these"),
+        (
+            {"random": {"x": "u", "z": "n"}, "correlated": True},
+            {},
+            "'x' is none of these",
+        ),
         ({"wtp_space": True}, {}, "name the cost"),
         ({"wtp_space": "z", "formula": "y ~ x + z + z:income"}, {}, "also enters"),
         ({"correlated": True}, {"fixed": {"chol.x:x": 0}}, "not identified"),

@@ -28,6 +28,7 @@ def agree(found, expected):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.long
 def test_estimates_and_errors(reference_model, name):
     entry, data, formula, keywords = reference_model(name)
     data, keywords = data.sample(frac=1, random_state=0), keywords | CASES[name]

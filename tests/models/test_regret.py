@@ -238,6 +238,7 @@ def test_gamma_zero_is_the_logit_of_unequal_sets_only_when_scaled(data):
 
 
 @kinds
+@pytest.mark.long
 def test_recovery_and_invariance(kind):
     keywords, shape = SHAPES[kind]
     truth = [1.0, -0.8, *shape]
@@ -278,6 +279,7 @@ def test_counts_and_availability(data, kind):
     ],
 )
 @on_bounds
+@pytest.mark.long
 def test_estimates_on_a_bound(regret, truth, name, value, meaning):
     models = (
         build(drawn([0.6, -0.5, truth], seed=s, regret=regret), regret=regret)
@@ -301,6 +303,7 @@ def test_estimates_on_a_bound(regret, truth, name, value, meaning):
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("kind", ["generalized", "gammas", "mu"])
 @on_bounds
+@pytest.mark.long
 def test_no_other_start_is_better(kind, seed):
     data = drawn([0.7, 0.0, 0.1], 150, seed, regret="mu")
     model = build(data.round({"x": 0}) if seed % 2 else data, **SHAPES[kind][0])

@@ -172,6 +172,7 @@ def by_statsmodels(data, kind, left, **keywords):
 @pytest.mark.parametrize(
     "seed", [0, 1, *(pytest.param(s, marks=pytest.mark.slow) for s in range(2, 20))]
 )
+@pytest.mark.long
 def test_the_fast_search_equals_refitting_every_split(kind, seed, monkeypatch):
     monkeypatch.setattr(search, "_EXHAUSTIVE", 0)
     data = sample(kind, 1000, seed, effect=seed % 2)
@@ -375,6 +376,7 @@ def test_the_default_rarely_splits_noise_and_favours_no_variable(kind, n=1000):
     assert max(wins.age, wins.five) < 0.25 + 2 * np.sqrt(0.25 * 0.75 / n)
 
 
+@pytest.mark.long
 def test_permutation_agrees_with_the_bound():
     model = Pathmox.from_formula("y ~ x", sample(effect=0.35, seed=3), SEGMENTS)
     a, b = (

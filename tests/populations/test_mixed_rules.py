@@ -35,6 +35,7 @@ def test_classes_match_the_reference(reference_model, name, seed):
     assert "Classic Random Regret" in str(res.summary())
 
 
+@pytest.mark.long
 def test_mixed_regret_matches_the_reference(reference_model):
     entry, data, formula, ids = reference_model("vot mixed regret")
     model = smc.MixedLogit.from_formula(
@@ -60,6 +61,7 @@ def test_the_posterior_of_regret_is_near_its_likelihoods_peak(reference_model):
 
 
 @pytest.mark.parametrize("rule", KINDS, ids=lambda rule: rule.kind)
+@pytest.mark.long
 def test_mixtures_are_sums_of_the_single_model(rule):
     data = h.mixture_data(30)
     formula = "y ~ x + z | 1"
@@ -142,6 +144,7 @@ def test_a_tree_of_mixtures_finds_the_trait_that_matters():
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.long
 def test_a_shape_is_sampled_too():
     data, rule = h.simulated(200), smc.Regret("generalized")
     # With tastes pinned by their prior, the shape's posterior is its likelihood.

@@ -173,6 +173,7 @@ def test_side_by_side_tables(res, data):
     assert "<td>120</td>" in page
 
 
+@pytest.mark.long
 def test_importing_loads_no_extra():
     code = (
         "import sys, statsmodels_choice; "

@@ -36,6 +36,7 @@ def test_a_round_trip_is_whole(res):
 
 
 @pytest.mark.parametrize("remove_data", [False, True])
+@pytest.mark.long
 def test_loading_in_a_new_process(res, tmp_path, remove_data):
     new = simulated(10, seed=4).assign(z=0.1)
     new.to_pickle(tmp_path / "new")
