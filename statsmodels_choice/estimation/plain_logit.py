@@ -63,7 +63,7 @@ def pilot_start(
 
 
 def pooled_logit(
-    sample: Sample, maxiter: int = 12, start: Floats | None = None
+    sample: Sample, maxiter: int = 12, start: Floats | None = None, pilot: bool = False
 ) -> Optimum:
     """Attempt a logit by default from zero, with every coefficient free."""
     wide, objective = (
@@ -71,6 +71,9 @@ def pooled_logit(
         partial(logit_objective, sample),
     )
     problem = Problem(objective, sample.spread, wide > 0, -wide, wide, sample.unit)
+    start = np.zeros(len(wide)) if start is None else start
     return maximize(
-        problem, np.zeros(len(wide)) if start is None else start, maxiter=maxiter
+        problem,
+        pilot_start(sample, start, problem) if pilot else start,
+        maxiter=maxiter,
     )

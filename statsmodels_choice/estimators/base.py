@@ -43,7 +43,7 @@ class Estimator:
         rules = self.population.rules
         return Layout(
             by_respondent=self.population.by_respondent,
-            small=not all(rule.is_logit for rule in rules),
+            small=any((rule.utility_signs() != 1).any() for rule in rules),
             levels=any(rule.needs_levels or rule.needs_labels for rule in rules),
             linear=all(rule.is_linear for rule in rules),
         )

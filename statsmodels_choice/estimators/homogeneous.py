@@ -38,7 +38,7 @@ class Likelihood(Estimator):
 
     def origin(self, sample: Sample) -> Floats:
         """Start near the logit: at zero, a shape would have no effect."""
-        pooled = pooled_logit(sample, 2 if self.rule.logit_case else 4)
+        pooled = pooled_logit(sample, 2 if self.rule.logit_case else 4, pilot=True)
         return self.rule.starting_values(pooled.params)
 
     def _mixable(self) -> Mask:

@@ -239,7 +239,7 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
         self.core, self._options = model.core, model.core.options
         res.mle_settings["start_params"] = given[1]
         pending.release()
-        if res.converged and not options.n_draws and extras["excess"] > 1.5:
+        if res.converged and not options.n_draws and extras["excess"] > 1.2:
             warn(
                 f"Simulation noise is still {extras['excess']:.1f} times its aim with "
                 f"{n:,} draws, so the seed moves some estimates or their errors; see "
