@@ -106,9 +106,10 @@ def noise_notes(ratio: float, drift: float, draws: Draws) -> list[Note]:
     if not (ratio > (0.8 * _AIM if draws.adaptive else _NOTE_NOISE) or drift > 0.1):
         return []
     other = "" if draws.adaptive else ", or use draws='adaptive',"
+    change = f"up to {drift:.0%}" if drift < 1 else "100% or more"
     text = (
         f"With {draws.points.shape[1]:,} draws, simulation noise is up to {ratio:.2f} "
         "of a standard error, which the errors do not include, and other draws change "
-        f"an error by up to {drift:.0%}. Raise n_draws{other} for final results."
+        f"an error by {change}. Raise n_draws{other} for final results."
     )
     return [Note(text, InferenceWarning if ratio > _WARN_NOISE else None)]

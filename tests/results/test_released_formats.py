@@ -116,6 +116,23 @@ def write():
         "regret": build(data, formula, smc.RRMLogit, regret="mu", linear=["z"]).fit(
             fixed={"mu": 2}
         ),
+        "nested": build(
+            data, "y ~ x + z", smc.NestedLogit, nests={"n": ["a", "b"]}, scale="income"
+        ).fit(constraints="x = -2 * z", bounds={"x": (0, None)}),
+        "counts": build(
+            data.assign(y=data.y + data.f), "y ~ x + z", response="count"
+        ).fit(),
+        "censored": build(
+            data,
+            "y ~ x + z",
+            smc.MixedLogit,
+            panel="person",
+            random={"x": "censored normal"},
+            covariates="income",
+        ).fit(n_draws=32),
+        "segments": smc.fit_segments(
+            build(data, "y ~ x + x:I(1 * (income > 0))"), data.income > 0
+        )[True],
         "latent": mixture(data).fit(MIXTURE_TRUTH),
         "glm tree": tree("I(z + income) ~ x", data, ["income", "brand"]).fit(
             max_depth=1
