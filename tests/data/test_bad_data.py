@@ -81,6 +81,13 @@ def test_formula_errors(data, formula, error, text):
         build(data, formula)
 
 
+@pytest.mark.parametrize("term", ["np.log(p)", "I(p / x)", "I(p**2)", "center(p)"])
+def test_arithmetic_on_text_names_the_column(data, term):
+    priced = data.assign(p=np.where(data.x > 0, "$20", "$30"))
+    with pytest.raises(ChoiceDataError, match="There is text in 'p'; .* convert"):
+        build(priced, f"y ~ {term}")
+
+
 def test_size_limits():
     with pytest.raises(IdentificationError, match="only 2 comparisons"):
         build(simulated(2, sizes=(2,)), "y ~ x + z + I(x * z)")

@@ -376,6 +376,17 @@ class Factor:
                     "some values lie outside the spline's range. Fit with wider "
                     "lower_bound= and upper_bound= in bs()."
                 )
+            elif isinstance(cause, TypeError | ValueError) and (
+                text := [
+                    name
+                    for name, values in zip(self.inputs, data.values(), strict=False)
+                    if _is_text(values)
+                ]
+            ):
+                reason = (
+                    f"{reason.rstrip('.')}. There is text in {listing(text)}; if the "
+                    "term needs numbers, convert the text to numbers first."
+                )
             raise ChoiceDataError(
                 f"{self.name!r} in the formula could not be evaluated: {reason}"
             ) from cause
