@@ -174,10 +174,11 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
         ----------
         start_params : array_like, Series or dict, optional
             The default is the logit's estimates, improved with a few of the draws.
-        method, maxiter, disp, cov_type, cov_kwds, fixed, constraints, bounds, n_jobs,
-        use_t
-            As in `ConditionalLogit.fit`. The sandwiches sum over respondents. On
-            small data, `n_jobs` is the number of starts to run at once.
+        method, maxiter, disp, cov_type, cov_kwds, fixed, constraints, bounds, use_t
+            As in `ConditionalLogit.fit`. The sandwiches sum over respondents.
+        n_jobs : int, optional
+            As in `ConditionalLogit.fit`. On small data, it is the number of starts to
+            run at once.
         n_draws : int, optional
             Draws per respondent, up to 65,536. Adaptive draws start at 512, and grow
             until their noise is small; the others default to 500. The summary says how
