@@ -118,7 +118,7 @@ def text_columns(data, names):
         lambda: fit(data, names), lambda: fit(data, terms)
     )
     report(
-        "The same logit with four text columns (14 more coefficients)",
+        "Logit, 250,000 × 4 × 8, with four text columns (14 more coefficients)",
         f"{within:.2f} s and {without:.2f} s",
         f"adds {within - without:.2f} s",
     )

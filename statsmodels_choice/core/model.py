@@ -11,6 +11,7 @@ from .._typing import ArrayLike, ColumnLike, Floats, Table
 from ..data.dataset import ChoiceData, Spec
 from ..data.partitions.reading import Partitioned
 from ..data.partitions.shuffle import is_dask
+from ..data.reading.opt_out import lacks_constant
 from ..data.reading.sources import read_new
 from ..data.responses.kinds import kind_of
 from ..estimation.sample import Sample
@@ -129,7 +130,14 @@ class ModelCore:
 
     def data_notes(self) -> list[Note]:
         """Return what every fit must say about the values in its data."""
-        return [Note(str(s), ChoiceDataWarning) for s in self.source.missing_codes()]
+        texts = [str(suspect) for suspect in self.source.missing_codes()]
+        if self.source.in_memory and lacks_constant(self.data):
+            texts.append(
+                "The column 'opt_out' marks rows that have no constant of their own, "
+                "so their filler values count as real levels and bias the estimates. "
+                "Add opt_out to the formula."
+            )
+        return [Note(text, ChoiceDataWarning) for text in texts]
 
     def read(
         self, data: NewData, keywords: Mapping[str, ColumnLike], **needs: bool

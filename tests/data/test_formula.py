@@ -181,3 +181,17 @@ def test_wide_to_long_keeps_names_apart_and_levels_in_order():
     long = smc.wide_to_long(wide.drop(columns="alt"), ["c"], [1, 2], None)
     assert long.c.tolist() == ["mid", "lo", "hi", "hi"]
     assert list(long.c.cat.categories) == ["lo", "mid", "hi"]
+
+
+@pytest.mark.parametrize("term", ["I(brand * 2)", "I(2*brand)"])
+def test_text_times_a_number_is_refused(data, term):
+    with pytest.raises(smc.ChoiceDataError, match="'brand', which holds text"):
+        build(data, f"y ~ {term}")
+
+
+def test_an_opt_out_needs_a_constant(data):
+    data["opt_out"] = (data.alt == "d") * 1
+    with pytest.warns(smc.ChoiceDataWarning, match="Add opt_out to the formula"):
+        build(data, "y ~ x").fit()
+    for formula in ("y ~ x + opt_out", "y ~ x | 1"):
+        assert "opt_out'" not in " ".join(build(data, formula).fit().notes)

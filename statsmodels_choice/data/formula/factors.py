@@ -32,6 +32,7 @@ from .width import MAX_COLUMNS, Size, check_width, spline_width
 
 _NAN_AWARE = re.compile(r"\b(fillna|nan_to_num|isna|isnull|notna|notnull|isnan)\b")
 _PRODUCT = re.compile(r"\*|\b(pow|power|square|prod|multiply|mul)\b")
+_TIMES_NUMBER = re.compile(r"\((_column\d+) \* \d+\)|\(\d+ \* (_column\d+)\)")
 _RANDOM = re.compile(r"random|rvs|sample")
 _LIBRARIES = ("numpy", "pandas", "scipy")
 _PROBED_ROWS = 8
@@ -286,6 +287,13 @@ class Factor:
             return data["_column0"]
         if learn:
             self.planned_width(frame, rows)
+        for keys in _TIMES_NUMBER.findall(self.code):
+            if _is_text(data[key := "".join(keys)]):
+                name = self.inputs[int(key.removeprefix("_column"))]
+                raise ChoiceDataError(
+                    f"{self.name!r} multiplies {name!r}, which holds text, and would "
+                    "only repeat it. Convert it, for instance with pandas.to_numeric."
+                )
         for key, constant in _comparisons(self.code):
             check_compared(
                 self.inputs[int(key.removeprefix("_column"))], data[key], constant
