@@ -11,7 +11,6 @@ from .._typing import ArrayLike, ColumnLike, Floats, Table
 from ..data.dataset import ChoiceData, Spec
 from ..data.partitions.reading import Partitioned
 from ..data.partitions.shuffle import is_dask
-from ..data.reading.opt_out import lacks_constant
 from ..data.reading.sources import read_new
 from ..data.responses.kinds import kind_of
 from ..estimation.sample import Sample
@@ -131,7 +130,7 @@ class ModelCore:
     def data_notes(self) -> list[Note]:
         """Return what every fit must say about the values in its data."""
         texts = [str(suspect) for suspect in self.source.missing_codes()]
-        if self.source.in_memory and lacks_constant(self.data):
+        if self.source.opt_out_lacks_constant():
             texts.append(
                 "The column 'opt_out' marks rows that have no constant of their own, "
                 "so their filler values count as real levels and bias the estimates. "

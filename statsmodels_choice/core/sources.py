@@ -19,6 +19,7 @@ from ..data.reading.identification import (
     triangular_root,
 )
 from ..data.reading.missing_codes import Suspect, codes_in_model
+from ..data.reading.opt_out import lacks_constant
 from ..estimation import threads
 from ..estimation.covariance import Sampling, TwoWay, crossed
 from ..estimation.sample import Sample
@@ -123,6 +124,10 @@ class DataSource:
         """Find the values that look like missing-value codes."""
         raise self._absent()
 
+    def opt_out_lacks_constant(self) -> bool:
+        """Tell whether the formula omits ``opt_out``. Dask reads no unused column."""
+        return False
+
     def sample_from(self, function: Callable[[ChoiceData], Sample]) -> Sample:
         """Make other blocks from the same rows, wherever they are."""
         return function(self.data)
@@ -211,3 +216,7 @@ class InMemory(DataSource):
     def missing_codes(self) -> list[Suspect]:
         """Search the variables of the formula."""
         return codes_in_model(self._data, self._setting.design)
+
+    def opt_out_lacks_constant(self) -> bool:
+        """Look at the rows without `data`, which would assemble their whole matrix."""
+        return lacks_constant(self._data)
