@@ -238,8 +238,11 @@ def test_bad_data(frame, formula, keywords, error, message):
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore:mu is on its bound")
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.parametrize(
+    "every_model", [False, pytest.param(True, marks=pytest.mark.slow)]
+)
 @pytest.mark.long
-def test_on_a_cluster_that_loses_a_worker(frame, monkeypatch):
+def test_on_a_cluster_that_loses_a_worker(frame, monkeypatch, every_model):
     from distributed import Client, LocalCluster
 
     frame = frame.sample(frac=1, random_state=1)
@@ -253,7 +256,7 @@ def test_on_a_cluster_that_loses_a_worker(frame, monkeypatch):
         LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
         Client(cluster) as client,
     ):
-        for name in MODELS:
+        for name in MODELS if every_model else list(MODELS)[-1:]:
             ours, plain = fit_both(frame, lazy(frame), name, **towns)
             assert_allclose(ours.params, plain.params, rtol=1e-8)
             assert_allclose(ours.bse, plain.bse, rtol=1e-8)

@@ -42,7 +42,7 @@ def fitted(panel):
 
 
 @pytest.mark.parametrize("correlated", [True, False])
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_posterior_is_the_prior_times_the_likelihood(correlated):
     data, n, rng = (
         taste_data([[2, 0], [1, -1], [0, -2]], 3),
@@ -66,7 +66,9 @@ def test_the_posterior_is_the_prior_times_the_likelihood(correlated):
     assert_posterior(res, data, mean, slope, sigma, normal[2:], rng)
 
 
-@pytest.mark.parametrize("correlated", [True, False])
+@pytest.mark.parametrize(
+    "correlated", [True, pytest.param(False, marks=pytest.mark.slow)]
+)
 @pytest.mark.long
 def test_the_default_posterior_is_the_half_t_prior_times_the_likelihood(correlated):
     data, n = taste_data([[2, 0], [1, -1], [0, -2]], 3), 600_000

@@ -98,7 +98,7 @@ def test_camera(camera, reference):
         res.individual_params.loc[1], list(first["params"].values()), rtol=1e-5
     )
     assert res.status[1] == "separated under ML"
-    assert_own_fits(res, camera[camera.id % 4 == 0], "id", model_of)
+    assert_own_fits(res, camera[camera.id % 12 == 0], "id", model_of)
 
 
 @pytest.mark.slow

@@ -357,10 +357,8 @@ def test_many_levels_and_refusals():
         assert grow(data.assign(x=data.x.mask(data.index == 3)))[1].n == 1999
 
 
-@pytest.mark.parametrize(
-    "kind", ["gaussian", pytest.param("binomial", marks=pytest.mark.slow)]
-)
-@pytest.mark.long
+@pytest.mark.parametrize("kind", ["gaussian", "binomial"])
+@pytest.mark.slow
 def test_the_default_rarely_splits_noise_and_favours_no_variable(kind, n=1000):
     trees = (
         grow(sample(kind, 400, seed, effect=0), kind, fit={"max_depth": 0})
