@@ -173,6 +173,7 @@ def test_truth_is_recovered(fitted, truth):
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+@pytest.mark.long
 def test_diagnostics_agree_with_arviz(fitted):
     arviz = pytest.importorskip("arviz")
     exported = fitted.to_arviz()

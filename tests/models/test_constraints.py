@@ -136,6 +136,7 @@ def test_constraints_with_dask(panel):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.long
 def test_a_bound_binds_only_if_it_must(panel, name):
     kind, options, fitting = MODELS[name]
     model = h.build(panel, "y ~ u + z", kind, panel="person", **options)

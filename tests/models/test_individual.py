@@ -61,6 +61,7 @@ def assert_own_fits(res, data, key, model_of, cov_type="nonrobust"):
     ],
 )
 @pytest.mark.filterwarnings("ignore:cov_type=")
+@pytest.mark.long
 def test_each_row_is_that_respondents_fit(panel, keywords, cov_type):
     res = firth(panel, **keywords).fit_individual(cov_type)
     assert_own_fits(res, panel, "person", lambda p: firth(p, **keywords), cov_type)
@@ -181,6 +182,7 @@ def test_holdout_hits_and_new_people(panel):
     assert_allclose(found[new.person == 99], res.pooled.predict(new)[new.person == 99])
 
 
+@pytest.mark.long
 def test_heterogeneity(panel, fitted):
     test = fitted.heterogeneity_test(19)
     own = sum(firth(part).fit().llf for _, part in panel.groupby("person"))

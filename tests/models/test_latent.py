@@ -431,6 +431,7 @@ def test_leave_one_out_by_loop(panel):
 
 
 @pytest.mark.filterwarnings("ignore:With 2 classes")
+@pytest.mark.long
 def test_the_number_of_classes_is_tested_by_bootstrap(res, panel):
     one = mixture(panel, n_classes=1).fit()
     for small in (one, h.build(panel, "y ~ x + z").fit()):

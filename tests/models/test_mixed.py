@@ -225,6 +225,7 @@ def test_row_order_does_not_matter_to_adaptive_draws(panel, fitted):
 
 
 @pytest.mark.parametrize("unit", [1e4, 1e6])
+@pytest.mark.long
 def test_units_threads_and_starts_do_not_matter(panel, fitted, unit):
     scaled = mixed(panel.assign(x=panel.x * unit)).fit(n_jobs=2, n_starts=2)
     assert_allclose(scaled.params * [unit, 1, unit, 1], fitted.params, rtol=1e-6)
