@@ -68,6 +68,11 @@ class Fit:
         """The log-likelihood, without any penalty."""
         return self.record.llf
 
+    @property
+    def llf_slack(self) -> float:
+        """How far adaptive draws may have left `llf` below its exact maximum."""
+        return self.record.extras.get("llf_slack", 0.0)
+
     def require_likelihood(self) -> "Fit":
         """Refuse a fit that has maximised no likelihood."""
         return self

@@ -1,5 +1,7 @@
 """How much of a simulated fit is the noise of its draws."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import linalg
 
@@ -16,29 +18,49 @@ _NOTE_NOISE, _WARN_NOISE = 0.3, 1.0
 # What the default number of adaptive draws aims at: the noise of estimates in standard
 # errors, that of Cholesky entries, and the change of errors under other draws.
 _AIM, _AIM_CHOLESKY, _AIM_DRIFT = 0.045, 0.1, 0.07
+_REACH = 5
+"""Standard deviations that noise does not exceed."""
 
 
-def paired(estimate: Estimate, population: Continuous) -> list[Floats]:
-    """Sum products of respondents' scores a and b under two sets of draws.
+class Paired(NamedTuple):
+    """Sums over respondents, whose scores under two sets of draws are a and b.
 
-    They are those of a - b with weights, of a - b, and of a and of b together, for the
-    interior parameters. Last comes the Hessian under the second set.
+    The matrices are those of the interior parameters.
     """
+
+    weighted_gaps: Floats
+    """Products of a - b, with weights."""
+    gaps: Floats
+    scores: Floats
+    """Products of a and of b, together."""
+    hessian: Floats
+    """That under the second set."""
+    llf_noise: float
+    """The log-likelihood's spread over sets of draws."""
+
+
+def paired(estimate: Estimate, population: Continuous) -> Paired:
+    """Compare the estimate's draws with another set."""
     draws, params = population.draws, estimate.optimum.params
     other = population.with_draws(draws._replace(salt=draws.salt + 1))
 
     def products(cohort: Cohort) -> tuple[Floats, ...]:
-        a = population.contributions(params, cohort, 1)[1]
-        _, b, hessian = other.contributions(params, cohort, 2)
+        value, a = population.contributions(params, cohort, 1)
+        again, b, hessian = other.contributions(params, cohort, 2)
         gap, weighted = a - b, (a - b) * cohort.weight
-        return weighted @ weighted.T, gap @ gap.T, a @ a.T + b @ b.T, hessian
+        moved = (value - again) * cohort.weight
+        both = a @ a.T + b @ b.T
+        return weighted @ weighted.T, gap @ gap.T, both, hessian, moved @ moved
 
-    sums = estimate.task.working.total(products, cohorts=True)
-    return [estimate.inside(estimate.inside(part).T) for part in sums]
+    *sums, squares = estimate.task.working.total(products, cohorts=True)
+    weighted, gaps, scores, hessian = (
+        estimate.inside(estimate.inside(part).T) for part in sums
+    )
+    return Paired(weighted, gaps, scores, hessian, float(np.sqrt(squares / 2)))
 
 
 def measured(
-    estimate: Estimate, population: Continuous, sums: list[Floats]
+    estimate: Estimate, population: Continuous, sums: Paired
 ) -> dict[str, Floats | float]:
     """Tell how far other draws would move the results, to first order.
 
@@ -53,7 +75,7 @@ def measured(
     """
     if (bread := estimate.bread) is None:
         return {"noise": np.full(len(estimate.params), np.nan)}
-    covs = bread @ sums[0] @ bread / 2, bread, estimate.invert(-sums[3])
+    covs = bread @ sums.weighted_gaps @ bread / 2, bread, estimate.invert(-sums.hessian)
     noise, se, other = (np.sqrt(np.diag(estimate.embed(c)).clip(0)) for c in covs)
     # A lone Cholesky entry is less certain than the standard deviation that it serves.
     cholesky = np.char.startswith(population.names, "chol.")
@@ -71,9 +93,19 @@ def measured(
     }
 
 
-def drowned(
-    estimate: Estimate, population: Continuous, scores: list[Floats]
-) -> list[Note]:
+def llf_slack(estimate: Estimate, sums: Paired) -> float:
+    """Bound how far the draws leave the log-likelihood below its exact maximum.
+
+    They add noise to it. They also move the estimates, at a cost of second order, and
+    near a spread of zero that cost is the larger.
+    """
+    if (bread := estimate.bread) is None:
+        return _REACH * sums.llf_noise
+    mean_cost = float(np.trace(bread @ sums.weighted_gaps)) / 4
+    return _REACH * sums.llf_noise + _REACH**2 * mean_cost
+
+
+def drowned(estimate: Estimate, population: Continuous, sums: Paired) -> list[Note]:
     """Warn of a direction in which respondents' scores are mostly simulation noise."""
     problem, end = estimate.task.problem, estimate.optimum
     n_draws = population.n_draws
@@ -85,7 +117,9 @@ def drowned(
     # Near zero, a spread's true score vanishes too.
     used = end.interior & ~(population.diagonal & (end.params * problem.scale < 0.25))
     scale, kept = problem.scale[used], np.ix_(*[used[end.interior]] * 2)
-    gaps, total = (part[kept] / np.outer(scale, scale) for part in scores[1:3])
+    gaps, total = (
+        part[kept] / np.outer(scale, scale) for part in (sums.gaps, sums.scores)
+    )
     if not (estimate.converged and used.any()) or inverse(total) is None:
         return []
     shares, axes = linalg.eigh(gaps, total)

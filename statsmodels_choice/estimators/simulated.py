@@ -141,10 +141,12 @@ class SimulatedLikelihood(Estimator):
         scores = noise.paired(estimate, self.tastes)
         estimate.extras["mean_traits"] = self._mean_traits(task.sample)
         estimate.extras.update(noise.measured(estimate, self.tastes, scores))
+        if self.tastes.draws.adaptive:
+            estimate.extras["llf_slack"] = noise.llf_slack(estimate, scores)
         estimate = self._explained(estimate)
         return estimate.noted(self._drowned(estimate, scores))
 
-    def _drowned(self, estimate: Estimate, scores: list[Floats]) -> list[Note]:
+    def _drowned(self, estimate: Estimate, scores: noise.Paired) -> list[Note]:
         """Look for what only noise determines; at a zero spread, just beside it."""
         task, end = estimate.task, estimate.optimum
         stuck = (

@@ -18,6 +18,9 @@ from ..estimation.restrictions import Restrictions
 from ..exceptions import InferenceWarning
 from .nesting import not_nested, on_edge, same_draws, same_panels
 
+_MOST_EXCUSED = 0.25
+"""A larger loss of log-likelihood is reported, however noisy the draws."""
+
 
 @dataclass(frozen=True, repr=False)
 class LRTestResult:
@@ -50,9 +53,11 @@ class LRTestResult:
         return "\n".join([head, *self.notes])
 
 
-def statistic(restricted: float, full: float) -> float:
-    """Return twice the gain, or zero if it is only rounding."""
+def statistic(restricted: float, full: float, slack: float = 0.0) -> float:
+    """Return twice the gain, or zero for rounding and for a loss within `slack`."""
     gain = full - restricted
+    if -min(slack, _MOST_EXCUSED) < gain < 0:
+        return 0.0
     return 0.0 if abs(gain) <= 1e-11 * (1 + abs(full)) else 2 * gain
 
 
@@ -237,7 +242,9 @@ def _lr_test(
     if penalized:
         value = statistic(_penalized_null(restricted, full), full.record.objective)
     else:
-        value = statistic(restricted.llf, full.llf)
+        # Each fit adapts its own draws, so a spread of zero gives no exact tie.
+        slack = restricted.llf_slack + full.llf_slack
+        value = statistic(restricted.llf, full.llf, slack)
     if not (restricted.converged and full.converged):
         doubts.append("A fit did not converge, so the test may be wrong.")
     outside = not_nested(restricted, full)
@@ -270,7 +277,8 @@ def _lr_test(
     elif value < 0:
         doubts.append(
             "The full model fits worse: it does not nest the restricted one, or it "
-            "stopped at a local optimum."
+            "stopped at a local optimum"
+            + (", or it needs more draws." if full.llf_slack else ".")
         )
     inflated = None
     if robust is not False:

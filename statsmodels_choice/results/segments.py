@@ -63,6 +63,7 @@ def _joined(model: Model, fits: Mapping[Hashable, Fit], segments: Ints) -> Fit:
         extras={
             "names": [f"{label}:{name}" for label in fits for name in first.names],
             "segments": segments,
+            "llf_slack": sum(fit.llf_slack for fit in each),
             "set_ids": model.core.data.sets.labels,
             "equations": np.column_stack([rows, sides]),
             "bounds": tuple(np.hstack([(part.lower, part.upper) for part in limits])),

@@ -262,6 +262,27 @@ def test_a_zero_variance_is_tested_on_its_bound():
         smc.lr_test(mixed(data, {"x": "u"}).fit(fixed={"z": -2}), full, 1)
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [0, 4, 11, 22, 39, 94])
+def test_a_loss_within_simulation_noise_is_a_tie(seed):
+    data = taste_data(np.tile([1.0, -1.0], (100, 1)), seed=seed, sizes=(3,))
+    logit, model = build(data, "y ~ x + z").fit(), mixed(data, ["x"])
+    # Plain draws, which are exact at a spread of zero, find no gain here.
+    assert model.fit(draws="sobol", n_draws=4096).llf - logit.llf < 1e-6
+    full = model.fit(n_draws=128)
+    assert full.llf < logit.llf
+    test = smc.lr_test(logit, full, 1)
+    assert (test.statistic, test.pvalue, test.notes) == (0, 1, ())
+
+
+def test_a_real_loss_is_no_tie(panel):
+    logit = build(panel, "y ~ x + z").fit()
+    with pytest.warns(smc.InferenceWarning) as caught:
+        test = smc.lr_test(logit, mixed(panel).fit(fixed={"x": -3}))
+    assert test.statistic < 0
+    assert "fits worse" in str(caught[-1].message)
+
+
 def test_first_order_noise_matches_refits(panel):
     res = mixed(panel).fit(n_draws=64)
     quick, slow = res.simulation_noise(), res.simulation_noise(30)
