@@ -55,7 +55,7 @@ def by_respondent(
             sets.shared_value(col.encode(values)[0], repr(name))
         elif sets.varying(col.encode(values)[0]).any():
             continue
-        out[name] = values.iloc[sets.any_value(np.arange(len(rows)))].array
+        out[name] = values.iloc[sets.any_row()].array
     return pd.DataFrame(out, people)
 
 

@@ -159,6 +159,7 @@ class Fit:
 
     def with_limits(self, function: Function, alpha: float) -> Floats:
         """Return a row for each value: it, its error, and its lower and upper limit."""
+        # Unlike `with_errors`, it takes no parameter on a bound as known.
         cov = delta_covariance(
             function, self.at, self.record.cov, self.model.population.bounds
         )

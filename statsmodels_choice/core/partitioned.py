@@ -26,7 +26,7 @@ from ..data.reading.missing_codes import (
 from ..estimation.covariance import Sampling, TwoWay, corrected
 from ..estimation.partitioned import IN_MEMORY, Part, PartitionedSample
 from ..estimation.sample import Sample, added
-from ..estimation.threads import IN_JOB, single_blas
+from ..estimation.threads import in_job, single_blas
 from ..estimators.base import Estimator
 from .resampling import Units, units_on_dask
 from .sources import CLUSTERS, DataSource, by_unit, sample_of
@@ -85,12 +85,8 @@ def _lazy(parts: list["Delayed"], index: pd.Index, columns: list[str]) -> pd.Dat
 def _alone(
     function: Callable[[ChoiceData, int], T], data: ChoiceData, before: int
 ) -> T:
-    """Run it without threads or jobs of its own: other partitions fill the cores."""
-    token = IN_JOB.set(True)
-    try:
+    with in_job():
         return function(data, before)
-    finally:
-        IN_JOB.reset(token)
 
 
 def _set_clusters(name: Hashable, data: ChoiceData, _: int) -> tuple[Ints, pd.Index]:

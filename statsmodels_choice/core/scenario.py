@@ -97,7 +97,7 @@ class Scenario:
     ) -> Callable[[Block], Floats]:
         """Draw each respondent; return what gives their probabilities in a block."""
         person = self.data.people.codes
-        traits = self._traits[:, self.data.people.any_value(np.arange(len(person)))]
+        traits = self._traits[:, self.data.people.any_row()]
         drawn, classes = self.population.draw(params, traits, rng)
 
         def chances(block: Block) -> Floats:

@@ -139,9 +139,9 @@ class DataSource:
             roots = np.vstack(sample.each(_scale_root))
             upper = check_traits(roots, ["a constant", *names], "across sets")
             sizes = np.linalg.norm(upper[1:, 1:], axis=0) / abs(upper[0, 0])
-            spreads = {
-                f"scale[{n}]": size for n, size in zip(names, sizes, strict=True)
-            }
+            spreads = dict(
+                zip(self._setting.design.scale_parameters, sizes, strict=True)
+            )
         traits, unit = None, self._setting.facts.mean_weight or 1.0
         if names := self._setting.design.trait_names:
             n = sample.sum(lambda cohort: len(cohort.people), cohorts=True)

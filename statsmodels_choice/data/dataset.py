@@ -243,7 +243,7 @@ class ChoiceData:
         """Group the sets by their combination of values in some columns."""
         for name in names:
             self.set_groups(name, role)
-        member = self.sets.any_value(np.arange(len(self.rows)))
+        member = self.sets.any_row()
         return Sets.from_ids([self.values(name, role).iloc[member] for name in names])
 
     def pack(self, columns: Sequence[Hashable]) -> dict[str, Any]:

@@ -126,6 +126,10 @@ class Sets:
         out[self.codes] = values
         return out
 
+    def any_row(self) -> Ints:
+        """Return the position of one row from each set."""
+        return self.any_value(np.arange(len(self.codes)))
+
     def varying(self, values: Array) -> Mask:
         """Mark the sets whose rows do not share one value."""
         return self.tally(self.any_value(values)[self.codes] != values) > 0

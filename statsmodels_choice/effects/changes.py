@@ -204,7 +204,7 @@ def small_changes(
     spec, x = model.spec, col.as_floats(data.values(name, "the formula"), repr(name))
     _require_row_wise(spec, data, name)
     whole, slope = _side_by_side(data), _slope(spec, data, name, x)
-    first = data.sets.any_value(np.arange(len(x)))[data.sets.codes]
+    first = data.sets.any_row()[data.sets.codes]
     size = (whole - whole[first]).std(axis=0)
     size = np.where(size > 0, size, whole.std(axis=0))
     steepness = (np.abs(slope) / np.where(size > 0, size, 1.0)).max(axis=1)

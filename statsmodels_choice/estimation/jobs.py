@@ -15,11 +15,6 @@ from .threads import IN_JOB, Item, T, default_workers, n_workers, single_blas
 _NESTED = ContextVar("nested", default=False)
 
 
-def bar(label: str, total: int | None, progress: bool | None) -> Bar:
-    """Return a progress bar, to be used as a context."""
-    return Bar(label, total, progress)
-
-
 def _may_share() -> bool:
     """Tell whether nobody else has decided how to use the cores."""
     backend, n_jobs = joblib.parallel.get_active_backend()
@@ -88,5 +83,5 @@ def run(
     progress: bool | None = None,
 ) -> list[T]:
     """Do `run_on` with a bar of its own; without a `label`, it shows none."""
-    with bar(label, len(items), progress if label else False) as shown:
+    with Bar(label, len(items), progress if label else False) as shown:
         return run_on(shown, function, items, n_jobs)

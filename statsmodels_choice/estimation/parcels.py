@@ -18,7 +18,7 @@ from joblib.externals.loky.backend.reduction import get_loky_pickler
 
 from .._messages import warn
 from .._typing import Array
-from .threads import IN_JOB, Item, T, single_blas
+from .threads import Item, T, in_job, single_blas
 
 
 class Done(NamedTuple):
@@ -51,12 +51,8 @@ class Work(Generic[Item, T]):
         return Done(results, [(str(w.message), w.category) for w in caught])
 
     def _results(self, items: Sequence[Item]) -> list[T]:
-        token = IN_JOB.set(True)
-        try:
-            with single_blas(), np.errstate(**self._errors):
-                return [self._function(item) for item in items]
-        finally:
-            IN_JOB.reset(token)
+        with in_job(), single_blas(), np.errstate(**self._errors):
+            return [self._function(item) for item in items]
 
 
 def _strided(values: Array, strides: tuple[int, ...]) -> Array:

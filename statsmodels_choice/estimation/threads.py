@@ -27,6 +27,16 @@ SHARING = threading.Event()
 """Set while other processes are doing some of this one's jobs."""
 
 
+@contextmanager
+def in_job() -> Iterator[None]:
+    """Start no threads or jobs within, since other jobs fill the cores."""
+    token = IN_JOB.set(True)
+    try:
+        yield
+    finally:
+        IN_JOB.reset(token)
+
+
 def n_workers(n_jobs: int | None) -> int | None:
     """Read ``n_jobs`` as joblib does; None leaves the choice open."""
     if n_jobs is None:

@@ -12,6 +12,7 @@ from .._typing import Array, Floats
 from ..data.blocks.layout import Layout
 from ..estimation import jobs
 from ..estimation.plain_logit import pooled_logit
+from ..estimation.progress import Bar
 from ..estimation.sample import Sample
 from ..estimation.task import Note, Starts
 from ..exceptions import InferenceWarning, NoLikelihoodError
@@ -114,7 +115,7 @@ class GibbsSampler(Estimator):
         chains = [started(rng) for rng in streams(generator(plan.seed), plan.n_starts)]
         n_iter, cohorts = schedule.n_iter, sample.cohorts
         # A bar needs the chains back now and then; the draws are the same either way.
-        with jobs.bar("Sweeps", n_iter * len(chains), plan.progress) as bar:
+        with Bar("Sweeps", n_iter * len(chains), plan.progress) as bar:
             piece = max(n_iter // 20, 250) if bar.is_shown else n_iter
             for _ in range(0, n_iter, piece):
                 chains = jobs.run(lambda c: c.run(cohorts, piece), chains, plan.n_jobs)

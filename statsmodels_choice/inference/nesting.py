@@ -156,7 +156,7 @@ def _missing_terms(restricted: Fit, full: Fit) -> list[str] | None:
         [*(a.exog[order, ours.index(n)] for n in loose), known[0] - known[1]]
     )
     x = b.exog[:, [theirs.index(name) for name in free]]
-    first = b.sets.any_value(np.arange(len(b.rows)))[b.sets.codes]
+    first = b.sets.any_row()[b.sets.codes]
     basis, y = np.linalg.qr(x - x[first])[0], y - y[first]
     size = np.linalg.norm(y, axis=0)
     size[-1] += np.linalg.norm(known[1] - known[1][first])

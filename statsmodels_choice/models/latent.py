@@ -138,7 +138,7 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
             Excluding(r, key[1]) if key[1] else r
             for r, key in zip(bound, keys, strict=True)
         ]
-        scales = [f"scale[{name}]" for name in setting.design.scale_names]
+        scales = setting.design.scale_parameters
         classes = Classes([bound[keys.index(key)] for key in keys], names + scales)
         return ClassLikelihood(classes, bool(penalty))
 

@@ -28,7 +28,7 @@ def _part(model: LikelihoodChoiceModel, sets: Mask) -> LikelihoodChoiceModel:
         return on_sets(model, sets)
     except IdentificationError:
         data = core.data.select(sets)
-        first = data.sets.any_value(np.arange(len(data.rows)))[data.sets.codes]
+        first = data.sets.any_row()[data.sets.codes]
         kept = independent_columns(data.exog - data.exog[first])[0]
         # A penalty is a determinant over all columns, so it cannot do without one.
         if core.estimator.penalized or kept.all() or not kept.any():

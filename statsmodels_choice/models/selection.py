@@ -17,6 +17,7 @@ from ..core.interfaces import Model, Results, with_answers, with_options
 from ..core.model import ModelCore
 from ..core.simulation import simulate
 from ..estimation import jobs
+from ..estimation.progress import Bar
 from ..estimation.sample import Sample
 from ..estimation.task import Estimate, Search, Starts
 from ..estimators.classes.search import N_STARTS
@@ -281,7 +282,7 @@ def select_classes(
     rng, fits, rows, last = generator(seed), {}, [], None
     options = FitOptions(cov_type=cov_type, cov_kwds=cov_kwds, n_jobs=n_jobs)
     folds = None if cv is None else _folds(model, cv, generator(seed))
-    with jobs.bar("Classes", len(counts), progress) as bar:
+    with Bar("Classes", len(counts), progress) as bar:
         for n in counts:
             variant = with_options(model, n_classes=n)
             given = (

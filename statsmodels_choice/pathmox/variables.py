@@ -65,7 +65,7 @@ def per_person(series: pd.Series, people: Sets, name: ColumnLike) -> pd.Series:
     """Reduce a column to one value for each respondent, whose rows must agree."""
     label = f" {name!r}" if np.isscalar(name) else ""
     people.shared_value(col.encode(series)[0], f"The segmentation variable{label}")
-    first = people.any_value(np.arange(len(series)))
+    first = people.any_row()
     return series.iloc[first].reset_index(drop=True)
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from .._messages import suggestion
+from .._messages import as_list, suggestion
 from .._typing import ArrayLike
 from .canvas import AS_WRITTEN, literal, literal_ticks, panel, panels, wrapped
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_ROWS = 200
-Names = Collection[Hashable] | None
+Names = Collection[str] | None
 
 
 def intervals(values: pd.Series, limits: ArrayLike) -> pd.DataFrame:
@@ -37,18 +37,16 @@ def level(alpha: float) -> str:
 def selected(names: Names, known: Iterable[Hashable]) -> list[Hashable]:
     """Check the names that the user wants drawn; by default they are all."""
     known = list(known)
-    names = (
-        [names] if isinstance(names, str) else [*(known if names is None else names)]
-    )
-    for name in names:
+    shown = known if names is None else [*as_list(names)]
+    for name in shown:
         if name not in known:
             raise ValueError(f"{name!r} is not a parameter. {suggestion(name, known)}")
-    if not 0 < len(names) <= MOST_ROWS:
+    if not 0 < len(shown) <= MOST_ROWS:
         raise ValueError(
-            f"A plot shows from 1 to {MOST_ROWS} parameters, not {len(names):,}. "
+            f"A plot shows from 1 to {MOST_ROWS} parameters, not {len(shown):,}. "
             "Choose them with names=."
         )
-    return list(dict.fromkeys(names))
+    return list(dict.fromkeys(shown))
 
 
 def _draw(ax: "Axes", table: pd.DataFrame, shift: float = 0, kind: int = 0) -> None:

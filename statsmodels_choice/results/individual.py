@@ -101,7 +101,7 @@ class IndividualResults(Saved):
             )
         person = found[people.codes[data.sets.codes]]
         rows = np.flatnonzero(np.isin(person, self._blind))
-        first = data.sets.any_value(np.arange(len(person)))[data.sets.codes[rows]]
+        first = data.sets.any_row()[data.sets.codes[rows]]
         gaps, which = (
             data.exog[rows] - data.exog[first],
             self._blind.searchsorted(person[rows]),

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from .._keywords import explains_keywords
+from .._messages import as_list
 from .._typing import ColumnLike, Floats
 from ..core.interfaces import Model
 from ..core.model import NewData
@@ -278,7 +279,7 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
         return None if found is None else pd.Series(found, self.model.core.names)
 
     def _plotted(self, table: pd.DataFrame, names: Names) -> dict[str, pd.DataFrame]:
-        wanted = [names] if isinstance(names, str) else [] if names is None else names
+        wanted = as_list(names)
         if any(n in table.index and n not in self.class_params.index for n in wanted):
             return {"": table}
         parts = {key: self._table(v.to_numpy(), False) for key, v in table.items()}

@@ -10,6 +10,7 @@ import numpy as np
 from .._typing import Floats
 from ..data.blocks import Block
 from . import logit, matched
+from .evaluation import with_offset
 from .logit import cross
 
 
@@ -33,9 +34,7 @@ def moments(
         return matched.Conditional(beta, block).firth_moments(whiten, order)
     x, weight, (k, others, n) = block.x, block.weight, block.x.shape
     v = logit.products(beta[:, None], x)
-    loglike, p = logit.softmax(
-        v if block.offset is None else v + block.offset, block.phantom
-    )
+    loglike, p = logit.softmax(with_offset(v, block), block.phantom)
     p = np.vstack([0 * loglike if block.phantom else np.exp(loglike), p])
     y = (whiten @ x.reshape(k, -1)).reshape(x.shape)
     z = np.empty((k, others + 1, n))

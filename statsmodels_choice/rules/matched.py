@@ -15,7 +15,9 @@ from scipy import special
 
 from .._typing import Array, Floats, Ints
 from ..data.blocks import Block
+from ..data.blocks.block import with_reference
 from . import logit
+from .evaluation import with_offset
 
 
 def tilted(v: Floats, cases: Ints) -> Floats:
@@ -38,7 +40,7 @@ class Conditional:
     def __init__(self, beta: Floats, block: Block) -> None:
         cases, self._block = np.asarray(block.cases), block
         v = logit.products(beta[:, None], block.x)
-        v = np.insert(v if block.offset is None else v + block.offset, 0, 0.0, axis=0)
+        v = with_reference(with_offset(v, block))
         v, self._is_case = tilted(v, cases), np.arange(len(v))[:, None] < cases
         self._p, rest = special.expit(v), special.expit(-v)
         self._variance = self._p * rest

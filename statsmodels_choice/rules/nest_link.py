@@ -13,6 +13,7 @@ import numpy as np
 
 from .._typing import Floats, Ints
 from ..data.blocks import Block
+from ..data.blocks.block import with_reference
 from .evaluation import Link, Outer, Terms, Utilities, with_offset
 
 _LEAST_SHARE, _NOTHING = 1e-9, -1e30
@@ -71,7 +72,7 @@ class NestLink(Link):
     def _state(self, value: Floats, params: Floats, block: Block) -> _State:
         nests, c = self._per_link(self.nests, block), self.nests.shape[1]
         member = (nests == np.arange(len(self.lambdas))[:, None, None]) * 1.0
-        a, share = np.insert(with_offset(value, block), 0, 0.0, axis=-2), None
+        a, share = with_reference(with_offset(value, block)), None
         if c > 1:
             share = self._per_link(self.shares, block)
             for at in np.flatnonzero(self.slopes.any(axis=(1, 2))):

@@ -103,7 +103,7 @@ class Scaled(Wrapper):
             "merge groups so small that all their choices can be predicted. "
         ) + inner.advice
         self.logit_case = "scale = 0" if inner.is_logit else None
-        self.scales = tuple(f"scale[{n}]" for n in inner.setting.design.scale_names)
+        self.scales = inner.setting.design.scale_parameters
 
     def shapes(self) -> Sequence[Shape]:
         """Add g."""

@@ -100,7 +100,7 @@ class Block:
             if isinstance(order, slice) and order.start:
                 whole = values[..., order.start - 1 :, :]
             else:
-                whole = pick(np.insert(values, 0, 0.0, axis=-2))
+                whole = pick(with_reference(values))
             return whole[..., 1:, :] - whole[..., :1, :], whole[..., 0, :]
 
         x, shift = rebased(self.x)
@@ -123,7 +123,7 @@ class Block:
     def preferences(self) -> Floats:
         """Return (K, pairs, n) rows less a preferred row, enough to imply all such."""
         if self.cases is not None:
-            most, x = int(self.cases.max()), np.insert(self.x, 0, 0.0, axis=1)
+            most, x = int(self.cases.max()), with_reference(self.x)
             is_case = np.arange(x.shape[1])[:, None] < self.cases
             real = is_case[:most, None] & ~is_case
             return ((x[:, None] - x[:, :most, None]) * real).reshape(
@@ -132,7 +132,7 @@ class Block:
         if self.stages == 1:
             return self.x
         above = np.minimum(np.arange(self.x.shape[1]), self.stages - 1)
-        return self.x - np.insert(self.x, 0, 0.0, axis=1)[:, above]
+        return self.x - with_reference(self.x)[:, above]
 
     def take(self, sets: slice | Ints) -> "Block":
         """Keep some sets, by their positions in this block."""
@@ -149,15 +149,22 @@ def joined_blocks(blocks: list[Block], most: int = 200_000) -> list[Block]:
         )
         groups.setdefault((kind, cells[kind] // most), []).append(block)
         cells[kind] += block.x.size
+    return [concatenated(group) for group in groups.values()]
 
-    def joined(values: tuple[T, ...]) -> T:
-        arrays = [value for value in values if isinstance(value, np.ndarray)]
-        return cast(T, np.concatenate(arrays, axis=-1)) if arrays else values[0]
 
-    return [
-        Block(*map(joined, zip(*map(_contents, group), strict=True)))
-        for group in groups.values()
-    ]
+def concatenated(blocks: list[Block]) -> Block:
+    """Join the sets of blocks that are of one kind."""
+    arrays: dict[str, Any] = {
+        field.name: np.concatenate([getattr(b, field.name) for b in blocks], axis=-1)
+        for field in fields(Block)
+        if isinstance(getattr(blocks[0], field.name), np.ndarray)
+    }
+    return replace(blocks[0], **arrays)
+
+
+def with_reference(values: Floats) -> Floats:
+    """Put the reference's row of zeros before differences (..., J - 1, n)."""
+    return np.insert(values, 0, 0.0, axis=-2)
 
 
 def _contents(block: Block) -> list[Any]:

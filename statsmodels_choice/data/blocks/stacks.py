@@ -8,6 +8,7 @@ import numpy as np
 from ..._typing import Array, Floats, Ints
 from ..dataset import ChoiceData
 from ..sets import Sets
+from .block import with_reference
 from .layout import Layout, lay_out
 
 _CELLS = 2_000_000
@@ -53,7 +54,7 @@ def _as_choices(data: ChoiceData) -> ChoiceData:
     codes = np.argsort(order).repeat(np.repeat(sizes, [len(b.sets) for b in blocks]))
 
     def rows(values: Floats) -> Floats:
-        return np.insert(values, 0, 0.0, axis=-2).T.reshape(-1, *values.shape[:-2])
+        return with_reference(values).T.reshape(-1, *values.shape[:-2])
 
     times = [np.ones(len(b.sets)) if b.times is None else b.times for b in blocks]
     freq, origin = np.concatenate(times)[order], origin[order]

@@ -286,6 +286,11 @@ class Design:
         """The names of the columns that scale utility."""
         return [name for term in self.scale_terms for name in term.columns]
 
+    @property
+    def scale_parameters(self) -> list[str]:
+        """The names of their parameters."""
+        return [f"scale[{name}]" for name in self.scale_names]
+
     def scale_matrix(self, values: dict[str, Array], n_rows: int) -> Floats:
         """Assemble those columns, on every row."""
         return _side_matrix(self.scale_terms, values, n_rows)

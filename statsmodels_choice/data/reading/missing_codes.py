@@ -204,7 +204,7 @@ def codes_in_model(data: ChoiceData, design: Design) -> list[Suspect]:
         if (suspect := _suspect(name, values)) is None:
             continue
         coded = np.isin(values, suspect.codes)
-        first = data.sets.any_value(np.arange(len(coded)))
+        first = data.sets.any_row()
         products = [c.term.products[c.which] for c in design.columns]
         products += [p for term in design.trait_terms for p in term.products]
         reads = np.array([not keys.isdisjoint(p) for p in products], dtype=bool)

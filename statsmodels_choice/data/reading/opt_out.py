@@ -16,7 +16,7 @@ def lacks_constant(data: ChoiceData) -> bool:
     if np.isnan(marked).any() or data.sets.tally(marked > 0).max() != 1:
         return False
     rows = np.arange(min(len(marked), _MOST_ROWS))
-    first = data.sets.any_value(np.arange(len(marked)))[data.sets.codes[rows]]
+    first = data.sets.any_row()[data.sets.codes[rows]]
     x, y = (
         (data.matrix.take(rows) - data.matrix.take(first)).T,
         marked[rows] - marked[first],

@@ -12,7 +12,7 @@ from scipy import special
 from ..._messages import check_option
 from ..._typing import Floats, Ints, Mask
 from ...exceptions import ChoiceDataError
-from ..blocks.block import Block
+from ..blocks.block import Block, with_reference
 from ..sets import Sets
 
 # A longer ranking is unfolded as it is used, so that memory stays linear in the rows.
@@ -142,7 +142,7 @@ class MaxDiff(BestWorst):
         best, worst = np.nonzero(~np.eye(len(answers), dtype=bool))
 
         def pairs(values: Floats) -> Floats:
-            whole = np.insert(values, 0, 0.0, axis=-2)
+            whole = with_reference(values)
             return (
                 whole[..., best[1:], :] - whole[..., worst[1:], :] + values[..., :1, :]
             )
@@ -175,7 +175,7 @@ class Count(Kind):
 
             def about_mean(values: Floats) -> Floats:
                 mean = (values * answers[1:]).sum(axis=-2, keepdims=True) / total
-                return np.insert(values, 0, 0.0, axis=-2) - mean
+                return with_reference(values) - mean
 
             offset = None if block.offset is None else about_mean(block.offset)
             rows = np.vstack([block.rows[0], block.rows])

@@ -4,9 +4,9 @@ Sets and respondents are known by hashes of their values, so the digest does not
 depend on the order of the rows, on labels or on partitions.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ from scipy import sparse
 
 from ..._typing import Array, Floats, Mask
 from ...data.blocks import Block, Cohort
+from ...data.blocks.block import concatenated
 from ...estimation.sample import Sample
 
 Keys = NDArray[np.uint64]
@@ -123,15 +124,6 @@ def _collect(wanted: Keys, z: int, part: Sample) -> tuple[Mask, Floats, list[_Pi
     return seen, traits, pieces
 
 
-def _joined(blocks: list[Block]) -> Block:
-    arrays: dict[str, Any] = {
-        field.name: np.concatenate([getattr(b, field.name) for b in blocks], axis=-1)
-        for field in fields(Block)
-        if isinstance(getattr(blocks[0], field.name), np.ndarray)
-    }
-    return replace(blocks[0], **arrays)
-
-
 @dataclass(frozen=True)
 class Digest:
     """Distinct sets, and how often each of `N` distinct respondents met them.
@@ -178,7 +170,7 @@ def digest(sample: Sample, fewest: int) -> Digest:
     blocks, counts = [], []
     for shape in sorted({piece.block.x.shape[1] for piece in pieces}):
         alike = [piece for piece in pieces if piece.block.x.shape[1] == shape]
-        block = _joined([piece.block for piece in alike])
+        block = concatenated([piece.block for piece in alike])
         _, first, codes = np.unique(_set_keys(block), True, True)
         cells = block.weight, (np.concatenate([p.owner for p in alike]), codes)
         counts.append(sparse.csr_matrix(cells, (len(wanted), len(first))))

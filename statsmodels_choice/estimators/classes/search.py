@@ -10,6 +10,7 @@ from ..._random import generator
 from ..._typing import Floats
 from ...estimation import jobs
 from ...estimation.optimizer import Optimum, blocked
+from ...estimation.progress import Bar
 from ...estimation.sample import Sample
 from ...estimation.task import Starts, Task
 from ...estimation.ties import Objective
@@ -63,7 +64,7 @@ class MixtureSearch:
             for s in (*given, *self._starts(plan))
         ]
         n_jobs, n = task.working.job_count(plan.n_jobs), len(given)
-        with jobs.bar("Starts", total, plan.progress) as bar:
+        with Bar("Starts", total, plan.progress) as bar:
             runs = jobs.run_on(bar, self._begin, starts, n_jobs)
             queue = [*range(n), *(n + i for i in _queue(runs[n:]))]
             first = [runs[i] for i in queue[: n + kept]]

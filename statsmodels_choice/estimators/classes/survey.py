@@ -7,6 +7,7 @@ import numpy as np
 from ..._random import generator
 from ...estimation import jobs
 from ...estimation.optimizer import Optimum
+from ...estimation.progress import Bar
 from ...estimation.task import Note, Starts
 from ...estimation.threads import single_blas
 from ...exceptions import InferenceWarning
@@ -71,7 +72,7 @@ def _explored(search: MixtureSearch, plan: Starts, penalized: bool) -> Findings 
     has_given = task.started or plan.given
     given = search.run(plan._replace(n_starts=0, progress=False)) if has_given else []
     scatter = Scatter(task.working, classes, generator(plan.seed))
-    bar = jobs.bar("Starts and moves", plan.n_starts + len(given), plan.progress)
+    bar = Bar("Starts and moves", plan.n_starts + len(given), plan.progress)
     with bar, single_blas(), np.errstate(all="ignore"):
         mixture = RoughMixture(task, classes, penalized)
         ends = [run.params for run in given]
