@@ -22,7 +22,7 @@ from . import lazy
 from .arguments import parameter_vector
 from .partitioned import OnDask
 from .scenario import Scenario
-from .sources import DataSource, InMemory
+from .sources import DataSource, InMemory, unit_weights
 
 NewData = Table | ArrayLike | None
 """Long data, a new ``exog``, or None for the estimation data."""
@@ -94,10 +94,7 @@ class ModelCore:
     @property
     def unit_weights(self) -> Floats | None:
         """The weight of each unit of the likelihood."""
-        by_respondent = self.population.by_respondent
-        return (
-            self.data.respondent_weights if by_respondent else self.data.total_weights
-        )
+        return unit_weights(self.estimator, self.data)
 
     @property
     def response_note(self) -> str | None:
@@ -113,19 +110,7 @@ class ModelCore:
 
         With Dask it is a lazy Series or DataFrame, on the units' ids.
         """
-        if isinstance(self.source, OnDask):
-            own = self.estimator.own_parts
-            share = self.estimator.penalty_share(self.sample, params, order)
-            columns = self.names if order else ["loglike"]
-            table = self.source.by_unit(
-                lambda p: own(p, params, order) + share, columns
-            )
-            return table if order else table["loglike"]
-        values, weights = (
-            self.estimator.parts(self.sample, params, order),
-            self.unit_weights,
-        )
-        return values if weights is None else (values.T * weights).T
+        return self.source.parts(params, order)
 
     def data_notes(self) -> list[Note]:
         """Return what every fit must say about the values in its data."""

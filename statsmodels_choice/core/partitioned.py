@@ -29,7 +29,7 @@ from ..estimation.sample import Sample, added
 from ..estimation.threads import in_job, single_blas
 from ..estimators.base import Estimator
 from .resampling import Units, units_on_dask
-from .sources import CLUSTERS, DataSource, by_unit, sample_of
+from .sources import CLUSTERS, DataSource, by_unit, sample_of, unit_weights
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed
@@ -236,18 +236,24 @@ class OnDask(DataSource):
 
         return _lazy(self._on_data(table), self.partitioned.ids(True), columns)
 
-    def by_unit(self, values_of: Scores, columns: list[str]) -> pd.DataFrame:
-        """Return a lazy frame of a weighted value for each unit of the likelihood."""
-        people = self._estimator.population.by_respondent
+    def parts(self, params: Floats, order: int) -> Floats:
+        """Return a lazy Series or DataFrame, on the units' ids."""
+        estimator = self._estimator
+        people = estimator.population.by_respondent
+        share = estimator.penalty_share(self.sample, params, order)
+        columns = estimator.names if order else ["loglike"]
+
+        def values_of(part: Sample) -> Floats:
+            return estimator.own_parts(part, params, order) + share
 
         def labels(data: ChoiceData, _: int) -> tuple[pd.Index, Floats | None]:
-            if people:
-                return data.people.labels, data.respondent_weights
-            return data.sets.labels, data.total_weights
+            units = data.people if people else data.sets
+            return units.labels, unit_weights(estimator, data)
 
-        table = partial(_unit_table, values_of, columns)
-        parts = tasks(table, self._parts, self._on_data(labels))
-        return _lazy(parts, self.partitioned.ids(people), columns)
+        task = partial(_unit_table, values_of, columns)
+        parts = tasks(task, self._parts, self._on_data(labels))
+        table = _lazy(parts, self.partitioned.ids(people), columns)
+        return table if order else table["loglike"]
 
     @property
     def n_people(self) -> int:

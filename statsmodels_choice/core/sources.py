@@ -53,6 +53,12 @@ def by_unit(estimator: Estimator, data: ChoiceData, sampling: Sampling) -> Sampl
     )
 
 
+def unit_weights(estimator: Estimator, data: ChoiceData) -> Floats | None:
+    """Return the weight of each unit of the likelihood."""
+    by_respondent = estimator.population.by_respondent
+    return data.respondent_weights if by_respondent else data.total_weights
+
+
 def _trait_root(part: Sample) -> Floats:
     pieces = [cohort.traits.T for cohort in part.cohorts]
     return triangular_root(pieces, pieces[0].shape[1])
@@ -106,6 +112,12 @@ class DataSource:
     ) -> pd.DataFrame:
         """Tabulate a function, as in `each`, that gives a row per respondent."""
         return pd.DataFrame(function(self.data, 0), self.data.people.labels, columns)
+
+    def parts(self, params: Floats, order: int) -> Floats:
+        """Return each unit's weighted part of the objective, or of its gradient."""
+        values = self._estimator.parts(self.sample, params, order)
+        weights = unit_weights(self._estimator, self.data)
+        return values if weights is None else (values.T * weights).T
 
     def units(self, kind: str, clusters: Ints | str | None) -> Units:
         """Return the sets, the respondents, or `clusters` in memory or by name."""
