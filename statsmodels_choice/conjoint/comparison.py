@@ -182,10 +182,8 @@ def _replicate(fits: Sequence[Fit], rng: np.random.Generator) -> Floats:
 
 
 def _tests(equal: float, proportional: float, k: int) -> pd.DataFrame:
-    values, df = (
-        np.maximum([equal, proportional, equal - proportional], 0),
-        [k, k - 1, 1],
-    )
+    values = np.maximum([equal, proportional, equal - proportional], 0)
+    df = [k, k - 1, 1]
     pvalues = stats.chi2.sf(values, df)
     return pd.DataFrame({"statistic": values, "df": df, "pvalue": pvalues}, _TESTS)
 
@@ -318,19 +316,15 @@ def compare_designs(
                 "order, or transform it beforehand."
             )
     order = np.array([models[1].names.index(name) for name in names])
-    starts, sizes = (
-        [res.at for res in fits],
-        [len(m.data.people) for m in models],
-    )
+    starts = [res.at for res in fits]
+    sizes = [len(m.data.people) for m in models]
     found = [_clustered(fit, np.ones(n)) for fit, n in zip(fits, sizes, strict=True)]
     if found[0] is None or found[1] is None:
         raise ValueError(
             "A clustered covariance is singular. More respondents are needed."
         )
-    betas, covs = (
-        [starts[0], starts[1][order]],
-        [found[0], found[1][np.ix_(order, order)]],
-    )
+    betas = [starts[0], starts[1][order]]
+    covs = [found[0], found[1][np.ix_(order, order)]]
     job = partial(_replicate, fits)
     rows = jobs.run(job, streams(generator(seed), nrep), n_jobs, "Bootstrap", progress)
     replicates = pd.DataFrame(rows, columns=list(CRITERIA))

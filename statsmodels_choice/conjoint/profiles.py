@@ -71,10 +71,8 @@ class Profiles:
         """List a group's allowed combinations, or a sample of them if they are many."""
         sizes, rng = self._layout.sizes, generator(0)
         reads = (self._rules.strides if self._rules else np.zeros((len(sizes), 0))) > 0
-        levels, pending = (
-            np.zeros((1, len(sizes)), dtype=int),
-            np.ones(len(sizes), bool),
-        )
+        levels = np.zeros((1, len(sizes)), dtype=int)
+        pending = np.ones(len(sizes), bool)
         for a in members:
             levels, pending[a] = levels.repeat(sizes[a], axis=0), False
             levels[:, a] = np.arange(len(levels)) % sizes[a]

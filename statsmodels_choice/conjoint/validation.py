@@ -232,10 +232,8 @@ def validate_segments(
         table = _estimates(on_sets(whole, ~held), by)
         found = segment(table, n_segments, method, standardize=standardize, seed=rng)
     labels = found.labels.astype(float).reindex(data.people.labels).to_numpy()
-    labels, fewest = (
-        labels[data.people.codes],
-        max(_FEWEST, _PER_PARAMETER * len(names)),
-    )
+    labels = labels[data.people.codes]
+    fewest = max(_FEWEST, _PER_PARAMETER * len(names))
     fits, sizes, notes = {}, [], list(found.notes)
     for label in found.sizes.index:
         sets = held & (labels == label)

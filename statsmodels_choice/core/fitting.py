@@ -84,10 +84,8 @@ def fit_likelihood(model: ModelCore, search: Search, options: FitOptions) -> Rec
         notes += cautions.bound_notes(model, estimate, whole)
     notes = model.data_notes() + checking.with_unchosen(model, notes)
     announce(notes)
-    model_cov, walled = (
-        estimate.embed(estimate.bread),
-        checking.walled(estimate, limits),
-    )
+    model_cov = estimate.embed(estimate.bread)
+    walled = checking.walled(estimate, limits)
     for matrix in (whole, model_cov):
         matrix[walled] = matrix[:, walled] = np.nan
     return Record(

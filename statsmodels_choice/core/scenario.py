@@ -21,10 +21,8 @@ class Scenario:
         self.population, self.data, self._traits = population, data, data.set_traits
 
     def _sample(self, levels: bool) -> Sample:
-        rules, labels = (
-            self.population.rules,
-            self.population.setting.design.alternatives,
-        )
+        rules = self.population.rules
+        labels = self.population.setting.design.alternatives
         layout = Layout(small=not all(rule.is_logit for rule in rules), levels=levels)
         blocks = lay_out(self.data, layout, lambda block: block, labels)[0]
         return Sample(blocks, len(self.data.sets), np.empty((0, 0)))

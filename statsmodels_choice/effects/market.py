@@ -100,10 +100,8 @@ def shares(
             )
         return out.ravel()
 
-    values, name = (
-        function(scenarios, fit.at),
-        "share" if baseline is None else "change",
-    )
+    values = function(scenarios, fit.at)
+    name = "share" if baseline is None else "change"
     index = pd.MultiIndex.from_product([classes, names]) if by_class else names
     if alpha is None:
         if by_class:

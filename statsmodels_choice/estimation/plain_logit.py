@@ -66,10 +66,8 @@ def pooled_logit(
     sample: Sample, maxiter: int = 12, start: Floats | None = None, pilot: bool = False
 ) -> Optimum:
     """Attempt a logit by default from zero, with every coefficient free."""
-    wide, objective = (
-        np.full(len(sample.root), np.inf),
-        partial(logit_objective, sample),
-    )
+    wide = np.full(len(sample.root), np.inf)
+    objective = partial(logit_objective, sample)
     problem = Problem(objective, sample.spread, wide > 0, -wide, wide, sample.unit)
     start = np.zeros(len(wide)) if start is None else start
     return maximize(

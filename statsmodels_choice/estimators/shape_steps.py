@@ -34,10 +34,8 @@ class ShapeWalk:
         for at, shape in enumerate(
             shapes
         ):  # Chains start apart, so that R-hat can tell.
-            low, high = (
-                max(shape.lower, shape.start - 1),
-                min(shape.upper, shape.start + 1),
-            )
+            low = max(shape.lower, shape.start - 1)
+            high = min(shape.upper, shape.start + 1)
             self.values[at] = low + (high - low) * rng.uniform(0.1, 0.9)
         for parts in rule.shares:  # Their sum must leave a share for the last.
             drawn = rng.dirichlet(np.full(len(parts) + 1, 2))

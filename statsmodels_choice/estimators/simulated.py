@@ -68,15 +68,11 @@ class SimulatedLikelihood(Estimator):
 
     def origin(self, sample: Sample) -> Floats:
         """Start at the logit's coefficients, with moderate independent spreads."""
-        (means, unit), mixing, spreads = (
-            self.logit_tastes(sample),
-            self.tastes.mixing,
-            self.tastes.diagonal,
-        )
-        size, out = (
-            np.maximum(mixing.sign * means, 0.1 * unit),
-            np.zeros(len(self.names)),
-        )
+        means, unit = self.logit_tastes(sample)
+        mixing = self.tastes.mixing
+        spreads = self.tastes.diagonal
+        size = np.maximum(mixing.sign * means, 0.1 * unit)
+        out = np.zeros(len(self.names))
         out[: len(means)] = np.select(
             [mixing.logged, mixing.sign != 0], [np.log(size), size], means
         )

@@ -102,10 +102,8 @@ def heterogeneity_test(
         raise ValueError(
             "The test needs two or more respondents, and every fit to have converged."
         )
-    value, df = (
-        2 * (own["llf"].sum() - record.llf),
-        own["rank"].sum() - len(record.params),
-    )
+    value = 2 * (own["llf"].sum() - record.llf)
+    df = own["rank"].sum() - len(record.params)
     values, pvalue = np.empty(0), np.nan
     if nrep:
         job = partial(

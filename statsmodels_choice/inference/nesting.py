@@ -44,10 +44,8 @@ def on_edge(restricted: Fit, full: Fit) -> bool:
     """Tell whether a restriction puts a parameter on its bound."""
     held = dict.fromkeys(full.model.design.names, 0.0)
     held |= dict(zip(restricted.names, restricted.limits.held, strict=True))
-    values, limits = (
-        np.array([held.get(name, np.nan) for name in full.names]),
-        full.limits,
-    )
+    values = np.array([held.get(name, np.nan) for name in full.names])
+    limits = full.limits
     if (limits.free & ((values == limits.lower) | (values == limits.upper))).any():
         return True
     return _variation(full).has_on_edge(_variation(restricted)) or any(

@@ -49,10 +49,8 @@ def _allowed(fit: Fit, case: SpecialCase, at: Ints) -> bool:
         limits = _restricted(fit, case, at)
     except ValueError:  # They contradict it.
         return False
-    lowest, highest = (
-        np.fmax(limits.lower, limits.held),
-        np.fmin(limits.upper, limits.held),
-    )
+    lowest = np.fmax(limits.lower, limits.held)
+    highest = np.fmin(limits.upper, limits.held)
     return bool((lowest <= highest).all())
 
 

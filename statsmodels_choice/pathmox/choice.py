@@ -123,10 +123,8 @@ class ChoiceNodes:
         scores, root = self._scores(parent, parent.core.at), np.sqrt(self.sizes[units])
         norms = np.linalg.norm(scores / root, axis=1, keepdims=True).clip(1e-300)
         turn, values, white = np.linalg.svd(scores / root / norms, full_matrices=False)
-        share, solid = (
-            np.bincount(data.people.codes, weights) / weights.sum(),
-            values > 1e-7,
-        )
+        share = np.bincount(data.people.codes, weights) / weights.sum()
+        solid = values > 1e-7
         if self._pooled:
             return Moments(white[solid], root, share)
         basis = (turn[:, solid] / values[solid] / norms).T

@@ -142,10 +142,8 @@ def fit(family: families.Family, rows: Rows, start: Floats | None = None) -> Fit
         (value, mean), move = deviance(theta), 0.0
         for _ in range(100 if np.isfinite(value) else 0):
             scale, residual = working(family, rows, mean)
-            information, score = (
-                (basis * scale**2) @ basis.T,
-                basis @ (scale * residual),
-            )
+            information = (basis * scale**2) @ basis.T
+            score = basis @ (scale * residual)
             step = _newton_step(information, score)
             gain = float(score @ step)
             if canonical and gain <= 1e-5 and np.abs(step @ basis).max() < 1e-4:

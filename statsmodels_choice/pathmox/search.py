@@ -130,10 +130,8 @@ class NodeSearch(Generic[FitT]):
             return self._refit_leaders(refit, scan, gains, dfs)
         for which, test in self._leaders(gains, dfs, self.nodes.n_tries):
             if self.nodes.admits(self.units, scan.left(which)):
-                holds, locate = (
-                    partial(self._holds, scan, n_variables),
-                    self.nodes.locate,
-                )
+                holds = partial(self._holds, scan, n_variables)
+                locate = self.nodes.locate
                 if locate and scan.n_splits > 1 and holds(test):
                     which, test = self._placed(scan, locate, gains, dfs, holds) or (
                         which,

@@ -228,10 +228,8 @@ class Continuous(Drawn):
 
     def base_draws(self, params: Floats, at_least: int) -> Floats:
         """Return indices (Z, P, R) at fixed, evenly spread draws."""
-        n, (own, shifts) = (
-            qmc.power_of_two(max(at_least, self.n_draws)),
-            self._split(params),
-        )
+        n = qmc.power_of_two(max(at_least, self.n_draws))
+        own, shifts = self._split(params)
         drawn = own @ qmc.common_draws(tuple(self.shapes), n)
         return np.concatenate([drawn[None], shifts.T[:, :, None].repeat(n, axis=2)])
 

@@ -73,10 +73,8 @@ class Mixing(NamedTuple):
             for k in np.flatnonzero(self.sign):
                 m, s = mean[k], sd[k]
                 if self.corner[k]:
-                    above, edge = (
-                        stats.norm.cdf(m / (s + 1e-300)),
-                        s * stats.norm.pdf(m / (s + 1e-300)),
-                    )
+                    above = stats.norm.cdf(m / (s + 1e-300))
+                    edge = s * stats.norm.pdf(m / (s + 1e-300))
                     size = m * above + edge
                     variance = np.maximum(
                         (m * m + s * s) * above + m * edge - size**2, 0

@@ -322,10 +322,8 @@ class ChoiceResults(
     def _score_covariance(self, cov_type: str) -> Floats:
         fit, cov = self.core, self._record.model_cov
         model, known = fit.model, (np.diag(cov) > 0) & fit.limits.free
-        bread, moves = (
-            cov[np.ix_(known, known)],
-            fit.limits.directions[:, known[fit.limits.free]],
-        )
+        bread = cov[np.ix_(known, known)]
+        moves = fit.limits.directions[:, known[fit.limits.free]]
         scores = model.estimator.parts(model.sample, self.params, 1) @ moves
         sampling = model.source.sampling(False, None)[1]
         meat = covariance.score_products(cov_type, scores, sampling)

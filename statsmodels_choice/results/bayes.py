@@ -122,10 +122,8 @@ class HierarchicalBayesLogitResults(RandomTastes, Functions, Effects):
     @property
     def draws(self) -> pd.DataFrame:
         """The kept draws of the parameters, by ``chain`` and ``sweep``."""
-        (chains, n, _), settings = (
-            self._record.extras["draws"].shape,
-            self._record.settings,
-        )
+        chains, n, _ = self._record.extras["draws"].shape
+        settings = self._record.settings
         sweeps = settings["burn"] + settings["thin"] * np.arange(1, n + 1)
         index = pd.MultiIndex.from_product(
             [range(chains), sweeps], names=["chain", "sweep"]

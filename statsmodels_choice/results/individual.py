@@ -102,10 +102,8 @@ class IndividualResults(Saved):
         person = found[people.codes[data.sets.codes]]
         rows = np.flatnonzero(np.isin(person, self._blind))
         first = data.sets.any_row()[data.sets.codes[rows]]
-        gaps, which = (
-            data.exog[rows] - data.exog[first],
-            self._blind.searchsorted(person[rows]),
-        )
+        gaps = data.exog[rows] - data.exog[first]
+        which = self._blind.searchsorted(person[rows])
         for column in own["blind"].transpose(2, 0, 1):
             parts = gaps * column[which]
             utility[

@@ -57,10 +57,8 @@ class MixedLogitResults(RandomTastes, ChoiceResults):
             lambda p: np.concatenate(tastes.moments(p, traits))
         )
         value, se = (part.reshape(2, -1) for part in both)
-        (means, sds), levels = (
-            tastes.indices(self.params, traits),
-            np.array([0.05, 0.5, 0.95]),
-        )
+        means, sds = tastes.indices(self.params, traits)
+        levels = np.array([0.05, 0.5, 0.95])
         for k, shape in zip(tastes.columns, tastes.shapes, strict=True):
             mean, sd, sign = means[k], sds[k], tastes.mixing.sign[k]
             standard = qmc.quantiles(
@@ -131,12 +129,10 @@ class MixedLogitResults(RandomTastes, ChoiceResults):
         model, noise, llfs = self.core.model, self._record.extras["noise"], []
         if nrep != 0:
             check_count(nrep, "nrep (other than 0)", 2)
-            limits, start, sample, tastes = (
-                self.core.limits,
-                self.params,
-                model.sample,
-                self._tastes,
-            )
+            limits = self.core.limits
+            start = self.params
+            sample = model.sample
+            tastes = self._tastes
 
             def refit(rng: np.random.Generator) -> tuple[Floats, float, bool]:
                 other = SimulatedLikelihood(tastes.redrawn(rng))

@@ -39,10 +39,8 @@ class RRMLogitResults(ConditionalLogitResults):
     def _curves(self) -> tuple[Floats, Floats]:
         """Return β and the shape (for pure regret, the sign) of each attribute."""
         rule = self._rule
-        beta, shape = (
-            self.params[rule.columns],
-            self.params[len(rule.direction) : len(rule.names)],
-        )
+        beta = self.params[rule.columns]
+        shape = self.params[len(rule.direction) : len(rule.names)]
         if rule.kind == "pure":
             shape = rule.pure_signs
         return beta, np.broadcast_to(shape if len(shape) else 1.0, beta.shape)

@@ -144,10 +144,8 @@ class Scaled(Wrapper):
         """Apply the product rule."""
         value, inner, bends = self.inner.relative(params[: self._size], block, order)
         factor = self._factor(params, block)[..., None, :]
-        value, columns = (
-            value * factor,
-            list(enumerate(np.asarray(block.scales), self._size)),
-        )
+        value = value * factor
+        columns = list(enumerate(np.asarray(block.scales), self._size))
         if inner is None or not order:
             return Utilities(value, None, {})
         gradient = np.zeros((len(params), *value.shape))

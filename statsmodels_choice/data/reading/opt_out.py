@@ -17,9 +17,7 @@ def lacks_constant(data: ChoiceData) -> bool:
         return False
     rows = np.arange(min(len(marked), _MOST_ROWS))
     first = data.sets.any_row()[data.sets.codes[rows]]
-    x, y = (
-        (data.matrix.take(rows) - data.matrix.take(first)).T,
-        marked[rows] - marked[first],
-    )
+    x = (data.matrix.take(rows) - data.matrix.take(first)).T
+    y = marked[rows] - marked[first]
     x /= np.maximum(np.abs(x).max(axis=0), 1e-300)
     return bool(np.abs(y - x @ np.linalg.lstsq(x, y, rcond=None)[0]).max() > 1e-6)

@@ -31,10 +31,8 @@ def overlap_notes(estimate: Estimate, classes: Classes, cov: Floats) -> list[Not
         for s, t in itertools.combinations(members.tolist(), 2):
             rows = eye[classes.positions[s]] - eye[classes.positions[t]]
             spread, gap = rows @ cov @ rows.T, rows @ params
-            df, wald = (
-                (np.diag(spread) > 0).sum(),
-                gap @ generalized_inverse(spread) @ gap,
-            )
+            df = (np.diag(spread) > 0).sum()
+            wald = gap @ generalized_inverse(spread) @ gap
             if (
                 df
                 and not gap[np.diag(spread) == 0].any()
@@ -60,11 +58,9 @@ def overlap_notes(estimate: Estimate, classes: Classes, cov: Floats) -> list[Not
 
 def _shares(estimate: Estimate, classes: Classes, cov: Floats) -> tuple[Floats, Floats]:
     """Return the mean priors and their delta-method errors."""
-    params, at, sample = (
-        estimate.params,
-        classes.membership.ravel(),
-        estimate.task.sample,
-    )
+    params = estimate.params
+    at = classes.membership.ravel()
+    sample = estimate.task.sample
 
     def sums(cohort: Cohort) -> tuple[Floats, Floats]:
         prior = classes.priors(params, cohort.traits)

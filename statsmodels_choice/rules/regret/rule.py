@@ -89,11 +89,9 @@ class Regret(Rule):
 
     def bind(self, setting: Setting) -> "Regret":
         """Find the attributes that cause regret, and the sign of each other column."""
-        rule, design, largest = (
-            super().bind(setting),
-            setting.design,
-            setting.facts.largest,
-        )
+        rule = super().bind(setting)
+        design = setting.design
+        largest = setting.facts.largest
         if self.kind != "pure" and largest > MAX_COMPARED:
             raise ValueError(
                 f"Regret compares every pair of rows, so it is limited to sets of "
