@@ -1,3 +1,8 @@
+import gc
+import inspect
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 import patsy
@@ -195,3 +200,28 @@ def test_an_opt_out_needs_a_constant(data):
         build(data, "y ~ x").fit()
     for formula in ("y ~ x + opt_out", "y ~ x | 1"):
         assert "opt_out'" not in " ".join(build(data, formula).fit().notes)
+
+
+def test_threads_may_evaluate_a_term_at_once(data):
+    model, rows = build(data, "y ~ np.log(abs(x) + 1)"), np.arange(5)
+    (factor,) = model.core.design.factors.values()
+
+    def at_depth(depth):
+        return at_depth(depth - 1) if depth else factor.values(data, rows)
+
+    def change_threads(phase, info):
+        caller = inspect.currentframe().f_back
+        if phase == "stop" and caller and caller.f_code.co_name == "parse":
+            time.sleep(1e-3)
+
+    # A collection in mid-parse lets another thread in, at another depth of its stack.
+    usual = gc.get_threshold()
+    gc.callbacks.append(change_threads)
+    gc.set_threshold(1, 10**6, 10**6)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            found = list(pool.map(at_depth, [0, 3, 6, 9] * 10))
+    finally:
+        gc.set_threshold(*usual)
+        gc.callbacks.remove(change_threads)
+    assert_allclose(found, np.tile(np.log(abs(data.x[:5]) + 1), (40, 1)))

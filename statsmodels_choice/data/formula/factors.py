@@ -6,6 +6,7 @@ import contextlib
 import copy
 import keyword
 import re
+import threading
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import InitVar, dataclass, field
 from functools import cache, partial
@@ -36,6 +37,8 @@ _TIMES_NUMBER = re.compile(r"\((_column\d+) \* \d+\)|\(\d+ \* (_column\d+)\)")
 _RANDOM = re.compile(r"random|rvs|sample")
 _LIBRARIES = ("numpy", "pandas", "scipy")
 _PROBED_ROWS = 8
+# Dask evaluates terms on threads, and Python 3.11 can fail if two parse at once.
+_PARSING = threading.RLock()
 _T = TypeVar("_T")
 _Columns = dict[str, pd.Series]
 
@@ -115,11 +118,16 @@ class _Binder(ast.NodeTransformer):
             )
 
 
+def _parse(code: str) -> ast.Expression:
+    with _PARSING:
+        return ast.parse(code, mode="eval")
+
+
 @cache
 def _comparisons(code: str) -> list[tuple[str, object]]:
     """List each column that is compared with a constant, and that constant."""
     found: list[tuple[str, object]] = []
-    for node in ast.walk(ast.parse(code)):
+    for node in ast.walk(_parse(code)):
         sides: list[ast.AST] = []
         if isinstance(node, ast.Compare) and isinstance(
             node.ops[0], ast.Eq | ast.NotEq
@@ -148,7 +156,7 @@ def _parsed(name: str, frame: pd.DataFrame) -> ast.AST:
     whole = f"Q({name!r})" if col.has_column(frame, name) else name
     for text in (name, whole, re.sub(r"""'[^']*'|"[^"]*"|\w+""", quoted, name)):
         with contextlib.suppress(SyntaxError):
-            return ast.parse(text, mode="eval")
+            return _parse(text)
     quote = "Write Q('a name') for a column whose name is not a Python name."
     advice = operator_advice(name) or quote
     raise ChoiceDataError(
@@ -254,7 +262,7 @@ class Factor:
             saved.get("address", ["numpy"])[0].partition(".")[0] in _LIBRARIES
             for saved in self.outside.values()
         )
-        tree = ast.parse(self.code, mode="eval")
+        tree = _parse(self.code)
         width = spline_width(tree, value_of)
         if width == 1 and pure and not self.code.startswith("C(") and not self.n_passes:
             shape: tuple[int, ...] = getattr(value_of(tree, few), "shape", ())
@@ -341,9 +349,9 @@ class Factor:
     def _compiled(self) -> _Compiled:
         expression, env = patsy.EvalFactor(self.code), self._environment()
         state: dict[str, Any] = {}
-        return _Compiled(
-            expression, state, expression.memorize_passes_needed(state, env)
-        )
+        with _PARSING:
+            n_passes = expression.memorize_passes_needed(state, env)
+        return _Compiled(expression, state, n_passes)
 
     def _evaluated(
         self, learn: bool, compiled: _Compiled, data: _Columns
