@@ -31,7 +31,7 @@ def moments(
         `order` is 2.
     """
     if block.cases is not None:
-        return matched.Conditional(beta, block).firth_moments(whiten, order)
+        return matched.firth_moments(beta, block, whiten, order)
     x, weight, (k, others, n) = block.x, block.weight, block.x.shape
     v = logit.products(beta[:, None], x)
     loglike, p = logit.softmax(with_offset(v, block), block.phantom)

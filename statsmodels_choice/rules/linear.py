@@ -95,7 +95,7 @@ class Linear(LinearUtility):
     def evaluate(self, params: Floats, block: Block, order: int) -> Evaluation:
         """Leave the derivatives until they are asked for."""
         if block.cases is not None:
-            return matched.Conditional(params[:, 0], block)
+            return matched.evaluate(params[:, 0], block, order)
         return LinearEvaluation(params, block)
 
     def drawn_sums(self, params: Floats, cohort: Cohort, order: int) -> list[Floats]:

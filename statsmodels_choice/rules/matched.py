@@ -17,7 +17,13 @@ from .._typing import Array, Floats, Ints
 from ..data.blocks import Block
 from ..data.blocks.block import with_reference
 from . import logit
-from .evaluation import with_offset
+from .evaluation import Evaluation, with_offset
+from .pieces import Piecewise, pieces
+
+_NEGLIGIBLE = 50
+"""An angle is left out if its weight is below exp(-_NEGLIGIBLE)."""
+_MOST_ANGLES = 34
+"""The most that a set of any size then needs."""
 
 
 def tilted(v: Floats, cases: Ints) -> Floats:
@@ -34,44 +40,117 @@ def tilted(v: Floats, cases: Ints) -> Floats:
     return v - cut
 
 
-class Conditional:
-    """An `Evaluation` of a block whose first `cases` rows were chosen together."""
+def _angles(variance: Floats, cases: Ints, size: int) -> tuple[Floats, Floats]:
+    """Return each set's angles (A, n) up to π, and their shares of the circle.
 
-    def __init__(self, beta: Floats, block: Block) -> None:
-        cases, self._block = np.asarray(block.cases), block
-        v = logit.products(beta[:, None], block.x)
-        v = with_reference(with_offset(v, block))
-        v, self._is_case = tilted(v, cases), np.arange(len(v))[:, None] < cases
-        self._p, rest = special.expit(v), special.expit(-v)
-        self._variance = self._p * rest
-        # Counts this far from m are too rare to be mistaken for it. An odd number of
-        # angles avoids π, where a factor can vanish.
-        reach = 22 + 9 * np.sqrt(np.nan_to_num(self._variance.sum(axis=0).max()))
-        n_angles = int(min(max(cases.max(), len(v) - cases.min()) + 1, reach)) | 1
-        turns = np.exp(2j * np.pi * np.arange(n_angles // 2 + 1) / n_angles)[
-            :, None, None
-        ]
-        self._turned = self._p * turns
-        self._factors = rest + self._turned
-        weights = self._factors.prod(axis=1) * turns[:, 0].conj() ** cases / n_angles
-        weights[1:] *= 2  # Each stands for its conjugate too.
-        chance = weights.real.sum(axis=0)
-        self._weights = weights / chance
-        own = special.log_expit(np.where(self._is_case, v, -v)).sum(axis=0)
-        self.loglike = own - np.log(chance)
+    `variance` is that of the number of cases. The characteristic function is at most
+    exp(-variance (1 - cos θ)), so a large set needs only its first few angles.
+    """
+    variance = np.nan_to_num(variance)
+    # Counts this far from m are too rare to be mistaken for it.
+    reach = 22 + 9 * np.sqrt(variance)
+    farthest = np.maximum(cases, size - cases)
+    # An odd number of angles avoids π, where a factor can vanish.
+    n_angles = np.minimum(farthest + 1, reach).astype(int) | 1
+    steps = np.arange(n_angles.max() // 2 + 1)[:, None]
+    angles = 2 * np.pi * steps / n_angles
+    used = (angles < np.pi) & (variance * (1 - np.cos(angles)) < _NEGLIGIBLE)
+    shares = used / n_angles
+    shares[1:] *= 2  # Each stands for its conjugate too.
+    needed = used.any(axis=1)
+    return (angles * used)[needed], shares[needed]
+
+
+class _Mixture:
+    """The distribution of the cases in some sets, given utilities (J, n)."""
+
+    def __init__(self, utilities: Floats, cases: Ints) -> None:
+        self._log_odds = tilted(utilities, cases)
+        p = special.expit(self._log_odds)
+        self._rest = special.expit(-self._log_odds)
+        self._variance = p * self._rest
+        angles, shares = _angles(self._variance.sum(axis=0), cases, len(p))
+        self._turned = p * np.exp(1j * angles)[:, None]
+        self._factors = self._rest + self._turned
+        weights = self._factors.prod(axis=1) * np.exp(-1j * angles * cases) * shares
+        self._count_probability = weights.real.sum(axis=0)
+        self._weights = weights / self._count_probability
+        self._likely = self._log_odds > 0
+        self._sign = np.where(self._likely, -1.0, 1.0)
 
     @cached_property
-    def _chances(self) -> Array:
-        """Each row's chance of being a case, at each angle (A, J, n)."""
-        return self._turned / self._factors
+    def _rare(self) -> Array:
+        """The probability of each row's less likely outcome, by angle (A, J, n).
+
+        Unlike one less a probability, it keeps its digits under separation.
+        """
+        return np.where(self._likely, self._rest, self._turned) / self._factors
 
     def _mixed(self, values: Array) -> Floats:
         """Average (A, ..., n) over the angles."""
         return np.einsum("a...n,an->...n", values, self._weights).real
 
     @cached_property
-    def _inclusion(self) -> Floats:
-        return self._mixed(self._chances)
+    def _mean_rare(self) -> Floats:
+        return self._mixed(self._rare)
+
+    @property
+    def inclusion(self) -> Floats:
+        """Each row's probability (J, n) of being a case."""
+        return self._likely + self._sign * self._mean_rare
+
+
+def inclusion_probabilities(utilities: Floats, cases: Ints) -> Floats:
+    """Return each row's probability (J, n) of being among the `cases` (n,) of its set.
+
+    They add up to the number of cases, which may also be 0, 1 or J.
+    """
+    size = len(utilities)
+    out = np.ones(utilities.shape) * (cases >= size)
+    uncertain = np.flatnonzero((cases > 0) & (cases < size))
+    for run in _runs(len(uncertain), size, 0):
+        if len(sets := uncertain[run]):
+            out[:, sets] = _Mixture(utilities[:, sets], cases[sets]).inclusion
+    return np.clip(out, 0.0, 1.0)
+
+
+def _runs(n_sets: int, size: int, per_angle: int) -> list[slice]:
+    """Cut sets into runs; an angle takes `per_angle` numbers besides the rows'."""
+    n_angles = min(size // 2 + 1, _MOST_ANGLES)
+    return pieces(n_sets, 2 * n_angles * (size + per_angle))  # They are complex.
+
+
+def evaluate(beta: Floats, block: Block, order: int) -> Evaluation:
+    """Return the conditional log-likelihood of a block, and its derivatives."""
+    runs = _runs(len(block.sets), len(block.rows), len(beta))
+    if len(runs) == 1:
+        return Conditional(beta, block)
+    return Piecewise(lambda sets: Conditional(beta, block.take(sets)), runs, order)
+
+
+def firth_moments(
+    beta: Floats, block: Block, whiten: Floats, order: int
+) -> tuple[Floats, ...]:
+    """Return the sums of `firth.moments` for a block."""
+    sums: tuple[Floats, ...] = ()
+    for sets in _runs(len(block.sets), len(block.rows), len(beta) ** 2):
+        part = Conditional(beta, block.take(sets)).firth_moments(whiten, order)
+        sums = tuple(map(np.add, sums, part)) if sums else part
+    return sums
+
+
+class Conditional(_Mixture):
+    """An `Evaluation` of a block whose first `cases` rows were chosen together."""
+
+    def __init__(self, beta: Floats, block: Block) -> None:
+        cases = np.asarray(block.cases)
+        v = logit.products(beta[:, None], block.x)
+        super().__init__(with_reference(with_offset(v, block)), cases)
+        self._block = block
+        self._is_case = np.arange(len(block.rows))[:, None] < cases
+        observed = np.where(self._is_case, self._log_odds, -self._log_odds)
+        independent = special.log_expit(observed).sum(axis=0)
+        self.loglike = independent - np.log(self._count_probability)
 
     @cached_property
     def _x(self) -> Floats:
@@ -81,21 +160,27 @@ class Conditional:
 
     def _means(self, x: Floats) -> Array:
         """Return the cases' mean summed x at each angle, less its overall mean."""
-        gaps = self._chances - self._inclusion
+        gaps = self._sign * (self._rare - self._mean_rare)
+        return self._row_sums(gaps, x)
+
+    @staticmethod
+    def _row_sums(values: Array, x: Floats) -> Array:
+        """Sum complex values (A, J, n) times columns (K, J, n) over the rows."""
         real, imaginary = (
-            np.einsum("kjn,ajn->akn", x, v) for v in (gaps.real, gaps.imag)
+            np.einsum("kjn,ajn->akn", x, v) for v in (values.real, values.imag)
         )
         return real + 1j * imaginary
 
     @cached_property
     def scores(self) -> Floats:
         """The gradient (K, n)."""
-        return np.einsum("kjn,jn->kn", self._x, self._is_case - self._inclusion)
+        residuals = (self._is_case * 1.0 - self._likely) - self._sign * self._mean_rare
+        return np.einsum("kjn,jn->kn", self._x, residuals)
 
     def hessian_rows(self) -> Iterator[Floats]:
         """Yield each set's Hessian, a row (K, n) at a time."""
         x, means = self._x, self._means(self._x)
-        spread = self._mixed(self._chances * (1 - self._chances))
+        spread = self._mixed(self._rare * (1 - self._rare))
         for a, column in enumerate(x):
             within = np.einsum("kjn,jn->kn", x, column * spread)
             yield -within - self._mixed(means * means[:, a, None])
@@ -105,7 +190,7 @@ class Conditional:
         out = [logit.total(self.scores, weight)]
         if order == 2:
             x, k, each = self._x, len(self._x), 1.0 if weight is None else weight
-            spread = self._mixed(self._chances * (1 - self._chances)) * each
+            spread = self._mixed(self._rare * (1 - self._rare)) * each
             means = self._means(x).swapaxes(0, 1).reshape(k, -1)
             between = (means * (self._weights * each).ravel()) @ means.T
             within = logit.cross((x * spread).reshape(k, -1), x.reshape(k, -1))
@@ -114,14 +199,15 @@ class Conditional:
 
     def firth_moments(self, whiten: Floats, order: int) -> tuple[Floats, ...]:
         """Return the sums of `firth.moments`, for z the cases' whitened sum."""
-        z, q = np.tensordot(whiten, self._x, 1), self._chances
+        z, q = np.tensordot(whiten, self._x, 1), self._rare
         each = np.ones(z.shape[2]) if self._block.weight is None else self._block.weight
         w, length, two = self._weights * each, (z * z).sum(axis=0), q * (1 - q)
-        three, mean = two * (1 - 2 * q), self._means(z)
+        three = self._sign * two * (1 - 2 * q)
+        mean = self._means(z)
         # At each angle: the covariance, its trace, and the contracted third cumulant.
-        cov = np.einsum("ajn,bjn,cjn->abcn", two, z, z, optimize=True)
+        cov = np.stack([self._row_sums(two * column, z) for column in z], axis=1)
         size = np.einsum("abbn->an", cov) + (mean * mean).sum(axis=1)
-        skew = np.einsum("ajn,bjn->abn", three * length, z)
+        skew = self._row_sums(three * length, z)
         pulled = skew + 2 * np.einsum("abcn,acn->abn", cov, mean)
         first = np.einsum("an,abn->b", w, pulled + size[:, None] * mean).real
         if order < 2:
@@ -141,7 +227,8 @@ class Conditional:
         fourth -= np.einsum("n,ddn,bcn->bc", each, whole, whole)
         fourth -= 2 * np.einsum("n,bdn,dcn->bc", each, whole, whole)
         rows = (w[:, None] * three).real.sum(axis=0)
-        third = np.einsum("jn,bjn,cjn,djn->bcd", rows, z, z, z, optimize=True)
+        flat = z.reshape(len(z), -1)
+        third = np.array([logit.cross(flat * (rows * c).ravel(), flat) for c in z])
         mixed = np.einsum(
             "an,abn,acdn->bcd", w, mean, (2 * cov + second) / 3, optimize=True
         ).real
