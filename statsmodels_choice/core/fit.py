@@ -8,19 +8,25 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from .._messages import check_option
 from .._typing import ColumnLike, Floats, Ints, Mask
 from ..data.dataset import ChoiceData
+from ..data.partitions.shuffle import is_dask
 from ..data.plain import unpack_index
 from ..estimation.delta import delta_covariance, delta_errors
 from ..estimation.restrictions import Restrictions
 from ..exceptions import NoLikelihoodError
-from ..populations.base import Belief
+from ..populations.base import Belief, Population
+from . import estimability, lazy
 from .beliefs import Beliefs, beliefs_from, conditional, tabulated
 from .model import ModelCore, NewData
 from .record import Record
+from .scenario import Scenario
 
 Function = Callable[[Floats], Floats]
 _ERROR_DRAWS = 100
+_PROBE = 0.1
+"""About how far a parameter is moved to see what depends on it."""
 
 
 def is_conditional(value: object) -> bool:
@@ -39,6 +45,23 @@ def _is_name(value: object) -> bool:
     return all(isinstance(name, str) for name in names)
 
 
+def _checked(
+    population: Population,
+    null_space: Floats,
+    params: Floats,
+    which: str,
+    data: ChoiceData,
+) -> pd.Series | pd.DataFrame:
+    """Predict for a partition, unless a set needs a parameter without an estimate."""
+    estimability.require_determined(null_space, population.setting.facts.spare, data)
+    return Scenario(population, data).predict(params, which)
+
+
+def _blanked(cov: Floats, marked: Mask) -> Floats:
+    """Return a covariance with NaN in the marked rows and columns."""
+    return np.where(marked | marked[:, None], np.nan, cov)
+
+
 @dataclass(frozen=True)
 class Fit:
     """A model and the outcome of fitting it; ``results.core`` holds it."""
@@ -50,8 +73,27 @@ class Fit:
 
     @property
     def at(self) -> Floats:
-        """The parameters at which predictions are made."""
+        """The parameters to compute with, which are finite; see `no_estimate`."""
         return self.record.params
+
+    @property
+    def no_estimate(self) -> Mask:
+        """Mark the parameters that the data do not determine.
+
+        `at` holds stand-ins for them. Whatever depends on one is NaN, or is refused.
+        """
+        marked = self.record.no_estimate
+        return np.zeros(len(self.record.params), bool) if marked is None else marked
+
+    @property
+    def estimates(self) -> Floats:
+        """The parameters to report, with NaN where there is no estimate."""
+        return np.where(self.no_estimate, np.nan, self.record.params)
+
+    @property
+    def cov(self) -> Floats:
+        """The covariance to report, with NaN where there is no estimate."""
+        return _blanked(self.record.cov, self.no_estimate)
 
     @property
     def names(self) -> list[str]:
@@ -141,16 +183,43 @@ class Fit:
         cov[edge] = cov[:, edge] = 0
         return cov
 
+    def depends_on(self, function: Function, marked: Mask) -> Mask:
+        """Mark the values of a vector function that change with some parameters."""
+        lower, upper = self.model.population.bounds
+        # Unequal steps cannot cancel in a contrast.
+        steps = _PROBE * np.sqrt(np.arange(2, len(lower) + 2))
+        steps = np.minimum(steps, (upper - lower) / 2)
+        steps = np.where(self.at + steps < upper, steps, -steps)
+        with np.errstate(all="ignore"):
+            return function(self.at + marked * steps) != function(self.at)
+
     def errors(self, function: Function, cov: Floats | None = None) -> Floats:
-        """Return the standard errors of a long vector function of the parameters."""
+        """Return the standard errors of a long vector function of the parameters.
+
+        A parameter on its bound is taken as known, unless that leaves no error at all.
+        """
         cov = self.known_cov if cov is None else cov
-        return delta_errors(function, self.at, cov, self.model.population.bounds)
+        se = delta_errors(function, self.at, cov, self.model.population.bounds)
+        if self.record.on_bound.any() and (se == 0).any():
+            se[(se == 0) & self.depends_on(function, self.record.on_bound)] = np.nan
+        return se
+
+    def _estimated(self, function: Function, cov: Floats) -> tuple[Floats, Floats]:
+        """Apply the delta method; what needs a parameter without an estimate is NaN."""
+        value = function(self.at)
+        cov = delta_covariance(function, self.at, cov, self.model.population.bounds)
+        if not self.no_estimate.any():
+            return value, cov
+        unknown = self.depends_on(function, self.no_estimate)
+        return np.where(unknown, np.nan, value), _blanked(cov, unknown)
 
     def with_covariance(self, function: Function) -> tuple[Floats, Floats]:
         """Estimate a short vector function; its covariance is NaN where unknown."""
-        bounds = self.model.population.bounds
-        cov = delta_covariance(function, self.at, self.known_cov, bounds)
-        return function(self.at), cov
+        value, cov = self._estimated(function, self.known_cov)
+        if self.record.on_bound.any():
+            on_bound = self.depends_on(function, self.record.on_bound)
+            cov = _blanked(cov, on_bound & (np.diag(cov) == 0))
+        return value, cov
 
     def with_errors(self, function: Function) -> tuple[Floats, Floats]:
         """Do `with_covariance`, but return only the standard errors."""
@@ -160,26 +229,63 @@ class Fit:
     def with_limits(self, function: Function, alpha: float) -> Floats:
         """Return a row for each value: it, its error, and its lower and upper limit."""
         # Unlike `with_errors`, it takes no parameter on a bound as known.
-        cov = delta_covariance(
-            function, self.at, self.record.cov, self.model.population.bounds
-        )
-        value, se = function(self.at), np.sqrt(np.diag(cov))
+        value, cov = self._estimated(function, self.record.cov)
+        se = np.sqrt(np.diag(cov))
         half = stats.t.isf(alpha / 2, self.df) * se
         return np.column_stack([value, se, value - half, value + half])
 
     def coefficients(self, cost: int | None = None) -> list[tuple[Floats, Floats]]:
         """Return each class's mean coefficients and their covariance.
 
-        With `cost`, they are wanted for their ratios to that one.
+        With `cost`, they are wanted for their ratios to that one. A coefficient without
+        an estimate is NaN, and one on its bound has no covariance.
         """
-        population, traits = self.model.population, self.mean_traits
-        if not population.simulated:
-            rows = [at[: population.k] for at in population.positions]
-            return [(self.at[at], self.known_cov[np.ix_(at, at)]) for at in rows]
-        means = partial(population.mean_coefficients, traits=traits)
-        if cost is not None:
-            means = partial(population.valued, traits=traits, cost=cost)
-        return [self.with_covariance(lambda params: means(params)[0])]
+        population = self.model.population
+        k, on_bound = population.k, self.record.on_bound
+        if population.simulated:
+            traits = self.mean_traits
+            means = partial(population.mean_coefficients, traits=traits)
+            if cost is not None:
+                means = partial(population.valued, traits=traits, cost=cost)
+            beta, cov = self.with_covariance(lambda params: means(params)[0])
+            return [(beta, _blanked(cov, on_bound[:k] & (np.diag(cov) > 0)))]
+        found = []
+        for rule, positions in zip(population.rules, population.positions, strict=True):
+            at = positions[:k]
+            # A shared constant has an estimate, but not in a class that never uses it.
+            unknown = self.no_estimate[at] | rule.unused()[:k]
+            beta = np.where(unknown, np.nan, self.at[at])
+            cov = self.known_cov[np.ix_(at, at)]
+            found.append((beta, _blanked(cov, unknown | on_bound[at])))
+        return found
+
+    def determines(self, data: ChoiceData) -> bool:
+        """Tell whether the estimates give the probabilities of all these sets."""
+        return not estimability.undetermined_sets(self.record.null_space, data).any()
+
+    def read(
+        self, data: NewData, keywords: Mapping[str, ColumnLike], **needs: bool
+    ) -> ChoiceData:
+        """Read data to predict for, and refuse sets that need a missing estimate."""
+        read = self.model.read(data, keywords, **needs)
+        spare = self.model.facts.spare
+        estimability.require_determined(self.record.null_space, spare, read)
+        return read
+
+    def predict(
+        self, data: NewData, which: str, keywords: Mapping[str, ColumnLike]
+    ) -> pd.Series | pd.DataFrame:
+        """Predict for each row; lazily if the data are with Dask."""
+        model, null_space = self.model, self.record.null_space
+        if null_space is None:
+            return model.predict(self.at, data, which, keywords)
+        check_option("which", which, model.population.predictions)
+        if not is_dask(data):
+            return model.scenario(self.read(data, keywords)).predict(self.at, which)
+        checked = partial(_checked, model.population, null_space, self.at, which)
+        columns = model.population.classes or [] if which == "by_class" else [which]
+        out = lazy.by_row(model.spec, checked, data, columns, keywords)
+        return out if keywords.get("keep") or which == "by_class" else out[which]
 
     def beliefs(self, past: ChoiceData | None) -> Beliefs:
         """Learn about respondents from past choices; None for the estimation data."""

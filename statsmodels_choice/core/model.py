@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._messages import check_option
-from .._typing import ArrayLike, ColumnLike, Floats, Table
+from .._typing import ArrayLike, ColumnLike, Floats, Mask, Table
 from ..data.dataset import ChoiceData, Spec
 from ..data.partitions.reading import Partitioned
 from ..data.partitions.shuffle import is_dask
@@ -103,7 +104,28 @@ class ModelCore:
 
     def vector(self, params: ArrayLike) -> Floats:
         """Read a value for each parameter."""
-        return parameter_vector(params, self.names, "params")
+        return parameter_vector(self.without_gaps(params), self.names, "params")
+
+    def without_gaps(self, params: ArrayLike) -> ArrayLike:
+        """Put zero for the NaN that results show for a parameter without an effect."""
+        if isinstance(params, pd.Series) and params.index.dtype.kind not in "iu":
+            params = dict(params.items())
+        if isinstance(params, Mapping):
+            gaps = [name for name, value in params.items() if pd.isna(value) is True]
+            if not gaps:
+                return params
+            unused = np.array(self.names)[self.unused()]
+            return {**params, **{name: 0.0 for name in gaps if name in unused}}
+        values = np.array(params, dtype=float)
+        if values.shape == (len(self.names),) and np.isnan(values).any():
+            values[np.isnan(values) & self.unused()] = 0
+        return values
+
+    def unused(self) -> Mask:
+        """Mark the parameters without an effect; only the data show some of them."""
+        if self.given is None:
+            return self.population.unused
+        return self.estimator.unused(self.sample)
 
     def parts(self, params: Floats, order: int) -> Floats:
         """Return each unit's weighted part of the objective, or of its gradient.

@@ -22,6 +22,11 @@ class Record:
         The cluster of each set; None also for two-way clusters.
     extras : dict
         What a model's results keep beyond this.
+    no_estimate : ndarray of bool, or None
+        The parameters that the data do not determine; `params` has stand-ins for them.
+        Results fill it in.
+    null_space : ndarray of shape (columns, m), or None
+        The changes of the coefficients that leave the data's probabilities as they are.
     """
 
     params: Floats
@@ -39,3 +44,5 @@ class Record:
     settings: dict[str, Any]
     notes: list[str]
     extras: dict[str, Any] = field(default_factory=dict)
+    no_estimate: Mask | None = None
+    null_space: Floats | None = None

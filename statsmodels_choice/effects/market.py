@@ -148,6 +148,8 @@ def elasticities(fit: Fit, data: ChoiceData, name: str, level: str) -> pd.DataFr
                 values = shift / mass - (shift.sum(axis=1) / mass.sum(axis=1))[:, None]
             else:
                 values = shift / mass.sum(axis=0)
+        if not fit.determines(change.up):
+            values = values * np.nan
         columns[change.alternative] = (
             values.sum(axis=0) if level == "market" else values.ravel()
         )
@@ -221,6 +223,10 @@ def marginal_effects(
             keys += [
                 (change.name, change.alternative, label) for label in data.alt_labels
             ]
+            if not (fit.determines(change.up) and fit.determines(change.down)):
+                effects.append(np.full(len(data.alt_labels), np.nan))
+                errors.append(effects[-1])
+                continue
             effects.append(average(_response(model, change), fit.at))
             errors.append(fit.errors(partial(average, _response(model, change, True))))
     if not keys:

@@ -28,7 +28,7 @@ class Effects:
         raise NotImplementedError
 
     def _weighted(self, data: NewData, keywords: dict[str, ColumnLike]) -> ChoiceData:
-        return self.core.model.read(data, keywords, weighted=True)
+        return self.core.read(data, keywords, weighted=True)
 
     def wtp(
         self,
@@ -261,7 +261,7 @@ class Effects:
             )
         if by_class and not classes:
             raise ValueError("by_class=True needs a model with classes.")
-        scenario = model.scenario(model.read(data, keywords))
+        scenario = model.scenario(fit.read(data, keywords))
         values, ids = scenario.logsums(fit.at), scenario.data.sets.labels
         if by_class:
             return pd.DataFrame(values, ids, classes)
@@ -287,5 +287,5 @@ class Effects:
             Where respondents differ in their tastes, as in ``predict``.
         """
         fit = self.core
-        read = fit.model.read(data, keywords, weighted=True, answered=True)
+        read = fit.read(data, keywords, weighted=True, answered=True)
         return market.hit_rate(read, fit.chances(read, conditional, keywords))

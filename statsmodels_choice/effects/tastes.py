@@ -95,7 +95,9 @@ def wtp(
         population.positions, usable, classes, strict=True
     ):
         a, b = np.where(known, -beta, np.nan)[others], beta[at]
-        if b == 0 or not known[at]:  # This class has no marginal utility of money.
+        if (
+            b == 0 or np.isnan(b) or not known[at]
+        ):  # This class has no marginal utility of money.
             unknown = np.full(len(a), np.nan)
             tables.append(interval_table(unknown, unknown, terms, "wtp", alpha, fit.df))
             continue
@@ -124,6 +126,7 @@ def wtp(
             if np.isfinite(fit.df):
                 draws /= np.sqrt(rng.chisquare(fit.df, n_draws) / fit.df)
             table[["ci_lower", "ci_upper"]] = _simulated(a, b, va, vb, c, alpha, draws)
+        table.loc[np.isnan(se), ["ci_lower", "ci_upper"]] = np.nan
         tables.append(table)
     return _stacked(model, tables)
 
@@ -142,7 +145,7 @@ def _simulated(
 ) -> Floats:
     """Take percentiles of the ratio of normal draws (Krinsky and Robb)."""
     sd = np.sqrt(vb)
-    along = c / sd if sd > 0 else 0 * c
+    along = c / sd if sd != 0 else 0 * c
     across, money = np.sqrt(np.maximum(va - along**2, 0)), b + sd * normal[0]
     return np.array(
         [
@@ -225,9 +228,11 @@ def part_worths(fit: Fit, center: bool, alpha: float, opt_out: OptOut) -> pd.Dat
         # A coefficient without an error must not spoil the other attributes' errors.
         se = np.sqrt(((matrix @ np.nan_to_num(cov)) * matrix).sum(axis=1).clip(0))
         se[matrix[:, np.isnan(np.diag(cov) + beta)].any(axis=1)] = np.nan
-        tables.append(
-            interval_table(matrix @ beta, se, index, "part_worth", alpha, fit.df)
-        )
+        worths = matrix @ np.nan_to_num(beta)
+        worths[matrix[:, np.isnan(beta)].any(axis=1)] = np.nan
+        if np.isnan(beta).all():  # Not even the base level has a worth.
+            worths[:] = se[:] = np.nan
+        tables.append(interval_table(worths, se, index, "part_worth", alpha, fit.df))
     return _stacked(model, tables)
 
 

@@ -155,7 +155,7 @@ def odds_ratios(fit: Fit, limits: Callable[[], Floats]) -> pd.DataFrame:
             "odds ratio. Use get_margeff or elasticities."
         )
     with np.errstate(over="ignore"):
-        values = np.exp(np.column_stack([fit.at, limits()])[kept])
+        values = np.exp(np.column_stack([fit.estimates, limits()])[kept])
     return pd.DataFrame(
         values, names[kept].tolist(), ["odds_ratio", "ci_lower", "ci_upper"]
     )

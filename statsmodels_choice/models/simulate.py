@@ -9,6 +9,7 @@ from .._keywords import refuse_unknown
 from .._random import generator
 from .._typing import ArrayLike, Seed, Table
 from ..core.arguments import parameter_vector
+from ..core.fit import Fit
 from ..core.interfaces import Model, Results, model_of
 from ..core.scenario import Scenario
 from ..core.simulation import simulate
@@ -63,8 +64,13 @@ def simulate_choices(
     >>> simulate_choices("~ price", data, {"price": -5}, groups="set").tolist()
     [1, 0, 0, 1]
     """
+    fit = getattr(model, "core", None) if params is None else None
     if params is None:
-        params = getattr(model, "params", None)
+        params = (
+            fit.record.params
+            if isinstance(fit, Fit)
+            else getattr(model, "params", None)
+        )
     if params is None:
         raise TypeError("simulate_choices needs params=, unless it is given results.")
     if isinstance(model, str):
@@ -79,7 +85,9 @@ def simulate_choices(
         population: Population = Homogeneous(bound_rule("utility", setting))
     else:
         core = model_of(model, "Unless it is given a formula, simulate_choices").core
-        spec, read, population = core.spec, core.read(data, keywords), core.population
+        spec, population = core.spec, core.population
+        read = (fit if isinstance(fit, Fit) else core).read(data, keywords)
+        params = core.without_gaps(params)
     values = parameter_vector(params, population.names, "params")
     answers = simulate(Scenario(population, read), values, generator(seed), total)
     out = read.on_input(answers, read.settled, spec.response or "choice")

@@ -119,6 +119,13 @@ class Population:
             used[at] |= ~(rule.unused() | np.isin(rule.names, self.setting.facts.spare))
         return ~used
 
+    def of_columns(self, columns: Mask) -> Mask:
+        """Mark the parameters of the marked columns' coefficients."""
+        marked = np.zeros(len(self.names), dtype=bool)
+        for at in self.positions:
+            marked[at[: self.k][columns]] = True
+        return marked
+
     def rough(self, n_sets: int) -> "Population":
         """Return a faster version, exact enough for the errors of a mean over sets."""
         return self

@@ -127,6 +127,10 @@ class Continuous(Drawn):
         """A coefficient without an effect has no shifts or spread either."""
         return super().unused[self.mixing.target]
 
+    def of_columns(self, columns: Mask) -> Mask:
+        """Add their shifts and spreads."""
+        return super().of_columns(columns)[self.mixing.target]
+
     @property
     def spreads(self) -> Mask:
         """Those on the Cholesky diagonal count too."""

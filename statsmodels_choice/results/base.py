@@ -15,6 +15,7 @@ from statsmodels.base.model import (
 from .._keywords import explains_keywords
 from .._messages import check_alpha, check_option
 from .._typing import ArrayLike, ColumnLike, Floats, Seed
+from ..core import estimability
 from ..core.constants import constants_only
 from ..core.fit import Fit
 from ..core.interfaces import Model
@@ -24,6 +25,7 @@ from ..effects.methods import Effects
 from ..estimation import covariance
 from ..estimation.linalg import inverse
 from ..inference import bootstrap, lrtest, special_cases
+from ..inference.contrasts import PartialContrasts
 from ..inference.functions import Functions, odds_ratios
 from ..inference.limits import wald_limits
 from ..inference.prediction import Prediction
@@ -41,13 +43,19 @@ if TYPE_CHECKING:
 
 @explains_keywords
 class ChoiceResults(
-    storage.Saved, Effects, Functions, WaldTests, GenericLikelihoodModelResults
+    storage.Saved,
+    Effects,
+    Functions,
+    WaldTests,
+    PartialContrasts,
+    GenericLikelihoodModelResults,
 ):
     """The results of a choice model.
 
     Attributes
     ----------
     params, bse, tvalues, pvalues : Series
+        NaN for a parameter that the data do not determine.
     llf : float
         The log-likelihood.
     llnull : float
@@ -71,13 +79,17 @@ class ChoiceResults(
     _title = "Choice Model"
 
     def __init__(self, model: Model, record: Record) -> None:
-        LikelihoodModelResults.__init__(self, model, record.params, record.cov)
+        record = estimability.completed(model.core, record)
+        fit = Fit(model.core, record)
+        LikelihoodModelResults.__init__(self, model, fit.estimates, fit.cov)
         self._record, facts = record, model.core.facts
         self._cache: dict[str, Any] = {}
         self.endog = vars(model)["endog"]
         self.nobs, self.n_rows = facts.n_sets, facts.n_rows
         self.n_respondents, self.n_clusters = facts.n_respondents, record.n_clusters
-        self.df_model, self.fixed = self.core.df_model, self.core.fixed
+        self.df_model = fit.df_model
+        unknown = np.array(fit.names)[fit.no_estimate]
+        self.fixed = {n: value for n, value in fit.fixed.items() if n not in unknown}
         self.df_resid = self.nobs - self.df_model
         if record.n_clusters is not None:
             self.df_resid_inference = record.n_clusters - 1
@@ -197,7 +209,9 @@ class ChoiceResults(
         check_alpha(alpha)
         check_option("method", method, ("wald", *intervals.METHODS))
         if method != "wald":
-            return intervals.profile_conf_int(self, alpha, method)
+            limits = intervals.profile_conf_int(self, alpha, method)
+            limits.loc[self.core.no_estimate] = np.nan
+            return limits
         return wald_limits(self.core, alpha)
 
     def predict(
@@ -224,7 +238,7 @@ class ChoiceResults(
             On the index of the data, in its order. The probability is 0 on an
             unavailable row, and NaN throughout a set that was dropped.
         """
-        return self.core.model.predict(self.params, data, which, keywords)
+        return self.core.predict(data, which, keywords)
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -237,7 +251,7 @@ class ChoiceResults(
 
         With Dask it is lazy, as `predict` is.
         """
-        return self.core.model.residuals(self.params)
+        return self.core.model.residuals(self.core.at)
 
     def get_prediction(
         self, data: NewData = None, which: str = "prob", **keywords: ColumnLike
@@ -253,7 +267,7 @@ class ChoiceResults(
         """
         check_option("which", which, ("prob",))
         fit = self.core
-        read = fit.model.read(data, keywords)
+        read = fit.read(data, keywords)
         probabilities = fit.model.scenario(read).probabilities
         return Prediction(
             read.on_input(probabilities(fit.at), read.settled, "prob"),
@@ -311,7 +325,7 @@ class ChoiceResults(
             Respondents × parameters. Without ``panel``, each set is a respondent.
         """
         model, data = self.core.model, self.core.model.data
-        scores = model.estimator.parts(model.sample, self.params, 1)
+        scores = model.estimator.parts(model.sample, self.core.at, 1)
         if data.panel is not None and not model.population.by_respondent:
             scores = scores if data.freq is None else scores * data.freq[:, None]
             scores = np.add.reduceat(
@@ -324,12 +338,12 @@ class ChoiceResults(
         model, known = fit.model, (np.diag(cov) > 0) & fit.limits.free
         bread = cov[np.ix_(known, known)]
         moves = fit.limits.directions[:, known[fit.limits.free]]
-        scores = model.estimator.parts(model.sample, self.params, 1) @ moves
+        scores = model.estimator.parts(model.sample, self.core.at, 1) @ moves
         sampling = model.source.sampling(False, None)[1]
         meat = covariance.score_products(cov_type, scores, sampling)
         found = inverse(meat) if cov_type == "opg" else bread @ meat @ bread
         whole = np.nan if found is None else moves @ found @ moves.T
-        return np.where(np.isnan(cov), np.nan, whole)
+        return np.where(np.isnan(cov + fit.cov), np.nan, whole)
 
     @property
     def covjac(self) -> Floats:

@@ -20,6 +20,7 @@ from ..data.reading import columns as col
 from ..estimators.classes.search import class_shares
 from ..plots.coefficients import Names
 from ..plots.latent import plot_history
+from ..populations.base import Belief
 from ..populations.classes import Classes
 from .base import ChoiceResults
 from .panel import PanelPredictions
@@ -62,7 +63,7 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
         return cast("Classes", self.model.core.population)
 
     def _class_statistics(self) -> dict[str, Any]:
-        classes, params, sample = self._classes, self.params, self.core.model.sample
+        classes, params, sample = self._classes, self.core.at, self.core.model.sample
         shares = partial(class_shares, sample, classes)
         cov, at = self._record.cov.copy(), np.concatenate(classes.positions)
         cov[at] = cov[:, at] = 0
@@ -122,7 +123,9 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
             names, cells = classes.setting.design.trait_names, classes.coefs(values).T
             return pd.DataFrame(cells[classes.width :], names, classes.classes)
         pairs = zip(classes.rules, classes.positions, strict=True)
-        columns = [pd.Series(values[at], rule.names) for rule, at in pairs]
+        columns = [
+            pd.Series(values[at], rule.names).mask(rule.unused()) for rule, at in pairs
+        ]
         return pd.concat(columns, axis=1, keys=classes.classes)
 
     @property
@@ -165,7 +168,7 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
         The arguments are those of `predict`. The result has a column per class.
         """
         read, classes = self.core.model.read(data, keywords), self._classes
-        values = classes.priors(self.params, np.asarray(read.traits).T)
+        values = classes.priors(self.core.at, np.asarray(read.traits).T)
         return pd.DataFrame(values.T, read.people.labels, classes.classes)
 
     def posterior(self, data: NewData = None, **keywords: ColumnLike) -> pd.DataFrame:
@@ -195,7 +198,13 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
             )
         table = self.class_params
         values = table.to_numpy().T
-        return self.core.tabulated(lambda b: b.weights.T @ values, list(table.index))
+
+        def means(belief: Belief) -> Floats:
+            # A class without an estimate matters only to those who may be in it.
+            unknown = (belief.weights.T > 0) @ np.isnan(values)
+            return np.where(unknown, np.nan, belief.weights.T @ np.nan_to_num(values))
+
+        return self.core.tabulated(means, list(table.index))
 
     def class_profiles(self, columns: Sequence[Hashable] | None = None) -> pd.DataFrame:
         """Describe the classes by prior-weighted means of respondents' traits.

@@ -46,10 +46,11 @@ class PanelPredictions(Saved):
         """
         fit = self.core
         if not is_conditional(conditional):
-            return fit.model.predict(fit.at, data, which, keywords)
+            return fit.predict(data, which, keywords)
         if which != "prob":
             raise ValueError("conditional applies only to which='prob'.")
-        read = fit.model.read(data, keywords)
+        # The response belongs to the past choices.
+        read = fit.read(data, {k: v for k, v in keywords.items() if k != "endog"})
         return read.on_input(
             fit.chances(read, conditional, keywords), read.settled, "prob"
         )

@@ -261,6 +261,10 @@ class Rule:
             self.relative(params, block, 0).value, params, block
         )
 
+    def utility_scale(self, params: Floats, block: Block) -> Floats | float:
+        """Return the factor (..., n) by which each set's utilities are multiplied."""
+        return 1.0
+
     def logsums(self, params: Floats, block: Block) -> Floats:
         """Return the expected maximum utility (..., n), less the reference's offset."""
         own = self.utilities(params[..., None, :], block)[..., 0, :]

@@ -11,7 +11,7 @@ from ..data.blocks import Block
 from ..exceptions import IdentificationError
 from .base import Rule
 from .curves import Curve, Relation
-from .evaluation import Evaluation, Utilities
+from .evaluation import Evaluation, Utilities, with_offset
 from .setting import Shape, SpecialCase
 
 _SHARED = ("setting", "title", "label", "remedy", "link", "predictions", "has_logsum")
@@ -130,20 +130,21 @@ class Scaled(Wrapper):
         )
         return [*self.inner.notes(), text]
 
-    def _factor(self, params: Floats, block: Block) -> Floats:
+    def utility_scale(self, params: Floats, block: Block) -> Floats:
+        """Return exp(z'g)."""
         pairs = zip(params[self._size :], np.asarray(block.scales), strict=True)
         return np.exp(sum(g * z for g, z in pairs))
 
     def utilities(self, params: Floats, block: Block) -> Floats:
         """Return the scaled utilities."""
-        return self.inner.utilities(params[: self._size], block) * self._factor(
+        return self.inner.utilities(params[: self._size], block) * self.utility_scale(
             params, block
         )
 
     def relative(self, params: Floats, block: Block, order: int) -> Utilities:
         """Apply the product rule."""
         value, inner, bends = self.inner.relative(params[: self._size], block, order)
-        factor = self._factor(params, block)[..., None, :]
+        factor = self.utility_scale(params, block)[..., None, :]
         value = value * factor
         columns = list(enumerate(np.asarray(block.scales), self._size))
         if inner is None or not order:
@@ -200,12 +201,22 @@ class Excluding(Wrapper):
         """Name the alternatives."""
         return [*self.inner.notes(), f"It never considers {listing(self.labels, 12)}."]
 
-    def _blinded(self, block: Block) -> Block:
-        penalty = _NEVER * np.isin(block.alternatives, self.excluded)
+    def _blinded(self, block: Block, penalty: Floats) -> Block:
+        """Add a penalty (J, n) to the rows' utilities."""
         offset = penalty[1:] - penalty[0]
         return replace(
             block, offset=offset if block.offset is None else offset + block.offset
         )
+
+    def _penalty(self, params: Floats, block: Block, excluded: Mask) -> Floats:
+        """Put the excluded rows far below the others, however poor those are."""
+        gaps = np.abs(with_offset(self.inner.relative(params, block, 0).value, block))
+        widest = gaps.max(axis=tuple(range(gaps.ndim - 1)), initial=0.0)
+        return (_NEVER - 2 * widest) * excluded
+
+    def utility_scale(self, params: Floats, block: Block) -> Floats | float:
+        """Return the inner rule's."""
+        return self.inner.utility_scale(params, block)
 
     def utilities(self, params: Floats, block: Block) -> Floats:
         """Return the inner rule's."""
@@ -213,13 +224,22 @@ class Excluding(Wrapper):
 
     def evaluate(self, params: Floats, block: Block, order: int) -> Evaluation:
         """Evaluate the inner rule with those rows out of reach."""
-        return self.inner.evaluate(params, self._blinded(block), order)
+        excluded = np.isin(block.alternatives, self.excluded)
+        # An excluded row is not chosen even where all its rivals are excluded too.
+        excluded[1:] &= ~excluded.all(axis=0)
+        return self.inner.evaluate(
+            params, self._blinded(block, _NEVER * excluded), order
+        )
 
     def probabilities(self, params: Floats, block: Block) -> Floats:
-        """Give those rows none."""
-        return self.inner.probabilities(params, self._blinded(block))
+        """Give those rows none, also in a set that has no others."""
+        excluded = np.isin(block.alternatives, self.excluded)
+        blinded = self._blinded(block, self._penalty(params, block, excluded))
+        return self.inner.probabilities(params, blinded) * ~excluded
 
     def logsums(self, params: Floats, block: Block) -> Floats:
-        """Leave those rows out."""
-        own = _NEVER * np.isin(block.alternatives[0], self.excluded)
-        return self.inner.logsums(params, self._blinded(block)) + own
+        """Leave those rows out; the logarithm of an empty sum is minus infinity."""
+        excluded = np.isin(block.alternatives, self.excluded)
+        penalty = self._penalty(params, block, excluded)
+        found = self.inner.logsums(params, self._blinded(block, penalty)) + penalty[0]
+        return np.where(excluded.all(axis=0), -np.inf, found)
