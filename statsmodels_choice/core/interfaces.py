@@ -85,9 +85,11 @@ def with_answers(model: M, answers: Floats, **options: object) -> M:
 
 
 def on_sets(model: M, sets: Mask) -> M:
-    """Return a model of some of the sets."""
+    """Return a model of some of the sets, with the weights that they have in all."""
     core = model.core
-    return type(model)(Reading(core.spec, core.data.select(sets)), **core.options)
+    data = core.data.select(sets)
+    facts = core.facts.of_part(data, core.design)
+    return type(model)(Reading(core.spec, data, facts), **core.options)
 
 
 def without_data(model: M) -> M:

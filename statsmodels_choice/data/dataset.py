@@ -15,6 +15,7 @@ from .._typing import (
     Ints,
     Mask,
 )
+from ..exceptions import ChoiceDataError
 from .formula.design import Design
 from .matrix import Matrix
 from .plain import pack_frame, pack_index, unpack_frame, unpack_index
@@ -24,6 +25,7 @@ from .responses.kinds import Kind, kind_of
 from .sets import Sets
 
 _PIECE = 8_192
+RESCALED = "Sampling weights were rescaled to a mean of one."
 
 
 @dataclass(frozen=True)
@@ -268,7 +270,8 @@ class Facts:
     `n_sets` and `n_rows` count each frequency weight as that many copies.
     `totals` holds sums that do not depend on row order or ids, by which two
     samples are told apart. `spare` names the columns that a segment of a sample
-    cannot determine, which a fit holds at zero.
+    cannot determine, which a fit holds at zero. `n_answers` is the number of single
+    choices that whole counts stand for; None for other responses and for shares.
     """
 
     n_sets: int
@@ -283,6 +286,7 @@ class Facts:
     notes: list[str]
     has_shares: bool = False
     spare: tuple[str, ...] = ()
+    n_answers: int | None = None
 
     @classmethod
     def of(cls, data: ChoiceData, design: Design) -> "Facts":
@@ -314,6 +318,8 @@ class Facts:
             for label, won in zip(data.alt_labels, wins.tolist(), strict=True):
                 size = won if noun == "choices" else float(abs(picked_weight).sum())
                 totals[f"{noun} of {spelt.get(label, label)!r}"] = (won, size)
+        has_shares = data.answers is not None and bool((data.answers % 1).any())
+        counted = data.response == "count" and not has_shares
         return cls(
             n_sets=int(freq.sum()),
             n_rows=int((freq * sizes).sum()),
@@ -329,7 +335,8 @@ class Facts:
             else float(data.offset[picked] @ picked_weight),
             totals=totals,
             notes=data.notes,
-            has_shares=data.answers is not None and bool((data.answers % 1).any()),
+            has_shares=has_shares,
+            n_answers=int(freq[codes] @ data.numbers) if counted else None,
         )
 
     @classmethod
@@ -344,6 +351,7 @@ class Facts:
         n_sets = sum(part.n_sets for part in parts)
         people = [p.n_respondents for p in parts if p.n_respondents is not None]
         offsets = [p.offset_total for p in parts if p.offset_total is not None]
+        answers = [p.n_answers for p in parts if p.n_answers is not None]
         return cls(
             n_sets=n_sets,
             n_rows=sum(part.n_rows for part in parts),
@@ -356,7 +364,25 @@ class Facts:
             totals=totals,
             notes=[*notes, *parts[0].notes],
             has_shares=any(part.has_shares for part in parts),
+            n_answers=sum(answers) if len(answers) == len(parts) else None,
         )
+
+    def of_part(self, data: ChoiceData, design: Design) -> "Facts":
+        """Summarise some of these sets, whose weights and shares keep their meaning."""
+        part = Facts.of(data, design)
+        if self.has_shares:
+            part = replace(part, has_shares=True, n_answers=None)
+        return replace(part, notes=[note for note in self.notes if note == RESCALED])
+
+    def require_sample_size(self, subject: str, otherwise: str = "") -> None:
+        """Refuse shares for something that would depend on their unit."""
+        if self.has_shares:
+            raise ChoiceDataError(
+                f"{subject} needs a sample size, and the response holds shares, which "
+                "have none: fractions and percentages would give different results. "
+                "Multiply the shares by the size of their market and round them. "
+                f"{otherwise}".strip()
+            )
 
     @property
     def weighted(self) -> bool:

@@ -28,8 +28,23 @@ def _checked(results: Iterable[Results], caller: str) -> tuple[list[Fit], float]
     return fits, fits[0].model.facts.mean_weight or 1.0
 
 
+def _charged(fit: Fit) -> float:
+    """Count the parameters to set against the likelihood; NaN for shares."""
+    return np.nan if fit.model.facts.has_shares else fit.df_model
+
+
 def _adjusted_rho2(fit: Fit, unit: float) -> float:
-    return 1 - (fit.llf - unit * fit.df_model) / fit.model.facts.llnull
+    return 1 - (fit.llf - unit * _charged(fit)) / fit.model.facts.llnull
+
+
+def aic(fit: Fit, unit: float) -> float:
+    """Return Akaike's criterion, with the log-likelihood divided by `unit`."""
+    return 2 * _charged(fit) - 2 * fit.llf / unit
+
+
+def bic(fit: Fit, unit: float, n: int) -> float:
+    """Return Schwarz's criterion for `n` independent observations."""
+    return float(np.log(n) * _charged(fit) - 2 * fit.llf / unit)
 
 
 @explains_keywords
@@ -47,7 +62,8 @@ def compare(results: Iterable[Results] | Mapping[str, Results]) -> pd.DataFrame:
         Columns ``df_model``, ``llf``, ``rho2``, ``rho2_adj`` (1 - (llf - k)/llnull),
         ``aic``, ``bic``, ``n`` and ``converged``. Every BIC uses the same ``n``: the
         respondents if a model has latent classes, else the sets. Sampling weights
-        are rescaled to a mean of one.
+        are rescaled to a mean of one. Shares have no sample size, so ``rho2_adj``,
+        ``aic`` and ``bic`` are NaN for them.
     """
     named = isinstance(results, Mapping)
     fits, unit = _checked(
@@ -63,8 +79,8 @@ def compare(results: Iterable[Results] | Mapping[str, Results]) -> pd.DataFrame:
             "llf": fit.llf / unit,
             "rho2": 1 - fit.llf / fit.model.facts.llnull,
             "rho2_adj": _adjusted_rho2(fit, unit),
-            "aic": 2 * fit.df_model - 2 * fit.llf / unit,
-            "bic": np.log(n) * fit.df_model - 2 * fit.llf / unit,
+            "aic": aic(fit, unit),
+            "bic": bic(fit, unit, n),
             "n": n,
             "converged": fit.converged,
         }
@@ -97,6 +113,7 @@ def nonnested_test(a: Results, b: Results) -> NonnestedTestResult:
     With a lead z of model 2 over model 1, p ≤ Φ(-√(-2 z llnull + k₂ - k₁)), as used
     by Bhat. Where the root does not exist the bound says nothing, and p is 1. Like a
     likelihood-ratio test it ignores clustering, and it warns under sampling weights.
+    It refuses shares, which have no sample size.
 
     Parameters
     ----------
@@ -108,6 +125,9 @@ def nonnested_test(a: Results, b: Results) -> NonnestedTestResult:
     NonnestedTestResult
     """
     (one, two), unit = _checked([a, b], "nonnested_test")
+    one.model.facts.require_sample_size(
+        "nonnested_test", "Or fit a model that nests both, and use wald_test."
+    )
     if one.model.facts.weighted:
         warn("With sampling weights the bound is only a rough guide.", InferenceWarning)
     lead = _adjusted_rho2(two, unit) - _adjusted_rho2(one, unit)

@@ -92,6 +92,7 @@ def heterogeneity_test(
     """Compare the fits; see `IndividualResults.heterogeneity_test`."""
     check_count(nrep, "nrep", 0)
     model, record, own = fit.model, fit.record, fit.record.extras["individual"]
+    model.facts.require_sample_size("heterogeneity_test")
     if model.facts.weighted:
         raise ValueError(
             "A likelihood ratio cannot use sampling weights. Leave them out."

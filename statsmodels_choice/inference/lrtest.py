@@ -138,6 +138,10 @@ def caveats(*fits: Fit, robust: bool | None = None) -> list[str]:
             "The likelihood-ratio test allows for clustering or the robust covariance: "
             "its distribution is scaled by the robust over the model's variance."
         ]
+    fits[-1].model.facts.require_sample_size(
+        "A likelihood-ratio test without the sandwich",
+        "Or keep the defaults of cov_type and robust.",
+    )
     if any(fit.record.cov_type in SANDWICHES for fit in fits):
         return [
             "The likelihood-ratio test ignores clustering and the robust covariance: "

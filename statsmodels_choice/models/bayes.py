@@ -173,6 +173,7 @@ class HierarchicalBayesLogit(PanelModel):
         -------
         HierarchicalBayesLogitResults
         """
+        self.core.facts.require_sample_size("A posterior")
         schedule = self._sampler.schedule(n_iter, burn, thin, chains)
         plan = Starts(chains, seed, progress, n_jobs=n_jobs)
         found = self._sampler.run(self.core.sample, schedule, plan)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._keywords import explains_keywords
-from ..data.dataset import ChoiceData
+from ..data.dataset import RESCALED, ChoiceData
 from ..estimators.base import Estimator
 from ..estimators.firth import FirthLikelihood
 from ..results.individual import IndividualResults
@@ -27,7 +27,8 @@ class ConditionalLogitFirth(ConditionalLogit):
     ----------
     endog, exog, **kwargs
         As for `ConditionalLogit`. Sampling weights are rescaled to a mean of one,
-        since their unit would otherwise set the strength of the penalty.
+        since their unit would otherwise set the strength of the penalty. For
+        the same reason `fit` refuses shares.
 
     Notes
     -----
@@ -62,8 +63,7 @@ class ConditionalLogitFirth(ConditionalLogit):
         weights = data.weights / (
             mean_weight or np.average(data.weights, weights=data.freq)
         )
-        note = "Sampling weights were rescaled to a mean of one."
-        notes = [*data.notes, note]
+        notes = [*data.notes, RESCALED]
         return replace(data, exog=data.matrix, weights=weights, notes=notes)
 
     def fit_individual(

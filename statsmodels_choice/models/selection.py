@@ -153,6 +153,7 @@ def class_count_test(
     n_starts = len(full.starts) if n_starts is None else n_starts
     check_count(n_starts, "n_starts", 1)
     check_same_data(restricted.core, full.core)
+    small.core.facts.require_sample_size("class_count_test")
     caveats(restricted.core, full.core)
     alike = with_options(small, n_classes=large.n_classes)
     if small.n_classes >= large.n_classes or _kind(alike) != _kind(large):
@@ -269,6 +270,7 @@ def select_classes(
         raise TypeError(
             f"select_classes takes a LatentClassMNL, not {type(model).__name__}."
         )
+    model.core.facts.require_sample_size("select_classes")
     if not isinstance(n_classes, Iterable) or not (counts := sorted(set(n_classes))):
         raise ValueError("n_classes must list the numbers to try, such as range(1, 7).")
     for value in counts:

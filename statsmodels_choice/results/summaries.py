@@ -47,12 +47,14 @@ def data_facts(model: Model, yname: str | None = None) -> Facts:
     """Describe the model and its data."""
     facts = model.core.facts
     sizes = dict.fromkeys([facts.smallest, facts.largest])
+    # Only avail= can tell after the data are removed, so the label goes by it.
+    rows = "No. Available Rows:" if "avail" in model.core.spec.keywords else "No. Rows:"
     return [
         ("Dep. Variable:", yname or model.core.spec.response),
         ("Model:", type(model).__name__),
         ("Method:", model.core.estimator.method),
         ("No. Choice Sets:", str(facts.n_sets)),
-        ("No. Rows:", str(facts.n_rows)),
+        (rows, str(facts.n_rows)),
         ("Alternatives per Set:", " to ".join(map(str, sizes))),
         ("No. Respondents:", _whole(facts.n_respondents)),
     ]
@@ -64,6 +66,21 @@ def design_notes(model: ModelCore) -> list[str]:
     if not design.has_base:
         return []
     return [f"The base alternative is {design.alternatives[design.base]!r}."]
+
+
+def criteria(aic: float, bic: float) -> Facts:
+    """Show the information criteria, or a dash where they have no meaning."""
+    named = {"AIC:": aic, "BIC:": bic}
+    return [(k, "-" if np.isnan(v) else f"{v:.3f}") for k, v in named.items()]
+
+
+def share_notes(model: ModelCore) -> list[str]:
+    """Say what shares leave undefined."""
+    text = (
+        "Shares have no sample size: the log-likelihoods are in their unit, and AIC "
+        "and BIC are not defined."
+    )
+    return [text] if model.facts.has_shares else []
 
 
 def side_by_side(left: Facts, right: Facts) -> list[list[str]]:
@@ -92,8 +109,7 @@ def _fact_rows(
         *((label, f"{value:.4f}") for label, value in likelihoods.items()),
         ("LL-Null:", f"{res.llnull:.4f}"),
         ("Pseudo R-squ.:", f"{res.prsquared:.4f}"),
-        ("AIC:", f"{res.aic:.3f}"),
-        ("BIC:", f"{res.bic:.3f}"),
+        *criteria(res.aic, res.bic),
         ("Df Model:", str(res.df_model)),
         ("Converged:", str(res.converged)),
         ("Iterations:", str(res.mle_retvals["iterations"])),
@@ -104,7 +120,7 @@ def _fact_rows(
 def _notes(
     res: LikelihoodModelResults, limits: pd.DataFrame, ci_method: str
 ) -> list[str]:
-    notes = res.notes
+    notes = res.notes + share_notes(res.core.model)
     if ci_method != "wald":
         penalized = "penalized " * res.core.model.estimator.penalized
         kind = "Pade approximations to" if ci_method == "pade" else "from"
