@@ -34,6 +34,8 @@ class Spec:
 
     In `keywords`, None stands for values that were passed as an array. `response` is a
     name; `kind` and `missing` hold the options ``response=`` and ``missing=``.
+    `response_names` is what a response that is an expression takes from the user's
+    program, in saved form.
     """
 
     design: Design
@@ -41,6 +43,7 @@ class Spec:
     keywords: dict[str, Any]
     kind: str = "choice"
     missing: str = "drop"
+    response_names: dict[str, Any] = field(default_factory=dict)
 
     def columns(self) -> list[Hashable]:
         """Name every column that the model reads."""
@@ -98,6 +101,8 @@ class ChoiceData:
     answers : ndarray of shape (rows,), or None
         The response's numbers, unless it is one choice.
     scales : ndarray of shape (sets, columns), or None
+    set_totals : ndarray of shape (sets,), or None
+        For new data read without `answers`: how many answers or cases each set has.
     """
 
     frame: pd.DataFrame
@@ -118,6 +123,7 @@ class ChoiceData:
     response: str = "choice"
     answers: Floats | None = None
     scales: Floats | None = None
+    set_totals: Floats | None = None
 
     @property
     def matrix(self) -> Matrix:
@@ -161,7 +167,8 @@ class ChoiceData:
         by_row = dict.fromkeys(
             ("rows", "exog", "chosen", "alt", "offset", "answers"), rows
         )
-        masks = by_row | dict.fromkeys(("panel", "weights", "freq", "scales"), sets)
+        by_set = ("panel", "weights", "freq", "scales", "set_totals")
+        masks = by_row | dict.fromkeys(by_set, sets)
         given = {name: v for name in masks if (v := getattr(self, name)) is not None}
         new = {name: given[name][mask] for name, mask in masks.items() if name in given}
         if "panel" in new:

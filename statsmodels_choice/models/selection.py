@@ -174,9 +174,7 @@ def class_count_test(
             "parameters, or repeat the sets."
         )
     plan = Starts(n_starts, explore=full.search is not None)
-    job = partial(
-        _replicate, small, large.n_classes, np.asarray(restricted.params), plan
-    )
+    job = partial(_replicate, small, large.n_classes, restricted.core.at, plan)
     draws = streams(generator(seed), nrep)
     replicates = np.array(jobs.run(job, draws, n_jobs, "Bootstrap", progress))
     value = statistic(restricted.llf, full.llf)
@@ -288,9 +286,7 @@ def select_classes(
         for n in counts:
             variant = with_options(model, n_classes=n)
             given = (
-                ()
-                if last is None
-                else _splits(last.model, last.params.to_numpy(), variant, rng)
+                () if last is None else _splits(last.model, last.core.at, variant, rng)
             )
             plan = Starts(n_starts, rng, given=given, n_jobs=n_jobs, explore=explore)
             search = Search("hybrid", plan=_plan(variant, plan))
