@@ -255,7 +255,8 @@ def _lr_test(
     if outside is None:
         notes.append(
             "Whether the full model nests the restricted one could not be checked: "
-            "their names do not settle it, and their rows could not be compared."
+            "neither the names of their parameters nor their rows settle it. Rows "
+            "can be compared only if both fits have their data in memory."
         )
     elif outside:
         doubts.append(
@@ -268,7 +269,7 @@ def _lr_test(
             "noise. Give them one formula, n_draws and seed, and restrict the smaller "
             "with random= or fixed=. Segments need adaptive draws."
         )
-    if not boundary and on_edge(restricted, full):
+    if not (boundary or outside) and on_edge(restricted, full):
         notes.append(
             "A restriction puts a parameter on its bound, so this p-value "
             "is too large. Pass boundary=1."

@@ -129,7 +129,9 @@ def test_a_rule_is_never_fed_what_it_cannot_read(costs):
         with pytest.raises(smc.ChoiceDataError, match="no probabilities in"):
             call(costs.assign(x=costs.x - 1))
     larger = h.build(costs, "y ~ x + z + brand", rule=BoxCox("x")).fit()
-    assert "could not be checked" in str(smc.lr_test(res, larger))
+    with pytest.warns(smc.InferenceWarning) as said:
+        smc.lr_test(res, larger)
+    assert "not nested" in str(said[0].message)
 
 
 def test_numerical_errors_of_collinear_columns_warn(data):
