@@ -20,6 +20,10 @@ from .optimizer import Optimum
 from .sample import Sample
 
 _TIE = 1e-8
+_SMALL_SHIFT = 0.1
+"""A change of utility that is safely below the one that the proof of overlap allows."""
+_SCORE_ROUNDING = 1e-14
+"""The error of a score, relative to the summed size of its terms."""
 _SOLVER = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
@@ -37,37 +41,67 @@ def proves_overlap(sample: Sample, optimum: Optimum) -> bool:
 
     If the next Newton step would change no utility difference by as much as one, the
     linearised probabilities are positive and zero the score. Such positive weights
-    on the pairs exist only without separation (Stiemke's lemma).
+    on the pairs exist only without separation (Stiemke's lemma). That must hold for
+    any score within rounding of the computed one, which far out is all rounding.
     """
     free = optimum.interior
     cov = inverse(-optimum.hessian[np.ix_(free, free)], floor=1e-9)
     if cov is None:
         return False
+    n_pairs, weight = sample.total(_pair_counts)
+    # No single difference exceeds the root of the sum of all their squares.
+    reach = sample.root[:, free] * np.sqrt(n_pairs)
+    rounding = _SCORE_ROUNDING * weight * sample.root[:, free]
+    if not np.linalg.norm(reach @ cov @ rounding.T) < _SMALL_SHIFT:
+        return False
     step = np.zeros(len(free))
     step[free] = cov @ optimum.score[free]
-    # No single difference exceeds the root of the sum of all their squares.
-    if np.linalg.norm(sample.root @ step) * np.sqrt(sample.n_pairs) < 0.01:
+    if np.linalg.norm(reach @ step[free]) < _SMALL_SHIFT / 10:
         return True
     shifts = sample.map(lambda block: np.abs(np.tensordot(step, block.x, 1)).max())
-    return bool(max(shifts) < 0.1)
+    return bool(max(shifts) < _SMALL_SHIFT)
+
+
+def _pair_counts(block: Block) -> tuple[int, float]:
+    """Count a block's pairs, without and with their weights."""
+    weight = len(block.sets) if block.weight is None else block.weight.sum()
+    return block.x[0].size, float(weight * block.x.shape[1])
+
+
+def _of_length_one(x: Floats) -> Floats:
+    length = np.sqrt(np.einsum("kjn,kjn->jn", x, x))
+    return x / np.where(length > 0, length, 1.0)
 
 
 def _unit_pairs(free: Mask, whiten: Floats, sample: Sample) -> Sample:
-    """Restate each block as pairs of length one, in whitened coordinates."""
+    """Restate each block as pairs of length one, in whitened coordinates.
+
+    Matched sets have too many pairs to store, so they are only whitened.
+    """
 
     def unit(block: Block) -> Block:
-        x = np.tensordot(-whiten.T, block.preferences()[free], 1)
-        length = np.sqrt(np.einsum("kjn,kjn->jn", x, x))
-        return Block(
-            x / np.where(length > 0, length, 1.0), None, None, block.sets, block.rows
-        )
+        if block.cases is not None:
+            x = np.tensordot(whiten.T, block.x[free], 1)
+        else:
+            pairs = block.preferences(np.zeros(len(free)))
+            x = _of_length_one(np.tensordot(-whiten.T, pairs[free], 1))
+        return Block(x, None, None, block.sets, block.rows, cases=block.cases)
 
     return replace(sample, blocks=list(sample.map_stored(unit)), cohorts=[])
 
 
-def _rows(block: Block, directions: Floats) -> tuple[Floats, Mask]:
-    """Return a block's pairs, and mark those that some direction makes positive."""
-    rows = block.x.reshape(len(block.x), -1).T
+def _rows(
+    block: Block, directions: Floats, z: Floats | None = None
+) -> tuple[Floats, Mask]:
+    """Return a block's pairs, and mark those that some direction makes positive.
+
+    The pairs of matched sets are those that are worst under `z`. By default that is the
+    sum of the directions, so they span all the pairs that are still tied.
+    """
+    x = block.x
+    if block.cases is not None:
+        x = -_of_length_one(block.preferences(directions.sum(0) if z is None else z))
+    rows = x.reshape(len(x), -1).T
     return rows, np.asarray((rows @ directions.T > _TIE).any(axis=1))
 
 
@@ -87,7 +121,7 @@ def _broken(
     """Return the pairs that fall furthest short of their floor, and by how much."""
 
     def of(block: Block) -> tuple[Floats, Floats]:
-        rows, found = _rows(block, directions)
+        rows, found = _rows(block, directions, z)
         slack = rows @ z - margin * found
         short = slack < -1e-10 * np.abs(z).max()
         return _worst(rows[short], slack[short], most)
@@ -141,7 +175,7 @@ class _Pairs:
 
         def of(block: Block) -> tuple[Any, ...]:
             rows, found = _rows(block, directions)
-            sets = found.reshape(block.x.shape[1:]).any(axis=0)
+            sets = found.reshape(-1, len(block.sets)).any(axis=0)
             return ~found @ rows, (~found).sum(), sets.sum()
 
         return self.sample.total(of)

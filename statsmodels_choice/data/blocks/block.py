@@ -1,7 +1,7 @@
 """The arrays of some choice sets."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, TypeVar, cast
@@ -31,9 +31,10 @@ class Block:
     rows : ndarray of int, shape (J, n)
         The row of each alternative, the reference first.
     reference : ndarray of shape (columns, n), or None
-        The reference row's own values, if the rule `needs_levels`.
+        The reference row's own values, if levels or labels are needed.
     labels : ndarray of int of shape (J, n), or None
-        With `reference`: each row's position among the model's alternatives, or -1.
+        With `reference`: each row's position among the model's alternatives, or
+        -1 - i for the new label i.
     scales : ndarray of shape (columns, n), or None
         The columns of ``scale=``.
     times : ndarray of shape (n,), or None
@@ -44,6 +45,11 @@ class Block:
         If above one, the rows are in rank order and stand for so many choices.
     cases : ndarray of int of shape (n,), or None
         If given, so many of the first rows were chosen together.
+    values : ndarray of shape (columns, J, n), or None
+        The columns as given, if the rule `needs_levels`. Rebuilt from `x` they would be
+        rounded in a way that depends on which row was chosen.
+    new_labels : tuple
+        The labels in these data that are not among the model's alternatives.
     """
 
     x: Floats
@@ -58,6 +64,8 @@ class Block:
     phantom: bool = False
     stages: int = 1
     cases: Ints | None = None
+    values: Floats | None = None
+    new_labels: tuple[Hashable, ...] = ()
 
     @property
     def alternatives(self) -> Ints:
@@ -74,9 +82,25 @@ class Block:
             )
         return self.labels
 
+    def positions_among(self, labels: Sequence[Hashable]) -> Ints:
+        """Find each row (J, n) in `labels`, which begin with the model's alternatives.
+
+        A row that is not among them gets -1.
+        """
+        if self.labels is None or not self.new_labels:
+            return self.alternatives
+        where = {str(label): i for i, label in enumerate(labels)}
+        exact = {label: i for i, label in enumerate(labels)}
+        new = np.array([exact.get(v, where.get(str(v), -1)) for v in self.new_labels])
+        return np.where(
+            self.labels < 0, new[np.maximum(-1 - self.labels, 0)], self.labels
+        )
+
     @cached_property
     def levels(self) -> Floats:
         """The columns' values (K, J, n); without `reference`, less the first row's."""
+        if self.values is not None:
+            return self.values
         out = np.zeros((len(self.x), *self.rows.shape))
         out[:, 1:] = self.x
         return out if self.reference is None else out + self.reference[:, None]
@@ -111,6 +135,7 @@ class Block:
             rows=pick(self.rows),
             reference=None if self.reference is None else self.reference + shift,
             labels=None if self.labels is None else pick(self.labels),
+            values=None if self.values is None else pick(self.values),
             stages=1,
         )
 
@@ -120,15 +145,21 @@ class Block:
         for stage in range(1, self.stages):
             yield self.with_rows(slice(stage, None))
 
-    def preferences(self) -> Floats:
-        """Return (K, pairs, n) rows less a preferred row, enough to imply all such."""
+    def preferences(self, beta: Floats) -> Floats:
+        """Return (K, pairs, n) rows less a preferred row.
+
+        If `beta` agrees with these pairs, it agrees with all. So it is enough to compare
+        each case with the control that `beta` rates highest, and each control with the
+        case that it rates lowest.
+        """
         if self.cases is not None:
-            most, x = int(self.cases.max()), with_reference(self.x)
-            is_case = np.arange(x.shape[1])[:, None] < self.cases
-            real = is_case[:most, None] & ~is_case
-            return ((x[:, None] - x[:, :most, None]) * real).reshape(
-                len(x), -1, x.shape[2]
-            )
+            x = with_reference(self.x)
+            utility = np.tensordot(beta, x, 1)
+            is_case = np.arange(len(utility))[:, None] < self.cases
+            sets = np.arange(utility.shape[1])
+            case = x[:, np.where(is_case, utility, np.inf).argmin(axis=0), sets]
+            control = x[:, np.where(is_case, -np.inf, utility).argmax(axis=0), sets]
+            return np.where(is_case, control[:, None] - x, x - case[:, None])
         if self.stages == 1:
             return self.x
         above = np.minimum(np.arange(self.x.shape[1]), self.stages - 1)

@@ -42,6 +42,10 @@ class Layout(NamedTuple):
     linear : bool or None
         Whether the rule's utility is linear in the columns. With None the sets stay as
         they are, and are not turned into the choices that their response stands for.
+    exact : bool
+        With `levels`: whether blocks also hold the columns' `values`.
+    n_shapes : int
+        The most parameters that a rule has beyond the coefficients.
     """
 
     by_respondent: bool = False
@@ -50,6 +54,8 @@ class Layout(NamedTuple):
     n_draws: int = 0
     canonical: bool = False
     linear: bool | None = None
+    exact: bool = True
+    n_shapes: int = 0
 
 
 def lay_out(
@@ -61,7 +67,9 @@ def lay_out(
 ) -> tuple[list[Block], list[Cohort]]:
     """Return the blocks and any cohorts; `alternatives` are the model's labels."""
     known = {label: i for i, label in enumerate(alternatives)}
-    codes = np.array([known.get(label, -1) for label in data.alt_labels], dtype=int)
+    new = tuple(label for label in data.alt_labels if label not in known)
+    known |= {label: -1 - i for i, label in enumerate(new)}
+    codes = np.array([known[label] for label in data.alt_labels], dtype=int)
 
     def finished(block: Block) -> Block:
         if layout.canonical and block.stages == 1:
@@ -69,7 +77,11 @@ def lay_out(
         if layout.levels:
             labels = None if data.alt is None else codes[data.alt[block.rows]]
             reference = data.matrix.take(block.rows[0])
-            block = replace(block, reference=reference, labels=labels)
+            block = replace(block, reference=reference, labels=labels, new_labels=new)
+        # The events of linear utility are not rows of the data, and need no levels.
+        if layout.levels and layout.exact and not layout.linear:
+            values = data.matrix.take(block.rows.ravel())
+            block = replace(block, values=values.reshape(-1, *block.rows.shape))
         if data.scales is not None:
             block = replace(block, scales=data.scales.T.take(block.sets, axis=1))
         return prepare(block)
@@ -84,9 +96,11 @@ def lay_out(
         return out
 
     if not layout.by_respondent:
-        return events(make_blocks(data, layout.small, mapper), data.total_weights), []
+        most = _rows_per_block(data, layout.small, layout.n_shapes)
+        blocks = _bucketed(data, _kinds(data), most, mapper)
+        return events(blocks, data.total_weights), []
     cohorts, freq = [], None if data.panel is None else data.freq
-    for cohort in make_cohorts(data, data.respondent_weights, layout.n_draws, mapper):
+    for cohort in make_cohorts(data, data.respondent_weights, layout, mapper):
         blocks = events(cohort.blocks, freq)
         owners = [data.people.codes[block.sets] - cohort.people[0] for block in blocks]
         cohorts.append(replace(cohort, blocks=blocks, owners=owners))
@@ -102,9 +116,10 @@ def _kinds(data: ChoiceData) -> Ints:
     return sizes + (data.kind.depths(data.answers, data.sets) - 1) * (sizes.max() + 1)
 
 
-def _rows_per_block(data: ChoiceData, small: bool = False) -> int:
+def _rows_per_block(data: ChoiceData, small: bool = False, n_shapes: int = 0) -> int:
     # Wide designs need enough rows per block to pay for summing their Hessians.
-    return max((SMALL_CELLS if small else BLOCK_CELLS) // data.matrix.width, 2048)
+    width = max(data.matrix.width, n_shapes)
+    return max((SMALL_CELLS if small else BLOCK_CELLS) // width, 2048)
 
 
 def _runs(cost: Ints, budget: int) -> Ints:
@@ -113,7 +128,7 @@ def _runs(cost: Ints, budget: int) -> Ints:
 
 
 def make_cohorts(
-    data: ChoiceData, weight: Floats, n_draws: int = 0, mapper: Mapper = map
+    data: ChoiceData, weight: Floats, layout: Layout, mapper: Mapper = map
 ) -> list[Cohort]:
     """Cut the respondents into runs of about a block; `weight` is per respondent.
 
@@ -121,17 +136,19 @@ def make_cohorts(
     and within a block all respondents have the same number of sets.
     """
     person, sizes, k = data.people.codes, data.sets.sizes, data.matrix.width
-    kinds, most = _kinds(data), 2 * _rows_per_block(data)
+    n_rows = _rows_per_block(data, False, layout.n_shapes)
+    kinds, most = _kinds(data), 2 * n_rows
     stages = np.ceil((kinds // (sizes.max() + 1) + 1) / 2)
     pairs = np.bincount(person, (sizes - 1) * stages).astype(int)
-    if n_draws:
-        cost = (pairs + k * (data.people.sizes + k)) * n_draws
+    if layout.n_draws:
+        width = max(k, layout.n_shapes)
+        cost = (pairs + width * (data.people.sizes + k)) * layout.n_draws
         number, most = _runs(cost, DRAWN_CELLS), len(data.rows)
         same = pd.factorize(person * (kinds.max() + 1) + kinds)[0]
         kinds = kinds + np.bincount(same)[same] * (kinds.max() + 1)
         kinds = np.unique(kinds, return_inverse=True)[1]
     else:
-        number = _runs(pairs, _rows_per_block(data))
+        number = _runs(pairs, n_rows)
     blocks = _bucketed(data, kinds + number[person] * (kinds.max() + 1), most, mapper)
     cohorts = []
     traits = np.empty((len(number), 0)) if data.traits is None else data.traits

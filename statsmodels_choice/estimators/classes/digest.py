@@ -37,6 +37,8 @@ def _hashed(columns: Array, keys: Keys) -> Keys:
 
 def _set_keys(block: Block) -> Keys:
     rows = _hashed(block.x, np.zeros(block.x.shape[1:], np.uint64))
+    if block.values is not None:
+        rows = _hashed(block.values[:, 1:], rows)
     if block.offset is not None:
         rows = _hashed(block.offset[None], rows)
     if block.labels is not None:
