@@ -83,14 +83,14 @@ class Terms:
         hessian = np.zeros((*score.shape, score.shape[-1]))
         for factor, left, right in self.outers:
             factor = factor if weight is None else factor * weight[..., None, :]
-            hessian += _cross(left * factor, right)
+            hessian += summed_products(left * factor, right)
         for (a, b), bend in self.bends.items():
             hessian[..., a, b] += (total := logit.total(bend, weight))
             hessian[..., b, a] += total * (a != b)
         return [score, hessian]
 
 
-def _cross(left: Floats, right: Floats) -> Floats:
+def summed_products(left: Floats, right: Floats) -> Floats:
     """Sum products of arrays (P, ..., rows, n) over rows and sets, to (..., P, P)."""
     a, b = (np.moveaxis(v.reshape(*v.shape[:-2], -1), 0, -2) for v in (left, right))
     return logit.cross(a, b) if a.ndim == 2 else a @ b.swapaxes(-1, -2)
@@ -104,7 +104,7 @@ class Link:
 
     def evaluate(
         self, utilities: Utilities, params: Floats, block: Block, order: int
-    ) -> Terms:
+    ) -> Evaluation:
         """Return the log probability of the reference row, and its derivatives."""
         value, gradient, bends = utilities
         loglike, p = logit.softmax(with_offset(value, block), block.phantom)

@@ -1,42 +1,83 @@
 """The nested and the cross-nested logit of given utilities.
 
 A *link* joins a row to one of its nests, with a share α. With a = V + log α, a link's
-chance within its nest is q = softmax(a / λ), the nest is worth W = λ log Σ exp(a / λ),
-and nests are chosen by a logit of W. A row's links are C apart from the next row's.
-Rows that stand alone share one more nest, whose λ is one.
+probability within its nest is q = softmax(a / λ), the nest is worth
+W = λ log Σ exp(a / λ), and nests are chosen by a logit of W. Each row has C links, which
+are adjacent. Rows that stand alone share one more nest, whose λ is one.
+
+A link involves only its own λ and α, so derivatives are sparse in those, and the work
+on a set grows with its L links plus the M nests, not with their product.
 """
 
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .._typing import Floats, Ints
+from .._typing import Array, Floats, Ints, Mask
 from ..data.blocks import Block
 from ..data.blocks.block import with_reference
-from .evaluation import Link, Outer, Terms, Utilities, with_offset
+from .evaluation import Evaluation, Link, Outer, Terms, Utilities, with_offset
+from .pieces import Piecewise, of_piece, pieces
+from .sparse import SparseTerms, SparseVectors, binned, binned_slots, flat_bins
 
 _LEAST_SHARE, _NOTHING = 1e-9, -1e30
+_FEW_NESTS = 4
+"""Up to so many, a pass over the links for each nest is faster than indexing."""
+
+
+class _Membership:
+    """Moves arrays between links (..., L, n) and nests (..., M, n)."""
+
+    def __init__(self, nests: Ints, n_nests: int) -> None:
+        self.nests = nests
+        self._size = n_nests
+        self._masks = None
+        if n_nests <= _FEW_NESTS:
+            self._masks = (nests == np.arange(n_nests)[:, None, None]) * 1.0
+
+    def by_link(self, values: Floats, n_links: int | None = None) -> Floats:
+        """Give each link, or each of the first `n_links`, its nest's value."""
+        n = self.nests.shape[1]
+        at = self.nests[:n_links] * n + np.arange(n)
+        return values.reshape(*values.shape[:-2], self._size * n).take(at, axis=-1)
+
+    def sum(self, values: Floats) -> Floats:
+        """Sum over each nest's links; `values` may hold only the first links."""
+        n_links = values.shape[-2]
+        if self._masks is None:
+            return binned(values, self.nests[:n_links], self._size)
+        return np.einsum("...ln,mln->...mn", values, self._masks[:, :n_links])
+
+    def max(self, values: Floats) -> Floats:
+        """Find the largest among each nest's links."""
+        if self._masks is not None:
+            tops = [np.where(m, values, _NOTHING).max(axis=-2) for m in self._masks > 0]
+            return np.stack(tops, axis=-2)
+        out = np.full((*values.shape[:-2], self._size, values.shape[-1]), _NOTHING)
+        at = flat_bins(values.shape, self.nests, self._size)
+        np.maximum.at(out.reshape(-1), at, values.ravel())
+        return out
 
 
 class _State(NamedTuple):
-    """Arrays by link (..., L, n) and by nest (..., M, n); `member` is (M, L, n)."""
+    """Arrays by link (..., L, n) and by nest (..., M, n).
 
-    member: Floats
+    `real` is false for the links that only pad a row to C.
+    """
+
+    alternatives: Ints
+    membership: _Membership
+    real: Mask
     share: Floats | None
-    lam: Floats
+    nest_lambda: Floats
+    link_lambda: Floats
     log_within: Floats
     within: Floats
     log_nest: Floats
     logsum: Floats
-
-
-def _by_link(values: Floats, member: Floats) -> Floats:
-    return np.einsum("...mn,mln->...ln", values, member)
-
-
-def _by_nest(values: Floats, member: Floats) -> Floats:
-    return np.einsum("...ln,mln->...mn", values, member)
 
 
 def _log_softmax(values: Floats) -> tuple[Floats, Floats]:
@@ -45,9 +86,25 @@ def _log_softmax(values: Floats) -> tuple[Floats, Floats]:
     return values - total, total[..., 0, :]
 
 
+def _per_link(table: Array, alternatives: Ints) -> Array:
+    """Turn (..., A, C) into (..., L, n)."""
+    found = np.moveaxis(table.take(alternatives, axis=-2), -1, -2)
+    return found.reshape(*table.shape[:-2], -1, found.shape[-1])
+
+
+def _gathered(params: Floats, positions: Ints, n: int) -> Floats:
+    """Pick from (P, ..., 1 or n) by positions (R, 1 or n), to (..., R, n)."""
+    by_row = np.moveaxis(params, 0, -2)
+    whole = np.broadcast_to(by_row, (*by_row.shape[:-1], n))
+    return whole[..., positions, np.arange(n)]
+
+
 @dataclass(frozen=True)
 class NestLink(Link):
-    """The structure of the nests, for A alternatives, M nests and P parameters.
+    """The structure of the nests, for A alternatives and M nests.
+
+    The last alternative stands for any that the model has not heard of, and the last
+    nest holds those that stand alone.
 
     Attributes
     ----------
@@ -55,114 +112,256 @@ class NestLink(Link):
         The nests of each alternative; -1 where it has fewer than C.
     lambdas : ndarray of int, shape (M,)
         The position of each nest's λ; -1 where it is one.
-    slopes, shares : ndarray, shapes (P, A, C) and (A, C)
-        α is ``shares + params @ slopes``.
+    alphas : ndarray of int, shape (A, C - 1)
+        The positions of an alternative's shares in all its nests but the last, which
+        gets the rest; -1 where it has fewer.
+    labels : sequence
+        The model's alternatives, and then those that only the nests name.
     """
 
     nests: Ints
     lambdas: Ints
-    slopes: Floats
-    shares: Floats
+    alphas: Ints
+    labels: Sequence[Hashable]
 
-    def _per_link(self, table: np.ndarray, block: Block) -> np.ndarray:
-        """Turn (..., A, C) into (..., L, n)."""
-        found = np.moveaxis(table[..., block.alternatives, :], -1, -2)
-        return found.reshape(*table.shape[:-2], -1, found.shape[-1])
+    @cached_property
+    def _signs(self) -> Floats:
+        """The derivative (C - 1, A, C) of each link's share by its alternative's α."""
+        present = (self.alphas >= 0).T
+        link = np.arange(self.nests.shape[1])
+        own = link == link[:-1, None, None]
+        last = link == present.sum(axis=0)[:, None]
+        return present[..., None] * (own * 1.0 - last)
+
+    @cached_property
+    def _supports(self) -> tuple[Ints, Ints]:
+        """The α (S, M) that move each nest, and each link's slots (C - 1, A, C) there."""
+        moving: list[list[int]] = [[] for _ in self.lambdas]
+        slots = np.zeros(self._signs.shape, dtype=int)
+        for which, alternative, link in np.argwhere(self._signs):
+            own = moving[self.nests[alternative, link]]
+            slots[which, alternative, link] = len(own)
+            own.append(self.alphas[alternative, which])
+        supports = np.zeros((max(map(len, moving)), len(moving)), dtype=int)
+        for nest, own in enumerate(moving):
+            supports[: len(own), nest] = own
+        return supports, slots
 
     def _state(self, value: Floats, params: Floats, block: Block) -> _State:
-        nests, c = self._per_link(self.nests, block), self.nests.shape[1]
-        member = (nests == np.arange(len(self.lambdas))[:, None, None]) * 1.0
-        a, share = with_reference(with_offset(value, block)), None
-        if c > 1:
-            share = self._per_link(self.shares, block)
-            for at in np.flatnonzero(self.slopes.any(axis=(1, 2))):
-                share = share + params[at][..., None, :] * self._per_link(
-                    self.slopes[at], block
-                )
-            share = np.where(share < -1e-12, np.nan, np.maximum(share, _LEAST_SHARE))
-            a = a.repeat(c, axis=-2) + np.log(share)
-        lams = [
-            np.ones(params.shape[1:]) if at < 0 else params[at] for at in self.lambdas
+        alternatives = block.positions_among(self.labels)
+        n, n_nests = len(block.sets), len(self.lambdas)
+        nests = _per_link(self.nests, alternatives)
+        real = nests >= 0
+        membership = _Membership(np.where(real, nests, n_nests - 1), n_nests)
+        a = with_reference(with_offset(value, block))
+        share = None
+        if self.alphas.size:
+            share = self._shares(params, alternatives)
+            a = a.repeat(self.nests.shape[1], axis=-2) + np.log(share)
+            a = np.where(real, a, _NOTHING)
+        at = self.lambdas[:, None]
+        nest_lambda = np.where(at >= 0, _gathered(params, at, n), 1.0)
+        link_lambda = membership.by_link(nest_lambda)
+        top = membership.max(a)
+        u = (a - membership.by_link(top)) / link_lambda
+        total = np.log(np.maximum(membership.sum(np.exp(u)), 1.0))
+        log_within = (u - membership.by_link(total)) * real
+        within = np.exp(log_within) * real
+        log_nest, logsum = _log_softmax(top + nest_lambda * total)
+        return _State(
+            alternatives,
+            membership,
+            real,
+            share,
+            nest_lambda,
+            link_lambda,
+            log_within,
+            within,
+            log_nest,
+            logsum,
+        )
+
+    def _link_alphas(self, alternatives: Ints) -> Ints:
+        """Return the positions (C - 1, L, n) of the α of each link's alternative."""
+        by_row = np.maximum(self.alphas, 0).T[:, alternatives]
+        return by_row.repeat(self.nests.shape[1], axis=1)
+
+    def _shares(self, params: Floats, alternatives: Ints) -> Floats:
+        """Return each link's α; NaN where the others leave it less than nothing."""
+        share = 1.0 - _per_link((self._signs > 0).any(axis=0), alternatives)
+        signs = _per_link(self._signs, alternatives)
+        for sign, at in zip(signs, self._link_alphas(alternatives), strict=True):
+            share = share + sign * _gathered(params, at, alternatives.shape[1])
+        return np.where(share < -1e-12, np.nan, np.maximum(share, _LEAST_SHARE))
+
+    def _runs(self, value: Floats, n_params: int, n_common: int) -> list[slice]:
+        """Cut the sets so that the derivatives, of so many parameters, stay small."""
+        *lead, others, n = value.shape
+        c = self.nests.shape[1]
+        by_link = (others + 1) * c * (n_common + c)
+        by_nest = len(self.lambdas) * (n_common + 1 + len(self._supports[0]))
+        cells = int(np.prod(lead)) * (by_link + by_nest + n_params * c)
+        return pieces(n, cells)
+
+    def _predicted(
+        self,
+        function: Callable[[_State], Floats],
+        value: Floats,
+        params: Floats,
+        block: Block,
+    ) -> Floats:
+        parts = [
+            function(self._state(value[..., s], of_piece(params, s), block.take(s)))
+            for s in self._runs(value, 0, 0)
         ]
-        by_nest = np.stack(lams, axis=-2) * np.ones(a.shape[-1])
-        lam = _by_link(by_nest, member) + (nests < 0)
-        top = np.stack([np.where(m, a, _NOTHING).max(axis=-2) for m in member > 0], -2)
-        u = np.where(nests < 0, 0.0, (a - _by_link(top, member)) / lam)
-        total = np.log(np.maximum(_by_nest(np.exp(u), member), 1.0))
-        log_within = u - _by_link(total, member)
-        within = np.exp(log_within) * (nests >= 0)
-        log_nest, logsum = _log_softmax(top + by_nest * total)
-        return _State(member, share, lam, log_within, within, log_nest, logsum)
+        return np.concatenate(parts, axis=-1)
 
     def probabilities(self, value: Floats, params: Floats, block: Block) -> Floats:
         """Add up each row's links."""
-        state = self._state(value, params, block)
-        chances = state.within * _by_link(np.exp(state.log_nest), state.member)
-        return chances.reshape(
-            *chances.shape[:-2], len(block.rows), -1, len(block.sets)
-        ).sum(axis=-2)
+
+        def by_row(state: _State) -> Floats:
+            links = state.within * state.membership.by_link(np.exp(state.log_nest))
+            shape = (*links.shape[:-2], len(block.rows), -1, links.shape[-1])
+            return links.reshape(shape).sum(axis=-2)
+
+        return self._predicted(by_row, value, params, block)
 
     def logsums(self, value: Floats, params: Floats, block: Block) -> Floats:
         """Return the logsum over the nests."""
-        return self._state(value, params, block).logsum
+        return self._predicted(lambda state: state.logsum, value, params, block)
 
     def evaluate(
         self, utilities: Utilities, params: Floats, block: Block, order: int
-    ) -> Terms:
+    ) -> Evaluation:
         """Return the log probability of the reference row, and its derivatives."""
-        state, c = self._state(utilities.value, params, block), self.nests.shape[1]
-        own = state.member[:, :c]
-        paths = state.log_within[..., :c, :] + _by_link(state.log_nest, own)
-        log_path, loglike = _log_softmax(np.where(own.any(axis=0), paths, _NOTHING))
-        if utilities.gradient is None or not order:
-            return Terms(loglike, np.empty(0), (), {})
-        member, lam, path = state.member, state.lam, np.exp(log_path)
-        # With -log q in λ's place, the mean of these slopes is the gradient of W.
-        slopes, gradient = np.zeros((len(params), *lam.shape)), utilities.gradient
-        slopes[: len(gradient), ..., c:, :] = (
-            gradient if c == 1 else gradient.repeat(c, axis=-2)
-        )
-        marks = np.zeros((len(params), *[1] * (lam.ndim - 2), *member.shape[1:]))
-        for nest, at in zip(member, self.lambdas, strict=True):
-            if at >= 0:
-                slopes[at] -= state.log_within * nest
-                marks[at, ..., :c, :] += nest[:c]
-        moved = None
+        value, gradient, bends = utilities
+        if not order:
+            gradient = None
+        n_slopes = 0 if gradient is None else len(gradient)
+        own = np.zeros(len(params) + 1, dtype=bool)  # The last takes every -1.
+        own[self.lambdas] = own[self.alphas] = True
+        common = np.flatnonzero(~own[:n_slopes])
+
+        def of(sets: slice) -> Evaluation:
+            some = Utilities(
+                value[..., sets],
+                None if gradient is None else gradient[..., sets][common],
+                {pair: bend[..., sets] for pair, bend in bends.items()},
+            )
+            return self._terms(
+                some, common, of_piece(params, sets), block.take(sets), order
+            )
+
+        runs = self._runs(value, len(params), len(common))
+        return of(runs[0]) if len(runs) == 1 else Piecewise(of, runs, order)
+
+    def _slopes(
+        self, state: _State, gradient: Floats, common: Ints
+    ) -> tuple[SparseVectors, SparseVectors]:
+        """Return the slopes of the links and those of the nests' W.
+
+        With -log q in λ's place, W's slope is the mean of its links'. Those are
+        returned less that mean, except in α, where they would no longer be sparse.
+        The first slot is that of λ.
+        """
+        membership, within = state.membership, state.within
+        dense = with_reference(gradient)
+        if self.alphas.size:
+            dense = dense.repeat(self.nests.shape[1], axis=-2)
+        nest_dense = membership.sum(dense * within)
+        link_dense = dense - membership.by_link(nest_dense)
+        has_lambda = self.lambdas >= 0
+        surprise = -state.log_within * has_lambda[membership.nests]
+        entropy = membership.sum(surprise * within)
+        link_values = (surprise - membership.by_link(entropy))[None]
+        nest_values = entropy[None]
+        lambda_at = np.maximum(self.lambdas, 0)
+        link_at = lambda_at[membership.nests][None]
+        nest_at = lambda_at[None]
         if state.share is not None:
-            moved = np.zeros(slopes.shape)
-            for at in np.flatnonzero(self.slopes.any(axis=(1, 2))):
-                moved[at] = self._per_link(self.slopes[at], block) / state.share
-            slopes += moved
-        worth = np.einsum(
-            "k...ln,m...ln->k...mn", slopes, _spread(member, state.within)
+            supports, slots = self._supports
+            signs = _per_link(self._signs, state.alternatives)
+            moved = np.array([sign / state.share for sign in signs])
+            bins = _per_link(slots, state.alternatives) * len(lambda_at)
+            sums = binned_slots(moved * within, bins + membership.nests, supports.size)
+            sums = sums.reshape(*sums.shape[:-2], *supports.shape, -1)
+            link_values = np.concatenate([link_values, moved])
+            nest_values = np.concatenate([nest_values, np.moveaxis(sums, -3, 0)])
+            link_at = np.concatenate([link_at, self._link_alphas(state.alternatives)])
+            nest_at = np.concatenate([nest_at, supports])
+        return (
+            SparseVectors(common, link_dense, link_values, link_at),
+            SparseVectors(common, nest_dense, nest_values, nest_at[..., None]),
         )
-        slopes -= _by_link(worth, member)
-        nest, step = np.exp(state.log_nest), slopes[..., :c, :] / lam[..., :c, :]
-        worth -= np.einsum("k...mn,...mn->k...n", worth, nest)[..., None, :]
-        by_path = step + _by_link(worth, own)
+
+    def _terms(
+        self,
+        utilities: Utilities,
+        common: Ints,
+        params: Floats,
+        block: Block,
+        order: int,
+    ) -> Terms:
+        """Evaluate some sets. A *path* is one of the C links of the reference row."""
+        state = self._state(utilities.value, params, block)
+        membership, c, size = state.membership, self.nests.shape[1], len(params)
+        paths = state.log_within[..., :c, :] + membership.by_link(state.log_nest, c)
+        log_path, loglike = _log_softmax(np.where(state.real[:c], paths, _NOTHING))
+        if utilities.gradient is None:
+            return Terms(loglike, np.empty(0), (), {})
+
+        links, nests = self._slopes(state, utilities.gradient, common)
+        path = np.exp(log_path)
+        nest = np.exp(state.log_nest)
+        path_lambda = state.link_lambda[..., :c, :]
+        own_links = SparseVectors(common, *(part[..., :c, :] for part in links[1:]))
+        own_nests = SparseVectors(
+            common,
+            membership.by_link(nests.dense, c),
+            membership.by_link(nests.values, c),
+            nests.positions[:, membership.nests[:c], 0],
+        )
+        # A path's log probability is (a - W) / λ + W - logsum.
+        step = own_links.filled(size)
+        if state.share is not None:
+            step -= _in_alphas(own_nests).filled(size)
+        step /= path_lambda
+        mean = nests.summed(nest, size)[..., None, :]
+        by_path = step + own_nests.filled(size) - mean
         scores = np.einsum("k...cn,...cn->k...n", by_path, path)
         if order == 1:
             return Terms(loglike, scores, (), {})
-        taken = _by_link(_by_nest(path, own), member)
-        pull = state.within * (taken - _by_link(nest, member) - taken / lam)
-        direct, marks = path / lam[..., :c, :], marks[..., :c, :] + 0 * step
+
+        # The log-likelihood's slope in a link's a is `pull`, plus `direct` on a path.
+        taken = membership.sum(path)
+        nest_pull = taken - nest - taken / state.nest_lambda
+        pull = state.within * membership.by_link(nest_pull)
+        direct = path / path_lambda
+        marks = np.equal.outer(np.arange(size), self.lambdas[membership.nests[:c]])
+        marks = np.expand_dims(marks, tuple(range(1, step.ndim - 2))) + 0 * step
+        # The covariance of the nests' slopes: centred where they are dense.
+        centred = nests._replace(dense=nests.dense - mean[common])
+        mean[common] = 0
+        squares = [(pull / state.link_lambda, links), (-nest, centred)]
         outers = [
-            Outer(pull / lam, slopes, slopes),
-            Outer(-nest, worth, worth),
+            Outer(np.ones(1), mean, mean),
             Outer(-direct, step, marks),
             Outer(-direct, marks, step),
         ]
-        if moved is not None:
+        if state.share is not None:
             pull[..., :c, :] += direct
             by_path -= scores[..., None, :]
-            outers += [Outer(path, by_path, by_path), Outer(-pull, moved, moved)]
+            outers.append(Outer(path, by_path, by_path))
+            squares.append((-nest_pull / state.nest_lambda, _in_alphas(nests)))
+            squares.append((-pull, _in_alphas(links)))
         bends = {
             pair: (bend.repeat(c, axis=-2) * pull[..., c:, :]).sum(axis=-2)
             for pair, bend in utilities.bends.items()
         }
-        return Terms(loglike, scores, outers, bends)
+        return SparseTerms(loglike, scores, outers, bends, squares)
 
 
-def _spread(member: Floats, values: Floats) -> Floats:
-    """Keep each nest's own values, (M, ..., L, n)."""
-    return np.expand_dims(member, tuple(range(1, values.ndim - 1))) * values
+def _in_alphas(slopes: SparseVectors) -> SparseVectors:
+    """Keep only the slopes in α."""
+    common, dense, values, positions = slopes
+    return SparseVectors(common[:0], dense[:0], values[1:], positions[1:])

@@ -1,5 +1,7 @@
 """Linear utility, with alternatives grouped into nests."""
 
+import difflib
+import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -17,6 +19,11 @@ from .setting import Setting, Shape, SpecialCase
 
 MAX_NESTS, _LEAST_LAMBDA, _SMALL_LAMBDA = 100, 1e-3, 0.05
 _MOST_HOMES = 4
+_MOST_LISTED = 6
+_RESEMBLANCE = 0.75
+"""The share of matching letters from which a label is taken for a slip."""
+_HUGE_LAMBDA = 10
+"""Above this, a nest is so far from utility maximisation that `fit` warns."""
 
 
 @dataclass(frozen=True)
@@ -130,16 +137,26 @@ class Nests(LinearUtility):
     @property
     def divisions(self) -> list[list[int]]:
         """For each alternative in several nests, the positions of its α."""
-        moved = np.abs(self.link.slopes).sum(axis=2).T
-        return [np.flatnonzero(own).tolist() for own in moved if own.any()]
+        return [own[own >= 0].tolist() for own in self.link.alphas if (own >= 0).any()]
 
     def evidence(self, block: Block) -> Floats:
-        """Count for each λ the sets that offer two alternatives of one of its nests."""
-        counts, homes = super().evidence(block), self.link.nests[block.alternatives]
-        counts[self.link.lambdas[self.link.lambdas >= 0]] = 0
-        for nest, at in enumerate(self.link.lambdas):
-            if at >= 0:
-                counts[at] += ((homes == nest).any(axis=2).sum(axis=0) > 1).sum()
+        """Count for each λ the sets that offer two alternatives of one of its nests.
+
+        For each α, count those that offer its alternative.
+        """
+        counts, link = super().evidence(block), self.link
+        counts[len(block.x) :] = 0
+        alternatives = block.positions_among(link.labels)
+        homes = link.nests[alternatives].swapaxes(0, 1).reshape(len(block.sets), -1)
+        homes = np.sort(homes, axis=1)
+        second = np.diff(homes, axis=1) == 0
+        second[:, 1:] &= ~second[:, :-1].copy()
+        moved = (
+            link.lambdas[homes[:, 1:][second]],
+            link.alphas[alternatives].ravel(),
+        )
+        for at in moved:
+            counts += np.bincount(at[at >= 0], minlength=len(counts))
         return counts
 
     def other_starts(self, start: Floats) -> list[Floats]:
@@ -159,7 +176,7 @@ class Nests(LinearUtility):
         k, labels = len(self.setting.columns), self.setting.design.alternatives
         if (
             len(self.nests) == 1
-            and len(*self.nests.values()) == len(labels)
+            and (self.link.nests[: len(labels), 0] == 0).all()
             and free.all()
         ):
             raise IdentificationError(
@@ -198,23 +215,30 @@ class Nests(LinearUtility):
     def notes(self) -> list[str]:
         """List the nests."""
         nests = "; ".join(f"{n}: {listing(v, 12)}" for n, v in self.nests.items())
-        return [f"Nests: {nests}. Within a nest, utility is divided by its lambda."]
+        notes = [f"Nests: {nests}. Within a nest, utility is divided by its lambda."]
+        if new := self.link.labels[len(self.setting.design.alternatives) :]:
+            notes.append(
+                f"The nests name {listing(new, 12)}, which these data do not have. "
+                "That matters only in predictions for new data."
+            )
+        return notes
 
     def _lambda_values(self, params: Floats) -> dict[str, float]:
         return {name: params[self.names.index(name)] for name in self.lambdas}
 
     def remarks(self, params: Floats) -> list[str]:
         """Say what a λ above one means."""
-        if not (high := [n for n, v in self._lambda_values(params).items() if v > 1]):
+        values = self._lambda_values(params)
+        if not (high := {n: v for n, v in values.items() if 1 < v <= _HUGE_LAMBDA}):
             return []
         return [
-            f"{listing(high)} is above one: that nest's alternatives are less alike "
+            f"{_stated(high, 'above one')}: such a nest's alternatives are less alike "
             "than the others, which does not agree with utility maximisation at all "
             "values of the attributes. See lr_tests(), or try other nests."
         ]
 
     def doubts(self, params: Floats, on_bound: Mask) -> list[str]:
-        """Warn of a λ near zero."""
+        """Warn of a λ near zero, or far above one."""
         texts = super().doubts(params, on_bound)
         texts += [
             f"The shares {listing([self.names[i] for i in at])} add up to one, so that "
@@ -223,49 +247,91 @@ class Nests(LinearUtility):
             for at in self.shares
             if params[at].sum() > 1 - 1e-9 and not on_bound[at].all()
         ]
-        if low := [
-            n for n, v in self._lambda_values(params).items() if v < _SMALL_LAMBDA
-        ]:
+        values = self._lambda_values(params)
+        if low := {n: v for n, v in values.items() if v < _SMALL_LAMBDA}:
             texts.append(
-                f"{listing(low)} is near zero: within that nest the choice is almost "
-                "certain given utility, or the nest's utility has no bearing on "
-                "choosing it. Wald errors are then unreliable. Check for a term that "
-                "separates its alternatives, add constants, or try other nests."
+                f"{_stated(low, 'near zero')}: within such a nest the choice is "
+                "almost certain given utility, or the nest's utility has no bearing "
+                "on choosing it. Wald errors are then unreliable. Check for a term "
+                "that separates its alternatives, add constants, or try other nests."
+            )
+        if huge := {n: v for n, v in values.items() if v > _HUGE_LAMBDA}:
+            texts.append(
+                f"{_stated(huge, 'far above one')}, which does not agree with "
+                "utility maximisation: improving an alternative can then raise the "
+                "probability of another in its nest, so elasticities and logsums are "
+                "unreliable. Try other nests, or bounds= that keep lambda at most 1."
             )
         return texts
+
+
+def _stated(lambdas: Mapping[str, float], what: str) -> str:
+    """Say that some λ are `what`, and give their values."""
+    verb = "is" if len(lambdas) == 1 else "are"
+    values = ", ".join(f"{v:.3g}" for v in list(lambdas.values())[:_MOST_LISTED])
+    return f"{listing(lambdas, _MOST_LISTED)} {verb} {what} ({values})"
+
+
+def _with_new_labels(
+    nests: Mapping[str, list[Hashable]], setting: Setting
+) -> tuple[list[Hashable], dict[str, list[int]]]:
+    """Return the alternatives, then any that only nests name; and each nest's members.
+
+    A new one must be usable in predictions, and must not look like a slip for one that
+    would then stand alone.
+    """
+    labels = list(setting.design.alternatives)
+    known = {*labels, *map(str, labels)}
+    named = {str(label) for members in nests.values() for label in members}
+    alone = [str(label) for label in labels if str(label) not in named]
+    takes_new = bool(labels) and not setting.design.by_alternative
+    new: dict[Hashable, int] = {}
+    found: dict[str, list[int]] = {}
+    for nest, members in nests.items():
+        absent = [v for v in members if v not in known and str(v) not in known]
+        ahead = [v for v in absent if takes_new and not _resembles(str(v), alone)]
+        if len(absent) == len(members):  # Such labels are rather of another coding.
+            ahead = []
+        rest = [label for label in members if label not in ahead]
+        found[nest] = setting.find_alternatives(rest, f"The nest {nest!r}")
+        found[nest] += [new.setdefault(v, len(labels) + len(new)) for v in ahead]
+    return [*labels, *new], found
+
+
+def _resembles(label: str, others: list[str]) -> bool:
+    """Tell whether a label is nearly one of the others, but not by its number."""
+    digits = re.findall(r"\d+", label)
+    alike = [v.casefold() for v in others if re.findall(r"\d+", v) == digits]
+    return bool(difflib.get_close_matches(label.casefold(), alike, 1, _RESEMBLANCE))
 
 
 def _structure(
     nests: Mapping[str, list[Hashable]], common: bool, setting: Setting, k: int
 ) -> tuple[list[Shape], dict[str, list[str]], NestLink]:
     """Return a bound rule's shapes, the nests of each λ, and its link."""
-    labels = setting.design.alternatives
-    homes: list[list[int]] = [[] for _ in labels]
+    labels, members = _with_new_labels(nests, setting)
+    homes: list[list[int]] = [[] for _ in range(len(labels) + 1)]
     lambdas: dict[str, list[str]] = {}
-    for m, (nest, members) in enumerate(nests.items()):
-        for at in setting.find_alternatives(members, f"The nest {nest!r}"):
+    for m, (nest, own) in enumerate(members.items()):
+        for at in own:
             homes[at].append(m)
-        if len(members) > 1:
-            lambdas.setdefault("lambda" if common else f"lambda[{nest}]", []).append(
-                nest
-            )
+        if len(own) > 1:
+            name = "lambda" if common else f"lambda[{nest}]"
+            lambdas.setdefault(name, []).append(nest)
     shapes = [Shape(name, 1.0, _LEAST_LAMBDA) for name in lambdas]
     where = {
         nest: k + i for i, owners in enumerate(lambdas.values()) for nest in owners
     }
-    names, width = list(nests), max(map(len, homes))
-    table, shares = np.full((len(labels), width), -1), np.ones((len(labels), width))
-    slopes = np.zeros(
-        (k + len(shapes) + sum(len(own[1:]) for own in homes), *table.shape)
-    )
+    names = list(nests)
+    width = max(map(len, homes))
+    table = np.full((len(homes), width), -1)
+    alphas = np.full((len(homes), width - 1), -1)
     for at, own in enumerate(homes):
         table[at, : max(len(own), 1)] = own or len(nests)
         for c, m in enumerate(own[:-1]):  # The last nest gets what is left.
-            shares[at, c] = 0
-            slopes[k + len(shapes), at, [c, len(own) - 1]] = 1, -1
+            alphas[at, c] = k + len(shapes)
             shapes.append(
                 Shape(f"alpha[{labels[at]}, {names[m]}]", 1 / len(own), 0.0, 1.0)
             )
-    positions = [where.get(nest, -1) for nest in names] + [-1] * (not all(homes))
-    link = NestLink(table, np.array(positions), slopes, shares)
-    return shapes, lambdas, link
+    positions = [*(where.get(nest, -1) for nest in names), -1]
+    return shapes, lambdas, NestLink(table, np.array(positions), alphas, labels)

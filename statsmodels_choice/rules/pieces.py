@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from .evaluation import Evaluation
 
 WORKING_CELLS = 500_000
 """Numbers in the largest temporary of a kernel, unless one set needs more."""
+_HESSIAN_CELLS = 8_000_000
+"""Numbers in the rows of the sets' Hessians that are computed in one pass."""
 
 
 def pieces(n_sets: int, cells_per_set: int) -> list[slice]:
@@ -60,11 +63,15 @@ class Piecewise:
 
     def hessian_rows(self) -> Iterator[Floats]:
         """Yield each set's Hessian, a row (P, ..., n) at a time."""
-        hessians = np.empty((len(self.scores), *self.scores.shape))
-        for sets, found in self._each():
-            for row, values in zip(hessians, found.hessian_rows(), strict=True):
-                row[..., sets] = values
-        yield from hessians
+        size = len(self.scores)
+        step = max(_HESSIAN_CELLS // self.scores.size, 1)
+        for first in range(0, size, step):
+            rows = np.empty((min(step, size - first), *self.scores.shape))
+            for sets, found in self._each():
+                wanted = islice(found.hessian_rows(), first, None)
+                for row, values in zip(rows, wanted, strict=False):
+                    row[..., sets] = values
+            yield from rows
 
     def totals(self, weight: Floats | None, order: int) -> list[Floats]:
         """Sum over the sets: the score (..., P) and, for order 2, the Hessian."""
