@@ -12,6 +12,8 @@ MISSING, WEIGHTLESS = "with missing values in", "with zero weight"
 ALONE = "with a single alternative, hence no information"
 NO_CONTRAST = "with only cases or only controls"
 """Such sets are expected, so they get a note and no warning."""
+SKIPPED_PLACE = "with a skipped place"
+"""Such sets are kept, but are counted and reported in the same way."""
 
 
 class Dropped(NamedTuple):
@@ -39,12 +41,25 @@ def announce(notes: list[str]) -> None:
             warn(note, ChoiceDataWarning)
 
 
+def _skipped(sets: str) -> str:
+    return (
+        f"The ranks skip a place beside an unranked row in {sets}. Unranked rows are "
+        "taken to be below all ranked ones, so the estimates are wrong if such a row "
+        "held the skipped place. Fill in its rank, leave it out with avail=, or use "
+        "response='best-worst' for first and last places. If it is indeed below the "
+        "others, number the ranks 1, 2, ... without gaps."
+    )
+
+
 def drop_notes(drops: list[Dropped]) -> list[str]:
     """Write a sentence for each cause."""
     notes = []
     for noun, cause in sorted({(drop.noun, drop.cause) for drop in drops}, key=_place):
         alike = [drop for drop in drops if (drop.noun, drop.cause) == (noun, cause)]
         first = alike[0].first.append([drop.first for drop in alike[1:6]])
+        if cause == SKIPPED_PLACE:
+            notes.append(_skipped(mention(sum(d.n for d in alike), first, noun)))
+            continue
         if cause == MISSING:
             cause += (
                 f" {listing(dict.fromkeys(c for d in alike for c in d.columns), 12)}"

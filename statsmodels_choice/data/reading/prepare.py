@@ -27,6 +27,7 @@ from . import columns as col
 from .dropped import (
     ALONE,
     MISSING,
+    SKIPPED_PLACE,
     WEIGHTLESS,
     Dropped,
     announce,
@@ -113,6 +114,7 @@ class Reader:
         ids = col.columns(frame, keywords["groups"], "groups")
         if (panel := self.given.get("panel")) is not None:
             ids = [panel, *(s for s in ids if s.name is None or s.name != panel.name)]
+        self._ids = ids
         self.rows = rows_with_ids(frame, self.scope, ids, self.given)
         self.given = {key: col.take(s, self.rows) for key, s in self.given.items()}
         self.sets = Sets.from_ids([col.take(series, self.rows) for series in ids])
@@ -336,6 +338,17 @@ class Reader:
         if not used.any():
             raise nothing_left(self.dropped())
 
+    def _skipping(self) -> Mask:
+        """Mark the sets whose ranks skip a place, unless `subset` took a row out."""
+        if self.answers is None:
+            return np.zeros(len(self.sets), dtype=bool)
+        skipping = self.answers.skipping(self.available)
+        if skipping.any() and len(self.rows) < len(self.frame):
+            ids = pd.MultiIndex.from_arrays(self._ids)
+            removed = np.setdiff1d(np.arange(len(ids)), self.rows)
+            skipping &= self.sets.tally(ids[self.rows].isin(ids[removed])) == 0
+        return skipping
+
     def dropped(self) -> list[Dropped]:
         """List the sets that are left out, by cause."""
         alone, complete = self.alone & (self.answers is not None), ~self.incomplete
@@ -344,6 +357,7 @@ class Reader:
             WEIGHTLESS: self.weightless & complete,
             ALONE: alone & complete,
             self.answers.idle_cause if self.answers else "": self.idle & complete,
+            SKIPPED_PLACE: self._skipping() & complete & ~self.weightless,
         }
         culprits = [*self.culprits]
         found = [

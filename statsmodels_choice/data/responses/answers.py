@@ -59,6 +59,10 @@ class Answers:
         """Mark the sets whose answer is possible, but says nothing about tastes."""
         return np.zeros(len(self.sets), dtype=bool)
 
+    def skipping(self, offered: Mask) -> Mask:
+        """Mark the sets whose answer skips a place that a blank row could have."""
+        return np.zeros(len(self.sets), dtype=bool)
+
     def _refuse(self, rows: Mask, problem: str, remedy: str) -> None:
         self.sets.refuse(
             self.sets.tally(rows) > 0,
@@ -112,6 +116,20 @@ class _Ranks(_Numbers):
     def unanswered(self, left: Mask, harmed: Mask) -> Mask:
         blank = self.sets.tally(~np.isnan(self.marks)) == 0
         return blank | (harmed & (self.sets.tally(left & (self.marks > 0)) == 0))
+
+    def skipping(self, offered: Mask) -> Mask:
+        ranked = self.marks > 0
+        n_ranked = self.sets.tally(ranked)
+        past_gap = self.marks > n_ranked[self.sets.codes]
+        # Ranks such as 10, 20 or 1.5 are not places, and give only an order.
+        no_place = (self.marks > self.sets.sizes[self.sets.codes]) | (
+            self.marks > np.floor(self.marks)
+        )
+        return (
+            (self.sets.tally(past_gap) > 0)
+            & (self.sets.tally(no_place) == 0)
+            & (self.sets.tally(offered & ~ranked) > 0)
+        )
 
     def _sorted(self, rows: Mask) -> np.ndarray:
         at = np.flatnonzero(rows & (self.marks > 0))
