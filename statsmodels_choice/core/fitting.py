@@ -6,6 +6,7 @@ import numpy as np
 
 from .._messages import listing
 from .._typing import Floats
+from ..estimation import walls
 from ..estimation.covariance import TwoWay
 from ..estimation.restrictions import Restrictions
 from ..estimation.task import Search, announce
@@ -16,6 +17,8 @@ from .hypotheses import linear_constraints
 from .model import ModelCore
 from .record import Record
 
+_SHARES = "Their sum must be at most one, since the last nest gets the rest."
+
 
 def read_limits(model: ModelCore, options: FitOptions) -> Restrictions:
     """Read what restricts the parameters."""
@@ -25,6 +28,8 @@ def read_limits(model: ModelCore, options: FitOptions) -> Restrictions:
     arguments.check_bounds(held, bounds, names, "fixed")
     held = np.where(bounds[0] == bounds[1], bounds[0], held)
     held[model.estimator.unused(model.sample) & np.isnan(held)] = 0
+    _check_shares(model, np.where(np.isnan(held), 0.0, held), "fixed")
+    _check_shares(model, np.where(np.isnan(held), bounds[0], held), "bounds")
     if options.constraints is None:
         return Restrictions.of(held, bounds)
     equations = np.hstack(linear_constraints(options.constraints, names, "constraints"))
@@ -35,7 +40,27 @@ def read_limits(model: ModelCore, options: FitOptions) -> Restrictions:
             "The constraints cannot be met within the bounds of "
             f"{listing(np.array(names)[limits.tied])}. Loosen one or the other."
         )
+    groups, zero = walls.share_groups(model.population), np.zeros(len(names))
+    tied = [at for at in groups if limits.tied[at].any()]
+    if tied and walls.least_shares(limits, groups, [], zero) is None:
+        alone = [
+            at for at in tied if walls.least_shares(limits, [at], [], zero) is None
+        ]
+        shares = np.array(names)[np.concatenate(alone or tied)]
+        raise ValueError(
+            f"constraints makes an alternative's shares, among {listing(shares, 12)}, "
+            f"add up to more than one. {_SHARES}"
+        )
     return limits
+
+
+def _check_shares(model: ModelCore, least: Floats, role: str) -> None:
+    """Refuse shares that add up to more than one even at their `least` values."""
+    for at in walls.overfull(least, walls.share_groups(model.population)):
+        raise ValueError(
+            f"{role} makes the shares {listing(np.array(model.names)[at], 12)} add up "
+            f"to at least {least[at].sum():.12g}. {_SHARES}"
+        )
 
 
 def read_start(model: ModelCore, options: FitOptions) -> Floats | None:
@@ -43,16 +68,22 @@ def read_start(model: ModelCore, options: FitOptions) -> Floats | None:
     if options.start_params is None:
         return None
     origin, names = model.estimator.origin(model.sample), model.names
-    start = arguments.parameter_vector(
-        options.start_params, names, "start_params", origin
-    )
+    given = model.without_gaps(options.start_params)
+    start = arguments.parameter_vector(given, names, "start_params", origin)
     arguments.check_bounds(start, model.population.bounds, names, "start_params")
+    least = arguments.parameter_vector(given, names, "start_params", 0 * origin)
+    _check_shares(model, least, "start_params")
     return start
 
 
 def fit_likelihood(model: ModelCore, search: Search, options: FitOptions) -> Record:
     """Maximise, compute the covariance, and give any warnings."""
-    estimator = model.estimator
+    estimator, population = model.estimator, model.population
+    if estimator.penalized or len(population.rules) > 1 or population.simulated:
+        model.facts.require_sample_size(
+            "A model with a penalty, latent classes or random tastes",
+            "Or use ConditionalLogit.",
+        )
     cov_type, groups = arguments.read_covariance(
         model.facts, options.cov_type, options.cov_kwds, tuple(estimator.cov_types)
     )
@@ -106,7 +137,8 @@ def fit_likelihood(model: ModelCore, search: Search, options: FitOptions) -> Rec
             "message": "a parameter has no finite estimate"
             if estimate.undetermined is not None
             else estimate.optimum.message,
-        },
+        }
+        | {key: v for key, v in estimate.extras.items() if key == "interior_params"},
         settings={
             "optimizer": search.method,
             "maxiter": search.maxiter,

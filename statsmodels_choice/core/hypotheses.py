@@ -1,5 +1,6 @@
 """Read linear equations of the parameters, for tests and for constraints."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
@@ -40,11 +41,31 @@ def linear_constraints(
     try:
         parsed = patsy.DesignInfo(names).linear_constraint(hypothesis)
     except patsy.PatsyError as error:
+        if _has_inequality(hypothesis, names):
+            remedy = (
+                f"To limit a parameter, pass bounds=, as in {{{names[0]!r}: (None, 0)}}."
+                if role == "constraints"
+                else "Test the equality; a one-sided p-value is half of the two-sided "
+                "one, if the estimate is on the side of the alternative."
+            )
+            raise ValueError(
+                f"{role} takes only equalities, and {hypothesis!r} has an inequality. "
+                + remedy
+            ) from None
         raise ValueError(
             f"{role} cannot be read: {error}\nThe parameters are "
             f"{listing(names, 20)}. A dict such as {{{names[0]!r}: 0}} takes any name."
         ) from None
     return parsed.coefs, parsed.constants
+
+
+def _has_inequality(hypothesis: Hypothesis, names: list[str]) -> bool:
+    """Look for a comparison outside the names, which may hold one: I(x > 2)."""
+    parts = hypothesis if isinstance(hypothesis, list | tuple) else [hypothesis]
+    text = ", ".join(part for part in parts if isinstance(part, str))
+    for name in sorted(names, key=len, reverse=True):
+        text = text.replace(name, "")
+    return bool(re.search("[<>≤≥≠]|!=", text))
 
 
 def written(equation: Floats, names: list[str]) -> str:

@@ -137,6 +137,11 @@ class Estimate:
         """Add some notes."""
         return replace(self, notes=[*self.notes, *notes])
 
+    def after(self, iterations: int) -> "Estimate":
+        """Count the iterations of the stages that led to this search's start."""
+        total = self.optimum.iterations + iterations
+        return replace(self, optimum=replace(self.optimum, iterations=total))
+
     def invert(self, matrix: Floats) -> Floats | None:
         """Invert an information matrix, where the estimates are finite."""
         finite = self.undetermined is None

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._messages import listing
 from .._typing import Floats, Mask
 from ..estimation.optimizer import Optimum
 from ..estimation.plain_logit import pilot_start, pooled_logit, rule_objective
@@ -16,6 +17,9 @@ from ..populations.base import Homogeneous
 from ..rules.base import Rule
 from .base import Estimator
 from .separation import Separation, separation_in
+
+_OFF = 1e-6
+"""The distance from which a parameter is clearly off its bound."""
 
 
 class Likelihood(Estimator):
@@ -62,8 +66,35 @@ class Likelihood(Estimator):
                 for s in (first, *self.rule.other_starts(first))
             ]
             best = ends[0].task.highest([end.optimum for end in ends])
-            start = next(end.params for end in ends if end.optimum is best)
+            staged = next(end for end in ends if end.optimum is best)
+            found = super().estimate(sample, limits, staged.params, search)
+            return self._with_interior(found.after(best.iterations), ends)
         return super().estimate(sample, limits, start, search)
+
+    def _with_interior(self, best: Estimate, ends: list[Estimate]) -> Estimate:
+        """Point to the highest other optimum that is off the bounds of the best."""
+        if not (edge := best.on_bound).any():
+            return best
+        lower, upper = best.task.limits.lower, best.task.limits.upper
+        # A parameter that stopped just short of its bound is no other optimum.
+        inside = [
+            end
+            for end in ends
+            if end.converged
+            and (np.minimum(end.params - lower, upper - end.params) > _OFF)[edge].all()
+        ]
+        if not inside:
+            return best
+        other = max(inside, key=lambda end: end.optimum.value)
+        text = (
+            f"The best optimum has {listing(np.array(self.names)[edge])} on a bound. "
+            "The search also found an interior one, with a log-likelihood of "
+            f"{other.optimum.value:.3f} against {best.optimum.value:.3f}. To get it, "
+            "fit again with start_params=res.mle_retvals['interior_params']."
+        )
+        params = dict(zip(self.names, other.params.tolist(), strict=True))
+        noted = best.noted([Note(text, InferenceWarning)])
+        return replace(noted, extras=best.extras | {"interior_params": params})
 
     def solve(self, task: Task) -> Estimate:
         """Climb, and explain a failure or an estimate on a bound."""
