@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
 import statsmodels_choice as smc
 
@@ -289,6 +289,20 @@ def shares(rng):
     return verdicts({"limits": outside(res.conf_int().loc["price"], -1)}, caught)
 
 
+def markets(rng, n, size, sd=0.0, share=False, **options):
+    """Count the choices in `n` markets, whose utilities have shocks."""
+    data = survey(rng, n, 1)
+    utility = rng.normal(0, sd, len(data)) - data.price.to_numpy()
+    probabilities = special.softmax(utility.reshape(-1, 3), axis=1)
+    totals = np.resize(size, n)
+    counts = rng.multinomial(totals, probabilities)
+    data["choice"] = (counts / totals[:, None] if share else counts).ravel()
+    model = smc.ConditionalLogit.from_formula(PLAIN, data, response="count", **IDS)
+    with listening() as caught:
+        res = model.fit(**options)
+    return verdicts({"z test": res.pvalues.x < 0.05}, caught)
+
+
 def segments(rng, sd=0.0, **options):
     data = survey(rng, 150, 6)
     choose(
@@ -305,6 +319,17 @@ def segments(rng, sd=0.0, **options):
 
 
 CLUSTER, SOUND = {"cov_type": "cluster"}, "the model is true"
+MARKETS = {
+    "60 markets of 997": {"n": 60, "size": 997},
+    "8 markets of 997": {"n": 8, "size": 997},
+    "60 markets of 20 or 2,000": {"n": 60, "size": [20, 2000]},
+    "300 markets of 3": {"n": 300, "size": 3},
+    "60 markets of 997; shocks of sd 0.3": {"n": 60, "size": 997, "sd": 0.3},
+    "60 markets of 997; shocks of sd 0.06": {"n": 60, "size": 997, "sd": 0.06},
+    "8 markets of 997; shocks of sd 0.3": {"n": 8, "size": 997, "sd": 0.3},
+    "300 markets of 5; shocks of sd 1": {"n": 300, "size": 5, "sd": 1.0},
+}
+SHOCKED = partial(markets, size=997, sd=0.3)
 STUDIES = [
     ("Logit", SOUND, 600, logit),
     ("Logit", f"{SOUND}; 300 sets", 200, effects),
@@ -326,6 +351,23 @@ STUDIES = [
     ("Logit against regret", "the logit is true", 300, nonnested),
     ("Logit, other answers", SOUND, 400, responses),
     ("Logit of shares", "overdispersed shares", 600, shares),
+    *(
+        ("Logit of counts", situation, 400, partial(markets, **design))
+        for situation, design in MARKETS.items()
+    ),
+    (
+        "Logit of counts, robust",
+        "60 markets of 997; shocks of sd 0.3",
+        400,
+        partial(SHOCKED, n=60, cov_type="robust"),
+    ),
+    ("Logit of shares", "8 markets", 400, partial(SHOCKED, n=8, share=True)),
+    (
+        "Logit of shares, `use_t`",
+        "8 markets",
+        400,
+        partial(SHOCKED, n=8, share=True, use_t=True),
+    ),
     ("Nested logit with a scale", "the logit is true", 400, nests_and_scale),
     ("`fit_segments`", SOUND, 300, segments),
     (

@@ -1,26 +1,67 @@
 """Warnings that a fit's tests and limits may not hold their level on these data."""
 
+from functools import partial
+
 import numpy as np
 
 from .._messages import listing
 from .._typing import Floats
 from ..estimation.covariance import SANDWICHES, Sampling
 from ..estimation.few_clusters import true_size
+from ..estimation.sample import Sample, added
 from ..estimation.task import Estimate, Note
 from ..exceptions import LevelWarning
 from .arguments import FitOptions
-from .dependence import dependence
+from .checking import independent_units
+from .dependence import coefficient_positions, dependence
+from .dispersion import dispersion
 from .model import ModelCore
 
 DEPENDENT = "A respondent's choices are more alike than the model allows"
-# With errors this much too small, a 5% test rejects 7.5% of true nulls.
-_MATTERS = 1.1
+OVERDISPERSED = "The counts vary more than the model allows"
+TOO_SMALL = DEPENDENT, OVERDISPERSED
+"""How the notes begin which say that a fit's errors are too small."""
+# With errors this much too small, a 5% test rejects 7.5% and 12% of true nulls.
+_NOTED, _WARNED = 1.1, 1.25
 _FEW_CLUSTERS, _NEAR = 30, 2.0
 # With a weaker correlation, knowing one estimate cuts the other's error by under 20%.
 _LINKED = 0.6
 
 
 def panel_notes(
+    model: ModelCore,
+    estimate: Estimate,
+    cov: Floats,
+    cov_type: str,
+    options: FitOptions,
+) -> list[Note]:
+    """Say when the answers of a respondent, or those counted in a set, are related."""
+    notes = _respondent_notes(model, estimate, cov, cov_type, options)
+    # Clusters of respondents also mend the errors of counts.
+    told = any(note.category and note.text.startswith(DEPENDENT) for note in notes)
+    if told or cov_type in SANDWICHES:
+        return notes
+    return notes + _count_notes(model, estimate, cov, options)
+
+
+def _understated(model: ModelCore, variance: Floats, cov: Floats) -> tuple[float, str]:
+    """Return the largest factor by which a coefficient's error is too small."""
+    at = coefficient_positions(model)
+    with np.errstate(all="ignore"):
+        factors = np.nan_to_num(np.sqrt(variance / np.diag(cov)), posinf=0)[at]
+    return float(factors.max()), model.names[at[factors.argmax()]]
+
+
+def _graded(text: str, factor: float, options: FitOptions) -> list[Note]:
+    """Warn of errors that are much too small, and note those that are slightly so."""
+    if factor <= _NOTED:
+        return []
+    # Someone who names this covariance knows what it assumes.
+    warns = factor > _WARNED and options.cov_type != "nonrobust"
+    return [Note(text, LevelWarning if warns else None)]
+
+
+def _respondent_notes(
     model: ModelCore,
     estimate: Estimate,
     cov: Floats,
@@ -36,24 +77,18 @@ def panel_notes(
         found := dependence(model, estimate)
     ) is None:
         return []
-    coefficients = np.concatenate([at[: population.k] for at in population.positions])
     notes = []
-    with np.errstate(all="ignore"):
-        errors = np.nan_to_num(np.sqrt(found.variance / np.diag(cov)), posinf=0)[
-            coefficients
-        ]
-    if not clustered and errors.max() > _MATTERS:
+    if not clustered:
+        factor, name = _understated(model, found.variance, cov)
         text = (
-            f"{DEPENDENT}: clustered by panel, errors are up to {errors.max():.2f} "
-            f"times as large (for {str(names[coefficients][errors.argmax()])!r}), so "
-            "these tests reject too often. Use cov_type='cluster'."
+            f"{DEPENDENT}: clustered by panel, errors are up to {factor:.2f} times as "
+            f"large (for {name!r}), so these tests reject too often. Use "
+            "cov_type='cluster'."
         )
-        # Someone who names this covariance knows what it assumes.
-        notes.append(
-            Note(text, None if options.cov_type == "nonrobust" else LevelWarning)
-        )
+        notes += _graded(text, factor, options)
+    coefficients = coefficient_positions(model)
     scores = np.nan_to_num(found.score_ratio)[coefficients]
-    if len(shapes) and scores.max() > _MATTERS**2:
+    if len(shapes) and scores.max() > _NOTED**2:
         remedy = (
             "the mixed model, MixedLogit(..., random=[...], rule=...), with this rule"
         )
@@ -65,38 +100,96 @@ def panel_notes(
             f"times as much as the model allows. That biases {listing(names[shapes])}, "
             f"and no covariance mends its tests. Fit {remedy}."
         )
-        notes.append(Note(text, LevelWarning))
+        notes.append(Note(text, LevelWarning if scores.max() > _WARNED**2 else None))
     return notes
+
+
+def _count_notes(
+    model: ModelCore, estimate: Estimate, cov: Floats, options: FitOptions
+) -> list[Note]:
+    """Say when counts are overdispersed."""
+    if (found := dispersion(model, estimate)) is None:
+        return []
+    factor, name = _understated(model, found.variance, cov)
+    figure = (
+        f"with a sandwich, errors are up to {factor:.2f} times as large (for {name!r})"
+    )
+    remedy = "cov_type='robust'"
+    n = model.facts.n_sets
+    if n < _FEW_CLUSTERS:
+        remedy += " and use_t=True"
+    # The sandwich of a few sets is itself too small.
+    if n < _FEW_CLUSTERS and np.sqrt(found.pearson) > factor:
+        factor = np.sqrt(found.pearson)
+        figure = (
+            f"Pearson's chi2 is {found.pearson:.2f} times its degrees of freedom, and "
+            f"errors should be about {factor:.2f} times as large"
+        )
+    if n <= estimate.task.problem.free.sum():
+        remedy += f", which needs more sets than parameters; there are only {n}"
+    text = f"{OVERDISPERSED}: {figure}, so these tests reject too often. Use {remedy}."
+    return _graded(text, factor, options)
 
 
 def cluster_notes(
     model: ModelCore, cov_type: str, sampling: Sampling, use_t: bool
 ) -> list[Note]:
     """Say when a sandwich rests on too few independent units."""
-    n, remedy = sampling.n_clusters, "use_t=True"
-    if n is None and cov_type in SANDWICHES and model.population.by_respondent:
-        n, use_t = model.facts.n_respondents, False
-        remedy = "cov_type='cluster' and use_t=True"
-    if n is None or n < 2:
+    n, unit = independent_units(model, sampling)
+    if cov_type not in SANDWICHES or n < 2:
         return []
-    notes = []
+    notes, remedy = [], "use_t=True"
+    if unit == "respondent":  # The degrees of freedom would count their sets.
+        use_t = False
+        remedy = "cov_type='cluster' and use_t=True"
     if n < _FEW_CLUSTERS and not use_t:
+        units = "sets, which the sandwich takes as clusters"
         text = (
-            f"With {n} clusters, a 5% z test rejects about {true_size(n, 1):.0%} of "
-            f"true nulls, and joint tests more. Fit with {remedy}."
+            f"With {n} {units if unit == 'set' else 'clusters'}, a 5% z test rejects "
+            f"about {true_size(n, 1):.0%} of true nulls, and joint tests more. Fit "
+            f"with {remedy}."
         )
         notes.append(Note(text, LevelWarning))
-    if sampling.clusters is not None:
-        ones = np.ones((len(sampling.clusters), 1))
-        sizes = sampling.cluster_sums(ones)
-        if (even := sizes.sum() ** 2 / (sizes**2).sum()) < min(n, _FEW_CLUSTERS) / 2:
-            text = (
-                f"The {n} clusters are so unequal that they count as only {even:.0f} "
-                "clusters, and tests reject too often even with use_t. Compare fits "
-                "that leave out the largest."
-            )
-            notes.append(Note(text, LevelWarning))
+    if (even := _effective_number(model, sampling, unit)) < min(n, _FEW_CLUSTERS) / 2:
+        text = (
+            f"The {n} {unit}s are so unequal that they count as only {even:.0f} "
+            f"{unit}s, and tests reject too often even with use_t. Compare fits "
+            "that leave out the largest."
+        )
+        notes.append(Note(text, LevelWarning))
     return notes
+
+
+def _answers(part: Sample, counted: bool) -> Floats:
+    """Return the size of each set: the sum of its counts if `counted`, and else 1."""
+    if not counted:
+        return np.ones(part.n_sets)
+    return part.per_set(lambda block: np.ones(len(block.sets)))
+
+
+def _size_sums(counted: bool, part: Sample, sampling: Sampling) -> list[Floats]:
+    sizes = _answers(part, counted)
+    if sampling.weights is not None:
+        sizes = sizes * sampling.weights
+    copies = sizes if sampling.freq is None else sizes * sampling.freq
+    return [copies.sum(), copies @ sizes]
+
+
+def _effective_number(model: ModelCore, sampling: Sampling, unit: str) -> float:
+    """Return Kish's (Σ m)² / Σ m² for units of size m; infinite if it is not known."""
+    # A respondent's answers share their tastes, so more of them add little.
+    mixture = model.population.by_respondent
+    counted = model.spec.kind == "count" and not mixture
+    if sampling.clusters is not None:
+        sizes = np.ones(len(sampling.clusters))
+        if counted:
+            sizes = _answers(model.sample, counted)
+        sizes = sampling.cluster_sums(sizes[:, None])
+        return float(sizes.sum() ** 2 / (sizes**2).sum())
+    if unit != "set" or not (counted or model.facts.weighted):
+        return np.inf
+    total, squares = added(sampling.each(model.sample, partial(_size_sums, counted)))
+    return float(total**2 / squares)
 
 
 def bound_notes(model: ModelCore, estimate: Estimate, cov: Floats) -> list[Note]:
@@ -110,13 +203,21 @@ def bound_notes(model: ModelCore, estimate: Estimate, cov: Floats) -> list[Note]
         links = np.abs(np.nan_to_num(cov / np.outer(se, se)))[near][:, ~near]
     if links.max(initial=0) < _LINKED:
         return []
-    at = np.flatnonzero(near)[np.argmin(room[near] / se[near])]
-    below = room[at] == params[at] - limits.lower[at]
-    bound = (limits.lower if below else limits.upper)[at]
+    # Further off than a moderate change, it is the error that is large.
+    close = near & (room * estimate.task.problem.scale <= 1)
+    named = close if close.any() else near
+    at = np.flatnonzero(named)[np.argmin(room[named] / se[named])]
+    figures = f"(it is {params[at]:.3g}, with an error of {se[at]:.3g})"
+    finding = f"is so poorly determined that its Wald limits leave its range {figures}"
+    if close.any():
+        below = room[at] == params[at] - limits.lower[at]
+        bound = (limits.lower if below else limits.upper)[at]
+        finding = (
+            f"is within {room[at] / se[at]:.1f} standard errors of its bound of "
+            f"{bound:g} {figures}"
+        )
     text = (
-        f"{model.names[at]!r} is within {room[at] / se[at]:.1f} standard errors of its "
-        f"bound of {bound:g} (it is {params[at]:.3g}, with an error of {se[at]:.3g}). "
-        "Other estimates depend on it, so their Wald limits can be far too narrow. "
-        "Use conf_int(method='profile')."
+        f"{model.names[at]!r} {finding}. Other estimates depend on it, so their Wald "
+        "limits can be far too narrow. Use conf_int(method='profile')."
     )
     return [Note(text, LevelWarning)]

@@ -1,6 +1,7 @@
 """What every likelihood fit says about its convergence and its covariance."""
 
 import numpy as np
+from scipy import linalg
 from statsmodels.tools.sm_exceptions import (
     ConvergenceWarning,
     HessianInversionWarning,
@@ -17,6 +18,9 @@ from ..estimation.task import Estimate, Note
 from ..exceptions import InferenceWarning
 from .hypotheses import written
 from .model import ModelCore
+
+# Rounding can leave a variance of zero at this share of the largest.
+_SINGULAR = 1e-6
 
 
 def fit_notes(
@@ -44,7 +48,6 @@ def fit_notes(
             "errors. The data may not determine every parameter."
         )
         notes.append(Note(text, HessianInversionWarning))
-    free = estimate.task.problem.free
     if isinstance(sampling, TwoWay) and cov is not None and inverse(cov) is None:
         text = (
             "The two-way covariance is not positive definite, so joint tests are "
@@ -52,12 +55,8 @@ def fit_notes(
             "by the coarser grouping."
         )
         notes.append(Note(text, InferenceWarning))
-    if (n := sampling.n_clusters) is not None and n <= free.sum():
-        text = (
-            f"With {n} clusters for {free.sum()} parameters the covariance is "
-            "singular, and the errors are unreliable."
-        )
-        notes.append(Note(text, InferenceWarning))
+    if cov_type in covariance.SANDWICHES:
+        notes += _singular_notes(model, estimate, cov, sampling)
     if model.facts.weighted and cov_type not in covariance.SANDWICHES:
         text = (
             f"cov_type={cov_type!r} treats the sampling weights as counts, so the "
@@ -65,6 +64,53 @@ def fit_notes(
         )
         notes.append(Note(text, InferenceWarning))
     return notes + _restriction_notes(model, estimate, limits)
+
+
+def independent_units(model: ModelCore, sampling: Sampling) -> tuple[int, str]:
+    """Count the terms that a sandwich adds up, and name one."""
+    facts = model.facts
+    if sampling.n_clusters is not None:
+        return sampling.n_clusters, "cluster"
+    if model.population.by_respondent and facts.n_respondents:
+        return facts.n_respondents, "respondent"
+    return facts.n_sets, "set"
+
+
+def _singular_notes(
+    model: ModelCore, estimate: Estimate, cov: Floats | None, sampling: Sampling
+) -> list[Note]:
+    """Say when a sandwich gives some combination of the estimates no variance."""
+    n, unit = independent_units(model, sampling)
+    k = estimate.task.problem.free.sum()
+    if n <= k:
+        text = (
+            f"With {n} {unit}s for {k} parameters the covariance is singular, and the "
+            "errors are unreliable. Fit fewer parameters, or use cov_type='nonrobust' "
+            "if all the answers are independent."
+        )
+        return [Note(text, InferenceWarning)]
+    bread = estimate.bread
+    if cov is None or bread is None or isinstance(sampling, TwoWay):
+        return []
+    usable = estimate.converged and len(cov) and np.isfinite(cov).all()
+    if not usable or inverse(bread, _SINGULAR) is None:
+        return []
+    ratios, axes = linalg.eigh(cov, bread)
+    lost = ratios < _SINGULAR * ratios[-1]
+    if not lost.any():
+        return []
+    # Along these steps every unit's score is zero.
+    steps = bread @ axes[:, lost]
+    with np.errstate(all="ignore"):
+        missed = np.diag(estimate.embed(steps @ steps.T) / estimate.embed(bread))
+    named = np.array(model.names)[missed > np.nanmax(missed) / 4]
+    text = (
+        f"The covariance is singular, with rank {(~lost).sum()} for {len(cov)} "
+        f"parameters: it misses what a single {unit} determines, so the error of "
+        f"{listing(named)} is too small. Drop or pool that term, or use "
+        "cov_type='nonrobust' if all the answers are independent."
+    )
+    return [Note(text, InferenceWarning)]
 
 
 def walled(estimate: Estimate, limits: Restrictions) -> Mask:

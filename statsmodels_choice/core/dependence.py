@@ -1,26 +1,45 @@
 """Check whether a respondent's choices depend on each other more than the model says.
 
-Both checks compare each estimate's variance under clustering by respondent with what
-the model expects, and refer that ratio to a scaled χ² with Satterthwaite's degrees of
-freedom.
+The checks compare an estimate's variance under clustering by respondent with what the
+model expects, and refer that ratio to a scaled χ² with Satterthwaite's degrees of
+freedom: 2 (mean)² / variance.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from .._typing import Floats
+from .._typing import Floats, Ints
 from ..estimation.covariance import Sampling
 from ..estimation.sample import Sample, added
 from ..estimation.task import Estimate
 from ..estimators.base import Estimator
 from .model import ModelCore
 
-_LEVEL = 0.02
+LEVEL = 0.02
+"""How often a check may find something in sound data."""
+# The test of the worst combination is conservative: at this nominal level its
+# simulated size is below `LEVEL`.
+_COMBINATION_LEVEL = 0.1
 # This many respondents and sets measure a ratio well, and spare a large fit the rest.
 _ENOUGH_PEOPLE, _ENOUGH_SETS = 1_000, 10_000
+# Below this share of the largest variance, a combination of coefficients is fixed.
+_FIXED = 1e-10
+
+
+class Ratios(NamedTuple):
+    """Variances that were found, over those that the model expects."""
+
+    ratio: Floats
+    df: Floats
+
+    @property
+    def pvalues(self) -> Floats:
+        """The probability of so large a ratio, if the model is true."""
+        return special.chdtrc(self.df, self.ratio * self.df)
 
 
 class Dependence(NamedTuple):
@@ -39,22 +58,48 @@ class Dependence(NamedTuple):
     score_ratio: Floats
 
 
+def coefficient_positions(model: ModelCore) -> Ints:
+    """Find the columns' coefficients among the parameters, in every class."""
+    population = model.population
+    return np.unique([at[: population.k] for at in population.positions])
+
+
+def influence(estimate: Estimate) -> Floats:
+    """Return the matrix that turns a unit's score into its pull on the estimates."""
+    task, inside = estimate.task, estimate.optimum.interior
+    ties = task.problem.ties
+    whole = task.basis if ties is None else task.basis @ ties.matrix
+    pick = estimate.inside(np.eye(len(inside)))
+    return whole[:, inside] @ np.asarray(estimate.bread) @ pick.T
+
+
+def _summed(
+    model: ModelCore, estimate: Estimate, function: Callable[..., list[Floats]]
+) -> list[Floats]:
+    """Add up a function of each part and its sampling, in memory or with Dask."""
+    of_part = partial(function, model.estimator, estimate.optimum.params)
+    sampling = model.source.sampling(True, None)[1]
+    return added(sampling.each(estimate.task.working, of_part))
+
+
 def _set_sums(
     estimator: Estimator,
     params: Floats,
-    influence: Floats,
-    stride: int,
     part: Sample,
     sampling: Sampling,
+    *,
+    rows: Floats,
+    stride: int,
 ) -> list[Floats]:
     """Sum powers of the sets' influence on the estimates, over some respondents."""
     people = np.asarray(sampling.clusters)
     kept = people % stride == 0
     some = part if stride == 1 else part.renumbered(kept)
-    pulls = influence @ estimator.own_parts(some, params, 1).T
+    pulls = rows @ estimator.own_parts(some, params, 1).T
     if sampling.weights is not None:
         pulls *= sampling.weights[kept]
-    freq, squares = 1.0 if sampling.freq is None else sampling.freq[kept], pulls * pulls
+    freq = 1.0 if sampling.freq is None else sampling.freq[kept]
+    squares = pulls * pulls
     first = np.flatnonzero(np.diff(people[kept], prepend=-1))
     total, own = (np.add.reduceat(v * freq, first, axis=1) for v in (pulls, squares))
     noise = (own * own).sum(axis=1) - (squares * squares * freq).sum(axis=1)
@@ -62,57 +107,125 @@ def _set_sums(
     return [(total * total).sum(axis=1), own.sum(axis=1), 2 * noise, counts]
 
 
-def _respondent_sums(
+def _unit_sums(
     estimator: Estimator,
     params: Floats,
-    influence: Floats,
     part: Sample,
     sampling: Sampling,
+    *,
+    rows: Floats,
 ) -> list[Floats]:
-    squares = (influence @ estimator.own_parts(part, params, 1).T) ** 2
-    return [squares.sum(axis=1), (squares * squares).sum(axis=1)]
+    """Sum the products and the fourth powers of the units' pulls."""
+    pulls = rows @ estimator.own_parts(part, params, 1).T
+    counted = pulls if sampling.freq is None else pulls * sampling.freq
+    return [counted @ pulls.T, (counted * pulls**3).sum(axis=1)]
+
+
+def unit_products(
+    model: ModelCore, estimate: Estimate, rows: Floats, n: int
+) -> tuple[Floats, Floats]:
+    """Return the sandwich of ``rows @ score`` over `n` units, and its diagonal's df."""
+    products, fourth = _summed(model, estimate, partial(_unit_sums, rows=rows))
+    mean = np.diag(products)
+    variance = (fourth - mean**2 / n).clip(0)
+    if model.population.by_respondent:
+        # A mixture's Hessian is as uncertain as its squared scores are.
+        variance *= 2
+    return products, np.minimum(2 * mean**2 / variance, n)
+
+
+def set_ratios(
+    model: ModelCore, estimate: Estimate, rows: Floats
+) -> tuple[Floats, Ratios]:
+    """Return the clustered variance of ``rows @ score``, and its ratio to that by set.
+
+    The two differ by the products of a respondent's different sets, whose sum has a
+    mean of zero and a variance of 2 Σ a² b² over the ordered pairs.
+    """
+    facts = model.facts
+    people = facts.n_respondents or 0
+    stride = max(min(people // _ENOUGH_PEOPLE, facts.n_sets // _ENOUGH_SETS), 1)
+    sums = _summed(model, estimate, partial(_set_sums, rows=rows, stride=stride))
+    clustered, independent, noise, (used, everyone) = sums
+    ratios = Ratios(clustered / independent, 2 * independent**2 / noise)
+    return clustered * everyone / used, ratios
+
+
+def _worst_combination(
+    model: ModelCore, estimate: Estimate, sandwich: Floats, n: int
+) -> Ratios:
+    """Test the combination of coefficients whose variance is understated most.
+
+    It is the same however the coefficients are written: in preference or WTP space,
+    or from another base. By chance alone the largest of k ratios reaches about
+    (1 + √((k - 1) / n))², the edge of Marchenko and Pastur's law.
+    """
+    expected = estimate.embed(estimate.bread)
+    at = coefficient_positions(model)
+    at = at[np.diag(expected)[at] > 0]
+    if not (len(at) and np.isfinite(sandwich).all()):
+        return Ratios(np.ones(1), np.ones(1))
+    se = np.sqrt(np.diag(expected)[at])
+    values, vectors = np.linalg.eigh(expected[np.ix_(at, at)] / np.outer(se, se))
+    free = values > _FIXED * values[-1]
+    whiten = (vectors[:, free] / np.sqrt(values[free])).T / se
+    ratios, axes = np.linalg.eigh(whiten @ sandwich[np.ix_(at, at)] @ whiten.T)
+    by_chance = (1 + np.sqrt((free.sum() - 1) / n)) ** 2
+    if ratios[-1] <= by_chance:  # That spares a pass over the data.
+        return Ratios(np.ones(1), np.ones(1))
+    row = axes[:, -1:].T @ whiten @ influence(estimate)[at]
+    df = unit_products(model, estimate, row, n)[1]
+    return Ratios(ratios[-1:] / by_chance, df)
+
+
+def mixture_dependence(model: ModelCore, estimate: Estimate, n: int) -> Dependence:
+    """Compare a mixture's sandwich over its `n` respondents with its Hessian."""
+    size = len(estimate.params)
+    rows = np.vstack([influence(estimate), np.eye(size)])
+    products, df = unit_products(model, estimate, rows, n)
+    sandwich = products[:size, :size]
+    information = -np.diag(estimate.optimum.hessian)
+    scores = Ratios(np.diag(products)[size:] / information, df[size:])
+    score_ratio = beyond_chance(scores.ratio, scores, estimate)
+    variance = np.diag(sandwich) * n / (n - 1)
+    if model.population.simulated:
+        worst = _worst_combination(model, estimate, sandwich, n)
+        found = worst.pvalues[0] < _COMBINATION_LEVEL
+        return Dependence(np.where(found, variance, np.nan), score_ratio)
+    expected = np.diag(estimate.embed(estimate.bread))
+    estimates = Ratios(np.diag(sandwich) / expected, df[:size])
+    variance = beyond_chance(variance, estimates, estimate)
+    # The sandwich of classes is erratic, so an estimate's own score must agree.
+    return Dependence(np.where(np.isnan(score_ratio), np.nan, variance), score_ratio)
+
+
+def beyond_chance(
+    values: Floats, ratios: Ratios, estimate: Estimate, level: float = LEVEL
+) -> Floats:
+    """Keep the values whose ratios are significant, by Bonferroni; the rest are NaN."""
+    significant = ratios.pvalues < level / estimate.optimum.interior.sum()
+    return np.where(significant & np.isfinite(ratios.ratio), values, np.nan)
+
+
+def has_errors(estimate: Estimate) -> bool:
+    """Tell whether a fit has any standard errors to check."""
+    bread = estimate.bread
+    return estimate.converged and bread is not None and len(bread) > 0
 
 
 def dependence(model: ModelCore, estimate: Estimate) -> Dependence | None:
     """Measure it; None if there is no panel, or no estimate, to judge by."""
-    facts, bread, task = model.facts, estimate.bread, estimate.task
+    facts = model.facts
     n = facts.n_respondents or 0
-    if (
-        not 2 < n < facts.n_sets
-        or not estimate.converged
-        or bread is None
-        or not len(bread)
-    ):
+    if not (2 < n < facts.n_sets and has_errors(estimate)):
         return None
     if model.population.by_respondent and facts.weighted:
         return None  # Its covariance is the sandwich already, or has its own warning.
-    ties, inside = task.problem.ties, estimate.optimum.interior
-    whole = task.basis if ties is None else task.basis @ ties.matrix
-    pick = estimate.inside(np.eye(len(inside)))
-    influence = np.vstack([whole[:, inside] @ bread @ pick.T, np.eye(len(inside))])
-    given = model.estimator, estimate.optimum.params, influence
-    each = partial(model.source.sampling(True, None)[1].each, task.working)
     with np.errstate(all="ignore"):
         if model.population.by_respondent:
-            variance, fourth = added(each(partial(_respondent_sums, *given)))
-            expected = (
-                np.diag(estimate.embed(bread)),
-                -np.diag(estimate.optimum.hessian),
-            )
-            ratio = variance / np.concatenate(expected)
-            # The Hessian is as uncertain as the squared scores are.
-            df = np.minimum(variance**2 / (fourth - variance**2 / n), n)
-        else:
-            stride = max(min(n // _ENOUGH_PEOPLE, facts.n_sets // _ENOUGH_SETS), 1)
-            sums = added(each(partial(_set_sums, *given, stride)))
-            clustered, independent, noise, (used, everyone) = sums
-            ratio, df = clustered / independent, 2 * independent**2 / noise
-            variance = clustered * everyone / used
-        significant = special.chdtrc(df, ratio * df) < _LEVEL / len(bread)
-    if model.population.by_respondent:
-        # A mixture's sandwich is erratic, so an estimate's own score must agree.
-        significant[: len(inside)] &= significant[len(inside) :]
-    found = np.append(variance[: len(inside)] * n / (n - 1), ratio[len(inside) :])
-    return Dependence(
-        *np.where(significant & np.isfinite(ratio), found, np.nan).reshape(2, -1)
-    )
+            return mixture_dependence(model, estimate, n)
+        size = len(estimate.params)
+        rows = np.vstack([influence(estimate), np.eye(size)])
+        variance, ratios = set_ratios(model, estimate, rows)
+        found = np.append(variance[:size] * n / (n - 1), ratios.ratio[size:])
+        return Dependence(*beyond_chance(found, ratios, estimate).reshape(2, -1))

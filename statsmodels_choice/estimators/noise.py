@@ -18,6 +18,8 @@ _NOTE_NOISE, _WARN_NOISE = 0.3, 1.0
 # What the default number of adaptive draws aims at: the noise of estimates in standard
 # errors, that of Cholesky entries, and the change of errors under other draws.
 _AIM, _AIM_CHOLESKY, _AIM_DRIFT = 0.045, 0.1, 0.07
+# The share of noise in scores is about 1 where the data say nothing.
+_DROWNED = 0.8
 _REACH = 5
 """Standard deviations that noise does not exceed."""
 
@@ -39,10 +41,15 @@ class Paired(NamedTuple):
     """The log-likelihood's spread over sets of draws."""
 
 
+def _other_draws(population: Continuous) -> Continuous:
+    draws = population.draws
+    return population.with_draws(draws._replace(salt=draws.salt + 1))
+
+
 def paired(estimate: Estimate, population: Continuous) -> Paired:
     """Compare the estimate's draws with another set."""
-    draws, params = population.draws, estimate.optimum.params
-    other = population.with_draws(draws._replace(salt=draws.salt + 1))
+    params = estimate.optimum.params
+    other = _other_draws(population)
 
     def products(cohort: Cohort) -> tuple[Floats, ...]:
         value, a = population.contributions(params, cohort, 1)
@@ -71,7 +78,9 @@ def measured(
     -------
     dict
         ``noise``, each estimate's spread over sets of draws; ``drift``, the largest
-        relative change of an error; ``excess``, the worst ratio of these to its aim.
+        relative change of an error, or NaN if the other draws give no errors;
+        ``excess``, the worst ratio of these to its aim. That only steers the number of
+        draws, since it takes an error that is lost as doubled.
     """
     if (bread := estimate.bread) is None:
         return {"noise": np.full(len(estimate.params), np.nan)}
@@ -81,11 +90,12 @@ def measured(
     cholesky = np.char.startswith(population.names, "chol.")
     # Near zero, a spread's error is unstable with any number of draws.
     known = (se > 0) & ~(population.diagonal & (estimate.params < 2 * se))
-    drift = np.nan_to_num(np.abs(other / np.where(known, se, 1) - 1), nan=1.0)[known]
+    drift = np.abs(other[known] / se[known] - 1)
     ratios = (
         noise[se > 0] / se[se > 0] / np.where(cholesky, _AIM_CHOLESKY, _AIM)[se > 0]
     )
-    excess = drift / np.where(cholesky, 1.5, 1)[known] / _AIM_DRIFT
+    allowed = np.where(cholesky, 1.5, 1)[known] * _AIM_DRIFT
+    excess = np.nan_to_num(drift, nan=1.0) / allowed
     return {
         "noise": noise,
         "drift": float(drift.max(initial=0)),
@@ -123,27 +133,71 @@ def drowned(estimate: Estimate, population: Continuous, sums: Paired) -> list[No
     if not (estimate.converged and used.any()) or inverse(total) is None:
         return []
     shares, axes = linalg.eigh(gaps, total)
-    if shares[-1] < 0.8:  # It is about 1 where the data say nothing.
+    if shares[-1] < _DROWNED:
         return []
     weights = np.abs(axes[:, -1])
-    text = (
-        "Simulation noise, more than the data, determines "
-        f"{listing(np.array(population.names)[used][weights > weights.max() / 3])}. "
-        "The model may not be identified: simplify it, or see whether more draws end "
-        "this warning."
-    )
+    names = listing(np.array(population.names)[used][weights > weights.max() / 3])
+    direction = np.zeros(used[end.interior].shape)
+    direction[used[end.interior]] = axes[:, -1] / scale
+    if _typical_share(estimate, population, direction) < _DROWNED:
+        text = (
+            f"With {n_draws:,} draws, the simulation noise of some respondents' scores "
+            f"is {shares[-1]:.2f} times the variance of all the scores for {names}, so "
+            "those errors are unreliable. Raise n_draws."
+        )
+    else:
+        text = (
+            f"Simulation noise, more than the data, determines {names}. The model may "
+            "not be identified: simplify it, or see whether more draws end this "
+            "warning."
+        )
     return [Note(text, InferenceWarning)]
+
+
+def _typical_share(
+    estimate: Estimate, population: Continuous, direction: Floats
+) -> float:
+    """Return the respondents' mean of (a - b)² / (a² + b²), for scores along a line.
+
+    If the model is not identified, everyone's score is noise. If the draws only miss
+    the tastes of a few, the others' scores hardly change with the draws.
+    """
+    params = estimate.optimum.params
+    both = population, _other_draws(population)
+
+    def sums(cohort: Cohort) -> tuple[float, int]:
+        a, b = (
+            estimate.inside(tastes.contributions(params, cohort, 1)[1].T) @ direction
+            for tastes in both
+        )
+        size = a * a + b * b
+        shares = (a - b)[size > 0] ** 2 / size[size > 0]
+        return shares.sum(), len(shares)
+
+    total, n = estimate.task.working.total(sums, cohorts=True)
+    return float(total / n)
+
+
+def described(ratio: float, drift: float, draws: Draws) -> str:
+    """State the noise of the estimates, in standard errors, and that of the errors."""
+    change = f"other draws change an error by up to {drift:.0%}"
+    if np.isnan(drift):
+        change = (
+            "under other draws the negative Hessian is not positive definite, so the "
+            "errors are not settled"
+        )
+    other = "" if draws.adaptive else ", or use draws='adaptive',"
+    return (
+        f"With {draws.points.shape[1]:,} draws, simulation noise is up to {ratio:.2f} "
+        f"of a standard error, which the errors do not include, and {change}. Raise "
+        f"n_draws{other} for final results."
+    )
 
 
 def noise_notes(ratio: float, drift: float, draws: Draws) -> list[Note]:
     """Say when other draws would give noticeably other results."""
-    if not (ratio > (0.8 * _AIM if draws.adaptive else _NOTE_NOISE) or drift > 0.1):
+    noisy = ratio > (0.8 * _AIM if draws.adaptive else _NOTE_NOISE)
+    if not (noisy or drift > 0.1 or np.isnan(drift)):
         return []
-    other = "" if draws.adaptive else ", or use draws='adaptive',"
-    change = f"up to {drift:.0%}" if drift < 1 else "100% or more"
-    text = (
-        f"With {draws.points.shape[1]:,} draws, simulation noise is up to {ratio:.2f} "
-        "of a standard error, which the errors do not include, and other draws change "
-        f"an error by {change}. Raise n_draws{other} for final results."
-    )
-    return [Note(text, InferenceWarning if ratio > _WARN_NOISE else None)]
+    category = InferenceWarning if ratio > _WARN_NOISE else None
+    return [Note(described(ratio, drift, draws), category)]

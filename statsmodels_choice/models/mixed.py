@@ -16,6 +16,7 @@ from ..core.interfaces import with_options
 from ..data.blocks import Cohort
 from ..estimation.task import Search, Starts
 from ..estimation.threads import n_workers
+from ..estimators import noise
 from ..estimators.adaptive import ROUGH_DRAWS, AdaptiveLikelihood
 from ..estimators.base import Estimator
 from ..estimators.simulated import SimulatedLikelihood
@@ -241,10 +242,10 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
         res.mle_settings["start_params"] = given[1]
         pending.release()
         if res.converged and not options.n_draws and extras["excess"] > 1.2:
+            ratio = res.simulation_noise()["ratio"].max()
             warn(
-                f"Simulation noise is still {extras['excess']:.1f} times its aim with "
-                f"{n:,} draws, so the seed moves some estimates or their errors; see "
-                "the summary's notes. Raise n_draws for final results.",
+                "The seed still moves some estimates or their errors. "
+                + noise.described(ratio, extras["drift"], draws.resized(n)),
                 InferenceWarning,
             )
         return res

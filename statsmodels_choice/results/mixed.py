@@ -130,7 +130,7 @@ class MixedLogitResults(RandomTastes, ChoiceResults):
         if nrep != 0:
             check_count(nrep, "nrep (other than 0)", 2)
             limits = self.core.limits
-            start = self.params
+            start = self.core.at
             sample = model.sample
             tastes = self._tastes
 
