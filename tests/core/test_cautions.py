@@ -148,3 +148,16 @@ def test_overlapping_classes_warn_and_distinct_ones_do_not():
     tastes = np.where(np.arange(200)[:, None] < 140, [1.0, -1.0], [0.5, -0.5])
     with pytest.warns(smc.InferenceWarning, match="overlap"):
         h.mixture(h.taste_data(tastes, 5), membership=None).fit()
+
+
+def test_a_far_bound_is_not_called_near():
+    data = panel(0.0, people=4, tasks=3)
+    data["z"] = data.x + 0.05 * data.z
+    fits = model(data)
+    free = fits.fit()
+    far = {"x": (free.params.x - 1.5 * free.bse.x, None)}
+    with pytest.warns(smc.LevelWarning, match="'x' is so poorly determined") as caught:
+        fits.fit(bounds=far)
+    assert "bound" not in str(caught[0].message)
+    with pytest.warns(smc.LevelWarning, match="'x' is within 0.0 standard errors"):
+        fits.fit(bounds={"x": (free.params.x - 0.01, None)})
