@@ -151,7 +151,7 @@ def set_ratios(
     return clustered * everyone / used, ratios
 
 
-def _worst_combination(
+def worst_combination(
     model: ModelCore, estimate: Estimate, sandwich: Floats, n: int
 ) -> Ratios:
     """Test the combination of coefficients whose variance is understated most.
@@ -189,7 +189,7 @@ def mixture_dependence(model: ModelCore, estimate: Estimate, n: int) -> Dependen
     score_ratio = beyond_chance(scores.ratio, scores, estimate)
     variance = np.diag(sandwich) * n / (n - 1)
     if model.population.simulated:
-        worst = _worst_combination(model, estimate, sandwich, n)
+        worst = worst_combination(model, estimate, sandwich, n)
         found = worst.pvalues[0] < _COMBINATION_LEVEL
         return Dependence(np.where(found, variance, np.nan), score_ratio)
     expected = np.diag(estimate.embed(estimate.bread))
