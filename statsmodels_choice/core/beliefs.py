@@ -143,8 +143,7 @@ def conditional(scenario: Scenario, params: Floats, beliefs: Beliefs) -> Floats:
             if len(who := owner[own] - first):
                 some = block.take(order[own])
                 with np.errstate(all="ignore"):
-                    chances = scenario.population.chances_given(
-                        params, belief, some, who
+                    out[some.rows] = scenario.population.mean_given(
+                        scenario.expected, params, belief, some, who
                     )
-                out[some.rows] = chances
     return out

@@ -11,7 +11,6 @@ import numpy as np
 from .._messages import listing
 from .._typing import Floats, Mask
 from ..data.dataset import ChoiceData
-from ..data.reading import columns as col
 from .model import ModelCore
 from .record import Record
 
@@ -30,7 +29,7 @@ def completed(model: ModelCore, record: Record) -> Record:
         return replace(record, no_estimate=marked)
     spare = np.isin(model.design.names, model.facts.spare)
     null_space = _null_space(model.data, spare)
-    confounded = _confounded(model, null_space, spare)
+    confounded = _confounded(model, null_space)
     marked |= model.population.of_columns(confounded) & np.isnan(record.held)
     return replace(record, no_estimate=marked, null_space=null_space)
 
@@ -53,24 +52,24 @@ def _null_space(data: ChoiceData, spare: Mask) -> Floats:
     return directions / size[:, None]
 
 
-def _confounded(model: ModelCore, null_space: Floats, spare: Mask) -> Mask:
+def _confounded(model: ModelCore, null_space: Floats) -> Mask:
     """Mark the columns whose coefficients absorb that of a spare column.
 
     The constants do, where the base is absent. An interaction with a variable that has
     one value here is different: the others are then the coefficients at that value.
     """
-    inputs = model.design.column_inputs()
-    alt = model.spec.keywords.get("alt")
+    design, data = model.design, model.data
+    factors = [set(c.term.products[c.which]) for c in design.columns]
 
-    def is_constant(name: object) -> bool:
-        return len(col.encode(model.data.values(name, "the formula"))[1]) == 1
+    def is_constant(name: str) -> bool:
+        values = design.factors[name].evaluate(data.frame, data.rows, False)[0]
+        return bool((values == values[0]).all())
 
-    marked = np.zeros(len(spare), dtype=bool)
+    marked = np.zeros(len(design.columns), dtype=bool)
     for direction in null_space.T:
         involved = np.flatnonzero(direction)
-        names = {name for at in involved for name in inputs[at]} - {alt}
-        everywhere = {n for n in names if all(n in inputs[at] for at in involved)}
-        if not any(map(is_constant, names - everywhere)):
+        read = [factors[at] for at in involved]
+        if not any(map(is_constant, set.union(*read) - set.intersection(*read))):
             marked[involved] = True
     return marked
 

@@ -13,6 +13,7 @@ from .._typing import ColumnLike, Floats, Ints, Mask
 from ..data.dataset import ChoiceData
 from ..data.partitions.shuffle import is_dask
 from ..data.plain import unpack_index
+from ..estimation.covariance import SANDWICHES
 from ..estimation.delta import delta_covariance, delta_errors
 from ..estimation.restrictions import Restrictions
 from ..exceptions import NoLikelihoodError
@@ -153,13 +154,26 @@ class Fit:
         return int(self.limits.free.sum())
 
     @property
+    def df_resid(self) -> int:
+        """The observations that the covariance rests on, less the free parameters.
+
+        Plain errors of counts rest on the single answers, and a sandwich on the sets.
+        It is at least one, since a few sets can determine many parameters.
+        """
+        facts = self.model.facts
+        n = facts.n_sets
+        if facts.n_answers is not None and self.record.cov_type not in SANDWICHES:
+            n = facts.n_answers
+        return max(n - self.df_model, 1)
+
+    @property
     def df(self) -> float:
         """The degrees of freedom of t; infinite where tests use the normal."""
         if not self.use_t:
             return np.inf
         if (n := self.record.n_clusters) is not None:
             return n - 1
-        return self.model.facts.n_sets - self.df_model
+        return self.df_resid
 
     @property
     def n_independent(self) -> int:
@@ -314,6 +328,8 @@ class Fit:
             raise ValueError("Conditioning on past choices needs a model with panel=.")
         # Keywords that name columns serve the past too; arrays fit only `data`.
         named = {k: v for k, v in keywords.items() if v is None or _is_name(v)}
+        if "endog" in keywords and data.chosen is None:  # It is meant for the past.
+            named["endog"] = keywords["endog"]
         past = None if np.isscalar(given) else self.model.read_past(given, named)
         return conditional(scenario, self.at, self.beliefs(past))
 

@@ -175,7 +175,7 @@ class ModelCore:
         return function(self.data)
 
     def residuals(self, params: Floats) -> pd.Series:
-        """Return each row's share of the first choices, less its probability."""
+        """Return what was observed of each row, less its prediction."""
         return self.by_row(partial(_residuals, self.population, params), "resid")
 
     def scenario(self, data: ChoiceData) -> Scenario:

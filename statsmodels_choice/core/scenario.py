@@ -11,7 +11,16 @@ from ..data.blocks import Block
 from ..data.blocks.layout import Layout, lay_out
 from ..data.dataset import ChoiceData
 from ..estimation.sample import Sample
-from ..populations.base import Population
+from ..populations.base import OfTastes, Population
+from ..rules.base import Rule
+from ..rules.chooser import RuleChooser
+
+
+def set_totals(data: ChoiceData) -> Floats:
+    """Return how many ranks, answers or cases each set has, or is taken to have."""
+    if data.set_totals is not None:
+        return data.set_totals
+    return data.kind.totals(data.answers, data.sets)
 
 
 class Scenario:
@@ -23,7 +32,12 @@ class Scenario:
     def _sample(self, levels: bool) -> Sample:
         rules = self.population.rules
         labels = self.population.setting.design.alternatives
-        layout = Layout(small=not all(rule.is_logit for rule in rules), levels=levels)
+        layout = Layout(
+            small=not all(rule.is_logit for rule in rules),
+            levels=levels,
+            exact=any(rule.needs_levels for rule in rules),
+            n_shapes=max(len(rule.shapes()) for rule in rules),
+        )
         blocks = lay_out(self.data, layout, lambda block: block, labels)[0]
         return Sample(blocks, len(self.data.sets), np.empty((0, 0)))
 
@@ -45,10 +59,23 @@ class Scenario:
         """Return the probability (sets, C) of each class before any choice."""
         return self.population.priors(params, self._traits).T
 
+    @cached_property
+    def _totals(self) -> Floats:
+        return set_totals(self.data)
+
+    def expected(self, rule: Rule, own: Floats, block: Block) -> Floats:
+        """Return what the response predicts (..., J, n) for people with some tastes."""
+        chooser = RuleChooser(rule, own)
+        return self.data.kind.expected(chooser, block, self._totals[block.sets])
+
     def by_class(self, params: Floats) -> Floats:
         """Return each row's probability (rows, C) within each class."""
-        chances, traits = self.population.chances, self._traits
-        found = self.sample.per_row(lambda b: chances(params, b, traits[:, b.sets]))
+        mean = self.population.mean
+        found = self.sample.per_row(
+            lambda block: mean(
+                self.expected, params, block, self._traits[:, block.sets]
+            )
+        )
         return (self.defined(found) if np.isfinite(params).all() else found).T
 
     def joint(self, params: Floats) -> Floats:
@@ -65,18 +92,32 @@ class Scenario:
     def utilities(self, params: Floats) -> Floats:
         """Return the mean utility of each row."""
         of, traits, offset = self.population.utilities, self._traits, self.data.offset
-        out = self._sample(True).per_row(lambda b: of(params, b, traits[:, b.sets]))
+        out = self._with_levels.per_row(lambda b: of(params, b, traits[:, b.sets]))
         return out if offset is None else out + offset
+
+    @cached_property
+    def _with_levels(self) -> Sample:
+        return self._sample(True)
+
+    def set_means(
+        self, function: OfTastes, params: Floats, n_draws: int | None = None
+    ) -> Floats:
+        """Average a value per set over each class's tastes, (sets, C)."""
+
+        def of(block: Block) -> Floats:
+            traits = self._traits[:, block.sets]
+            return self.population.mean(function, params, block, traits, n_draws)
+
+        return self._with_levels.per_set(of)
+
+    def logsum(self, rule: Rule, own: Floats, block: Block) -> Floats:
+        """Return the expected maximum utility (..., n) of people with some tastes."""
+        found, offset = rule.logsums(own, block), self.data.offset
+        return found if offset is None else found + offset[block.rows[0]]
 
     def logsums(self, params: Floats) -> Floats:
         """Return each set's expected maximum utility in each class, (sets, C)."""
-        offset = self.data.offset
-
-        def of(block: Block) -> Floats:
-            out = self.population.logsums(params, block, self._traits[:, block.sets])
-            return out if offset is None else out + offset[block.rows[0]]
-
-        return self._sample(True).per_set(of)
+        return self.set_means(self.logsum, params)
 
     def predict(self, params: Floats, which: str) -> pd.Series | pd.DataFrame:
         """Return one of the population's `predictions`, on the input's index."""

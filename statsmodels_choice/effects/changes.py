@@ -148,6 +148,32 @@ def _slope(spec: Spec, data: ChoiceData, name: Hashable, x: Floats) -> Floats:
     )
 
 
+def constant_slopes(spec: Spec, data: ChoiceData, name: Hashable) -> Floats | None:
+    """Return each row's slopes by a variable; None unless all are linear in it.
+
+    The columns are those of the design, the traits, the scales and the offset.
+    """
+    factors = spec.design.factors.values()
+    if any(name in factor.inputs and factor.levels is not None for factor in factors):
+        return None
+    x = col.as_floats(data.values(name, "the formula"), repr(name))
+    _require_row_wise(spec, data, name)
+    step = np.nanmax(np.abs(x)) or 1.0
+    whole = _side_by_side(data)
+    slopes = []
+    for move in (step, -step):
+        try:
+            with np.errstate(all="ignore"):
+                slopes.append(
+                    (_rebuilt(spec, data, name, x + move, True) - whole) / move
+                )
+        except ChoiceDataError:  # A spline ends with the data.
+            return None
+    rounding = 1e-12 * np.abs(whole).max(axis=0) / step
+    up, down = (np.where(np.abs(slope) <= rounding, 0.0, slope) for slope in slopes)
+    return up if np.allclose(up, down, 1e-8, 0) else None
+
+
 def _require_row_wise(spec: Spec, data: ChoiceData, name: Hashable) -> None:
     """Refuse a term such as ``x - x.mean()``, in which one row moves the others."""
     series, whole = col.native(data.values(name, "the formula")), _side_by_side(data)

@@ -13,35 +13,42 @@ from .._messages import check_option
 from .._typing import Floats
 from ..core.fit import Fit
 from ..core.model import ModelCore
-from ..core.scenario import Scenario
+from ..core.scenario import Scenario, set_totals
 from ..data.dataset import ChoiceData
 from ..inference.prediction import Prediction, critical_value
 from . import changes
+from .opt_out import marked_opt_outs
 
 
-def set_weights(data: ChoiceData) -> Floats:
-    """Return the weight of each set, summing to one."""
-    weights = (
-        np.ones(len(data.sets)) if data.total_weights is None else data.total_weights
-    )
+def _sampling_weights(data: ChoiceData) -> Floats:
+    weights = data.total_weights
+    return np.ones(len(data.sets)) if weights is None else weights
+
+
+def set_weights(data: ChoiceData, sized: ChoiceData | None = None) -> Floats:
+    """Return each set's part of the market, summing to one.
+
+    It is its weight times its size, which `sized` may give for the same sets.
+    """
+    sizes = data.kind.sizes(set_totals(sized or data))
+    weights = _sampling_weights(data) * sizes
     return weights / weights.sum()
 
 
-def hit_rate(data: ChoiceData, chances: Floats) -> float:
+def hit_rate(data: ChoiceData, probabilities: Floats) -> float:
     """Return the weighted share of sets whose likeliest row was chosen."""
-    top = pd.Series(chances).groupby(data.sets.codes).transform("max").to_numpy()
-    leads = chances >= top * (1 - 1e-12)
-    counted, weights = data.response == "count", set_weights(data)
-    marks = data.observed if counted else np.asarray(data.chosen)
+    top = pd.Series(probabilities).groupby(data.sets.codes).transform("max").to_numpy()
+    leads = probabilities >= top * (1 - 1e-12)
+    marks, sizes = data.kind.hits(data.numbers, data.sets)
     hits = np.bincount(data.sets.codes, leads * marks) / data.sets.tally(leads)
-    if counted:  # Each answer counts, as it would in a set of its own.
-        weights = weights * np.bincount(data.sets.codes, data.numbers)
-    return float(np.average(hits, weights=weights))
+    return float(np.average(hits, weights=_sampling_weights(data) * sizes))
 
 
 def _totals(data: ChoiceData, values: Floats) -> Floats:
-    """Average (rows, C) over the sets, by alternative: (C, alternatives)."""
-    weight, n = set_weights(data)[data.sets.codes], len(changes.labels(data))
+    """Turn predictions (rows, C) into parts of the market: (C, alternatives)."""
+    sums = data.kind.expected_sums(set_totals(data))
+    weight = (set_weights(data) / np.maximum(sums, 1))[data.sets.codes]
+    n = len(changes.labels(data))
     return np.array(
         [np.bincount(np.asarray(data.alt), v * weight, n) for v in values.T]
     )
@@ -95,9 +102,9 @@ def shares(
         for scenario, sign in zip(scenarios, (1, -1), strict=False):
             mass = _totals(scenario.data, scenario.joint(params))
             mass = mass if by_class else mass.sum(axis=0, keepdims=True)
-            out[:, names.get_indexer(changes.labels(scenario.data))] += (
-                sign * mass / mass.sum(axis=1, keepdims=True)
-            )
+            with np.errstate(invalid="ignore"):  # A class may have nothing to choose.
+                found = mass / mass.sum(axis=1, keepdims=True)
+            out[:, names.get_indexer(changes.labels(scenario.data))] += sign * found
         return out.ravel()
 
     values = function(scenarios, fit.at)
@@ -138,7 +145,10 @@ def elasticities(fit: Fit, data: ChoiceData, name: str, level: str) -> pd.DataFr
         )
     joint, columns = model.scenario(data).joint(fit.at), {}
     mass = _totals(data, joint)
+    opt_outs = marked_opt_outs(data, model.design)
     for change in changes.small_changes(model, data, name):
+        if change.alternative in opt_outs:
+            continue
         moved = _response(model, change)(fit.at) * change.values[data.sets.codes, None]
         shift = _totals(data, moved)
         with np.errstate(all="ignore"):
@@ -209,6 +219,7 @@ def marginal_effects(
     model, spec = fit.model, fit.model.spec
     names = changes.variables(spec) if names is None else names
     keys, effects, errors = [], [], []
+    opt_outs = marked_opt_outs(data, model.design)
 
     def average(response: Callable[[Floats], Floats], params: Floats) -> Floats:
         return _totals(data, response(params)).sum(axis=0)
@@ -220,6 +231,8 @@ def marginal_effects(
             else changes.level_changes
         )
         for change in vary(model, data, name):
+            if change.alternative in opt_outs:
+                continue
             keys += [
                 (change.name, change.alternative, label) for label in data.alt_labels
             ]

@@ -5,12 +5,12 @@ from collections.abc import Hashable, Iterable
 import pandas as pd
 
 from .._keywords import explains_keywords
-from .._messages import check_option
+from .._messages import check_alpha, check_option
 from .._typing import ColumnLike, Seed
 from ..core.fit import Fit
 from ..core.model import NewData
 from ..data.dataset import ChoiceData
-from . import market, respondents, tastes
+from . import market, respondents, surplus, tastes
 from .opt_out import OptOut
 
 
@@ -29,6 +29,9 @@ class Effects:
 
     def _weighted(self, data: NewData, keywords: dict[str, ColumnLike]) -> ChoiceData:
         return self.core.read(data, keywords, weighted=True)
+
+    def _cost(self, cost: str | None) -> str:
+        return cost or self.core.model.population.variation({}).money or "price"
 
     def wtp(
         self,
@@ -59,10 +62,10 @@ class Effects:
             Columns ``wtp``, ``se`` (always the delta method's), ``ci_lower`` and
             ``ci_upper``; by term, and first by class if there are classes. A bad
             such as travel time has a negative value. A class whose cost coefficient
-            is fixed at zero, or is no marginal utility, has NaN.
+            is fixed at zero, or is no marginal utility, has NaN. So has a term
+            without an estimate; one on its bound has no error or limits.
         """
-        cost = cost or self.core.model.population.variation({}).money or "price"
-        return tastes.wtp(self.core, cost, method, alpha, n_draws, seed)
+        return tastes.wtp(self.core, self._cost(cost), method, alpha, n_draws, seed)
 
     def part_worths(
         self, center: bool = False, alpha: float = 0.05, *, opt_out: OptOut = None
@@ -145,6 +148,9 @@ class Effects:
         **keywords: ColumnLike,
     ) -> pd.Series | pd.DataFrame:
         """Return the weighted mean probability of each alternative.
+
+        Sets of counts weigh by their totals, as matched sets do by their cases. New
+        data give these in the response column; without it, all sets are of one size.
 
         Parameters
         ----------
@@ -234,19 +240,66 @@ class Effects:
             self.core, self._weighted(data, keywords), variables
         )
 
+    def surplus(
+        self,
+        data: NewData,
+        baseline: NewData = None,
+        cost: str | None = None,
+        level: str = "market",
+        alpha: float = 0.05,
+        **keywords: ColumnLike,
+    ) -> pd.Series:
+        """Return the change in consumer surplus, in money per choice.
+
+        It is the change in the logsum over the marginal utility of money, with any
+        scale. That ratio is taken for each class or draw of tastes, and then averaged.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The scenario. Alternatives may be changed, added or removed.
+        baseline : DataFrame, optional
+            The same sets before the change; by default the estimation data.
+        cost : str, optional
+            The variable that holds money: by default that of ``wtp_space``, or
+            ``"price"``. Utility must be linear in it, with one slope for all rows of a
+            set. A random coefficient must stay away from zero, as a lognormal does.
+        level : {"market", "set"}, default "market"
+            The mean over the sets, with their weights and the baseline's totals of
+            counts; or each set's own change.
+        alpha : float, default 0.05
+            The limits have level ``1 - alpha``.
+
+        Returns
+        -------
+        Series
+            ``surplus``, ``se``, ``ci_lower`` and ``ci_upper`` for the market, or else
+            by the id of the set. A loss is negative.
+        """
+        check_option("level", level, ("market", "set"))
+        check_alpha(alpha)
+        fit = self.core
+        after = self._weighted(data, keywords)
+        if baseline is None:
+            before = fit.model.data
+            after = surplus.without_dropped(after, before)
+        else:
+            before = self._weighted(baseline, keywords)
+        return surplus.surplus(fit, after, before, self._cost(cost), level, alpha)
+
     def logsum(
         self, data: NewData = None, *, by_class: bool = False, **keywords: ColumnLike
     ) -> pd.Series | pd.DataFrame:
         """Return the expected maximum utility of each set, log Σ exp(utility).
 
-        Its change, divided by minus the cost coefficient, is consumer surplus.
+        It is in units of utility, after any scale. For a change in money use `surplus`.
 
         Parameters
         ----------
         data : DataFrame, optional
         by_class : bool, default False
             Whether to give a column per class instead of their prior-weighted mean.
-            Surplus needs that, since each class has its own cost coefficient.
+            A class that excludes all of a set's rows has minus infinity.
 
         Returns
         -------
@@ -255,10 +308,7 @@ class Effects:
         """
         fit = self.core
         model, classes = fit.model, fit.model.population.classes
-        if odd := [rule for rule in model.population.rules if not rule.has_logsum]:
-            raise NotImplementedError(
-                f"Under {odd[0].label} no logsum measures welfare. {odd[0].remedy}"
-            )
+        surplus.require_logsum(model)
         if by_class and not classes:
             raise ValueError("by_class=True needs a model with classes.")
         scenario = model.scenario(fit.read(data, keywords))

@@ -15,6 +15,7 @@ from .._messages import suggestion
 from .._typing import Floats, Ints, Mask
 from ..data.dataset import ChoiceData
 from ..data.formula.design import Design
+from ..data.formula.terms import GENERIC
 from ..data.reading import columns as col
 from ..data.reading.missing_codes import looks_like_code
 from .changes import labels
@@ -81,7 +82,7 @@ def _is_filler(data: ChoiceData, attributes: list[_Attribute], rows: Mask) -> bo
 
 def _detected(data: ChoiceData, design: Design) -> Mask:
     attributes, n_sets = list(_attributes(data, design)), len(data.sets)
-    profile = np.zeros(len(data.rows), dtype=int)
+    profile = np.zeros(len(data.rows), dtype=np.int64)
     for attribute in attributes:
         profile = pd.factorize(profile * (len(profile) + 1) + attribute.codes)[0]
     markers = [
@@ -136,6 +137,36 @@ def offered_rows(data: ChoiceData, design: Design, opt_out: OptOut = None) -> Ma
     if not offered.any():
         raise ValueError("opt_out names every alternative. Name only the opt-outs.")
     return offered
+
+
+def marked_opt_outs(data: ChoiceData, design: Design) -> list[Hashable]:
+    """List the alternatives that a label or a dummy such as ``none`` calls opt-outs.
+
+    Their values must never change. Unlike `offered_rows` this takes no free status quo
+    for an opt-out, since a price could be put on that.
+    """
+    if data.alt is None:
+        return []
+    inputs = design.column_inputs()
+    dummies = [
+        at
+        for at, used in enumerate(inputs)
+        if len(used) == 1 and _NAMED.fullmatch(str(next(iter(used))))
+    ]
+    flagged = data.exog[:, dummies].any(axis=1)
+    generic = [c.term.part == GENERIC for c in design.columns]
+    main_effects = [
+        at for at, used in enumerate(inputs) if generic[at] and len(used) == 1
+    ]
+    found = []
+    for code, label in enumerate(data.alt_labels):
+        named = _NAMED.fullmatch(str(label))
+        if named or dummies:
+            rows = data.alt == code
+            constant = not np.ptp(data.exog[rows][:, main_effects], axis=0).any()
+            if constant and (named or flagged[rows].all()):
+                found.append(label)
+    return found
 
 
 def filler_levels(data: ChoiceData, design: Design) -> dict[str, list[int]]:

@@ -77,10 +77,17 @@ def wtp(
     usable &= usable[:, [at]]
     others = [i for i in np.flatnonzero(usable.any(axis=0)).tolist() if i != at]
     if at != population.money and population.varies(fit.at, at):
+        unbounded = population.reaches_zero(fit.at, at, fit.mean_traits[:, None])
         warn(
             f"The coefficient of {cost!r} is random, so these are ratios of mean "
-            "coefficients and not the mean willingness to pay, which may not even "
-            f"exist. MixedLogit with wtp_space={cost!r} estimates its distribution.",
+            "coefficients and not the mean willingness to pay, which "
+            + (
+                "does not exist, since that coefficient reaches zero. "
+                if unbounded
+                else "is the mean of each person's ratio. "
+            )
+            + f"MixedLogit with wtp_space={cost!r} is another model, whose parameters "
+            "are those of willingness to pay.",
             InferenceWarning,
         )
     if not others:

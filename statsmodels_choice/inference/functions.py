@@ -11,7 +11,9 @@ from .._keywords import explains_keywords
 from .._messages import check_alpha, listing, suggestion, warn
 from .._typing import Floats
 from ..core.fit import Fit
+from ..data.responses.kinds import kind_of
 from ..exceptions import InferenceWarning
+from ..rules.evaluation import Link
 
 Expression: TypeAlias = str | Callable[[pd.Series], float]
 _MATH = {name: getattr(np, name) for name in ("exp", "log", "sqrt", "abs")} | {"np": np}
@@ -142,6 +144,40 @@ class Functions:
         return table
 
 
+def _require_constant_odds(fit: Fit) -> None:
+    """Refuse a model in which a term moves two rows' odds by no constant factor."""
+    model, advice = fit.model, "Use get_margeff or elasticities."
+    if not kind_of(model.spec.kind).has_odds:
+        raise NotImplementedError(
+            f"Under response={model.spec.kind!r} a row's odds of being best depend on "
+            f"all the other rows, so a term has no odds ratio. {advice}"
+        )
+    if any(type(rule.link) is not Link for rule in model.population.rules):
+        raise NotImplementedError(
+            "Under nests a term multiplies the odds within a nest by exp(coefficient / "
+            "lambda), which nlcom estimates, and those between nests by no constant, "
+            f"so it has no one odds ratio. {advice}"
+        )
+
+
+def _warn_of_scale(fit: Fit) -> None:
+    """Say that odds ratios hold only where utility has a scale of one."""
+    names = fit.model.design.scale_parameters
+    scales = {
+        name: value
+        for name, value in zip(fit.names, fit.record.params, strict=True)
+        if value and name.endswith(tuple(names))
+    }
+    if scales:
+        name = max(scales, key=lambda name: abs(scales[name]))
+        warn(
+            "These odds ratios hold only where the columns of scale= are zero. "
+            f"Elsewhere they are raised to a power: {np.exp(scales[name]):.3g} for one "
+            f"unit of {name!r}. Use nlcom for those, or get_margeff.",
+            InferenceWarning,
+        )
+
+
 def odds_ratios(fit: Fit, limits: Callable[[], Floats]) -> pd.DataFrame:
     """Exponentiate the utility coefficients, and the limits that a function gives."""
     population, names = fit.model.population, np.array(fit.model.names)
@@ -149,11 +185,14 @@ def odds_ratios(fit: Fit, limits: Callable[[], Floats]) -> pd.DataFrame:
     plain = np.array([*map(variation.is_coefficient, fit.model.design.names)])
     for rule, at in zip(population.rules, population.positions, strict=True):
         kept[at[: population.k]] |= plain & (rule.utility_signs() == 1)
+    kept = population.with_shifts(kept)
     if not kept.any():
         raise NotImplementedError(
             "No parameter of this model is a coefficient of utility, so none has an "
             "odds ratio. Use get_margeff or elasticities."
         )
+    _require_constant_odds(fit)
+    _warn_of_scale(fit)
     with np.errstate(over="ignore"):
         values = np.exp(np.column_stack([fit.estimates, limits()])[kept])
     return pd.DataFrame(

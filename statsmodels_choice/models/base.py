@@ -208,7 +208,8 @@ class ChoiceModel(GenericLikelihoodModel):
     def initialize(self) -> None:
         """Set the degrees of freedom, counting choice sets and not rows."""
         self.nobs, self.df_model = self.core.facts.n_sets, len(self.core.names)
-        self.df_resid = self.nobs - self.df_model
+        n_answers = self.core.facts.n_answers or self.nobs
+        self.df_resid = max(n_answers - self.df_model, 1)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return storage.reduction(self)

@@ -45,8 +45,9 @@ def simulate_choices(
         Change it to get another sample.
     total : int, optional
         How many rows each set ranks, how many answers it counts, or how many cases it
-        has. The default is as in the estimation data; for other data, a full ranking or
-        one. Shares are those of 1,000 answers.
+        has. The default is as in the estimation data. Other data get a full ranking, or
+        the totals of their response column, or else one. Shares are those of 1,000
+        answers.
     **keywords
         With a formula, the keywords of ``from_formula``; otherwise those of
         ``predict``.
@@ -91,4 +92,4 @@ def simulate_choices(
     values = parameter_vector(params, population.names, "params")
     answers = simulate(Scenario(population, read), values, generator(seed), total)
     out = read.on_input(answers, read.settled, spec.response or "choice")
-    return out if out.hasnans or (answers % 1).any() else out.astype(int)
+    return out if out.hasnans or (answers % 1).any() else out.astype(np.int64)

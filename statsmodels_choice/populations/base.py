@@ -5,7 +5,7 @@ set. Results have a leading axis for the C classes, which is of length one where
 are none.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,8 @@ from .variation import Variation
 
 Own = Iterator[tuple[Rule, Floats]]
 """For each class, its rule and that rule's parameters (P, 1 or n)."""
+OfTastes = Callable[[Rule, Floats, Block], Floats]
+"""Values (..., n) that follow from a rule, its parameters (P, ..., 1 or n) and sets."""
 
 
 class Belief(NamedTuple):
@@ -126,6 +128,10 @@ class Population:
             marked[at[: self.k][columns]] = True
         return marked
 
+    def with_shifts(self, means: Mask) -> Mask:
+        """Add to some marked means their slopes by the respondents' covariates."""
+        return means
+
     def rough(self, n_sets: int) -> "Population":
         """Return a faster version, exact enough for the errors of a mean over sets."""
         return self
@@ -147,19 +153,31 @@ class Population:
         """Tell whether a coefficient differs between the people of one class."""
         return False
 
+    def reaches_zero(self, params: Floats, column: int, traits: Floats) -> bool:
+        """Tell whether a random coefficient comes so near zero that 1/β has no mean.
+
+        It is enough that it does for one column of the traits (Z, n).
+        """
+        return False
+
     def priors(self, params: Floats, traits: Floats) -> Floats:
         """Return the probability (C, n) of each class before any choice."""
         return np.ones((1, traits.shape[1]))
 
-    def chances(self, params: Floats, block: Block, traits: Floats) -> Floats:
-        """Return the probability (C, J, n) of every row."""
-        each = self.class_params(params)
-        return np.array([rule.probabilities(own, block) for rule, own in each])
+    def mean(
+        self,
+        function: OfTastes,
+        params: Floats,
+        block: Block,
+        traits: Floats,
+        n_draws: int | None = None,
+    ) -> Floats:
+        """Average a function over each class's tastes, (C, ..., n).
 
-    def logsums(self, params: Floats, block: Block, traits: Floats) -> Floats:
-        """Return the mean of `Rule.logsums`, (C, n)."""
+        Where that is simulated, `n_draws` may ask for more draws than is usual.
+        """
         each = self.class_params(params)
-        return np.array([rule.logsums(own, block) for rule, own in each])
+        return np.array([function(rule, own, block) for rule, own in each])
 
     def utilities(self, params: Floats, block: Block, traits: Floats) -> Floats:
         """Return the mean utility (J, n) of every row, without the offset."""
@@ -180,11 +198,16 @@ class Population:
         """Return the least and the most candidates that a `belief` should have."""
         return len(self.rules), len(self.rules)
 
-    def chances_given(
-        self, params: Floats, belief: Belief, block: Block, who: Ints
+    def mean_given(
+        self,
+        function: OfTastes,
+        params: Floats,
+        belief: Belief,
+        block: Block,
+        who: Ints,
     ) -> Floats:
-        """Return probabilities (J, n); `who` finds the sets' owners in `belief`."""
-        within = self.chances(params, block, np.empty((0, len(who))))
+        """Average values (J, n) over a belief; `who` finds the sets' owners in it."""
+        within = self.mean(function, params, block, np.empty((0, len(who))))
         return np.einsum("cjn,cn->jn", within, belief.weights[:, who])
 
 

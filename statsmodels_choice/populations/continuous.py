@@ -16,7 +16,7 @@ from ..data.formula.width import check_width
 from ..exceptions import IdentificationError
 from ..rules.base import Rule
 from . import draws as qmc
-from . import proposals
+from . import many_shapes, proposals
 from .base import Belief
 from .distributions import SIGNS, ZERO_BOUNDED
 from .drawn import PREDICTION_DRAWS, Drawn
@@ -131,6 +131,11 @@ class Continuous(Drawn):
         """Add their shifts and spreads."""
         return super().of_columns(columns)[self.mixing.target]
 
+    def with_shifts(self, means: Mask) -> Mask:
+        """Those of covariates multiply the last rows of the draws."""
+        shifts = self.mixing.source > len(self.shapes)
+        return means | (shifts & means[self.mixing.target])
+
     @property
     def spreads(self) -> Mask:
         """Those on the Cholesky diagonal count too."""
@@ -200,6 +205,10 @@ class Continuous(Drawn):
         """Return each respondent's log-likelihood and score, and the summed Hessian."""
         draws, log_weights = self._draws_of(cohort)
         draws = self._with_traits(draws, cohort)
+        if order == 2 and many_shapes.applies(self.mixing, self.rule):
+            return many_shapes.contributions(
+                params, self.mixing, self.rule, draws, log_weights, cohort
+            )
         found = at_draws(params, self.mixing, self.rule, draws, cohort, order)
         found[0] += log_weights
         return averaged(found, self.mixing, draws, cohort.weight)
@@ -350,6 +359,17 @@ class Continuous(Drawn):
     def varies(self, params: Floats, column: int) -> bool:
         """Tell whether a taste has a spread."""
         return bool(self._root(params)[column].any())
+
+    def reaches_zero(self, params: Floats, column: int, traits: Floats) -> bool:
+        """Compare zero with the range of the taste's distribution."""
+        if self.mixing.logged[column] or not self.varies(params, column):
+            return False
+        shape = self.shapes[self.columns.tolist().index(column)]
+        if shape == ZERO_BOUNDED:  # Its density falls to zero there, fast enough.
+            return False
+        mean, sd = (part[column] for part in self.indices(params, traits))
+        half_width = sd * qmc.quantiles(shape, np.ones(1))
+        return bool((np.abs(mean) <= half_width).any())
 
     def check_held(self, held: Floats) -> None:
         """Refuse to leave free what a Cholesky column of zero makes redundant."""

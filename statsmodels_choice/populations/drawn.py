@@ -1,7 +1,7 @@
 """Predictions for any population of which draws can be taken."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from ..data.blocks import Block, Cohort
 from ..data.blocks.cohort import Run
 from ..data.blocks.layout import SMALL_CELLS
 from ..rules.base import Rule
-from .base import Belief, Population
+from .base import Belief, OfTastes, Population
 from .draws import MAX_DRAWS, power_of_two
 
 PREDICTION_DRAWS, POSTERIOR_DRAWS = 1024, 4096
@@ -77,15 +77,17 @@ class Drawn(Population):
         vars(other).update(_draws_each=each)
         return other
 
-    def _mean(
+    def mean(
         self,
-        function: Callable[[Floats, Block], Floats],
+        function: OfTastes,
         params: Floats,
         block: Block,
         traits: Floats,
+        n_draws: int | None = None,
     ) -> Floats:
-        """Average a function of the rule's parameters over the population."""
-        base, out = self.base_draws(params, PREDICTION_DRAWS), []
+        """Average a function of the rule's parameters over the draws, (1, ..., n)."""
+        base = self.base_draws(params, n_draws or PREDICTION_DRAWS)
+        out = []
         n_draws = self._draws_each or base.shape[2]
         for sets, parts in _pieces(block, n_draws):
             some, own = block.take(sets), traits[:, sets]
@@ -96,27 +98,22 @@ class Drawn(Population):
                 tastes = (whole[:, draws] for draws in parts)
             else:
                 tastes = (self._tastes_of(base[..., draws], own) for draws in parts)
-            found = (function(self.coefficients(t), some).sum(axis=0) for t in tastes)
+            found = (
+                function(self.rule, self.coefficients(t), some).sum(axis=0)
+                for t in tastes
+            )
             out.append(sum(found) / n_draws)
-        return np.concatenate(out, axis=-1)
-
-    def chances(self, params: Floats, block: Block, traits: Floats) -> Floats:
-        """Return the mean probability (1, J, n) of every row."""
-        return self._mean(self.rule.probabilities, params, block, traits)[None]
-
-    def logsums(self, params: Floats, block: Block, traits: Floats) -> Floats:
-        """Return the mean of `Rule.logsums`, (1, n)."""
-        return self._mean(self.rule.logsums, params, block, traits)[None]
+        return np.concatenate(out, axis=-1)[None]
 
     def utilities(self, params: Floats, block: Block, traits: Floats) -> Floats:
         """Return the mean utility (J, n); where it is linear, without simulation."""
         if not self.rule.is_logit:
-            return self._mean(
-                lambda own, some: self.rule.utilities(own[..., None, :], some),
+            return self.mean(
+                lambda rule, own, some: rule.utilities(own[..., None, :], some),
                 params,
                 block,
                 traits,
-            )
+            )[0]
         means = self.mean_coefficients(params, traits)[0]
         return self.rule.utilities(means[:, None], block)
 
@@ -141,8 +138,13 @@ class Drawn(Population):
         weights = np.exp(total - total.max(axis=0))
         return Belief(weights / weights.sum(axis=0), tastes)
 
-    def chances_given(
-        self, params: Floats, belief: Belief, block: Block, who: Ints
+    def mean_given(
+        self,
+        function: OfTastes,
+        params: Floats,
+        belief: Belief,
+        block: Block,
+        who: Ints,
     ) -> Floats:
         """Average over each respondent's candidates."""
         out, own = np.zeros(block.rows.shape), self.coefficients(belief.tastes)
@@ -155,6 +157,6 @@ class Drawn(Population):
                     else own[:, draws].take(people, 2)
                 )
                 weights = belief.weights[draws].take(people, 1)
-                chances = self.rule.probabilities(at, some)
-                out[:, sets] += np.einsum("rjn,rn->jn", chances, weights)
+                values = function(self.rule, at, some)
+                out[:, sets] += np.einsum("rjn,rn->jn", values, weights)
         return out

@@ -129,6 +129,10 @@ class Hierarchical(Drawn):
         """Every coefficient does."""
         return True
 
+    def reaches_zero(self, params: Floats, column: int, traits: Floats) -> bool:
+        """Tell a normal, which does, from a lognormal."""
+        return not self.sign[column]
+
     def draw(
         self, params: Floats, traits: Floats, rng: np.random.Generator
     ) -> tuple[Ints, list[tuple[Rule, Floats]]]:

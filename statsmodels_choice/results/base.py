@@ -90,7 +90,7 @@ class ChoiceResults(
         self.df_model = fit.df_model
         unknown = np.array(fit.names)[fit.no_estimate]
         self.fixed = {n: value for n, value in fit.fixed.items() if n not in unknown}
-        self.df_resid = self.nobs - self.df_model
+        self.df_resid = fit.df_resid
         if record.n_clusters is not None:
             self.df_resid_inference = record.n_clusters - 1
         self.llnull = facts.llnull
@@ -180,7 +180,9 @@ class ChoiceResults(
         """Return the exponentiated coefficients and their limits.
 
         The arguments are those of `conf_int`. Shapes and standard deviations have no
-        odds ratio, and are left out.
+        odds ratio, and are left out. Where tastes vary, the ratios are those within a
+        class, or of a person with the mean tastes. Nests and maxdiff have no constant
+        odds ratios, and are refused.
 
         Returns
         -------
@@ -237,6 +239,12 @@ class ChoiceResults(
         Series
             On the index of the data, in its order. The probability is 0 on an
             unavailable row, and NaN throughout a set that was dropped.
+
+        Notes
+        -----
+        The probability is that of being chosen, ranked first or marked best. In matched
+        sets it is that of being a case, given the number of cases in the response
+        column; data without that column have one case in each set.
         """
         return self.core.predict(data, which, keywords)
 
@@ -247,8 +255,9 @@ class ChoiceResults(
 
     @property
     def resid_response(self) -> pd.Series:
-        """The row's share of the first choices, less its predicted probability.
+        """What was observed of each row, less its prediction.
 
+        Observed is 1 for a first choice or a case, and for counts the row's share.
         With Dask it is lazy, as `predict` is.
         """
         return self.core.model.residuals(self.core.at)
@@ -276,8 +285,17 @@ class ChoiceResults(
         )
 
     @property
+    def aic(self) -> float:
+        """Akaike's criterion; NaN for shares, which have no sample size."""
+        if self.core.model.facts.has_shares:
+            return np.nan
+        return 2 * self.df_model - 2 * self.llf
+
+    @property
     def bic(self) -> float:
-        """Schwarz's criterion."""
+        """Schwarz's criterion; NaN for shares."""
+        if self.core.model.facts.has_shares:
+            return np.nan
         return float(self.df_model * np.log(self.core.n_independent) - 2 * self.llf)
 
     def bootstrap(

@@ -1,5 +1,6 @@
 """The results of one Firth logit per respondent."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..core.beliefs import match
 from ..core.interfaces import Model
 from ..core.model import NewData
 from ..core.record import Record
+from ..data.blocks import Block
 from ..data.dataset import ChoiceData
 from ..data.plain import unpack_index
 from ..effects import respondents
@@ -113,10 +115,18 @@ class IndividualResults(Saved):
             data.sets.tally(np.isnan(utility))[data.sets.codes], np.nan, utility
         )
 
-    def _chances(self, data: ChoiceData) -> Floats:
-        utility, codes = pd.Series(self._utilities(data)), data.sets.codes
-        weights = np.exp(utility - utility.groupby(codes).transform("max")).to_numpy()
-        return weights / np.bincount(codes, weights)[codes]
+    def _probabilities(self, data: ChoiceData) -> Floats:
+        utility = self._utilities(data)
+        scenario = self.model.core.scenario(data)
+        unit = np.ones((1, 1))
+
+        def of(block: Block) -> Floats:
+            # The utilities stand in as one column, with a coefficient of one.
+            own = np.nan_to_num(utility[block.rows])
+            single = replace(block, x=(own[1:] - own[0])[None], offset=None)
+            return scenario.expected(scenario.population.rules[0], unit, single)
+
+        return np.where(np.isnan(utility), np.nan, scenario.sample.per_row(of))
 
     def predict(
         self, data: NewData = None, which: str = "prob", **keywords: ColumnLike
@@ -131,7 +141,7 @@ class IndividualResults(Saved):
         read = self.model.core.read(data, keywords)
         if which == "utility":
             return read.on_input(self._utilities(read), np.nan, which)
-        return read.on_input(self._chances(read), read.settled, which)
+        return read.on_input(self._probabilities(read), read.settled, which)
 
     def hit_rate(self, data: NewData = None, **keywords: ColumnLike) -> float:
         """Return the share of sets whose likeliest row was chosen.
@@ -140,7 +150,7 @@ class IndividualResults(Saved):
         that cannot be predicted are left out, with a warning.
         """
         read = self.model.core.read(data, keywords, weighted=True, answered=True)
-        chances = self._chances(read)
+        chances = self._probabilities(read)
         if (unknown := read.sets.tally(np.isnan(chances)) > 0).any():
             text = f"Left out {read.sets.mention(unknown)} that cannot be predicted."
             warn(text, InferenceWarning)

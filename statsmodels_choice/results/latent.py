@@ -31,6 +31,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_NEGLIGIBLE = 1e-100
+"""A posterior below this means that the class excludes what the respondent chose."""
+
 
 @explains_keywords
 class LatentClassMNLResults(PanelPredictions, ChoiceResults):
@@ -93,7 +96,9 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion."""
+        """Akaike's criterion; NaN for shares, which have no sample size."""
+        if self.core.model.facts.has_shares:
+            return np.nan
         return 2 * self.df_model - 2 * self.llf / self._unit
 
     @property
@@ -201,7 +206,7 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
 
         def means(belief: Belief) -> Floats:
             # A class without an estimate matters only to those who may be in it.
-            unknown = (belief.weights.T > 0) @ np.isnan(values)
+            unknown = (belief.weights.T > _NEGLIGIBLE) @ np.isnan(values)
             return np.where(unknown, np.nan, belief.weights.T @ np.nan_to_num(values))
 
         return self.core.tabulated(means, list(table.index))

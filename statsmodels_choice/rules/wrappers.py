@@ -155,7 +155,8 @@ class Scaled(Wrapper):
         for at, z in columns:
             gradient[at] = value * z
             if order == 2:
-                scaled |= {(a, at): gradient[a] * z for a in range(at + 1)}
+                moving = (*range(len(inner)), *range(self._size, at + 1))
+                scaled |= {(a, at): gradient[a] * z for a in moving}
         return Utilities(value, gradient, scaled)
 
 

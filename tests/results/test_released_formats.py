@@ -30,8 +30,10 @@ def test_saved_results_load(version):
 
     saved = pickle.loads(gzip.decompress((FOLDER / f"format{version}.gz").read_bytes()))
     assert len(saved["fits"]) >= 6
-    for content, expected in saved["fits"].values():
+    for name, (content, expected) in saved["fits"].items():
         res = pickle.loads(content)
+        if name == "segments":  # Its interaction has no estimate, and was shown as 0.
+            expected[0][1] = expected[1][1] = float("nan")
         for found, value in zip(
             numbers(res, pd.DataFrame(saved["new"])), expected, strict=True
         ):

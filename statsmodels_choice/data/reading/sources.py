@@ -1,23 +1,29 @@
 """The three ways in: a formula, arrays, and new data for a fitted model."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from ..._keywords import refuse_unknown
-from ..._messages import listing
+from ..._messages import listing, warn
 from ..._typing import (
     ArrayLike,
     ColumnLike,
+    Floats,
     Table,
 )
-from ...exceptions import ChoiceDataError
+from ...exceptions import ChoiceDataError, ChoiceDataWarning
 from ..dataset import ChoiceData, Spec
 from ..formula.design import Design
+from ..formula.factors import Factor
+from ..formula.namespace import unpack_name
 from ..formula.terms import parse
+from ..responses.answers import READERS
 from ..responses.choice import Response
+from ..responses.kinds import kind_of
 from . import columns as col
 from .prepare import KEYWORDS, Options, prepare
 
@@ -54,14 +60,18 @@ def read_formula(
     """Read a frame through a formula."""
     frame = col.as_frame(data)
     name, response = parse(formula)[0], None
+    outside = {}
     if with_response:
-        response = Response.bind(formula, frame, namespace).of(frame)
+        bound = Response.bind(formula, frame, namespace)
+        response = bound.of(frame)
+        outside = {} if bound.factor is None else bound.factor.outside
     design = Design.from_formula(formula, frame, namespace, traits, options.scale)
     prepared = prepare(frame, design, keywords, response, options)
-    return Source(
-        Spec(design, name, _names(frame, keywords), options.response, options.missing),
-        prepared,
+    names = _names(frame, keywords)
+    spec = Spec(
+        design, name, names, options.response, options.missing, response_names=outside
     )
+    return Source(spec, prepared)
 
 
 def read_arrays(
@@ -163,7 +173,8 @@ def new_keywords(
 ) -> dict[str, Any]:
     """Complete the keywords for new data with the model's own columns."""
     wanted, keywords = KEYWORDS if weighted else _FOR_PREDICTION, dict(overrides)
-    refuse_unknown(overrides, [*wanted, *["endog"] * answered], "This method")
+    reads_response = answered or kind_of(spec.kind).has_totals
+    refuse_unknown(overrides, [*wanted, *["endog"] * reads_response], "This method")
     for key in wanted:
         if key in overrides or key not in spec.keywords:
             continue
@@ -183,6 +194,80 @@ def new_keywords(
     return keywords
 
 
+def _own_response(spec: Spec, frame: pd.DataFrame) -> Response | None:
+    """Find the model's response in new data; None if they lack what it reads."""
+    if col.has_column(frame, spec.response):
+        return Response(spec.response, None)
+    if spec.design.formula is None or not spec.response:
+        return None
+    try:
+        namespace = {n: unpack_name(n, v) for n, v in spec.response_names.items()}
+        return Response(spec.response, Factor.bind(spec.response, frame, namespace))
+    except (ChoiceDataError, NameError):
+        return None
+
+
+def response_columns(
+    spec: Spec, frame: pd.DataFrame, overrides: Mapping[str, ColumnLike]
+) -> list[Hashable]:
+    """Name the columns of new data from which `read_new` takes the sets' totals."""
+    if not kind_of(spec.kind).has_totals:
+        return []
+    if "endog" in overrides:
+        return [overrides["endog"]] if col.has_column(frame, overrides["endog"]) else []
+    response = _own_response(spec, frame)
+    return [] if response is None else response.inputs
+
+
+def _new_response(
+    spec: Spec, frame: pd.DataFrame, keywords: dict[str, Any]
+) -> pd.Series | None:
+    """Read the response of new data, and take ``endog`` out of the keywords."""
+    if "endog" not in keywords:
+        response = _own_response(spec, frame)
+        return None if response is None else response.of(frame).rename(spec.response)
+    if (source := keywords.pop("endog")) is None:
+        return None
+    return col.column(frame, source, "endog").rename(spec.response)
+
+
+def _set_totals(
+    data: ChoiceData, response: pd.Series, keywords: Mapping[str, ColumnLike]
+) -> Floats | None:
+    """Sum the response over each set; None if it is blank or zero throughout.
+
+    Counts on unavailable rows stay in the total: a scenario takes away the product, and
+    not the people who chose it.
+    """
+    values = READERS[data.response](response, None, data.sets).marks
+    if ((values < 0) | np.isinf(values)).any():
+        raise ChoiceDataError(
+            f"The response {response.name!r}, which gives the sets' sizes, is negative "
+            "or infinite. Correct it, or pass endog=None to make all sets of one size."
+        )
+    ids = col.columns(data.frame, keywords["groups"], "groups")
+    if keywords.get("panel") is not None:
+        ids.append(col.column(data.frame, keywords["panel"], "panel"))
+    if not data.kind.keeps_unavailable:
+        offered = np.zeros(len(values), dtype=bool)
+        offered[data.rows] = True
+        values = np.where(offered, values, np.nan)
+    by_set = pd.Series(values).groupby([col.encode(series)[0] for series in ids])
+    member = data.rows[data.sets.any_row()]
+    totals = by_set.transform("sum").to_numpy()[member]
+    blank = by_set.transform("count").to_numpy()[member] == 0
+    if not totals.any():
+        return None
+    if blank.any():
+        warn(
+            f"The response {response.name!r} is blank in {data.sets.mention(blank)}, "
+            "whose total is taken as one. Fill it in, or pass endog=None to make all "
+            "sets of one size.",
+            ChoiceDataWarning,
+        )
+    return np.where(blank, 1.0, totals)
+
+
 def read_new(
     spec: Spec,
     data: Table | ArrayLike,
@@ -192,7 +277,8 @@ def read_new(
 ) -> ChoiceData:
     """Read new data as the estimation data were read.
 
-    Weights are looked for only if `weighted`, and the response only if `answered`.
+    Weights are looked for only if `weighted`, and the response is needed only if
+    `answered`. Otherwise it may still give the totals of counts or cases.
     """
     if spec.design.formula is None and not isinstance(data, pd.DataFrame):
         frame = _numeric_frame(cast("ArrayLike", data), list(spec.design.factors))
@@ -200,15 +286,21 @@ def read_new(
         frame = col.as_frame(data)
         if spec.design.formula is None:
             frame.columns = frame.columns.map(str)
-    keywords, response = new_keywords(spec, frame, overrides, weighted, answered), None
-    if answered:
-        source = keywords.pop("endog", spec.response)
-        if isinstance(source, str) and not col.has_column(frame, source):
-            raise ChoiceDataError(
-                f"This needs the choices, but the data have no column {source!r}. Add "
-                "it, or pass endog=."
-            )
-        response = col.column(frame, source, "endog").rename(spec.response)
+    keywords = new_keywords(spec, frame, overrides, weighted, answered)
+    response = None
+    if answered or kind_of(spec.kind).has_totals:
+        response = _new_response(spec, frame, keywords)
+    if answered and response is None:
+        raise ChoiceDataError(
+            f"This needs the choices, but the data have no column {spec.response!r}"
+            + ("" if spec.response.isidentifier() else ", nor all that it reads")
+            + ". Add it, or pass endog=."
+        )
     missing = "drop_rows" if spec.missing == "drop_rows" else "drop"
     options = Options(missing=missing, response=spec.kind)
-    return prepare(frame, spec.design, keywords, response, options, learn=False)
+    answers = response if answered else None
+    read = prepare(frame, spec.design, keywords, answers, options, learn=False)
+    if answered or response is None:
+        return read
+    totals = _set_totals(read, response, keywords)
+    return replace(read, exog=read.matrix, set_totals=totals)

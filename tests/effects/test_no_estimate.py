@@ -1,0 +1,119 @@
+"""What the data do not determine is NaN or refused, and never 0 ± 0."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import statsmodels_choice as smc
+
+from .markets import IDS, PANEL, captives, chosen, offers
+
+Logit = smc.ConditionalLogit.from_formula
+UNUSED = "class1:ASC[c]"
+
+
+@pytest.fixture(scope="module")
+def classes():
+    model = smc.LatentClassMNL.from_formula(
+        "y ~ price + q | 1", captives(), excluded={1: ["c"]}, **PANEL
+    )
+    return model.fit(n_starts=2, n_jobs=1)
+
+
+def segment_without(alt):
+    data, rng = offers(400, 4)
+    seen = data[(data.z == 0) | (data.alt != alt)].copy()
+    seen["y"] = chosen(seen, 0.5 * seen.j - seen.price, rng)
+    part = smc.fit_segments(Logit("y ~ price | 1", seen, **IDS), "z")[1]
+    return data, part, Logit("y ~ price | 1", seen[seen.z == 1], **IDS).fit()
+
+
+def test_an_excluded_alternative_has_no_numbers(classes):
+    for res in (classes, pickle.loads(pickle.dumps(classes))):
+        for values in (
+            res.params,
+            res.bse,
+            res.conf_int()[0],
+            res.odds_ratios().odds_ratio,
+        ):
+            assert values.index[values.isna()].tolist() == [UNUSED]
+        assert UNUSED not in res.fixed
+    for method in ("delta", "fieller", "simulated"):
+        table = classes.wtp(method=method, n_draws=1000)
+        assert table.loc["class1", "ASC[c]"].isna().all()
+        assert table.isna().sum().sum() == 4
+    with pytest.warns(smc.InferenceWarning, match="no standard error"):
+        assert classes.nlcom(f"Q('{UNUSED}') + 1").isna().all(axis=None)
+    test = classes.t_test(f"{UNUSED} = 0, class1:q = 0")
+    assert_allclose(test.effect, [np.nan, classes.params["class1:q"]])
+    assert_allclose(
+        classes.wald_test("class1:q = 0").statistic, classes.tvalues["class1:q"] ** 2
+    )
+
+
+def test_the_other_numbers_are_not_spoilt(classes):
+    assert_allclose(classes.model.loglike(classes.params), classes.llf)
+    assert classes.shares(alpha=0.05).notna().all(axis=None)
+    assert classes.part_worths().notna().all(axis=None)
+    assert smc.simulate_choices(classes).sum() == classes.nobs
+    data = captives()
+    buyers = data.person[(data.alt == "c") & (data.y == 1)].unique()
+    own = classes.individual_params["ASC[c]"]
+    assert_allclose(own[buyers], classes.params["class2:ASC[c]"])
+    assert own.drop(buyers).isna().all()
+
+
+def test_no_stand_in_shows_for_an_excluded_alternative(classes):
+    data = captives()
+    alone = data[data.alt == "c"]
+    assert (classes.logsum(alone, by_class=True).class1 == -np.inf).all()
+    assert (classes.predict(alone, "by_class").class1 == 0).all()
+    with pytest.raises(smc.ChoiceDataError, match="excludes every alternative"):
+        smc.simulate_choices(classes, alone)
+    dear = data.assign(price=data.price + 5000 * (data.alt != "c"))
+    found = classes.predict(dear, "by_class").class1
+    assert_allclose(found, classes.predict(data, "by_class").class1, atol=1e-9)
+
+
+@pytest.mark.parametrize(("alt", "unknown"), [("d", 1), ("a", 3)])
+def test_a_segment_predicts_only_what_it_has_compared(alt, unknown):
+    data, part, alone = segment_without(alt)
+    part = pickle.loads(pickle.dumps(part))
+    assert part.params.isna().sum() == part.bse.isna().sum() == unknown
+    assert_allclose(part.params.price, alone.params.price)
+    part.remove_data()
+    known = data[data.alt != alt]
+    assert_allclose(part.shares(known, 0.05), alone.shares(known, 0.05), rtol=1e-5)
+    dearer = known.assign(price=known.price + (known.alt == "b"))
+    assert_allclose(
+        part.surplus(dearer, known), alone.surplus(dearer, known), rtol=1e-5
+    )
+    for method in (part.predict, part.shares, part.logsum, part.get_prediction):
+        with pytest.raises(smc.ChoiceDataError, match="has no estimate of"):
+            method(data)
+
+
+def test_a_segment_has_no_effect_of_the_trait_that_defines_it():
+    data, rng = offers(300)
+    data["y"] = chosen(data, -data.price, rng)
+    part = smc.fit_segments(Logit("y ~ price + price:z", data, **IDS), "z")[1]
+    alone = Logit("y ~ price", data[data.z == 1], **IDS).fit()
+    assert_allclose(part.params, [alone.params.price, np.nan])
+    effects = part.get_margeff().margeff
+    assert effects["z"].isna().all()
+    assert_allclose(effects["price"], alone.get_margeff().margeff["price"], rtol=1e-5)
+
+
+def test_a_coefficient_on_its_bound_has_no_limits():
+    data, rng = offers(300)
+    data["y"] = chosen(data, data.q - data.price, rng)
+    with pytest.warns(smc.InferenceWarning, match="bound"):
+        res = Logit("y ~ price + q", data, **IDS).fit(bounds={"q": (None, 0)})
+    for method in ("delta", "fieller", "simulated"):
+        assert res.wtp(method=method).loc["q"].isna().tolist() == [False, *[True] * 3]
+    assert res.part_worths().se["q"].isna().all()
+    errors = res.get_margeff().margeff_se
+    assert errors["q"].isna().all()
+    assert (errors["price"] > 0).all()
