@@ -75,7 +75,7 @@ def _replicate(
         logs = stacked.log_probabilities(np.tile(beta, (len(stack.people), 1)), stack)
         # Reversed, so that what rounding leaves over goes to a real row.
         counts = rng.multinomial(
-            stack.counts.sum(axis=2).astype(int), np.exp(logs)[..., ::-1]
+            stack.counts.sum(axis=2).astype(np.int64), np.exp(logs)[..., ::-1]
         )
         drawn.append(stack._replace(counts=counts[..., ::-1].astype(float)))
     sample = replace(sample, blocks=[_as_block(stack) for stack in drawn])

@@ -90,6 +90,25 @@ def _restricted_llf(fit: Fit, case: SpecialCase, at: Ints) -> float:
     return np.nan if found.optimum.exhausted else model.estimator.llf(found)
 
 
+def has_known(fit: Fit) -> bool:
+    """Tell whether some test needs no further fit."""
+    return any(
+        _known_llf(fit, name, case) is not None for name, case, _ in special_cases(fit)
+    )
+
+
+def fit_main_case(fit: Fit) -> dict[str, float]:
+    """Fit the plain logit that a rule nests, or else its first special case.
+
+    The result has the log-likelihood by the case's name, if that fit converged.
+    """
+    cases = {name: (case, at) for name, case, at in special_cases(fit)}
+    logit = fit.model.population.rules[0].logit_case
+    name = logit if logit in cases else next(iter(cases))
+    llf = _restricted_llf(fit, *cases[name])
+    return {} if np.isnan(llf) else {name: llf}
+
+
 def lr_tests(fit: Fit, robust: bool | None, only_known: bool = False) -> pd.DataFrame:
     """Tabulate the tests; see `ChoiceResults.lr_tests`."""
     rows, cases = {}, list(special_cases(fit))

@@ -7,12 +7,16 @@ from typing import Any
 import numpy as np
 
 from .._keywords import explains_keywords
-from .._messages import warning_context
+from .._messages import listing, warning_context
 from .._typing import ColumnLike, Mask
+from ..core.arguments import FitOptions
+from ..core.fitting import read_limits
 from ..core.interfaces import Reading, model_of, on_sets
-from ..data.dataset import Facts
+from ..core.model import ModelCore
+from ..data.dataset import ChoiceData
 from ..data.reading import columns as col
 from ..data.reading.identification import independent_columns
+from ..estimation.restrictions import Restrictions
 from ..exceptions import ChoiceDataError, IdentificationError
 from ..results.base import ChoiceResultsWrapper
 from ..results.segments import SegmentResults
@@ -21,21 +25,48 @@ from .fitting import LikelihoodChoiceModel
 MAX_SEGMENTS = 200
 
 
-def _part(model: LikelihoodChoiceModel, sets: Mask) -> LikelihoodChoiceModel:
+def _part(
+    model: LikelihoodChoiceModel, sets: Mask, limits: Restrictions
+) -> LikelihoodChoiceModel:
     """Return the model of some sets, without the columns that they cannot determine."""
     core = model.core
     try:
         return on_sets(model, sets)
     except IdentificationError:
         data = core.data.select(sets)
-        first = data.sets.any_row()[data.sets.codes]
-        kept = independent_columns(data.exog - data.exog[first])[0]
+        spare = _redundant(core, data, limits)
         # A penalty is a determinant over all columns, so it cannot do without one.
-        if core.estimator.penalized or kept.all() or not kept.any():
+        if core.estimator.penalized or spare.all() or not spare.any():
             raise
-    spare = tuple(np.array(core.design.names)[~kept].tolist())
-    facts = replace(Facts.of(data, core.design), spare=spare)
+    names = np.array(core.design.names)
+    if (tied := spare & _by_column(core, limits.tied)).any():
+        raise IdentificationError(
+            f"The data do not determine {listing(names[tied].tolist())}, which the "
+            "constraints name. Leave it out of them, or write the segments as "
+            "interactions."
+        )
+    facts = core.facts.of_part(data, core.design)
+    facts = replace(facts, spare=tuple(names[spare].tolist()))
     return type(model)(Reading(core.spec, data, facts), **core.options)
+
+
+def _by_column(core: ModelCore, marked: Mask) -> Mask:
+    """Mark the columns that have a marked coefficient in any class."""
+    population = core.population
+    return np.any([marked[at[: population.k]] for at in population.positions], axis=0)
+
+
+def _redundant(core: ModelCore, data: ChoiceData, limits: Restrictions) -> Mask:
+    """Mark columns that the others explain, and that can be held at no cost.
+
+    They are fixed ones if possible, and constrained or bounded ones only at need.
+    """
+    fixed = _by_column(core, ~np.isnan(limits.held))
+    restricted = _by_column(core, ~limits.plain)
+    order = np.lexsort((~restricted, fixed))
+    first = data.sets.any_row()[data.sets.codes]
+    kept = independent_columns((data.exog - data.exog[first])[:, order])[0]
+    return ~kept[np.argsort(order)]
 
 
 @explains_keywords
@@ -64,8 +95,9 @@ def fit_segments(
 
     Notes
     -----
-    A coefficient that a segment cannot determine, such as that of the variable which
-    defines it, is held at zero there and takes no degree of freedom.
+    A coefficient that a segment cannot determine has no estimate there: it is NaN, and
+    takes no degree of freedom. That holds for all the constants of a segment that
+    lacks the base alternative.
     """
     whole = model_of(model, "fit_segments")
     if not isinstance(whole, LikelihoodChoiceModel):
@@ -83,11 +115,16 @@ def fit_segments(
         )
     if whole.core.population.by_respondent:
         data.people.shared_value(segments.codes, "by")
+    restricting = {key: fit_kwds.get(key) for key in ("fixed", "constraints", "bounds")}
+    limits = read_limits(whole.core, FitOptions(**restricting))
     fits: dict[Hashable, ChoiceResultsWrapper] = {}
     for code, label in enumerate(segments.labels.tolist()):
         try:
             with warning_context(f"In segment {label!r}: "):
-                fits[label] = _part(whole, segments.codes == code).fit(**fit_kwds)
+                part = _part(whole, segments.codes == code, limits)
+                fits[label] = part.fit(**fit_kwds)
         except (ChoiceDataError, IdentificationError) as error:
             raise type(error)(f"In segment {label!r}: {error}") from None
-    return SegmentResults(whole, fits, segments.codes)
+    names = by if isinstance(by, list) else [by]
+    named = all(isinstance(name, str) for name in names)
+    return SegmentResults(whole, fits, segments.codes, names if named else None)

@@ -325,7 +325,7 @@ def _folds(model: LatentClassMNL, cv: int, rng: np.random.Generator) -> Floats:
     """Return, for each fold, the share of each respondent that it holds out."""
     data = model.core.data
     if data.panel is None and data.freq is not None:
-        counts = rng.multinomial(data.freq.astype(int), np.full(cv, 1 / cv))
+        counts = rng.multinomial(data.freq.astype(np.int64), np.full(cv, 1 / cv))
         return counts.T / data.freq
     return (rng.permutation(len(data.people)) % cv == np.arange(cv)[:, None]) * 1.0
 

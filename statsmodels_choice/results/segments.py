@@ -1,21 +1,28 @@
 """The fits of one model to several segments, as one result."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
 
 from .._keywords import explains_keywords
-from .._typing import Ints
+from .._messages import check_option, listing
+from .._typing import ColumnLike, Floats, Ints
+from ..core.estimability import require_determined
 from ..core.fit import Fit
 from ..core.interfaces import Model
+from ..core.model import NewData
+from ..data.dataset import ChoiceData
+from ..data.reading import columns as col
+from ..exceptions import ChoiceDataError
+from ..inference import comparison
 from ..plots import coefficients
 from . import storage
 from .base import ChoiceResultsWrapper
-from .summaries import data_facts, numbered, side_by_side
+from .summaries import criteria, data_facts, numbered, share_notes, side_by_side
 from .tables import Displayed, Summary, number
 
 if TYPE_CHECKING:
@@ -30,13 +37,6 @@ class _SegmentedFit(Fit):
     def names(self) -> list[str]:
         """Each parameter's name, after that of its segment."""
         return list(self.record.extras["names"])
-
-    @property
-    def fixed(self) -> dict[str, float]:
-        """What is held at one value in all segments."""
-        held = self.limits.held.reshape(-1, len(self.model.names)).T
-        pairs = zip(self.model.names, held, strict=True)
-        return {name: float(row[0]) for name, row in pairs if (row == row[0]).all()}
 
 
 def _joined(model: Model, fits: Mapping[Hashable, Fit], segments: Ints) -> Fit:
@@ -56,6 +56,8 @@ def _joined(model: Model, fits: Mapping[Hashable, Fit], segments: Ints) -> Fit:
         **stacked,
         llf=sum(record.llf for record in records),
         objective=sum(record.objective for record in records),
+        no_estimate=np.concatenate([fit.no_estimate for fit in each]),
+        null_space=None,
         clusters=None,
         n_clusters=first.record.n_clusters and sum(r.n_clusters or 0 for r in records),
         retvals={"converged": all(fit.converged for fit in each)},
@@ -74,16 +76,40 @@ def _joined(model: Model, fits: Mapping[Hashable, Fit], segments: Ints) -> Fit:
     )
 
 
+def _predicted(fit: Fit, data: ChoiceData, which: str, label: Hashable) -> Floats:
+    try:
+        require_determined(fit.record.null_space, fit.model.facts.spare, data)
+        return np.asarray(fit.model.scenario(data).predict(fit.at, which))
+    except ChoiceDataError as error:
+        raise ChoiceDataError(f"In segment {label!r}: {error}") from None
+
+
+def _cells(res: ChoiceResultsWrapper, at: int) -> tuple[str, str]:
+    """Show a parameter's estimate, and its error or why it has none."""
+    fit = res.core
+    if fit.no_estimate[at]:
+        return "", "(no estimate)"
+    error = number(res.bse.iloc[at])
+    if not fit.estimated[at]:
+        error = "fixed"
+    elif fit.record.on_bound[at]:
+        error = "on bound"
+    return number(fit.at[at]), f"({error})"
+
+
 @explains_keywords
 class SegmentResults(Displayed):
     """The result of `fit_segments`; ``res[label]`` is one segment's fit.
+
+    Effects, Wald tests and the bootstrap belong to each segment's fit. Iterating gives
+    the labels.
 
     Attributes
     ----------
     results : dict
         Each segment's results, by its label.
-    params, bse : DataFrame
-        A row per parameter, and a column per segment.
+    params, bse, tvalues, pvalues : DataFrame
+        A row per parameter, and a column per segment; NaN where it has no estimate.
     llf, df_model, aic, bic, llnull, prsquared, nobs, converged
         Those of all segments together.
     """
@@ -93,45 +119,141 @@ class SegmentResults(Displayed):
         model: Model,
         results: dict[Hashable, ChoiceResultsWrapper],
         segments: Ints,
+        by: list[str] | None = None,
     ) -> None:
-        self.model, self.results = model, results
+        self.model, self.results, self._by = model, results, by
         self.core = fit = _joined(
             model, {k: r.core for k, r in results.items()}, segments
         )
-        self.params, self.bse = (
+        self.params, self.bse, self.tvalues, self.pvalues = (
             pd.DataFrame(
                 np.transpose([getattr(r, name) for r in results.values()]),
                 model.core.names,
                 pd.Index(list(results)),
             )
-            for name in ("params", "bse")
+            for name in ("params", "bse", "tvalues", "pvalues")
         )
+        facts = model.core.facts
         self.llf, self.df_model, self.converged = fit.llf, fit.df_model, fit.converged
-        self.llnull, self.nobs = model.core.facts.llnull, model.core.facts.n_sets
+        self.llnull, self.nobs = facts.llnull, facts.n_sets
         self.prsquared = 1 - self.llf / self.llnull
-        self.aic = 2 * self.df_model - 2 * self.llf
-        self.bic = float(np.log(fit.n_independent) * self.df_model - 2 * self.llf)
+        # The criteria of latent classes rescale sampling weights, as the pooled fit's.
+        unit = (facts.mean_weight or 1.0) if model.core.population.classes else 1.0
+        self.aic = comparison.aic(fit, unit)
+        self.bic = comparison.bic(fit, unit, fit.n_independent)
 
     def __getitem__(self, label: Hashable) -> ChoiceResultsWrapper:
+        if label not in self.results:
+            raise KeyError(
+                f"There is no segment {label!r}. They are {listing(self.results, 12)}."
+            )
         return self.results[label]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self.results)
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> NoReturn:
+            results = {} if name.startswith("_") else vars(self).get("results", {})
+            for label, res in list(results.items())[:1]:
+                if name in dir(res):
+                    raise AttributeError(
+                        f"The results of fit_segments have no {name} as a whole. Each "
+                        f"segment has its own, as in res[{label!r}].{name}."
+                    )
+            raise AttributeError(f"'SegmentResults' object has no attribute {name!r}")
 
     def __repr__(self) -> str:
         return f"<{self.core.title}: llf {self.llf:.4f}, {self.df_model} parameters>"
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return type(self), (self.model, self.results, self.core.segments)
+        return type(self), (self.model, self.results, self.core.segments, self._by)
 
     def save(self, fname: storage.File) -> None:
         """Save all the fits, for `load`."""
         storage.write(self, fname)
 
-    def predict(self) -> pd.Series:
-        """Return the probability of each estimation row, under its segment's fit."""
-        data, codes = self.model.core.data, np.asarray(self.core.segments)
-        out = np.empty(len(data.rows))
+    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+        """Return limits by segment and parameter; see `ChoiceResults.conf_int`."""
+        each = [res.conf_int(alpha, method) for res in self.results.values()]
+        labels = pd.Index(list(self.results), tupleize_cols=False)
+        index = pd.MultiIndex.from_product([labels, self.params.index])
+        return pd.DataFrame(np.vstack(each), index)
+
+    def predict(
+        self,
+        data: NewData = None,
+        which: str = "prob",
+        *,
+        by: ColumnLike = None,
+        **keywords: ColumnLike,
+    ) -> pd.Series | pd.DataFrame:
+        """Predict for each row, by the fit of its segment.
+
+        Parameters
+        ----------
+        data, which, **keywords
+            As in `ChoiceResults.predict`, for data in memory.
+        by : str, list of str, Series or array_like, optional
+            Each new row's segment; by default the columns that `fit_segments` named.
+
+        Returns
+        -------
+        Series
+            On the index of the data; a DataFrame for ``which="by_class"``.
+        """
+        model = self.model.core
+        check_option("which", which, model.population.predictions)
+        read = model.read(data, keywords)
+        own = data is None and by is None and not keywords
+        codes = np.asarray(self.core.segments) if own else self._codes(read, by)
+        columns = model.population.classes if which == "by_class" else None
+        out = np.empty((len(read.rows), len(columns)) if columns else len(read.rows))
+        for code, (label, res) in enumerate(self.results.items()):
+            if (sets := codes == code).any():
+                found = _predicted(res.core, read.select(sets), which, label)
+                out[sets[read.sets.codes]] = found
+        others = read.settled if which in ("prob", "by_class") else np.nan
+        return read.on_input(out, others, columns or which)
+
+    def _codes(self, data: ChoiceData, by: ColumnLike) -> Ints:
+        """Find the segment of each set of new data."""
+        if (by := self._by if by is None else by) is None:
+            raise ValueError(
+                "These results do not name the column that holds the segments. Give "
+                "each new row's segment with by=."
+            )
+        columns = col.columns(data.frame, by, "by")
+        found = data.named_clusters(
+            [column.set_axis(data.frame.index) for column in columns], "by"
+        )
+        known = {label: code for code, label in enumerate(self.results)}
+        labels = found.labels.tolist()
+        if unknown := [label for label in labels if label not in known]:
+            raise ChoiceDataError(
+                f"No model was fitted to the segment {listing(unknown)}. Leave its "
+                f"rows out; the segments are {listing(known, 12)}."
+            )
+        return np.array([known[label] for label in labels])[found.codes]
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The predicted probabilities of the estimation data."""
+        return self.predict()
+
+    @property
+    def resid_response(self) -> pd.Series:
+        """Each row's residual in the fit of its segment."""
+        data = self.model.core.data
+        codes = np.asarray(self.core.segments)[data.sets.codes]
+        out = np.empty(len(codes))
         for code, res in enumerate(self.results.values()):
-            out[codes[data.sets.codes] == code] = res.predict()
-        return data.on_input(out, data.settled, "prob")
+            out[codes == code] = res.resid_response
+        return data.on_input(out, 0 * data.settled, "resid")
 
     def plot_params(
         self,
@@ -159,8 +281,7 @@ class SegmentResults(Displayed):
             ("Segments:", str(len(self.results))),
             ("Log-Likelihood:", f"{self.llf:.4f}"),
             ("LL-Null:", f"{self.llnull:.4f}"),
-            ("AIC:", f"{self.aic:.3f}"),
-            ("BIC:", f"{self.bic:.3f}"),
+            *criteria(self.aic, self.bic),
             ("Df Model:", str(self.df_model)),
             ("Converged:", str(self.converged)),
         ]
@@ -168,23 +289,15 @@ class SegmentResults(Displayed):
             title or self.core.title, side_by_side(data_facts(self.model), right)
         )
         fits, rows = self.results.values(), [["", *map(str, self.results)]]
-        for name, values in self.params.iterrows():
-            rows.append([name, *map(number, values)])
-            rows.append(
-                [
-                    "",
-                    *(
-                        "(fixed)" if name in r.fixed else f"({number(r.bse[name])})"
-                        for r in fits
-                    ),
-                ]
-            )
+        for at, name in enumerate(self.params.index):
+            values, errors = zip(*(_cells(res, at) for res in fits), strict=True)
+            rows += [[name, *values], ["", *errors]]
         rows.append(["Choice sets", *(str(r.nobs) for r in fits)])
         rows.append(["Log-likelihood", *(f"{r.llf:.4f}" for r in fits)])
         out.add_rows(rows, None)
         where: dict[str, list[str]] = {}
         for label, res in self.results.items():
-            for note in res.notes:
+            for note in res.notes + share_notes(self.model.core):
                 where.setdefault(note, []).append(str(label))
         out.add_extra_txt(
             numbered(

@@ -47,8 +47,8 @@ def data_facts(model: Model, yname: str | None = None) -> Facts:
     """Describe the model and its data."""
     facts = model.core.facts
     sizes = dict.fromkeys([facts.smallest, facts.largest])
-    # Only avail= can tell after the data are removed, so the label goes by it.
-    rows = "No. Available Rows:" if "avail" in model.core.spec.keywords else "No. Rows:"
+    has_avail = "avail" in model.core.spec.keywords
+    rows = "No. Rows (available):" if has_avail else "No. Rows:"
     return [
         ("Dep. Variable:", yname or model.core.spec.response),
         ("Model:", type(model).__name__),
@@ -177,7 +177,9 @@ def summary(
     bounded = res.core.zero_is_bound
     for i, (name, coef, se, z, p, *limits) in enumerate(table.itertuples()):
         rest = [number(se), f"{z:.3f}", f"{p:.3f}", *map(number, limits)]
-        if not fit.estimated[i]:
+        if fit.no_estimate[i]:
+            rest = ["(no estimate)", "", "", "", ""]
+        elif not fit.estimated[i]:
             rest = ["(fixed)", "", "", "", ""]
         elif fit.record.on_bound[i]:
             rest = [
@@ -188,7 +190,7 @@ def summary(
             ]
         elif bounded[i]:
             rest[1:3] = "", ""
-        rows.append([name, number(coef), *rest])
+        rows.append([name, "" if fit.no_estimate[i] else number(coef), *rest])
     out = Summary(title or f"{res.core.title} Results", _fact_rows(res, report, yname))
     for caption, labels in report.sections.items():
         body = [

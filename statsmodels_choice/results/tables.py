@@ -221,6 +221,25 @@ class Summary2(summary2.Summary):
         )
 
 
+def _segments(res: Results) -> Mapping[Hashable, Results]:
+    """Return the fits by segment, if these are the results of `fit_segments`."""
+    segmented = getattr(getattr(res, "core", None), "segments", None) is not None
+    return vars(res)["results"] if segmented else {}
+
+
+def _by_segment(
+    results: list[Results], names: list[str]
+) -> tuple[list[Results], list[str]]:
+    """Give each segment a column; `names` has one for each result or each column."""
+    columns, headers = [], []
+    for res, name in zip(results, names + [""] * len(results), strict=False):
+        segments = _segments(res)
+        columns += segments.values() or [res]
+        own = [f"{name}: {label}" if name else str(label) for label in segments]
+        headers += own or [name or res.model.endog_names]  # type: ignore[attr-defined]
+    return columns, names if len(names) == len(columns) else headers
+
+
 def summary_col(
     results: Sequence[Results] | Mapping[Hashable, Results], **options: object
 ) -> Summary2:
@@ -229,7 +248,8 @@ def summary_col(
     Parameters
     ----------
     results : list or dict of results
-        A dict's keys head the columns.
+        A dict's keys head the columns. The results of `fit_segments` take a column
+        for each segment.
     **options
         As for ``statsmodels.iolib.summary2.summary_col``. By default numbers have four
         significant digits, and rows give the sets, the log-likelihood and convergence.
@@ -241,6 +261,10 @@ def summary_col(
     if isinstance(results, Mapping):
         options = {"model_names": [*map(str, results)], **options}
         results = [*results.values()]
+    results = [results] if hasattr(results, "params") else list(results)
+    if any(map(_segments, results)):
+        names = options.get("model_names") or [""] * len(results)
+        results, options["model_names"] = _by_segment(results, list(names))
     facts = {
         "N": lambda res: f"{res.nobs:.0f}",
         "Log-Likelihood": lambda res: f"{res.llf:.2f}",

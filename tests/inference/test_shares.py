@@ -1,0 +1,67 @@
+"""Nothing depends on the unit of shares."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import statsmodels_choice as smc
+
+from .. import helpers as h
+
+
+def markets(unit=1.0):
+    data = h.simulated(80, sizes=(4,))
+    noise = np.random.default_rng(1).normal(size=len(data))
+    odds = np.exp(data.x - 0.05 * data.z + 0.3 * noise)
+    shares = odds / odds.groupby(data.set).transform("sum")
+    return data.assign(y=unit * shares, g=data.set % 2)
+
+
+def model(data, terms="x + z", kind=smc.ConditionalLogit, **options):
+    return h.build(data, f"y ~ {terms}", kind, response="count", **options)
+
+
+def test_likelihood_ratio_tests_keep_their_p_values():
+    found = []
+    for data in (markets(), markets(100)):
+        small, large = model(data, "x").fit(), model(data).fit()
+        parts = smc.fit_segments(large.model, "g")
+        found.append([smc.lr_test(small, full).pvalue for full in (large, parts)])
+    assert_allclose(*found, rtol=1e-6)
+
+
+def test_criteria_are_not_given():
+    res = model(markets()).fit()
+    parts = smc.fit_segments(res.model, "g")
+    table = smc.compare([res, parts])
+    assert table[["aic", "bic", "rho2_adj"]].isna().all(axis=None)
+    assert np.isnan([res.aic, res.bic, parts.aic, parts.bic]).all()
+    for results in (res, parts):
+        text = " ".join(str(results.summary()).split())
+        assert "AIC: - " in text
+        assert "no sample size" in text
+
+
+def test_a_segment_of_whole_shares_still_holds_shares():
+    data = markets()
+    data["y"] = data.y.where(data.g == 0, h.simulated(80, sizes=(4,)).y)
+    assert smc.fit_segments(model(data), "g")[1].cov_type == "robust"
+
+
+def test_what_needs_a_sample_size_is_refused():
+    data = markets()
+    small, large = model(data, "x").fit(), model(data).fit()
+    firth = model(data, kind=smc.ConditionalLogitFirth, panel="person")
+    latent = model(data, kind=smc.LatentClassMNL)
+    for call in (
+        lambda: smc.nonnested_test(small, large),
+        lambda: smc.lr_test(small, large, robust=False),
+        lambda: smc.select_classes(latent),
+        firth.fit,
+        firth.fit_individual,
+        latent.fit,
+        model(data, kind=smc.MixedLogit, random=["x"]).fit,
+        model(data, kind=smc.HierarchicalBayesLogit, panel="person").fit,
+    ):
+        with pytest.raises(smc.ChoiceDataError, match="needs a sample size"):
+            call()
