@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._typing import Floats, Ints, Mask
+from .._typing import Floats, Ints
 from ..data.blocks import Block
 from ..data.dataset import ChoiceData
 from ..populations.base import Population
@@ -55,7 +55,7 @@ def roles(population: Population) -> dict[Role, int]:
         links = zip(population.mixing.target, population.mixing.source, strict=True)
         names = population.rule.names
         return {(0, names[k], sources[d]): at for at, (k, d) in enumerate(links)}
-    found = {}
+    found: dict[Role, int] = {}
     for c, rule in enumerate(population.rules):
         pairs = zip(rule.names, population.positions[c].tolist(), strict=True)
         found |= {(c, name, ""): at for name, at in pairs}
@@ -129,6 +129,10 @@ class Signer:
         loading = population.mixing.loading(params)
         shifts = np.delete(loading, np.arange(1, 1 + n_random), axis=1)
         moves = loading[:, 1 : 1 + n_random] @ _nearby_draws(population.shapes)
+        censored = population.mixing.corner > 0
+        if (shifts[censored] @ self._traits <= 0).all(axis=1).any():
+            # Such a taste is zero all round its median, which then says nothing of it.
+            return np.full((1, len(_FAMILIES) + 2, len(self._sets)), np.nan)
 
         def of_block(block: Block) -> Floats:
             means = shifts @ self._traits[:, block.sets]
@@ -161,7 +165,7 @@ def _nearby_draws(shapes: list[str]) -> Floats:
     )
 
 
-def _excluded(rule: Rule, block: Block) -> Mask:
+def _excluded(rule: Rule, block: Block) -> Floats:
     """Mark the rows (J, n) that have no probability even at coefficients of zero."""
     neutral = rule.starting_values(np.zeros(len(rule.setting.columns)))
-    return np.asarray(rule.probabilities(neutral[:, None], block) == 0)
+    return np.where(rule.probabilities(neutral[:, None], block) == 0, 1.0, 0.0)

@@ -43,8 +43,9 @@ def _follows_from_names(restricted: Fit, full: Fit) -> bool:
     small, large = parts(restricted), parts(full)
     if restricted.segments is None:
         return all(embeds(small[0], part) for part in large)
-    ids = [fit.record.extras.get("set_ids") for fit in (restricted, full)]
-    if full.segments is None or not ids[0].equals(ids[1]):
+    if full.segments is None:
+        return False
+    if not restricted.record.extras["set_ids"].equals(full.record.extras["set_ids"]):
         return False
     meetings = np.unique([restricted.segments, full.segments], axis=1).T
     finer = len(meetings) == len(large)

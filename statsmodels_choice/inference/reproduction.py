@@ -22,15 +22,22 @@ Function = Callable[[Floats], Floats]
 _MATCHED = 1e-5
 """Signatures that differ by less, in units of utility, are the same."""
 _SOLVED = _MATCHED / 100
+_SLIGHT = 0.02
 _MODERATE = 0.5
-"""The most that a moderate step in one parameter changes a signature."""
+"""The least and the most that a moderate step should change a signature."""
 _DIFFERENCE = 1e-5
 """The step of a finite difference, as a share of a moderate one."""
 _RIDGE = 1e-9
 _STALLED = 0.999
 """A search ends when a step leaves this share of the sum of squares."""
-_SAMPLE_ROWS, _LEAST_SETS = 2_000, 50
-_MOST_STEPS, _MOST_HALVINGS, _MOST_SAMPLES, _MOST_ORDERS = 50, 12, 8, 6
+_SAMPLE_ROWS = 2_000
+_LEAST_SETS = 50
+_MOST_STEPS = 50
+_MOST_HALVINGS = 12
+_MOST_SHRINKS = 40
+_MOST_SAMPLES = 8
+_MOST_ORDERS = 6
+"""How many orders of unlike classes are tried: all of them, for three classes."""
 _NAMED_SHARE = 0.1
 """A parameter is named if it is missed this much, relative to the worst."""
 
@@ -109,9 +116,15 @@ class _Plane:
         size = min(0.1 * max(abs(value), 1.0), max(rooms) / 4)
         step = size if rooms[0] >= rooms[1] else -size
         direction = part.limits.directions[:, at]
-        for _ in range(3 * _MOST_HALVINGS):
-            change = self._signature(part.params + step * direction) - self._at_estimate
-            if np.abs(change).max() <= _MODERATE:
+
+        def change(step: float) -> float:
+            moved = self._signature(part.params + step * direction)
+            return float(np.abs(moved - self._at_estimate).max())
+
+        if np.isinf(max(rooms)) and _SOLVED < (first := change(step)) < _SLIGHT:
+            step *= _SLIGHT / first  # The column has a small unit.
+        for _ in range(_MOST_SHRINKS):
+            if change(step) <= _MODERATE:
                 return float(step)
             step /= 4
         raise UndecidedError
@@ -134,8 +147,8 @@ class _Plane:
 
     def slopes(self, function: Function, params: Floats) -> Floats:
         """Differentiate a function by each step, away from any bound that is near."""
-        value, upper = function(params), self.part.population.bounds[1]
-        lower = self.part.population.bounds[0]
+        value = function(params)
+        lower, upper = self.part.population.bounds
         columns = np.empty((len(value), len(self._steps)))
         for at, direction in enumerate(self.directions.T):
             ahead = params + _DIFFERENCE * direction

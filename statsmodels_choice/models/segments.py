@@ -69,6 +69,13 @@ def _redundant(core: ModelCore, data: ChoiceData, limits: Restrictions) -> Mask:
     return ~kept[np.argsort(order)]
 
 
+def _column_names(by: ColumnLike) -> list[str] | None:
+    """Return the columns that `by` names; None if it holds values."""
+    given = by if isinstance(by, list) else [by]
+    names = [name for name in given if isinstance(name, str)]
+    return names if len(names) == len(given) else None
+
+
 @explains_keywords
 def fit_segments(
     model: LikelihoodChoiceModel,
@@ -115,8 +122,10 @@ def fit_segments(
         )
     if whole.core.population.by_respondent:
         data.people.shared_value(segments.codes, "by")
-    restricting = {key: fit_kwds.get(key) for key in ("fixed", "constraints", "bounds")}
-    limits = read_limits(whole.core, FitOptions(**restricting))
+    given = {
+        k: fit_kwds[k] for k in ("fixed", "constraints", "bounds") if k in fit_kwds
+    }
+    limits = read_limits(whole.core, FitOptions(**given))
     fits: dict[Hashable, ChoiceResultsWrapper] = {}
     for code, label in enumerate(segments.labels.tolist()):
         try:
@@ -125,6 +134,4 @@ def fit_segments(
                 fits[label] = part.fit(**fit_kwds)
         except (ChoiceDataError, IdentificationError) as error:
             raise type(error)(f"In segment {label!r}: {error}") from None
-    names = by if isinstance(by, list) else [by]
-    named = all(isinstance(name, str) for name in names)
-    return SegmentResults(whole, fits, segments.codes, names if named else None)
+    return SegmentResults(whole, fits, segments.codes, _column_names(by))

@@ -3,7 +3,7 @@
 import copy
 import textwrap
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import NamedTuple
+from typing import cast, NamedTuple
 
 import numpy as np
 from statsmodels.base.model import Results
@@ -231,12 +231,13 @@ def _by_segment(
     results: list[Results], names: list[str]
 ) -> tuple[list[Results], list[str]]:
     """Give each segment a column; `names` has one for each result or each column."""
-    columns, headers = [], []
+    columns: list[Results] = []
+    headers: list[str] = []
     for res, name in zip(results, names + [""] * len(results), strict=False):
         segments = _segments(res)
         columns += segments.values() or [res]
         own = [f"{name}: {label}" if name else str(label) for label in segments]
-        headers += own or [name or res.model.endog_names]  # type: ignore[attr-defined]
+        headers += own or [name or res.model.endog_names]
     return columns, names if len(names) == len(columns) else headers
 
 
@@ -261,9 +262,11 @@ def summary_col(
     if isinstance(results, Mapping):
         options = {"model_names": [*map(str, results)], **options}
         results = [*results.values()]
-    results = [results] if hasattr(results, "params") else list(results)
+    if hasattr(results, "params"):  # statsmodels takes a single fit too.
+        results = [cast("Results", results)]
+    results = list(results)
     if any(map(_segments, results)):
-        names = options.get("model_names") or [""] * len(results)
+        names = cast("Sequence[str]", options.get("model_names") or ())
         results, options["model_names"] = _by_segment(results, list(names))
     facts = {
         "N": lambda res: f"{res.nobs:.0f}",

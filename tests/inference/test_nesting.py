@@ -155,7 +155,10 @@ INVALID = {
         nests("x + z", TWO_NESTS),
         nests("x + z + u + v", TWO_NESTS, common_lambda=True),
     ),
-    "covariates": (mixed("x + z", ["x"], covariates="inc"), mixed("x + z + u + v", ["x"])),
+    "covariates": (
+        mixed("x + z", ["x"], covariates="inc"),
+        mixed("x + z + u + v", ["x"]),
+    ),
     "other distribution": (mixed("x + z", {"x": "u"}), mixed("x + z + u", ["x"])),
     "lognormal": (mixed("x + z", {"x": "ln"}), mixed("x + z + u", ["x"])),
     "correlation": (
@@ -169,7 +172,7 @@ INVALID = {
     "shared": (classes("x + z"), classes("x + z + u", shared=["z"])),
     "membership": (classes("x + z", membership="inc"), classes("x + z + u")),
     "excluded": (classes("x + z"), classes("x + z + u", excluded={1: ["d"]})),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", VALID)
