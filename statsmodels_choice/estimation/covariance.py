@@ -114,7 +114,8 @@ def crossed(codes: list[Ints]) -> list[Ints]:
     """Return the intersections of two groupings; one grouping has none."""
     if len(codes) < 2:
         return []
-    return [np.unique(codes[0] * (codes[1].max() + 1) + codes[1], False, True)[1]]
+    pairs = codes[0].astype(np.int64) * (codes[1].max() + 1) + codes[1]
+    return [np.unique(pairs, return_inverse=True)[1]]
 
 
 def score_products(cov_type: str, scores: Floats, sampling: Sampling) -> Floats:

@@ -51,8 +51,11 @@ class AdaptiveLikelihood(SimulatedLikelihood):
             partial(_split, -(-self.tastes.n_draws // ROUGH_DRAWS))
         )
 
-    def locate(self, task: Task) -> Floats:
-        """Come close to the best optimum, moving the draws after every step."""
+    def locate(self, task: Task) -> tuple[Floats, int]:
+        """Come close to the best optimum, and count the iterations that it took.
+
+        The draws move after every step.
+        """
         plan, starts = task.search.plan, [start for start, _ in self._starts(task)]
         n_jobs = task.working.job_count(plan and plan.n_jobs)
         ends = jobs.run(
@@ -62,8 +65,8 @@ class AdaptiveLikelihood(SimulatedLikelihood):
             "Starts",
             plan and plan.progress,
         )
-        best = task.highest(ends).params
-        return task.basis @ self._within(task, best)
+        best = task.highest(ends)
+        return task.basis @ self._within(task, best.params), best.iterations
 
     def _outer_product(self, sample: Sample, params: Floats) -> list[Floats]:
         """Return the objective with BHHH's Hessian, which few draws do not upset."""

@@ -15,7 +15,7 @@ from ..estimation.optimizer import Problem
 from ..estimation.restrictions import Restrictions
 from ..estimation.sample import Sample
 from ..estimation.task import REFIT, Estimate, Note, Search, Task
-from ..estimation.walls import along_walls, tied_walls
+from ..estimation.walls import along_walls, share_groups, tied_walls, within_shares
 from ..exceptions import InferenceWarning
 from ..populations.base import Population
 
@@ -46,6 +46,8 @@ class Estimator:
             small=any((rule.utility_signs() != 1).any() for rule in rules),
             levels=any(rule.needs_levels or rule.needs_labels for rule in rules),
             linear=all(rule.is_linear for rule in rules),
+            exact=any(rule.needs_levels for rule in rules),
+            n_shapes=max(len(rule.shapes()) for rule in rules),
         )
 
     def prepare(self, block: Block) -> Block:
@@ -109,6 +111,7 @@ class Estimator:
             rule.check_free(limits.free[at])
         (working, basis), free = self._working(sample, limits), limits.free
         first = self.origin(sample) if start is None else start
+        first = within_shares(first, limits, share_groups(population))
         first = np.where(np.isnan(limits.held), first, limits.held)
         if working is not sample:
             first = np.where(free, np.linalg.solve(basis, first), first)
@@ -147,11 +150,10 @@ class Estimator:
         return along_walls(found, walls, solve)
 
     def _walls(self, limits: Restrictions) -> Floats:
-        population, rows = self.population, [tied_walls(limits)]
-        for rule, at in zip(population.rules, population.positions, strict=True):
-            for parts in rule.shares:
-                rows.append(np.zeros((1, len(self.names) + 1)))
-                rows[-1][0, [*at[parts], -1]] = 1
+        rows = [tied_walls(limits)]
+        for at in share_groups(self.population):
+            rows.append(np.zeros((1, len(self.names) + 1)))
+            rows[-1][0, [*at, -1]] = 1
         return np.unique(np.vstack(rows), axis=0)
 
     def require_evidence(self, sample: Sample, free: Mask) -> None:

@@ -173,16 +173,16 @@ class SimulatedLikelihood(Estimator):
         lower = np.where(plain, -problem.upper, problem.lower)
         return replace(problem, objective=objective, lower=lower, tolerance=tolerance)
 
-    def _warmed(self, task: Task, start: Floats) -> Floats:
-        """Come close with a few draws."""
+    def _warmed(self, task: Task, start: Floats) -> tuple[Floats, int]:
+        """Come close with a few draws; also return the iterations that it took."""
         few = self.tastes.draws.first(max(32, power_of_two(self.tastes.n_draws) // 8))
         rough = partial(
             SimulatedLikelihood(self.tastes.with_draws(few)).objective, task.working
         )
         end = maximize(self._unbounded(task, rough, 0.5), start, maxiter=30)
         if not end.converged:  # With few draws the likelihood may have no maximum.
-            return start
-        return self._lifted(task, self._within(task, end.params))
+            return start, end.iterations
+        return self._lifted(task, self._within(task, end.params)), end.iterations
 
     def _within(self, task: Task, params: Floats) -> Floats:
         problem = task.problem
@@ -217,7 +217,9 @@ class SimulatedLikelihood(Estimator):
 
         def from_start(job: tuple[Floats, bool]) -> Optimum:
             start, cold = job
-            return self._finished(task, self._warmed(task, start) if cold else start)
+            start, earlier = self._warmed(task, start) if cold else (start, 0)
+            end = self._finished(task, start)
+            return replace(end, iterations=earlier + end.iterations)
 
         n_jobs = task.working.job_count(plan.n_jobs)
         return task.highest(

@@ -221,11 +221,12 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
         estimator = cast("AdaptiveLikelihood", rough.estimator)
         sample = replace(rough.sample, workers=n_workers(options.n_jobs))
         given = read_limits(rough, options), read_start(rough, options)
-        anchor = estimator.locate(estimator.task(sample, *given, search))
+        anchor, iterations = estimator.locate(estimator.task(sample, *given, search))
         for left in reversed(range(_ROUNDS)):
             model = self._with_draws(draws._replace(anchor=anchor))
             with held_back() as pending:
                 res = fitted(model, search, replace(options, start_params=anchor))
+            iterations += res.mle_retvals["iterations"]
             extras, n = res.core.record.extras, draws.points.shape[1]
             more = (
                 n if options.n_draws else self._more_draws(n, extras.get("excess", 4.0))
@@ -240,6 +241,7 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
         # So that this model's loglike at the estimates is the fit's.
         self.core, self._options = model.core, model.core.options
         res.mle_settings["start_params"] = given[1]
+        res.mle_retvals["iterations"] = iterations
         pending.release()
         if res.converged and not options.n_draws and extras["excess"] > 1.2:
             ratio = res.simulation_noise()["ratio"].max()
