@@ -352,20 +352,20 @@ STUDIES = [
     ("Logit, other answers", SOUND, 400, responses),
     ("Logit of shares", "overdispersed shares", 600, shares),
     *(
-        ("Logit of counts", situation, 400, partial(markets, **design))
+        ("Logit of counts", situation, 200, partial(markets, **design))
         for situation, design in MARKETS.items()
     ),
     (
         "Logit of counts, robust",
         "60 markets of 997; shocks of sd 0.3",
-        400,
+        200,
         partial(SHOCKED, n=60, cov_type="robust"),
     ),
-    ("Logit of shares", "8 markets", 400, partial(SHOCKED, n=8, share=True)),
+    ("Logit of shares", "8 markets", 200, partial(SHOCKED, n=8, share=True)),
     (
         "Logit of shares, `use_t`",
         "8 markets",
-        400,
+        200,
         partial(SHOCKED, n=8, share=True, use_t=True),
     ),
     ("Nested logit with a scale", "the logit is true", 400, nests_and_scale),
