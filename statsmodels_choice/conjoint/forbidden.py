@@ -7,11 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from .._expressions import parse_as_spelled, spelled_as
 from .._messages import listing, suggestion
 from .._typing import Floats, Ints
 from .coding import Coder, Layout
 
-_TOKEN = re.compile(r"""Q\((['"])(.*?)\1\)|`([^`]*)`|'[^']*'|"[^"]*"|[&|]""")
+_STRING = r"""(?:'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")"""
+_TOKEN = re.compile(rf"\bQ\(\s*({_STRING})\s*\)|`([^`]*)`|{_STRING}|[&|]", re.DOTALL)
 _EXAMPLE = """as in "brand == 'a' and price == 1\""""
 
 
@@ -20,27 +22,32 @@ def _parse(rule: str, known: list[str]) -> tuple[ast.Expression, dict[str, str]]
     quoted: dict[str, str] = {}
 
     def plain(token: re.Match[str]) -> str:
-        if name := token[2] or token[3]:
+        if name := ast.literal_eval(token[1]) if token[1] else token[2]:
             quoted[key := f"_quoted{len(quoted)}"] = name
             return key
         return {"&": " and ", "|": " or "}.get(token[0], token[0])
 
     try:
-        tree = ast.parse(_TOKEN.sub(plain, rule).strip(), mode="eval")
+        tree = parse_as_spelled(_TOKEN.sub(plain, rule).strip())
     except SyntaxError:
         raise ValueError(
             f"forbid has {rule!r}, which is not a condition. Write it {_EXAMPLE}, with "
             "backticks round a name that has spaces."
         ) from None
     called = {id(n.func) for n in ast.walk(tree) if isinstance(n, ast.Call)}
-    nodes = (n for n in ast.walk(tree) if id(n) not in called)
-    names = {n.id: quoted.get(n.id, n.id) for n in nodes if isinstance(n, ast.Name)}
-    for name in names.values():
+    names: dict[str, str] = {}
+    for node in ast.walk(tree):
+        if not isinstance(node, ast.Name) or id(node) in called:
+            continue
+        name = spelled_as(quoted.get(node.id, node.id), known)
         if name not in known:
             raise ValueError(
                 f"forbid has {rule!r}, but {name!r} is not an attribute. "
                 f"{suggestion(name, known)} A level that is text needs quotes."
             )
+        # pandas parses the condition again, and would change the name's spelling.
+        node.id = f"_column{known.index(name)}"
+        names[node.id] = name
     return tree, names
 
 

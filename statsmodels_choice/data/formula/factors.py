@@ -17,6 +17,7 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
+from ..._expressions import normalized, parse_as_spelled
 from ..._messages import listing, silenced, suggestion
 from ..._typing import (
     Array,
@@ -92,7 +93,7 @@ class _Binder(ast.NodeTransformer):
 
     def _variable(self, name: str) -> ast.Name:
         if not col.has_column(self.frame, name):
-            value = self.namespace.get(name)
+            value = self.namespace.get(normalized(str(name)))
             per_row = isinstance(value, pd.Series | np.ndarray | pd.Categorical)
             if not (per_row and getattr(value, "shape", ()) == (len(self.frame),)):
                 self._borrow(name)
@@ -104,8 +105,9 @@ class _Binder(ast.NodeTransformer):
         return ast.Name(f"_column{self.inputs.index(name)}")
 
     def _borrow(self, name: str) -> None:
-        if name in self.namespace:
-            self.outside[name] = self.namespace[name]
+        key = normalized(str(name))  # As the user's program has it.
+        if key in self.namespace:
+            self.outside[key] = self.namespace[key]
         elif name == "np":
             self.outside[name] = np
         elif not (name in patsy.builtins.__all__ or hasattr(builtins, str(name))):
@@ -120,7 +122,7 @@ class _Binder(ast.NodeTransformer):
 
 def _parse(code: str) -> ast.Expression:
     with _PARSING:
-        return ast.parse(code, mode="eval")
+        return parse_as_spelled(code)
 
 
 @cache
@@ -228,6 +230,11 @@ class Factor:
         """
         return [] if _NAN_AWARE.search(self.code) else self.inputs
 
+    @property
+    def modules(self) -> list[str]:
+        """The modules of the functions and other code that it takes from `outside`."""
+        return [s["address"][0] for s in self.outside.values() if "address" in s]
+
     def _inputs(self, frame: pd.DataFrame, rows: Ints) -> _Columns:
         return {
             f"_column{i}": col.native(
@@ -259,8 +266,7 @@ class Factor:
 
         # The user's own functions may count their calls, or draw random numbers.
         pure = not _RANDOM.search(self.code) and all(
-            saved.get("address", ["numpy"])[0].partition(".")[0] in _LIBRARIES
-            for saved in self.outside.values()
+            module.partition(".")[0] in _LIBRARIES for module in self.modules
         )
         tree = _parse(self.code)
         width = spline_width(tree, value_of)
