@@ -43,7 +43,7 @@ def main():
         )
 
     logit = model(smc.ConditionalLogit).fit(cov_type="cluster")
-    for when in ("starting the second process", "with it running"):
+    for when in ("starting the workers", "with them running"):
         compare(
             f"Bootstrap of a logit, 4,000 replicates, {when}",
             lambda **k: logit.bootstrap(4000, **k).params,

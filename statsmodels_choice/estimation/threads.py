@@ -23,8 +23,6 @@ _SLOW_ITEM, _SLOW_REST = 2e-4, 1e-2
 _MOST_BY_DEFAULT = 8
 IN_JOB = ContextVar("in_job", default=False)
 """True where other jobs already keep the cores busy."""
-SHARING = threading.Event()
-"""Set while other processes are doing some of this one's jobs."""
 
 
 @contextmanager
@@ -134,7 +132,7 @@ def apply(
         yield from map(quietly, items)
         return
     with single_blas():
-        if IN_JOB.get() or SHARING.is_set():
+        if IN_JOB.get():
             workers = 1
         elif workers is None:
             begun = time.perf_counter()

@@ -1,5 +1,6 @@
 """Sampling the posterior of a hierarchical population, and judging the chains."""
 
+import time
 from collections.abc import Collection
 from typing import NoReturn
 
@@ -27,6 +28,7 @@ MAX_KEPT = 2**27
 LOG_UNIT = 0.3
 """The unit of the default prior for the logarithm of a taste."""
 _INDIVIDUAL_CELLS = 2**24
+_TIMED_SWEEPS = 10
 _POOR_RHAT, _POOR_SIZE, _SMALL_SIZE = 1.05, 100, 400
 
 
@@ -117,8 +119,18 @@ class GibbsSampler(Estimator):
         # A bar needs the chains back now and then; the draws are the same either way.
         with Bar("Sweeps", n_iter * len(chains), plan.progress) as bar:
             piece = max(n_iter // 20, 250) if bar.is_shown else n_iter
-            for _ in range(0, n_iter, piece):
-                chains = jobs.run(lambda c: c.run(cohorts, piece), chains, plan.n_jobs)
+            # Timing a few sweeps lets long chains all go to other processes at once.
+            begun = time.monotonic()
+            chains = jobs.run(lambda c: c.run(cohorts, _TIMED_SWEEPS), chains, 1)
+            per_sweep = (time.monotonic() - begun) / _TIMED_SWEEPS
+            bar.update(sum(chain.done for chain in chains))
+            for done in range(_TIMED_SWEEPS, n_iter, piece):
+                chains = jobs.run(
+                    lambda c: c.run(cohorts, piece),
+                    chains,
+                    plan.n_jobs,
+                    seconds=per_sweep * (n_iter - done),
+                )
                 bar.update(sum(chain.done for chain in chains) - bar.n)
         deltas = basis @ np.array([chain.deltas for chain in chains]).swapaxes(2, 3)
         sigmas, shapes = (

@@ -68,7 +68,7 @@ def test_processes_change_no_number_and_bars_are_optional(panel, capsys):
         serial = pd.DataFrame(do())
         assert not capsys.readouterr().err
         pd.testing.assert_frame_equal(
-            pd.DataFrame(do(n_jobs=2, progress=True)), serial, rtol=1e-12
+            pd.DataFrame(do(n_jobs=2, progress=True)), serial, check_exact=True
         )
         assert "100%" in capsys.readouterr().err
 
