@@ -181,7 +181,7 @@ class ChoiceNodes:
         """Compare the children's estimates by Wald tests on their own covariances."""
         if method == "reverse":
             raise ValueError("The reverse test is for GLMs.")
-        start = self.fit(units).params if self._core.population.classes else None
+        start = self.fit(units).core.at if self._core.population.classes else None
         a, b = (self._record(units[side], start) for side in (left, ~left))
         first, second = np.diag(a.cov), np.diag(b.cov)
         df = np.full(len(first), np.inf)
@@ -216,7 +216,7 @@ class ChoiceNodes:
     def loss(self, units: Ints, fit: ChoiceResults) -> float:
         """Return minus twice the log-likelihood of a fit on other respondents."""
         core, weights = self._core, self._core.unit_weights
-        each = core.estimator.own_parts(core.sample, self.params(fit), 0)
+        each = core.estimator.own_parts(core.sample, fit.core.at, 0)
         people = (
             np.arange(len(each))
             if core.population.by_respondent
@@ -239,7 +239,7 @@ class ChoiceNodes:
         read.sets.shared_value(leaf, "A segmentation variable")
         out = np.empty(len(leaf))
         for number in np.unique(leaf):
-            chances = scenario.probabilities(self.params(fits[number]))
+            chances = scenario.probabilities(fits[number].core.at)
             out[leaf == number] = chances[leaf == number]
         return read.on_input(out, read.settled, "prob")
 

@@ -81,15 +81,27 @@ class PathmoxTree(Displayed, Generic[FitT]):
         )
         return errors.reindex(columns=self._fitter.names)
 
-    def _condition(self, node: int) -> str:
+    def _condition(self, node: int, query: bool = False) -> str:
         split = self.nodes[node // 2].split if node > 1 else None
+        if query:  # Every row is in the root.
+            return "index == index" if split is None else split.query(node % 2 == 0)
         return "all" if split is None else split.describe(node % 2 == 0)
 
-    def rules(self) -> pd.Series:
-        """Return the conditions that define each leaf, as text."""
+    def rules(self, query: bool = False) -> pd.Series:
+        """Return the conditions that define each leaf, as text.
+
+        Parameters
+        ----------
+        query : bool, default False
+            Whether to write levels and missing values too so that ``data.query(rule)``
+            selects the leaf's rows. Cuts of numbers and dates are so written anyway.
+        """
 
         def path(node: int) -> list[str]:
-            return [*(path(node // 2) if node > 3 else []), self._condition(node)]
+            return [
+                *(path(node // 2) if node > 3 else []),
+                self._condition(node, query),
+            ]
 
         texts = {
             k: " and ".join(f"({c})" if " or " in c else c for c in path(k))

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
+from .._expressions import normalized
 from .._messages import check_option, listing, warn
 from .._typing import ColumnLike, Ints, Mask
 from ..data.reading import columns as col
@@ -59,6 +60,23 @@ def _written(value: object) -> str:
         return str(value).removesuffix(".0")
     text = str(value)
     return text if _WORD.fullmatch(text) else repr(text)
+
+
+def _literal(value: object) -> str:
+    """Write a cut or a level as a Python constant."""
+    if isinstance(value, int | float | np.number | np.bool_):
+        return str(value)
+    # pandas looks for backticks and closing quotes before it reads the escapes.
+    text = repr(str(value)).replace("\\\\", r"\x5c").replace("\\'", r"\x27")
+    return text.replace("`", r"\x60")
+
+
+def _quoted(label: Hashable) -> str:
+    """Write a column's name as ``DataFrame.query`` needs it."""
+    name = str(label)
+    if name.isidentifier() and not keyword.iskeyword(name):
+        return name
+    return f"`{name.replace('`', '``')}`"
 
 
 def per_person(series: pd.Series, people: Sets, name: ColumnLike) -> pd.Series:
@@ -206,14 +224,38 @@ class Split:
             )
         return left
 
+    @property
+    def _is_by_missing(self) -> bool:
+        """Whether one side has the missing values, and nothing else."""
+        if self.threshold is None:
+            return not (self.left and self.right)
+        return bool(self.threshold == np.inf)
+
+    def query(self, left: bool) -> str:
+        """Write the condition for one side as ``DataFrame.query`` reads it."""
+        label = self.variable
+        if not isinstance(label, str) or (
+            label.isidentifier() and normalized(label) != label
+        ):
+            raise ValueError(
+                f"DataFrame.query cannot name the column {label!r}. Rename it, or "
+                "select a leaf with data[tree.apply(data) == leaf]."
+            )
+        name = _quoted(label)
+        if self._is_by_missing:
+            return f"{name}.{'isna' if self.missing_left == left else 'notna'}()"
+        if self.threshold is not None:
+            text = f"{name} {'<=' if left else '>'} {_literal(self.threshold)}"
+        else:
+            levels = self.left if left else self.right
+            text = f"{name} in [{', '.join(map(_literal, levels))}]"
+        return f"{text} or {name}.isna()" if self.missing_left == left else text
+
     def describe(self, left: bool) -> str:
         """Write the condition for one side, with nothing rounded."""
-        name, levels = str(self.variable), self.left if left else self.right
-        if keyword.iskeyword(name) or re.search(r"^\d|[-\s=.+*/()%]", name):
-            name = f"`{name}`"  # As in DataFrame.query.
-        if self.threshold == np.inf or not (
-            self.threshold is not None or (self.left and self.right)
-        ):
+        name = _quoted(self.variable)
+        levels = self.left if left else self.right
+        if self._is_by_missing:
             return f"{name} {'is' if self.missing_left == left else 'is not'} missing"
         numbers = [v for v in self.left + self.right if isinstance(v, int | float)]
         if self.threshold is not None:
