@@ -67,10 +67,19 @@ def unit_of(keywords: dict[str, Any]) -> list[Hashable]:
 
 
 def selected(data: "dd.DataFrame", names: Sequence[Hashable]) -> "dd.DataFrame":
-    """Keep only the columns that are needed, so that no others are read."""
+    """Keep only the columns that are needed, in the same partitions whichever they are.
+
+    Where Dask can do that without reading the other columns, they are not read.
+    """
     names = [col.resolve(data, name) for name in names]
+    narrow = data[[name for name in data.columns if name in names]]
+    # Simplifying moves the selection down, where this would measure its columns only.
+    if any(type(step).__name__ == "RepartitionSize" for step in data.expr.walk()):
+        return narrow
     # Full optimisation would merge partitions, in a way that depends on the columns.
-    return data[[name for name in data.columns if name in names]].simplify()
+    simple = narrow.simplify()
+    # A filter can drop whole files, and with them partitions that `data` has.
+    return simple if simple.divisions == data.divisions else narrow
 
 
 def partitions(data: "dd.DataFrame", names: Sequence[Hashable]) -> list["Delayed"]:
@@ -341,13 +350,22 @@ def read_partitioned(
         raise TypeError(
             "A Dask DataFrame takes no subset. Select the rows with data[mask]."
         )
-    data = data.copy()  # The caller may assign columns to theirs.
+    # A new frame, since the caller may assign columns to theirs, and one without the
+    # partitions that a filter rules out.
+    data = data.simplify()
     meta = meta_of(data)
     keywords = names_in(keywords, meta)
     response = Response.bind(formula, meta, namespace)
     design = Design.from_formula(formula, meta, namespace, traits, options.scale)
     check_keywords(design, keywords, options)
-    spec = Spec(design, response.name, keywords, options.response, options.missing)
+    spec = Spec(
+        design,
+        response.name,
+        keywords,
+        options.response,
+        options.missing,
+        response_names=response.factor.outside if response.factor else {},
+    )
     reading = Reading(design, keywords, response, options)
     _check_size(reading, meta)
     known, unit = _only_numbers(design, meta), unit_of(keywords)
