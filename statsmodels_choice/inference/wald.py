@@ -7,9 +7,10 @@ import pandas as pd
 from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats import contrast
+from statsmodels.stats.multitest import multipletests
 
 from .._keywords import explains_keywords
-from .._messages import suggestion, warn
+from .._messages import as_list, suggestion, warn
 from .._typing import ArrayLike, Floats
 from ..core.fit import Fit
 from ..core.hypotheses import Hypothesis, in_order, linear_constraints
@@ -234,6 +235,32 @@ class WaldTests(LikelihoodModelResults):
             return contrast.WaldTestResults(None, "F", None, table=table)
         return contrast.WaldTestResults(None, "chi2", None, table=table.iloc[:, :3])
 
+    def _pairwise_table(
+        self, pairs: Floats, labels: list[str], method: str | list[str], alpha: float
+    ) -> pd.DataFrame:
+        """Test the differences that were estimated, and correct for those alone."""
+        limits = self.core.limits
+        tested = np.diag(self.cov_params(pairs)) > 0
+        if limits.ties is not None:  # Rounding leaves a tied pair a tiny variance.
+            tested &= [limits.rank(pair[None]) > 0 for pair in pairs]
+        letter = "t" if self.use_t else "z"
+        columns = ["coef", "std err", letter, f"P>|{letter}|"]
+        columns += ["Conf. Int. Low", "Conf. Int. Upp."]
+        table = pd.DataFrame(np.nan, labels, columns)
+        table["coef"] = np.where(pairs != 0, pairs * np.asarray(self.params), 0).sum(1)
+        if tested.any():
+            table.loc[tested] = self.t_test(pairs[tested]).summary_frame().to_numpy()
+        pvalues = table.iloc[:, 3].to_numpy()[tested]
+        for name in as_list(method):
+            adjusted = np.full(len(pairs), np.nan)
+            rejected = np.zeros(len(pairs), dtype=bool)
+            if tested.any():
+                found = multipletests(pvalues, alpha, name)
+                rejected[tested], adjusted[tested] = found[:2]
+            table[f"pvalue-{name}"] = adjusted
+            table[f"reject-{name}"] = rejected
+        return table
+
     def t_test_pairwise(
         self,
         term_name: str,
@@ -256,7 +283,8 @@ class WaldTests(LikelihoodModelResults):
         Returns
         -------
         statsmodels.stats.contrast.MultiCompResult
-            The table is its ``result_frame``.
+            The table is its ``result_frame``. A pair whose difference is tied, fixed or
+            without a standard error has no test, and does not count in the correction.
         """
         model = self.core.model
         if len(model.population.rules) > 1:
@@ -286,7 +314,7 @@ class WaldTests(LikelihoodModelResults):
             f"{levels[j]}-{levels[i]}" for i, j in zip(first, second, strict=True)
         ]
         pairs = coding[second] - coding[first]
-        table = contrast.t_test_multi(self, pairs, method, alpha, contrast_names=labels)
+        table = self._pairwise_table(pairs, labels, method, alpha)
         return contrast.MultiCompResult(
             result_frame=table,
             contrasts=pairs,
