@@ -56,7 +56,7 @@ class Layout(NamedTuple):
             if name in zeros:
                 out[name] = np.where(place < self.n_alts, out[name], 0)
         if self.opt_out:
-            out["opt_out"] = (place == self.n_alts).astype(int)
+            out["opt_out"] = (place == self.n_alts).astype(np.int64)
         return pd.DataFrame(out)
 
     def every(self) -> pd.DataFrame:

@@ -108,4 +108,6 @@ def sample_size(
         )
     with np.errstate(divide="ignore", over="ignore"):
         n = np.ceil(n_surveys * np.diag(cov) * (_needed_z(power, alpha) / beta) ** 2)
-    return pd.Series(n.astype(int) if n.max() < 2**53 else n, names, name="respondents")
+    return pd.Series(
+        n.astype(np.int64) if n.max() < 2**53 else n, names, name="respondents"
+    )

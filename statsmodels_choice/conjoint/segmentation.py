@@ -261,7 +261,7 @@ class Segmentation(Displayed):
         if np.isnan(labels).any():
             text = f"Left out {people.mention(np.isnan(labels))} with no segment."
             warn(text, ChoiceDataWarning)
-        for label in np.unique(labels[~np.isnan(labels)]).astype(int).tolist():
+        for label in np.unique(labels[~np.isnan(labels)]).astype(np.int64).tolist():
             sets = labels[people.codes] == label
             fits[label] = fit_segment(whole, sets, label, **fit_keywords)
             if self.n_segments > 1:

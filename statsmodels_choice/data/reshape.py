@@ -98,7 +98,7 @@ def wide_to_long(
     long: dict[str, Any] = {"set": sets, "alt": pd.Index(labels)[alts]}
     if choice is not None:
         picked = _chosen_positions(col.column(wide, choice, "choice"), labels)[sets]
-        hit = (picked == alts).astype(int)
+        hit = (picked == alts).astype(np.int64)
         long[choice] = np.where(picked < 0, np.nan, hit) if (picked < 0).any() else hit
     for stem, names in sources.items():
         pieces = [

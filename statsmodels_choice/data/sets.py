@@ -43,7 +43,7 @@ class Sets:
             return cls(codes, labels.rename(ids[0].name))
         for more, levels in encoded[1:]:
             codes, distinct = col.encode(
-                pd.Series(codes * len(levels) + more, copy=False)
+                pd.Series(codes.astype(np.int64) * len(levels) + more, copy=False)
             )
         member = np.empty(len(distinct), dtype=np.intp)
         member[codes] = np.arange(len(codes))
@@ -76,7 +76,7 @@ class Sets:
 
     def repeating(self, codes: Ints, n_codes: int) -> Mask:
         """Mark the sets in which two rows have the same code, from 0 to `n_codes`."""
-        pairs = self.codes * n_codes
+        pairs = self.codes.astype(np.int64) * n_codes
         pairs += codes
         if not (pairs[1:] > pairs[:-1]).all():
             pairs.sort()
@@ -110,7 +110,8 @@ class Sets:
                 continue
             with contextlib.suppress(TypeError):  # Lists cannot be ids.
                 codes, levels = pd.factorize(values.iloc[rows])
-                pairs = self.codes[new] * (len(levels) + 1) + codes[new]
+                pairs = self.codes[new].astype(np.int64) * (len(levels) + 1)
+                pairs += codes[new]
                 if not runs.varying(codes).any() and pd.Index(pairs).is_unique:
                     return name
         return None

@@ -143,11 +143,11 @@ def _table(data: ChoiceData) -> pd.DataFrame:
         codes = pd.Series(data.rows).groupby(data.sets.codes).cumcount().to_numpy()
         labels = pd.RangeIndex(1, data.sets.sizes.max() + 1, name="position")
     freq = np.ones(len(codes)) if data.freq is None else data.freq[data.sets.codes]
-    table = pd.DataFrame({"offered": np.bincount(codes, freq).astype(int)}, labels)
+    table = pd.DataFrame({"offered": np.bincount(codes, freq).astype(np.int64)}, labels)
     table["chosen"] = (
         np.nan
         if data.chosen is None
-        else np.bincount(codes, freq * data.chosen).astype(int)
+        else np.bincount(codes, freq * data.chosen).astype(np.int64)
     )
     if data.response == "count" and data.answers is not None:
         # Each answer that is counted was offered all the rows of its set.

@@ -242,7 +242,7 @@ def mark_choices(
     place = np.arange(len(task)) - (sizes.cumsum() - sizes)[task] + 1
     wanted, none = _wanted(asked, set(alts.unique()), coding)
     numbered = all(map(str.isdigit, alts.unique()))
-    number = alts.astype(int).to_numpy() if numbered else place
+    number = alts.astype(np.int64).to_numpy() if numbered else place
     by_place = pd.to_numeric(wanted.str.extract(r"^#(\d+)$")[0]).to_numpy()
     by_number = pd.to_numeric(wanted.where(wanted.str.fullmatch("[0-9]+"))).to_numpy()
     hit = (alts.to_numpy() == wanted.to_numpy()[task]) | (place == by_place[task])
@@ -268,7 +268,7 @@ def mark_choices(
     causes = {"no answer": skipped, "no recorded alternatives": ~skipped & (sizes == 0)}
     kept = ~skipped & (sizes > 0)
     dropped = _report(asked, causes, kept)
-    rows, task = rows.assign(choice=hit.astype(int))[kept[task]], task[kept[task]]
+    rows, task = rows.assign(choice=hit.astype(np.int64))[kept[task]], task[kept[task]]
     wished = coding.opt_out is not None and coding.opt_out is not False
     if not present and (wished or none.any()):
         rows, task = _with_opt_out(rows, task)

@@ -89,7 +89,7 @@ def _sorted(
         )
     numeric = col.native(design[alt]).dtype.kind in "if"
     keys = keys.sort_values(["survey", "task", "alt"][: 2 + numeric], kind="stable")
-    place = keys.groupby("survey")["task"].rank(method="dense").to_numpy(dtype=int)
+    place = keys.groupby("survey")["task"].rank(method="dense").to_numpy(dtype=np.int64)
     return design.iloc[keys.index], keys["survey"].to_numpy(), place
 
 
@@ -231,7 +231,7 @@ def join_answers(
                 plan = plan[plan["respondent"] == first]
             else:
                 block = "respondent"
-    survey, seen = np.zeros(len(plan), dtype=int), np.zeros(len(frame), dtype=int)
+    survey, seen = np.zeros(len(plan), dtype=np.int64), np.zeros(len(frame), dtype=int)
     if block == "respondent":
         survey, seen = _versions(plan[block], ids.rename("The respondent"), ids)
     elif block is not None and version is not None:

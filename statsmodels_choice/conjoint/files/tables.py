@@ -263,7 +263,7 @@ def typed(series: pd.Series, sep: str | None) -> pd.Series:
         if given.str.fullmatch(_POINT).all():
             values = pd.to_numeric(given).reindex(texts.index).to_numpy()
             if (values % 1 == 0).all() and np.abs(values).max() < 2**53:
-                values = values.astype(int)
+                values = values.astype(np.int64)
             return pd.Series(values[codes], series.index, name=series.name)
     values = texts.mask(texts == "").to_numpy()[codes]
     return pd.Series(values.tolist(), series.index, name=series.name)

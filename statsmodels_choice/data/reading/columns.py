@@ -244,7 +244,7 @@ def _narrow(series: pd.Series) -> tuple[Ints, pd.Index] | None:
     if not seen.all():
         seen[codes] = True
     levels = pd.Index(np.flatnonzero(seen) + low)
-    return (codes if seen.all() else (seen.cumsum() - 1)[codes]), levels
+    return (codes if seen.all() else (seen.cumsum(dtype=np.int64) - 1)[codes]), levels
 
 
 def _distinct(series: pd.Series) -> tuple[Ints, pd.Index]:
@@ -308,7 +308,9 @@ def encode(series: pd.Series) -> tuple[Ints, pd.Index]:
         np.not_equal(values[1:], values[:-1], out=new[1:])
         starts = np.flatnonzero(new)
         lengths = np.diff(starts, append=len(values))
-        return np.arange(len(starts)).repeat(lengths), pd.Index(values[starts])
+        return np.arange(len(starts), dtype=np.int64).repeat(lengths), pd.Index(
+            values[starts]
+        )
     try:
         codes, levels = pd.factorize(series, sort=True)
     except TypeError:
