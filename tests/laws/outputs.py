@@ -1,0 +1,408 @@
+"""How each output is called, and how it changes under each law."""
+
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import statsmodels_choice as smc
+
+from .study import BRAND
+
+PRICE = re.compile(r"(^|class\d:|east:|west:|sd\.)price$")
+OFTEN = 3
+RARELY = 10
+RATIOS = {"z", "t", "P>|z|", "P>|t|", "pvalue", "statistic", "rhat", "r_hat", "ess"}
+RATIOS |= {"positive", "n", "df", "df_constraint"}
+
+
+def unitless(label):
+    return 0
+
+
+def per_price(label):
+    """The power of money in a coefficient, its error, or a covariance of two."""
+    return 0 if RATIOS & set(label) else -sum(bool(PRICE.search(p)) for p in label)
+
+
+def times_price(label):
+    """The power of money in a derivative by coefficients."""
+    return -per_price(label)
+
+
+def linear(label):
+    return 1
+
+
+def of_statistic(label):
+    return int("statistic" in label)
+
+
+class Output(NamedTuple):
+    """One line of the table.
+
+    Attributes
+    ----------
+    call : callable, optional
+        Takes the results and the study. By default the member is read, or called
+        without arguments.
+    money : callable or None
+        Gives the power of the price's unit in the value with a given label. None marks
+        texts and figures, which mix units: only their words are compared.
+    size : callable
+        Likewise for the unit of weights and shares.
+    copies : callable
+        Joins the values of a set's copies into the value of that set.
+    parametric : bool
+        Whether it depends on how the model's parameters are written.
+    differs : dict
+        Why the manual has it differ, by the name of a change in `invariance`.
+    turns : int
+        A costly output is read in one of this many combinations.
+    """
+
+    call: Callable | None = None
+    money: Callable | None = unitless
+    size: Callable = unitless
+    copies: Callable = np.mean
+    parametric: bool = False
+    differs: dict = {}  # noqa: RUF012
+    turns: int = 1
+
+
+def parameter(call=None, money=per_price, **fields):
+    """An output that depends on how the parameters are written."""
+    return Output(call, money, parametric=True, **fields)
+
+
+def text(call=None, **fields):
+    return Output(call, None, parametric=True, **fields)
+
+
+def figure(call=None, **fields):
+    return text(call, turns=2 * RARELY, **fields)
+
+
+def each(names, output):
+    return dict.fromkeys(names.split(), output)
+
+
+def named(res, term):
+    """Return the name of a term's first parameter."""
+    return next(name for name in res.params.index if name.endswith(term))
+
+
+def by_names(res, matrix):
+    return pd.DataFrame(matrix, res.params.index, res.params.index)
+
+
+def tested(test):
+    return {"statistic": np.squeeze(test.statistic), "pvalue": np.squeeze(test.pvalue)}
+
+
+def predictions(res, study):
+    found = {"own": res.predict(), "new": res.predict(study.scenario)}
+    if study.case.population in ("classes", "mixed", "bayes"):
+        found["conditional"] = res.predict(study.scenario, conditional=True)
+    return found
+
+
+def part_worths(res, study):
+    """Label the levels of price in money, whatever the column's unit."""
+    table = res.part_worths().reset_index()
+    is_price = table.attribute == "price"
+    table["level"] = table.level.astype(object)
+    table.loc[is_price, "level"] = table.level[is_price].astype(float) / study.money
+    return table.set_index(list(table.columns[:-4]))
+
+
+def scores(res, study):
+    ids = res.model.respondent_ids if study.case.kind.panel else res.model.set_ids
+    return pd.DataFrame(res.score_obsv, ids, res.params.index)
+
+
+def region(res, study):
+    names = [named(res, "quality"), named(res, BRAND)]
+    return smc.confidence_region(res, names, n_points=8)
+
+
+def class_count_test(res, study):
+    keywords = {"n_classes": 1, "membership": None, "excluded": None}
+    one = study.but(keywords, {"start_params": None}).res
+    return smc.class_count_test(one, res, nrep=1, n_starts=2, n_jobs=study.n_jobs)
+
+
+# Where the manual defines a difference.
+ONE_SET = {"counts": "A set counts once, however many choices its answer stands for."}
+RESAMPLED = ONE_SET | {"freq_weights": "A seed draws copies and sets differently."}
+DRAWN = RESAMPLED | {"labels": "A seed's draws go to the rows in their order."}
+AS_GIVEN = {"size": "The likelihood takes weights as given, so a penalty weighs less."}
+SCALED = {"size": "The statistic stays twice the gain, and its distribution is scaled."}
+SHARED = {"penalized counts": "A penalty is shared equally among the sets."}
+CRITERION = Output(differs=ONE_SET | AS_GIVEN)
+
+# The members of results. "Class.member" takes precedence over "member".
+MEMBERS = {
+    # Estimates and their errors
+    **each("params bse conf_int cov_params normalized_cov_params", parameter()),
+    **each("summary_frame mean std fixed finite_params", parameter()),
+    **each("tvalues pvalues", parameter(money=unitless)),
+    **each("covjhj bsejhj", parameter(differs=ONE_SET)),
+    **each("covjac bsejac", parameter(differs=ONE_SET | AS_GIVEN)),
+    "hessv": parameter(lambda r, s: by_names(r, r.hessv), times_price, size=linear),
+    "score_obsv": parameter(
+        scores, times_price, size=linear, copies=np.sum, differs=SHARED
+    ),
+    "forces": parameter(money=times_price, copies=np.sum, differs=SHARED),
+    "odds_ratios": parameter(lambda r, s: np.log(r.odds_ratios()), per_price),
+    "nlcom": parameter(
+        lambda r, s: r.nlcom({"f": f"Q('{named(r, 'quality')}') ** 2"}), unitless
+    ),
+    "bootstrap": parameter(
+        lambda r, s: r.bootstrap(3, n_jobs=s.n_jobs), differs=RESAMPLED, turns=RARELY
+    ),
+    "n_failed": Output(),
+    # The fit as a whole
+    **each("llf llnull llconst llr individual_llf", Output(size=linear)),
+    **each("prsquared df_model df_modelwc converged n_respondents", Output()),
+    **each("n_clusters df_resid_inference cov_type cov_kwds use_t", Output()),
+    **each("nobs n_rows df_resid", Output(differs=ONE_SET)),
+    "aic": Output(differs=AS_GIVEN),
+    **each("bic caic icl", CRITERION),
+    **each(
+        "llf_penalized individual_llf_penalized",
+        parameter(differs={"cents": "The penalty is a log determinant, with units."}),
+    ),
+    "notes": parameter(
+        lambda r, s: "\n".join(r.notes),
+        unitless,
+        differs={"counts": "They name the response."},
+    ),
+    **each("summary summary2", text(differs=ONE_SET, turns=OFTEN)),
+    # Tests
+    **each("statistic pvalue pvalue_chi2 df preferred", Output()),
+    "llr_pvalue": Output(),
+    "LRTestResult.statistic": Output(size=linear),
+    "distribution": Output(differs=SCALED),
+    "lr_tests": parameter(
+        lambda r, s: r.lr_tests(s.case.has("weights") or None).iloc[:, :2],
+        size=of_statistic,
+        turns=OFTEN,
+    ),
+    "t_test": parameter(
+        lambda r, s: tested(r.t_test({named(r, "price"): 0})), unitless
+    ),
+    "f_test": parameter(
+        lambda r, s: tested(r.f_test({named(r, "price"): 0})), unitless, differs=ONE_SET
+    ),
+    "wald_test": parameter(
+        lambda r, s: tested(r.wald_test({named(r, "price"): 0, named(r, BRAND): 0})),
+        unitless,
+    ),
+    "wald_test_terms": parameter(lambda r, s: r.wald_test_terms().table),
+    "t_test_pairwise": parameter(
+        lambda r, s: r.t_test_pairwise(named(r, BRAND).split("[")[0]).result_frame
+    ),
+    "heterogeneity_test": Output(
+        lambda r, s: r.heterogeneity_test(2, n_jobs=s.n_jobs), turns=RARELY
+    ),
+    **each(
+        "replicates HeterogeneityTest.pvalue ClassCountTest.pvalue",
+        Output(differs=DRAWN),
+    ),
+    # Predictions and effects
+    "predict": Output(predictions, turns=2),
+    **each("fittedvalues resid_response", Output(turns=OFTEN)),
+    "get_prediction": Output(lambda r, s: r.get_prediction(s.scenario), turns=OFTEN),
+    **each("predicted se Prediction.conf_int Prediction.summary_frame", Output()),
+    "hit_rate": Output(
+        lambda r, s: [r.hit_rate(), r.hit_rate(s.scenario)], turns=OFTEN
+    ),
+    "shares": Output(
+        lambda r, s: [r.shares(), r.shares(s.scenario, 0.05, baseline=s.few)],
+        turns=OFTEN,
+    ),
+    "elasticities": Output(
+        lambda r, s: [r.elasticities("price", s.few, by) for by in ("market", "set")],
+        turns=2 * OFTEN,
+    ),
+    "get_margeff": Output(
+        lambda r, s: r.get_margeff(
+            variables=["price", "brand"][: 1 + ("brand" in s.formula)], data=s.few
+        ),
+        turns=RARELY,
+    ),
+    **each("margeff margeff_se", Output(money=per_price)),
+    "MarginalEffects.conf_int": Output(money=per_price),
+    "MarginalEffects.summary_frame": Output(money=per_price),
+    "MarginalEffects.summary": text(),
+    "logsum": Output(lambda r, s: r.logsum(s.scenario), turns=OFTEN),
+    "surplus": Output(
+        lambda r, s: [
+            r.surplus(s.scenario, s.few, cost="price", level=level)
+            for level in ("market", "set")
+        ],
+        linear,
+        turns=OFTEN,
+    ),
+    "wtp": parameter(lambda r, s: r.wtp("price", "fieller"), linear),
+    "part_worths": parameter(part_worths, unitless, turns=OFTEN),
+    **each("importance individual_importance", parameter(money=unitless, turns=OFTEN)),
+    # Regret
+    "profundity": parameter(money=unitless),
+    "regret_curves": text(lambda r, s: r.regret_curves(5)),
+    # Latent classes
+    **each("class_params class_bse membership_params membership_bse", parameter()),
+    **each("class_shares class_shares_bse entropy prior posterior", Output()),
+    "class_profiles": Output(lambda r, s: r.class_profiles(["age"])),
+    # Random tastes
+    **each("individual_params individual_sd", parameter(turns=OFTEN)),
+    **each("individual_bse distributions", parameter()),
+    **each("random_sd random_sd_bse random_cov random_cov_bse", parameter()),
+    **each("random_corr random_corr_bse rhat ess", parameter(money=unitless)),
+    **each("draws individual_draws", parameter()),
+    **each("acceptance n_draws", Output()),
+    "simulation_noise": parameter(),
+    # Fits to respondents and segments
+    **each("status separated", Output()),
+    "individual_part_worths": parameter(),
+    **each("pooled results", parameter(turns=RARELY)),
+    # Trees
+    **each("apply leaves rules profiles", Output()),
+    "candidates": Output(),
+    "coefficient_tests": parameter(),
+    "PathmoxTree.importance": Output(),
+    "press": Output(turns=RARELY),
+    "cross_validate": Output(
+        lambda r, s: r.cross_validate(2, n_jobs=s.n_jobs), turns=RARELY
+    ),
+    # Profiles and regions, which are taken of coefficients without a unit
+    **each("estimate name derivatives Profile.scale Profile.conf_int", parameter()),
+    "exact": parameter(lambda r, s: r.exact([r.estimate + 0.2])),
+    "pade": parameter(lambda r, s: r.pade([r.estimate + 0.2])),
+    "quadratic": parameter(lambda r, s: r.quadratic([r.estimate + 0.2])),
+    "Profile.table": parameter(lambda r, s: r.table(n_points=3)),
+    **each("alpha area boundary method methods", parameter()),
+    "contains": parameter(lambda r, s: r.contains(r.estimate + 0.2)),
+    # Numbers of classes
+    "ClassSelection.table": Output(differs=ONE_SET),
+    "best": Output(lambda r, s: r.best().df_model),
+    # Figures
+    **each("plot_params plot_regret plot_part_worths plot_trace plot", figure()),
+}
+
+LIKELIHOOD = ("one", "firth", "classes", "mixed")
+COMPARABLE = (*LIKELIHOOD, "segments", "firth_segments")
+
+# The functions that take results, and the populations whose results they take.
+FUNCTIONS = {
+    "lr_test": (
+        COMPARABLE,
+        Output(
+            lambda r, s: smc.lr_test(
+                s.smaller, r, robust=s.case.has("weights") or None
+            ),
+            turns=2,
+        ),
+    ),
+    "compare": (
+        COMPARABLE,
+        Output(lambda r, s: smc.compare({"a": s.smaller, "b": r}), turns=OFTEN),
+    ),
+    "nonnested_test": (
+        COMPARABLE,
+        Output(lambda r, s: smc.nonnested_test(s.smaller, r), turns=OFTEN),
+    ),
+    "summary_col": (
+        COMPARABLE,
+        text(lambda r, s: smc.summary_col([s.smaller, r]), turns=RARELY),
+    ),
+    "simulate_choices": (
+        (*LIKELIHOOD, "bayes"),
+        Output(lambda r, s: smc.simulate_choices(r), differs=DRAWN, turns=OFTEN),
+    ),
+    "profile": (
+        LIKELIHOOD,
+        parameter(lambda r, s: smc.profile(r, named(r, "quality")), turns=RARELY),
+    ),
+    "profile_conf_int": (
+        LIKELIHOOD,
+        parameter(
+            lambda r, s: smc.profile_conf_int(r, names=[named(r, "price")]),
+            turns=RARELY,
+        ),
+    ),
+    "confidence_region": (LIKELIHOOD, parameter(region, turns=RARELY)),
+    "select_classes": (
+        ("classes",),
+        Output(
+            lambda r, s: smc.select_classes(
+                r, [1, 2], n_starts=3, explore=False, n_jobs=s.n_jobs
+            ),
+            turns=RARELY,
+        ),
+    ),
+    "class_count_test": (("classes",), Output(class_count_test, turns=RARELY)),
+    "check_separation": (
+        LIKELIHOOD,
+        Output(lambda r, s: smc.check_separation(r.model).kind),
+    ),
+}
+
+# Public names that are under no law, and why.
+EXEMPT = {
+    **each("model endog exog", "The inputs, as they were given."),
+    "core": "The package's own view of the fit.",
+    **each("save load", "They are the change that the law of irrelevance makes."),
+    **each("remove_data initialize", "They alter the results, and return nothing."),
+    **each("k_constant scale", "Constants that statsmodels requires."),
+    "get_nlfun": "It always refuses.",
+    **each("count index", "Methods of every tuple."),
+    **each(
+        "mle_retvals mle_settings history plot_history starts search n_best",
+        "The search's path, which rounding may change; its end is under the laws.",
+    ),
+    "to_arviz": "It repackages `draws`, for an optional library.",
+    **each("nodes fits", "They hold fits, whose classes are under the laws."),
+}
+
+
+class Refusal(NamedTuple):
+    """Outputs without meaning in some studies, and words that their error must have."""
+
+    outputs: str
+    where: Callable
+    words: str
+
+
+REFUSALS = [
+    Refusal(
+        "part_worths importance individual_importance",
+        lambda s: s.case.rule == "own",
+        "no worth of its own",
+    ),
+    Refusal("t_test_pairwise", lambda s: s.case.population == "classes", "Each class"),
+    Refusal("odds_ratios", lambda s: s.case.rule in ("regret", "nests"), "odds ratio"),
+    Refusal("llr_pvalue", lambda s: s.case.has("weights"), "With sampling weights"),
+    Refusal(
+        "logsum surplus part_worths importance individual_importance wtp",
+        lambda s: s.case.rule == "regret",
+        "regret",
+    ),
+    Refusal(
+        "individual_importance",
+        lambda s: s.case.population not in ("classes", "mixed", "bayes", "individual"),
+        "the same tastes",
+    ),
+    Refusal(
+        "llr_pvalue",
+        lambda s: (
+            s.case.has("offset")
+            or s.case.rule in ("nests", "scale", "own")
+            or s.case.population in ("classes", "mixed")
+        ),
+        "not a regular special case",
+    ),
+]

@@ -1,0 +1,125 @@
+"""Read every output of a study, as the table says."""
+
+import re
+import warnings
+from typing import NamedTuple
+
+from .cells import cells_of, is_results
+from .outputs import EXEMPT, FUNCTIONS, MEMBERS, REFUSALS, Output, parameter, unitless
+
+WARNINGS = parameter(money=unitless)
+
+
+class Reading(NamedTuple):
+    """An output's cells, after the lines of the table that led to it."""
+
+    lines: tuple[Output, ...]
+    cells: dict
+
+    @property
+    def differs(self):
+        return {change for line in self.lines for change in line.differs}
+
+
+def members(res):
+    """Return each public member's name, and its key in the table or the exemptions."""
+    inner = getattr(res, "_results", res)  # statsmodels' wrapper
+    keys = {}
+    for name in dir(res):
+        if not name.startswith("_"):
+            own = f"{type(inner).__name__}.{name}"
+            keys[name] = own if own in MEMBERS or own in EXEMPT else name
+    return keys
+
+
+def member(name):
+    def call(res, study):
+        value = getattr(res, name)
+        return value() if callable(value) else value
+
+    return call
+
+
+def is_expected(error, name, study):
+    return isinstance(error, ValueError | NotImplementedError) and any(
+        name in refusal.outputs.split()
+        and refusal.where(study)
+        and re.search(refusal.words, str(error))
+        for refusal in REFUSALS
+    )
+
+
+def warned(caught, study):
+    lines = [f"{w.category.__name__}: {w.message}" for w in caught]
+    return cells_of("\n".join(dict.fromkeys(lines)), study.original)
+
+
+def evaluate(res, name, line, study):
+    """Return an output, or the error that it raised, and its warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            value = (line.call or member(name))(res, study)
+            if isinstance(value, dict) and any(map(is_results, value.values())):
+                value = value[min(value, key=lambda key: study.original(str(key)))]
+            if not is_results(value):
+                value = cells_of(value, study.original, line.copies)
+        except Exception as error:
+            value = error
+    return value, warned(caught, study)
+
+
+class Outputs:
+    """The outputs of a study that `wanted` selects, by a path like "bootstrap.bse".
+
+    Attributes
+    ----------
+    readings : dict
+    refused : set
+        The paths that were refused as expected.
+    faults : dict
+        Any other errors, and members that the table lacks.
+    results : list
+        The results whose members were read.
+    """
+
+    def __init__(self, study, wanted=lambda path, line: True):
+        self.study = study
+        self.wanted = wanted
+        self.readings = {}
+        self.faults = {}
+        self.refused = set()
+        self.results = []
+        res, caught = study.fitted
+        self.readings["fit warnings"] = Reading((WARNINGS,), warned(caught, study))
+        self.read_members(res, "", ())
+        for name, (populations, line) in FUNCTIONS.items():
+            if study.case.population in populations:
+                self.read(res, name, name, (line,))
+
+    def read_members(self, res, prefix, lines):
+        self.results.append(res)
+        for name, key in members(res).items():
+            if key in MEMBERS:
+                self.read(res, name, prefix + name, (*lines, MEMBERS[key]))
+            elif key not in EXEMPT:
+                self.faults[prefix + name] = "is neither under the laws nor exempt"
+
+    def read(self, res, name, path, lines):
+        if not self.wanted(path, lines[-1]):
+            return
+        cache = self.study.readings
+        if path not in cache:
+            cache[path] = evaluate(res, name, lines[-1], self.study)
+        value, caught = cache[path]
+        if isinstance(value, Exception):
+            if is_expected(value, name, self.study):
+                self.refused.add(path)
+            else:
+                self.faults[path] = f"raised {value!r}"
+            return
+        self.readings[f"{path} warnings"] = Reading((*lines, WARNINGS), caught)
+        if is_results(value):
+            self.read_members(value, f"{path}.", lines)
+        else:
+            self.readings[path] = Reading(lines, value)

@@ -1,0 +1,118 @@
+"""Each law, on the combinations to which it applies."""
+
+import random
+from collections import Counter
+
+import pytest
+
+from . import grid, identities, invariance, no_estimate, rewriting
+from .study import study_of
+
+
+def among(*populations, rules=tuple(grid.RULES)):
+    return lambda case: case.population in populations and case.rule in rules
+
+
+EVERYWHERE = among(*grid.POPULATIONS)
+LIKELIHOOD = among("one", "firth", "classes", "mixed")
+SIMULATES = among("one", "firth", "classes", "mixed", "bayes")
+
+# Each check of a law, and the combinations to which it applies.
+LAWS = {
+    invariance.count_expansion: lambda case: case.response == "count",
+    invariance.frequency_expansion: lambda case: case.has("freq_weights"),
+    invariance.units: EVERYWHERE,
+    identities.simulation: EVERYWHERE,
+    identities.money: SIMULATES,
+    invariance.irrelevance: EVERYWHERE,
+    invariance.dask: lambda case: LIKELIHOOD(case) or case.population == "individual",
+    rewriting.rule_and_formula: among("one", "classes", "mixed", rules=["own"]),
+    rewriting.wtp_space: among("mixed", rules=["utility", "nests", "scale"]),
+    rewriting.covariates: among("mixed", rules=["utility", "nests", "scale"]),
+    rewriting.segments: among("segments", rules=["utility"]),
+    rewriting.constraint: among(
+        "one", "classes", "mixed", rules=["utility", "nests", "scale", "own"]
+    ),
+    no_estimate.separated: among("one", "mixed"),
+    no_estimate.on_bound: LIKELIHOOD,
+    no_estimate.absent: among("segments", "individual"),
+    no_estimate.excluded: lambda case: (
+        among("classes", rules=["utility"])(case)
+        and case.response not in ("best_worst", "maxdiff")
+    ),
+}
+
+
+def name_of(check):
+    return check.__name__
+
+
+def law_of(check):
+    """Return the law that a check belongs to."""
+    if check in (invariance.count_expansion, invariance.frequency_expansion):
+        return "expansion"
+    module = check.__module__.rpartition(".")[2]
+    return module if module in ("rewriting", "no_estimate") else name_of(check)
+
+
+def schedule():
+    """Return the pairs of a combination and a check for the default run, and the rest.
+
+    The default run holds each check, and every pair of values of response, rule,
+    population, keyword and law. The rest adds a check for every combination, and every
+    check for each response, rule and population.
+    """
+    checks = {case: [c for c in LAWS if LAWS[c](case)] for case in grid.CASES}
+    rows = {(*case, law_of(c)): case for case in checks for c in checks[case]}
+    used, default = Counter(), []
+    for row in grid.covering(list(rows)):
+        case = rows[row]
+        own = [check for check in checks[case] if law_of(check) == row[-1]]
+        default.append((case, check := min(own, key=used.__getitem__)))
+        used[check] += 1
+    shuffled = random.Random(0).sample(grid.CASES, len(grid.CASES))
+    for check in LAWS:
+        if not used[check]:
+            default.append((next(filter(LAWS[check], shuffled)), check))
+
+    done = Counter((case[:3], check) for case, check in default)
+    rest = []
+    for case in sorted(shuffled, key=lambda case: case.keyword != "freq_weights"):
+        check = min(checks[case], key=lambda check: done[case[:3], check])
+        done[case[:3], check] += 1
+        rest.append((case, check))
+    for case in shuffled:
+        for check in checks[case]:
+            if invariance.EXHAUSTIVE or not done[case[:3], check]:
+                done[case[:3], check] += 1
+                rest.append((case, check))
+    return default, [pair for pair in dict.fromkeys(rest) if pair not in default]
+
+
+def parameters():
+    default, rest = schedule()
+    for pairs, marks in [(default, []), (rest, [pytest.mark.slow])]:
+        for case, check in sorted(pairs, key=lambda pair: pair[0]):
+            long = [pytest.mark.long] * (case.kind.long or check is invariance.dask)
+            name = f"{case}-{name_of(check)}"
+            yield pytest.param(case, check, marks=marks + long, id=name)
+
+
+# The laws record the warnings of each output themselves, and compare them.
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.usefixtures("pyplot")
+@pytest.mark.parametrize(("case", "check"), list(parameters()))
+def test_law(case, check):
+    check(study_of(case))
+
+
+REFUSED = [case for case in grid.ALL if grid.refusal(case)]
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "case", {(*c[:3], grid.refusal(c)): c for c in REFUSED[::-1]}.values(), ids=str
+)
+def test_refused_by_name(case):
+    with pytest.raises(ValueError, match=grid.refusal(case)):
+        case.kind.fit(study_of(case))
