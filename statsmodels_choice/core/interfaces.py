@@ -58,14 +58,29 @@ def model_of(given: Model | Results, caller: str) -> Model:
     return cast("Model", model)
 
 
-def fit_of(given: Results, caller: str) -> Fit:
-    """Return the maximised likelihood behind some results, and refuse anything else."""
+def fit_of(given: Results, caller: str, *, segments: bool = False) -> Fit:
+    """Return the maximised likelihood behind some results, and refuse anything else.
+
+    `segments` admits the results of `fit_segments`.
+    """
     if not isinstance(fit := getattr(given, "core", None), Fit):
         raise TypeError(
             f"{caller} takes the results of statsmodels_choice's fit(), not "
             f"{type(given).__name__}."
         )
+    if not segments:
+        refuse_segments(given, caller)
     return fit.require_likelihood()
+
+
+def refuse_segments(given: object, caller: str) -> None:
+    """Refuse the results of `fit_segments` where one set of parameters is needed."""
+    fit = getattr(given, "core", None)
+    if isinstance(fit, Fit) and fit.segments is not None:
+        raise TypeError(
+            f"{caller} takes one fit, and the results of fit_segments hold several. "
+            "Pass one segment's, as res[label]."
+        )
 
 
 def with_options(model: M, **options: object) -> M:

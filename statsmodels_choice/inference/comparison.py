@@ -17,7 +17,9 @@ from .lrtest import check_same_data
 
 def _checked(results: Iterable[Results], caller: str) -> tuple[list[Fit], float]:
     """Refuse what cannot be compared; return the fits and their mean weight."""
-    if not (fits := [fit_of(res, caller) for res in results]):
+    if hasattr(results, "core"):
+        raise TypeError(f"{caller} takes a list or a dict of results.")
+    if not (fits := [fit_of(res, caller, segments=True) for res in results]):
         raise TypeError("Pass the results of statsmodels_choice's fit(), one or more.")
     for fit in fits:
         check_same_data(fits[0], fit)

@@ -9,7 +9,7 @@ from scipy import stats
 from .._keywords import explains_keywords
 from .._messages import check_option, listing, warn
 from .._typing import Floats
-from ..core.cautions import DEPENDENT
+from ..core.cautions import TOO_SMALL
 from ..core.fit import Fit
 from ..core.interfaces import Results, fit_of
 from ..estimation.covariance import SANDWICHES
@@ -222,8 +222,8 @@ def lr_test(
         If the fits used different data or estimators, or sampling weights.
     """
     return _lr_test(
-        fit_of(restricted, "lr_test"),
-        fit_of(full, "lr_test"),
+        fit_of(restricted, "lr_test", segments=True),
+        fit_of(full, "lr_test", segments=True),
         boundary,
         penalized,
         robust,
@@ -251,29 +251,9 @@ def _lr_test(
         value = statistic(restricted.llf, full.llf, slack)
     if not (restricted.converged and full.converged):
         doubts.append("A fit did not converge, so the test may be wrong.")
-    outside = not_nested(restricted, full)
-    if outside is None:
-        notes.append(
-            "Whether the full model nests the restricted one could not be checked: "
-            "neither the names of their parameters nor their rows settle it. Rows "
-            "can be compared only if both fits have their data in memory."
-        )
-    elif outside:
-        doubts.append(
-            f"The models are not nested: the full one cannot reproduce "
-            f"{listing(outside)}. The p-value is not valid."
-        )
-    elif not same_draws(restricted, full):
-        doubts.append(
-            "The two fits used different draws, so the statistic holds simulation "
-            "noise. Give them one formula, n_draws and seed, and restrict the smaller "
-            "with random= or fixed=. Segments need adaptive draws."
-        )
-    if not (boundary or outside) and on_edge(restricted, full):
-        notes.append(
-            "A restriction puts a parameter on its bound, so this p-value "
-            "is too large. Pass boundary=1."
-        )
+    remarks = _on_nesting(restricted, full, boundary)
+    notes += remarks.notes
+    doubts += remarks.doubts
     if value < 0 and full.model.estimator.penalized and not penalized:
         notes.append(
             "The statistic is negative because Firth estimates do not maximise the "
@@ -291,10 +271,47 @@ def _lr_test(
         inflated = _difference(restricted, full, df) if rows is None else None
         inflated = inflated or inflation(full, rows)
     if inflated is None:  # What makes the fit's errors too small does the same here.
-        notes += [n for n in full.record.notes if n.startswith(DEPENDENT)]
+        notes += [n for n in full.record.notes if n.startswith(TOO_SMALL)]
     for doubt in doubts:
         warn(doubt, InferenceWarning)
     return ratio_test(value, df, int(boundary), (*notes, *doubts), inflated)
+
+
+class _Remarks(NamedTuple):
+    """Notes on a test, and those that are warnings too."""
+
+    notes: list[str]
+    doubts: list[str]
+
+
+def _on_nesting(restricted: Fit, full: Fit, boundary: int) -> _Remarks:
+    """Say whatever keeps the restricted model from being a regular special case."""
+    remarks = _Remarks([], [])
+    outside = not_nested(restricted, full)
+    if outside:
+        remarks.doubts.append(
+            f"The models are not nested: the full one cannot reproduce "
+            f"{listing(outside)}. The p-value is not valid."
+        )
+        return remarks
+    if outside is None:
+        remarks.notes.append(
+            "Whether the full model nests the restricted one could not be checked: "
+            "neither the names of their parameters nor their rows settle it. Rows "
+            "can be compared only if both fits have their data in memory."
+        )
+    elif not same_draws(restricted, full):
+        remarks.doubts.append(
+            "The two fits used different draws, so the statistic holds simulation "
+            "noise. Give them one formula, n_draws and seed, and restrict the smaller "
+            "with random= or fixed=. Segments need adaptive draws."
+        )
+    if not boundary and on_edge(restricted, full):
+        remarks.notes.append(
+            "A restriction puts a parameter on its bound, so this p-value "
+            "is too large. Pass boundary=1."
+        )
+    return remarks
 
 
 def _check_comparable(restricted: Fit, full: Fit, penalized: bool) -> None:

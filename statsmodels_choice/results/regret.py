@@ -9,6 +9,7 @@ from .._keywords import explains_keywords
 from .._typing import Floats
 from ..data.blocks import Block
 from ..data.blocks.layout import make_blocks
+from ..effects.market import set_weights
 from ..estimation.sample import Sample
 from ..plots.regret import plot_curves
 from ..rules import logit
@@ -56,7 +57,7 @@ class RRMLogitResults(ConditionalLogitResults):
         It is the mean of ``|tanh(βd / 2μ)|`` over the pairs of rows that differ in
         the attribute, with μ = 1 for classic regret. That equals (a - b)/(a + b) for
         the curve's slope a at a loss and b at the same gain, which is the definition
-        used for generalized regret. Sets count by their weights.
+        used for generalized regret. Sets count by their weights and counts.
 
         Returns
         -------
@@ -65,12 +66,15 @@ class RRMLogitResults(ConditionalLogitResults):
         """
         rule = self._rule
         beta, shape = (values[:, None, None] for values in self._curves())
+        weights = set_weights(self.core.model.data)
 
         def sums(block: Block) -> tuple[Floats, ...]:
             total = np.zeros((2, len(beta)))
             for _, _, d in comparisons.pairs(rule.compared(block)):
                 depth = comparisons.asymmetry(rule.kind, d, beta, shape)
-                total += logit.total(np.sum([depth, d != 0], axis=2), block.weight)
+                total += logit.total(
+                    np.sum([depth, d != 0], axis=2), weights[block.sets]
+                )
             return tuple(total)
 
         depth, count = self._plain_sample().total(sums)

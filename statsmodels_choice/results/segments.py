@@ -152,9 +152,6 @@ class SegmentResults(Displayed):
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self.results)
 
-    def __len__(self) -> int:
-        return len(self.results)
-
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> NoReturn:

@@ -85,7 +85,7 @@ VALID = {
     "scale in interactions": (m("x + z", scale="g"), m("(x + z):C(g)")),
     "interaction in segments": (m("x + z + x:g"), m("x + z", "g")),
     "segments in interactions": (m("x + z", "g"), m("(x + z):C(g) + u")),
-    "segments in finer ones": (m("x", "g"), m("x:C(g)", "k")),
+    "segments across others": (m("x", "g"), m("x:C(g)", "k")),
     "scale recoded": (m("x + z", scale="g"), m("x + z + u", scale="I(1 - g)")),
     "constraint in a sum": (m("x + z", fit=EQUAL), m("I(x + z) + u")),
     "sum in a constraint": (m("I(x + z)"), m("x + z + u", fit=EQUAL)),
@@ -126,6 +126,8 @@ VALID = {
         mixed("I(2 * z) + x", True, correlated=True),
         mixed("x + z + u", ["x", "z"], correlated=True),
     ),
+    "small units": (m("I(x * 1e-7)"), m("I(x * 1e6) + I(z * 1e-7)")),
+    "other base": (m("x | 1", base="c"), m("x + z | 1")),
     "zero-bounded": (mixed("x + z", {"x": "zbt"}), mixed("x + z", {"x": "t"})),
     "constraint in shared": (
         classes("x + z", {"constraints": "class1:z = class2:z"}),

@@ -88,6 +88,8 @@ def test_what_belongs_to_one_segment_says_so(sample):
     for name in ("wtp", "bootstrap", "cov_params", "t_test"):
         with pytest.raises(AttributeError, match=rf"res\[0\]\.{name}"):
             getattr(parts, name)
+    with pytest.raises(TypeError, match="one segment's"):
+        smc.profile_conf_int(parts)
 
 
 def test_summary_col_gives_each_segment_a_column(sample):
