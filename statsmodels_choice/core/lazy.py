@@ -21,7 +21,7 @@ from ..data.partitions.reading import (
 from ..data.partitions.shuffle import Route, meta_of, tasks
 from ..data.reading import columns as col
 from ..data.reading.dropped import NothingLeftError
-from ..data.reading.sources import new_keywords, read_new
+from ..data.reading.sources import new_keywords, read_new, response_columns
 from ..populations.base import Population
 from .scenario import Scenario
 
@@ -115,6 +115,7 @@ def by_row(
         read = partial(_as_fitted, source.read)
     else:
         needed = replace(spec, keywords=keywords).columns()[1:]
+        needed += response_columns(spec, meta, overrides)
         route = Route.by_hash(data.npartitions, unit_of(keywords))
         read = partial(read_new, spec, overrides=overrides)
     data = selected(data, [*needed, *keep])

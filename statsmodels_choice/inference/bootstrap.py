@@ -29,7 +29,8 @@ class BootstrapResults(NamedTuple):
     mean, std : Series
         The mean and standard deviation of the replicates that converged.
     params : DataFrame
-        A row per replicate; NaN where a replicate had no finite optimum.
+        A row per replicate; NaN where a replicate had no finite optimum, and for a
+        parameter that has no estimate.
     """
 
     mean: pd.Series
@@ -44,7 +45,7 @@ class BootstrapResults(NamedTuple):
     @property
     def n_failed(self) -> int:
         """The number of replicates that had no finite optimum."""
-        return int(self.params.isna().any(axis=1).sum())
+        return int(self.params.isna().all(axis=1).sum())
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of the replicates."""
@@ -142,6 +143,7 @@ def bootstrap(
         replicate, streams(generator(seed), nrep), n_jobs, "Bootstrap", progress
     )
     draws = pd.DataFrame(rows, columns=model.names)
+    draws.loc[:, fit.no_estimate] = np.nan
     out = BootstrapResults(draws.mean(), draws.std(), draws)
     if out.n_failed:
         warn(

@@ -34,3 +34,12 @@ def test_fits_and_predictions_equal_those_in_memory(frames):
     assert expected.predict(lazy).npartitions == lazy.npartitions
     kept = res.predict(keep=["spare0", "spare1", "spare2", "x"]).compute()
     assert np.array_equal(kept.x, data.x)
+
+
+def test_new_matched_sets_keep_their_number_of_cases():
+    data = simulated()
+    data["y"] = (data.groupby("set").x.rank() <= 2) & (data.z > -1)
+    data = data[data.groupby("set").y.transform("mean").between(0.1, 0.9)]
+    res = build(data, "y ~ z", response="cases").fit()
+    found = res.predict(dd.from_pandas(data, 3)).compute(scheduler="synchronous")
+    assert np.allclose(found.groupby(data.set).sum(), data.groupby("set").y.sum())

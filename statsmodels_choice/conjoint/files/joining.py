@@ -231,7 +231,7 @@ def join_answers(
                 plan = plan[plan["respondent"] == first]
             else:
                 block = "respondent"
-    survey, seen = np.zeros(len(plan), dtype=np.int64), np.zeros(len(frame), dtype=int)
+    survey, seen = np.zeros(len(plan), dtype=int), np.zeros(len(frame), dtype=int)
     if block == "respondent":
         survey, seen = _versions(plan[block], ids.rename("The respondent"), ids)
     elif block is not None and version is not None:
