@@ -7,15 +7,23 @@ Those zeros are no estimates, and nothing that depends on them may be reported.
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from .._messages import listing
 from .._typing import Floats, Mask
 from ..data.dataset import ChoiceData
+from ..populations.base import Population
 from .model import ModelCore
 from .record import Record
+from .scenario import Scenario
 
 _ROUNDING = 1e-8
 """Of the terms of a sum: a smaller sum is zero."""
+_PROBE = 0.1
+"""About how far a parameter is moved to see what depends on it."""
+_LEAST_CHANGE = 1e-11
+"""A probability that moves by less has only been rounded differently."""
+_HELD_NOTE = "Held, since they have no effect of their own here"
 
 
 def completed(model: ModelCore, record: Record) -> Record:
@@ -24,7 +32,9 @@ def completed(model: ModelCore, record: Record) -> Record:
         return record
     marked = record.held == 0
     if marked.any():
-        marked &= model.unused()
+        # Of a file saved without its data, only the note tells what those showed.
+        noted = " ".join(note for note in record.notes if note.startswith(_HELD_NOTE))
+        marked &= model.unused() | [repr(name) in noted for name in model.names]
     if not (model.facts.spare and model.source.in_memory):
         return replace(record, no_estimate=marked)
     spare = np.isin(model.design.names, model.facts.spare)
@@ -81,21 +91,58 @@ def leaves_span(null_space: Floats, rows: Floats) -> Mask:
     return (products > _ROUNDING * sizes).any(axis=1)
 
 
-def undetermined_sets(null_space: Floats | None, data: ChoiceData) -> Mask:
-    """Mark the sets whose probabilities depend on a parameter without an estimate."""
-    if null_space is None:
-        return np.zeros(len(data.sets), dtype=bool)
-    return data.sets.tally(leaves_span(null_space, _differences(data))) > 0
+def probed(params: Floats, marked: Mask, bounds: tuple[Floats, Floats]) -> Floats:
+    """Move the marked parameters within their bounds, to see what depends on them."""
+    lower, upper = bounds
+    # Unequal steps cannot cancel in a contrast.
+    steps = _PROBE * np.sqrt(np.arange(2, len(params) + 2))
+    steps = np.minimum(steps, (upper - lower) / 2)
+    return params + marked * np.where(params + steps < upper, steps, -steps)
 
 
-def require_determined(
-    null_space: Floats | None, spare: tuple[str, ...], data: ChoiceData
-) -> None:
-    """Refuse the sets that `undetermined_sets` marks."""
-    if null_space is not None:
-        data.sets.refuse(
-            undetermined_sets(null_space, data),
-            f"This fit has no estimate of {listing(spare, 12)}, so it cannot predict",
-            "Its own data never compared such rows. Leave them out, or use a fit to "
-            "data that have them.",
-        )
+class Estimability:
+    """Tells which choice sets a fit can predict. It holds no data, so Dask can send it."""
+
+    def __init__(self, population: Population, record: Record) -> None:
+        self._population = population
+        self._params = record.params
+        self._null_space = record.null_space
+        # These had no effect in the estimation data, but may have one in other data.
+        self._idle = np.zeros(len(record.params), dtype=bool)
+        if record.no_estimate is not None and not population.setting.facts.spare:
+            self._idle = record.no_estimate & ~population.unused
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether it can predict any set."""
+        return self._null_space is None and not self._idle.any()
+
+    def undetermined_sets(self, data: ChoiceData) -> Mask:
+        """Mark the sets whose probabilities need a parameter without an estimate."""
+        rows = np.zeros(len(data.rows), dtype=bool)
+        if self._null_space is not None:
+            rows = leaves_span(self._null_space, _differences(data))
+        elif self._idle.any():
+            by_class = Scenario(self._population, data).by_class
+            moved = probed(self._params, self._idle, self._population.bounds)
+            change = np.abs(by_class(moved) - by_class(self._params))
+            rows = change.max(axis=1) > _LEAST_CHANGE
+        return data.sets.tally(rows) > 0
+
+    def require(self, data: ChoiceData) -> ChoiceData:
+        """Refuse the sets that `undetermined_sets` marks."""
+        if not self.is_complete:
+            population = self._population
+            names = population.setting.facts.spare or np.array(population.names)[self._idle]
+            data.sets.refuse(
+                self.undetermined_sets(data),
+                f"This fit has no estimate of {listing(names, 12)}, so it cannot predict",
+                "Its own data never compared such rows. Leave them out, or use a fit "
+                "to data that have them.",
+            )
+        return data
+
+    def predict(self, which: str, data: ChoiceData) -> pd.Series | pd.DataFrame:
+        """Do `Scenario.predict`, unless `require` refuses."""
+        scenario = Scenario(self._population, self.require(data))
+        return scenario.predict(self._params, which)

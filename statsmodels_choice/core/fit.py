@@ -17,17 +17,15 @@ from ..estimation.covariance import SANDWICHES
 from ..estimation.delta import delta_covariance, delta_errors
 from ..estimation.restrictions import Restrictions
 from ..exceptions import NoLikelihoodError
-from ..populations.base import Belief, Population
-from . import estimability, lazy
+from ..populations.base import Belief
+from . import lazy
 from .beliefs import Beliefs, beliefs_from, conditional, tabulated
+from .estimability import Estimability, probed
 from .model import ModelCore, NewData
 from .record import Record
-from .scenario import Scenario
 
 Function = Callable[[Floats], Floats]
 _ERROR_DRAWS = 100
-_PROBE = 0.1
-"""About how far a parameter is moved to see what depends on it."""
 
 
 def is_conditional(value: object) -> bool:
@@ -44,18 +42,6 @@ def is_conditional(value: object) -> bool:
 def _is_name(value: object) -> bool:
     names = value if isinstance(value, list) and len(value) < 10 else [value]
     return all(isinstance(name, str) for name in names)
-
-
-def _checked(
-    population: Population,
-    null_space: Floats,
-    params: Floats,
-    which: str,
-    data: ChoiceData,
-) -> pd.Series | pd.DataFrame:
-    """Predict for a partition, unless a set needs a parameter without an estimate."""
-    estimability.require_determined(null_space, population.setting.facts.spare, data)
-    return Scenario(population, data).predict(params, which)
 
 
 def _blanked(cov: Floats, marked: Mask) -> Floats:
@@ -199,13 +185,9 @@ class Fit:
 
     def depends_on(self, function: Function, marked: Mask) -> Mask:
         """Mark the values of a vector function that change with some parameters."""
-        lower, upper = self.model.population.bounds
-        # Unequal steps cannot cancel in a contrast.
-        steps = _PROBE * np.sqrt(np.arange(2, len(lower) + 2))
-        steps = np.minimum(steps, (upper - lower) / 2)
-        steps = np.where(self.at + steps < upper, steps, -steps)
+        moved = probed(self.at, marked, self.model.population.bounds)
         with np.errstate(all="ignore"):
-            return function(self.at + marked * steps) != function(self.at)
+            return function(moved) != function(self.at)
 
     def errors(self, function: Function, cov: Floats | None = None) -> Floats:
         """Return the standard errors of a long vector function of the parameters.
@@ -273,30 +255,31 @@ class Fit:
             found.append((beta, _blanked(cov, unknown | on_bound[at])))
         return found
 
+    @cached_property
+    def _estimability(self) -> Estimability:
+        return Estimability(self.model.population, self.record)
+
     def determines(self, data: ChoiceData) -> bool:
         """Tell whether the estimates give the probabilities of all these sets."""
-        return not estimability.undetermined_sets(self.record.null_space, data).any()
+        return not self._estimability.undetermined_sets(data).any()
 
     def read(
         self, data: NewData, keywords: Mapping[str, ColumnLike], **needs: bool
     ) -> ChoiceData:
         """Read data to predict for, and refuse sets that need a missing estimate."""
-        read = self.model.read(data, keywords, **needs)
-        spare = self.model.facts.spare
-        estimability.require_determined(self.record.null_space, spare, read)
-        return read
+        return self._estimability.require(self.model.read(data, keywords, **needs))
 
     def predict(
         self, data: NewData, which: str, keywords: Mapping[str, ColumnLike]
     ) -> pd.Series | pd.DataFrame:
         """Predict for each row; lazily if the data are with Dask."""
-        model, null_space = self.model, self.record.null_space
-        if null_space is None:
+        model = self.model
+        if self._estimability.is_complete or (data is None and "exog" not in keywords):
             return model.predict(self.at, data, which, keywords)
         check_option("which", which, model.population.predictions)
+        checked = partial(self._estimability.predict, which)
         if not is_dask(data):
-            return model.scenario(self.read(data, keywords)).predict(self.at, which)
-        checked = partial(_checked, model.population, null_space, self.at, which)
+            return checked(model.read(data, keywords))
         columns = model.population.classes or [] if which == "by_class" else [which]
         out = lazy.by_row(model.spec, checked, data, columns, keywords)
         return out if keywords.get("keep") or which == "by_class" else out[which]

@@ -77,6 +77,19 @@ def test_no_stand_in_shows_for_an_excluded_alternative(classes):
     assert_allclose(found, classes.predict(data, "by_class").class1, atol=1e-9)
 
 
+def test_a_class_cannot_predict_from_a_term_that_only_its_excluded_rows_had():
+    data = captives()
+    data["extra"] = data.q * (data.alt == "c")
+    res = smc.LatentClassMNL.from_formula(
+        "y ~ price + q + extra", data, excluded={1: ["c"]}, **PANEL
+    ).fit([-2, 0, 0, -0.5, 1, 0, 0], n_jobs=1)
+    assert np.isnan(res.params["class1:extra"])
+    assert_allclose(res.predict(data), res.predict())
+    with pytest.raises(smc.ChoiceDataError, match="no estimate of 'class1:extra'"):
+        res.predict(data.assign(extra=data.q))
+    assert res.get_margeff().margeff["extra"].isna().tolist() == [True] * 6 + [False] * 3
+
+
 @pytest.mark.parametrize(("alt", "unknown"), [("d", 1), ("a", 3)])
 def test_a_segment_predicts_only_what_it_has_compared(alt, unknown):
     data, part, alone = segment_without(alt)
