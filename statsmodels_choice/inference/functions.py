@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from .._expressions import parse_as_spelled, spelled_as
 from .._keywords import explains_keywords
 from .._messages import check_alpha, listing, suggestion, warn
 from .._typing import Floats
@@ -22,7 +23,7 @@ _MATH = {name: getattr(np, name) for name in ("exp", "log", "sqrt", "abs")} | {"
 def _compiled(text: str, names: list[str]) -> Callable[[Floats], object]:
     advice = f'Write a name with brackets, dots or colons as Q("{names[-1]}").'
     try:
-        tree = ast.parse(text.strip(), mode="eval")
+        tree = parse_as_spelled(text.strip())
     except SyntaxError:
         raise ValueError(f"{text!r} cannot be read. {advice}") from None
     if any(isinstance(node, ast.BitXor) for node in ast.walk(tree)):
@@ -31,6 +32,7 @@ def _compiled(text: str, names: list[str]) -> Callable[[Floats], object]:
     code = compile(tree, "<nlcom>", "eval")
 
     def position(name: str) -> int:
+        name = spelled_as(name, names)
         if name not in names:
             raise ValueError(
                 f"{name!r} in {text!r} is no parameter. {suggestion(name, names)} "

@@ -10,7 +10,7 @@ from .._random import generator
 from .._typing import ArrayLike, Seed, Table
 from ..core.arguments import parameter_vector
 from ..core.fit import Fit
-from ..core.interfaces import Model, Results, model_of
+from ..core.interfaces import Model, Results, model_of, refuse_segments
 from ..core.scenario import Scenario
 from ..core.simulation import simulate
 from ..data.dataset import Facts
@@ -65,13 +65,13 @@ def simulate_choices(
     >>> simulate_choices("~ price", data, {"price": -5}, groups="set").tolist()
     [1, 0, 0, 1]
     """
-    fit = getattr(model, "core", None) if params is None else None
+    fit = None
     if params is None:
-        params = (
-            fit.record.params
-            if isinstance(fit, Fit)
-            else getattr(model, "params", None)
-        )
+        refuse_segments(model, "simulate_choices")
+        params = getattr(model, "params", None)
+        if params is not None and isinstance(own := getattr(model, "core", None), Fit):
+            fit = own
+            params = fit.record.params
     if params is None:
         raise TypeError("simulate_choices needs params=, unless it is given results.")
     if isinstance(model, str):
@@ -87,7 +87,7 @@ def simulate_choices(
     else:
         core = model_of(model, "Unless it is given a formula, simulate_choices").core
         spec, population = core.spec, core.population
-        read = (fit if isinstance(fit, Fit) else core).read(data, keywords)
+        read = (fit or core).read(data, keywords)
         params = core.without_gaps(params)
     values = parameter_vector(params, population.names, "params")
     answers = simulate(Scenario(population, read), values, generator(seed), total)

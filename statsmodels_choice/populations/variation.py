@@ -28,22 +28,6 @@ class Variation:
     money: str | None = None
     adaptive: bool = False
 
-    def lacks(self, small: "Variation") -> list[str]:
-        """Name what varies in a smaller model as it cannot in this one."""
-        found = {}
-        for link in (*small.links, *self.links):
-            theirs, ours = small.links.get(link, 0.0), self.links.get(link, 0.0)
-            alike = small.money == self.money and (
-                small.kinds.get(link[0]) == self.kinds.get(link[0])
-            )
-            if (ours is not None and theirs != ours) or (theirs != 0 and not alike):
-                found[f"the variation of {link[0]}"] = True
-        return list(found)
-
-    def has_on_edge(self, small: "Variation") -> bool:
-        """Tell whether a smaller model puts one of these variances at zero."""
-        return any(a == b and (a, b) not in small.links for a, b in self.links)
-
     def shares_draws(self, small: "Variation") -> bool:
         """Tell whether a smaller model has the same simulation error."""
         return all(small.draws[n] == self.draws.get(n) for _, n in small.links)

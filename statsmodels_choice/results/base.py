@@ -73,7 +73,8 @@ class ChoiceResults(
     converged : bool
         The same as ``mle_retvals["converged"]``.
     fixed : dict
-        The parameters that were held, and their values.
+        The parameters that were held, and their values. It includes any that were held
+        at zero because they have no estimate.
     """
 
     _title = "Choice Model"
@@ -88,8 +89,7 @@ class ChoiceResults(
         self.nobs, self.n_rows = facts.n_sets, facts.n_rows
         self.n_respondents, self.n_clusters = facts.n_respondents, record.n_clusters
         self.df_model = fit.df_model
-        unknown = np.array(fit.names)[fit.no_estimate]
-        self.fixed = {n: value for n, value in fit.fixed.items() if n not in unknown}
+        self.fixed = fit.fixed
         self.df_resid = fit.df_resid
         if record.n_clusters is not None:
             self.df_resid_inference = record.n_clusters - 1
@@ -211,9 +211,7 @@ class ChoiceResults(
         check_alpha(alpha)
         check_option("method", method, ("wald", *intervals.METHODS))
         if method != "wald":
-            limits = intervals.profile_conf_int(self, alpha, method)
-            limits.loc[self.core.no_estimate] = np.nan
-            return limits
+            return intervals.profile_conf_int(self, alpha, method)
         return wald_limits(self.core, alpha)
 
     def predict(

@@ -39,7 +39,7 @@ def test_an_excluded_alternative_has_no_numbers(classes):
             res.odds_ratios().odds_ratio,
         ):
             assert values.index[values.isna()].tolist() == [UNUSED]
-        assert UNUSED not in res.fixed
+    assert smc.profile_conf_int(classes, names=UNUSED).isna().all(axis=None)
     for method in ("delta", "fieller", "simulated"):
         table = classes.wtp(method=method, n_draws=1000)
         assert table.loc["class1", "ASC[c]"].isna().all()
@@ -87,7 +87,9 @@ def test_a_class_cannot_predict_from_a_term_that_only_its_excluded_rows_had():
     assert_allclose(res.predict(data), res.predict())
     with pytest.raises(smc.ChoiceDataError, match="no estimate of 'class1:extra'"):
         res.predict(data.assign(extra=data.q))
-    assert res.get_margeff().margeff["extra"].isna().tolist() == [True] * 6 + [False] * 3
+    assert (
+        res.get_margeff().margeff["extra"].isna().tolist() == [True] * 6 + [False] * 3
+    )
 
 
 @pytest.mark.parametrize(("alt", "unknown"), [("d", 1), ("a", 3)])

@@ -26,6 +26,7 @@ class ModelSurface(Surface):
         self._estimator, self._sample = model.estimator, model.sample
         self.index, self.free, self.df = pd.Index(model.names), fit.estimated, fit.df
         self.params, self.value = record.params, record.objective
+        self.no_estimate = np.flatnonzero(fit.no_estimate).tolist()
         self.lower, self.upper = fit.limits.ranges() or model.population.bounds
         self.cov, self.unit = record.model_cov, self._sample.unit
         self.regular = fit.converged and not record.on_bound.any()

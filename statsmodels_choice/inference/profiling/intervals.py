@@ -1,6 +1,6 @@
 """Profiles of single parameters, and their confidence limits."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -291,14 +291,16 @@ def profile_conf_int(
             positions = [surface.position(cast("Hashable", names))]
         else:
             positions = [surface.position(name) for name in names]
-    rows = []
+    rows: list[tuple[Sequence[float], Sequence[str]]] = []
     with Bar("Profiles", len(positions), progress) as bar:
         for i in positions:
-            rows.append(
-                _limits(_profile_ray(surface, i, adjusted), alpha, method, tolerance)
-                if surface.free[i]
-                else ((surface.params[i],) * 2, ("fixed", "fixed"))
-            )
+            if i in surface.no_estimate:
+                rows.append(((np.nan, np.nan), ("fixed", "fixed")))
+            elif surface.free[i]:
+                ray = _profile_ray(surface, i, adjusted)
+                rows.append(_limits(ray, alpha, method, tolerance))
+            else:
+                rows.append(((surface.params[i],) * 2, ("fixed", "fixed")))
             bar.update()
     surface.report()
     out = pd.DataFrame([ends for ends, _ in rows], surface.index[positions], [0, 1])

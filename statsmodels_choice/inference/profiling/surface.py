@@ -68,8 +68,11 @@ class Surface:
         Whether the score and the Hessian are exact to rounding.
     df : float
         The degrees of freedom of t, or infinity for the normal.
+    no_estimate : sequence of int
+        The positions at which `params` holds only a stand-in.
     """
 
+    no_estimate: Sequence[int] = ()
     index: pd.Index
     params: Floats
     value: float
