@@ -63,7 +63,7 @@ def overfull(params: Floats, groups: list[Ints]) -> list[Ints]:
 
 
 def within_shares(start: Floats, limits: Restrictions, groups: list[Ints]) -> Floats:
-    """Shrink the free shares of a start, where the limits leave them too little room."""
+    """Shrink the free shares of a start, if the limits leave them too little room."""
     point = np.where(np.isnan(limits.held), start, limits.held)
     point = np.clip(point, limits.lower, limits.upper)
     if limits.ties is not None:

@@ -30,6 +30,8 @@ class NestedLogit(LikelihoodChoiceModel):
         Maps a name to the labels of its alternatives. Those not named stand alone. One
         that is in several nests makes the model cross-nested: it is divided among them
         in shares ``alpha[alternative, nest]``, and its last nest gets the rest.
+        With a formula of one part, a nest may name an alternative that only new data
+        will have.
     common_lambda : bool, default False
         Whether all nests have one ``lambda``, in place of ``lambda[nest]``.
 

@@ -1,8 +1,8 @@
 """The Hessian of a simulated likelihood whose rule has many shapes, such as nests.
 
-`mixing` holds a Hessian for every respondent and draw. Here only the *head* of the rule's
-parameters, up to the last that is random, gets that. The *tail* is the same in every
-draw, so its block is summed at once, with the draws' posterior weights.
+`mixing` holds a Hessian for every respondent and draw. Here only the *head* of the
+rule's parameters, up to the last that is random, gets that. The *tail* is the same in
+every draw, so its block is summed at once, with the draws' posterior weights.
 """
 
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ from .mixing import Mixing, at_draws, averaged
 _MANY = 8
 """From so many parameters in the tail, this is cheaper than the plain way."""
 _ROOM = 16
-"""Blocks are this much below the working memory, so the rule need not cut them again."""
+"""Blocks are this much below the working memory, so the rule need not cut them."""
 
 
 def _head_size(mixing: Mixing, rule: Rule) -> int:

@@ -2,8 +2,8 @@
 
 A *link* joins a row to one of its nests, with a share α. With a = V + log α, a link's
 probability within its nest is q = softmax(a / λ), the nest is worth
-W = λ log Σ exp(a / λ), and nests are chosen by a logit of W. Each row has C links, which
-are adjacent. Rows that stand alone share one more nest, whose λ is one.
+W = λ log Σ exp(a / λ), and nests are chosen by a logit of W. Each row has C adjacent
+links. Rows that stand alone share one more nest, whose λ is one.
 
 A link involves only its own λ and α, so derivatives are sparse in those, and the work
 on a set grows with its L links plus the M nests, not with their product.
@@ -26,6 +26,8 @@ from .sparse import SparseTerms, SparseVectors, binned, binned_slots, flat_bins
 _LEAST_SHARE, _NOTHING = 1e-9, -1e30
 _FEW_NESTS = 4
 """Up to so many, a pass over the links for each nest is faster than indexing."""
+_FEW_PARAMETERS = 4
+"""Up to so many λ and α, dense derivatives are faster than sparse ones."""
 
 
 class _Membership:
@@ -135,7 +137,7 @@ class NestLink(Link):
 
     @cached_property
     def _supports(self) -> tuple[Ints, Ints]:
-        """The α (S, M) that move each nest, and each link's slots (C - 1, A, C) there."""
+        """The α (S, M) that move each nest, and each link's slots (C - 1, A, C)."""
         moving: list[list[int]] = [[] for _ in self.lambdas]
         slots = np.zeros(self._signs.shape, dtype=int)
         for which, alternative, link in np.argwhere(self._signs):
@@ -311,23 +313,31 @@ class NestLink(Link):
             return Terms(loglike, np.empty(0), (), {})
 
         links, nests = self._slopes(state, utilities.gradient, common)
+        in_alphas = [_in_alphas(links), _in_alphas(nests)] if self.alphas.size else []
+        if few := size - len(common) <= _FEW_PARAMETERS:
+            links = links.without_slots(size)
+            nests = nests.without_slots(size)
+            in_alphas = [vectors.without_slots(size) for vectors in in_alphas]
         path = np.exp(log_path)
         nest = np.exp(state.log_nest)
         path_lambda = state.link_lambda[..., :c, :]
-        own_links = SparseVectors(common, *(part[..., :c, :] for part in links[1:]))
-        own_nests = SparseVectors(
-            common,
-            membership.by_link(nests.dense, c),
-            membership.by_link(nests.values, c),
-            nests.positions[:, membership.nests[:c], 0],
-        )
+
+        def of_paths(by_nest: SparseVectors) -> Floats:
+            return SparseVectors(
+                by_nest.common,
+                membership.by_link(by_nest.dense, c),
+                membership.by_link(by_nest.values, c),
+                by_nest.positions[:, membership.nests[:c], 0],
+            ).filled(size)
+
         # A path's log probability is (a - W) / λ + W - logsum.
-        step = own_links.filled(size)
-        if state.share is not None:
-            step -= _in_alphas(own_nests).filled(size)
-        step /= path_lambda
+        paths_only = (part[..., :c, :] for part in links[1:])
+        step = SparseVectors(links.common, *paths_only).filled(size)
+        if in_alphas:
+            step = step - of_paths(in_alphas[1])
+        step = step / path_lambda
         mean = nests.summed(nest, size)[..., None, :]
-        by_path = step + own_nests.filled(size) - mean
+        by_path = step + of_paths(nests) - mean
         scores = np.einsum("k...cn,...cn->k...n", by_path, path)
         if order == 1:
             return Terms(loglike, scores, (), {})
@@ -339,25 +349,25 @@ class NestLink(Link):
         direct = path / path_lambda
         marks = np.equal.outer(np.arange(size), self.lambdas[membership.nests[:c]])
         marks = np.expand_dims(marks, tuple(range(1, step.ndim - 2))) + 0 * step
-        # The covariance of the nests' slopes: centred where they are dense.
-        centred = nests._replace(dense=nests.dense - mean[common])
-        mean[common] = 0
+        # The covariance of the nests' slopes is centred where they are dense.
+        centred = nests._replace(dense=nests.dense - mean[nests.common])
         squares = [(pull / state.link_lambda, links), (-nest, centred)]
-        outers = [
-            Outer(np.ones(1), mean, mean),
-            Outer(-direct, step, marks),
-            Outer(-direct, marks, step),
-        ]
-        if state.share is not None:
+        outers = [Outer(-direct, step, marks), Outer(-direct, marks, step)]
+        if in_alphas:
             pull[..., :c, :] += direct
             by_path -= scores[..., None, :]
             outers.append(Outer(path, by_path, by_path))
-            squares.append((-nest_pull / state.nest_lambda, _in_alphas(nests)))
-            squares.append((-pull, _in_alphas(links)))
+            squares.append((-pull, in_alphas[0]))
+            squares.append((-nest_pull / state.nest_lambda, in_alphas[1]))
         bends = {
             pair: (bend.repeat(c, axis=-2) * pull[..., c:, :]).sum(axis=-2)
             for pair, bend in utilities.bends.items()
         }
+        if few:
+            outers += [Outer(factor, v.dense, v.dense) for factor, v in squares]
+            return Terms(loglike, scores, outers, bends)
+        mean[common] = 0
+        outers.append(Outer(np.ones(1), mean, mean))
         return SparseTerms(loglike, scores, outers, bends, squares)
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -57,8 +58,18 @@ class SparseVectors(NamedTuple):
     values: Floats
     positions: Ints
 
+    def without_slots(self, size: int) -> "SparseVectors":
+        """Store all entries densely, which is faster if few parameters are sparse."""
+        dense = np.empty((size, *self.values.shape[1:]))
+        for parameter in range(size):
+            dense[parameter] = self.entry(parameter)
+        no_slots = self.values[:0], self.positions[:0]
+        return SparseVectors(np.arange(size), dense, *no_slots)
+
     def filled(self, size: int) -> Floats:
         """Return the whole vectors (size, ..., R, n)."""
+        if len(self.common) == size:
+            return self.dense
         n_rows, n = self.values.shape[-2:]
         bins = self.positions * n_rows + np.arange(n_rows)[:, None]
         sums = binned_slots(self.values, bins, size * n_rows)
@@ -68,16 +79,19 @@ class SparseVectors(NamedTuple):
 
     def entry(self, parameter: int) -> Floats:
         """Return one entry (..., R, n) of every vector."""
-        if len(at := np.flatnonzero(self.common == parameter)):
-            return self.dense[at[0]]
+        if len(found := np.flatnonzero(self.common == parameter)):
+            return self.dense[found[0]]
         pairs = zip(self.values, self.positions, strict=True)
-        return np.sum([values * (at == parameter) for values, at in pairs], axis=0)
+        return reduce(np.add, (values * (at == parameter) for values, at in pairs))
 
     def summed(self, factor: Floats, size: int) -> Floats:
         """Sum factor × vector over the rows, to (size, ..., n)."""
+        common = np.einsum("k...jn,...jn->k...n", self.dense, factor)
+        if len(self.common) == size:
+            return common
         sums = binned_slots(self.values * factor, self.positions, size)
         out = np.moveaxis(sums, -2, 0)
-        out[self.common] += np.einsum("k...jn,...jn->k...n", self.dense, factor)
+        out[self.common] += common
         return out
 
     def add_squares(self, factor: Floats, hessian: Floats) -> None:

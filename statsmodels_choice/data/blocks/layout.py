@@ -139,7 +139,7 @@ def make_cohorts(
     n_rows = _rows_per_block(data, False, layout.n_shapes)
     kinds, most = _kinds(data), 2 * n_rows
     stages = np.ceil((kinds // (sizes.max() + 1) + 1) / 2)
-    pairs = np.bincount(person, (sizes - 1) * stages).astype(int)
+    pairs = np.bincount(person, (sizes - 1) * stages).astype(np.int64)
     if layout.n_draws:
         width = max(k, layout.n_shapes)
         cost = (pairs + width * (data.people.sizes + k)) * layout.n_draws

@@ -39,7 +39,7 @@ class Stack(NamedTuple):
     def comparisons(self) -> Ints:
         """Count each respondent's choices, times the rows that each one passed over."""
         others = np.isfinite(self.offset[:, :, 1:]).sum(axis=2)
-        return (self.freq * others).sum(axis=1).round().astype(int)
+        return (self.freq * others).sum(axis=1).round().astype(np.int64)
 
     def take(self, which: Array) -> "Stack":
         """Keep some respondents."""

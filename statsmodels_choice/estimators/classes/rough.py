@@ -1,5 +1,6 @@
 """The mixture's objective at many points at once, accurate enough to rank them."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -46,7 +47,7 @@ class _Counts:
 
     def __init__(self, counts: sparse.csr_matrix, dtype: type[np.floating]) -> None:
         counts = counts.astype(dtype)
-        self._dense = np.prod(counts.shape) < 60 * counts.nnz
+        self._dense = math.prod(counts.shape) < 60 * counts.nnz
         self._by_person = counts.toarray() if self._dense else counts
         self._by_set = self._by_person.T.copy() if self._dense else counts.T.tocsr()
 
