@@ -43,7 +43,7 @@ def linear_constraints(
     except patsy.PatsyError as error:
         if _has_inequality(hypothesis, names):
             remedy = (
-                f"To limit a parameter, pass bounds=, as in {{{names[0]!r}: (None, 0)}}."
+                f"To limit a parameter, use bounds=, as in {{{names[0]!r}: (None, 0)}}."
                 if role == "constraints"
                 else "Test the equality; a one-sided p-value is half of the two-sided "
                 "one, if the estimate is on the side of the alternative."

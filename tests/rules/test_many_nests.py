@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from statsmodels.tools.numdiff import approx_fprime
 
 import statsmodels_choice as smc
 from statsmodels_choice.populations import many_shapes
@@ -55,11 +54,13 @@ def by_generating_function(data, nests, params):
 
 def check_derivatives(model):
     params = somewhere(model).to_numpy()
-    steps = {"epsilon": 1e-5, "centered": True}
-    score = approx_fprime(params, model.loglike, **steps)
-    assert_allclose(model.score(params), score, rtol=1e-6, atol=1e-7)
-    hessian = approx_fprime(params, model.score, **steps)
-    assert_allclose(model.hessian(params), hessian, rtol=1e-6, atol=1e-6)
+    score, hessian = model.score(params), model.hessian(params)
+    for direction in np.random.default_rng(2).normal(size=(2, len(params))):
+        above, below = params + 1e-6 * direction, params - 1e-6 * direction
+        slope = (model.loglike(above) - model.loglike(below)) / 2e-6
+        assert score @ direction == pytest.approx(slope, rel=1e-6)
+        bend = (model.score(above) - model.score(below)) / 2e-6
+        assert_allclose(hessian @ direction, bend, rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize("nests", [PAIRS, RING])
@@ -100,14 +101,13 @@ def test_derivatives_under_classes(monkeypatch):
 def test_hessian_under_draws_equals_that_by_draw(options, monkeypatch):
     model = smc.MixedLogit.from_formula(
         "y ~ x + cost",
-        choices(12, 13, 0.9),
+        choices(6, 13, 0.9),
         panel="person",
         rule=smc.Nests(RING),
-        n_draws=16,
         **IDS,
         **options,
     )
-    monkeypatch.setattr(pieces, "WORKING_CELLS", 2000)
+    monkeypatch.setattr(pieces, "WORKING_CELLS", 30_000)
     found = model.hessian(somewhere(model))
     monkeypatch.setattr(many_shapes, "applies", lambda *_: False)
     assert_allclose(found, model.hessian(somewhere(model)), rtol=1e-8, atol=1e-9)

@@ -71,9 +71,7 @@ def test_memory_of_large_sets():
     fitted = model("case ~ dose + exposed", data)
     tracemalloc.start()
     fitted.hessian([1.0, 0.0])
-    verdict = smc.check_separation(
-        "case ~ dose + exposed", data, groups="set", response="cases"
-    )
+    verdict = smc.check_separation(fitted)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert verdict.undetermined == ["exposed"]
@@ -113,9 +111,7 @@ def test_separation_agrees_with_a_program_over_all_pairs():
             bounds=[(None, None)] * 3 + [(0, 1)] * n,
         ).fun
         expected = {0: "none", n: "complete"}.get(round(most), "quasi-complete")
-        found = smc.check_separation(
-            "case ~ a + b + c", data, groups="set", response="cases"
-        )
+        found = smc.check_separation(model("case ~ a + b + c", data))
         assert found.kind == expected
         kinds.add(expected)
     assert len(kinds) == 3

@@ -148,8 +148,8 @@ class Block:
     def preferences(self, beta: Floats) -> Floats:
         """Return (K, pairs, n) rows less a preferred row.
 
-        If `beta` agrees with these pairs, it agrees with all. So it is enough to compare
-        each case with the control that `beta` rates highest, and each control with the
+        If `beta` agrees with these pairs, it agrees with all. For that, each case is
+        compared with the control that `beta` rates highest, and each control with the
         case that it rates lowest.
         """
         if self.cases is not None:

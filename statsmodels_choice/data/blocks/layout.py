@@ -19,6 +19,8 @@ SMALL_CELLS = 100_000
 """The same for kernels with many temporaries."""
 DRAWN_CELLS = 500_000
 """Numbers in all the temporaries of a cohort whose tastes are simulated."""
+_SHAPES_PER_COLUMN = 8
+"""So many shapes count as a column: each row involves only a few of them."""
 
 Mapper: TypeAlias = Callable[[Callable[[Ints], Block], Sequence[Ints]], Iterable[Block]]
 """Does as ``map`` does, perhaps on threads."""
@@ -118,7 +120,7 @@ def _kinds(data: ChoiceData) -> Ints:
 
 def _rows_per_block(data: ChoiceData, small: bool = False, n_shapes: int = 0) -> int:
     # Wide designs need enough rows per block to pay for summing their Hessians.
-    width = max(data.matrix.width, n_shapes)
+    width = max(data.matrix.width, n_shapes // _SHAPES_PER_COLUMN)
     return max((SMALL_CELLS if small else BLOCK_CELLS) // width, 2048)
 
 
