@@ -9,6 +9,7 @@ import numpy as np
 
 from .._typing import Floats
 from ..core.fit import Fit
+from ..core.hypotheses import written
 from ..core.signature import Role, roles
 from ..estimation.restrictions import Restrictions
 from ..populations.base import Population
@@ -79,6 +80,20 @@ def embeds(small: Part, large: Part) -> bool:
         and _same_distributions(small.variation, large.variation)
         and _allows(large, small)
     )
+
+
+def departures(small: Part, large: Part) -> list[str]:
+    """Name the constraints that the smaller model breaks, if they share their names."""
+    names = large.population.names
+    if not set(small.population.names) <= set(names):
+        return []
+    known = dict(zip(small.population.names, small.params, strict=True))
+    known = dict.fromkeys(large.population.setting.columns, 0.0) | known
+    values = np.array([*(known.get(name, np.nan) for name in names), -1.0])
+    equations = large.limits.equations
+    terms = np.where(equations != 0, equations * values, 0.0)
+    broken = np.abs(terms.sum(axis=1)) > _ROUNDING * np.abs(terms).sum(axis=1)
+    return [f"a departure from {written(row, names)}" for row in equations[broken]]
 
 
 def _same_distributions(small: Variation, large: Variation) -> bool:

@@ -14,7 +14,7 @@ from .._typing import Ints
 from ..core.fit import Fit
 from ..core.model import ModelCore
 from ..data.dataset import ChoiceData
-from .embedding import Part, embeds, parts, relations
+from .embedding import Part, departures, embeds, parts, relations
 from .reproduction import Pair, Reproduction, UndecidedError
 
 
@@ -36,6 +36,8 @@ def not_nested(restricted: Fit, full: Fit) -> list[str] | None:
         ]
     except UndecidedError:
         return None
+    if missing:  # A broken constraint says more than the parameters that are in it.
+        missing = departures(parts(restricted)[0], parts(full)[0]) or missing
     return list(dict.fromkeys(missing))
 
 
