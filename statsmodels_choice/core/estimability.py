@@ -4,6 +4,7 @@ A fit holds such parameters at zero, so that it has finite numbers to compute wi
 Those zeros are no estimates, and nothing that depends on them may be reported.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -79,7 +80,8 @@ def _confounded(model: ModelCore, null_space: Floats) -> Mask:
     for direction in null_space.T:
         involved = np.flatnonzero(direction)
         read = [factors[at] for at in involved]
-        if not any(map(is_constant, set.union(*read) - set.intersection(*read))):
+        differing = {name for a in read for b in read for name in a - b}
+        if not any(map(is_constant, differing)):
             marked[involved] = True
     return marked
 
@@ -88,7 +90,25 @@ def leaves_span(null_space: Floats, rows: Floats) -> Mask:
     """Mark the rows x for which the data do not determine x'β."""
     products = np.abs(rows @ null_space)
     sizes = np.abs(rows) @ np.abs(null_space)
-    return (products > _ROUNDING * sizes).any(axis=1)
+    return np.asarray((products > _ROUNDING * sizes).any(axis=1))
+
+
+def _refuse(data: ChoiceData, marked: Mask, names: Iterable[str]) -> None:
+    data.sets.refuse(
+        marked,
+        f"This fit has no estimate of {listing(names, 12)}, so it cannot predict",
+        "Its own data never compared such rows. Leave them out, or use a fit to "
+        "data that have them.",
+    )
+
+
+def require_determined(
+    null_space: Floats | None, spare: Iterable[str], data: ChoiceData
+) -> None:
+    """Refuse the sets whose utilities differ along a fit's null space."""
+    if null_space is not None:
+        rows = leaves_span(null_space, _differences(data))
+        _refuse(data, data.sets.tally(rows) > 0, spare)
 
 
 def probed(params: Floats, marked: Mask, bounds: tuple[Floats, Floats]) -> Floats:
@@ -101,7 +121,7 @@ def probed(params: Floats, marked: Mask, bounds: tuple[Floats, Floats]) -> Float
 
 
 class Estimability:
-    """Tells which choice sets a fit can predict. It holds no data, so Dask can send it."""
+    """Tells which sets a fit can predict. It holds no data, so Dask can send it."""
 
     def __init__(self, population: Population, record: Record) -> None:
         self._population = population
@@ -132,14 +152,9 @@ class Estimability:
     def require(self, data: ChoiceData) -> ChoiceData:
         """Refuse the sets that `undetermined_sets` marks."""
         if not self.is_complete:
-            population = self._population
-            names = population.setting.facts.spare or np.array(population.names)[self._idle]
-            data.sets.refuse(
-                self.undetermined_sets(data),
-                f"This fit has no estimate of {listing(names, 12)}, so it cannot predict",
-                "Its own data never compared such rows. Leave them out, or use a fit "
-                "to data that have them.",
-            )
+            idle = np.array(self._population.names)[self._idle]
+            names = self._population.setting.facts.spare or idle.tolist()
+            _refuse(data, self.undetermined_sets(data), names)
         return data
 
     def predict(self, which: str, data: ChoiceData) -> pd.Series | pd.DataFrame:

@@ -153,7 +153,7 @@ def marked_opt_outs(data: ChoiceData, design: Design) -> list[Hashable]:
         for at, used in enumerate(inputs)
         if len(used) == 1 and _NAMED.fullmatch(str(next(iter(used))))
     ]
-    flagged = data.exog[:, dummies].any(axis=1)
+    flagged = np.count_nonzero(data.exog[:, dummies], axis=1) > 0
     generic = [c.term.part == GENERIC for c in design.columns]
     main_effects = [
         at for at, used in enumerate(inputs) if generic[at] and len(used) == 1

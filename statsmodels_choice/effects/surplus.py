@@ -162,7 +162,7 @@ def _require_same_people(
     data: ChoiceData, baseline: ChoiceData, pair: list[Floats]
 ) -> None:
     """Refuse a change of tastes: the constant in the logsum would not cancel."""
-    differ = ~np.isclose(*pair, _ROUNDING, 0).all(axis=0)
+    differ = ~np.isclose(pair[0], pair[1], _ROUNDING, 0).all(axis=0)
     differ |= ~np.isclose(data.set_traits, baseline.set_traits, _ROUNDING).all(axis=0)
     if data.scales is not None and baseline.scales is not None:
         differ |= ~np.isclose(data.scales, baseline.scales, _ROUNDING).all(axis=1)
@@ -204,7 +204,7 @@ def _change(pair: list[Scenario], slopes: Floats, params: Floats) -> Floats:
     """Return each set's change in surplus."""
     after, before = (_in_money(scenario, slopes, params) for scenario in pair)
     pair[0].data.sets.refuse(
-        np.isinf(after).any(axis=1) | np.isinf(before).any(axis=1),
+        np.isinf([after, before]).sum(axis=(0, 2)) > 0,
         "A class excludes every alternative, and so has no finite surplus, in",
         "Offer an alternative that every class considers, such as an opt-out.",
     )

@@ -214,7 +214,8 @@ def response_columns(
     if not kind_of(spec.kind).has_totals:
         return []
     if "endog" in overrides:
-        return [overrides["endog"]] if col.has_column(frame, overrides["endog"]) else []
+        name = overrides["endog"]
+        return [cast("Hashable", name)] if col.has_column(frame, name) else []
     response = _own_response(spec, frame)
     return [] if response is None else response.inputs
 
