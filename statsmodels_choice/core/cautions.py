@@ -14,7 +14,8 @@ from ..exceptions import LevelWarning
 from .arguments import FitOptions
 from .checking import independent_units
 from .dependence import coefficient_positions, dependence
-from .dispersion import dispersion
+from .dispersion import dispersion, posterior_dispersion
+from .fit import Posterior
 from .model import ModelCore
 
 DEPENDENT = "A respondent's choices are more alike than the model allows"
@@ -129,6 +130,20 @@ def _count_notes(
         remedy += f", which needs more sets than parameters; there are only {n}"
     text = f"{OVERDISPERSED}: {figure}, so these tests reject too often. Use {remedy}."
     return _graded(text, factor, options)
+
+
+def posterior_notes(fit: Posterior) -> list[Note]:
+    """Say when counts are overdispersed even about each respondent's own tastes."""
+    pearson = posterior_dispersion(fit)
+    if not pearson > _NOTED**2:
+        return []
+    text = (
+        f"{OVERDISPERSED}: even at each respondent's own tastes, Pearson's chi2 is "
+        f"{pearson:.2f} times its degrees of freedom. That passes for variation in "
+        "tastes, and the limits of individuals and of shapes are too narrow. For "
+        "tests, use MixedLogit with cov_type='cluster'."
+    )
+    return [Note(text, LevelWarning if pearson > _WARNED**2 else None)]
 
 
 def cluster_notes(

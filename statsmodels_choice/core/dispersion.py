@@ -15,7 +15,9 @@ from ..estimation.sample import added
 from ..estimation.task import Estimate
 from ..populations.base import Population
 from . import dependence
+from .beliefs import conditional
 from .dependence import LEVEL, Ratios
+from .fit import Posterior
 from .model import ModelCore
 from .scenario import Scenario
 
@@ -40,12 +42,9 @@ class Dispersion(NamedTuple):
     pearson: float
 
 
-def _pearson_sums(
-    population: Population, params: Floats, data: ChoiceData, _: int
-) -> list[Floats]:
+def _pearson_sums(data: ChoiceData, probabilities: Floats) -> list[Floats]:
     """Return χ², its mean, Σ 1 / expected, and the answers that it covers and omits."""
     codes, counts = data.sets.codes, data.numbers
-    probabilities = Scenario(population, data).probabilities(params)
     expected = probabilities * np.bincount(codes, counts)[codes]
     freq = np.ones(len(codes)) if data.freq is None else data.freq[codes]
     used = expected >= _LEAST_EXPECTED
@@ -56,19 +55,36 @@ def _pearson_sums(
     return [statistic, mean, freq @ (1 / expected), freq @ expected, omitted]
 
 
-def _pearson(model: ModelCore, estimate: Estimate) -> float:
+def _part_sums(
+    population: Population, params: Floats, data: ChoiceData, _: int
+) -> list[Floats]:
+    return _pearson_sums(data, Scenario(population, data).probabilities(params))
+
+
+def _pearson(sums: list[Floats], n_params: int) -> float:
     """Return Pearson's dispersion if it is beyond chance, and else NaN.
 
     With d degrees of freedom, χ² has a variance of at most 2 d + Σ 1 / expected.
     """
-    sums = model.source.each(partial(_pearson_sums, model.population, estimate.params))
-    statistic, mean, skew, covered, omitted = added(sums)
-    fitted = estimate.optimum.interior.sum() * covered / (covered + omitted)
+    statistic, mean, skew, covered, omitted = sums
+    fitted = n_params * covered / (covered + omitted)
     df = mean - fitted
     if df < 0.5:  # The model is saturated.
         return np.nan
     found = Ratios(statistic / df, 2 * df**2 / (2 * df + skew))
     return float(found.ratio) if found.pvalues < LEVEL / 2 else np.nan
+
+
+def posterior_dispersion(fit: Posterior) -> float:
+    """Return Pearson's dispersion about each respondent's own tastes, or NaN.
+
+    It is a lower bound, since no degrees of freedom are taken off for those tastes.
+    """
+    model = fit.model
+    if model.facts.n_answers is None or model.data.panel is None:
+        return np.nan
+    probabilities = conditional(model.scenario(model.data), fit.at, fit.beliefs(None))
+    return _pearson(_pearson_sums(model.data, probabilities), 0)
 
 
 def dispersion(model: ModelCore, estimate: Estimate) -> Dispersion | None:
@@ -77,7 +93,7 @@ def dispersion(model: ModelCore, estimate: Estimate) -> Dispersion | None:
     Shares and weighted samples have a sandwich by default.
     """
     facts, n = model.facts, model.facts.n_sets
-    counted = model.spec.kind == "count" and not (facts.has_shares or facts.weighted)
+    counted = facts.n_answers is not None and not facts.weighted
     if not (counted and dependence.has_errors(estimate)):
         return None
     with np.errstate(all="ignore"):
@@ -87,7 +103,11 @@ def dispersion(model: ModelCore, estimate: Estimate) -> Dispersion | None:
                 return None  # The check of the panel covers it.
             found = dependence.mixture_dependence(model, estimate, n)
             return Dispersion(found.variance, np.nan)
-        pearson = _pearson(model, estimate) if n <= _ENOUGH_SETS else np.nan
+        pearson = np.nan
+        if n <= _ENOUGH_SETS:
+            of_part = partial(_part_sums, model.population, estimate.params)
+            sums = added(model.source.each(of_part))
+            pearson = _pearson(sums, int(estimate.optimum.interior.sum()))
         if n < 2:
             return Dispersion(np.full(len(estimate.params), np.nan), pearson)
         rows = dependence.influence(estimate)
