@@ -203,3 +203,12 @@ def test_sets_past_the_limit(response, size, rule):
     data.loc[:1, "y"] = [1, -1 if response == "maxdiff" else 2]
     with pytest.raises(smc.ChoiceDataError, match="limited to sets of"):
         h.build(data, "y ~ x", alt=None, response=response, rule=rule)
+
+
+def test_a_panel_named_like_the_sets_does_not_merge_them():
+    rows = np.arange(48)
+    data = pd.DataFrame({"set": rows // 3, "x": np.sin(rows), "n": 1 + rows % 4})
+    model = smc.ConditionalLogit.from_formula(
+        "n ~ x", data, groups="set", panel=data.set // 4, response="count"
+    )
+    assert model.loglike([0.0]) == pytest.approx(-data.n.sum() * np.log(3))

@@ -113,7 +113,12 @@ class Reader:
             self.given["response"] = response
         ids = col.columns(frame, keywords["groups"], "groups")
         if (panel := self.given.get("panel")) is not None:
-            ids = [panel, *(s for s in ids if s.name is None or s.name != panel.name)]
+            # A series computed from a column keeps its name, so compare values too.
+            ids = [panel] + [
+                s
+                for s in ids
+                if s.name is None or s.name != panel.name or not s.equals(panel)
+            ]
         self._ids = ids
         self.rows = rows_with_ids(frame, self.scope, ids, self.given)
         self.given = {key: col.take(s, self.rows) for key, s in self.given.items()}
