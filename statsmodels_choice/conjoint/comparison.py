@@ -14,7 +14,7 @@ from .._messages import check_alpha, check_count, listing, warn
 from .._random import generator, streams
 from .._typing import Floats, Ints, Seed
 from ..core.fit import Fit
-from ..core.interfaces import Model, Results, model_of
+from ..core.interfaces import Model, Results, model_of, refuse_segments
 from ..core.model import ModelCore
 from ..estimation import covariance, jobs
 from ..estimation.linalg import inverse
@@ -126,6 +126,7 @@ class DesignComparison(Displayed):
 
 
 def _fitted(source: Model | Results, label: str) -> Fit:
+    refuse_segments(source, "compare_designs")
     model = getattr(source, "model", source)
     plain = (
         isinstance(model, ConditionalLogit) and model.core.population.rules[0].is_logit

@@ -10,6 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from .._messages import check_count, listing
 from .._random import generator, streams
 from .._typing import Array, Floats
+from ..data.blocks.cohort import Cohort
 from ..data.blocks.layout import Layout
 from ..estimation import jobs
 from ..estimation.plain_logit import pooled_logit
@@ -30,6 +31,25 @@ LOG_UNIT = 0.3
 _INDIVIDUAL_CELLS = 2**24
 _TIMED_SWEEPS = 10
 _POOR_RHAT, _POOR_SIZE, _SMALL_SIZE = 1.05, 100, 400
+
+
+def _advance(
+    chains: list[Chain],
+    cohorts: list[Cohort],
+    sweeps: int,
+    n_jobs: int | None,
+    seconds: float = 0.0,
+) -> None:
+    """Run every chain on for some sweeps; `seconds` is the work that is foreseen."""
+
+    def state_after(chain: Chain) -> dict[str, object]:
+        # Sent back from a worker, a script's own class would replace its methods here.
+        state = vars(chain.run(cohorts, sweeps))
+        return {key: state[key] for key in state if key not in ("tastes", "rule")}
+
+    states = jobs.run(state_after, chains, n_jobs, seconds=seconds)
+    for chain, state in zip(chains, states, strict=True):
+        vars(chain).update(state)
 
 
 class GibbsSampler(Estimator):
@@ -121,16 +141,12 @@ class GibbsSampler(Estimator):
             piece = max(n_iter // 20, 250) if bar.is_shown else n_iter
             # Timing a few sweeps lets long chains all go to other processes at once.
             begun = time.monotonic()
-            chains = jobs.run(lambda c: c.run(cohorts, _TIMED_SWEEPS), chains, 1)
+            _advance(chains, cohorts, _TIMED_SWEEPS, 1)
             per_sweep = (time.monotonic() - begun) / _TIMED_SWEEPS
             bar.update(sum(chain.done for chain in chains))
             for done in range(_TIMED_SWEEPS, n_iter, piece):
-                chains = jobs.run(
-                    lambda c: c.run(cohorts, piece),
-                    chains,
-                    plan.n_jobs,
-                    seconds=per_sweep * (n_iter - done),
-                )
+                seconds = per_sweep * (n_iter - done)
+                _advance(chains, cohorts, piece, plan.n_jobs, seconds)
                 bar.update(sum(chain.done for chain in chains) - bar.n)
         deltas = basis @ np.array([chain.deltas for chain in chains]).swapaxes(2, 3)
         sigmas, shapes = (

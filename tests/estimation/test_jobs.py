@@ -202,7 +202,7 @@ def test_warnings_and_errors_arise_in_the_caller():
 
 
 SCRIPT = """
-import operator, os, sys
+import operator, os, sys, warnings
 {first}
 import statsmodels.api as sm
 import statsmodels_choice as smc
@@ -218,10 +218,14 @@ class Own(smc.Rule):
 pids = jobs.run(operator.methodcaller("__call__"), [os.getpid] * 2, None, seconds=10)
 print(os.getpid() in pids)
 data = sm.datasets.modechoice.load_pandas().data
-res = smc.ConditionalLogit.from_formula(
-    "choice ~ gc + ttme", data, groups="individual", rule=Own()
-).fit()
-print(res.bootstrap(4, n_jobs=2).params.equals(res.bootstrap(4).params))
+data["person"] = data.individual // 8
+method = Own.utilities
+model = smc.HierarchicalBayesLogit.from_formula(
+    "choice ~ gc", data, groups="individual", panel="person", rule=Own()
+)
+warnings.simplefilter("ignore")
+shared, alone = (model.fit(30, burn=10, n_jobs=n).params for n in (2, None))
+print(shared.equals(alone) and Own.utilities is method)
 """
 
 
