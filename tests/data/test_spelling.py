@@ -67,3 +67,10 @@ def test_forbid_reads_strings_as_python_does(text):
 def test_part_worths_are_labelled_as_the_column(data):
     res = build(data.rename(columns={"brand": "n\u00ba"}), "y ~ x + n\u00ba").fit()
     assert "n\u00ba" in pd.Index(res.part_worths().index.get_level_values(0))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_nlcom_keeps_such_a_name_apart(data, name):
+    res = build(data.rename(columns={"x": "no", "z": name}), f"y ~ no + {name}").fit()
+    found = res.nlcom(f"{name} / no").estimate.item()
+    assert found == pytest.approx(res.params[name] / res.params["no"])

@@ -316,13 +316,24 @@ def _one_type(pieces: list[pd.DataFrame]) -> list[pd.DataFrame]:
     return pieces
 
 
+def _one_unit(pieces: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """Give times their finest unit in every piece; pandas 2.1 cannot always do that."""
+    for name in [n for n, dtype in pieces[0].dtypes.items() if dtype.kind in "mM"]:
+        units = {getattr(piece[name].array, "unit", None) for piece in pieces}
+        if len(units) > 1 and None not in units:
+            unit = max(units, key=["s", "ms", "us", "ns"].index)
+            for piece in pieces:
+                piece[name] = piece[name].dt.as_unit(unit)
+    return pieces
+
+
 def joined(parts: Sequence[pd.DataFrame | None]) -> pd.DataFrame | None:
     """Concatenate frames, keeping categoricals whose categories differ."""
     from dask.dataframe.dispatch import concat
 
     if not (pieces := [part for part in parts if part is not None]):
         return None
-    out = concat(pieces := _one_type(pieces), uniform=True)
+    out = concat(pieces := _one_unit(_one_type(pieces)), uniform=True)
     for name in out.select_dtypes("category"):
         # Categories that each partition found alone are sorted, as in pandas.
         found = (piece[name].astype("category").cat.categories for piece in pieces)
