@@ -11,7 +11,7 @@ from scipy import linalg
 from .._keywords import explains_keywords
 from .._messages import check_option, listing
 from .._typing import ColumnLike, Floats, Ints
-from ..core.estimability import require_determined
+from ..core.estimability import Estimability
 from ..core.fit import Fit
 from ..core.interfaces import Model
 from ..core.model import NewData
@@ -77,9 +77,9 @@ def _joined(model: Model, fits: Mapping[Hashable, Fit], segments: Ints) -> Fit:
 
 
 def _predicted(fit: Fit, data: ChoiceData, which: str, label: Hashable) -> Floats:
+    estimability = Estimability(fit.model.population, fit.record)
     try:
-        require_determined(fit.record.null_space, fit.model.facts.spare, data)
-        return np.asarray(fit.model.scenario(data).predict(fit.at, which))
+        return np.asarray(estimability.predict(which, data))
     except ChoiceDataError as error:
         raise ChoiceDataError(f"In segment {label!r}: {error}") from None
 

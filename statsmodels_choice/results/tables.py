@@ -3,7 +3,7 @@
 import copy
 import textwrap
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import cast, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from statsmodels.base.model import Results
