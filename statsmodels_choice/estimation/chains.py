@@ -26,10 +26,21 @@ def _variances(draws: Floats) -> tuple[float, float]:
     return within, within * (n - 1) / n + draws.mean(axis=1).var(ddof=1)
 
 
+def _folded(draws: Floats) -> Floats:
+    """Return values with the ranks of the distances from the median.
+
+    The two middle draws are equally far from it. Measuring from them keeps that tie,
+    which rounding would break one way or the other, depending on the unit.
+    """
+    lower = np.quantile(draws, 0.5, method="lower")
+    upper = np.quantile(draws, 0.5, method="higher")
+    return np.maximum(draws - upper, lower - draws)
+
+
 def rhat(draws: Floats) -> float:
     """Return the larger of the split R-hats for location and for scale."""
     split = _halves(draws)
-    folded = abs(split - np.median(split))
+    folded = _folded(split)
     pairs = [_variances(_normal_scores(v)) for v in (split, folded)]
     with np.errstate(all="ignore"):
         return float(np.sqrt(max(whole / within for within, whole in pairs)))
