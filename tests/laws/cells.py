@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-# Fits stop within 3e-5 errors of their optimum, and a user's rule has numerical
-# derivatives. A fault of the kind sought here is thousands of times as large.
+# A fit may stop up to 3e-5 standard errors from its optimum.
 TOLERANCE = 2e-5
 
 NUMBER = re.compile(r"(?<![\w.])[-+]?\d[\d,]*(?:\.(\d+))?(?:e([-+]?\d+))?(?!\w)")

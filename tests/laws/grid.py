@@ -25,10 +25,15 @@ class Threshold(smc.Rule):
         return np.array([name != "quality" for name in self.setting.columns], float)
 
     def utilities(self, params, block):
-        *betas, step = params
+        slopes = self.gradient(params, block)
+        return sum(b * x for b, x in zip(params, slopes, strict=True))
+
+    def gradient(self, params, block):
         quality = block.levels[list(self.setting.columns).index("quality")]
-        linear = sum(b * x for b, x in zip(betas, block.levels, strict=True))
-        return linear + step * (quality >= THRESHOLD)
+        return [*block.levels, (quality >= THRESHOLD) * 1.0]
+
+    def curvature(self, params, block):
+        return {}
 
 
 def fit_model(study):
@@ -40,7 +45,7 @@ def fit_individual(study):
 
 
 def fit_segments(study):
-    return smc.fit_segments(study.model, study.data["group"], **study.options)
+    return smc.fit_segments(study.model, "group", **study.options)
 
 
 def fit_tree(study):

@@ -39,13 +39,15 @@ def frequencies(study):
     """`predict` gives the frequencies that `simulate_choices` makes."""
     case, res = study.case, study.res
     sets = study.data[study.data.task.isin(["s000", "s001"])]
+    if case.response != "cases":  # Only there do predictions depend on the answers.
+        sets = sets.drop(columns="y")
     many, copy = repeated(sets, N_COPIES)
     many = numbered(many, copy).assign(person=copy)
     total = 2 if case.response == "count" else None
-    drawn = smc.simulate_choices(res, many.drop(columns="y"), seed=1, total=total)
+    drawn = smc.simulate_choices(res, many, seed=1, total=total)
     observed = first_choices(many.assign(y=drawn), case.response).to_numpy()
     observed = observed.reshape(len(sets), N_COPIES).mean(axis=1)
-    expected = res.predict(sets.drop(columns="y")).to_numpy()
+    expected = res.predict(sets).to_numpy()
     error = np.sqrt(expected * (1 - expected) / N_COPIES)
     assert (np.abs(observed - expected) <= LARGEST_Z * error).all()
 
@@ -57,7 +59,6 @@ def residuals(study):
     observed = first_choices(data, case.response)
     assert_allclose(res.fittedvalues, expected)
     assert_allclose(res.resid_response, observed - expected, atol=1e-10)
-    assert_allclose(res.get_prediction().predicted, expected, atol=1e-10)
     totals = (observed - expected).groupby(data.task).sum()
     assert_allclose(totals, 0, atol=1e-9)
 
@@ -85,13 +86,17 @@ def simulation(study):
     if hasattr(res, "shares"):
         frequencies(study)
         aggregates(study)
+    if hasattr(res, "get_prediction"):
+        found = res.get_prediction(study.few).predicted
+        assert_allclose(found, res.predict(study.few), atol=1e-10)
     if hasattr(res, "resid_response"):
         residuals(study)
     data = study.data
-    on_offer = res.predict()[data.offered]
+    predicted = res.predict()
+    on_offer = predicted[data.offered]
     assert ((on_offer > 0) | on_offer.isna()).all()
-    assert not (res.predict()[~data.offered] > 0).any()
-    assert_allclose(res.predict(data), res.predict(), atol=1e-10)
+    assert not (predicted[~data.offered] > 0).any()
+    assert_allclose(res.predict(data), predicted, atol=1e-10)
 
 
 def unless_refused(name, study, *args, **keywords):
@@ -142,7 +147,7 @@ def odds_ratios(study):
     if (table := unless_refused("odds_ratios", study)) is None:
         return
     # One set of two rows; a scale multiplies by one where its trait is zero.
-    pair = study.data[study.data.offered].head(2).drop(columns="y")
+    pair = study.data[study.data.offered].head(2).assign(y=[1, 0])
     pair = pair.assign(alt=["bus", "rail"], source=0)
     dearer = pair.assign(price=pair.price + np.array([1, 0]))
     ratios = table.odds_ratio[table.index.str.endswith("price")]
@@ -157,15 +162,15 @@ def odds_ratios(study):
             # Random tastes cancel between rows that agree in the random term.
             old, new = (res.predict(d.assign(quality=0.7)) for d in (pair, dearer))
         found = new.iloc[0] / new.iloc[1] / (old.iloc[0] / old.iloc[1])
-        # Under maxdiff, being the best of two also makes the other the worst.
-        power = 2 if case.response == "maxdiff" else 1
-        assert found == pytest.approx(ratio**power, rel=1e-7)
+        assert found == pytest.approx(ratio, rel=1e-7)
 
 
 def money(study):
     """Surplus, willingness to pay and odds ratios agree with the predictions."""
     surplus(study)
-    # With a random price, WTP is a ratio of means, and says so.
-    if study.case.population != "bayes":
+    # With a random price, WTP is a ratio of means, and surplus needs one sign.
+    if study.case.population == "bayes":
+        surplus(study.but({"signs": {"price": -1}}))
+    else:
         willingness_to_pay(study)
         odds_ratios(study)

@@ -123,6 +123,13 @@ def scores(res, study):
     return pd.DataFrame(res.score_obsv, ids, res.params.index)
 
 
+def forces(res, study):
+    """Without a panel, each copy of a set is a respondent, and one stands for all."""
+    if "freq_weights" in study.keywords and "panel" not in study.keywords:
+        return res.forces().mul(study.data.groupby("task").freq.first(), axis=0)
+    return res.forces()
+
+
 def region(res, study):
     names = [named(res, "quality"), named(res, BRAND)]
     return smc.confidence_region(res, names, n_points=8)
@@ -155,7 +162,7 @@ MEMBERS = {
     "score_obsv": parameter(
         scores, times_price, size=linear, copies=np.sum, differs=SHARED
     ),
-    "forces": parameter(money=times_price, copies=np.sum, differs=SHARED),
+    "forces": parameter(forces, times_price, copies=np.sum, differs=SHARED),
     "odds_ratios": parameter(lambda r, s: np.log(r.odds_ratios()), per_price),
     "nlcom": parameter(
         lambda r, s: r.nlcom({"f": f"Q('{named(r, 'quality')}') ** 2"}), unitless
@@ -382,6 +389,17 @@ REFUSALS = [
         "part_worths importance individual_importance",
         lambda s: s.case.rule == "own",
         "no worth of its own",
+    ),
+    Refusal(
+        "surplus odds_ratios",
+        lambda s: s.case.response == "maxdiff",
+        "response='maxdiff'",
+    ),
+    Refusal("surplus", lambda s: s.case.response == "cases", "response='cases'"),
+    Refusal(
+        "surplus",
+        lambda s: s.case.population == "bayes" and "signs" not in s.keywords,
+        "reaches zero",
     ),
     Refusal("t_test_pairwise", lambda s: s.case.population == "classes", "Each class"),
     Refusal("odds_ratios", lambda s: s.case.rule in ("regret", "nests"), "odds ratio"),
