@@ -102,7 +102,10 @@ def count_expansion(study):
     chosen = (data.upto - data.y <= copy) & (copy < data.upto)
     data = numbered(data.assign(y=chosen * 1.0), copy)
     case = study.case
-    if case.has("weights") and grid.takes(case._replace(keyword="clusters")):
+    if case.is_firth:
+        # A sandwich has the sets' scores, which share the penalty equally.
+        study = study.but(options={"cov_type": "nonrobust", "cov_kwds": None})
+    elif case.has("weights") and grid.takes(case._replace(keyword="clusters")):
         # The sandwich of counts is by set, so that of their choices is clustered.
         clusters = {"cov_type": "cluster", "cov_kwds": {"groups": "town"}}
         study = study.but(options=clusters)

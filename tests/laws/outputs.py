@@ -1,7 +1,7 @@
 """How each output is called, and how it changes under each law."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +9,17 @@ import pandas as pd
 
 import statsmodels_choice as smc
 
+from .grid import POPULATIONS
 from .study import BRAND
 
+LIKELIHOOD = ("one", "firth", "classes", "mixed")
+COMPARABLE = (*LIKELIHOOD, "segments", "firth_segments")
+MIXTURES = ("classes", "mixed", "bayes")
 PRICE = re.compile(r"(^|class\d:|east:|west:|sd\.)price$")
 OFTEN = 3
 RARELY = 10
 RATIOS = {"z", "t", "P>|z|", "P>|t|", "pvalue", "statistic", "rhat", "r_hat", "ess"}
-RATIOS |= {"positive", "n", "df", "df_constraint"}
+RATIOS |= {"ratio", "positive", "n", "df", "df_constraint"}
 
 
 def unitless(label):
@@ -61,6 +65,8 @@ class Output(NamedTuple):
         Why the manual has it differ, by the name of a change in `invariance`.
     turns : int
         A costly output is read in one of this many combinations.
+    populations : collection of str
+        Those whose results take the call.
     """
 
     call: Callable | None = None
@@ -70,6 +76,7 @@ class Output(NamedTuple):
     parametric: bool = False
     differs: dict = {}  # noqa: RUF012
     turns: int = 1
+    populations: Collection = POPULATIONS
 
 
 def parameter(call=None, money=per_price, **fields):
@@ -83,6 +90,10 @@ def text(call=None, **fields):
 
 def figure(call=None, **fields):
     return text(call, turns=2 * RARELY, **fields)
+
+
+def refit(call):
+    return parameter(call, turns=RARELY, populations=LIKELIHOOD)
 
 
 def each(names, output):
@@ -100,13 +111,6 @@ def by_names(res, matrix):
 
 def tested(test):
     return {"statistic": np.squeeze(test.statistic), "pvalue": np.squeeze(test.pvalue)}
-
-
-def predictions(res, study):
-    found = {"own": res.predict(), "new": res.predict(study.scenario)}
-    if study.case.population in ("classes", "mixed", "bayes"):
-        found["conditional"] = res.predict(study.scenario, conditional=True)
-    return found
 
 
 def part_worths(res, study):
@@ -135,6 +139,15 @@ def region(res, study):
     return smc.confidence_region(res, names, n_points=8)
 
 
+def marginal_effects(res, study):
+    variables = [name for name in ("price", "brand") if name in study.formula]
+    return res.get_margeff(variables=variables, data=study.few)
+
+
+def select_classes(res, study):
+    return smc.select_classes(res, [1, 2], n_starts=3, explore=False)
+
+
 def class_count_test(res, study):
     keywords = {"n_classes": 1, "membership": None, "excluded": None}
     one = study.but(keywords, {"start_params": None}).res
@@ -150,7 +163,8 @@ SCALED = {"size": "The statistic stays twice the gain, and its distribution is s
 SHARED = {"penalized counts": "A penalty is shared equally among the sets."}
 CRITERION = Output(differs=ONE_SET | AS_GIVEN)
 
-# The members of results. "Class.member" takes precedence over "member".
+# The members of results. "Class.member" takes precedence over "member", and
+# "member/form" is another way to call it.
 MEMBERS = {
     # Estimates and their errors
     **each("params bse conf_int cov_params normalized_cov_params", parameter()),
@@ -220,27 +234,35 @@ MEMBERS = {
         Output(differs=DRAWN),
     ),
     # Predictions and effects
-    "predict": Output(predictions, turns=2),
-    **each("fittedvalues resid_response", Output(turns=OFTEN)),
+    "predict": Output(turns=OFTEN),
+    "predict/new": Output(lambda r, s: r.predict(s.scenario), turns=2),
+    "predict/conditional": Output(
+        lambda r, s: r.predict(s.scenario, conditional=True),
+        turns=OFTEN,
+        populations=MIXTURES,
+    ),
+    "predict/past": Output(
+        lambda r, s: r.predict(s.scenario, conditional=s.few),
+        turns=RARELY,
+        populations=MIXTURES,
+    ),
+    **each("fittedvalues resid_response hit_rate shares", Output(turns=OFTEN)),
     "get_prediction": Output(lambda r, s: r.get_prediction(s.scenario), turns=OFTEN),
     **each("predicted se Prediction.conf_int Prediction.summary_frame", Output()),
-    "hit_rate": Output(
-        lambda r, s: [r.hit_rate(), r.hit_rate(s.scenario)], turns=OFTEN
+    "hit_rate/new": Output(lambda r, s: r.hit_rate(s.scenario), turns=OFTEN),
+    "shares/change": Output(
+        lambda r, s: r.shares(s.scenario, 0.05, baseline=s.few), turns=OFTEN
     ),
-    "shares": Output(
-        lambda r, s: [r.shares(), r.shares(s.scenario, 0.05, baseline=s.few)],
+    "shares/by_class": Output(
+        lambda r, s: r.shares(s.few, by_class=True),
         turns=OFTEN,
+        populations=["classes"],
     ),
-    "elasticities": Output(
-        lambda r, s: [r.elasticities("price", s.few, by) for by in ("market", "set")],
-        turns=2 * OFTEN,
+    "elasticities": Output(lambda r, s: r.elasticities("price", s.few), turns=RARELY),
+    "elasticities/set": Output(
+        lambda r, s: r.elasticities("price", s.few, "set"), turns=RARELY
     ),
-    "get_margeff": Output(
-        lambda r, s: r.get_margeff(
-            variables=["price", "brand"][: 1 + ("brand" in s.formula)], data=s.few
-        ),
-        turns=RARELY,
-    ),
+    "get_margeff": Output(marginal_effects, turns=RARELY),
     **each("margeff margeff_se", Output(money=per_price)),
     "MarginalEffects.conf_int": Output(money=per_price),
     "MarginalEffects.summary_frame": Output(money=per_price),
@@ -290,7 +312,7 @@ MEMBERS = {
     "exact": parameter(lambda r, s: r.exact([r.estimate + 0.2])),
     "pade": parameter(lambda r, s: r.pade([r.estimate + 0.2])),
     "quadratic": parameter(lambda r, s: r.quadratic([r.estimate + 0.2])),
-    "Profile.table": parameter(lambda r, s: r.table(n_points=3)),
+    "Profile.table": parameter(lambda r, s: r.table(n_points=3).reset_index()),
     **each("alpha area boundary method methods", parameter()),
     "contains": parameter(lambda r, s: r.contains(r.estimate + 0.2)),
     # Numbers of classes
@@ -300,61 +322,44 @@ MEMBERS = {
     **each("plot_params plot_regret plot_part_worths plot_trace plot", figure()),
 }
 
-LIKELIHOOD = ("one", "firth", "classes", "mixed")
-COMPARABLE = (*LIKELIHOOD, "segments", "firth_segments")
-
-# The functions that take results, and the populations whose results they take.
+# The functions that take results.
 FUNCTIONS = {
-    "lr_test": (
-        COMPARABLE,
-        Output(
-            lambda r, s: smc.lr_test(
-                s.smaller, r, robust=s.case.has("weights") or None
-            ),
-            turns=2,
-        ),
+    "lr_test": Output(
+        lambda r, s: smc.lr_test(s.smaller, r, robust=s.case.has("weights") or None),
+        turns=2,
+        populations=COMPARABLE,
     ),
-    "compare": (
-        COMPARABLE,
-        Output(lambda r, s: smc.compare({"a": s.smaller, "b": r}), turns=OFTEN),
+    "compare": Output(
+        lambda r, s: smc.compare({"a": s.smaller, "b": r}),
+        turns=OFTEN,
+        populations=COMPARABLE,
     ),
-    "nonnested_test": (
-        COMPARABLE,
-        Output(lambda r, s: smc.nonnested_test(s.smaller, r), turns=OFTEN),
+    "nonnested_test": Output(
+        lambda r, s: smc.nonnested_test(s.smaller, r),
+        turns=OFTEN,
+        populations=COMPARABLE,
     ),
-    "summary_col": (
-        COMPARABLE,
-        text(lambda r, s: smc.summary_col([s.smaller, r]), turns=RARELY),
+    "summary_col": text(
+        lambda r, s: smc.summary_col([s.smaller, r]),
+        differs=ONE_SET,
+        turns=RARELY,
+        populations=COMPARABLE,
     ),
-    "simulate_choices": (
-        (*LIKELIHOOD, "bayes"),
-        Output(lambda r, s: smc.simulate_choices(r), differs=DRAWN, turns=OFTEN),
+    "simulate_choices": Output(
+        lambda r, s: smc.simulate_choices(r),
+        differs=DRAWN,
+        turns=OFTEN,
+        populations=(*LIKELIHOOD, "bayes"),
     ),
-    "profile": (
-        LIKELIHOOD,
-        parameter(lambda r, s: smc.profile(r, named(r, "quality")), turns=RARELY),
+    "profile": refit(lambda r, s: smc.profile(r, named(r, "quality"))),
+    "profile_conf_int": refit(
+        lambda r, s: smc.profile_conf_int(r, names=[named(r, "price")])
     ),
-    "profile_conf_int": (
-        LIKELIHOOD,
-        parameter(
-            lambda r, s: smc.profile_conf_int(r, names=[named(r, "price")]),
-            turns=RARELY,
-        ),
-    ),
-    "confidence_region": (LIKELIHOOD, parameter(region, turns=RARELY)),
-    "select_classes": (
-        ("classes",),
-        Output(
-            lambda r, s: smc.select_classes(
-                r, [1, 2], n_starts=3, explore=False, n_jobs=s.n_jobs
-            ),
-            turns=RARELY,
-        ),
-    ),
-    "class_count_test": (("classes",), Output(class_count_test, turns=RARELY)),
-    "check_separation": (
-        LIKELIHOOD,
-        Output(lambda r, s: smc.check_separation(r.model).kind),
+    "confidence_region": refit(region),
+    "select_classes": Output(select_classes, turns=RARELY, populations=["classes"]),
+    "class_count_test": Output(class_count_test, turns=RARELY, populations=["classes"]),
+    "check_separation": Output(
+        lambda r, s: smc.check_separation(r.model).kind, populations=LIKELIHOOD
     ),
 }
 
@@ -401,6 +406,13 @@ REFUSALS = [
         lambda s: s.case.population == "bayes" and "signs" not in s.keywords,
         "reaches zero",
     ),
+    Refusal(
+        "bsejac bsejhj covjac covjhj forces score_obsv shares hit_rate "
+        "simulate_choices predict/conditional heterogeneity_test regret_curves plot_regret "
+        "class_count_test class_profiles",
+        lambda s: s.dask,
+        "needs all the rows in one memory",
+    ),
     Refusal("t_test_pairwise", lambda s: s.case.population == "classes", "Each class"),
     Refusal("odds_ratios", lambda s: s.case.rule in ("regret", "nests"), "odds ratio"),
     Refusal("llr_pvalue", lambda s: s.case.has("weights"), "With sampling weights"),
@@ -411,7 +423,7 @@ REFUSALS = [
     ),
     Refusal(
         "individual_importance",
-        lambda s: s.case.population not in ("classes", "mixed", "bayes", "individual"),
+        lambda s: s.case.population not in (*MIXTURES, "individual"),
         "the same tastes",
     ),
     Refusal(

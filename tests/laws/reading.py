@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from functools import cache
 from typing import NamedTuple
 
 from .cells import cells_of, is_results
@@ -32,6 +33,12 @@ def members(res):
     return keys
 
 
+@cache
+def forms(key):
+    """Return the table's keys for the ways of calling one member."""
+    return [form for form in MEMBERS if form.split("/")[0] == key]
+
+
 def member(name):
     def call(res, study):
         value = getattr(res, name)
@@ -42,7 +49,7 @@ def member(name):
 
 def is_expected(error, name, study):
     return isinstance(error, ValueError | NotImplementedError) and any(
-        name in refusal.outputs.split()
+        {name, name.split("/")[0]} & set(refusal.outputs.split())
         and refusal.where(study)
         and re.search(refusal.words, str(error))
         for refusal in REFUSALS
@@ -93,25 +100,27 @@ class Outputs:
         res, caught = study.fitted
         self.readings["fit warnings"] = Reading((WARNINGS,), warned(caught, study))
         self.read_members(res, "", ())
-        for name, (populations, line) in FUNCTIONS.items():
-            if study.case.population in populations:
-                self.read(res, name, name, (line,))
+        for name, line in FUNCTIONS.items():
+            self.read(res, name, name, (line,))
 
     def read_members(self, res, prefix, lines):
         self.results.append(res)
         for name, key in members(res).items():
             if key in MEMBERS:
-                self.read(res, name, prefix + name, (*lines, MEMBERS[key]))
+                for form in forms(key):
+                    own = name + form.removeprefix(key)
+                    self.read(res, own, prefix + own, (*lines, MEMBERS[form]))
             elif key not in EXEMPT:
                 self.faults[prefix + name] = "is neither under the laws nor exempt"
 
     def read(self, res, name, path, lines):
-        if not self.wanted(path, lines[-1]):
+        applies = self.study.case.population in lines[-1].populations
+        if not applies or not self.wanted(path, lines[-1]):
             return
-        cache = self.study.readings
-        if path not in cache:
-            cache[path] = evaluate(res, name, lines[-1], self.study)
-        value, caught = cache[path]
+        known = self.study.readings
+        if path not in known:
+            known[path] = evaluate(res, name, lines[-1], self.study)
+        value, caught = known[path]
         if isinstance(value, Exception):
             if is_expected(value, name, self.study):
                 self.refused.add(path)

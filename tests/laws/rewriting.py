@@ -32,7 +32,8 @@ def assert_one_model(study, twin, smaller):
     in_turn = turn_of(study.case)
 
     def wanted(path, line):
-        shared = hasattr(study.res, path) == hasattr(twin.res, path)
+        name = path.split("/")[0]
+        shared = (name in dir(study.res)) == (name in dir(twin.res))
         own = path in FUNCTIONS
         return shared and not own and not line.parametric and in_turn(path, line)
 

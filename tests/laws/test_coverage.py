@@ -69,7 +69,9 @@ def test_every_member_of_every_results_class_is_listed_and_can_be_read():
         faults |= {f"{case}: {path}": fault for path, fault in outputs.faults.items()}
         keys |= {key for res in outputs.results for key in members(res).values()}
     assert faults == {}
-    assert (MEMBERS.keys() | EXEMPT.keys()) - keys == set(), "No results have these."
+    assert {key.split("/")[0] for key in MEMBERS | EXEMPT} - keys == set(), (
+        "No results have these."
+    )
 
 
 @pytest.mark.filterwarnings("ignore")
