@@ -81,7 +81,7 @@ def posterior_dispersion(fit: Posterior) -> float:
     It is a lower bound, since no degrees of freedom are taken off for those tastes.
     """
     model = fit.model
-    if model.facts.n_answers is None or model.data.panel is None:
+    if model.facts.n_answers is None:
         return np.nan
     probabilities = conditional(model.scenario(model.data), fit.at, fit.beliefs(None))
     return _pearson(_pearson_sums(model.data, probabilities), 0)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import statsmodels_choice as smc
+from statsmodels_choice.core import cautions
 
 from .. import helpers as h
 
@@ -160,3 +161,12 @@ def test_t_tests_of_counts_are_those_of_the_single_choices():
     assert_allclose(res.pvalues, expanded.pvalues, rtol=1e-6)
     assert_allclose(res.conf_int(), expanded.conf_int(), rtol=1e-6)
     assert_allclose(res.t_test("x = 0").pvalue, expanded.pvalues.x, rtol=1e-6)
+
+
+@pytest.mark.parametrize("panel", ["person", None])
+def test_a_posterior_is_checked_about_each_respondents_tastes(panel):
+    for sd in (0.0, 0.3):
+        fits = model(markets(30, sd), smc.HierarchicalBayesLogit, panel=panel)
+        with pytest.warns(Warning, match="not converged"):
+            res = fits.fit(100, 60, chains=1)
+        assert (VARY in str(cautions.posterior_notes(res.core))) == (sd > 0)
