@@ -8,6 +8,8 @@ import pandas as pd
 
 from .._keywords import explains_keywords
 from .._typing import Floats, Seed
+from ..core.cautions import posterior_notes
+from ..core.fit import Posterior
 from ..core.record import Record
 from ..data.dataset import ChoiceData
 from ..data.plain import pack_index
@@ -195,7 +197,7 @@ class HierarchicalBayesLogit(PanelModel):
         notes += self._sampler.prior_notes(core.sample, chains)
         announce(notes)
         cov, data = np.cov(flat.T), core.data
-        return Record(
+        record = Record(
             params=flat.mean(axis=0),
             held=np.full(len(cov), np.nan),
             on_bound=np.zeros(len(cov), dtype=bool),
@@ -225,3 +227,6 @@ class HierarchicalBayesLogit(PanelModel):
                 "mean_traits": np.asarray(data.traits).mean(axis=0),
             },
         )
+        announce(late := posterior_notes(Posterior(core, record)))
+        record.notes.extend(note.text for note in late)
+        return record
