@@ -149,7 +149,7 @@ def _range_of(
         return np.searchsorted(bounds.to_numpy()[:, 0], ids.to_numpy()[:, 0], "right")
     out[ids.index] = 0
     if len(ids) and len(bounds):
-        ranks = _ranks(pd.concat([bounds, ids], ignore_index=True))
+        ranks = _ranks(pd.concat(_one_unit([bounds, ids]), ignore_index=True))
         out[ids.index] = np.searchsorted(
             ranks[: len(bounds)], ranks[len(bounds) :], "right"
         )
@@ -158,7 +158,7 @@ def _range_of(
 
 def _bounds(marks: list[pd.DataFrame], merge_to: int) -> pd.DataFrame:
     """Cut the order of the ids into equal runs, none longer than there is need for."""
-    pooled = pd.concat(marks, ignore_index=True)
+    pooled = pd.concat(_one_unit(marks), ignore_index=True)
     rows = pooled.pop("rows").to_numpy()
     longest = max(merge_to, min(rows.max(), _LONGEST))
     n = min(max(math.ceil(rows.sum() / _LANDMARKS / longest), _FEWEST), len(marks))
@@ -318,6 +318,7 @@ def _one_type(pieces: list[pd.DataFrame]) -> list[pd.DataFrame]:
 
 def _one_unit(pieces: list[pd.DataFrame]) -> list[pd.DataFrame]:
     """Give times their finest unit in every piece; pandas 2.1 cannot always do that."""
+    pieces = [piece.copy(deep=False) for piece in pieces]
     for name in [n for n, dtype in pieces[0].dtypes.items() if dtype.kind in "mM"]:
         units = {getattr(piece[name].array, "unit", None) for piece in pieces}
         if len(units) > 1 and None not in units:
