@@ -46,7 +46,7 @@ class DesignComparison(Displayed):
         The ``statistic``, ``df`` and ``pvalue`` of three hypotheses: the coefficients
         are ``equal``; they are ``proportional``; given that, they have the ``same
         scale``. The Wald tests allow for clustering by respondent. Swait and
-        Louviere's likelihood ratios do not, and are NaN with sampling weights.
+        Louviere's likelihood ratios do not, and are NaN with weights or shares.
     scale : float
         The factor μ in β_b = μ β_a that maximises the likelihood.
     efficiency : DataFrame
@@ -233,7 +233,7 @@ def _swait_louviere(a: Fit, b: Fit, order: Ints) -> tuple[pd.DataFrame, float]:
     gaps = 2 * (
         a.record.objective + b.record.objective - np.array([e.value for e in ends])
     )
-    if first.facts.weighted or second.facts.weighted:
+    if any(m.facts.weighted or m.facts.has_shares for m in (first, second)):
         gaps[:] = np.nan
     if not ends[1].converged or start[k] == 0:
         warn(

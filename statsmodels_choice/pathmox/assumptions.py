@@ -30,7 +30,12 @@ def _trend(squares: Floats, values: Floats, counts: Floats) -> tuple[float, floa
         return 0.0, 1.0
     z = counts @ (x * y) / np.sqrt((counts @ x**2) * (counts @ y**2) / total)
     low, high = (np.average(squares[s], weights=counts[s]) for s in (x <= 0, x > 0))
-    return abs(float(z)), max(low, high) / max(min(low, high), 1e-300)
+    ratio = max(low, high) / min(low, high) if min(low, high) > 0 else np.inf
+    return abs(float(z)), ratio
+
+
+def _fold(ratio: float) -> str:
+    return f"{ratio:.3g}-fold" if np.isfinite(ratio) else "from zero to more"
 
 
 def violation(
@@ -49,7 +54,7 @@ def violation(
         if z > -special.ndtri(_LEVEL / 2):
             return (
                 "the weights do not act as inverse variances (the weighted residuals' "
-                f"variance differs {ratio:.3g}-fold between high and low weights, as "
+                f"variance differs {_fold(ratio)} between high and low weights, as "
                 "with survey weights)"
             )
     if known_scale:
@@ -67,6 +72,6 @@ def violation(
     if found[name][0] > -special.ndtri(_LEVEL / 2 / len(found)):
         return (
             "the rows have unequal variances (the residuals' variance differs "
-            f"{found[name][1]:.3g}-fold between {name})"
+            f"{_fold(found[name][1])} between {name})"
         )
     return None
