@@ -94,9 +94,10 @@ def plot_params(
         for edge in np.arange(len(rows) - 1) + 0.5:
             ax.axhline(edge, color="0.9", linewidth=0.6)
         place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
-        key = ax.legend(handles, map(wrapped, groups), fontsize="small", **place)
-        for text in key.get_texts():
-            text.set(**AS_WRITTEN)
+        # Before 3.10, matplotlib leaves out a label that starts with an underscore.
+        key = ax.legend(handles, [" "] * n, fontsize="small", **place)
+        for text, group in zip(key.get_texts(), groups, strict=True):
+            text.set(text=wrapped(group), **AS_WRITTEN)
     return figure
 
 

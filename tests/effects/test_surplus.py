@@ -82,6 +82,14 @@ def test_a_random_cost_divides_draw_by_draw(data):
     assert_allclose(res.surplus(fewer, some, level="set"), expected, rtol=2e-3)
 
 
+@pytest.mark.parametrize(("kind", "exists"), [("-ln", True), ("normal", False)])
+def test_wtp_says_whether_its_mean_exists(data, kind, exists):
+    res = mixed(data, random={"price": kind})
+    with pytest.warns(smc.InferenceWarning, match="ratios of mean") as said:
+        res.wtp()
+    assert ("does not exist" in str(said[0].message)) != exists
+
+
 def test_each_class_has_its_own_money_and_alternatives():
     data = captives()
     res = smc.LatentClassMNL.from_formula(FORMULA, data, excluded={1: ["c"]}, **PANEL)
