@@ -197,6 +197,16 @@ class ChoiceData:
         return self.weights * self.freq
 
     @property
+    def mean_weight(self) -> float | None:
+        """The mean sampling weight of a set; under counts, of a counted choice."""
+        if self.weights is None:
+            return None
+        copies = np.ones(len(self.sets)) if self.freq is None else self.freq
+        if self.response == "count" and not (self.numbers % 1).any():
+            copies = copies * np.bincount(self.sets.codes, self.numbers)
+        return float(np.average(self.weights, weights=copies))
+
+    @property
     def respondent_weights(self) -> Floats:
         """The weight of each respondent; without a panel, that of each set."""
         weights = self.total_weights if self.panel is None else self.weights
@@ -334,9 +344,7 @@ class Facts:
             smallest=int(sizes.min()),
             largest=int(sizes.max()),
             llnull=float((weight * data.kind.null(data.numbers, data.sets)).sum()),
-            mean_weight=None
-            if data.weights is None
-            else float(weight.sum() / freq.sum()),
+            mean_weight=data.mean_weight,
             offset_total=None
             if data.offset is None
             else float(data.offset[picked] @ picked_weight),
@@ -354,7 +362,8 @@ class Facts:
             for name, (value, size) in part.totals.items():
                 before = totals.get(name, (0.0, 0.0))
                 totals[name] = before[0] + value, before[1] + size
-        mass = sum((part.mean_weight or 0.0) * part.n_sets for part in parts)
+        sizes = [part.n_answers or part.n_sets for part in parts]
+        mean_weight = np.average([p.mean_weight or 0.0 for p in parts], weights=sizes)
         n_sets = sum(part.n_sets for part in parts)
         people = [p.n_respondents for p in parts if p.n_respondents is not None]
         offsets = [p.offset_total for p in parts if p.offset_total is not None]
@@ -367,7 +376,7 @@ class Facts:
             offset_total=sum(offsets) if offsets else None,
             smallest=min(part.smallest for part in parts),
             largest=max(part.largest for part in parts),
-            mean_weight=mass / n_sets or None,
+            mean_weight=float(mean_weight) or None,
             totals=totals,
             notes=[*notes, *parts[0].notes],
             has_shares=any(part.has_shares for part in parts),

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from .._keywords import explains_keywords
 from ..data.dataset import RESCALED, ChoiceData
 from ..estimators.base import Estimator
@@ -58,11 +56,10 @@ class ConditionalLogitFirth(ConditionalLogit):
 
     @classmethod
     def _adjust(cls, data: ChoiceData, mean_weight: float | None = None) -> ChoiceData:
-        if data.weights is None:
+        unit = mean_weight or data.mean_weight
+        if data.weights is None or unit is None:
             return data
-        weights = data.weights / (
-            mean_weight or np.average(data.weights, weights=data.freq)
-        )
+        weights = data.weights / unit
         notes = [*data.notes, RESCALED]
         return replace(data, exog=data.matrix, weights=weights, notes=notes)
 

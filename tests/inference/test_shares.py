@@ -1,4 +1,4 @@
-"""Nothing depends on the unit of shares."""
+"""Nothing depends on the unit of shares or of weights."""
 
 import numpy as np
 import pytest
@@ -65,3 +65,12 @@ def test_what_needs_a_sample_size_is_refused():
     ):
         with pytest.raises(smc.ChoiceDataError, match="needs a sample size"):
             call()
+
+
+def test_weighted_counts_equal_their_single_choices():
+    single = h.simulated(60, sizes=(3,))
+    counted = single.assign(y=single.y * single.f)
+    firth = smc.ConditionalLogitFirth
+    a = model(counted, kind=firth, weights="w").fit()
+    b = h.build(single, "y ~ x + z", firth, weights="w", freq_weights="f").fit()
+    assert_allclose([*a.params, a.llf], [*b.params, b.llf])
