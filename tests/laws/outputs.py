@@ -330,8 +330,14 @@ FUNCTIONS = {
         populations=COMPARABLE,
     ),
     "compare": Output(
-        lambda r, s: smc.compare({"a": s.smaller, "b": r}),
+        lambda r, s: smc.compare({"a": s.smaller, "b": r}).drop(columns=["bic", "n"]),
         turns=OFTEN,
+        populations=COMPARABLE,
+    ),
+    "compare/bic": Output(
+        lambda r, s: smc.compare([s.smaller, r]).reset_index()[["bic", "n"]],
+        differs=ONE_SET,
+        turns=RARELY,
         populations=COMPARABLE,
     ),
     "nonnested_test": Output(

@@ -34,7 +34,7 @@ def assert_one_model(study, twin, smaller):
     def wanted(path, line):
         name = path.split("/")[0]
         shared = (name in dir(study.res)) == (name in dir(twin.res))
-        own = path in FUNCTIONS
+        own = name in FUNCTIONS
         return shared and not own and not line.parametric and in_turn(path, line)
 
     assert_same(study, twin, {"rewriting"}, wanted=wanted)
