@@ -303,12 +303,14 @@ MEMBERS = {
     "candidates": Output(),
     "coefficient_tests": parameter(),
     "PathmoxTree.importance": Output(),
-    "press": Output(turns=RARELY),
     "cross_validate": Output(
-        lambda r, s: r.cross_validate(2, n_jobs=s.n_jobs), turns=RARELY
+        lambda r, s: r.cross_validate(2, n_jobs=s.n_jobs),
+        size=lambda label: int("n_leaves" not in label),
+        turns=RARELY,
     ),
     # Profiles and regions, which are taken of coefficients without a unit
-    **each("estimate name derivatives Profile.scale Profile.conf_int", parameter()),
+    **each("estimate name derivatives Profile.conf_int", parameter()),
+    "Profile.scale": parameter(size=linear),
     "exact": parameter(lambda r, s: r.exact([r.estimate + 0.2])),
     "pade": parameter(lambda r, s: r.pade([r.estimate + 0.2])),
     "quadratic": parameter(lambda r, s: r.quadratic([r.estimate + 0.2])),
@@ -382,6 +384,7 @@ EXEMPT = {
         "mle_retvals mle_settings history plot_history starts search n_best",
         "The search's path, which rounding may change; its end is under the laws.",
     ),
+    "press": "It is for trees of least squares, and refuses a choice model.",
     "to_arviz": "It repackages `draws`, for an optional library.",
     **each("nodes fits", "They hold fits, whose classes are under the laws."),
 }
@@ -419,9 +422,17 @@ REFUSALS = [
         lambda s: s.dask,
         "needs all the rows in one memory",
     ),
+    Refusal("nonnested_test", lambda s: s.case.response == "shares", "a sample size"),
+    Refusal(
+        "class_count_test", lambda s: s.case.has("freq_weights"), "frequency weights"
+    ),
     Refusal("t_test_pairwise", lambda s: s.case.population == "classes", "Each class"),
     Refusal("odds_ratios", lambda s: s.case.rule in ("regret", "nests"), "odds ratio"),
-    Refusal("llr_pvalue", lambda s: s.case.has("weights"), "With sampling weights"),
+    Refusal(
+        "llr_pvalue class_count_test",
+        lambda s: s.case.has("weights"),
+        "With sampling weights",
+    ),
     Refusal(
         "logsum surplus part_worths importance individual_importance wtp",
         lambda s: s.case.rule == "regret",
