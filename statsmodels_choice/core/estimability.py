@@ -4,7 +4,6 @@ A fit holds such parameters at zero, so that it has finite numbers to compute wi
 Those zeros are no estimates, and nothing that depends on them may be reported.
 """
 
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -93,24 +92,6 @@ def leaves_span(null_space: Floats, rows: Floats) -> Mask:
     return np.asarray((products > _ROUNDING * sizes).any(axis=1))
 
 
-def _refuse(data: ChoiceData, marked: Mask, names: Iterable[str]) -> None:
-    data.sets.refuse(
-        marked,
-        f"This fit has no estimate of {listing(names, 12)}, so it cannot predict",
-        "Its own data never compared such rows. Leave them out, or use a fit to "
-        "data that have them.",
-    )
-
-
-def require_determined(
-    null_space: Floats | None, spare: Iterable[str], data: ChoiceData
-) -> None:
-    """Refuse the sets whose utilities differ along a fit's null space."""
-    if null_space is not None:
-        rows = leaves_span(null_space, _differences(data))
-        _refuse(data, data.sets.tally(rows) > 0, spare)
-
-
 def probed(params: Floats, marked: Mask, bounds: tuple[Floats, Floats]) -> Floats:
     """Move the marked parameters within their bounds, to see what depends on them."""
     lower, upper = bounds
@@ -154,7 +135,13 @@ class Estimability:
         if not self.is_complete:
             idle = np.array(self._population.names)[self._idle]
             names = self._population.setting.facts.spare or idle.tolist()
-            _refuse(data, self.undetermined_sets(data), names)
+            data.sets.refuse(
+                self.undetermined_sets(data),
+                f"This fit has no estimate of {listing(names, 12)}, so it cannot "
+                "predict",
+                "Its own data never compared such rows. Leave them out, or use a "
+                "fit to data that have them.",
+            )
         return data
 
     def predict(self, which: str, data: ChoiceData) -> pd.Series | pd.DataFrame:
