@@ -29,22 +29,23 @@ def turn_of(case):
     return wanted
 
 
-def converted(reading, money, weight):
+def converted(reading, money, weight, share):
     """Return an output's cells in the original units."""
     line = reading.lines[-1]
-    if money == weight == 1:
+    if money == weight == share == 1:
         return reading.cells
     if line.money is None:
         return words_of(reading.cells)
+    size = share * weight if line.weighted else share
     return {
-        label: cell / money ** line.money(label) / weight ** line.size(label)
+        label: cell / money ** line.money(label) / size ** line.size(label)
         if isinstance(cell, float)
         else cell
         for label, cell in reading.cells.items()
     }
 
 
-def assert_same(study, twin, changes, weight=1, wanted=None):
+def assert_same(study, twin, changes, weight=1, share=1, wanted=None):
     """Assert that two studies have the same outputs, warnings and refusals."""
     wanted = wanted or turn_of(study.case)
     before, after = Outputs(study, wanted), Outputs(twin, wanted)
@@ -53,9 +54,9 @@ def assert_same(study, twin, changes, weight=1, wanted=None):
         reading = before.readings[path]
         if reading.differs & changes:
             continue
-        found = converted(after.readings[path], twin.money, weight)
+        found = converted(after.readings[path], twin.money, weight, share)
         expected = reading.cells
-        if reading.lines[-1].money is None and (twin.money, weight) != (1, 1):
+        if reading.lines[-1].money is None and twin.money != 1:
             expected = words_of(expected)
         if fault := difference(expected, found):
             faults[path] = fault
@@ -119,17 +120,16 @@ def units(study):
     """Cents, percentages and weights times 1,000 change nothing but those units."""
     case, data = study.case, study.data
     data = data.assign(price=data.price * CENTS, weight=data.weight * WEIGHT_UNIT)
-    size = WEIGHT_UNIT if case.has("weights") else 1
-    if case.response == "shares":
-        data = data.assign(y=data.y * PERCENT)
-        size *= PERCENT
+    weight = WEIGHT_UNIT if case.has("weights") and not case.is_firth else 1
+    share = PERCENT if case.response == "shares" else 1
+    data = data.assign(y=data.y * share)
     starts = {
         name: value / CENTS if name.endswith("price") else value
         for name, value in study.options.get("start_params", {}).items()
     }
     twin = study.but(options={"start_params": starts or None}, data=data, money=CENTS)
-    changes = {"cents", "size"} if size > 1 else {"cents"}
-    assert_same(study, twin, changes, 1 if case.is_firth else size)
+    changes = {"cents", "size"} if weight * share > 1 else {"cents"}
+    assert_same(study, twin, changes, weight, share)
 
 
 def translation(words):

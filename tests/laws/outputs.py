@@ -57,6 +57,8 @@ class Output(NamedTuple):
         texts and figures, which mix units: only their words are compared.
     size : callable
         Likewise for the unit of weights and shares.
+    weighted : bool
+        False if it takes sampling weights at a mean of one, or not at all.
     copies : callable
         Joins the values of a set's copies into the value of that set.
     parametric : bool
@@ -72,6 +74,7 @@ class Output(NamedTuple):
     call: Callable | None = None
     money: Callable | None = unitless
     size: Callable = unitless
+    weighted: bool = True
     copies: Callable = np.mean
     parametric: bool = False
     differs: dict = {}  # noqa: RUF012
@@ -123,7 +126,8 @@ def part_worths(res, study):
 
 
 def scores(res, study):
-    ids = res.model.respondent_ids if study.case.kind.panel else res.model.set_ids
+    by_respondent = study.case.population in MIXTURES
+    ids = res.model.respondent_ids if by_respondent else res.model.set_ids
     return pd.DataFrame(res.score_obsv, ids, res.params.index)
 
 
@@ -149,8 +153,7 @@ def select_classes(res, study):
 
 
 def class_count_test(res, study):
-    keywords = {"n_classes": 1, "membership": None, "excluded": None}
-    one = study.but(keywords, {"start_params": None}).res
+    one = study.but({"n_classes": 1}, {"start_params": None}).res
     return smc.class_count_test(one, res, nrep=1, n_starts=2, n_jobs=study.n_jobs)
 
 
@@ -176,7 +179,9 @@ MEMBERS = {
     "score_obsv": parameter(
         scores, times_price, size=linear, copies=np.sum, differs=SHARED
     ),
-    "forces": parameter(forces, times_price, copies=np.sum, differs=SHARED),
+    "forces": parameter(
+        forces, times_price, size=linear, weighted=False, copies=np.sum, differs=SHARED
+    ),
     "odds_ratios": parameter(lambda r, s: np.log(r.odds_ratios()), per_price),
     "nlcom": parameter(
         lambda r, s: r.nlcom({"f": f"Q('{named(r, 'quality')}') ** 2"}), unitless
@@ -333,6 +338,8 @@ FUNCTIONS = {
     ),
     "compare": Output(
         lambda r, s: smc.compare({"a": s.smaller, "b": r}).drop(columns=["bic", "n"]),
+        size=lambda label: int("llf" in label),
+        weighted=False,
         turns=OFTEN,
         populations=COMPARABLE,
     ),

@@ -7,6 +7,7 @@ import pytest
 import statsmodels_choice as smc
 
 from . import grid
+from .invariance import report
 from .outputs import EXEMPT, FUNCTIONS, MEMBERS
 from .reading import Outputs, members
 from .study import study_of
@@ -68,7 +69,7 @@ def test_every_member_of_every_results_class_is_listed_and_can_be_read():
         done |= {path.removesuffix(" warnings") for path in outputs.readings}
         faults |= {f"{case}: {path}": fault for path, fault in outputs.faults.items()}
         keys |= {key for res in outputs.results for key in members(res).values()}
-    assert faults == {}
+    report(faults)
     assert {key.split("/")[0] for key in MEMBERS | EXEMPT} - keys == set(), (
         "No results have these."
     )
