@@ -11,6 +11,7 @@ from ..core.arguments import FitOptions
 from ..core.fitting import fit_likelihood
 from ..core.interfaces import on_sets
 from ..core.record import Record
+from ..core.scenario import set_totals
 from ..data.sets import Sets
 from ..estimation.task import Search
 from ..exceptions import IdentificationError
@@ -120,6 +121,7 @@ class ChoiceNodes:
         weights = data.total_weights
         if weights is None:
             weights = np.ones(len(data.sets))
+        weights = weights * data.kind.sizes(set_totals(data))
         scores, root = self._scores(parent, parent.core.at), np.sqrt(self.sizes[units])
         norms = np.linalg.norm(scores / root, axis=1, keepdims=True).clip(1e-300)
         turn, values, white = np.linalg.svd(scores / root / norms, full_matrices=False)

@@ -378,6 +378,11 @@ def read_partitioned(
         design.learn([], options.base)
     else:
         mean_weight = _learn(reading, frames)
+    if mean_weight and options.response == "count":
+        # The mean is over the counted choices, which only a full reading gives.
+        found = computed(tasks(partial(_census, reading, design), frames))
+        if parts := [facts for facts, _, n_people, *_ in found if n_people]:
+            mean_weight = Facts.merged(parts, []).mean_weight
     read = partial(_adjusted, reading, adjust, mean_weight)
     facts, drops, people, sizes, sums, rows = zip(
         *computed(tasks(partial(_census, read, design), frames)), strict=True

@@ -35,6 +35,7 @@ CHANGED = (
     "is while you use the model, or persist it first."
 )
 _LANDMARKS = 17
+_TIME_UNITS = ("s", "ms", "us", "ns")
 # Beyond this many destinations per partition, rows travel in two stages.
 _DIRECT = 16
 # Small partitions are merged, but not into fewer than this, nor past so many rows.
@@ -320,9 +321,9 @@ def _one_unit(pieces: list[pd.DataFrame]) -> list[pd.DataFrame]:
     """Give times their finest unit in every piece; pandas 2.1 cannot always do that."""
     pieces = [piece.copy(deep=False) for piece in pieces]
     for name in [n for n, dtype in pieces[0].dtypes.items() if dtype.kind in "mM"]:
-        units = {getattr(piece[name].array, "unit", None) for piece in pieces}
-        if len(units) > 1 and None not in units:
-            unit = max(units, key=["s", "ms", "us", "ns"].index)
+        units = {getattr(piece[name].array, "unit", "") for piece in pieces}
+        if len(units) > 1 and all(units):
+            unit = max(units, key=lambda u: _TIME_UNITS.index(u))
             for piece in pieces:
                 piece[name] = piece[name].dt.as_unit(unit)
     return pieces
