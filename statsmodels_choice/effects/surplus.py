@@ -167,7 +167,7 @@ def _require_same_people(
     if data.scales is not None and baseline.scales is not None:
         differ |= ~np.isclose(data.scales, baseline.scales, _ROUNDING).all(axis=1)
     data.sets.refuse(
-        differ,
+        np.asarray(differ),
         "The traits, the scale or the worth of money differ from the baseline's in",
         "Surplus is for people whose tastes stay the same, so change only attributes.",
     )
