@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import statsmodels_choice as smc
 
@@ -170,6 +171,26 @@ def irrelevance(study):
     options = {"n_jobs": 2} if study.case.kind.fit is grid.fit_model else {}
     twin = twin.but(options=options, data=data, reloaded=True)
     assert_same(study, twin, {"labels"})
+
+
+def filler(study):
+    """An opt-out's constant filler changes nothing but the opt-out's constant."""
+    data = study.data
+    twin = study.but(data=data.assign(price=data.price.mask(data.alt == "none", -1)))
+    in_turn = turn_of(study.case)
+
+    def wanted(path, line):
+        # An elasticity is also given by the opt-out's own price, which is the filler.
+        if path.startswith("elasticities"):
+            return False
+        free = not line.parametric or path in ("part_worths", "importance")
+        return free and in_turn(path, line)
+
+    assert_same(study, twin, {"filler"}, wanted=wanted)
+    for name in ("params", "bse"):
+        before, after = (getattr(s.res, name) for s in (study, twin))
+        others = ~before.index.str.endswith("ASC[none]")
+        assert_allclose(after[others], before[others], rtol=1e-4)
 
 
 def dask(study):

@@ -19,7 +19,7 @@ PRICE = re.compile(r"(^|class\d:|east:|west:|sd\.)price$")
 OFTEN = 3
 RARELY = 10
 RATIOS = {"z", "t", "P>|z|", "P>|t|", "pvalue", "statistic", "rhat", "r_hat", "ess"}
-RATIOS |= {"ratio", "positive", "n", "df", "df_constraint"}
+RATIOS |= {"ratio", "positive", "n", "df", "df_resid", "df_constraint"}
 
 
 def unitless(label):
@@ -433,6 +433,7 @@ REFUSALS = [
     Refusal(
         "class_count_test", lambda s: s.case.has("freq_weights"), "frequency weights"
     ),
+    Refusal("pooled.individual_importance", lambda s: True, "the same tastes"),
     Refusal("t_test_pairwise", lambda s: s.case.population == "classes", "Each class"),
     Refusal("odds_ratios", lambda s: s.case.rule in ("regret", "nests"), "odds ratio"),
     Refusal(

@@ -47,9 +47,10 @@ def member(name):
     return call
 
 
-def is_expected(error, name, study):
+def is_expected(error, path, study):
+    name = path.rpartition(".")[2]
     return isinstance(error, ValueError | NotImplementedError) and any(
-        {name, name.split("/")[0]} & set(refusal.outputs.split())
+        {path, name, name.split("/")[0]} & set(refusal.outputs.split())
         and refusal.where(study)
         and re.search(refusal.words, str(error))
         for refusal in REFUSALS
@@ -122,7 +123,7 @@ class Outputs:
             known[path] = evaluate(res, name, lines[-1], self.study)
         value, caught = known[path]
         if isinstance(value, Exception):
-            if is_expected(value, name, self.study):
+            if is_expected(value, path, self.study):
                 self.refused.add(path)
             else:
                 self.faults[path] = f"raised {value!r}"

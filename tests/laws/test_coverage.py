@@ -76,7 +76,7 @@ def test_every_member_of_every_results_class_is_listed_and_can_be_read():
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_a_member_without_a_line_is_a_fault():
+def test_a_member_without_a_line_is_a_fault(monkeypatch):
     study = study_of(EXAMPLES[0]).but()
-    study.res.novelty = 1.0
+    monkeypatch.setattr(study.model.results_class, "novelty", 1.0, raising=False)
     assert list(Outputs(study, lambda path, line: False).faults) == ["novelty"]

@@ -5,7 +5,7 @@ from collections import Counter
 
 import pytest
 
-from . import grid, identities, invariance, no_estimate, rewriting
+from . import grid, identities, invariance, no_estimate, outputs, rewriting
 from .study import study_of
 
 
@@ -14,7 +14,8 @@ def among(*populations, rules=tuple(grid.RULES)):
 
 
 EVERYWHERE = among(*grid.POPULATIONS)
-LIKELIHOOD = among("one", "firth", "classes", "mixed")
+LIKELIHOOD = among(*outputs.LIKELIHOOD)
+COMPARABLE = among(*outputs.COMPARABLE)
 SIMULATES = among("one", "firth", "classes", "mixed", "bayes")
 
 # Each check of a law, and the combinations to which it applies.
@@ -25,6 +26,9 @@ LAWS = {
     identities.simulation: EVERYWHERE,
     identities.money: SIMULATES,
     invariance.irrelevance: EVERYWHERE,
+    invariance.filler: lambda case: (
+        case.has("opt_out") and case.rule != "regret" and COMPARABLE(case)
+    ),
     invariance.dask: lambda case: LIKELIHOOD(case) or case.population == "individual",
     rewriting.rule_and_formula: among("one", "classes", "mixed", rules=["own"]),
     rewriting.wtp_space: among("mixed", rules=["utility", "nests", "scale"]),
@@ -51,6 +55,8 @@ def law_of(check):
     """Return the law that a check belongs to."""
     if check in (invariance.count_expansion, invariance.frequency_expansion):
         return "expansion"
+    if check in (invariance.filler, invariance.dask):
+        return "irrelevance"
     module = check.__module__.rpartition(".")[2]
     return module if module in ("rewriting", "no_estimate") else name_of(check)
 
