@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import statsmodels_choice as smc
-from statsmodels_choice.core import cautions
 
 from .. import helpers as h
 
@@ -167,6 +166,6 @@ def test_t_tests_of_counts_are_those_of_the_single_choices():
 def test_a_posterior_is_checked_about_each_respondents_tastes(panel):
     for sd in (0.0, 0.3):
         fits = model(markets(30, sd), smc.HierarchicalBayesLogit, panel=panel)
-        with pytest.warns(Warning, match="not converged"):
+        with pytest.warns(Warning, match=f"not converged|{VARY}"):
             res = fits.fit(100, 60, chains=1)
-        assert (VARY in str(cautions.posterior_notes(res.core))) == (sd > 0)
+        assert (VARY in str(res.notes)) == (sd > 0)
