@@ -380,7 +380,7 @@ def read_partitioned(
         mean_weight = _learn(reading, frames)
     if mean_weight and options.response == "count":
         # The mean is over the counted choices, which only a full reading gives.
-        found = computed(tasks(partial(_census, reading, design), frames))
+        found = computed(tasks(partial(_census, reading.__call__, design), frames))
         if parts := [facts for facts, _, n_people, *_ in found if n_people]:
             mean_weight = Facts.merged(parts, []).mean_weight
     read = partial(_adjusted, reading, adjust, mean_weight)
