@@ -264,11 +264,21 @@ class _Search:
             slopes = _Plane(part, own).slopes(own, at)
             outside = np.linalg.norm(slopes - basis @ (basis.T @ slopes), axis=0)
             sizes = np.maximum(np.linalg.norm(slopes, axis=0), _MATCHED)
-            names = np.array(part.population.names)[part.limits.free].tolist()
+            names = np.array(_labels(part))[part.limits.free].tolist()
             for name, share in zip(names, outside / sizes, strict=True):
                 shares[name] = max(share, shares.get(name, 0.0))
         least = max(_NAMED_SHARE * max(shares.values(), default=0.0), 100 * _MATCHED)
         return [name for name, share in shares.items() if share > least]
+
+
+def _labels(part: Part) -> list[str]:
+    """Name each parameter for a message; a spread stands for its distribution."""
+    population = part.population
+    labels = list(population.names)
+    for (_, column, _), at in roles(population).items():
+        if population.spreads[at]:
+            labels[at] = f"the variation of {column}"
+    return labels
 
 
 def _of_segment(
