@@ -14,6 +14,7 @@ from ..core.record import Record
 from ..data.dataset import ChoiceData
 from ..data.plain import pack_index
 from ..estimation.chains import effective_size, rhat
+from ..estimation.sample import Sample
 from ..estimation.task import Starts, announce
 from ..estimators.base import Estimator
 from ..estimators.bayes import GibbsSampler, mixing_notes
@@ -26,6 +27,7 @@ from ..results.bayes import HierarchicalBayesLogitResults
 from ..rules.lookup import RuleLike, bound_rule, saved_form
 from ..rules.setting import Setting
 from .base import PanelModel
+from .prior_spread import with_expanded_spread
 from .priors import read_priors
 
 
@@ -78,6 +80,10 @@ class HierarchicalBayesLogit(PanelModel):
     results_class = HierarchicalBayesLogitResults
     _traits_option = "covariates"
 
+    @property
+    def _sample(self) -> Sample:
+        return with_expanded_spread(self.core.sample, self.core.data)
+
     @classmethod
     def _adjust(cls, data: ChoiceData, mean_weight: float | None = None) -> ChoiceData:
         if data.weights is not None or (data.panel is None and data.freq is not None):
@@ -125,7 +131,7 @@ class HierarchicalBayesLogit(PanelModel):
         if isinstance(prior, HalfTPrior):
             core = self.core
             spread = (
-                self._options["_spread"] if core.given is None else core.sample.spread
+                self._options["_spread"] if core.given is None else self._sample.spread
             )
             scaled, spread = self._sampler.scaled(spread)
             unit = pd.Series(1 / spread, names)
@@ -178,9 +184,9 @@ class HierarchicalBayesLogit(PanelModel):
         self.core.facts.require_sample_size("A posterior")
         schedule = self._sampler.schedule(n_iter, burn, thin, chains)
         plan = Starts(chains, seed, progress, n_jobs=n_jobs)
-        found = self._sampler.run(self.core.sample, schedule, plan)
+        found = self._sampler.run(self._sample, schedule, plan)
         # It is saved with the options, so that `priors` outlives the data.
-        self._options["_spread"] = self.core.sample.spread
+        self._options["_spread"] = self._sample.spread
         return self.results_class(self, self._recorded(*found))
 
     def _recorded(self, chains: list[Chain], draws: Floats) -> Record:
@@ -193,8 +199,8 @@ class HierarchicalBayesLogit(PanelModel):
         means = np.array([chain.mean for chain in chains])
         within = np.mean([chain.squares for chain in chains], axis=0) / after
         mixing = mixing_notes(core.names, rhats, sizes)
-        notes = core.data_notes() + self._sampler.sign_notes(core.sample) + mixing
-        notes += self._sampler.prior_notes(core.sample, chains)
+        notes = core.data_notes() + self._sampler.sign_notes(self._sample) + mixing
+        notes += self._sampler.prior_notes(self._sample, chains)
         announce(notes)
         cov, data = np.cov(flat.T), core.data
         record = Record(
