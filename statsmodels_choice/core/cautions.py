@@ -196,7 +196,7 @@ def _effective_number(model: ModelCore, sampling: Sampling, unit: str) -> float:
     mixture = model.population.by_respondent
     counted = model.spec.kind == "count" and not mixture
     if sampling.clusters is not None:
-        sizes = np.ones(len(sampling.clusters))
+        sizes: Floats = np.ones(len(sampling.clusters))
         if counted:
             sizes = _answers(model.sample, counted)
         sizes = sampling.cluster_sums(sizes[:, None])

@@ -187,7 +187,7 @@ def mixture_dependence(model: ModelCore, estimate: Estimate, n: int) -> Dependen
     information = -np.diag(estimate.optimum.hessian)
     scores = Ratios(np.diag(products)[size:] / information, df[size:])
     score_ratio = beyond_chance(scores.ratio, scores, estimate)
-    variance = np.diag(sandwich) * n / (n - 1)
+    variance: Floats = np.diag(sandwich) * n / (n - 1)
     if model.population.simulated:
         worst = worst_combination(model, estimate, sandwich, n)
         found = worst.pvalues[0] < _COMBINATION_LEVEL

@@ -112,7 +112,7 @@ def dispersion(model: ModelCore, estimate: Estimate) -> Dispersion | None:
             return Dispersion(np.full(len(estimate.params), np.nan), pearson)
         rows = dependence.influence(estimate)
         products, df = dependence.unit_products(model, estimate, rows, n)
-        variance = np.diag(products) * n / (n - 1)
+        variance: Floats = np.diag(products) * n / (n - 1)
         if np.isnan(pearson):
             expected = np.diag(estimate.embed(estimate.bread))
             ratios = Ratios(np.diag(products) / expected, df)
