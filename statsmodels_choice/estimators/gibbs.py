@@ -14,6 +14,7 @@ import numpy as np
 from .._typing import Floats
 from ..data.blocks import Cohort
 from ..populations.hierarchical import Hierarchical
+from ..rules.pieces import pieces
 from .shape_steps import ShapeWalk, chance_of, tuning
 
 Sums = Callable[[Floats, int], list[Floats]]
@@ -127,12 +128,16 @@ class Chain(ABC):
         """Return respondents' log-likelihoods, and their derivatives by β."""
         (k, n), beta = beta.shape, self.tastes.tastes(beta)
         own = np.vstack([beta, np.tile(shapes[:, None], n)]) if len(shapes) else beta
-        found = [
-            self.rule.respondent_sums(own[:, c.people[0] : c.people[-1] + 1], c, order)
-            for c in cohorts
-        ]
-        whole = [np.concatenate(v, axis=-1) for v in zip(*found, strict=True)]
-        out = [part[(slice(k),) * i] for i, part in enumerate(whole)]
+        found = []
+        for cohort in cohorts:
+            # A rule with many shapes has a large Hessian, of which little is kept.
+            cells = len(own) ** 2 if order == 2 and len(shapes) else 0
+            n_parts = len(pieces(len(cohort.people), cells))
+            for part in cohort.split(n_parts) if n_parts > 1 else [cohort]:
+                params = own[:, part.people[0] : part.people[-1] + 1]
+                sums = self.rule.respondent_sums(params, part, order)
+                found.append([v[(slice(k),) * i].copy() for i, v in enumerate(sums)])
+        out = [np.concatenate(v, axis=-1) for v in zip(*found, strict=True)]
         if (
             self.tastes.sign.any()
         ):  # The Hessian only shapes proposals, so part will do.

@@ -190,7 +190,7 @@ class NestLink(Link):
 
     def _shares(self, params: Floats, alternatives: Ints) -> Floats:
         """Return each link's α; NaN where the others leave it less than nothing."""
-        share = 1.0 - _per_link((self._signs > 0).any(axis=0), alternatives)
+        share = 1.0 - _per_link(self._signs.clip(0).sum(axis=0), alternatives)
         signs = _per_link(self._signs, alternatives)
         for sign, at in zip(signs, self._link_alphas(alternatives), strict=True):
             share = share + sign * _gathered(params, at, alternatives.shape[1])
@@ -331,8 +331,7 @@ class NestLink(Link):
             ).filled(size)
 
         # A path's log probability is (a - W) / λ + W - logsum.
-        paths_only = (part[..., :c, :] for part in links[1:])
-        step = SparseVectors(links.common, *paths_only).filled(size)
+        step = links.first_rows(c).filled(size)
         if in_alphas:
             step = step - of_paths(in_alphas[1])
         step = step / path_lambda

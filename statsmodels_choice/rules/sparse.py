@@ -58,6 +58,15 @@ class SparseVectors(NamedTuple):
     values: Floats
     positions: Ints
 
+    def first_rows(self, count: int) -> "SparseVectors":
+        """Keep the first rows of every set."""
+        return SparseVectors(
+            self.common,
+            self.dense[..., :count, :],
+            self.values[..., :count, :],
+            self.positions[:, :count],
+        )
+
     def without_slots(self, size: int) -> "SparseVectors":
         """Store all entries densely, which is faster if few parameters are sparse."""
         dense = np.empty((size, *self.values.shape[1:]))
