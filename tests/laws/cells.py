@@ -119,18 +119,18 @@ def cells_of(value, original, combine=np.mean):
     }
 
 
-def agree(expected, found, size):
+def agree(expected, found, size, tolerance):
     if isinstance(expected, Printed) and isinstance(found, Printed):
-        slack = 1.01 * max(expected.unit, found.unit) + TOLERANCE * abs(found.value)
+        slack = 1.01 * max(expected.unit, found.unit) + tolerance * abs(found.value)
         return abs(expected.value - found.value) <= slack
     if isinstance(expected, float) and isinstance(found, numbers.Real):
         if not np.isfinite(expected):
             return str(expected) == str(float(found))
-        return abs(expected - found) <= TOLERANCE * (abs(expected) + size)
+        return abs(expected - found) <= tolerance * (abs(expected) + size)
     return expected == found
 
 
-def difference(expected, found):
+def difference(expected, found, tolerance=TOLERANCE):
     """Describe how two outputs differ, or return None."""
     if expected.keys() != found.keys():
         lost = [label for label in expected if label not in found]
@@ -142,7 +142,7 @@ def difference(expected, found):
     wrong = [
         label
         for label, value in expected.items()
-        if value != found[label] and not agree(value, found[label], size)
+        if value != found[label] and not agree(value, found[label], size, tolerance)
     ]
     if not wrong:
         return None

@@ -59,7 +59,7 @@ def assert_same(study, twin, changes, weight=1, share=1, wanted=None):
         expected = reading.cells
         if reading.lines[-1].money is None and twin.money != 1:
             expected = words_of(expected)
-        if fault := difference(expected, found):
+        if fault := difference(expected, found, reading.lines[-1].tolerance):
             faults[path] = fault
     if not twin.dask:
         for path in before.refused ^ after.refused:

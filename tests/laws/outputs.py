@@ -9,6 +9,7 @@ import pandas as pd
 
 import statsmodels_choice as smc
 
+from .cells import TOLERANCE
 from .grid import POPULATIONS
 from .study import BRAND
 
@@ -65,6 +66,8 @@ class Output(NamedTuple):
         Whether it depends on how the model's parameters are written.
     differs : dict
         Why the manual has it differ, by the name of a change in `invariance`.
+    tolerance : float
+        Relative; more than the default only for a numerical approximation.
     turns : int
         A costly output is read in one of this many combinations.
     populations : collection of str
@@ -78,6 +81,7 @@ class Output(NamedTuple):
     copies: Callable = np.mean
     parametric: bool = False
     differs: dict = {}  # noqa: RUF012
+    tolerance: float = TOLERANCE
     turns: int = 1
     populations: Collection = POPULATIONS
 
@@ -314,7 +318,8 @@ MEMBERS = {
         turns=RARELY,
     ),
     # Profiles and regions, which are taken of coefficients without a unit
-    **each("estimate name derivatives Profile.conf_int", parameter()),
+    **each("estimate name Profile.conf_int", parameter()),
+    "derivatives": parameter(tolerance=1e-3),  # Differences up to the fourth order
     "Profile.scale": parameter(size=linear),
     "exact": parameter(lambda r, s: r.exact([r.estimate + 0.2])),
     "pade": parameter(lambda r, s: r.pade([r.estimate + 0.2])),
@@ -424,8 +429,8 @@ REFUSALS = [
     ),
     Refusal(
         "bsejac bsejhj covjac covjhj forces score_obsv shares hit_rate "
-        "simulate_choices predict/conditional heterogeneity_test regret_curves plot_regret "
-        "class_count_test class_profiles",
+        "simulate_choices predict/conditional heterogeneity_test regret_curves "
+        "plot_regret class_count_test class_profiles",
         lambda s: s.dask,
         "needs all the rows in one memory",
     ),

@@ -8,7 +8,8 @@ from typing import NamedTuple
 from .cells import cells_of, is_results
 from .outputs import EXEMPT, FUNCTIONS, MEMBERS, REFUSALS, Output, parameter, unitless
 
-WARNINGS = parameter(money=unitless)
+NAMED = "The words name parameters, so only the kinds of warning are compared."
+WARNINGS = parameter(money=unitless, differs={"rewriting": NAMED, "filler": NAMED})
 
 
 class Reading(NamedTuple):
@@ -57,11 +58,6 @@ def is_expected(error, path, study):
     )
 
 
-def warned(caught, study):
-    lines = [f"{w.category.__name__}: {w.message}" for w in caught]
-    return cells_of("\n".join(dict.fromkeys(lines)), study.original)
-
-
 def evaluate(res, name, line, study):
     """Return an output, or the error that it raised, and its warnings."""
     with warnings.catch_warnings(record=True) as caught:
@@ -74,7 +70,7 @@ def evaluate(res, name, line, study):
                 value = cells_of(value, study.original, line.copies)
         except Exception as error:
             value = error
-    return value, warned(caught, study)
+    return value, caught
 
 
 class Outputs:
@@ -99,10 +95,17 @@ class Outputs:
         self.refused = set()
         self.results = []
         res, caught = study.fitted
-        self.readings["fit warnings"] = Reading((WARNINGS,), warned(caught, study))
+        self.read_warnings("fit", caught, ())
         self.read_members(res, "", ())
         for name, line in FUNCTIONS.items():
             self.read(res, name, name, (line,))
+
+    def read_warnings(self, path, caught, lines):
+        texts = dict.fromkeys(f"{w.category.__name__}: {w.message}" for w in caught)
+        cells = cells_of("\n".join(texts), self.study.original)
+        kinds = {(w.category.__name__,): True for w in caught}
+        self.readings[f"{path} warnings"] = Reading((*lines, WARNINGS), cells)
+        self.readings[f"{path} kinds of warnings"] = Reading((*lines, Output()), kinds)
 
     def read_members(self, res, prefix, lines):
         self.results.append(res)
@@ -128,7 +131,7 @@ class Outputs:
             else:
                 self.faults[path] = f"raised {value!r}"
             return
-        self.readings[f"{path} warnings"] = Reading((*lines, WARNINGS), caught)
+        self.read_warnings(path, caught, lines)
         if is_results(value):
             self.read_members(value, f"{path}.", lines)
         else:

@@ -38,7 +38,6 @@ def assert_one_model(study, twin, smaller):
         return shared and not own and not line.parametric and in_turn(path, line)
 
     assert_same(study, twin, {"rewriting"}, wanted=wanted)
-    assert kinds_of_warning(study.fitted[1]) == kinds_of_warning(twin.fitted[1])
     test, verdict = nesting(smaller, study.res, study.case)
     twin_test, twin_verdict = nesting(smaller, twin.res, study.case)
     assert twin_verdict == verdict
@@ -49,7 +48,7 @@ def assert_one_model(study, twin, smaller):
 
 def rule_and_formula(study):
     """A user's rule with a step is the formula with that step."""
-    step = f"I(quality >= {grid.THRESHOLD})"
+    step = f"I(1.0 * (quality >= {grid.THRESHOLD}))"
     twin = study.but(PLAIN, formula=FORMULA.replace(" |", f" + {step} |"))
     assert_one_model(study, twin, study.but(PLAIN).res)
 
