@@ -137,9 +137,11 @@ def scores(res, study):
 
 def forces(res, study):
     """Without a panel, each copy of a set is a respondent, and one stands for all."""
+    table = res.forces()
     if "freq_weights" in study.keywords and "panel" not in study.keywords:
-        return res.forces().mul(study.data.groupby("task").freq.first(), axis=0)
-    return res.forces()
+        freq = study.data.groupby("task").freq.first()
+        return table.mul(freq[table.index], axis=0)
+    return table
 
 
 def region(res, study):
@@ -320,7 +322,7 @@ MEMBERS = {
     # Profiles and regions, which are taken of coefficients without a unit
     **each("estimate name Profile.conf_int", parameter()),
     "derivatives": parameter(tolerance=1e-3),  # Differences up to the fourth order
-    "Profile.scale": parameter(size=linear),
+    "Profile.scale": parameter(size=lambda label: -1),
     "exact": parameter(lambda r, s: r.exact([r.estimate + 0.2])),
     "pade": parameter(lambda r, s: r.pade([r.estimate + 0.2])),
     "quadratic": parameter(lambda r, s: r.quadratic([r.estimate + 0.2])),
@@ -430,7 +432,7 @@ REFUSALS = [
     Refusal(
         "bsejac bsejhj covjac covjhj forces score_obsv shares hit_rate "
         "simulate_choices predict/conditional heterogeneity_test regret_curves "
-        "plot_regret class_count_test class_profiles",
+        "plot_regret class_count_test class_profiles prior",
         lambda s: s.dask,
         "needs all the rows in one memory",
     ),

@@ -46,6 +46,12 @@ def assert_one_model(study, twin, smaller):
     assert twin_test.pvalue == pytest.approx(test.pvalue, rel=1e-3)
 
 
+def with_equal_draws(study):
+    """Adaptive draws follow the search, which depends on how a model is written."""
+    adaptive = study.options.get("draws") == "adaptive"
+    return study.but(options={"draws": "sobol"}) if adaptive else study
+
+
 def rule_and_formula(study):
     """A user's rule with a step is the formula with that step."""
     step = f"I(1.0 * (quality >= {grid.THRESHOLD}))"
@@ -55,12 +61,14 @@ def rule_and_formula(study):
 
 def wtp_space(study):
     """With a fixed price coefficient, WTP space is preference space."""
+    study = with_equal_draws(study)
     twin = study.but({"wtp_space": "price"})
     assert_one_model(study, twin, study.smaller)
 
 
 def covariates(study):
     """A covariate of a random taste is an interaction."""
+    study = with_equal_draws(study)
     interacted = study.but(formula=FORMULA.replace(" |", " + quality:age |"))
     assert_one_model(interacted, study.but({"covariates": "age"}), study.res)
 
@@ -78,6 +86,7 @@ def segments(study):
 
 def constraint(study):
     """Equal coefficients are one coefficient of the summed column."""
+    study = with_equal_draws(study)
     data = study.data.assign(rival=(study.data.brand == "rival") * 1.0)
     data = data.assign(extra=data.known**2, both=data.rival + data.known**2)
     classes = ("class1:", "class2:") if study.case.population == "classes" else ("",)
