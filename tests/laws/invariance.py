@@ -104,6 +104,9 @@ def count_expansion(study):
     chosen = (data.upto - data.y <= copy) & (copy < data.upto)
     data = numbered(data.assign(y=chosen * 1.0), copy)
     case = study.case
+    if case.population == "tree":
+        # Without a panel, a tree's independent unit is the set, and not the choice.
+        study = study.but({"panel": "person"})
     if case.is_firth:
         # A sandwich has the sets' scores, which share the penalty equally.
         study = study.but(options={"cov_type": "nonrobust", "cov_kwds": None})
