@@ -78,12 +78,7 @@ def read_start(model: ModelCore, options: FitOptions) -> Floats | None:
 
 def fit_likelihood(model: ModelCore, search: Search, options: FitOptions) -> Record:
     """Maximise, compute the covariance, and give any warnings."""
-    estimator, population = model.estimator, model.population
-    if estimator.penalized or len(population.rules) > 1 or population.simulated:
-        model.facts.require_sample_size(
-            "A model with a penalty, latent classes or random tastes",
-            "Or use ConditionalLogit.",
-        )
+    estimator = model.estimator
     cov_type, groups = arguments.read_covariance(
         model.facts, options.cov_type, options.cov_kwds, tuple(estimator.cov_types)
     )

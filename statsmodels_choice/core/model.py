@@ -143,7 +143,22 @@ class ModelCore:
                 "so their filler values count as real levels and bias the estimates. "
                 "Add opt_out to the formula."
             )
+        if self.facts.has_shares and self._depends_on_sample_size:
+            texts.append(
+                "With a penalty, latent classes or random tastes the estimates need a "
+                "sample size, and the response holds shares. Each set's total is taken "
+                "as its number of choices, so fractions and percentages give different "
+                "estimates. Multiply the shares by that number and round them, or use "
+                "ConditionalLogit."
+            )
         return [Note(text, ChoiceDataWarning) for text in texts]
+
+    @property
+    def _depends_on_sample_size(self) -> bool:
+        """Whether multiplying all counts by a number would change the estimates."""
+        population = self.population
+        is_mixture = len(population.rules) > 1 or population.simulated
+        return self.estimator.penalized or is_mixture
 
     def read(
         self, data: NewData, keywords: Mapping[str, ColumnLike], **needs: bool

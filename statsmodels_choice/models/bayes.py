@@ -181,7 +181,6 @@ class HierarchicalBayesLogit(PanelModel):
         -------
         HierarchicalBayesLogitResults
         """
-        self.core.facts.require_sample_size("A posterior")
         schedule = self._sampler.schedule(n_iter, burn, thin, chains)
         plan = Starts(chains, seed, progress, n_jobs=n_jobs)
         found = self._sampler.run(self._sample, schedule, plan)

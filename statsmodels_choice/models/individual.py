@@ -101,7 +101,6 @@ def fit_individual(
     """Fit every respondent; see `ConditionalLogitFirth.fit_individual`."""
     check_option("cov_type", cov_type, ("nonrobust", "fisher"))
     core = model.core
-    core.facts.require_sample_size("Firth's penalty")
     k, response = len(core.names), core.spec.kind
     if core.facts.n_respondents is None:
         raise ChoiceDataError(

@@ -51,20 +51,31 @@ def test_a_segment_of_whole_shares_still_holds_shares():
 def test_what_needs_a_sample_size_is_refused():
     data = markets()
     small, large = model(data, "x").fit(), model(data).fit()
-    firth = model(data, kind=smc.ConditionalLogitFirth, panel="person")
     latent = model(data, kind=smc.LatentClassMNL)
     for call in (
         lambda: smc.nonnested_test(small, large),
         lambda: smc.lr_test(small, large, robust=False),
         lambda: smc.select_classes(latent),
-        firth.fit,
-        firth.fit_individual,
-        latent.fit,
-        model(data, kind=smc.MixedLogit, random=["x"]).fit,
-        model(data, kind=smc.HierarchicalBayesLogit, panel="person").fit,
     ):
         with pytest.raises(smc.ChoiceDataError, match="needs a sample size"):
             call()
+
+
+@pytest.mark.parametrize(
+    ("kind", "keywords", "fit"),
+    [
+        (smc.ConditionalLogitFirth, {}, lambda m: m.fit()),
+        (smc.ConditionalLogitFirth, {}, lambda m: m.fit_individual()),
+        (smc.LatentClassMNL, {}, lambda m: m.fit(n_starts=1, explore=False)),
+        (smc.MixedLogit, {"random": ["x"]}, lambda m: m.fit(n_draws=16)),
+        (smc.HierarchicalBayesLogit, {}, lambda m: m.fit(n_iter=40, chains=1)),
+    ],
+)
+def test_estimates_that_depend_on_the_unit_say_so(kind, keywords, fit):
+    with pytest.warns() as caught:
+        res = fit(model(markets(), kind=kind, panel="person", **keywords))
+    assert any("need a sample size" in str(w.message) for w in caught)
+    assert any("need a sample size" in note for note in res.notes)
 
 
 def test_weighted_counts_equal_their_single_choices():
