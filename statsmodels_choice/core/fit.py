@@ -75,11 +75,15 @@ class Fit:
     @property
     def estimates(self) -> Floats:
         """The parameters to report, with NaN where there is no estimate."""
+        if self.record.reports_zeros:
+            return self.record.params
         return np.where(self.no_estimate, np.nan, self.record.params)
 
     @property
     def cov(self) -> Floats:
         """The covariance to report, with NaN where there is no estimate."""
+        if self.record.reports_zeros:
+            return self.record.cov
         return _blanked(self.record.cov, self.no_estimate)
 
     @property

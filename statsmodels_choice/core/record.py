@@ -27,6 +27,9 @@ class Record:
         Results fill it in.
     null_space : ndarray of shape (columns, m), or None
         The changes of the coefficients that leave the data's probabilities as they are.
+    reports_zeros : bool
+        Whether ``params`` and ``bse`` show a parameter without an estimate as zero,
+        as they did in formats 1 and 2. All that is computed from it is NaN even so.
     """
 
     params: Floats
@@ -46,3 +49,4 @@ class Record:
     extras: dict[str, Any] = field(default_factory=dict)
     no_estimate: Mask | None = None
     null_space: Floats | None = None
+    reports_zeros: bool = False

@@ -196,7 +196,8 @@ def odds_ratios(fit: Fit, limits: Callable[[], Floats]) -> pd.DataFrame:
     _require_constant_odds(fit)
     _warn_of_scale(fit)
     with np.errstate(over="ignore"):
-        values = np.exp(np.column_stack([fit.estimates, limits()])[kept])
+        values = np.exp(np.column_stack([fit.at, limits()]))
+        values = np.where(fit.no_estimate[:, None], np.nan, values)[kept]
     return pd.DataFrame(
         values, names[kept].tolist(), ["odds_ratio", "ci_lower", "ci_upper"]
     )

@@ -12,7 +12,7 @@ def wald_limits(fit: Fit, alpha: float) -> Floats:
     """Return the lower and upper limits (P, 2)."""
     population = fit.model.population
     params = fit.at
-    se = np.sqrt(np.diag(fit.cov))
+    se = np.where(fit.no_estimate, np.nan, np.sqrt(np.diag(fit.record.cov)))
     steps = np.outer(se, [-1, 1]) * critical_value(alpha, fit.df)
     limits, (lower, upper) = params[:, None] + steps, population.bounds
     for i in np.flatnonzero(np.isfinite(upper - lower) & (se > 0)):

@@ -19,7 +19,7 @@ from ..core.record import Record
 from ..data.dataset import ChoiceData, Facts, Spec
 from .tables import Displayed
 
-FORMAT = 2
+FORMAT = 3
 _CLASSES: dict[str, type] = {}
 File = str | os.PathLike[str] | IO[bytes]
 
@@ -107,8 +107,16 @@ def _name_the_wishart(state: dict[str, Any]) -> dict[str, Any]:
     return state | {"model": model | {"options": options | {"priors": priors}}}
 
 
+def _keep_the_zeros(state: dict[str, Any]) -> dict[str, Any]:
+    """Up to format 2, a parameter without an estimate was reported as zero."""
+    if "record" not in state:
+        return state
+    return state | {"record": state["record"] | {"reports_zeros": True}}
+
+
 _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
-    1: _name_the_wishart
+    1: _name_the_wishart,
+    2: _keep_the_zeros,
 }
 
 

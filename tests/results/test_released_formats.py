@@ -30,15 +30,22 @@ def test_saved_results_load(version):
 
     saved = pickle.loads(gzip.decompress((FOLDER / f"format{version}.gz").read_bytes()))
     assert len(saved["fits"]) >= 6
-    for name, (content, expected) in saved["fits"].items():
+    for content, expected in saved["fits"].values():
         res = pickle.loads(content)
-        if name == "segments":  # Its interaction has no estimate, and was shown as 0.
-            expected[0][1] = expected[1][1] = float("nan")
         for found, value in zip(
             numbers(res, pd.DataFrame(saved["new"])), expected, strict=True
         ):
             assert_allclose(found, value, rtol=1e-6)
         assert "std err" in str(res.summary()) or "Leaf" in str(res.summary())
+
+
+def test_an_old_zero_without_an_estimate_gets_no_limits():
+    saved = pickle.loads(gzip.decompress((FOLDER / "format2.gz").read_bytes()))
+    res = pickle.loads(pickle.dumps(pickle.loads(saved["fits"]["segments"][0])))
+    assert res.params.iloc[1] == 0
+    assert res.conf_int().iloc[1].isna().all()
+    assert res.odds_ratios().iloc[1].isna().all()
+    assert "(no estimate)" in str(res.summary())
 
 
 def later_numbers(res, new):
