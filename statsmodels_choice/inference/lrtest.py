@@ -78,8 +78,10 @@ def inflation(fit: Fit, directions: Floats | None) -> Inflation | None:
         return None
     known = np.diag(record.cov) > 0
     if directions is None or directions[:, ~known].any():
-        ratios = np.diag(record.cov)[known] / np.diag(record.model_cov)[known]
-        return Inflation(np.array([ratios.mean() if known.any() else 1.0]), fit.df)
+        # Unlike the mean over the diagonal, the mean eigenvalue is the same however
+        # the parameters are written.
+        every = inflation(fit, np.eye(len(known))[known]) if known.any() else None
+        return Inflation(np.array([every.ratios.mean() if every else 1.0]), fit.df)
     rows, block = directions[:, known], np.ix_(known, known)
     model, robust = (
         rows @ cov[block] @ rows.T for cov in (record.model_cov, record.cov)
