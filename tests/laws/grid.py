@@ -182,9 +182,16 @@ class Case(NamedTuple):
 
 
 def takes(case):
-    """Whether the fit has an argument for the keyword, and does not refuse it."""
+    """Whether the combination exists, and has estimates with a meaning."""
     no_covariance = case.population in ("bayes", "individual", "tree")
-    return not refusal(case) and not (case.keyword == "clusters" and no_covariance)
+    if case.keyword == "clusters" and no_covariance:
+        return False
+    return not refusal(case) and not lacks_sample_size(case)
+
+
+def lacks_sample_size(case):
+    """Whether the estimates depend on the unit of shares, of which the fit warns."""
+    return case.response == "shares" and (case.is_firth or case.kind.panel)
 
 
 def refusal(case):
@@ -197,8 +204,6 @@ def refusal(case):
         return "response='cases'"
     if response in ("best-worst", "maxdiff") and "rule" in RULES[case.rule]:
         return f"response='{response}' needs utility that is linear"
-    if case.response == "shares" and (mixture or case.is_firth):
-        return "needs a sample size"
     if case.population == "bayes" and case.keyword == "weights":
         return "weights"
     return None

@@ -180,6 +180,12 @@ def filler(study):
     """An opt-out's constant filler changes nothing but the opt-out's constant."""
     data = study.data
     twin = study.but(data=data.assign(price=data.price.mask(data.alt == "none", -1)))
+    if study.case.population == "classes":
+        # Both searches start from the same utilities, and so find the same optimum.
+        starts = study.options["start_params"]
+        own = {f"{c}:ASC[none]": starts[f"{c}:price"] for c in ("class1", "class2")}
+        twin = twin.but(options={"start_params": starts | own})
+        study = study.but(options={"start_params": starts | dict.fromkeys(own, 0)})
     in_turn = turn_of(study.case)
 
     def wanted(path, line):

@@ -5,6 +5,8 @@ from collections import Counter
 
 import pytest
 
+import statsmodels_choice as smc
+
 from . import grid, identities, invariance, no_estimate, outputs, rewriting
 from .study import study_of
 
@@ -122,3 +124,14 @@ REFUSED = [case for case in grid.ALL if grid.refusal(case)]
 def test_refused_by_name(case):
     with pytest.raises(ValueError, match=grid.refusal(case)):
         case.kind.fit(study_of(case))
+
+
+@pytest.mark.parametrize("population", grid.POPULATIONS)
+def test_shares_are_warned_of_where_their_unit_matters(population):
+    case = grid.Case("shares", "utility", population, "plain")
+    warned = any(
+        issubclass(w.category, smc.ChoiceDataWarning)
+        and "sample size" in str(w.message)
+        for w in study_of(case).fitted[1]
+    )
+    assert warned == grid.lacks_sample_size(case)
