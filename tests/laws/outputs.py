@@ -304,6 +304,8 @@ MEMBERS = {
     **each("random_corr random_corr_bse rhat ess", parameter(money=unitless)),
     **each("draws individual_draws", parameter()),
     **each("acceptance n_draws", Output()),
+    # A chain magnifies rounding to about 1e-6, and the covariance of few draws cancels.
+    "HierarchicalBayesLogitResults.cov_params": parameter(tolerance=1e-3),
     "simulation_noise": parameter(),
     # Fits to respondents and segments
     **each("status separated", Output()),
