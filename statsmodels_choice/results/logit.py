@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._keywords import explains_keywords
 from ..estimation.covariance import SANDWICHES
 from ..inference import lrtest
 from ..inference.special_cases import fit_main_case, has_known, lr_tests, special_cases
@@ -19,6 +20,7 @@ _NOT_RUN = (
 )
 
 
+@explains_keywords
 class ShapedResults(ChoiceResults):
     """Results whose summary shows the `lr_tests` that the fit has already run.
 

@@ -166,6 +166,9 @@ def test_combination(response, rule, population):
 
     predicted = res.predict(data.drop(columns="y"))
     assert_allclose(predicted.groupby([data.person, data.task]).sum(), 1)
+    if response == "cases":  # The response tells how many cases each set has.
+        predicted = res.predict(data)
+        assert_allclose(predicted.groupby([data.person, data.task]).sum(), 2)
     assert_allclose(res.predict(), predicted, atol=1e-12)
     again = data.assign(y=smc.simulate_choices(res, seed=1))
     assert model_of(again, response, rule, population).nobs == res.nobs

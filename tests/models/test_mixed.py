@@ -188,7 +188,9 @@ def test_with_a_fixed_cost_the_two_spaces_agree(panel):
     assert_allclose(a.llf, b.llf, rtol=1e-10)
     assert_allclose(a.wtp("z"), b.wtp("z"), rtol=1e-5)
     assert_allclose(a.part_worths(), b.part_worths(), atol=1e-5)
-    assert smc.lr_test(build(panel, "y ~ x + z").fit(), b, boundary=1).notes == ()
+    # The taste for z varies too, which is all that the test has to remark on.
+    (note,) = smc.lr_test(build(panel, "y ~ x + z").fit(), b, boundary=1).notes
+    assert "more alike than the model allows" in note
 
 
 @pytest.mark.parametrize(

@@ -481,7 +481,8 @@ def test_plots_and_tables_keep_names_as_text(pyplot):
     )
     figure = tree.plot()
     figure.canvas.draw()
-    assert f"{name} <= 33" in " ".join(text.get_text() for text in figure.axes[0].texts)
+    drawn = " ".join(text.get_text() for text in figure.axes[0].texts)
+    assert f"`{name}` <= 33" in drawn
     assert "<b>" not in tree.summary().as_html()
     assert_allclose(
         tree.plot_params().axes[1].lines[1].get_xdata().astype(float), tree.params.x
