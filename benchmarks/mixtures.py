@@ -5,7 +5,7 @@ import pandas as pd
 from harness import best_times, installed, r_has, reference_file, report, run_r
 
 import statsmodels_choice as smc
-from statsmodels_choice.estimation.chains import effective_size
+from statsmodels_choice._bayes.estimator import effective_size
 
 SUPPLY = ["pf", "cl", "loc", "wk", "tod", "seas"]
 BAYESM = """

@@ -1,8 +1,28 @@
 """Discrete choice models and heterogeneity analysis for statsmodels."""
 
 from . import _moved, conjoint, pathmox
-from .data.reshape import wide_to_long
-from .data.weighting import choice_based_weights
+from ._base.storage import load
+from ._base.tables import summary_col
+from ._bayes.model import HierarchicalBayesLogit
+from ._firth.model import ConditionalLogitFirth
+from ._inference.comparison import compare, nonnested_test
+from ._inference.lrtest import lr_test
+from ._latent.model import LatentClassMNL
+from ._latent.selection import class_count_test, select_classes
+from ._logit.model import ConditionalLogit, NestedLogit
+from ._logit.regret_model import RRMLogit, pure_regret_attributes
+from ._mixed.model import MixedLogit
+from ._profile.inputs import Likelihood
+from ._profile.intervals import profile, profile_conf_int
+from ._profile.pade import PadeApproximant
+from ._profile.region import confidence_region
+from ._rules.base import Rule, Shape
+from ._rules.nests import Nests
+from ._rules.regret import Regret
+from ._tools.check_data import check_data, check_separation
+from ._tools.fit_segments import fit_segments
+from ._tools.prepare_data import choice_based_weights, wide_to_long
+from ._tools.simulate import simulate_choices
 from .exceptions import (
     ChoiceDataError,
     ChoiceDataWarning,
@@ -10,30 +30,6 @@ from .exceptions import (
     InferenceWarning,
     LevelWarning,
 )
-from .inference.comparison import compare, nonnested_test
-from .inference.lrtest import lr_test
-from .inference.profiling.intervals import profile, profile_conf_int
-from .inference.profiling.pade import PadeApproximant
-from .inference.profiling.region import confidence_region
-from .inference.profiling.sources import Likelihood
-from .models.bayes import HierarchicalBayesLogit
-from .models.checking import check_data
-from .models.firth import ConditionalLogitFirth
-from .models.latent import LatentClassMNL
-from .models.logit import ConditionalLogit
-from .models.mixed import MixedLogit
-from .models.nested import NestedLogit
-from .models.regret import RRMLogit, pure_regret_attributes
-from .models.segments import fit_segments
-from .models.selection import class_count_test, select_classes
-from .models.separation import check_separation
-from .models.simulate import simulate_choices
-from .results.storage import load
-from .results.tables import summary_col
-from .rules.base import Rule
-from .rules.nests import Nests
-from .rules.regret.rule import Regret
-from .rules.setting import Shape
 
 _moved.install()
 

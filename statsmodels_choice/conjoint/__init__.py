@@ -1,15 +1,14 @@
 """Conjoint analysis: designs, survey files, and segments of respondents."""
 
-from .comparison import DesignComparison, compare_designs
-from .criteria import efficiency
-from .designs import make_design
-from .files.choicemodelr import read_choicemodelr
-from .files.joining import join_answers
-from .files.qualtrics import read_qualtrics
-from .power import sample_size
-from .segmentation import Segmentation
-from .segments import segment
-from .validation import SegmentValidation, validate_segments
+from ._comparison import DesignComparison, compare_designs
+from ._criteria import efficiency, sample_size
+from ._designs import make_design
+from ._files.choicemodelr import read_choicemodelr
+from ._files.joining import join_answers
+from ._files.qualtrics import read_qualtrics
+from ._segment import segment
+from ._segmentation import Segmentation
+from ._validation import SegmentValidation, validate_segments
 
 __all__ = [
     "DesignComparison",

@@ -14,8 +14,8 @@ from scipy import optimize, spatial, stats
 from scipy.cluster import hierarchy
 
 import statsmodels_choice as smc
+from statsmodels_choice.conjoint import _clustering as clusters
 from statsmodels_choice.conjoint import (
-    clusters,
     compare_designs,
     efficiency,
     make_design,

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import statsmodels_choice as smc
-from statsmodels_choice.core import dependence
+from statsmodels_choice._core import dependence
 
 from .. import helpers as h
 from .test_cautions import model, panel

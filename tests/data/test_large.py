@@ -13,10 +13,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import statsmodels_choice as smc
-from statsmodels_choice.data import matrix
-from statsmodels_choice.data.blocks.products import cross
-from statsmodels_choice.data.reading import columns as col
-from statsmodels_choice.estimation import plain_logit
+from statsmodels_choice._data import columns as col
+from statsmodels_choice._data import design as matrix
+from statsmodels_choice._estimation import homogeneous as plain_logit
+from statsmodels_choice._numerics.linalg import cross
 
 from ..helpers import assert_same, build, simulated
 

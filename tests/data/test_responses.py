@@ -14,7 +14,7 @@ from scipy import special, stats
 import statsmodels_choice as smc
 
 from .. import helpers as h
-from ..models.test_grid import RESPONSES, survey
+from ..laws.test_grid import RESPONSES, survey
 
 KEYS = {"groups": "task", "panel": "person"}
 

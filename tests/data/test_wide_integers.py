@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from statsmodels_choice.conjoint.files import tables
-from statsmodels_choice.data.sets import Sets
+from statsmodels_choice._data.sets import Sets
+from statsmodels_choice.conjoint._files import tables
 
 
 def test_long_numbers_in_a_file(monkeypatch):

@@ -10,9 +10,9 @@ import pytest
 from patsy.parse_formula import parse_formula
 
 import statsmodels_choice as smc
-from statsmodels_choice.data.formula import width
-from statsmodels_choice.data.formula.design import check_readable_size
-from statsmodels_choice.data.formula.terms import parse
+from statsmodels_choice._data import size_limits as width
+from statsmodels_choice._data.design import check_readable_size
+from statsmodels_choice._data.formula import parse
 from statsmodels_choice.exceptions import ChoiceDataError
 
 logit = smc.ConditionalLogit.from_formula

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import statsmodels_choice as smc
-from statsmodels_choice.data.reading.missing_codes import find_missing_codes
+from statsmodels_choice._data.checks import find_missing_codes
 
 from ..helpers import build, mixture, mixture_data, simulated
 

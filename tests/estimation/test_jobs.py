@@ -15,9 +15,10 @@ import pytest
 import statsmodels.api as sm
 
 import statsmodels_choice as smc
-from statsmodels_choice._messages import silenced
-from statsmodels_choice.estimation import jobs, threads
-from statsmodels_choice.estimation.portable import portable_bytes
+from statsmodels_choice._estimation import jobs
+from statsmodels_choice._estimation.jobs import portable_bytes
+from statsmodels_choice._utils import threads
+from statsmodels_choice._utils.messages import silenced
 
 from ..helpers import MIXTURE_TRUTH, mixture, mixture_data
 

@@ -11,7 +11,8 @@ import pytest
 import threadpoolctl
 
 import statsmodels_choice as smc
-from statsmodels_choice.estimation import jobs, threads
+from statsmodels_choice._estimation import jobs
+from statsmodels_choice._utils import threads
 
 from ..helpers import MIXTURE_TRUTH, build, mixture, mixture_data
 
@@ -33,7 +34,7 @@ def panel():
 )
 def test_threads_change_no_bit(panel, model, options, fit, monkeypatch):
     monkeypatch.setattr(
-        "statsmodels_choice.data.blocks.layout._rows_per_block", lambda *_: 64
+        "statsmodels_choice._data.layout._rows_per_block", lambda *_: 64
     )
     built = build(panel, "y ~ x + z", model, panel="person", **options)
     first, *others = (
@@ -148,7 +149,7 @@ def test_limits():
 
 @pytest.mark.filterwarnings("ignore::statsmodels_choice.InferenceWarning")
 def test_threads_change_no_bit_of_the_class_search(panel, monkeypatch):
-    monkeypatch.setattr("statsmodels_choice.estimators.classes.rough.BATCH_CELLS", 9000)
+    monkeypatch.setattr("statsmodels_choice._latent.surrogate.BATCH_CELLS", 9000)
     with joblib.parallel_config(backend="threading"):
         one, three = (mixture(panel).fit(n_starts=6, n_jobs=n) for n in (1, 3))
     assert one.starts.equals(three.starts)

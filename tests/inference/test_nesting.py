@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import statsmodels_choice as smc
-from statsmodels_choice.inference import nesting
+from statsmodels_choice._inference import nesting
 
 from .. import helpers as h
 

@@ -10,13 +10,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import statsmodels_choice as smc
-from statsmodels_choice.pathmox import (
-    Pathmox,
-    compare_segments,
-    search,
-    segment_profiles,
-)
-from statsmodels_choice.pathmox.significance import Test as Significance
+from statsmodels_choice.pathmox import Pathmox, compare_segments, segment_profiles
+from statsmodels_choice.pathmox import _search as search
+from statsmodels_choice.pathmox._node_model import Test as Significance
 
 from ..conftest import shared
 from ..helpers import build, simulated

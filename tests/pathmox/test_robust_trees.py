@@ -10,7 +10,9 @@ from scipy import stats
 
 import statsmodels_choice as smc
 from statsmodels_choice.exceptions import InferenceWarning
-from statsmodels_choice.pathmox import Pathmox, compare_segments, sandwich, storage
+from statsmodels_choice.pathmox import Pathmox, compare_segments
+from statsmodels_choice.pathmox import _scan as sandwich
+from statsmodels_choice.pathmox import _storage as storage
 
 from ..helpers import build
 from .test_pathmox import FAMILIES, choice_tree, every_split, grow, respondents, sample

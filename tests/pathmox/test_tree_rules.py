@@ -13,7 +13,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import statsmodels_choice as smc
-from statsmodels_choice.pathmox import Pathmox, compare_segments, storage
+from statsmodels_choice.pathmox import Pathmox, compare_segments
+from statsmodels_choice.pathmox import _storage as storage
 
 F = sm.families
 STEP = np.arange(120) // 10

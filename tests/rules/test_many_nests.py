@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import statsmodels_choice as smc
-from statsmodels_choice.populations import many_shapes
-from statsmodels_choice.rules import pieces
+from statsmodels_choice._mixed import likelihood as many_shapes
+from statsmodels_choice._rules import evaluation as pieces
 
 from .test_nests import generating
 

@@ -12,9 +12,10 @@ from scipy import optimize, stats
 from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
 import statsmodels_choice as smc
-from statsmodels_choice.estimation.optimizer import Optimum
-from statsmodels_choice.estimation.separation import proves_overlap
-from statsmodels_choice.rules import matched, pieces
+from statsmodels_choice._estimation.separation import proves_overlap
+from statsmodels_choice._numerics.optimize import Optimum
+from statsmodels_choice._rules import evaluation as pieces
+from statsmodels_choice._rules import matched
 
 
 def test_inclusion_probabilities_by_enumeration():

@@ -1,0 +1,426 @@
+"""The base classes of models: reading data, fitting, and statsmodels' interface."""
+
+import inspect
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar, NoReturn, TypeVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.data import PandasData
+from statsmodels.base.model import GenericLikelihoodModel
+
+from .._core.arguments import FitOptions
+from .._core.fitted import Reading
+from .._core.fitting import fit_likelihood
+from .._core.model import ModelCore, NewData
+from .._dask.read import read_partitioned
+from .._data.columns import Subset, is_dask
+from .._data.dataset import ChoiceData, Facts
+from .._data.expressions import capture
+from .._data.read import (
+    DATA_KEYWORDS,
+    Options,
+    read_arrays,
+    read_formula,
+    split_keywords,
+)
+from .._estimation.estimator import Estimator, Search
+from .._numerics.constraints import Hypothesis
+from .._rules.base import Setting
+from .._typing import ArrayLike, ColumnLike, Environment, Floats, Table
+from .._utils.messages import explains_keywords, refuse_unknown, takes
+from .._utils.progress import Bar
+from . import storage
+from .results import ChoiceResults, ChoiceResultsWrapper
+
+
+class ShownData(PandasData):
+    """Labelled arrays, whose design matrix is not assembled until it is read."""
+
+    def __init__(
+        self, endog: pd.Series, names: list[str], data: ChoiceData | None
+    ) -> None:
+        super().__init__(endog, pd.DataFrame(index=endog.index), hasconst=False)
+        self._names, self._matrix = names, None if data is None else data.matrix
+        del self.exog, self.orig_exog
+
+    @cached_property
+    def exog(self) -> Floats:
+        """The design matrix."""
+        if self._matrix is None:
+            return np.empty((0, len(self._names)))
+        return self._matrix.whole()
+
+    @cached_property
+    def orig_exog(self) -> pd.DataFrame:
+        """The same, with labels."""
+        return pd.DataFrame(self.exog, self.row_labels, self._names, copy=False)
+
+    @cached_property
+    def row_labels(self) -> pd.Index:
+        """The index of the rows that are used."""
+        return self.orig_endog.index
+
+
+M = TypeVar("M", bound="ChoiceModel")
+
+
+@explains_keywords
+class ChoiceModel(GenericLikelihoodModel):
+    """The base of all models of a choice among alternatives.
+
+    Attributes
+    ----------
+    core : ModelCore
+        The model's parts, as the rest of the package sees them.
+    """
+
+    results_class: ClassVar[type]
+    _takes_dask: ClassVar = False
+    _traits_option: ClassVar[str | None] = None
+    _default_traits: ClassVar[str | None] = "1"
+
+    def __init_subclass__(cls) -> None:
+        storage.register(cls)
+
+    def __init__(
+        self,
+        endog: ArrayLike | Reading,
+        exog: ArrayLike | None = None,
+        **kwargs: object,
+    ) -> None:
+        keywords, options, own = self._sort_keywords(kwargs)
+        if not isinstance(endog, Reading):
+            traits = self._traits(own)
+            endog = Reading(*read_arrays(endog, exog, keywords, options, traits))
+        spec, data, facts = endog
+        if facts is None:
+            assert isinstance(data, ChoiceData)
+            data = self._adjust(data)
+            facts = Facts.of(data, spec.design)
+        # The options are saved with results; the design already holds the traits.
+        self._options = {k: v for k, v in own.items() if k != self._traits_option}
+        estimator = self._configure(Setting(spec.design, facts), **self._options)
+        self.core = ModelCore(spec, self._options, estimator, data)
+        self._show_data(data if isinstance(data, ChoiceData) else None)
+
+    def _configure(self, setting: Setting) -> Estimator:
+        """Build the model's parts. Further keywords are the model's own options.
+
+        Replace any that are not plain data in `_options`.
+        """
+        raise NotImplementedError
+
+    @classmethod
+    def _adjust(cls, data: ChoiceData, mean_weight: float | None = None) -> ChoiceData:
+        """Change the data as the model needs, once; a part gets the whole's mean."""
+        return data
+
+    @classmethod
+    def _traits(cls, own: dict[str, Any]) -> Any:  # noqa: ANN401
+        """Return the formula or array of respondents' traits, if the model has one."""
+        if cls._traits_option is None:
+            return None
+        given = own.get(cls._traits_option)
+        return cls._default_traits if given is None else given
+
+    @classmethod
+    def _sort_keywords(
+        cls, given: dict[str, Any]
+    ) -> tuple[dict[str, Any], Options, dict[str, Any]]:
+        own = list(inspect.signature(cls._configure).parameters)[2:]
+        own += [cls._traits_option] if cls._traits_option else []
+        hidden = [name for name in own if name.startswith("_")]
+        known = [name for name in (*DATA_KEYWORDS, *own) if name not in hidden]
+        refuse_unknown([key for key in given if key not in hidden], known, cls.__name__)
+        return split_keywords(given)
+
+    def _show_data(self, data: ChoiceData | None) -> None:
+        """Give statsmodels plain labelled arrays."""
+        core = self.core
+        index = None if data is None else data.index
+        numbers = np.empty(0) if data is None else data.numbers
+        endog = pd.Series(numbers, index, name=core.spec.response, copy=False)
+        super().__init__(endog, pd.DataFrame(index=endog.index), hasconst=False)
+        self.data = ShownData(endog, core.design.names, data)
+        del self.exog
+        self.data.xnames, self.nparams = list(core.names), len(core.names)
+        if core.design.formula is not None:
+            self.formula = core.design.formula
+        if data is None:
+            self.endog = self.exog = None
+        else:
+            self.data.frame = data.frame
+
+    @cached_property
+    def exog(self) -> Floats | None:
+        """The design matrix; for large data it is assembled on first use."""
+        return self.data.exog
+
+    @classmethod
+    def from_formula(
+        cls: type[M],
+        formula: str,
+        data: Table,
+        subset: Subset = None,
+        *,
+        eval_env: Environment = None,
+        **kwargs: object,
+    ) -> M:
+        """Build a model from a formula and long data.
+
+        Parameters
+        ----------
+        formula : str
+            ``choice ~ generic | by-person | by-alternative``, in patsy's language.
+            The first part has one coefficient per term and no constants. The
+            second adds constants (unless it holds ``0`` or ``-1``) and a
+            coefficient for every alternative but the base. The third has a
+            coefficient for every alternative.
+        data : DataFrame
+            A row per alternative per choice set, in any order. The likelihood models
+            also take a Dask DataFrame, with keywords that name its columns.
+        subset : array_like, optional
+            A boolean mask, or labels of the index: the rows to use.
+        eval_env : int, dict or patsy.EvalEnvironment, optional
+            Where the formula finds names that are not columns. The default is the
+            caller's frame; 1 is its caller's, and -1 is nowhere.
+        **kwargs
+            The model's own options, and the keywords below. Each of the first seven
+            is a column name, a Series (aligned by index) or an array with a value
+            per row.
+
+            groups
+                The choice set; required. A list of columns is allowed.
+            alt
+                The label of the alternative; needed for a second or third part.
+            panel
+                The respondent. A set is then (panel, groups).
+            avail
+                False where the alternative was not on offer.
+            weights
+                Sampling weights. The default covariance becomes ``"robust"``.
+            freq_weights
+                The number of identical sets that a set stands for.
+            offset
+                Added to utility with a coefficient of one.
+            base
+                The reference alternative; by default the first level.
+            missing
+                ``"drop"`` (default) drops whole sets and warns; ``"drop_rows"`` drops
+                only the incomplete rows; ``"raise"`` raises.
+            response
+                What was observed: ``"choice"`` (default); ``"rank"``, with 1 for the
+                best and 0 or NaN for unranked rows; ``"best-worst"`` or ``"maxdiff"``,
+                with 1 and -1; ``"count"``, also for shares; or ``"cases"``, for any
+                number of ones in a matched set.
+            scale
+                A formula such as ``"source"``, constant within sets. Utility is
+                multiplied by exp(z'g), with parameters ``scale[column]``.
+
+        Returns
+        -------
+        model
+
+        Raises
+        ------
+        ChoiceDataError
+            If the data are not valid choice sets.
+        IdentificationError
+            If a term is constant or collinear within sets.
+        """
+        keywords, options, own = cls._sort_keywords({**kwargs, "subset": subset})
+        namespace, traits = capture(eval_env, depth=1), cls._traits(own)
+        if cls._takes_dask and is_dask(data):
+            parts = read_partitioned(
+                formula, data, namespace, keywords, options, traits, cls._adjust
+            )
+            return cls(Reading(parts.spec, parts, parts.facts), **own)
+        read = read_formula(formula, data, namespace, keywords, options, traits=traits)
+        return cls(Reading(*read), **own)
+
+    def initialize(self) -> None:
+        """Set the degrees of freedom, counting choice sets and not rows."""
+        self.nobs, self.df_model = self.core.facts.n_sets, len(self.core.names)
+        n_answers = self.core.facts.n_answers or self.nobs
+        self.df_resid = max(n_answers - self.df_model, 1)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return storage.reduction(self)
+
+    @property
+    def set_ids(self) -> pd.Index:
+        """The id of each choice set, in the order of `loglikeobs` and `score_obs`."""
+        return self.core.data.sets.labels
+
+    @property
+    def alternatives(self) -> list[Any]:
+        """The labels of the alternatives; empty if ``alt`` was not given."""
+        return list(self.core.design.alternatives)
+
+    def _derivative(self, params: ArrayLike, order: int) -> Floats:
+        core = self.core
+        return core.estimator.objective(core.sample, core.vector(params), order)[order]
+
+    def loglike(self, params: ArrayLike) -> float:
+        """Return the log-likelihood that `fit` maximises.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+            A value per parameter.
+        """
+        return float(self._derivative(params, 0))
+
+    def score(self, params: ArrayLike) -> Floats:
+        """Return the gradient of `loglike` at `params`."""
+        return self._derivative(params, 1)
+
+    def hessian(self, params: ArrayLike) -> Floats:
+        """Return the Hessian of `loglike` at `params`."""
+        return self._derivative(params, 2)
+
+    def information(self, params: ArrayLike) -> Floats:
+        """Return the observed information, the negative of `hessian`."""
+        return -self.hessian(params)
+
+    def loglikeobs(self, params: ArrayLike) -> Floats:
+        """Return each choice set's weighted part of `loglike`; see `set_ids`."""
+        return self.core.parts(self.core.vector(params), 0)
+
+    def score_obs(self, params: ArrayLike) -> Floats:
+        """Return each choice set's weighted part of `score`, a row per set.
+
+        With Dask it is a lazy DataFrame, indexed by the ids.
+        """
+        return self.core.parts(self.core.vector(params), 1)
+
+    def hessian_factor(self, *args: object, **kwargs: object) -> NoReturn:
+        """Not available: the rows of a set do not enter the Hessian one by one."""
+        raise NotImplementedError(
+            "A choice model's Hessian is not a weighted sum over rows. Use hessian."
+        )
+
+    def expandparams(self, params: ArrayLike) -> NoReturn:
+        """Not available: use ``fit(fixed=...)``, which reports every parameter."""
+        raise NotImplementedError(
+            "Parameter vectors are always whole; hold some with fit(fixed={...})."
+        )
+
+    reduceparams = expandparams
+
+    def predict(
+        self,
+        params: ArrayLike,
+        data: NewData = None,
+        which: str = "prob",
+        **keywords: ColumnLike,
+    ) -> pd.Series:
+        """Predict at given parameters; the results' ``predict`` has the details."""
+        return self.core.predict(self.core.vector(params), data, which, keywords)
+
+
+class PanelModel(ChoiceModel):
+    """A model whose likelihood is a sum over respondents."""
+
+    @property
+    def respondent_ids(self) -> pd.Index:
+        """The id of each respondent, in the order of `loglikeobs` and `score_obs`."""
+        return self.core.data.people.labels
+
+
+@dataclass(frozen=True)
+class PlainOptions(FitOptions):
+    """The arguments of `LikelihoodChoiceModel.fit`."""
+
+    progress: bool | None = field(default=None, kw_only=True)
+
+
+class LikelihoodChoiceModel(ChoiceModel):
+    """A choice model that is fitted by maximising its estimator's objective."""
+
+    results_class: ClassVar[type] = ChoiceResults
+    _takes_dask: ClassVar = True
+
+    @takes(PlainOptions)
+    def fit(self, options: PlainOptions) -> ChoiceResultsWrapper:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        start_params : array_like, Series or dict, optional
+            Where to start. With names, some parameters may be left out.
+        method : str, default "newton"
+            A trust-region Newton method. statsmodels' names ``"bfgs"``,
+            ``"lbfgs"``, ``"cg"``, ``"ncg"``, ``"nm"``, ``"powell"``,
+            ``"basinhopping"`` and ``"minimize"`` run SciPy's optimisers, and
+            Newton steps then refine and verify their result.
+        maxiter : int, optional
+            The most iterations; 200 for Newton.
+        disp : bool, default False
+            Whether to print the iterations.
+        cov_type : {"nonrobust", "HC0", "HC1", "robust", "cluster", "opg"}, optional
+            The inverse negative Hessian; the sandwich (under both names, as in
+            statsmodels' likelihood models); the sandwich times
+            n/(n-1); the clustered sandwich times G/(G-1); the outer product of
+            the scores. The default is ``"nonrobust"``, or ``"robust"`` with
+            sampling weights.
+        cov_kwds : dict, optional
+            ``{"groups": name or array}`` gives the clusters. They default to
+            ``panel``. Two names or columns give two-way clusters.
+        fixed : dict, optional
+            Parameters to hold at values. They have a standard error of zero and do
+            not count in the degrees of freedom.
+        n_jobs : int, optional
+            Threads for the sums over the data; -1 for all cores. The default uses
+            up to eight where that pays. Results do not depend on it.
+        use_t : bool, default False
+            Whether tests and limits use t and F, not the normal and χ². The degrees
+            of freedom are ``df_resid``, or G - 1 with G clusters.
+        tol : float, optional
+            Stop once a step would change utilities by less than this. By default the
+            search ends within 1e-8 standard errors of the optimum.
+        full_output : bool, default True
+            As in statsmodels, but ``mle_retvals`` is kept either way.
+        constraints : str, list, dict or tuple, optional
+            Linear equalities in the language of ``t_test``, such as
+            ``"a = b, c = 2 * d"``. Each takes one degree of freedom.
+        bounds : dict, optional
+            A lower and an upper bound by parameter, as in ``{"price": (None, 0)}``.
+        progress : bool, optional
+            Whether to show a bar. By default long work does, but not in a log.
+
+        Returns
+        -------
+        results
+            ``mle_retvals["converged"]`` is true only at a verified optimum.
+        """
+        with fitting_bar(options, options.progress):
+            return fitted(self, options.search(), options)
+
+    def fit_constrained(
+        self,
+        constraints: Hypothesis,
+        start_params: ArrayLike | None = None,
+        **fit_kwds: Any,  # noqa: ANN401 (they differ by model)
+    ) -> ChoiceResultsWrapper:
+        """Estimate the model under linear equalities, as statsmodels' models do.
+
+        It is ``fit(start_params, constraints=constraints, **fit_kwds)``.
+        """
+        return self.fit(start_params, constraints=constraints, **fit_kwds)
+
+
+def fitting_bar(options: FitOptions, progress: bool | None) -> Bar:
+    """Return the bar of a whole fit; printed iterations stand in for it."""
+    return Bar("Fitting", None, bool(progress) if options.disp else progress)
+
+
+def fitted(
+    model: ChoiceModel, search: Search, options: FitOptions
+) -> ChoiceResultsWrapper:
+    """Run a search, and return the results that users see."""
+    results = model.results_class(model, fit_likelihood(model.core, search, options))
+    results.use_t = bool(options.use_t)
+    return ChoiceResultsWrapper(results)

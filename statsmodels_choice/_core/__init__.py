@@ -1,0 +1,1 @@
+"""A model as its parts, the steps of a fit, and predictions."""

@@ -1,0 +1,150 @@
+"""Which parameters the data do not determine, and which choice sets depend on them.
+
+A fit holds such parameters at zero, so that it has finite numbers to compute with.
+Those zeros are no estimates, and nothing that depends on them may be reported.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from .._data.dataset import ChoiceData
+from .._estimation.population import Population
+from .._estimation.prediction import Scenario
+from .._typing import Floats, Mask
+from .._utils.messages import listing
+from .model import ModelCore
+from .record import Record
+
+_ROUNDING = 1e-8
+"""Of the terms of a sum: a smaller sum is zero."""
+_PROBE = 0.1
+"""About how far a parameter is moved to see what depends on it."""
+_LEAST_CHANGE = 1e-11
+"""A probability that moves by less has only been rounded differently."""
+_HELD_NOTE = "Held, since they have no effect of their own here"
+
+
+def completed(model: ModelCore, record: Record) -> Record:
+    """Fill in a record's `no_estimate` and `null_space`, if it lacks them."""
+    if record.no_estimate is not None:
+        return record
+    marked = record.held == 0
+    if marked.any():
+        # Of a file saved without its data, only the note tells what those showed.
+        noted = " ".join(note for note in record.notes if note.startswith(_HELD_NOTE))
+        marked &= model.unused() | [repr(name) in noted for name in model.names]
+    if not (model.facts.spare and model.source.in_memory):
+        return replace(record, no_estimate=marked)
+    spare = np.isin(model.design.names, model.facts.spare)
+    null_space = _null_space(model.data, spare)
+    confounded = _confounded(model, null_space)
+    marked |= model.population.of_columns(confounded) & np.isnan(record.held)
+    return replace(record, no_estimate=marked, null_space=null_space)
+
+
+def _differences(data: ChoiceData) -> Floats:
+    """Return each row's columns less those of one row of its set."""
+    return data.exog - data.exog[data.sets.any_row()[data.sets.codes]]
+
+
+def _null_space(data: ChoiceData, spare: Mask) -> Floats:
+    """Return for each spare column a change d of the coefficients with X d = 0."""
+    x = _differences(data)
+    size = np.linalg.norm(x, axis=0)
+    size[size == 0] = 1.0
+    x /= size
+    slopes = np.linalg.lstsq(x[:, ~spare], x[:, spare], rcond=None)[0]
+    slopes[np.abs(slopes) < _ROUNDING] = 0
+    directions = np.eye(len(spare))[:, spare]
+    directions[~spare] = -slopes
+    return directions / size[:, None]
+
+
+def _confounded(model: ModelCore, null_space: Floats) -> Mask:
+    """Mark the columns whose coefficients absorb that of a spare column.
+
+    The constants do, where the base is absent. An interaction with a variable that has
+    one value here is different: the others are then the coefficients at that value.
+    """
+    design, data = model.design, model.data
+    factors = [set(c.term.products[c.which]) for c in design.columns]
+
+    def is_constant(name: str) -> bool:
+        values = design.factors[name].evaluate(data.frame, data.rows, False)[0]
+        return bool((values == values[0]).all())
+
+    marked = np.zeros(len(design.columns), dtype=bool)
+    for direction in null_space.T:
+        involved = np.flatnonzero(direction)
+        read = [factors[at] for at in involved]
+        differing = {name for a in read for b in read for name in a - b}
+        if not any(map(is_constant, differing)):
+            marked[involved] = True
+    return marked
+
+
+def leaves_span(null_space: Floats, rows: Floats) -> Mask:
+    """Mark the rows x for which the data do not determine x'β."""
+    products = np.abs(rows @ null_space)
+    sizes = np.abs(rows) @ np.abs(null_space)
+    return np.asarray((products > _ROUNDING * sizes).any(axis=1))
+
+
+def probed(params: Floats, marked: Mask, bounds: tuple[Floats, Floats]) -> Floats:
+    """Move the marked parameters within their bounds, to see what depends on them."""
+    lower, upper = bounds
+    # Unequal steps cannot cancel in a contrast.
+    steps = _PROBE * np.sqrt(np.arange(2, len(params) + 2))
+    steps = np.minimum(steps, (upper - lower) / 2)
+    return params + marked * np.where(params + steps < upper, steps, -steps)
+
+
+class Estimability:
+    """Tells which sets a fit can predict. It holds no data, so Dask can send it."""
+
+    def __init__(self, population: Population, record: Record) -> None:
+        self._population = population
+        self._params = record.params
+        self._null_space = record.null_space
+        # These had no effect in the estimation data, but may have one in other data.
+        self._idle = np.zeros(len(record.params), dtype=bool)
+        if record.no_estimate is not None and not population.setting.facts.spare:
+            self._idle = record.no_estimate & ~population.unused
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether it can predict any set."""
+        return self._null_space is None and not self._idle.any()
+
+    def undetermined_sets(self, data: ChoiceData) -> Mask:
+        """Mark the sets whose probabilities need a parameter without an estimate."""
+        rows = np.zeros(len(data.rows), dtype=bool)
+        if self._null_space is not None:
+            rows = leaves_span(self._null_space, _differences(data))
+        elif self._idle.any():
+            by_class = Scenario(self._population, data).by_class
+            moved = probed(self._params, self._idle, self._population.bounds)
+            change = np.abs(by_class(moved) - by_class(self._params))
+            rows = change.max(axis=1) > _LEAST_CHANGE
+        return data.sets.tally(rows) > 0
+
+    def require(self, data: ChoiceData) -> ChoiceData:
+        """Refuse the sets that `undetermined_sets` marks."""
+        if not self.is_complete:
+            idle = np.array(self._population.names)[self._idle]
+            names = self._population.setting.facts.spare or idle.tolist()
+            data.sets.refuse(
+                self.undetermined_sets(data),
+                f"This fit has no estimate of {listing(names, 12)}, so it cannot "
+                "predict",
+                "Its own data never compared such rows. Leave them out, or use a "
+                "fit to data that have them.",
+            )
+        return data
+
+    def predict(self, which: str, data: ChoiceData) -> pd.Series | pd.DataFrame:
+        """Do `Scenario.predict`, unless `require` refuses."""
+        scenario = Scenario(self._population, self.require(data))
+        return scenario.predict(self._params, which)

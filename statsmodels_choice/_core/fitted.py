@@ -1,0 +1,468 @@
+"""A fitted model, as inference, effects and trees see it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import ClassVar, NamedTuple, Protocol, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from .._dask.predict import by_row
+from .._dask.read import Partitioned
+from .._data.columns import is_dask
+from .._data.dataset import ChoiceData, Facts, Spec, unpack_index
+from .._estimation.covariance import SANDWICHES
+from .._estimation.population import Belief
+from .._estimation.prediction import Beliefs, beliefs_from, conditional, tabulated
+from .._numerics.constraints import Restrictions
+from .._numerics.numdiff import delta_covariance, delta_errors
+from .._typing import ColumnLike, Floats, Ints, Mask
+from .._utils.messages import check_option
+from ..exceptions import NoLikelihoodError
+from .estimability import Estimability, probed
+from .model import ModelCore, NewData
+from .record import Record
+
+Function = Callable[[Floats], Floats]
+_ERROR_DRAWS = 100
+
+
+def is_conditional(value: object) -> bool:
+    """Read ``conditional``, which is a truth value or a frame of past choices."""
+    if isinstance(value, str):
+        raise TypeError(
+            f"conditional must be True, False or a DataFrame, not {value!r}."
+        )
+    return (
+        len(getattr(value, "shape", ())) > 0 or isinstance(value, dict) or bool(value)
+    )
+
+
+def _is_name(value: object) -> bool:
+    names = value if isinstance(value, list) and len(value) < 10 else [value]
+    return all(isinstance(name, str) for name in names)
+
+
+def _blanked(cov: Floats, marked: Mask) -> Floats:
+    """Return a covariance with NaN in the marked rows and columns."""
+    return np.where(marked | marked[:, None], np.nan, cov)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A model and the outcome of fitting it; ``results.core`` holds it."""
+
+    model: ModelCore
+    record: Record
+    title: str = ""
+    use_t: bool = False
+
+    @property
+    def at(self) -> Floats:
+        """The parameters to compute with, which are finite; see `no_estimate`."""
+        return self.record.params
+
+    @property
+    def no_estimate(self) -> Mask:
+        """Mark the parameters that the data do not determine.
+
+        `at` holds stand-ins for them. Whatever depends on one is NaN, or is refused.
+        """
+        marked = self.record.no_estimate
+        return np.zeros(len(self.record.params), bool) if marked is None else marked
+
+    @property
+    def estimates(self) -> Floats:
+        """The parameters to report, with NaN where there is no estimate."""
+        if self.record.reports_zeros:
+            return self.record.params
+        return np.where(self.no_estimate, np.nan, self.record.params)
+
+    @property
+    def cov(self) -> Floats:
+        """The covariance to report, with NaN where there is no estimate."""
+        if self.record.reports_zeros:
+            return self.record.cov
+        return _blanked(self.record.cov, self.no_estimate)
+
+    @property
+    def names(self) -> list[str]:
+        """Those of the parameters in the record."""
+        return self.model.names
+
+    @property
+    def segments(self) -> Ints | None:
+        """Each set's segment, if the model was fitted to segments one by one."""
+        return self.record.extras.get("segments")
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, without any penalty."""
+        return self.record.llf
+
+    @property
+    def llf_slack(self) -> float:
+        """How far adaptive draws may have left `llf` below its exact maximum."""
+        return self.record.extras.get("llf_slack", 0.0)
+
+    def require_likelihood(self) -> "Fit":
+        """Refuse a fit that has maximised no likelihood."""
+        return self
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit ended at a verified optimum."""
+        return bool(self.record.retvals["converged"])
+
+    @cached_property
+    def limits(self) -> Restrictions:
+        """The fixed values, constraints and bounds of the fit."""
+        extras, natural = self.record.extras, self.model.population.bounds
+        bounds = extras.get("bounds", natural)
+        return Restrictions.of(self.record.held, bounds, extras.get("equations"))
+
+    @property
+    def estimated(self) -> Mask:
+        """Mark the parameters that are not fixed, though they may be tied."""
+        return np.isnan(self.limits.held)
+
+    @property
+    def zero_is_bound(self) -> Mask:
+        """Mark the parameters for which a z test of zero does not hold."""
+        return (self.limits.lower >= 0) | (self.limits.upper <= 0)
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        """The parameters that were held, and their values."""
+        pairs = zip(self.names, self.limits.held.tolist(), strict=True)
+        return {name: value for name, value in pairs if not np.isnan(value)}
+
+    @property
+    def df_model(self) -> int:
+        """The number of free parameters."""
+        return int(self.limits.free.sum())
+
+    @property
+    def df_resid(self) -> int:
+        """The observations that the covariance rests on, less the free parameters.
+
+        Plain errors of counts rest on the single answers, and a sandwich on the sets.
+        It is at least one, since a few sets can determine many parameters.
+        """
+        facts = self.model.facts
+        n = facts.n_sets
+        if facts.n_answers is not None and self.record.cov_type not in SANDWICHES:
+            n = facts.n_answers
+        return max(n - self.df_model, 1)
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of t; infinite where tests use the normal."""
+        if not self.use_t:
+            return np.inf
+        if (n := self.record.n_clusters) is not None:
+            return n - 1
+        return self.df_resid
+
+    @property
+    def n_independent(self) -> int:
+        """The number of independent observations, for BIC."""
+        population = self.model.population
+        return (
+            population.setting.n_people
+            if population.classes
+            else self.model.facts.n_sets
+        )
+
+    @property
+    def mean_traits(self) -> Floats:
+        """The respondents' mean covariates, after an intercept."""
+        return self.record.extras.get("mean_traits", np.ones(1))
+
+    @cached_property
+    def known_cov(self) -> Floats:
+        """The covariance, taking a parameter on its bound as known."""
+        cov, edge = self.record.cov.copy(), self.record.on_bound
+        cov[edge] = cov[:, edge] = 0
+        return cov
+
+    def depends_on(self, function: Function, marked: Mask) -> Mask:
+        """Mark the values of a vector function that change with some parameters."""
+        moved = probed(self.at, marked, self.model.population.bounds)
+        with np.errstate(all="ignore"):
+            return function(moved) != function(self.at)
+
+    def errors(self, function: Function, cov: Floats | None = None) -> Floats:
+        """Return the standard errors of a long vector function of the parameters.
+
+        A parameter on its bound is taken as known, unless that leaves no error at all.
+        """
+        cov = self.known_cov if cov is None else cov
+        se = delta_errors(function, self.at, cov, self.model.population.bounds)
+        if self.record.on_bound.any() and (se == 0).any():
+            se[(se == 0) & self.depends_on(function, self.record.on_bound)] = np.nan
+        return se
+
+    def _estimated(self, function: Function, cov: Floats) -> tuple[Floats, Floats]:
+        """Apply the delta method; what needs a parameter without an estimate is NaN."""
+        value = function(self.at)
+        cov = delta_covariance(function, self.at, cov, self.model.population.bounds)
+        if not self.no_estimate.any():
+            return value, cov
+        unknown = self.depends_on(function, self.no_estimate)
+        return np.where(unknown, np.nan, value), _blanked(cov, unknown)
+
+    def with_covariance(self, function: Function) -> tuple[Floats, Floats]:
+        """Estimate a short vector function; its covariance is NaN where unknown."""
+        value, cov = self._estimated(function, self.known_cov)
+        if self.record.on_bound.any():
+            on_bound = self.depends_on(function, self.record.on_bound)
+            cov = _blanked(cov, on_bound & (np.diag(cov) == 0))
+        return value, cov
+
+    def with_errors(self, function: Function) -> tuple[Floats, Floats]:
+        """Do `with_covariance`, but return only the standard errors."""
+        value, cov = self.with_covariance(function)
+        return value, np.sqrt(np.diag(cov))
+
+    def with_limits(self, function: Function, alpha: float) -> Floats:
+        """Return a row for each value: it, its error, and its lower and upper limit."""
+        # Unlike `with_errors`, it takes no parameter on a bound as known.
+        value, cov = self._estimated(function, self.record.cov)
+        se = np.sqrt(np.diag(cov))
+        half = stats.t.isf(alpha / 2, self.df) * se
+        return np.column_stack([value, se, value - half, value + half])
+
+    def coefficients(self, cost: int | None = None) -> list[tuple[Floats, Floats]]:
+        """Return each class's mean coefficients and their covariance.
+
+        With `cost`, they are wanted for their ratios to that one. A coefficient without
+        an estimate is NaN, and one on its bound has no covariance.
+        """
+        population = self.model.population
+        k, on_bound = population.k, self.record.on_bound
+        if population.simulated:
+            traits = self.mean_traits
+            means = partial(population.mean_coefficients, traits=traits)
+            if cost is not None:
+                means = partial(population.valued, traits=traits, cost=cost)
+            beta, cov = self.with_covariance(lambda params: means(params)[0])
+            return [(beta, _blanked(cov, on_bound[:k] & (np.diag(cov) > 0)))]
+        found = []
+        for rule, positions in zip(population.rules, population.positions, strict=True):
+            at = positions[:k]
+            # A shared constant has an estimate, but not in a class that never uses it.
+            unknown = self.no_estimate[at] | rule.unused()[:k]
+            beta = np.where(unknown, np.nan, self.at[at])
+            cov = self.known_cov[np.ix_(at, at)]
+            found.append((beta, _blanked(cov, unknown | on_bound[at])))
+        return found
+
+    @cached_property
+    def _estimability(self) -> Estimability:
+        return Estimability(self.model.population, self.record)
+
+    def determines(self, data: ChoiceData) -> bool:
+        """Tell whether the estimates give the probabilities of all these sets."""
+        return not self._estimability.undetermined_sets(data).any()
+
+    def read(
+        self, data: NewData, keywords: Mapping[str, ColumnLike], **needs: bool
+    ) -> ChoiceData:
+        """Read data to predict for, and refuse sets that need a missing estimate."""
+        return self._estimability.require(self.model.read(data, keywords, **needs))
+
+    def predict(
+        self, data: NewData, which: str, keywords: Mapping[str, ColumnLike]
+    ) -> pd.Series | pd.DataFrame:
+        """Predict for each row; lazily if the data are with Dask."""
+        model = self.model
+        if self._estimability.is_complete or (data is None and "exog" not in keywords):
+            return model.predict(self.at, data, which, keywords)
+        check_option("which", which, model.population.predictions)
+        checked = partial(self._estimability.predict, which)
+        if not is_dask(data):
+            return checked(model.read(data, keywords))
+        columns = model.population.classes or [] if which == "by_class" else [which]
+        out = by_row(model.spec, checked, data, columns, keywords)
+        return out if keywords.get("keep") or which == "by_class" else out[which]
+
+    def beliefs(self, past: ChoiceData | None) -> Beliefs:
+        """Learn about respondents from past choices; None for the estimation data."""
+        return beliefs_from(self.model.estimator, self.at, past or self.model.data)
+
+    def tabulated(
+        self, values_of: Callable[[Belief], Floats], columns: list[str]
+    ) -> pd.DataFrame:
+        """Tabulate what the likelihood says of each respondent; lazily with Dask."""
+        model = self.model
+        return tabulated(model.estimator, self.at, model.source, values_of, columns)
+
+    def chances(
+        self,
+        data: ChoiceData,
+        given: NewData | bool,
+        keywords: Mapping[str, ColumnLike],
+    ) -> Floats:
+        """Return each row's probability; `given` is the user's ``conditional``."""
+        scenario = self.model.scenario(data)
+        if not is_conditional(given):
+            return scenario.probabilities(self.at)
+        if not self.model.population.by_respondent:
+            raise ValueError("conditional needs a model in which respondents differ.")
+        if data.panel is None:
+            raise ValueError("Conditioning on past choices needs a model with panel=.")
+        # Keywords that name columns serve the past too; arrays fit only `data`.
+        named = {k: v for k, v in keywords.items() if v is None or _is_name(v)}
+        if "endog" in keywords and data.chosen is None:  # It is meant for the past.
+            named["endog"] = keywords["endog"]
+        past = None if np.isscalar(given) else self.model.read_past(given, named)
+        return conditional(scenario, self.at, self.beliefs(past))
+
+
+class Posterior(Fit):
+    """A fit that has draws in place of estimates and a covariance."""
+
+    @property
+    def at(self) -> Floats:
+        """The kept draws, a row each."""
+        return self.record.extras["draws"].reshape(-1, len(self.record.params))
+
+    def require_likelihood(self) -> Fit:
+        """Refuse."""
+        raise NoLikelihoodError("llf")
+
+    def errors(self, function: Function, cov: Floats | None = None) -> Floats:
+        """Return a function's posterior standard deviation, from some of the draws."""
+        some = self.at[:: max(len(self.at) // _ERROR_DRAWS, 1)]
+        return np.std([function(params) for params in some], axis=0, ddof=1)
+
+    def with_covariance(self, function: Function) -> tuple[Floats, Floats]:
+        """Return a function's posterior mean and covariance."""
+        values = np.array([function(params) for params in self.at])
+        return values.mean(axis=0), np.atleast_2d(np.cov(values.T))
+
+    def with_errors(self, function: Function) -> tuple[Floats, Floats]:
+        """Return a function's posterior mean and standard deviation."""
+        values = np.array([function(params) for params in self.at])
+        return values.mean(axis=0), values.std(axis=0, ddof=1)
+
+    def with_limits(self, function: Function, alpha: float) -> Floats:
+        """Return the posterior's means, standard deviations and quantiles."""
+        values = np.array([function(params) for params in self.at])
+        ends = np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=0)
+        return np.column_stack([values.mean(axis=0), values.std(axis=0, ddof=1), *ends])
+
+    def beliefs(self, past: ChoiceData | None) -> Beliefs:
+        """For the estimation data, use each respondent's own kept draws."""
+        if past is not None:
+            return super().beliefs(past)
+        draws = self.record.extras["individual_draws"].transpose(1, 2, 0)
+        belief = Belief(np.broadcast_to(1 / draws.shape[1], draws.shape[1:]), draws)
+        return Beliefs(unpack_index(self.record.extras["respondents"]), [(0, belief)])
+
+
+class Reading(NamedTuple):
+    """Checked data, which a model's constructor takes in place of ``endog``.
+
+    Without `facts` the data are new to the model, which may first adjust them.
+    """
+
+    spec: Spec
+    data: ChoiceData | Partitioned | None
+    facts: Facts | None = None
+
+
+class Model(Protocol):
+    """Any model of the package."""
+
+    core: ModelCore
+    results_class: ClassVar[type]
+
+    def __init__(self, endog: Reading, **options: object) -> None: ...
+
+    def fit(self) -> "Results":
+        """Fit it, by default."""
+
+
+class Results(Protocol):
+    """Any results of the package."""
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted."""
+
+    @property
+    def core(self) -> Fit:
+        """The fit."""
+
+
+M = TypeVar("M", bound=Model)
+
+
+def model_of(given: Model | Results, caller: str) -> Model:
+    """Return a model, or that of some results, and refuse anything else."""
+    model = getattr(given, "model", given)
+    if not isinstance(getattr(model, "core", None), ModelCore):
+        raise TypeError(
+            f"{caller} takes a choice model, as from ConditionalLogit.from_formula, "
+            f"not {type(model).__name__}."
+        )
+    return cast("Model", model)
+
+
+def fit_of(given: Results, caller: str, *, segments: bool = False) -> Fit:
+    """Return the maximised likelihood behind some results, and refuse anything else.
+
+    `segments` admits the results of `fit_segments`.
+    """
+    if not isinstance(fit := getattr(given, "core", None), Fit):
+        raise TypeError(
+            f"{caller} takes the results of statsmodels_choice's fit(), not "
+            f"{type(given).__name__}."
+        )
+    if not segments:
+        refuse_segments(given, caller)
+    return fit.require_likelihood()
+
+
+def refuse_segments(given: object, caller: str) -> None:
+    """Refuse the results of `fit_segments` where one set of parameters is needed."""
+    fit = getattr(given, "core", None)
+    if isinstance(fit, Fit) and fit.segments is not None:
+        raise TypeError(
+            f"{caller} takes one fit, and the results of fit_segments hold several. "
+            "Pass one segment's, as res[label]."
+        )
+
+
+def with_options(model: M, **options: object) -> M:
+    """Return a model of the same data, with some options changed."""
+    core = model.core
+    return type(model)(
+        Reading(core.spec, core.given, core.facts), **core.options | options
+    )
+
+
+def with_answers(model: M, answers: Floats, **options: object) -> M:
+    """Return a model of other answers in the same sets."""
+    core = model.core
+    data = core.data.answered(answers)
+    facts = Facts.of(data, core.design)
+    return type(model)(Reading(core.spec, data, facts), **core.options | options)
+
+
+def on_sets(model: M, sets: Mask) -> M:
+    """Return a model of some of the sets, with the weights that they have in all."""
+    core = model.core
+    data = core.data.select(sets)
+    facts = core.facts.of_part(data, core.design)
+    return type(model)(Reading(core.spec, data, facts), **core.options)
+
+
+def without_data(model: M) -> M:
+    """Return a model that can only predict for new data."""
+    core = model.core
+    return type(model)(Reading(core.spec, None, core.facts), **core.options)

@@ -1,0 +1,196 @@
+"""Split the three-part formula, and let patsy code the terms of each part."""
+
+import itertools
+import re
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import patsy
+from patsy.parse_formula import parse_formula
+
+from .._typing import Array, Floats
+from ..exceptions import ChoiceDataError, IdentificationError
+from .expressions import operator_advice
+from .factors import Factor
+from .size_limits import MAX_COLUMNS, check_expansion, check_width, count_columns
+
+GENERIC, BY_PERSON, BY_ALTERNATIVE, TRAITS = range(4)
+
+
+def split_outside(text: str, mark: str) -> list[str]:
+    """Split at a mark that stands outside brackets and quotes."""
+    pieces, depth, quote = [""], 0, ""
+    for char in text:
+        if quote:
+            quote = "" if char == quote else quote
+        elif char in "'\"":
+            quote = char
+        elif char == mark and depth == 0:
+            pieces.append("")
+            continue
+        else:
+            depth += (char in "([{") - (char in ")]}")
+        pieces[-1] += char
+    return [piece.strip() for piece in pieces]
+
+
+def _refuse_other_dialects(text: str) -> None:
+    """Refuse what Stata would read as a square or a product, and patsy would not."""
+    if len(split_outside(text, "#")) > 1:
+        raise ChoiceDataError(
+            "A formula has no #. Write a:b for a#b, and a * b for a##b."
+        )
+    for term in split_outside(text, "+"):
+        if square := re.fullmatch(r"([\w.]+)\s*([:*]\s*\1|\*\*\s*\d+)", term):
+            raise ChoiceDataError(
+                f"In a formula {term!r} is just {square[1]!r}. For a power write "
+                f"I({square[1]} ** 2)."
+            )
+
+
+def parse(formula: str) -> tuple[str, list[list[list[str]]]]:
+    """Return the response and, for each part, its terms as lists of factors.
+
+    The empty term is the intercept.
+    """
+    if not isinstance(formula, str):
+        raise TypeError(f"formula must be a string, not {type(formula).__name__}.")
+    sides = split_outside(formula.replace("\n", " "), "~")
+    texts = split_outside(sides[-1], "|")
+    if len(sides) > 2 or len(texts) > 3 or not all(texts):
+        raise ChoiceDataError(
+            f"The formula {formula!r} must read 'choice ~ generic | by-person | "
+            "by-alternative'. The last two parts are optional; write 0 for an empty "
+            "one."
+        )
+    parts = []
+    for part, text in enumerate(texts):
+        _refuse_other_dialects(text)
+        try:
+            check_expansion(tree := parse_formula(text))
+            terms = patsy.ModelDesc.from_formula(tree).rhs_termlist
+        except patsy.PatsyError as error:
+            raise ChoiceDataError(
+                f"The formula cannot be read: {error}\n{operator_advice(text)}".strip()
+            ) from None
+        except RecursionError:
+            raise ChoiceDataError(
+                "The formula has too many terms in a row for patsy. Put brackets "
+                "around each hundred or so, or pass arrays."
+            ) from None
+        names = [[factor.name() for factor in term.factors] for term in terms]
+        # A full set of dummies is constant within sets, so code as with an intercept.
+        parts.append(names if part == BY_PERSON or [] in names else [[], *names])
+    return (sides[0] if len(sides) == 2 else ""), parts
+
+
+def refuse_unquoted(formula: str, names: Iterable[Hashable]) -> None:
+    """Refuse a column such as ``in-vehicle``, which would be read as two terms."""
+    bare = re.sub(r"""'[^']*'|"[^"]*\"""", "", formula.partition("~")[2] or formula)
+    for name in names:
+        if not (isinstance(name, str) and re.search(r"\w[-/]\w", name)):
+            continue
+        if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
+            raise ChoiceDataError(
+                f"The formula would not read {name!r} as that column. Write "
+                f"Q({name!r})."
+            )
+
+
+def parse_traits(formula: object) -> list[list[str]]:
+    """Return the terms of a formula for respondents' traits, with its intercept."""
+    if not isinstance(formula, str):
+        raise TypeError(
+            "With from_formula, membership, covariates or scale must be a formula such "
+            "as 'income + age'."
+        )
+    text = formula.strip().removeprefix("~")
+    if len(split_outside(text, "|")) > 1 or len(split_outside(text, "~")) > 1:
+        raise ChoiceDataError(
+            f"The traits {formula!r} must be one part with no response, such as "
+            "'income + age'."
+        )
+    return parse(f"0 | {text}")[1][BY_PERSON]
+
+
+@dataclass
+class Term:
+    """The columns that one term of the formula gives.
+
+    `products` has an entry per column: the factors to multiply, each with the
+    value of every level (categorical) or the column to take (numerical).
+    """
+
+    name: str
+    part: int
+    columns: list[str]
+    products: list[dict[str, Floats | int]]
+
+    def column(self, which: int, values: dict[str, Array], n_rows: int) -> Floats:
+        """Compute one column from evaluated factors."""
+        result = None
+        for name, coding in self.products[which].items():
+            value = values[name]
+            piece = np.asarray(coding)[value] if value.ndim == 1 else value[:, coding]
+            result = piece if result is None else result * piece
+        return np.ones(n_rows) if result is None else result
+
+
+def _stand_in(factor: Factor) -> object:
+    if factor.levels is None:
+        return np.zeros((1, factor.width))
+    first = pd.Series(factor.levels[:1], dtype=object)
+    return patsy.builtins.C(first, factor.contrast, factor.levels)
+
+
+def code_terms(
+    part: int,
+    terms: list[list[str]],
+    factors: dict[str, Factor],
+    limit: int = MAX_COLUMNS,
+) -> list[Term]:
+    """Choose contrasts and column names; patsy sees one stand-in row."""
+    sizes = {name: factors[name].size for name in set().union(*terms)}
+    unused = part in (GENERIC, BY_ALTERNATIVE) and [] in terms
+    check_width(count_columns(terms, sizes, limit) - unused, "The formula", limit)
+    data = {name: _stand_in(factors[name]) for names in terms for name in names}
+    described = [patsy.Term(map(patsy.LookupFactor, names)) for names in terms]
+    try:
+        (info,) = patsy.design_matrix_builders([described], lambda: [data], 0)
+    except patsy.PatsyError as error:
+        raise ChoiceDataError(f"The formula cannot be coded: {error}") from None
+    coded, constant = [], "ASC" if part == BY_PERSON else "Intercept"
+    for term, subterms in (info.term_codings or {}).items():
+        if not term.factors and part not in (BY_PERSON, TRAITS):
+            continue
+        products = [p for subterm in subterms for p in _products(subterm, factors)]
+        if subterms and not products:
+            raise IdentificationError(
+                f"{term.name()!r} has a single level, so it is constant and "
+                "has no effect to estimate. Remove it."
+            )
+        columns = (
+            info.column_names[info.term_slices[term]] if term.factors else [constant]
+        )
+        if products:
+            name = term.name() if term.factors else constant
+            coded.append(Term(name, part, columns, products))
+    return coded
+
+
+def _products(
+    subterm: patsy.SubtermInfo, factors: dict[str, Factor]
+) -> list[dict[str, Floats | int]]:
+    options: dict[str, list[Floats | int]] = {}
+    for factor in subterm.factors:
+        contrast = subterm.contrast_matrices.get(factor)
+        options[factor.name()] = list(
+            range(factors[factor.name()].width)
+            if contrast is None
+            else contrast.matrix.T.copy()
+        )
+    # In patsy's column names the leftmost factor changes fastest.
+    combinations = itertools.product(*reversed(options.values()))
+    return [dict(zip(options, c[::-1], strict=True)) for c in combinations]

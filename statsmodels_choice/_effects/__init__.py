@@ -1,0 +1,1 @@
+"""Shares, elasticities, willingness to pay and consumer surplus."""

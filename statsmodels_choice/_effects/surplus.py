@@ -1,0 +1,257 @@
+"""The change in consumer surplus between two scenarios.
+
+With a marginal utility of money α that is the same for all of a set's rows, a person's
+expected surplus is logsum / α, up to a constant (Small and Rosen). Its change is
+averaged over tastes, each with its own α.
+"""
+
+import numpy as np
+import pandas as pd
+
+from .._core.estimability import leaves_span
+from .._core.fitted import Fit
+from .._core.model import ModelCore
+from .._data.blocks import Block
+from .._data.dataset import ChoiceData
+from .._data.responses import kind_of
+from .._estimation.prediction import Scenario
+from .._inference.wald import critical_value
+from .._rules.base import Rule
+from .._typing import Floats, Ints
+from .._utils.messages import listing, suggestion, warn
+from ..exceptions import ChoiceDataError, InferenceWarning
+from . import changes
+from .market import interval_table, set_weights
+
+_DRAWS = 4096
+"""More than for probabilities, since 1 / α has a long tail."""
+_ROUNDING = 1e-8
+
+
+def require_logsum(model: ModelCore) -> None:
+    """Refuse a rule under which the logsum is no expected utility."""
+    if odd := [rule for rule in model.population.rules if not rule.has_logsum]:
+        raise NotImplementedError(
+            f"Under {odd[0].label} no logsum measures welfare. {odd[0].remedy}"
+        )
+
+
+def _variable(model: ModelCore, cost: str) -> str:
+    """Return the variable behind `cost`, which may name a term."""
+    design, known = model.design, changes.variables(model.spec)
+    if cost in known:
+        return cost
+    if cost not in design.names:
+        raise ValueError(
+            f"The model has no variable {cost!r}. Name the one that holds money with "
+            f"cost=. {suggestion(cost, known)}"
+        )
+    inputs = design.column_inputs()[design.names.index(cost)]
+    if len(inputs) != 1:
+        raise ValueError(
+            f"The term {cost!r} does not read exactly one variable. Name the one that "
+            "holds money with cost=."
+        )
+    return str(next(iter(inputs)))
+
+
+def _cost_slopes(model: ModelCore, data: ChoiceData, cost: str) -> Floats:
+    """Return the slopes (K, sets) of the columns by money; α is minus β' times them."""
+    name = _variable(model, cost)
+    slopes = changes.constant_slopes(model.spec, data, name)
+    k = len(model.design.names)
+    if slopes is None:
+        raise ValueError(
+            f"{name!r} does not enter utility linearly, so money has no constant "
+            "marginal utility and the logsum does not give a surplus. Fit a model that "
+            "is linear in it."
+        )
+    if slopes[:, k:].any():
+        raise ValueError(
+            f"{name!r} also enters the offset, the scale or the respondents' traits, "
+            "so it is no mere cost. Use it in the utility's terms only."
+        )
+    slopes = slopes[:, :k]
+    priced = slopes.any(axis=1)  # No price need apply to an opt-out.
+    by_set = np.zeros((len(data.sets), k))
+    by_set[data.sets.codes[priced]] = slopes[priced]
+    if not np.allclose(slopes[priced], by_set[data.sets.codes[priced]], _ROUNDING, 0):
+        raise ValueError(
+            f"{name!r} enters through {listing(model.design.sharing(name), 8)}, so "
+            "money is worth more on some rows of a set than on others, and surplus has "
+            "no unit. Give it one coefficient for all alternatives."
+        )
+    if name != cost:  # Measure in the term's unit.
+        by_set = by_set / by_set[:, [model.design.names.index(cost)]]
+    return by_set.T
+
+
+def _check_money(fit: Fit, cost: str, columns: Ints, traits: Floats) -> None:
+    """Refuse coefficients of money by which a logsum cannot be divided."""
+    population = fit.model.population
+    if not len(columns):
+        raise ValueError(
+            f"{cost!r} has no effect on utility in these data. Check cost=."
+        )
+    for rule in population.rules:
+        if (rule.utility_signs()[columns] != 1).any():
+            raise NotImplementedError(
+                f"Under {rule.label} {cost!r} has no constant marginal utility, so "
+                f"surplus has no unit. {rule.remedy}"
+            )
+    if not any(population.varies(fit.at, at) for at in columns):
+        return
+    if len(columns) > 1:
+        raise ValueError(
+            f"{cost!r} enters through several terms, of which one is random, so its "
+            "marginal utility may reach zero and the mean surplus need not exist. Use "
+            "one lognormal term, with covariates= for what it interacts with."
+        )
+    if population.reaches_zero(fit.at, columns[0], traits):
+        raise ValueError(
+            f"The random coefficient of {cost!r} reaches zero, where money is worth "
+            "nothing, so the mean surplus does not exist. Make it fixed or a negative "
+            f"lognormal (in hierarchical Bayes, signs={{{cost!r}: -1}})."
+        )
+
+
+def _check_classes(fit: Fit, cost: str, slopes: Floats, alpha: float) -> None:
+    """Check each class's mean marginal utility of money, in every set."""
+    used = slopes.any(axis=1)
+    slopes = slopes[used]
+    places = [f" in {name}" for name in fit.model.population.classes or []] or [""]
+    for place, (beta, cov) in zip(places, fit.coefficients(), strict=True):
+        money = -beta[used] @ slopes
+        if not (np.abs(money) > 0).all():
+            raise ValueError(
+                f"The coefficient of {cost!r} is zero or has no estimate{place}, so "
+                "money has no worth. Use logsum, which is in units of utility."
+            )
+        variance = (cov[np.ix_(used, used)] @ slopes * slopes).sum(axis=0)
+        if (money < 0).any():
+            warn(
+                f"The marginal utility of {cost!r} is positive{place}, up to "
+                f"{-money.min():.3g}: paying more is preferred, so gains in utility "
+                "count as losses. Check cost=.",
+                InferenceWarning,
+            )
+        elif (money**2 <= critical_value(alpha, fit.df) ** 2 * variance).any():
+            z = np.nanmin(money / np.sqrt(variance))
+            warn(
+                f"The coefficient of {cost!r} is not significant{place} (|z| = "
+                f"{z:.2f}), so the data put no bounds on the value of utility, and "
+                "the limits of surplus are too narrow.",
+                InferenceWarning,
+            )
+
+
+def _require_same_sets(data: ChoiceData, baseline: ChoiceData) -> None:
+    """Refuse scenarios whose sets cannot be paired."""
+    ours, theirs = data.sets, baseline.sets
+    advice = "Surplus compares each set with itself, so give both the same ids."
+    ours.refuse(~ours.labels.isin(theirs.labels), "The baseline lacks", advice)
+    theirs.refuse(~theirs.labels.isin(ours.labels), "The data lack", advice)
+    if not ours.labels.equals(theirs.labels):
+        raise ChoiceDataError(
+            "The set ids of the data and of the baseline sort differently. Give them "
+            "the same dtype."
+        )
+
+
+def _require_same_people(
+    data: ChoiceData, baseline: ChoiceData, pair: list[Floats]
+) -> None:
+    """Refuse a change of tastes: the constant in the logsum would not cancel."""
+    differ = ~np.isclose(pair[0], pair[1], _ROUNDING, 0).all(axis=0)
+    differ |= ~np.isclose(data.set_traits, baseline.set_traits, _ROUNDING).all(axis=0)
+    if data.scales is not None and baseline.scales is not None:
+        differ |= ~np.isclose(data.scales, baseline.scales, _ROUNDING).all(axis=1)
+    data.sets.refuse(
+        np.asarray(differ),
+        "The traits, the scale or the worth of money differ from the baseline's in",
+        "Surplus is for people whose tastes stay the same, so change only attributes.",
+    )
+
+
+def _require_determined(
+    fit: Fit, data: ChoiceData, baseline: ChoiceData, slopes: Floats
+) -> None:
+    """Refuse a comparison between the scenarios that needs a missing estimate."""
+    if (null_space := fit.record.null_space) is None:
+        return
+    gaps = data.exog[data.sets.any_row()] - baseline.exog[baseline.sets.any_row()]
+    data.sets.refuse(
+        leaves_span(null_space, gaps) | leaves_span(null_space, slopes.T),
+        f"This fit has no estimate of {listing(fit.model.facts.spare, 12)}, so it "
+        "cannot value the change in",
+        "Use a fit to data that determine it.",
+    )
+
+
+def _in_money(scenario: Scenario, slopes: Floats, params: Floats) -> Floats:
+    """Return the mean of logsum / α for each set and class, (sets, C)."""
+    columns = np.flatnonzero(slopes.any(axis=1))
+
+    def of(rule: Rule, own: Floats, block: Block) -> Floats:
+        logsum = scenario.logsum(rule, own, block)
+        money = -sum(own[at] * slopes[at, block.sets] for at in columns)
+        return logsum / (money * rule.utility_scale(own, block))
+
+    return scenario.set_means(of, params, _DRAWS)
+
+
+def _change(pair: list[Scenario], slopes: Floats, params: Floats) -> Floats:
+    """Return each set's change in surplus."""
+    after, before = (_in_money(scenario, slopes, params) for scenario in pair)
+    pair[0].data.sets.refuse(
+        np.isinf([after, before]).sum(axis=(0, 2)) > 0,
+        "A class excludes every alternative, and so has no finite surplus, in",
+        "Offer an alternative that every class considers, such as an opt-out.",
+    )
+    return (pair[0].priors(params) * (after - before)).sum(axis=1)
+
+
+def without_dropped(data: ChoiceData, estimation: ChoiceData) -> ChoiceData:
+    """Leave out of a changed copy of the input the sets that the fit did not use."""
+    used = data.sets.labels.isin(estimation.sets.labels)
+    if used.all() or not used.any():
+        return data
+    added = data.index[~used[data.sets.codes]]
+    known = added.isin(estimation.frame.index) & ~added.isin(estimation.index)
+    return data.select(used) if known.all() else data
+
+
+def surplus(
+    fit: Fit,
+    data: ChoiceData,
+    baseline: ChoiceData,
+    cost: str,
+    level: str,
+    alpha: float,
+) -> pd.Series:
+    """Return the change in consumer surplus; see `Effects.surplus`."""
+    model = fit.model
+    require_logsum(model)
+    if not kind_of(model.spec.kind).has_surplus:
+        raise NotImplementedError(
+            f"Under response={model.spec.kind!r} nobody takes one row of a set, so "
+            "there is no consumer surplus. Use wtp for the worth of a term."
+        )
+    _require_same_sets(data, baseline)
+    both = [_cost_slopes(model, side, cost) for side in (data, baseline)]
+    _require_same_people(data, baseline, both)
+    slopes = both[0]
+    _check_money(fit, cost, np.flatnonzero(slopes.any(axis=1)), data.set_traits)
+    _require_determined(fit, data, baseline, slopes)
+    _check_classes(fit, cost, slopes, alpha)
+    pair = [model.scenario(data), model.scenario(baseline)]
+    by_set = _change(pair, slopes, fit.at)
+    if level == "set":
+        return pd.Series(by_set, data.sets.labels, name="surplus")
+    # A scenario that drops a row drops its count too, but not those who chose it.
+    counted = baseline.answers is not None or baseline.set_totals is not None
+    weights = set_weights(data, baseline if counted else data)
+    rough = [scenario.rough() for scenario in pair]
+    se = fit.errors(lambda params: _change(rough, slopes, params)[None] @ weights)
+    mean = by_set[None] @ weights
+    return interval_table(mean, se, ["market"], "surplus", alpha, fit.df).iloc[0]

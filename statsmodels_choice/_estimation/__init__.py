@@ -1,0 +1,1 @@
+"""What all estimators share: the sample, the population and covariances."""

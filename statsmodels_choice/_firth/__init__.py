@@ -1,0 +1,1 @@
+"""Firth's logit, pooled and by respondent."""

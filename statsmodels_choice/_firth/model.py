@@ -1,0 +1,239 @@
+"""The conditional logit with Firth's penalty, pooled or by respondent."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from .._base.results import ChoiceResults
+from .._core.fitted import Reading
+from .._data.dataset import RESCALED, ChoiceData, pack_index
+from .._data.sets import Sets
+from .._effects.opt_out import filler_levels
+from .._estimation import jobs
+from .._estimation.estimator import Estimator, Note, announce
+from .._logit.model import ConditionalLogit
+from .._rules.base import Setting
+from .._rules.lookup import RuleLike, bound_rule
+from .._typing import Floats, Ints
+from .._utils.messages import check_option, count, explains_keywords, silenced
+from ..exceptions import ChoiceDataError, InferenceWarning
+from .estimator import FirthLikelihood
+from .individual_estimator import Fits, solve
+from .individual_results import IndividualResults
+from .stacked import make_stacks
+
+
+class ConditionalLogitFirthResults(ChoiceResults):
+    """The results of `ConditionalLogitFirth`; see `ChoiceResults`.
+
+    ``llf``, and with it ``aic``, ``bic`` and ``prsquared``, is the ordinary
+    log-likelihood at the Firth estimates.
+    """
+
+    _title = "Firth Conditional Logit"
+
+    @property
+    def llf_penalized(self) -> float:
+        """The maximised objective, ``llf`` + ½ log det M."""
+        return self._record.objective
+
+
+FEW_DF = 10
+MAX_TERMS = MAX_EXPLODED = 100
+
+
+class _Fitted(NamedTuple):
+    """What a part of the data gives; `fits.blind` has only those who lack a term."""
+
+    fits: Fits
+    df_resid: Ints
+    weights: Floats
+    ids: pd.Index
+
+
+def _fitted(
+    cov_type: str, n_jobs: int | None, progress: bool | None, data: ChoiceData, _: int
+) -> _Fitted:
+    stacks = make_stacks(data)
+    parts = jobs.run(
+        partial(solve, cov_type=cov_type), stacks, n_jobs, "Batches", progress
+    )
+    order = np.argsort(np.concatenate([stack.people for stack in stacks]))
+    fits = Fits(*(np.concatenate(part)[order] for part in zip(*parts, strict=True)))
+    pairs = np.concatenate([stack.comparisons() for stack in stacks])[order]
+    weights = np.ones(len(data.sets)) if data.weights is None else data.weights
+    return _Fitted(
+        fits._replace(blind=fits.blind[fits.rank < data.matrix.width]),
+        pairs - fits.rank,
+        np.bincount(data.people.codes, weights) / data.people.sizes,
+        data.people.labels,
+    )
+
+
+def _joined(parts: list[_Fitted]) -> _Fitted:
+    fits, df_resid, weights, ids = zip(*parts, strict=True)
+    return _Fitted(
+        Fits(*map(np.concatenate, zip(*fits, strict=True))),
+        np.concatenate(df_resid),
+        np.concatenate(weights),
+        ids[0].append(list(ids[1:])),
+    )
+
+
+def _notes(ids: pd.Index, fits: Fits, df_resid: Ints) -> list[Note]:
+    people, notes = Sets(np.arange(len(ids)), ids, "respondent"), []
+    if (blind := fits.rank < fits.params.shape[1]).any():
+        text = (
+            f"The tasks of {people.mention(blind)} do not identify every term. Those "
+            "estimates are NaN; the others stand."
+        )
+        notes.append(Note(text, InferenceWarning))
+    if not fits.converged.all():
+        text = (
+            f"The fit of {people.mention(~fits.converged)} did not converge, and is "
+            "NaN. Look for extreme values."
+        )
+        notes.append(Note(text, ConvergenceWarning))
+    if (few := df_resid < FEW_DF).any():
+        text = (
+            f"There are under {FEW_DF} residual degrees of freedom for "
+            f"{people.mention(few)}, whose estimates are noisy and shrunk towards "
+            "zero. Use fewer terms, or HierarchicalBayesLogit."
+        )
+        notes.append(Note(text, InferenceWarning))
+    if fits.peaks.any():
+        text = (
+            f"The penalized likelihood has several peaks for "
+            f"{count(fits.peaks.sum(), 'respondent')}; each has the best one found."
+        )
+        notes.append(Note(text))
+    return notes
+
+
+def fit_individual(
+    model: ConditionalLogit, cov_type: str, n_jobs: int | None, progress: bool | None
+) -> IndividualResults:
+    """Fit every respondent; see `ConditionalLogitFirth.fit_individual`."""
+    check_option("cov_type", cov_type, ("nonrobust", "fisher"))
+    core = model.core
+    k, response = len(core.names), core.spec.kind
+    if core.facts.n_respondents is None:
+        raise ChoiceDataError(
+            "fit_individual needs to know the respondents. Build the model with panel=."
+        )
+    if response == "cases":
+        raise ValueError(
+            "fit_individual is not defined for response='cases'. Fit each subset of "
+            "the matched sets with fit_segments."
+        )
+    if response != "choice" and core.facts.largest > MAX_EXPLODED:
+        raise ChoiceDataError(
+            f"With response={response!r}, individual fits are limited to sets of "
+            f"{MAX_EXPLODED} rows, and one has {core.facts.largest:,}."
+        )
+    if k > MAX_TERMS:
+        raise ChoiceDataError(
+            f"The model has {k} terms; the limit for individual fits is {MAX_TERMS}."
+        )
+    # A worker's bar would be shown nowhere.
+    own = partial(
+        _fitted, cov_type, n_jobs, progress if core.source.in_memory else False
+    )
+    fits, df_resid, weights, ids = _joined(core.source.each(own))
+    notes = _notes(ids, fits, df_resid)
+    announce(notes)
+    plain = ConditionalLogit(Reading(core.spec, core.given, core.facts))
+    with silenced():
+        ml = plain.fit().core.record
+    pooled = model.fit(
+        cov_type=None if core.facts.weighted else "nonrobust"
+    ).core.record
+    extras = fits._asdict() | {
+        "df_resid": df_resid,
+        "weights": weights,
+        "respondents": pack_index(ids),
+        "ml": ml.params if ml.retvals["converged"] else np.full(k, np.nan),
+        "notes": [note.text for note in core.data_notes() + notes],
+        "filler": filler_levels(core.source.examples, core.design),
+    }
+    record = replace(pooled, extras=pooled.extras | {"individual": extras})
+    return IndividualResults(model, record)
+
+
+@explains_keywords
+class ConditionalLogitFirth(ConditionalLogit):
+    """The conditional logit with Firth's bias-reducing penalty.
+
+    It maximises ℓ(β) + ½ log det M(β), where M is the Fisher information. The
+    estimates are finite under any separation and have no first-order bias.
+
+    Parameters
+    ----------
+    endog, exog, **kwargs
+        As for `ConditionalLogit`. Sampling weights are rescaled to a mean of one,
+        since their unit would otherwise set the strength of the penalty. For
+        the same reason `fit` refuses shares.
+
+    Notes
+    -----
+    `loglike`, `score` and `hessian` are those of the penalised likelihood;
+    `loglikeobs` and `score_obs` share the penalty equally among the sets.
+
+    The default covariance is the inverse negative Hessian of the penalised
+    likelihood. ``fit(cov_type="fisher")`` gives the inverse of M. With
+    ``fit(fixed=...)`` the penalty remains that of all the parameters.
+
+    References
+    ----------
+    Kessels, Jones and Goos, "Using Firth's method for model estimation and market
+    segmentation based on choice data".
+    """
+
+    results_class = ConditionalLogitFirthResults
+
+    def _configure(self, setting: Setting, rule: RuleLike = "utility") -> Estimator:
+        if not (chosen := bound_rule(rule, setting)).is_logit:
+            raise ValueError(
+                "Firth's penalty is for the plain logit, without rule= or scale=. Use "
+                "ConditionalLogit."
+            )
+        self._options.pop("rule", None)
+        return FirthLikelihood(chosen)
+
+    @classmethod
+    def _adjust(cls, data: ChoiceData, mean_weight: float | None = None) -> ChoiceData:
+        unit = mean_weight or data.mean_weight
+        if data.weights is None or unit is None:
+            return data
+        weights = data.weights / unit
+        notes = [*data.notes, RESCALED]
+        return replace(data, exog=data.matrix, weights=weights, notes=notes)
+
+    def fit_individual(
+        self,
+        cov_type: str = "nonrobust",
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> IndividualResults:
+        """Fit this model to each respondent alone, all in a few batches.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "fisher"}, default "nonrobust"
+            As in `fit`.
+        n_jobs : int, optional
+            Batches to run at once; by default, several if the work is long.
+            Results do not depend on it.
+        progress : bool, optional
+            Whether to show a bar. By default long work does, but not in a log.
+
+        Returns
+        -------
+        IndividualResults
+            With ``individual_params``, ``status`` and ``heterogeneity_test()``.
+        """
+        return fit_individual(self, cov_type, n_jobs, progress)

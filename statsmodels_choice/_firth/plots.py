@@ -1,0 +1,116 @@
+"""Respondents' coefficients, and their segments."""
+
+import itertools
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy.cluster import hierarchy
+
+from .._typing import ArrayLike, Floats
+from .._utils.plotting import AS_WRITTEN, legend, literal, literal_ticks, panel, panels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def _scatter(
+    ax: "Axes", points: pd.DataFrame, labels: ArrayLike, centres: pd.DataFrame
+) -> None:
+    n = len(points)
+    # Many points are drawn small and faint, and as one image in a vector file.
+    style = {
+        "markersize": np.clip(80 / np.sqrt(n), 0.8, 5),
+        "alpha": np.clip(40 / np.sqrt(n), 0.25, 0.8),
+        "markeredgewidth": 0,
+        "rasterized": n > 2000,
+    }
+    for i, (label, part) in enumerate(points.groupby(labels)):
+        ax.plot(*part.to_numpy().T, "os^D"[i // 10 % 4], color=f"C{i}", **style)
+        if len(centres) > 1:
+            box = {"boxstyle": "circle", "fc": "white", "ec": f"C{i}", "alpha": 0.6}
+            place = {"ha": "center", "va": "center", "bbox": box}
+            ax.text(*centres.loc[label], str(label), **place, **AS_WRITTEN)
+    literal(ax.set_xlabel, points.columns[0])
+    literal(ax.set_ylabel, points.columns[1])
+
+
+def plot_map(points: pd.DataFrame, labels: ArrayLike, ax: "Axes | None") -> "Figure":
+    """Draw two coordinates on one scale, with each segment's number at its centre."""
+    figure, ax = panel(ax, (5.4, 4.4))
+    _scatter(ax, points, labels, points.groupby(labels).mean())
+    ax.set_aspect("equal", adjustable="datalim")
+    return figure
+
+
+def plot_pairs(
+    values: pd.DataFrame, labels: ArrayLike, axes: "Iterable[Axes] | None"
+) -> "Figure":
+    """Draw a panel for every pair of columns."""
+    pairs = [list(pair) for pair in itertools.combinations(values.columns, 2)]
+    figure, axes = panels(len(pairs), axes, (3.2, 2.8))
+    centres = values.groupby(labels).mean()
+    for ax, pair in zip(axes, pairs, strict=True):
+        _scatter(ax, values[pair], labels, centres[pair])
+    return figure
+
+
+def plot_strength(
+    table: pd.DataFrame, threshold: float, chosen: int, ax: "Axes | None"
+) -> "Figure":
+    """Draw prediction strength with its spread over splits, and ring the choice."""
+    figure, ax = panel(ax, (5.2, 3.4))
+    ax.axhline(threshold, color="0.5", linestyle="--", linewidth=1)
+    ax.errorbar(table.index, table["strength"], table["sd"], fmt="o-", markersize=4)
+    if chosen in table.index:
+        ax.plot(chosen, table["strength"][chosen], "oC3", markersize=11, mfc="none")
+    ax.set(xlabel="Segments", ylabel="Prediction strength", xticks=table.index)
+    ax.set_ylim(0, 1.05)
+    return figure
+
+
+def plot_dendrogram(tree: Floats, n_segments: int, ax: "Axes | None") -> "Figure":
+    """Draw the last merges of a hierarchy, and the cut that gives the segments."""
+    figure, ax = panel(ax, (6.4, 3.6))
+    sizes = np.append(np.ones(len(tree) + 1), tree[:, 3])
+    hierarchy.dendrogram(
+        tree,
+        p=max(30, 2 * n_segments),
+        truncate_mode="lastp",
+        ax=ax,
+        link_color_func=lambda _: "C0",
+        leaf_label_func=lambda node: f"{sizes[node]:.0f}",
+        leaf_font_size=8,
+    )
+    if 1 < n_segments <= len(tree):
+        cut = (tree[-n_segments, 2] + tree[1 - n_segments, 2]) / 2
+        ax.axhline(cut, color="0.5", linestyle="--", linewidth=1)
+    ax.set(xlabel="Respondents in each branch", ylabel="Ward distance")
+    return figure
+
+
+def plot_part_worths(
+    individual: pd.DataFrame,
+    table: pd.DataFrame,
+    centres: pd.DataFrame | None,
+    ax: "Axes | None",
+) -> "Figure":
+    """Draw the spread over respondents, the limits of their mean, and pooled values."""
+    figure, ax = panel(ax, (6.0, 1.3 + 0.3 * individual.shape[1]))
+    rows = np.arange(individual.shape[1])
+    cuts = individual.quantile([0.05, 0.25, 0.75, 0.95]).to_numpy()
+    ax.axvline(0, color="0.85", linewidth=1)
+    ax.hlines(rows, cuts[0], cuts[3], "0.75", linewidth=1)
+    ax.hlines(rows, cuts[1], cuts[2], "0.8", linewidth=7, label="Middle 50% and 90%")
+    mean, half, pooled = table["mean"], 1.96 * table["se"], table["pooled"]
+    if centres is not None and len(centres) > 1:
+        for label, centre in centres.iterrows():
+            ax.plot(centre, rows - 0.3, "k", marker=f"${label}$", ls="", mew=0.2)
+    ax.errorbar(mean, rows, xerr=half, fmt="o", markersize=4, label="Mean, 95% limits")
+    ax.plot(pooled, rows, "|C3", markersize=13, markeredgewidth=2, label="Pooled")
+    literal_ticks(ax.yaxis, individual.columns)
+    ax.set(xlabel="Part-worth", ylim=(len(rows) - 0.5, -0.5))
+    legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
+    return figure

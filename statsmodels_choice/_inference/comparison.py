@@ -1,0 +1,173 @@
+"""Compare models that need not be nested."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from .._core.fitted import Fit, Results, fit_of
+from .._core.model import ModelCore
+from .._data.dataset import ChoiceData
+from .._data.layout import Layout, lay_out
+from .._data.size_limits import check_width
+from .._estimation.homogeneous import pooled_logit
+from .._estimation.sample import Sample
+from .._utils.messages import explains_keywords, warn
+from ..exceptions import InferenceWarning
+from .lrtest import check_same_data
+
+
+def _checked(results: Iterable[Results], caller: str) -> tuple[list[Fit], float]:
+    """Refuse what cannot be compared; return the fits and their mean weight."""
+    if hasattr(results, "core"):
+        raise TypeError(f"{caller} takes a list or a dict of results.")
+    if not (fits := [fit_of(res, caller, segments=True) for res in results]):
+        raise TypeError("Pass the results of statsmodels_choice's fit(), one or more.")
+    for fit in fits:
+        check_same_data(fits[0], fit)
+    if not all(fit.converged for fit in fits):
+        warn(
+            "A fit did not converge, so the comparison may be wrong.", InferenceWarning
+        )
+    return fits, fits[0].model.facts.mean_weight or 1.0
+
+
+def _charged(fit: Fit) -> float:
+    """Count the parameters to set against the likelihood; NaN for shares."""
+    return np.nan if fit.model.facts.has_shares else fit.df_model
+
+
+def _adjusted_rho2(fit: Fit, unit: float) -> float:
+    return 1 - (fit.llf - unit * _charged(fit)) / fit.model.facts.llnull
+
+
+def aic(fit: Fit, unit: float) -> float:
+    """Return Akaike's criterion, with the log-likelihood divided by `unit`."""
+    return 2 * _charged(fit) - 2 * fit.llf / unit
+
+
+def bic(fit: Fit, unit: float, n: int) -> float:
+    """Return Schwarz's criterion for `n` independent observations."""
+    return float(np.log(n) * _charged(fit) - 2 * fit.llf / unit)
+
+
+@explains_keywords
+def compare(results: Iterable[Results] | Mapping[str, Results]) -> pd.DataFrame:
+    """Tabulate the fit of several models of the same choices.
+
+    Parameters
+    ----------
+    results : list or dict of results
+        The keys of a dict name the rows.
+
+    Returns
+    -------
+    DataFrame
+        Columns ``df_model``, ``llf``, ``rho2``, ``rho2_adj`` (1 - (llf - k)/llnull),
+        ``aic``, ``bic``, ``n`` and ``converged``. Every BIC uses the same ``n``: the
+        respondents if a model has latent classes, else the sets. Sampling weights
+        are rescaled to a mean of one. Shares have no sample size, so ``rho2_adj``,
+        ``aic`` and ``bic`` are NaN for them.
+    """
+    named = isinstance(results, Mapping)
+    fits, unit = _checked(
+        results.values() if isinstance(results, Mapping) else results, "compare"
+    )
+    labels = (
+        list(results) if named else [f"{i}: {f.title}" for i, f in enumerate(fits, 1)]
+    )
+    n = min(fit.n_independent for fit in fits)
+    rows = [
+        {
+            "df_model": fit.df_model,
+            "llf": fit.llf / unit,
+            "rho2": 1 - fit.llf / fit.model.facts.llnull,
+            "rho2_adj": _adjusted_rho2(fit, unit),
+            "aic": aic(fit, unit),
+            "bic": bic(fit, unit, n),
+            "n": n,
+            "converged": fit.converged,
+        }
+        for fit in fits
+    ]
+    return pd.DataFrame(rows, labels)
+
+
+class NonnestedTestResult(NamedTuple):
+    """The outcome of `nonnested_test`.
+
+    Attributes
+    ----------
+    statistic : float
+        The lead of the better model in adjusted ρ².
+    pvalue : float
+        A bound on the chance of such a lead if the other model were true.
+    preferred : {"a", "b"}
+    """
+
+    statistic: float
+    pvalue: float
+    preferred: str
+
+
+@explains_keywords
+def nonnested_test(a: Results, b: Results) -> NonnestedTestResult:
+    """Test whether the model that leads in adjusted ρ² could do so by chance.
+
+    With a lead z of model 2 over model 1, p ≤ Φ(-√(-2 z llnull + k₂ - k₁)), as used
+    by Bhat. Where the root does not exist the bound says nothing, and p is 1. Like a
+    likelihood-ratio test it ignores clustering, and it warns under sampling weights.
+    It refuses shares, which have no sample size.
+
+    Parameters
+    ----------
+    a, b : results
+        Two fits to the same choices, in either order.
+
+    Returns
+    -------
+    NonnestedTestResult
+    """
+    (one, two), unit = _checked([a, b], "nonnested_test")
+    one.model.facts.require_sample_size(
+        "nonnested_test", "Or fit a model that nests both, and use wald_test."
+    )
+    if one.model.facts.weighted:
+        warn("With sampling weights the bound is only a rough guide.", InferenceWarning)
+    lead = _adjusted_rho2(two, unit) - _adjusted_rho2(one, unit)
+    behind, ahead = (one, two) if lead > 0 else (two, one)
+    square = (
+        -2 * abs(lead) * one.model.facts.llnull / unit
+        + ahead.df_model
+        - behind.df_model
+    )
+    pvalue = float(stats.norm.sf(np.sqrt(square))) if square >= 0 else 1.0
+    return NonnestedTestResult(float(abs(lead)), pvalue, "b" if lead > 0 else "a")
+
+
+def _dummies(labels: list[Hashable], data: ChoiceData) -> Sample:
+    codes = np.array(
+        [labels.index(label) if label in labels else 0 for label in data.alt_labels]
+    )
+    exog = (np.arange(1, len(labels))[:, None] == codes[data.alt]).T.astype(float)
+    plain = replace(data, exog=exog, offset=None, scales=None)
+    blocks = lay_out(plain, Layout(linear=True), lambda block: block, labels)[0]
+    return Sample(blocks, len(data.sets), np.empty((0, 0)))
+
+
+def constants_only(model: ModelCore) -> float:
+    """Return its greatest log-likelihood on a model's sets, answers and weights."""
+    if not (labels := list(model.design.alternatives)):
+        raise ValueError(
+            "llconst needs labelled alternatives, so build the model with alt=. "
+            "Without labels there are no constants, and llnull is the baseline."
+        )
+    check_width(len(labels) - 1, "The constants")
+    sample = model.source.sample_from(partial(_dummies, labels))
+    sample = replace(sample, root=np.eye(len(labels) - 1), unit=model.sample.unit)
+    # The constant of an alternative that nobody chose diverges, but the value settles.
+    return float(pooled_logit(sample, 60).value)

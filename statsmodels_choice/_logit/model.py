@@ -1,0 +1,216 @@
+"""The conditional, nested and cross-nested logit, and their results."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import ClassVar
+
+import numpy as np
+
+from .._base import storage
+from .._base.model import LikelihoodChoiceModel
+from .._base.results import ChoiceResults
+from .._base.summary import Report
+from .._estimation.covariance import SANDWICHES
+from .._estimation.estimator import Estimator
+from .._inference import lrtest
+from .._inference.lrtest import fit_main_case, has_known, lr_tests, special_cases
+from .._rules.base import Rule, Setting
+from .._rules.lookup import RuleLike, bound_rule, saved_form
+from .._rules.nests import Nests
+from .._rules.regret import Regret
+from .._utils.messages import explains_keywords
+from .estimator import Likelihood, LogitLikelihood
+from .regret_estimator import RegretLikelihood
+
+_RULED_OUT = (
+    "The constraints or bounds rule out the simpler models that the rule nests, so "
+    "there is no likelihood-ratio test."
+)
+_NOT_RUN = (
+    "Likelihood-ratio tests of the shape need further fits to the data; lr_tests() "
+    "runs them."
+)
+
+
+@explains_keywords
+class ShapedResults(ChoiceResults):
+    """Results whose summary shows the `lr_tests` that the fit has already run.
+
+    Under restrictions the search meets no special case, so one is fitted on demand.
+    """
+
+    @property
+    def notes(self) -> list[str]:
+        """The remarks that the summary prints."""
+        notes, fit = super().notes, self.core
+        if len(fit.at) == fit.model.population.k:
+            return notes
+        if (obstacle := self._obstacle()) is not None:
+            return [*notes, obstacle]
+        return notes + lrtest.caveats(fit) if any(special_cases(fit)) else notes
+
+    def _obstacle(self) -> str | None:
+        """Say why the summary does not test the free shapes, if it does not."""
+        fit, facts = self.core, self.core.model.facts
+        rule = fit.model.population.rules[0]
+        if not any(special_cases(fit)):
+            free = np.array(fit.names)[fit.limits.free].tolist()
+            return _RULED_OUT if rule.special_cases(free) else None
+        if facts.weighted:
+            return "Sampling weights rule out likelihood-ratio tests of the shape."
+        if facts.has_shares and self.cov_type not in SANDWICHES:
+            return "For shares, a likelihood-ratio test needs cov_type='robust'."
+        if not self.converged:
+            return "The fit did not converge, so no likelihood-ratio test is shown."
+        self._fit_special_case()
+        return None if has_known(fit) else _NOT_RUN
+
+    def _fit_special_case(self) -> None:
+        """Keep a restricted fit's test in the record, where it outlives the data."""
+        fit, extras = self.core, self._record.extras
+        limits, k = fit.limits, fit.model.population.k
+        restricted = not (limits.free.all() and limits.plain[:k].all())
+        testable = self.converged and any(special_cases(fit))
+        has_data = fit.model.given is not None
+        if restricted and testable and has_data and not has_known(fit):
+            extras["nested"] = extras.get("nested", {}) | fit_main_case(fit)
+
+    def remove_data(self) -> None:
+        """Drop the estimation data from these results; see `Saved.remove_data`."""
+        self._fit_special_case()
+        super().remove_data()
+
+    def save(self, fname: storage.File, remove_data: bool = False) -> None:
+        """Save the results; see `Saved.save`."""
+        if remove_data:
+            self._fit_special_case()
+        super().save(fname, remove_data)
+
+    def _report(self) -> Report:
+        report = super()._report()
+        if any(special_cases(self.core)) and self._obstacle() is None:
+            rows = [
+                [name, f"{value:.2f}", f"{pvalue:.3f}", law]
+                for name, value, pvalue, law in lr_tests(
+                    self.core, None, True
+                ).itertuples()
+            ]
+            header = ["", "statistic", "p-value", "distribution"]
+            report.tables["Likelihood-Ratio Tests"] = [header, *rows]
+        return report
+
+
+class ConditionalLogitResults(ShapedResults):
+    """The results of `ConditionalLogit`; see `ChoiceResults`."""
+
+    @property
+    def _title(self) -> str:  # type: ignore[override]
+        rule = self.model.core.population.rules[0]
+        return "Conditional Logit" if rule.is_linear else rule.title
+
+
+def likelihood_of(rule: Rule) -> Estimator:
+    """Choose the search that suits a rule which everyone follows alike."""
+    if isinstance(rule, Regret):
+        return RegretLikelihood(rule)
+    return LogitLikelihood(rule) if rule.is_logit else Likelihood(rule)
+
+
+class ConditionalLogit(LikelihoodChoiceModel):
+    """McFadden's conditional logit, fitted by maximum likelihood.
+
+    Row i of a choice set is chosen with probability exp(x_i'β) / Σ_j exp(x_j'β).
+
+    Parameters
+    ----------
+    endog : array_like
+        Marks the chosen row of each set with 0/1, booleans or yes/no; or, with
+        ``alt``, holds the chosen label on every row.
+    exog : array_like, shape (rows, terms)
+        A row per alternative per set, with no constant.
+    rule : {"utility", "regret"} or Rule, default "utility"
+        The decision rule; `Regret` has the other kinds of regret.
+    **kwargs
+        ``groups`` (required), ``alt``, ``panel``, ``avail``, ``weights``,
+        ``freq_weights``, ``offset``, ``subset`` and ``missing``; see `from_formula`.
+
+    See Also
+    --------
+    ConditionalLogitFirth : Finite estimates in small or separated samples.
+
+    Notes
+    -----
+    On separated data `fit` warns, reports no convergence and gives no standard error
+    for a coefficient that has no finite estimate.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> data = sm.datasets.modechoice.load_pandas().data
+    >>> model = ConditionalLogit.from_formula(
+    ...     "choice ~ gc + ttme | 1", data, groups="individual", alt="mode"
+    ... )
+    >>> round(model.fit().llf, 2)
+    -199.98
+    """
+
+    results_class: ClassVar[type] = ConditionalLogitResults
+
+    def _configure(self, setting: Setting, rule: RuleLike = "utility") -> Estimator:
+        self._options["rule"] = saved_form(rule)
+        return likelihood_of(bound_rule(rule, setting))
+
+
+class NestedLogitResults(ConditionalLogitResults):
+    """The results of `NestedLogit`; see `ChoiceResults`."""
+
+
+class NestedLogit(LikelihoodChoiceModel):
+    """A logit in which the alternatives of a nest are closer substitutes.
+
+    Within nest m utilities are divided by λ_m, and the nest itself is worth λ_m times
+    their logsum. λ = 1 is the plain logit, and a smaller λ means more alike.
+
+    Parameters
+    ----------
+    endog, exog, **kwargs
+        As for `ConditionalLogit`; ``alt`` is required. `from_formula` takes the options
+        below too.
+    nests : dict
+        Maps a name to the labels of its alternatives. Those not named stand alone. One
+        that is in several nests makes the model cross-nested: it is divided among them
+        in shares ``alpha[alternative, nest]``, and its last nest gets the rest.
+        With a formula of one part, a nest may name an alternative that only new data
+        will have.
+    common_lambda : bool, default False
+        Whether all nests have one ``lambda``, in place of ``lambda[nest]``.
+
+    Notes
+    -----
+    A nest of one has no λ. λ may exceed one, with a note. ``lr_tests()`` tests λ = 1.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> data = sm.datasets.modechoice.load_pandas().data
+    >>> model = NestedLogit.from_formula(
+    ...     "choice ~ gc + ttme | 1",
+    ...     data,
+    ...     groups="individual",
+    ...     alt="mode",
+    ...     nests={"ground": [2, 3, 4]},
+    ... )
+    >>> print(round(model.fit().params["lambda[ground]"], 2))
+    0.55
+    """
+
+    results_class = NestedLogitResults
+
+    def _configure(
+        self,
+        setting: Setting,
+        nests: Mapping[str, Iterable[Hashable]] | None = None,
+        common_lambda: bool = False,
+    ) -> Estimator:
+        rule = Nests({} if nests is None else nests, common_lambda)
+        self.nests, self._options = rule.nests, dict(rule.options)
+        return likelihood_of(bound_rule(rule, setting))

@@ -1,0 +1,387 @@
+"""Tastes with a continuous distribution, whose parameters are estimated."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+from scipy import special
+
+from .._data.blocks import Cohort, Proposal
+from .._data.size_limits import check_width
+from .._estimation.population import SIGNS, Belief, Variation
+from .._rules.base import Rule
+from .._typing import Floats, Ints, Mask
+from .._utils import random
+from .._utils.messages import listing
+from ..exceptions import IdentificationError
+from . import likelihood
+from .distributions import ZERO_BOUNDED
+from .draws import Draws, common_draws, fitted, from_normal, place, quantiles, refined
+from .likelihood import Mixing, at_draws, averaged
+from .prediction import PREDICTION_DRAWS, Drawn
+
+SHARP = 1e-9
+"""The width of a censored taste's corner until a fit has chosen one."""
+
+
+class Continuous(Drawn):
+    """The rule's parameters as means, any shifts, then spreads or Cholesky rows.
+
+    Attributes
+    ----------
+    random : dict
+        The distribution of each random column.
+    columns : ndarray of int
+        Their positions.
+    diagonal : ndarray of bool
+        The parameters that are standard deviations, or on the Cholesky diagonal.
+    draws : Draws
+        Those of the simulated likelihood; `with_draws` sets them.
+    """
+
+    draws: Draws
+
+    def __init__(
+        self,
+        rule: Rule,
+        random: dict[str, str],
+        correlated: list[str],
+        money: int | None,
+        corner: Floats | float = SHARP,
+    ) -> None:
+        super().__init__(rule)
+        own, size = rule.names, len(rule.names)
+        self.random, self.correlated, self.money = random, correlated, money
+        self.random_names, self.traits = (
+            list(random),
+            self.setting.design.trait_names[1:],
+        )
+        self._check_options()
+        self.columns = np.array([own.index(name) for name in random])
+        self.shapes = ["normal" if "normal" in k else k for k in random.values()]
+        self.names, target, source = map(list, zip(*self._links(), strict=True))
+        if twice := [name for name in self.names[size:] if name in own]:
+            raise IdentificationError(
+                f"covariates adds {listing(twice)}, which the formula has already. "
+                "Leave it out there."
+            )
+        check_width(len(self.names), "The random coefficients")
+        sign = np.array([SIGNS.get(random.get(name, ""), 0.0) for name in own])
+        priced = np.array([money is not None and i != money for i in range(size)])
+        priced[self.k :] = False
+        censored = np.array(["censored" in random.get(name, "") for name in own])
+        self.mixing = Mixing(
+            np.array(target), np.array(source), sign, money, priced, corner * censored
+        )
+        owners = np.r_[-1, self.columns, [-1] * len(self.traits)][source]
+        self.diagonal = (owners == target) & (np.arange(len(owners)) >= size)
+        spreads = np.where(self.diagonal[size:], 0.0, -np.inf)
+        self.bounds = (
+            np.append(rule.bounds[0], spreads),
+            np.append(rule.bounds[1], np.full(len(spreads), np.inf)),
+        )
+
+    def _check_options(self) -> None:
+        rule, kinds = self.rule, self.random
+        if self.money is not None and not (rule.utility_signs() == 1).all():
+            raise ValueError(
+                f"wtp_space needs utility that is linear in every term, and "
+                f"{rule.title} is not. Leave it out."
+            )
+        if self.money is not None and any(
+            "censored" in kinds[n] for n in self.correlated
+        ):
+            raise ValueError(
+                "In WTP space a censored taste cannot be correlated. List the others "
+                "in correlated=."
+            )
+        if self.setting.design.trait_names[:1] not in ([], ["Intercept"]):
+            raise ValueError(
+                "covariates must keep their intercept. Remove the 0 or -1."
+            )
+        if self.traits and ZERO_BOUNDED in kinds.values():
+            raise ValueError(
+                "covariates would move a zero-bounded triangular off its bound. Use a "
+                "lognormal, or write the interaction in the formula."
+            )
+
+    def _links(self) -> Iterator[tuple[str, int, int]]:
+        """Yield each parameter, the index that it moves and its row of the draws."""
+        own, row = self.rule.names, {name: d for d, name in enumerate(self.random, 1)}
+        for at, name in enumerate(own):
+            yield name, at, row[name] if self.random.get(name) == ZERO_BOUNDED else 0
+        for z, trait in enumerate(self.traits, 1 + len(row)):
+            yield from ((f"{name}:{trait}", own.index(name), z) for name in row)
+        for name, kind in self.random.items():
+            if name in self.correlated:
+                for other in self.correlated[: self.correlated.index(name) + 1]:
+                    yield f"chol.{name}:{other}", own.index(name), row[other]
+            elif kind != ZERO_BOUNDED:
+                yield f"sd.{name}", own.index(name), row[name]
+
+    @property
+    def unused(self) -> Mask:
+        """A coefficient without an effect has no shifts or spread either."""
+        return super().unused[self.mixing.target]
+
+    def of_columns(self, columns: Mask) -> Mask:
+        """Add their shifts and spreads."""
+        return super().of_columns(columns)[self.mixing.target]
+
+    def with_shifts(self, means: Mask) -> Mask:
+        """Those of covariates multiply the last rows of the draws."""
+        shifts = self.mixing.source > len(self.shapes)
+        return means | (shifts & means[self.mixing.target])
+
+    @property
+    def spreads(self) -> Mask:
+        """Those on the Cholesky diagonal count too."""
+        return self.diagonal
+
+    def with_draws(self, draws: Draws) -> "Continuous":
+        """Return this population, simulated with other draws."""
+        other = copy.copy(self)
+        other.draws, other.n_draws = draws, draws.points.shape[1]
+        return other
+
+    def redrawn(self, rng: np.random.Generator) -> "Continuous":
+        """Return this population, simulated with new draws of the same kind."""
+        new = Draws.make(self.draws.sequence, self.columns, self.n_draws, rng)
+        return self.with_draws(new._replace(anchor=self.draws.anchor))
+
+    def _shaped(self, z: Floats) -> tuple[Floats, dict[int, Floats]]:
+        """Turn normals (N, D, R) into draws, with the slopes of rows that change."""
+        out, slopes = np.ones((len(z), 1 + z.shape[1], z.shape[2])), {}
+        out[:, 1:] = z
+        for d, shape in enumerate(self.shapes):
+            if shape != "normal":
+                out[:, 1 + d], slopes[d] = from_normal(shape, z[:, d])
+        return out, slopes
+
+    def _with_traits(self, draws: Floats, cohort: Cohort) -> Floats:
+        """Append a row for each covariate to a cohort's draws."""
+        if not self.traits:
+            return draws
+        rows = cohort.traits[1:].T[:, :, None].repeat(draws.shape[2], axis=2)
+        return np.concatenate([draws, rows], axis=1)
+
+    def _split(self, params: Floats) -> tuple[Floats, Floats]:
+        """Return the loadings of ones and draws (P, 1 + D), and those of covariates."""
+        loading, d = self.mixing.loading(params), 1 + len(self.shapes)
+        return loading[:, :d], loading[:, d:]
+
+    def adapted(self, params: Floats, cohort: Cohort, rough: bool = False) -> Cohort:
+        """Give a cohort proposals. `rough` ones are quick, and start from its last."""
+        loading = self._split(params)[0][:, 1:].T
+
+        def loglike(z: Floats, order: int) -> list[Floats]:
+            draws, slopes = self._shaped(z)
+            draws = self._with_traits(draws, cohort)
+            out = at_draws(params, self.mixing, self.rule, draws, cohort, order)
+            if order:
+                out[1] = loading @ out[1]
+                for d, slope in slopes.items():
+                    out[1][:, d] *= slope
+            return out
+
+        start = cohort.proposal if rough else None
+        found = fitted(loglike, len(cohort.people), len(self.shapes), start)
+        return replace(cohort, proposal=found if rough else refined(loglike, found))
+
+    def _draws_of(self, cohort: Cohort) -> tuple[Floats, Floats | float]:
+        """Return a cohort's draws (N, 1 + D, R), and the logs of their weights."""
+        if cohort.proposal is None:
+            return self.draws.of(cohort.people, self.shapes), 0.0
+        normal = self.draws.of(cohort.people, ["normal"] * len(self.shapes))[:, 1:]
+        z, log_weights = place(cohort.proposal, normal)
+        return self._shaped(z)[0], log_weights
+
+    def contributions(self, params: Floats, cohort: Cohort, order: int) -> list[Floats]:
+        """Return each respondent's log-likelihood and score, and the summed Hessian."""
+        draws, log_weights = self._draws_of(cohort)
+        draws = self._with_traits(draws, cohort)
+        if order == 2 and likelihood.applies(self.mixing, self.rule):
+            return likelihood.contributions(
+                params, self.mixing, self.rule, draws, log_weights, cohort
+            )
+        found = at_draws(params, self.mixing, self.rule, draws, cohort, order)
+        found[0] += log_weights
+        return averaged(found, self.mixing, draws, cohort.weight)
+
+    def belief_sizes(self) -> tuple[int, int]:
+        """Adaptive draws need fewer."""
+        least, most = super().belief_sizes()
+        return (
+            max(PREDICTION_DRAWS, self.n_draws) if self.draws.adaptive else least
+        ), most
+
+    def belief(self, params: Floats, cohort: Cohort, n_draws: int) -> Belief:
+        """Weight each respondent's own draws, if they are adaptive."""
+        if not self.draws.adaptive:
+            return super().belief(params, cohort, n_draws)
+        # Everyone has the same points, so that a respondent's number does not matter.
+        normal = common_draws(
+            ("normal",) * len(self.shapes), random.power_of_two(n_draws)
+        )
+        proposal = cast("Proposal", self.adapted(params, cohort).proposal)
+        z, log_weights = place(
+            proposal, np.tile(normal[1:], (len(cohort.people), 1, 1))
+        )
+        draws = self._with_traits(self._shaped(z)[0], cohort)
+        total = (
+            at_draws(params, self.mixing, self.rule, draws, cohort, 0)[0] + log_weights
+        )
+        indices = (self.mixing.loading(params) @ draws).transpose(1, 2, 0)
+        return Belief(special.softmax(total, axis=1).T, self.tastes(indices))
+
+    def base_draws(self, params: Floats, at_least: int) -> Floats:
+        """Return indices (Z, P, R) at fixed, evenly spread draws."""
+        n = random.power_of_two(max(at_least, self.n_draws))
+        own, shifts = self._split(params)
+        drawn = own @ common_draws(tuple(self.shapes), n)
+        return np.concatenate([drawn[None], shifts.T[:, :, None].repeat(n, axis=2)])
+
+    def tastes(self, indices: Floats) -> Floats:
+        """Exponentiate the lognormal ones, and cut off the censored."""
+        return self.mixing.tastes(indices)
+
+    def coefficients(self, tastes: Floats) -> Floats:
+        """Multiply willingness to pay by the coefficient of money."""
+        return self.mixing.coefficients(tastes)
+
+    def draw(
+        self, params: Floats, traits: Floats, rng: np.random.Generator
+    ) -> tuple[Ints, list[tuple[Rule, Floats]]]:
+        """Draw each respondent's tastes."""
+        n = traits.shape[1]
+        draws = [quantiles(shape, rng.random([n])) for shape in self.shapes]
+        tastes = self.tastes(
+            self.mixing.loading(params) @ np.array([np.ones(n), *draws, *traits[1:]])
+        )
+        return np.zeros(n, dtype=int), [(self.rule, self.coefficients(tastes))]
+
+    def variation(self, fixed: Mapping[str, float]) -> Variation:
+        """List the loadings that are not held at zero."""
+        columns, (target, source, *_) = self.rule.names, self.mixing
+        links = {
+            # A zero-bounded spread goes with its mean, so it alone can never vanish.
+            (columns[k], self.random_names[d - 1]): np.inf
+            if name in columns
+            else fixed.get(name)
+            for name, k, d in zip(self.names, target, source, strict=True)
+            if 0 < d <= len(self.shapes) and fixed.get(name) != 0
+        }
+        points, salt = zip(self.random, self.draws.points, strict=True), self.draws.salt
+        draws = {name: (salt, row.tobytes()) for name, row in points}
+        if self.draws.adaptive:  # Each fit has its own, and their noise is small.
+            draws = dict.fromkeys(self.random, (salt, b""))
+        money = None if self.money is None else columns[self.money]
+        return Variation(links, self.random, draws, money, self.draws.adaptive)
+
+    def notes(self) -> list[str]:
+        """Say which parameters are not coefficients."""
+        notes = super().notes()
+        if self.money is not None:
+            cost = self.names[self.money]
+            notes.append(f"Terms other than {cost!r} are willingness to pay.")
+        if self.mixing.logged.any():
+            notes.append("A lognormal's parameters describe the logarithm of its size.")
+        if self.mixing.corner.any():
+            notes.append(
+                "A censored normal's parameters describe its size before negative "
+                "sizes become zero."
+            )
+        if ZERO_BOUNDED in self.shapes:
+            notes.append(
+                "A zero-bounded triangular reaches from zero to twice its mean."
+            )
+        if self.traits:
+            notes.append(
+                "The table of random tastes, and values such as wtp, are for a "
+                "respondent with the mean covariates."
+            )
+        return notes
+
+    def _root(self, params: Floats) -> Floats:
+        """Return the loadings (P, D) of draws that have a variance of one."""
+        bounded = np.array(self.shapes) == ZERO_BOUNDED
+        return self._split(params)[0][:, 1:] / np.where(bounded, np.sqrt(6), 1)
+
+    def covariance(self, params: Floats) -> Floats:
+        """Return the covariance of the random indices."""
+        root = self._root(params)[self.columns]
+        return root @ root.T
+
+    def indices(
+        self, params: Floats, traits: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """Return the means and sds (P, ...) of the indices, for traits (Z, ...)."""
+        traits = np.eye(1 + len(self.traits))[0] if traits is None else traits
+        means = np.column_stack(
+            [params[: len(self.rule.names)], self._split(params)[1]]
+        )
+        sd = np.linalg.norm(self._root(params), axis=1)
+        return means @ traits, np.multiply.outer(sd, traits[0])
+
+    def moments(
+        self, params: Floats, traits: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """Return the mean and sd of every taste; by default where covariates are 0."""
+        return self.mixing.moments(*self.indices(params, traits))
+
+    def mean_coefficients(self, params: Floats, traits: Floats) -> Floats:
+        """Return the mean (1, K, ...) of every coefficient, for traits (Z, ...)."""
+        mean, log, m = self.moments(params, traits)[0].T, self.mixing.logged, self.money
+        if m is not None:  # The mean of a product of two normal or lognormal tastes.
+            root, money = self._root(params), mean[..., [m]]
+            cov = root @ root[m]
+            scale = np.where(log, mean, 1.0) * (money if log[m] else 1.0)
+            with np.errstate(all="ignore"):
+                mean = -mean * money - scale * np.where(
+                    log & log[m], np.expm1(cov), cov
+                )
+            mean[..., [m]] = money
+        return mean.T[None, : self.k]
+
+    def valued(self, params: Floats, traits: Floats, cost: int) -> Floats:
+        """In WTP space the tastes are willingness to pay already."""
+        if cost != self.money:
+            return self.mean_coefficients(params, traits)
+        return np.where(self.mixing.priced, self.moments(params, traits)[0], -1)[
+            None, : self.k
+        ]
+
+    def varies(self, params: Floats, column: int) -> bool:
+        """Tell whether a taste has a spread."""
+        return bool(self._root(params)[column].any())
+
+    def reaches_zero(self, params: Floats, column: int, traits: Floats) -> bool:
+        """Compare zero with the range of the taste's distribution."""
+        if self.mixing.logged[column] or not self.varies(params, column):
+            return False
+        shape = self.shapes[self.columns.tolist().index(column)]
+        if shape == ZERO_BOUNDED:  # Its density falls to zero there, fast enough.
+            return False
+        mean, sd = (part[column] for part in self.indices(params, traits))
+        half_width = sd * quantiles(shape, np.ones(1))
+        return bool((np.abs(mean) <= half_width).any())
+
+    def check_held(self, held: Floats) -> None:
+        """Refuse to leave free what a Cholesky column of zero makes redundant."""
+        source = self.mixing.source
+        for i in np.flatnonzero(self.diagonal & (held == 0)):
+            if len(loose := np.flatnonzero((source == source[i]) & np.isnan(held))):
+                raise IdentificationError(
+                    f"With {self.names[i]!r} at zero, "
+                    f"{listing(self.names[j] for j in loose)} is not identified. Fix "
+                    "it at zero too, or take the term out of random=."
+                )
+
+    def upright(self, params: Floats) -> Floats:
+        """Turn each negative standard deviation round, with its Cholesky column."""
+        source = self.mixing.source
+        return np.where(
+            np.isin(source, source[self.diagonal & (params < 0)]), -params, params
+        )

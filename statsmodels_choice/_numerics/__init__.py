@@ -1,0 +1,1 @@
+"""Optimisation, constraints, linear algebra and finite differences."""

@@ -1,0 +1,162 @@
+"""What can be profiled: our results, statsmodels' results, or a function."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
+
+from .._core.fitted import Fit, fit_of
+from .._estimation.covariance import SANDWICHES
+from .._estimation.estimator import REFIT, Estimate
+from .._numerics.constraints import Objective
+from .._numerics.numdiff import UserFunction
+from .._numerics.optimize import Optimum, maximize
+from .._typing import ArrayLike, Floats, Mask
+from .._utils.messages import explains_keywords, suggestion
+from .statsmodels_fits import statsmodels_surface
+from .surface import NEGLIGIBLE, FunctionSurface, Surface, no_bounds
+
+
+class ModelSurface(Surface):
+    """The objective of one of this package's fits, with any penalty."""
+
+    analytic = True
+
+    def __init__(self, fit: Fit) -> None:
+        model, record, self._limits = fit.model, fit.record, fit.limits
+        self._estimator, self._sample = model.estimator, model.sample
+        self.index, self.free, self.df = pd.Index(model.names), fit.estimated, fit.df
+        self.params, self.value = record.params, record.objective
+        self.no_estimate = np.flatnonzero(fit.no_estimate).tolist()
+        self.lower, self.upper = fit.limits.ranges() or model.population.bounds
+        self.cov, self.unit = record.model_cov, self._sample.unit
+        self.regular = fit.converged and not record.on_bound.any()
+        if not fit.converged:
+            params, end = self._climb(record.held, self.params)
+            if end.value > self.value + NEGLIGIBLE * self.unit:
+                self._move_to(params, end.value)
+        if record.cov_type in SANDWICHES:
+            self.robust_cov = record.cov
+        task = self._estimator.task(self._sample, fit.limits, self.params, REFIT)
+        self.basis, self.center, self._problem = task.basis, task.start, task.problem
+        self.steps, self.local_cov = 1 / task.problem.scale, self.cov
+        if self.regular and task.working is not task.sample:
+            there = maximize(task.problem, task.start, maxiter=0)
+            local = Estimate(replace(task, basis=np.eye(len(self.cov))), there)
+            self.local_cov = local.embed(local.bread)
+
+    def evaluate(self, theta: Floats, order: int) -> Sequence[Floats]:
+        """Return the value and its first `order` derivatives."""
+        return self._problem.objective(theta, order)
+
+    def _climb(self, held: Floats, start: Floats) -> tuple[Floats, Optimum]:
+        found = self._estimator.estimate(
+            self._sample, self._limits.holding(held), start
+        )
+        return found.params, found.optimum
+
+    def nuisance_hessian(self, params: Floats, free: Mask) -> tuple[Floats, Floats]:
+        """Return the score and Hessian of the `free` parameters."""
+        limits = self._limits.holding(np.where(free, np.nan, params))
+        objective: Objective = partial(self._estimator.objective, self._sample)
+        if limits.ties is not None:
+            objective = limits.ties.reduced(objective)
+        _, score, hessian = objective(params, 2)
+        return score[limits.free], hessian[np.ix_(limits.free, limits.free)]
+
+
+@explains_keywords
+class Likelihood:
+    """A log-likelihood function and its maximum, to be profiled.
+
+    Parameters
+    ----------
+    loglike : callable
+        Takes an array of parameters and returns a number. Outside its domain it may
+        return NaN or minus infinity, or raise `ValueError`.
+    params : array_like, Series or dict
+        The maximum. Labels become the names; the default is ``x1``, ``x2``, ...
+    score, hessian : callable, optional
+        Its derivatives. Finite differences replace any that is absent or does not
+        match the function.
+    bounds : dict, optional
+        ``{name: (lower, upper)}``, with None for no bound.
+    cov : array_like, optional
+        A robust covariance of the estimates, to which profiles are scaled.
+
+    Examples
+    --------
+    >>> from statsmodels_choice import profile_conf_int
+    >>> mean = Likelihood(lambda p: -16 / p[0] - 4 * np.log(p[0]), {"mean": 4})
+    >>> profile_conf_int(mean, method="profile").round(4)
+               0        1
+    mean  1.7219  12.8845
+    """
+
+    def __init__(
+        self,
+        loglike: UserFunction,
+        params: ArrayLike,
+        *,
+        score: UserFunction | None = None,
+        hessian: UserFunction | None = None,
+        bounds: Mapping[Hashable, tuple[float | None, float | None]] | None = None,
+        cov: ArrayLike | None = None,
+    ) -> None:
+        if not isinstance(params, Mapping | pd.Series):
+            params = {f"x{i}": v for i, v in enumerate(np.asarray(params).flat, 1)}
+        self.params = pd.Series(params, dtype=float)
+        self._functions, names = (loglike, score, hessian), list(self.params.index)
+        lower, upper = self._bounds = no_bounds(len(names))
+        for name, (low, high) in (bounds or {}).items():
+            if name not in names:
+                raise ValueError(f"bounds names {name!r}. {suggestion(name, names)}")
+            lower[names.index(name)] = -np.inf if low is None else low
+            upper[names.index(name)] = np.inf if high is None else high
+        within = (lower <= self.params) & (self.params <= upper) & (lower < upper)
+        if not within.all():
+            raise ValueError("params must be numbers within their bounds.")
+        with np.errstate(all="ignore"):
+            value = np.asarray(loglike(self.params.to_numpy(copy=True)), dtype=float)
+        if value.size != 1 or not np.isfinite(value).all():
+            raise ValueError(
+                "loglike(params) must be one finite number: the log-likelihood, summed "
+                "over the observations."
+            )
+        if isinstance(cov, pd.DataFrame) and set(cov.index) == set(names):
+            cov = cov.loc[names, names]
+        self._cov = None if cov is None else np.atleast_2d(np.asarray(cov, dtype=float))
+        if self._cov is not None and self._cov.shape != (len(names),) * 2:
+            raise ValueError(f"cov must be {len(names)} by {len(names)}.")
+
+    def _surface(self) -> Surface:
+        params, index = self.params.to_numpy(), self.params.index
+        surface = FunctionSurface(self._functions, params, index, self._bounds)
+        surface.robust_cov = self._cov
+        return surface
+
+
+Profiled: TypeAlias = LikelihoodModelResults | Likelihood
+
+
+def surface_of(res: Profiled, robust: bool) -> Surface:
+    """Return the surface of a fit; without `robust` it is left unscaled."""
+    if isinstance(res, Likelihood):
+        surface = res._surface()  # noqa: SLF001 (users' objects show no surface)
+    elif hasattr(res, "core") and hasattr(res, "params"):
+        surface = ModelSurface(fit_of(res, "Profiling"))
+    elif hasattr(res, "params") and hasattr(res, "model"):
+        surface = statsmodels_surface(res, robust)
+    else:
+        raise TypeError(
+            "Profiling needs the results of a likelihood model's fit(), not "
+            f"{type(res).__name__}. "
+            "Wrap a bare function in Likelihood(loglike, params)."
+        )
+    if not robust:
+        surface.robust_cov = None
+    return surface

@@ -1,0 +1,1 @@
+"""Decision rules: the probability of each alternative, given coefficients."""

@@ -1,0 +1,52 @@
+"""Read ``rule=``, and turn rules into plain data and back."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+from .._utils.messages import suggestion
+from .base import Rule, Setting
+from .linear import Linear
+from .nests import Nests
+from .regret import Regret
+from .wrappers import Scaled
+
+RuleLike: TypeAlias = str | Rule | Mapping[str, Any]
+"""A rule, its name, or its `saved_form`."""
+_NAMED: dict[str, type[Rule]] = {"utility": Linear, "regret": Regret}
+_SAVED: dict[str, type[Rule]] = {"regret": Regret, "nests": Nests}
+
+
+def read_rule(rule: RuleLike) -> Rule:
+    """Return the rule that a user or a saved file gives."""
+    if isinstance(rule, Rule):
+        return rule
+    if isinstance(rule, str):
+        if rule not in _NAMED:
+            raise ValueError(
+                f"There is no rule {rule!r}. {suggestion(rule, _NAMED)} For other "
+                "kinds of regret, or for nests, pass a Regret or Nests object."
+            )
+        return _NAMED[rule]()
+    if isinstance(rule, Mapping) and rule.get("rule") in _SAVED:
+        options = dict(rule)
+        return _SAVED[options.pop("rule")](**options)
+    hint = " Call the class to get one." if isinstance(rule, type) else ""
+    raise TypeError(
+        f"A rule is 'utility', 'regret' or an instance of Rule, not {rule!r}.{hint}"
+    )
+
+
+def bound_rule(rule: RuleLike, setting: Setting) -> Rule:
+    """Return a rule that serves one model, with that model's ``scale=``."""
+    bound = read_rule(rule).bind(setting)
+    return Scaled(bound) if setting.design.scale_names else bound
+
+
+def saved_form(rule: RuleLike) -> RuleLike:
+    """Return one of the package's rules as plain data; a user's stays as it is."""
+    rule = read_rule(rule)
+    if type(rule) is Regret:
+        return {"rule": "regret", "kind": rule.kind, **rule.options}
+    if type(rule) is Nests:
+        return {"rule": "nests", **rule.options}
+    return "utility" if type(rule) is Linear else rule

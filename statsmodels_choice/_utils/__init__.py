@@ -1,0 +1,1 @@
+"""Messages, random numbers, parallel work and figures."""

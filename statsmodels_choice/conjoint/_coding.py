@@ -1,0 +1,187 @@
+"""From the level numbers of a design to its data and its design matrix."""
+
+import math
+from collections.abc import Collection, Hashable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from patsy import EvalEnvironment
+
+from .._data.design import Design
+from .._typing import Array, Floats, Ints
+from .._utils.messages import listing, warn
+from ..exceptions import InferenceWarning
+
+MAX_TERMS, _MOST_COMBINATIONS = 200, 100_000
+Levels = dict[str, Array | pd.Categorical]
+
+
+class Layout(NamedTuple):
+    """The attributes, and the rows of a set; any opt-out is the last alternative.
+
+    A row is coded by a level number for each attribute, and then its place in the set.
+    """
+
+    levels: Levels
+    alternatives: Array | pd.Categorical
+    opt_out: bool
+
+    @property
+    def labelled(self) -> bool:
+        """Whether the alternatives have names."""
+        return isinstance(self.alternatives, pd.Categorical)
+
+    @property
+    def plain(self) -> bool:
+        """Whether all the rows of a set play the same part."""
+        return not (self.labelled or self.opt_out)
+
+    @property
+    def n_alts(self) -> int:
+        """The number of alternatives that have attributes."""
+        return len(self.alternatives) - self.opt_out
+
+    @property
+    def sizes(self) -> Ints:
+        """The number of levels of each attribute."""
+        return np.array([len(values) for values in self.levels.values()])
+
+    def frame(self, numbers: Ints, zeros: Collection[str]) -> pd.DataFrame:
+        """Turn coded rows into data; the opt-out has first levels, or 0 in `zeros`."""
+        place = numbers[:, -1]
+        out = {"alt": self.alternatives[place]}
+        for (name, values), at in zip(self.levels.items(), numbers.T, strict=False):
+            out[name] = values[np.where(place < self.n_alts, at, 0)]
+            if name in zeros:
+                out[name] = np.where(place < self.n_alts, out[name], 0)
+        if self.opt_out:
+            out["opt_out"] = (place == self.n_alts).astype(np.int64)
+        return pd.DataFrame(out)
+
+    def every(self) -> pd.DataFrame:
+        """Return a few rows that show every level and every alternative."""
+        row = np.arange(max(self.sizes.max(), 0 if self.plain else self.n_alts))
+        numbers = row[:, None] % np.append(self.sizes, self.n_alts)
+        last = np.append(0 * self.sizes, self.n_alts)
+        return self.frame(np.vstack([numbers, *[last] * self.opt_out]), ())
+
+    def grid(self, inputs: Collection[Hashable], what: str) -> tuple[Ints, Ints]:
+        """List all combinations of some variables, and the strides that find one."""
+        read = [name in inputs for name in self.levels]
+        read.append("alt" in inputs or (self.opt_out and "opt_out" in inputs))
+        shape = np.where(read, np.append(self.sizes, self.n_alts), 1)
+        if (n := math.prod(shape.tolist())) > _MOST_COMBINATIONS:
+            raise ValueError(
+                f"{what} has over {_MOST_COMBINATIONS:,} combinations of levels."
+            )
+        place = np.cumprod((1, *shape[:-1]))
+        return np.arange(n)[:, None] // place % shape, place * (shape > 1)
+
+
+class Coder(NamedTuple):
+    """Turns levels into rows of numbers, by a table for each of K columns.
+
+    `starts` (alternatives, K) says where each table starts for each place in a set,
+    and `last` holds the opt-out's row, or no row.
+    """
+
+    table: Floats
+    starts: Ints
+    strides: Ints
+    last: Floats
+
+    @classmethod
+    def of(cls, tables: list[Floats], strides: Iterable[Ints], n_alts: int) -> "Coder":
+        """Join the columns' tables, each with the strides of `Layout.grid`."""
+        lengths, steps = np.array(list(map(len, tables))), np.column_stack([*strides])
+        starts = lengths.cumsum() - lengths + np.arange(n_alts)[:, None] * steps[-1]
+        table = np.concatenate(tables)
+        return cls(table, starts, steps[:-1], np.empty((0, len(tables))))
+
+    def rows(self, levels: Ints) -> Floats:
+        """Map sets (..., alternatives, attributes) to (..., rows, K)."""
+        x = self.table[self.starts + levels @ self.strides]
+        if not len(self.last):
+            return x
+        last = np.broadcast_to(self.last, (*x.shape[:-2], *self.last.shape))
+        return np.concatenate([x, last], axis=-2)
+
+    def standardized(self) -> tuple["Coder", Floats]:
+        """Give columns a range of one, so that the search is the same in any units."""
+        tables = np.split(self.table, self.starts[0, 1:])
+        scale = np.array([np.ptp(table) or 1.0 for table in tables])
+        table = np.concatenate([*map(np.divide, tables, scale)])
+        return self._replace(table=table, last=self.last / scale), scale
+
+
+def _matrix(design: Design, frame: pd.DataFrame) -> Floats:
+    rows = np.arange(len(frame))
+    values = {n: f.evaluate(frame, rows, False)[0] for n, f in design.factors.items()}
+    return design.matrix(values, frame["alt"], len(frame))
+
+
+def _learn(formula: str, layout: Layout, namespace: EvalEnvironment) -> Design:
+    every = layout.every()
+    if layout.plain:
+        every = every.drop(columns="alt")
+    design, rows = Design.from_formula(formula, every, namespace), np.arange(len(every))
+    if len(design.parts) > 1 and not layout.labelled:
+        raise ValueError(
+            "A design's alternatives have no labels, so its formula has one part. "
+            "Name them with labels=."
+        )
+    design.check_size(every, rows, every.get("alt"), MAX_TERMS)
+    for factor in design.factors.values():
+        factor.evaluate(every, rows, True)
+    design.learn(list(layout.alternatives) if layout.labelled else [], None, MAX_TERMS)
+    return design
+
+
+def zero_filled(formula: str, layout: Layout, namespace: EvalEnvironment) -> list[str]:
+    """Find the attributes that can be 0 on the opt-out's row, as is the custom.
+
+    In the others a 0 would be a new level, or outside the domain of a logarithm.
+    """
+    if not layout.opt_out:
+        return []
+    design, found = _learn(formula, layout, namespace), []
+    for name, values in layout.levels.items():
+        factors = [f for f in design.factors.values() if name in f.inputs]
+        if values.dtype.kind in "if" and all(f.levels is None for f in factors):
+            try:
+                row = _matrix(design, layout.every().tail(1).assign(**{name: 0}))
+            except ValueError:  # As outside the range of a spline.
+                continue
+            if np.isfinite(row).all():
+                found.append(name)
+    return found
+
+
+def tabulate(
+    formula: str, layout: Layout, zeros: Collection[str], namespace: EvalEnvironment
+) -> tuple[Design, Coder]:
+    """Tabulate each column of a formula over the variables that it reads."""
+    design = _learn(formula, layout, namespace)
+    tables, strides, known = [], [], {}
+    last = np.append(0 * layout.sizes, layout.n_alts)[None][: layout.opt_out]
+    columns = zip(design.columns, design.column_inputs(), strict=True)
+    for k, (column, inputs) in enumerate(columns):
+        read = inputs if column.alternative is None else inputs | {"alt"}
+        if read not in known:
+            numbers, steps = layout.grid(read, repr(column.name))
+            known[read] = _matrix(design, layout.frame(numbers, ())), steps
+        tables.append(known[read][0][:, k])
+        strides.append(known[read][1])
+        if not np.isfinite(tables[-1]).all():
+            raise ValueError(f"{column.name!r} is not finite at some levels.")
+    coder = Coder.of(tables, strides, layout.n_alts)
+    pairs = zip(layout.levels, coder.strides, strict=True)
+    if unused := [name for name, row in pairs if not row.any()]:
+        warn(
+            f"The formula does not use {listing(unused)}, whose levels are random.",
+            InferenceWarning,
+        )
+    if layout.opt_out:
+        coder = coder._replace(last=_matrix(design, layout.frame(last, zeros)))
+    return design, coder

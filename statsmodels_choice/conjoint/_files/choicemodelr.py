@@ -1,0 +1,116 @@
+"""Long data from the layout of R's ChoiceModelR."""
+
+import re
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from ..._data.sets import Sets
+from ..._utils.messages import explains_keywords
+from ...exceptions import ChoiceDataError
+from .answers import OWN, Asked, Coding, mark_choices
+from .tables import (
+    MISSING,
+    Source,
+    as_keys,
+    framed,
+    is_file,
+    read_rows,
+    read_table,
+    typed,
+)
+
+_LAYOUT = "respondent, set, alternative, the attributes, and the response"
+
+
+def _read(source: Source, encoding: str | None) -> pd.DataFrame:
+    """Read a table, which may have no header and may have R's row names."""
+    if not is_file(source):
+        return read_table(source, len, encoding, "the data")
+    rows, sep = read_rows(source, lambda _: 0, encoding, "the file")
+    filled = [i for i, row in enumerate(rows) if sum(map(bool, row)) > 3] or [0]
+    first = rows[at := filled[0]]
+    if re.fullmatch(r"[\d.]+", [*filter(None, first), ""][-2 if any(first) else -1]):
+        width = max(i for i, cell in enumerate(first, 1) if cell)
+        header = [*OWN[:3], *(f"x{i}" for i in range(1, width - 3)), "y"]
+        frame = framed(rows, header, at, "the file")
+    else:
+        frame = framed(rows, first, at + 1, "the file")
+    frame.attrs = {"sep": sep}
+    return frame
+
+
+@explains_keywords
+def read_choicemodelr(
+    path: Source,
+    *,
+    opt_out: Hashable = None,
+    fill: Mapping[str, object] | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Read long data in which a set's first row holds the chosen number.
+
+    The models read such a response directly. This function is for files without a
+    header, and for surveys with a "none" answer, which has no row in that layout.
+
+    Parameters
+    ----------
+    path : path, open file or DataFrame
+        The columns are, in order, the respondent, the set, the alternative's number,
+        the attributes (``x1``, ``x2``, ... if there is no header) and the response.
+    opt_out, fill, encoding : optional
+        As in `join_answers`.
+
+    Returns
+    -------
+    DataFrame
+        Columns ``respondent``, ``task``, ``alt``, ``choice`` and the attributes.
+    """
+    frame = _read(path, encoding)
+    sep = frame.attrs.get("sep")
+    frame = frame.drop(columns="Unnamed: 0", errors="ignore")
+    if frame.shape[1] < 5 or frame.empty:
+        raise ChoiceDataError(
+            f"The data have {frame.shape[1]} columns and {len(frame):,} rows, but need "
+            f"the columns {_LAYOUT}."
+        )
+    attributes = [f"{n}_attribute" if n in OWN[:4] else n for n in frame][3:-1]
+    frame = frame.set_axis([*OWN[:3], *attributes, "choice"], axis=1)
+    frame = pd.DataFrame({name: typed(values, sep) for name, values in frame.items()})
+    if frame.iloc[:, :3].isna().any(axis=None) or frame["alt"].dtype.kind not in "iuf":
+        raise ChoiceDataError(
+            f"The columns must be {_LAYOUT}; the first three must be filled on every "
+            "row, and the third with numbers."
+        )
+    frame = frame.sort_values(list(OWN[:3]), kind="stable", ignore_index=True)
+    sets = Sets.from_ids([frame["respondent"], frame["task"]])
+    first = np.diff(sets.codes, prepend=-1) != 0
+    blank = as_keys(frame["choice"]).isin(("0", *MISSING)).to_numpy()
+    for rows, problem in (
+        (frame.duplicated(list(OWN[:3])).to_numpy(), "An alternative repeats"),
+        (~first & ~blank, "The response is not 0 after the first row"),
+    ):
+        sets.refuse(
+            sets.tally(rows) > 0,
+            f"{problem} in",
+            f"The columns must be {_LAYOUT}, which is the chosen number on a set's "
+            "first row and 0 on the others.",
+        )
+    heads = frame[first].reset_index(drop=True)
+    # A 0 names no alternative, unless the user says that it stands for "none".
+    skipped = (
+        blank[first] & ~((heads["choice"] == 0) & (str(opt_out) == "0")).to_numpy()
+    )
+    asked = Asked(
+        heads["respondent"],
+        heads["choice"].astype(object).mask(skipped),
+        pd.Series("the response", heads.index),
+    )
+    return mark_choices(
+        frame.drop(columns=["respondent", "choice"]),
+        sets.codes,
+        asked,
+        attributes,
+        Coding(None, opt_out, fill),
+    )[0]

@@ -1,1 +1,0 @@
-"""Survey files, read into long data."""

@@ -1,1 +1,0 @@
-"""Read a frame, and check its rows and sets."""

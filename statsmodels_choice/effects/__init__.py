@@ -1,1 +1,0 @@
-"""What a fitted model implies: money values, elasticities, shares."""

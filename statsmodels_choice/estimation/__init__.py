@@ -1,1 +1,0 @@
-"""Sums over blocks, the optimiser and covariances."""

@@ -1,1 +1,0 @@
-"""Estimators: how each kind of population is fitted, under any rule."""

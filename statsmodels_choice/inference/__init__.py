@@ -1,1 +1,0 @@
-"""Tests, intervals and the bootstrap, for any model."""

@@ -1,1 +1,0 @@
-"""Profile likelihoods, their Padé approximants, and the limits that they give."""

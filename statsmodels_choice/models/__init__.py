@@ -1,1 +1,0 @@
-"""The public models: thin names for a rule, a population and an estimator."""

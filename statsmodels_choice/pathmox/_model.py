@@ -1,0 +1,229 @@
+"""The PATHMOX model."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, Generic, cast
+
+import numpy as np
+from statsmodels.genmod import families
+
+from .._base.model import LikelihoodChoiceModel
+from .._data.expressions import capture
+from .._estimation.estimator import announce
+from .._typing import ColumnLike, Environment, Seed, Table
+from .._utils.messages import (
+    check_alpha,
+    check_count,
+    check_option,
+    explains_keywords,
+    listing,
+    refuse_unknown,
+    warn,
+)
+from .._utils.progress import Bar
+from .._utils.random import generator
+from ..exceptions import InferenceWarning
+from ._choice import ChoiceNodes
+from ._glm import GLMNodes
+from ._glm_data import KEYWORDS, read_glm, refuse_r_terms
+from ._glm_robust import with_covariance
+from ._node_model import FitT, NodeModel
+from ._search import Growth, Settings
+from ._tree import PathmoxTree, doubts
+from ._variables import Variable
+
+
+def glm_nodes(
+    formula: str,
+    data: Table,
+    namespace: Mapping[str, object],
+    family: families.Family | None,
+    keywords: dict[str, ColumnLike],
+) -> GLMNodes:
+    """Check a GLM's options, and read its data."""
+    refuse_unknown(keywords, (*KEYWORDS, "scale"), "A GLM tree")
+    family = families.Gaussian() if family is None else family
+    if not isinstance(family, families.Family):
+        raise TypeError(
+            "family must be a statsmodels family, such as sm.families.Binomial()."
+        )
+    check_option("scale", scale := keywords.pop("scale", None), (None, "X2", "dev"))
+    rows = read_glm(formula, data, namespace, family, keywords)
+    nodes = GLMNodes(rows, family, None if scale is None else str(scale))
+    return with_covariance(nodes, None)
+
+
+def read_variables(
+    nodes: NodeModel[FitT], segments: Iterable[str], kinds: Mapping[str, str] | None
+) -> list[Variable]:
+    """Read the segmentation variables."""
+    names = [segments] if isinstance(segments, str) else list(dict.fromkeys(segments))
+    if not names:
+        raise ValueError("segments must name at least one column.")
+    if stray := [name for name in kinds or {} if name not in names]:
+        raise ValueError(f"kinds names {listing(stray)}, which segments does not.")
+    return [Variable.read(n, nodes.values(n), (kinds or {}).get(n)) for n in names]
+
+
+@explains_keywords
+class Pathmox(Generic[FitT]):
+    """A binary tree that splits wherever the model's coefficients differ.
+
+    Build it with `from_formula`. At each node it tries every split of every
+    segmentation variable, and takes the most significant (Hernández Potiomkin's thesis
+    on PATHMOX for generalized linear models).
+
+    Attributes
+    ----------
+    kinds : dict
+        How each segmentation variable is treated.
+    """
+
+    def __init__(
+        self,
+        nodes: NodeModel[FitT],
+        segments: Iterable[str],
+        kinds: Mapping[str, str] | None,
+    ) -> None:
+        self._nodes, self._variables = nodes, read_variables(nodes, segments, kinds)
+        self.kinds = {variable.name: variable.kind for variable in self._variables}
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Table,
+        segments: Iterable[str],
+        family: families.Family | None = None,
+        *,
+        kinds: Mapping[str, str] | None = None,
+        model: type[LikelihoodChoiceModel] | None = None,
+        eval_env: Environment = None,
+        **keywords: ColumnLike,
+    ) -> "Pathmox":
+        """Build a tree's model from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            The model of every node.
+        data : DataFrame
+        segments : list of str
+            The columns to split on. Missing values in them are kept: they are a level
+            of their own, or are tried on both sides of each cut.
+        family : statsmodels family, optional
+            Any family and link; Gaussian by default.
+        kinds : dict, optional
+            ``"binary"``, ``"nominal"``, ``"ordered"`` or ``"numeric"`` by column, where
+            its dtype would mislead.
+        model : class, optional
+            `ConditionalLogit` or any other likelihood model, in place of a
+            GLM. Segmentation variables must then be constant within a respondent.
+        eval_env : int or dict, optional
+            As in the choice models' ``from_formula``.
+        **keywords
+            For a GLM: ``freq_weights``, ``var_weights`` (or ``weights``), ``offset``
+            and ``exposure``, each a column name or an array; ``missing``;
+            ``scale="X2"`` or ``"dev"`` for a quasi-likelihood; and ``panel``, the
+            person of each row, which makes tests and errors robust and clustered.
+            Segmentation variables must then be constant within a person. For a choice
+            model, the keywords of its ``from_formula``.
+
+        Returns
+        -------
+        Pathmox
+        """
+        namespace = capture(eval_env, depth=1)
+        if model is None:
+            nodes: NodeModel[Any] = glm_nodes(
+                formula, data, namespace, family, keywords
+            )
+            return cls(nodes, segments, kinds)
+        if family is not None or not (
+            isinstance(model, type) and issubclass(model, LikelihoodChoiceModel)
+        ):
+            raise TypeError(
+                "model must be the class of a likelihood model, such as "
+                "ConditionalLogit, and then takes no family."
+            )
+        refuse_r_terms(formula, namespace, glm=False)
+        root = model.from_formula(formula, data, eval_env=namespace, **keywords)
+        announce(root.core.data_notes())
+        nodes = cast("NodeModel[Any]", ChoiceNodes(root))
+        return cls(nodes, segments, kinds)
+
+    def fit(
+        self,
+        alpha: float = 0.05,
+        max_depth: int = 3,
+        min_size: float | None = None,
+        adjust: str | None = "bonferroni",
+        *,
+        cov_type: str | None = None,
+        n_permutations: int = 999,
+        seed: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> PathmoxTree[FitT]:
+        """Grow the tree.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            A node is split if its best adjusted p-value is at most this.
+        max_depth : int, default 3
+            The most splits from the root to a leaf, up to 30.
+        min_size : int or float, optional
+            The smallest child: a count of rows or respondents or, below 1, a share of
+            the root. The default is 5%, and at least ten per coefficient (five for a
+            panel).
+        adjust : {"bonferroni", "permutation", None}, default "bonferroni"
+            The correction for trying many variables and splits. None is the thesis's
+            method, which splits too often and favours variables with many levels.
+        cov_type : {"nonrobust", "robust", "cluster", "pooled"}, optional
+            A GLM without ``panel`` defaults to ``"nonrobust"``, the thesis's F or Λ,
+            and warns if a split depends on a variance that the data contradict.
+            ``"robust"`` gives score tests and errors that allow for overdispersion,
+            unequal variances and survey weights; with ``panel`` it is the default, and
+            the same as ``"cluster"``. Choice models always have a score test;
+            ``"pooled"`` gives that of version 0.1, which assumes like children.
+        n_permutations, seed, n_jobs
+            For ``"permutation"``.
+        progress : bool, optional
+            Whether to show a bar. By default long work does, but not in a log.
+
+        Returns
+        -------
+        PathmoxTree
+        """
+        check_alpha(alpha)
+        check_count(max_depth, "max_depth", 0, 30)
+        check_option("adjust", adjust, ("bonferroni", "permutation", None))
+        if adjust == "permutation":
+            check_count(n_permutations, "n_permutations", int(np.ceil(1 / alpha)) - 1)
+        nodes = self._nodes_for(cov_type)
+        total = float(nodes.sizes.sum())
+        if min_size is None:
+            each = 5 if nodes.unit == "respondents" else 10
+            min_size = max(0.05 * total, each * len(nodes.names))
+        if not (isinstance(min_size, int | float | np.number) and min_size > 0):
+            raise ValueError(
+                f"min_size must be a positive count or share, not {min_size!r}."
+            )
+        size = float(min_size * total if min_size < 1 else min_size)
+        stream = int(generator(seed).integers(2**62))
+        settings = Settings(
+            alpha, max_depth, size, adjust, n_permutations, stream, n_jobs, progress
+        )
+        with Bar("Growing the tree", None, progress):
+            growth = Growth(nodes, self._variables, settings)
+        if found := doubts(growth):
+            warn(" ".join(found), InferenceWarning)
+        return PathmoxTree(self, growth)
+
+    def _nodes_for(self, cov_type: str | None) -> NodeModel[FitT]:
+        nodes: object = self._nodes
+        if isinstance(nodes, ChoiceNodes):
+            nodes = ChoiceNodes(nodes.model, cov_type)
+        elif isinstance(nodes, GLMNodes):
+            nodes = with_covariance(nodes, cov_type)
+        return cast("NodeModel[FitT]", nodes)

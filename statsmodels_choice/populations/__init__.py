@@ -1,1 +1,0 @@
-"""Populations, which say how a rule's parameters vary over people."""

@@ -1,1 +1,0 @@
-"""Results, their summaries and their saved form."""

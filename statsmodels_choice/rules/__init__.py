@@ -1,1 +1,0 @@
-"""Decision rules, which say how likely each alternative is, given coefficients."""
