@@ -70,7 +70,7 @@ _MOVED = {
     # Paths of 0.1.0.
     "models.storage": "_base.storage",
     "models.results": "_base.results",
-    "models.record": "_core.record",
+    "models.record": "_estimation.record",
     "models.panel": "_base.results _mixed.results _base.model",
     "models.bayes.model": "_bayes.model",
     "models.bayes.results": "_bayes.results",

@@ -15,9 +15,9 @@ from statsmodels.base.model import (
 from .._core import estimability
 from .._core.fitted import Fit, Model, is_conditional
 from .._core.model import NewData
-from .._core.record import Record
 from .._effects.methods import Effects
 from .._estimation import covariance
+from .._estimation.record import Record
 from .._inference import bootstrap, lrtest
 from .._inference.comparison import constants_only
 from .._inference.functions import Functions, odds_ratios
@@ -131,7 +131,7 @@ class ChoiceResults(
         errors = self.cov_kwds["description"]
         if record.cluster_name is not None:
             errors += f" Clusters: {record.cluster_name!r}."
-        if record.extras.get("two_way"):
+        if record.details.two_way:
             errors += " They are two-way, and G is the smaller number of clusters."
         return [
             *record.notes,

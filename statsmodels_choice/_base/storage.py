@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import IO, Any
 
 from .._core.fitted import Fit, Model, Reading, without_data
-from .._core.record import Record
 from .._data.dataset import ChoiceData, Facts, Spec
+from .._estimation.record import Record
 from .._utils.messages import explains_keywords, silenced
 from .tables import Displayed
 
@@ -76,7 +76,7 @@ def reduction(
     state = {
         "format": FORMAT,
         "model": pack_model(model, names if isinstance(names, list) else [names]),
-        "record": vars(record),
+        "record": record.pack(),
         "attributes": {
             n: getattr(results, n) for n in ["use_t"] if hasattr(results, n)
         },
@@ -127,7 +127,7 @@ def restore(state: dict[str, Any]) -> object:
     if "record" not in state:
         return model
     results_class = _class_of(state.get("results") or model.results_class)
-    results = results_class(model, Record(**state["record"]))
+    results = results_class(model, Record.unpack(state["record"]))
     for name, value in state["attributes"].items():
         setattr(results, name, value)
     return _class_of(state["wrapper"])(results) if state["wrapper"] else results

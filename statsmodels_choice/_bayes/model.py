@@ -12,10 +12,10 @@ from .._base.model import PanelModel
 from .._core.arguments import parameter_vector
 from .._core.diagnostics import posterior_notes
 from .._core.fitted import Posterior
-from .._core.record import Record
 from .._data.columns import labelled_matrix
 from .._data.dataset import ChoiceData, pack_index
 from .._estimation.estimator import Estimator, Starts, announce
+from .._estimation.record import FitDetails, PosteriorDraws, Record
 from .._estimation.sample import Sample
 from .._mixed.distributions import read_signs
 from .._numerics.linalg import inverse
@@ -281,7 +281,7 @@ class HierarchicalBayesLogit(PanelModel):
         cov, data = np.cov(flat.T), core.data
         record = Record(
             params=flat.mean(axis=0),
-            held=np.full(len(cov), np.nan),
+            fixed_values=np.full(len(cov), np.nan),
             on_bound=np.zeros(len(cov), dtype=bool),
             cov=cov,
             model_cov=cov,
@@ -294,20 +294,22 @@ class HierarchicalBayesLogit(PanelModel):
             retvals={"converged": not any(note.category for note in mixing)},
             settings=schedule._asdict(),
             notes=[note.text for note in notes],
-            extras={
-                "draws": draws,
-                "rhat": rhats,
-                "ess": sizes,
-                "respondents": pack_index(data.people.labels),
-                "individual_mean": means.mean(axis=0).T,
-                "individual_sd": np.sqrt(within + means.var(axis=0)).T,
-                "individual_draws": np.vstack(
-                    [chain.individuals for chain in chains]
-                ).T,
-                "acceptance": np.mean([chain.accepted for chain in chains], axis=0)
-                / after,
-                "mean_traits": np.asarray(data.traits).mean(axis=0),
-            },
+            details=FitDetails(
+                posterior=PosteriorDraws(
+                    draws=draws,
+                    rhat=rhats,
+                    ess=sizes,
+                    respondents=pack_index(data.people.labels),
+                    individual_mean=means.mean(axis=0).T,
+                    individual_sd=np.sqrt(within + means.var(axis=0)).T,
+                    individual_draws=np.vstack(
+                        [chain.individuals for chain in chains]
+                    ).T,
+                    acceptance=np.mean([chain.accepted for chain in chains], axis=0)
+                    / after,
+                ),
+                mean_covariates=np.asarray(data.traits).mean(axis=0),
+            ),
         )
         announce(late := posterior_notes(Posterior(core, record)))
         record.notes.extend(note.text for note in late)

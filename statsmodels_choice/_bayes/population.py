@@ -38,11 +38,12 @@ class Hierarchical(Drawn):
         self.sign = np.array([signs.get(name, 0) for name in columns])
         self._pairs = np.tril_indices(self.k if correlated else 0, -1)
         pairs = zip(*self._pairs, strict=True)
+        self.correlation_names = [f"corr.{columns[a]}:{columns[b]}" for a, b in pairs]
         self.names = [
             *columns,
             *(f"{name}:{trait}" for trait in traits[1:] for name in columns),
             *(f"sd.{name}" for name in columns),
-            *(f"corr.{columns[a]}:{columns[b]}" for a, b in pairs),
+            *self.correlation_names,
         ]
         wide = np.full(len(self.names), np.inf)
         lower, upper = (bound[self.k :] for bound in rule.bounds)

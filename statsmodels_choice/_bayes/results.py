@@ -9,9 +9,9 @@ import pandas as pd
 from .._base.summary import data_facts, design_notes, numbered, side_by_side
 from .._base.tables import Summary, number
 from .._core.fitted import Model, Posterior
-from .._core.record import Record
 from .._data.dataset import unpack_index
 from .._effects.methods import Effects
+from .._estimation.record import Record, required
 from .._inference.functions import Functions
 from .._mixed.results import RandomTastes
 from .._utils import plotting
@@ -21,6 +21,7 @@ from ..exceptions import NoLikelihoodError
 from .estimator import LOG_UNIT, GibbsSampler
 from .gibbs import PRIOR_NOTE
 from .half_t import HALF_T_DF, HALF_T_SCALE, HalfTPrior
+from .population import Hierarchical
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -90,22 +91,22 @@ class HierarchicalBayesLogitResults(RandomTastes, Functions, Effects):
 
     def __init__(self, model: Model, record: Record) -> None:
         super().__init__(model, record)
-        extras = record.extras
+        sampled = self._sampled = required(record.details.posterior)
         self.params, self.bse, self.rhat, self.ess = (
             pd.Series(values, model.core.names, copy=True)
             for values in (
                 record.params,
                 np.sqrt(np.diag(record.cov)),
-                extras["rhat"],
-                extras["ess"],
+                sampled.rhat,
+                sampled.ess,
             )
         )
-        people = unpack_index(extras["respondents"])
+        people = unpack_index(sampled.respondents)
         self.individual_params, self.individual_sd = (
-            pd.DataFrame(extras[key], people, model.core.design.names, copy=True)
-            for key in ("individual_mean", "individual_sd")
+            pd.DataFrame(values, people, model.core.design.names, copy=True)
+            for values in (sampled.individual_mean, sampled.individual_sd)
         )
-        self.acceptance = pd.Series(extras["acceptance"], people, copy=True)
+        self.acceptance = pd.Series(sampled.acceptance, people, copy=True)
         self.converged, facts = record.retvals["converged"], model.core.facts
         self.nobs, self.n_rows = facts.n_sets, facts.n_rows
         self.n_respondents = facts.n_respondents
@@ -134,7 +135,7 @@ class HierarchicalBayesLogitResults(RandomTastes, Functions, Effects):
     @property
     def draws(self) -> pd.DataFrame:
         """The kept draws of the parameters, by ``chain`` and ``sweep``."""
-        chains, n, _ = self._record.extras["draws"].shape
+        chains, n, _ = self._sampled.draws.shape
         settings = self._record.settings
         sweeps = settings["burn"] + settings["thin"] * np.arange(1, n + 1)
         index = pd.MultiIndex.from_product(
@@ -149,7 +150,7 @@ class HierarchicalBayesLogitResults(RandomTastes, Functions, Effects):
         There are up to 400 each, fewer for very many respondents.
         """
         people, names = self.individual_params.axes
-        draws = self._record.extras["individual_draws"][:, : len(names)]
+        draws = self._sampled.individual_draws[:, : len(names)]
         each = np.tile(np.arange(draws.shape[2]), len(people))
         index = people.repeat(draws.shape[2]).to_frame(index=False).assign(draw=each)
         values = draws.transpose(0, 2, 1).reshape(-1, len(names)).astype(float)
@@ -201,7 +202,7 @@ class HierarchicalBayesLogitResults(RandomTastes, Functions, Effects):
         """
         settings = self._record.settings
         run = [
-            ("Chains:", str(len(self._record.extras["draws"]))),
+            ("Chains:", str(len(self._sampled.draws))),
             ("Sweeps:", str(settings["n_iter"])),
             ("Burn-in:", str(settings["burn"])),
             ("Thinning:", str(settings["thin"])),
@@ -226,11 +227,17 @@ class HierarchicalBayesLogitResults(RandomTastes, Functions, Effects):
         ]
         for caption in (None, "Correlations"):
             if part := [
-                row for row in rows if row[0].startswith("corr.") == bool(caption)
+                row
+                for row in rows
+                if (row[0] in self._correlation_names) == bool(caption)
             ]:
                 out.add_rows([header, *part], caption)
         out.add_extra_txt(numbered(self.notes))
         return out
+
+    @property
+    def _correlation_names(self) -> list[str]:
+        return cast("Hierarchical", self.core.model.population).correlation_names
 
     def plot_params(
         self,
@@ -246,7 +253,9 @@ class HierarchicalBayesLogitResults(RandomTastes, Functions, Effects):
         """
         table = plotting.intervals(self.params, self.conf_int(alpha))
         if names is None:
-            names = [name for name in table.index if not name.startswith("corr.")]
+            names = [
+                name for name in table.index if name not in self._correlation_names
+            ]
         caption = f"Posterior mean and {plotting.level(alpha)} credible interval"
         return plotting.plot_params({"": table}, caption, names, ax)
 
@@ -287,7 +296,7 @@ class HierarchicalBayesLogitResults(RandomTastes, Functions, Effects):
             raise ImportError(
                 "This needs ArviZ: python -m pip install arviz"
             ) from error
-        draws = np.moveaxis(self._record.extras["draws"], 2, 0).copy()
+        draws = np.moveaxis(self._sampled.draws, 2, 0).copy()
         posterior = dict(zip(self.params.index, draws, strict=True))
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(posterior=posterior)

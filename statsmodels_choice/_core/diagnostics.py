@@ -377,10 +377,8 @@ def _restriction_notes(
 
 def with_unchosen(model: ModelCore, notes: list[Note]) -> list[Note]:
     """Name alternatives that nobody chose, as the cause of any separation."""
-    design, totals = model.design, model.facts.totals
-    never = [
-        a for a in design.alternatives if totals.get(f"choices of {a!r}") == (0, 0)
-    ]
+    design = model.design
+    never = [a for a in design.alternatives if model.facts.is_never_chosen(a)]
     if not (never and design.by_alternative):
         return notes
     text = f"Nobody chose alternative {listing(never)}; consider leaving its rows out."

@@ -12,10 +12,10 @@ import pandas as pd
 from .._data.dataset import ChoiceData
 from .._estimation.population import Population
 from .._estimation.prediction import Scenario
+from .._estimation.record import Record
 from .._typing import Floats, Mask
 from .._utils.messages import listing
 from .model import ModelCore
-from .record import Record
 
 _ROUNDING = 1e-8
 """Of the terms of a sum: a smaller sum is zero."""
@@ -30,7 +30,7 @@ def completed(model: ModelCore, record: Record) -> Record:
     """Fill in a record's `no_estimate` and `null_space`, if it lacks them."""
     if record.no_estimate is not None:
         return record
-    marked = record.held == 0
+    marked = record.fixed_values == 0
     if marked.any():
         # Of a file saved without its data, only the note tells what those showed.
         noted = " ".join(note for note in record.notes if note.startswith(_HELD_NOTE))
@@ -40,7 +40,7 @@ def completed(model: ModelCore, record: Record) -> Record:
     spare = np.isin(model.design.names, model.facts.spare)
     null_space = _null_space(model.data, spare)
     confounded = _confounded(model, null_space)
-    marked |= model.population.of_columns(confounded) & np.isnan(record.held)
+    marked |= model.population.of_columns(confounded) & np.isnan(record.fixed_values)
     return replace(record, no_estimate=marked, null_space=null_space)
 
 

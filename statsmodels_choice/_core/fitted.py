@@ -16,6 +16,7 @@ from .._data.dataset import ChoiceData, Facts, Spec, unpack_index
 from .._estimation.covariance import SANDWICHES
 from .._estimation.population import Belief
 from .._estimation.prediction import Beliefs, beliefs_from, conditional, tabulated
+from .._estimation.record import Record, required
 from .._numerics.constraints import Restrictions
 from .._numerics.numdiff import delta_covariance, delta_errors
 from .._typing import ColumnLike, Floats, Ints, Mask
@@ -23,7 +24,6 @@ from .._utils.messages import check_option
 from ..exceptions import NoLikelihoodError
 from .estimability import Estimability, probed
 from .model import ModelCore, NewData
-from .record import Record
 
 Function = Callable[[Floats], Floats]
 _ERROR_DRAWS = 100
@@ -95,7 +95,12 @@ class Fit:
     @property
     def segments(self) -> Ints | None:
         """Each set's segment, if the model was fitted to segments one by one."""
-        return self.record.extras.get("segments")
+        return None
+
+    @property
+    def segmented_sets(self) -> pd.Index:
+        """The ids of the sets to which `segments` refers."""
+        return self.model.data.sets.labels
 
     @property
     def llf(self) -> float:
@@ -105,7 +110,7 @@ class Fit:
     @property
     def llf_slack(self) -> float:
         """How far adaptive draws may have left `llf` below its exact maximum."""
-        return self.record.extras.get("llf_slack", 0.0)
+        return self.record.details.llf_slack
 
     def require_likelihood(self) -> "Fit":
         """Refuse a fit that has maximised no likelihood."""
@@ -119,9 +124,9 @@ class Fit:
     @cached_property
     def limits(self) -> Restrictions:
         """The fixed values, constraints and bounds of the fit."""
-        extras, natural = self.record.extras, self.model.population.bounds
-        bounds = extras.get("bounds", natural)
-        return Restrictions.of(self.record.held, bounds, extras.get("equations"))
+        details = self.record.details
+        bounds = details.bounds or self.model.population.bounds
+        return Restrictions.of(self.record.fixed_values, bounds, details.equations)
 
     @property
     def estimated(self) -> Mask:
@@ -179,7 +184,8 @@ class Fit:
     @property
     def mean_traits(self) -> Floats:
         """The respondents' mean covariates, after an intercept."""
-        return self.record.extras.get("mean_traits", np.ones(1))
+        means = self.record.details.mean_covariates
+        return np.ones(1) if means is None else means
 
     @cached_property
     def known_cov(self) -> Floats:
@@ -328,7 +334,9 @@ class Posterior(Fit):
     @property
     def at(self) -> Floats:
         """The kept draws, a row each."""
-        return self.record.extras["draws"].reshape(-1, len(self.record.params))
+        return required(self.record.details.posterior).draws.reshape(
+            -1, len(self.record.params)
+        )
 
     def require_likelihood(self) -> Fit:
         """Refuse."""
@@ -359,9 +367,14 @@ class Posterior(Fit):
         """For the estimation data, use each respondent's own kept draws."""
         if past is not None:
             return super().beliefs(past)
-        draws = self.record.extras["individual_draws"].transpose(1, 2, 0)
+        draws = required(self.record.details.posterior).individual_draws.transpose(
+            1, 2, 0
+        )
         belief = Belief(np.broadcast_to(1 / draws.shape[1], draws.shape[1:]), draws)
-        return Beliefs(unpack_index(self.record.extras["respondents"]), [(0, belief)])
+        return Beliefs(
+            unpack_index(required(self.record.details.posterior).respondents),
+            [(0, belief)],
+        )
 
 
 class Reading(NamedTuple):

@@ -12,6 +12,7 @@ from .._estimation.estimator import (
     overfull,
     share_groups,
 )
+from .._estimation.record import Record
 from .._numerics.constraints import Restrictions, linear_constraints
 from .._typing import Floats
 from .._utils.messages import listing
@@ -19,7 +20,6 @@ from .._utils.threads import n_workers
 from . import arguments, diagnostics
 from .arguments import FitOptions
 from .model import ModelCore
-from .record import Record
 
 _SHARES = "Their sum must be at most one, since the last nest gets the rest."
 
@@ -118,9 +118,10 @@ def fit_likelihood(model: ModelCore, search: Search, options: FitOptions) -> Rec
     walled = diagnostics.walled(estimate, limits)
     for matrix in (whole, model_cov):
         matrix[walled] = matrix[:, walled] = np.nan
+    interior = estimate.details.interior_params
     return Record(
         params=estimate.params,
-        held=limits.held,
+        fixed_values=limits.held,
         on_bound=estimate.on_bound | walled,
         cov=whole,
         model_cov=model_cov,
@@ -137,17 +138,17 @@ def fit_likelihood(model: ModelCore, search: Search, options: FitOptions) -> Rec
             if estimate.undetermined is not None
             else estimate.optimum.message,
         }
-        | {key: v for key, v in estimate.extras.items() if key == "interior_params"},
+        | ({} if interior is None else {"interior_params": interior}),
         settings={
             "optimizer": search.method,
             "maxiter": search.maxiter,
             "start_params": start,
         },
         notes=[note.text for note in notes],
-        extras=estimate.extras
-        | {
-            "two_way": isinstance(sampling, TwoWay),
-            "equations": limits.equations,
-            "bounds": (limits.lower, limits.upper),
-        },
+        details=replace(
+            estimate.details,
+            two_way=isinstance(sampling, TwoWay),
+            equations=limits.equations,
+            bounds=(limits.lower, limits.upper),
+        ),
     )

@@ -343,6 +343,11 @@ class ChoiceData:
         return cls(**{**state, "frame": unpack_frame(state["frame"]), "sets": sets})
 
 
+def _total_key(noun: str, label: Hashable) -> str:
+    """Name an alternative's entry in `Facts.totals`."""
+    return f"{noun} of {label!r}"
+
+
 @dataclass(frozen=True)
 class Facts:
     """Counts and totals that stay with a result after its data are removed.
@@ -397,7 +402,7 @@ class Facts:
             )
             for label, won in zip(data.alt_labels, wins.tolist(), strict=True):
                 size = won if noun == "choices" else float(abs(picked_weight).sum())
-                totals[f"{noun} of {spelt.get(label, label)!r}"] = (won, size)
+                totals[_total_key(noun, spelt.get(label, label))] = (won, size)
         has_shares = data.answers is not None and bool((data.answers % 1).any())
         counted = data.response == "count" and not has_shares
         return cls(
@@ -467,6 +472,10 @@ class Facts:
     def weighted(self) -> bool:
         """Whether there are sampling weights."""
         return self.mean_weight is not None
+
+    def is_never_chosen(self, label: Hashable) -> bool:
+        """Tell whether the data are choices, of which none fell on an alternative."""
+        return self.totals.get(_total_key("choices", label)) == (0, 0)
 
     def same_offset(self, other: "Facts") -> bool:
         """Tell whether two samples have the same offset, or none."""

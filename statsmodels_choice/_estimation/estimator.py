@@ -7,7 +7,7 @@ that wants to cross it stops there. It then goes on along the wall, as an equali
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -24,6 +24,7 @@ from ..exceptions import InferenceWarning
 from . import covariance
 from .covariance import Sampling
 from .population import Population
+from .record import FitDetails
 from .sample import Sample
 
 
@@ -124,7 +125,7 @@ class Estimate:
     optimum: Optimum
     notes: list[Note] = field(default_factory=list)
     undetermined: Mask | None = None
-    extras: dict[str, Any] = field(default_factory=dict)
+    details: FitDetails = field(default_factory=FitDetails)
 
     @property
     def params(self) -> Floats:

@@ -58,6 +58,8 @@ class Variation:
         return not self.money and self.is_linear(column)
 
 
+Role = tuple[int, str, str]
+"""A class, the parameter of its rule or membership, and what multiplies it."""
 Own = Iterator[tuple[Rule, Floats]]
 """For each class, its rule and that rule's parameters (P, 1 or n)."""
 OfTastes = Callable[[Rule, Floats, Block], Floats]
@@ -131,6 +133,30 @@ class Population:
     def predictions(self) -> list[str]:
         """The values of ``predict(which=...)``."""
         return ["prob", *self.rules[0].predictions]
+
+    def roles(self) -> dict[Role, int]:
+        """Map each role to the parameter that fills it; a shared one fills many."""
+        roles: dict[Role, int] = {}
+        for c, rule in enumerate(self.rules):
+            pairs = zip(rule.names, self.positions[c].tolist(), strict=True)
+            roles |= {(c, name, ""): position for name, position in pairs}
+        return roles
+
+    @property
+    def random_distributions(self) -> list[str]:
+        """The distribution of each of the D random coefficients of a likelihood."""
+        return []
+
+    def vanishes_at_median(self, params: Floats, traits: Floats) -> bool:
+        """Tell whether a random coefficient is zero all round everyone's median."""
+        return False
+
+    def near_median(self, params: Floats, traits: Floats, step: float) -> Floats:
+        """Return the rule's parameters (P, 1 + 2 D, n) at and beside the median.
+
+        The D standard normal draws are zero, then each is `step`, then each is -`step`.
+        """
+        raise NotImplementedError
 
     def term_positions(self) -> dict[str, list[int]]:
         """Map each term, and each parameter outside the design, to its positions."""

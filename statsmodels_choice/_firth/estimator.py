@@ -14,6 +14,7 @@ from .._data.blocks import Block
 from .._estimation.covariance import DESCRIPTIONS, Sampling
 from .._estimation.estimator import Estimate, Note, Task
 from .._estimation.homogeneous import logit_attempt, logit_objective, pilot_start
+from .._estimation.record import FitDetails
 from .._estimation.sample import Sample
 from .._estimation.separation import Separation, proves_overlap, separation_in
 from .._logit.estimator import LogitLikelihood
@@ -148,7 +149,7 @@ class FirthLikelihood(LogitLikelihood):
                 text += " Look for extreme values, such as a missing-value code."
                 notes.append(Note(text, InferenceWarning))
         notes += self._doubts(task, best)
-        return Estimate(task, best, notes, extras={"separated": bool(verdict)})
+        return Estimate(task, best, notes, details=FitDetails(separated=bool(verdict)))
 
     def llf(self, estimate: Estimate) -> float:
         """Return the ordinary log-likelihood at the estimates."""
@@ -168,7 +169,7 @@ class FirthLikelihood(LogitLikelihood):
         self, estimate: Estimate, cov: Floats | None, cov_type: str
     ) -> list[Note]:
         """Warn against a sandwich under separation."""
-        if not estimate.extras["separated"] or cov_type in ("nonrobust", "fisher"):
+        if not estimate.details.separated or cov_type in ("nonrobust", "fisher"):
             return []
         text = (
             "Under separation the scores are nearly zero, so errors of "

@@ -14,7 +14,6 @@ from .._base.summary import data_facts, design_notes, numbered, side_by_side
 from .._base.tables import Summary, number
 from .._core.fitted import Fit, Model
 from .._core.model import NewData
-from .._core.record import Record
 from .._data.blocks import Block
 from .._data.dataset import ChoiceData, unpack_index
 from .._effects.market import hit_rate
@@ -23,6 +22,7 @@ from .._effects.tastes import importances, mean_importance
 from .._estimation import jobs
 from .._estimation.estimator import Estimator
 from .._estimation.prediction import match
+from .._estimation.record import Record, required
 from .._estimation.sample import Sample
 from .._inference.lrtest import ratio_test
 from .._numerics.constraints import Restrictions
@@ -117,20 +117,18 @@ def heterogeneity_test(
 ) -> HeterogeneityTest:
     """Compare the fits; see `IndividualResults.heterogeneity_test`."""
     check_count(nrep, "nrep", 0)
-    model, record, own = fit.model, fit.record, fit.record.extras["individual"]
+    model, record, own = fit.model, fit.record, required(fit.record.details.individual)
     model.facts.require_sample_size("heterogeneity_test")
     if model.facts.weighted:
         raise ValueError(
             "A likelihood ratio cannot use sampling weights. Leave them out."
         )
-    if len(own["llf"]) < 2 or not (
-        own["converged"].all() and record.retvals["converged"]
-    ):
+    if len(own.llf) < 2 or not (own.converged.all() and record.retvals["converged"]):
         raise ValueError(
             "The test needs two or more respondents, and every fit to have converged."
         )
-    value = 2 * (own["llf"].sum() - record.llf)
-    df = own["rank"].sum() - len(record.params)
+    value = 2 * (own.llf.sum() - record.llf)
+    df = own.rank.sum() - len(record.params)
     values, pvalue = np.empty(0), np.nan
     if nrep:
         job = partial(
@@ -181,26 +179,26 @@ class IndividualResults(Saved):
 
     def __init__(self, model: Model, record: Record) -> None:
         super().__init__(model, record)
-        own = self._own = record.extras["individual"]
-        people, names = unpack_index(own["respondents"]), model.core.names
-        self._blind = np.flatnonzero(own["rank"] < len(names))
-        unknown = np.tile(~own["converged"][:, None], len(names))
-        unknown[self._blind] |= own["blind"].any(axis=2)
+        own = self._own = required(record.details.individual)
+        people, names = unpack_index(own.respondents), model.core.names
+        self._blind = np.flatnonzero(own.rank < len(names))
+        unknown = np.tile(~own.converged[:, None], len(names))
+        unknown[self._blind] |= own.null_projections.any(axis=2)
         self.individual_params, self.individual_bse = (
-            pd.DataFrame(np.where(unknown, np.nan, own[key]), people, names)
-            for key in ("params", "bse")
+            pd.DataFrame(np.where(unknown, np.nan, values), people, names)
+            for values in (own.params, own.bse)
         )
         self.converged, self.separated, self.df_resid = (
-            pd.Series(own[key], people, name=key, copy=True)
+            pd.Series(getattr(own, key), people, name=key, copy=True)
             for key in ("converged", "separated", "df_resid")
         )
         self.individual_llf, self.individual_llf_penalized = (
-            pd.Series(own[key], people, copy=True) for key in ("llf", "penalized")
+            pd.Series(getattr(own, key), people, copy=True) for key in ("llf", "penalized")
         )
-        cases = [~own["converged"], own["rank"] < len(names), own["separated"]]
+        cases = [~own.converged, own.rank < len(names), own.separated]
         status = np.select(cases, STATUSES[:0:-1], STATUSES[0])
         self.status = pd.Series(status, people, name="status")
-        self.llf = float(own["llf"].sum())
+        self.llf = float(own.llf.sum())
 
     @property
     def pooled(self) -> ChoiceResultsWrapper:
@@ -213,7 +211,7 @@ class IndividualResults(Saved):
         if data.panel is None:
             raise ValueError("Individual predictions need the respondents, in panel=.")
         found = people.any_value(match(data, self.status.index))
-        fitted = np.where(own["converged"][:, None], own["params"], np.nan)[found]
+        fitted = np.where(own.converged[:, None], own.params, np.nan)[found]
         utility = data.utilities(
             np.where(found[:, None] < 0, self._record.params, fitted)
         )
@@ -228,7 +226,7 @@ class IndividualResults(Saved):
         first = data.sets.any_row()[data.sets.codes[rows]]
         gaps = data.exog[rows] - data.exog[first]
         which = self._blind.searchsorted(person[rows])
-        for column in own["blind"].transpose(2, 0, 1):
+        for column in own.null_projections.transpose(2, 0, 1):
             parts = gaps * column[which]
             utility[
                 rows[np.abs(parts.sum(axis=1)) > 1e-6 * np.abs(parts).sum(axis=1)]
@@ -324,7 +322,7 @@ class IndividualResults(Saved):
                     if sum(name in f.inputs for f in design.factors.values()) > 1
                     else name
                 )
-                filler = self._own.get("filler", {}).get(term, [])
+                filler = self._own.filler.get(term, [])
                 for i, (v, row) in enumerate(zip(*coded[term], strict=True)):
                     label = f"opt-out ({name}={v})" if i in filler else f"{name}[{v}]"
                     rows[label] = row
@@ -365,7 +363,7 @@ class IndividualResults(Saved):
         if not average:
             return self.pooled.importance(opt_out=opt_out)
         each = self.individual_importance(opt_out=opt_out)
-        return mean_importance(each, self._own["weights"])
+        return mean_importance(each, self._own.weights)
 
     def summary_frame(self) -> pd.DataFrame:
         """Tabulate the part-worths.
@@ -378,13 +376,13 @@ class IndividualResults(Saved):
             respondents with an estimate.
         """
         worths = self.individual_part_worths
-        weights = worths.notna().mul(self._own["weights"], axis=0)
+        weights = worths.notna().mul(self._own.weights, axis=0)
         weights, n = weights / weights.sum(), worths.count()
         mean = (worths * weights).sum(min_count=1)
         squares = (worths - mean) ** 2 * n / (n - 1).where(n > 1)
         return pd.DataFrame(
             {
-                "pooled_ml": self._worths(self._own["ml"]),
+                "pooled_ml": self._worths(self._own.pooled_ml),
                 "pooled_firth": self._worths(self._record.params),
                 "mean": mean,
                 "sd": np.sqrt((squares * weights).sum(min_count=1)),
@@ -401,7 +399,7 @@ class IndividualResults(Saved):
             "need not equal the pooled estimate."
         )
         return [
-            *self._own["notes"],
+            *self._own.notes,
             *self.model.core.facts.notes,
             text,
             *design_notes(self.model.core),

@@ -15,6 +15,7 @@ from .._data.sets import Sets
 from .._effects.opt_out import filler_levels
 from .._estimation import jobs
 from .._estimation.estimator import Estimator, Note, announce
+from .._estimation.record import IndividualEstimates
 from .._logit.model import ConditionalLogit
 from .._rules.base import Setting
 from .._rules.lookup import RuleLike, bound_rule
@@ -152,15 +153,24 @@ def fit_individual(
     pooled = model.fit(
         cov_type=None if core.facts.weighted else "nonrobust"
     ).core.record
-    extras = fits._asdict() | {
-        "df_resid": df_resid,
-        "weights": weights,
-        "respondents": pack_index(ids),
-        "ml": ml.params if ml.retvals["converged"] else np.full(k, np.nan),
-        "notes": [note.text for note in core.data_notes() + notes],
-        "filler": filler_levels(core.source.examples, core.design),
-    }
-    record = replace(pooled, extras=pooled.extras | {"individual": extras})
+    individual = IndividualEstimates(
+        params=fits.params,
+        bse=fits.bse,
+        llf=fits.llf,
+        penalized_llf=fits.penalized,
+        converged=fits.converged,
+        separated=fits.separated,
+        multimodal=fits.peaks,
+        rank=fits.rank,
+        null_projections=fits.blind,
+        df_resid=df_resid,
+        weights=weights,
+        respondents=pack_index(ids),
+        pooled_ml=ml.params if ml.retvals["converged"] else np.full(k, np.nan),
+        notes=[note.text for note in core.data_notes() + notes],
+        filler=filler_levels(core.source.examples, core.design),
+    )
+    record = replace(pooled, details=replace(pooled.details, individual=individual))
     return IndividualResults(model, record)
 
 

@@ -91,7 +91,7 @@ class BootstrapResults(NamedTuple):
 def _units(fit: Fit, unit: str | None) -> Units:
     """Return what to resample."""
     record, model = fit.record, fit.model
-    if record.extras.get("two_way") and unit in (None, "cluster"):
+    if record.details.two_way and unit in (None, "cluster"):
         raise ValueError(
             "Two-way clusters cannot be resampled. Fit with one way of clustering, or "
             "pass unit='set' or 'respondent'."

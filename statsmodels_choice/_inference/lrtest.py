@@ -357,7 +357,7 @@ def _penalized_null(restricted: Fit, full: Fit) -> float:
     """Maximise the full model's objective under the restrictions."""
     names = full.model.names
     small = restricted.model
-    given = dict(zip(small.names, restricted.record.held, strict=True))
+    given = dict(zip(small.names, restricted.record.fixed_values, strict=True))
     if extra := [name for name in given if name not in names]:
         raise ValueError(
             f"The full model has no parameter {listing(extra)}. For penalized=True "
@@ -442,7 +442,7 @@ def _equations(case: SpecialCase, at: Ints, n: int) -> Floats:
 
 def _known_llf(fit: Fit, name: str, case: SpecialCase) -> float | None:
     """Return the special case's log-likelihood, if the search met it on its way."""
-    known = fit.record.extras.get("nested", {})
+    known = fit.record.details.special_case_llfs
     return known.get(name, known.get("equal" if case.value is None else case.value))
 
 

@@ -55,7 +55,7 @@ def _follows_from_names(restricted: Fit, full: Fit) -> bool:
         return all(embeds(small[0], part) for part in large)
     if full.segments is None:
         return False
-    if not restricted.record.extras["set_ids"].equals(full.record.extras["set_ids"]):
+    if not restricted.segmented_sets.equals(full.segmented_sets):
         return False
     meetings = np.unique([restricted.segments, full.segments], axis=1).T
     finer = len(meetings) == len(large)

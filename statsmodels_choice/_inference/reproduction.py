@@ -28,10 +28,8 @@ from scipy import optimize
 from .._core.fitted import Fit
 from .._data.blocks import Block
 from .._data.dataset import ChoiceData
-from .._estimation.population import Population, Variation
+from .._estimation.population import Population, Role, Variation
 from .._estimation.prediction import Scenario
-from .._mixed.draws import from_normal
-from .._mixed.population import Continuous
 from .._numerics.constraints import Restrictions, written
 from .._rules.base import Relation, Rule
 from .._typing import Floats, Ints, Mask
@@ -40,9 +38,6 @@ _DRAW_STEP = 2e-3
 _LEAST_PROBABILITY = 1e-250
 _FAMILIES = ("censored", "uniform", "triangular", "normal")
 """Distributions that the covariance and the curvature alone would not tell apart."""
-
-Role = tuple[int, str, str]
-"""A class, the parameter of its rule or membership, and what multiplies it."""
 
 
 class Signature(NamedTuple):
@@ -57,24 +52,6 @@ class Signature(NamedTuple):
 
     values: Floats
     excluded: Floats
-
-
-def roles(population: Population) -> dict[Role, int]:
-    """Map each place that a parameter fills to its position; a shared one has many."""
-    if isinstance(population, Continuous):
-        draws = [f"draw of {name}" for name in population.random_names]
-        sources = ["", *draws, *population.traits]
-        links = zip(population.mixing.target, population.mixing.source, strict=True)
-        names = population.rule.names
-        return {(0, names[k], sources[d]): at for at, (k, d) in enumerate(links)}
-    found: dict[Role, int] = {}
-    for c, rule in enumerate(population.rules):
-        pairs = zip(rule.names, population.positions[c].tolist(), strict=True)
-        found |= {(c, name, ""): at for name, at in pairs}
-    for c, row in enumerate(getattr(population, "membership", ())):
-        pairs = zip(population.setting.design.trait_names, row.tolist(), strict=True)
-        found |= {(c, "membership", trait): at for trait, at in pairs}
-    return found
 
 
 class Signer:
@@ -106,7 +83,7 @@ class Signer:
         """Compute it; the values are NaN where the model is not defined."""
         population = self._population
         with np.errstate(all="ignore"):
-            if isinstance(population, Continuous):
+            if population.random_distributions:
                 values = self._of_random(population, params)
             else:
                 values = self._of_classes(params)
@@ -136,45 +113,29 @@ class Signer:
             parts += [0 * utility] * (len(_FAMILIES) + 1)
         return np.stack(parts, axis=1)
 
-    def _of_random(self, population: Continuous, params: Floats) -> Floats:
-        n_random = len(population.random)
-        loading = population.mixing.loading(params)
-        shifts = np.delete(loading, np.arange(1, 1 + n_random), axis=1)
-        moves = loading[:, 1 : 1 + n_random] @ _nearby_draws(population.shapes)
-        censored = population.mixing.corner > 0
-        if (shifts[censored] @ self._traits <= 0).all(axis=1).any():
+    def _of_random(self, population: Population, params: Floats) -> Floats:
+        n_random = len(population.random_distributions)
+        if population.vanishes_at_median(params, self._traits):
             # Such a taste is zero all round its median, which then says nothing of it.
             return np.full((1, len(_FAMILIES) + 2, len(self._sets)), np.nan)
 
         def of_block(block: Block) -> Floats:
-            means = shifts @ self._traits[:, block.sets]
-            tastes = population.tastes(means[:, None] + moves[:, :, None])
-            return self._centred(0, population.coefficients(tastes), block)
+            traits = self._traits[:, block.sets]
+            nearby = population.near_median(params, traits, _DRAW_STEP)
+            return self._centred(0, nearby, block)
 
         utility = self._sample.per_row(of_block)
         centre, up, down = np.split(utility, [1, 1 + n_random])
         slopes = (up - down) / (2 * _DRAW_STEP)
         products = slopes * slopes[:, self._partners]
         curvature = (up + down - 2 * centre).sum(axis=0) / _DRAW_STEP**2
-        families = np.array([_family(kind) for kind in population.random.values()])
+        families = np.array([_family(kind) for kind in population.random_distributions])
         covariances = [products[families == name].sum(axis=0) for name in _FAMILIES]
         return np.array([[centre[0], *covariances, curvature]])
 
 
 def _family(kind: str) -> str:
     return next(name for name in _FAMILIES if name in kind)
-
-
-def _nearby_draws(shapes: list[str]) -> Floats:
-    """Return draws (D, 1 + 2 D): the medians, then a step up and down in each."""
-    steps = _DRAW_STEP * np.eye(len(shapes))
-    normal = np.column_stack([np.zeros(len(shapes)), steps, -steps])
-    return np.array(
-        [
-            z if shape == "normal" else from_normal(shape, z)[0]
-            for shape, z in zip(shapes, normal, strict=True)
-        ]
-    )
 
 
 def _excluded(rule: Rule, block: Block) -> Floats:
@@ -282,7 +243,7 @@ def _shapes(population: Population) -> set[Role]:
 
 def _placed(part: Part, places: list[Role]) -> Floats:
     """Return the matrix that puts the parameters in their places."""
-    own = roles(part.population)
+    own = part.population.roles()
     positions = np.array([own.get(place, -1) for place in places])
     return 1.0 * (positions[:, None] == np.arange(len(part.params)))
 
@@ -292,7 +253,7 @@ def _allows(large: Part, small: Part) -> bool:
     limits, natural = large.limits, large.population.bounds
     # A shape that only one model has was judged by `relations`.
     unshared = _shapes(small.population) ^ _shapes(large.population)
-    places = sorted({*roles(small.population), *roles(large.population)} - unshared)
+    places = sorted({*small.population.roles(), *large.population.roles()} - unshared)
     inner, outer = _placed(small, places), _placed(large, places)
     placed = outer.any(axis=0)
     bounded = (limits.lower > natural[0]) | (limits.upper < natural[1])
@@ -495,9 +456,9 @@ class _Search:
         yield (start := self.plane.random_point(np.random.default_rng(1)))
         small = self.pair.small
         values = target.reshape(len(small), -1)[self.pair.segments[0]]
-        known = roles(small[0].population)
+        known = small[0].population.roles()
         start = start.copy()
-        for role, at in roles(self.pair.large.population).items():
+        for role, at in self.pair.large.population.roles().items():
             if role in known:
                 start[at] = values[known[role]]
         yield self.plane.through(start)
@@ -569,7 +530,7 @@ def _labels(part: Part) -> list[str]:
     """Name each parameter for a message; a spread stands for its distribution."""
     population = part.population
     labels = list(population.names)
-    for (_, column, _), at in roles(population).items():
+    for (_, column, _), at in population.roles().items():
         if population.spreads[at]:
             labels[at] = f"the variation of {column}"
     return labels

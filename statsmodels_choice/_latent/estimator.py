@@ -7,6 +7,7 @@ import numpy as np
 
 from .._estimation.estimator import Estimate, Estimator, Note, Task
 from .._estimation.homogeneous import rule_objective
+from .._estimation.record import FitDetails
 from .._estimation.sample import Sample
 from .._firth.estimator import MAX_TERMS
 from .._numerics.constraints import Restrictions
@@ -156,12 +157,13 @@ class ClassLikelihood(Estimator):
                 "A class has a restricted parameter, so the classes keep their order."
             )
             notes.append(Note(text))
-        extras = dict(found.extras)
         if (finite := found.finite) is not None:
             if self._exchangeable(task.limits):
                 finite = self._ordered(task, finite)
-            extras["finite"] = task.basis @ finite.params
-        estimate = Estimate(task, best, notes, extras=extras)
+            found.course.finite_params = task.basis @ finite.params
+        estimate = Estimate(
+            task, best, notes, details=FitDetails(class_search=found.course)
+        )
         if not task.search.explain:
             return estimate
         return diagnose(estimate, self.classes).noted(self._doubts(estimate))

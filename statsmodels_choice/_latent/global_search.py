@@ -8,6 +8,7 @@ from scipy import special
 
 from .._estimation import jobs
 from .._estimation.estimator import Note, Starts
+from .._estimation.record import ClassSearch
 from .._numerics.optimize import Optimum
 from .._typing import Floats, Ints
 from .._utils.progress import Bar
@@ -337,7 +338,7 @@ class Findings:
     """The `best` end; if that is not converged, the best `finite` one; and records."""
 
     best: Optimum
-    extras: dict[str, object]
+    course: ClassSearch
     notes: list[Note] = field(default_factory=list)
     finite: Optimum | None = None
 
@@ -350,7 +351,7 @@ def _row(run: Run) -> tuple[float, float, bool]:
 
 def _winner(search: MixtureSearch, runs: list[Run]) -> Findings:
     best = search.task.highest([run.end for run in runs if run.end is not None])
-    return Findings(best, {"history": next(r.history for r in runs if r.end is best)})
+    return Findings(best, ClassSearch(next(r.history for r in runs if r.end is best)))
 
 
 def survey(search: MixtureSearch, plan: Starts, penalized: bool) -> Findings:
@@ -362,7 +363,8 @@ def survey(search: MixtureSearch, plan: Starts, penalized: bool) -> Findings:
         return found
     runs = search.run(plan)
     found, n_best = _winner(search, runs), search.support(runs)
-    found.extras |= {"n_best": n_best, "starts": [*map(_row, runs)]}
+    found.course.n_best = n_best
+    found.course.starts = [*map(_row, runs)]
     if several and n_best == 1:
         text = (
             "Only one start reached the best optimum, so a better one may exist. "
@@ -411,16 +413,14 @@ def _explored(search: MixtureSearch, plan: Starts, penalized: bool) -> Findings 
     top = [i for i in runs if rows[i][0] >= best.value - close]
     gaps = [best.value - row[0] for i, row in enumerate(rows) if i not in top]
     reached = max(sum(peaks[i].hits for i in top), 1)
-    found.extras |= {
-        "n_best": sum(final >= best.value - close for _, final, _ in starts),
-        "starts": starts,
-        "search": {
-            "optima": rough.n_optima - len(top) + 1,
-            "gap": float(min((gap for gap in gaps if gap > 0), default=np.nan)),
-            "moves": rough.n_moves,
-            "failed": rough.n_failed,
-            "reached": reached,
-        },
+    found.course.n_best = sum(final >= best.value - close for _, final, _ in starts)
+    found.course.starts = starts
+    found.course.evidence = {
+        "optima": rough.n_optima - len(top) + 1,
+        "gap": float(min((gap for gap in gaps if gap > 0), default=np.nan)),
+        "moves": rough.n_moves,
+        "failed": rough.n_failed,
+        "reached": reached,
     }
     found.notes = _evidence(rough, reached, mixture)
     finite = [run.end for run in runs.values() if run.end and run.end.converged]

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._data.blocks import Cohort
 from .._data.size_limits import check_width
-from .._estimation.population import Belief, Population
+from .._estimation.population import Belief, Population, Role
 from .._numerics.linalg import cross
 from .._rules.base import Rule
 from .._typing import Floats, Ints, Mask
@@ -194,6 +194,14 @@ class Classes(Population):
     def membership(self) -> Ints:
         """The membership parameters (S - 1, Z)."""
         return self.index[:-1, self.width :]
+
+    def roles(self) -> dict[Role, int]:
+        """Add the roles of the membership parameters."""
+        roles = super().roles()
+        for c, row in enumerate(self.membership):
+            pairs = zip(self.setting.design.trait_names, row.tolist(), strict=True)
+            roles |= {(c, "membership", name): position for name, position in pairs}
+        return roles
 
     @property
     def predictions(self) -> list[str]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,11 @@ from .._base.summary import Report
 from .._base.tables import number
 from .._core.fitted import Model
 from .._core.model import NewData
-from .._core.record import Record
 from .._data import columns as col
 from .._data.blocks import Cohort
 from .._data.size_limits import check_width
 from .._estimation.population import Belief
+from .._estimation.record import ClassStatistics, Record, required
 from .._typing import ColumnLike, Floats
 from .._utils.messages import as_list, explains_keywords
 from .._utils.plotting import Names, legend, panel
@@ -64,9 +64,11 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
 
     def __init__(self, model: Model, record: Record) -> None:
         super().__init__(model, record)
-        self.n_best = record.extras["n_best"]
-        if "shares" not in record.extras:  # The summary must outlive the data.
-            record.extras.update(self._class_statistics())
+        self._search = required(record.details.class_search)
+        self.n_best = self._search.n_best
+        if record.details.class_statistics is None:
+            record.details.class_statistics = self._class_statistics()
+        self._statistics = record.details.class_statistics
 
     @property
     def _title(self) -> str:  # type: ignore[override]
@@ -76,7 +78,7 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
     def _classes(self) -> Classes:
         return cast("Classes", self.model.core.population)
 
-    def _class_statistics(self) -> dict[str, Any]:
+    def _class_statistics(self) -> ClassStatistics:
         classes, params, sample = self._classes, self.core.at, self.core.model.sample
         shares = partial(class_shares, sample, classes)
         cov, at = self._record.cov.copy(), np.concatenate(classes.positions)
@@ -89,12 +91,12 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
             posterior = classes.state(params, cohort).posterior
             return special.entr(posterior).sum(axis=0) @ cohort.weight
 
-        return {
-            "shares": shares(params),
-            "share_errors": errors,
-            "doubt": float(sample.sum(entropy, cohorts=True)),
-            "mass": sample.mass,
-        }
+        return ClassStatistics(
+            shares=shares(params),
+            share_errors=errors,
+            summed_entropy=float(sample.sum(entropy, cohorts=True)),
+            total_weight=sample.mass,
+        )
 
     @property
     def llf_penalized(self) -> float:
@@ -125,13 +127,13 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
     @property
     def icl(self) -> float:
         """BIC plus twice the summed entropy of the posteriors."""
-        return self.bic + 2 * self._record.extras["doubt"] / self._unit
+        return self.bic + 2 * self._statistics.summed_entropy / self._unit
 
     @property
     def entropy(self) -> float:
         """How well the classes can be told apart, from 0 (not at all) to 1."""
-        most = self._record.extras["mass"] * np.log(len(self._classes.rules))
-        return 1 - self._record.extras["doubt"] / most if most else 1.0
+        most = self._statistics.total_weight * np.log(len(self._classes.rules))
+        return 1 - self._statistics.summed_entropy / most if most else 1.0
 
     def _table(self, values: Floats, membership: bool) -> pd.DataFrame:
         classes = self._classes
@@ -167,15 +169,13 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
     @property
     def class_shares(self) -> pd.Series:
         """The weighted mean prior of each class."""
-        return pd.Series(
-            self._record.extras["shares"], self._classes.classes, name="share"
-        )
+        return pd.Series(self._statistics.shares, self._classes.classes, name="share")
 
     @property
     def class_shares_bse(self) -> pd.Series:
         """The delta-method errors of `class_shares`, given the sample's traits."""
         return pd.Series(
-            self._record.extras["share_errors"], self._classes.classes, name="se"
+            self._statistics.share_errors, self._classes.classes, name="se"
         )
 
     def prior(self, data: NewData = None, **keywords: ColumnLike) -> pd.DataFrame:
@@ -266,9 +266,7 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
     @property
     def history(self) -> pd.DataFrame:
         """The ``stage`` and ``objective`` at each iteration of the winning start."""
-        table = pd.DataFrame(
-            self._record.extras["history"], columns=["stage", "objective"]
-        )
+        table = pd.DataFrame(self._search.history, columns=["stage", "objective"])
         return table.rename_axis("iteration")
 
     @property
@@ -279,9 +277,7 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
         ``converged``; the other values are good to about two decimals.
         """
         header = ["brief", "final", "converged"]
-        return pd.DataFrame(self._record.extras["starts"], columns=header).rename_axis(
-            "start"
-        )
+        return pd.DataFrame(self._search.starts, columns=header).rename_axis("start")
 
     @property
     def search(self) -> pd.Series | None:
@@ -291,7 +287,7 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
         to the runner-up, the number of ``moves``, how many ``failed`` since the last
         gain, and how many starts and moves ``reached`` the best.
         """
-        found = self._record.extras.get("search")
+        found = self._search.evidence
         return None if found is None else pd.Series(found, dtype=object, name="search")
 
     @property
@@ -300,7 +296,7 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
 
         Pass it as ``start_params`` to get its results.
         """
-        found = self._record.extras.get("finite")
+        found = self._search.finite_params
         return None if found is None else pd.Series(found, self.model.core.names)
 
     def _plotted(self, table: pd.DataFrame, names: Names) -> dict[str, pd.DataFrame]:

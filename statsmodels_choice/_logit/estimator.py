@@ -7,6 +7,7 @@ import numpy as np
 from .._estimation.estimator import REFIT, Estimate, Estimator, Note, Search, Task
 from .._estimation.homogeneous import pilot_start, pooled_logit, rule_objective
 from .._estimation.population import Homogeneous
+from .._estimation.record import FitDetails
 from .._estimation.sample import Sample
 from .._estimation.separation import Separation, proves_overlap, separation_in
 from .._numerics.constraints import Restrictions
@@ -92,19 +93,19 @@ class Likelihood(Estimator):
         )
         params = dict(zip(self.names, other.params.tolist(), strict=True))
         noted = best.noted([Note(text, InferenceWarning)])
-        return replace(noted, extras=best.extras | {"interior_params": params})
+        return replace(noted, details=replace(best.details, interior_params=params))
 
     def solve(self, task: Task) -> Estimate:
         """Climb, and explain a failure or an estimate on a bound."""
-        start, extras, k = task.start, {}, self.population.k
+        start, details, k = task.start, FitDetails(), self.population.k
         plain = task.limits.free.all() and task.limits.plain[:k].all()
         if (case := self.rule.logit_case) and task.search.explain and plain:
             logit = pooled_logit(task.working, 200, start[:k])
             if logit.converged:
-                extras["nested"] = {case: logit.value}
+                details.special_case_llfs = {case: logit.value}
                 start = start if task.started else np.append(logit.params, start[k:])
         estimate = Estimate(
-            task, task.best([self._piloted(task, start)]), extras=extras
+            task, task.best([self._piloted(task, start)]), details=details
         )
         if not task.search.explain:
             return estimate

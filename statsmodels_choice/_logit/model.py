@@ -66,13 +66,13 @@ class ShapedResults(ChoiceResults):
 
     def _fit_special_case(self) -> None:
         """Keep a restricted fit's test in the record, where it outlives the data."""
-        fit, extras = self.core, self._record.extras
+        fit = self.core
         limits, k = fit.limits, fit.model.population.k
         restricted = not (limits.free.all() and limits.plain[:k].all())
         testable = self.converged and any(special_cases(fit))
         has_data = fit.model.given is not None
         if restricted and testable and has_data and not has_known(fit):
-            extras["nested"] = extras.get("nested", {}) | fit_main_case(fit)
+            self._record.details.special_case_llfs |= fit_main_case(fit)
 
     def remove_data(self) -> None:
         """Drop the estimation data from these results; see `Saved.remove_data`."""

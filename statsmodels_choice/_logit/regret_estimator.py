@@ -9,6 +9,7 @@ import numpy as np
 from .._data.blocks import Block
 from .._estimation.estimator import Estimate, Task
 from .._estimation.homogeneous import LINEAR, logit_objective
+from .._estimation.record import FitDetails
 from .._estimation.sample import Sample
 from .._numerics.linalg import inverse
 from .._numerics.optimize import Optimum, maximize
@@ -236,7 +237,7 @@ class RegretLikelihood(Likelihood):
         search = ShapeSearch(task, self.rule)
         optimum = search.run()
         nested = {key: end.value for key, end in search.nested.items()}
-        estimate = Estimate(task, optimum, extras={"nested": nested})
+        estimate = Estimate(task, optimum, details=FitDetails(special_case_llfs=nested))
         if not task.search.explain:
             return estimate
         if not optimum.converged:

@@ -10,6 +10,7 @@ from .._data.layout import Layout
 from .._estimation import jobs
 from .._estimation.estimator import Estimate, Estimator, Note, Search, Starts, Task
 from .._estimation.homogeneous import pooled_logit
+from .._estimation.record import required
 from .._estimation.sample import Sample
 from .._estimation.separation import Separation, proves_overlap, separation_in
 from .._numerics.constraints import Objective, Restrictions
@@ -131,10 +132,12 @@ class SimulatedLikelihood(Estimator):
         if not task.search.explain:
             return estimate
         scores = simulation_error.paired(estimate, self.tastes)
-        estimate.extras["mean_traits"] = self._mean_traits(task.sample)
-        estimate.extras.update(simulation_error.measured(estimate, self.tastes, scores))
+        estimate.details.mean_covariates = self._mean_traits(task.sample)
+        estimate.details.simulation_error = simulation_error.measured(
+            estimate, self.tastes, scores
+        )
         if self.tastes.draws.adaptive:
-            estimate.extras["llf_slack"] = simulation_error.llf_slack(estimate, scores)
+            estimate.details.llf_slack = simulation_error.llf_slack(estimate, scores)
         estimate = self._explained(estimate)
         return estimate.noted(self._drowned(estimate, scores))
 
@@ -235,7 +238,7 @@ class SimulatedLikelihood(Estimator):
             notes.append(Separation.of(verdict, self.names).note(remedy))
             lost = np.flatnonzero(verdict.undetermined)
             undetermined = np.isin(tastes.mixing.target, lost) & free
-        means = tastes.moments(estimate.params, estimate.extras["mean_traits"])[0]
+        means = tastes.moments(estimate.params, estimate.details.mean_covariates)[0]
         texts = self._wrong_signs(means, tastes.rule.starting_values(plain.params))
         on_bound, size = free & ~estimate.optimum.interior, len(tastes.rule.names)
         texts += tastes.rule.doubts(means, on_bound[:size])
@@ -247,7 +250,7 @@ class SimulatedLikelihood(Estimator):
                 "as known."
             )
             notes.append(Note(text))
-        estimate.extras["separated"] = undetermined is not None
+        estimate.details.separated = undetermined is not None
         return replace(estimate, notes=notes, undetermined=undetermined)
 
     def _wrong_signs(self, means: Floats, pooled: Floats) -> list[str]:
@@ -278,8 +281,9 @@ class SimulatedLikelihood(Estimator):
         if not estimate.converged:
             return notes
         se = np.sqrt(np.diag(estimate.embed(cov)).clip(0))
-        drift = estimate.extras.get("drift", 0.0)
-        ratios = estimate.extras["noise"][se > 0] / se[se > 0]
+        error = required(estimate.details.simulation_error)
+        drift = error.se_change
+        ratios = error.noise[se > 0] / se[se > 0]
         return notes + simulation_error.noise_notes(
             ratios.max(initial=0), drift, self.tastes.draws
         )
@@ -379,7 +383,7 @@ class AdaptiveLikelihood(SimulatedLikelihood):
         """Also record whether the draws should be moved to where the search ended."""
         estimate = super().solve(task)
         if task.search.explain:
-            estimate.extras["strayed"] = self._strayed(
+            estimate.details.far_from_anchor = self._strayed(
                 task, estimate.optimum, _FAR * self.tastes.setting.n_people / 10 + 1
             )
         return estimate

@@ -13,6 +13,7 @@ from .._core.fitted import with_options
 from .._core.fitting import read_limits, read_start
 from .._data.blocks import Cohort
 from .._estimation.estimator import Estimator, Search, Starts
+from .._estimation.record import required
 from .._rules.base import Setting
 from .._rules.lookup import RuleLike, bound_rule, saved_form
 from .._typing import Floats, Seed
@@ -222,15 +223,17 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
             with held_back() as pending:
                 res = fitted(model, search, replace(options, start_params=anchor))
             iterations += res.mle_retvals["iterations"]
-            extras, n = res.core.record.extras, draws.points.shape[1]
-            more = (
-                n if options.n_draws else self._more_draws(n, extras.get("excess", 4.0))
-            )
-            if not left or extras["separated"] or options.maxiter is not None:
+            details = res.core.record.details
+            error = required(details.simulation_error)
+            # A fit without standard errors is taken to need many more draws.
+            excess = 4.0 if error.ratio_to_target is None else error.ratio_to_target
+            n = draws.points.shape[1]
+            more = n if options.n_draws else self._more_draws(n, excess)
+            if not left or details.separated or options.maxiter is not None:
                 break
             # A small fit is repeated anyway: it then hardly depends on its start.
             polish = left == _ROUNDS - 1 and n * self._work < _SMALL_WORK
-            if more == n and not (extras["strayed"] or polish):
+            if more == n and not (details.far_from_anchor or polish):
                 break
             draws, anchor = draws.resized(more), res.core.at
         # So that this model's loglike at the estimates is the fit's.
@@ -238,11 +241,11 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
         res.mle_settings["start_params"] = given[1]
         res.mle_retvals["iterations"] = iterations
         pending.release()
-        if res.converged and not options.n_draws and extras["excess"] > 1.2:
+        if res.converged and not options.n_draws and excess > 1.2:
             ratio = res.simulation_noise()["ratio"].max()
             warn(
                 "The seed still moves some estimates or their errors. "
-                + simulation_error.described(ratio, extras["drift"], draws.resized(n)),
+                + simulation_error.described(ratio, error.se_change, draws.resized(n)),
                 InferenceWarning,
             )
         return res

@@ -10,7 +10,7 @@ from scipy import special
 
 from .._data.blocks import Cohort, Proposal
 from .._data.size_limits import check_width
-from .._estimation.population import SIGNS, Belief, Variation
+from .._estimation.population import SIGNS, Belief, Role, Variation
 from .._rules.base import Rule
 from .._typing import Floats, Ints, Mask
 from .._utils import random
@@ -134,6 +134,48 @@ class Continuous(Drawn):
         """Those of covariates multiply the last rows of the draws."""
         shifts = self.mixing.source > len(self.shapes)
         return means | (shifts & means[self.mixing.target])
+
+    @property
+    def cholesky_entries(self) -> Mask:
+        """Mark the parameters that are entries of the Cholesky factor."""
+        target, source = self.mixing.target, self.mixing.source
+        correlated = [self.rule.names.index(name) for name in self.correlated]
+        multiplies_draw = (source >= 1) & (source <= len(self.random))
+        return np.isin(target, correlated) & multiplies_draw
+
+    @property
+    def random_distributions(self) -> list[str]:
+        """The distribution of each random coefficient."""
+        return list(self.random.values())
+
+    def roles(self) -> dict[Role, int]:
+        """Name what each parameter multiplies: one, a draw or a covariate."""
+        draws = [f"draw of {name}" for name in self.random_names]
+        sources = ["", *draws, *self.traits]
+        links = zip(self.mixing.target, self.mixing.source, strict=True)
+        names = self.rule.names
+        return {(0, names[k], sources[d]): at for at, (k, d) in enumerate(links)}
+
+    def _mean_loadings(self, params: Floats) -> Floats:
+        """Return the loadings (P, Z) of one and of the covariates."""
+        draw_columns = np.arange(1, 1 + len(self.random))
+        return np.delete(self.mixing.loading(params), draw_columns, axis=1)
+
+    def vanishes_at_median(self, params: Floats, traits: Floats) -> bool:
+        """Tell whether a censored taste is zero at the median of every respondent."""
+        censored = self.mixing.corner > 0
+        means = self._mean_loadings(params)[censored] @ traits
+        return bool((means <= 0).all(axis=1).any())
+
+    def near_median(self, params: Floats, traits: Floats, step: float) -> Floats:
+        """Return the rule's parameters (P, 1 + 2 D, n) at and beside the median."""
+        n_random = len(self.random)
+        steps = step * np.eye(n_random)
+        normal = np.column_stack([np.zeros(n_random), steps, -steps])
+        draws = self._shaped(normal[None])[0][0, 1:]
+        moves = self.mixing.loading(params)[:, 1 : 1 + n_random] @ draws
+        means = self._mean_loadings(params) @ traits
+        return self.coefficients(self.tastes(means[:, None] + moves[:, :, None]))
 
     @property
     def spreads(self) -> Mask:

@@ -10,8 +10,8 @@ from .._base.results import ChoiceResults, PanelPredictions, _correlations, _dev
 from .._base.summary import Report
 from .._base.tables import number
 from .._core.fitted import Function, Model
-from .._core.record import Record
 from .._estimation import jobs
+from .._estimation.record import Record, required
 from .._typing import Floats, Seed
 from .._utils.messages import check_count, explains_keywords, warn
 from .._utils.random import generator, streams
@@ -171,7 +171,11 @@ class MixedLogitResults(RandomTastes, ChoiceResults):
             By parameter, ``noise`` (a standard deviation), ``se`` and their ``ratio``.
             After refits, ``attrs["llf"]`` lists their log-likelihoods.
         """
-        model, noise, llfs = self.core.model, self._record.extras["noise"], []
+        model, noise, llfs = (
+            self.core.model,
+            required(self._record.details.simulation_error).noise,
+            [],
+        )
         if nrep != 0:
             check_count(nrep, "nrep (other than 0)", 2)
             limits = self.core.limits

@@ -7,6 +7,7 @@ from scipy import linalg
 
 from .._data.blocks import Cohort
 from .._estimation.estimator import Estimate, Note
+from .._estimation.record import SimulationError
 from .._numerics.linalg import inverse
 from .._typing import Floats
 from .._utils.messages import count, listing
@@ -68,26 +69,19 @@ def paired(estimate: Estimate, population: Continuous) -> Paired:
 
 def measured(
     estimate: Estimate, population: Continuous, sums: Paired
-) -> dict[str, Floats | float]:
+) -> SimulationError:
     """Tell how far other draws would move the results, to first order.
 
     Respondents' simulation errors are independent, so `paired` gives the variance of
-    the total score.
-
-    Returns
-    -------
-    dict
-        ``noise``, each estimate's spread over sets of draws; ``drift``, the largest
-        relative change of an error, or NaN if the other draws give no errors;
-        ``excess``, the worst ratio of these to its aim. That only steers the number of
-        draws, since it takes an error that is lost as doubled.
+    the total score. An error that other draws lose counts as doubled in the ratio to
+    the target, which only steers the number of draws.
     """
     if (bread := estimate.bread) is None:
-        return {"noise": np.full(len(estimate.params), np.nan)}
+        return SimulationError(np.full(len(estimate.params), np.nan))
     covs = bread @ sums.weighted_gaps @ bread / 2, bread, estimate.invert(-sums.hessian)
     noise, se, other = (np.sqrt(np.diag(estimate.embed(c)).clip(0)) for c in covs)
     # A lone Cholesky entry is less certain than the standard deviation that it serves.
-    cholesky = np.char.startswith(population.names, "chol.")
+    cholesky = population.cholesky_entries
     # Near zero, a spread's error is unstable with any number of draws.
     known = (se > 0) & ~(population.diagonal & (estimate.params < 2 * se))
     drift = np.abs(other[known] / se[known] - 1)
@@ -96,11 +90,11 @@ def measured(
     )
     allowed = np.where(cholesky, 1.5, 1)[known] * _AIM_DRIFT
     excess = np.nan_to_num(drift, nan=1.0) / allowed
-    return {
-        "noise": noise,
-        "drift": float(drift.max(initial=0)),
-        "excess": float(np.append(ratios, excess).max(initial=0)),
-    }
+    return SimulationError(
+        noise,
+        se_change=float(drift.max(initial=0)),
+        ratio_to_target=float(np.append(ratios, excess).max(initial=0)),
+    )
 
 
 def llf_slack(estimate: Estimate, sums: Paired) -> float:

@@ -36,7 +36,7 @@ class ModelSurface(Surface):
         self.cov, self.unit = record.model_cov, self._sample.unit
         self.regular = fit.converged and not record.on_bound.any()
         if not fit.converged:
-            params, end = self._climb(record.held, self.params)
+            params, end = self._climb(record.fixed_values, self.params)
             if end.value > self.value + NEGLIGIBLE * self.unit:
                 self._move_to(params, end.value)
         if record.cov_type in SANDWICHES:

@@ -1,7 +1,7 @@
 """One fit for each segment that is known in advance."""
 
 from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -21,6 +21,7 @@ from .._core.model import ModelCore, NewData
 from .._data import columns as col
 from .._data.checks import independent_columns
 from .._data.dataset import ChoiceData
+from .._estimation.record import FitDetails
 from .._inference import comparison
 from .._numerics.constraints import Restrictions
 from .._typing import ColumnLike, Floats, Ints, Mask
@@ -33,13 +34,26 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@dataclass(frozen=True, kw_only=True)
 class _SegmentedFit(Fit):
     """Its record has every segment's parameters, and its model is that of all sets."""
+
+    segment_labels: list[Hashable]
+    segment_codes: Ints
+
+    @property
+    def segments(self) -> Ints:
+        """Each set's segment."""
+        return self.segment_codes
 
     @property
     def names(self) -> list[str]:
         """Each parameter's name, after that of its segment."""
-        return list(self.record.extras["names"])
+        return [
+            f"{label}:{name}"
+            for label in self.segment_labels
+            for name in self.model.names
+        ]
 
 
 def _joined(model: Model, fits: Mapping[Hashable, Fit], segments: Ints) -> Fit:
@@ -49,7 +63,7 @@ def _joined(model: Model, fits: Mapping[Hashable, Fit], segments: Ints) -> Fit:
     sides = np.concatenate([part.equations[:, -1] for part in limits])
     stacked = {
         name: np.concatenate([getattr(record, name) for record in records])
-        for name in ("params", "held", "on_bound")
+        for name in ("params", "fixed_values", "on_bound")
     } | {
         name: linalg.block_diag(*(getattr(record, name) for record in records))
         for name in ("cov", "model_cov")
@@ -65,17 +79,22 @@ def _joined(model: Model, fits: Mapping[Hashable, Fit], segments: Ints) -> Fit:
         n_clusters=first.record.n_clusters and sum(r.n_clusters or 0 for r in records),
         retvals={"converged": all(fit.converged for fit in each)},
         notes=[],
-        extras={
-            "names": [f"{label}:{name}" for label in fits for name in first.names],
-            "segments": segments,
-            "llf_slack": sum(fit.llf_slack for fit in each),
-            "set_ids": model.core.data.sets.labels,
-            "equations": np.column_stack([rows, sides]),
-            "bounds": tuple(np.hstack([(part.lower, part.upper) for part in limits])),
-        },
+        details=FitDetails(
+            llf_slack=sum(fit.llf_slack for fit in each),
+            equations=np.column_stack([rows, sides]),
+            bounds=(
+                np.concatenate([part.lower for part in limits]),
+                np.concatenate([part.upper for part in limits]),
+            ),
+        ),
     )
     return _SegmentedFit(
-        model.core, record, f"{first.title}, {len(fits)} Segments", first.use_t
+        model.core,
+        record,
+        f"{first.title}, {len(fits)} Segments",
+        first.use_t,
+        segment_labels=list(fits),
+        segment_codes=segments,
     )
 
 

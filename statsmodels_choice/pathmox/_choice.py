@@ -10,10 +10,10 @@ from .._base.results import ChoiceResultsWrapper
 from .._core.arguments import FitOptions
 from .._core.fitted import on_sets
 from .._core.fitting import fit_likelihood
-from .._core.record import Record
 from .._data.sets import Sets
 from .._estimation.estimator import Search
 from .._estimation.prediction import set_totals
+from .._estimation.record import Record
 from .._typing import ColumnLike, Floats, Ints, Mask, Table
 from .._utils.messages import check_option, silenced
 from ..exceptions import IdentificationError
