@@ -11,12 +11,12 @@ from statsmodels.base.data import PandasData
 from statsmodels.base.model import GenericLikelihoodModel
 
 from .._core.arguments import FitOptions
-from .._core.fitted import Reading
+from .._core.fitted import CheckedData
 from .._core.fitting import fit_likelihood
 from .._core.model import ModelCore, NewData
 from .._dask.read import read_partitioned
 from .._data.columns import Subset, is_dask
-from .._data.dataset import ChoiceData, Facts
+from .._data.dataset import ChoiceData, SampleStats
 from .._data.expressions import capture
 from .._data.read import (
     DATA_KEYWORDS,
@@ -35,7 +35,7 @@ from . import storage
 from .results import ChoiceResults, ChoiceResultsWrapper
 
 
-class ShownData(PandasData):
+class LazyPandasData(PandasData):
     """Labelled arrays, whose design matrix is not assembled until it is read."""
 
     def __init__(
@@ -50,7 +50,7 @@ class ShownData(PandasData):
         """The design matrix."""
         if self._matrix is None:
             return np.empty((0, len(self._names)))
-        return self._matrix.whole()
+        return self._matrix.to_array()
 
     @cached_property
     def orig_exog(self) -> pd.DataFrame:
@@ -78,32 +78,32 @@ class ChoiceModel(GenericLikelihoodModel):
 
     results_class: ClassVar[type]
     _takes_dask: ClassVar = False
-    _traits_option: ClassVar[str | None] = None
-    _default_traits: ClassVar[str | None] = "1"
+    _covariates_option: ClassVar[str | None] = None
+    _default_covariates: ClassVar[str | None] = "1"
 
     def __init_subclass__(cls) -> None:
         storage.register(cls)
 
     def __init__(
         self,
-        endog: ArrayLike | Reading,
+        endog: ArrayLike | CheckedData,
         exog: ArrayLike | None = None,
         **kwargs: object,
     ) -> None:
         keywords, options, own = self._sort_keywords(kwargs)
-        if not isinstance(endog, Reading):
+        if not isinstance(endog, CheckedData):
             traits = self._traits(own)
-            endog = Reading(*read_arrays(endog, exog, keywords, options, traits))
-        spec, data, facts = endog
-        if facts is None:
+            endog = CheckedData(*read_arrays(endog, exog, keywords, options, traits))
+        spec, data, sample_stats = endog
+        if sample_stats is None:
             assert isinstance(data, ChoiceData)
             data = self._adjust(data)
-            facts = Facts.of(data, spec.design)
+            sample_stats = SampleStats.of(data, spec.design)
         # The options are saved with results; the design already holds the traits.
-        self._options = {k: v for k, v in own.items() if k != self._traits_option}
-        estimator = self._configure(Setting(spec.design, facts), **self._options)
+        self._options = {k: v for k, v in own.items() if k != self._covariates_option}
+        estimator = self._configure(Setting(spec.design, sample_stats), **self._options)
         self.core = ModelCore(spec, self._options, estimator, data)
-        self._show_data(data if isinstance(data, ChoiceData) else None)
+        self._set_pandas_data(data if isinstance(data, ChoiceData) else None)
 
     def _configure(self, setting: Setting) -> Estimator:
         """Build the model's parts. Further keywords are the model's own options.
@@ -120,30 +120,30 @@ class ChoiceModel(GenericLikelihoodModel):
     @classmethod
     def _traits(cls, own: dict[str, Any]) -> Any:  # noqa: ANN401
         """Return the formula or array of respondents' traits, if the model has one."""
-        if cls._traits_option is None:
+        if cls._covariates_option is None:
             return None
-        given = own.get(cls._traits_option)
-        return cls._default_traits if given is None else given
+        given = own.get(cls._covariates_option)
+        return cls._default_covariates if given is None else given
 
     @classmethod
     def _sort_keywords(
         cls, given: dict[str, Any]
     ) -> tuple[dict[str, Any], Options, dict[str, Any]]:
         own = list(inspect.signature(cls._configure).parameters)[2:]
-        own += [cls._traits_option] if cls._traits_option else []
+        own += [cls._covariates_option] if cls._covariates_option else []
         hidden = [name for name in own if name.startswith("_")]
         known = [name for name in (*DATA_KEYWORDS, *own) if name not in hidden]
         refuse_unknown([key for key in given if key not in hidden], known, cls.__name__)
         return split_keywords(given)
 
-    def _show_data(self, data: ChoiceData | None) -> None:
+    def _set_pandas_data(self, data: ChoiceData | None) -> None:
         """Give statsmodels plain labelled arrays."""
         core = self.core
         index = None if data is None else data.index
         numbers = np.empty(0) if data is None else data.numbers
         endog = pd.Series(numbers, index, name=core.spec.response, copy=False)
         super().__init__(endog, pd.DataFrame(index=endog.index), hasconst=False)
-        self.data = ShownData(endog, core.design.names, data)
+        self.data = LazyPandasData(endog, core.design.names, data)
         del self.exog
         self.data.xnames, self.nparams = list(core.names), len(core.names)
         if core.design.formula is not None:
@@ -236,14 +236,16 @@ class ChoiceModel(GenericLikelihoodModel):
             parts = read_partitioned(
                 formula, data, namespace, keywords, options, traits, cls._adjust
             )
-            return cls(Reading(parts.spec, parts, parts.facts), **own)
-        read = read_formula(formula, data, namespace, keywords, options, traits=traits)
-        return cls(Reading(*read), **own)
+            return cls(CheckedData(parts.spec, parts, parts.sample_stats), **own)
+        read = read_formula(
+            formula, data, namespace, keywords, options, covariates=traits
+        )
+        return cls(CheckedData(*read), **own)
 
     def initialize(self) -> None:
         """Set the degrees of freedom, counting choice sets and not rows."""
-        self.nobs, self.df_model = self.core.facts.n_sets, len(self.core.names)
-        n_answers = self.core.facts.n_answers or self.nobs
+        self.nobs, self.df_model = self.core.sample_stats.n_sets, len(self.core.names)
+        n_answers = self.core.sample_stats.n_answers or self.nobs
         self.df_resid = max(n_answers - self.df_model, 1)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -287,14 +289,14 @@ class ChoiceModel(GenericLikelihoodModel):
 
     def loglikeobs(self, params: ArrayLike) -> Floats:
         """Return each choice set's weighted part of `loglike`; see `set_ids`."""
-        return self.core.parts(self.core.vector(params), 0)
+        return self.core.weighted_contributions(self.core.vector(params), 0)
 
     def score_obs(self, params: ArrayLike) -> Floats:
         """Return each choice set's weighted part of `score`, a row per set.
 
         With Dask it is a lazy DataFrame, indexed by the ids.
         """
-        return self.core.parts(self.core.vector(params), 1)
+        return self.core.weighted_contributions(self.core.vector(params), 1)
 
     def hessian_factor(self, *args: object, **kwargs: object) -> NoReturn:
         """Not available: the rows of a set do not enter the Hessian one by one."""
@@ -397,7 +399,7 @@ class LikelihoodChoiceModel(ChoiceModel):
             ``mle_retvals["converged"]`` is true only at a verified optimum.
         """
         with fitting_bar(options, options.progress):
-            return fitted(self, options.search(), options)
+            return fit_and_wrap(self, options.search(), options)
 
     def fit_constrained(
         self,
@@ -417,7 +419,7 @@ def fitting_bar(options: FitOptions, progress: bool | None) -> Bar:
     return Bar("Fitting", None, bool(progress) if options.disp else progress)
 
 
-def fitted(
+def fit_and_wrap(
     model: ChoiceModel, search: Search, options: FitOptions
 ) -> ChoiceResultsWrapper:
     """Run a search, and return the results that users see."""

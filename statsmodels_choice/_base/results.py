@@ -13,14 +13,14 @@ from statsmodels.base.model import (
 )
 
 from .._core import estimability
-from .._core.fitted import Fit, Model, is_conditional
+from .._core.fitted import FittedModel, Model, is_conditional
 from .._core.model import NewData
 from .._effects.methods import Effects
 from .._estimation import covariance
-from .._estimation.record import Record
+from .._estimation.record import FitRecord
 from .._inference import bootstrap, lrtest
-from .._inference.comparison import constants_only
-from .._inference.functions import Functions, odds_ratios
+from .._inference.comparison import constants_only_llf
+from .._inference.functions import ParameterFunctions, odds_ratios
 from .._inference.wald import PartialContrasts, Prediction, WaldTests, wald_limits
 from .._numerics.linalg import inverse
 from .._profile import intervals
@@ -29,7 +29,7 @@ from .._utils import plotting
 from .._utils.messages import check_alpha, check_option, explains_keywords
 from . import storage
 from .storage import Saved
-from .summary import Report, design_notes, summary, summary2
+from .summary import SummaryContent, design_notes, summary, summary2
 from .tables import Summary, Summary2
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 class ChoiceResults(
     storage.Saved,
     Effects,
-    Functions,
+    ParameterFunctions,
     WaldTests,
     PartialContrasts,
     GenericLikelihoodModelResults,
@@ -75,31 +75,34 @@ class ChoiceResults(
 
     _title = "Choice Model"
 
-    def __init__(self, model: Model, record: Record) -> None:
-        record = estimability.completed(model.core, record)
-        fit = Fit(model.core, record)
+    def __init__(self, model: Model, record: FitRecord) -> None:
+        record = estimability.with_estimability(model.core, record)
+        fit = FittedModel(model.core, record)
         LikelihoodModelResults.__init__(self, model, fit.estimates, fit.cov)
-        self._record, facts = record, model.core.facts
+        self._record, sample_stats = record, model.core.sample_stats
         self._cache: dict[str, Any] = {}
         self.endog = vars(model)["endog"]
-        self.nobs, self.n_rows = facts.n_sets, facts.n_rows
-        self.n_respondents, self.n_clusters = facts.n_respondents, record.n_clusters
+        self.nobs, self.n_rows = sample_stats.n_sets, sample_stats.n_rows
+        self.n_respondents, self.n_clusters = (
+            sample_stats.n_respondents,
+            record.n_clusters,
+        )
         self.df_model = fit.df_model
         self.fixed = fit.fixed
         self.df_resid = fit.df_resid
         if record.n_clusters is not None:
             self.df_resid_inference = record.n_clusters - 1
-        self.llnull = facts.llnull
-        self.prsquared = 1 - record.llf / facts.llnull
+        self.llnull = sample_stats.llnull
+        self.prsquared = 1 - record.llf / sample_stats.llnull
         self.mle_retvals, self.mle_settings = record.retvals, record.settings
         self.converged = record.retvals["converged"]
         self.cov_type = record.cov_type
         self.cov_kwds = {"description": model.core.estimator.cov_types[record.cov_type]}
 
     @property
-    def core(self) -> Fit:
+    def core(self) -> FittedModel:
         """The fit, as inference and effects see it; see the manual's architecture."""
-        return Fit(self.model.core, self._record, self._title, bool(self.use_t))
+        return FittedModel(self.model.core, self._record, self._title, bool(self.use_t))
 
     @cached_property
     def exog(self) -> Floats | None:
@@ -135,12 +138,12 @@ class ChoiceResults(
             errors += " They are two-way, and G is the smaller number of clusters."
         return [
             *record.notes,
-            *model.facts.notes,
+            *model.sample_stats.notes,
             errors,
             *design_notes(model),
             *filter(None, [model.response_note]),
             *model.population.notes(),
-            *model.population.remarks(record.params),
+            *model.population.estimate_notes(record.params),
         ]
 
     @property
@@ -151,10 +154,10 @@ class ChoiceResults(
     @property
     def llr_pvalue(self) -> float:
         """The p-value of `llr`, the test that every coefficient is zero."""
-        lrtest.caveats(fit := self.core)
+        lrtest.check_and_describe_test(fit := self.core)
         plain = len(self.params) == len(fit.model.design.names)
-        offset = fit.model.facts.offset_total is not None
-        limits = fit.limits
+        offset = fit.model.sample_stats.offset_total is not None
+        limits = fit.constraints
         shifted = any(self.fixed.values()) or limits.equations[:, -1].any()
         if offset or shifted or (fit.zero_is_bound & fit.estimated).any() or not plain:
             raise ValueError(
@@ -162,14 +165,16 @@ class ChoiceResults(
                 "shares are not a regular special case of the model, so llr is not "
                 "chi-squared."
             )
-        inflation = lrtest.inflation(fit, np.eye(len(self.params))[fit.limits.free])
+        inflation = lrtest.inflation(
+            fit, np.eye(len(self.params))[fit.constraints.free]
+        )
         return lrtest.ratio_test(self.llr, self.df_model, inflation=inflation).pvalue
 
     @property
     def llconst(self) -> float:
         """The log-likelihood of a logit that has only the alternatives' constants."""
         if "llconst" not in self._cache:
-            self._cache["llconst"] = constants_only(self.core.model)
+            self._cache["llconst"] = constants_only_llf(self.core.model)
         return float(self._cache["llconst"])
 
     def odds_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
@@ -254,7 +259,7 @@ class ChoiceResults(
         Observed is 1 for a first choice or a case, and for counts the row's share.
         With Dask it is lazy, as `predict` is.
         """
-        return self.core.model.residuals(self.core.at)
+        return self.core.model.residuals(self.core.params)
 
     def get_prediction(
         self, data: NewData = None, which: str = "prob", **keywords: ColumnLike
@@ -271,9 +276,9 @@ class ChoiceResults(
         check_option("which", which, ("prob",))
         fit = self.core
         read = fit.read(data, keywords)
-        probabilities = fit.model.scenario(read).probabilities
+        probabilities = fit.model.predictor(read).probabilities
         return Prediction(
-            read.on_input(probabilities(fit.at), read.settled, "prob"),
+            read.on_input(probabilities(fit.params), read.settled, "prob"),
             read.on_input(fit.errors(probabilities), 0 * read.settled, "se"),
             fit.df,
         )
@@ -281,14 +286,14 @@ class ChoiceResults(
     @property
     def aic(self) -> float:
         """Akaike's criterion; NaN for shares, which have no sample size."""
-        if self.core.model.facts.has_shares:
+        if self.core.model.sample_stats.has_shares:
             return np.nan
         return 2 * self.df_model - 2 * self.llf
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion; NaN for shares."""
-        if self.core.model.facts.has_shares:
+        if self.core.model.sample_stats.has_shares:
             return np.nan
         return float(self.df_model * np.log(self.core.n_independent) - 2 * self.llf)
 
@@ -337,7 +342,9 @@ class ChoiceResults(
             Respondents × parameters. Without ``panel``, each set is a respondent.
         """
         model, data = self.core.model, self.core.model.data
-        scores = model.estimator.parts(model.sample, self.core.at, 1)
+        scores = model.estimator.penalized_contributions(
+            model.sample, self.core.params, 1
+        )
         if data.panel is not None and not model.population.by_respondent:
             scores = scores if data.freq is None else scores * data.freq[:, None]
             scores = np.add.reduceat(
@@ -347,10 +354,13 @@ class ChoiceResults(
 
     def _score_covariance(self, cov_type: str) -> Floats:
         fit, cov = self.core, self._record.model_cov
-        model, known = fit.model, (np.diag(cov) > 0) & fit.limits.free
+        model, known = fit.model, (np.diag(cov) > 0) & fit.constraints.free
         bread = cov[np.ix_(known, known)]
-        moves = fit.limits.directions[:, known[fit.limits.free]]
-        scores = model.estimator.parts(model.sample, self.core.at, 1) @ moves
+        moves = fit.constraints.directions[:, known[fit.constraints.free]]
+        scores = (
+            model.estimator.penalized_contributions(model.sample, self.core.params, 1)
+            @ moves
+        )
         sampling = model.source.sampling(False, None)[1]
         meat = covariance.score_products(cov_type, scores, sampling)
         found = inverse(meat) if cov_type == "opg" else bread @ meat @ bread
@@ -400,8 +410,8 @@ class ChoiceResults(
         """
         return lrtest.lr_tests(self.core, robust)
 
-    def _report(self) -> Report:
-        return Report({None: dict(enumerate(self.core.model.names))})
+    def _report(self) -> SummaryContent:
+        return SummaryContent({None: dict(enumerate(self.core.model.names))})
 
     def summary(
         self,
@@ -581,7 +591,7 @@ class PanelPredictions(Saved):
         # The response belongs to the past choices.
         read = fit.read(data, {k: v for k, v in keywords.items() if k != "endog"})
         return read.on_input(
-            fit.chances(read, conditional, keywords), read.settled, "prob"
+            fit.probabilities(read, conditional, keywords), read.settled, "prob"
         )
 
     def _titled(self, name: str) -> str:

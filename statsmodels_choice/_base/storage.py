@@ -11,9 +11,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
-from .._core.fitted import Fit, Model, Reading, without_data
-from .._data.dataset import ChoiceData, Facts, Spec
-from .._estimation.record import Record
+from .._core.fitted import CheckedData, FittedModel, Model, without_data
+from .._data.dataset import ChoiceData, SampleStats, Spec
+from .._estimation.record import FitRecord
 from .._utils.messages import explains_keywords, silenced
 from .tables import Displayed
 
@@ -50,7 +50,7 @@ def pack_model(model: Model, also: Iterable[Hashable] = ()) -> dict[str, Any]:
         "class": _key(type(model)),
         "options": core.options,
         "spec": core.spec.pack(),
-        "facts": vars(core.facts),
+        "facts": vars(core.sample_stats),
         "data": data,
     }
 
@@ -58,7 +58,9 @@ def pack_model(model: Model, also: Iterable[Hashable] = ()) -> dict[str, Any]:
 def unpack_model(state: dict[str, Any]) -> Model:
     """Rebuild what `pack_model` took apart."""
     data = None if state["data"] is None else ChoiceData.unpack(state["data"])
-    reading = Reading(Spec.unpack(state["spec"]), data, Facts(**state["facts"]))
+    reading = CheckedData(
+        Spec.unpack(state["spec"]), data, SampleStats(**state["facts"])
+    )
     with silenced():  # The options were checked when the model was built.
         return _class_of(state["class"])(reading, **state["options"])
 
@@ -127,7 +129,7 @@ def restore(state: dict[str, Any]) -> object:
     if "record" not in state:
         return model
     results_class = _class_of(state.get("results") or model.results_class)
-    results = results_class(model, Record.unpack(state["record"]))
+    results = results_class(model, FitRecord.unpack(state["record"]))
     for name, value in state["attributes"].items():
         setattr(results, name, value)
     return _class_of(state["wrapper"])(results) if state["wrapper"] else results
@@ -180,18 +182,18 @@ def load(fname: File) -> Any:  # noqa: ANN401 (whatever the pickle holds)
 
 @explains_keywords
 class Saved(Displayed):
-    """Saving and loading, for results that are a model and a `Record`."""
+    """Saving and loading, for results that are a model and a `FitRecord`."""
 
     def __init_subclass__(cls) -> None:
         register(cls)
 
-    def __init__(self, model: Model, record: Record) -> None:
+    def __init__(self, model: Model, record: FitRecord) -> None:
         self.model, self._record = model, record
 
     @property
-    def core(self) -> Fit:
+    def core(self) -> FittedModel:
         """The fit, as inference and effects see it; see the manual's architecture."""
-        return Fit(self.model.core, self._record)
+        return FittedModel(self.model.core, self._record)
 
     def remove_data(self) -> None:
         """Drop the estimation data from these results.

@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
-from .._core.fitted import Fit, Model
+from .._core.fitted import FittedModel, Model
 from .._core.model import ModelCore
 from .._estimation.covariance import SANDWICHES
 from .._typing import Floats
 from .._utils.messages import listing
 from .tables import Summary, Summary2, number
 
-Facts = list[tuple[str, str]]
+HeaderRows = list[tuple[str, str]]
 
 
 @dataclass
-class Report:
+class SummaryContent:
     """What one kind of results adds to the summary.
 
     Attributes
@@ -33,8 +33,8 @@ class Report:
     """
 
     sections: dict[str | None, dict[int, str]]
-    left: Facts = field(default_factory=list)
-    right: Facts = field(default_factory=list)
+    left: HeaderRows = field(default_factory=list)
+    right: HeaderRows = field(default_factory=list)
     tables: dict[str, list[list[str]]] = field(default_factory=dict)
 
 
@@ -42,20 +42,20 @@ def _whole(value: int | None) -> str:
     return "-" if value is None else str(value)
 
 
-def data_facts(model: Model, yname: str | None = None) -> Facts:
+def data_header(model: Model, yname: str | None = None) -> HeaderRows:
     """Describe the model and its data."""
-    facts = model.core.facts
-    sizes = dict.fromkeys([facts.smallest, facts.largest])
+    sample_stats = model.core.sample_stats
+    sizes = dict.fromkeys([sample_stats.smallest, sample_stats.largest])
     has_avail = "avail" in model.core.spec.keywords
     rows = "No. Rows (available):" if has_avail else "No. Rows:"
     return [
         ("Dep. Variable:", yname or model.core.spec.response),
         ("Model:", type(model).__name__),
         ("Method:", model.core.estimator.method),
-        ("No. Choice Sets:", str(facts.n_sets)),
-        (rows, str(facts.n_rows)),
+        ("No. Choice Sets:", str(sample_stats.n_sets)),
+        (rows, str(sample_stats.n_rows)),
         ("Alternatives per Set:", " to ".join(map(str, sizes))),
-        ("No. Respondents:", _whole(facts.n_respondents)),
+        ("No. Respondents:", _whole(sample_stats.n_respondents)),
     ]
 
 
@@ -67,7 +67,7 @@ def design_notes(model: ModelCore) -> list[str]:
     return [f"The base alternative is {design.alternatives[design.base]!r}."]
 
 
-def criteria(aic: float, bic: float) -> Facts:
+def criteria(aic: float, bic: float) -> HeaderRows:
     """Show the information criteria, or a dash where they have no meaning."""
     named = {"AIC:": aic, "BIC:": bic}
     return [(k, "-" if np.isnan(v) else f"{v:.3f}") for k, v in named.items()]
@@ -79,10 +79,10 @@ def share_notes(model: ModelCore) -> list[str]:
         "Shares have no sample size: the log-likelihoods are in their unit, and AIC "
         "and BIC are not defined."
     )
-    return [text] if model.facts.has_shares else []
+    return [text] if model.sample_stats.has_shares else []
 
 
-def side_by_side(left: Facts, right: Facts) -> list[list[str]]:
+def side_by_side(left: HeaderRows, right: HeaderRows) -> list[list[str]]:
     """Lay out two columns of facts."""
     pairs = itertools.zip_longest(left, right, fillvalue=("", ""))
     return [[*a, *b] for a, b in pairs]
@@ -94,13 +94,13 @@ def numbered(notes: list[str]) -> list[str]:
 
 
 def _fact_rows(
-    res: LikelihoodModelResults, report: Report, yname: str | None
+    res: LikelihoodModelResults, report: SummaryContent, yname: str | None
 ) -> list[list[str]]:
     likelihoods = {"Log-Likelihood:": res.llf}
     if res.core.model.estimator.penalized:
         likelihoods["Penalized LL:"] = res.core.record.objective
     left = [
-        *data_facts(res.model, yname),
+        *data_header(res.model, yname),
         ("Covariance Type:", res.cov_type),
         ("No. Clusters:", _whole(res.n_clusters)),
     ]
@@ -161,7 +161,7 @@ def _coefficients(
 
 def summary(
     res: LikelihoodModelResults,
-    report: Report,
+    report: SummaryContent,
     yname: str | None,
     xname: Sequence[str] | None,
     title: str | None,
@@ -171,7 +171,7 @@ def summary(
     """Build the classic summary."""
     ends = res.conf_int(alpha, ci_method)
     table = _coefficients(res, xname, alpha, ends)
-    fit: Fit = res.core
+    fit: FittedModel = res.core
     rows = []
     bounded = res.core.zero_is_bound
     for i, (name, coef, se, z, p, *limits) in enumerate(table.itertuples()):
@@ -205,7 +205,7 @@ def summary(
 
 def summary2(
     res: LikelihoodModelResults,
-    report: Report,
+    report: SummaryContent,
     yname: str | None,
     xname: Sequence[str] | None,
     title: str | None,

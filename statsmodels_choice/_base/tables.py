@@ -184,9 +184,9 @@ class Table(SimpleTable):
 class Summary(summary.Summary):
     """A table of facts, tables with a header and a first column of names, and notes."""
 
-    def __init__(self, title: str, facts: list[list[str]]) -> None:
+    def __init__(self, title: str, sample_stats: list[list[str]]) -> None:
         super().__init__()
-        self.tables.append(Table(facts, title=title))
+        self.tables.append(Table(sample_stats, title=title))
 
     def add_rows(self, rows: list[list[str]], title: str | None = None) -> None:
         """Add a table whose first row is the header and first column the names."""
@@ -305,12 +305,15 @@ def summary_col(
     if any(map(_segments, results)):
         names = cast("Sequence[str]", options.get("model_names") or ())
         results, options["model_names"] = _by_segment(results, list(names))
-    facts = {
+    sample_stats = {
         "N": lambda res: f"{res.nobs:.0f}",
         "Log-Likelihood": lambda res: f"{res.llf:.2f}",
         "Converged": lambda res: str(getattr(res, "converged", "")),
     }
-    out, options = Summary2(), {"float_format": "%#.4g", "info_dict": facts, **options}
+    out, options = (
+        Summary2(),
+        {"float_format": "%#.4g", "info_dict": sample_stats, **options},
+    )
     out.__dict__ = vars(summary2.summary_col(results, **options)).copy()
     return out
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft, special, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._data.blocks import Cohort
+from .._data.blocks import PanelBatch
 from .._data.layout import Layout
 from .._estimation import jobs
 from .._estimation.estimator import Estimator, Note, Starts
@@ -89,7 +89,7 @@ _POOR_RHAT, _POOR_SIZE, _SMALL_SIZE = 1.05, 100, 400
 
 def _advance(
     chains: list[Chain],
-    cohorts: list[Cohort],
+    batches: list[PanelBatch],
     sweeps: int,
     n_jobs: int | None,
     seconds: float = 0.0,
@@ -98,7 +98,7 @@ def _advance(
 
     def state_after(chain: Chain) -> dict[str, object]:
         # Sent back from a worker, a script's own class would replace its methods here.
-        state = vars(chain.run(cohorts, sweeps))
+        state = vars(chain.run(batches, sweeps))
         return {key: state[key] for key in state if key not in ("tastes", "rule")}
 
     states = jobs.run(state_after, chains, n_jobs, seconds=seconds)
@@ -130,7 +130,7 @@ class GibbsSampler(Estimator):
         """Refuse."""
         raise NoLikelihoodError("a log-likelihood or its derivatives")
 
-    own_parts = objective
+    unit_contributions = objective
 
     def schedule(
         self, n_iter: int, burn: int | None, thin: int | None, chains: int
@@ -170,14 +170,14 @@ class GibbsSampler(Estimator):
     ) -> tuple[list[Chain], Floats]:
         """Run a chain from each start; return them and their draws (chains, S, P)."""
         self.require_evidence(sample, np.ones(len(self.names), dtype=bool))
-        traits = np.hstack([cohort.traits for cohort in sample.cohorts]).T.copy()
+        traits = np.hstack([batch.covariates for batch in sample.batches]).T.copy()
         # Standardised traits make the prior the same in any units.
         basis = np.diag(1 / np.append(1.0, traits[:, 1:].std(axis=0)))
         basis[0, 1:] = -traits[:, 1:].mean(axis=0) * np.diag(basis)[1:]
-        tastes, (prior, spread) = self.tastes, self.scaled(sample.spread)
+        tastes, (prior, spread) = self.tastes, self.scaled(sample.column_scale)
         k, unit = tastes.k, 1 / spread[:, None]
         pooled = tastes.rule.starting_values(pooled_logit(sample, 4).params)[:k]
-        size = np.maximum(tastes.sign * pooled, 0.1 / sample.spread)
+        size = np.maximum(tastes.sign * pooled, 0.1 / sample.column_scale)
         pooled = np.where(tastes.sign, np.log(size), pooled)
 
         def started(rng: np.random.Generator) -> Chain:
@@ -189,18 +189,18 @@ class GibbsSampler(Estimator):
             return HalfTChain(tastes, standard, prior, schedule, start, rng, spread)
 
         chains = [started(rng) for rng in streams(generator(plan.seed), plan.n_starts)]
-        n_iter, cohorts = schedule.n_iter, sample.cohorts
+        n_iter, batches = schedule.n_iter, sample.batches
         # A bar needs the chains back now and then; the draws are the same either way.
         with Bar("Sweeps", n_iter * len(chains), plan.progress) as bar:
             piece = max(n_iter // 20, 250) if bar.is_shown else n_iter
             # Timing a few sweeps lets long chains all go to other processes at once.
             begun = time.monotonic()
-            _advance(chains, cohorts, _TIMED_SWEEPS, 1)
+            _advance(chains, batches, _TIMED_SWEEPS, 1)
             per_sweep = (time.monotonic() - begun) / _TIMED_SWEEPS
             bar.update(sum(chain.done for chain in chains))
             for done in range(_TIMED_SWEEPS, n_iter, piece):
                 seconds = per_sweep * (n_iter - done)
-                _advance(chains, cohorts, piece, plan.n_jobs, seconds)
+                _advance(chains, batches, piece, plan.n_jobs, seconds)
                 bar.update(sum(chain.done for chain in chains) - bar.n)
         deltas = basis @ np.array([chain.deltas for chain in chains]).swapaxes(2, 3)
         sigmas, shapes = (
@@ -227,7 +227,7 @@ class GibbsSampler(Estimator):
     def prior_notes(self, sample: Sample, chains: list[Chain]) -> list[Note]:
         """Say where the prior's scale, and not the choices, sets a variance."""
         prior, names = self.prior, np.array(self.tastes.random_names)
-        spread = self.scaled(sample.spread)[1]
+        spread = self.scaled(sample.column_scale)[1]
         if isinstance(prior, HalfTPrior):  # Its tail is too heavy for a mean variance.
             sigma = np.median([chain.sigmas for chain in chains], axis=(0, 1))
             return _half_t_notes(names, np.sqrt(np.diag(sigma)) * spread)

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.blocks import Cohort
+from .._data.blocks import PanelBatch
 from .._rules.base import Rule
-from .._rules.evaluation import pieces
+from .._rules.evaluation import chunk_slices
 from .._typing import Floats
 from .population import Hierarchical
 
@@ -150,14 +150,14 @@ class Chain(ABC):
         self.shapes: list[Floats] = []
         self.individuals: list[Floats] = []
 
-    def run(self, cohorts: list[Cohort], sweeps: int) -> "Chain":
+    def run(self, batches: list[PanelBatch], sweeps: int) -> "Chain":
         """Go on for some sweeps."""
 
         def logits(beta: Floats, order: int) -> list[Floats]:
-            return self._sums(cohorts, beta, order, self._walk.values)
+            return self._sums(batches, beta, order, self._walk.values)
 
         def at_shapes(shapes: Floats) -> list[Floats]:
-            return self._sums(cohorts, self.beta, 1, shapes)
+            return self._sums(batches, self.beta, 1, shapes)
 
         burn, state = self.schedule.burn, logits(self.beta, 1)
         with np.errstate(all="ignore"):
@@ -185,17 +185,17 @@ class Chain(ABC):
         """Return β, Δ and Σ in the units of the data."""
 
     def _sums(
-        self, cohorts: list[Cohort], beta: Floats, order: int, shapes: Floats
+        self, batches: list[PanelBatch], beta: Floats, order: int, shapes: Floats
     ) -> list[Floats]:
         """Return respondents' log-likelihoods, and their derivatives by β."""
         (k, n), beta = beta.shape, self.tastes.tastes(beta)
         own = np.vstack([beta, np.tile(shapes[:, None], n)]) if len(shapes) else beta
         found = []
-        for cohort in cohorts:
+        for batch in batches:
             # A rule with many shapes has a large Hessian, of which little is kept.
             cells = len(own) ** 2 if order == 2 and len(shapes) else 0
-            n_parts = len(pieces(len(cohort.people), cells))
-            for part in cohort.split(n_parts) if n_parts > 1 else [cohort]:
+            n_parts = len(chunk_slices(len(batch.people), cells))
+            for part in batch.split(n_parts) if n_parts > 1 else [batch]:
                 params = own[:, part.people[0] : part.people[-1] + 1]
                 sums = self.rule.respondent_sums(params, part, order)
                 found.append([v[(slice(k),) * i].copy() for i, v in enumerate(sums)])

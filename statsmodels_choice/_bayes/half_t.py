@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from .._data.blocks import Cohort
+from .._data.blocks import PanelBatch
 from .._typing import Floats
 from .gibbs import Chain, Schedule, Sums, chance_of, tuning, wishart_root
 from .population import Hierarchical
@@ -88,9 +88,9 @@ class HalfTChain(Chain):
         self._reach, self._row_steps = 0.5, np.full(k, 0.2)
 
     def _sums(
-        self, cohorts: list[Cohort], beta: Floats, order: int, shapes: Floats
+        self, batches: list[PanelBatch], beta: Floats, order: int, shapes: Floats
     ) -> list[Floats]:
-        found = super()._sums(cohorts, beta * self._unit, order, shapes)
+        found = super()._sums(batches, beta * self._unit, order, shapes)
         found[1] = found[1] * self._unit
         if order == 2:
             found[2] = found[2] * self._unit * self._unit[:, None]

@@ -11,11 +11,11 @@ import pandas as pd
 from .._base.model import PanelModel
 from .._core.arguments import parameter_vector
 from .._core.diagnostics import posterior_notes
-from .._core.fitted import Posterior
+from .._core.fitted import SampledModel
 from .._data.columns import labelled_matrix
 from .._data.dataset import ChoiceData, pack_index
 from .._estimation.estimator import Estimator, Starts, announce
-from .._estimation.record import FitDetails, PosteriorDraws, Record
+from .._estimation.record import FitDetails, FitRecord, PosteriorDraws
 from .._estimation.sample import Sample
 from .._mixed.distributions import read_signs
 from .._numerics.linalg import inverse
@@ -60,7 +60,7 @@ def with_expanded_spread(sample: Sample, data: ChoiceData) -> Sample:
         variance = _of_repeated_sets(sample, data.freq)
     else:
         return sample
-    return replace(sample, root=sample.root * np.sqrt(variance) / sample.spread)
+    return replace(sample, root=sample.root * np.sqrt(variance) / sample.column_scale)
 
 
 def _by_column(value: ArrayLike, names: list[str], role: str, default: float) -> Floats:
@@ -155,7 +155,7 @@ class HierarchicalBayesLogit(PanelModel):
     """
 
     results_class = HierarchicalBayesLogitResults
-    _traits_option = "covariates"
+    _covariates_option = "covariates"
 
     @property
     def _sample(self) -> Sample:
@@ -208,7 +208,9 @@ class HierarchicalBayesLogit(PanelModel):
         if isinstance(prior, HalfTPrior):
             core = self.core
             spread = (
-                self._options["_spread"] if core.given is None else self._sample.spread
+                self._options["_spread"]
+                if core.given is None
+                else self._sample.column_scale
             )
             scaled, spread = self._sampler.scaled(spread)
             unit = pd.Series(1 / spread, names)
@@ -262,10 +264,10 @@ class HierarchicalBayesLogit(PanelModel):
         plan = Starts(chains, seed, progress, n_jobs=n_jobs)
         found = self._sampler.run(self._sample, schedule, plan)
         # It is saved with the options, so that `priors` outlives the data.
-        self._options["_spread"] = self._sample.spread
+        self._options["_spread"] = self._sample.column_scale
         return self.results_class(self, self._recorded(*found))
 
-    def _recorded(self, chains: list[Chain], draws: Floats) -> Record:
+    def _recorded(self, chains: list[Chain], draws: Floats) -> FitRecord:
         """Pool the chains, and give any warnings."""
         core, schedule = self.core, chains[0].schedule
         flat, after = draws.reshape(-1, draws.shape[2]), schedule.n_iter - schedule.burn
@@ -279,7 +281,7 @@ class HierarchicalBayesLogit(PanelModel):
         notes += self._sampler.prior_notes(self._sample, chains)
         announce(notes)
         cov, data = np.cov(flat.T), core.data
-        record = Record(
+        record = FitRecord(
             params=flat.mean(axis=0),
             fixed_values=np.full(len(cov), np.nan),
             on_bound=np.zeros(len(cov), dtype=bool),
@@ -311,6 +313,6 @@ class HierarchicalBayesLogit(PanelModel):
                 mean_covariates=np.asarray(data.traits).mean(axis=0),
             ),
         )
-        announce(late := posterior_notes(Posterior(core, record)))
+        announce(late := posterior_notes(SampledModel(core, record)))
         record.notes.extend(note.text for note in late)
         return record

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._mixed.distributions import MAX_RANDOM
 from .._mixed.draws import common_draws
-from .._mixed.prediction import Drawn
+from .._mixed.prediction import SimulatedPopulation
 from .._rules.base import Rule
 from .._typing import Floats, Ints
 from .._utils.messages import listing
@@ -15,7 +15,7 @@ from .._utils.random import power_of_two
 _MEAN_DRAWS = 200
 
 
-class Hierarchical(Drawn):
+class Hierarchical(SimulatedPopulation):
     """Means by trait, standard deviations, correlations, then the rule's shapes.
 
     A taste with a `sign` is that sign times the exponential of a normal.
@@ -25,7 +25,7 @@ class Hierarchical(Drawn):
 
     def __init__(self, rule: Rule, correlated: bool, signs: Mapping[str, int]) -> None:
         super().__init__(rule)
-        columns, traits = self.setting.columns, self.setting.design.trait_names
+        columns, traits = self.setting.columns, self.setting.design.covariate_names
         if traits[:1] != ["Intercept"]:
             raise ValueError(
                 "covariates must keep their intercept. Remove the 0 or -1."

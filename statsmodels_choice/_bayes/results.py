@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
-from .._base.summary import data_facts, design_notes, numbered, side_by_side
+from .._base.summary import data_header, design_notes, numbered, side_by_side
 from .._base.tables import Summary, number
-from .._core.fitted import Model, Posterior
+from .._core.fitted import Model, SampledModel
 from .._data.dataset import unpack_index
 from .._effects.methods import Effects
-from .._estimation.record import Record, required
-from .._inference.functions import Functions
+from .._estimation.record import FitRecord, required
+from .._inference.functions import ParameterFunctions
 from .._mixed.results import RandomTastes
 from .._utils import plotting
 from .._utils.messages import as_list, check_alpha, explains_keywords, suggestion
@@ -71,7 +71,7 @@ def _prior_note(sampler: GibbsSampler) -> str:
 
 
 @explains_keywords
-class HierarchicalBayesLogitResults(RandomTastes, Functions, Effects):
+class HierarchicalBayesLogitResults(RandomTastes, ParameterFunctions, Effects):
     """The posterior of `HierarchicalBayesLogit`.
 
     Attributes
@@ -89,7 +89,7 @@ class HierarchicalBayesLogitResults(RandomTastes, Functions, Effects):
     nobs, n_rows, n_respondents : int
     """
 
-    def __init__(self, model: Model, record: Record) -> None:
+    def __init__(self, model: Model, record: FitRecord) -> None:
         super().__init__(model, record)
         sampled = self._sampled = required(record.details.posterior)
         self.params, self.bse, self.rhat, self.ess = (
@@ -107,9 +107,12 @@ class HierarchicalBayesLogitResults(RandomTastes, Functions, Effects):
             for values in (sampled.individual_mean, sampled.individual_sd)
         )
         self.acceptance = pd.Series(sampled.acceptance, people, copy=True)
-        self.converged, facts = record.retvals["converged"], model.core.facts
-        self.nobs, self.n_rows = facts.n_sets, facts.n_rows
-        self.n_respondents = facts.n_respondents
+        self.converged, sample_stats = (
+            record.retvals["converged"],
+            model.core.sample_stats,
+        )
+        self.nobs, self.n_rows = sample_stats.n_sets, sample_stats.n_rows
+        self.n_respondents = sample_stats.n_respondents
 
     def __getattr__(self, name: str) -> Any:  # noqa: ANN401
         if name in _FREQUENTIST:
@@ -122,9 +125,9 @@ class HierarchicalBayesLogitResults(RandomTastes, Functions, Effects):
         return object.__getattribute__(self, name)
 
     @property
-    def core(self) -> Posterior:
+    def core(self) -> SampledModel:
         """The posterior, as effects see it; see the manual's architecture."""
-        return Posterior(
+        return SampledModel(
             self.model.core, self._record, self._titled("Hierarchical Bayes")
         )
 
@@ -141,7 +144,7 @@ class HierarchicalBayesLogitResults(RandomTastes, Functions, Effects):
         index = pd.MultiIndex.from_product(
             [range(chains), sweeps], names=["chain", "sweep"]
         )
-        return pd.DataFrame(self.core.at, index, self.params.index, copy=True)
+        return pd.DataFrame(self.core.params, index, self.params.index, copy=True)
 
     @property
     def individual_draws(self) -> pd.DataFrame:
@@ -163,7 +166,7 @@ class HierarchicalBayesLogitResults(RandomTastes, Functions, Effects):
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return equal-tailed credible intervals of level ``1 - alpha``."""
         check_alpha(alpha)
-        limits = np.quantile(self.core.at, [alpha / 2, 1 - alpha / 2], axis=0)
+        limits = np.quantile(self.core.params, [alpha / 2, 1 - alpha / 2], axis=0)
         return pd.DataFrame(limits.T, self.params.index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -185,7 +188,7 @@ class HierarchicalBayesLogitResults(RandomTastes, Functions, Effects):
             *filter(None, [model.response_note]),
             *model.population.notes(),
         ]
-        return [*self._record.notes, *model.facts.notes, *own]
+        return [*self._record.notes, *model.sample_stats.notes, *own]
 
     def summary(self, title: str | None = None, alpha: float = 0.05) -> Summary:
         """Summarise the posterior.
@@ -210,8 +213,8 @@ class HierarchicalBayesLogitResults(RandomTastes, Functions, Effects):
             ("Max. R-hat:", f"{self.rhat.max():.3f}"),
             ("Converged:", str(self.converged)),
         ]
-        facts = side_by_side(data_facts(self.model), run)
-        out = Summary(title or f"{self.core.title} Results", facts)
+        sample_stats = side_by_side(data_header(self.model), run)
+        out = Summary(title or f"{self.core.title} Results", sample_stats)
         header = [
             "",
             "mean",

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 import pandas as pd
 
-from .._data.dataset import Facts
+from .._data.dataset import SampleStats
 from .._estimation.estimator import Search
 from .._numerics.constraints import Hypothesis
 from .._numerics.optimize import METHODS
@@ -137,14 +137,18 @@ class FitOptions:
 
 
 def read_covariance(
-    facts: Facts,
+    sample_stats: SampleStats,
     cov_type: str | None,
     cov_kwds: Mapping[str, ColumnLike] | None,
     allowed: tuple[str, ...],
 ) -> tuple[str, ColumnLike]:
     """Return the covariance type, and any clusters that were named."""
     if cov_type is None:
-        cov_type = "robust" if facts.weighted or facts.has_shares else "nonrobust"
+        cov_type = (
+            "robust"
+            if sample_stats.weighted or sample_stats.has_shares
+            else "nonrobust"
+        )
     cov_type = {name.lower(): name for name in allowed}.get(
         str(cov_type).lower(), cov_type
     )

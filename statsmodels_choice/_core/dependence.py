@@ -19,10 +19,10 @@ from .._data.dataset import ChoiceData
 from .._estimation.covariance import Sampling
 from .._estimation.estimator import Estimate, Estimator
 from .._estimation.population import Population
-from .._estimation.prediction import Scenario, conditional
-from .._estimation.sample import Sample, added
+from .._estimation.prediction import Predictor, conditional_probabilities
+from .._estimation.sample import Sample, add_tuples
 from .._typing import Floats, Ints
-from .fitted import Posterior
+from .fitted import SampledModel
 from .model import ModelCore
 
 LEVEL = 0.02
@@ -72,10 +72,10 @@ def coefficient_positions(model: ModelCore) -> Ints:
 
 def influence(estimate: Estimate) -> Floats:
     """Return the matrix that turns a unit's score into its pull on the estimates."""
-    task, inside = estimate.task, estimate.optimum.interior
-    ties = task.problem.ties
-    whole = task.basis if ties is None else task.basis @ ties.matrix
-    pick = estimate.inside(np.eye(len(inside)))
+    problem, inside = estimate.problem, estimate.optimum.interior
+    equalities = problem.maximization.equalities
+    whole = problem.basis if equalities is None else problem.basis @ equalities.matrix
+    pick = estimate.to_interior(np.eye(len(inside)))
     return whole[:, inside] @ np.asarray(estimate.bread) @ pick.T
 
 
@@ -85,7 +85,7 @@ def _summed(
     """Add up a function of each part and its sampling, in memory or with Dask."""
     of_part = partial(function, model.estimator, estimate.optimum.params)
     sampling = model.source.sampling(True, None)[1]
-    return added(sampling.each(estimate.task.working, of_part))
+    return add_tuples(sampling.each(estimate.problem.working, of_part))
 
 
 def _set_sums(
@@ -101,7 +101,7 @@ def _set_sums(
     people = np.asarray(sampling.clusters)
     kept = people % stride == 0
     some = part if stride == 1 else part.renumbered(kept)
-    pulls = rows @ estimator.own_parts(some, params, 1).T
+    pulls = rows @ estimator.unit_contributions(some, params, 1).T
     if sampling.weights is not None:
         pulls *= sampling.weights[kept]
     freq = 1.0 if sampling.freq is None else sampling.freq[kept]
@@ -122,7 +122,7 @@ def _unit_sums(
     rows: Floats,
 ) -> list[Floats]:
     """Sum the products and the fourth powers of the units' pulls."""
-    pulls = rows @ estimator.own_parts(part, params, 1).T
+    pulls = rows @ estimator.unit_contributions(part, params, 1).T
     counted = pulls if sampling.freq is None else pulls * sampling.freq
     return [counted @ pulls.T, (counted * pulls**3).sum(axis=1)]
 
@@ -148,9 +148,9 @@ def set_ratios(
     The two differ by the products of a respondent's different sets, whose sum has a
     mean of zero and a variance of 2 Σ a² b² over the ordered pairs.
     """
-    facts = model.facts
-    people = facts.n_respondents or 0
-    stride = max(min(people // _ENOUGH_PEOPLE, facts.n_sets // _ENOUGH_SETS), 1)
+    sample_stats = model.sample_stats
+    people = sample_stats.n_respondents or 0
+    stride = max(min(people // _ENOUGH_PEOPLE, sample_stats.n_sets // _ENOUGH_SETS), 1)
     sums = _summed(model, estimate, partial(_set_sums, rows=rows, stride=stride))
     clustered, independent, noise, (used, everyone) = sums
     ratios = Ratios(clustered / independent, 2 * independent**2 / noise)
@@ -221,11 +221,11 @@ def has_errors(estimate: Estimate) -> bool:
 
 def dependence(model: ModelCore, estimate: Estimate) -> Dependence | None:
     """Measure it; None if there is no panel, or no estimate, to judge by."""
-    facts = model.facts
-    n = facts.n_respondents or 0
-    if not (2 < n < facts.n_sets and has_errors(estimate)):
+    sample_stats = model.sample_stats
+    n = sample_stats.n_respondents or 0
+    if not (2 < n < sample_stats.n_sets and has_errors(estimate)):
         return None
-    if model.population.by_respondent and facts.weighted:
+    if model.population.by_respondent and sample_stats.weighted:
         return None  # Its covariance is the sandwich already, or has its own warning.
     with np.errstate(all="ignore"):
         if model.population.by_respondent:
@@ -274,7 +274,7 @@ def _pearson_sums(data: ChoiceData, probabilities: Floats) -> list[Floats]:
 def _part_sums(
     population: Population, params: Floats, data: ChoiceData, _: int
 ) -> list[Floats]:
-    return _pearson_sums(data, Scenario(population, data).probabilities(params))
+    return _pearson_sums(data, Predictor(population, data).probabilities(params))
 
 
 def _pearson(sums: list[Floats], n_params: int) -> float:
@@ -291,15 +291,17 @@ def _pearson(sums: list[Floats], n_params: int) -> float:
     return float(found.ratio) if found.pvalues < LEVEL / 2 else np.nan
 
 
-def posterior_dispersion(fit: Posterior) -> float:
+def posterior_dispersion(fit: SampledModel) -> float:
     """Return Pearson's dispersion about each respondent's own tastes, or NaN.
 
     It is a lower bound, since no degrees of freedom are taken off for those tastes.
     """
     model = fit.model
-    if model.facts.n_answers is None:
+    if model.sample_stats.n_answers is None:
         return np.nan
-    probabilities = conditional(model.scenario(model.data), fit.at, fit.beliefs(None))
+    probabilities = conditional_probabilities(
+        model.predictor(model.data), fit.params, fit.posteriors(None)
+    )
     return _pearson(_pearson_sums(model.data, probabilities), 0)
 
 
@@ -308,21 +310,21 @@ def dispersion(model: ModelCore, estimate: Estimate) -> Dispersion | None:
 
     Shares and weighted samples have a sandwich by default.
     """
-    facts, n = model.facts, model.facts.n_sets
-    counted = facts.n_answers is not None and not facts.weighted
+    sample_stats, n = model.sample_stats, model.sample_stats.n_sets
+    counted = sample_stats.n_answers is not None and not sample_stats.weighted
     if not (counted and has_errors(estimate)):
         return None
     with np.errstate(all="ignore"):
         if model.population.by_respondent:
             # A set's answers share their tastes, so Pearson's χ² does not apply.
-            if n < 3 or (facts.n_respondents or n) < n:
+            if n < 3 or (sample_stats.n_respondents or n) < n:
                 return None  # The check of the panel covers it.
             found = mixture_dependence(model, estimate, n)
             return Dispersion(found.variance, np.nan)
         pearson = np.nan
         if n <= _ENOUGH_SETS_FOR_SANDWICH:
             of_part = partial(_part_sums, model.population, estimate.params)
-            sums = added(model.source.each(of_part))
+            sums = add_tuples(model.source.each(of_part))
             pearson = _pearson(sums, int(estimate.optimum.interior.sum()))
         if n < 2:
             return Dispersion(np.full(len(estimate.params), np.nan), pearson)

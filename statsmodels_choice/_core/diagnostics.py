@@ -13,8 +13,8 @@ from statsmodels.tools.sm_exceptions import (
 from .._estimation import covariance
 from .._estimation.covariance import SANDWICHES, Sampling, TwoWay, true_size
 from .._estimation.estimator import Estimate, Note
-from .._estimation.sample import Sample, added
-from .._numerics.constraints import Restrictions, written
+from .._estimation.sample import Sample, add_tuples
+from .._numerics.constraints import Constraints, format_equation
 from .._numerics.linalg import inverse
 from .._typing import Floats, Mask
 from .._utils.messages import listing
@@ -26,7 +26,7 @@ from .dependence import (
     dispersion,
     posterior_dispersion,
 )
-from .fitted import Posterior
+from .fitted import SampledModel
 from .model import ModelCore
 
 DEPENDENT = "A respondent's choices are more alike than the model allows"
@@ -84,7 +84,7 @@ def _respondent_notes(
     population, names = model.population, np.array(model.names)
     clustered = cov_type in (SANDWICHES if population.by_respondent else ["cluster"])
     shapes = np.concatenate([at[population.k :] for at in population.positions])
-    shapes = np.unique(shapes[estimate.task.problem.free[shapes]])
+    shapes = np.unique(shapes[estimate.problem.maximization.free[shapes]])
     if (clustered and not len(shapes)) or (
         found := dependence(model, estimate)
     ) is None:
@@ -127,7 +127,7 @@ def _count_notes(
         f"with a sandwich, errors are up to {factor:.2f} times as large (for {name!r})"
     )
     remedy = "cov_type='robust'"
-    n = model.facts.n_sets
+    n = model.sample_stats.n_sets
     if n < _FEW_CLUSTERS:
         remedy += " and use_t=True"
     # The sandwich of a few sets is itself too small.
@@ -137,13 +137,13 @@ def _count_notes(
             f"Pearson's chi2 is {found.pearson:.2f} times its degrees of freedom, and "
             f"errors should be about {factor:.2f} times as large"
         )
-    if n <= estimate.task.problem.free.sum():
+    if n <= estimate.problem.maximization.free.sum():
         remedy += f", which needs more sets than parameters; there are only {n}"
     text = f"{OVERDISPERSED}: {figure}, so these tests reject too often. Use {remedy}."
     return _graded(text, factor, options)
 
 
-def posterior_notes(fit: Posterior) -> list[Note]:
+def posterior_notes(fit: SampledModel) -> list[Note]:
     """Say when counts are overdispersed even about each respondent's own tastes."""
     pearson = posterior_dispersion(fit)
     if not pearson > _NOTED**2:
@@ -212,17 +212,23 @@ def _effective_number(model: ModelCore, sampling: Sampling, unit: str) -> float:
             sizes = _answers(model.sample, counted)
         sizes = sampling.cluster_sums(sizes[:, None])
         return float(sizes.sum() ** 2 / (sizes**2).sum())
-    if unit != "set" or not (counted or model.facts.weighted):
+    if unit != "set" or not (counted or model.sample_stats.weighted):
         return np.inf
-    total, squares = added(sampling.each(model.sample, partial(_size_sums, counted)))
+    total, squares = add_tuples(
+        sampling.each(model.sample, partial(_size_sums, counted))
+    )
     return float(total**2 / squares)
 
 
 def bound_notes(model: ModelCore, estimate: Estimate, cov: Floats) -> list[Note]:
     """Say when a parameter is so near its bound that the others' limits fail."""
-    limits, params, se = estimate.task.limits, estimate.params, np.sqrt(np.diag(cov))
+    limits, params, se = (
+        estimate.problem.constraints,
+        estimate.params,
+        np.sqrt(np.diag(cov)),
+    )
     room = np.minimum(params - limits.lower, limits.upper - params)
-    near = (se > 0) & (room < _NEAR * se) & ~model.population.spreads
+    near = (se > 0) & (room < _NEAR * se) & ~model.population.is_sd
     if not (estimate.converged and near.any()):
         return []
     with np.errstate(all="ignore"):
@@ -230,7 +236,7 @@ def bound_notes(model: ModelCore, estimate: Estimate, cov: Floats) -> list[Note]
     if links.max(initial=0) < _LINKED:
         return []
     # Further off than a moderate change, it is the error that is large.
-    close = near & (room * estimate.task.problem.scale <= 1)
+    close = near & (room * estimate.problem.maximization.scale <= 1)
     named = close if close.any() else near
     at = np.flatnonzero(named)[np.argmin(room[named] / se[named])]
     figures = f"(it is {params[at]:.3g}, with an error of {se[at]:.3g})"
@@ -259,7 +265,7 @@ def fit_notes(
     cov: Floats | None,
     cov_type: str,
     sampling: Sampling,
-    limits: Restrictions,
+    limits: Constraints,
 ) -> list[Note]:
     """Return the remarks that do not depend on the kind of model."""
     notes = []
@@ -287,7 +293,7 @@ def fit_notes(
         notes.append(Note(text, InferenceWarning))
     if cov_type in covariance.SANDWICHES:
         notes += _singular_notes(model, estimate, cov, sampling)
-    if model.facts.weighted and cov_type not in covariance.SANDWICHES:
+    if model.sample_stats.weighted and cov_type not in covariance.SANDWICHES:
         text = (
             f"cov_type={cov_type!r} treats the sampling weights as counts, so the "
             "errors are not valid for a weighted sample. Use 'robust'."
@@ -298,12 +304,12 @@ def fit_notes(
 
 def independent_units(model: ModelCore, sampling: Sampling) -> tuple[int, str]:
     """Count the terms that a sandwich adds up, and name one."""
-    facts = model.facts
+    sample_stats = model.sample_stats
     if sampling.n_clusters is not None:
         return sampling.n_clusters, "cluster"
-    if model.population.by_respondent and facts.n_respondents:
-        return facts.n_respondents, "respondent"
-    return facts.n_sets, "set"
+    if model.population.by_respondent and sample_stats.n_respondents:
+        return sample_stats.n_respondents, "respondent"
+    return sample_stats.n_sets, "set"
 
 
 def _singular_notes(
@@ -311,7 +317,7 @@ def _singular_notes(
 ) -> list[Note]:
     """Say when a sandwich gives some combination of the estimates no variance."""
     n, unit = independent_units(model, sampling)
-    k = estimate.task.problem.free.sum()
+    k = estimate.problem.maximization.free.sum()
     if n <= k:
         text = (
             f"With {n} {unit}s for {k} parameters the covariance is singular, and the "
@@ -343,28 +349,33 @@ def _singular_notes(
     return [Note(text, InferenceWarning)]
 
 
-def walled(estimate: Estimate, limits: Restrictions) -> Mask:
+def walled(estimate: Estimate, limits: Constraints) -> Mask:
     """Mark the tied parameters that the search had to hold on their bounds."""
-    return np.isnan(limits.held) & ~np.isnan(estimate.task.limits.held)
+    return np.isnan(limits.fixed) & ~np.isnan(estimate.problem.constraints.fixed)
 
 
 def _restriction_notes(
-    model: ModelCore, estimate: Estimate, limits: Restrictions
+    model: ModelCore, estimate: Estimate, limits: Constraints
 ) -> list[Note]:
     population, names = model.population, np.array(model.names)
-    held, unused = ~np.isnan(limits.held), model.estimator.unused(estimate.task.sample)
+    held, unused = (
+        ~np.isnan(limits.fixed),
+        model.estimator.unused(estimate.problem.sample),
+    )
     own = (limits.lower > population.bounds[0]) | (limits.upper < population.bounds[1])
     listed = {
         "Held fixed": listing(names[held & ~unused], 20),
         "Held, since they have no effect of their own here": listing(names[unused], 20),
-        "Constraints": "; ".join(written(row, model.names) for row in limits.equations),
+        "Constraints": "; ".join(
+            format_equation(row, model.names) for row in limits.equations
+        ),
         "Bounds": "; ".join(
             f"{limits.lower[i]:g} <= {names[i]} <= {limits.upper[i]:g}"
             for i in np.flatnonzero(own & ~held)
         ),
     }
     notes = [Note(f"{label}: {text}.") for label, text in listed.items() if text]
-    reached = own & estimate.task.limits.free & ~estimate.optimum.interior
+    reached = own & estimate.problem.constraints.free & ~estimate.optimum.interior
     reached[np.concatenate(population.positions)] = False  # A rule speaks for its own.
     if (reached := reached | walled(estimate, limits)).any():
         text = (
@@ -378,7 +389,7 @@ def _restriction_notes(
 def with_unchosen(model: ModelCore, notes: list[Note]) -> list[Note]:
     """Name alternatives that nobody chose, as the cause of any separation."""
     design = model.design
-    never = [a for a in design.alternatives if model.facts.is_never_chosen(a)]
+    never = [a for a in design.alternatives if model.sample_stats.is_never_chosen(a)]
     if not (never and design.by_alternative):
         return notes
     text = f"Nobody chose alternative {listing(never)}; consider leaving its rows out."

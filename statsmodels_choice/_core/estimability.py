@@ -11,8 +11,8 @@ import pandas as pd
 
 from .._data.dataset import ChoiceData
 from .._estimation.population import Population
-from .._estimation.prediction import Scenario
-from .._estimation.record import Record
+from .._estimation.prediction import Predictor
+from .._estimation.record import FitRecord
 from .._typing import Floats, Mask
 from .._utils.messages import listing
 from .model import ModelCore
@@ -26,7 +26,7 @@ _LEAST_CHANGE = 1e-11
 _HELD_NOTE = "Held, since they have no effect of their own here"
 
 
-def completed(model: ModelCore, record: Record) -> Record:
+def with_estimability(model: ModelCore, record: FitRecord) -> FitRecord:
     """Fill in a record's `no_estimate` and `null_space`, if it lacks them."""
     if record.no_estimate is not None:
         return record
@@ -35,9 +35,9 @@ def completed(model: ModelCore, record: Record) -> Record:
         # Of a file saved without its data, only the note tells what those showed.
         noted = " ".join(note for note in record.notes if note.startswith(_HELD_NOTE))
         marked &= model.unused() | [repr(name) in noted for name in model.names]
-    if not (model.facts.spare and model.source.in_memory):
+    if not (model.sample_stats.spare and model.source.in_memory):
         return replace(record, no_estimate=marked)
-    spare = np.isin(model.design.names, model.facts.spare)
+    spare = np.isin(model.design.names, model.sample_stats.spare)
     null_space = _null_space(model.data, spare)
     confounded = _confounded(model, null_space)
     marked |= model.population.of_columns(confounded) & np.isnan(record.fixed_values)
@@ -92,7 +92,7 @@ def leaves_span(null_space: Floats, rows: Floats) -> Mask:
     return np.asarray((products > _ROUNDING * sizes).any(axis=1))
 
 
-def probed(params: Floats, marked: Mask, bounds: tuple[Floats, Floats]) -> Floats:
+def perturbed(params: Floats, marked: Mask, bounds: tuple[Floats, Floats]) -> Floats:
     """Move the marked parameters within their bounds, to see what depends on them."""
     lower, upper = bounds
     # Unequal steps cannot cancel in a contrast.
@@ -104,13 +104,13 @@ def probed(params: Floats, marked: Mask, bounds: tuple[Floats, Floats]) -> Float
 class Estimability:
     """Tells which sets a fit can predict. It holds no data, so Dask can send it."""
 
-    def __init__(self, population: Population, record: Record) -> None:
+    def __init__(self, population: Population, record: FitRecord) -> None:
         self._population = population
         self._params = record.params
         self._null_space = record.null_space
         # These had no effect in the estimation data, but may have one in other data.
         self._idle = np.zeros(len(record.params), dtype=bool)
-        if record.no_estimate is not None and not population.setting.facts.spare:
+        if record.no_estimate is not None and not population.setting.sample_stats.spare:
             self._idle = record.no_estimate & ~population.unused
 
     @property
@@ -124,8 +124,8 @@ class Estimability:
         if self._null_space is not None:
             rows = leaves_span(self._null_space, _differences(data))
         elif self._idle.any():
-            by_class = Scenario(self._population, data).by_class
-            moved = probed(self._params, self._idle, self._population.bounds)
+            by_class = Predictor(self._population, data).by_class
+            moved = perturbed(self._params, self._idle, self._population.bounds)
             change = np.abs(by_class(moved) - by_class(self._params))
             rows = change.max(axis=1) > _LEAST_CHANGE
         return data.sets.tally(rows) > 0
@@ -134,7 +134,7 @@ class Estimability:
         """Refuse the sets that `undetermined_sets` marks."""
         if not self.is_complete:
             idle = np.array(self._population.names)[self._idle]
-            names = self._population.setting.facts.spare or idle.tolist()
+            names = self._population.setting.sample_stats.spare or idle.tolist()
             data.sets.refuse(
                 self.undetermined_sets(data),
                 f"This fit has no estimate of {listing(names, 12)}, so it cannot "
@@ -145,6 +145,6 @@ class Estimability:
         return data
 
     def predict(self, which: str, data: ChoiceData) -> pd.Series | pd.DataFrame:
-        """Do `Scenario.predict`, unless `require` refuses."""
-        scenario = Scenario(self._population, self.require(data))
+        """Do `Predictor.predict`, unless `require` refuses."""
+        scenario = Predictor(self._population, self.require(data))
         return scenario.predict(self._params, which)

@@ -12,17 +12,22 @@ from scipy import stats
 from .._dask.predict import by_row
 from .._dask.read import Partitioned
 from .._data.columns import is_dask
-from .._data.dataset import ChoiceData, Facts, Spec, unpack_index
+from .._data.dataset import ChoiceData, SampleStats, Spec, unpack_index
 from .._estimation.covariance import SANDWICHES
-from .._estimation.population import Belief
-from .._estimation.prediction import Beliefs, beliefs_from, conditional, tabulated
-from .._estimation.record import Record, required
-from .._numerics.constraints import Restrictions
+from .._estimation.population import IndividualPosterior
+from .._estimation.prediction import (
+    RespondentPosteriors,
+    conditional_probabilities,
+    respondent_posteriors,
+    tabulate_posteriors,
+)
+from .._estimation.record import FitRecord, required
+from .._numerics.constraints import Constraints
 from .._numerics.numdiff import delta_covariance, delta_errors
 from .._typing import ColumnLike, Floats, Ints, Mask
 from .._utils.messages import check_option
 from ..exceptions import NoLikelihoodError
-from .estimability import Estimability, probed
+from .estimability import Estimability, perturbed
 from .model import ModelCore, NewData
 
 Function = Callable[[Floats], Floats]
@@ -51,16 +56,16 @@ def _blanked(cov: Floats, marked: Mask) -> Floats:
 
 
 @dataclass(frozen=True)
-class Fit:
+class FittedModel:
     """A model and the outcome of fitting it; ``results.core`` holds it."""
 
     model: ModelCore
-    record: Record
+    record: FitRecord
     title: str = ""
     use_t: bool = False
 
     @property
-    def at(self) -> Floats:
+    def params(self) -> Floats:
         """The parameters to compute with, which are finite; see `no_estimate`."""
         return self.record.params
 
@@ -68,7 +73,7 @@ class Fit:
     def no_estimate(self) -> Mask:
         """Mark the parameters that the data do not determine.
 
-        `at` holds stand-ins for them. Whatever depends on one is NaN, or is refused.
+        `params` holds stand-ins for them. Whatever depends on one is NaN, or is refused.
         """
         marked = self.record.no_estimate
         return np.zeros(len(self.record.params), bool) if marked is None else marked
@@ -112,7 +117,7 @@ class Fit:
         """How far adaptive draws may have left `llf` below its exact maximum."""
         return self.record.details.llf_slack
 
-    def require_likelihood(self) -> "Fit":
+    def require_likelihood(self) -> "FittedModel":
         """Refuse a fit that has maximised no likelihood."""
         return self
 
@@ -122,32 +127,32 @@ class Fit:
         return bool(self.record.retvals["converged"])
 
     @cached_property
-    def limits(self) -> Restrictions:
+    def constraints(self) -> Constraints:
         """The fixed values, constraints and bounds of the fit."""
         details = self.record.details
         bounds = details.bounds or self.model.population.bounds
-        return Restrictions.of(self.record.fixed_values, bounds, details.equations)
+        return Constraints.of(self.record.fixed_values, bounds, details.equations)
 
     @property
     def estimated(self) -> Mask:
         """Mark the parameters that are not fixed, though they may be tied."""
-        return np.isnan(self.limits.held)
+        return np.isnan(self.constraints.fixed)
 
     @property
     def zero_is_bound(self) -> Mask:
         """Mark the parameters for which a z test of zero does not hold."""
-        return (self.limits.lower >= 0) | (self.limits.upper <= 0)
+        return (self.constraints.lower >= 0) | (self.constraints.upper <= 0)
 
     @property
     def fixed(self) -> dict[str, float]:
         """The parameters that were held, and their values."""
-        pairs = zip(self.names, self.limits.held.tolist(), strict=True)
+        pairs = zip(self.names, self.constraints.fixed.tolist(), strict=True)
         return {name: value for name, value in pairs if not np.isnan(value)}
 
     @property
     def df_model(self) -> int:
         """The number of free parameters."""
-        return int(self.limits.free.sum())
+        return int(self.constraints.free.sum())
 
     @property
     def df_resid(self) -> int:
@@ -156,10 +161,13 @@ class Fit:
         Plain errors of counts rest on the single answers, and a sandwich on the sets.
         It is at least one, since a few sets can determine many parameters.
         """
-        facts = self.model.facts
-        n = facts.n_sets
-        if facts.n_answers is not None and self.record.cov_type not in SANDWICHES:
-            n = facts.n_answers
+        sample_stats = self.model.sample_stats
+        n = sample_stats.n_sets
+        if (
+            sample_stats.n_answers is not None
+            and self.record.cov_type not in SANDWICHES
+        ):
+            n = sample_stats.n_answers
         return max(n - self.df_model, 1)
 
     @property
@@ -178,11 +186,11 @@ class Fit:
         return (
             population.setting.n_people
             if population.classes
-            else self.model.facts.n_sets
+            else self.model.sample_stats.n_sets
         )
 
     @property
-    def mean_traits(self) -> Floats:
+    def mean_covariates(self) -> Floats:
         """The respondents' mean covariates, after an intercept."""
         means = self.record.details.mean_covariates
         return np.ones(1) if means is None else means
@@ -196,9 +204,9 @@ class Fit:
 
     def depends_on(self, function: Function, marked: Mask) -> Mask:
         """Mark the values of a vector function that change with some parameters."""
-        moved = probed(self.at, marked, self.model.population.bounds)
+        moved = perturbed(self.params, marked, self.model.population.bounds)
         with np.errstate(all="ignore"):
-            return function(moved) != function(self.at)
+            return function(moved) != function(self.params)
 
     def errors(self, function: Function, cov: Floats | None = None) -> Floats:
         """Return the standard errors of a long vector function of the parameters.
@@ -206,15 +214,15 @@ class Fit:
         A parameter on its bound is taken as known, unless that leaves no error at all.
         """
         cov = self.known_cov if cov is None else cov
-        se = delta_errors(function, self.at, cov, self.model.population.bounds)
+        se = delta_errors(function, self.params, cov, self.model.population.bounds)
         if self.record.on_bound.any() and (se == 0).any():
             se[(se == 0) & self.depends_on(function, self.record.on_bound)] = np.nan
         return se
 
     def _estimated(self, function: Function, cov: Floats) -> tuple[Floats, Floats]:
         """Apply the delta method; what needs a parameter without an estimate is NaN."""
-        value = function(self.at)
-        cov = delta_covariance(function, self.at, cov, self.model.population.bounds)
+        value = function(self.params)
+        cov = delta_covariance(function, self.params, cov, self.model.population.bounds)
         if not self.no_estimate.any():
             return value, cov
         unknown = self.depends_on(function, self.no_estimate)
@@ -250,10 +258,10 @@ class Fit:
         population = self.model.population
         k, on_bound = population.k, self.record.on_bound
         if population.simulated:
-            traits = self.mean_traits
+            traits = self.mean_covariates
             means = partial(population.mean_coefficients, traits=traits)
             if cost is not None:
-                means = partial(population.valued, traits=traits, cost=cost)
+                means = partial(population.wtp_coefficients, traits=traits, cost=cost)
             beta, cov = self.with_covariance(lambda params: means(params)[0])
             return [(beta, _blanked(cov, on_bound[:k] & (np.diag(cov) > 0)))]
         found = []
@@ -261,7 +269,7 @@ class Fit:
             at = positions[:k]
             # A shared constant has an estimate, but not in a class that never uses it.
             unknown = self.no_estimate[at] | rule.unused()[:k]
-            beta = np.where(unknown, np.nan, self.at[at])
+            beta = np.where(unknown, np.nan, self.params[at])
             cov = self.known_cov[np.ix_(at, at)]
             found.append((beta, _blanked(cov, unknown | on_bound[at])))
         return found
@@ -286,7 +294,7 @@ class Fit:
         """Predict for each row; lazily if the data are with Dask."""
         model = self.model
         if self._estimability.is_complete or (data is None and "exog" not in keywords):
-            return model.predict(self.at, data, which, keywords)
+            return model.predict(self.params, data, which, keywords)
         check_option("which", which, model.population.predictions)
         checked = partial(self._estimability.predict, which)
         if not is_dask(data):
@@ -295,27 +303,31 @@ class Fit:
         out = by_row(model.spec, checked, data, columns, keywords)
         return out if keywords.get("keep") or which == "by_class" else out[which]
 
-    def beliefs(self, past: ChoiceData | None) -> Beliefs:
+    def posteriors(self, past: ChoiceData | None) -> RespondentPosteriors:
         """Learn about respondents from past choices; None for the estimation data."""
-        return beliefs_from(self.model.estimator, self.at, past or self.model.data)
+        return respondent_posteriors(
+            self.model.estimator, self.params, past or self.model.data
+        )
 
-    def tabulated(
-        self, values_of: Callable[[Belief], Floats], columns: list[str]
+    def tabulate_posteriors(
+        self, values_of: Callable[[IndividualPosterior], Floats], columns: list[str]
     ) -> pd.DataFrame:
         """Tabulate what the likelihood says of each respondent; lazily with Dask."""
         model = self.model
-        return tabulated(model.estimator, self.at, model.source, values_of, columns)
+        return tabulate_posteriors(
+            model.estimator, self.params, model.source, values_of, columns
+        )
 
-    def chances(
+    def probabilities(
         self,
         data: ChoiceData,
         given: NewData | bool,
         keywords: Mapping[str, ColumnLike],
     ) -> Floats:
         """Return each row's probability; `given` is the user's ``conditional``."""
-        scenario = self.model.scenario(data)
+        scenario = self.model.predictor(data)
         if not is_conditional(given):
-            return scenario.probabilities(self.at)
+            return scenario.probabilities(self.params)
         if not self.model.population.by_respondent:
             raise ValueError("conditional needs a model in which respondents differ.")
         if data.panel is None:
@@ -325,67 +337,69 @@ class Fit:
         if "endog" in keywords and data.chosen is None:  # It is meant for the past.
             named["endog"] = keywords["endog"]
         past = None if np.isscalar(given) else self.model.read_past(given, named)
-        return conditional(scenario, self.at, self.beliefs(past))
+        return conditional_probabilities(scenario, self.params, self.posteriors(past))
 
 
-class Posterior(Fit):
+class SampledModel(FittedModel):
     """A fit that has draws in place of estimates and a covariance."""
 
     @property
-    def at(self) -> Floats:
+    def params(self) -> Floats:
         """The kept draws, a row each."""
         return required(self.record.details.posterior).draws.reshape(
             -1, len(self.record.params)
         )
 
-    def require_likelihood(self) -> Fit:
+    def require_likelihood(self) -> FittedModel:
         """Refuse."""
         raise NoLikelihoodError("llf")
 
     def errors(self, function: Function, cov: Floats | None = None) -> Floats:
         """Return a function's posterior standard deviation, from some of the draws."""
-        some = self.at[:: max(len(self.at) // _ERROR_DRAWS, 1)]
+        some = self.params[:: max(len(self.params) // _ERROR_DRAWS, 1)]
         return np.std([function(params) for params in some], axis=0, ddof=1)
 
     def with_covariance(self, function: Function) -> tuple[Floats, Floats]:
         """Return a function's posterior mean and covariance."""
-        values = np.array([function(params) for params in self.at])
+        values = np.array([function(params) for params in self.params])
         return values.mean(axis=0), np.atleast_2d(np.cov(values.T))
 
     def with_errors(self, function: Function) -> tuple[Floats, Floats]:
         """Return a function's posterior mean and standard deviation."""
-        values = np.array([function(params) for params in self.at])
+        values = np.array([function(params) for params in self.params])
         return values.mean(axis=0), values.std(axis=0, ddof=1)
 
     def with_limits(self, function: Function, alpha: float) -> Floats:
         """Return the posterior's means, standard deviations and quantiles."""
-        values = np.array([function(params) for params in self.at])
+        values = np.array([function(params) for params in self.params])
         ends = np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=0)
         return np.column_stack([values.mean(axis=0), values.std(axis=0, ddof=1), *ends])
 
-    def beliefs(self, past: ChoiceData | None) -> Beliefs:
+    def posteriors(self, past: ChoiceData | None) -> RespondentPosteriors:
         """For the estimation data, use each respondent's own kept draws."""
         if past is not None:
-            return super().beliefs(past)
+            return super().posteriors(past)
         draws = required(self.record.details.posterior).individual_draws.transpose(
             1, 2, 0
         )
-        belief = Belief(np.broadcast_to(1 / draws.shape[1], draws.shape[1:]), draws)
-        return Beliefs(
+        posterior = IndividualPosterior(
+            np.broadcast_to(1 / draws.shape[1], draws.shape[1:]), draws
+        )
+        return RespondentPosteriors(
             unpack_index(required(self.record.details.posterior).respondents),
-            [(0, belief)],
+            [(0, posterior)],
         )
 
 
-class Reading(NamedTuple):
+class CheckedData(NamedTuple):
     """Checked data, which a model's constructor takes in place of ``endog``.
 
-    Without `facts` the data are new to the model, which may first adjust them.
+    Without `sample_stats` the data are new to the model, which may first adjust them.
     """
 
     spec: Spec
     data: ChoiceData | Partitioned | None
-    facts: Facts | None = None
+    sample_stats: SampleStats | None = None
 
 
 class Model(Protocol):
@@ -394,7 +408,7 @@ class Model(Protocol):
     core: ModelCore
     results_class: ClassVar[type]
 
-    def __init__(self, endog: Reading, **options: object) -> None: ...
+    def __init__(self, endog: CheckedData, **options: object) -> None: ...
 
     def fit(self) -> "Results":
         """Fit it, by default."""
@@ -408,7 +422,7 @@ class Results(Protocol):
         """The model that was fitted."""
 
     @property
-    def core(self) -> Fit:
+    def core(self) -> FittedModel:
         """The fit."""
 
 
@@ -426,12 +440,12 @@ def model_of(given: Model | Results, caller: str) -> Model:
     return cast("Model", model)
 
 
-def fit_of(given: Results, caller: str, *, segments: bool = False) -> Fit:
+def fit_of(given: Results, caller: str, *, segments: bool = False) -> FittedModel:
     """Return the maximised likelihood behind some results, and refuse anything else.
 
     `segments` admits the results of `fit_segments`.
     """
-    if not isinstance(fit := getattr(given, "core", None), Fit):
+    if not isinstance(fit := getattr(given, "core", None), FittedModel):
         raise TypeError(
             f"{caller} takes the results of statsmodels_choice's fit(), not "
             f"{type(given).__name__}."
@@ -444,7 +458,7 @@ def fit_of(given: Results, caller: str, *, segments: bool = False) -> Fit:
 def refuse_segments(given: object, caller: str) -> None:
     """Refuse the results of `fit_segments` where one set of parameters is needed."""
     fit = getattr(given, "core", None)
-    if isinstance(fit, Fit) and fit.segments is not None:
+    if isinstance(fit, FittedModel) and fit.segments is not None:
         raise TypeError(
             f"{caller} takes one fit, and the results of fit_segments hold several. "
             "Pass one segment's, as res[label]."
@@ -455,7 +469,7 @@ def with_options(model: M, **options: object) -> M:
     """Return a model of the same data, with some options changed."""
     core = model.core
     return type(model)(
-        Reading(core.spec, core.given, core.facts), **core.options | options
+        CheckedData(core.spec, core.given, core.sample_stats), **core.options | options
     )
 
 
@@ -463,19 +477,21 @@ def with_answers(model: M, answers: Floats, **options: object) -> M:
     """Return a model of other answers in the same sets."""
     core = model.core
     data = core.data.answered(answers)
-    facts = Facts.of(data, core.design)
-    return type(model)(Reading(core.spec, data, facts), **core.options | options)
+    sample_stats = SampleStats.of(data, core.design)
+    return type(model)(
+        CheckedData(core.spec, data, sample_stats), **core.options | options
+    )
 
 
 def on_sets(model: M, sets: Mask) -> M:
     """Return a model of some of the sets, with the weights that they have in all."""
     core = model.core
     data = core.data.select(sets)
-    facts = core.facts.of_part(data, core.design)
-    return type(model)(Reading(core.spec, data, facts), **core.options)
+    sample_stats = core.sample_stats.of_part(data, core.design)
+    return type(model)(CheckedData(core.spec, data, sample_stats), **core.options)
 
 
 def without_data(model: M) -> M:
     """Return a model that can only predict for new data."""
     core = model.core
-    return type(model)(Reading(core.spec, None, core.facts), **core.options)
+    return type(model)(CheckedData(core.spec, None, core.sample_stats), **core.options)

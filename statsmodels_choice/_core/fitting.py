@@ -12,8 +12,8 @@ from .._estimation.estimator import (
     overfull,
     share_groups,
 )
-from .._estimation.record import Record
-from .._numerics.constraints import Restrictions, linear_constraints
+from .._estimation.record import FitRecord
+from .._numerics.constraints import Constraints, linear_constraints
 from .._typing import Floats
 from .._utils.messages import listing
 from .._utils.threads import n_workers
@@ -24,7 +24,7 @@ from .model import ModelCore
 _SHARES = "Their sum must be at most one, since the last nest gets the rest."
 
 
-def read_limits(model: ModelCore, options: FitOptions) -> Restrictions:
+def read_constraints(model: ModelCore, options: FitOptions) -> Constraints:
     """Read what restricts the parameters."""
     names, fixed = model.names, {} if options.fixed is None else options.fixed
     bounds = arguments.read_bounds(options.bounds, model.population.bounds, names)
@@ -35,10 +35,10 @@ def read_limits(model: ModelCore, options: FitOptions) -> Restrictions:
     _check_shares(model, np.where(np.isnan(held), 0.0, held), "fixed")
     _check_shares(model, np.where(np.isnan(held), bounds[0], held), "bounds")
     if options.constraints is None:
-        return Restrictions.of(held, bounds)
+        return Constraints.of(held, bounds)
     equations = np.hstack(linear_constraints(options.constraints, names, "constraints"))
-    limits = Restrictions.of(held, bounds, equations)
-    arguments.check_bounds(limits.held, bounds, names, "constraints")
+    limits = Constraints.of(held, bounds, equations)
+    arguments.check_bounds(limits.fixed, bounds, names, "constraints")
     if (limits.lower > limits.upper).any() or limits.ranges() is None:
         raise ValueError(
             "The constraints cannot be met within the bounds of "
@@ -69,8 +69,8 @@ def read_start(model: ModelCore, options: FitOptions) -> Floats | None:
     """Read the user's start, and fill in what it leaves out."""
     if options.start_params is None:
         return None
-    origin, names = model.estimator.origin(model.sample), model.names
-    given = model.without_gaps(options.start_params)
+    origin, names = model.estimator.default_start(model.sample), model.names
+    given = model.with_unused_at_zero(options.start_params)
     start = arguments.parameter_vector(given, names, "start_params", origin)
     arguments.check_bounds(start, model.population.bounds, names, "start_params")
     least = arguments.parameter_vector(given, names, "start_params", 0 * origin)
@@ -78,11 +78,14 @@ def read_start(model: ModelCore, options: FitOptions) -> Floats | None:
     return start
 
 
-def fit_likelihood(model: ModelCore, search: Search, options: FitOptions) -> Record:
+def fit_likelihood(model: ModelCore, search: Search, options: FitOptions) -> FitRecord:
     """Maximise, compute the covariance, and give any warnings."""
     estimator = model.estimator
     cov_type, groups = arguments.read_covariance(
-        model.facts, options.cov_type, options.cov_kwds, tuple(estimator.cov_types)
+        model.sample_stats,
+        options.cov_type,
+        options.cov_kwds,
+        tuple(estimator.cov_types),
     )
     sampling, units = model.source.sampling(cov_type == "cluster", groups)
     cluster_name = None
@@ -90,7 +93,7 @@ def fit_likelihood(model: ModelCore, search: Search, options: FitOptions) -> Rec
         arguments.check_clusters(sampling.n_clusters)
         panel = model.spec.keywords.get("panel")
         cluster_name = arguments.cluster_name(panel if groups is None else groups)
-    limits, start = read_limits(model, options), read_start(model, options)
+    limits, start = read_constraints(model, options), read_start(model, options)
     sample = replace(model.sample, workers=n_workers(options.n_jobs))
     estimator.require_evidence(sample, limits.free & ~limits.tied)
     estimate = estimator.estimate(sample, limits, start, search)
@@ -119,9 +122,9 @@ def fit_likelihood(model: ModelCore, search: Search, options: FitOptions) -> Rec
     for matrix in (whole, model_cov):
         matrix[walled] = matrix[:, walled] = np.nan
     interior = estimate.details.interior_params
-    return Record(
+    return FitRecord(
         params=estimate.params,
-        fixed_values=limits.held,
+        fixed_values=limits.fixed,
         on_bound=estimate.on_bound | walled,
         cov=whole,
         model_cov=model_cov,

@@ -13,10 +13,10 @@ from .._dask.source import OnDask
 from .._data.columns import is_dask
 from .._data.dataset import ChoiceData, Spec
 from .._data.read import read_new
-from .._data.responses import kind_of
+from .._data.responses import response_type_of
 from .._estimation.estimator import Estimator, Note
 from .._estimation.population import Population
-from .._estimation.prediction import Scenario
+from .._estimation.prediction import Predictor
 from .._estimation.sample import Sample
 from .._estimation.sources import DataSource, InMemory, unit_weights
 from .._typing import ArrayLike, ColumnLike, Floats, Mask, Table
@@ -29,7 +29,7 @@ NewData = Table | ArrayLike | None
 
 
 def _residuals(population: Population, params: Floats, data: ChoiceData) -> pd.Series:
-    found = data.observed - Scenario(population, data).probabilities(params)
+    found = data.observed - Predictor(population, data).probabilities(params)
     return data.on_input(found, 0 * data.settled, "resid")
 
 
@@ -60,7 +60,10 @@ class ModelCore:
     ) -> None:
         self.spec, self.design, self.options = spec, spec.design, options
         self.estimator, self.population = estimator, estimator.population
-        self.names, self.facts = estimator.names, self.population.setting.facts
+        self.names, self.sample_stats = (
+            estimator.names,
+            self.population.setting.sample_stats,
+        )
         self.given = data
         self._check_response()
         self.source = DataSource(estimator)
@@ -77,8 +80,8 @@ class ModelCore:
                 "without rule= or scale=."
             )
         for rule in self.population.rules:
-            kind_of(self.spec.kind).check_size(
-                self.facts.largest, rule.is_linear, rule.label
+            response_type_of(self.spec.kind).check_size(
+                self.sample_stats.largest, rule.is_linear, rule.label
             )
 
     @property
@@ -99,13 +102,13 @@ class ModelCore:
     @property
     def response_note(self) -> str | None:
         """What a summary says about the kind of response."""
-        return kind_of(self.spec.kind).note
+        return response_type_of(self.spec.kind).note
 
     def vector(self, params: ArrayLike) -> Floats:
         """Read a value for each parameter."""
-        return parameter_vector(self.without_gaps(params), self.names, "params")
+        return parameter_vector(self.with_unused_at_zero(params), self.names, "params")
 
-    def without_gaps(self, params: ArrayLike) -> ArrayLike:
+    def with_unused_at_zero(self, params: ArrayLike) -> ArrayLike:
         """Put zero for the NaN that results show for a parameter without an effect."""
         if isinstance(params, pd.Series) and params.index.dtype.kind not in "iu":
             params = dict(params.items())
@@ -126,12 +129,12 @@ class ModelCore:
             return self.population.unused
         return self.estimator.unused(self.sample)
 
-    def parts(self, params: Floats, order: int) -> Floats:
+    def weighted_contributions(self, params: Floats, order: int) -> Floats:
         """Return each unit's weighted part of the objective, or of its gradient.
 
         With Dask it is a lazy Series or DataFrame, on the units' ids.
         """
-        return self.source.parts(params, order)
+        return self.source.weighted_contributions(params, order)
 
     def data_notes(self) -> list[Note]:
         """Return what every fit must say about the values in its data."""
@@ -142,7 +145,7 @@ class ModelCore:
                 "so their filler values count as real levels and bias the estimates. "
                 "Add opt_out to the formula."
             )
-        if self.facts.has_shares and self._depends_on_sample_size:
+        if self.sample_stats.has_shares and self._depends_on_sample_size:
             texts.append(
                 "With a penalty, latent classes or random tastes the estimates need a "
                 "sample size, and the response holds shares. Each set's total is taken "
@@ -192,9 +195,9 @@ class ModelCore:
         """Return what was observed of each row, less its prediction."""
         return self.by_row(partial(_residuals, self.population, params), "resid")
 
-    def scenario(self, data: ChoiceData) -> Scenario:
+    def predictor(self, data: ChoiceData) -> Predictor:
         """Put this model's population before some choice sets."""
-        return Scenario(self.population, data)
+        return Predictor(self.population, data)
 
     def predict(
         self,
@@ -209,4 +212,4 @@ class ModelCore:
         if is_dask(data) or (own and isinstance(self.given, Partitioned)):
             source = self.given if data is None else data
             return predict(self.spec, self.population, params, source, which, keywords)
-        return self.scenario(self.read(data, keywords)).predict(params, which)
+        return self.predictor(self.read(data, keywords)).predict(params, which)

@@ -13,7 +13,7 @@ from .._data.dataset import ChoiceData, Spec
 from .._data.read import new_keywords, read_new, response_columns
 from .._data.sets import NothingLeftError
 from .._estimation.population import Population
-from .._estimation.prediction import Scenario
+from .._estimation.prediction import Predictor
 from .._typing import Floats
 from .._utils.messages import listing
 from .read import Partitioned, ReadPartition, names_in, selected, unit_of
@@ -39,7 +39,7 @@ def _as_fitted(read: ReadPartition, frame: pd.DataFrame) -> ChoiceData:
 def _predicted(
     population: Population, params: Floats, which: str, data: ChoiceData
 ) -> pd.Series:
-    return Scenario(population, data).predict(params, which)
+    return Predictor(population, data).predict(params, which)
 
 
 def _beside(

@@ -17,7 +17,7 @@ import pandas as pd
 from .._data import columns as col
 from .._data.answers import Response
 from .._data.columns import refuse_twins
-from .._data.dataset import ChoiceData, Facts, Spec
+from .._data.dataset import ChoiceData, SampleStats, Spec
 from .._data.design import Design
 from .._data.read import Options, Reader, check_keywords
 from .._data.sets import Dropped, NothingLeftError, announce, drop_notes, nothing_left
@@ -195,7 +195,9 @@ def _example_rows(
     if frame is None:
         return None
     every = np.arange(len(frame))
-    values = {name: f.plain_values(frame, every) for name, f in design.factors.items()}
+    values = {
+        name: f.uncoded_values(frame, every) for name, f in design.factors.items()
+    }
     coded = [(v, MAX_COLUMNS + 1) for v, is_coded in values.values() if is_coded]
     if "alt" in keywords:
         coded.append((col.column(frame, keywords["alt"], "alt"), len(frame)))
@@ -256,7 +258,7 @@ def _learn(reading: Reading, frames: list["Delayed"]) -> float | None:
     rows = np.arange(len(sample))
     for name, factor in design.factors.items():
         factor.transforms = learnt.factors[name].transforms
-        ours = np.asarray(factor.plain_values(sample, rows)[0])
+        ours = np.asarray(factor.uncoded_values(sample, rows)[0])
         theirs = np.concatenate([item[1][name] for item in found])
         numbers = ours.dtype.kind == theirs.dtype.kind == "f"
         if not (
@@ -307,12 +309,12 @@ def read_again(
 
 def _census(
     read: ReadPartition, design: Design, frame: pd.DataFrame | None
-) -> tuple[Facts | None, list[Dropped], int, Floats | float, float, int]:
+) -> tuple[SampleStats | None, list[Dropped], int, Floats | float, float, int]:
     data, drops = read(frame)
     if data is None:
         return None, drops, 0, 0.0, 0.0, 0
-    facts, size = Facts.of(data, design), data.matrix.largest
-    return facts, drops, len(data.people), size, _checksum(data), len(data.rows)
+    sample_stats, size = SampleStats.of(data, design), data.matrix.largest
+    return sample_stats, drops, len(data.people), size, _checksum(data), len(data.rows)
 
 
 @dataclass
@@ -337,7 +339,7 @@ class Partitioned:
 
     source: "dd.DataFrame"
     spec: Spec
-    facts: Facts
+    sample_stats: SampleStats
     route: Route
     read: ReadPartition
     live: dict[int, tuple[int, float]]
@@ -426,10 +428,12 @@ def read_partitioned(
     if mean_weight and options.response == "count":
         # The mean is over the counted choices, which only a full reading gives.
         found = computed(tasks(partial(_census, reading.__call__, design), frames))
-        if parts := [facts for facts, _, n_people, *_ in found if n_people]:
-            mean_weight = Facts.merged(parts, []).mean_weight
+        if parts := [
+            sample_stats for sample_stats, _, n_people, *_ in found if n_people
+        ]:
+            mean_weight = SampleStats.merged(parts, []).mean_weight
     read = partial(_adjusted, reading, adjust, mean_weight)
-    facts, drops, people, sizes, sums, rows = zip(
+    sample_stats, drops, people, sizes, sums, rows = zip(
         *computed(tasks(partial(_census, read, design), frames)), strict=True
     )
     live = {i: (sum(people[:i]), sums[i]) for i, n in enumerate(people) if n}
@@ -437,7 +441,7 @@ def read_partitioned(
         raise nothing_left([*chain(*drops)])
     notes = drop_notes([*chain(*drops)])
     announce(notes)
-    whole = Facts.merged([facts[i] for i in live], notes)
+    whole = SampleStats.merged([sample_stats[i] for i in live], notes)
     size = np.max([sizes[i] for i in live], axis=0)
     return Partitioned(
         data,

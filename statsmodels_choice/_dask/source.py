@@ -12,12 +12,18 @@ import pandas as pd
 
 from .._data import columns as col
 from .._data.blocks import Block
-from .._data.checks import Suspect, check_parts, codes_in_model, looks_like_code, merged
+from .._data.checks import (
+    Suspect,
+    check_parts,
+    codes_in_model,
+    looks_like_code,
+    merge_suspects,
+)
 from .._data.columns import check_ids
 from .._data.dataset import ChoiceData
 from .._estimation.covariance import Sampling, TwoWay, corrected
 from .._estimation.estimator import Estimator
-from .._estimation.sample import Sample, added
+from .._estimation.sample import Sample, add_tuples
 from .._estimation.sources import (
     CLUSTERS,
     DataSource,
@@ -64,7 +70,7 @@ class Part(Sample):
 
     def __sizeof__(self) -> int:
         # Dask goes by this when it decides what to spill to disk.
-        own = (block for cohort in self.cohorts for block in cohort.blocks)
+        own = (block for batch in self.batches for block in batch.blocks)
         arrays = {id(v): v for b in (*self.blocks, *own) for v in vars(b).values()}
         return sum(getattr(array, "nbytes", 0) for array in arrays.values())
 
@@ -114,9 +120,9 @@ class PartitionedSample(Sample):
         """Run one fit at a time: the partitions fill the workers."""
         return 1
 
-    def map(self, function: Callable[[Any], T], cohorts: bool = False) -> Iterator[T]:
+    def map(self, function: Callable[[Any], T], batches: bool = False) -> Iterator[T]:
         """Fetch a small result for every block or cohort."""
-        found = self.each(lambda part: list(part.map(function, cohorts)))
+        found = self.each(lambda part: list(part.map(function, batches)))
         return (value for values in found for value in values)
 
     def per_set(self, *args: object, **kwargs: object) -> NoReturn:
@@ -137,10 +143,10 @@ def _part(
     data = read_again(read, frame, known[1])
     sample = sample_of(estimator, data, 1)
     # A respondent's draws depend on their number in the whole sample.
-    cohorts = [replace(c, people=c.people + known[0]) for c in sample.cohorts]
+    batches = [replace(c, people=c.people + known[0]) for c in sample.batches]
     sets = Sampling(data.weights, data.freq, data.panel)
     return Part(
-        **vars(sample) | {"cohorts": cohorts},
+        **vars(sample) | {"batches": batches},
         sampling=by_unit(estimator, data, sets),
         set_sampling=sets,
     )
@@ -234,7 +240,7 @@ def _over_clusters(
     keys = _id_columns(n_ids)
     sums = tasks(partial(_labelled_sums, scores_of), parts, clusters)
     met = Route.by_hash(len(sums), keys).apply(sums)
-    return added(computed(tasks(partial(_squares, keys), met)))
+    return add_tuples(computed(tasks(partial(_squares, keys), met)))
 
 
 @dataclass(frozen=True)
@@ -268,7 +274,7 @@ class PartitionedSampling(Sampling):
                 cov_type, scores_of(part)
             )
         )
-        return corrected(cov_type, *added(found))
+        return corrected(cov_type, *add_tuples(found))
 
 
 class OnDask(DataSource):
@@ -278,7 +284,9 @@ class OnDask(DataSource):
         super().__init__(estimator)
         self.partitioned = data
         parts = kept(self._on_frames(partial(_part, estimator, data.read), kept=True))
-        sample = PartitionedSample([], data.facts.n_sets, np.empty(0), parts=parts)
+        sample = PartitionedSample(
+            [], data.sample_stats.n_sets, np.empty(0), parts=parts
+        )
         n_pairs = []
 
         def each(function: Callable[[list[Block]], T]) -> list[T]:
@@ -327,7 +335,7 @@ class OnDask(DataSource):
 
         return _lazy(self._on_data(table), self.partitioned.ids(True), columns)
 
-    def parts(self, params: Floats, order: int) -> Floats:
+    def weighted_contributions(self, params: Floats, order: int) -> Floats:
         """Return a lazy Series or DataFrame, on the units' ids."""
         estimator = self._estimator
         people = estimator.population.by_respondent
@@ -335,7 +343,7 @@ class OnDask(DataSource):
         columns = estimator.names if order else ["loglike"]
 
         def values_of(part: Sample) -> Floats:
-            return estimator.own_parts(part, params, order) + share
+            return estimator.unit_contributions(part, params, order) + share
 
         def labels(data: ChoiceData, _: int) -> tuple[pd.Index, Floats | None]:
             units = data.people if people else data.sets
@@ -408,7 +416,7 @@ class OnDask(DataSource):
         for name in names or [groups]:
             names_in({CLUSTERS: name}, data.meta)
         if groups is None or names == [data.spec.keywords.get("panel")]:
-            return PartitionedSampling(count=data.facts.n_respondents)
+            return PartitionedSampling(count=data.sample_stats.n_respondents)
         find = partial(_clusters, self._estimator, data.read, names)
         clusters = kept(self._on_frames(find, *names))
         count = _over_clusters(None, [None] * len(clusters), clusters, len(names))[1]
@@ -418,12 +426,14 @@ class OnDask(DataSource):
         """Read the partitions again only if a column ends in something like a code."""
         data, design = self.partitioned, self._setting.design
         sizes = [*data.size]
-        if len(design.trait_names) > 1:
-            largest = self._sample.map(lambda c: abs(c.traits).max(axis=1), True)
+        if len(design.covariate_names) > 1:
+            largest = self._sample.map(lambda c: abs(c.covariates).max(axis=1), True)
             sizes += [*np.max([*largest], axis=0)]
         if not any(map(looks_like_code, sizes)):
             return []
-        return merged(chain(*self.each(lambda part, _: codes_in_model(part, design))))
+        return merge_suspects(
+            chain(*self.each(lambda part, _: codes_in_model(part, design)))
+        )
 
 
 def _sets_of(part: Sample) -> Sampling:

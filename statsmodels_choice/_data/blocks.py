@@ -62,7 +62,7 @@ class Block:
     labels: Ints | None = None
     scales: Floats | None = None
     times: Floats | None = None
-    phantom: bool = False
+    virtual_reference: bool = False
     stages: int = 1
     cases: Ints | None = None
     values: Floats | None = None
@@ -216,7 +216,7 @@ class Proposal(NamedTuple):
     """A normal for each of N respondents, from which their D draws are taken.
 
     `centre` (N, D) and `precision` (N, D, D) describe their posterior. `root` is that
-    of the proposal's covariance, and `log_size` its log determinant. `tails` (N, D)
+    of the proposal's covariance, and `log_det` its log determinant. `tails` (N, D)
     makes each tail heavier.
     """
 
@@ -224,10 +224,10 @@ class Proposal(NamedTuple):
     precision: Floats
     root: Floats
     tails: Floats
-    log_size: Floats
+    log_det: Floats
 
 
-class Run:
+class PanelIndex:
     """The sets of one block, in runs by respondent.
 
     Attributes
@@ -241,12 +241,14 @@ class Run:
     def __init__(self, block: Block, owner: Ints, n_people: int) -> None:
         self.block, self.owner = block, owner
         self._first = np.flatnonzero(np.diff(owner, prepend=-1))
-        self.who = slice(None) if len(self._first) == n_people else owner[self._first]
+        self.respondents = (
+            slice(None) if len(self._first) == n_people else owner[self._first]
+        )
         self.counts = np.diff(self._first, append=len(owner))
 
-    def spread(self, values: Floats) -> Floats:
+    def expand(self, values: Floats) -> Floats:
         """Turn (..., N) into (..., n)."""
-        return values[..., self.who].repeat(self.counts, axis=-1)
+        return values[..., self.respondents].repeat(self.counts, axis=-1)
 
     def add(self, total: Floats, values: Floats) -> None:
         """Add (..., n) to (..., N), with the sets' frequencies."""
@@ -254,11 +256,11 @@ class Run:
             values = values * self.block.weight
         if len(self._first) < values.shape[-1]:
             values = np.add.reduceat(values, self._first, axis=-1)
-        total[..., self.who] += values
+        total[..., self.respondents] += values
 
 
 @dataclass(frozen=True)
-class Cohort:
+class PanelBatch:
     """All the sets of `N` respondents, for likelihoods that multiply over a panel.
 
     Attributes
@@ -269,7 +271,7 @@ class Cohort:
         For each block, each set's respondent, from 0 to N - 1 and never falling.
     people : ndarray of int, shape (N,)
         The number of each respondent in the whole sample.
-    traits : ndarray, shape (columns, N)
+    covariates : ndarray, shape (columns, N)
     weight : ndarray, shape (N,)
     proposal : Proposal or None
         Set where tastes are simulated with adaptive draws.
@@ -278,16 +280,16 @@ class Cohort:
     blocks: list[Block]
     owners: list[Ints]
     people: Ints
-    traits: Floats
+    covariates: Floats
     weight: Floats
     proposal: Proposal | None = None
 
     @cached_property
-    def _runs(self) -> list[Run]:
+    def _runs(self) -> list[PanelIndex]:
         pairs = zip(self.blocks, self.owners, strict=True)
-        return [Run(block, owner, len(self.people)) for block, owner in pairs]
+        return [PanelIndex(block, owner, len(self.people)) for block, owner in pairs]
 
-    def runs(self) -> Iterator[Run]:
+    def indexed_blocks(self) -> Iterator[PanelIndex]:
         """Yield the choices to multiply over, indexed by respondent."""
         for run in self._runs:
             if run.block.stages == 1:
@@ -297,7 +299,7 @@ class Cohort:
                 (stage := copy.copy(run)).block = event
                 yield stage
 
-    def split(self, n_parts: int) -> Iterator["Cohort"]:
+    def split(self, n_parts: int) -> Iterator["PanelBatch"]:
         """Cut the respondents into runs, whose arrays are views of these."""
         size = -(-len(self.people) // n_parts)
         for begin in range(0, len(self.people), size):
@@ -310,5 +312,5 @@ class Cohort:
             proposal = self.proposal and Proposal(
                 *(part[who] for part in self.proposal)
             )
-            own = self.people[who], self.traits[:, who], self.weight[who]
-            yield Cohort(blocks, owners, *own, proposal)
+            own = self.people[who], self.covariates[:, who], self.weight[who]
+            yield PanelBatch(blocks, owners, *own, proposal)

@@ -113,7 +113,7 @@ def check_parts(
     return root * length / np.sqrt(n_pairs)
 
 
-def check_traits(
+def check_covariates(
     traits: Floats, names: list[str], where: str = "across respondents"
 ) -> Floats:
     """Refuse collinear traits of respondents; return their triangular root."""
@@ -350,7 +350,7 @@ def find_missing_codes(
     return [suspect for suspect in found if suspect]
 
 
-def merged(suspects: Iterable[Suspect]) -> list[Suspect]:
+def merge_suspects(suspects: Iterable[Suspect]) -> list[Suspect]:
     """Combine what was found in several parts of the data."""
     whole: dict[str, Suspect] = {}
     for new in suspects:

@@ -14,7 +14,7 @@ from ..exceptions import ChoiceDataError
 from . import columns as col
 from .columns import check_ids
 from .design import Design, Matrix
-from .responses import Kind, kind_of
+from .responses import ResponseType, response_type_of
 from .sets import Sets
 
 
@@ -131,7 +131,7 @@ class _Assembled:
     def __get__(self, data: "ChoiceData | None", owner: object = None) -> Floats:
         if data is None:  # This tells the dataclass that there is no default.
             raise AttributeError("exog")
-        return data.matrix.whole()
+        return data.matrix.to_array()
 
     def __set__(self, data: "ChoiceData", value: Floats | Matrix) -> None:
         vars(data)["_matrix"] = value if isinstance(value, Matrix) else Matrix(value)
@@ -194,9 +194,9 @@ class ChoiceData:
         return cast("Matrix", vars(self)["_matrix"])
 
     @property
-    def kind(self) -> Kind:
+    def response_type(self) -> ResponseType:
         """What the response means."""
-        return kind_of(self.response)
+        return response_type_of(self.response)
 
     @property
     def numbers(self) -> Floats:
@@ -210,12 +210,12 @@ class ChoiceData:
     @property
     def observed(self) -> Floats:
         """Each row's share of its set's first choices, to compare with predictions."""
-        return self.kind.observed(self.numbers, self.sets)
+        return self.response_type.observed(self.numbers, self.sets)
 
     def answered(self, answers: Floats) -> "ChoiceData":
         """Return these sets with other answers."""
         kept = None if self.response == "choice" else answers
-        return replace(self, chosen=self.kind.chosen(answers), answers=kept)
+        return replace(self, chosen=self.response_type.chosen(answers), answers=kept)
 
     @cached_property
     def people(self) -> Sets:
@@ -278,7 +278,7 @@ class ChoiceData:
         return self.people.shared_value(weights, "weights")
 
     @property
-    def set_traits(self) -> Floats:
+    def set_covariates(self) -> Floats:
         """The traits (Z, sets) of each set's respondent; without any, a row of ones."""
         if self.traits is None:
             return np.ones((1, len(self.sets)))
@@ -344,12 +344,12 @@ class ChoiceData:
 
 
 def _total_key(noun: str, label: Hashable) -> str:
-    """Name an alternative's entry in `Facts.totals`."""
+    """Name an alternative's entry in `SampleStats.totals`."""
     return f"{noun} of {label!r}"
 
 
 @dataclass(frozen=True)
-class Facts:
+class SampleStats:
     """Counts and totals that stay with a result after its data are removed.
 
     `n_sets` and `n_rows` count each frequency weight as that many copies.
@@ -374,7 +374,7 @@ class Facts:
     n_answers: int | None = None
 
     @classmethod
-    def of(cls, data: ChoiceData, design: Design) -> "Facts":
+    def of(cls, data: ChoiceData, design: Design) -> "SampleStats":
         """Summarise estimation data."""
         sizes, codes = data.sets.sizes, data.sets.codes
         freq = np.ones(len(sizes)) if data.freq is None else data.freq
@@ -411,7 +411,9 @@ class Facts:
             n_respondents=None if data.panel is None else int(data.panel.max()) + 1,
             smallest=int(sizes.min()),
             largest=int(sizes.max()),
-            llnull=float((weight * data.kind.null(data.numbers, data.sets)).sum()),
+            llnull=float(
+                (weight * data.response_type.null(data.numbers, data.sets)).sum()
+            ),
             mean_weight=data.mean_weight,
             offset_total=None
             if data.offset is None
@@ -423,7 +425,7 @@ class Facts:
         )
 
     @classmethod
-    def merged(cls, parts: list["Facts"], notes: list[str]) -> "Facts":
+    def merged(cls, parts: list["SampleStats"], notes: list[str]) -> "SampleStats":
         """Combine the facts of parts that share no set or respondent."""
         totals: dict[str, tuple[float, float]] = {}
         for part in parts:
@@ -451,9 +453,9 @@ class Facts:
             n_answers=sum(answers) if len(answers) == len(parts) else None,
         )
 
-    def of_part(self, data: ChoiceData, design: Design) -> "Facts":
+    def of_part(self, data: ChoiceData, design: Design) -> "SampleStats":
         """Summarise some of these sets, whose weights and shares keep their meaning."""
-        part = Facts.of(data, design)
+        part = SampleStats.of(data, design)
         if self.has_shares:
             part = replace(part, has_shares=True, n_answers=None)
         return replace(part, notes=[note for note in self.notes if note == RESCALED])
@@ -477,13 +479,13 @@ class Facts:
         """Tell whether the data are choices, of which none fell on an alternative."""
         return self.totals.get(_total_key("choices", label)) == (0, 0)
 
-    def same_offset(self, other: "Facts") -> bool:
+    def same_offset(self, other: "SampleStats") -> bool:
         """Tell whether two samples have the same offset, or none."""
         if self.offset_total is None or other.offset_total is None:
             return self.offset_total is other.offset_total
         return bool(np.isclose(self.offset_total, other.offset_total, 1e-10, 1e-10))
 
-    def difference(self, other: "Facts") -> str | None:
+    def difference(self, other: "SampleStats") -> str | None:
         """Say how two samples differ, if they do."""
         if (self.n_sets, self.n_rows) != (other.n_sets, other.n_rows):
             return (

@@ -22,8 +22,8 @@ from .factors import Factor
 from .formula import (
     BY_ALTERNATIVE,
     BY_PERSON,
+    COVARIATES,
     GENERIC,
-    TRAITS,
     Term,
     code_terms,
     parse,
@@ -158,9 +158,11 @@ class Design:
             for term in code_terms(part, terms, self.factors)
         ]
         if self.trait_parts:
-            self.trait_terms = code_terms(TRAITS, self.trait_parts, self.factors)
+            self.trait_terms = code_terms(COVARIATES, self.trait_parts, self.factors)
         if self.scale_parts:
-            self.scale_terms = code_terms(TRAITS, self.scale_parts, self.factors)[1:]
+            self.scale_terms = code_terms(COVARIATES, self.scale_parts, self.factors)[
+                1:
+            ]
         if base is not None and not self.has_base:
             warn(
                 f"base={base!r} has no effect: only the formula's second part has a "
@@ -223,7 +225,7 @@ class Design:
             for c in self.columns
         ]
 
-    def sharing(self, name: str) -> list[str]:
+    def columns_sharing_inputs(self, name: str) -> list[str]:
         """Name the columns that read a variable, or any of a column's variables."""
         names, inputs = self.names, self.column_inputs()
         own = inputs[names.index(name)] if name in names else {name}
@@ -273,11 +275,11 @@ class Design:
             )
 
     @property
-    def trait_names(self) -> list[str]:
+    def covariate_names(self) -> list[str]:
         """The names of the columns that describe respondents."""
         return [name for term in self.trait_terms for name in term.columns]
 
-    def trait_matrix(self, values: dict[str, Array], n_rows: int) -> Floats:
+    def covariate_matrix(self, values: dict[str, Array], n_rows: int) -> Floats:
         """Assemble those columns, on every row."""
         return _side_matrix(self.trait_terms, values, n_rows)
 
@@ -366,21 +368,21 @@ class Matrix:
         self._array: Floats | None = array
         self.n_rows, self.width = array.shape
 
-    def whole(self) -> Floats:
+    def to_array(self) -> Floats:
         """Return the array."""
         return np.asarray(self._array)
 
     def columns(self, rows: Ints | slice) -> Iterator[Floats]:
         """Yield each column on some rows."""
-        return (column[rows] for column in self.whole().T)
+        return (column[rows] for column in self.to_array().T)
 
     def column(self, position: int) -> Floats:
         """Return one column."""
-        return self.whole()[:, position]
+        return self.to_array()[:, position]
 
     def take(self, rows: Ints) -> Floats:
         """Return the values (columns, n) of n rows."""
-        return self.whole().T.take(rows, axis=1)
+        return self.to_array().T.take(rows, axis=1)
 
     def differences(self, rows: Ints) -> Floats:
         """Return the values (columns, J - 1, n) of rows (J, n), less the first's."""
@@ -391,7 +393,7 @@ class Matrix:
     @cached_property
     def ends(self) -> Floats:
         """The lowest and highest value (2, columns); NaN where a column has one."""
-        return np.array([self.whole().min(axis=0), self.whole().max(axis=0)])
+        return np.array([self.to_array().min(axis=0), self.to_array().max(axis=0)])
 
     @property
     def largest(self) -> Floats:
@@ -426,7 +428,7 @@ class Deferred(Matrix):
 
     def __reduce__(self) -> tuple[type[Matrix], tuple[Floats]]:
         # Pickled views would be copies, beside the frame and any assembled array.
-        return Matrix, (self.whole(),)
+        return Matrix, (self.to_array(),)
 
     def _survey(self) -> tuple[Floats, int]:
         """Find the `ends` and a sum of all bits, in pieces that stay in the cache."""
@@ -454,7 +456,7 @@ class Deferred(Matrix):
             ends[:, others] = lows.min(axis=1), highs.max(axis=1)
         return ends, bits
 
-    def whole(self) -> Floats:
+    def to_array(self) -> Floats:
         """Assemble the array, once."""
         if self._array is None:
             out = np.empty((self.n_rows, self.width), order="F")

@@ -317,7 +317,7 @@ class Factor:
             )
         return self._run(data, partial(self._evaluated, learn))
 
-    def plain_values(
+    def uncoded_values(
         self, frame: pd.DataFrame, rows: Ints
     ) -> tuple[pd.Series | Array, bool]:
         """Return `values` without their coding, and whether they are categories."""

@@ -16,7 +16,7 @@ from .expressions import operator_advice
 from .factors import Factor
 from .size_limits import MAX_COLUMNS, check_expansion, check_width, count_columns
 
-GENERIC, BY_PERSON, BY_ALTERNATIVE, TRAITS = range(4)
+GENERIC, BY_PERSON, BY_ALTERNATIVE, COVARIATES = range(4)
 
 
 def split_outside(text: str, mark: str) -> list[str]:
@@ -163,7 +163,7 @@ def code_terms(
         raise ChoiceDataError(f"The formula cannot be coded: {error}") from None
     coded, constant = [], "ASC" if part == BY_PERSON else "Intercept"
     for term, subterms in (info.term_codings or {}).items():
-        if not term.factors and part not in (BY_PERSON, TRAITS):
+        if not term.factors and part not in (BY_PERSON, COVARIATES):
             continue
         products = [p for subterm in subterms for p in _products(subterm, factors)]
         if subterms and not products:

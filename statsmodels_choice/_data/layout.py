@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Floats, Ints, Mask
-from .blocks import Block, Cohort
+from .blocks import Block, PanelBatch
 from .dataset import ChoiceData
 
 BLOCK_CELLS = 400_000
@@ -65,7 +65,7 @@ def lay_out(
     prepare: Callable[[Block], Block],
     alternatives: list[Hashable],
     mapper: Mapper = map,
-) -> tuple[list[Block], list[Cohort]]:
+) -> tuple[list[Block], list[PanelBatch]]:
     """Return the blocks and any cohorts; `alternatives` are the model's labels."""
     known = {label: i for i, label in enumerate(alternatives)}
     new = tuple(label for label in data.alt_labels if label not in known)
@@ -92,7 +92,9 @@ def lay_out(
         while blocks:  # Each is let go at once, so that no copy outlives it.
             found: Iterable[Block] = [block := blocks.pop(0)]
             if layout.linear is not None and data.answers is not None:
-                found = data.kind.events(block, data.answers[block.rows], layout.linear)
+                found = data.response_type.events(
+                    block, data.answers[block.rows], layout.linear
+                )
             out += (finished(event.weighted(weights)) for event in found)
         return out
 
@@ -100,13 +102,13 @@ def lay_out(
         most = _rows_per_block(data, layout.small, layout.n_shapes)
         blocks = _bucketed(data, _kinds(data), most, mapper)
         return events(blocks, data.total_weights), []
-    cohorts, freq = [], None if data.panel is None else data.freq
-    for cohort in make_cohorts(data, data.respondent_weights, layout, mapper):
-        blocks = events(cohort.blocks, freq)
-        owners = [data.people.codes[block.sets] - cohort.people[0] for block in blocks]
-        cohorts.append(replace(cohort, blocks=blocks, owners=owners))
+    batches, freq = [], None if data.panel is None else data.freq
+    for batch in make_batches(data, data.respondent_weights, layout, mapper):
+        blocks = events(batch.blocks, freq)
+        owners = [data.people.codes[block.sets] - batch.people[0] for block in blocks]
+        batches.append(replace(batch, blocks=blocks, owners=owners))
     weights = data.total_weights
-    return [block.weighted(weights) for c in cohorts for block in c.blocks], cohorts
+    return [block.weighted(weights) for c in batches for block in c.blocks], batches
 
 
 def _kinds(data: ChoiceData) -> Ints:
@@ -114,7 +116,9 @@ def _kinds(data: ChoiceData) -> Ints:
     sizes = data.sets.sizes
     if data.answers is None:
         return sizes
-    return sizes + (data.kind.depths(data.answers, data.sets) - 1) * (sizes.max() + 1)
+    return sizes + (data.response_type.depths(data.answers, data.sets) - 1) * (
+        sizes.max() + 1
+    )
 
 
 def _rows_per_block(data: ChoiceData, small: bool = False, n_shapes: int = 0) -> int:
@@ -128,9 +132,9 @@ def _runs(cost: Ints, budget: int) -> Ints:
     return (np.cumsum(cost) - cost) // budget
 
 
-def make_cohorts(
+def make_batches(
     data: ChoiceData, weight: Floats, layout: Layout, mapper: Mapper = map
-) -> list[Cohort]:
+) -> list[PanelBatch]:
     """Cut the respondents into runs of about a block; `weight` is per respondent.
 
     With `n_draws` the runs are shorter, since every number is repeated that often,
@@ -151,16 +155,16 @@ def make_cohorts(
     else:
         number = _runs(pairs, n_rows)
     blocks = _bucketed(data, kinds + number[person] * (kinds.max() + 1), most, mapper)
-    cohorts = []
+    batches = []
     traits = np.empty((len(number), 0)) if data.traits is None else data.traits
     for key, group in itertools.groupby(blocks, lambda b: number[person[b.sets[0]]]):
         people = np.arange(*np.searchsorted(number, [key, key + 1]))
         own = list(group)
         owners = [person[b.sets] - people[0] for b in own]
-        cohorts.append(
-            Cohort(own, owners, people, traits[people].T.copy(), weight[people])
+        batches.append(
+            PanelBatch(own, owners, people, traits[people].T.copy(), weight[people])
         )
-    return cohorts
+    return batches
 
 
 def canonical(block: Block) -> Block:
@@ -188,7 +192,7 @@ def _row_order(data: ChoiceData) -> Ints | None:
     """Sort the rows by set, and by any answers; None if they are in order."""
     codes = data.sets.codes
     if data.answers is not None:
-        return np.lexsort((data.kind.order(data.answers), codes))
+        return np.lexsort((data.response_type.order(data.answers), codes))
     return None if (codes[1:] >= codes[:-1]).all() else np.argsort(codes, kind="stable")
 
 

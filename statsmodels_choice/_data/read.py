@@ -19,7 +19,7 @@ from .design import Design, matrix_of
 from .expressions import unpack_name
 from .factors import Factor
 from .formula import parse
-from .responses import kind_of
+from .responses import response_type_of
 from .sets import (
     ALONE,
     MISSING,
@@ -71,7 +71,7 @@ def check_keywords(
 ) -> None:
     """Refuse keywords that cannot do for any data."""
     check_option("missing", options.missing, ("drop", "drop_rows", "raise"))
-    kind_of(options.response)
+    response_type_of(options.response)
     if keywords.get("groups") is None:
         raise ChoiceDataError(
             "Name the column that identifies the choice sets with groups=."
@@ -291,7 +291,9 @@ class Reader:
             self._refuse_infinite_inputs(factor.inputs, used)
             if used.any() and not factor.n_passes:
                 rows = _kept(self.rows, used)
-                lacking = np.asarray(pd.isna(factor.plain_values(self.frame, rows)[0]))
+                lacking = np.asarray(
+                    pd.isna(factor.uncoded_values(self.frame, rows)[0])
+                )
                 if lacking.any():
                     used[used] = lacking.reshape(len(lacking), -1).any(axis=1)
                     self._mark_missing(used, name)
@@ -402,7 +404,7 @@ class Reader:
         alone = self.sets.rows_of(self.alone & ~self.incomplete)
         settled[self.rows[alone]] = 1.0
         settled[self.rows[~self.available & ~self.lost]] = 0.0
-        kind = kind_of(self.options.response)
+        kind = response_type_of(self.options.response)
         answers = None if self.answers is None else self.answers.values(used)
         return ChoiceData(
             frame=self.frame,
@@ -440,8 +442,8 @@ def _traits(
     people = sets
     if panel is not None:
         people = replace(sets.respondents(panel), codes=panel[sets.codes])
-    matrix, out = design.trait_matrix(values, len(sets.codes)), []
-    for name, value in zip(design.trait_names, matrix.T, strict=True):
+    matrix, out = design.covariate_matrix(values, len(sets.codes)), []
+    for name, value in zip(design.covariate_names, matrix.T, strict=True):
         _refuse_infinite(sets, ~np.isfinite(value), repr(name))
         out.append(people.shared_value(value, f"The respondents' covariate {name!r}"))
     return np.column_stack(out)
@@ -496,7 +498,7 @@ def read_formula(
     keywords: Mapping[str, ColumnLike],
     options: Options,
     with_response: bool = True,
-    traits: str | None = None,
+    covariates: str | None = None,
 ) -> Source:
     """Read a frame through a formula."""
     frame = col.as_frame(data)
@@ -506,7 +508,7 @@ def read_formula(
         bound = Response.bind(formula, frame, namespace)
         response = bound.of(frame)
         outside = {} if bound.factor is None else bound.factor.outside
-    design = Design.from_formula(formula, frame, namespace, traits, options.scale)
+    design = Design.from_formula(formula, frame, namespace, covariates, options.scale)
     prepared = prepare(frame, design, keywords, response, options)
     names = _names(frame, keywords)
     spec = Spec(
@@ -614,7 +616,7 @@ def new_keywords(
 ) -> dict[str, Any]:
     """Complete the keywords for new data with the model's own columns."""
     wanted, keywords = KEYWORDS if weighted else _FOR_PREDICTION, dict(overrides)
-    reads_response = answered or kind_of(spec.kind).has_totals
+    reads_response = answered or response_type_of(spec.kind).has_totals
     refuse_unknown(overrides, [*wanted, *["endog"] * reads_response], "This method")
     for key in wanted:
         if key in overrides or key not in spec.keywords:
@@ -652,7 +654,7 @@ def response_columns(
     spec: Spec, frame: pd.DataFrame, overrides: Mapping[str, ColumnLike]
 ) -> list[Hashable]:
     """Name the columns of new data from which `read_new` takes the sets' totals."""
-    if not kind_of(spec.kind).has_totals:
+    if not response_type_of(spec.kind).has_totals:
         return []
     if "endog" in overrides:
         name = overrides["endog"]
@@ -690,7 +692,7 @@ def _set_totals(
     ids = col.columns(data.frame, keywords["groups"], "groups")
     if keywords.get("panel") is not None:
         ids.append(col.column(data.frame, keywords["panel"], "panel"))
-    if not data.kind.keeps_unavailable:
+    if not data.response_type.keeps_unavailable:
         offered = np.zeros(len(values), dtype=bool)
         offered[data.rows] = True
         values = np.where(offered, values, np.nan)
@@ -730,7 +732,7 @@ def read_new(
             frame.columns = frame.columns.map(str)
     keywords = new_keywords(spec, frame, overrides, weighted, answered)
     response = None
-    if answered or kind_of(spec.kind).has_totals:
+    if answered or response_type_of(spec.kind).has_totals:
         response = _new_response(spec, frame, keywords)
     if answered and response is None:
         raise ChoiceDataError(

@@ -57,7 +57,7 @@ def pick(utility: Floats, rng: np.random.Generator) -> Ints:
 _STORED_STAGES = 8
 
 
-class Kind:
+class ResponseType:
     """One choice in each set. The other kinds override what differs.
 
     Attributes
@@ -115,11 +115,11 @@ class Kind:
             return np.ones(len(sets))
         return np.bincount(sets.codes, answers, len(sets)).astype(float)
 
-    def possible(self, total: int, sets: Sets) -> Floats:
+    def feasible_totals(self, total: int, sets: Sets) -> Floats:
         """Return the nearest to a wanted total that each set can have."""
         return np.full(len(sets), float(total))
 
-    def sizes(self, totals: Floats) -> Floats:
+    def market_sizes(self, totals: Floats) -> Floats:
         """Return how much each set counts in a market's shares."""
         return totals if self.has_totals else np.ones(len(totals))
 
@@ -165,7 +165,7 @@ class Kind:
             )
 
 
-class _DrawnByBlock(Kind):
+class _DrawnByBlock(ResponseType):
     """A kind whose answers are drawn a block at a time."""
 
     def draw(
@@ -370,7 +370,12 @@ class Count(_DrawnByBlock):
             rows = np.vstack([block.rows[0], block.rows])
             x = about_mean(block.x)
             yield replace(
-                block, x=x, offset=offset, rows=rows, times=total, phantom=True
+                block,
+                x=x,
+                offset=offset,
+                rows=rows,
+                times=total,
+                virtual_reference=True,
             )
             return
         for at, counts in enumerate(answers):
@@ -398,7 +403,7 @@ class Cases(_DrawnByBlock):
             return chooser.probabilities(block)
         return chooser.inclusion(block, cases)
 
-    def possible(self, total: int, sets: Sets) -> Floats:
+    def feasible_totals(self, total: int, sets: Sets) -> Floats:
         """Leave each set a control."""
         return np.minimum(total, np.maximum(sets.sizes - 1.0, 1.0))
 
@@ -439,10 +444,13 @@ class Cases(_DrawnByBlock):
         yield block if cases[0] == 1 else replace(block, cases=cases)
 
 
-_KINDS = {k.name: k for k in (Kind(), Rank(), BestWorst(), MaxDiff(), Count(), Cases())}
+_KINDS = {
+    k.name: k
+    for k in (ResponseType(), Rank(), BestWorst(), MaxDiff(), Count(), Cases())
+}
 
 
-def kind_of(name: str) -> Kind:
+def response_type_of(name: str) -> ResponseType:
     """Return the kind that ``response=`` names."""
     check_option("response", name, _KINDS)
     return _KINDS[name]

@@ -80,7 +80,7 @@ def _rebuilt(
     return np.column_stack(
         [
             design.matrix(values, alt, n),
-            design.trait_matrix(values, n),
+            design.covariate_matrix(values, n),
             design.scale_matrix(values, n),
             offset,
         ]

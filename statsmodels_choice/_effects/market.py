@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from .._core.fitted import Fit
+from .._core.fitted import FittedModel
 from .._core.model import ModelCore
 from .._data.dataset import ChoiceData
-from .._estimation.prediction import Scenario, set_totals
+from .._estimation.prediction import Predictor, set_totals
 from .._inference.wald import Prediction, critical_value
 from .._typing import Floats
 from .._utils.messages import check_option, explains_keywords
@@ -29,7 +29,7 @@ def set_weights(data: ChoiceData, sized: ChoiceData | None = None) -> Floats:
 
     It is its weight times its size, which `sized` may give for the same sets.
     """
-    sizes = data.kind.sizes(set_totals(sized or data))
+    sizes = data.response_type.market_sizes(set_totals(sized or data))
     weights = _sampling_weights(data) * sizes
     return weights / weights.sum()
 
@@ -38,14 +38,14 @@ def hit_rate(data: ChoiceData, probabilities: Floats) -> float:
     """Return the weighted share of sets whose likeliest row was chosen."""
     top = pd.Series(probabilities).groupby(data.sets.codes).transform("max").to_numpy()
     leads = probabilities >= top * (1 - 1e-12)
-    marks, sizes = data.kind.hits(data.numbers, data.sets)
+    marks, sizes = data.response_type.hits(data.numbers, data.sets)
     hits = np.bincount(data.sets.codes, leads * marks) / data.sets.tally(leads)
     return float(np.average(hits, weights=_sampling_weights(data) * sizes))
 
 
 def _totals(data: ChoiceData, values: Floats) -> Floats:
     """Turn predictions (rows, C) into parts of the market: (C, alternatives)."""
-    sums = data.kind.expected_sums(set_totals(data))
+    sums = data.response_type.expected_sums(set_totals(data))
     weight = (set_weights(data) / np.maximum(sums, 1))[data.sets.codes]
     n = len(changes.labels(data))
     return np.array(
@@ -81,7 +81,7 @@ def interval_table(
 
 
 def shares(
-    fit: Fit,
+    fit: FittedModel,
     data: ChoiceData,
     baseline: ChoiceData | None,
     alpha: float | None,
@@ -89,14 +89,14 @@ def shares(
 ) -> pd.Series | pd.DataFrame:
     """Return predicted shares, or their change from a baseline."""
     model, classes = fit.model, fit.model.population.classes or []
-    scenarios = [model.scenario(d) for d in (data, baseline) if d is not None]
+    scenarios = [model.predictor(d) for d in (data, baseline) if d is not None]
     if by_class and not classes:
         raise ValueError("by_class=True needs a model with classes.")
     names = changes.labels(data)
     for other in scenarios[1:]:
         names = names.append(changes.labels(other.data).difference(names, sort=False))
 
-    def function(scenarios: list[Scenario], params: Floats) -> Floats:
+    def function(scenarios: list[Predictor], params: Floats) -> Floats:
         out = np.zeros((len(classes) if by_class else 1, len(names)))
         for scenario, sign in zip(scenarios, (1, -1), strict=False):
             mass = _totals(scenario.data, scenario.joint(params))
@@ -106,14 +106,16 @@ def shares(
             out[:, names.get_indexer(changes.labels(scenario.data))] += sign * found
         return out.ravel()
 
-    values = function(scenarios, fit.at)
+    values = function(scenarios, fit.params)
     name = "share" if baseline is None else "change"
     index = pd.MultiIndex.from_product([classes, names]) if by_class else names
     if alpha is None:
         if by_class:
             return pd.DataFrame(values.reshape(-1, len(names)).T, names, classes)
         return pd.Series(values, index, name=name)
-    se = fit.errors(partial(function, [scenario.rough() for scenario in scenarios]))
+    se = fit.errors(
+        partial(function, [scenario.approximate() for scenario in scenarios])
+    )
     table = interval_table(values, se, index, name, alpha, fit.df)
     if baseline is None:
         limits = Prediction(table[name].clip(0, 1), table["se"], fit.df).conf_int(alpha)
@@ -125,13 +127,15 @@ def _response(
     model: ModelCore, change: changes.Change, rough: bool = False
 ) -> Callable[[Floats], Floats]:
     """Return the map from parameters to the effect on P(class and row)."""
-    pair = model.scenario(change.up), model.scenario(change.down)
-    up, down = ((side.rough() if rough else side).joint for side in pair)
+    pair = model.predictor(change.up), model.predictor(change.down)
+    up, down = ((side.approximate() if rough else side).joint for side in pair)
     factor = change.factor[change.up.sets.codes, None]
     return lambda params: (up(params) - down(params)) * factor
 
 
-def elasticities(fit: Fit, data: ChoiceData, name: str, level: str) -> pd.DataFrame:
+def elasticities(
+    fit: FittedModel, data: ChoiceData, name: str, level: str
+) -> pd.DataFrame:
     """Return elasticities by a variable; see `Effects.elasticities`."""
     model, classes = fit.model, fit.model.population.classes
     check_option("level", level, ("market", "set", "class", "contribution"))
@@ -142,13 +146,15 @@ def elasticities(fit: Fit, data: ChoiceData, name: str, level: str) -> pd.DataFr
             f"{name!r} enters only as categories, so it has no elasticity. Use "
             "get_margeff, or compare shares() under two scenarios."
         )
-    joint, columns = model.scenario(data).joint(fit.at), {}
+    joint, columns = model.predictor(data).joint(fit.params), {}
     mass = _totals(data, joint)
     opt_outs = marked_opt_outs(data, model.design)
     for change in changes.small_changes(model, data, name):
         if change.alternative in opt_outs:
             continue
-        moved = _response(model, change)(fit.at) * change.values[data.sets.codes, None]
+        moved = (
+            _response(model, change)(fit.params) * change.values[data.sets.codes, None]
+        )
         shift = _totals(data, moved)
         with np.errstate(all="ignore"):
             if level == "set":
@@ -212,7 +218,7 @@ class MarginalEffects:
 
 
 def marginal_effects(
-    fit: Fit, data: ChoiceData, names: Iterable[Hashable] | None
+    fit: FittedModel, data: ChoiceData, names: Iterable[Hashable] | None
 ) -> MarginalEffects:
     """Average each variable's effects over the sets."""
     model, spec = fit.model, fit.model.spec
@@ -239,7 +245,7 @@ def marginal_effects(
                 effects.append(np.full(len(data.alt_labels), np.nan))
                 errors.append(effects[-1])
                 continue
-            effects.append(average(_response(model, change), fit.at))
+            effects.append(average(_response(model, change), fit.params))
             errors.append(fit.errors(partial(average, _response(model, change, True))))
     if not keys:
         raise ValueError("The model has no variable that could change.")

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterable
 
 import pandas as pd
 
-from .._core.fitted import Fit
+from .._core.fitted import FittedModel
 from .._core.model import NewData
 from .._data.dataset import ChoiceData
 from .._typing import ColumnLike, Seed
@@ -13,7 +13,7 @@ from . import market, surplus
 from .opt_out import OptOut
 from .tastes import (
     importance,
-    importances,
+    individual_importances,
     mean_importance,
     part_worths,
     weights_of,
@@ -30,7 +30,7 @@ class Effects:
     """
 
     @property
-    def core(self) -> Fit:
+    def core(self) -> FittedModel:
         """The fit, for the package's own use."""
         raise NotImplementedError
 
@@ -143,7 +143,7 @@ class Effects:
                 "importance(). For each respondent's own, fit LatentClassMNL, "
                 "MixedLogit or HierarchicalBayesLogit, or use fit_individual."
             )
-        return importances(self.core, params, opt_out)
+        return individual_importances(self.core, params, opt_out)
 
     def shares(
         self,
@@ -318,11 +318,11 @@ class Effects:
         surplus.require_logsum(model)
         if by_class and not classes:
             raise ValueError("by_class=True needs a model with classes.")
-        scenario = model.scenario(fit.read(data, keywords))
-        values, ids = scenario.logsums(fit.at), scenario.data.sets.labels
+        scenario = model.predictor(fit.read(data, keywords))
+        values, ids = scenario.logsums(fit.params), scenario.data.sets.labels
         if by_class:
             return pd.DataFrame(values, ids, classes)
-        mean = (values * scenario.priors(fit.at)).sum(axis=1)
+        mean = (values * scenario.priors(fit.params)).sum(axis=1)
         return pd.Series(mean, ids, name="logsum")
 
     def hit_rate(
@@ -345,4 +345,4 @@ class Effects:
         """
         fit = self.core
         read = fit.read(data, keywords, weighted=True, answered=True)
-        return market.hit_rate(read, fit.chances(read, conditional, keywords))
+        return market.hit_rate(read, fit.probabilities(read, conditional, keywords))

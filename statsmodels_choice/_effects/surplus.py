@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from .._core.estimability import leaves_span
-from .._core.fitted import Fit
+from .._core.fitted import FittedModel
 from .._core.model import ModelCore
 from .._data.blocks import Block
 from .._data.dataset import ChoiceData
-from .._data.responses import kind_of
-from .._estimation.prediction import Scenario
+from .._data.responses import response_type_of
+from .._estimation.prediction import Predictor
 from .._inference.wald import critical_value
 from .._rules.base import Rule
 from .._typing import Floats, Ints
@@ -77,7 +77,7 @@ def _cost_slopes(model: ModelCore, data: ChoiceData, cost: str) -> Floats:
     by_set[data.sets.codes[priced]] = slopes[priced]
     if not np.allclose(slopes[priced], by_set[data.sets.codes[priced]], _ROUNDING, 0):
         raise ValueError(
-            f"{name!r} enters through {listing(model.design.sharing(name), 8)}, so "
+            f"{name!r} enters through {listing(model.design.columns_sharing_inputs(name), 8)}, so "
             "money is worth more on some rows of a set than on others, and surplus has "
             "no unit. Give it one coefficient for all alternatives."
         )
@@ -86,7 +86,7 @@ def _cost_slopes(model: ModelCore, data: ChoiceData, cost: str) -> Floats:
     return by_set.T
 
 
-def _check_money(fit: Fit, cost: str, columns: Ints, traits: Floats) -> None:
+def _check_money(fit: FittedModel, cost: str, columns: Ints, traits: Floats) -> None:
     """Refuse coefficients of money by which a logsum cannot be divided."""
     population = fit.model.population
     if not len(columns):
@@ -99,7 +99,7 @@ def _check_money(fit: Fit, cost: str, columns: Ints, traits: Floats) -> None:
                 f"Under {rule.label} {cost!r} has no constant marginal utility, so "
                 f"surplus has no unit. {rule.remedy}"
             )
-    if not any(population.varies(fit.at, at) for at in columns):
+    if not any(population.varies(fit.params, at) for at in columns):
         return
     if len(columns) > 1:
         raise ValueError(
@@ -107,7 +107,7 @@ def _check_money(fit: Fit, cost: str, columns: Ints, traits: Floats) -> None:
             "marginal utility may reach zero and the mean surplus need not exist. Use "
             "one lognormal term, with covariates= for what it interacts with."
         )
-    if population.reaches_zero(fit.at, columns[0], traits):
+    if population.reaches_zero(fit.params, columns[0], traits):
         raise ValueError(
             f"The random coefficient of {cost!r} reaches zero, where money is worth "
             "nothing, so the mean surplus does not exist. Make it fixed or a negative "
@@ -115,7 +115,7 @@ def _check_money(fit: Fit, cost: str, columns: Ints, traits: Floats) -> None:
         )
 
 
-def _check_classes(fit: Fit, cost: str, slopes: Floats, alpha: float) -> None:
+def _check_classes(fit: FittedModel, cost: str, slopes: Floats, alpha: float) -> None:
     """Check each class's mean marginal utility of money, in every set."""
     used = slopes.any(axis=1)
     slopes = slopes[used]
@@ -163,7 +163,9 @@ def _require_same_people(
 ) -> None:
     """Refuse a change of tastes: the constant in the logsum would not cancel."""
     differ = ~np.isclose(pair[0], pair[1], _ROUNDING, 0).all(axis=0)
-    differ |= ~np.isclose(data.set_traits, baseline.set_traits, _ROUNDING).all(axis=0)
+    differ |= ~np.isclose(data.set_covariates, baseline.set_covariates, _ROUNDING).all(
+        axis=0
+    )
     if data.scales is not None and baseline.scales is not None:
         differ |= ~np.isclose(data.scales, baseline.scales, _ROUNDING).all(axis=1)
     data.sets.refuse(
@@ -174,7 +176,7 @@ def _require_same_people(
 
 
 def _require_determined(
-    fit: Fit, data: ChoiceData, baseline: ChoiceData, slopes: Floats
+    fit: FittedModel, data: ChoiceData, baseline: ChoiceData, slopes: Floats
 ) -> None:
     """Refuse a comparison between the scenarios that needs a missing estimate."""
     if (null_space := fit.record.null_space) is None:
@@ -182,13 +184,13 @@ def _require_determined(
     gaps = data.exog[data.sets.any_row()] - baseline.exog[baseline.sets.any_row()]
     data.sets.refuse(
         leaves_span(null_space, gaps) | leaves_span(null_space, slopes.T),
-        f"This fit has no estimate of {listing(fit.model.facts.spare, 12)}, so it "
+        f"This fit has no estimate of {listing(fit.model.sample_stats.spare, 12)}, so it "
         "cannot value the change in",
         "Use a fit to data that determine it.",
     )
 
 
-def _in_money(scenario: Scenario, slopes: Floats, params: Floats) -> Floats:
+def _in_money(scenario: Predictor, slopes: Floats, params: Floats) -> Floats:
     """Return the mean of logsum / α for each set and class, (sets, C)."""
     columns = np.flatnonzero(slopes.any(axis=1))
 
@@ -200,7 +202,7 @@ def _in_money(scenario: Scenario, slopes: Floats, params: Floats) -> Floats:
     return scenario.set_means(of, params, _DRAWS)
 
 
-def _change(pair: list[Scenario], slopes: Floats, params: Floats) -> Floats:
+def _change(pair: list[Predictor], slopes: Floats, params: Floats) -> Floats:
     """Return each set's change in surplus."""
     after, before = (_in_money(scenario, slopes, params) for scenario in pair)
     pair[0].data.sets.refuse(
@@ -222,7 +224,7 @@ def without_dropped(data: ChoiceData, estimation: ChoiceData) -> ChoiceData:
 
 
 def surplus(
-    fit: Fit,
+    fit: FittedModel,
     data: ChoiceData,
     baseline: ChoiceData,
     cost: str,
@@ -232,7 +234,7 @@ def surplus(
     """Return the change in consumer surplus; see `Effects.surplus`."""
     model = fit.model
     require_logsum(model)
-    if not kind_of(model.spec.kind).has_surplus:
+    if not response_type_of(model.spec.kind).has_surplus:
         raise NotImplementedError(
             f"Under response={model.spec.kind!r} nobody takes one row of a set, so "
             "there is no consumer surplus. Use wtp for the worth of a term."
@@ -241,17 +243,17 @@ def surplus(
     both = [_cost_slopes(model, side, cost) for side in (data, baseline)]
     _require_same_people(data, baseline, both)
     slopes = both[0]
-    _check_money(fit, cost, np.flatnonzero(slopes.any(axis=1)), data.set_traits)
+    _check_money(fit, cost, np.flatnonzero(slopes.any(axis=1)), data.set_covariates)
     _require_determined(fit, data, baseline, slopes)
     _check_classes(fit, cost, slopes, alpha)
-    pair = [model.scenario(data), model.scenario(baseline)]
-    by_set = _change(pair, slopes, fit.at)
+    pair = [model.predictor(data), model.predictor(baseline)]
+    by_set = _change(pair, slopes, fit.params)
     if level == "set":
         return pd.Series(by_set, data.sets.labels, name="surplus")
     # A scenario that drops a row drops its count too, but not those who chose it.
     counted = baseline.answers is not None or baseline.set_totals is not None
     weights = set_weights(data, baseline if counted else data)
-    rough = [scenario.rough() for scenario in pair]
+    rough = [scenario.approximate() for scenario in pair]
     se = fit.errors(lambda params: _change(rough, slopes, params)[None] @ weights)
     mean = by_set[None] @ weights
     return interval_table(mean, se, ["market"], "surplus", alpha, fit.df).iloc[0]

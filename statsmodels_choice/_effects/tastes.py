@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from .._core.fitted import Fit
+from .._core.fitted import FittedModel
 from .._core.model import ModelCore
 from .._data import columns as col
 from .._data.columns import is_dask
@@ -47,7 +47,7 @@ def _stacked(model: ModelCore, tables: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def _cost_column(model: ModelCore, cost: str) -> int:
-    names, through = model.design.names, model.design.sharing(cost)
+    names, through = model.design.names, model.design.columns_sharing_inputs(cost)
     if not through:
         raise ValueError(f"The model has no term {cost!r}. {suggestion(cost, names)}")
     if cost not in names and len(through) == 1:
@@ -67,7 +67,7 @@ def _cost_column(model: ModelCore, cost: str) -> int:
 
 
 def wtp(
-    fit: Fit, cost: str, method: str, alpha: float, n_draws: int, seed: Seed
+    fit: FittedModel, cost: str, method: str, alpha: float, n_draws: int, seed: Seed
 ) -> pd.DataFrame:
     """Return -β/β_cost with limits; see `Effects.wtp`."""
     check_option("method", method, ("delta", "fieller", "simulated"))
@@ -78,8 +78,10 @@ def wtp(
     population, usable = model.population, _utility_columns(model)
     usable &= usable[:, [at]]
     others = [i for i in np.flatnonzero(usable.any(axis=0)).tolist() if i != at]
-    if at != population.money and population.varies(fit.at, at):
-        unbounded = population.reaches_zero(fit.at, at, fit.mean_traits[:, None])
+    if at != population.money and population.varies(fit.params, at):
+        unbounded = population.reaches_zero(
+            fit.params, at, fit.mean_covariates[:, None]
+        )
         warn(
             f"The coefficient of {cost!r} is random, so these are ratios of mean "
             "coefficients and not the mean willingness to pay, which "
@@ -204,13 +206,15 @@ def _attributes(
     return found, offered
 
 
-def _utility_coefficients(fit: Fit) -> list[tuple[Floats, Floats]]:
-    """Return `Fit.coefficients`, with NaN for a class whose utility is not linear."""
+def _utility_coefficients(fit: FittedModel) -> list[tuple[Floats, Floats]]:
+    """Return `FittedModel.coefficients`, with NaN for a class whose utility is not linear."""
     pairs = zip(map(all, _utility_columns(fit.model)), fit.coefficients(), strict=True)
     return [(np.where(linear, beta, np.nan), cov) for linear, (beta, cov) in pairs]
 
 
-def part_worths(fit: Fit, center: bool, alpha: float, opt_out: OptOut) -> pd.DataFrame:
+def part_worths(
+    fit: FittedModel, center: bool, alpha: float, opt_out: OptOut
+) -> pd.DataFrame:
     """Return the utility of each level; see `Effects.part_worths`."""
     model, keys, contrasts = fit.model, [], []
     data, (attributes, offered) = model.source.examples, _attributes(model, opt_out)
@@ -288,7 +292,7 @@ def range_shares(model: ModelCore, betas: Floats, opt_out: OptOut) -> pd.DataFra
     return table.div(table.sum(axis=1, skipna=False), axis=0)
 
 
-def importance(fit: Fit, opt_out: OptOut) -> pd.Series | pd.DataFrame:
+def importance(fit: FittedModel, opt_out: OptOut) -> pd.Series | pd.DataFrame:
     """Return each attribute's share of the summed ranges of utility."""
     classes = fit.model.population.classes
     betas = np.array([beta for beta, _ in _utility_coefficients(fit)])
@@ -296,7 +300,9 @@ def importance(fit: Fit, opt_out: OptOut) -> pd.Series | pd.DataFrame:
     return table.T if classes else table.T["importance"]
 
 
-def importances(fit: Fit, params: pd.DataFrame, opt_out: OptOut) -> pd.DataFrame:
+def individual_importances(
+    fit: FittedModel, params: pd.DataFrame, opt_out: OptOut
+) -> pd.DataFrame:
     """Turn respondents' coefficients into shares of their summed ranges of utility."""
     params = params.compute() if is_dask(params) else params
     betas = params[fit.model.design.names].to_numpy(dtype=float, copy=True)
@@ -305,7 +311,7 @@ def importances(fit: Fit, params: pd.DataFrame, opt_out: OptOut) -> pd.DataFrame
     return range_shares(fit.model, betas, opt_out).set_axis(params.index)
 
 
-def weights_of(fit: Fit) -> Floats:
+def weights_of(fit: FittedModel) -> Floats:
     """Return the weight of each respondent."""
     return np.concatenate(
         fit.model.source.each(lambda data, _: data.respondent_weights)

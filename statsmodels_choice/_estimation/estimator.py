@@ -14,9 +14,9 @@ from scipy import optimize
 
 from .._data.blocks import Block
 from .._data.layout import Layout
-from .._numerics.constraints import Restrictions
+from .._numerics.constraints import Constraints
 from .._numerics.linalg import decorrelating_basis, generalized_inverse, inverse
-from .._numerics.optimize import Optimum, Problem, maximize
+from .._numerics.optimize import Maximization, Optimum, maximize
 from .._typing import Floats, Ints, Mask, Seed
 from .._utils.messages import warn
 from .._utils.progress import make_room
@@ -75,7 +75,7 @@ REFIT = Search(explain=False)
 
 
 @dataclass(frozen=True)
-class Task:
+class EstimationProblem:
     """A likelihood to maximise, in the basis that suits the optimiser.
 
     Attributes
@@ -83,36 +83,38 @@ class Task:
     sample : Sample
         The data as given.
     working : Sample
-        The same in the working basis, to which `problem` and `start` refer.
+        The same in the working basis, to which `maximization` and `start` refer.
     basis : ndarray
         Maps working parameters to the model's.
     start : ndarray
-        Holds the fixed parameters, and the user's start if `started`.
+        Holds the fixed parameters, and the user's start if `start_was_given`.
     """
 
     sample: Sample
     working: Sample
     basis: Floats
-    problem: Problem
+    maximization: Maximization
     start: Floats
-    started: bool
+    start_was_given: bool
     search: Search
-    limits: Restrictions
+    constraints: Constraints
 
-    def climb(self, starts: Iterable[Floats]) -> list[Optimum]:
-        """Search from each start."""
+    def maximize(self, start: Floats) -> Optimum:
+        """Search from one start."""
         method, maxiter, disp, *_ = self.search
-        problem = replace(self.problem, step_tolerance=self.search.tol)
-        return [maximize(problem, s, method, maxiter, disp) for s in starts]
+        maximization = replace(self.maximization, step_tolerance=self.search.tol)
+        return maximize(maximization, start, method, maxiter, disp)
 
-    def best(self, starts: Iterable[Floats]) -> Optimum:
-        """Search from each start, and keep the highest end."""
-        return self.highest(self.climb(starts))
+    def maximize_best_of(self, starts: Iterable[Floats]) -> Optimum:
+        """Search from each start, and keep the highest optimum."""
+        return self.highest([self.maximize(start) for start in starts])
 
     def highest(self, ends: list[Optimum]) -> Optimum:
         """Pick the highest end; among equals, prefer a verified optimum."""
         values = np.nan_to_num([end.value for end in ends], nan=-np.inf, neginf=-1e300)
-        floor = values.max() - 1e-10 * (abs(values.max()) + self.problem.unit)
+        floor = values.max() - 1e-10 * (
+            abs(values.max()) + self.maximization.mean_weight
+        )
         top = [end for end, value in zip(ends, values, strict=True) if value >= floor]
         return max(top or ends, key=lambda end: end.converged)
 
@@ -121,7 +123,7 @@ class Task:
 class Estimate:
     """The end of a task. `undetermined` marks parameters with no finite estimate."""
 
-    task: Task
+    problem: EstimationProblem
     optimum: Optimum
     notes: list[Note] = field(default_factory=list)
     undetermined: Mask | None = None
@@ -130,7 +132,7 @@ class Estimate:
     @property
     def params(self) -> Floats:
         """The estimates, in the model's own basis."""
-        return self.task.basis @ self.optimum.params
+        return self.problem.basis @ self.optimum.params
 
     @property
     def converged(self) -> bool:
@@ -140,17 +142,17 @@ class Estimate:
     @property
     def on_bound(self) -> Mask:
         """Mark the parameters that are on a bound, or follow only from such ones."""
-        inside, ties = self.optimum.interior, self.task.problem.ties
-        edge = self.task.problem.free & ~inside
-        if ties is None:
+        inside, equalities = self.optimum.interior, self.problem.maximization.equalities
+        edge = self.problem.maximization.free & ~inside
+        if equalities is None:
             return edge
-        return ((ties.matrix != 0) @ edge) & ~((ties.matrix != 0) @ inside)
+        return ((equalities.matrix != 0) @ edge) & ~((equalities.matrix != 0) @ inside)
 
-    def noted(self, notes: Iterable[Note]) -> "Estimate":
+    def with_notes(self, notes: Iterable[Note]) -> "Estimate":
         """Add some notes."""
         return replace(self, notes=[*self.notes, *notes])
 
-    def after(self, iterations: int) -> "Estimate":
+    def with_earlier_iterations(self, iterations: int) -> "Estimate":
         """Count the iterations of the stages that led to this search's start."""
         total = self.optimum.iterations + iterations
         return replace(self, optimum=replace(self.optimum, iterations=total))
@@ -160,10 +162,10 @@ class Estimate:
         finite = self.undetermined is None
         return inverse(matrix) if finite else generalized_inverse(matrix)
 
-    def inside(self, scores: Floats) -> Floats:
+    def to_interior(self, scores: Floats) -> Floats:
         """Turn derivatives by all parameters into those by the interior ones."""
-        ties = self.task.problem.ties
-        whole = scores if ties is None else scores @ ties.matrix
+        equalities = self.problem.maximization.equalities
+        whole = scores if equalities is None else scores @ equalities.matrix
         return whole[..., self.optimum.interior]
 
     @property
@@ -177,19 +179,23 @@ class Estimate:
 
         Fixed parameters get zeros; those on a bound or undetermined get NaN.
         """
-        inside, free = self.optimum.interior, self.task.problem.free
+        inside, free = self.optimum.interior, self.problem.maximization.free
         full = np.zeros((len(free), len(free)))
         if cov is not None:
             full[np.ix_(inside, inside)] = cov
-        ties = self.task.problem.ties
-        basis = self.task.basis if ties is None else self.task.basis @ ties.matrix
+        equalities = self.problem.maximization.equalities
+        basis = (
+            self.problem.basis
+            if equalities is None
+            else self.problem.basis @ equalities.matrix
+        )
         full = basis @ full @ basis.T
         # Two-way clusters can give a negative variance.
         unknown = (free & (cov is None)) | (np.diag(full) < 0)
         if self.undetermined is not None:
             unknown = unknown | self.undetermined
-        if ties is not None:
-            unknown = unknown | (ties.matrix != 0) @ unknown
+        if equalities is not None:
+            unknown = unknown | (equalities.matrix != 0) @ unknown
         unknown = unknown | self.on_bound
         full[unknown] = full[:, unknown] = np.nan
         return (full + full.T) / 2
@@ -206,7 +212,7 @@ def share_groups(population: Population) -> list[Ints]:
 
 
 def least_shares(
-    limits: Restrictions, groups: list[Ints], wanted: list[Ints], near: Floats
+    constraints: Constraints, groups: list[Ints], wanted: list[Ints], near: Floats
 ) -> Floats | None:
     """Make the `wanted` sums small, and otherwise stay `near` a point.
 
@@ -220,11 +226,11 @@ def least_shares(
     gain = np.zeros(size)
     for at in wanted:
         gain[at] = size  # It outweighs the cost of moving.
-    free = np.isnan(limits.held)
-    lower = np.where(free, limits.lower, limits.held)
-    upper = np.where(free, limits.upper, limits.held)
+    free = np.isnan(constraints.fixed)
+    lower = np.where(free, constraints.lower, constraints.fixed)
+    upper = np.where(free, constraints.upper, constraints.fixed)
     near = np.clip(near, lower, upper)
-    left, right = limits.equations[:, :-1], limits.equations[:, -1]
+    left, right = constraints.equations[:, :-1], constraints.equations[:, -1]
     # The point is near + rise - fall.
     found = optimize.linprog(
         np.append(1 + gain, 1 - gain),
@@ -243,46 +249,52 @@ def overfull(params: Floats, groups: list[Ints]) -> list[Ints]:
     return [at for at in groups if params[at].sum() > 1 + _ROUNDING]
 
 
-def within_shares(start: Floats, limits: Restrictions, groups: list[Ints]) -> Floats:
+def within_shares(
+    start: Floats, constraints: Constraints, groups: list[Ints]
+) -> Floats:
     """Shrink the free shares of a start, if the limits leave them too little room."""
-    point = np.where(np.isnan(limits.held), start, limits.held)
-    point = np.clip(point, limits.lower, limits.upper)
-    if limits.ties is not None:
-        point = limits.ties.expand(point)
+    point = np.where(np.isnan(constraints.fixed), start, constraints.fixed)
+    point = np.clip(point, constraints.lower, constraints.upper)
+    if constraints.equalities is not None:
+        point = constraints.equalities.expand(point)
     if not (full := overfull(point, groups)):
         return start
-    if (least := least_shares(limits, groups, full, point)) is None:
+    if (least := least_shares(constraints, groups, full, point)) is None:
         return start
     # Go from there towards the start, half of the way to the first wall.
     reach = min((1 - least[at].sum()) / (point - least)[at].sum() for at in full)
     return np.asarray(least + max(reach, 0.0) / 2 * (point - least))
 
 
-def tied_walls(limits: Restrictions) -> Floats:
+def tied_walls(constraints: Constraints) -> Floats:
     """Return the bounds of the parameters that depend on several others."""
-    eye = np.eye(len(limits.held))
-    if (ties := limits.ties) is None:
+    eye = np.eye(len(constraints.fixed))
+    if (equalities := constraints.equalities) is None:
         return np.empty((0, len(eye) + 1))
-    rows = np.block([[eye, ties.upper[:, None]], [-eye, -ties.lower[:, None]]])
+    rows = np.block(
+        [[eye, equalities.upper[:, None]], [-eye, -equalities.lower[:, None]]]
+    )
     return rows[np.isfinite(rows[:, -1])]
 
 
 def along_walls(
-    found: Estimate, walls: Floats, solve: Callable[[Restrictions, Floats], Estimate]
+    found: Estimate, walls: Floats, solve: Callable[[Constraints, Floats], Estimate]
 ) -> Estimate:
     """Go on from a search that failed at some walls, until none holds it back."""
-    limits, current = found.task.limits, found
+    constraints, current = found.problem.constraints, found
 
     def on(active: list[int], start: Floats) -> Estimate:
-        equations = np.vstack([limits.equations, walls[active]])
-        bounds = limits.lower, limits.upper
-        end = solve(Restrictions.of(limits.held, bounds, equations), start)
-        return end.after(current.optimum.iterations)
+        equations = np.vstack([constraints.equations, walls[active]])
+        bounds = constraints.lower, constraints.upper
+        end = solve(Constraints.of(constraints.fixed, bounds, equations), start)
+        return end.with_earlier_iterations(current.optimum.iterations)
 
     active: list[int] = []
     for _ in range(3 * len(walls)):
         if current.converged:
-            floor = current.optimum.value + 1e-8 * current.task.problem.unit
+            floor = (
+                current.optimum.value + 1e-8 * current.problem.maximization.mean_weight
+            )
             for wall in active:
                 fewer = [other for other in active if other != wall]
                 if (freed := on(fewer, current.params)).optimum.value > floor:
@@ -291,7 +303,7 @@ def along_walls(
             else:
                 return current
             continue
-        size = np.abs(walls[:, :-1]) @ (1 / current.task.problem.scale)
+        size = np.abs(walls[:, :-1]) @ (1 / current.problem.maximization.scale)
         room = (walls[:, -1] - walls[:, :-1] @ current.params) / size
         room[active] = np.inf
         if not room.min() < _TOUCH:
@@ -301,7 +313,9 @@ def along_walls(
             current = on(active, current.params)
         except ValueError:  # These walls do not meet within the other restrictions.
             break
-        if (current.task.limits.lower > current.task.limits.upper).any():
+        if (
+            current.problem.constraints.lower > current.problem.constraints.upper
+        ).any():
             return found
     return current if current.converged else found
 
@@ -341,7 +355,7 @@ class Estimator:
         """Change a block once, before any fit."""
         return block
 
-    def ready(self, sample: Sample) -> Sample:
+    def prepare_sample(self, sample: Sample) -> Sample:
         """Complete the whole sample once, before any fit."""
         return sample
 
@@ -349,7 +363,7 @@ class Estimator:
         """Return what is maximised, and its first `order` derivatives."""
         raise NotImplementedError
 
-    def own_parts(self, sample: Sample, params: Floats, order: int) -> Floats:
+    def unit_contributions(self, sample: Sample, params: Floats, order: int) -> Floats:
         """Return each unit's log-likelihood or score, without weights or a penalty."""
         raise NotImplementedError
 
@@ -359,12 +373,14 @@ class Estimator:
         """Return one unit's part of any penalty, or of its gradient."""
         return 0.0
 
-    def parts(self, sample: Sample, params: Floats, order: int) -> Floats:
-        """Return `own_parts` with their shares of the penalty."""
+    def penalized_contributions(
+        self, sample: Sample, params: Floats, order: int
+    ) -> Floats:
+        """Return `unit_contributions` with their shares of the penalty."""
         share = self.penalty_share(sample, params, order)
-        return self.own_parts(sample, params, order) + share
+        return self.unit_contributions(sample, params, order) + share
 
-    def origin(self, sample: Sample) -> Floats:
+    def default_start(self, sample: Sample) -> Floats:
         """Return the default start."""
         return np.zeros(len(self.names))
 
@@ -376,68 +392,85 @@ class Estimator:
         """Mark the columns that a change of basis may mix."""
         return self.population.rules[0].utility_signs() == 1
 
-    def _working(self, sample: Sample, limits: Restrictions) -> tuple[Sample, Floats]:
+    def _working(
+        self, sample: Sample, constraints: Constraints
+    ) -> tuple[Sample, Floats]:
         """Return the sample in a well-conditioned basis, and the way back from it."""
         k, basis = self.population.k, np.eye(len(self.names))
-        linear = self._mixable() & limits.plain[:k]
-        if (turn := decorrelating_basis(sample.root, linear, limits.free[:k])) is None:
+        linear = self._mixable() & constraints.unconstrained[:k]
+        if (
+            turn := decorrelating_basis(sample.root, linear, constraints.free[:k])
+        ) is None:
             return sample, basis
         basis[:k, :k] = turn
         return sample.rotated(turn), basis
 
     def _scale(self, working: Sample, start: Floats) -> Floats:
         """Return the inverse of a moderate change in each parameter."""
-        return working.units(self.names)
+        return working.parameter_scale(self.names)
 
-    def task(
-        self, sample: Sample, limits: Restrictions, start: Floats | None, search: Search
-    ) -> Task:
+    def make_problem(
+        self,
+        sample: Sample,
+        constraints: Constraints,
+        start: Floats | None,
+        search: Search,
+    ) -> EstimationProblem:
         """State the maximisation, in the basis that suits the optimiser."""
         population = self.population
         for rule, at in zip(population.rules, population.positions, strict=True):
-            rule.check_free(limits.free[at])
-        (working, basis), free = self._working(sample, limits), limits.free
-        first = self.origin(sample) if start is None else start
-        first = within_shares(first, limits, share_groups(population))
-        first = np.where(np.isnan(limits.held), first, limits.held)
+            rule.check_free(constraints.free[at])
+        (working, basis), free = self._working(sample, constraints), constraints.free
+        first = self.default_start(sample) if start is None else start
+        first = within_shares(first, constraints, share_groups(population))
+        first = np.where(np.isnan(constraints.fixed), first, constraints.fixed)
         if working is not sample:
             first = np.where(free, np.linalg.solve(basis, first), first)
-        first = np.clip(first, limits.lower, limits.upper)
-        problem = Problem(
+        first = np.clip(first, constraints.lower, constraints.upper)
+        maximization = Maximization(
             partial(self.objective, working),
             self._scale(working, first),
             free,
-            limits.lower,
-            limits.upper,
-            sample.unit,
-            ties=limits.ties,
+            constraints.lower,
+            constraints.upper,
+            sample.mean_weight,
+            equalities=constraints.equalities,
         )
-        started = start is not None
-        return Task(sample, working, basis, problem, first, started, search, limits)
+        start_was_given = start is not None
+        return EstimationProblem(
+            sample,
+            working,
+            basis,
+            maximization,
+            first,
+            start_was_given,
+            search,
+            constraints,
+        )
 
-    def solve(self, task: Task) -> Estimate:
+    def solve(self, problem: EstimationProblem) -> Estimate:
         """Find the optimum, and what there is to say about it."""
-        return Estimate(task, task.best([task.start]))
+        return Estimate(problem, problem.maximize(problem.start))
 
     def estimate(
         self,
         sample: Sample,
-        limits: Restrictions,
+        constraints: Constraints,
         start: Floats | None,
         search: Search = REFIT,
     ) -> Estimate:
         """Maximise within some restrictions, and give no warning."""
 
-        def solve(limits: Restrictions, start: Floats | None) -> Estimate:
-            return self.solve(self.task(sample, limits, start, search))
+        def solve(constraints: Constraints, start: Floats | None) -> Estimate:
+            return self.solve(self.make_problem(sample, constraints, start, search))
 
-        found = solve(limits, start)
-        if found.converged or not len(walls := self._walls(limits)):
+        found = solve(constraints, start)
+        if found.converged or not len(walls := self._walls(constraints)):
             return found
         return along_walls(found, walls, solve)
 
-    def _walls(self, limits: Restrictions) -> Floats:
-        rows = [tied_walls(limits)]
+    def _walls(self, constraints: Constraints) -> Floats:
+        rows = [tied_walls(constraints)]
         for at in share_groups(self.population):
             rows.append(np.zeros((1, len(self.names) + 1)))
             rows[-1][0, [*at, -1]] = 1
@@ -462,15 +495,18 @@ class Estimator:
         """Return the covariance of the interior working parameters."""
         if (bread := estimate.bread) is None or cov_type == "nonrobust":
             return bread
-        sample, params = estimate.task.working, estimate.optimum.params
-        share, ties = self.penalty_share(sample, params, 1), estimate.task.problem.ties
-        pick = (np.eye(len(params)) if ties is None else ties.matrix)[
+        sample, params = estimate.problem.working, estimate.optimum.params
+        share, equalities = (
+            self.penalty_share(sample, params, 1),
+            estimate.problem.maximization.equalities,
+        )
+        pick = (np.eye(len(params)) if equalities is None else equalities.matrix)[
             :, estimate.optimum.interior
         ]
         meat = sampling.products(
             cov_type,
             sample,
-            lambda part: (self.own_parts(part, params, 1) + share) @ pick,
+            lambda part: (self.unit_contributions(part, params, 1) + share) @ pick,
         )
         return estimate.invert(meat) if cov_type == "opg" else bread @ meat @ bread
 

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from .._data.blocks import Block
-from .._numerics.optimize import Optimum, Problem, maximize
+from .._numerics.optimize import Maximization, Optimum, maximize
 from .._rules.base import Rule
 from .._rules.evaluation import weighted_sum
 from .._rules.linear import Linear
@@ -29,24 +29,24 @@ def rule_objective(
         slopes = found.totals(block.weight, order) if order else []
         return [weighted_sum(found.loglike, block.weight), *slopes]
 
-    return sample.total(of)
+    return sample.sum_tuples(of)
 
 
 logit_objective = partial(rule_objective, LINEAR)
 
 
 def logit_attempt(
-    sample: Sample, start: Floats, like: Problem, maxiter: int = 12
+    sample: Sample, start: Floats, like: Maximization, maxiter: int = 12
 ) -> Optimum:
     """Fit a logit within a problem's restrictions, by default for a usual time."""
-    problem = replace(like, objective=partial(logit_objective, sample))
-    return maximize(problem, start, maxiter=maxiter)
+    maximization = replace(like, objective=partial(logit_objective, sample))
+    return maximize(maximization, start, maxiter=maxiter)
 
 
 def pilot_start(
     sample: Sample,
     start: Floats,
-    like: Problem,
+    like: Maximization,
     objective: Callable[[Sample, Floats, int], list[Floats]] = logit_objective,
 ) -> Floats:
     """Improve the start of a large fit by one to a few of its sets."""
@@ -68,10 +68,12 @@ def pooled_logit(
     """Attempt a logit by default from zero, with every coefficient free."""
     wide = np.full(len(sample.root), np.inf)
     objective = partial(logit_objective, sample)
-    problem = Problem(objective, sample.spread, wide > 0, -wide, wide, sample.unit)
+    maximization = Maximization(
+        objective, sample.column_scale, wide > 0, -wide, wide, sample.mean_weight
+    )
     start = np.zeros(len(wide)) if start is None else start
     return maximize(
-        problem,
-        pilot_start(sample, start, problem) if pilot else start,
+        maximization,
+        pilot_start(sample, start, maximization) if pilot else start,
         maxiter=maxiter,
     )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.blocks import Block, Cohort
+from .._data.blocks import Block, PanelBatch
 from .._rules.base import Rule
 from .._typing import Floats, Ints, Mask
 
@@ -62,11 +62,11 @@ Role = tuple[int, str, str]
 """A class, the parameter of its rule or membership, and what multiplies it."""
 Own = Iterator[tuple[Rule, Floats]]
 """For each class, its rule and that rule's parameters (P, 1 or n)."""
-OfTastes = Callable[[Rule, Floats, Block], Floats]
+TasteFunction = Callable[[Rule, Floats, Block], Floats]
 """Values (..., n) that follow from a rule, its parameters (P, ..., 1 or n) and sets."""
 
 
-class Belief(NamedTuple):
+class IndividualPosterior(NamedTuple):
     """What some respondents' choices say about them: weights on R candidates.
 
     Attributes
@@ -125,7 +125,7 @@ class Population:
         return [np.arange(len(self.rules[0].names))]
 
     @property
-    def spreads(self) -> Mask:
+    def is_sd(self) -> Mask:
         """Mark the parameters that are standard deviations."""
         return np.zeros(len(self.names), dtype=bool)
 
@@ -171,7 +171,7 @@ class Population:
         """Return remarks on how to read the parameters."""
         return self.rules[0].notes()
 
-    def remarks(self, params: Floats) -> list[str]:
+    def estimate_notes(self, params: Floats) -> list[str]:
         """Return the rules' remarks on the estimates."""
         labels = [f"In {name}: " for name in self.classes or []] or [""]
         each = zip(labels, self.rules, self.positions, strict=True)
@@ -187,7 +187,9 @@ class Population:
         used = np.ones(len(self.names), dtype=bool)
         used[np.concatenate(self.positions)] = False
         for rule, at in zip(self.rules, self.positions, strict=True):
-            used[at] |= ~(rule.unused() | np.isin(rule.names, self.setting.facts.spare))
+            used[at] |= ~(
+                rule.unused() | np.isin(rule.names, self.setting.sample_stats.spare)
+            )
         return ~used
 
     def of_columns(self, columns: Mask) -> Mask:
@@ -201,7 +203,7 @@ class Population:
         """Add to some marked means their slopes by the respondents' covariates."""
         return means
 
-    def rough(self, n_sets: int) -> "Population":
+    def approximate(self, n_sets: int) -> "Population":
         """Return a faster version, exact enough for the errors of a mean over sets."""
         return self
 
@@ -214,7 +216,7 @@ class Population:
         """Return each class's mean coefficients (C, K), for the traits (Z,)."""
         return np.array([own[: self.k, 0] for _, own in self.class_params(params)])
 
-    def valued(self, params: Floats, traits: Floats, cost: int) -> Floats:
+    def wtp_coefficients(self, params: Floats, traits: Floats, cost: int) -> Floats:
         """Return numbers (C, K) whose ratios to a cost's are willingness to pay."""
         return self.mean_coefficients(params, traits)
 
@@ -235,7 +237,7 @@ class Population:
 
     def mean(
         self,
-        function: OfTastes,
+        function: TasteFunction,
         params: Floats,
         block: Block,
         traits: Floats,
@@ -259,25 +261,27 @@ class Population:
         """Draw N respondents: the class of each, and its parameters (P, 1 or N)."""
         return np.zeros(traits.shape[1], dtype=int), [*self.class_params(params)]
 
-    def belief(self, params: Floats, cohort: Cohort, n_draws: int) -> Belief:
+    def individual_posterior(
+        self, params: Floats, batch: PanelBatch, n_draws: int
+    ) -> IndividualPosterior:
         """Return what a cohort's choices say about its respondents."""
         raise ValueError("conditional needs a model in which respondents differ.")
 
-    def belief_sizes(self) -> tuple[int, int]:
-        """Return the least and the most candidates that a `belief` should have."""
+    def posterior_sizes(self) -> tuple[int, int]:
+        """Return the least and the most candidates that a `individual_posterior` should have."""
         return len(self.rules), len(self.rules)
 
-    def mean_given(
+    def posterior_mean(
         self,
-        function: OfTastes,
+        function: TasteFunction,
         params: Floats,
-        belief: Belief,
+        posterior: IndividualPosterior,
         block: Block,
         who: Ints,
     ) -> Floats:
         """Average values (J, n) over a belief; `who` finds the sets' owners in it."""
         within = self.mean(function, params, block, np.empty((0, len(who))))
-        return np.einsum("cjn,cn->jn", within, belief.weights[:, who])
+        return np.einsum("cjn,cn->jn", within, posterior.weights[:, who])
 
 
 class Homogeneous(Population):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._data.blocks import Block, Cohort, with_reference
+from .._data.blocks import Block, PanelBatch, with_reference
 from .._data.dataset import ChoiceData
 from .._data.layout import Layout, lay_out
 from .._data.responses import Totals
@@ -21,7 +21,7 @@ from .._utils.messages import check_count, warn
 from .._utils.random import power_of_two
 from ..exceptions import ChoiceDataError, InferenceWarning
 from .estimator import Estimator
-from .population import Belief, OfTastes, Population
+from .population import IndividualPosterior, Population, TasteFunction
 from .sample import Sample
 from .sources import DataSource
 
@@ -41,7 +41,7 @@ class _Matching:
 
     def case_log_odds(self, block: Block, cases: Ints) -> Floats:
         """Return log odds (J, n) of independent rows that expect so many cases."""
-        return matched.tilted(self.utilities(block), cases)
+        return matched.tilted_log_odds(self.utilities(block), cases)
 
 
 class RuleChooser(_Matching):
@@ -82,14 +82,14 @@ def set_totals(data: ChoiceData) -> Floats:
     """Return how many ranks, answers or cases each set has, or is taken to have."""
     if data.set_totals is not None:
         return data.set_totals
-    return data.kind.totals(data.answers, data.sets)
+    return data.response_type.totals(data.answers, data.sets)
 
 
-class Scenario:
+class Predictor:
     """A population that faces some choice sets. C counts its classes."""
 
     def __init__(self, population: Population, data: ChoiceData) -> None:
-        self.population, self.data, self._traits = population, data, data.set_traits
+        self.population, self.data, self._traits = population, data, data.set_covariates
 
     def _sample(self, levels: bool) -> Sample:
         rules = self.population.rules
@@ -112,10 +112,14 @@ class Scenario:
             )
         )
 
-    def rough(self) -> "Scenario":
+    def approximate(self) -> "Predictor":
         """Return a faster one that is exact enough for the errors of averages."""
-        rough = self.population.rough(len(self.data.sets))
-        return self if rough is self.population else Scenario(rough, self.data)
+        approximate = self.population.approximate(len(self.data.sets))
+        return (
+            self
+            if approximate is self.population
+            else Predictor(approximate, self.data)
+        )
 
     def priors(self, params: Floats) -> Floats:
         """Return the probability (sets, C) of each class before any choice."""
@@ -128,7 +132,9 @@ class Scenario:
     def expected(self, rule: Rule, own: Floats, block: Block) -> Floats:
         """Return what the response predicts (..., J, n) for people with some tastes."""
         chooser = RuleChooser(rule, own)
-        return self.data.kind.expected(chooser, block, self._totals[block.sets])
+        return self.data.response_type.expected(
+            chooser, block, self._totals[block.sets]
+        )
 
     def by_class(self, params: Floats) -> Floats:
         """Return each row's probability (rows, C) within each class."""
@@ -162,7 +168,7 @@ class Scenario:
         return self._sample(True)
 
     def set_means(
-        self, function: OfTastes, params: Floats, n_draws: int | None = None
+        self, function: TasteFunction, params: Floats, n_draws: int | None = None
     ) -> Floats:
         """Average a value per set over each class's tastes, (sets, C)."""
 
@@ -222,11 +228,11 @@ class Scenario:
         return chances
 
 
-class Beliefs(NamedTuple):
-    """Respondents' ids, and a `Belief` for each run of them, after its first number."""
+class RespondentPosteriors(NamedTuple):
+    """Respondents' ids, and a `IndividualPosterior` for each run of them, after its first number."""
 
     ids: pd.Index
-    runs: Iterable[tuple[int, Belief]]
+    runs: Iterable[tuple[int, IndividualPosterior]]
 
 
 def _runs(
@@ -235,19 +241,21 @@ def _runs(
     past: ChoiceData,
     n_draws: int,
     before: int = 0,
-) -> Iterator[tuple[int, Belief]]:
+) -> Iterator[tuple[int, IndividualPosterior]]:
     population = estimator.population
     layout = estimator.layout._replace(n_draws=n_draws // 16)
     labels = population.setting.design.alternatives
-    cohorts = lay_out(replace(past, weights=None), layout, estimator.prepare, labels)[1]
+    batches = lay_out(replace(past, weights=None), layout, estimator.prepare, labels)[1]
 
-    def believed(cohort: Cohort) -> tuple[int, Belief]:
+    def believed(batch: PanelBatch) -> tuple[int, IndividualPosterior]:
         # A respondent's draws depend on their number in the whole sample.
-        numbered = replace(cohort, people=cohort.people + before)
-        return int(cohort.people[0]), population.belief(params, numbered, n_draws)
+        numbered = replace(batch, people=batch.people + before)
+        return int(batch.people[0]), population.individual_posterior(
+            params, numbered, n_draws
+        )
 
-    for begin in range(0, len(cohorts), 8):  # Beliefs are large, so hold only a few.
-        yield from threads.apply(believed, cohorts[begin : begin + 8], None)
+    for begin in range(0, len(batches), 8):  # Beliefs are large, so hold only a few.
+        yield from threads.apply(believed, batches[begin : begin + 8], None)
 
 
 def _few(n_people: int, past: ChoiceData, before: int) -> ChoiceData | None:
@@ -262,16 +270,16 @@ def _enough_draws(
     pick: Callable[[], Sequence[ChoiceData | None]],
 ) -> int:
     """Choose enough draws that a typical respondent's choices leave some weight."""
-    n, most = estimator.population.belief_sizes()
+    n, most = estimator.population.posterior_sizes()
     if not estimator.population.simulated:
         return n
     few = [part for part in pick() if part is not None]
     starts = np.cumsum([0, *(len(part.people) for part in few)])
     while True:
         sizes = [
-            1 / (belief.weights**2).sum(0)
+            1 / (posterior.weights**2).sum(0)
             for part, before in zip(few, starts, strict=False)
-            for _, belief in _runs(estimator, params, part, n, before)
+            for _, posterior in _runs(estimator, params, part, n, before)
         ]
         if (typical := np.median(np.concatenate(sizes))) >= 50 or n >= most:
             break
@@ -287,19 +295,23 @@ def _enough_draws(
     return n
 
 
-def beliefs_from(estimator: Estimator, params: Floats, past: ChoiceData) -> Beliefs:
+def respondent_posteriors(
+    estimator: Estimator, params: Floats, past: ChoiceData
+) -> RespondentPosteriors:
     """Learn about the respondents of some answered sets."""
     n_draws = _enough_draws(
         estimator, params, lambda: [_few(len(past.people), past, 0)]
     )
-    return Beliefs(past.people.labels, _runs(estimator, params, past, n_draws))
+    return RespondentPosteriors(
+        past.people.labels, _runs(estimator, params, past, n_draws)
+    )
 
 
-def tabulated(
+def tabulate_posteriors(
     estimator: Estimator,
     params: Floats,
     source: DataSource,
-    values_of: Callable[[Belief], Floats],
+    values_of: Callable[[IndividualPosterior], Floats],
     columns: list[str],
 ) -> pd.DataFrame:
     """Tabulate values (respondents, columns) of the beliefs; lazily with Dask."""
@@ -311,7 +323,7 @@ def tabulated(
 
     def rows(past: ChoiceData, before: int) -> Floats:
         runs = _runs(estimator, params, past, n_draws, before)
-        return np.concatenate([values_of(belief) for _, belief in runs])
+        return np.concatenate([values_of(posterior) for _, posterior in runs])
 
     return source.by_respondent(rows, columns)
 
@@ -327,7 +339,9 @@ def match(data: ChoiceData, known: pd.Index) -> Ints:
     return found
 
 
-def conditional(scenario: Scenario, params: Floats, beliefs: Beliefs) -> Floats:
+def conditional_probabilities(
+    scenario: Predictor, params: Floats, beliefs: RespondentPosteriors
+) -> Floats:
     """Return each row's probability; a respondent without a past counts as new."""
     found, blocks = match(scenario.data, beliefs.ids), scenario.sample.blocks
     out = (
@@ -337,35 +351,38 @@ def conditional(scenario: Scenario, params: Floats, beliefs: Beliefs) -> Floats:
     )
     orders = [np.argsort(found[block.sets], kind="stable") for block in blocks]
     owners = [found[b.sets[order]] for b, order in zip(blocks, orders, strict=True)]
-    for first, belief in beliefs.runs:
+    for first, posterior in beliefs.runs:
         for block, order, owner in zip(blocks, orders, owners, strict=True):
-            own = slice(*owner.searchsorted([first, first + belief.weights.shape[1]]))
+            own = slice(
+                *owner.searchsorted([first, first + posterior.weights.shape[1]])
+            )
             if len(who := owner[own] - first):
                 some = block.take(order[own])
                 with np.errstate(all="ignore"):
-                    out[some.rows] = scenario.population.mean_given(
-                        scenario.expected, params, belief, some, who
+                    out[some.rows] = scenario.population.posterior_mean(
+                        scenario.expected, params, posterior, some, who
                     )
     return out
 
 
-def _totals(scenario: Scenario, total: int | None) -> Totals:
+def _totals(scenario: Predictor, total: int | None) -> Totals:
     """Return how many ranks, answers or cases each set is to have."""
     data = scenario.data
     if total is not None:
         check_count(total, "total", 1)
-        return Totals(data.kind.possible(total, data.sets))
+        return Totals(data.response_type.feasible_totals(total, data.sets))
     values = set_totals(data)
     answers = values if data.answers is None else data.answers
     # New shares may well add up to a whole number.
     shares = (
-        data.set_totals is not None and scenario.population.setting.facts.has_shares
+        data.set_totals is not None
+        and scenario.population.setting.sample_stats.has_shares
     )
     return Totals(values, shares or bool((answers % 1).any()))
 
 
 def simulate(
-    scenario: Scenario,
+    scenario: Predictor,
     params: Floats,
     rng: np.random.Generator,
     total: int | None = None,
@@ -380,6 +397,6 @@ def simulate(
         "A respondent's class excludes every alternative in",
         "Offer an alternative that every class considers, such as an opt-out.",
     )
-    return data.kind.simulate(
+    return data.response_type.simulate(
         chooser, scenario.sample.blocks, data.sets, _totals(scenario, total), rng
     )

@@ -183,7 +183,7 @@ class FitDetails:
     equations: Floats | None = None
     bounds: tuple[Floats, Floats] | None = None
     separated: bool = False
-    special_case_llfs: dict[str, float] = field(
+    special_case_llfs: dict[str | float, float] = field(
         default_factory=dict, metadata=_saved_as("nested")
     )
     interior_params: dict[str, float] | None = None
@@ -252,7 +252,7 @@ def required(part: T | None) -> T:
 
 
 @dataclass(frozen=True)
-class Record:
+class FitRecord:
     """The outcome of a fit.
 
     Attributes
@@ -308,6 +308,6 @@ class Record:
         return _packed(self) | {"extras": self.details.pack()}
 
     @classmethod
-    def unpack(cls, saved: Saved) -> "Record":
+    def unpack(cls, saved: Saved) -> "FitRecord":
         """Rebuild what `pack` returned, in this or an earlier release."""
         return _unpacked(cls, saved | {"extras": FitDetails.unpack(saved["extras"])})

@@ -7,14 +7,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._data.blocks import Block, Cohort, joined_blocks
+from .._data.blocks import Block, PanelBatch, joined_blocks
 from .._typing import Floats, Mask
 from .._utils import threads
 
 T = TypeVar("T")
 
 
-def added(parts: Iterable[Any]) -> list[Any]:
+def add_tuples(parts: Iterable[Any]) -> list[Any]:
     """Add up sequences of arrays, item by item."""
     sums: list[Any] = []
     with np.errstate(all="ignore"):
@@ -33,7 +33,7 @@ class Sample:
     n_sets : int
     root : ndarray, shape (K, K)
         R, where R'R is the mean cross-product of the differences within sets.
-    unit : float
+    mean_weight : float
         The mean sampling weight, by which the log-likelihood is inflated.
     workers : int or None
         The number of threads; None for as many as pay.
@@ -48,21 +48,21 @@ class Sample:
     blocks: list[Block]
     n_sets: int
     root: Floats
-    unit: float = 1.0
+    mean_weight: float = 1.0
     workers: int | None = None
-    cohorts: list[Cohort] = field(default_factory=list)
-    trait_root: Floats | None = None
-    shape_spread: Mapping[str, float] = field(default_factory=dict)
+    batches: list[PanelBatch] = field(default_factory=list)
+    covariate_root: Floats | None = None
+    shape_scale: Mapping[str, float] = field(default_factory=dict)
 
     @property
-    def spread(self) -> Floats:
+    def column_scale(self) -> Floats:
         """The typical difference within sets, for each column."""
         return np.linalg.norm(self.root, axis=0)
 
-    def units(self, names: Sequence[str]) -> Floats:
+    def parameter_scale(self, names: Sequence[str]) -> Floats:
         """Return the inverse of a moderate change in each parameter of a rule."""
-        shapes = [self.shape_spread.get(name, 1.0) for name in names[len(self.root) :]]
-        return np.append(self.spread, shapes)
+        shapes = [self.shape_scale.get(name, 1.0) for name in names[len(self.root) :]]
+        return np.append(self.column_scale, shapes)
 
     @property
     def n_pairs(self) -> int:
@@ -70,14 +70,14 @@ class Sample:
         return int(self.sum(lambda block: block.x[0].size))
 
     @property
-    def mass(self) -> float:
+    def total_respondent_weight(self) -> float:
         """The summed weight of the respondents."""
-        return float(self.sum(lambda cohort: cohort.weight.sum(), cohorts=True))
+        return float(self.sum(lambda batch: batch.weight.sum(), batches=True))
 
     def with_blocks(self, function: Callable[[Block], Block]) -> "Sample":
         """Change every block, and leave the cohorts out."""
         return self.transformed(
-            lambda part: replace(part, blocks=list(part.map(function)), cohorts=[])
+            lambda part: replace(part, blocks=list(part.map(function)), batches=[])
         )
 
     def each(self, function: Callable[["Sample"], T]) -> list[T]:
@@ -92,12 +92,12 @@ class Sample:
 
     def job_count(self, n_jobs: int | None) -> int | None:
         """Return how many fits to run at once: one, if blocks can fill the cores."""
-        return 1 if len(self.cohorts or self.blocks) > 100 else n_jobs
+        return 1 if len(self.batches or self.blocks) > 100 else n_jobs
 
-    def map(self, function: Callable[[Any], T], cohorts: bool = False) -> Iterator[T]:
+    def map(self, function: Callable[[Any], T], batches: bool = False) -> Iterator[T]:
         """Apply a function to every block of choices, or to every cohort, in order."""
-        if cohorts:
-            return threads.apply(function, self.cohorts, self.workers)
+        if batches:
+            return threads.apply(function, self.batches, self.workers)
         found = self.map_stored(lambda block: [*map(function, block.events())])
         return (value for values in found for value in values)
 
@@ -105,15 +105,17 @@ class Sample:
         """Apply a function to every block as it is kept, with all its stages."""
         return threads.apply(function, self.blocks, self.workers)
 
-    def total(
-        self, function: Callable[[Any], Sequence[Any]], cohorts: bool = False
+    def sum_tuples(
+        self, function: Callable[[Any], Sequence[Any]], batches: bool = False
     ) -> list[Any]:
         """Add up tuples of arrays in a fixed order, so that threads change nothing."""
-        return added(self.each(lambda part: added(part.map(function, cohorts))))
+        return add_tuples(
+            self.each(lambda part: add_tuples(part.map(function, batches)))
+        )
 
-    def sum(self, function: Callable[[Any], Any], cohorts: bool = False) -> Floats:
-        """Do `total` for a single number or array."""
-        return self.total(lambda item: (function(item),), cohorts)[0]
+    def sum(self, function: Callable[[Any], Any], batches: bool = False) -> Floats:
+        """Do `sum_tuples` for a single number or array."""
+        return self.sum_tuples(lambda item: (function(item),), batches)[0]
 
     def per_set(self, function: Callable[[Block], Floats]) -> Floats:
         """Collect arrays of shape (..., n) into one of shape (sets, ...)."""
@@ -144,8 +146,8 @@ class Sample:
         for block in self.blocks:
             if len(keep := np.flatnonzero(weights[block.sets])):
                 blocks.append(block.take(keep).weighted(weights))
-        cohorts = [replace(c, weight=_owner_weights(c, weights)) for c in self.cohorts]
-        return replace(self, blocks=blocks, cohorts=cohorts)
+        batches = [replace(c, weight=_owner_weights(c, weights)) for c in self.batches]
+        return replace(self, blocks=blocks, batches=batches)
 
     def renumbered(self, kept: Mask) -> "Sample":
         """Keep some sets, and number them from zero."""
@@ -165,23 +167,26 @@ class Sample:
 
         found = self.each(lambda part: [some(block) for block in part.blocks])
         blocks = joined_blocks([block for part in found for block in part])
-        return Sample(blocks, n_sets, self.root, self.unit, self.workers)
+        return Sample(blocks, n_sets, self.root, self.mean_weight, self.workers)
 
-    def per_respondent(self, function: Callable[[Cohort], Floats]) -> Floats:
+    def per_respondent(self, function: Callable[[PanelBatch], Floats]) -> Floats:
         """Collect arrays of shape (..., N) into one of shape (respondents, ...)."""
         return np.concatenate([values.T for values in self.map(function, True)])
 
-    def with_trait_basis(self, basis: Floats) -> "Sample":
+    def with_covariate_basis(self, basis: Floats) -> "Sample":
         """Replace the respondents' traits Z by Z @ basis."""
 
         def turned(part: Sample) -> Sample:
             return replace(
                 part,
-                cohorts=[replace(c, traits=basis.T @ c.traits) for c in part.cohorts],
+                batches=[
+                    replace(c, covariates=basis.T @ c.covariates) for c in part.batches
+                ],
             )
 
         return replace(
-            self.transformed(turned), trait_root=np.asarray(self.trait_root) @ basis
+            self.transformed(turned),
+            covariate_root=np.asarray(self.covariate_root) @ basis,
         )
 
     def rotated(self, basis: Floats) -> "Sample":
@@ -191,16 +196,16 @@ class Sample:
             return [replace(b, x=np.tensordot(basis.T, b.x, 1)) for b in blocks]
 
         def turned(part: Sample) -> Sample:
-            cohorts = [replace(c, blocks=turn(c.blocks)) for c in part.cohorts]
-            return replace(part, blocks=turn(part.blocks), cohorts=cohorts)
+            batches = [replace(c, blocks=turn(c.blocks)) for c in part.batches]
+            return replace(part, blocks=turn(part.blocks), batches=batches)
 
         return replace(self.transformed(turned), root=self.root @ basis)
 
 
-def _owner_weights(cohort: Cohort, weights: Floats) -> Floats:
+def _owner_weights(batch: PanelBatch, weights: Floats) -> Floats:
     """Turn weights of sets into those of their respondents."""
-    out = np.empty(len(cohort.people))
-    for block, owner in zip(cohort.blocks, cohort.owners, strict=True):
+    out = np.empty(len(batch.people))
+    for block, owner in zip(batch.blocks, batch.owners, strict=True):
         whole = np.asarray(block.weighted(weights).weight)
         out[owner] = whole / (1 if block.weight is None else block.weight)
     return out

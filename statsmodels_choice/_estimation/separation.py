@@ -19,7 +19,7 @@ from .._numerics.linalg import inverse
 from .._numerics.optimize import Optimum
 from .._typing import Floats, Mask
 from .._utils.messages import count, listing
-from .estimator import Note, Task
+from .estimator import EstimationProblem, Note
 from .homogeneous import pooled_logit
 from .sample import Sample
 
@@ -52,7 +52,7 @@ def proves_overlap(sample: Sample, optimum: Optimum) -> bool:
     cov = inverse(-optimum.hessian[np.ix_(free, free)], floor=1e-9)
     if cov is None:
         return False
-    n_pairs, weight = sample.total(_pair_counts)
+    n_pairs, weight = sample.sum_tuples(_pair_counts)
     # No single difference exceeds the root of the sum of all their squares.
     reach = sample.root[:, free] * np.sqrt(n_pairs)
     rounding = _SCORE_ROUNDING * weight * sample.root[:, free]
@@ -91,7 +91,7 @@ def _unit_pairs(free: Mask, whiten: Floats, sample: Sample) -> Sample:
             x = _of_length_one(np.tensordot(-whiten.T, pairs[free], 1))
         return Block(x, None, None, block.sets, block.rows, cases=block.cases)
 
-    return replace(sample, blocks=list(sample.map_stored(unit)), cohorts=[])
+    return replace(sample, blocks=list(sample.map_stored(unit)), batches=[])
 
 
 def _rows(
@@ -143,7 +143,7 @@ class _Pairs:
         root = upper_factor(sample.root[:, free])
         whiten = np.linalg.inv(root)
         # Maps a whitened direction to coefficients in units of their column's spread.
-        self.to_params = whiten * sample.spread[free][:, None]
+        self.to_params = whiten * sample.column_scale[free][:, None]
         self.k = len(root)
         self.sample = sample.transformed(partial(_unit_pairs, free, whiten))
         self.directions = np.empty((0, self.k))
@@ -182,7 +182,7 @@ class _Pairs:
             sets = found.reshape(-1, len(block.sets)).any(axis=0)
             return ~found @ rows, (~found).sum(), sets.sum()
 
-        return self.sample.total(of)
+        return self.sample.sum_tuples(of)
 
     def separate(self) -> tuple[int, int]:
         """Find every separable pair; count the other pairs, and the sets touched."""
@@ -324,11 +324,11 @@ def separation_of(sample: Sample, names: list[str]) -> Separation:
 
 
 def separation_in(
-    task: Task, sample: Sample, end: Optimum | None = None
+    problem: EstimationProblem, sample: Sample, end: Optimum | None = None
 ) -> Verdict | None:
     """Look for separation along the coefficients that are free, and inside at `end`."""
-    k, ties = len(sample.root), task.problem.ties
-    free = task.problem.free if end is None else end.interior
-    if ties is not None:
-        sample = replace(sample, cohorts=[]).rotated(ties.matrix[:k, :k])
-    return find_separation(sample, free[:k], task.search.explain)
+    k, equalities = len(sample.root), problem.maximization.equalities
+    free = problem.maximization.free if end is None else end.interior
+    if equalities is not None:
+        sample = replace(sample, batches=[]).rotated(equalities.matrix[:k, :k])
+    return find_separation(sample, free[:k], problem.search.explain)

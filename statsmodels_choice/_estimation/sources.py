@@ -15,8 +15,8 @@ from .._data import columns as col
 from .._data.blocks import Block
 from .._data.checks import (
     Suspect,
+    check_covariates,
     check_parts,
-    check_traits,
     codes_in_model,
     lacks_constant,
     triangular_root,
@@ -78,8 +78,8 @@ def sample_of(
     """Make a sample that can be summed over, though not yet fitted."""
     labels = estimator.population.setting.design.alternatives
     mapper = partial(threads.apply, workers=workers)
-    blocks, cohorts = lay_out(data, estimator.layout, estimator.prepare, labels, mapper)
-    return Sample(blocks, len(data.sets), np.empty((0, 0)), cohorts=cohorts)
+    blocks, batches = lay_out(data, estimator.layout, estimator.prepare, labels, mapper)
+    return Sample(blocks, len(data.sets), np.empty((0, 0)), batches=batches)
 
 
 def by_unit(estimator: Estimator, data: ChoiceData, sampling: Sampling) -> Sampling:
@@ -101,7 +101,7 @@ def unit_weights(estimator: Estimator, data: ChoiceData) -> Floats | None:
 
 
 def _trait_root(part: Sample) -> Floats:
-    pieces = [cohort.traits.T for cohort in part.cohorts]
+    pieces = [batch.covariates.T for batch in part.batches]
     return triangular_root(pieces, pieces[0].shape[1])
 
 
@@ -154,9 +154,9 @@ class DataSource:
         """Tabulate a function, as in `each`, that gives a row per respondent."""
         return pd.DataFrame(function(self.data, 0), self.data.people.labels, columns)
 
-    def parts(self, params: Floats, order: int) -> Floats:
+    def weighted_contributions(self, params: Floats, order: int) -> Floats:
         """Return each unit's weighted part of the objective, or of its gradient."""
-        values = self._estimator.parts(self.sample, params, order)
+        values = self._estimator.penalized_contributions(self.sample, params, order)
         weights = unit_weights(self._estimator, self.data)
         return values if weights is None else (values.T * weights).T
 
@@ -190,19 +190,23 @@ class DataSource:
         spreads = {}
         if names := self._setting.design.scale_names:
             roots = np.vstack(sample.each(_scale_root))
-            upper = check_traits(roots, ["a constant", *names], "across sets")
+            upper = check_covariates(roots, ["a constant", *names], "across sets")
             sizes = np.linalg.norm(upper[1:, 1:], axis=0) / abs(upper[0, 0])
             spreads = dict(
                 zip(self._setting.design.scale_parameters, sizes, strict=True)
             )
-        traits, unit = None, self._setting.facts.mean_weight or 1.0
-        if names := self._setting.design.trait_names:
-            n = sample.sum(lambda cohort: len(cohort.people), cohorts=True)
+        traits, unit = None, self._setting.sample_stats.mean_weight or 1.0
+        if names := self._setting.design.covariate_names:
+            n = sample.sum(lambda batch: len(batch.people), batches=True)
             roots = np.vstack(sample.each(_trait_root))
-            traits = check_traits(roots, names) * np.sqrt(len(roots) / n)
-        return self._estimator.ready(
+            traits = check_covariates(roots, names) * np.sqrt(len(roots) / n)
+        return self._estimator.prepare_sample(
             replace(
-                sample, root=root, unit=unit, trait_root=traits, shape_spread=spreads
+                sample,
+                root=root,
+                mean_weight=unit,
+                covariate_root=traits,
+                shape_scale=spreads,
             )
         )
 
@@ -215,7 +219,7 @@ class InMemory(DataSource):
     def __init__(self, estimator: Estimator, data: ChoiceData) -> None:
         super().__init__(estimator)
         sample, columns = sample_of(estimator, data), self._setting.design.columns
-        spare, root = self._setting.facts.spare, np.eye(len(columns))
+        spare, root = self._setting.sample_stats.spare, np.eye(len(columns))
         kept = [at for at, column in enumerate(columns) if column.name not in spare]
 
         # A fixed number of runs, so that threads change nothing.
@@ -237,7 +241,7 @@ class InMemory(DataSource):
     @property
     def data(self) -> ChoiceData:
         """The rows. From their first use on, they have a matrix of their own."""
-        self._data.matrix.whole()
+        self._data.matrix.to_array()
         return self._data
 
     @property

@@ -12,7 +12,7 @@ from scipy import linalg
 
 from .._data.blocks import Block
 from .._estimation.covariance import DESCRIPTIONS, Sampling
-from .._estimation.estimator import Estimate, Note, Task
+from .._estimation.estimator import Estimate, EstimationProblem, Note
 from .._estimation.homogeneous import logit_attempt, logit_objective, pilot_start
 from .._estimation.record import FitDetails
 from .._estimation.sample import Sample
@@ -21,7 +21,7 @@ from .._logit.estimator import LogitLikelihood
 from .._numerics.linalg import cross, inverse
 from .._rules import matched
 from .._rules.base import Rule
-from .._rules.evaluation import products, softmax, with_offset
+from .._rules.evaluation import linear_predictor, softmax, with_offset
 from .._typing import Floats
 from ..exceptions import ChoiceDataError, InferenceWarning
 
@@ -45,9 +45,9 @@ def moments(
     if block.cases is not None:
         return matched.firth_moments(beta, block, whiten, order)
     x, weight, (k, others, n) = block.x, block.weight, block.x.shape
-    v = products(beta[:, None], x)
-    loglike, p = softmax(with_offset(v, block), block.phantom)
-    p = np.vstack([0 * loglike if block.phantom else np.exp(loglike), p])
+    v = linear_predictor(beta[:, None], x)
+    loglike, p = softmax(with_offset(v, block), block.virtual_reference)
+    p = np.vstack([0 * loglike if block.virtual_reference else np.exp(loglike), p])
     y = (whiten @ x.reshape(k, -1)).reshape(x.shape)
     z = np.empty((k, others + 1, n))
     z[:, 0] = -np.einsum("kjn,jn->kn", y, p[1:])
@@ -93,7 +93,7 @@ class FirthLikelihood(LogitLikelihood):
 
     def __init__(self, rule: Rule) -> None:
         super().__init__(rule)
-        self._n_sets = rule.setting.facts.n_sets
+        self._n_sets = rule.setting.sample_stats.n_sets
         if len(self.names) > MAX_TERMS:
             raise ChoiceDataError(
                 f"The model has {len(self.names):,} coefficients; Firth's penalty is "
@@ -113,34 +113,37 @@ class FirthLikelihood(LogitLikelihood):
             jeffreys_penalty(sample, params, information, order)[order] / self._n_sets
         )
 
-    def solve(self, task: Task) -> Estimate:
+    def solve(self, problem: EstimationProblem) -> Estimate:
         """Climb from zero and from the ordinary estimates, and keep the higher."""
-        if task.started and not task.search.explain:
-            return Estimate(task, task.best([task.start]))
-        problem, notes = task.problem, []
-        near = task.start
-        if not task.started:
-            near = pilot_start(task.working, near, problem)
-        plain = logit_attempt(task.working, near, problem)
+        if problem.start_was_given and not problem.search.explain:
+            return Estimate(problem, problem.maximize(problem.start))
+        maximization, notes = problem.maximization, []
+        near = problem.start
+        if not problem.start_was_given:
+            near = pilot_start(problem.working, near, maximization)
+        plain = logit_attempt(problem.working, near, maximization)
         starts, verdict = [plain.params], None
-        regular = proves_overlap(task.working, plain)
+        regular = proves_overlap(problem.working, plain)
         if not regular:
-            if verdict := separation_in(task, task.sample):
+            if verdict := separation_in(problem, problem.sample):
                 text = (
                     f"{Separation.of(verdict, self.names)} Firth's estimates are "
                     "finite, but Wald limits are only a rough guide: prefer "
                     "conf_int(method='profile')."
                 )
                 notes.append(Note(text))
-                starts = [task.start, plain.params / 3]
+                starts = [problem.start, plain.params / 3]
             else:
-                plain = logit_attempt(task.working, plain.params, problem, 200)
-                starts = [task.start, plain.params]
+                plain = logit_attempt(problem.working, plain.params, maximization, 200)
+                starts = [problem.start, plain.params]
         elif self._n_sets <= 50 * len(self.names):
-            starts.insert(0, task.start)
+            starts.insert(0, problem.start)
         # Small samples and extreme rows can give the objective several peaks.
-        ends = task.climb([task.start] if task.started else starts)
-        best = task.highest(ends)
+        ends = [
+            problem.maximize(s)
+            for s in ([problem.start] if problem.start_was_given else starts)
+        ]
+        best = problem.highest(ends)
         if any(e.converged and e.value < best.value - 1e-6 for e in ends):
             text = "The penalized likelihood has several peaks; this is the best found."
             if regular or verdict:
@@ -148,12 +151,14 @@ class FirthLikelihood(LogitLikelihood):
             else:
                 text += " Look for extreme values, such as a missing-value code."
                 notes.append(Note(text, InferenceWarning))
-        notes += self._doubts(task, best)
-        return Estimate(task, best, notes, details=FitDetails(separated=bool(verdict)))
+        notes += self._doubts(problem, best)
+        return Estimate(
+            problem, best, notes, details=FitDetails(separated=bool(verdict))
+        )
 
     def llf(self, estimate: Estimate) -> float:
         """Return the ordinary log-likelihood at the estimates."""
-        sample, params = estimate.task.working, estimate.optimum.params
+        sample, params = estimate.problem.working, estimate.optimum.params
         return float(logit_objective(sample, params, 0)[0])
 
     def covariance(
@@ -162,8 +167,10 @@ class FirthLikelihood(LogitLikelihood):
         """Offer the inverse of M too."""
         if cov_type != "fisher":
             return super().covariance(estimate, cov_type, sampling)
-        hessian = logit_objective(estimate.task.working, estimate.optimum.params, 2)[2]
-        return inverse(-estimate.inside(estimate.inside(hessian).T))
+        hessian = logit_objective(estimate.problem.working, estimate.optimum.params, 2)[
+            2
+        ]
+        return inverse(-estimate.to_interior(estimate.to_interior(hessian).T))
 
     def covariance_notes(
         self, estimate: Estimate, cov: Floats | None, cov_type: str
@@ -191,7 +198,7 @@ def jeffreys_penalty(
     out = [np.log(np.diag(root)).sum()]
     if order:
         whiten = linalg.solve_triangular(root, np.eye(k), lower=True)
-        first, *higher = sample.total(lambda b: moments(params, b, whiten, order))
+        first, *higher = sample.sum_tuples(lambda b: moments(params, b, whiten, order))
         out.append(root @ first / 2)
         if higher:
             out.append(root @ penalty_hessian(*higher) @ root.T)

@@ -13,7 +13,14 @@ from .._data.checks import COLLINEAR, independent_columns, upper_factor
 from .._estimation.sample import Sample
 from .._estimation.separation import find_separation
 from .._numerics.linalg import SINGULAR
-from .._numerics.optimize import ACCEPT, AIM, FIRST_RADIUS, GROW, KEEP, REACH
+from .._numerics.optimize import (
+    ACCEPTED_DECREMENT,
+    FIRST_RADIUS,
+    GROW_RADIUS_RATIO,
+    KEEP_STEP_RATIO,
+    NEGLIGIBLE_STEP,
+    TARGET_DECREMENT,
+)
 from .._typing import Floats, Ints, Mask
 from . import stacked
 from .stacked import Stack, roots
@@ -89,18 +96,22 @@ def maximize_each(
             slope, curvature = score[live], -hessian[live]
             newton, moves = _steps(slope, curvature, radius[live])
             distance, newtons[live] = _dot(newton, slope), newton
-            converged[live] = (distance < ACCEPT) & (_dot(newton, newton) < REACH**2)
+            converged[live] = (distance < ACCEPTED_DECREMENT) & (
+                _dot(newton, newton) < NEGLIGIBLE_STEP**2
+            )
             expected = _dot(moves, slope - _times(curvature, moves) / 2)
-            go = ~(distance < AIM) & (radius[live] > 1e-14)
+            go = ~(distance < TARGET_DECREMENT) & (radius[live] > 1e-14)
             go &= iterations[live] < maxiter
             live, expected, moves = live[go], expected[go], moves[go]
             if not len(live):
                 break
             trial = objective(params[live] + moves, live)
             gain = np.where(_finite(trial), trial[0] - value[live], -np.inf)
-            taken = gain + 1e-13 * (abs(value[live]) + 1) >= KEEP * expected
+            taken = gain + 1e-13 * (abs(value[live]) + 1) >= KEEP_STEP_RATIO * expected
             length, old = np.linalg.norm(moves, axis=1), radius[live]
-            wider = np.where(gain > GROW * expected, np.maximum(old, 3 * length), old)
+            wider = np.where(
+                gain > GROW_RADIUS_RATIO * expected, np.maximum(old, 3 * length), old
+            )
             radius[live] = np.where(taken, wider, np.minimum(old, length) / 4)
             params[live[taken]] += moves[taken]
             iterations[live[taken]] += 1

@@ -10,22 +10,22 @@ from scipy import stats
 
 from .._base.results import ChoiceResultsWrapper
 from .._base.storage import Saved
-from .._base.summary import data_facts, design_notes, numbered, side_by_side
+from .._base.summary import data_header, design_notes, numbered, side_by_side
 from .._base.tables import Summary, number
-from .._core.fitted import Fit, Model
+from .._core.fitted import FittedModel, Model
 from .._core.model import NewData
 from .._data.blocks import Block
 from .._data.dataset import ChoiceData, unpack_index
 from .._effects.market import hit_rate
 from .._effects.opt_out import OptOut
-from .._effects.tastes import importances, mean_importance
+from .._effects.tastes import individual_importances, mean_importance
 from .._estimation import jobs
 from .._estimation.estimator import Estimator
 from .._estimation.prediction import match
-from .._estimation.record import Record, required
+from .._estimation.record import FitRecord, required
 from .._estimation.sample import Sample
 from .._inference.lrtest import ratio_test
-from .._numerics.constraints import Restrictions
+from .._numerics.constraints import Constraints
 from .._typing import ColumnLike, Floats, Seed
 from .._utils import plotting
 from .._utils.messages import (
@@ -91,7 +91,7 @@ def _as_block(stack: Stack) -> Block:
 def _replicate(
     estimator: Estimator,
     sample: Sample,
-    limits: Restrictions,
+    limits: Constraints,
     stacks: list[Stack],
     beta: Floats,
     rng: np.random.Generator,
@@ -113,13 +113,13 @@ def _replicate(
 
 
 def heterogeneity_test(
-    fit: Fit, nrep: int, seed: Seed, n_jobs: int | None, progress: bool | None
+    fit: FittedModel, nrep: int, seed: Seed, n_jobs: int | None, progress: bool | None
 ) -> HeterogeneityTest:
     """Compare the fits; see `IndividualResults.heterogeneity_test`."""
     check_count(nrep, "nrep", 0)
     model, record, own = fit.model, fit.record, required(fit.record.details.individual)
-    model.facts.require_sample_size("heterogeneity_test")
-    if model.facts.weighted:
+    model.sample_stats.require_sample_size("heterogeneity_test")
+    if model.sample_stats.weighted:
         raise ValueError(
             "A likelihood ratio cannot use sampling weights. Leave them out."
         )
@@ -135,7 +135,7 @@ def heterogeneity_test(
             _replicate,
             model.estimator,
             model.sample,
-            fit.limits,
+            fit.constraints,
             make_stacks(model.data),
             record.params,
         )
@@ -177,7 +177,7 @@ class IndividualResults(Saved):
         The Firth fit of one model for all.
     """
 
-    def __init__(self, model: Model, record: Record) -> None:
+    def __init__(self, model: Model, record: FitRecord) -> None:
         super().__init__(model, record)
         own = self._own = required(record.details.individual)
         people, names = unpack_index(own.respondents), model.core.names
@@ -193,7 +193,8 @@ class IndividualResults(Saved):
             for key in ("converged", "separated", "df_resid")
         )
         self.individual_llf, self.individual_llf_penalized = (
-            pd.Series(getattr(own, key), people, copy=True) for key in ("llf", "penalized")
+            pd.Series(values, people, copy=True)
+            for values in (own.llf, own.penalized_llf)
         )
         cases = [~own.converged, own.rank < len(names), own.separated]
         status = np.select(cases, STATUSES[:0:-1], STATUSES[0])
@@ -237,7 +238,7 @@ class IndividualResults(Saved):
 
     def _probabilities(self, data: ChoiceData) -> Floats:
         utility = self._utilities(data)
-        scenario = self.model.core.scenario(data)
+        scenario = self.model.core.predictor(data)
         unit = np.ones((1, 1))
 
         def of(block: Block) -> Floats:
@@ -350,7 +351,7 @@ class IndividualResults(Saved):
 
         A respondent with a missing estimate has NaN throughout.
         """
-        return importances(self.core, self.individual_params, opt_out)
+        return individual_importances(self.core, self.individual_params, opt_out)
 
     def importance(
         self, *, average: bool = True, opt_out: OptOut = None
@@ -400,7 +401,7 @@ class IndividualResults(Saved):
         )
         return [
             *self._own.notes,
-            *self.model.core.facts.notes,
+            *self.model.core.sample_stats.notes,
             text,
             *design_notes(self.model.core),
         ]
@@ -416,8 +417,8 @@ class IndividualResults(Saved):
             ("Separated under ML:", str(self.separated.sum())),
             ("Not Identified:", str(len(self._blind))),
         ]
-        facts = side_by_side(data_facts(self.model), right)
-        out = Summary(title or "Individual Firth Logit Results", facts)
+        sample_stats = side_by_side(data_header(self.model), right)
+        out = Summary(title or "Individual Firth Logit Results", sample_stats)
         rows = [
             [name, *map(number, values), str(n)]
             for name, *values, n in self.summary_frame().itertuples()

@@ -9,7 +9,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._base.results import ChoiceResults
-from .._core.fitted import Reading
+from .._core.fitted import CheckedData
 from .._data.dataset import RESCALED, ChoiceData, pack_index
 from .._data.sets import Sets
 from .._effects.opt_out import filler_levels
@@ -122,7 +122,7 @@ def fit_individual(
     check_option("cov_type", cov_type, ("nonrobust", "fisher"))
     core = model.core
     k, response = len(core.names), core.spec.kind
-    if core.facts.n_respondents is None:
+    if core.sample_stats.n_respondents is None:
         raise ChoiceDataError(
             "fit_individual needs to know the respondents. Build the model with panel=."
         )
@@ -131,10 +131,10 @@ def fit_individual(
             "fit_individual is not defined for response='cases'. Fit each subset of "
             "the matched sets with fit_segments."
         )
-    if response != "choice" and core.facts.largest > MAX_EXPLODED:
+    if response != "choice" and core.sample_stats.largest > MAX_EXPLODED:
         raise ChoiceDataError(
             f"With response={response!r}, individual fits are limited to sets of "
-            f"{MAX_EXPLODED} rows, and one has {core.facts.largest:,}."
+            f"{MAX_EXPLODED} rows, and one has {core.sample_stats.largest:,}."
         )
     if k > MAX_TERMS:
         raise ChoiceDataError(
@@ -147,11 +147,11 @@ def fit_individual(
     fits, df_resid, weights, ids = _joined(core.source.each(own))
     notes = _notes(ids, fits, df_resid)
     announce(notes)
-    plain = ConditionalLogit(Reading(core.spec, core.given, core.facts))
+    plain = ConditionalLogit(CheckedData(core.spec, core.given, core.sample_stats))
     with silenced():
         ml = plain.fit().core.record
     pooled = model.fit(
-        cov_type=None if core.facts.weighted else "nonrobust"
+        cov_type=None if core.sample_stats.weighted else "nonrobust"
     ).core.record
     individual = IndividualEstimates(
         params=fits.params,

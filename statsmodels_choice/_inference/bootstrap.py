@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._core.fitted import Fit
+from .._core.fitted import FittedModel
 from .._estimation import jobs
 from .._estimation.sources import Units
 from .._typing import Floats, Seed
@@ -88,7 +88,7 @@ class BootstrapResults(NamedTuple):
         return f"{head}\n{self.summary_frame()}"
 
 
-def _units(fit: Fit, unit: str | None) -> Units:
+def _units(fit: FittedModel, unit: str | None) -> Units:
     """Return what to resample."""
     record, model = fit.record, fit.model
     if record.details.two_way and unit in (None, "cluster"):
@@ -96,7 +96,10 @@ def _units(fit: Fit, unit: str | None) -> Units:
             "Two-way clusters cannot be resampled. Fit with one way of clustering, or "
             "pass unit='set' or 'respondent'."
         )
-    counts = {"cluster": record.n_clusters, "respondent": model.facts.n_respondents}
+    counts = {
+        "cluster": record.n_clusters,
+        "respondent": model.sample_stats.n_respondents,
+    }
     usable = [name for name, n in counts.items() if n is not None and n > 1]
     if unit is not None:
         check_option("unit", unit, ("set", *counts))
@@ -118,7 +121,7 @@ def _units(fit: Fit, unit: str | None) -> Units:
 
 
 def bootstrap(
-    fit: Fit,
+    fit: FittedModel,
     nrep: int,
     unit: str | None,
     seed: Seed,
@@ -132,8 +135,13 @@ def bootstrap(
             "The fit did not converge, so there is no estimate to bootstrap. See "
             "the notes in its summary."
         )
-    model, units, start, limits = fit.model, _units(fit, unit), fit.at, fit.limits
-    estimator, nobs = model.estimator, model.facts.n_sets
+    model, units, start, limits = (
+        fit.model,
+        _units(fit, unit),
+        fit.params,
+        fit.constraints,
+    )
+    estimator, nobs = model.estimator, model.sample_stats.n_sets
 
     def replicate(rng: np.random.Generator) -> Floats:
         if units.freq is not None:

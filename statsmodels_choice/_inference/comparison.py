@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from .._core.fitted import Fit, Results, fit_of
+from .._core.fitted import FittedModel, Results, fit_of
 from .._core.model import ModelCore
 from .._data.dataset import ChoiceData
 from .._data.layout import Layout, lay_out
@@ -21,7 +21,9 @@ from ..exceptions import InferenceWarning
 from .lrtest import check_same_data
 
 
-def _checked(results: Iterable[Results], caller: str) -> tuple[list[Fit], float]:
+def _checked(
+    results: Iterable[Results], caller: str
+) -> tuple[list[FittedModel], float]:
     """Refuse what cannot be compared; return the fits and their mean weight."""
     if hasattr(results, "core"):
         raise TypeError(f"{caller} takes a list or a dict of results.")
@@ -33,24 +35,24 @@ def _checked(results: Iterable[Results], caller: str) -> tuple[list[Fit], float]
         warn(
             "A fit did not converge, so the comparison may be wrong.", InferenceWarning
         )
-    return fits, fits[0].model.facts.mean_weight or 1.0
+    return fits, fits[0].model.sample_stats.mean_weight or 1.0
 
 
-def _charged(fit: Fit) -> float:
+def _charged(fit: FittedModel) -> float:
     """Count the parameters to set against the likelihood; NaN for shares."""
-    return np.nan if fit.model.facts.has_shares else fit.df_model
+    return np.nan if fit.model.sample_stats.has_shares else fit.df_model
 
 
-def _adjusted_rho2(fit: Fit, unit: float) -> float:
-    return 1 - (fit.llf - unit * _charged(fit)) / fit.model.facts.llnull
+def _adjusted_rho2(fit: FittedModel, unit: float) -> float:
+    return 1 - (fit.llf - unit * _charged(fit)) / fit.model.sample_stats.llnull
 
 
-def aic(fit: Fit, unit: float) -> float:
+def aic(fit: FittedModel, unit: float) -> float:
     """Return Akaike's criterion, with the log-likelihood divided by `unit`."""
     return 2 * _charged(fit) - 2 * fit.llf / unit
 
 
-def bic(fit: Fit, unit: float, n: int) -> float:
+def bic(fit: FittedModel, unit: float, n: int) -> float:
     """Return Schwarz's criterion for `n` independent observations."""
     return float(np.log(n) * _charged(fit) - 2 * fit.llf / unit)
 
@@ -85,7 +87,7 @@ def compare(results: Iterable[Results] | Mapping[str, Results]) -> pd.DataFrame:
         {
             "df_model": fit.df_model,
             "llf": fit.llf / unit,
-            "rho2": 1 - fit.llf / fit.model.facts.llnull,
+            "rho2": 1 - fit.llf / fit.model.sample_stats.llnull,
             "rho2_adj": _adjusted_rho2(fit, unit),
             "aic": aic(fit, unit),
             "bic": bic(fit, unit, n),
@@ -133,15 +135,15 @@ def nonnested_test(a: Results, b: Results) -> NonnestedTestResult:
     NonnestedTestResult
     """
     (one, two), unit = _checked([a, b], "nonnested_test")
-    one.model.facts.require_sample_size(
+    one.model.sample_stats.require_sample_size(
         "nonnested_test", "Or fit a model that nests both, and use wald_test."
     )
-    if one.model.facts.weighted:
+    if one.model.sample_stats.weighted:
         warn("With sampling weights the bound is only a rough guide.", InferenceWarning)
     lead = _adjusted_rho2(two, unit) - _adjusted_rho2(one, unit)
     behind, ahead = (one, two) if lead > 0 else (two, one)
     square = (
-        -2 * abs(lead) * one.model.facts.llnull / unit
+        -2 * abs(lead) * one.model.sample_stats.llnull / unit
         + ahead.df_model
         - behind.df_model
     )
@@ -159,7 +161,7 @@ def _dummies(labels: list[Hashable], data: ChoiceData) -> Sample:
     return Sample(blocks, len(data.sets), np.empty((0, 0)))
 
 
-def constants_only(model: ModelCore) -> float:
+def constants_only_llf(model: ModelCore) -> float:
     """Return its greatest log-likelihood on a model's sets, answers and weights."""
     if not (labels := list(model.design.alternatives)):
         raise ValueError(
@@ -168,6 +170,8 @@ def constants_only(model: ModelCore) -> float:
         )
     check_width(len(labels) - 1, "The constants")
     sample = model.source.sample_from(partial(_dummies, labels))
-    sample = replace(sample, root=np.eye(len(labels) - 1), unit=model.sample.unit)
+    sample = replace(
+        sample, root=np.eye(len(labels) - 1), mean_weight=model.sample.mean_weight
+    )
     # The constant of an alternative that nobody chose diverges, but the value settles.
     return float(pooled_logit(sample, 60).value)

@@ -7,9 +7,9 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from .._core.fitted import Fit
+from .._core.fitted import FittedModel
 from .._data.expressions import parse_as_spelled, spelled_as
-from .._data.responses import kind_of
+from .._data.responses import response_type_of
 from .._rules.evaluation import Link
 from .._typing import Floats
 from .._utils.messages import check_alpha, explains_keywords, listing, suggestion, warn
@@ -87,11 +87,11 @@ def _labelled(given: Expression | Iterable[Expression]) -> Mapping[str, Expressi
 
 
 @explains_keywords
-class Functions:
+class ParameterFunctions:
     """Inference on any function of a fit's parameters."""
 
     @property
-    def core(self) -> Fit:
+    def core(self) -> FittedModel:
         """The fit, for the package's own use."""
         raise NotImplementedError
 
@@ -145,10 +145,10 @@ class Functions:
         return table
 
 
-def _require_constant_odds(fit: Fit) -> None:
+def _require_constant_odds(fit: FittedModel) -> None:
     """Refuse a model in which a term moves two rows' odds by no constant factor."""
     model, advice = fit.model, "Use get_margeff or elasticities."
-    if not kind_of(model.spec.kind).has_odds:
+    if not response_type_of(model.spec.kind).has_odds:
         raise NotImplementedError(
             f"Under response={model.spec.kind!r} a row's odds of being best depend on "
             f"all the other rows, so a term has no odds ratio. {advice}"
@@ -161,7 +161,7 @@ def _require_constant_odds(fit: Fit) -> None:
         )
 
 
-def _warn_of_scale(fit: Fit) -> None:
+def _warn_of_scale(fit: FittedModel) -> None:
     """Say that odds ratios hold only where utility has a scale of one."""
     names = fit.model.design.scale_parameters
     scales = {
@@ -179,7 +179,7 @@ def _warn_of_scale(fit: Fit) -> None:
         )
 
 
-def odds_ratios(fit: Fit, limits: Callable[[], Floats]) -> pd.DataFrame:
+def odds_ratios(fit: FittedModel, limits: Callable[[], Floats]) -> pd.DataFrame:
     """Exponentiate the utility coefficients, and the limits that a function gives."""
     population, names = fit.model.population, np.array(fit.model.names)
     variation, kept = population.variation({}), np.zeros(len(names), dtype=bool)
@@ -195,7 +195,7 @@ def odds_ratios(fit: Fit, limits: Callable[[], Floats]) -> pd.DataFrame:
     _require_constant_odds(fit)
     _warn_of_scale(fit)
     with np.errstate(over="ignore"):
-        values = np.exp(np.column_stack([fit.at, limits()]))
+        values = np.exp(np.column_stack([fit.params, limits()]))
         values = np.where(fit.no_estimate[:, None], np.nan, values)[kept]
     return pd.DataFrame(
         values, names[kept].tolist(), ["odds_ratio", "ci_lower", "ci_upper"]

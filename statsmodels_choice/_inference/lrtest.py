@@ -9,9 +9,9 @@ import pandas as pd
 from scipy import stats
 
 from .._core.diagnostics import TOO_SMALL
-from .._core.fitted import Fit, Results, fit_of
+from .._core.fitted import FittedModel, Results, fit_of
 from .._estimation.covariance import SANDWICHES
-from .._numerics.constraints import Restrictions
+from .._numerics.constraints import Constraints
 from .._numerics.linalg import generalized_inverse
 from .._rules.base import SpecialCase
 from .._typing import Floats, Ints
@@ -54,7 +54,7 @@ class LRTestResult:
         return "\n".join([head, *self.notes])
 
 
-def statistic(restricted: float, full: float, slack: float = 0.0) -> float:
+def lr_statistic(restricted: float, full: float, slack: float = 0.0) -> float:
     """Return twice the gain, or zero for rounding and for a loss within `slack`."""
     gain = full - restricted
     if -min(slack, _MOST_EXCUSED) < gain < 0:
@@ -69,7 +69,7 @@ class Inflation(NamedTuple):
     df: float
 
 
-def inflation(fit: Fit, directions: Floats | None) -> Inflation | None:
+def inflation(fit: FittedModel, directions: Floats | None) -> Inflation | None:
     """Measure it along some rows of weights on the parameters; None with no sandwich.
 
     Where they are unknown or have no variance, take the mean over all parameters.
@@ -121,7 +121,9 @@ def ratio_test(
     return LRTestResult(float(statistic), df, pvalue, name, notes)
 
 
-def caveats(*fits: Fit, robust: bool | None = None) -> list[str]:
+def check_and_describe_test(
+    *fits: FittedModel, robust: bool | None = None
+) -> list[str]:
     """Say what a likelihood ratio allows for, or refuse it; the last fit is full."""
     check_option("robust", robust, (None, True, False))
     sandwich = fits[-1].record.cov_type in SANDWICHES
@@ -130,7 +132,7 @@ def caveats(*fits: Fit, robust: bool | None = None) -> list[str]:
             "robust=True needs the full model's sandwich. Fit it with "
             "cov_type='robust' or 'cluster'."
         )
-    if not robust and any(fit.model.facts.weighted for fit in fits):
+    if not robust and any(fit.model.sample_stats.weighted for fit in fits):
         raise ValueError(
             "With sampling weights the likelihood ratio is not chi-squared. Use "
             "wald_test, or robust=True in lr_test and lr_tests, which take the weights "
@@ -141,7 +143,7 @@ def caveats(*fits: Fit, robust: bool | None = None) -> list[str]:
             "The likelihood-ratio test allows for clustering or the robust covariance: "
             "its distribution is scaled by the robust over the model's variance."
         ]
-    fits[-1].model.facts.require_sample_size(
+    fits[-1].model.sample_stats.require_sample_size(
         "A likelihood-ratio test without the sandwich",
         "Or keep the defaults of cov_type and robust.",
     )
@@ -153,7 +155,7 @@ def caveats(*fits: Fit, robust: bool | None = None) -> list[str]:
     return []
 
 
-def _directions(restricted: Fit, full: Fit, df: int) -> Floats | None:
+def _directions(restricted: FittedModel, full: FittedModel, df: int) -> Floats | None:
     """Find the restrictions as weights on the full model's parameters, by name."""
     names, own = full.names, restricted.names
     if not set(np.array(own)[restricted.estimated]) <= set(names):
@@ -163,16 +165,19 @@ def _directions(restricted: Fit, full: Fit, df: int) -> Floats | None:
     where = (
         np.array([[a == b for b in names] for a in own]) * restricted.estimated[:, None]
     )
-    rows = np.vstack([rows, restricted.limits.equations[:, :-1] @ where])
+    rows = np.vstack([rows, restricted.constraints.equations[:, :-1] @ where])
     return rows if len(rows) >= df else None
 
 
-def _difference(restricted: Fit, full: Fit, df: int) -> Inflation | None:
+def _difference(
+    restricted: FittedModel, full: FittedModel, df: int
+) -> Inflation | None:
     """Find the mean inflation from both fits' traces (Satorra and Bentler)."""
     if restricted.record.cov_type != full.record.cov_type:
         return None
     small, large = (
-        inflation(f, np.eye(len(f.at))[f.limits.free]) for f in (restricted, full)
+        inflation(f, np.eye(len(f.params))[f.constraints.free])
+        for f in (restricted, full)
     )
     if (
         small is None
@@ -234,7 +239,11 @@ def lr_test(
 
 
 def _lr_test(
-    restricted: Fit, full: Fit, boundary: int, penalized: bool, robust: bool | None
+    restricted: FittedModel,
+    full: FittedModel,
+    boundary: int,
+    penalized: bool,
+    robust: bool | None,
 ) -> LRTestResult:
     _check_comparable(restricted, full, penalized)
     df = full.df_model - restricted.df_model
@@ -245,13 +254,13 @@ def _lr_test(
         )
     if not isinstance(boundary, int | np.integer) or not 0 <= boundary <= df:
         raise ValueError(f"boundary must be a count from 0 to {df}, not {boundary!r}.")
-    notes, doubts = caveats(restricted, full, robust=robust), []
+    notes, doubts = check_and_describe_test(restricted, full, robust=robust), []
     if penalized:
-        value = statistic(_penalized_null(restricted, full), full.record.objective)
+        value = lr_statistic(_penalized_null(restricted, full), full.record.objective)
     else:
         # Each fit adapts its own draws, so a spread of zero gives no exact tie.
         slack = restricted.llf_slack + full.llf_slack
-        value = statistic(restricted.llf, full.llf, slack)
+        value = lr_statistic(restricted.llf, full.llf, slack)
     if not (restricted.converged and full.converged):
         doubts.append("A fit did not converge, so the test may be wrong.")
     remarks = _on_nesting(restricted, full, boundary)
@@ -287,7 +296,7 @@ class _Remarks(NamedTuple):
     doubts: list[str]
 
 
-def _on_nesting(restricted: Fit, full: Fit, boundary: int) -> _Remarks:
+def _on_nesting(restricted: FittedModel, full: FittedModel, boundary: int) -> _Remarks:
     """Say whatever keeps the restricted model from being a regular special case."""
     remarks = _Remarks([], [])
     outside = not_nested(restricted, full)
@@ -317,7 +326,9 @@ def _on_nesting(restricted: Fit, full: Fit, boundary: int) -> _Remarks:
     return remarks
 
 
-def _check_comparable(restricted: Fit, full: Fit, penalized: bool) -> None:
+def _check_comparable(
+    restricted: FittedModel, full: FittedModel, penalized: bool
+) -> None:
     counts = [len(fit.model.population.rules) for fit in (restricted, full)]
     if counts[0] != counts[1]:
         raise ValueError(
@@ -344,16 +355,16 @@ def _check_comparable(restricted: Fit, full: Fit, penalized: bool) -> None:
         )
 
 
-def check_same_data(a: Fit, b: Fit) -> None:
+def check_same_data(a: FittedModel, b: FittedModel) -> None:
     """Refuse two fits whose likelihoods cannot be compared."""
-    if difference := a.model.facts.difference(b.model.facts):
+    if difference := a.model.sample_stats.difference(b.model.sample_stats):
         raise ValueError(
             f"The models were fitted to different data: {difference}. If missing "
             "values dropped sets from one of them, drop those sets from both."
         )
 
 
-def _penalized_null(restricted: Fit, full: Fit) -> float:
+def _penalized_null(restricted: FittedModel, full: FittedModel) -> float:
     """Maximise the full model's objective under the restrictions."""
     names = full.model.names
     small = restricted.model
@@ -363,24 +374,28 @@ def _penalized_null(restricted: Fit, full: Fit) -> float:
             f"The full model has no parameter {listing(extra)}. For penalized=True "
             "the restricted model must drop terms of the full one, or fix them."
         )
-    if not small.facts.same_offset(full.model.facts):
+    if not small.sample_stats.same_offset(full.model.sample_stats):
         raise ValueError(
             "For penalized=True both models need the same offset. State the "
             "restriction with fit(fixed=...)."
         )
     held = np.array([given.get(name, 0.0) for name in names])
     where = np.array([[a == b for b in [*names, None]] for a in [*small.names, None]])
-    equations = np.vstack([full.limits.equations, restricted.limits.equations @ where])
-    limits = Restrictions.of(held, (full.limits.lower, full.limits.upper), equations)
+    equations = np.vstack(
+        [full.constraints.equations, restricted.constraints.equations @ where]
+    )
+    limits = Constraints.of(
+        held, (full.constraints.lower, full.constraints.upper), equations
+    )
     found = full.model.estimator.estimate(full.model.sample, limits, None)
     if not found.converged:
         raise ValueError("The restricted penalised fit did not converge.")
     return float(found.optimum.value)
 
 
-def special_cases(fit: Fit) -> Iterator[tuple[str, SpecialCase, Ints]]:
+def special_cases(fit: FittedModel) -> Iterator[tuple[str, SpecialCase, Ints]]:
     """Yield each hypothesis, with the positions of the parameters that it restricts."""
-    population, free, seen = fit.model.population, fit.limits.free, set()
+    population, free, seen = fit.model.population, fit.constraints.free, set()
     labels = population.classes or [""]
     for label, rule, at in zip(
         labels, population.rules, population.positions, strict=True
@@ -401,31 +416,31 @@ def special_cases(fit: Fit) -> Iterator[tuple[str, SpecialCase, Ints]]:
                 yield f"{label}:{name}" if own else name, case, np.array(positions)
 
 
-def _restricted(fit: Fit, case: SpecialCase, at: Ints) -> Restrictions:
-    limits = fit.limits
-    equations = np.vstack([limits.equations, _equations(case, at, len(fit.at))])
-    return Restrictions.of(limits.held, (limits.lower, limits.upper), equations)
+def _restricted(fit: FittedModel, case: SpecialCase, at: Ints) -> Constraints:
+    limits = fit.constraints
+    equations = np.vstack([limits.equations, _equations(case, at, len(fit.params))])
+    return Constraints.of(limits.fixed, (limits.lower, limits.upper), equations)
 
 
-def _allowed(fit: Fit, case: SpecialCase, at: Ints) -> bool:
+def _allowed(fit: FittedModel, case: SpecialCase, at: Ints) -> bool:
     """Say whether the case meets the fit's own constraints and bounds."""
     try:
         limits = _restricted(fit, case, at)
     except ValueError:  # They contradict it.
         return False
-    lowest = np.fmax(limits.lower, limits.held)
-    highest = np.fmin(limits.upper, limits.held)
+    lowest = np.fmax(limits.lower, limits.fixed)
+    highest = np.fmin(limits.upper, limits.fixed)
     return bool((lowest <= highest).all())
 
 
-def _at_bounds(fit: Fit, case: SpecialCase, at: tuple[int, ...]) -> SpecialCase:
+def _at_bounds(fit: FittedModel, case: SpecialCase, at: tuple[int, ...]) -> SpecialCase:
     """Count one restriction as on a bound if the user put bounds there.
 
     That is exact for one, and conservative for more.
     """
     if case.n_on_bound or case.n_lost:
         return case
-    ends = np.append(fit.limits.lower[list(at)], fit.limits.upper[list(at)])
+    ends = np.append(fit.constraints.lower[list(at)], fit.constraints.upper[list(at)])
     return case._replace(n_on_bound=int(case.value in ends.tolist()))
 
 
@@ -440,28 +455,28 @@ def _equations(case: SpecialCase, at: Ints, n: int) -> Floats:
     return rows
 
 
-def _known_llf(fit: Fit, name: str, case: SpecialCase) -> float | None:
+def _known_llf(fit: FittedModel, name: str, case: SpecialCase) -> float | None:
     """Return the special case's log-likelihood, if the search met it on its way."""
     known = fit.record.details.special_case_llfs
     return known.get(name, known.get("equal" if case.value is None else case.value))
 
 
-def _restricted_llf(fit: Fit, case: SpecialCase, at: Ints) -> float:
-    start, model = fit.at.copy(), fit.model
+def _restricted_llf(fit: FittedModel, case: SpecialCase, at: Ints) -> float:
+    start, model = fit.params.copy(), fit.model
     if case.value is None:
         start[at] = start[at].mean()
     found = model.estimator.estimate(model.sample, _restricted(fit, case, at), start)
     return np.nan if found.optimum.exhausted else model.estimator.llf(found)
 
 
-def has_known(fit: Fit) -> bool:
+def has_recorded_test(fit: FittedModel) -> bool:
     """Tell whether some test needs no further fit."""
     return any(
         _known_llf(fit, name, case) is not None for name, case, _ in special_cases(fit)
     )
 
 
-def fit_main_case(fit: Fit) -> dict[str, float]:
+def fit_main_case(fit: FittedModel) -> dict[str, float]:
     """Fit the plain logit that a rule nests, or else its first special case.
 
     The result has the log-likelihood by the case's name, if that fit converged.
@@ -473,14 +488,16 @@ def fit_main_case(fit: Fit) -> dict[str, float]:
     return {} if np.isnan(llf) else {name: llf}
 
 
-def lr_tests(fit: Fit, robust: bool | None, only_known: bool = False) -> pd.DataFrame:
+def lr_tests(
+    fit: FittedModel, robust: bool | None, only_recorded: bool = False
+) -> pd.DataFrame:
     """Tabulate the tests; see `ChoiceResults.lr_tests`."""
     rows, cases = {}, list(special_cases(fit))
     if cases and not fit.converged:
         warn("The fit did not converge, so the tests may be wrong.", InferenceWarning)
     for name, case, at in cases:
-        caveats(fit, robust=robust)
-        if (llf := _known_llf(fit, name, case)) is None and only_known:
+        check_and_describe_test(fit, robust=robust)
+        if (llf := _known_llf(fit, name, case)) is None and only_recorded:
             continue
         llf = _restricted_llf(fit, case, at) if llf is None else llf
         if np.isnan(llf) and fit.converged:
@@ -489,8 +506,8 @@ def lr_tests(fit: Fit, robust: bool | None, only_known: bool = False) -> pd.Data
                 "Fit it with fixed= and bounds=, and use lr_test.",
                 InferenceWarning,
             )
-        value = statistic(llf, fit.llf)
-        directions = _equations(case, at, len(fit.at))[:, :-1]
+        value = lr_statistic(llf, fit.llf)
+        directions = _equations(case, at, len(fit.params))[:, :-1]
         inflated = None if robust is False else inflation(fit, directions)
         test = ratio_test(
             value, case.df + case.n_lost, case.n_on_bound, inflation=inflated

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._core.fitted import Fit
+from .._core.fitted import FittedModel
 from .._core.model import ModelCore
 from .._data.dataset import ChoiceData
 from .._typing import Ints
@@ -26,7 +26,7 @@ from .reproduction import (
 )
 
 
-def not_nested(restricted: Fit, full: Fit) -> list[str] | None:
+def not_nested(restricted: FittedModel, full: FittedModel) -> list[str] | None:
     """Name what the full model cannot reproduce; None if that cannot be told."""
     kinds = restricted.model.spec.kind, full.model.spec.kind
     # Data that equal single choices are single choices, under any other name.
@@ -49,7 +49,7 @@ def not_nested(restricted: Fit, full: Fit) -> list[str] | None:
     return list(dict.fromkeys(missing))
 
 
-def _follows_from_names(restricted: Fit, full: Fit) -> bool:
+def _follows_from_names(restricted: FittedModel, full: FittedModel) -> bool:
     small, large = parts(restricted), parts(full)
     if restricted.segments is None:
         return all(embeds(small[0], part) for part in large)
@@ -62,7 +62,7 @@ def _follows_from_names(restricted: Fit, full: Fit) -> bool:
     return finer and all(embeds(small[a], large[b]) for a, b in meetings)
 
 
-def _pairs(restricted: Fit, full: Fit, order: Ints) -> list[Pair]:
+def _pairs(restricted: FittedModel, full: FittedModel, order: Ints) -> list[Pair]:
     """Set each segment of the full fit beside the restricted one, on the same rows."""
     small, large = restricted.model.data, full.model.data
     small_sets = small.sets.codes[order]
@@ -99,7 +99,7 @@ def _in_order(data: ChoiceData, order: Ints, like: ChoiceData) -> ChoiceData:
         offset=None if data.offset is None else data.offset[order],
         scales=None if data.scales is None else data.scales[sets],
         panel=None,
-        traits=None if data.traits is None else data.set_traits.T[sets],
+        traits=None if data.traits is None else data.set_covariates.T[sets],
     )
 
 
@@ -122,7 +122,7 @@ def _matching_rows(small: ModelCore, large: ModelCore) -> Ints | None:
     return None
 
 
-def same_panels(restricted: Fit, full: Fit) -> bool:
+def same_panels(restricted: FittedModel, full: FittedModel) -> bool:
     """Tell whether two mixtures group the sets into the same respondents."""
     small, large = restricted.model, full.model
     if not (parts(restricted)[0].variation.links or len(small.population.rules) > 1):
@@ -134,7 +134,7 @@ def same_panels(restricted: Fit, full: Fit) -> bool:
     return len(np.unique(a[order] * counts[0] + b)) == len(np.unique(b))
 
 
-def same_draws(restricted: Fit, full: Fit) -> bool:
+def same_draws(restricted: FittedModel, full: FittedModel) -> bool:
     """Tell whether two simulated likelihoods share their simulation error."""
     small, large = (parts(fit)[0].variation for fit in (restricted, full))
     if full.segments is not None:  # Each segment numbers its respondents anew.
@@ -144,7 +144,7 @@ def same_draws(restricted: Fit, full: Fit) -> bool:
     return large.shares_draws(small)
 
 
-def on_edge(restricted: Fit, full: Fit) -> bool:
+def on_edge(restricted: FittedModel, full: FittedModel) -> bool:
     """Tell whether a restriction puts a parameter on its bound."""
     small = parts(restricted)[0]
     return any(_on_edge(small, large) for large in parts(full))
@@ -152,9 +152,9 @@ def on_edge(restricted: Fit, full: Fit) -> bool:
 
 def _on_edge(small: Part, large: Part) -> bool:
     held = dict.fromkeys(large.population.setting.columns, 0.0)
-    held |= dict(zip(small.population.names, small.limits.held, strict=True))
+    held |= dict(zip(small.population.names, small.constraints.fixed, strict=True))
     values = np.array([held.get(name, np.nan) for name in large.population.names])
-    limits = large.limits
+    limits = large.constraints
     at_bound = (values == limits.lower) | (values == limits.upper)
     return (
         bool((limits.free & at_bound).any())

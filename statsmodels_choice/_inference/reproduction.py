@@ -25,12 +25,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from .._core.fitted import Fit
+from .._core.fitted import FittedModel
 from .._data.blocks import Block
 from .._data.dataset import ChoiceData
 from .._estimation.population import Population, Role, Variation
-from .._estimation.prediction import Scenario
-from .._numerics.constraints import Restrictions, written
+from .._estimation.prediction import Predictor
+from .._numerics.constraints import Constraints, format_equation
 from .._rules.base import Relation, Rule
 from .._typing import Floats, Ints, Mask
 
@@ -70,8 +70,8 @@ class Signer:
         self, population: Population, data: ChoiceData, partners: Ints | None
     ) -> None:
         self._population, self._partners = population, partners
-        self._sample = Scenario(population, data).sample
-        self._traits, self._sets = data.set_traits, data.sets.codes
+        self._sample = Predictor(population, data).sample
+        self._traits, self._sets = data.set_covariates, data.sets.codes
         self._excluded = np.array(
             [
                 self._sample.per_row(partial(_excluded, rule)) > 0
@@ -154,31 +154,31 @@ class Part(NamedTuple):
 
     population: Population
     params: Floats
-    limits: Restrictions
+    constraints: Constraints
 
     def fixed(self, at: int = 0) -> dict[str, float]:
         """Return what is held in a class, by the names of its rule."""
-        held = self.limits.held[self.population.positions[at]].tolist()
+        held = self.constraints.fixed[self.population.positions[at]].tolist()
         pairs = zip(self.population.rules[at].names, held, strict=True)
         return {name: value for name, value in pairs if not np.isnan(value)}
 
     @property
     def variation(self) -> Variation:
         """Its random tastes."""
-        pairs = zip(self.population.names, self.limits.held.tolist(), strict=True)
+        pairs = zip(self.population.names, self.constraints.fixed.tolist(), strict=True)
         return self.population.variation({n: v for n, v in pairs if not np.isnan(v)})
 
 
-def parts(fit: Fit) -> list[Part]:
+def parts(fit: FittedModel) -> list[Part]:
     """Take a fit apart into its segments; most have one."""
-    population, limits = fit.model.population, fit.limits
+    population, limits = fit.model.population, fit.constraints
     found = []
-    for at in np.arange(len(fit.at)).reshape(-1, len(population.names)):
+    for at in np.arange(len(fit.params)).reshape(-1, len(population.names)):
         equations = limits.equations[:, [*at, -1]]
         equations = equations[equations[:, :-1].any(axis=1)]
         bounds = limits.lower[at], limits.upper[at]
-        own = Restrictions.of(limits.held[at], bounds, equations)
-        found.append(Part(population, fit.at[at], own))
+        own = Constraints.of(limits.fixed[at], bounds, equations)
+        found.append(Part(population, fit.params[at], own))
     return found
 
 
@@ -189,7 +189,7 @@ def relations(small: Part, large: Part) -> set[Relation]:
     for at, (inner, outer) in enumerate(pairs):
         held_inner, held_outer = small.fixed(at), large.fixed(at)
         found |= {
-            outer.curve(name, held_outer).holds(inner.curve(name, held_inner))
+            outer.curve(name, held_outer).relation_of(inner.curve(name, held_inner))
             for name in inner.setting.columns
         }
     return found
@@ -201,9 +201,9 @@ def embeds(small: Part, large: Part) -> bool:
     They do if parameters of one name mean the same in both models, and every value
     that the smaller allows, with zero for what it lacks, is allowed in the larger.
     """
-    facts = small.population.setting.facts
+    sample_stats = small.population.setting.sample_stats
     return (
-        facts.same_offset(large.population.setting.facts)
+        sample_stats.same_offset(large.population.setting.sample_stats)
         and relations(small, large) <= {"inside", "edge"}
         and _same_distributions(small.variation, large.variation)
         and _allows(large, small)
@@ -218,10 +218,12 @@ def departures(small: Part, large: Part) -> list[str]:
     known = dict(zip(small.population.names, small.params, strict=True))
     known = dict.fromkeys(large.population.setting.columns, 0.0) | known
     values = np.array([*(known.get(name, np.nan) for name in names), -1.0])
-    equations = large.limits.equations
+    equations = large.constraints.equations
     terms = np.where(equations != 0, equations * values, 0.0)
     broken = np.abs(terms.sum(axis=1)) > _ROUNDING * np.abs(terms).sum(axis=1)
-    return [f"a departure from {written(row, names)}" for row in equations[broken]]
+    return [
+        f"a departure from {format_equation(row, names)}" for row in equations[broken]
+    ]
 
 
 def _same_distributions(small: Variation, large: Variation) -> bool:
@@ -250,7 +252,7 @@ def _placed(part: Part, places: list[Role]) -> Floats:
 
 def _allows(large: Part, small: Part) -> bool:
     """Tell whether the one's plane of parameters holds the other's, within bounds."""
-    limits, natural = large.limits, large.population.bounds
+    limits, natural = large.constraints, large.population.bounds
     # A shape that only one model has was judged by `relations`.
     unshared = _shapes(small.population) ^ _shapes(large.population)
     places = sorted({*small.population.roles(), *large.population.roles()} - unshared)
@@ -260,7 +262,7 @@ def _allows(large: Part, small: Part) -> bool:
     if ((limits.tied | bounded) & ~placed).any():
         return False
     gap = inner @ small.params - outer @ large.params
-    wanted = np.column_stack([gap, inner @ small.limits.directions])
+    wanted = np.column_stack([gap, inner @ small.constraints.directions])
     slopes = outer @ limits.directions
     moves = np.linalg.lstsq(slopes, wanted, rcond=None)[0]
     rounding = _ROUNDING * np.abs(wanted).max(axis=0)
@@ -356,21 +358,24 @@ class _Plane:
 
     def __init__(self, part: Part, signature: Function) -> None:
         self.part, self._signature = part, signature
-        self._free = part.limits.free
+        self._free = part.constraints.free
         self._at_estimate = signature(part.params)
         if not np.isfinite(self._at_estimate).all():
             raise UndecidedError
         self._steps = np.array([self._step(at) for at in range(self._free.sum())])
-        self.directions = part.limits.directions * self._steps
+        self.directions = part.constraints.directions * self._steps
 
     def _step(self, at: int) -> float:
         """Find a moderate step in a free parameter, towards its farther bound."""
         part, free = self.part, self._free
         value = part.params[free][at]
-        rooms = part.limits.upper[free][at] - value, value - part.limits.lower[free][at]
+        rooms = (
+            part.constraints.upper[free][at] - value,
+            value - part.constraints.lower[free][at],
+        )
         size = min(0.1 * max(abs(value), 1.0), max(rooms) / 4)
         step = size if rooms[0] >= rooms[1] else -size
-        direction = part.limits.directions[:, at]
+        direction = part.constraints.directions[:, at]
 
         def change(step: float) -> float:
             moved = self._signature(part.params + step * direction)
@@ -392,8 +397,11 @@ class _Plane:
     def through(self, params: Floats) -> Floats:
         """Return the point of the plane that has the same free parameters."""
         part = self.part
-        inside = np.clip(params, part.limits.lower, part.limits.upper)
-        return part.params + part.limits.directions @ (inside - part.params)[self._free]
+        inside = np.clip(params, part.constraints.lower, part.constraints.upper)
+        return (
+            part.params
+            + part.constraints.directions @ (inside - part.params)[self._free]
+        )
 
     def room(self, params: Floats, bounds: tuple[Floats, Floats]) -> Floats:
         """Return the least and the most steps (2, free) that stay within bounds."""
@@ -519,7 +527,7 @@ class _Search:
             slopes = _Plane(part, own).slopes(own, at)
             outside = np.linalg.norm(slopes - basis @ (basis.T @ slopes), axis=0)
             sizes = np.maximum(np.linalg.norm(slopes, axis=0), _MATCHED)
-            names = np.array(_labels(part))[part.limits.free].tolist()
+            names = np.array(_labels(part))[part.constraints.free].tolist()
             for name, share in zip(names, outside / sizes, strict=True):
                 shares[name] = max(share, shares.get(name, 0.0))
         least = max(_NAMED_SHARE * max(shares.values(), default=0.0), 100 * _MATCHED)
@@ -531,7 +539,7 @@ def _labels(part: Part) -> list[str]:
     population = part.population
     labels = list(population.names)
     for (_, column, _), at in population.roles().items():
-        if population.spreads[at]:
+        if population.is_sd[at]:
             labels[at] = f"the variation of {column}"
     return labels
 
@@ -555,7 +563,11 @@ def _of_segment(
 
 def _exchangeable(part: Part) -> bool:
     """Tell whether a model is the same in any order of its classes."""
-    rules, limits, natural = part.population.rules, part.limits, part.population.bounds
+    rules, limits, natural = (
+        part.population.rules,
+        part.constraints,
+        part.population.bounds,
+    )
     unbounded = np.array_equal([limits.lower, limits.upper], natural)
     alike = all(rule is rules[0] for rule in rules)
     return len(rules) == 1 or bool(alike and limits.free.all() and unbounded)
@@ -577,13 +589,13 @@ class Reproduction:
         large = self._pair.large
         lower, upper = large.population.bounds
         # The sign of a spread has no effect, and a search could stick at zero.
-        natural = np.where(large.population.spreads, -np.inf, lower), upper
+        natural = np.where(large.population.is_sd, -np.inf, lower), upper
         estimates = np.concatenate([part.params for part in self._pair.small])
         if (names := self._failure(self._random_point(estimates), natural)) is not None:
             return names or ["the other's offset, fixed values or rule"]
         # The user's bounds need only admit the estimates.
-        given = large.limits.lower, large.limits.upper
-        bounded = ((given[0] > lower) | (given[1] < upper)) & large.limits.free
+        given = large.constraints.lower, large.constraints.upper
+        bounded = ((given[0] > lower) | (given[1] < upper)) & large.constraints.free
         if bounded.any() and self._failure(estimates, given) is not None:
             names = np.array(large.population.names)[bounded].tolist()
             return [f"estimates beyond the bounds of {name}" for name in names]

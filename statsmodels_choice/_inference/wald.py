@@ -11,9 +11,9 @@ from statsmodels.stats import contrast
 from statsmodels.stats.contrast import ContrastResults
 from statsmodels.stats.multitest import multipletests
 
-from .._core.fitted import Fit
+from .._core.fitted import FittedModel
 from .._estimation.covariance import true_size
-from .._numerics.constraints import Hypothesis, in_order, linear_constraints
+from .._numerics.constraints import Hypothesis, align_to_names, linear_constraints
 from .._typing import ArrayLike, Floats
 from .._utils.messages import as_list, check_alpha, explains_keywords, suggestion, warn
 from ..exceptions import InferenceWarning
@@ -54,10 +54,10 @@ class Prediction:
         return pd.DataFrame(values, self.predicted.index, header)
 
 
-def wald_limits(fit: Fit, alpha: float) -> Floats:
+def wald_limits(fit: FittedModel, alpha: float) -> Floats:
     """Return the lower and upper limits (P, 2)."""
     population = fit.model.population
-    params = fit.at
+    params = fit.params
     se = np.where(fit.no_estimate, np.nan, np.sqrt(np.diag(fit.record.cov)))
     steps = np.outer(se, [-1, 1]) * critical_value(alpha, fit.df)
     limits, (lower, upper) = params[:, None] + steps, population.bounds
@@ -69,11 +69,13 @@ def wald_limits(fit: Fit, alpha: float) -> Floats:
     # A respondent's own estimate has the tastes' variance plus a constant for its
     # error. As in any one-way layout, the logarithm of that sum is nearly normal.
     relative = np.sqrt(2 / population.setting.n_people)
-    for i in np.flatnonzero(population.spreads & (se > 0)):
+    for i in np.flatnonzero(population.is_sd & (se > 0)):
         total = max(2 * params[i] * se[i] / relative, params[i] ** 2)
         variances = params[i] ** 2 + total * np.expm1(2 * params[i] * steps[i] / total)
         limits[i] = np.sqrt(variances.clip(0))
-    return np.clip(limits, fit.limits.lower[:, None], fit.limits.upper[:, None])
+    return np.clip(
+        limits, fit.constraints.lower[:, None], fit.constraints.upper[:, None]
+    )
 
 
 class PartialContrasts(LikelihoodModelResults):
@@ -110,7 +112,7 @@ class WaldTests(LikelihoodModelResults):
     """statsmodels' Wald tests, for results with fixed or undetermined parameters."""
 
     @property
-    def core(self) -> Fit:
+    def core(self) -> FittedModel:
         """The fit, for the package's own use."""
         raise NotImplementedError
 
@@ -141,9 +143,9 @@ class WaldTests(LikelihoodModelResults):
         cov_p = None if cov_p is None else np.asarray(cov_p)
         if np.asarray(column).dtype.kind == "U":
             wanted = np.asarray(column)
-            marks = in_order(pd.get_dummies(wanted.ravel(), dtype=int), names)
+            marks = align_to_names(pd.get_dummies(wanted.ravel(), dtype=int), names)
             column = marks.argmax(axis=1).reshape(wanted.shape)
-        r_matrix, other = in_order(r_matrix, names), in_order(other, names)
+        r_matrix, other = align_to_names(r_matrix, names), align_to_names(other, names)
         if r_matrix is None or column is not None:
             return super().cov_params(r_matrix, column, scale, cov_p, other)
         cov = super().cov_params(scale=scale, cov_p=cov_p)
@@ -152,10 +154,10 @@ class WaldTests(LikelihoodModelResults):
 
     def _check_bounds(self, matrix: Floats, values: Floats) -> None:
         """Refuse what constraints settle, and warn of a parameter put on its bound."""
-        limits, names = self.core.limits, self.core.model.names
-        if limits.ties is not None and limits.rank(matrix) < np.linalg.matrix_rank(
+        limits, names = self.core.constraints, self.core.model.names
+        if limits.equalities is not None and limits.rank(
             matrix
-        ):
+        ) < np.linalg.matrix_rank(matrix):
             raise ValueError(
                 "The constraints of the fit already settle part of this hypothesis. "
                 "Drop that part, or test it on a fit without them."
@@ -284,13 +286,13 @@ class WaldTests(LikelihoodModelResults):
         terms = {
             name: free
             for name, positions in fit.model.population.term_positions().items()
-            if (free := fit.limits.independent(positions))
+            if (free := fit.constraints.independent(positions))
         }
         tests: list[tuple[str, Hypothesis]] = [
             (n, eye[p]) for n, p in terms.items() if len(p) > 1 or not skip_single
         ]
         for text in combine_terms or []:
-            joint = fit.limits.independent(
+            joint = fit.constraints.independent(
                 i for name, free in terms.items() if text in name for i in free
             )
             if not joint:
@@ -319,9 +321,11 @@ class WaldTests(LikelihoodModelResults):
         self, pairs: Floats, labels: list[str], method: str | list[str], alpha: float
     ) -> pd.DataFrame:
         """Test the differences that were estimated, and correct for those alone."""
-        limits = self.core.limits
+        limits = self.core.constraints
         tested = np.diag(self.cov_params(pairs)) > 0
-        if limits.ties is not None:  # Rounding leaves a tied pair a tiny variance.
+        if (
+            limits.equalities is not None
+        ):  # Rounding leaves a tied pair a tiny variance.
             tested &= [limits.rank(pair[None]) > 0 for pair in pairs]
         letter = "t" if self.use_t else "z"
         columns = ["coef", "std err", letter, f"P>|{letter}|"]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
-from .._data.blocks import Cohort
+from .._data.blocks import PanelBatch
 from .._estimation.estimator import Estimate, Note
 from .._estimation.sample import Sample
 from .._estimation.separation import find_separation
@@ -23,11 +23,11 @@ _REMEDY = "Use fewer classes, or penalty='firth', which keeps the coefficients f
 
 def diagnose(estimate: Estimate, classes: Classes) -> Estimate:
     """Add notes on degenerate classes, and mark what has no finite estimate."""
-    sample, free = estimate.task.sample, estimate.task.problem.free
+    sample, free = estimate.problem.sample, estimate.problem.maximization.free
     params, k, design = estimate.params, classes.k, classes.setting.design
     coefs, rules = classes.coefs(params), classes.rules
     counts = sample.sum(lambda c: classes.state(params, c).posterior @ c.weight, True)
-    empty, notes = counts < 0.5 * sample.unit, []
+    empty, notes = counts < 0.5 * sample.mean_weight, []
     undetermined = np.zeros(len(free) + 1, dtype=bool)
     for s in np.flatnonzero(empty).tolist():
         text = f"Class {s + 1} is empty. Use fewer classes."
@@ -86,9 +86,9 @@ def diagnose(estimate: Estimate, classes: Classes) -> Estimate:
 def _members(classes: Classes, params: Floats, s: int, sample: Sample) -> Sample:
     """Keep the sets of those who may belong to a class."""
     inside = np.zeros(sample.n_sets)
-    for cohort in sample.cohorts:
-        posterior = classes.state(params, cohort).posterior[s]
-        for block, owner in zip(cohort.blocks, cohort.owners, strict=True):
+    for batch in sample.batches:
+        posterior = classes.state(params, batch).posterior[s]
+        for block, owner in zip(batch.blocks, batch.owners, strict=True):
             inside[block.sets] = posterior[owner] > 1e-6
     return sample.reweighted(inside)
 
@@ -97,20 +97,20 @@ def _runaway_membership(classes: Classes, params: Floats, sample: Sample) -> Mas
     """Mark the membership coefficients in directions where the priors are 0 or 1."""
     (s, z), whiten = (
         classes.membership.shape,
-        np.linalg.inv(np.asarray(sample.trait_root)),
+        np.linalg.inv(np.asarray(sample.covariate_root)),
     )
 
-    def sums(cohort: Cohort) -> tuple[Floats, int]:
+    def sums(batch: PanelBatch) -> tuple[Floats, int]:
         prior, basis = (
-            classes.priors(params, cohort.traits)[:s],
-            cohort.traits.T @ whiten,
+            classes.priors(params, batch.covariates)[:s],
+            batch.covariates.T @ whiten,
         )
         mixing = np.eye(s)[:, :, None] * prior - prior[:, None] * prior
         return np.einsum("stn,na,nb->satb", mixing, basis, basis, optimize=True), len(
             basis
         )
 
-    information, n = sample.total(sums, cohorts=True)
+    information, n = sample.sum_tuples(sums, batches=True)
     values, vectors = np.linalg.eigh(information.reshape(s * z, s * z) / n)
     back = whiten / np.linalg.norm(whiten, axis=1, keepdims=True)
     flat = vectors[:, values < 1e-9]
@@ -165,16 +165,16 @@ def _shares(estimate: Estimate, classes: Classes, cov: Floats) -> tuple[Floats, 
     """Return the mean priors and their delta-method errors."""
     params = estimate.params
     at = classes.membership.ravel()
-    sample = estimate.task.sample
+    sample = estimate.problem.sample
 
-    def sums(cohort: Cohort) -> tuple[Floats, Floats]:
-        prior = classes.priors(params, cohort.traits)
+    def sums(batch: PanelBatch) -> tuple[Floats, Floats]:
+        prior = classes.priors(params, batch.covariates)
         mixing = (np.eye(len(prior))[:, :, None] * prior - prior[:, None] * prior)[
             :, :-1
         ]
-        return prior @ cohort.weight, mixing * cohort.weight @ cohort.traits.T
+        return prior @ batch.weight, mixing * batch.weight @ batch.covariates.T
 
-    mass, slopes = sample.total(sums, cohorts=True)
+    mass, slopes = sample.sum_tuples(sums, batches=True)
     slopes = slopes.reshape(len(mass), -1) / mass.sum()
     variances = np.einsum("sa,ab,sb->s", slopes, cov[np.ix_(at, at)], slopes)
     return mass / mass.sum(), np.sqrt(variances.clip(0))

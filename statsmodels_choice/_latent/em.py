@@ -8,11 +8,11 @@ import numpy as np
 
 from .._data.checks import triangular_root
 from .._estimation import jobs
-from .._estimation.estimator import Starts, Task
+from .._estimation.estimator import EstimationProblem, Starts
 from .._estimation.homogeneous import pooled_logit
 from .._estimation.sample import Sample
 from .._numerics.constraints import Objective
-from .._numerics.optimize import Optimum, blocked
+from .._numerics.optimize import Optimum, pushed_against_bound
 from .._typing import Floats
 from .._utils.progress import Bar
 from .._utils.random import generator
@@ -21,12 +21,16 @@ from .population import Classes
 
 def trait_moments(sample: Sample) -> tuple[Floats, Floats, Floats]:
     """Return the traits' means and sds, and the coefficients that make a constant."""
-    n, total = sample.total(lambda c: (len(c.people), c.traits.sum(axis=1)), True)
+    n, total = sample.sum_tuples(
+        lambda c: (len(c.people), c.covariates.sum(axis=1)), True
+    )
     centre, z = total / n, len(total)
-    squares = sample.sum(lambda c: ((c.traits.T - centre) ** 2).sum(axis=0), True)
+    squares = sample.sum(lambda c: ((c.covariates.T - centre) ** 2).sum(axis=0), True)
 
     def root(part: Sample) -> Floats:
-        pieces = (np.vstack([c.traits, np.ones(len(c.people))]).T for c in part.cohorts)
+        pieces = (
+            np.vstack([c.covariates, np.ones(len(c.people))]).T for c in part.batches
+        )
         return triangular_root(pieces, z + 1)
 
     both = np.vstack(sample.each(root))
@@ -47,7 +51,7 @@ class Scatter:
         self.beta = pooled.params / (1 if pooled.converged else 4)
         self._centre, sd, self.constant = trait_moments(sample)
         self._sd = np.where(sd > 1e-12 * np.abs(self._centre), sd, np.inf)
-        self.whiten, self.spread = np.linalg.inv(sample.root), sample.spread
+        self.whiten, self.spread = np.linalg.inv(sample.root), sample.column_scale
 
     def betas(self, kind: int, n: int) -> Floats:
         """Draw `n` logits; kinds 3 and 4 stray far from the pooled one."""
@@ -112,23 +116,37 @@ def _queue(runs: list[Run]) -> list[int]:
 class MixtureSearch:
     """Run many starts briefly, and the most promising to their ends."""
 
-    def __init__(self, task: Task, classes: Classes, complete: Objective) -> None:
-        self.task, self.problem, self.classes = task, task.problem, classes
-        ties, self.mass = task.problem.ties, task.working.mass
-        self._complete = complete if ties is None else ties.reduced(complete)
+    def __init__(
+        self, problem: EstimationProblem, classes: Classes, complete: Objective
+    ) -> None:
+        self.problem, self.maximization, self.classes = (
+            problem,
+            problem.maximization,
+            classes,
+        )
+        equalities, self.mass = (
+            problem.maximization.equalities,
+            problem.working.total_respondent_weight,
+        )
+        self._complete = (
+            complete if equalities is None else equalities.reduced(complete)
+        )
 
     def run(self, plan: Starts) -> list[Run]:
         """Return every run; those that were pruned have no `end`."""
-        task, limits = self.task, (self.problem.lower, self.problem.upper)
-        given = [np.linalg.solve(task.basis, params) for params in plan.given]
-        given = [task.start] * task.started + given
+        problem, limits = (
+            self.problem,
+            (self.maximization.lower, self.maximization.upper),
+        )
+        given = [np.linalg.solve(problem.basis, params) for params in plan.given]
+        given = [problem.start] * problem.start_was_given + given
         kept = min(plan.n_starts, max(6, -(-plan.n_starts * 3 // 10)))
         total = 2 * len(given) + plan.n_starts + kept
         starts = [
-            np.where(self.problem.free, np.clip(s, *limits), task.start)
+            np.where(self.maximization.free, np.clip(s, *limits), problem.start)
             for s in (*given, *self._starts(plan))
         ]
-        n_jobs, n = task.working.job_count(plan.n_jobs), len(given)
+        n_jobs, n = problem.working.job_count(plan.n_jobs), len(given)
         with Bar("Starts", total, plan.progress) as bar:
             runs = jobs.run_on(bar, self._begin, starts, n_jobs)
             queue = [*range(n), *(n + i for i in _queue(runs[n:]))]
@@ -146,20 +164,24 @@ class MixtureSearch:
     def support(self, runs: list[Run]) -> int:
         """Count the runs that ended at the highest optimum."""
         values = np.array([run.end.value for run in runs if run.end is not None])
-        return int((values >= values.max() - 1e-3 * self.problem.unit).sum())
+        return int(
+            (values >= values.max() - 1e-3 * self.maximization.mean_weight).sum()
+        )
 
     def _starts(self, plan: Starts) -> Iterator[Floats]:
         if plan.n_starts:
-            scatter = Scatter(self.task.working, self.classes, generator(plan.seed))
+            scatter = Scatter(self.problem.working, self.classes, generator(plan.seed))
             yield from scatter.starts(plan.n_starts, 3)
 
     def resume(self, origin: Floats, params: Floats) -> Run:
         """Finish a climb that a rough search took from `origin` to `params`."""
-        problem, ties = self.problem, self.problem.ties
+        maximization, equalities = self.maximization, self.maximization.equalities
         objective = (
-            problem.objective if ties is None else ties.reduced(problem.objective)
+            maximization.objective
+            if equalities is None
+            else equalities.reduced(maximization.objective)
         )
-        run = Run(np.clip(params, problem.lower, problem.upper))
+        run = Run(np.clip(params, maximization.lower, maximization.upper))
         for stage, at in (("start", origin), ("search", run.params)):
             run.history.append((stage, float(objective(at, 0)[0])))
         return self._finish(run)
@@ -172,8 +194,10 @@ class MixtureSearch:
         """
         point = self._complete(params, 2)
         while all(np.isfinite(part).all() for part in point):
-            free = self.problem.free & ~blocked(self.problem, params, point[1])
-            scale = self.problem.scale[free]
+            free = self.maximization.free & ~pushed_against_bound(
+                self.maximization, params, point[1]
+            )
+            scale = self.maximization.scale[free]
             value, score = point[0], point[1][free] / scale
             curvature = -point[2][np.ix_(free, free)] / scale / scale[:, None]
             curvature += 1e-10 * self.mass * np.eye(len(scale))
@@ -185,7 +209,7 @@ class MixtureSearch:
             for _ in range(20):
                 trial = params.copy()
                 trial[free] += step
-                trial = np.clip(trial, self.problem.lower, self.problem.upper)
+                trial = np.clip(trial, self.maximization.lower, self.maximization.upper)
                 point = self._complete(trial, 2)
                 if point[0] >= value - 1e-14 * abs(value):
                     break
@@ -195,7 +219,7 @@ class MixtureSearch:
             params = trial
 
     def _begin(self, params: Floats) -> Run:
-        run, search = Run(params), self.task.search
+        run, search = Run(params), self.problem.search
         limit = 0 if search.method not in ("hybrid", "em") else search.maxiter
         for i, (run.params, value, _) in enumerate(self._em_steps(params)):
             gain = value - run.value if i else np.inf
@@ -210,13 +234,13 @@ class MixtureSearch:
         return run
 
     def _climb(self, run: Run, method: str, maxiter: int | None) -> None:
-        search = self.task.search._replace(method=method, maxiter=maxiter)
-        (run.end,) = replace(self.task, search=search).climb([run.params])
+        search = self.problem.search._replace(method=method, maxiter=maxiter)
+        run.end = replace(self.problem, search=search).maximize(run.params)
         run.params = run.end.params
         run.history += [(method, value) for value in run.end.path]
 
     def _finish(self, run: Run) -> Run:
-        method, maxiter, *_ = self.task.search
+        method, maxiter, *_ = self.problem.search
         if method == "em":
             self._em_to_the_end(run, 5_000 if maxiter is None else maxiter)
             self._climb(run, "newton", 0)  # This only verifies.
@@ -228,12 +252,12 @@ class MixtureSearch:
 
     def _em_to_the_end(self, run: Run, maxiter: int) -> None:
         """Run EM, leaping along its last steps when that helps (SQUAREM)."""
-        steps, scale, reach = self._em_steps(run.params), self.problem.scale, 4.0
+        steps, scale, reach = self._em_steps(run.params), self.maximization.scale, 4.0
         trail = [params for params, *_ in itertools.islice(steps, 1)]
         while len(run.history) <= maxiter and (found := next(steps, None)):
             run.params, value, promise = found
             run.history.append(("em", value))
-            if promise < 1e-18 * self.problem.unit:
+            if promise < 1e-18 * self.maximization.mean_weight:
                 break
             trail.append(run.params)
             if len(trail) == 3:
@@ -251,5 +275,5 @@ class MixtureSearch:
 
 def class_shares(sample: Sample, classes: Classes, params: Floats) -> Floats:
     """Return the weighted mean prior of each class."""
-    total = sample.sum(lambda c: classes.priors(params, c.traits) @ c.weight, True)
+    total = sample.sum(lambda c: classes.priors(params, c.covariates) @ c.weight, True)
     return total / total.sum()

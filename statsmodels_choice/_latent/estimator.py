@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from .._estimation.estimator import Estimate, Estimator, Note, Task
+from .._estimation.estimator import Estimate, EstimationProblem, Estimator, Note
 from .._estimation.homogeneous import rule_objective
 from .._estimation.record import FitDetails
 from .._estimation.sample import Sample
 from .._firth.estimator import MAX_TERMS
-from .._numerics.constraints import Restrictions
+from .._numerics.constraints import Constraints
 from .._numerics.linalg import decorrelating_basis
 from .._numerics.optimize import Optimum, maximize
 from .._rules.wrappers import Excluding
@@ -49,7 +49,7 @@ class ClassLikelihood(Estimator):
         self, sample: Sample, params: Floats, order: int, complete: bool = False
     ) -> list[Floats]:
         classes, spread = self.classes, self.classes.spread
-        value, *slopes = sample.total(
+        value, *slopes = sample.sum_tuples(
             lambda c: classes.state(params, c, order).derivatives(order, complete), True
         )
         with np.errstate(all="ignore"):
@@ -69,7 +69,7 @@ class ClassLikelihood(Estimator):
             out[: len(extra)] = [a + b for a, b in zip(out, extra, strict=False)]
         return out
 
-    def own_parts(self, sample: Sample, params: Floats, order: int) -> Floats:
+    def unit_contributions(self, sample: Sample, params: Floats, order: int) -> Floats:
         """Return each respondent's log-likelihood or score."""
         state = partial(self.classes.state, params, order=order)
         if order:
@@ -84,14 +84,17 @@ class ClassLikelihood(Estimator):
         """Share the penalty among the respondents."""
         if not self.penalized:
             return 0.0
-        return mixture_penalty(sample, self.classes, params, order)[order] / sample.mass
+        return (
+            mixture_penalty(sample, self.classes, params, order)[order]
+            / sample.total_respondent_weight
+        )
 
     def llf(self, estimate: Estimate) -> float:
         """Return the log-likelihood without the penalty."""
-        sample, params = estimate.task.working, estimate.optimum.params
+        sample, params = estimate.problem.working, estimate.optimum.params
         return float(self._unpenalized(sample, params, 0)[0])
 
-    def origin(self, sample: Sample) -> Floats:
+    def default_start(self, sample: Sample) -> Floats:
         """Return zero coefficients and equal shares."""
         s, z = len(self.classes.rules), self.classes.membership.shape[1]
         return self.classes.from_logits(np.zeros((s, self.classes.k)), np.zeros((s, z)))
@@ -105,16 +108,19 @@ class ClassLikelihood(Estimator):
                 information = -np.diag(rule_objective(rule, sample, start, 2)[2])[
                     : classes.k
                 ]
-                flat = information < 1e-12 * sample.mass * sample.spread**2
+                flat = (
+                    information
+                    < 1e-12 * sample.total_respondent_weight * sample.column_scale**2
+                )
                 out[at[: classes.k][flat & ~classes.shared]] = True
         return out
 
-    def _working(self, sample: Sample, limits: Restrictions) -> tuple[Sample, Floats]:
+    def _working(self, sample: Sample, limits: Constraints) -> tuple[Sample, Floats]:
         classes, basis, working = self.classes, np.eye(len(self.names)), sample
-        k, root = classes.k, np.asarray(sample.trait_root)
+        k, root = classes.k, np.asarray(sample.covariate_root)
         free, plain = (
             np.append(marked, True)[classes.index].all(axis=0)
-            for marked in (limits.free, limits.plain)
+            for marked in (limits.free, limits.unconstrained)
         )
         mixable = [r.utility_signs() * (not r.needs_levels) == 1 for r in classes.rules]
         linear = np.all(mixable, axis=0) & plain[:k]
@@ -125,59 +131,63 @@ class ClassLikelihood(Estimator):
                 basis[np.ix_(at, at)] = turn
         traits = slice(classes.width, None)
         if (turn := decorrelating_basis(root, plain[traits], free[traits])) is not None:
-            working = working.with_trait_basis(turn)
+            working = working.with_covariate_basis(turn)
             for at in classes.membership:
                 basis[np.ix_(at, at)] = turn
         return working, basis
 
     def _scale(self, working: Sample, start: Floats) -> Floats:
-        classes, traits = self.classes, np.asarray(working.trait_root)
+        classes, traits = self.classes, np.asarray(working.covariate_root)
         sizes = np.tile(
             np.append(np.ones(classes.width), np.linalg.norm(traits, axis=0)),
             (len(classes.rules), 1),
         )
         for row, rule in zip(sizes, classes.rules, strict=True):
-            row[: len(rule.names)] = working.units(rule.names)
+            row[: len(rule.names)] = working.parameter_scale(rule.names)
         return sizes.ravel() @ classes.spread / classes.spread.sum(axis=0)
 
-    def solve(self, task: Task) -> Estimate:
+    def solve(self, problem: EstimationProblem) -> Estimate:
         """Search from many starts; a refit only climbs, and keeps its classes."""
         if self.penalized:  # A nearly separated class has a determinant of few digits.
-            task = replace(task, problem=replace(task.problem, noise=1e-10))
-        if (plan := task.search.plan) is None:
-            return Estimate(task, maximize(task.problem, task.start))
-        complete = partial(self.objective, task.working, complete=True)
-        search = MixtureSearch(task, self.classes, complete)
+            problem = replace(
+                problem, maximization=replace(problem.maximization, noise=1e-10)
+            )
+        if (plan := problem.search.plan) is None:
+            return Estimate(problem, maximize(problem.maximization, problem.start))
+        complete = partial(self.objective, problem.working, complete=True)
+        search = MixtureSearch(problem, self.classes, complete)
         found = survey(search, plan, self.penalized)
         best, notes = found.best, [*found.notes]
-        if self._exchangeable(task.limits):
-            best = self._ordered(task, best)
+        if self._exchangeable(problem.constraints):
+            best = self._ordered(problem, best)
         else:
             text = (
                 "A class has a restricted parameter, so the classes keep their order."
             )
             notes.append(Note(text))
         if (finite := found.finite) is not None:
-            if self._exchangeable(task.limits):
-                finite = self._ordered(task, finite)
-            found.course.finite_params = task.basis @ finite.params
+            if self._exchangeable(problem.constraints):
+                finite = self._ordered(problem, finite)
+            found.course.finite_params = problem.basis @ finite.params
         estimate = Estimate(
-            task, best, notes, details=FitDetails(class_search=found.course)
+            problem, best, notes, details=FitDetails(class_search=found.course)
         )
-        if not task.search.explain:
+        if not problem.search.explain:
             return estimate
-        return diagnose(estimate, self.classes).noted(self._doubts(estimate))
+        return diagnose(estimate, self.classes).with_notes(self._doubts(estimate))
 
-    def _exchangeable(self, limits: Restrictions) -> bool:
+    def _exchangeable(self, limits: Constraints) -> bool:
         lower, upper = self.classes.bounds
         natural = (limits.lower == lower) & (limits.upper == upper)
         return self.classes.exchangeable(limits.free & natural & ~limits.tied)
 
-    def _ordered(self, task: Task, end: Optimum) -> Optimum:
-        shares = class_shares(task.working, self.classes, end.params)
+    def _ordered(self, problem: EstimationProblem, end: Optimum) -> Optimum:
+        shares = class_shares(problem.working, self.classes, end.params)
         moved = self.classes.ordered(end.params, shares)
         there = maximize(
-            task.problem, np.where(task.problem.free, moved, end.params), maxiter=0
+            problem.maximization,
+            np.where(problem.maximization.free, moved, end.params),
+            maxiter=0,
         )
         found = there.params, end.value, there.score, there.hessian, there.interior
         return Optimum(*found, end.converged, end.iterations, end.message, end.path)
@@ -193,7 +203,7 @@ class ClassLikelihood(Estimator):
 
     def _doubts(self, estimate: Estimate) -> list[Note]:
         end, classes = estimate.optimum, self.classes
-        on_bound = estimate.task.problem.free & ~end.interior & end.converged
+        on_bound = estimate.problem.maximization.free & ~end.interior & end.converged
         return [
             Note(f"In class {s}: {text}", InferenceWarning)
             for s, (rule, at) in enumerate(

@@ -350,14 +350,17 @@ def _row(run: Run) -> tuple[float, float, bool]:
 
 
 def _winner(search: MixtureSearch, runs: list[Run]) -> Findings:
-    best = search.task.highest([run.end for run in runs if run.end is not None])
+    best = search.problem.highest([run.end for run in runs if run.end is not None])
     return Findings(best, ClassSearch(next(r.history for r in runs if r.end is best)))
 
 
 def survey(search: MixtureSearch, plan: Starts, penalized: bool) -> Findings:
     """Find the highest optimum that the plan allows."""
-    task, several = search.task, len(search.classes.rules) > 1 and plan.n_starts > 0
-    movable = task.problem.free.any() and task.search.maxiter != 0
+    problem, several = (
+        search.problem,
+        len(search.classes.rules) > 1 and plan.n_starts > 0,
+    )
+    movable = problem.maximization.free.any() and problem.search.maxiter != 0
     wanted = several and plan.explore and movable
     if wanted and (found := _explored(search, plan, penalized)):
         return found
@@ -381,20 +384,22 @@ def survey(search: MixtureSearch, plan: Starts, penalized: bool) -> Findings:
 
 def _explored(search: MixtureSearch, plan: Starts, penalized: bool) -> Findings | None:
     """Explore and finish; None if that found no point with a finite objective."""
-    task, classes = search.task, search.classes
-    has_given = task.started or plan.given
+    problem, classes = search.problem, search.classes
+    has_given = problem.start_was_given or plan.given
     given = search.run(plan._replace(n_starts=0, progress=False)) if has_given else []
-    scatter = Scatter(task.working, classes, generator(plan.seed))
+    scatter = Scatter(problem.working, classes, generator(plan.seed))
     bar = Bar("Starts and moves", plan.n_starts + len(given), plan.progress)
     with bar, single_blas(), np.errstate(all="ignore"):
-        mixture = RoughMixture(task, classes, penalized)
+        mixture = RoughMixture(problem, classes, penalized)
         ends = [run.params for run in given]
-        rough = explore(mixture, scatter, plan.n_starts, ends, task.search.maxiter, bar)
+        rough = explore(
+            mixture, scatter, plan.n_starts, ends, problem.search.maxiter, bar
+        )
     if not (peaks := rough.peaks):
         return None
     runs = _finished(search, mixture, rough, plan)
     found = _winner(search, given + list(runs.values()))
-    best, close = found.best, 1e-3 * task.problem.unit
+    best, close = found.best, 1e-3 * problem.maximization.mean_weight
     if not np.isfinite(best.value):
         return None
 
@@ -425,7 +430,7 @@ def _explored(search: MixtureSearch, plan: Starts, penalized: bool) -> Findings 
     found.notes = _evidence(rough, reached, mixture)
     finite = [run.end for run in runs.values() if run.end and run.end.converged]
     if finite and not best.converged:
-        found.finite = task.highest(finite)
+        found.finite = problem.highest(finite)
         text = (
             f"A converged optimum lies {best.value - found.finite.value:.3f} lower; "
             "fit(start_params=results.finite_params) gives it."
@@ -438,13 +443,13 @@ def _finished(
     search: MixtureSearch, mixture: RoughMixture, rough: Exploration, plan: Starts
 ) -> dict[int, Run]:
     """Climb exactly from the optima that may be the highest, by their positions."""
-    task, peaks = search.task, rough.peaks
+    problem, peaks = search.problem, rough.peaks
     if mixture.data.whole:
         queue = [*range(len(peaks))]
         n = sum(peak.value > peaks[0].value - _MARGIN for peak in peaks)
     else:  # All the data may rank the optima otherwise.
         points = [mixture.params(peak.point) for peak in peaks[: 5 * _FINISHED]]
-        values = [-task.problem.objective(params, 0)[0] for params in points]
+        values = [-problem.maximization.objective(params, 0)[0] for params in points]
         queue, n = np.argsort(values, kind="stable").tolist(), plan.n_starts
 
     def finish(i: int) -> Run:
@@ -453,9 +458,9 @@ def _finished(
         )
 
     first = queue[: min(n, _FINISHED)]
-    ends = jobs.run(finish, first, task.working.job_count(plan.n_jobs))
+    ends = jobs.run(finish, first, problem.working.job_count(plan.n_jobs))
     runs = dict(zip(first, ends, strict=True))
-    if task.search.explain and not any(_row(run)[2] for run in ends):
+    if problem.search.explain and not any(_row(run)[2] for run in ends):
         # Look for a finite optimum to offer, among those with moderate coefficients.
         moderate = (i for i in queue[len(first) :] if np.abs(peaks[i].point).max() < 25)
         for i, _ in zip(moderate, range(2), strict=False):

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from .._base.model import LikelihoodChoiceModel, PanelModel, fitted, fitting_bar
+from .._base.model import LikelihoodChoiceModel, PanelModel, fit_and_wrap, fitting_bar
 from .._base.results import ChoiceResultsWrapper
 from .._core.arguments import FitOptions
 from .._estimation.estimator import Estimator, Starts
@@ -98,7 +98,7 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
     """
 
     results_class = LatentClassMNLResults
-    _traits_option = "membership"
+    _covariates_option = "membership"
 
     def _configure(
         self,
@@ -110,7 +110,7 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
         excluded: Mapping[int | str, Iterable[Hashable]] | None = None,
     ) -> Estimator:
         check_option("penalty", penalty, (None, "firth"))
-        if not setting.design.trait_names:
+        if not setting.design.covariate_names:
             raise ValueError("membership has no terms. Leave it out for shares alone.")
         if isinstance(rules, str) or not isinstance(rules, Sequence):
             n_classes = 2 if n_classes is None else n_classes
@@ -190,4 +190,4 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
             explore=bool(options.explore),
         )
         with fitting_bar(options, options.progress):
-            return fitted(self, search._replace(plan=plan), options)
+            return fit_and_wrap(self, search._replace(plan=plan), options)

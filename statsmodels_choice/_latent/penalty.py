@@ -4,20 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._data.blocks import Block, Cohort
+from .._data.blocks import Block, PanelBatch
 from .._estimation.homogeneous import logit_objective
 from .._estimation.sample import Sample
 from .._firth.estimator import jeffreys_penalty
-from .._rules.linear import RoughEvaluation
+from .._rules.linear import SurrogateEvaluation
 from .._typing import Floats
 from .population import Classes
 
 
-def _membership_block(cohort: Cohort, n_others: int) -> Block:
+def _membership_block(batch: PanelBatch, n_others: int) -> Block:
     """State the choice of a class as a logit whose reference row is the last class."""
-    x = np.einsum("st,zn->sztn", np.eye(n_others), cohort.traits)
-    x = x.reshape(-1, n_others, len(cohort.people))
-    return Block(x, None, cohort.weight, cohort.people, cohort.people[None])
+    x = np.einsum("st,zn->sztn", np.eye(n_others), batch.covariates)
+    x = x.reshape(-1, n_others, len(batch.people))
+    return Block(x, None, batch.weight, batch.people, batch.people[None])
 
 
 def mixture_penalty(
@@ -35,7 +35,7 @@ def mixture_penalty(
 
         def of_classes(part: Sample) -> Sample:
             return replace(
-                part, blocks=[_membership_block(c, others) for c in part.cohorts]
+                part, blocks=[_membership_block(c, others) for c in part.batches]
             )
 
         membership = sample.transformed(of_classes, keep=False)
@@ -44,10 +44,10 @@ def mixture_penalty(
     for data, at in logits:
         information = -logit_objective(data, params[at], 2)[2]
         parts = jeffreys_penalty(data, params[at], information, order)
-        out[0] += parts[0] - len(at) * np.log(sample.unit) / 2
+        out[0] += parts[0] - len(at) * np.log(sample.mean_weight) / 2
         for i in range(1, order + 1):
             out[i][np.ix_(*[at] * i)] += parts[i]
-    return [part * sample.unit for part in out]
+    return [part * sample.mean_weight for part in out]
 
 
 def membership_information(prior: Floats, traits: Floats, weight: Floats) -> Floats:
@@ -72,7 +72,7 @@ def _half_log_det(information: Floats) -> tuple[Floats, Floats]:
 
 
 def rough_penalty(
-    found: list[list[RoughEvaluation]],
+    found: list[list[SurrogateEvaluation]],
     classes: Classes,
     set_weights: list[Floats],
     prior: Floats,

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._data.blocks import Cohort
+from .._data.blocks import PanelBatch
 from .._data.size_limits import check_width
-from .._estimation.population import Belief, Population, Role
+from .._estimation.population import IndividualPosterior, Population, Role
 from .._numerics.linalg import cross
 from .._rules.base import Rule
 from .._typing import Floats, Ints, Mask
@@ -42,16 +42,16 @@ class State:
         self,
         groups: Sequence[tuple[Rule, Ints]],
         coefs: Floats,
-        cohort: Cohort,
+        batch: PanelBatch,
         order: int,
     ) -> None:
-        self._cohort, self._shape, self._found = cohort, coefs.shape, []
-        self._width = coefs.shape[1] - len(cohort.traits)
-        joint = log_priors(coefs, cohort.traits)
+        self._batch, self._shape, self._found = batch, coefs.shape, []
+        self._width = coefs.shape[1] - len(batch.covariates)
+        joint = log_priors(coefs, batch.covariates)
         self.prior = np.exp(joint)
         for rule, members in groups:
             own, sums = coefs[members, : len(rule.names)].T[..., None], joint[members]
-            for run in cohort.runs():
+            for run in batch.indexed_blocks():
                 found = rule.evaluate(own, run.block, order)
                 run.add(sums, found.loglike)
                 if order:
@@ -67,31 +67,31 @@ class State:
             sums = out[members, :size]
             run.add(sums, found.scores.swapaxes(0, 1))
             out[members, :size] = sums
-        out[:, self._width :] = self._cohort.traits
+        out[:, self._width :] = self._batch.covariates
         return out
 
     def scores(self) -> Floats:
         """Return each respondent's score, (S (width + Z), N)."""
         out = self._class_scores() * self.posterior[:, None]
-        out[:, self._width :] -= self.prior[:, None] * self._cohort.traits
+        out[:, self._width :] -= self.prior[:, None] * self._batch.covariates
         return out.reshape(-1, out.shape[2])
 
     def _maximization(self, order: int) -> list[Floats]:
         """Return the derivatives of EM's problem, which holds the posteriors."""
-        cohort, k, (s, whole) = self._cohort, self._width, self._shape
-        traits, mass = cohort.traits, self.posterior * cohort.weight
+        batch, k, (s, whole) = self._batch, self._width, self._shape
+        traits, mass = batch.covariates, self.posterior * batch.weight
         score, hessian = np.zeros((s, whole)), np.zeros((s, whole, s, whole))
         for members, size, run, found in self._found:
-            share, freq = run.spread(mass[members]), run.block.weight
+            share, freq = run.expand(mass[members]), run.block.weight
             totals = found.totals(share if freq is None else share * freq, order)
             score[members, :size] += totals[0]
             if order == 2:
                 hessian[members, :size, members, :size] += totals[1]
-        score[:, k:] = (mass - self.prior * cohort.weight) @ traits.T
+        score[:, k:] = (mass - self.prior * batch.weight) @ traits.T
         if order == 1:
             return [score.ravel()]
         z, spread = len(traits), self.prior[:, None] * traits
-        weighted = spread * cohort.weight
+        weighted = spread * batch.weight
         outer = weighted.reshape(s * z, -1) @ spread.reshape(s * z, -1).T
         hessian[:, k:, :, k:] = outer.reshape(s, z, s, z)
         hessian[range(s), k:, range(s), k:] -= weighted @ traits.T
@@ -102,7 +102,7 @@ class State:
 
         With `complete`, the Hessian is that of the M-step.
         """
-        weight, (s, whole) = self._cohort.weight, self._shape
+        weight, (s, whole) = self._batch.weight, self._shape
         out = [self.loglike @ weight, *(self._maximization(order) if order else [])]
         if order == 2 and not complete:
             # Add the posterior covariance of the complete-data score (Louis).
@@ -137,7 +137,7 @@ class Classes(Population):
 
     def __init__(self, rules: Sequence[Rule], shared: Sequence[str]) -> None:
         super().__init__(rules)
-        traits = self.setting.design.trait_names
+        traits = self.setting.design.covariate_names
         self.classes = [f"class{s + 1}" for s in range(len(rules))]
         self.width = max(len(rule.names) for rule in rules)
         check_width(len(rules) * (self.width + len(traits)), f"{len(rules)} classes")
@@ -199,7 +199,7 @@ class Classes(Population):
         """Add the roles of the membership parameters."""
         roles = super().roles()
         for c, row in enumerate(self.membership):
-            pairs = zip(self.setting.design.trait_names, row.tolist(), strict=True)
+            pairs = zip(self.setting.design.covariate_names, row.tolist(), strict=True)
             roles |= {(c, "membership", name): position for name, position in pairs}
         return roles
 
@@ -267,9 +267,9 @@ class Classes(Population):
         """Return the probability (S, n) of each class before any choice."""
         return np.exp(log_priors(self.coefs(params), traits))
 
-    def state(self, params: Floats, cohort: Cohort, order: int = 0) -> State:
+    def state(self, params: Floats, batch: PanelBatch, order: int = 0) -> State:
         """Evaluate every class on a cohort."""
-        return State(self.groups, self.coefs(params), cohort, order)
+        return State(self.groups, self.coefs(params), batch, order)
 
     def draw(
         self, params: Floats, traits: Floats, rng: np.random.Generator
@@ -279,7 +279,9 @@ class Classes(Population):
         drawn = (edges < rng.random(traits.shape[1])).sum(axis=0)
         return drawn, [*self.class_params(params)]
 
-    def belief(self, params: Floats, cohort: Cohort, n_draws: int) -> Belief:
+    def individual_posterior(
+        self, params: Floats, batch: PanelBatch, n_draws: int
+    ) -> IndividualPosterior:
         """Return the posterior of the classes."""
         tastes = self.coefs(params)[:, : self.k].T[:, :, None]
-        return Belief(self.state(params, cohort).posterior, tastes)
+        return IndividualPosterior(self.state(params, batch).posterior, tastes)

@@ -9,15 +9,15 @@ import pandas as pd
 from scipy import special
 
 from .._base.results import ChoiceResults, PanelPredictions
-from .._base.summary import Report
+from .._base.summary import SummaryContent
 from .._base.tables import number
 from .._core.fitted import Model
 from .._core.model import NewData
 from .._data import columns as col
-from .._data.blocks import Cohort
+from .._data.blocks import PanelBatch
 from .._data.size_limits import check_width
-from .._estimation.population import Belief
-from .._estimation.record import ClassStatistics, Record, required
+from .._estimation.population import IndividualPosterior
+from .._estimation.record import ClassStatistics, FitRecord, required
 from .._typing import ColumnLike, Floats
 from .._utils.messages import as_list, explains_keywords
 from .._utils.plotting import Names, legend, panel
@@ -62,7 +62,7 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
         do not prove it the highest; see `search`.
     """
 
-    def __init__(self, model: Model, record: Record) -> None:
+    def __init__(self, model: Model, record: FitRecord) -> None:
         super().__init__(model, record)
         self._search = required(record.details.class_search)
         self.n_best = self._search.n_best
@@ -79,7 +79,11 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
         return cast("Classes", self.model.core.population)
 
     def _class_statistics(self) -> ClassStatistics:
-        classes, params, sample = self._classes, self.core.at, self.core.model.sample
+        classes, params, sample = (
+            self._classes,
+            self.core.params,
+            self.core.model.sample,
+        )
         shares = partial(class_shares, sample, classes)
         cov, at = self._record.cov.copy(), np.concatenate(classes.positions)
         cov[at] = cov[:, at] = 0
@@ -87,15 +91,15 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
         if np.isfinite(cov).all():
             errors = self.core.errors(shares, cov)
 
-        def entropy(cohort: Cohort) -> Floats:
-            posterior = classes.state(params, cohort).posterior
-            return special.entr(posterior).sum(axis=0) @ cohort.weight
+        def entropy(batch: PanelBatch) -> Floats:
+            posterior = classes.state(params, batch).posterior
+            return special.entr(posterior).sum(axis=0) @ batch.weight
 
         return ClassStatistics(
             shares=shares(params),
             share_errors=errors,
-            summed_entropy=float(sample.sum(entropy, cohorts=True)),
-            total_weight=sample.mass,
+            summed_entropy=float(sample.sum(entropy, batches=True)),
+            total_weight=sample.total_respondent_weight,
         )
 
     @property
@@ -105,12 +109,12 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
 
     @property
     def _unit(self) -> float:
-        return self.model.core.facts.mean_weight or 1.0
+        return self.model.core.sample_stats.mean_weight or 1.0
 
     @property
     def aic(self) -> float:
         """Akaike's criterion; NaN for shares, which have no sample size."""
-        if self.core.model.facts.has_shares:
+        if self.core.model.sample_stats.has_shares:
             return np.nan
         return 2 * self.df_model - 2 * self.llf / self._unit
 
@@ -138,7 +142,10 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
     def _table(self, values: Floats, membership: bool) -> pd.DataFrame:
         classes = self._classes
         if membership:
-            names, cells = classes.setting.design.trait_names, classes.coefs(values).T
+            names, cells = (
+                classes.setting.design.covariate_names,
+                classes.coefs(values).T,
+            )
             return pd.DataFrame(cells[classes.width :], names, classes.classes)
         pairs = zip(classes.rules, classes.positions, strict=True)
         columns = [
@@ -184,7 +191,7 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
         The arguments are those of `predict`. The result has a column per class.
         """
         read, classes = self.core.model.read(data, keywords), self._classes
-        values = classes.priors(self.core.at, np.asarray(read.traits).T)
+        values = classes.priors(self.core.params, np.asarray(read.traits).T)
         return pd.DataFrame(values.T, read.people.labels, classes.classes)
 
     def posterior(self, data: NewData = None, **keywords: ColumnLike) -> pd.DataFrame:
@@ -194,11 +201,11 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
         result has a column per class, and is lazy for estimation data with Dask.
         """
         if data is None and not keywords:
-            return self.core.tabulated(
+            return self.core.tabulate_posteriors(
                 lambda b: b.weights.T, self._classes.classes or []
             )
-        ids, runs = self.core.beliefs(self.core.model.read_past(data, keywords))
-        values = np.hstack([belief.weights for _, belief in runs])
+        ids, runs = self.core.posteriors(self.core.model.read_past(data, keywords))
+        values = np.hstack([posterior.weights for _, posterior in runs])
         return pd.DataFrame(values.T, ids, self._classes.classes)
 
     @property
@@ -215,12 +222,14 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
         table = self.class_params
         values = table.to_numpy().T
 
-        def means(belief: Belief) -> Floats:
+        def means(posterior: IndividualPosterior) -> Floats:
             # A class without an estimate matters only to those who may be in it.
-            unknown = (belief.weights.T > _NEGLIGIBLE) @ np.isnan(values)
-            return np.where(unknown, np.nan, belief.weights.T @ np.nan_to_num(values))
+            unknown = (posterior.weights.T > _NEGLIGIBLE) @ np.isnan(values)
+            return np.where(
+                unknown, np.nan, posterior.weights.T @ np.nan_to_num(values)
+            )
 
-        return self.core.tabulated(means, list(table.index))
+        return self.core.tabulate_posteriors(means, list(table.index))
 
     def class_profiles(self, columns: Sequence[Hashable] | None = None) -> pd.DataFrame:
         """Describe the classes by prior-weighted means of respondents' traits.
@@ -313,7 +322,7 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
         """Plot `history`, and return the figure. It needs matplotlib."""
         return plot_history(self.history, ax)
 
-    def _report(self) -> Report:
+    def _report(self) -> SummaryContent:
         starts, criteria = self.starts, {"CAIC:": self.caic, "ICL:": self.icl}
         left = [
             ("No. Classes:", str(len(self._classes.rules))),
@@ -333,7 +342,7 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
         pairs = zip(self.class_shares.items(), self.class_shares_bse, strict=True)
         rows = [[name, number(share), number(se)] for (name, share), se in pairs]
         shares = {"Class Shares": [["", "share", "std err"], *rows]}
-        return Report(self._sections(), left, right, shares)
+        return SummaryContent(self._sections(), left, right, shares)
 
     def _sections(self) -> dict[str | None, dict[int, str]]:
         classes, found = self._classes, {}
@@ -351,6 +360,6 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
         for s, row in enumerate(classes.membership, 1):
             title = f"Membership of Class {s}, against Class {len(classes.rules)}"
             found[title] = dict(
-                zip(row, classes.setting.design.trait_names, strict=True)
+                zip(row, classes.setting.design.covariate_names, strict=True)
             )
         return {title: labels for title, labels in found.items() if labels}

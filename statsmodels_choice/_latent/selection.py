@@ -7,23 +7,23 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from .._base.model import fitted
+from .._base.model import fit_and_wrap
 from .._base.results import ChoiceResultsWrapper
 from .._core.arguments import FitOptions
 from .._core.fitted import Model, Results, with_answers, with_options
-from .._core.fitting import read_limits
+from .._core.fitting import read_constraints
 from .._core.model import ModelCore
 from .._estimation import jobs
 from .._estimation.estimator import Estimate, Search, Starts
 from .._estimation.prediction import simulate
 from .._estimation.sample import Sample
-from .._inference.lrtest import caveats, check_same_data, statistic
+from .._inference.lrtest import check_and_describe_test, check_same_data, lr_statistic
 from .._typing import ColumnLike, Floats, Seed
 from .._utils.messages import (
     check_count,
     check_option,
+    deferred_warnings,
     explains_keywords,
-    held_back,
     warning_context,
 )
 from .._utils.plotting import legend, panels
@@ -87,7 +87,7 @@ def _splits(
 
 def _search(model: ModelCore, sample: Sample, plan: Starts) -> Estimate:
     """Fit quietly, for a fold or a replicate."""
-    free = read_limits(model, FitOptions())
+    free = read_constraints(model, FitOptions())
     search = Search("hybrid", explain=False, plan=plan)
     return model.estimator.estimate(sample, free, None, search)
 
@@ -104,7 +104,7 @@ def _replicate(
     rng: np.random.Generator,
 ) -> float:
     """Draw choices from the smaller model, and fit both to them."""
-    answers = simulate(small.core.scenario(small.core.data), params, rng)
+    answers = simulate(small.core.predictor(small.core.data), params, rng)
     a, b = (
         with_answers(small, answers, n_classes=n) for n in (small.n_classes, n_classes)
     )
@@ -112,7 +112,7 @@ def _replicate(
     null = _search(a.core, a.core.sample, _plan(a, plan)._replace(given=(params,)))
     splits = _splits(a, null.params, b, rng)
     other = _search(b.core, b.core.sample, plan._replace(given=splits))
-    return statistic(a.core.estimator.llf(null), b.core.estimator.llf(other))
+    return lr_statistic(a.core.estimator.llf(null), b.core.estimator.llf(other))
 
 
 def _kind(model: LatentClassMNL) -> tuple[object, ...]:
@@ -179,8 +179,8 @@ def class_count_test(
     n_starts = len(full.starts) if n_starts is None else n_starts
     check_count(n_starts, "n_starts", 1)
     check_same_data(restricted.core, full.core)
-    small.core.facts.require_sample_size("class_count_test")
-    caveats(restricted.core, full.core)
+    small.core.sample_stats.require_sample_size("class_count_test")
+    check_and_describe_test(restricted.core, full.core)
     alike = with_options(small, n_classes=large.n_classes)
     if small.n_classes >= large.n_classes or _kind(alike) != _kind(large):
         raise ValueError(
@@ -190,7 +190,7 @@ def class_count_test(
         )
     if (
         any(
-            not (r.core.limits.free | r.core.model.population.unused).all()
+            not (r.core.constraints.free | r.core.model.population.unused).all()
             for r in (restricted, full)
         )
         or small.core.data.freq is not None
@@ -200,10 +200,10 @@ def class_count_test(
             "parameters, or repeat the sets."
         )
     plan = Starts(n_starts, explore=full.search is not None)
-    job = partial(_replicate, small, large.n_classes, restricted.core.at, plan)
+    job = partial(_replicate, small, large.n_classes, restricted.core.params, plan)
     draws = streams(generator(seed), nrep)
     replicates = np.array(jobs.run(job, draws, n_jobs, "Bootstrap", progress))
-    value = statistic(restricted.llf, full.llf)
+    value = lr_statistic(restricted.llf, full.llf)
     return ClassCountTest(
         value, float(1 + (replicates >= value).sum()) / (nrep + 1), replicates
     )
@@ -294,7 +294,7 @@ def select_classes(
         raise TypeError(
             f"select_classes takes a LatentClassMNL, not {type(model).__name__}."
         )
-    model.core.facts.require_sample_size("select_classes")
+    model.core.sample_stats.require_sample_size("select_classes")
     if not isinstance(n_classes, Iterable) or not (counts := sorted(set(n_classes))):
         raise ValueError("n_classes must list the numbers to try, such as range(1, 7).")
     for value in counts:
@@ -312,13 +312,15 @@ def select_classes(
         for n in counts:
             variant = with_options(model, n_classes=n)
             given = (
-                () if last is None else _splits(last.model, last.core.at, variant, rng)
+                ()
+                if last is None
+                else _splits(last.model, last.core.params, variant, rng)
             )
             plan = Starts(n_starts, rng, given=given, n_jobs=n_jobs, explore=explore)
             search = Search("hybrid", plan=_plan(variant, plan))
             with warning_context(f"With {n} classes: "):
-                with held_back() as pending:
-                    res = fits[n] = fitted(variant, search, options)
+                with deferred_warnings() as pending:
+                    res = fits[n] = fit_and_wrap(variant, search, options)
                 # A wrong number of classes has doubtful errors; its notes say so.
                 pending.release(but=LevelWarning)
             row = {
@@ -368,7 +370,9 @@ def _held_out(
         weights = 1.0 if data.total_weights is None else data.total_weights
         sample = model.core.sample.reweighted(weights * (1 - fold)[data.people.codes])
         found = _search(model.core, sample, _plan(model, plan)._replace(seed=own))
-        each = model.core.estimator.own_parts(model.core.sample, found.params, 0)
+        each = model.core.estimator.unit_contributions(
+            model.core.sample, found.params, 0
+        )
         return float(fold @ (each * data.respondent_weights))
 
     return sum(

@@ -14,11 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .._data.blocks import Block, Cohort, concatenated
-from .._estimation.estimator import Task
+from .._data.blocks import Block, PanelBatch, concatenated
+from .._estimation.estimator import EstimationProblem
 from .._estimation.sample import Sample
 from .._rules.base import Rule
-from .._rules.linear import RoughEvaluation, RoughLogit
+from .._rules.linear import SurrogateEvaluation, SurrogateLogit
 from .._typing import Array, Floats, Mask
 from .._utils import threads
 from .penalty import membership_information, rough_penalty
@@ -62,18 +62,18 @@ def _frequencies(block: Block) -> Floats:
     return np.ones(block.x.shape[2]) if block.weight is None else block.weight
 
 
-def _respondent_keys(cohort: Cohort) -> Keys:
-    keys = np.zeros(len(cohort.people), np.uint64)
-    for run in cohort.runs():
+def _respondent_keys(batch: PanelBatch) -> Keys:
+    keys = np.zeros(len(batch.people), np.uint64)
+    for run in batch.indexed_blocks():
         own = _hashed(_frequencies(run.block)[None], _set_keys(run.block))
         np.add.at(keys, run.owner, own)
-    return _hashed(cohort.traits, keys)
+    return _hashed(batch.covariates, keys)
 
 
 def _tally(part: Sample) -> tuple[Keys, Floats]:
     """Return the distinct respondents, and the summed weight of each."""
     keys = np.concatenate([np.empty(0, np.uint64), *part.map(_respondent_keys, True)])
-    weight = np.concatenate([[], *(cohort.weight for cohort in part.cohorts)])
+    weight = np.concatenate([[], *(batch.weight for batch in part.batches)])
     keys, codes = np.unique(keys[weight > 0], return_inverse=True)
     return keys, np.bincount(codes, weight[weight > 0]).astype(float)
 
@@ -93,7 +93,7 @@ def _weights(wanted: Keys, part: Sample) -> Floats:
 def _choose(sample: Sample, size: int) -> tuple[Keys, Floats, bool]:
     """Return respondents, weights that stand for the sample, and whether it is all."""
     # A kind of respondent that is common must not be left to chance.
-    heavy, mass = 2 / size, sample.mass
+    heavy, mass = 2 / size, sample.total_respondent_weight
     found = zip(*sample.each(partial(_candidates, size, heavy)), strict=True)
     lowest, suspects = (np.unique(np.concatenate(keys)) for keys in found)
     wanted = np.union1d(lowest[: size + 1], suspects)
@@ -118,16 +118,14 @@ def _collect(wanted: Keys, z: int, part: Sample) -> tuple[Mask, Floats, list[_Pi
     """Mark the wanted respondents who are here, and return one copy of their data."""
     seen, pieces = np.zeros(len(wanted), dtype=bool), []
     traits = np.zeros((z, len(wanted)))
-    for cohort, keys in zip(
-        part.cohorts, part.map(_respondent_keys, True), strict=True
-    ):
+    for batch, keys in zip(part.batches, part.map(_respondent_keys, True), strict=True):
         at = np.searchsorted(wanted, keys).clip(max=len(wanted) - 1)
         found = np.flatnonzero((wanted[at] == keys) & ~seen[at])
         new = np.zeros(len(keys), dtype=bool)
         new[found[np.unique(at[found], return_index=True)[1]]] = True
         seen[at[new]] = True
-        traits[:, at[new]] = cohort.traits[:, new]
-        for run in cohort.runs():
+        traits[:, at[new]] = batch.covariates[:, new]
+        for run in batch.indexed_blocks():
             if len(sets := np.flatnonzero(new[run.owner])):
                 pieces.append(_Piece(run.block.take(sets), at[run.owner[sets]]))
     return seen, traits, pieces
@@ -158,17 +156,17 @@ class Digest:
     whole: bool
 
 
-def _sizes(cohort: Cohort) -> tuple[int, int]:
-    return len(cohort.people), sum(run.block.x[0].size for run in cohort.runs())
+def _sizes(batch: PanelBatch) -> tuple[int, int]:
+    return len(batch.people), sum(run.block.x[0].size for run in batch.indexed_blocks())
 
 
 def digest(sample: Sample, fewest: int) -> Digest:
     """Digest a sample, or if it is large at least `fewest` of its respondents."""
-    n_people, n_rows = sample.total(_sizes, True)
+    n_people, n_rows = sample.sum_tuples(_sizes, True)
     size = max(MAX_ROWS * n_people // max(n_rows, 1), fewest)
     wanted, weight, whole = _choose(sample, size)
     seen, pieces = np.zeros(len(wanted), dtype=bool), []
-    traits = np.zeros((len(np.asarray(sample.trait_root)), len(wanted)))
+    traits = np.zeros((len(np.asarray(sample.covariate_root)), len(wanted)))
     for here, own, found in sample.each(partial(_collect, wanted, len(traits))):
         new, seen = here & ~seen, here | seen
         traits[:, new] = own[:, new]
@@ -184,7 +182,9 @@ def digest(sample: Sample, fewest: int) -> Digest:
         cells = block.weight, (np.concatenate([p.owner for p in alike]), codes)
         counts.append(sparse.csr_matrix(cells, (len(wanted), len(first))))
         blocks.append(replace(block.take(first), weight=None))
-    inflation = max(sample.unit, weight.sum() / (_MAX_MASS if whole else len(wanted)))
+    inflation = max(
+        sample.mean_weight, weight.sum() / (_MAX_MASS if whole else len(wanted))
+    )
     return Digest(blocks, counts, traits, weight / inflation, inflation, whole)
 
 
@@ -193,7 +193,7 @@ BATCH_CELLS = 200_000
 
 
 class _RuleEvaluation:
-    """Any rule in the form of a `RoughEvaluation`."""
+    """Any rule in the form of a `SurrogateEvaluation`."""
 
     def __init__(self, rule: Rule, block: Block, params: Floats) -> None:
         self._found = rule.evaluate(params.T[..., None], block, 1)
@@ -208,7 +208,7 @@ class _RuleEvaluation:
         return (scores * weight[:, None]) @ scores.swapaxes(1, 2)
 
 
-Kernel = Callable[[Floats], RoughEvaluation | _RuleEvaluation]
+Kernel = Callable[[Floats], SurrogateEvaluation | _RuleEvaluation]
 
 
 class _Counts:
@@ -255,18 +255,20 @@ class RoughMixture:
     (S, width + Z) are those of `Classes.coefs`.
     """
 
-    def __init__(self, task: Task, classes: Classes, penalized: bool) -> None:
-        self.classes, self._task, self._penalized = classes, task, penalized
-        self.data = data = digest(task.sample, 50 * len(classes.rules))
+    def __init__(
+        self, problem: EstimationProblem, classes: Classes, penalized: bool
+    ) -> None:
+        self.classes, self._task, self._penalized = classes, problem, penalized
+        self.data = data = digest(problem.sample, 50 * len(classes.rules))
         # A determinant needs more digits than a sum does.
         self._dtype = dtype = np.float64 if penalized else np.float32
         blocks, traits = data.blocks, data.traits
-        if task.working is not task.sample:
+        if problem.working is not problem.sample:
             at = classes.index[0, : classes.k]
-            turn = task.basis[np.ix_(at, at)].T
+            turn = problem.basis[np.ix_(at, at)].T
             blocks = [replace(b, x=np.tensordot(turn, b.x, 1)) for b in blocks]
             at = classes.membership[0]
-            traits = task.basis[np.ix_(at, at)].T @ traits
+            traits = problem.basis[np.ix_(at, at)].T @ traits
         self.weight: Floats = data.weight.astype(dtype)
         self._size = np.abs(traits).max(axis=1)
         self._size[self._size == 0] = 1
@@ -277,8 +279,8 @@ class RoughMixture:
         self._counts = [_Counts(counts, dtype) for counts in data.counts]
         self._kernels: list[list[Kernel]] = [
             [
-                RoughLogit(b, dtype)
-                if rule.is_logit and not b.phantom
+                SurrogateLogit(b, dtype)
+                if rule.is_logit and not b.virtual_reference
                 else partial(_RuleEvaluation, rule, b)
                 for b in blocks
             ]
@@ -288,15 +290,18 @@ class RoughMixture:
         cells = max(sum(b.x[0].size for b in blocks), len(self.weight))
         cells *= len(classes.rules) * (1 if self.is_logit else classes.width)
         self._batch = max(BATCH_CELLS // cells, 1)
-        problem, ties = task.problem, task.problem.ties
-        self._free, self._scale = problem.free, problem.scale[problem.free]
-        self.lower = problem.lower[self._free] * self._scale
-        self.upper = problem.upper[self._free] * self._scale
+        maximization, equalities = problem.maximization, problem.maximization.equalities
+        self._free, self._scale = (
+            maximization.free,
+            maximization.scale[maximization.free],
+        )
+        self.lower = maximization.lower[self._free] * self._scale
+        self.upper = maximization.upper[self._free] * self._scale
         self._slope = np.eye(len(self._free))[self._free] / self._scale[:, None]
-        self._origin = np.where(self._free, 0, task.start)
-        if ties is not None:
-            self._slope = self._slope @ ties.matrix.T
-            self._origin = ties.expand(self._origin)
+        self._origin = np.where(self._free, 0, problem.start)
+        if equalities is not None:
+            self._slope = self._slope @ equalities.matrix.T
+            self._origin = equalities.expand(self._origin)
         self._to_coefs = self._slope @ classes.spread.T
 
     def point(self, params: Floats) -> Floats:
@@ -317,7 +322,7 @@ class RoughMixture:
 
     def _classes(
         self, coefs: Floats
-    ) -> tuple[Floats, list[list[RoughEvaluation | _RuleEvaluation]]]:
+    ) -> tuple[Floats, list[list[SurrogateEvaluation | _RuleEvaluation]]]:
         """Return each class's log-likelihoods (B, S, N), and the rules' workings."""
         out, found = np.zeros((*coefs.shape[:2], len(self.weight)), self._dtype), []
         for (rule, at), kernels in zip(self.classes.groups, self._kernels, strict=True):
@@ -331,7 +336,7 @@ class RoughMixture:
 
     def _derivatives(
         self,
-        found: list[list[RoughEvaluation | _RuleEvaluation]],
+        found: list[list[SurrogateEvaluation | _RuleEvaluation]],
         mass: Floats,
         score: Floats,
         information: Floats | None = None,
@@ -370,9 +375,11 @@ class RoughMixture:
         value, score, fits, information = map(np.concatenate, zip(*parts, strict=True))
         score = score @ self._to_coefs.T
         valid = np.isfinite(value) & np.isfinite(score).all(axis=1)
-        if (ties := self._task.problem.ties) is not None:
+        if (equalities := self._task.maximization.equalities) is not None:
             params = self.params(points)
-            valid &= ((params >= ties.lower) & (params <= ties.upper)).all(axis=1)
+            valid &= ((params >= equalities.lower) & (params <= equalities.upper)).all(
+                axis=1
+            )
         if curved:
             information = np.nan_to_num(self._to_coefs @ information @ self._to_coefs.T)
         value[~valid], score[~valid] = -np.inf, 0
@@ -397,11 +404,11 @@ class RoughMixture:
         score[:, :, k:] = (mass.reshape(b * s, -1) @ traits.T).reshape(b, s, -1)
         if self._penalized:
             weights = [counts.by_set(self.weight[None]) for counts in self._counts]
-            logits = cast("list[list[RoughEvaluation]]", found)
+            logits = cast("list[list[SurrogateEvaluation]]", found)
             extra = rough_penalty(
                 logits, self.classes, weights, prior, traits, self._trait_weight
             )
-            share = self._task.problem.unit / self.data.inflation
+            share = self._task.maximization.mean_weight / self.data.inflation
             value, score = value + share * extra[0], score + share * extra[1]
         score[:, :, k:] *= self._size
         if information is None:

@@ -4,13 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._estimation.estimator import REFIT, Estimate, Estimator, Note, Search, Task
+from .._estimation.estimator import (
+    REFIT,
+    Estimate,
+    EstimationProblem,
+    Estimator,
+    Note,
+    Search,
+)
 from .._estimation.homogeneous import pilot_start, pooled_logit, rule_objective
 from .._estimation.population import Homogeneous
 from .._estimation.record import FitDetails
 from .._estimation.sample import Sample
 from .._estimation.separation import Separation, proves_overlap, separation_in
-from .._numerics.constraints import Restrictions
+from .._numerics.constraints import Constraints
 from .._numerics.optimize import Optimum
 from .._rules.base import Rule
 from .._typing import Floats, Mask
@@ -32,14 +39,14 @@ class Likelihood(Estimator):
         """Return the log-likelihood, and its first `order` derivatives."""
         return rule_objective(self._kernel, sample, params, order)
 
-    def own_parts(self, sample: Sample, params: Floats, order: int) -> Floats:
+    def unit_contributions(self, sample: Sample, params: Floats, order: int) -> Floats:
         """Return each set's log-likelihood or score."""
         kernel, own = self._kernel, params[:, None]
         if order:
             return sample.per_set(lambda block: kernel.evaluate(own, block, 1).scores)
         return sample.per_set(lambda block: kernel.evaluate(own, block, 0).loglike)
 
-    def origin(self, sample: Sample) -> Floats:
+    def default_start(self, sample: Sample) -> Floats:
         """Start near the logit: at zero, a shape would have no effect."""
         pooled = pooled_logit(sample, 2 if self.rule.logit_case else 4, pilot=True)
         return self.rule.starting_values(pooled.params)
@@ -51,7 +58,7 @@ class Likelihood(Estimator):
     def estimate(
         self,
         sample: Sample,
-        limits: Restrictions,
+        limits: Constraints,
         start: Floats | None,
         search: Search = REFIT,
     ) -> Estimate:
@@ -59,22 +66,24 @@ class Likelihood(Estimator):
         # Which starts there are does not depend on the data.
         several = self.rule.other_starts(np.zeros(len(self.names)))
         if several and start is None and search.maxiter is None:
-            first, climb = self.origin(sample), super().estimate
+            first, climb = self.default_start(sample), super().estimate
             ends = [
                 climb(sample, limits, s)
                 for s in (first, *self.rule.other_starts(first))
             ]
-            best = ends[0].task.highest([end.optimum for end in ends])
+            best = ends[0].problem.highest([end.optimum for end in ends])
             staged = next(end for end in ends if end.optimum is best)
             found = super().estimate(sample, limits, staged.params, search)
-            return self._with_interior(found.after(best.iterations), ends)
+            return self._with_interior(
+                found.with_earlier_iterations(best.iterations), ends
+            )
         return super().estimate(sample, limits, start, search)
 
     def _with_interior(self, best: Estimate, ends: list[Estimate]) -> Estimate:
         """Point to the highest other optimum that is off the bounds of the best."""
         if not (edge := best.on_bound).any():
             return best
-        lower, upper = best.task.limits.lower, best.task.limits.upper
+        lower, upper = best.problem.constraints.lower, best.problem.constraints.upper
         # A parameter that stopped just short of its bound is no other optimum.
         inside = [
             end
@@ -92,37 +101,44 @@ class Likelihood(Estimator):
             "fit again with start_params=res.mle_retvals['interior_params']."
         )
         params = dict(zip(self.names, other.params.tolist(), strict=True))
-        noted = best.noted([Note(text, InferenceWarning)])
+        noted = best.with_notes([Note(text, InferenceWarning)])
         return replace(noted, details=replace(best.details, interior_params=params))
 
-    def solve(self, task: Task) -> Estimate:
+    def solve(self, problem: EstimationProblem) -> Estimate:
         """Climb, and explain a failure or an estimate on a bound."""
-        start, details, k = task.start, FitDetails(), self.population.k
-        plain = task.limits.free.all() and task.limits.plain[:k].all()
-        if (case := self.rule.logit_case) and task.search.explain and plain:
-            logit = pooled_logit(task.working, 200, start[:k])
+        start, details, k = problem.start, FitDetails(), self.population.k
+        plain = (
+            problem.constraints.free.all()
+            and problem.constraints.unconstrained[:k].all()
+        )
+        if (case := self.rule.logit_case) and problem.search.explain and plain:
+            logit = pooled_logit(problem.working, 200, start[:k])
             if logit.converged:
                 details.special_case_llfs = {case: logit.value}
-                start = start if task.started else np.append(logit.params, start[k:])
+                start = (
+                    start
+                    if problem.start_was_given
+                    else np.append(logit.params, start[k:])
+                )
         estimate = Estimate(
-            task, task.best([self._piloted(task, start)]), details=details
+            problem, problem.maximize(self._piloted(problem, start)), details=details
         )
-        if not task.search.explain:
+        if not problem.search.explain:
             return estimate
         if not estimate.optimum.converged:
-            estimate = self._separated(estimate, task.sample)
+            estimate = self._separated(estimate, problem.sample)
         if estimate.undetermined is None and not estimate.optimum.exhausted:
             self._refuse_flat_shapes(estimate)
-        return estimate.noted(self._doubts(task, estimate.optimum))
+        return estimate.with_notes(self._doubts(problem, estimate.optimum))
 
-    def _piloted(self, task: Task, start: Floats) -> Floats:
-        if task.started or task.search.maxiter is not None:
+    def _piloted(self, problem: EstimationProblem, start: Floats) -> Floats:
+        if problem.start_was_given or problem.search.maxiter is not None:
             return start
-        return pilot_start(task.working, start, task.problem, self.objective)
+        return pilot_start(problem.working, start, problem.maximization, self.objective)
 
     def _refuse_flat_shapes(self, estimate: Estimate) -> None:
         end, k = estimate.optimum, self.population.k
-        scale = estimate.task.problem.scale[end.interior]
+        scale = estimate.problem.maximization.scale[end.interior]
         information = (
             -end.hessian[np.ix_(end.interior, end.interior)] / scale / scale[:, None]
         )
@@ -135,26 +151,28 @@ class Likelihood(Estimator):
         flat = np.zeros(len(end.params), dtype=bool)
         level = np.abs(values) < 1e-10 * np.abs(values).max(initial=0)
         flat[end.interior] = (np.abs(vectors[:, level]) > 1e-3).any(axis=1)
-        moderate = np.abs(end.params * estimate.task.problem.scale).max() < 50
+        moderate = np.abs(end.params * estimate.problem.maximization.scale).max() < 50
         walled = any(end.params[at].sum() > 1 - 1e-6 for at in self.rule.shares)
         if flat[k:].any() and moderate and not walled and self.rule.flat_cause:
             raise self.rule.undetermined(np.array(self.names)[k:][flat[k:]].tolist())
 
     def _separated(self, estimate: Estimate, sample: Sample) -> Estimate:
         """Mark the estimates that are infinite because a logit on `sample` is."""
-        if (verdict := separation_in(estimate.task, sample, estimate.optimum)) is None:
+        if (
+            verdict := separation_in(estimate.problem, sample, estimate.optimum)
+        ) is None:
             return estimate
         remedy = "Remove or fix those terms, or use ConditionalLogitFirth."
         note = Separation.of(verdict, self.names).note(remedy)
         shaped = self.rule.utility_signs() == 0
         lost = verdict.undetermined[shaped if shaped.any() else ~shaped].all()
-        undetermined = estimate.task.problem.free & lost
+        undetermined = estimate.problem.maximization.free & lost
         undetermined[: self.population.k] = verdict.undetermined
         return replace(estimate, notes=[note], undetermined=undetermined)
 
-    def _doubts(self, task: Task, optimum: Optimum) -> list[Note]:
-        params = task.basis @ optimum.params
-        on_bound = task.problem.free & ~optimum.interior & optimum.converged
+    def _doubts(self, problem: EstimationProblem, optimum: Optimum) -> list[Note]:
+        params = problem.basis @ optimum.params
+        on_bound = problem.maximization.free & ~optimum.interior & optimum.converged
         return [Note(t, InferenceWarning) for t in self.rule.doubts(params, on_bound)]
 
 
@@ -163,19 +181,19 @@ class LogitLikelihood(Likelihood):
 
     takes_cases = True
 
-    def origin(self, sample: Sample) -> Floats:
+    def default_start(self, sample: Sample) -> Floats:
         """Start at zero."""
         return np.zeros(len(self.names))
 
-    def solve(self, task: Task) -> Estimate:
+    def solve(self, problem: EstimationProblem) -> Estimate:
         """Climb, and make sure that the maximum is finite."""
-        optimum = task.best([self._piloted(task, task.start)])
-        estimate = Estimate(task, optimum, self._doubts(task, optimum))
-        unread = not (optimum.converged or task.search.explain)
-        if unread or proves_overlap(task.working, optimum):
+        optimum = problem.maximize(self._piloted(problem, problem.start))
+        estimate = Estimate(problem, optimum, self._doubts(problem, optimum))
+        unread = not (optimum.converged or problem.search.explain)
+        if unread or proves_overlap(problem.working, optimum):
             return estimate
-        if (verdict := separation_in(task, task.sample, optimum)) is None:
+        if (verdict := separation_in(problem, problem.sample, optimum)) is None:
             return estimate
         remedy = "ConditionalLogitFirth gives finite estimates."
         note = Separation.of(verdict, self.names).note(remedy)
-        return Estimate(task, optimum, [note], verdict.undetermined)
+        return Estimate(problem, optimum, [note], verdict.undetermined)

@@ -8,11 +8,16 @@ import numpy as np
 from .._base import storage
 from .._base.model import LikelihoodChoiceModel
 from .._base.results import ChoiceResults
-from .._base.summary import Report
+from .._base.summary import SummaryContent
 from .._estimation.covariance import SANDWICHES
 from .._estimation.estimator import Estimator
 from .._inference import lrtest
-from .._inference.lrtest import fit_main_case, has_known, lr_tests, special_cases
+from .._inference.lrtest import (
+    fit_main_case,
+    has_recorded_test,
+    lr_tests,
+    special_cases,
+)
 from .._rules.base import Rule, Setting
 from .._rules.lookup import RuleLike, bound_rule, saved_form
 from .._rules.nests import Nests
@@ -42,36 +47,40 @@ class ShapedResults(ChoiceResults):
     def notes(self) -> list[str]:
         """The remarks that the summary prints."""
         notes, fit = super().notes, self.core
-        if len(fit.at) == fit.model.population.k:
+        if len(fit.params) == fit.model.population.k:
             return notes
         if (obstacle := self._obstacle()) is not None:
             return [*notes, obstacle]
-        return notes + lrtest.caveats(fit) if any(special_cases(fit)) else notes
+        return (
+            notes + lrtest.check_and_describe_test(fit)
+            if any(special_cases(fit))
+            else notes
+        )
 
     def _obstacle(self) -> str | None:
         """Say why the summary does not test the free shapes, if it does not."""
-        fit, facts = self.core, self.core.model.facts
+        fit, sample_stats = self.core, self.core.model.sample_stats
         rule = fit.model.population.rules[0]
         if not any(special_cases(fit)):
-            free = np.array(fit.names)[fit.limits.free].tolist()
+            free = np.array(fit.names)[fit.constraints.free].tolist()
             return _RULED_OUT if rule.special_cases(free) else None
-        if facts.weighted:
+        if sample_stats.weighted:
             return "Sampling weights rule out likelihood-ratio tests of the shape."
-        if facts.has_shares and self.cov_type not in SANDWICHES:
+        if sample_stats.has_shares and self.cov_type not in SANDWICHES:
             return "For shares, a likelihood-ratio test needs cov_type='robust'."
         if not self.converged:
             return "The fit did not converge, so no likelihood-ratio test is shown."
         self._fit_special_case()
-        return None if has_known(fit) else _NOT_RUN
+        return None if has_recorded_test(fit) else _NOT_RUN
 
     def _fit_special_case(self) -> None:
         """Keep a restricted fit's test in the record, where it outlives the data."""
         fit = self.core
-        limits, k = fit.limits, fit.model.population.k
-        restricted = not (limits.free.all() and limits.plain[:k].all())
+        limits, k = fit.constraints, fit.model.population.k
+        restricted = not (limits.free.all() and limits.unconstrained[:k].all())
         testable = self.converged and any(special_cases(fit))
         has_data = fit.model.given is not None
-        if restricted and testable and has_data and not has_known(fit):
+        if restricted and testable and has_data and not has_recorded_test(fit):
             self._record.details.special_case_llfs |= fit_main_case(fit)
 
     def remove_data(self) -> None:
@@ -85,7 +94,7 @@ class ShapedResults(ChoiceResults):
             self._fit_special_case()
         super().save(fname, remove_data)
 
-    def _report(self) -> Report:
+    def _report(self) -> SummaryContent:
         report = super()._report()
         if any(special_cases(self.core)) and self._obstacle() is None:
             rows = [

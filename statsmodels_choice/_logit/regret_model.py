@@ -104,7 +104,7 @@ class RRMLogitResults(ConditionalLogitResults):
                 )
             return tuple(total)
 
-        depth, count = self._plain_sample().total(sums)
+        depth, count = self._plain_sample().sum_tuples(sums)
         return pd.Series(depth / count, rule.attributes, name="profundity")
 
     def regret_curves(self, n_points: int = 201) -> pd.DataFrame:

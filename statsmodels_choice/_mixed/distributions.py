@@ -90,7 +90,9 @@ def read_money(wtp_space: str | None, design: Design) -> int | None:
             f"wtp_space must name the cost term, and {wtp_space!r} is not a column of "
             f"the model. {suggestion(wtp_space, design.names)}"
         )
-    if others := [name for name in design.sharing(wtp_space) if name != wtp_space]:
+    if others := [
+        name for name in design.columns_sharing_inputs(wtp_space) if name != wtp_space
+    ]:
         raise ValueError(
             f"The cost also enters through {listing(others)}, so money has no single "
             "marginal utility. WTP space needs one cost term."

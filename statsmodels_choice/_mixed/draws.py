@@ -264,5 +264,5 @@ def place(proposal: Proposal, normal: Floats) -> tuple[Floats, Floats]:
     log_weights -= np.einsum("ndr,ndr->nr", z, z)
     bend *= 3
     bend += 1
-    stretch = np.log(bend.prod(axis=1)) + proposal.log_size[:, None]
+    stretch = np.log(bend.prod(axis=1)) + proposal.log_det[:, None]
     return z, log_weights / 2 + stretch

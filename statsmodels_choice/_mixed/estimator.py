@@ -5,22 +5,29 @@ from functools import partial
 
 import numpy as np
 
-from .._data.blocks import Cohort
+from .._data.blocks import PanelBatch
 from .._data.layout import Layout
 from .._estimation import jobs
-from .._estimation.estimator import Estimate, Estimator, Note, Search, Starts, Task
+from .._estimation.estimator import (
+    Estimate,
+    EstimationProblem,
+    Estimator,
+    Note,
+    Search,
+    Starts,
+)
 from .._estimation.homogeneous import pooled_logit
 from .._estimation.record import required
 from .._estimation.sample import Sample
 from .._estimation.separation import Separation, proves_overlap, separation_in
-from .._numerics.constraints import Objective, Restrictions
-from .._numerics.optimize import Optimum, Problem, maximize
+from .._numerics.constraints import Constraints, Objective
+from .._numerics.optimize import Maximization, Optimum, maximize
 from .._typing import Floats, Mask
 from .._utils.messages import listing
 from .._utils.random import generator, power_of_two
 from ..exceptions import InferenceWarning
 from . import simulation_error
-from .population import Continuous
+from .population import MixingDistribution
 
 
 class SimulatedLikelihood(Estimator):
@@ -28,7 +35,7 @@ class SimulatedLikelihood(Estimator):
 
     method = "Simulated ML"
 
-    def __init__(self, tastes: Continuous) -> None:
+    def __init__(self, tastes: MixingDistribution) -> None:
         super().__init__(tastes)
         self.tastes = tastes
 
@@ -40,54 +47,56 @@ class SimulatedLikelihood(Estimator):
     def objective(self, sample: Sample, params: Floats, order: int) -> list[Floats]:
         """Return the simulated log-likelihood, and its first `order` derivatives."""
 
-        def of(cohort: Cohort) -> list[Floats]:
-            parts = self.tastes.contributions(params, cohort, order)
-            return [*(part @ cohort.weight for part in parts[:2]), *parts[2:]]
+        def of(batch: PanelBatch) -> list[Floats]:
+            parts = self.tastes.contributions(params, batch, order)
+            return [*(part @ batch.weight for part in parts[:2]), *parts[2:]]
 
-        return sample.total(of, cohorts=True)
+        return sample.sum_tuples(of, batches=True)
 
-    def own_parts(self, sample: Sample, params: Floats, order: int) -> Floats:
+    def unit_contributions(self, sample: Sample, params: Floats, order: int) -> Floats:
         """Return each respondent's log-likelihood or score."""
         return sample.per_respondent(
-            lambda cohort: self.tastes.contributions(params, cohort, order)[order]
+            lambda batch: self.tastes.contributions(params, batch, order)[order]
         )
 
     def logit_tastes(self, sample: Sample) -> tuple[Floats, Floats]:
         """Return the tastes that a logit implies, and a moderate change in each."""
-        tastes, sign, m = self.tastes, self.tastes.mixing.sign, self.tastes.money
+        tastes, sign, m = self.tastes, self.tastes.taste_map.sign, self.tastes.money
         means = tastes.rule.starting_values(pooled_logit(sample).params)
-        unit, k = 1 / sample.units(tastes.rule.names), tastes.k
+        unit, k = 1 / sample.parameter_scale(tastes.rule.names), tastes.k
         if m is not None:
             money = np.copysign(max(abs(means[m]), 0.05 * unit[m]), sign[m] or means[m])
             means[:k], unit[:k] = -means[:k] / money, unit[:k] / abs(money)
             means[m], unit[m] = money, abs(money) / 3
         return means, unit
 
-    def origin(self, sample: Sample) -> Floats:
+    def default_start(self, sample: Sample) -> Floats:
         """Start at the logit's coefficients, with moderate independent spreads."""
         means, unit = self.logit_tastes(sample)
-        mixing = self.tastes.mixing
+        taste_map = self.tastes.taste_map
         spreads = self.tastes.diagonal
-        size = np.maximum(mixing.sign * means, 0.1 * unit)
+        size = np.maximum(taste_map.sign * means, 0.1 * unit)
         out = np.zeros(len(self.names))
         out[: len(means)] = np.select(
-            [mixing.logged, mixing.sign != 0], [np.log(size), size], means
+            [taste_map.logged, taste_map.sign != 0], [np.log(size), size], means
         )
-        out[spreads] = np.where(mixing.logged, 0.5, 0.5 * unit)[mixing.target[spreads]]
+        out[spreads] = np.where(taste_map.logged, 0.5, 0.5 * unit)[
+            taste_map.target[spreads]
+        ]
         return out
 
     def _mean_traits(self, sample: Sample) -> Floats:
-        if not self.tastes.traits:
+        if not self.tastes.covariate_names:
             return np.ones(1)
-        total = sample.sum(lambda cohort: cohort.traits @ cohort.weight, cohorts=True)
+        total = sample.sum(lambda batch: batch.covariates @ batch.weight, batches=True)
         return total / total[0]
 
-    def _working(self, sample: Sample, limits: Restrictions) -> tuple[Sample, Floats]:
+    def _working(self, sample: Sample, limits: Constraints) -> tuple[Sample, Floats]:
         """Also centre the covariates, so that the means keep their usual size."""
         working, basis = super()._working(sample, limits)
-        target, source = self.tastes.mixing[:2]
-        shifts = np.flatnonzero(source > len(self.tastes.shapes))
-        movable = limits.free & limits.plain
+        target, source = self.tastes.taste_map[:2]
+        shifts = np.flatnonzero(source > len(self.tastes.draw_distributions))
+        movable = limits.free & limits.unconstrained
         if not (
             len(shifts) and movable[shifts].all() and movable[target[shifts]].all()
         ):
@@ -96,9 +105,9 @@ class SimulatedLikelihood(Estimator):
         turn = np.eye(len(centre))
         turn[0] -= centre
         basis[target[shifts], shifts] = -centre[
-            source[shifts] - len(self.tastes.shapes)
+            source[shifts] - len(self.tastes.draw_distributions)
         ]
-        return working.with_trait_basis(turn), basis
+        return working.with_covariate_basis(turn), basis
 
     def _mixable(self) -> Mask:
         tastes = self.tastes
@@ -106,138 +115,164 @@ class SimulatedLikelihood(Estimator):
         return super()._mixable() & plain & (not tastes.rule.needs_levels)
 
     def _scale(self, working: Sample, start: Floats) -> Floats:
-        scale, mixing = working.units(self.tastes.rule.names), self.tastes.mixing
-        if (m := mixing.money) is not None:
-            money = np.exp(start[m]) if mixing.logged[m] else abs(start[m])
+        scale, taste_map = (
+            working.parameter_scale(self.tastes.rule.names),
+            self.tastes.taste_map,
+        )
+        if (m := taste_map.money) is not None:
+            money = np.exp(start[m]) if taste_map.logged[m] else abs(start[m])
             money = max(money, 0.05 / scale[m])
-            scale[mixing.priced] *= money
+            scale[taste_map.priced] *= money
             scale[m] = 1 / money
-        rows = np.ones(1 + len(self.tastes.shapes))
-        if self.tastes.traits:
+        rows = np.ones(1 + len(self.tastes.draw_distributions))
+        if self.tastes.covariate_names:
             rows = np.append(
-                rows, np.linalg.norm(np.asarray(working.trait_root), axis=0)[1:]
+                rows, np.linalg.norm(np.asarray(working.covariate_root), axis=0)[1:]
             )
-        return np.where(mixing.logged, 2.0, scale)[mixing.target] * rows[mixing.source]
+        return (
+            np.where(taste_map.logged, 2.0, scale)[taste_map.target]
+            * rows[taste_map.source]
+        )
 
-    def task(
-        self, sample: Sample, limits: Restrictions, start: Floats | None, search: Search
-    ) -> Task:
+    def make_problem(
+        self, sample: Sample, limits: Constraints, start: Floats | None, search: Search
+    ) -> EstimationProblem:
         """Refuse first what a Cholesky column of zero makes redundant."""
-        self.tastes.check_held(limits.held)
-        return super().task(sample, limits, start, search)
+        self.tastes.check_held(limits.fixed)
+        return super().make_problem(sample, limits, start, search)
 
-    def solve(self, task: Task) -> Estimate:
+    def solve(self, problem: EstimationProblem) -> Estimate:
         """Search from each start, and measure the noise at the best end."""
-        estimate = Estimate(task, self._climb(task))
-        if not task.search.explain:
+        estimate = Estimate(problem, self._climb(problem))
+        if not problem.search.explain:
             return estimate
         scores = simulation_error.paired(estimate, self.tastes)
-        estimate.details.mean_covariates = self._mean_traits(task.sample)
+        estimate.details.mean_covariates = self._mean_traits(problem.sample)
         estimate.details.simulation_error = simulation_error.measured(
             estimate, self.tastes, scores
         )
         if self.tastes.draws.adaptive:
             estimate.details.llf_slack = simulation_error.llf_slack(estimate, scores)
         estimate = self._explained(estimate)
-        return estimate.noted(self._drowned(estimate, scores))
+        return estimate.with_notes(self._drowned(estimate, scores))
 
     def _drowned(
         self, estimate: Estimate, scores: simulation_error.Paired
     ) -> list[Note]:
         """Look for what only noise determines; at a zero spread, just beside it."""
-        task, end = estimate.task, estimate.optimum
+        problem, end = estimate.problem, estimate.optimum
         stuck = (
             self.tastes.diagonal
-            & task.problem.free
-            & (end.params * task.problem.scale < 0.25)
+            & problem.maximization.free
+            & (end.params * problem.maximization.scale < 0.25)
         )
         if estimate.converged and stuck.any():
             lifted = self._within(
-                task, np.where(stuck, 0.7 / task.problem.scale, end.params)
+                problem, np.where(stuck, 0.7 / problem.maximization.scale, end.params)
             )
             there = replace(end, params=lifted, interior=end.interior | stuck)
             estimate = replace(estimate, optimum=there)
             scores = simulation_error.paired(estimate, self.tastes)
         return simulation_error.drowned(estimate, self.tastes, scores)
 
-    def _lifted(self, task: Task, params: Floats) -> Floats:
+    def _lifted(self, problem: EstimationProblem, params: Floats) -> Floats:
         """Move free spreads away from zero, where the likelihood is nearly level."""
-        floor = np.where(self.tastes.diagonal & task.problem.free, 0.2, -np.inf)
-        return np.maximum(params, floor / task.problem.scale).clip(
-            None, task.problem.upper
+        floor = np.where(self.tastes.diagonal & problem.maximization.free, 0.2, -np.inf)
+        return np.maximum(params, floor / problem.maximization.scale).clip(
+            None, problem.maximization.upper
         )
 
-    def _unbounded(self, task: Task, objective: Objective, tolerance: float) -> Problem:
+    def _unbounded(
+        self, problem: EstimationProblem, objective: Objective, tolerance: float
+    ) -> Maximization:
         """State a rough search, in which spreads have no bound to get caught on."""
-        problem = task.problem
-        plain = self.tastes.diagonal & (problem.lower == 0) & ~task.limits.tied
-        lower = np.where(plain, -problem.upper, problem.lower)
-        return replace(problem, objective=objective, lower=lower, tolerance=tolerance)
+        maximization = problem.maximization
+        plain = (
+            self.tastes.diagonal & (maximization.lower == 0) & ~problem.constraints.tied
+        )
+        lower = np.where(plain, -maximization.upper, maximization.lower)
+        return replace(
+            maximization, objective=objective, lower=lower, tolerance=tolerance
+        )
 
-    def _warmed(self, task: Task, start: Floats) -> tuple[Floats, int]:
+    def _warmed(self, problem: EstimationProblem, start: Floats) -> tuple[Floats, int]:
         """Come close with a few draws; also return the iterations that it took."""
         few = self.tastes.draws.first(max(32, power_of_two(self.tastes.n_draws) // 8))
         rough = partial(
-            SimulatedLikelihood(self.tastes.with_draws(few)).objective, task.working
+            SimulatedLikelihood(self.tastes.with_draws(few)).objective, problem.working
         )
-        end = maximize(self._unbounded(task, rough, 0.5), start, maxiter=30)
+        end = maximize(self._unbounded(problem, rough, 0.5), start, maxiter=30)
         if not end.converged:  # With few draws the likelihood may have no maximum.
             return start, end.iterations
-        return self._lifted(task, self._within(task, end.params)), end.iterations
+        return self._lifted(problem, self._within(problem, end.params)), end.iterations
 
-    def _within(self, task: Task, params: Floats) -> Floats:
-        problem = task.problem
-        upright = np.clip(self.tastes.upright(params), problem.lower, problem.upper)
-        found = np.where(problem.free, upright, task.start)
-        return found if problem.ties is None else problem.ties.expand(found)
+    def _within(self, problem: EstimationProblem, params: Floats) -> Floats:
+        maximization = problem.maximization
+        upright = np.clip(
+            self.tastes.upright(params), maximization.lower, maximization.upper
+        )
+        found = np.where(maximization.free, upright, problem.start)
+        return (
+            found
+            if maximization.equalities is None
+            else maximization.equalities.expand(found)
+        )
 
-    def _finished(self, task: Task, start: Floats) -> Optimum:
-        (end,) = task.climb([start])
+    def _finished(self, problem: EstimationProblem, start: Floats) -> Optimum:
+        end = problem.maximize(start)
         # At zero the slope is simulation noise, and can hide a rise beyond it.
-        stuck = self.tastes.diagonal & task.problem.free & (end.params == 0)
-        if (np.diag(end.hessian)[stuck] > 0).any() and task.search.maxiter != 0:
-            again = np.where(stuck, 0.5 / task.problem.scale, end.params)
-            return task.highest([end, *task.climb([self._within(task, again)])])
+        stuck = self.tastes.diagonal & problem.maximization.free & (end.params == 0)
+        if (np.diag(end.hessian)[stuck] > 0).any() and problem.search.maxiter != 0:
+            again = np.where(stuck, 0.5 / problem.maximization.scale, end.params)
+            return problem.highest(
+                [end, problem.maximize(self._within(problem, again))]
+            )
         return end
 
-    def _starts(self, task: Task) -> list[tuple[Floats, bool]]:
+    def _starts(self, problem: EstimationProblem) -> list[tuple[Floats, bool]]:
         """List the starts, and whether each is far from any optimum."""
-        first, plan = task.start, task.search.plan or Starts(1)
-        starts = [(first, not (task.started or task.search.maxiter == 0))]
+        first, plan = problem.start, problem.search.plan or Starts(1)
+        starts = [(first, not (problem.start_was_given or problem.search.maxiter == 0))]
         for jump in generator(plan.seed).normal(size=(plan.n_starts - 1, len(first))):
-            starts.append((self._within(task, first + jump / task.problem.scale), True))
+            starts.append(
+                (self._within(problem, first + jump / problem.maximization.scale), True)
+            )
         return starts
 
-    def _climb(self, task: Task) -> Optimum:
-        plan, first = task.search.plan, task.start
+    def _climb(self, problem: EstimationProblem) -> Optimum:
+        plan, first = problem.search.plan, problem.start
         if plan is None:  # A refit.
             at_zero = self.tastes.diagonal & (first == 0)
             return self._finished(
-                task, np.where(at_zero, self._lifted(task, first), first)
+                problem, np.where(at_zero, self._lifted(problem, first), first)
             )
 
         def from_start(job: tuple[Floats, bool]) -> Optimum:
             start, cold = job
-            start, earlier = self._warmed(task, start) if cold else (start, 0)
-            end = self._finished(task, start)
+            start, earlier = self._warmed(problem, start) if cold else (start, 0)
+            end = self._finished(problem, start)
             return replace(end, iterations=earlier + end.iterations)
 
-        n_jobs = task.working.job_count(plan.n_jobs)
-        return task.highest(
-            jobs.run(from_start, self._starts(task), n_jobs, "Starts", plan.progress)
+        n_jobs = problem.working.job_count(plan.n_jobs)
+        return problem.highest(
+            jobs.run(from_start, self._starts(problem), n_jobs, "Starts", plan.progress)
         )
 
     def _explained(self, estimate: Estimate) -> Estimate:
         """Add what there is to say about separation, signs and bounds."""
-        task, tastes, notes = estimate.task, self.tastes, []
-        plain, free, undetermined = pooled_logit(task.sample), task.problem.free, None
-        if not proves_overlap(task.sample, plain) and (
-            verdict := separation_in(task, task.sample, estimate.optimum)
+        problem, tastes, notes = estimate.problem, self.tastes, []
+        plain, free, undetermined = (
+            pooled_logit(problem.sample),
+            problem.maximization.free,
+            None,
+        )
+        if not proves_overlap(problem.sample, plain) and (
+            verdict := separation_in(problem, problem.sample, estimate.optimum)
         ):
             remedy = "Remove them, or use HierarchicalBayesLogit."
             notes.append(Separation.of(verdict, self.names).note(remedy))
             lost = np.flatnonzero(verdict.undetermined)
-            undetermined = np.isin(tastes.mixing.target, lost) & free
+            undetermined = np.isin(tastes.taste_map.target, lost) & free
         means = tastes.moments(estimate.params, estimate.details.mean_covariates)[0]
         texts = self._wrong_signs(means, tastes.rule.starting_values(plain.params))
         on_bound, size = free & ~estimate.optimum.interior, len(tastes.rule.names)
@@ -254,11 +289,11 @@ class SimulatedLikelihood(Estimator):
         return replace(estimate, notes=notes, undetermined=undetermined)
 
     def _wrong_signs(self, means: Floats, pooled: Floats) -> list[str]:
-        mixing, texts = self.tastes.mixing, []
-        if (m := mixing.money) is not None:
-            pooled = np.where(mixing.priced, -pooled * pooled[m], pooled)
+        taste_map, texts = self.tastes.taste_map, []
+        if (m := taste_map.money) is not None:
+            pooled = np.where(taste_map.priced, -pooled * pooled[m], pooled)
         if contrary := [
-            self.names[k] for k in np.flatnonzero(mixing.sign * pooled < 0)
+            self.names[k] for k in np.flatnonzero(taste_map.sign * pooled < 0)
         ]:
             texts.append(
                 f"A plain logit gives {listing(contrary)} the sign that its "
@@ -294,14 +329,16 @@ ROUGH_DRAWS, _ROUGH_STEPS, _ROUGH_TOLERANCE = 64, 40, 0.5
 _FAR = 0.25
 
 
-def _adapted(tastes: Continuous, params: Floats, rough: bool, part: Sample) -> Sample:
-    cohorts = part.map(lambda cohort: tastes.adapted(params, cohort, rough), True)
-    return replace(part, cohorts=list(cohorts))
+def _adapted(
+    tastes: MixingDistribution, params: Floats, rough: bool, part: Sample
+) -> Sample:
+    batches = part.map(lambda batch: tastes.adapted(params, batch, rough), True)
+    return replace(part, batches=list(batches))
 
 
 def _split(n_parts: int, part: Sample) -> Sample:
     return replace(
-        part, cohorts=[c for whole in part.cohorts for c in whole.split(n_parts)]
+        part, batches=[c for whole in part.batches for c in whole.split(n_parts)]
     )
 
 
@@ -310,13 +347,13 @@ class AdaptiveLikelihood(SimulatedLikelihood):
 
     @property
     def layout(self) -> Layout:
-        """Proposals need few draws and so large cohorts; `ready` then cuts those."""
+        """Proposals need few draws and so large cohorts; `prepare_sample` then cuts those."""
         return super().layout._replace(n_draws=ROUGH_DRAWS)
 
     def _centred(self, sample: Sample, params: Floats, rough: bool = False) -> Sample:
         return sample.transformed(partial(_adapted, self.tastes, params, rough))
 
-    def ready(self, sample: Sample) -> Sample:
+    def prepare_sample(self, sample: Sample) -> Sample:
         """Find each respondent's posterior at the anchor."""
         anchor = self.tastes.draws.anchor
         if anchor is not None:
@@ -325,79 +362,87 @@ class AdaptiveLikelihood(SimulatedLikelihood):
             partial(_split, -(-self.tastes.n_draws // ROUGH_DRAWS))
         )
 
-    def locate(self, task: Task) -> tuple[Floats, int]:
+    def locate(self, problem: EstimationProblem) -> tuple[Floats, int]:
         """Come close to the best optimum, and count the iterations that it took.
 
         The draws move after every step.
         """
-        plan, starts = task.search.plan, [start for start, _ in self._starts(task)]
-        n_jobs = task.working.job_count(plan and plan.n_jobs)
+        plan, starts = (
+            problem.search.plan,
+            [start for start, _ in self._starts(problem)],
+        )
+        n_jobs = problem.working.job_count(plan and plan.n_jobs)
         ends = jobs.run(
-            partial(self._followed, task),
+            partial(self._followed, problem),
             starts,
             n_jobs,
             "Starts",
             plan and plan.progress,
         )
-        best = task.highest(ends)
-        return task.basis @ self._within(task, best.params), best.iterations
+        best = problem.highest(ends)
+        return problem.basis @ self._within(problem, best.params), best.iterations
 
     def _outer_product(self, sample: Sample, params: Floats) -> list[Floats]:
         """Return the objective with BHHH's Hessian, which few draws do not upset."""
 
-        def of(cohort: Cohort) -> list[Floats]:
-            value, scores = self.tastes.contributions(params, cohort, 1)
-            weighted = scores * cohort.weight
-            return [value @ cohort.weight, weighted.sum(axis=1), -weighted @ scores.T]
+        def of(batch: PanelBatch) -> list[Floats]:
+            value, scores = self.tastes.contributions(params, batch, 1)
+            weighted = scores * batch.weight
+            return [value @ batch.weight, weighted.sum(axis=1), -weighted @ scores.T]
 
-        return sample.total(of, cohorts=True)
+        return sample.sum_tuples(of, batches=True)
 
-    def _followed(self, task: Task, start: Floats) -> Optimum:
+    def _followed(self, problem: EstimationProblem, start: Floats) -> Optimum:
         best: tuple[float, Sample] | None = None
 
         def objective(params: Floats, order: int) -> list[Floats]:
             nonlocal best
-            sample = self._centred(best[1] if best else task.working, params, True)
+            sample = self._centred(best[1] if best else problem.working, params, True)
             out = self._outer_product(sample, params)
-            if best is None or out[0] > best[0] - 5 * sample.unit:
+            if best is None or out[0] > best[0] - 5 * sample.mean_weight:
                 best = float(out[0]), sample
             return out
 
-        problem = self._unbounded(task, objective, _ROUGH_TOLERANCE)
+        maximization = self._unbounded(problem, objective, _ROUGH_TOLERANCE)
         # The draws move, so the slope is not quite that of the values.
-        problem = replace(problem, noise=1e-4)
-        most = _ROUGH_STEPS if task.search.maxiter is None else task.search.maxiter
-        return maximize(problem, start, maxiter=most, disp=task.search.disp)
+        maximization = replace(maximization, noise=1e-4)
+        most = (
+            _ROUGH_STEPS if problem.search.maxiter is None else problem.search.maxiter
+        )
+        return maximize(maximization, start, maxiter=most, disp=problem.search.disp)
 
-    def _strayed(self, task: Task, end: Optimum, most: float) -> bool:
+    def _strayed(self, problem: EstimationProblem, end: Optimum, most: float) -> bool:
         """Tell whether a search ended over √`most` standard errors from the anchor."""
         gap = end.params - np.linalg.solve(
-            task.basis, np.asarray(self.tastes.draws.anchor)
+            problem.basis, np.asarray(self.tastes.draws.anchor)
         )
         hessian = end.hessian
-        if task.problem.ties is not None:
-            hessian = task.problem.objective(end.params, 2)[2]
-        return not abs(gap @ hessian @ gap) < most * task.working.unit
+        if problem.maximization.equalities is not None:
+            hessian = problem.maximization.objective(end.params, 2)[2]
+        return not abs(gap @ hessian @ gap) < most * problem.working.mean_weight
 
-    def solve(self, task: Task) -> Estimate:
+    def solve(self, problem: EstimationProblem) -> Estimate:
         """Also record whether the draws should be moved to where the search ended."""
-        estimate = super().solve(task)
-        if task.search.explain:
+        estimate = super().solve(problem)
+        if problem.search.explain:
             estimate.details.far_from_anchor = self._strayed(
-                task, estimate.optimum, _FAR * self.tastes.setting.n_people / 10 + 1
+                problem, estimate.optimum, _FAR * self.tastes.setting.n_people / 10 + 1
             )
         return estimate
 
-    def _climb(self, task: Task) -> Optimum:
+    def _climb(self, problem: EstimationProblem) -> Optimum:
         """Climb with the draws held; a refit that has gone far moves them."""
-        if task.search.plan is not None:
-            return self._finished(task, task.start)
-        end = super()._climb(task)
+        if problem.search.plan is not None:
+            return self._finished(problem, problem.start)
+        end = super()._climb(problem)
         # Moving them makes a profile jump a little, so not within reach of its limits.
-        if not self._strayed(task, end, _FAR * self.tastes.setting.n_people + 40):
+        if not self._strayed(problem, end, _FAR * self.tastes.setting.n_people + 40):
             return end
-        near = self._within(task, self._followed(task, task.start).params)
-        objective = partial(self.objective, self._centred(task.working, near))
+        near = self._within(problem, self._followed(problem, problem.start).params)
+        objective = partial(self.objective, self._centred(problem.working, near))
         return self._finished(
-            replace(task, problem=replace(task.problem, objective=objective)), near
+            replace(
+                problem, maximization=replace(problem.maximization, objective=objective)
+            ),
+            near,
         )

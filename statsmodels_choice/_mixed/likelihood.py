@@ -5,7 +5,7 @@ parameter of the rule. A taste is its index, or plus or minus its exponential or
 its positive part. In WTP space a coefficient is minus the taste times that for money.
 Arrays have respondents first and draws last.
 
-`mixing` holds a Hessian for every respondent and draw. Here only the *head* of the
+`taste_map` holds a Hessian for every respondent and draw. Here only the *head* of the
 rule's parameters, up to the last that is random, gets that. The *tail* is the same in
 every draw, so its block is summed at once, with the draws' posterior weights.
 """
@@ -17,13 +17,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from .._data.blocks import Block, Cohort
+from .._data.blocks import Block, PanelBatch
 from .._rules.base import Rule
-from .._rules.evaluation import pieces
+from .._rules.evaluation import chunk_slices
 from .._typing import Floats, Ints, Mask
 
 
-class Mixing(NamedTuple):
+class TasteMap(NamedTuple):
     """How parameters and draws make the P parameters of a rule.
 
     Attributes
@@ -47,12 +47,12 @@ class Mixing(NamedTuple):
     sign: Floats
     money: int | None
     priced: Mask
-    corner: Floats
+    corner_width: Floats
 
     @property
     def logged(self) -> Mask:
         """Mark the lognormal tastes."""
-        return (self.sign != 0) & (self.corner == 0)
+        return (self.sign != 0) & (self.corner_width == 0)
 
     def loading(self, params: Floats) -> Floats:
         """Return the matrix (P, rows of draws) that turns draws into indices."""
@@ -64,7 +64,7 @@ class Mixing(NamedTuple):
         """Turn indices (P, ...) into tastes; the likelihood has them `rounded`."""
         out = indices.copy("K") if self.sign.any() else indices
         for k in np.flatnonzero(self.sign):
-            width = self.corner[k]
+            width = self.corner_width[k]
             size = np.maximum(out[k], 0) if width else np.exp(out[k])
             if width and rounded:
                 size += width * np.log1p(
@@ -79,7 +79,7 @@ class Mixing(NamedTuple):
         with np.errstate(all="ignore"):
             for k in np.flatnonzero(self.sign):
                 m, s = mean[k], sd[k]
-                if self.corner[k]:
+                if self.corner_width[k]:
                     above = stats.norm.cdf(m / (s + 1e-300))
                     edge = s * stats.norm.pdf(m / (s + 1e-300))
                     size = m * above + edge
@@ -120,7 +120,7 @@ class Mixing(NamedTuple):
             score = pull(score)
         for k in np.flatnonzero(self.sign):
             rate, bend = tastes[:, k], 1.0
-            if width := self.corner[k]:
+            if width := self.corner_width[k]:
                 gone = np.expm1(-np.minimum(np.abs(rate) / width, 50))
                 rate, bend = -self.sign[k] * gone, (1 + gone) / width
             score[:, k] *= rate
@@ -133,31 +133,31 @@ class Mixing(NamedTuple):
 
 def at_draws(
     params: Floats,
-    mixing: Mixing,
+    taste_map: TasteMap,
     rule: Rule,
     draws: Floats,
-    cohort: Cohort,
+    batch: PanelBatch,
     order: int,
 ) -> list[Floats]:
     """Return likelihoods (N, R) in logs, and their derivatives by the indices.
 
     The second derivative is that of the likelihood, over the likelihood.
     """
-    tastes = mixing.tastes((mixing.loading(params) @ draws).swapaxes(0, 1), True)
-    own, tastes = mixing.coefficients(tastes).swapaxes(0, 1), tastes.swapaxes(0, 1)
-    loglike, *slopes = rule.drawn_sums(own, cohort, order)
+    tastes = taste_map.tastes((taste_map.loading(params) @ draws).swapaxes(0, 1), True)
+    own, tastes = taste_map.coefficients(tastes).swapaxes(0, 1), tastes.swapaxes(0, 1)
+    loglike, *slopes = rule.drawn_sums(own, batch, order)
     if not order:
         return [loglike]
     score, second = slopes[0], None
     if order == 2:
         second = slopes[1]
         second += score[:, :, None] * score[:, None]
-    score, second = mixing.to_indices(tastes, score, second)
+    score, second = taste_map.to_indices(tastes, score, second)
     return [loglike, score] if second is None else [loglike, score, second]
 
 
 def averaged(
-    found: list[Floats], mixing: Mixing, draws: Floats, weight: Floats
+    found: list[Floats], taste_map: TasteMap, draws: Floats, weight: Floats
 ) -> list[Floats]:
     """Turn `at_draws` into each respondent's log-likelihood and score, and the Hessian.
 
@@ -172,7 +172,7 @@ def averaged(
         return out
     posterior /= total
     score, second = slopes[0], slopes[1] if len(slopes) > 1 else None
-    k, d, (target, source) = score.shape[1], draws.shape[1], mixing[:2]
+    k, d, (target, source) = score.shape[1], draws.shape[1], taste_map[:2]
     weighted = draws * posterior[:, None]
     scores = (score @ weighted.swapaxes(1, 2))[:, target, source].T
     if second is None:
@@ -193,65 +193,69 @@ _ROOM = 16
 """Blocks are this much below the working memory, so the rule need not cut them."""
 
 
-def _head_size(mixing: Mixing, rule: Rule) -> int:
-    random = mixing.target[mixing.source > 0]
+def _head_size(taste_map: TasteMap, rule: Rule) -> int:
+    random = taste_map.target[taste_map.source > 0]
     return max(len(rule.setting.columns), int(random.max(initial=0)) + 1)
 
 
-def applies(mixing: Mixing, rule: Rule) -> bool:
+def has_many_shapes(taste_map: TasteMap, rule: Rule) -> bool:
     """Tell whether the rule has a long tail."""
-    return len(rule.names) - _head_size(mixing, rule) >= _MANY
+    return len(rule.names) - _head_size(taste_map, rule) >= _MANY
 
 
 def contributions(
     params: Floats,
-    mixing: Mixing,
+    taste_map: TasteMap,
     rule: Rule,
     draws: Floats,
     log_weights: Floats | float,
-    cohort: Cohort,
+    batch: PanelBatch,
 ) -> list[Floats]:
     """Return what `averaged` does, to order 2, for draws (N, D, R)."""
-    size, n_head = len(rule.names), _head_size(mixing, rule)
-    loglike = at_draws(params, mixing, rule, draws, cohort, 0)[0] + log_weights
+    size, n_head = len(rule.names), _head_size(taste_map, rule)
+    loglike = at_draws(params, taste_map, rule, draws, batch, 0)[0] + log_weights
     posterior = special.softmax(loglike, axis=1)
     scores = np.zeros((len(params), len(draws)))
     hessian = np.zeros((len(params), len(params)))
-    for some in pieces(draws.shape[2], len(draws) * size * n_head):
+    for some in chunk_slices(draws.shape[2], len(draws) * size * n_head):
         part = _of_draws(
-            params, mixing, rule, draws[..., some], posterior[:, some], cohort
+            params, taste_map, rule, draws[..., some], posterior[:, some], batch
         )
         scores += part[0]
         hessian += part[1]
-    hessian -= (scores * cohort.weight) @ scores.T
-    return [averaged([loglike], mixing, draws, cohort.weight)[0], scores, hessian]
+    hessian -= (scores * batch.weight) @ scores.T
+    return [averaged([loglike], taste_map, draws, batch.weight)[0], scores, hessian]
 
 
 def _of_draws(
     params: Floats,
-    mixing: Mixing,
+    taste_map: TasteMap,
     rule: Rule,
     draws: Floats,
     posterior: Floats,
-    cohort: Cohort,
+    batch: PanelBatch,
 ) -> tuple[Floats, Floats]:
     """Sum some draws' scores by respondent, and their second derivatives over all.
 
     Both have the `posterior` (N, R) as weights. The second derivative is that of the
     likelihood, over the likelihood.
     """
-    n_head = _head_size(mixing, rule)
+    n_head = _head_size(taste_map, rule)
     head, tail = slice(n_head), slice(n_head, None)
-    mass = posterior * cohort.weight[:, None]
-    tastes = mixing.tastes((mixing.loading(params) @ draws).swapaxes(0, 1), True)
-    score, rows, corner = _sums(rule, mixing.coefficients(tastes), mass, cohort, n_head)
+    mass = posterior * batch.weight[:, None]
+    tastes = taste_map.tastes((taste_map.loading(params) @ draws).swapaxes(0, 1), True)
+    score, rows, corner = _sums(
+        rule, taste_map.coefficients(tastes), mass, batch, n_head
+    )
     rows += score[:, head, None] * score[:, None]
     flat = score[:, tail].swapaxes(0, 1).reshape(len(corner), -1)
     corner += (flat * mass.ravel()) @ flat.T
 
     # From coefficients to indices. A column of the rows changes as a score does.
-    own = mixing._replace(
-        sign=mixing.sign[head], priced=mixing.priced[head], corner=mixing.corner[head]
+    own = taste_map._replace(
+        sign=taste_map.sign[head],
+        priced=taste_map.priced[head],
+        corner_width=taste_map.corner_width[head],
     )
     tastes = tastes[head].swapaxes(0, 1)
     score[:, head], rows[:, :, head] = own.to_indices(
@@ -261,8 +265,8 @@ def _of_draws(
         rows[:, :, at] = own.to_indices(tastes, rows[:, :, at].copy(), None)[0]
 
     # From indices to parameters, each of which multiplies a row of the draws.
-    target = mixing.target
-    factors = draws[:, mixing.source]
+    target = taste_map.target
+    factors = draws[:, taste_map.source]
     scores = np.einsum("npr,npr,nr->pn", score[:, target], factors, posterior)
     hessian = np.empty((len(params), len(params)))
     in_tail = np.flatnonzero(target >= n_head)
@@ -274,7 +278,7 @@ def _of_draws(
 
 
 def _sums(
-    rule: Rule, coefficients: Floats, mass: Floats, cohort: Cohort, n_head: int
+    rule: Rule, coefficients: Floats, mass: Floats, batch: PanelBatch, n_head: int
 ) -> tuple[Floats, Floats, Floats]:
     """Sum over each respondent's sets, at `coefficients` (P, N, R).
 
@@ -286,7 +290,7 @@ def _sums(
     score = np.zeros((n_people * n_draws, size))
     rows = np.zeros((n_head, *score.shape))
     corner = np.zeros((size - n_head, size - n_head))
-    for block, cases in _repeated(cohort, n_draws, size):
+    for block, cases in _repeated(batch, n_draws, size):
         found = rule.evaluate(by_case[:, cases], block, 2)
         times = np.ones(len(cases)) if block.weight is None else block.weight
         corner += found.totals(times * mass.ravel()[cases], 2)[1][n_head:, n_head:]
@@ -298,14 +302,16 @@ def _sums(
     return score, rows, corner
 
 
-def _repeated(cohort: Cohort, n_draws: int, size: int) -> Iterator[tuple[Block, Ints]]:
+def _repeated(
+    batch: PanelBatch, n_draws: int, size: int
+) -> Iterator[tuple[Block, Ints]]:
     """Yield blocks that repeat each set for every draw, and each copy's case.
 
     A case is a respondent and a draw, numbered respondent × `n_draws` + draw.
     """
-    for run in cohort.runs():
+    for run in batch.indexed_blocks():
         sets, draws = np.divmod(np.arange(len(run.owner) * n_draws), n_draws)
         cases = run.owner[sets] * n_draws + draws
         cells = run.block.rows.shape[0] * len(run.block.x) + size
-        for some in pieces(len(sets), _ROOM * cells):
+        for some in chunk_slices(len(sets), _ROOM * cells):
             yield run.block.take(sets[some]), cases[some]

@@ -6,25 +6,25 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._base.model import LikelihoodChoiceModel, PanelModel, fitted, fitting_bar
+from .._base.model import LikelihoodChoiceModel, PanelModel, fit_and_wrap, fitting_bar
 from .._base.results import ChoiceResultsWrapper
 from .._core.arguments import FitOptions
 from .._core.fitted import with_options
-from .._core.fitting import read_limits, read_start
-from .._data.blocks import Cohort
+from .._core.fitting import read_constraints, read_start
+from .._data.blocks import PanelBatch
 from .._estimation.estimator import Estimator, Search, Starts
 from .._estimation.record import required
 from .._rules.base import Setting
 from .._rules.lookup import RuleLike, bound_rule, saved_form
 from .._typing import Floats, Seed
-from .._utils.messages import check_count, check_option, held_back, takes, warn
+from .._utils.messages import check_count, check_option, deferred_warnings, takes, warn
 from .._utils.random import generator
 from .._utils.threads import n_workers
 from ..exceptions import ChoiceDataError, InferenceWarning
 from . import distributions, simulation_error
 from .draws import MAX_DRAWS, SEQUENCES, Draws
 from .estimator import ROUGH_DRAWS, AdaptiveLikelihood, SimulatedLikelihood
-from .population import SHARP, Continuous
+from .population import SHARP, MixingDistribution
 from .results import MixedLogitResults
 
 N_DRAWS, ADAPTIVE_DRAWS, _ROUNDS = 500, 512, 4
@@ -95,7 +95,7 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
     """
 
     results_class = MixedLogitResults
-    _traits_option, _default_traits = "covariates", None
+    _covariates_option, _default_covariates = "covariates", None
 
     def _configure(
         self,
@@ -112,7 +112,7 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
         self.correlated = distributions.read_correlated(correlated, self.random, design)
         money = distributions.read_money(wtp_space, design)
         self.wtp_space = None if money is None else wtp_space
-        tastes = Continuous(
+        tastes = MixingDistribution(
             bound_rule(rule, setting), self.random, self.correlated, money, _corner
         )
         draws = (
@@ -143,7 +143,7 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
             )
 
     def _with_draws(self, draws: Draws) -> "MixedLogit":
-        if not self._tastes.mixing.corner.any():
+        if not self._tastes.taste_map.corner_width.any():
             return with_options(self, _draws=tuple(draws))
         unit = cast("SimulatedLikelihood", self.core.estimator).logit_tastes(
             self.core.sample
@@ -151,10 +151,12 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
         return with_options(self, _draws=tuple(draws), _corner=_CORNER * unit)
 
     def _longest_panel(self) -> tuple[int, int]:
-        def longest(cohort: Cohort) -> Floats:
-            sizes = np.zeros((2, len(cohort.people)))
-            for run in cohort.runs():
-                sizes[:, run.who] += np.outer([len(run.block.rows), 1], run.counts)
+        def longest(batch: PanelBatch) -> Floats:
+            sizes = np.zeros((2, len(batch.people)))
+            for run in batch.indexed_blocks():
+                sizes[:, run.respondents] += np.outer(
+                    [len(run.block.rows), 1], run.counts
+                )
             return sizes.max(axis=1)
 
         found = self.core.sample.each(
@@ -207,7 +209,7 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
         with fitting_bar(options, options.progress):
             if adaptive:
                 return self._fit_adaptively(draws, search, options)
-            return fitted(self._with_draws(draws), search, options)
+            return fit_and_wrap(self._with_draws(draws), search, options)
 
     def _fit_adaptively(
         self, draws: Draws, search: Search, options: MixedOptions
@@ -216,12 +218,14 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
         rough = self._with_draws(draws.resized(ROUGH_DRAWS)).core
         estimator = cast("AdaptiveLikelihood", rough.estimator)
         sample = replace(rough.sample, workers=n_workers(options.n_jobs))
-        given = read_limits(rough, options), read_start(rough, options)
-        anchor, iterations = estimator.locate(estimator.task(sample, *given, search))
+        given = read_constraints(rough, options), read_start(rough, options)
+        anchor, iterations = estimator.locate(
+            estimator.make_problem(sample, *given, search)
+        )
         for left in reversed(range(_ROUNDS)):
             model = self._with_draws(draws._replace(anchor=anchor))
-            with held_back() as pending:
-                res = fitted(model, search, replace(options, start_params=anchor))
+            with deferred_warnings() as pending:
+                res = fit_and_wrap(model, search, replace(options, start_params=anchor))
             iterations += res.mle_retvals["iterations"]
             details = res.core.record.details
             error = required(details.simulation_error)
@@ -235,7 +239,7 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
             polish = left == _ROUNDS - 1 and n * self._work < _SMALL_WORK
             if more == n and not (details.far_from_anchor or polish):
                 break
-            draws, anchor = draws.resized(more), res.core.at
+            draws, anchor = draws.resized(more), res.core.params
         # So that this model's loglike at the estimates is the fit's.
         self.core, self._options = model.core, model.core.options
         res.mle_settings["start_params"] = given[1]
@@ -252,7 +256,7 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
 
     @property
     def _work(self) -> int:
-        return self.core.facts.n_rows * self._tastes.k
+        return self.core.sample_stats.n_rows * self._tastes.k
 
     def _more_draws(self, n: int, excess: float) -> int:
         """Return enough draws to bring the noise to its aim, if they are affordable."""

@@ -8,9 +8,9 @@ from typing import cast
 import numpy as np
 from scipy import special
 
-from .._data.blocks import Cohort, Proposal
+from .._data.blocks import PanelBatch, Proposal
 from .._data.size_limits import check_width
-from .._estimation.population import SIGNS, Belief, Role, Variation
+from .._estimation.population import SIGNS, IndividualPosterior, Role, Variation
 from .._rules.base import Rule
 from .._typing import Floats, Ints, Mask
 from .._utils import random
@@ -19,14 +19,14 @@ from ..exceptions import IdentificationError
 from . import likelihood
 from .distributions import ZERO_BOUNDED
 from .draws import Draws, common_draws, fitted, from_normal, place, quantiles, refined
-from .likelihood import Mixing, at_draws, averaged
-from .prediction import PREDICTION_DRAWS, Drawn
+from .likelihood import TasteMap, at_draws, averaged
+from .prediction import PREDICTION_DRAWS, SimulatedPopulation
 
 SHARP = 1e-9
 """The width of a censored taste's corner until a fit has chosen one."""
 
 
-class Continuous(Drawn):
+class MixingDistribution(SimulatedPopulation):
     """The rule's parameters as means, any shifts, then spreads or Cholesky rows.
 
     Attributes
@@ -54,13 +54,15 @@ class Continuous(Drawn):
         super().__init__(rule)
         own, size = rule.names, len(rule.names)
         self.random, self.correlated, self.money = random, correlated, money
-        self.random_names, self.traits = (
+        self.random_names, self.covariate_names = (
             list(random),
-            self.setting.design.trait_names[1:],
+            self.setting.design.covariate_names[1:],
         )
         self._check_options()
         self.columns = np.array([own.index(name) for name in random])
-        self.shapes = ["normal" if "normal" in k else k for k in random.values()]
+        self.draw_distributions = [
+            "normal" if "normal" in k else k for k in random.values()
+        ]
         self.names, target, source = map(list, zip(*self._links(), strict=True))
         if twice := [name for name in self.names[size:] if name in own]:
             raise IdentificationError(
@@ -72,10 +74,10 @@ class Continuous(Drawn):
         priced = np.array([money is not None and i != money for i in range(size)])
         priced[self.k :] = False
         censored = np.array(["censored" in random.get(name, "") for name in own])
-        self.mixing = Mixing(
+        self.taste_map = TasteMap(
             np.array(target), np.array(source), sign, money, priced, corner * censored
         )
-        owners = np.r_[-1, self.columns, [-1] * len(self.traits)][source]
+        owners = np.r_[-1, self.columns, [-1] * len(self.covariate_names)][source]
         self.diagonal = (owners == target) & (np.arange(len(owners)) >= size)
         spreads = np.where(self.diagonal[size:], 0.0, -np.inf)
         self.bounds = (
@@ -97,11 +99,11 @@ class Continuous(Drawn):
                 "In WTP space a censored taste cannot be correlated. List the others "
                 "in correlated=."
             )
-        if self.setting.design.trait_names[:1] not in ([], ["Intercept"]):
+        if self.setting.design.covariate_names[:1] not in ([], ["Intercept"]):
             raise ValueError(
                 "covariates must keep their intercept. Remove the 0 or -1."
             )
-        if self.traits and ZERO_BOUNDED in kinds.values():
+        if self.covariate_names and ZERO_BOUNDED in kinds.values():
             raise ValueError(
                 "covariates would move a zero-bounded triangular off its bound. Use a "
                 "lognormal, or write the interaction in the formula."
@@ -112,7 +114,7 @@ class Continuous(Drawn):
         own, row = self.rule.names, {name: d for d, name in enumerate(self.random, 1)}
         for at, name in enumerate(own):
             yield name, at, row[name] if self.random.get(name) == ZERO_BOUNDED else 0
-        for z, trait in enumerate(self.traits, 1 + len(row)):
+        for z, trait in enumerate(self.covariate_names, 1 + len(row)):
             yield from ((f"{name}:{trait}", own.index(name), z) for name in row)
         for name, kind in self.random.items():
             if name in self.correlated:
@@ -124,21 +126,21 @@ class Continuous(Drawn):
     @property
     def unused(self) -> Mask:
         """A coefficient without an effect has no shifts or spread either."""
-        return super().unused[self.mixing.target]
+        return super().unused[self.taste_map.target]
 
     def of_columns(self, columns: Mask) -> Mask:
         """Add their shifts and spreads."""
-        return super().of_columns(columns)[self.mixing.target]
+        return super().of_columns(columns)[self.taste_map.target]
 
     def with_shifts(self, means: Mask) -> Mask:
         """Those of covariates multiply the last rows of the draws."""
-        shifts = self.mixing.source > len(self.shapes)
-        return means | (shifts & means[self.mixing.target])
+        shifts = self.taste_map.source > len(self.draw_distributions)
+        return means | (shifts & means[self.taste_map.target])
 
     @property
     def cholesky_entries(self) -> Mask:
         """Mark the parameters that are entries of the Cholesky factor."""
-        target, source = self.mixing.target, self.mixing.source
+        target, source = self.taste_map.target, self.taste_map.source
         correlated = [self.rule.names.index(name) for name in self.correlated]
         multiplies_draw = (source >= 1) & (source <= len(self.random))
         return np.isin(target, correlated) & multiplies_draw
@@ -151,19 +153,19 @@ class Continuous(Drawn):
     def roles(self) -> dict[Role, int]:
         """Name what each parameter multiplies: one, a draw or a covariate."""
         draws = [f"draw of {name}" for name in self.random_names]
-        sources = ["", *draws, *self.traits]
-        links = zip(self.mixing.target, self.mixing.source, strict=True)
+        sources = ["", *draws, *self.covariate_names]
+        links = zip(self.taste_map.target, self.taste_map.source, strict=True)
         names = self.rule.names
         return {(0, names[k], sources[d]): at for at, (k, d) in enumerate(links)}
 
     def _mean_loadings(self, params: Floats) -> Floats:
         """Return the loadings (P, Z) of one and of the covariates."""
         draw_columns = np.arange(1, 1 + len(self.random))
-        return np.delete(self.mixing.loading(params), draw_columns, axis=1)
+        return np.delete(self.taste_map.loading(params), draw_columns, axis=1)
 
     def vanishes_at_median(self, params: Floats, traits: Floats) -> bool:
         """Tell whether a censored taste is zero at the median of every respondent."""
-        censored = self.mixing.corner > 0
+        censored = self.taste_map.corner_width > 0
         means = self._mean_loadings(params)[censored] @ traits
         return bool((means <= 0).all(axis=1).any())
 
@@ -173,22 +175,22 @@ class Continuous(Drawn):
         steps = step * np.eye(n_random)
         normal = np.column_stack([np.zeros(n_random), steps, -steps])
         draws = self._shaped(normal[None])[0][0, 1:]
-        moves = self.mixing.loading(params)[:, 1 : 1 + n_random] @ draws
+        moves = self.taste_map.loading(params)[:, 1 : 1 + n_random] @ draws
         means = self._mean_loadings(params) @ traits
         return self.coefficients(self.tastes(means[:, None] + moves[:, :, None]))
 
     @property
-    def spreads(self) -> Mask:
+    def is_sd(self) -> Mask:
         """Those on the Cholesky diagonal count too."""
         return self.diagonal
 
-    def with_draws(self, draws: Draws) -> "Continuous":
+    def with_draws(self, draws: Draws) -> "MixingDistribution":
         """Return this population, simulated with other draws."""
         other = copy.copy(self)
         other.draws, other.n_draws = draws, draws.points.shape[1]
         return other
 
-    def redrawn(self, rng: np.random.Generator) -> "Continuous":
+    def redrawn(self, rng: np.random.Generator) -> "MixingDistribution":
         """Return this population, simulated with new draws of the same kind."""
         new = Draws.make(self.draws.sequence, self.columns, self.n_draws, rng)
         return self.with_draws(new._replace(anchor=self.draws.anchor))
@@ -197,123 +199,132 @@ class Continuous(Drawn):
         """Turn normals (N, D, R) into draws, with the slopes of rows that change."""
         out, slopes = np.ones((len(z), 1 + z.shape[1], z.shape[2])), {}
         out[:, 1:] = z
-        for d, shape in enumerate(self.shapes):
+        for d, shape in enumerate(self.draw_distributions):
             if shape != "normal":
                 out[:, 1 + d], slopes[d] = from_normal(shape, z[:, d])
         return out, slopes
 
-    def _with_traits(self, draws: Floats, cohort: Cohort) -> Floats:
+    def _with_traits(self, draws: Floats, batch: PanelBatch) -> Floats:
         """Append a row for each covariate to a cohort's draws."""
-        if not self.traits:
+        if not self.covariate_names:
             return draws
-        rows = cohort.traits[1:].T[:, :, None].repeat(draws.shape[2], axis=2)
+        rows = batch.covariates[1:].T[:, :, None].repeat(draws.shape[2], axis=2)
         return np.concatenate([draws, rows], axis=1)
 
     def _split(self, params: Floats) -> tuple[Floats, Floats]:
         """Return the loadings of ones and draws (P, 1 + D), and those of covariates."""
-        loading, d = self.mixing.loading(params), 1 + len(self.shapes)
+        loading, d = self.taste_map.loading(params), 1 + len(self.draw_distributions)
         return loading[:, :d], loading[:, d:]
 
-    def adapted(self, params: Floats, cohort: Cohort, rough: bool = False) -> Cohort:
+    def adapted(
+        self, params: Floats, batch: PanelBatch, rough: bool = False
+    ) -> PanelBatch:
         """Give a cohort proposals. `rough` ones are quick, and start from its last."""
         loading = self._split(params)[0][:, 1:].T
 
         def loglike(z: Floats, order: int) -> list[Floats]:
             draws, slopes = self._shaped(z)
-            draws = self._with_traits(draws, cohort)
-            out = at_draws(params, self.mixing, self.rule, draws, cohort, order)
+            draws = self._with_traits(draws, batch)
+            out = at_draws(params, self.taste_map, self.rule, draws, batch, order)
             if order:
                 out[1] = loading @ out[1]
                 for d, slope in slopes.items():
                     out[1][:, d] *= slope
             return out
 
-        start = cohort.proposal if rough else None
-        found = fitted(loglike, len(cohort.people), len(self.shapes), start)
-        return replace(cohort, proposal=found if rough else refined(loglike, found))
+        start = batch.proposal if rough else None
+        found = fitted(loglike, len(batch.people), len(self.draw_distributions), start)
+        return replace(batch, proposal=found if rough else refined(loglike, found))
 
-    def _draws_of(self, cohort: Cohort) -> tuple[Floats, Floats | float]:
+    def _draws_of(self, batch: PanelBatch) -> tuple[Floats, Floats | float]:
         """Return a cohort's draws (N, 1 + D, R), and the logs of their weights."""
-        if cohort.proposal is None:
-            return self.draws.of(cohort.people, self.shapes), 0.0
-        normal = self.draws.of(cohort.people, ["normal"] * len(self.shapes))[:, 1:]
-        z, log_weights = place(cohort.proposal, normal)
+        if batch.proposal is None:
+            return self.draws.of(batch.people, self.draw_distributions), 0.0
+        normal = self.draws.of(batch.people, ["normal"] * len(self.draw_distributions))[
+            :, 1:
+        ]
+        z, log_weights = place(batch.proposal, normal)
         return self._shaped(z)[0], log_weights
 
-    def contributions(self, params: Floats, cohort: Cohort, order: int) -> list[Floats]:
+    def contributions(
+        self, params: Floats, batch: PanelBatch, order: int
+    ) -> list[Floats]:
         """Return each respondent's log-likelihood and score, and the summed Hessian."""
-        draws, log_weights = self._draws_of(cohort)
-        draws = self._with_traits(draws, cohort)
-        if order == 2 and likelihood.applies(self.mixing, self.rule):
+        draws, log_weights = self._draws_of(batch)
+        draws = self._with_traits(draws, batch)
+        if order == 2 and likelihood.has_many_shapes(self.taste_map, self.rule):
             return likelihood.contributions(
-                params, self.mixing, self.rule, draws, log_weights, cohort
+                params, self.taste_map, self.rule, draws, log_weights, batch
             )
-        found = at_draws(params, self.mixing, self.rule, draws, cohort, order)
+        found = at_draws(params, self.taste_map, self.rule, draws, batch, order)
         found[0] += log_weights
-        return averaged(found, self.mixing, draws, cohort.weight)
+        return averaged(found, self.taste_map, draws, batch.weight)
 
-    def belief_sizes(self) -> tuple[int, int]:
+    def posterior_sizes(self) -> tuple[int, int]:
         """Adaptive draws need fewer."""
-        least, most = super().belief_sizes()
+        least, most = super().posterior_sizes()
         return (
             max(PREDICTION_DRAWS, self.n_draws) if self.draws.adaptive else least
         ), most
 
-    def belief(self, params: Floats, cohort: Cohort, n_draws: int) -> Belief:
+    def individual_posterior(
+        self, params: Floats, batch: PanelBatch, n_draws: int
+    ) -> IndividualPosterior:
         """Weight each respondent's own draws, if they are adaptive."""
         if not self.draws.adaptive:
-            return super().belief(params, cohort, n_draws)
+            return super().individual_posterior(params, batch, n_draws)
         # Everyone has the same points, so that a respondent's number does not matter.
         normal = common_draws(
-            ("normal",) * len(self.shapes), random.power_of_two(n_draws)
+            ("normal",) * len(self.draw_distributions), random.power_of_two(n_draws)
         )
-        proposal = cast("Proposal", self.adapted(params, cohort).proposal)
-        z, log_weights = place(
-            proposal, np.tile(normal[1:], (len(cohort.people), 1, 1))
-        )
-        draws = self._with_traits(self._shaped(z)[0], cohort)
+        proposal = cast("Proposal", self.adapted(params, batch).proposal)
+        z, log_weights = place(proposal, np.tile(normal[1:], (len(batch.people), 1, 1)))
+        draws = self._with_traits(self._shaped(z)[0], batch)
         total = (
-            at_draws(params, self.mixing, self.rule, draws, cohort, 0)[0] + log_weights
+            at_draws(params, self.taste_map, self.rule, draws, batch, 0)[0]
+            + log_weights
         )
-        indices = (self.mixing.loading(params) @ draws).transpose(1, 2, 0)
-        return Belief(special.softmax(total, axis=1).T, self.tastes(indices))
+        indices = (self.taste_map.loading(params) @ draws).transpose(1, 2, 0)
+        return IndividualPosterior(
+            special.softmax(total, axis=1).T, self.tastes(indices)
+        )
 
     def base_draws(self, params: Floats, at_least: int) -> Floats:
         """Return indices (Z, P, R) at fixed, evenly spread draws."""
         n = random.power_of_two(max(at_least, self.n_draws))
         own, shifts = self._split(params)
-        drawn = own @ common_draws(tuple(self.shapes), n)
+        drawn = own @ common_draws(tuple(self.draw_distributions), n)
         return np.concatenate([drawn[None], shifts.T[:, :, None].repeat(n, axis=2)])
 
     def tastes(self, indices: Floats) -> Floats:
         """Exponentiate the lognormal ones, and cut off the censored."""
-        return self.mixing.tastes(indices)
+        return self.taste_map.tastes(indices)
 
     def coefficients(self, tastes: Floats) -> Floats:
         """Multiply willingness to pay by the coefficient of money."""
-        return self.mixing.coefficients(tastes)
+        return self.taste_map.coefficients(tastes)
 
     def draw(
         self, params: Floats, traits: Floats, rng: np.random.Generator
     ) -> tuple[Ints, list[tuple[Rule, Floats]]]:
         """Draw each respondent's tastes."""
         n = traits.shape[1]
-        draws = [quantiles(shape, rng.random([n])) for shape in self.shapes]
+        draws = [quantiles(shape, rng.random([n])) for shape in self.draw_distributions]
         tastes = self.tastes(
-            self.mixing.loading(params) @ np.array([np.ones(n), *draws, *traits[1:]])
+            self.taste_map.loading(params) @ np.array([np.ones(n), *draws, *traits[1:]])
         )
         return np.zeros(n, dtype=int), [(self.rule, self.coefficients(tastes))]
 
     def variation(self, fixed: Mapping[str, float]) -> Variation:
         """List the loadings that are not held at zero."""
-        columns, (target, source, *_) = self.rule.names, self.mixing
+        columns, (target, source, *_) = self.rule.names, self.taste_map
         links = {
             # A zero-bounded spread goes with its mean, so it alone can never vanish.
             (columns[k], self.random_names[d - 1]): np.inf
             if name in columns
             else fixed.get(name)
             for name, k, d in zip(self.names, target, source, strict=True)
-            if 0 < d <= len(self.shapes) and fixed.get(name) != 0
+            if 0 < d <= len(self.draw_distributions) and fixed.get(name) != 0
         }
         points, salt = zip(self.random, self.draws.points, strict=True), self.draws.salt
         draws = {name: (salt, row.tobytes()) for name, row in points}
@@ -328,18 +339,18 @@ class Continuous(Drawn):
         if self.money is not None:
             cost = self.names[self.money]
             notes.append(f"Terms other than {cost!r} are willingness to pay.")
-        if self.mixing.logged.any():
+        if self.taste_map.logged.any():
             notes.append("A lognormal's parameters describe the logarithm of its size.")
-        if self.mixing.corner.any():
+        if self.taste_map.corner_width.any():
             notes.append(
                 "A censored normal's parameters describe its size before negative "
                 "sizes become zero."
             )
-        if ZERO_BOUNDED in self.shapes:
+        if ZERO_BOUNDED in self.draw_distributions:
             notes.append(
                 "A zero-bounded triangular reaches from zero to twice its mean."
             )
-        if self.traits:
+        if self.covariate_names:
             notes.append(
                 "The table of random tastes, and values such as wtp, are for a "
                 "respondent with the mean covariates."
@@ -348,7 +359,7 @@ class Continuous(Drawn):
 
     def _root(self, params: Floats) -> Floats:
         """Return the loadings (P, D) of draws that have a variance of one."""
-        bounded = np.array(self.shapes) == ZERO_BOUNDED
+        bounded = np.array(self.draw_distributions) == ZERO_BOUNDED
         return self._split(params)[0][:, 1:] / np.where(bounded, np.sqrt(6), 1)
 
     def covariance(self, params: Floats) -> Floats:
@@ -360,7 +371,7 @@ class Continuous(Drawn):
         self, params: Floats, traits: Floats | None = None
     ) -> tuple[Floats, Floats]:
         """Return the means and sds (P, ...) of the indices, for traits (Z, ...)."""
-        traits = np.eye(1 + len(self.traits))[0] if traits is None else traits
+        traits = np.eye(1 + len(self.covariate_names))[0] if traits is None else traits
         means = np.column_stack(
             [params[: len(self.rule.names)], self._split(params)[1]]
         )
@@ -371,11 +382,15 @@ class Continuous(Drawn):
         self, params: Floats, traits: Floats | None = None
     ) -> tuple[Floats, Floats]:
         """Return the mean and sd of every taste; by default where covariates are 0."""
-        return self.mixing.moments(*self.indices(params, traits))
+        return self.taste_map.moments(*self.indices(params, traits))
 
     def mean_coefficients(self, params: Floats, traits: Floats) -> Floats:
         """Return the mean (1, K, ...) of every coefficient, for traits (Z, ...)."""
-        mean, log, m = self.moments(params, traits)[0].T, self.mixing.logged, self.money
+        mean, log, m = (
+            self.moments(params, traits)[0].T,
+            self.taste_map.logged,
+            self.money,
+        )
         if m is not None:  # The mean of a product of two normal or lognormal tastes.
             root, money = self._root(params), mean[..., [m]]
             cov = root @ root[m]
@@ -387,11 +402,11 @@ class Continuous(Drawn):
             mean[..., [m]] = money
         return mean.T[None, : self.k]
 
-    def valued(self, params: Floats, traits: Floats, cost: int) -> Floats:
+    def wtp_coefficients(self, params: Floats, traits: Floats, cost: int) -> Floats:
         """In WTP space the tastes are willingness to pay already."""
         if cost != self.money:
             return self.mean_coefficients(params, traits)
-        return np.where(self.mixing.priced, self.moments(params, traits)[0], -1)[
+        return np.where(self.taste_map.priced, self.moments(params, traits)[0], -1)[
             None, : self.k
         ]
 
@@ -401,9 +416,9 @@ class Continuous(Drawn):
 
     def reaches_zero(self, params: Floats, column: int, traits: Floats) -> bool:
         """Compare zero with the range of the taste's distribution."""
-        if self.mixing.logged[column] or not self.varies(params, column):
+        if self.taste_map.logged[column] or not self.varies(params, column):
             return False
-        shape = self.shapes[self.columns.tolist().index(column)]
+        shape = self.draw_distributions[self.columns.tolist().index(column)]
         if shape == ZERO_BOUNDED:  # Its density falls to zero there, fast enough.
             return False
         mean, sd = (part[column] for part in self.indices(params, traits))
@@ -412,7 +427,7 @@ class Continuous(Drawn):
 
     def check_held(self, held: Floats) -> None:
         """Refuse to leave free what a Cholesky column of zero makes redundant."""
-        source = self.mixing.source
+        source = self.taste_map.source
         for i in np.flatnonzero(self.diagonal & (held == 0)):
             if len(loose := np.flatnonzero((source == source[i]) & np.isnan(held))):
                 raise IdentificationError(
@@ -423,7 +438,7 @@ class Continuous(Drawn):
 
     def upright(self, params: Floats) -> Floats:
         """Turn each negative standard deviation round, with its Cholesky column."""
-        source = self.mixing.source
+        source = self.taste_map.source
         return np.where(
             np.isin(source, source[self.diagonal & (params < 0)]), -params, params
         )

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._data.blocks import Block, Cohort, Run
+from .._data.blocks import Block, PanelBatch, PanelIndex
 from .._data.layout import SMALL_CELLS
-from .._estimation.population import Belief, OfTastes, Population
+from .._estimation.population import IndividualPosterior, Population, TasteFunction
 from .._rules.base import Rule
 from .._typing import Floats, Ints
 from .._utils.random import power_of_two
@@ -26,7 +26,7 @@ def _pieces(block: Block, n_draws: int) -> Iterator[tuple[slice, list[slice]]]:
         yield slice(begin, begin + _SETS_AT_ONCE), draws
 
 
-class Drawn(Population):
+class SimulatedPopulation(Population):
     """Each respondent draws the parameters of one rule from a distribution.
 
     A subclass says how, in `base_draws` and `tastes`.
@@ -69,7 +69,7 @@ class Drawn(Population):
         with np.errstate(over="ignore"):
             return self.tastes(indices)
 
-    def rough(self, n_sets: int) -> Population:
+    def approximate(self, n_sets: int) -> Population:
         """In an average over many sets, each can do with a few of the draws."""
         if (each := power_of_two(_ROUGH_TOTAL // n_sets + 1)) >= 256:
             return self
@@ -79,7 +79,7 @@ class Drawn(Population):
 
     def mean(
         self,
-        function: OfTastes,
+        function: TasteFunction,
         params: Floats,
         block: Block,
         traits: Floats,
@@ -117,38 +117,42 @@ class Drawn(Population):
         means = self.mean_coefficients(params, traits)[0]
         return self.rule.utilities(means[:, None], block)
 
-    def belief_sizes(self) -> tuple[int, int]:
+    def posterior_sizes(self) -> tuple[int, int]:
         """Draws from the population often miss a respondent, so allow many."""
         return power_of_two(max(POSTERIOR_DRAWS, self.n_draws)), MAX_DRAWS
 
-    def belief(self, params: Floats, cohort: Cohort, n_draws: int) -> Belief:
+    def individual_posterior(
+        self, params: Floats, batch: PanelBatch, n_draws: int
+    ) -> IndividualPosterior:
         """Weight draws from the population by each respondent's likelihood."""
-        tastes = self._tastes_of(self.base_draws(params, n_draws), cohort.traits)
-        own, total = self.coefficients(tastes), np.zeros((n_draws, len(cohort.people)))
-        for whole in cohort.runs():
+        tastes = self._tastes_of(self.base_draws(params, n_draws), batch.covariates)
+        own, total = self.coefficients(tastes), np.zeros((n_draws, len(batch.people)))
+        for whole in batch.indexed_blocks():
             for sets, parts in _pieces(whole.block, n_draws):
-                run = Run(whole.block.take(sets), whole.owner[sets], total.shape[1])
+                run = PanelIndex(
+                    whole.block.take(sets), whole.owner[sets], total.shape[1]
+                )
                 for draws in parts:
                     at = (
                         own[:, draws]
                         if own.shape[2] == 1
-                        else run.spread(own[:, draws])
+                        else run.expand(own[:, draws])
                     )
                     run.add(total[draws], self.rule.evaluate(at, run.block, 0).loglike)
         weights = np.exp(total - total.max(axis=0))
-        return Belief(weights / weights.sum(axis=0), tastes)
+        return IndividualPosterior(weights / weights.sum(axis=0), tastes)
 
-    def mean_given(
+    def posterior_mean(
         self,
-        function: OfTastes,
+        function: TasteFunction,
         params: Floats,
-        belief: Belief,
+        posterior: IndividualPosterior,
         block: Block,
         who: Ints,
     ) -> Floats:
         """Average over each respondent's candidates."""
-        out, own = np.zeros(block.rows.shape), self.coefficients(belief.tastes)
-        for sets, parts in _pieces(block, len(belief.weights)):
+        out, own = np.zeros(block.rows.shape), self.coefficients(posterior.tastes)
+        for sets, parts in _pieces(block, len(posterior.weights)):
             some, people = block.take(sets), who[sets]
             for draws in parts:
                 at = (
@@ -156,7 +160,7 @@ class Drawn(Population):
                     if own.shape[2] == 1
                     else own[:, draws].take(people, 2)
                 )
-                weights = belief.weights[draws].take(people, 1)
+                weights = posterior.weights[draws].take(people, 1)
                 values = function(self.rule, at, some)
                 out[:, sets] += np.einsum("rjn,rn->jn", values, weights)
         return out

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from .._base.results import ChoiceResults, PanelPredictions, _correlations, _deviations
-from .._base.summary import Report
+from .._base.summary import SummaryContent
 from .._base.tables import number
 from .._core.fitted import Function, Model
 from .._estimation import jobs
-from .._estimation.record import Record, required
+from .._estimation.record import FitRecord, required
 from .._typing import Floats, Seed
 from .._utils.messages import check_count, explains_keywords, warn
 from .._utils.random import generator, streams
@@ -19,16 +19,16 @@ from ..exceptions import InferenceWarning
 from .distributions import ZERO_BOUNDED
 from .draws import quantiles, share_below
 from .estimator import SimulatedLikelihood
-from .population import Continuous
-from .prediction import Drawn
+from .population import MixingDistribution
+from .prediction import SimulatedPopulation
 
 
 class RandomTastes(PanelPredictions):
     """What the results of both models of random tastes offer."""
 
     @property
-    def _tastes(self) -> Drawn:
-        return cast("Drawn", self.model.core.population)
+    def _tastes(self) -> SimulatedPopulation:
+        return cast("SimulatedPopulation", self.model.core.population)
 
     def _square(self, values: Floats) -> pd.DataFrame:
         names = self._tastes.random_names
@@ -78,7 +78,7 @@ class MixedLogitResults(RandomTastes, ChoiceResults):
     n_draws : int
     """
 
-    def __init__(self, model: Model, record: Record) -> None:
+    def __init__(self, model: Model, record: FitRecord) -> None:
         super().__init__(model, record)
         self.n_draws = self._tastes.n_draws
 
@@ -87,8 +87,8 @@ class MixedLogitResults(RandomTastes, ChoiceResults):
         return self._titled("Mixed")
 
     @property
-    def _tastes(self) -> Continuous:
-        return cast("Continuous", self.model.core.population)
+    def _tastes(self) -> MixingDistribution:
+        return cast("MixingDistribution", self.model.core.population)
 
     @property
     def distributions(self) -> pd.DataFrame:
@@ -97,15 +97,15 @@ class MixedLogitResults(RandomTastes, ChoiceResults):
         Columns are ``distribution``, ``mean``, ``mean_se``, ``sd``, ``sd_se``, the
         percentiles ``p5``, ``median`` and ``p95``, and ``share_positive``.
         """
-        tastes, traits, rows = self._tastes, self.core.mean_traits, []
+        tastes, traits, rows = self._tastes, self.core.mean_covariates, []
         both = self.core.with_errors(
             lambda p: np.concatenate(tastes.moments(p, traits))
         )
         value, se = (part.reshape(2, -1) for part in both)
         means, sds = tastes.indices(self.params, traits)
         levels = np.array([0.05, 0.5, 0.95])
-        for k, shape in zip(tastes.columns, tastes.shapes, strict=True):
-            mean, sd, sign = means[k], sds[k], tastes.mixing.sign[k]
+        for k, shape in zip(tastes.columns, tastes.draw_distributions, strict=True):
+            mean, sd, sign = means[k], sds[k], tastes.taste_map.sign[k]
             standard = quantiles(
                 "triangular" if shape == ZERO_BOUNDED else shape, levels
             )
@@ -114,7 +114,7 @@ class MixedLogitResults(RandomTastes, ChoiceResults):
                     tastes.tastes(means[:, None] + sds[:, None] * standard)[k]
                 )
             positive = share_below(shape, mean / sd) if sd else float(mean > 0)
-            if sign < 0 or tastes.mixing.logged[k]:
+            if sign < 0 or tastes.taste_map.logged[k]:
                 positive = float(sign > 0)
             rows.append([value[0, k], se[0, k], value[1, k], se[1, k], *cuts, positive])
         header = ["mean", "mean_se", "sd", "sd_se", "p5", "median", "p95"]
@@ -126,8 +126,8 @@ class MixedLogitResults(RandomTastes, ChoiceResults):
     def _individuals(self) -> list[pd.DataFrame]:
         names = self.core.model.design.names
         k, sds = len(names), [f"sd of column {i}" for i in range(len(names))]
-        both = self.core.tabulated(
-            lambda belief: np.hstack([part[:, :k] for part in belief.moments()]),
+        both = self.core.tabulate_posteriors(
+            lambda posterior: np.hstack([part[:, :k] for part in posterior.moments()]),
             [*names, *sds],
         )
         return [
@@ -178,8 +178,8 @@ class MixedLogitResults(RandomTastes, ChoiceResults):
         )
         if nrep != 0:
             check_count(nrep, "nrep (other than 0)", 2)
-            limits = self.core.limits
-            start = self.core.at
+            limits = self.core.constraints
+            start = self.core.params
             sample = model.sample
             tastes = self._tastes
 
@@ -199,7 +199,7 @@ class MixedLogitResults(RandomTastes, ChoiceResults):
         table.attrs["llf"] = llfs
         return table
 
-    def _report(self) -> Report:
+    def _report(self) -> SummaryContent:
         report, tastes = super()._report(), self._tastes
         report.left = [("Draws:", f"{self.n_draws} {tastes.draws.sequence.title()}")]
         report.right = [

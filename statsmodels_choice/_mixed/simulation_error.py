@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from .._data.blocks import Cohort
+from .._data.blocks import PanelBatch
 from .._estimation.estimator import Estimate, Note
 from .._estimation.record import SimulationError
 from .._numerics.linalg import inverse
@@ -13,7 +13,7 @@ from .._typing import Floats
 from .._utils.messages import count, listing
 from ..exceptions import InferenceWarning
 from .draws import Draws
-from .population import Continuous
+from .population import MixingDistribution
 
 _NOTE_NOISE, _WARN_NOISE = 0.3, 1.0
 # What the default number of adaptive draws aims at: the noise of estimates in standard
@@ -42,33 +42,33 @@ class Paired(NamedTuple):
     """The log-likelihood's spread over sets of draws."""
 
 
-def _other_draws(population: Continuous) -> Continuous:
+def _other_draws(population: MixingDistribution) -> MixingDistribution:
     draws = population.draws
     return population.with_draws(draws._replace(salt=draws.salt + 1))
 
 
-def paired(estimate: Estimate, population: Continuous) -> Paired:
+def paired(estimate: Estimate, population: MixingDistribution) -> Paired:
     """Compare the estimate's draws with another set."""
     params = estimate.optimum.params
     other = _other_draws(population)
 
-    def products(cohort: Cohort) -> tuple[Floats, ...]:
-        value, a = population.contributions(params, cohort, 1)
-        again, b, hessian = other.contributions(params, cohort, 2)
-        gap, weighted = a - b, (a - b) * cohort.weight
-        moved = (value - again) * cohort.weight
+    def products(batch: PanelBatch) -> tuple[Floats, ...]:
+        value, a = population.contributions(params, batch, 1)
+        again, b, hessian = other.contributions(params, batch, 2)
+        gap, weighted = a - b, (a - b) * batch.weight
+        moved = (value - again) * batch.weight
         both = a @ a.T + b @ b.T
         return weighted @ weighted.T, gap @ gap.T, both, hessian, moved @ moved
 
-    *sums, squares = estimate.task.working.total(products, cohorts=True)
+    *sums, squares = estimate.problem.working.sum_tuples(products, batches=True)
     weighted, gaps, scores, hessian = (
-        estimate.inside(estimate.inside(part).T) for part in sums
+        estimate.to_interior(estimate.to_interior(part).T) for part in sums
     )
     return Paired(weighted, gaps, scores, hessian, float(np.sqrt(squares / 2)))
 
 
 def measured(
-    estimate: Estimate, population: Continuous, sums: Paired
+    estimate: Estimate, population: MixingDistribution, sums: Paired
 ) -> SimulationError:
     """Tell how far other draws would move the results, to first order.
 
@@ -109,18 +109,22 @@ def llf_slack(estimate: Estimate, sums: Paired) -> float:
     return _REACH * sums.llf_noise + _REACH**2 * mean_cost
 
 
-def drowned(estimate: Estimate, population: Continuous, sums: Paired) -> list[Note]:
+def drowned(
+    estimate: Estimate, population: MixingDistribution, sums: Paired
+) -> list[Note]:
     """Warn of a direction in which respondents' scores are mostly simulation noise."""
-    problem, end = estimate.task.problem, estimate.optimum
+    maximization, end = estimate.problem.maximization, estimate.optimum
     n_draws = population.n_draws
-    if n_draws < 16 and problem.free[len(population.rule.names) :].any():
+    if n_draws < 16 and maximization.free[len(population.rule.names) :].any():
         text = (
             f"{count(n_draws, 'draw')} cannot represent a distribution. Raise n_draws."
         )
         return [Note(text, InferenceWarning)]
     # Near zero, a spread's true score vanishes too.
-    used = end.interior & ~(population.diagonal & (end.params * problem.scale < 0.25))
-    scale, kept = problem.scale[used], np.ix_(*[used[end.interior]] * 2)
+    used = end.interior & ~(
+        population.diagonal & (end.params * maximization.scale < 0.25)
+    )
+    scale, kept = maximization.scale[used], np.ix_(*[used[end.interior]] * 2)
     gaps, total = (
         part[kept] / np.outer(scale, scale) for part in (sums.gaps, sums.scores)
     )
@@ -149,7 +153,7 @@ def drowned(estimate: Estimate, population: Continuous, sums: Paired) -> list[No
 
 
 def _typical_share(
-    estimate: Estimate, population: Continuous, direction: Floats
+    estimate: Estimate, population: MixingDistribution, direction: Floats
 ) -> float:
     """Return the respondents' mean of (a - b)² / (a² + b²), for scores along a line.
 
@@ -159,16 +163,17 @@ def _typical_share(
     params = estimate.optimum.params
     both = population, _other_draws(population)
 
-    def sums(cohort: Cohort) -> tuple[float, int]:
+    def sums(batch: PanelBatch) -> tuple[float, int]:
         a, b = (
-            estimate.inside(tastes.contributions(params, cohort, 1)[1].T) @ direction
+            estimate.to_interior(tastes.contributions(params, batch, 1)[1].T)
+            @ direction
             for tastes in both
         )
         size = a * a + b * b
         shares = (a - b)[size > 0] ** 2 / size[size > 0]
         return shares.sum(), len(shares)
 
-    total, n = estimate.task.working.total(sums, cohorts=True)
+    total, n = estimate.problem.working.sum_tuples(sums, batches=True)
     return float(total / n)
 
 

@@ -18,7 +18,7 @@ Objective = Callable[[Floats, int], Sequence[Floats]]
 
 
 @dataclass(frozen=True)
-class Ties:
+class EqualityConstraints:
     """The `dependent` parameters are ``matrix @ params + shift``.
 
     `lower` and `upper` are the bounds that no free parameter's bounds imply.
@@ -52,7 +52,7 @@ _TINY = 1e-10
 
 
 @dataclass(frozen=True)
-class Restrictions:
+class Constraints:
     """Make it with `of`, which solves the equations.
 
     Attributes
@@ -65,26 +65,26 @@ class Restrictions:
     ties : Ties or None
     """
 
-    held: Floats
+    fixed: Floats
     lower: Floats
     upper: Floats
     equations: Floats
-    ties: Ties | None
+    equalities: EqualityConstraints | None
 
     @classmethod
     def of(
         cls,
-        held: Floats,
+        fixed: Floats,
         bounds: tuple[Floats, Floats],
         equations: Floats | None = None,
-    ) -> "Restrictions":
+    ) -> "Constraints":
         """Solve each equation for one parameter, if possible an unbounded one."""
-        n, (lower, upper) = len(held), bounds
+        n, (lower, upper) = len(fixed), bounds
         if equations is None or not len(equations):
-            return cls(held, lower, upper, np.empty((0, n + 1)), None)
-        held, lower, upper = held.copy(), lower.copy(), upper.copy()
-        solved = _eliminated(equations, held, np.isfinite(lower) | np.isfinite(upper))
-        ties = Ties(
+            return cls(fixed, lower, upper, np.empty((0, n + 1)), None)
+        fixed, lower, upper = fixed.copy(), lower.copy(), upper.copy()
+        solved = _eliminated(equations, fixed, np.isfinite(lower) | np.isfinite(upper))
+        equalities = EqualityConstraints(
             np.zeros(n, bool),
             np.eye(n),
             np.zeros(n),
@@ -93,11 +93,15 @@ class Restrictions:
         for at, row in solved.items():
             slopes = np.where(np.arange(n) == at, 0.0, -row[:n])
             if not len(others := np.flatnonzero(slopes)):
-                held[at] = row[n]
+                fixed[at] = row[n]
                 continue
-            ties.dependent[at], ties.matrix[at], ties.shift[at] = True, slopes, row[n]
+            equalities.dependent[at], equalities.matrix[at], equalities.shift[at] = (
+                True,
+                slopes,
+                row[n],
+            )
             if len(others) > 1:
-                ties.lower[at], ties.upper[at] = lower[at], upper[at]
+                equalities.lower[at], equalities.upper[at] = lower[at], upper[at]
                 continue
             (other,) = others
             ends = np.sort((np.array([lower[at], upper[at]]) - row[n]) / slopes[other])
@@ -106,12 +110,16 @@ class Restrictions:
                 min(upper[other], ends[1]),
             )
         return cls(
-            held, lower, upper, equations, ties if ties.dependent.any() else None
+            fixed,
+            lower,
+            upper,
+            equations,
+            equalities if equalities.dependent.any() else None,
         )
 
-    def holding(self, held: Floats) -> "Restrictions":
+    def with_fixed(self, fixed: Floats) -> "Constraints":
         """Fix other parameters in place of those that are held now."""
-        return Restrictions.of(held, (self.lower, self.upper), self.equations)
+        return Constraints.of(fixed, (self.lower, self.upper), self.equations)
 
     def ranges(self) -> tuple[Floats, Floats] | None:
         """Return how far each parameter can go, given the bounds of those tied to it.
@@ -119,9 +127,9 @@ class Restrictions:
         It is None if the equations cannot be met within the bounds.
         """
         ends, tied = np.array([self.lower, self.upper]), self.tied
-        if self.ties is None or np.isinf(ends[:, tied]).all():
+        if self.equalities is None or np.isinf(ends[:, tied]).all():
             return self.lower, self.upper
-        box = np.where(np.isnan(self.held), ends, self.held)[:, tied].T
+        box = np.where(np.isnan(self.fixed), ends, self.fixed)[:, tied].T
         left, right = self.equations[:, :-1][:, tied], self.equations[:, -1]
         for goal, at in zip(np.eye(len(box)), np.flatnonzero(tied), strict=True):
             for side, sign in enumerate((1, -1)):
@@ -135,13 +143,19 @@ class Restrictions:
     @property
     def free(self) -> Mask:
         """Mark the parameters over which the search runs."""
-        unheld = np.isnan(self.held)
-        return unheld if self.ties is None else unheld & ~self.ties.dependent
+        unheld = np.isnan(self.fixed)
+        return (
+            unheld if self.equalities is None else unheld & ~self.equalities.dependent
+        )
 
     @property
     def directions(self) -> Floats:
         """How all parameters move with each free one, (P, free)."""
-        whole = np.eye(len(self.held)) if self.ties is None else self.ties.matrix
+        whole = (
+            np.eye(len(self.fixed))
+            if self.equalities is None
+            else self.equalities.matrix
+        )
         return whole[:, self.free]
 
     def rank(self, rows: Floats) -> int:
@@ -153,10 +167,10 @@ class Restrictions:
     def independent(self, positions: Iterable[int]) -> list[int]:
         """Keep the parameters that are not settled by those before them."""
         kept: list[int] = []
-        eye = np.eye(len(self.held))
+        eye = np.eye(len(self.fixed))
         for at in positions:
-            if np.isnan(self.held[at]) and (
-                self.ties is None or self.rank(eye[[*kept, at]]) > len(kept)
+            if np.isnan(self.fixed[at]) and (
+                self.equalities is None or self.rank(eye[[*kept, at]]) > len(kept)
             ):
                 kept.append(at)
         return kept
@@ -167,19 +181,19 @@ class Restrictions:
         return np.asarray(self.equations[:, :-1].any(axis=0))
 
     @property
-    def plain(self) -> Mask:
+    def unconstrained(self) -> Mask:
         """Mark the parameters that have neither a bound nor a tie."""
         return np.isinf(self.lower) & np.isinf(self.upper) & ~self.tied
 
 
-def _eliminated(equations: Floats, held: Floats, bounded: Mask) -> dict[int, Floats]:
+def _eliminated(equations: Floats, fixed: Floats, bounded: Mask) -> dict[int, Floats]:
     """Map each dependent parameter to an equation that has no other."""
     solved: dict[int, Floats] = {}
     for given in equations:
         row, size = given.copy(), np.abs(given)
-        row[-1] -= row[:-1] @ np.nan_to_num(held)
-        size[-1] += size[:-1] @ np.abs(np.nan_to_num(held))
-        row[:-1] *= np.isnan(held)
+        row[-1] -= row[:-1] @ np.nan_to_num(fixed)
+        size[-1] += size[:-1] @ np.abs(np.nan_to_num(fixed))
+        row[:-1] *= np.isnan(fixed)
         for at, other in solved.items():
             size, row = size + np.abs(row[at] * other), row - row[at] * other
         row[np.abs(row) <= _TINY * size] = 0
@@ -203,7 +217,7 @@ def _eliminated(equations: Floats, held: Floats, bounded: Mask) -> dict[int, Flo
 Hypothesis: TypeAlias = str | ArrayLike | tuple[ArrayLike, ArrayLike]
 
 
-def in_order(weights: Hypothesis | None, names: list[str]) -> Any:  # noqa: ANN401
+def align_to_names(weights: Hypothesis | None, names: list[str]) -> Any:  # noqa: ANN401
     """Order the last axis of a labelled array by the parameters; absent means zero."""
     if not isinstance(weights, pd.Series | pd.DataFrame):
         return weights
@@ -222,8 +236,8 @@ def linear_constraints(
 ) -> tuple[Floats, Floats]:
     """Read linear equations of the parameters as R and q, for Rθ = q."""
     if isinstance(hypothesis, tuple):
-        hypothesis = (in_order(hypothesis[0], names), *hypothesis[1:])
-    hypothesis = in_order(hypothesis, names)
+        hypothesis = (align_to_names(hypothesis[0], names), *hypothesis[1:])
+    hypothesis = align_to_names(hypothesis, names)
     if isinstance(hypothesis, Mapping):
         for name in hypothesis:
             if isinstance(name, str) and name not in names:
@@ -258,7 +272,7 @@ def _has_inequality(hypothesis: Hypothesis, names: list[str]) -> bool:
     return bool(re.search("[<>≤≥≠]|!=", text))
 
 
-def written(equation: Floats, names: list[str]) -> str:
+def format_equation(equation: Floats, names: list[str]) -> str:
     """Write a row (r, q) as text."""
     terms = [
         f"{'-' if r < 0 else '+'} {'' if abs(r) == 1 else f'{abs(r):g} * '}{name}"

@@ -129,7 +129,7 @@ def _moved(params: Floats, at: int, change: float) -> Floats:
     return out
 
 
-def slope(
+def partial_derivative(
     function: ArrayFunction, params: Floats, at: int, step: float, bounds: Limits
 ) -> Floats:
     """Differentiate by one parameter, without leaving its bounds."""
@@ -142,7 +142,7 @@ def slope(
     return np.asarray(sum(parts)) / step
 
 
-def bends(
+def second_derivatives(
     gradient: Callable[[Floats], Sequence[Floats]],
     params: Floats,
     steps: Floats,
@@ -153,7 +153,10 @@ def bends(
     def stacked(point: Floats) -> Floats:
         return np.array(np.broadcast_arrays(*gradient(point)))
 
-    rows = [slope(stacked, params, a, step, bounds) for a, step in enumerate(steps)]
+    rows = [
+        partial_derivative(stacked, params, a, step, bounds)
+        for a, step in enumerate(steps)
+    ]
     pairs = itertools.combinations_with_replacement(range(len(rows)), 2)
     return {(a, b): (rows[a][b] + rows[b][a]) / 2 for a, b in pairs}
 

@@ -8,7 +8,7 @@ from scipy import optimize
 
 from .._typing import Floats, Mask
 from .._utils import progress
-from .constraints import Objective, Ties
+from .constraints import EqualityConstraints, Objective
 from .linalg import inverse
 
 _SCIPY_METHODS = {
@@ -25,17 +25,17 @@ METHODS = ("newton", *_SCIPY_METHODS)
 
 # g'(-H)⁻¹g is the squared distance to the optimum in standard errors. The search aims
 # at the first value, and accepts the second when rounding stops its progress.
-AIM, ACCEPT = 1e-16, 1e-9
+TARGET_DECREMENT, ACCEPTED_DECREMENT = 1e-16, 1e-9
 # The next step must also change utilities by less than this.
-REACH = 1e-5
+NEGLIGIBLE_STEP = 1e-5
 # A step is kept, and the region widened, at these shares of the expected gain.
-KEEP, GROW, FIRST_RADIUS = 0.05, 0.7, 10.0
+KEEP_STEP_RATIO, GROW_RADIUS_RATIO, FIRST_RADIUS = 0.05, 0.7, 10.0
 _OUT_OF_STEPS = "the iteration limit was reached"
 _NO_START = "the objective is not finite at the starting values"
 
 
 @dataclass(frozen=True)
-class Problem:
+class Maximization:
     """A function to maximise.
 
     Attributes
@@ -46,7 +46,7 @@ class Problem:
     free : ndarray of bool
         The parameters to vary; the others keep their starting values.
     lower, upper : ndarray
-    unit : float
+    mean_weight : float
         The factor by which weights inflate the objective.
     noise : float
         The relative error of its values.
@@ -54,7 +54,7 @@ class Problem:
         For a rough search: stop this many standard errors from the optimum.
     step_tolerance : float
         The user's ``tol``: stop once a step would change utilities by less. With 0,
-        the search goes on to `AIM`.
+        the search goes on to `TARGET_DECREMENT`.
     ties : Ties or None
         They set some of the parameters that are not free.
     """
@@ -64,11 +64,11 @@ class Problem:
     free: Mask
     lower: Floats
     upper: Floats
-    unit: float = 1.0
+    mean_weight: float = 1.0
     noise: float = 1e-13
     tolerance: float = 0.0
     step_tolerance: float = 0.0
-    ties: Ties | None = None
+    equalities: EqualityConstraints | None = None
 
 
 @dataclass(frozen=True)
@@ -95,25 +95,33 @@ class Optimum:
 
 
 def maximize(
-    problem: Problem,
+    maximization: Maximization,
     start: Floats,
     method: str = "newton",
     maxiter: int | None = None,
     disp: bool = False,
 ) -> Optimum:
     """Search with any method; Newton's criterion alone decides convergence."""
-    if (ties := problem.ties) is not None:
-        reduced = replace(problem, objective=ties.reduced(problem.objective), ties=None)
+    if (equalities := maximization.equalities) is not None:
+        reduced = replace(
+            maximization,
+            objective=equalities.reduced(maximization.objective),
+            equalities=None,
+        )
         end = maximize(reduced, start, method, maxiter, disp)
-        return replace(end, params=ties.expand(end.params))
+        return replace(end, params=equalities.expand(end.params))
     with np.errstate(all="ignore"):
-        if method == "newton" or not problem.free.any():
-            return _newton(problem, start, 200 if maxiter is None else maxiter, disp)
-        params, iterations, finished = _scipy_search(problem, start, method, maxiter)
+        if method == "newton" or not maximization.free.any():
+            return _newton(
+                maximization, start, 200 if maxiter is None else maxiter, disp
+            )
+        params, iterations, finished = _scipy_search(
+            maximization, start, method, maxiter
+        )
         if disp:
             print(f"{method}: {iterations} iterations")
-        end = _newton(problem, params, 200 if finished else 0, disp)
-    path = (float(problem.objective(params, 0)[0]), *end.path)
+        end = _newton(maximization, params, 200 if finished else 0, disp)
+    path = (float(maximization.objective(params, 0)[0]), *end.path)
     return replace(end, iterations=end.iterations + iterations, path=path)
 
 
@@ -121,14 +129,20 @@ def _finite(point: Sequence[Floats]) -> bool:
     return all(np.isfinite(part).all() for part in point)
 
 
-def _newton(problem: Problem, start: Floats, maxiter: int, disp: bool) -> Optimum:
+def _newton(
+    maximization: Maximization, start: Floats, maxiter: int, disp: bool
+) -> Optimum:
     params, radius, iteration = start.copy(), FIRST_RADIUS, 0
     previous = np.inf, np.inf
     path: list[float] = []
-    point = problem.objective(params, 2)
+    point = maximization.objective(params, 2)
 
     def stop(converged: bool, message: str) -> Optimum:
-        interior = problem.free & (params > problem.lower) & (params < problem.upper)
+        interior = (
+            maximization.free
+            & (params > maximization.lower)
+            & (params < maximization.upper)
+        )
         value, score, hessian = point
         ending = converged, iteration, message, tuple(path)
         return Optimum(params, float(value), score, hessian, interior, *ending)
@@ -139,43 +153,45 @@ def _newton(problem: Problem, start: Floats, maxiter: int, disp: bool) -> Optimu
         value, score, hessian = point
         if disp:
             print(f"Iteration {iteration}: objective = {value:.10g}")
-        active = problem.free & ~blocked(problem, params, score)
+        active = maximization.free & ~pushed_against_bound(maximization, params, score)
         cov = inverse(-hessian[np.ix_(active, active)])
         distance = reach = np.inf
         if cov is not None:
             newton = cov @ score[active]
-            distance = float(score[active] @ newton / problem.unit)
-            reach = float(np.linalg.norm(newton * problem.scale[active]))
-        if abs(distance) < problem.tolerance**2:
+            distance = float(score[active] @ newton / maximization.mean_weight)
+            reach = float(np.linalg.norm(newton * maximization.scale[active]))
+        if abs(distance) < maximization.tolerance**2:
             return stop(True, "close enough")
         # Towards infinity the gain vanishes too, but the steps do not shrink.
-        close = distance < ACCEPT and reach < REACH
-        aimed = distance < AIM and not problem.step_tolerance
+        close = distance < ACCEPTED_DECREMENT and reach < NEGLIGIBLE_STEP
+        aimed = distance < TARGET_DECREMENT and not maximization.step_tolerance
         stalled = distance > 0.9 * previous[0]
-        if reach < problem.step_tolerance or (close and (aimed or stalled)):
+        if reach < maximization.step_tolerance or (close and (aimed or stalled)):
             return stop(True, "converged")
-        if distance < AIM and not close and reach > 0.5 * previous[1]:
+        if distance < TARGET_DECREMENT and not close and reach > 0.5 * previous[1]:
             return stop(False, "the estimates grow without limit")
         if iteration >= maxiter:
             return stop(close, "converged" if close else _OUT_OF_STEPS)
         # Below this, a change of the objective is rounding.
-        noise = problem.noise * (abs(value) + problem.unit)
+        noise = maximization.noise * (abs(value) + maximization.mean_weight)
         while True:
-            trial = _trial_point(problem, params, score, hessian, active, radius)
+            trial = _trial_point(maximization, params, score, hessian, active, radius)
             step = trial - params
-            length = float(np.linalg.norm(step * problem.scale))
+            length = float(np.linalg.norm(step * maximization.scale))
             expected = score @ step + step @ hessian @ step / 2
-            lands = (blocked(problem, trial, step) & (step != 0)).any()
+            lands = (
+                pushed_against_bound(maximization, trial, step) & (step != 0)
+            ).any()
             if radius < 1e-14 or (cov is None and expected < noise and not lands):
                 if close:
                     return stop(True, "converged")
                 return stop(False, "the objective is flat or has no maximum nearby")
-            candidate = problem.objective(trial, 2)
+            candidate = maximization.objective(trial, 2)
             gain = candidate[0] - value if _finite(candidate) else -np.inf
-            if gain + noise >= KEEP * expected:
+            if gain + noise >= KEEP_STEP_RATIO * expected:
                 break
             radius = min(radius, length) / 4
-        if gain > GROW * expected:
+        if gain > GROW_RADIUS_RATIO * expected:
             radius = max(radius, 3 * length)
         params, point, iteration = trial, candidate, iteration + 1
         previous = distance, reach
@@ -183,14 +199,16 @@ def _newton(problem: Problem, start: Floats, maxiter: int, disp: bool) -> Optimu
         progress.step()
 
 
-def blocked(problem: Problem, params: Floats, direction: Floats) -> Mask:
+def pushed_against_bound(
+    maximization: Maximization, params: Floats, direction: Floats
+) -> Mask:
     """Mark the parameters that sit on a bound and are pushed against it."""
-    at_lower, at_upper = params <= problem.lower, params >= problem.upper
+    at_lower, at_upper = params <= maximization.lower, params >= maximization.upper
     return (at_lower & (direction <= 0)) | (at_upper & (direction >= 0))
 
 
 def _trial_point(
-    problem: Problem,
+    maximization: Maximization,
     params: Floats,
     score: Floats,
     hessian: Floats,
@@ -199,16 +217,16 @@ def _trial_point(
 ) -> Floats:
     """Take the best step within the radius, and stop at the first bound it meets."""
     while True:
-        step, scale = np.zeros(len(params)), problem.scale[active]
+        step, scale = np.zeros(len(params)), maximization.scale[active]
         if active.any():
             curvature = -hessian[np.ix_(active, active)] / scale / scale[:, None]
             scaled = _region_step(score[active] / scale, curvature, radius)
             step[active] = scaled / scale
-        stuck = active & blocked(problem, params, step)
+        stuck = active & pushed_against_bound(maximization, params, step)
         if not stuck.any():
             break
         active = active & ~stuck
-    wall = np.where(step > 0, problem.upper, problem.lower)
+    wall = np.where(step > 0, maximization.upper, maximization.lower)
     room = np.where(step != 0, (wall - params) / step, np.inf)
     share = min(1.0, room.min())
     return np.where(room <= share, wall, params + share * step)
@@ -240,12 +258,12 @@ def _region_step(score: Floats, curvature: Floats, radius: float) -> Floats:
 
 
 def _scipy_search(
-    problem: Problem, start: Floats, method: str, maxiter: int | None
+    maximization: Maximization, start: Floats, method: str, maxiter: int | None
 ) -> tuple[Floats, int, bool]:
     """Run one of statsmodels' other methods on the rescaled parameters."""
-    free, name = problem.free, _SCIPY_METHODS[method]
-    scale = problem.scale[free]
-    size = abs(problem.objective(start, 0)[0]) + problem.unit
+    free, name = maximization.free, _SCIPY_METHODS[method]
+    scale = maximization.scale[free]
+    size = abs(maximization.objective(start, 0)[0]) + maximization.mean_weight
     if maxiter == 0 or not np.isfinite(size):
         return start, 0, False
     slope = name not in ("Nelder-Mead", "Powell")
@@ -253,15 +271,17 @@ def _scipy_search(
     def expand(z: Floats) -> Floats:
         params = start.copy()
         params[free] = z / scale
-        return np.clip(params, problem.lower, problem.upper)
+        return np.clip(params, maximization.lower, maximization.upper)
 
     def loss(z: Floats) -> float | tuple[float, Floats]:
         params = expand(z)
-        point = problem.objective(params, int(slope))
+        point = maximization.objective(params, int(slope))
         value = float(-point[0] / size) if _finite(point) else 1e10
         if not slope:
             return value
-        score = np.where(blocked(problem, params, point[1]), 0, point[1])
+        score = np.where(
+            pushed_against_bound(maximization, params, point[1]), 0, point[1]
+        )
         return value, -np.nan_to_num(score[free]) / scale / size
 
     limit = 5_000 * len(scale) if maxiter is None else maxiter

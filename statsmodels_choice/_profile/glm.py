@@ -16,9 +16,9 @@ from scipy import optimize, special
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
-from .._numerics.optimize import Optimum, Problem, maximize
+from .._numerics.optimize import Maximization, Optimum, maximize
 from .._typing import Floats, Mask
-from .surface import Surface, determined_cov, no_bounds
+from .surface import ProfileObjective, determined_cov, no_bounds
 
 _POWERS = {
     families.Gaussian: 0,
@@ -197,7 +197,7 @@ class Regression(NamedTuple):
     weights: Floats
 
 
-class GLMSurface(Surface):
+class GLMSurface(ProfileObjective):
     """Minus half the scaled deviance.
 
     Attributes
@@ -295,7 +295,7 @@ class GLMSurface(Surface):
     def _climb(self, held: Floats, start: Floats) -> tuple[Floats, Optimum]:
         free = np.isnan(held)
         params = self._within_range(np.where(free, start, held), free)
-        problem = Problem(
+        problem = Maximization(
             self._objective, 1 / self.steps, free, self.lower, self.upper, noise=1e-12
         )
         if not len(self._walls):
@@ -305,7 +305,9 @@ class GLMSurface(Surface):
             return end.params, end
         for weight in _BARRIERS:
             objective = partial(self._objective, barrier=weight)
-            stage = replace(problem, objective=objective, unit=weight, tolerance=0.03)
+            stage = replace(
+                problem, objective=objective, mean_weight=weight, tolerance=0.03
+            )
             # The barrier shrinks the trust region; a fresh search widens it again.
             for _ in range(8):
                 params = (end := maximize(stage, params, maxiter=30)).params

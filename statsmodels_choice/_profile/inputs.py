@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
-from .._core.fitted import Fit, fit_of
+from .._core.fitted import FittedModel, fit_of
 from .._estimation.covariance import SANDWICHES
 from .._estimation.estimator import REFIT, Estimate
 from .._numerics.constraints import Objective
@@ -18,22 +18,22 @@ from .._numerics.optimize import Optimum, maximize
 from .._typing import ArrayLike, Floats, Mask
 from .._utils.messages import explains_keywords, suggestion
 from .statsmodels_fits import statsmodels_surface
-from .surface import NEGLIGIBLE, FunctionSurface, Surface, no_bounds
+from .surface import NEGLIGIBLE, FunctionSurface, ProfileObjective, no_bounds
 
 
-class ModelSurface(Surface):
+class ModelSurface(ProfileObjective):
     """The objective of one of this package's fits, with any penalty."""
 
     analytic = True
 
-    def __init__(self, fit: Fit) -> None:
-        model, record, self._limits = fit.model, fit.record, fit.limits
+    def __init__(self, fit: FittedModel) -> None:
+        model, record, self._limits = fit.model, fit.record, fit.constraints
         self._estimator, self._sample = model.estimator, model.sample
         self.index, self.free, self.df = pd.Index(model.names), fit.estimated, fit.df
         self.params, self.value = record.params, record.objective
         self.no_estimate = np.flatnonzero(fit.no_estimate).tolist()
-        self.lower, self.upper = fit.limits.ranges() or model.population.bounds
-        self.cov, self.unit = record.model_cov, self._sample.unit
+        self.lower, self.upper = fit.constraints.ranges() or model.population.bounds
+        self.cov, self.unit = record.model_cov, self._sample.mean_weight
         self.regular = fit.converged and not record.on_bound.any()
         if not fit.converged:
             params, end = self._climb(record.fixed_values, self.params)
@@ -41,12 +41,18 @@ class ModelSurface(Surface):
                 self._move_to(params, end.value)
         if record.cov_type in SANDWICHES:
             self.robust_cov = record.cov
-        task = self._estimator.task(self._sample, fit.limits, self.params, REFIT)
-        self.basis, self.center, self._problem = task.basis, task.start, task.problem
-        self.steps, self.local_cov = 1 / task.problem.scale, self.cov
-        if self.regular and task.working is not task.sample:
-            there = maximize(task.problem, task.start, maxiter=0)
-            local = Estimate(replace(task, basis=np.eye(len(self.cov))), there)
+        problem = self._estimator.make_problem(
+            self._sample, fit.constraints, self.params, REFIT
+        )
+        self.basis, self.center, self._problem = (
+            problem.basis,
+            problem.start,
+            problem.maximization,
+        )
+        self.steps, self.local_cov = 1 / problem.maximization.scale, self.cov
+        if self.regular and problem.working is not problem.sample:
+            there = maximize(problem.maximization, problem.start, maxiter=0)
+            local = Estimate(replace(problem, basis=np.eye(len(self.cov))), there)
             self.local_cov = local.embed(local.bread)
 
     def evaluate(self, theta: Floats, order: int) -> Sequence[Floats]:
@@ -55,16 +61,16 @@ class ModelSurface(Surface):
 
     def _climb(self, held: Floats, start: Floats) -> tuple[Floats, Optimum]:
         found = self._estimator.estimate(
-            self._sample, self._limits.holding(held), start
+            self._sample, self._limits.with_fixed(held), start
         )
         return found.params, found.optimum
 
     def nuisance_hessian(self, params: Floats, free: Mask) -> tuple[Floats, Floats]:
         """Return the score and Hessian of the `free` parameters."""
-        limits = self._limits.holding(np.where(free, np.nan, params))
+        limits = self._limits.with_fixed(np.where(free, np.nan, params))
         objective: Objective = partial(self._estimator.objective, self._sample)
-        if limits.ties is not None:
-            objective = limits.ties.reduced(objective)
+        if limits.equalities is not None:
+            objective = limits.equalities.reduced(objective)
         _, score, hessian = objective(params, 2)
         return score[limits.free], hessian[np.ix_(limits.free, limits.free)]
 
@@ -133,7 +139,7 @@ class Likelihood:
         if self._cov is not None and self._cov.shape != (len(names),) * 2:
             raise ValueError(f"cov must be {len(names)} by {len(names)}.")
 
-    def _surface(self) -> Surface:
+    def _surface(self) -> ProfileObjective:
         params, index = self.params.to_numpy(), self.params.index
         surface = FunctionSurface(self._functions, params, index, self._bounds)
         surface.robust_cov = self._cov
@@ -143,7 +149,7 @@ class Likelihood:
 Profiled: TypeAlias = LikelihoodModelResults | Likelihood
 
 
-def surface_of(res: Profiled, robust: bool) -> Surface:
+def surface_of(res: Profiled, robust: bool) -> ProfileObjective:
     """Return the surface of a fit; without `robust` it is left unscaled."""
     if isinstance(res, Likelihood):
         surface = res._surface()  # noqa: SLF001 (users' objects show no surface)

@@ -15,7 +15,7 @@ from ..exceptions import InferenceWarning
 from .inputs import Profiled, surface_of
 from .pade import PadeApproximant
 from .ray import TOLERANCE, Ray
-from .surface import FunctionSurface, Surface
+from .surface import FunctionSurface, ProfileObjective
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,7 +51,7 @@ def plot_profile(
 METHODS = ("pade", "profile")
 
 
-def _adjusted(surface: Surface, position: int) -> Surface:
+def _adjusted(surface: ProfileObjective, position: int) -> ProfileObjective:
     """Return the profile less ½ log det of the nuisance information, as a surface."""
     if not surface.regular:
         raise ValueError(
@@ -91,7 +91,7 @@ def _adjusted(surface: Surface, position: int) -> Surface:
     return out
 
 
-def _profile_ray(surface: Surface, position: int, adjusted: bool) -> Ray:
+def _profile_ray(surface: ProfileObjective, position: int, adjusted: bool) -> Ray:
     if adjusted:
         surface, position = _adjusted(surface, position), 0
     return Ray(surface, [position], np.ones(1))
@@ -131,7 +131,7 @@ class Profile:
 
     def __init__(
         self,
-        surface: Surface,
+        surface: ProfileObjective,
         position: int,
         adjusted: bool,
         progress: bool | None = None,

@@ -9,7 +9,7 @@ from scipy import optimize
 from .._numerics.linalg import inverse
 from .._typing import Floats
 from .pade import PadeRatio
-from .surface import Surface
+from .surface import ProfileObjective
 
 TOLERANCE = 0.04
 """The relative error in z, as the likelihood shows it, that a Padé limit may have."""
@@ -39,7 +39,7 @@ class Ray:
     """The profile as the parameters at `positions` move by δ times `direction`."""
 
     def __init__(
-        self, surface: Surface, positions: list[int], direction: Floats
+        self, surface: ProfileObjective, positions: list[int], direction: Floats
     ) -> None:
         self.surface, self.positions, self.direction = surface, positions, direction
         self.origin = surface.params[positions]

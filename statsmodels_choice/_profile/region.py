@@ -14,7 +14,7 @@ from ..exceptions import InferenceWarning
 from .inputs import Profiled, surface_of
 from .intervals import _STYLES, LABELS, METHODS
 from .ray import TOLERANCE, Limit, Ray
-from .surface import Surface
+from .surface import ProfileObjective
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,7 +63,7 @@ class ConfidenceRegion:
 
     def __init__(
         self,
-        surface: Surface,
+        surface: ProfileObjective,
         positions: list[int],
         alpha: float,
         method: str,

@@ -20,7 +20,7 @@ from .._typing import Floats
 from .._utils.messages import warn
 from ..exceptions import InferenceWarning
 from .glm import GLMSurface, MeanModel, Regression
-from .surface import Functions, FunctionSurface, Surface, no_bounds
+from .surface import Functions, FunctionSurface, ProfileObjective, no_bounds
 
 _NODES = np.arange(1.0, 4.0)
 _PARABOLA = np.linalg.inv(np.vander(_NODES, increasing=True))
@@ -192,7 +192,7 @@ _ESTIMATION = ("fit", "loglike", "score", "hessian", "predict", "cdf", "pdf", "w
 _REMEDY = "Wrap its objective in Likelihood(loglike, params)."
 
 
-def statsmodels_surface(res: LikelihoodModelResults, robust: bool) -> Surface:
+def statsmodels_surface(res: LikelihoodModelResults, robust: bool) -> ProfileObjective:
     """Return the surface of a fit of a kind that is known; refuse any other."""
     _check_plain(res)
     kind, model = _kind(res.model), res.model
@@ -207,7 +207,7 @@ def statsmodels_surface(res: LikelihoodModelResults, robust: bool) -> Surface:
     cov_type = str(getattr(res, "cov_type", "nonrobust")).lower().replace("_", " ")
     sandwich = _sandwich(res, kind, cov_type)
     index, use_t = _index(res, len(params)), getattr(res, "use_t", False)
-    surface: Surface
+    surface: ProfileObjective
     if kind in _LEAST_SQUARES and (np.ndim(res.params) > 1 or hasattr(model, "offset")):
         raise ValueError(
             f"{kind} with several responses, or with an offset (which its fit "

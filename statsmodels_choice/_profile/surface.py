@@ -14,7 +14,7 @@ from .._numerics import numdiff
 from .._numerics.constraints import Objective
 from .._numerics.linalg import inverse
 from .._numerics.numdiff import UserFunction
-from .._numerics.optimize import Optimum, Problem, maximize
+from .._numerics.optimize import Maximization, Optimum, maximize
 from .._typing import Floats, Mask
 from .._utils.messages import check_alpha, listing, suggestion, warn
 from ..exceptions import InferenceWarning
@@ -42,7 +42,7 @@ class Point(NamedTuple):
     value: float
 
 
-class Surface:
+class ProfileObjective:
     """What profiling needs to know, whatever the model.
 
     Attributes
@@ -233,7 +233,7 @@ def no_bounds(k: int) -> tuple[Floats, Floats]:
     return np.full(k, -np.inf), np.full(k, np.inf)
 
 
-class FunctionSurface(Surface):
+class FunctionSurface(ProfileObjective):
     """Any log-likelihood. Derivatives that are absent or wrong are differenced."""
 
     def __init__(
@@ -328,7 +328,7 @@ class FunctionSurface(Surface):
 
     def _climb(self, held: Floats, start: Floats) -> tuple[Floats, Optimum]:
         free = np.isnan(held)
-        problem = Problem(
+        problem = Maximization(
             self._objective(free),
             1 / self.steps,
             free,

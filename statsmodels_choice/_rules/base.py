@@ -8,8 +8,8 @@ from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._data.blocks import Block, Cohort
-from .._data.dataset import Facts
+from .._data.blocks import Block, PanelBatch
+from .._data.dataset import SampleStats
 from .._data.design import Design
 from .._numerics import numdiff
 from .._typing import Floats, Mask
@@ -26,7 +26,7 @@ class Curve:
 
     kind: str
 
-    def holds(self, other: "Curve") -> Relation:
+    def relation_of(self, other: "Curve") -> Relation:
         """Place another family inside this one, on its edge or outside."""
         if other == self:
             return "inside"
@@ -41,7 +41,7 @@ class Setting:
     """A model's columns and the facts of its data, without the data."""
 
     design: Design
-    facts: Facts
+    sample_stats: SampleStats
 
     @property
     def columns(self) -> list[str]:
@@ -66,7 +66,7 @@ class Setting:
     @property
     def n_people(self) -> int:
         """The number of respondents; without a panel, of sets."""
-        return self.facts.n_respondents or self.facts.n_sets
+        return self.sample_stats.n_respondents or self.sample_stats.n_sets
 
 
 @explains_keywords
@@ -189,7 +189,7 @@ class Rule:
             return self.utilities(point, block)
 
         return [
-            numdiff.slope(utilities, params, at, step, self.bounds)
+            numdiff.partial_derivative(utilities, params, at, step, self.bounds)
             for at, step in enumerate(self._steps(block))
         ]
 
@@ -198,7 +198,7 @@ class Rule:
 
         Give each pair once, and leave out those that are zero.
         """
-        return numdiff.bends(
+        return numdiff.second_derivatives(
             lambda point: self.gradient(point, block),
             params,
             self._steps(block),
@@ -366,7 +366,7 @@ class Rule:
         )
 
     def respondent_sums(
-        self, params: Floats, cohort: Cohort, order: int
+        self, params: Floats, batch: PanelBatch, order: int
     ) -> list[Floats]:
         """Sum over each respondent's sets, at parameters (P, ..., N) of their own.
 
@@ -376,8 +376,8 @@ class Rule:
         out = [
             np.zeros((*[len(params)] * i, *params.shape[1:])) for i in range(order + 1)
         ]
-        for run in cohort.runs():
-            found = self.evaluate(run.spread(params), run.block, order)
+        for run in batch.indexed_blocks():
+            found = self.evaluate(run.expand(params), run.block, order)
             run.add(out[0], found.loglike)
             if order:
                 run.add(out[1], found.scores)
@@ -386,7 +386,7 @@ class Rule:
                     run.add(total, row)
         return out
 
-    def drawn_sums(self, params: Floats, cohort: Cohort, order: int) -> list[Floats]:
+    def drawn_sums(self, params: Floats, batch: PanelBatch, order: int) -> list[Floats]:
         """Do `respondent_sums` for R draws each, (N, P, R), with respondents first."""
-        sums = self.respondent_sums(np.moveaxis(params, 0, -1), cohort, order)
+        sums = self.respondent_sums(np.moveaxis(params, 0, -1), batch, order)
         return [np.ascontiguousarray(np.moveaxis(part, -1, 0)) for part in sums]

@@ -20,7 +20,7 @@ from .._numerics import linalg
 from .._typing import Floats
 
 
-def products(beta: Floats, x: Floats) -> Floats:
+def linear_predictor(beta: Floats, x: Floats) -> Floats:
     """Return x'β (..., rows, n) for columns (K, rows, n) and β (K, ..., 1 or n)."""
     if beta.shape[-1] > 1:
         return np.einsum("kjn,k...n->...jn", x, beta)
@@ -28,15 +28,15 @@ def products(beta: Floats, x: Floats) -> Floats:
     return (flat @ x.reshape(len(x), -1)).reshape(*beta.shape[1:-1], *x.shape[1:])
 
 
-def softmax(v: Floats, phantom: bool = False) -> tuple[Floats, Floats]:
+def softmax(v: Floats, virtual_reference: bool = False) -> tuple[Floats, Floats]:
     """Return the reference's log probability (..., n) and the others' probabilities.
 
-    A `phantom` reference is a mean of the others, and is not on offer itself.
+    A `virtual_reference` reference is a mean of the others, and is not on offer itself.
     """
     if v.max(initial=0.0) < 300:  # Nothing can overflow, so spare three passes.
         p = np.exp(v)
         total = p.sum(axis=-2)
-        total += not phantom
+        total += not virtual_reference
         p *= (1 / total)[..., None, :]
         np.log(total, out=total)
         return np.negative(total, out=total), p
@@ -44,7 +44,7 @@ def softmax(v: Floats, phantom: bool = False) -> tuple[Floats, Floats]:
     p = v - top[..., None, :]
     np.exp(p, out=p)
     total = p.sum(axis=-2)
-    total += 0 if phantom else np.exp(-top)
+    total += 0 if virtual_reference else np.exp(-top)
     p /= total[..., None, :]
     return -top - np.log(total), p
 
@@ -158,7 +158,7 @@ class Link:
     ) -> Evaluation:
         """Return the log probability of the reference row, and its derivatives."""
         value, gradient, bends = utilities
-        loglike, p = softmax(with_offset(value, block), block.phantom)
+        loglike, p = softmax(with_offset(value, block), block.virtual_reference)
         if gradient is None or not order:
             return Terms(loglike, np.empty(0), (), {})
         pull = np.negative(p, out=p)
@@ -190,7 +190,7 @@ _HESSIAN_CELLS = 8_000_000
 """Numbers in the rows of the sets' Hessians that are computed in one pass."""
 
 
-def pieces(n_sets: int, cells_per_set: int) -> list[slice]:
+def chunk_slices(n_sets: int, cells_per_set: int) -> list[slice]:
     """Cut a block's sets into runs that fit in `WORKING_CELLS`."""
     step = max(WORKING_CELLS // max(cells_per_set, 1), 1)
     return [slice(at, at + step) for at in range(0, max(n_sets, 1), step)]

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from .._data.blocks import Block, Cohort
+from .._data.blocks import Block, PanelBatch
 from .._numerics import linalg
 from .._typing import Floats
 from . import matched
 from .base import STRAIGHT, Curve, Rule
-from .evaluation import Evaluation, Utilities, products, softmax
+from .evaluation import Evaluation, Utilities, linear_predictor, softmax
 
 _PAIR_CELLS = 8_000_000
 
@@ -19,10 +19,10 @@ class LinearEvaluation:
     """An `Evaluation` in which all classes or draws share the utilities' gradient."""
 
     def __init__(self, params: Floats, block: Block) -> None:
-        v, self._x = products(params, block.x), block.x
+        v, self._x = linear_predictor(params, block.x), block.x
         if block.offset is not None:
             v += block.offset
-        self.loglike, self._p = softmax(v, block.phantom)
+        self.loglike, self._p = softmax(v, block.virtual_reference)
 
     @cached_property
     def scores(self) -> Floats:
@@ -69,7 +69,7 @@ class LinearUtility(Rule):
 
     def utilities(self, params: Floats, block: Block) -> Floats:
         """Return x'β."""
-        return products(params[: len(block.x), ..., 0, :], block.levels)
+        return linear_predictor(params[: len(block.x), ..., 0, :], block.levels)
 
     def utility_signs(self) -> Floats:
         """Every coefficient is a marginal utility."""
@@ -82,7 +82,7 @@ class LinearUtility(Rule):
     def relative(self, params: Floats, block: Block, order: int) -> Utilities:
         """Return x'β, whose gradient is x."""
         x = np.expand_dims(block.x, tuple(range(1, params.ndim - 1)))
-        return Utilities(products(params[: len(x)], block.x), x, {})
+        return Utilities(linear_predictor(params[: len(x)], block.x), x, {})
 
 
 class Linear(LinearUtility):
@@ -98,18 +98,18 @@ class Linear(LinearUtility):
             return matched.evaluate(params[:, 0], block, order)
         return LinearEvaluation(params, block)
 
-    def drawn_sums(self, params: Floats, cohort: Cohort, order: int) -> list[Floats]:
+    def drawn_sums(self, params: Floats, batch: PanelBatch, order: int) -> list[Floats]:
         """Use matrix products: a block's respondents have equally many sets."""
         n_people, k, r = params.shape
         out = [np.zeros((n_people, *[k] * i, r)) for i in range(order + 1)]
-        for run in cohort.runs():
-            block, who = run.block, run.who
+        for run in batch.indexed_blocks():
+            block, who = run.block, run.respondents
             n, t, j = len(run.counts), run.counts[0], block.x.shape[1]
             x = np.ascontiguousarray(block.x.T).reshape(n, t * j, k)
             v = (x @ params[who]).reshape(n, t, j, r)
             if block.offset is not None:
                 v += block.offset.T.reshape(n, t, j, 1)
-            loglike, p = softmax(v, block.phantom)
+            loglike, p = softmax(v, block.virtual_reference)
             weight = None if block.weight is None else block.weight.reshape(n, t, 1)
             out[0][who] += (loglike if weight is None else loglike * weight).sum(axis=1)
             if not order:
@@ -131,7 +131,7 @@ class Linear(LinearUtility):
         return out
 
 
-class RoughLogit:
+class SurrogateLogit:
     """One block's logit at very many coefficients, to about six digits.
 
     Everything that does not depend on the coefficients is done once.
@@ -147,15 +147,15 @@ class RoughLogit:
         if len(size) * self.x.size <= _PAIR_CELLS:
             self.pairs = (self.flat[:, None] * self.flat).reshape(len(size) ** 2, -1)
 
-    def __call__(self, betas: Floats) -> "RoughEvaluation":
+    def __call__(self, betas: Floats) -> "SurrogateEvaluation":
         """Evaluate each row of coefficients (M, K)."""
-        return RoughEvaluation(self, betas)
+        return SurrogateEvaluation(self, betas)
 
 
-class RoughEvaluation:
-    """The `loglike` (M, n) of a `RoughLogit`, and sums over sets of weight (M, n)."""
+class SurrogateEvaluation:
+    """The `loglike` (M, n) of a `SurrogateLogit`, and sums over sets of weight (M, n)."""
 
-    def __init__(self, data: RoughLogit, betas: Floats) -> None:
+    def __init__(self, data: SurrogateLogit, betas: Floats) -> None:
         v = (betas * data.size).astype(data.x.dtype) @ data.flat
         v = v.reshape(len(betas), *data.x.shape[1:])
         if data.offset is not None:

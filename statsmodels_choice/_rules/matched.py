@@ -19,8 +19,8 @@ from .._typing import Array, Floats, Ints
 from .evaluation import (
     Evaluation,
     Piecewise,
-    pieces,
-    products,
+    chunk_slices,
+    linear_predictor,
     weighted_sum,
     with_offset,
 )
@@ -31,7 +31,7 @@ _MOST_ANGLES = 34
 """The most that a set of any size then needs."""
 
 
-def tilted(v: Floats, cases: Ints) -> Floats:
+def tilted_log_odds(v: Floats, cases: Ints) -> Floats:
     """Shift utilities (J, n) so that, as log odds, they expect about so many cases."""
     ordered, at = np.sort(v, axis=0), (len(v) - cases)[None]
     cut = sum(np.take_along_axis(ordered, at - i, 0)[0] for i in (0, 1)) / 2
@@ -70,7 +70,7 @@ class _Mixture:
     """The distribution of the cases in some sets, given utilities (J, n)."""
 
     def __init__(self, utilities: Floats, cases: Ints) -> None:
-        self._log_odds = tilted(utilities, cases)
+        self._log_odds = tilted_log_odds(utilities, cases)
         p = special.expit(self._log_odds)
         self._rest = special.expit(-self._log_odds)
         self._variance = p * self._rest
@@ -122,7 +122,7 @@ def inclusion_probabilities(utilities: Floats, cases: Ints) -> Floats:
 def _runs(n_sets: int, size: int, per_angle: int) -> list[slice]:
     """Cut sets into runs; an angle takes `per_angle` numbers besides the rows'."""
     n_angles = min(size // 2 + 1, _MOST_ANGLES)
-    return pieces(n_sets, 2 * n_angles * (size + per_angle))  # They are complex.
+    return chunk_slices(n_sets, 2 * n_angles * (size + per_angle))  # They are complex.
 
 
 def evaluate(beta: Floats, block: Block, order: int) -> Evaluation:
@@ -149,7 +149,7 @@ class Conditional(_Mixture):
 
     def __init__(self, beta: Floats, block: Block) -> None:
         cases = np.asarray(block.cases)
-        v = products(beta[:, None], block.x)
+        v = linear_predictor(beta[:, None], block.x)
         super().__init__(with_reference(with_offset(v, block)), cases)
         self._block = block
         self._is_case = np.arange(len(block.rows))[:, None] < cases

@@ -26,8 +26,8 @@ from .evaluation import (
     Piecewise,
     Terms,
     Utilities,
+    chunk_slices,
     of_piece,
-    pieces,
     summed_products,
     with_offset,
 )
@@ -344,7 +344,7 @@ class NestLink(Link):
         by_link = (others + 1) * c * (n_common + c)
         by_nest = len(self.lambdas) * (n_common + 1 + len(self._supports[0]))
         cells = int(np.prod(lead)) * (by_link + by_nest + n_params * c)
-        return pieces(n, cells)
+        return chunk_slices(n, cells)
 
     def _predicted(
         self,

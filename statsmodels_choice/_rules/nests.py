@@ -31,7 +31,7 @@ class _NestCurve(Curve):
     nests: frozenset[tuple[frozenset[Hashable], float | str]]
     shares: frozenset[tuple[str, float]]
 
-    def holds(self, other: Curve) -> Relation:
+    def relation_of(self, other: Curve) -> Relation:
         ours = dict(self.nests)
         if other == self or (other == STRAIGHT and all(map(_is_free, ours.values()))):
             return "inside"

@@ -20,7 +20,7 @@ from .._utils.messages import (
 from ..exceptions import IdentificationError, ValueWarning
 from . import regret_kernel
 from .base import STRAIGHT, Curve, Relation, Rule, Setting, Shape, SpecialCase
-from .evaluation import Utilities, products
+from .evaluation import Utilities, linear_predictor
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class RegretCurve(Curve):
     shape: float | None
     size: float | None
 
-    def holds(self, other: Curve) -> Relation:
+    def relation_of(self, other: Curve) -> Relation:
         """Place another family inside this one, on its edge or outside."""
         free, general = self.shape is None, self.kind == "generalized"
         if other == self:
@@ -199,7 +199,7 @@ class Regret(Rule):
         """Find the attributes that cause regret, and the sign of each other column."""
         rule = super().bind(setting)
         design = setting.design
-        largest = setting.facts.largest
+        largest = setting.sample_stats.largest
         if self.kind != "pure" and largest > MAX_COMPARED:
             raise ValueError(
                 f"Regret compares every pair of rows, so it is limited to sets of "
@@ -233,8 +233,8 @@ class Regret(Rule):
 
     def starting_values(self, beta: Floats) -> Floats:
         """Near zero, regret acts as utility times half the size of the set."""
-        facts = self.setting.facts
-        half = (self.size or facts.n_rows / facts.n_sets) / 2
+        sample_stats = self.setting.sample_stats
+        half = (self.size or sample_stats.n_rows / sample_stats.n_sets) / 2
         return super().starting_values(
             beta * np.where(self.direction, self.direction, 1 / half)
         )
@@ -247,7 +247,7 @@ class Regret(Rule):
         """Refuse a free shape where sets have two alternatives."""
         k = len(self.direction)
         shapes = [self.names[k + i] for i in np.flatnonzero(free[k:])]
-        if self.setting.facts.largest == 2 and shapes:
+        if self.setting.sample_stats.largest == 2 and shapes:
             raise IdentificationError(
                 "Every set has two alternatives. Regret then equals the logit at both "
                 f"ends of the range of {listing(shapes)}, so the shape is not "
@@ -271,15 +271,19 @@ class Regret(Rule):
         """Reduce the curve to its simplest form."""
         if column not in self.attributes:
             return STRAIGHT
-        facts, kind = self.setting.facts, self.kind
-        size = self.size or (facts.largest if facts.smallest == facts.largest else None)
+        sample_stats, kind = self.setting.sample_stats, self.kind
+        size = self.size or (
+            sample_stats.largest
+            if sample_stats.smallest == sample_stats.largest
+            else None
+        )
         common = fixed.get("mu" if kind == "mu" else "gamma")
         shape = fixed.get(f"gamma[{column}]", common)
         if kind == "pure":
             shape = self.pure_signs[self.attributes.index(column)]
         elif kind == "classic" or shape == 1:
             kind, shape = "classic", None
-        if shape == 0 and size if kind == "generalized" else facts.largest == 2:
+        if shape == 0 and size if kind == "generalized" else sample_stats.largest == 2:
             return STRAIGHT
         return RegretCurve(kind, shape, size)
 
@@ -300,7 +304,7 @@ class Regret(Rule):
     def doubts(self, params: Floats, on_bound: Mask) -> list[str]:
         """Warn also where the model is a logit, or contradicts its signs."""
         texts = []
-        if self.setting.facts.largest == 2 and self.kind != "generalized":
+        if self.setting.sample_stats.largest == 2 and self.kind != "generalized":
             texts.append(
                 "Every set has two alternatives, so this model equals the conditional "
                 "logit; regret cannot be told from utility maximisation."
@@ -327,10 +331,10 @@ class Regret(Rule):
             return ": pure regret"
         if self.kind == "mu" and value < 1:
             return ": mu_upper excludes even classic regret; raise it"
-        text, facts = "utility maximisation", self.setting.facts
+        text, sample_stats = "utility maximisation", self.setting.sample_stats
         if self.kind == "mu":
             text = f"the data lean towards {text}, the limit for large mu"
-        if facts.smallest < facts.largest and not self.size:
+        if sample_stats.smallest < sample_stats.largest and not self.size:
             text += ", with utility in proportion to the set's size (see size_scaling)"
         return f": {text}"
 
@@ -360,7 +364,7 @@ class Regret(Rule):
     def _linear_part(self, params: Floats, x: Floats) -> Floats | float:
         if not self.direction.any():
             return 0.0
-        return products((params[: len(x)].T * self.direction).T, x)
+        return linear_predictor((params[: len(x)].T * self.direction).T, x)
 
     def utilities(self, params: Floats, block: Block) -> Floats:
         """Return minus regret."""

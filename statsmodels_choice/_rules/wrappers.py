@@ -80,14 +80,14 @@ class _ScaledCurve(Curve):
     inner: Curve
     terms: frozenset[tuple[str, float | None]]
 
-    def holds(self, other: Curve) -> Relation:
+    def relation_of(self, other: Curve) -> Relation:
         scaled = other if isinstance(other, _ScaledCurve) else None
         ours, theirs = dict(self.terms), dict(scaled.terms if scaled else ())
         if any(
             ours.get(n, 0) not in (None, theirs.get(n, 0)) for n in {*ours, *theirs}
         ):
             return "unknown"
-        return self.inner.holds(scaled.inner if scaled else other)
+        return self.inner.relation_of(scaled.inner if scaled else other)
 
 
 class Scaled(Wrapper):

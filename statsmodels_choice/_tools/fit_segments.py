@@ -11,19 +11,19 @@ from scipy import linalg
 from .._base import storage
 from .._base.model import LikelihoodChoiceModel
 from .._base.results import ChoiceResultsWrapper
-from .._base.summary import criteria, data_facts, numbered, share_notes, side_by_side
+from .._base.summary import criteria, data_header, numbered, share_notes, side_by_side
 from .._base.tables import Displayed, Summary, number
 from .._core.arguments import FitOptions
 from .._core.estimability import Estimability
-from .._core.fitted import Fit, Model, Reading, model_of, on_sets
-from .._core.fitting import read_limits
+from .._core.fitted import CheckedData, FittedModel, Model, model_of, on_sets
+from .._core.fitting import read_constraints
 from .._core.model import ModelCore, NewData
 from .._data import columns as col
 from .._data.checks import independent_columns
 from .._data.dataset import ChoiceData
 from .._estimation.record import FitDetails
 from .._inference import comparison
-from .._numerics.constraints import Restrictions
+from .._numerics.constraints import Constraints
 from .._typing import ColumnLike, Floats, Ints, Mask
 from .._utils import plotting
 from .._utils.messages import check_option, explains_keywords, listing, warning_context
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _SegmentedFit(Fit):
+class _SegmentedModel(FittedModel):
     """Its record has every segment's parameters, and its model is that of all sets."""
 
     segment_labels: list[Hashable]
@@ -56,9 +56,11 @@ class _SegmentedFit(Fit):
         ]
 
 
-def _joined(model: Model, fits: Mapping[Hashable, Fit], segments: Ints) -> Fit:
+def _joined(
+    model: Model, fits: Mapping[Hashable, FittedModel], segments: Ints
+) -> FittedModel:
     first, *_ = each = list(fits.values())
-    records, limits = [f.record for f in each], [f.limits for f in each]
+    records, limits = [f.record for f in each], [f.constraints for f in each]
     rows = linalg.block_diag(*(part.equations[:, :-1] for part in limits))
     sides = np.concatenate([part.equations[:, -1] for part in limits])
     stacked = {
@@ -88,7 +90,7 @@ def _joined(model: Model, fits: Mapping[Hashable, Fit], segments: Ints) -> Fit:
             ),
         ),
     )
-    return _SegmentedFit(
+    return _SegmentedModel(
         model.core,
         record,
         f"{first.title}, {len(fits)} Segments",
@@ -98,7 +100,9 @@ def _joined(model: Model, fits: Mapping[Hashable, Fit], segments: Ints) -> Fit:
     )
 
 
-def _predicted(fit: Fit, data: ChoiceData, which: str, label: Hashable) -> Floats:
+def _predicted(
+    fit: FittedModel, data: ChoiceData, which: str, label: Hashable
+) -> Floats:
     estimability = Estimability(fit.model.population, fit.record)
     try:
         return np.asarray(estimability.predict(which, data))
@@ -116,7 +120,7 @@ def _cells(res: ChoiceResultsWrapper, at: int) -> tuple[str, str]:
         error = "fixed"
     elif fit.record.on_bound[at]:
         error = "on bound"
-    return number(fit.at[at]), f"({error})"
+    return number(fit.params[at]), f"({error})"
 
 
 @explains_keywords
@@ -155,12 +159,14 @@ class SegmentResults(Displayed):
             )
             for name in ("params", "bse", "tvalues", "pvalues")
         )
-        facts = model.core.facts
+        sample_stats = model.core.sample_stats
         self.llf, self.df_model, self.converged = fit.llf, fit.df_model, fit.converged
-        self.llnull, self.nobs = facts.llnull, facts.n_sets
+        self.llnull, self.nobs = sample_stats.llnull, sample_stats.n_sets
         self.prsquared = 1 - self.llf / self.llnull
         # The criteria of latent classes rescale sampling weights, as the pooled fit's.
-        unit = (facts.mean_weight or 1.0) if model.core.population.classes else 1.0
+        unit = (
+            (sample_stats.mean_weight or 1.0) if model.core.population.classes else 1.0
+        )
         self.aic = comparison.aic(fit, unit)
         self.bic = comparison.bic(fit, unit, fit.n_independent)
 
@@ -305,7 +311,7 @@ class SegmentResults(Displayed):
             ("Converged:", str(self.converged)),
         ]
         out = Summary(
-            title or self.core.title, side_by_side(data_facts(self.model), right)
+            title or self.core.title, side_by_side(data_header(self.model), right)
         )
         fits, rows = self.results.values(), [["", *map(str, self.results)]]
         for at, name in enumerate(self.params.index):
@@ -335,7 +341,7 @@ MAX_SEGMENTS = 200
 
 
 def _part(
-    model: LikelihoodChoiceModel, sets: Mask, limits: Restrictions
+    model: LikelihoodChoiceModel, sets: Mask, limits: Constraints
 ) -> LikelihoodChoiceModel:
     """Return the model of some sets, without the columns that they cannot determine."""
     core = model.core
@@ -354,9 +360,9 @@ def _part(
             "constraints name. Leave it out of them, or write the segments as "
             "interactions."
         )
-    facts = core.facts.of_part(data, core.design)
-    facts = replace(facts, spare=tuple(names[spare].tolist()))
-    return type(model)(Reading(core.spec, data, facts), **core.options)
+    sample_stats = core.sample_stats.of_part(data, core.design)
+    sample_stats = replace(sample_stats, spare=tuple(names[spare].tolist()))
+    return type(model)(CheckedData(core.spec, data, sample_stats), **core.options)
 
 
 def _by_column(core: ModelCore, marked: Mask) -> Mask:
@@ -365,13 +371,13 @@ def _by_column(core: ModelCore, marked: Mask) -> Mask:
     return np.any([marked[at[: population.k]] for at in population.positions], axis=0)
 
 
-def _redundant(core: ModelCore, data: ChoiceData, limits: Restrictions) -> Mask:
+def _redundant(core: ModelCore, data: ChoiceData, limits: Constraints) -> Mask:
     """Mark columns that the others explain, and that can be held at no cost.
 
     They are fixed ones if possible, and constrained or bounded ones only at need.
     """
-    fixed = _by_column(core, ~np.isnan(limits.held))
-    restricted = _by_column(core, ~limits.plain)
+    fixed = _by_column(core, ~np.isnan(limits.fixed))
+    restricted = _by_column(core, ~limits.unconstrained)
     order = np.lexsort((~restricted, fixed))
     first = data.sets.any_row()[data.sets.codes]
     kept = independent_columns((data.exog - data.exog[first])[:, order])[0]
@@ -434,7 +440,7 @@ def fit_segments(
     given = {
         k: fit_kwds[k] for k in ("fixed", "constraints", "bounds") if k in fit_kwds
     }
-    limits = read_limits(whole.core, FitOptions(**given))
+    limits = read_constraints(whole.core, FitOptions(**given))
     fits: dict[Hashable, ChoiceResultsWrapper] = {}
     for code, label in enumerate(segments.labels.tolist()):
         try:

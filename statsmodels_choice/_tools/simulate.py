@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from .._core.arguments import parameter_vector
-from .._core.fitted import Fit, Model, Results, model_of, refuse_segments
-from .._data.dataset import Facts
+from .._core.fitted import FittedModel, Model, Results, model_of, refuse_segments
+from .._data.dataset import SampleStats
 from .._data.expressions import capture
 from .._data.read import DATA_KEYWORDS, read_formula, split_keywords
 from .._estimation.population import Homogeneous, Population
-from .._estimation.prediction import Scenario, simulate
+from .._estimation.prediction import Predictor, simulate
 from .._rules.base import Setting
 from .._rules.lookup import bound_rule
 from .._typing import ArrayLike, Seed, Table
@@ -67,7 +67,9 @@ def simulate_choices(
     if params is None:
         refuse_segments(model, "simulate_choices")
         params = getattr(model, "params", None)
-        if params is not None and isinstance(own := getattr(model, "core", None), Fit):
+        if params is not None and isinstance(
+            own := getattr(model, "core", None), FittedModel
+        ):
             fit = own
             params = fit.record.params
     if params is None:
@@ -78,14 +80,14 @@ def simulate_choices(
         refuse_unknown(unknown, DATA_KEYWORDS, "simulate_choices")
         spec, read = read_formula(model, data, namespace, columns, options, False)
         blank = replace(read, chosen=np.zeros(len(read.rows), bool), response="choice")
-        setting = Setting(spec.design, Facts.of(blank, spec.design))
+        setting = Setting(spec.design, SampleStats.of(blank, spec.design))
         population: Population = Homogeneous(bound_rule("utility", setting))
     else:
         core = model_of(model, "Unless it is given a formula, simulate_choices").core
         spec, population = core.spec, core.population
         read = (fit or core).read(data, keywords)
-        params = core.without_gaps(params)
+        params = core.with_unused_at_zero(params)
     values = parameter_vector(params, population.names, "params")
-    answers = simulate(Scenario(population, read), values, generator(seed), total)
+    answers = simulate(Predictor(population, read), values, generator(seed), total)
     out = read.on_input(answers, read.settled, spec.response or "choice")
     return out if out.hasnans or (answers % 1).any() else out.astype(np.int64)

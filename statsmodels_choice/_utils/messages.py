@@ -107,7 +107,7 @@ class Pending(list[tuple[str, type[Warning]]]):
 
 
 @contextmanager
-def held_back() -> Iterator[Pending]:
+def deferred_warnings() -> Iterator[Pending]:
     """Keep the warnings of an attempt that a later one may replace."""
     token = _PENDING.set(pending := Pending())
     try:

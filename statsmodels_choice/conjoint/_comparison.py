@@ -11,12 +11,12 @@ from scipy import optimize, stats
 
 from .._base.summary import numbered, side_by_side
 from .._base.tables import Displayed, Summary, number
-from .._core.fitted import Fit, Model, Results, model_of, refuse_segments
+from .._core.fitted import FittedModel, Model, Results, model_of, refuse_segments
 from .._core.model import ModelCore
 from .._estimation import covariance, jobs
 from .._logit.model import ConditionalLogit
 from .._numerics.linalg import inverse
-from .._numerics.optimize import Problem, maximize
+from .._numerics.optimize import Maximization, maximize
 from .._typing import Floats, Ints, Seed
 from .._utils import plotting
 from .._utils.messages import check_alpha, check_count, explains_keywords, listing, warn
@@ -123,7 +123,7 @@ class DesignComparison(Displayed):
         return str(self.summary())
 
 
-def _fitted(source: Model | Results, label: str) -> Fit:
+def _fitted(source: Model | Results, label: str) -> FittedModel:
     refuse_segments(source, "compare_designs")
     model = getattr(source, "model", source)
     plain = (
@@ -139,7 +139,7 @@ def _fitted(source: Model | Results, label: str) -> Fit:
         errors = {} if res.data.panel is None else {"cov_type": "cluster"}
         res = model_of(source, label).fit(**errors).core
     data = res.model.data
-    if res.df_model < len(res.at) or not res.converged:
+    if res.df_model < len(res.params) or not res.converged:
         raise ValueError(
             f"The fit of {label} must have converged, with no fixed parameters."
         )
@@ -147,23 +147,23 @@ def _fitted(source: Model | Results, label: str) -> Fit:
         raise ValueError(
             "Respondents are resampled, so counted or clustered sets need panel=."
         )
-    if len(data.people) <= len(res.at):
+    if len(data.people) <= len(res.params):
         raise ValueError(
-            f"{label} needs more respondents than its {len(res.at)} coefficients."
+            f"{label} needs more respondents than its {len(res.params)} coefficients."
         )
     return res
 
 
-def _clustered(fit: Fit, counts: Floats) -> Floats | None:
+def _clustered(fit: FittedModel, counts: Floats) -> Floats | None:
     """Fit with respondents repeated `counts` times; return the clustered covariance."""
     model, data = fit.model, fit.model.data
     person = data.people.codes
     weights = np.ones(len(person)) if data.total_weights is None else data.total_weights
     sample = model.sample.reweighted(weights * counts[person])
-    found = model.estimator.estimate(sample, fit.limits, fit.at)
+    found = model.estimator.estimate(sample, fit.constraints, fit.params)
     if not found.converged:
         return None
-    scores = model.estimator.parts(model.sample, found.params, 1)
+    scores = model.estimator.penalized_contributions(model.sample, found.params, 1)
     sums = covariance.Sampling(weights, clusters=person).cluster_sums(scores)
     meat = covariance.score_products("robust", sums, covariance.Sampling(freq=counts))
     bread = found.embed(found.bread)
@@ -171,7 +171,7 @@ def _clustered(fit: Fit, counts: Floats) -> Floats | None:
     return None if inverse(cov) is None else cov
 
 
-def _replicate(fits: Sequence[Fit], rng: np.random.Generator) -> Floats:
+def _replicate(fits: Sequence[FittedModel], rng: np.random.Generator) -> Floats:
     found = []
     for fit in fits:
         n = len(fit.model.data.people)
@@ -202,7 +202,9 @@ def _wald(betas: list[Floats], covs: list[Floats]) -> pd.DataFrame:
     return _tests(distance(np.pi / 4), least.fun, len(betas[0]))
 
 
-def _swait_louviere(a: Fit, b: Fit, order: Ints) -> tuple[pd.DataFrame, float]:
+def _swait_louviere(
+    a: FittedModel, b: FittedModel, order: Ints
+) -> tuple[pd.DataFrame, float]:
     """Maximise a's likelihood at β plus b's at μβ; the last parameter is μ."""
     k, first, second, back = len(order), a.model, b.model, np.argsort(order)
 
@@ -219,19 +221,24 @@ def _swait_louviere(a: Fit, b: Fit, order: Ints) -> tuple[pd.DataFrame, float]:
         return [one[0] + value, score @ slope + np.pad(one[1], (0, 1)), total]
 
     lower = np.append(np.full(k, -np.inf), 0.0)
-    scale, wide = np.append(first.sample.spread, 3.0), np.full(k + 1, np.inf)
-    start, ends = np.append(a.at, 1.0), []
+    scale, wide = np.append(first.sample.column_scale, 3.0), np.full(k + 1, np.inf)
+    start, ends = np.append(a.params, 1.0), []
     for free in (np.arange(k + 1) < k, np.ones(k + 1, dtype=bool)):
         ends.append(
             maximize(
-                Problem(objective, scale, free, lower, wide, first.sample.unit), start
+                Maximization(
+                    objective, scale, free, lower, wide, first.sample.mean_weight
+                ),
+                start,
             )
         )
         start = ends[-1].params
     gaps = 2 * (
         a.record.objective + b.record.objective - np.array([e.value for e in ends])
     )
-    if any(m.facts.weighted or m.facts.has_shares for m in (first, second)):
+    if any(
+        m.sample_stats.weighted or m.sample_stats.has_shares for m in (first, second)
+    ):
         gaps[:] = np.nan
     if not ends[1].converged or start[k] == 0:
         warn(
@@ -315,7 +322,7 @@ def compare_designs(
                 "order, or transform it beforehand."
             )
     order = np.array([models[1].names.index(name) for name in names])
-    starts = [res.at for res in fits]
+    starts = [res.params for res in fits]
     sizes = [len(m.data.people) for m in models]
     found = [_clustered(fit, np.ones(n)) for fit, n in zip(fits, sizes, strict=True)]
     if found[0] is None or found[1] is None:

@@ -14,13 +14,13 @@ from .._base import storage
 from .._base.results import ChoiceResultsWrapper
 from .._base.summary import numbered, side_by_side
 from .._base.tables import Displayed, Summary, number
-from .._core.fitted import Fit, Model, Results, model_of, on_sets
+from .._core.fitted import FittedModel, Model, Results, model_of, on_sets
 from .._data import columns as col
-from .._data.checks import check_traits
+from .._data.checks import check_covariates
 from .._data.dataset import unpack_frame
 from .._data.design import Design
 from .._data.expressions import capture
-from .._data.formula import TRAITS, code_terms
+from .._data.formula import COVARIATES, code_terms
 from .._data.sets import Sets
 from .._effects.market import interval_table
 from .._firth.plots import (
@@ -105,8 +105,10 @@ def regress(
     rows = np.flatnonzero(traits[required].notna().all(axis=1))
     design.check_size(traits, rows)
     found = {n: f.evaluate(traits, rows, True) for n, f in design.factors.items()}
-    design.trait_terms = code_terms(TRAITS, design.trait_parts, design.factors)
-    exog = design.trait_matrix({n: value for n, (value, _) in found.items()}, len(rows))
+    design.trait_terms = code_terms(COVARIATES, design.trait_parts, design.factors)
+    exog = design.covariate_matrix(
+        {n: value for n, (value, _) in found.items()}, len(rows)
+    )
     usable = np.isfinite(exog).all(axis=1)
     for _, lacking in found.values():
         usable &= ~lacking
@@ -118,7 +120,7 @@ def regress(
         raise ChoiceDataError(
             f"{count(len(rows), 'respondent')} cannot determine {exog.shape[1]} slopes."
         )
-    check_traits(exog, design.trait_names)
+    check_covariates(exog, design.covariate_names)
     if np.einsum("ij,ji->i", exog, np.linalg.pinv(exog)).max() > 1 - 1e-8:
         raise ChoiceDataError(
             "One respondent alone determines a coefficient, so it has no robust error. "
@@ -129,7 +131,7 @@ def regress(
         with np.errstate(all="ignore"):
             fit = OLS(column.to_numpy(), exog).fit(cov_type="HC3")
             table = interval_table(
-                fit.params, fit.bse, design.trait_names, "coef", alpha, np.inf
+                fit.params, fit.bse, design.covariate_names, "coef", alpha, np.inf
             )
             table.insert(2, "pvalue", 2 * stats.norm.sf(np.abs(fit.params / fit.bse)))
             tables[name] = table.assign(r2=fit.rsquared)
@@ -478,7 +480,7 @@ class Segmentation(Displayed):
         ax : Axes, optional
         """
         fit = getattr(pooled, "core", None)
-        if isinstance(fit, Fit) and fit.model.population.by_respondent:
+        if isinstance(fit, FittedModel) and fit.model.population.by_respondent:
             raise TypeError("pooled must be a Series, or the results of a plain logit.")
         if not isinstance(pooled, pd.Series | dict):
             pooled = cast(

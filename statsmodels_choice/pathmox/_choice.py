@@ -13,7 +13,7 @@ from .._core.fitting import fit_likelihood
 from .._data.sets import Sets
 from .._estimation.estimator import Search
 from .._estimation.prediction import set_totals
-from .._estimation.record import Record
+from .._estimation.record import FitRecord
 from .._typing import ColumnLike, Floats, Ints, Mask, Table
 from .._utils.messages import check_option, silenced
 from ..exceptions import IdentificationError
@@ -104,7 +104,7 @@ class ChoiceNodes:
     def _scores(self, fit: ChoiceResultsWrapper, params: Floats) -> Floats:
         """Return the respondents' scores for the parameters that are on no bound."""
         model = fit.core.model
-        scores = model.parts(params, 1)[:, ~fit.core.record.on_bound].T
+        scores = model.weighted_contributions(params, 1)[:, ~fit.core.record.on_bound].T
         if model.population.by_respondent:
             return scores
         return np.array([np.bincount(model.data.people.codes, s) for s in scores])
@@ -113,7 +113,7 @@ class ChoiceNodes:
         self, fit: ChoiceResultsWrapper, scores: Floats, basis: Floats
     ) -> Floats:
         """Return each respondent's information (n, r, r), by differences of scores."""
-        at, limits, slopes = fit.core.at, fit.core.limits, []
+        at, limits, slopes = fit.core.params, fit.core.constraints, []
         for direction in basis:
             move = np.zeros(len(at))
             move[~fit.core.record.on_bound] = direction
@@ -134,8 +134,11 @@ class ChoiceNodes:
         weights = data.total_weights
         if weights is None:
             weights = np.ones(len(data.sets))
-        weights = weights * data.kind.sizes(set_totals(data))
-        scores, root = self._scores(parent, parent.core.at), np.sqrt(self.sizes[units])
+        weights = weights * data.response_type.market_sizes(set_totals(data))
+        scores, root = (
+            self._scores(parent, parent.core.params),
+            np.sqrt(self.sizes[units]),
+        )
         norms = np.linalg.norm(scores / root, axis=1, keepdims=True).clip(1e-300)
         turn, values, white = np.linalg.svd(scores / root / norms, full_matrices=False)
         share = np.bincount(data.people.codes, weights) / weights.sum()
@@ -196,7 +199,7 @@ class ChoiceNodes:
         """Compare the children's estimates by Wald tests on their own covariances."""
         if method == "reverse":
             raise ValueError("The reverse test is for GLMs.")
-        start = self.fit(units).core.at if self._core.population.classes else None
+        start = self.fit(units).core.params if self._core.population.classes else None
         a, b = (self._record(units[side], start) for side in (left, ~left))
         first, second = np.diag(a.cov), np.diag(b.cov)
         df = np.full(len(first), np.inf)
@@ -206,7 +209,7 @@ class ChoiceNodes:
         squares = (a.params - b.params) ** 2 / (first + second)
         return [Test(z, 1, d) for z, d in zip(squares, df, strict=True)]
 
-    def _record(self, units: Ints, start: pd.Series | None) -> Record:
+    def _record(self, units: Ints, start: pd.Series | None) -> FitRecord:
         """Fit a child; from its parent's `start`, its classes keep their places."""
         if start is None:
             return self.fit(units).core.record
@@ -231,7 +234,7 @@ class ChoiceNodes:
     def loss(self, units: Ints, fit: ChoiceResultsWrapper) -> float:
         """Return minus twice the log-likelihood of a fit on other respondents."""
         core, weights = self._core, self._core.unit_weights
-        each = core.estimator.own_parts(core.sample, fit.core.at, 0)
+        each = core.estimator.unit_contributions(core.sample, fit.core.params, 0)
         people = (
             np.arange(len(each))
             if core.population.by_respondent
@@ -249,12 +252,12 @@ class ChoiceNodes:
     ) -> pd.Series:
         """Return the probability of each row under its leaf's fit."""
         read = self._core.read(data, keywords)
-        scenario = self._core.scenario(read)
+        scenario = self._core.predictor(read)
         leaf = leaves.to_numpy() if data is None else leaves.to_numpy()[read.rows]
         read.sets.shared_value(leaf, "A segmentation variable")
         out = np.empty(len(leaf))
         for number in np.unique(leaf):
-            chances = scenario.probabilities(fits[number].core.at)
+            chances = scenario.probabilities(fits[number].core.params)
             out[leaf == number] = chances[leaf == number]
         return read.on_input(out, read.settled, "prob")
 

@@ -277,7 +277,7 @@ class GLMNodes:
         self, data: GLMData, family: families.Family, scale: str | None
     ) -> None:
         self.data, self.family, self.scale = data, _unused(family), scale
-        self.names = data.design.trait_names
+        self.names = data.design.covariate_names
         self.counts = np.ones(len(data.y)) if data.freq is None else data.freq
         self.sizes = self.counts
         self.known_scale = scale is None and is_count(family)

@@ -9,11 +9,11 @@ import pandas as pd
 from statsmodels.genmod import families
 
 from .._data import columns as col
-from .._data.checks import check_traits, find_missing_codes
+from .._data.checks import check_covariates, find_missing_codes
 from .._data.design import Design
 from .._data.expressions import Coded
 from .._data.factors import Factor
-from .._data.formula import TRAITS, code_terms, parse, split_outside
+from .._data.formula import COVARIATES, code_terms, parse, split_outside
 from .._data.sets import Sets
 from .._typing import ColumnLike, Floats, Ints, Table
 from .._utils.messages import check_option, count, listing, refuse_unknown, warn
@@ -86,7 +86,7 @@ class GLMData:
             for source in factor.required:
                 lost |= col.column(frame, source, "the formula").isna().to_numpy()
         offset = _offset(_numbers(frame, keywords), len(rows))
-        x = self.design.trait_matrix(values, len(rows))
+        x = self.design.covariate_matrix(values, len(rows))
         return x, np.where(lost, np.nan, offset)
 
 
@@ -256,22 +256,22 @@ def read_glm(
             ChoiceDataWarning,
         )
     design.trait_terms = code_terms(
-        TRAITS, design.trait_parts, design.factors, MAX_COEFFICIENTS
+        COVARIATES, design.trait_parts, design.factors, MAX_COEFFICIENTS
     )
-    if not 0 < len(design.trait_names) <= min(MAX_COEFFICIENTS, len(rows)):
+    if not 0 < len(design.covariate_names) <= min(MAX_COEFFICIENTS, len(rows)):
         raise ChoiceDataError(
-            f"The model has {len(design.trait_names):,} coefficients. A tree takes "
+            f"The model has {len(design.covariate_names):,} coefficients. A tree takes "
             f"from 1 to {MAX_COEFFICIENTS}, and no more than there are rows."
         )
     x = np.ascontiguousarray(
-        design.trait_matrix({n: v for n, (v, _) in found.items()}, len(rows))
+        design.covariate_matrix({n: v for n, (v, _) in found.items()}, len(rows))
     )
     if (infinite := ~np.isfinite(x).all(axis=0)).any():
         raise ChoiceDataError(
-            f"{design.trait_names[infinite.argmax()]!r} has infinite values."
+            f"{design.covariate_names[infinite.argmax()]!r} has infinite values."
         )
-    check_traits(x, design.trait_names, "in the data")
-    for suspect in find_missing_codes([*x.T, *ys], [*design.trait_names, *sides]):
+    check_covariates(x, design.covariate_names, "in the data")
+    for suspect in find_missing_codes([*x.T, *ys], [*design.covariate_names, *sides]):
         warn(str(suspect), ChoiceDataWarning)
     numbers = {key: values[rows] for key, values in numbers.items()}
     y, var, trials = ys[0], numbers.get("var_weights"), None

@@ -119,13 +119,13 @@ def summarize(tree: _Tree[FitT], growth: Growth[FitT]) -> Summary:
     fitter, settings = growth.fitter, growth.settings
     nodes, params = tree.nodes, tree.params
     adjust, smallest = str(settings.adjust).lower(), np.ceil(settings.min_size - 1e-9)
-    facts = [
+    sample_stats = [
         ["Model:", fitter.title, "Alpha:", f"{settings.alpha:g}"],
         [f"No. {fitter.unit.title()}:", f"{nodes[1].n:.0f}", "Correction:", adjust],
         ["No. Leaves:", str(len(params)), "Smallest Child:", f"{smallest:.0f}"],
         ["Test:", fitter.test_name, "Greatest Depth:", str(settings.max_depth)],
     ]
-    out, splits = Summary("PATHMOX Tree", facts), []
+    out, splits = Summary("PATHMOX Tree", sample_stats), []
     for k, node in nodes.items():
         if node.split is not None:
             best = tree.candidates(k).iloc[0]

@@ -76,7 +76,7 @@ def test_weighted_sets_of_any_size_against_enumeration(response, seed):
     each = [set_loglike(response, x @ beta + o, y) for x, o, y in sets]
     assert_allclose(model.loglikeobs(beta), weights * each, atol=1e-10)
     null = [set_loglike(response, 0 * o, y) for _, o, y in sets]
-    assert_allclose(model.core.facts.llnull, weights @ null)
+    assert_allclose(model.core.sample_stats.llnull, weights @ null)
     h.assert_derivatives(model, beta)
 
 

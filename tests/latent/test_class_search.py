@@ -9,7 +9,7 @@ from statsmodels_choice._estimation.estimator import Search, Starts
 from statsmodels_choice._latent import global_search as explore
 from statsmodels_choice._latent import surrogate as digest
 from statsmodels_choice._latent.surrogate import RoughMixture
-from statsmodels_choice._numerics.constraints import Restrictions
+from statsmodels_choice._numerics.constraints import Constraints
 from statsmodels_choice._rules import linear
 
 from ..conftest import shared
@@ -25,7 +25,7 @@ def panel():
 
 def restrictions(model, equations=None):
     held = np.full(model.nparams, np.nan)
-    return Restrictions.of(held, model.core.population.bounds, equations)
+    return Constraints.of(held, model.core.population.bounds, equations)
 
 
 @pytest.mark.parametrize(
@@ -49,18 +49,20 @@ def test_the_rough_objective_is_the_exact_one(keywords, pair_cells, monkeypatch)
         pd.concat([data, twins], ignore_index=True), n_classes=3, **keywords
     )
     estimator = model.core.estimator
-    task = estimator.task(model.core.sample, restrictions(model), None, Search())
-    rough = RoughMixture(task, model.core.population, estimator.penalized)
+    problem = estimator.make_problem(
+        model.core.sample, restrictions(model), None, Search()
+    )
+    rough = RoughMixture(problem, model.core.population, estimator.penalized)
     points = np.random.default_rng(0).normal(size=(4, model.nparams))
     points[3] *= 1 if estimator.penalized else 60  # Far beyond single precision's exp.
     found, size = rough(points, True), rough.data.inflation
     exact = [
-        estimator.objective(task.working, p, 2, True) for p in rough.params(points)
+        estimator.objective(problem.working, p, 2, True) for p in rough.params(points)
     ]
     value, score, hessian = map(np.array, zip(*exact, strict=True))
     shift = (value - size * found.value)[0] * estimator.penalized
     assert_allclose(size * found.value + shift, value, rtol=1e-5)
-    scale = task.problem.scale
+    scale = problem.maximization.scale
     assert_allclose(size * found.score, score / scale, atol=2e-3, rtol=1e-4)
     if rough.is_logit:
         expected = -hessian[:3] / scale / scale[:, None]

@@ -179,7 +179,7 @@ def test_invariance(res, panel, monkeypatch):
     padded = pd.concat([panel.assign(person=panel.person + 150 * i) for i in range(3)])
     moved = padded.assign(x=padded.x * 1e6, income=padded.income + 1e6)
     model = mixture(moved.sample(frac=1, random_state=0))
-    assert len(model.core.sample.cohorts) > 1
+    assert len(model.core.sample.batches) > 1
     other = model.fit(n_jobs=2, **FEW)
     assert_allclose(other.llf, 3 * res.llf)
     assert_allclose(

@@ -7,7 +7,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import statsmodels_choice as smc
 from statsmodels_choice._data import layout as blocks
-from statsmodels_choice._numerics.optimize import METHODS, Problem, maximize
+from statsmodels_choice._numerics.optimize import METHODS, Maximization, maximize
 
 from .. import helpers as h
 from ..helpers import assert_same, build, simulated
@@ -145,7 +145,7 @@ def test_the_optimiser_leaves_a_saddle_and_lands_on_a_bound():
         return a**2 - a**4 + b, score, np.diag([2 - 12 * a**2, 0.0])
 
     lower, upper = np.array([-np.inf, 0]), np.array([np.inf, 0.3])
-    problem = Problem(objective, np.ones(2), np.ones(2, bool), lower, upper)
+    problem = Maximization(objective, np.ones(2), np.ones(2, bool), lower, upper)
     end = maximize(problem, np.zeros(2))
     assert end.converged
     assert_allclose(abs(end.params[0]), 0.5**0.5)

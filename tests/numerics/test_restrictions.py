@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from statsmodels_choice._numerics.constraints import Restrictions
-from statsmodels_choice._numerics.optimize import Problem, maximize
+from statsmodels_choice._numerics.constraints import Constraints
+from statsmodels_choice._numerics.optimize import Maximization, maximize
 
 WIDE = np.full(5, np.inf)
 
@@ -18,14 +18,16 @@ def test_the_nearest_point_is_the_projection(seed, m):
     matrix, target = rng.normal(size=(m, 5)), rng.normal(size=5)
     values = rng.normal(size=m)
     equations = np.column_stack([matrix, values])
-    limits = Restrictions.of(
+    limits = Constraints.of(
         WIDE * np.nan, (-WIDE, WIDE), np.vstack([equations, equations.sum(0)])
     )
 
     def objective(params, order):
         return [-((params - target) ** 2).sum() / 2, target - params, -np.eye(5)]
 
-    problem = Problem(objective, np.ones(5), limits.free, -WIDE, WIDE, ties=limits.ties)
+    problem = Maximization(
+        objective, np.ones(5), limits.free, -WIDE, WIDE, equalities=limits.equalities
+    )
     expected = target - np.linalg.pinv(matrix) @ (matrix @ target - values)
     assert limits.free.sum() == 5 - m
     assert_allclose(maximize(problem, np.zeros(5)).params, expected, atol=1e-8)
@@ -34,4 +36,4 @@ def test_the_nearest_point_is_the_projection(seed, m):
 def test_contradictions_are_refused():
     held = np.array([1, 2, np.nan, np.nan, np.nan])
     with pytest.raises(ValueError, match="contradict"):
-        Restrictions.of(held, (-WIDE, WIDE), np.array([[1.0, -1, 0, 0, 0, 0]]))
+        Constraints.of(held, (-WIDE, WIDE), np.array([[1.0, -1, 0, 0, 0, 0]]))

@@ -109,7 +109,7 @@ def test_hessian_under_draws_equals_that_by_draw(options, monkeypatch):
     )
     monkeypatch.setattr(pieces, "WORKING_CELLS", 30_000)
     found = model.hessian(somewhere(model))
-    monkeypatch.setattr(many_shapes, "applies", lambda *_: False)
+    monkeypatch.setattr(many_shapes, "has_many_shapes", lambda *_: False)
     assert_allclose(found, model.hessian(somewhere(model)), rtol=1e-8, atol=1e-9)
 
 
