@@ -42,7 +42,8 @@ class LazyPandasData(PandasData):
         self, endog: pd.Series, names: list[str], data: ChoiceData | None
     ) -> None:
         super().__init__(endog, pd.DataFrame(index=endog.index), hasconst=False)
-        self._names, self._matrix = names, None if data is None else data.matrix
+        self._names = names
+        self._matrix = None if data is None else data.matrix
         del self.exog, self.orig_exog
 
     @cached_property
@@ -90,17 +91,21 @@ class ChoiceModel(GenericLikelihoodModel):
         exog: ArrayLike | None = None,
         **kwargs: object,
     ) -> None:
-        keywords, options, own = self._sort_keywords(kwargs)
+        keywords, options, model_options = self._sort_keywords(kwargs)
         if not isinstance(endog, CheckedData):
-            traits = self._traits(own)
-            endog = CheckedData(*read_arrays(endog, exog, keywords, options, traits))
+            covariates = self._covariates(model_options)
+            endog = CheckedData(
+                *read_arrays(endog, exog, keywords, options, covariates)
+            )
         spec, data, sample_stats = endog
         if sample_stats is None:
             assert isinstance(data, ChoiceData)
             data = self._adjust(data)
             sample_stats = SampleStats.of(data, spec.design)
-        # The options are saved with results; the design already holds the traits.
-        self._options = {k: v for k, v in own.items() if k != self._covariates_option}
+        # The options are saved with results; the design already holds the covariates.
+        self._options = {
+            k: v for k, v in model_options.items() if k != self._covariates_option
+        }
         estimator = self._configure(Setting(spec.design, sample_stats), **self._options)
         self.core = ModelCore(spec, self._options, estimator, data)
         self._set_pandas_data(data if isinstance(data, ChoiceData) else None)
@@ -114,25 +119,31 @@ class ChoiceModel(GenericLikelihoodModel):
 
     @classmethod
     def _adjust(cls, data: ChoiceData, mean_weight: float | None = None) -> ChoiceData:
-        """Change the data as the model needs, once; a part gets the whole's mean."""
+        """Adapt the data to the model, once; `mean_weight` is that of all parts."""
         return data
 
     @classmethod
-    def _traits(cls, own: dict[str, Any]) -> Any:  # noqa: ANN401
-        """Return the formula or array of respondents' traits, if the model has one."""
+    def _covariates(cls, model_options: dict[str, Any]) -> Any:  # noqa: ANN401
+        """Return the formula or array of respondents' covariates, if there is one."""
         if cls._covariates_option is None:
             return None
-        given = own.get(cls._covariates_option)
+        given = model_options.get(cls._covariates_option)
         return cls._default_covariates if given is None else given
 
     @classmethod
     def _sort_keywords(
         cls, given: dict[str, Any]
     ) -> tuple[dict[str, Any], Options, dict[str, Any]]:
-        own = list(inspect.signature(cls._configure).parameters)[2:]
-        own += [cls._covariates_option] if cls._covariates_option else []
-        hidden = [name for name in own if name.startswith("_")]
-        known = [name for name in (*DATA_KEYWORDS, *own) if name not in hidden]
+        """Split keywords into the data's columns, the reading options and the model's.
+
+        The model's options are the parameters of its `_configure`.
+        """
+        model_options = list(inspect.signature(cls._configure).parameters)[2:]
+        model_options += [cls._covariates_option] if cls._covariates_option else []
+        hidden = [name for name in model_options if name.startswith("_")]
+        known = [
+            name for name in (*DATA_KEYWORDS, *model_options) if name not in hidden
+        ]
         refuse_unknown([key for key in given if key not in hidden], known, cls.__name__)
         return split_keywords(given)
 
@@ -145,7 +156,8 @@ class ChoiceModel(GenericLikelihoodModel):
         super().__init__(endog, pd.DataFrame(index=endog.index), hasconst=False)
         self.data = LazyPandasData(endog, core.design.names, data)
         del self.exog
-        self.data.xnames, self.nparams = list(core.names), len(core.names)
+        self.data.xnames = list(core.names)
+        self.nparams = len(core.names)
         if core.design.formula is not None:
             self.formula = core.design.formula
         if data is None:
@@ -230,21 +242,27 @@ class ChoiceModel(GenericLikelihoodModel):
         IdentificationError
             If a term is constant or collinear within sets.
         """
-        keywords, options, own = cls._sort_keywords({**kwargs, "subset": subset})
-        namespace, traits = capture(eval_env, depth=1), cls._traits(own)
+        keywords, options, model_options = cls._sort_keywords(
+            {**kwargs, "subset": subset}
+        )
+        namespace = capture(eval_env, depth=1)
+        covariates = cls._covariates(model_options)
         if cls._takes_dask and is_dask(data):
             parts = read_partitioned(
-                formula, data, namespace, keywords, options, traits, cls._adjust
+                formula, data, namespace, keywords, options, covariates, cls._adjust
             )
-            return cls(CheckedData(parts.spec, parts, parts.sample_stats), **own)
+            return cls(
+                CheckedData(parts.spec, parts, parts.sample_stats), **model_options
+            )
         read = read_formula(
-            formula, data, namespace, keywords, options, covariates=traits
+            formula, data, namespace, keywords, options, covariates=covariates
         )
-        return cls(CheckedData(*read), **own)
+        return cls(CheckedData(*read), **model_options)
 
     def initialize(self) -> None:
         """Set the degrees of freedom, counting choice sets and not rows."""
-        self.nobs, self.df_model = self.core.sample_stats.n_sets, len(self.core.names)
+        self.nobs = self.core.sample_stats.n_sets
+        self.df_model = len(self.core.names)
         n_answers = self.core.sample_stats.n_answers or self.nobs
         self.df_resid = max(n_answers - self.df_model, 1)
 

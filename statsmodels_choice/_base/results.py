@@ -79,14 +79,14 @@ class ChoiceResults(
         record = estimability.with_estimability(model.core, record)
         fit = FittedModel(model.core, record)
         LikelihoodModelResults.__init__(self, model, fit.estimates, fit.cov)
-        self._record, sample_stats = record, model.core.sample_stats
+        self._record = record
+        sample_stats = model.core.sample_stats
         self._cache: dict[str, Any] = {}
         self.endog = vars(model)["endog"]
-        self.nobs, self.n_rows = sample_stats.n_sets, sample_stats.n_rows
-        self.n_respondents, self.n_clusters = (
-            sample_stats.n_respondents,
-            record.n_clusters,
-        )
+        self.nobs = sample_stats.n_sets
+        self.n_rows = sample_stats.n_rows
+        self.n_respondents = sample_stats.n_respondents
+        self.n_clusters = record.n_clusters
         self.df_model = fit.df_model
         self.fixed = fit.fixed
         self.df_resid = fit.df_resid
@@ -94,7 +94,8 @@ class ChoiceResults(
             self.df_resid_inference = record.n_clusters - 1
         self.llnull = sample_stats.llnull
         self.prsquared = 1 - record.llf / sample_stats.llnull
-        self.mle_retvals, self.mle_settings = record.retvals, record.settings
+        self.mle_retvals = record.retvals
+        self.mle_settings = record.settings
         self.converged = record.retvals["converged"]
         self.cov_type = record.cov_type
         self.cov_kwds = {"description": model.core.estimator.cov_types[record.cov_type]}
@@ -129,8 +130,9 @@ class ChoiceResults(
 
     @property
     def notes(self) -> list[str]:
-        """The remarks that the summary prints."""
-        record, model = self._record, self.core.model
+        """The notes that the summary prints."""
+        record = self._record
+        model = self.core.model
         errors = self.cov_kwds["description"]
         if record.cluster_name is not None:
             errors += f" Clusters: {record.cluster_name!r}."
@@ -331,7 +333,7 @@ class ChoiceResults(
         return bootstrap.bootstrap(self.core, nrep, unit, seed, n_jobs, progress)
 
     def forces(self) -> pd.DataFrame:
-        """Return each respondent's summed score: their pull on the estimates.
+        """Return each respondent's summed score: how they would move the estimates.
 
         Cluster them with ``conjoint.segment(forces, method="ward")``. They hold
         frequency weights but no sampling weights, which say nothing of taste.
@@ -341,7 +343,8 @@ class ChoiceResults(
         DataFrame
             Respondents × parameters. Without ``panel``, each set is a respondent.
         """
-        model, data = self.core.model, self.core.model.data
+        model = self.core.model
+        data = self.core.model.data
         scores = model.estimator.penalized_contributions(
             model.sample, self.core.params, 1
         )
@@ -353,19 +356,21 @@ class ChoiceResults(
         return pd.DataFrame(scores, data.people.labels, model.names)
 
     def _score_covariance(self, cov_type: str) -> Floats:
-        fit, cov = self.core, self._record.model_cov
-        model, known = fit.model, (np.diag(cov) > 0) & fit.constraints.free
-        bread = cov[np.ix_(known, known)]
-        moves = fit.constraints.directions[:, known[fit.constraints.free]]
-        scores = (
-            model.estimator.penalized_contributions(model.sample, self.core.params, 1)
-            @ moves
-        )
-        sampling = model.source.sampling(False, None)[1]
-        meat = covariance.score_products(cov_type, scores, sampling)
-        found = inverse(meat) if cov_type == "opg" else bread @ meat @ bread
-        whole = np.nan if found is None else moves @ found @ moves.T
-        return np.where(np.isnan(cov + fit.cov), np.nan, whole)
+        """Return the covariance "opg" or "HC0", whatever that of the fit was."""
+        fit = self.core
+        model = fit.model
+        model_cov = self._record.model_cov
+        free = fit.constraints.free
+        interior = (np.diag(model_cov) > 0) & free
+        bread = model_cov[np.ix_(interior, interior)]
+        # How all parameters move with each interior one, under the equalities.
+        directions = fit.constraints.directions[:, interior[free]]
+        scores = model.estimator.penalized_contributions(model.sample, fit.params, 1)
+        _, sampling = model.source.sampling(False, None)
+        meat = covariance.score_products(cov_type, scores @ directions, sampling)
+        inner = inverse(meat) if cov_type == "opg" else bread @ meat @ bread
+        cov = np.nan if inner is None else directions @ inner @ directions.T
+        return np.where(np.isnan(model_cov + fit.cov), np.nan, cov)
 
     @property
     def covjac(self) -> Floats:

@@ -43,7 +43,8 @@ def _class_of(key: str | type) -> type:
 
 def pack_model(model: Model, also: Iterable[Hashable] = ()) -> dict[str, Any]:
     """Return a model as plain data. `also` names more columns to keep."""
-    core, data = model.core, None
+    core = model.core
+    data = None
     if core.source.in_memory:
         data = core.data.pack([*core.spec.columns(), *also])
     return {
@@ -102,7 +103,8 @@ def _name_the_wishart(state: dict[str, Any]) -> dict[str, Any]:
     model = state["model"]
     if not issubclass(_class_of(model["class"]), _CLASSES["HierarchicalBayesLogit"]):
         return state
-    k, options = len(Spec.unpack(model["spec"]).design.names), model["options"]
+    k = len(Spec.unpack(model["spec"]).design.names)
+    options = model["options"]
     priors = {"df": k + 3.0, **(options.get("priors") or {})}
     return state | {"model": model | {"options": options | {"priors": priors}}}
 
@@ -188,7 +190,8 @@ class Saved(Displayed):
         register(cls)
 
     def __init__(self, model: Model, record: FitRecord) -> None:
-        self.model, self._record = model, record
+        self.model = model
+        self._record = record
 
     @property
     def core(self) -> FittedModel:

@@ -38,7 +38,7 @@ class SummaryContent:
     tables: dict[str, list[list[str]]] = field(default_factory=dict)
 
 
-def _whole(value: int | None) -> str:
+def _count_or_dash(value: int | None) -> str:
     return "-" if value is None else str(value)
 
 
@@ -55,7 +55,7 @@ def data_header(model: Model, yname: str | None = None) -> HeaderRows:
         ("No. Choice Sets:", str(sample_stats.n_sets)),
         (rows, str(sample_stats.n_rows)),
         ("Alternatives per Set:", " to ".join(map(str, sizes))),
-        ("No. Respondents:", _whole(sample_stats.n_respondents)),
+        ("No. Respondents:", _count_or_dash(sample_stats.n_respondents)),
     ]
 
 
@@ -83,7 +83,7 @@ def share_notes(model: ModelCore) -> list[str]:
 
 
 def side_by_side(left: HeaderRows, right: HeaderRows) -> list[list[str]]:
-    """Lay out two columns of facts."""
+    """Lay out the two columns of the header."""
     pairs = itertools.zip_longest(left, right, fillvalue=("", ""))
     return [[*a, *b] for a, b in pairs]
 
@@ -93,16 +93,17 @@ def numbered(notes: list[str]) -> list[str]:
     return ["Notes:", *(f"[{i}] {note}" for i, note in enumerate(notes, 1))]
 
 
-def _fact_rows(
-    res: LikelihoodModelResults, report: SummaryContent, yname: str | None
+def _header_rows(
+    res: LikelihoodModelResults, content: SummaryContent, yname: str | None
 ) -> list[list[str]]:
+    """Return the rows above the coefficients: the data on the left, the fit right."""
     likelihoods = {"Log-Likelihood:": res.llf}
     if res.core.model.estimator.penalized:
         likelihoods["Penalized LL:"] = res.core.record.objective
     left = [
         *data_header(res.model, yname),
         ("Covariance Type:", res.cov_type),
-        ("No. Clusters:", _whole(res.n_clusters)),
+        ("No. Clusters:", _count_or_dash(res.n_clusters)),
     ]
     right = [
         *((label, f"{value:.4f}") for label, value in likelihoods.items()),
@@ -113,12 +114,13 @@ def _fact_rows(
         ("Converged:", str(res.converged)),
         ("Iterations:", str(res.mle_retvals["iterations"])),
     ]
-    return side_by_side(left + report.left, right + report.right)
+    return side_by_side(left + content.left, right + content.right)
 
 
 def _notes(
     res: LikelihoodModelResults, limits: pd.DataFrame, ci_method: str
 ) -> list[str]:
+    """Return the numbered notes, with one on limits that are not Wald's."""
     notes = res.notes + share_notes(res.core.model)
     if ci_method != "wald":
         penalized = "penalized " * res.core.model.estimator.penalized
@@ -141,8 +143,9 @@ def _coefficients(
     res: LikelihoodModelResults,
     xname: Sequence[str] | None,
     alpha: float,
-    ends: Floats | pd.DataFrame,
+    conf_int: Floats | pd.DataFrame,
 ) -> pd.DataFrame:
+    """Tabulate the estimates, their errors, tests and limits."""
     names = res.model.exog_names if xname is None else list(map(str, xname))
     if len(names) != len(res.params):
         raise ValueError(f"xname must have {len(res.params)} names, not {len(names)}.")
@@ -154,14 +157,14 @@ def _coefficients(
         np.nan,
         [res.tvalues, res.pvalues],
     )
-    values = [res.params, res.bse, *tests, *np.asarray(ends).T]
+    values = [res.params, res.bse, *tests, *np.asarray(conf_int).T]
     header = ["coef", "std err", z, f"P>|{z}|", *limits]
     return pd.DataFrame(np.column_stack(values), names, header)
 
 
 def summary(
     res: LikelihoodModelResults,
-    report: SummaryContent,
+    content: SummaryContent,
     yname: str | None,
     xname: Sequence[str] | None,
     title: str | None,
@@ -169,8 +172,8 @@ def summary(
     ci_method: str,
 ) -> Summary:
     """Build the classic summary."""
-    ends = res.conf_int(alpha, ci_method)
-    table = _coefficients(res, xname, alpha, ends)
+    conf_int = res.conf_int(alpha, ci_method)
+    table = _coefficients(res, xname, alpha, conf_int)
     fit: FittedModel = res.core
     rows = []
     bounded = res.core.zero_is_bound
@@ -190,22 +193,24 @@ def summary(
         elif bounded[i]:
             rest[1:3] = "", ""
         rows.append([name, "" if fit.no_estimate[i] else number(coef), *rest])
-    out = Summary(title or f"{res.core.title} Results", _fact_rows(res, report, yname))
-    for caption, labels in report.sections.items():
+    out = Summary(
+        title or f"{res.core.title} Results", _header_rows(res, content, yname)
+    )
+    for caption, labels in content.sections.items():
         body = [
             [name if xname is None else rows[i][0], *rows[i][1:]]
             for i, name in labels.items()
         ]
         out.add_rows([["", *table.columns], *body], caption)
-    for caption, more in report.tables.items():
+    for caption, more in content.tables.items():
         out.add_rows(more, caption)
-    out.add_extra_txt(_notes(res, ends, ci_method))
+    out.add_extra_txt(_notes(res, conf_int, ci_method))
     return out
 
 
 def summary2(
     res: LikelihoodModelResults,
-    report: SummaryContent,
+    content: SummaryContent,
     yname: str | None,
     xname: Sequence[str] | None,
     title: str | None,
@@ -216,13 +221,13 @@ def summary2(
     """Build the summary whose tables are DataFrames."""
     out = Summary2()
     out.add_title(title or f"Results: {res.core.title}")
-    out.add_array(_fact_rows(res, report, yname), align="l")
-    ends = res.conf_int(alpha, ci_method)
-    table = _coefficients(res, xname, alpha, ends)
+    out.add_array(_header_rows(res, content, yname), align="l")
+    conf_int = res.conf_int(alpha, ci_method)
+    table = _coefficients(res, xname, alpha, conf_int)
     table = table.rename(columns={"coef": "Coef.", "std err": "Std.Err."})
     out.add_df(table, float_format=float_format)
-    for header, *rows in report.tables.values():
+    for header, *rows in content.tables.values():
         out.add_df(pd.DataFrame(rows, columns=header).set_index("").rename_axis(None))
-    for line in _notes(res, ends, ci_method):
+    for line in _notes(res, conf_int, ci_method):
         out.add_text(line)
     return out

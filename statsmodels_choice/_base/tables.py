@@ -23,6 +23,8 @@ _LATEX = str.maketrans(
     | {"[": "{[}", "]": "{]}", "*": "{*}"}
     | dict.fromkeys(map(chr, [*range(32), 127]), " ")
 )
+_NARROWEST = 78  # The width of statsmodels' summaries.
+_LONGEST_NAME = 44  # A longer name gets a line of its own.
 _FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@\uff0d\uff1d\uff0b\uff20]")
 _NEGATIVE = re.compile(r"-(inf|[\d.,]+(e[-+]?\d+)?%?)")
 
@@ -48,9 +50,6 @@ def for_csv(text: str, is_label: bool = True, separator: str = ",") -> str:
     if separator in text or re.search(r'[",;\t\r\n]', text):
         return '"' + text.replace('"', '""') + '"'
     return text
-
-
-_NARROWEST, _LONGEST_NAME = 78, 44
 
 
 class _Grid(NamedTuple):
@@ -80,6 +79,7 @@ def number(value: float, decimals: int = 4) -> str:
 
 
 def _as_csv(grid: _Grid, separator: str = ",") -> str:
+    """Write one table as CSV."""
     lines = [for_csv(grid.title, True, separator)] if grid.title else []
     for i, row in enumerate(grid.rows):
         labels = [grid.is_label(i, j) for j in range(len(row))]
@@ -93,6 +93,7 @@ def _as_csv(grid: _Grid, separator: str = ",") -> str:
 
 
 def _as_html(title: str | None, grids: list[_Grid], notes: list[str]) -> str:
+    """Write tables and notes as HTML."""
     out = []
     for position, grid in enumerate(grids):
         out.append('<table class="simpletable">')
@@ -109,6 +110,7 @@ def _as_html(title: str | None, grids: list[_Grid], notes: list[str]) -> str:
 
 
 def _as_latex(title: str | None, grids: list[_Grid], notes: list[str]) -> str:
+    """Write tables and notes as LaTeX."""
     out = [r"\begin{center}"]
     for position, (rows, header, own_title) in enumerate(grids):
         if caption := own_title or (position == 0 and title):
@@ -134,6 +136,7 @@ def _widths(grid: _Grid) -> list[int]:
 
 
 def _text_lines(grid: _Grid, total: int) -> list[str]:
+    """Write one table as text that is `total` characters wide."""
     widths = _widths(grid)
     spare = total - sum(widths)
     if not grid.header:
@@ -182,15 +185,16 @@ class Table(SimpleTable):
 
 @explains_keywords
 class Summary(summary.Summary):
-    """A table of facts, tables with a header and a first column of names, and notes."""
+    """A header of labels and values, tables of named rows, and notes."""
 
-    def __init__(self, title: str, sample_stats: list[list[str]]) -> None:
+    def __init__(self, title: str, header_rows: list[list[str]]) -> None:
         super().__init__()
-        self.tables.append(Table(sample_stats, title=title))
+        self.tables.append(Table(header_rows, title=title))
 
     def add_rows(self, rows: list[list[str]], title: str | None = None) -> None:
         """Add a table whose first row is the header and first column the names."""
-        names, cells = [row[0] for row in rows[1:]], [row[1:] for row in rows[1:]]
+        names = [row[0] for row in rows[1:]]
+        cells = [row[1:] for row in rows[1:]]
         self.tables.append(Table(cells, rows[0][1:], names, title=title))
 
     def _parts(self) -> tuple[str | None, list[_Grid], list[str]]:
@@ -232,12 +236,15 @@ class Summary2(summary2.Summary):
     """statsmodels' DataFrame-based summary."""
 
     def _grids(self) -> list[_Grid]:
+        """Return the tables with their numbers formatted."""
+
         def text(cell: object, pattern: str) -> str:
             return pattern % cell if isinstance(cell, float) else str(cell)
 
         grids = []
         for table, style in zip(self.tables, self.settings, strict=True):
-            pattern, start = style["float_format"], int(not style["index"])
+            pattern = style["float_format"]
+            start = int(not style["index"])
             rows = [[text(c, pattern) for c in row] for row in table.itertuples()]
             if style["header"]:
                 rows.insert(0, ["", *map(str, table.columns)])
@@ -273,8 +280,8 @@ def _by_segment(
     for res, name in zip(results, names + [""] * len(results), strict=False):
         segments = _segments(res)
         columns += segments.values() or [res]
-        own = [f"{name}: {label}" if name else str(label) for label in segments]
-        headers += own or [name or res.model.endog_names]
+        labels = [f"{name}: {label}" if name else str(label) for label in segments]
+        headers += labels or [name or res.model.endog_names]
     return columns, names if len(names) == len(columns) else headers
 
 
@@ -305,15 +312,13 @@ def summary_col(
     if any(map(_segments, results)):
         names = cast("Sequence[str]", options.get("model_names") or ())
         results, options["model_names"] = _by_segment(results, list(names))
-    sample_stats = {
+    default_rows = {
         "N": lambda res: f"{res.nobs:.0f}",
         "Log-Likelihood": lambda res: f"{res.llf:.2f}",
         "Converged": lambda res: str(getattr(res, "converged", "")),
     }
-    out, options = (
-        Summary2(),
-        {"float_format": "%#.4g", "info_dict": sample_stats, **options},
-    )
+    options = {"float_format": "%#.4g", "info_dict": default_rows, **options}
+    out = Summary2()
     out.__dict__ = vars(summary2.summary_col(results, **options)).copy()
     return out
 

@@ -23,7 +23,7 @@ from ..exceptions import ChoiceDataError
 
 def named_values(values: object, names: list[str], role: str) -> Floats:
     """Put named numbers in the order of the parameters; the others are NaN."""
-    out = np.full(len(names), np.nan)
+    ordered = np.full(len(names), np.nan)
     if not isinstance(values, Mapping | pd.Series):
         raise TypeError(
             f"{role} must map parameter names to values, as in {{{names[0]!r}: 0}}."
@@ -38,8 +38,8 @@ def named_values(values: object, names: list[str], role: str) -> Floats:
             raise ValueError(
                 f"{role}[{name!r}] must be a finite number, not {value!r}."
             )
-        out[names.index(name)] = value
-    return out
+        ordered[names.index(name)] = value
+    return ordered
 
 
 def parameter_vector(
@@ -49,19 +49,19 @@ def parameter_vector(
     if isinstance(values, pd.Series) and values.index.dtype.kind not in "iu":
         values = dict(values.items())
     if isinstance(values, Mapping):
-        out = named_values(values, names, role)
+        vector = named_values(values, names, role)
         if default is not None:
-            return np.where(np.isnan(out), default, out)
+            return np.where(np.isnan(vector), default, vector)
         if absent := [name for name in names if name not in values]:
             raise ValueError(f"{role} has no value for {listing(absent)}.")
-        return out
-    out = np.atleast_1d(np.array(values, dtype=float))
-    if out.shape != (len(names),) or not np.isfinite(out).all():
+        return vector
+    vector = np.atleast_1d(np.array(values, dtype=float))
+    if vector.shape != (len(names),) or not np.isfinite(vector).all():
         raise ValueError(
             f"{role} must be {len(names)} finite numbers, one for each of "
             f"{listing(names, 12)}."
         )
-    return out
+    return vector
 
 
 def check_bounds(
@@ -88,14 +88,15 @@ def read_bounds(
             "bounds must map parameter names to a lower and an upper bound, as in "
             f"{{{names[0]!r}: (None, 0)}}."
         )
-    ends = []
+    user_bounds = []
     for side, open_end in enumerate((-np.inf, np.inf)):
         closed = {
             n: v[side] for n, v in given.items() if v[side] not in (None, open_end)
         }
-        ends.append(named_values(closed, names, "bounds"))
+        user_bounds.append(named_values(closed, names, "bounds"))
     named_values(dict.fromkeys(given, 0), names, "bounds")
-    lower, upper = np.fmax(natural[0], ends[0]), np.fmin(natural[1], ends[1])
+    lower = np.fmax(natural[0], user_bounds[0])
+    upper = np.fmin(natural[1], user_bounds[1])
     if len(empty := np.flatnonzero(lower > upper)):
         at = empty[0]
         raise ValueError(

@@ -1,11 +1,22 @@
-"""Check whether choices or counts depend on each other more than the model says.
+"""Check whether answers depend on each other more than the model says.
 
-The checks compare an estimate's variance under clustering by respondent with what the
-model expects, and refer that ratio to a scaled χ² with Satterthwaite's degrees of
-freedom: 2 (mean)² / variance.
+To first order, unit i moves an estimate by its influence a_i = r' s_i, where s_i is its
+score and r a row of the inverse negative Hessian. Each check divides a variance that
+allows for dependence by the one that the model expects:
 
-Two tests share the level. The sandwich by set shows which errors are too small, but
-needs many sets. Pearson's χ² uses every row, and so has power in a few large markets.
+==================  =============================  ====================
+Case                Observed                       Expected
+==================  =============================  ====================
+A panel of sets     Σ_n (Σ_t a_nt)², by person n   Σ_n Σ_t a_nt²
+A mixture's panel   Σ_n a_n²                       r' (-H) r
+Counts              Σ_t a_t², by set t             r' (-H) r
+==================  =============================  ====================
+
+The ratio times d is referred to χ²(d), with Satterthwaite's d = 2 mean² / variance.
+
+Counts get a second test, and the two share the level. The sandwich by set shows which
+errors are too small, but needs many sets. Pearson's χ² uses every row, and so has power
+in a few large markets.
 """
 
 from collections.abc import Callable
@@ -31,9 +42,14 @@ LEVEL = 0.02
 # simulated size is below `LEVEL`.
 _COMBINATION_LEVEL = 0.1
 # This many respondents and sets measure a ratio well, and spare a large fit the rest.
-_ENOUGH_PEOPLE, _ENOUGH_SETS = 1_000, 10_000
+_ENOUGH_PEOPLE = 1_000
+_ENOUGH_SETS = 10_000
 # Below this share of the largest variance, a combination of coefficients is fixed.
 _FIXED = 1e-10
+# With more sets the sandwich suffices, and the data need not be read again.
+_MOST_SETS_FOR_PEARSON = 2_000
+# The term of a row with a smaller expected count is too skewed for χ².
+_LEAST_EXPECTED = 1.0
 
 
 class Ratios(NamedTuple):
@@ -49,7 +65,7 @@ class Ratios(NamedTuple):
 
 
 class Dependence(NamedTuple):
-    """By parameter; a value that is not beyond chance is NaN.
+    """By parameter; a value that is not significant is NaN.
 
     Attributes
     ----------
@@ -71,12 +87,16 @@ def coefficient_positions(model: ModelCore) -> Ints:
 
 
 def influence(estimate: Estimate) -> Floats:
-    """Return the matrix that turns a unit's score into its pull on the estimates."""
-    problem, inside = estimate.problem, estimate.optimum.interior
+    """Return the matrix that turns a unit's score into its influence on the estimates.
+
+    The score is by the working parameters, and the estimates are the model's own.
+    """
+    problem = estimate.problem
+    interior = estimate.optimum.interior
     equalities = problem.maximization.equalities
-    whole = problem.basis if equalities is None else problem.basis @ equalities.matrix
-    pick = estimate.to_interior(np.eye(len(inside)))
-    return whole[:, inside] @ np.asarray(estimate.bread) @ pick.T
+    basis = problem.basis if equalities is None else problem.basis @ equalities.matrix
+    selection = estimate.to_interior(np.eye(len(interior)))
+    return basis[:, interior] @ np.asarray(estimate.bread) @ selection.T
 
 
 def _summed(
@@ -97,20 +117,32 @@ def _set_sums(
     rows: Floats,
     stride: int,
 ) -> list[Floats]:
-    """Sum powers of the sets' influence on the estimates, over some respondents."""
+    """Sum powers of the influences a_nt, over every `stride`-th respondent n.
+
+    Returns
+    -------
+    list of ndarray
+        Σ_n (Σ_t a)²; Σ_n Σ_t a²; the variance of their difference; and the numbers of
+        respondents that were used and that there are.
+    """
     people = np.asarray(sampling.clusters)
     kept = people % stride == 0
-    some = part if stride == 1 else part.renumbered(kept)
-    pulls = rows @ estimator.unit_contributions(some, params, 1).T
+    subsample = part if stride == 1 else part.renumbered(kept)
+    influences = rows @ estimator.unit_contributions(subsample, params, 1).T
     if sampling.weights is not None:
-        pulls *= sampling.weights[kept]
+        influences *= sampling.weights[kept]
     freq = 1.0 if sampling.freq is None else sampling.freq[kept]
-    squares = pulls * pulls
-    first = np.flatnonzero(np.diff(people[kept], prepend=-1))
-    total, own = (np.add.reduceat(v * freq, first, axis=1) for v in (pulls, squares))
-    noise = (own * own).sum(axis=1) - (squares * squares * freq).sum(axis=1)
-    counts = np.array([len(first), people[-1] + 1])
-    return [(total * total).sum(axis=1), own.sum(axis=1), 2 * noise, counts]
+    squares = influences * influences
+    first_sets = np.flatnonzero(np.diff(people[kept], prepend=-1))
+    person_sums = np.add.reduceat(influences * freq, first_sets, axis=1)
+    person_squares = np.add.reduceat(squares * freq, first_sets, axis=1)
+    clustered = (person_sums * person_sums).sum(axis=1)
+    independent = person_squares.sum(axis=1)
+    # Σ a_t² a_u² over the ordered pairs t ≠ u is (Σ a²)² - Σ a⁴.
+    fourth_powers = (squares * squares * freq).sum(axis=1)
+    noise = (person_squares * person_squares).sum(axis=1) - fourth_powers
+    counts = np.array([len(first_sets), people[-1] + 1])
+    return [clustered, independent, 2 * noise, counts]
 
 
 def _unit_sums(
@@ -121,10 +153,10 @@ def _unit_sums(
     *,
     rows: Floats,
 ) -> list[Floats]:
-    """Sum the products and the fourth powers of the units' pulls."""
-    pulls = rows @ estimator.unit_contributions(part, params, 1).T
-    counted = pulls if sampling.freq is None else pulls * sampling.freq
-    return [counted @ pulls.T, (counted * pulls**3).sum(axis=1)]
+    """Sum the products and the fourth powers of the units' influences."""
+    influences = rows @ estimator.unit_contributions(part, params, 1).T
+    weighted = influences if sampling.freq is None else influences * sampling.freq
+    return [weighted @ influences.T, (weighted * influences**3).sum(axis=1)]
 
 
 def unit_products(
@@ -133,6 +165,7 @@ def unit_products(
     """Return the sandwich of ``rows @ score`` over `n` units, and its diagonal's df."""
     products, fourth = _summed(model, estimate, partial(_unit_sums, rows=rows))
     mean = np.diag(products)
+    # Var(Σ a²) is estimated by Σ a⁴ - (Σ a²)² / n.
     variance = (fourth - mean**2 / n).clip(0)
     if model.population.by_respondent:
         # A mixture's Hessian is as uncertain as its squared scores are.
@@ -163,25 +196,29 @@ def worst_combination(
     """Test the combination of coefficients whose variance is understated most.
 
     It is the same however the coefficients are written: in preference or WTP space,
-    or from another base. By chance alone the largest of k ratios reaches about
+    or from another base. Under the null the largest of k ratios reaches about
     (1 + √((k - 1) / n))², the edge of Marchenko and Pastur's law.
     """
     expected = estimate.embed(estimate.bread)
-    at = coefficient_positions(model)
-    at = at[np.diag(expected)[at] > 0]
-    if not (len(at) and np.isfinite(sandwich).all()):
+    positions = coefficient_positions(model)
+    positions = positions[np.diag(expected)[positions] > 0]
+    if not (len(positions) and np.isfinite(sandwich).all()):
         return Ratios(np.ones(1), np.ones(1))
-    se = np.sqrt(np.diag(expected)[at])
-    values, vectors = np.linalg.eigh(expected[np.ix_(at, at)] / np.outer(se, se))
+    se = np.sqrt(np.diag(expected)[positions])
+    values, vectors = np.linalg.eigh(
+        expected[np.ix_(positions, positions)] / np.outer(se, se)
+    )
     free = values > _FIXED * values[-1]
     whiten = (vectors[:, free] / np.sqrt(values[free])).T / se
-    ratios, axes = np.linalg.eigh(whiten @ sandwich[np.ix_(at, at)] @ whiten.T)
-    by_chance = (1 + np.sqrt((free.sum() - 1) / n)) ** 2
-    if ratios[-1] <= by_chance:  # That spares a pass over the data.
+    ratios, axes = np.linalg.eigh(
+        whiten @ sandwich[np.ix_(positions, positions)] @ whiten.T
+    )
+    null_maximum = (1 + np.sqrt((free.sum() - 1) / n)) ** 2
+    if ratios[-1] <= null_maximum:  # That spares a pass over the data.
         return Ratios(np.ones(1), np.ones(1))
-    row = axes[:, -1:].T @ whiten @ influence(estimate)[at]
+    row = axes[:, -1:].T @ whiten @ influence(estimate)[positions]
     df = unit_products(model, estimate, row, n)[1]
-    return Ratios(ratios[-1:] / by_chance, df)
+    return Ratios(ratios[-1:] / null_maximum, df)
 
 
 def mixture_dependence(model: ModelCore, estimate: Estimate, n: int) -> Dependence:
@@ -192,20 +229,20 @@ def mixture_dependence(model: ModelCore, estimate: Estimate, n: int) -> Dependen
     sandwich = products[:size, :size]
     information = -np.diag(estimate.optimum.hessian)
     scores = Ratios(np.diag(products)[size:] / information, df[size:])
-    score_ratio = beyond_chance(scores.ratio, scores, estimate)
+    score_ratio = where_significant(scores.ratio, scores, estimate)
     variance: Floats = np.diag(sandwich) * n / (n - 1)
     if model.population.simulated:
         worst = worst_combination(model, estimate, sandwich, n)
-        found = worst.pvalues[0] < _COMBINATION_LEVEL
-        return Dependence(np.where(found, variance, np.nan), score_ratio)
+        significant = worst.pvalues[0] < _COMBINATION_LEVEL
+        return Dependence(np.where(significant, variance, np.nan), score_ratio)
     expected = np.diag(estimate.embed(estimate.bread))
     estimates = Ratios(np.diag(sandwich) / expected, df[:size])
-    variance = beyond_chance(variance, estimates, estimate)
+    variance = where_significant(variance, estimates, estimate)
     # The sandwich of classes is erratic, so an estimate's own score must agree.
     return Dependence(np.where(np.isnan(score_ratio), np.nan, variance), score_ratio)
 
 
-def beyond_chance(
+def where_significant(
     values: Floats, ratios: Ratios, estimate: Estimate, level: float = LEVEL
 ) -> Floats:
     """Keep the values whose ratios are significant, by Bonferroni; the rest are NaN."""
@@ -220,7 +257,7 @@ def has_errors(estimate: Estimate) -> bool:
 
 
 def dependence(model: ModelCore, estimate: Estimate) -> Dependence | None:
-    """Measure it; None if there is no panel, or no estimate, to judge by."""
+    """Measure the dependence within respondents; None without a panel or errors."""
     sample_stats = model.sample_stats
     n = sample_stats.n_respondents or 0
     if not (2 < n < sample_stats.n_sets and has_errors(estimate)):
@@ -233,18 +270,12 @@ def dependence(model: ModelCore, estimate: Estimate) -> Dependence | None:
         size = len(estimate.params)
         rows = np.vstack([influence(estimate), np.eye(size)])
         variance, ratios = set_ratios(model, estimate, rows)
-        found = np.append(variance[:size] * n / (n - 1), ratios.ratio[size:])
-        return Dependence(*beyond_chance(found, ratios, estimate).reshape(2, -1))
-
-
-# With more sets the sandwich suffices, and the data need not be read again.
-_ENOUGH_SETS_FOR_SANDWICH = 2_000
-# The term of a row with a smaller expected count is too skewed for χ².
-_LEAST_EXPECTED = 1.0
+        values = np.append(variance[:size] * n / (n - 1), ratios.ratio[size:])
+        return Dependence(*where_significant(values, ratios, estimate).reshape(2, -1))
 
 
 class Dispersion(NamedTuple):
-    """What is not beyond chance is NaN.
+    """The overdispersion of counts; a value that is not significant is NaN.
 
     Attributes
     ----------
@@ -260,12 +291,15 @@ class Dispersion(NamedTuple):
 
 def _pearson_sums(data: ChoiceData, probabilities: Floats) -> list[Floats]:
     """Return χ², its mean, Σ 1 / expected, and the answers that it covers and omits."""
-    codes, counts = data.sets.codes, data.numbers
+    codes = data.sets.codes
+    counts = data.numbers
     expected = probabilities * np.bincount(codes, counts)[codes]
     freq = np.ones(len(codes)) if data.freq is None else data.freq[codes]
     used = expected >= _LEAST_EXPECTED
     omitted = freq[~used] @ expected[~used]
-    freq, counts, expected = freq[used], counts[used], expected[used]
+    freq = freq[used]
+    counts = counts[used]
+    expected = expected[used]
     statistic = freq @ ((counts - expected) ** 2 / expected)
     mean = freq @ (1 - probabilities[used])
     return [statistic, mean, freq @ (1 / expected), freq @ expected, omitted]
@@ -278,17 +312,17 @@ def _part_sums(
 
 
 def _pearson(sums: list[Floats], n_params: int) -> float:
-    """Return Pearson's dispersion if it is beyond chance, and else NaN.
+    """Return Pearson's dispersion if it is significant, and else NaN.
 
     With d degrees of freedom, χ² has a variance of at most 2 d + Σ 1 / expected.
     """
-    statistic, mean, skew, covered, omitted = sums
+    statistic, mean, inverse_expected, covered, omitted = sums
     fitted = n_params * covered / (covered + omitted)
     df = mean - fitted
     if df < 0.5:  # The model is saturated.
         return np.nan
-    found = Ratios(statistic / df, 2 * df**2 / (2 * df + skew))
-    return float(found.ratio) if found.pvalues < LEVEL / 2 else np.nan
+    dispersion = Ratios(statistic / df, 2 * df**2 / (2 * df + inverse_expected))
+    return float(dispersion.ratio) if dispersion.pvalues < LEVEL / 2 else np.nan
 
 
 def posterior_dispersion(fit: SampledModel) -> float:
@@ -306,11 +340,12 @@ def posterior_dispersion(fit: SampledModel) -> float:
 
 
 def dispersion(model: ModelCore, estimate: Estimate) -> Dispersion | None:
-    """Measure it; None unless whole, unweighted counts have errors to check.
+    """Measure the overdispersion of whole, unweighted counts; otherwise None.
 
     Shares and weighted samples have a sandwich by default.
     """
-    sample_stats, n = model.sample_stats, model.sample_stats.n_sets
+    sample_stats = model.sample_stats
+    n = model.sample_stats.n_sets
     counted = sample_stats.n_answers is not None and not sample_stats.weighted
     if not (counted and has_errors(estimate)):
         return None
@@ -319,10 +354,10 @@ def dispersion(model: ModelCore, estimate: Estimate) -> Dispersion | None:
             # A set's answers share their tastes, so Pearson's χ² does not apply.
             if n < 3 or (sample_stats.n_respondents or n) < n:
                 return None  # The check of the panel covers it.
-            found = mixture_dependence(model, estimate, n)
-            return Dispersion(found.variance, np.nan)
+            mixture = mixture_dependence(model, estimate, n)
+            return Dispersion(mixture.variance, np.nan)
         pearson = np.nan
-        if n <= _ENOUGH_SETS_FOR_SANDWICH:
+        if n <= _MOST_SETS_FOR_PEARSON:
             of_part = partial(_part_sums, model.population, estimate.params)
             sums = add_tuples(model.source.each(of_part))
             pearson = _pearson(sums, int(estimate.optimum.interior.sum()))
@@ -334,5 +369,5 @@ def dispersion(model: ModelCore, estimate: Estimate) -> Dispersion | None:
         if np.isnan(pearson):
             expected = np.diag(estimate.embed(estimate.bread))
             ratios = Ratios(np.diag(products) / expected, df)
-            variance = beyond_chance(variance, ratios, estimate, LEVEL / 2)
+            variance = where_significant(variance, ratios, estimate, LEVEL / 2)
     return Dispersion(variance, pearson)

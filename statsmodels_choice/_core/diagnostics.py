@@ -1,4 +1,8 @@
-"""The warnings and notes of every likelihood fit."""
+"""The warnings and notes of every likelihood fit.
+
+A warning says that a printed number is probably wrong for these data. A note states an
+assumption, or a slight departure. `dependence` has the statistics behind some of them.
+"""
 
 from functools import partial
 
@@ -26,6 +30,7 @@ from .dependence import (
     dispersion,
     posterior_dispersion,
 )
+from .estimability import UNUSED_NOTE
 from .fitted import SampledModel
 from .model import ModelCore
 
@@ -33,14 +38,20 @@ DEPENDENT = "A respondent's choices are more alike than the model allows"
 OVERDISPERSED = "The counts vary more than the model allows"
 TOO_SMALL = DEPENDENT, OVERDISPERSED
 """How the notes begin which say that a fit's errors are too small."""
-# With errors this much too small, a 5% test rejects 7.5% and 12% of true nulls.
-_NOTED, _WARNED = 1.1, 1.25
-_FEW_CLUSTERS, _NEAR = 30, 2.0
+# With errors this many times too small, a 5% test rejects 7.5% and 12% of true nulls.
+_FACTOR_FOR_NOTE = 1.1
+_FACTOR_FOR_WARNING = 1.25
+# The usual rule of thumb for when a sandwich needs t in place of the normal.
+_FEW_CLUSTERS = 30
+# Within this many standard errors of a bound, 95% Wald limits cross it.
+_NEAR_BOUND = 2.0
 # With a weaker correlation, knowing one estimate cuts the other's error by under 20%.
-_LINKED = 0.6
+_STRONG_CORRELATION = 0.6
+# Rounding can leave a variance of zero at this share of the largest.
+_SINGULAR = 1e-6
 
 
-def panel_notes(
+def dependence_notes(
     model: ModelCore,
     estimate: Estimate,
     cov: Floats,
@@ -50,8 +61,10 @@ def panel_notes(
     """Say when the answers of a respondent, or those counted in a set, are related."""
     notes = _respondent_notes(model, estimate, cov, cov_type, options)
     # Clusters of respondents also mend the errors of counts.
-    told = any(note.category and note.text.startswith(DEPENDENT) for note in notes)
-    if told or cov_type in SANDWICHES:
+    already_warned = any(
+        note.category and note.text.startswith(DEPENDENT) for note in notes
+    )
+    if already_warned or cov_type in SANDWICHES:
         return notes
     return notes + _count_notes(model, estimate, cov, options)
 
@@ -64,12 +77,12 @@ def _understated(model: ModelCore, variance: Floats, cov: Floats) -> tuple[float
     return float(factors.max()), model.names[at[factors.argmax()]]
 
 
-def _graded(text: str, factor: float, options: FitOptions) -> list[Note]:
+def _note_or_warning(text: str, factor: float, options: FitOptions) -> list[Note]:
     """Warn of errors that are much too small, and note those that are slightly so."""
-    if factor <= _NOTED:
+    if factor <= _FACTOR_FOR_NOTE:
         return []
     # Someone who names this covariance knows what it assumes.
-    warns = factor > _WARNED and options.cov_type != "nonrobust"
+    warns = factor > _FACTOR_FOR_WARNING and options.cov_type != "nonrobust"
     return [Note(text, LevelWarning if warns else None)]
 
 
@@ -81,26 +94,28 @@ def _respondent_notes(
     options: FitOptions,
 ) -> list[Note]:
     """Say when tastes vary beyond the model: errors and shapes then mislead."""
-    population, names = model.population, np.array(model.names)
+    population = model.population
+    names = np.array(model.names)
     clustered = cov_type in (SANDWICHES if population.by_respondent else ["cluster"])
     shapes = np.concatenate([at[population.k :] for at in population.positions])
     shapes = np.unique(shapes[estimate.problem.maximization.free[shapes]])
-    if (clustered and not len(shapes)) or (
-        found := dependence(model, estimate)
-    ) is None:
+    if clustered and not len(shapes):
+        return []
+    measured = dependence(model, estimate)
+    if measured is None:
         return []
     notes = []
     if not clustered:
-        factor, name = _understated(model, found.variance, cov)
+        factor, name = _understated(model, measured.variance, cov)
         text = (
             f"{DEPENDENT}: clustered by panel, errors are up to {factor:.2f} times as "
             f"large (for {name!r}), so these tests reject too often. Use "
             "cov_type='cluster'."
         )
-        notes += _graded(text, factor, options)
+        notes += _note_or_warning(text, factor, options)
     coefficients = coefficient_positions(model)
-    scores = np.nan_to_num(found.score_ratio)[coefficients]
-    if len(shapes) and scores.max() > _NOTED**2:
+    scores = np.nan_to_num(measured.score_ratio)[coefficients]
+    if len(shapes) and scores.max() > _FACTOR_FOR_NOTE**2:
         remedy = (
             "the mixed model, MixedLogit(..., random=[...], rule=...), with this rule"
         )
@@ -112,7 +127,9 @@ def _respondent_notes(
             f"times as much as the model allows. That biases {listing(names[shapes])}, "
             f"and no covariance mends its tests. Fit {remedy}."
         )
-        notes.append(Note(text, LevelWarning if scores.max() > _WARNED**2 else None))
+        notes.append(
+            Note(text, LevelWarning if scores.max() > _FACTOR_FOR_WARNING**2 else None)
+        )
     return notes
 
 
@@ -120,9 +137,9 @@ def _count_notes(
     model: ModelCore, estimate: Estimate, cov: Floats, options: FitOptions
 ) -> list[Note]:
     """Say when counts are overdispersed."""
-    if (found := dispersion(model, estimate)) is None:
+    if (measured := dispersion(model, estimate)) is None:
         return []
-    factor, name = _understated(model, found.variance, cov)
+    factor, name = _understated(model, measured.variance, cov)
     figure = (
         f"with a sandwich, errors are up to {factor:.2f} times as large (for {name!r})"
     )
@@ -131,22 +148,22 @@ def _count_notes(
     if n < _FEW_CLUSTERS:
         remedy += " and use_t=True"
     # The sandwich of a few sets is itself too small.
-    if n < _FEW_CLUSTERS and np.sqrt(found.pearson) > factor:
-        factor = np.sqrt(found.pearson)
+    if n < _FEW_CLUSTERS and np.sqrt(measured.pearson) > factor:
+        factor = np.sqrt(measured.pearson)
         figure = (
-            f"Pearson's chi2 is {found.pearson:.2f} times its degrees of freedom, and "
-            f"errors should be about {factor:.2f} times as large"
+            f"Pearson's chi2 is {measured.pearson:.2f} times its degrees of freedom, "
+            f"and errors should be about {factor:.2f} times as large"
         )
     if n <= estimate.problem.maximization.free.sum():
         remedy += f", which needs more sets than parameters; there are only {n}"
     text = f"{OVERDISPERSED}: {figure}, so these tests reject too often. Use {remedy}."
-    return _graded(text, factor, options)
+    return _note_or_warning(text, factor, options)
 
 
 def posterior_notes(fit: SampledModel) -> list[Note]:
     """Say when counts are overdispersed even about each respondent's own tastes."""
     pearson = posterior_dispersion(fit)
-    if not pearson > _NOTED**2:
+    if not pearson > _FACTOR_FOR_NOTE**2:
         return []
     text = (
         f"{OVERDISPERSED}: even at each respondent's own tastes, Pearson's chi2 is "
@@ -154,7 +171,7 @@ def posterior_notes(fit: SampledModel) -> list[Note]:
         "tastes, and the limits of individuals and of shapes are too narrow. For "
         "tests, use MixedLogit with cov_type='cluster'."
     )
-    return [Note(text, LevelWarning if pearson > _WARNED**2 else None)]
+    return [Note(text, LevelWarning if pearson > _FACTOR_FOR_WARNING**2 else None)]
 
 
 def cluster_notes(
@@ -164,7 +181,8 @@ def cluster_notes(
     n, unit = independent_units(model, sampling)
     if cov_type not in SANDWICHES or n < 2:
         return []
-    notes, remedy = [], "use_t=True"
+    notes = []
+    remedy = "use_t=True"
     if unit == "respondent":  # The degrees of freedom would count their sets.
         use_t = False
         remedy = "cov_type='cluster' and use_t=True"
@@ -176,9 +194,11 @@ def cluster_notes(
             f"with {remedy}."
         )
         notes.append(Note(text, LevelWarning))
-    if (even := _effective_number(model, sampling, unit)) < min(n, _FEW_CLUSTERS) / 2:
+    if (effective := _effective_number(model, sampling, unit)) < min(
+        n, _FEW_CLUSTERS
+    ) / 2:
         text = (
-            f"The {n} {unit}s are so unequal that they count as only {even:.0f} "
+            f"The {n} {unit}s are so unequal that they count as only {effective:.0f} "
             f"{unit}s, and tests reject too often even with use_t. Compare fits "
             "that leave out the largest."
         )
@@ -222,30 +242,28 @@ def _effective_number(model: ModelCore, sampling: Sampling, unit: str) -> float:
 
 def bound_notes(model: ModelCore, estimate: Estimate, cov: Floats) -> list[Note]:
     """Say when a parameter is so near its bound that the others' limits fail."""
-    limits, params, se = (
-        estimate.problem.constraints,
-        estimate.params,
-        np.sqrt(np.diag(cov)),
-    )
-    room = np.minimum(params - limits.lower, limits.upper - params)
-    near = (se > 0) & (room < _NEAR * se) & ~model.population.is_sd
+    constraints = estimate.problem.constraints
+    params = estimate.params
+    se = np.sqrt(np.diag(cov))
+    distance = np.minimum(params - constraints.lower, constraints.upper - params)
+    near = (se > 0) & (distance < _NEAR_BOUND * se) & ~model.population.is_sd
     if not (estimate.converged and near.any()):
         return []
     with np.errstate(all="ignore"):
-        links = np.abs(np.nan_to_num(cov / np.outer(se, se)))[near][:, ~near]
-    if links.max(initial=0) < _LINKED:
+        correlations = np.abs(np.nan_to_num(cov / np.outer(se, se)))[near][:, ~near]
+    if correlations.max(initial=0) < _STRONG_CORRELATION:
         return []
     # Further off than a moderate change, it is the error that is large.
-    close = near & (room * estimate.problem.maximization.scale <= 1)
+    close = near & (distance * estimate.problem.maximization.scale <= 1)
     named = close if close.any() else near
-    at = np.flatnonzero(named)[np.argmin(room[named] / se[named])]
+    at = np.flatnonzero(named)[np.argmin(distance[named] / se[named])]
     figures = f"(it is {params[at]:.3g}, with an error of {se[at]:.3g})"
     finding = f"is so poorly determined that its Wald limits leave its range {figures}"
     if close.any():
-        below = room[at] == params[at] - limits.lower[at]
-        bound = (limits.lower if below else limits.upper)[at]
+        below = distance[at] == params[at] - constraints.lower[at]
+        bound = (constraints.lower if below else constraints.upper)[at]
         finding = (
-            f"is within {room[at] / se[at]:.1f} standard errors of its bound of "
+            f"is within {distance[at] / se[at]:.1f} standard errors of its bound of "
             f"{bound:g} {figures}"
         )
     text = (
@@ -255,22 +273,18 @@ def bound_notes(model: ModelCore, estimate: Estimate, cov: Floats) -> list[Note]
     return [Note(text, LevelWarning)]
 
 
-# Rounding can leave a variance of zero at this share of the largest.
-_SINGULAR = 1e-6
-
-
 def fit_notes(
     model: ModelCore,
     estimate: Estimate,
     cov: Floats | None,
     cov_type: str,
     sampling: Sampling,
-    limits: Constraints,
+    constraints: Constraints,
 ) -> list[Note]:
-    """Return the remarks that do not depend on the kind of model."""
+    """Return the warnings and notes that do not depend on the kind of model."""
     notes = []
-    told = any(n.category is PerfectSeparationWarning for n in estimate.notes)
-    if not estimate.converged and not told:
+    already_warned = any(n.category is PerfectSeparationWarning for n in estimate.notes)
+    if not estimate.converged and not already_warned:
         text = (
             f"The fit did not converge: {estimate.optimum.message}. The numbers "
             "shown are not estimates. Raise maxiter, try other start_params or "
@@ -299,7 +313,7 @@ def fit_notes(
             "errors are not valid for a weighted sample. Use 'robust'."
         )
         notes.append(Note(text, InferenceWarning))
-    return notes + _restriction_notes(model, estimate, limits)
+    return notes + _constraint_notes(model, estimate, constraints)
 
 
 def independent_units(model: ModelCore, sampling: Sampling) -> tuple[int, str]:
@@ -349,38 +363,41 @@ def _singular_notes(
     return [Note(text, InferenceWarning)]
 
 
-def walled(estimate: Estimate, limits: Constraints) -> Mask:
+def tied_on_bound(estimate: Estimate, constraints: Constraints) -> Mask:
     """Mark the tied parameters that the search had to hold on their bounds."""
-    return np.isnan(limits.fixed) & ~np.isnan(estimate.problem.constraints.fixed)
+    return np.isnan(constraints.fixed) & ~np.isnan(estimate.problem.constraints.fixed)
 
 
-def _restriction_notes(
-    model: ModelCore, estimate: Estimate, limits: Constraints
+def _constraint_notes(
+    model: ModelCore, estimate: Estimate, constraints: Constraints
 ) -> list[Note]:
-    population, names = model.population, np.array(model.names)
-    held, unused = (
-        ~np.isnan(limits.fixed),
-        model.estimator.unused(estimate.problem.sample),
-    )
-    own = (limits.lower > population.bounds[0]) | (limits.upper < population.bounds[1])
+    """List the user's constraints, and warn of a parameter on the user's bound."""
+    population = model.population
+    names = np.array(model.names)
+    fixed = ~np.isnan(constraints.fixed)
+    unused = model.estimator.unused(estimate.problem.sample)
+    lower, upper = population.bounds
+    bounded = (constraints.lower > lower) | (constraints.upper < upper)
+    equations = [format_equation(row, model.names) for row in constraints.equations]
+    bounds = [
+        f"{constraints.lower[i]:g} <= {names[i]} <= {constraints.upper[i]:g}"
+        for i in np.flatnonzero(bounded & ~fixed)
+    ]
     listed = {
-        "Held fixed": listing(names[held & ~unused], 20),
-        "Held, since they have no effect of their own here": listing(names[unused], 20),
-        "Constraints": "; ".join(
-            format_equation(row, model.names) for row in limits.equations
-        ),
-        "Bounds": "; ".join(
-            f"{limits.lower[i]:g} <= {names[i]} <= {limits.upper[i]:g}"
-            for i in np.flatnonzero(own & ~held)
-        ),
+        "Held fixed": listing(names[fixed & ~unused], 20),
+        UNUSED_NOTE: listing(names[unused], 20),
+        "Constraints": "; ".join(equations),
+        "Bounds": "; ".join(bounds),
     }
     notes = [Note(f"{label}: {text}.") for label, text in listed.items() if text]
-    reached = own & estimate.problem.constraints.free & ~estimate.optimum.interior
-    reached[np.concatenate(population.positions)] = False  # A rule speaks for its own.
-    if (reached := reached | walled(estimate, limits)).any():
+    on_bound = bounded & estimate.problem.constraints.free & ~estimate.optimum.interior
+    # `Rule.doubts` has already warned of the rules' parameters.
+    on_bound[np.concatenate(population.positions)] = False
+    on_bound |= tied_on_bound(estimate, constraints)
+    if on_bound.any():
         text = (
-            f"{listing(names[reached])} is on its bound. It has no Wald error, and the "
-            "other errors take it as known. Use conf_int(method='profile')."
+            f"{listing(names[on_bound])} is on its bound. It has no Wald error, and "
+            "the other errors take it as known. Use conf_int(method='profile')."
         )
         notes.append(Note(text, InferenceWarning))
     return notes

@@ -19,11 +19,12 @@ from .model import ModelCore
 
 _ROUNDING = 1e-8
 """Of the terms of a sum: a smaller sum is zero."""
-_PROBE = 0.1
+_PERTURBATION = 0.1
 """About how far a parameter is moved to see what depends on it."""
 _LEAST_CHANGE = 1e-11
 """A probability that moves by less has only been rounded differently."""
-_HELD_NOTE = "Held, since they have no effect of their own here"
+UNUSED_NOTE = "Held, since they have no effect of their own here"
+"""How the note begins that lists the parameters without an effect."""
 
 
 def with_estimability(model: ModelCore, record: FitRecord) -> FitRecord:
@@ -33,12 +34,12 @@ def with_estimability(model: ModelCore, record: FitRecord) -> FitRecord:
     marked = record.fixed_values == 0
     if marked.any():
         # Of a file saved without its data, only the note tells what those showed.
-        noted = " ".join(note for note in record.notes if note.startswith(_HELD_NOTE))
+        noted = " ".join(note for note in record.notes if note.startswith(UNUSED_NOTE))
         marked &= model.unused() | [repr(name) in noted for name in model.names]
     if not (model.sample_stats.spare and model.source.in_memory):
         return replace(record, no_estimate=marked)
-    spare = np.isin(model.design.names, model.sample_stats.spare)
-    null_space = _null_space(model.data, spare)
+    redundant = np.isin(model.design.names, model.sample_stats.spare)
+    null_space = _null_space(model.data, redundant)
     confounded = _confounded(model, null_space)
     marked |= model.population.of_columns(confounded) & np.isnan(record.fixed_values)
     return replace(record, no_estimate=marked, null_space=null_space)
@@ -49,26 +50,27 @@ def _differences(data: ChoiceData) -> Floats:
     return data.exog - data.exog[data.sets.any_row()[data.sets.codes]]
 
 
-def _null_space(data: ChoiceData, spare: Mask) -> Floats:
-    """Return for each spare column a change d of the coefficients with X d = 0."""
+def _null_space(data: ChoiceData, redundant: Mask) -> Floats:
+    """Return for each redundant column a change d of the coefficients with X d = 0."""
     x = _differences(data)
-    size = np.linalg.norm(x, axis=0)
-    size[size == 0] = 1.0
-    x /= size
-    slopes = np.linalg.lstsq(x[:, ~spare], x[:, spare], rcond=None)[0]
-    slopes[np.abs(slopes) < _ROUNDING] = 0
-    directions = np.eye(len(spare))[:, spare]
-    directions[~spare] = -slopes
-    return directions / size[:, None]
+    norms = np.linalg.norm(x, axis=0)
+    norms[norms == 0] = 1.0
+    x /= norms
+    coefficients = np.linalg.lstsq(x[:, ~redundant], x[:, redundant], rcond=None)[0]
+    coefficients[np.abs(coefficients) < _ROUNDING] = 0
+    directions = np.eye(len(redundant))[:, redundant]
+    directions[~redundant] = -coefficients
+    return directions / norms[:, None]
 
 
 def _confounded(model: ModelCore, null_space: Floats) -> Mask:
-    """Mark the columns whose coefficients absorb that of a spare column.
+    """Mark the columns whose coefficients absorb that of a redundant column.
 
     The constants do, where the base is absent. An interaction with a variable that has
     one value here is different: the others are then the coefficients at that value.
     """
-    design, data = model.design, model.data
+    design = model.design
+    data = model.data
     factors = [set(c.term.products[c.which]) for c in design.columns]
 
     def is_constant(name: str) -> bool:
@@ -96,7 +98,7 @@ def perturbed(params: Floats, marked: Mask, bounds: tuple[Floats, Floats]) -> Fl
     """Move the marked parameters within their bounds, to see what depends on them."""
     lower, upper = bounds
     # Unequal steps cannot cancel in a contrast.
-    steps = _PROBE * np.sqrt(np.arange(2, len(params) + 2))
+    steps = _PERTURBATION * np.sqrt(np.arange(2, len(params) + 2))
     steps = np.minimum(steps, (upper - lower) / 2)
     return params + marked * np.where(params + steps < upper, steps, -steps)
 
@@ -109,23 +111,25 @@ class Estimability:
         self._params = record.params
         self._null_space = record.null_space
         # These had no effect in the estimation data, but may have one in other data.
-        self._idle = np.zeros(len(record.params), dtype=bool)
+        self._without_effect = np.zeros(len(record.params), dtype=bool)
         if record.no_estimate is not None and not population.setting.sample_stats.spare:
-            self._idle = record.no_estimate & ~population.unused
+            self._without_effect = record.no_estimate & ~population.unused
 
     @property
     def is_complete(self) -> bool:
         """Whether it can predict any set."""
-        return self._null_space is None and not self._idle.any()
+        return self._null_space is None and not self._without_effect.any()
 
     def undetermined_sets(self, data: ChoiceData) -> Mask:
         """Mark the sets whose probabilities need a parameter without an estimate."""
         rows = np.zeros(len(data.rows), dtype=bool)
         if self._null_space is not None:
             rows = leaves_span(self._null_space, _differences(data))
-        elif self._idle.any():
+        elif self._without_effect.any():
             by_class = Predictor(self._population, data).by_class
-            moved = perturbed(self._params, self._idle, self._population.bounds)
+            moved = perturbed(
+                self._params, self._without_effect, self._population.bounds
+            )
             change = np.abs(by_class(moved) - by_class(self._params))
             rows = change.max(axis=1) > _LEAST_CHANGE
         return data.sets.tally(rows) > 0
@@ -133,8 +137,8 @@ class Estimability:
     def require(self, data: ChoiceData) -> ChoiceData:
         """Refuse the sets that `undetermined_sets` marks."""
         if not self.is_complete:
-            idle = np.array(self._population.names)[self._idle]
-            names = self._population.setting.sample_stats.spare or idle.tolist()
+            unused = np.array(self._population.names)[self._without_effect]
+            names = self._population.setting.sample_stats.spare or unused.tolist()
             data.sets.refuse(
                 self.undetermined_sets(data),
                 f"This fit has no estimate of {listing(names, 12)}, so it cannot "

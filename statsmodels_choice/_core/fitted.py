@@ -1,4 +1,10 @@
-"""A fitted model, as inference, effects and trees see it."""
+"""A fitted model, as inference, effects and trees see it.
+
+`FittedModel` joins a model's parts to the record of its fit. It gives the errors of a
+function g of the parameters by the delta method, Var g = G V G' with G = ∂g/∂θ;
+`SampledModel` takes them over the posterior's draws instead. The rest of the module
+finds these behind users' models and results, and derives one model from another.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -31,7 +37,10 @@ from .estimability import Estimability, perturbed
 from .model import ModelCore, NewData
 
 Function = Callable[[Floats], Floats]
+# This many posterior draws give a standard deviation to about 7%.
 _ERROR_DRAWS = 100
+# A longer list of strings is taken as values, not as the names of columns.
+_MOST_NAMES = 10
 
 
 def is_conditional(value: object) -> bool:
@@ -46,7 +55,7 @@ def is_conditional(value: object) -> bool:
 
 
 def _is_name(value: object) -> bool:
-    names = value if isinstance(value, list) and len(value) < 10 else [value]
+    names = value if isinstance(value, list) and len(value) < _MOST_NAMES else [value]
     return all(isinstance(name, str) for name in names)
 
 
@@ -73,7 +82,7 @@ class FittedModel:
     def no_estimate(self) -> Mask:
         """Mark the parameters that the data do not determine.
 
-        `params` holds stand-ins for them. Whatever depends on one is NaN, or is refused.
+        `params` holds stand-ins for them. Whatever depends on one is NaN or refused.
         """
         marked = self.record.no_estimate
         return np.zeros(len(self.record.params), bool) if marked is None else marked
@@ -94,7 +103,7 @@ class FittedModel:
 
     @property
     def names(self) -> list[str]:
-        """Those of the parameters in the record."""
+        """The names of the parameters in the record."""
         return self.model.names
 
     @property
@@ -145,7 +154,7 @@ class FittedModel:
 
     @property
     def fixed(self) -> dict[str, float]:
-        """The parameters that were held, and their values."""
+        """The fixed parameters, and their values."""
         pairs = zip(self.names, self.constraints.fixed.tolist(), strict=True)
         return {name: value for name, value in pairs if not np.isnan(value)}
 
@@ -198,8 +207,9 @@ class FittedModel:
     @cached_property
     def known_cov(self) -> Floats:
         """The covariance, taking a parameter on its bound as known."""
-        cov, edge = self.record.cov.copy(), self.record.on_bound
-        cov[edge] = cov[:, edge] = 0
+        cov = self.record.cov.copy()
+        on_bound = self.record.on_bound
+        cov[on_bound] = cov[:, on_bound] = 0
         return cov
 
     def depends_on(self, function: Function, marked: Mask) -> Mask:
@@ -256,23 +266,27 @@ class FittedModel:
         an estimate is NaN, and one on its bound has no covariance.
         """
         population = self.model.population
-        k, on_bound = population.k, self.record.on_bound
+        k = population.k
+        on_bound = self.record.on_bound
         if population.simulated:
-            traits = self.mean_covariates
-            means = partial(population.mean_coefficients, traits=traits)
-            if cost is not None:
-                means = partial(population.wtp_coefficients, traits=traits, cost=cost)
-            beta, cov = self.with_covariance(lambda params: means(params)[0])
+
+            def means(params: Floats) -> Floats:
+                covariates = self.mean_covariates
+                if cost is None:
+                    return population.mean_coefficients(params, covariates)[0]
+                return population.wtp_coefficients(params, covariates, cost)[0]
+
+            beta, cov = self.with_covariance(means)
             return [(beta, _blanked(cov, on_bound[:k] & (np.diag(cov) > 0)))]
-        found = []
+        by_class = []
         for rule, positions in zip(population.rules, population.positions, strict=True):
-            at = positions[:k]
+            columns = positions[:k]
             # A shared constant has an estimate, but not in a class that never uses it.
-            unknown = self.no_estimate[at] | rule.unused()[:k]
-            beta = np.where(unknown, np.nan, self.params[at])
-            cov = self.known_cov[np.ix_(at, at)]
-            found.append((beta, _blanked(cov, unknown | on_bound[at])))
-        return found
+            unknown = self.no_estimate[columns] | rule.unused()[:k]
+            beta = np.where(unknown, np.nan, self.params[columns])
+            cov = self.known_cov[np.ix_(columns, columns)]
+            by_class.append((beta, _blanked(cov, unknown | on_bound[columns])))
+        return by_class
 
     @cached_property
     def _estimability(self) -> Estimability:
@@ -299,12 +313,13 @@ class FittedModel:
         checked = partial(self._estimability.predict, which)
         if not is_dask(data):
             return checked(model.read(data, keywords))
-        columns = model.population.classes or [] if which == "by_class" else [which]
+        classes = model.population.classes or []
+        columns = classes if which == "by_class" else [which]
         out = by_row(model.spec, checked, data, columns, keywords)
         return out if keywords.get("keep") or which == "by_class" else out[which]
 
     def posteriors(self, past: ChoiceData | None) -> RespondentPosteriors:
-        """Learn about respondents from past choices; None for the estimation data."""
+        """Return individual posteriors, given `past` or else the estimation data."""
         return respondent_posteriors(
             self.model.estimator, self.params, past or self.model.data
         )
@@ -325,9 +340,9 @@ class FittedModel:
         keywords: Mapping[str, ColumnLike],
     ) -> Floats:
         """Return each row's probability; `given` is the user's ``conditional``."""
-        scenario = self.model.predictor(data)
+        predictor = self.model.predictor(data)
         if not is_conditional(given):
-            return scenario.probabilities(self.params)
+            return predictor.probabilities(self.params)
         if not self.model.population.by_respondent:
             raise ValueError("conditional needs a model in which respondents differ.")
         if data.panel is None:
@@ -337,7 +352,7 @@ class FittedModel:
         if "endog" in keywords and data.chosen is None:  # It is meant for the past.
             named["endog"] = keywords["endog"]
         past = None if np.isscalar(given) else self.model.read_past(given, named)
-        return conditional_probabilities(scenario, self.params, self.posteriors(past))
+        return conditional_probabilities(predictor, self.params, self.posteriors(past))
 
 
 class SampledModel(FittedModel):
@@ -351,13 +366,13 @@ class SampledModel(FittedModel):
         )
 
     def require_likelihood(self) -> FittedModel:
-        """Refuse."""
+        """Refuse, since a sampler maximises no likelihood."""
         raise NoLikelihoodError("llf")
 
     def errors(self, function: Function, cov: Floats | None = None) -> Floats:
         """Return a function's posterior standard deviation, from some of the draws."""
-        some = self.params[:: max(len(self.params) // _ERROR_DRAWS, 1)]
-        return np.std([function(params) for params in some], axis=0, ddof=1)
+        thinned = self.params[:: max(len(self.params) // _ERROR_DRAWS, 1)]
+        return np.std([function(params) for params in thinned], axis=0, ddof=1)
 
     def with_covariance(self, function: Function) -> tuple[Floats, Floats]:
         """Return a function's posterior mean and covariance."""
@@ -379,16 +394,11 @@ class SampledModel(FittedModel):
         """For the estimation data, use each respondent's own kept draws."""
         if past is not None:
             return super().posteriors(past)
-        draws = required(self.record.details.posterior).individual_draws.transpose(
-            1, 2, 0
-        )
-        posterior = IndividualPosterior(
-            np.broadcast_to(1 / draws.shape[1], draws.shape[1:]), draws
-        )
-        return RespondentPosteriors(
-            unpack_index(required(self.record.details.posterior).respondents),
-            [(0, posterior)],
-        )
+        sampled = required(self.record.details.posterior)
+        draws = sampled.individual_draws.transpose(1, 2, 0)
+        equal_weights = np.broadcast_to(1 / draws.shape[1], draws.shape[1:])
+        posterior = IndividualPosterior(equal_weights, draws)
+        return RespondentPosteriors(unpack_index(sampled.respondents), [(0, posterior)])
 
 
 class CheckedData(NamedTuple):

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._estimation.covariance import TwoWay
 from .._estimation.estimator import (
+    Estimate,
     Search,
     announce,
     least_shares,
@@ -25,35 +26,46 @@ _SHARES = "Their sum must be at most one, since the last nest gets the rest."
 
 
 def read_constraints(model: ModelCore, options: FitOptions) -> Constraints:
-    """Read what restricts the parameters."""
-    names, fixed = model.names, {} if options.fixed is None else options.fixed
+    """Read ``fixed``, ``bounds`` and ``constraints``, and refuse what none can meet."""
+    names = model.names
     bounds = arguments.read_bounds(options.bounds, model.population.bounds, names)
-    held = arguments.named_values(fixed, names, "fixed")
-    arguments.check_bounds(held, bounds, names, "fixed")
-    held = np.where(bounds[0] == bounds[1], bounds[0], held)
-    held[model.estimator.unused(model.sample) & np.isnan(held)] = 0
-    _check_shares(model, np.where(np.isnan(held), 0.0, held), "fixed")
-    _check_shares(model, np.where(np.isnan(held), bounds[0], held), "bounds")
+    lower, upper = bounds
+    given = {} if options.fixed is None else options.fixed
+    fixed = arguments.named_values(given, names, "fixed")
+    arguments.check_bounds(fixed, bounds, names, "fixed")
+    fixed = np.where(lower == upper, lower, fixed)
+    fixed[model.estimator.unused(model.sample) & np.isnan(fixed)] = 0
+    _check_shares(model, np.where(np.isnan(fixed), 0.0, fixed), "fixed")
+    _check_shares(model, np.where(np.isnan(fixed), lower, fixed), "bounds")
     if options.constraints is None:
-        return Constraints.of(held, bounds)
+        return Constraints.of(fixed, bounds)
     equations = np.hstack(linear_constraints(options.constraints, names, "constraints"))
-    limits = Constraints.of(held, bounds, equations)
-    arguments.check_bounds(limits.fixed, bounds, names, "constraints")
-    if (limits.lower > limits.upper).any() or limits.ranges() is None:
+    constraints = Constraints.of(fixed, bounds, equations)
+    arguments.check_bounds(constraints.fixed, bounds, names, "constraints")
+    if (constraints.lower > constraints.upper).any() or constraints.ranges() is None:
         raise ValueError(
             "The constraints cannot be met within the bounds of "
-            f"{listing(np.array(names)[limits.tied])}. Loosen one or the other."
+            f"{listing(np.array(names)[constraints.tied])}. Loosen one or the other."
         )
-    groups, zero = share_groups(model.population), np.zeros(len(names))
-    tied = [at for at in groups if limits.tied[at].any()]
-    if tied and least_shares(limits, groups, [], zero) is None:
-        alone = [at for at in tied if least_shares(limits, [at], [], zero) is None]
-        shares = np.array(names)[np.concatenate(alone or tied)]
-        raise ValueError(
-            f"constraints makes an alternative's shares, among {listing(shares, 12)}, "
-            f"add up to more than one. {_SHARES}"
-        )
-    return limits
+    _check_tied_shares(model, constraints)
+    return constraints
+
+
+def _check_tied_shares(model: ModelCore, constraints: Constraints) -> None:
+    """Refuse equalities that make a cross-nested alternative's shares exceed one."""
+    groups = share_groups(model.population)
+    zero = np.zeros(len(model.names))
+    tied = [group for group in groups if constraints.tied[group].any()]
+    if not tied or least_shares(constraints, groups, [], zero) is not None:
+        return
+    infeasible = [
+        group for group in tied if least_shares(constraints, [group], [], zero) is None
+    ]
+    shares = np.array(model.names)[np.concatenate(infeasible or tied)]
+    raise ValueError(
+        f"constraints makes an alternative's shares, among {listing(shares, 12)}, "
+        f"add up to more than one. {_SHARES}"
+    )
 
 
 def _check_shares(model: ModelCore, least: Floats, role: str) -> None:
@@ -69,11 +81,12 @@ def read_start(model: ModelCore, options: FitOptions) -> Floats | None:
     """Read the user's start, and fill in what it leaves out."""
     if options.start_params is None:
         return None
-    origin, names = model.estimator.default_start(model.sample), model.names
+    default = model.estimator.default_start(model.sample)
+    names = model.names
     given = model.with_unused_at_zero(options.start_params)
-    start = arguments.parameter_vector(given, names, "start_params", origin)
+    start = arguments.parameter_vector(given, names, "start_params", default)
     arguments.check_bounds(start, model.population.bounds, names, "start_params")
-    least = arguments.parameter_vector(given, names, "start_params", 0 * origin)
+    least = arguments.parameter_vector(given, names, "start_params", 0 * default)
     _check_shares(model, least, "start_params")
     return start
 
@@ -81,67 +94,66 @@ def read_start(model: ModelCore, options: FitOptions) -> Floats | None:
 def fit_likelihood(model: ModelCore, search: Search, options: FitOptions) -> FitRecord:
     """Maximise, compute the covariance, and give any warnings."""
     estimator = model.estimator
+
+    # Read the arguments first, so that a mistake costs no search.
     cov_type, groups = arguments.read_covariance(
         model.sample_stats,
         options.cov_type,
         options.cov_kwds,
         tuple(estimator.cov_types),
     )
-    sampling, units = model.source.sampling(cov_type == "cluster", groups)
+    set_sampling, unit_sampling = model.source.sampling(cov_type == "cluster", groups)
     cluster_name = None
     if cov_type == "cluster":
-        arguments.check_clusters(sampling.n_clusters)
+        arguments.check_clusters(set_sampling.n_clusters)
         panel = model.spec.keywords.get("panel")
         cluster_name = arguments.cluster_name(panel if groups is None else groups)
-    limits, start = read_constraints(model, options), read_start(model, options)
+    constraints = read_constraints(model, options)
+    start = read_start(model, options)
+
     sample = replace(model.sample, workers=n_workers(options.n_jobs))
-    estimator.require_evidence(sample, limits.free & ~limits.tied)
-    estimate = estimator.estimate(sample, limits, start, search)
+    estimator.require_evidence(sample, constraints.free & ~constraints.tied)
+    estimate = estimator.estimate(sample, constraints, start, search)
     if not np.isfinite(estimate.optimum.value):
         raise ValueError(
             "The likelihood is not finite where the search starts. Check "
             "start_params, fixed, constraints and offset for values far out of scale, "
             "and that a rule of your own is defined at every value in the data."
         )
-    cov = estimator.covariance(estimate, cov_type, units)
+
+    # This covariance is that of the interior parameters, in the working basis.
+    interior_cov = estimator.covariance(estimate, cov_type, unit_sampling)
+    cov = estimate.embed(interior_cov)
+    model_cov = estimate.embed(estimate.bread)
+
     notes = estimate.notes + diagnostics.fit_notes(
-        model, estimate, cov, cov_type, sampling, limits
+        model, estimate, interior_cov, cov_type, set_sampling, constraints
     )
-    notes += estimator.covariance_notes(estimate, cov, cov_type)
-    whole = estimate.embed(cov)
-    if cov is not None:
-        notes += diagnostics.panel_notes(model, estimate, whole, cov_type, options)
-        notes += diagnostics.cluster_notes(
-            model, cov_type, sampling, bool(options.use_t)
-        )
-        notes += diagnostics.bound_notes(model, estimate, whole)
+    notes += estimator.covariance_notes(estimate, interior_cov, cov_type)
+    if interior_cov is not None:
+        use_t = bool(options.use_t)
+        notes += diagnostics.dependence_notes(model, estimate, cov, cov_type, options)
+        notes += diagnostics.cluster_notes(model, cov_type, set_sampling, use_t)
+        notes += diagnostics.bound_notes(model, estimate, cov)
     notes = model.data_notes() + diagnostics.with_unchosen(model, notes)
     announce(notes)
-    model_cov = estimate.embed(estimate.bread)
-    walled = diagnostics.walled(estimate, limits)
-    for matrix in (whole, model_cov):
-        matrix[walled] = matrix[:, walled] = np.nan
-    interior = estimate.details.interior_params
+
+    tied_on_bound = diagnostics.tied_on_bound(estimate, constraints)
+    for matrix in (cov, model_cov):
+        matrix[tied_on_bound] = matrix[:, tied_on_bound] = np.nan
     return FitRecord(
         params=estimate.params,
-        fixed_values=limits.fixed,
-        on_bound=estimate.on_bound | walled,
-        cov=whole,
+        fixed_values=constraints.fixed,
+        on_bound=estimate.on_bound | tied_on_bound,
+        cov=cov,
         model_cov=model_cov,
         llf=estimator.llf(estimate),
         objective=estimate.optimum.value,
         cov_type=cov_type,
-        clusters=sampling.clusters,
-        n_clusters=sampling.n_clusters,
+        clusters=set_sampling.clusters,
+        n_clusters=set_sampling.n_clusters,
         cluster_name=cluster_name,
-        retvals={
-            "converged": estimate.converged,
-            "iterations": estimate.optimum.iterations,
-            "message": "a parameter has no finite estimate"
-            if estimate.undetermined is not None
-            else estimate.optimum.message,
-        }
-        | ({} if interior is None else {"interior_params": interior}),
+        retvals=_retvals(estimate),
         settings={
             "optimizer": search.method,
             "maxiter": search.maxiter,
@@ -150,8 +162,23 @@ def fit_likelihood(model: ModelCore, search: Search, options: FitOptions) -> Fit
         notes=[note.text for note in notes],
         details=replace(
             estimate.details,
-            two_way=isinstance(sampling, TwoWay),
-            equations=limits.equations,
-            bounds=(limits.lower, limits.upper),
+            two_way=isinstance(set_sampling, TwoWay),
+            equations=constraints.equations,
+            bounds=(constraints.lower, constraints.upper),
         ),
     )
+
+
+def _retvals(estimate: Estimate) -> dict[str, object]:
+    """Return statsmodels' ``mle_retvals``."""
+    message = estimate.optimum.message
+    if estimate.undetermined is not None:
+        message = "a parameter has no finite estimate"
+    retvals: dict[str, object] = {
+        "converged": estimate.converged,
+        "iterations": estimate.optimum.iterations,
+        "message": message,
+    }
+    if estimate.details.interior_params is not None:
+        retvals["interior_params"] = estimate.details.interior_params
+    return retvals

@@ -1,4 +1,4 @@
-"""What a model hands to inference, effects and trees."""
+"""A model as its parts: how its data were read, its estimator, and its data source."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -29,8 +29,8 @@ NewData = Table | ArrayLike | None
 
 
 def _residuals(population: Population, params: Floats, data: ChoiceData) -> pd.Series:
-    found = data.observed - Predictor(population, data).probabilities(params)
-    return data.on_input(found, 0 * data.settled, "resid")
+    residuals = data.observed - Predictor(population, data).probabilities(params)
+    return data.on_input(residuals, 0 * data.settled, "resid")
 
 
 class ModelCore:
@@ -44,11 +44,14 @@ class ModelCore:
         The model's own keywords, as plain data.
     estimator : Estimator
     population : Population
-        It has the rules.
+        It holds the rules.
     names : list of str
-        Those of the parameters.
-    facts : Facts
+        The names of the parameters.
+    sample_stats : SampleStats
+    given : ChoiceData, Partitioned or None
+        The estimation data: in memory, with Dask, or removed.
     source : DataSource
+        The one interface to them.
     """
 
     def __init__(
@@ -58,12 +61,13 @@ class ModelCore:
         estimator: Estimator,
         data: ChoiceData | Partitioned | None,
     ) -> None:
-        self.spec, self.design, self.options = spec, spec.design, options
-        self.estimator, self.population = estimator, estimator.population
-        self.names, self.sample_stats = (
-            estimator.names,
-            self.population.setting.sample_stats,
-        )
+        self.spec = spec
+        self.design = spec.design
+        self.options = options
+        self.estimator = estimator
+        self.population = estimator.population
+        self.names = estimator.names
+        self.sample_stats = self.population.setting.sample_stats
         self.given = data
         self._check_response()
         self.source = DataSource(estimator)
@@ -73,6 +77,7 @@ class ModelCore:
             self.source = InMemory(estimator, data)
 
     def _check_response(self) -> None:
+        """Refuse a response that this estimator, or one of its rules, cannot take."""
         if self.spec.kind == "cases" and not self.estimator.takes_cases:
             raise ValueError(
                 "response='cases' conditions each set's own constant away, which only "
@@ -113,11 +118,11 @@ class ModelCore:
         if isinstance(params, pd.Series) and params.index.dtype.kind not in "iu":
             params = dict(params.items())
         if isinstance(params, Mapping):
-            gaps = [name for name, value in params.items() if pd.isna(value) is True]
-            if not gaps:
+            missing = [name for name, value in params.items() if pd.isna(value) is True]
+            if not missing:
                 return params
             unused = np.array(self.names)[self.unused()]
-            return {**params, **{name: 0.0 for name in gaps if name in unused}}
+            return {**params, **{name: 0.0 for name in missing if name in unused}}
         values = np.array(params, dtype=float)
         if values.shape == (len(self.names),) and np.isnan(values).any():
             values[np.isnan(values) & self.unused()] = 0
@@ -196,7 +201,7 @@ class ModelCore:
         return self.by_row(partial(_residuals, self.population, params), "resid")
 
     def predictor(self, data: ChoiceData) -> Predictor:
-        """Put this model's population before some choice sets."""
+        """Return the object that predicts for these data, at any parameters."""
         return Predictor(self.population, data)
 
     def predict(
@@ -208,8 +213,10 @@ class ModelCore:
     ) -> pd.Series:
         """Predict for each row; lazily if the data are with Dask."""
         check_option("which", which, self.population.predictions)
-        own = data is None and set(keywords) <= {"keep"}
-        if is_dask(data) or (own and isinstance(self.given, Partitioned)):
+        of_estimation_data = data is None and set(keywords) <= {"keep"}
+        if is_dask(data) or (
+            of_estimation_data and isinstance(self.given, Partitioned)
+        ):
             source = self.given if data is None else data
             return predict(self.spec, self.population, params, source, which, keywords)
         return self.predictor(self.read(data, keywords)).predict(params, which)

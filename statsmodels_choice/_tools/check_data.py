@@ -102,7 +102,8 @@ def _design(
     formula: str, frame: pd.DataFrame, namespace: Mapping[str, object], labelled: bool
 ) -> Design:
     """Keep the terms whose variables can be read, each tried alone."""
-    parts, factors = parse(formula)[1], {}
+    parts = parse(formula)[1]
+    factors = {}
     for name in dict.fromkeys(n for part in parts for term in part for n in term):
         with _noting():
             factor = Factor.bind(name, frame, namespace)
@@ -123,6 +124,7 @@ def _response(
     keywords: dict[str, Any],
     kind: str,
 ) -> pd.Series:
+    """Evaluate the response; for single choices, also check it against the sets."""
     series = Response.bind(formula, frame, namespace).of(frame)
     if "groups" in keywords and kind == "choice":
         ids = [
@@ -143,7 +145,9 @@ def _response(
 
 
 def _table(data: ChoiceData) -> pd.DataFrame:
-    codes, labels = data.alt, pd.Index(data.alt_labels, name="alt", tupleize_cols=False)
+    """Count how often each alternative was offered and chosen."""
+    codes = data.alt
+    labels = pd.Index(data.alt_labels, name="alt", tupleize_cols=False)
     if codes is None:
         codes = pd.Series(data.rows).groupby(data.sets.codes).cumcount().to_numpy()
         labels = pd.RangeIndex(1, data.sets.sizes.max() + 1, name="position")
@@ -166,7 +170,8 @@ def _identified(data: ChoiceData, design: Design) -> Sample | None:
     """Check each column alone, and then together those that pass."""
     data = replace(data, exog=np.where(np.isfinite(data.exog), data.exog, 0.0))
     blocks = lay_out(data, Layout(linear=True), lambda block: block, [])[0]
-    columns, good = design.columns, []
+    columns = design.columns
+    good = []
 
     def root_of(at: list[int]) -> Floats:
         part = [replace(block, x=block.x[at]) for block in blocks]
@@ -180,6 +185,26 @@ def _identified(data: ChoiceData, design: Design) -> Sample | None:
         if good:
             return Sample(blocks, len(data.sets), root_of(good))
     return None
+
+
+def _content_warnings(
+    data: ChoiceData, design: Design, table: pd.DataFrame
+) -> list[str]:
+    """Name what could mislead in data that can be read."""
+    warnings = [str(suspect) for suspect in codes_in_model(data, design)]
+    never = table.index[table["chosen"] == 0]
+    if len(never):
+        warnings.append(f"Nobody chose {table.index.name} {listing(never)}.")
+    if data.panel is not None and len(data.people) == 1:
+        warnings.append(
+            "There is one respondent, so errors cannot be clustered by panel."
+        )
+    if len(design.names) > len(data.sets):
+        warnings.append(
+            f"There are {len(design.names)} coefficients for "
+            f"{count(len(data.sets), 'choice set')}."
+        )
+    return warnings
 
 
 def check_data(
@@ -211,7 +236,8 @@ def check_data(
     """
     given, options, unknown = split_keywords(keywords)
     refuse_unknown(unknown, DATA_KEYWORDS, "check_data")
-    frame, namespace = col.as_frame(data), capture(eval_env, depth=1)
+    frame = col.as_frame(data)
+    namespace = capture(eval_env, depth=1)
     read = response = sample = None
     with collecting() as (errors, warnings), _noting():
         usable = _keywords(frame, given)
@@ -221,13 +247,10 @@ def check_data(
         )
         with _noting():
             response = _response(formula, frame, namespace, usable, options.response)
-        with _noting():
-            # Without the ids, every check of sets would mislead.
-            if all(
-                key in usable
-                for key in ("groups", "panel")
-                if given.get(key) is not None
-            ):
+        # Without the ids, every check of sets would mislead.
+        id_keys = [key for key in ("groups", "panel") if given.get(key) is not None]
+        if all(key in usable for key in id_keys):
+            with _noting():
                 read = prepare(frame, design, usable, response, options)
         if read is not None and design.terms:
             sample = _identified(read, design)
@@ -236,24 +259,12 @@ def check_data(
             errors, warnings, pd.DataFrame(columns=["offered", "chosen", "share"]), 0
         )
     table = _table(read)
-    warnings += map(str, codes_in_model(read, design))
-    if len(never := table.index[table["chosen"] == 0]):
-        warnings.append(f"Nobody chose {table.index.name} {listing(never)}.")
-    if read.panel is not None and len(read.people) == 1:
-        warnings.append(
-            "There is one respondent, so errors cannot be clustered by panel."
-        )
-    if len(design.names) > len(read.sets):
-        warnings.append(
-            f"There are {len(design.names)} coefficients for "
-            f"{count(len(read.sets), 'choice set')}."
-        )
-    if (
-        sample is not None
-        and not errors
-        and (found := separation_of(sample, design.names))
-    ):
-        warnings.append(f"{found} ConditionalLogitFirth gives finite estimates.")
+    warnings += _content_warnings(read, design, table)
+    if sample is not None and not errors:
+        separation = separation_of(sample, design.names)
+        if separation:
+            remedy = "ConditionalLogitFirth gives finite estimates."
+            warnings.append(f"{separation} {remedy}")
     return DataReport(errors, warnings, table, len(read.sets))
 
 

@@ -33,6 +33,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+MAX_SEGMENTS = 200
+
 
 @dataclass(frozen=True, kw_only=True)
 class _SegmentedModel(FittedModel):
@@ -59,20 +61,20 @@ class _SegmentedModel(FittedModel):
 def _joined(
     model: Model, fits: Mapping[Hashable, FittedModel], segments: Ints
 ) -> FittedModel:
-    first, *_ = each = list(fits.values())
-    records, limits = [f.record for f in each], [f.constraints for f in each]
-    rows = linalg.block_diag(*(part.equations[:, :-1] for part in limits))
-    sides = np.concatenate([part.equations[:, -1] for part in limits])
-    stacked = {
-        name: np.concatenate([getattr(record, name) for record in records])
-        for name in ("params", "fixed_values", "on_bound")
-    } | {
-        name: linalg.block_diag(*(getattr(record, name) for record in records))
-        for name in ("cov", "model_cov")
-    }
+    """Join the segments' fits into one, whose covariance is block diagonal."""
+    each = list(fits.values())
+    first = each[0]
+    records = [fit.record for fit in each]
+    constraints = [fit.constraints for fit in each]
+    rows = linalg.block_diag(*(part.equations[:, :-1] for part in constraints))
+    sides = np.concatenate([part.equations[:, -1] for part in constraints])
     record = replace(
         first.record,
-        **stacked,
+        params=np.concatenate([record.params for record in records]),
+        fixed_values=np.concatenate([record.fixed_values for record in records]),
+        on_bound=np.concatenate([record.on_bound for record in records]),
+        cov=linalg.block_diag(*(record.cov for record in records)),
+        model_cov=linalg.block_diag(*(record.model_cov for record in records)),
         llf=sum(record.llf for record in records),
         objective=sum(record.objective for record in records),
         no_estimate=np.concatenate([fit.no_estimate for fit in each]),
@@ -85,8 +87,8 @@ def _joined(
             llf_slack=sum(fit.llf_slack for fit in each),
             equations=np.column_stack([rows, sides]),
             bounds=(
-                np.concatenate([part.lower for part in limits]),
-                np.concatenate([part.upper for part in limits]),
+                np.concatenate([part.lower for part in constraints]),
+                np.concatenate([part.upper for part in constraints]),
             ),
         ),
     )
@@ -147,7 +149,9 @@ class SegmentResults(Displayed):
         segments: Ints,
         by: list[str] | None = None,
     ) -> None:
-        self.model, self.results, self._by = model, results, by
+        self.model = model
+        self.results = results
+        self._by = by
         self.core = fit = _joined(
             model, {k: r.core for k, r in results.items()}, segments
         )
@@ -160,8 +164,11 @@ class SegmentResults(Displayed):
             for name in ("params", "bse", "tvalues", "pvalues")
         )
         sample_stats = model.core.sample_stats
-        self.llf, self.df_model, self.converged = fit.llf, fit.df_model, fit.converged
-        self.llnull, self.nobs = sample_stats.llnull, sample_stats.n_sets
+        self.llf = fit.llf
+        self.df_model = fit.df_model
+        self.converged = fit.converged
+        self.llnull = sample_stats.llnull
+        self.nobs = sample_stats.n_sets
         self.prsquared = 1 - self.llf / self.llnull
         # The criteria of latent classes rescale sampling weights, as the pooled fit's.
         unit = (
@@ -234,14 +241,18 @@ class SegmentResults(Displayed):
         model = self.model.core
         check_option("which", which, model.population.predictions)
         read = model.read(data, keywords)
-        own = data is None and by is None and not keywords
-        codes = np.asarray(self.core.segments) if own else self._codes(read, by)
+        of_estimation_data = data is None and by is None and not keywords
+        codes = (
+            np.asarray(self.core.segments)
+            if of_estimation_data
+            else self._codes(read, by)
+        )
         columns = model.population.classes if which == "by_class" else None
         out = np.empty((len(read.rows), len(columns)) if columns else len(read.rows))
         for code, (label, res) in enumerate(self.results.items()):
             if (sets := codes == code).any():
-                found = _predicted(res.core, read.select(sets), which, label)
-                out[sets[read.sets.codes]] = found
+                values = _predicted(res.core, read.select(sets), which, label)
+                out[sets[read.sets.codes]] = values
         others = read.settled if which in ("prob", "by_class") else np.nan
         return read.on_input(out, others, columns or which)
 
@@ -253,17 +264,17 @@ class SegmentResults(Displayed):
                 "each new row's segment with by=."
             )
         columns = col.columns(data.frame, by, "by")
-        found = data.named_clusters(
+        segments = data.named_clusters(
             [column.set_axis(data.frame.index) for column in columns], "by"
         )
         known = {label: code for code, label in enumerate(self.results)}
-        labels = found.labels.tolist()
+        labels = segments.labels.tolist()
         if unknown := [label for label in labels if label not in known]:
             raise ChoiceDataError(
                 f"No model was fitted to the segment {listing(unknown)}. Leave its "
                 f"rows out; the segments are {listing(known, 12)}."
             )
-        return np.array([known[label] for label in labels])[found.codes]
+        return np.array([known[label] for label in labels])[segments.codes]
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -313,7 +324,8 @@ class SegmentResults(Displayed):
         out = Summary(
             title or self.core.title, side_by_side(data_header(self.model), right)
         )
-        fits, rows = self.results.values(), [["", *map(str, self.results)]]
+        fits = self.results.values()
+        rows = [["", *map(str, self.results)]]
         for at, name in enumerate(self.params.index):
             values, errors = zip(*(_cells(res, at) for res in fits), strict=True)
             rows += [[name, *values], ["", *errors]]
@@ -337,11 +349,8 @@ class SegmentResults(Displayed):
         return out
 
 
-MAX_SEGMENTS = 200
-
-
-def _part(
-    model: LikelihoodChoiceModel, sets: Mask, limits: Constraints
+def _segment_model(
+    model: LikelihoodChoiceModel, sets: Mask, constraints: Constraints
 ) -> LikelihoodChoiceModel:
     """Return the model of some sets, without the columns that they cannot determine."""
     core = model.core
@@ -349,19 +358,19 @@ def _part(
         return on_sets(model, sets)
     except IdentificationError:
         data = core.data.select(sets)
-        spare = _redundant(core, data, limits)
+        redundant = _redundant(core, data, constraints)
         # A penalty is a determinant over all columns, so it cannot do without one.
-        if core.estimator.penalized or spare.all() or not spare.any():
+        if core.estimator.penalized or redundant.all() or not redundant.any():
             raise
     names = np.array(core.design.names)
-    if (tied := spare & _by_column(core, limits.tied)).any():
+    if (tied := redundant & _by_column(core, constraints.tied)).any():
         raise IdentificationError(
             f"The data do not determine {listing(names[tied].tolist())}, which the "
             "constraints name. Leave it out of them, or write the segments as "
             "interactions."
         )
     sample_stats = core.sample_stats.of_part(data, core.design)
-    sample_stats = replace(sample_stats, spare=tuple(names[spare].tolist()))
+    sample_stats = replace(sample_stats, spare=tuple(names[redundant].tolist()))
     return type(model)(CheckedData(core.spec, data, sample_stats), **core.options)
 
 
@@ -371,13 +380,13 @@ def _by_column(core: ModelCore, marked: Mask) -> Mask:
     return np.any([marked[at[: population.k]] for at in population.positions], axis=0)
 
 
-def _redundant(core: ModelCore, data: ChoiceData, limits: Constraints) -> Mask:
+def _redundant(core: ModelCore, data: ChoiceData, constraints: Constraints) -> Mask:
     """Mark columns that the others explain, and that can be held at no cost.
 
     They are fixed ones if possible, and constrained or bounded ones only at need.
     """
-    fixed = _by_column(core, ~np.isnan(limits.fixed))
-    restricted = _by_column(core, ~limits.unconstrained)
+    fixed = _by_column(core, ~np.isnan(constraints.fixed))
+    restricted = _by_column(core, ~constraints.unconstrained)
     order = np.lexsort((~restricted, fixed))
     first = data.sets.any_row()[data.sets.codes]
     kept = independent_columns((data.exog - data.exog[first])[:, order])[0]
@@ -421,12 +430,13 @@ def fit_segments(
     takes no degree of freedom. That holds for all the constants of a segment that
     lacks the base alternative.
     """
-    whole = model_of(model, "fit_segments")
-    if not isinstance(whole, LikelihoodChoiceModel):
+    pooled = model_of(model, "fit_segments")
+    if not isinstance(pooled, LikelihoodChoiceModel):
         raise TypeError(
-            f"fit_segments needs a model with a likelihood, not {type(whole).__name__}."
+            "fit_segments needs a model with a likelihood, not "
+            f"{type(pooled).__name__}."
         )
-    data = whole.core.data
+    data = pooled.core.data
     columns = [s.set_axis(data.frame.index) for s in col.columns(data.frame, by, "by")]
     segments = data.named_clusters(columns, "by")
     if not 1 < len(segments) <= MAX_SEGMENTS:
@@ -435,18 +445,18 @@ def fit_segments(
             f"{MAX_SEGMENTS}. Cut a number into bands with pandas.qcut; for a fit to "
             "each respondent, use fit_individual."
         )
-    if whole.core.population.by_respondent:
+    if pooled.core.population.by_respondent:
         data.people.shared_value(segments.codes, "by")
     given = {
         k: fit_kwds[k] for k in ("fixed", "constraints", "bounds") if k in fit_kwds
     }
-    limits = read_constraints(whole.core, FitOptions(**given))
+    constraints = read_constraints(pooled.core, FitOptions(**given))
     fits: dict[Hashable, ChoiceResultsWrapper] = {}
     for code, label in enumerate(segments.labels.tolist()):
         try:
             with warning_context(f"In segment {label!r}: "):
-                part = _part(whole, segments.codes == code, limits)
+                part = _segment_model(pooled, segments.codes == code, constraints)
                 fits[label] = part.fit(**fit_kwds)
         except (ChoiceDataError, IdentificationError) as error:
             raise type(error)(f"In segment {label!r}: {error}") from None
-    return SegmentResults(whole, fits, segments.codes, _column_names(by))
+    return SegmentResults(pooled, fits, segments.codes, _column_names(by))

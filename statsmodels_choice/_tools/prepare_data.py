@@ -70,9 +70,9 @@ def wide_to_long(
     if any(name is not None and name not in wide for name in wide.index.names):
         wide = wide.reset_index(allow_duplicates=True)
     wide = wide.reset_index(drop=True)
-    choice_column = col.resolve(wide, choice)
     stems = [attributes] if isinstance(attributes, str) else list(attributes)
-    labels, fill = list(alternatives), fill or {}
+    labels = list(alternatives)
+    fill = fill or {}
     if len(set(map(str, labels))) < max(len(labels), 2):
         raise ChoiceDataError("alternatives must list two or more distinct labels.")
     if stray := [name for name in fill if name not in stems]:
@@ -80,6 +80,33 @@ def wide_to_long(
             f"fill names {listing(stray)}, which attributes does not."
         )
     sources = {s: _find_columns(wide, s, labels, sep, s in fill) for s in stems}
+    carried = _carried_columns(wide, sources, choice)
+    filled = np.flatnonzero(~np.all([col.is_blank(s) for _, s in wide.items()], axis=0))
+    sets = np.repeat(filled, len(labels))
+    alts = np.tile(np.arange(len(labels)), len(filled))
+    long: dict[str, Any] = {"set": sets, "alt": pd.Index(labels)[alts]}
+    if choice is not None:
+        picked = _chosen_positions(col.column(wide, choice, "choice"), labels)[sets]
+        hit = (picked == alts).astype(np.int64)
+        long[choice] = np.where(picked < 0, np.nan, hit) if (picked < 0).any() else hit
+    for stem, names in sources.items():
+        pieces = [
+            pd.Series(fill[stem], index=wide.index)
+            if name is None
+            else col.column(wide, name, "attributes")
+            for name in names
+        ]
+        long[stem] = _stack(pieces).iloc[alts * len(wide) + sets].array
+    repeated = carried.iloc[sets].reset_index(drop=True)
+    return pd.concat([pd.DataFrame(long), repeated], axis=1)
+
+
+def _carried_columns(
+    wide: pd.DataFrame, sources: Mapping[str, list[Hashable]], choice: str | None
+) -> pd.DataFrame:
+    """Return the columns to repeat on every row, and refuse names that would clash."""
+    stems = list(sources)
+    choice_column = col.resolve(wide, choice)
     used = Counter(n for names in sources.values() for n in names if n is not None)
     if shared := [name for name, n in used.items() if n > 1]:
         raise ChoiceDataError(
@@ -100,24 +127,7 @@ def wide_to_long(
             f"The long data would have two columns named {listing(twice)}: they hold "
             "'set', 'alt', the response and the attributes. Rename the wide columns."
         )
-    filled = np.flatnonzero(~np.all([col.is_blank(s) for _, s in wide.items()], axis=0))
-    sets = np.repeat(filled, len(labels))
-    alts = np.tile(np.arange(len(labels)), len(filled))
-    long: dict[str, Any] = {"set": sets, "alt": pd.Index(labels)[alts]}
-    if choice is not None:
-        picked = _chosen_positions(col.column(wide, choice, "choice"), labels)[sets]
-        hit = (picked == alts).astype(np.int64)
-        long[choice] = np.where(picked < 0, np.nan, hit) if (picked < 0).any() else hit
-    for stem, names in sources.items():
-        pieces = [
-            pd.Series(fill[stem], index=wide.index)
-            if name is None
-            else col.column(wide, name, "attributes")
-            for name in names
-        ]
-        long[stem] = _stack(pieces).iloc[alts * len(wide) + sets].array
-    repeated = carried.iloc[sets].reset_index(drop=True)
-    return pd.concat([pd.DataFrame(long), repeated], axis=1)
+    return carried
 
 
 def _stack(pieces: list[pd.Series]) -> pd.Series:
@@ -140,6 +150,7 @@ def _letters(name: Hashable) -> str:
 def _find_columns(
     wide: pd.DataFrame, stem: str, labels: list[Hashable], sep: str, gaps: bool
 ) -> list[Hashable]:
+    """Find an attribute's column for each alternative; None if `gaps` allows that."""
     after = [col.resolve(wide, f"{stem}{sep}{label}") for label in labels]
     before = [col.resolve(wide, f"{label}{sep}{stem}") for label in labels]
     names = max(after, before, key=lambda option: sum(n in wide for n in option))
@@ -170,6 +181,7 @@ def _find_columns(
 
 
 def _chosen_positions(choice: pd.Series, labels: list[Hashable]) -> np.ndarray:
+    """Return the position of each chosen label among `labels`; -1 if it is blank."""
     choice = choice.mask(col.is_blank(choice))
     picked, unknown = col.recode(choice, labels)
     if unknown:
@@ -221,7 +233,8 @@ def choice_based_weights(
         On the index of `data`, with a mean of one over the sets.
     """
     refuse_unknown(keywords, ("panel", "avail", "freq_weights"), "choice_based_weights")
-    frame, wanted = col.as_frame(data), pd.Series(shares, dtype=float)
+    frame = col.as_frame(data)
+    wanted = pd.Series(shares, dtype=float)
     if not (wanted >= 0).all() or abs(wanted.sum() - 1) > 0.005:
         raise ValueError(
             f"shares must be proportions that sum to one, not {wanted.sum():g}."
@@ -229,7 +242,8 @@ def choice_based_weights(
     response = col.column(frame, choice, "choice")
     keywords = {"groups": groups, "alt": alt, **keywords}
     read = prepare(frame, Design.from_columns([]), keywords, response)
-    chosen, picks = np.asarray(read.chosen), np.empty(len(read.sets), dtype=int)
+    chosen = np.asarray(read.chosen)
+    picks = np.empty(len(read.sets), dtype=int)
     picks[read.sets.codes[chosen]] = np.asarray(read.alt)[chosen]
     counts = pd.Series(
         np.bincount(picks, read.freq, len(read.alt_labels)), read.alt_labels

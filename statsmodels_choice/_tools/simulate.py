@@ -67,10 +67,9 @@ def simulate_choices(
     if params is None:
         refuse_segments(model, "simulate_choices")
         params = getattr(model, "params", None)
-        if params is not None and isinstance(
-            own := getattr(model, "core", None), FittedModel
-        ):
-            fit = own
+        fitted = getattr(model, "core", None)
+        if params is not None and isinstance(fitted, FittedModel):
+            fit = fitted
             params = fit.record.params
     if params is None:
         raise TypeError("simulate_choices needs params=, unless it is given results.")
@@ -84,7 +83,8 @@ def simulate_choices(
         population: Population = Homogeneous(bound_rule("utility", setting))
     else:
         core = model_of(model, "Unless it is given a formula, simulate_choices").core
-        spec, population = core.spec, core.population
+        spec = core.spec
+        population = core.population
         read = (fit or core).read(data, keywords)
         params = core.with_unused_at_zero(params)
     values = parameter_vector(params, population.names, "params")
