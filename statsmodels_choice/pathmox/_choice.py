@@ -1,6 +1,16 @@
-"""Choice models in the nodes of a tree. A unit is a respondent."""
+"""Choice models in the nodes of a tree. A unit is a respondent.
+
+Splits get the robust score test of `_scan`, on scores that are summed by respondent.
+With ``cov_type="pooled"`` a child with the share t of the choices is taken to have the
+information t I. The left child's score then has the variance
+
+    V = (1 − t)² S_L + t² S_R,
+
+and the statistic is u_L'V⁻u_L. Scores have the shape (parameters, respondents).
+"""
 
 from collections.abc import Callable, Mapping
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -19,11 +29,11 @@ from .._utils.messages import check_option, silenced
 from ..exceptions import IdentificationError
 from ._node_model import Test
 from ._scan import (
-    Judge,
+    GainFunction,
     Moments,
     Scores,
-    Terms,
-    quadratic,
+    UnitTerms,
+    quadratic_form,
     robust_statistics,
     score_gains,
     share_gains,
@@ -31,7 +41,11 @@ from ._scan import (
 )
 from ._variables import per_person
 
-_STEP = 1e-4  # About this share of a standard error.
+_STEP = 1e-4  # Of finite differences: about this share of a standard error.
+# Directions with a smaller singular value of the normalised scores, or a smaller
+# relative eigenvalue of the information, are left out of the test.
+_MIN_SINGULAR_VALUE = 1e-7
+_MIN_EIGENVALUE = 1e-9
 
 
 class ChoiceNodes:
@@ -39,10 +53,11 @@ class ChoiceNodes:
 
     A likelihood ratio would count each of a respondent's choices as new evidence. The
     test here sums the scores by respondent and takes its variance from those sums.
-    With `cov_type` "pooled", that variance assumes that the children are alike.
     """
 
-    test_name, refit, n_tries = "score", None, 10
+    test_name = "score"
+    refit = None
+    n_attempts = 10
 
     def __init__(
         self, model: LikelihoodChoiceModel, cov_type: str | None = None
@@ -50,23 +65,27 @@ class ChoiceNodes:
         check_option("cov_type", cov_type, (None, "robust", "cluster", "pooled"))
         if cov_type == "cluster" and model.core.data.panel is None:
             raise ValueError("cov_type='cluster' needs panel=.")
-        self.cov_type, self._pooled = cov_type, cov_type == "pooled"
+        self.cov_type = cov_type
+        self._pooled = cov_type == "pooled"
         # A mixture's observed information need not be positive in a child.
         population = model.core.population
         self._by_share = population.by_respondent or not all(
             rule.is_logit for rule in population.rules
         )
-        self.model, self._core, data = model, model.core, model.core.data
-        self.names, self.title = model.core.names, type(model).__name__
+        self.model = model
+        self._core = model.core
+        data = model.core.data
+        self.names = model.core.names
+        self.title = type(model).__name__
         self.unit = "sets" if data.panel is None else "respondents"
         self._person = data.people.codes[data.sets.codes]
-        alone = data.panel is None and data.freq is not None
+        counted_sets = data.panel is None and data.freq is not None
         self.sizes: Floats = (
-            np.asarray(data.freq) if alone else np.ones(len(data.people))
+            np.asarray(data.freq) if counted_sets else np.ones(len(data.people))
         )
 
     @property
-    def locate(self) -> Judge | None:
+    def placement_gains(self) -> GainFunction | None:
         """What places a split that is significant."""
         if self._pooled:
             return None
@@ -79,7 +98,7 @@ class ChoiceNodes:
         people = Sets(self._person, data.people.labels, data.people.noun)
         return per_person(series, people, name)
 
-    def _part(self, units: Ints) -> LikelihoodChoiceModel:
+    def _submodel(self, units: Ints) -> LikelihoodChoiceModel:
         return on_sets(self.model, np.isin(self._core.data.people.codes, units))
 
     def fit(
@@ -90,7 +109,7 @@ class ChoiceNodes:
         # A node may have few respondents, and its user cannot pass use_t.
         use_t = cov_type == "cluster" and not self._pooled
         with silenced():
-            return self._part(units).fit(cov_type=cov_type, use_t=use_t)
+            return self._submodel(units).fit(cov_type=cov_type, use_t=use_t)
 
     def _cov_type(self, units: Ints) -> str | None:
         if self._core.data.panel is not None and len(units) > 1:
@@ -112,51 +131,61 @@ class ChoiceNodes:
     def _information(
         self, fit: ChoiceResultsWrapper, scores: Floats, basis: Floats
     ) -> Floats:
-        """Return each respondent's information (n, r, r), by differences of scores."""
-        at, limits, slopes = fit.core.params, fit.core.constraints, []
+        """Return each respondent's information (n, r, r), by differences of scores.
+
+        The rows of `basis` (r, parameters) are the coordinates' directions.
+        """
+        params = fit.core.params
+        bounds = fit.core.constraints
+        differences = []
         for direction in basis:
-            move = np.zeros(len(at))
+            move = np.zeros(len(params))
             move[~fit.core.record.on_bound] = direction
             step = _STEP
-            while ((to := at + step * move) < limits.lower).any() or (
-                to > limits.upper
-            ).any():
-                step /= -2
-            slopes.append(basis @ (scores - self._scores(fit, to)) / step)
-        each = np.array(slopes).T
-        return (each + each.swapaxes(1, 2)) / 2
+            moved = params + step * move
+            while (moved < bounds.lower).any() or (moved > bounds.upper).any():
+                step /= -2  # Try the other side, and nearer.
+                moved = params + step * move
+            differences.append(basis @ (scores - self._scores(fit, moved)) / step)
+        information = np.array(differences).T
+        return (information + information.swapaxes(1, 2)) / 2
 
     def moments(
         self, units: Ints, parent: ChoiceResultsWrapper, about: ChoiceResultsWrapper
-    ) -> Terms:
+    ) -> UnitTerms:
         """Return the respondents' whitened scores, information and shares."""
         data = parent.core.model.data
         weights = data.total_weights
         if weights is None:
             weights = np.ones(len(data.sets))
         weights = weights * data.response_type.market_sizes(set_totals(data))
-        scores, root = (
-            self._scores(parent, parent.core.params),
-            np.sqrt(self.sizes[units]),
-        )
-        norms = np.linalg.norm(scores / root, axis=1, keepdims=True).clip(1e-300)
-        turn, values, white = np.linalg.svd(scores / root / norms, full_matrices=False)
         share = np.bincount(data.people.codes, weights) / weights.sum()
-        solid = values > 1e-7
-        if self._pooled:
-            return Moments(white[solid], root, share)
-        basis = (turn[:, solid] / values[solid] / norms).T
-        each = self._information(parent, scores, basis)
-        values, vectors = np.linalg.eigh(each.sum(axis=0))
-        solid = values > 1e-9 * values[-1]
-        whiten = vectors[:, solid] / np.sqrt(values[solid])
-        i, j = triangle(whiten.shape[1])
-        information = (whiten.T @ each @ whiten)[:, i, j].T
-        return Scores.of(
-            whiten.T @ basis @ scores, information, False, self.sizes[units], share
-        )
+        counts = self.sizes[units]
+        root_counts = np.sqrt(counts)
+        scores = self._scores(parent, parent.core.params)
 
-    def judge(
+        # First find coordinates in which the scores' outer product S is the identity.
+        norms = np.linalg.norm(scores / root_counts, axis=1, keepdims=True).clip(1e-300)
+        rotation, singular_values, whitened = np.linalg.svd(
+            scores / root_counts / norms, full_matrices=False
+        )
+        kept = singular_values > _MIN_SINGULAR_VALUE
+        if self._pooled:
+            # With these as a, b and d, the sums are S, u and t.
+            return Moments(whitened[kept], root_counts, share)
+        basis = (rotation[:, kept] / singular_values[kept] / norms).T
+
+        # Differentiate in those, and then make the information the identity.
+        information = self._information(parent, scores, basis)
+        eigenvalues, vectors = np.linalg.eigh(information.sum(axis=0))
+        kept = eigenvalues > _MIN_EIGENVALUE * eigenvalues[-1]
+        whitener = vectors[:, kept] / np.sqrt(eigenvalues[kept])
+        i, j = triangle(whitener.shape[1])
+        packed = (whitener.T @ information @ whitener)[:, i, j].T
+        scores = whitener.T @ basis @ scores
+        return Scores.standardized(scores, packed, False, counts, share)
+
+    def split_gains(
         self, parent: ChoiceResultsWrapper, left: Floats, right: Floats
     ) -> tuple[Floats, Ints]:
         """Return the left child's squared score over its variance, given the fit."""
@@ -164,12 +193,11 @@ class ChoiceNodes:
             return robust_statistics(left, right, self._by_share)
         r = round(np.sqrt(2 * len(left) + 0.25) - 1.5)  # There are r(r + 3)/2 + 1 sums.
         sums = left.copy()
-        sums[: -r - 1] = (
-            right[-1] ** 2 * left[: -r - 1] + left[-1] ** 2 * right[: -r - 1]
-        )
-        return quadratic(sums, r)
+        meat = slice(-r - 1)  # V takes the place of S_L.
+        sums[meat] = right[-1] ** 2 * left[meat] + left[-1] ** 2 * right[meat]
+        return quadratic_form(sums, r)
 
-    def rough_test(
+    def screening_test(
         self, units: Ints, parent: ChoiceResultsWrapper, gain: float, df: int
     ) -> Test:
         """Refer the statistic to χ²."""
@@ -179,19 +207,19 @@ class ChoiceNodes:
         """Tell whether both children can determine every coefficient."""
         try:
             for side in (left, ~left):
-                self._part(units[side])
+                self._submodel(units[side])
         except IdentificationError:
             return False
         return True
 
-    def doubt(
+    def suspect_assumption(
         self,
         units: Ints,
         fit: ChoiceResultsWrapper,
-        moments: Terms,
+        moments: UnitTerms,
         left: Mask,
         gain: float,
-        holds: Callable[[Test], bool],
+        is_significant: Callable[[Test], bool],
     ) -> None:
         """Return nothing, as the test takes its variance from the data."""
 
@@ -201,13 +229,15 @@ class ChoiceNodes:
             raise ValueError("The reverse test is for GLMs.")
         start = self.fit(units).core.params if self._core.population.classes else None
         a, b = (self._record(units[side], start) for side in (left, ~left))
-        first, second = np.diag(a.cov), np.diag(b.cov)
-        df = np.full(len(first), np.inf)
-        if a.n_clusters and b.n_clusters and not self._pooled:  # Welch's
-            spread = first**2 / (a.n_clusters - 1) + second**2 / (b.n_clusters - 1)
-            df = (first + second) ** 2 / spread
-        squares = (a.params - b.params) ** 2 / (first + second)
-        return [Test(z, 1, d) for z, d in zip(squares, df, strict=True)]
+        var_a = np.diag(a.cov)
+        var_b = np.diag(b.cov)
+        dfs = np.full(len(var_a), np.inf)
+        if a.n_clusters and b.n_clusters and not self._pooled:
+            # Welch and Satterthwaite's degrees of freedom.
+            denominator = var_a**2 / (a.n_clusters - 1) + var_b**2 / (b.n_clusters - 1)
+            dfs = (var_a + var_b) ** 2 / denominator
+        wald = (a.params - b.params) ** 2 / (var_a + var_b)
+        return [Test(value, 1, df) for value, df in zip(wald, dfs, strict=True)]
 
     def _record(self, units: Ints, start: pd.Series | None) -> FitRecord:
         """Fit a child; from its parent's `start`, its classes keep their places."""
@@ -215,13 +245,13 @@ class ChoiceNodes:
             return self.fit(units).core.record
         options = FitOptions(start, cov_type=self._cov_type(units))
         with silenced():
-            return fit_likelihood(self._part(units).core, Search(), options)
+            return fit_likelihood(self._submodel(units).core, Search(), options)
 
     def notes(self, fit: ChoiceResultsWrapper) -> list[str]:
         """Say what is unusual about a node's fit."""
-        # What looks like a code is judged once, on all the data.
-        own = {note.text for note in fit.core.model.data_notes()}
-        return [text for text in fit.core.record.notes if text not in own]
+        # Suspected codes for missing values are reported once, on all the data.
+        data_notes = {note.text for note in fit.core.model.data_notes()}
+        return [text for text in fit.core.record.notes if text not in data_notes]
 
     def params(self, fit: ChoiceResultsWrapper) -> Floats:
         """Return the coefficients."""
@@ -233,14 +263,15 @@ class ChoiceNodes:
 
     def loss(self, units: Ints, fit: ChoiceResultsWrapper) -> float:
         """Return minus twice the log-likelihood of a fit on other respondents."""
-        core, weights = self._core, self._core.unit_weights
-        each = core.estimator.unit_contributions(core.sample, fit.core.params, 0)
+        core = self._core
+        weights = self._core.unit_weights
+        loglikeobs = core.estimator.unit_contributions(core.sample, fit.core.params, 0)
         people = (
-            np.arange(len(each))
+            np.arange(len(loglikeobs))
             if core.population.by_respondent
             else core.data.people.codes
         )
-        weighted = each if weights is None else each * weights
+        weighted = loglikeobs if weights is None else loglikeobs * weights
         return float(-2 * weighted[np.isin(people, units)].sum())
 
     def predict(
@@ -252,15 +283,16 @@ class ChoiceNodes:
     ) -> pd.Series:
         """Return the probability of each row under its leaf's fit."""
         read = self._core.read(data, keywords)
-        scenario = self._core.predictor(read)
+        predictor = self._core.predictor(read)
         leaf = leaves.to_numpy() if data is None else leaves.to_numpy()[read.rows]
         read.sets.shared_value(leaf, "A segmentation variable")
         out = np.empty(len(leaf))
         for number in np.unique(leaf):
-            chances = scenario.probabilities(fits[number].core.params)
-            out[leaf == number] = chances[leaf == number]
-        return read.on_input(out, read.settled, "prob")
+            probabilities = predictor.probabilities(fits[number].core.params)
+            out[leaf == number] = probabilities[leaf == number]
+        # One value for each row gives a Series.
+        return cast("pd.Series", read.on_input(out, read.settled, "prob"))
 
-    def spread(self, by_unit: Ints) -> pd.Series:
+    def expand_to_rows(self, by_unit: Ints) -> pd.Series:
         """Put a value per unit on the estimation rows."""
         return pd.Series(by_unit[self._person], self._core.data.index)

@@ -1,4 +1,9 @@
-"""GLMs whose tests and errors do not rest on the family's variance."""
+"""GLMs whose tests and errors do not rest on the family's variance.
+
+Splits get the robust score test of `_scan`. With the a and b of `_glm`, a unit's score
+is s = Σ ab and its information H = Σ aa', both summed over its rows. Coefficients get a
+score test of one added column, and a node's errors come from a jackknife.
+"""
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -13,11 +18,17 @@ from .._data.sets import Sets
 from .._typing import ColumnLike, Floats, Ints, Mask
 from .._utils.messages import check_option, listing, warn
 from ..exceptions import InferenceWarning
-from . import _glm as glm
-from ._glm import REMEDY, Fit, GLMNodes, Rows, working
+from ._glm import REMEDY, GLMFit, GLMNodes, GLMRows, fit_irls, working_values
 from ._glm_data import GLMData
 from ._node_model import Test
-from ._scan import Judge, Scores, Terms, pooled_share, robust_statistics, score_gains
+from ._scan import (
+    GainFunction,
+    Scores,
+    UnitTerms,
+    pooled_share,
+    robust_statistics,
+    score_gains,
+)
 from ._variables import per_person
 
 
@@ -32,8 +43,10 @@ def with_covariance(nodes: GLMNodes, cov_type: str | None) -> GLMNodes:
             "cov_type='nonrobust' counts every row as independent. Leave out either "
             "it or panel=."
         )
-    kind = RobustGLMNodes if panel or cov_type == "robust" else GLMNodes
-    return nodes if type(nodes) is kind else kind(nodes.data, nodes.family, nodes.scale)
+    node_class = RobustGLMNodes if panel or cov_type == "robust" else GLMNodes
+    if type(nodes) is node_class:
+        return nodes
+    return node_class(nodes.data, nodes.family, nodes.scale)
 
 
 def check_tests(
@@ -48,23 +61,27 @@ def check_tests(
 
     `tests` are those of the coefficients, and `others` are global ones.
     """
-    level, others = np.log(0.05), others or {}
-    if nodes.cov_type or all(t.log_p > level for t in (*tests, *others.values())):
+    log_level = np.log(0.05)
+    others = others or {}
+    if nodes.cov_type or all(t.log_p > log_level for t in (*tests, *others.values())):
         return []
     fit = nodes.fit(units)
     cause = nodes.broken_assumption(units, nodes.row_moments(units, fit, fit), left)
     if cause is None:
         return []
     robust = RobustGLMNodes(nodes.data, nodes.family, nodes.scale)
-    whole = Test(*robust.moments(units, fit, fit).test(left))
-    each = robust.coefficient_tests(units, left, method)
-    pairs = [(name, test, whole) for name, test in others.items()]
-    pairs += zip(nodes.names, tests, each, strict=True)
-    if not (lost := [name for name, a, b in pairs if a.log_p <= level < b.log_p]):
+    robust_global = Test(*robust.moments(units, fit, fit).test(left))
+    robust_tests = robust.coefficient_tests(units, left, method)
+    pairs = [(name, test, robust_global) for name, test in others.items()]
+    pairs += zip(nodes.names, tests, robust_tests, strict=True)
+    unconfirmed = [
+        name for name, test, check in pairs if test.log_p <= log_level < check.log_p
+    ]
+    if not unconfirmed:
         return []
     text = (
-        f"The significance of {listing(lost)} may be false: {cause}, and a robust "
-        f"test does not confirm it. {REMEDY}"
+        f"The significance of {listing(unconfirmed)} may be false: {cause}, and a "
+        f"robust test does not confirm it. {REMEDY}"
     )
     warn(text, InferenceWarning)
     return [text]
@@ -79,14 +96,15 @@ class RobustGLMNodes(GLMNodes):
         super().__init__(data, family, scale)
         self.test_name = "robust score"
         if data.panel is not None:
-            self.unit, self.sizes = "respondents", np.ones(data.panel.max() + 1)
+            self.unit = "respondents"
+            self.sizes = np.ones(data.panel.max() + 1)
 
     @property
     def refit(self) -> None:
         """A score test needs no refit."""
 
     @property
-    def locate(self) -> Judge:
+    def placement_gains(self) -> GainFunction:
         """What places a split that is significant."""
         return score_gains
 
@@ -95,7 +113,7 @@ class RobustGLMNodes(GLMNodes):
         data = self.data
         if data.panel is None:
             return None
-        return Sets(data.panel, pd.Index(data.panel_labels), "respondent")
+        return Sets(data.panel, pd.Index(data.panel_labels or []), "respondent")
 
     def positions(self, units: Ints) -> Ints:
         """Return the rows of some units."""
@@ -123,121 +141,151 @@ class RobustGLMNodes(GLMNodes):
             series if self._people is None else per_person(series, self._people, name)
         )
 
-    def spread(self, by_unit: Ints) -> pd.Series:
+    def expand_to_rows(self, by_unit: Ints) -> pd.Series:
         """Put a value per unit on the estimation rows."""
         panel = self.data.panel
-        return super().spread(by_unit if panel is None else by_unit[panel])
+        return super().expand_to_rows(by_unit if panel is None else by_unit[panel])
 
     def _information(self, units: Ints, a: Floats) -> Floats:
         """Return the upper triangle of each unit's information."""
         return np.vstack([self.by_unit(units, a[i] * a[i:]) for i in range(len(a))])
 
-    def moments(self, units: Ints, parent: Fit, about: Fit) -> Scores:
+    def moments(self, units: Ints, parent: GLMFit, about: GLMFit) -> Scores:
         """Return the units' scores and information at the node's fit."""
         a, b, _ = self.row_moments(units, parent, parent)
-        alone = self.data.panel is None
-        return Scores.of(
+        by_row = self.data.panel is None
+        return Scores.standardized(
             self.by_unit(units, a * b),
-            a if alone else self._information(units, a),
-            alone,
+            a if by_row else self._information(units, a),
+            by_row,
             self.sizes[units],
             self.by_unit(units, (a**2).sum(axis=0, keepdims=True))[0],
         )
 
-    def judge(self, parent: Fit, left: Floats, right: Floats) -> tuple[Floats, Ints]:
+    def split_gains(
+        self, parent: GLMFit, left: Floats, right: Floats
+    ) -> tuple[Floats, Ints]:
         """Return the robust score statistic of each split."""
         return robust_statistics(left, right)
 
-    def rough_test(self, units: Ints, parent: Fit, gain: float, df: int) -> Test:
+    def screening_test(self, units: Ints, parent: GLMFit, gain: float, df: int) -> Test:
         """Refer the statistic to χ²."""
         return Test(gain, df)
 
-    def doubt(
+    def suspect_assumption(
         self,
         units: Ints,
-        fit: Fit,
-        moments: Terms,
+        fit: GLMFit,
+        moments: UnitTerms,
         left: Mask,
         gain: float,
-        holds: Callable[[Test], bool],
+        is_significant: Callable[[Test], bool],
     ) -> None:
-        """Return nothing, as the test makes no assumption to doubt."""
+        """Return None, as the test takes its variance from the data."""
 
     def coefficient_tests(self, units: Ints, left: Mask, method: str) -> list[Test]:
         """Test each coefficient's difference by its score, at the fit that ties it."""
-        rows, parent = self.rows(units), self.fit(units)
-        apart, tests = rows.x * left[self.owners(units), None], []
+        rows = self.rows(units)
+        parent = self.fit(units)
+        # The coefficients of these columns are the differences between the children.
+        x_left = rows.x * left[self.owners(units), None]
+        tests = []
         for j in range(len(self.names)):
-            tied, fit = rows, parent
+            null_rows = rows
+            null_fit = parent
             if method != "reverse":
-                tied = rows._replace(x=np.hstack([rows.x, np.delete(apart, j, axis=1)]))
-                fit = glm.fit(self.family, tied, rows.x @ parent.params)
-            tests.append(self._added(units, tied, fit, apart[:, j]))
+                x = np.hstack([rows.x, np.delete(x_left, j, axis=1)])
+                null_rows = rows._replace(x=x)
+                null_fit = fit_irls(self.family, null_rows, rows.x @ parent.params)
+            tests.append(self._test_column(units, null_rows, null_fit, x_left[:, j]))
         return tests
 
-    def _added(self, units: Ints, rows: Rows, fit: Fit, column: Floats) -> Test:
-        """Make the score test of one more column."""
-        if not independent_columns(np.column_stack([rows.x[:, fit.kept], column]))[0][
-            -1
-        ]:
+    def _test_column(
+        self, units: Ints, rows: GLMRows, fit: GLMFit, column: Floats
+    ) -> Test:
+        """Make the robust score test of adding one column to a fit.
+
+        Let z be the weighted column less its projection on the fit's columns. The
+        statistic is (z'b)² / v, where v sums over units (Σ z b / √(1 − h))², and h is a
+        row's leverage. v has a floor, as in `robust_statistics`.
+        """
+        x = rows.x[:, fit.kept]
+        is_independent = independent_columns(np.column_stack([x, column]))[0]
+        if not is_independent[-1]:
             return Test(0.0, 0)
         with np.errstate(all="ignore"):
-            found = working(self.family, rows, self._mean(rows, fit))
-        scale, b = (np.nan_to_num(part, posinf=0.0, neginf=0.0) for part in found)
-        a = np.linalg.qr(rows.x[:, fit.kept] * scale[:, None])[0].T
-        z = column * scale - (a @ (column * scale)) @ a
-        counts = self.sizes[units]
-        # Residuals are too small by their leverage.
-        slack = 1 - (a**2).sum(axis=0) / self.counts[self.positions(units)]
-        wide = b / np.sqrt(slack.clip(1e-8))
-        own = float((self.by_unit(units, (z * wide)[None])[0] ** 2 / counts).sum())
-        each = (self.by_unit(units, a * wide) ** 2).sum(axis=0) / counts
-        if not own > 0:
-            return Test(0.0, 1)
-        pooled = each.sum() / len(a) * (z @ z)
-        n_effective = each.sum() ** 2 / (each**2 / counts).sum() / len(a)
-        floor = own + pooled_share(n_effective) * (pooled - own)
-        return Test(float((z @ b) ** 2 / max(own, floor)), 1)
+            root_weight, b = working_values(self.family, rows, self._mean(rows, fit))
+        root_weight = np.nan_to_num(root_weight, posinf=0.0, neginf=0.0)
+        b = np.nan_to_num(b, posinf=0.0, neginf=0.0)
+        a = np.linalg.qr(x * root_weight[:, None])[0].T
+        z = column * root_weight - (a @ (column * root_weight)) @ a
 
-    def _jackknife(self, units: Ints, fit: Fit) -> tuple[Floats, float]:
+        # Residuals are too small by their leverage.
+        leverage = (a**2).sum(axis=0) / self.counts[self.positions(units)]
+        inflated = b / np.sqrt((1 - leverage).clip(1e-8))
+        counts = self.sizes[units]
+        unit_scores = self.by_unit(units, (z * inflated)[None])[0]
+        variance = float((unit_scores**2 / counts).sum())
+        if not variance > 0:
+            return Test(0.0, 1)
+
+        # The pooled variance is z'z times the mean variance of the fit's own scores.
+        squared_norms = (self.by_unit(units, a * inflated) ** 2).sum(axis=0) / counts
+        total = squared_norms.sum()
+        pooled = total / len(a) * (z @ z)
+        n_effective = total**2 / (squared_norms**2 / counts).sum() / len(a)
+        floor = variance + pooled_share(n_effective) * (pooled - variance)
+        return Test(float((z @ b) ** 2 / max(variance, floor)), 1)
+
+    def _jackknife(self, units: Ints, fit: GLMFit) -> tuple[Floats, float]:
         """Return the HC3 or CR3 covariance, and its degrees of freedom.
 
-        Those are Satterthwaite's, for the variance that rests on the fewest units.
+        Without unit i the whitened estimates move by δᵢ = (I − Hᵢ)⁻¹ sᵢ, to one scoring
+        step, and the covariance is Σ δᵢδᵢ'. If unit i has the share cᵢ of a variance,
+        Satterthwaite's degrees of freedom are 2 / (Σ cᵢ² − 1/n). The fewest over the
+        coefficients are returned.
         """
         a, b, _ = self.row_moments(units, fit, fit)
-        counts, r = self.sizes[units], len(a)
+        counts = self.sizes[units]
+        r = len(a)
         if self.data.panel is None:
-            moves = a * b / (1 - (a**2).sum(axis=0) / counts).clip(1e-6)
+            leverage = (a**2).sum(axis=0) / counts
+            deltas = a * b / (1 - leverage).clip(1e-6)
         else:
             i, j = np.triu_indices(r)
-            h = np.empty((len(units), r, r))
-            h[:, i, j] = h[:, j, i] = self._information(units, a).T
+            information = np.empty((len(units), r, r))
+            information[:, i, j] = information[:, j, i] = self._information(units, a).T
             scores = self.by_unit(units, a * b).T[..., None]
-            moves = np.linalg.solve((1 + 1e-9) * np.eye(r) - h, scores)[..., 0].T
-        moves = self.whitener(self.rows(units), fit) @ moves / counts
-        cov, n = (moves * counts) @ moves.T, counts.sum()
-        most = n - (r if self.data.panel is None else 1)
-        if most <= 0:
-            return cov * np.nan, np.nan
-        shares = moves**2 / np.diag(cov).clip(1e-300)[:, None]
-        unevenness = (shares**2 @ counts).max() - 1 / n
-        return cov, float(min(most, 2 / max(unevenness, 1e-300)))
+            remaining = (1 + 1e-9) * np.eye(r) - information
+            deltas = np.linalg.solve(remaining, scores)[..., 0].T
+        # Back to the coefficients' own units, for one copy of each unit.
+        deltas = self.whitener(self.rows(units), fit) @ deltas / counts
+        cov = (deltas * counts) @ deltas.T
 
-    def result(self, units: Ints, fit: Fit) -> GLMResults:
+        n = counts.sum()
+        max_df = n - (r if self.data.panel is None else 1)
+        if max_df <= 0:
+            return cov * np.nan, np.nan
+        shares = deltas**2 / np.diag(cov).clip(1e-300)[:, None]
+        unevenness = (shares**2 @ counts).max() - 1 / n
+        return cov, float(min(max_df, 2 / max(unevenness, 1e-300)))
+
+    def result(self, units: Ints, fit: GLMFit) -> GLMResults:
         """Return statsmodels' result for a node, with sandwich errors and t tests."""
-        plain = super().result(units, fit)
-        alone = self.data.panel is None
+        nonrobust = super().result(units, fit)
+        by_row = self.data.panel is None
         out = GLMResults(
-            plain.model,
-            plain.params.to_numpy(),
-            np.asarray(plain.normalized_cov_params),
-            plain.scale,
+            nonrobust.model,
+            nonrobust.params.to_numpy(),
+            np.asarray(nonrobust.normalized_cov_params),
+            nonrobust.scale,
             use_t=True,
         )
-        out.method, out.fit_history = plain.method, plain.fit_history
-        out.converged = getattr(plain, "converged", True)
-        out.cov_type = "HC3" if alone else "cluster"
-        what = "row" if alone else "respondent"
-        out.cov_kwds = {"description": f"Standard errors are a jackknife by {what}."}
+        out.method = nonrobust.method
+        out.fit_history = nonrobust.fit_history
+        out.converged = getattr(nonrobust, "converged", True)
+        out.cov_type = "HC3" if by_row else "cluster"
+        unit = "row" if by_row else "respondent"
+        out.cov_kwds = {"description": f"Standard errors are a jackknife by {unit}."}
         out.cov_params_default, out.df_resid_inference = self._jackknife(units, fit)
         return GLMResultsWrapper(out)

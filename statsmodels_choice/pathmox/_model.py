@@ -28,8 +28,13 @@ from ._glm_data import KEYWORDS, read_glm, refuse_r_terms
 from ._glm_robust import with_covariance
 from ._node_model import FitT, NodeModel
 from ._search import Growth, Settings
-from ._tree import PathmoxTree, doubts
+from ._tree import PathmoxTree, assumption_warnings
 from ._variables import Variable
+
+# The default smallest child: a share of the root, and a number for each coefficient.
+_MIN_SHARE = 0.05
+_ROWS_PER_COEFFICIENT = 10
+_RESPONDENTS_PER_COEFFICIENT = 5
 
 
 def glm_nodes(
@@ -46,7 +51,8 @@ def glm_nodes(
         raise TypeError(
             "family must be a statsmodels family, such as sm.families.Binomial()."
         )
-    check_option("scale", scale := keywords.pop("scale", None), (None, "X2", "dev"))
+    scale = keywords.pop("scale", None)
+    check_option("scale", scale, (None, "X2", "dev"))
     rows = read_glm(formula, data, namespace, family, keywords)
     nodes = GLMNodes(rows, family, None if scale is None else str(scale))
     return with_covariance(nodes, None)
@@ -59,9 +65,25 @@ def read_variables(
     names = [segments] if isinstance(segments, str) else list(dict.fromkeys(segments))
     if not names:
         raise ValueError("segments must name at least one column.")
-    if stray := [name for name in kinds or {} if name not in names]:
-        raise ValueError(f"kinds names {listing(stray)}, which segments does not.")
+    if unknown := [name for name in kinds or {} if name not in names]:
+        raise ValueError(f"kinds names {listing(unknown)}, which segments does not.")
     return [Variable.read(n, nodes.values(n), (kinds or {}).get(n)) for n in names]
+
+
+def _smallest_child(nodes: NodeModel[FitT], min_size: float | None) -> float:
+    """Return the argument `min_size` as a count."""
+    total = float(nodes.sizes.sum())
+    if min_size is None:
+        by_respondent = nodes.unit == "respondents"
+        needed = (
+            _RESPONDENTS_PER_COEFFICIENT if by_respondent else _ROWS_PER_COEFFICIENT
+        )
+        min_size = max(_MIN_SHARE * total, needed * len(nodes.names))
+    if not (isinstance(min_size, int | float | np.number) and min_size > 0):
+        raise ValueError(
+            f"min_size must be a positive count or share, not {min_size!r}."
+        )
+    return float(min_size * total if min_size < 1 else min_size)
 
 
 @explains_keywords
@@ -84,7 +106,8 @@ class Pathmox(Generic[FitT]):
         segments: Iterable[str],
         kinds: Mapping[str, str] | None,
     ) -> None:
-        self._nodes, self._variables = nodes, read_variables(nodes, segments, kinds)
+        self._nodes = nodes
+        self._variables = read_variables(nodes, segments, kinds)
         self.kinds = {variable.name: variable.kind for variable in self._variables}
 
     @classmethod
@@ -201,23 +224,15 @@ class Pathmox(Generic[FitT]):
         if adjust == "permutation":
             check_count(n_permutations, "n_permutations", int(np.ceil(1 / alpha)) - 1)
         nodes = self._nodes_for(cov_type)
-        total = float(nodes.sizes.sum())
-        if min_size is None:
-            each = 5 if nodes.unit == "respondents" else 10
-            min_size = max(0.05 * total, each * len(nodes.names))
-        if not (isinstance(min_size, int | float | np.number) and min_size > 0):
-            raise ValueError(
-                f"min_size must be a positive count or share, not {min_size!r}."
-            )
-        size = float(min_size * total if min_size < 1 else min_size)
+        size = _smallest_child(nodes, min_size)
         stream = int(generator(seed).integers(2**62))
         settings = Settings(
             alpha, max_depth, size, adjust, n_permutations, stream, n_jobs, progress
         )
         with Bar("Growing the tree", None, progress):
             growth = Growth(nodes, self._variables, settings)
-        if found := doubts(growth):
-            warn(" ".join(found), InferenceWarning)
+        if messages := assumption_warnings(growth):
+            warn(" ".join(messages), InferenceWarning)
         return PathmoxTree(self, growth)
 
     def _nodes_for(self, cov_type: str | None) -> NodeModel[FitT]:

@@ -33,22 +33,24 @@ FORMAT = 3
 def _pack_family(family: families.Family) -> families.Family | dict[str, object]:
     """Name one of statsmodels' own families; any other is pickled as it is."""
     link = family.link
-    kinds = type(family).__name__, type(link).__name__
-    if (getattr(families, kinds[0], None), getattr(families.links, kinds[1], None)) != (
-        type(family),
-        type(link),
-    ) or kinds[1] == "CDFLink":
+    family_name = type(family).__name__
+    link_name = type(link).__name__
+    if (
+        getattr(families, family_name, None) is not type(family)
+        or getattr(families.links, link_name, None) is not type(link)
+        or link_name == "CDFLink"  # It holds a distribution.
+    ):
         return family
-    own = {"Power": ("power",), "NegativeBinomial": ("alpha",)}.get(kinds[1], ())
+    link_options = {"Power": ("power",), "NegativeBinomial": ("alpha",)}
     options = {
         name: getattr(family, name)
         for name in ("alpha", "var_power", "eql")
         if name in vars(family)
     }
     return {
-        "kinds": kinds,
+        "kinds": (family_name, link_name),
         "options": options,
-        "link": {n: getattr(link, n) for n in own},
+        "link": {n: getattr(link, n) for n in link_options.get(link_name, ())},
     }
 
 
@@ -63,7 +65,8 @@ def _unpack_family(state: families.Family | dict[str, Any]) -> families.Family:
 
 def pack(growth: Growth[FitT]) -> dict[str, object]:
     """Return a tree as plain data."""
-    fitter, kinds = growth.fitter, {v.name: v.kind for v in growth.variables}
+    fitter = growth.fitter
+    kinds = {v.name: v.kind for v in growth.variables}
     settings = growth.settings._replace(n_jobs=None, progress=False)
     state: dict[str, object] = {
         "format": FORMAT,
@@ -77,9 +80,10 @@ def pack(growth: Growth[FitT]) -> dict[str, object]:
         data = fitter.data
         inputs = [n for f in data.design.factors.values() for n in f.inputs]
         frame = data.frame.loc[:, data.frame.columns.isin([*kinds, *inputs])]
-        parts = {"frame": pack_frame(frame), "design": data.design.pack()}
-        state["glm"] = vars(data) | parts
-        state["family"], state["scale"] = _pack_family(fitter.family), fitter.scale
+        converted = {"frame": pack_frame(frame), "design": data.design.pack()}
+        state["glm"] = vars(data) | converted
+        state["family"] = _pack_family(fitter.family)
+        state["scale"] = fitter.scale
     state["nodes"] = {
         k: (
             None
@@ -93,6 +97,7 @@ def pack(growth: Growth[FitT]) -> dict[str, object]:
 
 
 def _unpack_glm(state: dict[str, Any]) -> GLMNodes:
+    """Rebuild the node model of a saved GLM tree."""
     saved = dict(state["glm"])
     saved["frame"] = unpack_frame(saved["frame"])
     saved["design"] = Design.unpack(saved["design"])
@@ -113,8 +118,8 @@ def _unpack_glm(state: dict[str, Any]) -> GLMNodes:
 
 
 def _unpack_candidate(saved: dict[str, Any]) -> Candidate:
-    parts = {"split": Split(**saved["split"]), "test": Test(*saved["test"])}
-    return Candidate(**saved | parts)
+    converted = {"split": Split(**saved["split"]), "test": Test(*saved["test"])}
+    return Candidate(**saved | converted)
 
 
 def restore(state: dict[str, Any]) -> PathmoxTree:
@@ -127,13 +132,14 @@ def restore(state: dict[str, Any]) -> PathmoxTree:
         )
     else:
         fitter = _unpack_glm(state)
-    kinds, settings = state["kinds"], Settings(**state["settings"])
+    kinds = state["kinds"]
+    settings = Settings(**state["settings"])
     with silenced():  # The variables were checked when the tree was grown.
         model = Pathmox(fitter, kinds, kinds)
         variables = read_variables(fitter, kinds, kinds)
     known = {
-        k: (found and list(map(_unpack_candidate, found)), stop)
-        for k, (found, stop) in state["nodes"].items()
+        k: (candidates and list(map(_unpack_candidate, candidates)), stop)
+        for k, (candidates, stop) in state["nodes"].items()
     }
     return PathmoxTree(model, Growth(fitter, variables, settings, known=known))
 

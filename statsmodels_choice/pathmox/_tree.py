@@ -29,12 +29,18 @@ from .._utils.random import generator
 from ._glm import REMEDY, GLMNodes
 from ._glm_robust import check_tests
 from ._node_model import FitT, NodeModel, Test
-from ._search import Branch, Growth, divide
+from ._search import Branch, Growth, left_units
 from ._variables import Split
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_LEAVES_PER_TABLE = 6
+# The plot's font size in points, and the inches that its text takes.
+_FONT_SIZE = 8
+_CHARACTER_WIDTH = 0.066
+_LINE_HEIGHT = 0.135
 
 
 class Node(Generic[FitT]):
@@ -55,9 +61,13 @@ class Node(Generic[FitT]):
     def __init__(
         self, fitter: NodeModel[FitT], number: int, branch: Branch[FitT]
     ) -> None:
-        self._fitter, self._units, self._fit = fitter, branch.units, branch.fit
-        self.number, self.n = number, branch.n
-        self.split, self.stop = branch.split, branch.stop
+        self._fitter = fitter
+        self._units = branch.units
+        self._fit = branch.fit
+        self.number = number
+        self.n = branch.n
+        self.split = branch.split
+        self.stop = branch.stop
 
     @property
     def depth(self) -> int:
@@ -84,15 +94,6 @@ class Node(Generic[FitT]):
         return f"<Node {self.number}, n = {self.n:g}: {self.stop or 'split'}>"
 
 
-class _Tree(Protocol[FitT]):
-    nodes: dict[int, Node[FitT]]
-
-    @property
-    def params(self) -> pd.DataFrame: ...
-    def candidates(self, node: int) -> pd.DataFrame: ...
-    def rules(self) -> pd.Series: ...
-
-
 def test_table(tests: list[Test], names: list[str]) -> pd.DataFrame:
     """Tabulate tests; one without degrees of freedom or a statistic is NaN."""
     rows = []
@@ -103,29 +104,33 @@ def test_table(tests: list[Test], names: list[str]) -> pd.DataFrame:
     return pd.DataFrame(rows, names, ["statistic", "pvalue", "df", "df_resid"])
 
 
-def doubts(growth: Growth[FitT]) -> list[str]:
+def assumption_warnings(growth: Growth[FitT]) -> list[str]:
     """Name the splits that depend on a broken assumption, and then the remedy."""
-    found = [
+    messages = [
         f"The split of node {k} on {branch.split.variable!r} may be false: "
         f"{branch.candidates[0].doubt}, and a robust test does not confirm it."
         for k, branch in growth.branches.items()
         if branch.split and branch.candidates and branch.candidates[0].doubt
     ]
-    return [*found, REMEDY] if found else []
+    return [*messages, REMEDY] if messages else []
 
 
-def summarize(tree: _Tree[FitT], growth: Growth[FitT]) -> Summary:
+def _summarize(tree: "PathmoxTree[FitT]", growth: Growth[FitT]) -> Summary:
     """Build a tree's summary."""
-    fitter, settings = growth.fitter, growth.settings
-    nodes, params = tree.nodes, tree.params
-    adjust, smallest = str(settings.adjust).lower(), np.ceil(settings.min_size - 1e-9)
-    sample_stats = [
+    fitter = growth.fitter
+    settings = growth.settings
+    nodes = tree.nodes
+    params = tree.params
+    adjust = str(settings.adjust).lower()
+    smallest = np.ceil(settings.min_size - 1e-9)
+    overview = [
         ["Model:", fitter.title, "Alpha:", f"{settings.alpha:g}"],
         [f"No. {fitter.unit.title()}:", f"{nodes[1].n:.0f}", "Correction:", adjust],
         ["No. Leaves:", str(len(params)), "Smallest Child:", f"{smallest:.0f}"],
         ["Test:", fitter.test_name, "Greatest Depth:", str(settings.max_depth)],
     ]
-    out, splits = Summary("PATHMOX Tree", sample_stats), []
+    out = Summary("PATHMOX Tree", overview)
+    splits = []
     for k, node in nodes.items():
         if node.split is not None:
             best = tree.candidates(k).iloc[0]
@@ -135,85 +140,89 @@ def summarize(tree: _Tree[FitT], growth: Growth[FitT]) -> Summary:
     if splits:
         header = ["", fitter.test_name, "df", "p", "adjusted", "n left", "n right"]
         out.add_rows([header, *splits], "Splits, by the Rule of the Left Child")
-    for start in range(0, len(params), 6):
-        part = params.iloc[start : start + 6]
-        rows = [[name, *map(number, values)] for name, values in part.items()]
+    for start in range(0, len(params), _LEAVES_PER_TABLE):
+        part = params.iloc[start : start + _LEAVES_PER_TABLE]
+        rows = [[str(name), *map(number, values)] for name, values in part.items()]
         sizes = ["(n)", *(f"{nodes[k].n:.0f}" for k in part.index)]
         out.add_rows(
             [["", *(f"leaf {k}" for k in part.index)], *rows, sizes], "Coefficients"
         )
     notes = [
         f"Leaf {k}: {rule}. Not split: {nodes[k].stop}."
-        for k, rule in tree.rules().items()
+        for k, rule in zip(tree.leaves, tree.rules(), strict=True)
     ]
     notes += [f"Node {k}: {note}" for k, node in nodes.items() for note in node.notes]
     out.add_extra_txt(
         [
             *notes,
-            *doubts(growth),
+            *assumption_warnings(growth),
             "Errors and p-values within a leaf ignore the search that made it.",
         ]
     )
     return out
 
 
-_POINTS, _CHARACTER, _LINE = 8, 0.066, 0.135  # The font's size, and inches of text.
-
-
-def plot_tree(
-    boxes: dict[int, tuple[str, list[str]]], leaves: list[int], ax: "Axes | None"
-) -> "Figure":
-    """Draw a box per node under its condition; sizes, in inches, follow the text."""
-    depth = {k: k.bit_length() - 1 for k in boxes}
-    last = max(depth.values())
-    column = {k: last if k in leaves else depth[k] for k in boxes}
-    heads = {
-        k: wrap(head, max(44 if k in leaves else 26, int(3 * len(head) ** 0.5)))
-        for k, (head, _) in boxes.items()
-    }
-    lines = {
-        k: heads[k] + "\n".join(body).splitlines() for k, (_, body) in boxes.items()
-    }
-    widths = np.zeros(last + 1)
-    for k, text in lines.items():
-        bold = 1.2 * max(map(len, heads[k]))
-        widths[column[k]] = max(
-            widths[column[k]], 0.2 + _CHARACTER * max(bold, *map(len, text))
-        )
-    xs = np.append(0, np.cumsum(widths + 0.3))
-    heights = {k: _LINE * len(text) + 0.1 for k, text in lines.items()}
+def _vertical_layout(
+    heights: dict[int, float], leaves: list[int]
+) -> tuple[dict[int, float], float]:
+    """Return the centre of each box, from the top, and the height of the tree."""
     # A long condition is never cut short, so the leaves make room for their ancestors.
+    # Node k's ancestors are k >> 1, k >> 2, ..., and each spans two leaves or more.
     room = (
-        max(heights[k >> up] / min(up + 1, 2) for up in range(depth[k] + 1))
+        max(heights[k >> up] / min(up + 1, 2) for up in range(k.bit_length()))
         for k in leaves
     )
     edges = np.cumsum([0, *(height + 0.09 for height in room)])
-    ys = dict(zip(leaves, (edges[1:] + edges[:-1]) / 2, strict=True))
-    for k in sorted(set(boxes) - set(leaves), reverse=True):
-        ys[k] = (ys[2 * k] + ys[2 * k + 1]) / 2
-    figure, ax = panel(ax, (xs[-1] - 0.1, edges[-1] + 0.15))
+    centres = dict(zip(leaves, (edges[1:] + edges[:-1]) / 2, strict=True))
+    for k in sorted(set(heights) - set(leaves), reverse=True):
+        centres[k] = (centres[2 * k] + centres[2 * k + 1]) / 2
+    return centres, edges[-1]
+
+
+def _plot_tree(
+    boxes: dict[int, tuple[str, list[str]]], leaves: list[int], ax: "Axes | None"
+) -> "Figure":
+    """Draw each node's condition and lines in a box, whose inches follow the text."""
+    depth = {k: k.bit_length() - 1 for k in boxes}
+    last = max(depth.values())
+    column = {k: last if k in leaves else depth[k] for k in boxes}
+    heads = {}
+    lines = {}
+    widths = np.zeros(last + 1)
+    for k, (head, body) in boxes.items():
+        characters = max(44 if k in leaves else 26, int(3 * len(head) ** 0.5))
+        heads[k] = wrap(head, characters)
+        lines[k] = heads[k] + "\n".join(body).splitlines()
+        bold = 1.2 * max(map(len, heads[k]))
+        width = 0.2 + _CHARACTER_WIDTH * max(bold, *map(len, lines[k]))
+        widths[column[k]] = max(widths[column[k]], width)
+    xs = np.append(0, np.cumsum(widths + 0.3))
+    heights = {k: _LINE_HEIGHT * len(text) + 0.1 for k, text in lines.items()}
+    ys, total_height = _vertical_layout(heights, leaves)
+    figure, ax = panel(ax, (xs[-1] - 0.1, total_height + 0.15))
     from matplotlib.patches import Rectangle
 
     for k, text in lines.items():
-        x, top = xs[column[k]], ys[k] - heights[k] / 2
+        x = xs[column[k]]
+        top = ys[k] - heights[k] / 2
         shade = "0.94" if k in leaves else "white"
         size = widths[column[k]], heights[k]
         ax.add_patch(Rectangle((x, top), *size, fc=shade, ec="0.3", lw=0.7))
         for i, line in enumerate(text):
             weight = "bold" if i < len(heads[k]) else "normal"
-            style = {"fontsize": _POINTS, "weight": weight, "va": "center"}
-            y = top + 0.055 + _LINE * (i + 0.5)
+            style = {"fontsize": _FONT_SIZE, "weight": weight, "va": "center"}
+            y = top + 0.055 + _LINE_HEIGHT * (i + 0.5)
             ax.text(x + 0.06, y, line, **AS_WRITTEN, **style)
         if k > 1:
             start = xs[column[k // 2]] + widths[column[k // 2]]
             across = [start, start + 0.15, start + 0.15, x]
             ax.plot(across, [ys[k // 2]] * 2 + [ys[k]] * 2, color="0.3", linewidth=0.7)
-    ax.set(xlim=(-0.03, xs[-1] - 0.27), ylim=(edges[-1], 0))
+    ax.set(xlim=(-0.03, xs[-1] - 0.27), ylim=(total_height, 0))
     ax.set_axis_off()
     return figure
 
 
-class _Model(Protocol):
+class _TreeModel(Protocol):
     kinds: dict[Hashable, str]
 
 
@@ -231,9 +240,11 @@ class PathmoxTree(Displayed, Generic[FitT]):
     model : Pathmox
     """
 
-    def __init__(self, model: _Model, growth: Growth[FitT]) -> None:
-        self.model, self._growth = model, growth
-        self._fitter, self._branches = growth.fitter, growth.branches
+    def __init__(self, model: _TreeModel, growth: Growth[FitT]) -> None:
+        self.model = model
+        self._growth = growth
+        self._fitter = growth.fitter
+        self._branches = growth.branches
         self.nodes = {k: Node(self._fitter, k, b) for k, b in self._branches.items()}
 
     def __getitem__(self, node: int) -> Node[FitT]:
@@ -341,9 +352,10 @@ class PathmoxTree(Displayed, Generic[FitT]):
         """
         check_option("method", method, ("tied", "reverse"))
         branch = self._branches[self[node].number]
-        if not (found := self._growth.search(branch)):
+        candidates = self._growth.search(branch)
+        if not candidates:
             raise ValueError(f"Node {node} has no candidate split: {self[node].stop}.")
-        left = divide(self._growth.variables, found[0].split, branch.units)
+        left = left_units(self._growth.variables, candidates[0].split, branch.units)
         tests = self._fitter.coefficient_tests(branch.units, left, method)
         if isinstance(self._fitter, GLMNodes):
             check_tests(self._fitter, branch.units, left, method, tests)
@@ -362,7 +374,7 @@ class PathmoxTree(Displayed, Generic[FitT]):
         with a warning.
         """
         if data is None:
-            return self._fitter.spread(self._leaf_of_units()).rename("leaf")
+            return self._fitter.expand_to_rows(self._leaf_of_units()).rename("leaf")
         frame = col.as_frame(data)
 
         def goes_left(split: Split, rows: Ints) -> Mask:
@@ -385,10 +397,11 @@ class PathmoxTree(Displayed, Generic[FitT]):
 
         A gain is the fall in deviance or, for a score test, its statistic.
         """
-        gains = pd.Series(0.0, list(self.model.kinds), name="importance")
-        for node in self._branches.values():
-            if node.split is not None and node.candidates:
-                gains[node.split.variable] += node.candidates[0].gain
+        totals = dict.fromkeys(self.model.kinds, 0.0)
+        for branch in self._branches.values():
+            if branch.split is not None and branch.candidates:
+                totals[branch.split.variable] += branch.candidates[0].gain
+        gains = pd.Series(list(totals.values()), list(totals), name="importance")
         return (gains / (gains.sum() or 1.0)).sort_values(
             ascending=False, kind="stable"
         )
@@ -412,7 +425,8 @@ class PathmoxTree(Displayed, Generic[FitT]):
             By fold: the held-out deviance of the ``tree`` and of the ``pooled`` model
             (for choices, -2 log-likelihood), and ``n_leaves``.
         """
-        fitter, variables = self._fitter, self._growth.variables
+        fitter = self._fitter
+        variables = self._growth.variables
         check_count(folds, "folds", 2, len(fitter.sizes))
         fold = generator(seed).permutation(len(fitter.sizes)) % folds
         settings = self._growth.settings
@@ -420,13 +434,16 @@ class PathmoxTree(Displayed, Generic[FitT]):
         settings = settings._replace(min_size=min_size, progress=False)
 
         def held_out(i: int) -> tuple[float, float, int]:
+            """Return fold i's row of the table."""
             test = np.flatnonzero(fold == i)
             tree = Growth(fitter, variables, settings, np.flatnonzero(fold != i))
-            place = tree.descend(
-                len(test), lambda s, at: divide(variables, s, test[at])
-            )
+
+            def goes_left(split: Split, positions: Ints) -> Mask:
+                return left_units(variables, split, test[positions])
+
+            leaf = tree.descend(len(test), goes_left)
             fits = {k: branch.fit for k, branch in tree.branches.items()}
-            loss = sum(fitter.loss(test[place == k], fits[k]) for k in np.unique(place))
+            loss = sum(fitter.loss(test[leaf == k], fits[k]) for k in np.unique(leaf))
             return loss, fitter.loss(test, fits[1]), (len(fits) + 1) // 2
 
         rows = jobs.run(held_out, range(folds), n_jobs, "Folds", progress)
@@ -469,7 +486,7 @@ class PathmoxTree(Displayed, Generic[FitT]):
 
     def summary(self) -> Summary:
         """Summarise the splits, the leaves and why each leaf stopped."""
-        return summarize(self, self._growth)
+        return _summarize(self, self._growth)
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Draw the tree from left to right; return the matplotlib figure."""
@@ -487,7 +504,7 @@ class PathmoxTree(Displayed, Generic[FitT]):
                 p = self.candidates(node_id).pvalue_adjusted.iloc[0]
                 lines.append("p < 0.001" if p < 0.001 else f"p = {p:.3f}")
             boxes[node_id] = (self._condition(node_id), lines)
-        return plot_tree(boxes, self.leaves, ax)
+        return _plot_tree(boxes, self.leaves, ax)
 
     def plot_params(
         self,
@@ -507,13 +524,15 @@ class PathmoxTree(Displayed, Generic[FitT]):
         check_alpha(alpha)
         results = [self[k].result for k in self.leaves]
         df = [getattr(result, "df_resid_inference", np.inf) for result in results]
-        half = self.bse.mul(stats.t.isf(alpha / 2, df), axis=0)
+        half_widths = self.bse.mul(stats.t.isf(alpha / 2, df), axis=0)
         fits = [self._branches[k].fit for k in self.leaves]
-        runaway = [getattr(fit, "separated", False) for fit in fits]
+        separated = [getattr(fit, "separated", False) for fit in fits]
         # A separated leaf's infinite coefficients would flatten the others.
-        hidden = half.isna() | (half > 50 * self.params.abs()).mul(runaway, axis=0)
-        shown = self.params.mask(hidden)
-        return plotting.plot_by_leaf(shown, half, self[1].params, names, axes)
+        hidden = half_widths.isna() | (half_widths > 50 * self.params.abs()).mul(
+            separated, axis=0
+        )
+        visible = self.params.mask(hidden)
+        return plotting.plot_by_leaf(visible, half_widths, self[1].params, names, axes)
 
     def save(self, fname: str | PathLike[str]) -> None:
         """Save the tree with its data, so that this and later releases can load it."""

@@ -32,7 +32,7 @@ class SegmentComparison(NamedTuple):
     ----------
     tests : DataFrame
         ``statistic`` and ``pvalue`` of the rows ``global``, ``permutation``, ``rank of
-        response`` and ``rank of residuals``. A rank statistic is the chance that a
+        response`` and ``rank of residuals``. A rank statistic is the probability that a
         value of the first segment exceeds one of the second.
     coefficients : DataFrame
         Each segment's estimates, the coefficient test (``statistic``, ``pvalue``) and
@@ -56,26 +56,49 @@ class SegmentComparison(NamedTuple):
 def _rank_test(
     values: Floats, left: Mask, robust: RobustGLMNodes | None
 ) -> tuple[float, float]:
-    """Make Mann and Whitney's test or, if less significant, Brunner and Munzel's."""
+    """Return U / (n₁ n₂), and the p-value of Mann and Whitney's test.
+
+    With `robust`, Brunner and Munzel's p-value is used if it is larger. A value's
+    placement is the number of the other segment's values below it. The variance of U
+    is then Σ m / (m − 1) Σ P² over the segments, where P sums a unit's centred
+    placements, and m counts the segment's units.
+    """
     units = np.arange(len(left))
     first = left[robust.owners(units)] if robust else left
     u, p = stats.mannwhitneyu(values[first], values[~first])
-    pairs = first.sum() * (~first).sum()
+    n_pairs = first.sum() * (~first).sum()
     if robust:
-        # The number of the other segment's values that lie below each value.
-        below = stats.rankdata(values)
+        placements = stats.rankdata(values)
         for side in (first, ~first):
-            below[side] -= stats.rankdata(values[side])
-            below[side] -= below[side].mean()
-        sums = robust.by_unit(units, below[None])[0]
+            placements[side] -= stats.rankdata(values[side])
+            placements[side] -= placements[side].mean()
+        sums = robust.by_unit(units, placements[None])[0]
         df = np.array([left.sum(), (~left).sum()]) - 1
         if df.min() < 1:
-            return u / pairs, np.nan
-        parts = np.array([(sums[s] ** 2).sum() for s in (left, ~left)]) * (df + 1) / df
-        if (variance := parts.sum()) > 0:
-            t = abs(u - pairs / 2) / np.sqrt(variance)
-            p = max(p, 2 * stats.t.sf(t, variance**2 / (parts**2 / df).sum()))
-    return u / pairs, p
+            return u / n_pairs, np.nan
+        squares = np.array([(sums[side] ** 2).sum() for side in (left, ~left)])
+        variances = squares * (df + 1) / df
+        variance = variances.sum()
+        if variance > 0:
+            t = abs(u - n_pairs / 2) / np.sqrt(variance)
+            welch_df = variance**2 / (variances**2 / df).sum()
+            p = max(p, 2 * stats.t.sf(t, welch_df))
+    return u / n_pairs, float(p)
+
+
+def _with_welch_tests(
+    table: pd.DataFrame, a: GLMResults, b: GLMResults, known_variance: bool
+) -> pd.DataFrame:
+    """Add t = (β_a − β_b) / √(v_a + v_b), on Welch and Satterthwaite's df."""
+    variance = a.bse**2 + b.bse**2
+    df_a, df_b = (getattr(r, "df_resid_inference", r.df_resid) for r in (a, b))
+    df = variance**2 / (a.bse**4 / df_a + b.bse**4 / df_b)
+    table = table.assign(
+        welch_t=(a.params - b.params) / np.sqrt(variance),
+        welch_df=np.inf if known_variance else df,
+    )
+    table["welch_pvalue"] = 2 * stats.t.sf(table["welch_t"].abs(), table["welch_df"])
+    return table
 
 
 def compare_segments(
@@ -131,28 +154,30 @@ def compare_segments(
             f"{' and missing values' * bool((codes < 0).any())}. Select the rows to "
             "compare."
         )
-    units, left, rng = np.arange(len(codes)), codes == 0, generator(seed)
+    units = np.arange(len(codes))
+    left = codes == 0
+    rng = generator(seed)
     pooled = nodes.fit(units)
     robust = nodes if isinstance(nodes, RobustGLMNodes) else None
     scores = robust.moments(units, pooled, pooled) if robust else None
 
-    def test(side: Mask) -> Test:
+    def global_test(side: Mask) -> Test:
         if scores is not None:
             return Test(*scores.test(side))
         return nodes.compare(units, pooled, side).test
 
-    whole = test(left)
+    observed = global_test(left)
     shuffled = jobs.run(
-        lambda own: test(own.permutation(left)).log_p,
+        lambda stream: global_test(stream.permutation(left)).log_p,
         streams(rng, n_permutations),
         n_jobs,
         "Permutations",
         progress,
     )
-    beaten = (np.array(shuffled) <= whole.log_p + 1e-9).sum()
+    n_as_extreme = (np.array(shuffled) <= observed.log_p + 1e-9).sum()
     tests = {
-        "global": (whole.statistic, np.exp(whole.log_p)),
-        "permutation": (whole.statistic, (1 + beaten) / (1 + n_permutations)),
+        "global": (observed.statistic, np.exp(observed.log_p)),
+        "permutation": (observed.statistic, (1 + n_as_extreme) / (1 + n_permutations)),
     }
     residuals = nodes.result(units, pooled).resid_pearson.to_numpy()
     for name, values in (("response", nodes.data.y), ("residuals", residuals)):
@@ -171,26 +196,19 @@ def compare_segments(
         },
         nodes.names,
     )
+    tied_tests = nodes.coefficient_tests(units, left, "tied")
+    table = table.join(test_table(tied_tests, nodes.names)[["statistic", "pvalue"]])
     a, b = results.values()
-    variance = a.bse**2 + b.bse**2
-    df_a, df_b = (getattr(r, "df_resid_inference", r.df_resid) for r in (a, b))
-    df = variance**2 / (a.bse**4 / df_a + b.bse**4 / df_b)
-    each = nodes.coefficient_tests(units, left, "tied")
-    tied = test_table(each, nodes.names)
-    table = table.join(tied[["statistic", "pvalue"]])
-    table = table.assign(
-        welch_t=(a.params - b.params) / np.sqrt(variance),
-        welch_df=np.inf if nodes.known_scale and not robust else df,
-    )
-    table["welch_pvalue"] = 2 * stats.t.sf(table["welch_t"].abs(), table["welch_df"])
+    table = _with_welch_tests(table, a, b, nodes.known_scale and not robust)
     notes = [
         f"Segment {label}: {note}"
         for label, fit in fits.items()
         for note in nodes.notes(fit)
     ]
+    # The permutation test goes to the check as a χ² with the same p-value.
     shuffles = Test(stats.chi2.isf(tests["permutation"][1], 1), 1)
-    others = {"global": whole, "permutation": shuffles}
-    notes += check_tests(nodes, units, left, "tied", each, others)
+    others = {"global": observed, "permutation": shuffles}
+    notes += check_tests(nodes, units, left, "tied", tied_tests, others)
     return SegmentComparison(
         pd.DataFrame(tests, ["statistic", "pvalue"]).T, table, results, notes
     )

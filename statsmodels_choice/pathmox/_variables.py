@@ -23,7 +23,12 @@ KINDS = ("binary", "nominal", "ordered", "numeric")
 _WORD = re.compile(r"(?!(?i:and|or|in|is|not|missing|true|false|nan|inf)$)[^\W\d]\w*")
 
 
-def _exact(values: pd.Series, as_numbers: bool = False) -> pd.Series:
+def _named(values: pd.Series, name: Hashable) -> pd.Series:
+    # pandas takes any hashable name, though its stubs do not.
+    return values.rename(name)  # type: ignore[call-overload]
+
+
+def _to_numpy_exactly(values: pd.Series, as_numbers: bool = False) -> pd.Series:
     """Convert values, none missing, to NumPy types; no integer is rounded."""
     if as_numbers and isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype(object)
@@ -79,6 +84,15 @@ def _quoted(label: Hashable) -> str:
     return f"`{name.replace('`', '``')}`"
 
 
+def _inferred_kind(values: pd.Series, n_levels: int, ordered: bool) -> str:
+    """Return the kind of variable that a column's dtype suggests."""
+    if values.dtype.kind in "fmM" or infer_dtype(values) == "integer":
+        return "numeric"
+    if ordered:
+        return "ordered"
+    return "binary" if n_levels <= 2 else "nominal"
+
+
 def per_person(series: pd.Series, people: Sets, name: ColumnLike) -> pd.Series:
     """Reduce a column to one value for each respondent, whose rows must agree."""
     label = f" {name!r}" if np.isscalar(name) else ""
@@ -103,16 +117,12 @@ class Variable:
         if kind is not None:
             check_option(f"kinds[{name!r}]", kind, KINDS)
         present = values.notna().to_numpy()
-        values = _exact(values[present].rename(name), kind == "numeric")
+        values = _to_numpy_exactly(_named(values[present], name), kind == "numeric")
         codes, levels = col.encode(values)
         refuse_twins(levels, repr(name))
         inferred = kind is None
-        if inferred and (
-            values.dtype.kind in "fmM" or infer_dtype(values) == "integer"
-        ):
-            kind = "numeric"
-        elif kind is None:
-            kind = "ordered" if ordered else "binary" if len(levels) <= 2 else "nominal"
+        if kind is None:
+            kind = _inferred_kind(values, len(levels), ordered)
         if kind == "binary" and len(levels) > 2:
             raise ChoiceDataError(
                 f"{name!r} has {len(levels)} levels, so it is not binary."
@@ -123,13 +133,14 @@ class Variable:
                 remedy = f"set kinds={{{name!r}: 'nominal'}}"
                 check_categories(str(name), values, levels.tolist(), remedy)
         if kind == "ordered" and ordered:
-            codes, levels = values.cat.codes.to_numpy(), values.cat.categories
+            codes = values.cat.codes.to_numpy()
+            levels = values.cat.categories
         if kind == "ordered":
             _check_order(name, levels.tolist(), ordered)
         # The narrowest type lets NumPy sort by radix.
-        every = np.full(len(present), len(levels), np.min_scalar_type(len(levels)))
-        every[present] = codes
-        return cls(name, kind, every, levels)
+        all_codes = np.full(len(present), len(levels), np.min_scalar_type(len(levels)))
+        all_codes[present] = codes
+        return cls(name, kind, all_codes, levels)
 
     @cached_property
     def labels(self) -> list[Hashable]:
@@ -170,21 +181,31 @@ class Split:
     ordered: bool = False
 
     @classmethod
-    def of(cls, variable: Variable, codes: Ints, left: Mask, larger: bool) -> "Split":
+    def from_codes(
+        cls, variable: Variable, codes: Ints, left: Mask, default_left: bool
+    ) -> "Split":
         """State the rule behind a division of a node's units, whose codes are given."""
-        levels, absent = variable.levels, codes == len(variable.levels)
-        missing = bool(left[absent][0]) if absent.any() else None
-        low, high = codes.compress(left & ~absent), codes.compress(~(left | absent))
+        name = variable.name
+        levels = variable.levels
+        absent = codes == len(levels)
+        missing_left = bool(left[absent][0]) if absent.any() else None
+        left_codes = codes.compress(left & ~absent)
+        right_codes = codes.compress(~(left | absent))
         if variable.kind == "numeric":
-            top = levels[[low.max()]].tolist()[0] if len(high) else np.inf
-            return cls(variable.name, top, [], [], missing, larger)
+            threshold = np.inf  # Only missing values go right.
+            if len(right_codes):
+                threshold = levels[[left_codes.max()]].tolist()[0]
+            return cls(name, threshold, [], [], missing_left, default_left)
+        labels = variable.labels
         if variable.kind == "ordered":
-            cut = int(low.max()) + 1 if len(high) else len(levels)
-            a, b = variable.labels[:cut], variable.labels[cut:]
+            cut = int(left_codes.max()) + 1 if len(right_codes) else len(levels)
+            to_left = labels[:cut]
+            to_right = labels[cut:]
         else:
-            seen = (np.flatnonzero(np.bincount(side)) for side in (low, high))
-            a, b = ([variable.labels[i] for i in side] for side in seen)
-        return cls(variable.name, None, a, b, missing, larger, variable.is_ordered)
+            to_left = [labels[i] for i in np.flatnonzero(np.bincount(left_codes))]
+            to_right = [labels[i] for i in np.flatnonzero(np.bincount(right_codes))]
+        ordered = variable.is_ordered
+        return cls(name, None, to_left, to_right, missing_left, default_left, ordered)
 
     @property
     def takes_missing_left(self) -> bool:
@@ -192,8 +213,9 @@ class Split:
         return self.default_left if self.missing_left is None else self.missing_left
 
     def _at_most(self, values: pd.Series) -> Mask:
+        """Mark the values, none missing, that are at most the threshold."""
         numbers = isinstance(self.threshold, int | float)
-        values = _exact(values.rename(self.variable), numbers)
+        values = _to_numpy_exactly(_named(values, self.variable), numbers)
         try:
             return (values <= self.threshold).to_numpy()
         except TypeError:
@@ -205,14 +227,17 @@ class Split:
 
     def goes_left(self, values: pd.Series, quiet: bool = False) -> Mask:
         """Apply the rule to a column."""
-        absent, left = values.isna().to_numpy(), np.full(len(values), self.default_left)
+        absent = values.isna().to_numpy()
+        left = np.full(len(values), self.default_left)
         if self.threshold is None:
             codes, unseen = col.recode(values, self.left + self.right)
             left[codes >= 0] = codes[codes >= 0] < len(self.left)
         elif self.threshold == np.inf or absent.all():
-            left[~absent], unseen = True, []
+            left[~absent] = True
+            unseen = []
         else:
-            left[~absent], unseen = self._at_most(values[~absent]), []
+            left[~absent] = self._at_most(values[~absent])
+            unseen = []
         left[absent] = self.takes_missing_left
         if self.missing_left is None and absent.any():
             unseen.append(np.nan)

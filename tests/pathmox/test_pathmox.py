@@ -170,7 +170,7 @@ def by_statsmodels(data, kind, left, **keywords):
 )
 @pytest.mark.long
 def test_the_fast_search_equals_refitting_every_split(kind, seed, monkeypatch):
-    monkeypatch.setattr(search, "_EXHAUSTIVE", 0)
+    monkeypatch.setattr(search, "_REFIT_ROWS", 0)
     data = sample(kind, 1000, seed, effect=seed % 2)
     table = (
         grow(data, kind, fit={"min_size": 60, "max_depth": 0})
