@@ -1,4 +1,11 @@
-"""From the level numbers of a design to its data and its design matrix."""
+"""From the level numbers of a design to its data and its design matrix.
+
+The search for a design codes very many trial sets, too many to evaluate a formula on.
+So each column is evaluated once, on all combinations of the attributes that it reads,
+and is then looked up. For an alternative in place j of a set, column k is
+
+    table[starts[j, k] + Σ_a level_a strides[a, k]].
+"""
 
 import math
 from collections.abc import Collection, Hashable, Iterable
@@ -13,11 +20,12 @@ from .._typing import Array, Floats, Ints
 from .._utils.messages import listing, warn
 from ..exceptions import InferenceWarning
 
-MAX_TERMS, _MOST_COMBINATIONS = 200, 100_000
+MAX_TERMS = 200
+_MAX_COMBINATIONS = 100_000
 Levels = dict[str, Array | pd.Categorical]
 
 
-class Layout(NamedTuple):
+class DesignLayout(NamedTuple):
     """The attributes, and the rows of a set; any opt-out is the last alternative.
 
     A row is coded by a level number for each attribute, and then its place in the set.
@@ -33,7 +41,7 @@ class Layout(NamedTuple):
         return isinstance(self.alternatives, pd.Categorical)
 
     @property
-    def plain(self) -> bool:
+    def exchangeable(self) -> bool:
         """Whether all the rows of a set play the same part."""
         return not (self.labelled or self.opt_out)
 
@@ -50,40 +58,47 @@ class Layout(NamedTuple):
     def frame(self, numbers: Ints, zeros: Collection[str]) -> pd.DataFrame:
         """Turn coded rows into data; the opt-out has first levels, or 0 in `zeros`."""
         place = numbers[:, -1]
-        out = {"alt": self.alternatives[place]}
-        for (name, values), at in zip(self.levels.items(), numbers.T, strict=False):
-            out[name] = values[np.where(place < self.n_alts, at, 0)]
+        columns = {"alt": self.alternatives[place]}
+        for (name, values), level_numbers in zip(
+            self.levels.items(), numbers.T, strict=False
+        ):
+            columns[name] = values[np.where(place < self.n_alts, level_numbers, 0)]
             if name in zeros:
-                out[name] = np.where(place < self.n_alts, out[name], 0)
+                columns[name] = np.where(place < self.n_alts, columns[name], 0)
         if self.opt_out:
-            out["opt_out"] = (place == self.n_alts).astype(np.int64)
-        return pd.DataFrame(out)
+            columns["opt_out"] = (place == self.n_alts).astype(np.int64)
+        return pd.DataFrame(columns)
 
-    def every(self) -> pd.DataFrame:
+    def example_rows(self) -> pd.DataFrame:
         """Return a few rows that show every level and every alternative."""
-        row = np.arange(max(self.sizes.max(), 0 if self.plain else self.n_alts))
+        row = np.arange(max(self.sizes.max(), 0 if self.exchangeable else self.n_alts))
         numbers = row[:, None] % np.append(self.sizes, self.n_alts)
         last = np.append(0 * self.sizes, self.n_alts)
         return self.frame(np.vstack([numbers, *[last] * self.opt_out]), ())
 
     def grid(self, inputs: Collection[Hashable], what: str) -> tuple[Ints, Ints]:
-        """List all combinations of some variables, and the strides that find one."""
-        read = [name in inputs for name in self.levels]
-        read.append("alt" in inputs or (self.opt_out and "opt_out" in inputs))
-        shape = np.where(read, np.append(self.sizes, self.n_alts), 1)
-        if (n := math.prod(shape.tolist())) > _MOST_COMBINATIONS:
+        """List all combinations of some variables, and the strides that find one.
+
+        The combinations are coded rows (n, attributes + 1). Row i times the strides is
+        i, and a variable that is not among `inputs` has the stride zero.
+        """
+        is_read = [name in inputs for name in self.levels]
+        is_read.append("alt" in inputs or (self.opt_out and "opt_out" in inputs))
+        shape = np.where(is_read, np.append(self.sizes, self.n_alts), 1)
+        n = math.prod(shape.tolist())
+        if n > _MAX_COMBINATIONS:
             raise ValueError(
-                f"{what} has over {_MOST_COMBINATIONS:,} combinations of levels."
+                f"{what} has over {_MAX_COMBINATIONS:,} combinations of levels."
             )
-        place = np.cumprod((1, *shape[:-1]))
-        return np.arange(n)[:, None] // place % shape, place * (shape > 1)
+        strides = np.cumprod((1, *shape[:-1]))
+        return np.arange(n)[:, None] // strides % shape, strides * (shape > 1)
 
 
 class Coder(NamedTuple):
     """Turns levels into rows of numbers, by a table for each of K columns.
 
     `starts` (alternatives, K) says where each table starts for each place in a set,
-    and `last` holds the opt-out's row, or no row.
+    `strides` is (attributes, K), and `last` holds the opt-out's row, or no row.
     """
 
     table: Floats
@@ -92,9 +107,12 @@ class Coder(NamedTuple):
     last: Floats
 
     @classmethod
-    def of(cls, tables: list[Floats], strides: Iterable[Ints], n_alts: int) -> "Coder":
-        """Join the columns' tables, each with the strides of `Layout.grid`."""
-        lengths, steps = np.array(list(map(len, tables))), np.column_stack([*strides])
+    def from_tables(
+        cls, tables: list[Floats], strides: Iterable[Ints], n_alts: int
+    ) -> "Coder":
+        """Join the columns' tables, each with the strides of `DesignLayout.grid`."""
+        lengths = np.array(list(map(len, tables)))
+        steps = np.column_stack([*strides])
         starts = lengths.cumsum() - lengths + np.arange(n_alts)[:, None] * steps[-1]
         table = np.concatenate(tables)
         return cls(table, starts, steps[:-1], np.empty((0, len(tables))))
@@ -115,67 +133,85 @@ class Coder(NamedTuple):
         return self._replace(table=table, last=self.last / scale), scale
 
 
-def _matrix(design: Design, frame: pd.DataFrame) -> Floats:
+def _design_matrix(design: Design, frame: pd.DataFrame) -> Floats:
+    """Evaluate the formula on rows of data: (rows, K)."""
     rows = np.arange(len(frame))
     values = {n: f.evaluate(frame, rows, False)[0] for n, f in design.factors.items()}
     return design.matrix(values, frame["alt"], len(frame))
 
 
-def _learn(formula: str, layout: Layout, namespace: EvalEnvironment) -> Design:
-    every = layout.every()
-    if layout.plain:
-        every = every.drop(columns="alt")
-    design, rows = Design.from_formula(formula, every, namespace), np.arange(len(every))
+def _learn_design(
+    formula: str, layout: DesignLayout, namespace: EvalEnvironment
+) -> Design:
+    """Return the formula's design, with its coding learnt from all the levels."""
+    examples = layout.example_rows()
+    if layout.exchangeable:
+        examples = examples.drop(columns="alt")
+    design = Design.from_formula(formula, examples, namespace)
+    rows = np.arange(len(examples))
     if len(design.parts) > 1 and not layout.labelled:
         raise ValueError(
             "A design's alternatives have no labels, so its formula has one part. "
             "Name them with labels=."
         )
-    design.check_size(every, rows, every.get("alt"), MAX_TERMS)
+    design.check_size(examples, rows, examples.get("alt"), MAX_TERMS)
     for factor in design.factors.values():
-        factor.evaluate(every, rows, True)
+        factor.evaluate(examples, rows, True)
     design.learn(list(layout.alternatives) if layout.labelled else [], None, MAX_TERMS)
     return design
 
 
-def zero_filled(formula: str, layout: Layout, namespace: EvalEnvironment) -> list[str]:
+def zero_filled(
+    formula: str, layout: DesignLayout, namespace: EvalEnvironment
+) -> list[str]:
     """Find the attributes that can be 0 on the opt-out's row, as is the custom.
 
     In the others a 0 would be a new level, or outside the domain of a logarithm.
     """
     if not layout.opt_out:
         return []
-    design, found = _learn(formula, layout, namespace), []
+    design = _learn_design(formula, layout, namespace)
+    names = []
     for name, values in layout.levels.items():
         factors = [f for f in design.factors.values() if name in f.inputs]
         if values.dtype.kind in "if" and all(f.levels is None for f in factors):
             try:
-                row = _matrix(design, layout.every().tail(1).assign(**{name: 0}))
+                row = _design_matrix(
+                    design, layout.example_rows().tail(1).assign(**{name: 0})
+                )
             except ValueError:  # As outside the range of a spline.
                 continue
             if np.isfinite(row).all():
-                found.append(name)
-    return found
+                names.append(name)
+    return names
 
 
 def tabulate(
-    formula: str, layout: Layout, zeros: Collection[str], namespace: EvalEnvironment
+    formula: str,
+    layout: DesignLayout,
+    zeros: Collection[str],
+    namespace: EvalEnvironment,
 ) -> tuple[Design, Coder]:
     """Tabulate each column of a formula over the variables that it reads."""
-    design = _learn(formula, layout, namespace)
-    tables, strides, known = [], [], {}
-    last = np.append(0 * layout.sizes, layout.n_alts)[None][: layout.opt_out]
+    design = _learn_design(formula, layout, namespace)
+    tables = []
+    strides = []
+    grids = {}
+    opt_out_row = np.append(0 * layout.sizes, layout.n_alts)[None][: layout.opt_out]
     columns = zip(design.columns, design.column_inputs(), strict=True)
     for k, (column, inputs) in enumerate(columns):
-        read = inputs if column.alternative is None else inputs | {"alt"}
-        if read not in known:
-            numbers, steps = layout.grid(read, repr(column.name))
-            known[read] = _matrix(design, layout.frame(numbers, ())), steps
-        tables.append(known[read][0][:, k])
-        strides.append(known[read][1])
+        variables = inputs if column.alternative is None else inputs | {"alt"}
+        if variables not in grids:
+            numbers, grid_strides = layout.grid(variables, repr(column.name))
+            grids[variables] = (
+                _design_matrix(design, layout.frame(numbers, ())),
+                grid_strides,
+            )
+        tables.append(grids[variables][0][:, k])
+        strides.append(grids[variables][1])
         if not np.isfinite(tables[-1]).all():
             raise ValueError(f"{column.name!r} is not finite at some levels.")
-    coder = Coder.of(tables, strides, layout.n_alts)
+    coder = Coder.from_tables(tables, strides, layout.n_alts)
     pairs = zip(layout.levels, coder.strides, strict=True)
     if unused := [name for name, row in pairs if not row.any()]:
         warn(
@@ -183,5 +219,7 @@ def tabulate(
             InferenceWarning,
         )
     if layout.opt_out:
-        coder = coder._replace(last=_matrix(design, layout.frame(last, zeros)))
+        coder = coder._replace(
+            last=_design_matrix(design, layout.frame(opt_out_row, zeros))
+        )
     return design, coder

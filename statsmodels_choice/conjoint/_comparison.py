@@ -1,4 +1,13 @@
-"""Compare two designs by the answers that each drew."""
+"""Compare two designs by the answers that each drew.
+
+The two groups are independent. They have the estimates β_a and β_b of K coefficients,
+with covariances V_a and V_b that are clustered by respondent. Three hypotheses are
+tested: β_b = β_a (K degrees of freedom); β_b = μ β_a for some μ ≥ 0 (K − 1); and μ = 1,
+given that (1). The third statistic is the first less the second.
+
+A design's efficiency per respondent is that of n V (see `_criteria`). The ratio's
+limits come from resampling each group's respondents.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -29,6 +38,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TESTS = ["equal", "proportional", "same scale"]
+_ANGLES = 91  # A grid of whole degrees brackets the least Wald distance.
 
 
 @explains_keywords
@@ -124,63 +134,68 @@ class DesignComparison(Displayed):
 
 
 def _fitted(source: Model | Results, label: str) -> FittedModel:
+    """Return the fit of a model or of results, if it can be compared."""
     refuse_segments(source, "compare_designs")
     model = getattr(source, "model", source)
-    plain = (
+    is_logit = (
         isinstance(model, ConditionalLogit) and model.core.population.rules[0].is_logit
     )
-    if not plain or hasattr(source, "individual_params"):
+    if not is_logit or hasattr(source, "individual_params"):
         raise TypeError(
             f"{label} must be a ConditionalLogit or ConditionalLogitFirth, or its "
             f"results, not {type(source).__name__}."
         )
-    if isinstance(res := source.core, ModelCore):
+    if isinstance(fit := source.core, ModelCore):
         # The comparison clusters, so a warning about plain errors would mislead.
-        errors = {} if res.data.panel is None else {"cov_type": "cluster"}
-        res = model_of(source, label).fit(**errors).core
-    data = res.model.data
-    if res.df_model < len(res.params) or not res.converged:
+        errors = {} if fit.data.panel is None else {"cov_type": "cluster"}
+        fit = model_of(source, label).fit(**errors).core
+    data = fit.model.data
+    if fit.df_model < len(fit.params) or not fit.converged:
         raise ValueError(
             f"The fit of {label} must have converged, with no fixed parameters."
         )
-    if data.panel is None and (data.freq is not None or res.record.n_clusters):
+    if data.panel is None and (data.freq is not None or fit.record.n_clusters):
         raise ValueError(
             "Respondents are resampled, so counted or clustered sets need panel=."
         )
-    if len(data.people) <= len(res.params):
+    if len(data.people) <= len(fit.params):
         raise ValueError(
-            f"{label} needs more respondents than its {len(res.params)} coefficients."
+            f"{label} needs more respondents than its {len(fit.params)} coefficients."
         )
-    return res
+    return fit
 
 
-def _clustered(fit: FittedModel, counts: Floats) -> Floats | None:
+def _clustered_covariance(fit: FittedModel, counts: Floats) -> Floats | None:
     """Fit with respondents repeated `counts` times; return the clustered covariance."""
-    model, data = fit.model, fit.model.data
+    model = fit.model
+    data = fit.model.data
     person = data.people.codes
     weights = np.ones(len(person)) if data.total_weights is None else data.total_weights
     sample = model.sample.reweighted(weights * counts[person])
-    found = model.estimator.estimate(sample, fit.constraints, fit.params)
-    if not found.converged:
+    estimate = model.estimator.estimate(sample, fit.constraints, fit.params)
+    if not estimate.converged:
         return None
-    scores = model.estimator.penalized_contributions(model.sample, found.params, 1)
+    scores = model.estimator.penalized_contributions(model.sample, estimate.params, 1)
     sums = covariance.Sampling(weights, clusters=person).cluster_sums(scores)
     meat = covariance.score_products("robust", sums, covariance.Sampling(freq=counts))
-    bread = found.embed(found.bread)
+    bread = estimate.embed(estimate.bread)
     cov = bread @ meat @ bread
     return None if inverse(cov) is None else cov
 
 
 def _replicate(fits: Sequence[FittedModel], rng: np.random.Generator) -> Floats:
-    found = []
+    """Return the ratios of the three efficiencies in one resample of respondents."""
+    efficiencies = []
     for fit in fits:
         n = len(fit.model.data.people)
-        cov = _clustered(fit, np.bincount(rng.integers(n, size=n), minlength=n) * 1.0)
-        found.append(np.full(3, np.nan) if cov is None else criteria(cov * n))
-    return found[0] / found[1]
+        counts = np.bincount(rng.integers(n, size=n), minlength=n) * 1.0
+        cov = _clustered_covariance(fit, counts)
+        efficiencies.append(np.full(3, np.nan) if cov is None else criteria(cov * n))
+    return efficiencies[0] / efficiencies[1]
 
 
-def _tests(equal: float, proportional: float, k: int) -> pd.DataFrame:
+def _test_table(equal: float, proportional: float, k: int) -> pd.DataFrame:
+    """Tabulate the three tests, from the statistics of the first two."""
     values = np.maximum([equal, proportional, equal - proportional], 0)
     df = [k, k - 1, 1]
     pvalues = stats.chi2.sf(values, df)
@@ -188,65 +203,85 @@ def _tests(equal: float, proportional: float, k: int) -> pd.DataFrame:
 
 
 def _wald(betas: list[Floats], covs: list[Floats]) -> pd.DataFrame:
-    """Test by the least distance between b and a positive multiple of a."""
+    """Make the Wald tests, by the least distance between β_b and a multiple of β_a.
+
+    With μ = tan θ, c = cos θ and s = sin θ, the distance is
+
+        W(θ) = g' (c² V_b + s² V_a)⁻¹ g,    g = c β_b − s β_a.
+
+    W(π/4) tests equality, and the least W from 0 to π/2 tests proportionality.
+    """
 
     def distance(angle: float) -> float:
-        c, s = np.cos(angle), np.sin(angle)
+        c = np.cos(angle)
+        s = np.sin(angle)
         gap = c * betas[1] - s * betas[0]
         return float(gap @ np.linalg.solve(c * c * covs[1] + s * s * covs[0], gap))
 
-    angles = np.linspace(0, np.pi / 2, 91)
-    at = int(np.argmin([distance(angle) for angle in angles]))
-    bounds = angles[max(at - 1, 0)], angles[min(at + 1, 90)]
+    angles = np.linspace(0, np.pi / 2, _ANGLES)
+    best = int(np.argmin([distance(angle) for angle in angles]))
+    bounds = angles[max(best - 1, 0)], angles[min(best + 1, _ANGLES - 1)]
     least = optimize.minimize_scalar(distance, bounds=bounds, options={"xatol": 1e-10})
-    return _tests(distance(np.pi / 4), least.fun, len(betas[0]))
+    return _test_table(distance(np.pi / 4), least.fun, len(betas[0]))
 
 
 def _swait_louviere(
     a: FittedModel, b: FittedModel, order: Ints
 ) -> tuple[pd.DataFrame, float]:
-    """Maximise a's likelihood at β plus b's at μβ; the last parameter is μ."""
-    k, first, second, back = len(order), a.model, b.model, np.argsort(order)
+    """Make the likelihood ratio tests; return them and μ.
+
+    The joint objective ℓ_a(β) + ℓ_b(μβ) is maximised with μ = 1, and then with μ free.
+    Each maximum is compared with the sum of the separate ones. `order` gives the place
+    in b of each coefficient of a.
+    """
+    k = len(order)
+    model_a = a.model
+    model_b = b.model
+    to_b = np.argsort(order)
 
     def objective(params: Floats, _: int) -> list[Floats]:
-        beta, mu = params[:k], params[k]
-        one = first.estimator.objective(first.sample, beta, 2)
-        value, score, hessian = second.estimator.objective(
-            second.sample, mu * beta[back], 2
+        """Return the joint value, gradient and Hessian in (β, μ)."""
+        beta = params[:k]
+        mu = params[k]
+        value_a, score_a, hessian_a = model_a.estimator.objective(
+            model_a.sample, beta, 2
         )
-        slope = np.column_stack([mu * np.eye(k), beta])[back]
-        total = slope.T @ hessian @ slope + np.pad(one[2], (0, 1))
-        total[k, :k] += score[order]
-        total[:k, k] += score[order]
-        return [one[0] + value, score @ slope + np.pad(one[1], (0, 1)), total]
+        value_b, score_b, hessian_b = model_b.estimator.objective(
+            model_b.sample, mu * beta[to_b], 2
+        )
+        jacobian = np.column_stack([mu * np.eye(k), beta])[to_b]  # Of μβ.
+        gradient = score_b @ jacobian + np.pad(score_a, (0, 1))
+        hessian = jacobian.T @ hessian_b @ jacobian + np.pad(hessian_a, (0, 1))
+        # The only second derivatives of μβ are ∂²(μβ_j) / ∂μ ∂β_j = 1.
+        hessian[k, :k] += score_b[order]
+        hessian[:k, k] += score_b[order]
+        return [value_a + value_b, gradient, hessian]
 
     lower = np.append(np.full(k, -np.inf), 0.0)
-    scale, wide = np.append(first.sample.column_scale, 3.0), np.full(k + 1, np.inf)
-    start, ends = np.append(a.params, 1.0), []
+    upper = np.full(k + 1, np.inf)
+    scale = np.append(model_a.sample.column_scale, 3.0)
+    params = np.append(a.params, 1.0)
+    optima = []
     for free in (np.arange(k + 1) < k, np.ones(k + 1, dtype=bool)):
-        ends.append(
-            maximize(
-                Maximization(
-                    objective, scale, free, lower, wide, first.sample.mean_weight
-                ),
-                start,
-            )
+        problem = Maximization(
+            objective, scale, free, lower, upper, model_a.sample.mean_weight
         )
-        start = ends[-1].params
-    gaps = 2 * (
-        a.record.objective + b.record.objective - np.array([e.value for e in ends])
-    )
+        optima.append(maximize(problem, params))
+        params = optima[-1].params
+    separate = a.record.objective + b.record.objective
+    statistics = 2 * (separate - np.array([optimum.value for optimum in optima]))
     if any(
-        m.sample_stats.weighted or m.sample_stats.has_shares for m in (first, second)
+        m.sample_stats.weighted or m.sample_stats.has_shares for m in (model_a, model_b)
     ):
-        gaps[:] = np.nan
-    if not ends[1].converged or start[k] == 0:
+        statistics[:] = np.nan
+    mu = float(params[k])
+    if not optima[1].converged or mu == 0:
         warn(
             "No positive scale makes the two sets of coefficients alike.",
             InferenceWarning,
         )
-        start[k] = np.nan
-    return _tests(gaps[0], gaps[1], k), float(start[k])
+        mu = np.nan
+    return _test_table(statistics[0], statistics[1], k), mu
 
 
 def _alike(a: object, b: object) -> bool:
@@ -256,6 +291,30 @@ def _alike(a: object, b: object) -> bool:
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
         return a.shape == b.shape and np.allclose(a, b, rtol=1e-8, atol=1e-12)
     return repr(a) == repr(b)
+
+
+def _check_comparable(models: list[ModelCore]) -> None:
+    """Refuse two models whose coefficients do not mean the same."""
+    a, b = models
+    if a.estimator.penalized != b.estimator.penalized:
+        raise ValueError("Use one estimator for both designs.")
+    if (a.data.panel is None) != (b.data.panel is None):
+        raise ValueError("Only one of the models has panel=. Give it to both.")
+    if unshared := set(a.names) ^ set(b.names):
+        raise ValueError(
+            f"Only one of the models has {listing(sorted(unshared))}. Use the same "
+            "terms and levels."
+        )
+    for name, factor in a.design.factors.items():
+        other = b.design.factors.get(name, factor)
+        if factor.levels != other.levels or not _alike(
+            factor.transforms, other.transforms
+        ):
+            raise ValueError(
+                f"{name!r} is coded differently in the two samples, so its "
+                "coefficients cannot be compared. Give it the same levels in the same "
+                "order, or transform it beforehand."
+            )
 
 
 @explains_keywords
@@ -301,36 +360,22 @@ def compare_designs(
     check_count(nrep, "nrep", 2)
     check_alpha(alpha)
     fits = _fitted(a, "a"), _fitted(b, "b")
-    models, names = [res.model for res in fits], fits[0].model.names
-    if models[0].estimator.penalized != models[1].estimator.penalized:
-        raise ValueError("Use one estimator for both designs.")
-    if (models[0].data.panel is None) != (models[1].data.panel is None):
-        raise ValueError("Only one of the models has panel=. Give it to both.")
-    if odd := set(names) ^ set(models[1].names):
-        raise ValueError(
-            f"Only one of the models has {listing(sorted(odd))}. Use the same terms "
-            "and levels."
-        )
-    for name, factor in models[0].design.factors.items():
-        other = models[1].design.factors.get(name, factor)
-        if factor.levels != other.levels or not _alike(
-            factor.transforms, other.transforms
-        ):
-            raise ValueError(
-                f"{name!r} is coded differently in the two samples, so its "
-                "coefficients cannot be compared. Give it the same levels in the same "
-                "order, or transform it beforehand."
-            )
+    models = [fit.model for fit in fits]
+    _check_comparable(models)
+    names = models[0].names
     order = np.array([models[1].names.index(name) for name in names])
-    starts = [res.params for res in fits]
+    estimates = [fit.params for fit in fits]
     sizes = [len(m.data.people) for m in models]
-    found = [_clustered(fit, np.ones(n)) for fit, n in zip(fits, sizes, strict=True)]
-    if found[0] is None or found[1] is None:
+    clustered = [
+        _clustered_covariance(fit, np.ones(n))
+        for fit, n in zip(fits, sizes, strict=True)
+    ]
+    if clustered[0] is None or clustered[1] is None:
         raise ValueError(
             "A clustered covariance is singular. More respondents are needed."
         )
-    betas = [starts[0], starts[1][order]]
-    covs = [found[0], found[1][np.ix_(order, order)]]
+    betas = [estimates[0], estimates[1][order]]
+    covs = [clustered[0], clustered[1][np.ix_(order, order)]]
     job = partial(_replicate, fits)
     rows = jobs.run(job, streams(generator(seed), nrep), n_jobs, "Bootstrap", progress)
     replicates = pd.DataFrame(rows, columns=list(CRITERIA))
@@ -340,11 +385,11 @@ def compare_designs(
             "the limits are too narrow. Against separation, use ConditionalLogitFirth.",
             InferenceWarning,
         )
-    each = {
+    efficiencies = {
         n: criteria(cov * size) for n, cov, size in zip("ab", covs, sizes, strict=True)
     }
-    table = pd.DataFrame(each, list(CRITERIA)).assign(
-        ratio=each["a"] / each["b"],
+    table = pd.DataFrame(efficiencies, list(CRITERIA)).assign(
+        ratio=efficiencies["a"] / efficiencies["b"],
         ci_lower=replicates.quantile(alpha / 2),
         ci_upper=replicates.quantile(1 - alpha / 2),
     )

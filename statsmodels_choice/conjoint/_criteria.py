@@ -1,4 +1,13 @@
-"""D-, A- and G-efficiency, and the sample size that a design needs."""
+"""D-, A- and G-efficiency, and the sample size that a design needs.
+
+For a covariance V of K coefficients,
+
+    D = det(V)^(−1/K),    A = K / trace(V),    G = 1 / max V_kk.
+
+So G is about the worst coefficient, and not the worst prediction. A design's V is the
+inverse of the logit's information, Σ p (x − x̄)(x − x̄)' over all rows, where x̄ is a
+set's mean under the probabilities p. Over a prior, each criterion is a geometric mean.
+"""
 
 from collections.abc import Hashable, Mapping
 from functools import partial
@@ -31,7 +40,7 @@ PRIOR_DRAWS = 128
 
 
 def criteria(cov: Floats) -> Floats:
-    """Return one over the geometric mean eigenvalue, mean and largest variance."""
+    """Return the D-, A- and G-efficiency of a covariance."""
     variances = np.diag(cov)
     d = np.exp(-np.linalg.slogdet(cov)[1] / len(cov))
     return np.array([d, 1 / variances.mean(), 1 / variances.max()])
@@ -62,19 +71,24 @@ def _distinct_sets(
     frame: pd.DataFrame, inputs: list[Hashable], keywords: Mapping[str, object]
 ) -> dict[str, object]:
     """Return keywords that keep apart sets of one number, and count copies once."""
-    name, panel = keywords["groups"], keywords.get("panel")
+    name = keywords["groups"]
+    panel = keywords.get("panel")
     given = [name] if panel is None else [panel, name]
     if not all(col.has_column(frame, key) for key in given):
         return {}
+    # The columns within which the sets' numbers may restart.
     outer = [
         key
         for key in ("block", "respondent")[: 2 if panel is None else 1]
         if col.has_column(frame, key) and key not in (*inputs, *given)
     ]
-    ids, labels = [*outer, *given], ["alt"] * col.has_column(frame, "alt")
+    ids = [*outer, *given]
+    labels = ["alt"] * col.has_column(frame, "alt")
     rows = selected_rows(frame, keywords.get("subset"))
-    read = {key: col.column(frame, key, "efficiency") for key in ids + labels + inputs}
-    table = pd.DataFrame(read).iloc[rows]
+    columns = {
+        key: col.column(frame, key, "efficiency") for key in ids + labels + inputs
+    }
+    table = pd.DataFrame(columns).iloc[rows]
     if labels and not table.duplicated([*given, "alt"]).any():
         return {}
     if labels and table.duplicated([*ids, "alt"]).any():
@@ -88,16 +102,21 @@ def _distinct_sets(
         return {}
     if "respondent" not in outer:
         return {"groups": [*outer, name]}
-    shown = pd.util.hash_pandas_object(table[inputs or [name]], index=False)
-    content = shown.groupby(sets.ngroup()).transform("sum")
-    same = [content, *(table[key] for key in ids if key != "respondent")]
+    # Of sets with the same ids and contents, keep the first respondent's.
+    row_hashes = pd.util.hash_pandas_object(table[inputs or [name]], index=False)
+    content = row_hashes.groupby(sets.ngroup()).transform("sum")
+    same_set = [content, *(table[key] for key in ids if key != "respondent")]
     people = table["respondent"]
-    first = people.groupby(same, dropna=False, observed=True).transform("first")
-    kept = np.isin(np.arange(len(frame)), rows[people.isna() | (people == first)])
+    first_respondent = people.groupby(same_set, dropna=False, observed=True).transform(
+        "first"
+    )
+    kept = np.isin(
+        np.arange(len(frame)), rows[people.isna() | (people == first_respondent)]
+    )
     return {"groups": ids, "subset": kept}
 
 
-def read_design(
+def _read_design(
     data: pd.DataFrame,
     formula: str,
     namespace: EvalEnvironment,
@@ -120,21 +139,22 @@ def read_design(
     return Sample(blocks, len(read.sets), root), spec.design.names
 
 
-def covariance_at(sample: Sample, beta: Floats) -> Floats | None:
+def _covariance_at(sample: Sample, beta: Floats) -> Floats | None:
     """Return the logit's covariance for one answer to each set, if it has one."""
     return inverse(-logit_objective(sample, beta, 2)[2])
 
 
 def _design_criteria(sample: Sample, betas: Floats) -> Floats:
-    found = [covariance_at(sample, beta) for beta in betas]
-    if any(cov is None for cov in found):
+    """Return the criteria's geometric means over coefficients (draws, K)."""
+    covs = [_covariance_at(sample, beta) for beta in betas]
+    if any(cov is None for cov in covs):
         warn(
             "Under some of the prior, choices are certain and the design tells "
             "nothing. Is the prior too wide for the attributes' units?",
             InferenceWarning,
         )
         return np.zeros(3)
-    return np.exp(np.mean([np.log(criteria(np.asarray(cov))) for cov in found], axis=0))
+    return np.exp(np.mean([np.log(criteria(np.asarray(cov))) for cov in covs], axis=0))
 
 
 def efficiency(
@@ -181,8 +201,9 @@ def efficiency(
     if formula is None and isinstance(source, pd.DataFrame):
         formula = source.attrs.get("formula")
     if formula is not None:
-        frame, namespace = col.as_frame(source), capture(eval_env, depth=1)
-        sample, names = read_design(frame, formula, namespace, keywords, "efficiency")
+        frame = col.as_frame(source)
+        namespace = capture(eval_env, depth=1)
+        sample, names = _read_design(frame, formula, namespace, keywords, "efficiency")
         values = _design_criteria(sample, prior_draws(names, prior_mean, prior_cov))
     elif keywords or prior_mean is not None or prior_cov is not None:
         raise TypeError("These keywords describe a design. Give its formula= too.")
@@ -193,6 +214,7 @@ def efficiency(
 
 
 def _covariance(source: object) -> Floats:
+    """Return a checked covariance: a matrix, or that of a fit's free parameters."""
     cov_params = (
         None if hasattr(source, "iloc") else getattr(source, "cov_params", None)
     )
@@ -210,11 +232,37 @@ def _covariance(source: object) -> Floats:
 
 
 def _needed_z(power: float, alpha: float) -> float:
-    """Return the expected z statistic at which a two-sided test has this power."""
-    cut = stats.norm.isf(alpha / 2)
-    return optimize.brentq(
-        lambda z: stats.norm.sf(cut - z) + stats.norm.sf(cut + z) - power, 0, cut + 40
-    )
+    """Return the z that solves Φ(z − c) + Φ(−z − c) = power, for c = Φ⁻¹(1 − α/2)."""
+    critical = stats.norm.isf(alpha / 2)
+
+    def excess_power(z: float) -> float:
+        return stats.norm.sf(critical - z) + stats.norm.sf(critical + z) - power
+
+    return optimize.brentq(excess_power, 0, critical + 40)
+
+
+def _number_sets(frame: pd.DataFrame, keywords: dict[str, object]) -> int:
+    """Give each survey's sets their own numbers, and return the number of surveys.
+
+    A survey is what one respondent answers. The sets' numbers go in a new column of
+    `frame`, which takes the place of ``panel`` and ``groups`` in `keywords`.
+    """
+    person = keywords.pop("panel", None) or find(frame.columns, ("respondent",))
+    version = find(frame.columns, VERSION)
+    survey = person or version
+    sets = keywords.pop("groups", None) or find(frame.columns, ("set", *TASK)) or "set"
+    ids = [survey, version, *(sets if isinstance(sets, list) else [sets])]
+    columns = [col.column(frame, name, "groups") for name in ids if name is not None]
+    keys = pd.concat(columns, axis=1, ignore_index=True)
+    frame["_set"] = keys.groupby(list(keys), dropna=False, observed=True).ngroup().array
+    alt = find(frame.columns, ALTERNATIVE)
+    if alt is not None and frame.duplicated(["_set", alt]).any():
+        raise ValueError(
+            f"{alt!r} repeats within sets of one {sets!r}. If set numbers restart in "
+            "each version of the survey, name that column 'version'."
+        )
+    keywords["groups"] = "_set"
+    return 1 if survey is None else keys[0].nunique()
 
 
 def sample_size(
@@ -244,7 +292,7 @@ def sample_size(
         The coefficients that you expect, or the smallest worth finding. Terms that a
         dict leaves out are zero.
     power : float, default 0.8
-        The chance of a significant result.
+        The probability of a significant result.
     alpha : float, default 0.05
         The level of the test.
     formula : str, optional
@@ -279,30 +327,17 @@ def sample_size(
         raise TypeError("sample_size needs the coefficients you expect, as prior_mean.")
     if keywords.get("subset") is not None:
         raise TypeError("Select the design's rows beforehand, in place of subset=.")
-    person = keywords.pop("panel", None) or find(frame.columns, ("respondent",))
-    surveys = [n for n in (person or find(frame.columns, VERSION),) if n is not None]
-    sets = keywords.pop("groups", None) or find(frame.columns, ("set", *TASK)) or "set"
-    ids = [*surveys, find(frame.columns, VERSION)]
-    ids += sets if isinstance(sets, list) else [sets]
-    parts = [col.column(frame, n, "groups") for n in ids if n is not None]
-    keys = pd.concat(parts, axis=1, ignore_index=True)
-    frame["_set"] = keys.groupby(list(keys), dropna=False, observed=True).ngroup().array
-    n_surveys = keys[0].nunique() if surveys else 1
-    alt = find(frame.columns, ALTERNATIVE)
-    if alt is not None and frame.duplicated(["_set", alt]).any():
-        raise ValueError(
-            f"{alt!r} repeats within sets of one {sets!r}. If set numbers restart in "
-            "each version of the survey, name that column 'version'."
-        )
-    keywords |= {"groups": "_set"}
+    n_surveys = _number_sets(frame, keywords)
     namespace = capture(eval_env, depth=1)
-    sample, names = read_design(frame, formula, namespace, keywords, "sample_size")
+    sample, names = _read_design(frame, formula, namespace, keywords, "sample_size")
     (beta,) = prior_draws(names, prior_mean, None)
-    if (cov := covariance_at(sample, beta)) is None:
+    cov = _covariance_at(sample, beta)
+    if cov is None:
         raise ValueError(
             "Under prior_mean the choices are certain, so the design tells nothing. "
             "Is it too large for the attributes' units?"
         )
+    # `cov` comes from one respondent for each survey.
     with np.errstate(divide="ignore", over="ignore"):
         n = np.ceil(n_surveys * np.diag(cov) * (_needed_z(power, alpha) / beta) ** 2)
     return pd.Series(

@@ -1,4 +1,7 @@
-"""Optimal designs for choice experiments."""
+"""Optimal designs for choice experiments: the options and the output.
+
+`_coding` turns levels into numbers, and `_exchange` has the criterion and the search.
+"""
 
 import keyword
 from collections.abc import Hashable, Iterable, Mapping
@@ -25,16 +28,20 @@ from .._utils.messages import (
 from .._utils.random import generator, streams
 from ..exceptions import IdentificationError
 from . import _exchange as exchange
-from ._coding import Layout, Levels, tabulate, zero_filled
+from ._coding import DesignLayout, Levels, tabulate, zero_filled
 from ._criteria import prior_draws
-from ._exchange import Profiles
+from ._exchange import AllowedProfiles
 
-MAX_SETS, MAX_ALTS, MAX_LEVELS = 2_000, 20, 100
-_MOST_ROWS, _PROBED_ROWS = 100_000_000, 20_000
+MAX_SETS = 2_000
+MAX_ALTS = 20
+MAX_LEVELS = 100
+_MAX_ROWS = 100_000_000
+# A term that this many random rows cannot identify is taken to be beyond any design.
+_PROBED_ROWS = 20_000
 _IDS = ("respondent", "block", "set", "alt", "choice", "Sum")
 
 
-def _levels(attributes: Mapping[str, int | ArrayLike]) -> Levels:
+def _read_levels(attributes: Mapping[str, int | ArrayLike]) -> Levels:
     """Return each attribute's levels as an array; text keeps the order given."""
     if not isinstance(attributes, Mapping) or not attributes:
         raise TypeError(
@@ -57,9 +64,9 @@ def _levels(attributes: Mapping[str, int | ArrayLike]) -> Levels:
                 f"List the levels of {name!r} in rising order, which is that of its "
                 "coefficients."
             )
-        plain = values.dtype.kind in "bif"
+        is_numeric = values.dtype.kind in "bif"
         out[name] = (
-            values.to_numpy() if plain else pd.Categorical(values, values.tolist())
+            values.to_numpy() if is_numeric else pd.Categorical(values, values.tolist())
         )
     return out
 
@@ -80,9 +87,9 @@ def _with_opt_out(formula: str) -> str:
     return f"{formula[:end].rstrip()} + opt_out {formula[end:]}".rstrip()
 
 
-def _layout(
+def _read_layout(
     levels: Levels, n_alts: int | None, labels: Iterable[Hashable] | None, opt_out: bool
-) -> Layout:
+) -> DesignLayout:
     """Check the options that say which rows a set has."""
     check_option("opt_out", opt_out, (True, False))
     if opt_out and "opt_out" in levels:
@@ -90,7 +97,7 @@ def _layout(
     if labels is None:
         n_alts = 2 if n_alts is None else n_alts
         check_count(n_alts, "n_alts", 2 - opt_out, MAX_ALTS)
-        return Layout(levels, np.arange(1, n_alts + opt_out + 1), bool(opt_out))
+        return DesignLayout(levels, np.arange(1, n_alts + opt_out + 1), bool(opt_out))
     if isinstance(labels, str) or not isinstance(labels, Iterable):
         raise TypeError("labels must be a list, as in ['bus', 'train'].")
     names = pd.Series([*labels, *["none"] * opt_out], dtype=object).tolist()
@@ -105,32 +112,41 @@ def _layout(
         raise ValueError(
             f"n_alts is {n_alts}, but there are {size} labels. Leave n_alts out."
         )
-    return Layout(levels, pd.Categorical(names, names), bool(opt_out))
+    return DesignLayout(levels, pd.Categorical(names, names), bool(opt_out))
 
 
-def _lacks_opt_out(formula: str, layout: Layout, namespace: EvalEnvironment) -> bool:
+def _lacks_opt_out(
+    formula: str, layout: DesignLayout, namespace: EvalEnvironment
+) -> bool:
     """Tell whether there is an opt-out for which the formula has no constant."""
     if not layout.opt_out:
         return False
-    design = Design.from_formula(formula, layout.every(), namespace)
-    own = {n for n, f in design.factors.items() if f.inputs == ["opt_out"]}
-    own |= {n for n in ("alt", "C(alt)", "C(alt, Sum)") if n in design.factors}
+    design = Design.from_formula(formula, layout.example_rows(), namespace)
+    marks_opt_out = {n for n, f in design.factors.items() if f.inputs == ["opt_out"]}
+    marks_opt_out |= {
+        n for n in ("alt", "C(alt)", "C(alt, Sum)") if n in design.factors
+    }
     constants = any([] in part for part in design.parts[1:2])
-    return not (constants or any(len(t) == 1 and t[0] in own for t in design.parts[0]))
+    return not (
+        constants or any(len(t) == 1 and t[0] in marks_opt_out for t in design.parts[0])
+    )
 
 
 def _coefficients(
-    names: list[str], mean: ArrayLike | None, cov: ArrayLike | None, added: bool
+    names: list[str], mean: ArrayLike | None, cov: ArrayLike | None, opt_out_added: bool
 ) -> Floats:
     """Draw from the prior, which need not cover a term that the user did not write."""
     listed = [v for v in (mean, cov) if not isinstance(v, pd.Series | pd.DataFrame)]
-    if added and any(np.asarray(v).shape[:1] == (len(names) - 1,) for v in listed):
+    if opt_out_added and any(
+        np.asarray(v).shape[:1] == (len(names) - 1,) for v in listed
+    ):
         draws = prior_draws([n for n in names if n != "opt_out"], mean, cov)
         return np.insert(draws, names.index("opt_out"), 0.0, axis=1)
     return prior_draws(names, mean, cov)
 
 
 def _check_identified(x: Floats, names: list[str], problem: str, remedy: str) -> None:
+    """Refuse terms that differences within the sets x (sets, rows, K) leave open."""
     kept = independent_columns((x - x[:, :1]).reshape(-1, len(names)))[0]
     if not kept.all():
         raise IdentificationError(
@@ -138,7 +154,7 @@ def _check_identified(x: Floats, names: list[str], problem: str, remedy: str) ->
         )
 
 
-def _remedy(layout: Layout, profiles: Profiles, design: Design) -> str:
+def _remedy(layout: DesignLayout, profiles: AllowedProfiles, design: Design) -> str:
     """Say why no design at all identifies some term."""
     if lost := profiles.lost_levels():
         return (
@@ -158,21 +174,21 @@ def _remedy(layout: Layout, profiles: Profiles, design: Design) -> str:
     return text
 
 
-def _long(
-    layout: Layout, best: Ints, zeros: list[str], n_blocks: int, n: int | None
+def _long_data(
+    layout: DesignLayout, best: Ints, zeros: list[str], n_blocks: int, n: int | None
 ) -> pd.DataFrame:
     """Write the sets as long data, for `n` respondents if that is given."""
     size = len(layout.alternatives)
-    numbers = np.pad(best, ((0, 0), (0, layout.opt_out), (0, 0)))
-    numbers = np.column_stack(
-        [numbers.reshape(-1, best.shape[2]), np.tile(np.arange(size), len(best))]
-    )
-    each = len(numbers) // n_blocks
-    row = np.arange(len(numbers) if n is None else n * each)
-    at = row % len(numbers)
-    ids = {} if n is None else {"respondent": row // each + 1}
-    ids |= {"block": at // each + 1, "set": at // size + 1}
-    return pd.DataFrame(ids).join(layout.frame(numbers[at], zeros))
+    # Add any opt-out's row, and then a column for each row's place in its set.
+    padded = np.pad(best, ((0, 0), (0, layout.opt_out), (0, 0)))
+    places = np.tile(np.arange(size), len(best))
+    coded = np.column_stack([padded.reshape(-1, best.shape[2]), places])
+    rows_per_block = len(coded) // n_blocks
+    row = np.arange(len(coded) if n is None else n * rows_per_block)
+    source = row % len(coded)  # Respondents take the blocks in turn.
+    ids = {} if n is None else {"respondent": row // rows_per_block + 1}
+    ids |= {"block": source // rows_per_block + 1, "set": source // size + 1}
+    return pd.DataFrame(ids).join(layout.frame(coded[source], zeros))
 
 
 @explains_keywords
@@ -253,39 +269,42 @@ def make_design(
     >>> make_design({"brand": ["a", "b", "c"], "price": [1, 2]}, 6).shape
     (12, 5)
     """
-    layout = _layout(_levels(attributes), n_alts, labels, opt_out)
-    size, namespace = len(layout.alternatives), capture(eval_env, depth=1)
+    layout = _read_layout(_read_levels(attributes), n_alts, labels, opt_out)
+    size = len(layout.alternatives)
+    namespace = capture(eval_env, depth=1)
     check_count(n_sets, "n_sets", 1, MAX_SETS)
     check_count(n_blocks, "n_blocks", 1, n_sets)
     check_count(n_starts, "n_starts", 1)
     if n_sets % n_blocks:
         raise ValueError(f"{n_sets} sets do not divide into {n_blocks} equal blocks.")
     if n_respondents is not None:
-        most = _MOST_ROWS // (n_sets // n_blocks * size)
-        check_count(n_respondents, "n_respondents", 1, most)
+        max_respondents = _MAX_ROWS // (n_sets // n_blocks * size)
+        check_count(n_respondents, "n_respondents", 1, max_respondents)
     if formula is None:
         formula = _default_formula(layout.levels) + " | 1" * layout.labelled
-    if added := _lacks_opt_out(formula, layout, namespace):
+    opt_out_added = _lacks_opt_out(formula, layout, namespace)
+    if opt_out_added:
         formula = _with_opt_out(formula)
     zeros = zero_filled(formula, layout, namespace)
     design, coder = tabulate(formula, layout, zeros, namespace)
-    names, profiles = design.names, Profiles(layout, as_list(forbid))
+    names = design.names
+    profiles = AllowedProfiles(layout, as_list(forbid))
     if n_sets * (size - 1) < len(names):
         raise IdentificationError(
             f"{count(n_sets, 'set')} of {size} cannot identify {len(names)} "
             f"coefficients. Use at least {-(-len(names) // (size - 1))} sets."
         )
     coder, scale = coder.standardized()
-    betas = _coefficients(names, prior_mean, prior_cov, added) * scale
-    if not layout.plain or profiles.restricted:
+    betas = _coefficients(names, prior_mean, prior_cov, opt_out_added) * scale
+    if not layout.exchangeable or profiles.restricted:
         probe = coder.rows(profiles.random(_PROBED_ROWS // size, generator(0)))
         remedy = _remedy(layout, profiles, design)
         _check_identified(probe, names, "No such design can identify", remedy)
     job = partial(exchange.search, n_sets, profiles, coder, betas)
     rngs = streams(generator(seed), n_starts)
-    found = jobs.run(job, rngs, n_jobs, "Starts", progress)
-    best = max(found, key=lambda end: end[0])[1]
-    if profiles.repeats(best):
+    optima = jobs.run(job, rngs, n_jobs, "Starts", progress)
+    _, best = max(optima, key=lambda optimum: optimum[0])
+    if profiles.n_duplicates(best):
         raise ValueError(
             "forbid leaves too few combinations for the alternatives of a set to "
             "differ. Loosen it, or lower n_alts."
@@ -293,7 +312,7 @@ def make_design(
     x = coder.rows(best)
     remedy = "Remove terms that repeat others, or add sets or levels."
     _check_identified(x, names, "No design was found that identifies", remedy)
-    best = best[exchange.blocked(x, betas.mean(axis=0), n_blocks)]
-    out = _long(layout, best, zeros, n_blocks, n_respondents)
+    best = best[exchange.order_in_blocks(x, betas.mean(axis=0), n_blocks)]
+    out = _long_data(layout, best, zeros, n_blocks, n_respondents)
     out.attrs = {"formula": formula, "terms": names}
     return out

@@ -1,8 +1,24 @@
 """The search for a D-optimal design, by coordinate exchange.
 
-A design is an array (sets, alternatives, attributes) of level numbers. The criterion
-is the mean, over draws of the coefficients, of the log determinant of the logit's
-information.
+A design is an array (sets, alternatives, attributes) of level numbers. Under the
+coefficients β, a set with the rows x_j (K columns) and logit probabilities p_j has the
+information Z'Z, where Z has the rows
+
+    z_j = √p_j (x_j − Σ_l p_l x_l).
+
+The design's information M is the sum over its sets. The criterion is the mean of
+log det M over draws of β.
+
+The exchange takes one alternative at a time, and makes the best change to it until
+none helps. With R the information of the other sets, the determinant lemma gives
+
+    log det(R + Z'Z) = log det R + log det(I + Z R⁻¹ Z').
+
+So one inverse serves all changes to a set, and each needs a determinant only of the
+set's own size.
+
+The file has three parts: the conditions of ``forbid``, the changes that they allow
+(`AllowedProfiles`), and the search.
 """
 
 import ast
@@ -20,29 +36,47 @@ from .._data.expressions import parse_as_spelled, spelled_as
 from .._typing import Floats, Ints, Mask
 from .._utils.messages import listing, suggestion
 from .._utils.random import generator
-from ._coding import Coder, Layout
+from ._coding import Coder, DesignLayout
+
+# These limits are tuning choices: larger ones search more thoroughly, and more slowly.
+_MAX_LISTED = 5_000  # Allowed combinations to keep for a group of attributes.
+_MAX_JUMPS = 64  # Changes of several attributes at once, to try for each group.
+_MAX_SWEEPS = 100  # Passes over the sets, in the exchange.
+_MAX_PERTURBATIONS = 8  # Restarts from a local optimum with two sets redrawn.
+_PERTURBATION_BUDGET = 300  # Their number times the design's size stays below this.
+_MAX_BLOCK_SWEEPS = 20  # Passes over the sets, in blocking.
+_MAX_SWAP_PARTNERS = 100  # Sets with which to try swapping each set.
+
+_RIDGE = 1e-6  # Lets the search rank designs that cannot yet identify every term.
+_MIN_GAIN = 1e-7  # In the criterion; a smaller change counts as none.
+_DUPLICATE_PENALTY = 1e6  # No set should hold one alternative twice.
 
 _STRING = r"""(?:'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")"""
 _TOKEN = re.compile(rf"\bQ\(\s*({_STRING})\s*\)|`([^`]*)`|{_STRING}|[&|]", re.DOTALL)
 _EXAMPLE = """as in "brand == 'a' and price == 1\""""
 
 
-def _parse(rule: str, known: list[str]) -> tuple[ast.Expression, dict[str, str]]:
+def _parse_condition(
+    condition: str, known: list[str]
+) -> tuple[ast.Expression, dict[str, str]]:
     """Parse a condition, and map the Python names in it to the design's columns."""
     quoted: dict[str, str] = {}
 
-    def plain(token: re.Match[str]) -> str:
-        if name := ast.literal_eval(token[1]) if token[1] else token[2]:
-            quoted[key := f"_quoted{len(quoted)}"] = name
+    def as_python(token: re.Match[str]) -> str:
+        """Replace a quoted name by an identifier, and & and | by words."""
+        name = ast.literal_eval(token[1]) if token[1] else token[2]
+        if name:
+            key = f"_quoted{len(quoted)}"
+            quoted[key] = name
             return key
         return {"&": " and ", "|": " or "}.get(token[0], token[0])
 
     try:
-        tree = parse_as_spelled(_TOKEN.sub(plain, rule).strip())
+        tree = parse_as_spelled(_TOKEN.sub(as_python, condition).strip())
     except SyntaxError:
         raise ValueError(
-            f"forbid has {rule!r}, which is not a condition. Write it {_EXAMPLE}, with "
-            "backticks round a name that has spaces."
+            f"forbid has {condition!r}, which is not a condition. Write it "
+            f"{_EXAMPLE}, with backticks round a name that has spaces."
         ) from None
     called = {id(n.func) for n in ast.walk(tree) if isinstance(n, ast.Call)}
     names: dict[str, str] = {}
@@ -52,7 +86,7 @@ def _parse(rule: str, known: list[str]) -> tuple[ast.Expression, dict[str, str]]
         name = spelled_as(quoted.get(node.id, node.id), known)
         if name not in known:
             raise ValueError(
-                f"forbid has {rule!r}, but {name!r} is not an attribute. "
+                f"forbid has {condition!r}, but {name!r} is not an attribute. "
                 f"{suggestion(name, known)} A level that is text needs quotes."
             )
         # pandas parses the condition again, and would change the name's spelling.
@@ -74,111 +108,123 @@ def _compared(tree: ast.AST) -> Iterator[tuple[str, object]]:
             )
 
 
-def _table(rule: str, layout: Layout) -> tuple[Floats, Ints]:
+def _condition_table(condition: str, layout: DesignLayout) -> tuple[Floats, Ints]:
     """Evaluate a condition on every combination of the attributes that it reads."""
-    if not isinstance(rule, str):
-        raise TypeError(f"forbid takes conditions as text, {_EXAMPLE}, not {rule!r}.")
-    tree, names = _parse(rule, [*layout.levels, "alt"])
-    numbers, strides = layout.grid(names.values(), f"In forbid, {rule!r}")
+    if not isinstance(condition, str):
+        raise TypeError(
+            f"forbid takes conditions as text, {_EXAMPLE}, not {condition!r}."
+        )
+    tree, names = _parse_condition(condition, [*layout.levels, "alt"])
+    numbers, strides = layout.grid(names.values(), f"In forbid, {condition!r}")
     frame = layout.frame(numbers, ())
     for key, value in _compared(tree):
-        if value not in (levels := frame[names[key]].unique().tolist()):
+        levels = frame[names[key]].unique().tolist()
+        if value not in levels:
             raise ValueError(
-                f"forbid has {rule!r}, but {value!r} is not a level of {names[key]!r}. "
-                f"Its levels are {listing(levels, 12)}."
+                f"forbid has {condition!r}, but {value!r} is not a level of "
+                f"{names[key]!r}. Its levels are {listing(levels, 12)}."
             )
     data = pd.DataFrame({key: frame[name] for key, name in names.items()})
     try:
         met = np.asarray(data.eval(ast.unparse(tree), engine="python"))
     except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
         raise ValueError(
-            f"forbid has {rule!r}, which could not be evaluated: {error}"
+            f"forbid has {condition!r}, which could not be evaluated: {error}"
         ) from error
     if met.dtype != bool or met.shape != (len(frame),):
         raise ValueError(
-            f"forbid has {rule!r}, which is not true or false for each alternative. "
-            f"Write it {_EXAMPLE}."
+            f"forbid has {condition!r}, which is not true or false for each "
+            f"alternative. Write it {_EXAMPLE}."
         )
     if not met.any():
         raise ValueError(
-            f"forbid has {rule!r}, which no combination of the levels meets. Correct "
-            "it or remove it; a condition describes one alternative."
+            f"forbid has {condition!r}, which no combination of the levels meets. "
+            "Correct it or remove it; a condition describes one alternative."
         )
     return met.astype(float), strides
 
 
-def read_rules(rules: list[str], layout: Layout) -> Coder:
+def _read_conditions(conditions: list[str], layout: DesignLayout) -> Coder:
     """Return a coder with a column per condition, which is 1 where it is met."""
-    tables, strides = zip(*(_table(rule, layout) for rule in rules), strict=True)
-    return Coder.of(list(tables), strides, layout.n_alts)
+    tables, strides = zip(
+        *(_condition_table(condition, layout) for condition in conditions), strict=True
+    )
+    return Coder.from_tables(list(tables), strides, layout.n_alts)
 
 
-_MOST_LISTED, _MOST_JUMPS = 5_000, 64
-
-
-class Group(NamedTuple):
+class _AttributeGroup(NamedTuple):
     """Attributes that change together, and their allowed levels by place in a set."""
 
     attributes: Ints
     allowed: list[Ints]
 
 
-class Profiles:
+class AllowedProfiles:
     """The combinations of levels that `forbid` allows.
 
     Conditions can leave no way from one allowed combination to another by single
     levels, so the attributes that they link also change together, as a group.
     """
 
-    def __init__(self, layout: Layout, forbid: list[str]) -> None:
-        self._layout, self._forbid, sizes = layout, forbid, layout.sizes
-        self._rules = read_rules(forbid, layout) if forbid else None
+    def __init__(self, layout: DesignLayout, forbid: list[str]) -> None:
+        self._layout = layout
+        self._forbid = forbid
+        sizes = layout.sizes
+        self._conditions = _read_conditions(forbid, layout) if forbid else None
+        # Each single change: its attribute in the first row, its level in the second.
         self._moves = np.array(
-            [(a, v) for a, n in enumerate(sizes) for v in range(n)]
+            [(a, v) for a, n_profiles in enumerate(sizes) for v in range(n_profiles)]
         ).T
-        self.restricted, self._complete = bool(forbid), True
+        self.restricted = bool(forbid)
+        self._complete = True
         self.groups = [self._group(members) for members in self._linked()]
-        n = math.prod(sizes.tolist())
+        n_profiles = math.prod(sizes.tolist())
         for members, allowed in self.groups:
-            kinds = len(np.unique(np.vstack(allowed), axis=0))
-            n = n // math.prod(sizes[members].tolist()) * kinds
-        if n < layout.n_alts and not layout.labelled:
+            n_allowed = len(np.unique(np.vstack(allowed), axis=0))
+            n_profiles = n_profiles // math.prod(sizes[members].tolist()) * n_allowed
+        if n_profiles < layout.n_alts and not layout.labelled:
             raise ValueError(
                 f"These attributes cannot make {layout.n_alts} different alternatives"
-                + (f": forbid leaves {n}." if forbid else ".")
+                + (f": forbid leaves {n_profiles}." if forbid else ".")
             )
 
     def _linked(self) -> list[Ints]:
+        """Return the attributes of each group; in a small design, all are one."""
         sizes = self._layout.sizes
-        if self._layout.plain and not self.restricted:
+        if self._layout.exchangeable and not self.restricted:
             return []
-        if math.prod(sizes.tolist()) <= _MOST_JUMPS:
+        if math.prod(sizes.tolist()) <= _MAX_JUMPS:
             return [np.arange(len(sizes))]
-        if self._rules is None:
+        if self._conditions is None:
             return []
-        reads = self._rules.strides > 0
+        reads = self._conditions.strides > 0
         labels = csgraph.connected_components(reads @ reads.T)[1]
         # A condition on alt alone reads no attribute, but must be checked too.
         used = labels[reads.any(axis=1) | ~reads.any(axis=0).all()]
         return [np.flatnonzero(labels == label) for label in np.unique(used)]
 
-    def _breaks(self, levels: Ints, j: int) -> Mask:
+    def _violations(self, levels: Ints, j: int) -> Mask:
         """Mark the conditions (n, R) that alternatives meet in place j of a set."""
-        if (rules := self._rules) is None:
+        if (conditions := self._conditions) is None:
             return np.zeros((len(levels), 0), dtype=bool)
-        return rules.table[rules.starts[j] + levels @ rules.strides] > 0
+        return conditions.table[conditions.starts[j] + levels @ conditions.strides] > 0
 
     def _allowed(self, members: Ints, j: int) -> Ints:
         """List a group's allowed combinations, or a sample of them if they are many."""
-        sizes, rng = self._layout.sizes, generator(0)
-        reads = (self._rules.strides if self._rules else np.zeros((len(sizes), 0))) > 0
+        sizes = self._layout.sizes
+        rng = generator(0)
+        reads = (
+            self._conditions.strides if self._conditions else np.zeros((len(sizes), 0))
+        ) > 0
         levels = np.zeros((1, len(sizes)), dtype=int)
         pending = np.ones(len(sizes), bool)
         for a in members:
-            levels, pending[a] = levels.repeat(sizes[a], axis=0), False
+            levels = levels.repeat(sizes[a], axis=0)
+            pending[a] = False
             levels[:, a] = np.arange(len(levels)) % sizes[a]
+            # Apply each condition as soon as all its attributes have a level.
             ready = ~reads[pending].any(axis=0)
-            levels = levels[~self._breaks(levels, j)[:, ready].any(axis=1)]
+            levels = levels[~self._violations(levels, j)[:, ready].any(axis=1)]
             if not len(levels):
                 label = list(self._layout.alternatives)[j]
                 where = f" for {label!r}" * self._layout.labelled
@@ -187,20 +233,22 @@ class Profiles:
                     f"forbid {verdict} combination of levels{where}. Loosen "
                     f"{listing(np.array(self._forbid)[ready])}."
                 )
-            if len(levels) > _MOST_LISTED:
-                levels = levels[rng.permutation(len(levels))[:_MOST_LISTED]]
+            if len(levels) > _MAX_LISTED:
+                levels = levels[rng.permutation(len(levels))[:_MAX_LISTED]]
                 self._complete = False
         return levels[:, members]
 
-    def _group(self, members: Ints) -> Group:
-        n, rules = self._layout.n_alts, self._rules
-        if rules is None or (rules.starts == rules.starts[0]).all():
-            return Group(members, [self._allowed(members, 0)] * n)
-        return Group(members, [self._allowed(members, j) for j in range(n)])
+    def _group(self, members: Ints) -> _AttributeGroup:
+        n = self._layout.n_alts
+        conditions = self._conditions
+        if conditions is None or (conditions.starts == conditions.starts[0]).all():
+            return _AttributeGroup(members, [self._allowed(members, 0)] * n)
+        return _AttributeGroup(members, [self._allowed(members, j) for j in range(n)])
 
     def lost_levels(self) -> list[str]:
         """Name the levels that no allowed alternative has."""
-        items, lost = list(self._layout.levels.items()), []
+        items = list(self._layout.levels.items())
+        lost = []
         for members, allowed in self.groups:
             for a, seen in zip(members, np.vstack(allowed).T, strict=True):
                 name, values = items[a]
@@ -218,124 +266,151 @@ class Profiles:
         return design
 
     def neighbours(self, levels: Ints, j: int) -> Ints:
-        """Return a set as it is, and then with each allowed change of alternative j."""
-        rows = np.tile(levels[j], (self._moves.shape[1] + 1, 1))
-        rows[np.arange(1, len(rows)), self._moves[0]] = self._moves[1]
+        """Return a set as it is, and then with each allowed change of alternative j.
+
+        `levels` is (alternatives, attributes); the result has a leading axis of trials.
+        """
+        attributes, new_levels = self._moves
+        rows = np.tile(levels[j], (len(attributes) + 1, 1))
+        rows[np.arange(1, len(rows)), attributes] = new_levels
         if self.groups:
-            parts = [rows[~self._breaks(rows, j).any(axis=1)]]
+            options = [rows[~self._violations(rows, j).any(axis=1)]]
             for members, allowed in self.groups:
-                gaps = (allowed[j] != levels[j, members]).sum(axis=1)
-                far = np.flatnonzero(gaps > 1)
-                near = far[np.argsort(gaps[far], kind="stable")[:_MOST_JUMPS]]
-                parts.append(np.tile(levels[j], (len(near), 1)))
-                parts[-1][:, members] = allowed[j][near]
-            rows = np.vstack(parts)
+                # Add the nearest combinations that no single change reaches.
+                n_changes = (allowed[j] != levels[j, members]).sum(axis=1)
+                jumps = np.flatnonzero(n_changes > 1)
+                jumps = jumps[np.argsort(n_changes[jumps], kind="stable")[:_MAX_JUMPS]]
+                jumped = np.tile(levels[j], (len(jumps), 1))
+                jumped[:, members] = allowed[j][jumps]
+                options.append(jumped)
+            rows = np.vstack(options)
         trials = np.tile(levels, (len(rows), 1, 1))
         trials[:, j] = rows
         return trials
 
-    def twins(self, sets: Ints, j: int) -> Ints:
+    def count_duplicates(self, sets: Ints, j: int) -> Ints:
         """Count in each set the others that cannot be told from alternative j."""
         same = (sets == sets[:, j, None]).all(axis=2).sum(axis=1) - 1
         return same * (not self._layout.labelled)
 
-    def repeats(self, design: Ints) -> int:
-        """Count the twins of a whole design."""
-        return sum(int(self.twins(design, j).sum()) for j in range(design.shape[1]))
+    def n_duplicates(self, design: Ints) -> int:
+        """Count the duplicated alternatives of a design."""
+        return sum(
+            int(self.count_duplicates(design, j).sum()) for j in range(design.shape[1])
+        )
 
 
-# Lets the search rank designs that cannot yet identify every term.
-_RIDGE, _GAIN = 1e-6, 1e-7
-_TWIN = 1e6  # Nobody should be shown one alternative twice.
-_KICKS, _KICK_BUDGET = 8, 300
-
-
-def _roots(x: Floats, betas: Floats) -> Floats:
+def _information_roots(x: Floats, betas: Floats) -> Floats:
     """Return Z (draws, ..., J, K) whose Z'Z is the information of each set."""
     p = special.softmax(np.moveaxis(x @ betas.T, -1, 0), axis=-1)
     return (x - p[..., None, :] @ x) * np.sqrt(p)[..., None]
 
 
 def _information(x: Floats, betas: Floats) -> Floats:
-    z = _roots(x, betas).reshape(len(betas), -1, x.shape[-1])
+    """Return the information (draws, K, K) of one set or of several together."""
+    z = _information_roots(x, betas).reshape(len(betas), -1, x.shape[-1])
     return z.swapaxes(1, 2) @ z
 
 
-def _logdet(matrices: Floats) -> Floats:
+def _mean_logdet(matrices: Floats) -> Floats:
+    """Return log determinants, averaged over the first axis."""
     return np.linalg.slogdet(matrices)[1].mean(axis=0)
 
 
 def _improve_set(
-    levels: Ints, rest: Floats, coder: Coder, betas: Floats, profiles: Profiles
+    levels: Ints, rest: Floats, coder: Coder, betas: Floats, profiles: AllowedProfiles
 ) -> bool:
-    """Change one alternative while that pays; `rest` is the other sets' information."""
-    cov, changed = np.linalg.inv(rest)[:, None], False
+    """Improve a set in place, and tell whether it changed; `rest` is R."""
+    inverse = np.linalg.inv(rest)[:, None]
+    changed = False
     for j in range(len(levels)):
         while True:
-            trials = profiles.neighbours(levels, j)
-            z = _roots(coder.rows(trials), betas)
-            # The determinant lemma.
-            gains = _logdet(np.eye(z.shape[2]) + z @ cov @ z.swapaxes(2, 3))
-            gains -= _TWIN * profiles.twins(trials, j)
-            if not gains.max() > gains[0] + _GAIN:
+            trials = profiles.neighbours(levels, j)  # The first is the set as it is.
+            z = _information_roots(coder.rows(trials), betas)
+            gains = _mean_logdet(np.eye(z.shape[2]) + z @ inverse @ z.swapaxes(2, 3))
+            gains -= _DUPLICATE_PENALTY * profiles.count_duplicates(trials, j)
+            if not gains.max() > gains[0] + _MIN_GAIN:
                 break
-            levels[:], changed = trials[gains.argmax()], True
+            levels[:] = trials[gains.argmax()]
+            changed = True
     return changed
 
 
-def _climb(design: Ints, coder: Coder, betas: Floats, profiles: Profiles) -> float:
+def _exchange(
+    design: Ints, coder: Coder, betas: Floats, profiles: AllowedProfiles
+) -> float:
     """Improve a design in place until no change helps; return its criterion."""
     ridge = _RIDGE * np.eye(betas.shape[1])
-    for _ in range(100):
-        total, changed = _information(coder.rows(design), betas) + ridge, False
+    for _ in range(_MAX_SWEEPS):
+        total = _information(coder.rows(design), betas) + ridge
+        changed = False
         for levels in design:
             total -= _information(coder.rows(levels), betas)
             changed |= _improve_set(levels, total, coder, betas, profiles)
             total += _information(coder.rows(levels), betas)
         if not changed:
             break
-    return float(_logdet(total)) - _TWIN * profiles.repeats(design)
+    return float(_mean_logdet(total)) - _DUPLICATE_PENALTY * profiles.n_duplicates(
+        design
+    )
 
 
 def search(
     n_sets: int,
-    profiles: Profiles,
+    profiles: AllowedProfiles,
     coder: Coder,
     betas: Floats,
     rng: np.random.Generator,
 ) -> tuple[float, Ints]:
     """Improve a random design until no change helps; return its criterion too."""
     design = profiles.random(n_sets, rng)
-    value = _climb(design, coder, betas, profiles)
-    # Restrictions make more local optima, which small designs can afford to leave.
-    effort = design.size * (1 + len(betas) // 16)
-    for _ in range(min(_KICKS, _KICK_BUDGET // effort) if profiles.groups else 0):
-        trial, redrawn = design.copy(), rng.permutation(n_sets)[:2]
+    value = _exchange(design, coder, betas, profiles)
+    n_perturbations = 0
+    if profiles.groups:
+        # These designs have more local optima, which small ones can afford to leave.
+        cost = design.size * (1 + len(betas) // 16)
+        n_perturbations = min(_MAX_PERTURBATIONS, _PERTURBATION_BUDGET // cost)
+    for _ in range(n_perturbations):
+        trial = design.copy()
+        redrawn = rng.permutation(n_sets)[:2]
         trial[redrawn] = profiles.random(len(redrawn), rng)
-        if (new := _climb(trial, coder, betas, profiles)) > value + _GAIN:
-            value, design = new, trial
+        trial_value = _exchange(trial, coder, betas, profiles)
+        if trial_value > value + _MIN_GAIN:
+            value = trial_value
+            design = trial
     return value, design
 
 
-def blocked(x: Floats, beta: Floats, n_blocks: int) -> Ints:
-    """Order the sets so that equal runs of them are each as informative as can be."""
-    z = _roots(x, beta[None])[0]
-    each, order = z.swapaxes(1, 2) @ z, np.arange(len(x))
-    block = order * n_blocks // len(x)
-    # A share of the whole keeps the criterion finite for blocks with few sets.
-    totals = each.reshape(n_blocks, -1, *each.shape[1:]).sum(axis=1)
-    totals += 1e-3 * totals.mean(axis=0)
-    for _ in range(20 * (n_blocks > 1)):
-        before = order.copy()
+def order_in_blocks(x: Floats, beta: Floats, n_blocks: int) -> Ints:
+    """Order the sets x (sets, rows, K) so that equal runs of them make good blocks.
+
+    Sets are swapped between blocks while that raises Σ_b log det M_b, where M_b is the
+    information of block b.
+    """
+    z = _information_roots(x, beta[None])[0]
+    by_set = z.swapaxes(1, 2) @ z
+    order = np.arange(len(x))
+    block = order * n_blocks // len(x)  # Of each position in `order`.
+    by_block = by_set.reshape(n_blocks, -1, *by_set.shape[1:]).sum(axis=1)
+    # A share of the mean keeps the criterion finite for blocks with few sets.
+    by_block += 1e-3 * by_block.mean(axis=0)
+    for _ in range(_MAX_BLOCK_SWEEPS if n_blocks > 1 else 0):
+        previous = order.copy()
         for i, b in enumerate(block):
-            others = np.flatnonzero(block != b)
-            others = others[i % (step := len(others) // 100 + 1) :: step]
-            change, now = each[order[others]] - each[order[i]], _logdet(totals[None])
-            after = np.stack([totals[b] + change, totals[block[others]] - change])
-            gains = 2 * _logdet(after) - now[b] - now[block[others]]
-            if gains.max() > _GAIN:
-                j = others[best := gains.argmax()]
-                totals[[b, block[j]]], order[[i, j]] = after[:, best], order[[j, i]]
-        if (order == before).all():
+            partners = np.flatnonzero(block != b)
+            stride = len(partners) // _MAX_SWAP_PARTNERS + 1
+            partners = partners[i % stride :: stride]
+            their_blocks = block[partners]
+            change = by_set[order[partners]] - by_set[order[i]]
+            current = _mean_logdet(by_block[None])
+            # Both blocks after each swap: (2, partners, K, K).
+            swapped = np.stack([by_block[b] + change, by_block[their_blocks] - change])
+            gains = 2 * _mean_logdet(swapped) - current[b] - current[their_blocks]
+            if gains.max() > _MIN_GAIN:
+                best = gains.argmax()
+                j = partners[best]
+                by_block[[b, block[j]]] = swapped[:, best]
+                order[[i, j]] = order[[j, i]]
+        if (order == previous).all():
             break
     return order

@@ -1,6 +1,7 @@
-"""Find segments of respondents, and their number."""
+"""Find segments of respondents, and their number. `_clustering` has the equations."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,20 +9,83 @@ import pandas as pd
 from .._data import columns as col
 from .._data.dataset import pack_frame
 from .._estimation import jobs
-from .._typing import Ints, Seed
+from .._typing import Floats, Ints, Seed
 from .._utils.messages import check_count, check_option, count, explains_keywords, warn
 from .._utils.random import generator, streams
 from ..exceptions import ChoiceDataError, ChoiceDataWarning, InferenceWarning
 from . import _clustering as clustering
 from ._segmentation import FORMAT, Estimates, Segmentation, read_table
 
-MAX_WARD, MAX_SEGMENTS = 20_000, 40
-_MOST_SPLIT = 4_000
+MAX_SEGMENTS = 40
+MAX_WARD = 20_000  # Respondents; the distances between them then take 1.6 GB.
+# Tuning choices, which trade time for precision.
+_MAX_SPLIT_POINTS = 4_000
+_KMEANS_STARTS = 20
 
 
 def _by_size(labels: Ints) -> Ints:
+    """Renumber clusters from the largest to the smallest."""
     order = np.argsort(-np.bincount(labels), kind="stable")
     return np.argsort(order)[labels]
+
+
+def _check_options(
+    method: str, max_segments: int, n_splits: int, threshold: float
+) -> None:
+    """Check the options of `segment` that do not depend on the data."""
+    check_option("method", method, ("kmeans", "ward"))
+    check_count(max_segments, "max_segments", 1, MAX_SEGMENTS)
+    check_count(n_splits, "n_splits", 1)
+    if not 0 < threshold <= 1:
+        raise ValueError(f"threshold must lie above 0 and up to 1, not {threshold!r}.")
+
+
+def _check_respondents(n: int, method: str) -> None:
+    """Refuse too few respondents, or too many for the method."""
+    if n < 2:
+        raise ChoiceDataError(
+            "Segments need two or more respondents with every estimate."
+        )
+    if method == "ward" and n > MAX_WARD:
+        raise ValueError(
+            f"Ward's method needs every distance, so it is limited to {MAX_WARD:,} "
+            f"respondents, and there are {n:,}. Use method='kmeans'."
+        )
+
+
+class _Scaled(NamedTuple):
+    """Centred points, the divisor of each column, and the largest column's sd."""
+
+    points: Floats
+    scale: Floats
+    largest_sd: float
+
+
+def _scaled(values: Floats, standardize: bool) -> _Scaled:
+    """Divide each column by its sd, or all by the largest; constants become zero."""
+    sd = values.std(axis=0)
+    varies = sd > 1e-12 * np.abs(values).max(axis=0)
+    scale = np.where(varies, sd if standardize else sd.max(), np.inf)
+    return _Scaled((values - values.mean(axis=0)) / scale, scale, sd.max())
+
+
+def _prediction_strength(
+    points: Floats,
+    max_k: int,
+    method: str,
+    n_splits: int,
+    rng: np.random.Generator,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> Floats:
+    """Return the strength's mean and sd over random halves, a row for each k from 1."""
+    counts = range(2, max_k + 1)
+    job = partial(clustering.split_strengths, points, counts, method, _MAX_SPLIT_POINTS)
+    rngs = streams(rng, n_splits if counts else 0)
+    by_split = jobs.run(job, rngs, n_jobs, "Splits", progress) or [np.zeros((2, 0))]
+    # One cluster always has the strength 1.
+    strengths = np.pad(np.vstack(by_split), ((0, 0), (1, 0)), constant_values=1)
+    return np.column_stack([strengths.mean(axis=0), strengths.std(axis=0, ddof=1)])
 
 
 @explains_keywords
@@ -74,12 +138,9 @@ def segment(
     Prior's thesis on conjoint analysis, chapter 3; Tibshirani and Walther, "Cluster
     validation by prediction strength".
     """
-    check_option("method", method, ("kmeans", "ward"))
-    check_count(max_segments, "max_segments", 1, MAX_SEGMENTS)
-    check_count(n_splits, "n_splits", 1)
-    if not 0 < threshold <= 1:
-        raise ValueError(f"threshold must lie above 0 and up to 1, not {threshold!r}.")
-    table, notes = read_table(individual_params), []
+    _check_options(method, max_segments, n_splits, threshold)
+    table = read_table(individual_params)
+    notes = []
 
     def note(text: str, category: type[Warning] = InferenceWarning) -> None:
         notes.append(text)
@@ -88,49 +149,45 @@ def segment(
     # Sorted ids make the result the same in any row order.
     values = table.dropna()
     order = np.argsort(col.encode(pd.Series(values.index.to_flat_index()))[0])
-    if len(values) < 2:
-        raise ChoiceDataError(
-            "Segments need two or more respondents with every estimate."
-        )
-    if method == "ward" and len(values) > MAX_WARD:
-        raise ValueError(
-            f"Ward's method needs every distance, so it is limited to {MAX_WARD:,} "
-            f"respondents, and there are {len(values):,}. Use method='kmeans'."
-        )
-    if lost := len(table) - len(values):
-        text = f"Left out {count(lost, 'respondent')} with a missing estimate."
+    _check_respondents(len(values), method)
+    if n_incomplete := len(table) - len(values):
+        text = f"Left out {count(n_incomplete, 'respondent')} with a missing estimate."
         note(text, ChoiceDataWarning)
-    points = values.to_numpy()[order]
-    spread = points.std(axis=0)
-    varies = spread > 1e-12 * np.abs(points).max(axis=0)
-    scale = np.where(varies, spread if standardize else spread.max(), np.inf)
-    points, rng = (points - points.mean(axis=0)) / scale, generator(seed)
-    distinct, strength = len(np.unique(points, axis=0)), np.empty((0, 2))
+    points, scale, largest_sd = _scaled(values.to_numpy()[order], standardize)
+    rng = generator(seed)
+    n_distinct = len(np.unique(points, axis=0))
+
+    # Choose the number of segments.
     k = n_segments
+    strength: Floats = np.empty((0, 2))
     if k is None:
-        counts = range(1, max(min(max_segments, distinct, len(points) // 4), 1) + 1)
-        job = partial(
-            clustering.split_strengths, points, counts[1:], method, _MOST_SPLIT
+        # Each half must have a pair of points for each cluster.
+        max_k = min(max_segments, n_distinct, len(points) // 4)
+        strength = _prediction_strength(
+            points, max_k, method, n_splits, rng, n_jobs, progress
         )
-        splits = streams(rng, n_splits * (len(counts) > 1))
-        found = jobs.run(job, splits, n_jobs, "Splits", progress) or [np.zeros((2, 0))]
-        scores = np.pad(np.vstack(found), ((0, 0), (1, 0)), constant_values=1)
-        strength = np.column_stack([scores.mean(axis=0), scores.std(axis=0, ddof=1)])
         k = int(np.flatnonzero(strength[:, 0] >= threshold)[-1]) + 1
         if k == max_segments > 1:
             note("The largest number tried was chosen. Raise max_segments.")
-    check_count(k, "n_segments", 1, min(distinct, MAX_SEGMENTS))
-    tree, one_cloud = clustering.ward_tree(points) if method == "ward" else None, np.nan
-    if tree is None:
-        labels = clustering.kmeans(points, k, rng, 20)
-    else:
+    check_count(k, "n_segments", 1, min(n_distinct, MAX_SEGMENTS))
+
+    # Form them.
+    if method == "ward":
+        tree = clustering.ward_tree(points)
         labels = clustering.cut(tree, k)
-        tree = tree if standardize else tree * [1, 1, spread.max(), 1]
+        # The third column holds the heights; put them in the estimates' units.
+        tree = tree if standardize else tree * [1, 1, largest_sd, 1]
+    else:
+        tree = None
+        labels = clustering.kmeans(points, k, rng, _KMEANS_STARTS)
     if labels.max() + 1 < k:
         note(f"Tied distances allow only {labels.max() + 1} segments.")
+
+    one_cloud = np.nan
     if n_segments is None and k > 1:
-        some = rng.permutation(points)[: _MOST_SPLIT // 2]
-        if (one_cloud := clustering.one_cloud_pvalue(some, k, method, rng)) > 0.05:
+        subsample = rng.permutation(points)[: _MAX_SPLIT_POINTS // 2]
+        one_cloud = clustering.one_cloud_pvalue(subsample, k, method, rng)
+        if one_cloud > 0.05:
             note(
                 f"The {k} segments are reproducible, but one elongated normal cloud "
                 "would split as cleanly. They may be slices of a continuum: see "

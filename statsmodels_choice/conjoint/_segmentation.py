@@ -48,8 +48,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+FORMAT = 1
+_MAX_PAIRED = 8
+_SAME_CHOICES = (
+    "On the same choices that formed the segments, {} overstate their differences: "
+    "even identical people give segments that differ. conjoint.validate_segments "
+    "compares them on held-out tasks."
+)
 
-def by_respondent(
+
+def _one_row_per_respondent(
     frame: pd.DataFrame, people: pd.Index, columns: Iterable[Hashable] | None
 ) -> pd.DataFrame:
     """Reduce data to a row per respondent, found by the id's name or by the index.
@@ -69,16 +77,17 @@ def by_respondent(
             f"({listing(absent[:6])}). Index the data by the respondents' ids."
         )
     # Row numbers would match whole-number ids by accident.
-    numbered = not named and ids.name is None and ids.dtype.kind in "iu"
-    if numbered and (people.name is not None or len(frame) != len(people)):
+    row_numbers = not named and ids.name is None and ids.dtype.kind in "iu"
+    if row_numbers and (people.name is not None or len(frame) != len(people)):
         raise ChoiceDataError(
             f"The data have no column or index named {people.name!r}, and their index "
             "may hold only row numbers. Give the respondents' ids one name in the data "
             "and in the estimates."
         )
-    rows, out = np.flatnonzero(codes >= 0), {}
+    rows = np.flatnonzero(codes >= 0)
+    out = {}
     sets = Sets(codes[rows], people, "respondent")
-    others = frame.columns.drop(people.name, errors="ignore")
+    others = frame.columns.drop([people.name], errors="ignore")
     for name in others if columns is None else columns:
         values = col.take(col.column(frame, name, "the request"), rows)
         if columns is not None:
@@ -89,7 +98,7 @@ def by_respondent(
     return pd.DataFrame(out, people)
 
 
-def regress(
+def _regress(
     values: pd.DataFrame,
     formula: str,
     data: Table,
@@ -100,20 +109,22 @@ def regress(
     frame = col.as_frame(data)
     design = Design.from_formula("0", frame, namespace, formula)
     inputs = dict.fromkeys(n for f in design.factors.values() for n in f.inputs)
-    traits = by_respondent(frame, values.index, inputs)
+    covariates = _one_row_per_respondent(frame, values.index, inputs)
     required = [n for factor in design.factors.values() for n in factor.required]
-    rows = np.flatnonzero(traits[required].notna().all(axis=1))
-    design.check_size(traits, rows)
-    found = {n: f.evaluate(traits, rows, True) for n, f in design.factors.items()}
+    rows = np.flatnonzero(covariates[required].notna().all(axis=1))
+    design.check_size(covariates, rows)
+    evaluated = {
+        n: f.evaluate(covariates, rows, True) for n, f in design.factors.items()
+    }
     design.trait_terms = code_terms(COVARIATES, design.trait_parts, design.factors)
-    exog = design.covariate_matrix(
-        {n: value for n, (value, _) in found.items()}, len(rows)
-    )
+    factor_values = {name: value for name, (value, _) in evaluated.items()}
+    exog = design.covariate_matrix(factor_values, len(rows))
     usable = np.isfinite(exog).all(axis=1)
-    for _, lacking in found.values():
-        usable &= ~lacking
-    exog, rows = exog[usable], rows[usable]
-    if lost := len(traits) - len(rows):
+    for _, missing in evaluated.values():
+        usable &= ~missing
+    exog = exog[usable]
+    rows = rows[usable]
+    if lost := len(covariates) - len(rows):
         text = f"Left out {count(lost, 'respondent')} with missing or infinite traits."
         warn(text, ChoiceDataWarning)
     if len(rows) <= exog.shape[1]:
@@ -121,7 +132,8 @@ def regress(
             f"{count(len(rows), 'respondent')} cannot determine {exog.shape[1]} slopes."
         )
     check_covariates(exog, design.covariate_names)
-    if np.einsum("ij,ji->i", exog, np.linalg.pinv(exog)).max() > 1 - 1e-8:
+    leverage = np.einsum("ij,ji->i", exog, np.linalg.pinv(exog))
+    if leverage.max() > 1 - 1e-8:
         raise ChoiceDataError(
             "One respondent alone determines a coefficient, so it has no robust error. "
             "Merge a level that occurs only once with another."
@@ -138,15 +150,6 @@ def regress(
     return pd.concat(tables, names=["term", "trait"])
 
 
-FORMAT = 1
-_MOST_PAIRED = 8
-_SAME_CHOICES = (
-    "On the same choices that formed the segments, {} overstate their differences: "
-    "even identical people give segments that differ. conjoint.validate_segments "
-    "compares them on held-out tasks."
-)
-
-
 class _HasEstimates(Protocol):
     @property
     def individual_params(self) -> pd.DataFrame: ...
@@ -155,8 +158,14 @@ class _HasEstimates(Protocol):
 Estimates = ArrayLike | _HasEstimates
 
 
-class State(TypedDict):
-    """The plain values that make a segmentation, and that its files hold."""
+class SegmentationState(TypedDict):
+    """The plain values that make a segmentation, and that its files hold.
+
+    `values` is the packed table of estimates, and `labels` numbers the segments of its
+    complete rows from 0. `scale` divides each term before distances are taken. `tree`
+    is Ward's linkage matrix, `strength` the prediction strength's mean and sd for each
+    number of segments, and `one_cloud` the p-value of a single normal cloud.
+    """
 
     format: int
     values: dict[str, Any]
@@ -180,7 +189,7 @@ def read_table(source: Estimates) -> pd.DataFrame:
             "Pass a table of respondents × terms, or results that have "
             f"individual_params, not {type(source).__name__}."
         )
-    frame = pd.DataFrame(source)
+    frame = pd.DataFrame(source)  # type: ignore[arg-type]  # It takes any array-like.
     if not frame.index.is_unique:
         raise ChoiceDataError(
             "The table must have one row per respondent, but ids repeat."
@@ -189,15 +198,17 @@ def read_table(source: Estimates) -> pd.DataFrame:
         n: col.as_floats(col.column(frame, n, "the table"), repr(n)) for n in frame
     }
     out = pd.DataFrame(values, frame.index, copy=True)
-    if np.isinf(out.to_numpy()).any():
+    infinite = np.isinf(out.to_numpy()).any(axis=0)
+    if infinite.any():
         raise ChoiceDataError(
-            f"{listing(out.columns[np.isinf(out).any()])} has infinite values. Use "
+            f"{listing(out.columns[infinite])} has infinite values. Use "
             "estimates that are always finite, such as Firth's."
         )
     return out
 
 
 def _reindexed(labels: pd.Series, index: pd.Index) -> pd.Series:
+    """Put labels on all respondents, with missing values for those left out."""
     complete = len(labels) == len(index)
     return labels.copy() if complete else labels.astype("Int64").reindex(index)
 
@@ -232,16 +243,19 @@ class Segmentation(Displayed):
         0.05; NaN if there is one segment or the number was given.
     """
 
-    def __init__(self, state: State) -> None:
-        self._state, self._all = state, unpack_frame(state["values"])
-        self._values, self.method = self._all.dropna(), state["method"]
+    def __init__(self, state: SegmentationState) -> None:
+        self._state = state
+        self._all = unpack_frame(state["values"])
+        self._values = self._all.dropna()
+        self.method = state["method"]
         self._labels = pd.Series(
             state["labels"] + 1, self._values.index, name="segment"
         )
         self.labels = _reindexed(self._labels, self._all.index)
         self.sizes = self._labels.value_counts().sort_index().rename("size")
         self.centers = self._values.groupby(self._labels).mean()
-        self.n_segments, self.one_cloud_pvalue = len(self.sizes), state["one_cloud"]
+        self.n_segments = len(self.sizes)
+        self.one_cloud_pvalue = state["one_cloud"]
         index = pd.RangeIndex(1, len(state["strength"]) + 1, name="n_segments")
         self.prediction_strength = pd.DataFrame(
             state["strength"], index, ["strength", "sd"]
@@ -268,15 +282,15 @@ class Segmentation(Displayed):
         if len(absent := names.difference(table.columns)):
             raise ChoiceDataError(f"The new estimates lack {listing(absent)}.")
         known = table[names].dropna()
-        found = clustering.nearest(self._points(known), self._points(self.centers))
+        nearest = clustering.nearest(self._points(known), self._points(self.centers))
         return _reindexed(
-            pd.Series(found + 1, known.index, name="segment"), table.index
+            pd.Series(nearest + 1, known.index, name="segment"), table.index
         )
 
     def profiles(
         self, data: Table, columns: Iterable[Hashable] | None = None
     ) -> pd.DataFrame:
-        """Compare each segment's traits with everyone's; see `segment_profiles`.
+        """Compare each segment's covariates with everyone's; see `segment_profiles`.
 
         Parameters
         ----------
@@ -291,7 +305,7 @@ class Segmentation(Displayed):
                 "There is only one segment. Use regress, or set n_segments."
             )
         columns = [columns] if isinstance(columns, str) else columns
-        table = by_respondent(col.as_frame(data), self._values.index, columns)
+        table = _one_row_per_respondent(col.as_frame(data), self._values.index, columns)
         if table.empty:
             raise ChoiceDataError(
                 "No column of the data is constant within respondents."
@@ -306,14 +320,14 @@ class Segmentation(Displayed):
         *,
         eval_env: Environment = None,
     ) -> pd.DataFrame:
-        """Regress each term's estimates on respondents' traits, with HC3 errors.
+        """Regress each term's estimates on respondents' covariates, with HC3 errors.
 
         Estimates that were shrunk towards a common mean give slopes that are too flat.
 
         Parameters
         ----------
         formula : str
-            The traits, such as ``"income + C(region)"``.
+            The covariates, such as ``"income + C(region)"``.
         data : DataFrame
             As in `profiles`.
         alpha : float, default 0.05
@@ -326,7 +340,7 @@ class Segmentation(Displayed):
             By term and trait: ``coef``, ``se``, ``pvalue``, the limits and ``r2``.
         """
         varying = self._values.loc[:, self._values.nunique() > 1]
-        return regress(varying, formula, data, capture(eval_env, depth=1), alpha)
+        return _regress(varying, formula, data, capture(eval_env, depth=1), alpha)
 
     def refit(
         self, model: Model | Results, **fit_keywords: object
@@ -348,8 +362,9 @@ class Segmentation(Displayed):
         dict
             The results, by segment.
         """
-        whole, fits = model_of(model, "refit"), {}
-        people = whole.core.data.people
+        full_model = model_of(model, "refit")
+        fits = {}
+        people = full_model.core.data.people
         labels = self._labels.reindex(people.labels).to_numpy()
         if self._all.index.name is None and self._all.index.equals(
             pd.RangeIndex(len(self._all))
@@ -372,7 +387,7 @@ class Segmentation(Displayed):
             warn(text, ChoiceDataWarning)
         for label in np.unique(labels[~np.isnan(labels)]).astype(np.int64).tolist():
             sets = labels[people.codes] == label
-            fits[label] = fit_segment(whole, sets, label, **fit_keywords)
+            fits[label] = fit_segment(full_model, sets, label, **fit_keywords)
             if self.n_segments > 1:
                 text = _SAME_CHOICES.format("estimates, errors and tests")
                 fits[label].core.record.notes.append(f"This is segment {label}. {text}")
@@ -390,8 +405,10 @@ class Segmentation(Displayed):
         if len(table := self.prediction_strength):
             rows = [[str(k), f"{a:.3f}", f"{b:.3f}"] for k, a, b in table.itertuples()]
             out.add_rows([["segments", "strength", "sd"], *rows], "Prediction Strength")
-        caution = [_SAME_CHOICES.format("the centres")] * (self.n_segments > 1)
-        if notes := self.notes + caution:
+        notes = list(self.notes)
+        if self.n_segments > 1:
+            notes.append(_SAME_CHOICES.format("the centres"))
+        if notes:
             out.add_extra_txt(numbered(notes))
         return out
 
@@ -403,9 +420,11 @@ class Segmentation(Displayed):
         distances is needed.
         """
         points = self._points(self._values)
+        # A single term gets a second dimension of zeros.
         points = np.pad(points, ((0, 0), (0, points.shape[1] == 1)))
         values, vectors = np.linalg.eigh(points.T @ points)
-        axes = vectors[:, :-3:-1]
+        axes = vectors[:, :-3:-1]  # Those of the two largest eigenvalues.
+        # Fix the signs: each axis's largest loading is positive.
         axes = axes * np.sign(axes[np.abs(axes).argmax(axis=0), [0, 1]])
         out = pd.DataFrame(points @ axes, self._values.index, ["dim1", "dim2"])
         out.attrs["explained"] = (values[:-3:-1] / (values.sum() or 1.0)).tolist()
@@ -446,11 +465,11 @@ class Segmentation(Displayed):
     ) -> "Figure":
         """Plot every pair of 2 to 8 terms; by default the four that vary most."""
         if terms is None:
-            spread = self._values.std() / self._state["scale"]
-            spread = spread[self._values.nunique() > 1]
-            terms = spread.index[spread.rank(method="first", ascending=False) <= 4]
-        if isinstance(terms, str) or not 2 <= len(terms) <= _MOST_PAIRED:
-            raise ValueError(f"Pairs need a list of 2 to {_MOST_PAIRED} terms.")
+            sd = self._values.std() / self._state["scale"]
+            sd = sd[self._values.nunique() > 1]
+            terms = list(sd.index[sd.rank(method="first", ascending=False) <= 4])
+        if isinstance(terms, str) or not 2 <= len(terms) <= _MAX_PAIRED:
+            raise ValueError(f"Pairs need a list of 2 to {_MAX_PAIRED} terms.")
         for name in terms:
             col.column(self._values, name, "terms")
         return plot_pairs(self._values[list(terms)], self._labels, axes)
@@ -459,7 +478,8 @@ class Segmentation(Displayed):
         """Plot `prediction_strength`, and return the figure."""
         if self.prediction_strength.empty:
             raise ValueError("Prediction strength is computed only without n_segments.")
-        table, threshold = self.prediction_strength, self._state["threshold"]
+        table = self.prediction_strength
+        threshold = self._state["threshold"]
         return plot_strength(table, threshold, self.n_segments, ax)
 
     def plot_dendrogram(self, ax: "Axes | None" = None) -> "Figure":
@@ -486,7 +506,8 @@ class Segmentation(Displayed):
             pooled = cast(
                 "ChoiceResultsWrapper", getattr(pooled, "pooled", pooled)
             ).params
-        pooled, values = pd.Series(pooled), self._values
+        pooled = pd.Series(pooled)
+        values = self._values
         if len(absent := values.columns.difference(pooled.index)):
             raise ValueError(
                 f"The pooled estimates lack {listing(absent)}. For levels, pass a "
@@ -500,14 +521,16 @@ class Segmentation(Displayed):
         """Save to a path or a binary file, for ``statsmodels_choice.load``."""
         storage.write(self, fname)
 
-    def __reduce__(self) -> tuple[Callable[[State], "Segmentation"], tuple[State]]:
+    def __reduce__(
+        self,
+    ) -> tuple[Callable[[SegmentationState], "Segmentation"], tuple[SegmentationState]]:
         return restore, (self._state,)
 
     def __repr__(self) -> str:
         return f"<Segmentation by {self.method}: sizes {self.sizes.tolist()}>"
 
 
-def restore(state: State) -> Segmentation:
+def restore(state: SegmentationState) -> Segmentation:
     """Rebuild a saved segmentation. Saved files name this function."""
     storage.check_format(state["format"], FORMAT)
     return Segmentation(state)

@@ -36,7 +36,10 @@ if TYPE_CHECKING:
 
     from .._base.results import ChoiceResults
 
-_FEWEST, _PER_PARAMETER = 10, 3
+# A segment needs this many respondents, and this many for each parameter. Both are
+# tuning choices: with fewer, its clustered covariance is too noisy for the F test.
+_MIN_RESPONDENTS = 10
+_PER_PARAMETER = 3
 
 
 @explains_keywords
@@ -84,8 +87,8 @@ class SegmentValidation(Displayed):
         out = Summary(title or "Segments on Held-Out Tasks", side_by_side(left, right))
         rows = [["", *(f"segment {i}" for i in self.params)]]
         rows.append(["size", *map(str, sizes[self.params.columns])])
-        for name, values in self.params.iterrows():
-            pairs = zip(values, self.bse.loc[name], strict=True)
+        for i, (name, values) in enumerate(self.params.iterrows()):
+            pairs = zip(values, self.bse.iloc[i], strict=True)
             rows.append(
                 [str(name), *(f"{number(b)} ({number(se)})" for b, se in pairs)]
             )
@@ -131,39 +134,54 @@ class SegmentValidation(Displayed):
 
 def _hold_out(data: ChoiceData, share: float, rng: np.random.Generator) -> Mask:
     """Pick a share of each respondent's sets, and leave everyone at least one."""
-    person, sizes = data.people.codes, data.people.sizes
+    person = data.people.codes
+    sizes = data.people.sizes
+    # Sort the sets by respondent, at random within each, and take each run's first.
     rank = np.empty(len(person), dtype=int)
     rank[np.lexsort([rng.random(len(person)), person])] = np.arange(len(person))
     wanted = np.minimum(np.maximum(np.round(share * sizes), 1), sizes - 1)
     return rank < (np.cumsum(sizes) - sizes + wanted)[person]
 
 
-def _equality(
+def _johansen_test(
     means: Floats, covs: Floats, sizes: Floats
 ) -> tuple[float, int, float, float]:
-    """Test that independent estimates (S, K) are equal, by Johansen's F."""
+    """Test that S independent estimates (S, K) are equal, by Johansen's F.
+
+    With W_s the inverse covariance of β_s, W = Σ W_s and β̄ = W⁻¹ Σ W_s β_s,
+
+        T = Σ (β_s − β̄)' W_s (β_s − β̄),    q = (S − 1) K,
+        A = ½ Σ (trace(R_s²) + trace(R_s)²) / (n_s − 1),    R_s = I − W⁻¹ W_s,
+        F = T / (q + 2A − 6A / (q + 2)).
+
+    Returned are F, its degrees of freedom q and q (q + 2) / (3A), and its p-value.
+    """
     # Standard units keep the inverses accurate.
     unit = np.sqrt(np.diagonal(covs, axis1=1, axis2=2).mean(axis=0))
-    means, weights = means / unit, np.linalg.inv(covs / unit / unit[:, None])
-    shares = np.linalg.solve(weights.sum(axis=0)[None], weights)
+    means = means / unit
+    weights = np.linalg.inv(covs / unit / unit[:, None])
+    shares = np.linalg.solve(weights.sum(axis=0)[None], weights)  # W⁻¹ W_s
     gaps = means - np.einsum("sab,sb->a", shares, means)
-    wald, q = np.einsum("sa,sab,sb->", gaps, weights, gaps), means[1:].size
+    wald = np.einsum("sa,sab,sb->", gaps, weights, gaps)
+    q = means[1:].size
     rest = np.eye(len(unit)) - shares
     traces = np.einsum("sab,sba->s", rest, rest) + np.einsum("saa->s", rest) ** 2
-    noise = (traces / (sizes - 1)).sum() / 2
-    value, df = wald / (q + 2 * noise - 6 * noise / (q + 2)), q * (q + 2) / (3 * noise)
-    return value, q, df, stats.f.sf(value, q, df)
+    a = (traces / (sizes - 1)).sum() / 2
+    statistic = wald / (q + 2 * a - 6 * a / (q + 2))
+    df_denom = q * (q + 2) / (3 * a)
+    return statistic, q, df_denom, stats.f.sf(statistic, q, df_denom)
 
 
 def _estimates(model: Model, by: str) -> pd.DataFrame:
-    """Describe each respondent. Nothing is inferred here, so doubts do not matter."""
+    """Return what is clustered. Nothing is inferred here, so warnings do not matter."""
     with silenced():
         if isinstance(model, ConditionalLogitFirth) and by == "individual":
             return model.fit_individual().individual_params
         return cast("ChoiceResults", model.fit()).forces()
 
 
-def _check(model: Model, by: str, holdout: float) -> None:
+def _check_arguments(model: Model, by: str, holdout: float) -> None:
+    """Refuse options, and models, that `validate_segments` cannot use."""
     check_option("by", by, ("forces", "individual"))
     if not (isinstance(holdout, float | np.floating) and 0 < holdout < 1):
         raise ValueError(f"holdout must be a share between 0 and 1, not {holdout!r}.")
@@ -223,42 +241,49 @@ def validate_segments(
     Johansen, "The Welch-James approximation to the distribution of the residual sum of
     squares in a weighted linear regression".
     """
-    whole, rng = model_of(model, "validate_segments"), generator(seed)
+    full_model = model_of(model, "validate_segments")
+    rng = generator(seed)
     check_count(n_segments, "n_segments", 2, MAX_SEGMENTS)
-    _check(whole, by, holdout)
-    data, names = whole.core.data, np.array(whole.core.names)
-    held = _hold_out(data, holdout, rng)
+    _check_arguments(full_model, by, holdout)
+    data = full_model.core.data
+    names = np.array(full_model.core.names)
+    held_out = _hold_out(data, holdout, rng)
     with warning_context("On the tasks that form the segments: "):
-        table = _estimates(on_sets(whole, ~held), by)
-        found = segment(table, n_segments, method, standardize=standardize, seed=rng)
-    labels = found.labels.astype(float).reindex(data.people.labels).to_numpy()
+        table = _estimates(on_sets(full_model, ~held_out), by)
+        segmentation = segment(
+            table, n_segments, method, standardize=standardize, seed=rng
+        )
+    labels = segmentation.labels.astype(float).reindex(data.people.labels).to_numpy()
     labels = labels[data.people.codes]
-    fewest = max(_FEWEST, _PER_PARAMETER * len(names))
-    fits, sizes, notes = {}, [], list(found.notes)
-    for label in found.sizes.index:
-        sets = held & (labels == label)
-        if (size := len(np.unique(data.people.codes[sets]))) < fewest:
+    min_size = max(_MIN_RESPONDENTS, _PER_PARAMETER * len(names))
+    records = {}
+    sizes = []
+    notes = list(segmentation.notes)
+    for label in segmentation.sizes.index:
+        sets = held_out & (labels == label)
+        size = len(np.unique(data.people.codes[sets]))
+        if size < min_size:
             continue
         with silenced():  # The F tests allow for few respondents.
-            fit = fit_segment(whole, sets, label, cov_type="cluster").core
+            fit = fit_segment(full_model, sets, label, cov_type="cluster").core
         if fit.converged:
-            fits[label] = fit.record
+            records[label] = fit.record
             sizes.append(size)
-    if lost := [label for label in found.sizes.index if label not in fits]:
+    if skipped := [label for label in segmentation.sizes.index if label not in records]:
         text = (
-            f"Segment {listing(lost)} (of sizes {found.sizes.tolist()}) cannot be "
-            f"compared: each needs {fewest} respondents with held-out tasks, and a "
-            "fit that converges. Lower n_segments, or use fewer terms or "
+            f"Segment {listing(skipped)} (of sizes {segmentation.sizes.tolist()}) "
+            f"cannot be compared: each needs {min_size} respondents with held-out "
+            "tasks, and a fit that converges. Lower n_segments, or use fewer terms or "
             "ConditionalLogitFirth."
         )
-        if len(fits) < 2:
+        if len(records) < 2:
             raise ChoiceDataError(text)
         notes.append(text)
         warn(text, InferenceWarning)
-    means = np.array([record.params for record in fits.values()])
-    covs = np.array([record.cov for record in fits.values()])
+    means = np.array([record.params for record in records.values()])
+    covs = np.array([record.cov for record in records.values()])
     errors = np.sqrt(np.diagonal(covs, axis1=1, axis2=2))
-    on_bound = np.any([record.on_bound for record in fits.values()], axis=0)
+    on_bound = np.any([record.on_bound for record in records.values()], axis=0)
     free = np.flatnonzero((errors > 0).all(axis=0) & ~on_bound)
     if not len(free) or any(inverse(cov[np.ix_(free, free)]) is None for cov in covs):
         raise ChoiceDataError(
@@ -271,16 +296,16 @@ def validate_segments(
             "bound or has no error in some segment."
         )
     rows = [
-        _equality(means[:, at], covs[:, at][:, :, at], np.array(sizes))
-        for at in (free, *free[:, None])
+        _johansen_test(means[:, tested], covs[:, tested][:, :, tested], np.array(sizes))
+        for tested in (free, *free[:, None])
     ]
     header = ["statistic", "df_num", "df_denom", "pvalue"]
-    columns = pd.Index(list(fits), name="segment")
+    columns = pd.Index(list(records), name="segment")
     return SegmentValidation(
-        found,
+        segmentation,
         pd.DataFrame(means.T, names, columns),
         pd.DataFrame(errors.T, names, columns),
         pd.DataFrame(rows, ["(all)", *names[free]], header),
-        pd.Series(held, data.sets.labels, name="held_out"),
+        pd.Series(held_out, data.sets.labels, name="held_out"),
         notes,
     )

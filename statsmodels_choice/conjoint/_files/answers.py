@@ -13,7 +13,7 @@ from ..._utils.messages import check_count, count, listing, warn
 from ...exceptions import ChoiceDataError, ChoiceDataWarning
 from .tables import MISSING, RESPONDENT, as_keys, as_text, find, require, typed
 
-OWN = ("respondent", "task", "alt", "choice", "opt_out")
+OUTPUT_COLUMNS = ("respondent", "task", "alt", "choice", "opt_out")
 """The columns that every reader may write."""
 Tasks = str | Iterable[Hashable] | Mapping[Hashable, int]
 PANDAS_HINT = " pandas reads the word 'None' as missing; a file's path keeps it."
@@ -55,14 +55,14 @@ def means_none(key: str) -> bool:
 def task_columns(tasks: Tasks, role: str) -> dict[Hashable, int]:
     """Map the columns of answers to the numbers of their tasks."""
     given = [tasks] if isinstance(tasks, str) else list(tasks)
-    found = {name: i for i, name in enumerate(given, 1)}
+    numbers = {name: i for i, name in enumerate(given, 1)}
     if isinstance(tasks, Mapping):
-        found = dict(tasks)
-    for number in found.values():
+        numbers = dict(tasks)
+    for number in numbers.values():
         check_count(number, f"A task's number in {role}", 1)
-    if not given or len(set(found.values())) < len(given):
+    if not given or len(set(numbers.values())) < len(given):
         raise ValueError(f"{role} must name one column for each task, each once.")
-    return found
+    return numbers
 
 
 def without_extra_headers(frame: pd.DataFrame, columns: list[Hashable]) -> pd.DataFrame:
@@ -112,11 +112,12 @@ def stacked(frame: pd.DataFrame, columns: list[Hashable], ids: pd.Series) -> Ask
     )
 
 
-def traits(
+def repeat_covariates(
     frame: pd.DataFrame, person: Ints, taken: Iterable[Hashable], sep: str | None
 ) -> pd.DataFrame:
     """Repeat respondents' own columns on their rows, under names that are free."""
-    out, used = {}, set(taken)
+    out = {}
+    used = set(taken)
     for name, values in frame.items():
         while name in used:
             name = f"{name}_respondent"
@@ -127,32 +128,50 @@ def traits(
 
 def _numbers_in(keys: Iterable[str]) -> dict[str, str]:
     """Read answers such as "Option 2" or "Brand B", if all begin in the same way."""
-    found = {key: m for key in keys if (m := _NUMBERED.fullmatch(key))}
-    if len({m[1] for m in found.values()}) != 1 or any("-" in k[:1] for k in found):
+    matches = {key: m for key in keys if (m := _NUMBERED.fullmatch(key))}
+    if len({m[1] for m in matches.values()}) != 1 or any("-" in k[:1] for k in matches):
         return {}
     return {
         key: m[2] if m[2].isdigit() else str(ord(m[2]) - ord("a") + 1)
-        for key, m in found.items()
+        for key, m in matches.items()
         if not re.search(r"[-.,]$", m[1])
     }
 
 
-def _wanted(asked: Asked, shown: set[str], coding: Coding) -> tuple[pd.Series, Mask]:
-    """Turn answers into alternatives' keys ("" if skipped), and mark "none" answers."""
-    keys, labelled = as_keys(asked.answer), {}
-    if coding.labels is not None:
-        given = as_keys(pd.Series(list(coding.labels), dtype=object))
-        if isinstance(coding.labels, str) or not given.is_unique:
-            raise ValueError(
-                "labels must list a different answer for each alternative."
-            )
-        labelled = {key: f"#{i}" for i, key in enumerate(given, 1)}
-    own = [key for key in keys.unique() if key not in (labelled or shown)]
-    nones = [key for key in own if means_none(key) and coding.opt_out is not False]
-    if not isinstance(coding.opt_out, bool | None):
-        nones += as_keys(pd.Series([coding.opt_out])).tolist()
-    lookup = {key: "" for key in own if key in _SKIPPED and key not in nones}
-    rest = [key for key in own if key not in (*nones, *lookup)]
+def _label_keys(labels: Iterable[Hashable] | None) -> dict[str, str]:
+    """Map the key of the i-th label to "#i"."""
+    if labels is None:
+        return {}
+    keys = as_keys(pd.Series(list(labels), dtype=object))
+    if isinstance(labels, str) or not keys.is_unique:
+        raise ValueError("labels must list a different answer for each alternative.")
+    return {key: f"#{i}" for i, key in enumerate(keys, 1)}
+
+
+def _none_keys(unmatched: list[str], opt_out: Hashable) -> list[str]:
+    """List the answers that mean "none": the usual words, and the user's own."""
+    if opt_out is False:
+        return []
+    keys = [key for key in unmatched if means_none(key)]
+    if not isinstance(opt_out, bool | None):
+        keys += as_keys(pd.Series([opt_out])).tolist()
+    return keys
+
+
+def _answer_keys(
+    asked: Asked, alt_keys: set[str], coding: Coding
+) -> tuple[pd.Series, Mask]:
+    """Turn answers into alternatives' keys, and mark those that mean "none".
+
+    A key is "" for a skipped task, "#i" for the i-th of `labels`, and starts with "?"
+    for an answer that `labels` lacks, so that it matches no alternative.
+    """
+    keys = as_keys(asked.answer)
+    labelled = _label_keys(coding.labels)
+    unmatched = [key for key in keys.unique() if key not in (labelled or alt_keys)]
+    nones = _none_keys(unmatched, coding.opt_out)
+    lookup = {key: "" for key in unmatched if key in _SKIPPED and key not in nones}
+    rest = [key for key in unmatched if key not in (*nones, *lookup)]
     if labelled:
         lookup |= {key: f"?{key}" for key in rest}
     else:
@@ -161,22 +180,25 @@ def _wanted(asked: Asked, shown: set[str], coding: Coding) -> tuple[pd.Series, M
     return keys.map(lambda key: lookup.get(key, key)), keys.isin(nones).to_numpy()
 
 
-def _filled(
+def _fill_opt_out(
     rows: pd.DataFrame, attributes: list[Hashable], blank: bool, coding: Coding
 ) -> pd.DataFrame:
     """Give the opt-out's rows `fill`, and first levels where they have no value."""
-    fill, own = coding.fill or {}, col.as_truth(rows["opt_out"])[0] == 1
-    spare = {require(attributes, n, "fill"): v for n, v in fill.items()}
+    fill = coding.fill or {}
+    is_opt_out = col.as_truth(rows["opt_out"])[0] == 1
+    fill_values = {require(attributes, n, "fill"): v for n, v in fill.items()}
     out = rows.copy()
     for name in attributes:
         values = rows[name]
-        levels = col.encode(values[~own])[1].tolist() or [np.nan]
-        value = spare.get(name, levels[0])
-        gaps = own & (values.isna().to_numpy() | blank | (name in spare))
+        levels = col.encode(values[~is_opt_out])[1].tolist() or [np.nan]
+        value = fill_values.get(name, levels[0])
+        to_fill = is_opt_out & (
+            values.isna().to_numpy() | blank | (name in fill_values)
+        )
         if value in levels:
-            out[name] = values.mask(gaps, value)
+            out[name] = values.mask(to_fill, value)
         else:
-            out[name] = values.astype(object).mask(gaps, value).infer_objects()
+            out[name] = values.astype(object).mask(to_fill, value).infer_objects()
     return out
 
 
@@ -196,6 +218,7 @@ def _with_opt_out(rows: pd.DataFrame, task: Ints) -> tuple[pd.DataFrame, Ints]:
 
 
 def _refuse_unknown(asked: Asked, unknown: Mask, alts: pd.Series) -> None:
+    """Refuse answers that name no alternative of their task."""
     if unknown.any():
         raise ChoiceDataError(
             f"The answer {listing(asked.answer[unknown].unique())} in "
@@ -209,15 +232,15 @@ def _refuse_unknown(asked: Asked, unknown: Mask, alts: pd.Series) -> None:
 
 def _report(asked: Asked, causes: Mapping[str, Mask], kept: Mask) -> dict[str, int]:
     """Count what was left out, and warn of it."""
-    parts = [f"{asked.mention(m)} with {why}" for why, m in causes.items() if m.any()]
+    losses = [f"{asked.mention(m)} with {why}" for why, m in causes.items() if m.any()]
     lost = asked.respondent.nunique() - asked.respondent[kept].nunique()
     if not kept.any():
-        found = f" There are {'; and '.join(parts)}." if parts else ""
-        raise ChoiceDataError(f"No task has both alternatives and an answer.{found}")
-    if parts:
+        detail = f" There are {'; and '.join(losses)}." if losses else ""
+        raise ChoiceDataError(f"No task has both alternatives and an answer.{detail}")
+    if losses:
         gone = f" No task is left for {count(lost, 'respondent')}." * (lost > 0)
         warn(
-            f"Left out {'; and '.join(parts)}.{gone} {count(kept.sum(), 'task')} of "
+            f"Left out {'; and '.join(losses)}.{gone} {count(kept.sum(), 'task')} of "
             f"{len(kept):,} remain.{asked.hint}",
             ChoiceDataWarning,
         )
@@ -236,19 +259,30 @@ def mark_choices(
     `rows` has ``task`` and ``alt``, and `task` gives each row's place in `asked`, in
     rising order. Both are returned for the rows that remain.
     """
-    n, alts = len(asked.answer), as_keys(rows["alt"])
+    n = len(asked.answer)
+    alts = as_keys(rows["alt"])
     sizes = np.bincount(task, minlength=n)
+    answer_keys, none = _answer_keys(asked, set(alts.unique()), coding)
+    skipped = (answer_keys == "").to_numpy()
+    has_opt_out = "opt_out" in rows
+
+    # An answer picks a row by its label, by its place in the task, or by its number.
     place = np.arange(len(task)) - (sizes.cumsum() - sizes)[task] + 1
-    wanted, none = _wanted(asked, set(alts.unique()), coding)
     numbered = all(map(str.isdigit, alts.unique()))
     number = alts.astype(np.int64).to_numpy() if numbered else place
-    by_place = pd.to_numeric(wanted.str.extract(r"^#(\d+)$")[0]).to_numpy()
-    by_number = pd.to_numeric(wanted.where(wanted.str.fullmatch("[0-9]+"))).to_numpy()
-    hit = (alts.to_numpy() == wanted.to_numpy()[task]) | (place == by_place[task])
-    hit = hit | (number == by_number[task]) & ~wanted.isin(set(alts)).to_numpy()[task]
-    skipped, present = (wanted == "").to_numpy(), "opt_out" in rows
+    by_place = pd.to_numeric(answer_keys.str.extract(r"^#(\d+)$")[0]).to_numpy()
+    by_number = pd.to_numeric(
+        answer_keys.where(answer_keys.str.fullmatch("[0-9]+"))
+    ).to_numpy()
+    is_label = answer_keys.isin(set(alts)).to_numpy()
+    chosen = (alts.to_numpy() == answer_keys.to_numpy()[task]) | (
+        place == by_place[task]
+    )
+    chosen = chosen | ((number == by_number[task]) & ~is_label[task])
+
+    # The number after the last alternative is a common code for "none".
     beyond = (by_number == number.max(initial=0) + 1) & (sizes > 0)
-    if not present and (coding.opt_out is None or coding.opt_out is True):
+    if not has_opt_out and (coding.opt_out is None or coding.opt_out is True):
         if coding.opt_out is None and beyond.any():
             warn(
                 f"The answer {number.max() + 1} follows the last alternative, so it "
@@ -258,25 +292,32 @@ def mark_choices(
                 ChoiceDataWarning,
             )
         none = none | beyond
-    hit = hit & ~none[task]
-    if present:
-        hit = hit | none[task] & (col.as_truth(rows["opt_out"])[0] == 1)
-    found = np.bincount(task[hit], minlength=n) == 1
-    unknown = ~(found | skipped | none & (not present)) & (sizes > 0)
+    chosen = chosen & ~none[task]
+    if has_opt_out:
+        chosen = chosen | none[task] & (col.as_truth(rows["opt_out"])[0] == 1)
+
+    # Refuse answers that match nothing, and leave out tasks that have none.
+    matched = np.bincount(task[chosen], minlength=n) == 1
+    unknown = ~(matched | skipped | none & (not has_opt_out)) & (sizes > 0)
     _refuse_unknown(asked, unknown, rows["alt"])
     causes = {"no answer": skipped, "no recorded alternatives": ~skipped & (sizes == 0)}
     kept = ~skipped & (sizes > 0)
     dropped = _report(asked, causes, kept)
-    rows, task = rows.assign(choice=hit.astype(np.int64))[kept[task]], task[kept[task]]
-    wished = coding.opt_out is not None and coding.opt_out is not False
-    if not present and (wished or none.any()):
+    rows = rows.assign(choice=chosen.astype(np.int64))[kept[task]]
+    task = task[kept[task]]
+
+    # Give "none" its row, and that row its attributes.
+    opt_out_requested = coding.opt_out is not None and coding.opt_out is not False
+    if not has_opt_out and (opt_out_requested or none.any()):
         rows, task = _with_opt_out(rows, task)
         rows["choice"] = rows["choice"].where(rows["opt_out"] == 0, none[task] * 1)
     if "opt_out" in rows:
-        rows = _filled(rows, attributes, not present, coding)
+        rows = _fill_opt_out(rows, attributes, not has_opt_out, coding)
     elif coding.fill:
         raise ValueError("fill is for the row of an opt-out. Pass opt_out=True too.")
     out = rows.reset_index(drop=True).assign(respondent=asked.respondent.array[task])
-    out = out[[*OWN[:4], *(name for name in out if name not in OWN[:4])]]
+    out = out[
+        [*OUTPUT_COLUMNS[:4], *(name for name in out if name not in OUTPUT_COLUMNS[:4])]
+    ]
     out.attrs = {"dropped": dropped}
     return out, task

@@ -9,7 +9,7 @@ import pandas as pd
 from ..._data.sets import Sets
 from ..._utils.messages import explains_keywords
 from ...exceptions import ChoiceDataError
-from .answers import OWN, Asked, Coding, mark_choices
+from .answers import OUTPUT_COLUMNS, Asked, Coding, mark_choices
 from .tables import (
     MISSING,
     Source,
@@ -30,13 +30,16 @@ def _read(source: Source, encoding: str | None) -> pd.DataFrame:
         return read_table(source, len, encoding, "the data")
     rows, sep = read_rows(source, lambda _: 0, encoding, "the file")
     filled = [i for i, row in enumerate(rows) if sum(map(bool, row)) > 3] or [0]
-    first = rows[at := filled[0]]
-    if re.fullmatch(r"[\d.]+", [*filter(None, first), ""][-2 if any(first) else -1]):
+    start = filled[0]
+    first = rows[start]
+    # The last cell of a header is a name; that of a row of data is a number.
+    cells = [cell for cell in first if cell]
+    if cells and re.fullmatch(r"[\d.]+", cells[-1]):
         width = max(i for i, cell in enumerate(first, 1) if cell)
-        header = [*OWN[:3], *(f"x{i}" for i in range(1, width - 3)), "y"]
-        frame = framed(rows, header, at, "the file")
+        header = [*OUTPUT_COLUMNS[:3], *(f"x{i}" for i in range(1, width - 3)), "y"]
+        frame = framed(rows, header, start, "the file")
     else:
-        frame = framed(rows, first, at + 1, "the file")
+        frame = framed(rows, first, start + 1, "the file")
     frame.attrs = {"sep": sep}
     return frame
 
@@ -75,20 +78,27 @@ def read_choicemodelr(
             f"The data have {frame.shape[1]} columns and {len(frame):,} rows, but need "
             f"the columns {_LAYOUT}."
         )
-    attributes = [f"{n}_attribute" if n in OWN[:4] else n for n in frame][3:-1]
-    frame = frame.set_axis([*OWN[:3], *attributes, "choice"], axis=1)
+    attributes = [f"{n}_attribute" if n in OUTPUT_COLUMNS[:4] else n for n in frame][
+        3:-1
+    ]
+    frame = frame.set_axis([*OUTPUT_COLUMNS[:3], *attributes, "choice"], axis=1)
     frame = pd.DataFrame({name: typed(values, sep) for name, values in frame.items()})
     if frame.iloc[:, :3].isna().any(axis=None) or frame["alt"].dtype.kind not in "iuf":
         raise ChoiceDataError(
             f"The columns must be {_LAYOUT}; the first three must be filled on every "
             "row, and the third with numbers."
         )
-    frame = frame.sort_values(list(OWN[:3]), kind="stable", ignore_index=True)
+    frame = frame.sort_values(
+        list(OUTPUT_COLUMNS[:3]), kind="stable", ignore_index=True
+    )
     sets = Sets.from_ids([frame["respondent"], frame["task"]])
     first = np.diff(sets.codes, prepend=-1) != 0
     blank = as_keys(frame["choice"]).isin(("0", *MISSING)).to_numpy()
     for rows, problem in (
-        (frame.duplicated(list(OWN[:3])).to_numpy(), "An alternative repeats"),
+        (
+            frame.duplicated(list(OUTPUT_COLUMNS[:3])).to_numpy(),
+            "An alternative repeats",
+        ),
         (~first & ~blank, "The response is not 0 after the first row"),
     ):
         sets.refuse(

@@ -10,15 +10,15 @@ from ..._typing import Ints
 from ..._utils.messages import count, explains_keywords, listing
 from ...exceptions import ChoiceDataError
 from .answers import (
-    OWN,
+    OUTPUT_COLUMNS,
     Coding,
     Tasks,
     mark_choices,
     means_none,
+    repeat_covariates,
     respondent_ids,
     stacked,
     task_columns,
-    traits,
     without_extra_headers,
 )
 from .tables import (
@@ -30,9 +30,9 @@ from .tables import (
     as_keys,
     as_text,
     find,
+    name_key,
     read_table,
     require,
-    same,
     spelling,
     typed,
 )
@@ -40,8 +40,30 @@ from .tables import (
 _IDS = {"version": VERSION, "task": TASK, "alternative": ALTERNATIVE}
 
 
+def _id_columns(
+    columns: pd.Index, ids: Sequence[Hashable] | None, version: Hashable
+) -> list[Hashable]:
+    """Return the design's columns of version (or None), task and alternative."""
+    names = [find(columns, usual) for usual in _IDS.values()]
+    if version is not None:
+        names[0] = find(columns, [spelling(version)]) or names[0]
+    if ids is not None:
+        names = [None, *(require(columns, n, "design_ids") for n in ids)][-3:]
+    for role, name in zip(("task", "alternative"), names[1:], strict=True):
+        if name is None:
+            raise ChoiceDataError(
+                f"The design has no column for the {role}, such as "
+                f"{listing(_IDS[role], 3)}; it has {listing(columns, 12)}. Name "
+                "its columns with design_ids=[version, task, alternative]."
+            )
+    return names
+
+
 def _read_design(
-    source: Source, ids: Sequence[Hashable] | None, version: Hashable, code: str | None
+    source: Source,
+    ids: Sequence[Hashable] | None,
+    version: Hashable,
+    encoding: str | None,
 ) -> tuple[pd.DataFrame, list[Hashable]]:
     """Read a design; find its columns of version (or None), task and alternative."""
     if ids is not None and (isinstance(ids, str) or len(ids) not in (2, 3)):
@@ -54,25 +76,14 @@ def _read_design(
     def score(row: list[str]) -> int:
         return len(usual & set(map(spelling, row)))
 
-    frame = read_table(source, score, code, "the design file")
+    frame = read_table(source, score, encoding, "the design file")
     if frame.columns.has_duplicates:
         twice = frame.columns[frame.columns.duplicated()]
         raise ChoiceDataError(f"The design has two columns {listing(twice)}.")
-    found = [find(frame.columns, options) for options in _IDS.values()]
-    if version is not None:
-        found[0] = find(frame.columns, [spelling(version)]) or found[0]
-    if ids is not None:
-        found = [None, *(require(frame.columns, n, "design_ids") for n in ids)][-3:]
-    for role, name in list(zip(_IDS, found, strict=True))[1:]:
-        if name is None:
-            raise ChoiceDataError(
-                f"The design has no column for the {role}, such as "
-                f"{listing(_IDS[role], 3)}; it has {listing(frame.columns, 12)}. Name "
-                "its columns with design_ids=[version, task, alternative]."
-            )
+    id_columns = _id_columns(frame.columns, ids, version)
     sep = frame.attrs.get("sep")
     frame = pd.DataFrame({name: typed(values, sep) for name, values in frame.items()})
-    for name in found:
+    for name in id_columns:
         if name is not None and frame[name].isna().any():
             empty = frame.index[frame[name].isna()]
             raise ChoiceDataError(
@@ -81,7 +92,7 @@ def _read_design(
             )
     if frame.empty:
         raise ChoiceDataError("The design has no rows.")
-    return frame, found
+    return frame, id_columns
 
 
 def _in_order(values: pd.Series) -> Ints:
@@ -90,7 +101,7 @@ def _in_order(values: pd.Series) -> Ints:
     return col.encode(values)[0] if numeric else pd.factorize(values)[0]
 
 
-def _sorted(
+def _sort_design(
     design: pd.DataFrame, survey: Ints, task: Hashable, alt: Hashable
 ) -> tuple[pd.DataFrame, Ints, Ints]:
     """Sort a design; give each row's version, and its task's place in that from 1."""
@@ -125,7 +136,8 @@ def _without_question_texts(
     )
     if len(cells) > 1 and not digits[0].any() and digits[1:].any():
         first = as_keys(cells[columns].iloc[0])
-        later = set(as_keys(cells[columns].iloc[1:].stack())) | set(as_keys(alts))
+        answers = pd.Series(cells[columns].iloc[1:].to_numpy().ravel())
+        later = set(as_keys(answers)) | set(as_keys(alts))
         if not any(k in later or k in MISSING or means_none(k) for k in first):
             return frame.iloc[1:]
     return frame
@@ -146,15 +158,75 @@ def _versions(design: pd.Series, given: pd.Series, ids: pd.Series) -> tuple[Ints
     return survey, seen
 
 
-def _check_lengths(survey: Ints, place: Ints, most: int, listed: bool) -> None:
+def _check_lengths(survey: Ints, place: Ints, n_tasks: int, listed: bool) -> None:
+    """Refuse more tasks than the design has or, if they are `listed`, fewer."""
     lengths = pd.Series(place).groupby(survey).max()
-    if lengths.max() < most or (listed and (lengths != most).any()):
+    if lengths.max() < n_tasks or (listed and (lengths != n_tasks).any()):
         sizes = " or ".join(map(str, np.unique(lengths)))
         raise ChoiceDataError(
-            f"tasks names {count(most, 'task')}, but a version of the design has "
+            f"tasks names {count(n_tasks, 'task')}, but a version of the design has "
             f"{sizes}. List a column for each task in order; or, to use only some, "
             "give their numbers, as in {'Q1': 1, 'Q3': 3}."
         )
+
+
+def _without_repeated_versions(
+    design: pd.DataFrame, block: Hashable, version: Hashable
+) -> tuple[pd.DataFrame, Hashable]:
+    """Reduce a design by respondent to one copy of each version, if they are copies.
+
+    Also return the column by which to match it: `block`, or else ``respondent``.
+    """
+    if version is None or block is None:
+        return design, "respondent"
+    respondents = design["respondent"]
+    first = respondents.groupby(design[block], observed=True).transform("first")
+    contents = design.drop(columns=["respondent", "choice"], errors="ignore")
+    if len(contents.drop_duplicates()) == (respondents == first).sum():
+        return design[respondents == first], block
+    return design, "respondent"
+
+
+def _match_versions(
+    design: pd.DataFrame,
+    block: Hashable,
+    answers: pd.DataFrame,
+    version: Hashable,
+    ids: pd.Series,
+) -> tuple[Ints, Ints]:
+    """Code the versions of the design's rows and of the respondents.
+
+    `block` and `version` are the columns that hold them, and either may be None.
+    """
+    if block == "respondent":
+        return _versions(design[block], ids.rename("The respondent"), ids)
+    if block is not None and version is not None:
+        return _versions(design[block], answers[version], ids)
+    if block is not None and design[block].nunique() > 1:
+        raise ChoiceDataError(
+            f"The design has {design[block].nunique()} versions in {block!r}. Name the "
+            "column of the answers that says who saw which, with version=."
+        )
+    if version is not None and answers[version].nunique() > 1:
+        raise ChoiceDataError(
+            f"The answers have several versions in {version!r}, but the design has no "
+            "such column. Name it with design_ids=[version, task, alternative]."
+        )
+    return np.zeros(len(design), dtype=int), np.zeros(len(answers), dtype=int)
+
+
+def _rows_asked(
+    survey: Ints, place: Ints, seen: Ints, tasks: list[int]
+) -> tuple[Ints, Ints]:
+    """Pair each answer, numbered as in `stacked`, with its task's rows of the design.
+
+    `survey` and `place` describe the design's rows; `seen` is each person's version.
+    """
+    put = pd.DataFrame({"survey": seen.repeat(len(tasks)), "place": tasks * len(seen)})
+    rows = pd.DataFrame({"survey": survey, "place": place})
+    pairs = put.reset_index(names="asked").merge(rows.reset_index(names="row"))
+    asked, row = pairs.sort_values(["asked", "row"])[["asked", "row"]].to_numpy().T
+    return asked, row
 
 
 @explains_keywords
@@ -226,10 +298,10 @@ def join_answers(
     """
     numbers = task_columns(tasks, "tasks")
     plan, (block, task, alt) = _read_design(design, design_ids, version, encoding)
-    wanted = set(map(same, [*numbers, version, respondent]))
+    wanted = set(map(name_key, [*numbers, version, respondent]))
 
     def score(row: list[str]) -> int:
-        return len(wanted & set(map(same, row)))
+        return len(wanted & set(map(name_key, row)))
 
     frame = read_table(answers, score, encoding, "the answer file")
     sep = frame.attrs.get("sep")
@@ -243,57 +315,31 @@ def join_answers(
     if version is not None:
         version = require(frame.columns, version, "version")
     if "respondent" in plan and "respondent" not in (block, task, alt):
-        if version is None or block is None:
-            block = "respondent"
-        else:  # The design was repeated for its respondents.
-            first = plan.groupby(block, observed=True)["respondent"].transform("first")
-            copies = plan.drop(columns=["respondent", "choice"], errors="ignore")
-            if len(copies.drop_duplicates()) == (plan["respondent"] == first).sum():
-                plan = plan[plan["respondent"] == first]
-            else:
-                block = "respondent"
-    survey, seen = np.zeros(len(plan), dtype=int), np.zeros(len(frame), dtype=int)
-    if block == "respondent":
-        survey, seen = _versions(plan[block], ids.rename("The respondent"), ids)
-    elif block is not None and version is not None:
-        survey, seen = _versions(plan[block], frame[version], ids)
-    elif block is not None and plan[block].nunique() > 1:
-        raise ChoiceDataError(
-            f"The design has {plan[block].nunique()} versions in {block!r}. Name the "
-            "column of the answers that says who saw which, with version=."
-        )
-    elif version is not None and frame[version].nunique() > 1:
-        raise ChoiceDataError(
-            f"The answers have several versions in {version!r}, but the design has no "
-            "such column. Name it with design_ids=[version, task, alternative]."
-        )
-    plan, survey, place = _sorted(plan, survey, task, alt)
+        plan, block = _without_repeated_versions(plan, block, version)
+    survey, seen = _match_versions(plan, block, frame, version, ids)
+    plan, survey, place = _sort_design(plan, survey, task, alt)
     _check_lengths(survey, place, max(numbers.values()), not isinstance(tasks, Mapping))
-    put = {"survey": seen.repeat(len(numbers)), "place": [*numbers.values()] * len(ids)}
-    pairs = (
-        pd.DataFrame(put)
-        .reset_index(names="asked")
-        .merge(
-            pd.DataFrame({"survey": survey, "place": place}).reset_index(names="row")
-        )
-    )
-    asked, row = pairs.sort_values(["asked", "row"])[["asked", "row"]].to_numpy().T
+    asked, row = _rows_asked(survey, place, seen, list(numbers.values()))
     plan = plan.assign(task=plan["task"] if task == "task" else place, alt=plan[alt])
     # Choices that were simulated on the design give way to the real ones.
     rows = plan.drop(columns=["respondent", "choice"], errors="ignore").iloc[row]
-    fixed = (*OWN, block, task, alt, find(plan.columns, VERSION))
+    not_attributes = (*OUTPUT_COLUMNS, block, task, alt, find(plan.columns, VERSION))
     out, asked = mark_choices(
         rows.reset_index(drop=True),
         asked,
         stacked(frame, columns, ids),
-        [name for name in rows if name not in fixed],
+        [name for name in rows if name not in not_attributes],
         Coding(labels, opt_out, fill),
     )
     if alt != "alt":
         out[alt] = out["alt"]
-    told = [*columns, *(n for n in (version, "respondent") if n in out)]
-    own = frame.loc[:, ~frame.columns.isin(told)]
-    result = out.join(traits(own, asked // len(columns), out.columns, sep))
-    kept = {k: v for k, v in getattr(design, "attrs", {}).items() if k == "formula"}
-    result.attrs = kept | out.attrs
+    redundant = [*columns, *(n for n in (version, "respondent") if n in out)]
+    covariates = frame.loc[:, ~frame.columns.isin(redundant)]
+    result = out.join(
+        repeat_covariates(covariates, asked // len(columns), out.columns, sep)
+    )
+    formula_attrs = {
+        k: v for k, v in getattr(design, "attrs", {}).items() if k == "formula"
+    }
+    result.attrs = formula_attrs | out.attrs
     return result

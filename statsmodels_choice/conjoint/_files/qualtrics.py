@@ -10,24 +10,24 @@ from ..._typing import Array
 from ..._utils.messages import as_list, count, explains_keywords, listing, warn
 from ...exceptions import ChoiceDataError, ChoiceDataWarning
 from .answers import (
-    OWN,
+    OUTPUT_COLUMNS,
     PANDAS_HINT,
     Coding,
     Tasks,
     mark_choices,
+    repeat_covariates,
     respondent_ids,
     stacked,
     task_columns,
-    traits,
 )
 from .tables import (
     Source,
     as_keys,
     as_text,
     find,
+    name_key,
     read_table,
     require,
-    same,
     spelling,
     typed,
 )
@@ -40,15 +40,16 @@ Fields = dict[tuple[int, ...], Hashable]
 
 
 def _fields(columns: Iterable[Hashable], letter: str | None) -> Fields:
+    """Find the conjoint fields of one experiment, which all start with one letter."""
     by_letter: dict[str, Fields] = {}
     for name in columns:
-        if m := _FIELD.fullmatch(str(name)):
-            key = tuple(int(part) for part in m.groups()[1:] if part)
-            by_letter.setdefault(m[1].upper(), {}).setdefault(key, name)
+        if match := _FIELD.fullmatch(str(name)):
+            key = tuple(int(part) for part in match.groups()[1:] if part)
+            by_letter.setdefault(match[1].upper(), {}).setdefault(key, name)
     usable = [
         start
-        for start, found in by_letter.items()
-        if any(len(key) == 3 and key[::2] in found for key in found)
+        for start, fields in by_letter.items()
+        if any(len(key) == 3 and key[::2] in fields for key in fields)
     ]
     if not usable:
         raise ChoiceDataError(
@@ -122,30 +123,53 @@ def _profiles(
     return profiles, out
 
 
-def _shown(
+def _recorded_profiles(
     frame: pd.DataFrame, fields: Fields, tasks: list[int], ids: pd.Series
 ) -> pd.DataFrame:
     """List the recorded profiles, indexed by their place among the answers."""
-    parts = []
+    by_task = []
     for i, task in enumerate(tasks):
         profiles, levels = _profiles(frame, fields, task, ids)
         filled = np.zeros((len(frame), len(profiles)), dtype=bool)
         for values in levels.values():
             filled |= values.astype(bool)
         person = np.arange(len(frame)).repeat(len(profiles))
-        own = {f"{n}_attribute" if n in OWN else n: v for n, v in levels.items()}
+        renamed = {
+            f"{n}_attribute" if n in OUTPUT_COLUMNS else n: v for n, v in levels.items()
+        }
         part = pd.DataFrame(
             {"task": task, "alt": profiles * len(frame)}
-            | {name: values.ravel() for name, values in own.items()},
+            | {name: values.ravel() for name, values in renamed.items()},
             person * len(tasks) + i,
         )
-        parts.append(part[filled[person].all(axis=1)])
-    return pd.concat(parts).sort_index(kind="stable")
+        by_task.append(part[filled[person].all(axis=1)])
+    return pd.concat(by_task).sort_index(kind="stable")
+
+
+def _task_numbers(
+    fields: Fields, numbers: dict[Hashable, int], columns: list[Hashable], given: bool
+) -> list[int]:
+    """Return the export's task for each column of answers: as `given`, or in order."""
+    tasks = list(numbers.values())
+    known = sorted({key[0] for key in fields if len(key) == 3})
+    if given and set(tasks) <= set(known):
+        return tasks
+    if not given and len(tasks) == len(known):
+        return known
+    example = {columns[0]: known[0]}
+    raise ChoiceDataError(
+        f"responses names {count(len(tasks), 'column')}, but the export has "
+        f"{count(len(known), 'task')} ({listing(known, 12)}). List a column for "
+        "each in order; or, to use only some, give their numbers, as in "
+        f"{example}."
+    )
 
 
 def _check_complete(out: pd.DataFrame, attributes: list[Hashable]) -> None:
+    """Warn of attributes that lack a level on some rows."""
     gaps = out[attributes].isna()
-    if (rows := gaps.any(axis=1)).any():
+    rows = gaps.any(axis=1)
+    if rows.any():
         warn(
             f"{listing(gaps.columns[gaps.any()])} has no level on {rows.sum():,} of "
             f"{count(len(out), 'row')}, and a fit would leave out those tasks. Is one "
@@ -155,6 +179,7 @@ def _check_complete(out: pd.DataFrame, attributes: list[Hashable]) -> None:
 
 
 def _mention_trials(frame: pd.DataFrame, ids: pd.Series, kept: pd.Series) -> None:
+    """Warn of respondents that Qualtrics marks as previews, tests or spam."""
     if (status := find(frame.columns, ["status"])) is not None:
         values = frame.iloc[:, list(frame).index(status)]
         trial = as_keys(values).isin(_TRIALS).to_numpy() & ids.isin(kept).to_numpy()
@@ -211,38 +236,30 @@ def read_qualtrics(
         alphabetical order, and the covariates. ``attrs["dropped"]`` counts what was
         left out. Fit with ``groups="task", panel="respondent"``.
     """
-    numbers, extra = task_columns(responses, "responses"), as_list(covariates)
-    wanted = set(map(same, numbers))
+    numbers = task_columns(responses, "responses")
+    extra = as_list(covariates)
+    wanted = set(map(name_key, numbers))
 
     def score(row: list[str]) -> int:
-        named = len(wanted & set(map(same, row)))
+        named = len(wanted & set(map(name_key, row)))
         return 2 * named + any(map(_FIELD.fullmatch, row))
 
     frame = read_table(path, score, encoding, "the export")
     sep = frame.attrs.get("sep")
     frame = _without_headers(frame, [*numbers, *extra, respondent])
-    fields, tasks = _fields(frame.columns, letter), list(numbers.values())
+    fields = _fields(frame.columns, letter)
     columns = [require(frame.columns, name, "responses") for name in numbers]
     extra_columns = [require(frame.columns, n, "covariates") for n in extra]
     for name in fields.values():
         require(frame.columns, name, "The design")
-    known = sorted({key[0] for key in fields if len(key) == 3})
-    if not isinstance(responses, Mapping) and len(tasks) == len(known):
-        tasks = known
-    elif not (isinstance(responses, Mapping) and set(tasks) <= set(known)):
-        example = {columns[0]: known[0]}
-        raise ChoiceDataError(
-            f"responses names {count(len(tasks), 'column')}, but the export has "
-            f"{count(len(known), 'task')} ({listing(known, 12)}). List a column for "
-            "each in order; or, to use only some, give their numbers, as in "
-            f"{example}."
-        )
+    tasks = _task_numbers(fields, numbers, columns, isinstance(responses, Mapping))
     if frame.empty:
         raise ChoiceDataError("The export has a header, but no respondents.")
     ids = respondent_ids(frame, respondent)
-    rows = _shown(frame, fields, tasks, ids)
-    attributes: list[Hashable] = sorted(rows.columns[2:], key=same)
-    asked, rows = rows.index.to_numpy(), rows.reset_index(drop=True)
+    rows = _recorded_profiles(frame, fields, tasks, ids)
+    attributes: list[Hashable] = sorted(rows.columns[2:], key=name_key)
+    asked = rows.index.to_numpy()
+    rows = rows.reset_index(drop=True)
     rows = rows[["task", "alt"]].assign(
         **{str(n): typed(rows[n], sep) for n in attributes}
     )
@@ -254,9 +271,11 @@ def read_qualtrics(
         Coding(labels, opt_out, fill),
     )
     _check_complete(out, attributes)
-    if "status" not in map(same, extra):
+    if "status" not in map(name_key, extra):
         _mention_trials(frame, ids, out["respondent"])
-    own = traits(frame[extra_columns], asked // len(tasks), out.columns, sep)
-    result = out.join(own)
+    repeated = repeat_covariates(
+        frame[extra_columns], asked // len(tasks), out.columns, sep
+    )
+    result = out.join(repeated)
     result.attrs = out.attrs
     return result

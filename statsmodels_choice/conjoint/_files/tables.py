@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from os import PathLike
 from pathlib import Path
-from typing import IO, TypeAlias
+from typing import IO, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -48,7 +48,7 @@ def find(columns: Iterable[Hashable], usual: Iterable[str]) -> Hashable:
     return next((known[name] for name in usual if name in known), None)
 
 
-def same(name: object) -> str:
+def name_key(name: object) -> str:
     """Give a key under which names that differ only in case or spaces agree."""
     return tidy(str(name)).casefold()
 
@@ -56,19 +56,19 @@ def same(name: object) -> str:
 def require(columns: Iterable[Hashable], name: Hashable, role: str) -> Hashable:
     """Return the one column that the user means by a name."""
     columns = list(columns)
-    found = [c for c in columns if c == name]
-    found = found or [c for c in columns if same(c) == same(name)]
-    if len(found) > 1:
+    matches = [c for c in columns if c == name]
+    matches = matches or [c for c in columns if name_key(c) == name_key(name)]
+    if len(matches) > 1:
         raise ChoiceDataError(
             f"{role} names {name!r}, but several columns are called that "
-            f"({listing(found)}). Rename all but one."
+            f"({listing(matches)}). Rename all but one."
         )
-    if not found:
+    if not matches:
         raise ChoiceDataError(
             f"{role} names {name!r}, but there is no such column. "
             + suggestion(name, columns)
         )
-    return found[0]
+    return matches[0]
 
 
 Source: TypeAlias = str | PathLike[str] | IO[bytes] | IO[str] | Table
@@ -84,11 +84,13 @@ _MARKS = {
 _WESTERN = {
     0xDC00 + i: bytes([i]).decode("cp1252", "ignore") or chr(i) for i in range(128, 256)
 }
-_SEPARATORS, _HEADER_ROWS = ",;\t| ", 30
+_SEPARATORS = ",;\t| "
+_HEADER_ROWS = 30
 MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "#null!", ".")
 """What programs write for a missing number."""
 _DIGITS = {0xFF0C + i: 0x2C + i for i in range(14)} | {0x2212: ord("-")}
 """Full-width digits and the typographic minus."""
+# Numbers with a decimal point, with a decimal comma, and with marks between thousands.
 _POINT = r"[+-]?(?:(?:0|[1-9]\d{0,14})(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"
 _COMMA = r"[+-]?(?:0|[1-9]\d{0,14})(?:,\d+)?"
 _GROUPED = r"[+-]?[1-9]\d{0,2}(?:%s\d{3})*|0"
@@ -102,6 +104,7 @@ def is_file(source: object) -> bool:
 
 
 def _decoded(raw: bytes, encoding: str | None, what: str) -> str:
+    """Decode a file: as told, by its byte order mark, as UTF-8, or else as cp1252."""
     marked = next((name for m, name in _MARKS.items() if raw.startswith(m)), None)
     if marked is None and b"\0" in raw[:4]:
         marked = "utf-16-be" if raw[0] == 0 else "utf-16-le"
@@ -129,8 +132,9 @@ def _decoded(raw: bytes, encoding: str | None, what: str) -> str:
 
 def _best_sheet(raw: bytes, score: Score) -> list[list[str]]:
     """Return the rows of the first sheet that has the most wanted names."""
-    options = {"header": None, "dtype": str, "keep_default_na": False}
-    sheets = pd.read_excel(io.BytesIO(raw), sheet_name=None, **options).values()
+    sheets = pd.read_excel(
+        io.BytesIO(raw), sheet_name=None, header=None, dtype=str, keep_default_na=False
+    ).values()
     return max(
         (sheet.fillna("").to_numpy().tolist() for sheet in sheets),
         key=lambda rows: max(map(score, rows[:_HEADER_ROWS]), default=-1),
@@ -230,7 +234,8 @@ def framed(
     rows: list[list[str]], header: list[str], start: int, what: str
 ) -> pd.DataFrame:
     """Put the rows from `start` on under a header, indexed by their row in the file."""
-    width, kept = len(header), {}
+    width = len(header)
+    kept = {}
     for number, row in enumerate(rows[start:], start + 1):
         if any(row[width:]):
             raise ChoiceDataError(
@@ -255,7 +260,7 @@ def read_table(
     ``attrs["sep"]`` holds a file's separator.
     """
     if not is_file(source):
-        frame = col.as_frame(source)
+        frame = col.as_frame(cast("Table", source))
         frame = frame.reset_index(
             [n for n in frame.index.names if n is not None and n not in frame] or None,
             drop=all(n is None or n in frame for n in frame.index.names),
@@ -263,8 +268,8 @@ def read_table(
         return frame[frame.notna().any(axis=1).to_numpy()].reset_index(drop=True)
     rows, sep = read_rows(source, score, encoding, what)
     scores = [(score(row), any(row)) for row in rows[:_HEADER_ROWS]]
-    at = scores.index(max(scores))
-    frame = framed(rows, rows[at], at + 1, what)
+    header_row = scores.index(max(scores))
+    frame = framed(rows, rows[header_row], header_row + 1, what)
     frame.attrs = {"sep": sep}
     return frame
 
@@ -288,7 +293,10 @@ def as_keys(series: pd.Series) -> pd.Series:
 
 
 def typed(series: pd.Series, sep: str | None) -> pd.Series:
-    """Turn a column of text into numbers if all of it is; "None" stays a level."""
+    """Turn a column of text into numbers if all of it is; "None" stays a level.
+
+    `sep` is the file's separator; a semicolon suggests that points mark thousands.
+    """
     if series.dtype.kind not in "OU" or isinstance(series.dtype, pd.CategoricalDtype):
         return series
     codes, seen = pd.factorize(as_text(series))
