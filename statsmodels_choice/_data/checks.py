@@ -1,7 +1,14 @@
-"""Checks of the columns: identification, opt-outs and missing-value codes.
+"""Checks of the design's columns: identification, opt-outs and missing-value codes.
 
-A value is suspect if it is written like a code and lies far from all the others.
-Distance alone would also blame the tail of a skewed column.
+**Identification.** Only differences within sets affect a choice. Let D (pairs, K) hold
+every row less its set's reference row, as the blocks do. The coefficients are
+identified if D has full column rank. Scale its columns to length one, and take the
+triangular R with R'R = D'D. Then |R_kk| is the length of the part of column k that
+the earlier columns do not explain, and a column is collinear if that is near zero.
+
+**Missing-value codes.** A value such as -99 is suspect if it is written like a code and
+lies far from all the others. Distance alone would also blame the tail of a skewed
+column. It is reported only if it bears on a coefficient.
 """
 
 import re
@@ -22,9 +29,39 @@ from .dataset import ChoiceData
 from .design import Column, Design, Matrix
 from .formula import BY_PERSON, GENERIC
 
-# A collinear column has less than this share of its length to itself, as in R's lm.
 COLLINEAR = 1e-7
+"""A collinear column has less than this share of its length to itself, as in R's lm."""
+_WELL_CONDITIONED = 1e-6
+"""Above this least eigenvalue of the scaled D'D, every |R_kk| exceeds 1e-3, and the
+Cholesky factor is accurate. Below it, R comes from the slower QR decomposition."""
+_ROUNDING = 4e-16
+"""About two units of rounding. Relative differences below it count as none."""
+
+# The other values are tuning choices.
+_SAMPLED_PAIRS = 2_000
+"""About so many pairs give a column's typical difference."""
+_OPT_OUT_ROWS = 20_000
+"""So many rows are enough to see whether an opt-out has a constant."""
+
+_CODE = re.compile(r"9|9+[5-9]|99+\.9+|88+|77+|666+|1111+")
+_TYPE_LIMIT = re.compile(r"3276[78]|65535|214748364[78]|1e\+[2-9]\d")
+# An expression with one of these is taken to deal with any codes itself.
+_HANDLED = re.compile(r"[<>]|[=!]=|\b(where|replace|mask|isin|between)\b")
+_MAX_CODES = 8
+_SCREENED_ROWS = 1_000
+"""The size of the sample that screens a long column for codes."""
+_CHUNK_ROWS = 65_536
+# Distances from the other values, in multiples of their range. Smaller ones warn more.
+_NEGATIVE_GAP = 2
+_GAP = 4
+_WIDE_GAP = 30
+_LEVEL_SHARE = 0.15
+"""A value on more than this share of the rows may be a level of the design."""
+
 _T = TypeVar("_T")
+
+
+# Identification.
 
 
 class EachPart(Protocol):
@@ -56,47 +93,49 @@ def check_identified(
     )
 
 
-def _flat(blocks: list[Block]) -> list[Floats]:
+def _pairs(blocks: list[Block]) -> list[Floats]:
+    """Return each block's differences as (K, pairs)."""
     return [block.x.reshape(len(block.x), -1) for block in blocks]
 
 
-def _moments(n_shown: int, blocks: list[Block]) -> tuple[Floats, int, Floats]:
-    """Return the cross-product of the pairs, their number, and some of them."""
-    flat = _flat(blocks)
-    n_pairs = sum(piece.shape[1] for piece in flat)
+def _moments(n_sampled: int, blocks: list[Block]) -> tuple[Floats, int, Floats]:
+    """Return D'D, the number of pairs, and |D'| for about `n_sampled` of them."""
+    pieces = _pairs(blocks)
+    n_pairs = sum(piece.shape[1] for piece in pieces)
     with np.errstate(all="ignore"):
-        gram = np.asarray(sum(cross(piece, piece) for piece in flat))
-    step = max(1, n_pairs // n_shown)
-    return gram, n_pairs, np.abs(np.hstack([piece[:, ::step] for piece in flat]))
+        gram = np.asarray(sum(cross(piece, piece) for piece in pieces))
+    step = max(1, n_pairs // n_sampled)
+    return gram, n_pairs, np.abs(np.hstack([piece[:, ::step] for piece in pieces]))
 
 
 def check_parts(
     each: EachPart, n_parts: int, size: Floats, columns: list[Column]
 ) -> Floats:
-    """Refuse constant and collinear columns.
+    """Refuse constant and collinear columns, in data that come in `n_parts` parts.
 
-    `size` is the largest absolute value in each column.
+    `size` (K,) is the largest absolute value in each column.
 
     Returns
     -------
-    ndarray
-        The triangular root of the mean cross-product of differences within sets.
+    ndarray, shape (K, K)
+        The upper triangular R with R'R = D'D / pairs, in the columns' own units.
     """
     width = len(columns)
-    grams, counts, some = zip(
-        *each(partial(_moments, 2_000 // n_parts + 1)), strict=True
-    )
+    moments = each(partial(_moments, _SAMPLED_PAIRS // n_parts + 1))
+    grams, counts, samples = zip(*moments, strict=True)
+    n_pairs = sum(counts)
     with np.errstate(all="ignore"):
-        gram, n_pairs = np.sum(grams, axis=0), sum(counts)
+        gram = np.sum(grams, axis=0)
     length = np.sqrt(np.diag(gram))
-    if (extreme := (size > 1e60) | ((size < 1e-60) & (size > 0))).any():
+    extreme = (size > 1e60) | ((size < 1e-60) & (size > 0))
+    if extreme.any():
         names = [c.name for c, bad in zip(columns, extreme, strict=True) if bad]
         raise ChoiceDataError(
             f"The values of {listing(names)} are beyond 1e±60. Rescale them, or look "
             "for a missing-value code."
         )
-    _refuse_constant(columns, length <= 4e-16 * size * np.sqrt(n_pairs), size == 0)
-    _refuse_outliers(np.hstack(some), length, columns)
+    _refuse_constant(columns, length <= _ROUNDING * size * np.sqrt(n_pairs), size == 0)
+    _refuse_outliers(np.hstack(samples), length, columns)
     if n_pairs < width:
         raise IdentificationError(
             f"The model has {count(width, 'coefficient')}, but the choice sets offer "
@@ -104,35 +143,38 @@ def check_parts(
             "Remove terms or add data."
         )
     correlation = gram / np.outer(length, length)
-    if linalg.eigvalsh(correlation)[0] > 1e-6:
+    if linalg.eigvalsh(correlation)[0] > _WELL_CONDITIONED:
         root = linalg.cholesky(correlation)
     else:
-        roots = each(lambda b: triangular_root((p.T / length for p in _flat(b)), width))
-        root = triangular_root(roots, width)
+
+        def root_of_part(blocks: list[Block]) -> Floats:
+            scaled = (piece.T / length for piece in _pairs(blocks))
+            return triangular_root(scaled, width)
+
+        root = triangular_root(each(root_of_part), width)
         _refuse_collinear(root, [column.name for column in columns])
     return root * length / np.sqrt(n_pairs)
 
 
 def check_covariates(
-    traits: Floats, names: list[str], where: str = "across respondents"
+    covariates: Floats, names: list[str], where: str = "across respondents"
 ) -> Floats:
-    """Refuse collinear traits of respondents; return their triangular root."""
-    length = np.linalg.norm(traits, axis=0)
+    """Refuse collinear covariates Z (n, columns); return R with R'R = Z'Z / n."""
+    length = np.linalg.norm(covariates, axis=0)
     if not length.all():
         raise IdentificationError(
             f"The term {names[length.argmin()]!r} is zero for everyone. Remove it."
         )
-    root = triangular_root([traits / length], len(names))
+    root = triangular_root([covariates / length], len(names))
     _refuse_collinear(root, names, where)
-    return root * length / np.sqrt(len(traits))
+    return root * length / np.sqrt(len(covariates))
 
 
-def _refuse_outliers(some: Floats, length: Floats, columns: list[Column]) -> None:
+def _refuse_outliers(sample: Floats, length: Floats, columns: list[Column]) -> None:
     """Refuse a value so large that all others are rounding error beside it."""
-    for column, values, total in zip(columns, some, length, strict=True):
-        typical = (
-            np.quantile(values[values > 0], 0.8) if (values > 0).sum() > 10 else total
-        )
+    for column, values, total in zip(columns, sample, length, strict=True):
+        nonzero = values[values > 0]
+        typical = np.quantile(nonzero, 0.8) if len(nonzero) > 10 else total
         if total > 1e10 * typical:
             raise ChoiceDataError(
                 f"{column.name!r} has values over a billion times its usual "
@@ -141,13 +183,12 @@ def _refuse_outliers(some: Floats, length: Floats, columns: list[Column]) -> Non
             )
 
 
-def _refuse_constant(
-    columns: list[Column], constant: np.ndarray, zero: np.ndarray
-) -> None:
+def _refuse_constant(columns: list[Column], constant: Mask, zero: Mask) -> None:
+    """Refuse the columns that never vary in a set, with a remedy for the first."""
     if not constant.any():
         return
-    found = [column for column, bad in zip(columns, constant, strict=True) if bad]
-    term = found[0].term
+    refused = [column for column, bad in zip(columns, constant, strict=True) if bad]
+    term = refused[0].term
     if term.part == GENERIC and not zero[constant][0]:
         remedy = (
             "A trait of the person or the set belongs in the formula's second part, as "
@@ -162,20 +203,25 @@ def _refuse_constant(
             f"of them in the first part, such as I({term.name} * (alt == ...))."
         )
     raise IdentificationError(
-        f"{listing(column.name for column in found)} is constant within every choice "
+        f"{listing(column.name for column in refused)} is constant within every choice "
         f"set, so it cannot affect a choice and has no estimate. {remedy}"
     )
 
 
 def _without_redundant(root: Floats) -> tuple[Mask, Floats]:
-    """Drop, from the left, each column that the earlier ones explain."""
+    """Drop, from the left, each column that the earlier ones explain.
+
+    `root` is the R of columns of length one. Return a mask of those kept, and their R.
+    """
     kept = np.arange(root.shape[1])
-    marked = np.zeros(len(kept), dtype=bool)
-    while len(weak := np.flatnonzero(np.abs(np.diag(root)) < COLLINEAR)):
+    is_kept = np.zeros(len(kept), dtype=bool)
+    while len(redundant := np.flatnonzero(np.abs(np.diag(root)) < COLLINEAR)):
         # After a redundant column the diagonal misleads, so rebuild without it.
-        kept, root = np.delete(kept, weak[0]), upper_factor(np.delete(root, weak[0], 1))
-    marked[kept[: len(root)]] = True
-    return marked, root[:, : len(root)]
+        kept = np.delete(kept, redundant[0])
+        root = upper_factor(np.delete(root, redundant[0], 1))
+    # With fewer rows than columns, the last columns are redundant too.
+    is_kept[kept[: len(root)]] = True
+    return is_kept, root[:, : len(root)]
 
 
 def independent_columns(matrix: Floats) -> tuple[Mask, Floats]:
@@ -189,7 +235,9 @@ def independent_columns(matrix: Floats) -> tuple[Mask, Floats]:
 def _refuse_collinear(
     root: Floats, names: list[str], where: str = "within choice sets"
 ) -> None:
-    kept, relations = _without_redundant(root)[0], []
+    """Name the first collinear columns, each with those that it is made of."""
+    kept = _without_redundant(root)[0]
+    relations = []
     for j in np.flatnonzero(~kept)[:5]:
         earlier = np.flatnonzero(kept[:j])
         weights = np.linalg.lstsq(root[:, earlier], root[:, j], rcond=None)[0]
@@ -202,7 +250,7 @@ def _refuse_collinear(
         )
 
 
-_MOST_ROWS = 20_000
+# Opt-outs.
 
 
 def lacks_constant(data: ChoiceData) -> bool:
@@ -212,21 +260,17 @@ def lacks_constant(data: ChoiceData) -> bool:
     marked = col.as_truth(data.values("opt_out", "opt_out"))[0]
     if np.isnan(marked).any() or data.sets.tally(marked > 0).max() != 1:
         return False
-    rows = np.arange(min(len(marked), _MOST_ROWS))
+    # It has one if, within sets, the design's columns reproduce the indicator.
+    rows = np.arange(min(len(marked), _OPT_OUT_ROWS))
     first = data.sets.any_row()[data.sets.codes[rows]]
     x = (data.matrix.take(rows) - data.matrix.take(first)).T
     y = marked[rows] - marked[first]
     x /= np.maximum(np.abs(x).max(axis=0), 1e-300)
-    return bool(np.abs(y - x @ np.linalg.lstsq(x, y, rcond=None)[0]).max() > 1e-6)
+    residuals = y - x @ np.linalg.lstsq(x, y, rcond=None)[0]
+    return bool(np.abs(residuals).max() > 1e-6)
 
 
-_CODE = re.compile(r"9|9+[5-9]|99+\.9+|88+|77+|666+|1111+")
-_LIMIT = re.compile(r"3276[78]|65535|214748364[78]|1e\+[2-9]\d")
-_HANDLED = re.compile(r"[<>]|[=!]=|\b(where|replace|mask|isin|between)\b")
-_MOST_CODES, _GLANCE, _PIECE = 8, 1_000, 65_536
-# Distances from the other values, in multiples of their range.
-_NEGATIVE_GAP, _GAP, _WIDE_GAP = 2, 4, 30
-_LEVEL_SHARE = 0.15
+# Missing-value codes.
 
 
 class Suspect(NamedTuple):
@@ -251,13 +295,14 @@ class Suspect(NamedTuple):
 def looks_like_code(value: float) -> bool:
     """Tell whether a number is written as missing-value codes are."""
     text = _digits(value)
-    return bool(_CODE.fullmatch(text) or _LIMIT.fullmatch(text))
+    return bool(_CODE.fullmatch(text) or _TYPE_LIMIT.fullmatch(text))
 
 
-def may_be_codes(ends: Floats) -> bool:
+def _may_be_codes(ends: Floats) -> bool:
     """Tell whether a column's lowest or highest value calls for a closer look."""
-    hidden = not np.isfinite(ends).all()
-    return hidden or bool(ends[0] == -1) or any(map(looks_like_code, ends))
+    if not np.isfinite(ends).all():  # NaN hides the true ends.
+        return True
+    return bool(ends[0] == -1) or any(map(looks_like_code, ends))
 
 
 def _digits(value: float) -> str:
@@ -266,68 +311,87 @@ def _digits(value: float) -> str:
 
 
 def _stands_apart(code: float, share: float, rest: Floats) -> bool:
-    low, high = float(rest.min()), float(rest.max())
+    """Tell whether a value, on this share of the rows, is too far from the rest."""
+    low = float(rest.min())
+    high = float(rest.max())
+    magnitude = max(-low, high)
     gap = max(low - code, code - high) / (high - low)
-    if _LIMIT.fullmatch(_digits(code)):
-        return bool(gap > _WIDE_GAP and abs(code) > _WIDE_GAP * max(-low, high))
-    if code < 0 <= low:
+    if _TYPE_LIMIT.fullmatch(_digits(code)):
+        return bool(gap > _WIDE_GAP and abs(code) > _WIDE_GAP * magnitude)
+    if code < 0 <= low:  # A negative code in a column that has no other.
         return bool(code <= -77 or gap > _NEGATIVE_GAP)
-    if gap <= _GAP or abs(code) < 3 * max(-low, high):
+    if gap <= _GAP or abs(code) < 3 * magnitude:
         return False
     # A common value may be a level of the design; so may 999 beside 49 and 99.
-    points = [_digits(value).endswith("9") for value in np.unique(rest[:1000]) if value]
-    plausible = share > _LEVEL_SHARE or 2 * sum(points) > max(len(points), 1)
-    return bool(gap > _WIDE_GAP or not plausible)
+    distinct = np.unique(rest[:_SCREENED_ROWS])
+    ends_in_9 = [_digits(value).endswith("9") for value in distinct if value]
+    may_be_level = share > _LEVEL_SHARE or 2 * sum(ends_in_9) > max(len(ends_in_9), 1)
+    return bool(gap > _WIDE_GAP or not may_be_level)
 
 
 def _suspect(name: str, values: Floats) -> Suspect | None:
-    """Examine a long column in full only if its ends stand apart from a sample."""
-    if len(values) > 10 * _GLANCE:
-        # In pieces, so that the second pass finds each in the cache.
-        pieces = (values[i : i + _PIECE] for i in range(0, len(values), _PIECE))
-        found = np.array([(piece.min(), piece.max()) for piece in pieces], dtype=float)
-        ends = np.array([found.min(), found.max()])
-        if np.isfinite(ends).all():
-            if not may_be_codes(ends):
-                return None
-            # The golden ratio keeps the sample out of step with the sets.
-            at = (np.arange(_GLANCE) * 0.6180339887 % 1 * len(values)).astype(int)
-            sample = np.append(values[at], ends)
-            telling = len(np.unique(sample)) > 2 or np.ptp(ends) <= 2
-            if telling and not _examined(name, sample):
-                return None
-    return _examined(name, values)
+    """Find a column's codes; a long one is first screened."""
+    if len(values) > 10 * _SCREENED_ROWS and _passes_screening(name, values):
+        return None
+    return _find_codes(name, values)
 
 
-def _examined(name: str, values: Floats) -> Suspect | None:
+def _passes_screening(name: str, values: Floats) -> bool:
+    """Tell whether a column's ends, and a sample of it, show that it has no code."""
+    # In chunks, so that the maximum finds in the cache what the minimum has read.
+    chunks = (values[i : i + _CHUNK_ROWS] for i in range(0, len(values), _CHUNK_ROWS))
+    extremes = np.array([(chunk.min(), chunk.max()) for chunk in chunks], dtype=float)
+    ends = np.array([extremes.min(), extremes.max()])
+    if not np.isfinite(ends).all():
+        return False
+    if not _may_be_codes(ends):
+        return True
+    # The golden ratio keeps the sample out of step with the sets.
+    rows = (np.arange(_SCREENED_ROWS) * 0.6180339887 % 1 * len(values)).astype(int)
+    sample = np.append(values[rows], ends)
+    # Two distant values look like a dummy, but the sample may have missed a third.
+    is_conclusive = len(np.unique(sample)) > 2 or np.ptp(ends) <= 2
+    return bool(is_conclusive) and not _find_codes(name, sample)
+
+
+def _find_codes(name: str, values: Floats) -> Suspect | None:
+    """Peel off the extremes that look like codes; report those far from the rest."""
     rest = values
-    ends: list[tuple[float, int]] = []
-    while len(rest) and len(ends) < _MOST_CODES:
-        low, high = float(rest.min()), float(rest.max())
+    candidates: dict[float, int] = {}  # Each with its number of rows.
+    while len(rest) and len(candidates) < _MAX_CODES:
+        low = float(rest.min())
+        high = float(rest.max())
         if not np.isfinite(low + high):
             rest = rest[np.isfinite(rest)]
             continue
-        found = [end for end in (low, high) if looks_like_code(end)]
-        found += [low] if low == -1 and high > 2 else []
-        if not found:
+        candidate = _code_like_end(low, high)
+        if candidate is None:
             break
-        end = max(found, key=abs)
-        inner = rest[rest != end]
+        inner = rest[rest != candidate]
         if not len(inner) or inner.min() == inner.max():
             break  # Two values make a dummy, in whatever units.
-        ends.append((end, len(rest) - len(inner)))
+        candidates[candidate] = len(rest) - len(inner)
         rest = inner
-    codes = {end: n for end, n in ends if _stands_apart(end, n / len(values), rest)}
+    codes = {
+        value: n_rows
+        for value, n_rows in candidates.items()
+        if _stands_apart(value, n_rows / len(values), rest)
+    }
     if not codes:
         return None
-    others = [
-        float(rest.min()),
-        float(rest.max()),
-        *(end for end, _ in ends if end not in codes),
-    ]
+    others = [float(rest.min()), float(rest.max())]
+    others += [value for value in candidates if value not in codes]
     return Suspect(
         name, tuple(sorted(codes)), sum(codes.values()), min(others), max(others)
     )
+
+
+def _code_like_end(low: float, high: float) -> float | None:
+    """Return whichever extreme looks like a code; if both do, that farther from 0."""
+    ends = [value for value in (low, high) if looks_like_code(value)]
+    if low == -1 and high > 2:  # Not an effects coding.
+        ends.append(low)
+    return max(ends, key=abs) if ends else None
 
 
 def find_missing_codes(
@@ -346,23 +410,23 @@ def find_missing_codes(
     list of Suspect
         The ``str`` of each is the text of a warning.
     """
-    found = (_suspect(n, values) for n, values in zip(names, columns, strict=True))
-    return [suspect for suspect in found if suspect]
+    suspects = (_suspect(n, values) for n, values in zip(names, columns, strict=True))
+    return [suspect for suspect in suspects if suspect]
 
 
 def merge_suspects(suspects: Iterable[Suspect]) -> list[Suspect]:
     """Combine what was found in several parts of the data."""
-    whole: dict[str, Suspect] = {}
+    by_name: dict[str, Suspect] = {}
     for new in suspects:
-        old = whole.get(new.name, new._replace(n_rows=0))
-        whole[new.name] = Suspect(
+        old = by_name.get(new.name, new._replace(n_rows=0))
+        by_name[new.name] = Suspect(
             new.name,
             tuple(sorted({*old.codes, *new.codes})),
             old.n_rows + new.n_rows,
             min(old.low, new.low),
             max(old.high, new.high),
         )
-    return list(whole.values())
+    return list(by_name.values())
 
 
 def _distorts(matrix: Floats, reads: Mask, coded: Mask, first: Ints | None) -> bool:
@@ -371,11 +435,14 @@ def _distorts(matrix: Floats, reads: Mask, coded: Mask, first: Ints | None) -> b
     They do not if other columns, such as a dummy for them, take up their values, or
     if they cancel against the `first` row of their set.
     """
-    effect, others = matrix[:, reads] * coded[:, None], matrix[:, ~reads]
-    effect, others = (np.where(np.isfinite(m), m, 0.0) for m in (effect, others))
+    effect = matrix[:, reads] * coded[:, None]
+    effect = np.where(np.isfinite(effect), effect, 0.0)
+    others = matrix[:, ~reads]
+    others = np.where(np.isfinite(others), others, 0.0)
     size = np.abs(effect).max(initial=0)
     if first is not None:
-        effect, others = effect - effect[first], others - others[first]
+        effect = effect - effect[first]
+        others = others - others[first]
     if others.size and effect.size:
         effect = effect - others @ np.linalg.lstsq(others, effect, rcond=None)[0]
     return bool(np.abs(effect).max(initial=0) > 1e-8 * size)
@@ -390,34 +457,35 @@ def _numeric_inputs(
         if factor.levels is None and not _HANDLED.search(factor.code):
             for name in factor.inputs:
                 readers.setdefault(name, set()).add(key)
-    plain = {name: position for position, name in enumerate(design.names)}
+    positions = {name: position for position, name in enumerate(design.names)}
     for name, keys in readers.items():
-        if name in plain and name in keys:  # Its ends are known already.
-            if may_be_codes(data.matrix.ends[:, plain[name]]):
-                yield name, data.matrix.column(plain[name]), keys
-        elif (
-            series := col.native(data.values(name, "the formula"))
-        ).dtype.kind in "if":
-            yield name, series.to_numpy(), keys
+        if name in positions and name in keys:  # A column whose ends are known already.
+            if _may_be_codes(data.matrix.ends[:, positions[name]]):
+                yield name, data.matrix.column(positions[name]), keys
+        else:
+            series = col.native(data.values(name, "the formula"))
+            if series.dtype.kind in "if":
+                yield name, series.to_numpy(), keys
 
 
 def codes_in_model(data: ChoiceData, design: Design) -> list[Suspect]:
-    """Find the codes that bear on a choice model, in attributes or in traits."""
-    found = []
-    for name, values, keys in _numeric_inputs(data, design):
-        if (suspect := _suspect(name, values)) is None:
+    """Find the codes that bear on a choice model, in attributes or in covariates."""
+    suspects = []
+    for name, values, factors in _numeric_inputs(data, design):
+        suspect = _suspect(name, values)
+        if suspect is None:
             continue
         coded = np.isin(values, suspect.codes)
-        first = data.sets.any_row()
+        row_of_set = data.sets.any_row()
+        # Mark the columns that read the variable: the design's, then the covariates.
         products = [c.term.products[c.which] for c in design.columns]
         products += [p for term in design.trait_terms for p in term.products]
-        reads = np.array([not keys.isdisjoint(p) for p in products], dtype=bool)
-        in_exog, in_traits = np.split(reads, [data.exog.shape[1]])
-        if _distorts(data.exog, in_exog, coded, first[data.sets.codes]) or (
-            data.traits is not None
-            and _distorts(
-                data.traits, in_traits, coded[data.people.any_value(first)], None
-            )
-        ):
-            found.append(suspect)
-    return found
+        reads = np.array([not factors.isdisjoint(p) for p in products], dtype=bool)
+        in_exog, in_covariates = np.split(reads, [data.exog.shape[1]])
+        distorts = _distorts(data.exog, in_exog, coded, row_of_set[data.sets.codes])
+        if not distorts and data.traits is not None:
+            coded_people = coded[data.people.any_value(row_of_set)]
+            distorts = _distorts(data.traits, in_covariates, coded_people, None)
+        if distorts:
+            suspects.append(suspect)
+    return suspects

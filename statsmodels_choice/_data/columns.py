@@ -1,4 +1,8 @@
-"""Find the user's columns and bring them to NumPy types."""
+"""Find the user's columns, bring them to NumPy types, and check their labels.
+
+A `role` says for messages what a column is, such as "groups" or "the formula". *Codes*
+number a column's distinct values, its *levels*, from 0, and are -1 where it is missing.
+"""
 
 import re
 import sys
@@ -15,10 +19,33 @@ from .._typing import ArrayLike, ColumnLike, Floats, Ints, Mask, Table
 from .._utils.messages import count, fail, listing, suggestion, warn
 from ..exceptions import ChoiceDataError, ChoiceDataWarning
 
-_NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal"}
+Subset: TypeAlias = ColumnLike | slice | Callable[[pd.DataFrame], ColumnLike]
+
 MAX_LEVELS = 1_000
 _LONG = 1_000
+"""From so many rows a column is coded by shortcuts, which first probe so many rows.
+A tuning choice, which changes no result."""
+_NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal"}
 _TRUTH = {"1": 1.0, "yes": 1.0, "true": 1.0, "0": 0.0, "no": 0.0, "false": 0.0}
+
+# Text that stands for a number, such as "-$1,200.50" or "15%".
+_SIGN = "[-+−]?"
+_MONEY = "[$€£¥₹]?"
+_DIGITS = rf"{_SIGN}\.?\d[\d.,'’\s]*([eE][-+]?\d+)?"
+_NUMBER = re.compile(rf"\s*{_SIGN}{_MONEY}\s*{_DIGITS}\s*%?{_MONEY}\s*")
+# With a unit, a currency code, brackets, or a colon as in a time.
+_PREFIX = r"([A-Z]{3}\s|[A-Z]{1,3}(?=[$€£])|Rs\.?|[(<>~'])?"
+_QUANTITY = re.compile(
+    rf"\s*{_PREFIX}\s*{_MONEY}{_DIGITS}([:hm]\s?\d\d?)*[^\d]{{0,10}}"
+)
+_NO_VALUE = {"", ".", "n/a", "#n/a", "nan", "<na>", "null"}
+# A designed attribute has a few levels, such as "10 min"; more are measurements. These
+# are tuning choices: the most such levels in text, and in a Categorical.
+_MAX_TEXT_QUANTITIES = 12
+_MAX_CATEGORICAL_QUANTITIES = 20
+
+
+# Finding columns.
 
 
 def as_frame(data: Table | ArrayLike) -> pd.DataFrame:
@@ -26,7 +53,7 @@ def as_frame(data: Table | ArrayLike) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=False)
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", 0), "names", None):
-        return pd.DataFrame(data)
+        return pd.DataFrame(cast("dict[str, Any]", data))
     package = type(data).__module__.partition(".")[0]
     if package == "polars" and hasattr(data, "lazy"):
         return _from_polars(data.lazy().collect())
@@ -48,11 +75,18 @@ def as_frame(data: Table | ArrayLike) -> pd.DataFrame:
     )
 
 
+def is_dask(data: object) -> bool:
+    """Tell whether this is a Dask DataFrame, without importing Dask."""
+    module = sys.modules.get("dask.dataframe")
+    return module is not None and isinstance(data, module.DataFrame)
+
+
 def _from_polars(data: Any) -> pd.DataFrame:  # noqa: ANN401
     """Convert without pyarrow, keeping large integers whole and an Enum's order."""
     out = {}
     for series in data:
-        kind, values = type(series.dtype).__name__, series.to_numpy()
+        kind = type(series.dtype).__name__
+        values = series.to_numpy()
         if kind == "Enum":
             values = pd.Categorical(values, series.dtype.categories.to_list())
         elif "Int" in kind and series.null_count():
@@ -106,8 +140,9 @@ def column(frame: pd.DataFrame, value: ColumnLike, role: str) -> pd.Series:
     array = cast("npt.ArrayLike", value)
     shape = np.shape(array)
     if shape[1:] == (1,):
-        single = value.iloc[:, 0] if hasattr(value, "iloc") else np.ravel(array)
-        return column(frame, single, role)
+        if hasattr(value, "iloc"):
+            return column(frame, cast("pd.DataFrame", value).iloc[:, 0], role)
+        return column(frame, np.ravel(array), role)
     if shape != (len(frame),):
         raise ChoiceDataError(
             f"{role} has shape {shape}, but the data have "
@@ -118,22 +153,27 @@ def column(frame: pd.DataFrame, value: ColumnLike, role: str) -> pd.Series:
 
 
 def _named_column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
+    """Return a column or a level of the index, without the frame's index."""
     if not has_column(frame, name):
         raise ChoiceDataError(
             f"The data have no column {name!r}, which {role} names. "
             + column_hint(name, frame)
         )
-    if (label := resolve(frame, name)) not in frame.columns:
-        return pd.Series(frame.index.get_level_values(name), name=name)
-    found = frame[label]
-    if found.ndim > 1:
+    label = resolve(frame, name)
+    if label not in frame.columns:
+        return pd.Series(frame.index.get_level_values(cast("str", name)), name=name)
+    series = frame[label]
+    if series.ndim > 1:
         raise ChoiceDataError(f"Several columns are named {name!r}. Rename them.")
-    if found.dtype == np.dtype(object) and types.infer_dtype(found).startswith("mixed"):
-        found = found.mask([type(v).__name__ == "StataMissingValue" for v in found])
-    return pd.Series(found.array, name=name, dtype=found.dtype, copy=False)
+    is_object = series.dtype == np.dtype(object)
+    if is_object and types.infer_dtype(series).startswith("mixed"):
+        is_stata_missing = [type(v).__name__ == "StataMissingValue" for v in series]
+        series = series.mask(np.array(is_stata_missing))
+    return pd.Series(series.array, name=name, dtype=series.dtype, copy=False)
 
 
 def _aligned(frame: pd.DataFrame, series: pd.Series, role: str) -> pd.Series:
+    """Put a Series in the order of the frame's index."""
     if series.index.equals(frame.index):
         return series
     if series.index.is_unique and frame.index.is_unique:
@@ -155,9 +195,9 @@ def columns(frame: pd.DataFrame, value: ColumnLike, role: str) -> list[pd.Series
         value = list(value.T)
     if isinstance(value, list | tuple) and value:
         # Text is a list of names, unless it has a value per row that is no column.
-        names = len(value) != len(frame) or all(has_column(frame, v) for v in value)
+        are_names = len(value) != len(frame) or all(has_column(frame, v) for v in value)
         if isinstance(value[0], pd.Series | np.ndarray) or (
-            names and isinstance(value[0], str)
+            are_names and isinstance(value[0], str)
         ):
             return [column(frame, item, role) for item in value]
         if isinstance(value[0], tuple):
@@ -167,9 +207,13 @@ def columns(frame: pd.DataFrame, value: ColumnLike, role: str) -> list[pd.Series
     return [column(frame, value, role)]
 
 
+# Converting values.
+
+
 def is_missing(series: pd.Series) -> Mask:
     """Mark missing values."""
-    if (addresses := _shared_objects(series)) is None:
+    addresses = _shared_objects(series)
+    if addresses is None:
         return np.asarray(pd.isna(series.array))
     which, rows = _first_rows(addresses)
     return series.iloc[rows].isna().to_numpy()[which]
@@ -202,8 +246,8 @@ def native(series: pd.Series) -> pd.Series:
     if (kind == "boolean" or dtype.kind == "b") and complete:
         return series.astype(bool)
     if (kind == "integer" or dtype.kind in "iu") and complete:
-        wide = dtype == np.dtype(np.int64) or series.empty or series.max() < 2**63
-        if wide:
+        fits_int64 = dtype == np.dtype(np.int64) or series.empty or series.max() < 2**63
+        if fits_int64:
             return series if dtype == np.dtype(np.int64) else series.astype(np.int64)
     if dtype != np.dtype(float) and (kind in _NUMBER_KINDS or dtype.kind in "iuf"):
         values = series.to_numpy(dtype=float, na_value=np.nan)
@@ -217,42 +261,51 @@ def as_floats(series: pd.Series, role: str) -> Floats:
         series = series.astype(object)
     series = native(series)
     if series.dtype.kind not in "bif" and series.notna().any():
-        odd = series[pd.to_numeric(series, errors="coerce").isna()].dropna()
-        shown = (odd if len(odd) else series.dropna()).unique()
+        not_numbers = series[pd.to_numeric(series, errors="coerce").isna()].dropna()
+        examples = (not_numbers if len(not_numbers) else series.dropna()).unique()
         raise ChoiceDataError(
-            f"{role} must hold numbers, but holds {listing(shown, 3)}. Convert it, "
+            f"{role} must hold numbers, but holds {listing(examples, 3)}. Convert it, "
             "for instance with pandas.to_numeric."
         )
     return series.to_numpy(dtype=float, na_value=np.nan)
 
 
-def _narrow(series: pd.Series) -> tuple[Ints, pd.Index] | None:
+# Coding distinct values.
+
+
+def _encode_dense_integers(series: pd.Series) -> tuple[Ints, pd.Index] | None:
     """Do `encode` without hashing, for whole numbers that lie close together."""
     if series.dtype != np.dtype(np.int64) or len(series) < _LONG:
         return None
     values = series.to_numpy()
-    low, high = int(values.min()), int(values.max())
+    low = int(values.min())
+    high = int(values.max())
     if high - low >= len(values):
         return None
-    codes, seen = values - low, np.zeros(high - low + 1, dtype=bool)
-    seen[codes[:_LONG]] = True
+    codes = values - low
+    seen = np.zeros(high - low + 1, dtype=bool)
+    seen[codes[:_LONG]] = True  # The first rows often show every value.
     if not seen.all():
         seen[codes] = True
     levels = pd.Index(np.flatnonzero(seen) + low)
-    return (codes if seen.all() else (seen.cumsum(dtype=np.int64) - 1)[codes]), levels
+    if not seen.all():  # Close the gaps.
+        codes = (seen.cumsum(dtype=np.int64) - 1)[codes]
+    return codes, levels
 
 
 def _distinct(series: pd.Series) -> tuple[Ints, pd.Index]:
     """Code the distinct values in any order; NaN is -1."""
-    return _narrow(series) or pd.factorize(series)
+    return _encode_dense_integers(series) or pd.factorize(series)
 
 
 def _first_rows(values: pd.Series | Ints) -> tuple[Ints, Ints]:
-    codes, seen = pd.factorize(values)
-    start = codes[:_LONG]
-    enough = start.max(initial=-1) == len(seen) - 1
-    found = np.maximum.accumulate(start if enough else codes)
-    return codes, found.searchsorted(np.arange(len(seen)))
+    """Return each row's code, and the row on which each code first appears."""
+    codes, levels = pd.factorize(values)
+    head = codes[:_LONG]
+    head_has_all = head.max(initial=-1) == len(levels) - 1
+    # Codes are given in order of appearance, so their running maximum steps by one.
+    highest = np.maximum.accumulate(head if head_has_all else codes)
+    return codes, highest.searchsorted(np.arange(len(levels)))
 
 
 def _shared_objects(series: pd.Series) -> Ints | None:
@@ -261,19 +314,27 @@ def _shared_objects(series: pd.Series) -> Ints | None:
     if len(series) < _LONG or not (python or series.dtype == np.dtype(object)):
         return None
     objects = np.asarray(series.array)
-    few = len(set(map(id, objects[:_LONG]))) < _LONG // 4
-    return np.frombuffer(objects.tobytes(), np.intp) if few else None
+    repeats = len(set(map(id, objects[:_LONG]))) < _LONG // 4
+    return np.frombuffer(objects.tobytes(), np.intp) if repeats else None
 
 
 def distinct_rows(series: pd.Series) -> tuple[Ints, pd.Series]:
     """Return which value each row has (-1 for NaN), and the first row of each value."""
-    if (addresses := _shared_objects(series)) is None:
+    addresses = _shared_objects(series)
+    if addresses is None:
         codes, first = _first_rows(series)
         return codes, series.iloc[first]
     # Addresses are hashed ten times as fast as the texts that they point to.
     which, rows = _first_rows(addresses)
     codes, first = _first_rows(series.iloc[rows])
     return codes[which], series.iloc[rows[first]]
+
+
+def _truth_value(level: object) -> float:
+    """Return 1 or 0 for a value that means true or false, and NaN for any other."""
+    if isinstance(level, str):
+        return _TRUTH.get(level.strip().lower(), np.nan)
+    return float(cast("float", level)) if level in (0, 1) else np.nan
 
 
 def as_truth(series: pd.Series) -> tuple[Floats, list[Hashable]]:
@@ -283,38 +344,37 @@ def as_truth(series: pd.Series) -> tuple[Floats, list[Hashable]]:
         if ((values == 0) | (values == 1)).all():
             return (values == 1).astype(float), []
     codes, levels = pd.factorize(series)
-    truth = [
-        _TRUTH.get(level.strip().lower(), np.nan)
-        if isinstance(level, str)
-        else (float(level) if level in (0, 1) else np.nan)
-        for level in levels.tolist()
-    ]
+    truth = [_truth_value(level) for level in levels.tolist()]
     others = levels[np.isnan(truth)].tolist()
     return np.array([*truth, np.nan])[codes], others
 
 
 def encode(series: pd.Series) -> tuple[Ints, pd.Index]:
     """Code the distinct values in sorted order (a Categorical's own); NaN is -1."""
-    if narrow := _narrow(series):
-        return narrow
+    if dense := _encode_dense_integers(series):
+        return dense
     if series.dtype == np.dtype(np.int64) and series.is_monotonic_increasing:
-        # Ids usually come in order, and hashing millions of them misses the cache.
-        values, new = series.to_numpy(), np.ones(len(series), dtype=bool)
-        np.not_equal(values[1:], values[:-1], out=new[1:])
-        starts = np.flatnonzero(new)
-        lengths = np.diff(starts, append=len(values))
-        return np.arange(len(starts), dtype=np.int64).repeat(lengths), pd.Index(
-            values[starts]
-        )
+        return _encode_sorted_integers(series.to_numpy())
     try:
         codes, levels = pd.factorize(series, sort=True)
-    except TypeError:
+    except TypeError:  # Values that cannot be compared are sorted by their text.
         codes, levels = pd.factorize(series)
         order = np.argsort([repr(level) for level in levels], kind="stable")
-        codes, levels = np.append(np.argsort(order), -1)[codes], levels[order]
+        codes = np.append(np.argsort(order), -1)[codes]
+        levels = levels[order]
     if isinstance(levels, pd.CategoricalIndex):
         levels = levels.categories[levels.codes]
     return codes, levels
+
+
+def _encode_sorted_integers(values: Ints) -> tuple[Ints, pd.Index]:
+    """Do `encode` for ids in order; hashing millions of them would miss the cache."""
+    is_new = np.ones(len(values), dtype=bool)
+    np.not_equal(values[1:], values[:-1], out=is_new[1:])
+    starts = np.flatnonzero(is_new)
+    lengths = np.diff(starts, append=len(values))
+    codes = np.arange(len(starts), dtype=np.int64).repeat(lengths)
+    return codes, pd.Index(values[starts])
 
 
 def recode(
@@ -360,7 +420,7 @@ def labelled_matrix(
     return matrix if square and np.allclose(matrix, matrix.T) else None
 
 
-Subset: TypeAlias = ColumnLike | slice | Callable[[pd.DataFrame], ColumnLike]
+# Selecting rows.
 
 
 def selected_rows(frame: pd.DataFrame, subset: Subset) -> Ints:
@@ -395,36 +455,28 @@ def rows_with_ids(
 ) -> Ints:
     """Skip the empty or unavailable rows that lack an id, and refuse any others."""
     for series in ids:
-        lost = rows[is_blank(take(series, rows))]
-        if not len(lost):
+        without_id = rows[is_blank(take(series, rows))]
+        if not len(without_id):
             continue
         # Dropping a row that holds data would shrink some set unnoticed.
-        filled = ~np.all([is_blank(s) for _, s in frame.iloc[lost].items()], axis=0)
+        filled = ~np.all(
+            [is_blank(s) for _, s in frame.iloc[without_id].items()], axis=0
+        )
         if "avail" in given:
-            filled = filled & (as_truth(given["avail"].iloc[lost])[0] != 0)
+            filled = filled & (as_truth(given["avail"].iloc[without_id])[0] != 0)
         if filled.any():
             role = "panel" if series is given.get("panel") else "groups"
             raise ChoiceDataError(
                 f"{describe(series, role)} is missing on "
                 f"{count(filled.sum(), 'row')} (index: "
-                f"{listing(frame.index[lost[filled][:6]])}), so their choice "
+                f"{listing(frame.index[without_id[filled][:6]])}), so their choice "
                 "sets are unknown. Fill in the ids, or remove those sets whole."
             )
-        rows = np.setdiff1d(rows, lost, assume_unique=True)
+        rows = np.setdiff1d(rows, without_id, assume_unique=True)
     return rows
 
 
-_SIGN, _MONEY = "[-+−]?", "[$€£¥₹]?"
-_DIGITS = rf"{_SIGN}\.?\d[\d.,'’\s]*([eE][-+]?\d+)?"
-_NUMBER = re.compile(rf"\s*{_SIGN}{_MONEY}\s*{_DIGITS}\s*%?{_MONEY}\s*")
-# With a unit, a currency code, brackets, or a colon as in a time.
-_PREFIX = r"([A-Z]{3}\s|[A-Z]{1,3}(?=[$€£])|Rs\.?|[(<>~'])?"
-_QUANTITY = re.compile(
-    rf"\s*{_PREFIX}\s*{_MONEY}{_DIGITS}([:hm]\s?\d\d?)*[^\d]{{0,10}}"
-)
-_NO_VALUE = {"", ".", "n/a", "#n/a", "nan", "<na>", "null"}
-# A designed attribute has a few levels, such as "10 min"; more are measurements.
-_FEW, _MANY = 12, 20
+# Checks of labels and categories.
 
 
 def refuse_twins(labels: pd.Index, role: str) -> None:
@@ -437,12 +489,12 @@ def refuse_twins(labels: pd.Index, role: str) -> None:
     keys = keys.str.strip().str.lower()
     if keys.has_duplicates:
         twins = np.flatnonzero(keys.duplicated(keep=False))
-        shown = labels[twins[np.argsort(keys[twins], kind="stable")[:7]]]
+        examples = labels[twins[np.argsort(keys[twins], kind="stable")[:7]]]
         fail(
             ChoiceDataError(
                 f"{role} has labels that differ only in case, spaces, encoding or "
-                f"type: {listing(shown, 6)}. If they are the same, unify them, as with "
-                ".astype(str).str.strip().str.lower(). If not, number them with "
+                f"type: {listing(examples, 6)}. If they are the same, unify them, as "
+                "with .astype(str).str.strip().str.lower(). If not, number them with "
                 "pandas.factorize, or list a term's levels in C(x, levels=[...])."
             )
         )
@@ -468,21 +520,22 @@ def check_compared(name: Hashable, series: pd.Series, constant: object) -> None:
     if series.dtype.kind in "bif":
         if not isinstance(constant, str):
             return
-        odd = series[:1].tolist()
+        missed = series[:1].tolist()
     else:
-        key, text = str(constant).strip().lower(), isinstance(constant, str)
+        key = str(constant).strip().lower()
         values = series.dropna().unique().tolist()
-        odd = [v for v in values if v != constant and str(v).strip().lower() == key]
-        odd += [v for v in values if isinstance(v, str) and not text]
-    if odd:
+        missed = [v for v in values if v != constant and str(v).strip().lower() == key]
+        if not isinstance(constant, str):
+            missed += [v for v in values if isinstance(v, str)]
+    if missed:
         raise ChoiceDataError(
             f"The formula compares {name!r} with {constant!r}, but it holds "
-            f"{listing(dict.fromkeys(odd), 3)}, which would never match. Give the "
+            f"{listing(dict.fromkeys(missed), 3)}, which would never match. Give the "
             "column the same type, case and spacing."
         )
 
 
-def _share(pattern: re.Pattern[str], levels: Sequence[Hashable]) -> float:
+def _share_matching(pattern: re.Pattern[str], levels: Sequence[Hashable]) -> float:
     return float(np.mean([bool(pattern.fullmatch(str(v))) for v in levels] or 0))
 
 
@@ -491,36 +544,38 @@ def check_categories(
 ) -> None:
     """Refuse to make dummies of what was probably not meant as categories."""
     blank = [v for v in levels if str(v).strip().lower() in _NO_VALUE]
-    real = [v for v in levels if v not in blank]
-    numbers = _share(_NUMBER, real) > 0.5
-    measured = len(real) > _FEW and _share(_QUANTITY, real) > 0.5
-    words = [v for v in levels if not _NUMBER.fullmatch(str(v))]
-    shown = listing(words[:2] + [v for v in real if _NUMBER.fullmatch(str(v))][-3:])
+    filled = [v for v in levels if v not in blank]
+    are_numbers = _share_matching(_NUMBER, filled) > 0.5 or (
+        len(filled) > _MAX_TEXT_QUANTITIES and _share_matching(_QUANTITY, filled) > 0.5
+    )
+    examples = _level_examples(levels)
     advice = f"or {remedy or f'write C({name})'} if you mean categories."
     if isinstance(series.dtype, pd.CategoricalDtype):
         # Stata's partly labelled numbers arrive like this.
-        mixed = len({isinstance(v, str) for v in real}) > 1
-        if mixed or (len(real) > _MANY and (numbers or measured)):
+        mixed = len({isinstance(v, str) for v in filled}) > 1
+        if mixed or (len(filled) > _MAX_CATEGORICAL_QUANTITIES and are_numbers):
             warn(
-                f"{name!r} is a Categorical of numbers ({shown}), so each gets a "
+                f"{name!r} is a Categorical of numbers ({examples}), so each gets a "
                 f"dummy. Convert it to numbers, {advice}",
                 ChoiceDataWarning,
             )
-    elif series.dtype.kind in "mM" or numbers or measured:
-        dates = series.dtype.kind in "mM"
-        what = "dates or durations" if dates else f"numbers as text ({shown})"
+        return
+    are_dates = series.dtype.kind in "mM"
+    if are_dates or are_numbers:
+        what = "dates or durations" if are_dates else f"numbers as text ({examples})"
         raise ChoiceDataError(
             f"{name!r} holds {what}, and would become one dummy per value. Convert it "
             f"to numbers, {advice}"
         )
-    elif blank:
+    if blank:
         raise ChoiceDataError(
             f"{name!r} holds {listing(blank)}, which would become a level of its own. "
             f"Replace it with NaN if the value is missing, {advice}"
         )
 
 
-def is_dask(data: object) -> bool:
-    """Tell whether this is a Dask DataFrame, without importing Dask."""
-    module = sys.modules.get("dask.dataframe")
-    return module is not None and isinstance(data, module.DataFrame)
+def _level_examples(levels: Sequence[Hashable]) -> str:
+    """Quote the first two levels that are words, and the last three numbers."""
+    words = [v for v in levels if not _NUMBER.fullmatch(str(v))]
+    numbers = [v for v in levels if _NUMBER.fullmatch(str(v))]
+    return listing(words[:2] + numbers[-3:])

@@ -1,4 +1,10 @@
-"""Checked choice data, and the facts about them that a result keeps."""
+"""Checked choice data, how they were read, and the statistics that a result keeps.
+
+`ChoiceData` holds the rows in the order of the input; `layout.py` cuts it into blocks.
+The fields of `Spec`, `ChoiceData` and `SampleStats` are written to saved files under
+their names, which therefore cannot change. The ``pack`` functions at the end turn
+pandas objects into arrays and lists, so that those files outlive a version of pandas.
+"""
 
 import contextlib
 from collections.abc import Hashable, Sequence
@@ -17,77 +23,8 @@ from .design import Design, Matrix
 from .responses import ResponseType, response_type_of
 from .sets import Sets
 
-
-def _pack_values(values: pd.Index | pd.Series) -> dict[str, Any]:
-    dtype = values.dtype
-    if isinstance(dtype, pd.CategoricalDtype):
-        return {
-            "codes": pd.Categorical(values).codes.copy(),
-            "categories": _pack_values(dtype.categories),
-            "ordered": dtype.ordered,
-        }
-    if isinstance(dtype, pd.DatetimeTZDtype):
-        return {
-            "utc": pd.DatetimeIndex(values).tz_convert(None).to_numpy(),
-            "zone": str(dtype.tz),
-        }
-    if isinstance(dtype, np.dtype):
-        return {"values": np.array(values)}
-    return {"values": values.to_numpy(dtype=object, na_value=None), "dtype": str(dtype)}
-
-
-def _unpack_values(state: dict[str, Any]) -> pd.Index:
-    if "codes" in state:
-        categories = _unpack_values(state["categories"])
-        dtype = pd.CategoricalDtype(categories, state["ordered"])
-        return pd.Index(pd.Categorical.from_codes(state["codes"], dtype=dtype))
-    if "utc" in state:
-        moments = pd.DatetimeIndex(state["utc"]).tz_localize("UTC")
-        with contextlib.suppress(KeyError, ValueError):  # An unknown zone stays UTC.
-            moments = moments.tz_convert(state["zone"])
-        return moments
-    values = state["values"]
-    index = pd.Index(values, dtype=values.dtype, tupleize_cols=False)
-    # Where a dtype is unknown (pandas 2, no pyarrow), objects hold the same values.
-    if "dtype" in state and (state["dtype"] != "str" or int(pd.__version__[0]) > 2):
-        with contextlib.suppress(TypeError, ImportError, NotImplementedError):
-            return index.astype(state["dtype"])
-    return index
-
-
-def pack_index(index: pd.Index) -> dict[str, Any]:
-    """Turn an index into arrays and lists."""
-    if isinstance(index, pd.RangeIndex):
-        return {"range": (index.start, index.stop, index.step), "names": [index.name]}
-    levels = [_pack_values(index.get_level_values(i)) for i in range(index.nlevels)]
-    return {"levels": levels, "names": list(index.names)}
-
-
-def unpack_index(state: dict[str, Any]) -> pd.Index:
-    """Rebuild what `pack_index` took apart."""
-    if "range" in state:
-        return pd.RangeIndex(*state["range"]).rename(state["names"][0])
-    levels = [_unpack_values(level) for level in state["levels"]]
-    if len(levels) == 1:
-        return levels[0].rename(state["names"][0])
-    return pd.MultiIndex.from_arrays(levels, names=state["names"])
-
-
-def pack_frame(frame: pd.DataFrame) -> dict[str, Any]:
-    """Turn a frame into arrays and lists."""
-    return {
-        "index": pack_index(frame.index),
-        "columns": {name: _pack_values(series) for name, series in frame.items()},
-    }
-
-
-def unpack_frame(state: dict[str, Any]) -> pd.DataFrame:
-    """Rebuild what `pack_frame` took apart."""
-    values = {name: _unpack_values(item) for name, item in state["columns"].items()}
-    return pd.DataFrame(values, index=unpack_index(state["index"]))
-
-
-_PIECE = 8_192
+_CHUNK_ROWS = 8_192
+"""Rows of the design that are summed at a time, so that no large copy is made."""
 RESCALED = "Sampling weights were rescaled to a mean of one."
 
 
@@ -95,10 +32,21 @@ RESCALED = "Sampling weights were rescaled to a mean of one."
 class Spec:
     """How to read a frame: the design, and the columns that the keywords named.
 
-    In `keywords`, None stands for values that were passed as an array. `response` is a
-    name; `kind` and `missing` hold the options ``response=`` and ``missing=``.
-    `response_names` is what a response that is an expression takes from the user's
-    program, in saved form.
+    Attributes
+    ----------
+    design : Design
+    response : str
+        The name of the response's column, or its expression.
+    keywords : dict
+        The column or columns behind ``groups=``, ``alt=`` and so on. None stands for
+        values that were passed as an array.
+    kind : str
+        The type of response: the option ``response=``.
+    missing : str
+        The option ``missing=``.
+    response_names : dict
+        What a response that is an expression takes from the user's program, in saved
+        form.
     """
 
     design: Design
@@ -141,29 +89,44 @@ class _Assembled:
 class ChoiceData:
     """The rows that enter a likelihood, in the order of the input.
 
+    Below, "rows" counts the rows that are used, and K the columns of the design.
+
     Attributes
     ----------
     frame : DataFrame
         The input.
     scope : ndarray of int
-        Positions in `frame` that ``subset`` selected.
+        The positions in `frame` that ``subset`` selected.
     rows : ndarray of int, shape (rows,)
-        Positions in `frame` that are used.
+        The positions in `frame` that are used.
     settled : ndarray, shape of `scope`
         The probability of each row that is not used: 0 if unavailable, 1 if alone
         in its set, NaN if its set was dropped.
-    exog : ndarray, shape (rows, columns)
-        It may be assembled on first use, which `matrix` avoids.
-    chosen, alt, offset : ndarray of shape (rows,), or None
-    panel, weights, freq : ndarray of shape (sets,), or None
+    sets : Sets
+        The choice set of each row.
+    exog : ndarray, shape (rows, K)
+        The design matrix. It may be assembled on first use, which `matrix` avoids.
+    chosen : ndarray of bool of shape (rows,), or None
+        The chosen rows; under other types of response, those chosen first.
+    alt : ndarray of int of shape (rows,), or None
+        Each row's position in `alt_labels`.
+    offset : ndarray of shape (rows,), or None
+    panel : ndarray of int of shape (sets,), or None
+        Each set's respondent, numbered from 0 and never falling.
+    weights, freq : ndarray of shape (sets,), or None
+        Sampling weights and frequency weights.
+    notes : list of str
+        What was dropped or changed, for the summary.
     alt_labels : list
-        What the codes in `alt` stand for.
-    traits : ndarray of shape (respondents, columns), or None
+        The labels of the alternatives in these data.
+    traits : ndarray of shape (respondents, Z), or None
+        The respondents' covariates, from ``membership=`` or ``covariates=``.
     response : str
-        The kind of response. `chosen` marks the first choices under any kind.
+        The name of the `response_type`.
     answers : ndarray of shape (rows,), or None
         The response's numbers, unless it is one choice.
-    scales : ndarray of shape (sets, columns), or None
+    scales : ndarray of shape (sets, S), or None
+        The columns of ``scale=``.
     set_totals : ndarray of shape (sets,), or None
         For new data read without `answers`: how many answers or cases each set has.
     """
@@ -201,11 +164,9 @@ class ChoiceData:
     @property
     def numbers(self) -> Floats:
         """The response as a number for each row."""
-        return (
-            np.asarray(self.chosen, dtype=float)
-            if self.answers is None
-            else self.answers
-        )
+        if self.answers is None:
+            return np.asarray(self.chosen, dtype=float)
+        return self.answers
 
     @property
     def observed(self) -> Floats:
@@ -227,20 +188,22 @@ class ChoiceData:
     def select(self, sets: Mask) -> "ChoiceData":
         """Keep some sets; the other rows then count as outside the subset."""
         rows = sets[self.sets.codes]
-        by_row = dict.fromkeys(
-            ("rows", "exog", "chosen", "alt", "offset", "answers"), rows
-        )
+        by_row = ("rows", "exog", "chosen", "alt", "offset", "answers")
         by_set = ("panel", "weights", "freq", "scales", "set_totals")
-        masks = by_row | dict.fromkeys(by_set, sets)
-        given = {name: v for name in masks if (v := getattr(self, name)) is not None}
-        new = {name: given[name][mask] for name, mask in masks.items() if name in given}
-        if "panel" in new:
-            new["panel"] = np.unique(new["panel"], return_inverse=True)[1]
+        kept = {}
+        for names, mask in ((by_row, rows), (by_set, sets)):
+            for name in names:
+                values = getattr(self, name)
+                if values is not None:
+                    kept[name] = values[mask]
+        if "panel" in kept:  # Number the respondents who are left from 0.
+            kept["panel"] = np.unique(kept["panel"], return_inverse=True)[1]
         if self.traits is not None:
-            new["traits"] = self.traits[np.unique(self.people.codes[sets])]
-        new["exog"] = np.asfortranarray(new["exog"])
-        new |= {"scope": new["rows"], "settled": np.zeros(rows.sum())}
-        return replace(self, sets=self.sets.select(rows), notes=[], **new)
+            kept["traits"] = self.traits[np.unique(self.people.codes[sets])]
+        kept["exog"] = np.asfortranarray(kept["exog"])
+        kept["scope"] = kept["rows"]
+        kept["settled"] = np.zeros(rows.sum())
+        return replace(self, sets=self.sets.select(rows), notes=[], **kept)
 
     def values(self, name: ColumnLike, role: str) -> pd.Series:
         """Return a column of the input on the rows that are used."""
@@ -279,15 +242,15 @@ class ChoiceData:
 
     @property
     def set_covariates(self) -> Floats:
-        """The traits (Z, sets) of each set's respondent; without any, a row of ones."""
+        """The covariates (Z, sets) of each set's respondent; or else a row of ones."""
         if self.traits is None:
             return np.ones((1, len(self.sets)))
         return self.traits[self.people.codes].T
 
     def utilities(self, coefficients: Floats) -> Floats:
         """Return each row's utility, given a row of coefficients per respondent."""
-        own = coefficients[self.people.codes[self.sets.codes]]
-        utility = np.einsum("ik,ik->i", self.exog, own)
+        by_row = coefficients[self.people.codes[self.sets.codes]]
+        utility = np.einsum("ik,ik->i", self.exog, by_row)
         return utility if self.offset is None else utility + self.offset
 
     def on_input(
@@ -302,9 +265,10 @@ class ChoiceData:
         out[self.rows] = values
         index = self.frame.index
         if len(self.scope) < len(index):
-            out, index = out[self.scope], index[self.scope]
+            out = out[self.scope]
+            index = index[self.scope]
         if out.ndim > 1:
-            return pd.DataFrame(out, index, name)
+            return pd.DataFrame(out, index, cast("list[Hashable]", name))
         return pd.Series(out, index=index, name=name)
 
     def set_groups(self, value: ColumnLike, role: str) -> Ints:
@@ -325,8 +289,10 @@ class ChoiceData:
         """Group the sets by their combination of values in some columns."""
         for name in names:
             self.set_groups(name, role)
-        member = self.sets.any_row()
-        return Sets.from_ids([self.values(name, role).iloc[member] for name in names])
+        row_of_set = self.sets.any_row()
+        return Sets.from_ids(
+            [self.values(name, role).iloc[row_of_set] for name in names]
+        )
 
     def pack(self, columns: Sequence[Hashable]) -> dict[str, Any]:
         """Return plain data, with only the given columns of the input."""
@@ -348,15 +314,71 @@ def _total_key(noun: str, label: Hashable) -> str:
     return f"{noun} of {label!r}"
 
 
+def _column_totals(
+    data: ChoiceData, design: Design, rows: Ints, weight: Floats
+) -> dict[str, tuple[float, float]]:
+    """Return Σ w x and Σ |w x| over some rows, for each column x of the design."""
+    sums = np.zeros((len(design.names), 2))
+    for begin in range(0, len(rows), _CHUNK_ROWS):
+        chunk = slice(begin, begin + _CHUNK_ROWS)
+        terms = data.matrix.take(rows[chunk]) * weight[chunk]
+        sums += np.transpose([terms.sum(axis=1), np.abs(terms).sum(axis=1)])
+    return {
+        repr(name): (total, size)
+        for name, (total, size) in zip(design.names, sums.tolist(), strict=True)
+    }
+
+
+def _alternative_totals(
+    data: ChoiceData, design: Design, rows: Ints, weight: Floats
+) -> dict[str, tuple[float, float]]:
+    """Return each alternative's Σ w over some rows, with a size for its rounding."""
+    if data.alt is None:
+        return {}
+    sums = np.bincount(data.alt[rows], weight, len(data.alt_labels))
+    # One partition may write 1.0 for another's 1.
+    spelling = {label: label for label in design.alternatives}
+    are_choices = data.response in ("choice", "count", "cases")
+    noun = "choices" if are_choices else "marks"
+    totals = {}
+    for label, total in zip(data.alt_labels, sums.tolist(), strict=True):
+        # Marks of best and worst may cancel, so their total is no measure of size.
+        size = total if are_choices else float(abs(weight).sum())
+        totals[_total_key(noun, spelling.get(label, label))] = (total, size)
+    return totals
+
+
 @dataclass(frozen=True)
 class SampleStats:
     """Counts and totals that stay with a result after its data are removed.
 
-    `n_sets` and `n_rows` count each frequency weight as that many copies.
-    `totals` holds sums that do not depend on row order or ids, by which two
-    samples are told apart. `spare` names the columns that a segment of a sample
-    cannot determine, which a fit holds at zero. `n_answers` is the number of single
-    choices that whole counts stand for; None for other responses and for shares.
+    Attributes
+    ----------
+    n_sets, n_rows : int
+        A frequency weight counts as that many copies.
+    n_respondents : int or None
+        None without a panel.
+    smallest, largest : int
+        The least and the most rows in a set.
+    llnull : float
+        The weighted log-likelihood when all utilities are equal.
+    mean_weight : float or None
+        The mean sampling weight, if there are any.
+    offset_total : float or None
+        The weighted sum of the offset over the chosen rows.
+    totals : dict
+        For each column and each alternative, its weighted sum over the chosen rows, and
+        a sum of absolute values by which to judge rounding. They do not depend on row
+        order or ids, and serve to tell two samples apart.
+    notes : list of str
+        What was dropped or changed, for the summary.
+    has_shares : bool
+        Whether the response holds fractions, which give no sample size.
+    spare : tuple of str
+        The columns that a segment of a sample cannot determine, which a fit fixes at 0.
+    n_answers : int or None
+        The number of single choices that whole counts stand for; None for other
+        responses and for shares.
     """
 
     n_sets: int
@@ -376,57 +398,44 @@ class SampleStats:
     @classmethod
     def of(cls, data: ChoiceData, design: Design) -> "SampleStats":
         """Summarise estimation data."""
-        sizes, codes = data.sets.sizes, data.sets.codes
+        sizes = data.sets.sizes
+        codes = data.sets.codes
         freq = np.ones(len(sizes)) if data.freq is None else data.freq
         weight = freq if data.weights is None else freq * data.weights
-        picked = np.flatnonzero(
-            np.asarray(data.chosen if data.answers is None else data.answers)
-        )
-        picked_weight = weight[codes[picked]]
+
+        # The rows with an answer, each weighted by its set's weight times that answer.
+        answers = data.chosen if data.answers is None else data.answers
+        chosen = np.flatnonzero(np.asarray(answers))
+        chosen_weight = weight[codes[chosen]]
         if data.answers is not None:
-            picked_weight = picked_weight * data.answers[picked]
-        totals = {}
-        sums = np.zeros((len(design.names), 2))
-        for begin in range(0, len(picked), _PIECE):
-            piece = slice(begin, begin + _PIECE)
-            terms = data.matrix.take(picked[piece]) * picked_weight[piece]
-            sums += np.transpose([terms.sum(axis=1), np.abs(terms).sum(axis=1)])
-        for name, (total, size) in zip(design.names, sums.tolist(), strict=True):
-            totals[repr(name)] = total, size
-        if data.alt is not None:
-            wins = np.bincount(data.alt[picked], picked_weight, len(data.alt_labels))
-            # One partition may write 1.0 for another's 1.
-            spelt = {label: label for label in design.alternatives}
-            noun = (
-                "choices" if data.response in ("choice", "count", "cases") else "marks"
-            )
-            for label, won in zip(data.alt_labels, wins.tolist(), strict=True):
-                size = won if noun == "choices" else float(abs(picked_weight).sum())
-                totals[_total_key(noun, spelt.get(label, label))] = (won, size)
+            chosen_weight = chosen_weight * data.answers[chosen]
+        totals = _column_totals(data, design, chosen, chosen_weight)
+        totals |= _alternative_totals(data, design, chosen, chosen_weight)
+        offset_total = None
+        if data.offset is not None:
+            offset_total = float(data.offset[chosen] @ chosen_weight)
+
+        null_loglike = data.response_type.null_loglike(data.numbers, data.sets)
         has_shares = data.answers is not None and bool((data.answers % 1).any())
-        counted = data.response == "count" and not has_shares
+        has_counts = data.response == "count" and not has_shares
         return cls(
             n_sets=int(freq.sum()),
             n_rows=int((freq * sizes).sum()),
             n_respondents=None if data.panel is None else int(data.panel.max()) + 1,
             smallest=int(sizes.min()),
             largest=int(sizes.max()),
-            llnull=float(
-                (weight * data.response_type.null(data.numbers, data.sets)).sum()
-            ),
+            llnull=float((weight * null_loglike).sum()),
             mean_weight=data.mean_weight,
-            offset_total=None
-            if data.offset is None
-            else float(data.offset[picked] @ picked_weight),
+            offset_total=offset_total,
             totals=totals,
             notes=data.notes,
             has_shares=has_shares,
-            n_answers=int(freq[codes] @ data.numbers) if counted else None,
+            n_answers=int(freq[codes] @ data.numbers) if has_counts else None,
         )
 
     @classmethod
     def merged(cls, parts: list["SampleStats"], notes: list[str]) -> "SampleStats":
-        """Combine the facts of parts that share no set or respondent."""
+        """Combine the statistics of parts that share no set or respondent."""
         totals: dict[str, tuple[float, float]] = {}
         for part in parts:
             for name, (value, size) in part.totals.items():
@@ -434,12 +443,11 @@ class SampleStats:
                 totals[name] = before[0] + value, before[1] + size
         sizes = [part.n_answers or part.n_sets for part in parts]
         mean_weight = np.average([p.mean_weight or 0.0 for p in parts], weights=sizes)
-        n_sets = sum(part.n_sets for part in parts)
         people = [p.n_respondents for p in parts if p.n_respondents is not None]
         offsets = [p.offset_total for p in parts if p.offset_total is not None]
         answers = [p.n_answers for p in parts if p.n_answers is not None]
         return cls(
-            n_sets=n_sets,
+            n_sets=sum(part.n_sets for part in parts),
             n_rows=sum(part.n_rows for part in parts),
             n_respondents=sum(people) if people else None,
             llnull=sum(part.llnull for part in parts),
@@ -498,3 +506,79 @@ class SampleStats:
             if abs(other.totals.get(name, (total,))[0] - total) > 1e-10 * size:
                 return f"the chosen rows differ in {name}"
         return None
+
+
+# pandas objects in saved files.
+
+
+def _pack_values(values: pd.Index | pd.Series) -> dict[str, Any]:
+    """Turn a column or a level of an index into NumPy arrays and text."""
+    dtype = values.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return {
+            "codes": pd.Categorical(values).codes.copy(),
+            "categories": _pack_values(dtype.categories),
+            "ordered": dtype.ordered,
+        }
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        return {
+            "utc": pd.DatetimeIndex(values).tz_convert(None).to_numpy(),
+            "zone": str(dtype.tz),
+        }
+    if isinstance(dtype, np.dtype):
+        return {"values": np.array(values)}
+    # The stubs do not allow None for na_value, which pandas does.
+    objects = values.to_numpy(dtype=object, na_value=None)  # type: ignore[call-overload]
+    return {"values": objects, "dtype": str(dtype)}
+
+
+def _unpack_values(state: dict[str, Any]) -> pd.Index:
+    """Rebuild what `_pack_values` took apart."""
+    if "codes" in state:
+        categories = _unpack_values(state["categories"])
+        dtype = pd.CategoricalDtype(categories, state["ordered"])
+        return pd.Index(pd.Categorical.from_codes(state["codes"], dtype=dtype))
+    if "utc" in state:
+        moments = pd.DatetimeIndex(state["utc"]).tz_localize("UTC")
+        with contextlib.suppress(KeyError, ValueError):  # An unknown zone stays UTC.
+            moments = moments.tz_convert(state["zone"])
+        return moments
+    values = state["values"]
+    index = pd.Index(values, dtype=values.dtype, tupleize_cols=False)
+    # Where a dtype is unknown (pandas 2, no pyarrow), objects hold the same values.
+    if "dtype" in state and (state["dtype"] != "str" or int(pd.__version__[0]) > 2):
+        with contextlib.suppress(TypeError, ImportError, NotImplementedError):
+            return index.astype(state["dtype"])
+    return index
+
+
+def pack_index(index: pd.Index) -> dict[str, Any]:
+    """Turn an index into arrays and lists."""
+    if isinstance(index, pd.RangeIndex):
+        return {"range": (index.start, index.stop, index.step), "names": [index.name]}
+    levels = [_pack_values(index.get_level_values(i)) for i in range(index.nlevels)]
+    return {"levels": levels, "names": list(index.names)}
+
+
+def unpack_index(state: dict[str, Any]) -> pd.Index:
+    """Rebuild what `pack_index` took apart."""
+    if "range" in state:
+        return pd.RangeIndex(*state["range"]).rename(state["names"][0])
+    levels = [_unpack_values(level) for level in state["levels"]]
+    if len(levels) == 1:
+        return levels[0].rename(state["names"][0])
+    return pd.MultiIndex.from_arrays(levels, names=state["names"])
+
+
+def pack_frame(frame: pd.DataFrame) -> dict[str, Any]:
+    """Turn a frame into arrays and lists."""
+    return {
+        "index": pack_index(frame.index),
+        "columns": {name: _pack_values(series) for name, series in frame.items()},
+    }
+
+
+def unpack_frame(state: dict[str, Any]) -> pd.DataFrame:
+    """Rebuild what `pack_frame` took apart."""
+    values = {name: _unpack_values(item) for name, item in state["columns"].items()}
+    return pd.DataFrame(values, index=unpack_index(state["index"]))

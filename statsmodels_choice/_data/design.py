@@ -1,6 +1,12 @@
-"""The recipe that turns rows of a frame into the design matrix.
+"""The recipe that turns rows of a frame into the design matrix, and that matrix.
 
-A fit needs only the blocks, and those are cut straight from the frame's columns.
+A `Design` holds the formula's factors (`factors.py`) and terms (`formula.py`). It first
+learns levels and columns from the estimation data, and then applies to any data. Below,
+`values` maps each factor's name to what `Factor.evaluate` gave: level codes (rows,), or
+numbers (rows, width).
+
+A `Matrix` is the design on some rows. A fit needs only blocks, so for large data a
+`DeferredMatrix` cuts them straight from the factors, and is not assembled unless asked.
 """
 
 import contextlib
@@ -18,7 +24,7 @@ from .._typing import Array, Floats, Ints
 from .._utils.messages import listing, suggestion, warn
 from ..exceptions import ChoiceDataError
 from . import columns as col
-from .factors import Factor
+from .factors import BARE_COLUMN, Factor
 from .formula import (
     BY_ALTERNATIVE,
     BY_PERSON,
@@ -27,12 +33,17 @@ from .formula import (
     Term,
     code_terms,
     parse,
-    parse_traits,
+    parse_covariates,
     refuse_unquoted,
 )
 from .size_limits import MAX_COLUMNS, Size, check_width, count_columns
 
 MAX_CELLS = 2_000_000_000
+"""The most numbers in a design matrix in one memory, which take 16 GB."""
+DEFERRED_CELLS = 500_000
+"""A smaller matrix is assembled at once. A tuning choice, which changes no result."""
+_CHUNK_ROWS = 32_768
+"""Rows of a deferred column that are scanned at a time, few enough for the cache."""
 
 
 class Column(NamedTuple):
@@ -46,7 +57,30 @@ class Column(NamedTuple):
 
 @dataclass
 class Design:
-    """A formula and all that is needed to apply it to other data."""
+    """A formula and all that is needed to apply it to other data.
+
+    The fields are written to saved files under these names. `learn` fills in the terms,
+    `alternatives` and `base`.
+
+    Attributes
+    ----------
+    formula : str or None
+        None for a model of arrays.
+    factors : dict of Factor
+        Every factor that a term uses, by its text.
+    parts : list
+        The parsed terms of each part of the formula, as in `ParsedFormula`.
+    terms : list of Term
+        The coded terms of all parts.
+    alternatives : list
+        The labels of the alternatives.
+    base : int
+        The position among them of the base of the second part.
+    trait_parts, trait_terms : list
+        The parsed and the coded terms of the respondents' covariates.
+    scale_parts, scale_terms : list
+        The same for ``scale=``. Its intercept is among the parsed terms only.
+    """
 
     formula: str | None
     factors: dict[str, Factor]
@@ -65,42 +99,54 @@ class Design:
         formula: str,
         frame: pd.DataFrame,
         namespace: Mapping[str, object],
-        traits: str | None = None,
+        covariates: str | None = None,
         scale: object = None,
     ) -> "Design":
-        """Read the right-hand side of a formula against a frame."""
-        _, parts = parse(formula)
+        """Read the right-hand side of a formula, and any others, against a frame."""
+        parts = parse(formula).parts
         refuse_unquoted(formula, frame.columns)
-        extra = [] if traits is None else parse_traits(traits)
-        scaled = [] if scale is None else parse_traits(scale)
-        if scale is not None and not any(scaled):
-            raise ChoiceDataError("scale has no terms. Name a column, as in 'source'.")
-        # It is coded as if it had an intercept, which would have no estimate.
-        scaled = [[], *filter(None, scaled)] if scaled else []
-        names = dict.fromkeys(
-            n for part in (*parts, extra, scaled) for t in part for n in t
-        )
+        covariate_terms = [] if covariates is None else parse_covariates(covariates)
+        scale_terms = []
+        if scale is not None:
+            scale_terms = [term for term in parse_covariates(scale) if term]
+            if not scale_terms:
+                raise ChoiceDataError(
+                    "scale has no terms. Name a column, as in 'source'."
+                )
+            # It is coded as if it had an intercept, which would have no estimate.
+            scale_terms.insert(0, [])
+        all_parts = (*parts, covariate_terms, scale_terms)
+        names = dict.fromkeys(n for part in all_parts for term in part for n in term)
         factors = {name: Factor.bind(name, frame, namespace) for name in names}
-        return cls(formula, factors, parts, trait_parts=extra, scale_parts=scaled)
+        return cls(
+            formula,
+            factors,
+            parts,
+            trait_parts=covariate_terms,
+            scale_parts=scale_terms,
+        )
 
     @classmethod
     def from_columns(
         cls,
         names: list[str],
-        traits: list[str] | None = None,
+        covariates: list[str] | None = None,
         scale: list[str] | None = None,
     ) -> "Design":
-        """Use columns as they are; `traits` get an intercept."""
-        every = [*names, *(traits or []), *(scale or [])]
-        factors = {name: Factor(name, "_column0", [name]) for name in every}
-        extra = [] if traits is None else [[], *([name] for name in traits)]
-        scaled = [[], *([name] for name in scale)] if scale else []
-        parts = [[[name] for name in names]]
-        return cls(None, factors, parts, trait_parts=extra, scale_parts=scaled)
+        """Make a term of each column as it is; `covariates` get an intercept."""
+        all_names = [*names, *(covariates or []), *(scale or [])]
+        factors = {name: Factor(name, BARE_COLUMN, [name]) for name in all_names}
+        design = cls(None, factors, [[[name] for name in names]])
+        if covariates is not None:
+            design.trait_parts = [[], *([name] for name in covariates)]
+        if scale:
+            design.scale_parts = [[], *([name] for name in scale)]
+        return design
 
     @property
     def by_alternative(self) -> bool:
         """Whether some coefficients belong to particular alternatives."""
+        # The second part's intercept counts; the third's does not.
         later = self.parts[BY_PERSON:]
         return bool(later) and (bool(later[0]) or any(map(any, later[1:])))
 
@@ -127,16 +173,20 @@ class Design:
             self._check_columns(sizes, n_alts, limit)
 
     def _check_columns(self, sizes: dict[str, Size], n_alts: int, limit: int) -> None:
-        copies, width = (1, max(n_alts - 1, 0), n_alts), 0
+        """Refuse too many columns, counted from the sizes of the factors."""
+        copies = (1, max(n_alts - 1, 0), n_alts)  # Of a column in each part.
+        width = 0
         for part, terms in enumerate(self.parts):
-            unused = part != BY_PERSON and [] in terms
-            width += (count_columns(terms, sizes, limit) - unused) * copies[part]
+            unused_intercept = part != BY_PERSON and [] in terms
+            n_columns = count_columns(terms, sizes, limit) - unused_intercept
+            width += n_columns * copies[part]
         remedy = (
             "Use fewer terms, levels or knots. Is an id or a number being read as "
             "categories" + (", or as alt?" if self.by_alternative else "?")
         )
-        traits = count_columns(self.trait_parts + self.scale_parts[1:], sizes, limit)
-        check_width(max(width, traits), "The formula", limit, remedy)
+        side_terms = self.trait_parts + self.scale_parts[1:]
+        side_width = count_columns(side_terms, sizes, limit)
+        check_width(max(width, side_width), "The formula", limit, remedy)
 
     def learn(
         self, alternatives: list[Hashable], base: Hashable, limit: int = MAX_COLUMNS
@@ -160,21 +210,25 @@ class Design:
         if self.trait_parts:
             self.trait_terms = code_terms(COVARIATES, self.trait_parts, self.factors)
         if self.scale_parts:
-            self.scale_terms = code_terms(COVARIATES, self.scale_parts, self.factors)[
-                1:
-            ]
+            with_intercept = code_terms(COVARIATES, self.scale_parts, self.factors)
+            self.scale_terms = with_intercept[1:]
         if base is not None and not self.has_base:
             warn(
                 f"base={base!r} has no effect: only the formula's second part has a "
                 "base alternative. For constants write 'choice ~ ... | 1'.",
                 ValueWarning,
             )
-        copies = (1, len(alternatives) - 1, len(alternatives))
+        self._check_coded_terms(limit)
+
+    def _check_coded_terms(self, limit: int) -> None:
+        """Refuse too many columns, none, or the same one twice."""
+        n_alts = len(self.alternatives)
+        copies = (1, n_alts - 1, n_alts)
         width = sum(len(term.columns) * copies[term.part] for term in self.terms)
         check_width(width, "The formula", limit)
         if not width:
-            written = self.formula and any(map(any, parse(self.formula)[1]))
-            if written and not self.factors:
+            has_terms = self.formula and any(map(any, parse(self.formula).parts))
+            if has_terms and not self.factors:
                 return  # check_data has set every term aside.
             raise ChoiceDataError(
                 "The model has no terms. For constants alone write 'choice ~ 0 | 1'."
@@ -189,7 +243,7 @@ class Design:
     def columns(self) -> list[Column]:
         """The columns in order; the second part goes by alternative, as in Stata."""
 
-        def of(part: int) -> list[tuple[Term, int]]:
+        def columns_of(part: int) -> list[tuple[Term, int]]:
             terms = (term for term in self.terms if term.part == part)
             return [(term, i) for term in terms for i in range(len(term.columns))]
 
@@ -198,11 +252,13 @@ class Design:
             return Column(name, term, which, alt)
 
         alts = range(len(self.alternatives) if self.by_alternative else 0)
-        return [
-            *(Column(term.columns[i], term, i, None) for term, i in of(GENERIC)),
-            *(specific(*c, a) for a in alts if a != self.base for c in of(BY_PERSON)),
-            *(specific(*c, a) for c in of(BY_ALTERNATIVE) for a in alts),
-        ]
+        columns = [Column(t.columns[i], t, i, None) for t, i in columns_of(GENERIC)]
+        for alt in alts:
+            if alt != self.base:
+                columns += [specific(t, i, alt) for t, i in columns_of(BY_PERSON)]
+        for term, which in columns_of(BY_ALTERNATIVE):
+            columns += [specific(term, which, alt) for alt in alts]
+        return columns
 
     @property
     def names(self) -> list[str]:
@@ -211,10 +267,10 @@ class Design:
 
     def positions(self) -> dict[str, list[int]]:
         """Map each term to the positions of its columns."""
-        found: dict[str, list[int]] = {}
+        positions: dict[str, list[int]] = {}
         for position, column in enumerate(self.columns):
-            found.setdefault(column.term.name, []).append(position)
-        return found
+            positions.setdefault(column.term.name, []).append(position)
+        return positions
 
     def column_inputs(self) -> list[frozenset[Hashable]]:
         """Name the variables that each column reads."""
@@ -227,9 +283,10 @@ class Design:
 
     def columns_sharing_inputs(self, name: str) -> list[str]:
         """Name the columns that read a variable, or any of a column's variables."""
-        names, inputs = self.names, self.column_inputs()
-        own = inputs[names.index(name)] if name in names else {name}
-        return [n for n, used in zip(names, inputs, strict=True) if used & own]
+        names = self.names
+        inputs = self.column_inputs()
+        variables = inputs[names.index(name)] if name in names else {name}
+        return [n for n, used in zip(names, inputs, strict=True) if used & variables]
 
     def find(self, name: Hashable, role: str) -> list[int]:
         """Return the positions of a term or a column that an option names."""
@@ -244,30 +301,34 @@ class Design:
 
     def level_codings(self) -> dict[str, tuple[list[Hashable], Floats]]:
         """Give each generic categorical main effect's levels and their design rows."""
-        found: dict[str, tuple[list[Hashable], Floats]] = {}
+        codings: dict[str, tuple[list[Hashable], Floats]] = {}
         columns = self.columns
         for position, (_, term, which, _) in enumerate(columns):
             factor = self.factors.get(term.name)
             if term.part == GENERIC and factor and factor.levels:
                 empty = np.zeros((len(factor.levels), len(columns)))
-                _, rows = found.setdefault(term.name, (factor.levels, empty))
+                _, rows = codings.setdefault(term.name, (factor.levels, empty))
                 rows[:, position] = term.products[which][term.name]
-        return found
+        return codings
 
     def matrix(
         self, values: dict[str, Array], alt: pd.Series | None, n_rows: int
     ) -> Floats:
         """Assemble the design, column by column, from evaluated factors."""
-        codes, columns = self.alternative_codes(alt), self.columns
+        codes = self.alternative_codes(alt)
+        columns = self.columns
         self.check_cells(n_rows)
         out = np.empty((n_rows, len(columns)), order="F")
-        for position, value in enumerate(column_values(columns, values, codes, n_rows)):
+        for position, value in enumerate(
+            _column_values(columns, values, codes, n_rows)
+        ):
             out[:, position] = value
         return out
 
     def check_cells(self, n_rows: int) -> None:
         """Refuse a matrix that is too large for one memory."""
-        if n_rows * (width := len(self.columns)) > MAX_CELLS:
+        width = len(self.columns)
+        if n_rows * width > MAX_CELLS:
             raise ChoiceDataError(
                 f"{n_rows:,} rows of {width:,} columns exceed the limit of "
                 f"{MAX_CELLS:,} numbers in one memory. Pass a Dask DataFrame, with "
@@ -276,11 +337,11 @@ class Design:
 
     @property
     def covariate_names(self) -> list[str]:
-        """The names of the columns that describe respondents."""
+        """The names of the respondents' covariates."""
         return [name for term in self.trait_terms for name in term.columns]
 
     def covariate_matrix(self, values: dict[str, Array], n_rows: int) -> Floats:
-        """Assemble those columns, on every row."""
+        """Assemble the respondents' covariates on every row, (rows, Z)."""
         return _side_matrix(self.trait_terms, values, n_rows)
 
     @property
@@ -290,11 +351,11 @@ class Design:
 
     @property
     def scale_parameters(self) -> list[str]:
-        """The names of their parameters."""
+        """The names of the parameters of ``scale=``."""
         return [f"scale[{name}]" for name in self.scale_names]
 
     def scale_matrix(self, values: dict[str, Array], n_rows: int) -> Floats:
-        """Assemble those columns, on every row."""
+        """Assemble the columns that scale utility on every row, (rows, S)."""
         return _side_matrix(self.scale_terms, values, n_rows)
 
     def alternative_codes(self, alt: pd.Series | None) -> Ints | None:
@@ -319,23 +380,26 @@ class Design:
     def unpack(cls, state: dict[str, Any]) -> "Design":
         """Rebuild what `pack` took apart."""
         factors = {name: Factor(**item) for name, item in state["factors"].items()}
-        keys = "terms", "trait_terms", "scale_terms"
+        keys = ("terms", "trait_terms", "scale_terms")
         terms = {k: [Term(**item) for item in state.get(k, [])] for k in keys}
         return cls(**{**state, "factors": factors, **terms})
 
 
-def column_values(
+def _column_values(
     columns: list[Column], values: dict[str, Array], alt: Ints | None, n_rows: int
 ) -> Iterator[Floats]:
     """Compute columns from evaluated factors, and the `alternative_codes`."""
     for column in columns:
         with np.errstate(all="ignore"):
             value = column.term.column(column.which, values, n_rows)
-        own = column.alternative
-        yield value if own is None else np.where(alt == own, value, 0.0)
+        if column.alternative is None:
+            yield value
+        else:
+            yield np.where(alt == column.alternative, value, 0.0)
 
 
 def _side_matrix(terms: list[Term], values: dict[str, Array], n_rows: int) -> Floats:
+    """Assemble the columns (rows, columns) of covariates or of scale."""
     with np.errstate(all="ignore"):
         out = [
             t.column(i, values, n_rows) for t in terms for i in range(len(t.columns))
@@ -347,7 +411,8 @@ def check_readable_size(
     formula: str, frame: pd.DataFrame, namespace: Mapping[str, object], alt: object
 ) -> None:
     """Refuse a formula that is too wide, even without the terms that cannot be read."""
-    parts, factors = parse(formula)[1], {}
+    parts = parse(formula).parts
+    factors = {}
     for name in {name for part in parts for term in part for name in term}:
         with contextlib.suppress(ChoiceDataError):
             factors[name] = Factor.bind(name, frame, namespace)
@@ -356,13 +421,8 @@ def check_readable_size(
     Design(formula, factors, parts).check_size(frame, np.arange(len(frame)), labels)
 
 
-DEFERRED_CELLS = 500_000
-"""A smaller matrix is assembled at once."""
-_PIECE = 32_768
-
-
 class Matrix:
-    """Columns that are held as one array of shape (rows, columns)."""
+    """The design matrix as one array of shape (rows, columns)."""
 
     def __init__(self, array: Floats) -> None:
         self._array: Floats | None = array
@@ -406,11 +466,11 @@ def _on_rows(value: Array, rows: Ints | slice) -> Array:
     return value[:, 0][rows][:, None] if value.shape[1:] == (1,) else value[rows]
 
 
-class Deferred(Matrix):
-    """Columns that are computed from the factors, some rows at a time.
+class DeferredMatrix(Matrix):
+    """A design matrix that is computed from the factors, some rows at a time.
 
-    The factors may be views of `frame`. While that is held, pandas copies a column
-    before the user changes it.
+    The factors may be views of `frame`. While this keeps the frame, pandas copies a
+    column before the user changes it. A checksum catches changes made behind its back.
     """
 
     def __init__(
@@ -421,40 +481,50 @@ class Deferred(Matrix):
         frame: pd.DataFrame,
         n_rows: int,
     ) -> None:
-        self._array, self.n_rows, self.width = None, n_rows, len(columns)
-        self._columns, self._values, self._alt = columns, values, alt
+        self._array = None
+        self.n_rows = n_rows
+        self.width = len(columns)
+        self._columns = columns
+        self._values = values
+        self._alt = alt
         self._frame = frame.copy(deep=False)
-        self.ends, self._checksum = self._survey()
+        self.ends, self._checksum = self._ends_and_checksum()
 
     def __reduce__(self) -> tuple[type[Matrix], tuple[Floats]]:
         # Pickled views would be copies, beside the frame and any assembled array.
         return Matrix, (self.to_array(),)
 
-    def _survey(self) -> tuple[Floats, int]:
-        """Find the `ends` and a sum of all bits, in pieces that stay in the cache."""
-        ends, bits, others = np.empty((2, self.width)), 0, []
+    def _ends_and_checksum(self) -> tuple[Floats, int]:
+        """Find the `ends`, and sum the bits of the columns that have to be scanned."""
+        ends = np.empty((2, self.width))
+        # A column of one categorical factor needs only the levels that occur.
         levels = {
             name: np.flatnonzero(np.bincount(codes))
             for name, codes in self._values.items()
             if codes.ndim == 1
         }
+        scanned = []
         for i, column in enumerate(self._columns):
             names = list(column.term.products[column.which])
             if column.alternative is None and len(names) == 1 and names[0] in levels:
                 dummy = column.term.column(column.which, levels, 0)
                 ends[:, i] = dummy.min(), dummy.max()
             else:
-                others.append(i)
-        found, columns = [], [self._columns[i] for i in others]
-        for begin in range(0, self.n_rows if others else 0, _PIECE):
-            for piece in self._computed(columns, slice(begin, begin + _PIECE)):
-                values = np.ascontiguousarray(piece, dtype=float)
-                found.append((values.min(), values.max()))
-                bits += int(values.view(np.int64).sum())
-        if others:
-            lows, highs = np.reshape(found, (-1, len(others), 2)).T
-            ends[:, others] = lows.min(axis=1), highs.max(axis=1)
-        return ends, bits
+                scanned.append(i)
+        if not scanned:
+            return ends, 0
+
+        columns = [self._columns[i] for i in scanned]
+        extremes = []
+        checksum = 0
+        for begin in range(0, self.n_rows, _CHUNK_ROWS):
+            for chunk in self._computed(columns, slice(begin, begin + _CHUNK_ROWS)):
+                values = np.ascontiguousarray(chunk, dtype=float)
+                extremes.append((values.min(), values.max()))
+                checksum += int(values.view(np.int64).sum())
+        lows, highs = np.reshape(extremes, (-1, len(scanned), 2)).T
+        ends[:, scanned] = lows.min(axis=1), highs.max(axis=1)
+        return ends, checksum
 
     def to_array(self) -> Floats:
         """Assemble the array, once."""
@@ -462,7 +532,7 @@ class Deferred(Matrix):
             out = np.empty((self.n_rows, self.width), order="F")
             for position, column in enumerate(self.columns(slice(None))):
                 out[:, position] = column
-            if self._survey()[1] != self._checksum:
+            if self._ends_and_checksum()[1] != self._checksum:
                 raise ChoiceDataError(
                     "The data have changed since the model was built, through an array "
                     "that the DataFrame shares. Build the model again, from "
@@ -475,7 +545,7 @@ class Deferred(Matrix):
         values = {name: _on_rows(v, rows) for name, v in self._values.items()}
         alt = None if self._alt is None else self._alt[rows]
         n = len(range(self.n_rows)[rows] if isinstance(rows, slice) else rows)
-        return column_values(columns, values, alt, n)
+        return _column_values(columns, values, alt, n)
 
     def columns(self, rows: Ints | slice) -> Iterator[Floats]:
         """Yield each column on some rows."""
@@ -517,8 +587,8 @@ def matrix_of(
     """Return the design on some rows of a frame, from their evaluated factors."""
     columns = design.columns
     # Without a formula, the frame is a view of the user's own array.
-    shielded = design.formula is not None and _copies_on_write()
-    if n_rows * len(columns) < DEFERRED_CELLS or not shielded:
+    is_protected = design.formula is not None and _copies_on_write()
+    if n_rows * len(columns) < DEFERRED_CELLS or not is_protected:
         return Matrix(design.matrix(values, alt, n_rows))
     design.check_cells(n_rows)
-    return Deferred(columns, values, design.alternative_codes(alt), frame, n_rows)
+    return DeferredMatrix(columns, values, design.alternative_codes(alt), frame, n_rows)

@@ -1,4 +1,8 @@
-"""The Python expressions in a formula: their parsing, names and functions."""
+"""Helpers for the Python expressions in a formula.
+
+They keep the spelling of names, explain R's syntax, save and restore the names that an
+expression takes from the user's program, and stand in for some of patsy's functions.
+"""
 
 import ast
 import importlib
@@ -19,6 +23,46 @@ from patsy.state import Standardize
 from .._typing import Array, Environment, Floats
 from .._utils import messages
 from ..exceptions import ChoiceDataError
+
+_SCALARS = (type(None), bool, int, float, str, np.generic, range)
+_QUOTED = re.compile(r"""'[^']*'|"[^"]*\"""")
+# A function's name and, if it is a bare name, its first argument.
+_CALL = re.compile(r"(?<![\w.])([A-Za-z][\w.]*)\s*\(\s*([\w.]+(?=\s*[,)]))?")
+# What to write for the functions of R, whose first argument is {x}.
+_ADVICE = {
+    "strata": "Remove it, and name a choice model's sets with groups='{x}'.",
+    "offset": "Remove it, and pass offset='{x}', a column that holds the offset.",
+    "cluster": "Remove it, and fit with cov_type='cluster', "
+    "cov_kwds={{'groups': '{x}'}}.",
+    "frailty": "For tastes that vary by respondent use MixedLogit with panel='{x}'.",
+    "weights": "Remove it, and pass weights='{x}'.",
+    "factor as.factor as.character as_factor": "Write C({x}), or C({x}, levels=[...]).",
+    "ordered as.ordered": "Write C({x}, Poly, levels=[...]) for R's contrasts.",
+    "relevel fct_relevel": "Write C({x}, Treatment('the base level')).",
+    "poly": "Write {x} + I({x} ** 2) and so on, or a spline such as bs({x}, df=4).",
+    "ns rcs s pspline": "Write cr({x}, df=4, constraints='center').",
+    "interaction": "Write C(a):C(b).",
+    "as.numeric as.integer as.double": "Write I({x}.astype(float)).",
+    "as.logical": "Write I({x} != 0).",
+    "is.na": "Write I({x}.isna()).",
+    "ifelse if_else": "Write np.where(condition, a, b).",
+    "pmin": "Write np.minimum(a, b).",
+    "pmax": "Write np.maximum(a, b).",
+    "ln": "Write np.log({x}).",
+    "cut": "Write C(pd.cut({x}, [...])), with the edges of the bins.",
+    "c": "Write a list, as in [1, 2].",
+    "cbind": "Write 'successes + failures ~ ...' for a binomial response, and a + b "
+    "for terms.",
+    "Surv": "The response is the column that marks the chosen row: 'choice ~ ...'.",
+}
+_R_FUNCTIONS = {name: text for names, text in _ADVICE.items() for name in names.split()}
+_R_OPERATORS = {
+    r"%\s*in\s*%": "Write b / a for a nested in b, or I(a.isin([...])) for membership.",
+    r"\)\s*\^": "Write (a + b) ** 2 for interactions, and I(x ** 2) for a power.",
+    r"(^|[+-])\s*\.\s*($|[+^-])": "A formula has no '.'; list the columns.",
+    r"\w\$\w": "Write a column's name alone, without data$.",
+    r"`": "Write Q('a name') in place of backticks.",
+}
 
 
 def normalized(name: str) -> str:
@@ -49,44 +93,6 @@ def parse_as_spelled(text: str) -> ast.Expression:
     return tree
 
 
-_QUOTED = re.compile(r"""'[^']*'|"[^"]*\"""")
-_CALL = re.compile(r"(?<![\w.])([A-Za-z][\w.]*)\s*\(\s*([\w.]+(?=\s*[,)]))?")
-_ADVICE = {
-    "strata": "Remove it, and name a choice model's sets with groups='{x}'.",
-    "offset": "Remove it, and pass offset='{x}', a column that holds the offset.",
-    "cluster": "Remove it, and fit with cov_type='cluster', "
-    "cov_kwds={{'groups': '{x}'}}.",
-    "frailty": "For tastes that vary by respondent use MixedLogit with panel='{x}'.",
-    "weights": "Remove it, and pass weights='{x}'.",
-    "factor as.factor as.character as_factor": "Write C({x}), or C({x}, levels=[...]).",
-    "ordered as.ordered": "Write C({x}, Poly, levels=[...]) for R's contrasts.",
-    "relevel fct_relevel": "Write C({x}, Treatment('the base level')).",
-    "poly": "Write {x} + I({x} ** 2) and so on, or a spline such as bs({x}, df=4).",
-    "ns rcs s pspline": "Write cr({x}, df=4, constraints='center').",
-    "interaction": "Write C(a):C(b).",
-    "as.numeric as.integer as.double": "Write I({x}.astype(float)).",
-    "as.logical": "Write I({x} != 0).",
-    "is.na": "Write I({x}.isna()).",
-    "ifelse if_else": "Write np.where(condition, a, b).",
-    "pmin": "Write np.minimum(a, b).",
-    "pmax": "Write np.maximum(a, b).",
-    "ln": "Write np.log({x}).",
-    "cut": "Write C(pd.cut({x}, [...])), with the edges of the bins.",
-    "c": "Write a list, as in [1, 2].",
-    "cbind": "Write 'successes + failures ~ ...' for a binomial response, and a + b "
-    "for terms.",
-    "Surv": "The response is the column that marks the chosen row: 'choice ~ ...'.",
-}
-R_FUNCTIONS = {name: text for names, text in _ADVICE.items() for name in names.split()}
-_OPERATORS = {
-    r"%\s*in\s*%": "Write b / a for a nested in b, or I(a.isin([...])) for membership.",
-    r"\)\s*\^": "Write (a + b) ** 2 for interactions, and I(x ** 2) for a power.",
-    r"(^|[+-])\s*\.\s*($|[+^-])": "A formula has no '.'; list the columns.",
-    r"\w\$\w": "Write a column's name alone, without data$.",
-    r"`": "Write Q('a name') in place of backticks.",
-}
-
-
 def refuse_r_functions(expression: str, namespace: Mapping[str, object]) -> None:
     """Say what to write for a function of R that the user's program does not define."""
     bare = _QUOTED.sub("''", expression)
@@ -96,8 +102,8 @@ def refuse_r_functions(expression: str, namespace: Mapping[str, object]) -> None
             "coefficients use MixedLogit with random= and panel=."
         )
     for name, argument in _CALL.findall(bare):
-        if name in R_FUNCTIONS and not callable(namespace.get(name)):
-            advice = R_FUNCTIONS[name].format(x=argument or "x")
+        if name in _R_FUNCTIONS and not callable(namespace.get(name)):
+            advice = _R_FUNCTIONS[name].format(x=argument or "x")
             raise ChoiceDataError(
                 f"In {expression!r}, {name}() is from R and is not defined here. "
                 + advice
@@ -107,10 +113,7 @@ def refuse_r_functions(expression: str, namespace: Mapping[str, object]) -> None
 def operator_advice(text: str) -> str:
     """Explain R's operators in a formula that could not be read; else return ''."""
     bare = _QUOTED.sub("''", text)
-    return " ".join(tip for mark, tip in _OPERATORS.items() if re.search(mark, bare))
-
-
-_SCALARS = (type(None), bool, int, float, str, np.generic, range)
+    return " ".join(tip for mark, tip in _R_OPERATORS.items() if re.search(mark, bare))
 
 
 def capture(eval_env: Environment, depth: int) -> Mapping[str, object]:
@@ -125,15 +128,17 @@ def capture(eval_env: Environment, depth: int) -> Mapping[str, object]:
     return EvalEnvironment.capture(eval_env or 0, reference=depth + 1).namespace
 
 
-def _is_plain(value: object) -> bool:
+def _is_data(value: object) -> bool:
+    """Tell whether a value holds no code, and so can be saved as it is."""
     if isinstance(value, list | tuple | set | frozenset):
-        return all(map(_is_plain, value))
+        return all(map(_is_data, value))
     if isinstance(value, dict):
-        return _is_plain(list(value.items()))
+        return _is_data(list(value.items()))
     return isinstance(value, (*_SCALARS, np.ndarray, pd.Timestamp, pd.Timedelta))
 
 
 def _address(value: object) -> tuple[str, str] | None:
+    """Return the module and name under which a value can be imported, if any."""
     if isinstance(value, ModuleType):
         return value.__name__, ""
     default = "numpy" if isinstance(value, np.ufunc) else None
@@ -146,7 +151,7 @@ def _address(value: object) -> tuple[str, str] | None:
 
 def pack_name(name: str, value: object) -> dict[str, Any]:
     """Save data by value, and modules and functions by where they are found."""
-    if _is_plain(value):
+    if _is_data(value):
         return {"value": value}
     if isinstance(value, pd.Series | pd.Index):
         return {type(value).__name__: (list(value), list(getattr(value, "index", [])))}
@@ -163,8 +168,8 @@ def unpack_name(name: str, state: dict[str, Any]) -> object:
         return pd.Index(state["Index"][0])
     module, attribute = state["address"]
     try:
-        found = importlib.import_module(module)
-        return getattr(found, attribute) if attribute else found
+        imported = importlib.import_module(module)
+        return getattr(imported, attribute) if attribute else imported
     except (ImportError, AttributeError):
         place = "at the top level of this script" if module == "__main__" else module
         raise NameError(
@@ -206,14 +211,21 @@ class _Standardize(Standardize):
     def memorize_chunk(
         self, x: pd.Series | Array, *args: object, **kwargs: object
     ) -> None:
+        """Update the mean m and the sum of squares S with a chunk's m' and S'.
+
+        With n rows before, n' in the chunk and δ = m' - m, the mean becomes
+        m + δ n' / (n + n'), and the sum of squares S + S' + δ² n n' / (n + n').
+        """
         x = np.asarray(x, dtype=float).reshape(len(x), -1)
-        mean, before = x.mean(axis=0), self.current_n
+        n_before = self.current_n
+        mean = x.mean(axis=0)
         squares = ((x - mean) ** 2).sum(axis=0)
         self.current_n += len(x)
-        if before:
-            gap, share = mean - self.current_mean, len(x) / self.current_n
-            mean = self.current_mean + gap * share
-            squares += self.current_M2 + gap**2 * before * share
+        if n_before:
+            delta = mean - self.current_mean
+            share = len(x) / self.current_n
+            mean = self.current_mean + delta * share
+            squares += self.current_M2 + delta**2 * n_before * share
         self.current_mean: Floats = mean
         self.current_M2: Floats = squares
 

@@ -1,4 +1,10 @@
-"""One variable of a formula, such as ``np.log(cost)`` or ``C(brand, Sum)``."""
+"""One factor of a formula, such as ``np.log(cost)`` or ``C(brand, Sum)``.
+
+`Factor.bind` parses its expression, and replaces the columns in it by the placeholders
+``_column0``, ``_column1``, ... `Factor.values` has patsy evaluate that code on some
+rows. `Factor.evaluate` turns the result into level codes or numbers. With ``learn``,
+both first record what new data must share: levels, and the state of transforms.
+"""
 
 import ast
 import builtins
@@ -35,12 +41,16 @@ from .expressions import (
 )
 from .size_limits import MAX_COLUMNS, Size, check_width, spline_width
 
+BARE_COLUMN = "_column0"
+"""The code of a factor that is just a column."""
+
 _NAN_AWARE = re.compile(r"\b(fillna|nan_to_num|isna|isnull|notna|notnull|isnan)\b")
 _PRODUCT = re.compile(r"\*|\b(pow|power|square|prod|multiply|mul)\b")
 _TIMES_NUMBER = re.compile(r"\((_column\d+) \* \d+\)|\(\d+ \* (_column\d+)\)")
 _RANDOM = re.compile(r"random|rvs|sample")
 _LIBRARIES = ("numpy", "pandas", "scipy")
 _PROBED_ROWS = 8
+"""An expression is tried on so many rows, to see how many columns it gives."""
 # Dask evaluates terms on threads, and Python 3.11 can fail if two parse at once.
 _PARSING = threading.RLock()
 _T = TypeVar("_T")
@@ -59,23 +69,27 @@ class _Binder(ast.NodeTransformer):
     """Replace each column by a placeholder, so that none can hide a function."""
 
     def __init__(self, frame: pd.DataFrame, namespace: Mapping[str, object]) -> None:
-        self.frame, self.namespace = frame, namespace
+        self.frame = frame
+        self.namespace = namespace
         self.inputs: list[Hashable] = []
         self.outside: dict[str, object] = {}
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
+        """Read ``Q('name')`` as a column, and any other called name as a function."""
         if not isinstance(node.func, ast.Name):
             return self.generic_visit(node)
-        name, args = node.func.id, node.args
+        name = node.func.id
+        args = node.args
         if name == "Q" and len(args) == 1 and isinstance(args[0], ast.Constant):
             return self._variable(cast("str", args[0].value))
         if name not in ("C", "I"):
-            self._borrow(name)
+            self._record_outside(name)
         node.args = [self.visit(arg) for arg in args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         return node
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        """Refuse ``^``, and make sums of truth values count them."""
         if isinstance(node.op, ast.BitXor):
             raise ChoiceDataError(
                 f"In {ast.unparse(node)!r}, ^ is Python's exclusive or. For a power "
@@ -95,11 +109,12 @@ class _Binder(ast.NodeTransformer):
         return self._variable(node.id)
 
     def _variable(self, name: str) -> ast.Name:
+        """Return the placeholder of a column, or else keep a name of the program."""
         if not col.has_column(self.frame, name):
             value = self.namespace.get(normalized(str(name)))
             per_row = isinstance(value, pd.Series | np.ndarray | pd.Categorical)
             if not (per_row and getattr(value, "shape", ()) == (len(self.frame),)):
-                self._borrow(name)
+                self._record_outside(name)
                 return ast.Name(name)
             # It must follow the rows as they are selected, so it joins the frame.
             self.frame[name] = col.column(self.frame, value, repr(name)).array
@@ -107,7 +122,8 @@ class _Binder(ast.NodeTransformer):
             self.inputs.append(name)
         return ast.Name(f"_column{self.inputs.index(name)}")
 
-    def _borrow(self, name: str) -> None:
+    def _record_outside(self, name: str) -> None:
+        """Record a name from the user's program; refuse one that is not defined."""
         key = normalized(str(name))  # As the user's program has it.
         if key in self.namespace:
             self.outside[key] = self.namespace[key]
@@ -131,7 +147,7 @@ def _parse(code: str) -> ast.Expression:
 @cache
 def _comparisons(code: str) -> list[tuple[str, object]]:
     """List each column that is compared with a constant, and that constant."""
-    found: list[tuple[str, object]] = []
+    pairs: list[tuple[str, object]] = []
     for node in ast.walk(_parse(code)):
         sides: list[ast.AST] = []
         if isinstance(node, ast.Compare) and isinstance(
@@ -143,23 +159,23 @@ def _comparisons(code: str) -> list[tuple[str, object]]:
             sides = [node.func.value, *items] if node.func.attr == "isin" else []
         names = [s.id for s in sides if isinstance(s, ast.Name)]
         constants = [s.value for s in sides if isinstance(s, ast.Constant)]
-        found += [(n, c) for n in names if n.startswith("_column") for c in constants]
-    return found
+        pairs += [(n, c) for n in names if n.startswith("_column") for c in constants]
+    return pairs
 
 
 def _is_text(series: pd.Series) -> bool:
     return series.dtype.kind in "OU" and series.dtype != "category"
 
 
-def _parsed(name: str, frame: pd.DataFrame) -> ast.AST:
+def _parse_or_quote(name: str, frame: pd.DataFrame) -> ast.AST:
     """Parse an expression; failing that, quote columns that Python cannot name."""
 
     def quoted(word: re.Match[str]) -> str:
         reserved = keyword.iskeyword(word[0]) and col.has_column(frame, word[0])
         return f"Q({word[0]!r})" if reserved else word[0]
 
-    whole = f"Q({name!r})" if col.has_column(frame, name) else name
-    for text in (name, whole, re.sub(r"""'[^']*'|"[^"]*"|\w+""", quoted, name)):
+    all_quoted = f"Q({name!r})" if col.has_column(frame, name) else name
+    for text in (name, all_quoted, re.sub(r"""'[^']*'|"[^"]*"|\w+""", quoted, name)):
         with contextlib.suppress(SyntaxError):
             return _parse(text)
     quote = "Write Q('a name') for a column whose name is not a Python name."
@@ -213,7 +229,7 @@ class Factor:
         """Parse an expression and decide which of its names are columns."""
         if not col.has_column(frame, name):
             refuse_r_functions(name, namespace)
-        tree = _parsed(name, frame)
+        tree = _parse_or_quote(name, frame)
         binder = _Binder(frame, namespace)
         code = ast.unparse(binder.visit(tree))
         if not binder.inputs:
@@ -224,6 +240,11 @@ class Factor:
         saved = {key: pack_name(key, value) for key, value in binder.outside.items()}
         live = {k: v for k, v in binder.outside.items() if "address" in saved[k]}
         return cls(name, code, binder.inputs, copy.deepcopy(saved), functions=live)
+
+    @property
+    def is_column(self) -> bool:
+        """Whether it is a column as it stands."""
+        return self.code == BARE_COLUMN
 
     @property
     def required(self) -> list[Hashable]:
@@ -238,7 +259,11 @@ class Factor:
         """The modules of the functions and other code that it takes from `outside`."""
         return [s["address"][0] for s in self.outside.values() if "address" in s]
 
+    def _input_name(self, placeholder: str) -> Hashable:
+        return self.inputs[int(placeholder.removeprefix("_column"))]
+
     def _inputs(self, frame: pd.DataFrame, rows: Ints) -> _Columns:
+        """Return the columns that it reads on some rows, by their placeholders."""
         return {
             f"_column{i}": col.native(
                 col.take(col.column(frame, name, "the formula"), rows)
@@ -257,11 +282,11 @@ class Factor:
         """Foresee its number of columns, and refuse too many; 1 if unknown."""
         if "(" not in self.code and "[" not in self.code:
             return 1
-        few = rows[:_PROBED_ROWS]
+        probe = rows[:_PROBED_ROWS]
 
-        def value_of(node: ast.AST, at: Ints = rows) -> object:
+        def value_of(node: ast.AST, on_rows: Ints = rows) -> object:
             code = ast.unparse(node)
-            data = self._inputs(frame, at) if "_column" in code else {}
+            data = self._inputs(frame, on_rows) if "_column" in code else {}
             # What fails here is reported when the whole expression is evaluated.
             with contextlib.suppress(Exception), silenced(), np.errstate(all="ignore"):
                 return self._environment().eval(code, inner_namespace=data)
@@ -274,8 +299,9 @@ class Factor:
         tree = _parse(self.code)
         width = spline_width(tree, value_of)
         if width == 1 and pure and not self.code.startswith("C(") and not self.n_passes:
-            shape: tuple[int, ...] = getattr(value_of(tree, few), "shape", ())
-            width = shape[1] if len(shape) == 2 and shape[1] > len(few) else 1
+            # No more columns than rows may mean that the width depends on the rows.
+            shape: tuple[int, ...] = getattr(value_of(tree, probe), "shape", ())
+            width = shape[1] if len(shape) == 2 and shape[1] > len(probe) else 1
         check_width(width, repr(self.name), remedy="Ask for fewer.")
         return width
 
@@ -289,7 +315,7 @@ class Factor:
         if np.ndim(coded.data) != 1:
             return Size(np.shape(coded.data)[-1] if np.ndim(coded.data) else 1)
         series = col.native(pd.Series(coded.data, copy=False))
-        if coded is not value and series.dtype.kind in "if":
+        if not isinstance(value, Coded) and series.dtype.kind in "if":
             return Size(1)
         levels = series.dropna().unique() if coded.levels is None else coded.levels
         check_width(len(levels), repr(self.name))
@@ -300,21 +326,20 @@ class Factor:
     ) -> pd.Series | Array | Coded:
         """Evaluate the expression on some rows."""
         data = self._inputs(frame, rows)
-        if self.code == "_column0":
-            return data["_column0"]
+        if self.is_column:
+            return data[BARE_COLUMN]
         if learn:
             self.planned_width(frame, rows)
         for keys in _TIMES_NUMBER.findall(self.code):
-            if _is_text(data[key := "".join(keys)]):
-                name = self.inputs[int(key.removeprefix("_column"))]
+            key = "".join(keys)  # Only one of the pattern's groups has matched.
+            if _is_text(data[key]):
+                name = self._input_name(key)
                 raise ChoiceDataError(
                     f"{self.name!r} multiplies {name!r}, which holds text, and would "
                     "only repeat it. Convert it, for instance with pandas.to_numeric."
                 )
         for key, constant in _comparisons(self.code):
-            check_compared(
-                self.inputs[int(key.removeprefix("_column"))], data[key], constant
-            )
+            check_compared(self._input_name(key), data[key], constant)
         return self._run(data, partial(self._evaluated, learn))
 
     def uncoded_values(
@@ -332,7 +357,7 @@ class Factor:
         return self._compiled().n_passes
 
     def memorize(self, frame: pd.DataFrame | None, which: int, last: bool) -> None:
-        """Show the transforms one chunk of a pass over the data."""
+        """Show the transforms a chunk of pass `which`; the `last` one ends the pass."""
         if which < self.n_passes:
             data = {} if frame is None else self._inputs(frame, np.arange(len(frame)))
             self._run(data, partial(self._memorize_chunk, which, last))
@@ -340,7 +365,9 @@ class Factor:
     def _memorize_chunk(
         self, which: int, last: bool, compiled: _Compiled, data: _Columns
     ) -> None:
-        expression, state, _ = compiled
+        """Update the transforms with a chunk, and record their state."""
+        expression = compiled.expression
+        state = compiled.state
         if data:
             expression.memorize_chunk(state, which, data)
         if last:
@@ -352,11 +379,14 @@ class Factor:
             key: self._live[key] if key in self._live else unpack_name(key, saved)
             for key, saved in self.outside.items()
         }
-        ours = {"C": categorical, "_counted": counted}
-        return patsy.EvalEnvironment([ours, names, STAND_INS, vars(patsy.builtins)])
+        stand_ins = {"C": categorical, "_counted": counted}
+        return patsy.EvalEnvironment(
+            [stand_ins, names, STAND_INS, vars(patsy.builtins)]
+        )
 
     def _compiled(self) -> _Compiled:
-        expression, env = patsy.EvalFactor(self.code), self._environment()
+        expression = patsy.EvalFactor(self.code)
+        env = self._environment()
         state: dict[str, Any] = {}
         with _PARSING:
             n_passes = expression.memorize_passes_needed(state, env)
@@ -372,6 +402,7 @@ class Factor:
         return compiled.expression.eval(compiled.state, data)
 
     def _run(self, data: _Columns, action: Callable[[_Compiled, _Columns], _T]) -> _T:
+        """Apply an action to the code and its inputs; a product first tries floats."""
         if _PRODUCT.search(self.code) and not self.code.startswith("C("):
             # Comparing Arrow text gives truth values that cannot be multiplied.
             data = {k: v.astype(object) if _is_text(v) else v for k, v in data.items()}
@@ -387,6 +418,7 @@ class Factor:
     def _attempt(
         self, data: _Columns, action: Callable[[_Compiled, _Columns], _T]
     ) -> _T:
+        """Apply an action with the learnt transforms, and explain any failure."""
         try:
             with np.errstate(all="ignore"):
                 compiled = self._compiled()
@@ -395,26 +427,26 @@ class Factor:
                 return action(compiled, data)
         except patsy.PatsyError as error:
             cause = error.__cause__ or error
-            reason = f"{type(cause).__name__}: {cause}"
-            if "outermost knots" in reason:
-                reason = (
-                    "some values lie outside the spline's range. Fit with wider "
-                    "lower_bound= and upper_bound= in bs()."
-                )
-            elif isinstance(cause, TypeError | ValueError) and (
-                text := [
-                    name
-                    for name, values in zip(self.inputs, data.values(), strict=False)
-                    if _is_text(values)
-                ]
-            ):
-                reason = (
-                    f"{reason.rstrip('.')}. There is text in {listing(text)}; if the "
-                    "term needs numbers, convert the text to numbers first."
-                )
             raise ChoiceDataError(
-                f"{self.name!r} in the formula could not be evaluated: {reason}"
+                f"{self.name!r} in the formula could not be evaluated: "
+                + self._explain(cause, data)
             ) from cause
+
+    def _explain(self, cause: BaseException, data: _Columns) -> str:
+        """Say why the expression failed on these inputs, and any known remedy."""
+        reason = f"{type(cause).__name__}: {cause}"
+        if "outermost knots" in reason:
+            return (
+                "some values lie outside the spline's range. Fit with wider "
+                "lower_bound= and upper_bound= in bs()."
+            )
+        text = [self._input_name(k) for k, values in data.items() if _is_text(values)]
+        if text and isinstance(cause, TypeError | ValueError):
+            return (
+                f"{reason.rstrip('.')}. There is text in {listing(text)}; if the "
+                "term needs numbers, convert the text to numbers first."
+            )
+        return reason
 
     def evaluate(
         self, frame: pd.DataFrame, rows: Ints, learn: bool
@@ -429,6 +461,7 @@ class Factor:
     def _coded(
         self, value: pd.Series | Array | Coded, rows: Ints, learn: bool
     ) -> tuple[Array, Mask]:
+        """Turn what the expression gave into what `evaluate` returns."""
         coded = value if isinstance(value, Coded) else None
         value = value.data if isinstance(value, Coded) else value
         if np.ndim(value) not in (1, 2) or len(value) != len(rows):
@@ -441,10 +474,10 @@ class Factor:
             self.width = numbers.shape[1]
             return numbers, np.isnan(numbers).any(axis=1)
         series = col.native(pd.Series(value, copy=False))
-        which = None
+        value_of_row = None
         if series.dtype.kind == "O" and (learn or self.levels is not None):
             # Hashing text is slow, so do it once and go on with a row for each value.
-            which, series = col.distinct_rows(series)
+            value_of_row, series = col.distinct_rows(series)
         if learn:
             self._learn_levels(series, coded)
         if self.levels is None:
@@ -457,15 +490,17 @@ class Factor:
                 f"{listing(unseen)}. Its levels are {listing(self.levels, 12)}. "
                 "Recode those rows or leave them out."
             )
-        codes = codes if which is None else np.append(codes, -1)[which]
+        if value_of_row is not None:  # Its -1, for NaN, picks the appended -1.
+            codes = np.append(codes, -1)[value_of_row]
         return codes, codes < 0
 
     def _learn_levels(self, series: pd.Series, coded: Coded | None) -> None:
+        """Set `levels` and `contrast`; numbers have levels only inside ``C()``."""
         self.contrast = coded.contrast if coded else None
         if coded and coded.levels is not None:
-            levels = pd.Index(coded.levels)
+            levels = pd.Index(cast("list[Any]", coded.levels))
             check_width(len(levels), repr(self.name))
-            self.levels = levels.tolist()
+            self.levels = list(levels.tolist())
         elif series.dtype.kind == "b":
             self.levels = [False, True]
         elif coded or series.dtype.kind not in "if":

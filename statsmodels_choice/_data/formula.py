@@ -1,9 +1,17 @@
-"""Split the three-part formula, and let patsy code the terms of each part."""
+"""Split the three-part formula, and let patsy code the terms of each part.
+
+In ``choice ~ generic | by-person | by-alternative``, a column of the first part gets
+one coefficient, one of the second a coefficient for each alternative but the base, and
+one of the third a coefficient for every alternative. The second part's intercept gives
+the alternative-specific constants. A *term* is a product of *factors*, such as
+``a:np.log(b)``, and gives one or more columns.
+"""
 
 import itertools
 import re
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,11 +25,25 @@ from .factors import Factor
 from .size_limits import MAX_COLUMNS, check_expansion, check_width, count_columns
 
 GENERIC, BY_PERSON, BY_ALTERNATIVE, COVARIATES = range(4)
+"""The three parts, and any formula of its own for respondents' covariates or scale."""
+
+
+class ParsedFormula(NamedTuple):
+    """A formula's response, or "", and its parts.
+
+    A part is a list of terms, and a term a list of the texts of its factors. The empty
+    term is the intercept.
+    """
+
+    response: str
+    parts: list[list[list[str]]]
 
 
 def split_outside(text: str, mark: str) -> list[str]:
     """Split at a mark that stands outside brackets and quotes."""
-    pieces, depth, quote = [""], 0, ""
+    pieces = [""]
+    depth = 0
+    quote = ""  # The quotation mark that is open, if any.
     for char in text:
         if quote:
             quote = "" if char == quote else quote
@@ -50,11 +72,8 @@ def _refuse_other_dialects(text: str) -> None:
             )
 
 
-def parse(formula: str) -> tuple[str, list[list[list[str]]]]:
-    """Return the response and, for each part, its terms as lists of factors.
-
-    The empty term is the intercept.
-    """
+def parse(formula: str) -> ParsedFormula:
+    """Split a formula into its response and the terms of each part."""
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string, not {type(formula).__name__}.")
     sides = split_outside(formula.replace("\n", " "), "~")
@@ -69,7 +88,8 @@ def parse(formula: str) -> tuple[str, list[list[list[str]]]]:
     for part, text in enumerate(texts):
         _refuse_other_dialects(text)
         try:
-            check_expansion(tree := parse_formula(text))
+            tree = parse_formula(text)
+            check_expansion(tree)
             terms = patsy.ModelDesc.from_formula(tree).rhs_termlist
         except patsy.PatsyError as error:
             raise ChoiceDataError(
@@ -83,7 +103,7 @@ def parse(formula: str) -> tuple[str, list[list[list[str]]]]:
         names = [[factor.name() for factor in term.factors] for term in terms]
         # A full set of dummies is constant within sets, so code as with an intercept.
         parts.append(names if part == BY_PERSON or [] in names else [[], *names])
-    return (sides[0] if len(sides) == 2 else ""), parts
+    return ParsedFormula(sides[0] if len(sides) == 2 else "", parts)
 
 
 def refuse_unquoted(formula: str, names: Iterable[Hashable]) -> None:
@@ -99,8 +119,8 @@ def refuse_unquoted(formula: str, names: Iterable[Hashable]) -> None:
             )
 
 
-def parse_traits(formula: object) -> list[list[str]]:
-    """Return the terms of a formula for respondents' traits, with its intercept."""
+def parse_covariates(formula: object) -> list[list[str]]:
+    """Return the terms of a formula for covariates or scale, with its intercept."""
     if not isinstance(formula, str):
         raise TypeError(
             "With from_formula, membership, covariates or scale must be a formula such "
@@ -112,15 +132,24 @@ def parse_traits(formula: object) -> list[list[str]]:
             f"The traits {formula!r} must be one part with no response, such as "
             "'income + age'."
         )
-    return parse(f"0 | {text}")[1][BY_PERSON]
+    return parse(f"0 | {text}").parts[BY_PERSON]
 
 
 @dataclass
 class Term:
     """The columns that one term of the formula gives.
 
-    `products` has an entry per column: the factors to multiply, each with the
-    value of every level (categorical) or the column to take (numerical).
+    Attributes
+    ----------
+    name : str
+    part : int
+        `GENERIC`, `BY_PERSON`, `BY_ALTERNATIVE` or `COVARIATES`.
+    columns : list of str
+        The names of its columns, before any are copied for each alternative.
+    products : list of dict
+        For each column, the factors to multiply. A categorical factor comes with its
+        contrast's value (levels,) for each level, and a numerical one with the
+        position of the column to take.
     """
 
     name: str
@@ -129,16 +158,18 @@ class Term:
     products: list[dict[str, Floats | int]]
 
     def column(self, which: int, values: dict[str, Array], n_rows: int) -> Floats:
-        """Compute one column from evaluated factors."""
-        result = None
+        """Compute column `which` (rows,) from the values of `Factor.evaluate`."""
+        product = None
         for name, coding in self.products[which].items():
             value = values[name]
-            piece = np.asarray(coding)[value] if value.ndim == 1 else value[:, coding]
-            result = piece if result is None else result * piece
-        return np.ones(n_rows) if result is None else result
+            is_categorical = value.ndim == 1
+            factor = np.asarray(coding)[value] if is_categorical else value[:, coding]
+            product = factor if product is None else product * factor
+        return np.ones(n_rows) if product is None else product
 
 
 def _stand_in(factor: Factor) -> object:
+    """Make one row from which patsy learns a factor's width, or levels and contrast."""
     if factor.levels is None:
         return np.zeros((1, factor.width))
     first = pd.Series(factor.levels[:1], dtype=object)
@@ -153,18 +184,21 @@ def code_terms(
 ) -> list[Term]:
     """Choose contrasts and column names; patsy sees one stand-in row."""
     sizes = {name: factors[name].size for name in set().union(*terms)}
-    unused = part in (GENERIC, BY_ALTERNATIVE) and [] in terms
-    check_width(count_columns(terms, sizes, limit) - unused, "The formula", limit)
+    unused_intercept = part in (GENERIC, BY_ALTERNATIVE) and [] in terms
+    check_width(
+        count_columns(terms, sizes, limit) - unused_intercept, "The formula", limit
+    )
     data = {name: _stand_in(factors[name]) for names in terms for name in names}
     described = [patsy.Term(map(patsy.LookupFactor, names)) for names in terms]
     try:
         (info,) = patsy.design_matrix_builders([described], lambda: [data], 0)
     except patsy.PatsyError as error:
         raise ChoiceDataError(f"The formula cannot be coded: {error}") from None
-    coded, constant = [], "ASC" if part == BY_PERSON else "Intercept"
+    constant = "ASC" if part == BY_PERSON else "Intercept"
+    coded = []
     for term, subterms in (info.term_codings or {}).items():
         if not term.factors and part not in (BY_PERSON, COVARIATES):
-            continue
+            continue  # An intercept cancels within a set.
         products = [p for subterm in subterms for p in _products(subterm, factors)]
         if subterms and not products:
             raise IdentificationError(
@@ -183,14 +217,15 @@ def code_terms(
 def _products(
     subterm: patsy.SubtermInfo, factors: dict[str, Factor]
 ) -> list[dict[str, Floats | int]]:
-    options: dict[str, list[Floats | int]] = {}
+    """Return the entries of `Term.products` for one of patsy's subterms."""
+    codings: dict[str, list[Floats | int]] = {}
     for factor in subterm.factors:
+        name = factor.name()
         contrast = subterm.contrast_matrices.get(factor)
-        options[factor.name()] = list(
-            range(factors[factor.name()].width)
-            if contrast is None
-            else contrast.matrix.T.copy()
-        )
+        if contrast is None:
+            codings[name] = list(range(factors[name].width))
+        else:
+            codings[name] = list(contrast.matrix.T.copy())
     # In patsy's column names the leftmost factor changes fastest.
-    combinations = itertools.product(*reversed(options.values()))
-    return [dict(zip(options, c[::-1], strict=True)) for c in combinations]
+    combinations = itertools.product(*reversed(codings.values()))
+    return [dict(zip(codings, c[::-1], strict=True)) for c in combinations]

@@ -1,9 +1,10 @@
-"""Group rows into choice sets."""
+"""Group rows into choice sets, and report the sets that are refused or dropped."""
 
 import contextlib
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,18 @@ from .._typing import Array, Ints, Mask
 from .._utils.messages import count, fail, listing, warn
 from ..exceptions import ChoiceDataError, ChoiceDataWarning
 from . import columns as col
+
+N_EXAMPLES = 6
+"""So many ids are kept for a message, which lists some and shows if there are more."""
+
+# Why sets are dropped, in the words of the message.
+MISSING = "with missing values in"
+WEIGHTLESS = "with zero weight"
+ALONE = "with a single alternative, hence no information"
+NO_CONTRAST = "with only cases or only controls"
+"""Such sets are expected, so they get a note and no warning."""
+SKIPPED_PLACE = "with a skipped place"
+"""Such sets are kept, but are counted and reported in the same way."""
 
 
 def mention(n: int, first: pd.Index, noun: str = "choice set") -> str:
@@ -25,10 +38,16 @@ def mention(n: int, first: pd.Index, noun: str = "choice set") -> str:
 class Sets:
     """The set of each row. Sets are numbered in the order of their ids.
 
+    The same class groups sets into respondents or clusters; its "rows" are then sets.
+
     Attributes
     ----------
     codes : ndarray of int, shape (rows,)
+        The number of each row's set.
     labels : Index, shape (sets,)
+        The id of each set.
+    noun : str
+        What messages call a set.
     """
 
     codes: Ints
@@ -42,18 +61,21 @@ class Sets:
         codes, labels = encoded[0]
         if len(ids) == 1:
             return cls(codes, labels.rename(ids[0].name))
-        for more, levels in encoded[1:]:
-            codes, distinct = col.encode(
-                pd.Series(codes.astype(np.int64) * len(levels) + more, copy=False)
+        # Add one column at a time, and renumber, so that the codes cannot overflow.
+        for column_codes, column_levels in encoded[1:]:
+            combined = codes.astype(np.int64) * len(column_levels) + column_codes
+            codes, distinct = col.encode(pd.Series(combined, copy=False))
+        row_of_set = np.empty(len(distinct), dtype=np.intp)
+        row_of_set[codes] = np.arange(len(codes))
+        set_codes: list[Any] = [column_codes[row_of_set] for column_codes, _ in encoded]
+        levels: list[Any] = [column_levels for _, column_levels in encoded]
+        names = [series.name for series in ids]
+        if all(level.dtype.kind == "i" for level in levels):  # Spare a second coding.
+            index = pd.MultiIndex(
+                levels, set_codes, names=names, verify_integrity=False
             )
-        member = np.empty(len(distinct), dtype=np.intp)
-        member[codes] = np.arange(len(codes))
-        own = [numbers[member] for numbers, _ in encoded]
-        known, names = [levels for _, levels in encoded], [s.name for s in ids]
-        if all(levels.dtype.kind == "i" for levels in known):  # Spare a second coding.
-            index = pd.MultiIndex(known, own, names=names, verify_integrity=False)
         else:
-            arrays = [levels[at] for levels, at in zip(known, own, strict=True)]
+            arrays = [level[c] for level, c in zip(levels, set_codes, strict=True)]
             index = pd.MultiIndex.from_arrays(arrays, names=names)
         return cls(codes, index)
 
@@ -77,6 +99,7 @@ class Sets:
 
     def repeating(self, codes: Ints, n_codes: int) -> Mask:
         """Mark the sets in which two rows have the same code, from 0 to `n_codes`."""
+        # Number each pair of a set and a code; once sorted, equal ones are adjacent.
         pairs = self.codes.astype(np.int64) * n_codes
         pairs += codes
         if not (pairs[1:] > pairs[:-1]).all():
@@ -88,22 +111,22 @@ class Sets:
         """Keep some rows, and the sets that still have any."""
         if rows.all():
             return self
-        left = self.tally(rows) > 0
-        return Sets((np.cumsum(left) - 1)[self.codes[rows]], self.labels[left])
+        kept = self.tally(rows) > 0
+        return Sets((np.cumsum(kept) - 1)[self.codes[rows]], self.labels[kept])
 
     def restarted_by(
-        self, frame: pd.DataFrame, rows: Ints, skip: set[object]
-    ) -> object:
+        self, frame: pd.DataFrame, rows: Ints, skip: Collection[Hashable]
+    ) -> Hashable:
         """Name a column, such as a block, in each of whose values the ids start again.
 
         The sign is that each id recurs in separate runs of several rows, which only
         that column tells apart. Without such a column the answer is None.
         """
-        new = np.diff(self.codes, prepend=-1) != 0
-        n_runs = int(new.sum())
+        starts_run = np.diff(self.codes, prepend=-1) != 0
+        n_runs = int(starts_run.sum())
         if n_runs == len(self) or 2 * n_runs > len(rows):
             return None
-        runs = Sets(new.cumsum() - 1, pd.RangeIndex(n_runs))
+        runs = Sets(starts_run.cumsum() - 1, pd.RangeIndex(n_runs))
         if runs.sizes.min() < 2:
             return None
         for name, values in frame.items():
@@ -111,8 +134,9 @@ class Sets:
                 continue
             with contextlib.suppress(TypeError):  # Lists cannot be ids.
                 codes, levels = pd.factorize(values.iloc[rows])
-                pairs = self.codes[new].astype(np.int64) * (len(levels) + 1)
-                pairs += codes[new]
+                # The column must be constant in a run, and with the id identify it.
+                pairs = self.codes[starts_run].astype(np.int64) * (len(levels) + 1)
+                pairs += codes[starts_run]
                 if not runs.varying(codes).any() and pd.Index(pairs).is_unique:
                     return name
         return None
@@ -151,7 +175,7 @@ class Sets:
 
     def first(self, marked: Mask) -> pd.Index:
         """Return enough marked ids for a message."""
-        return self.labels[np.flatnonzero(marked)[:6]]
+        return self.labels[np.flatnonzero(marked)[:N_EXAMPLES]]
 
     def refuse(self, marked: Mask, problem: str, remedy: str) -> None:
         """Raise if any set is marked."""
@@ -159,16 +183,21 @@ class Sets:
             fail(ChoiceDataError(f"{problem} {self.mention(marked)}. {remedy}"))
 
 
-MISSING, WEIGHTLESS = "with missing values in", "with zero weight"
-ALONE = "with a single alternative, hence no information"
-NO_CONTRAST = "with only cases or only controls"
-"""Such sets are expected, so they get a note and no warning."""
-SKIPPED_PLACE = "with a skipped place"
-"""Such sets are kept, but are counted and reported in the same way."""
-
-
 class Dropped(NamedTuple):
-    """`n` sets or rows, and their cause; `first` has some of their ids."""
+    """Some sets or rows that were left out for one cause.
+
+    Attributes
+    ----------
+    cause : str
+    n : int
+        How many there are.
+    first : Index
+        The ids of the first of them.
+    columns : list of str
+        The columns that have missing values.
+    noun : str
+        Whether they are sets or rows.
+    """
 
     cause: str
     n: int
@@ -181,8 +210,10 @@ class NothingLeftError(ChoiceDataError):
     """Every choice set was dropped."""
 
 
-def _place(key: tuple[str, str]) -> tuple[object, ...]:
-    return key[1] != MISSING, key[1] != WEIGHTLESS, key
+def _report_order(noun_and_cause: tuple[str, str]) -> tuple[object, ...]:
+    """Sort missing values first, then zero weights, and the rest by their text."""
+    cause = noun_and_cause[1]
+    return cause != MISSING, cause != WEIGHTLESS, noun_and_cause
 
 
 def announce(notes: list[str]) -> None:
@@ -192,7 +223,7 @@ def announce(notes: list[str]) -> None:
             warn(note, ChoiceDataWarning)
 
 
-def _skipped(sets: str) -> str:
+def _skipped_place_note(sets: str) -> str:
     return (
         f"The ranks skip a place beside an unranked row in {sets}. Unranked rows are "
         "taken to be below all ranked ones, so the estimates are wrong if such a row "
@@ -203,21 +234,19 @@ def _skipped(sets: str) -> str:
 
 
 def drop_notes(drops: list[Dropped]) -> list[str]:
-    """Write a sentence for each cause."""
+    """Write a sentence for each cause, adding up the drops of several partitions."""
     notes = []
-    for noun, cause in sorted({(drop.noun, drop.cause) for drop in drops}, key=_place):
+    for noun, cause in sorted({(d.noun, d.cause) for d in drops}, key=_report_order):
         alike = [drop for drop in drops if (drop.noun, drop.cause) == (noun, cause)]
-        first = alike[0].first.append([drop.first for drop in alike[1:6]])
+        first = alike[0].first.append([drop.first for drop in alike[1:N_EXAMPLES]])
+        which = mention(sum(drop.n for drop in alike), first, noun)
         if cause == SKIPPED_PLACE:
-            notes.append(_skipped(mention(sum(d.n for d in alike), first, noun)))
-            continue
-        if cause == MISSING:
-            cause += (
-                f" {listing(dict.fromkeys(c for d in alike for c in d.columns), 12)}"
-            )
-        notes.append(
-            f"Dropped {mention(sum(d.n for d in alike), first, noun)} {cause}."
-        )
+            notes.append(_skipped_place_note(which))
+        elif cause == MISSING:
+            columns = dict.fromkeys(name for drop in alike for name in drop.columns)
+            notes.append(f"Dropped {which} {cause} {listing(columns, 12)}.")
+        else:
+            notes.append(f"Dropped {which} {cause}.")
     return notes
 
 

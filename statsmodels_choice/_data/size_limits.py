@@ -16,7 +16,7 @@ from ..exceptions import ChoiceDataError
 
 MAX_COLUMNS = 2_000
 # A formula may subtract terms again, so its pieces get more room than the whole.
-_MOST_TERMS = 5 * MAX_COLUMNS
+_MAX_TERMS = 5 * MAX_COLUMNS
 _FULL_RANK = (patsy.Treatment, patsy.Sum, patsy.Poly, patsy.Helmert, patsy.Diff)
 
 
@@ -51,52 +51,67 @@ def check_width(
         )
 
 
-def _check_terms(terms: set[int], most: int) -> set[int]:
-    if len(terms) > most:
+def _check_terms(terms: set[int], limit: int) -> set[int]:
+    if len(terms) > limit:
         remedy = "Use fewer terms, or interactions of lower order."
         check_width(len(terms), "The formula", remedy=remedy)
     return terms
 
 
 def _crossed(left: Iterable[int], right: set[int]) -> set[int]:
-    out: set[int] = set()
+    """Return the interaction of every term on the left with every one on the right."""
+    products: set[int] = set()
     for term in left:
-        out.update(term | other for other in right)
-        _check_terms(out, _MOST_TERMS)
-    return out
+        products.update(term | other for other in right)
+        _check_terms(products, _MAX_TERMS)
+    return products
+
+
+def _power(base: set[int], exponent: ParseNode) -> set[int]:
+    """Return the terms of ``base ** exponent``; patsy will refuse a bad exponent."""
+    text = exponent.token.extra if exponent.type == "NUMBER" else ""
+    if not text.isdigit():
+        return base
+    terms = base
+    newest = base
+    for _ in range(min(int(text), len(base)) - 1):
+        newest = _crossed(newest, base) - terms
+        terms = terms | newest
+        _check_terms(terms, _MAX_TERMS)
+    return terms
 
 
 def _expanded(node: ParseNode, bits: dict[str, int]) -> set[int]:
-    """Follow patsy's algebra, on terms that have a bit for each factor."""
-    chain = []
+    """Return the terms of a parsed formula, by patsy's algebra.
+
+    A term is an integer with a bit for each of its factors, so that a:b is ``a | b``.
+    `bits` collects the bit of each factor.
+    """
+    operations = []
     while len(node.args) == 2:  # A long sum is deeper than Python can recurse.
-        chain.append(node)
+        operations.append(node)
         node = node.args[0]
     terms: set[int] = set()
     if node.type == "PYTHON_EXPR":
         terms = {bits.setdefault(node.token.extra, 1 << len(bits))}
     elif node.type in ("+", "~"):
         terms = _expanded(node.args[0], bits)
-    for step in reversed(chain):
-        other = _expanded(step.args[1], bits)
-        if step.type == "**":
-            power = step.args[1].token.extra if step.args[1].type == "NUMBER" else ""
-            base, new = set(terms), terms
-            for _ in range(min(int(power), len(base)) - 1 if power.isdigit() else 0):
-                new = _crossed(new, base) - terms
-                _check_terms(terms := terms | new, _MOST_TERMS)
-        elif step.type == "-":
-            terms -= other
-        elif step.type == ":":
-            terms = _crossed(terms, other)
-        elif step.type == "*":
-            terms |= other | _crossed(terms, other)
-        elif step.type == "/":
-            used = sum(bit for bit in bits.values() if any(bit & t for t in terms))
-            terms |= _crossed([used], other)
+    for operation in reversed(operations):
+        right = _expanded(operation.args[1], bits)
+        if operation.type == "**":
+            terms = _power(terms, operation.args[1])
+        elif operation.type == "-":
+            terms -= right
+        elif operation.type == ":":
+            terms = _crossed(terms, right)
+        elif operation.type == "*":
+            terms |= right | _crossed(terms, right)
+        elif operation.type == "/":  # (a + b) / c is a + b + a:b:c.
+            all_left = sum(bit for bit in bits.values() if any(bit & t for t in terms))
+            terms |= _crossed([all_left], right)
         else:
-            terms |= other
-        _check_terms(terms, _MOST_TERMS)
+            terms |= right
+        _check_terms(terms, _MAX_TERMS)
     return terms
 
 
@@ -110,35 +125,49 @@ def spline_width(node: ast.AST, value_of: Callable[[ast.AST], object]) -> int:
 
     `value_of` evaluates a piece of the expression, and gives None if it cannot.
     """
-    if isinstance(node, ast.Subscript | ast.Attribute) or isinstance(
-        getattr(node, "op", None), ast.MatMult
-    ):
-        return 1
+    is_matrix_product = isinstance(getattr(node, "op", None), ast.MatMult)
+    if is_matrix_product or isinstance(node, ast.Subscript | ast.Attribute):
+        return 1  # These may reduce any number of columns to one.
     if isinstance(node, ast.Call) and isinstance(node.func, ast.Name | ast.Attribute):
-        function = (
-            value_of(node.func) if "_column" not in ast.unparse(node.func) else None
-        )
-        given = {keyword.arg: keyword.value for keyword in node.keywords}
-        if function is pd.get_dummies and node.args:
-            values = value_of(node.args[0])
-            return max(values.nunique() - 1, 1) if isinstance(values, pd.Series) else 1
-        if function is patsy.te:
-            width = math.prod(spline_width(arg, value_of) for arg in node.args)
-            return max(width - ("constraints" in given), 1)
-        if any(function is spline for spline in (patsy.bs, patsy.cr, patsy.cc)):
-            order = ("x", "df", "knots", *["degree"] * (function is patsy.bs))
-            given |= dict(zip(order, node.args, strict=False))
-            df, knots, degree = (
-                value_of(given[key]) if key in given else None
-                for key in ("df", "knots", "degree")
-            )
-            if isinstance(df, int | np.integer):
-                return max(int(df), 1)
-            least = degree if isinstance(degree, int | np.integer) else 0
-            return max(int(least) + (len(knots) if isinstance(knots, Sized) else 0), 1)
-    return max(
-        (spline_width(n, value_of) for n in ast.iter_child_nodes(node)), default=1
+        width = _call_width(node, value_of)
+        if width is not None:
+            return max(width, 1)
+    children = ast.iter_child_nodes(node)
+    return max((spline_width(child, value_of) for child in children), default=1)
+
+
+def _call_width(call: ast.Call, value_of: Callable[[ast.AST], object]) -> int | None:
+    """Return the least width of a call of a spline or of `get_dummies`, else None."""
+    if "_column" in ast.unparse(call.func):  # A method of a column.
+        return None
+    function = value_of(call.func)
+    if function is pd.get_dummies and call.args:
+        values = value_of(call.args[0])
+        return values.nunique() - 1 if isinstance(values, pd.Series) else 1
+    if function is patsy.te:
+        is_constrained = any(keyword.arg == "constraints" for keyword in call.keywords)
+        return math.prod(spline_width(a, value_of) for a in call.args) - is_constrained
+    if function is patsy.bs:
+        return _basis_width(call, ("x", "df", "knots", "degree"), value_of)
+    if function is patsy.cr or function is patsy.cc:
+        return _basis_width(call, ("x", "df", "knots"), value_of)
+    return None
+
+
+def _basis_width(
+    call: ast.Call, positional: Sequence[str], value_of: Callable[[ast.AST], object]
+) -> int:
+    """Return a spline's ``df``, or else its degree plus its number of knots."""
+    arguments = {keyword.arg: keyword.value for keyword in call.keywords}
+    arguments |= dict(zip(positional, call.args, strict=False))
+    df, knots, degree = (
+        value_of(arguments[name]) if name in arguments else None
+        for name in ("df", "knots", "degree")
     )
+    if isinstance(df, int | np.integer):
+        return int(df)
+    width = int(degree) if isinstance(degree, int | np.integer) else 0
+    return width + (len(knots) if isinstance(knots, Sized) else 0)
 
 
 def count_columns(
@@ -146,21 +175,24 @@ def count_columns(
 ) -> int:
     """Count the columns that patsy gives these terms; stop once past the limit.
 
-    For each product of numbers, every subset of a term's categorical factors is
-    spanned once.
+    A term spans one subspace for each subset of its categorical factors. Its dimension
+    is the product of their contrasts' columns, and of the numerical factors' columns.
+    Among the terms with the same numerical factors, patsy codes each subset once.
     """
     spanned: dict[frozenset[str], dict[frozenset[str], int]] = defaultdict(dict)
     total = 0
     for names in terms:
         cells = math.prod(sizes[n].levels or sizes[n].columns for n in names)
         check_width(cells, repr(":".join(names)))
-        numbers = frozenset(name for name in names if not sizes[name].levels)
-        subsets = {frozenset[str](): math.prod(sizes[n].columns for n in numbers)}
-        for name in set(names) - numbers:
-            if more := sizes[name].columns:
-                subsets |= {key | {name}: n * more for key, n in subsets.items()}
-        total += sum(n for key, n in subsets.items() if key not in spanned[numbers])
-        spanned[numbers] |= subsets
+        numerical = frozenset(name for name in names if not sizes[name].levels)
+        # The dimension for each subset, starting from the empty one.
+        subsets = {frozenset[str](): math.prod(sizes[n].columns for n in numerical)}
+        for name in set(names) - numerical:
+            n_contrasts = sizes[name].columns
+            if n_contrasts:
+                subsets |= {s | {name}: n * n_contrasts for s, n in subsets.items()}
+        total += sum(n for s, n in subsets.items() if s not in spanned[numerical])
+        spanned[numerical] |= subsets
         if total > limit + 1:  # One may be an intercept that is left out.
             break
     return total

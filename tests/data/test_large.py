@@ -40,7 +40,7 @@ def large(n_sets, k, seed=0):
 def deferred(monkeypatch):
     def defer():
         monkeypatch.setattr(matrix, "DEFERRED_CELLS", 1)
-        monkeypatch.setattr(matrix, "_PIECE", 100)
+        monkeypatch.setattr(matrix, "_CHUNK_ROWS", 100)
 
     return defer
 
@@ -146,9 +146,9 @@ def test_a_pilot_that_misses_a_rare_level_is_not_used(monkeypatch):
     assert model.fit().params.equals(model.fit(start_params=[0, 0, 0]).params)
 
 
-@pytest.mark.parametrize("spread", [1, 3, 10**12])
-def test_long_columns_of_integers_are_coded_as_pandas_does(spread):
-    values = np.random.default_rng(0).integers(-300, 300, 5_000) * spread
+@pytest.mark.parametrize("step", [1, 3, 10**12])
+def test_long_columns_of_integers_are_coded_as_pandas_does(step):
+    values = np.random.default_rng(0).integers(-300, 300, 5_000) * step
     for series in (pd.Series(values), pd.Series(np.sort(values))):
         codes, levels = col.encode(series)
         assert_array_equal(codes, pd.factorize(series, sort=True)[0])
