@@ -17,62 +17,71 @@ from .._numerics.numdiff import UserFunction
 from .._numerics.optimize import Optimum, maximize
 from .._typing import ArrayLike, Floats, Mask
 from .._utils.messages import explains_keywords, suggestion
-from .statsmodels_fits import statsmodels_surface
-from .surface import NEGLIGIBLE, FunctionSurface, ProfileObjective, no_bounds
+from .objective import NEGLIGIBLE_GAIN, FunctionObjective, ProfileObjective, no_bounds
+from .statsmodels_fits import statsmodels_objective
 
 
-class ModelSurface(ProfileObjective):
+class ChoiceModelObjective(ProfileObjective):
     """The objective of one of this package's fits, with any penalty."""
 
     analytic = True
 
     def __init__(self, fit: FittedModel) -> None:
-        model, record, self._limits = fit.model, fit.record, fit.constraints
-        self._estimator, self._sample = model.estimator, model.sample
-        self.index, self.free, self.df = pd.Index(model.names), fit.estimated, fit.df
-        self.params, self.value = record.params, record.objective
+        model = fit.model
+        record = fit.record
+        self._constraints = fit.constraints
+        self._estimator = model.estimator
+        self._sample = model.sample
+        self.index = pd.Index(model.names)
+        self.free = fit.estimated
+        self.df = fit.df
+        self.params = record.params
+        self.value = record.objective
         self.no_estimate = np.flatnonzero(fit.no_estimate).tolist()
         self.lower, self.upper = fit.constraints.ranges() or model.population.bounds
-        self.cov, self.unit = record.model_cov, self._sample.mean_weight
+        self.cov = record.model_cov
+        self.mean_weight = self._sample.mean_weight
         self.regular = fit.converged and not record.on_bound.any()
         if not fit.converged:
-            params, end = self._climb(record.fixed_values, self.params)
-            if end.value > self.value + NEGLIGIBLE * self.unit:
-                self._move_to(params, end.value)
+            params, optimum = self._maximize(record.fixed_values, self.params)
+            if optimum.value > self.value + NEGLIGIBLE_GAIN * self.mean_weight:
+                self._move_to(params, optimum.value)
         if record.cov_type in SANDWICHES:
             self.robust_cov = record.cov
+        # Evaluate in the coordinates in which the estimator searches.
         problem = self._estimator.make_problem(
             self._sample, fit.constraints, self.params, REFIT
         )
-        self.basis, self.center, self._problem = (
-            problem.basis,
-            problem.start,
-            problem.maximization,
-        )
-        self.steps, self.local_cov = 1 / problem.maximization.scale, self.cov
+        self.basis = problem.basis
+        self.center = problem.start
+        self._maximization = problem.maximization
+        self.steps = 1 / problem.maximization.scale
+        self.local_cov = self.cov
         if self.regular and problem.working is not problem.sample:
-            there = maximize(problem.maximization, problem.start, maxiter=0)
-            local = Estimate(replace(problem, basis=np.eye(len(self.cov))), there)
+            # They are not the parameters, so take the covariance anew in them.
+            optimum = maximize(problem.maximization, problem.start, maxiter=0)
+            untransformed = replace(problem, basis=np.eye(len(self.cov)))
+            local = Estimate(untransformed, optimum)
             self.local_cov = local.embed(local.bread)
 
     def evaluate(self, theta: Floats, order: int) -> Sequence[Floats]:
         """Return the value and its first `order` derivatives."""
-        return self._problem.objective(theta, order)
+        return self._maximization.objective(theta, order)
 
-    def _climb(self, held: Floats, start: Floats) -> tuple[Floats, Optimum]:
-        found = self._estimator.estimate(
-            self._sample, self._limits.with_fixed(held), start
-        )
-        return found.params, found.optimum
+    def _maximize(self, fixed: Floats, start: Floats) -> tuple[Floats, Optimum]:
+        constraints = self._constraints.with_fixed(fixed)
+        estimate = self._estimator.estimate(self._sample, constraints, start)
+        return estimate.params, estimate.optimum
 
-    def nuisance_hessian(self, params: Floats, free: Mask) -> tuple[Floats, Floats]:
+    def nuisance_derivatives(self, params: Floats, free: Mask) -> tuple[Floats, Floats]:
         """Return the score and Hessian of the `free` parameters."""
-        limits = self._limits.with_fixed(np.where(free, np.nan, params))
+        constraints = self._constraints.with_fixed(np.where(free, np.nan, params))
         objective: Objective = partial(self._estimator.objective, self._sample)
-        if limits.equalities is not None:
-            objective = limits.equalities.reduced(objective)
+        if constraints.equalities is not None:
+            objective = constraints.equalities.reduced(objective)
         _, score, hessian = objective(params, 2)
-        return score[limits.free], hessian[np.ix_(limits.free, limits.free)]
+        searched = constraints.free
+        return score[searched], hessian[np.ix_(searched, searched)]
 
 
 @explains_keywords
@@ -116,8 +125,10 @@ class Likelihood:
         if not isinstance(params, Mapping | pd.Series):
             params = {f"x{i}": v for i, v in enumerate(np.asarray(params).flat, 1)}
         self.params = pd.Series(params, dtype=float)
-        self._functions, names = (loglike, score, hessian), list(self.params.index)
-        lower, upper = self._bounds = no_bounds(len(names))
+        self._functions = (loglike, score, hessian)
+        names = list(self.params.index)
+        self._bounds = no_bounds(len(names))
+        lower, upper = self._bounds
         for name, (low, high) in (bounds or {}).items():
             if name not in names:
                 raise ValueError(f"bounds names {name!r}. {suggestion(name, names)}")
@@ -139,24 +150,25 @@ class Likelihood:
         if self._cov is not None and self._cov.shape != (len(names),) * 2:
             raise ValueError(f"cov must be {len(names)} by {len(names)}.")
 
-    def _surface(self) -> ProfileObjective:
-        params, index = self.params.to_numpy(), self.params.index
-        surface = FunctionSurface(self._functions, params, index, self._bounds)
-        surface.robust_cov = self._cov
-        return surface
+    def _objective(self) -> ProfileObjective:
+        params = self.params.to_numpy()
+        index = self.params.index
+        objective = FunctionObjective(self._functions, params, index, self._bounds)
+        objective.robust_cov = self._cov
+        return objective
 
 
 Profiled: TypeAlias = LikelihoodModelResults | Likelihood
 
 
-def surface_of(res: Profiled, robust: bool) -> ProfileObjective:
-    """Return the surface of a fit; without `robust` it is left unscaled."""
+def objective_of(res: Profiled, robust: bool) -> ProfileObjective:
+    """Return the objective of a fit; without `robust` it is left unscaled."""
     if isinstance(res, Likelihood):
-        surface = res._surface()  # noqa: SLF001 (users' objects show no surface)
+        objective = res._objective()  # noqa: SLF001 (users' objects show no objective)
     elif hasattr(res, "core") and hasattr(res, "params"):
-        surface = ModelSurface(fit_of(res, "Profiling"))
+        objective = ChoiceModelObjective(fit_of(res, "Profiling"))
     elif hasattr(res, "params") and hasattr(res, "model"):
-        surface = statsmodels_surface(res, robust)
+        objective = statsmodels_objective(res, robust)
     else:
         raise TypeError(
             "Profiling needs the results of a likelihood model's fit(), not "
@@ -164,5 +176,5 @@ def surface_of(res: Profiled, robust: bool) -> ProfileObjective:
             "Wrap a bare function in Likelihood(loglike, params)."
         )
     if not robust:
-        surface.robust_cov = None
-    return surface
+        objective.robust_cov = None
+    return objective

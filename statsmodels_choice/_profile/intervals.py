@@ -1,7 +1,20 @@
-"""Profiles of single parameters, and their confidence limits."""
+"""Profiles of single parameters, and their confidence limits.
 
-from collections.abc import Hashable, Iterable, Sequence
-from typing import TYPE_CHECKING, cast
+The profile log-likelihood of ψ maximises over the nuisance parameters λ:
+
+    ℓ_p(ψ) = ℓ(ψ, λ̂(ψ)).
+
+At the true ψ, 2 (ℓ_p(ψ̂) - ℓ_p(ψ)) is asymptotically χ²₁, so the limits are where ℓ_p
+has fallen by χ²₁(1 - α) / 2. `objective` gives the cut-off under t or a sandwich, and
+`ray` finds the limits. The adjusted profile (Prior's thesis, section 4.8.1) is
+
+    ℓ_a(ψ) = ℓ_p(ψ) - ½ log det(-∂²ℓ/∂λ∂λ' at ψ, λ̂(ψ)),
+
+and its limits are measured from its own maximum.
+"""
+
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -12,25 +25,27 @@ from .._utils.messages import check_option, explains_keywords, warn
 from .._utils.plotting import legend, literal, panel
 from .._utils.progress import Bar
 from ..exceptions import InferenceWarning
-from .inputs import Profiled, surface_of
+from .inputs import Profiled, objective_of
+from .objective import FunctionObjective, ProfileObjective
 from .pade import PadeApproximant
 from .ray import TOLERANCE, Ray
-from .surface import FunctionSurface, ProfileObjective
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+METHODS = ("pade", "profile")
 LABELS = {"profile": "Exact", "pade": "Padé", "wald": "Wald"}
-_STYLES = {
+STYLES = {
     "profile": {"color": "0.15", "linestyle": "-"},
     "pade": {"color": "C3", "linestyle": "--"},
     "wald": {"color": "C0", "linestyle": ":"},
 }
 _CURVES = {"exact": "profile", "pade": "pade", "quadratic": "wald"}
+"""The method of limits that rests on each column of a profile's table."""
 
 
-def plot_profile(
+def _plot_profile(
     table: pd.DataFrame, cutoff: float, alpha: float, ax: "Axes | None"
 ) -> "Figure":
     """Draw the curves of a profile's table, and the cut-off."""
@@ -38,7 +53,7 @@ def plot_profile(
     for name, values in table.items():
         method = _CURVES[str(name)]
         label = "Quadratic" if method == "wald" else LABELS[method]
-        ax.plot(table.index, values, label=label, **_STYLES[method])
+        ax.plot(table.index, values, label=label, **STYLES[method])
     level = f"{100 * (1 - alpha):g}% cut-off"
     ax.axhline(-cutoff, color="0.6", linewidth=0.8, label=level)
     ax.set_ylim(-1.8 * cutoff, max(table["exact"].max(), 0) + 0.1 * cutoff)
@@ -48,71 +63,77 @@ def plot_profile(
     return figure
 
 
-METHODS = ("pade", "profile")
-
-
-def _adjusted(surface: ProfileObjective, position: int) -> ProfileObjective:
-    """Return the profile less ½ log det of the nuisance information, as a surface."""
-    if not surface.regular:
+def _adjusted(objective: ProfileObjective, position: int) -> ProfileObjective:
+    """Return ℓ_a as an objective of one parameter."""
+    if not objective.regular:
         raise ValueError(
             "The adjusted profile needs a finite maximum inside the bounds. Use "
             "adjusted=False."
         )
-    ray = Ray(surface, [position], np.ones(1))
-    others = surface.free & (np.arange(len(surface.free)) != position)
+    ray = Ray(objective, [position], np.ones(1))
+    nuisance = objective.free & (np.arange(len(objective.free)) != position)
 
     def loglike(value: Floats) -> float:
         delta = float(value[0] - ray.origin[0])
         fall = ray.fall(delta)
         if np.isnan(fall):
             return np.nan
-        params = ray.maximizer(delta).copy()
-        score, hessian = surface.nuisance_hessian(params, others)
+        params = ray.solved[delta].params.copy()
+        score, hessian = objective.nuisance_derivatives(params, nuisance)
         if (cov := inverse(-hessian)) is None:
             return np.nan
-        # The determinant feels the search's last error at first order, so remove it.
-        params[others] += cov @ score
-        sign, size = np.linalg.slogdet(-surface.nuisance_hessian(params, others)[1])
-        return -fall / surface.unit - size / 2 if sign > 0 else np.nan
+        # The determinant feels the search's last error at first order, so remove that
+        # by one more Newton step.
+        params[nuisance] += cov @ score
+        _, hessian = objective.nuisance_derivatives(params, nuisance)
+        sign, log_det = np.linalg.slogdet(-hessian)
+        return -fall / objective.mean_weight - log_det / 2 if sign > 0 else np.nan
 
-    at = [position]
-    bounds = surface.lower[at], surface.upper[at]
-    out = FunctionSurface(
-        (loglike, None, None), ray.origin, surface.index[at], bounds, derived=True
+    index = objective.index[[position]]
+    bounds = (objective.lower[[position]], objective.upper[[position]])
+    adjusted = FunctionObjective(
+        (loglike, None, None), ray.origin, index, bounds, derived=True
     )
-    if not out.regular:
+    if not adjusted.regular:
         raise ValueError(
-            f"The adjusted profile of {surface.index[position]!r} has no maximum "
+            f"The adjusted profile of {objective.index[position]!r} has no maximum "
             "inside its range. Use adjusted=False."
         )
-    out.df = surface.df
-    if surface.robust_cov is not None:
-        out.robust_cov = out.cov * ray.inflation / surface.unit
-    return out
+    adjusted.df = objective.df
+    if objective.robust_cov is not None:  # Keep the plain profile's inflation.
+        adjusted.robust_cov = adjusted.cov * ray.inflation / objective.mean_weight
+    return adjusted
 
 
-def _profile_ray(surface: ProfileObjective, position: int, adjusted: bool) -> Ray:
+def _profile_ray(objective: ProfileObjective, position: int, adjusted: bool) -> Ray:
     if adjusted:
-        surface, position = _adjusted(surface, position), 0
-    return Ray(surface, [position], np.ones(1))
+        return Ray(_adjusted(objective, position), [0], np.ones(1))
+    return Ray(objective, [position], np.ones(1))
 
 
-def _limits(
-    ray: Ray, alpha: float, method: str, tolerance: float
-) -> tuple[tuple[float, float], tuple[str, str]]:
-    """Return the lower and upper limit, and the method of each."""
-    cutoff, name = ray.surface.cutoff(alpha), ray.surface.index[ray.positions[0]]
-    low, high = (ray.limit(cutoff, sign, method, tolerance) for sign in (-1, 1))
-    ends = float(ray.point(-low.distance)[0]), float(ray.point(high.distance)[0])
-    for end, limit in zip(ends, (low, high), strict=True):
+class _Interval(NamedTuple):
+    """A lower and an upper limit, and how each was found."""
+
+    limits: tuple[float, float]
+    methods: tuple[str, str]
+
+
+def _interval(ray: Ray, alpha: float, method: str, tolerance: float) -> _Interval:
+    """Find both limits, and warn of one at which the profile merely ends."""
+    cutoff = ray.objective.cutoff(alpha)
+    name = ray.objective.index[ray.positions[0]]
+    lower = ray.limit(cutoff, -1, method, tolerance)
+    upper = ray.limit(cutoff, 1, method, tolerance)
+    values = (float(ray.point(-lower.distance)[0]), float(ray.point(upper.distance)[0]))
+    for value, limit in zip(values, (lower, upper), strict=True):
         if limit.method == "edge":
             warn(
-                f"The likelihood cannot be maximised beyond {name} = {end:.6g}, where "
-                "its profile is still above the cut-off. That value is given as the "
-                "limit, which is right only if it is the edge of the range.",
+                f"The likelihood cannot be maximised beyond {name} = {value:.6g}, "
+                "where its profile is still above the cut-off. That value is given as "
+                "the limit, which is right only if it is the edge of the range.",
                 InferenceWarning,
             )
-    return ends, (low.method, high.method)
+    return _Interval(values, (lower.method, upper.method))
 
 
 @explains_keywords
@@ -126,20 +147,22 @@ class Profile:
     ----------
     name : str
     estimate : float
-        Where the curve peaks.
+        Where the curve has its maximum.
     """
 
     def __init__(
         self,
-        surface: ProfileObjective,
+        objective: ProfileObjective,
         position: int,
         adjusted: bool,
         progress: bool | None = None,
     ) -> None:
         self._progress = progress
-        self.name, self._whole = surface.index[position], surface
-        self._ray = _profile_ray(surface, position, adjusted)
-        self._surface, self.estimate = self._ray.surface, float(self._ray.origin[0])
+        self.name = objective.index[position]
+        self._ray = _profile_ray(objective, position, adjusted)
+        self._whole = objective  # That of all the parameters.
+        self._surface = self._ray.objective  # The same, or the adjusted profile.
+        self.estimate = float(self._ray.origin[0])
 
     @property
     def scale(self) -> float:
@@ -159,15 +182,16 @@ class Profile:
     def exact(self, values: ArrayLike) -> Floats:
         """Evaluate the profile by refitting; NaN outside the parameter's range."""
         deltas = np.asarray(values, dtype=float) - self.estimate
-        out = np.full(deltas.size, np.nan)
+        curve = np.full(deltas.size, np.nan)
         with Bar("Profile", deltas.size, self._progress) as bar:
+            # Work outwards, so that each refit starts from a near one.
             for i in np.argsort(np.abs(deltas), axis=None):
                 delta = float(deltas.flat[i])
-                if abs(delta) <= self._ray.room(1 if delta > 0 else -1):
-                    out[i] = -self._ray.fall(delta) * self.scale
+                if abs(delta) <= self._ray.distance_to_bound(1 if delta > 0 else -1):
+                    curve[i] = -self._ray.fall(delta) * self.scale
                 bar.update()
-        self._whole.report()
-        return out.reshape(deltas.shape)[()]
+        self._whole.warn_if_local_optimum()
+        return curve.reshape(deltas.shape)[()]
 
     def pade(self, values: ArrayLike) -> Floats:
         """Evaluate the [2, 2] Padé approximant; NaN beyond a pole."""
@@ -184,9 +208,9 @@ class Profile:
         """Return the limits of level ``1 - alpha``; see `profile_conf_int`."""
         check_option("method", method, METHODS)
         with Bar("Profile", None, self._progress):
-            limits, _ = _limits(self._ray, alpha, method, TOLERANCE)
-        self._whole.report()
-        return limits
+            interval = _interval(self._ray, alpha, method, TOLERANCE)
+        self._whole.warn_if_local_optimum()
+        return interval.limits
 
     def table(self, alpha: float = 0.05, n_points: int = 61) -> pd.DataFrame:
         """Tabulate the curves a little beyond the exact limits of level ``1 - alpha``.
@@ -197,16 +221,20 @@ class Profile:
             On the parameter's values: ``exact`` and, where the profile has an
             expansion, ``pade`` and ``quadratic``.
         """
-        ray, limits = self._ray, np.array(self.conf_int(alpha, "profile"))
+        ray = self._ray
+        limits = np.array(self.conf_int(alpha, "profile"))
         stride = ray.stride(self._surface.cutoff(alpha) * ray.inflation)
-        reach = np.abs(limits - self.estimate)
-        if ray.expansion is None and np.isinf(reach).sum() == 1:
-            stride = 0.05 * reach.min()
-        reach = np.where(np.isinf(reach), 3 * stride, reach)
-        if ray.expansion is not None:
-            reach = np.maximum(reach, stride)
-        reach = np.minimum(reach + 0.08 * reach.sum(), [ray.room(-1), ray.room(1)])
-        values = np.linspace(ray.point(-reach[0])[0], ray.point(reach[1])[0], n_points)
+        # How far the table extends below and above the estimate. The factors only
+        # frame the curves well.
+        extent = np.abs(limits - self.estimate)
+        if ray.expansion is None and np.isinf(extent).sum() == 1:
+            stride = 0.05 * extent.min()
+        extent = np.where(np.isinf(extent), 3 * stride, extent)
+        if ray.expansion is not None:  # Show the Wald limits too.
+            extent = np.maximum(extent, stride)
+        to_bounds = [ray.distance_to_bound(-1), ray.distance_to_bound(1)]
+        below, above = np.minimum(extent + 0.08 * extent.sum(), to_bounds)
+        values = np.linspace(ray.point(-below)[0], ray.point(above)[0], n_points)
         curves = {"exact": self.exact(values)}
         if ray.expansion is not None:
             curves |= {"pade": self.pade(values), "quadratic": self.quadratic(values)}
@@ -219,7 +247,7 @@ class Profile:
         -------
         matplotlib.figure.Figure
         """
-        return plot_profile(self.table(alpha), self._surface.cutoff(alpha), alpha, ax)
+        return _plot_profile(self.table(alpha), self._surface.cutoff(alpha), alpha, ax)
 
     def __repr__(self) -> str:
         return f"<Profile of {self.name!r}, peaking at {self.estimate:.6g}>"
@@ -249,8 +277,20 @@ def profile(
         With ``exact``, ``pade``, ``quadratic``, ``derivatives``, ``conf_int``,
         ``table`` and ``plot``.
     """
-    surface = surface_of(res, robust)
-    return Profile(surface, surface.free_position(name), adjusted, progress)
+    objective = objective_of(res, robust)
+    return Profile(objective, objective.free_position(name), adjusted, progress)
+
+
+def _positions(
+    objective: ProfileObjective, names: Hashable | Iterable[Hashable]
+) -> list[int]:
+    """Find the parameters that `names` asks for: all, one or several."""
+    if names is None:
+        return list(range(len(objective.params)))
+    is_label = isinstance(names, tuple) and names in list(objective.index)
+    if is_label or isinstance(names, str) or not isinstance(names, Iterable):
+        return [objective.position(cast("Hashable", names))]
+    return [objective.position(name) for name in names]
 
 
 @explains_keywords
@@ -307,27 +347,24 @@ def profile_conf_int(
     check_option("method", method, METHODS)
     if not tolerance >= 0:
         raise ValueError(f"tolerance must be zero or more, not {tolerance!r}.")
-    surface = surface_of(res, robust)
-    surface.cutoff(alpha)
-    positions = list(range(len(surface.params)))
-    if names is not None:
-        is_label = isinstance(names, tuple) and names in list(surface.index)
-        if is_label or isinstance(names, str) or not isinstance(names, Iterable):
-            positions = [surface.position(cast("Hashable", names))]
-        else:
-            positions = [surface.position(name) for name in names]
-    rows: list[tuple[Sequence[float], Sequence[str]]] = []
+    objective = objective_of(res, robust)
+    objective.cutoff(alpha)  # Refuse a bad alpha even if every parameter is fixed.
+    positions = _positions(objective, names)
+    intervals = []
     with Bar("Profiles", len(positions), progress) as bar:
         for i in positions:
-            if i in surface.no_estimate:
-                rows.append(((np.nan, np.nan), ("fixed", "fixed")))
-            elif surface.free[i]:
-                ray = _profile_ray(surface, i, adjusted)
-                rows.append(_limits(ray, alpha, method, tolerance))
+            if i in objective.no_estimate:
+                intervals.append(_Interval((np.nan, np.nan), ("fixed", "fixed")))
+            elif objective.free[i]:
+                ray = _profile_ray(objective, i, adjusted)
+                intervals.append(_interval(ray, alpha, method, tolerance))
             else:
-                rows.append(((surface.params[i],) * 2, ("fixed", "fixed")))
+                value = objective.params[i]
+                intervals.append(_Interval((value, value), ("fixed", "fixed")))
             bar.update()
-    surface.report()
-    out = pd.DataFrame([ends for ends, _ in rows], surface.index[positions], [0, 1])
-    out.attrs["method"] = {n: how for n, (_, how) in zip(out.index, rows, strict=True)}
-    return out
+    objective.warn_if_local_optimum()
+    limits = [interval.limits for interval in intervals]
+    methods = [interval.methods for interval in intervals]
+    table = pd.DataFrame(limits, objective.index[positions], [0, 1])
+    table.attrs["method"] = dict(zip(table.index, methods, strict=True))
+    return table

@@ -1,4 +1,29 @@
-"""The profile along a line through the maximum, and where it meets a cut-off."""
+"""The profile along a line through the maximum, and where it meets a cut-off.
+
+Split the parameters into those of interest, ψ, and the nuisance parameters λ. Along a
+direction d the profile log-likelihood, and its fall from the maximum, are
+
+    ℓ_p(δ) = max_λ ℓ(ψ̂ + δ d, λ)        fall(δ) = ℓ_p(0) - ℓ_p(δ).
+
+A confidence limit is the first δ, on one side, at which the fall reaches a cut-off.
+`_OutwardSearch` finds it by maximising again at each trial δ.
+
+The Padé approximant needs only the derivatives h_2, h_3 and h_4 of ℓ_p at zero, which
+take no refit (Prior's thesis, chapter 4). Let V be the inverse negative Hessian, and
+
+    se = (d' V_ψψ⁻¹ d)^(-1/2)     the standard error of δ
+    u = se V_·ψ V_ψψ⁻¹ d          the tangent to the path of the maxima; u' V⁻¹ u = 1
+    W = V - V_·ψ V_ψψ⁻¹ V_ψ·      the covariance of λ given ψ, and zero elsewhere
+    t = ∂²/∂s² of the score, and q = ∂⁴/∂s⁴ of ℓ, at θ̂ + s u with s = 0.
+
+At θ̂ + s u the score of λ is ½ s² t + O(s³). A Newton step in λ moves by ½ s² W t and
+gains s⁴ t' W t / 8, so with s = δ / se
+
+    θ(δ) = θ̂ + s u + ½ s² W t + O(s³)                                       (1)
+    h_2 = -1 / se²      h_3 = t' u / se³      h_4 = (q + 3 t' W t) / se⁴.   (2)
+
+Vectors have one entry for each parameter, and d one for each parameter of interest.
+"""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -8,251 +33,380 @@ from scipy import optimize
 
 from .._numerics.linalg import inverse
 from .._typing import Floats
+from .objective import ProfileObjective
 from .pade import PadeRatio
-from .surface import ProfileObjective
 
 TOLERANCE = 0.04
 """The relative error in z, as the likelihood shows it, that a Padé limit may have."""
 
+# Finite differences of the score, with steps in standard errors. The steps are tuning
+# choices: larger ones have more truncation error, and smaller ones more rounding.
+_ANALYTIC_STEP = 2e-3
+_STENCIL_STEPS = (0.02, 0.004)
+"""For a score that may itself be differenced; the second serves near a bound."""
 _NODES = np.arange(-3.0, 4.0)
-# Rows 2 and 3 turn values at the nodes into second and third derivatives at zero.
 _STENCIL = np.linalg.inv(np.vander(_NODES, increasing=True))[2:4] * [[2], [6]]
+"""Its rows turn values at the nodes into the second and third derivatives at zero."""
+
+_ON_BOUND = 1e-14
+"""A value this near a bound, relative to the estimate, differs by rounding only."""
+
+# The exact search. All are tuning choices. Distances are relative to the first stride,
+# and changes of the profile to the cut-off.
+_BLIND_STRIDE = 0.3
+"""The first stride without a standard error, as a share of the parameter's size."""
+_LEVEL = 1e-3
+"""A profile that changes by less over a step is level."""
+_LEVEL_STRIDES = 100
+"""A profile that is level this far out is taken never to reach the cut-off."""
+_MAX_STRIDES = 1e12
+"""So is any profile this far out."""
+_MIN_STEP = 1e-7
+"""The search gives up when the likelihood fails even this little further out."""
+_FEASIBLE_MARGIN = 1e-5
+"""How far the search stays inside the range in which the likelihood exists."""
+_NEAR_BOUND = 1e-3
+"""A search that gives up this near a bound has reached it."""
+_ROOT_MISMATCH = 1e-3
+"""A root at which the fall is further from the cut-off is a jump of the profile."""
+_MAX_JUMPS = 3
+_OVERSHOOT = 1.02
+"""The search aims this far past the predicted limit, so as to bracket it."""
+_STEP_GROWTH = 1.3
+"""The most that a step may grow once the likelihood has failed somewhere."""
 
 
 class Limit(NamedTuple):
-    """A distance along the line, and how it was found."""
+    """A distance |δ|, and how it was found; `profile_conf_int` lists the methods."""
 
     distance: float
     method: str
 
 
 class Expansion(NamedTuple):
-    """The approximant, and the path of the maxima: δ·slope + δ²·bend/2."""
+    """The approximant, and the path (1) as θ̂ + δ `tangent` + ½ δ² `curvature`.
+
+    `nuisance_cov` is W. All are in the objective's working coordinates.
+    """
 
     pade: PadeRatio
-    slope: Floats
-    bend: Floats
+    tangent: Floats
+    curvature: Floats
     nuisance_cov: Floats
 
 
+class _ProfilePoint(NamedTuple):
+    """All the parameters at the maximum for some δ, and the fall there."""
+
+    params: Floats
+    fall: float
+
+
 class Ray:
-    """The profile as the parameters at `positions` move by δ times `direction`."""
+    """The profile as the parameters at `positions` move by δ times `direction`.
+
+    Attributes
+    ----------
+    origin : ndarray
+        ψ̂.
+    se : float
+        The standard error of δ; NaN if ψ has no covariance.
+    solved : dict
+        The points of the exact profile that have been found, by δ.
+    """
 
     def __init__(
-        self, surface: ProfileObjective, positions: list[int], direction: Floats
+        self, objective: ProfileObjective, positions: list[int], direction: Floats
     ) -> None:
-        self.surface, self.positions, self.direction = surface, positions, direction
-        self.origin = surface.params[positions]
-        self._visited = {0.0: (surface.params, 0.0)}
-        precision = inverse(surface.cov[np.ix_(positions, positions)])
+        self.objective = objective
+        self.positions = positions
+        self.direction = direction
+        self.origin = objective.params[positions]
+        self.solved = {0.0: _ProfilePoint(objective.params, 0.0)}
+        precision = inverse(objective.cov[np.ix_(positions, positions)])
         self.se = np.nan
         if precision is not None:
             self.se = float(direction @ precision @ direction) ** -0.5
 
     @cached_property
     def inflation(self) -> float:
-        """The factor by which the profile's fall is divided."""
-        return self.surface.inflation(self.positions, self.direction)
+        """Robust over model variance of δ, by which the fall is divided."""
+        return self.objective.inflation(self.positions, self.direction)
 
-    def room(self, sign: int) -> float:
-        """Return the distance to the first bound."""
-        step, surface = sign * self.direction, self.surface
-        lower, upper = surface.lower[self.positions], surface.upper[self.positions]
-        walls = np.where(step > 0, upper, lower)
-        return float(np.min((walls - self.origin)[step != 0] / step[step != 0]))
+    def distance_to_bound(self, sign: int) -> float:
+        """Return |δ| at the first bound of ψ on one side."""
+        step = sign * self.direction
+        lower = self.objective.lower[self.positions]
+        upper = self.objective.upper[self.positions]
+        gaps = np.where(step > 0, upper, lower) - self.origin
+        return float(np.min(gaps[step != 0] / step[step != 0]))
 
     def point(self, delta: float) -> Floats:
-        """Return the parameters of interest at δ, exactly on any bound they reach."""
+        """Return ψ̂ + δ d, exactly on any bound that it reaches. δ may be infinite."""
         with np.errstate(invalid="ignore"):
             move = np.where(self.direction == 0, 0, delta * self.direction)
             values = self.origin + move
-            for walls in (self.surface.lower, self.surface.upper):
-                wall = walls[self.positions]
-                near = np.abs(values - wall) <= 1e-14 * np.abs(self.origin)
-                values = np.where(near, wall, values)
+            for bounds in (self.objective.lower, self.objective.upper):
+                bound = bounds[self.positions]
+                on_bound = np.abs(values - bound) <= _ON_BOUND * np.abs(self.origin)
+                values = np.where(on_bound, bound, values)
         return values
 
     @cached_property
     def expansion(self) -> Expansion | None:
-        """Expand the profile to the fourth order from a few scores; no refit."""
-        surface = self.surface
-        if not surface.regular or np.isnan(self.se):
+        """Equations (1) and (2); None unless the maximum is regular."""
+        objective = self.objective
+        if not objective.regular or np.isnan(self.se):
             return None
-        rows = surface.basis[self.positions]
-        cross = surface.local_cov @ rows.T
-        gain = cross @ np.linalg.inv(rows @ cross)
-        slope = gain @ self.direction * self.se
-        rest = surface.local_cov - gain @ cross.T
+        selection = objective.basis[self.positions]  # ψ = selection @ θ
+        cross_cov = objective.local_cov @ selection.T  # V_·ψ
+        regression = cross_cov @ np.linalg.inv(selection @ cross_cov)  # V_·ψ V_ψψ⁻¹
+        u = regression @ self.direction * self.se
+        nuisance_cov = objective.local_cov - regression @ cross_cov.T  # W
         with np.errstate(all="ignore"):
-            turn, fourth = self._score_bends(slope)
-            scaled = np.array([-1.0, turn @ slope, fourth + 3 * turn @ rest @ turn])
-        if not np.isfinite(scaled).all():
+            t, q = self._higher_derivatives(u)
+            standardized = np.array([-1.0, t @ u, q + 3 * t @ nuisance_cov @ t])
+        if not np.isfinite(standardized).all():
             return None
-        pade = PadeRatio(scaled / self.se ** np.arange(2, 5))
-        return Expansion(pade, slope / self.se, rest @ turn / self.se**2, rest)
+        return Expansion(
+            pade=PadeRatio(standardized / self.se ** np.arange(2, 5)),
+            tangent=u / self.se,
+            curvature=nuisance_cov @ t / self.se**2,
+            nuisance_cov=nuisance_cov,
+        )
 
-    def _inside(self, theta: Floats) -> bool:
-        surface, params = self.surface, self.surface.basis @ theta
-        return bool(((params > surface.lower) & (params < surface.upper)).all())
+    def _within_bounds(self, theta: Floats) -> bool:
+        objective = self.objective
+        params = objective.basis @ theta
+        return bool(((params > objective.lower) & (params < objective.upper)).all())
 
-    def _score_bends(self, move: Floats) -> tuple[Floats, float]:
-        """Return the score's second derivative along `move`, and the value's fourth."""
-        surface = self.surface
+    def _higher_derivatives(self, u: Floats) -> tuple[Floats, float]:
+        """Return t and q, from differences of the score g(s) at θ̂ + s u."""
+        objective = self.objective
 
-        def score(t: float) -> Floats:
-            theta = surface.center + t * move
-            if not self._inside(theta):
-                return np.full(len(move), np.nan)
-            value, slope = surface.evaluate(theta, 1)
-            return slope if np.isfinite(value) else slope * np.nan
+        def score_at(s: float) -> Floats:
+            theta = objective.center + s * u
+            if not self._within_bounds(theta):
+                return np.full(len(u), np.nan)
+            value, score = objective.evaluate(theta, 1)
+            return score if np.isfinite(value) else score * np.nan
 
-        if surface.analytic:
-            # The curvature along `move` is -1, so two more scores are enough.
-            h = 2e-3 * surface.unit**0.5
-            ahead, behind = score(h), score(-h)
-            fourth = 3 * (float((ahead - behind) @ move) + 2 * h) / h**3
-            return (ahead + behind - 2 * surface.center_score) / h**2, fourth
-        for h in (0.02, 0.004):
-            second, third = _STENCIL @ np.array([score(h * t) for t in _NODES])
+        if objective.analytic:
+            h = _ANALYTIC_STEP * objective.mean_weight**0.5
+            ahead = score_at(h)
+            behind = score_at(-h)
+            t = (ahead + behind - 2 * objective.center_score) / h**2
+            # The second derivative of ℓ along u is known to be -1, so two scores are
+            # enough: u'(g(h) - g(-h)) = -2 h + q h³ / 3 + O(h⁵).
+            q = 3 * (float((ahead - behind) @ u) + 2 * h) / h**3
+            return t, q
+        for h in _STENCIL_STEPS:
+            scores = np.array([score_at(h * node) for node in _NODES])
+            second, third = _STENCIL @ scores
             if np.isfinite(second).all():
                 break
-        return second / h**2, float(third @ move) / h**3
+        return second / h**2, float(third @ u) / h**3
 
     def limit(
         self, cutoff: float, sign: int, method: str, tolerance: float = TOLERANCE
     ) -> Limit:
-        """Find where the profile has fallen by `cutoff`, on one side."""
-        fall = cutoff * self.inflation
-        if method == "pade" and (expansion := self.expansion) is not None:
-            distance = expansion.pade.distance(fall, sign)
-            if distance < self.room(sign) and (
+        """Find where the fall, divided by `inflation`, reaches `cutoff` on one side."""
+        target = cutoff * self.inflation
+        if method == "pade" and self.expansion is not None:
+            distance = self.expansion.pade.distance(target, sign)
+            if distance < self.distance_to_bound(sign) and (
                 np.isinf(tolerance)
-                or self._confirms(expansion, sign * distance, fall, tolerance)
+                or self._confirms(self.expansion, sign * distance, target, tolerance)
             ):
                 return Limit(distance, "pade")
-        return self._exact(fall, sign)
+        if self.objective.never_falls(self.positions, sign * self.direction):
+            return Limit(np.inf, "infinite")
+        return _OutwardSearch(self, target, sign).run()
 
     def _confirms(
-        self, expansion: Expansion, delta: float, fall: float, tolerance: float
+        self, expansion: Expansion, delta: float, target: float, tolerance: float
     ) -> bool:
-        """Check the likelihood at a limit, if possible without maximising it."""
-        surface = self.surface
-        theta = surface.center + delta * expansion.slope + delta**2 / 2 * expansion.bend
+        """Tell whether |√(fall(δ) / target) - 1| ≤ tolerance, if possible unrefitted.
+
+        That root is the likelihood-ratio z over its critical value.
+        """
+        objective = self.objective
+        theta = objective.center + delta * expansion.tangent
+        theta = theta + delta**2 / 2 * expansion.curvature
         with np.errstate(all="ignore"):
-            if self._inside(theta):
-                value, score = surface.evaluate(theta, 1)
-                # What a Newton step on the nuisance would regain; trust a small one.
-                regain = score @ expansion.nuisance_cov @ score / 2
-                ratio = np.sqrt((surface.value - value - regain) / fall)
-                if abs(ratio - 1) + regain / fall / 2 <= tolerance:
+            if self._within_bounds(theta):
+                value, score = objective.evaluate(theta, 1)
+                # What a Newton step in λ would gain. It is only an estimate, so all of
+                # its effect on the ratio counts against the tolerance.
+                gain = score @ expansion.nuisance_cov @ score / 2
+                z_ratio = np.sqrt((objective.value - value - gain) / target)
+                if abs(z_ratio - 1) + gain / target / 2 <= tolerance:
                     return True
-            return bool(abs(np.sqrt(self.fall(delta) / fall) - 1) <= tolerance)
+            z_ratio = np.sqrt(self.fall(delta) / target)
+            return bool(abs(z_ratio - 1) <= tolerance)
 
     def fall(self, delta: float) -> float:
         """Return the exact profile's fall at δ; NaN where it cannot be computed."""
-        if delta in self._visited:
-            return self._visited[delta][1]
-        held = np.full(len(self.surface.params), np.nan)
-        held[self.positions] = self.point(delta)
-        slope: Floats
-        near = sorted(self._visited, key=lambda known: abs(known - delta))[:2]
-        base = self._visited[near[0]][0]
-        if len(near) == 2:
-            slope = (self._visited[near[1]][0] - base) / (near[1] - near[0])
-        else:
-            slope = self._tangent()
-        for start in (base + (delta - near[0]) * slope, base):
-            found = self.surface.climb(held, start)
-            if np.isfinite(found.value):
-                self._visited[delta] = found.params, self.surface.value - found.value
-                return self._visited[delta][1]
+        if delta in self.solved:
+            return self.solved[delta].fall
+        fixed = np.full(len(self.objective.params), np.nan)
+        fixed[self.positions] = self.point(delta)
+        for start in self._starting_values(delta):
+            maximum = self.objective.maximize_nuisance(fixed, start)
+            if np.isfinite(maximum.value):
+                fall = self.objective.value - maximum.value
+                self.solved[delta] = _ProfilePoint(maximum.params, fall)
+                return fall
         return np.nan
 
-    def maximizer(self, delta: float) -> Floats:
-        """Return all the parameters at a δ where `fall` has been found."""
-        return self._visited[delta][0]
+    def _starting_values(self, delta: float) -> tuple[Floats, Floats]:
+        """Return a linear extrapolation of the solved maxima, and the nearest one."""
+        nearest, *others = sorted(self.solved, key=lambda known: abs(known - delta))
+        base = self.solved[nearest].params
+        tangent: Floats
+        if others:
+            tangent = (self.solved[others[0]].params - base) / (others[0] - nearest)
+        else:
+            tangent = self._tangent()
+        return base + (delta - nearest) * tangent, base
 
     def _tangent(self) -> Floats:
-        cov = self.surface.cov[:, self.positions]
+        """Return V_·ψ V_ψψ⁻¹ d, with zero wherever V is unknown."""
+        cov = self.objective.cov[:, self.positions]
         if np.isnan(self.se):
             return np.zeros(len(cov))
         return np.nan_to_num(cov @ np.linalg.solve(cov[self.positions], self.direction))
 
     def stride(self, fall: float) -> float:
-        """Guess the distance to a limit."""
+        """Guess the distance to a fall: Wald's √(2 fall) se, if there is an se."""
         if np.isfinite(self.se):
             return float(np.sqrt(2 * fall) * self.se)
-        # An estimate that ran away lies far from wherever its profile falls.
-        sizes = np.maximum(self.surface.steps[self.positions], np.abs(self.origin))
-        return float(0.3 / np.linalg.norm(self.direction / sizes))
+        # An estimate that diverged lies far from wherever its profile falls.
+        sizes = np.maximum(self.objective.steps[self.positions], np.abs(self.origin))
+        return float(_BLIND_STRIDE / np.linalg.norm(self.direction / sizes))
 
-    def _exact(self, fall: float, sign: int) -> Limit:
-        """Walk outwards until the profile is below the cut-off, then find the root."""
-        if self.surface.recedes(self.positions, sign * self.direction):
+
+class _OutwardSearch:
+    """Step along a ray until the fall exceeds a target, then find the root.
+
+    Each trial has one of three outcomes, and a method for each returns the limit or,
+    to go on, None. Distances are |δ|.
+    """
+
+    def __init__(self, ray: Ray, target: float, sign: int) -> None:
+        self._ray = ray
+        self._target = target
+        self._sign = sign
+        self._stride = ray.stride(target)
+        self._bound = ray.distance_to_bound(sign)
+        self._last_trial = self._bound
+        self._step = min(self._stride, self._bound)
+        # The furthest point known to lie inside the interval, and the fall there.
+        self._inside = 0.0
+        self._inside_fall = 0.0
+        self._is_level = False
+        self._has_failed = False
+        self._n_jumps = 0
+        strides = ray.objective.level_strides if np.isnan(ray.se) else _LEVEL_STRIDES
+        self._far = self._stride * strides
+
+    def run(self) -> Limit:
+        """Return the limit."""
+        while self._inside < self._last_trial:
+            trial = min(self._inside + self._step, self._last_trial)
+            fall = self._fall(trial)
+            if np.isnan(fall):
+                limit = self._after_failure(trial)
+            elif fall >= self._target:
+                limit = self._after_crossing(trial)
+            else:
+                limit = self._advance(trial, fall)
+            if limit is not None:
+                return limit
+        return Limit(self._bound, "bound" if np.isfinite(self._bound) else "infinite")
+
+    def _fall(self, distance: float) -> float:
+        return self._ray.fall(self._sign * distance)
+
+    def _advance(self, trial: float, fall: float) -> Limit | None:
+        """Accept a trial that is still inside the interval, and size the next step."""
+        is_small = fall - self._inside_fall < _LEVEL * self._target
+        self._is_level = is_small and not self._has_failed
+        horizon = self._far if self._is_level else _MAX_STRIDES * self._stride
+        if np.isinf(self._bound) and trial > horizon:
             return Limit(np.inf, "infinite")
-        room, first = self.room(sign), self.stride(fall)
-        inside, step, blocked, last = 0.0, min(first, room), False, 0.0
-        end, jumps, level = room, 0, False
-        far = first * (self.surface.patience if np.isnan(self.se) else 100)
-        while inside < end:
-            trial = min(inside + step, end)
-            now = self.fall(sign * trial)
-            if np.isnan(now) and not blocked:
-                wall = self.surface.reach(self.positions, sign * self.direction)
-                if wall < end and wall <= trial * (1 + 1e-5):
-                    # On the wall itself the likelihood has no derivatives.
-                    room, end = wall, wall - 1e-5 * first
-                    continue
-            if np.isnan(now) and level and np.isinf(room) and inside > far / 4:
-                break
-            if np.isnan(now):
-                step, blocked = (trial - inside) / 2, True
-                if step < 1e-7 * min(first, room):
-                    return self._at_edge(inside, sign, fall, min(first, room))
-                continue
-            if now >= fall:
-                root = self._root(inside, trial, sign, fall)
-                if abs(self.fall(sign * root) / fall - 1) < 1e-3:
-                    return Limit(root, "profile")
-                # A jump is no crossing: a search failed, so go on from before it.
-                inside, jumps = self._retreat(inside, trial, sign, fall), jumps + 1
-                if jumps == 3:
-                    return self._at_edge(inside, sign, fall, min(first, room))
-                step, last = (trial - inside) / 4, self.fall(sign * inside)
-                continue
-            level = now - last < 1e-3 * fall and not blocked
-            if np.isinf(room) and trial > (far if level else 1e12 * first):
-                break
-            # The profile's square root is nearly linear; aim just past its limit.
-            aim = 1.02 * np.sqrt(fall / now) - 1 if now > fall / 9 else 2.0
-            ahead = max(aim, 0.5 if inside else 0.0) * trial
-            inside, last = trial, now
-            step = min(ahead, step * 1.3) if blocked else ahead
-        return Limit(room, "bound" if np.isfinite(room) else "infinite")
+        # The root of the fall is nearly linear in δ, which predicts the limit. The
+        # distance at most about triples and, after the first step, grows by half or
+        # more.
+        growth = 2.0
+        if fall > self._target / 9:
+            growth = _OVERSHOOT * np.sqrt(self._target / fall) - 1
+        step = max(growth, 0.5 if self._inside else 0.0) * trial
+        self._step = min(step, self._step * _STEP_GROWTH) if self._has_failed else step
+        self._inside = trial
+        self._inside_fall = fall
+        return None
 
-    def _retreat(self, inside: float, outside: float, sign: int, fall: float) -> float:
-        """Forget the points past `inside`, but for the last one above the cut-off."""
-        past = [sign * d for d in self._visited if sign * d > inside]
-        good = [d for d in past if d < outside and self.fall(sign * d) < fall]
-        kept = max(good, default=inside)
-        for distance in {*past} - {kept}:
-            del self._visited[sign * distance]
-        return kept
+    def _after_failure(self, trial: float) -> Limit | None:
+        """Shorten the step, since the likelihood cannot be maximised at the trial."""
+        ray = self._ray
+        if not self._has_failed:
+            direction = self._sign * ray.direction
+            feasible = ray.objective.feasible_distance(ray.positions, direction)
+            is_cause = feasible <= trial * (1 + _FEASIBLE_MARGIN)
+            if feasible < self._last_trial and is_cause:
+                self._bound = feasible
+                # On the boundary itself the likelihood has no derivatives.
+                self._last_trial = feasible - _FEASIBLE_MARGIN * self._stride
+                return None
+        if self._is_level and np.isinf(self._bound) and self._inside > self._far / 4:
+            return Limit(np.inf, "infinite")
+        self._step = (trial - self._inside) / 2
+        self._has_failed = True
+        if self._step < _MIN_STEP * min(self._stride, self._bound):
+            return self._give_up()
+        return None
 
-    def _at_edge(self, inside: float, sign: int, fall: float, first: float) -> Limit:
+    def _after_crossing(self, trial: float) -> Limit | None:
+        """Find the root between the last point inside and a trial that is outside."""
+        root = optimize.brentq(self._z_error, self._inside, trial, xtol=1e-11 * trial)
+        if abs(self._fall(root) / self._target - 1) < _ROOT_MISMATCH:
+            return Limit(root, "profile")
+        # A jump is no crossing: a maximisation failed, so go on from before it.
+        self._retreat(trial)
+        self._n_jumps += 1
+        if self._n_jumps == _MAX_JUMPS:
+            return self._give_up()
+        self._step = (trial - self._inside) / 4
+        self._inside_fall = self._fall(self._inside)
+        return None
+
+    def _z_error(self, distance: float) -> float:
+        """Return √(fall / target) - 1. A failure counts as outside the interval."""
+        fall = self._fall(distance)
+        if np.isnan(fall):
+            return 1.0
+        error = np.sqrt(max(fall, 0.0) / self._target) - 1
+        return error if abs(error) > 1e-9 else 0.0  # An exact zero stops brentq.
+
+    def _retreat(self, outside: float) -> None:
+        """Move to the furthest solved point inside, and forget the others out there."""
+        sign = self._sign
+        beyond = [sign * d for d in self._ray.solved if sign * d > self._inside]
+        inside = [d for d in beyond if d < outside and self._fall(d) < self._target]
+        self._inside = max(inside, default=self._inside)
+        for distance in beyond:
+            if distance != self._inside:
+                del self._ray.solved[sign * distance]
+
+    def _give_up(self) -> Limit:
         """Decide what it means that the likelihood cannot be computed further out."""
-        room = self.room(sign)
-        if room - inside < 1e-3 * first:
-            return Limit(room, "bound")
-        change = abs(self.fall(sign * inside) - self.fall(sign * inside * 0.7))
-        if change < 1e-3 * fall and inside > first and np.isinf(room):
+        inside = self._inside
+        stride = min(self._stride, self._bound)
+        bound = self._ray.distance_to_bound(self._sign)
+        if bound - inside < _NEAR_BOUND * stride:
+            return Limit(bound, "bound")
+        change = abs(self._fall(inside) - self._fall(inside * 0.7))
+        if change < _LEVEL * self._target and inside > stride and np.isinf(bound):
             return Limit(np.inf, "infinite")
         return Limit(inside, "edge")
-
-    def _root(self, inside: float, outside: float, sign: int, fall: float) -> float:
-        def gap(distance: float) -> float:
-            now = self.fall(sign * distance)
-            value = 1.0 if np.isnan(now) else np.sqrt(max(now, 0.0) / fall) - 1
-            return value if abs(value) > 1e-9 else 0.0
-
-        return optimize.brentq(gap, inside, outside, xtol=1e-11 * outside)

@@ -1,4 +1,14 @@
-"""Joint confidence regions for two parameters."""
+"""Joint confidence regions for two parameters.
+
+At the true pair ψ, 2 (ℓ_p(ψ̂) - ℓ_p(ψ)) is asymptotically χ²₂, where ℓ_p maximises over
+the other parameters. The boundary is found along the rays
+
+    ψ̂ ± δ L (cos a, sin a)'    for evenly spaced angles a in [0, π),
+
+where L L' is the covariance of ψ̂, so that the points are spaced evenly round Wald's
+ellipse. Along a ray the homogeneous Padé approximant in two variables (Prior's thesis,
+section 4.7) is that in δ alone, so each point is a limit of a `Ray`.
+"""
 
 from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING
@@ -11,17 +21,17 @@ from .._typing import ArrayLike, Floats
 from .._utils.messages import check_option, explains_keywords, warn
 from .._utils.plotting import legend, literal, panel
 from ..exceptions import InferenceWarning
-from .inputs import Profiled, surface_of
-from .intervals import _STYLES, LABELS, METHODS
+from .inputs import Profiled, objective_of
+from .intervals import LABELS, METHODS, STYLES
+from .objective import ProfileObjective
 from .ray import TOLERANCE, Limit, Ray
-from .surface import ProfileObjective
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-def plot_region(
+def _plot_region(
     boundary: pd.DataFrame,
     estimate: pd.Series,
     method: str,
@@ -35,7 +45,7 @@ def plot_region(
 
     points = boundary.to_numpy()
     points = np.where(np.isinf(points), np.nan, points)
-    default = {"label": f"{LABELS[method]}, {100 * (1 - alpha):g}%", **_STYLES[method]}
+    default = {"label": f"{LABELS[method]}, {100 * (1 - alpha):g}%", **STYLES[method]}
     style = default | cbook.normalize_kwargs(style, lines.Line2D)
     ax.plot(*np.vstack([points, points[:1]]).T, **style)
     ax.plot(*estimate, "+", color="0.15")
@@ -63,25 +73,34 @@ class ConfidenceRegion:
 
     def __init__(
         self,
-        surface: ProfileObjective,
+        objective: ProfileObjective,
         positions: list[int],
         alpha: float,
         method: str,
         n_points: int,
         tolerance: float,
     ) -> None:
-        self.alpha, self.method, self._tolerance = alpha, method, tolerance
-        self._surface, self._positions = surface, positions
-        self._cutoff = surface.cutoff(alpha, 2)
-        self.estimate = pd.Series(surface.params[positions], surface.index[positions])
+        self.alpha = alpha
+        self.method = method
+        self._tolerance = tolerance
+        self._surface = objective
+        self._positions = positions
+        self._cutoff = objective.cutoff(alpha, 2)
+        self.estimate = pd.Series(
+            objective.params[positions], objective.index[positions]
+        )
         angles = np.linspace(0, np.pi, n_points // 2, endpoint=False)
         directions = (self._axes() @ [np.cos(angles), np.sin(angles)]).T
-        rays = [Ray(surface, positions, direction) for direction in directions]
-        ends = [(ray, sign, self._limit(ray, sign)) for sign in (1, -1) for ray in rays]
-        points = [ray.point(sign * limit.distance) for ray, sign, limit in ends]
+        rays = [Ray(objective, positions, direction) for direction in directions]
+        points = []
+        self.methods = []
+        for sign in (1, -1):
+            for ray in rays:
+                limit = self._limit(ray, sign)
+                points.append(ray.point(sign * limit.distance))
+                self.methods.append(limit.method)
         self.boundary = pd.DataFrame(points, columns=self.estimate.index)
-        self.methods = [limit.method for *_, limit in ends]
-        surface.report()
+        objective.warn_if_local_optimum()
         if "edge" in self.methods:
             warn(
                 "Part of the boundary is only where the likelihood can no longer be "
@@ -90,9 +109,10 @@ class ConfidenceRegion:
             )
 
     def _axes(self) -> Floats:
-        """Return the map from a circle to about the region, to space the rays."""
-        surface, block = self._surface, np.ix_(self._positions, self._positions)
-        cov = (surface.cov if surface.robust_cov is None else surface.robust_cov)[block]
+        """Return L (2, 2), which maps a circle to about the region's shape."""
+        objective = self._surface
+        cov = objective.cov if objective.robust_cov is None else objective.robust_cov
+        cov = cov[np.ix_(self._positions, self._positions)]
         if inverse(cov) is not None:
             return np.linalg.cholesky(cov)
         if self.method == "wald":
@@ -100,7 +120,8 @@ class ConfidenceRegion:
                 "These parameters have no covariance, so no Wald region. Use "
                 "method='profile'."
             )
-        rays = [Ray(surface, [i], np.ones(1)) for i in self._positions]
+        rays = [Ray(objective, [i], np.ones(1)) for i in self._positions]
+        # A fall of one half is that at one standard error.
         return np.diag([ray.stride(0.5) for ray in rays])
 
     def _limit(self, ray: Ray, sign: int) -> Limit:
@@ -114,6 +135,7 @@ class ConfidenceRegion:
         x, y = (self.boundary - self.estimate).to_numpy().T
         if np.isinf([x, y]).any():
             return np.inf
+        # The shoelace formula.
         return float(x @ np.roll(y, -1) - y @ np.roll(x, -1)) / 2
 
     def contains(self, point: ArrayLike) -> bool:
@@ -148,7 +170,7 @@ class ConfidenceRegion:
         -------
         matplotlib.figure.Figure
         """
-        return plot_region(
+        return _plot_region(
             self.boundary, self.estimate, self.method, self.alpha, ax, style
         )
 
@@ -194,8 +216,8 @@ def confidence_region(
     check_option("method", method, (*METHODS, "wald"))
     if not isinstance(n_points, int | np.integer) or n_points < 4 or n_points % 2:
         raise ValueError(f"n_points must be an even number from 4, not {n_points!r}.")
-    surface = surface_of(res, robust)
-    positions = [] if isinstance(names, str) else [*map(surface.free_position, names)]
+    objective = objective_of(res, robust)
+    positions = [] if isinstance(names, str) else [*map(objective.free_position, names)]
     if len(positions) != 2 or positions[0] == positions[1]:
         raise ValueError("names must list two different parameters.")
-    return ConfidenceRegion(surface, positions, alpha, method, n_points, tolerance)
+    return ConfidenceRegion(objective, positions, alpha, method, n_points, tolerance)
