@@ -1,1 +1,1 @@
-"""Tests, limits and the bootstrap."""
+"""Wald and likelihood-ratio tests, their limits, comparisons and the bootstrap."""

@@ -1,4 +1,10 @@
-"""The nonparametric bootstrap over choice sets, respondents or clusters."""
+"""The nonparametric bootstrap over choice sets, respondents or clusters.
+
+Each replicate draws as many units as the data have, with replacement, and refits from
+the estimates, with each unit counted as often as it was drawn. The standard errors are
+the standard deviations of the replicates' estimates, and the limits their α / 2 and
+1 - α / 2 quantiles.
+"""
 
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -89,8 +95,9 @@ class BootstrapResults(NamedTuple):
 
 
 def _units(fit: FittedModel, unit: str | None) -> Units:
-    """Return what to resample."""
-    record, model = fit.record, fit.model
+    """Return what to resample: by default clusters, else respondents, else sets."""
+    record = fit.record
+    model = fit.model
     if record.details.two_way and unit in (None, "cluster"):
         raise ValueError(
             "Two-way clusters cannot be resampled. Fit with one way of clustering, or "
@@ -113,11 +120,10 @@ def _units(fit: FittedModel, unit: str | None) -> Units:
         raise ValueError(
             f"unit={unit!r} needs a fit with {need} and two or more {unit}s."
         )
-    kind, name = unit or [*usable, "set"][0], record.cluster_name
-    named = name if isinstance(name, str) else None
-    return model.source.units(
-        kind, named if record.clusters is None else record.clusters
-    )
+    resampled = unit or [*usable, "set"][0]
+    column = record.cluster_name if isinstance(record.cluster_name, str) else None
+    clusters = column if record.clusters is None else record.clusters
+    return model.source.units(resampled, clusters)
 
 
 def bootstrap(
@@ -128,28 +134,28 @@ def bootstrap(
     n_jobs: int | None,
     progress: bool | None,
 ) -> BootstrapResults:
-    """Refit to resamples."""
+    """Refit to `nrep` resamples; see `ChoiceResults.bootstrap`."""
     check_count(nrep, "nrep", 2)
     if not fit.converged:
         raise ValueError(
             "The fit did not converge, so there is no estimate to bootstrap. See "
             "the notes in its summary."
         )
-    model, units, start, limits = (
-        fit.model,
-        _units(fit, unit),
-        fit.params,
-        fit.constraints,
-    )
-    estimator, nobs = model.estimator, model.sample_stats.n_sets
+    model = fit.model
+    units = _units(fit, unit)
+    start = fit.params
+    constraints = fit.constraints
+    estimator = model.estimator
+    nobs = model.sample_stats.n_sets
 
     def replicate(rng: np.random.Generator) -> Floats:
-        if units.freq is not None:
+        """Return the estimates from one resample; NaN if it has no finite optimum."""
+        if units.freq is not None:  # A set with a frequency stands for so many units.
             counts = rng.multinomial(nobs, units.freq / nobs)
         else:
             counts = np.bincount(rng.integers(units.n, size=units.n), minlength=units.n)
-        found = estimator.estimate(units.resampled(counts), limits, start)
-        return found.params if found.converged else np.full(len(start), np.nan)
+        estimate = estimator.estimate(units.resampled(counts), constraints, start)
+        return estimate.params if estimate.converged else np.full(len(start), np.nan)
 
     n_jobs = n_jobs if model.source.in_memory else model.sample.job_count(n_jobs)
     rows = jobs.run(
@@ -157,12 +163,13 @@ def bootstrap(
     )
     draws = pd.DataFrame(rows, columns=model.names)
     draws.loc[:, fit.no_estimate] = np.nan
-    out = BootstrapResults(draws.mean(), draws.std(), draws)
-    if out.n_failed:
+    results = BootstrapResults(draws.mean(), draws.std(), draws)
+    if results.n_failed:
         warn(
-            f"{out.n_failed} of {nrep} replicates had no finite optimum (their data "
-            "were separated, or left a term without variation). The rest understate "
-            "the uncertainty. Against separation, use ConditionalLogitFirth.",
+            f"{results.n_failed} of {nrep} replicates had no finite optimum (their "
+            "data were separated, or left a term without variation). The rest "
+            "understate the uncertainty. Against separation, use "
+            "ConditionalLogitFirth.",
             InferenceWarning,
         )
-    return out
+    return results

@@ -1,4 +1,14 @@
-"""Compare models that need not be nested."""
+"""Compare models that need not be nested.
+
+With log-likelihood ℓ, null log-likelihood ℓ₀, k free parameters and n observations,
+
+    ρ² = 1 - ℓ / ℓ₀                    AIC = 2 k - 2 ℓ
+    adjusted ρ² = 1 - (ℓ - k) / ℓ₀     BIC = k log n - 2 ℓ.
+
+Under sampling weights, ℓ and ℓ₀ are first divided by the mean weight. If model 1 is
+true, the probability that model 2 leads it by more than z in adjusted ρ² is
+asymptotically at most Φ(-√(-2 z ℓ₀ + k₂ - k₁)).
+"""
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
@@ -20,14 +30,18 @@ from .._utils.messages import explains_keywords, warn
 from ..exceptions import InferenceWarning
 from .lrtest import check_same_data
 
+_CONSTANTS_STEPS = 60
+"""The most steps for the model of constants, which may have no finite optimum."""
 
-def _checked(
+
+def _comparable_fits(
     results: Iterable[Results], caller: str
 ) -> tuple[list[FittedModel], float]:
     """Refuse what cannot be compared; return the fits and their mean weight."""
     if hasattr(results, "core"):
         raise TypeError(f"{caller} takes a list or a dict of results.")
-    if not (fits := [fit_of(res, caller, segments=True) for res in results]):
+    fits = [fit_of(res, caller, segments=True) for res in results]
+    if not fits:
         raise TypeError("Pass the results of statsmodels_choice's fit(), one or more.")
     for fit in fits:
         check_same_data(fits[0], fit)
@@ -38,23 +52,23 @@ def _checked(
     return fits, fits[0].model.sample_stats.mean_weight or 1.0
 
 
-def _charged(fit: FittedModel) -> float:
-    """Count the parameters to set against the likelihood; NaN for shares."""
+def _n_params(fit: FittedModel) -> float:
+    """Return k; NaN for shares, which have no sample size to set it against."""
     return np.nan if fit.model.sample_stats.has_shares else fit.df_model
 
 
-def _adjusted_rho2(fit: FittedModel, unit: float) -> float:
-    return 1 - (fit.llf - unit * _charged(fit)) / fit.model.sample_stats.llnull
+def _adjusted_rho2(fit: FittedModel, mean_weight: float) -> float:
+    return 1 - (fit.llf - mean_weight * _n_params(fit)) / fit.model.sample_stats.llnull
 
 
-def aic(fit: FittedModel, unit: float) -> float:
-    """Return Akaike's criterion, with the log-likelihood divided by `unit`."""
-    return 2 * _charged(fit) - 2 * fit.llf / unit
+def aic(fit: FittedModel, mean_weight: float) -> float:
+    """Return Akaike's criterion."""
+    return 2 * _n_params(fit) - 2 * fit.llf / mean_weight
 
 
-def bic(fit: FittedModel, unit: float, n: int) -> float:
+def bic(fit: FittedModel, mean_weight: float, n: int) -> float:
     """Return Schwarz's criterion for `n` independent observations."""
-    return float(np.log(n) * _charged(fit) - 2 * fit.llf / unit)
+    return float(np.log(n) * _n_params(fit) - 2 * fit.llf / mean_weight)
 
 
 @explains_keywords
@@ -75,22 +89,21 @@ def compare(results: Iterable[Results] | Mapping[str, Results]) -> pd.DataFrame:
         are rescaled to a mean of one. Shares have no sample size, so ``rho2_adj``,
         ``aic`` and ``bic`` are NaN for them.
     """
-    named = isinstance(results, Mapping)
-    fits, unit = _checked(
-        results.values() if isinstance(results, Mapping) else results, "compare"
-    )
-    labels = (
-        list(results) if named else [f"{i}: {f.title}" for i, f in enumerate(fits, 1)]
-    )
+    if isinstance(results, Mapping):
+        fits, mean_weight = _comparable_fits(results.values(), "compare")
+        labels = list(results)
+    else:
+        fits, mean_weight = _comparable_fits(results, "compare")
+        labels = [f"{i}: {fit.title}" for i, fit in enumerate(fits, 1)]
     n = min(fit.n_independent for fit in fits)
     rows = [
         {
             "df_model": fit.df_model,
-            "llf": fit.llf / unit,
+            "llf": fit.llf / mean_weight,
             "rho2": 1 - fit.llf / fit.model.sample_stats.llnull,
-            "rho2_adj": _adjusted_rho2(fit, unit),
-            "aic": aic(fit, unit),
-            "bic": bic(fit, unit, n),
+            "rho2_adj": _adjusted_rho2(fit, mean_weight),
+            "aic": aic(fit, mean_weight),
+            "bic": bic(fit, mean_weight, n),
             "n": n,
             "converged": fit.converged,
         }
@@ -107,7 +120,7 @@ class NonnestedTestResult(NamedTuple):
     statistic : float
         The lead of the better model in adjusted ρ².
     pvalue : float
-        A bound on the chance of such a lead if the other model were true.
+        A bound on the probability of such a lead if the other model were true.
     preferred : {"a", "b"}
     """
 
@@ -134,44 +147,45 @@ def nonnested_test(a: Results, b: Results) -> NonnestedTestResult:
     -------
     NonnestedTestResult
     """
-    (one, two), unit = _checked([a, b], "nonnested_test")
-    one.model.sample_stats.require_sample_size(
+    (fit_a, fit_b), mean_weight = _comparable_fits([a, b], "nonnested_test")
+    sample_stats = fit_a.model.sample_stats
+    sample_stats.require_sample_size(
         "nonnested_test", "Or fit a model that nests both, and use wald_test."
     )
-    if one.model.sample_stats.weighted:
+    if sample_stats.weighted:
         warn("With sampling weights the bound is only a rough guide.", InferenceWarning)
-    lead = _adjusted_rho2(two, unit) - _adjusted_rho2(one, unit)
-    behind, ahead = (one, two) if lead > 0 else (two, one)
-    square = (
-        -2 * abs(lead) * one.model.sample_stats.llnull / unit
-        + ahead.df_model
-        - behind.df_model
-    )
+    lead = _adjusted_rho2(fit_b, mean_weight) - _adjusted_rho2(fit_a, mean_weight)
+    ahead = fit_b if lead > 0 else fit_a
+    behind = fit_a if lead > 0 else fit_b
+    square = -2 * abs(lead) * sample_stats.llnull / mean_weight
+    square = square + ahead.df_model - behind.df_model
     pvalue = float(stats.norm.sf(np.sqrt(square))) if square >= 0 else 1.0
     return NonnestedTestResult(float(abs(lead)), pvalue, "b" if lead > 0 else "a")
 
 
-def _dummies(labels: list[Hashable], data: ChoiceData) -> Sample:
+def _constants_sample(labels: list[Hashable], data: ChoiceData) -> Sample:
+    """Return the data's sets with only a dummy for each label but the first."""
     codes = np.array(
         [labels.index(label) if label in labels else 0 for label in data.alt_labels]
     )
     exog = (np.arange(1, len(labels))[:, None] == codes[data.alt]).T.astype(float)
-    plain = replace(data, exog=exog, offset=None, scales=None)
-    blocks = lay_out(plain, Layout(linear=True), lambda block: block, labels)[0]
+    dummies = replace(data, exog=exog, offset=None, scales=None)
+    blocks = lay_out(dummies, Layout(linear=True), lambda block: block, labels)[0]
     return Sample(blocks, len(data.sets), np.empty((0, 0)))
 
 
 def constants_only_llf(model: ModelCore) -> float:
-    """Return its greatest log-likelihood on a model's sets, answers and weights."""
-    if not (labels := list(model.design.alternatives)):
+    """Fit a logit of constants alone to a model's data; return its log-likelihood."""
+    labels = list(model.design.alternatives)
+    if not labels:
         raise ValueError(
             "llconst needs labelled alternatives, so build the model with alt=. "
             "Without labels there are no constants, and llnull is the baseline."
         )
     check_width(len(labels) - 1, "The constants")
-    sample = model.source.sample_from(partial(_dummies, labels))
+    sample = model.source.sample_from(partial(_constants_sample, labels))
     sample = replace(
         sample, root=np.eye(len(labels) - 1), mean_weight=model.sample.mean_weight
     )
     # The constant of an alternative that nobody chose diverges, but the value settles.
-    return float(pooled_logit(sample, 60).value)
+    return float(pooled_logit(sample, _CONSTANTS_STEPS).value)

@@ -1,4 +1,9 @@
-"""Functions of the parameters, with their errors and limits."""
+"""Functions of the parameters, with their errors and limits.
+
+By the delta method f(θ̂) has the variance ∇f' V ∇f, where V is the covariance of θ̂;
+`FittedModel.with_limits` applies it. An odds ratio exp(β) instead takes the
+exponentials of β's limits.
+"""
 
 import ast
 from collections.abc import Callable, Iterable, Mapping
@@ -20,6 +25,7 @@ _MATH = {name: getattr(np, name) for name in ("exp", "log", "sqrt", "abs")} | {"
 
 
 def _compiled(text: str, names: list[str]) -> Callable[[Floats], object]:
+    """Turn an expression in the parameters' names into a function of their values."""
     advice = f'Write a name with brackets, dots or colons as Q("{names[-1]}").'
     try:
         tree = parse_as_spelled(text.strip())
@@ -39,22 +45,21 @@ def _compiled(text: str, names: list[str]) -> Callable[[Floats], object]:
             )
         return names.index(name)
 
-    plain = {n: position(n) for n in used if n in names or n not in (*_MATH, "Q")}
+    # A parameter hides a mathematical function of the same name.
+    positions = {n: position(n) for n in used if n in names or n not in (*_MATH, "Q")}
 
     def value(params: Floats) -> object:
-        scope = _MATH | {"Q": lambda name: params[position(name)]}
-        return eval(
-            code,
-            {"__builtins__": {}},
-            scope | {n: params[at] for n, at in plain.items()},
-        )
+        quoted = {"Q": lambda name: params[position(name)]}
+        named = {name: params[i] for name, i in positions.items()}
+        return eval(code, {"__builtins__": {}}, _MATH | quoted | named)
 
     return value
 
 
-def _function(
+def _scalar_function(
     label: str, given: Expression, names: list[str]
 ) -> Callable[[Floats], float]:
+    """Turn a user's text or callable into a function from an array to one number."""
     if not (isinstance(given, str) or callable(given)):
         raise TypeError(
             f"{label!r} must be text or a function of the parameters, not {given!r}."
@@ -67,7 +72,8 @@ def _function(
     )
 
     def number(params: Floats) -> float:
-        if (value := np.asarray(inner(params), dtype=float)).size != 1:
+        value = np.asarray(inner(params), dtype=float)
+        if value.size != 1:
             raise ValueError(
                 f"{label!r} gives {value.size} numbers. Pass a dict with an entry for "
                 "each."
@@ -78,6 +84,7 @@ def _function(
 
 
 def _labelled(given: Expression | Iterable[Expression]) -> Mapping[str, Expression]:
+    """Label text by itself, and callables as f1, f2, ... by their position."""
     if isinstance(given, Mapping):
         return given
     listed = (
@@ -127,18 +134,21 @@ class ParameterFunctions:
         if not functions:
             raise ValueError("Pass a function, as in {'ratio': 'time / cost'}.")
         fit = self.core
-        each = [_function(label, f, fit.names) for label, f in functions.items()]
+        scalars = [
+            _scalar_function(label, f, fit.names) for label, f in functions.items()
+        ]
         with np.errstate(all="ignore"):
-            found = fit.with_limits(
-                lambda params: np.array([f(params) for f in each]), alpha
+            rows = fit.with_limits(
+                lambda params: np.array([f(params) for f in scalars]), alpha
             )
         table = pd.DataFrame(
-            found, list(functions), ["estimate", "se", "ci_lower", "ci_upper"]
+            rows, list(functions), ["estimate", "se", "ci_lower", "ci_upper"]
         )
-        if len(lost := table.index[~np.isfinite(table.se + table.estimate)]):
+        undefined = table.index[~np.isfinite(table.se + table.estimate)]
+        if len(undefined):
             warn(
-                f"{listing(lost)} has no standard error: it is not defined near the "
-                "estimates, or rests on a parameter that is on a bound or not "
+                f"{listing(undefined)} has no standard error: it is not defined near "
+                "the estimates, or rests on a parameter that is on a bound or not "
                 "determined.",
                 InferenceWarning,
             )
@@ -147,7 +157,8 @@ class ParameterFunctions:
 
 def _require_constant_odds(fit: FittedModel) -> None:
     """Refuse a model in which a term moves two rows' odds by no constant factor."""
-    model, advice = fit.model, "Use get_margeff or elasticities."
+    model = fit.model
+    advice = "Use get_margeff or elasticities."
     if not response_type_of(model.spec.kind).has_odds:
         raise NotImplementedError(
             f"Under response={model.spec.kind!r} a row's odds of being best depend on "
@@ -181,11 +192,14 @@ def _warn_of_scale(fit: FittedModel) -> None:
 
 def odds_ratios(fit: FittedModel, limits: Callable[[], Floats]) -> pd.DataFrame:
     """Exponentiate the utility coefficients, and the limits that a function gives."""
-    population, names = fit.model.population, np.array(fit.model.names)
-    variation, kept = population.variation({}), np.zeros(len(names), dtype=bool)
-    plain = np.array([*map(variation.is_coefficient, fit.model.design.names)])
-    for rule, at in zip(population.rules, population.positions, strict=True):
-        kept[at[: population.k]] |= plain & (rule.utility_signs() == 1)
+    population = fit.model.population
+    names = np.array(fit.model.names)
+    variation = population.variation({})
+    # Keep the parameters that are a column's marginal utility, and their shifts.
+    is_coefficient = np.array([*map(variation.is_coefficient, fit.model.design.names)])
+    kept = np.zeros(len(names), dtype=bool)
+    for rule, positions in zip(population.rules, population.positions, strict=True):
+        kept[positions[: population.k]] |= is_coefficient & (rule.utility_signs() == 1)
     kept = population.with_shifts(kept)
     if not kept.any():
         raise NotImplementedError(

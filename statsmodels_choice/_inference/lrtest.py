@@ -1,4 +1,29 @@
-"""Likelihood-ratio tests."""
+"""Likelihood-ratio tests, and their reference distributions.
+
+Under r restrictions that hold, the statistic and its asymptotic distribution are
+
+    LR = 2 (ℓ_full - ℓ_restricted) ~ χ²_r.                                      (1)
+
+If b of them put a parameter on a bound, each of those estimates lands on it half of the
+time. Taking them as independent, and with χ²_0 = 0, the distribution is "chibar2":
+
+    P(LR > x) = Σ_{j=0..b} C(b, j) 2^(-b) P(χ²_{r-b+j} > x).                    (2)
+
+Under a sandwich covariance S, with model covariance V and restrictions R θ = q, LR is
+distributed as Σ_i λ_i χ²_1, where
+
+    λ_1, ..., λ_r are the eigenvalues of (R V R')⁻¹ (R S R').                   (3)
+
+That sum is replaced by the multiple of a χ² that has its mean and variance (Rao and
+Scott, "The analysis of categorical data from complex sample surveys"):
+
+    LR s / mean(λ) ~ χ²_{r s},    with s = mean(λ)² / mean(λ²).                 (4)
+
+With bounds too, (4) is applied to each term of (2). If the fit's tests use t with ν
+degrees of freedom, each χ²_n of (4) becomes n F_{n, ν}.
+
+`lr_test` compares two fits. `lr_tests` compares one with its rule's special cases.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,10 +42,14 @@ from .._rules.base import SpecialCase
 from .._typing import Floats, Ints
 from .._utils.messages import check_option, explains_keywords, listing, warn
 from ..exceptions import InferenceWarning
-from .nesting import not_nested, on_edge, same_draws, same_panels
+from .nesting import not_nested, restricts_to_bound, same_draws, same_panels
 
-_MOST_EXCUSED = 0.25
-"""A larger loss of log-likelihood is reported, however noisy the draws."""
+_MAX_SIMULATION_LOSS = 0.25
+"""A larger loss of log-likelihood is reported, however noisy the draws; a choice."""
+_ROUNDING = 1e-11
+"""The relative difference below which two log-likelihoods are equal."""
+_ZERO_EIGENVALUE = 1e-9
+"""A λ below this share of the largest comes from a redundant restriction."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,24 +84,28 @@ class LRTestResult:
 
 
 def lr_statistic(restricted: float, full: float, slack: float = 0.0) -> float:
-    """Return twice the gain, or zero for rounding and for a loss within `slack`."""
+    """Return (1) for two log-likelihoods.
+
+    It is zero for rounding error, and for a loss within the simulation error `slack`.
+    """
     gain = full - restricted
-    if -min(slack, _MOST_EXCUSED) < gain < 0:
+    if -min(slack, _MAX_SIMULATION_LOSS) < gain < 0:
         return 0.0
-    return 0.0 if abs(gain) <= 1e-11 * (1 + abs(full)) else 2 * gain
+    return 0.0 if abs(gain) <= _ROUNDING * (1 + abs(full)) else 2 * gain
 
 
 class Inflation(NamedTuple):
-    """Robust over model variance along the restrictions, and the former's df."""
+    """The λ of (3) in rising order, or their mean alone; and ν, or infinity."""
 
     ratios: Floats
     df: float
 
 
 def inflation(fit: FittedModel, directions: Floats | None) -> Inflation | None:
-    """Measure it along some rows of weights on the parameters; None with no sandwich.
+    """Return (3) for R = `directions` (r, parameters); None without a sandwich.
 
-    Where they are unknown or have no variance, take the mean over all parameters.
+    If R is unknown, or involves a parameter without a variance, return the mean λ of
+    all the parameters that have one.
     """
     record = fit.record
     if record.cov_type not in SANDWICHES:
@@ -81,14 +114,16 @@ def inflation(fit: FittedModel, directions: Floats | None) -> Inflation | None:
     if directions is None or directions[:, ~known].any():
         # Unlike the mean over the diagonal, the mean eigenvalue is the same however
         # the parameters are written.
-        every = inflation(fit, np.eye(len(known))[known]) if known.any() else None
-        return Inflation(np.array([every.ratios.mean() if every else 1.0]), fit.df)
-    rows, block = directions[:, known], np.ix_(known, known)
-    model, robust = (
-        rows @ cov[block] @ rows.T for cov in (record.model_cov, record.cov)
+        overall = inflation(fit, np.eye(len(known))[known]) if known.any() else None
+        return Inflation(np.array([overall.ratios.mean() if overall else 1.0]), fit.df)
+    rows = directions[:, known]
+    block = np.ix_(known, known)
+    model_cov = rows @ record.model_cov[block] @ rows.T
+    robust_cov = rows @ record.cov[block] @ rows.T
+    ratios = np.sort(
+        np.linalg.eigvals(generalized_inverse(model_cov) @ robust_cov).real
     )
-    ratios = np.sort(np.linalg.eigvals(generalized_inverse(model) @ robust).real)
-    return Inflation(ratios[ratios > 1e-9 * ratios[-1]], fit.df)
+    return Inflation(ratios[ratios > _ZERO_EIGENVALUE * ratios[-1]], fit.df)
 
 
 def ratio_test(
@@ -98,24 +133,24 @@ def ratio_test(
     notes: tuple[str, ...] = (),
     inflation: Inflation | None = None,
 ) -> LRTestResult:
-    """Refer a statistic to χ², or to the binomial mixture of χ² for bounds.
-
-    With `inflation` it is a weighted sum of χ², taken as a multiple of one with fewer
-    degrees of freedom (Rao and Scott, "The analysis of categorical data from complex
-    sample surveys").
-    """
+    """Refer LR to (2) with r = `df` and b = `boundary`, and to (4) with `inflation`."""
     dfs = np.arange(df - boundary, df + 1)
-    joint = "" if dfs.tolist() == [0, 1] else ","
-    name = f"chibar2({joint.join(map(str, dfs))})" if boundary else f"chi2({df})"
-    scale, shrink, left = 1.0, 1.0, np.inf
+    separator = "" if dfs.tolist() == [0, 1] else ","
+    name = f"chibar2({separator.join(map(str, dfs))})" if boundary else f"chi2({df})"
+    mean_ratio = 1.0
+    shrinkage = 1.0  # s
+    df_denom = np.inf  # ν
     if inflation is not None:
-        scale, left = inflation.ratios.mean(), inflation.df
-        shrink = scale**2 / (inflation.ratios**2).mean()
-        name = f"{scale:.3g} x {name}"
-    value, nu = statistic * shrink / scale, np.maximum(dfs, 1) * shrink
-    tails = (
-        stats.chi2.sf(value, nu) if np.isinf(left) else stats.f.sf(value / nu, nu, left)
-    )
+        mean_ratio = inflation.ratios.mean()
+        shrinkage = mean_ratio**2 / (inflation.ratios**2).mean()
+        df_denom = inflation.df
+        name = f"{mean_ratio:.3g} x {name}"
+    scaled = statistic * shrinkage / mean_ratio
+    df_num = np.maximum(dfs, 1) * shrinkage  # χ²_0 has no tail: its weight is 0 below.
+    if np.isinf(df_denom):
+        tails = stats.chi2.sf(scaled, df_num)
+    else:
+        tails = stats.f.sf(scaled / df_num, df_num, df_denom)
     weights = stats.binom.pmf(np.arange(boundary + 1), boundary, 0.5) * (dfs > 0)
     pvalue = 1.0 if statistic <= 0 else float(weights @ tails)
     return LRTestResult(float(statistic), df, pvalue, name, notes)
@@ -124,7 +159,10 @@ def ratio_test(
 def check_and_describe_test(
     *fits: FittedModel, robust: bool | None = None
 ) -> list[str]:
-    """Say what a likelihood ratio allows for, or refuse it; the last fit is full."""
+    """Refuse a likelihood-ratio test that is not valid, or return notes on it.
+
+    The notes say whether it allows for a sandwich. The last fit is the full one.
+    """
     check_option("robust", robust, (None, True, False))
     sandwich = fits[-1].record.cov_type in SANDWICHES
     if robust and not sandwich:
@@ -155,39 +193,53 @@ def check_and_describe_test(
     return []
 
 
-def _directions(restricted: FittedModel, full: FittedModel, df: int) -> Floats | None:
-    """Find the restrictions as weights on the full model's parameters, by name."""
-    names, own = full.names, restricted.names
-    if not set(np.array(own)[restricted.estimated]) <= set(names):
+def _restriction_matrix(
+    restricted: FittedModel, full: FittedModel, df: int
+) -> Floats | None:
+    """Return R on the full model's parameters; None if their names do not give it."""
+    names = full.names
+    estimated = np.array(restricted.names)[restricted.estimated].tolist()
+    if not set(estimated) <= set(names):
         return None
-    kept = [n for n, free in zip(own, restricted.estimated, strict=True) if free]
-    rows = np.eye(len(names))[full.estimated & ~np.isin(names, kept)]
-    where = (
-        np.array([[a == b for b in names] for a in own]) * restricted.estimated[:, None]
-    )
-    rows = np.vstack([rows, restricted.constraints.equations[:, :-1] @ where])
+    # A row for each parameter that is dropped or fixed, and one for each equality.
+    dropped = np.eye(len(names))[full.estimated & ~np.isin(names, estimated)]
+    same_name = np.array([[a == b for b in names] for a in restricted.names])
+    to_full = same_name * restricted.estimated[:, None]
+    rows = np.vstack([dropped, restricted.constraints.equations[:, :-1] @ to_full])
     return rows if len(rows) >= df else None
 
 
-def _difference(
+def _inflation_from_traces(
     restricted: FittedModel, full: FittedModel, df: int
 ) -> Inflation | None:
-    """Find the mean inflation from both fits' traces (Satorra and Bentler)."""
+    """Estimate the mean λ without R (Satorra and Bentler); None if that fails.
+
+    It is (tr(V⁻¹ S) of the full fit - tr(V⁻¹ S) of the restricted one) / r, kept within
+    the range of the full fit's eigenvalues, where every λ must lie.
+    """
     if restricted.record.cov_type != full.record.cov_type:
         return None
     small, large = (
-        inflation(f, np.eye(len(f.params))[f.constraints.free])
-        for f in (restricted, full)
+        inflation(fit, np.eye(len(fit.params))[fit.constraints.free])
+        for fit in (restricted, full)
     )
-    if (
-        small is None
-        or large is None
-        or (gap := large.ratios.sum() - small.ratios.sum()) <= 0
-    ):
+    if small is None or large is None:
         return None
-    return Inflation(
-        np.array([np.clip(gap / df, large.ratios[0], large.ratios[-1])]), large.df
-    )
+    difference = large.ratios.sum() - small.ratios.sum()
+    if difference <= 0:
+        return None
+    mean_ratio = np.clip(difference / df, large.ratios[0], large.ratios[-1])
+    return Inflation(np.array([mean_ratio]), large.df)
+
+
+def _inflation_between(
+    restricted: FittedModel, full: FittedModel, df: int
+) -> Inflation | None:
+    """Return (3) if R is known; else the mean λ by traces, or of the full fit."""
+    rows = _restriction_matrix(restricted, full, df)
+    if rows is not None:
+        return inflation(full, rows)
+    return _inflation_from_traces(restricted, full, df) or inflation(full, None)
 
 
 @explains_keywords
@@ -245,6 +297,7 @@ def _lr_test(
     penalized: bool,
     robust: bool | None,
 ) -> LRTestResult:
+    """Do `lr_test` on the fits behind the results."""
     _check_comparable(restricted, full, penalized)
     df = full.df_model - restricted.df_model
     if df <= 0:
@@ -254,81 +307,83 @@ def _lr_test(
         )
     if not isinstance(boundary, int | np.integer) or not 0 <= boundary <= df:
         raise ValueError(f"boundary must be a count from 0 to {df}, not {boundary!r}.")
-    notes, doubts = check_and_describe_test(restricted, full, robust=robust), []
+    notes = check_and_describe_test(restricted, full, robust=robust)
+    warnings = []
     if penalized:
-        value = lr_statistic(_penalized_null(restricted, full), full.record.objective)
+        value = lr_statistic(
+            _restricted_penalized_llf(restricted, full), full.record.objective
+        )
     else:
-        # Each fit adapts its own draws, so a spread of zero gives no exact tie.
+        # Each fit adapts its own draws, so an sd of zero gives no exact tie.
         slack = restricted.llf_slack + full.llf_slack
         value = lr_statistic(restricted.llf, full.llf, slack)
     if not (restricted.converged and full.converged):
-        doubts.append("A fit did not converge, so the test may be wrong.")
-    remarks = _on_nesting(restricted, full, boundary)
-    notes += remarks.notes
-    doubts += remarks.doubts
+        warnings.append("A fit did not converge, so the test may be wrong.")
+    nesting = _nesting_notes(restricted, full, boundary)
+    notes += nesting.notes
+    warnings += nesting.warnings
     if value < 0 and full.model.estimator.penalized and not penalized:
         notes.append(
             "The statistic is negative because Firth estimates do not maximise the "
             "ordinary likelihood. With penalized=True it cannot be."
         )
     elif value < 0:
-        doubts.append(
+        warnings.append(
             "The full model fits worse: it does not nest the restricted one, or it "
             "stopped at a local optimum"
             + (", or it needs more draws." if full.llf_slack else ".")
         )
-    inflated = None
-    if robust is not False:
-        rows = _directions(restricted, full, df)
-        inflated = _difference(restricted, full, df) if rows is None else None
-        inflated = inflated or inflation(full, rows)
+    inflated = None if robust is False else _inflation_between(restricted, full, df)
     if inflated is None:  # What makes the fit's errors too small does the same here.
         notes += [n for n in full.record.notes if n.startswith(TOO_SMALL)]
-    for doubt in doubts:
-        warn(doubt, InferenceWarning)
-    return ratio_test(value, df, int(boundary), (*notes, *doubts), inflated)
+    for message in warnings:
+        warn(message, InferenceWarning)
+    return ratio_test(value, df, int(boundary), (*notes, *warnings), inflated)
 
 
-class _Remarks(NamedTuple):
-    """Notes on a test, and those that are warnings too."""
+class _NestingNotes(NamedTuple):
+    """Notes on a test. The `warnings` are issued, and listed after the others."""
 
     notes: list[str]
-    doubts: list[str]
+    warnings: list[str]
 
 
-def _on_nesting(restricted: FittedModel, full: FittedModel, boundary: int) -> _Remarks:
+def _nesting_notes(
+    restricted: FittedModel, full: FittedModel, boundary: int
+) -> _NestingNotes:
     """Say whatever keeps the restricted model from being a regular special case."""
-    remarks = _Remarks([], [])
-    outside = not_nested(restricted, full)
-    if outside:
-        remarks.doubts.append(
+    nesting = _NestingNotes([], [])
+    missing = not_nested(restricted, full)
+    if missing:
+        nesting.warnings.append(
             f"The models are not nested: the full one cannot reproduce "
-            f"{listing(outside)}. The p-value is not valid."
+            f"{listing(missing)}. The p-value is not valid."
         )
-        return remarks
-    if outside is None:
-        remarks.notes.append(
+        return nesting
+    if missing is None:
+        nesting.notes.append(
             "Whether the full model nests the restricted one could not be checked: "
             "neither the names of their parameters nor their rows settle it. Rows "
             "can be compared only if both fits have their data in memory."
         )
     elif not same_draws(restricted, full):
-        remarks.doubts.append(
+        nesting.warnings.append(
             "The two fits used different draws, so the statistic holds simulation "
             "noise. Give them one formula, n_draws and seed, and restrict the smaller "
             "with random= or fixed=. Segments need adaptive draws."
         )
-    if not boundary and on_edge(restricted, full):
-        remarks.notes.append(
+    if not boundary and restricts_to_bound(restricted, full):
+        nesting.notes.append(
             "A restriction puts a parameter on its bound, so this p-value "
             "is too large. Pass boundary=1."
         )
-    return remarks
+    return nesting
 
 
 def _check_comparable(
     restricted: FittedModel, full: FittedModel, penalized: bool
 ) -> None:
+    """Refuse two fits whose likelihood ratio has none of these distributions."""
     counts = [len(fit.model.population.rules) for fit in (restricted, full)]
     if counts[0] != counts[1]:
         raise ValueError(
@@ -364,7 +419,7 @@ def check_same_data(a: FittedModel, b: FittedModel) -> None:
         )
 
 
-def _penalized_null(restricted: FittedModel, full: FittedModel) -> float:
+def _restricted_penalized_llf(restricted: FittedModel, full: FittedModel) -> float:
     """Maximise the full model's objective under the restrictions."""
     names = full.model.names
     small = restricted.model
@@ -379,100 +434,117 @@ def _penalized_null(restricted: FittedModel, full: FittedModel) -> float:
             "For penalized=True both models need the same offset. State the "
             "restriction with fit(fixed=...)."
         )
-    held = np.array([given.get(name, 0.0) for name in names])
-    where = np.array([[a == b for b in [*names, None]] for a in [*small.names, None]])
-    equations = np.vstack(
-        [full.constraints.equations, restricted.constraints.equations @ where]
-    )
-    limits = Constraints.of(
-        held, (full.constraints.lower, full.constraints.upper), equations
-    )
-    found = full.model.estimator.estimate(full.model.sample, limits, None)
-    if not found.converged:
+    fixed = np.array([given.get(name, 0.0) for name in names])
+    # None stands for the last column of an equation, its constant.
+    to_full = np.array([[a == b for b in [*names, None]] for a in [*small.names, None]])
+    added = restricted.constraints.equations @ to_full
+    equations = np.vstack([full.constraints.equations, added])
+    bounds = (full.constraints.lower, full.constraints.upper)
+    constraints = Constraints.of(fixed, bounds, equations)
+    estimate = full.model.estimator.estimate(full.model.sample, constraints, None)
+    if not estimate.converged:
         raise ValueError("The restricted penalised fit did not converge.")
-    return float(found.optimum.value)
+    return float(estimate.optimum.value)
 
 
 def special_cases(fit: FittedModel) -> Iterator[tuple[str, SpecialCase, Ints]]:
-    """Yield each hypothesis, with the positions of the parameters that it restricts."""
-    population, free, seen = fit.model.population, fit.constraints.free, set()
+    """Yield each testable case of the fit's rules: name, case and shapes' positions."""
+    population = fit.model.population
+    free = fit.constraints.free
+    seen = set()  # Classes may share their shapes.
     labels = population.classes or [""]
-    for label, rule, at in zip(
+    for label, rule, rule_positions in zip(
         labels, population.rules, population.positions, strict=True
     ):
-        where = dict(zip(rule.names, at.tolist(), strict=True))
+        position = dict(zip(rule.names, rule_positions.tolist(), strict=True))
         # A hypothesis speaks also for the shapes that are tied to the free ones.
-        whole = rule.special_cases([n for n in where if fit.estimated[where[n]]])
-        for name, case in rule.special_cases(
-            [n for n in where if free[where[n]]]
-        ).items():
-            positions = tuple(where[shape] for shape in case.shapes)
-            own = fit.model.names[positions[0]] != case.shapes[0]
-            meant = whole.get(name, case)
-            allowed = _allowed(fit, meant, np.array([where[n] for n in meant.shapes]))
-            if (name, positions) not in seen and allowed:
-                seen.add((name, positions))
-                case = _at_bounds(fit, case, positions)
-                yield f"{label}:{name}" if own else name, case, np.array(positions)
+        with_tied = rule.special_cases(
+            [n for n in position if fit.estimated[position[n]]]
+        )
+        cases = rule.special_cases([n for n in position if free[position[n]]])
+        for name, case in cases.items():
+            positions = tuple(position[shape] for shape in case.shapes)
+            implied = with_tied.get(name, case)
+            implied_positions = np.array([position[shape] for shape in implied.shapes])
+            if (name, positions) in seen:
+                continue
+            if not _is_feasible(fit, implied, implied_positions):
+                continue
+            seen.add((name, positions))
+            is_class_specific = fit.model.names[positions[0]] != case.shapes[0]
+            title = f"{label}:{name}" if is_class_specific else name
+            yield title, _with_user_bounds(fit, case, positions), np.array(positions)
 
 
-def _restricted(fit: FittedModel, case: SpecialCase, at: Ints) -> Constraints:
-    limits = fit.constraints
-    equations = np.vstack([limits.equations, _equations(case, at, len(fit.params))])
-    return Constraints.of(limits.fixed, (limits.lower, limits.upper), equations)
+def _case_constraints(
+    fit: FittedModel, case: SpecialCase, positions: Ints
+) -> Constraints:
+    """Add a special case to the fit's constraints."""
+    given = fit.constraints
+    added = _case_equations(case, positions, len(fit.params))
+    equations = np.vstack([given.equations, added])
+    return Constraints.of(given.fixed, (given.lower, given.upper), equations)
 
 
-def _allowed(fit: FittedModel, case: SpecialCase, at: Ints) -> bool:
+def _is_feasible(fit: FittedModel, case: SpecialCase, positions: Ints) -> bool:
     """Say whether the case meets the fit's own constraints and bounds."""
     try:
-        limits = _restricted(fit, case, at)
+        constraints = _case_constraints(fit, case, positions)
     except ValueError:  # They contradict it.
         return False
-    lowest = np.fmax(limits.lower, limits.fixed)
-    highest = np.fmin(limits.upper, limits.fixed)
+    lowest = np.fmax(constraints.lower, constraints.fixed)
+    highest = np.fmin(constraints.upper, constraints.fixed)
     return bool((lowest <= highest).all())
 
 
-def _at_bounds(fit: FittedModel, case: SpecialCase, at: tuple[int, ...]) -> SpecialCase:
+def _with_user_bounds(
+    fit: FittedModel, case: SpecialCase, positions: tuple[int, ...]
+) -> SpecialCase:
     """Count one restriction as on a bound if the user put bounds there.
 
     That is exact for one, and conservative for more.
     """
     if case.n_on_bound or case.n_lost:
         return case
-    ends = np.append(fit.constraints.lower[list(at)], fit.constraints.upper[list(at)])
-    return case._replace(n_on_bound=int(case.value in ends.tolist()))
+    shapes = list(positions)
+    bounds = np.append(fit.constraints.lower[shapes], fit.constraints.upper[shapes])
+    return case._replace(n_on_bound=int(case.value in bounds.tolist()))
 
 
-def _equations(case: SpecialCase, at: Ints, n: int) -> Floats:
-    """State a special case as rows (r, q), for r'θ = q."""
-    rows = np.zeros((case.df, n + 1))
-    rows[range(case.df), at[: case.df]] = 1
-    if case.value is None:
-        rows[:, at[-1]] = -1
+def _case_equations(case: SpecialCase, positions: Ints, n_params: int) -> Floats:
+    """State a special case R θ = q as the matrix [R, q]."""
+    rows = np.zeros((case.df, n_params + 1))
+    rows[range(case.df), positions[: case.df]] = 1
+    if case.value is None:  # Each shape equals the last.
+        rows[:, positions[-1]] = -1
     else:
         rows[:, -1] = case.value
     return rows
 
 
-def _known_llf(fit: FittedModel, name: str, case: SpecialCase) -> float | None:
+def _recorded_llf(fit: FittedModel, name: str, case: SpecialCase) -> float | None:
     """Return the special case's log-likelihood, if the search met it on its way."""
-    known = fit.record.details.special_case_llfs
-    return known.get(name, known.get("equal" if case.value is None else case.value))
+    llfs = fit.record.details.special_case_llfs
+    value_key = "equal" if case.value is None else case.value
+    return llfs.get(name, llfs.get(value_key))
 
 
-def _restricted_llf(fit: FittedModel, case: SpecialCase, at: Ints) -> float:
-    start, model = fit.params.copy(), fit.model
+def _refitted_llf(fit: FittedModel, case: SpecialCase, positions: Ints) -> float:
+    """Fit the special case; return its log-likelihood, or NaN if the search fails."""
+    model = fit.model
+    start = fit.params.copy()
     if case.value is None:
-        start[at] = start[at].mean()
-    found = model.estimator.estimate(model.sample, _restricted(fit, case, at), start)
-    return np.nan if found.optimum.exhausted else model.estimator.llf(found)
+        start[positions] = start[positions].mean()
+    constraints = _case_constraints(fit, case, positions)
+    estimate = model.estimator.estimate(model.sample, constraints, start)
+    return np.nan if estimate.optimum.exhausted else model.estimator.llf(estimate)
 
 
 def has_recorded_test(fit: FittedModel) -> bool:
     """Tell whether some test needs no further fit."""
     return any(
-        _known_llf(fit, name, case) is not None for name, case, _ in special_cases(fit)
+        _recorded_llf(fit, name, case) is not None
+        for name, case, _ in special_cases(fit)
     )
 
 
@@ -481,37 +553,43 @@ def fit_main_case(fit: FittedModel) -> dict[str, float]:
 
     The result has the log-likelihood by the case's name, if that fit converged.
     """
-    cases = {name: (case, at) for name, case, at in special_cases(fit)}
+    cases = {name: (case, positions) for name, case, positions in special_cases(fit)}
     logit = fit.model.population.rules[0].logit_case
     name = logit if logit in cases else next(iter(cases))
-    llf = _restricted_llf(fit, *cases[name])
+    llf = _refitted_llf(fit, *cases[name])
     return {} if np.isnan(llf) else {name: llf}
 
 
 def lr_tests(
     fit: FittedModel, robust: bool | None, only_recorded: bool = False
 ) -> pd.DataFrame:
-    """Tabulate the tests; see `ChoiceResults.lr_tests`."""
-    rows, cases = {}, list(special_cases(fit))
+    """Tabulate the tests; see `ChoiceResults.lr_tests`.
+
+    `only_recorded` leaves out those that would need a further fit.
+    """
+    cases = list(special_cases(fit))
     if cases and not fit.converged:
         warn("The fit did not converge, so the tests may be wrong.", InferenceWarning)
-    for name, case, at in cases:
+    rows = {}
+    for name, case, positions in cases:
         check_and_describe_test(fit, robust=robust)
-        if (llf := _known_llf(fit, name, case)) is None and only_recorded:
-            continue
-        llf = _restricted_llf(fit, case, at) if llf is None else llf
+        llf = _recorded_llf(fit, name, case)
+        if llf is None:
+            if only_recorded:
+                continue
+            llf = _refitted_llf(fit, case, positions)
         if np.isnan(llf) and fit.converged:
             warn(
                 f"The fit under {name!r} did not converge, so that test is missing. "
                 "Fit it with fixed= and bounds=, and use lr_test.",
                 InferenceWarning,
             )
-        value = lr_statistic(llf, fit.llf)
-        directions = _equations(case, at, len(fit.params))[:, :-1]
+        statistic = lr_statistic(llf, fit.llf)
+        directions = _case_equations(case, positions, len(fit.params))[:, :-1]
         inflated = None if robust is False else inflation(fit, directions)
-        test = ratio_test(
-            value, case.df + case.n_lost, case.n_on_bound, inflation=inflated
-        )
+        # Shapes that lose their effect under the case count as restrictions too.
+        df = case.df + case.n_lost
+        test = ratio_test(statistic, df, case.n_on_bound, inflation=inflated)
         rows[name] = (test.statistic, test.pvalue, test.distribution)
     header = ["statistic", "pvalue", "distribution"]
     return pd.DataFrame(list(rows.values()), list(rows), header)

@@ -1,9 +1,13 @@
 """Whether one fitted model is a special case of another.
 
 It is if the larger can reproduce the smaller's probabilities, whatever the smaller's
-parameters. The names of the parameters often prove that (`embedding`). Otherwise it is
+parameters. The names of the parameters often prove that (`_nests_by_name`), which is
+quick and needs no rows, so it serves Dask and results without data. Otherwise it is
 tried on the rows (`reproduction`), so the verdict does not depend on how either model
 is written.
+
+`same_panels`, `same_draws` and `restricts_to_bound` check the other conditions under
+which a likelihood ratio is χ².
 """
 
 from dataclasses import replace
@@ -13,28 +17,28 @@ import numpy as np
 from .._core.fitted import FittedModel
 from .._core.model import ModelCore
 from .._data.dataset import ChoiceData
-from .._typing import Ints
-from .reproduction import (
-    Pair,
-    Part,
-    Reproduction,
-    UndecidedError,
-    departures,
-    embeds,
-    parts,
-    relations,
-)
+from .._estimation.population import Population, Role, Variation
+from .._numerics.constraints import Constraints, format_equation
+from .._rules.base import Relation
+from .._typing import Floats, Ints
+from .reproduction import ModelPair, Reproduction, Submodel, UndecidedError
+
+_ROUNDING = 1e-9
+"""The relative error within which a linear equation holds."""
+_CENTRED = ("normal", "uniform", "triangular")
+"""The distributions that become a fixed coefficient when their sd is zero."""
 
 
 def not_nested(restricted: FittedModel, full: FittedModel) -> list[str] | None:
     """Name what the full model cannot reproduce; None if that cannot be told."""
-    kinds = restricted.model.spec.kind, full.model.spec.kind
+    responses = (restricted.model.spec.kind, full.model.spec.kind)
     # Data that equal single choices are single choices, under any other name.
-    if kinds[0] != kinds[1] and "choice" not in kinds:
-        return [f"response={kinds[0]!r}"]
+    if responses[0] != responses[1] and "choice" not in responses:
+        return [f"response={responses[0]!r}"]
     if _follows_from_names(restricted, full):
         return []
-    if (order := _matching_rows(restricted.model, full.model)) is None:
+    order = _matching_rows(restricted.model, full.model)
+    if order is None:
         return None
     try:
         missing = [
@@ -45,40 +49,158 @@ def not_nested(restricted: FittedModel, full: FittedModel) -> list[str] | None:
     except UndecidedError:
         return None
     if missing:  # A broken constraint says more than the parameters that are in it.
-        missing = departures(parts(restricted)[0], parts(full)[0]) or missing
+        broken = _broken_constraints(_submodels(restricted)[0], _submodels(full)[0])
+        missing = broken or missing
     return list(dict.fromkeys(missing))
 
 
+def _submodels(fit: FittedModel) -> list[Submodel]:
+    """Take a fit apart into its segments; most have one."""
+    population = fit.model.population
+    joint = fit.constraints
+    submodels = []
+    for positions in np.arange(len(fit.params)).reshape(-1, len(population.names)):
+        equations = joint.equations[:, [*positions, -1]]
+        equations = equations[equations[:, :-1].any(axis=1)]
+        bounds = (joint.lower[positions], joint.upper[positions])
+        constraints = Constraints.of(joint.fixed[positions], bounds, equations)
+        submodels.append(Submodel(population, fit.params[positions], constraints))
+    return submodels
+
+
 def _follows_from_names(restricted: FittedModel, full: FittedModel) -> bool:
-    small, large = parts(restricted), parts(full)
+    """Tell whether each segment of the full fit nests, by name, the one it lies in."""
+    small = _submodels(restricted)
+    large = _submodels(full)
     if restricted.segments is None:
-        return all(embeds(small[0], part) for part in large)
+        return all(_nests_by_name(small[0], submodel) for submodel in large)
     if full.segments is None:
         return False
     if not restricted.segmented_sets.equals(full.segmented_sets):
         return False
-    meetings = np.unique([restricted.segments, full.segments], axis=1).T
-    finer = len(meetings) == len(large)
-    return finer and all(embeds(small[a], large[b]) for a, b in meetings)
+    overlaps = np.unique([restricted.segments, full.segments], axis=1).T
+    is_finer = len(overlaps) == len(large)
+    return is_finer and all(_nests_by_name(small[a], large[b]) for a, b in overlaps)
 
 
-def _pairs(restricted: FittedModel, full: FittedModel, order: Ints) -> list[Pair]:
+def _nests_by_name(small: Submodel, large: Submodel) -> bool:
+    """Tell whether names prove the nesting. False proves nothing.
+
+    They do if parameters of one name mean the same in both models, and every value
+    that the smaller allows, with zero for what it lacks, is allowed in the larger.
+    """
+    sample_stats = small.population.setting.sample_stats
+    return (
+        sample_stats.same_offset(large.population.setting.sample_stats)
+        and _rule_relations(small, large) <= {"inside", "edge"}
+        and _same_distributions(small.variation, large.variation)
+        and _contains_parameter_space(large, small)
+    )
+
+
+def _rule_relations(small: Submodel, large: Submodel) -> set[Relation]:
+    """Say where the larger model's rules have those of the smaller, by column."""
+    relations: set[Relation] = set()
+    pairs = zip(small.population.rules, large.population.rules, strict=True)
+    for class_index, (small_rule, large_rule) in enumerate(pairs):
+        small_fixed = small.fixed(class_index)
+        large_fixed = large.fixed(class_index)
+        for name in small_rule.setting.columns:
+            large_curve = large_rule.curve(name, large_fixed)
+            relations.add(large_curve.relation_of(small_rule.curve(name, small_fixed)))
+    return relations
+
+
+def _same_distributions(small: Variation, large: Variation) -> bool:
+    """Tell whether the larger only adds random tastes that can become fixed ones."""
+    added = [kind for name, kind in large.kinds.items() if name not in small.kinds]
+    return (
+        small.money == large.money
+        and small.kinds.items() <= large.kinds.items()
+        and all(kind in _CENTRED for kind in added)
+    )
+
+
+def _shape_roles(population: Population) -> set[Role]:
+    return {
+        (class_index, shape.name, "")
+        for class_index, rule in enumerate(population.rules)
+        for shape in rule.shapes()
+    }
+
+
+def _role_matrix(submodel: Submodel, roles: list[Role]) -> Floats:
+    """Return the matrix (roles, parameters) that gives each role its value, or zero."""
+    position = submodel.population.roles()
+    positions = np.array([position.get(role, -1) for role in roles])
+    return 1.0 * (positions[:, None] == np.arange(len(submodel.params)))
+
+
+def _contains_parameter_space(large: Submodel, small: Submodel) -> bool:
+    """Tell whether the larger model allows all values that the smaller allows.
+
+    A model allows the values A (θ̂ + D x) of the roles, for any x, where A is its
+    `_role_matrix` and D its constraints' directions. So with s and l for the models,
+
+        A_l D_l X = [A_s θ̂_s - A_l θ̂_l,  A_s D_s]
+
+    must have a solution. Its first column, which gives the smaller model's estimates,
+    must also keep within the larger's bounds.
+    """
+    constraints = large.constraints
+    # A shape that only one model has was judged by `_rule_relations`.
+    unshared = _shape_roles(small.population) ^ _shape_roles(large.population)
+    roles = sorted({*small.population.roles(), *large.population.roles()} - unshared)
+    small_roles = _role_matrix(small, roles)
+    large_roles = _role_matrix(large, roles)
+    has_role = large_roles.any(axis=0)
+    natural_lower, natural_upper = large.population.bounds
+    bounded = (constraints.lower > natural_lower) | (constraints.upper < natural_upper)
+    if ((constraints.tied | bounded) & ~has_role).any():
+        return False
+    gap = small_roles @ small.params - large_roles @ large.params
+    right = np.column_stack([gap, small_roles @ small.constraints.directions])
+    left = large_roles @ constraints.directions
+    moves = np.linalg.lstsq(left, right, rcond=None)[0]
+    rounding = _ROUNDING * np.abs(right).max(axis=0)
+    is_solved = (np.abs(left @ moves - right) <= rounding).all()
+    values = large.params + constraints.directions @ moves[:, 0]
+    beyond = np.maximum(constraints.lower - values, values - constraints.upper)
+    return bool(is_solved and (beyond[has_role] <= rounding[0]).all())
+
+
+def _broken_constraints(small: Submodel, large: Submodel) -> list[str]:
+    """Name the constraints that the smaller model breaks, if they share their names."""
+    names = large.population.names
+    if not set(small.population.names) <= set(names):
+        return []
+    known = dict(zip(small.population.names, small.params, strict=True))
+    known = dict.fromkeys(large.population.setting.columns, 0.0) | known
+    # An equation (r, q) holds if its product with (θ, -1) is zero.
+    values = np.array([*(known.get(name, np.nan) for name in names), -1.0])
+    equations = large.constraints.equations
+    terms = np.where(equations != 0, equations * values, 0.0)
+    broken = np.abs(terms.sum(axis=1)) > _ROUNDING * np.abs(terms).sum(axis=1)
+    return [
+        f"a departure from {format_equation(row, names)}" for row in equations[broken]
+    ]
+
+
+def _pairs(restricted: FittedModel, full: FittedModel, order: Ints) -> list[ModelPair]:
     """Set each segment of the full fit beside the restricted one, on the same rows."""
-    small, large = restricted.model.data, full.model.data
-    small_sets = small.sets.codes[order]
+    small_data = restricted.model.data
+    large_data = _without_response(full.model.data)
     segments = np.zeros(len(order), dtype=int)
     if restricted.segments is not None:
-        segments = restricted.segments[small_sets]
-    large = _without_response(large)
-    first, *others = parts(full)
-    whole = Pair(
-        parts(restricted), first, _in_order(small, order, large), large, segments
-    )
+        segments = restricted.segments[small_data.sets.codes[order]]
+    large = _submodels(full)
+    aligned = _in_order(small_data, order, large_data)
+    pair = ModelPair(_submodels(restricted), large[0], aligned, large_data, segments)
     if full.segments is None:
-        return [whole]
+        return [pair]
     return [
-        replace(whole.select(full.segments == segment), large=part)
-        for segment, part in enumerate([first, *others])
+        replace(pair.select(full.segments == segment), large=submodel)
+        for segment, submodel in enumerate(large)
     ]
 
 
@@ -107,7 +229,9 @@ def _matching_rows(small: ModelCore, large: ModelCore) -> Ints | None:
     """Find each of the large model's rows among the small model's."""
     if not (small.source.in_memory and large.source.in_memory):
         return None
-    a, b = small.data, large.data
+    a = small.data
+    b = large.data
+    # Try to match by set and alternative, then by position, then by index.
     orders = [np.arange(len(a.rows))] if a.index.equals(b.index) else []
     if a.alt is not None and b.alt is not None:
         ranks = np.argsort(np.lexsort((b.alt, b.sets.codes)))
@@ -124,19 +248,26 @@ def _matching_rows(small: ModelCore, large: ModelCore) -> Ints | None:
 
 def same_panels(restricted: FittedModel, full: FittedModel) -> bool:
     """Tell whether two mixtures group the sets into the same respondents."""
-    small, large = restricted.model, full.model
-    if not (parts(restricted)[0].variation.links or len(small.population.rules) > 1):
+    small = restricted.model
+    large = full.model
+    has_random_tastes = _submodels(restricted)[0].variation.links
+    if not (has_random_tastes or len(small.population.rules) > 1):
         return True
-    counts = [model.population.setting.n_people for model in (small, large)]
-    if counts[0] != counts[1] or (order := _matching_rows(small, large)) is None:
-        return counts[0] == counts[1]
+    n_people = small.population.setting.n_people
+    if n_people != large.population.setting.n_people:
+        return False
+    order = _matching_rows(small, large)
+    if order is None:
+        return True
     a, b = (m.data.people.codes[m.data.sets.codes] for m in (small, large))
-    return len(np.unique(a[order] * counts[0] + b)) == len(np.unique(b))
+    # There must be as many distinct pairs of ids as there are respondents.
+    return len(np.unique(a[order] * n_people + b)) == len(np.unique(b))
 
 
 def same_draws(restricted: FittedModel, full: FittedModel) -> bool:
     """Tell whether two simulated likelihoods share their simulation error."""
-    small, large = (parts(fit)[0].variation for fit in (restricted, full))
+    small = _submodels(restricted)[0].variation
+    large = _submodels(full)[0].variation
     if full.segments is not None:  # Each segment numbers its respondents anew.
         return small.adaptive or not small.links
     if small.adaptive and large.adaptive:  # These do not belong to a column.
@@ -144,24 +275,25 @@ def same_draws(restricted: FittedModel, full: FittedModel) -> bool:
     return large.shares_draws(small)
 
 
-def on_edge(restricted: FittedModel, full: FittedModel) -> bool:
+def restricts_to_bound(restricted: FittedModel, full: FittedModel) -> bool:
     """Tell whether a restriction puts a parameter on its bound."""
-    small = parts(restricted)[0]
-    return any(_on_edge(small, large) for large in parts(full))
+    small = _submodels(restricted)[0]
+    return any(_lies_on_bound(small, large) for large in _submodels(full))
 
 
-def _on_edge(small: Part, large: Part) -> bool:
-    held = dict.fromkeys(large.population.setting.columns, 0.0)
-    held |= dict(zip(small.population.names, small.constraints.fixed, strict=True))
-    values = np.array([held.get(name, np.nan) for name in large.population.names])
-    limits = large.constraints
-    at_bound = (values == limits.lower) | (values == limits.upper)
+def _lies_on_bound(small: Submodel, large: Submodel) -> bool:
+    """Look for a value fixed on a bound, an sd of zero, or a rule that is a limit."""
+    fixed = dict.fromkeys(large.population.setting.columns, 0.0)
+    fixed |= dict(zip(small.population.names, small.constraints.fixed, strict=True))
+    values = np.array([fixed.get(name, np.nan) for name in large.population.names])
+    constraints = large.constraints
+    on_bound = (values == constraints.lower) | (values == constraints.upper)
     return (
-        bool((limits.free & at_bound).any())
-        or _n_spreads(large) > _n_spreads(small)
-        or "edge" in relations(small, large)
+        bool((constraints.free & on_bound).any())
+        or _n_standard_deviations(large) > _n_standard_deviations(small)
+        or "edge" in _rule_relations(small, large)
     )
 
 
-def _n_spreads(part: Part) -> int:
-    return sum(column == source for column, source in part.variation.links)
+def _n_standard_deviations(submodel: Submodel) -> int:
+    return sum(column == source for column, source in submodel.variation.links)

@@ -1,7 +1,7 @@
 """Search for the parameters at which one model reproduces another.
 
 Let u be a row's log probability less the mean of its set; for a logit that is its
-centred utility. Two models have the same likelihood, for any choices, if they agree in
+centred utility. A model's *signature* consists of
 
 - u, in each class and at the median of any random tastes;
 - the log odds of the classes;
@@ -9,11 +9,13 @@ centred utility. Two models have the same likelihood, for any choices, if they a
   Σ_d ∂u/∂z_d ∂u'/∂z_d of two rows of a respondent, and the curvature Σ_d ∂²u/∂z_d².
   Neither depends on the order of the draws, or on a rotation of them.
 
-It needs no rows, so it serves Dask and results without data, and it is quick.
-
+Two models with one signature are taken to have the same likelihood, for any choices.
 A model nests another if it can match its signature at every value of the parameters.
 Both are analytic in them, so one value picked at random decides that. The search is a
 least-squares fit to a sample of the sets, whose outcome is then checked on all.
+
+Search steps are measured in *moderate steps*: for each free parameter, a change that
+moves the signature visibly but by less than one unit of utility.
 """
 
 import itertools
@@ -25,36 +27,93 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from .._core.fitted import FittedModel
 from .._data.blocks import Block
 from .._data.dataset import ChoiceData
-from .._estimation.population import Population, Role, Variation
+from .._estimation.population import Population, Variation
 from .._estimation.prediction import Predictor
-from .._numerics.constraints import Constraints, format_equation
-from .._rules.base import Relation, Rule
+from .._numerics.constraints import Constraints
+from .._rules.base import Rule
 from .._typing import Floats, Ints, Mask
 
-_DRAW_STEP = 2e-3
-_LEAST_PROBABILITY = 1e-250
+_Function = Callable[[Floats], Floats]
+
 _FAMILIES = ("censored", "uniform", "triangular", "normal")
 """Distributions that the covariance and the curvature alone would not tell apart."""
+_LEAST_PROBABILITY = 1e-250
+"""A floor that keeps logarithms finite."""
+
+# The rest are tuning choices. Larger counts cost time and leave fewer cases undecided.
+_DRAW_STEP = 2e-3
+"""The step in z of the central differences."""
+_MATCHED = 1e-5
+"""Signatures that differ by less, in units of utility, are the same."""
+_SOLVED = _MATCHED / 100
+"""A search stops at this difference."""
+_MIN_CHANGE = 0.02
+_MAX_CHANGE = 0.5
+"""The least and the most that a moderate step should change a signature."""
+_DIFFERENCE = 1e-5
+"""The step of a finite difference, as a share of a moderate one."""
+_RIDGE = 1e-9
+"""It keeps a Gauss-Newton step finite where a parameter has no effect."""
+_STALLED = 0.999
+"""A search ends when a step leaves this share of the sum of squares."""
+_SAMPLE_ROWS = 2_000
+_MIN_SAMPLE_SETS = 50
+_MAX_SAMPLES = 8
+"""How often the sample is tried, each time with more of the sets that did not match."""
+_MAX_STEPS = 50
+_MAX_HALVINGS = 12
+"""Of one Gauss-Newton step."""
+_MAX_SHRINKS = 40
+"""Of a guess at a moderate step."""
+_MAX_ORDERS = 6
+"""How many orders of unlike classes are tried: all of them, for three classes."""
+_NAMED_SHARE = 0.1
+"""A parameter is named if it is missed this much, relative to the worst."""
 
 
-class Signature(NamedTuple):
-    """Arrays of shape (classes, parts, rows).
+class UndecidedError(Exception):
+    """The search neither reproduced the smaller model nor came to an end."""
+
+
+class Submodel(NamedTuple):
+    """A fit, or one of its segments: parameters in the order of the population's."""
+
+    population: Population
+    params: Floats
+    constraints: Constraints
+
+    def fixed(self, class_index: int = 0) -> dict[str, float]:
+        """Return the fixed parameters of a class, by the names of its rule."""
+        values = self.constraints.fixed[self.population.positions[class_index]].tolist()
+        pairs = zip(self.population.rules[class_index].names, values, strict=True)
+        return {name: value for name, value in pairs if not np.isnan(value)}
+
+    @property
+    def variation(self) -> Variation:
+        """Its random tastes."""
+        pairs = zip(self.population.names, self.constraints.fixed.tolist(), strict=True)
+        return self.population.variation({n: v for n, v in pairs if not np.isnan(v)})
+
+
+class _Signature(NamedTuple):
+    """A model's signature on some rows.
 
     Attributes
     ----------
-    values : ndarray
-    excluded : ndarray
-        Ones where a class never chooses a row; it has one part.
+    values : ndarray, shape (classes, components, rows)
+        u; with several classes, their centred log probability; and if either model of
+        the pair has random tastes, a covariance for each family and the curvature.
+    excluded : ndarray, shape (classes, 1, rows)
+        Ones where a class never chooses a row.
     """
 
     values: Floats
     excluded: Floats
 
 
-class Signer:
+class _SignatureFunction:
     """Gives a population's signature on some data, at any parameters.
 
     Parameters
@@ -69,9 +128,11 @@ class Signer:
     def __init__(
         self, population: Population, data: ChoiceData, partners: Ints | None
     ) -> None:
-        self._population, self._partners = population, partners
+        self._population = population
+        self._partners = partners
         self._sample = Predictor(population, data).sample
-        self._traits, self._sets = data.set_covariates, data.sets.codes
+        self._covariates = data.set_covariates
+        self._sets = data.sets.codes
         self._excluded = np.array(
             [
                 self._sample.per_row(partial(_excluded, rule)) > 0
@@ -79,63 +140,67 @@ class Signer:
             ]
         )
 
-    def __call__(self, params: Floats) -> Signature:
+    def __call__(self, params: Floats) -> _Signature:
         """Compute it; the values are NaN where the model is not defined."""
-        population = self._population
         with np.errstate(all="ignore"):
-            if population.random_distributions:
-                values = self._of_random(population, params)
+            if self._population.random_distributions:
+                values = self._of_random_tastes(params)
             else:
                 values = self._of_classes(params)
-        return Signature(values, 1.0 * self._excluded[:, None])
+        return _Signature(values, 1.0 * self._excluded[:, None])
 
-    def _centred(self, at: int, params: Floats, block: Block) -> Floats:
+    def _centred(self, class_index: int, params: Floats, block: Block) -> Floats:
         """Return u (..., J, n) in one class; it is zero on excluded rows."""
-        probabilities = self._population.rules[at].probabilities(params, block)
-        possible = ~self._excluded[at, block.rows]
+        probabilities = self._population.rules[class_index].probabilities(params, block)
+        possible = ~self._excluded[class_index, block.rows]
         logs = np.log(np.maximum(probabilities, _LEAST_PROBABILITY)) * possible
         mean = logs.sum(axis=-2, keepdims=True) / np.maximum(possible.sum(axis=0), 1)
         return (logs - mean) * possible
 
     def _of_classes(self, params: Floats) -> Floats:
+        """Return the values for one or more classes with fixed tastes."""
         population = self._population
         utility = np.array(
             [
-                self._sample.per_row(partial(self._centred, at, own))
-                for at, (_, own) in enumerate(population.class_params(params))
+                self._sample.per_row(partial(self._centred, c, class_params))
+                for c, (_, class_params) in enumerate(population.class_params(params))
             ]
         )
-        parts = [utility]
+        components = [utility]
         if len(utility) > 1:
-            odds = np.log(population.priors(params, self._traits) + _LEAST_PROBABILITY)
-            parts.append((odds - odds.mean(axis=0))[:, self._sets])
-        if self._partners is not None:
-            parts += [0 * utility] * (len(_FAMILIES) + 1)
-        return np.stack(parts, axis=1)
+            priors = population.priors(params, self._covariates)
+            log_priors = np.log(priors + _LEAST_PROBABILITY)
+            components.append((log_priors - log_priors.mean(axis=0))[:, self._sets])
+        if self._partners is not None:  # The other model has random tastes.
+            components += [0 * utility] * (len(_FAMILIES) + 1)
+        return np.stack(components, axis=1)
 
-    def _of_random(self, population: Population, params: Floats) -> Floats:
+    def _of_random_tastes(self, params: Floats) -> Floats:
+        """Return the values for one class, by central differences in the draws."""
+        population = self._population
         n_random = len(population.random_distributions)
-        if population.vanishes_at_median(params, self._traits):
+        if population.vanishes_at_median(params, self._covariates):
             # Such a taste is zero all round its median, which then says nothing of it.
             return np.full((1, len(_FAMILIES) + 2, len(self._sets)), np.nan)
 
         def of_block(block: Block) -> Floats:
-            traits = self._traits[:, block.sets]
-            nearby = population.near_median(params, traits, _DRAW_STEP)
+            covariates = self._covariates[:, block.sets]
+            nearby = population.near_median(params, covariates, _DRAW_STEP)
             return self._centred(0, nearby, block)
 
+        # u (1 + 2 D, rows): at the median, then a step up and down in each of D draws.
         utility = self._sample.per_row(of_block)
         centre, up, down = np.split(utility, [1, 1 + n_random])
-        slopes = (up - down) / (2 * _DRAW_STEP)
-        products = slopes * slopes[:, self._partners]
+        gradient = (up - down) / (2 * _DRAW_STEP)
+        products = gradient * gradient[:, self._partners]
         curvature = (up + down - 2 * centre).sum(axis=0) / _DRAW_STEP**2
-        families = np.array([_family(kind) for kind in population.random_distributions])
+        families = np.array([_family(name) for name in population.random_distributions])
         covariances = [products[families == name].sum(axis=0) for name in _FAMILIES]
         return np.array([[centre[0], *covariances, curvature]])
 
 
-def _family(kind: str) -> str:
-    return next(name for name in _FAMILIES if name in kind)
+def _family(distribution: str) -> str:
+    return next(name for name in _FAMILIES if name in distribution)
 
 
 def _excluded(rule: Rule, block: Block) -> Floats:
@@ -144,180 +209,21 @@ def _excluded(rule: Rule, block: Block) -> Floats:
     return np.where(rule.probabilities(neutral[:, None], block) == 0, 1.0, 0.0)
 
 
-_ROUNDING = 1e-9
-_CENTRED = ("normal", "uniform", "triangular")
-"""The distributions that become a fixed coefficient when their spread is zero."""
-
-
-class Part(NamedTuple):
-    """A fit, or one of its segments: parameters in the order of the population's."""
-
-    population: Population
-    params: Floats
-    constraints: Constraints
-
-    def fixed(self, at: int = 0) -> dict[str, float]:
-        """Return what is held in a class, by the names of its rule."""
-        held = self.constraints.fixed[self.population.positions[at]].tolist()
-        pairs = zip(self.population.rules[at].names, held, strict=True)
-        return {name: value for name, value in pairs if not np.isnan(value)}
-
-    @property
-    def variation(self) -> Variation:
-        """Its random tastes."""
-        pairs = zip(self.population.names, self.constraints.fixed.tolist(), strict=True)
-        return self.population.variation({n: v for n, v in pairs if not np.isnan(v)})
-
-
-def parts(fit: FittedModel) -> list[Part]:
-    """Take a fit apart into its segments; most have one."""
-    population, limits = fit.model.population, fit.constraints
-    found = []
-    for at in np.arange(len(fit.params)).reshape(-1, len(population.names)):
-        equations = limits.equations[:, [*at, -1]]
-        equations = equations[equations[:, :-1].any(axis=1)]
-        bounds = limits.lower[at], limits.upper[at]
-        own = Constraints.of(limits.fixed[at], bounds, equations)
-        found.append(Part(population, fit.params[at], own))
-    return found
-
-
-def relations(small: Part, large: Part) -> set[Relation]:
-    """Say where the larger model's rules have those of the smaller, by column."""
-    found: set[Relation] = set()
-    pairs = zip(small.population.rules, large.population.rules, strict=True)
-    for at, (inner, outer) in enumerate(pairs):
-        held_inner, held_outer = small.fixed(at), large.fixed(at)
-        found |= {
-            outer.curve(name, held_outer).relation_of(inner.curve(name, held_inner))
-            for name in inner.setting.columns
-        }
-    return found
-
-
-def embeds(small: Part, large: Part) -> bool:
-    """Tell whether names prove the nesting. False proves nothing.
-
-    They do if parameters of one name mean the same in both models, and every value
-    that the smaller allows, with zero for what it lacks, is allowed in the larger.
-    """
-    sample_stats = small.population.setting.sample_stats
-    return (
-        sample_stats.same_offset(large.population.setting.sample_stats)
-        and relations(small, large) <= {"inside", "edge"}
-        and _same_distributions(small.variation, large.variation)
-        and _allows(large, small)
-    )
-
-
-def departures(small: Part, large: Part) -> list[str]:
-    """Name the constraints that the smaller model breaks, if they share their names."""
-    names = large.population.names
-    if not set(small.population.names) <= set(names):
-        return []
-    known = dict(zip(small.population.names, small.params, strict=True))
-    known = dict.fromkeys(large.population.setting.columns, 0.0) | known
-    values = np.array([*(known.get(name, np.nan) for name in names), -1.0])
-    equations = large.constraints.equations
-    terms = np.where(equations != 0, equations * values, 0.0)
-    broken = np.abs(terms.sum(axis=1)) > _ROUNDING * np.abs(terms).sum(axis=1)
-    return [
-        f"a departure from {format_equation(row, names)}" for row in equations[broken]
-    ]
-
-
-def _same_distributions(small: Variation, large: Variation) -> bool:
-    added = [kind for name, kind in large.kinds.items() if name not in small.kinds]
-    return (
-        small.money == large.money
-        and small.kinds.items() <= large.kinds.items()
-        and all(kind in _CENTRED for kind in added)
-    )
-
-
-def _shapes(population: Population) -> set[Role]:
-    return {
-        (at, shape.name, "")
-        for at, rule in enumerate(population.rules)
-        for shape in rule.shapes()
-    }
-
-
-def _placed(part: Part, places: list[Role]) -> Floats:
-    """Return the matrix that puts the parameters in their places."""
-    own = part.population.roles()
-    positions = np.array([own.get(place, -1) for place in places])
-    return 1.0 * (positions[:, None] == np.arange(len(part.params)))
-
-
-def _allows(large: Part, small: Part) -> bool:
-    """Tell whether the one's plane of parameters holds the other's, within bounds."""
-    limits, natural = large.constraints, large.population.bounds
-    # A shape that only one model has was judged by `relations`.
-    unshared = _shapes(small.population) ^ _shapes(large.population)
-    places = sorted({*small.population.roles(), *large.population.roles()} - unshared)
-    inner, outer = _placed(small, places), _placed(large, places)
-    placed = outer.any(axis=0)
-    bounded = (limits.lower > natural[0]) | (limits.upper < natural[1])
-    if ((limits.tied | bounded) & ~placed).any():
-        return False
-    gap = inner @ small.params - outer @ large.params
-    wanted = np.column_stack([gap, inner @ small.constraints.directions])
-    slopes = outer @ limits.directions
-    moves = np.linalg.lstsq(slopes, wanted, rcond=None)[0]
-    rounding = _ROUNDING * np.abs(wanted).max(axis=0)
-    values = large.params + limits.directions @ moves[:, 0]
-    beyond = np.maximum(limits.lower - values, values - limits.upper)
-    return bool(
-        (np.abs(slopes @ moves - wanted) <= rounding).all()
-        and (beyond[placed] <= rounding[0]).all()
-    )
-
-
-Function = Callable[[Floats], Floats]
-
-_MATCHED = 1e-5
-"""Signatures that differ by less, in units of utility, are the same."""
-_SOLVED = _MATCHED / 100
-_SLIGHT = 0.02
-_MODERATE = 0.5
-"""The least and the most that a moderate step should change a signature."""
-_DIFFERENCE = 1e-5
-"""The step of a finite difference, as a share of a moderate one."""
-_RIDGE = 1e-9
-_STALLED = 0.999
-"""A search ends when a step leaves this share of the sum of squares."""
-_SAMPLE_ROWS = 2_000
-_LEAST_SETS = 50
-_MOST_STEPS = 50
-_MOST_HALVINGS = 12
-_MOST_SHRINKS = 40
-_MOST_SAMPLES = 8
-_MOST_ORDERS = 6
-"""How many orders of unlike classes are tried: all of them, for three classes."""
-_NAMED_SHARE = 0.1
-"""A parameter is named if it is missed this much, relative to the worst."""
-
-
-class UndecidedError(Exception):
-    """The search neither reproduced the smaller model nor came to an end."""
-
-
 @dataclass(frozen=True)
-class Pair:
+class ModelPair:
     """Two models, with their own columns for the same rows in the same order.
 
-    The smaller has a part for each segment, which `segments` gives by row.
+    The smaller has a submodel for each segment, which `segments` gives by row.
     """
 
-    small: list[Part]
-    large: Part
+    small: list[Submodel]
+    large: Submodel
     small_data: ChoiceData
     large_data: ChoiceData
     segments: Ints
 
-    def select(self, sets: Mask) -> "Pair":
-        """Keep some sets."""
+    def select(self, sets: Mask) -> "ModelPair":
+        """Keep the marked sets."""
         return replace(
             self,
             small_data=self.small_data.select(sets),
@@ -325,23 +231,26 @@ class Pair:
             segments=self.segments[sets[self.large_data.sets.codes]],
         )
 
-    def signers(self) -> tuple[Callable[[Floats], Signature], Signer]:
-        """Return both signatures; the smaller's takes its segments' parameters."""
-        populations = self.small[0].population, self.large.population
-        random = any(population.simulated for population in populations)
-        partners = _partners(self.large_data) if random else None
-        signer = Signer(populations[0], self.small_data, partners)
+    def signatures(self) -> tuple[Callable[[Floats], _Signature], _SignatureFunction]:
+        """Return both functions; the smaller's takes all its segments' parameters."""
+        small_population = self.small[0].population
+        large_population = self.large.population
+        is_random = small_population.simulated or large_population.simulated
+        partners = _partners(self.large_data) if is_random else None
+        of_segment = _SignatureFunction(small_population, self.small_data, partners)
 
-        def small(params: Floats) -> Signature:
-            each = params.reshape(len(self.small), -1)
+        def small(params: Floats) -> _Signature:
+            """Give each row the signature at its own segment's parameters."""
+            by_segment = params.reshape(len(self.small), -1)
             first, *others = np.unique(self.segments)
-            whole = signer(each[first])
+            combined = of_segment(by_segment[first])
             for segment in others:
-                for total, own in zip(whole, signer(each[segment]), strict=True):
-                    np.copyto(total, own, where=self.segments == segment)
-            return whole
+                signature = of_segment(by_segment[segment])
+                for target, source in zip(combined, signature, strict=True):
+                    np.copyto(target, source, where=self.segments == segment)
+            return combined
 
-        return small, Signer(populations[1], self.large_data, partners)
+        return small, _SignatureFunction(large_population, self.large_data, partners)
 
 
 def _partners(data: ChoiceData) -> Ints:
@@ -353,38 +262,47 @@ def _partners(data: ChoiceData) -> Ints:
     return np.argsort(person, kind="stable")[begins[person] + picks]
 
 
-class _Plane:
-    """A part's parameters as a function of moderate steps in its free ones."""
+class _ParameterSpace:
+    """A submodel's parameters as a function of moderate steps in its free ones.
 
-    def __init__(self, part: Part, signature: Function) -> None:
-        self.part, self._signature = part, signature
-        self._free = part.constraints.free
-        self._at_estimate = signature(part.params)
+    `directions` (parameters, free) holds the change of all parameters for each step.
+    """
+
+    def __init__(self, submodel: Submodel, signature: _Function) -> None:
+        self._params = submodel.params
+        self._constraints = submodel.constraints
+        self._population = submodel.population
+        self._signature = signature
+        self._free = submodel.constraints.free
+        self._at_estimate = signature(submodel.params)
         if not np.isfinite(self._at_estimate).all():
             raise UndecidedError
-        self._steps = np.array([self._step(at) for at in range(self._free.sum())])
-        self.directions = part.constraints.directions * self._steps
-
-    def _step(self, at: int) -> float:
-        """Find a moderate step in a free parameter, towards its farther bound."""
-        part, free = self.part, self._free
-        value = part.params[free][at]
-        rooms = (
-            part.constraints.upper[free][at] - value,
-            value - part.constraints.lower[free][at],
+        self._steps = np.array(
+            [self._moderate_step(i) for i in range(self._free.sum())]
         )
-        size = min(0.1 * max(abs(value), 1.0), max(rooms) / 4)
-        step = size if rooms[0] >= rooms[1] else -size
-        direction = part.constraints.directions[:, at]
+        self.directions = submodel.constraints.directions * self._steps
+
+    def _moderate_step(self, i: int) -> float:
+        """Find a moderate step in free parameter `i`, towards its farther bound."""
+        constraints = self._constraints
+        value = self._params[self._free][i]
+        to_upper = constraints.upper[self._free][i] - value
+        to_lower = value - constraints.lower[self._free][i]
+        to_farther = max(to_upper, to_lower)
+        size = min(0.1 * max(abs(value), 1.0), to_farther / 4)  # A first guess.
+        step = size if to_upper >= to_lower else -size
+        direction = constraints.directions[:, i]
 
         def change(step: float) -> float:
-            moved = self._signature(part.params + step * direction)
+            moved = self._signature(self._params + step * direction)
             return float(np.abs(moved - self._at_estimate).max())
 
-        if np.isinf(max(rooms)) and _SOLVED < (first := change(step)) < _SLIGHT:
-            step *= _SLIGHT / first  # The column has a small unit.
-        for _ in range(_MOST_SHRINKS):
-            if change(step) <= _MODERATE:
+        if np.isinf(to_farther):
+            first_change = change(step)
+            if _SOLVED < first_change < _MIN_CHANGE:  # The column has a small unit.
+                step *= _MIN_CHANGE / first_change
+        for _ in range(_MAX_SHRINKS):
+            if change(step) <= _MAX_CHANGE:
                 return float(step)
             step /= 4
         raise UndecidedError
@@ -392,209 +310,236 @@ class _Plane:
     def random_point(self, rng: np.random.Generator) -> Floats:
         """Return parameters near the estimates that meet no further restriction."""
         moves = rng.uniform(0.2, 0.5, len(self._steps))
-        return self.part.params + self.directions @ moves
+        return self._params + self.directions @ moves
 
-    def through(self, params: Floats) -> Floats:
-        """Return the point of the plane that has the same free parameters."""
-        part = self.part
-        inside = np.clip(params, part.constraints.lower, part.constraints.upper)
-        return (
-            part.params
-            + part.constraints.directions @ (inside - part.params)[self._free]
-        )
+    def project(self, params: Floats) -> Floats:
+        """Return the allowed point that has the same free parameters, within bounds."""
+        constraints = self._constraints
+        inside = np.clip(params, constraints.lower, constraints.upper)
+        free_moves = (inside - self._params)[self._free]
+        return self._params + constraints.directions @ free_moves
 
-    def room(self, params: Floats, bounds: tuple[Floats, Floats]) -> Floats:
+    def step_bounds(self, params: Floats, bounds: tuple[Floats, Floats]) -> Floats:
         """Return the least and the most steps (2, free) that stay within bounds."""
-        ends = (np.array(bounds) - params)[:, self._free] / self._steps
-        return np.sort(ends, axis=0)
+        steps = (np.array(bounds) - params)[:, self._free] / self._steps
+        return np.sort(steps, axis=0)
 
-    def slopes(self, function: Function, params: Floats) -> Floats:
-        """Differentiate a function by each step, away from any bound that is near."""
+    def jacobian(self, function: _Function, params: Floats) -> Floats:
+        """Return forward differences (values, free), backward where a bound is near."""
         value = function(params)
-        lower, upper = self.part.population.bounds
+        lower, upper = self._population.bounds
         columns = np.empty((len(value), len(self._steps)))
-        for at, direction in enumerate(self.directions.T):
+        for i, direction in enumerate(self.directions.T):
             ahead = params + _DIFFERENCE * direction
             crosses = ((ahead > upper) | (ahead < lower))[direction != 0].any()
             step = -_DIFFERENCE if crosses else _DIFFERENCE
-            columns[:, at] = (function(params + step * direction) - value) / step
+            columns[:, i] = (function(params + step * direction) - value) / step
         return np.nan_to_num(columns, nan=0.0, posinf=0.0, neginf=0.0)
 
 
 def _gauss_newton(
-    plane: _Plane, residuals: Function, params: Floats, bounds: tuple[Floats, Floats]
+    space: _ParameterSpace,
+    residuals_at: _Function,
+    params: Floats,
+    bounds: tuple[Floats, Floats],
 ) -> Floats:
-    """Minimise a sum of squares. Where utility is linear, one step does it."""
-    left = residuals(params)
-    for _ in range(_MOST_STEPS):
-        if not np.abs(left).max() > _SOLVED or not plane.directions.size:
+    """Minimise a sum of squares. Where utility is linear, one step does it.
+
+    With residuals e and their Jacobian J, a step x minimises |e + J x|² + ρ² |x|²
+    within the bounds. It is then halved until the sum of squares falls.
+    """
+    residuals = residuals_at(params)
+    for _ in range(_MAX_STEPS):
+        if not np.abs(residuals).max() > _SOLVED or not space.directions.size:
             return params
-        slopes = plane.slopes(residuals, params)
-        ridge = _RIDGE * np.sqrt(len(left)) * np.eye(slopes.shape[1])
-        q, r = np.linalg.qr(np.vstack([slopes, ridge]))
-        room = tuple(plane.room(params, bounds))
-        step = optimize.lsq_linear(r, -left @ q[: len(left)], room, "bvls").x
-        before = left @ left
-        for _ in range(_MOST_HALVINGS):
-            trial = np.clip(params + plane.directions @ step, *bounds)
-            if (new := residuals(trial)) @ new < before:
-                params, left = trial, new
+        jacobian = space.jacobian(residuals_at, params)
+        ridge = _RIDGE * np.sqrt(len(residuals)) * np.eye(jacobian.shape[1])  # ρ I
+        # With [J; ρ I] = Q R the problem shrinks to the square one R x = -Q'[e; 0].
+        q, r = np.linalg.qr(np.vstack([jacobian, ridge]))
+        least, most = space.step_bounds(params, bounds)
+        right = -residuals @ q[: len(residuals)]
+        step = optimize.lsq_linear(r, right, (least, most), "bvls").x
+        squares_before = residuals @ residuals
+        for _ in range(_MAX_HALVINGS):
+            trial = np.clip(params + space.directions @ step, *bounds)
+            trial_residuals = residuals_at(trial)
+            if trial_residuals @ trial_residuals < squares_before:
+                params = trial
+                residuals = trial_residuals
                 break
             step /= 2
-        if left @ left > _STALLED * before:
+        if residuals @ residuals > _STALLED * squares_before:
             return params
-    if np.abs(left).max() > _MATCHED:
+    if np.abs(residuals).max() > _MATCHED:
         raise UndecidedError
     return params
 
 
-class _Search:
-    """The two models on a sample of the sets."""
+class _Match(NamedTuple):
+    """The larger model's parameters that come closest to the smaller's signature.
 
-    def __init__(self, pair: Pair) -> None:
-        self.pair = pair
-        self.small, self.large = pair.signers()
-        self.plane = _Plane(pair.large, self._values)
+    `order` gives the smaller's class for each of the larger's, and `gap` the largest
+    difference of the signatures. It is infinite if no order excludes the same rows.
+    """
 
-    def _values(self, params: Floats) -> Floats:
-        return self.large(params).values.ravel()
+    params: Floats
+    order: list[int]
+    gap: float
+
+
+class _SampleSearch:
+    """The search on a sample of the sets; a `target` is the smaller's parameters."""
+
+    def __init__(self, pair: ModelPair) -> None:
+        self._pair = pair
+        self._small, self._large = pair.signatures()
+        self._space = _ParameterSpace(pair.large, self._large_values)
+
+    def _large_values(self, params: Floats) -> Floats:
+        return self._large(params).values.ravel()
 
     def _starts(self, target: Floats) -> Iterator[Floats]:
         """Yield a point near the larger fit, and one with the smaller's values."""
-        yield (start := self.plane.random_point(np.random.default_rng(1)))
-        small = self.pair.small
-        values = target.reshape(len(small), -1)[self.pair.segments[0]]
-        known = small[0].population.roles()
+        start = self._space.random_point(np.random.default_rng(1))
+        yield start
+        small = self._pair.small
+        values = target.reshape(len(small), -1)[self._pair.segments[0]]
+        small_positions = small[0].population.roles()
         start = start.copy()
-        for role, at in self.pair.large.population.roles().items():
-            if role in known:
-                start[at] = values[known[role]]
-        yield self.plane.through(start)
+        for role, position in self._pair.large.population.roles().items():
+            if role in small_positions:
+                start[position] = values[small_positions[role]]
+        yield self._space.project(start)
 
-    def _orders(self, wanted: Signature) -> Iterator[list[int]]:
+    def _orders(self, wanted: _Signature) -> Iterator[list[int]]:
         """Yield the ways to match the classes, from the likeliest on."""
-        found = self.large(self.pair.large.params)
+        fitted = self._large(self._pair.large.params)
+        # Both are (the larger's classes, the smaller's classes).
         costs = np.array(
-            [np.abs(wanted.values - own).mean(axis=(1, 2)) for own in found.values]
+            [np.abs(wanted.values - row).mean(axis=(1, 2)) for row in fitted.values]
         )
         unlike = np.array(
-            [(wanted.excluded != own).any(axis=(1, 2)) for own in found.excluded]
+            [(wanted.excluded != row).any(axis=(1, 2)) for row in fitted.excluded]
         )
         classes = np.arange(len(costs))
+        # Classes that exclude different rows cost more than any other assignment.
         best = optimize.linear_sum_assignment(costs + unlike * costs.sum() + unlike)[1]
         if unlike[classes, best].any():
             # An exclusion is the limit of a constant, which no search can reach.
-            if wanted.excluded.sum() > found.excluded.sum():
+            if wanted.excluded.sum() > fitted.excluded.sum():
                 raise UndecidedError
             return
         yield best.tolist()
-        if _exchangeable(self.pair.large):
+        if _exchangeable(self._pair.large):
             return
         for n_tried, order in enumerate(itertools.permutations(best.tolist())):
-            if n_tried == _MOST_ORDERS:
+            if n_tried == _MAX_ORDERS:
                 raise UndecidedError
             if n_tried and not unlike[classes, order].any():
                 yield list(order)
 
-    def solve(
-        self, target: Floats, bounds: tuple[Floats, Floats]
-    ) -> tuple[Floats, list[int], float]:
-        """Return the closest parameters, the order of the classes, and the gap."""
-        wanted = self.small(target)
+    def solve(self, target: Floats, bounds: tuple[Floats, Floats]) -> _Match:
+        """Return the closest match over the orders of the classes and the starts."""
+        wanted = self._small(target)
         if not np.isfinite(wanted.values).all():
             raise UndecidedError
-        best = self.pair.large.params, list(range(len(wanted.values))), np.inf
+        best = _Match(self._pair.large.params, list(range(len(wanted.values))), np.inf)
         for order in self._orders(wanted):
 
             def residuals(params: Floats, order: list[int] = order) -> Floats:
-                return self._values(params) - wanted.values[order].ravel()
+                return self._large_values(params) - wanted.values[order].ravel()
 
             for start in self._starts(target):
-                found = _gauss_newton(self.plane, residuals, start, bounds)
-                if (gap := float(np.abs(residuals(found)).max())) < best[2]:
-                    best = found, order, gap
+                params = _gauss_newton(self._space, residuals, start, bounds)
+                gap = float(np.abs(residuals(params)).max())
+                if gap < best.gap:
+                    best = _Match(params, order, gap)
                 if gap <= _MATCHED:
                     return best
         return best
 
-    def missed(self, target: Floats, found: Floats, order: list[int]) -> list[str]:
-        """Name the smaller model's parameters whose effect the larger cannot have."""
-        basis = np.linalg.qr(self.plane.slopes(self._values, found))[0]
+    def missed(self, target: Floats, match: _Match) -> list[str]:
+        """Name the smaller model's parameters whose effect the larger cannot have.
+
+        A parameter's effect is its column of the signature's Jacobian. It is missed by
+        the share of its length that lies outside the span of the larger's columns.
+        """
+        basis = np.linalg.qr(self._space.jacobian(self._large_values, match.params))[0]
+        n_segments = len(self._pair.small)
         shares: dict[str, float] = {}
-        for segment, part in enumerate(self.pair.small):
-            own = _of_segment(self.small, target, segment, len(self.pair.small), order)
-            at = target.reshape(len(self.pair.small), -1)[segment]
-            slopes = _Plane(part, own).slopes(own, at)
-            outside = np.linalg.norm(slopes - basis @ (basis.T @ slopes), axis=0)
-            sizes = np.maximum(np.linalg.norm(slopes, axis=0), _MATCHED)
-            names = np.array(_labels(part))[part.constraints.free].tolist()
-            for name, share in zip(names, outside / sizes, strict=True):
+        for segment, submodel in enumerate(self._pair.small):
+            values = _of_segment(self._small, target, segment, n_segments, match.order)
+            params = target.reshape(n_segments, -1)[segment]
+            jacobian = _ParameterSpace(submodel, values).jacobian(values, params)
+            outside = np.linalg.norm(jacobian - basis @ (basis.T @ jacobian), axis=0)
+            lengths = np.maximum(np.linalg.norm(jacobian, axis=0), _MATCHED)
+            names = np.array(_labels(submodel))[submodel.constraints.free].tolist()
+            for name, share in zip(names, outside / lengths, strict=True):
                 shares[name] = max(share, shares.get(name, 0.0))
         least = max(_NAMED_SHARE * max(shares.values(), default=0.0), 100 * _MATCHED)
         return [name for name, share in shares.items() if share > least]
 
 
-def _labels(part: Part) -> list[str]:
-    """Name each parameter for a message; a spread stands for its distribution."""
-    population = part.population
+def _labels(submodel: Submodel) -> list[str]:
+    """Name each parameter for a message; an sd stands for its distribution."""
+    population = submodel.population
     labels = list(population.names)
-    for (_, column, _), at in population.roles().items():
-        if population.is_sd[at]:
-            labels[at] = f"the variation of {column}"
+    for (_, column, _), position in population.roles().items():
+        if population.is_sd[position]:
+            labels[position] = f"the variation of {column}"
     return labels
 
 
 def _of_segment(
-    signature: Callable[[Floats], Signature],
+    signature: Callable[[Floats], _Signature],
     params: Floats,
     segment: int,
     n_segments: int,
     order: list[int] | slice = slice(None),
-) -> Function:
+) -> _Function:
     """Return a signature's values as a function of one segment's parameters."""
 
-    def values(own: Floats) -> Floats:
-        each = params.reshape(n_segments, -1).copy()
-        each[segment] = own
-        return signature(each.ravel()).values[order].ravel()
+    def values(segment_params: Floats) -> Floats:
+        by_segment = params.reshape(n_segments, -1).copy()
+        by_segment[segment] = segment_params
+        return signature(by_segment.ravel()).values[order].ravel()
 
     return values
 
 
-def _exchangeable(part: Part) -> bool:
+def _exchangeable(submodel: Submodel) -> bool:
     """Tell whether a model is the same in any order of its classes."""
-    rules, limits, natural = (
-        part.population.rules,
-        part.constraints,
-        part.population.bounds,
-    )
-    unbounded = np.array_equal([limits.lower, limits.upper], natural)
+    rules = submodel.population.rules
+    constraints = submodel.constraints
+    bounds = [constraints.lower, constraints.upper]
+    unbounded = np.array_equal(bounds, submodel.population.bounds)
     alike = all(rule is rules[0] for rule in rules)
-    return len(rules) == 1 or bool(alike and limits.free.all() and unbounded)
+    return len(rules) == 1 or bool(alike and constraints.free.all() and unbounded)
 
 
 class Reproduction:
     """Finds what the larger model of a pair cannot reproduce."""
 
-    def __init__(self, pair: Pair) -> None:
+    def __init__(self, pair: ModelPair) -> None:
         self._pair = pair
-        self._small, self._large = pair.signers()
+        self._small, self._large = pair.signatures()
         self._rng = np.random.default_rng(0)
         sizes = pair.large_data.sets.sizes
-        self._n_sampled = max(int(_SAMPLE_ROWS / sizes.mean()), _LEAST_SETS)
+        self._n_sampled = max(int(_SAMPLE_ROWS / sizes.mean()), _MIN_SAMPLE_SETS)
         self._sampled = self._rng.permutation(len(sizes)) < self._n_sampled
 
     def missing(self) -> list[str]:
         """Name it; the list is empty if the models are nested."""
         large = self._pair.large
         lower, upper = large.population.bounds
-        # The sign of a spread has no effect, and a search could stick at zero.
-        natural = np.where(large.population.is_sd, -np.inf, lower), upper
-        estimates = np.concatenate([part.params for part in self._pair.small])
-        if (names := self._failure(self._random_point(estimates), natural)) is not None:
+        # The sign of an sd has no effect, and a search could stick at zero.
+        natural = (np.where(large.population.is_sd, -np.inf, lower), upper)
+        estimates = np.concatenate([submodel.params for submodel in self._pair.small])
+        names = self._failure(self._random_point(estimates), natural)
+        if names is not None:
             return names or ["the other's offset, fixed values or rule"]
         # The user's bounds need only admit the estimates.
-        given = large.constraints.lower, large.constraints.upper
+        given = (large.constraints.lower, large.constraints.upper)
         bounded = ((given[0] > lower) | (given[1] < upper)) & large.constraints.free
         if bounded.any() and self._failure(estimates, given) is not None:
             names = np.array(large.population.names)[bounded].tolist()
@@ -602,29 +547,30 @@ class Reproduction:
         return []
 
     def _random_point(self, estimates: Floats) -> Floats:
-        signature = self._pair.select(self._sampled).signers()[0]
-        parts = self._pair.small
-        planes = (
-            _Plane(part, _of_segment(signature, estimates, segment, len(parts)))
-            for segment, part in enumerate(parts)
-        )
-        return np.concatenate([plane.random_point(self._rng) for plane in planes])
+        """Return parameters of the smaller model, for all its segments, at random."""
+        signature, _ = self._pair.select(self._sampled).signatures()
+        points = []
+        for segment, submodel in enumerate(self._pair.small):
+            values = _of_segment(signature, estimates, segment, len(self._pair.small))
+            points.append(_ParameterSpace(submodel, values).random_point(self._rng))
+        return np.concatenate(points)
 
     def _failure(
         self, target: Floats, bounds: tuple[Floats, Floats]
     ) -> list[str] | None:
         """Return None if the target is reproduced, and else what is missed."""
-        wanted, sets = self._small(target), self._pair.large_data.sets
-        for attempt in range(_MOST_SAMPLES):
-            search = _Search(self._pair.select(self._sampled))
-            found, order, gap = search.solve(target, bounds)
-            if np.isinf(gap):
+        wanted = self._small(target)
+        sets = self._pair.large_data.sets
+        for attempt in range(_MAX_SAMPLES):
+            search = _SampleSearch(self._pair.select(self._sampled))
+            match = search.solve(target, bounds)
+            if np.isinf(match.gap):
                 return ["the choice of an alternative that it excludes"]
-            if gap > _MATCHED:
-                return search.missed(target, found, order)
+            if match.gap > _MATCHED:
+                return search.missed(target, match)
             # A rare level may be absent from the sample, so add where the match fails.
-            pairs = zip(self._large(found), wanted, strict=True)
-            gaps = sum(np.abs(a - b[order]).max(axis=(0, 1)) for a, b in pairs)
+            pairs = zip(self._large(match.params), wanted, strict=True)
+            gaps = sum(np.abs(a - b[match.order]).max(axis=(0, 1)) for a, b in pairs)
             failed = sets.tally(~np.less_equal(gaps, 10 * _MATCHED)) > 0
             if not failed.any():
                 return None

@@ -1,6 +1,19 @@
-"""What sets each segment apart from the whole."""
+"""What sets each segment apart from the whole sample.
+
+The null hypothesis is that a segment's n members are drawn from all N without
+replacement. For a number with overall mean m and variance s² (divided by N), and mean
+m_g in the segment, the v-test is
+
+    v = (m_g - m) / √(s² / n · (N - n) / (N - 1))  ~  N(0, 1).                  (1)
+
+For a level of a category, the count X in the segment is hypergeometric. The two-sided
+mid-p of the observed count x, and the v that has the same p-value, are
+
+    p = 2 min(P(X < x), P(X > x)) + P(X = x)        |v| = Φ⁻¹(1 - p / 2).       (2)
+"""
 
 from collections.abc import Hashable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,22 +27,42 @@ from ..exceptions import ChoiceDataError
 _HEADER = ["segment", "variable", "level", "in_segment", "overall", "v", "pvalue"]
 
 
-def _means(values: Floats, group: Ints, weight: Floats, n: int) -> list[Floats]:
-    sizes, total = np.bincount(group, weight, n), weight.sum()
+class _SegmentTests(NamedTuple):
+    """The tests of one number or level; each array has an entry for each segment."""
+
+    in_segment: Floats
+    overall: Floats
+    v: Floats
+    pvalue: Floats
+
+
+def _mean_tests(
+    values: Floats, segment: Ints, weight: Floats, n_segments: int
+) -> _SegmentTests:
+    """Apply (1) to a number."""
+    sizes = np.bincount(segment, weight, n_segments)
+    total = weight.sum()
     mean = weight @ values / total
-    within = np.bincount(group, weight * values, n) / sizes
+    within = np.bincount(segment, weight * values, n_segments) / sizes
     variance = weight @ (values - mean) ** 2 / total
     v = (within - mean) / np.sqrt(variance / sizes * (total - sizes) / (total - 1))
-    return [within, np.full(n, mean), v, 2 * stats.norm.sf(np.abs(v))]
+    pvalue = 2 * stats.norm.sf(np.abs(v))
+    return _SegmentTests(within, np.full(n_segments, mean), v, pvalue)
 
 
-def _shares(marked: Mask, group: Ints, weight: Floats, n: int) -> list[Floats]:
-    sizes, hits = np.bincount(group, weight, n), np.bincount(group, weight * marked, n)
-    law = stats.hypergeom(round(sizes.sum()), round(hits.sum()), sizes.round())
-    lower, upper, exact = law.cdf(hits - 1), law.sf(hits), law.pmf(hits)
-    p = np.minimum(2 * np.minimum(lower, upper) + exact, 1)
-    within, overall = hits / sizes, np.full(n, hits.sum() / sizes.sum())
-    return [within, overall, -np.sign(within - overall) * special.ndtri(p / 2), p]
+def _share_tests(
+    has_level: Mask, segment: Ints, weight: Floats, n_segments: int
+) -> _SegmentTests:
+    """Apply (2) to one level of a category."""
+    sizes = np.bincount(segment, weight, n_segments)
+    counts = np.bincount(segment, weight * has_level, n_segments)
+    null = stats.hypergeom(round(sizes.sum()), round(counts.sum()), sizes.round())
+    smaller_tail = np.minimum(null.cdf(counts - 1), null.sf(counts))
+    pvalue = np.minimum(2 * smaller_tail + null.pmf(counts), 1)
+    within = counts / sizes
+    overall = np.full(n_segments, counts.sum() / sizes.sum())
+    v = -np.sign(within - overall) * special.ndtri(pvalue / 2)
+    return _SegmentTests(within, overall, v, pvalue)
 
 
 @explains_keywords
@@ -66,8 +99,8 @@ def segment_profiles(
         from the highest ``v`` down.
     """
     frame = col.as_frame(data)
-    group, segments = col.encode(col.column(frame, labels, "labels"))
-    if (group < 0).any() or len(segments) < 2:
+    segment, segments = col.encode(col.column(frame, labels, "labels"))
+    if (segment < 0).any() or len(segments) < 2:
         raise ChoiceDataError("labels must give every row one of two or more segments.")
     weight: Floats = np.ones(len(frame))
     if freq_weights is not None:
@@ -80,20 +113,24 @@ def segment_profiles(
     rows = []
     for name in [columns] if isinstance(columns, str) else columns:
         values = col.native(col.column(frame, name, "columns"))
-        seen = values.notna().to_numpy()
-        given = group[seen], weight[seen], len(segments)
+        present = values.notna().to_numpy()
+        given = (segment[present], weight[present], len(segments))
         with np.errstate(all="ignore"):
             if values.dtype.kind in "if":
-                found = {None: _means(values.to_numpy(dtype=float)[seen], *given)}
+                by_level = {
+                    None: _mean_tests(values.to_numpy(dtype=float)[present], *given)
+                }
             else:
                 codes, levels = col.encode(values)
                 col.refuse_id_like(name, len(levels), len(codes))
-                found = {
-                    level: _shares(codes[seen] == i, *given)
+                by_level = {
+                    level: _share_tests(codes[present] == i, *given)
                     for i, level in enumerate(levels)
                 }
-        for level, numbers in found.items():
-            rows += [(i, name, level, *v) for i, v in enumerate(np.transpose(numbers))]
+        for level, tests in by_level.items():
+            rows += [
+                (i, name, level, *row) for i, row in enumerate(np.transpose(tests))
+            ]
     table = pd.DataFrame(rows, columns=_HEADER)
     table = table.sort_values(["segment", "v"], ascending=[True, False])
     return table.assign(segment=segments[table.segment]).reset_index(drop=True)

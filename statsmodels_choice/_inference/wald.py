@@ -1,4 +1,23 @@
-"""Wald tests and limits."""
+"""Wald tests and limits.
+
+With estimates θ̂ and their covariance V, the statistics for r'θ = q, and for m
+restrictions R θ = q, are asymptotically
+
+    z = (r'θ̂ - q) / √(r' V r)                  ~ N(0, 1), or t with ``use_t``    (1)
+    W = (R θ̂ - q)' (R V R')⁻¹ (R θ̂ - q)        ~ χ²_m, or m F_{m, df}.           (2)
+
+With ``use_t`` and G clusters, W is taken as Hotelling's T², so that
+
+    W (G - m) / (m (G - 1)) ~ F_{m, G-m}.                                        (3)
+
+statsmodels computes (1) and (2). This module adds (3), and allows for parameters that
+are fixed, tied, on a bound or without an estimate.
+
+Limits are θ̂ ± c se for the critical value c. Where θ has a limited range they are
+taken on a scale g on which the estimate is nearer to normal, and mapped back:
+
+    g⁻¹(g(θ̂) ± c se g'(θ̂)).                                                     (4)
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -18,6 +37,9 @@ from .._typing import ArrayLike, Floats
 from .._utils.messages import as_list, check_alpha, explains_keywords, suggestion, warn
 from ..exceptions import InferenceWarning
 
+_MAX_TRUE_SIZE = 0.08
+"""A 5% test that rejects more often than this gets a warning; a tuning choice."""
+
 
 def critical_value(alpha: float, df: float) -> float:
     """Return the two-sided quantile of t; with infinite `df`, of the normal."""
@@ -36,14 +58,17 @@ class Prediction:
     """
 
     def __init__(self, predicted: pd.Series, se: pd.Series, df: float) -> None:
-        self.predicted, self.se, self._df = predicted, se, df
+        self.predicted = predicted
+        self.se = se
+        self._df = df
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return limits of level ``1 - alpha``, mapped back from the logit scale."""
         p = self.predicted.to_numpy()
-        spread = p * (1 - p)
+        # Equation (4) with g = logit, whose derivative is 1 / (p (1 - p)).
+        variance = p * (1 - p)
         half = critical_value(alpha, getattr(self, "_df", np.inf)) * self.se.to_numpy()
-        half /= np.where(spread > 0, spread, np.inf)
+        half /= np.where(variance > 0, variance, np.inf)
         limits = special.expit(special.logit(p)[:, None] + np.outer(half, [-1, 1]))
         return pd.DataFrame(limits, self.predicted.index)
 
@@ -55,27 +80,31 @@ class Prediction:
 
 
 def wald_limits(fit: FittedModel, alpha: float) -> Floats:
-    """Return the lower and upper limits (P, 2)."""
+    """Return the lower and upper limits (parameters, 2), within the fit's bounds."""
     population = fit.model.population
     params = fit.params
     se = np.where(fit.no_estimate, np.nan, np.sqrt(np.diag(fit.record.cov)))
-    steps = np.outer(se, [-1, 1]) * critical_value(alpha, fit.df)
-    limits, (lower, upper) = params[:, None] + steps, population.bounds
+    steps = np.outer(se, [-1, 1]) * critical_value(alpha, fit.df)  # ∓ c se
+    limits = params[:, None] + steps
+    # Between two natural bounds, g is the logit of the position within them.
+    lower, upper = population.bounds
     for i in np.flatnonzero(np.isfinite(upper - lower) & (se > 0)):
         width = upper[i] - lower[i]
         share = (params[i] - lower[i]) / width
         moves = steps[i] / (width * share * (1 - share))
         limits[i] = lower[i] + width * special.expit(special.logit(share) + moves)
-    # A respondent's own estimate has the tastes' variance plus a constant for its
-    # error. As in any one-way layout, the logarithm of that sum is nearly normal.
-    relative = np.sqrt(2 / population.setting.n_people)
+    # For a standard deviation σ of tastes, g = log T. Here T = σ² + a constant is the
+    # variance of a respondent's own estimate, with its error. As in a one-way layout of
+    # N respondents, T has the standard error T √(2 / N). Equating that to 2 σ se gives
+    # T, and (4) gives the limits σ² + T (exp(∓ 2 σ c se / T) - 1) for σ².
+    relative_error = np.sqrt(2 / population.setting.n_people)
     for i in np.flatnonzero(population.is_sd & (se > 0)):
-        total = max(2 * params[i] * se[i] / relative, params[i] ** 2)
-        variances = params[i] ** 2 + total * np.expm1(2 * params[i] * steps[i] / total)
+        sd = params[i]
+        total = max(2 * sd * se[i] / relative_error, sd**2)
+        variances = sd**2 + total * np.expm1(2 * sd * steps[i] / total)
         limits[i] = np.sqrt(variances.clip(0))
-    return np.clip(
-        limits, fit.constraints.lower[:, None], fit.constraints.upper[:, None]
-    )
+    constraints = fit.constraints
+    return np.clip(limits, constraints.lower[:, None], constraints.upper[:, None])
 
 
 class PartialContrasts(LikelihoodModelResults):
@@ -103,8 +132,9 @@ class PartialContrasts(LikelihoodModelResults):
 def _product(left: Floats, cov: Floats, right: Floats) -> Floats:
     """Return left @ cov @ right.T, which is NaN only where it needs a NaN."""
     unknown = np.isnan(cov)
-    out = left @ np.where(unknown, 0.0, cov) @ right.T
-    return np.where((left != 0) @ unknown @ (right != 0).T, np.nan, out)
+    product = left @ np.where(unknown, 0.0, cov) @ right.T
+    needs_unknown = (left != 0) @ unknown @ (right != 0).T
+    return np.where(needs_unknown, np.nan, product)
 
 
 @explains_keywords
@@ -145,7 +175,8 @@ class WaldTests(LikelihoodModelResults):
             wanted = np.asarray(column)
             marks = align_to_names(pd.get_dummies(wanted.ravel(), dtype=int), names)
             column = marks.argmax(axis=1).reshape(wanted.shape)
-        r_matrix, other = align_to_names(r_matrix, names), align_to_names(other, names)
+        r_matrix = align_to_names(r_matrix, names)
+        other = align_to_names(other, names)
         if r_matrix is None or column is not None:
             return super().cov_params(r_matrix, column, scale, cov_p, other)
         cov = super().cov_params(scale=scale, cov_p=cov_p)
@@ -154,20 +185,20 @@ class WaldTests(LikelihoodModelResults):
 
     def _check_bounds(self, matrix: Floats, values: Floats) -> None:
         """Refuse what constraints settle, and warn of a parameter put on its bound."""
-        limits, names = self.core.constraints, self.core.model.names
-        if limits.equalities is not None and limits.rank(
-            matrix
-        ) < np.linalg.matrix_rank(matrix):
+        constraints = self.core.constraints
+        names = self.core.model.names
+        has_equalities = constraints.equalities is not None
+        if has_equalities and constraints.rank(matrix) < np.linalg.matrix_rank(matrix):
             raise ValueError(
                 "The constraints of the fit already settle part of this hypothesis. "
                 "Drop that part, or test it on a fit without them."
             )
         for row, value in zip(matrix, np.ravel(values), strict=True):
-            at = np.abs(row).argmax()
-            edges = limits.lower[at], limits.upper[at]
-            if np.count_nonzero(row) == 1 and value / row[at] in edges:
+            i = np.abs(row).argmax()
+            bounds = (constraints.lower[i], constraints.upper[i])
+            if np.count_nonzero(row) == 1 and value / row[i] in bounds:
                 warn(
-                    f"The hypothesis puts {names[at]!r} on its bound, where a Wald "
+                    f"The hypothesis puts {names[i]!r} on its bound, where a Wald "
                     "test does not hold. Use lr_test with boundary=1.",
                     InferenceWarning,
                 )
@@ -175,8 +206,9 @@ class WaldTests(LikelihoodModelResults):
     def _check_clusters(self, q: int, is_f: bool) -> None:
         """Warn if these clusters are too few for a joint test of `q` restrictions."""
         n = self.n_clusters
-        size = true_size(n, q, q * stats.f.isf(0.05, q, n - 1) if is_f else None)
-        if q > 1 and size > 0.08:
+        critical = q * stats.f.isf(0.05, q, n - 1) if is_f else None
+        size = true_size(n, q, critical)
+        if q > 1 and size > _MAX_TRUE_SIZE:
             warn(
                 f"With {n} clusters, this 5% test of {q} restrictions rejects about "
                 f"{size:.0%} of true nulls. Fit with use_t=True, for Hotelling's F.",
@@ -240,8 +272,9 @@ class WaldTests(LikelihoodModelResults):
                     "is fixed, on a bound or not determined. Use lr_test."
                 )
             # statsmodels judges rank on the raw scale, and would lose small terms.
-            size = np.sqrt(variance)[:, None]
-            matrix, values = matrix / size, values / size
+            se = np.sqrt(variance)[:, None]
+            matrix = matrix / se
+            values = values / se
         test = super().wald_test(
             (matrix, values), cov_p, invcov, use_f, df_constraints, scalar
         )
@@ -249,12 +282,12 @@ class WaldTests(LikelihoodModelResults):
             self._check_clusters(len(matrix), test.distribution == "F")
         if test.distribution != "F" or not (self.use_t and self.n_clusters):
             return test
-        # With G clusters and q restrictions the statistic is Hotelling's T².
-        left = self.n_clusters - test.df_num
-        statistic = test.statistic * (
-            left / (self.n_clusters - 1) if left > 0 else np.nan
+        # Equation (3). statsmodels' F is W / m already.
+        df_denom = self.n_clusters - test.df_num
+        factor = df_denom / (self.n_clusters - 1) if df_denom > 0 else np.nan
+        return contrast.ContrastResults(
+            F=test.statistic * factor, df_denom=df_denom, df_num=test.df_num
         )
-        return contrast.ContrastResults(F=statistic, df_denom=left, df_num=test.df_num)
 
     def wald_test_terms(
         self,
@@ -282,14 +315,16 @@ class WaldTests(LikelihoodModelResults):
             A term without standard errors, or for which zero is a bound, has NaN in its
             row.
         """
-        eye, fit = np.eye(len(self.params)), self.core
-        terms = {
-            name: free
-            for name, positions in fit.model.population.term_positions().items()
-            if (free := fit.constraints.independent(positions))
-        }
+        fit = self.core
+        eye = np.eye(len(self.params))
+        terms = {}
+        for name, positions in fit.model.population.term_positions().items():
+            if free := fit.constraints.independent(positions):
+                terms[name] = free
         tests: list[tuple[str, Hypothesis]] = [
-            (n, eye[p]) for n, p in terms.items() if len(p) > 1 or not skip_single
+            (name, eye[free])
+            for name, free in terms.items()
+            if len(free) > 1 or not skip_single
         ]
         for text in combine_terms or []:
             joint = fit.constraints.independent(
@@ -308,6 +343,7 @@ class WaldTests(LikelihoodModelResults):
             on_bound = name in terms and matrix[:, fit.zero_is_bound].any()
             if not (on_bound or np.isnan(self.cov_params(matrix)).any()):
                 test = self.wald_test(hypothesis, scalar=scalar)
+                # statsmodels keeps the degrees of freedom of χ² in df_denom.
                 df = test.df_num if self.use_t else test.df_denom
                 row = [test.statistic, float(test.pvalue), int(df), test.df_denom]
             rows.append(row)
@@ -321,12 +357,11 @@ class WaldTests(LikelihoodModelResults):
         self, pairs: Floats, labels: list[str], method: str | list[str], alpha: float
     ) -> pd.DataFrame:
         """Test the differences that were estimated, and correct for those alone."""
-        limits = self.core.constraints
+        constraints = self.core.constraints
         tested = np.diag(self.cov_params(pairs)) > 0
-        if (
-            limits.equalities is not None
-        ):  # Rounding leaves a tied pair a tiny variance.
-            tested &= [limits.rank(pair[None]) > 0 for pair in pairs]
+        if constraints.equalities is not None:
+            # Rounding leaves a tied pair a tiny variance.
+            tested &= [constraints.rank(pair[None]) > 0 for pair in pairs]
         letter = "t" if self.use_t else "z"
         columns = ["coef", "std err", letter, f"P>|{letter}|"]
         columns += ["Conf. Int. Low", "Conf. Int. Upp."]
@@ -339,8 +374,8 @@ class WaldTests(LikelihoodModelResults):
             adjusted = np.full(len(pairs), np.nan)
             rejected = np.zeros(len(pairs), dtype=bool)
             if tested.any():
-                found = multipletests(pvalues, alpha, name)
-                rejected[tested], adjusted[tested] = found[:2]
+                corrected = multipletests(pvalues, alpha, name)
+                rejected[tested], adjusted[tested] = corrected[:2]
             table[f"pvalue-{name}"] = adjusted
             table[f"reject-{name}"] = rejected
         return table
@@ -383,7 +418,8 @@ class WaldTests(LikelihoodModelResults):
                 f"first part. {suggestion(term_name, coded) if coded else ''}"
             )
         levels, coding = coded[term_name]
-        variation, names = model.population.variation({}), np.array(model.design.names)
+        variation = model.population.variation({})
+        names = np.array(model.design.names)
         if not all(map(variation.is_linear, names[coding.any(axis=0)])):
             raise NotImplementedError(
                 f"The parameters of {term_name!r} are logarithms, so their differences "
