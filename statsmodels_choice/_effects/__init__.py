@@ -1,1 +1,6 @@
-"""Shares, elasticities, willingness to pay and consumer surplus."""
+"""Shares, elasticities, willingness to pay and consumer surplus.
+
+`methods` holds what users call. The equations are in `market` (shares, elasticities and
+marginal effects), `tastes` (willingness to pay, part-worths and importance) and
+`surplus`.
+"""

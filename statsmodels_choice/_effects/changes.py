@@ -1,8 +1,20 @@
-"""Change one variable, through the formula, for one alternative at a time."""
+"""Change one variable, through the formula, for one alternative at a time.
+
+A variable x reaches the probabilities through Z (rows, columns): the design, the
+respondents' covariates, the scales and the offset, side by side. The derivative by x of
+alternative k takes two central differences:
+
+    Z' = (Z(x + h) - Z(x - h)) / (2 h)             by evaluating the formula      (1)
+    ∂P/∂x_k = (P(Z + ε Z'_k) - P(Z - ε Z'_k)) / (2 ε)                             (2)
+
+where Z'_k is Z' on the rows of k and zero on the others. So the formula is evaluated
+for each variable, not for each alternative, and any rule or population is served. For a
+category the effect is P(Z with k at a level) - P(Z with k at the first level).
+"""
 
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -11,13 +23,22 @@ from .._core.model import ModelCore
 from .._data import columns as col
 from .._data.dataset import ChoiceData, Spec
 from .._data.formula import BY_PERSON
-from .._typing import ArrayLike, Floats
+from .._typing import ArrayLike, Floats, Mask
 from .._utils.messages import suggestion
 from ..exceptions import ChoiceDataError
 
+EVERY = "all"
+"""The label of a change that is made for all alternatives at once."""
+
+# Size limits, since each alternative and level takes predictions of its own.
 MAX_ALTERNATIVES = 500
 MAX_LEVELS = 50
-EVERY = "all"
+
+# Tuning choices.
+_STEP = 1e-5
+"""The h of (1) as a share of x's sd, and ε Z' of (2) as a share of a column's."""
+_SMOOTH = 1e-3
+"""The relative difference between (1) at h and at 2 h beyond which Z has a jump."""
 
 
 class Change(NamedTuple):
@@ -58,21 +79,24 @@ def is_continuous(spec: Spec, name: Hashable) -> bool:
     return any(name in factor.inputs and factor.levels is None for factor in factors)
 
 
-def _rebuilt(
+def _z_with(
     spec: Spec, data: ChoiceData, name: Hashable, new: ArrayLike, numbers_only: bool
 ) -> Floats:
-    """Return the design, the traits and the offset side by side, with a new column."""
-    design, n = spec.design, len(data.rows)
+    """Return Z with new values of a variable.
+
+    With `numbers_only`, terms that read it as a category keep its old values.
+    """
+    design = spec.design
+    n = len(data.rows)
     used = {v for factor in design.factors.values() for v in factor.inputs}
     old = pd.DataFrame({v: data.values(v, "the formula") for v in used})
-    changed, rows = old.copy(deep=False), np.arange(n)
-    changed[name] = new
-    values = {
-        key: factor.evaluate(
-            old if numbers_only and factor.levels else changed, rows, False
-        )[0]
-        for key, factor in design.factors.items()
-    }
+    changed = old.copy(deep=False)
+    changed[name] = cast("Any", new)
+    rows = np.arange(n)
+    values = {}
+    for key, factor in design.factors.items():
+        frame = old if numbers_only and factor.levels else changed
+        values[key] = factor.evaluate(frame, rows, False)[0]
     alt = None if data.alt is None else pd.Series(labels(data)[data.alt])
     offset = np.zeros(n) if data.offset is None else data.offset
     if spec.keywords.get("offset") == name:
@@ -87,60 +111,66 @@ def _rebuilt(
     )
 
 
-def _side_by_side(data: ChoiceData) -> Floats:
-    n, person = len(data.rows), data.people.codes[data.sets.codes]
-    traits = np.empty((n, 0)) if data.traits is None else data.traits[person]
+def _z_of(data: ChoiceData) -> Floats:
+    """Return Z as the data have it."""
+    n = len(data.rows)
+    person = data.people.codes[data.sets.codes]
+    covariates = np.empty((n, 0)) if data.traits is None else data.traits[person]
     scales = np.empty((n, 0)) if data.scales is None else data.scales[data.sets.codes]
-    return np.column_stack(
-        [data.exog, traits, scales, np.zeros(n) if data.offset is None else data.offset]
-    )
+    offset = np.zeros(n) if data.offset is None else data.offset
+    return np.column_stack([data.exog, covariates, scales, offset])
 
 
-def _with(data: ChoiceData, matrix: Floats) -> ChoiceData:
-    """Undo `_side_by_side`."""
-    k, traits, scales = data.exog.shape[1], None, None
+def _data_with(data: ChoiceData, z: Floats) -> ChoiceData:
+    """Return the data with another Z; the inverse of `_z_of`."""
+    k = data.exog.shape[1]
+    covariates = None
     if data.traits is not None:
-        traits = np.empty_like(data.traits)
-        traits[data.people.codes[data.sets.codes]] = matrix[:, k : k + traits.shape[1]]
+        covariates = np.empty_like(data.traits)
+        person = data.people.codes[data.sets.codes]
+        covariates[person] = z[:, k : k + covariates.shape[1]]
+    scales = None
     if data.scales is not None:
         scales = np.empty_like(data.scales)
-        scales[data.sets.codes] = matrix[:, -1 - scales.shape[1] : -1]
-    offset = None if data.offset is None else matrix[:, -1]
+        scales[data.sets.codes] = z[:, -1 - scales.shape[1] : -1]
+    offset = None if data.offset is None else z[:, -1]
     return replace(
         data,
-        exog=np.asfortranarray(matrix[:, :k]),
-        traits=traits,
+        exog=np.asfortranarray(z[:, :k]),
+        traits=covariates,
         scales=scales,
         offset=offset,
     )
 
 
-def _slope(spec: Spec, data: ChoiceData, name: Hashable, x: Floats) -> Floats:
-    """Differentiate the design by a variable; categorical terms stay as they are."""
-    gaps, given = np.isnan(x), x
-    x = np.where(gaps, np.nanmax(x), x)
-    spread = x.std() or np.abs(x).max() or 1.0
-    step = 1e-5 * np.where(x == 0, spread, np.clip(spread, 1e-4 * np.abs(x), np.abs(x)))
+def _z_derivative(
+    spec: Spec, data: ChoiceData, name: Hashable, given: Floats
+) -> Floats:
+    """Return (1) at the variable's `given` values; categorical terms do not change."""
+    missing = np.isnan(given)
+    x = np.where(missing, np.nanmax(given), given)
+    sd = x.std() or np.abs(x).max() or 1.0
+    # The step is too small to take x across zero, yet not lost in x's rounding.
+    step = _STEP * np.where(x == 0, sd, np.clip(sd, 1e-4 * np.abs(x), np.abs(x)))
 
     def difference(h: Floats, low: float, high: float) -> Floats:
-        up, down = np.minimum(x + h, high), np.maximum(x - h, low)
-        # A missing value that the formula fills in stays missing, and has no slope.
-        ends = [
-            _rebuilt(spec, data, name, np.where(gaps, given, v), True)
-            for v in (up, down)
-        ]
+        up = np.minimum(x + h, high)
+        down = np.maximum(x - h, low)
+        # A missing value that the formula fills in stays missing, and has no effect.
+        z_up = _z_with(spec, data, name, np.where(missing, given, up), True)
+        z_down = _z_with(spec, data, name, np.where(missing, given, down), True)
         with np.errstate(all="ignore"):
-            return (ends[0] - ends[1]) / (up - down)[:, None]
+            return (z_up - z_down) / (up - down)[:, None]
 
     # Splines and roots may not exist beyond the range of the data.
-    for limits in ((-np.inf, np.inf), (x.min(), x.max())):
+    for low, high in ((-np.inf, np.inf), (x.min(), x.max())):
         try:
-            fine, coarse = (difference(h, *limits) for h in (step, 2 * step))
+            fine = difference(step, low, high)
+            coarse = difference(2 * step, low, high)
         except ChoiceDataError:
             continue
-        if (
-            np.abs(fine - coarse) <= 1e-3 * (np.abs(fine) + np.abs(fine).mean(axis=0))
-        ).all():
+        tolerance = _SMOOTH * (np.abs(fine) + np.abs(fine).mean(axis=0))
+        if (np.abs(fine - coarse) <= tolerance).all():
             return fine
     raise ValueError(
         f"The formula has no derivative in {name!r} at some rows: it jumps, or is "
@@ -149,9 +179,9 @@ def _slope(spec: Spec, data: ChoiceData, name: Hashable, x: Floats) -> Floats:
 
 
 def constant_slopes(spec: Spec, data: ChoiceData, name: Hashable) -> Floats | None:
-    """Return each row's slopes by a variable; None unless all are linear in it.
+    """Return Z' (rows, columns) if Z is linear in a variable, and otherwise None.
 
-    The columns are those of the design, the traits, the scales and the offset.
+    It is taken to be linear if long steps up and down give the same slopes.
     """
     factors = spec.design.factors.values()
     if any(name in factor.inputs and factor.levels is not None for factor in factors):
@@ -159,32 +189,31 @@ def constant_slopes(spec: Spec, data: ChoiceData, name: Hashable) -> Floats | No
     x = col.as_floats(data.values(name, "the formula"), repr(name))
     _require_row_wise(spec, data, name)
     step = np.nanmax(np.abs(x)) or 1.0
-    whole = _side_by_side(data)
+    z = _z_of(data)
     slopes = []
     for move in (step, -step):
         try:
             with np.errstate(all="ignore"):
-                slopes.append(
-                    (_rebuilt(spec, data, name, x + move, True) - whole) / move
-                )
+                slopes.append((_z_with(spec, data, name, x + move, True) - z) / move)
         except ChoiceDataError:  # A spline ends with the data.
             return None
-    rounding = 1e-12 * np.abs(whole).max(axis=0) / step
+    rounding = 1e-12 * np.abs(z).max(axis=0) / step
     up, down = (np.where(np.abs(slope) <= rounding, 0.0, slope) for slope in slopes)
     return up if np.allclose(up, down, 1e-8, 0) else None
 
 
 def _require_row_wise(spec: Spec, data: ChoiceData, name: Hashable) -> None:
     """Refuse a term such as ``x - x.mean()``, in which one row moves the others."""
-    series, whole = col.native(data.values(name, "the formula")), _side_by_side(data)
+    series = col.native(data.values(name, "the formula"))
+    z = _z_of(data)
     order = np.argsort(col.encode(series)[0], kind="stable")
+    # Set the lower half of the rows to the median, and then the upper half. The rows
+    # that were left alone must keep their Z.
     for moved in np.array_split(order, 2):
         source = np.arange(len(order))
         source[moved] = order[len(order) // 2]
-        new = _rebuilt(spec, data, name, series.iloc[source].array, False)
-        if not np.allclose(
-            np.delete(new, moved, 0), np.delete(whole, moved, 0), 1e-10, 0
-        ):
+        new = _z_with(spec, data, name, series.iloc[source].array, False)
+        if not np.allclose(np.delete(new, moved, 0), np.delete(z, moved, 0), 1e-10, 0):
             raise ValueError(
                 f"A term of the formula makes each row depend on other rows' {name!r}, "
                 "as x - x.mean() does, so it has no effect of its own. Use center() or "
@@ -192,27 +221,29 @@ def _require_row_wise(spec: Spec, data: ChoiceData, name: Hashable) -> None:
             )
 
 
-def _describes_sets(model: ModelCore, data: ChoiceData, name: Hashable) -> bool:
-    """Tell a trait from an attribute; in a scenario, an attribute may happen to tie."""
-    samples = [data, *([model.data] if model.source.in_memory else [])]
-    alone = (c for c in model.design.columns if c.term.part != BY_PERSON)
+def _is_covariate(model: ModelCore, data: ChoiceData, name: Hashable) -> bool:
+    """Tell a covariate of the sets from an attribute of the alternatives.
+
+    An attribute has a generic term of its own, or differs within some set. In a
+    scenario it may happen to tie, so the estimation data are looked at too.
+    """
     factors = model.design.factors
-    if any(
-        {v for f in c.term.products[c.which] for v in factors[f].inputs} == {name}
-        for c in alone
-        if c.alternative is None
-    ):
-        return False
+    for column in model.design.columns:
+        if column.term.part != BY_PERSON and column.alternative is None:
+            product = column.term.products[column.which]
+            if {v for factor in product for v in factors[factor].inputs} == {name}:
+                return False
+    samples = [data, model.data] if model.source.in_memory else [data]
     return not any(
-        d.sets.varying(col.encode(d.values(name, "the formula"))[0]).any()
-        for d in samples
+        sample.sets.varying(col.encode(sample.values(name, "the formula"))[0]).any()
+        for sample in samples
     )
 
 
-def _targets(data: ChoiceData, trait: bool) -> Iterator[tuple[Any, Any]]:
-    """Yield the rows to change: all for a trait, else by label."""
+def _targets(data: ChoiceData, is_covariate: bool) -> Iterator[tuple[Hashable, Mask]]:
+    """Yield each label and its rows to change; all rows at once for a covariate."""
     names = labels(data)
-    if trait:
+    if is_covariate:
         yield EVERY, np.ones(len(data.rows), dtype=bool)
     elif len(names) > MAX_ALTERNATIVES:
         raise ValueError(
@@ -220,48 +251,53 @@ def _targets(data: ChoiceData, trait: bool) -> Iterator[tuple[Any, Any]]:
             f"{MAX_ALTERNATIVES}. Compare shares() under two scenarios instead."
         )
     else:
-        yield from ((name, data.alt == j) for j, name in enumerate(names))
+        for j, name in enumerate(names):
+            yield name, np.asarray(data.alt == j)
 
 
 def small_changes(
     model: ModelCore, data: ChoiceData, name: Hashable
 ) -> Iterator[Change]:
-    """Yield the pairs whose differences are derivatives by a numeric variable."""
-    spec, x = model.spec, col.as_floats(data.values(name, "the formula"), repr(name))
+    """Yield the two sides of (2), for each alternative."""
+    spec = model.spec
+    x = col.as_floats(data.values(name, "the formula"), repr(name))
     _require_row_wise(spec, data, name)
-    whole, slope = _side_by_side(data), _slope(spec, data, name, x)
-    first = data.sets.any_row()[data.sets.codes]
-    size = (whole - whole[first]).std(axis=0)
-    size = np.where(size > 0, size, whole.std(axis=0))
-    steepness = (np.abs(slope) / np.where(size > 0, size, 1.0)).max(axis=1)
-    if trait := _describes_sets(model, data, name):  # It moves whole respondents.
+    z = _z_of(data)
+    derivative = _z_derivative(spec, data, name, x)
+    # Choose each row's ε so that no column moves by more than a small share of its sd:
+    # that within sets, or overall for a column that is constant within them.
+    reference = data.sets.any_row()[data.sets.codes]
+    sd = (z - z[reference]).std(axis=0)
+    sd = np.where(sd > 0, sd, z.std(axis=0))
+    steepness = (np.abs(derivative) / np.where(sd > 0, sd, 1.0)).max(axis=1)
+    is_covariate = _is_covariate(model, data, name)
+    if is_covariate:  # All the rows of a respondent must move alike.
         steepness[:] = steepness.max()
-    step = 1e-5 / np.where(steepness > 0, steepness, 1.0)
-    for label, rows in _targets(data, trait):
-        move = slope * (step * rows)[:, None]
-        factor, values = np.zeros((2, len(data.sets)))
+    step = _STEP / np.where(steepness > 0, steepness, 1.0)  # ε
+    for label, rows in _targets(data, is_covariate):
+        move = derivative * (step * rows)[:, None]
+        factor = np.zeros(len(data.sets))
         factor[data.sets.codes[rows]] = 0.5 / step[rows]
+        values = np.zeros(len(data.sets))
         values[data.sets.codes[rows]] = np.nan_to_num(x[rows])
-        yield Change(
-            name,
-            label,
-            _with(data, whole + move),
-            _with(data, whole - move),
-            factor,
-            values,
-        )
+        up = _data_with(data, z + move)
+        down = _data_with(data, z - move)
+        yield Change(name, label, up, down, factor, values)
 
 
 def level_changes(
     model: ModelCore, data: ChoiceData, name: Hashable
 ) -> Iterator[Change]:
     """Yield the pairs that set a categorical variable to a level and to the first."""
-    spec, source = model.spec, model.data if model.source.in_memory else data
+    spec = model.spec
+    source = model.data if model.source.in_memory else data
     series = col.native(source.values(name, "the formula"))
     codes, levels = col.encode(series)
-    own = (f.levels for f in spec.design.factors.values() if f.inputs == [name])
+    fitted_levels = (
+        f.levels for f in spec.design.factors.values() if f.inputs == [name]
+    )
     if not model.source.in_memory and any(
-        len(known or ()) > len(levels) for known in own
+        len(known or ()) > len(levels) for known in fitted_levels
     ):
         raise ValueError(
             "The estimation data are not at hand, so data= must hold every level of "
@@ -273,15 +309,19 @@ def level_changes(
             "Leave it out with variables=, and compare shares() under two scenarios."
         )
     _require_row_wise(spec, data, name)
-    whole, ones = _side_by_side(data), np.ones(len(data.sets))
-    examples = (np.full(len(whole), np.argmax(codes == i)) for i in range(len(levels)))
-    designs = (
-        _rebuilt(spec, data, name, series.iloc[at].array, False) for at in examples
-    )
-    base, trait = next(designs), _describes_sets(model, data, name)
-    for level, design in zip(levels[1:], designs, strict=True):
-        for label, rows in _targets(data, trait):
-            up, down = (
-                _with(data, np.where(rows[:, None], d, whole)) for d in (design, base)
-            )
+    z = _z_of(data)
+    ones = np.ones(len(data.sets))
+
+    def z_at(code: int) -> Floats:
+        """Return Z with every row at one level."""
+        example = np.full(len(z), np.argmax(codes == code))
+        return _z_with(spec, data, name, series.iloc[example].array, False)
+
+    z_first = z_at(0)
+    is_covariate = _is_covariate(model, data, name)
+    for code, level in enumerate(levels[1:], 1):
+        z_level = z_at(code)
+        for label, rows in _targets(data, is_covariate):
+            up = _data_with(data, np.where(rows[:, None], z_level, z))
+            down = _data_with(data, np.where(rows[:, None], z_first, z))
             yield Change(f"{name}[{level}]", label, up, down, ones, ones)

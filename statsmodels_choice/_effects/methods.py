@@ -16,7 +16,7 @@ from .tastes import (
     individual_importances,
     mean_importance,
     part_worths,
-    weights_of,
+    respondent_weights,
     wtp,
 )
 
@@ -79,7 +79,7 @@ class Effects:
     ) -> pd.DataFrame:
         """Return the utility of each level of each attribute in the first part.
 
-        The level that the coding implies is included. A numeric attribute is shown at
+        The level that the coding implies is included. A numeric attribute is given at
         its values, or at its extremes and quartiles if it has more than twelve.
 
         Parameters
@@ -124,9 +124,9 @@ class Effects:
         """
         if not average:
             return importance(self.core, opt_out)
-        each = self.individual_importance(opt_out=opt_out)
-        weights = weights_of(self.core)
-        return mean_importance(each, weights)
+        individual = self.individual_importance(opt_out=opt_out)
+        weights = respondent_weights(self.core)
+        return mean_importance(individual, weights)
 
     def individual_importance(self, *, opt_out: OptOut = None) -> pd.DataFrame:
         """Return the `importance` that each row of ``individual_params`` implies.
@@ -238,10 +238,10 @@ class Effects:
             With ``margeff``, ``margeff_se`` and ``summary_frame()``.
         """
         check_option("at", at, ("overall",))
-        if theirs := {"method", "dummy", "count", "atexog"} & set(keywords):
+        if unsupported := {"method", "dummy", "count", "atexog"} & set(keywords):
             raise TypeError(
-                f"get_margeff takes no {theirs.pop()!r}: it gives dy/dx, and changes "
-                "of level for categories. For dlog y/dlog x use elasticities."
+                f"get_margeff takes no {unsupported.pop()!r}: it gives dy/dx, and "
+                "changes of level for categories. For dlog y/dlog x use elasticities."
             )
         return market.marginal_effects(
             self.core, self._weighted(data, keywords), variables
@@ -314,15 +314,17 @@ class Effects:
             By the id of the set.
         """
         fit = self.core
-        model, classes = fit.model, fit.model.population.classes
+        model = fit.model
+        classes = model.population.classes
         surplus.require_logsum(model)
         if by_class and not classes:
             raise ValueError("by_class=True needs a model with classes.")
-        scenario = model.predictor(fit.read(data, keywords))
-        values, ids = scenario.logsums(fit.params), scenario.data.sets.labels
+        predictor = model.predictor(fit.read(data, keywords))
+        values = predictor.logsums(fit.params)
+        ids = predictor.data.sets.labels
         if by_class:
             return pd.DataFrame(values, ids, classes)
-        mean = (values * scenario.priors(fit.params)).sum(axis=1)
+        mean = (values * predictor.priors(fit.params)).sum(axis=1)
         return pd.Series(mean, ids, name="logsum")
 
     def hit_rate(

@@ -2,6 +2,9 @@
 
 An opt-out is at most one row of a set, always has the same values, and those values
 look like filler. A label, a dummy, a level or its zeros alone may mark it.
+
+Below, a row's *profile* is a code for its combination of all attributes' values, and a
+*marker* is any coding of the rows of which one value might single out the opt-out.
 """
 
 import re
@@ -24,8 +27,12 @@ _NAMED = re.compile(
     r"(asc\W?_?)?(none|neither|no.?(choice|buy|purchase)|opt.?out|outside(.?good)?)",
     re.IGNORECASE,
 )
-_LEAST_SHARE = 0.1
-"""Of the sets; a rarer row may have the same values each time by chance."""
+# These three are tuning choices.
+_MIN_SHARE = 0.1
+_MIN_ROWS = 3
+"""A row in a smaller share of the sets, or in fewer, may be constant by accident."""
+_FAR = 3
+"""A code such as 999 is filler if it is this many times the largest real value."""
 
 OptOut = Hashable | list[Hashable]
 
@@ -40,7 +47,9 @@ class _Attribute(NamedTuple):
 
 
 def _attributes(data: ChoiceData, design: Design) -> Iterator[_Attribute]:
-    inputs, factors = design.column_inputs(), design.factors.values()
+    """Yield the formula's variables that differ within sets."""
+    inputs = design.column_inputs()
+    factors = design.factors.values()
     for name in dict.fromkeys(n for factor in factors for n in factor.inputs):
         series = col.native(data.values(name, "the formula"))
         codes = pd.factorize(series)[0] + 1
@@ -49,8 +58,8 @@ def _attributes(data: ChoiceData, design: Design) -> Iterator[_Attribute]:
                 name in factor.inputs and factor.levels is None for factor in factors
             )
             numbers = np.nan_to_num(series.to_numpy(float)) if numeric else None
-            own = [i for i, used in enumerate(inputs) if used == {name}]
-            yield _Attribute(str(name), codes, numbers, own)
+            columns = [i for i, used in enumerate(inputs) if used == {name}]
+            yield _Attribute(str(name), codes, numbers, columns)
 
 
 def _varies(values: Ints) -> bool:
@@ -59,66 +68,89 @@ def _varies(values: Ints) -> bool:
 
 def _uniform_groups(marker: Ints, profile: Ints) -> Ints:
     """Return the values of a marker whose rows all have one profile."""
-    kinds = pd.Series(profile).groupby(marker).nunique()
-    return kinds.index[kinds == 1].to_numpy()
+    n_profiles = pd.Series(profile).groupby(marker).nunique()
+    return n_profiles.index[n_profiles == 1].to_numpy()
 
 
 def _is_filler(data: ChoiceData, attributes: list[_Attribute], rows: Mask) -> bool:
-    """Tell whether some rows' numbers are all blank, or one is blank only there."""
-    at, blanks = rows.argmax(), []
+    """Tell whether these rows' numbers are all blank, or one is blank only there.
+
+    The rows have one profile. A number is blank if it, or its columns of the design,
+    are zero; or if it is -1 or a code such as 999, outside the other rows' range.
+    """
+    example = rows.argmax()
+    blanks = []
     for _, codes, numbers, columns in attributes:
         if numbers is None or not _varies(codes[~rows]):
             continue
-        value, rest = numbers[at], numbers[~rows]
-        unseen = not rest.min() <= value <= rest.max()
-        blank = value == 0 or bool(columns and not data.exog[at, columns].any())
-        far = abs(value) > 3 * np.abs(rest).max()
-        blank |= unseen and (value == -1 or (far and looks_like_code(value)))
-        if blank and unseen:
+        value = numbers[example]
+        others = numbers[~rows]
+        outside = not others.min() <= value <= others.max()
+        blank = value == 0 or bool(columns and not data.exog[example, columns].any())
+        far = abs(value) > _FAR * np.abs(others).max()
+        blank |= outside and (value == -1 or (far and looks_like_code(value)))
+        if blank and outside:
             return True
         blanks.append(blank)
     return all(blanks)
 
 
-def _detected(data: ChoiceData, design: Design) -> Mask:
-    attributes, n_sets = list(_attributes(data, design)), len(data.sets)
-    profile = np.zeros(len(data.rows), dtype=np.int64)
-    for attribute in attributes:
-        profile = pd.factorize(profile * (len(profile) + 1) + attribute.codes)[0]
+def _named_rows(data: ChoiceData, attributes: list[_Attribute]) -> list[Mask]:
+    """Mark the rows of each dummy or label that has a name such as ``none``."""
+    named = [
+        np.asarray(data.exog[:, attribute.columns].any(axis=1))
+        for attribute in attributes
+        if _NAMED.fullmatch(attribute.name)
+    ]
+    if data.alt is not None:
+        labelled = enumerate(map(str, data.alt_labels))
+        named += [data.alt == j for j, label in labelled if _NAMED.fullmatch(label)]
+    return named
+
+
+def _candidates(
+    data: ChoiceData, attributes: list[_Attribute], profile: Ints
+) -> list[tuple[Mask, Ints]]:
+    """List common groups of rows that have one profile, each with its marker."""
+    n_sets = len(data.sets)
     markers = [
         a.codes if a.numbers is None else (a.numbers != 0) * 1 for a in attributes
     ]
-    names = [
-        data.exog[:, a.columns].any(axis=1)
-        for a in attributes
-        if _NAMED.fullmatch(a.name)
-    ]
     if data.alt is not None:
         markers.append(data.alt)
-        labelled = enumerate(map(str, data.alt_labels))
-        names += [data.alt == j for j, label in labelled if _NAMED.fullmatch(label)]
-    found, fixed = np.zeros((2, len(profile)), dtype=bool)
+    min_rows = max(_MIN_ROWS, _MIN_SHARE * n_sets)
     candidates = []
+    in_uniform_group = np.zeros(len(profile), dtype=bool)
     for marker in markers:
         uniform = _uniform_groups(marker, profile)
-        fixed |= np.isin(marker, uniform)
-        common = uniform[np.bincount(marker)[uniform] >= max(3, _LEAST_SHARE * n_sets)]
+        in_uniform_group |= np.isin(marker, uniform)
+        common = uniform[np.bincount(marker)[uniform] >= min_rows]
         candidates += [(marker == value, marker) for value in common]
     # Without a marker, only a profile that is in every set will do.
     everywhere = np.flatnonzero(np.bincount(profile) == n_sets)
     candidates += [(profile == value, profile) for value in everywhere]
     # In a catalogue of fixed products, being always the same singles out nothing.
-    if _varies(profile[~fixed & ~np.isin(profile, everywhere)]):
-        for rows, marker in candidates:
-            varying = sum(_varies(a.codes[~rows]) for a in attributes)
-            # One attribute alone cannot show that its own zero is filler.
-            enough = varying and (len(attributes) > 1 or marker is data.alt)
-            if enough and data.sets.tally(rows).max() == 1:
-                found |= rows & _is_filler(data, attributes, rows)
-    for rows in names:
+    others = ~in_uniform_group & ~np.isin(profile, everywhere)
+    return candidates if _varies(profile[others]) else []
+
+
+def _detected(data: ChoiceData, design: Design) -> Mask:
+    """Mark the rows that are an opt-out by their values or by their name."""
+    attributes = list(_attributes(data, design))
+    profile = np.zeros(len(data.rows), dtype=np.int64)
+    for attribute in attributes:
+        profile = pd.factorize(profile * (len(profile) + 1) + attribute.codes)[0]
+    is_opt_out = np.zeros(len(profile), dtype=bool)
+    for rows, marker in _candidates(data, attributes, profile):
+        others_vary = any(_varies(a.codes[~rows]) for a in attributes)
+        # One attribute alone cannot show that its own zero is filler.
+        has_evidence = others_vary and (len(attributes) > 1 or marker is data.alt)
+        if has_evidence and data.sets.tally(rows).max() == 1:
+            is_opt_out |= rows & _is_filler(data, attributes, rows)
+    for rows in _named_rows(data, attributes):
         if not _varies(profile[rows]):
-            found |= rows
-    return found
+            is_opt_out |= rows
+    return is_opt_out
 
 
 def offered_rows(data: ChoiceData, design: Design, opt_out: OptOut = None) -> Mask:
@@ -149,31 +181,34 @@ def marked_opt_outs(data: ChoiceData, design: Design) -> list[Hashable]:
         return []
     inputs = design.column_inputs()
     dummies = [
-        at
-        for at, used in enumerate(inputs)
+        i
+        for i, used in enumerate(inputs)
         if len(used) == 1 and _NAMED.fullmatch(str(next(iter(used))))
     ]
     flagged = np.count_nonzero(data.exog[:, dummies], axis=1) > 0
     generic = [c.term.part == GENERIC for c in design.columns]
-    main_effects = [
-        at for at, used in enumerate(inputs) if generic[at] and len(used) == 1
-    ]
-    found = []
+    main_effects = [i for i, used in enumerate(inputs) if generic[i] and len(used) == 1]
+    opt_outs = []
     for code, label in enumerate(data.alt_labels):
         named = _NAMED.fullmatch(str(label))
         if named or dummies:
             rows = data.alt == code
             constant = not np.ptp(data.exog[rows][:, main_effects], axis=0).any()
             if constant and (named or flagged[rows].all()):
-                found.append(label)
-    return found
+                opt_outs.append(label)
+    return opt_outs
 
 
 def filler_levels(data: ChoiceData, design: Design) -> dict[str, list[int]]:
     """Find, by position, the levels of each main effect that only an opt-out has."""
-    terms, found = design.level_codings(), {}
-    if terms and not (offered := offered_rows(data, design)).all():
-        for term in terms:
-            codes = design.factors[term].evaluate(data.frame, data.rows, False)[0]
-            found[term] = np.setdiff1d(codes[~offered], codes[offered]).tolist()
-    return found
+    terms = design.level_codings()
+    if not terms:
+        return {}
+    offered = offered_rows(data, design)
+    if offered.all():
+        return {}
+    levels = {}
+    for term in terms:
+        codes = design.factors[term].evaluate(data.frame, data.rows, False)[0]
+        levels[term] = np.setdiff1d(codes[~offered], codes[offered]).tolist()
+    return levels

@@ -1,9 +1,20 @@
 """The change in consumer surplus between two scenarios.
 
 With a marginal utility of money α that is the same for all of a set's rows, a person's
-expected surplus is logsum / α, up to a constant (Small and Rosen). Its change is
-averaged over tastes, each with its own α.
+expected surplus is logsum / α, up to a constant (Small and Rosen). For set n, with
+columns x, tastes β and a scale of utility s_n,
+
+    α_n = -s_n β' ∂x_n/∂cost                                                     (1)
+    ΔCS_n = Σ_c π_nc E_c[(logsum_n(after) - logsum_n(before)) / α_n].            (2)
+
+π_nc is the prior probability of class c, and E_c the mean over that class's tastes,
+each with its own α. The market's change is Σ_n w_n ΔCS_n, with the weights of `market`.
+Below, `slopes` is ∂x/∂cost, of shape (K columns, sets).
+
+Most of the module refuses the cases in which (1) or (2) has no meaning.
 """
+
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -24,21 +35,24 @@ from . import changes
 from .market import interval_table, set_weights
 
 _DRAWS = 4096
-"""More than for probabilities, since 1 / α has a long tail."""
+"""More than for probabilities, since 1 / α has a long tail; a tuning choice."""
 _ROUNDING = 1e-8
+"""The relative difference within which two slopes or covariates are the same."""
 
 
 def require_logsum(model: ModelCore) -> None:
     """Refuse a rule under which the logsum is no expected utility."""
-    if odd := [rule for rule in model.population.rules if not rule.has_logsum]:
-        raise NotImplementedError(
-            f"Under {odd[0].label} no logsum measures welfare. {odd[0].remedy}"
-        )
+    for rule in model.population.rules:
+        if not rule.has_logsum:
+            raise NotImplementedError(
+                f"Under {rule.label} no logsum measures welfare. {rule.remedy}"
+            )
 
 
 def _variable(model: ModelCore, cost: str) -> str:
     """Return the variable behind `cost`, which may name a term."""
-    design, known = model.design, changes.variables(model.spec)
+    design = model.design
+    known = changes.variables(model.spec)
     if cost in known:
         return cost
     if cost not in design.names:
@@ -56,7 +70,7 @@ def _variable(model: ModelCore, cost: str) -> str:
 
 
 def _cost_slopes(model: ModelCore, data: ChoiceData, cost: str) -> Floats:
-    """Return the slopes (K, sets) of the columns by money; α is minus β' times them."""
+    """Return ∂x/∂cost (K, sets), and refuse a cost that gives a set no single α."""
     name = _variable(model, cost)
     slopes = changes.constant_slopes(model.spec, data, name)
     k = len(model.design.names)
@@ -76,8 +90,9 @@ def _cost_slopes(model: ModelCore, data: ChoiceData, cost: str) -> Floats:
     by_set = np.zeros((len(data.sets), k))
     by_set[data.sets.codes[priced]] = slopes[priced]
     if not np.allclose(slopes[priced], by_set[data.sets.codes[priced]], _ROUNDING, 0):
+        terms = model.design.columns_sharing_inputs(name)
         raise ValueError(
-            f"{name!r} enters through {listing(model.design.columns_sharing_inputs(name), 8)}, so "
+            f"{name!r} enters through {listing(terms, 8)}, so "
             "money is worth more on some rows of a set than on others, and surplus has "
             "no unit. Give it one coefficient for all alternatives."
         )
@@ -86,7 +101,9 @@ def _cost_slopes(model: ModelCore, data: ChoiceData, cost: str) -> Floats:
     return by_set.T
 
 
-def _check_money(fit: FittedModel, cost: str, columns: Ints, traits: Floats) -> None:
+def _check_money(
+    fit: FittedModel, cost: str, columns: Ints, covariates: Floats
+) -> None:
     """Refuse coefficients of money by which a logsum cannot be divided."""
     population = fit.model.population
     if not len(columns):
@@ -99,7 +116,7 @@ def _check_money(fit: FittedModel, cost: str, columns: Ints, traits: Floats) -> 
                 f"Under {rule.label} {cost!r} has no constant marginal utility, so "
                 f"surplus has no unit. {rule.remedy}"
             )
-    if not any(population.varies(fit.params, at) for at in columns):
+    if not any(population.varies(fit.params, column) for column in columns):
         return
     if len(columns) > 1:
         raise ValueError(
@@ -107,7 +124,7 @@ def _check_money(fit: FittedModel, cost: str, columns: Ints, traits: Floats) -> 
             "marginal utility may reach zero and the mean surplus need not exist. Use "
             "one lognormal term, with covariates= for what it interacts with."
         )
-    if population.reaches_zero(fit.params, columns[0], traits):
+    if population.reaches_zero(fit.params, columns[0], covariates):
         raise ValueError(
             f"The random coefficient of {cost!r} reaches zero, where money is worth "
             "nothing, so the mean surplus does not exist. Make it fixed or a negative "
@@ -147,11 +164,12 @@ def _check_classes(fit: FittedModel, cost: str, slopes: Floats, alpha: float) ->
 
 def _require_same_sets(data: ChoiceData, baseline: ChoiceData) -> None:
     """Refuse scenarios whose sets cannot be paired."""
-    ours, theirs = data.sets, baseline.sets
+    after = data.sets
+    before = baseline.sets
     advice = "Surplus compares each set with itself, so give both the same ids."
-    ours.refuse(~ours.labels.isin(theirs.labels), "The baseline lacks", advice)
-    theirs.refuse(~theirs.labels.isin(ours.labels), "The data lack", advice)
-    if not ours.labels.equals(theirs.labels):
+    after.refuse(~after.labels.isin(before.labels), "The baseline lacks", advice)
+    before.refuse(~before.labels.isin(after.labels), "The data lack", advice)
+    if not after.labels.equals(before.labels):
         raise ChoiceDataError(
             "The set ids of the data and of the baseline sort differently. Give them "
             "the same dtype."
@@ -159,13 +177,12 @@ def _require_same_sets(data: ChoiceData, baseline: ChoiceData) -> None:
 
 
 def _require_same_people(
-    data: ChoiceData, baseline: ChoiceData, pair: list[Floats]
+    data: ChoiceData, baseline: ChoiceData, slopes: Floats, baseline_slopes: Floats
 ) -> None:
     """Refuse a change of tastes: the constant in the logsum would not cancel."""
-    differ = ~np.isclose(pair[0], pair[1], _ROUNDING, 0).all(axis=0)
-    differ |= ~np.isclose(data.set_covariates, baseline.set_covariates, _ROUNDING).all(
-        axis=0
-    )
+    differ = ~np.isclose(slopes, baseline_slopes, _ROUNDING, 0).all(axis=0)
+    same = np.isclose(data.set_covariates, baseline.set_covariates, _ROUNDING)
+    differ |= ~same.all(axis=0)
     if data.scales is not None and baseline.scales is not None:
         differ |= ~np.isclose(data.scales, baseline.scales, _ROUNDING).all(axis=1)
     data.sets.refuse(
@@ -182,35 +199,39 @@ def _require_determined(
     if (null_space := fit.record.null_space) is None:
         return
     gaps = data.exog[data.sets.any_row()] - baseline.exog[baseline.sets.any_row()]
+    undetermined = fit.model.sample_stats.spare
     data.sets.refuse(
         leaves_span(null_space, gaps) | leaves_span(null_space, slopes.T),
-        f"This fit has no estimate of {listing(fit.model.sample_stats.spare, 12)}, so it "
+        f"This fit has no estimate of {listing(undetermined, 12)}, so it "
         "cannot value the change in",
         "Use a fit to data that determine it.",
     )
 
 
-def _in_money(scenario: Predictor, slopes: Floats, params: Floats) -> Floats:
-    """Return the mean of logsum / α for each set and class, (sets, C)."""
+def _logsum_in_money(predictor: Predictor, slopes: Floats, params: Floats) -> Floats:
+    """Return E_c[logsum / α] for each set and class, (sets, C)."""
     columns = np.flatnonzero(slopes.any(axis=1))
 
-    def of(rule: Rule, own: Floats, block: Block) -> Floats:
-        logsum = scenario.logsum(rule, own, block)
-        money = -sum(own[at] * slopes[at, block.sets] for at in columns)
-        return logsum / (money * rule.utility_scale(own, block))
+    def at_tastes(rule: Rule, tastes: Floats, block: Block) -> Floats:
+        logsum = predictor.logsum(rule, tastes, block)
+        unscaled = -sum(tastes[k] * slopes[k, block.sets] for k in columns)
+        return logsum / (unscaled * rule.utility_scale(tastes, block))  # (1)
 
-    return scenario.set_means(of, params, _DRAWS)
+    return predictor.set_means(at_tastes, params, _DRAWS)
 
 
-def _change(pair: list[Predictor], slopes: Floats, params: Floats) -> Floats:
-    """Return each set's change in surplus."""
-    after, before = (_in_money(scenario, slopes, params) for scenario in pair)
-    pair[0].data.sets.refuse(
-        np.isinf([after, before]).sum(axis=(0, 2)) > 0,
+def _surplus_change(
+    after: Predictor, before: Predictor, slopes: Floats, params: Floats
+) -> Floats:
+    """Return (2) for each set."""
+    surplus_after = _logsum_in_money(after, slopes, params)
+    surplus_before = _logsum_in_money(before, slopes, params)
+    after.data.sets.refuse(
+        np.isinf([surplus_after, surplus_before]).sum(axis=(0, 2)) > 0,
         "A class excludes every alternative, and so has no finite surplus, in",
         "Offer an alternative that every class considers, such as an opt-out.",
     )
-    return (pair[0].priors(params) * (after - before)).sum(axis=1)
+    return (after.priors(params) * (surplus_after - surplus_before)).sum(axis=1)
 
 
 def without_dropped(data: ChoiceData, estimation: ChoiceData) -> ChoiceData:
@@ -240,20 +261,22 @@ def surplus(
             "there is no consumer surplus. Use wtp for the worth of a term."
         )
     _require_same_sets(data, baseline)
-    both = [_cost_slopes(model, side, cost) for side in (data, baseline)]
-    _require_same_people(data, baseline, both)
-    slopes = both[0]
+    slopes = _cost_slopes(model, data, cost)
+    _require_same_people(data, baseline, slopes, _cost_slopes(model, baseline, cost))
     _check_money(fit, cost, np.flatnonzero(slopes.any(axis=1)), data.set_covariates)
     _require_determined(fit, data, baseline, slopes)
     _check_classes(fit, cost, slopes, alpha)
-    pair = [model.predictor(data), model.predictor(baseline)]
-    by_set = _change(pair, slopes, fit.params)
+    after = model.predictor(data)
+    before = model.predictor(baseline)
+    by_set = _surplus_change(after, before, slopes, fit.params)
     if level == "set":
         return pd.Series(by_set, data.sets.labels, name="surplus")
     # A scenario that drops a row drops its count too, but not those who chose it.
     counted = baseline.answers is not None or baseline.set_totals is not None
     weights = set_weights(data, baseline if counted else data)
-    rough = [scenario.approximate() for scenario in pair]
-    se = fit.errors(lambda params: _change(rough, slopes, params)[None] @ weights)
+    approximate = partial(
+        _surplus_change, after.approximate(), before.approximate(), slopes
+    )
+    se = fit.errors(lambda params: approximate(params)[None] @ weights)
     mean = by_set[None] @ weights
     return interval_table(mean, se, ["market"], "surplus", alpha, fit.df).iloc[0]

@@ -1,6 +1,26 @@
-"""What linear coefficients are worth: in money, by level, and against each other."""
+"""What linear coefficients are worth: in money, by level, and against each other.
+
+Willingness to pay for a term is r = a / b, with a = -β_term and b = β_cost. Given their
+variances v_a and v_b and covariance c, the delta method's error is
+
+    se = √(v_a - 2 r c + r² v_b) / |b|.                                          (1)
+
+With the critical value z, Fieller's limits solve (a - r b)² = z² var(a - r b):
+
+    (b² - z² v_b) r² - 2 (a b - z² c) r + (a² - z² v_a) = 0.                     (2)
+
+They enclose a bounded interval only if b² > z² v_b, that is, if b is significant.
+
+The part-worth of a level is x'β, with variance x' V x, where x holds the level's values
+in its attribute's columns and zero elsewhere. An attribute's importance is
+
+    (max x'β - min x'β over its levels) / (the sum of all attributes' ranges).   (3)
+
+All are computed for each of C classes, from its mean coefficients of the K columns.
+"""
 
 from collections.abc import Hashable
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -27,7 +47,10 @@ from .changes import is_continuous
 from .market import interval_table
 from .opt_out import OptOut, offered_rows
 
-_MOST_LEVELS = 12
+_MAX_LEVELS = 12
+"""A numeric attribute with more values gets part-worths at its quartiles only."""
+_CHUNK_CELLS = 10**6
+"""About how many part-worths are held at once, which limits memory."""
 
 
 def _utility_columns(model: ModelCore) -> Mask:
@@ -47,7 +70,9 @@ def _stacked(model: ModelCore, tables: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def _cost_column(model: ModelCore, cost: str) -> int:
-    names, through = model.design.names, model.design.columns_sharing_inputs(cost)
+    """Return the position of `cost`, if it alone gives money a marginal utility."""
+    names = model.design.names
+    through = model.design.columns_sharing_inputs(cost)
     if not through:
         raise ValueError(f"The model has no term {cost!r}. {suggestion(cost, names)}")
     if cost not in names and len(through) == 1:
@@ -66,6 +91,85 @@ def _cost_column(model: ModelCore, cost: str) -> int:
     return names.index(cost)
 
 
+class _Ratio(NamedTuple):
+    """The estimates a / b of one class, and their moments; arrays are by term."""
+
+    a: Floats
+    b: float
+    var_a: Floats
+    var_b: float
+    cov_ab: Floats
+
+    def delta_errors(self) -> Floats:
+        """Return (1)."""
+        r = self.a / self.b
+        variance = self.var_a - 2 * r * self.cov_ab + r**2 * self.var_b
+        return np.sqrt(np.maximum(variance, 0)) / abs(self.b)
+
+    def fieller_limits(self, z: float) -> Floats:
+        """Return the roots (terms, 2) of (2); infinite if b is not significant."""
+        quadratic = self.b * self.b - z * z * self.var_b
+        if quadratic <= 0:
+            return np.tile([-np.inf, np.inf], (len(self.a), 1))
+        linear = self.a * self.b - z * z * self.cov_ab
+        constant = self.a * self.a - z * z * self.var_a
+        root = np.sqrt(np.maximum(linear**2 - quadratic * constant, 0))
+        return np.column_stack([linear - root, linear + root]) / quadratic
+
+    def simulated_limits(self, alpha: float, draws: Floats) -> Floats:
+        """Return percentiles (terms, 2) of a / b over draws (Krinsky and Robb).
+
+        `draws` (2, n) are standard; the Cholesky factor of (b, a) correlates them.
+        """
+        sd_b = np.sqrt(self.var_b)
+        shared = self.cov_ab / sd_b if sd_b != 0 else 0 * self.cov_ab
+        residual = np.sqrt(np.maximum(self.var_a - shared**2, 0))
+        b_draws = self.b + sd_b * draws[0]
+        limits = []
+        for a, shared_sd, residual_sd in zip(self.a, shared, residual, strict=True):
+            a_draws = a + shared_sd * draws[0] + residual_sd * draws[1]
+            limits.append(np.quantile(a_draws / b_draws, [alpha / 2, 1 - alpha / 2]))
+        return np.array(limits)
+
+
+def _warn_if_random_cost(fit: FittedModel, cost: str, cost_column: int) -> None:
+    """Say that a ratio of mean coefficients is not the mean of the ratios."""
+    population = fit.model.population
+    if cost_column == population.money or not population.varies(
+        fit.params, cost_column
+    ):
+        return
+    covariates = fit.mean_covariates[:, None]
+    if population.reaches_zero(fit.params, cost_column, covariates):
+        mean_wtp = "does not exist, since that coefficient reaches zero."
+    else:
+        mean_wtp = "is the mean of each person's ratio."
+    warn(
+        f"The coefficient of {cost!r} is random, so these are ratios of mean "
+        f"coefficients and not the mean willingness to pay, which {mean_wtp} "
+        f"MixedLogit with wtp_space={cost!r} is another model, whose parameters "
+        "are those of willingness to pay.",
+        InferenceWarning,
+    )
+
+
+def _warn_of_cost_coefficient(name: str, ratio: _Ratio, z: float) -> None:
+    """Warn if the denominator has the wrong sign, or is not significant."""
+    if ratio.b > 0:
+        warn(
+            f"{name!r} is positive: paying more is preferred, "
+            "so the signs of willingness to pay are reversed.",
+            InferenceWarning,
+        )
+    if ratio.b * ratio.b <= z * z * ratio.var_b:
+        warn(
+            f"{name!r} is not significant at this level, so "
+            "the data put no bounds on willingness to pay. Fieller's limits are "
+            "infinite; the others are too narrow.",
+            InferenceWarning,
+        )
+
+
 def wtp(
     fit: FittedModel, cost: str, method: str, alpha: float, n_draws: int, seed: Seed
 ) -> pd.DataFrame:
@@ -73,100 +177,55 @@ def wtp(
     check_option("method", method, ("delta", "fieller", "simulated"))
     check_alpha(alpha)
     check_count(n_draws, "n_draws", 100, 10_000_000)
-    model, rng = fit.model, generator(seed)
-    at, names = _cost_column(model, cost), model.design.names
-    population, usable = model.population, _utility_columns(model)
-    usable &= usable[:, [at]]
-    others = [i for i in np.flatnonzero(usable.any(axis=0)).tolist() if i != at]
-    if at != population.money and population.varies(fit.params, at):
-        unbounded = population.reaches_zero(
-            fit.params, at, fit.mean_covariates[:, None]
-        )
-        warn(
-            f"The coefficient of {cost!r} is random, so these are ratios of mean "
-            "coefficients and not the mean willingness to pay, which "
-            + (
-                "does not exist, since that coefficient reaches zero. "
-                if unbounded
-                else "is the mean of each person's ratio. "
-            )
-            + f"MixedLogit with wtp_space={cost!r} is another model, whose parameters "
-            "are those of willingness to pay.",
-            InferenceWarning,
-        )
+    model = fit.model
+    rng = generator(seed)
+    cost_column = _cost_column(model, cost)
+    # A class prices a term if both it and the cost have a marginal utility there.
+    priced = _utility_columns(model)
+    priced &= priced[:, [cost_column]]
+    others = [
+        i for i in np.flatnonzero(priced.any(axis=0)).tolist() if i != cost_column
+    ]
+    _warn_if_random_cost(fit, cost, cost_column)
     if not others:
         raise ValueError(
             f"No term but {cost!r} has a marginal utility to put a price on."
         )
-    tables, terms, classes = [], [names[i] for i in others], fit.coefficients(at)
-    if not any(beta[at] for beta, _ in classes):
+    terms = [model.design.names[i] for i in others]
+    classes = fit.coefficients(cost_column)
+    if not any(beta[cost_column] for beta, _ in classes):
         where = " in every class" if len(classes) > 1 else ""
         raise ValueError(f"{cost!r} is zero{where}, so money has no worth.")
-    for row, known, (beta, cov) in zip(
-        population.positions, usable, classes, strict=True
+    z = critical_value(alpha, fit.df)
+    tables = []
+    for positions, is_priced, (beta, cov) in zip(
+        model.population.positions, priced, classes, strict=True
     ):
-        a, b = np.where(known, -beta, np.nan)[others], beta[at]
-        if (
-            b == 0 or np.isnan(b) or not known[at]
-        ):  # This class has no marginal utility of money.
-            unknown = np.full(len(a), np.nan)
+        ratio = _Ratio(
+            a=np.where(is_priced, -beta, np.nan)[others],
+            b=beta[cost_column],
+            var_a=np.diag(cov)[others],
+            var_b=cov[cost_column, cost_column],
+            cov_ab=-cov[others, cost_column],
+        )
+        if ratio.b == 0 or np.isnan(ratio.b) or not is_priced[cost_column]:
+            # This class has no marginal utility of money.
+            unknown = np.full(len(others), np.nan)
             tables.append(interval_table(unknown, unknown, terms, "wtp", alpha, fit.df))
             continue
-        if b > 0:
-            warn(
-                f"{model.names[row[at]]!r} is positive: paying more is preferred, "
-                "so the signs of willingness to pay are reversed.",
-                InferenceWarning,
-            )
-        va, vb, c = np.diag(cov)[others], cov[at, at], -cov[others, at]
-        ratio = a / b
-        se = np.sqrt(np.maximum(va - 2 * ratio * c + ratio**2 * vb, 0)) / abs(b)
-        table = interval_table(ratio, se, terms, "wtp", alpha, fit.df)
-        z = critical_value(alpha, fit.df)
-        if b * b <= z * z * vb:
-            warn(
-                f"{model.names[row[at]]!r} is not significant at this level, so "
-                "the data put no bounds on willingness to pay. Fieller's limits are "
-                "infinite; the others are too narrow.",
-                InferenceWarning,
-            )
+        _warn_of_cost_coefficient(model.names[positions[cost_column]], ratio, z)
+        se = ratio.delta_errors()
+        table = interval_table(ratio.a / ratio.b, se, terms, "wtp", alpha, fit.df)
         if method == "fieller":
-            table[["ci_lower", "ci_upper"]] = _fieller(a, b, va, vb, c, z)
+            table[["ci_lower", "ci_upper"]] = ratio.fieller_limits(z)
         elif method == "simulated":
             draws = rng.normal(size=(2, n_draws))
-            if np.isfinite(fit.df):
+            if np.isfinite(fit.df):  # Make them bivariate t.
                 draws /= np.sqrt(rng.chisquare(fit.df, n_draws) / fit.df)
-            table[["ci_lower", "ci_upper"]] = _simulated(a, b, va, vb, c, alpha, draws)
+            table[["ci_lower", "ci_upper"]] = ratio.simulated_limits(alpha, draws)
         table.loc[np.isnan(se), ["ci_lower", "ci_upper"]] = np.nan
         tables.append(table)
     return _stacked(model, tables)
-
-
-def _fieller(a: Floats, b: float, va: Floats, vb: float, c: Floats, z: float) -> Floats:
-    """Solve (a - r b)² = z² var(a - r b) for r."""
-    lead, middle = b * b - z * z * vb, a * b - z * z * c
-    if lead <= 0:
-        return np.tile([-np.inf, np.inf], (len(a), 1))
-    half = np.sqrt(np.maximum(middle**2 - lead * (a * a - z * z * va), 0))
-    return np.column_stack([middle - half, middle + half]) / lead
-
-
-def _simulated(
-    a: Floats, b: float, va: Floats, vb: float, c: Floats, alpha: float, normal: Floats
-) -> Floats:
-    """Take percentiles of the ratio of normal draws (Krinsky and Robb)."""
-    sd = np.sqrt(vb)
-    along = c / sd if sd != 0 else 0 * c
-    across, money = np.sqrt(np.maximum(va - along**2, 0)), b + sd * normal[0]
-    return np.array(
-        [
-            np.quantile(
-                (mean + u * normal[0] + v * normal[1]) / money,
-                [alpha / 2, 1 - alpha / 2],
-            )
-            for mean, u, v in zip(a, along, across, strict=True)
-        ]
-    )
 
 
 def _attributes(
@@ -176,24 +235,29 @@ def _attributes(
 
     Also mark the rows that hold its levels: all but those of an opt-out.
     """
-    design, entangled = model.design, []
-    found: dict[Hashable, list[int]] = {}
+    design = model.design
+    main_effects: dict[Hashable, list[int]] = {}
     if not _utility_columns(model).all(axis=1).any():
         raise _no_utility(model, "a level has no worth of its own")
     inputs = design.column_inputs()
     for i, (column, used) in enumerate(zip(design.columns, inputs, strict=True)):
         if column.term.part == GENERIC and len(used) == 1:
-            found.setdefault(next(iter(used)), []).append(i)
+            main_effects.setdefault(next(iter(used)), []).append(i)
+    entangled = []  # Interactions, and other terms that read an attribute.
     for i, (column, used) in enumerate(zip(design.columns, inputs, strict=True)):
-        plain = any(i in positions for positions in found.values())
-        if not plain and (column.term.part == GENERIC or used & set(found)):
+        is_main_effect = any(i in positions for positions in main_effects.values())
+        if not is_main_effect and (
+            column.term.part == GENERIC or used & set(main_effects)
+        ):
             entangled.append(column.name)
     data = model.source.examples
     offered = offered_rows(data, design, opt_out)
     # A term that is the same for all real offers is the opt-out's constant.
     varies = np.ptp(data.exog[offered], axis=0) > 0
-    found = {name: at for name, at in found.items() if varies[at].any()}
-    if not found:
+    main_effects = {
+        name: columns for name, columns in main_effects.items() if varies[columns].any()
+    }
+    if not main_effects:
         raise ValueError(
             "The formula's first part has no attribute with a main effect."
         )
@@ -203,50 +267,65 @@ def _attributes(
             "values hold where those terms are zero.",
             InferenceWarning,
         )
-    return found, offered
+    return main_effects, offered
 
 
 def _utility_coefficients(fit: FittedModel) -> list[tuple[Floats, Floats]]:
-    """Return `FittedModel.coefficients`, with NaN for a class whose utility is not linear."""
-    pairs = zip(map(all, _utility_columns(fit.model)), fit.coefficients(), strict=True)
+    """Return each class's β and covariance; β is NaN if its utility is not linear."""
+    is_linear = [row.all() for row in _utility_columns(fit.model)]
+    pairs = zip(is_linear, fit.coefficients(), strict=True)
     return [(np.where(linear, beta, np.nan), cov) for linear, (beta, cov) in pairs]
+
+
+def _level_rows(
+    model: ModelCore, center: bool, opt_out: OptOut
+) -> tuple[Floats, pd.MultiIndex]:
+    """Return x (levels, K) for all attributes' levels, and their index."""
+    data = model.source.examples
+    attributes, offered = _attributes(model, opt_out)
+    keys = []
+    blocks = []
+    for name, positions in attributes.items():
+        values = col.native(data.values(name, "the formula"))
+        codes, levels = col.encode(values[offered])
+        reported = np.arange(len(levels))
+        if len(levels) > _MAX_LEVELS and is_continuous(model.spec, name):
+            quartiles = np.linspace(0, 1, 5)
+            reported = np.unique(
+                np.quantile(codes[codes >= 0], quartiles, method="nearest")
+            )
+        # Find a row of the data for each level. The last entry takes missing values.
+        example = np.zeros(len(levels) + 1, dtype=int)
+        example[codes] = np.flatnonzero(offered)
+        rows = np.zeros((len(reported), data.exog.shape[1]))
+        rows[:, positions] = data.exog[example[reported]][:, positions]
+        blocks.append(rows - center * rows.mean(axis=0))
+        keys += [(name, level) for level in levels[reported].tolist()]
+    arrays = [
+        pd.Index(list(labels), dtype="object", tupleize_cols=False)
+        for labels in zip(*keys, strict=True)
+    ]
+    index = pd.MultiIndex.from_arrays(arrays, names=["attribute", "level"])
+    return np.vstack(blocks), index
 
 
 def part_worths(
     fit: FittedModel, center: bool, alpha: float, opt_out: OptOut
 ) -> pd.DataFrame:
-    """Return the utility of each level; see `Effects.part_worths`."""
-    model, keys, contrasts = fit.model, [], []
-    data, (attributes, offered) = model.source.examples, _attributes(model, opt_out)
-    for name, positions in attributes.items():
-        values = col.native(data.values(name, "the formula"))
-        codes, levels = col.encode(values[offered])
-        shown = np.arange(len(levels))
-        if len(levels) > _MOST_LEVELS and is_continuous(model.spec, name):
-            shown = np.unique(
-                np.quantile(codes[codes >= 0], np.linspace(0, 1, 5), method="nearest")
-            )
-        example = np.zeros(len(levels) + 1, dtype=int)
-        example[codes] = np.flatnonzero(offered)
-        rows = np.zeros((len(shown), data.exog.shape[1]))
-        rows[:, positions] = data.exog[example[shown]][:, positions]
-        contrasts.append(rows - center * rows.mean(axis=0))
-        keys += [(name, level) for level in levels[shown].tolist()]
-    attribute, level = (
-        pd.Index(v, object, tupleize_cols=False) for v in zip(*keys, strict=True)
-    )
-    index = pd.MultiIndex.from_arrays([attribute, level], names=["attribute", "level"])
-    tables, matrix = [], np.vstack(contrasts)
+    """Return the utility x'β of each level; see `Effects.part_worths`."""
+    x, index = _level_rows(fit.model, center, opt_out)
+    tables = []
     for beta, cov in _utility_coefficients(fit):
-        # A coefficient without an error must not spoil the other attributes' errors.
-        se = np.sqrt(((matrix @ np.nan_to_num(cov)) * matrix).sum(axis=1).clip(0))
-        se[matrix[:, np.isnan(np.diag(cov) + beta)].any(axis=1)] = np.nan
-        worths = matrix @ np.nan_to_num(beta)
-        worths[matrix[:, np.isnan(beta)].any(axis=1)] = np.nan
+        # A missing coefficient or error makes NaN only of the levels that need it.
+        worths = x @ np.nan_to_num(beta)
+        worths[x[:, np.isnan(beta)].any(axis=1)] = np.nan
+        variances = ((x @ np.nan_to_num(cov)) * x).sum(axis=1)
+        se = np.sqrt(variances.clip(0))
+        se[x[:, np.isnan(np.diag(cov) + beta)].any(axis=1)] = np.nan
         if np.isnan(beta).all():  # Not even the base level has a worth.
             worths[:] = se[:] = np.nan
         tables.append(interval_table(worths, se, index, "part_worth", alpha, fit.df))
-    return _stacked(model, tables)
+    return _stacked(fit.model, tables)
 
 
 def _with_dummies_joined(
@@ -257,13 +336,14 @@ def _with_dummies_joined(
     Each is measured against the opt-out, so only their differences are a range.
     """
     dummies = {
-        name: at[0]
-        for name, at in attributes.items()
-        if len(at) == 1 and np.isin(exog[:, at], (0, 1)).all()
+        name: columns[0]
+        for name, columns in attributes.items()
+        if len(columns) == 1 and np.isin(exog[:, columns], (0, 1)).all()
     }
     if len(dummies) < 2:
         return attributes
     x = exog[:, list(dummies.values())]
+    # Such dummies sum to one, so regressing ones on all dummies gives them weight 1.
     member = np.linalg.lstsq(x.T @ x, x.sum(axis=0), rcond=None)[0] > 0.5
     if not (x @ member == 1).all():
         return attributes
@@ -271,7 +351,7 @@ def _with_dummies_joined(
     joined: dict[Hashable, list[int]] = {
         "/".join(map(str, names)): [dummies[name] for name in names]
     }
-    return joined | {n: at for n, at in attributes.items() if n not in names}
+    return joined | {n: columns for n, columns in attributes.items() if n not in names}
 
 
 def _ranges(x: Floats, betas: Floats) -> Floats:
@@ -279,12 +359,13 @@ def _ranges(x: Floats, betas: Floats) -> Floats:
     if x.shape[1] == 1:
         return np.ptp(x) * np.abs(betas[:, 0])
     levels = pd.DataFrame(x).drop_duplicates().to_numpy()
-    runs = np.array_split(betas, min(len(betas), len(betas) * len(levels) // 10**6 + 1))
-    return np.concatenate([np.ptp(levels @ run.T, axis=0) for run in runs])
+    n_chunks = min(len(betas), len(betas) * len(levels) // _CHUNK_CELLS + 1)
+    chunks = np.array_split(betas, n_chunks)
+    return np.concatenate([np.ptp(levels @ chunk.T, axis=0) for chunk in chunks])
 
 
-def range_shares(model: ModelCore, betas: Floats, opt_out: OptOut) -> pd.DataFrame:
-    """Give each attribute's share of the summed ranges, for each row of `betas`."""
+def _range_shares(model: ModelCore, betas: Floats, opt_out: OptOut) -> pd.DataFrame:
+    """Return (3), with a column for each attribute and a row for each of `betas`."""
     attributes, offered = _attributes(model, opt_out)
     exog = model.source.examples.exog[offered]
     joined = _with_dummies_joined(attributes, exog).items()
@@ -293,34 +374,35 @@ def range_shares(model: ModelCore, betas: Floats, opt_out: OptOut) -> pd.DataFra
 
 
 def importance(fit: FittedModel, opt_out: OptOut) -> pd.Series | pd.DataFrame:
-    """Return each attribute's share of the summed ranges of utility."""
+    """Return (3) at the mean coefficients, with a column for each class if any."""
     classes = fit.model.population.classes
     betas = np.array([beta for beta, _ in _utility_coefficients(fit)])
-    table = range_shares(fit.model, betas, opt_out).set_axis(classes or ["importance"])
+    table = _range_shares(fit.model, betas, opt_out).set_axis(classes or ["importance"])
     return table.T if classes else table.T["importance"]
 
 
 def individual_importances(
     fit: FittedModel, params: pd.DataFrame, opt_out: OptOut
 ) -> pd.DataFrame:
-    """Turn respondents' coefficients into shares of their summed ranges of utility."""
-    params = params.compute() if is_dask(params) else params
+    """Return (3) at each respondent's coefficients: respondents × attributes."""
+    if is_dask(params):
+        params = cast("Any", params).compute()
     betas = params[fit.model.design.names].to_numpy(dtype=float, copy=True)
     if (money := fit.model.population.money) is not None:
         betas[:, money] = -1  # The others are in money already.
-    return range_shares(fit.model, betas, opt_out).set_axis(params.index)
+    return _range_shares(fit.model, betas, opt_out).set_axis(params.index)
 
 
-def weights_of(fit: FittedModel) -> Floats:
+def respondent_weights(fit: FittedModel) -> Floats:
     """Return the weight of each respondent."""
     return np.concatenate(
         fit.model.source.each(lambda data, _: data.respondent_weights)
     )
 
 
-def mean_importance(each: pd.DataFrame, weights: Floats) -> pd.Series:
+def mean_importance(importances: pd.DataFrame, weights: Floats) -> pd.Series:
     """Average over the respondents who have importances, and count the others."""
-    known = each.notna().all(axis=1).to_numpy()
+    known = importances.notna().all(axis=1).to_numpy()
     if not known.any():
         raise ValueError(
             "No respondent has an estimate of every attribute, so none has "
@@ -329,9 +411,10 @@ def mean_importance(each: pd.DataFrame, weights: Floats) -> pd.Series:
     if not known.all():
         warn(
             f"The mean leaves out {count((~known).sum(), 'respondent')} of "
-            f"{len(each):,} ({listing(each.index[~known])}), whose part-worths are "
-            "missing or all zero. HierarchicalBayesLogit estimates them for everyone.",
+            f"{len(importances):,} ({listing(importances.index[~known])}), whose "
+            "part-worths are missing or all zero. HierarchicalBayesLogit estimates "
+            "them for everyone.",
             InferenceWarning,
         )
-    mean = np.average(each[known], axis=0, weights=weights[known])
-    return pd.Series(mean, each.columns, name="importance")
+    mean = np.average(importances[known], axis=0, weights=weights[known])
+    return pd.Series(mean, importances.columns, name="importance")
