@@ -1,1 +1,7 @@
-"""Decision rules: the probability of each alternative, given coefficients."""
+"""Decision rules: the probability of each alternative, given coefficients.
+
+``base`` defines `Rule`, and ``evaluation`` the logit of any utilities. The rules are
+``linear`` (with ``matched`` for sets of several cases), ``nests`` (whose equations are
+in ``nest_link``) and ``regret`` (whose equations are in ``regret_kernel``).
+``wrappers`` modifies any of them, and ``lookup`` reads the option ``rule=``.
+"""

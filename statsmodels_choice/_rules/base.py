@@ -15,30 +15,43 @@ from .._numerics import numdiff
 from .._typing import Floats, Mask
 from .._utils.messages import explains_keywords, listing, suggestion
 from ..exceptions import IdentificationError
-from .evaluation import Bends, Evaluation, Link, Utilities, differences
+from .evaluation import Evaluation, Link, SecondDerivatives, Utilities, differences
 
+_STEP = 1e-3
+"""The step of finite differences, in utility. Their error is of its fourth power."""
+_SET_BY_BINDING = ("setting", "names", "bounds")
+"""The attributes of a rule that depend on its model, and so are not options."""
+
+R = TypeVar("R", bound="Rule")
 Relation = Literal["inside", "edge", "outside", "unknown"]
+"""Whether one model nests another: in the interior of its parameter space, on the
+boundary, or not at all."""
 
 
 @dataclass(frozen=True)
 class Curve:
-    """A family of functions of a column. Equal curves are the same family."""
+    """The family of functions by which a column may enter utility.
+
+    A likelihood-ratio test compares two fits' curves, to tell whether one model nests
+    the other. Equal curves are the same family.
+    """
 
     kind: str
 
     def relation_of(self, other: "Curve") -> Relation:
-        """Place another family inside this one, on its edge or outside."""
+        """Tell whether `other` is a special case of this family."""
         if other == self:
             return "inside"
         return "outside" if self == STRAIGHT else "unknown"
 
 
 STRAIGHT = Curve("linear")
+"""The curve of a column in the plain logit."""
 
 
 @dataclass(frozen=True)
 class Setting:
-    """A model's columns and the facts of its data, without the data."""
+    """What a rule is told of its model: the columns, and statistics of the sample."""
 
     design: Design
     sample_stats: SampleStats
@@ -48,25 +61,31 @@ class Setting:
         """The names of the design's columns, each of which has a coefficient."""
         return self.design.names
 
-    def find_alternatives(self, labels: Iterable[Hashable], role: str) -> list[int]:
-        """Return the positions of some alternatives that an option names."""
-        known = self.design.alternatives
-        if not known:
-            raise ValueError(f"{role} names alternatives, so the model needs alt=.")
-        where: dict[Hashable, int] = {str(label): i for i, label in enumerate(known)}
-        where |= {label: i for i, label in enumerate(known)}
-        for label in (labels := list(labels)):
-            if label not in where and str(label) not in where:
-                raise ValueError(
-                    f"{role} names {label!r}, which is not among the alternatives. "
-                    + suggestion(label, known)
-                )
-        return [where[label if label in where else str(label)] for label in labels]
-
     @property
     def n_people(self) -> int:
         """The number of respondents; without a panel, of sets."""
         return self.sample_stats.n_respondents or self.sample_stats.n_sets
+
+    def find_alternatives(self, labels: Iterable[Hashable], role: str) -> list[int]:
+        """Return the positions of some alternatives, given by label or by its text.
+
+        `role` is what an error message calls the option that names them.
+        """
+        known = self.design.alternatives
+        if not known:
+            raise ValueError(f"{role} names alternatives, so the model needs alt=.")
+        position: dict[Hashable, int] = {str(label): i for i, label in enumerate(known)}
+        position |= {label: i for i, label in enumerate(known)}
+        positions = []
+        for label in labels:
+            key = label if label in position else str(label)
+            if key not in position:
+                raise ValueError(
+                    f"{role} names {label!r}, which is not among the alternatives. "
+                    + suggestion(label, known)
+                )
+            positions.append(position[key])
+        return positions
 
 
 @explains_keywords
@@ -93,10 +112,18 @@ class Shape:
 
 
 class SpecialCase(NamedTuple):
-    """A model that a rule nests: some shapes at one value or, with None, all equal.
+    """A simpler model that a rule nests, for a likelihood-ratio test.
 
-    `n_on_bound` counts the restrictions that are referred to a bound, and `n_lost` the
-    other shapes that then have no effect.
+    Attributes
+    ----------
+    shapes : tuple of str
+        The shapes that are restricted.
+    value : float or None
+        Their value; None if they are only equal to each other.
+    n_on_bound : int
+        The number of restrictions that the test treats as lying on a bound.
+    n_lost : int
+        The number of other shapes that have no effect under the restriction.
     """
 
     shapes: tuple[str, ...]
@@ -108,11 +135,6 @@ class SpecialCase(NamedTuple):
     def df(self) -> int:
         """The number of restrictions."""
         return len(self.shapes) - (self.value is None)
-
-
-R = TypeVar("R", bound="Rule")
-_STEP = 1e-3
-_BOUND = ("setting", "names", "bounds")
 
 
 @explains_keywords
@@ -135,6 +157,23 @@ class Rule:
     setting : Setting
         The model that it serves; `bind` sets it.
 
+    Notes
+    -----
+    Only `utilities` is required. The other members have defaults, and serve these
+    purposes:
+
+    1. Utility: `utilities`, `gradient`, `curvature`, `is_numerical`, and what they
+       read of a block (`needs_levels`, `needs_labels`).
+    2. Parameters: `bind`, `shapes`, `names`, `bounds`, `shares`, `unused`.
+    3. The search: `starting_values`, `other_starts`, `advice`, and the shortcuts that
+       `is_logit`, `is_linear` and `logit_case` allow.
+    4. Identification: `check_free`, `evidence`, `flat_cause`, `undetermined`.
+    5. Tests and effects: `special_cases`, `curve`, `utility_signs`, `utility_scale`,
+       `has_logsum`, `predictions`, and `label` and `remedy` for refusing one.
+    6. The summary: `title`, `notes`, `remarks`, `doubts`.
+    7. The likelihood, which models call: `link`, `relative`, `evaluate`,
+       `probabilities`, `logsums`, `respondent_sums`, `drawn_sums`.
+
     Examples
     --------
     >>> class Saturating(Rule):
@@ -142,34 +181,12 @@ class Rule:
     ...         return sum(b * np.tanh(x) for b, x in zip(params, block.levels))
     """
 
-    title = "Custom Rule"
-    label = "this rule"
-    """What messages call it, as in "under regret"."""
-    remedy = "If it has one, say so with the rule's utility_signs and has_logsum."
-    """What to do instead, where it has no marginal utility or no logsum."""
-    setting: Setting
+    # 1. Utility. Here `params` has shape (P, ..., 1, 1 or n).
+
     needs_levels = True
-    """Whether ``block.levels`` must be true values, and not only differ as they do."""
+    """Whether it needs true ``block.levels``, and not only differences within sets."""
     needs_labels = False
     """Whether it reads ``block.alternatives`` although it does not need levels."""
-    is_logit = False
-    """Whether this is the plain logit."""
-    is_linear = False
-    """Whether it is a logit whose utilities are linear in the columns of each set."""
-    logit_case: str | None = None
-    """The special case that is the plain logit, if its starting shapes give that."""
-    flat_cause: str | None = None
-    """Why a shape may be undetermined; if given, `fit` raises instead of warning."""
-    advice = "Where a rule has powers, rescale their columns."
-    """What else to try if a fit does not converge."""
-    shares: Sequence[list[int]] = ()
-    """Groups of shapes, by position, whose sum may reach one but not pass it."""
-    link = Link()
-    """How its utilities make a choice."""
-    has_logsum = False
-    """Whether the log of the probabilities' denominator measures welfare."""
-    predictions: Mapping[str, float] = {"utility": 1.0}
-    """Names that ``predict(which=...)`` has for multiples of utility."""
 
     def utilities(self, params: Floats, block: Block) -> Floats:
         """Return the utility (..., J, n) of every row, without the offset.
@@ -178,88 +195,115 @@ class Rule:
         """
         raise NotImplementedError(f"{type(self).__name__} must define utilities.")
 
-    def shapes(self) -> Sequence[Shape]:
-        """Declare the parameters that follow the coefficients."""
-        return ()
-
     def gradient(self, params: Floats, block: Block) -> Sequence[Floats]:
-        """Return the derivative of `utilities` by each parameter."""
+        """Return the derivative (..., J, n) of `utilities` by each parameter."""
 
         def utilities(point: Floats) -> Floats:
             return self.utilities(point, block)
 
         return [
-            numdiff.partial_derivative(utilities, params, at, step, self.bounds)
-            for at, step in enumerate(self._steps(block))
+            numdiff.partial_derivative(utilities, params, position, step, self.bounds)
+            for position, step in enumerate(self._steps(block))
         ]
 
-    def curvature(self, params: Floats, block: Block) -> Bends:
-        """Map pairs of positions to second derivatives of `utilities`.
+    def curvature(self, params: Floats, block: Block) -> SecondDerivatives:
+        """Map pairs of positions to second derivatives (..., J, n) of `utilities`.
 
         Give each pair once, and leave out those that are zero.
         """
-        return numdiff.second_derivatives(
-            lambda point: self.gradient(point, block),
-            params,
-            self._steps(block),
-            self.bounds,
-        )
+
+        def gradient(point: Floats) -> Sequence[Floats]:
+            return self.gradient(point, block)
+
+        steps = self._steps(block)
+        return numdiff.second_derivatives(gradient, params, steps, self.bounds)
 
     @property
     def is_numerical(self) -> bool:
         """Whether even the first derivatives are finite differences."""
-        own = type(self)
-        return own.gradient is Rule.gradient and own.relative is Rule.relative
+        cls = type(self)
+        return cls.gradient is Rule.gradient and cls.relative is Rule.relative
 
     def _steps(self, block: Block) -> Floats:
-        sizes = np.abs(block.x).mean(axis=(1, 2)) if block.x.size else 0 * block.x.sum()
+        """Return each parameter's step: small for its column and for its range."""
         steps = np.ones(len(self.names))
-        steps[: len(block.x)] /= np.where(sizes > 0, sizes, 1.0)
-        return _STEP * np.minimum(steps, self.bounds[1] - self.bounds[0])
+        if block.x.size:
+            column_scale = np.abs(block.x).mean(axis=(1, 2))
+            steps[: len(block.x)] /= np.where(column_scale > 0, column_scale, 1.0)
+        lower, upper = self.bounds
+        return _STEP * np.minimum(steps, upper - lower)
 
-    # What a rule says about its parameters.
+    # 2. Parameters.
+
+    setting: Setting
+    shares: Sequence[list[int]] = ()
+    """Groups of shapes, by position, whose sum may reach one but not pass it."""
 
     def bind(self: R, setting: Setting) -> R:
         """Return a copy that serves one model; extend it to check and read options."""
         bound = copy.copy(self)
-        for cached in _BOUND:
-            vars(bound).pop(cached, None)
+        for name in _SET_BY_BINDING:
+            vars(bound).pop(name, None)
         bound.setting = setting
         return bound
+
+    def shapes(self) -> Sequence[Shape]:
+        """Declare the parameters that follow the coefficients."""
+        return ()
 
     @cached_property
     def names(self) -> list[str]:
         """The names of the coefficients and the shapes."""
-        columns, shapes = self.setting.columns, [s.name for s in self.shapes()]
-        if clash := [name for name in shapes if name in columns]:
+        columns = self.setting.columns
+        shape_names = [shape.name for shape in self.shapes()]
+        clashes = [name for name in shape_names if name in columns]
+        if clashes:
             raise ValueError(
-                f"{listing(clash)} names the shape parameter. Rename the column."
+                f"{listing(clashes)} names the shape parameter. Rename the column."
             )
         for shape in self.shapes():
             if not shape.lower <= shape.start <= shape.upper:
                 raise ValueError(f"The start of {shape.name!r} is outside its bounds.")
-        return [*columns, *shapes]
+        return [*columns, *shape_names]
 
     @cached_property
     def bounds(self) -> tuple[Floats, Floats]:
         """The lowest and the highest value of each parameter."""
-        wide = [(-np.inf, np.inf)] * len(self.setting.columns)
-        lower, upper = np.array(wide + [(s.lower, s.upper) for s in self.shapes()]).T
+        ranges = [(-np.inf, np.inf)] * len(self.setting.columns)
+        ranges += [(shape.lower, shape.upper) for shape in self.shapes()]
+        lower, upper = np.array(ranges).T
         return lower, upper
 
+    def unused(self) -> Mask:
+        """Mark the parameters that have no effect, and are therefore fixed at zero."""
+        return np.zeros(len(self.names), dtype=bool)
+
+    # 3. The search.
+
+    is_logit = False
+    """Whether this is the plain logit."""
+    is_linear = False
+    """Whether it is a logit whose utilities are linear in the columns of each set."""
+    logit_case: str | None = None
+    """The special case that is the plain logit, if its starting shapes give that."""
+    advice = "Where a rule has powers, rescale their columns."
+    """What else to try if a fit does not converge."""
+
     def starting_values(self, beta: Floats) -> Floats:
-        """Return parameters that act roughly as a plain logit's coefficients do."""
+        """Return parameters that act about as a plain logit's coefficients do."""
         return np.append(beta, [shape.start for shape in self.shapes()])
 
-    def utility_signs(self) -> Floats:
-        """Give each column 1 or -1 if utility is so many times column × coefficient.
+    def other_starts(self, start: Floats) -> list[Floats]:
+        """Return further starts, if the likelihood tends to have several optima."""
+        return []
 
-        The others get 0, and have no willingness to pay or part-worth.
-        """
-        return np.zeros(len(self.setting.columns))
+    # 4. Identification.
+
+    flat_cause: str | None = None
+    """Why a shape may be undetermined; if given, `fit` raises instead of warning."""
 
     def check_free(self, free: Mask) -> None:
-        """Refuse to estimate parameters that no such data could determine."""
+        """Raise if no data of this form could determine the `free` parameters."""
 
     def evidence(self, block: Block) -> Floats:
         """Count the sets on which each parameter can have an effect."""
@@ -272,52 +316,78 @@ class Rule:
             "Simplify the model, or hold it with fixed=."
         )
 
-    def other_starts(self, start: Floats) -> list[Floats]:
-        """Return further starts, if the likelihood tends to have several optima."""
-        return []
+    # 5. Tests and effects.
+
+    has_logsum = False
+    """Whether the log of the probabilities' denominator measures welfare."""
+    predictions: Mapping[str, float] = {"utility": 1.0}
+    """Names that ``predict(which=...)`` has for multiples of utility."""
+    label = "this rule"
+    """What messages call it, as in "under regret"."""
+    remedy = "If it has one, say so with the rule's utility_signs and has_logsum."
+    """What to do instead, where it has no marginal utility or no logsum."""
 
     def special_cases(self, free: Sequence[str]) -> dict[str, SpecialCase]:
         """Name the models that fixing some of the `free` shapes would give."""
-        return {
-            f"{s.name} = {s.null:g}": SpecialCase(
-                (s.name,), s.null, int(s.null in (s.lower, s.upper))
-            )
-            for s in self.shapes()
-            if s.name in free and s.null is not None
-        }
+        cases = {}
+        for shape in self.shapes():
+            if shape.name in free and shape.null is not None:
+                on_bound = shape.null in (shape.lower, shape.upper)
+                case = SpecialCase((shape.name,), shape.null, int(on_bound))
+                cases[f"{shape.name} = {shape.null:g}"] = case
+        return cases
 
     def curve(self, column: str, fixed: Mapping[str, float]) -> Curve:
-        """Describe how a column enters utility, given a fit's fixed parameters."""
-        options = {k: v for k, v in vars(self).items() if k not in _BOUND}
-        held = [fixed.get(shape.name) for shape in self.shapes()]
-        return Curve(f"{type(self).__qualname__}({options}) of {column}, at {held}")
+        """Describe how a column enters utility, given a fit's fixed parameters.
+
+        By default two curves are equal only for the same class, options and fixed
+        shapes.
+        """
+        options = {k: v for k, v in vars(self).items() if k not in _SET_BY_BINDING}
+        values = [fixed.get(shape.name) for shape in self.shapes()]
+        return Curve(f"{type(self).__qualname__}({options}) of {column}, at {values}")
+
+    def utility_signs(self) -> Floats:
+        """Give each column 1 or -1 if utility is so many times column × coefficient.
+
+        The others get 0, and have no willingness to pay or part-worth.
+        """
+        return np.zeros(len(self.setting.columns))
+
+    def utility_scale(self, params: Floats, block: Block) -> Floats | float:
+        """Return the factor (..., n) by which each set's utilities are multiplied."""
+        return 1.0
+
+    # 6. The summary.
+
+    title = "Custom Rule"
 
     def notes(self) -> list[str]:
-        """Return remarks on how to read the parameters."""
+        """Return notes on how to read the parameters, whatever their estimates."""
         return []
 
     def remarks(self, params: Floats) -> list[str]:
-        """Return remarks on the estimates that are not warnings."""
+        """Return notes on the estimates that are not warnings."""
         return []
-
-    def unused(self) -> Mask:
-        """Mark the parameters that have no effect, and are therefore held at zero."""
-        return np.zeros(len(self.names), dtype=bool)
 
     def doubts(self, params: Floats, on_bound: Mask) -> list[str]:
         """Return warnings about the estimates; `on_bound` marks those on a bound."""
         return [
-            f"{self.names[at]} is on its bound, {params[at]:g}"
-            f"{self._meaning(at, params[at])}. It has no Wald error, and the other "
-            "errors take it as known, so their limits are too narrow. Use "
+            f"{self.names[i]} is on its bound, {params[i]:g}"
+            f"{self._meaning_of_bound(i, params[i])}. It has no Wald error, and the "
+            "other errors take it as known, so their limits are too narrow. Use "
             "conf_int(method='profile')."
-            for at in np.flatnonzero(on_bound).tolist()
+            for i in np.flatnonzero(on_bound).tolist()
         ]
 
-    def _meaning(self, position: int, value: float) -> str:
+    def _meaning_of_bound(self, position: int, value: float) -> str:
+        """Return a clause, from its colon, on what a parameter's bound means."""
         return ""
 
-    # What populations call. Here `params` has shape (P, ..., 1 or n).
+    # 7. The likelihood. Here `params` has shape (P, ..., 1 or n), with no axis of rows.
+
+    link = Link()
+    """How its utilities make a choice."""
 
     def relative(self, params: Floats, block: Block, order: int) -> Utilities:
         """Return utilities less the reference row's, with `order` derivatives."""
@@ -334,36 +404,29 @@ class Rule:
                     "by block.levels[k], and sum over alternatives with axis=-2."
                 ) from None
 
-        value, gradient = less_reference(self.utilities(params, block)), None
-        if order:
-            gradient = np.array([*map(less_reference, self.gradient(params, block))])
-        bends = self.curvature(params, block) if order == 2 else {}
-        return Utilities(
-            value, gradient, {pair: less_reference(v) for pair, v in bends.items()}
-        )
+        value = less_reference(self.utilities(params, block))
+        if not order:
+            return Utilities(value, None, {})
+        gradient = np.array([less_reference(v) for v in self.gradient(params, block)])
+        second = self.curvature(params, block) if order == 2 else {}
+        curvature = {pair: less_reference(v) for pair, v in second.items()}
+        return Utilities(value, gradient, curvature)
 
     def evaluate(self, params: Floats, block: Block, order: int) -> Evaluation:
         """Return the log probability of each reference row, and its derivatives."""
-        return self.link.evaluate(
-            self.relative(params, block, order), params, block, order
-        )
+        utilities = self.relative(params, block, order)
+        return self.link.evaluate(utilities, params, block, order)
 
     def probabilities(self, params: Floats, block: Block) -> Floats:
         """Return the probability (..., J, n) of every row."""
-        return self.link.probabilities(
-            self.relative(params, block, 0).value, params, block
-        )
-
-    def utility_scale(self, params: Floats, block: Block) -> Floats | float:
-        """Return the factor (..., n) by which each set's utilities are multiplied."""
-        return 1.0
+        value = self.relative(params, block, 0).value
+        return self.link.probabilities(value, params, block)
 
     def logsums(self, params: Floats, block: Block) -> Floats:
         """Return the expected maximum utility (..., n), less the reference's offset."""
-        own = self.utilities(params[..., None, :], block)[..., 0, :]
-        return own + self.link.logsums(
-            self.relative(params, block, 0).value, params, block
-        )
+        reference_utility = self.utilities(params[..., None, :], block)[..., 0, :]
+        value = self.relative(params, block, 0).value
+        return reference_utility + self.link.logsums(value, params, block)
 
     def respondent_sums(
         self, params: Floats, batch: PanelBatch, order: int
@@ -373,20 +436,22 @@ class Rule:
         Returns the log-likelihoods (..., N), scores (P, ..., N) and Hessians
         (P, P, ..., N), as far as `order`.
         """
-        out = [
-            np.zeros((*[len(params)] * i, *params.shape[1:])) for i in range(order + 1)
-        ]
-        for run in batch.indexed_blocks():
-            found = self.evaluate(run.expand(params), run.block, order)
-            run.add(out[0], found.loglike)
+        shapes = [params.shape[1:], params.shape, (len(params), *params.shape)]
+        sums = [np.zeros(shape) for shape in shapes[: order + 1]]
+        for index in batch.indexed_blocks():
+            evaluation = self.evaluate(index.expand(params), index.block, order)
+            index.add(sums[0], evaluation.loglike)
             if order:
-                run.add(out[1], found.scores)
+                index.add(sums[1], evaluation.scores)
             if order == 2:
-                for total, row in zip(out[2], found.hessian_rows(), strict=True):
-                    run.add(total, row)
-        return out
+                for total, row in zip(sums[2], evaluation.hessian_rows(), strict=True):
+                    index.add(total, row)
+        return sums
 
     def drawn_sums(self, params: Floats, batch: PanelBatch, order: int) -> list[Floats]:
-        """Do `respondent_sums` for R draws each, (N, P, R), with respondents first."""
+        """Do `respondent_sums` at R draws (N, P, R), with the respondents first.
+
+        The results have shapes (N, R), (N, P, R) and (N, P, P, R).
+        """
         sums = self.respondent_sums(np.moveaxis(params, 0, -1), batch, order)
-        return [np.ascontiguousarray(np.moveaxis(part, -1, 0)) for part in sums]
+        return [np.ascontiguousarray(np.moveaxis(total, -1, 0)) for total in sums]

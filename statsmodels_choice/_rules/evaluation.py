@@ -1,10 +1,19 @@
-"""The logit's log-likelihood on one block, and its derivatives.
+"""The logit's log-likelihood on one block of choice sets, and its derivatives.
 
-Utilities `v` have shape (..., J - 1, n) and are differences from each set's reference
-row, whose own utility is therefore zero.
+A block holds n sets of J rows. The first row of a set is its *reference*, which in
+estimation is the chosen row. Utilities v_j are differences from that row, so its own
+is zero, and its log probability is
 
-Arrays have the parameters first, then any axes for classes or draws (written ``...``),
-then rows, and the `n` sets last.
+    ℓ   = -log(1 + Σ_j exp v_j),        p_j = exp(v_j + ℓ)
+    ∇ℓ  = -Σ_j p_j ∇v_j
+    ∇²ℓ = -Σ_j p_j ∇v_j ∇v_j' + ∇ℓ ∇ℓ' - Σ_j p_j ∇²v_j
+
+where j runs over the other J - 1 rows. `Link` computes this, and returns it as an
+`Evaluation`, the form in which every rule hands its likelihood on.
+
+Arrays have the P parameters first, then any axes for classes or draws (written
+``...``), then the rows, and the n sets last. `order` is the number of derivatives
+that are wanted: 0, 1 or 2.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -19,40 +28,49 @@ from .._data.blocks import Block
 from .._numerics import linalg
 from .._typing import Floats
 
+WORKING_CELLS = 500_000
+"""Numbers in the largest temporary of a kernel (4 MB), unless one set needs more."""
+_HESSIAN_CELLS = 8_000_000
+"""Numbers in the rows of the sets' Hessians that are computed in one pass (64 MB)."""
+_SAFE_UTILITY = 300
+"""Below this, exp(v) and its square are finite; exp overflows near 709."""
+
+SecondDerivatives = Mapping[tuple[int, int], Floats]
+"""Second derivatives by pairs of parameters; each pair once, and none that are zero."""
+
+
+# Array functions.
+
 
 def linear_predictor(beta: Floats, x: Floats) -> Floats:
     """Return x'β (..., rows, n) for columns (K, rows, n) and β (K, ..., 1 or n)."""
     if beta.shape[-1] > 1:
         return np.einsum("kjn,k...n->...jn", x, beta)
+    # All sets share β, so one matrix product does it.
     flat = beta[:, 0] if beta.ndim == 2 else beta.reshape(len(x), -1).T
     return (flat @ x.reshape(len(x), -1)).reshape(*beta.shape[1:-1], *x.shape[1:])
 
 
 def softmax(v: Floats, virtual_reference: bool = False) -> tuple[Floats, Floats]:
-    """Return the reference's log probability (..., n) and the others' probabilities.
+    """Return ℓ (..., n) and p (..., J - 1, n) for relative utilities (..., J - 1, n).
 
-    A `virtual_reference` reference is a mean of the others, and is not on offer itself.
+    A virtual reference is a mean of the chosen rows and is not on offer itself, so
+    its 1 is left out of the denominator.
     """
-    if v.max(initial=0.0) < 300:  # Nothing can overflow, so spare three passes.
+    if v.max(initial=0.0) < _SAFE_UTILITY:  # No shift is needed: three passes fewer.
         p = np.exp(v)
-        total = p.sum(axis=-2)
-        total += not virtual_reference
-        p *= (1 / total)[..., None, :]
-        np.log(total, out=total)
-        return np.negative(total, out=total), p
-    top = v.max(axis=-2, initial=0.0)
-    p = v - top[..., None, :]
+        denominator = p.sum(axis=-2)
+        denominator += not virtual_reference
+        p *= (1 / denominator)[..., None, :]
+        log_denominator = np.log(denominator, out=denominator)
+        return np.negative(log_denominator, out=log_denominator), p
+    shift = v.max(axis=-2, initial=0.0)
+    p = v - shift[..., None, :]
     np.exp(p, out=p)
-    total = p.sum(axis=-2)
-    total += 0 if virtual_reference else np.exp(-top)
-    p /= total[..., None, :]
-    return -top - np.log(total), p
-
-
-def probabilities(v: Floats) -> Floats:
-    """Return the probabilities (..., J, n) of all rows, the reference first."""
-    loglike, p = softmax(v)
-    return np.concatenate([np.exp(loglike)[..., None, :], p], axis=-2)
+    denominator = p.sum(axis=-2)
+    denominator += 0 if virtual_reference else np.exp(-shift)
+    p /= denominator[..., None, :]
+    return -shift - np.log(denominator), p
 
 
 def differences(values: Floats) -> Floats:
@@ -60,28 +78,45 @@ def differences(values: Floats) -> Floats:
     return values[..., 1:, :] - values[..., :1, :]
 
 
+def with_offset(value: Floats, block: Block) -> Floats:
+    """Add a block's offset to relative utilities."""
+    return value if block.offset is None else value + block.offset
+
+
 def weighted_sum(values: Floats, weight: Floats | None) -> Floats:
     """Sum over the last axis, that of the sets."""
     return values.sum(axis=-1) if weight is None else (values * weight).sum(axis=-1)
 
 
-Bends = Mapping[tuple[int, int], Floats]
-"""Second derivatives by pairs of parameters; each pair once, and none that are zero."""
+def summed_products(left: Floats, right: Floats) -> Floats:
+    """Sum products of arrays (P, ..., rows, n) over rows and sets, to (..., P, P)."""
+    a, b = (np.moveaxis(v.reshape(*v.shape[:-2], -1), 0, -2) for v in (left, right))
+    return linalg.cross(a, b) if a.ndim == 2 else a @ b.swapaxes(-1, -2)
+
+
+# What a rule computes.
 
 
 class Utilities(NamedTuple):
-    """Utility less that of the reference row, (..., J - 1, n), and its derivatives.
+    """Utility less that of the reference row, and its derivatives.
 
-    `gradient` has the parameters first. The offset is not included.
+    Attributes
+    ----------
+    value : ndarray, shape (..., J - 1, n)
+        It does not include the offset.
+    gradient : ndarray of shape (P, ..., J - 1, n), or None
+        It may end early, if utility does not depend on the last parameters.
+    curvature : SecondDerivatives
+        Arrays of shape (..., J - 1, n).
     """
 
     value: Floats
     gradient: Floats | None
-    bends: Bends
+    curvature: SecondDerivatives
 
 
 class Evaluation(Protocol):
-    """What populations and estimators ask of a rule."""
+    """A block's log-likelihood and its derivatives, by set or summed."""
 
     @property
     def loglike(self) -> Floats:
@@ -98,8 +133,11 @@ class Evaluation(Protocol):
         """Sum over the sets: the score (..., P) and, for order 2, the Hessian."""
 
 
-class Outer(NamedTuple):
-    """A part of a Hessian: the sum over rows of factor × left × right'."""
+class OuterProduct(NamedTuple):
+    """A term of each set's Hessian: the sum over rows of factor × left × right'.
+
+    `factor` has shape (..., rows, n), and the others (P, ..., rows, n).
+    """
 
     factor: Floats
     left: Floats
@@ -107,23 +145,27 @@ class Outer(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Terms:
-    """An `Evaluation` whose Hessian is some outer products, plus `bends` (..., n)."""
+class FactoredEvaluation:
+    """An `Evaluation` that keeps the Hessian as factors, and not as (P, P, ..., n).
+
+    A set's Hessian is the sum of the `outer_products`, plus single entries (..., n)
+    in `curvature`.
+    """
 
     loglike: Floats
     scores: Floats
-    outers: Sequence[Outer]
-    bends: Bends
+    outer_products: Sequence[OuterProduct]
+    curvature: SecondDerivatives
 
     def hessian_rows(self) -> Iterator[Floats]:
         """Yield each set's Hessian, a row (P, ..., n) at a time."""
         for a in range(len(self.scores)):
             row = np.zeros(self.scores.shape)
-            for factor, left, right in self.outers:
+            for factor, left, right in self.outer_products:
                 row += np.einsum("...jn,k...jn->k...n", factor * left[a], right)
-            for (b, c), bend in self.bends.items():
+            for (b, c), entry in self.curvature.items():
                 if a in (b, c):
-                    row[b + c - a] += bend
+                    row[c if a == b else b] += entry
             yield row
 
     def totals(self, weight: Floats | None, order: int) -> list[Floats]:
@@ -132,93 +174,89 @@ class Terms:
         if order == 1:
             return [score]
         hessian = np.zeros((*score.shape, score.shape[-1]))
-        for factor, left, right in self.outers:
-            factor = factor if weight is None else factor * weight[..., None, :]
-            hessian += summed_products(left * factor, right)
-        for (a, b), bend in self.bends.items():
-            hessian[..., a, b] += (total := weighted_sum(bend, weight))
+        for factor, left, right in self.outer_products:
+            weighted = factor if weight is None else factor * weight[..., None, :]
+            hessian += summed_products(left * weighted, right)
+        for (a, b), entry in self.curvature.items():
+            total = weighted_sum(entry, weight)
+            hessian[..., a, b] += total
             hessian[..., b, a] += total * (a != b)
         return [score, hessian]
-
-
-def summed_products(left: Floats, right: Floats) -> Floats:
-    """Sum products of arrays (P, ..., rows, n) over rows and sets, to (..., P, P)."""
-    a, b = (np.moveaxis(v.reshape(*v.shape[:-2], -1), 0, -2) for v in (left, right))
-    return linalg.cross(a, b) if a.ndim == 2 else a @ b.swapaxes(-1, -2)
 
 
 class Link:
     """How utilities make a choice. This base class is the logit.
 
-    Its methods take the rule's `params` too, for a link that has shapes of its own.
+    Its methods take the rule's `params` too, for a link that has shapes of its own,
+    and `value` is that of `Utilities`.
     """
 
     def evaluate(
         self, utilities: Utilities, params: Floats, block: Block, order: int
     ) -> Evaluation:
-        """Return the log probability of the reference row, and its derivatives."""
-        value, gradient, bends = utilities
+        """Return ℓ, ∇ℓ and ∇²ℓ of the module's equations."""
+        value, gradient, curvature = utilities
         loglike, p = softmax(with_offset(value, block), block.virtual_reference)
         if gradient is None or not order:
-            return Terms(loglike, np.empty(0), (), {})
-        pull = np.negative(p, out=p)
-        scores = np.einsum("k...jn,...jn->k...n", gradient, pull)
-        mean = scores[..., None, :]
-        outers = Outer(pull, gradient, gradient), Outer(np.ones(1), mean, mean)
-        weighted = {
-            at: np.einsum("...jn,...jn->...n", v, pull) for at, v in bends.items()
+            return FactoredEvaluation(loglike, np.empty(0), (), {})
+        minus_p = np.negative(p, out=p)
+        scores = np.einsum("k...jn,...jn->k...n", gradient, minus_p)
+        score_row = scores[..., None, :]
+        outer_products = (
+            OuterProduct(minus_p, gradient, gradient),  # -Σ p ∇v ∇v'
+            OuterProduct(np.ones(1), score_row, score_row),  # ∇ℓ ∇ℓ'
+        )
+        entries = {  # -Σ p ∇²v
+            pair: np.einsum("...jn,...jn->...n", second, minus_p)
+            for pair, second in curvature.items()
         }
-        return Terms(loglike, scores, outers, weighted)
+        return FactoredEvaluation(loglike, scores, outer_products, entries)
 
     def probabilities(self, value: Floats, params: Floats, block: Block) -> Floats:
-        """Return the probability (..., J, n) of every row."""
-        return probabilities(with_offset(value, block))
+        """Return the probability (..., J, n) of every row, the reference first."""
+        loglike, p = softmax(with_offset(value, block))
+        return np.concatenate([np.exp(loglike)[..., None, :], p], axis=-2)
 
     def logsums(self, value: Floats, params: Floats, block: Block) -> Floats:
         """Return the expected maximum utility (..., n), less the reference row's."""
         return -softmax(with_offset(value, block))[0]
 
 
-def with_offset(value: Floats, block: Block) -> Floats:
-    """Add a block's offset to relative utilities."""
-    return value if block.offset is None else value + block.offset
-
-
-WORKING_CELLS = 500_000
-"""Numbers in the largest temporary of a kernel, unless one set needs more."""
-_HESSIAN_CELLS = 8_000_000
-"""Numbers in the rows of the sets' Hessians that are computed in one pass."""
+# Kernels whose temporaries are much larger than their block run on chunks of its sets.
 
 
 def chunk_slices(n_sets: int, cells_per_set: int) -> list[slice]:
-    """Cut a block's sets into runs that fit in `WORKING_CELLS`."""
+    """Cut a block's sets into chunks that fit in `WORKING_CELLS`; at least one."""
     step = max(WORKING_CELLS // max(cells_per_set, 1), 1)
-    return [slice(at, at + step) for at in range(0, max(n_sets, 1), step)]
+    return [slice(first, first + step) for first in range(0, max(n_sets, 1), step)]
 
 
-def of_piece(values: Floats, sets: slice) -> Floats:
-    """Keep some sets of an array (..., 1 or n)."""
+def take_chunk(values: Floats, sets: slice) -> Floats:
+    """Keep a chunk of an array (..., n). One of shape (..., 1) serves all sets."""
     return values if values.shape[-1] == 1 else values[..., sets]
 
 
-class Piecewise:
-    """An `Evaluation` that holds the temporaries of one run of sets at a time."""
+class ChunkedEvaluation:
+    """An `Evaluation` that holds the temporaries of one chunk of sets at a time.
+
+    Each request therefore evaluates the chunks anew.
+    """
 
     def __init__(
-        self, evaluate: Callable[[slice], Evaluation], runs: list[slice], order: int
+        self, evaluate: Callable[[slice], Evaluation], chunks: list[slice], order: int
     ) -> None:
         self._evaluate = evaluate
-        self._runs = runs
+        self._chunks = chunks
         self._order = order
         self._loglikes: list[Floats] = []
 
-    def _each(self) -> Iterator[tuple[slice, Evaluation]]:
-        """Evaluate every run, and keep the log-likelihoods to spare a pass."""
+    def _evaluations(self) -> Iterator[tuple[slice, Evaluation]]:
+        """Evaluate every chunk, and keep the log-likelihoods to save a pass."""
         loglikes = []
-        for sets in self._runs:
-            found = self._evaluate(sets)
-            loglikes.append(found.loglike)
-            yield sets, found
+        for sets in self._chunks:
+            chunk = self._evaluate(sets)
+            loglikes.append(chunk.loglike)
+            yield sets, chunk
         self._loglikes = loglikes
 
     @cached_property
@@ -226,33 +264,34 @@ class Piecewise:
         """The log probability (..., n) of each set's answer."""
         if not self._loglikes:
             if self._order:
-                _ = self.scores
+                _ = self.scores  # They will be wanted too, and one pass gives both.
             else:
-                self._loglikes = [found.loglike for _, found in self._each()]
+                self._loglikes = [chunk.loglike for _, chunk in self._evaluations()]
         return np.concatenate(self._loglikes, axis=-1)
 
     @cached_property
     def scores(self) -> Floats:
         """Its gradient (P, ..., n)."""
-        return np.concatenate([found.scores for _, found in self._each()], axis=-1)
+        scores = [chunk.scores for _, chunk in self._evaluations()]
+        return np.concatenate(scores, axis=-1)
 
     def hessian_rows(self) -> Iterator[Floats]:
         """Yield each set's Hessian, a row (P, ..., n) at a time."""
-        size = len(self.scores)
-        step = max(_HESSIAN_CELLS // self.scores.size, 1)
-        for first in range(0, size, step):
-            rows = np.empty((min(step, size - first), *self.scores.shape))
-            for sets, found in self._each():
-                wanted = islice(found.hessian_rows(), first, None)
-                for row, values in zip(rows, wanted, strict=False):
+        n_params = len(self.scores)
+        rows_per_pass = max(_HESSIAN_CELLS // self.scores.size, 1)
+        for first in range(0, n_params, rows_per_pass):
+            rows = np.empty((min(rows_per_pass, n_params - first), *self.scores.shape))
+            for sets, chunk in self._evaluations():
+                chunk_rows = islice(chunk.hessian_rows(), first, None)
+                for row, values in zip(rows, chunk_rows, strict=False):
                     row[..., sets] = values
             yield from rows
 
     def totals(self, weight: Floats | None, order: int) -> list[Floats]:
         """Sum over the sets: the score (..., P) and, for order 2, the Hessian."""
         sums: list[Floats] = []
-        for sets, found in self._each():
-            own = None if weight is None else of_piece(weight, sets)
-            part = found.totals(own, order)
-            sums = [a + b for a, b in zip(sums, part, strict=True)] if sums else part
+        for sets, chunk in self._evaluations():
+            chunk_weight = None if weight is None else take_chunk(weight, sets)
+            terms = chunk.totals(chunk_weight, order)
+            sums = [a + b for a, b in zip(sums, terms, strict=True)] if sums else terms
         return sums

@@ -12,8 +12,8 @@ from .wrappers import Scaled
 
 RuleLike: TypeAlias = str | Rule | Mapping[str, Any]
 """A rule, its name, or its `saved_form`."""
-_NAMED: dict[str, type[Rule]] = {"utility": Linear, "regret": Regret}
-_SAVED: dict[str, type[Rule]] = {"regret": Regret, "nests": Nests}
+_RULES_BY_NAME: dict[str, type[Rule]] = {"utility": Linear, "regret": Regret}
+_RULES_BY_SAVED_FORM: dict[str, type[Rule]] = {"regret": Regret, "nests": Nests}
 
 
 def read_rule(rule: RuleLike) -> Rule:
@@ -21,15 +21,15 @@ def read_rule(rule: RuleLike) -> Rule:
     if isinstance(rule, Rule):
         return rule
     if isinstance(rule, str):
-        if rule not in _NAMED:
+        if rule not in _RULES_BY_NAME:
             raise ValueError(
-                f"There is no rule {rule!r}. {suggestion(rule, _NAMED)} For other "
-                "kinds of regret, or for nests, pass a Regret or Nests object."
+                f"There is no rule {rule!r}. {suggestion(rule, _RULES_BY_NAME)} For "
+                "other kinds of regret, or for nests, pass a Regret or Nests object."
             )
-        return _NAMED[rule]()
-    if isinstance(rule, Mapping) and rule.get("rule") in _SAVED:
+        return _RULES_BY_NAME[rule]()
+    if isinstance(rule, Mapping) and rule.get("rule") in _RULES_BY_SAVED_FORM:
         options = dict(rule)
-        return _SAVED[options.pop("rule")](**options)
+        return _RULES_BY_SAVED_FORM[options.pop("rule")](**options)
     hint = " Call the class to get one." if isinstance(rule, type) else ""
     raise TypeError(
         f"A rule is 'utility', 'regret' or an instance of Rule, not {rule!r}.{hint}"

@@ -1,12 +1,66 @@
-"""The nested and the cross-nested logit of given utilities.
+"""The nested and the cross-nested logit of given utilities, and its derivatives.
 
-A *link* joins a row to one of its nests, with a share α. With a = V + log α, a link's
-probability within its nest is q = softmax(a / λ), the nest is worth
-W = λ log Σ exp(a / λ), and nests are chosen by a logit of W. Each row has C adjacent
-links. Rows that stand alone share one more nest, whose λ is one.
+**Probabilities.** A *link* l joins a row j to one of its nests m, with the share α_l;
+a row's shares add up to one. The generating function is
+Σ_m (Σ_l (α_l exp V_j)^(1/λ_m))^λ_m, with l over the links of nest m. That is:
 
-A link involves only its own λ and α, so derivatives are sparse in those, and the work
-on a set grows with its L links plus the M nests, not with their product.
+    a_l = V_j + log α_l
+    W_m = λ_m log Σ_l exp(a_l / λ_m)        the nest's inclusive value
+    q_l = exp((a_l - W_m) / λ_m)            the link's probability within its nest
+    I   = log Σ_m exp W_m                   the logsum
+    Q_m = exp(W_m - I)                      the nest's probability
+
+A row's probability is the sum of q_l Q_m over its links. The links c of the reference
+row (the chosen one) are called *paths*. In the nested logit there is one, with α = 1.
+
+    h_c = log q_c + W_m - I,      ℓ = log Σ_c exp h_c,      w_c = exp(h_c - ℓ)     (1)
+
+Wherever m or λ stands beside a link or a path, it is that of its nest.
+
+**Score.** ∇ is the gradient in all parameters. Let e_m = ∇λ_m, a unit vector, or zero
+if the nest has no λ. As ∂W_m/∂a_l = q_l and ∂W_m/∂λ_m = -Σ_l q_l log q_l,
+
+    g_l = ∇a_l - (log q_l) e_m,      ∇W_m = Σ_l q_l g_l,      d_l = g_l - ∇W_m     (2)
+
+Differentiating λ log q_l = a_l - W_m gives λ ∇log q_l + (log q_l) e_m = ∇a_l - ∇W_m, so
+
+    s_l  = ∇log q_l = d_l / λ                                                      (3)
+    ∇h_c = s_c + ∇W_m - ∇I,      ∇I = Σ_m Q_m ∇W_m,      ∇ℓ = Σ_c w_c ∇h_c         (4)
+
+**Hessian.** The derivative of g_l is ∇²a_l - e_m s_l', that of q_l is q_l s_l', and
+Σ_l q_l s_l = 0 within a nest. Differentiating (2), λ s_l = g_l - ∇W_m and (4) gives
+
+    ∇²W_m     = Σ_l q_l (∇²a_l + d_l d_l' / λ)
+    ∇²log q_l = (∇²a_l - ∇²W_m - s_l e_m' - e_m s_l') / λ
+    ∇²I       = Σ_m Q_m (∇²W_m + (∇W_m - ∇I)(∇W_m - ∇I)')
+    ∇²ℓ       = Σ_c w_c (∇²log q_c + ∇²W_m - ∇²I + (∇h_c - ∇ℓ)(∇h_c - ∇ℓ)')
+
+Put the first three into the last. With t_m the sum of w_c over the paths in nest m,
+the coefficient of ∇²W_m is u_m, and that of ∇²a_l is f_l:
+
+    u_m = t_m - Q_m - t_m / λ_m,      f_l = u_m q_l, plus w_l / λ if l is a path   (5)
+
+A share is linear in the parameters, so ∇²a_l = ∇²V_j - k_l k_l' with k_l = ∇log α_l.
+
+Lastly, d_l involves the α of every row in its nest, through k̄_m = Σ_l q_l k_l. The
+code stores D_l = d_l + k̄_m instead, which involves only the link's own. As
+Σ_l q_l d_l = 0, Σ_l q_l d_l d_l' = Σ_l q_l D_l D_l' - k̄_m k̄_m'. Altogether,
+
+    ∇²ℓ =   Σ_l (u_m q_l / λ) D_l D_l'                                            (6a)
+          - Σ_m Q_m (∇W_m - ∇I)(∇W_m - ∇I)'                                       (6b)
+          - Σ_c (w_c / λ) (s_c e_m' + e_m s_c')                                   (6c)
+          + Σ_c w_c (∇h_c - ∇ℓ)(∇h_c - ∇ℓ)'                                       (6d)
+          - Σ_l f_l k_l k_l'                                                      (6e)
+          - Σ_m (u_m / λ_m) k̄_m k̄_m'                                              (6f)
+          + Σ_l f_l ∇²V_j                                                         (6g)
+
+(6d) to (6f) vanish unless the model is cross-nested, and (6g) if utility is linear.
+
+**Layout.** There are P parameters, M nests and n sets of J rows, and ``...`` stands
+for any axes of classes or draws. Every row has C adjacent links, padded if it is in
+fewer nests. So a set has L = J × C links, of which the first C are the paths. Rows
+that stand alone share one more nest, whose λ is one. Gradients are sparse in λ and α
+(`_SparseVectors`), so the work on a set grows with L + M, and not with L × M.
 """
 
 import math
@@ -20,226 +74,29 @@ import numpy as np
 from .._data.blocks import Block, with_reference
 from .._typing import Array, Floats, Ints, Mask
 from .evaluation import (
+    ChunkedEvaluation,
     Evaluation,
+    FactoredEvaluation,
     Link,
-    Outer,
-    Piecewise,
-    Terms,
+    OuterProduct,
+    SecondDerivatives,
     Utilities,
     chunk_slices,
-    of_piece,
     summed_products,
+    take_chunk,
     with_offset,
 )
 
-
-def flat_bins(shape: tuple[int, ...], bins: Ints, size: int) -> Ints:
-    """Locate each element of an array (..., R, n) in one of shape (..., size, n)."""
-    *lead, _, n = shape
-    first = np.arange(math.prod(lead))[:, None, None] * (size * n)
-    return (first + (bins * n + np.arange(n))).ravel()
-
-
-def binned(values: Floats, bins: Ints, size: int) -> Floats:
-    """Sum values (..., R, n) by their bins (R, 1 or n), to (..., size, n)."""
-    shape = (*values.shape[:-2], size, values.shape[-1])
-    at = flat_bins(values.shape, bins, size)
-    return np.bincount(at, values.ravel(), math.prod(shape)).reshape(shape)
-
-
-def binned_slots(values: Floats, bins: Ints, size: int) -> Floats:
-    """Do `binned` over all slots, for values (S, ..., R, n) and bins (S, R, 1 or n)."""
-    rows = np.moveaxis(values, 0, -3).reshape(*values.shape[1:-2], -1, values.shape[-1])
-    return binned(rows, bins.reshape(-1, bins.shape[-1]), size)
-
-
-def _binned_total(values: Floats, bins: Ints, size: int) -> Floats:
-    """Do `binned` and sum over the sets, to (..., size)."""
-    if bins.shape[-1] == 1:
-        return binned(values.sum(axis=-1, keepdims=True), bins, size)[..., 0]
-    rows = values.reshape(*values.shape[:-2], -1, 1)
-    return binned(rows, bins.reshape(-1, 1), size)[..., 0]
-
-
-class SparseVectors(NamedTuple):
-    """A vector over the parameters for each of R rows in n sets.
-
-    Attributes
-    ----------
-    common : ndarray of int, shape (Q,)
-        The parameters that every row involves.
-    dense : ndarray, shape (Q, ..., R, n)
-        The entries for those.
-    values, positions : ndarray, shapes (S, ..., R, n) and (S, R, 1 or n)
-        S slots for other entries, and their parameters. An empty slot holds zero.
-    """
-
-    common: Ints
-    dense: Floats
-    values: Floats
-    positions: Ints
-
-    def first_rows(self, count: int) -> "SparseVectors":
-        """Keep the first rows of every set."""
-        return SparseVectors(
-            self.common,
-            self.dense[..., :count, :],
-            self.values[..., :count, :],
-            self.positions[:, :count],
-        )
-
-    def without_slots(self, size: int) -> "SparseVectors":
-        """Store all entries densely, which is faster if few parameters are sparse."""
-        dense = np.empty((size, *self.values.shape[1:]))
-        for parameter in range(size):
-            dense[parameter] = self.entry(parameter)
-        no_slots = self.values[:0], self.positions[:0]
-        return SparseVectors(np.arange(size), dense, *no_slots)
-
-    def filled(self, size: int) -> Floats:
-        """Return the whole vectors (size, ..., R, n)."""
-        if len(self.common) == size:
-            return self.dense
-        n_rows, n = self.values.shape[-2:]
-        bins = self.positions * n_rows + np.arange(n_rows)[:, None]
-        sums = binned_slots(self.values, bins, size * n_rows)
-        out = np.moveaxis(sums.reshape(*sums.shape[:-2], size, n_rows, n), -3, 0)
-        out[self.common] += self.dense
-        return out
-
-    def entry(self, parameter: int) -> Floats:
-        """Return one entry (..., R, n) of every vector."""
-        if len(found := np.flatnonzero(self.common == parameter)):
-            return self.dense[found[0]]
-        pairs = zip(self.values, self.positions, strict=True)
-        return reduce(np.add, (values * (at == parameter) for values, at in pairs))
-
-    def summed(self, factor: Floats, size: int) -> Floats:
-        """Sum factor × vector over the rows, to (size, ..., n)."""
-        common = np.einsum("k...jn,...jn->k...n", self.dense, factor)
-        if len(self.common) == size:
-            return common
-        sums = binned_slots(self.values * factor, self.positions, size)
-        out = np.moveaxis(sums, -2, 0)
-        out[self.common] += common
-        return out
-
-    def add_squares(self, factor: Floats, hessian: Floats) -> None:
-        """Add factor × vector × vector' of all rows and sets to (..., P, P)."""
-        size, common = hessian.shape[-1], self.common
-        if len(common):
-            squares = summed_products(self.dense * factor, self.dense)
-            hessian[..., common[:, None], common] += squares
-        for values, at in zip(self.values * factor, self.positions, strict=True):
-            if len(common):
-                mixed = np.moveaxis(_binned_total(self.dense * values, at, size), 0, -2)
-                hessian[..., common, :] += mixed
-                hessian[..., :, common] += mixed.swapaxes(-1, -2)
-            products = np.moveaxis(self.values * values, 0, -3)
-            products = products.reshape(*values.shape[:-2], -1, values.shape[-1])
-            cells = (at * size + self.positions).reshape(-1, at.shape[-1])
-            hessian += _binned_total(products, cells, size**2).reshape(hessian.shape)
-
-
-@dataclass(frozen=True)
-class SparseTerms(Terms):
-    """`Terms` whose Hessian also has the sums of factor × vector × vector'."""
-
-    squares: Sequence[tuple[Floats, SparseVectors]]
-
-    def hessian_rows(self) -> Iterator[Floats]:
-        """Yield each set's Hessian, a row (P, ..., n) at a time."""
-        for a, row in enumerate(super().hessian_rows()):
-            for factor, vectors in self.squares:
-                row += vectors.summed(factor * vectors.entry(a), len(row))
-            yield row
-
-    def totals(self, weight: Floats | None, order: int) -> list[Floats]:
-        """Sum over the sets: the score (..., P) and, for order 2, the Hessian."""
-        out = super().totals(weight, order)
-        if order == 2:
-            each = 1.0 if weight is None else weight[..., None, :]
-            for factor, vectors in self.squares:
-                vectors.add_squares(factor * each, out[1])
-        return out
-
-
-_LEAST_SHARE, _NOTHING = 1e-9, -1e30
+_LEAST_SHARE = 1e-9
+"""A smaller α is raised to this, so that log α and 1/α stay finite on the bound."""
+_SHARE_ROUNDING = 1e-12
+"""A last share that is negative by no more than this is taken for zero."""
+_LOG_ZERO = -1e30
+"""Stands for minus infinity, whose differences would be NaN."""
 _FEW_NESTS = 4
 """Up to so many, a pass over the links for each nest is faster than indexing."""
 _FEW_PARAMETERS = 4
 """Up to so many λ and α, dense derivatives are faster than sparse ones."""
-
-
-class _Membership:
-    """Moves arrays between links (..., L, n) and nests (..., M, n)."""
-
-    def __init__(self, nests: Ints, n_nests: int) -> None:
-        self.nests = nests
-        self._size = n_nests
-        self._masks = None
-        if n_nests <= _FEW_NESTS:
-            self._masks = (nests == np.arange(n_nests)[:, None, None]) * 1.0
-
-    def by_link(self, values: Floats, n_links: int | None = None) -> Floats:
-        """Give each link, or each of the first `n_links`, its nest's value."""
-        n = self.nests.shape[1]
-        at = self.nests[:n_links] * n + np.arange(n)
-        return values.reshape(*values.shape[:-2], self._size * n).take(at, axis=-1)
-
-    def sum(self, values: Floats) -> Floats:
-        """Sum over each nest's links; `values` may hold only the first links."""
-        n_links = values.shape[-2]
-        if self._masks is None:
-            return binned(values, self.nests[:n_links], self._size)
-        return np.einsum("...ln,mln->...mn", values, self._masks[:, :n_links])
-
-    def max(self, values: Floats) -> Floats:
-        """Find the largest among each nest's links."""
-        if self._masks is not None:
-            tops = [np.where(m, values, _NOTHING).max(axis=-2) for m in self._masks > 0]
-            return np.stack(tops, axis=-2)
-        out = np.full((*values.shape[:-2], self._size, values.shape[-1]), _NOTHING)
-        at = flat_bins(values.shape, self.nests, self._size)
-        np.maximum.at(out.reshape(-1), at, values.ravel())
-        return out
-
-
-class _State(NamedTuple):
-    """Arrays by link (..., L, n) and by nest (..., M, n).
-
-    `real` is false for the links that only pad a row to C.
-    """
-
-    alternatives: Ints
-    membership: _Membership
-    real: Mask
-    share: Floats | None
-    nest_lambda: Floats
-    link_lambda: Floats
-    log_within: Floats
-    within: Floats
-    log_nest: Floats
-    logsum: Floats
-
-
-def _log_softmax(values: Floats) -> tuple[Floats, Floats]:
-    top = values.max(axis=-2, keepdims=True)
-    total = top + np.log(np.exp(values - top).sum(axis=-2, keepdims=True))
-    return values - total, total[..., 0, :]
-
-
-def _per_link(table: Array, alternatives: Ints) -> Array:
-    """Turn (..., A, C) into (..., L, n)."""
-    found = np.moveaxis(table.take(alternatives, axis=-2), -1, -2)
-    return found.reshape(*table.shape[:-2], -1, found.shape[-1])
-
-
-def _gathered(params: Floats, positions: Ints, n: int) -> Floats:
-    """Pick from (P, ..., 1 or n) by positions (R, 1 or n), to (..., R, n)."""
-    by_row = np.moveaxis(params, 0, -2)
-    whole = np.broadcast_to(by_row, (*by_row.shape[:-1], n))
-    return whole[..., positions, np.arange(n)]
 
 
 @dataclass(frozen=True)
@@ -247,7 +104,7 @@ class NestLink(Link):
     """The structure of the nests, for A alternatives and M nests.
 
     The last alternative stands for any that the model has not heard of, and the last
-    nest holds those that stand alone.
+    nest holds those that stand alone. A *position* is an index into the parameters.
 
     Attributes
     ----------
@@ -267,62 +124,105 @@ class NestLink(Link):
     alphas: Ints
     labels: Sequence[Hashable]
 
+    def probabilities(self, value: Floats, params: Floats, block: Block) -> Floats:
+        """Return the probability (..., J, n) of every row: Σ q_l Q_m over its links."""
+
+        def by_row(state: _NestState) -> Floats:
+            links = state.q * state.membership.by_link(np.exp(state.log_nest))
+            shape = (*links.shape[:-2], len(block.rows), -1, links.shape[-1])
+            return links.reshape(shape).sum(axis=-2)
+
+        return self._predict_by_chunk(by_row, value, params, block)
+
+    def logsums(self, value: Floats, params: Floats, block: Block) -> Floats:
+        """Return the logsum I (..., n), less the reference row's utility."""
+        return self._predict_by_chunk(lambda state: state.logsum, value, params, block)
+
+    def evaluate(
+        self, utilities: Utilities, params: Floats, block: Block, order: int
+    ) -> Evaluation:
+        """Return the log probability of the reference row, and its derivatives."""
+        value, gradient, curvature = utilities
+        if not order:
+            gradient = None
+        # The parameters of V are common to all links; each λ and α belongs to a few.
+        is_sparse = np.zeros(len(params) + 1, dtype=bool)  # The last takes every -1.
+        is_sparse[self.lambdas] = True
+        is_sparse[self.alphas] = True
+        n_in_gradient = 0 if gradient is None else len(gradient)
+        common = np.flatnonzero(~is_sparse[:n_in_gradient])
+
+        def evaluate_chunk(sets: slice) -> Evaluation:
+            chunk = Utilities(
+                value[..., sets],
+                None if gradient is None else gradient[..., sets][common],
+                {pair: second[..., sets] for pair, second in curvature.items()},
+            )
+            return self._evaluate_sets(
+                chunk, common, take_chunk(params, sets), block.take(sets), order
+            )
+
+        chunks = self._chunks(value, len(params), len(common))
+        if len(chunks) == 1:
+            return evaluate_chunk(chunks[0])
+        return ChunkedEvaluation(evaluate_chunk, chunks, order)
+
+    def _chunks(self, value: Floats, n_params: int, n_common: int) -> list[slice]:
+        """Cut the sets so that the gradients of links, nests and paths stay small."""
+        *lead, n_others, n = value.shape
+        n_paths = self.nests.shape[1]
+        n_links = (n_others + 1) * n_paths
+        link_cells = n_links * (n_common + n_paths)
+        nest_cells = len(self.lambdas) * (n_common + 1 + len(self._nest_slots[0]))
+        path_cells = n_paths * n_params
+        return chunk_slices(n, math.prod(lead) * (link_cells + nest_cells + path_cells))
+
+    def _predict_by_chunk(
+        self,
+        function: "Callable[[_NestState], Floats]",
+        value: Floats,
+        params: Floats,
+        block: Block,
+    ) -> Floats:
+        """Apply a function to the state of each chunk, and join its results."""
+        results = [
+            function(self._state(value[..., s], take_chunk(params, s), block.take(s)))
+            for s in self._chunks(value, 0, 0)
+        ]
+        return np.concatenate(results, axis=-1)
+
+    # The shares α.
+
     @cached_property
-    def _signs(self) -> Floats:
-        """The derivative (C - 1, A, C) of each link's share by its alternative's α."""
-        present = (self.alphas >= 0).T
+    def _share_signs(self) -> Floats:
+        """The derivative (C - 1, A, C) of a link's share by its alternative's i-th α.
+
+        It is 1 for link i, -1 for the alternative's last link, and else 0.
+        """
+        has_alpha = (self.alphas >= 0).T
         link = np.arange(self.nests.shape[1])
-        own = link == link[:-1, None, None]
-        last = link == present.sum(axis=0)[:, None]
-        return present[..., None] * (own * 1.0 - last)
+        is_its_link = link == link[:-1, None, None]
+        is_last_link = link == has_alpha.sum(axis=0)[:, None]
+        return has_alpha[..., None] * (is_its_link * 1.0 - is_last_link)
 
     @cached_property
-    def _supports(self) -> tuple[Ints, Ints]:
-        """The α (S, M) that move each nest, and each link's slots (C - 1, A, C)."""
-        moving: list[list[int]] = [[] for _ in self.lambdas]
-        slots = np.zeros(self._signs.shape, dtype=int)
-        for which, alternative, link in np.argwhere(self._signs):
-            own = moving[self.nests[alternative, link]]
-            slots[which, alternative, link] = len(own)
-            own.append(self.alphas[alternative, which])
-        supports = np.zeros((max(map(len, moving)), len(moving)), dtype=int)
-        for nest, own in enumerate(moving):
-            supports[: len(own), nest] = own
-        return supports, slots
+    def _nest_slots(self) -> tuple[Ints, Ints]:
+        """The layout of k̄_m, which has a slot for each α that moves a link of m.
 
-    def _state(self, value: Floats, params: Floats, block: Block) -> _State:
-        alternatives = block.positions_among(self.labels)
-        n, n_nests = len(block.sets), len(self.lambdas)
-        nests = _per_link(self.nests, alternatives)
-        real = nests >= 0
-        membership = _Membership(np.where(real, nests, n_nests - 1), n_nests)
-        a = with_reference(with_offset(value, block))
-        share = None
-        if self.alphas.size:
-            share = self._shares(params, alternatives)
-            a = a.repeat(self.nests.shape[1], axis=-2) + np.log(share)
-            a = np.where(real, a, _NOTHING)
-        at = self.lambdas[:, None]
-        nest_lambda = np.where(at >= 0, _gathered(params, at, n), 1.0)
-        link_lambda = membership.by_link(nest_lambda)
-        top = membership.max(a)
-        u = (a - membership.by_link(top)) / link_lambda
-        total = np.log(np.maximum(membership.sum(np.exp(u)), 1.0))
-        log_within = (u - membership.by_link(total)) * real
-        within = np.exp(log_within) * real
-        log_nest, logsum = _log_softmax(top + nest_lambda * total)
-        return _State(
-            alternatives,
-            membership,
-            real,
-            share,
-            nest_lambda,
-            link_lambda,
-            log_within,
-            within,
-            log_nest,
-            logsum,
-        )
+        It is the position (S, M) of the α in each slot, and the slot (C - 1, A, C) to
+        which each entry of `_share_signs` contributes.
+        """
+        alphas_by_nest: list[list[int]] = [[] for _ in self.lambdas]
+        slots = np.zeros(self._share_signs.shape, dtype=int)
+        for i, alternative, link in np.argwhere(self._share_signs):
+            alphas = alphas_by_nest[self.nests[alternative, link]]
+            slots[i, alternative, link] = len(alphas)
+            alphas.append(self.alphas[alternative, i])
+        n_slots = max(map(len, alphas_by_nest))
+        positions = np.zeros((n_slots, len(alphas_by_nest)), dtype=int)
+        for nest, alphas in enumerate(alphas_by_nest):
+            positions[: len(alphas), nest] = alphas
+        return positions, slots
 
     def _link_alphas(self, alternatives: Ints) -> Ints:
         """Return the positions (C - 1, L, n) of the α of each link's alternative."""
@@ -330,188 +230,472 @@ class NestLink(Link):
         return by_row.repeat(self.nests.shape[1], axis=1)
 
     def _shares(self, params: Floats, alternatives: Ints) -> Floats:
-        """Return each link's α; NaN where the others leave it less than nothing."""
-        share = 1.0 - _per_link(self._signs.clip(0).sum(axis=0), alternatives)
-        signs = _per_link(self._signs, alternatives)
-        for sign, at in zip(signs, self._link_alphas(alternatives), strict=True):
-            share = share + sign * _gathered(params, at, alternatives.shape[1])
-        return np.where(share < -1e-12, np.nan, np.maximum(share, _LEAST_SHARE))
+        """Return each link's α (..., L, n); NaN where the others exceed one."""
+        # A share starts at 0 if it is a parameter, and at 1 if it is what those leave.
+        is_parameter = self._share_signs.clip(0).sum(axis=0)
+        share = 1.0 - _per_link(is_parameter, alternatives)
+        signs = _per_link(self._share_signs, alternatives)
+        for sign, positions in zip(signs, self._link_alphas(alternatives), strict=True):
+            share = share + sign * _gather(params, positions, alternatives.shape[1])
+        impossible = share < -_SHARE_ROUNDING
+        return np.where(impossible, np.nan, np.maximum(share, _LEAST_SHARE))
 
-    def _runs(self, value: Floats, n_params: int, n_common: int) -> list[slice]:
-        """Cut the sets so that the derivatives, of so many parameters, stay small."""
-        *lead, others, n = value.shape
-        c = self.nests.shape[1]
-        by_link = (others + 1) * c * (n_common + c)
-        by_nest = len(self.lambdas) * (n_common + 1 + len(self._supports[0]))
-        cells = int(np.prod(lead)) * (by_link + by_nest + n_params * c)
-        return chunk_slices(n, cells)
+    # The equations.
 
-    def _predicted(
-        self,
-        function: Callable[[_State], Floats],
-        value: Floats,
-        params: Floats,
-        block: Block,
-    ) -> Floats:
-        parts = [
-            function(self._state(value[..., s], of_piece(params, s), block.take(s)))
-            for s in self._runs(value, 0, 0)
-        ]
-        return np.concatenate(parts, axis=-1)
+    def _state(self, value: Floats, params: Floats, block: Block) -> "_NestState":
+        """Compute q, Q and I from the relative utilities (..., J - 1, n)."""
+        alternatives = block.positions_among(self.labels)
+        n_nests = len(self.lambdas)
+        nests = _per_link(self.nests, alternatives)
+        is_real = nests >= 0
+        membership = _Membership(np.where(is_real, nests, n_nests - 1), n_nests)
 
-    def probabilities(self, value: Floats, params: Floats, block: Block) -> Floats:
-        """Add up each row's links."""
-
-        def by_row(state: _State) -> Floats:
-            links = state.within * state.membership.by_link(np.exp(state.log_nest))
-            shape = (*links.shape[:-2], len(block.rows), -1, links.shape[-1])
-            return links.reshape(shape).sum(axis=-2)
-
-        return self._predicted(by_row, value, params, block)
-
-    def logsums(self, value: Floats, params: Floats, block: Block) -> Floats:
-        """Return the logsum over the nests."""
-        return self._predicted(lambda state: state.logsum, value, params, block)
-
-    def evaluate(
-        self, utilities: Utilities, params: Floats, block: Block, order: int
-    ) -> Evaluation:
-        """Return the log probability of the reference row, and its derivatives."""
-        value, gradient, bends = utilities
-        if not order:
-            gradient = None
-        n_slopes = 0 if gradient is None else len(gradient)
-        own = np.zeros(len(params) + 1, dtype=bool)  # The last takes every -1.
-        own[self.lambdas] = own[self.alphas] = True
-        common = np.flatnonzero(~own[:n_slopes])
-
-        def of(sets: slice) -> Evaluation:
-            some = Utilities(
-                value[..., sets],
-                None if gradient is None else gradient[..., sets][common],
-                {pair: bend[..., sets] for pair, bend in bends.items()},
-            )
-            return self._terms(
-                some, common, of_piece(params, sets), block.take(sets), order
-            )
-
-        runs = self._runs(value, len(params), len(common))
-        return of(runs[0]) if len(runs) == 1 else Piecewise(of, runs, order)
-
-    def _slopes(
-        self, state: _State, gradient: Floats, common: Ints
-    ) -> tuple[SparseVectors, SparseVectors]:
-        """Return the slopes of the links and those of the nests' W.
-
-        With -log q in λ's place, W's slope is the mean of its links'. Those are
-        returned less that mean, except in α, where they would no longer be sparse.
-        The first slot is that of λ.
-        """
-        membership, within = state.membership, state.within
-        dense = with_reference(gradient)
+        a = with_reference(with_offset(value, block))
+        share = None
         if self.alphas.size:
-            dense = dense.repeat(self.nests.shape[1], axis=-2)
-        nest_dense = membership.sum(dense * within)
-        link_dense = dense - membership.by_link(nest_dense)
-        has_lambda = self.lambdas >= 0
-        surprise = -state.log_within * has_lambda[membership.nests]
-        entropy = membership.sum(surprise * within)
-        link_values = (surprise - membership.by_link(entropy))[None]
-        nest_values = entropy[None]
-        lambda_at = np.maximum(self.lambdas, 0)
-        link_at = lambda_at[membership.nests][None]
-        nest_at = lambda_at[None]
-        if state.share is not None:
-            supports, slots = self._supports
-            signs = _per_link(self._signs, state.alternatives)
-            moved = np.array([sign / state.share for sign in signs])
-            bins = _per_link(slots, state.alternatives) * len(lambda_at)
-            sums = binned_slots(moved * within, bins + membership.nests, supports.size)
-            sums = sums.reshape(*sums.shape[:-2], *supports.shape, -1)
-            link_values = np.concatenate([link_values, moved])
-            nest_values = np.concatenate([nest_values, np.moveaxis(sums, -3, 0)])
-            link_at = np.concatenate([link_at, self._link_alphas(state.alternatives)])
-            nest_at = np.concatenate([nest_at, supports])
-        return (
-            SparseVectors(common, link_dense, link_values, link_at),
-            SparseVectors(common, nest_dense, nest_values, nest_at[..., None]),
+            share = self._shares(params, alternatives)
+            a = a.repeat(self.nests.shape[1], axis=-2) + np.log(share)
+            a = np.where(is_real, a, _LOG_ZERO)
+        positions = self.lambdas[:, None]
+        nest_lambda = _gather(params, positions, len(block.sets))
+        nest_lambda = np.where(positions >= 0, nest_lambda, 1.0)
+        link_lambda = membership.by_link(nest_lambda)
+
+        # Shift each nest by its largest a. Its sum is then at least one, unless the set
+        # offers none of its rows; such a nest gets W = _LOG_ZERO.
+        shift = membership.max(a)
+        scaled = (a - membership.by_link(shift)) / link_lambda
+        log_total = np.log(np.maximum(membership.sum(np.exp(scaled)), 1.0))
+        log_q = (scaled - membership.by_link(log_total)) * is_real
+        inclusive_value = shift + nest_lambda * log_total
+        log_nest, logsum = _log_softmax(inclusive_value)
+        return _NestState(
+            alternatives=alternatives,
+            membership=membership,
+            is_real=is_real,
+            share=share,
+            nest_lambda=nest_lambda,
+            link_lambda=link_lambda,
+            log_q=log_q,
+            q=np.exp(log_q) * is_real,
+            log_nest=log_nest,
+            logsum=logsum,
         )
 
-    def _terms(
+    def _gradients(
+        self, state: "_NestState", utility_gradient: Floats, common: Ints
+    ) -> "_Gradients":
+        """Compute (2), given the gradient of V in the `common` parameters."""
+        membership = state.membership
+
+        # In the parameters of V, g is ∇V.
+        g = with_reference(utility_gradient)
+        if self.alphas.size:
+            g = g.repeat(self.nests.shape[1], axis=-2)
+        nest_dense = membership.sum(g * state.q)
+        link_dense = g - membership.by_link(nest_dense)
+
+        # In λ, which has the first slot, g is -log q. Its mean is the nest's entropy.
+        has_lambda = self.lambdas >= 0
+        g = -state.log_q * has_lambda[membership.nests]
+        entropy = membership.sum(g * state.q)
+        lambda_positions = np.maximum(self.lambdas, 0)
+        links = _SparseVectors(
+            common,
+            link_dense,
+            (g - membership.by_link(entropy))[None],
+            lambda_positions[membership.nests][None],
+        )
+        nests = _SparseVectors(
+            common, nest_dense, entropy[None], lambda_positions[None, :, None]
+        )
+        if state.share is None:
+            return _Gradients(links, nests, None, None)
+
+        # In α, g is k and its mean is k̄. D keeps k as it is.
+        signs = _per_link(self._share_signs, state.alternatives)
+        k = np.array([sign / state.share for sign in signs])
+        positions, slots = self._nest_slots
+        bins = _per_link(slots, state.alternatives) * len(self.lambdas)
+        k_bar = _binned_slots(k * state.q, bins + membership.nests, positions.size)
+        k_bar = k_bar.reshape(*k_bar.shape[:-2], *positions.shape, -1)  # (..., S, M, n)
+        links = links.with_slots(k, self._link_alphas(state.alternatives))
+        nests = nests.with_slots(np.moveaxis(k_bar, -3, 0), positions[..., None])
+        return _Gradients(links, nests, links.later_slots(), nests.later_slots())
+
+    def _evaluate_sets(
         self,
         utilities: Utilities,
         common: Ints,
         params: Floats,
         block: Block,
         order: int,
-    ) -> Terms:
-        """Evaluate some sets. A *path* is one of the C links of the reference row."""
+    ) -> FactoredEvaluation:
+        """Compute ℓ, ∇ℓ and ∇²ℓ; utility's gradient is in the `common` parameters."""
         state = self._state(utilities.value, params, block)
-        membership, c, size = state.membership, self.nests.shape[1], len(params)
-        paths = state.log_within[..., :c, :] + membership.by_link(state.log_nest, c)
-        log_path, loglike = _log_softmax(np.where(state.real[:c], paths, _NOTHING))
+        membership = state.membership
+        n_paths = self.nests.shape[1]
+        n_params = len(params)
+
+        # (1)
+        h = state.log_q[..., :n_paths, :] + membership.by_link(state.log_nest, n_paths)
+        log_w, loglike = _log_softmax(np.where(state.is_real[:n_paths], h, _LOG_ZERO))
         if utilities.gradient is None:
-            return Terms(loglike, np.empty(0), (), {})
+            return FactoredEvaluation(loglike, np.empty(0), (), {})
 
-        links, nests = self._slopes(state, utilities.gradient, common)
-        in_alphas = [_in_alphas(links), _in_alphas(nests)] if self.alphas.size else []
-        if few := size - len(common) <= _FEW_PARAMETERS:
-            links = links.without_slots(size)
-            nests = nests.without_slots(size)
-            in_alphas = [vectors.without_slots(size) for vectors in in_alphas]
-        path = np.exp(log_path)
-        nest = np.exp(state.log_nest)
-        path_lambda = state.link_lambda[..., :c, :]
+        # (2)
+        gradients = self._gradients(state, utilities.gradient, common)
+        all_dense = n_params - len(common) <= _FEW_PARAMETERS
+        if all_dense:
+            gradients = gradients.without_slots(n_params)
 
-        def of_paths(by_nest: SparseVectors) -> Floats:
-            return SparseVectors(
-                by_nest.common,
-                membership.by_link(by_nest.dense, c),
-                membership.by_link(by_nest.values, c),
-                by_nest.positions[:, membership.nests[:c], 0],
-            ).filled(size)
+        # (3), for the paths only, with d = D - k̄.
+        d = gradients.links.first_rows(n_paths).to_array(n_params)
+        if gradients.k_bar is not None:
+            d = d - membership.by_path(gradients.k_bar, n_paths).to_array(n_params)
+        s = d / state.link_lambda[..., :n_paths, :]
 
-        # A path's log probability is (a - W) / λ + W - logsum.
-        step = links.first_rows(c).filled(size)
-        if in_alphas:
-            step = step - of_paths(in_alphas[1])
-        step = step / path_lambda
-        mean = nests.summed(nest, size)[..., None, :]
-        by_path = step + of_paths(nests) - mean
-        scores = np.einsum("k...cn,...cn->k...n", by_path, path)
+        # (4)
+        w = np.exp(log_w)
+        nest_probability = np.exp(state.log_nest)
+        grad_logsum = gradients.nests.summed(nest_probability, n_params)[..., None, :]
+        grad_nest = membership.by_path(gradients.nests, n_paths).to_array(n_params)
+        grad_h = s + grad_nest - grad_logsum
+        scores = np.einsum("k...cn,...cn->k...n", grad_h, w)
         if order == 1:
-            return Terms(loglike, scores, (), {})
+            return FactoredEvaluation(loglike, scores, (), {})
 
-        # The log-likelihood's slope in a link's a is `pull`, plus `direct` on a path.
-        taken = membership.sum(path)
-        nest_pull = taken - nest - taken / state.nest_lambda
-        pull = state.within * membership.by_link(nest_pull)
-        direct = path / path_lambda
-        marks = np.equal.outer(np.arange(size), self.lambdas[membership.nests[:c]])
-        marks = np.expand_dims(marks, tuple(range(1, step.ndim - 2))) + 0 * step
-        # The covariance of the nests' slopes is centred where they are dense.
-        centred = nests._replace(dense=nests.dense - mean[nests.common])
-        squares = [(pull / state.link_lambda, links), (-nest, centred)]
-        outers = [Outer(-direct, step, marks), Outer(-direct, marks, step)]
-        if in_alphas:
-            pull[..., :c, :] += direct
-            by_path -= scores[..., None, :]
-            outers.append(Outer(path, by_path, by_path))
-            squares.append((-pull, in_alphas[0]))
-            squares.append((-nest_pull / state.nest_lambda, in_alphas[1]))
-        bends = {
-            pair: (bend.repeat(c, axis=-2) * pull[..., c:, :]).sum(axis=-2)
-            for pair, bend in utilities.bends.items()
+        first = _ScoreTerms(w, nest_probability, s, grad_logsum, grad_h, scores)
+        products, squares, entries = self._hessian_terms(
+            state, gradients, first, utilities.curvature
+        )
+        if all_dense:
+            products += [OuterProduct(f, v.dense, v.dense) for f, v in squares]
+            return FactoredEvaluation(loglike, scores, products, entries)
+        # `squares` has (6b) with ∇W centred in the dense parameters only. If r is the
+        # rest of ∇I, the Q-weighted mean of those vectors is r, so r r' completes it.
+        rest = grad_logsum
+        rest[common] = 0
+        products.append(OuterProduct(np.ones(1), rest, rest))
+        return _SparseEvaluation(loglike, scores, products, entries, squares)
+
+    def _hessian_terms(
+        self,
+        state: "_NestState",
+        gradients: "_Gradients",
+        first: "_ScoreTerms",
+        utility_curvature: SecondDerivatives,
+    ) -> "tuple[list[OuterProduct], list[_Square], SecondDerivatives]":
+        """Return (6) as dense outer products, sparse squares and single entries."""
+        membership = state.membership
+        n_paths = self.nests.shape[1]
+        s = first.s
+
+        # (5)
+        t = membership.sum(first.w)
+        u = t - first.nest_probability - t / state.nest_lambda
+        uq = state.q * membership.by_link(u)
+        w_over_lambda = first.w / state.link_lambda[..., :n_paths, :]
+
+        # (6a) and (6b). Centring the sparse entries of ∇W would fill them in.
+        nests = gradients.nests
+        centred = nests._replace(dense=nests.dense - first.grad_logsum[nests.common])
+        squares = [
+            (uq / state.link_lambda, gradients.links),
+            (-first.nest_probability, centred),
+        ]
+
+        # (6c). Adding 0 × s gives e the shape of s.
+        path_lambdas = self.lambdas[membership.nests[:n_paths]]
+        e = np.equal.outer(np.arange(len(s)), path_lambdas)
+        e = np.expand_dims(e, tuple(range(1, s.ndim - 2))) + 0 * s
+        products = [
+            OuterProduct(-w_over_lambda, s, e),
+            OuterProduct(-w_over_lambda, e, s),
+        ]
+
+        f = uq  # Changed in place, as u q is not needed again.
+        f[..., :n_paths, :] += w_over_lambda
+        if gradients.k is not None and gradients.k_bar is not None:
+            deviation = first.grad_h
+            deviation -= first.scores[..., None, :]
+            products.append(OuterProduct(first.w, deviation, deviation))  # (6d)
+            squares.append((-f, gradients.k))  # (6e)
+            squares.append((-u / state.nest_lambda, gradients.k_bar))  # (6f)
+
+        # (6g). The reference row's V is zero, so the paths are left out.
+        entries = {
+            pair: (second.repeat(n_paths, axis=-2) * f[..., n_paths:, :]).sum(axis=-2)
+            for pair, second in utility_curvature.items()
         }
-        if few:
-            outers += [Outer(factor, v.dense, v.dense) for factor, v in squares]
-            return Terms(loglike, scores, outers, bends)
-        mean[common] = 0
-        outers.append(Outer(np.ones(1), mean, mean))
-        return SparseTerms(loglike, scores, outers, bends, squares)
+        return products, squares, entries
 
 
-def _in_alphas(slopes: SparseVectors) -> SparseVectors:
-    """Keep only the slopes in α."""
-    common, dense, values, positions = slopes
-    return SparseVectors(common[:0], dense[:0], values[1:], positions[1:])
+class _NestState(NamedTuple):
+    """The probabilities of some sets, by link (..., L, n) and by nest (..., M, n)."""
+
+    alternatives: Ints  # Each row's index into the tables of `NestLink`, (J, n).
+    membership: "_Membership"
+    is_real: Mask  # False for links that only pad a row to C, (L, n).
+    share: Floats | None  # α; None unless the model is cross-nested.
+    nest_lambda: Floats
+    link_lambda: Floats
+    log_q: Floats  # Zero for padding, as q is.
+    q: Floats
+    log_nest: Floats  # log Q
+    logsum: Floats  # I, (..., n)
+
+
+class _Gradients(NamedTuple):
+    """The vectors of the links and nests; k and k̄ only if the model is cross-nested."""
+
+    links: "_SparseVectors"  # D
+    nests: "_SparseVectors"  # ∇W
+    k: "_SparseVectors | None"
+    k_bar: "_SparseVectors | None"
+
+    def without_slots(self, n_params: int) -> "_Gradients":
+        """Store them all densely."""
+        return _Gradients(
+            self.links.without_slots(n_params),
+            self.nests.without_slots(n_params),
+            None if self.k is None else self.k.without_slots(n_params),
+            None if self.k_bar is None else self.k_bar.without_slots(n_params),
+        )
+
+
+class _ScoreTerms(NamedTuple):
+    """The terms of (3) and (4), which the Hessian needs again."""
+
+    w: Floats  # (..., C, n)
+    nest_probability: Floats  # Q, (..., M, n)
+    s: Floats  # (P, ..., C, n)
+    grad_logsum: Floats  # ∇I, (P, ..., 1, n)
+    grad_h: Floats  # (P, ..., C, n)
+    scores: Floats  # ∇ℓ, (P, ..., n)
+
+
+def _log_softmax(values: Floats) -> tuple[Floats, Floats]:
+    """Return the log probabilities (..., R, n) of a logit, and its logsum (..., n)."""
+    shift = values.max(axis=-2, keepdims=True)
+    logsum = shift + np.log(np.exp(values - shift).sum(axis=-2, keepdims=True))
+    return values - logsum, logsum[..., 0, :]
+
+
+# The rest is storage and indexing, with no more of the model in it.
+
+
+def _per_link(table: Array, alternatives: Ints) -> Array:
+    """Look up a table (..., A, C) for the rows' alternatives (J, n), to (..., L, n)."""
+    by_row = np.moveaxis(table.take(alternatives, axis=-2), -1, -2)
+    return by_row.reshape(*table.shape[:-2], -1, by_row.shape[-1])
+
+
+def _gather(params: Floats, positions: Ints, n: int) -> Floats:
+    """Pick from (P, ..., 1 or n) by positions (R, 1 or n), to (..., R, n)."""
+    moved = np.moveaxis(params, 0, -2)
+    by_set = np.broadcast_to(moved, (*moved.shape[:-1], n))
+    return by_set[..., positions, np.arange(n)]
+
+
+def _flat_bins(shape: tuple[int, ...], bins: Ints, n_bins: int) -> Ints:
+    """Locate each element of an array (..., R, n) in a flattened (..., n_bins, n)."""
+    *lead, _, n = shape
+    first = np.arange(math.prod(lead))[:, None, None] * (n_bins * n)
+    return (first + (bins * n + np.arange(n))).ravel()
+
+
+def _binned(values: Floats, bins: Ints, n_bins: int) -> Floats:
+    """Sum values (..., R, n) by their bins (R, 1 or n), to (..., n_bins, n)."""
+    shape = (*values.shape[:-2], n_bins, values.shape[-1])
+    flat = _flat_bins(values.shape, bins, n_bins)
+    return np.bincount(flat, values.ravel(), math.prod(shape)).reshape(shape)
+
+
+def _binned_slots(values: Floats, bins: Ints, n_bins: int) -> Floats:
+    """Do `_binned` over all slots, of values (S, ..., R, n) and bins (S, R, 1 or n)."""
+    rows = np.moveaxis(values, 0, -3).reshape(*values.shape[1:-2], -1, values.shape[-1])
+    return _binned(rows, bins.reshape(-1, bins.shape[-1]), n_bins)
+
+
+def _binned_total(values: Floats, bins: Ints, n_bins: int) -> Floats:
+    """Do `_binned` and sum over the sets, to (..., n_bins)."""
+    if bins.shape[-1] == 1:
+        return _binned(values.sum(axis=-1, keepdims=True), bins, n_bins)[..., 0]
+    rows = values.reshape(*values.shape[:-2], -1, 1)
+    return _binned(rows, bins.reshape(-1, 1), n_bins)[..., 0]
+
+
+class _SparseVectors(NamedTuple):
+    """A vector over the P parameters for each of R rows (links or nests) in n sets.
+
+    Attributes
+    ----------
+    common : ndarray of int, shape (K,)
+        The positions of the parameters that every row involves.
+    dense : ndarray, shape (K, ..., R, n)
+        The entries for those.
+    values, positions : ndarray, shapes (S, ..., R, n) and (S, R, 1 or n)
+        S slots for other entries, and the positions of their parameters. An empty
+        slot holds the value zero, at position zero.
+    """
+
+    common: Ints
+    dense: Floats
+    values: Floats
+    positions: Ints
+
+    def first_rows(self, n_rows: int) -> "_SparseVectors":
+        """Keep the first rows of every set."""
+        return _SparseVectors(
+            self.common,
+            self.dense[..., :n_rows, :],
+            self.values[..., :n_rows, :],
+            self.positions[:, :n_rows],
+        )
+
+    def with_slots(self, values: Floats, positions: Ints) -> "_SparseVectors":
+        """Append more slots."""
+        return self._replace(
+            values=np.concatenate([self.values, values]),
+            positions=np.concatenate([self.positions, positions]),
+        )
+
+    def later_slots(self) -> "_SparseVectors":
+        """Set the dense entries and the first slot to zero, which leaves those of α."""
+        return _SparseVectors(
+            self.common[:0], self.dense[:0], self.values[1:], self.positions[1:]
+        )
+
+    def without_slots(self, n_params: int) -> "_SparseVectors":
+        """Store all entries densely, which is faster if few parameters are sparse."""
+        dense = np.empty((n_params, *self.values.shape[1:]))
+        for position in range(n_params):
+            dense[position] = self.entry(position)
+        return _SparseVectors(
+            np.arange(n_params), dense, self.values[:0], self.positions[:0]
+        )
+
+    def to_array(self, n_params: int) -> Floats:
+        """Return the vectors with all their entries, (P, ..., R, n)."""
+        if len(self.common) == n_params:
+            return self.dense
+        n_rows, n = self.values.shape[-2:]
+        bins = self.positions * n_rows + np.arange(n_rows)[:, None]
+        sums = _binned_slots(self.values, bins, n_params * n_rows)
+        out = np.moveaxis(sums.reshape(*sums.shape[:-2], n_params, n_rows, n), -3, 0)
+        out[self.common] += self.dense
+        return out
+
+    def entry(self, position: int) -> Floats:
+        """Return one entry (..., R, n) of every vector."""
+        among_common = np.flatnonzero(self.common == position)
+        if len(among_common):
+            return self.dense[among_common[0]]
+        slots = zip(self.values, self.positions, strict=True)
+        return reduce(np.add, (values * (where == position) for values, where in slots))
+
+    def summed(self, factor: Floats, n_params: int) -> Floats:
+        """Sum factor (..., R, n) × vector over the rows, to (P, ..., n)."""
+        dense_sums = np.einsum("k...jn,...jn->k...n", self.dense, factor)
+        if len(self.common) == n_params:
+            return dense_sums
+        slot_sums = _binned_slots(self.values * factor, self.positions, n_params)
+        out = np.moveaxis(slot_sums, -2, 0)
+        out[self.common] += dense_sums
+        return out
+
+    def add_squares(self, factor: Floats, hessian: Floats) -> None:
+        """Add factor × vector × vector' of all rows and sets to (..., P, P)."""
+        n_params = hessian.shape[-1]
+        common = self.common
+        if len(common):  # The dense entries with each other.
+            squares = summed_products(self.dense * factor, self.dense)
+            hessian[..., common[:, None], common] += squares
+        for values, positions in zip(self.values * factor, self.positions, strict=True):
+            if len(common):  # This slot with the dense entries.
+                mixed = _binned_total(self.dense * values, positions, n_params)
+                mixed = np.moveaxis(mixed, 0, -2)
+                hessian[..., common, :] += mixed
+                hessian[..., :, common] += mixed.swapaxes(-1, -2)
+            # This slot with every slot, binned by the cell of the flattened Hessian.
+            products = np.moveaxis(self.values * values, 0, -3)
+            products = products.reshape(*values.shape[:-2], -1, values.shape[-1])
+            cells = positions * n_params + self.positions
+            cells = cells.reshape(-1, positions.shape[-1])
+            sums = _binned_total(products, cells, n_params**2)
+            hessian += sums.reshape(hessian.shape)
+
+
+_Square = tuple[Floats, _SparseVectors]
+"""A term of each set's Hessian: the sum over rows of factor × vector × vector'."""
+
+
+@dataclass(frozen=True)
+class _SparseEvaluation(FactoredEvaluation):
+    """A `FactoredEvaluation` whose Hessian has some sparse terms too."""
+
+    squares: Sequence[_Square]
+
+    def hessian_rows(self) -> Iterator[Floats]:
+        """Yield each set's Hessian, a row (P, ..., n) at a time."""
+        for position, row in enumerate(super().hessian_rows()):
+            for factor, vectors in self.squares:
+                row += vectors.summed(factor * vectors.entry(position), len(row))
+            yield row
+
+    def totals(self, weight: Floats | None, order: int) -> list[Floats]:
+        """Sum over the sets: the score (..., P) and, for order 2, the Hessian."""
+        out = super().totals(weight, order)
+        if order == 2:
+            set_weight = 1.0 if weight is None else weight[..., None, :]
+            for factor, vectors in self.squares:
+                vectors.add_squares(factor * set_weight, out[1])
+        return out
+
+
+class _Membership:
+    """Moves arrays between links (..., L, n) and nests (..., M, n).
+
+    `nests` (L, n) is the nest of each link.
+    """
+
+    def __init__(self, nests: Ints, n_nests: int) -> None:
+        self.nests = nests
+        self._n_nests = n_nests
+        self._masks = None
+        if n_nests <= _FEW_NESTS:
+            self._masks = (nests == np.arange(n_nests)[:, None, None]) * 1.0
+
+    def by_link(self, values: Floats, n_links: int | None = None) -> Floats:
+        """Give each link, or each of the first `n_links`, its nest's value."""
+        n = self.nests.shape[1]
+        flat = self.nests[:n_links] * n + np.arange(n)
+        return values.reshape(*values.shape[:-2], self._n_nests * n).take(flat, axis=-1)
+
+    def by_path(self, by_nest: _SparseVectors, n_paths: int) -> _SparseVectors:
+        """Give each path its nest's vector."""
+        return _SparseVectors(
+            by_nest.common,
+            self.by_link(by_nest.dense, n_paths),
+            self.by_link(by_nest.values, n_paths),
+            by_nest.positions[:, self.nests[:n_paths], 0],
+        )
+
+    def sum(self, values: Floats) -> Floats:
+        """Sum over each nest's links; `values` may hold only the first links."""
+        n_links = values.shape[-2]
+        if self._masks is None:
+            return _binned(values, self.nests[:n_links], self._n_nests)
+        return np.einsum("...ln,mln->...mn", values, self._masks[:, :n_links])
+
+    def max(self, values: Floats) -> Floats:
+        """Find the largest among each nest's links; `_LOG_ZERO` if it has none."""
+        if self._masks is not None:
+            masks = self._masks > 0
+            largest = [np.where(m, values, _LOG_ZERO).max(axis=-2) for m in masks]
+            return np.stack(largest, axis=-2)
+        out = np.full((*values.shape[:-2], self._n_nests, values.shape[-1]), _LOG_ZERO)
+        flat = _flat_bins(values.shape, self.nests, self._n_nests)
+        np.maximum.at(out.reshape(-1), flat, values.ravel())
+        return out

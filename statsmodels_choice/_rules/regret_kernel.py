@@ -1,9 +1,28 @@
-"""Attribute regret r(βd), summed over the other alternatives of each set.
+"""The curves of attribute regret, and their sums over the other rows of each set.
 
-Attributes have shape (M, ..., J, n), and d is another row's value less the row's own.
-Each function of a curve returns r and, as far as `order` asks, its derivatives in β
-and the shape s, as the list [r, r_β, r_s, r_ββ, r_βs, r_ss]. The classic curve has
-no shape and returns [r, r_β, r_ββ].
+For one attribute with coefficient β, row i has the regret Σ_j r(x_j - x_i), with j over
+the other rows. For a difference d, the curves are
+
+    classic       r = log(1 + exp(βd))
+    generalized   r = log(γ + exp(βd))
+    mu            r = μ log(1 + exp(βd/μ))
+    pure          r = β max(0, d) for a positive sign, and β min(0, d) for a negative
+
+as in Gutiérrez Vargas, Meulders and Vandebroek, "randregret: A command for fitting
+random regret minimization models using Stata". The *shape* s is γ or μ.
+
+As 1 + exp(u) = 2 exp(u/2) cosh(u/2), the mu curve (and with μ = 1 the classic one) is
+
+    r = βd/2 + μ log 2 + E(d),      E(d) = μ log cosh(βd / 2μ)                     (1)
+
+The first term has a closed sum over j. The second is the same for all rows, so it does
+not affect a choice (`pair_constant`). E is even, so one evaluation serves both rows of
+a pair.
+
+Attributes have shape (M, ..., J, n): M attributes, any axes for classes or draws, J
+rows and n sets. A function of a curve returns as much of the list
+[r, r_β, r_s, r_ββ, r_βs, r_ss] as `order` asks for, where subscripts are derivatives.
+The classic curve has no shape, and its list is [r, r_β, r_ββ].
 """
 
 from collections.abc import Iterator
@@ -12,112 +31,167 @@ import numpy as np
 
 from .._typing import Floats
 
-# Below this μ the curve equals the pure one to rounding, and 1/μ is still harmless.
 _SMALLEST_MU = 1e-12
+"""Below this μ the curve equals the pure one to rounding, and 1/μ is still harmless."""
+_LARGE_MU = 100
+"""From here on, μ would magnify the rounding of a plain logarithm beyond 1e-14."""
+_LOST_BESIDE_ONE = 100.0
+"""1 + exp(-a) is 1 long before this a. Capping there avoids slow underflow."""
+_LEAST_EXPONENT = -200.0
+_GREATEST_EXPONENT = 150.0
+"""Within these, a product of two exponentials neither underflows nor overflows."""
+_GREATEST_ASYMMETRY_EXPONENT = 300.0
+"""Up to here exp(-2u) does not underflow."""
 
 
 def pairs(x: Floats) -> Iterator[tuple[slice, slice, Floats]]:
-    """Yield every pair of rows once, by their distance, so that no array is J × J."""
+    """Yield rows i, rows j > i and x_j - x_i, for one value of j - i at a time.
+
+    Every pair comes once, and no array is J × J.
+    """
     for lag in range(1, x.shape[-2]):
-        own, other = slice(None, -lag), slice(lag, None)
-        yield own, other, x[..., other, :] - x[..., own, :]
+        earlier = slice(None, -lag)
+        later = slice(lag, None)
+        yield earlier, later, x[..., later, :] - x[..., earlier, :]
 
 
-def even_part(d: Floats, beta: Floats, mu: Floats | None, order: int) -> list[Floats]:
-    """Return μ log cosh(βd / 2μ): μ log(1 + exp(βd/μ)) less βd/2 and μ log 2."""
+def _even_part(d: Floats, beta: Floats, mu: Floats | None, order: int) -> list[Floats]:
+    """Return E of (1), and its derivatives. `mu` is None for the classic curve.
+
+    With a = |βd|/μ and σ = exp(-a) / (1 + exp(-a)), which cannot overflow,
+
+        E = |βd|/2 + μ G,      G = log((1 + exp(-a)) / 2)
+
+    Now dG/da = -σ, dσ/da = -σ (1 - σ), ∂a/∂β = sign(β) |d|/μ and ∂a/∂μ = -a/μ. With
+    c = σ (1 - σ) / μ, the chain rule gives
+
+        E_β  = (1 - 2σ) sign(β) |d|/2      E_μ  = G + a σ
+        E_ββ = c d²                        E_βμ = -c a sign(β) |d|      E_μμ = c a²
+    """
     scale = 1.0 if mu is None else np.maximum(mu, _SMALLEST_MU)
-    size = np.abs(d)
-    half = size * (np.abs(beta) / 2)
-    a = np.minimum(half * (2 / scale), 100.0)
-    e = np.exp(-a)
-    mean = 0.5 * e + 0.5
-    # A large μ multiplies the rounding of the faster form.
-    log = np.log(mean) if np.max(scale) < 100 else np.log1p(np.expm1(-a) / 2)
-    out: list[Floats] = [half + (log if mu is None else scale * log)]
+    abs_d = np.abs(d)
+    half_abs = abs_d * (np.abs(beta) / 2)  # |βd|/2
+    a = np.minimum(half_abs * (2 / scale), _LOST_BESIDE_ONE)
+    exp_minus_a = np.exp(-a)
+    exp_g = 0.5 * exp_minus_a + 0.5
+    # The first form is faster, and the second keeps its digits where a is tiny.
+    g = np.log(exp_g) if np.max(scale) < _LARGE_MU else np.log1p(np.expm1(-a) / 2)
+    out: list[Floats] = [half_abs + (g if mu is None else scale * g)]
     if order == 0:
         return out
-    low = e / mean  # Twice the smaller of the logistic function's two values.
-    out.append((1 - low) * size * (np.sign(beta) / 2))
+
+    two_sigma = exp_minus_a / exp_g
+    out.append((1 - two_sigma) * abs_d * (np.sign(beta) / 2))  # E_β
     if mu is not None:
-        out.append(log + a * low / 2)
-    if order == 2:
-        bend = low / mean
-        bend *= 0.25 / scale
-        out.append(bend * size * size)
-        if mu is not None:
-            bend *= a
-            out += [bend * size * -np.sign(beta), bend * a]
+        out.append(g + a * two_sigma / 2)  # E_μ
+    if order == 1:
+        return out
+
+    c = two_sigma / exp_g  # 4σ (1 - σ), as 1 - σ = 1 / (2 exp G).
+    c *= 0.25 / scale
+    out.append(c * abs_d * abs_d)  # E_ββ
+    if mu is not None:
+        c_a = np.multiply(c, a, out=c)
+        out.append(c_a * abs_d * -np.sign(beta))  # E_βμ
+        out.append(c_a * a)  # E_μμ
     return out
 
 
-def generalized(d: Floats, beta: Floats, gamma: Floats, order: int) -> list[Floats]:
-    """Return log(γ + exp(βd))."""
+def _generalized(d: Floats, beta: Floats, gamma: Floats, order: int) -> list[Floats]:
+    """Return r = log(γ + exp(βd)), and its derivatives.
+
+    As exp(-r) = 1 / (γ + exp(βd)),
+
+        r_β  = d exp(βd - r)      r_γ  = exp(-r)
+        r_ββ = r_β (d - r_β)      r_βγ = -r_β r_γ      r_γγ = -r_γ²
+    """
     u = beta * d
-    floor = np.log(gamma, out=np.full(gamma.shape, -np.inf), where=gamma > 0)
-    r = np.maximum(u, floor) + np.log(1 + np.exp(-np.minimum(np.abs(u - floor), 100.0)))
+    log_gamma = np.log(gamma, out=np.full(gamma.shape, -np.inf), where=gamma > 0)
+    # r is the larger of u and log γ, plus log(1 + exp(-their distance)).
+    r = np.log(1 + np.exp(-np.minimum(np.abs(u - log_gamma), _LOST_BESIDE_ONE)))
+    r = np.maximum(u, log_gamma) + r
     if order == 0:
         return [r]
-    slope = np.exp(np.maximum(u - r, -200.0)) * d
+    r_beta = np.exp(np.maximum(u - r, _LEAST_EXPONENT)) * d
     # At γ = 0 this grows exponentially; the cap keeps its square finite.
-    pull = np.exp(np.clip(-r, -200.0, 150.0))
+    r_gamma = np.exp(np.clip(-r, _LEAST_EXPONENT, _GREATEST_EXPONENT))
     if order == 1:
-        return [r, slope, pull]
-    return [r, slope, pull, slope * (d - slope), -slope * pull, -pull * pull]
+        return [r, r_beta, r_gamma]
+    second = [r_beta * (d - r_beta), -r_beta * r_gamma, -r_gamma * r_gamma]
+    return [r, r_beta, r_gamma, *second]
 
 
 def sums(kind: str, x: Floats, beta: Floats, shape: Floats, order: int) -> list[Floats]:
-    """Sum a curve over the other rows, up to `level` for each pair."""
-    count = order + 1 if kind == "classic" else (1, 3, 6)[order]
-    out: list[Floats] = [np.zeros(np.broadcast(x, beta).shape) for _ in range(count)]
-    for own, other, d in pairs(x):
+    """Sum a curve and its derivatives over the other rows, to arrays (M, ..., J, n).
+
+    `pair_constant` is left out of every pair. For the pure curve, see `pure_sums`.
+    """
+    n_arrays = order + 1 if kind == "classic" else (1, 3, 6)[order]
+    out: list[Floats] = [np.zeros(np.broadcast(x, beta).shape) for _ in range(n_arrays)]
+    for earlier, later, d in pairs(x):
+        # The earlier row of a pair sees the difference d, and the later one -d.
         if kind == "generalized":
-            there, back = (generalized(step, beta, shape, order) for step in (d, -d))
+            at_d = _generalized(d, beta, shape, order)
+            at_minus_d = _generalized(-d, beta, shape, order)
         else:
-            there = back = even_part(d, beta, shape if kind == "mu" else None, order)
-        for total, ahead, behind in zip(out, there, back, strict=True):
-            total[..., own, :] += ahead
-            total[..., other, :] += behind
+            at_d = _even_part(d, beta, shape if kind == "mu" else None, order)
+            at_minus_d = at_d
+        for total, of_earlier, of_later in zip(out, at_d, at_minus_d, strict=True):
+            total[..., earlier, :] += of_earlier
+            total[..., later, :] += of_later
     if kind != "generalized":
-        half = (x.sum(axis=-2, keepdims=True) - x.shape[-2] * x) / 2
-        out[0] += beta * half
+        # The first term of (1): Σ_j (x_j - x_i) = Σ_j x_j - J x_i.
+        half_sum = (x.sum(axis=-2, keepdims=True) - x.shape[-2] * x) / 2
+        out[0] += beta * half_sum
         if order:
-            out[1] += half
+            out[1] += half_sum
     return out
 
 
-def level(kind: str, shape: Floats) -> Floats | float:
-    """Return what `sums` leaves out for each pair and attribute."""
+def pair_constant(kind: str, shape: Floats) -> Floats | float:
+    """Return μ log 2 of (1), which `sums` leaves out; zero for the other curves."""
     return np.log(2) * (shape[0] if kind == "mu" else float(kind == "classic"))
 
 
 def pure_sums(x: Floats, signs: Floats) -> Floats:
-    """Sum max(0, d) for a positive sign, or min(0, d), in O(J log J) per set."""
+    """Return Σ_j max(0, d) for a positive sign and Σ_j min(0, d) for a negative one.
+
+    `x` and the result have shape (M, J, n). With y = -sign × x, both sums are
+    sign × S_i, where S_i = Σ_j max(0, y_i - y_j). In ascending order of y, S_0 = 0 and
+    S_i = S_(i-1) + i (y_i - y_(i-1)), as i rows lie below that gap. So a set takes
+    O(J log J).
+    """
     signs = signs[:, None, None]
-    turned = x * -signs
-    order = np.argsort(turned, axis=1)
-    # Each gap between sorted neighbours counts once for every row beyond it.
-    gaps = np.diff(np.take_along_axis(turned, order, axis=1), axis=1)
-    gaps *= np.arange(1, x.shape[-2])[:, None]
+    y = x * -signs
+    ascending = np.argsort(y, axis=1)
+    increments = np.diff(np.take_along_axis(y, ascending, axis=1), axis=1)
+    increments *= np.arange(1, x.shape[-2])[:, None]
     out = np.zeros(x.shape)
-    np.put_along_axis(out, order[:, 1:], np.cumsum(gaps, axis=1), axis=1)
+    np.put_along_axis(out, ascending[:, 1:], np.cumsum(increments, axis=1), axis=1)
     return out * signs
 
 
 def curve(kind: str, d: Floats, beta: Floats, shape: Floats) -> Floats:
-    """Return r(βd) - r(0); for the pure curve `shape` holds the signs."""
+    """Return r(d) - r(0); for the pure curve `shape` holds the signs."""
     if kind == "pure":
         return beta * np.where(d * shape > 0, d, 0.0)
     if kind == "generalized":
-        return generalized(d, beta, shape, 0)[0] - np.log1p(shape)
-    return even_part(d, beta, shape if kind == "mu" else None, 0)[0] + beta * d / 2
+        return _generalized(d, beta, shape, 0)[0] - np.log1p(shape)
+    return _even_part(d, beta, shape if kind == "mu" else None, 0)[0] + beta * d / 2
 
 
 def asymmetry(kind: str, d: Floats, beta: Floats, shape: Floats) -> Floats:
-    """Return (a - b) / (a + b), for the slopes a at a loss and b at a gain."""
-    size = np.abs(beta * d)
+    """Return (a - b) / (a + b), for the curve's slopes a at a loss and b at a gain.
+
+    They are its derivatives by βd, at u = |βd| and at -u. For the mu curve
+    a = expit(u/μ) and b = 1 - a, which gives tanh(u / 2μ). For the generalized curve
+    a = 1 / (1 + γe) and b = e / (γ + e), with e = exp(-u).
+    """
+    u = np.abs(beta * d)
     if kind == "pure":
-        return np.sign(size)
+        return np.sign(u)
     if kind == "generalized":
-        e = np.exp(-np.minimum(size, 300.0))
+        e = np.exp(-np.minimum(u, _GREATEST_ASYMMETRY_EXPONENT))
         return shape * (1 - e * e) / (2 * e + shape * (1 + e * e))
-    return np.tanh(size / 2 / (np.maximum(shape, _SMALLEST_MU) if kind == "mu" else 1))
+    mu = np.maximum(shape, _SMALLEST_MU) if kind == "mu" else 1
+    return np.tanh(u / 2 / mu)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import statsmodels_choice as smc
 from statsmodels_choice._mixed import likelihood as many_shapes
-from statsmodels_choice._rules import evaluation as pieces
+from statsmodels_choice._rules import evaluation
 
 from .test_nests import generating
 
@@ -79,12 +79,12 @@ def test_likelihood_follows_the_generating_function(nests):
     [(PAIRS, {}), (RING, {"scale": "z"}), (RING, {"common_lambda": True})],
 )
 def test_derivatives(nests, options, cells, monkeypatch):
-    monkeypatch.setattr(pieces, "WORKING_CELLS", cells)
+    monkeypatch.setattr(evaluation, "WORKING_CELLS", cells)
     check_derivatives(nested(choices(12, 13, 0.9), nests, **options))
 
 
 def test_derivatives_under_classes(monkeypatch):
-    monkeypatch.setattr(pieces, "WORKING_CELLS", 5000)
+    monkeypatch.setattr(evaluation, "WORKING_CELLS", 5000)
     model = smc.LatentClassMNL.from_formula(
         "y ~ x + cost", choices(12, 13), panel="person", rules=smc.Nests(RING), **IDS
     )
@@ -107,7 +107,7 @@ def test_hessian_under_draws_equals_that_by_draw(options, monkeypatch):
         **IDS,
         **options,
     )
-    monkeypatch.setattr(pieces, "WORKING_CELLS", 30_000)
+    monkeypatch.setattr(evaluation, "WORKING_CELLS", 30_000)
     found = model.hessian(somewhere(model))
     monkeypatch.setattr(many_shapes, "has_many_shapes", lambda *_: False)
     assert_allclose(found, model.hessian(somewhere(model)), rtol=1e-8, atol=1e-9)

@@ -14,8 +14,7 @@ from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 import statsmodels_choice as smc
 from statsmodels_choice._estimation.separation import proves_overlap
 from statsmodels_choice._numerics.optimize import Optimum
-from statsmodels_choice._rules import evaluation as pieces
-from statsmodels_choice._rules import matched
+from statsmodels_choice._rules import evaluation, matched
 
 
 def test_inclusion_probabilities_by_enumeration():
@@ -62,7 +61,7 @@ def test_runs_of_sets_change_nothing(kind, monkeypatch):
     fitted = model("case ~ dose + age", matched_sets(12, 9, 4), kind)
     calls = fitted.loglike, fitted.score, fitted.hessian, fitted.score_obs
     whole = [call([0.7, -0.2]) for call in calls]
-    monkeypatch.setattr(pieces, "WORKING_CELLS", 600)
+    monkeypatch.setattr(evaluation, "WORKING_CELLS", 600)
     for call, expected in zip(calls, whole, strict=True):
         assert_allclose(call([0.7, -0.2]), expected, rtol=1e-11)
 
