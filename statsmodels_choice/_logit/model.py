@@ -11,8 +11,8 @@ from .._base.results import ChoiceResults
 from .._base.summary import SummaryContent
 from .._estimation.covariance import SANDWICHES
 from .._estimation.estimator import Estimator
-from .._inference import lrtest
 from .._inference.lrtest import (
+    check_and_describe_test,
     fit_main_case,
     has_recorded_test,
     lr_tests,
@@ -23,7 +23,7 @@ from .._rules.lookup import RuleLike, bound_rule, saved_form
 from .._rules.nests import Nests
 from .._rules.regret import Regret
 from .._utils.messages import explains_keywords
-from .estimator import Likelihood, LogitLikelihood
+from .estimator import LogitLikelihood, RuleLikelihood
 from .regret_estimator import RegretLikelihood
 
 _RULED_OUT = (
@@ -40,26 +40,27 @@ _NOT_RUN = (
 class ShapedResults(ChoiceResults):
     """Results whose summary shows the `lr_tests` that the fit has already run.
 
-    Under restrictions the search meets no special case, so one is fitted on demand.
+    Under constraints the search fits no special case, so one is fitted on demand.
     """
 
     @property
     def notes(self) -> list[str]:
-        """The remarks that the summary prints."""
-        notes, fit = super().notes, self.core
-        if len(fit.params) == fit.model.population.k:
+        """The notes that the summary prints."""
+        notes = super().notes
+        fit = self.core
+        if len(fit.params) == fit.model.population.k:  # The rule has no shapes.
             return notes
-        if (obstacle := self._obstacle()) is not None:
-            return [*notes, obstacle]
-        return (
-            notes + lrtest.check_and_describe_test(fit)
-            if any(special_cases(fit))
-            else notes
-        )
+        reason = self._why_untested()
+        if reason is not None:
+            return [*notes, reason]
+        if any(special_cases(fit)):
+            return notes + check_and_describe_test(fit)
+        return notes
 
-    def _obstacle(self) -> str | None:
+    def _why_untested(self) -> str | None:
         """Say why the summary does not test the free shapes, if it does not."""
-        fit, sample_stats = self.core, self.core.model.sample_stats
+        fit = self.core
+        sample_stats = fit.model.sample_stats
         rule = fit.model.population.rules[0]
         if not any(special_cases(fit)):
             free = np.array(fit.names)[fit.constraints.free].tolist()
@@ -76,8 +77,11 @@ class ShapedResults(ChoiceResults):
     def _fit_special_case(self) -> None:
         """Keep a restricted fit's test in the record, where it outlives the data."""
         fit = self.core
-        limits, k = fit.constraints, fit.model.population.k
-        restricted = not (limits.free.all() and limits.unconstrained[:k].all())
+        k = fit.model.population.k
+        constraints = fit.constraints
+        restricted = not (
+            constraints.free.all() and constraints.unconstrained[:k].all()
+        )
         testable = self.converged and any(special_cases(fit))
         has_data = fit.model.given is not None
         if restricted and testable and has_data and not has_recorded_test(fit):
@@ -95,13 +99,13 @@ class ShapedResults(ChoiceResults):
         super().save(fname, remove_data)
 
     def _report(self) -> SummaryContent:
+        """Add the table of likelihood-ratio tests."""
         report = super()._report()
-        if any(special_cases(self.core)) and self._obstacle() is None:
+        if any(special_cases(self.core)) and self._why_untested() is None:
+            tests = lr_tests(self.core, robust=None, only_recorded=True)
             rows = [
-                [name, f"{value:.2f}", f"{pvalue:.3f}", law]
-                for name, value, pvalue, law in lr_tests(
-                    self.core, None, True
-                ).itertuples()
+                [name, f"{statistic:.2f}", f"{pvalue:.3f}", distribution]
+                for name, statistic, pvalue, distribution in tests.itertuples()
             ]
             header = ["", "statistic", "p-value", "distribution"]
             report.tables["Likelihood-Ratio Tests"] = [header, *rows]
@@ -118,10 +122,10 @@ class ConditionalLogitResults(ShapedResults):
 
 
 def likelihood_of(rule: Rule) -> Estimator:
-    """Choose the search that suits a rule which everyone follows alike."""
+    """Return the estimator for a bound rule whose parameters all respondents share."""
     if isinstance(rule, Regret):
         return RegretLikelihood(rule)
-    return LogitLikelihood(rule) if rule.is_logit else Likelihood(rule)
+    return LogitLikelihood(rule) if rule.is_logit else RuleLikelihood(rule)
 
 
 class ConditionalLogit(LikelihoodChoiceModel):
@@ -221,5 +225,6 @@ class NestedLogit(LikelihoodChoiceModel):
         common_lambda: bool = False,
     ) -> Estimator:
         rule = Nests({} if nests is None else nests, common_lambda)
-        self.nests, self._options = rule.nests, dict(rule.options)
+        self.nests = rule.nests
+        self._options = dict(rule.options)
         return likelihood_of(bound_rule(rule, setting))

@@ -20,7 +20,6 @@ from .._rules.base import Setting
 from .._rules.evaluation import weighted_sum
 from .._rules.lookup import bound_rule
 from .._rules.regret import Regret, Signs, check_signs
-from .._rules.regret_kernel import pure_sums
 from .._rules.wrappers import Scaled
 from .._typing import ColumnLike, Floats
 from .._utils.messages import explains_keywords
@@ -32,16 +31,17 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plot_curves(curves: pd.DataFrame, axes: "Iterable[Axes] | None") -> "Figure":
+def _plot_curves(curves: pd.DataFrame, axes: "Iterable[Axes] | None") -> "Figure":
     """Draw each curve beside its odd part, which is what compensation would give."""
     groups = curves.groupby("attribute", sort=False)
     figure, axes = panels(groups.ngroups, axes, sharey=True)
     for ax, (name, curve) in zip(axes, groups, strict=True):
-        d, regret = curve["difference"].to_numpy(), curve["regret"].to_numpy()
+        d = curve["difference"].to_numpy()
+        regret = curve["regret"].to_numpy()
         ax.axhline(0, color="0.85", linewidth=0.8)
         ax.axvline(0, color="0.85", linewidth=0.8)
         ax.plot(d, regret, label="Fitted")
-        odd = (regret - regret[::-1]) / 2
+        odd = (regret - regret[::-1]) / 2  # The differences are symmetric about zero.
         ax.plot(d, odd, "--", color="0.45", label="If gains offset losses")
         literal(ax.set_title, name)
         ax.set_xlabel("Other alternative less own")
@@ -64,16 +64,18 @@ class RRMLogitResults(ConditionalLogitResults):
         rule = self.core.model.population.rules[0]
         return cast("Regret", rule.inner if isinstance(rule, Scaled) else rule)
 
-    def _curves(self) -> tuple[Floats, Floats]:
+    def _beta_and_shape(self) -> tuple[Floats, Floats]:
         """Return β and the shape (for pure regret, the sign) of each attribute."""
         rule = self._rule
         beta = self.params[rule.columns]
         shape = self.params[len(rule.direction) : len(rule.names)]
         if rule.kind == "pure":
             shape = rule.pure_signs
-        return beta, np.broadcast_to(shape if len(shape) else 1.0, beta.shape)
+        elif rule.kind == "classic":
+            shape = np.ones(1)
+        return beta, np.broadcast_to(shape, beta.shape)
 
-    def _plain_sample(self) -> Sample:
+    def _untransformed_sample(self) -> Sample:
         """Return the attributes as given, also where the model transforms them."""
         data = self.core.model.data
         return Sample(make_blocks(data), len(data.sets), np.empty(0))
@@ -92,20 +94,20 @@ class RRMLogitResults(ConditionalLogitResults):
             By attribute.
         """
         rule = self._rule
-        beta, shape = (values[:, None, None] for values in self._curves())
+        beta, shape = (values[:, None, None] for values in self._beta_and_shape())
         weights = set_weights(self.core.model.data)
 
         def sums(block: Block) -> tuple[Floats, ...]:
-            total = np.zeros((2, len(beta)))
+            """Sum the asymmetries, and count the pairs that differ, by attribute."""
+            totals = np.zeros((2, len(beta)))
             for _, _, d in regret_kernel.pairs(rule.compared(block)):
-                depth = regret_kernel.asymmetry(rule.kind, d, beta, shape)
-                total += weighted_sum(
-                    np.sum([depth, d != 0], axis=2), weights[block.sets]
-                )
-            return tuple(total)
+                asymmetry = regret_kernel.asymmetry(rule.kind, d, beta, shape)
+                by_set = np.sum([asymmetry, d != 0], axis=2)
+                totals += weighted_sum(by_set, weights[block.sets])
+            return tuple(totals)
 
-        depth, count = self._plain_sample().sum_tuples(sums)
-        return pd.Series(depth / count, rule.attributes, name="profundity")
+        total, n_pairs = self._untransformed_sample().sum_tuples(sums)
+        return pd.Series(total / n_pairs, rule.attributes, name="profundity")
 
     def regret_curves(self, n_points: int = 201) -> pd.DataFrame:
         """Tabulate the fitted curves over the differences that occur in the data.
@@ -123,11 +125,14 @@ class RRMLogitResults(ConditionalLogitResults):
             any ``size_scaling``).
         """
         rule = self._rule
-        spans = self._plain_sample().map(
-            lambda b: np.ptp(rule.compared(b), axis=1).max(axis=1)
-        )
-        d = np.outer(np.max(list(spans), axis=0), np.linspace(-1, 1, n_points))
-        beta, shape = (values[:, None] for values in self._curves())
+
+        def widest_differences(block: Block) -> Floats:
+            return np.ptp(rule.compared(block), axis=1).max(axis=1)
+
+        by_block = self._untransformed_sample().map(widest_differences)
+        widest = np.max(list(by_block), axis=0)
+        d = np.outer(widest, np.linspace(-1, 1, n_points))
+        beta, shape = (values[:, None] for values in self._beta_and_shape())
         return pd.DataFrame(
             {
                 "attribute": np.repeat(rule.attributes, n_points),
@@ -148,7 +153,7 @@ class RRMLogitResults(ConditionalLogitResults):
         -------
         matplotlib.figure.Figure
         """
-        return plot_curves(self.regret_curves(), axes)
+        return _plot_curves(self.regret_curves(), axes)
 
 
 class RRMLogit(LikelihoodChoiceModel):
@@ -213,9 +218,11 @@ class RRMLogit(LikelihoodChoiceModel):
             )
         elif len(self._options) > 1:
             raise TypeError("With a Regret object, give the options to that object.")
-        self._rule = rule = regret.bind(setting)
+        rule = regret.bind(setting)
+        self._rule = rule
         self._options = {"regret": rule.kind, **rule.options}
-        self.regret, self.mu_upper = rule.kind, rule.mu_upper
+        self.regret = rule.kind
+        self.mu_upper = rule.mu_upper
         return likelihood_of(bound_rule(regret, setting))
 
     @property
@@ -261,13 +268,16 @@ def pure_regret_attributes(
     >>> pure_regret_attributes(data, {"tt": -1}, "set").tt.tolist()
     [0.0, 4.0, 20.0]
     """
-    checked, frame = check_signs(signs), col.as_frame(data)
-    keywords = {"groups": groups, "panel": panel, "avail": avail}
-    design = Design.from_columns(list(checked))
+    signs = check_signs(signs)
+    names = list(signs)
+    frame = col.as_frame(data)
+    design = Design.from_columns(names)
     design.learn([], None)
-    read = prepare(frame, design, keywords)
-    out = np.full((len(frame), len(checked)), np.nan)
-    for block in make_blocks(read):
-        sums = pure_sums(block.levels, np.array(list(checked.values())))
-        out[read.rows[block.rows]] = 0.0 - sums.transpose(1, 2, 0)
-    return pd.DataFrame(out, frame.index, list(checked))
+    keywords = {"groups": groups, "panel": panel, "avail": avail}
+    choice_data = prepare(frame, design, keywords)
+    out = np.full((len(frame), len(names)), np.nan)
+    for block in make_blocks(choice_data):
+        sums = regret_kernel.pure_sums(block.levels, np.array(list(signs.values())))
+        # Subtracting from zero gives no negative zeros, as negating would.
+        out[choice_data.rows[block.rows]] = 0.0 - sums.transpose(1, 2, 0)
+    return pd.DataFrame(out, frame.index, names)
