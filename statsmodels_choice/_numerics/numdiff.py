@@ -1,4 +1,13 @@
-"""Finite differences, and the delta method that rests on them."""
+"""Finite differences, and the delta method that rests on them.
+
+They serve three kinds of function of the parameters θ (P,):
+
+- a log-likelihood with no trusted derivatives: `natural_steps`, `agrees` and
+  `differentiate`, for profiles;
+- the utilities of a user's rule, which are arrays: `partial_derivative` and
+  `second_derivatives`;
+- a function of the estimates: `delta_errors` and `delta_covariance`.
+"""
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -9,7 +18,26 @@ from .._typing import Floats
 
 Function = Callable[[Floats], Floats]
 UserFunction = Callable[[Floats], Floats | float]
-_STEP = 0.01
+Bounds = tuple[Floats, Floats]
+
+# The steps and tolerances are tuning choices. A longer step has less rounding error
+# and more truncation error.
+_LIKELIHOOD_STEP = 0.01  # In standard errors.
+_DELTA_STEP = 1e-4  # In standard errors.
+# `differentiate` tries in turn: a divisor of the step, and whether to leave a bound.
+_ATTEMPTS = ((1, False), (8, False), (64, False), (64, True))
+# `natural_steps` looks for a fall of the log-likelihood between these two.
+_LEAST_FALL = 0.01
+_MOST_FALL = 1
+_MOST_TRIALS = 40
+# `agrees` checks so far from the estimates and with this step, as shares of `move`.
+_CHECK_DISTANCE = 0.3
+_CHECK_STEP = 1e-3
+_CHECK_TOLERANCE = 1e-4
+
+# f'(x) = Σ weight f(x + offset h) / h + O(h⁴). These map each offset to its weight.
+_CENTRAL = {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}
+_FORWARD = {0: -25 / 12, 1: 4.0, 2: -3.0, 3: 4 / 3, 4: -1 / 4}
 
 
 def guarded(
@@ -31,43 +59,64 @@ def guarded(
 
 
 def natural_steps(function: Function, params: Floats) -> Floats:
-    """Find, for each parameter, a change that costs about half a unit."""
-    top, steps = function(params), np.maximum(np.abs(params), 1.0)
-    for i, unit in enumerate(np.eye(len(params))):
-        h, flat, steep = 1e-3 * (abs(params[i]) or 1.0), 0.0, np.inf
-        for _ in range(40):
-            falls = np.abs([top - function(params + s * h * unit) for s in (1, -1)])
+    """Find, for each parameter, a change that lowers a log-likelihood by about ½.
+
+    Near a maximum with curvature c, a step h loses c h² / 2. So the change is
+    1 / √c = h / √(2 fall): the standard error, given the other parameters.
+    """
+    maximum = function(params)
+    steps = np.maximum(np.abs(params), 1.0)  # Where no trial succeeds.
+    for i, axis in enumerate(np.eye(len(params))):
+        h = 1e-3 * (abs(params[i]) or 1.0)
+        too_short = 0.0
+        too_long = np.inf
+        for _ in range(_MOST_TRIALS):
+            ends = [function(params + sign * h * axis) for sign in (1, -1)]
+            falls = np.abs([maximum - value for value in ends])
             fall = max(falls[np.isfinite(falls)], default=np.inf)
-            if 0.01 < fall < 1:
+            if _LEAST_FALL < fall < _MOST_FALL:
                 steps[i] = h / np.sqrt(2 * fall)
                 break
-            flat, steep = (h, steep) if fall <= 0.01 else (flat, h)
-            h = 8 * h if np.isinf(steep) else np.sqrt(flat * steep) or h / 8
+            if fall <= _LEAST_FALL:
+                too_short = h
+            else:
+                too_long = h
+            # Grow or shrink until h is bracketed, and then bisect its logarithm.
+            h = 8 * h if np.isinf(too_long) else np.sqrt(too_short * too_long) or h / 8
     return steps
 
 
 def _from_values(
     function: Function, x: Floats, axes: Floats, order: int
 ) -> list[Floats]:
-    """Return central differences along the columns of `axes`."""
+    """Return g'A and, for `order` 2, A'HA, where A is `axes`.
+
+    For columns a and b of A,
+
+        g'a  ≈ (f(x + a) - f(x - a)) / 2,
+        a'Ha ≈ f(x + a) + f(x - a) - 2 f(x),
+        a'Hb = ((a + b)'H(a + b) - a'Ha - b'Hb) / 2.
+    """
     ahead = np.array([function(x + axis) for axis in axes.T])
     behind = np.array([function(x - axis) for axis in axes.T])
+    score = (ahead - behind) / 2
     if order == 1:
-        return [(ahead - behind) / 2]
+        return [score]
     centre = function(x)
-    bends = ahead + behind - 2 * centre
-    hessian = np.diag(bends)
-    for i, j in zip(*np.triu_indices(len(bends), 1), strict=True):
+    diagonal = ahead + behind - 2 * centre
+    hessian = np.diag(diagonal)
+    for i, j in zip(*np.triu_indices(len(diagonal), 1), strict=True):
         both = axes[:, i] + axes[:, j]
-        bend = function(x + both) + function(x - both) - 2 * centre
-        hessian[i, j] = hessian[j, i] = (bend - bends[i] - bends[j]) / 2
-    return [(ahead - behind) / 2, hessian]
+        along_both = function(x + both) + function(x - both) - 2 * centre
+        hessian[i, j] = hessian[j, i] = (along_both - diagonal[i] - diagonal[j]) / 2
+    return [score, hessian]
 
 
 def _from_scores(score: Function, x: Floats, axes: Floats, order: int) -> list[Floats]:
+    """Do `_from_values` with the score g, by H a ≈ (g(x + a) - g(x - a)) / 2."""
     hessian = np.array([score(x + a) - score(x - a) for a in axes.T]) @ axes / 2
-    out: list[Floats] = [score(x) @ axes, (hessian + hessian.T) / 2]
-    return out[:order]
+    derivatives: list[Floats] = [score(x) @ axes, (hessian + hessian.T) / 2]
+    return derivatives[:order]
 
 
 def differentiate(
@@ -76,136 +125,153 @@ def differentiate(
     params: Floats,
     axes: Floats,
     order: int,
-    bounds: tuple[Floats, Floats],
+    bounds: Bounds,
 ) -> list[Floats]:
     """Return the score and, for `order` 2, the Hessian, within the span of `axes`.
 
-    Each column of `axes` is a move of about one standard error. Two step sizes are
-    extrapolated, which leaves an error of the fourth order.
+    Each column of A = `axes` is a move of about one standard error. The first and
+    second central differences along h A are
+
+        D(h) = h g'A + c h³ + O(h⁵),    S(h) = h² A'HA + C h⁴ + O(h⁶).
+
+    Richardson's extrapolation removes c and C, and leaves an error of order h⁴:
+
+        g'A = (8 D(h) - D(2h)) / (6h),    A'HA = (16 S(h) - S(2h)) / (12h²).
     """
-    moves = axes.any(axis=1)
-    back = np.zeros(axes.T.shape)
-    back[:, moves] = np.linalg.inv(axes[moves])
-    rule, source = (_from_values, function) if score is None else (_from_scores, score)
-    for shrink, shift in ((1, False), (8, False), (64, False), (64, True)):
-        h, centre, depth = _STEP / shrink, params, order
-        if shift:
-            # On a bound, expand about a point just inside it.
+    moved = axes.any(axis=1)
+    inverse_axes = np.zeros(axes.T.shape)
+    inverse_axes[:, moved] = np.linalg.inv(axes[moved])
+    differences = _from_values if score is None else _from_scores
+    source = function if score is None else score
+
+    for divisor, leave_bound in _ATTEMPTS:
+        h = _LIKELIHOOD_STEP / divisor
+        centre = params
+        needed_order = order
+        if leave_bound:
+            # Expand about a point just inside the bound. The longest move is 4h.
             margin = 5 * h * np.abs(axes).max(axis=1, initial=0)
-            centre, depth = np.clip(params, bounds[0] + margin, bounds[1] - margin), 2
-        fine, coarse = (rule(source, centre, axes * s, depth) for s in (h, 2 * h))
-        if all(np.isfinite(part).all() for part in (*fine, *coarse)):
+            centre = np.clip(params, bounds[0] + margin, bounds[1] - margin)
+            needed_order = 2
+        fine = differences(source, centre, axes * h, needed_order)
+        coarse = differences(source, centre, axes * (2 * h), needed_order)
+        if all(np.isfinite(difference).all() for difference in (*fine, *coarse)):
             break
-    out: list[Floats] = [(8 * fine[0] - coarse[0]) / (6 * h) @ back]
-    if depth == 2:
-        out.append(back.T @ (16 * fine[1] - coarse[1]) @ back / (12 * h * h))
-        out[0] = out[0] + out[1] @ (params - centre)
-    return out[:order]
+
+    gradient: Floats = (8 * fine[0] - coarse[0]) / (6 * h) @ inverse_axes
+    if needed_order != 2:
+        return [gradient]
+    hessian = inverse_axes.T @ (16 * fine[1] - coarse[1]) @ inverse_axes / (12 * h * h)
+    gradient = gradient + hessian @ (params - centre)  # From the centre back to θ.
+    return [gradient, hessian] if order == 2 else [gradient]
 
 
 def agrees(
     function: Function, derivative: Function, params: Floats, move: Floats
 ) -> bool:
-    """Check a derivative against differences, a little away from `params`."""
-    for point in (params + 0.3 * move, params - 0.3 * move):
-        change = (function(point + 1e-3 * move) - function(point - 1e-3 * move)) / 2e-3
+    """Check a derivative against a central difference along `move`.
+
+    That is done a little away from `params`, where any score would be zero.
+    """
+    step = _CHECK_STEP * move
+    for point in (params + _CHECK_DISTANCE * move, params - _CHECK_DISTANCE * move):
+        change = (function(point + step) - function(point - step)) / (2 * _CHECK_STEP)
         if np.isfinite(change).all():
-            scale = move if np.ndim(change) else 1.0
+            scale = move if np.ndim(change) else 1.0  # Frees a score of its units.
             error = np.abs((derivative(point) @ move - change) * scale).max()
-            return bool(error <= 1e-4 * np.abs(change * scale).max())
+            return bool(error <= _CHECK_TOLERANCE * np.abs(change * scale).max())
     return False
 
 
-ArrayFunction = Callable[[Floats], Floats]
-Limits = tuple[Floats, Floats]
-# Weights of central and one-sided differences of the fourth order, by offset.
-_CENTRAL = {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}
-_FORWARD = {0: -25 / 12, 1: 4.0, 2: -3.0, 3: 4 / 3, 4: -1 / 4}
-
-
-def _moved(params: Floats, at: int, change: float) -> Floats:
-    out = params.copy()
-    out[at] += change
-    return out
+def _moved(params: Floats, position: int, change: float) -> Floats:
+    moved = params.copy()
+    moved[position] += change
+    return moved
 
 
 def partial_derivative(
-    function: ArrayFunction, params: Floats, at: int, step: float, bounds: Limits
+    function: Function, params: Floats, position: int, step: float, bounds: Bounds
 ) -> Floats:
-    """Differentiate by one parameter, without leaving its bounds."""
+    """Differentiate an array by one of the parameters (P, ...), within its bounds."""
     weights = _CENTRAL
-    if params[at].min() - 2 * step < bounds[0][at]:
+    if params[position].min() - 2 * step < bounds[0][position]:
         weights = _FORWARD
-    elif params[at].max() + 2 * step > bounds[1][at]:
-        weights, step = _FORWARD, -step
-    parts = (w * function(_moved(params, at, i * step)) for i, w in weights.items())
-    return np.asarray(sum(parts)) / step
+    elif params[position].max() + 2 * step > bounds[1][position]:
+        weights = _FORWARD
+        step = -step
+    terms = (
+        weight * function(_moved(params, position, offset * step))
+        for offset, weight in weights.items()
+    )
+    return np.asarray(sum(terms)) / step
 
 
 def second_derivatives(
     gradient: Callable[[Floats], Sequence[Floats]],
     params: Floats,
     steps: Floats,
-    bounds: Limits,
+    bounds: Bounds,
 ) -> dict[tuple[int, int], Floats]:
-    """Differentiate a gradient once more."""
+    """Differentiate a gradient; map each pair of parameters a ≤ b to its derivative."""
 
     def stacked(point: Floats) -> Floats:
         return np.array(np.broadcast_arrays(*gradient(point)))
 
     rows = [
-        partial_derivative(stacked, params, a, step, bounds)
-        for a, step in enumerate(steps)
+        partial_derivative(stacked, params, position, step, bounds)
+        for position, step in enumerate(steps)
     ]
     pairs = itertools.combinations_with_replacement(range(len(rows)), 2)
     return {(a, b): (rows[a][b] + rows[b][a]) / 2 for a, b in pairs}
 
 
-def _changes(
-    function: Callable[[Floats], Floats],
-    params: Floats,
-    cov: Floats,
-    bounds: tuple[Floats, Floats],
+def _derivatives_along_axes(
+    function: Function, params: Floats, cov: Floats, bounds: Bounds
 ) -> Iterator[Floats]:
-    """Yield a function's slope along each axis of the covariance.
+    """Yield J a for each of P axes a with Σ a a' = cov, where J is the Jacobian.
 
-    No Jacobian is stored, and no step depends on units.
+    The delta method's J cov J' is then Σ (J a)(J a)'. So no Jacobian is stored, and no
+    step depends on units. The axes are the principal ones of the correlation matrix.
     """
-    size = np.sqrt(np.diag(cov))
-    safe = np.where(size > 0, size, 1.0)
-    values, vectors = np.linalg.eigh(cov / safe / safe[:, None])
-    axes = (vectors * np.sqrt(values.clip(0)) * size[:, None]).T
+    se = np.sqrt(np.diag(cov))
+    divisor = np.where(se > 0, se, 1.0)
+    values, vectors = np.linalg.eigh(cov / divisor / divisor[:, None])
+    axes = (vectors * np.sqrt(values.clip(0)) * se[:, None]).T
+    # No axis moves a parameter by more than its error, so this goes at most half way
+    # to a bound.
     room = np.minimum(params - bounds[0], bounds[1] - params)
-    step = min(1e-4, *(room[size > 0] / size[size > 0] / 2), np.inf)
+    step = min(_DELTA_STEP, *(room[se > 0] / se[se > 0] / 2), np.inf)
     for axis in axes:
         change = function(params + step * axis) - function(params - step * axis)
         yield change / (2 * step)
 
 
 def delta_errors(
-    function: Callable[[Floats], Floats],
-    params: Floats,
-    cov: Floats,
-    bounds: tuple[Floats, Floats],
+    function: Function, params: Floats, cov: Floats, bounds: Bounds
 ) -> Floats:
-    """Return the standard errors of a vector function of the estimates."""
+    """Return √diag(J cov J'): the standard errors of a vector function."""
     if np.isnan(np.diag(cov)).any():
         raise ValueError(
             "Some parameters have no standard error, so this quantity has none. Hold "
             "them with fit(fixed=...), or remove their terms."
         )
-    return np.sqrt(sum(change**2 for change in _changes(function, params, cov, bounds)))
+    derivatives = _derivatives_along_axes(function, params, cov, bounds)
+    return np.sqrt(sum(derivative**2 for derivative in derivatives))
 
 
 def delta_covariance(
-    function: Callable[[Floats], Floats],
-    params: Floats,
-    cov: Floats,
-    bounds: tuple[Floats, Floats],
+    function: Function, params: Floats, cov: Floats, bounds: Bounds
 ) -> Floats:
-    """Return the covariance of a short vector function; NaN where it has none."""
+    """Return J cov J' for a short vector function.
+
+    It is NaN for the values that depend on a parameter with no standard error.
+    """
     with np.errstate(all="ignore"):
-        slopes = np.array(list(_changes(function, params, np.nan_to_num(cov), bounds)))
+        known_cov = np.nan_to_num(cov)
+        derivatives = np.array(
+            list(_derivatives_along_axes(function, params, known_cov, bounds))
+        )
+        # Unequal moves, so that a difference of two such parameters changes too.
         moved = params + np.isnan(np.diag(cov)) * np.linspace(1, 2, len(params))
-        slopes[:, function(moved) != function(params)] = np.nan
-        return slopes.T @ slopes
+        derivatives[:, function(moved) != function(params)] = np.nan
+        return derivatives.T @ derivatives

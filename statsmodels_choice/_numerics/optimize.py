@@ -1,7 +1,38 @@
-"""The optimiser of every model: Newton's method inside a trust region and bounds."""
+"""The optimiser of every model: Newton's method inside a trust region and bounds.
+
+Write f for the objective at the parameters θ (P,), g for its score (P,), H for its
+Hessian (P, P), and S for diag(`scale`). All refer to the *movable* parameters: those
+that are free, less those that the score pushes against a bound.
+
+**A step** d maximises the quadratic model of the gain within a radius Δ,
+
+    m(d) = g'd + d'Hd / 2    subject to    ‖S d‖ ≤ Δ,
+
+and is cut short at the first bound that it meets. With ρ = (f(θ + d) - f(θ)) / m(d),
+
+    ρ < KEEP_STEP_RATIO      the step is rejected, and Δ becomes min(Δ, ‖S d‖) / 4;
+    ρ > GROW_RADIUS_RATIO    Δ becomes max(Δ, 3 ‖S d‖).
+
+See Nocedal and Wright, *Numerical Optimization*, chapter 4. SciPy's ``trust-exact`` is
+the same kind of method, but takes no bounds.
+
+**The stopping rule** looks at the full Newton step n = (-H)⁻¹g, where -H is positive
+definite:
+
+    decrement = g'n / mean_weight    the squared distance to the optimum, in standard
+                                     errors;
+    length    = ‖S n‖                about the change of utilities still to come.
+
+A point is *close* if decrement < ACCEPTED_DECREMENT and length < NEGLIGIBLE_STEP. Both
+are needed: on the way to an infinite estimate the decrement vanishes too, but the steps
+do not shrink. The search has converged at a close point once the decrement is below
+TARGET_DECREMENT, or has stopped falling, or no further step can be taken. The
+`tolerance` and `step_tolerance` of a `Maximization` end it sooner.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -23,20 +54,32 @@ _SCIPY_METHODS = {
 }
 METHODS = ("newton", *_SCIPY_METHODS)
 
-# g'(-H)⁻¹g is the squared distance to the optimum in standard errors. The search aims
-# at the first value, and accepts the second when rounding stops its progress.
-TARGET_DECREMENT, ACCEPTED_DECREMENT = 1e-16, 1e-9
-# The next step must also change utilities by less than this.
+# The stopping rule. These are tuning choices; smaller values cost more steps.
+TARGET_DECREMENT = 1e-16  # 1e-8 standard errors from the optimum.
+ACCEPTED_DECREMENT = 1e-9  # 3e-5 standard errors, where rounding allows no better.
 NEGLIGIBLE_STEP = 1e-5
-# A step is kept, and the region widened, at these shares of the expected gain.
-KEEP_STEP_RATIO, GROW_RADIUS_RATIO, FIRST_RADIUS = 0.05, 0.7, 10.0
+_STALLED = 0.9  # A decrement above this share of the last one has stopped falling.
+_NOT_SHRINKING = 0.5  # The same for the length of the Newton step.
+_DEFAULT_MAXITER = 200
+
+# The trust region. These are tuning choices, which set the path to the optimum.
+KEEP_STEP_RATIO = 0.05
+GROW_RADIUS_RATIO = 0.7
+FIRST_RADIUS = 10.0
+_LEAST_RADIUS = 1e-14
+
+# SciPy's methods.
+_SCIPY_ITERATIONS_PER_PARAMETER = 5_000
+_BASIN_HOPS = 20
+_INFEASIBLE_LOSS = 1e10  # In place of infinity; the loss at the start is below one.
+
 _OUT_OF_STEPS = "the iteration limit was reached"
 _NO_START = "the objective is not finite at the starting values"
 
 
 @dataclass(frozen=True)
 class Maximization:
-    """A function to maximise.
+    """A function to maximise, with all that the optimiser needs to know of it.
 
     Attributes
     ----------
@@ -49,13 +92,13 @@ class Maximization:
     mean_weight : float
         The factor by which weights inflate the objective.
     noise : float
-        The relative error of its values.
+        The relative rounding error of its values.
     tolerance : float
-        For a rough search: stop this many standard errors from the optimum.
+        For an approximate search: stop this many standard errors from the optimum.
     step_tolerance : float
         The user's ``tol``: stop once a step would change utilities by less. With 0,
         the search goes on to `TARGET_DECREMENT`.
-    ties : Ties or None
+    equalities : EqualityConstraints or None
         They set some of the parameters that are not free.
     """
 
@@ -75,7 +118,7 @@ class Maximization:
 class Optimum:
     """Where a search ended. `interior` marks free parameters that are off a bound.
 
-    `path` holds the value after each Newton step.
+    `path` holds the objective's value after each Newton step.
     """
 
     params: Floats
@@ -90,8 +133,38 @@ class Optimum:
 
     @property
     def exhausted(self) -> bool:
-        """Whether the search failed, and did not end for lack of anything to gain."""
+        """Whether the search could not start, or ran out of iterations."""
         return self.message in (_OUT_OF_STEPS, _NO_START)
+
+
+class _Point(NamedTuple):
+    """Parameters, with the objective and its derivatives there."""
+
+    params: Floats
+    value: Floats
+    score: Floats
+    hessian: Floats
+
+
+class _NewtonStep(NamedTuple):
+    """The size of the full Newton step; infinite unless -H is positive definite."""
+
+    decrement: float = np.inf
+    length: float = np.inf
+    exists: bool = False
+
+    @property
+    def is_close(self) -> bool:
+        return self.decrement < ACCEPTED_DECREMENT and self.length < NEGLIGIBLE_STEP
+
+
+class _Ending(NamedTuple):
+    converged: bool
+    message: str
+
+
+_CONVERGED = _Ending(True, "converged")
+_FLAT = _Ending(False, "the objective is flat or has no maximum nearby")
 
 
 def maximize(
@@ -101,195 +174,280 @@ def maximize(
     maxiter: int | None = None,
     disp: bool = False,
 ) -> Optimum:
-    """Search with any method; Newton's criterion alone decides convergence."""
-    if (equalities := maximization.equalities) is not None:
-        reduced = replace(
-            maximization,
-            objective=equalities.reduced(maximization.objective),
-            equalities=None,
-        )
-        end = maximize(reduced, start, method, maxiter, disp)
-        return replace(end, params=equalities.expand(end.params))
+    """Search with any method; Newton's stopping rule alone decides convergence."""
+    equalities = maximization.equalities
+    if equalities is not None:
+        objective = equalities.reduced(maximization.objective)
+        reduced = replace(maximization, objective=objective, equalities=None)
+        optimum = maximize(reduced, start, method, maxiter, disp)
+        return replace(optimum, params=equalities.expand(optimum.params))
     with np.errstate(all="ignore"):
         if method == "newton" or not maximization.free.any():
-            return _newton(
-                maximization, start, 200 if maxiter is None else maxiter, disp
-            )
+            maxiter = _DEFAULT_MAXITER if maxiter is None else maxiter
+            return _newton(maximization, start, maxiter, disp)
         params, iterations, finished = _scipy_search(
             maximization, start, method, maxiter
         )
         if disp:
             print(f"{method}: {iterations} iterations")
-        end = _newton(maximization, params, 200 if finished else 0, disp)
-    path = (float(maximization.objective(params, 0)[0]), *end.path)
-    return replace(end, iterations=end.iterations + iterations, path=path)
-
-
-def _finite(point: Sequence[Floats]) -> bool:
-    return all(np.isfinite(part).all() for part in point)
-
-
-def _newton(
-    maximization: Maximization, start: Floats, maxiter: int, disp: bool
-) -> Optimum:
-    params, radius, iteration = start.copy(), FIRST_RADIUS, 0
-    previous = np.inf, np.inf
-    path: list[float] = []
-    point = maximization.objective(params, 2)
-
-    def stop(converged: bool, message: str) -> Optimum:
-        interior = (
-            maximization.free
-            & (params > maximization.lower)
-            & (params < maximization.upper)
-        )
-        value, score, hessian = point
-        ending = converged, iteration, message, tuple(path)
-        return Optimum(params, float(value), score, hessian, interior, *ending)
-
-    if not _finite(point):
-        return stop(False, _NO_START)
-    while True:
-        value, score, hessian = point
-        if disp:
-            print(f"Iteration {iteration}: objective = {value:.10g}")
-        active = maximization.free & ~pushed_against_bound(maximization, params, score)
-        cov = inverse(-hessian[np.ix_(active, active)])
-        distance = reach = np.inf
-        if cov is not None:
-            newton = cov @ score[active]
-            distance = float(score[active] @ newton / maximization.mean_weight)
-            reach = float(np.linalg.norm(newton * maximization.scale[active]))
-        if abs(distance) < maximization.tolerance**2:
-            return stop(True, "close enough")
-        # Towards infinity the gain vanishes too, but the steps do not shrink.
-        close = distance < ACCEPTED_DECREMENT and reach < NEGLIGIBLE_STEP
-        aimed = distance < TARGET_DECREMENT and not maximization.step_tolerance
-        stalled = distance > 0.9 * previous[0]
-        if reach < maximization.step_tolerance or (close and (aimed or stalled)):
-            return stop(True, "converged")
-        if distance < TARGET_DECREMENT and not close and reach > 0.5 * previous[1]:
-            return stop(False, "the estimates grow without limit")
-        if iteration >= maxiter:
-            return stop(close, "converged" if close else _OUT_OF_STEPS)
-        # Below this, a change of the objective is rounding.
-        noise = maximization.noise * (abs(value) + maximization.mean_weight)
-        while True:
-            trial = _trial_point(maximization, params, score, hessian, active, radius)
-            step = trial - params
-            length = float(np.linalg.norm(step * maximization.scale))
-            expected = score @ step + step @ hessian @ step / 2
-            lands = (
-                pushed_against_bound(maximization, trial, step) & (step != 0)
-            ).any()
-            if radius < 1e-14 or (cov is None and expected < noise and not lands):
-                if close:
-                    return stop(True, "converged")
-                return stop(False, "the objective is flat or has no maximum nearby")
-            candidate = maximization.objective(trial, 2)
-            gain = candidate[0] - value if _finite(candidate) else -np.inf
-            if gain + noise >= KEEP_STEP_RATIO * expected:
-                break
-            radius = min(radius, length) / 4
-        if gain > GROW_RADIUS_RATIO * expected:
-            radius = max(radius, 3 * length)
-        params, point, iteration = trial, candidate, iteration + 1
-        previous = distance, reach
-        path.append(float(point[0]))
-        progress.step()
+        # Newton steps refine a finished search, and only judge an unfinished one.
+        refinements = _DEFAULT_MAXITER if finished else 0
+        optimum = _newton(maximization, params, refinements, disp)
+    path = (float(maximization.objective(params, 0)[0]), *optimum.path)
+    return replace(optimum, iterations=optimum.iterations + iterations, path=path)
 
 
 def pushed_against_bound(
     maximization: Maximization, params: Floats, direction: Floats
 ) -> Mask:
-    """Mark the parameters that sit on a bound and are pushed against it."""
-    at_lower, at_upper = params <= maximization.lower, params >= maximization.upper
+    """Mark the parameters on a bound that `direction` does not lead inside."""
+    at_lower = params <= maximization.lower
+    at_upper = params >= maximization.upper
     return (at_lower & (direction <= 0)) | (at_upper & (direction >= 0))
 
 
-def _trial_point(
+def _all_finite(arrays: Sequence[Floats]) -> bool:
+    return all(np.isfinite(array).all() for array in arrays)
+
+
+def _newton(
+    maximization: Maximization, start: Floats, maxiter: int, disp: bool
+) -> Optimum:
+    """Take trust-region steps until the stopping rule holds."""
+    params = start.copy()
+    derivatives = maximization.objective(params, 2)
+    point = _Point(params, *derivatives)
+    path: list[float] = []
+    if not _all_finite(derivatives):
+        return _optimum(maximization, point, _Ending(False, _NO_START), path)
+
+    radius = FIRST_RADIUS
+    previous = _NewtonStep()
+    while True:
+        if disp:
+            print(f"Iteration {len(path)}: objective = {point.value:.10g}")
+        stuck = pushed_against_bound(maximization, point.params, point.score)
+        movable = maximization.free & ~stuck
+        newton = _newton_step(maximization, point, movable)
+        ending = _stopping_rule(maximization, newton, previous, len(path) >= maxiter)
+        if ending is not None:
+            return _optimum(maximization, point, ending, path)
+
+        accepted = _next_point(maximization, point, movable, radius, newton.exists)
+        if accepted is None:
+            ending = _CONVERGED if newton.is_close else _FLAT
+            return _optimum(maximization, point, ending, path)
+        point, radius = accepted
+        previous = newton
+        path.append(float(point.value))
+        progress.step()
+
+
+def _optimum(
+    maximization: Maximization, point: _Point, ending: _Ending, path: list[float]
+) -> Optimum:
+    """Describe the point at which a search ends."""
+    inside = (point.params > maximization.lower) & (point.params < maximization.upper)
+    return Optimum(
+        params=point.params,
+        value=float(point.value),
+        score=point.score,
+        hessian=point.hessian,
+        interior=maximization.free & inside,
+        converged=ending.converged,
+        iterations=len(path),
+        message=ending.message,
+        path=tuple(path),
+    )
+
+
+def _newton_step(
+    maximization: Maximization, point: _Point, movable: Mask
+) -> _NewtonStep:
+    """Measure n = (-H)⁻¹g."""
+    cov = inverse(-point.hessian[np.ix_(movable, movable)])
+    if cov is None:
+        return _NewtonStep()
+    score = point.score[movable]
+    step = cov @ score
+    decrement = float(score @ step / maximization.mean_weight)
+    length = float(np.linalg.norm(step * maximization.scale[movable]))
+    return _NewtonStep(decrement, length, exists=True)
+
+
+def _stopping_rule(
     maximization: Maximization,
-    params: Floats,
-    score: Floats,
-    hessian: Floats,
-    active: Mask,
+    newton: _NewtonStep,
+    previous: _NewtonStep,
+    out_of_steps: bool,
+) -> _Ending | None:
+    """Return why the search ends here; None if it goes on."""
+    if abs(newton.decrement) < maximization.tolerance**2:
+        return _Ending(True, "close enough")
+    if newton.length < maximization.step_tolerance:
+        return _CONVERGED
+
+    nothing_to_gain = newton.decrement < TARGET_DECREMENT
+    if newton.is_close:
+        on_target = nothing_to_gain and not maximization.step_tolerance
+        stalled = newton.decrement > _STALLED * previous.decrement
+        return _CONVERGED if on_target or stalled or out_of_steps else None
+    if nothing_to_gain and newton.length > _NOT_SHRINKING * previous.length:
+        return _Ending(False, "the estimates grow without limit")
+    return _Ending(False, _OUT_OF_STEPS) if out_of_steps else None
+
+
+def _next_point(
+    maximization: Maximization,
+    point: _Point,
+    movable: Mask,
     radius: float,
+    is_concave: bool,
+) -> tuple[_Point, float] | None:
+    """Shrink the radius until a step is kept; return its end and the next radius.
+
+    The result is None if no step can gain more than rounding.
+    """
+    rounding = maximization.noise * (abs(point.value) + maximization.mean_weight)
+    while True:
+        trial = _trial_params(maximization, point, movable, radius)
+        step = trial - point.params
+        length = float(np.linalg.norm(step * maximization.scale))
+        expected_gain = point.score @ step + step @ point.hessian @ step / 2  # m(d)
+
+        # A step onto a bound is worth taking for no gain: it changes what is movable.
+        meets_bound = pushed_against_bound(maximization, trial, step) & (step != 0)
+        is_flat = not is_concave and expected_gain < rounding
+        if radius < _LEAST_RADIUS or (is_flat and not meets_bound.any()):
+            return None
+
+        derivatives = maximization.objective(trial, 2)
+        gain = derivatives[0] - point.value if _all_finite(derivatives) else -np.inf
+        if gain + rounding >= KEEP_STEP_RATIO * expected_gain:
+            break
+        radius = min(radius, length) / 4
+    if gain > GROW_RADIUS_RATIO * expected_gain:
+        radius = max(radius, 3 * length)
+    return _Point(trial, *derivatives), radius
+
+
+def _trial_params(
+    maximization: Maximization, point: _Point, movable: Mask, radius: float
 ) -> Floats:
     """Take the best step within the radius, and stop at the first bound it meets."""
+    params = point.params
     while True:
-        step, scale = np.zeros(len(params)), maximization.scale[active]
-        if active.any():
-            curvature = -hessian[np.ix_(active, active)] / scale / scale[:, None]
-            scaled = _region_step(score[active] / scale, curvature, radius)
-            step[active] = scaled / scale
-        stuck = active & pushed_against_bound(maximization, params, step)
+        step = np.zeros(len(params))
+        if movable.any():
+            # In the coordinates S d, the trust region is a ball.
+            scale = maximization.scale[movable]
+            score = point.score[movable] / scale
+            curvature = (
+                -point.hessian[np.ix_(movable, movable)] / scale / scale[:, None]
+            )
+            step[movable] = _step_within_ball(score, curvature, radius) / scale
+        # The step can point out through a bound although the score does not.
+        stuck = movable & pushed_against_bound(maximization, params, step)
         if not stuck.any():
             break
-        active = active & ~stuck
-    wall = np.where(step > 0, maximization.upper, maximization.lower)
-    room = np.where(step != 0, (wall - params) / step, np.inf)
-    share = min(1.0, room.min())
-    return np.where(room <= share, wall, params + share * step)
+        movable = movable & ~stuck
+
+    bound_ahead = np.where(step > 0, maximization.upper, maximization.lower)
+    share_to_bound = np.where(step != 0, (bound_ahead - params) / step, np.inf)
+    share = min(1.0, share_to_bound.min())
+    # A parameter that meets its bound is put on it exactly.
+    return np.where(share_to_bound <= share, bound_ahead, params + share * step)
 
 
-def _region_step(score: Floats, curvature: Floats, radius: float) -> Floats:
-    """Maximise the quadratic model within a ball."""
+def _step_within_ball(score: Floats, curvature: Floats, radius: float) -> Floats:
+    """Maximise g'd - d'Cd / 2 subject to ‖d‖ ≤ radius, where C is the curvature.
+
+    The solution is d = (C + λI)⁻¹g, for the least λ ≥ 0 that makes C + λI positive
+    semidefinite and ‖d‖ ≤ radius (Moré and Sorensen, "Computing a trust region step").
+    With C = V diag(c) V' and λ = ridge - min(c₁, 0), where c₁ is the least eigenvalue,
+
+        V'd = V'g / (c - min(c₁, 0) + ridge),
+
+    whose length falls as the ridge grows.
+    """
     cov = inverse(curvature)
-    if cov is not None and np.linalg.norm(step := cov @ score) <= radius:
-        return step
+    if cov is not None:
+        newton = cov @ score
+        if np.linalg.norm(newton) <= radius:  # λ = 0
+            return newton
+
     values, vectors = np.linalg.eigh(curvature)
-    along = vectors.T @ score
-    shifted = values - min(values[0], 0.0)
+    rotated_score = vectors.T @ score
+    shifted_values = values - min(values[0], 0.0)
 
-    def excess(log_ridge: float) -> float:
-        return float(np.linalg.norm(along / (shifted + np.exp(log_ridge))) - radius)
+    def rotated_step(log_ridge: float) -> Floats:
+        return rotated_score / (shifted_values + np.exp(log_ridge))
 
-    high = np.log(np.linalg.norm(along) / radius + 1e-140) + 1
-    low = max(np.log(1e-13 * np.abs(values).max() + 1e-150), high - 60)
-    if low < high and excess(low) > 0:
-        ridge = np.exp(optimize.brentq(excess, low, high, xtol=1e-2))
-        return vectors @ (along / (shifted + ridge))
-    step = along / (shifted + np.exp(low))
+    def overshoot(log_ridge: float) -> float:
+        return float(np.linalg.norm(rotated_step(log_ridge)) - radius)
+
+    # Bracket log(ridge). Above ‖g‖ / radius the step is too short, and below the
+    # rounding of the eigenvalues a ridge means nothing. The tiny terms avoid log(0).
+    high = np.log(np.linalg.norm(rotated_score) / radius + 1e-140) + 1
+    low: float = max(np.log(1e-13 * np.abs(values).max() + 1e-150), high - 60)
+    if low < high and overshoot(low) > 0:
+        log_ridge = optimize.brentq(overshoot, low, high, xtol=1e-2)
+        return vectors @ rotated_step(log_ridge)
+
+    # The "hard case": even the least ridge leaves the step inside the ball.
+    step = rotated_step(low)
     if values[0] < -1e-9 * abs(values[-1]):
-        # At a saddle the score is no guide; leave along the rising direction.
+        # At a saddle the score is no guide. Spend the rest of the radius along the
+        # direction in which the objective curves upwards most.
         rest = np.sqrt(max(radius**2 - step[1:] @ step[1:], 0))
-        step[0] = np.copysign(rest, along[0])
+        step[0] = np.copysign(rest, rotated_score[0])
     return vectors @ step
 
 
 def _scipy_search(
     maximization: Maximization, start: Floats, method: str, maxiter: int | None
 ) -> tuple[Floats, int, bool]:
-    """Run one of statsmodels' other methods on the rescaled parameters."""
-    free, name = maximization.free, _SCIPY_METHODS[method]
+    """Run one of statsmodels' other methods, on z = S θ and a loss of about one.
+
+    Return the parameters, the iterations, and whether it ended before their limit.
+    """
+    free = maximization.free
     scale = maximization.scale[free]
     size = abs(maximization.objective(start, 0)[0]) + maximization.mean_weight
     if maxiter == 0 or not np.isfinite(size):
         return start, 0, False
-    slope = name not in ("Nelder-Mead", "Powell")
+    name = _SCIPY_METHODS[method]
+    uses_gradient = name not in ("Nelder-Mead", "Powell")
 
-    def expand(z: Floats) -> Floats:
+    def to_params(z: Floats) -> Floats:
         params = start.copy()
         params[free] = z / scale
         return np.clip(params, maximization.lower, maximization.upper)
 
-    def loss(z: Floats) -> float | tuple[float, Floats]:
-        params = expand(z)
-        point = maximization.objective(params, int(slope))
-        value = float(-point[0] / size) if _finite(point) else 1e10
-        if not slope:
+    def loss(z: Floats) -> Any:  # noqa: ANN401 (SciPy reads it according to `jac`)
+        """Return the loss, with its gradient if the method uses one."""
+        params = to_params(z)
+        derivatives = maximization.objective(params, int(uses_gradient))
+        is_finite = _all_finite(derivatives)
+        value = float(-derivatives[0] / size) if is_finite else _INFEASIBLE_LOSS
+        if not uses_gradient:
             return value
-        score = np.where(
-            pushed_against_bound(maximization, params, point[1]), 0, point[1]
-        )
+        score = derivatives[1]
+        score = np.where(pushed_against_bound(maximization, params, score), 0, score)
         return value, -np.nan_to_num(score[free]) / scale / size
 
-    limit = 5_000 * len(scale) if maxiter is None else maxiter
-    settings = {"method": name, "jac": slope, "options": {"maxiter": limit}}
+    if maxiter is None:
+        maxiter = _SCIPY_ITERATIONS_PER_PARAMETER * len(scale)
+    settings: Any = {
+        "method": name,
+        "jac": uses_gradient,
+        "options": {"maxiter": maxiter},
+    }
+    first = start[free] * scale
     if method == "basinhopping":
-        found = optimize.basinhopping(
-            loss, start[free] * scale, 20, minimizer_kwargs=settings, seed=0
+        result = optimize.basinhopping(
+            loss, first, _BASIN_HOPS, minimizer_kwargs=settings, seed=0
         ).lowest_optimization_result
     else:
-        found = optimize.minimize(loss, start[free] * scale, **settings)
-    return expand(found.x), int(found.nit), found.nit < limit
+        result = optimize.minimize(loss, first, **settings)
+    return to_params(result.x), int(result.nit), result.nit < maxiter

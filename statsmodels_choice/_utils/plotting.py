@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._typing import ArrayLike
+from .._typing import ArrayLike, Floats
 from .messages import as_list, suggestion
 
 if TYPE_CHECKING:
@@ -17,6 +17,11 @@ if TYPE_CHECKING:
 
 AS_WRITTEN: dict[str, Any] = {"parse_math": False, "usetex": False}
 """The properties of every text that may be the user's."""
+MOST_ROWS = 200
+"""The most parameters that one plot shows."""
+_LABEL_WIDTH = 36  # In characters.
+_MARKERS = "osD^v"
+Names = Collection[str] | None
 
 
 def panels(
@@ -47,8 +52,8 @@ def panels(
         layout="constrained",
         **shared,
     )
-    for spare in grid.flat[n:]:
-        spare.remove()
+    for unused in grid.flat[n:]:
+        unused.remove()
     for ax in grid.flat[:n]:
         ax.spines[["top", "right"]].set_visible(False)
     return figure, list(grid.flat[:n])
@@ -68,7 +73,9 @@ def wrap(text: str, width: int) -> list[str]:
 def wrapped(text: object) -> str:
     """Break a label into short lines."""
     # matplotlib's own wrapping parses dollar signs, whatever parse_math says.
-    return "\n".join(line for part in str(text).splitlines() for line in wrap(part, 36))
+    return "\n".join(
+        line for part in str(text).splitlines() for line in wrap(part, _LABEL_WIDTH)
+    )
 
 
 def literal(setter: Callable[..., object], text: object) -> None:
@@ -88,17 +95,13 @@ def literal_ticks(axis: "Axis", labels: Iterable[object]) -> None:
     axis.set_ticks(range(len(texts)), texts, **AS_WRITTEN)
 
 
-MOST_ROWS = 200
-Names = Collection[str] | None
-
-
 def intervals(values: pd.Series, limits: ArrayLike) -> pd.DataFrame:
     """Put estimates beside their lower and upper limits (n, 2)."""
     table = np.column_stack([values, np.asarray(limits)])
     return pd.DataFrame(table, values.index, ["estimate", "lower", "upper"])
 
 
-def symmetric(values: pd.Series, half: ArrayLike) -> pd.DataFrame:
+def symmetric(values: pd.Series, half: Floats | pd.Series) -> pd.DataFrame:
     """Do `intervals` for limits that lie equally far on both sides."""
     return intervals(values, np.column_stack([values - half, values + half]))
 
@@ -111,31 +114,32 @@ def level(alpha: float) -> str:
 def selected(names: Names, known: Iterable[Hashable]) -> list[Hashable]:
     """Check the names that the user wants drawn; by default they are all."""
     known = list(known)
-    shown = known if names is None else [*as_list(names)]
-    for name in shown:
+    chosen = known if names is None else [*as_list(names)]
+    for name in chosen:
         if name not in known:
             raise ValueError(f"{name!r} is not a parameter. {suggestion(name, known)}")
-    if not 0 < len(shown) <= MOST_ROWS:
+    if not 0 < len(chosen) <= MOST_ROWS:
         raise ValueError(
-            f"A plot shows from 1 to {MOST_ROWS} parameters, not {len(shown):,}. "
+            f"A plot shows from 1 to {MOST_ROWS} parameters, not {len(chosen):,}. "
             "Choose them with names=."
         )
-    return list(dict.fromkeys(shown))
+    return list(dict.fromkeys(chosen))
 
 
-def _draw(ax: "Axes", table: pd.DataFrame, shift: float = 0, kind: int = 0) -> None:
+def _draw(ax: "Axes", table: pd.DataFrame, shift: float = 0, style: int = 0) -> None:
     """Draw a point and a bar for each row; an arrow stands for an infinite limit."""
-    rows, color = np.arange(len(table)) + shift, f"C{kind}"
+    rows = np.arange(len(table)) + shift
+    color = f"C{style}"
     value, lower, upper = table.to_numpy().T
-    ends = [np.where(np.isinf(end), value, end) for end in (lower, upper)]
-    ax.hlines(rows, *ends, color=color, linewidth=1.4)
-    ax.plot(value, rows, "osD^v"[kind % 5], color=color, markersize=4)
-    for edge, end in enumerate((lower, upper)):
-        for at in np.flatnonzero(np.isinf(end) & np.isfinite(value)):
+    bar_ends = [np.where(np.isinf(limit), value, limit) for limit in (lower, upper)]
+    ax.hlines(rows, *bar_ends, color=color, linewidth=1.4)
+    ax.plot(value, rows, _MARKERS[style % len(_MARKERS)], color=color, markersize=4)
+    for side, limit in enumerate((lower, upper)):  # 0 is the left side, 1 the right.
+        for i in np.flatnonzero(np.isinf(limit) & np.isfinite(value)):
             ax.annotate(
                 "",
-                (edge, rows[at]),
-                (value[at], rows[at]),
+                (side, rows[i]),
+                (value[i], rows[i]),
                 xycoords=("axes fraction", "data"),
                 textcoords="data",
                 arrowprops={"arrowstyle": "->", "color": color, "shrinkA": 0},
@@ -151,25 +155,34 @@ def plot_params(
     groups: Mapping[str, pd.DataFrame], caption: str, names: Names, ax: "Axes | None"
 ) -> "Figure":
     """Draw a row per parameter, and within it a colour for each group's `intervals`."""
-    rows = selected(names, dict.fromkeys(n for t in groups.values() for n in t.index))
-    n, texts = len(groups), [wrapped(name).splitlines() or [""] for name in rows]
-    height = max(0.17 + 0.11 * n, 0.06 + 0.17 * max(map(len, texts)))
+    rows = selected(
+        names, dict.fromkeys(n_groups for t in groups.values() for n_groups in t.index)
+    )
+    n_groups = len(groups)
+    # The size in inches, with room for the longest label and for any legend.
+    texts = [wrapped(name).splitlines() or [""] for name in rows]
+    row_height = max(0.17 + 0.11 * n_groups, 0.06 + 0.17 * max(map(len, texts)))
     width = 4.4 + 0.075 * max(len(line) for text in texts for line in text)
-    size = width + 1.2 * (n > 1), min(0.9 + height * len(rows), 80)
+    size = width + 1.2 * (n_groups > 1), min(0.9 + row_height * len(rows), 80)
     figure, ax = panel(ax, size)
     ax.axvline(0, color="0.6", linewidth=0.8)
     handles = []
-    for kind, table in enumerate(groups.values()):
-        _draw(ax, table.reindex(rows), 0.7 * (kind - (n - 1) / 2) / n, kind)
+    for style, table in enumerate(groups.values()):
+        _draw(
+            ax,
+            table.reindex(rows),
+            0.7 * (style - (n_groups - 1) / 2) / n_groups,
+            style,
+        )
         handles.append(ax.lines[-1])
     _label_rows(ax, rows)
     ax.set_xlabel(caption, **AS_WRITTEN)
-    if n > 1:
-        for edge in np.arange(len(rows) - 1) + 0.5:
-            ax.axhline(edge, color="0.9", linewidth=0.6)
+    if n_groups > 1:
+        for divider in np.arange(len(rows) - 1) + 0.5:
+            ax.axhline(divider, color="0.9", linewidth=0.6)
         place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
         # Before 3.10, matplotlib leaves out a label that starts with an underscore.
-        key = ax.legend(handles, [" "] * n, fontsize="small", **place)
+        key = ax.legend(handles, [" "] * n_groups, fontsize="small", **place)
         for text, group in zip(key.get_texts(), groups, strict=True):
             text.set(text=wrapped(group), **AS_WRITTEN)
     return figure
@@ -183,10 +196,11 @@ def plot_by_leaf(
     axes: "Iterable[Axes] | None",
 ) -> "Figure":
     """Draw a panel per coefficient, with a dashed line at the pooled estimate."""
-    shown, size = selected(names, params.columns), (2.9, 1.1 + 0.22 * len(params))
-    figure, axes = panels(len(shown), axes, size, sharey=True)
-    for ax, name in zip(axes, shown, strict=True):
-        ax.axvline(pooled[name], color="0.6", linestyle="--", linewidth=0.8)
+    chosen = selected(names, params.columns)
+    size = (2.9, 1.1 + 0.22 * len(params))
+    figure, axes = panels(len(chosen), axes, size, sharey=True)
+    for ax, name in zip(axes, chosen, strict=True):
+        ax.axvline(pooled.at[name], color="0.6", linestyle="--", linewidth=0.8)
         _draw(ax, symmetric(params[name], half[name]))
         _label_rows(ax, [f"Leaf {leaf}" for leaf in params.index])
         literal(ax.set_title, name)

@@ -10,7 +10,8 @@ from contextvars import ContextVar
 from tqdm import tqdm
 
 # Seconds before a bar appears unasked, and between its redraws.
-DELAY, _REDRAW = 2.0, 0.2
+DELAY = 2.0
+_REDRAW = 0.2
 _INNERMOST: ContextVar["Bar | None"] = ContextVar("bar", default=None)
 
 
@@ -32,29 +33,34 @@ class _Display:
     """The line on the screen. A thread draws it, so that it runs during a long step."""
 
     def __init__(self, bar: "Bar", asked: bool) -> None:
-        self.bar, self._asked = bar, asked
+        self.bar = bar
+        self._asked = asked
         self._line: tqdm | None = None
         self._drawn: Bar | None = None
-        self._ended, self._lock = threading.Event(), threading.Lock()
-        self._thread = threading.Thread(target=self._follow, daemon=True)
+        self._ended = threading.Event()
+        self._lock = threading.Lock()
+        self._thread = threading.Thread(target=self._redraw_until_closed, daemon=True)
         if asked:
             self.draw()
         self._thread.start()
 
-    def _follow(self) -> None:
+    def _redraw_until_closed(self) -> None:
         pause = _REDRAW if self._asked else DELAY
         while not self._ended.wait(pause):
             self.draw()
             pause = _REDRAW
 
     def draw(self) -> None:
+        """Show the current bar's count, on a new line if the bar has changed."""
         with self._lock:
             bar = self.bar
             if self._line is None or self._drawn is not bar:
                 if self._line is not None:
                     self._line.close()
-                self._drawn, self._line = bar, self._new_line(bar)
-            self._line.total, self._line.n = bar.total, bar.n
+                self._line = self._new_line(bar)
+                self._drawn = bar
+            self._line.total = bar.total
+            self._line.n = bar.n
             self._line.refresh()
 
     def _new_line(self, bar: "Bar") -> tqdm:
@@ -64,7 +70,7 @@ class _Display:
         line.start_t = bar.begun
         return line
 
-    def turn_to(self, bar: "Bar") -> None:
+    def switch_to(self, bar: "Bar") -> None:
         if self._asked and self.bar.total is not None:
             self.draw()
         self.bar = bar
@@ -91,9 +97,13 @@ class Bar:
     """
 
     def __init__(self, label: str, total: int | None, progress: bool | None) -> None:
-        self.label, self.total, self.n, self._progress = label, total, 0, progress
+        self.label = label
+        self.total = total
+        self.n = 0
+        self._progress = progress
         self.display: _Display | None = None
-        self.begun, self._owns = time.time(), False
+        self.begun = time.time()
+        self._owns_display = False
         self._replaced: Bar | None = None
 
     def update(self, n: int = 1) -> None:
@@ -101,23 +111,26 @@ class Bar:
         self.n += n
 
     def __enter__(self) -> "Bar":
-        outer, asked = _INNERMOST.get(), bool(self._progress)
-        self.display = display = None if outer is None else outer.display
-        if display is None:
+        """Open a display, or take over an outer stage's if that only counts steps."""
+        outer = _INNERMOST.get()
+        self.display = None if outer is None else outer.display
+        if self.display is None:
+            asked = bool(self._progress)
             if asked or (outer is None and self._progress is None and _is_watched()):
-                self.display, self._owns = _Display(self, asked), True
-        elif self.label and display.bar.total is None and (self.total or 0) > 1:
-            self._replaced = display.bar
-            display.turn_to(self)
+                self.display = _Display(self, asked)
+                self._owns_display = True
+        elif self.label and self.display.bar.total is None and (self.total or 0) > 1:
+            self._replaced = self.display.bar
+            self.display.switch_to(self)
         self._token = _INNERMOST.set(self)
         return self
 
     def __exit__(self, *_: object) -> None:
         _INNERMOST.reset(self._token)
-        if self.display and self._owns:
+        if self.display and self._owns_display:
             self.display.close()
         elif self.display and self._replaced:
-            self.display.turn_to(self._replaced)
+            self.display.switch_to(self._replaced)
 
     @property
     def is_shown(self) -> bool:
@@ -126,7 +139,8 @@ class Bar:
 
 
 def _display() -> _Display | None:
-    return None if (bar := _INNERMOST.get()) is None else bar.display
+    bar = _INNERMOST.get()
+    return None if bar is None else bar.display
 
 
 def step() -> None:

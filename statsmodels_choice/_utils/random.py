@@ -6,6 +6,7 @@ from .._typing import Seed
 from .messages import check_count
 
 _STREAM = 0x63686F69
+"""Sets our streams apart from the user's. It is "choi" in ASCII."""
 
 
 def generator(seed: Seed) -> np.random.Generator:

@@ -5,7 +5,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from queue import SimpleQueue
 from typing import TypeVar
@@ -18,9 +18,13 @@ Item = TypeVar("Item")
 T = TypeVar("T")
 
 # Threads pay when an item outlasts a hand-over of the interpreter, and the rest of
-# the work outlasts starting them. Both are in seconds.
-_SLOW_ITEM, _SLOW_REST = 2e-4, 1e-2
+# the work outlasts starting them. These are tuning choices.
+_LEAST_ITEM_SECONDS = 2e-4
+_LEAST_REMAINING_SECONDS = 1e-2
 _MOST_BY_DEFAULT = 8
+
+_controller = functools.cache(ThreadpoolController)
+_BLAS_LOCK = threading.Lock()
 IN_JOB = ContextVar("in_job", default=False)
 """True where other jobs already keep the cores busy."""
 
@@ -52,24 +56,20 @@ def default_workers() -> int:
     return min(joblib.cpu_count(), int(cap) if cap.isdigit() else _MOST_BY_DEFAULT) or 1
 
 
-_controller = functools.cache(ThreadpoolController)
-_BLAS = threading.Lock()
-
-
 @contextmanager
 def single_blas() -> Iterator[None]:
     """Hold BLAS to one thread: more would compete with ours, and change the rounding.
 
     The limit is the whole process's, so only the first caller sets and lifts it.
     """
-    if not _BLAS.acquire(blocking=False):
+    if not _BLAS_LOCK.acquire(blocking=False):
         yield
         return
     try:
         with _controller().limit(limits=1, user_api="blas"):
             yield
     finally:
-        _BLAS.release()
+        _BLAS_LOCK.release()
 
 
 @functools.cache
@@ -86,32 +86,47 @@ def _threaded(
     function: Callable[[Item], T], items: Sequence[Item], workers: int
 ) -> Iterator[T]:
     # ThreadPoolExecutor can deadlock if Ctrl-C arrives while it takes work.
-    todo, stopped = iter(range(len(items))), False
+    """Yield the function of every item, in order, from a pool of threads."""
+    # ThreadPoolExecutor can deadlock if Ctrl-C arrives while it takes work.
+    todo = iter(range(len(items)))
     done: SimpleQueue[tuple[int, T] | BaseException] = SimpleQueue()
+    stopped = False
 
     def work() -> None:
         while not stopped and (i := next(todo, None)) is not None:
             try:
-                done.put((i, function(items[i])))
+                with np.errstate(all="ignore"):
+                    done.put((i, function(items[i])))
             except BaseException as error:
                 done.put(error)
 
     n_threads = min(workers, len(items))
     pool = [threading.Thread(target=work, daemon=True) for _ in range(n_threads)]
-    early: dict[int, T] = {}
+    arrived: dict[int, T] = {}
     try:
         for thread in pool:
             thread.start()
         for i in range(len(items)):
-            while i not in early:
-                if isinstance(outcome := done.get(), BaseException):
+            while i not in arrived:
+                outcome = done.get()
+                if isinstance(outcome, BaseException):
                     raise outcome
-                early[outcome[0]] = outcome[1]
-            yield early.pop(i)
+                arrived[outcome[0]] = outcome[1]
+            yield arrived.pop(i)
     finally:
         stopped = True
         for thread in filter(threading.Thread.is_alive, pool):
             thread.join()
+
+
+def _workers_that_pay(item_seconds: float, n_left: int) -> int:
+    """Choose the number of threads for `n_left` items that each take so long."""
+    pays = (
+        n_left > 1
+        and item_seconds > _LEAST_ITEM_SECONDS
+        and item_seconds * n_left > _LEAST_REMAINING_SECONDS
+    )
+    return default_workers() if pays else 1
 
 
 def apply(
@@ -120,28 +135,24 @@ def apply(
     """Yield the function of every item, in order.
 
     Without `workers`, the time of the first item decides whether to use threads.
+    NumPy's warnings are off: trial points may overflow, and callers check the results.
     """
     _keep_scratch_memory()
-
-    def quietly(item: Item) -> T:
-        # Trial points may overflow; callers check their results instead.
-        with np.errstate(all="ignore"):
-            return function(item)
-
-    if len(items) < 2:
-        yield from map(quietly, items)
-        return
-    with single_blas():
-        if IN_JOB.get():
+    several = len(items) > 1
+    with single_blas() if several else nullcontext():
+        if not several or IN_JOB.get():
             workers = 1
         elif workers is None:
             begun = time.perf_counter()
-            first, items = quietly(items[0]), items[1:]
-            spent = time.perf_counter() - begun
-            slow = spent > _SLOW_ITEM and spent * len(items) > _SLOW_REST
-            workers = default_workers() if slow and len(items) > 1 else 1
-            yield first
-        if workers == 1:
-            yield from map(quietly, items)
-        else:
-            yield from _threaded(quietly, items, workers)
+            with np.errstate(all="ignore"):
+                result = function(items[0])
+            items = items[1:]
+            workers = _workers_that_pay(time.perf_counter() - begun, len(items))
+            yield result
+        if workers != 1:
+            yield from _threaded(function, items, workers)
+            return
+        for item in items:
+            with np.errstate(all="ignore"):
+                result = function(item)
+            yield result

@@ -18,7 +18,7 @@ def test_the_nearest_point_is_the_projection(seed, m):
     matrix, target = rng.normal(size=(m, 5)), rng.normal(size=5)
     values = rng.normal(size=m)
     equations = np.column_stack([matrix, values])
-    limits = Constraints.of(
+    constraints = Constraints.of(
         WIDE * np.nan, (-WIDE, WIDE), np.vstack([equations, equations.sum(0)])
     )
 
@@ -26,10 +26,15 @@ def test_the_nearest_point_is_the_projection(seed, m):
         return [-((params - target) ** 2).sum() / 2, target - params, -np.eye(5)]
 
     problem = Maximization(
-        objective, np.ones(5), limits.free, -WIDE, WIDE, equalities=limits.equalities
+        objective,
+        np.ones(5),
+        constraints.free,
+        -WIDE,
+        WIDE,
+        equalities=constraints.equalities,
     )
     expected = target - np.linalg.pinv(matrix) @ (matrix @ target - values)
-    assert limits.free.sum() == 5 - m
+    assert constraints.free.sum() == 5 - m
     assert_allclose(maximize(problem, np.zeros(5)).params, expected, atol=1e-8)
 
 
