@@ -22,33 +22,38 @@ from .shuffle import Route, meta_of, tasks
 if TYPE_CHECKING:
     import dask.dataframe as dd
 
-_ORIGIN, _ROW = "_partition_of_origin", "_row_in_partition"
+# Columns that lead each row back to its place.
+_ORIGIN = "_partition_of_origin"
+_ROW = "_row_in_partition"
 RowValues = Callable[[ChoiceData], pd.Series | pd.DataFrame]
 
 
-def _tagged(frame: pd.DataFrame, origin: int) -> pd.DataFrame:
-    return frame.assign(**{_ORIGIN: origin, _ROW: np.arange(len(frame))})
+def _with_origin(frame: pd.DataFrame, origin: int) -> pd.DataFrame:
+    place: dict[str, Any] = {_ORIGIN: origin, _ROW: np.arange(len(frame))}
+    return frame.assign(**place)
 
 
-def _as_fitted(read: ReadPartition, frame: pd.DataFrame) -> ChoiceData:
-    if (data := read(frame)[0]) is None:
+def _read_as_fitted(read: ReadPartition, frame: pd.DataFrame) -> ChoiceData:
+    data, _ = read(frame)
+    if data is None:
         raise NothingLeftError
     return data
 
 
 def _predicted(
     population: Population, params: Floats, which: str, data: ChoiceData
-) -> pd.Series:
+) -> pd.Series | pd.DataFrame:
     return Predictor(population, data).predict(params, which)
 
 
-def _beside(
+def _values_with_origin(
     function: RowValues,
     read: Callable[[pd.DataFrame], ChoiceData],
     keep: list[Hashable],
     columns: list[str],
     frame: pd.DataFrame | None,
 ) -> pd.DataFrame | None:
+    """Return a partition's values, beside its kept columns and those of origin."""
     if frame is None:
         return None
     try:
@@ -73,7 +78,7 @@ def predict(
     overrides: Mapping[str, Any],
 ) -> "dd.Series | dd.DataFrame":
     """Predict lazily, for the estimation data or for new ones."""
-    columns = population.classes or [] if which == "by_class" else [which]
+    columns = (population.classes or []) if which == "by_class" else [which]
     function = partial(_predicted, population, params, which)
     out = by_row(spec, function, data, columns, overrides)
     return out if overrides.get("keep") or which == "by_class" else out[which]
@@ -98,15 +103,18 @@ def by_row(
     for factor in spec.design.factors.values():
         for name in factor.inputs:
             col.column(meta, name, "the formula")
-    if odd := [name for name in keep if name not in data.columns or name in columns]:
+    if refused := [
+        name for name in keep if name not in data.columns or name in columns
+    ]:
         raise ValueError(
-            f"keep names {listing(odd)}. It takes columns of the data other than "
+            f"keep names {listing(refused)}. It takes columns of the data other than "
             f"{listing(columns)}; the index is always kept."
         )
     read: Callable[[pd.DataFrame], ChoiceData]
     if isinstance(source, Partitioned):
-        needed, route = [*spec.columns(), *source.inputs], source.route
-        read = partial(_as_fitted, source.read)
+        needed = [*spec.columns(), *source.inputs]
+        route = source.route
+        read = partial(_read_as_fitted, source.read)
     else:
         needed = replace(spec, keywords=keywords).columns()[1:]
         needed += response_columns(spec, meta, overrides)
@@ -114,11 +122,11 @@ def by_row(
         read = partial(read_new, spec, overrides=overrides)
     data = selected(data, [*needed, *keep])
     parts = list(data.to_delayed(optimize_graph=False))
-    frames = route.apply(tasks(_tagged, parts, range(len(parts))))
-    local = partial(_beside, function, read, keep, columns)
-    found = route.back(_ORIGIN).apply(tasks(local, frames))
+    frames = route.apply(tasks(_with_origin, parts, range(len(parts))))
+    evaluate = partial(_values_with_origin, function, read, keep, columns)
+    returned = route.back(_ORIGIN).apply(tasks(evaluate, frames))
     meta = meta[keep].assign(**dict.fromkeys(columns, 0.0))
     divisions = data.divisions if data.known_divisions else None
     return dd.from_delayed(
-        tasks(partial(_in_order, meta), found), meta, divisions, verify_meta=False
+        tasks(partial(_in_order, meta), returned), meta, divisions, verify_meta=False
     )

@@ -1,6 +1,14 @@
 """Read a Dask DataFrame through a formula, a partition at a time.
 
-The design is learnt over all partitions. Each is then prepared as any other frame.
+`read_partitioned` makes up to three passes:
+
+1. It reads the ids, and moves rows so that no set or respondent is divided.
+2. It learns the design (transforms, levels and alternatives) over all partitions,
+   unless every term is a plain numeric column.
+3. It prepares each partition as any other frame, and adds up their counts.
+
+The rows stay with Dask. Later work reads them again, and a checksum shows that they
+are the same.
 """
 
 import copy
@@ -22,6 +30,7 @@ from .._data.design import Design
 from .._data.read import Options, Reader, check_keywords
 from .._data.sets import Dropped, NothingLeftError, announce, drop_notes, nothing_left
 from .._data.size_limits import MAX_COLUMNS
+from .._estimation.sample import GOLDEN_FRACTION
 from .._typing import Array, Floats, Ints, Mask
 from ..exceptions import ChoiceDataError
 from .shuffle import CHANGED, Route, computed, joined, kept, meta_of, tasks
@@ -32,20 +41,33 @@ if TYPE_CHECKING:
 
 EXAMPLE_ROWS = 200_000
 """Data of up to so many rows are their own examples."""
-# An opt-out may hold the most extreme values, so a few more are needed.
-_ENDS, _FEW_VALUES = 4, 200
+
+# These sizes are tuning choices.
+_N_EXTREMES = 4  # At each end of a range, since an opt-out may hold the most extreme.
+_FEW_VALUES = 200  # A column with no more has an example of each.
+_CHECKED_ROWS = 2_000  # Rows on which terms must be coded as in their own partitions.
+_LEAST_CHECKED_ROWS = 5  # In each partition.
+# A task costs milliseconds, so partitions are merged up to a design of this size.
+_MERGED_CELLS = 4_000_000
+_CHECKSUM_TOLERANCE = 1e-11
+
+Prepared: TypeAlias = tuple[ChoiceData | None, list[Dropped]]
+ReadPartition: TypeAlias = Callable[[pd.DataFrame | None], Prepared]
+T = TypeVar("T")
+_Adjust: TypeAlias = Callable[[ChoiceData, float | None], ChoiceData]
 
 
-def _extremes(values: Floats) -> Iterator[int]:
+def _rows_of_extremes(values: Floats) -> Iterator[int]:
     """Yield a row for each of the lowest and highest few distinct values."""
     for signed in (values, -values):
-        left = np.where(np.isnan(signed), np.inf, signed)
-        for _ in range(_ENDS):
-            yield (row := int(left.argmin()))
-            left[left == left[row]] = np.inf
+        remaining = np.where(np.isnan(signed), np.inf, signed)
+        for _ in range(_N_EXTREMES):
+            row = int(remaining.argmin())
+            yield row
+            remaining[remaining == remaining[row]] = np.inf
 
 
-def _levels(codes: Ints, alt: Ints | None) -> Ints:
+def _rows_of_levels(codes: Ints, alt: Ints | None) -> Ints:
     """Return the first and last row of each level, under each of a few alternatives."""
     if alt is not None and alt.max() < _FEW_VALUES:
         codes = codes * _FEW_VALUES + alt
@@ -60,37 +82,28 @@ def notable_sets(data: ChoiceData, design: Design) -> Mask:
         series = col.native(data.values(name, "the formula"))
         codes, levels = pd.factorize(series)
         if len(levels) <= _FEW_VALUES:
-            rows += _levels(codes, data.alt).tolist()
+            rows += _rows_of_levels(codes, data.alt).tolist()
         elif series.dtype.kind in "if":
-            rows += _extremes(series.to_numpy(float))
+            rows += _rows_of_extremes(series.to_numpy(float))
     for factor in design.factors.values():
         if factor.levels is not None:
             codes = factor.evaluate(data.frame, data.rows, False)[0]
-            rows += _levels(codes, data.alt).tolist()
+            rows += _rows_of_levels(codes, data.alt).tolist()
     for column in data.matrix.columns(slice(None)):
-        rows += _extremes(column)
+        rows += _rows_of_extremes(column)
     if data.alt is not None:
-        rows += _levels(data.alt, None).tolist()
+        rows += _rows_of_levels(data.alt, None).tolist()
     return np.bincount(data.sets.codes[rows], minlength=len(data.sets)) > 0
 
 
-def spread_sets(n_sets: int, share: float) -> Mask:
+def evenly_spaced_sets(n_sets: int, share: float) -> Mask:
     """Mark a share of the sets, out of step with any design that repeats."""
-    return np.arange(n_sets) * 0.6180339887 % 1 < share
+    return np.arange(n_sets) * GOLDEN_FRACTION % 1 < share
 
 
 def rows_of(data: ChoiceData, sets: Mask) -> pd.DataFrame | None:
     """Return the input's rows for some sets."""
     return data.frame.iloc[data.rows[data.sets.rows_of(sets)]] if sets.any() else None
-
-
-_CHECKED_ROWS = 2_000
-# A task costs milliseconds, so partitions are merged up to a design of this size.
-_MERGED_CELLS = 4_000_000
-Prepared: TypeAlias = tuple[ChoiceData | None, list[Dropped]]
-ReadPartition: TypeAlias = Callable[[pd.DataFrame | None], Prepared]
-T = TypeVar("T")
-_Adjust: TypeAlias = Callable[[ChoiceData, float | None], ChoiceData]
 
 
 def names_in(keywords: dict[str, Any], meta: pd.DataFrame) -> dict[str, Any]:
@@ -132,7 +145,7 @@ def partitions(data: "dd.DataFrame", names: Sequence[Hashable]) -> list["Delayed
     return list(selected(data, names).to_delayed(optimize_graph=False))
 
 
-class Reading(NamedTuple):
+class _PartitionReader(NamedTuple):
     """How to turn one frame into choice data; it travels to the workers."""
 
     design: Design
@@ -176,110 +189,155 @@ class Reading(NamedTuple):
 
 
 def _memorized(
-    which: int, last: bool, design: Design, frame: pd.DataFrame | None
+    pass_number: int, is_last: bool, design: Design, frame: pd.DataFrame | None
 ) -> Design:
+    """Return the design after its stateful transforms have seen one more frame."""
     # A task may run twice, so its input must stay as it is.
     design = replace(
         design, factors={n: copy.copy(f) for n, f in design.factors.items()}
     )
     for factor in design.factors.values():
         factor.transforms = copy.deepcopy(factor.transforms)
-        factor.memorize(frame, which, last)
+        factor.memorize(frame, pass_number, is_last)
     return design
 
 
-def _example_rows(
+class _Examples(NamedTuple):
+    """Rows of one partition that show its levels, and what it knows of its weights.
+
+    Attributes
+    ----------
+    frame : DataFrame
+    factor_values : dict
+        Each factor's values in those rows, as computed from the whole partition.
+    weight_sums : ndarray
+        Σ f w and Σ f over all its sets, for weights w and frequencies f.
+    """
+
+    frame: pd.DataFrame
+    factor_values: dict[str, Array]
+    weight_sums: Floats
+
+
+def _weight_sums(keywords: dict[str, Any], frame: pd.DataFrame) -> Floats:
+    """Return `_Examples.weight_sums`; zeros if there are no weights."""
+    if "weights" not in keywords:
+        return np.zeros(2)
+    names = [*unit_of(keywords), *unit_of({"groups": keywords["groups"]})]
+    ids = [col.column(frame, name, "the ids") for name in names]
+    first_of_set = ~pd.concat(ids, axis=1, ignore_index=True).duplicated()
+
+    def by_set(key: str) -> Floats:
+        if key not in keywords:
+            return np.ones(first_of_set.sum())
+        return col.as_floats(col.column(frame, keywords[key], key), key)[first_of_set]
+
+    weight = by_set("weights")
+    freq = by_set("freq_weights")
+    return np.array([weight @ freq, freq.sum()])
+
+
+def _examples_of(
     keywords: dict[str, Any], n: int, design: Design, frame: pd.DataFrame | None
-) -> tuple[pd.DataFrame, dict[str, Array], Floats] | None:
-    """Return rows that show every level, their factors' values, and sums of weights."""
+) -> _Examples | None:
+    """Take `n` evenly spaced rows, and the first of each level and alternative."""
     if frame is None:
         return None
-    every = np.arange(len(frame))
+    all_rows = np.arange(len(frame))
     values = {
-        name: f.uncoded_values(frame, every) for name, f in design.factors.items()
+        name: factor.uncoded_values(frame, all_rows)
+        for name, factor in design.factors.items()
     }
-    coded = [(v, MAX_COLUMNS + 1) for v, is_coded in values.values() if is_coded]
+    # Each categorical, with the most levels to look for: enough to refuse too many.
+    categoricals = [(v, MAX_COLUMNS + 1) for v, is_coded in values.values() if is_coded]
     if "alt" in keywords:
-        coded.append((col.column(frame, keywords["alt"], "alt"), len(frame)))
-    picks = [np.flatnonzero(~pd.Series(v).duplicated())[:most] for v, most in coded]
-    rows = np.unique(
-        np.concatenate([np.linspace(0, len(frame) - 1, n).astype(int), *picks])
-    )
-    sums = np.zeros(2)
-    if "weights" in keywords:
-        ids = [*unit_of(keywords), *unit_of({"groups": keywords["groups"]})]
-        columns = [col.column(frame, name, "the ids") for name in ids]
-        once = ~pd.concat(columns, axis=1, ignore_index=True).duplicated()
-        weight, freq = (
-            col.as_floats(col.column(frame, keywords[key], key), key)[once]
-            if key in keywords
-            else np.ones(once.sum())
-            for key in ("weights", "freq_weights")
-        )
-        sums = np.array([weight @ freq, freq.sum()])
-    shown = {name: np.asarray(v)[rows] for name, (v, _) in values.items()}
-    return frame.iloc[rows], shown, sums
+        categoricals.append((col.column(frame, keywords["alt"], "alt"), len(frame)))
+    firsts = [
+        np.flatnonzero(~pd.Series(v).duplicated())[:most] for v, most in categoricals
+    ]
+    evenly_spaced = np.linspace(0, len(frame) - 1, n).astype(int)
+    rows = np.unique(np.concatenate([evenly_spaced, *firsts]))
+    weight_sums = _weight_sums(keywords, frame)
+    factor_values = {name: np.asarray(v)[rows] for name, (v, _) in values.items()}
+    return _Examples(frame.iloc[rows], factor_values, weight_sums)
 
 
-def _check_size(reading: Reading, frame: pd.DataFrame | None) -> None:
+def _check_size(reader: _PartitionReader, frame: pd.DataFrame | None) -> None:
     """Refuse a formula that is too wide for this partition's levels alone."""
     if frame is not None:
-        name = reading.keywords.get("alt")
+        name = reader.keywords.get("alt")
         alt = None if name is None else col.column(frame, name, "alt")
-        reading.design.check_size(frame, np.arange(len(frame)), alt)
+        reader.design.check_size(frame, np.arange(len(frame)), alt)
 
 
-def _learn(reading: Reading, frames: list["Delayed"]) -> float | None:
-    """Fix the design's transforms, levels and columns; return the mean weight."""
-    design = reading.design
+def _require_same_values(name: str, pooled: Array, by_partition: Array) -> None:
+    """Refuse a factor whose values depend on which other rows are in the frame."""
+    if pooled.dtype.kind == by_partition.dtype.kind == "f":
+        same = np.allclose(pooled, by_partition, rtol=1e-10, atol=0, equal_nan=True)
+    else:
+        same = (pooled == by_partition).all()
+    if not same:
+        raise ChoiceDataError(
+            f"In {name!r} each row depends on other rows, as in x - x.mean(), so "
+            "every partition would code it differently. Use center() or "
+            "standardize(), or compute the column beforehand."
+        )
+
+
+def _learn_transforms(
+    reader: _PartitionReader, frames: list["Delayed"]
+) -> tuple[Design, list[_Examples]]:
+    """Return a copy of the design whose transforms are learnt, and the examples."""
+    design = reader.design
 
     def on_usable(
         function: Callable[..., object], *parts: Sequence[object]
     ) -> list["Delayed"]:
         # As a task of its own, `usable` would have Dask count and spill the rows twice.
-        return tasks(partial(reading.on_usable, function), *parts)
+        return tasks(partial(reader.on_usable, function), *parts)
 
     if any(factor.code != "_column0" for factor in design.factors.values()):
-        computed(on_usable(partial(_check_size, reading), frames[:1]))
+        computed(on_usable(partial(_check_size, reader), frames[:1]))
+    # In each of patsy's passes, the design travels from one partition to the next.
     (learnt,) = tasks(lambda _: design, [None])
-    for which in range(max((f.n_passes for f in design.factors.values()), default=0)):
+    n_passes = max((factor.n_passes for factor in design.factors.values()), default=0)
+    for pass_number in range(n_passes):
         for i, part in enumerate(frames, 1):
-            memorize = partial(_memorized, which, i == len(frames))
+            memorize = partial(_memorized, pass_number, i == len(frames))
             (learnt,) = on_usable(memorize, [learnt], [part])
-    examples = partial(
-        _example_rows, reading.keywords, max(_CHECKED_ROWS // len(frames), 5)
+    n_rows = max(_CHECKED_ROWS // len(frames), _LEAST_CHECKED_ROWS)
+    examples_of = partial(_examples_of, reader.keywords, n_rows)
+    learnt, *examples = computed(
+        [learnt, *on_usable(examples_of, [learnt] * len(frames), frames)]
     )
-    learnt, *found = computed(
-        [learnt, *on_usable(examples, [learnt] * len(frames), frames)]
-    )
-    if not (found := [item for item in found if item is not None]):
-        raise nothing_left([*chain(*computed(tasks(lambda f: reading(f)[1], frames)))])
-    sample: pd.DataFrame = joined([item[0] for item in found])
-    rows = np.arange(len(sample))
+    return learnt, [part for part in examples if part is not None]
+
+
+def _learn(reader: _PartitionReader, frames: list["Delayed"]) -> float | None:
+    """Fix the design's transforms, levels and columns; return the mean weight."""
+    design = reader.design
+    learnt, examples = _learn_transforms(reader, frames)
+    pooled = joined([part.frame for part in examples])
+    if pooled is None:
+        drops = computed(tasks(lambda frame: reader(frame)[1], frames))
+        raise nothing_left([*chain(*drops)])
+
+    rows = np.arange(len(pooled))
     for name, factor in design.factors.items():
         factor.transforms = learnt.factors[name].transforms
-        ours = np.asarray(factor.uncoded_values(sample, rows)[0])
-        theirs = np.concatenate([item[1][name] for item in found])
-        numbers = ours.dtype.kind == theirs.dtype.kind == "f"
-        if not (
-            np.allclose(ours, theirs, 1e-10, 0, True)
-            if numbers
-            else (ours == theirs).all()
-        ):
-            raise ChoiceDataError(
-                f"In {name!r} each row depends on other rows, as in x - x.mean(), so "
-                "every partition would code it differently. Use center() or "
-                "standardize(), or compute the column beforehand."
-            )
-        factor.learn_levels(sample, rows)
-    alt = reading.keywords.get("alt")
-    labels = (
-        [] if alt is None else col.encode(col.column(sample, alt, "alt"))[1].tolist()
-    )
+        values = np.asarray(factor.uncoded_values(pooled, rows)[0])
+        by_partition = np.concatenate([part.factor_values[name] for part in examples])
+        _require_same_values(name, values, by_partition)
+        factor.learn_levels(pooled, rows)
+
+    alt = reader.keywords.get("alt")
+    labels = []
+    if alt is not None:
+        labels = col.encode(col.column(pooled, alt, "alt"))[1].tolist()
     refuse_twins(pd.Index(labels), f"alt (column {alt!r})")
-    design.learn(labels, reading.options.base)
-    total, count = sum(item[2] for item in found)
-    return total / count if count else None
+    design.learn(labels, reader.options.base)
+    total_weight, n_sets = np.asarray(sum(part.weight_sums for part in examples))
+    return total_weight / n_sets if n_sets else None
 
 
 def _only_numbers(design: Design, meta: pd.DataFrame) -> bool:
@@ -292,6 +350,7 @@ def _only_numbers(design: Design, meta: pd.DataFrame) -> bool:
 
 
 def _checksum(data: ChoiceData) -> float:
+    """Sum the design's magnitudes, with weights that differ by row and column."""
     rows = np.sqrt(2 + 2 * data.sets.codes + data.numbers)
     sums = [rows @ np.abs(column) for column in data.matrix.columns(slice(None))]
     return float(np.sqrt(1 + np.arange(len(sums))) @ sums)
@@ -302,19 +361,44 @@ def read_again(
 ) -> ChoiceData:
     """Read a partition, and make sure that it holds what it held at first."""
     data = read(frame)[0]
-    if data is None or not np.isclose(_checksum(data), checksum, 1e-11, 0, True):
+    if data is None or not np.isclose(
+        _checksum(data), checksum, rtol=_CHECKSUM_TOLERANCE, atol=0, equal_nan=True
+    ):
         raise ChoiceDataError(CHANGED)
     return data
 
 
-def _census(
-    read: ReadPartition, design: Design, frame: pd.DataFrame | None
-) -> tuple[SampleStats | None, list[Dropped], int, Floats | float, float, int]:
+class _Census(NamedTuple):
+    """What one partition holds; `sample_stats` is None if it has no set."""
+
+    drops: list[Dropped]
+    sample_stats: SampleStats | None = None
+    n_people: int = 0
+    n_rows: int = 0
+    largest: Floats | None = None
+    checksum: float = 0.0
+
+
+def _census(read: ReadPartition, design: Design, frame: pd.DataFrame | None) -> _Census:
+    """Read a partition, and count what it holds."""
     data, drops = read(frame)
     if data is None:
-        return None, drops, 0, 0.0, 0.0, 0
-    sample_stats, size = SampleStats.of(data, design), data.matrix.largest
-    return sample_stats, drops, len(data.people), size, _checksum(data), len(data.rows)
+        return _Census(drops)
+    return _Census(
+        drops,
+        sample_stats=SampleStats.of(data, design),
+        n_people=len(data.people),
+        n_rows=len(data.rows),
+        largest=data.matrix.largest,
+        checksum=_checksum(data),
+    )
+
+
+class PartitionInfo(NamedTuple):
+    """The number of respondents in earlier partitions, and this one's checksum."""
+
+    n_before: int
+    checksum: float
 
 
 @dataclass
@@ -326,10 +410,9 @@ class Partitioned:
     source : dask.dataframe.DataFrame
     read : callable
         Turns a frame into `ChoiceData`, and a list of what it dropped.
-    live : dict
-        For each partition that has a set, the number of respondents before it, and
-        a checksum.
-    size : ndarray
+    nonempty : dict
+        Maps the number of each partition that has a set to its `PartitionInfo`.
+    largest : ndarray
         The largest absolute value in each column of the design.
     inputs : list
         The columns that the response reads.
@@ -342,8 +425,8 @@ class Partitioned:
     sample_stats: SampleStats
     route: Route
     read: ReadPartition
-    live: dict[int, tuple[int, float]]
-    size: Floats
+    nonempty: dict[int, PartitionInfo]
+    largest: Floats
     inputs: list[Hashable]
     n_rows: int
     n_people: int
@@ -364,22 +447,24 @@ class Partitioned:
         return pd.Index(ids[0]) if len(ids) == 1 else pd.MultiIndex.from_arrays(ids)
 
     def frames(self, *also: Hashable) -> list["Delayed"]:
-        """Return the partitions in `live`. Only the first call finds them in memory."""
-        frames, self._frames = self._frames, None
+        """Return the `nonempty` partitions; after the first call they are reread."""
+        frames = self._frames
+        self._frames = None
         if frames is None or also:
             frames = self.route.apply(
                 partitions(self.source, [*self.spec.columns(), *self.inputs, *also])
             )
-        return [frames[i] for i in self.live]
+        return [frames[i] for i in self.nonempty]
 
 
 def _adjusted(
-    reading: Reading,
+    reader: _PartitionReader,
     adjust: _Adjust,
     mean_weight: float | None,
     frame: pd.DataFrame | None,
 ) -> Prepared:
-    data, drops = reading(frame)
+    """Read a partition, and let the model adjust its data."""
+    data, drops = reader(frame)
     return data and adjust(data, mean_weight), drops
 
 
@@ -389,7 +474,7 @@ def read_partitioned(
     namespace: Mapping[str, object],
     keywords: dict[str, Any],
     options: Options,
-    traits: str | None,
+    covariates: str | None,
     adjust: _Adjust,
 ) -> Partitioned:
     """Bring the rows together, learn the design and count what there is."""
@@ -403,7 +488,7 @@ def read_partitioned(
     meta = meta_of(data)
     keywords = names_in(keywords, meta)
     response = Response.bind(formula, meta, namespace)
-    design = Design.from_formula(formula, meta, namespace, traits, options.scale)
+    design = Design.from_formula(formula, meta, namespace, covariates, options.scale)
     check_keywords(design, keywords, options)
     spec = Spec(
         design,
@@ -413,46 +498,56 @@ def read_partitioned(
         options.missing,
         response_names=response.factor.outside if response.factor else {},
     )
-    reading = Reading(design, keywords, response, options)
-    _check_size(reading, meta)
-    known, unit = _only_numbers(design, meta), unit_of(keywords)
+    reader = _PartitionReader(design, keywords, response, options)
+    _check_size(reader, meta)
+
+    # Pass 1. The design's width is known only if all its terms are plain numbers.
+    only_numbers = _only_numbers(design, meta)
+    unit = unit_of(keywords)
     width = sum(map(len, [*design.parts, design.trait_parts, design.scale_parts])) - 1
-    merge_to = _MERGED_CELLS // max(width, 4) if known else 0
+    merge_to = _MERGED_CELLS // max(width, 4) if only_numbers else 0
     route = Route.by_range(partitions(data, unit), unit, merge_to)
     frames = kept(route.apply(partitions(data, [*spec.columns(), *response.inputs])))
+
+    # Pass 2.
     mean_weight = None
-    if known and not {"alt", "weights"} & set(keywords):
+    if only_numbers and not {"alt", "weights"} & set(keywords):
         design.learn([], options.base)
     else:
-        mean_weight = _learn(reading, frames)
+        mean_weight = _learn(reader, frames)
     if mean_weight and options.response == "count":
         # The mean is over the counted choices, which only a full reading gives.
-        found = computed(tasks(partial(_census, reading.__call__, design), frames))
-        if parts := [
-            sample_stats for sample_stats, _, n_people, *_ in found if n_people
-        ]:
-            mean_weight = SampleStats.merged(parts, []).mean_weight
-    read = partial(_adjusted, reading, adjust, mean_weight)
-    sample_stats, drops, people, sizes, sums, rows = zip(
-        *computed(tasks(partial(_census, read, design), frames)), strict=True
-    )
-    live = {i: (sum(people[:i]), sums[i]) for i, n in enumerate(people) if n}
-    if not live:
-        raise nothing_left([*chain(*drops)])
-    notes = drop_notes([*chain(*drops)])
+        counts = computed(tasks(partial(_census, reader.__call__, design), frames))
+        stats = [part.sample_stats for part in counts if part.n_people]
+        if stats:
+            mean_weight = SampleStats.merged(stats, []).mean_weight
+
+    # Pass 3.
+    read = partial(_adjusted, reader, adjust, mean_weight)
+    counts = computed(tasks(partial(_census, read, design), frames))
+    nonempty = {}
+    n_people = 0
+    for i, part in enumerate(counts):
+        if part.n_people:
+            nonempty[i] = PartitionInfo(n_people, part.checksum)
+            n_people += part.n_people
+    drops = [drop for part in counts for drop in part.drops]
+    if not nonempty:
+        raise nothing_left(drops)
+    notes = drop_notes(drops)
     announce(notes)
-    whole = SampleStats.merged([sample_stats[i] for i in live], notes)
-    size = np.max([sizes[i] for i in live], axis=0)
     return Partitioned(
-        data,
-        spec,
-        whole,
-        route,
-        read,
-        live,
-        size,
-        response.inputs,
-        sum(rows),
-        sum(people),
-        frames,
+        source=data,
+        spec=spec,
+        sample_stats=SampleStats.merged(
+            [counts[i].sample_stats for i in nonempty], notes
+        ),
+        route=route,
+        read=read,
+        nonempty=nonempty,
+        largest=np.max([counts[i].largest for i in nonempty], axis=0),
+        inputs=response.inputs,
+        n_rows=sum(part.n_rows for part in counts),
+        n_people=n_people,
+        _frames=frames,
     )

@@ -31,41 +31,58 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-_TRIM, _MMAP = -1, -3  # The options of mallopt.
-_USUAL_MMAP, _SCRATCH = 2**17, 2**25
-_LONG_TASK, _ALIGNMENT = 0.05, 64
+# The options of mallopt, from glibc's malloc.h.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+# An array above the mmap threshold gets fresh pages. These are glibc's default for it,
+# and the most that it accepts on 64 bits.
+_USUAL_MMAP_BYTES = 2**17
+_SCRATCH_MMAP_BYTES = 2**25
+_LONG_TASK_SECONDS = 0.05  # After a longer task, freed memory goes back to the system.
+_ALIGNMENT = 64  # Bytes: a cache line.
+
+# Seconds without progress after which a wait ends: with no worker left in this
+# process, and otherwise. They are tuning choices.
+PATIENCE = 10.0, 60.0
+_POLL_SECONDS = 0.25
 
 
 class _Allocator:
-    """glibc's, in a process whose trim threshold was set at its start."""
+    """The allocator of glibc, in a process that started with a trim threshold."""
 
     def __init__(self, trim: int) -> None:
-        self._libc, self._trim = ctypes.CDLL(None), trim
-        self._lock, self._users = threading.Lock(), 0
+        self._libc = ctypes.CDLL(None)
+        self._trim = trim
+        self._lock = threading.Lock()
+        self._users = 0
 
-    def _count(self, change: int) -> None:
+    def _add_users(self, change: int) -> None:
+        """Count the tasks in `reusing`; with any, both thresholds are high."""
         with self._lock:
             self._users += change
-            self._libc.mallopt(_MMAP, _SCRATCH if self._users else _USUAL_MMAP)
-            self._libc.mallopt(_TRIM, 2 * _SCRATCH if self._users else self._trim)
+            mmap_bytes = _SCRATCH_MMAP_BYTES if self._users else _USUAL_MMAP_BYTES
+            trim_bytes = 2 * _SCRATCH_MMAP_BYTES if self._users else self._trim
+            self._libc.mallopt(_M_MMAP_THRESHOLD, mmap_bytes)
+            self._libc.mallopt(_M_TRIM_THRESHOLD, trim_bytes)
 
     @contextlib.contextmanager
     def reusing(self) -> Iterator[None]:
         """Keep freed memory for the time being."""
         begun = time.perf_counter()
-        self._count(1)
+        self._add_users(1)
         try:
             yield
         finally:
-            self._count(-1)
-            if time.perf_counter() - begun > _LONG_TASK:
+            self._add_users(-1)
+            if time.perf_counter() - begun > _LONG_TASK_SECONDS:
                 self._libc.malloc_trim(0)
                 # A thread's heap shrinks only when a large piece of it is freed.
-                np.empty(_USUAL_MMAP - 1_000, np.uint8)
+                np.empty(_USUAL_MMAP_BYTES - 1_000, np.uint8)
 
 
 @functools.cache
 def _allocator() -> _Allocator | None:
+    """Return the allocator, if Dask's setting is in force and we can change it."""
     trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
     # Dask also sets it in the client, too late to have any effect there.
     started_with = False
@@ -96,16 +113,12 @@ def on_own_pages(value: T) -> T:
     pages = mmap.mmap(-1, int(starts[-1]) + 1, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
     with contextlib.suppress(OSError, AttributeError):
         pages.madvise(mmap.MADV_HUGEPAGE)
-    whole, copies = np.frombuffer(pages, np.uint8), []
+    memory = np.frombuffer(pages, np.uint8)
+    copies = []
     for start, array in zip(starts, arrays, strict=False):
-        copies.append(whole[start : start + len(array)])
+        copies.append(memory[start : start + len(array)])
         copies[-1][:] = array
     return cast(T, pickle.loads(shell, buffers=copies))
-
-
-# Seconds without progress: with no worker left in this process, and otherwise.
-PATIENCE = 10.0, 60.0
-_POLL = 0.25
 
 
 def watched_scheduler() -> Callable[..., object] | None:
@@ -118,10 +131,11 @@ def watched_scheduler() -> Callable[..., object] | None:
     cluster = getattr(client, "cluster", None)
     if client is None or not isinstance(cluster, distributed.LocalCluster):
         return None
-    return partial(_get, client, cast("LocalCluster", cluster))
+    return partial(_get_with_patience, client, cast("LocalCluster", cluster))
 
 
 def _may_be_working(cluster: "LocalCluster") -> bool:
+    """Tell whether some worker could be in the middle of a long task."""
     if cluster.processes:
         workers = list(cluster.scheduler.workers.values())
         return bool(cluster.scheduler.running) or any(w.executing for w in workers)
@@ -131,13 +145,14 @@ def _may_be_working(cluster: "LocalCluster") -> bool:
     )
 
 
-def _get(
+def _get_with_patience(
     client: "Client",
     cluster: "LocalCluster",
     graph: object,
     keys: object,
     **options: object,
 ) -> object:
+    """Do ``client.get``, but give up when the cluster is idle for too long."""
     from distributed import futures_of
 
     futures = client.get(graph, keys, sync=False, **options)
@@ -145,12 +160,16 @@ def _get(
     answer = asyncio.run_coroutine_threadsafe(
         client.gather(futures, asynchronous=True), loop
     )
-    scheduler, steps, waited = cluster.scheduler, -1, 0.0
+    scheduler = cluster.scheduler
+    steps = -1
+    waited = 0.0
     try:
-        while not concurrent.futures.wait([answer], _POLL).done:
+        while not concurrent.futures.wait([answer], _POLL_SECONDS).done:
             moved = steps != scheduler.transition_counter or _may_be_working(cluster)
-            steps, waited = scheduler.transition_counter, 0 if moved else waited + _POLL
-            if waited >= PATIENCE[bool(cluster.processes or scheduler.workers)]:
+            steps = scheduler.transition_counter
+            waited = 0 if moved else waited + _POLL_SECONDS
+            may_recover = bool(cluster.processes or scheduler.workers)
+            if waited >= PATIENCE[may_recover]:
                 raise RuntimeError(
                     f"The Dask cluster has done nothing for {waited:g} s: it has "
                     f"{len(scheduler.running)} running workers, and others were lost "

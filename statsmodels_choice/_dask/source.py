@@ -1,4 +1,10 @@
-"""A model's data that stay with Dask: their blocks, and their clusters."""
+"""A model's data that stay with Dask: their blocks, and their clusters.
+
+Each partition becomes a `Part`: an ordinary `Sample`, kept on a worker. No set or
+respondent is divided, so a likelihood and its derivatives are sums over the parts, and
+only those sums are fetched. The same holds for the meat of a sandwich, except that
+clusters other than respondents may span partitions; see `_over_clusters`.
+"""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -40,12 +46,13 @@ from .._utils.threads import in_job, single_blas
 from .read import (
     EXAMPLE_ROWS,
     Partitioned,
+    PartitionInfo,
     ReadPartition,
+    evenly_spaced_sets,
     names_in,
     notable_sets,
     read_again,
     rows_of,
-    spread_sets,
 )
 from .shuffle import Result, Route, computed, joined, kept, tasks
 
@@ -53,7 +60,9 @@ if TYPE_CHECKING:
     from dask.delayed import Delayed
 
 T = TypeVar("T")
+Scores = Callable[[Sample], Floats]
 _PILOT_PARTS = 8
+"""The most partitions that a pilot fit reads; a tuning choice."""
 IN_MEMORY = (
     "This needs all the rows in one memory, and the data are a Dask "
     "DataFrame. Pass a pandas DataFrame as data=, where the method takes one, or fit "
@@ -70,8 +79,10 @@ class Part(Sample):
 
     def __sizeof__(self) -> int:
         # Dask goes by this when it decides what to spill to disk.
-        own = (block for batch in self.batches for block in batch.blocks)
-        arrays = {id(v): v for b in (*self.blocks, *own) for v in vars(b).values()}
+        in_batches = (block for batch in self.batches for block in batch.blocks)
+        arrays = {
+            id(v): v for b in (*self.blocks, *in_batches) for v in vars(b).values()
+        }
         return sum(getattr(array, "nbytes", 0) for array in arrays.values())
 
 
@@ -121,9 +132,15 @@ class PartitionedSample(Sample):
         return 1
 
     def map(self, function: Callable[[Any], T], batches: bool = False) -> Iterator[T]:
-        """Fetch a small result for every block or cohort."""
-        found = self.each(lambda part: list(part.map(function, batches)))
-        return (value for values in found for value in values)
+        """Fetch a small result for every block or batch."""
+        by_part = self.each(lambda part: list(part.map(function, batches)))
+        return (value for values in by_part for value in values)
+
+    def sum_tuples(
+        self, function: Callable[[Any], Sequence[Any]], batches: bool = False
+    ) -> list[Any]:
+        """Add up within each partition, and fetch only those sums."""
+        return add_tuples(self.each(lambda part: part.sum_tuples(function, batches)))
 
     def per_set(self, *args: object, **kwargs: object) -> NoReturn:
         """Refuse to fetch as much as the data."""
@@ -132,18 +149,14 @@ class PartitionedSample(Sample):
     per_row = per_respondent = reweighted = per_set
 
 
-Known = tuple[int, float]
-"""The number of respondents before a partition, and its checksum."""
-Scores = Callable[[Sample], Floats]
-
-
-def _part(
-    estimator: Estimator, read: ReadPartition, frame: pd.DataFrame, known: Known
+def _read_part(
+    estimator: Estimator, read: ReadPartition, frame: pd.DataFrame, info: PartitionInfo
 ) -> Part:
-    data = read_again(read, frame, known[1])
+    """Read a partition, and cut it into blocks."""
+    data = read_again(read, frame, info.checksum)
     sample = sample_of(estimator, data, 1)
     # A respondent's draws depend on their number in the whole sample.
-    batches = [replace(c, people=c.people + known[0]) for c in sample.batches]
+    batches = [replace(c, people=c.people + info.n_before) for c in sample.batches]
     sets = Sampling(data.weights, data.freq, data.panel)
     return Part(
         **vars(sample) | {"batches": batches},
@@ -156,9 +169,9 @@ def _on_data(
     read: ReadPartition,
     function: Callable[[ChoiceData, int], T],
     frame: pd.DataFrame,
-    known: Known,
+    info: PartitionInfo,
 ) -> T:
-    return function(read_again(read, frame, known[1]), known[0])
+    return function(read_again(read, frame, info.checksum), info.n_before)
 
 
 def _unit_table(
@@ -167,19 +180,23 @@ def _unit_table(
     part: Part,
     labels: tuple[pd.Index, Floats | None],
 ) -> pd.DataFrame:
-    values, (index, weights) = values_of(replace(part, workers=1)), labels
+    """Tabulate a part's weighted values, with a row for each unit."""
+    index, weights = labels
+    values = values_of(replace(part, workers=1))
     values = values if weights is None else (values.T * weights).T
     return pd.DataFrame(values, index, columns)
 
 
-def _lazy(parts: list["Delayed"], index: pd.Index, columns: list[str]) -> pd.DataFrame:
+def _lazy_frame(
+    parts: list["Delayed"], index: pd.Index, columns: list[str]
+) -> pd.DataFrame:
     import dask.dataframe as dd
 
     meta = pd.DataFrame(np.empty((0, len(columns))), index, columns)
     return dd.from_delayed(parts, meta, verify_meta=False)
 
 
-def _alone(
+def _without_threads(
     function: Callable[[ChoiceData, int], T], data: ChoiceData, before: int
 ) -> T:
     with in_job():
@@ -196,10 +213,10 @@ def _clusters(
     read: ReadPartition,
     names: list[Hashable],
     frame: pd.DataFrame,
-    known: Known,
+    info: PartitionInfo,
 ) -> tuple[Sampling, pd.DataFrame]:
     """Return a partition's sampling by some columns, and the ids of each cluster."""
-    data = read_again(read, frame, known[1])
+    data = read_again(read, frame, info.checksum)
     clusters = data.named_clusters(names, CLUSTERS)
     sampling = Sampling(data.weights, data.freq, clusters.codes)
     ids = clusters.labels.set_names(_id_columns(len(names))).to_frame(index=False)
@@ -213,6 +230,7 @@ def _id_columns(n: int) -> list[str]:
 def _labelled_sums(
     scores_of: Scores | None, part: Sample, clusters: tuple[Sampling, pd.DataFrame]
 ) -> pd.DataFrame:
+    """Tabulate each cluster's ids and, given scores, their sum in this part."""
     sampling, ids = clusters
     if scores_of is None:
         return ids
@@ -221,13 +239,14 @@ def _labelled_sums(
     )
 
 
-def _squares(keys: list[str], sums: pd.DataFrame | None) -> tuple[Any, ...]:
+def _cluster_meat(keys: list[str], sums: pd.DataFrame | None) -> tuple[Any, ...]:
+    """Add each cluster's pieces to t; return Σ t t' and the number of clusters."""
     if sums is None:
         return ()
     for key in keys:  # Ids that were spelt differently by partition meet only here.
         check_ids(pd.Index(sums[key].drop_duplicates()), CLUSTERS)
-    whole = sums.groupby(keys, sort=False).sum().to_numpy(dtype=float)
-    return whole.T @ whole, len(whole)
+    totals = sums.groupby(keys, sort=False).sum().to_numpy(dtype=float)
+    return totals.T @ totals, len(totals)
 
 
 def _over_clusters(
@@ -239,8 +258,8 @@ def _over_clusters(
     """Let each cluster's pieces meet on one worker; square and count them there."""
     keys = _id_columns(n_ids)
     sums = tasks(partial(_labelled_sums, scores_of), parts, clusters)
-    met = Route.by_hash(len(sums), keys).apply(sums)
-    return add_tuples(computed(tasks(partial(_squares, keys), met)))
+    gathered = Route.by_hash(len(sums), keys).apply(sums)
+    return add_tuples(computed(tasks(partial(_cluster_meat, keys), gathered)))
 
 
 @dataclass(frozen=True)
@@ -269,12 +288,12 @@ class PartitionedSampling(Sampling):
             return corrected(
                 cov_type, *_over_clusters(scores_of, parts, self.other, self.n_ids)
             )
-        found = sample.each(
+        by_part = sample.each(
             lambda part: cast("Part", part).sampling.raw_products(
                 cov_type, scores_of(part)
             )
         )
-        return corrected(cov_type, *add_tuples(found))
+        return corrected(cov_type, *add_tuples(by_part))
 
 
 class OnDask(DataSource):
@@ -283,26 +302,34 @@ class OnDask(DataSource):
     def __init__(self, estimator: Estimator, data: Partitioned) -> None:
         super().__init__(estimator)
         self.partitioned = data
-        parts = kept(self._on_frames(partial(_part, estimator, data.read), kept=True))
+        parts = kept(
+            self._on_frames(partial(_read_part, estimator, data.read), kept=True)
+        )
         sample = PartitionedSample(
             [], data.sample_stats.n_sets, np.empty(0), parts=parts
         )
         n_pairs = []
 
-        def each(function: Callable[[list[Block]], T]) -> list[T]:
-            found = sample.each(lambda part: (function(part.blocks), part.n_pairs))
-            n_pairs.append(sum(n for _, n in found))
-            return [value for value, _ in found]
+        def over_parts(function: Callable[[list[Block]], T]) -> list[T]:
+            by_part = sample.each(lambda part: (function(part.blocks), part.n_pairs))
+            n_pairs.append(sum(n for _, n in by_part))
+            return [value for value, _ in by_part]
 
-        root = check_parts(each, len(parts), data.size, data.spec.design.columns)
-        self._sample = self._ready(replace(sample, counted_pairs=n_pairs[0]), root)
+        root = check_parts(
+            over_parts, len(parts), data.largest, data.spec.design.columns
+        )
+        self._sample = self._ready_to_fit(
+            replace(sample, counted_pairs=n_pairs[0]), root
+        )
 
     def _on_frames(
         self, function: Callable[..., object], *also: Hashable, kept: bool = False
     ) -> list["Delayed"]:
+        """Delay a function of each partition's frame and `PartitionInfo`."""
         data = self.partitioned
-        frames, known = data.frames(*also), data.live.values()
-        return tasks(function, frames, known, result="kept" if kept else "small")
+        frames = data.frames(*also)
+        infos = data.nonempty.values()
+        return tasks(function, frames, infos, result="kept" if kept else "small")
 
     def _on_data(
         self,
@@ -322,7 +349,7 @@ class OnDask(DataSource):
     def each(self, function: Callable[[ChoiceData, int], T]) -> list[T]:
         """Apply a function on the workers, and fetch the results."""
         with single_blas():  # For the local scheduler's threads.
-            return computed(self._on_data(partial(_alone, function)))
+            return computed(self._on_data(partial(_without_threads, function)))
 
     def by_respondent(
         self, function: Callable[[ChoiceData, int], Floats], columns: list[str]
@@ -330,12 +357,14 @@ class OnDask(DataSource):
         """Return a lazy frame, in the order of the ids."""
 
         def table(data: ChoiceData, before: int) -> pd.DataFrame:
-            values = _alone(function, data, before)
+            values = _without_threads(function, data, before)
             return pd.DataFrame(values, data.people.labels, columns)
 
-        return _lazy(self._on_data(table), self.partitioned.ids(True), columns)
+        return _lazy_frame(self._on_data(table), self.partitioned.ids(True), columns)
 
-    def weighted_contributions(self, params: Floats, order: int) -> Floats:
+    def weighted_contributions(
+        self, params: Floats, order: int
+    ) -> pd.Series | pd.DataFrame:
         """Return a lazy Series or DataFrame, on the units' ids."""
         estimator = self._estimator
         people = estimator.population.by_respondent
@@ -351,7 +380,7 @@ class OnDask(DataSource):
 
         task = partial(_unit_table, values_of, columns)
         parts = tasks(task, self._parts, self._on_data(labels))
-        table = _lazy(parts, self.partitioned.ids(people), columns)
+        table = _lazy_frame(parts, self.partitioned.ids(people), columns)
         return table if order else table["loglike"]
 
     @property
@@ -366,24 +395,31 @@ class OnDask(DataSource):
     @cached_property
     def examples(self) -> ChoiceData:
         """Sets from all over the data, and those that hold a level or an extreme."""
-        design, read = self._setting.design, self.partitioned.read
+        design = self._setting.design
+        read = self.partitioned.read
         share = EXAMPLE_ROWS / self.partitioned.n_rows
 
         def pick(data: ChoiceData, _: int) -> list[pd.DataFrame | None]:
-            spread = spread_sets(len(data.sets), share)
-            rare = ~spread if spread.all() else notable_sets(data, design) & ~spread
-            return [rows_of(data, spread), rows_of(data, rare)]
+            spaced = evenly_spaced_sets(len(data.sets), share)
+            notable = ~spaced
+            if notable.any():
+                notable &= notable_sets(data, design)
+            return [rows_of(data, spaced), rows_of(data, notable)]
 
-        spread, rare = zip(*self.each(pick), strict=True)
-        # Those of all partitions together would distort the quantiles.
-        pooled = read(joined(rare))[0]
-        rarest = pooled and rows_of(pooled, notable_sets(pooled, design))
-        return cast("ChoiceData", read(joined([*spread, rarest]))[0])
+        spaced_rows, notable_rows = zip(*self.each(pick), strict=True)
+        # The notable sets of all partitions would distort the quantiles, so pick again.
+        pooled, _ = read(joined(notable_rows))
+        most_notable = None
+        if pooled is not None:
+            most_notable = rows_of(pooled, notable_sets(pooled, design))
+        return cast("ChoiceData", read(joined([*spaced_rows, most_notable]))[0])
 
     def units(self, kind: str, clusters: Ints | str | None) -> Units:
         """Return the units, numbered as in memory; their sets stay on the workers."""
-        data, codes = self.partitioned, None
+        data = self.partitioned
+        codes = None
         if kind == "cluster" and clusters != str(data.spec.keywords.get("panel")):
+            assert isinstance(clusters, Hashable)  # With Dask, clusters have a name.
             name = {str(c): c for c in data.meta}.get(str(clusters), clusters)
             codes = kept(self._on_data(partial(_set_clusters, name), name))
         sample = cast("PartitionedSample", self._sample)
@@ -406,8 +442,8 @@ class OnDask(DataSource):
         ways: list[Any] = [groups]
         if isinstance(groups, list | tuple) and len(groups) == 2:
             ways = [*groups, list(groups)]
-        found = TwoWay.of([self._clustered(way) for way in ways])
-        return found, found
+        sampling = TwoWay.of([self._clustered(way) for way in ways])
+        return sampling, sampling
 
     def _clustered(self, groups: Hashable | list[Hashable]) -> Sampling:
         """Cluster by a column, or by the combinations of several."""
@@ -424,8 +460,9 @@ class OnDask(DataSource):
 
     def missing_codes(self) -> list[Suspect]:
         """Read the partitions again only if a column ends in something like a code."""
-        data, design = self.partitioned, self._setting.design
-        sizes = [*data.size]
+        data = self.partitioned
+        design = self._setting.design
+        sizes = [*data.largest]
         if len(design.covariate_names) > 1:
             largest = self._sample.map(lambda c: abs(c.covariates).max(axis=1), True)
             sizes += [*np.max([*largest], axis=0)]
@@ -443,6 +480,7 @@ def _sets_of(part: Sample) -> Sampling:
 def _part_resampled(
     by_set: bool, part: Part, clusters: tuple[Ints, pd.Index] | None, counts: Ints
 ) -> Sample:
+    """Weight a part by how often its sets, respondents or clusters were drawn."""
     sets = part.set_sampling
     if by_set or clusters is not None:
         sets = replace(sets, clusters=None if clusters is None else clusters[0])
@@ -457,10 +495,11 @@ def units_on_dask(
     if clusters is not None:
         ids = computed(tasks(itemgetter(1), clusters))
         numbers = col.encode(pd.Series(ids[0].append(ids[1:])))[0]
-        sizes = [len(own) for own in ids]
+        sizes = [len(in_part) for in_part in ids]
     elif by_set:
-        each = sample.each(lambda part: set_frequencies(part, _sets_of(part)))
-        freq, sizes = np.concatenate(each), [len(own) for own in each]
+        by_part = sample.each(lambda part: set_frequencies(part, _sets_of(part)))
+        freq = np.concatenate(by_part)
+        sizes = [len(in_part) for in_part in by_part]
         numbers = np.arange(sum(sizes))
     else:
         sizes = sample.each(lambda part: _sets_of(part).n_clusters or 0)
@@ -468,11 +507,11 @@ def units_on_dask(
     given: Sequence[object] = clusters or [None] * len(sizes)
 
     def resampled(counts: Ints) -> Sample:
-        small = counts.astype(np.min_scalar_type(counts.max()))
-        own = np.split(small[numbers], np.cumsum(sizes)[:-1])
+        compact = counts.astype(np.min_scalar_type(counts.max()))
+        in_part = np.split(compact[numbers], np.cumsum(sizes)[:-1])
         task = partial(_part_resampled, by_set)
         with silenced():  # Dask warns of a large graph from 10 million units on.
-            parts = kept(tasks(task, sample.parts, given, own, result="kept"))
+            parts = kept(tasks(task, sample.parts, given, in_part, result="kept"))
         return replace(sample, parts=parts, counted_pairs=None)
 
     return Units(int(numbers.max()) + 1, freq, resampled)

@@ -1,18 +1,26 @@
 """The covariance estimators of every model.
 
-With H the Hessian, s the score of a set, w its sampling weight, f its frequency
-and n the sum of f, the bread is B = (-H)⁻¹ and
+A *unit* is what the likelihood sums over: a set, or a respondent if their choices share
+their tastes. Write s (K,) for a unit's unweighted score, w for its sampling weight, f
+for its frequency, n = Σ f, and H for the Hessian of the weighted objective. With the
+bread B = (-H)⁻¹, each ``cov_type`` is
 
-=========  ======================================================
+=========  ==========================================================
 nonrobust  B
 HC0, HC1   B (Σ f w² s s') B
-robust     HC0 × n / (n - 1)
-cluster    B (Σ t t') B × G / (G - 1), t = Σ f w s within a cluster
+robust     B (Σ f w² s s') B × n / (n - 1)
+cluster    B (Σ t t') B × G / (G - 1), t = Σ f w s in each of G clusters
 opg        (Σ f w s s')⁻¹
-=========  ======================================================
+=========  ==========================================================
 
-Two-way clusters add the clustered sandwiches of both ways, and subtract that of their
-intersections.
+A frequency stands for f independent units, so it is not squared; a sampling weight
+multiplies one unit's score, so it is.
+
+Two-way clusters a and b give V(a) + V(b) - V(a ∩ b), where each term has its own
+G / (G - 1) (Cameron, Gelbach and Miller, "Robust inference with multiway clustering").
+
+This module computes the *meat*: the sum in brackets, with its factor.
+`Estimator.covariance` puts the bread round it.
 """
 
 from collections.abc import Callable
@@ -41,7 +49,7 @@ SANDWICHES = ("HC0", "HC1", "robust", "cluster")
 
 @dataclass(frozen=True)
 class Sampling:
-    """How the sets were sampled; each array has an entry per set."""
+    """How the units were sampled: w, f and the cluster's number for each."""
 
     weights: Floats | None = None
     freq: Floats | None = None
@@ -53,19 +61,16 @@ class Sampling:
         return None if self.clusters is None else int(self.clusters.max()) + 1
 
     def cluster_sums(self, scores: Floats) -> Floats:
-        """Return the weighted sum of the scores in each cluster, (G, K)."""
+        """Return t (G, K), each cluster's weighted sum of the scores (units, K)."""
         weights = np.ones(len(scores)) if self.weights is None else self.weights
-        weights = weights if self.freq is None else weights * self.freq
-        sums: Any = [
-            np.bincount(np.asarray(self.clusters), s * weights) for s in scores.T
-        ]
+        if self.freq is not None:
+            weights = weights * self.freq
+        clusters = np.asarray(self.clusters)
+        sums: Any = [np.bincount(clusters, column * weights) for column in scores.T]
         return np.reshape(sums, (scores.shape[1], self.n_clusters or 0)).T
 
     def raw_products(self, cov_type: str, scores: Floats) -> tuple[Floats, float]:
-        """Return the sum of squared scores, and the number of its independent terms.
-
-        `scores` has a row per set and holds no weights.
-        """
+        """Return the meat without its factor, and G or n, from scores (units, K)."""
         if cov_type == "cluster" and self.clusters is not None:
             sums = self.cluster_sums(scores)
             return sums.T @ sums, len(sums)
@@ -77,7 +82,7 @@ class Sampling:
     def products(
         self, cov_type: str, sample: Sample, scores_of: Callable[[Sample], Floats]
     ) -> Floats:
-        """Return `score_products` for the scores that a function gives."""
+        """Return the meat, for the scores that a function gives for a part."""
         return score_products(cov_type, scores_of(sample), self)
 
     def each(
@@ -89,7 +94,7 @@ class Sampling:
 
 @dataclass(frozen=True)
 class TwoWay(Sampling):
-    """Two groupings, and their intersections."""
+    """Two clusterings; `ways` holds the samplings by a, by b and by a ∩ b."""
 
     ways: tuple[Sampling, ...] = ()
 
@@ -106,13 +111,13 @@ class TwoWay(Sampling):
     def products(
         self, cov_type: str, sample: Sample, scores_of: Callable[[Sample], Floats]
     ) -> Floats:
-        """Add the products of both ways, less what that counts twice."""
+        """Add the meats of both ways, less that of their intersections."""
         a, b, both = (way.products(cov_type, sample, scores_of) for way in self.ways)
         return a + b - both
 
 
 def crossed(codes: list[Ints]) -> list[Ints]:
-    """Return the intersections of two groupings; one grouping has none."""
+    """List the clustering by the intersections of two; one clustering has none."""
     if len(codes) < 2:
         return []
     pairs = codes[0].astype(np.int64) * (codes[1].max() + 1) + codes[1]
@@ -120,12 +125,12 @@ def crossed(codes: list[Ints]) -> list[Ints]:
 
 
 def score_products(cov_type: str, scores: Floats, sampling: Sampling) -> Floats:
-    """Return the sum of squared scores that a covariance needs, with its correction."""
+    """Return the meat (K, K), with its factor, from scores (units, K)."""
     return corrected(cov_type, *sampling.raw_products(cov_type, scores))
 
 
 def corrected(cov_type: str, meat: Floats, n: float) -> Floats:
-    """Apply the correction for `n` independent terms."""
+    """Multiply a meat of `n` independent terms by n / (n - 1), if its type does."""
     if cov_type == "opg":
         return meat
     if n < 2:
@@ -136,12 +141,18 @@ def corrected(cov_type: str, meat: Floats, n: float) -> Floats:
 
 
 def true_size(n_clusters: int, q: int, critical: float | None = None) -> float:
-    """Return the size of a 5% χ² test of `q` restrictions, by Hotelling's T².
+    """Return how often a clustered 5% χ² test of `q` restrictions rejects a true null.
 
-    `critical` is another critical value of the χ² statistic.
+    With G clusters the Wald statistic W is taken to be Hotelling's T², so that
+
+        W (G - q) / (q (G - 1)) ~ F(q, G - q).
+
+    `critical` is the value of W from which the test rejects, if not that of χ²(q).
     """
     if n_clusters <= q:
         return 1.0
-    critical = special.chdtri(q, 0.05) if critical is None else critical
-    left = n_clusters - q
-    return float(special.fdtrc(q, left, critical * left / (q * (n_clusters - 1))))
+    if critical is None:
+        critical = float(special.chdtri(q, 0.05))
+    df_denominator = n_clusters - q
+    critical_f = critical * df_denominator / (q * (n_clusters - 1))
+    return float(special.fdtrc(q, df_denominator, critical_f))

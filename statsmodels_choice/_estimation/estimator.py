@@ -1,7 +1,18 @@
 """The base class of estimators: the problem that it states, and its estimate.
 
-A wall is a row (r, q), for r'θ <= q. The objective is not finite beyond it, so a search
-that wants to cross it stops there. It then goes on along the wall, as an equality.
+`Estimator.estimate` takes these steps:
+
+1. `make_problem` states an `EstimationProblem`. Nearly collinear columns X are replaced
+   by X T, so the search runs over *working* parameters φ, where θ = T φ.
+2. `solve` maximises it and returns an `Estimate`. Subclasses choose their starts here.
+3. If a linear inequality stopped that search, `_active_set_search` goes on from there.
+
+A linear inequality is a row (r, q), for r'θ ≤ q. They come from the bounds of a
+parameter that depends on several others, and from *share groups*: parameters of a rule
+that add up to at most one, such as an alternative's allocations to nests.
+
+`Estimator.covariance` then gives the covariance of the *interior* working parameters,
+which are those that are free and off their bounds. `Estimate.embed` extends it to θ.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -27,9 +38,23 @@ from .population import Population
 from .record import FitDetails
 from .sample import Sample
 
+# These tolerances are tuning choices.
+_EQUAL_VALUES = 1e-10
+"""Optima tie if their values differ by less than this share."""
+_SHARE_ROUNDING = 1e-12
+"""By so much, shares may add up to more than one."""
+_TOUCHING = 1e-6
+"""An inequality binds within this share of a moderate change of its parameters."""
+_GAIN_TO_RELEASE = 1e-8
+"""An active inequality is released if the log-likelihood then gains more."""
+_ROUNDS_PER_INEQUALITY = 3
+"""Limits the active-set search, which could otherwise cycle."""
+_NUMERICAL_FLOOR = 1e-5
+"""Below this eigenvalue, at unit diagonal, a numerical Hessian gets a warning."""
+
 
 class Note(NamedTuple):
-    """A remark for the summary; with a category it is also a warning."""
+    """A note for the summary; with a category it is also a warning."""
 
     text: str
     category: type[Warning] | None = None
@@ -60,7 +85,7 @@ class Starts(NamedTuple):
 class Search(NamedTuple):
     """How to search. Refits that nobody reads set `explain` to False.
 
-    Without a `plan` of starts, a mixture only climbs from where it is.
+    Without a `plan` of starts, a mixture is only maximised from its one start.
     """
 
     method: str = "newton"
@@ -84,10 +109,14 @@ class EstimationProblem:
         The data as given.
     working : Sample
         The same in the working basis, to which `maximization` and `start` refer.
-    basis : ndarray
-        Maps working parameters to the model's.
-    start : ndarray
-        Holds the fixed parameters, and the user's start if `start_was_given`.
+    basis : ndarray, shape (P, P)
+        T, which maps working parameters to the model's.
+    maximization : Maximization
+    start : ndarray, shape (P,)
+        Holds the fixed values, and the caller's start if `start_was_given`.
+    start_was_given : bool
+    search : Search
+    constraints : Constraints
     """
 
     sample: Sample
@@ -100,28 +129,33 @@ class EstimationProblem:
     constraints: Constraints
 
     def maximize(self, start: Floats) -> Optimum:
-        """Search from one start."""
-        method, maxiter, disp, *_ = self.search
-        maximization = replace(self.maximization, step_tolerance=self.search.tol)
-        return maximize(maximization, start, method, maxiter, disp)
+        """Search from one start, in working parameters."""
+        search = self.search
+        maximization = replace(self.maximization, step_tolerance=search.tol)
+        return maximize(maximization, start, search.method, search.maxiter, search.disp)
 
     def maximize_best_of(self, starts: Iterable[Floats]) -> Optimum:
         """Search from each start, and keep the highest optimum."""
         return self.highest([self.maximize(start) for start in starts])
 
-    def highest(self, ends: list[Optimum]) -> Optimum:
-        """Pick the highest end; among equals, prefer a verified optimum."""
-        values = np.nan_to_num([end.value for end in ends], nan=-np.inf, neginf=-1e300)
-        floor = values.max() - 1e-10 * (
-            abs(values.max()) + self.maximization.mean_weight
+    def highest(self, optima: list[Optimum]) -> Optimum:
+        """Pick the highest optimum; among equals, prefer the first that converged."""
+        values = np.nan_to_num(
+            [optimum.value for optimum in optima], nan=-np.inf, neginf=-1e300
         )
-        top = [end for end, value in zip(ends, values, strict=True) if value >= floor]
-        return max(top or ends, key=lambda end: end.converged)
+        best = values.max()
+        floor = best - _EQUAL_VALUES * (abs(best) + self.maximization.mean_weight)
+        tied = [
+            optimum
+            for optimum, value in zip(optima, values, strict=True)
+            if value >= floor
+        ]
+        return max(tied or optima, key=lambda optimum: optimum.converged)
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """The end of a task. `undetermined` marks parameters with no finite estimate."""
+    """A solved problem. `undetermined` marks parameters with no finite estimate."""
 
     problem: EstimationProblem
     optimum: Optimum
@@ -142,11 +176,13 @@ class Estimate:
     @property
     def on_bound(self) -> Mask:
         """Mark the parameters that are on a bound, or follow only from such ones."""
-        inside, equalities = self.optimum.interior, self.problem.maximization.equalities
-        edge = self.problem.maximization.free & ~inside
-        if equalities is None:
-            return edge
-        return ((equalities.matrix != 0) @ edge) & ~((equalities.matrix != 0) @ inside)
+        maximization = self.problem.maximization
+        interior = self.optimum.interior
+        bounded = maximization.free & ~interior
+        if maximization.equalities is None:
+            return bounded
+        depends_on = maximization.equalities.matrix != 0
+        return (depends_on @ bounded) & ~(depends_on @ interior)
 
     def with_notes(self, notes: Iterable[Note]) -> "Estimate":
         """Add some notes."""
@@ -158,38 +194,44 @@ class Estimate:
         return replace(self, optimum=replace(self.optimum, iterations=total))
 
     def invert(self, matrix: Floats) -> Floats | None:
-        """Invert an information matrix, where the estimates are finite."""
+        """Invert an information matrix; None if it is singular.
+
+        If some estimates are infinite it is singular for that reason, and the
+        others get their covariance from a generalised inverse.
+        """
         finite = self.undetermined is None
         return inverse(matrix) if finite else generalized_inverse(matrix)
 
     def to_interior(self, scores: Floats) -> Floats:
-        """Turn derivatives by all parameters into those by the interior ones."""
+        """Turn derivatives (..., P) into those by the interior parameters."""
         equalities = self.problem.maximization.equalities
-        whole = scores if equalities is None else scores @ equalities.matrix
-        return whole[..., self.optimum.interior]
+        chained = scores if equalities is None else scores @ equalities.matrix
+        return chained[..., self.optimum.interior]
 
     @property
     def bread(self) -> Floats | None:
         """The inverse negative Hessian of the interior parameters."""
-        inside = self.optimum.interior
-        return self.invert(-self.optimum.hessian[np.ix_(inside, inside)])
+        interior = self.optimum.interior
+        return self.invert(-self.optimum.hessian[np.ix_(interior, interior)])
 
     def embed(self, cov: Floats | None) -> Floats:
-        """Extend a covariance of the working interior parameters to all parameters.
+        """Extend a covariance V of the interior working parameters to all of θ.
 
-        Fixed parameters get zeros; those on a bound or undetermined get NaN.
+        It is (T M) V (T M)', where M is the matrix of any equality constraints. Fixed
+        parameters get zeros; those on a bound or undetermined get NaN.
         """
-        inside, free = self.optimum.interior, self.problem.maximization.free
+        interior = self.optimum.interior
+        free = self.problem.maximization.free
+        equalities = self.problem.maximization.equalities
+
         full = np.zeros((len(free), len(free)))
         if cov is not None:
-            full[np.ix_(inside, inside)] = cov
-        equalities = self.problem.maximization.equalities
-        basis = (
-            self.problem.basis
-            if equalities is None
-            else self.problem.basis @ equalities.matrix
-        )
-        full = basis @ full @ basis.T
+            full[np.ix_(interior, interior)] = cov
+        jacobian = self.problem.basis
+        if equalities is not None:
+            jacobian = jacobian @ equalities.matrix
+        full = jacobian @ full @ jacobian.T
+
         # Two-way clusters can give a negative variance.
         unknown = (free & (cov is None)) | (np.diag(full) < 0)
         if self.undetermined is not None:
@@ -201,133 +243,170 @@ class Estimate:
         return (full + full.T) / 2
 
 
-_TOUCH = 1e-6
-_ROUNDING = 1e-12
-
-
 def share_groups(population: Population) -> list[Ints]:
     """Return the positions of each group of parameters whose sum is at most one."""
     pairs = zip(population.rules, population.positions, strict=True)
-    return [at[parts] for rule, at in pairs for parts in rule.shares]
+    return [positions[group] for rule, positions in pairs for group in rule.shares]
 
 
 def least_shares(
     constraints: Constraints, groups: list[Ints], wanted: list[Ints], near: Floats
 ) -> Floats | None:
-    """Make the `wanted` sums small, and otherwise stay `near` a point.
+    """Make the sums of the `wanted` groups small, and otherwise stay `near` a point.
 
-    The result obeys the limits, and no sum of `groups` exceeds one. It is None if there
-    is no such point.
+    With θ = near + rise - fall, this is the linear program
+
+        minimise    Σ (rise + fall) + P × (the sum of θ over the wanted groups)
+        subject to  rise, fall ≥ 0, the constraints, and Σ θ ≤ 1 in each of `groups`.
+
+    The factor P, the number of parameters, outweighs the cost of moving. The result is
+    θ, or None if no point is feasible.
     """
-    size = len(near)
-    sums = np.zeros((len(groups), size))
-    for row, at in zip(sums, groups, strict=True):
-        row[at] = 1
-    gain = np.zeros(size)
-    for at in wanted:
-        gain[at] = size  # It outweighs the cost of moving.
-    free = np.isnan(constraints.fixed)
-    lower = np.where(free, constraints.lower, constraints.fixed)
-    upper = np.where(free, constraints.upper, constraints.fixed)
+    n_params = len(near)
+    membership = np.zeros((len(groups), n_params))
+    for row, group in zip(membership, groups, strict=True):
+        row[group] = 1
+    share_cost = np.zeros(n_params)
+    for group in wanted:
+        share_cost[group] = n_params
+
+    not_fixed = np.isnan(constraints.fixed)
+    lower = np.where(not_fixed, constraints.lower, constraints.fixed)
+    upper = np.where(not_fixed, constraints.upper, constraints.fixed)
     near = np.clip(near, lower, upper)
-    left, right = constraints.equations[:, :-1], constraints.equations[:, -1]
-    # The point is near + rise - fall.
-    found = optimize.linprog(
-        np.append(1 + gain, 1 - gain),
-        A_ub=np.hstack([sums, -sums]),
-        b_ub=1 - sums @ near,
+    left = constraints.equations[:, :-1]
+    right = constraints.equations[:, -1]
+    result = optimize.linprog(
+        np.append(1 + share_cost, 1 - share_cost),
+        A_ub=np.hstack([membership, -membership]),
+        b_ub=1 - membership @ near,
         A_eq=np.hstack([left, -left]),
         b_eq=right - left @ near,
         bounds=[(0, room) for room in np.append(upper - near, near - lower)],
         options={"primal_feasibility_tolerance": 1e-10},
     )
-    return near + found.x[:size] - found.x[size:] if found.success else None
+    if not result.success or result.x is None:
+        return None
+    return near + result.x[:n_params] - result.x[n_params:]
 
 
 def overfull(params: Floats, groups: list[Ints]) -> list[Ints]:
     """Return the groups whose sum exceeds one."""
-    return [at for at in groups if params[at].sum() > 1 + _ROUNDING]
+    return [group for group in groups if params[group].sum() > 1 + _SHARE_ROUNDING]
 
 
-def within_shares(
+def _with_feasible_shares(
     start: Floats, constraints: Constraints, groups: list[Ints]
 ) -> Floats:
-    """Shrink the free shares of a start, if the limits leave them too little room."""
+    """Shrink the free shares of a start, if the constraints leave too little room."""
     point = np.where(np.isnan(constraints.fixed), start, constraints.fixed)
     point = np.clip(point, constraints.lower, constraints.upper)
     if constraints.equalities is not None:
         point = constraints.equalities.expand(point)
-    if not (full := overfull(point, groups)):
+    violated = overfull(point, groups)
+    if not violated:
         return start
-    if (least := least_shares(constraints, groups, full, point)) is None:
+    least = least_shares(constraints, groups, violated, point)
+    if least is None:
         return start
-    # Go from there towards the start, half of the way to the first wall.
-    reach = min((1 - least[at].sum()) / (point - least)[at].sum() for at in full)
-    return np.asarray(least + max(reach, 0.0) / 2 * (point - least))
-
-
-def tied_walls(constraints: Constraints) -> Floats:
-    """Return the bounds of the parameters that depend on several others."""
-    eye = np.eye(len(constraints.fixed))
-    if (equalities := constraints.equalities) is None:
-        return np.empty((0, len(eye) + 1))
-    rows = np.block(
-        [[eye, equalities.upper[:, None]], [-eye, -equalities.lower[:, None]]]
+    # Go from there towards the start, half of the way to where a sum first is one.
+    direction = point - least
+    longest = min(
+        (1 - least[group].sum()) / direction[group].sum() for group in violated
     )
-    return rows[np.isfinite(rows[:, -1])]
+    return np.asarray(least + max(longest, 0.0) / 2 * direction)
 
 
-def along_walls(
-    found: Estimate, walls: Floats, solve: Callable[[Constraints, Floats], Estimate]
+def _inequalities(constraints: Constraints, groups: list[Ints]) -> Floats:
+    """Return the rows (r, q) of all the linear inequalities, (m, P + 1)."""
+    n_params = len(constraints.fixed)
+    rows: list[Floats] = [np.empty((0, n_params + 1))]
+    equalities = constraints.equalities
+    if equalities is not None:
+        eye = np.eye(n_params)
+        # θ ≤ upper and -θ ≤ -lower.
+        bounds = np.block(
+            [[eye, equalities.upper[:, None]], [-eye, -equalities.lower[:, None]]]
+        )
+        rows.append(bounds[np.isfinite(bounds[:, -1])])
+    for group in groups:
+        at_most_one = np.zeros((1, n_params + 1))
+        at_most_one[0, [*group, -1]] = 1
+        rows.append(at_most_one)
+    return np.unique(np.vstack(rows), axis=0)
+
+
+def _binding(estimate: Estimate, inequalities: Floats, active: list[int]) -> int | None:
+    """Return the nearest inequality that is not yet active, if it binds."""
+    left = inequalities[:, :-1]
+    right = inequalities[:, -1]
+    moderate_change = np.abs(left) @ (1 / estimate.problem.maximization.scale)
+    slack = (right - left @ estimate.params) / moderate_change
+    slack[active] = np.inf
+    return int(slack.argmin()) if slack.min() < _TOUCHING else None
+
+
+def _active_set_search(
+    failed: Estimate,
+    inequalities: Floats,
+    solve: Callable[[Constraints, Floats], Estimate],
 ) -> Estimate:
-    """Go on from a search that failed at some walls, until none holds it back."""
-    constraints, current = found.problem.constraints, found
+    """Continue a search that linear inequalities stopped; else return it as it is.
 
-    def on(active: list[int], start: Floats) -> Estimate:
-        equations = np.vstack([constraints.equations, walls[active]])
+    The objective is not finite beyond an inequality, so a search that would cross one
+    fails there. This is an active-set method. After a failure, the inequality that
+    binds becomes *active*: it is imposed as an equality. After a success, an active one
+    is released if that raises the objective. When none does, the point is optimal.
+    """
+    constraints = failed.problem.constraints
+
+    def solve_with(active: list[int], previous: Estimate) -> Estimate:
+        equations = np.vstack([constraints.equations, inequalities[active]])
         bounds = constraints.lower, constraints.upper
-        end = solve(Constraints.of(constraints.fixed, bounds, equations), start)
-        return end.with_earlier_iterations(current.optimum.iterations)
+        tightened = Constraints.of(constraints.fixed, bounds, equations)
+        estimate = solve(tightened, previous.params)
+        return estimate.with_earlier_iterations(previous.optimum.iterations)
 
+    current = failed
     active: list[int] = []
-    for _ in range(3 * len(walls)):
+    for _ in range(_ROUNDS_PER_INEQUALITY * len(inequalities)):
         if current.converged:
-            floor = (
-                current.optimum.value + 1e-8 * current.problem.maximization.mean_weight
-            )
-            for wall in active:
-                fewer = [other for other in active if other != wall]
-                if (freed := on(fewer, current.params)).optimum.value > floor:
-                    current, active = freed, fewer
+            mean_weight = current.problem.maximization.mean_weight
+            to_beat = current.optimum.value + _GAIN_TO_RELEASE * mean_weight
+            for released in active:
+                others = [other for other in active if other != released]
+                candidate = solve_with(others, current)
+                if candidate.optimum.value > to_beat:
+                    current = candidate
+                    active = others
                     break
             else:
                 return current
             continue
-        size = np.abs(walls[:, :-1]) @ (1 / current.problem.maximization.scale)
-        room = (walls[:, -1] - walls[:, :-1] @ current.params) / size
-        room[active] = np.inf
-        if not room.min() < _TOUCH:
+
+        binding = _binding(current, inequalities, active)
+        if binding is None:
             break
-        active = [*active, int(room.argmin())]
+        active = [*active, binding]
         try:
-            current = on(active, current.params)
-        except ValueError:  # These walls do not meet within the other restrictions.
+            current = solve_with(active, current)
+        except ValueError:  # The active set contradicts the other constraints.
             break
         if (
             current.problem.constraints.lower > current.problem.constraints.upper
         ).any():
-            return found
-    return current if current.converged else found
-
-
-_NUMERICAL_FLOOR = 1e-5
+            return failed
+    return current if current.converged else failed
 
 
 class Estimator:
     """An objective over samples, and the search for its maximum. It holds no data.
 
     A *unit* is what the likelihood sums over: a respondent if the population is
-    `by_respondent`, and else a set.
+    `by_respondent`, and else a set. An `order` is a number of derivatives: 0 for the
+    value alone, 1 for the score (P,) too, and 2 for the Hessian (P, P) too.
+
+    A subclass gives `objective` and `unit_contributions`, and usually `solve`.
     """
 
     method = "Maximum Likelihood"
@@ -336,11 +415,12 @@ class Estimator:
     cov_types: Mapping[str, str] = covariance.DESCRIPTIONS
 
     def __init__(self, population: Population) -> None:
-        self.population, self.names = population, population.names
+        self.population = population
+        self.names = population.names
 
     @property
     def layout(self) -> Layout:
-        """How the data should be cut."""
+        """How the data should be cut into blocks."""
         rules = self.population.rules
         return Layout(
             by_respondent=self.population.by_respondent,
@@ -364,7 +444,10 @@ class Estimator:
         raise NotImplementedError
 
     def unit_contributions(self, sample: Sample, params: Floats, order: int) -> Floats:
-        """Return each unit's log-likelihood or score, without weights or a penalty."""
+        """Return each unit's log-likelihood (units,), or its score (units, P).
+
+        They hold neither weights nor a penalty.
+        """
         raise NotImplementedError
 
     def penalty_share(
@@ -381,7 +464,7 @@ class Estimator:
         return self.unit_contributions(sample, params, order) + share
 
     def default_start(self, sample: Sample) -> Floats:
-        """Return the default start."""
+        """Return the start of a fit that is given none."""
         return np.zeros(len(self.names))
 
     def unused(self, sample: Sample) -> Mask:
@@ -395,15 +478,15 @@ class Estimator:
     def _working(
         self, sample: Sample, constraints: Constraints
     ) -> tuple[Sample, Floats]:
-        """Return the sample in a well-conditioned basis, and the way back from it."""
-        k, basis = self.population.k, np.eye(len(self.names))
-        linear = self._mixable() & constraints.unconstrained[:k]
-        if (
-            turn := decorrelating_basis(sample.root, linear, constraints.free[:k])
-        ) is None:
+        """Return the sample in a well-conditioned basis, and the way back, T."""
+        k = self.population.k
+        basis = np.eye(len(self.names))
+        mixable = self._mixable() & constraints.unconstrained[:k]
+        rotation = decorrelating_basis(sample.root, mixable, constraints.free[:k])
+        if rotation is None:
             return sample, basis
-        basis[:k, :k] = turn
-        return sample.rotated(turn), basis
+        basis[:k, :k] = rotation
+        return sample.rotated(rotation), basis
 
     def _scale(self, working: Sample, start: Floats) -> Floats:
         """Return the inverse of a moderate change in each parameter."""
@@ -418,34 +501,37 @@ class Estimator:
     ) -> EstimationProblem:
         """State the maximisation, in the basis that suits the optimiser."""
         population = self.population
-        for rule, at in zip(population.rules, population.positions, strict=True):
-            rule.check_free(constraints.free[at])
-        (working, basis), free = self._working(sample, constraints), constraints.free
+        free = constraints.free
+        for rule, positions in zip(population.rules, population.positions, strict=True):
+            rule.check_free(free[positions])
+        working, basis = self._working(sample, constraints)
+
+        # Make the start feasible, and express it in the working basis: φ = T⁻¹θ.
         first = self.default_start(sample) if start is None else start
-        first = within_shares(first, constraints, share_groups(population))
+        first = _with_feasible_shares(first, constraints, share_groups(population))
         first = np.where(np.isnan(constraints.fixed), first, constraints.fixed)
         if working is not sample:
             first = np.where(free, np.linalg.solve(basis, first), first)
         first = np.clip(first, constraints.lower, constraints.upper)
+
         maximization = Maximization(
-            partial(self.objective, working),
-            self._scale(working, first),
-            free,
-            constraints.lower,
-            constraints.upper,
-            sample.mean_weight,
+            objective=partial(self.objective, working),
+            scale=self._scale(working, first),
+            free=free,
+            lower=constraints.lower,
+            upper=constraints.upper,
+            mean_weight=sample.mean_weight,
             equalities=constraints.equalities,
         )
-        start_was_given = start is not None
         return EstimationProblem(
-            sample,
-            working,
-            basis,
-            maximization,
-            first,
-            start_was_given,
-            search,
-            constraints,
+            sample=sample,
+            working=working,
+            basis=basis,
+            maximization=maximization,
+            start=first,
+            start_was_given=start is not None,
+            search=search,
+            constraints=constraints,
         )
 
     def solve(self, problem: EstimationProblem) -> Estimate:
@@ -459,31 +545,29 @@ class Estimator:
         start: Floats | None,
         search: Search = REFIT,
     ) -> Estimate:
-        """Maximise within some restrictions, and give no warning."""
+        """Maximise within some constraints, and give no warning."""
+        estimate = self.solve(self.make_problem(sample, constraints, start, search))
+        if estimate.converged:
+            return estimate
+        inequalities = _inequalities(constraints, share_groups(self.population))
+        if not len(inequalities):
+            return estimate
 
-        def solve(constraints: Constraints, start: Floats | None) -> Estimate:
-            return self.solve(self.make_problem(sample, constraints, start, search))
+        def solve_again(tightened: Constraints, restart: Floats) -> Estimate:
+            return self.solve(self.make_problem(sample, tightened, restart, search))
 
-        found = solve(constraints, start)
-        if found.converged or not len(walls := self._walls(constraints)):
-            return found
-        return along_walls(found, walls, solve)
-
-    def _walls(self, constraints: Constraints) -> Floats:
-        rows = [tied_walls(constraints)]
-        for at in share_groups(self.population):
-            rows.append(np.zeros((1, len(self.names) + 1)))
-            rows[-1][0, [*at, -1]] = 1
-        return np.unique(np.vstack(rows), axis=0)
+        return _active_set_search(estimate, inequalities, solve_again)
 
     def require_evidence(self, sample: Sample, free: Mask) -> None:
         """Refuse `free` shapes that have no effect on any set of these data."""
         population = self.population
-        for rule, at in zip(population.rules, population.positions, strict=True):
+        for rule, positions in zip(population.rules, population.positions, strict=True):
             if rule.flat_cause:
-                idle = free[at] & (sample.sum(rule.evidence) == 0)
-                if idle.any():
-                    raise rule.undetermined(np.array(self.names)[at[idle]].tolist())
+                no_effect = free[positions] & (sample.sum(rule.evidence) == 0)
+                if no_effect.any():
+                    raise rule.undetermined(
+                        np.array(self.names)[positions[no_effect]].tolist()
+                    )
 
     def llf(self, estimate: Estimate) -> float:
         """Return the log-likelihood without any penalty."""
@@ -492,30 +576,35 @@ class Estimator:
     def covariance(
         self, estimate: Estimate, cov_type: str, sampling: Sampling
     ) -> Floats | None:
-        """Return the covariance of the interior working parameters."""
-        if (bread := estimate.bread) is None or cov_type == "nonrobust":
+        """Return the covariance of the interior working parameters; None if singular.
+
+        The module `covariance` states the formula of each `cov_type`.
+        """
+        bread = estimate.bread
+        if bread is None or cov_type == "nonrobust":
             return bread
-        sample, params = estimate.problem.working, estimate.optimum.params
-        share, equalities = (
-            self.penalty_share(sample, params, 1),
-            estimate.problem.maximization.equalities,
-        )
-        pick = (np.eye(len(params)) if equalities is None else equalities.matrix)[
-            :, estimate.optimum.interior
-        ]
-        meat = sampling.products(
-            cov_type,
-            sample,
-            lambda part: (self.unit_contributions(part, params, 1) + share) @ pick,
-        )
+        sample = estimate.problem.working
+        params = estimate.optimum.params
+        penalty_share = self.penalty_share(sample, params, 1)
+        # How all parameters move with the interior ones, (P, interior).
+        equalities = estimate.problem.maximization.equalities
+        directions = np.eye(len(params)) if equalities is None else equalities.matrix
+        directions = directions[:, estimate.optimum.interior]
+
+        def scores_of(part: Sample) -> Floats:
+            return (
+                self.unit_contributions(part, params, 1) + penalty_share
+            ) @ directions
+
+        meat = sampling.products(cov_type, sample, scores_of)
         return estimate.invert(meat) if cov_type == "opg" else bread @ meat @ bread
 
     def covariance_notes(
         self, estimate: Estimate, cov: Floats | None, cov_type: str
     ) -> list[Note]:
         """Return what this estimator has to say about a covariance."""
-        end = estimate.optimum
-        information = -end.hessian[np.ix_(end.interior, end.interior)]
+        optimum = estimate.optimum
+        information = -optimum.hessian[np.ix_(optimum.interior, optimum.interior)]
         numerical = any(rule.is_numerical for rule in self.population.rules)
         if not numerical or inverse(information, _NUMERICAL_FLOOR) is not None:
             return []

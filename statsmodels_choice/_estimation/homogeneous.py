@@ -1,4 +1,11 @@
-"""The likelihood of one rule for everyone; and the plain logit, as a start."""
+"""The likelihood of one rule for everyone; and the plain logit, as a start.
+
+With weights w and the rule's probability P of each set's answer,
+
+    LL(θ) = Σ w log P(θ).
+
+The rule gives the terms and their derivatives for one block; here they are added up.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,8 +22,17 @@ from .._typing import Floats
 from .sample import Sample
 
 LINEAR = Linear()
-# A pilot pays from this many sets. It takes a share of them, up to a limit in numbers.
-_PILOT_FROM, _PILOT_SHARE, _PILOT_CELLS = 50_000, 20, 2_000_000
+
+_BRIEF_MAXITER = 12
+"""Newton steps within which a logit with a finite optimum usually converges."""
+
+# A large fit starts from a pilot fit to a subsample. The sizes are tuning choices: a
+# larger pilot costs more, and leaves fewer steps on all the data.
+_PILOT_FROM = 50_000  # Sets.
+_PILOT_DIVISOR = 20  # The pilot takes one set in so many,
+_PILOT_CELLS = 2_000_000  # up to a design of this size.
+_PILOT_SETS_PER_PARAMETER = 20  # With fewer, there is no pilot.
+_PILOT_MAXITER = 10
 
 
 def rule_objective(
@@ -24,56 +40,65 @@ def rule_objective(
 ) -> list[Floats]:
     """Return a rule's log-likelihood and its first `order` derivatives."""
 
-    def of(block: Block) -> list[Floats]:
-        found = rule.evaluate(params[:, None], block, order)
-        slopes = found.totals(block.weight, order) if order else []
-        return [weighted_sum(found.loglike, block.weight), *slopes]
+    def block_terms(block: Block) -> list[Floats]:
+        evaluation = rule.evaluate(params[:, None], block, order)
+        derivatives = evaluation.totals(block.weight, order) if order else []
+        return [weighted_sum(evaluation.loglike, block.weight), *derivatives]
 
-    return sample.sum_tuples(of)
+    return sample.sum_tuples(block_terms)
 
 
 logit_objective = partial(rule_objective, LINEAR)
 
 
 def logit_attempt(
-    sample: Sample, start: Floats, like: Maximization, maxiter: int = 12
+    sample: Sample, start: Floats, template: Maximization, maxiter: int = _BRIEF_MAXITER
 ) -> Optimum:
-    """Fit a logit within a problem's restrictions, by default for a usual time."""
-    maximization = replace(like, objective=partial(logit_objective, sample))
+    """Fit a logit, briefly by default, within the constraints of `template`."""
+    maximization = replace(template, objective=partial(logit_objective, sample))
     return maximize(maximization, start, maxiter=maxiter)
 
 
 def pilot_start(
     sample: Sample,
     start: Floats,
-    like: Maximization,
+    template: Maximization,
     objective: Callable[[Sample, Floats, int], list[Floats]] = logit_objective,
 ) -> Floats:
-    """Improve the start of a large fit by one to a few of its sets."""
-    if sample.n_sets < _PILOT_FROM or not like.free.any():
+    """Return the estimates of a pilot fit if they make a safe start; else `start`."""
+    n_params = len(start)
+    if sample.n_sets < _PILOT_FROM or not template.free.any():
         return start
-    pairs = len(start) * sample.n_pairs / sample.n_sets
-    n_sets = min(sample.n_sets // _PILOT_SHARE, int(_PILOT_CELLS / pairs))
-    if n_sets < 20 * len(start) or pairs < len(start):  # Frequencies inflate n_sets.
+    cells_per_set = n_params * sample.n_pairs / sample.n_sets
+    n_sets = min(sample.n_sets // _PILOT_DIVISOR, int(_PILOT_CELLS / cells_per_set))
+    # With less than one pair per set, only frequencies make the sample look large.
+    if n_sets < _PILOT_SETS_PER_PARAMETER * n_params or cells_per_set < n_params:
         return start
-    few = replace(like, objective=partial(objective, sample.thinned(n_sets)))
-    end = maximize(few, start, maxiter=10)
-    inside = (end.interior == like.free).all()  # A bound could hold the real search.
-    return end.params if end.converged and inside else start
+    pilot = replace(template, objective=partial(objective, sample.thinned(n_sets)))
+    optimum = maximize(pilot, start, maxiter=_PILOT_MAXITER)
+    # A start on a bound could hold the real search there.
+    is_interior = (optimum.interior == template.free).all()
+    return optimum.params if optimum.converged and is_interior else start
 
 
 def pooled_logit(
-    sample: Sample, maxiter: int = 12, start: Floats | None = None, pilot: bool = False
+    sample: Sample,
+    maxiter: int = _BRIEF_MAXITER,
+    start: Floats | None = None,
+    pilot: bool = False,
 ) -> Optimum:
-    """Attempt a logit by default from zero, with every coefficient free."""
-    wide = np.full(len(sample.root), np.inf)
-    objective = partial(logit_objective, sample)
+    """Attempt a logit, by default from zero, with every coefficient free."""
+    k = len(sample.root)
     maximization = Maximization(
-        objective, sample.column_scale, wide > 0, -wide, wide, sample.mean_weight
+        objective=partial(logit_objective, sample),
+        scale=sample.column_scale,
+        free=np.ones(k, dtype=bool),
+        lower=np.full(k, -np.inf),
+        upper=np.full(k, np.inf),
+        mean_weight=sample.mean_weight,
     )
-    start = np.zeros(len(wide)) if start is None else start
-    return maximize(
-        maximization,
-        pilot_start(sample, start, maximization) if pilot else start,
-        maxiter=maxiter,
-    )
+    if start is None:
+        start = np.zeros(k)
+    if pilot:
+        start = pilot_start(sample, start, maximization)
+    return maximize(maximization, start, maxiter=maxiter)

@@ -1,5 +1,9 @@
 """Independent jobs, such as starts, replicates and chains.
 
+`run` begins the jobs in this process and times them. Unless the caller has said how
+many to run at once, it sends the rest to joblib's workers if that will save time and
+the work is *portable*.
+
 A new process imports each module afresh, so it does not see a setting that the script
 has changed. What a user's code reads cannot be known, so none of it is portable.
 """
@@ -40,8 +44,21 @@ _LIBRARIES = {
 }
 _SCALARS = {type(None), bool, int, float, str, bytes}
 
+# The times and sizes are tuning choices; benchmarks/jobs.py times such work.
+# Seconds of work that repay starting worker processes, and calling running ones.
+WORTH_STARTING = 2.0
+WORTH_SENDING = 0.2
+MAX_COPIED_BYTES = 1e9  # For the copies in all workers together.
+_BYTES_PER_SECOND = 5e8  # Of sending data to a worker.
+_IDLE_SECONDS = 300  # After which joblib ends its workers.
+# Batches for each worker: enough to even out their loads, and to move a bar.
+_BATCHES = 4
+_BATCHES_WITH_BAR = 16
+_NESTED = ContextVar("nested", default=False)
+
 
 def _is_library(module: str) -> bool:
+    """Tell whether a module is ours, a known dependency's or Python's own."""
     package = module.partition(".")[0]
     if package not in sys.stdlib_module_names:
         return package in _LIBRARIES
@@ -91,18 +108,6 @@ def portable_bytes(work: object) -> float:
     return size
 
 
-# Seconds of work that repay starting worker processes, and calling running ones.
-WORTH_STARTING = 2.0
-WORTH_SENDING = 0.2
-MAX_COPIED_BYTES = 1e9  # For the copies in all workers together.
-_BYTES_PER_SECOND = 5e8  # Of sending data to a worker.
-_IDLE_SECONDS = 300  # After which joblib ends its workers.
-# Batches for each worker: enough to even out their loads, and to move a bar.
-_BATCHES = 4
-_BATCHES_WITH_BAR = 16
-_NESTED = ContextVar("nested", default=False)
-
-
 class _Work(Generic[Item, T]):
     """A function of one item, with the caller's treatment of floating-point errors."""
 
@@ -144,7 +149,7 @@ class _History:
 _history = _History()
 
 
-def _may_share() -> bool:
+def _may_start_workers() -> bool:
     """Tell whether nobody else has decided how to use the cores."""
     backend, n_jobs = joblib.parallel.get_active_backend()
     configured = n_jobs is not None or type(backend).__name__ != "LokyBackend"
@@ -154,32 +159,35 @@ def _may_share() -> bool:
 
 
 def _through_joblib(
-    shown: Bar, function: Callable[[Item], T], items: Sequence[Item], n: int | None
+    bar: Bar, function: Callable[[Item], T], items: Sequence[Item], n_jobs: int | None
 ) -> Iterator[T]:
+    """Yield the function of every item, in order, from joblib's workers."""
     # The function holds the data, and travels once with each batch.
-    per_worker = _BATCHES_WITH_BAR if shown.is_shown else _BATCHES
-    size = -(-len(items) // (joblib.effective_n_jobs(n) * per_worker))
-    batches = (items[at : at + size] for at in range(0, len(items), size))
-    streams = joblib.parallel.get_active_backend()[0].supports_return_generator
+    per_worker = _BATCHES_WITH_BAR if bar.is_shown else _BATCHES
+    size = -(-len(items) // (joblib.effective_n_jobs(n_jobs) * per_worker))
+    batches = (items[first : first + size] for first in range(0, len(items), size))
+    can_stream = joblib.parallel.get_active_backend()[0].supports_return_generator
     pool = joblib.Parallel(
-        n,
+        n_jobs,
         batch_size=1,
-        return_as="generator" if streams else "list",
+        return_as="generator" if can_stream else "list",
         max_nbytes=None,  # Memory maps are read-only, and chains write to their arrays.
     )
-    if not streams:  # The multiprocessing backend, whose pickler refuses closures too.
+    if (
+        not can_stream
+    ):  # The multiprocessing backend, whose pickler refuses closures too.
         function = joblib.wrap_non_picklable_objects(function)
     work = _Work(function)
     replies = pool(joblib.delayed(work)(batch) for batch in batches)
-    with closing(replies) if streams else nullcontext():
+    with closing(replies) if can_stream else nullcontext():
         for results, caught in replies:
             caught.release()
-            shown.update(len(results))
+            bar.update(len(results))
             yield from results
 
 
-def _by_default(
-    shown: Bar, function: Callable[[Item], T], items: Sequence[Item], seconds: float
+def _send_if_worthwhile(
+    bar: Bar, function: Callable[[Item], T], items: Sequence[Item], seconds: float
 ) -> list[T]:
     """Return the results of the first items: as many as other processes could do.
 
@@ -193,7 +201,7 @@ def _by_default(
         return out
     # The caller does what the workers could not, and meets any error that is the job's.
     with suppress(Exception):
-        for result in _through_joblib(shown, function, items, workers):
+        for result in _through_joblib(bar, function, items, workers):
             out.append(result)
         _history.last_used = time.monotonic()
     _history.worked_alone = 0.0
@@ -201,13 +209,13 @@ def _by_default(
 
 
 def run_on(
-    shown: Bar,
+    bar: Bar,
     function: Callable[[Item], T],
     items: Sequence[Item],
     n_jobs: int | None,
     seconds: float = 0.0,
 ) -> list[T]:
-    """Apply a function to every item, in order, and count them on the bar `shown`.
+    """Apply a function to every item, in order, and count them on `bar`.
 
     Without `n_jobs` or a ``joblib.parallel_config``, the jobs begin here, and the rest
     go to other processes once they prove long enough, unless they hold a user's code.
@@ -216,23 +224,26 @@ def run_on(
     wanted = n_workers(n_jobs)
     several = len(items) > 1 and not IN_JOB.get()
     if several and joblib.effective_n_jobs(wanted) > 1:
-        return list(_through_joblib(shown, function, items, wanted))
-    may_send = several and wanted is None and default_workers() > 1 and _may_share()
+        return list(_through_joblib(bar, function, items, wanted))
+    may_send = (
+        several and wanted is None and default_workers() > 1 and _may_start_workers()
+    )
     token = _NESTED.set(_NESTED.get() or several or wanted == 1)
     out: list[T] = []
     begun = time.monotonic()
     try:
         with single_blas():
-            while (done := len(out)) < len(items):
+            while len(out) < len(items):
+                done = len(out)
                 left = len(items) - done
                 if done:
                     seconds = (time.monotonic() - begun) * left / done
                 if may_send and left > 1 and _history.repays(seconds):
                     may_send = False
-                    out += _by_default(shown, function, items[done:], seconds)
+                    out += _send_if_worthwhile(bar, function, items[done:], seconds)
                 else:
                     out.append(function(items[done]))
-                    shown.update()
+                    bar.update()
         if may_send:
             _history.worked_alone += time.monotonic() - begun
         return out
@@ -249,5 +260,5 @@ def run(
     seconds: float = 0.0,
 ) -> list[T]:
     """Do `run_on` with a bar of its own; without a `label`, it shows none."""
-    with Bar(label, len(items), progress if label else False) as shown:
-        return run_on(shown, function, items, n_jobs, seconds)
+    with Bar(label, len(items), progress if label else False) as bar:
+        return run_on(bar, function, items, n_jobs, seconds)

@@ -1,8 +1,12 @@
 """The base class of populations, and the homogeneous one.
 
-`params` are the model's parameters. `traits` (Z, n) describe the respondent of each
-set. Results have a leading axis for the C classes, which is of length one where there
-are none.
+A rule gives choice probabilities for one respondent's parameters β, their *tastes*. A
+population says how β is distributed, given the model's `params` and the respondent's
+`covariates`: it is the same for all, is that of one of C classes, or is random.
+
+Axes: P parameters of the rule, of which the first K are the columns' coefficients;
+Z covariates; J alternatives; n sets; N respondents; R candidate tastes. Results have a
+leading axis for the C classes, which is of length one where there are none.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
@@ -21,6 +25,7 @@ SIGNS = {
     "censored normal": 1.0,
     "negative censored normal": -1.0,
 }
+"""The distributions under which a coefficient has one sign, and that sign."""
 
 
 @dataclass(frozen=True)
@@ -60,18 +65,23 @@ class Variation:
 
 Role = tuple[int, str, str]
 """A class, the parameter of its rule or membership, and what multiplies it."""
-Own = Iterator[tuple[Rule, Floats]]
+ClassParams = Iterator[tuple[Rule, Floats]]
 """For each class, its rule and that rule's parameters (P, 1 or n)."""
 TasteFunction = Callable[[Rule, Floats, Block], Floats]
 """Values (..., n) that follow from a rule, its parameters (P, ..., 1 or n) and sets."""
 
 
 class IndividualPosterior(NamedTuple):
-    """What some respondents' choices say about them: weights on R candidates.
+    """The distribution of N respondents' tastes given their choices, on R candidates.
+
+    The candidates β_r are the classes, or draws. By Bayes' rule, a candidate's weight
+    is proportional to its prior weight times the probability of the respondent's
+    choices under it (Train, *Discrete Choice Methods with Simulation*, chapter 11).
 
     Attributes
     ----------
     weights : ndarray, shape (R, N)
+        Each respondent's add up to one.
     tastes : ndarray, shape (P, R, 1 or N)
         The candidates, in the units in which users read them.
     """
@@ -81,12 +91,13 @@ class IndividualPosterior(NamedTuple):
 
     def moments(self) -> Floats:
         """Return the means and the standard deviations, (2, N, P)."""
+        # E[d²] - E[d]² keeps its digits if d is measured from a point near the mean.
         centre = np.median(self.tastes[:, :, :1], axis=1)
-        gaps = self.tastes - centre[:, None]
-        mean, squares = (
-            np.einsum("kr...,r...->k...", g, self.weights) for g in (gaps, gaps**2)
-        )
-        return np.array([(centre + mean).T, np.sqrt((squares - mean**2).clip(0)).T])
+        deviations = self.tastes - centre[:, None]
+        mean = np.einsum("kr...,r...->k...", deviations, self.weights)
+        mean_square = np.einsum("kr...,r...->k...", deviations**2, self.weights)
+        sd = np.sqrt((mean_square - mean**2).clip(0))
+        return np.array([(centre + mean).T, sd.T])
 
 
 class Population:
@@ -96,6 +107,8 @@ class Population:
     ----------
     rules : list of Rule
         One for each class.
+    k : int
+        K, the number of columns in the design.
     names : list of str
     bounds : tuple of ndarray
     classes : list of str, or None
@@ -116,7 +129,8 @@ class Population:
     money: int | None = None
 
     def __init__(self, rules: Sequence[Rule]) -> None:
-        self.rules, self.setting = rules, rules[0].setting
+        self.rules = rules
+        self.setting = rules[0].setting
         self.k = len(self.setting.columns)
 
     @property
@@ -147,11 +161,11 @@ class Population:
         """The distribution of each of the D random coefficients of a likelihood."""
         return []
 
-    def vanishes_at_median(self, params: Floats, traits: Floats) -> bool:
+    def vanishes_at_median(self, params: Floats, covariates: Floats) -> bool:
         """Tell whether a random coefficient is zero all round everyone's median."""
         return False
 
-    def near_median(self, params: Floats, traits: Floats, step: float) -> Floats:
+    def near_median(self, params: Floats, covariates: Floats, step: float) -> Floats:
         """Return the rule's parameters (P, 1 + 2 D, n) at and beside the median.
 
         The D standard normal draws are zero, then each is `step`, then each is -`step`.
@@ -168,17 +182,17 @@ class Population:
         return Variation()
 
     def notes(self) -> list[str]:
-        """Return remarks on how to read the parameters."""
+        """Return notes on how to read the parameters."""
         return self.rules[0].notes()
 
     def estimate_notes(self, params: Floats) -> list[str]:
-        """Return the rules' remarks on the estimates."""
+        """Return the notes that the rules' `remarks` give on the estimates."""
         labels = [f"In {name}: " for name in self.classes or []] or [""]
-        each = zip(labels, self.rules, self.positions, strict=True)
+        classes = zip(labels, self.rules, self.positions, strict=True)
         return [
             label + text
-            for label, rule, at in each
-            for text in rule.remarks(params[at])
+            for label, rule, positions in classes
+            for text in rule.remarks(params[positions])
         ]
 
     @property
@@ -186,8 +200,8 @@ class Population:
         """Mark the parameters that have no effect in any class that has them."""
         used = np.ones(len(self.names), dtype=bool)
         used[np.concatenate(self.positions)] = False
-        for rule, at in zip(self.rules, self.positions, strict=True):
-            used[at] |= ~(
+        for rule, positions in zip(self.rules, self.positions, strict=True):
+            used[positions] |= ~(
                 rule.unused() | np.isin(rule.names, self.setting.sample_stats.spare)
             )
         return ~used
@@ -195,80 +209,84 @@ class Population:
     def of_columns(self, columns: Mask) -> Mask:
         """Mark the parameters of the marked columns' coefficients."""
         marked = np.zeros(len(self.names), dtype=bool)
-        for at in self.positions:
-            marked[at[: self.k][columns]] = True
+        for positions in self.positions:
+            marked[positions[: self.k][columns]] = True
         return marked
 
     def with_shifts(self, means: Mask) -> Mask:
-        """Add to some marked means their slopes by the respondents' covariates."""
+        """Mark also the parameters by which covariates shift the marked means."""
         return means
 
     def approximate(self, n_sets: int) -> "Population":
         """Return a faster version, exact enough for the errors of a mean over sets."""
         return self
 
-    def class_params(self, params: Floats) -> Own:
+    def class_params(self, params: Floats) -> ClassParams:
         """Yield each class's rule and parameters."""
-        for rule, at in zip(self.rules, self.positions, strict=True):
-            yield rule, params[at, None]
+        for rule, positions in zip(self.rules, self.positions, strict=True):
+            yield rule, params[positions, None]
 
-    def mean_coefficients(self, params: Floats, traits: Floats) -> Floats:
-        """Return each class's mean coefficients (C, K), for the traits (Z,)."""
-        return np.array([own[: self.k, 0] for _, own in self.class_params(params)])
+    def mean_coefficients(self, params: Floats, covariates: Floats) -> Floats:
+        """Return each class's mean coefficients (C, K), for the covariates (Z,)."""
+        return np.array(
+            [rule_params[: self.k, 0] for _, rule_params in self.class_params(params)]
+        )
 
-    def wtp_coefficients(self, params: Floats, traits: Floats, cost: int) -> Floats:
+    def wtp_coefficients(self, params: Floats, covariates: Floats, cost: int) -> Floats:
         """Return numbers (C, K) whose ratios to a cost's are willingness to pay."""
-        return self.mean_coefficients(params, traits)
+        return self.mean_coefficients(params, covariates)
 
     def varies(self, params: Floats, column: int) -> bool:
         """Tell whether a coefficient differs between the people of one class."""
         return False
 
-    def reaches_zero(self, params: Floats, column: int, traits: Floats) -> bool:
+    def reaches_zero(self, params: Floats, column: int, covariates: Floats) -> bool:
         """Tell whether a random coefficient comes so near zero that 1/β has no mean.
 
-        It is enough that it does for one column of the traits (Z, n).
+        It is enough that it does for one column of the covariates (Z, n).
         """
         return False
 
-    def priors(self, params: Floats, traits: Floats) -> Floats:
+    def priors(self, params: Floats, covariates: Floats) -> Floats:
         """Return the probability (C, n) of each class before any choice."""
-        return np.ones((1, traits.shape[1]))
+        return np.ones((1, covariates.shape[1]))
 
     def mean(
         self,
         function: TasteFunction,
         params: Floats,
         block: Block,
-        traits: Floats,
+        covariates: Floats,
         n_draws: int | None = None,
     ) -> Floats:
         """Average a function over each class's tastes, (C, ..., n).
 
         Where that is simulated, `n_draws` may ask for more draws than is usual.
         """
-        each = self.class_params(params)
-        return np.array([function(rule, own, block) for rule, own in each])
+        classes = self.class_params(params)
+        return np.array(
+            [function(rule, rule_params, block) for rule, rule_params in classes]
+        )
 
-    def utilities(self, params: Floats, block: Block, traits: Floats) -> Floats:
+    def utilities(self, params: Floats, block: Block, covariates: Floats) -> Floats:
         """Return the mean utility (J, n) of every row, without the offset."""
-        ((rule, own),) = self.class_params(params)
-        return rule.utilities(own[:, None], block)
+        ((rule, rule_params),) = self.class_params(params)
+        return rule.utilities(rule_params[:, None], block)
 
     def draw(
-        self, params: Floats, traits: Floats, rng: np.random.Generator
+        self, params: Floats, covariates: Floats, rng: np.random.Generator
     ) -> tuple[Ints, list[tuple[Rule, Floats]]]:
         """Draw N respondents: the class of each, and its parameters (P, 1 or N)."""
-        return np.zeros(traits.shape[1], dtype=int), [*self.class_params(params)]
+        return np.zeros(covariates.shape[1], dtype=int), [*self.class_params(params)]
 
     def individual_posterior(
         self, params: Floats, batch: PanelBatch, n_draws: int
     ) -> IndividualPosterior:
-        """Return what a cohort's choices say about its respondents."""
+        """Return the posterior of a batch's respondents, given their choices."""
         raise ValueError("conditional needs a model in which respondents differ.")
 
     def posterior_sizes(self) -> tuple[int, int]:
-        """Return the least and the most candidates that a `individual_posterior` should have."""
+        """Return the least and the most candidates for an `individual_posterior`."""
         return len(self.rules), len(self.rules)
 
     def posterior_mean(
@@ -277,11 +295,14 @@ class Population:
         params: Floats,
         posterior: IndividualPosterior,
         block: Block,
-        who: Ints,
+        respondent: Ints,
     ) -> Floats:
-        """Average values (J, n) over a belief; `who` finds the sets' owners in it."""
-        within = self.mean(function, params, block, np.empty((0, len(who))))
-        return np.einsum("cjn,cn->jn", within, posterior.weights[:, who])
+        """Average a function's values (J, n) over each set's respondent's posterior.
+
+        `respondent` (n,) gives each set's position among the posterior's respondents.
+        """
+        within = self.mean(function, params, block, np.empty((0, len(respondent))))
+        return np.einsum("cjn,cn->jn", within, posterior.weights[:, respondent])
 
 
 class Homogeneous(Population):
@@ -291,4 +312,6 @@ class Homogeneous(Population):
 
     def __init__(self, rule: Rule) -> None:
         super().__init__([rule])
-        self.rule, self.names, self.bounds = rule, rule.names, rule.bounds
+        self.rule = rule
+        self.names = rule.names
+        self.bounds = rule.bounds

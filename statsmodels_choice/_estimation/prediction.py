@@ -1,4 +1,17 @@
-"""Predictions for some data, also given each respondent's past choices."""
+"""Predictions for some data, also given each respondent's past choices.
+
+With P_j(β) for the rule's probability of row j under the tastes β, a new respondent has
+
+    P_j = Σ_c π_c E[P_j(β) | class c],
+
+where π_c is the class's prior probability and E averages over any random tastes. A
+respondent whose choices are known has the weights w_r of their `IndividualPosterior`:
+
+    P_j = Σ_r w_r P_j(β_r).
+
+For responses other than one choice, P_j is what the response type expects of the row.
+Axes are as in `population`.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -28,6 +41,15 @@ from .sources import DataSource
 _LEAST_PROBABILITY = 1e-300
 """A floor that keeps logarithms finite."""
 
+# The draws for posteriors. These are tuning choices. A respondent's effective number of
+# draws is 1 / Σ w², and more of them make individual values less noisy.
+_PILOT_RESPONDENTS = 40  # On so many, the median of that number is measured.
+_ENOUGH_EFFECTIVE_DRAWS = 50
+_AIMED_EFFECTIVE_DRAWS = 60  # A little more, so that one increase usually does.
+_TOO_FEW_EFFECTIVE_DRAWS = 10  # Below this there is a warning.
+_LAYOUT_DRAWS_DIVISOR = 16  # Batches are sized for this fraction of the draws.
+_BATCHES_AT_ONCE = 8  # Posteriors are large, so only so many are computed together.
+
 
 class _Matching:
     """What matched sets need, from a subclass's utilities."""
@@ -44,7 +66,7 @@ class _Matching:
         return matched.tilted_log_odds(self.utilities(block), cases)
 
 
-class RuleChooser(_Matching):
+class _RuleChooser(_Matching):
     """A `Chooser` that follows a rule, with parameters (P, ..., 1 or n)."""
 
     def __init__(self, rule: Rule, params: Floats) -> None:
@@ -53,7 +75,7 @@ class RuleChooser(_Matching):
         self._params = params
 
     def probabilities(self, block: Block) -> Floats:
-        """Return the rule's."""
+        """Return the rule's probabilities (..., J, n)."""
         return self._rule.probabilities(self._params, block)
 
     def utilities(self, block: Block) -> Floats:
@@ -62,7 +84,7 @@ class RuleChooser(_Matching):
         return with_reference(with_offset(relative, block))
 
 
-class GivenChooser(_Matching):
+class _GivenChooser(_Matching):
     """A `Chooser` whose probabilities (J, n) of one choice a function gives."""
 
     def __init__(self, function: Callable[[Block], Floats], is_linear: bool) -> None:
@@ -70,11 +92,11 @@ class GivenChooser(_Matching):
         self._function = function
 
     def probabilities(self, block: Block) -> Floats:
-        """Return the function's."""
+        """Return the function's probabilities (J, n)."""
         return self._function(block)
 
     def utilities(self, block: Block) -> Floats:
-        """Return their logarithms."""
+        """Return the log probabilities, which serve as utilities."""
         return np.log(np.maximum(self._function(block), _LEAST_PROBABILITY))
 
 
@@ -86,12 +108,15 @@ def set_totals(data: ChoiceData) -> Floats:
 
 
 class Predictor:
-    """A population that faces some choice sets. C counts its classes."""
+    """The predictions of a population for some choice sets."""
 
     def __init__(self, population: Population, data: ChoiceData) -> None:
-        self.population, self.data, self._traits = population, data, data.set_covariates
+        self.population = population
+        self.data = data
+        self._covariates = data.set_covariates
 
     def _sample(self, levels: bool) -> Sample:
+        """Cut the sets into blocks, which hold the columns' `levels` if asked."""
         rules = self.population.rules
         labels = self.population.setting.design.alternatives
         layout = Layout(
@@ -105,46 +130,45 @@ class Predictor:
 
     @cached_property
     def sample(self) -> Sample:
-        """The sets as plain blocks."""
+        """The sets as blocks, without their answers."""
+        rules = self.population.rules
         return self._sample(
-            any(
-                rule.needs_levels or rule.needs_labels for rule in self.population.rules
-            )
+            any(rule.needs_levels or rule.needs_labels for rule in rules)
         )
 
     def approximate(self) -> "Predictor":
         """Return a faster one that is exact enough for the errors of averages."""
-        approximate = self.population.approximate(len(self.data.sets))
-        return (
-            self
-            if approximate is self.population
-            else Predictor(approximate, self.data)
-        )
+        population = self.population.approximate(len(self.data.sets))
+        if population is self.population:
+            return self
+        return Predictor(population, self.data)
 
     def priors(self, params: Floats) -> Floats:
         """Return the probability (sets, C) of each class before any choice."""
-        return self.population.priors(params, self._traits).T
+        return self.population.priors(params, self._covariates).T
 
     @cached_property
     def _totals(self) -> Floats:
         return set_totals(self.data)
 
-    def expected(self, rule: Rule, own: Floats, block: Block) -> Floats:
+    def expected(self, rule: Rule, tastes: Floats, block: Block) -> Floats:
         """Return what the response predicts (..., J, n) for people with some tastes."""
-        chooser = RuleChooser(rule, own)
+        chooser = _RuleChooser(rule, tastes)
         return self.data.response_type.expected(
             chooser, block, self._totals[block.sets]
         )
 
     def by_class(self, params: Floats) -> Floats:
         """Return each row's probability (rows, C) within each class."""
-        mean = self.population.mean
-        found = self.sample.per_row(
-            lambda block: mean(
-                self.expected, params, block, self._traits[:, block.sets]
-            )
-        )
-        return (self.defined(found) if np.isfinite(params).all() else found).T
+
+        def in_block(block: Block) -> Floats:
+            covariates = self._covariates[:, block.sets]
+            return self.population.mean(self.expected, params, block, covariates)
+
+        probabilities = self.sample.per_row(in_block)
+        if np.isfinite(params).all():
+            self.require_defined(probabilities)
+        return probabilities.T
 
     def joint(self, params: Floats) -> Floats:
         """Return the probability (rows, C) of a class and a row together."""
@@ -158,10 +182,15 @@ class Predictor:
         return self.joint(params).sum(axis=1)
 
     def utilities(self, params: Floats) -> Floats:
-        """Return the mean utility of each row."""
-        of, traits, offset = self.population.utilities, self._traits, self.data.offset
-        out = self._with_levels.per_row(lambda b: of(params, b, traits[:, b.sets]))
-        return out if offset is None else out + offset
+        """Return the mean utility of each row, with its offset."""
+
+        def in_block(block: Block) -> Floats:
+            covariates = self._covariates[:, block.sets]
+            return self.population.utilities(params, block, covariates)
+
+        utilities = self._with_levels.per_row(in_block)
+        offset = self.data.offset
+        return utilities if offset is None else utilities + offset
 
     @cached_property
     def _with_levels(self) -> Sample:
@@ -172,16 +201,19 @@ class Predictor:
     ) -> Floats:
         """Average a value per set over each class's tastes, (sets, C)."""
 
-        def of(block: Block) -> Floats:
-            traits = self._traits[:, block.sets]
-            return self.population.mean(function, params, block, traits, n_draws)
+        def in_block(block: Block) -> Floats:
+            covariates = self._covariates[:, block.sets]
+            return self.population.mean(function, params, block, covariates, n_draws)
 
-        return self._with_levels.per_set(of)
+        return self._with_levels.per_set(in_block)
 
-    def logsum(self, rule: Rule, own: Floats, block: Block) -> Floats:
+    def logsum(self, rule: Rule, tastes: Floats, block: Block) -> Floats:
         """Return the expected maximum utility (..., n) of people with some tastes."""
-        found, offset = rule.logsums(own, block), self.data.offset
-        return found if offset is None else found + offset[block.rows[0]]
+        logsums = rule.logsums(tastes, block)
+        if self.data.offset is None:
+            return logsums
+        # A block holds its offsets less the reference row's.
+        return logsums + self.data.offset[block.rows[0]]
 
     def logsums(self, params: Floats) -> Floats:
         """Return each set's expected maximum utility in each class, (sets, C)."""
@@ -189,7 +221,8 @@ class Predictor:
 
     def predict(self, params: Floats, which: str) -> pd.Series | pd.DataFrame:
         """Return one of the population's `predictions`, on the input's index."""
-        data, population = self.data, self.population
+        data = self.data
+        population = self.population
         if which == "by_class":
             return data.on_input(
                 self.by_class(params), data.settled, population.classes or []
@@ -199,111 +232,133 @@ class Predictor:
         sign = population.rules[0].predictions[which]
         return data.on_input(sign * self.utilities(params), np.nan, which)
 
-    def drawn(
+    def draw_respondents(
         self, params: Floats, rng: np.random.Generator
     ) -> Callable[[Block], Floats]:
-        """Draw each respondent; return what gives their probabilities in a block."""
-        person = self.data.people.codes
-        traits = self._traits[:, self.data.people.any_row()]
-        drawn, classes = self.population.draw(params, traits, rng)
+        """Draw everyone's tastes; return a function for their probabilities (J, n)."""
+        people = self.data.people
+        covariates = self._covariates[:, people.any_row()]
+        class_of, classes = self.population.draw(params, covariates, rng)
 
-        def chances(block: Block) -> Floats:
-            who = person[block.sets]
-            each = [
-                rule.probabilities(own if own.shape[1] == 1 else own[:, who], block)
-                for rule, own in classes
-            ]
-            return np.take_along_axis(np.array(each), drawn[who][None, None], 0)[0]
+        def probabilities(block: Block) -> Floats:
+            respondent = people.codes[block.sets]
+            by_class = []
+            for rule, tastes in classes:
+                set_tastes = tastes if tastes.shape[1] == 1 else tastes[:, respondent]
+                by_class.append(rule.probabilities(set_tastes, block))
+            drawn_class = class_of[respondent][None, None]
+            return np.take_along_axis(np.array(by_class), drawn_class, 0)[0]
 
-        return chances
+        return probabilities
 
-    def defined(self, chances: Floats) -> Floats:
-        """Refuse sets on which a rule gives no probabilities."""
-        if np.isnan(chances).any():
+    def require_defined(self, probabilities: Floats) -> None:
+        """Refuse sets in which some probabilities (..., rows) are NaN."""
+        if np.isnan(probabilities).any():
+            undefined = np.isnan(np.atleast_2d(probabilities).sum(axis=0))
             self.data.sets.refuse(
-                self.data.sets.tally(np.isnan(np.atleast_2d(chances).sum(axis=0))) > 0,
+                self.data.sets.tally(undefined) > 0,
                 "The rule gives no probabilities in",
                 "Check that it is defined at these data's values and these parameters.",
             )
-        return chances
 
 
 class RespondentPosteriors(NamedTuple):
-    """Respondents' ids, and a `IndividualPosterior` for each run of them, after its first number."""
+    """The posteriors of all respondents.
+
+    Attributes
+    ----------
+    ids : Index
+        The respondents' ids.
+    batches : iterable
+        For each batch of consecutive respondents, the position of the first in `ids`
+        and their `IndividualPosterior`. It may be good for one pass only.
+    """
 
     ids: pd.Index
-    runs: Iterable[tuple[int, IndividualPosterior]]
+    batches: Iterable[tuple[int, IndividualPosterior]]
 
 
-def _runs(
+def _posteriors_by_batch(
     estimator: Estimator,
     params: Floats,
     past: ChoiceData,
     n_draws: int,
-    before: int = 0,
+    n_before: int = 0,
 ) -> Iterator[tuple[int, IndividualPosterior]]:
+    """Yield `RespondentPosteriors.batches`; `n_before` respondents precede `past`."""
     population = estimator.population
-    layout = estimator.layout._replace(n_draws=n_draws // 16)
+    layout = estimator.layout._replace(n_draws=n_draws // _LAYOUT_DRAWS_DIVISOR)
     labels = population.setting.design.alternatives
-    batches = lay_out(replace(past, weights=None), layout, estimator.prepare, labels)[1]
+    _, batches = lay_out(replace(past, weights=None), layout, estimator.prepare, labels)
 
-    def believed(batch: PanelBatch) -> tuple[int, IndividualPosterior]:
+    def posterior_of(batch: PanelBatch) -> tuple[int, IndividualPosterior]:
         # A respondent's draws depend on their number in the whole sample.
-        numbered = replace(batch, people=batch.people + before)
-        return int(batch.people[0]), population.individual_posterior(
-            params, numbered, n_draws
+        numbered = replace(batch, people=batch.people + n_before)
+        posterior = population.individual_posterior(params, numbered, n_draws)
+        return int(batch.people[0]), posterior
+
+    for first in range(0, len(batches), _BATCHES_AT_ONCE):
+        yield from threads.apply(
+            posterior_of, batches[first : first + _BATCHES_AT_ONCE], None
         )
 
-    for begin in range(0, len(batches), 8):  # Beliefs are large, so hold only a few.
-        yield from threads.apply(believed, batches[begin : begin + 8], None)
 
-
-def _few(n_people: int, past: ChoiceData, before: int) -> ChoiceData | None:
-    """Keep this part's share of about 40 respondents out of `n_people`."""
-    sets = (past.people.codes + before) % (n_people // 40 + 1) == 0
+def _pilot_respondents(
+    n_people: int, past: ChoiceData, n_before: int
+) -> ChoiceData | None:
+    """Keep this part's share of an evenly spaced pilot out of all `n_people`."""
+    step = n_people // _PILOT_RESPONDENTS + 1
+    sets = (past.people.codes + n_before) % step == 0
     return replace(past.select(sets), frame=pd.DataFrame()) if sets.any() else None
 
 
 def _enough_draws(
     estimator: Estimator,
     params: Floats,
-    pick: Callable[[], Sequence[ChoiceData | None]],
+    pilot_parts: Callable[[], Sequence[ChoiceData | None]],
 ) -> int:
-    """Choose enough draws that a typical respondent's choices leave some weight."""
-    n, most = estimator.population.posterior_sizes()
+    """Raise the draws until the median effective number in a pilot is enough.
+
+    `pilot_parts` is called only if the population is simulated.
+    """
+    n_draws, most = estimator.population.posterior_sizes()
     if not estimator.population.simulated:
-        return n
-    few = [part for part in pick() if part is not None]
-    starts = np.cumsum([0, *(len(part.people) for part in few)])
+        return n_draws
+    parts = [part for part in pilot_parts() if part is not None]
+    firsts = np.cumsum([0, *(len(part.people) for part in parts)])
     while True:
-        sizes = [
+        effective = [
             1 / (posterior.weights**2).sum(0)
-            for part, before in zip(few, starts, strict=False)
-            for _, posterior in _runs(estimator, params, part, n, before)
+            for part, n_before in zip(parts, firsts, strict=False)
+            for _, posterior in _posteriors_by_batch(
+                estimator, params, part, n_draws, n_before
+            )
         ]
-        if (typical := np.median(np.concatenate(sizes))) >= 50 or n >= most:
+        typical = np.median(np.concatenate(effective))
+        if typical >= _ENOUGH_EFFECTIVE_DRAWS or n_draws >= most:
             break
-        n = min(power_of_two(n * 60 / typical), most)
-    if typical < 10:
+        # The effective number grows about in proportion to the draws.
+        n_draws = min(power_of_two(n_draws * _AIMED_EFFECTIVE_DRAWS / typical), most)
+    if typical < _TOO_FEW_EFFECTIVE_DRAWS:
         warn(
             f"A typical respondent's choices are explained by only {typical:.0f} of "
-            f"{n:,} draws, so values for individuals are rough and their spread is "
-            "understated. HierarchicalBayesLogit samples them for those it is fitted "
-            "to.",
+            f"{n_draws:,} draws, so values for individuals are rough and their spread "
+            "is understated. HierarchicalBayesLogit samples them for those it is "
+            "fitted to.",
             InferenceWarning,
         )
-    return n
+    return n_draws
 
 
 def respondent_posteriors(
     estimator: Estimator, params: Floats, past: ChoiceData
 ) -> RespondentPosteriors:
-    """Learn about the respondents of some answered sets."""
+    """Return the posteriors of the respondents who answered the sets in `past`."""
     n_draws = _enough_draws(
-        estimator, params, lambda: [_few(len(past.people), past, 0)]
+        estimator, params, lambda: [_pilot_respondents(len(past.people), past, 0)]
     )
     return RespondentPosteriors(
-        past.people.labels, _runs(estimator, params, past, n_draws)
+        past.people.labels, _posteriors_by_batch(estimator, params, past, n_draws)
     )
 
 
@@ -314,60 +369,65 @@ def tabulate_posteriors(
     values_of: Callable[[IndividualPosterior], Floats],
     columns: list[str],
 ) -> pd.DataFrame:
-    """Tabulate values (respondents, columns) of the beliefs; lazily with Dask."""
+    """Tabulate values (respondents, columns) of the posteriors; lazily with Dask."""
 
-    def pick() -> list[ChoiceData | None]:
-        return source.each(partial(_few, source.n_people))
+    def pilot_parts() -> list[ChoiceData | None]:
+        return source.each(partial(_pilot_respondents, source.n_people))
 
-    n_draws = _enough_draws(estimator, params, pick)
+    n_draws = _enough_draws(estimator, params, pilot_parts)
 
-    def rows(past: ChoiceData, before: int) -> Floats:
-        runs = _runs(estimator, params, past, n_draws, before)
-        return np.concatenate([values_of(posterior) for _, posterior in runs])
+    def rows(past: ChoiceData, n_before: int) -> Floats:
+        batches = _posteriors_by_batch(estimator, params, past, n_draws, n_before)
+        return np.concatenate([values_of(posterior) for _, posterior in batches])
 
     return source.by_respondent(rows, columns)
 
 
 def match(data: ChoiceData, known: pd.Index) -> Ints:
     """Find each set's respondent among those with a past; -1 if absent."""
-    found = known.get_indexer(data.people.labels)[data.people.codes]
-    if (found < 0).all():
+    positions = known.get_indexer(data.people.labels)[data.people.codes]
+    if (positions < 0).all():
         raise ChoiceDataError(
             "None of these respondents has past choices. Check that the panel ids "
             "match, or use conditional=False."
         )
-    return found
+    return positions
 
 
 def conditional_probabilities(
-    scenario: Predictor, params: Floats, beliefs: RespondentPosteriors
+    predictor: Predictor, params: Floats, posteriors: RespondentPosteriors
 ) -> Floats:
     """Return each row's probability; a respondent without a past counts as new."""
-    found, blocks = match(scenario.data, beliefs.ids), scenario.sample.blocks
-    out = (
-        scenario.probabilities(params)
-        if (found < 0).any()
-        else np.empty(len(scenario.data.rows))
-    )
-    orders = [np.argsort(found[block.sets], kind="stable") for block in blocks]
-    owners = [found[b.sets[order]] for b, order in zip(blocks, orders, strict=True)]
-    for first, posterior in beliefs.runs:
-        for block, order, owner in zip(blocks, orders, owners, strict=True):
-            own = slice(
-                *owner.searchsorted([first, first + posterior.weights.shape[1]])
-            )
-            if len(who := owner[own] - first):
-                some = block.take(order[own])
-                with np.errstate(all="ignore"):
-                    out[some.rows] = scenario.population.posterior_mean(
-                        scenario.expected, params, posterior, some, who
-                    )
+    position_of_set = match(predictor.data, posteriors.ids)
+    if (position_of_set < 0).any():
+        out = predictor.probabilities(params)
+    else:
+        out = np.empty(len(predictor.data.rows))
+
+    # With a block's sets sorted by respondent, each batch's sets are one slice of them.
+    sorted_blocks = []
+    for block in predictor.sample.blocks:
+        order = np.argsort(position_of_set[block.sets], kind="stable")
+        sorted_blocks.append((block, order, position_of_set[block.sets[order]]))
+
+    for first, posterior in posteriors.batches:
+        n_respondents = posterior.weights.shape[1]
+        for block, order, positions in sorted_blocks:
+            in_batch = slice(*positions.searchsorted([first, first + n_respondents]))
+            respondent = positions[in_batch] - first
+            if not len(respondent):
+                continue
+            their_sets = block.take(order[in_batch])
+            with np.errstate(all="ignore"):
+                out[their_sets.rows] = predictor.population.posterior_mean(
+                    predictor.expected, params, posterior, their_sets, respondent
+                )
     return out
 
 
-def _totals(scenario: Predictor, total: int | None) -> Totals:
+def _totals(predictor: Predictor, total: int | None) -> Totals:
     """Return how many ranks, answers or cases each set is to have."""
-    data = scenario.data
+    data = predictor.data
     if total is not None:
         check_count(total, "total", 1)
         return Totals(data.response_type.feasible_totals(total, data.sets))
@@ -376,27 +436,28 @@ def _totals(scenario: Predictor, total: int | None) -> Totals:
     # New shares may well add up to a whole number.
     shares = (
         data.set_totals is not None
-        and scenario.population.setting.sample_stats.has_shares
+        and predictor.population.setting.sample_stats.has_shares
     )
     return Totals(values, shares or bool((answers % 1).any()))
 
 
 def simulate(
-    scenario: Predictor,
+    predictor: Predictor,
     params: Floats,
     rng: np.random.Generator,
     total: int | None = None,
 ) -> Floats:
     """Return an answer for each row; see `simulate_choices`."""
-    data = scenario.data
-    linear = all(rule.is_linear for rule in scenario.population.rules)
-    chooser = GivenChooser(scenario.drawn(params, rng), linear)
-    first = scenario.defined(scenario.sample.per_row(chooser.probabilities))
+    data = predictor.data
+    linear = all(rule.is_linear for rule in predictor.population.rules)
+    chooser = _GivenChooser(predictor.draw_respondents(params, rng), linear)
+    probabilities = predictor.sample.per_row(chooser.probabilities)
+    predictor.require_defined(probabilities)
     data.sets.refuse(
-        data.sets.tally(first > 0) == 0,
+        data.sets.tally(probabilities > 0) == 0,
         "A respondent's class excludes every alternative in",
         "Offer an alternative that every class considers, such as an opt-out.",
     )
     return data.response_type.simulate(
-        chooser, scenario.sample.blocks, data.sets, _totals(scenario, total), rng
+        chooser, predictor.sample.blocks, data.sets, _totals(predictor, total), rng
     )

@@ -1,6 +1,15 @@
-"""The one place where work is spread over blocks."""
+"""The data of a fit as blocks, and the one place where work is mapped over them.
+
+A likelihood gives a function of one `Block` of sets, or of one `PanelBatch` of
+respondents. The sample applies it, in threads if they pay, and either adds the results
+up (`sum`, `sum_tuples`) or puts them in order (`per_set`, `per_row`, `per_respondent`).
+
+A *part* is as much of a sample as lies in one memory. Here that is all of it; with Dask
+it is a partition (`_dask.source.PartitionedSample`).
+"""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
@@ -13,13 +22,23 @@ from .._utils import threads
 
 T = TypeVar("T")
 
+GOLDEN_FRACTION = 0.6180339887
+"""Its multiples, modulo one, cover (0, 1) evenly and with no period. So they pick sets
+out of step with any design that repeats."""
+_BLOCKS_THAT_FILL_CORES = 100
+"""With more, threads within one fit are used instead of several fits at once. It is a
+tuning choice."""
 
-def add_tuples(parts: Iterable[Any]) -> list[Any]:
-    """Add up sequences of arrays, item by item."""
+
+def add_tuples(tuples: Iterable[Any]) -> list[Any]:
+    """Add up sequences of arrays, item by item and in order."""
     sums: list[Any] = []
     with np.errstate(all="ignore"):
-        for part in filter(len, parts):  # A part may have no blocks.
-            sums = [a + b for a, b in zip(sums, part, strict=True)] if sums else [*part]
+        for terms in filter(len, tuples):  # A part with no blocks gives no terms.
+            if sums:
+                sums = [total + term for total, term in zip(sums, terms, strict=True)]
+            else:
+                sums = list(terms)
     return sums
 
 
@@ -37,11 +56,11 @@ class Sample:
         The mean sampling weight, by which the log-likelihood is inflated.
     workers : int or None
         The number of threads; None for as many as pay.
-    cohorts : list of Cohort
+    batches : list of Cohort
         The same sets by respondent, for the models that need that.
-    trait_root : ndarray of shape (Z, Z), or None
-        As `root`, for the respondents' traits.
-    shape_spread : dict
+    covariate_root : ndarray of shape (Z, Z), or None
+        As `root`, for the respondents' covariates.
+    shape_scale : dict
         The typical size of what a shape multiplies, where that is not one.
     """
 
@@ -56,7 +75,7 @@ class Sample:
 
     @property
     def column_scale(self) -> Floats:
-        """The typical difference within sets, for each column."""
+        """The root mean square difference within sets, for each column (K,)."""
         return np.linalg.norm(self.root, axis=0)
 
     def parameter_scale(self, names: Sequence[str]) -> Floats:
@@ -75,7 +94,7 @@ class Sample:
         return float(self.sum(lambda batch: batch.weight.sum(), batches=True))
 
     def with_blocks(self, function: Callable[[Block], Block]) -> "Sample":
-        """Change every block, and leave the cohorts out."""
+        """Change every block, and leave the batches out."""
         return self.transformed(
             lambda part: replace(part, blocks=list(part.map(function)), batches=[])
         )
@@ -92,14 +111,21 @@ class Sample:
 
     def job_count(self, n_jobs: int | None) -> int | None:
         """Return how many fits to run at once: one, if blocks can fill the cores."""
-        return 1 if len(self.batches or self.blocks) > 100 else n_jobs
+        if len(self.batches or self.blocks) > _BLOCKS_THAT_FILL_CORES:
+            return 1
+        return n_jobs
 
     def map(self, function: Callable[[Any], T], batches: bool = False) -> Iterator[T]:
-        """Apply a function to every block of choices, or to every cohort, in order."""
+        """Apply a function to every block of choices, or to every batch, in order.
+
+        A block of rankings stands for several choices, and gives a result for each.
+        """
         if batches:
             return threads.apply(function, self.batches, self.workers)
-        found = self.map_stored(lambda block: [*map(function, block.events())])
-        return (value for values in found for value in values)
+        if all(block.stages == 1 for block in self.blocks):
+            return threads.apply(function, self.blocks, self.workers)
+        by_block = self.map_stored(lambda block: [*map(function, block.events())])
+        return itertools.chain.from_iterable(by_block)
 
     def map_stored(self, function: Callable[[Block], T]) -> Iterator[T]:
         """Apply a function to every block as it is kept, with all its stages."""
@@ -108,10 +134,11 @@ class Sample:
     def sum_tuples(
         self, function: Callable[[Any], Sequence[Any]], batches: bool = False
     ) -> list[Any]:
-        """Add up tuples of arrays in a fixed order, so that threads change nothing."""
-        return add_tuples(
-            self.each(lambda part: add_tuples(part.map(function, batches)))
-        )
+        """Add up the tuples of arrays that `map` gives.
+
+        The order of the sum is fixed, so threads change no bit of it.
+        """
+        return add_tuples(self.map(function, batches))
 
     def sum(self, function: Callable[[Any], Any], batches: bool = False) -> Floats:
         """Do `sum_tuples` for a single number or array."""
@@ -120,12 +147,14 @@ class Sample:
     def per_set(self, function: Callable[[Block], Floats]) -> Floats:
         """Collect arrays of shape (..., n) into one of shape (sets, ...)."""
 
-        def summed(block: Block) -> Floats:
+        def sum_over_stages(block: Block) -> Floats:
             values = functools.reduce(np.add, map(function, block.events()))
             return values if block.times is None else values * block.times
 
         out = None
-        for block, values in zip(self.blocks, self.map_stored(summed), strict=True):
+        for block, values in zip(
+            self.blocks, self.map_stored(sum_over_stages), strict=True
+        ):
             if out is None:
                 out = np.zeros((self.n_sets, *values.shape[:-1]))
             out[block.sets] += values.T
@@ -133,7 +162,8 @@ class Sample:
 
     def per_row(self, function: Callable[[Block], Floats]) -> Floats:
         """Collect arrays of shape (..., J, n) into one of shape (..., rows)."""
-        out, n_rows = None, sum(block.rows.size for block in self.blocks)
+        out = None
+        n_rows = sum(block.rows.size for block in self.blocks)
         for block, values in zip(self.blocks, self.map(function), strict=True):
             if out is None:
                 out = np.empty((*values.shape[:-2], n_rows))
@@ -141,32 +171,38 @@ class Sample:
         return np.asarray(out)
 
     def reweighted(self, weights: Floats) -> "Sample":
-        """Give the sets new weights, and leave out those with none."""
+        """Give the sets new weights (sets,), and leave out those with none."""
         blocks = []
         for block in self.blocks:
-            if len(keep := np.flatnonzero(weights[block.sets])):
+            keep = np.flatnonzero(weights[block.sets])
+            if len(keep):
                 blocks.append(block.take(keep).weighted(weights))
-        batches = [replace(c, weight=_owner_weights(c, weights)) for c in self.batches]
+        batches = [
+            replace(batch, weight=_respondent_weights(batch, weights))
+            for batch in self.batches
+        ]
         return replace(self, blocks=blocks, batches=batches)
 
     def renumbered(self, kept: Mask) -> "Sample":
         """Keep some sets, and number them from zero."""
-        number, some = kept.cumsum() - 1, self.reweighted(kept * 1.0)
-        blocks = [replace(block, sets=number[block.sets]) for block in some.blocks]
-        return replace(some, blocks=blocks, n_sets=int(number[-1]) + 1)
+        new_number = kept.cumsum() - 1
+        subset = self.reweighted(kept * 1.0)
+        blocks = [
+            replace(block, sets=new_number[block.sets]) for block in subset.blocks
+        ]
+        return replace(subset, blocks=blocks, n_sets=int(new_number[-1]) + 1)
 
     def thinned(self, n_sets: int) -> "Sample":
-        """Return a sample in this memory of about so many sets, evenly spread."""
+        """Return a sample in this memory of about so many sets, from every block."""
         step = max(self.n_sets / n_sets, 1)
 
-        def some(block: Block) -> Block:
-            # An uneven step keeps out of phase with a design that repeats.
+        def thin(block: Block) -> Block:
             n = len(block.sets)
-            at = np.arange(n / step) * 0.6180339887 % 1 * n
-            return block.take(np.sort(at.astype(int)))
+            positions = np.arange(n / step) * GOLDEN_FRACTION % 1 * n
+            return block.take(np.sort(positions.astype(int)))
 
-        found = self.each(lambda part: [some(block) for block in part.blocks])
-        blocks = joined_blocks([block for part in found for block in part])
+        by_part = self.each(lambda part: [thin(block) for block in part.blocks])
+        blocks = joined_blocks([block for part in by_part for block in part])
         return Sample(blocks, n_sets, self.root, self.mean_weight, self.workers)
 
     def per_respondent(self, function: Callable[[PanelBatch], Floats]) -> Floats:
@@ -174,38 +210,40 @@ class Sample:
         return np.concatenate([values.T for values in self.map(function, True)])
 
     def with_covariate_basis(self, basis: Floats) -> "Sample":
-        """Replace the respondents' traits Z by Z @ basis."""
+        """Replace the respondents' covariates Z by Z @ basis."""
 
-        def turned(part: Sample) -> Sample:
-            return replace(
-                part,
-                batches=[
-                    replace(c, covariates=basis.T @ c.covariates) for c in part.batches
-                ],
-            )
+        def rotate_part(part: Sample) -> Sample:
+            batches = [
+                replace(batch, covariates=basis.T @ batch.covariates)
+                for batch in part.batches
+            ]
+            return replace(part, batches=batches)
 
-        return replace(
-            self.transformed(turned),
-            covariate_root=np.asarray(self.covariate_root) @ basis,
-        )
+        root = np.asarray(self.covariate_root) @ basis
+        return replace(self.transformed(rotate_part), covariate_root=root)
 
     def rotated(self, basis: Floats) -> "Sample":
         """Replace the design X by X @ basis."""
 
-        def turn(blocks: list[Block]) -> list[Block]:
-            return [replace(b, x=np.tensordot(basis.T, b.x, 1)) for b in blocks]
+        def rotate(blocks: list[Block]) -> list[Block]:
+            return [
+                replace(block, x=np.tensordot(basis.T, block.x, 1)) for block in blocks
+            ]
 
-        def turned(part: Sample) -> Sample:
-            batches = [replace(c, blocks=turn(c.blocks)) for c in part.batches]
-            return replace(part, blocks=turn(part.blocks), batches=batches)
+        def rotate_part(part: Sample) -> Sample:
+            batches = [
+                replace(batch, blocks=rotate(batch.blocks)) for batch in part.batches
+            ]
+            return replace(part, blocks=rotate(part.blocks), batches=batches)
 
-        return replace(self.transformed(turned), root=self.root @ basis)
+        return replace(self.transformed(rotate_part), root=self.root @ basis)
 
 
-def _owner_weights(batch: PanelBatch, weights: Floats) -> Floats:
-    """Turn weights of sets into those of their respondents."""
+def _respondent_weights(batch: PanelBatch, weights: Floats) -> Floats:
+    """Turn weights of sets into those of their respondents (N,)."""
     out = np.empty(len(batch.people))
     for block, owner in zip(batch.blocks, batch.owners, strict=True):
-        whole = np.asarray(block.weighted(weights).weight)
-        out[owner] = whole / (1 if block.weight is None else block.weight)
+        # Within a batch, a block's weight only counts repeats of its choices.
+        with_repeats = np.asarray(block.weighted(weights).weight)
+        out[owner] = with_repeats / (1 if block.weight is None else block.weight)
     return out

@@ -1,8 +1,33 @@
 """Decide whether a logit likelihood has a finite maximum.
 
-Write a for the chosen row less another row of its set. The data are separated when
-some b has a·b ≥ 0 on every such pair and a·b > 0 on one. Linear programs decide it;
-they hold only the pairs that bind, so their size does not grow with the data.
+A *pair* a (K,) is the chosen row less another row of its set. The data are separated if
+
+    some b has  a'b ≥ 0 for every pair,  and  a'b > 0 for at least one.
+
+The likelihood then rises for ever along b (Albert and Anderson, "On the existence of
+maximum likelihood estimates in logistic regression models"). A pair that some such b
+makes positive is *separable*; the others are *tied*. The separation is complete if no
+pair is tied, and otherwise quasi-complete.
+
+Most fits need only `proves_overlap`. For the rest, `find_separation` takes three steps.
+
+1. The separable pairs. Begin with all pairs tied, and solve the linear program
+
+       maximise  Σ a'b over the tied pairs
+       subject to  a'b ≥ 0 for every pair,  -1 ≤ b ≤ 1.
+
+   The pairs that b makes positive are separable. Repeat until b finds no more.
+2. The undetermined coefficients: those that move in the null space of the tied pairs.
+3. The causes. With β for b in units of the columns' scales, solve
+
+       minimise  Σ |β|
+       subject to  a'b ≥ 0 for every pair,  a'b ≥ margin for the separable ones.
+
+   Then leave out each term in turn, for good if the program stays feasible.
+
+The programs work in whitened coordinates, where b is called z, on pairs of length one.
+So their tolerances do not depend on units. They hold only the pairs that an earlier
+solution violated (constraint generation), so their size does not grow with the data.
 """
 
 from dataclasses import dataclass, field, replace
@@ -23,12 +48,23 @@ from .estimator import EstimationProblem, Note
 from .homogeneous import pooled_logit
 from .sample import Sample
 
+# The tolerances are tuning choices.
 _TIE = 1e-8
+"""A pair is positive if a'z exceeds this, which is well above the solver's error."""
+_FEASIBILITY = 1e-10
+"""By so much, a solution may violate a constraint."""
+_MARGIN = 1e-3
+"""The least a'z of a separable pair in the search for causes. It only sets z's size."""
+_NULL_SPACE = 1e-7
+"""Below this share of the largest, a singular value or a loading counts as zero."""
+_UNUSED_TERM = 1e-9
+"""The same for a coefficient of a separating direction."""
 _SMALL_SHIFT = 0.1
 """A change of utility that is safely below the one that the proof of overlap allows."""
 _SCORE_ROUNDING = 1e-14
 """The error of a score, relative to the summed size of its terms."""
-_SOLVER = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+_INVERTIBLE = 1e-9
+"""The least eigenvalue, at unit diagonal, of a Hessian that the proof relies on."""
 
 
 class Verdict(NamedTuple):
@@ -43,25 +79,32 @@ class Verdict(NamedTuple):
 def proves_overlap(sample: Sample, optimum: Optimum) -> bool:
     """Tell whether the end of a logit fit rules separation out.
 
-    If the next Newton step would change no utility difference by as much as one, the
-    linearised probabilities are positive and zero the score. Such positive weights
-    on the pairs exist only without separation (Stiemke's lemma). That must hold for
-    any score within rounding of the computed one, which far out is all rounding.
+    By Stiemke's lemma, there is no separation if and only if some weights y > 0 give
+    Σ y a = 0. The score is g = Σ w p a, where p is the probability of the pair's other
+    row x. After the Newton step d = (-H)⁻¹g, the linearised probabilities are
+
+        p* = p (1 + (x - x̄)'d),    and    Σ w p* a = g + H d = 0,
+
+    where x̄ is the set's mean row under p. So y = w p* will do, if d changes no
+    difference of utilities by as much as one. That must hold for any score within
+    rounding of the computed one, since far along a separating direction the score is
+    nothing but rounding.
     """
     free = optimum.interior
-    cov = inverse(-optimum.hessian[np.ix_(free, free)], floor=1e-9)
+    cov = inverse(-optimum.hessian[np.ix_(free, free)], floor=_INVERTIBLE)
     if cov is None:
         return False
-    n_pairs, weight = sample.sum_tuples(_pair_counts)
-    # No single difference exceeds the root of the sum of all their squares.
-    reach = sample.root[:, free] * np.sqrt(n_pairs)
-    rounding = _SCORE_ROUNDING * weight * sample.root[:, free]
-    if not np.linalg.norm(reach @ cov @ rounding.T) < _SMALL_SHIFT:
+    n_pairs, summed_weight = sample.sum_tuples(_pair_counts)
+    # ‖pairs_root @ d‖² = Σ (a'd)², which no single (a'd)² exceeds.
+    pairs_root = sample.root[:, free] * np.sqrt(n_pairs)
+    score_error = _SCORE_ROUNDING * summed_weight * sample.root[:, free]
+    if not np.linalg.norm(pairs_root @ cov @ score_error.T) < _SMALL_SHIFT:
         return False
     step = np.zeros(len(free))
     step[free] = cov @ optimum.score[free]
-    if np.linalg.norm(reach @ step[free]) < _SMALL_SHIFT / 10:
+    if np.linalg.norm(pairs_root @ step[free]) < _SMALL_SHIFT / 10:
         return True
+    # That bound is too loose, so find the largest |a'd| itself.
     shifts = sample.map(lambda block: np.abs(np.tensordot(step, block.x, 1)).max())
     return bool(max(shifts) < _SMALL_SHIFT)
 
@@ -73,6 +116,7 @@ def _pair_counts(block: Block) -> tuple[int, float]:
 
 
 def _of_length_one(x: Floats) -> Floats:
+    """Scale each pair in (K, pairs, n) to length one; zeros stay zeros."""
     length = np.sqrt(np.einsum("kjn,kjn->jn", x, x))
     return x / np.where(length > 0, length, 1.0)
 
@@ -83,7 +127,7 @@ def _unit_pairs(free: Mask, whiten: Floats, sample: Sample) -> Sample:
     Matched sets have too many pairs to store, so they are only whitened.
     """
 
-    def unit(block: Block) -> Block:
+    def restate(block: Block) -> Block:
         if block.cases is not None:
             x = np.tensordot(whiten.T, block.x[free], 1)
         else:
@@ -91,13 +135,13 @@ def _unit_pairs(free: Mask, whiten: Floats, sample: Sample) -> Sample:
             x = _of_length_one(np.tensordot(-whiten.T, pairs[free], 1))
         return Block(x, None, None, block.sets, block.rows, cases=block.cases)
 
-    return replace(sample, blocks=list(sample.map_stored(unit)), batches=[])
+    return replace(sample, blocks=list(sample.map_stored(restate)), batches=[])
 
 
-def _rows(
+def _pairs_of(
     block: Block, directions: Floats, z: Floats | None = None
 ) -> tuple[Floats, Mask]:
-    """Return a block's pairs, and mark those that some direction makes positive.
+    """Return a block's pairs (m, K), and mark those that `directions` separate.
 
     The pairs of matched sets are those that are worst under `z`. By default that is the
     sum of the directions, so they span all the pairs that are still tied.
@@ -105,131 +149,183 @@ def _rows(
     x = block.x
     if block.cases is not None:
         x = -_of_length_one(block.preferences(directions.sum(0) if z is None else z))
-    rows = x.reshape(len(x), -1).T
-    return rows, np.asarray((rows @ directions.T > _TIE).any(axis=1))
+    pairs = x.reshape(len(x), -1).T
+    return pairs, _is_separable(pairs, directions)
 
 
-def _worst(rows: Floats, slack: Floats, most: int) -> tuple[Floats, Floats]:
-    at = np.argsort(slack, kind="stable")[:most]
-    return rows[at], slack[at]
+def _is_separable(pairs: Floats, directions: Floats) -> Mask:
+    return np.asarray((pairs @ directions.T > _TIE).any(axis=1))
 
 
-def _merged(parts: list[tuple[Floats, Floats]], most: int) -> tuple[Floats, Floats]:
-    rows, slack = map(np.concatenate, zip(*parts, strict=True))
-    return _worst(rows, slack, most)
+class _Violations(NamedTuple):
+    """Pairs (m, K) that violate a solution, and their negative slack a'z - floor."""
+
+    pairs: Floats
+    slack: Floats
+
+    def worst(self, most: int) -> "_Violations":
+        order = np.argsort(self.slack, kind="stable")[:most]
+        return _Violations(self.pairs[order], self.slack[order])
 
 
-def _broken(
-    z: Floats, margin: float, directions: Floats, most: int, sample: Sample
-) -> tuple[Floats, Floats]:
-    """Return the pairs that fall furthest short of their floor, and by how much."""
+def _worst_of_all(violations: list[_Violations], most: int) -> _Violations:
+    pairs, slack = map(np.concatenate, zip(*violations, strict=True))
+    return _Violations(pairs, slack).worst(most)
 
-    def of(block: Block) -> tuple[Floats, Floats]:
-        rows, found = _rows(block, directions, z)
-        slack = rows @ z - margin * found
-        short = slack < -1e-10 * np.abs(z).max()
-        return _worst(rows[short], slack[short], most)
 
-    return _merged([(np.empty((0, len(z))), np.empty(0)), *sample.map(of)], most)
+def _worst_violations(
+    z: Floats, margin: float, directions: Floats, most: int, part: Sample
+) -> _Violations:
+    """Return the `most` pairs that fall furthest short of their floor under `z`."""
+
+    def in_block(block: Block) -> _Violations:
+        pairs, separable = _pairs_of(block, directions, z)
+        slack = pairs @ z - margin * separable
+        violated = slack < -_FEASIBILITY * np.abs(z).max()
+        return _Violations(pairs[violated], slack[violated]).worst(most)
+
+    none = _Violations(np.empty((0, len(z))), np.empty(0))  # A part may have no blocks.
+    return _worst_of_all([none, *part.map(in_block)], most)
+
+
+class _Census(NamedTuple):
+    """The sum (K,) and number of the tied pairs, and the sets with a separable one."""
+
+    tied_sum: Floats
+    n_tied: int
+    n_sets: int
 
 
 class _Pairs:
-    """The pairs stay in their blocks; `held` has those that the programs have met.
+    """The linear programs over a sample's pairs, which stay in their blocks.
 
-    A pair is separable if one of `directions` makes it positive.
+    Attributes
+    ----------
+    to_params : ndarray, shape (K, K)
+        Maps z to β, the coefficients in units of their columns' scales.
+    directions : ndarray, shape (rounds, K)
+        The solutions of step 1 so far. They define which pairs are separable.
+    generated : ndarray, shape (m, K)
+        The pairs that the programs have as constraints.
     """
 
     def __init__(self, sample: Sample, free: Mask) -> None:
         root = upper_factor(sample.root[:, free])
         whiten = np.linalg.inv(root)
-        # Maps a whitened direction to coefficients in units of their column's spread.
-        self.to_params = whiten * sample.column_scale[free][:, None]
         self.k = len(root)
+        self.to_params = whiten * sample.column_scale[free][:, None]
         self.sample = sample.transformed(partial(_unit_pairs, free, whiten))
         self.directions = np.empty((0, self.k))
-        self.held: Any = np.empty((0, self.k))
+        self.generated: Floats = np.empty((0, self.k))
 
     def solve(
         self, cost: Floats, margin: float, bounds: list, extra: Floats | None = None
     ) -> Floats | None:
-        """Minimise with pairs ≥ 0, separable ones ≥ margin, and extra @ (z, u) ≤ 0."""
-        most = 100 + 10 * self.k
-        while True:
-            matrix = np.pad(-self.held, ((0, 0), (0, len(cost) - self.k)))
-            if extra is not None:
-                matrix = np.vstack([matrix, extra])
-            floor = margin * (self.held @ self.directions.T > _TIE).any(axis=1)
-            limits = np.pad(-floor, (0, len(matrix) - len(floor)))
-            found = optimize.linprog(
-                cost, matrix, limits, bounds=bounds, options=_SOLVER
-            )
-            if found.status != 0:
-                return None
-            z = found.x[: self.k]
-            parts = self.sample.each(partial(_broken, z, margin, self.directions, most))
-            new = _merged(parts, most)[0]
-            more = np.unique(np.vstack([self.held, new]), axis=0)
-            if len(more) == len(self.held):
-                return z
-            self.held = more
+        """Minimise cost'(z, u), and return z; None if the program has no solution.
 
-    def _census(self) -> list[Any]:
-        """Sum and count the pairs not yet separable, and count the sets touched."""
+        The constraints are a'z ≥ 0 for every pair, a'z ≥ margin for the separable
+        ones, and extra @ (z, u) ≤ 0, where u are any further variables.
+        """
+        # A tuning choice: more pairs in a round mean fewer but larger programs.
+        pairs_per_round = 100 + 10 * self.k
+        while True:
+            # linprog takes left @ (z, u) ≤ right, so a'z ≥ floor changes its sign.
+            left = np.pad(-self.generated, ((0, 0), (0, len(cost) - self.k)))
+            if extra is not None:
+                left = np.vstack([left, extra])
+            floor = margin * _is_separable(self.generated, self.directions)
+            right = np.pad(-floor, (0, len(left) - len(floor)))
+            result = optimize.linprog(
+                cost,
+                left,
+                right,
+                bounds=bounds,
+                options={
+                    "primal_feasibility_tolerance": _FEASIBILITY,
+                    "dual_feasibility_tolerance": _FEASIBILITY,
+                },
+            )
+            if result.status != 0 or result.x is None:
+                return None
+            z = result.x[: self.k]
+
+            # Add the pairs that z violates most. If none is new, z is the solution.
+            search = partial(
+                _worst_violations, z, margin, self.directions, pairs_per_round
+            )
+            violations = _worst_of_all(self.sample.each(search), pairs_per_round)
+            generated = np.unique(np.vstack([self.generated, violations.pairs]), axis=0)
+            if len(generated) == len(self.generated):
+                return z
+            self.generated = generated
+
+    def _census(self) -> _Census:
+        """Sum and count what the directions found so far leave tied."""
         directions = self.directions
 
-        def of(block: Block) -> tuple[Any, ...]:
-            rows, found = _rows(block, directions)
-            sets = found.reshape(-1, len(block.sets)).any(axis=0)
-            return ~found @ rows, (~found).sum(), sets.sum()
+        def in_block(block: Block) -> tuple[Any, ...]:
+            pairs, separable = _pairs_of(block, directions)
+            separated_sets = separable.reshape(-1, len(block.sets)).any(axis=0)
+            return ~separable @ pairs, (~separable).sum(), separated_sets.sum()
 
-        return self.sample.sum_tuples(of)
+        tied_sum, n_tied, n_sets = self.sample.sum_tuples(in_block)
+        return _Census(tied_sum, int(n_tied), int(n_sets))
 
-    def separate(self) -> tuple[int, int]:
-        """Find every separable pair; count the other pairs, and the sets touched."""
-        rest, left, n_sets = self._census()
-        while left and rest.any():
-            z = self.solve(-rest / np.abs(rest).max(), 0.0, [(-1, 1)] * self.k)
+    def separate(self) -> _Census:
+        """Step 1: find every separable pair."""
+        census = self._census()
+        while census.n_tied and census.tied_sum.any():
+            cost = -census.tied_sum / np.abs(census.tied_sum).max()
+            z = self.solve(cost, 0.0, [(-1, 1)] * self.k)
             if z is None:
                 break
-            self.directions, before = np.vstack([self.directions, z]), left
-            rest, left, n_sets = self._census()
-            if left == before:
+            self.directions = np.vstack([self.directions, z])
+            n_tied_before = census.n_tied
+            census = self._census()
+            if census.n_tied == n_tied_before:
                 break
-        return int(left), int(n_sets)
+        return census
 
     def undetermined(self) -> Mask:
-        """Mark the coefficients that the remaining pairs do not pin down."""
-        directions, k = self.directions, self.k
+        """Step 2: mark the coefficients that the tied pairs do not pin down."""
+        directions = self.directions
+        k = self.k
 
-        def tied(part: Sample) -> Floats:
-            pieces = (_rows(block, directions) for block in part.blocks)
-            return triangular_root((rows[~found] for rows, found in pieces), k)
+        def root_of_tied(part: Sample) -> Floats:
+            pieces = (_pairs_of(block, directions) for block in part.blocks)
+            return triangular_root(
+                (pairs[~separable] for pairs, separable in pieces), k
+            )
 
-        root = triangular_root(self.sample.each(tied), k)
+        root = triangular_root(self.sample.each(root_of_tied), k)
         _, values, vectors = np.linalg.svd(root)
-        null = vectors[values <= max(values[-1], 1e-7 * values[0])]
-        share = np.linalg.norm(self.to_params @ null.T, axis=1)
-        return share > 1e-7 * np.linalg.norm(self.to_params, axis=1)
+        # The data are separated, so the last direction is null in any case.
+        null_space = vectors[values <= max(values[-1], _NULL_SPACE * values[0])]
+        loading = np.linalg.norm(self.to_params @ null_space.T, axis=1)
+        return loading > _NULL_SPACE * np.linalg.norm(self.to_params, axis=1)
 
     def causes(self, candidates: Mask) -> Mask:
-        """Find terms that separate all those pairs, none of which can be spared."""
+        """Step 3: find terms that separate all separable pairs, and are all needed."""
+        # Minimise Σ u subject to β - u ≤ 0 and -β - u ≤ 0, which make u = |β|.
         eye = np.eye(self.k)
-        extra = np.block([[self.to_params, -eye], [-self.to_params, -eye]])
+        absolute_value = np.block([[self.to_params, -eye], [-self.to_params, -eye]])
         cost = np.repeat([0.0, 1.0], self.k)
 
-        def sizes(allowed: Mask) -> Floats | None:
-            bounds = [(None, None)] * self.k + [(0, None if a else 0) for a in allowed]
-            z = self.solve(cost, 1e-3, bounds, extra)
+        def least_sizes(allowed: Mask) -> Floats | None:
+            """Return |β| with only the allowed terms; None if they do not suffice."""
+            z_bounds = [(None, None)] * self.k
+            u_bounds = [(0, None if is_allowed else 0) for is_allowed in allowed]
+            z = self.solve(cost, _MARGIN, [*z_bounds, *u_bounds], absolute_value)
             return None if z is None else np.abs(self.to_params @ z)
 
-        size = sizes(candidates)
-        if size is None:
+        sizes = least_sizes(candidates)
+        if sizes is None:
             return candidates
-        needed = candidates & (size > 1e-9 * size.max())
-        for term in np.argsort(size):
-            fewer = needed & (np.arange(self.k) != term)
-            if needed[term] and fewer.any() and sizes(fewer) is not None:
-                needed = fewer
+        needed = candidates & (sizes > _UNUSED_TERM * sizes.max())
+        for term in np.argsort(sizes):
+            others = needed & (np.arange(self.k) != term)
+            if needed[term] and others.any() and least_sizes(others) is not None:
+                needed = others
         return needed
 
 
@@ -241,19 +337,17 @@ def find_separation(sample: Sample, free: Mask, explain: bool = True) -> Verdict
     if not free.any():
         return None
     pairs = _Pairs(sample, free)
-    left, n_sets = pairs.separate()
-    if not n_sets:
+    census = pairs.separate()
+    if not census.n_sets:
         return None
-    undetermined, causes = free.copy(), free.copy()
+    undetermined = free.copy()
     undetermined[free] = pairs.undetermined()
+    causes = free.copy()
     if explain:
         causes[free] = pairs.causes(undetermined[free])
-    return Verdict(
-        "quasi-complete" if left else "complete",
-        causes,
-        undetermined,
-        min(n_sets, sample.n_sets),
-    )
+    kind = "quasi-complete" if census.n_tied else "complete"
+    # A set whose answers fill several blocks was counted in each.
+    return Verdict(kind, causes, undetermined, min(census.n_sets, sample.n_sets))
 
 
 @dataclass(frozen=True, repr=False)
@@ -324,11 +418,12 @@ def separation_of(sample: Sample, names: list[str]) -> Separation:
 
 
 def separation_in(
-    problem: EstimationProblem, sample: Sample, end: Optimum | None = None
+    problem: EstimationProblem, sample: Sample, optimum: Optimum | None = None
 ) -> Verdict | None:
-    """Look for separation along the coefficients that are free, and inside at `end`."""
-    k, equalities = len(sample.root), problem.maximization.equalities
-    free = problem.maximization.free if end is None else end.interior
-    if equalities is not None:
+    """Look for separation in the free coefficients, or an optimum's interior ones."""
+    k = len(sample.root)
+    free = problem.maximization.free if optimum is None else optimum.interior
+    equalities = problem.maximization.equalities
+    if equalities is not None:  # Fold each dependent column into those that it follows.
         sample = replace(sample, batches=[]).rotated(equalities.matrix[:k, :k])
     return find_separation(sample, free[:k], problem.search.explain)

@@ -1,5 +1,6 @@
 """Where a model's data are, and how they are clustered and resampled.
 
+`DataSource` is the interface. `InMemory` and `_dask.source.OnDask` implement it.
 With Dask, units have the numbers that they have in memory, so a seed draws the same.
 """
 
@@ -29,6 +30,13 @@ from .covariance import Sampling, TwoWay, crossed
 from .estimator import Estimator
 from .sample import Sample
 
+T = TypeVar("T")
+CLUSTERS = "cov_kwds['groups']"
+"""How messages name the clusters."""
+_CHECK_GROUPS = 8
+"""The checks of identification add up so many groups of blocks. The number is fixed, so
+that the number of threads changes no bit."""
+
 
 class Units(NamedTuple):
     """What a bootstrap draws from.
@@ -48,10 +56,12 @@ class Units(NamedTuple):
 
 
 def set_frequencies(sample: Sample, sets: Sampling) -> Floats:
+    """Return how many identical sets each set stands for."""
     return np.ones(sample.n_sets) if sets.freq is None else sets.freq
 
 
 def resampled_sample(sample: Sample, sets: Sampling, counts: Ints) -> Sample:
+    """Weight a sample by how often each cluster, or else each set, was drawn."""
     weights = counts.astype(float)
     if sets.clusters is not None:
         weights = weights[sets.clusters] * set_frequencies(sample, sets)
@@ -65,11 +75,6 @@ def units_in_memory(sample: Sample, sets: Sampling) -> Units:
     freq = set_frequencies(sample, sets) if sets.clusters is None else None
     n = sets.n_clusters or sample.n_sets
     return Units(n, freq, partial(resampled_sample, sample, sets))
-
-
-CLUSTERS = "cov_kwds['groups']"
-T = TypeVar("T")
-_RUNS = 8
 
 
 def sample_of(
@@ -86,12 +91,13 @@ def by_unit(estimator: Estimator, data: ChoiceData, sampling: Sampling) -> Sampl
     """Restate the sampling of the sets for the units of the likelihood."""
     if data.panel is None or not estimator.population.by_respondent:
         return sampling
-    weights, clusters = sampling.weights, sampling.clusters
+    weights = sampling.weights
+    if weights is not None:
+        weights = data.people.any_value(weights)
+    clusters = sampling.clusters
     if clusters is not None:
         clusters = data.people.shared_value(clusters, "The cluster")
-    return Sampling(
-        None if weights is None else data.people.any_value(weights), None, clusters
-    )
+    return Sampling(weights, None, clusters)
 
 
 def unit_weights(estimator: Estimator, data: ChoiceData) -> Floats | None:
@@ -100,12 +106,14 @@ def unit_weights(estimator: Estimator, data: ChoiceData) -> Floats | None:
     return data.respondent_weights if by_respondent else data.total_weights
 
 
-def _trait_root(part: Sample) -> Floats:
+def _covariate_root(part: Sample) -> Floats:
+    """Return R with R'R = Z'Z, for the covariates Z of a part's respondents."""
     pieces = [batch.covariates.T for batch in part.batches]
     return triangular_root(pieces, pieces[0].shape[1])
 
 
 def _scale_root(part: Sample) -> Floats:
+    """Do the same for a constant and the columns of ``scale=``, over the sets."""
     pieces = [np.insert(np.asarray(b.scales), 0, 1.0, axis=0).T for b in part.blocks]
     return triangular_root(pieces, pieces[0].shape[1])
 
@@ -116,7 +124,8 @@ class DataSource:
     in_memory = False
 
     def __init__(self, estimator: Estimator) -> None:
-        self._estimator, self._setting = estimator, estimator.population.setting
+        self._estimator = estimator
+        self._setting = estimator.population.setting
 
     def _absent(self) -> Exception:
         return ValueError(
@@ -154,8 +163,10 @@ class DataSource:
         """Tabulate a function, as in `each`, that gives a row per respondent."""
         return pd.DataFrame(function(self.data, 0), self.data.people.labels, columns)
 
-    def weighted_contributions(self, params: Floats, order: int) -> Floats:
-        """Return each unit's weighted part of the objective, or of its gradient."""
+    def weighted_contributions(
+        self, params: Floats, order: int
+    ) -> Floats | pd.Series | pd.DataFrame:
+        """Return each unit's weighted term of the objective, or of its gradient."""
         values = self._estimator.penalized_contributions(self.sample, params, order)
         weights = unit_weights(self._estimator, self.data)
         return values if weights is None else (values.T * weights).T
@@ -185,30 +196,34 @@ class DataSource:
         """Make other blocks from the same rows, wherever they are."""
         return function(self.data)
 
-    def _ready(self, sample: Sample, root: Floats) -> Sample:
-        """Complete a sample for fitting, and refuse collinear traits."""
-        spreads = {}
-        if names := self._setting.design.scale_names:
+    def _ready_to_fit(self, sample: Sample, root: Floats) -> Sample:
+        """Add the scales that a fit needs, and refuse collinear covariates."""
+        design = self._setting.design
+        shape_scale = {}
+        if design.scale_names:
             roots = np.vstack(sample.each(_scale_root))
-            upper = check_covariates(roots, ["a constant", *names], "across sets")
-            sizes = np.linalg.norm(upper[1:, 1:], axis=0) / abs(upper[0, 0])
-            spreads = dict(
-                zip(self._setting.design.scale_parameters, sizes, strict=True)
-            )
-        traits, unit = None, self._setting.sample_stats.mean_weight or 1.0
-        if names := self._setting.design.covariate_names:
-            n = sample.sum(lambda batch: len(batch.people), batches=True)
-            roots = np.vstack(sample.each(_trait_root))
-            traits = check_covariates(roots, names) * np.sqrt(len(roots) / n)
-        return self._estimator.prepare_sample(
-            replace(
-                sample,
-                root=root,
-                mean_weight=unit,
-                covariate_root=traits,
-                shape_scale=spreads,
-            )
+            names = ["a constant", *design.scale_names]
+            upper = check_covariates(roots, names, "across sets")
+            # Below the constant's row, R is the root of the centred columns.
+            sd = np.linalg.norm(upper[1:, 1:], axis=0) / abs(upper[0, 0])
+            shape_scale = dict(zip(design.scale_parameters, sd, strict=True))
+
+        covariate_root = None
+        if design.covariate_names:
+            n_people = sample.sum(lambda batch: len(batch.people), batches=True)
+            roots = np.vstack(sample.each(_covariate_root))
+            # The check averages over its rows; make that a mean over respondents.
+            covariate_root = check_covariates(roots, design.covariate_names)
+            covariate_root = covariate_root * np.sqrt(len(roots) / n_people)
+
+        completed = replace(
+            sample,
+            root=root,
+            mean_weight=self._setting.sample_stats.mean_weight or 1.0,
+            covariate_root=covariate_root,
+            shape_scale=shape_scale,
         )
+        return self._estimator.prepare_sample(completed)
 
 
 class InMemory(DataSource):
@@ -218,25 +233,33 @@ class InMemory(DataSource):
 
     def __init__(self, estimator: Estimator, data: ChoiceData) -> None:
         super().__init__(estimator)
-        sample, columns = sample_of(estimator, data), self._setting.design.columns
-        spare, root = self._setting.sample_stats.spare, np.eye(len(columns))
-        kept = [at for at, column in enumerate(columns) if column.name not in spare]
+        sample = sample_of(estimator, data)
+        columns = self._setting.design.columns
+        # Spare columns are fixed at zero, so they need not be identified.
+        spare = self._setting.sample_stats.spare
+        used = [i for i, column in enumerate(columns) if column.name not in spare]
+        groups = [
+            sample.blocks[first::_CHECK_GROUPS]
+            for first in range(min(_CHECK_GROUPS, len(sample.blocks)))
+        ]
 
-        # A fixed number of runs, so that threads change nothing.
-        runs = [sample.blocks[at::_RUNS] for at in range(_RUNS) if sample.blocks[at:]]
+        def over_groups(function: Callable[[list[Block]], T]) -> list[T]:
+            def on_used_columns(blocks: list[Block]) -> T:
+                if spare:
+                    blocks = [replace(block, x=block.x[used]) for block in blocks]
+                return function(blocks)
 
-        def needed(blocks: list[Block]) -> list[Block]:
-            return [replace(b, x=b.x[kept]) for b in blocks] if spare else blocks
+            return list(threads.apply(on_used_columns, groups, None))
 
-        root[np.ix_(kept, kept)] = check_parts(
-            lambda function: [
-                *threads.apply(lambda r: function(needed(r)), runs, None)
-            ],
-            len(runs),
-            data.matrix.largest[kept],
-            [columns[at] for at in kept],
+        root = np.eye(len(columns))
+        root[np.ix_(used, used)] = check_parts(
+            over_groups,
+            len(groups),
+            data.matrix.largest[used],
+            [columns[i] for i in used],
         )
-        self._data, self._sample = data, self._ready(sample, root)
+        self._data = data
+        self._sample = self._ready_to_fit(sample, root)
 
     @property
     def data(self) -> ChoiceData:
@@ -262,10 +285,11 @@ class InMemory(DataSource):
                     f"{CLUSTERS} has {len(given)} columns, but clustering is one-way "
                     "or two-way. Give one or two."
                 )
-            found = [
-                data.set_groups(s.set_axis(data.frame.index), CLUSTERS) for s in given
+            clusterings = [
+                data.set_groups(series.set_axis(data.frame.index), CLUSTERS)
+                for series in given
             ]
-            codes = [*found, *crossed(found)]
+            codes = [*clusterings, *crossed(clusterings)]
         ways = [Sampling(data.weights, data.freq, way) for way in codes]
         units = [by_unit(self._estimator, data, way) for way in ways]
         return TwoWay.of(ways), TwoWay.of(units)
