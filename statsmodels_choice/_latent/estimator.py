@@ -1,4 +1,7 @@
-"""The likelihood of latent classes, and the report on its search."""
+"""The estimator of latent classes: its objective, its search, and the classes' order.
+
+The objective is the log-likelihood of `population`, plus any `penalty`.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -17,10 +20,16 @@ from .._rules.wrappers import Excluding
 from .._typing import Floats, Mask
 from ..exceptions import IdentificationError, InferenceWarning
 from .diagnostics import diagnose, overlap_notes
-from .em import MixtureSearch, class_shares
-from .global_search import survey
+from .em import MultistartSearch, class_shares
+from .global_search import global_search
 from .penalty import mixture_penalty
 from .population import Classes
+
+# The relative error of a penalised objective: a nearly separated class has a
+# determinant with only a few correct digits.
+_PENALIZED_NOISE = 1e-10
+# Less information than this, per respondent and in a column's scale, is rounding.
+_NO_INFORMATION = 1e-12
 
 
 class ClassLikelihood(Estimator):
@@ -28,8 +37,10 @@ class ClassLikelihood(Estimator):
 
     def __init__(self, classes: Classes, penalized: bool) -> None:
         super().__init__(classes)
-        self.classes, self.penalized = classes, penalized
-        n_classes, n_people = len(classes.rules), classes.setting.n_people
+        self.classes = classes
+        self.penalized = penalized
+        n_classes = len(classes.rules)
+        n_people = classes.setting.n_people
         if n_classes > n_people:
             raise IdentificationError(
                 f"{n_classes} classes need more than {n_people} respondents."
@@ -37,10 +48,10 @@ class ClassLikelihood(Estimator):
         if not penalized:
             return
         self.method = "Penalized ML"
-        if odd := [rule.title for rule in classes.rules if not rule.is_logit]:
+        if others := [rule.title for rule in classes.rules if not rule.is_logit]:
             raise ValueError(
-                f"penalty='firth' is for classes of plain logits, not {odd[0]}. Leave "
-                "it out."
+                f"penalty='firth' is for classes of plain logits, not {others[0]}. "
+                "Leave it out."
             )
         if max(classes.k, n_classes * classes.membership.shape[1]) > MAX_TERMS:
             raise ValueError(f"The penalty is limited to logits of {MAX_TERMS} terms.")
@@ -48,149 +59,181 @@ class ClassLikelihood(Estimator):
     def _unpenalized(
         self, sample: Sample, params: Floats, order: int, complete: bool = False
     ) -> list[Floats]:
-        classes, spread = self.classes, self.classes.spread
-        value, *slopes = sample.sum_tuples(
-            lambda c: classes.state(params, c, order).derivatives(order, complete), True
+        """Return the log-likelihood and its derivatives by the parameters."""
+        evaluate = partial(self.classes.evaluate, params, order=order)
+        value, *by_coefs = sample.sum_tuples(
+            lambda batch: evaluate(batch).derivatives(order, complete), batches=True
         )
+        selection = self.classes.selection
+        result = [value]
         with np.errstate(all="ignore"):
-            slopes = [
-                spread.T @ d @ spread if d.ndim > 1 else d @ spread for d in slopes
-            ]
-        return [value, *slopes]
+            if order >= 1:
+                result.append(by_coefs[0] @ selection)
+            if order == 2:
+                result.append(selection.T @ by_coefs[1] @ selection)
+        return result
 
     def objective(
         self, sample: Sample, params: Floats, order: int, complete: bool = False
     ) -> list[Floats]:
-        """Return it and its derivatives; with `complete`, the Hessian is EM's."""
-        out = self._unpenalized(sample, params, order, complete)
+        """Return the objective and its first `order` derivatives.
+
+        With `complete`, which is for order 2, the Hessian is that of EM's M-step.
+        """
+        result = self._unpenalized(sample, params, order, complete)
         if self.penalized:
-            # An M-step can do without the penalty's curvature, which is costly.
-            extra = mixture_penalty(sample, self.classes, params, order - complete)
-            out[: len(extra)] = [a + b for a, b in zip(out, extra, strict=False)]
-        return out
+            # An M-step can do without the penalty's Hessian, which is costly.
+            penalty_order = order - 1 if complete else order
+            penalty = mixture_penalty(sample, self.classes, params, penalty_order)
+            for i, term in enumerate(penalty):
+                result[i] = result[i] + term
+        return result
 
     def unit_contributions(self, sample: Sample, params: Floats, order: int) -> Floats:
         """Return each respondent's log-likelihood or score."""
-        state = partial(self.classes.state, params, order=order)
+        evaluate = partial(self.classes.evaluate, params, order=order)
         if order:
-            return (
-                sample.per_respondent(lambda c: state(c).scores()) @ self.classes.spread
-            )
-        return sample.per_respondent(lambda c: state(c).loglike)
+            by_coefs = sample.per_respondent(lambda batch: evaluate(batch).scores())
+            return by_coefs @ self.classes.selection
+        return sample.per_respondent(lambda batch: evaluate(batch).loglike)
 
     def penalty_share(
         self, sample: Sample, params: Floats, order: int
     ) -> Floats | float:
-        """Share the penalty among the respondents."""
+        """Return the penalty, or its gradient, per unit of respondents' weight."""
         if not self.penalized:
             return 0.0
-        return (
-            mixture_penalty(sample, self.classes, params, order)[order]
-            / sample.total_respondent_weight
-        )
+        penalty = mixture_penalty(sample, self.classes, params, order)[order]
+        return penalty / sample.total_respondent_weight
 
     def llf(self, estimate: Estimate) -> float:
         """Return the log-likelihood without the penalty."""
-        sample, params = estimate.problem.working, estimate.optimum.params
-        return float(self._unpenalized(sample, params, 0)[0])
+        working = estimate.problem.working
+        return float(self._unpenalized(working, estimate.optimum.params, 0)[0])
 
     def default_start(self, sample: Sample) -> Floats:
         """Return zero coefficients and equal shares."""
-        s, z = len(self.classes.rules), self.classes.membership.shape[1]
-        return self.classes.from_logits(np.zeros((s, self.classes.k)), np.zeros((s, z)))
+        classes = self.classes
+        betas = np.zeros((len(classes.rules), classes.k))
+        gammas = np.zeros((len(classes.rules), classes.membership.shape[1]))
+        return classes.from_logits(betas, gammas)
 
     def unused(self, sample: Sample) -> Mask:
         """Add the columns that vary only through alternatives that a class excludes."""
-        out, classes = super().unused(sample), self.classes
-        for rule, at in zip(classes.rules, classes.positions, strict=True):
+        unused = super().unused(sample)
+        classes = self.classes
+        for rule, positions in zip(classes.rules, classes.positions, strict=True):
             if isinstance(rule, Excluding):
                 start = rule.starting_values(np.zeros(classes.k))
-                information = -np.diag(rule_objective(rule, sample, start, 2)[2])[
-                    : classes.k
-                ]
-                flat = (
-                    information
-                    < 1e-12 * sample.total_respondent_weight * sample.column_scale**2
-                )
-                out[at[: classes.k][flat & ~classes.shared]] = True
-        return out
+                hessian = rule_objective(rule, sample, start, 2)[2]
+                information = -np.diag(hessian)[: classes.k]
+                least = _NO_INFORMATION * sample.total_respondent_weight
+                flat = information < least * sample.column_scale**2
+                unused[positions[: classes.k][flat & ~classes.shared]] = True
+        return unused
 
-    def _working(self, sample: Sample, limits: Constraints) -> tuple[Sample, Floats]:
-        classes, basis, working = self.classes, np.eye(len(self.names)), sample
-        k, root = classes.k, np.asarray(sample.covariate_root)
-        free, plain = (
+    def _working(
+        self, sample: Sample, constraints: Constraints
+    ) -> tuple[Sample, Floats]:
+        """Decorrelate the columns and the covariates, alike for every class."""
+        classes = self.classes
+        k = classes.k
+        basis = np.eye(len(self.names))
+        working = sample
+        # The columns of `coefs` that are so in every class; True answers index -1.
+        free, unconstrained = (
             np.append(marked, True)[classes.index].all(axis=0)
-            for marked in (limits.free, limits.unconstrained)
+            for marked in (constraints.free, constraints.unconstrained)
         )
-        mixable = [r.utility_signs() * (not r.needs_levels) == 1 for r in classes.rules]
-        linear = np.all(mixable, axis=0) & plain[:k]
-        turn = decorrelating_basis(sample.root, linear, free[:k] & ~classes.shared)
-        if turn is not None:
-            working = sample.rotated(turn)
-            for at in classes.index[:, :k]:
-                basis[np.ix_(at, at)] = turn
-        traits = slice(classes.width, None)
-        if (turn := decorrelating_basis(root, plain[traits], free[traits])) is not None:
-            working = working.with_covariate_basis(turn)
-            for at in classes.membership:
-                basis[np.ix_(at, at)] = turn
+
+        mixable = [
+            rule.utility_signs() * (not rule.needs_levels) == 1
+            for rule in classes.rules
+        ]
+        linear = np.all(mixable, axis=0) & unconstrained[:k]
+        rotation = decorrelating_basis(sample.root, linear, free[:k] & ~classes.shared)
+        if rotation is not None:
+            working = sample.rotated(rotation)
+            for positions in classes.index[:, :k]:
+                basis[np.ix_(positions, positions)] = rotation
+
+        gamma = slice(classes.width, None)
+        root = np.asarray(sample.covariate_root)
+        rotation = decorrelating_basis(root, unconstrained[gamma], free[gamma])
+        if rotation is not None:
+            working = working.with_covariate_basis(rotation)
+            for positions in classes.membership:
+                basis[np.ix_(positions, positions)] = rotation
         return working, basis
 
     def _scale(self, working: Sample, start: Floats) -> Floats:
-        classes, traits = self.classes, np.asarray(working.covariate_root)
-        sizes = np.tile(
-            np.append(np.ones(classes.width), np.linalg.norm(traits, axis=0)),
-            (len(classes.rules), 1),
-        )
-        for row, rule in zip(sizes, classes.rules, strict=True):
+        """Return each parameter's scale: the mean over the `coefs` that it sets."""
+        classes = self.classes
+        covariate_scale = np.linalg.norm(np.asarray(working.covariate_root), axis=0)
+        one_row = np.append(np.ones(classes.width), covariate_scale)
+        scales = np.tile(one_row, (len(classes.rules), 1))
+        for row, rule in zip(scales, classes.rules, strict=True):
             row[: len(rule.names)] = working.parameter_scale(rule.names)
-        return sizes.ravel() @ classes.spread / classes.spread.sum(axis=0)
+        return scales.ravel() @ classes.selection / classes.selection.sum(axis=0)
 
     def solve(self, problem: EstimationProblem) -> Estimate:
-        """Search from many starts; a refit only climbs, and keeps its classes."""
-        if self.penalized:  # A nearly separated class has a determinant of few digits.
-            problem = replace(
-                problem, maximization=replace(problem.maximization, noise=1e-10)
-            )
-        if (plan := problem.search.plan) is None:
+        """Search from many starts; a refit searches locally, and keeps its classes."""
+        if self.penalized:
+            noisy = replace(problem.maximization, noise=_PENALIZED_NOISE)
+            problem = replace(problem, maximization=noisy)
+        plan = problem.search.plan
+        if plan is None:
             return Estimate(problem, maximize(problem.maximization, problem.start))
-        complete = partial(self.objective, problem.working, complete=True)
-        search = MixtureSearch(problem, self.classes, complete)
-        found = survey(search, plan, self.penalized)
-        best, notes = found.best, [*found.notes]
+
+        em_objective = partial(self.objective, problem.working, complete=True)
+        search = MultistartSearch(problem, self.classes, em_objective)
+        outcome = global_search(search, plan, self.penalized)
+        best = outcome.best
+        finite = outcome.finite
+        notes = [*outcome.notes]
         if self._exchangeable(problem.constraints):
             best = self._ordered(problem, best)
+            if finite is not None:
+                finite = self._ordered(problem, finite)
         else:
             text = (
                 "A class has a restricted parameter, so the classes keep their order."
             )
             notes.append(Note(text))
-        if (finite := found.finite) is not None:
-            if self._exchangeable(problem.constraints):
-                finite = self._ordered(problem, finite)
-            found.course.finite_params = problem.basis @ finite.params
-        estimate = Estimate(
-            problem, best, notes, details=FitDetails(class_search=found.course)
-        )
+        if finite is not None:
+            outcome.record.finite_params = problem.basis @ finite.params
+
+        details = FitDetails(class_search=outcome.record)
+        estimate = Estimate(problem, best, notes, details=details)
         if not problem.search.explain:
             return estimate
-        return diagnose(estimate, self.classes).with_notes(self._doubts(estimate))
+        diagnosed = diagnose(estimate, self.classes)
+        return diagnosed.with_notes(self._rule_warnings(estimate))
 
-    def _exchangeable(self, limits: Constraints) -> bool:
+    def _exchangeable(self, constraints: Constraints) -> bool:
+        """Tell whether the user has constrained no parameter of a single class."""
         lower, upper = self.classes.bounds
-        natural = (limits.lower == lower) & (limits.upper == upper)
-        return self.classes.exchangeable(limits.free & natural & ~limits.tied)
+        natural = (constraints.lower == lower) & (constraints.upper == upper)
+        return self.classes.exchangeable(constraints.free & natural & ~constraints.tied)
 
-    def _ordered(self, problem: EstimationProblem, end: Optimum) -> Optimum:
-        shares = class_shares(problem.working, self.classes, end.params)
-        moved = self.classes.ordered(end.params, shares)
-        there = maximize(
-            problem.maximization,
-            np.where(problem.maximization.free, moved, end.params),
-            maxiter=0,
+    def _ordered(self, problem: EstimationProblem, optimum: Optimum) -> Optimum:
+        """Return the same optimum with its classes sorted by share."""
+        shares = class_shares(problem.working, self.classes, optimum.params)
+        ordered = self.classes.ordered(optimum.params, shares)
+        ordered = np.where(problem.maximization.free, ordered, optimum.params)
+        # A search of no steps gives the derivatives in the new order.
+        evaluated = maximize(problem.maximization, ordered, maxiter=0)
+        return Optimum(
+            evaluated.params,
+            optimum.value,
+            evaluated.score,
+            evaluated.hessian,
+            evaluated.interior,
+            optimum.converged,
+            optimum.iterations,
+            optimum.message,
+            optimum.path,
         )
-        found = there.params, end.value, there.score, there.hessian, there.interior
-        return Optimum(*found, end.converged, end.iterations, end.message, end.path)
 
     def covariance_notes(
         self, estimate: Estimate, cov: Floats | None, cov_type: str
@@ -201,13 +244,14 @@ class ClassLikelihood(Estimator):
             return notes
         return notes + overlap_notes(estimate, self.classes, estimate.embed(cov))
 
-    def _doubts(self, estimate: Estimate) -> list[Note]:
-        end, classes = estimate.optimum, self.classes
-        on_bound = estimate.problem.maximization.free & ~end.interior & end.converged
+    def _rule_warnings(self, estimate: Estimate) -> list[Note]:
+        """Return each rule's warnings about its class's estimates."""
+        optimum = estimate.optimum
+        free = estimate.problem.maximization.free
+        on_bound = free & ~optimum.interior & optimum.converged
+        pairs = zip(self.classes.rules, self.classes.positions, strict=True)
         return [
             Note(f"In class {s}: {text}", InferenceWarning)
-            for s, (rule, at) in enumerate(
-                zip(classes.rules, classes.positions, strict=True), 1
-            )
-            for text in rule.doubts(estimate.params[at], on_bound[at])
+            for s, (rule, positions) in enumerate(pairs, 1)
+            for text in rule.doubts(estimate.params[positions], on_bound[positions])
         ]

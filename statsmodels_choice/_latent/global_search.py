@@ -1,7 +1,42 @@
-"""The search for the highest optimum: varied starts, then moves from the best."""
+"""The search for the highest optimum of a mixture: varied starts, then moves.
 
-from collections.abc import Iterator
+The highest optimum often has a small or nearly deterministic class, which starts about
+the pooled logit miss. So the search goes on from its best optima. The notation is that
+of `population`; steps 1 to 4 work on the cheap objective of `surrogate`.
+
+1. Maximise from `n_starts` random starts and from any given ones. Keep the distinct
+   local optima, ranked by value.
+2. Make a round of up to 48 new points: half by moves from the best optimum, three
+   eighths by moves from a lower one of geometrically distributed rank, and an eighth
+   as fresh starts. A move is one of these (see `MOVE_PROBABILITIES`):
+
+   ========  ====  ================================================================
+   REPLACE   0.42  Merge two classes, and put a promising new one in the free place.
+   SPLIT     0.16  Merge two classes, and split a class in two.
+   RESCALE   0.12  Lengthen or shorten one class's coefficients, or redraw one.
+   SHAKE     0.06  Shrink all classes towards random logits near the pooled one.
+   REGROUP   0.08  Exchange two classes' coefficients, or redraw membership.
+   HARDEN    0.16  Make one class nearly deterministic.
+   ========  ====  ================================================================
+
+3. Maximise from all of them, abandoning those that will end well below the leaders, and
+   add the rest to the optima. The round fails unless the best value rose by 0.02.
+4. Return to 2 until enough moves in a row have failed: `_patience` of them, or up to
+   twice that after a late gain. Give up at six times the patience.
+5. Finish the best optima on the exact objective, and return the highest.
+
+Without ``explore``, or with one class, `em.MultistartSearch` does all the work.
+
+The probabilities, the constants and the distributions within the moves are tuning
+choices: they change how soon the highest optimum is met, not what an optimum is.
+benchmarks/latent_optima.py measures how often the search reaches the best one known.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import special
@@ -15,477 +50,710 @@ from .._utils.progress import Bar
 from .._utils.random import generator
 from .._utils.threads import single_blas
 from ..exceptions import InferenceWarning
-from .em import MixtureSearch, Run, Scatter
-from .surrogate import Peak, Peaks, RoughMixture, ascend
+from .em import (
+    ADDITIVE,
+    NEAR_POOLED,
+    SAME_VALUE,
+    MultistartSearch,
+    Perturbation,
+    SearchPath,
+    StartGenerator,
+)
+from .surrogate import LocalOptima, LocalOptimum, SurrogateMixture, batched_bfgs
+
+T = TypeVar("T")
 
 
-class Moves:
-    """Changes to a fit that a climb could not make.
+class Move(Enum):
+    """A change to an optimum that no local search would make."""
 
-    They act on the plain logit that each class resembles, so that a class can pass
-    from one rule to another.
+    REPLACE = auto()
+    SPLIT = auto()
+    RESCALE = auto()
+    SHAKE = auto()
+    REGROUP = auto()
+    HARDEN = auto()
+
+
+class Rescaling(Enum):
+    """The equally likely forms of `Move.RESCALE`."""
+
+    LENGTHEN = auto()
+    STRETCH = auto()
+    SHORTEN = auto()
+    REDRAW_ONE = auto()
+
+
+MOVE_PROBABILITIES = {
+    Move.REPLACE: 0.42,
+    Move.SPLIT: 0.16,
+    Move.RESCALE: 0.12,
+    Move.SHAKE: 0.06,
+    Move.REGROUP: 0.08,
+    Move.HARDEN: 0.16,
+}
+
+# REPLACE: the shares at which a candidate class is judged; the rounds of breeding, and
+# the candidates that compete to be a parent; and those that compete to enter the fit.
+_TRIAL_SHARES = (0.01, 0.05, 0.15)
+_GENERATIONS = 2
+_PARENT_TOURNAMENT = 6
+_ENTRY_TOURNAMENTS = (1, 4, 16)
+# HARDEN: the lengths of the scaled coefficients; and the random search for their
+# direction, with the sd of the log factors in each round and the trials per round.
+_HARD_LENGTHS = (15, 40, 100, 300)
+_HARD_JITTERS = (0.4, 0.25, 0.12)
+_HARD_TRIALS = 5
+# REGROUP: the probability of exchanging entire classes, where all have one rule.
+_EXCHANGE_PROBABILITY = 0.2
+# Log likelihood ratios are clipped to this range, which single precision can hold.
+_LOG_RATIO_RANGE = (-20, 60)
+
+_ROUND_SIZE = 48  # Points per round.
+_MIN_GAIN = 0.02  # A smaller rise of the best value is a failure.
+_N_LEADERS = 4  # The mean rank of the second parent; see also `_LEADER_GAP`.
+_LEADER_GAP = 5  # A local search must be set to reach a leader so close to the best.
+_N_PARENTS = 30  # The optima that may be moved from, or lend a class.
+_N_KEPT = 200  # The optima that are remembered.
+_MAX_STEPS = 200  # Iterations of each local search, by default.
+_MAX_MATRIX_CELLS = 4_000_000  # For the inverse Hessians of simultaneous searches.
+_RIVAL_GAP = 10  # Each optimum so close to the best adds to the patience.
+_MAX_PATIENCE_PER_START = 20
+_GIVE_UP_FACTOR = 6
+
+# Surrogate optima so close to the best may pass it when finished; at most so many are.
+_FINISH_GAP = 0.25
+_MAX_FINISHED = 4
+_N_RERANKED = 20  # Optima of a subsample that are evaluated on all the data.
+# If none converges, so many more are tried, whose scaled parameters are below this.
+_FINITE_ATTEMPTS = 2
+_MODERATE_SIZE = 25
+
+_NO_PROOF = "No search can prove that a mixture's optimum is the highest."
+
+
+class _MoveGenerator:
+    """Makes the moves of step 2.
+
+    They act on `rows` (S, width + Z): `coefs` in which each class's K coefficients are
+    those of the plain logit that it resembles, so that a class can pass from one rule
+    to another. Each move changes its `rows` in place.
+
+    `overlap` (S, S) is Σ_q w_q h_qs h_qt, so its row sums are the classes' sizes.
     """
 
-    def __init__(self, mixture: RoughMixture, scatter: Scatter) -> None:
-        self.mixture, self.scatter, self.rng = mixture, scatter, scatter.rng
-        self.classes = classes = mixture.classes
-        self.s, self.k, self.width = len(classes.rules), classes.k, classes.width
-        unit = 1 / scatter.spread
-        self._zero = np.array(
-            [r.starting_values(0 * unit)[: self.k] for r in classes.rules]
-        )
-        one = np.array([r.starting_values(unit)[: self.k] for r in classes.rules])
-        self._factor = np.where(one == self._zero, 1, (one - self._zero) / unit)
-        self._shapes = classes.coefs(
-            classes.from_logits(0 * one, np.zeros((self.s, len(scatter.constant))))
-        )[:, self.k : self.width]
+    def __init__(self, mixture: SurrogateMixture, starts: StartGenerator) -> None:
+        classes = mixture.classes
+        self._mixture = mixture
+        self._starts = starts
+        self._rng = starts.rng
+        self._classes = classes
+        self._n_classes = len(classes.rules)
+        self._k = k = classes.k
+        # The three parts of a row.
+        self._beta = slice(k)
+        self._shapes = slice(k, classes.width)
+        self._gamma = slice(classes.width, None)
 
-    def _rows(self, peak: Peak) -> Floats:
-        rows = self.mixture.coefs(peak.point)
-        rows[:, : self.k] = (rows[:, : self.k] - self._zero) / self._factor
+        # For a logit β, a rule starts at `_zero + _factor * β`. Two β's give both.
+        unit = 1 / starts.column_scale
+        at_zero = np.array([r.starting_values(0 * unit)[:k] for r in classes.rules])
+        at_unit = np.array([r.starting_values(unit)[:k] for r in classes.rules])
+        self._zero = at_zero
+        self._factor = np.where(at_unit == at_zero, 1, (at_unit - at_zero) / unit)
+        gammas = np.zeros((self._n_classes, len(starts.intercept)))
+        neutral = classes.coefs(classes.from_logits(0 * at_unit, gammas))
+        self._default_shapes = neutral[:, self._shapes]
+
+    def _rows(self, optimum: LocalOptimum) -> Floats:
+        rows = self._mixture.coefs(optimum.point)
+        rows[:, self._beta] = (rows[:, self._beta] - self._zero) / self._factor
         return rows
 
     def _coefs(self, rows: Floats) -> Floats:
         coefs = rows.copy()
-        coefs[..., : self.k] = rows[..., : self.k] * self._factor + self._zero
+        coefs[..., self._beta] = rows[..., self._beta] * self._factor + self._zero
         return coefs
 
-    def around(self, peak: Peak, others: list[Peak], n: int) -> list[Floats]:
-        """Return `n` points to climb from; `others` may lend a class."""
-        rows, rng, weight = self._rows(peak), self.rng, self.mixture.data.weight
-        joint = self.mixture.class_fits(self._coefs(rows)[None])[0]
-        posterior = special.softmax(
-            joint + rows[:, self.width :] @ self.mixture.traits, 0
-        )
-        overlap = (posterior * weight) @ posterior.T + 1e-9
-        newcomers, points = self._newcomers(peak, rows, posterior, others, n), []
-        hardened = self._hardened(rows, joint, posterior)
-        for kind in rng.choice(6, n, p=[0.42, 0.16, 0.12, 0.06, 0.08, 0.16]):
-            new = rows.copy()
-            if kind == 0:
-                self._replace(new, overlap, *next(newcomers))
-            elif kind == 1:
-                self._split(new, overlap)
-            elif kind == 2:
-                self._rescale(new)
-            elif kind == 3:
-                self._shake(new)
-            elif kind == 4:
-                self._regroup(new)
+    def _one_of(self, options: Sequence[T]) -> T:
+        return options[self._rng.integers(len(options))]
+
+    def around(
+        self, parent: LocalOptimum, lenders: list[LocalOptimum], n: int
+    ) -> list[Floats]:
+        """Return the points of `n` moves from `parent`; `lenders` may lend a class."""
+        mixture = self._mixture
+        rows = self._rows(parent)
+        class_loglikes = mixture.class_loglikes(self._coefs(rows)[None])[0]
+        log_odds = rows[:, self._gamma] @ mixture.covariates
+        posterior = special.softmax(class_loglikes + log_odds, axis=0)
+        overlap = (posterior * mixture.data.weight) @ posterior.T + 1e-9
+        new_classes = self._new_classes(parent, rows, posterior, lenders, n)
+        hardened = self._hardened(rows, class_loglikes, posterior)
+
+        moves = list(MOVE_PROBABILITIES)
+        drawn = self._rng.choice(len(moves), n, p=list(MOVE_PROBABILITIES.values()))
+        points = []
+        for move in (moves[i] for i in drawn):
+            moved = rows.copy()
+            if move is Move.REPLACE:
+                self._replace(moved, overlap, *next(new_classes))
+            elif move is Move.SPLIT:
+                self._split(moved, overlap)
+            elif move is Move.RESCALE:
+                self._rescale(moved)
+            elif move is Move.SHAKE:
+                self._shake(moved)
+            elif move is Move.REGROUP:
+                self._regroup(moved)
             else:
-                a = rng.integers(self.s)
-                new[a, : self.k] = hardened[rng.integers(len(hardened)), a]
-            points.append(self.mixture.point(self.classes.params(self._coefs(new))))
+                self._harden(moved, hardened)
+            points.append(mixture.point(self._classes.params(self._coefs(moved))))
         return points
 
-    def _newcomers(
-        self, peak: Peak, rows: Floats, posterior: Floats, others: list[Peak], n: int
-    ) -> Iterator[tuple[Floats, float]]:
-        """Yield new classes and their shares, favouring those that would add most.
+    def _merge(self, rows: Floats, overlap: Floats) -> int:
+        """Merge a class into another, and return the place that this frees.
 
-        Judging a class costs under a hundredth of a climb, so many are drawn.
+        A small class is the likelier to go, and to one that shares its members.
         """
-        rng, scatter, k, s = self.rng, self.scatter, self.k, self.s
-        m, weight = -(-n // s) * s, self.mixture.data.weight
-        own = rows[rng.integers(s, size=m), :k]
-        lenders = rng.integers(len(others), size=m)
-        lent = np.array([self._rows(others[i])[rng.integers(s), :k] for i in lenders])
-        kinds = [
-            scatter.stretched(own),
-            self._seeded(peak, rows, posterior, m),
-            self._seeded(peak, rows, posterior, m),
-            lent,
-            scatter.betas(4, m),
-        ]
-        shares = [0.01, 0.05, 0.15]
-
-        def judged(betas: Floats) -> Floats:
-            fits = self._fits(rows, betas).reshape(len(betas), -1)
-            ratio = np.exp((fits - peak.fits.astype(fits.dtype)).clip(-20, 60)) - 1
-            return np.nan_to_num([np.log(1 + a * ratio) @ weight for a in shares])
-
-        def winners(n: int, size: int) -> Ints:
-            rivals = rng.integers(len(betas), size=(n, size))
-            return rivals[range(n), gains.max(axis=0)[rivals].argmax(axis=1)]
-
-        gains = judged(betas := np.concatenate(kinds))
-        for _ in range(2):
-            bred = self._sharper(betas[winners(m, 6)], 0.3, 1.5)
-            betas, gains = np.vstack([betas, bred]), np.hstack([gains, judged(bred)])
-        while True:
-            (best,) = winners(1, rng.choice([1, 4, 16]))
-            beta = np.where(self.classes.shared, rows[0, :k], betas[best])
-            yield beta, 2 * shares[gains[:, best].argmax()]
-
-    def _fits(self, rows: Floats, betas: Floats) -> Floats:
-        """Return the respondents' fits (B, S, N) with other logits in the rows."""
-        betas = betas.reshape(-1, self.s, self.k)
-        trials = np.tile(rows, (len(betas), 1, 1))
-        trials[..., : self.k] = np.where(self.classes.shared, rows[:, : self.k], betas)
-        return self.mixture.class_fits(self._coefs(trials))
-
-    def _sharper(self, betas: Floats, turn: float, log_most: float) -> Floats:
-        """Turn some logits a little, and lengthen them."""
-        size = self.rng.uniform(0, log_most, (*betas.shape[:-1], 1))
-        return betas * np.exp(size + self.rng.normal(0, turn, betas.shape))
-
-    def _hardened(self, rows: Floats, joint: Floats, posterior: Floats) -> Floats:
-        """Return a few almost deterministic versions (4, S, K) of each class.
-
-        Their likelihood is a staircase, which trials climb better than slopes do.
-        """
-        size = np.linalg.norm(rows[:, : self.k] * self.scatter.spread, axis=1)
-        lengths = np.array([15, 40, 100, 300])[:, None] / (size + 1e-9)
-        best = rows[:, : self.k] * lengths[..., None]
-        for turn in (0.4, 0.25, 0.12):
-            trials = self._sharper(np.array([best] * 5), turn, 0)
-            trials[0] = best
-            ratio = np.exp((self._fits(rows, trials) - joint).clip(-20, 60))
-            value = np.log(1.001 + posterior * (ratio - 1)) @ self.mixture.data.weight
-            at = value.reshape(trials.shape[:3]).argmax(axis=0)
-            best = np.take_along_axis(trials, at[None, ..., None], 0)[0]
-        return np.where(self.classes.shared, rows[:, : self.k], best)
-
-    def _seeded(self, peak: Peak, rows: Floats, posterior: Floats, m: int) -> Floats:
-        """Move the classes of `m` respondents, mostly ill-fitted ones, their way."""
-        rng, k, whiten = self.rng, self.k, self.scatter.whiten
-        order = np.argsort(peak.fits, kind="stable")
-        people = order[
-            (rng.random(m) ** rng.choice([1, 3], m) * len(order)).astype(int)
-        ]
-        trials = np.tile(rows, (m // self.s, 1, 1))
-        betas = rows[posterior[:, people].argmax(axis=0), :k]
-        betas[::2] = self.scatter.beta
-        trials[..., :k] = betas.reshape(-1, self.s, k)
-        scores = self.mixture.class_scores(
-            self._coefs(trials), people.reshape(-1, self.s)
-        )
-        way = np.nan_to_num(scores[..., :k] * self._factor).reshape(m, k) @ whiten
-        way /= np.linalg.norm(way, axis=1, keepdims=True) + 1e-300
-        betas += way @ whiten.T * rng.uniform(1, 4, (m, 1))
-        return betas * np.exp(rng.uniform(0, 1.2, (m, 1)))
-
-    def _vacate(self, rows: Floats, overlap: Floats) -> int:
-        """Merge a class, more often a small one, into its nearest; return its place."""
-        mass = overlap.sum(axis=1)
-        a = int(self.rng.choice(self.s, p=mass**-0.5 / (mass**-0.5).sum()))
-        near = overlap[a] / np.sqrt(mass) * (np.arange(self.s) != a)
-        b = self.rng.choice(self.s, p=near / near.sum())
-        if self.rng.random() < 0.5:
-            rows[b, : self.k] = np.average(rows[[a, b], : self.k], 0, mass[[a, b]])
-        rows[b, self.width :] += np.log1p(mass[a] / mass[b]) * self.scatter.constant
-        rows[a, self.k : self.width] = self._shapes[a]
-        return a
+        rng = self._rng
+        sizes = overlap.sum(axis=1)
+        smallness = sizes**-0.5
+        freed = int(rng.choice(self._n_classes, p=smallness / smallness.sum()))
+        is_other = np.arange(self._n_classes) != freed
+        similarity = overlap[freed] / np.sqrt(sizes) * is_other
+        host = rng.choice(self._n_classes, p=similarity / similarity.sum())
+        if rng.random() < 0.5:  # Otherwise the host keeps its coefficients.
+            pair = [freed, host]
+            rows[host, self._beta] = np.average(rows[pair, self._beta], 0, sizes[pair])
+        log_growth = np.log1p(sizes[freed] / sizes[host])
+        rows[host, self._gamma] += log_growth * self._starts.intercept
+        rows[freed, self._shapes] = self._default_shapes[freed]
+        return freed
 
     def _replace(
         self, rows: Floats, overlap: Floats, beta: Floats, share: float
     ) -> None:
-        a, mass = self._vacate(rows, overlap), overlap.sum(axis=1)
-        mass[a] = 0
-        b = mass.argmax()
-        odds = np.log(share * mass.sum() / mass[b]) * self.scatter.constant
-        rows[a, : self.k], rows[a, self.width :] = beta, rows[b, self.width :] + odds
+        """Free a place for a class with coefficients `beta` and about this `share`."""
+        freed = self._merge(rows, overlap)
+        sizes = overlap.sum(axis=1)
+        sizes[freed] = 0
+        largest = sizes.argmax()
+        log_odds = np.log(share * sizes.sum() / sizes[largest])
+        shift = log_odds * self._starts.intercept
+        rows[freed, self._beta] = beta
+        rows[freed, self._gamma] = rows[largest, self._gamma] + shift
 
     def _split(self, rows: Floats, overlap: Floats) -> None:
-        a, rng, scatter = self._vacate(rows, overlap), self.rng, self.scatter
-        mass = np.sqrt(overlap.sum(axis=1)) * (np.arange(self.s) != a)
-        b = rng.choice(self.s, p=mass / mass.sum())
-        beta = rows[b, : self.k].copy()
-        gap = (scatter.betas(int(rng.integers(2)), 1)[0] - scatter.beta) / 2
+        """Free a place, and halve a class, more often a large one, at random."""
+        rng = self._rng
+        starts = self._starts
+        freed = self._merge(rows, overlap)
+        is_other = np.arange(self._n_classes) != freed
+        odds = np.sqrt(overlap.sum(axis=1)) * is_other
+        halved = rng.choice(self._n_classes, p=odds / odds.sum())
+        beta = rows[halved, self._beta].copy()
+        # The halves differ in direction and in length.
+        gap = (starts.betas(self._one_of(ADDITIVE), 1)[0] - starts.pooled) / 2
         gap += beta * rng.normal(0, 0.3)
-        rows[a, : self.k], rows[b, : self.k] = beta + gap, beta - gap
-        rows[b, self.width :] -= np.log(2) * scatter.constant
-        (slopes,) = scatter.slopes(1, int(rng.integers(2)))
-        rows[a, self.width :] = rows[b, self.width :] + slopes
+        rows[freed, self._beta] = beta + gap
+        rows[halved, self._beta] = beta - gap
+        rows[halved, self._gamma] -= np.log(2) * starts.intercept
+        # Half of the time, the covariates tell the halves apart too.
+        (difference,) = starts.membership(1, size=self._one_of((0, 1)))
+        rows[freed, self._gamma] = rows[halved, self._gamma] + difference
 
     def _rescale(self, rows: Floats) -> None:
-        """Make a class much more or less decided, in all respects or in one."""
-        rng, scatter = self.rng, self.scatter
-        beta, kind = rows[rng.integers(self.s), : self.k], rng.integers(4)
-        if kind == 0:
+        """Make a class much more or less deterministic, in all columns or in one."""
+        rng = self._rng
+        starts = self._starts
+        beta = rows[rng.integers(self._n_classes), self._beta]  # A view.
+        rescaling = self._one_of(list(Rescaling))
+        if rescaling is Rescaling.LENGTHEN:
             beta *= rng.uniform(2, 8)
-        elif kind == 1:
-            beta[:] = scatter.stretched(beta)
-        elif kind == 2:
-            size = np.abs(beta * scatter.spread).max()
-            beta *= min(rng.uniform(0.2, 0.6), 3 / (size + 1e-9))
+        elif rescaling is Rescaling.STRETCH:
+            beta[:] = starts.stretched(beta)
+        elif rescaling is Rescaling.SHORTEN:
+            # Even a separated class comes back, to scaled coefficients of at most 3.
+            largest = np.abs(beta * starts.column_scale).max()
+            beta *= min(rng.uniform(0.2, 0.6), 3 / (largest + 1e-9))
         else:
-            j = rng.integers(self.k)
-            beta[j] = scatter.beta[j] + rng.normal(0, 3) / scatter.spread[j]
+            j = rng.integers(self._k)
+            beta[j] = starts.pooled[j] + rng.normal(0, 3) / starts.column_scale[j]
 
     def _shake(self, rows: Floats) -> None:
-        """Blur all classes, so that respondents can change sides."""
-        rng, scatter = self.rng, self.scatter
-        pull = rng.uniform(0.1, 0.7)
-        rows[:, : self.k] += pull * (
-            scatter.betas(int(rng.integers(3)), self.s) - rows[:, : self.k]
-        )
-        rows[:, self.k : self.width] = self._shapes
-        rows[:, self.width :] *= 1 - pull
+        """Make all classes more alike, so that respondents can change class."""
+        shrinkage = self._rng.uniform(0.1, 0.7)
+        targets = self._starts.betas(self._one_of(NEAR_POOLED), self._n_classes)
+        rows[:, self._beta] += shrinkage * (targets - rows[:, self._beta])
+        rows[:, self._shapes] = self._default_shapes
+        rows[:, self._gamma] *= 1 - shrinkage
 
     def _regroup(self, rows: Floats) -> None:
-        """Exchange two classes' rules or traits, or change who is in a class."""
-        rng, pair = self.rng, self.rng.choice(self.s, 2, replace=False)
-        if len(self.classes.groups) > 1 or rng.random() < 0.2:
-            rows[pair, : self.k] = rows[pair[::-1], : self.k]
-        elif self.mixture.traits.shape[1] == 1:
-            own = rng.random(self.k) < 0.5
-            rows[pair, : self.k] = np.where(
-                own, rows[pair, : self.k], rows[pair[::-1], : self.k]
-            )
-        elif rng.random() < 0.5:
-            rows[:, self.width :] = self.scatter.slopes(self.s, rng.uniform(0, 3))
-        else:
-            rows[pair[0], self.width :] += self.scatter.slopes(1, rng.uniform(2, 8))[0]
+        """Change which coefficients go with which rule, covariates or each other."""
+        rng = self._rng
+        pair = rng.choice(self._n_classes, 2, replace=False)
+        exchanged = rows[pair[::-1], self._beta]
+        if len(self._classes.groups) > 1 or rng.random() < _EXCHANGE_PROBABILITY:
+            rows[pair, self._beta] = exchanged
+        elif self._mixture.has_common_prior:  # Exchange about half of the columns.
+            stays = rng.random(self._k) < 0.5
+            rows[pair, self._beta] = np.where(stays, rows[pair, self._beta], exchanged)
+        elif rng.random() < 0.5:  # Redraw every class's membership.
+            size = rng.uniform(0, 3)
+            rows[:, self._gamma] = self._starts.membership(self._n_classes, size)
+        else:  # Make one class depend strongly on the covariates.
+            size = rng.uniform(2, 8)
+            rows[pair[0], self._gamma] += self._starts.membership(1, size)[0]
+
+    def _harden(self, rows: Floats, hardened: Floats) -> None:
+        """Replace a class by one of its `_hardened` versions."""
+        s = self._rng.integers(self._n_classes)
+        rows[s, self._beta] = hardened[self._rng.integers(len(hardened)), s]
+
+    def _hardened(
+        self, rows: Floats, class_loglikes: Floats, posterior: Floats
+    ) -> Floats:
+        """Return nearly deterministic versions (lengths, S, K) of each class.
+
+        Their likelihood is close to a step function, so a random search finds their
+        directions better than gradients do. If L* takes the place of L_qs, then q's
+        likelihood is multiplied by 1 + h_qs (L* / L_qs - 1).
+        """
+        betas = rows[:, self._beta]
+        length = np.linalg.norm(betas * self._starts.column_scale, axis=1)
+        factors = np.array(_HARD_LENGTHS)[:, None] / (length + 1e-9)
+        best = betas * factors[..., None]
+        for jitter in _HARD_JITTERS:
+            trials = self._mutated(np.array([best] * _HARD_TRIALS), jitter, 0)
+            trials[0] = best
+            log_ratio = self._loglikes_with(rows, trials) - class_loglikes
+            ratio = np.exp(log_ratio.clip(*_LOG_RATIO_RANGE))
+            # The extra 0.001 bounds the cost of losing a respondent to another class.
+            gains = np.log(1.001 + posterior * (ratio - 1)) @ self._mixture.data.weight
+            winner = gains.reshape(trials.shape[:3]).argmax(axis=0)
+            best = np.take_along_axis(trials, winner[None, ..., None], 0)[0]
+        return np.where(self._classes.shared, betas, best)
+
+    def _new_classes(
+        self,
+        parent: LocalOptimum,
+        rows: Floats,
+        posterior: Floats,
+        lenders: list[LocalOptimum],
+        n: int,
+    ) -> Iterator[tuple[Floats, float]]:
+        """Yield the coefficients (K,) and share of new classes, favouring the best.
+
+        Judging a class costs under a hundredth of a local search, so many are drawn,
+        and more are bred from the better ones.
+        """
+        rng = self._rng
+        n_classes = self._n_classes
+        m = -(-n // n_classes) * n_classes  # Candidates are evaluated S at a time.
+        copies = rows[rng.integers(n_classes, size=m), self._beta]
+        lent = [
+            self._rows(lenders[i])[rng.integers(n_classes), self._beta]
+            for i in rng.integers(len(lenders), size=m)
+        ]
+        sources = [
+            self._starts.stretched(copies),
+            self._seeded(parent, rows, posterior, m),
+            self._seeded(parent, rows, posterior, m),
+            np.array(lent),
+            self._starts.betas(Perturbation.MAGNIFIED_NOISE, m),
+        ]
+        candidates = np.concatenate(sources)
+        gains = self._entry_gains(parent, rows, candidates)
+        for _ in range(_GENERATIONS):
+            winners = self._tournaments(gains, m, _PARENT_TOURNAMENT)
+            bred = self._mutated(candidates[winners], jitter=0.3, max_log_growth=1.5)
+            candidates = np.vstack([candidates, bred])
+            gains = np.hstack([gains, self._entry_gains(parent, rows, bred)])
+        while True:
+            (best,) = self._tournaments(gains, 1, rng.choice(_ENTRY_TOURNAMENTS))
+            beta = np.where(self._classes.shared, rows[0, self._beta], candidates[best])
+            # It enters at twice its best trial share.
+            yield beta, 2 * _TRIAL_SHARES[gains[:, best].argmax()]
+
+    def _entry_gains(self, parent: LocalOptimum, rows: Floats, betas: Floats) -> Floats:
+        """Return the gains (trial shares, M) from adding each of M logits as a class.
+
+        A class with likelihood L* and share a turns q's likelihood L_q into
+        (1 - a) L_q + a L*, for a gain of Σ_q w_q log(1 + a (L* / L_q - 1)).
+        """
+        loglikes = self._loglikes_with(rows, betas).reshape(len(betas), -1)
+        log_ratio = loglikes - parent.loglikeobs.astype(loglikes.dtype)
+        excess = np.exp(log_ratio.clip(*_LOG_RATIO_RANGE)) - 1
+        weight = self._mixture.data.weight
+        return np.nan_to_num([np.log(1 + a * excess) @ weight for a in _TRIAL_SHARES])
+
+    def _tournaments(self, gains: Floats, n: int, size: int) -> Ints:
+        """Return, `n` times, the best of `size` candidates drawn at random."""
+        entrants = self._rng.integers(gains.shape[1], size=(n, size))
+        return entrants[range(n), gains.max(axis=0)[entrants].argmax(axis=1)]
+
+    def _loglikes_with(self, rows: Floats, betas: Floats) -> Floats:
+        """Return log L (B, S, N) with B × S other logits in the classes' places."""
+        betas = betas.reshape(-1, self._n_classes, self._k)
+        trials = np.tile(rows, (len(betas), 1, 1))
+        shared = self._classes.shared
+        trials[..., self._beta] = np.where(shared, rows[:, self._beta], betas)
+        return self._mixture.class_loglikes(self._coefs(trials))
+
+    def _mutated(self, betas: Floats, jitter: float, max_log_growth: float) -> Floats:
+        """Lengthen each logit, and give each coefficient a lognormal factor."""
+        log_growth = self._rng.uniform(0, max_log_growth, (*betas.shape[:-1], 1))
+        return betas * np.exp(log_growth + self._rng.normal(0, jitter, betas.shape))
+
+    def _seeded(
+        self, parent: LocalOptimum, rows: Floats, posterior: Floats, m: int
+    ) -> Floats:
+        """Return logits (m, K) that each suit one respondent, often ill-fitted."""
+        rng = self._rng
+        n_classes = self._n_classes
+        whiten = self._starts.whiten
+        worst_first = np.argsort(parent.loglikeobs, kind="stable")
+        # Half of the quantiles are cubed, which favours the worst fitted.
+        quantiles = rng.random(m) ** rng.choice([1, 3], m)
+        people = worst_first[(quantiles * len(worst_first)).astype(int)]
+
+        # Begin at the pooled logit or at the respondent's likeliest class, by turns.
+        betas = rows[posterior[:, people].argmax(axis=0), self._beta]
+        betas[::2] = self._starts.pooled
+        trials = np.tile(rows, (m // n_classes, 1, 1))
+        trials[..., self._beta] = betas.reshape(-1, n_classes, self._k)
+
+        # Step along the respondent's score, in whitened coordinates, and lengthen.
+        scores = self._mixture.class_scores(
+            self._coefs(trials), people.reshape(-1, n_classes)
+        )
+        by_logit = np.nan_to_num(scores[..., self._beta] * self._factor)
+        direction = by_logit.reshape(m, self._k) @ whiten
+        direction /= np.linalg.norm(direction, axis=1, keepdims=True) + 1e-300
+        betas += direction @ whiten.T * rng.uniform(1, 4, (m, 1))
+        return betas * np.exp(rng.uniform(0, 1.2, (m, 1)))
 
 
-# Climbs at a time; optima that moves start from; and a gain that counts as one.
-_ROUND, _PARENTS, _GAIN = 48, 4, 0.02
-_MAX_STEPS, _KEPT = 200, 200
+class _Ending(NamedTuple):
+    """A local search's value after a few steps, and its optimum unless abandoned."""
+
+    brief_value: float
+    optimum: LocalOptimum | None
 
 
 @dataclass
-class Exploration:
-    """What a search found.
+class _Exploration:
+    """The outcome of steps 1 to 4.
 
     Attributes
     ----------
-    peaks : list of Peak
+    optima : list of LocalOptimum
         The highest distinct optima, in order.
-    starts : list
-        Each random start's value after EM, and its optimum (None if it was given up).
+    starts : list of _Ending
+        One for each random start.
     n_optima, n_moves, n_failed : int
         The distinct optima, all the moves, and those since the last gain.
     settled : bool
         Whether it ended for lack of gains, and not at its limit.
     """
 
-    peaks: list[Peak]
-    starts: list[tuple[float, Peak | None]]
-    n_optima: int
-    n_moves: int
-    n_failed: int
-    settled: bool
+    optima: list[LocalOptimum]
+    starts: list[_Ending]
+    n_optima: int = 0
+    n_moves: int = 0
+    n_failed: int = 0
+    settled: bool = False
 
 
-def _patience(mixture: RoughMixture, n_starts: int, peaks: Peaks) -> int:
+def _patience(mixture: SurrogateMixture, n_starts: int, optima: LocalOptima) -> int:
     """Return how many moves in a row must fail: more where there are many optima."""
-    top = peaks.found[0].value
-    rivals = sum(peak.value > top - 10 for peak in peaks.found) - 1
-    each = min(len(mixture.classes.rules) + 1 + rivals / 2, 20)
-    return int(n_starts * each / (1 if mixture.is_logit else 3))
+    best = optima.ranked[0].value
+    n_rivals = sum(optimum.value > best - _RIVAL_GAP for optimum in optima.ranked) - 1
+    n_classes = len(mixture.classes.rules)
+    per_start = min(n_classes + 1 + n_rivals / 2, _MAX_PATIENCE_PER_START)
+    # Other rules cost more to evaluate, and get a third as many.
+    return int(n_starts * per_start / (1 if mixture.is_logit else 3))
 
 
-def explore(
-    mixture: RoughMixture,
-    scatter: Scatter,
+def _maximize_from(
+    points: list[Floats],
+    mixture: SurrogateMixture,
+    optima: LocalOptima,
+    maxiter: int,
+    bar: Bar,
+) -> list[_Ending]:
+    """Maximise the surrogate from each point, and add the results to `optima`."""
+    matrix_cells = mixture.classes.index.size**2
+    at_once = int(np.clip(_MAX_MATRIX_CELLS // matrix_cells, 1, _ROUND_SIZE))
+    endings = []
+    for begin in range(0, len(points), at_once):
+        floor = -np.inf
+        if leaders := optima.ranked[:_N_LEADERS]:
+            floor = max(leaders[-1].value, leaders[0].value - _LEADER_GAP)
+        batch = np.array(points[begin : begin + at_once])
+        for result in batched_bfgs(mixture, batch, optima, floor, maxiter):
+            valid = result.finished and np.isfinite(result.value)
+            optimum = optima.add(result) if valid else None
+            endings.append(_Ending(result.brief_value, optimum))
+            bar.update()
+        del optima.ranked[_N_KEPT:]
+    return endings
+
+
+def _explore(
+    mixture: SurrogateMixture,
+    starts: StartGenerator,
     n_starts: int,
     given: list[Floats],
     maxiter: int | None,
     bar: Bar,
-) -> Exploration:
-    """Climb from `n_starts` starts, and then from moves until they keep failing."""
-    peaks, moves, rng = Peaks(mixture.data.weight), Moves(mixture, scatter), scatter.rng
-    steps = _MAX_STEPS if maxiter is None else maxiter
-    # Each climb holds a square matrix.
-    most = int(np.clip(4_000_000 // mixture.classes.index.size**2, 1, _ROUND))
-
-    def climb(points: list[Floats]) -> list[tuple[float, Peak | None]]:
-        out = []
-        for at in range(0, len(points), most):
-            leaders = peaks.found[:_PARENTS]
-            floor = max(leaders[-1].value, leaders[0].value - 5) if leaders else -np.inf
-            for end in ascend(
-                mixture, np.array(points[at : at + most]), peaks, floor, steps
-            ):
-                valid = end.finished and np.isfinite(end.value)
-                out.append((end.brief, peaks.add(end) if valid else None))
-                bar.update()
-            del peaks.found[_KEPT:]
-        return out
+) -> _Exploration:
+    """Do steps 1 to 4: search from starts, and from moves until they keep failing."""
+    optima = LocalOptima(mixture.data.weight)
+    moves = _MoveGenerator(mixture, starts)
+    maxiter = _MAX_STEPS if maxiter is None else maxiter
 
     def fresh(n: int) -> list[Floats]:
-        return [mixture.point(params) for params in scatter.starts(n, 5)]
+        drawn = starts.starts(n, list(Perturbation))
+        return [mixture.point(params) for params in drawn]
 
-    starts = climb(fresh(n_starts) + [mixture.point(params) for params in given])
+    points = fresh(n_starts) + [mixture.point(params) for params in given]
+    endings = _maximize_from(points, mixture, optima, maxiter, bar)[:n_starts]
+    if not optima.ranked:
+        return _Exploration([], endings)
+
     n_moves = n_failed = 0
-    while peaks.found:
-        patience, best = _patience(mixture, n_starts, peaks), peaks.found[0].value
+    while True:
+        patience = _patience(mixture, n_starts, optima)
         # A gain that came late shows that gains are rare, so wait longer for the next.
-        settled = n_failed >= max(patience, min(2 * (n_moves - n_failed), 2 * patience))
-        if settled or n_moves >= 6 * patience:
-            counts = peaks.count, n_moves, n_failed, n_failed >= patience
-            return Exploration(peaks.found, starts[:n_starts], *counts)
-        n, others = min(_ROUND, max(patience, 2)), peaks.found[:30]
-        # The way to the top often leads through a lower optimum.
-        second = others[min(rng.geometric(1 / _PARENTS), len(others) - 1)]
-        points = moves.around(others[0], others, n - n // 2)
-        points += moves.around(second, others, n // 2 - n // 8) + fresh(n // 8)
+        last_gain = n_moves - n_failed
+        enough = max(patience, min(2 * last_gain, 2 * patience))
+        if n_failed >= enough or n_moves >= _GIVE_UP_FACTOR * patience:
+            settled = n_failed >= patience
+            return _Exploration(
+                optima.ranked, endings, optima.count, n_moves, n_failed, settled
+            )
+
+        n = min(_ROUND_SIZE, max(patience, 2))
+        parents = optima.ranked[:_N_PARENTS]
+        best_value = parents[0].value
+        # The way to the highest optimum often leads through a lower one.
+        rank = min(starts.rng.geometric(1 / _N_LEADERS), len(parents) - 1)
+        points = moves.around(parents[0], parents, n - n // 2)
+        points += moves.around(parents[rank], parents, n // 2 - n // 8)
+        points += fresh(n // 8)
         bar.total = bar.n + n
-        climb(points)
+        _maximize_from(points, mixture, optima, maxiter, bar)
         n_moves += n
-        n_failed = 0 if peaks.found[0].value > best + _GAIN else n_failed + n
-    return Exploration([], starts[:n_starts], 0, 0, 0, False)
-
-
-# Rough optima so close to the best may pass it when finished; at most so many are.
-_MARGIN, _FINISHED = 0.25, 4
-_NO_PROOF = "No search can prove that a mixture's optimum is the highest."
+        gained = optima.ranked[0].value > best_value + _MIN_GAIN
+        n_failed = 0 if gained else n_failed + n
 
 
 @dataclass
-class Findings:
-    """The `best` end; if that is not converged, the best `finite` one; and records."""
+class SearchOutcome:
+    """The `best` optimum; if that is not converged, the best `finite` one that is."""
 
     best: Optimum
-    course: ClassSearch
+    record: ClassSearch
     notes: list[Note] = field(default_factory=list)
     finite: Optimum | None = None
 
 
-def _row(run: Run) -> tuple[float, float, bool]:
-    if run.end is None:
-        return run.brief, np.nan, False
-    return run.brief, run.end.value, bool(run.end.converged)
-
-
-def _winner(search: MixtureSearch, runs: list[Run]) -> Findings:
-    best = search.problem.highest([run.end for run in runs if run.end is not None])
-    return Findings(best, ClassSearch(next(r.history for r in runs if r.end is best)))
-
-
-def survey(search: MixtureSearch, plan: Starts, penalized: bool) -> Findings:
+def global_search(
+    search: MultistartSearch, plan: Starts, penalized: bool
+) -> SearchOutcome:
     """Find the highest optimum that the plan allows."""
-    problem, several = (
-        search.problem,
-        len(search.classes.rules) > 1 and plan.n_starts > 0,
-    )
+    problem = search.problem
+    multimodal = len(search.classes.rules) > 1 and plan.n_starts > 0
     movable = problem.maximization.free.any() and problem.search.maxiter != 0
-    wanted = several and plan.explore and movable
-    if wanted and (found := _explored(search, plan, penalized)):
-        return found
-    runs = search.run(plan)
-    found, n_best = _winner(search, runs), search.support(runs)
-    found.course.n_best = n_best
-    found.course.starts = [*map(_row, runs)]
-    if several and n_best == 1:
+    if multimodal and plan.explore and movable:
+        outcome = _search_with_moves(search, plan, penalized)
+        if outcome is not None:
+            return outcome
+
+    paths = search.run(plan)
+    outcome = _highest(search, paths)
+    outcome.record.n_best = search.count_best(paths)
+    outcome.record.starts = [_start_row(path) for path in paths]
+    if multimodal and outcome.record.n_best == 1:
         text = (
             "Only one start reached the best optimum, so a better one may exist. "
             "Raise n_starts."
         )
-        found.notes.append(Note(text, InferenceWarning))
-    elif several:
+        outcome.notes.append(Note(text, InferenceWarning))
+    elif multimodal:
         text = (
             "Starts that agree can share a local optimum; explore=True looks further."
         )
-        found.notes.append(Note(text))
-    return found
+        outcome.notes.append(Note(text))
+    return outcome
 
 
-def _explored(search: MixtureSearch, plan: Starts, penalized: bool) -> Findings | None:
-    """Explore and finish; None if that found no point with a finite objective."""
-    problem, classes = search.problem, search.classes
-    has_given = problem.start_was_given or plan.given
-    given = search.run(plan._replace(n_starts=0, progress=False)) if has_given else []
-    scatter = Scatter(problem.working, classes, generator(plan.seed))
+def _converged(path: SearchPath) -> bool:
+    return path.optimum is not None and bool(path.optimum.converged)
+
+
+def _start_row(path: SearchPath) -> tuple[float, float, bool]:
+    """Return a row of ``results.starts``: brief value, final value, convergence."""
+    final_value = np.nan if path.optimum is None else path.optimum.value
+    return path.brief_value, final_value, _converged(path)
+
+
+def _highest(search: MultistartSearch, paths: list[SearchPath]) -> SearchOutcome:
+    best = search.problem.highest([p.optimum for p in paths if p.optimum is not None])
+    history = next(path.history for path in paths if path.optimum is best)
+    return SearchOutcome(best, ClassSearch(history))
+
+
+def _search_with_moves(
+    search: MultistartSearch, plan: Starts, penalized: bool
+) -> SearchOutcome | None:
+    """Do steps 1 to 5; return None if they meet no point with a finite objective."""
+    problem = search.problem
+    given = []
+    if problem.start_was_given or plan.given:
+        given = search.run(plan._replace(n_starts=0, progress=False))
+    starts = StartGenerator(problem.working, search.classes, generator(plan.seed))
     bar = Bar("Starts and moves", plan.n_starts + len(given), plan.progress)
     with bar, single_blas(), np.errstate(all="ignore"):
-        mixture = RoughMixture(problem, classes, penalized)
-        ends = [run.params for run in given]
-        rough = explore(
-            mixture, scatter, plan.n_starts, ends, problem.search.maxiter, bar
+        mixture = SurrogateMixture(problem, search.classes, penalized)
+        given_params = [path.params for path in given]
+        exploration = _explore(
+            mixture, starts, plan.n_starts, given_params, problem.search.maxiter, bar
         )
-    if not (peaks := rough.peaks):
-        return None
-    runs = _finished(search, mixture, rough, plan)
-    found = _winner(search, given + list(runs.values()))
-    best, close = found.best, 1e-3 * problem.maximization.mean_weight
-    if not np.isfinite(best.value):
+    if not exploration.optima:
         return None
 
-    # Rough values lack the penalty's constant, and may be those of a subsample.
-    inflation, (at, run) = mixture.data.inflation, next(iter(runs.items()))
-    shift = run.history[1][1] - inflation * peaks[at].value
-    known = shift if mixture.data.whole else np.nan
-    rows = [(inflation * peak.value + known, False) for peak in peaks]
-    for i, run in runs.items():
-        rows[i] = _row(run)[1:]
-    ending = {id(peak): row for peak, row in zip(peaks, rows, strict=True)}
-    starts = [*map(_row, given)] + [
-        (inflation * brief + shift, *ending.get(id(peak), (np.nan, False)))
-        for brief, peak in rough.starts
-    ]
-    top = [i for i in runs if rows[i][0] >= best.value - close]
-    gaps = [best.value - row[0] for i, row in enumerate(rows) if i not in top]
-    reached = max(sum(peaks[i].hits for i in top), 1)
-    found.course.n_best = sum(final >= best.value - close for _, final, _ in starts)
-    found.course.starts = starts
-    found.course.evidence = {
-        "optima": rough.n_optima - len(top) + 1,
-        "gap": float(min((gap for gap in gaps if gap > 0), default=np.nan)),
-        "moves": rough.n_moves,
-        "failed": rough.n_failed,
-        "reached": reached,
-    }
-    found.notes = _evidence(rough, reached, mixture)
-    finite = [run.end for run in runs.values() if run.end and run.end.converged]
-    if finite and not best.converged:
-        found.finite = problem.highest(finite)
+    finished = _finish_best(search, mixture, exploration.optima, plan)
+    outcome = _highest(search, given + list(finished.values()))
+    if not np.isfinite(outcome.best.value):
+        return None
+    tolerance = SAME_VALUE * problem.maximization.mean_weight
+    _record_evidence(outcome, exploration, mixture, given, finished, tolerance)
+
+    finite = [p.optimum for p in finished.values() if p.optimum and _converged(p)]
+    if finite and not outcome.best.converged:
+        outcome.finite = problem.highest(finite)
+        gap = outcome.best.value - outcome.finite.value
         text = (
-            f"A converged optimum lies {best.value - found.finite.value:.3f} lower; "
+            f"A converged optimum lies {gap:.3f} lower; "
             "fit(start_params=results.finite_params) gives it."
         )
-        found.notes.append(Note(text))
-    return found
+        outcome.notes.append(Note(text))
+    return outcome
 
 
-def _finished(
-    search: MixtureSearch, mixture: RoughMixture, rough: Exploration, plan: Starts
-) -> dict[int, Run]:
-    """Climb exactly from the optima that may be the highest, by their positions."""
-    problem, peaks = search.problem, rough.peaks
-    if mixture.data.whole:
-        queue = [*range(len(peaks))]
-        n = sum(peak.value > peaks[0].value - _MARGIN for peak in peaks)
+def _finish_best(
+    search: MultistartSearch,
+    mixture: SurrogateMixture,
+    optima: list[LocalOptimum],
+    plan: Starts,
+) -> dict[int, SearchPath]:
+    """Do step 5 for the optima that may be the highest; return paths by their rank."""
+    problem = search.problem
+    if mixture.data.has_everyone:
+        queue = list(range(len(optima)))
+        n_contenders = sum(o.value > optima[0].value - _FINISH_GAP for o in optima)
     else:  # All the data may rank the optima otherwise.
-        points = [mixture.params(peak.point) for peak in peaks[: 5 * _FINISHED]]
-        values = [-problem.maximization.objective(params, 0)[0] for params in points]
-        queue, n = np.argsort(values, kind="stable").tolist(), plan.n_starts
+        points = [mixture.params(optimum.point) for optimum in optima[:_N_RERANKED]]
+        losses = [-problem.maximization.objective(params, 0)[0] for params in points]
+        queue = np.argsort(losses, kind="stable").tolist()
+        n_contenders = plan.n_starts
 
-    def finish(i: int) -> Run:
-        return search.resume(
-            *mixture.params(np.array([peaks[i].origin, peaks[i].point]))
-        )
+    def finish(rank: int) -> SearchPath:
+        optimum = optima[rank]
+        start, params = mixture.params(np.array([optimum.start, optimum.point]))
+        return search.resume(start, params)
 
-    first = queue[: min(n, _FINISHED)]
-    ends = jobs.run(finish, first, problem.working.job_count(plan.n_jobs))
-    runs = dict(zip(first, ends, strict=True))
-    if problem.search.explain and not any(_row(run)[2] for run in ends):
+    chosen = queue[: min(n_contenders, _MAX_FINISHED)]
+    paths = jobs.run(finish, chosen, problem.working.job_count(plan.n_jobs))
+    finished = dict(zip(chosen, paths, strict=True))
+    if problem.search.explain and not any(map(_converged, paths)):
         # Look for a finite optimum to offer, among those with moderate coefficients.
-        moderate = (i for i in queue[len(first) :] if np.abs(peaks[i].point).max() < 25)
-        for i, _ in zip(moderate, range(2), strict=False):
-            runs[i] = finish(i)
-            if _row(runs[i])[2]:
+        moderate = (
+            rank
+            for rank in queue[len(chosen) :]
+            if np.abs(optima[rank].point).max() < _MODERATE_SIZE
+        )
+        for rank in itertools.islice(moderate, _FINITE_ATTEMPTS):
+            finished[rank] = finish(rank)
+            if _converged(finished[rank]):
                 break
-    return runs
+    return finished
 
 
-def _evidence(rough: Exploration, reached: int, mixture: RoughMixture) -> list[Note]:
+def _record_evidence(
+    outcome: SearchOutcome,
+    exploration: _Exploration,
+    mixture: SurrogateMixture,
+    given: list[SearchPath],
+    finished: dict[int, SearchPath],
+    tolerance: float,
+) -> None:
+    """Fill in the outcome's table of starts, its counts and its notes."""
+    optima = exploration.optima
+    best_value = outcome.best.value
+    threshold = best_value - tolerance
+
+    # Surrogate values lack the penalty's constant, and may be those of a subsample.
+    # The shift is measured at the first finished optimum, where both are known.
+    inflation = mixture.data.inflation
+    first_rank, first_path = next(iter(finished.items()))
+    _, exact_value = first_path.history[1]
+    shift = exact_value - inflation * optima[first_rank].value
+    final_shift = shift if mixture.data.has_everyone else np.nan
+
+    # The final value of each optimum, and whether it is known to have converged.
+    finals = [(inflation * optimum.value + final_shift, False) for optimum in optima]
+    for rank, path in finished.items():
+        finals[rank] = _start_row(path)[1:]
+    final_by_id = dict(zip(map(id, optima), finals, strict=True))
+    rows = [_start_row(path) for path in given]
+    for brief_value, optimum in exploration.starts:
+        value, converged = final_by_id.get(id(optimum), (np.nan, False))
+        rows.append((inflation * brief_value + shift, value, converged))
+
+    # Several optima of the surrogate may have been finished to the best one.
+    at_best = [rank for rank in finished if finals[rank][0] >= threshold]
+    gaps = [
+        best_value - value
+        for rank, (value, _) in enumerate(finals)
+        if rank not in at_best
+    ]
+    reached = max(sum(optima[rank].hits for rank in at_best), 1)
+    outcome.record.n_best = sum(value >= threshold for _, value, _ in rows)
+    outcome.record.starts = rows
+    outcome.record.evidence = {
+        "optima": exploration.n_optima - len(at_best) + 1,
+        "gap": float(min((gap for gap in gaps if gap > 0), default=np.nan)),
+        "moves": exploration.n_moves,
+        "failed": exploration.n_failed,
+        "reached": reached,
+    }
+    outcome.notes = _evidence_notes(exploration, reached, mixture)
+
+
+def _evidence_notes(
+    exploration: _Exploration, reached: int, mixture: SurrogateMixture
+) -> list[Note]:
+    """Describe the search, and warn if it may well have missed the highest optimum."""
     notes = [Note(_NO_PROOF)]
-    if not mixture.data.whole:
+    if not mixture.data.has_everyone:
         text = (
-            f"The search explored {len(mixture.weight):,} distinct respondents, and "
-            "finished its best optima on all."
+            f"The search explored {len(mixture.data.weight):,} distinct respondents, "
+            "and finished its best optima on all."
         )
         notes.append(Note(text))
-    if not rough.settled:
-        doubt = f"The search was still gaining after {rough.n_moves} moves"
-    elif reached == 1 and rough.n_optima > 1:
-        tries = len(rough.starts) + rough.n_moves
-        doubt = f"Only one of {tries} starts and moves reached the best optimum"
+    if not exploration.settled:
+        reason = f"The search was still gaining after {exploration.n_moves} moves"
+    elif reached == 1 and exploration.n_optima > 1:
+        tries = len(exploration.starts) + exploration.n_moves
+        reason = f"Only one of {tries} starts and moves reached the best optimum"
     else:
         return notes
     text = (
-        f"{doubt}, so a better optimum may exist. Raise n_starts, or use fewer classes."
+        f"{reason}, so a better optimum may exist. Raise n_starts, or use fewer "
+        "classes."
     )
     return [*notes, Note(text, InferenceWarning)]

@@ -37,31 +37,28 @@ def _read_excluded(
     """Return the alternatives that each class, by its number, never considers."""
     numbers: dict[int | str, int] = {s: s for s in range(1, n_classes + 1)}
     numbers |= {f"class{s}": s for s in range(1, n_classes + 1)}
-    if not isinstance(excluded or {}, Mapping) or not set(excluded or {}) <= set(
-        numbers
-    ):
+    given = excluded or {}
+    if not isinstance(given, Mapping) or not set(given) <= set(numbers):
         raise ValueError(
             f"excluded must map classes from 1 to {n_classes} to alternatives, as in "
             "{1: ['car']}."
         )
-    found: dict[int, list[Hashable]] = {
-        numbers[key]: [labels]
-        if isinstance(labels, str) or not isinstance(labels, Iterable)
-        else list(labels)
-        for key, labels in (excluded or {}).items()
-    }
-    if len(found) == n_classes and set.intersection(*map(set, found.values())):
+    by_class: dict[int, list[Hashable]] = {}
+    for key, labels in given.items():
+        is_single = isinstance(labels, str) or not isinstance(labels, Iterable)
+        by_class[numbers[key]] = [labels] if is_single else list(labels)
+    if len(by_class) == n_classes and set.intersection(*map(set, by_class.values())):
         raise ValueError(
             "Every class excludes one alternative. Remove its rows instead."
         )
-    return found
+    return by_class
 
 
 class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
     """A mixture of conditional logits, whose classes differ in their coefficients.
 
-    Respondent q is in class s with probability π_qs, a logit of q's traits with the
-    last class as base, and makes every choice with that class's coefficients. The
+    Respondent q is in class s with probability π_qs, a logit of q's covariates with
+    the last class as base, and makes every choice with that class's coefficients. The
     log-likelihood is Σ_q w_q log Σ_s π_qs L_qs. Without ``panel``, each set is a
     respondent.
 
@@ -75,13 +72,13 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
         The decision rule of all classes or, as in ``["utility", "regret"]``, of each.
         A list sets `n_classes`. A regret class has the signs of `RRMLogit`.
     membership : str or array_like, optional
-        The traits: a formula such as ``"income + age"`` or, with arrays, a row for
+        The covariates: a formula such as ``"income + age"`` or, with arrays, a row for
         each row of `exog`. An intercept is added. The default is the intercept alone.
     shared : list of str, optional
         Terms, columns or shapes whose parameter is the same in all classes.
     excluded : dict, optional
         Alternatives that a class never considers, as in ``{1: ["car"]}``. Their own
-        coefficients in that class are held at zero.
+        coefficients in that class are fixed at zero.
     penalty : {None, "firth"}
         ``"firth"`` adds Jeffreys' prior of each class's logit and of the membership
         logit, which keeps all coefficients finite.
@@ -109,6 +106,7 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
         penalty: str | None = None,
         excluded: Mapping[int | str, Iterable[Hashable]] | None = None,
     ) -> Estimator:
+        """Check and store the options, and build the classes' estimator."""
         check_option("penalty", penalty, (None, "firth"))
         if not setting.design.covariate_names:
             raise ValueError("membership has no terms. Leave it out for shares alone.")
@@ -125,18 +123,19 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
                     "Give one rule for all classes, or leave n_classes out."
                 )
             self._options["rules"] = forms = [saved_form(rule) for rule in rules]
-        self.n_classes, self.penalty = len(forms), penalty
-        self._options["shared"] = names = as_list(shared)
-        # Classes with equal rules share one object, and are evaluated together.
-        self._options["excluded"] = blind = _read_excluded(excluded, len(forms))
-        keys = [(form, blind.get(s)) for s, form in enumerate(forms, 1)]
+        self.n_classes = len(forms)
+        self.penalty = penalty
+        self._options["shared"] = shared_names = as_list(shared)
+        self._options["excluded"] = exclusions = _read_excluded(excluded, len(forms))
+
         bound = [bound_rule(form, setting) for form in forms]
-        bound = [
-            Excluding(r, key[1]) if key[1] else r
-            for r, key in zip(bound, keys, strict=True)
-        ]
-        scales = setting.design.scale_parameters
-        classes = Classes([bound[keys.index(key)] for key in keys], names + scales)
+        for s, labels in sorted(exclusions.items()):
+            if labels:
+                bound[s - 1] = Excluding(bound[s - 1], labels)
+        # Classes with equal rules share one object, and are evaluated together.
+        keys = [(form, exclusions.get(s)) for s, form in enumerate(forms, 1)]
+        class_rules = [bound[keys.index(key)] for key in keys]
+        classes = Classes(class_rules, shared_names + setting.design.scale_parameters)
         return ClassLikelihood(classes, bool(penalty))
 
     @takes(LatentOptions)
@@ -158,14 +157,14 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
             restricted parameter belongs to a class, the classes keep their order.
         n_jobs : int, optional
             Threads for the search and for large data, as in `ConditionalLogit.fit`,
-            and exact climbs to run at once. Results do not depend on it.
+            and exact searches to run at once. Results do not depend on it.
         n_starts : int, optional
             The number of random starts; 40 by default. The number of moves is in
             proportion to it, so it sets the effort of the whole search.
         explore : bool, default True
             Whether to go on from the best fits by replacing, splitting, merging and
             rescaling classes; `method` then finishes the best optima. With False,
-            `method` climbs from plain starts about the pooled logit: all briefly,
+            `method` maximises from plain starts about the pooled logit: all briefly,
             and 30% (at least six) to the end.
         seed : int, Generator or None, default 0
         progress : bool, optional
@@ -176,10 +175,13 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
         results
             See `LatentClassMNLResults`.
         """
-        search, n_starts = options.search(("hybrid", "em")), options.n_starts
+        search = options.search(("hybrid", "em"))
+        n_starts = options.n_starts
         started = options.start_params is not None
-        if n_starts is None:
-            n_starts = 0 if started else N_STARTS if self.n_classes > 1 else 1
+        if n_starts is None and started:
+            n_starts = 0
+        elif n_starts is None:
+            n_starts = N_STARTS if self.n_classes > 1 else 1
         check_option("explore", options.explore, (True, False))
         check_count(n_starts, "n_starts", int(not started))
         plan = Starts(

@@ -1,4 +1,28 @@
-"""A Firth-type penalty for a mixture: Jeffreys' prior of each of its logits."""
+"""A Firth-type penalty for a mixture: Jeffreys' prior of each of its logits.
+
+    P = u [Σ_s ½ log det(M(β_s) / u) + ½ log det(G(γ) / u)]
+
+M(β_s) is the logit information of the entire sample at class s's coefficients, without
+posterior weights. G is that of the membership logit, over the first S - 1 classes, and
+u is the mean weight, so that the unit of the weights does not matter. Each term falls
+without limit as its coefficients grow, which keeps them finite.
+
+Every term is Firth's penalty of a logit, whose gradient and Hessian are derived in
+`_firth.estimator`. Membership is a logit in which respondent q chooses among S rows:
+x_qs has z_q in the place of γ_s and zeros elsewhere, and x_qS is zero. Its mean row is
+m_q = Σ_s π_qs x_qs, and the block of G for classes s and t is
+
+    G_st = Σ_q w_q (δ_st π_qs - π_qs π_qt) z_q z_q'.                                (1)
+
+The surrogate needs the gradient at many points at once, without building those rows. By
+Firth's gradient, with leverages d_qs = (x_qs - m_q)' G⁻¹ (x_qs - m_q),
+
+    ∂(½ log det G)/∂γ_s = ½ Σ_q w_q π_qs (d_qs - Σ_t π_qt d_qt) z_q.                (2)
+
+The part m_q'G⁻¹m_q of d_qs is the same for all s, and cancels.
+
+Arrays have B points, S classes, Z covariates and N respondents, in that order.
+"""
 
 from dataclasses import replace
 
@@ -23,83 +47,97 @@ def _membership_block(batch: PanelBatch, n_others: int) -> Block:
 def mixture_penalty(
     sample: Sample, classes: Classes, params: Floats, order: int
 ) -> list[Floats]:
-    """Return the penalty and its first `order` derivatives.
-
-    It is ½ log det of the whole sample's logit information at each class's
-    coefficients, plus that of the membership logit. Each falls without limit as its
-    coefficients grow.
-    """
-    n = len(params)
+    """Return P and its first `order` derivatives by the parameters."""
+    # The data of each logit, and the positions of its parameters.
     logits = [(sample, positions) for positions in classes.positions]
-    if others := len(classes.rules) - 1:
+    n_others = len(classes.rules) - 1
+    if n_others:
 
-        def of_classes(part: Sample) -> Sample:
-            return replace(
-                part, blocks=[_membership_block(c, others) for c in part.batches]
-            )
+        def as_class_choices(part: Sample) -> Sample:
+            blocks = [_membership_block(batch, n_others) for batch in part.batches]
+            return replace(part, blocks=blocks)
 
-        membership = sample.transformed(of_classes, keep=False)
+        membership = sample.transformed(as_class_choices, keep=False)
         logits.append((membership, classes.membership.ravel()))
-    out: list[Floats] = [np.zeros([n] * i) for i in range(order + 1)]
-    for data, at in logits:
-        information = -logit_objective(data, params[at], 2)[2]
-        parts = jeffreys_penalty(data, params[at], information, order)
-        out[0] += parts[0] - len(at) * np.log(sample.mean_weight) / 2
-        for i in range(1, order + 1):
-            out[i][np.ix_(*[at] * i)] += parts[i]
-    return [part * sample.mean_weight for part in out]
+
+    totals: list[Floats] = [np.zeros([len(params)] * i) for i in range(order + 1)]
+    for data, positions in logits:
+        information = -logit_objective(data, params[positions], 2)[2]
+        term = jeffreys_penalty(data, params[positions], information, order)
+        # For K coefficients, log det(M / u) = log det M - K log u.
+        totals[0] += term[0] - len(positions) * np.log(sample.mean_weight) / 2
+        if order >= 1:
+            totals[1][positions] += term[1]
+        if order == 2:
+            totals[2][np.ix_(positions, positions)] += term[2]
+    return [total * sample.mean_weight for total in totals]
 
 
-def membership_information(prior: Floats, traits: Floats, weight: Floats) -> Floats:
-    """Return the information (B, S, Z, S, Z) of B logits with priors (B, S, N)."""
-    (b, s, n), z = prior.shape, len(traits)
-    spread = (prior[:, :, None] * traits).reshape(b, s * z, n)
-    weighted = spread * weight
-    out = -(weighted @ spread.swapaxes(1, 2)).reshape(b, s, z, s, z)
-    own = (weighted @ traits.T).reshape(b, s, z, z)
-    out[:, range(s), :, range(s)] += own.swapaxes(0, 1)
-    return out
+def membership_information(prior: Floats, covariates: Floats, weight: Floats) -> Floats:
+    """Return (1) for all S classes, (B, S, Z, S, Z), from priors (B, S, N)."""
+    b, s, n = prior.shape
+    z = len(covariates)
+    mean_row = (prior[:, :, None] * covariates).reshape(b, s * z, n)
+    weighted = mean_row * weight
+    information = -(weighted @ mean_row.swapaxes(1, 2)).reshape(b, s, z, s, z)
+    diagonal_blocks = (weighted @ covariates.T).reshape(b, s, z, z)
+    information[:, range(s), :, range(s)] += diagonal_blocks.swapaxes(0, 1)
+    return information
 
 
-def _half_log_det(information: Floats) -> tuple[Floats, Floats]:
-    """Return it and the inverse, for a stack of matrices that may be singular."""
+def _half_log_det_and_inverse(information: Floats) -> tuple[Floats, Floats]:
+    """Return both for a stack of matrices; a singular one gives -inf and I."""
     k = information.shape[-1]
-    floor = 1e-12 * np.einsum("mii->mi", information) + 1e-100
-    information = information + floor[:, None] * np.eye(k)
-    sign, value = np.linalg.slogdet(information)
+    ridge = 1e-12 * np.einsum("mii->mi", information) + 1e-100
+    information = information + ridge[:, None] * np.eye(k)
+    sign, log_det = np.linalg.slogdet(information)
     information[~(sign > 0)] = np.eye(k)
-    return np.where(sign > 0, value / 2, -np.inf), np.linalg.inv(information)
+    return np.where(sign > 0, log_det / 2, -np.inf), np.linalg.inv(information)
 
 
-def rough_penalty(
-    found: list[list[SurrogateEvaluation]],
+def _membership_penalty(
+    prior: Floats, covariates: Floats, weight: Floats
+) -> tuple[Floats, Floats]:
+    """Return ½ log det G (B,) and its gradient (2), of shape (B, S, Z)."""
+    b, s, n = prior.shape
+    z = len(covariates)
+    information = membership_information(prior, covariates, weight)[:, :-1, :, :-1]
+    value, inverse = _half_log_det_and_inverse(information.reshape(b, (s - 1) * z, -1))
+    mean_row = (prior[:, :-1, None] * covariates).reshape(b, -1, n)
+    solved_mean = (inverse @ mean_row).reshape(b, s - 1, z, n)  # G⁻¹m
+    diagonal_blocks = np.einsum("bsysz->bsyz", inverse.reshape(information.shape))
+    # x'G⁻¹x - 2 x'G⁻¹m, which is zero for the last class.
+    leverage = np.zeros(prior.shape)
+    products = (diagonal_blocks @ covariates - 2 * solved_mean) * covariates
+    leverage[:, :-1] = products.sum(axis=2)
+    leverage -= (leverage * prior).sum(axis=1, keepdims=True)
+    return value, (leverage * prior * weight) @ covariates.T / 2
+
+
+def surrogate_penalty(
+    evaluations: list[list[SurrogateEvaluation]],
     classes: Classes,
     set_weights: list[Floats],
     prior: Floats,
-    traits: Floats,
+    covariates: Floats,
     weight: Floats,
 ) -> tuple[Floats, Floats]:
-    """Return `mixture_penalty` at B points, but for a constant, and its gradient.
+    """Return P / u (B,), but for a constant, and its gradient (B, S, width + Z).
 
-    `found` holds each rule's evaluation of each block.
+    `evaluations` holds each rule's evaluation of each block, and `set_weights` the
+    weights of each block's sets.
     """
-    (b, s, n), z, k = prior.shape, len(traits), classes.width
-    value, score = np.zeros(b), np.zeros((b, s, k + z))
-    for (_, at), evaluations in zip(classes.groups, found, strict=True):
-        pairs = list(zip(evaluations, set_weights, strict=True))
-        own, inverse = _half_log_det(np.sum([e.information(w) for e, w in pairs], 0))
-        value += own.reshape(b, -1).sum(axis=1)
-        slope = np.sum([e.jeffreys_score(w, inverse) for e, w in pairs], axis=0)
-        score[:, at, :k] = slope.reshape(b, -1, k)
-    information = membership_information(prior, traits, weight)[:, :-1, :, :-1]
-    own, inverse = _half_log_det(information.reshape(b, (s - 1) * z, -1))
-    inverse = inverse.reshape(information.shape)
-    spread = (prior[:, :-1, None] * traits).reshape(b, -1, n)
-    pull = (inverse.reshape(b, (s - 1) * z, -1) @ spread).reshape(b, s - 1, z, n)
-    far = np.zeros(prior.shape)
-    far[:, :-1] = (
-        (np.einsum("bsysz->bsyz", inverse) @ traits - 2 * pull) * traits
-    ).sum(2)
-    far -= (far * prior).sum(axis=1, keepdims=True)
-    score[:, :, k:] = (far * prior * weight) @ traits.T / 2
-    return value + own, score
+    b, s, _ = prior.shape
+    width = classes.width
+    value = np.zeros(b)
+    gradient = np.zeros((b, s, width + len(covariates)))
+    for (_, members), by_block in zip(classes.groups, evaluations, strict=True):
+        pairs = list(zip(by_block, set_weights, strict=True))
+        information = np.sum([block.information(w) for block, w in pairs], axis=0)
+        half_log_det, inverse = _half_log_det_and_inverse(information)
+        value += half_log_det.reshape(b, -1).sum(axis=1)
+        by_beta = np.sum([block.jeffreys_score(w, inverse) for block, w in pairs], 0)
+        gradient[:, members, :width] = by_beta.reshape(b, -1, width)
+    membership_value, by_gamma = _membership_penalty(prior, covariates, weight)
+    gradient[:, :, width:] = by_gamma
+    return value + membership_value, gradient

@@ -1,36 +1,91 @@
 """Latent classes: their parameters, their likelihood and its derivatives.
 
-`coefs` has a row per class: its rule's parameters, then its Z membership
-coefficients. Derivatives are taken for all of them, flattened by row.
+Respondent q has covariates z_q and weight w_q. Class s has its rule's parameters β_s
+and membership coefficients γ_s. With L_qs(β_s) the probability of all of q's choices,
+
+    prior           π_qs = exp(γ_s'z_q) / Σ_t exp(γ_t'z_q)
+    log-likelihood  ℓ = Σ_q w_q ℓ_q,    ℓ_q = log Σ_s π_qs L_qs
+    posterior       h_qs = π_qs L_qs / Σ_t π_qt L_qt
+
+Score
+-----
+Let c_qs = log π_qs + log L_qs, the log-likelihood if q were known to be in class s, and
+let g_qs and H_qs be the gradient and Hessian of log L_qs by β_s. Since
+ℓ_q = log Σ_s exp(c_qs), its gradient is Σ_s h_qs ∇c_qs. With
+∂ log π_qs / ∂γ_t = (δ_st - π_qt) z_q, that is
+
+    ∂ℓ_q/∂β_s = h_qs g_qs,    ∂ℓ_q/∂γ_s = (h_qs - π_qs) z_q.                        (1)
+
+Hessian
+-------
+Differentiate again, with ∇h_qs = h_qs (∇c_qs - ∇ℓ_q):
+
+    ∇²ℓ_q = Σ_s h_qs ∇²c_qs + (Σ_s h_qs ∇c_qs ∇c_qs' - ∇ℓ_q ∇ℓ_q').
+
+The first term is the *complete-data Hessian*, which EM's M-step uses. Its blocks are
+
+    (β_s, β_s):  h_qs H_qs,    (γ_s, γ_t):  (π_qs π_qt - δ_st π_qs) z_q z_q',       (2)
+
+and zero elsewhere. The second term is the posterior covariance of ∇c_qs (Louis,
+"Finding the observed information matrix when using the EM algorithm"). The part
+-π_qt z_q of ∇c_qs is the same for every s, so it drops out of a covariance. What is
+left is u_qs = (g_qs, z_q) in the place of class s, and zero in the others. The block
+of the covariance for classes s and t is therefore
+
+    δ_st h_qs u_qs u_qs' - (h_qs u_qs)(h_qt u_qt)'.                                 (3)
+
+Arrays
+------
+There are S classes, N respondents, K columns and Z covariates. `coefs` (S, width + Z)
+has a row (β_s, γ_s) for each class, with β_s padded to the widest rule. Derivatives are
+taken by all its cells, flattened by row. The model has fewer parameters, since γ_S = 0
+and classes may share some: ``coefs.ravel() = A @ params``, with A the 0/1 matrix
+`Classes.selection`. By the parameters, the score is then A'g and the Hessian A'HA.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from .._data.blocks import PanelBatch
+from .._data.blocks import PanelBatch, PanelIndex
 from .._data.size_limits import check_width
 from .._estimation.population import IndividualPosterior, Population, Role
 from .._numerics.linalg import cross
 from .._rules.base import Rule
+from .._rules.evaluation import Evaluation
 from .._typing import Floats, Ints, Mask
 from .._utils.messages import listing
 from ..exceptions import IdentificationError
 
+# A floor that keeps posteriors, and products of two of them, from underflowing.
+_MIN_LOG_POSTERIOR = -300.0
+
 
 def _log_softmax(values: Floats) -> tuple[Floats, Floats]:
-    top = values.max(axis=0)
-    total = top + np.log(np.exp(values - top).sum(axis=0))
-    return values - total, total
+    """Return the log shares (S, N) of exp(values), and the log (N,) of their sum."""
+    largest = values.max(axis=0)
+    log_total = largest + np.log(np.exp(values - largest).sum(axis=0))
+    return values - log_total, log_total
 
 
-def log_priors(coefs: Floats, traits: Floats) -> Floats:
-    """Return the log probability (S, N) of each class before any choice."""
-    return _log_softmax(coefs[:, coefs.shape[1] - len(traits) :] @ traits)[0]
+def _log_priors(coefs: Floats, covariates: Floats) -> Floats:
+    """Return log π (S, N) for covariates (Z, N)."""
+    membership = coefs[:, coefs.shape[1] - len(covariates) :]
+    return _log_softmax(membership @ covariates)[0]
 
 
-class State:
-    """Every class evaluated on a cohort, with derivatives as far as `order`.
+class _BlockEvaluation(NamedTuple):
+    """The classes `members`, whose rule has `n_params`, evaluated on one block."""
+
+    members: Ints
+    n_params: int
+    panel: PanelIndex
+    evaluation: Evaluation
+
+
+class MixtureEvaluation:
+    """Every class evaluated on a batch, with derivatives as far as `order`.
 
     Attributes
     ----------
@@ -45,80 +100,103 @@ class State:
         batch: PanelBatch,
         order: int,
     ) -> None:
-        self._batch, self._shape, self._found = batch, coefs.shape, []
+        self._batch = batch
+        self._shape = coefs.shape
         self._width = coefs.shape[1] - len(batch.covariates)
-        joint = log_priors(coefs, batch.covariates)
-        self.prior = np.exp(joint)
+        self._blocks: list[_BlockEvaluation] = []
+        log_joint = _log_priors(coefs, batch.covariates)
+        self.prior = np.exp(log_joint)
+        # Add log L to log π, for all the classes of one rule at a time.
         for rule, members in groups:
-            own, sums = coefs[members, : len(rule.names)].T[..., None], joint[members]
-            for run in batch.indexed_blocks():
-                found = rule.evaluate(own, run.block, order)
-                run.add(sums, found.loglike)
+            betas = coefs[members, : len(rule.names)].T[..., None]
+            sums = log_joint[members]
+            for panel in batch.indexed_blocks():
+                evaluation = rule.evaluate(betas, panel.block, order)
+                panel.add(sums, evaluation.loglike)
                 if order:
-                    self._found.append((members, len(own), run, found))
-            joint[members] = sums
-        posterior, self.loglike = _log_softmax(joint)
-        self.posterior = np.exp(np.maximum(posterior, -300.0))
+                    kept = _BlockEvaluation(members, len(betas), panel, evaluation)
+                    self._blocks.append(kept)
+            log_joint[members] = sums
+        log_posterior, self.loglike = _log_softmax(log_joint)
+        self.posterior = np.exp(np.maximum(log_posterior, _MIN_LOG_POSTERIOR))
 
     def _class_scores(self) -> Floats:
-        """Stack each class's score on the traits, (S, width + Z, N)."""
-        out = np.zeros((*self._shape, len(self.loglike)))
-        for members, size, run, found in self._found:
-            sums = out[members, :size]
-            run.add(sums, found.scores.swapaxes(0, 1))
-            out[members, :size] = sums
-        out[:, self._width :] = self._batch.covariates
-        return out
+        """Return u_qs = (g_qs, z_q), of shape (S, width + Z, N)."""
+        scores = np.zeros((*self._shape, len(self.loglike)))
+        for members, n_params, panel, evaluation in self._blocks:
+            sums = scores[members, :n_params]
+            panel.add(sums, evaluation.scores.swapaxes(0, 1))
+            scores[members, :n_params] = sums
+        scores[:, self._width :] = self._batch.covariates
+        return scores
 
     def scores(self) -> Floats:
-        """Return each respondent's score, (S (width + Z), N)."""
-        out = self._class_scores() * self.posterior[:, None]
-        out[:, self._width :] -= self.prior[:, None] * self._batch.covariates
-        return out.reshape(-1, out.shape[2])
+        """Return each respondent's score (1), of shape (S (width + Z), N)."""
+        scores = self._class_scores() * self.posterior[:, None]
+        scores[:, self._width :] -= self.prior[:, None] * self._batch.covariates
+        return scores.reshape(-1, scores.shape[2])
 
-    def _maximization(self, order: int) -> list[Floats]:
-        """Return the derivatives of EM's problem, which holds the posteriors."""
-        batch, k, (s, whole) = self._batch, self._width, self._shape
-        traits, mass = batch.covariates, self.posterior * batch.weight
-        score, hessian = np.zeros((s, whole)), np.zeros((s, whole, s, whole))
-        for members, size, run, found in self._found:
-            share, freq = run.expand(mass[members]), run.block.weight
-            totals = found.totals(share if freq is None else share * freq, order)
-            score[members, :size] += totals[0]
+    def _complete_data_derivatives(self, order: int) -> list[Floats]:
+        """Return the weighted sums of (1) and, for order 2, of (2)."""
+        covariates = self._batch.covariates
+        weight = self._batch.weight
+        width = self._width
+        n_classes = self._shape[0]
+        score = np.zeros(self._shape)
+        hessian = np.zeros((*self._shape, *self._shape))
+
+        # By β_s: those of the class's rule, with weight w_q h_qs on each of q's sets.
+        class_weight = self.posterior * weight
+        for members, n_params, panel, evaluation in self._blocks:
+            set_weight = panel.expand(class_weight[members])
+            if panel.block.weight is not None:
+                set_weight = set_weight * panel.block.weight
+            totals = evaluation.totals(set_weight, order)
+            score[members, :n_params] += totals[0]
             if order == 2:
-                hessian[members, :size, members, :size] += totals[1]
-        score[:, k:] = (mass - self.prior * batch.weight) @ traits.T
+                hessian[members, :n_params, members, :n_params] += totals[1]
+
+        # By γ_s: those of a logit whose responses are the posteriors.
+        score[:, width:] = (class_weight - self.prior * weight) @ covariates.T
         if order == 1:
             return [score.ravel()]
-        z, spread = len(traits), self.prior[:, None] * traits
-        weighted = spread * batch.weight
-        outer = weighted.reshape(s * z, -1) @ spread.reshape(s * z, -1).T
-        hessian[:, k:, :, k:] = outer.reshape(s, z, s, z)
-        hessian[range(s), k:, range(s), k:] -= weighted @ traits.T
+        prior_z = self.prior[:, None] * covariates  # π_qs z_q, (S, Z, N)
+        weighted = prior_z * weight
+        size = n_classes * len(covariates)
+        outer = weighted.reshape(size, -1) @ prior_z.reshape(size, -1).T
+        hessian[:, width:, :, width:] = outer.reshape(prior_z.shape[:2] * 2)
+        diagonal = range(n_classes)
+        hessian[diagonal, width:, diagonal, width:] -= weighted @ covariates.T
         return [score.ravel(), hessian.reshape(score.size, -1)]
 
-    def derivatives(self, order: int, complete: bool = False) -> list[Floats]:
-        """Return the log-likelihood and its first `order` derivatives.
+    def _add_score_covariance(self, hessian: Floats) -> None:
+        """Add the weighted sum of (3) to a Hessian, in place."""
+        scores = self._class_scores()
+        expected = scores * self.posterior[:, None]  # h_qs u_qs
+        weighted = expected * self._batch.weight
+        size = len(hessian)
+        hessian -= cross(weighted.reshape(size, -1), expected.reshape(size, -1))
+        by_class = hessian.reshape(*self._shape, *self._shape)  # A view.
+        diagonal = range(self._shape[0])
+        by_class[diagonal, :, diagonal] += weighted @ scores.transpose(0, 2, 1)
 
-        With `complete`, the Hessian is that of the M-step.
+    def derivatives(self, order: int, complete: bool = False) -> list[Floats]:
+        """Return the batch's log-likelihood and its first `order` derivatives.
+
+        With `complete`, the Hessian is the complete-data one, without (3).
         """
-        weight, (s, whole) = self._batch.weight, self._shape
-        out = [self.loglike @ weight, *(self._maximization(order) if order else [])]
+        result = [self.loglike @ self._batch.weight]
+        if order:
+            result += self._complete_data_derivatives(order)
         if order == 2 and not complete:
-            # Add the posterior covariance of the complete-data score (Louis).
-            scores = self._class_scores()
-            mixed = scores * self.posterior[:, None]
-            weighted = mixed * weight
-            out[2] -= cross(
-                weighted.reshape(s * whole, -1), mixed.reshape(s * whole, -1)
-            )
-            within = out[2].reshape(s, whole, s, whole)
-            within[range(s), :, range(s)] += weighted @ scores.transpose(0, 2, 1)
-        return out
+            self._add_score_covariance(result[2])
+        return result
 
 
 class Classes(Population):
-    """Parameters go class by class, then the shared ones, then membership.
+    """A population of S classes, and the map between its parameters and `coefs`.
+
+    Parameters go class by class, then the shared ones, then membership.
 
     Attributes
     ----------
@@ -127,8 +205,8 @@ class Classes(Population):
     index : ndarray of int, shape (S, width + Z)
         The parameter behind each coefficient. It is -1, which stands for zero, where a
         rule has fewer and for the last class's membership.
-    spread : ndarray, shape (S (width + Z), parameters)
-        The same as a matrix.
+    selection : ndarray, shape (S (width + Z), parameters)
+        The same as a matrix of zeros and ones.
     shared : ndarray of bool, shape (K,)
         The columns whose coefficient is common to all classes.
     groups : list
@@ -137,43 +215,46 @@ class Classes(Population):
 
     def __init__(self, rules: Sequence[Rule], shared: Sequence[str]) -> None:
         super().__init__(rules)
-        traits = self.setting.design.covariate_names
-        self.classes = [f"class{s + 1}" for s in range(len(rules))]
+        n_classes = len(rules)
+        self.classes = [f"class{s + 1}" for s in range(n_classes)]
         self.width = max(len(rule.names) for rule in rules)
-        check_width(len(rules) * (self.width + len(traits)), f"{len(rules)} classes")
+        row_length = self.width + len(self.setting.design.covariate_names)
+        check_width(n_classes * row_length, f"{n_classes} classes")
         distinct = {id(rule): rule for rule in rules}.values()
-        self.groups = [(r, np.flatnonzero([r is o for o in rules])) for r in distinct]
-        common = self._read_shared(shared)
-        self.shared = np.isin(self.setting.columns, common)
-        self.index = np.full((len(rules), self.width + len(traits)), -1)
-        cells: dict[str, list[tuple[int, int]]] = {}
-        for s, rule in enumerate(rules):
-            own = (j for j, name in enumerate(rule.names) if name not in common)
-            cells |= {f"class{s + 1}:{rule.names[j]}": [(s, j)] for j in own}
-        for name in common:
-            having = ((s, r) for s, r in enumerate(rules) if name in r.names)
-            cells[name] = [(s, rule.names.index(name)) for s, rule in having]
-        for s in range(len(rules) - 1):
-            for j, name in enumerate(traits, self.width):
-                cells[f"membership{s + 1}:{name}"] = [(s, j)]
-        for position, where in enumerate(cells.values()):
-            self.index[tuple(np.transpose(where))] = position
+        self.groups = [
+            (rule, np.flatnonzero([rule is other for other in rules]))
+            for rule in distinct
+        ]
+        shared_names = self._read_shared(shared)
+        self.shared = np.isin(self.setting.columns, shared_names)
+
+        cells = self._parameter_cells(shared_names)
         self.names = list(cells)
-        self.spread = (self.index.reshape(-1, 1) == np.arange(len(cells))) * 1.0
-        lower, upper = np.full((2, len(cells)), [[-np.inf], [np.inf]])
-        for rule, at in zip(rules, self.positions, strict=True):
-            lower[at] = np.maximum(lower[at], rule.bounds[0])
-            upper[at] = np.minimum(upper[at], rule.bounds[1])
+        self.index = np.full((n_classes, row_length), -1)
+        for position, filled in enumerate(cells.values()):
+            self.index[tuple(np.transpose(filled))] = position
+        self.selection = (self.index.reshape(-1, 1) == np.arange(len(cells))) * 1.0
+
+        # A shared parameter obeys the bounds of every rule that has it.
+        lower = np.full(len(cells), -np.inf)
+        upper = np.full(len(cells), np.inf)
+        for rule, positions in zip(rules, self.positions, strict=True):
+            lower[positions] = np.maximum(lower[positions], rule.bounds[0])
+            upper[positions] = np.minimum(upper[positions], rule.bounds[1])
         self.bounds = lower, upper
 
     def _read_shared(self, given: Sequence[str]) -> list[str]:
-        columns, design = self.setting.columns, self.setting.design
-        shapes = dict.fromkeys(n for rule in self.rules for n in rule.names[self.k :])
-        marked = sorted(
-            {at for n in given if n not in shapes for at in design.find(n, "shared")}
+        """Return the names of the shared columns, then those of the shared shapes."""
+        columns = self.setting.columns
+        shapes = dict.fromkeys(
+            name for rule in self.rules for name in rule.names[self.k :]
         )
+        terms = [name for name in given if name not in shapes]
+        design = self.setting.design
+        marked = sorted({j for term in terms for j in design.find(term, "shared")})
         signs = np.array([rule.utility_signs()[marked] for rule in self.rules])
-        if (opposed := np.ptp(signs, axis=0) == 2).any():
+        opposed = np.ptp(signs, axis=0) == 2
+        if opposed.any():
             raise ValueError(
                 f"{listing(np.array(columns)[marked][opposed])} adds to utility in one "
                 "class and to regret in another, so it cannot be shared."
@@ -183,7 +264,25 @@ class Classes(Population):
                 "Every coefficient is shared, so the classes cannot differ. Share "
                 "fewer."
             )
-        return [columns[at] for at in marked] + [n for n in shapes if n in given]
+        return [columns[j] for j in marked] + [name for name in shapes if name in given]
+
+    def _parameter_cells(self, shared: list[str]) -> dict[str, list[tuple[int, int]]]:
+        """Map each parameter's name, in order, to the cells of `coefs` that it sets."""
+        cells = {}
+        for s, rule in enumerate(self.rules):
+            for j, name in enumerate(rule.names):
+                if name not in shared:
+                    cells[f"class{s + 1}:{name}"] = [(s, j)]
+        for name in shared:
+            cells[name] = [
+                (s, rule.names.index(name))
+                for s, rule in enumerate(self.rules)
+                if name in rule.names
+            ]
+        for s in range(len(self.rules) - 1):
+            for j, name in enumerate(self.setting.design.covariate_names, self.width):
+                cells[f"membership{s + 1}:{name}"] = [(s, j)]
+        return cells
 
     @property
     def positions(self) -> list[Ints]:
@@ -192,8 +291,13 @@ class Classes(Population):
 
     @property
     def membership(self) -> Ints:
-        """The membership parameters (S - 1, Z)."""
+        """The positions (S - 1, Z) of the membership parameters."""
         return self.index[:-1, self.width :]
+
+    @property
+    def predictions(self) -> list[str]:
+        """The values of ``predict(which=...)``."""
+        return ["prob", "by_class"]
 
     def roles(self) -> dict[Role, int]:
         """Add the roles of the membership parameters."""
@@ -203,58 +307,52 @@ class Classes(Population):
             roles |= {(c, "membership", name): position for name, position in pairs}
         return roles
 
-    @property
-    def predictions(self) -> list[str]:
-        """The values of ``predict(which=...)``."""
-        return ["prob", "by_class"]
-
     def term_positions(self) -> dict[str, list[int]]:
         """Map each term to its parameters in all classes."""
-        design, at = self.setting.design, 0
-        found = {
+        design = self.setting.design
+        positions = {
             name: np.unique(self.index[:, columns]).tolist()
             for name, columns in design.positions().items()
         }
+        begin = 0
         for term in design.trait_terms:
-            cells = self.membership[:, at : (at := at + len(term.columns))]
-            found[f"membership:{term.name}"] = cells.ravel().tolist()
-        return found
+            stop = begin + len(term.columns)
+            cells = self.membership[:, begin:stop]
+            positions[f"membership:{term.name}"] = cells.ravel().tolist()
+            begin = stop
+        return positions
 
     def notes(self) -> list[str]:
         """Say which classes follow which rule, unless all are plain logits."""
         if all(rule.is_logit for rule in self.rules):
             return []
-        return [
-            " ".join(
-                [
-                    f"Class {', '.join(map(str, members + 1))}: {rule.title}.",
-                    *rule.notes(),
-                ]
-            )
-            for rule, members in self.groups
-        ]
+        notes = []
+        for rule, members in self.groups:
+            numbers = ", ".join(map(str, members + 1))
+            notes.append(" ".join([f"Class {numbers}: {rule.title}.", *rule.notes()]))
+        return notes
 
     def coefs(self, params: Floats) -> Floats:
-        """Return a row for each class: its rule's parameters, then its membership's."""
+        """Return a row (β_s, γ_s) for each class, (S, width + Z)."""
         return np.append(params, 0.0)[self.index]
 
     def params(self, coefs: Floats) -> Floats:
         """Undo `coefs`: make the last class the base, and average shared ones."""
         coefs = coefs.copy()
         coefs[:, self.width :] -= coefs[-1, self.width :]
-        return coefs.ravel() @ self.spread / self.spread.sum(axis=0)
+        return coefs.ravel() @ self.selection / self.selection.sum(axis=0)
 
     def from_logits(self, betas: Floats, membership: Floats) -> Floats:
-        """Return parameters under which each class acts roughly as a plain logit."""
+        """Return parameters under which the classes resemble logits (S, K)."""
         coefs = np.hstack([np.zeros((len(betas), self.width)), membership])
         for row, rule, beta in zip(coefs, self.rules, betas, strict=True):
             row[: len(rule.names)] = rule.starting_values(beta)
         return self.params(coefs)
 
     def exchangeable(self, movable: Mask) -> bool:
-        """Tell whether classes can change places if only some parameters may move."""
-        own = self.spread.sum(axis=0) == 1
-        return bool(movable[own].all())
+        """Tell whether classes can change places if only `movable` parameters may."""
+        class_specific = self.selection.sum(axis=0) == 1
+        return bool(movable[class_specific].all())
 
     def ordered(self, params: Floats, shares: Floats) -> Floats:
         """Sort the classes of each rule from the largest share down."""
@@ -263,25 +361,27 @@ class Classes(Population):
             order[members] = members[np.argsort(-shares[members], kind="stable")]
         return self.params(self.coefs(params)[order])
 
-    def priors(self, params: Floats, traits: Floats) -> Floats:
-        """Return the probability (S, n) of each class before any choice."""
-        return np.exp(log_priors(self.coefs(params), traits))
+    def priors(self, params: Floats, covariates: Floats) -> Floats:
+        """Return π (S, N), the probability of each class before any choice."""
+        return np.exp(_log_priors(self.coefs(params), covariates))
 
-    def state(self, params: Floats, batch: PanelBatch, order: int = 0) -> State:
-        """Evaluate every class on a cohort."""
-        return State(self.groups, self.coefs(params), batch, order)
+    def evaluate(
+        self, params: Floats, batch: PanelBatch, order: int = 0
+    ) -> MixtureEvaluation:
+        """Evaluate every class on a batch."""
+        return MixtureEvaluation(self.groups, self.coefs(params), batch, order)
 
     def draw(
-        self, params: Floats, traits: Floats, rng: np.random.Generator
+        self, params: Floats, covariates: Floats, rng: np.random.Generator
     ) -> tuple[Ints, list[tuple[Rule, Floats]]]:
-        """Draw each respondent's class."""
-        edges = self.priors(params, traits).cumsum(axis=0)[:-1]
-        drawn = (edges < rng.random(traits.shape[1])).sum(axis=0)
+        """Draw each respondent's class; return it, and each class's rule and values."""
+        cumulative = self.priors(params, covariates).cumsum(axis=0)[:-1]
+        drawn = (cumulative < rng.random(covariates.shape[1])).sum(axis=0)
         return drawn, [*self.class_params(params)]
 
     def individual_posterior(
         self, params: Floats, batch: PanelBatch, n_draws: int
     ) -> IndividualPosterior:
-        """Return the posterior of the classes."""
+        """Return the posteriors h (S, N), with the classes' coefficients (K, S, 1)."""
         tastes = self.coefs(params)[:, : self.k].T[:, :, None]
-        return IndividualPosterior(self.state(params, batch).posterior, tastes)
+        return IndividualPosterior(self.evaluate(params, batch).posterior, tastes)

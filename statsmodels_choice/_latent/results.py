@@ -28,8 +28,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_NEGLIGIBLE = 1e-100
+"""A posterior below this means that the class excludes what the respondent chose."""
 
-def plot_history(history: pd.DataFrame, ax: "Axes | None") -> "Figure":
+
+def _plot_history(history: pd.DataFrame, ax: "Axes | None") -> "Figure":
     """Draw the objective by iteration, a colour per stage."""
     figure, ax = panel(ax, (5.2, 3.4))
     ax.plot(history["objective"], color="0.75", linewidth=1)
@@ -42,8 +45,13 @@ def plot_history(history: pd.DataFrame, ax: "Axes | None") -> "Figure":
     return figure
 
 
-_NEGLIGIBLE = 1e-100
-"""A posterior below this means that the class excludes what the respondent chose."""
+def _numeric_columns(values: pd.Series, name: Hashable) -> pd.Series | pd.DataFrame:
+    """Return a numeric column as floats, and any other as an indicator per level."""
+    if values.dtype.kind in "bif":
+        return pd.Series(values.astype(float), name=name)
+    check_width(values.nunique(), repr(name))
+    indicators = pd.get_dummies(values, dtype=float).mask(values.isna(), axis=0)
+    return indicators.rename(columns=lambda level: f"{name}[{level}]")
 
 
 @explains_keywords
@@ -79,20 +87,21 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
         return cast("Classes", self.model.core.population)
 
     def _class_statistics(self) -> ClassStatistics:
-        classes, params, sample = (
-            self._classes,
-            self.core.params,
-            self.core.model.sample,
-        )
+        """Compute the shares, their errors and the entropy from the data."""
+        classes = self._classes
+        params = self.core.params
+        sample = self.core.model.sample
         shares = partial(class_shares, sample, classes)
-        cov, at = self._record.cov.copy(), np.concatenate(classes.positions)
-        cov[at] = cov[:, at] = 0
+        # Shares depend on membership alone, so ignore any NaN of the classes.
+        cov = self._record.cov.copy()
+        of_rules = np.concatenate(classes.positions)
+        cov[of_rules] = cov[:, of_rules] = 0
         errors: Floats = np.full(len(classes.rules), np.nan)
         if np.isfinite(cov).all():
             errors = self.core.errors(shares, cov)
 
         def entropy(batch: PanelBatch) -> Floats:
-            posterior = classes.state(params, batch).posterior
+            posterior = classes.evaluate(params, batch).posterior
             return special.entr(posterior).sum(axis=0) @ batch.weight
 
         return ClassStatistics(
@@ -108,7 +117,7 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
         return self._record.objective
 
     @property
-    def _unit(self) -> float:
+    def _mean_weight(self) -> float:
         return self.model.core.sample_stats.mean_weight or 1.0
 
     @property
@@ -116,7 +125,7 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
         """Akaike's criterion; NaN for shares, which have no sample size."""
         if self.core.model.sample_stats.has_shares:
             return np.nan
-        return 2 * self.df_model - 2 * self.llf / self._unit
+        return 2 * self.df_model - 2 * self.llf / self._mean_weight
 
     @property
     def bic(self) -> float:
@@ -131,47 +140,49 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
     @property
     def icl(self) -> float:
         """BIC plus twice the summed entropy of the posteriors."""
-        return self.bic + 2 * self._statistics.summed_entropy / self._unit
+        return self.bic + 2 * self._statistics.summed_entropy / self._mean_weight
 
     @property
     def entropy(self) -> float:
         """How well the classes can be told apart, from 0 (not at all) to 1."""
-        most = self._statistics.total_weight * np.log(len(self._classes.rules))
-        return 1 - self._statistics.summed_entropy / most if most else 1.0
+        maximum = self._statistics.total_weight * np.log(len(self._classes.rules))
+        return 1 - self._statistics.summed_entropy / maximum if maximum else 1.0
 
-    def _table(self, values: Floats, membership: bool) -> pd.DataFrame:
+    def _class_table(self, values: Floats) -> pd.DataFrame:
+        """Arrange a value per parameter as the rules' parameters × classes."""
         classes = self._classes
-        if membership:
-            names, cells = (
-                classes.setting.design.covariate_names,
-                classes.coefs(values).T,
-            )
-            return pd.DataFrame(cells[classes.width :], names, classes.classes)
-        pairs = zip(classes.rules, classes.positions, strict=True)
         columns = [
-            pd.Series(values[at], rule.names).mask(rule.unused()) for rule, at in pairs
+            pd.Series(values[positions], rule.names).mask(rule.unused())
+            for rule, positions in zip(classes.rules, classes.positions, strict=True)
         ]
         return pd.concat(columns, axis=1, keys=classes.classes)
+
+    def _membership_table(self, values: Floats) -> pd.DataFrame:
+        """Arrange a value per parameter as covariates × classes."""
+        classes = self._classes
+        cells = classes.coefs(values).T[classes.width :]
+        names = classes.setting.design.covariate_names
+        return pd.DataFrame(cells, names, classes.classes)
 
     @property
     def class_params(self) -> pd.DataFrame:
         """The utility coefficients, a column per class; shared ones are repeated."""
-        return self._table(self.params, False)
+        return self._class_table(self.params)
 
     @property
     def class_bse(self) -> pd.DataFrame:
         """The standard errors of `class_params`."""
-        return self._table(self.bse, False)
+        return self._class_table(self.bse)
 
     @property
     def membership_params(self) -> pd.DataFrame:
         """The membership coefficients, a column per class; the last is zero."""
-        return self._table(self.params, True)
+        return self._membership_table(self.params)
 
     @property
     def membership_bse(self) -> pd.DataFrame:
         """The standard errors of `membership_params`."""
-        return self._table(self.bse, True)
+        return self._membership_table(self.bse)
 
     @property
     def class_shares(self) -> pd.Series:
@@ -180,17 +191,18 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
 
     @property
     def class_shares_bse(self) -> pd.Series:
-        """The delta-method errors of `class_shares`, given the sample's traits."""
+        """The delta-method errors of `class_shares`, given the sample's covariates."""
         return pd.Series(
             self._statistics.share_errors, self._classes.classes, name="se"
         )
 
     def prior(self, data: NewData = None, **keywords: ColumnLike) -> pd.DataFrame:
-        """Return each respondent's class probabilities, from the traits alone.
+        """Return each respondent's class probabilities, from the covariates alone.
 
         The arguments are those of `predict`. The result has a column per class.
         """
-        read, classes = self.core.model.read(data, keywords), self._classes
+        read = self.core.model.read(data, keywords)
+        classes = self._classes
         values = classes.priors(self.core.params, np.asarray(read.traits).T)
         return pd.DataFrame(values.T, read.people.labels, classes.classes)
 
@@ -202,19 +214,18 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
         """
         if data is None and not keywords:
             return self.core.tabulate_posteriors(
-                lambda b: b.weights.T, self._classes.classes or []
+                lambda posterior: posterior.weights.T, self._classes.classes or []
             )
-        ids, runs = self.core.posteriors(self.core.model.read_past(data, keywords))
-        values = np.hstack([posterior.weights for _, posterior in runs])
+        ids, batches = self.core.posteriors(self.core.model.read_past(data, keywords))
+        values = np.hstack([posterior.weights for _, posterior in batches])
         return pd.DataFrame(values.T, ids, self._classes.classes)
 
     @property
     def individual_params(self) -> pd.DataFrame:
         """Each respondent's posterior mean coefficients."""
-        rules = self._classes.rules
-        if len(self._classes.groups) > 1 and not all(
-            r.utility_signs().min() == 1 for r in rules
-        ):
+        classes = self._classes
+        all_utility = all(rule.utility_signs().min() == 1 for rule in classes.rules)
+        if len(classes.groups) > 1 and not all_utility:
             raise NotImplementedError(
                 "The classes follow different rules, so their coefficients cannot be "
                 "averaged. Use posterior() and class_params."
@@ -224,15 +235,14 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
 
         def means(posterior: IndividualPosterior) -> Floats:
             # A class without an estimate matters only to those who may be in it.
-            unknown = (posterior.weights.T > _NEGLIGIBLE) @ np.isnan(values)
-            return np.where(
-                unknown, np.nan, posterior.weights.T @ np.nan_to_num(values)
-            )
+            weights = posterior.weights.T
+            unknown = (weights > _NEGLIGIBLE) @ np.isnan(values)
+            return np.where(unknown, np.nan, weights @ np.nan_to_num(values))
 
         return self.core.tabulate_posteriors(means, list(table.index))
 
     def class_profiles(self, columns: Sequence[Hashable] | None = None) -> pd.DataFrame:
-        """Describe the classes by prior-weighted means of respondents' traits.
+        """Describe the classes by prior-weighted means of respondents' covariates.
 
         Parameters
         ----------
@@ -243,31 +253,26 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
         Returns
         -------
         DataFrame
-            A column per class and ``all``. A categorical trait has a row of shares
-            per level. Missing values are left out of each mean.
+            A column per class and ``all``. A categorical covariate has a row of
+            shares per level. Missing values are left out of each mean.
         """
-        data, design = self.core.model.data, self.core.model.design
+        data = self.core.model.data
+        design = self.core.model.design
         if columns is None:
-            used = [name for term in design.trait_parts for name in term]
-            columns = list(
-                dict.fromkeys(n for u in used for n in design.factors[u].inputs)
-            )
+            factors = [name for term in design.trait_parts for name in term]
+            inputs = (n for factor in factors for n in design.factors[factor].inputs)
+            columns = list(dict.fromkeys(inputs))
         if not len(columns):
             raise ValueError(
                 "The model has no membership covariates. Name some columns."
             )
-        pieces = []
-        for name in [columns] if isinstance(columns, str) else columns:
-            values = col.native(data.values(name, "columns"))
-            if values.dtype.kind in "bif":
-                pieces.append(values.astype(float).rename(name))
-            else:
-                check_width(values.nunique(), repr(name))
-                marks = pd.get_dummies(values, dtype=float).mask(values.isna(), axis=0)
-                pieces.append(marks.rename(columns=lambda v, name=name: f"{name}[{v}]"))
-        means = (
-            pd.concat(pieces, axis=1).groupby(data.people.codes[data.sets.codes]).mean()
-        )
+        names = [columns] if isinstance(columns, str) else columns
+        pieces = [
+            _numeric_columns(col.native(data.values(name, "columns")), name)
+            for name in names
+        ]
+        respondent = data.people.codes[data.sets.codes]
+        means = pd.concat(pieces, axis=1).groupby(respondent).mean()
         weight = self.prior().assign(all=1.0).mul(data.respondent_weights, axis=0)
         weight = weight.reset_index(drop=True)
         return (means.fillna(0).T @ weight) / (means.notna().T.astype(float) @ weight)
@@ -296,8 +301,10 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
         to the runner-up, the number of ``moves``, how many ``failed`` since the last
         gain, and how many starts and moves ``reached`` the best.
         """
-        found = self._search.evidence
-        return None if found is None else pd.Series(found, dtype=object, name="search")
+        evidence = self._search.evidence
+        if evidence is None:
+            return None
+        return pd.Series(evidence, dtype=object, name="search")
 
     @property
     def finite_params(self) -> pd.Series | None:
@@ -305,25 +312,33 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
 
         Pass it as ``start_params`` to get its results.
         """
-        found = self._search.finite_params
-        return None if found is None else pd.Series(found, self.model.core.names)
+        params = self._search.finite_params
+        return None if params is None else pd.Series(params, self.model.core.names)
 
     def _plotted(self, table: pd.DataFrame, names: Names) -> dict[str, pd.DataFrame]:
+        """Split a table of estimates by class, unless `names` are full names."""
         wanted = as_list(names)
         if any(n in table.index and n not in self.class_params.index for n in wanted):
             return {"": table}
-        parts = {key: self._table(v.to_numpy(), False) for key, v in table.items()}
+        by_column = {
+            column: self._class_table(values.to_numpy())
+            for column, values in table.items()
+        }
         return {
-            f"{label} ({share:.0%})": pd.DataFrame({k: parts[k][label] for k in parts})
+            f"{label} ({share:.0%})": pd.DataFrame(
+                {column: values[label] for column, values in by_column.items()}
+            )
             for label, share in self.class_shares.items()
         }
 
     def plot_history(self, ax: "Axes | None" = None) -> "Figure":
         """Plot `history`, and return the figure. It needs matplotlib."""
-        return plot_history(self.history, ax)
+        return _plot_history(self.history, ax)
 
     def _report(self) -> SummaryContent:
-        starts, criteria = self.starts, {"CAIC:": self.caic, "ICL:": self.icl}
+        """Add the criteria, the search's evidence and the shares to the summary."""
+        starts = self.starts
+        criteria = {"CAIC:": self.caic, "ICL:": self.icl}
         left = [
             ("No. Classes:", str(len(self._classes.rules))),
             ("Starts (Finished):", f"{len(starts)} ({starts.final.count()})"),
@@ -340,26 +355,28 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
             left.append(("Optima Found:", str(search["optima"])))
             right.append(("Runner-up:", gap))
         pairs = zip(self.class_shares.items(), self.class_shares_bse, strict=True)
-        rows = [[name, number(share), number(se)] for (name, share), se in pairs]
+        rows = [[str(name), number(share), number(se)] for (name, share), se in pairs]
         shares = {"Class Shares": [["", "share", "std err"], *rows]}
         return SummaryContent(self._sections(), left, right, shares)
 
     def _sections(self) -> dict[str | None, dict[int, str]]:
-        classes, found = self._classes, {}
+        """Map each table's title to the positions and labels of its parameters."""
+        classes = self._classes
+        sections: dict[str | None, dict[int, str]] = {}
         shared: dict[int, str] = {}
-        for s, (rule, at) in enumerate(
-            zip(classes.rules, classes.positions, strict=True), 1
-        ):
-            labels = dict(zip(at.tolist(), rule.names, strict=True))
-            shared |= {
-                i: name for i, name in labels.items() if classes.names[i] == name
-            }
-            title = f"Class {s}" + f": {rule.title}" * (len(classes.groups) > 1)
-            found[title] = {i: name for i, name in labels.items() if i not in shared}
-        found["Shared by All Classes"] = shared
+        pairs = zip(classes.rules, classes.positions, strict=True)
+        for s, (rule, positions) in enumerate(pairs, 1):
+            title = f"Class {s}"
+            if len(classes.groups) > 1:
+                title += f": {rule.title}"
+            sections[title] = {}
+            for position, name in zip(positions.tolist(), rule.names, strict=True):
+                is_shared = classes.names[position] == name  # It has no prefix.
+                section = shared if is_shared else sections[title]
+                section[position] = name
+        sections["Shared by All Classes"] = shared
+        covariates = classes.setting.design.covariate_names
         for s, row in enumerate(classes.membership, 1):
             title = f"Membership of Class {s}, against Class {len(classes.rules)}"
-            found[title] = dict(
-                zip(row, classes.setting.design.covariate_names, strict=True)
-            )
-        return {title: labels for title, labels in found.items() if labels}
+            sections[title] = dict(zip(row, covariates, strict=True))
+        return {title: labels for title, labels in sections.items() if labels}

@@ -1,4 +1,9 @@
-"""Choose the number of classes."""
+"""Choose the number of classes: by criteria, cross-validation or a bootstrap test.
+
+The likelihood ratio between numbers of classes is not χ², since the smaller model lies
+on the boundary of the larger one and leaves some of its parameters unidentified. So
+`class_count_test` simulates it: p = (1 + replicates at least as large) / (nrep + 1).
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
@@ -30,7 +35,7 @@ from .._utils.plotting import legend, panels
 from .._utils.progress import Bar
 from .._utils.random import generator, streams
 from ..exceptions import LevelWarning
-from .em import N_STARTS, trait_moments
+from .em import N_STARTS, covariate_moments
 from .model import MAX_CLASSES, LatentClassMNL
 from .population import Classes
 
@@ -38,18 +43,21 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_CRITERIA = ("aic", "bic", "caic", "icl")
 
-def plot_selection(table: pd.DataFrame, axes: "Iterable[Axes] | None") -> "Figure":
+
+def _plot_selection(table: pd.DataFrame, axes: "Iterable[Axes] | None") -> "Figure":
     """Draw likelihoods, criteria (with a ring at each minimum) and entropy."""
     figure, axes = panels(3, axes)
     for name, label in (("llf", "Fitted"), ("cv_llf", "Held out")):
         if name in table:
             axes[0].plot(table[name], "o-", markersize=4, label=label)
-    for name in ("aic", "bic", "caic", "icl"):
+    for name in _CRITERIA:
         (line,) = axes[1].plot(table[name], "o-", markersize=3, label=name.upper())
-        low = table[name].idxmin()
+        best = table[name].idxmin()
+        ring_colour = line.get_color()
         axes[1].plot(
-            low, table[name][low], "o", markersize=9, mfc="none", color=line.get_color()
+            best, table[name].min(), "o", markersize=9, mfc="none", color=ring_colour
         )
     axes[2].plot(table["entropy"][table.index > 1], "o-", markersize=4)
     axes[2].set_ylim(0, 1.02)
@@ -60,39 +68,45 @@ def plot_selection(table: pd.DataFrame, axes: "Iterable[Axes] | None") -> "Figur
     return figure
 
 
-_CRITERIA = ("aic", "bic", "caic", "icl")
-
-
-def _splits(
+def _split_starts(
     small: LatentClassMNL,
     params: Floats,
     large: LatentClassMNL,
     rng: np.random.Generator,
 ) -> tuple[Floats, ...]:
-    """Divide each class of a fit in turn; the last start has the fit's likelihood."""
-    few, many = (cast("Classes", m.core.population) for m in (small, large))
-    coefs, k = few.coefs(params), few.k
-    n, extra = len(coefs), large.n_classes - len(coefs)
-    constant = trait_moments(small.core.sample)[2]
-    whiten, starts = np.linalg.inv(small.core.sample.root), []
-    for s, size in [*((s, 1.0) for s in range(n)), (0, 0.0)]:
-        rows = np.append(np.arange(n), [s] * extra)
-        split = coefs[rows]
-        noise = rng.normal(size=(extra + 1, k)) @ whiten.T * size / np.sqrt(k)
-        split[rows == s, :k] += noise - noise.mean(axis=0)
-        split[rows == s, few.width :] -= np.log(extra + 1) * constant
-        starts.append(many.params(split))
-    return tuple(starts)
+    """Return starts for `large` that each divide one class of a fit of `small`.
+
+    The last divides a class into equal copies, so it has the fit's likelihood.
+    """
+    small_classes = cast("Classes", small.core.population)
+    large_classes = cast("Classes", large.core.population)
+    coefs = small_classes.coefs(params)
+    k = small_classes.k
+    n_extra = large.n_classes - len(coefs)
+    intercept = covariate_moments(small.core.sample).intercept
+    whiten = np.linalg.inv(small.core.sample.root)
+
+    def divided(s: int, noise_size: float) -> Floats:
+        source = np.append(np.arange(len(coefs)), [s] * n_extra)
+        rows = coefs[source]
+        noise = rng.normal(size=(n_extra + 1, k)) @ whiten.T * noise_size / np.sqrt(k)
+        rows[source == s, :k] += noise - noise.mean(axis=0)
+        # The copies share the class's prior equally.
+        rows[source == s, small_classes.width :] -= np.log(n_extra + 1) * intercept
+        return large_classes.params(rows)
+
+    return (*(divided(s, 1.0) for s in range(len(coefs))), divided(0, 0.0))
 
 
-def _search(model: ModelCore, sample: Sample, plan: Starts) -> Estimate:
-    """Fit quietly, for a fold or a replicate."""
-    free = read_constraints(model, FitOptions())
+def _fit_quietly(model: ModelCore, sample: Sample, plan: Starts) -> Estimate:
+    """Fit without notes or warnings, for a fold or a replicate."""
+    constraints = read_constraints(model, FitOptions())
     search = Search("hybrid", explain=False, plan=plan)
-    return model.estimator.estimate(sample, free, None, search)
+    return model.estimator.estimate(sample, constraints, None, search)
 
 
-def _plan(model: LatentClassMNL, plan: Starts) -> Starts:
+def _plan_for(model: LatentClassMNL, plan: Starts) -> Starts:
+    """Return the plan, with a single start for a single class."""
     return plan if model.n_classes > 1 else plan._replace(n_starts=1)
 
 
@@ -103,19 +117,21 @@ def _replicate(
     plan: Starts,
     rng: np.random.Generator,
 ) -> float:
-    """Draw choices from the smaller model, and fit both to them."""
+    """Return the likelihood ratio for choices drawn from the smaller model."""
     answers = simulate(small.core.predictor(small.core.data), params, rng)
-    a, b = (
-        with_answers(small, answers, n_classes=n) for n in (small.n_classes, n_classes)
-    )
+    restricted = with_answers(small, answers, n_classes=small.n_classes)
+    full = with_answers(small, answers, n_classes=n_classes)
     plan = plan._replace(seed=rng)
-    null = _search(a.core, a.core.sample, _plan(a, plan)._replace(given=(params,)))
-    splits = _splits(a, null.params, b, rng)
-    other = _search(b.core, b.core.sample, plan._replace(given=splits))
-    return lr_statistic(a.core.estimator.llf(null), b.core.estimator.llf(other))
+    null_plan = _plan_for(restricted, plan)._replace(given=(params,))
+    null = _fit_quietly(restricted.core, restricted.core.sample, null_plan)
+    splits = _split_starts(restricted, null.params, full, rng)
+    alternative = _fit_quietly(full.core, full.core.sample, plan._replace(given=splits))
+    return lr_statistic(
+        restricted.core.estimator.llf(null), full.core.estimator.llf(alternative)
+    )
 
 
-def _kind(model: LatentClassMNL) -> tuple[object, ...]:
+def _specification(model: LatentClassMNL) -> tuple[object, ...]:
     return model.core.names, model.penalty, model.core.options["rules"]
 
 
@@ -182,19 +198,19 @@ def class_count_test(
     small.core.sample_stats.require_sample_size("class_count_test")
     check_and_describe_test(restricted.core, full.core)
     alike = with_options(small, n_classes=large.n_classes)
-    if small.n_classes >= large.n_classes or _kind(alike) != _kind(large):
+    if small.n_classes >= large.n_classes or _specification(alike) != _specification(
+        large
+    ):
         raise ValueError(
             "The second model must be the first with more classes. Give both the same "
             "formula, rule, membership, shared and penalty, also where there is one "
             "class."
         )
-    if (
-        any(
-            not (r.core.constraints.free | r.core.model.population.unused).all()
-            for r in (restricted, full)
-        )
-        or small.core.data.freq is not None
-    ):
+    has_fixed = any(
+        not (fit.core.constraints.free | fit.core.model.population.unused).all()
+        for fit in (restricted, full)
+    )
+    if has_fixed or small.core.data.freq is not None:
         raise ValueError(
             "The test takes neither fixed parameters nor frequency weights. Free the "
             "parameters, or repeat the sets."
@@ -203,10 +219,9 @@ def class_count_test(
     job = partial(_replicate, small, large.n_classes, restricted.core.params, plan)
     draws = streams(generator(seed), nrep)
     replicates = np.array(jobs.run(job, draws, n_jobs, "Bootstrap", progress))
-    value = lr_statistic(restricted.llf, full.llf)
-    return ClassCountTest(
-        value, float(1 + (replicates >= value).sum()) / (nrep + 1), replicates
-    )
+    statistic = lr_statistic(restricted.llf, full.llf)
+    pvalue = float(1 + (replicates >= statistic).sum()) / (nrep + 1)
+    return ClassCountTest(statistic, pvalue, replicates)
 
 
 @explains_keywords
@@ -224,24 +239,23 @@ class ClassSelection:
     def __init__(
         self, table: pd.DataFrame, fits: dict[int, ChoiceResultsWrapper]
     ) -> None:
-        self.table, self.fits = table, fits
+        self.table = table
+        self.fits = fits
 
-    def __getitem__(self, column: str | list[str]) -> pd.Series:
+    def __getitem__(self, column: str | list[str]) -> pd.Series | pd.DataFrame:
         return self.table[column]
 
     def best(self, criterion: str = "bic") -> ChoiceResultsWrapper:
         """Return the fit that a criterion of the table, or ``"cv_llf"``, prefers."""
-        check_option(
-            "criterion",
-            criterion,
-            [c for c in (*_CRITERIA, "cv_llf") if c in self.table],
-        )
+        available = [name for name in (*_CRITERIA, "cv_llf") if name in self.table]
+        check_option("criterion", criterion, available)
         values = self.table[criterion]
-        return self.fits[values.idxmax() if criterion == "cv_llf" else values.idxmin()]
+        n_classes = values.idxmax() if criterion == "cv_llf" else values.idxmin()
+        return self.fits[cast("int", n_classes)]
 
     def plot(self, axes: "Sequence[Axes] | None" = None) -> "Figure":
         """Plot the likelihoods, the criteria and the entropy; return the figure."""
-        return plot_selection(self.table, axes)
+        return _plot_selection(self.table, axes)
 
     def __repr__(self) -> str:
         return self.table.round(3).to_string()
@@ -295,86 +309,114 @@ def select_classes(
             f"select_classes takes a LatentClassMNL, not {type(model).__name__}."
         )
     model.core.sample_stats.require_sample_size("select_classes")
-    if not isinstance(n_classes, Iterable) or not (counts := sorted(set(n_classes))):
-        raise ValueError("n_classes must list the numbers to try, such as range(1, 7).")
-    for value in counts:
-        check_count(value, "n_classes", 1, MAX_CLASSES)
+    counts = _read_counts(n_classes)
     check_count(n_starts, "n_starts", 1)
     check_option("explore", explore, (True, False))
     if cv is not None:
         check_count(cv, "cv", 2, len(model.core.data.people))
     if nrep is not None:
         check_count(nrep, "nrep", 1)
-    rng, fits, rows, last = generator(seed), {}, [], None
+
+    rng = generator(seed)
     options = FitOptions(cov_type=cov_type, cov_kwds=cov_kwds, n_jobs=n_jobs)
     folds = None if cv is None else _folds(model, cv, generator(seed))
+    fits = {}
+    rows = []
+    previous = None
     with Bar("Classes", len(counts), progress) as bar:
         for n in counts:
             variant = with_options(model, n_classes=n)
-            given = (
-                ()
-                if last is None
-                else _splits(last.model, last.core.params, variant, rng)
-            )
-            plan = Starts(n_starts, rng, given=given, n_jobs=n_jobs, explore=explore)
-            search = Search("hybrid", plan=_plan(variant, plan))
-            with warning_context(f"With {n} classes: "):
-                with deferred_warnings() as pending:
-                    res = fits[n] = fit_and_wrap(variant, search, options)
-                # A wrong number of classes has doubtful errors; its notes say so.
-                pending.release(but=LevelWarning)
-            row = {
-                name: getattr(res, name)
-                for name in ("df_model", "llf", *_CRITERIA, "entropy")
-            }
-            row |= {
-                "smallest_share": res.class_shares.min(),
-                "n_best": res.n_best,
-                "converged": res.converged,
-            }
-            if folds is not None:
-                brief = Starts(max(n_starts // 4, 1), explore=explore)
-                row["cv_llf"] = _held_out(variant, folds, brief, rng, n_jobs)
-            if nrep is not None:
-                row["pvalue"] = (
-                    class_count_test(
-                        last, res, nrep, n_starts=n_starts, seed=rng, n_jobs=n_jobs
-                    ).pvalue
-                    if last
-                    else np.nan
+            given: tuple[Floats, ...] = ()
+            if previous is not None:
+                given = _split_starts(
+                    previous.model, previous.core.params, variant, rng
                 )
+            plan = Starts(n_starts, rng, given=given, n_jobs=n_jobs, explore=explore)
+            fits[n] = _fit_candidate(variant, plan, options)
+            row = _table_row(fits[n])
+            if folds is not None:
+                fold_plan = Starts(max(n_starts // 4, 1), explore=explore)
+                row["cv_llf"] = _cv_llf(variant, folds, fold_plan, rng, n_jobs)
+            if nrep is not None:
+                row["pvalue"] = np.nan
+                if previous is not None:
+                    row["pvalue"] = class_count_test(
+                        previous,
+                        fits[n],
+                        nrep,
+                        n_starts=n_starts,
+                        seed=rng,
+                        n_jobs=n_jobs,
+                    ).pvalue
             rows.append(row)
-            last = res
+            previous = fits[n]
             bar.update()
     return ClassSelection(pd.DataFrame(rows, pd.Index(counts, name="n_classes")), fits)
 
 
+def _read_counts(n_classes: Iterable[int]) -> list[int]:
+    """Return the distinct numbers of classes to try, in order."""
+    counts = sorted(set(n_classes)) if isinstance(n_classes, Iterable) else []
+    if not counts:
+        raise ValueError("n_classes must list the numbers to try, such as range(1, 7).")
+    for count in counts:
+        check_count(count, "n_classes", 1, MAX_CLASSES)
+    return counts
+
+
+def _fit_candidate(
+    model: LatentClassMNL, plan: Starts, options: FitOptions
+) -> ChoiceResultsWrapper:
+    """Fit one number of classes, and name that number in its warnings."""
+    search = Search("hybrid", plan=_plan_for(model, plan))
+    with warning_context(f"With {model.n_classes} classes: "):
+        with deferred_warnings() as pending:
+            results = fit_and_wrap(model, search, options)
+        # A wrong number of classes has doubtful errors; its notes say so.
+        pending.release(but=LevelWarning)
+    return results
+
+
+def _table_row(results: ChoiceResultsWrapper) -> dict[str, float]:
+    """Return the columns of `ClassSelection.table` that every fit has."""
+    names = ("df_model", "llf", *_CRITERIA, "entropy")
+    return {name: getattr(results, name) for name in names} | {
+        "smallest_share": results.class_shares.min(),
+        "n_best": results.n_best,
+        "converged": results.converged,
+    }
+
+
 def _folds(model: LatentClassMNL, cv: int, rng: np.random.Generator) -> Floats:
-    """Return, for each fold, the share of each respondent that it holds out."""
+    """Return the share (folds, N) of each respondent that each fold holds out."""
     data = model.core.data
     if data.panel is None and data.freq is not None:
+        # A set stands for many respondents, who are dealt among the folds.
         counts = rng.multinomial(data.freq.astype(np.int64), np.full(cv, 1 / cv))
         return counts.T / data.freq
     return (rng.permutation(len(data.people)) % cv == np.arange(cv)[:, None]) * 1.0
 
 
-def _held_out(
+def _cv_llf(
     model: LatentClassMNL,
     folds: Floats,
     plan: Starts,
     rng: np.random.Generator,
     n_jobs: int | None,
 ) -> float:
-    def score(job: tuple[Floats, np.random.Generator]) -> float:
-        data, (fold, own) = model.core.data, job
-        weights = 1.0 if data.total_weights is None else data.total_weights
-        sample = model.core.sample.reweighted(weights * (1 - fold)[data.people.codes])
-        found = _search(model.core, sample, _plan(model, plan)._replace(seed=own))
-        each = model.core.estimator.unit_contributions(
-            model.core.sample, found.params, 0
-        )
-        return float(fold @ (each * data.respondent_weights))
+    """Sum, over the folds, the held-out log-likelihood of a fit to the rest."""
 
-    return sum(
-        jobs.run(score, list(zip(folds, streams(rng, len(folds)), strict=True)), n_jobs)
-    )
+    def held_out_llf(job: tuple[Floats, np.random.Generator]) -> float:
+        """Fit without one fold, and evaluate on it."""
+        held_out, fold_rng = job
+        core = model.core
+        data = core.data
+        weights = 1.0 if data.total_weights is None else data.total_weights
+        training = core.sample.reweighted(weights * (1 - held_out)[data.people.codes])
+        fold_plan = _plan_for(model, plan)._replace(seed=fold_rng)
+        params = _fit_quietly(core, training, fold_plan).params
+        loglikeobs = core.estimator.unit_contributions(core.sample, params, 0)
+        return float(held_out @ (loglikeobs * data.respondent_weights))
+
+    fold_jobs = list(zip(folds, streams(rng, len(folds)), strict=True))
+    return sum(jobs.run(held_out_llf, fold_jobs, n_jobs))

@@ -1,7 +1,21 @@
-"""A cheap approximation of the objective, maximised from many points at once.
+"""A cheap surrogate of the mixture's objective, maximised from many points at once.
 
-Sets and respondents are known by hashes of their values, so the digest does not
-depend on the order of the rows, on labels or on partitions.
+It has three parts, in this order.
+
+`Subsample`
+    The data without duplicates: distinct sets, distinct respondents, and how often each
+    met each. Large data are cut to the respondents with the lowest keys. A key is a
+    hash of the values, so this is as good as a random sample, and does not depend on
+    the order of the rows, on ids or on partitions.
+`SurrogateMixture`
+    The log-likelihood, the score (1) and the complete-data information (minus (2)) of
+    `population`, with any `penalty`, for B points in one array operation. Unless
+    penalised, it works in single precision.
+`batched_bfgs`
+    A local search from each point: a few EM steps, and then BFGS from EM's information.
+
+Arrays have B points first, then S classes, and N respondents or n sets last. A point
+has F free parameters.
 """
 
 import math
@@ -19,38 +33,65 @@ from .._estimation.estimator import EstimationProblem
 from .._estimation.sample import Sample
 from .._rules.base import Rule
 from .._rules.linear import SurrogateEvaluation, SurrogateLogit
-from .._typing import Array, Floats, Mask
+from .._typing import Array, Floats, Ints, Mask
 from .._utils import threads
-from .penalty import membership_information, rough_penalty
+from .penalty import membership_information, surrogate_penalty
 from .population import Classes
 
 Keys = NDArray[np.uint64]
+
+# Unless a reason is given, these values are tuning choices.
 MAX_ROWS = 60_000
-"""Beyond so many unchosen alternatives, only some respondents are explored."""
+"""Beyond so many unchosen alternatives, only a subsample is explored."""
+_MIN_PEOPLE_PER_CLASS = 50
 # With more weight than this, single precision could not resolve the optima.
-_MAX_MASS = 30_000
+_MAX_TOTAL_WEIGHT = 30_000
+# The increment and the multipliers of the SplitMix64 generator.
+_HASH_INCREMENT = 0x9E3779B97F4A7C15
+_HASH_MULTIPLIERS = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
+
+BATCH_CELLS = 200_000
+"""Utilities in one array operation: small enough to stay in cache."""
+_DENSE_CELLS_PER_ENTRY = 60  # A fuller matrix of counts is multiplied as a dense one.
+_MIN_LOG_SHARE = -23  # A share of 1e-10: the floor avoids slow underflow.
+
+_EM_STEPS = 3  # The first steps of a local search use EM's information.
+_RESET_INTERVAL = 24  # BFGS returns to it once in so many steps.
+_CHECK_INTERVAL = 4  # Steps between the tests for stopping.
+_MIN_GAIN = 2e-3  # A search that gains less between two tests has converged.
+_GAIN_HORIZON = 10  # It is abandoned if so many such gains would not reach the floor.
+_MAX_STEP_FACTOR = 64
+# The distance between two fits is Σ_q w_q (ℓ_q - ℓ*_q)², which ignores the order of the
+# classes. Near an optimum it is about twice the gap in the objective. Within the first
+# distance two optima are one. Within the second of one of the highest optima, a search
+# is taken to be returning to it.
+_SAME_DISTANCE = 1.0
+_RETURN_DISTANCE = 0.3
+_N_RETURN_TARGETS = 12
 
 
 def _hashed(columns: Array, keys: Keys) -> Keys:
-    """Stir each of some arrays into the keys."""
+    """Mix each of the `columns` into the keys."""
     for column in columns:
-        keys = keys + (column + 0.0).view(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-        for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        # Adding zero makes floats of integers, and gives -0.0 the bits of 0.0.
+        keys = keys + (column + 0.0).view(np.uint64) + np.uint64(_HASH_INCREMENT)
+        for multiplier in _HASH_MULTIPLIERS:
             keys ^= keys >> np.uint64(31)
-            keys *= np.uint64(factor)
+            keys *= np.uint64(multiplier)
         keys ^= keys >> np.uint64(31)
     return keys
 
 
 def _set_keys(block: Block) -> Keys:
-    rows = _hashed(block.x, np.zeros(block.x.shape[1:], np.uint64))
+    """Return a hash (n,) of all that a rule can read of each set."""
+    row_keys = _hashed(block.x, np.zeros(block.x.shape[1:], np.uint64))
     if block.values is not None:
-        rows = _hashed(block.values[:, 1:], rows)
+        row_keys = _hashed(block.values[:, 1:], row_keys)
     if block.offset is not None:
-        rows = _hashed(block.offset[None], rows)
+        row_keys = _hashed(block.offset[None], row_keys)
     if block.labels is not None:
-        rows = _hashed(block.labels[None, 1:], rows)
-    keys = rows.sum(axis=0)
+        row_keys = _hashed(block.labels[None, 1:], row_keys)
+    keys = row_keys.sum(axis=0)  # A sum ignores the order of the unchosen rows.
     if block.scales is not None:
         keys = _hashed(block.scales, keys)
     if block.labels is not None:
@@ -63,485 +104,694 @@ def _frequencies(block: Block) -> Floats:
 
 
 def _respondent_keys(batch: PanelBatch) -> Keys:
+    """Return a hash (N,) of each respondent's sets, frequencies and covariates."""
     keys = np.zeros(len(batch.people), np.uint64)
-    for run in batch.indexed_blocks():
-        own = _hashed(_frequencies(run.block)[None], _set_keys(run.block))
-        np.add.at(keys, run.owner, own)
+    for panel in batch.indexed_blocks():
+        set_keys = _hashed(_frequencies(panel.block)[None], _set_keys(panel.block))
+        np.add.at(keys, panel.owner, set_keys)
     return _hashed(batch.covariates, keys)
 
 
-def _tally(part: Sample) -> tuple[Keys, Floats]:
-    """Return the distinct respondents, and the summed weight of each."""
+def _distinct_respondents(part: Sample) -> tuple[Keys, Floats]:
+    """Return their sorted keys, and the summed weight of each."""
     keys = np.concatenate([np.empty(0, np.uint64), *part.map(_respondent_keys, True)])
     weight = np.concatenate([[], *(batch.weight for batch in part.batches)])
     keys, codes = np.unique(keys[weight > 0], return_inverse=True)
     return keys, np.bincount(codes, weight[weight > 0]).astype(float)
 
 
-def _candidates(size: int, heavy: float, part: Sample) -> tuple[Keys, Keys]:
-    """Return the lowest keys, and those with a `heavy` share of this part."""
-    keys, weight = _tally(part)
-    return keys[: size + 1], keys[weight > heavy * weight.sum()]
+def _candidate_keys(size: int, common_share: float, part: Sample) -> tuple[Keys, Keys]:
+    """Return a partition's lowest keys, and those with over `common_share` of it."""
+    keys, weight = _distinct_respondents(part)
+    return keys[: size + 1], keys[weight > common_share * weight.sum()]
 
 
-def _weights(wanted: Keys, part: Sample) -> Floats:
-    keys, weight = _tally(part)
-    _, at, own = np.intersect1d(wanted, keys, assume_unique=True, return_indices=True)
-    return np.bincount(at, weight[own], len(wanted)).astype(float)
+def _weights_of(wanted: Keys, part: Sample) -> Floats:
+    """Return the weight that a partition has for each wanted key."""
+    keys, weight = _distinct_respondents(part)
+    _, in_wanted, in_part = np.intersect1d(
+        wanted, keys, assume_unique=True, return_indices=True
+    )
+    return np.bincount(in_wanted, weight[in_part], len(wanted)).astype(float)
 
 
-def _choose(sample: Sample, size: int) -> tuple[Keys, Floats, bool]:
-    """Return respondents, weights that stand for the sample, and whether it is all."""
-    # A kind of respondent that is common must not be left to chance.
-    heavy, mass = 2 / size, sample.total_respondent_weight
-    found = zip(*sample.each(partial(_candidates, size, heavy)), strict=True)
-    lowest, suspects = (np.unique(np.concatenate(keys)) for keys in found)
-    wanted = np.union1d(lowest[: size + 1], suspects)
-    weight = np.sum(sample.each(partial(_weights, wanted)), axis=0)
+def _choose_respondents(sample: Sample, size: int) -> tuple[Keys, Floats, bool]:
+    """Return about `size` keys, weights that stand for the sample, and if it is all."""
+    # A common respondent is always taken. One who is common in the sample is so in at
+    # least one of its partitions.
+    common_share = 2 / size
+    total_weight = sample.total_respondent_weight
+    by_partition = sample.each(partial(_candidate_keys, size, common_share))
+    lowest, maybe_common = (
+        np.unique(np.concatenate(keys)) for keys in zip(*by_partition, strict=True)
+    )
+    wanted = np.union1d(lowest[: size + 1], maybe_common)
+    weight = np.sum(sample.each(partial(_weights_of, wanted)), axis=0)
     if len(lowest) <= size:
         return wanted, weight, True
-    common = weight > heavy * mass
+    common = weight > common_share * total_weight
     drawn = (np.arange(len(wanted)) < size) & ~common
-    if drawn.any():
-        weight[drawn] *= (mass - weight[common].sum()) / weight[drawn].sum()
+    if drawn.any():  # They stand for all who are not common.
+        weight[drawn] *= (total_weight - weight[common].sum()) / weight[drawn].sum()
     return wanted[common | drawn], weight[common | drawn], False
 
 
-class _Piece(NamedTuple):
-    """Some sets, with their respondents' positions among the wanted keys."""
+class _OwnedSets(NamedTuple):
+    """A block of sets, with their respondents' positions among the wanted keys."""
 
     block: Block
     owner: NDArray[np.intp]
 
 
-def _collect(wanted: Keys, z: int, part: Sample) -> tuple[Mask, Floats, list[_Piece]]:
-    """Mark the wanted respondents who are here, and return one copy of their data."""
-    seen, pieces = np.zeros(len(wanted), dtype=bool), []
-    traits = np.zeros((z, len(wanted)))
+def _collect(
+    wanted: Keys, n_covariates: int, part: Sample
+) -> tuple[Mask, Floats, list[_OwnedSets]]:
+    """Mark the wanted respondents in a partition, and return one copy of their data."""
+    seen = np.zeros(len(wanted), dtype=bool)
+    covariates = np.zeros((n_covariates, len(wanted)))
+    pieces = []
     for batch, keys in zip(part.batches, part.map(_respondent_keys, True), strict=True):
-        at = np.searchsorted(wanted, keys).clip(max=len(wanted) - 1)
-        found = np.flatnonzero((wanted[at] == keys) & ~seen[at])
-        new = np.zeros(len(keys), dtype=bool)
-        new[found[np.unique(at[found], return_index=True)[1]]] = True
-        seen[at[new]] = True
-        traits[:, at[new]] = batch.covariates[:, new]
-        for run in batch.indexed_blocks():
-            if len(sets := np.flatnonzero(new[run.owner])):
-                pieces.append(_Piece(run.block.take(sets), at[run.owner[sets]]))
-    return seen, traits, pieces
+        position = np.searchsorted(wanted, keys).clip(max=len(wanted) - 1)
+        matches = np.flatnonzero((wanted[position] == keys) & ~seen[position])
+        _, first_copies = np.unique(position[matches], return_index=True)
+        taken = np.zeros(len(keys), dtype=bool)
+        taken[matches[first_copies]] = True
+        seen[position[taken]] = True
+        covariates[:, position[taken]] = batch.covariates[:, taken]
+        for panel in batch.indexed_blocks():
+            sets = np.flatnonzero(taken[panel.owner])
+            if len(sets):
+                owner = position[panel.owner[sets]]
+                pieces.append(_OwnedSets(panel.block.take(sets), owner))
+    return seen, covariates, pieces
+
+
+def _gather(sample: Sample, wanted: Keys) -> tuple[Floats, list[_OwnedSets]]:
+    """Return the wanted respondents' covariates and sets, each from one partition."""
+    n_covariates = len(np.asarray(sample.covariate_root))
+    seen = np.zeros(len(wanted), dtype=bool)
+    covariates = np.zeros((n_covariates, len(wanted)))
+    pieces = []
+    by_partition = sample.each(partial(_collect, wanted, n_covariates))
+    for present, part_covariates, part_pieces in by_partition:
+        new = present & ~seen
+        seen |= present
+        covariates[:, new] = part_covariates[:, new]
+        for block, owner in part_pieces:
+            sets = np.flatnonzero(new[owner])
+            if block.x.size and len(sets):
+                counted = replace(block, weight=_frequencies(block), times=None)
+                pieces.append(_OwnedSets(counted.take(sets), owner[sets]))
+    return covariates, pieces
 
 
 @dataclass(frozen=True)
-class Digest:
-    """Distinct sets, and how often each of `N` distinct respondents met them.
+class Subsample:
+    """Distinct sets, and how often each of N distinct respondents met them.
 
     Attributes
     ----------
     blocks : list of Block
     counts : list of sparse matrices, shape (N, n)
-    traits : ndarray, shape (Z, N)
+        One for each block.
+    covariates : ndarray, shape (Z, N)
     weight : ndarray, shape (N,)
-        They sum to about the number of respondents that the digest is worth.
+        They sum to about the number of respondents that the subsample is worth.
     inflation : float
-        Turns a log-likelihood of the digest into an estimate of the sample's.
-    whole : bool
+        Turns a log-likelihood of the subsample into an estimate of the sample's.
+    has_everyone : bool
         Whether every respondent is in it.
     """
 
     blocks: list[Block]
     counts: list[sparse.csr_matrix]
-    traits: Floats
+    covariates: Floats
     weight: Floats
     inflation: float
-    whole: bool
+    has_everyone: bool
 
 
-def _sizes(batch: PanelBatch) -> tuple[int, int]:
-    return len(batch.people), sum(run.block.x[0].size for run in batch.indexed_blocks())
+def _count_people_and_rows(batch: PanelBatch) -> tuple[int, int]:
+    n_rows = sum(panel.block.x[0].size for panel in batch.indexed_blocks())
+    return len(batch.people), n_rows
 
 
-def digest(sample: Sample, fewest: int) -> Digest:
-    """Digest a sample, or if it is large at least `fewest` of its respondents."""
-    n_people, n_rows = sample.sum_tuples(_sizes, True)
-    size = max(MAX_ROWS * n_people // max(n_rows, 1), fewest)
-    wanted, weight, whole = _choose(sample, size)
-    seen, pieces = np.zeros(len(wanted), dtype=bool), []
-    traits = np.zeros((len(np.asarray(sample.covariate_root)), len(wanted)))
-    for here, own, found in sample.each(partial(_collect, wanted, len(traits))):
-        new, seen = here & ~seen, here | seen
-        traits[:, new] = own[:, new]
-        for block, owner in found:
-            if block.x.size and len(sets := np.flatnonzero(new[owner])):
-                counted = replace(block, weight=_frequencies(block), times=None)
-                pieces.append(_Piece(counted.take(sets), owner[sets]))
-    blocks, counts = [], []
-    for shape in sorted({piece.block.x.shape[1] for piece in pieces}):
-        alike = [piece for piece in pieces if piece.block.x.shape[1] == shape]
+def deduplicated_subsample(sample: Sample, min_people: int) -> Subsample:
+    """Deduplicate a sample, or if it is large at least `min_people` respondents."""
+    n_people, n_rows = sample.sum_tuples(_count_people_and_rows, batches=True)
+    size = max(MAX_ROWS * n_people // max(n_rows, 1), min_people)
+    wanted, weight, has_everyone = _choose_respondents(sample, size)
+    covariates, pieces = _gather(sample, wanted)
+
+    # Make one block of the distinct sets of each size.
+    blocks = []
+    counts: list[sparse.csr_matrix] = []
+    for n_others in sorted({piece.block.x.shape[1] for piece in pieces}):
+        alike = [piece for piece in pieces if piece.block.x.shape[1] == n_others]
         block = concatenated([piece.block for piece in alike])
-        _, first, codes = np.unique(_set_keys(block), True, True)
-        cells = block.weight, (np.concatenate([p.owner for p in alike]), codes)
-        counts.append(sparse.csr_matrix(cells, (len(wanted), len(first))))
-        blocks.append(replace(block.take(first), weight=None))
-    inflation = max(
-        sample.mean_weight, weight.sum() / (_MAX_MASS if whole else len(wanted))
-    )
-    return Digest(blocks, counts, traits, weight / inflation, inflation, whole)
+        owners = np.concatenate([piece.owner for piece in alike])
+        _, distinct, codes = np.unique(
+            _set_keys(block), return_index=True, return_inverse=True
+        )
+        entries = _frequencies(block), (owners, codes)
+        counts.append(sparse.csr_matrix(entries, (len(wanted), len(distinct))))
+        blocks.append(replace(block.take(distinct), weight=None))
 
-
-BATCH_CELLS = 200_000
-"""Utilities in one array operation: few enough to stay in cache."""
+    max_total_weight = _MAX_TOTAL_WEIGHT if has_everyone else len(wanted)
+    inflation = max(sample.mean_weight, weight.sum() / max_total_weight)
+    weight = weight / inflation
+    return Subsample(blocks, counts, covariates, weight, inflation, has_everyone)
 
 
 class _RuleEvaluation:
     """Any rule in the form of a `SurrogateEvaluation`."""
 
     def __init__(self, rule: Rule, block: Block, params: Floats) -> None:
-        self._found = rule.evaluate(params.T[..., None], block, 1)
-        self.loglike = self._found.loglike
+        self._evaluation = rule.evaluate(params.T[..., None], block, 1)
+        self.loglike = self._evaluation.loglike
 
     def score(self, weight: Floats) -> Floats:
-        return self._found.totals(weight, 1)[0]
+        return self._evaluation.totals(weight, 1)[0]
 
     def information(self, weight: Floats) -> Floats:
-        # Unlike the Hessian, this is never indefinite, and needs no curvature.
-        scores = self._found.scores.swapaxes(0, 1)
+        # The outer product of the scores is never indefinite, and needs no Hessian.
+        scores = self._evaluation.scores.swapaxes(0, 1)
         return (scores * weight[:, None]) @ scores.swapaxes(1, 2)
 
 
-Kernel = Callable[[Floats], SurrogateEvaluation | _RuleEvaluation]
+_Kernel = Callable[[Floats], SurrogateEvaluation | _RuleEvaluation]
+# For each distinct rule, its evaluation of each block.
+_Evaluations = list[list[SurrogateEvaluation | _RuleEvaluation]]
+
+
+def _kernel(rule: Rule, block: Block, dtype: type[np.floating]) -> _Kernel:
+    """Return a function that evaluates a block at many values of a rule at once."""
+    if rule.is_logit and not block.virtual_reference:
+        return SurrogateLogit(block, dtype)
+    return partial(_RuleEvaluation, rule, block)
 
 
 class _Counts:
-    """Sums over each respondent's sets, and over each set's respondents."""
+    """Products with one of the matrices `Subsample.counts`."""
 
     def __init__(self, counts: sparse.csr_matrix, dtype: type[np.floating]) -> None:
         counts = counts.astype(dtype)
-        self._dense = math.prod(counts.shape) < 60 * counts.nnz
+        self._dense = math.prod(counts.shape) < _DENSE_CELLS_PER_ENTRY * counts.nnz
         self._by_person = counts.toarray() if self._dense else counts
         self._by_set = self._by_person.T.copy() if self._dense else counts.T.tocsr()
 
     def by_person(self, values: Floats) -> Floats:
+        """Sum values (M, n) over each respondent's sets, to (M, N)."""
         return values @ self._by_set if self._dense else (self._by_person @ values.T).T
 
     def by_set(self, values: Floats) -> Floats:
+        """Sum values (M, N) over each set's respondents, to (M, n)."""
         if self._dense:
             return values @ self._by_person
         return np.ascontiguousarray((self._by_set @ values.T).T)
 
 
-class Points(NamedTuple):
-    """B evaluations; `fits` (B, N) are the respondents' log-likelihoods."""
+class SurrogateValues(NamedTuple):
+    """The surrogate at B points.
+
+    Attributes
+    ----------
+    value : ndarray, shape (B,)
+    score : ndarray, shape (B, F)
+    loglikeobs : ndarray, shape (B, N)
+        Each respondent's log-likelihood.
+    information : ndarray, shape (B, F, F)
+        That of EM's M-step; empty unless it was asked for.
+    """
 
     value: Floats
     score: Floats
-    fits: Floats
+    loglikeobs: Floats
     information: Floats
 
 
 def _softmax(values: Floats) -> tuple[Floats, Floats]:
-    """Return shares along the axis of the classes, and the log of their divisor."""
-    top = values.max(axis=1, keepdims=True)
-    shares = values - top
-    np.exp(np.maximum(shares, -23, out=shares), out=shares)
+    """Return the shares (B, S, N) of exp(values), and the log (B, 1, N) of the sum."""
+    largest = values.max(axis=1, keepdims=True)
+    shares = values - largest
+    np.maximum(shares, _MIN_LOG_SHARE, out=shares)
+    np.exp(shares, out=shares)
     total = shares.sum(axis=1, keepdims=True)
     shares /= total
-    return shares, top + np.log(total)
+    return shares, largest + np.log(total)
 
 
-class RoughMixture:
-    """A task's objective on a digest of its data.
+class SurrogateMixture:
+    """A problem's objective on a deduplicated subsample of its data.
 
-    A *point* holds the free parameters, in units of a moderate change. Its *coefs*
+    A *point* (F,) holds the free parameters, in units of a moderate change. Its *coefs*
     (S, width + Z) are those of `Classes.coefs`.
+
+    Attributes
+    ----------
+    data : Subsample
+    covariates : ndarray, shape (Z, N)
+        In the working basis; a single column if `has_common_prior`.
+    lower, upper : ndarray, shape (F,)
+        The bounds of a point.
+    is_logit : bool
+        Whether every class is a plain logit.
     """
 
     def __init__(
         self, problem: EstimationProblem, classes: Classes, penalized: bool
     ) -> None:
-        self.classes, self._task, self._penalized = classes, problem, penalized
-        self.data = data = digest(problem.sample, 50 * len(classes.rules))
+        self.classes = classes
+        self._problem = problem
+        self._penalized = penalized
+        n_classes = len(classes.rules)
+        min_people = _MIN_PEOPLE_PER_CLASS * n_classes
+        self.data = deduplicated_subsample(problem.sample, min_people)
         # A determinant needs more digits than a sum does.
         self._dtype = dtype = np.float64 if penalized else np.float32
-        blocks, traits = data.blocks, data.traits
-        if problem.working is not problem.sample:
-            at = classes.index[0, : classes.k]
-            turn = problem.basis[np.ix_(at, at)].T
-            blocks = [replace(b, x=np.tensordot(turn, b.x, 1)) for b in blocks]
-            at = classes.membership[0]
-            traits = problem.basis[np.ix_(at, at)].T @ traits
-        self.weight: Floats = data.weight.astype(dtype)
-        self._size = np.abs(traits).max(axis=1)
-        self._size[self._size == 0] = 1
-        self.traits, self._trait_weight = traits, self.weight
-        if (traits == traits[:, :1]).all():  # One prior serves everyone.
-            self.traits, self._trait_weight = traits[:, :1], self.weight.sum()[None]
-        self._traits = (self.traits / self._size[:, None]).astype(dtype)
-        self._counts = [_Counts(counts, dtype) for counts in data.counts]
-        self._kernels: list[list[Kernel]] = [
-            [
-                SurrogateLogit(b, dtype)
-                if rule.is_logit and not b.virtual_reference
-                else partial(_RuleEvaluation, rule, b)
-                for b in blocks
-            ]
+        self._weight: Floats = self.data.weight.astype(dtype)
+
+        blocks, covariates = self._in_working_basis()
+        self._set_covariates(covariates)
+        self._counts = [_Counts(counts, dtype) for counts in self.data.counts]
+        self._kernels = [
+            [_kernel(rule, block, dtype) for block in blocks]
             for rule, _ in classes.groups
         ]
         self.is_logit = all(rule.is_logit for rule in classes.rules)
-        cells = max(sum(b.x[0].size for b in blocks), len(self.weight))
-        cells *= len(classes.rules) * (1 if self.is_logit else classes.width)
-        self._batch = max(BATCH_CELLS // cells, 1)
-        maximization, equalities = problem.maximization, problem.maximization.equalities
-        self._free, self._scale = (
-            maximization.free,
-            maximization.scale[maximization.free],
-        )
+        # Other rules also hold a gradient for each row.
+        cells = max(sum(block.x[0].size for block in blocks), len(self._weight))
+        cells *= n_classes * (1 if self.is_logit else classes.width)
+        self._points_per_chunk = max(BATCH_CELLS // cells, 1)
+
+        # params = point @ _to_params + _offset, which obeys the equality constraints.
+        maximization = problem.maximization
+        self._free = maximization.free
+        self._scale = maximization.scale[self._free]
         self.lower = maximization.lower[self._free] * self._scale
         self.upper = maximization.upper[self._free] * self._scale
-        self._slope = np.eye(len(self._free))[self._free] / self._scale[:, None]
-        self._origin = np.where(self._free, 0, problem.start)
-        if equalities is not None:
-            self._slope = self._slope @ equalities.matrix.T
-            self._origin = equalities.expand(self._origin)
-        self._to_coefs = self._slope @ classes.spread.T
+        self._to_params = np.eye(len(self._free))[self._free] / self._scale[:, None]
+        self._offset = np.where(self._free, 0, problem.start)
+        if maximization.equalities is not None:
+            self._to_params = self._to_params @ maximization.equalities.matrix.T
+            self._offset = maximization.equalities.expand(self._offset)
+        self._to_coefs = self._to_params @ classes.selection.T
+
+    def _in_working_basis(self) -> tuple[list[Block], Floats]:
+        """Return the subsample's blocks and covariates in the optimiser's basis."""
+        problem = self._problem
+        if problem.working is problem.sample:
+            return self.data.blocks, self.data.covariates
+        # Every class has the same rotations, so read those of the first.
+        beta = self.classes.index[0, : self.classes.k]
+        gamma = self.classes.membership[0]
+        rotation = problem.basis[np.ix_(beta, beta)].T
+        blocks = [
+            replace(block, x=np.tensordot(rotation, block.x, 1))
+            for block in self.data.blocks
+        ]
+        return blocks, problem.basis[np.ix_(gamma, gamma)].T @ self.data.covariates
+
+    def _set_covariates(self, covariates: Floats) -> None:
+        """Store them, and a copy within ±1 in the working precision."""
+        self._covariate_scale = np.abs(covariates).max(axis=1)
+        self._covariate_scale[self._covariate_scale == 0] = 1
+        self.has_common_prior = bool((covariates == covariates[:, :1]).all())
+        if self.has_common_prior:
+            self.covariates = covariates[:, :1]
+            self._prior_weight = self._weight.sum()[None]
+        else:
+            self.covariates = covariates
+            self._prior_weight = self._weight
+        scaled = self.covariates / self._covariate_scale[:, None]
+        self._scaled_covariates = scaled.astype(self._dtype)
 
     def point(self, params: Floats) -> Floats:
-        """Return the nearest points to some parameters."""
+        """Return the points (..., F) within the bounds that are nearest to `params`."""
         return np.clip(params[..., self._free] * self._scale, self.lower, self.upper)
 
     def params(self, points: Floats) -> Floats:
-        """Return all the parameters of some points."""
-        return points @ self._slope + self._origin
+        """Return all the parameters of points (..., F)."""
+        return points @ self._to_params + self._offset
 
     def coefs(self, points: Floats) -> Floats:
-        """Return the coefs of some points."""
-        flat = self.params(points) @ self.classes.spread.T
+        """Return the coefs (..., S, width + Z) of points (..., F)."""
+        flat = self.params(points) @ self.classes.selection.T
         return flat.reshape(*points.shape[:-1], *self.classes.index.shape)
 
-    def _batches(self, n: int) -> list[slice]:
-        return [slice(at, at + self._batch) for at in range(0, n, self._batch)]
+    def _chunks(self, n_points: int) -> list[slice]:
+        size = self._points_per_chunk
+        return [slice(begin, begin + size) for begin in range(0, n_points, size)]
 
-    def _classes(
-        self, coefs: Floats
-    ) -> tuple[Floats, list[list[SurrogateEvaluation | _RuleEvaluation]]]:
-        """Return each class's log-likelihoods (B, S, N), and the rules' workings."""
-        out, found = np.zeros((*coefs.shape[:2], len(self.weight)), self._dtype), []
-        for (rule, at), kernels in zip(self.classes.groups, self._kernels, strict=True):
-            own = coefs[:, at, : len(rule.names)].reshape(-1, len(rule.names))
-            found.append([kernel(own) for kernel in kernels])
-            where = slice(None) if len(self._kernels) == 1 else at
-            for counts, each in zip(self._counts, found[-1], strict=True):
-                sums = counts.by_person(each.loglike)
-                out[:, where] += sums.reshape(len(out), len(at), -1)
-        return out, found
+    def _evaluate_classes(self, coefs: Floats) -> tuple[Floats, _Evaluations]:
+        """Return log L (B, S, N), and the evaluations that give its derivatives."""
+        loglikes = np.zeros((*coefs.shape[:2], len(self._weight)), self._dtype)
+        evaluations = []
+        groups = self.classes.groups
+        for (rule, members), kernels in zip(groups, self._kernels, strict=True):
+            betas = coefs[:, members, : len(rule.names)].reshape(-1, len(rule.names))
+            by_block = [kernel(betas) for kernel in kernels]
+            evaluations.append(by_block)
+            places = slice(None) if len(groups) == 1 else members  # Spares a copy.
+            for counts, evaluation in zip(self._counts, by_block, strict=True):
+                sums = counts.by_person(evaluation.loglike)
+                loglikes[:, places] += sums.reshape(len(coefs), len(members), -1)
+        return loglikes, evaluations
 
-    def _derivatives(
+    def _add_class_derivatives(
         self,
-        found: list[list[SurrogateEvaluation | _RuleEvaluation]],
-        mass: Floats,
+        evaluations: _Evaluations,
+        class_weight: Floats,
         score: Floats,
         information: Floats | None = None,
     ) -> None:
-        """Add those of the classes' logits, whose respondents have weights `mass`."""
-        for (rule, at), evaluations in zip(self.classes.groups, found, strict=True):
-            own = mass if len(found) == 1 else mass[:, at]
-            own, k = own.reshape(-1, mass.shape[2]), len(rule.names)
-            for counts, each in zip(self._counts, evaluations, strict=True):
-                weight = counts.by_set(own)
-                score[:, at, :k] += each.score(weight).reshape(len(mass), -1, k)
+        """Add the derivatives by β of Σ class_weight × log L, for weights (B, S, N)."""
+        b, _, n_people = class_weight.shape
+        groups = self.classes.groups
+        for (rule, members), by_block in zip(groups, evaluations, strict=True):
+            k = len(rule.names)
+            weight = class_weight if len(groups) == 1 else class_weight[:, members]
+            weight = weight.reshape(-1, n_people)
+            for counts, evaluation in zip(self._counts, by_block, strict=True):
+                set_weight = counts.by_set(weight)
+                score[:, members, :k] += evaluation.score(set_weight).reshape(b, -1, k)
                 if information is not None:
-                    part = each.information(weight).reshape(len(mass), -1, k, k)
-                    information[:, at, :k, at, :k] += part.swapaxes(0, 1)
+                    blocks = evaluation.information(set_weight).reshape(b, -1, k, k)
+                    information[:, members, :k, members, :k] += blocks.swapaxes(0, 1)
 
-    def class_fits(self, coefs: Floats) -> Floats:
-        """Return each respondent's log-likelihood in each class, (B, S, N)."""
-        parts = self._batches(len(coefs))
-        return np.concatenate([self._classes(coefs[at])[0] for at in parts])
+    def class_loglikes(self, coefs: Floats) -> Floats:
+        """Return log L (B, S, N): each respondent's log-likelihood in each class."""
+        chunks = self._chunks(len(coefs))
+        return np.concatenate([self._evaluate_classes(coefs[c])[0] for c in chunks])
 
-    def class_scores(self, coefs: Floats, people: Floats) -> Floats:
-        """Return the score of one respondent (B, S) for each row of coefs."""
+    def class_scores(self, coefs: Floats, people: Ints) -> Floats:
+        """Return, for each row of `coefs`, g_qs of its respondent in people (B, S)."""
         score = np.zeros(coefs.shape)
-        for at in self._batches(len(coefs)):
-            mass = people[at, :, None] == np.arange(len(self.weight))
-            found = self._classes(coefs[at])[1]
-            self._derivatives(found, mass.astype(self._dtype), score[at])
+        for chunk in self._chunks(len(coefs)):
+            indicator = people[chunk, :, None] == np.arange(len(self._weight))
+            _, evaluations = self._evaluate_classes(coefs[chunk])
+            weight = indicator.astype(self._dtype)
+            self._add_class_derivatives(evaluations, weight, score[chunk])
         return score
 
-    def __call__(self, points: Floats, curved: bool = False) -> Points:
-        """Evaluate some points; with `curved`, find EM's information too."""
+    def __call__(
+        self, points: Floats, with_information: bool = False
+    ) -> SurrogateValues:
+        """Evaluate points (B, F). An infeasible one has value -inf and no score."""
         coefs = self.coefs(points)
-        batches = [coefs[at] for at in self._batches(len(points))]
-        evaluate = partial(self._evaluate, curved=curved)
-        parts = list(threads.apply(evaluate, batches, self._task.sample.workers))
-        value, score, fits, information = map(np.concatenate, zip(*parts, strict=True))
+        chunks = [coefs[chunk] for chunk in self._chunks(len(points))]
+        evaluate = partial(self._evaluate, with_information=with_information)
+        by_chunk = list(threads.apply(evaluate, chunks, self._problem.sample.workers))
+        value, score, loglikeobs, information = map(
+            np.concatenate, zip(*by_chunk, strict=True)
+        )
         score = score @ self._to_coefs.T
-        valid = np.isfinite(value) & np.isfinite(score).all(axis=1)
-        if (equalities := self._task.maximization.equalities) is not None:
-            params = self.params(points)
-            valid &= ((params >= equalities.lower) & (params <= equalities.upper)).all(
-                axis=1
-            )
-        if curved:
+        if with_information:
             information = np.nan_to_num(self._to_coefs @ information @ self._to_coefs.T)
-        value[~valid], score[~valid] = -np.inf, 0
-        return Points(value, score, fits, information)
 
-    def _evaluate(self, coefs: Floats, curved: bool) -> Points:
-        (b, s, whole), k, traits = coefs.shape, self.classes.width, self._traits
-        index = (coefs[:, :, k:] * self._size).astype(self._dtype).reshape(b * s, -1)
-        index = (index @ traits).reshape(b, s, -1)
-        prior, divisor = _softmax(index)
-        joint, found = self._classes(coefs)
-        joint += index
-        mass, fits = _softmax(joint)
-        fits = (fits - divisor)[:, 0].astype(float)
-        mass *= self.weight
-        value, score = fits @ self.data.weight, np.zeros(coefs.shape)
-        information = np.zeros((b, s, whole, s, whole)) if curved else None
-        self._derivatives(found, mass, score, information)
-        if traits.shape[1] == 1:
-            mass = mass.sum(axis=2, keepdims=True)
-        mass -= prior * self._trait_weight
-        score[:, :, k:] = (mass.reshape(b * s, -1) @ traits.T).reshape(b, s, -1)
+        valid = np.isfinite(value) & np.isfinite(score).all(axis=1)
+        equalities = self._problem.maximization.equalities
+        if equalities is not None:  # The dependent parameters have bounds too.
+            params = self.params(points)
+            within = (params >= equalities.lower) & (params <= equalities.upper)
+            valid &= within.all(axis=1)
+        value[~valid] = -np.inf
+        score[~valid] = 0
+        return SurrogateValues(value, score, loglikeobs, information)
+
+    def _evaluate(self, coefs: Floats, with_information: bool) -> SurrogateValues:
+        """Evaluate one chunk, with derivatives by the flattened `coefs`."""
+        b, s, row_length = coefs.shape
+        gamma = slice(self.classes.width, None)
+        covariates = self._scaled_covariates
+        scale = self._covariate_scale
+
+        # The E-step: ℓ_q = log Σ_s exp(γ_s'z_q) L_qs - log Σ_s exp(γ_s'z_q).
+        gammas = (coefs[:, :, gamma] * scale).astype(self._dtype).reshape(b * s, -1)
+        log_odds = (gammas @ covariates).reshape(b, s, -1)
+        prior, log_prior_total = _softmax(log_odds)
+        log_joint, evaluations = self._evaluate_classes(coefs)
+        log_joint += log_odds
+        class_weight, log_joint_total = _softmax(log_joint)
+        class_weight *= self._weight  # w_q h_qs
+        loglikeobs = (log_joint_total - log_prior_total)[:, 0].astype(float)
+        value = loglikeobs @ self.data.weight
+
+        score = np.zeros(coefs.shape)
+        information = None
+        if with_information:
+            information = np.zeros((b, s, row_length, s, row_length))
+        self._add_class_derivatives(evaluations, class_weight, score, information)
+
+        # The score by γ_s is Σ_q w_q (h_qs - π_qs) z_q.
+        residual = class_weight
+        if self.has_common_prior:
+            residual = residual.sum(axis=2, keepdims=True)
+        residual -= prior * self._prior_weight
+        by_gamma = residual.reshape(b * s, -1) @ covariates.T
+        score[:, :, gamma] = by_gamma.reshape(b, s, -1)
+
         if self._penalized:
-            weights = [counts.by_set(self.weight[None]) for counts in self._counts]
-            logits = cast("list[list[SurrogateEvaluation]]", found)
-            extra = rough_penalty(
-                logits, self.classes, weights, prior, traits, self._trait_weight
-            )
-            share = self._task.maximization.mean_weight / self.data.inflation
-            value, score = value + share * extra[0], score + share * extra[1]
-        score[:, :, k:] *= self._size
+            penalty, gradient = self._penalty(evaluations, prior)
+            value = value + penalty
+            score = score + gradient
+        score[:, :, gamma] *= scale  # Undo the scaling of the covariates.
+        score = score.reshape(b, -1)
         if information is None:
-            return Points(value, score.reshape(b, -1), fits, np.empty(0))
-        shares = membership_information(prior, traits, self._trait_weight)
-        information[:, :, k:, :, k:] = shares * self._size[:, None, None] * self._size
-        square = information.reshape(b, s * whole, -1)
-        return Points(value, score.reshape(b, -1), fits, square)
+            return SurrogateValues(value, score, loglikeobs, np.empty(0))
+        membership = membership_information(prior, covariates, self._prior_weight)
+        information[:, :, gamma, :, gamma] = membership * scale[:, None, None] * scale
+        square = information.reshape(b, s * row_length, -1)
+        return SurrogateValues(value, score, loglikeobs, square)
 
-
-EM_STEPS, _CHECK, _REFRESH = 3, 4, 24
-# Squared distances between two fits' log-likelihoods, summed over the respondents.
-# Near an optimum this is twice the gap in the objective, whatever the classes' order.
-_SAME, _RETURNED = 1.0, 0.3
+    def _penalty(
+        self, evaluations: _Evaluations, prior: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the penalty and its gradient, on the scale of the subsample."""
+        value, gradient = surrogate_penalty(
+            # Only plain logits can be penalised.
+            cast("list[list[SurrogateEvaluation]]", evaluations),
+            self.classes,
+            [counts.by_set(self._weight[None]) for counts in self._counts],
+            prior,
+            self._scaled_covariates,
+            self._prior_weight,
+        )
+        factor = self._problem.maximization.mean_weight / self.data.inflation
+        return factor * value, factor * gradient
 
 
 @dataclass
-class Peak:
-    """The end of a climb. `hits` counts the climbs that came to it."""
+class LocalOptimum:
+    """Where a local search of the surrogate ended.
+
+    Attributes
+    ----------
+    point, value, loglikeobs
+        As in `SurrogateValues`, for one point.
+    start : ndarray
+        The point that it began at.
+    brief_value : float
+        Its value at the first test for stopping.
+    finished : bool
+        False if the search was abandoned.
+    hits : int
+        The number of searches that came here.
+    """
 
     point: Floats
     value: float
-    fits: Floats
-    origin: Floats
-    brief: float
+    loglikeobs: Floats
+    start: Floats
+    brief_value: float
     finished: bool
     hits: int = 1
 
 
 @dataclass
-class Peaks:
-    """The distinct optima so far, from the highest down."""
+class LocalOptima:
+    """The distinct optima so far, `ranked` from the highest down.
+
+    `weight` is that of the respondents; `count` includes optima since forgotten.
+    """
 
     weight: Floats
-    found: list[Peak] = field(default_factory=list)
+    ranked: list[LocalOptimum] = field(default_factory=list)
     count: int = 0
 
-    def distances(self, fits: Floats, most: int) -> Floats:
-        """Return the distances (B, most) of some fits from the highest optima."""
-        known = np.array([peak.fits for peak in self.found[:most]])
-        known, fits = known - known[0], fits - known[0]
-        weighted = known * self.weight
-        own = (fits**2 @ self.weight)[:, None] + (weighted * known).sum(axis=1)
-        return own - 2 * fits @ weighted.T
+    def _are_same(self, a: LocalOptimum, b: LocalOptimum) -> bool:
+        if not abs(a.value - b.value) < _SAME_DISTANCE:
+            return False
+        return bool((a.loglikeobs - b.loglikeobs) ** 2 @ self.weight < _SAME_DISTANCE)
 
-    def add(self, new: Peak) -> Peak:
-        """Record the end of a climb, and return the optimum that it belongs to."""
-        near = (p for p in self.found if abs(p.value - new.value) < _SAME)
-        same = (p for p in near if (p.fits - new.fits) ** 2 @ self.weight < _SAME)
-        if (peak := next(same, None)) is None:
-            self.found.append(peak := new)
+    def add(self, new: LocalOptimum) -> LocalOptimum:
+        """Record the result of a search, and return the optimum that it belongs to."""
+        optimum = next((old for old in self.ranked if self._are_same(old, new)), None)
+        if optimum is None:
+            optimum = new
+            self.ranked.append(new)
             self.count += 1
         else:
-            peak.hits += 1
-            if new.value > peak.value:
-                peak.point, peak.value, peak.fits = new.point, new.value, new.fits
-                peak.origin = new.origin
-        self.found.sort(key=lambda p: -p.value)
-        return peak
+            optimum.hits += 1
+            if new.value > optimum.value:
+                optimum.point = new.point
+                optimum.value = new.value
+                optimum.loglikeobs = new.loglikeobs
+                optimum.start = new.start
+        self.ranked.sort(key=lambda each: -each.value)
+        return optimum
 
-    def returned(self, value: Floats, fits: Floats) -> Mask:
-        """Mark the climbs that are just below one of the highest optima."""
-        if not self.found:
+    def returning(self, value: Floats, loglikeobs: Floats) -> Mask:
+        """Mark those of B searches that are just below one of the highest optima."""
+        targets = self.ranked[:_N_RETURN_TARGETS]
+        if not targets:
             return np.zeros(len(value), dtype=bool)
-        below = value[:, None] < [peak.value for peak in self.found[:12]]
-        return (below & (self.distances(fits, 12) < _RETURNED)).sum(axis=1) > 0
+        # |a - b|² = |a|² + |b|² - 2a'b, centred on the best fit against cancellation.
+        known = np.array([target.loglikeobs for target in targets])
+        current = loglikeobs - known[0]
+        known = known - known[0]
+        weighted = known * self.weight
+        squares = (current**2 @ self.weight)[:, None] + (weighted * known).sum(axis=1)
+        distance = squares - 2 * current @ weighted.T
+        below = value[:, None] < [target.value for target in targets]
+        return (below & (distance < _RETURN_DISTANCE)).sum(axis=1) > 0
 
 
-def _inverted(information: Floats, points: Floats) -> Floats:
-    """Invert with a ridge, so that an empty class takes no leap."""
-    at = np.arange(points.shape[1])
-    own = np.abs(information[:, at, at])
-    information[:, at, at] = own * (1 + 1e-5) + 0.05 / (1 + points**2)
+def _ridge_inverse(information: Floats, points: Floats) -> Floats:
+    """Invert (B, F, F) after adding a ridge in place, which restrains empty classes.
+
+    The ridge fades as a parameter grows, so that a separated class can keep growing.
+    """
+    i = np.arange(points.shape[1])
+    diagonal = np.abs(information[:, i, i])
+    information[:, i, i] = diagonal * (1 + 1e-5) + 0.05 / (1 + points**2)
     return np.linalg.inv(information)
 
 
-def ascend(
-    mixture: RoughMixture,
+def _bfgs_update(
+    inverse: Floats, step: Floats, score_fall: Floats, curvature: Floats, valid: Mask
+) -> None:
+    """Update the `valid` inverse negative Hessians V (B, F, F), in place.
+
+    For a step s over which the score fell by y, and ρ = 1 / `curvature` = 1 / s'y,
+
+        V ← (I - ρ s y') V (I - ρ y s') + ρ s s' = V + s u' + u s',
+        u = ρ [(1 + ρ y'Vy) s / 2 - Vy].
+    """
+    rho = np.where(valid, 1 / curvature, 0)[:, None]
+    v_y = (inverse @ score_fall[..., None])[..., 0]
+    factor = 1 + rho * (v_y * score_fall).sum(axis=1, keepdims=True)
+    u = rho * (factor * step / 2 - v_y)
+    inverse += np.stack([step, u], 2) @ np.stack([u, step], 1)
+
+
+class _RunningSearches:
+    """The state of the B local searches that have not stopped.
+
+    There is no line search. Each step costs one evaluation and is accepted if the value
+    rises; `step_factor` (B,) then adapts the length of the next one.
+    """
+
+    def __init__(self, mixture: SurrogateMixture, starts: Floats) -> None:
+        self._mixture = mixture
+        self.ids = np.arange(len(starts))
+        self.point = starts.copy()
+        self.value, self.score, self.loglikeobs, information = mixture(self.point, True)
+        self.inverse = _ridge_inverse(information, self.point)
+        self.step_factor = np.ones(len(starts))
+
+    def advance(self, iteration: int) -> None:
+        """Try one step in every search."""
+        point = self.point
+        score = self.score
+        lower = self._mixture.lower
+        upper = self._mixture.upper
+        at_bound = ((point <= lower) & (score < 0)) | ((point >= upper) & (score > 0))
+        free = ~at_bound
+        direction = (self.inverse @ (score * free)[..., None])[..., 0] * free
+        # At a factor of one, no parameter moves by more than 2 plus half its size.
+        excess = (np.abs(direction) / (2 + np.abs(point) / 2)).max(axis=1)
+        length = self.step_factor / np.maximum(excess, 1)
+        trial = (point + direction * length[:, None]).clip(lower, upper)
+
+        is_em = iteration <= _EM_STEPS
+        resets = is_em or iteration % _RESET_INTERVAL == _RESET_INTERVAL // 2
+        new = self._mixture(trial, with_information=resets)
+        accepted = new.value > self.value
+        step = trial - point
+        score_fall = (score - new.score) * free
+        curvature = (step * score_fall).sum(axis=1)
+        if not resets:
+            # A rejected step still tells the curvature, unless it fell far.
+            valid = (curvature > 1e-9) & (new.value > self.value - 5)
+            _bfgs_update(self.inverse, step, score_fall, curvature, valid)
+        elif accepted.any():
+            information = new.information[accepted]
+            self.inverse[accepted] = _ridge_inverse(information, trial[accepted])
+
+        # Where the derivative along it has hardly fallen, the step was too short, so
+        # double the factor. Other successes return it towards 1; a failure cuts it.
+        too_short = (curvature < 0.2 * (step * score).sum(axis=1)) & (not is_em)
+        factor = self.step_factor
+        raised = np.where(too_short, 2 * factor, np.minimum(3 * factor, 1))
+        raised = np.minimum(raised, _MAX_STEP_FACTOR)
+        self.step_factor = np.where(accepted, raised, np.minimum(factor, 1) / 3)
+        self.point[accepted] = trial[accepted]
+        self.value[accepted] = new.value[accepted]
+        self.score[accepted] = new.score[accepted]
+        self.loglikeobs[accepted] = new.loglikeobs[accepted]
+
+    def keep(self, running: Mask) -> None:
+        """Drop the searches that are not `running`."""
+        self.ids = self.ids[running]
+        self.point = self.point[running]
+        self.value = self.value[running]
+        self.score = self.score[running]
+        self.loglikeobs = self.loglikeobs[running]
+        self.inverse = self.inverse[running]
+        self.step_factor = self.step_factor[running]
+
+
+def batched_bfgs(
+    mixture: SurrogateMixture,
     starts: Floats,
-    peaks: Peaks,
+    known: LocalOptima,
     floor: float,
     maxiter: int,
-    tolerance: float = 2e-3,
-) -> list[Peak]:
-    """Climb from each start, and give up on those that will end below `floor`."""
-    lower, upper, ends = mixture.lower, mixture.upper, {}
-    point, which = starts.copy(), np.arange(len(starts))
-    value, score, fits, information = mixture(point, True)
-    inverse, length = _inverted(information, point), np.ones(len(point))
-    before, brief = value.copy(), value.copy()
-    for i in range(1, maxiter + 1):
-        free = ~(((point <= lower) & (score < 0)) | ((point >= upper) & (score > 0)))
-        step = (inverse @ (score * free)[..., None])[..., 0] * free
-        reach = (np.abs(step) / (2 + np.abs(point) / 2)).max(axis=1)
-        trial = (point + step * (length / np.maximum(reach, 1))[:, None]).clip(
-            lower, upper
-        )
-        curved = i <= EM_STEPS or i % _REFRESH == _REFRESH // 2
-        new = mixture(trial, curved)
-        step, change = trial - point, (score - new.score) * free
-        bend, kept = (step * change).sum(axis=1), new.value > value
-        if not curved:
-            # A step that failed still tells the curvature.
-            valid = (bend > 1e-9) & (new.value > value - 5)
-            rate = np.where(valid, 1 / bend, 0)[:, None]
-            pull = (inverse @ change[..., None])[..., 0]
-            grown = 1 + rate * (pull * change).sum(axis=1, keepdims=True)
-            other = rate * (grown * step / 2 - pull)
-            inverse += np.stack([step, other], 2) @ np.stack([other, step], 1)
-        elif kept.any():
-            inverse[kept] = _inverted(new.information[kept], trial[kept])
-        # Where the slope has hardly fallen, the step was too short.
-        short = bend < 0.2 * (step * score).sum(axis=1)
-        longer = np.where(short & (i > EM_STEPS), 2 * length, np.minimum(3 * length, 1))
-        length = np.where(kept, np.minimum(longer, 64), np.minimum(length, 1) / 3)
-        point[kept], value[kept] = trial[kept], new.value[kept]
-        score[kept], fits[kept] = new.score[kept], new.fits[kept]
-        if i <= _CHECK:
-            brief[which] = value
-        if i % _CHECK and i < maxiter:
+) -> list[LocalOptimum]:
+    """Maximise from each start (B, F); abandon those that will end below `floor`."""
+    searches = _RunningSearches(mixture, starts)
+    checked_value = searches.value.copy()
+    brief_value = searches.value.copy()
+    results = {}
+    for iteration in range(1, maxiter + 1):
+        searches.advance(iteration)
+        value = searches.value
+        if iteration <= _CHECK_INTERVAL:
+            brief_value[searches.ids] = value
+        if iteration % _CHECK_INTERVAL and iteration < maxiter:
             continue
-        gain = np.nan_to_num(value - before)
-        finished = (gain < tolerance) & ((length > 0.1) | (length < 1e-4))
-        finished |= peaks.returned(value, fits) | (i == maxiter)
-        done = finished | (
-            (i > 2 * _CHECK) & (length > 0.1) & (value + 10 * gain < floor)
-        )
-        for j, at in zip(np.flatnonzero(done), which[done].tolist(), strict=True):
-            found = point[j].copy(), float(value[j]), fits[j].copy(), starts[at]
-            ends[at] = Peak(*found, float(brief[at]), bool(finished[j]))
-        if done.all():
+
+        gain = np.nan_to_num(value - checked_value)
+        # A small gain means little while rejections are still shortening the steps.
+        full_steps = searches.step_factor > 0.1
+        stalled = searches.step_factor < 1e-4
+        finished = (gain < _MIN_GAIN) & (full_steps | stalled)
+        finished |= known.returning(value, searches.loglikeobs) | (iteration == maxiter)
+        hopeless = full_steps & (value + _GAIN_HORIZON * gain < floor)
+        stopped = finished | (hopeless & (iteration > 2 * _CHECK_INTERVAL))
+        for row in np.flatnonzero(stopped):
+            i = int(searches.ids[row])
+            results[i] = LocalOptimum(
+                point=searches.point[row].copy(),
+                value=float(value[row]),
+                loglikeobs=searches.loglikeobs[row].copy(),
+                start=starts[i],
+                brief_value=float(brief_value[i]),
+                finished=bool(finished[row]),
+            )
+        if stopped.all():
             break
-        point, value, score, fits = (a[~done] for a in (point, value, score, fits))
-        inverse, length, which = inverse[~done], length[~done], which[~done]
-        before = value.copy()
-    return [ends[at] for at in range(len(starts))]
+        searches.keep(~stopped)
+        checked_value = searches.value.copy()
+    return [results[i] for i in range(len(starts))]

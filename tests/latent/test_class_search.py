@@ -6,9 +6,8 @@ from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
 import statsmodels_choice as smc
 from statsmodels_choice._estimation.estimator import Search, Starts
-from statsmodels_choice._latent import global_search as explore
-from statsmodels_choice._latent import surrogate as digest
-from statsmodels_choice._latent.surrogate import RoughMixture
+from statsmodels_choice._latent import global_search, surrogate
+from statsmodels_choice._latent.surrogate import SurrogateMixture
 from statsmodels_choice._numerics.constraints import Constraints
 from statsmodels_choice._rules import linear
 
@@ -23,9 +22,9 @@ def panel():
     return mixture_data()
 
 
-def restrictions(model, equations=None):
-    held = np.full(model.nparams, np.nan)
-    return Constraints.of(held, model.core.population.bounds, equations)
+def constraints_of(model, equations=None):
+    fixed = np.full(model.nparams, np.nan)
+    return Constraints.of(fixed, model.core.population.bounds, equations)
 
 
 @pytest.mark.parametrize(
@@ -41,7 +40,7 @@ def restrictions(model, equations=None):
     ],
 )
 @pytest.mark.parametrize("pair_cells", [0, 10**6])
-def test_the_rough_objective_is_the_exact_one(keywords, pair_cells, monkeypatch):
+def test_the_surrogate_objective_is_the_exact_one(keywords, pair_cells, monkeypatch):
     monkeypatch.setattr(linear, "_PAIR_CELLS", pair_cells)
     data = mixture_data(30)
     twins = data.assign(person=data.person + 30, set=data.set + 1000)[data.person < 9]
@@ -50,21 +49,21 @@ def test_the_rough_objective_is_the_exact_one(keywords, pair_cells, monkeypatch)
     )
     estimator = model.core.estimator
     problem = estimator.make_problem(
-        model.core.sample, restrictions(model), None, Search()
+        model.core.sample, constraints_of(model), None, Search()
     )
-    rough = RoughMixture(problem, model.core.population, estimator.penalized)
+    cheap = SurrogateMixture(problem, model.core.population, estimator.penalized)
     points = np.random.default_rng(0).normal(size=(4, model.nparams))
     points[3] *= 1 if estimator.penalized else 60  # Far beyond single precision's exp.
-    found, size = rough(points, True), rough.data.inflation
+    found, size = cheap(points, True), cheap.data.inflation
     exact = [
-        estimator.objective(problem.working, p, 2, True) for p in rough.params(points)
+        estimator.objective(problem.working, p, 2, True) for p in cheap.params(points)
     ]
     value, score, hessian = map(np.array, zip(*exact, strict=True))
     shift = (value - size * found.value)[0] * estimator.penalized
     assert_allclose(size * found.value + shift, value, rtol=1e-5)
     scale = problem.maximization.scale
     assert_allclose(size * found.score, score / scale, atol=2e-3, rtol=1e-4)
-    if rough.is_logit:
+    if cheap.is_logit:
         expected = -hessian[:3] / scale / scale[:, None]
         assert_allclose(size * found.information[:3], expected, atol=1e-3, rtol=1e-4)
 
@@ -74,16 +73,19 @@ def test_the_rough_objective_is_the_exact_one(keywords, pair_cells, monkeypatch)
     "seed", [3, *(pytest.param(s, marks=pytest.mark.slow) for s in range(4, 24))]
 )
 @pytest.mark.parametrize(
-    ("traits", "best"), [(None, -1552.534), ("commute + car_availability", -1549.83)]
+    ("membership", "best"),
+    [(None, -1552.534), ("commute + car_availability", -1549.83)],
 )
-def test_the_swiss_optima(traits, best, seed):
+def test_the_swiss_optima(membership, best, seed):
     wide = pd.read_csv(shared("swiss_route.csv.gz"))
     data = smc.wide_to_long(wide, ["tt", "tc", "hw", "ch"], [1, 2], "choice")
-    model = mixture(data, "choice ~ tt + tc + hw + ch", panel="ID", membership=traits)
+    model = mixture(
+        data, "choice ~ tt + tc + hw + ch", panel="ID", membership=membership
+    )
     res = model.fit(seed=seed)
     assert res.converged
     assert_allclose(res.llf, best, atol=0.005)
-    if traits and seed == 3:  # Plain starts agree on a lower optimum.
+    if membership and seed == 3:  # Plain starts agree on a lower optimum.
         plain = model.fit(seed=seed, explore=False)
         assert plain.n_best > 1
         assert_allclose(plain.llf, -1559.28, atol=0.005)
@@ -92,18 +94,20 @@ def test_the_swiss_optima(traits, best, seed):
 
 def test_a_subsample_ignores_order_and_partitions(panel, monkeypatch):
     dd = pytest.importorskip("dask.dataframe")
-    monkeypatch.setattr(digest, "MAX_ROWS", 500)
+    monkeypatch.setattr(surrogate, "MAX_ROWS", 500)
     shuffled = panel.sample(frac=1, random_state=0).assign(person=lambda d: -d.person)
     first, *others = (
-        digest.digest(mixture(data, weights="w").core.sample, 10)
+        surrogate.deduplicated_subsample(mixture(data, weights="w").core.sample, 10)
         for data in (panel, shuffled, dd.from_pandas(panel, 3))
     )
-    assert not first.whole
+    assert not first.has_everyone
     assert len(first.weight) < 60
     mass = panel.groupby("person").w.first().sum()
     assert_allclose(first.weight.sum() * first.inflation, mass)
     for other in others:
-        assert_allclose([other.weight, *other.traits], [first.weight, *first.traits])
+        assert_allclose(
+            [other.weight, *other.covariates], [first.weight, *first.covariates]
+        )
         for a, b in zip(first.counts, other.counts, strict=True):
             assert (a != b).nnz == 0
     res = mixture(panel).fit(n_starts=6)
@@ -112,17 +116,17 @@ def test_a_subsample_ignores_order_and_partitions(panel, monkeypatch):
 
 
 def test_a_subsample_keeps_a_common_respondent(panel, monkeypatch):
-    monkeypatch.setattr(digest, "MAX_ROWS", 1)
+    monkeypatch.setattr(surrogate, "MAX_ROWS", 1)
     one = panel[panel.person == 0]
     copies = [one.assign(person=-i, set=one.set - 10 * i) for i in range(1, 50)]
     model = mixture(pd.concat([panel, *copies], ignore_index=True))
-    found = digest.digest(model.core.sample, 20)
+    found = surrogate.deduplicated_subsample(model.core.sample, 20)
     assert_allclose(found.weight.max() * found.inflation, 50)
 
 
-def test_ties_hold_in_the_search(panel):
+def test_equalities_hold_in_the_search(panel):
     model, plan = mixture(panel), Starts(6)
-    tied = restrictions(model, np.array([[1.0, 0, 0, 1, 0, 0, 0.2]]))
+    tied = constraints_of(model, np.array([[1.0, 0, 0, 1, 0, 0, 0.2]]))
     new, plain = (
         model.core.estimator.estimate(
             model.core.sample, tied, None, Search("hybrid", plan=own)
@@ -157,7 +161,9 @@ def test_a_separated_best_fit_offers_a_finite_one(vot):
 
 
 def test_poor_evidence_is_warned_of(panel, monkeypatch):
-    monkeypatch.setattr(explore, "_GAIN", -1)  # Every round then counts as a gain.
+    monkeypatch.setattr(
+        global_search, "_MIN_GAIN", -1
+    )  # Every round then counts as a gain.
     with pytest.warns(smc.InferenceWarning, match="still gaining after.*n_starts"):
         mixture(panel).fit(n_starts=2)
     with pytest.raises(ValueError, match="explore"):
