@@ -1,6 +1,16 @@
 """Fit a Firth logit to every respondent of a stack.
 
-Parameters are already scaled and have no bounds. Problems drop out as they finish.
+The search is that of `_numerics.optimize`, Newton's method in a trust region, for n
+problems at once. Parameters are scaled and have no bounds. Each step s maximises
+
+    g's - ½ s'As    subject to    |s| <= radius,
+
+for the score g and the negative Hessian A. That is Newton's step A⁻¹g if A is positive
+definite and the step fits. Otherwise it is (A + λI)⁻¹g, with the λ that puts it on the
+boundary while A + λI stays positive semidefinite (Nocedal and Wright, "Numerical
+Optimization", on trust-region methods). Problems drop out as they finish.
+
+Arrays have the n problems first, and the K coefficients last.
 """
 
 from collections.abc import Callable
@@ -23,16 +33,32 @@ from .._numerics.optimize import (
 )
 from .._typing import Floats, Ints, Mask
 from . import stacked
-from .stacked import Stack, roots
+from .estimator import DISTINCT_MAXIMA, SEPARATED_SHRINKAGE
+from .stacked import Stack, cholesky_and_inverse
+
+# Tuning choices.
+_MAXITER = 200
+_ML_STEPS = 12  # ML serves only as a start and to detect separation.
+_BISECTIONS = 14  # They narrow log λ from a range of 60 to 0.004.
+_LOG_SHIFT_RANGE = 60
+_MIN_RADIUS = 1e-14
+# A Newton step of ML that changes no utility by this much proves that its estimates
+# are finite; see `proves_overlap`.
+_OVERLAP_STEP = 0.1
+# Allowances for rounding: in an objective (relative), between two objectives, in the
+# sign of a utility (relative), and in a projector.
+_VALUE_NOISE = 1e-13
+_EQUAL_VALUES = 1e-9
+_SIGN_NOISE = 1e-9
+_PROJECTOR_NOISE = 1e-7
 
 
-class Optima(NamedTuple):
+class _Optima(NamedTuple):
     """Where each search ended, and the Newton step from there (NaN if it has none)."""
 
     params: Floats
     value: Floats
-    hessian: Floats
-    step: Floats
+    newton_step: Floats
     converged: Mask
 
 
@@ -40,212 +66,260 @@ def _dot(a: Floats, b: Floats) -> Floats:
     return np.einsum("nk,nk->n", a, b)
 
 
-def _times(matrices: Floats, vectors: Floats) -> Floats:
+def _matvec(matrices: Floats, vectors: Floats) -> Floats:
     return np.einsum("nab,nb->na", matrices, vectors)
 
 
-def _steps(score: Floats, curvature: Floats, radius: Floats) -> tuple[Floats, Floats]:
-    """Return Newton's steps (NaN without a peak), and the best within each radius."""
-    back = roots(curvature)[1]
-    newton = _times(back.swapaxes(1, 2), _times(back, score))
-    moves = newton.copy()
-    # The traces bound the condition number; only the rest need their eigenvectors.
-    spread = np.einsum("nkk->n", curvature) * np.einsum("nab,nab->n", back, back)
-    hard = ~((spread < 1 / SINGULAR) & (_dot(newton, newton) <= radius**2))
-    if hard.any():
-        values, vectors = np.linalg.eigh(curvature[hard])
-        along, radius = _times(vectors.swapaxes(1, 2), score[hard]), radius[hard]
-        peaked = values[:, :1] > SINGULAR * values[:, -1:]
-        steps = np.where(peaked, along / values, np.nan)
-        newton[hard] = _times(vectors, steps)
-        if (far := ~(_dot(steps, steps) <= radius**2)).any():
-            steps[far] = _region_steps(along[far], values[far], radius[far])
-        moves[hard] = _times(vectors, steps)
-    return newton, moves
+def _all_finite(value: Floats, score: Floats, hessian: Floats) -> Mask:
+    return np.isfinite(value + score.sum(axis=1) + hessian.sum(axis=(1, 2)))
 
 
-def _region_steps(along: Floats, values: Floats, radius: Floats) -> Floats:
-    """Maximise quadratic models on the edge of a ball, in their eigenvectors."""
-    shifted = values - np.minimum(values[:, :1], 0.0)
-    high = np.log(np.linalg.norm(along, axis=1) / radius + 1e-140) + 1
-    low = np.maximum(np.log(1e-13 * np.abs(values).max(axis=1) + 1e-150), high - 60)
-    square = radius**2
-    for _ in range(14):
+def _steps(score: Floats, information: Floats, radius: Floats) -> tuple[Floats, Floats]:
+    """Return Newton's steps (NaN unless A is definite), and the trust-region steps."""
+    _, inverse_root = cholesky_and_inverse(information)
+    newton = _matvec(inverse_root.swapaxes(1, 2), _matvec(inverse_root, score))
+    steps = newton.copy()
+    # tr A × tr A⁻¹ bounds the condition number; only the hard cases need eigenvectors.
+    inverse_trace = np.einsum("nab,nab->n", inverse_root, inverse_root)
+    condition = np.einsum("nkk->n", information) * inverse_trace
+    hard = ~((condition < 1 / SINGULAR) & (_dot(newton, newton) <= radius**2))
+    if not hard.any():
+        return newton, steps
+
+    eigenvalues, eigenvectors = np.linalg.eigh(information[hard])
+    rotated_score = _matvec(eigenvectors.swapaxes(1, 2), score[hard])
+    radius = radius[hard]
+    definite = eigenvalues[:, :1] > SINGULAR * eigenvalues[:, -1:]
+    rotated_steps = np.where(definite, rotated_score / eigenvalues, np.nan)
+    newton[hard] = _matvec(eigenvectors, rotated_steps)
+    outside = ~(_dot(rotated_steps, rotated_steps) <= radius**2)
+    if outside.any():
+        rotated_steps[outside] = _boundary_steps(
+            rotated_score[outside], eigenvalues[outside], radius[outside]
+        )
+    steps[hard] = _matvec(eigenvectors, rotated_steps)
+    return newton, steps
+
+
+def _boundary_steps(score: Floats, eigenvalues: Floats, radius: Floats) -> Floats:
+    """Return (A + λI)⁻¹g of length `radius`, all in the eigenvectors of A."""
+    # Shift A to be semidefinite, and bisect on the log of what is left of λ. The step
+    # shortens as that grows, and is inside the region once it exceeds |g| / radius.
+    shifted = eigenvalues - np.minimum(eigenvalues[:, :1], 0.0)
+    high = np.log(np.linalg.norm(score, axis=1) / radius + 1e-140) + 1
+    negligible = np.log(1e-13 * np.abs(eigenvalues).max(axis=1) + 1e-150)
+    low = np.maximum(negligible, high - _LOG_SHIFT_RANGE)
+    squared_radius = radius**2
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        steps = along / (shifted + np.exp(middle)[:, None])
-        long = _dot(steps, steps) > square
-        low, high = np.where(long, middle, low), np.where(long, high, middle)
-    # At a saddle the score is no guide; leave along the rising direction.
-    saddle = (values[:, 0] < 0) & (np.linalg.norm(steps, axis=1) < 0.9 * radius)
-    rest = np.sqrt(np.maximum(radius**2 - (steps[:, 1:] ** 2).sum(axis=1), 0))
-    steps[:, 0] = np.where(saddle, np.copysign(rest, along[:, 0]), steps[:, 0])
+        steps = score / (shifted + np.exp(middle)[:, None])
+        too_long = _dot(steps, steps) > squared_radius
+        low = np.where(too_long, middle, low)
+        high = np.where(too_long, high, middle)
+    # Near a saddle no λ gives a long enough step. Make up the length along the first
+    # eigenvector, in which the objective curves upwards.
+    saddle = (eigenvalues[:, 0] < 0) & (np.linalg.norm(steps, axis=1) < 0.9 * radius)
+    rest = np.sqrt(np.maximum(squared_radius - (steps[:, 1:] ** 2).sum(axis=1), 0))
+    steps[:, 0] = np.where(saddle, np.copysign(rest, score[:, 0]), steps[:, 0])
     return steps
 
 
-def maximize_each(
-    objective: Callable[[Floats, Ints], list[Floats]], start: Floats, maxiter: int = 200
-) -> Optima:
+def _maximize_each(
+    objective: Callable[[Floats, Ints], list[Floats]], start: Floats, maxiter: int
+) -> _Optima:
     """Maximise many functions; `objective` is told which ones to evaluate."""
-    n, params = len(start), start.copy()
-    radius, iterations = np.full(n, FIRST_RADIUS), np.zeros(n, dtype=int)
-    newtons, converged = np.full(start.shape, np.nan), np.zeros(n, dtype=bool)
+    n = len(start)
+    params = start.copy()
+    radius = np.full(n, FIRST_RADIUS)
+    iterations = np.zeros(n, dtype=int)
+    newton_step = np.full(start.shape, np.nan)
+    converged = np.zeros(n, dtype=bool)
     with np.errstate(all="ignore"):
-        value, score, hessian = point = objective(params, np.arange(n))
-        live = np.flatnonzero(_finite(point))
-        while len(live):
-            slope, curvature = score[live], -hessian[live]
-            newton, moves = _steps(slope, curvature, radius[live])
-            distance, newtons[live] = _dot(newton, slope), newton
-            converged[live] = (distance < ACCEPTED_DECREMENT) & (
-                _dot(newton, newton) < NEGLIGIBLE_STEP**2
-            )
-            expected = _dot(moves, slope - _times(curvature, moves) / 2)
-            go = ~(distance < TARGET_DECREMENT) & (radius[live] > 1e-14)
-            go &= iterations[live] < maxiter
-            live, expected, moves = live[go], expected[go], moves[go]
-            if not len(live):
+        value, score, hessian = objective(params, np.arange(n))
+        active = np.flatnonzero(_all_finite(value, score, hessian))
+        while len(active):
+            gradient = score[active]
+            information = -hessian[active]
+            newton, steps = _steps(gradient, information, radius[active])
+            newton_step[active] = newton
+            decrement = _dot(newton, gradient)
+            negligible = _dot(newton, newton) < NEGLIGIBLE_STEP**2
+            converged[active] = (decrement < ACCEPTED_DECREMENT) & negligible
+            predicted = _dot(steps, gradient - _matvec(information, steps) / 2)
+
+            going = ~(decrement < TARGET_DECREMENT) & (radius[active] > _MIN_RADIUS)
+            going &= iterations[active] < maxiter
+            active = active[going]
+            if not len(active):
                 break
-            trial = objective(params[live] + moves, live)
-            gain = np.where(_finite(trial), trial[0] - value[live], -np.inf)
-            taken = gain + 1e-13 * (abs(value[live]) + 1) >= KEEP_STEP_RATIO * expected
-            length, old = np.linalg.norm(moves, axis=1), radius[live]
-            wider = np.where(
-                gain > GROW_RADIUS_RATIO * expected, np.maximum(old, 3 * length), old
-            )
-            radius[live] = np.where(taken, wider, np.minimum(old, length) / 4)
-            params[live[taken]] += moves[taken]
-            iterations[live[taken]] += 1
-            for ours, new in zip(point, trial, strict=True):
-                ours[live[taken]] = new[taken]
-    return Optima(params, value, hessian, newtons, converged)
+            predicted = predicted[going]
+            steps = steps[going]
+
+            # Compare the gain with the quadratic model's, and adapt the radius.
+            trial = objective(params[active] + steps, active)
+            gain = np.where(_all_finite(*trial), trial[0] - value[active], -np.inf)
+            noise = _VALUE_NOISE * (abs(value[active]) + 1)
+            accepted = gain + noise >= KEEP_STEP_RATIO * predicted
+            length = np.linalg.norm(steps, axis=1)
+            old = radius[active]
+            grows = gain > GROW_RADIUS_RATIO * predicted
+            widened = np.where(grows, np.maximum(old, 3 * length), old)
+            radius[active] = np.where(accepted, widened, np.minimum(old, length) / 4)
+
+            moved = active[accepted]
+            params[moved] += steps[accepted]
+            iterations[moved] += 1
+            for current, new in zip((value, score, hessian), trial, strict=True):
+                current[moved] = new[accepted]
+    return _Optima(params, value, newton_step, converged)
 
 
-def _finite(point: list[Floats]) -> Mask:
-    return np.isfinite(point[0] + point[1].sum(axis=1) + point[2].sum(axis=(1, 2)))
-
-
-_ML_STEPS = 12
-
-
-class Fits(NamedTuple):
-    """A row per respondent.
-
-    `params` is zero along the directions that the tasks do not determine, and `blind`
-    (n, K, K) projects a row of the design onto those directions.
-    """
+class IndividualFits(NamedTuple):
+    """A row per respondent; the fields are those of `IndividualEstimates`."""
 
     params: Floats
     bse: Floats
     llf: Floats
-    penalized: Floats
+    penalized_llf: Floats
     converged: Mask
     separated: Mask
-    peaks: Mask
+    multimodal: Mask
     rank: Ints
-    blind: Floats
+    null_projections: Floats
 
 
-class _Problems:
-    """A stack with each respondent's columns scaled as in a fit of their own."""
+class _ScaledProblems:
+    """A stack with each respondent's columns scaled as in a separate fit.
+
+    Attributes
+    ----------
+    column_scale : ndarray, shape (n, K)
+        The root mean square of each column's differences from the chosen rows.
+    rank : ndarray of int, shape (n,)
+    null_projector : ndarray, shape (n, K, K)
+        Projects onto the directions that the tasks do not determine.
+    """
 
     def __init__(self, stack: Stack) -> None:
         n, _, _, k = stack.x.shape
-        pairs = np.isfinite(stack.offset[:, :, 1:]).sum(axis=(1, 2))
-        spread = np.sqrt((stack.x**2).sum(axis=(1, 2)) / pairs[:, None])
-        self.scale = np.where(spread > 0, spread, 1.0)
-        self.stack = stack._replace(x=stack.x / self.scale[:, None, None])
-        self.flat = self.stack.x.reshape(n, -1, k)
+        n_unchosen = np.isfinite(stack.offset[:, :, 1:]).sum(axis=(1, 2))
+        size = np.sqrt((stack.x**2).sum(axis=(1, 2)) / n_unchosen[:, None])
+        self.column_scale = np.where(size > 0, size, 1.0)
+        self.stack = stack._replace(x=stack.x / self.column_scale[:, None, None])
+        # The triangular factor has the singular values and right vectors of the rows.
+        upper = upper_factor(self.stack.x.reshape(n, -1, k))
         root = np.zeros((n, k, k))
-        upper = upper_factor(self.flat)
         root[:, : upper.shape[1]] = upper
-        _, sizes, vectors = np.linalg.svd(root)
-        null = sizes < COLLINEAR * np.sqrt(pairs)[:, None]
+        _, singular_values, vectors = np.linalg.svd(root)
+        null = singular_values < COLLINEAR * np.sqrt(n_unchosen)[:, None]
         self.rank = k - null.sum(axis=1)
-        self.fill = (vectors.swapaxes(1, 2) * null[:, None]) @ vectors
+        self.null_projector = (vectors.swapaxes(1, 2) * null[:, None]) @ vectors
 
-    def climb(
-        self,
-        start: Floats,
-        penalized: bool,
-        maxiter: int = 200,
-        among: Ints | None = None,
-    ) -> Optima:
-        def objective(params: Floats, which: Ints) -> list[Floats]:
-            which = which if among is None else among[which]
-            part = self.stack.take(which)
-            return stacked.derivatives(params, part, self.fill[which], penalized, True)
+    def maximize(
+        self, start: Floats, people: Ints, penalized: bool, maxiter: int
+    ) -> _Optima:
+        """Maximise from each row of `start`, for the matching one of `people`."""
 
-        return maximize_each(objective, start, maxiter)
+        def objective(params: Floats, active: Ints) -> list[Floats]:
+            who = people[active]
+            stack = self.stack.take(who)
+            return stacked.derivatives(
+                params, stack, self.null_projector[who], penalized, approximate=True
+            )
 
-    def separated(self, plain: Optima) -> Mask:
-        """Decide from the logit's search where it gives a proof, else by an LP."""
-        real = np.isfinite(self.stack.offset).reshape(self.flat.shape[:2])
+        return _maximize_each(objective, start, maxiter)
+
+    def separated(self, ml: _Optima) -> Mask:
+        """Mark the respondents whose ML estimates are infinite.
+
+        That is so if along some direction no row gains on the chosen one, and some row
+        loses. The ML search usually shows such a direction or proves that there is
+        none. If it has done neither after a second try, a linear program decides.
+        """
+        n, _, _, k = self.stack.x.shape
+        is_real = np.isfinite(self.stack.offset).reshape(n, -1)
         # Of several rows chosen in one counted set, this sees the commonest. That is
         # only so in simulated samples, where the verdict merely picks a start.
-        picked = self.stack.counts.argmax(axis=2)[:, :, None, None]
-        x = self.stack.x - np.take_along_axis(self.stack.x, picked, 2)
-        x = x.reshape(self.flat.shape) * real[..., None]
-        found, left = np.zeros(len(x), dtype=bool), np.arange(len(x))
-        for last in (False, True):
-            v = x[left] @ np.stack([plain.step, plain.params], 2)
-            overlap = np.abs(v[:, :, 0]).max(axis=1) < 0.1  # See `proves_overlap`.
-            rising = (v.max(axis=1) < -1e-9 * v.min(axis=1)).any(axis=1)
-            found[left], unsure = rising & ~overlap, ~(rising | overlap)
-            if last or not unsure.any():
+        chosen = self.stack.counts.argmax(axis=2)[:, :, None, None]
+        x = self.stack.x - np.take_along_axis(self.stack.x, chosen, 2)
+        x = x.reshape(n, -1, k) * is_real[..., None]
+        separated = np.zeros(n, dtype=bool)
+        undecided = np.arange(n)
+        for is_last_try in (False, True):
+            # The utilities along two directions: Newton's step, and the estimates.
+            v = x[undecided] @ np.stack([ml.newton_step, ml.params], 2)
+            overlap = np.abs(v[:, :, 0]).max(axis=1) < _OVERLAP_STEP
+            separating = (v.max(axis=1) < -_SIGN_NOISE * v.min(axis=1)).any(axis=1)
+            separated[undecided] = separating & ~overlap
+            unsure = ~(separating | overlap)
+            undecided = undecided[unsure]
+            if is_last_try or not len(undecided):
                 break
-            left = left[unsure]
-            plain = self.climb(plain.params[unsure], False, _ML_STEPS, left)
-        for i in left[unsure]:
-            found[i] = _is_separated(x[i])
-        return found
+            ml = self.maximize(ml.params[unsure], undecided, False, _ML_STEPS)
+        for i in undecided:
+            separated[i] = _is_separated(x[i])
+        return separated
 
 
-def _is_separated(pairs: Floats) -> bool:
-    if not pairs.any():
+def _is_separated(differences: Floats) -> bool:
+    """Decide by a linear program, from differences (rows, K) from the chosen rows."""
+    if not differences.any():
         return False
-    kept, root = independent_columns(pairs)
-    sets = np.arange(len(pairs))
-    block = Block(pairs.T[kept, None], None, None, sets, np.array([sets, sets]))
+    kept, root = independent_columns(differences)
+    # Each difference is a set of two rows.
+    sets = np.arange(len(differences))
+    block = Block(differences.T[kept, None], None, None, sets, np.array([sets, sets]))
     sample = Sample([block], len(sets), root)
     return find_separation(sample, np.ones(len(root), dtype=bool), False) is not None
 
 
-def solve(stack: Stack, cov_type: str = "nonrobust") -> Fits:
-    """Climb from the starts of `ConditionalLogitFirth`, and keep the higher end."""
-    problems = _Problems(stack)
-    zero = np.zeros_like(problems.scale)
-    plain = problems.climb(zero, False, _ML_STEPS)
+def _best_of_two(problems: _ScaledProblems, start: Floats) -> tuple[_Optima, Mask]:
+    """Maximise from zero and from `start`; return the higher, and where they differ."""
+    n = len(start)
+    starts = np.vstack([np.zeros_like(start), start])
+    both = problems.maximize(starts, np.tile(np.arange(n), 2), True, _MAXITER)
+    gap = np.nan_to_num(both.value[n:] - both.value[:n], nan=-np.inf)
+    # Of equal values keep the first, if it has converged.
+    second_wins = np.where(np.abs(gap) < _EQUAL_VALUES, ~both.converged[:n], gap > 0)
+    winners = np.arange(n) + n * second_wins
+    best = _Optima._make(field[winners] for field in both)
+    both_converged = both.converged[:n] & both.converged[n:]
+    return best, both_converged & (np.abs(gap) > DISTINCT_MAXIMA)
+
+
+def fit_stack(stack: Stack, cov_type: str = "nonrobust") -> IndividualFits:
+    """Fit every respondent from the two starts of `ConditionalLogitFirth`."""
+    problems = _ScaledProblems(stack)
+    scale = problems.column_scale
+    projector = problems.null_projector
+    n, k = scale.shape
+    ml = problems.maximize(np.zeros_like(scale), np.arange(n), False, _ML_STEPS)
     with np.errstate(invalid="ignore"):
-        separated = problems.separated(plain)
-    start = plain.params / np.where(separated, 3, 1)[:, None]
-    twice = np.tile(np.arange(len(zero)), 2)
-    both = problems.climb(np.vstack([zero, start]), True, among=twice)
-    ends = [Optima(*half) for half in zip(*(np.split(v, 2) for v in both), strict=True)]
-    gap = np.nan_to_num(ends[1].value - ends[0].value, nan=-np.inf)
-    second = np.where(np.abs(gap) < 1e-9, ~ends[0].converged, gap > 0)
-    best = Optima(*(np.where(second, b.T, a.T).T for a, b in zip(*ends, strict=True)))
-    params = best.params - (problems.fill @ best.params[:, :, None])[:, :, 0]
+        separated = problems.separated(ml)
+    start = ml.params / np.where(separated, SEPARATED_SHRINKAGE, 1)[:, None]
+    best, multimodal = _best_of_two(problems, start)
+    # Set the undetermined directions to zero.
+    params = best.params - (projector @ best.params[:, :, None])[:, :, 0]
+
+    # The search's Hessian was approximate. Without the penalty's, this one is -M.
     with np.errstate(all="ignore"):
-        whole = problems.stack, problems.fill, cov_type != "fisher"
-        hessian = stacked.derivatives(params, *whole)[2]
+        penalized = cov_type != "fisher"
+        hessian = stacked.derivatives(params, problems.stack, projector, penalized)[2]
+    cov = np.linalg.inv(-hessian[best.converged])
     bse = np.full(params.shape, np.nan)
-    bse[best.converged] = np.sqrt(
-        np.einsum("nkk->nk", np.linalg.inv(-hessian[best.converged]))
-    )
-    logs, scale = stacked.log_probabilities(params, problems.stack), problems.scale
-    return Fits(
+    bse[best.converged] = np.sqrt(np.einsum("nkk->nk", cov))
+
+    # Undo the scaling, which had lowered ½ log det M by Σ log scale.
+    penalized_llf = best.value + np.log(scale).sum(axis=1)
+    projector = np.where(np.abs(projector) > _PROJECTOR_NOISE, projector, 0.0)
+    return IndividualFits(
         params=params / scale,
         bse=bse / scale,
-        llf=stacked.loglikes(logs, stack),
-        penalized=np.where(
-            problems.rank == scale.shape[1],
-            best.value + np.log(scale).sum(axis=1),
-            np.nan,
-        ),
+        llf=stacked.loglikes(stacked.log_probabilities(params, problems.stack), stack),
+        penalized_llf=np.where(problems.rank == k, penalized_llf, np.nan),
         converged=best.converged,
         separated=separated,
-        peaks=ends[0].converged & ends[1].converged & (np.abs(gap) > 1e-6),
+        multimodal=multimodal,
         rank=problems.rank,
-        blind=np.where(np.abs(problems.fill) > 1e-7, problems.fill, 0.0)
-        / scale[:, :, None],
+        null_projections=projector / scale[:, :, None],
     )

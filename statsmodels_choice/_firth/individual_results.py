@@ -1,8 +1,13 @@
-"""The results of one Firth logit per respondent, and their test against one for all."""
+"""The results of one Firth logit per respondent, and their test against one for all.
+
+The test's statistic is 2 (Σ_q ℓ_q(β_q) - ℓ(β)): ordinary log-likelihoods, at each
+respondent's Firth estimates and at the pooled ones. Its distribution is simulated from
+the pooled fit.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -26,7 +31,7 @@ from .._estimation.record import FitRecord, required
 from .._estimation.sample import Sample
 from .._inference.lrtest import ratio_test
 from .._numerics.constraints import Constraints
-from .._typing import ColumnLike, Floats, Seed
+from .._typing import Array, ColumnLike, Floats, Seed
 from .._utils import plotting
 from .._utils.messages import (
     check_alpha,
@@ -38,13 +43,19 @@ from .._utils.messages import (
 from .._utils.random import generator, streams
 from ..exceptions import InferenceWarning
 from . import stacked
-from .individual_estimator import solve
+from .individual_estimator import fit_stack
 from .plots import plot_part_worths
 from .stacked import Stack, make_stacks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+STATUSES = ("converged", "separated under ML", "not identified", "not converged")
+# Allowances for rounding: a replicate so close to the statistic ties with it, and a sum
+# that is so small against its terms is zero.
+_TIE = 1e-8
+_CANCELLED = 1e-6
 
 
 @dataclass(frozen=True, repr=False)
@@ -91,22 +102,22 @@ def _as_block(stack: Stack) -> Block:
 def _replicate(
     estimator: Estimator,
     sample: Sample,
-    limits: Constraints,
+    constraints: Constraints,
     stacks: list[Stack],
     beta: Floats,
     rng: np.random.Generator,
 ) -> float:
+    """Return the statistic for choices drawn at `beta`; NaN if any fit fails."""
     drawn = []
     for stack in stacks:
-        logs = stacked.log_probabilities(np.tile(beta, (len(stack.people), 1)), stack)
+        log_p = stacked.log_probabilities(np.tile(beta, (len(stack.people), 1)), stack)
+        n_choices = stack.counts.sum(axis=2).astype(np.int64)
         # Reversed, so that what rounding leaves over goes to a real row.
-        counts = rng.multinomial(
-            stack.counts.sum(axis=2).astype(np.int64), np.exp(logs)[..., ::-1]
-        )
+        counts = rng.multinomial(n_choices, np.exp(log_p)[..., ::-1])
         drawn.append(stack._replace(counts=counts[..., ::-1].astype(float)))
     sample = replace(sample, blocks=[_as_block(stack) for stack in drawn])
-    pooled = estimator.estimate(sample, limits, beta)
-    fits = [solve(stack) for stack in drawn]
+    pooled = estimator.estimate(sample, constraints, beta)
+    fits = [fit_stack(stack) for stack in drawn]
     if not (pooled.converged and all(fit.converged.all() for fit in fits)):
         return np.nan
     return 2 * (sum(fit.llf.sum() for fit in fits) - estimator.llf(pooled))
@@ -117,19 +128,23 @@ def heterogeneity_test(
 ) -> HeterogeneityTest:
     """Compare the fits; see `IndividualResults.heterogeneity_test`."""
     check_count(nrep, "nrep", 0)
-    model, record, own = fit.model, fit.record, required(fit.record.details.individual)
+    model = fit.model
+    pooled = fit.record
+    individual = required(pooled.details.individual)
     model.sample_stats.require_sample_size("heterogeneity_test")
     if model.sample_stats.weighted:
         raise ValueError(
             "A likelihood ratio cannot use sampling weights. Leave them out."
         )
-    if len(own.llf) < 2 or not (own.converged.all() and record.retvals["converged"]):
+    all_converged = individual.converged.all() and pooled.retvals["converged"]
+    if len(individual.llf) < 2 or not all_converged:
         raise ValueError(
             "The test needs two or more respondents, and every fit to have converged."
         )
-    value = 2 * (own.llf.sum() - record.llf)
-    df = own.rank.sum() - len(record.params)
-    values, pvalue = np.empty(0), np.nan
+    statistic = 2 * (individual.llf.sum() - pooled.llf)
+    df = individual.rank.sum() - len(pooled.params)
+    replicates = np.empty(0)
+    pvalue = np.nan
     if nrep:
         job = partial(
             _replicate,
@@ -137,23 +152,21 @@ def heterogeneity_test(
             model.sample,
             fit.constraints,
             make_stacks(model.data),
-            record.params,
+            pooled.params,
         )
-        values = np.array(
-            jobs.run(job, streams(generator(seed), nrep), n_jobs, "Bootstrap", progress)
-        )
-        if failed := np.isnan(values).sum():
+        rngs = streams(generator(seed), nrep)
+        replicates = np.array(jobs.run(job, rngs, n_jobs, "Bootstrap", progress))
+        if failed := np.isnan(replicates).sum():
             warn(
                 f"{failed} replicates did not converge, and count as extreme.",
                 InferenceWarning,
             )
-        pvalue = (1 + (~(values < value - 1e-8)).sum()) / (nrep + 1)
+        extreme = ~(replicates < statistic - _TIE)
+        pvalue = (1 + extreme.sum()) / (nrep + 1)
+    pvalue_chi2 = ratio_test(statistic, df).pvalue
     return HeterogeneityTest(
-        float(value), int(df), float(pvalue), ratio_test(value, df).pvalue, values
+        float(statistic), int(df), float(pvalue), pvalue_chi2, replicates
     )
-
-
-STATUSES = ("converged", "separated under ML", "not identified", "not converged")
 
 
 @explains_keywords
@@ -179,27 +192,32 @@ class IndividualResults(Saved):
 
     def __init__(self, model: Model, record: FitRecord) -> None:
         super().__init__(model, record)
-        own = self._own = required(record.details.individual)
-        people, names = unpack_index(own.respondents), model.core.names
-        self._blind = np.flatnonzero(own.rank < len(names))
-        unknown = np.tile(~own.converged[:, None], len(names))
-        unknown[self._blind] |= own.null_projections.any(axis=2)
-        self.individual_params, self.individual_bse = (
-            pd.DataFrame(np.where(unknown, np.nan, values), people, names)
-            for values in (own.params, own.bse)
-        )
-        self.converged, self.separated, self.df_resid = (
-            pd.Series(getattr(own, key), people, name=key, copy=True)
-            for key in ("converged", "separated", "df_resid")
-        )
-        self.individual_llf, self.individual_llf_penalized = (
-            pd.Series(values, people, copy=True)
-            for values in (own.llf, own.penalized_llf)
-        )
-        cases = [~own.converged, own.rank < len(names), own.separated]
-        status = np.select(cases, STATUSES[:0:-1], STATUSES[0])
-        self.status = pd.Series(status, people, name="status")
-        self.llf = float(own.llf.sum())
+        self._estimates = estimates = required(record.details.individual)
+        people = unpack_index(estimates.respondents)
+        names = model.core.names
+        deficient = estimates.rank < len(names)
+        self._deficient = np.flatnonzero(deficient)
+        unknown = np.tile(~estimates.converged[:, None], len(names))
+        unknown[self._deficient] |= estimates.null_projections.any(axis=2)
+
+        def table(values: Floats) -> pd.DataFrame:
+            return pd.DataFrame(np.where(unknown, np.nan, values), people, names)
+
+        def column(values: Array, name: str | None = None) -> pd.Series:
+            return pd.Series(values, people, name=name, copy=True)
+
+        self.individual_params = table(estimates.params)
+        self.individual_bse = table(estimates.bse)
+        self.converged = column(estimates.converged, "converged")
+        self.separated = column(estimates.separated, "separated")
+        self.df_resid = column(estimates.df_resid, "df_resid")
+        self.individual_llf = column(estimates.llf)
+        self.individual_llf_penalized = column(estimates.penalized_llf)
+        # The gravest status that applies: the conditions follow STATUSES backwards.
+        conditions = [~estimates.converged, deficient, estimates.separated]
+        status = np.select(conditions, STATUSES[:0:-1], STATUSES[0])
+        self.status = column(status, "status")
+        self.llf = float(estimates.llf.sum())
 
     @property
     def pooled(self) -> ChoiceResultsWrapper:
@@ -208,46 +226,49 @@ class IndividualResults(Saved):
 
     def _utilities(self, data: ChoiceData) -> Floats:
         """Return each row's utility, or NaN if its respondent's fit cannot tell."""
-        own, people = self._own, data.people
+        estimates = self._estimates
+        people = data.people
         if data.panel is None:
             raise ValueError("Individual predictions need the respondents, in panel=.")
-        found = people.any_value(match(data, self.status.index))
-        fitted = np.where(own.converged[:, None], own.params, np.nan)[found]
-        utility = data.utilities(
-            np.where(found[:, None] < 0, self._record.params, fitted)
-        )
-        if (found < 0).any():
+        fit_index = people.any_value(match(data, self.status.index))
+        is_new = fit_index < 0
+        params = np.where(estimates.converged[:, None], estimates.params, np.nan)
+        params = np.where(is_new[:, None], self._record.params, params[fit_index])
+        utility = data.utilities(params)
+        if is_new.any():
             warn(
-                f"There is no fit for {people.mention(found < 0)}; the pooled model "
+                f"There is no fit for {people.mention(is_new)}; the pooled model "
                 "predicts for them.",
                 InferenceWarning,
             )
-        person = found[people.codes[data.sets.codes]]
-        rows = np.flatnonzero(np.isin(person, self._blind))
-        first = data.sets.any_row()[data.sets.codes[rows]]
-        gaps = data.exog[rows] - data.exog[first]
-        which = self._blind.searchsorted(person[rows])
-        for column in own.null_projections.transpose(2, 0, 1):
-            parts = gaps * column[which]
-            utility[
-                rows[np.abs(parts.sum(axis=1)) > 1e-6 * np.abs(parts).sum(axis=1)]
-            ] = np.nan
-        return np.where(
-            data.sets.tally(np.isnan(utility))[data.sets.codes], np.nan, utility
-        )
+
+        # A difference between rows is unknown if it has an undetermined component.
+        fit_of_row = fit_index[people.codes[data.sets.codes]]
+        rows = np.flatnonzero(np.isin(fit_of_row, self._deficient))
+        base_rows = data.sets.any_row()[data.sets.codes[rows]]
+        differences = data.exog[rows] - data.exog[base_rows]
+        projection_index = self._deficient.searchsorted(fit_of_row[rows])
+        for direction in estimates.null_projections.transpose(2, 0, 1):
+            terms = differences * direction[projection_index]
+            unknown = np.abs(terms.sum(axis=1)) > _CANCELLED * np.abs(terms).sum(axis=1)
+            utility[rows[unknown]] = np.nan
+        in_unknown_set = data.sets.tally(np.isnan(utility))[data.sets.codes]
+        return np.where(in_unknown_set, np.nan, utility)
 
     def _probabilities(self, data: ChoiceData) -> Floats:
+        """Return each row's probability; NaN where `_utilities` is."""
         utility = self._utilities(data)
-        scenario = self.model.core.predictor(data)
-        unit = np.ones((1, 1))
+        predictor = self.model.core.predictor(data)
+        one = np.ones((1, 1))
 
-        def of(block: Block) -> Floats:
+        def block_probabilities(block: Block) -> Floats:
             # The utilities stand in as one column, with a coefficient of one.
-            own = np.nan_to_num(utility[block.rows])
-            single = replace(block, x=(own[1:] - own[0])[None], offset=None)
-            return scenario.expected(scenario.population.rules[0], unit, single)
+            values = np.nan_to_num(utility[block.rows])
+            single = replace(block, x=(values[1:] - values[0])[None], offset=None)
+            return predictor.expected(predictor.population.rules[0], one, single)
 
-        return np.where(np.isnan(utility), np.nan, scenario.sample.per_row(of))
+        probabilities = predictor.sample.per_row(block_probabilities)
+        return np.where(np.isnan(utility), np.nan, probabilities)
 
     def predict(
         self, data: NewData = None, which: str = "prob", **keywords: ColumnLike
@@ -261,8 +282,10 @@ class IndividualResults(Saved):
         check_option("which", which, ("prob", "utility"))
         read = self.model.core.read(data, keywords)
         if which == "utility":
-            return read.on_input(self._utilities(read), np.nan, which)
-        return read.on_input(self._probabilities(read), read.settled, which)
+            values = read.on_input(self._utilities(read), np.nan, which)
+        else:
+            values = read.on_input(self._probabilities(read), read.settled, which)
+        return cast("pd.Series", values)  # One value per row gives a Series.
 
     def hit_rate(self, data: NewData = None, **keywords: ColumnLike) -> float:
         """Return the share of sets whose likeliest row was chosen.
@@ -271,14 +294,16 @@ class IndividualResults(Saved):
         that cannot be predicted are left out, with a warning.
         """
         read = self.model.core.read(data, keywords, weighted=True, answered=True)
-        chances = self._probabilities(read)
-        if (unknown := read.sets.tally(np.isnan(chances)) > 0).any():
+        probabilities = self._probabilities(read)
+        unknown = read.sets.tally(np.isnan(probabilities)) > 0
+        if unknown.any():
             text = f"Left out {read.sets.mention(unknown)} that cannot be predicted."
             warn(text, InferenceWarning)
             if unknown.all():
                 return np.nan
-            read, chances = read.select(~unknown), chances[~np.isnan(chances)]
-        return hit_rate(read, chances)
+            read = read.select(~unknown)
+            probabilities = probabilities[~np.isnan(probabilities)]
+        return hit_rate(read, probabilities)
 
     def heterogeneity_test(
         self,
@@ -312,30 +337,32 @@ class IndividualResults(Saved):
     def _levels(self) -> pd.DataFrame:
         """Map coefficients to part-worths, with the levels that codings imply."""
         design = self.model.core.design
-        rows: dict[str, Floats] = {}
-        coded, eye = design.level_codings(), np.eye(len(design.names))
-        for column, unit in zip(design.columns, eye, strict=True):
-            if (term := column.term.name) in coded and column.alternative is None:
-                inputs = design.factors[term].inputs
-                name = inputs[0] if len(inputs) == 1 else term
-                name = (
-                    term
-                    if sum(name in f.inputs for f in design.factors.values()) > 1
-                    else name
-                )
-                filler = self._own.filler.get(term, [])
-                for i, (v, row) in enumerate(zip(*coded[term], strict=True)):
-                    label = f"opt-out ({name}={v})" if i in filler else f"{name}[{v}]"
-                    rows[label] = row
-            else:
-                rows[column.name] = unit
-        return pd.DataFrame(rows, design.names)
+        codings = design.level_codings()
+        eye = np.eye(len(design.names))
+        contrasts: dict[str, Floats] = {}
+        for column, unit_vector in zip(design.columns, eye, strict=True):
+            term = column.term.name
+            if term not in codings or column.alternative is not None:
+                contrasts[column.name] = unit_vector
+                continue
+            # Name a term after its variable, unless other factors read that too.
+            inputs = design.factors[term].inputs
+            name = inputs[0] if len(inputs) == 1 else term
+            if sum(name in factor.inputs for factor in design.factors.values()) > 1:
+                name = term
+            filler = self._estimates.filler.get(term, [])
+            for i, (level, row) in enumerate(zip(*codings[term], strict=True)):
+                if i in filler:
+                    contrasts[f"opt-out ({name}={level})"] = row
+                else:
+                    contrasts[f"{name}[{level}]"] = row
+        return pd.DataFrame(contrasts, design.names)
 
     def _worths(self, params: Floats) -> Floats:
-        levels = self._levels().to_numpy()
-        return np.where(
-            np.isnan(params) @ (levels != 0), np.nan, np.nan_to_num(params) @ levels
-        )
+        """Return the part-worths of coefficients; NaN if one that they need is."""
+        contrasts = self._levels().to_numpy()
+        unknown = np.isnan(params) @ (contrasts != 0)
+        return np.where(unknown, np.nan, np.nan_to_num(params) @ contrasts)
 
     @property
     def individual_part_worths(self) -> pd.DataFrame:
@@ -364,7 +391,7 @@ class IndividualResults(Saved):
         if not average:
             return self.pooled.importance(opt_out=opt_out)
         each = self.individual_importance(opt_out=opt_out)
-        return mean_importance(each, self._own.weights)
+        return mean_importance(each, self._estimates.weights)
 
     def summary_frame(self) -> pd.DataFrame:
         """Tabulate the part-worths.
@@ -377,13 +404,14 @@ class IndividualResults(Saved):
             respondents with an estimate.
         """
         worths = self.individual_part_worths
-        weights = worths.notna().mul(self._own.weights, axis=0)
-        weights, n = weights / weights.sum(), worths.count()
+        weights = worths.notna().mul(self._estimates.weights, axis=0)
+        weights = weights / weights.sum()
+        n = worths.count()
         mean = (worths * weights).sum(min_count=1)
         squares = (worths - mean) ** 2 * n / (n - 1).where(n > 1)
         return pd.DataFrame(
             {
-                "pooled_ml": self._worths(self._own.pooled_ml),
+                "pooled_ml": self._worths(self._estimates.pooled_ml),
                 "pooled_firth": self._worths(self._record.params),
                 "mean": mean,
                 "sd": np.sqrt((squares * weights).sum(min_count=1)),
@@ -394,13 +422,13 @@ class IndividualResults(Saved):
 
     @property
     def notes(self) -> list[str]:
-        """The remarks that the summary prints."""
+        """The notes that the summary prints."""
         text = (
             "The sd holds estimation error as well as differences in taste. The mean "
             "need not equal the pooled estimate."
         )
         return [
-            *self._own.notes,
+            *self._estimates.notes,
             *self.model.core.sample_stats.notes,
             text,
             *design_notes(self.model.core),
@@ -415,10 +443,10 @@ class IndividualResults(Saved):
             ("Df Resid. Each:", " to ".join(map(str, df))),
             ("Converged:", str(self.converged.sum())),
             ("Separated under ML:", str(self.separated.sum())),
-            ("Not Identified:", str(len(self._blind))),
+            ("Not Identified:", str(len(self._deficient))),
         ]
-        sample_stats = side_by_side(data_header(self.model), right)
-        out = Summary(title or "Individual Firth Logit Results", sample_stats)
+        header = side_by_side(data_header(self.model), right)
+        out = Summary(title or "Individual Firth Logit Results", header)
         rows = [
             [name, *map(number, values), str(n)]
             for name, *values, n in self.summary_frame().itertuples()

@@ -23,9 +23,15 @@ from .._typing import Floats, Ints
 from .._utils.messages import check_option, count, explains_keywords, silenced
 from ..exceptions import ChoiceDataError, InferenceWarning
 from .estimator import FirthLikelihood
-from .individual_estimator import Fits, solve
+from .individual_estimator import IndividualFits, fit_stack
 from .individual_results import IndividualResults
 from .stacked import make_stacks
+
+# For individual fits: the residual degrees of freedom below which they warn (a rule of
+# thumb), and size limits on terms and on the rows of a set that is split into choices.
+_MIN_DF_RESID = 10
+_MAX_INDIVIDUAL_TERMS = 100
+_MAX_EXPLODED_ROWS = 100
 
 
 class ConditionalLogitFirthResults(ChoiceResults):
@@ -43,54 +49,58 @@ class ConditionalLogitFirthResults(ChoiceResults):
         return self._record.objective
 
 
-FEW_DF = 10
-MAX_TERMS = MAX_EXPLODED = 100
+class _PartitionFits(NamedTuple):
+    """The respondents of one partition of the data.
 
+    `fits.null_projections` has only those whose tasks do not identify every term.
+    """
 
-class _Fitted(NamedTuple):
-    """What a part of the data gives; `fits.blind` has only those who lack a term."""
-
-    fits: Fits
+    fits: IndividualFits
     df_resid: Ints
     weights: Floats
     ids: pd.Index
 
 
-def _fitted(
+def _fit_partition(
     cov_type: str, n_jobs: int | None, progress: bool | None, data: ChoiceData, _: int
-) -> _Fitted:
+) -> _PartitionFits:
+    """Fit a partition's respondents stack by stack, and restore their order."""
     stacks = make_stacks(data)
-    parts = jobs.run(
-        partial(solve, cov_type=cov_type), stacks, n_jobs, "Batches", progress
-    )
+    job = partial(fit_stack, cov_type=cov_type)
+    by_stack = jobs.run(job, stacks, n_jobs, "Batches", progress)
     order = np.argsort(np.concatenate([stack.people for stack in stacks]))
-    fits = Fits(*(np.concatenate(part)[order] for part in zip(*parts, strict=True)))
-    pairs = np.concatenate([stack.comparisons() for stack in stacks])[order]
+    fields = zip(*by_stack, strict=True)
+    fits = IndividualFits(*(np.concatenate(field)[order] for field in fields))
+    comparisons = np.concatenate([stack.comparisons() for stack in stacks])[order]
     weights = np.ones(len(data.sets)) if data.weights is None else data.weights
-    return _Fitted(
-        fits._replace(blind=fits.blind[fits.rank < data.matrix.width]),
-        pairs - fits.rank,
-        np.bincount(data.people.codes, weights) / data.people.sizes,
-        data.people.labels,
+    deficient = fits.rank < data.matrix.width
+    return _PartitionFits(
+        fits=fits._replace(null_projections=fits.null_projections[deficient]),
+        df_resid=comparisons - fits.rank,
+        weights=np.bincount(data.people.codes, weights) / data.people.sizes,
+        ids=data.people.labels,
     )
 
 
-def _joined(parts: list[_Fitted]) -> _Fitted:
-    fits, df_resid, weights, ids = zip(*parts, strict=True)
-    return _Fitted(
-        Fits(*map(np.concatenate, zip(*fits, strict=True))),
+def _joined(partitions: list[_PartitionFits]) -> _PartitionFits:
+    fits, df_resid, weights, ids = zip(*partitions, strict=True)
+    return _PartitionFits(
+        IndividualFits(*map(np.concatenate, zip(*fits, strict=True))),
         np.concatenate(df_resid),
         np.concatenate(weights),
         ids[0].append(list(ids[1:])),
     )
 
 
-def _notes(ids: pd.Index, fits: Fits, df_resid: Ints) -> list[Note]:
-    people, notes = Sets(np.arange(len(ids)), ids, "respondent"), []
-    if (blind := fits.rank < fits.params.shape[1]).any():
+def _notes(ids: pd.Index, fits: IndividualFits, df_resid: Ints) -> list[Note]:
+    """Describe the fits that are unidentified, unconverged, noisy or multimodal."""
+    people = Sets(np.arange(len(ids)), ids, "respondent")
+    notes = []
+    deficient = fits.rank < fits.params.shape[1]
+    if deficient.any():
         text = (
-            f"The tasks of {people.mention(blind)} do not identify every term. Those "
-            "estimates are NaN; the others stand."
+            f"The tasks of {people.mention(deficient)} do not identify every term. "
+            "Those estimates are NaN; the others stand."
         )
         notes.append(Note(text, InferenceWarning))
     if not fits.converged.all():
@@ -99,29 +109,32 @@ def _notes(ids: pd.Index, fits: Fits, df_resid: Ints) -> list[Note]:
             "NaN. Look for extreme values."
         )
         notes.append(Note(text, ConvergenceWarning))
-    if (few := df_resid < FEW_DF).any():
+    noisy = df_resid < _MIN_DF_RESID
+    if noisy.any():
         text = (
-            f"There are under {FEW_DF} residual degrees of freedom for "
-            f"{people.mention(few)}, whose estimates are noisy and shrunk towards "
+            f"There are under {_MIN_DF_RESID} residual degrees of freedom for "
+            f"{people.mention(noisy)}, whose estimates are noisy and shrunk towards "
             "zero. Use fewer terms, or HierarchicalBayesLogit."
         )
         notes.append(Note(text, InferenceWarning))
-    if fits.peaks.any():
+    if fits.multimodal.any():
         text = (
             f"The penalized likelihood has several peaks for "
-            f"{count(fits.peaks.sum(), 'respondent')}; each has the best one found."
+            f"{count(fits.multimodal.sum(), 'respondent')}; each has the best one "
+            "found."
         )
         notes.append(Note(text))
     return notes
 
 
-def fit_individual(
+def _fit_individual(
     model: ConditionalLogit, cov_type: str, n_jobs: int | None, progress: bool | None
 ) -> IndividualResults:
     """Fit every respondent; see `ConditionalLogitFirth.fit_individual`."""
     check_option("cov_type", cov_type, ("nonrobust", "fisher"))
     core = model.core
-    k, response = len(core.names), core.spec.kind
+    k = len(core.names)
+    response = core.spec.kind
     if core.sample_stats.n_respondents is None:
         raise ChoiceDataError(
             "fit_individual needs to know the respondents. Build the model with panel=."
@@ -131,38 +144,39 @@ def fit_individual(
             "fit_individual is not defined for response='cases'. Fit each subset of "
             "the matched sets with fit_segments."
         )
-    if response != "choice" and core.sample_stats.largest > MAX_EXPLODED:
+    if response != "choice" and core.sample_stats.largest > _MAX_EXPLODED_ROWS:
         raise ChoiceDataError(
             f"With response={response!r}, individual fits are limited to sets of "
-            f"{MAX_EXPLODED} rows, and one has {core.sample_stats.largest:,}."
+            f"{_MAX_EXPLODED_ROWS} rows, and one has {core.sample_stats.largest:,}."
         )
-    if k > MAX_TERMS:
+    if k > _MAX_INDIVIDUAL_TERMS:
         raise ChoiceDataError(
-            f"The model has {k} terms; the limit for individual fits is {MAX_TERMS}."
+            f"The model has {k} terms; the limit for individual fits is "
+            f"{_MAX_INDIVIDUAL_TERMS}."
         )
-    # A worker's bar would be shown nowhere.
-    own = partial(
-        _fitted, cov_type, n_jobs, progress if core.source.in_memory else False
-    )
-    fits, df_resid, weights, ids = _joined(core.source.each(own))
+    if not core.source.in_memory:
+        progress = False  # Nobody would see a worker's bar.
+    job = partial(_fit_partition, cov_type, n_jobs, progress)
+    fits, df_resid, weights, ids = _joined(core.source.each(job))
     notes = _notes(ids, fits, df_resid)
     announce(notes)
-    plain = ConditionalLogit(CheckedData(core.spec, core.given, core.sample_stats))
+    unpenalized = ConditionalLogit(
+        CheckedData(core.spec, core.given, core.sample_stats)
+    )
     with silenced():
-        ml = plain.fit().core.record
-    pooled = model.fit(
-        cov_type=None if core.sample_stats.weighted else "nonrobust"
-    ).core.record
+        ml = unpenalized.fit().core.record
+    pooled_cov_type = None if core.sample_stats.weighted else "nonrobust"
+    pooled = model.fit(cov_type=pooled_cov_type).core.record
     individual = IndividualEstimates(
         params=fits.params,
         bse=fits.bse,
         llf=fits.llf,
-        penalized_llf=fits.penalized,
+        penalized_llf=fits.penalized_llf,
         converged=fits.converged,
         separated=fits.separated,
-        multimodal=fits.peaks,
+        multimodal=fits.multimodal,
         rank=fits.rank,
-        null_projections=fits.blind,
+        null_projections=fits.null_projections,
         df_resid=df_resid,
         weights=weights,
         respondents=pack_index(ids),
@@ -206,16 +220,18 @@ class ConditionalLogitFirth(ConditionalLogit):
     results_class = ConditionalLogitFirthResults
 
     def _configure(self, setting: Setting, rule: RuleLike = "utility") -> Estimator:
-        if not (chosen := bound_rule(rule, setting)).is_logit:
+        bound = bound_rule(rule, setting)
+        if not bound.is_logit:
             raise ValueError(
                 "Firth's penalty is for the plain logit, without rule= or scale=. Use "
                 "ConditionalLogit."
             )
         self._options.pop("rule", None)
-        return FirthLikelihood(chosen)
+        return FirthLikelihood(bound)
 
     @classmethod
     def _adjust(cls, data: ChoiceData, mean_weight: float | None = None) -> ChoiceData:
+        """Rescale sampling weights to a mean of one."""
         unit = mean_weight or data.mean_weight
         if data.weights is None or unit is None:
             return data
@@ -246,4 +262,4 @@ class ConditionalLogitFirth(ConditionalLogit):
         IndividualResults
             With ``individual_params``, ``status`` and ``heterogeneity_test()``.
         """
-        return fit_individual(self, cov_type, n_jobs, progress)
+        return _fit_individual(self, cov_type, n_jobs, progress)

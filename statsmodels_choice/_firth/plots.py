@@ -1,4 +1,4 @@
-"""Respondents' coefficients, and their segments."""
+"""Plots of respondents' coefficients, and of their segments."""
 
 import itertools
 from collections.abc import Iterable
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.cluster import hierarchy
 
-from .._typing import ArrayLike, Floats
+from .._typing import Floats
 from .._utils.plotting import AS_WRITTEN, legend, literal, literal_ticks, panel, panels
 
 if TYPE_CHECKING:
@@ -17,8 +17,9 @@ if TYPE_CHECKING:
 
 
 def _scatter(
-    ax: "Axes", points: pd.DataFrame, labels: ArrayLike, centres: pd.DataFrame
+    ax: "Axes", points: pd.DataFrame, labels: pd.Series, centres: pd.DataFrame
 ) -> None:
+    """Draw two columns, a colour per segment, and label each segment's centre."""
     n = len(points)
     # Many points are drawn small and faint, and as one image in a vector file.
     style = {
@@ -27,8 +28,9 @@ def _scatter(
         "markeredgewidth": 0,
         "rasterized": n > 2000,
     }
-    for i, (label, part) in enumerate(points.groupby(labels)):
-        ax.plot(*part.to_numpy().T, "os^D"[i // 10 % 4], color=f"C{i}", **style)
+    for i, (label, members) in enumerate(points.groupby(labels)):
+        marker = "os^D"[i // 10 % 4]  # The colours repeat after ten.
+        ax.plot(*members.to_numpy().T, marker, color=f"C{i}", **style)
         if len(centres) > 1:
             box = {"boxstyle": "circle", "fc": "white", "ec": f"C{i}", "alpha": 0.6}
             place = {"ha": "center", "va": "center", "bbox": box}
@@ -37,7 +39,7 @@ def _scatter(
     literal(ax.set_ylabel, points.columns[1])
 
 
-def plot_map(points: pd.DataFrame, labels: ArrayLike, ax: "Axes | None") -> "Figure":
+def plot_map(points: pd.DataFrame, labels: pd.Series, ax: "Axes | None") -> "Figure":
     """Draw two coordinates on one scale, with each segment's number at its centre."""
     figure, ax = panel(ax, (5.4, 4.4))
     _scatter(ax, points, labels, points.groupby(labels).mean())
@@ -46,7 +48,7 @@ def plot_map(points: pd.DataFrame, labels: ArrayLike, ax: "Axes | None") -> "Fig
 
 
 def plot_pairs(
-    values: pd.DataFrame, labels: ArrayLike, axes: "Iterable[Axes] | None"
+    values: pd.DataFrame, labels: pd.Series, axes: "Iterable[Axes] | None"
 ) -> "Figure":
     """Draw a panel for every pair of columns."""
     pairs = [list(pair) for pair in itertools.combinations(values.columns, 2)]
@@ -60,7 +62,7 @@ def plot_pairs(
 def plot_strength(
     table: pd.DataFrame, threshold: float, chosen: int, ax: "Axes | None"
 ) -> "Figure":
-    """Draw prediction strength with its spread over splits, and ring the choice."""
+    """Draw prediction strength with its sd over splits, and ring the choice."""
     figure, ax = panel(ax, (5.2, 3.4))
     ax.axhline(threshold, color="0.5", linestyle="--", linewidth=1)
     ax.errorbar(table.index, table["strength"], table["sd"], fmt="o-", markersize=4)
@@ -97,18 +99,24 @@ def plot_part_worths(
     centres: pd.DataFrame | None,
     ax: "Axes | None",
 ) -> "Figure":
-    """Draw the spread over respondents, the limits of their mean, and pooled values."""
+    """Draw respondents' quantiles, the limits of their mean, and pooled values."""
     figure, ax = panel(ax, (6.0, 1.3 + 0.3 * individual.shape[1]))
     rows = np.arange(individual.shape[1])
-    cuts = individual.quantile([0.05, 0.25, 0.75, 0.95]).to_numpy()
+    quantiles = individual.quantile([0.05, 0.25, 0.75, 0.95]).to_numpy()
     ax.axvline(0, color="0.85", linewidth=1)
-    ax.hlines(rows, cuts[0], cuts[3], "0.75", linewidth=1)
-    ax.hlines(rows, cuts[1], cuts[2], "0.8", linewidth=7, label="Middle 50% and 90%")
-    mean, half, pooled = table["mean"], 1.96 * table["se"], table["pooled"]
+    ax.hlines(rows, quantiles[0], quantiles[3], "0.75", linewidth=1)
+    ax.hlines(
+        rows, quantiles[1], quantiles[2], "0.8", linewidth=7, label="Middle 50% and 90%"
+    )
+    mean = table["mean"]
+    margin = 1.96 * table["se"]
+    pooled = table["pooled"]
     if centres is not None and len(centres) > 1:
         for label, centre in centres.iterrows():
             ax.plot(centre, rows - 0.3, "k", marker=f"${label}$", ls="", mew=0.2)
-    ax.errorbar(mean, rows, xerr=half, fmt="o", markersize=4, label="Mean, 95% limits")
+    ax.errorbar(
+        mean, rows, xerr=margin, fmt="o", markersize=4, label="Mean, 95% limits"
+    )
     ax.plot(pooled, rows, "|C3", markersize=13, markeredgewidth=2, label="Pooled")
     literal_ticks(ax.yaxis, individual.columns)
     ax.set(xlabel="Part-worth", ylim=(len(rows) - 0.5, -0.5))
