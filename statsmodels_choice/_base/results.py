@@ -18,7 +18,7 @@ from .._core.model import NewData
 from .._effects.methods import Effects
 from .._estimation import covariance
 from .._estimation.record import FitRecord
-from .._inference import bootstrap, lrtest
+from .._inference import bootstrap, comparison, lrtest
 from .._inference.comparison import constants_only_llf
 from .._inference.functions import ParameterFunctions, odds_ratios
 from .._inference.wald import PartialContrasts, Prediction, WaldTests, wald_limits
@@ -59,7 +59,8 @@ class ChoiceResults(
     prsquared : float
         McFadden's ``1 - llf / llnull``.
     aic, bic : float
-        With the number of free parameters and, for BIC, of choice sets.
+        With the number of free parameters and, for BIC, of choice sets. Sampling
+        weights are taken at a mean of one.
     nobs, n_rows : int
         The number of choice sets and of rows; a frequency weight counts as that
         many copies.
@@ -288,16 +289,12 @@ class ChoiceResults(
     @property
     def aic(self) -> float:
         """Akaike's criterion; NaN for shares, which have no sample size."""
-        if self.core.model.sample_stats.has_shares:
-            return np.nan
-        return 2 * self.df_model - 2 * self.llf
+        return comparison.aic(self.core)
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion; NaN for shares."""
-        if self.core.model.sample_stats.has_shares:
-            return np.nan
-        return float(self.df_model * np.log(self.core.n_independent) - 2 * self.llf)
+        return comparison.bic(self.core, self.core.n_independent)
 
     def bootstrap(
         self,

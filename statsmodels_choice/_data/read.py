@@ -426,7 +426,8 @@ class Reader:
                     self._refuse_infinite_inputs(factor.inputs, used)
                 values[name], missing = factor.evaluate(self.frame, rows, learn)
                 if missing.any():
-                    rows_changed = self._mark_missing(_on_all_rows(missing, used), name)
+                    on_all_rows = _on_all_rows(missing, used)
+                    rows_changed |= self._mark_missing(on_all_rows, name)
             if not rows_changed:
                 return values
 

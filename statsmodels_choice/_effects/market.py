@@ -23,6 +23,7 @@ D_cj = Σ_n w_n x_nk ∂P_njc/∂x_nk, the elasticities at each `level` are
 """
 
 from collections.abc import Callable, Hashable, Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
@@ -106,6 +107,16 @@ def interval_table(
     return pd.DataFrame(columns, index)
 
 
+def _with_totals_of(data: ChoiceData, other: ChoiceData) -> ChoiceData:
+    """Give sets without totals those of the same sets in another scenario."""
+    has_own = data.answers is not None or data.set_totals is not None
+    if has_own or not data.response_type.has_totals:
+        return data
+    if not data.sets.labels.equals(other.sets.labels):
+        return data
+    return replace(data, exog=data.matrix, set_totals=set_totals(other))
+
+
 def shares(
     fit: FittedModel,
     data: ChoiceData,
@@ -115,6 +126,10 @@ def shares(
 ) -> pd.Series | pd.DataFrame:
     """Return the shares of (1), or their change from a baseline."""
     classes = fit.model.population.classes or []
+    if baseline is not None:
+        # Otherwise the sets' weights would change too, and count as an effect.
+        data = _with_totals_of(data, baseline)
+        baseline = _with_totals_of(baseline, data)
     predictors = [fit.model.predictor(d) for d in (data, baseline) if d is not None]
     if by_class and not classes:
         raise ValueError("by_class=True needs a model with classes.")

@@ -166,7 +166,8 @@ class Effects:
         alpha : float, optional
             Give it to get delta-method errors and limits of level ``1 - alpha``.
         baseline : DataFrame, optional
-            Another scenario, whose shares are subtracted.
+            Another scenario, whose shares are subtracted. If both have the same sets
+            and only one gives their totals, these hold for both.
         by_class : bool, default False
             Whether to give the shares within each class.
 

@@ -61,14 +61,19 @@ def _adjusted_rho2(fit: FittedModel, mean_weight: float) -> float:
     return 1 - (fit.llf - mean_weight * _n_params(fit)) / fit.model.sample_stats.llnull
 
 
-def aic(fit: FittedModel, mean_weight: float) -> float:
+def _deviance(fit: FittedModel) -> float:
+    """Return -2 llf, with sampling weights at a mean of one."""
+    return -2 * fit.llf / (fit.model.sample_stats.mean_weight or 1.0)
+
+
+def aic(fit: FittedModel) -> float:
     """Return Akaike's criterion."""
-    return 2 * _n_params(fit) - 2 * fit.llf / mean_weight
+    return 2 * _n_params(fit) + _deviance(fit)
 
 
-def bic(fit: FittedModel, mean_weight: float, n: int) -> float:
+def bic(fit: FittedModel, n: int) -> float:
     """Return Schwarz's criterion for `n` independent observations."""
-    return float(np.log(n) * _n_params(fit) - 2 * fit.llf / mean_weight)
+    return float(np.log(n) * _n_params(fit) + _deviance(fit))
 
 
 @explains_keywords
@@ -102,8 +107,8 @@ def compare(results: Iterable[Results] | Mapping[str, Results]) -> pd.DataFrame:
             "llf": fit.llf / mean_weight,
             "rho2": 1 - fit.llf / fit.model.sample_stats.llnull,
             "rho2_adj": _adjusted_rho2(fit, mean_weight),
-            "aic": aic(fit, mean_weight),
-            "bic": bic(fit, mean_weight, n),
+            "aic": aic(fit),
+            "bic": bic(fit, n),
             "n": n,
             "converged": fit.converged,
         }

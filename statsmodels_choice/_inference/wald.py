@@ -368,7 +368,8 @@ class WaldTests(LikelihoodModelResults):
         table = pd.DataFrame(np.nan, labels, columns)
         table["coef"] = np.where(pairs != 0, pairs * np.asarray(self.params), 0).sum(1)
         if tested.any():
-            table.loc[tested] = self.t_test(pairs[tested]).summary_frame().to_numpy()
+            tests = self.t_test(pairs[tested]).summary_frame(alpha=alpha)
+            table.loc[tested] = tests.to_numpy()
         pvalues = table.iloc[:, 3].to_numpy()[tested]
         for name in as_list(method):
             adjusted = np.full(len(pairs), np.nan)
@@ -396,6 +397,7 @@ class WaldTests(LikelihoodModelResults):
         method : str or list of str, default "hs"
             The correction for multiple tests, as in ``multipletests``.
         alpha : float, default 0.05
+            The level of the tests; the limits have level ``1 - alpha``.
         factor_labels : list of str, optional
             Names for the levels.
 

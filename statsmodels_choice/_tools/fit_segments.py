@@ -170,12 +170,8 @@ class SegmentResults(Displayed):
         self.llnull = sample_stats.llnull
         self.nobs = sample_stats.n_sets
         self.prsquared = 1 - self.llf / self.llnull
-        # The criteria of latent classes rescale sampling weights, as the pooled fit's.
-        unit = (
-            (sample_stats.mean_weight or 1.0) if model.core.population.classes else 1.0
-        )
-        self.aic = comparison.aic(fit, unit)
-        self.bic = comparison.bic(fit, unit, fit.n_independent)
+        self.aic = comparison.aic(fit)
+        self.bic = comparison.bic(fit, fit.n_independent)
 
     def __getitem__(self, label: Hashable) -> ChoiceResultsWrapper:
         if label not in self.results:

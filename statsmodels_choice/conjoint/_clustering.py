@@ -19,7 +19,7 @@ import numpy as np
 from scipy.cluster import hierarchy, vq
 from scipy.spatial import distance
 
-from .._typing import Floats, Ints
+from .._typing import Floats, Ints, Mask
 
 _REFERENCES = 19  # Simulated clouds: the fewest that allow a p-value of 0.05.
 _SPLIT_STARTS = 5  # Runs of k-means on each half or cloud; a tuning choice.
@@ -114,6 +114,11 @@ def split_strengths(
             predicted = nearest(halves[test], means(halves[train], labels[train][i]))
             strengths[test, i] = agreement(labels[test][i], predicted, k)
     return strengths
+
+
+def varies(points: Floats) -> Mask:
+    """Mark the columns whose values differ by more than rounding."""
+    return points.std(axis=0) > 1e-12 * np.abs(points).max(axis=0)
 
 
 def one_cloud_pvalue(

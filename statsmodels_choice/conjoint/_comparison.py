@@ -137,13 +137,15 @@ def _fitted(source: Model | Results, label: str) -> FittedModel:
     """Return the fit of a model or of results, if it can be compared."""
     refuse_segments(source, "compare_designs")
     model = getattr(source, "model", source)
-    is_logit = (
-        isinstance(model, ConditionalLogit) and model.core.population.rules[0].is_logit
-    )
-    if not is_logit or hasattr(source, "individual_params"):
+    if not isinstance(model, ConditionalLogit) or hasattr(source, "individual_params"):
         raise TypeError(
             f"{label} must be a ConditionalLogit or ConditionalLogitFirth, or its "
             f"results, not {type(source).__name__}."
+        )
+    if not model.core.population.rules[0].is_logit:
+        raise TypeError(
+            f"{label} must be a ConditionalLogit with linear utility. Leave out its "
+            "rule= or scale=."
         )
     if isinstance(fit := source.core, ModelCore):
         # The comparison clusters, so a warning about plain errors would mislead.

@@ -64,7 +64,7 @@ class _Scaled(NamedTuple):
 def _scaled(values: Floats, standardize: bool) -> _Scaled:
     """Divide each column by its sd, or all by the largest; constants become zero."""
     sd = values.std(axis=0)
-    varies = sd > 1e-12 * np.abs(values).max(axis=0)
+    varies = clustering.varies(values)
     scale = np.where(varies, sd if standardize else sd.max(), np.inf)
     return _Scaled((values - values.mean(axis=0)) / scale, scale, sd.max())
 

@@ -183,6 +183,8 @@ def read_table(source: Estimates) -> pd.DataFrame:
     """Read a table of numbers, or take one from results."""
     if not hasattr(source, "iloc"):
         source = getattr(source, "individual_params", source)
+    if col.is_dask(source):  # A fit with Dask has a lazy table.
+        source = cast("Any", source).compute()
     shape = source.shape if hasattr(source, "shape") else np.asarray(source).shape
     if len(shape) not in (1, 2) or not shape[0]:
         raise TypeError(
@@ -339,7 +341,12 @@ class Segmentation(Displayed):
         DataFrame
             By term and trait: ``coef``, ``se``, ``pvalue``, the limits and ``r2``.
         """
-        varying = self._values.loc[:, self._values.nunique() > 1]
+        varying = self._values.loc[:, clustering.varies(self._values.to_numpy())]
+        if varying.empty:
+            raise ChoiceDataError(
+                "All respondents have the same estimates, so there is nothing to "
+                "regress. Use a model whose tastes vary."
+            )
         return _regress(varying, formula, data, capture(eval_env, depth=1), alpha)
 
     def refit(
@@ -425,7 +432,9 @@ class Segmentation(Displayed):
         values, vectors = np.linalg.eigh(points.T @ points)
         axes = vectors[:, :-3:-1]  # Those of the two largest eigenvalues.
         # Fix the signs: each axis's largest loading is positive.
-        axes = axes * np.sign(axes[np.abs(axes).argmax(axis=0), [0, 1]])
+        # Two standardised columns load equally, so rounding must not pick it.
+        largest = np.abs(axes).round(10).argmax(axis=0)
+        axes = axes * np.sign(axes[largest, [0, 1]])
         out = pd.DataFrame(points @ axes, self._values.index, ["dim1", "dim2"])
         out.attrs["explained"] = (values[:-3:-1] / (values.sum() or 1.0)).tolist()
         return out
@@ -466,7 +475,9 @@ class Segmentation(Displayed):
         """Plot every pair of 2 to 8 terms; by default the four that vary most."""
         if terms is None:
             sd = self._values.std() / self._state["scale"]
-            sd = sd[self._values.nunique() > 1]
+            sd = sd[clustering.varies(self._values.to_numpy())]
+            # Standardised terms tie, and then the first are taken.
+            sd = (sd / sd.max()).round(10)
             terms = list(sd.index[sd.rank(method="first", ascending=False) <= 4])
         if isinstance(terms, str) or not 2 <= len(terms) <= _MAX_PAIRED:
             raise ValueError(f"Pairs need a list of 2 to {_MAX_PAIRED} terms.")

@@ -71,6 +71,8 @@ _SEPARATED_STEP = 0.3
 _MAX_INFLATION = 1e4
 # Each check of the variance flags this share of sound samples.
 _CHECK_LEVEL = 0.01
+# A variance under this share of another is the rounding error of an exact fit.
+_ROUNDING = 1e-14
 # A split is clear if this share of its robust statistic is significant. A tuning
 # choice: with a smaller share, the floor under the variance is computed more often.
 _CLEAR_SHARE = 0.75
@@ -344,7 +346,8 @@ def _trend(squares: Floats, values: Floats, counts: Floats) -> _Trend:
         return _Trend(0.0, 1.0)
     z = counts @ (x * y) / np.sqrt((counts @ x**2) * (counts @ y**2) / n)
     low, high = (np.average(squares[s], weights=counts[s]) for s in (x <= 0, x > 0))
-    ratio = max(low, high) / min(low, high) if min(low, high) > 0 else np.inf
+    smaller, larger = sorted([low, high])
+    ratio = larger / smaller if smaller > _ROUNDING * larger else np.inf
     return _Trend(abs(float(z)), ratio)
 
 

@@ -22,7 +22,14 @@ from statsmodels_choice.conjoint import (
     segment,
 )
 
-from ..helpers import build, loop_information, loop_loglikes, split_sets, taste_data
+from ..helpers import (
+    build,
+    loop_information,
+    loop_loglikes,
+    simulated,
+    split_sets,
+    taste_data,
+)
 
 CENTRES = np.array([[6, -4, 1], [-3, 6, -4], [-4, -4, -4]])
 TRUTH = np.repeat([0, 1, 2], [70, 50, 30])
@@ -334,3 +341,49 @@ def test_the_interval_covers_one_and_the_wald_tests_hold_their_size():
     print("coverage of D, A and G; sizes", rates := np.mean(rows, axis=0))
     assert (rates[:3] > 0.91).all()
     assert (rates[3:] < 0.09).all()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_map_of_two_standardised_columns_does_not_flip_with_their_unit():
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 2)))
+    first, *others = (
+        smc.conjoint.segment(table * [unit, 1], 2, "ward", standardize=True).coordinates
+        for unit in (1, 3, 7, 10, 100, 1000)
+    )
+    for other in others:
+        assert_allclose(other, first, atol=1e-10)
+
+
+def test_compare_designs_names_the_keyword_that_it_cannot_take():
+    scaled = build(simulated(), "y ~ x + z", scale="income")
+    with pytest.raises(TypeError, match="Leave out its rule= or scale="):
+        smc.conjoint.compare_designs(scaled, scaled)
+
+
+def test_a_term_that_varies_only_by_rounding_is_not_regressed(points):
+    age = pd.DataFrame({"age": np.arange(150.0)}, points.index)
+    shared = 0.3 + 1e-16 * (age.age > 70)
+    assert shared.nunique() == 2
+    table = segment(points.assign(shared=shared), 3).regress("age", age)
+    assert list(table.index.unique(0)) == ["a", "b", "c"]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_pairs_of_standardised_terms_are_the_first_four(pyplot):
+    values = np.random.default_rng(0).normal(size=(30, 12)) * np.arange(1, 13)
+    table = pd.DataFrame(values, columns=list("abcdefghijkl"))
+    figure = segment(table, 2, standardize=True).plot_pairs()
+    labels = {text for ax in figure.axes for text in (ax.get_xlabel(), ax.get_ylabel())}
+    assert labels - {""} == set("abcd")
+
+
+def test_a_lazy_table_of_estimates_is_segmented(points):
+    lazy = pytest.importorskip("dask.dataframe").from_pandas(points, 2)
+    labels = segment(lazy, 3).labels
+    assert labels[points.index].tolist() == list(TRUTH + 1)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_equal_estimates_leave_nothing_to_regress(points):
+    with pytest.raises(smc.ChoiceDataError, match="nothing to regress"):
+        segment(0 * points + 1).regress("a", points)

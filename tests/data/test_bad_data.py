@@ -158,3 +158,14 @@ def test_new_data_errors(data):
     ]:
         with pytest.raises(ChoiceDataError, match=text):
             res.predict(change, avail=None)
+
+
+@pytest.mark.filterwarnings("ignore:invalid value")
+def test_two_terms_that_are_missing_on_the_same_rows():
+    data = simulated(sizes=(4,))
+    undefined = (data.y == 0) & (data.index % 17 == 0)
+    data["x"] = (data.x.abs() + 1).mask(undefined, -1)
+    formula = "y ~ np.log(x) + np.sqrt(x)"
+    with pytest.warns(ChoiceDataWarning):
+        res = build(data, formula, missing="drop_rows").fit()
+    assert_same(res, build(data[~undefined], formula).fit())

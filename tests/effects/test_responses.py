@@ -182,3 +182,15 @@ def test_the_filler_of_an_opt_out_has_no_effects():
     res = Logit("y ~ price | 1", data, **IDS).fit()
     assert res.elasticities("price").columns.tolist() == ["a", "b"]
     assert res.get_margeff().margeff.index.unique("changed for").tolist() == ["a", "b"]
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels_choice.LevelWarning")
+def test_a_change_of_shares_keeps_the_totals_that_one_scenario_gives():
+    data = answered(offers(60)[0], "count", total=5)
+    data["y"] *= 1 + 20 * (data.price.groupby(data.set).transform("first") > 2.5)
+    res = Logit("y ~ price + q", data, response="count", **IDS).fit()
+    dearer = data.assign(price=data.price + (data.alt == "a"))
+    moved = wide(data, res.predict(dearer) - res.predict(data))
+    expected = np.average(moved, axis=0, weights=wide(data, data.y).sum(axis=1))
+    assert_allclose(res.shares(dearer.drop(columns="y"), baseline=data), expected)
+    assert_allclose(res.shares(dearer, baseline=data.drop(columns="y")), expected)

@@ -40,3 +40,9 @@ def test_settled_pairs_have_no_test_and_do_not_count(model, restriction, settled
     assert not untested["reject-bonferroni"].any()
     assert np.allclose(tested["std err"], res.bse[R])
     assert np.allclose(tested["pvalue-bonferroni"], (2 * tested["P>|z|"]).clip(0, 1))
+
+
+def test_the_limits_follow_alpha(model):
+    table = model.fit().t_test_pairwise("brand", alpha=0.1).result_frame
+    half_width = table["Conf. Int. Upp."] - table.coef
+    assert np.allclose(half_width / table["std err"], 1.644854)

@@ -42,6 +42,17 @@ def test_criteria_are_not_given():
         assert "no sample size" in text
 
 
+def test_criteria_take_weights_at_a_mean_of_one():
+    data = h.simulated().assign(g=lambda d: d.set % 2)
+    res = h.build(data.assign(w=1000 * data.w), "y ~ x + z", weights="w").fit()
+    weights = data.groupby("set").w.first()
+    for fit, k in [(res, 2), (smc.fit_segments(res.model, "g"), 4)]:
+        log_p = np.log(fit.predict()[data.y == 1])
+        deviance = -2 * 120 * np.average(log_p, weights=weights)
+        expected = [deviance + 2 * k, deviance + k * np.log(120)]
+        assert_allclose([fit.aic, fit.bic], expected)
+
+
 def test_a_segment_of_whole_shares_still_holds_shares():
     data = markets()
     data["y"] = data.y.where(data.g == 0, h.simulated(80, sizes=(4,)).y)

@@ -24,7 +24,8 @@ To add a **method, attribute or function**, give it a line in `outputs.MEMBERS` 
 changes it. Results that it returns are read in turn, by the same table.
 `test_coverage` fails until every public name has a line, there or in `outputs.EXEMPT`.
 
-To add a **model**, give it a line in `grid.POPULATIONS` or `grid.RULES`; a **data
+To add a **model**, give it a line in `grid.POPULATIONS` or `grid.RULES`, or in
+`grid.VARIANTS` and `test_laws.FIRST_CHECKS` if it is another form of one. A **data
 keyword** goes in `grid.KEYWORDS`, and its column in `study.survey`; a **response**
 goes in `grid.RESPONSES` and `study.answer`. What has no meaning goes in `grid.refusal`
 for a model, and in `outputs.REFUSALS` for an output. Any other error fails.

@@ -16,6 +16,8 @@ NUMBER = re.compile(r"(?<![\w.])[-+]?\d[\d,]*(?:\.(\d+))?(?:e([-+]?\d+))?(?!\w)"
 INCIDENTAL = re.compile(
     r"(Date|Time):\s+(\w+, \d+ \w+ \d+|[\d:-]+( \d+:\d+)?)|Iterations:\s+\d+|[-=]{4,}"
 )
+# Names are listed in the order of their labels, and a long list is cut short.
+NAMES = re.compile(r"'[^'\s]+'(?:,\s+(?:'[^'\s]+'|\.\.\.))+")
 
 
 class Printed(NamedTuple):
@@ -31,9 +33,15 @@ def is_results(value):
     return own and not hasattr(value, "as_text")
 
 
+def in_any_order(found):
+    names = re.split(r",\s+", found[0])
+    return "several names" if "..." in names else ", ".join(sorted(names))
+
+
 def text_cells(text):
     """Label each number by the words of its line, so that lines may change places."""
     cells, seen, heading = {}, Counter(), ""
+    text = NAMES.sub(in_any_order, text)
     for line in INCIDENTAL.sub("", text).splitlines():
         if words := " ".join(NUMBER.sub("#", line).split()):
             if re.search("[a-zA-Z]", words):

@@ -11,6 +11,7 @@ import statsmodels_choice as smc
 
 THRESHOLD = 0.3
 NESTS = {"public": ["bus", "rail"]}
+CROSS_NESTS = NESTS | {"road": ["bus", "car"]}
 
 
 class Threshold(smc.Rule):
@@ -155,14 +156,65 @@ KEYWORDS = {
 }
 
 
+class Variant(NamedTuple):
+    """Another form of a rule or a population, which meets the rest in pairs only.
+
+    `keywords` and `options` replace those of the model and of its fit. `as_rule` is
+    the same form for the models that take a rule.
+    """
+
+    applies: Callable
+    keywords: dict
+    options: dict = {}  # noqa: RUF012
+    as_rule: smc.Rule | None = None
+
+
+VARIANTS = {
+    "lognormal": Variant(
+        lambda case: case.population == "mixed",
+        {"random": {"price": "negative lognormal", "quality": "normal"}},
+        {"start_params": MIXED_STARTS | {"price": 0.0, "sd.price": 0.8}},
+    ),
+    "correlated": Variant(
+        lambda case: case.population == "mixed",
+        {"random": ["price", "quality"], "correlated": True},
+        {
+            "start_params": {
+                "price": -1.0,
+                "quality": 1.5,
+                "chol.price:price": 0.8,
+                "chol.quality:quality": 2.0,
+            }
+        },
+    ),
+    "mu": Variant(
+        lambda case: case.rule == "regret", {"regret": "mu"}, as_rule=smc.Regret("mu")
+    ),
+    # Logit choices leave a free share undetermined, so the fit must take `fixed`.
+    "cross": Variant(
+        lambda case: (
+            case.rule == "nests" and case.population in ("one", "mixed", "segments")
+        ),
+        {"nests": CROSS_NESTS},
+        {"fixed": {"alpha[bus, public]": 0.4}},
+        smc.Nests(CROSS_NESTS),
+    ),
+}
+
+
 class Case(NamedTuple):
     response: str
     rule: str
     population: str
     keyword: str
+    variant: str = ""
 
     def __str__(self):
-        return "-".join(self)
+        return "-".join(filter(None, self))
+
+    @property
+    def has_random_price(self):
+        return self.variant in ("lognormal", "correlated")
 
     @property
     def kind(self):
@@ -182,11 +234,11 @@ class Case(NamedTuple):
 
 
 def takes(case):
-    """Whether the combination exists, and has estimates with a meaning."""
+    """Whether the combination exists."""
     no_covariance = case.population in ("bayes", "individual", "tree")
     if case.keyword == "clusters" and no_covariance:
         return False
-    return not refusal(case) and not lacks_sample_size(case)
+    return not refusal(case)
 
 
 def lacks_sample_size(case):
@@ -213,6 +265,11 @@ ALL = list(
     itertools.starmap(Case, itertools.product(RESPONSES, RULES, POPULATIONS, KEYWORDS))
 )
 CASES = [case for case in ALL if takes(case)]
+VARIED = [
+    case._replace(variant=name)
+    for name, variant in VARIANTS.items()
+    for case in filter(variant.applies, CASES)
+]
 
 
 def covering(rows, seed=0):

@@ -171,6 +171,6 @@ def money(study):
     # With a random price, WTP is a ratio of means, and surplus needs one sign.
     if study.case.population == "bayes":
         surplus(study.but({"signs": {"price": -1}}))
-    else:
+    elif not study.case.has_random_price:
         willingness_to_pay(study)
         odds_ratios(study)

@@ -59,7 +59,7 @@ def assert_same(study, twin, changes, weight=1, share=1, wanted=None):
         expected = reading.cells
         if reading.lines[-1].money is None and twin.money != 1:
             expected = words_of(expected)
-        if fault := difference(expected, found, reading.lines[-1].tolerance):
+        if fault := difference(expected, found, reading.tolerance):
             faults[path] = fault
     if not twin.dask:
         for path in before.refused ^ after.refused:
@@ -91,6 +91,9 @@ def repeated(data, times):
 
 def frequency_expansion(study):
     """Frequency weights equal repeated sets."""
+    if study.case.response == "shares":
+        # Adaptive draws have ended 2e-5 standard errors apart here; others agree.
+        study = with_equal_draws(study)
     data = numbered(*repeated(study.data, study.data.freq))
     twin = study.but({"freq_weights": None}, data=data, original=without_copy)
     assert_same(study, twin, {"freq_weights"})
@@ -98,6 +101,10 @@ def frequency_expansion(study):
 
 def count_expansion(study):
     """Counts equal repeated single choices."""
+    if (study.case.rule, study.case.population) == ("regret", "bayes"):
+        # A chain's start, but not its posterior, depends on the mean size of a set.
+        sizes = study.data.groupby("task").offered.transform("sum")
+        study = study.but(data=study.data[sizes == sizes.max()])
     by_set = study.data.groupby("task").y
     data = study.data.assign(upto=by_set.cumsum(), origin=study.data.task)
     data, copy = repeated(data, by_set.transform("sum").astype(int))
@@ -120,19 +127,33 @@ def count_expansion(study):
     )
 
 
+def in_cents(params, case):
+    """Return the parameters of the same model with its prices in cents."""
+    if case.variant == "lognormal":
+        return dict(params) | {"price": params["price"] - np.log(CENTS)}
+    return {
+        name: value / CENTS if name.endswith("price") else value
+        for name, value in params.items()
+    }
+
+
 def units(study):
     """Cents, percentages and weights times 1,000 change nothing but those units."""
     case, data = study.case, study.data
     data = data.assign(price=data.price * CENTS, weight=data.weight * WEIGHT_UNIT)
     weight = WEIGHT_UNIT if case.has("weights") and not case.is_firth else 1
-    share = PERCENT if case.response == "shares" else 1
+    free_unit = case.response == "shares" and not grid.lacks_sample_size(case)
+    share = PERCENT if free_unit else 1
     data = data.assign(y=data.y * share)
-    starts = {
-        name: value / CENTS if name.endswith("price") else value
-        for name, value in study.options.get("start_params", {}).items()
-    }
+    starts = in_cents(study.options.get("start_params", {}), case)
     twin = study.but(options={"start_params": starts or None}, data=data, money=CENTS)
     changes = {"cents", "size"} if weight * share > 1 else {"cents"}
+    if case.variant == "lognormal":
+        # The parameters describe a logarithm, which the unit shifts.
+        expected = in_cents(study.res.params, case)
+        assert dict(twin.res.params) == pytest.approx(expected, rel=1e-4, abs=1e-5)
+        assert_allclose(twin.res.bse, study.res.bse, rtol=1e-4)
+        changes.add("logarithm")
     assert_same(study, twin, changes, weight, share)
 
 
@@ -152,12 +173,15 @@ def relabelled(study):
     label = translation(words)
     data = study.data.assign(**{c: study.data[c].map(label) for c in [*columns, "alt"]})
     keywords = {"base": label("air")}
-    nests = {name: list(map(label, own)) for name, own in grid.NESTS.items()}
+    nests = grid.CROSS_NESTS if study.case.variant == "cross" else grid.NESTS
+    nests = {name: list(map(label, own)) for name, own in nests.items()}
+    fixed = {label(name): v for name, v in study.options.get("fixed", {}).items()}
     if study.case.rule == "nests":
         (key,) = {"nests", "rule", "rules"} & study.keywords.keys()
         keywords[key] = nests if key == "nests" else smc.Nests(nests)
     original = translation({new: old for old, new in words.items()})
-    return study.but(keywords, data=data, label=label, original=original)
+    options = {"fixed": fixed or None}
+    return study.but(keywords, options, data=data, label=label, original=original)
 
 
 def irrelevance(study):
@@ -176,8 +200,15 @@ def irrelevance(study):
     assert_same(study, twin, {"labels"})
 
 
+def with_equal_draws(study):
+    """Adaptive draws follow the search, which depends on how a model is written."""
+    adaptive = study.options.get("draws") == "adaptive"
+    return study.but(options={"draws": "sobol"}) if adaptive else study
+
+
 def filler(study):
     """An opt-out's constant filler changes nothing but the opt-out's constant."""
+    study = with_equal_draws(study)
     data = study.data
     twin = study.but(data=data.assign(price=data.price.mask(data.alt == "none", -1)))
     if study.case.population == "classes":

@@ -16,11 +16,11 @@ from .study import BRAND
 LIKELIHOOD = ("one", "firth", "classes", "mixed")
 COMPARABLE = (*LIKELIHOOD, "segments", "firth_segments")
 MIXTURES = ("classes", "mixed", "bayes")
-PRICE = re.compile(r"(^|class\d:|east:|west:|sd\.)price$")
+PRICE = re.compile(r"(^|class\d:|east:|west:|sd\.|chol\.price:)price$")
 OFTEN = 3
 RARELY = 10
 RATIOS = {"z", "t", "P>|z|", "P>|t|", "pvalue", "statistic", "rhat", "r_hat", "ess"}
-RATIOS |= {"ratio", "positive", "n", "df", "df_resid", "df_constraint"}
+RATIOS |= {"ratio", "share_positive", "n", "df", "df_resid", "df_constraint"}
 
 
 def unitless(label):
@@ -89,6 +89,12 @@ class Output(NamedTuple):
 def parameter(call=None, money=per_price, **fields):
     """An output that depends on how the parameters are written."""
     return Output(call, money, parametric=True, **fields)
+
+
+def of_zero(call=None, differs=()):
+    """A test that a parameter is zero."""
+    median = {"logarithm": "For a lognormal, it is a test of a median size of one."}
+    return parameter(call, unitless, differs=median | dict(differs))
 
 
 def text(call=None, **fields):
@@ -163,14 +169,41 @@ def class_count_test(res, study):
     return smc.class_count_test(one, res, nrep=1, n_starts=2, n_jobs=study.n_jobs)
 
 
+def segment(res, study):
+    """So low a threshold gives two segments, and their prediction strength."""
+    search = {"max_segments": 2, "threshold": 0.01, "n_splits": 2, "n_jobs": 1}
+    return smc.conjoint.segment(res, None, "ward", standardize=True, **search)
+
+
+def plot_segment_worths(res, study):
+    keywords = {"groups": "task", "alt": "alt", "base": study.label("air")}
+    keywords |= {k: v for k, v in study.keywords.items() if k in ("response", "avail")}
+    pooled = smc.ConditionalLogit.from_formula(study.formula, study.data, **keywords)
+    return res.plot_part_worths(pooled.fit())
+
+
+def validate_segments(res, study):
+    """Few terms leave each segment enough respondents for each."""
+    short = study.but({"panel": "person"}, formula="y ~ price + quality")
+    return smc.conjoint.validate_segments(short.model, 2, standardize=True)
+
+
+def compare_designs(res, study):
+    east, west = (
+        study.but({"panel": "person"}, data=own, formula="y ~ price + quality").model
+        for _, own in study.data.groupby("group")
+    )
+    return smc.conjoint.compare_designs(east, west, 3, n_jobs=study.n_jobs)
+
+
 # Where the manual defines a difference.
 ONE_SET = {"counts": "A set counts once, however many choices its answer stands for."}
 RESAMPLED = ONE_SET | {"freq_weights": "A seed draws copies and sets differently."}
 DRAWN = RESAMPLED | {"labels": "A seed's draws go to the rows in their order."}
 AS_GIVEN = {"size": "The likelihood takes weights as given, so a penalty weighs less."}
 SCALED = {"size": "The statistic stays twice the gain, and its distribution is scaled."}
+CODED = {"cents": "Efficiency depends on the coding."}
 SHARED = {"penalized counts": "A penalty is shared equally among the sets."}
-CRITERION = Output(differs=ONE_SET | AS_GIVEN)
 
 # The members of results. "Class.member" takes precedence over "member", and
 # "member/form" is another way to call it.
@@ -178,7 +211,7 @@ MEMBERS = {
     # Estimates and their errors
     **each("params bse conf_int cov_params normalized_cov_params", parameter()),
     **each("summary_frame mean std fixed finite_params", parameter()),
-    **each("tvalues pvalues", parameter(money=unitless)),
+    **each("tvalues pvalues", of_zero()),
     **each("covjhj bsejhj", parameter(differs=ONE_SET)),
     **each("covjac bsejac", parameter(differs=ONE_SET | AS_GIVEN)),
     "hessv": parameter(lambda r, s: by_names(r, r.hessv), times_price, size=linear),
@@ -201,8 +234,8 @@ MEMBERS = {
     **each("prsquared df_model df_modelwc converged n_respondents", Output()),
     **each("n_clusters df_resid_inference cov_type cov_kwds use_t", Output()),
     **each("nobs n_rows df_resid", Output(differs=ONE_SET)),
-    "aic": Output(differs=AS_GIVEN),
-    **each("bic caic icl", CRITERION),
+    "aic": Output(),
+    **each("bic caic icl", Output(differs=ONE_SET)),
     **each(
         "llf_penalized individual_llf_penalized",
         parameter(differs={"cents": "The penalty is a log determinant, with units."}),
@@ -215,7 +248,7 @@ MEMBERS = {
     **each("summary summary2", text(differs=ONE_SET, turns=OFTEN)),
     # Tests
     **each("statistic pvalue pvalue_chi2 df preferred", Output()),
-    "llr_pvalue": Output(),
+    "llr_pvalue": parameter(),  # It is refused for a shape, but not for a column.
     "LRTestResult.statistic": Output(size=linear),
     "distribution": Output(differs=SCALED),
     "lr_tests": parameter(
@@ -223,15 +256,10 @@ MEMBERS = {
         size=of_statistic,
         turns=OFTEN,
     ),
-    "t_test": parameter(
-        lambda r, s: tested(r.t_test({named(r, "price"): 0})), unitless
-    ),
-    "f_test": parameter(
-        lambda r, s: tested(r.f_test({named(r, "price"): 0})), unitless, differs=ONE_SET
-    ),
-    "wald_test": parameter(
-        lambda r, s: tested(r.wald_test({named(r, "price"): 0, named(r, BRAND): 0})),
-        unitless,
+    "t_test": of_zero(lambda r, s: tested(r.t_test({named(r, "price"): 0}))),
+    "f_test": of_zero(lambda r, s: tested(r.f_test({named(r, "price"): 0})), ONE_SET),
+    "wald_test": of_zero(
+        lambda r, s: tested(r.wald_test({named(r, "price"): 0, named(r, BRAND): 0}))
     ),
     "wald_test_terms": parameter(lambda r, s: r.wald_test_terms().table),
     "t_test_pairwise": parameter(
@@ -240,9 +268,10 @@ MEMBERS = {
     "heterogeneity_test": Output(
         lambda r, s: r.heterogeneity_test(2, n_jobs=s.n_jobs), turns=RARELY
     ),
+    **each("replicates HeterogeneityTest.pvalue", Output(differs=DRAWN)),
     **each(
-        "replicates HeterogeneityTest.pvalue ClassCountTest.pvalue",
-        Output(differs=DRAWN),
+        "ClassCountTest.replicates ClassCountTest.pvalue",
+        Output(differs=DRAWN | {"filler": "Two random starts may miss the optimum."}),
     ),
     # Predictions and effects
     "predict": Output(turns=OFTEN),
@@ -273,7 +302,8 @@ MEMBERS = {
     "elasticities/set": Output(
         lambda r, s: r.elasticities("price", s.few, "set"), turns=RARELY
     ),
-    "get_margeff": Output(marginal_effects, turns=RARELY),
+    # Its errors are differences, by the parameters, of differences by the variable.
+    "get_margeff": Output(marginal_effects, tolerance=1e-3, turns=RARELY),
     **each("margeff margeff_se", Output(money=per_price)),
     "MarginalEffects.conf_int": Output(money=per_price),
     "MarginalEffects.summary_frame": Output(money=per_price),
@@ -302,9 +332,9 @@ MEMBERS = {
     **each("individual_bse distributions", parameter()),
     **each("random_sd random_sd_bse random_cov random_cov_bse", parameter()),
     **each("random_corr random_corr_bse rhat ess", parameter(money=unitless)),
-    **each("draws individual_draws", parameter()),
     **each("acceptance n_draws", Output()),
     # A chain magnifies rounding to about 1e-6, and the covariance of few draws cancels.
+    **each("draws individual_draws", parameter(tolerance=1e-4)),
     "HierarchicalBayesLogitResults.cov_params": parameter(tolerance=1e-3),
     "simulation_noise": parameter(),
     # Fits to respondents and segments
@@ -319,6 +349,7 @@ MEMBERS = {
     "cross_validate": Output(
         lambda r, s: r.cross_validate(2, n_jobs=s.n_jobs),
         size=lambda label: int("n_leaves" not in label),
+        differs={"freq_weights": RESAMPLED["freq_weights"]},
         turns=RARELY,
     ),
     # Profiles and regions, which are taken of coefficients without a unit
@@ -334,7 +365,27 @@ MEMBERS = {
     # Numbers of classes
     "ClassSelection.table": Output(differs=ONE_SET),
     "best": Output(lambda r, s: r.best().df_model),
+    # Segments of respondents, and designs
+    **each("labels sizes n_segments one_cloud_pvalue prediction_strength", Output()),
+    **each("coordinates tests held_out wald DesignComparison.scale", Output()),
+    "centers": parameter(),
+    "segmentation": Output(lambda r, s: r.segmentation.labels),
+    "assign": Output(lambda r, s: r.assign(r.centers)),
+    "Segmentation.profiles": Output(lambda r, s: r.profiles(s.data, ["age"])),
+    "regress": parameter(
+        lambda r, s: r.regress("age", s.data)[["coef", "se", "pvalue"]], turns=OFTEN
+    ),
+    "refit": parameter(
+        lambda r, s: {k: fit.params for k, fit in r.refit(s.model).items()},
+        turns=OFTEN,
+        populations=["individual"],
+    ),
+    "swait_louviere": Output(),
+    "efficiency": Output(lambda r, s: r.efficiency[["a", "b", "ratio"]], differs=CODED),
+    "DesignComparison.replicates": Output(differs=CODED),
     # Figures
+    "Segmentation.plot_part_worths": figure(plot_segment_worths),
+    **each("plot_map plot_pairs plot_strength plot_dendrogram", figure()),
     **each("plot_params plot_regret plot_part_worths plot_trace plot", figure()),
 }
 
@@ -371,6 +422,8 @@ FUNCTIONS = {
     ),
     "simulate_choices": Output(
         lambda r, s: smc.simulate_choices(r),
+        size=linear,
+        weighted=False,
         differs=DRAWN,
         turns=OFTEN,
         populations=(*LIKELIHOOD, "bayes"),
@@ -382,6 +435,16 @@ FUNCTIONS = {
     "confidence_region": refit(region),
     "select_classes": Output(select_classes, turns=RARELY, populations=["classes"]),
     "class_count_test": Output(class_count_test, turns=RARELY, populations=["classes"]),
+    "efficiency": parameter(
+        lambda r, s: smc.conjoint.efficiency(r), differs=CODED, populations=["one"]
+    ),
+    "segment": parameter(segment, turns=RARELY, populations=[*MIXTURES, "individual"]),
+    "validate_segments": parameter(
+        validate_segments, differs=RESAMPLED, turns=RARELY, populations=["one", "firth"]
+    ),
+    "compare_designs": parameter(
+        compare_designs, turns=RARELY, populations=["one", "firth"]
+    ),
     "check_separation": Output(
         lambda r, s: smc.check_separation(r.model).kind, populations=LIKELIHOOD
     ),
@@ -428,27 +491,54 @@ REFUSALS = [
     Refusal("surplus", lambda s: s.case.response == "cases", "response='cases'"),
     Refusal(
         "surplus",
-        lambda s: s.case.population == "bayes" and "signs" not in s.keywords,
+        lambda s: (
+            s.case.variant == "correlated"
+            or (s.case.population == "bayes" and "signs" not in s.keywords)
+        ),
         "reaches zero",
     ),
     Refusal(
         "bsejac bsejhj covjac covjhj forces score_obsv shares hit_rate "
         "simulate_choices predict/conditional heterogeneity_test regret_curves "
-        "plot_regret class_count_test class_profiles prior",
+        "plot_regret class_count_test class_profiles prior profundity "
+        "compare_designs validate_segments",
         lambda s: s.dask,
         "needs all the rows in one memory",
     ),
-    Refusal("nonnested_test", lambda s: s.case.response == "shares", "a sample size"),
+    Refusal(
+        "nonnested_test select_classes class_count_test heterogeneity_test",
+        lambda s: s.case.response == "shares",
+        "a sample size",
+    ),
     Refusal(
         "class_count_test", lambda s: s.case.has("freq_weights"), "frequency weights"
+    ),
+    Refusal(
+        "efficiency", lambda s: s.res.bse.isna().any(), "positive definite covariance"
+    ),
+    Refusal(
+        "compare_designs",
+        lambda s: s.case.rule != "utility",
+        "must be a ConditionalLogit",
+    ),
+    Refusal("validate_segments", lambda s: True, "each needs 10 respondents"),
+    Refusal(
+        "predict",
+        lambda s: s.dask and s.case.population == "individual",
+        "needs all the rows in one memory",
+    ),
+    Refusal(
+        "segment.regress segment.plot_pairs",
+        lambda s: "excluded" in s.keywords,
+        "nothing to regress|Pairs need",
     ),
     Refusal("pooled.individual_importance", lambda s: True, "the same tastes"),
     Refusal("t_test_pairwise", lambda s: s.case.population == "classes", "Each class"),
     Refusal("odds_ratios", lambda s: s.case.rule in ("regret", "nests"), "odds ratio"),
     Refusal(
-        "llr_pvalue class_count_test",
+        "llr_pvalue class_count_test heterogeneity_test",
         lambda s: s.case.has("weights"),
-        "With sampling weights",
+        "(With|cannot use) sampling weights",
     ),
     Refusal(
         "logsum surplus part_worths importance individual_importance wtp",
@@ -465,6 +555,8 @@ REFUSALS = [
         lambda s: (
             s.case.has("offset")
             or s.case.rule in ("nests", "scale", "own")
+            or s.case.variant == "mu"
+            or "bounds" in s.options
             or s.case.population in ("classes", "mixed")
         ),
         "not a regular special case",

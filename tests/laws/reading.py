@@ -6,7 +6,17 @@ from functools import cache
 from typing import NamedTuple
 
 from .cells import cells_of, is_results
-from .outputs import EXEMPT, FUNCTIONS, MEMBERS, REFUSALS, Output, parameter, unitless
+from .outputs import (
+    EXEMPT,
+    FUNCTIONS,
+    MEMBERS,
+    REFUSALS,
+    Output,
+    parameter,
+    per_price,
+    times_price,
+    unitless,
+)
 
 NAMED = "The words name parameters, so only the kinds of warning are compared."
 WARNINGS = parameter(money=unitless, differs={"rewriting": NAMED, "filler": NAMED})
@@ -19,8 +29,17 @@ class Reading(NamedTuple):
     cells: dict
 
     @property
+    def tolerance(self):
+        return max(line.tolerance for line in self.lines)
+
+    @property
     def differs(self):
-        return {change for line in self.lines for change in line.differs}
+        changes = {change for line in self.lines for change in line.differs}
+        # The parameters of a lognormal shift with the unit, and do not scale.
+        last = self.lines[-1]
+        if last.parametric and last.money in (per_price, times_price):
+            changes.add("logarithm")
+        return changes
 
 
 def members(res):
@@ -50,7 +69,7 @@ def member(name):
 
 def is_expected(error, path, study):
     name = path.rpartition(".")[2]
-    return isinstance(error, ValueError | NotImplementedError) and any(
+    return isinstance(error, ValueError | TypeError | NotImplementedError) and any(
         {path, name, name.split("/")[0]} & set(refusal.outputs.split())
         and refusal.where(study)
         and re.search(refusal.words, str(error))

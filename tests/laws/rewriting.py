@@ -7,7 +7,7 @@ import pytest
 import statsmodels_choice as smc
 
 from . import grid
-from .invariance import assert_same, turn_of
+from .invariance import assert_same, turn_of, with_equal_draws
 from .outputs import FUNCTIONS
 from .study import FORMULA
 
@@ -49,16 +49,14 @@ def assert_one_model(study, twin, smaller):
         assert twin_test.pvalue == pytest.approx(test.pvalue, rel=1e-3)
 
 
-def with_equal_draws(study):
-    """Adaptive draws follow the search, which depends on how a model is written."""
-    adaptive = study.options.get("draws") == "adaptive"
-    return study.but(options={"draws": "sobol"}) if adaptive else study
-
-
 def rule_and_formula(study):
     """A user's rule with a step is the formula with that step."""
     step = f"I(1.0 * (quality >= {grid.THRESHOLD}))"
     twin = study.but(PLAIN, formula=FORMULA.replace(" |", f" + {step} |"))
+    if study.case.variant == "correlated":
+        # Few draws leave a Cholesky factor several optima.
+        starts = study.res.params.rename({"step": step})
+        twin = twin.but(options={"start_params": starts})
     assert_one_model(study, twin, study.but(PLAIN).res)
 
 

@@ -48,6 +48,9 @@ def tastes_of(kind, person, rng):
     """Return a respondent's coefficients of price and quality."""
     if kind == "normal":
         return -0.8, rng.normal(1.5, 2.5)
+    if kind == "correlated":
+        thrift, own = rng.normal(size=2)
+        return -np.exp(0.8 * thrift), 1.5 + thrift + 2 * own
     apart = {"classes": person % 3 == 0, "groups": person % 2 == 0}.get(kind, False)
     return (-0.6, -2.5) if apart else (-1.0, 2.5)
 
@@ -183,19 +186,26 @@ def study_of(case):
     """Return a combination's study, whose fit and outputs its laws share."""
     kind = case.kind
     model_class, rule = kind.model_class, dict(grid.RULES[case.rule])
+    own_keywords, options = kind.keywords, dict(kind.options)
     if model_class is smc.ConditionalLogit and case.rule in grid.RULE_MODELS:
         model_class, rule = grid.RULE_MODELS[case.rule]
+    if variant := grid.VARIANTS.get(case.variant):
+        options |= variant.options
+        if variant.as_rule and "rule" in rule:
+            rule["rule"] = variant.as_rule
+        else:
+            own_keywords = own_keywords | variant.keywords
     if model_class is smc.LatentClassMNL and "rule" in rule:
         rule["rules"] = rule.pop("rule")
     keywords = {"groups": "task", "alt": "alt", "base": "air"}
-    keywords |= {"response": grid.RESPONSES[case.response], **rule, **kind.keywords}
+    keywords |= {"response": grid.RESPONSES[case.response], **rule, **own_keywords}
     for name, own in grid.KEYWORDS.items():
         if name == case.keyword or case.has(name):
             keywords |= own
-    options = dict(kind.options)
     if case.population == "mixed" and case.rule == "utility":
         options["draws"] = "adaptive"  # The default, which is slow under other rules
     if case.has("clusters"):
         options |= {"cov_type": "cluster", "cov_kwds": {"groups": "town"}}
-    data = survey(case.response, kind.tastes, case.has("avail"), case.has("opt_out"))
+    tastes = "correlated" if case.has_random_price else kind.tastes
+    data = survey(case.response, tastes, case.has("avail"), case.has("opt_out"))
     return Study(case, data, model_class, keywords, options)

@@ -19,6 +19,10 @@ OUTSIDE = {
     **dict.fromkeys(
         ["Rule", "Shape", "Nests", "Regret"], "Part of a rule of the grid."
     ),
+    **dict.fromkeys(
+        ["DesignComparison", "SegmentValidation", "Segmentation"],
+        "Results, whose members are in the table.",
+    ),
     "load": "It is the change that the law of irrelevance makes.",
     **dict.fromkeys(
         ["Likelihood", "PadeApproximant"], "For functions other than choice models."
@@ -31,6 +35,11 @@ OUTSIDE = {
             "wide_to_long",
             "compare_segments",
             "segment_profiles",
+            "join_answers",
+            "make_design",
+            "read_choicemodelr",
+            "read_qualtrics",
+            "sample_size",
         ],
         NO_RESULTS,
     ),
@@ -42,7 +51,7 @@ EXAMPLES = [grid.Case("choice", "utility", p, "plain") for p in grid.POPULATIONS
 EXAMPLES += [grid.Case("choice", rule, "one", "clusters") for rule in grid.RULE_MODELS]
 
 
-@pytest.mark.parametrize("module", [smc, smc.pathmox])
+@pytest.mark.parametrize("module", [smc, smc.pathmox, smc.conjoint])
 def test_every_function_and_model_is_listed(module):
     def is_listed(name):
         value = getattr(module, name)

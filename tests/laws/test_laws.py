@@ -15,10 +15,15 @@ def among(*populations, rules=tuple(grid.RULES)):
     return lambda case: case.population in populations and case.rule in rules
 
 
+def with_fixed_price(applies):
+    return lambda case: applies(case) and not case.has_random_price
+
+
 EVERYWHERE = among(*grid.POPULATIONS)
 LIKELIHOOD = among(*outputs.LIKELIHOOD)
 COMPARABLE = among(*outputs.COMPARABLE)
 SIMULATES = among("one", "firth", "classes", "mixed", "bayes")
+LINEAR_MIXED = with_fixed_price(among("mixed", rules=["utility", "nests", "scale"]))
 
 # Each check of a law, and the combinations to which it applies.
 LAWS = {
@@ -28,13 +33,13 @@ LAWS = {
     identities.simulation: EVERYWHERE,
     identities.money: SIMULATES,
     invariance.irrelevance: EVERYWHERE,
-    invariance.filler: lambda case: (
-        case.has("opt_out") and case.rule != "regret" and COMPARABLE(case)
+    invariance.filler: with_fixed_price(
+        lambda case: case.has("opt_out") and case.rule != "regret" and COMPARABLE(case)
     ),
     invariance.dask: lambda case: LIKELIHOOD(case) or case.population == "individual",
     rewriting.rule_and_formula: among("one", "classes", "mixed", rules=["own"]),
-    rewriting.wtp_space: among("mixed", rules=["utility", "nests", "scale"]),
-    rewriting.covariates: among("mixed", rules=["utility", "nests", "scale"]),
+    rewriting.wtp_space: LINEAR_MIXED,
+    rewriting.covariates: LINEAR_MIXED,
     rewriting.segments: among("segments", rules=["utility"]),
     rewriting.constraint: among(
         "one", "classes", "mixed", rules=["utility", "nests", "scale", "own"]
@@ -46,6 +51,14 @@ LAWS = {
         among("classes", rules=["utility"])(case)
         and case.response not in ("best_worst", "maxdiff")
     ),
+}
+
+# The check that the default run makes of each variant.
+FIRST_CHECKS = {
+    "lognormal": identities.money,
+    "correlated": invariance.units,
+    "mu": invariance.units,
+    "cross": identities.money,
 }
 
 
@@ -71,7 +84,7 @@ def schedule():
     check for each response, rule and population.
     """
     checks = {case: [c for c in LAWS if LAWS[c](case)] for case in grid.CASES}
-    rows = {(*case, law_of(c)): case for case in checks for c in checks[case]}
+    rows = {(*case[:4], law_of(c)): case for case in checks for c in checks[case]}
     used, default = Counter(), []
     for row in grid.covering(list(rows)):
         case = rows[row]
@@ -97,8 +110,28 @@ def schedule():
     return default, [pair for pair in dict.fromkeys(rest) if pair not in default]
 
 
+def variant_schedule():
+    """Return the same for the variants, of which the default run has one check each.
+
+    In the rest, a variant meets each check, response, rule, population and keyword.
+    """
+    default, rest = [], []
+    rng = random.Random(0)
+    for name in grid.VARIANTS:
+        cases = [case for case in grid.VARIED if case.variant == name]
+        pairs = [(case, check) for case in cases for check in LAWS if LAWS[check](case)]
+        default.append((cases[0], FIRST_CHECKS[name]))
+        seen = set()
+        for case, check in rng.sample(pairs, len(pairs)):
+            met = {check, *case}
+            if invariance.EXHAUSTIVE or not met <= seen:
+                seen |= met
+                rest.append((case, check))
+    return default, [pair for pair in rest if pair not in default]
+
+
 def parameters():
-    default, rest = schedule()
+    default, rest = (a + b for a, b in zip(schedule(), variant_schedule(), strict=True))
     for pairs, marks in [(default, []), (rest, [pytest.mark.slow])]:
         for case, check in sorted(pairs, key=lambda pair: pair[0]):
             long = [pytest.mark.long] * (case.kind.long or check is invariance.dask)

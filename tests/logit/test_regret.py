@@ -521,3 +521,11 @@ def test_nesting_counts_shapes_signs_and_scaling(data):
     gamma = fit(regret="generalized")
     assert "boundary=1" in str(smc.lr_test(classic, gamma))
     assert np.isnan(gamma.summary2().tables[1].loc["gamma", "z"])
+
+
+@pytest.mark.parametrize("bound", [0, 0.1])
+def test_a_coefficient_of_mu_regret_may_end_on_a_bound(bound):
+    model = h.build(simulated(), "y ~ x + z", RRMLogit, regret="mu")
+    with pytest.warns(InferenceWarning, match=f"z is on its bound, {bound}. It has"):
+        res = model.fit(bounds={"z": (bound, None)}, fixed={"mu": 2})
+    assert res.params.z == bound

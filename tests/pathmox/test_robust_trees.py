@@ -1,4 +1,5 @@
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from scipy import stats
 
 import statsmodels_choice as smc
 from statsmodels_choice.exceptions import InferenceWarning
-from statsmodels_choice.pathmox import Pathmox, compare_segments
+from statsmodels_choice.pathmox import Pathmox, _glm, compare_segments
 from statsmodels_choice.pathmox import _scan as sandwich
 from statsmodels_choice.pathmox import _storage as storage
 
@@ -215,3 +216,14 @@ def test_refusals_and_missing_values():
         coded = data.assign(**{name: data[name].mask(data.index < 3, -999)})
         with pytest.warns(smc.ChoiceDataWarning, match=f"'{name}' is -999"):
             Pathmox.from_formula("y ~ x", coded, ["two"])
+
+
+def test_an_exact_fit_on_one_side_gives_no_ratio_of_rounding_errors():
+    rng = np.random.default_rng(0)
+    x, left = rng.normal(size=200), np.arange(200) < 100
+    moments = SimpleNamespace(
+        a=np.array([np.ones(200), x]),
+        b=0.3 + 0.7 * x + ~left * rng.normal(size=200),
+    )
+    text = _glm._variance_violation(moments, left, np.ones(200), {}, None, False)
+    assert "differs from zero to more between the two sides" in text
