@@ -254,8 +254,8 @@ def _finishing_order(paths: list[SearchPath]) -> list[int]:
     return list(dict.fromkeys(alternating))
 
 
-def _has_not_fallen(new: float | Floats, old: float | Floats) -> bool:
-    return bool(new >= old - _ROUNDING * abs(old))
+def _has_not_fallen(new: float, old: float) -> bool:
+    return new >= old - _ROUNDING * abs(old)
 
 
 class MultistartSearch:
@@ -357,7 +357,7 @@ class MultistartSearch:
                 trial[free] += step
                 trial = self._within_bounds(trial)
                 derivatives = self._em_objective(trial, 2)  # The next E-step too.
-                if _has_not_fallen(derivatives[0], value):
+                if _has_not_fallen(float(derivatives[0]), float(value)):
                     break
                 step /= 3
             else:

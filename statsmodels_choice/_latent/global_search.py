@@ -176,7 +176,7 @@ class _MoveGenerator:
         return coefs
 
     def _one_of(self, options: Sequence[T]) -> T:
-        return options[self._rng.integers(len(options))]
+        return options[int(self._rng.integers(len(options)))]
 
     def around(
         self, parent: LocalOptimum, lenders: list[LocalOptimum], n: int

@@ -45,8 +45,10 @@ def _read_excluded(
         )
     by_class: dict[int, list[Hashable]] = {}
     for key, labels in given.items():
-        is_single = isinstance(labels, str) or not isinstance(labels, Iterable)
-        by_class[numbers[key]] = [labels] if is_single else list(labels)
+        if isinstance(labels, str) or not isinstance(labels, Iterable):
+            by_class[numbers[key]] = [labels]
+        else:
+            by_class[numbers[key]] = list(labels)
     if len(by_class) == n_classes and set.intersection(*map(set, by_class.values())):
         raise ValueError(
             "Every class excludes one alternative. Remove its rows instead."

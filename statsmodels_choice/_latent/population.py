@@ -185,7 +185,7 @@ class MixtureEvaluation:
 
         With `complete`, the Hessian is the complete-data one, without (3).
         """
-        result = [self.loglike @ self._batch.weight]
+        result: list[Floats] = [self.loglike @ self._batch.weight]
         if order:
             result += self._complete_data_derivatives(order)
         if order == 2 and not complete:

@@ -537,7 +537,7 @@ class SurrogateMixture:
         loglikeobs = (log_joint_total - log_prior_total)[:, 0].astype(float)
         value = loglikeobs @ self.data.weight
 
-        score = np.zeros(coefs.shape)
+        score: Floats = np.zeros(coefs.shape)
         information = None
         if with_information:
             information = np.zeros((b, s, row_length, s, row_length))

@@ -23,8 +23,8 @@ def firth(data, formula=FORMULA, **keywords):
     )
 
 
-def people(n, spread=1.0, seed=0, tasks=16):
-    tastes = np.random.default_rng(seed).normal([1, -1], spread, (n, 2))
+def people(n, sd=1.0, seed=0, tasks=16):
+    tastes = np.random.default_rng(seed).normal([1, -1], sd, (n, 2))
     return taste_data(tastes, tasks, seed)
 
 
@@ -211,11 +211,11 @@ def test_replicates_are_like_samples_from_the_pooled_model(freq):
 
 def test_forces_are_summed_scores(panel):
     res = build(panel, FORMULA, panel="person", freq_weights="f").fit()
-    chance = (
+    probability = (
         (panel[["x", "z"]] @ res.params).groupby(panel.set).transform(special.softmax)
     )
-    pull = panel[["x", "z"]].mul((panel.y - chance) * panel.f, axis=0)
-    pd.testing.assert_frame_equal(res.forces(), pull.groupby(panel.person).sum())
+    scores = panel[["x", "z"]].mul((panel.y - probability) * panel.f, axis=0)
+    pd.testing.assert_frame_equal(res.forces(), scores.groupby(panel.person).sum())
     assert_allclose(firth(panel).fit().forces().sum(), 0, atol=1e-7)
 
 

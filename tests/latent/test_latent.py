@@ -393,7 +393,7 @@ def test_bad_models(panel, keywords, error, text):
         mixture(panel, **keywords)
 
 
-def test_a_missing_trait_drops_the_respondent(panel):
+def test_a_missing_covariate_drops_the_respondent(panel):
     with pytest.warns(smc.ChoiceDataWarning, match="6 choice sets.*'income'"):
         model = mixture(panel.assign(income=panel.income.mask(panel.person == 3)))
     expected = mixture(panel[panel.person != 3])
