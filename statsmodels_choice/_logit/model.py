@@ -79,13 +79,11 @@ class ShapedResults(ChoiceResults):
         fit = self.core
         k = fit.model.population.k
         constraints = fit.constraints
-        restricted = not (
-            constraints.free.all() and constraints.unconstrained[:k].all()
-        )
+        unrestricted = constraints.free.all() and constraints.unconstrained[:k].all()
         testable = self.converged and any(special_cases(fit))
         has_data = fit.model.given is not None
-        if restricted and testable and has_data and not has_recorded_test(fit):
-            self._record.details.special_case_llfs |= fit_main_case(fit)
+        if not unrestricted and testable and has_data and not has_recorded_test(fit):
+            self._record.details.special_case_llfs.update(fit_main_case(fit).items())
 
     def remove_data(self) -> None:
         """Drop the estimation data from these results; see `Saved.remove_data`."""
@@ -224,6 +222,7 @@ class NestedLogit(LikelihoodChoiceModel):
         nests: Mapping[str, Iterable[Hashable]] | None = None,
         common_lambda: bool = False,
     ) -> Estimator:
+        """Read the nests, and keep them as plain options for saving."""
         rule = Nests({} if nests is None else nests, common_lambda)
         self.nests = rule.nests
         self._options = dict(rule.options)

@@ -207,6 +207,7 @@ class RRMLogit(LikelihoodChoiceModel):
         linear: Iterable[str] | None = None,
         size_scaling: float | None = None,
     ) -> Estimator:
+        """Make the rule, and keep its options as plain data for saving."""
         if not isinstance(regret, Regret):
             regret = Regret(
                 regret,
