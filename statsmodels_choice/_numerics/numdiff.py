@@ -158,12 +158,14 @@ def differentiate(
         if all(np.isfinite(difference).all() for difference in (*fine, *coarse)):
             break
 
-    gradient: Floats = (8 * fine[0] - coarse[0]) / (6 * h) @ inverse_axes
-    if needed_order != 2:
-        return [gradient]
-    hessian = inverse_axes.T @ (16 * fine[1] - coarse[1]) @ inverse_axes / (12 * h * h)
-    gradient = gradient + hessian @ (params - centre)  # From the centre back to θ.
-    return [gradient, hessian] if order == 2 else [gradient]
+    gradient = (8 * fine[0] - coarse[0]) / (6 * h) @ inverse_axes
+    derivatives: list[Floats] = [gradient]
+    if needed_order == 2:
+        extrapolated = 16 * fine[1] - coarse[1]
+        hessian = inverse_axes.T @ extrapolated @ inverse_axes / (12 * h * h)
+        # Carry the score from the centre back to θ.
+        derivatives = [gradient + hessian @ (params - centre), hessian]
+    return derivatives[:order]
 
 
 def agrees(

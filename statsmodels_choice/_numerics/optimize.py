@@ -389,7 +389,7 @@ def _step_within_ball(score: Floats, curvature: Floats, radius: float) -> Floats
     # Bracket log(ridge). Above ‖g‖ / radius the step is too short, and below the
     # rounding of the eigenvalues a ridge means nothing. The tiny terms avoid log(0).
     high = np.log(np.linalg.norm(rotated_score) / radius + 1e-140) + 1
-    low: float = max(np.log(1e-13 * np.abs(values).max() + 1e-150), high - 60)
+    low = max(np.log(1e-13 * np.abs(values).max() + 1e-150), high - 60)
     if low < high and overshoot(low) > 0:
         log_ridge = optimize.brentq(overshoot, low, high, xtol=1e-2)
         return vectors @ rotated_step(log_ridge)
@@ -399,7 +399,7 @@ def _step_within_ball(score: Floats, curvature: Floats, radius: float) -> Floats
     if values[0] < -1e-9 * abs(values[-1]):
         # At a saddle the score is no guide. Spend the rest of the radius along the
         # direction in which the objective curves upwards most.
-        rest = np.sqrt(max(radius**2 - step[1:] @ step[1:], 0))
+        rest = np.sqrt(max(radius**2 - float(step[1:] @ step[1:]), 0))
         step[0] = np.copysign(rest, rotated_score[0])
     return vectors @ step
 

@@ -151,11 +151,11 @@ def test_predictions_are_lazy(frame):
         raise AssertionError("computed")
 
     with dask.config.set(scheduler=never):
-        chances, by_class = res.predict(new), res.predict(new, "by_class")
+        probabilities, by_class = res.predict(new), res.predict(new, "by_class")
     kept = res.predict(new, keep=["town"]).compute()
     assert kept.town.tolist() == frame.town.tolist()
     assert_allclose(kept.prob, res.predict())
-    assert_allclose(new.assign(p=chances).compute().p, res.predict())
+    assert_allclose(new.assign(p=probabilities).compute().p, res.predict())
     pd.testing.assert_frame_equal(by_class.compute(), res.predict(which="by_class"))
 
 

@@ -34,7 +34,7 @@ def panel():
 )
 def test_threads_change_no_bit(panel, model, options, fit, monkeypatch):
     monkeypatch.setattr(
-        "statsmodels_choice._data.layout._rows_per_block", lambda *_: 64
+        "statsmodels_choice._data.layout._pairs_per_block", lambda *_: 64
     )
     built = build(panel, "y ~ x + z", model, panel="person", **options)
     first, *others = (
