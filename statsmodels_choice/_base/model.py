@@ -13,7 +13,7 @@ from statsmodels.base.model import GenericLikelihoodModel
 from .._core.arguments import FitOptions
 from .._core.fitted import CheckedData
 from .._core.fitting import fit_likelihood
-from .._core.model import ModelCore, NewData
+from .._core.model import ModelCore, NewData, UnitValues
 from .._dask.read import read_partitioned
 from .._data.columns import Subset, is_dask
 from .._data.dataset import ChoiceData, SampleStats
@@ -305,11 +305,11 @@ class ChoiceModel(GenericLikelihoodModel):
         """Return the observed information, the negative of `hessian`."""
         return -self.hessian(params)
 
-    def loglikeobs(self, params: ArrayLike) -> Floats:
+    def loglikeobs(self, params: ArrayLike) -> UnitValues:
         """Return each choice set's weighted part of `loglike`; see `set_ids`."""
         return self.core.weighted_contributions(self.core.vector(params), 0)
 
-    def score_obs(self, params: ArrayLike) -> Floats:
+    def score_obs(self, params: ArrayLike) -> UnitValues:
         """Return each choice set's weighted part of `score`, a row per set.
 
         With Dask it is a lazy DataFrame, indexed by the ids.
@@ -336,7 +336,7 @@ class ChoiceModel(GenericLikelihoodModel):
         data: NewData = None,
         which: str = "prob",
         **keywords: ColumnLike,
-    ) -> pd.Series:
+    ) -> pd.Series | pd.DataFrame:
         """Predict at given parameters; the results' ``predict`` has the details."""
         return self.core.predict(self.core.vector(params), data, which, keywords)
 

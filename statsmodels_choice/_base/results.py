@@ -1,7 +1,7 @@
 """The results of every likelihood model."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, cast
 
 import numpy as np
 import pandas as pd
@@ -195,7 +195,9 @@ class ChoiceResults(
         """
         return odds_ratios(self.core, lambda: np.asarray(self.conf_int(alpha, method)))
 
-    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+    def conf_int(
+        self, alpha: float = 0.05, method: str = "wald"
+    ) -> Floats | pd.DataFrame:
         """Return confidence limits for the parameters.
 
         Parameters
@@ -220,7 +222,7 @@ class ChoiceResults(
 
     def predict(
         self, data: NewData = None, which: str = "prob", **keywords: ColumnLike
-    ) -> pd.Series:
+    ) -> pd.Series | pd.DataFrame:
         """Predict for each row.
 
         Parameters
@@ -253,7 +255,7 @@ class ChoiceResults(
     @property
     def fittedvalues(self) -> pd.Series:
         """The predicted probabilities of the estimation data."""
-        return self.predict()
+        return cast("pd.Series", self.predict())
 
     @property
     def resid_response(self) -> pd.Series:

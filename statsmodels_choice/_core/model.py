@@ -26,6 +26,8 @@ from .arguments import parameter_vector
 
 NewData = Table | ArrayLike | None
 """Long data, a new ``exog``, or None for the estimation data."""
+UnitValues = Floats | pd.Series | pd.DataFrame
+"""A value or a row for each unit; with Dask, a lazy Series or DataFrame."""
 
 
 def _residuals(population: Population, params: Floats, data: ChoiceData) -> pd.Series:
@@ -134,7 +136,7 @@ class ModelCore:
             return self.population.unused
         return self.estimator.unused(self.sample)
 
-    def weighted_contributions(self, params: Floats, order: int) -> Floats:
+    def weighted_contributions(self, params: Floats, order: int) -> UnitValues:
         """Return each unit's weighted part of the objective, or of its gradient.
 
         With Dask it is a lazy Series or DataFrame, on the units' ids.
@@ -210,7 +212,7 @@ class ModelCore:
         data: NewData,
         which: str,
         keywords: Mapping[str, ColumnLike],
-    ) -> pd.Series:
+    ) -> pd.Series | pd.DataFrame:
         """Predict for each row; lazily if the data are with Dask."""
         check_option("which", which, self.population.predictions)
         of_estimation_data = data is None and set(keywords) <= {"keep"}

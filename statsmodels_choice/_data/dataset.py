@@ -10,7 +10,7 @@ import contextlib
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, cast, overload
 
 import numpy as np
 import pandas as pd
@@ -252,6 +252,16 @@ class ChoiceData:
         by_row = coefficients[self.people.codes[self.sets.codes]]
         utility = np.einsum("ik,ik->i", self.exog, by_row)
         return utility if self.offset is None else utility + self.offset
+
+    @overload
+    def on_input(
+        self, values: Array, others: Floats | float, name: str
+    ) -> pd.Series: ...
+
+    @overload
+    def on_input(
+        self, values: Array, others: Floats | float, name: Hashable | Sequence[Hashable]
+    ) -> pd.Series | pd.DataFrame: ...
 
     def on_input(
         self, values: Array, others: Floats | float, name: Hashable | Sequence[Hashable]

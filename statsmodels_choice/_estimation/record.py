@@ -145,7 +145,7 @@ class IndividualEstimates:
     multimodal: Mask = field(metadata=_saved_as("peaks"))
     rank: Ints
     null_projections: Floats = field(metadata=_saved_as("blind"))
-    df_resid: Floats
+    df_resid: Ints
     weights: Floats
     respondents: Saved
     pooled_ml: Floats = field(metadata=_saved_as("ml"))

@@ -435,7 +435,7 @@ class _MoveGenerator:
         return betas * np.exp(rng.uniform(0, 1.2, (m, 1)))
 
 
-class _Ending(NamedTuple):
+class _StartOutcome(NamedTuple):
     """A local search's value after a few steps, and its optimum unless abandoned."""
 
     brief_value: float
@@ -450,7 +450,7 @@ class _Exploration:
     ----------
     optima : list of LocalOptimum
         The highest distinct optima, in order.
-    starts : list of _Ending
+    starts : list of _StartOutcome
         One for each random start.
     n_optima, n_moves, n_failed : int
         The distinct optima, all the moves, and those since the last gain.
@@ -459,7 +459,7 @@ class _Exploration:
     """
 
     optima: list[LocalOptimum]
-    starts: list[_Ending]
+    starts: list[_StartOutcome]
     n_optima: int = 0
     n_moves: int = 0
     n_failed: int = 0
@@ -482,7 +482,7 @@ def _maximize_from(
     optima: LocalOptima,
     maxiter: int,
     bar: Bar,
-) -> list[_Ending]:
+) -> list[_StartOutcome]:
     """Maximise the surrogate from each point, and add the results to `optima`."""
     matrix_cells = mixture.classes.index.size**2
     at_once = int(np.clip(_MAX_MATRIX_CELLS // matrix_cells, 1, _ROUND_SIZE))
@@ -495,7 +495,7 @@ def _maximize_from(
         for result in batched_bfgs(mixture, batch, optima, floor, maxiter):
             valid = result.finished and np.isfinite(result.value)
             optimum = optima.add(result) if valid else None
-            endings.append(_Ending(result.brief_value, optimum))
+            endings.append(_StartOutcome(result.brief_value, optimum))
             bar.update()
         del optima.ranked[_N_KEPT:]
     return endings

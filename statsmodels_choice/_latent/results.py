@@ -121,18 +121,6 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):
         return self.model.core.sample_stats.mean_weight or 1.0
 
     @property
-    def aic(self) -> float:
-        """Akaike's criterion; NaN for shares, which have no sample size."""
-        if self.core.model.sample_stats.has_shares:
-            return np.nan
-        return 2 * self.df_model - 2 * self.llf / self._mean_weight
-
-    @property
-    def bic(self) -> float:
-        """Schwarz's criterion."""
-        return self.aic + self.df_model * (float(np.log(self.core.n_independent)) - 2)
-
-    @property
     def caic(self) -> float:
         """The consistent AIC: BIC plus the number of free parameters."""
         return self.bic + self.df_model

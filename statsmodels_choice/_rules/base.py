@@ -57,6 +57,11 @@ class Setting:
     sample_stats: SampleStats
 
     @property
+    def facts(self) -> SampleStats:
+        """The name of `sample_stats` in 0.2.0, which a user's rule may read."""
+        return self.sample_stats
+
+    @property
     def columns(self) -> list[str]:
         """The names of the design's columns, each of which has a coefficient."""
         return self.design.names
@@ -374,13 +379,13 @@ class Rule:
         """Return warnings about the estimates; `on_bound` marks those on a bound."""
         return [
             f"{self.names[i]} is on its bound, {params[i]:g}"
-            f"{self._meaning_of_bound(i, params[i])}. It has no Wald error, and the "
+            f"{self._meaning_of_bound(i, params)}. It has no Wald error, and the "
             "other errors take it as known, so their limits are too narrow. Use "
             "conf_int(method='profile')."
             for i in np.flatnonzero(on_bound).tolist()
         ]
 
-    def _meaning_of_bound(self, position: int, value: float) -> str:
+    def _meaning_of_bound(self, position: int, params: Floats) -> str:
         """Return a clause, from its colon, on what a parameter's bound means."""
         return ""
 

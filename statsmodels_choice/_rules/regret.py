@@ -287,10 +287,11 @@ class Regret(Rule):
                 )
         return texts + super().doubts(params, on_bound)
 
-    def _meaning_of_bound(self, position: int, value: float) -> str:
+    def _meaning_of_bound(self, position: int, params: Floats) -> str:
         """Name the model that a parameter on its bound makes of this one."""
+        value = params[position]
         if position < len(self.direction):  # At μ = 0 a coefficient can stop at zero.
-            if self.kind == "mu" and value == 0:
+            if self.kind == "mu" and params[-1] == 0 and value == 0:
                 return ": under pure regret neither sign improves the fit"
             return ""
         if value == 1:

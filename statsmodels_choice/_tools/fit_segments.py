@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, cast
 
 import numpy as np
 import pandas as pd
@@ -275,7 +275,7 @@ class SegmentResults(Displayed):
     @property
     def fittedvalues(self) -> pd.Series:
         """The predicted probabilities of the estimation data."""
-        return self.predict()
+        return cast("pd.Series", self.predict())
 
     @property
     def resid_response(self) -> pd.Series:

@@ -189,7 +189,7 @@ def _row_deviances(family: families.Family, rows: GLMRows, mean: Floats) -> Floa
     return family.resid_dev(rows.y, mean, rows.weight) ** 2
 
 
-class _Iterate(NamedTuple):
+class _IRLSIterate(NamedTuple):
     """Coefficients θ of the orthonormal columns, with their deviance and mean."""
 
     theta: Floats
@@ -213,7 +213,7 @@ class _IRLS:
     def mean(self, theta: Floats) -> Floats:
         return self.family.link.inverse(theta @ self.basis + self.rows.offset)
 
-    def evaluate(self, theta: Floats) -> _Iterate:
+    def evaluate(self, theta: Floats) -> _IRLSIterate:
         """Compute the deviance, which is infinite if the mean is not valid."""
         mean = self.mean(theta)
         if not (self.canonical or _valid_mean(self.family, mean)):
@@ -222,7 +222,7 @@ class _IRLS:
             deviance = -2 * float(self.rows.weight @ _binary_logs(self.rows, mean))
         else:
             deviance = self.family.deviance(self.rows.y, mean, self.rows.weight)
-        return _Iterate(theta, deviance if np.isfinite(deviance) else np.inf, mean)
+        return _IRLSIterate(theta, deviance if np.isfinite(deviance) else np.inf, mean)
 
     def default_start(self) -> Floats:
         """Return the better of two projections: of the response, and of its mean."""
@@ -234,7 +234,7 @@ class _IRLS:
         ]
         return min(starts, key=lambda theta: self.evaluate(theta).deviance)
 
-    def halve(self, current: _Iterate, step: Floats) -> _Iterate | None:
+    def halve(self, current: _IRLSIterate, step: Floats) -> _IRLSIterate | None:
         """Halve `step` in place until the deviance does not rise; None if it must."""
         for _ in range(_MAX_HALVINGS):
             trial = self.evaluate(current.theta + step)
@@ -243,7 +243,7 @@ class _IRLS:
             step /= 2
         return None
 
-    def minimize(self, start: Floats) -> tuple[_Iterate, bool]:
+    def minimize(self, start: Floats) -> tuple[_IRLSIterate, bool]:
         """Return the last iterate, and whether the data are separated."""
         family = self.family
         basis = self.basis
@@ -264,7 +264,7 @@ class _IRLS:
                 # The quadratic model of so short a step is exact to rounding.
                 theta = current.theta + step
                 deviance = max(current.deviance - predicted_fall, 0.0)
-                return _Iterate(theta, deviance, self.mean(theta)), False
+                return _IRLSIterate(theta, deviance, self.mean(theta)), False
             trial = self.halve(current, step)
             if trial is None:
                 break
@@ -276,14 +276,14 @@ class _IRLS:
                 return current, self.diverges(current, step)
         return current, False
 
-    def deviance_unit(self, current: _Iterate) -> float:
+    def deviance_unit(self, current: _IRLSIterate) -> float:
         """Return the size against which a fall in deviance is negligible."""
         if _is_count(self.family):
             return min(1.0, current.deviance + 1e-3)
         # Other families' deviances have the units of the response.
         return current.deviance / len(current.mean)
 
-    def diverges(self, current: _Iterate, step: Floats) -> bool:
+    def diverges(self, current: _IRLSIterate, step: Floats) -> bool:
         """Tell whether the fit still moves, though its deviance has settled."""
         family = self.family
         if not _is_count(family):
