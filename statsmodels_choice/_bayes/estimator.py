@@ -1,5 +1,7 @@
-"""Sample the posterior, and judge the chains.
+"""Run the chains of the Gibbs sampler, and judge them.
 
+`GibbsSampler.run` starts the chains and advances them; `gibbs` and `half_t` have their
+steps. `rhat` and `effective_size` then judge the draws (chains, S) of each parameter.
 They follow Vehtari, Gelman, Simpson, Carpenter and Bürkner, "Rank-normalization,
 folding, and localization: an improved R-hat for assessing convergence of MCMC".
 """
@@ -18,30 +20,298 @@ from .._estimation import jobs
 from .._estimation.estimator import Estimator, Note, Starts
 from .._estimation.homogeneous import pooled_logit
 from .._estimation.sample import Sample
-from .._typing import Array, Floats
+from .._typing import Floats
 from .._utils.messages import check_count, listing
 from .._utils.progress import Bar
 from .._utils.random import generator, streams
 from ..exceptions import InferenceWarning, NoLikelihoodError
-from .gibbs import Chain, Prior, Schedule, WishartChain
+from .gibbs import Chain, Schedule, WishartChain, WishartPrior
 from .half_t import HALF_T_SCALE, HalfTChain, HalfTPrior
-from .population import Hierarchical
+from .population import HierarchicalNormal
+
+LOG_UNIT = 0.3
+"""The unit of the default prior for the logarithm of a taste."""
+
+# What is kept, which bounds the memory.
+_KEPT_DRAWS = 2_000
+"""By default, the most draws of the population in each chain."""
+MAX_KEPT = 2**27
+"""The most numbers in the kept draws of the population."""
+_LEAST_INDIVIDUAL_DRAWS = 20
+_MOST_INDIVIDUAL_DRAWS = 400
+_INDIVIDUAL_CELLS = 2**24
+"""All chains together keep as many draws of the respondents as fit in this."""
+
+# Tuning choices.
+_LEAST_START_SIZE = 0.1
+"""The least size at which a taste with a sign starts, times its column's scale."""
+_TIMED_SWEEPS = 10
+"""The sweeps from which the length of the run is foreseen."""
+_BAR_UPDATES = 20
+_LEAST_SWEEPS_PER_UPDATE = 250
+
+# Where warnings and notes begin. The effective size of 400 is Vehtari et al.'s advice;
+# the other levels are tuning choices.
+_POOR_RHAT = 1.05
+_POOR_ESS = 100
+_SMALL_ESS = 400
+_FAR_TAIL = 4 * HALF_T_SCALE
+"""An sd beyond this is in the far tail of the half-t prior."""
+# The default inverse Wishart suits columns with a scale of about one. It distorts one
+# of a large scale if it supplies some of the variance, and one of a small scale if the
+# coefficient is large.
+_LARGE_COLUMN_SCALE = 5
+_DISTORTING_PRIOR_SHARE = 0.05
+_SMALL_COLUMN_SCALE = 0.3
+_LARGE_COEFFICIENT = 5
+_NOTED_PRIOR_SHARE = 0.2
 
 
-def _halves(draws: Floats) -> Floats:
+class GibbsSampler(Estimator):
+    """The estimator that samples a posterior, and so has no objective.
+
+    Attributes
+    ----------
+    prior : WishartPrior or HalfTPrior
+    has_default_scale : bool
+        Whether ``"scale"`` is missing from the `given` keys of ``priors=``.
+    """
+
+    method = "Gibbs sampling"
+    population: HierarchicalNormal
+
+    def __init__(
+        self,
+        population: HierarchicalNormal,
+        prior: WishartPrior | HalfTPrior,
+        given: Collection[str],
+    ) -> None:
+        super().__init__(population)
+        self.prior = prior
+        self.has_default_scale = "scale" not in given
+        self._has_default_mean = "mean" not in given
+
+    @property
+    def layout(self) -> Layout:
+        """Fix the order of the rows, since a chain amplifies rounding errors."""
+        return super().layout._replace(canonical=True)
+
+    def objective(self, sample: Sample, params: Floats, order: int) -> NoReturn:
+        """Raise `NoLikelihoodError`."""
+        raise NoLikelihoodError("a log-likelihood or its derivatives")
+
+    unit_contributions = objective
+
+    def schedule(
+        self, n_iter: int, burn: int | None, thin: int | None, chains: int
+    ) -> Schedule:
+        """Check the length of the run, and choose how much of it to keep."""
+        # The least lengths leave each half of a chain four kept draws.
+        check_count(chains, "chains", 1, 1000)
+        check_count(n_iter, "n_iter", 16)
+        if burn is None:
+            burn = min(n_iter // 2, max(1000, n_iter // 5))
+        check_count(burn, "burn (which n_iter includes)", 0, n_iter - 8)
+        after_burn = n_iter - burn
+        if thin is None:
+            thin = -(-after_burn // _KEPT_DRAWS)  # Rounded up.
+        check_count(thin, "thin", 1, after_burn // 8)
+        k, z = self.prior.mean.shape
+        cells = chains * (after_burn // thin) * k * (k + z)
+        if cells > MAX_KEPT:
+            raise ValueError(
+                f"The kept draws would be {cells:,} numbers; the limit is "
+                f"{MAX_KEPT:,}. Raise thin."
+            )
+        affordable = _INDIVIDUAL_CELLS // (k * self.population.setting.n_people)
+        in_all = min(max(affordable, _LEAST_INDIVIDUAL_DRAWS), _MOST_INDIVIDUAL_DRAWS)
+        per_chain = max(in_all // chains, 1)
+        thin_individuals = -(-after_burn // per_chain)  # Rounded up.
+        return Schedule(n_iter, burn, thin, thin_individuals)
+
+    def prior_and_scale(
+        self, column_scale: Floats
+    ) -> tuple[WishartPrior | HalfTPrior, Floats]:
+        """Return the prior, and the inverse (K,) of the unit in which it is stated.
+
+        That is the column's scale. The logarithm of a taste has no units, so it gets
+        `LOG_UNIT`, and its default mean is the logarithm of a moderate size.
+        """
+        prior = self.prior
+        signed = self.population.sign != 0
+        if signed.any() and self._has_default_mean and isinstance(prior, HalfTPrior):
+            mean = prior.mean.copy()
+            mean[signed, 0] = -np.log(column_scale[signed])
+            prior = prior._replace(mean=mean)
+        return prior, np.where(signed, 1 / LOG_UNIT, column_scale)
+
+    def run(
+        self, sample: Sample, schedule: Schedule, plan: Starts
+    ) -> tuple[list[Chain], Floats]:
+        """Run the chains; return them, and their draws (chains, S, parameters)."""
+        self.require_evidence(sample, np.ones(len(self.names), dtype=bool))
+        covariates = np.hstack([batch.covariates for batch in sample.batches]).T.copy()
+        # Standardised covariates, `covariates @ basis`, free the prior of their units.
+        basis = np.diag(1 / np.append(1.0, covariates[:, 1:].std(axis=0)))
+        basis[0, 1:] = -covariates[:, 1:].mean(axis=0) * np.diag(basis)[1:]
+        chains = self._start_chains(sample, (covariates @ basis).T, schedule, plan)
+        _run_to_end(chains, sample.batches, schedule.n_iter, plan)
+        deltas = np.array([chain.kept_deltas for chain in chains]).swapaxes(2, 3)
+        sigmas = np.array([chain.kept_sigmas for chain in chains])
+        shapes = np.array([chain.kept_shapes for chain in chains])
+        return chains, self.population.pack(basis @ deltas, sigmas, shapes)
+
+    def _start_chains(
+        self, sample: Sample, covariates: Floats, schedule: Schedule, plan: Starts
+    ) -> list[Chain]:
+        """Start each chain with its own random population about the pooled logit."""
+        population = self.population
+        k = population.k
+        n_people = covariates.shape[1]
+        prior, scale = self.prior_and_scale(sample.column_scale)
+        unit = 1 / scale[:, None]
+        pooled = population.rule.starting_values(pooled_logit(sample, 4).params)[:k]
+        least_size = _LEAST_START_SIZE / sample.column_scale
+        size = np.maximum(population.sign * pooled, least_size)
+        pooled = np.where(population.sign, np.log(size), pooled)
+
+        def start_chain(rng: np.random.Generator) -> Chain:
+            # Means and sds that differ between the chains let R-hat see a failure.
+            mean = rng.normal(size=(k, 1))
+            sd = rng.uniform(0.3, 2, (k, 1))
+            beta = pooled[:, None] + unit * rng.normal(mean, sd, (k, n_people))
+            if isinstance(prior, WishartPrior):
+                return WishartChain(population, covariates, prior, schedule, beta, rng)
+            return HalfTChain(population, covariates, prior, schedule, beta, rng, scale)
+
+        return [
+            start_chain(rng) for rng in streams(generator(plan.seed), plan.n_starts)
+        ]
+
+    def sign_notes(self, sample: Sample) -> list[Note]:
+        """Warn of a sign that the pooled choices contradict."""
+        population = self.population
+        if not population.sign.any():
+            return []
+        pooled = population.rule.starting_values(pooled_logit(sample).params)
+        contrary = population.sign * pooled[: population.k] < 0
+        if not contrary.any():
+            return []
+        names = listing(np.array(population.random_names)[contrary])
+        text = (
+            f"A plain logit gives {names} the sign that signs= rules out, so its size "
+            "owes much to the prior. Check the sign."
+        )
+        return [Note(text, InferenceWarning)]
+
+    def prior_notes(self, sample: Sample, chains: list[Chain]) -> list[Note]:
+        """Say where the prior's scale, and not the choices, sets a variance."""
+        scale = self.prior_and_scale(sample.column_scale)[1]
+        if isinstance(self.prior, HalfTPrior):
+            return self._half_t_notes(scale, chains)
+        return self._wishart_notes(self.prior, scale, chains)
+
+    def _half_t_notes(self, scale: Floats, chains: list[Chain]) -> list[Note]:
+        """Warn of an sd that is in the prior's far tail."""
+        # The tail is too heavy for a mean of the variances.
+        sigma = np.median([chain.kept_sigmas for chain in chains], axis=(0, 1))
+        sds = np.sqrt(np.diag(sigma)) * scale
+        far = sds > _FAR_TAIL
+        if not far.any():
+            return []
+        names = listing(np.array(self.population.random_names)[far])
+        text = (
+            f"The sd of {names} moves utility by up to {sds.max():.0f} in a typical "
+            "set. Choices so nearly certain hardly bound it, so its size owes much to "
+            "the prior. Compare a fit with priors={'scale': ...}."
+        )
+        return [Note(text, InferenceWarning)]
+
+    def _wishart_notes(
+        self, prior: WishartPrior, scale: Floats, chains: list[Chain]
+    ) -> list[Note]:
+        """Say where the prior's scale S₀ makes up much of a variance.
+
+        Given the tastes, Σ has the mean (S₀ + sums of squares) / (ν + N - K - 1).
+        """
+        names = np.array(self.population.random_names)
+        means = np.mean([chain.individual_mean for chain in chains], axis=(0, 2))
+        sigma = np.mean([chain.kept_sigmas for chain in chains], axis=(0, 1))
+        divisor = max(self.population.setting.n_people + prior.df - len(names) - 1, 1)
+        prior_share = np.diag(prior.scale) / (np.diag(sigma) * divisor)
+        large = (scale > _LARGE_COLUMN_SCALE) & (prior_share > _DISTORTING_PRIOR_SHARE)
+        small = (scale < _SMALL_COLUMN_SCALE) & (np.abs(means) > _LARGE_COEFFICIENT)
+        if (large | small).any() and self.has_default_scale:
+            text = (
+                "The default prior suits attributes that differ by about one. "
+                f"{listing(names[large | small])} is in much larger or smaller "
+                "numbers, so the prior distorts its variance and the other estimates. "
+                "Rescale it, or set priors={'scale': ...}."
+            )
+            return [Note(text, InferenceWarning)]
+        noted = prior_share > _NOTED_PRIOR_SHARE
+        if noted.any():
+            text = (
+                f"The variance of {listing(names[noted])} owes much to the prior. "
+                "Compare a fit with a smaller priors={'scale': ...}."
+            )
+            return [Note(text)]
+        return []
+
+
+def _run_to_end(
+    chains: list[Chain], batches: list[PanelBatch], n_iter: int, plan: Starts
+) -> None:
+    """Run every chain to its last sweep, under a progress bar."""
+    with Bar("Sweeps", n_iter * len(chains), plan.progress) as bar:
+        # A bar needs the chains back now and then; the draws are the same either way.
+        per_update = n_iter
+        if bar.is_shown:
+            per_update = max(n_iter // _BAR_UPDATES, _LEAST_SWEEPS_PER_UPDATE)
+        # Timing a few sweeps lets long chains all go to other processes at once.
+        begun = time.monotonic()
+        _advance(chains, batches, _TIMED_SWEEPS, n_jobs=1)
+        seconds_per_sweep = (time.monotonic() - begun) / _TIMED_SWEEPS
+        bar.update(sum(chain.sweeps_done for chain in chains))
+        for done in range(_TIMED_SWEEPS, n_iter, per_update):
+            seconds_left = seconds_per_sweep * (n_iter - done)
+            _advance(chains, batches, per_update, plan.n_jobs, seconds_left)
+            bar.update(sum(chain.sweeps_done for chain in chains) - bar.n)
+
+
+def _advance(
+    chains: list[Chain],
+    batches: list[PanelBatch],
+    n_sweeps: int,
+    n_jobs: int | None,
+    seconds: float = 0.0,
+) -> None:
+    """Run every chain on for `n_sweeps`; `seconds` is the work that is foreseen."""
+
+    def state_after(chain: Chain) -> dict[str, object]:
+        # The population holds the rule. Sent back from a worker, a rule class that a
+        # script defines would replace its methods here.
+        state = vars(chain.run(batches, n_sweeps))
+        return {key: value for key, value in state.items() if key != "population"}
+
+    states = jobs.run(state_after, chains, n_jobs, seconds=seconds)
+    for chain, state in zip(chains, states, strict=True):
+        vars(chain).update(state)
+
+
+# Convergence.
+
+
+def _split_chains(draws: Floats) -> Floats:
+    """Make each half of a chain a chain, so that a trend shows as disagreement."""
     half = draws.shape[1] // 2
     return np.vstack([draws[:, :half], draws[:, -half:]])
 
 
 def _normal_scores(draws: Floats) -> Floats:
+    """Replace each draw by the normal quantile of its rank (Blom's scores)."""
     ranks = stats.rankdata(draws).reshape(draws.shape)
     return special.ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))
-
-
-def _variances(draws: Floats) -> tuple[float, float]:
-    """Return the variance within chains, and an estimate of the whole."""
-    within, n = draws.var(axis=1, ddof=1).mean(), draws.shape[1]
-    return within, within * (n - 1) / n + draws.mean(axis=1).var(ddof=1)
 
 
 def _folded(draws: Floats) -> Floats:
@@ -55,235 +325,63 @@ def _folded(draws: Floats) -> Floats:
     return np.maximum(draws - upper, lower - draws)
 
 
+def _variances(draws: Floats) -> tuple[float, float]:
+    """Return W, the mean variance within chains of n draws, and V, that of the target.
+
+    V = W (n - 1) / n + the variance of the chains' means.
+    """
+    n = draws.shape[1]
+    within = draws.var(axis=1, ddof=1).mean()
+    between = draws.mean(axis=1).var(ddof=1)
+    return within, within * (n - 1) / n + between
+
+
 def rhat(draws: Floats) -> float:
-    """Return the larger of the split R-hats for location and for scale."""
-    split = _halves(draws)
-    folded = _folded(split)
-    pairs = [_variances(_normal_scores(v)) for v in (split, folded)]
+    """Return the larger of the split R-hats, √(V / W), for location and for scale."""
+    split = _split_chains(draws)
+    location = _variances(_normal_scores(split))
+    scale = _variances(_normal_scores(_folded(split)))
     with np.errstate(all="ignore"):
-        return float(np.sqrt(max(whole / within for within, whole in pairs)))
+        ratios = [total / within for within, total in (location, scale)]
+        return float(np.sqrt(max(ratios)))
 
 
 def effective_size(draws: Floats) -> float:
-    """Return the bulk effective sample size."""
-    z = _normal_scores(_halves(draws))
-    n, (within, whole) = z.shape[1], _variances(z)
-    power = np.abs(fft.rfft(z - z.mean(axis=1, keepdims=True), 2 * n)) ** 2
-    rho = 1 - (within - fft.irfft(power.mean(axis=0))[:n] / n) / whole
+    """Return the bulk effective sample size: the number of draws over τ.
+
+    τ = 2 Σ_t ρ_t - 1 sums over the lags t >= 0. The autocorrelation is
+    ρ_t = 1 - (W - c_t) / V, where c_t is the chains' mean autocovariance.
+    """
+    scores = _normal_scores(_split_chains(draws))
+    n = scores.shape[1]
+    within, total = _variances(scores)
+    centred = scores - scores.mean(axis=1, keepdims=True)
+    power = np.abs(fft.rfft(centred, 2 * n)) ** 2  # Padded, so that lags do not wrap.
+    autocovariance = fft.irfft(power.mean(axis=0))[:n] / n
+    rho = 1 - (within - autocovariance) / total
     rho[0] = 1
     # Geyer's rule: sums of pairs count while they are positive, and never rise.
     pairs = rho[: n - n % 2].reshape(-1, 2).sum(axis=1)
-    time = 2 * np.minimum.accumulate(pairs).clip(0).sum() - 1
-    return float(z.size / max(time, 1 / np.log10(z.size)))
+    tau = 2 * np.minimum.accumulate(pairs).clip(0).sum() - 1
+    # The floor keeps the size finite where successive draws are negatively correlated.
+    return float(scores.size / max(tau, 1 / np.log10(scores.size)))
 
 
-KEPT_DRAWS, KEPT_INDIVIDUALS = 2_000, 400
-MAX_KEPT = 2**27
-"""The most numbers in the kept draws of the population."""
-LOG_UNIT = 0.3
-"""The unit of the default prior for the logarithm of a taste."""
-_INDIVIDUAL_CELLS = 2**24
-_TIMED_SWEEPS = 10
-_POOR_RHAT, _POOR_SIZE, _SMALL_SIZE = 1.05, 100, 400
-
-
-def _advance(
-    chains: list[Chain],
-    batches: list[PanelBatch],
-    sweeps: int,
-    n_jobs: int | None,
-    seconds: float = 0.0,
-) -> None:
-    """Run every chain on for some sweeps; `seconds` is the work that is foreseen."""
-
-    def state_after(chain: Chain) -> dict[str, object]:
-        # Sent back from a worker, a script's own class would replace its methods here.
-        state = vars(chain.run(batches, sweeps))
-        return {key: state[key] for key in state if key not in ("tastes", "rule")}
-
-    states = jobs.run(state_after, chains, n_jobs, seconds=seconds)
-    for chain, state in zip(chains, states, strict=True):
-        vars(chain).update(state)
-
-
-class GibbsSampler(Estimator):
-    """It has a posterior in place of an objective."""
-
-    method = "Gibbs sampling"
-
-    def __init__(
-        self, tastes: Hierarchical, prior: Prior | HalfTPrior, given: Collection[str]
-    ) -> None:
-        super().__init__(tastes)
-        self.tastes, self.prior = tastes, prior
-        self.default_scale, self._default_mean = (
-            "scale" not in given,
-            "mean" not in given,
-        )
-
-    @property
-    def layout(self) -> Layout:
-        """A chain amplifies differences in rounding, so fix the order of the rows."""
-        return super().layout._replace(canonical=True)
-
-    def objective(self, sample: Sample, params: Floats, order: int) -> NoReturn:
-        """Refuse."""
-        raise NoLikelihoodError("a log-likelihood or its derivatives")
-
-    unit_contributions = objective
-
-    def schedule(
-        self, n_iter: int, burn: int | None, thin: int | None, chains: int
-    ) -> Schedule:
-        """Check the length of the run, and choose how much of it to keep."""
-        check_count(chains, "chains", 1, 1000)
-        check_count(n_iter, "n_iter", 16)
-        burn = min(n_iter // 2, max(1000, n_iter // 5)) if burn is None else burn
-        check_count(burn, "burn (which n_iter includes)", 0, n_iter - 8)
-        after = n_iter - burn
-        thin = -(-after // KEPT_DRAWS) if thin is None else thin
-        check_count(thin, "thin", 1, after // 8)
-        k, z = self.prior.mean.shape
-        if (cells := chains * (after // thin) * k * (k + z)) > MAX_KEPT:
-            raise ValueError(
-                f"The kept draws would be {cells:,} numbers; the limit is "
-                f"{MAX_KEPT:,}. Raise thin."
-            )
-        room = _INDIVIDUAL_CELLS // (k * self.tastes.setting.n_people)
-        each = max(min(max(room, 20), KEPT_INDIVIDUALS) // chains, 1)
-        return Schedule(n_iter, burn, thin, -(-after // each))
-
-    def scaled(self, spread: Floats) -> tuple[Prior | HalfTPrior, Floats]:
-        """Return the prior, and the inverse of the unit in which it is stated.
-
-        The logarithm of a taste has no units; its prior is centred on a moderate size.
-        """
-        signed, prior = self.tastes.sign != 0, self.prior
-        if signed.any() and self._default_mean and isinstance(prior, HalfTPrior):
-            mean = prior.mean.copy()
-            mean[signed, 0] = -np.log(spread[signed])
-            prior = prior._replace(mean=mean)
-        return prior, np.where(signed, 1 / LOG_UNIT, spread)
-
-    def run(
-        self, sample: Sample, schedule: Schedule, plan: Starts
-    ) -> tuple[list[Chain], Floats]:
-        """Run a chain from each start; return them and their draws (chains, S, P)."""
-        self.require_evidence(sample, np.ones(len(self.names), dtype=bool))
-        traits = np.hstack([batch.covariates for batch in sample.batches]).T.copy()
-        # Standardised traits make the prior the same in any units.
-        basis = np.diag(1 / np.append(1.0, traits[:, 1:].std(axis=0)))
-        basis[0, 1:] = -traits[:, 1:].mean(axis=0) * np.diag(basis)[1:]
-        tastes, (prior, spread) = self.tastes, self.scaled(sample.column_scale)
-        k, unit = tastes.k, 1 / spread[:, None]
-        pooled = tastes.rule.starting_values(pooled_logit(sample, 4).params)[:k]
-        size = np.maximum(tastes.sign * pooled, 0.1 / sample.column_scale)
-        pooled = np.where(tastes.sign, np.log(size), pooled)
-
-        def started(rng: np.random.Generator) -> Chain:
-            centre, width = rng.normal(size=(k, 1)), rng.uniform(0.3, 2, (k, 1))
-            start = pooled[:, None] + unit * rng.normal(centre, width, (k, len(traits)))
-            standard = (traits @ basis).T
-            if isinstance(prior, Prior):
-                return WishartChain(tastes, standard, prior, schedule, start, rng)
-            return HalfTChain(tastes, standard, prior, schedule, start, rng, spread)
-
-        chains = [started(rng) for rng in streams(generator(plan.seed), plan.n_starts)]
-        n_iter, batches = schedule.n_iter, sample.batches
-        # A bar needs the chains back now and then; the draws are the same either way.
-        with Bar("Sweeps", n_iter * len(chains), plan.progress) as bar:
-            piece = max(n_iter // 20, 250) if bar.is_shown else n_iter
-            # Timing a few sweeps lets long chains all go to other processes at once.
-            begun = time.monotonic()
-            _advance(chains, batches, _TIMED_SWEEPS, 1)
-            per_sweep = (time.monotonic() - begun) / _TIMED_SWEEPS
-            bar.update(sum(chain.done for chain in chains))
-            for done in range(_TIMED_SWEEPS, n_iter, piece):
-                seconds = per_sweep * (n_iter - done)
-                _advance(chains, batches, piece, plan.n_jobs, seconds)
-                bar.update(sum(chain.done for chain in chains) - bar.n)
-        deltas = basis @ np.array([chain.deltas for chain in chains]).swapaxes(2, 3)
-        sigmas, shapes = (
-            np.array(v)
-            for v in zip(*((c.sigmas, c.shapes) for c in chains), strict=True)
-        )
-        return chains, self.tastes.packed(deltas, sigmas, shapes)
-
-    def sign_notes(self, sample: Sample) -> list[Note]:
-        """Warn of a sign that the pooled choices contradict."""
-        tastes = self.tastes
-        if not tastes.sign.any():
-            return []
-        pooled = tastes.rule.starting_values(pooled_logit(sample).params)[: tastes.k]
-        if not (contrary := tastes.sign * pooled < 0).any():
-            return []
-        text = (
-            f"A plain logit gives {listing(np.array(tastes.random_names)[contrary])} "
-            "the sign that signs= rules out, so its size owes much to the prior. Check "
-            "the sign."
-        )
-        return [Note(text, InferenceWarning)]
-
-    def prior_notes(self, sample: Sample, chains: list[Chain]) -> list[Note]:
-        """Say where the prior's scale, and not the choices, sets a variance."""
-        prior, names = self.prior, np.array(self.tastes.random_names)
-        spread = self.scaled(sample.column_scale)[1]
-        if isinstance(prior, HalfTPrior):  # Its tail is too heavy for a mean variance.
-            sigma = np.median([chain.sigmas for chain in chains], axis=(0, 1))
-            return _half_t_notes(names, np.sqrt(np.diag(sigma)) * spread)
-        means = np.mean([chain.mean for chain in chains], axis=(0, 2))
-        variances = np.diag(np.mean([chain.sigmas for chain in chains], axis=(0, 1)))
-        n = self.tastes.setting.n_people
-        share = np.diag(prior.scale) / (
-            variances * max(n + prior.df - len(names) - 1, 1)
-        )
-        odd = ((spread > 5) & (share > 0.05)) | ((spread < 0.3) & (np.abs(means) > 5))
-        if odd.any() and self.default_scale:
-            text = (
-                "The default prior suits attributes that differ by about one. "
-                f"{listing(names[odd])} is in much larger or smaller numbers, so the "
-                "prior "
-                "distorts its variance and the other estimates. Rescale it, or set "
-                "priors={'scale': ...}."
-            )
-            return [Note(text, InferenceWarning)]
-        if (share > 0.2).any():
-            text = (
-                f"The variance of {listing(names[share > 0.2])} owes much to the "
-                "prior. "
-                "Compare a fit with a smaller priors={'scale': ...}."
-            )
-            return [Note(text)]
-        return []
-
-
-def _half_t_notes(names: Array, sds: Floats) -> list[Note]:
-    """Say where an sd, in units of its column's spread, is in the prior's far tail."""
-    if not (far := sds > 4 * HALF_T_SCALE).any():
-        return []
-    text = (
-        f"The sd of {listing(names[far])} moves utility by up to {sds.max():.0f} in a "
-        "typical set. Choices so nearly certain hardly bound it, so its size owes much "
-        "to the prior. Compare a fit with priors={'scale': ...}."
-    )
-    return [Note(text, InferenceWarning)]
-
-
-def mixing_notes(names: list[str], rhats: Floats, sizes: Floats) -> list[Note]:
-    """Say which parameters the chains have not explored."""
-    poor = ~((rhats <= _POOR_RHAT) & (sizes >= _POOR_SIZE))
+def convergence_notes(names: list[str], rhats: Floats, ess: Floats) -> list[Note]:
+    """Say for which parameters the chains have not converged, or are short."""
+    poor = ~((rhats <= _POOR_RHAT) & (ess >= _POOR_ESS))
     if poor.any():
-        worst = [names[i] for i in np.argsort(sizes) if poor[i]]
+        worst = [names[i] for i in np.argsort(ess) if poor[i]]
         text = (
             f"The chains have not converged for {listing(worst)}: R-hat is up to "
             f"{rhats.max():.3f} (at most {_POOR_RHAT} will do) and the effective "
-            f"sample size down to {sizes.min():.0f} (at least {_POOR_SIZE}). Raise "
+            f"sample size down to {ess.min():.0f} (at least {_POOR_ESS}). Raise "
             "n_iter."
         )
         return [Note(text, ConvergenceWarning)]
-    if sizes.min() < _SMALL_SIZE:
+    if ess.min() < _SMALL_ESS:
         text = (
-            f"Some effective sample sizes are under {_SMALL_SIZE}, so limits are "
+            f"Some effective sample sizes are under {_SMALL_ESS}, so limits are "
             "rough. Raise n_iter for final results."
         )
         return [Note(text)]

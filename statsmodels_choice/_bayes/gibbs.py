@@ -1,8 +1,25 @@
-"""The Gibbs sampler of a normal mixture, under any rule.
+"""The Gibbs sampler of the hierarchical Bayes logit, under any rule.
 
-The population is drawn from its conjugate conditional. All respondents then take one
-Metropolis step at once. A proposal follows the gradient (Langevin) and has the shape
-of that respondent's posterior; shapes and step sizes are frozen after burn-in.
+Axes: K coefficients, Z covariates (the first is the intercept) and N respondents, who
+come last. Respondent n has the covariates z_n and the coefficients
+
+    β_n ~ N(Δ z_n, Σ),   with the precision Ω = Σ⁻¹.                                 (1)
+
+ℓ_n(β_n) is the log probability of their choices. For a taste with a fixed sign, β holds
+the logarithm of its size. A sweep (`Chain.run`) has three steps:
+
+1. Δ and Σ given all the β_n, from conjugate conditionals: `_draw_population`, in
+   `WishartChain` here and in `half_t.HalfTChain`.
+2. Every β_n given Δ and Σ, by one Metropolis step each: `Chain._move_respondents`.
+   The half-t chain then also moves the population together with its respondents.
+3. Any shapes of the rule, which everyone shares, by a random walk: `ShapeWalk.step`.
+
+Proposals are tuned during burn-in only, so that the kept sweeps are a Markov chain with
+the posterior as its stationary distribution. The constants are tuning choices, and but
+for `_SHAPE_PRIOR_SD` they change only how fast the chain mixes.
+
+See Train, "Discrete choice methods with simulation", on Bayesian procedures, and Rossi,
+Allenby and McCulloch, "Bayesian statistics and marketing".
 """
 
 from abc import ABC, abstractmethod
@@ -15,77 +32,38 @@ from .._data.blocks import PanelBatch
 from .._rules.base import Rule
 from .._rules.evaluation import chunk_slices
 from .._typing import Floats
-from .population import Hierarchical
+from .population import HierarchicalNormal
 
-_SHAPE_ACCEPTANCE, _PRIOR_SD = 0.44, 3.0
-PRIOR_NOTE = (
+_LANGEVIN_ACCEPTANCE = 0.6
+"""Near 0.574, which is the best rate for a Langevin step in many dimensions."""
+_WALK_ACCEPTANCE = 0.44
+"""The best rate for a random walk in one dimension."""
+_FIRST_WALK_STEP = 0.1
+_ADAPT_EVERY = 20
+"""The sweeps between updates of the proposals' covariances, which need Hessians."""
+_ADAPT_SHARE = 0.8
+"""They stop after this share of burn-in, so that the step sizes can settle."""
+_AVERAGING_POWER = 3
+"""Update u = 0, 1, ... counts 3 / (3 + u) in a running mean, so early ones fade."""
+
+_SHAPE_PRIOR_SD = 3.0
+SHAPE_PRIOR_NOTE = (
     "A shape has a uniform prior between its bounds; with a bound missing, a normal "
-    f"one about its start, with sd {_PRIOR_SD:g}."
+    f"one about its start, with sd {_SHAPE_PRIOR_SD:g}."
 )
 
-
-def chance_of(gain: Floats | float) -> Floats:
-    """Turn a log Metropolis ratio into a chance; that of NaN is zero."""
-    return np.exp(np.fmax(np.minimum(gain, 0), -np.inf))
+Likelihoods = Callable[[Floats, int], list[Floats]]
+"""Maps β (K, N) and an order to ℓ (N,), scores (K, N) and Hessians (K, K, N)."""
 
 
-def tuning(chance: Floats | float, target: float, sweep: int, burn: int) -> Floats:
-    """Return the factor for a step size, which nears one as burn-in goes on."""
-    return np.exp((chance - target) / (4 + 100 * sweep / burn))
+class WishartPrior(NamedTuple):
+    """The conjugate prior. Its fields are the keys of ``priors=``.
 
-
-class ShapeWalk:
-    """A random walk of one shape at a time; its steps are tuned during burn-in."""
-
-    def __init__(self, rule: Rule, rng: np.random.Generator) -> None:
-        shapes, k = rule.shapes(), len(rule.setting.columns)
-        self._shapes, self._steps = shapes, np.full(len(shapes), 0.1)
-        self.values: Floats = np.array([shape.start for shape in shapes], dtype=float)
-        for at, shape in enumerate(
-            shapes
-        ):  # Chains start apart, so that R-hat can tell.
-            low = max(shape.lower, shape.start - 1)
-            high = min(shape.upper, shape.start + 1)
-            self.values[at] = low + (high - low) * rng.uniform(0.1, 0.9)
-        for parts in rule.shares:  # Their sum must leave a share for the last.
-            drawn = rng.dirichlet(np.full(len(parts) + 1, 2))
-            self.values[np.array(parts) - k] = drawn[:-1]
-
-    def step(
-        self,
-        evaluate: Callable[[Floats], list[Floats]],
-        state: list[Floats],
-        rng: np.random.Generator,
-        sweep: int,
-        burn: int,
-    ) -> list[Floats]:
-        """Try to move each shape; `state` begins with respondents' log-likelihoods."""
-        for at, shape in enumerate(self._shapes):
-            trial, chance = self.values.copy(), 0.0
-            trial[at] += self._steps[at] * rng.standard_normal()
-            if shape.lower < trial[at] < shape.upper:
-                there = evaluate(trial)
-                gain = (there[0] - state[0]).sum()
-                if np.isinf(shape.upper - shape.lower):
-                    old, new = (
-                        (v[at] - shape.start) / _PRIOR_SD for v in (self.values, trial)
-                    )
-                    gain += (old**2 - new**2) / 2
-                chance = float(chance_of(gain))
-                if rng.random() < chance:
-                    self.values, state = trial, there
-            if sweep < burn:
-                self._steps[at] *= tuning(chance, _SHAPE_ACCEPTANCE, sweep, burn)
-        return state
-
-
-Sums = Callable[[Floats, int], list[Floats]]
-_ACCEPTANCE = 0.6
-_RESHAPE_EVERY = 20
-
-
-class Prior(NamedTuple):
-    """Σ is inverse Wishart, and Δ (K, Z) given Σ is normal with Σ / precision."""
+    Σ is inverse Wishart with ν = `df` and the scale S₀ = `scale` (K, K). Given Σ, the
+    columns of Δ are independent normals with the covariance Σ / a, for a = `precision`,
+    about those of Δ₀ = `mean` (K, Z). If Σ is `diagonal`, each variance keeps the
+    inverse Wishart's marginal distribution.
+    """
 
     mean: Floats
     precision: float
@@ -95,7 +73,7 @@ class Prior(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """How long to run, and every how many sweeps to keep what."""
+    """The sweeps in all and of burn-in, and those between kept draws of each kind."""
 
     n_iter: int
     burn: int
@@ -103,11 +81,106 @@ class Schedule(NamedTuple):
     thin_individuals: int
 
 
+class Evaluated(NamedTuple):
+    """Each respondent's log-likelihood (N,) and its gradient by β (K, N)."""
+
+    loglike: Floats
+    score: Floats
+
+
+def acceptance_probability(log_ratio: Floats | float) -> Floats:
+    """Return min(1, exp(`log_ratio`)), and zero for NaN."""
+    return np.exp(np.fmax(np.minimum(log_ratio, 0), -np.inf))
+
+
+def step_factor(
+    probability: Floats | float, target: float, sweep: int, burn: int
+) -> Floats:
+    """Return the factor for a step size that steers its acceptance to `target`.
+
+    This is a Robbins-Monro step on the log scale. Its gain falls from 1/4 to 1/104
+    over burn-in.
+    """
+    return np.exp((probability - target) / (4 + 100 * sweep / burn))
+
+
+def running_mean_step(mean: Floats, latest: Floats, sweep: int) -> Floats:
+    """Return the change in a running mean, updated every `_ADAPT_EVERY` sweeps."""
+    return (
+        (latest - mean) * _AVERAGING_POWER / (_AVERAGING_POWER + sweep / _ADAPT_EVERY)
+    )
+
+
+def inverse_roots(precisions: Floats) -> Floats:
+    """Return S (K, K, N) with S S' the inverse of each precision (K, K, N).
+
+    For the Cholesky factor L of a precision, S is the transpose of L⁻¹.
+    """
+    return np.ascontiguousarray(np.linalg.inv(np.linalg.cholesky(precisions.T)).T)
+
+
 def wishart_root(k: int, df: float, rng: np.random.Generator) -> Floats:
-    """Draw the Cholesky factor of a standard Wishart matrix, by Bartlett's method."""
+    """Draw the Cholesky factor (k, k) of a Wishart(df, I), by Bartlett's method."""
     factor = np.tri(k, k, -1) * rng.standard_normal((k, k))
     factor.flat[:: k + 1] = np.sqrt(rng.chisquare(df - np.arange(k)))
     return factor
+
+
+class ShapeWalk:
+    """A random-walk Metropolis sampler of the rule's shapes, one at a time.
+
+    Attributes
+    ----------
+    values : ndarray
+        The present shapes.
+    """
+
+    def __init__(self, rule: Rule, rng: np.random.Generator) -> None:
+        self._shapes = rule.shapes()
+        self._step_sizes = np.full(len(self._shapes), _FIRST_WALK_STEP)
+        # Chains start apart, so that R-hat can tell whether they meet.
+        self.values: Floats = np.empty(len(self._shapes))
+        for i, shape in enumerate(self._shapes):
+            low = max(shape.lower, shape.start - 1)
+            high = min(shape.upper, shape.start + 1)
+            self.values[i] = low + (high - low) * rng.uniform(0.1, 0.9)
+        k = len(rule.setting.columns)
+        for positions in rule.shares:  # Their sum must leave a share for the last.
+            shares = rng.dirichlet(np.full(len(positions) + 1, 2))
+            self.values[np.array(positions) - k] = shares[:-1]
+
+    def step(
+        self,
+        evaluate: Callable[[Floats], Evaluated],
+        current: Evaluated,
+        rng: np.random.Generator,
+        sweep: int,
+        burn: int,
+    ) -> Evaluated:
+        """Try to move each shape, and return the likelihoods where that ends.
+
+        The proposal is symmetric, so the log acceptance ratio is the change in Σ_n ℓ_n
+        plus that in the log prior, which `SHAPE_PRIOR_NOTE` states.
+        """
+        for i, shape in enumerate(self._shapes):
+            trial = self.values.copy()
+            trial[i] += self._step_sizes[i] * rng.standard_normal()
+            probability = 0.0
+            if shape.lower < trial[i] < shape.upper:
+                proposed = evaluate(trial)
+                log_ratio = (proposed.loglike - current.loglike).sum()
+                if np.isinf(shape.upper - shape.lower):
+                    old_z = (self.values[i] - shape.start) / _SHAPE_PRIOR_SD
+                    new_z = (trial[i] - shape.start) / _SHAPE_PRIOR_SD
+                    log_ratio += (old_z**2 - new_z**2) / 2
+                probability = float(acceptance_probability(log_ratio))
+                if rng.random() < probability:
+                    self.values = trial
+                    current = proposed
+            if sweep < burn:
+                factor = step_factor(probability, _WALK_ACCEPTANCE, sweep, burn)
+                self._step_sizes[i] *= factor
+        return current
 
 
 class Chain(ABC):
@@ -115,202 +188,266 @@ class Chain(ABC):
 
     Attributes
     ----------
-    deltas, sigmas, shapes, individuals : list of ndarray
+    beta, delta, precision : ndarray
+        The present β (K, N), Δ (K, Z) and Ω (K, K).
+    covariates : ndarray, shape (Z, N)
+    sweeps_done : int
+    step_size, proposal_root : ndarray
+        ε (N,) and S (K, K, N) of `_move_respondents`.
+    kept_deltas, kept_sigmas, kept_shapes, kept_individuals : list of ndarray
         The kept draws.
-    mean, squares : ndarray, shape (K, N)
-        Respondents' running means, and sums of squares about them.
-    accepted : ndarray, shape (N,)
-        Steps taken after burn-in.
-    delta, precision : ndarray
-        The present Δ, and the inverse of Σ.
+    individual_mean, individual_squares : ndarray, shape (K, N)
+        The running means of respondents' tastes, and the sums of squares about them.
+    n_accepted : ndarray, shape (N,)
+        Each respondent's accepted steps after burn-in.
     """
 
     delta: Floats
     precision: Floats
+    _current: Evaluated
+    """The likelihoods at `beta`; whatever moves that keeps this up to date."""
 
     def __init__(
         self,
-        tastes: Hierarchical,
-        traits: Floats,
+        population: HierarchicalNormal,
+        covariates: Floats,
         schedule: Schedule,
         start: Floats,
         rng: np.random.Generator,
     ) -> None:
-        self.traits, self.schedule, self.rng = traits, schedule, rng
-        self.beta, self.done, (k, n) = start, 0, start.shape
-        self.tastes, self.rule = tastes, tastes.rule
-        self._walk = ShapeWalk(self.rule, rng)
-        self.step = np.full(n, k ** (-1 / 6))
-        self.curvature: Floats = np.zeros((k, k, n))
-        self.shape: Floats = np.zeros((k, k, n))
-        self.mean, self.squares = np.zeros((2, k, n))
-        self.accepted = np.zeros(n)
-        self.deltas: list[Floats] = []
-        self.sigmas: list[Floats] = []
-        self.shapes: list[Floats] = []
-        self.individuals: list[Floats] = []
+        k, n = start.shape
+        self.population = population
+        self.covariates = covariates
+        self.schedule = schedule
+        self.rng = rng
+        self.beta = start
+        self.sweeps_done = 0
+        self._shape_walk = ShapeWalk(population.rule, rng)
+        # The best Langevin step falls as the sixth root of the dimension.
+        self.step_size = np.full(n, k ** (-1 / 6))
+        self.proposal_root: Floats = np.zeros((k, k, n))
+        self.individual_mean = np.zeros((k, n))
+        self.individual_squares = np.zeros((k, n))
+        self.n_accepted = np.zeros(n)
+        self.kept_deltas: list[Floats] = []
+        self.kept_sigmas: list[Floats] = []
+        self.kept_shapes: list[Floats] = []
+        self.kept_individuals: list[Floats] = []
 
-    def run(self, batches: list[PanelBatch], sweeps: int) -> "Chain":
-        """Go on for some sweeps."""
+    def run(self, batches: list[PanelBatch], n_sweeps: int) -> "Chain":
+        """Go on for `n_sweeps`, or to the end of the schedule."""
 
-        def logits(beta: Floats, order: int) -> list[Floats]:
-            return self._sums(batches, beta, order, self._walk.values)
+        def likelihoods(beta: Floats, order: int) -> list[Floats]:
+            return self._likelihoods(batches, beta, order, self._shape_walk.values)
 
-        def at_shapes(shapes: Floats) -> list[Floats]:
-            return self._sums(batches, self.beta, 1, shapes)
+        def at_shapes(shapes: Floats) -> Evaluated:
+            return Evaluated(*self._likelihoods(batches, self.beta, 1, shapes))
 
-        burn, state = self.schedule.burn, logits(self.beta, 1)
+        burn = self.schedule.burn
+        stop = min(self.sweeps_done + n_sweeps, self.schedule.n_iter)
+        self._current = Evaluated(*likelihoods(self.beta, 1))
         with np.errstate(all="ignore"):
-            for i in range(self.done, min(self.done + sweeps, self.schedule.n_iter)):
-                self._draw_population()
-                if i == 0 or (i < 0.8 * burn and i % _RESHAPE_EVERY == 0):
-                    self._reshape(self._information(logits), 3 + i / _RESHAPE_EVERY)
-                self._move(logits, state, i)
-                state = self._walk.step(at_shapes, state, self.rng, i, burn)
-                if i >= burn:
-                    self._keep(i - burn + 1)
-                self.done += 1
+            for sweep in range(self.sweeps_done, stop):
+                self._draw_population()  # Step 1.
+                is_adapting = sweep == 0 or sweep < _ADAPT_SHARE * burn
+                if is_adapting and sweep % _ADAPT_EVERY == 0:
+                    self._adapt_proposals(self._information(likelihoods), sweep)
+                self._move_respondents(likelihoods, sweep)  # Step 2.
+                self._current = self._shape_walk.step(  # Step 3.
+                    at_shapes, self._current, self.rng, sweep, burn
+                )
+                if sweep >= burn:
+                    self._keep(sweep - burn + 1)
+                self.sweeps_done += 1
         return self
 
     @abstractmethod
     def _draw_population(self) -> None:
-        """Draw `delta` and `precision`, given the respondents."""
+        """Draw `delta` and `precision`, given `beta`."""
 
     @abstractmethod
-    def _reshape(self, information: Floats, age: float) -> None:
-        """Shape the proposals by a running mean, in which the latest counts 3 / age."""
+    def _adapt_proposals(self, information: Floats, sweep: int) -> None:
+        """Update the proposals with each respondent's latest information (K, K, N)."""
 
     @abstractmethod
-    def _reported(self) -> tuple[Floats, Floats, Floats]:
-        """Return β, Δ and Σ in the units of the data."""
+    def _in_data_units(self) -> tuple[Floats, Floats, Floats]:
+        """Return the present β, Δ and Σ in the units of the data."""
 
-    def _sums(
+    def _likelihoods(
         self, batches: list[PanelBatch], beta: Floats, order: int, shapes: Floats
     ) -> list[Floats]:
-        """Return respondents' log-likelihoods, and their derivatives by β."""
-        (k, n), beta = beta.shape, self.tastes.tastes(beta)
-        own = np.vstack([beta, np.tile(shapes[:, None], n)]) if len(shapes) else beta
-        found = []
+        """Return ℓ (N,), its gradients (K, N) and Hessians (K, K, N) by β, to `order`.
+
+        A taste with a sign is t = ±exp(β), so ∂t/∂β = t. Its Hessian omits the term in
+        ∂²t/∂β², which is harmless because the Hessian only tunes proposals.
+        """
+        k, n = beta.shape
+        tastes = self.population.tastes(beta)
+        params = tastes
+        if len(shapes):
+            params = np.vstack([tastes, np.tile(shapes[:, None], n)])
+        # A rule with many shapes has a large Hessian, of which little is kept.
+        cells = len(params) ** 2 if order == 2 and len(shapes) else 0
+        by_part = []
         for batch in batches:
-            # A rule with many shapes has a large Hessian, of which little is kept.
-            cells = len(own) ** 2 if order == 2 and len(shapes) else 0
             n_parts = len(chunk_slices(len(batch.people), cells))
             for part in batch.split(n_parts) if n_parts > 1 else [batch]:
-                params = own[:, part.people[0] : part.people[-1] + 1]
-                sums = self.rule.respondent_sums(params, part, order)
-                found.append([v[(slice(k),) * i].copy() for i, v in enumerate(sums)])
-        out = [np.concatenate(v, axis=-1) for v in zip(*found, strict=True)]
-        if (
-            self.tastes.sign.any()
-        ):  # The Hessian only shapes proposals, so part will do.
-            slope = np.where(self.tastes.sign[:, None], beta, 1.0)
-            out[1:] = [
-                d * (slope if d.ndim == 2 else slope * slope[:, None]) for d in out[1:]
-            ]
-        return out
+                part_params = params[:, part.people[0] : part.people[-1] + 1]
+                sums = self.population.rule.respondent_sums(part_params, part, order)
+                # Derivative i has i axes of parameters; drop the shapes from each.
+                by_part.append([d[(slice(k),) * i].copy() for i, d in enumerate(sums)])
+        sums = [np.concatenate(parts, axis=-1) for parts in zip(*by_part, strict=True)]
+        if self.population.sign.any():
+            derivative = np.where(self.population.sign[:, None], tastes, 1.0)
+            sums[1] = sums[1] * derivative
+            if order == 2:
+                sums[2] = sums[2] * (derivative * derivative[:, None])
+        return sums
 
-    def _information(self, logits: Sums) -> Floats:
-        """Return minus each respondent's Hessian, without any upward curvature."""
-        information = -logits(self.beta, 2)[2]
-        if self.rule.is_logit:
+    def _information(self, likelihoods: Likelihoods) -> Floats:
+        """Return minus the Hessians (K, K, N), made positive semidefinite."""
+        information = -likelihoods(self.beta, 2)[2]
+        if self.population.rule.is_logit:  # Its log-likelihood is concave.
             return information
         values, vectors = np.linalg.eigh(np.nan_to_num(information.T))
         return (vectors * values.clip(0)[:, None] @ vectors.swapaxes(1, 2)).T
 
-    @staticmethod
-    def _shape_of(curvature: Floats) -> Floats:
-        """Return a root of the inverse of each respondent's curvature."""
-        return np.ascontiguousarray(np.linalg.inv(np.linalg.cholesky(curvature.T)).T)
+    def _move_respondents(self, likelihoods: Likelihoods, sweep: int) -> None:
+        """Take a Metropolis-adjusted Langevin step for every respondent at once.
 
-    def _move(self, logits: Sums, state: list[Floats], i: int) -> None:
-        """Take a Metropolis step for everyone."""
-        centre, precision = self.delta @ self.traits, self.precision
+        Given Δ and Σ the respondents are independent, each with the log density
 
-        def target(
-            beta: Floats, loglike: Floats, score: Floats
-        ) -> tuple[Floats, Floats]:
-            gaps = beta - centre
-            pull = precision @ gaps
-            slope = np.einsum("abn,an->bn", self.shape, score - pull)
-            return loglike - np.einsum("kn,kn->n", gaps, pull) / 2, slope * (
-                self.step / 2
-            )
+            f(β) = ℓ(β) - (β - Δ z)' Ω (β - Δ z) / 2.
 
+        S S' approximates the covariance under f, and ε is the step size. With the
+        drift d(β) = (ε / 2) S' ∇f(β) and standard normal noise u, the proposal is
+
+            β* = β + ε S (u + d(β)).
+
+        The step back would need the noise -u*, where u* = u + d(β) + d(β*). So
+
+            log ratio = f(β*) - f(β) + (u'u - u*'u*) / 2.
+        """
+        prior_mean = self.delta @ self.covariates
+
+        def density_and_drift(beta: Floats, sums: Evaluated) -> tuple[Floats, Floats]:
+            """Return f (N,) and d (K, N)."""
+            deviations = beta - prior_mean
+            weighted = self.precision @ deviations
+            density = sums.loglike - np.einsum("kn,kn->n", deviations, weighted) / 2
+            gradient = sums.score - weighted
+            scaled = np.einsum("abn,an->bn", self.proposal_root, gradient)
+            return density, scaled * (self.step_size / 2)
+
+        current = self._current
         noise = self.rng.standard_normal(self.beta.shape)
-        height, drift = target(self.beta, *state)
-        jump = (noise + drift) * self.step
-        trial = self.beta + np.einsum("abn,bn->an", self.shape, jump)
-        there = logits(trial, 1)
-        new_height, new_drift = target(trial, *there)
-        back = noise + drift + new_drift
-        gain = new_height - height + (noise**2 - back**2).sum(axis=0) / 2
-        chance = chance_of(gain)
-        taken = self.rng.random(len(chance)) < chance
-        self.beta = np.where(taken, trial, self.beta)
-        state[:] = [np.where(taken, *pair) for pair in zip(there, state, strict=True)]
-        if i >= self.schedule.burn:
-            self.accepted += taken
+        density, drift = density_and_drift(self.beta, current)
+        jump = (noise + drift) * self.step_size
+        trial = self.beta + np.einsum("abn,bn->an", self.proposal_root, jump)
+        proposed = Evaluated(*likelihoods(trial, 1))
+        trial_density, trial_drift = density_and_drift(trial, proposed)
+        reverse_noise = noise + drift + trial_drift
+        log_proposal_ratio = (noise**2 - reverse_noise**2).sum(axis=0) / 2
+        probability = acceptance_probability(
+            trial_density - density + log_proposal_ratio
+        )
+
+        accepted = self.rng.random(len(probability)) < probability
+        self.beta = np.where(accepted, trial, self.beta)
+        self._current = Evaluated(
+            np.where(accepted, proposed.loglike, current.loglike),
+            np.where(accepted, proposed.score, current.score),
+        )
+        burn = self.schedule.burn
+        if sweep < burn:
+            self.step_size *= step_factor(
+                probability, _LANGEVIN_ACCEPTANCE, sweep, burn
+            )
         else:
-            self.step *= tuning(chance, _ACCEPTANCE, i, self.schedule.burn)
+            self.n_accepted += accepted
 
     def _keep(self, count: int) -> None:
-        beta, delta, sigma = self._reported()
-        beta = self.tastes.tastes(beta)
-        gaps = beta - self.mean
-        self.mean += gaps / count
-        self.squares += gaps * gaps * (1 - 1 / count)
+        """Record sweep number `count` after burn-in, which starts at one."""
+        beta, delta, sigma = self._in_data_units()
+        tastes = self.population.tastes(beta)
+        shapes = self._shape_walk.values
+        # Welford's update of a mean and a sum of squares.
+        deviations = tastes - self.individual_mean
+        self.individual_mean += deviations / count
+        self.individual_squares += deviations * deviations * (1 - 1 / count)
         if count % self.schedule.thin == 0:
-            self.deltas.append(delta)
-            self.sigmas.append(sigma)
-            self.shapes.append(self._walk.values)
+            self.kept_deltas.append(delta)
+            self.kept_sigmas.append(sigma)
+            self.kept_shapes.append(shapes)
         if count % self.schedule.thin_individuals == 0:
-            shapes = np.tile(self._walk.values[:, None], self.beta.shape[1])
-            self.individuals.append(np.vstack([beta, shapes]).astype(np.float32))
+            params = np.vstack([tastes, np.tile(shapes[:, None], tastes.shape[1])])
+            self.kept_individuals.append(params.astype(np.float32))
 
 
 class WishartChain(Chain):
-    """The chain under the conjugate `Prior`."""
+    """The chain under the conjugate `WishartPrior`."""
 
     def __init__(
         self,
-        tastes: Hierarchical,
-        traits: Floats,
-        prior: Prior,
+        population: HierarchicalNormal,
+        covariates: Floats,
+        prior: WishartPrior,
         schedule: Schedule,
         start: Floats,
         rng: np.random.Generator,
     ) -> None:
-        super().__init__(tastes, traits, schedule, start, rng)
-        self.prior, self._sigma = prior, prior.scale
-        self._spread = np.linalg.inv(
-            traits @ traits.T + prior.precision * np.eye(len(traits))
+        super().__init__(population, covariates, schedule, start, rng)
+        self.prior = prior
+        self._sigma = prior.scale
+        # V of `_draw_population`, and its Cholesky factor.
+        self._column_cov = np.linalg.inv(
+            covariates @ covariates.T + prior.precision * np.eye(len(covariates))
         )
-        self._spread_root = np.linalg.cholesky(self._spread)
+        self._column_root = np.linalg.cholesky(self._column_cov)
+        self._posterior_precision: Floats = np.zeros_like(self.proposal_root)
 
     def _draw_population(self) -> None:
-        prior, rng, (k, n) = self.prior, self.rng, self.beta.shape
-        centre = (
-            self.beta @ self.traits.T + prior.precision * prior.mean
-        ) @ self._spread
-        gaps, shift = self.beta - centre @ self.traits, centre - prior.mean
-        scale = prior.scale + gaps @ gaps.T + prior.precision * shift @ shift.T
-        if prior.diagonal:  # Each variance has the inverse Wishart's marginal prior.
-            root = np.diag(
-                np.sqrt(np.diag(scale) / rng.chisquare(prior.df - k + 1 + n, k))
-            )
-            inverse = np.diag(1 / np.diag(root))
+        """Draw Σ given β, and then Δ given Σ and β.
+
+        (1) is a multivariate regression of B = [β_n] on C = [z_n]. Under the prior:
+
+            V = (C C' + a I)⁻¹
+            M = (B C' + a Δ₀) V
+            S = S₀ + (B - M C)(B - M C)' + a (M - Δ₀)(M - Δ₀)'
+            Σ ~ inverse Wishart(ν + N, S)
+            Δ = M + Σ^(1/2) U V^(1/2)',   for standard normals U (K, Z).
+
+        In a diagonal Σ, each variance is S_kk / χ²(ν - K + 1 + N).
+        """
+        prior = self.prior
+        k, n = self.beta.shape
+        cross_products = self.beta @ self.covariates.T + prior.precision * prior.mean
+        mean = cross_products @ self._column_cov  # M
+        residuals = self.beta - mean @ self.covariates
+        shift = mean - prior.mean
+        scale = (
+            prior.scale + residuals @ residuals.T + prior.precision * shift @ shift.T
+        )
+        if prior.diagonal:
+            variances = np.diag(scale) / self.rng.chisquare(prior.df - k + 1 + n, k)
+            root = np.diag(np.sqrt(variances))
+            inverse_root = np.diag(1 / np.diag(root))
         else:
-            factor = wishart_root(k, prior.df + n, rng)
+            # With S = L L' and F F' ~ Wishart(ν + N, I), Σ is L (F F')⁻¹ L'.
+            factor = wishart_root(k, prior.df + n, self.rng)
             root = np.linalg.solve(factor, np.linalg.cholesky(scale).T).T
-            inverse = np.linalg.inv(root)
-        noise = rng.standard_normal(centre.shape)
-        self.delta = centre + root @ noise @ self._spread_root.T
-        self._sigma, self.precision = root @ root.T, inverse.T @ inverse
+            inverse_root = np.linalg.inv(root)
+        noise = self.rng.standard_normal(mean.shape)
+        self.delta = mean + root @ noise @ self._column_root.T
+        self._sigma = root @ root.T
+        self.precision = inverse_root.T @ inverse_root
 
-    def _reshape(self, information: Floats, age: float) -> None:
-        curvature = information + self.precision[..., None]
-        self.curvature += (curvature - self.curvature) * 3 / age
-        self.shape = self._shape_of(self.curvature)
+    def _adapt_proposals(self, information: Floats, sweep: int) -> None:
+        """Make S S' the inverse of a running mean of -∇²f, the information plus Ω."""
+        latest = information + self.precision[..., None]
+        average = self._posterior_precision
+        average += running_mean_step(average, latest, sweep)
+        self.proposal_root = inverse_roots(average)
 
-    def _reported(self) -> tuple[Floats, Floats, Floats]:
+    def _in_data_units(self) -> tuple[Floats, Floats, Floats]:
         return self.beta, self.delta, self._sigma

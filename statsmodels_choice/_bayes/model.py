@@ -24,58 +24,75 @@ from .._rules.lookup import RuleLike, bound_rule, saved_form
 from .._typing import ArrayLike, Floats, Seed
 from .._utils.messages import explains_keywords, refuse_unknown
 from ..exceptions import ChoiceDataError
-from .estimator import GibbsSampler, effective_size, mixing_notes, rhat
-from .gibbs import Chain, Prior
+from .estimator import GibbsSampler, convergence_notes, effective_size, rhat
+from .gibbs import Chain, WishartPrior
 from .half_t import HALF_T_DF, HALF_T_SCALE, HalfTPrior
-from .population import Hierarchical
+from .population import HierarchicalNormal
 from .results import HierarchicalBayesLogitResults
 
+_DEFAULT_PRECISION = 0.01
+_DEFAULT_EXTRA_DF = 3
+"""The precision of the mean, and the inverse Wishart's df less K, as in bayesm."""
 
-def _of_counts(data: ChoiceData) -> Floats:
-    """Return the mean square of the other rows' differences from a counted choice.
+
+def _count_mean_squares(data: ChoiceData) -> Floats:
+    """Return the mean square (K,) of the other rows' differences from a counted choice.
 
     With d for a row less the mean of its set of J rows, the squared differences from
-    the chosen row c sum to Σ d² + J d_c².
+    the chosen row c sum to Σ d² + J d_c². Over all of a set's answers, a row's d² thus
+    counts once for each answer, and J times more for each that chose it.
     """
-    codes, sizes = data.sets.codes, data.sets.sizes
+    codes = data.sets.codes
+    sizes = data.sets.sizes
     counts = data.numbers if data.freq is None else data.numbers * data.freq[codes]
     totals = np.bincount(codes, counts)
     means = np.column_stack([np.bincount(codes, x) / sizes for x in data.exog.T])
     weights = totals[codes] + sizes[codes] * counts
-    return weights @ (data.exog - means[codes]) ** 2 / (totals @ (sizes - 1))
+    n_pairs = totals @ (sizes - 1)
+    return weights @ (data.exog - means[codes]) ** 2 / n_pairs
 
 
-def _of_repeated_sets(sample: Sample, freq: Floats) -> Floats:
-    """Return the mean square of the differences, with a set counted `freq` times."""
-    squares = sum((b.x**2).sum(axis=1) @ freq[b.sets] for b in sample.blocks)
-    n_pairs = sum(b.x.shape[1] * freq[b.sets].sum() for b in sample.blocks)
+def _repeated_mean_squares(sample: Sample, freq: Floats) -> Floats:
+    """Return the mean square (K,) of the differences; a set counts `freq` times."""
+    blocks = sample.blocks
+    squares = sum((block.x**2).sum(axis=1) @ freq[block.sets] for block in blocks)
+    n_pairs = sum(block.x.shape[1] * freq[block.sets].sum() for block in blocks)
     return np.asarray(squares / n_pairs)
 
 
-def with_expanded_spread(sample: Sample, data: ChoiceData) -> Sample:
-    """Give a sample the spread that it would have with a set for each single answer."""
+def _with_expanded_scale(sample: Sample, data: ChoiceData) -> Sample:
+    """Give a sample the column scales that it would have with a set for each answer.
+
+    The default prior depends on them, and should not on how the answers are stored.
+    """
     if data.response == "count":
-        variance = _of_counts(data)
+        mean_squares = _count_mean_squares(data)
     elif data.freq is not None:
-        variance = _of_repeated_sets(sample, data.freq)
+        mean_squares = _repeated_mean_squares(sample, data.freq)
     else:
         return sample
-    return replace(sample, root=sample.root * np.sqrt(variance) / sample.column_scale)
-
-
-def _by_column(value: ArrayLike, names: list[str], role: str, default: float) -> Floats:
-    if isinstance(value, int | float | np.number):
-        value = np.full(len(names), value)
-    return parameter_vector(
-        value, names, f"priors[{role!r}]", np.full(len(names), default)
+    return replace(
+        sample, root=sample.root * np.sqrt(mean_squares) / sample.column_scale
     )
 
 
-def _scale(value: ArrayLike, names: list[str], df: float, diagonal: bool) -> Floats:
-    variances = partial(_by_column, names=names, role="scale", default=df)
-    if (scale := labelled_matrix(value, names, variances)) is None or inverse(
-        scale
-    ) is None:
+def _read_by_column(
+    value: ArrayLike, names: list[str], key: str, default: float
+) -> Floats:
+    """Read ``priors[key]`` as a value for each column; one number serves for all."""
+    if isinstance(value, int | float | np.number):
+        value = np.full(len(names), value)
+    defaults = np.full(len(names), default)
+    return parameter_vector(value, names, f"priors[{key!r}]", defaults)
+
+
+def _read_scale(
+    value: ArrayLike, names: list[str], df: float, diagonal: bool
+) -> Floats:
+    """Read the inverse Wishart's scale (K, K), from a matrix or from its diagonal."""
+    read_diagonal = partial(_read_by_column, names=names, key="scale", default=df)
+    scale = labelled_matrix(value, names, read_diagonal)
+    if scale is None or inverse(scale) is None:
         raise ValueError(
             "priors['scale'] must be positive numbers, or a symmetric positive "
             f"definite matrix with a row for each of the {len(names)} terms."
@@ -85,27 +102,30 @@ def _scale(value: ArrayLike, names: list[str], df: float, diagonal: bool) -> Flo
     return scale
 
 
-def read_priors(
-    given: Mapping[str, Any] | None, names: list[str], n_traits: int, diagonal: bool
-) -> Prior | HalfTPrior:
+def _read_priors(
+    given: Mapping[str, Any] | None, names: list[str], n_covariates: int, diagonal: bool
+) -> WishartPrior | HalfTPrior:
     """Fill in the defaults, and refuse a prior that is not proper."""
-    given, k = {} if given is None else given, len(names)
+    k = len(names)
+    if given is None:
+        given = {}
     if not isinstance(given, Mapping):
         raise TypeError("priors must be a dict, as in {'df': 15, 'scale': 1.0}.")
     refuse_unknown(given, ("mean", "precision", "df", "scale"), "priors")
-    df, precision = given.get("df", k + 3), given.get("precision", 0.01)
+    df = given.get("df", k + _DEFAULT_EXTRA_DF)
+    precision = given.get("precision", _DEFAULT_PRECISION)
     for name, value, low in (("df", df, k - 1), ("precision", precision, 0)):
         if not (isinstance(value, int | float | np.number) and low < value < np.inf):
             raise ValueError(
                 f"priors[{name!r}] must be a number above {low}, not {value!r}: the "
                 "prior would not be a distribution."
             )
-    mean = np.zeros((k, n_traits))
-    mean[:, 0] = _by_column(given.get("mean", 0.0), names, "mean", 0.0)
+    mean = np.zeros((k, n_covariates))
+    mean[:, 0] = _read_by_column(given.get("mean", 0.0), names, "mean", 0.0)
     if "df" not in given and "scale" not in given:
         return HalfTPrior(mean, float(precision), diagonal)
-    scale = _scale(given.get("scale", df), names, df, diagonal)
-    return Prior(mean, float(precision), float(df), scale, diagonal)
+    scale = _read_scale(given.get("scale", df), names, df, diagonal)
+    return WishartPrior(mean, float(precision), float(df), scale, diagonal)
 
 
 @explains_keywords
@@ -124,11 +144,11 @@ class HierarchicalBayesLogit(PanelModel):
     correlated : bool, default True
         Whether Σ is full or diagonal.
     covariates : str or array_like, optional
-        Respondents' traits that shift the mean: a formula such as ``"income + age"``
-        or, with arrays, a row for each row of `exog`.
+        Respondents' characteristics that shift the mean: a formula such as
+        ``"income + age"`` or, with arrays, a row for each row of `exog`.
     priors : dict, optional
         ``mean`` (0) and ``precision`` (0.01) of the population mean, whose prior sd is
-        1 / (spread √precision), for the column's typical difference within sets.
+        1 / (s √precision), where s is the column's typical difference within sets.
         Giving ``df`` (k + 3) or ``scale`` (df times the identity) makes Σ inverse
         Wishart, and the mean's prior covariance Σ / precision. ``scale`` and ``mean``
         may be a number or a value per column, and ``scale`` a matrix. Covariates are
@@ -159,10 +179,11 @@ class HierarchicalBayesLogit(PanelModel):
 
     @property
     def _sample(self) -> Sample:
-        return with_expanded_spread(self.core.sample, self.core.data)
+        return _with_expanded_scale(self.core.sample, self.core.data)
 
     @classmethod
     def _adjust(cls, data: ChoiceData, mean_weight: float | None = None) -> ChoiceData:
+        """Refuse weights."""
         if data.weights is not None or (data.panel is None and data.freq is not None):
             raise ChoiceDataError(
                 "A posterior has no place for sampling weights, or for counts of "
@@ -180,16 +201,27 @@ class HierarchicalBayesLogit(PanelModel):
         signs: Mapping[str, float] | None = None,
         _spread: Floats | None = None,
     ) -> Estimator:
+        """Read the options, and return the sampler.
+
+        `_spread` is the column scales of the last fit, which `priors` reads from the
+        options of a model without data.
+        """
         if not isinstance(correlated, bool | np.bool_):
             raise TypeError(f"correlated must be True or False, not {correlated!r}.")
         self.correlated = bool(correlated)
-        self._options["signs"] = known = read_signs(signs, setting.design)
-        tastes = Hierarchical(bound_rule(rule, setting), self.correlated, known)
-        prior = read_priors(priors, setting.columns, tastes.z, not correlated)
-        plain = prior._asdict() | {"mean": prior.mean[:, 0]}
-        self._options["priors"] = {name: plain[name] for name in priors or {}}
+        signs_by_column = read_signs(signs, setting.design)
+        self._options["signs"] = signs_by_column
+        population = HierarchicalNormal(
+            bound_rule(rule, setting), self.correlated, signs_by_column
+        )
+        prior = _read_priors(
+            priors, setting.columns, population.n_covariates, not correlated
+        )
+        # The keys that the user gave are saved, with plain numbers as their values.
+        values = prior._asdict() | {"mean": prior.mean[:, 0]}
+        self._options["priors"] = {key: values[key] for key in priors or {}}
         self._options["rule"] = saved_form(rule)
-        self._sampler = GibbsSampler(tastes, prior, priors or {})
+        self._sampler = GibbsSampler(population, prior, priors or {})
         return self._sampler
 
     @property
@@ -200,29 +232,27 @@ class HierarchicalBayesLogit(PanelModel):
         Wishart; or the mean's prior sd ``mean_sd``, and ``sd_df`` and ``sd_scale`` of
         the sds' half-t.
         """
-        prior, names = self._sampler.prior, self.core.design.names
-        shared = {
+        prior = self._sampler.prior
+        names = self.core.design.names
+        if isinstance(prior, WishartPrior):
+            return {
+                "mean": pd.Series(prior.mean[:, 0], names),
+                "precision": prior.precision,
+                "df": prior.df,
+                "scale": pd.DataFrame(prior.scale, names, names),
+            }
+        if self.core.given is None:  # The data have been removed.
+            column_scale = self._options["_spread"]
+        else:
+            column_scale = self._sample.column_scale
+        prior, scale = self._sampler.prior_and_scale(column_scale)
+        unit = pd.Series(1 / scale, names)
+        return {
             "mean": pd.Series(prior.mean[:, 0], names),
             "precision": prior.precision,
-        }
-        if isinstance(prior, HalfTPrior):
-            core = self.core
-            spread = (
-                self._options["_spread"]
-                if core.given is None
-                else self._sample.column_scale
-            )
-            scaled, spread = self._sampler.scaled(spread)
-            unit = pd.Series(1 / spread, names)
-            return shared | {
-                "mean": pd.Series(scaled.mean[:, 0], names),
-                "mean_sd": unit / np.sqrt(prior.precision),
-                "sd_df": HALF_T_DF,
-                "sd_scale": HALF_T_SCALE * unit,
-            }
-        return shared | {
-            "df": prior.df,
-            "scale": pd.DataFrame(prior.scale, names, names),
+            "mean_sd": unit / np.sqrt(prior.precision),
+            "sd_df": HALF_T_DF,
+            "sd_scale": HALF_T_SCALE * unit,
         }
 
     def fit(
@@ -262,27 +292,44 @@ class HierarchicalBayesLogit(PanelModel):
         """
         schedule = self._sampler.schedule(n_iter, burn, thin, chains)
         plan = Starts(chains, seed, progress, n_jobs=n_jobs)
-        found = self._sampler.run(self._sample, schedule, plan)
+        finished, draws = self._sampler.run(self._sample, schedule, plan)
         # It is saved with the options, so that `priors` outlives the data.
         self._options["_spread"] = self._sample.column_scale
-        return self.results_class(self, self._recorded(*found))
+        return self.results_class(self, self._make_record(finished, draws))
 
-    def _recorded(self, chains: list[Chain], draws: Floats) -> FitRecord:
-        """Pool the chains, and give any warnings."""
-        core, schedule = self.core, chains[0].schedule
-        flat, after = draws.reshape(-1, draws.shape[2]), schedule.n_iter - schedule.burn
-        rhats, sizes = (
-            np.array([f(one.T) for one in draws.T]) for f in (rhat, effective_size)
+    def _pool_chains(self, chains: list[Chain], draws: Floats) -> PosteriorDraws:
+        """Pool the chains, whose `draws` are (chains, kept draws, parameters)."""
+        schedule = chains[0].schedule
+        n_sweeps = schedule.n_iter - schedule.burn
+        by_parameter = np.moveaxis(draws, 2, 0)
+        # A respondent's variance is that within the chains plus that between them.
+        means = np.array([chain.individual_mean for chain in chains])
+        squares = np.mean([chain.individual_squares for chain in chains], axis=0)
+        variances = squares / n_sweeps + means.var(axis=0)
+        n_accepted = np.mean([chain.n_accepted for chain in chains], axis=0)
+        return PosteriorDraws(
+            draws=draws,
+            rhat=np.array([rhat(values) for values in by_parameter]),
+            ess=np.array([effective_size(values) for values in by_parameter]),
+            respondents=pack_index(self.core.data.people.labels),
+            individual_mean=means.mean(axis=0).T,
+            individual_sd=np.sqrt(variances).T,
+            individual_draws=np.vstack([chain.kept_individuals for chain in chains]).T,
+            acceptance=n_accepted / n_sweeps,
         )
-        means = np.array([chain.mean for chain in chains])
-        within = np.mean([chain.squares for chain in chains], axis=0) / after
-        mixing = mixing_notes(core.names, rhats, sizes)
-        notes = core.data_notes() + self._sampler.sign_notes(self._sample) + mixing
+
+    def _make_record(self, chains: list[Chain], draws: Floats) -> FitRecord:
+        """Summarise the chains, and give any warnings."""
+        core = self.core
+        posterior = self._pool_chains(chains, draws)
+        convergence = convergence_notes(core.names, posterior.rhat, posterior.ess)
+        notes = core.data_notes() + self._sampler.sign_notes(self._sample) + convergence
         notes += self._sampler.prior_notes(self._sample, chains)
         announce(notes)
-        cov, data = np.cov(flat.T), core.data
+        pooled = draws.reshape(-1, draws.shape[2])
+        cov = np.cov(pooled.T)
         record = FitRecord(
-            params=flat.mean(axis=0),
+            params=pooled.mean(axis=0),
             fixed_values=np.full(len(cov), np.nan),
             on_bound=np.zeros(len(cov), dtype=bool),
             cov=cov,
@@ -293,26 +340,16 @@ class HierarchicalBayesLogit(PanelModel):
             clusters=None,
             n_clusters=None,
             cluster_name=None,
-            retvals={"converged": not any(note.category for note in mixing)},
-            settings=schedule._asdict(),
+            retvals={"converged": not any(note.category for note in convergence)},
+            settings=chains[0].schedule._asdict(),
             notes=[note.text for note in notes],
             details=FitDetails(
-                posterior=PosteriorDraws(
-                    draws=draws,
-                    rhat=rhats,
-                    ess=sizes,
-                    respondents=pack_index(data.people.labels),
-                    individual_mean=means.mean(axis=0).T,
-                    individual_sd=np.sqrt(within + means.var(axis=0)).T,
-                    individual_draws=np.vstack(
-                        [chain.individuals for chain in chains]
-                    ).T,
-                    acceptance=np.mean([chain.accepted for chain in chains], axis=0)
-                    / after,
-                ),
-                mean_covariates=np.asarray(data.traits).mean(axis=0),
+                posterior=posterior,
+                mean_covariates=np.asarray(core.data.traits).mean(axis=0),
             ),
         )
-        announce(late := posterior_notes(SampledModel(core, record)))
-        record.notes.extend(note.text for note in late)
+        # These checks predict from the posterior, so they need the record.
+        later_notes = posterior_notes(SampledModel(core, record))
+        announce(later_notes)
+        record.notes.extend(note.text for note in later_notes)
         return record

@@ -19,16 +19,23 @@ from .._utils.messages import as_list, check_alpha, explains_keywords, suggestio
 from .._utils.plotting import literal, panels
 from ..exceptions import NoLikelihoodError
 from .estimator import LOG_UNIT, GibbsSampler
-from .gibbs import PRIOR_NOTE
+from .gibbs import SHAPE_PRIOR_NOTE
 from .half_t import HALF_T_DF, HALF_T_SCALE, HalfTPrior
-from .population import Hierarchical
+from .population import HierarchicalNormal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_MOST_PANELS = 60
+# The attributes of other results that need a maximised likelihood.
+_FREQUENTIST = (
+    *("pvalues", "tvalues", "t_test", "f_test", "wald_test", "wald_test_terms"),
+    *("llf", "llr", "llr_pvalue", "prsquared", "aic", "bic", "bootstrap"),
+)
 
-def plot_trace(draws: pd.DataFrame, axes: "Iterable[Axes] | None") -> "Figure":
+
+def _plot_trace(draws: pd.DataFrame, axes: "Iterable[Axes] | None") -> "Figure":
     """Draw a panel per parameter and a line per chain."""
     figure, axes = panels(draws.shape[1], axes, (3.6, 2.0), sharex=True)
     for ax, name in zip(axes, draws, strict=True):
@@ -41,33 +48,25 @@ def plot_trace(draws: pd.DataFrame, axes: "Iterable[Axes] | None") -> "Figure":
     return figure
 
 
-_MOST_PANELS = 60
-_FREQUENTIST = (
-    *("pvalues", "tvalues", "t_test", "f_test", "wald_test", "wald_test_terms"),
-    *("llf", "llr", "llr_pvalue", "prsquared", "aic", "bic", "bootstrap"),
-)
-
-
 def _prior_note(sampler: GibbsSampler) -> str:
+    """Describe the prior of the population, for the summary."""
     prior = sampler.prior
-    if isinstance(prior, HalfTPrior):
+    if not isinstance(prior, HalfTPrior):
+        scale = "df times the identity" if sampler.has_default_scale else "as given"
         return (
-            "With each column divided by its spread within sets, an sd has a half-t "
-            f"prior with {HALF_T_DF:g} degrees of freedom and scale {HALF_T_SCALE:g}, "
-            f"and a mean a normal one with sd {prior.precision**-0.5:g}."
-            + ("" if prior.diagonal else " A correlation has a uniform prior.")
-            + (
-                f" For a logarithm these scales are {LOG_UNIT:g} times as large."
-                if sampler.tastes.sign.any()
-                else ""
-            )
-            + " The limits of an sd never reach zero, so they are no test of it."
+            f"The prior of the covariance has {prior.df:g} degrees of freedom and "
+            f"scale {scale}; that of the mean has precision {prior.precision:g}."
         )
-    scale = "df times the identity" if sampler.default_scale else "as given"
-    return (
-        f"The prior of the covariance has {prior.df:g} degrees of freedom and scale "
-        f"{scale}; that of the mean has precision {prior.precision:g}."
+    text = (
+        "With each column divided by its spread within sets, an sd has a half-t "
+        f"prior with {HALF_T_DF:g} degrees of freedom and scale {HALF_T_SCALE:g}, "
+        f"and a mean a normal one with sd {prior.precision**-0.5:g}."
     )
+    if not prior.diagonal:
+        text += " A correlation has a uniform prior."
+    if sampler.population.sign.any():
+        text += f" For a logarithm these scales are {LOG_UNIT:g} times as large."
+    return text + " The limits of an sd never reach zero, so they are no test of it."
 
 
 @explains_keywords
@@ -91,30 +90,32 @@ class HierarchicalBayesLogitResults(RandomTastes, ParameterFunctions, Effects):
 
     def __init__(self, model: Model, record: FitRecord) -> None:
         super().__init__(model, record)
-        sampled = self._sampled = required(record.details.posterior)
-        self.params, self.bse, self.rhat, self.ess = (
-            pd.Series(values, model.core.names, copy=True)
-            for values in (
-                record.params,
-                np.sqrt(np.diag(record.cov)),
-                sampled.rhat,
-                sampled.ess,
-            )
-        )
+        sampled = required(record.details.posterior)
+        self._sampled = sampled
+        names = model.core.names
+        self.params = pd.Series(record.params, names, copy=True)
+        self.bse = pd.Series(np.sqrt(np.diag(record.cov)), names, copy=True)
+        self.rhat = pd.Series(sampled.rhat, names, copy=True)
+        self.ess = pd.Series(sampled.ess, names, copy=True)
+        self.converged = record.retvals["converged"]
+
         people = unpack_index(sampled.respondents)
-        self.individual_params, self.individual_sd = (
-            pd.DataFrame(values, people, model.core.design.names, copy=True)
-            for values in (sampled.individual_mean, sampled.individual_sd)
+        columns = model.core.design.names
+        self.individual_params = pd.DataFrame(
+            sampled.individual_mean, people, columns, copy=True
+        )
+        self.individual_sd = pd.DataFrame(
+            sampled.individual_sd, people, columns, copy=True
         )
         self.acceptance = pd.Series(sampled.acceptance, people, copy=True)
-        self.converged, sample_stats = (
-            record.retvals["converged"],
-            model.core.sample_stats,
-        )
-        self.nobs, self.n_rows = sample_stats.n_sets, sample_stats.n_rows
+
+        sample_stats = model.core.sample_stats
+        self.nobs = sample_stats.n_sets
+        self.n_rows = sample_stats.n_rows
         self.n_respondents = sample_stats.n_respondents
 
     def __getattr__(self, name: str) -> Any:  # noqa: ANN401
+        """Say why an attribute that other results have is missing."""
         if name in _FREQUENTIST:
             raise NoLikelihoodError(name)
         if name in ("summary2", "get_prediction", "resid_response", "fittedvalues"):
@@ -138,11 +139,11 @@ class HierarchicalBayesLogitResults(RandomTastes, ParameterFunctions, Effects):
     @property
     def draws(self) -> pd.DataFrame:
         """The kept draws of the parameters, by ``chain`` and ``sweep``."""
-        chains, n, _ = self._sampled.draws.shape
+        n_chains, n_kept, _ = self._sampled.draws.shape
         settings = self._record.settings
-        sweeps = settings["burn"] + settings["thin"] * np.arange(1, n + 1)
+        sweeps = settings["burn"] + settings["thin"] * np.arange(1, n_kept + 1)
         index = pd.MultiIndex.from_product(
-            [range(chains), sweeps], names=["chain", "sweep"]
+            [range(n_chains), sweeps], names=["chain", "sweep"]
         )
         return pd.DataFrame(self.core.params, index, self.params.index, copy=True)
 
@@ -154,8 +155,9 @@ class HierarchicalBayesLogitResults(RandomTastes, ParameterFunctions, Effects):
         """
         people, names = self.individual_params.axes
         draws = self._sampled.individual_draws[:, : len(names)]
-        each = np.tile(np.arange(draws.shape[2]), len(people))
-        index = people.repeat(draws.shape[2]).to_frame(index=False).assign(draw=each)
+        n_draws = draws.shape[2]
+        index = people.repeat(n_draws).to_frame(index=False)
+        index = index.assign(draw=np.tile(np.arange(n_draws), len(people)))
         values = draws.transpose(0, 2, 1).reshape(-1, len(names)).astype(float)
         return pd.DataFrame(values, pd.MultiIndex.from_frame(index), names)
 
@@ -171,24 +173,25 @@ class HierarchicalBayesLogitResults(RandomTastes, ParameterFunctions, Effects):
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return ``mean``, ``sd``, ``ci_lower``, ``ci_upper``, ``rhat`` and ``ess``."""
+        parts: list[pd.Series | pd.DataFrame]
         parts = [self.params, self.bse, self.conf_int(alpha), self.rhat, self.ess]
         header = ["mean", "sd", "ci_lower", "ci_upper", "rhat", "ess"]
         return pd.concat(parts, axis=1).set_axis(header, axis=1)
 
     @property
     def notes(self) -> list[str]:
-        """The remarks that the summary prints."""
+        """The notes that the summary prints."""
         model = self.model.core
         text = f"Limits are credible intervals. {_prior_note(self._sampler)}"
-        if self._tastes.rule.shapes():
-            text += f" {PRIOR_NOTE}"
-        own = [
+        if self._population.rule.shapes():
+            text += f" {SHAPE_PRIOR_NOTE}"
+        model_notes = [
             text,
             *design_notes(model),
             *filter(None, [model.response_note]),
             *model.population.notes(),
         ]
-        return [*self._record.notes, *model.sample_stats.notes, *own]
+        return [*self._record.notes, *model.sample_stats.notes, *model_notes]
 
     def summary(self, title: str | None = None, alpha: float = 0.05) -> Summary:
         """Summarise the posterior.
@@ -213,34 +216,26 @@ class HierarchicalBayesLogitResults(RandomTastes, ParameterFunctions, Effects):
             ("Max. R-hat:", f"{self.rhat.max():.3f}"),
             ("Converged:", str(self.converged)),
         ]
-        sample_stats = side_by_side(data_header(self.model), run)
-        out = Summary(title or f"{self.core.title} Results", sample_stats)
-        header = [
-            "",
-            "mean",
-            "sd",
-            f"[{alpha / 2:g}",
-            f"{1 - alpha / 2:g}]",
-            "R-hat",
-            "ESS",
-        ]
+        top = side_by_side(data_header(self.model), run)
+        summary = Summary(title or f"{self.core.title} Results", top)
+        limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        header = ["", "mean", "sd", *limits, "R-hat", "ESS"]
         rows = [
             [name, *map(number, values), f"{rhat:.3f}", f"{ess:.0f}"]
             for name, *values, rhat, ess in self.summary_frame(alpha).itertuples()
         ]
-        for caption in (None, "Correlations"):
-            if part := [
-                row
-                for row in rows
-                if (row[0] in self._correlation_names) == bool(caption)
-            ]:
-                out.add_rows([header, *part], caption)
-        out.add_extra_txt(numbered(self.notes))
-        return out
+        correlation_names = set(self._correlation_names)
+        main_rows = [row for row in rows if row[0] not in correlation_names]
+        correlation_rows = [row for row in rows if row[0] in correlation_names]
+        summary.add_rows([header, *main_rows], None)
+        if correlation_rows:
+            summary.add_rows([header, *correlation_rows], "Correlations")
+        summary.add_extra_txt(numbered(self.notes))
+        return summary
 
     @property
     def _correlation_names(self) -> list[str]:
-        return cast("Hierarchical", self.core.model.population).correlation_names
+        return cast("HierarchicalNormal", self.core.model.population).correlation_names
 
     def plot_params(
         self,
@@ -277,7 +272,7 @@ class HierarchicalBayesLogitResults(RandomTastes, ParameterFunctions, Effects):
         -------
         Figure
         """
-        columns = self._tastes.random_names
+        columns = self._population.random_names
         if names is None:
             names = [*columns, *(f"sd.{name}" for name in columns)][:_MOST_PANELS]
         names = as_list(names)
@@ -289,7 +284,7 @@ class HierarchicalBayesLogitResults(RandomTastes, ParameterFunctions, Effects):
                 )
         if not 0 < len(names) <= _MOST_PANELS:
             raise ValueError(f"Name from 1 to {_MOST_PANELS} parameters to plot.")
-        return plot_trace(self.draws[names], axes)
+        return _plot_trace(self.draws[names], axes)
 
     def to_arviz(self) -> Any:  # noqa: ANN401 (the type depends on ArviZ's version)
         """Return the kept draws as ArviZ's data, a variable for each parameter."""

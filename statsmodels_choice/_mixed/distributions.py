@@ -1,4 +1,4 @@
-"""Read which coefficients are random, and how."""
+"""Read the options that say which coefficients are random, and how."""
 
 from collections.abc import Iterable, Mapping
 from typing import TypeAlias
@@ -12,27 +12,33 @@ from .._utils.messages import listing, suggestion
 Random: TypeAlias = Mapping[str, str] | Iterable[str] | bool | None
 MAX_RANDOM = 100
 ZERO_BOUNDED = "zero-bounded triangular"
-_KINDS = ("normal", *SIGNS, "uniform", "triangular", ZERO_BOUNDED)
-_ALIASES = {"n": "normal", "ln": "lognormal", "u": "uniform", "t": "triangular"}
-_ALIASES |= {
+_DISTRIBUTIONS = ("normal", *SIGNS, "uniform", "triangular", ZERO_BOUNDED)
+_ALIASES = {
+    "n": "normal",
+    "ln": "lognormal",
+    "u": "uniform",
+    "t": "triangular",
     "cn": "censored normal",
     "zbt": ZERO_BOUNDED,
     "zero bounded triangular": ZERO_BOUNDED,
-}
-_ALIASES |= {
-    f"{minus}{name}": "negative lognormal"
-    for minus in ("-", "neg", "neg ", "negative ")
-    for name in ("ln", "lognormal")
+    **{
+        f"{minus}{name}": "negative lognormal"
+        for minus in ("-", "neg", "neg ", "negative ")
+        for name in ("ln", "lognormal")
+    },
 }
 
 
-def _kind(name: str, value: object) -> str:
+def _read_distribution(name: str, value: object) -> str:
+    """Return the standard spelling of the distribution ``random[name]``."""
     text = str(value).lower().replace("log-normal", "lognormal").replace("_", " ")
-    if (kind := _ALIASES.get(text, text)) not in _KINDS:
+    distribution = _ALIASES.get(text, text)
+    if distribution not in _DISTRIBUTIONS:
         raise ValueError(
-            f"random[{name!r}] is {value!r}, which is not one of {listing(_KINDS, 12)}."
+            f"random[{name!r}] is {value!r}, which is not one of "
+            f"{listing(_DISTRIBUTIONS, 12)}."
         )
-    return kind
+    return distribution
 
 
 def read_random(random: Random, design: Design) -> dict[str, str]:
@@ -47,18 +53,19 @@ def read_random(random: Random, design: Design) -> dict[str, str]:
             f"random={{{design.names[0]!r}: 'normal'}}. With none, use "
             "ConditionalLogit."
         )
-    kinds: dict[int, str] = {}
+    by_column: dict[int, str] = {}
     for name, value in random.items():
-        for at in design.find(name, "random"):
-            if kinds.setdefault(at, _kind(name, value)) != _kind(name, value):
+        for column in design.find(name, "random"):
+            distribution = _read_distribution(name, value)
+            if by_column.setdefault(column, distribution) != distribution:
                 raise ValueError(
-                    f"random gives {design.names[at]!r} two distributions."
+                    f"random gives {design.names[column]!r} two distributions."
                 )
-    if len(kinds) > MAX_RANDOM:
+    if len(by_column) > MAX_RANDOM:
         raise ValueError(
-            f"{len(kinds)} coefficients are random; the limit is {MAX_RANDOM}."
+            f"{len(by_column)} coefficients are random; the limit is {MAX_RANDOM}."
         )
-    return {design.names[at]: kinds[at] for at in sorted(kinds)}
+    return {design.names[column]: by_column[column] for column in sorted(by_column)}
 
 
 def read_correlated(
@@ -68,21 +75,22 @@ def read_correlated(
     if isinstance(correlated, bool | np.bool_) or correlated is None:
         names = list(random) if correlated else []
     elif isinstance(correlated, Iterable) and not isinstance(correlated, str):
-        marked = {at for name in correlated for at in design.find(name, "correlated")}
-        names = [design.names[at] for at in sorted(marked)]
+        columns = {k for name in correlated for k in design.find(name, "correlated")}
+        names = [design.names[k] for k in sorted(columns)]
     else:
         raise TypeError("correlated must be True, False or a list of random terms.")
-    if other := [name for name in names if "normal" not in random.get(name, "")]:
+    not_normal = [name for name in names if "normal" not in random.get(name, "")]
+    if not_normal:
         raise ValueError(
             f"Only normal, lognormal and censored coefficients can be correlated, and "
-            f"{listing(other)} is none of these. List those that are, as "
+            f"{listing(not_normal)} is none of these. List those that are, as "
             "correlated=[...]."
         )
     return names if len(names) > 1 else []
 
 
 def read_money(wtp_space: str | None, design: Design) -> int | None:
-    """Return the position of the cost column."""
+    """Return the position of the cost column, or None outside WTP space."""
     if wtp_space is None or wtp_space is False:
         return None
     if wtp_space not in design.names:
@@ -90,9 +98,9 @@ def read_money(wtp_space: str | None, design: Design) -> int | None:
             f"wtp_space must name the cost term, and {wtp_space!r} is not a column of "
             f"the model. {suggestion(wtp_space, design.names)}"
         )
-    if others := [
-        name for name in design.columns_sharing_inputs(wtp_space) if name != wtp_space
-    ]:
+    related = design.columns_sharing_inputs(wtp_space)
+    others = [name for name in related if name != wtp_space]
+    if others:
         raise ValueError(
             f"The cost also enters through {listing(others)}, so money has no single "
             "marginal utility. WTP space needs one cost term."
@@ -104,9 +112,9 @@ def read_signs(signs: Mapping[str, float] | None, design: Design) -> dict[str, i
     """Return the sign of each column that must have one."""
     if not isinstance(signs or {}, Mapping):
         raise TypeError(f"signs must be a dict, as in {{{design.names[0]!r}: -1}}.")
-    found: dict[str, int] = {}
+    by_column: dict[str, int] = {}
     for name, sign in (signs or {}).items():
         if sign not in (1, -1):
             raise ValueError(f"signs[{name!r}] must be 1 or -1, not {sign!r}.")
-        found |= {design.names[at]: int(sign) for at in design.find(name, "signs")}
-    return found
+        by_column |= {design.names[k]: int(sign) for k in design.find(name, "signs")}
+    return by_column

@@ -1,11 +1,34 @@
 """Quasi-random draws, from the population or about each respondent's posterior.
 
+Axes: N respondents, D random coefficients and R draws, in that order.
+
+Draws from the population (`Draws`)
+-----------------------------------
 All respondents share one scrambled point set, which each shifts by an amount that
 depends only on their number. Their simulation errors are then independent, and no
 draw needs storing: the shifted points are positions in a table of quantiles.
 
-Everything is in the space of D standard normals z, whose prior is N(0, I). Arrays have
-respondents first and draws last.
+Adaptive draws (`fit_proposal`, `refine_proposal`, `importance_draws`)
+----------------------------------------------------------------------
+Write a respondent's tastes as a function of D standard normals z, with density φ, and
+let ℓ(z) be the log probability of their choices. On a long panel exp(ℓ) is negligible
+at most draws from φ. Importance sampling draws from a *proposal* q instead:
+
+    L = ∫ exp(ℓ(z)) φ(z) dz ≈ (1 / R) Σ_r ω_r exp(ℓ(z_r)),   ω = φ(z) / q(z).        (1)
+
+This is unbiased for any q, and has least noise where q is the respondent's posterior,
+which is proportional to exp(ℓ) φ. Our q moves standard normal points u to
+
+    z = m + S (u + τ u³),                                                            (2)
+
+with the cube taken by element. m is the posterior's centre, S a slightly widened root
+of its covariance, and τ >= 0 makes the tails heavier than φ's, which bounds ω. The
+Jacobian of (2) is S diag(1 + 3 τ u²), and q(z) is φ(u) over its determinant. So
+
+    log ω = (u'u - z'z) / 2 + Σ_d log(1 + 3 τ_d u_d²) + log det S.                   (3)
+
+The constants below only shape q. They are tuning choices: they change the noise of (1),
+and not its mean.
 """
 
 import functools
@@ -21,70 +44,125 @@ from .._typing import Array, Floats, Ints
 from .._utils.random import power_of_two
 from .distributions import ZERO_BOUNDED
 
-MAX_DRAWS = _CELLS = 2**16
 SEQUENCES = ("adaptive", "sobol", "halton")
+_TABLE_SIZE = 2**16
+"""The quantiles in a table, so that a position in it is a 16-bit integer."""
+MAX_DRAWS = _TABLE_SIZE
+_DIMENSION_STEP = 32
+"""A sequence has a multiple of so many dimensions, so that most models share one."""
+
+_STEPS_FROM_PRIOR = 8
+_STEPS_FROM_PROPOSAL = 2
+"""The variational steps from either start. More fit better, and take longer."""
+_ELBO_TOLERANCE = 0.01
+"""A step may lower the evidence bound by this much, since that is approximate."""
+_MATCHING_DRAWS = (128, 256)
+"""The draws of each round of `refine_proposal`."""
+_LEAST_PRECISION = 0.5
+"""A posterior can be wider than the prior, but then rarely has a single mode."""
+_MOST_PRECISION = 1e12
 
 
-def quantiles(shape: str, u: Floats) -> Floats:
-    """Return quantiles of the standardised normal, uniform or triangular."""
-    if shape == ZERO_BOUNDED:
-        return 1 + quantiles("triangular", u) / np.sqrt(6)
-    if shape == "uniform":
-        return np.sqrt(3) * (2 * u - 1)
-    if shape == "triangular":
-        return np.sqrt(6) * np.sign(u - 0.5) * (1 - np.sqrt(1 - np.abs(2 * u - 1)))
-    return special.ndtri(u)
+class _Widening(NamedTuple):
+    """The share by which a proposal's sd exceeds the posterior's, and τ of (2)."""
+
+    sd: float
+    tail: float
 
 
-def from_normal(shape: str, z: Floats) -> tuple[Floats, Floats]:
-    """Carry standard normals to another shape; return them and their slope."""
-    if shape == ZERO_BOUNDED:
-        value, slope = from_normal("triangular", z)
-        return 1 + value / np.sqrt(6), slope / np.sqrt(6)
-    tail, density = special.ndtr(-np.abs(z)), np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
-    if shape == "uniform":
+# A proposal needs less margin once it has the posterior's own moments.
+_PILOT_WIDENING = _Widening(sd=0.15, tail=0.12)
+_FINAL_WIDENING = _Widening(sd=0.03, tail=0.06)
+
+LogLikelihood = Callable[[Floats, int], list[Floats]]
+"""Maps M points z (N, D, M) to ℓ (N, M) and, for order 1, ∂ℓ/∂z (N, D, M)."""
+
+
+def quantiles(distribution: str, levels: Floats) -> Floats:
+    """Return quantiles of the normal, uniform or triangular with mean 0 and sd 1.
+
+    The uniform then reaches ±√3, and the triangular ±√6. A zero-bounded triangular
+    instead reaches from 0 to 2, since its draw multiplies the mean.
+    """
+    if distribution == ZERO_BOUNDED:
+        return 1 + quantiles("triangular", levels) / np.sqrt(6)
+    if distribution == "uniform":
+        return np.sqrt(3) * (2 * levels - 1)
+    if distribution == "triangular":
+        both_tails = 1 - np.abs(2 * levels - 1)
+        return np.sqrt(6) * np.sign(levels - 0.5) * (1 - np.sqrt(both_tails))
+    return special.ndtri(levels)
+
+
+def from_normal(distribution: str, z: Floats) -> tuple[Floats, Floats]:
+    """Return ``quantiles(distribution, Φ(z))`` and its derivative by z.
+
+    The distribution is not the normal. Working from the tail Φ(-|z|) keeps precision.
+    """
+    if distribution == ZERO_BOUNDED:
+        value, derivative = from_normal("triangular", z)
+        return 1 + value / np.sqrt(6), derivative / np.sqrt(6)
+    tail = special.ndtr(-np.abs(z))
+    density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+    if distribution == "uniform":
         return np.sqrt(3) * np.sign(z) * (1 - 2 * tail), np.sqrt(12) * density
     root = np.sqrt(2 * tail)
     return np.sqrt(6) * np.sign(z) * (1 - root), np.sqrt(6) * density / (root + 1e-300)
 
 
-def share_below(shape: str, z: float) -> float:
+def share_below(distribution: str, z: float) -> float:
     """Return the distribution function at `z` standard deviations from the mean."""
-    if shape == "uniform":
+    if distribution == "uniform":
         return float(np.clip(z / np.sqrt(12) + 0.5, 0, 1))
-    if shape in ("triangular", ZERO_BOUNDED):
+    if distribution in ("triangular", ZERO_BOUNDED):
         tail = max(1 - abs(z) / np.sqrt(6), 0) ** 2 / 2
         return float(tail if z < 0 else 1 - tail)
     return float(special.ndtr(z))
 
 
 @functools.cache
-def _table(shape: str) -> Floats:
-    return quantiles(shape, (np.arange(_CELLS) + 0.5) / _CELLS)
+def _quantile_table(distribution: str) -> Floats:
+    """Return the quantiles at the midpoints of equal intervals of probability."""
+    return quantiles(distribution, (np.arange(_TABLE_SIZE) + 0.5) / _TABLE_SIZE)
 
 
-def _hashed(salt: int, people: Ints, columns: Ints) -> Array:
-    """Return 16 well-mixed bits for each respondent and column (SplitMix64)."""
-    u = np.uint64
-    z = (people.astype(u)[:, None] << u(16)) + columns.astype(u) + u(1)
-    z = z * u(0x9E3779B97F4A7C15) + u(salt)
-    z = (z ^ (z >> u(30))) * u(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> u(27))) * u(0x94D049BB133111EB)
-    return (z >> u(48)).astype(np.uint16)
+def _random_shifts(seed: int, people: Ints, columns: Ints) -> Array:
+    """Return 16 well-mixed bits (N, D) for each respondent and column.
+
+    The multipliers and shifts are those of the generator SplitMix64.
+    """
+    u64 = np.uint64
+    counter = (people.astype(u64)[:, None] << u64(16)) + columns.astype(u64) + u64(1)
+    bits = counter * u64(0x9E3779B97F4A7C15) + u64(seed)
+    bits = (bits ^ (bits >> u64(30))) * u64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> u64(27))) * u64(0x94D049BB133111EB)
+    return (bits >> u64(48)).astype(np.uint16)
 
 
 class Draws(NamedTuple):
     """A point set, with a row for each random column of the design.
 
     A row depends on the position of its column and not on which others are random,
-    so a model and its restriction are simulated with the same numbers. Adaptive draws
-    follow each respondent's posterior at the parameters in `anchor`.
+    so a model and its restriction are simulated with the same numbers. Saved files
+    hold these fields as a plain tuple, so their order is fixed.
+
+    Attributes
+    ----------
+    sequence : str
+        One of `SEQUENCES`. Adaptive draws start from Sobol points.
+    columns : ndarray of int, shape (D,)
+    points : ndarray of uint16, shape (D, R)
+        Positions in a table of quantiles.
+    seed : int
+        For the scrambling, and for the respondents' shifts.
+    anchor : ndarray or None
+        The parameters at which adaptive draws follow each respondent's posterior.
     """
 
     sequence: str
     columns: Ints
     points: Array
-    salt: int
+    seed: int
     anchor: Floats | None = None
 
     @classmethod
@@ -95,174 +173,214 @@ class Draws(NamedTuple):
         return cls._scrambled(sequence, columns, n, int(rng.integers(2**63)))
 
     @classmethod
-    def _scrambled(cls, sequence: str, columns: Ints, n: int, salt: int) -> "Draws":
-        width = 32 * (int(columns.max()) // 32 + 1)
-        engine = (qmc.Halton if sequence == "halton" else qmc.Sobol)(width, seed=salt)
-        points = engine.random(power_of_two(n))[:n, columns].T
-        return cls(sequence, columns, (points * _CELLS).astype(np.uint16, "C"), salt)
-
-    def resized(self, n: int) -> "Draws":
-        """Take more or fewer points of the same sequence."""
-        return self._scrambled(self.sequence, self.columns, n, self.salt)
+    def _scrambled(cls, sequence: str, columns: Ints, n: int, seed: int) -> "Draws":
+        dimensions = _DIMENSION_STEP * (int(columns.max()) // _DIMENSION_STEP + 1)
+        engine = qmc.Halton if sequence == "halton" else qmc.Sobol
+        levels = engine(dimensions, seed=seed).random(power_of_two(n))[:n, columns].T
+        points = (levels * _TABLE_SIZE).astype(np.uint16, "C")
+        return cls(sequence, columns, points, seed)
 
     @property
     def adaptive(self) -> bool:
         """Whether the points are moved to each respondent's posterior."""
         return self.sequence == "adaptive"
 
+    def resized(self, n: int) -> "Draws":
+        """Return `n` points of the same sequence, without an anchor."""
+        return self._scrambled(self.sequence, self.columns, n, self.seed)
+
     def first(self, n: int) -> "Draws":
-        """Keep the first points, which are evenly spread too."""
+        """Keep the first points, which cover the space evenly too."""
         return self._replace(points=self.points[:, :n])
 
-    def of(self, people: Ints, shapes: list[str]) -> Floats:
-        """Return the draws (N, 1 + D, R) of some respondents, after a row of ones."""
-        shift = _hashed(self.salt, people, self.columns)[:, :, None]
-        cells = (
-            self.points + shift if self.sequence == "halton" else self.points ^ shift
-        )
-        out = np.ones((len(people), 1 + len(shapes), cells.shape[2]))
-        for d, shape in enumerate(shapes):
-            out[:, 1 + d] = _table(shape).take(cells[:, d])
-        return out
+    def for_respondents(self, people: Ints, distributions: list[str]) -> Floats:
+        """Return a row of ones and then these respondents' draws, (N, 1 + D, R)."""
+        shift = _random_shifts(self.seed, people, self.columns)[:, :, None]
+        # Halton points are rotated, since the sum wraps round. Sobol points get a
+        # digital shift, which keeps their balance.
+        is_halton = self.sequence == "halton"
+        positions = self.points + shift if is_halton else self.points ^ shift
+        draws = np.ones((len(people), 1 + len(distributions), positions.shape[2]))
+        for d, distribution in enumerate(distributions):
+            draws[:, 1 + d] = _quantile_table(distribution).take(positions[:, d])
+        return draws
 
 
 @functools.lru_cache(maxsize=8)
-def common_draws(shapes: tuple[str, ...], n: int) -> Floats:
-    """Return fixed draws (1 + D, n) to integrate with; `n` is a power of two."""
-    cells = (qmc.Sobol(len(shapes), scramble=False).random(n).T * n).astype(int)
-    shift = _hashed(0, np.zeros(1, int), np.arange(len(shapes))).T.astype(int) % n
-    rows = map(quantiles, shapes, ((cells ^ shift) + 0.5) / n)
-    return np.array([np.ones(n), *rows])
+def common_draws(distributions: tuple[str, ...], n: int) -> Floats:
+    """Return a row of ones and then fixed Sobol draws, (1 + D, n), to integrate with.
+
+    `n` is a power of two. Each row has the midpoints of n equally likely intervals.
+    """
+    d = len(distributions)
+    intervals = (qmc.Sobol(d, scramble=False).random(n).T * n).astype(int)
+    shift = _random_shifts(0, np.zeros(1, int), np.arange(d)).T.astype(int) % n
+    levels = ((intervals ^ shift) + 0.5) / n
+    return np.array([np.ones(n), *map(quantiles, distributions, levels)])
 
 
-LogLikelihood = Callable[[Floats, int], list[Floats]]
-"""Maps points (N, D, M) to log-likelihoods (N, M) and, for order 1, their gradients."""
+def importance_draws(proposal: Proposal, normal: Floats) -> tuple[Floats, Floats]:
+    """Return z (N, D, R) of (2) and log ω (N, R) of (3), for `normal` points u."""
+    # One array holds u², then τ u², then 1 + 3 τ u².
+    work = normal * normal
+    squares = work.sum(axis=1)  # u'u
+    work *= proposal.tails[:, :, None]
+    z = proposal.root @ (normal + normal * work)
+    z += proposal.centre[:, :, None]
+    squares -= np.einsum("ndr,ndr->nr", z, z)  # u'u - z'z
+    work *= 3
+    work += 1
+    log_jacobian = np.log(work.prod(axis=1)) + proposal.log_det[:, None]
+    return z, squares / 2 + log_jacobian
 
-_COLD_STEPS, _WARM_STEPS, _PILOTS = 8, 2, (128, 256)
-# How far a proposal is widened, and how heavy its tails are: at first, and in the end.
-_ROUGH, _FINAL = (0.15, 0.12), (0.03, 0.06)
-# A posterior can be wider than the prior, but is then rarely one hill.
-_LEAST_PRECISION = 0.5
 
-
-def _spectrum(precision: Floats) -> tuple[Floats, Floats]:
+def _clipped_eigh(precision: Floats) -> tuple[Floats, Floats]:
+    """Return the eigenvalues (N, D), kept in a safe range, and vectors (N, D, D)."""
     values, vectors = np.linalg.eigh(precision)
-    return values.clip(_LEAST_PRECISION, 1e12), vectors
+    return values.clip(_LEAST_PRECISION, _MOST_PRECISION), vectors
 
 
-def _matrix(values: Floats, vectors: Floats) -> Floats:
+def _from_eigh(values: Floats, vectors: Floats) -> Floats:
+    """Return the symmetric matrices (N, D, D) with these eigenvalues and vectors."""
     return (vectors * values[:, None]) @ vectors.swapaxes(1, 2)
 
 
-def _assess(
+def _widened_proposal(
+    centre: Floats, precision: Floats, widening: _Widening
+) -> Proposal:
+    """Return m, S and τ of (2), for posteriors with this centre and precision.
+
+    An axis is widened only as far as the choices have changed its variance from the
+    prior's, which is one. Along an axis of which they say nothing, ω thus stays one.
+    """
+    values, vectors = _clipped_eigh(precision)
+    # From 0 to 1, which it reaches where the variance has changed by a half.
+    informed = np.minimum(2 * np.abs(1 - 1 / values), 1)
+    sd = values**-0.5 * (1 + widening.sd * informed)
+    # τ goes by coordinate, so share each axis among the coordinates.
+    tails = widening.tail * np.einsum("nab,nb->na", vectors**2, informed)
+    root = _from_eigh(sd, vectors)
+    return Proposal(centre, precision, root, tails, np.log(sd).sum(axis=1))
+
+
+class _VariationalFit(NamedTuple):
+    """Each respondent's normal N(m, Λ⁻¹), and what `_expectations` finds under it."""
+
+    centre: Floats
+    precision: Floats
+    elbo: Floats
+    gradient: Floats
+    information: Floats
+
+
+def _expectations(
     loglike: LogLikelihood, centre: Floats, values: Floats, vectors: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """Return the evidence bound of a normal, and the mean slope and curvature under it.
+    """Return the evidence bound (N,), E ∇f (N, D) and -E ∇²f (N, D, D).
 
-    The means are taken at 2D + 1 points, and the curvature from the slopes there.
+    f(z) = ℓ(z) - z'z / 2 is the log posterior. The means are over z = m + Λ^(-1/2) u
+    for standard normal u, where Λ has the eigenvalues `values` and the `vectors`.
+    The evidence lower bound is E f - (log det Λ) / 2, up to a constant.
+
+    The means are taken at 2 D + 1 nodes: u = ±c along each axis, with the weight
+    1 / (2 c²), and u = 0 with the rest. That is exact for cubics. c² = 3 would also
+    match the normal's fourth moment, but c² >= D keeps the last weight from going
+    negative. No Hessian is needed, for Stein's lemma gives E ∇²f = E[∇f u'] Λ^(1/2).
     """
     d = centre.shape[1]
-    reach = np.sqrt(max(d, 3))
-    nodes = reach * np.hstack([np.eye(d), -np.eye(d), np.zeros((d, 1))])
-    weights = np.append(np.full(2 * d, 0.5), reach**2 - d) / reach**2
-    z = centre[:, :, None] + _matrix(values**-0.5, vectors) @ nodes
-    value, slope = loglike(z, 1)
-    bound = (value - (z * z).sum(axis=1) / 2) @ weights - np.log(values).sum(axis=1) / 2
-    slope -= z
-    root = _matrix(values**0.5, vectors)
-    curvature = -slope @ (nodes * weights).T @ root
-    finite = np.isfinite(bound + curvature.sum(axis=(1, 2)))
-    curvature = (curvature + curvature.swapaxes(1, 2)) / 2
+    radius = np.sqrt(max(d, 3))
+    nodes = radius * np.hstack([np.eye(d), -np.eye(d), np.zeros((d, 1))])
+    weights = np.append(np.full(2 * d, 0.5), radius**2 - d) / radius**2
+    z = centre[:, :, None] + _from_eigh(values**-0.5, vectors) @ nodes
+    value, gradient = loglike(z, 1)
+    log_posterior = value - (z * z).sum(axis=1) / 2
+    elbo = log_posterior @ weights - np.log(values).sum(axis=1) / 2
+    gradient -= z  # ∇f
+    root = _from_eigh(values**0.5, vectors)
+    information = -gradient @ (nodes * weights).T @ root
+    finite = np.isfinite(elbo + information.sum(axis=(1, 2)))
+    information = (information + information.swapaxes(1, 2)) / 2
+    # Where a node overflowed, ask for the same centre and 16 Λ: a quarter of the sd.
     return (
-        np.where(finite, bound, -np.inf),
-        np.where(finite[:, None], slope @ weights, 0.0),
-        np.where(finite[:, None, None], curvature, 16 * root @ root),
+        np.where(finite, elbo, -np.inf),
+        np.where(finite[:, None], gradient @ weights, 0.0),
+        np.where(finite[:, None, None], information, 16 * root @ root),
     )
 
 
-def fitted(loglike: LogLikelihood, n: int, d: int, start: Proposal | None) -> Proposal:
-    """Fit a normal to each respondent's posterior, by variational Newton steps.
-
-    Unlike the curvature at the mode, this allows for skewness and for flat stretches.
-    The number of steps is fixed, so that no respondent's result depends on the others.
-    """
-    centre: Floats = np.zeros((n, d))
-    precision: Floats = np.tile(np.eye(d), (n, 1, 1))
-    if start is not None:
-        centre, precision = start.centre, start.precision
-    state, rate = (
-        [centre, precision, *_assess(loglike, centre, *_spectrum(precision))],
-        np.ones(n),
-    )
-    for _ in range(_COLD_STEPS if start is None else _WARM_STEPS):
-        centre, precision, bound, slope, curvature = state
-        values, vectors = _spectrum(
-            precision + rate[:, None, None] * (curvature - precision)
-        )
-        step = (_matrix(1 / values, vectors) @ slope[:, :, None])[:, :, 0]
-        trial = [centre + rate[:, None] * step, _matrix(values, vectors)]
-        trial += _assess(loglike, trial[0], values, vectors)
-        better = trial[2] >= bound - 0.01
-        state = [
-            np.where(better, new.T, old.T).T
-            for new, old in zip(trial, state, strict=True)
-        ]
-        rate = np.where(better, np.minimum(2 * rate, 1), rate / 3)
-    return _proposal(state[0], state[1], *_ROUGH)
-
-
-def _proposal(
-    centre: Floats, precision: Floats, widening: float, tail: float
+def fit_proposal(
+    loglike: LogLikelihood, n: int, d: int, start: Proposal | None
 ) -> Proposal:
-    """Widen only where the choices say something, so that elsewhere weights are one."""
-    values, vectors = _spectrum(precision)
-    known = np.minimum(2 * np.abs(1 - 1 / values), 1)
-    sd = values**-0.5 * (1 + widening * known)
-    tails = tail * np.einsum("nab,nb->na", vectors**2, known)
-    return Proposal(
-        centre, precision, _matrix(sd, vectors), tails, np.log(sd).sum(axis=1)
-    )
+    """Fit a normal N(m, Λ⁻¹) to each of `n` posteriors, by variational Newton steps.
+
+    The evidence bound of `_expectations` is highest where E ∇f = 0 and Λ = -E ∇²f.
+    Unlike the Hessian at the mode, this allows for skewness and for flat stretches.
+    A step of length ρ towards that point is
+
+        Λ ← Λ + ρ (-E ∇²f - Λ),   then   m ← m + ρ Λ⁻¹ E ∇f.
+
+    Each respondent has their own ρ. The number of steps is fixed, so that nobody's
+    result depends on the others. Without a `start`, the steps begin at the prior.
+    """
+    if start is None:
+        centre: Floats = np.zeros((n, d))
+        precision: Floats = np.tile(np.eye(d), (n, 1, 1))
+        n_steps = _STEPS_FROM_PRIOR
+    else:
+        centre = start.centre
+        precision = start.precision
+        n_steps = _STEPS_FROM_PROPOSAL
+    expectations = _expectations(loglike, centre, *_clipped_eigh(precision))
+    fit = _VariationalFit(centre, precision, *expectations)
+    length = np.ones(n)
+    for _ in range(n_steps):
+        values, vectors = _clipped_eigh(
+            fit.precision + length[:, None, None] * (fit.information - fit.precision)
+        )
+        newton = (_from_eigh(1 / values, vectors) @ fit.gradient[:, :, None])[:, :, 0]
+        centre = fit.centre + length[:, None] * newton
+        expectations = _expectations(loglike, centre, values, vectors)
+        trial = _VariationalFit(centre, _from_eigh(values, vectors), *expectations)
+        accepted = trial.elbo >= fit.elbo - _ELBO_TOLERANCE
+        # Transposing puts the respondents last, where `accepted` broadcasts.
+        fit = _VariationalFit._make(
+            np.where(accepted, new.T, old.T).T
+            for new, old in zip(trial, fit, strict=True)
+        )
+        length = np.where(accepted, np.minimum(2 * length, 1), length / 3)
+    return _widened_proposal(fit.centre, fit.precision, _PILOT_WIDENING)
 
 
-def refined(loglike: LogLikelihood, proposal: Proposal) -> Proposal:
-    """Match the posterior's own mean and covariance, as pilot draws show them.
+def refine_proposal(loglike: LogLikelihood, proposal: Proposal) -> Proposal:
+    """Move a proposal towards the posterior's own mean and covariance.
 
     A variational normal is too narrow for a posterior with one sharp side, such as that
-    of someone who always buys the same brand.
+    of someone who always buys the same brand. Each round estimates the moments by
+    importance sampling. They are noisy, so the proposal moves only along the axes that
+    the choices inform, and by the share ESS / (ESS + 2 D) of the way. ESS = 1 / Σ π² is
+    the effective number of draws, for the posterior weights π.
     """
-    (n, d), (values, vectors) = proposal.centre.shape, _spectrum(proposal.precision)
-    centre, cov = proposal.centre, _matrix(1 / values, vectors)
-    informed = _matrix(np.minimum(5 * np.abs(1 - 1 / values), 1), vectors)
-    for size in _PILOTS:
-        normal = np.tile(common_draws(("normal",) * d, size)[1:], (n, 1, 1))
-        z, log_weights = place(proposal, normal)
-        total = np.nan_to_num(loglike(z, 0)[0] + log_weights, nan=-1e300, neginf=-1e300)
-        weights = special.softmax(total, axis=1)[:, None]
-        mean = (z * weights).sum(axis=2, keepdims=True)
-        moments = (z - mean) * weights @ (z - mean).swapaxes(1, 2)
-        trust = 1 / (1 + 2 * d * (weights**2).sum(axis=2, keepdims=True))
-        centre = centre + (trust * informed @ (mean - centre[:, :, None]))[:, :, 0]
-        cov = cov + trust * informed @ (moments - cov) @ informed
-        sizes, axes = np.linalg.eigh(cov)
-        precision = _matrix(1 / sizes.clip(1e-12), axes)
-        proposal = _proposal(
-            centre, precision, *(_FINAL if size == _PILOTS[-1] else _ROUGH)
-        )
+    n, d = proposal.centre.shape
+    values, vectors = _clipped_eigh(proposal.precision)
+    centre = proposal.centre
+    cov = _from_eigh(1 / values, vectors)
+    # An axis counts in full once the choices have changed its variance by a fifth.
+    informed = _from_eigh(np.minimum(5 * np.abs(1 - 1 / values), 1), vectors)
+    for n_draws in _MATCHING_DRAWS:
+        normal = np.tile(common_draws(("normal",) * d, n_draws)[1:], (n, 1, 1))
+        z, log_weights = importance_draws(proposal, normal)
+        log_terms = loglike(z, 0)[0] + log_weights
+        log_terms = np.nan_to_num(log_terms, nan=-1e300, neginf=-1e300)
+        posterior = special.softmax(log_terms, axis=1)[:, None]  # π, (N, 1, R)
+        sample_mean = (z * posterior).sum(axis=2, keepdims=True)
+        sample_cov = (z - sample_mean) * posterior @ (z - sample_mean).swapaxes(1, 2)
+        share = 1 / (1 + 2 * d * (posterior**2).sum(axis=2, keepdims=True))
+        move = share * informed @ (sample_mean - centre[:, :, None])
+        centre = centre + move[:, :, 0]
+        cov = cov + share * informed @ (sample_cov - cov) @ informed
+        variances, axes = np.linalg.eigh(cov)
+        precision = _from_eigh(1 / variances.clip(1 / _MOST_PRECISION), axes)
+        is_last = n_draws == _MATCHING_DRAWS[-1]
+        widening = _FINAL_WIDENING if is_last else _PILOT_WIDENING
+        proposal = _widened_proposal(centre, precision, widening)
     return proposal
-
-
-def place(proposal: Proposal, normal: Floats) -> tuple[Floats, Floats]:
-    """Move standard normal draws (N, D, R); return them and their log weights (N, R).
-
-    A cubic term makes the tails heavier than the prior's, which bounds the weights.
-    """
-    bend = normal * normal
-    log_weights = bend.sum(axis=1)
-    bend *= proposal.tails[:, :, None]
-    z = proposal.root @ (normal + normal * bend)
-    z += proposal.centre[:, :, None]
-    log_weights -= np.einsum("ndr,ndr->nr", z, z)
-    bend *= 3
-    bend += 1
-    stretch = np.log(bend.prod(axis=1)) + proposal.log_det[:, None]
-    return z, log_weights / 2 + stretch

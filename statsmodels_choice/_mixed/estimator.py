@@ -1,7 +1,37 @@
-"""Maximum simulated likelihood, for tastes with a continuous distribution."""
+"""Maximum simulated likelihood: the stages of a mixed logit's fit.
 
+The objective, its score and its Hessian are derived in `likelihood`. Every fit starts
+at the pooled logit's estimates (`default_start`), and at random points about them if
+there are several starts (`_starts`).
+
+With Sobol or Halton draws (`SimulatedLikelihood`):
+
+1. Pilot search, `_pilot_search`: come close from each start with a share of the draws.
+2. Final search, `_final_search`: Newton steps with all the draws.
+3. Diagnosis, `solve`: measure the noise of the draws (see `simulation_error`), and
+   look for separation, wrong signs and standard deviations of zero.
+
+With adaptive draws (`AdaptiveLikelihood`, which `MixedLogit._fit_adaptively` drives):
+
+1. Pilot search, `find_anchor`: come close from each start by BHHH steps with
+   `PILOT_DRAWS` draws, which move to the respondents' posteriors after every step.
+   The best result is the *anchor*.
+2. Centring, `prepare_sample`: fit each respondent's proposal at the anchor (see
+   `draws`). The draws now stay in place, so that the derivatives are exact.
+3. Final search, as above, from the anchor.
+4. Diagnosis, as above. It also tells whether the search ended far from the anchor.
+5. If it did, or if the noise is above its target, `MixedLogit._fit_adaptively` goes
+   back to 2, with the estimates as the anchor and with `MixedLogit._next_n_draws`.
+
+A refit (for a bootstrap, a profile or a test) runs only the final search, from the
+start that it is given. If adaptive draws then prove to be centred too far away, it
+runs 1 to 3 as well.
+"""
+
+import math
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,284 +59,382 @@ from ..exceptions import InferenceWarning
 from . import simulation_error
 from .population import MixingDistribution
 
+# All the constants here are tuning choices, which steer the search.
+
+# Sizes in units of a *moderate change*, which moves utility by about one in a typical
+# set. That of a parameter is 1 / `Maximization.scale`.
+_START_SD = 0.5
+"""An sd at the default start, and when it is tried again from zero."""
+_LEAST_START_SD = 0.2
+"""The least sd from which a final search starts, since the gradient vanishes at 0."""
+_PROBED_SD = 0.7
+"""The value at which an sd near zero is checked for being identified."""
+_LEAST_START_SIZE = 0.1
+"""The least size at which a lognormal or censored taste starts."""
+_LEAST_MONEY = 0.05
+"""The least size of the cost's coefficient by which others are divided."""
+_LOG_SCALE = 2.0
+"""A moderate change in the logarithm of a taste is the inverse of this."""
+
+_PILOT_TOLERANCE = 0.5
+"""A pilot search needs only to come within about a standard error."""
+_PILOT_DIVISOR = 8
+_LEAST_PILOT_DRAWS = 32
+"""A pilot search with Sobol or Halton draws has an eighth of them, or else so many."""
+_PILOT_STEPS = 30
+
+PILOT_DRAWS = 64
+"""The draws of the adaptive pilot search."""
+_ADAPTIVE_PILOT_STEPS = 40
+_MOVING_DRAWS_NOISE = 1e-4
+"""The `Maximization.noise` of an objective whose draws move between evaluations."""
+_PROPOSAL_LOSS = 5
+"""Proposals are reused unless their point lost this much log-likelihood."""
+_FAR_PER_RESPONDENT = 0.25
+"""Draws still serve while the mean squared shift of the posteriors is below this."""
+_PROFILE_DISTANCE = 40
+"""Squared standard errors that lie well beyond any confidence limit."""
+
+
+class _Start(NamedTuple):
+    """A start, and whether it may be so far from an optimum as to need a pilot."""
+
+    params: Floats
+    needs_pilot: bool
+
 
 class SimulatedLikelihood(Estimator):
     """Each respondent's likelihood is a mean over draws of their tastes."""
 
     method = "Simulated ML"
-
-    def __init__(self, tastes: MixingDistribution) -> None:
-        super().__init__(tastes)
-        self.tastes = tastes
+    population: MixingDistribution
 
     @property
     def layout(self) -> Layout:
-        """Cut the cohorts so that all their draws fit in cache."""
-        return super().layout._replace(n_draws=self.tastes.n_draws)
+        """Cut the batches so that all their draws fit in cache."""
+        return super().layout._replace(n_draws=self.population.n_draws)
 
     def objective(self, sample: Sample, params: Floats, order: int) -> list[Floats]:
         """Return the simulated log-likelihood, and its first `order` derivatives."""
 
-        def of(batch: PanelBatch) -> list[Floats]:
-            parts = self.tastes.contributions(params, batch, order)
-            return [*(part @ batch.weight for part in parts[:2]), *parts[2:]]
+        def batch_totals(batch: PanelBatch) -> list[Floats]:
+            terms = self.population.contributions(params, batch, order)
+            # Log-likelihoods and scores come by respondent; the Hessian is summed.
+            totals = [by_respondent @ batch.weight for by_respondent in terms[:2]]
+            return totals + terms[2:]
 
-        return sample.sum_tuples(of, batches=True)
+        return sample.sum_tuples(batch_totals, batches=True)
 
     def unit_contributions(self, sample: Sample, params: Floats, order: int) -> Floats:
         """Return each respondent's log-likelihood or score."""
         return sample.per_respondent(
-            lambda batch: self.tastes.contributions(params, batch, order)[order]
+            lambda batch: self.population.contributions(params, batch, order)[order]
         )
+
+    # Stating the problem.
+
+    def make_problem(
+        self,
+        sample: Sample,
+        constraints: Constraints,
+        start: Floats | None,
+        search: Search,
+    ) -> EstimationProblem:
+        """State the maximisation, unless the fixed values leave it unidentified."""
+        self.population.check_fixed(constraints.fixed)
+        return super().make_problem(sample, constraints, start, search)
 
     def logit_tastes(self, sample: Sample) -> tuple[Floats, Floats]:
-        """Return the tastes that a logit implies, and a moderate change in each."""
-        tastes, sign, m = self.tastes, self.tastes.taste_map.sign, self.tastes.money
-        means = tastes.rule.starting_values(pooled_logit(sample).params)
-        unit, k = 1 / sample.parameter_scale(tastes.rule.names), tastes.k
-        if m is not None:
-            money = np.copysign(max(abs(means[m]), 0.05 * unit[m]), sign[m] or means[m])
-            means[:k], unit[:k] = -means[:k] / money, unit[:k] / abs(money)
-            means[m], unit[m] = money, abs(money) / 3
-        return means, unit
+        """Return a pooled logit's tastes (P,), and a moderate change in each."""
+        rule = self.population.rule
+        tastes = rule.starting_values(pooled_logit(sample).params)
+        change = 1 / sample.parameter_scale(rule.names)
+        m = self.population.money
+        if m is not None:  # Willingness to pay is -β_k / β_m.
+            k = self.population.k
+            size = max(abs(tastes[m]), _LEAST_MONEY * change[m])
+            money = np.copysign(size, self.population.taste_map.sign[m] or tastes[m])
+            tastes[:k] = -tastes[:k] / money
+            tastes[m] = money
+            change[:k] = change[:k] / abs(money)
+            change[m] = abs(money) / 3
+        return tastes, change
 
     def default_start(self, sample: Sample) -> Floats:
-        """Start at the logit's coefficients, with moderate independent spreads."""
-        means, unit = self.logit_tastes(sample)
-        taste_map = self.tastes.taste_map
-        spreads = self.tastes.diagonal
-        size = np.maximum(taste_map.sign * means, 0.1 * unit)
-        out = np.zeros(len(self.names))
-        out[: len(means)] = np.select(
-            [taste_map.logged, taste_map.sign != 0], [np.log(size), size], means
+        """Start at the logit's coefficients, with moderate sds and no correlation."""
+        tastes, change = self.logit_tastes(sample)
+        taste_map = self.population.taste_map
+        lognormal = taste_map.is_lognormal
+        is_sd = self.population.is_sd
+        # The index of a lognormal or censored taste describes its size.
+        size = np.maximum(taste_map.sign * tastes, _LEAST_START_SIZE * change)
+        means = np.select(
+            [lognormal, taste_map.sign != 0], [np.log(size), size], tastes
         )
-        out[spreads] = np.where(taste_map.logged, 0.5, 0.5 * unit)[
-            taste_map.target[spreads]
-        ]
-        return out
+        sds = np.where(lognormal, _START_SD, _START_SD * change)
+        start = np.zeros(len(self.names))
+        start[: len(means)] = means
+        start[is_sd] = sds[taste_map.target[is_sd]]
+        return start
 
-    def _mean_traits(self, sample: Sample) -> Floats:
-        if not self.tastes.covariate_names:
+    def _mean_covariates(self, sample: Sample) -> Floats:
+        """Return the respondents' weighted mean covariates (Z,), from the intercept."""
+        if not self.population.covariate_names:
             return np.ones(1)
         total = sample.sum(lambda batch: batch.covariates @ batch.weight, batches=True)
         return total / total[0]
 
-    def _working(self, sample: Sample, limits: Constraints) -> tuple[Sample, Floats]:
-        """Also centre the covariates, so that the means keep their usual size."""
-        working, basis = super()._working(sample, limits)
-        target, source = self.tastes.taste_map[:2]
-        shifts = np.flatnonzero(source > len(self.tastes.draw_distributions))
-        movable = limits.free & limits.unconstrained
-        if not (
-            len(shifts) and movable[shifts].all() and movable[target[shifts]].all()
-        ):
+    def _working(
+        self, sample: Sample, constraints: Constraints
+    ) -> tuple[Sample, Floats]:
+        """Also centre the covariates, so that the means keep their usual size.
+
+        μ + δ c = μ* + δ (c - c̄), so the model's mean is μ = μ* - δ c̄.
+        """
+        working, basis = super()._working(sample, constraints)
+        taste_map = self.population.taste_map
+        shifts = np.flatnonzero(self.population.is_shift)
+        shifted_means = taste_map.target[shifts]
+        movable = constraints.free & constraints.unconstrained
+        if not (len(shifts) and movable[shifts].all() and movable[shifted_means].all()):
             return working, basis
-        centre = np.append(0.0, self._mean_traits(sample)[1:])
-        turn = np.eye(len(centre))
-        turn[0] -= centre
-        basis[target[shifts], shifts] = -centre[
-            source[shifts] - len(self.tastes.draw_distributions)
-        ]
-        return working.with_covariate_basis(turn), basis
+        centre = np.append(0.0, self._mean_covariates(sample)[1:])
+        centring = np.eye(len(centre))
+        centring[0] -= centre
+        covariate = taste_map.source[shifts] - len(self.population.random)
+        basis[shifted_means, shifts] = -centre[covariate]
+        return working.with_covariate_basis(centring), basis
 
     def _mixable(self) -> Mask:
-        tastes = self.tastes
-        plain = ~np.isin(np.arange(tastes.k), tastes.columns) & (tastes.money is None)
-        return super()._mixable() & plain & (not tastes.rule.needs_levels)
+        """Mark the columns that a change of basis may mix: none that is random."""
+        population = self.population
+        if population.money is not None or population.rule.needs_levels:
+            return np.zeros(population.k, dtype=bool)
+        is_random = np.isin(np.arange(population.k), population.columns)
+        return super()._mixable() & ~is_random
 
     def _scale(self, working: Sample, start: Floats) -> Floats:
-        scale, taste_map = (
-            working.parameter_scale(self.tastes.rule.names),
-            self.tastes.taste_map,
-        )
-        if (m := taste_map.money) is not None:
-            money = np.exp(start[m]) if taste_map.logged[m] else abs(start[m])
-            money = max(money, 0.05 / scale[m])
-            scale[taste_map.priced] *= money
-            scale[m] = 1 / money
-        rows = np.ones(1 + len(self.tastes.draw_distributions))
-        if self.tastes.covariate_names:
-            rows = np.append(
-                rows, np.linalg.norm(np.asarray(working.covariate_root), axis=0)[1:]
-            )
-        return (
-            np.where(taste_map.logged, 2.0, scale)[taste_map.target]
-            * rows[taste_map.source]
-        )
+        """Return the inverse of a moderate change in each parameter.
 
-    def make_problem(
-        self, sample: Sample, limits: Constraints, start: Floats | None, search: Search
-    ) -> EstimationProblem:
-        """Refuse first what a Cholesky column of zero makes redundant."""
-        self.tastes.check_held(limits.fixed)
-        return super().make_problem(sample, limits, start, search)
+        It is that of the parameter's index, times the size of its row of the draws.
+        """
+        taste_map = self.population.taste_map
+        index_scale = working.parameter_scale(self.population.rule.names)
+        m = taste_map.money
+        if m is not None:  # Willingness to pay enters utility times β_m.
+            money = np.exp(start[m]) if taste_map.is_lognormal[m] else abs(start[m])
+            money = max(money, _LEAST_MONEY / index_scale[m])
+            index_scale[taste_map.priced] *= money
+            index_scale[m] = 1 / money
+        index_scale = np.where(taste_map.is_lognormal, _LOG_SCALE, index_scale)
+        row_scale = np.ones(1 + len(self.population.random))
+        if self.population.covariate_names:
+            sizes = np.linalg.norm(np.asarray(working.covariate_root), axis=0)
+            row_scale = np.append(row_scale, sizes[1:])
+        return index_scale[taste_map.target] * row_scale[taste_map.source]
+
+    # The search.
 
     def solve(self, problem: EstimationProblem) -> Estimate:
-        """Search from each start, and measure the noise at the best end."""
-        estimate = Estimate(problem, self._climb(problem))
+        """Search from each start, and diagnose the best optimum."""
+        estimate = Estimate(problem, self._search(problem))
         if not problem.search.explain:
             return estimate
-        scores = simulation_error.paired(estimate, self.tastes)
-        estimate.details.mean_covariates = self._mean_traits(problem.sample)
-        estimate.details.simulation_error = simulation_error.measured(
-            estimate, self.tastes, scores
+        population = self.population
+        comparison = simulation_error.compare_draws(estimate, population)
+        details = estimate.details
+        details.mean_covariates = self._mean_covariates(problem.sample)
+        details.simulation_error = simulation_error.measure(
+            estimate, population, comparison
         )
-        if self.tastes.draws.adaptive:
-            estimate.details.llf_slack = simulation_error.llf_slack(estimate, scores)
-        estimate = self._explained(estimate)
-        return estimate.with_notes(self._drowned(estimate, scores))
+        if population.draws.adaptive:
+            details.llf_slack = simulation_error.llf_slack(estimate, comparison)
+        estimate = self._with_diagnostics(estimate)
+        return estimate.with_notes(self._noise_dominated_notes(estimate, comparison))
 
-    def _drowned(
-        self, estimate: Estimate, scores: simulation_error.Paired
-    ) -> list[Note]:
-        """Look for what only noise determines; at a zero spread, just beside it."""
-        problem, end = estimate.problem, estimate.optimum
-        stuck = (
-            self.tastes.diagonal
-            & problem.maximization.free
-            & (end.params * problem.maximization.scale < 0.25)
-        )
-        if estimate.converged and stuck.any():
-            lifted = self._within(
-                problem, np.where(stuck, 0.7 / problem.maximization.scale, end.params)
-            )
-            there = replace(end, params=lifted, interior=end.interior | stuck)
-            estimate = replace(estimate, optimum=there)
-            scores = simulation_error.paired(estimate, self.tastes)
-        return simulation_error.drowned(estimate, self.tastes, scores)
+    def _search(self, problem: EstimationProblem) -> Optimum:
+        """Run the pilot and the final search from each start, and keep the best."""
+        plan = problem.search.plan
+        if plan is None:  # A refit.
+            start = problem.start
+            zero_sds = self.population.is_sd & (start == 0)
+            start = np.where(zero_sds, self._with_sds_off_zero(problem, start), start)
+            return self._final_search(problem, start)
 
-    def _lifted(self, problem: EstimationProblem, params: Floats) -> Floats:
-        """Move free spreads away from zero, where the likelihood is nearly level."""
-        floor = np.where(self.tastes.diagonal & problem.maximization.free, 0.2, -np.inf)
-        return np.maximum(params, floor / problem.maximization.scale).clip(
-            None, problem.maximization.upper
-        )
+        def from_start(start: _Start) -> Optimum:
+            if not start.needs_pilot:
+                return self._final_search(problem, start.params)
+            near, pilot_iterations = self._pilot_search(problem, start.params)
+            optimum = self._final_search(problem, near)
+            return replace(optimum, iterations=pilot_iterations + optimum.iterations)
 
-    def _unbounded(
-        self, problem: EstimationProblem, objective: Objective, tolerance: float
-    ) -> Maximization:
-        """State a rough search, in which spreads have no bound to get caught on."""
-        maximization = problem.maximization
-        plain = (
-            self.tastes.diagonal & (maximization.lower == 0) & ~problem.constraints.tied
-        )
-        lower = np.where(plain, -maximization.upper, maximization.lower)
-        return replace(
-            maximization, objective=objective, lower=lower, tolerance=tolerance
-        )
+        starts = self._starts(problem)
+        n_jobs = problem.working.job_count(plan.n_jobs)
+        optima = jobs.run(from_start, starts, n_jobs, "Starts", plan.progress)
+        return problem.highest(optima)
 
-    def _warmed(self, problem: EstimationProblem, start: Floats) -> tuple[Floats, int]:
-        """Come close with a few draws; also return the iterations that it took."""
-        few = self.tastes.draws.first(max(32, power_of_two(self.tastes.n_draws) // 8))
-        rough = partial(
-            SimulatedLikelihood(self.tastes.with_draws(few)).objective, problem.working
+    def _starts(self, problem: EstimationProblem) -> list[_Start]:
+        """List the problem's start, and then random ones a moderate change from it."""
+        plan = problem.search.plan or Starts(1)
+        use_as_given = problem.start_was_given or problem.search.maxiter == 0
+        starts = [_Start(problem.start, needs_pilot=not use_as_given)]
+        jumps = generator(plan.seed).normal(
+            size=(plan.n_starts - 1, len(problem.start))
         )
-        end = maximize(self._unbounded(problem, rough, 0.5), start, maxiter=30)
-        if not end.converged:  # With few draws the likelihood may have no maximum.
-            return start, end.iterations
-        return self._lifted(problem, self._within(problem, end.params)), end.iterations
-
-    def _within(self, problem: EstimationProblem, params: Floats) -> Floats:
-        maximization = problem.maximization
-        upright = np.clip(
-            self.tastes.upright(params), maximization.lower, maximization.upper
-        )
-        found = np.where(maximization.free, upright, problem.start)
-        return (
-            found
-            if maximization.equalities is None
-            else maximization.equalities.expand(found)
-        )
-
-    def _finished(self, problem: EstimationProblem, start: Floats) -> Optimum:
-        end = problem.maximize(start)
-        # At zero the slope is simulation noise, and can hide a rise beyond it.
-        stuck = self.tastes.diagonal & problem.maximization.free & (end.params == 0)
-        if (np.diag(end.hessian)[stuck] > 0).any() and problem.search.maxiter != 0:
-            again = np.where(stuck, 0.5 / problem.maximization.scale, end.params)
-            return problem.highest(
-                [end, problem.maximize(self._within(problem, again))]
-            )
-        return end
-
-    def _starts(self, problem: EstimationProblem) -> list[tuple[Floats, bool]]:
-        """List the starts, and whether each is far from any optimum."""
-        first, plan = problem.start, problem.search.plan or Starts(1)
-        starts = [(first, not (problem.start_was_given or problem.search.maxiter == 0))]
-        for jump in generator(plan.seed).normal(size=(plan.n_starts - 1, len(first))):
-            starts.append(
-                (self._within(problem, first + jump / problem.maximization.scale), True)
-            )
+        for jump in jumps:
+            params = problem.start + jump / problem.maximization.scale
+            starts.append(_Start(self._feasible(problem, params), needs_pilot=True))
         return starts
 
-    def _climb(self, problem: EstimationProblem) -> Optimum:
-        plan, first = problem.search.plan, problem.start
-        if plan is None:  # A refit.
-            at_zero = self.tastes.diagonal & (first == 0)
-            return self._finished(
-                problem, np.where(at_zero, self._lifted(problem, first), first)
-            )
+    def _pilot_search(
+        self, problem: EstimationProblem, start: Floats
+    ) -> tuple[Floats, int]:
+        """Come close with the first draws; return that point, and the iterations."""
+        population = self.population
+        n_draws = power_of_two(population.n_draws) // _PILOT_DIVISOR
+        draws = population.draws.first(max(_LEAST_PILOT_DRAWS, n_draws))
+        pilot = SimulatedLikelihood(population.with_draws(draws))
+        objective = partial(pilot.objective, problem.working)
+        maximization = self._pilot_maximization(problem, objective)
+        optimum = maximize(maximization, start, maxiter=_PILOT_STEPS)
+        if not optimum.converged:  # With few draws the likelihood may have no maximum.
+            return start, optimum.iterations
+        near = self._feasible(problem, optimum.params)
+        return self._with_sds_off_zero(problem, near), optimum.iterations
 
-        def from_start(job: tuple[Floats, bool]) -> Optimum:
-            start, cold = job
-            start, earlier = self._warmed(problem, start) if cold else (start, 0)
-            end = self._finished(problem, start)
-            return replace(end, iterations=earlier + end.iterations)
-
-        n_jobs = problem.working.job_count(plan.n_jobs)
-        return problem.highest(
-            jobs.run(from_start, self._starts(problem), n_jobs, "Starts", plan.progress)
+    def _pilot_maximization(
+        self, problem: EstimationProblem, objective: Objective
+    ) -> Maximization:
+        """State a loose search, in which sds may pass through zero and not stick."""
+        maximization = problem.maximization
+        may_be_negative = (
+            self.population.is_sd
+            & (maximization.lower == 0)
+            & ~problem.constraints.tied
+        )
+        lower = np.where(may_be_negative, -maximization.upper, maximization.lower)
+        return replace(
+            maximization, objective=objective, lower=lower, tolerance=_PILOT_TOLERANCE
         )
 
-    def _explained(self, estimate: Estimate) -> Estimate:
-        """Add what there is to say about separation, signs and bounds."""
-        problem, tastes, notes = estimate.problem, self.tastes, []
-        plain, free, undetermined = (
-            pooled_logit(problem.sample),
-            problem.maximization.free,
-            None,
-        )
-        if not proves_overlap(problem.sample, plain) and (
-            verdict := separation_in(problem, problem.sample, estimate.optimum)
-        ):
-            remedy = "Remove them, or use HierarchicalBayesLogit."
-            notes.append(Separation.of(verdict, self.names).note(remedy))
-            lost = np.flatnonzero(verdict.undetermined)
-            undetermined = np.isin(tastes.taste_map.target, lost) & free
-        means = tastes.moments(estimate.params, estimate.details.mean_covariates)[0]
-        texts = self._wrong_signs(means, tastes.rule.starting_values(plain.params))
-        on_bound, size = free & ~estimate.optimum.interior, len(tastes.rule.names)
-        texts += tastes.rule.doubts(means, on_bound[:size])
+    def _final_search(self, problem: EstimationProblem, start: Floats) -> Optimum:
+        """Maximise with all the draws, and try again if an sd is caught at zero.
+
+        The exact gradient by an sd vanishes at zero. What is left is simulation noise,
+        which can hold the search there although the likelihood curves upwards.
+        """
+        maximization = problem.maximization
+        optimum = problem.maximize(start)
+        zero_sds = self.population.is_sd & maximization.free & (optimum.params == 0)
+        curves_upwards = (np.diag(optimum.hessian)[zero_sds] > 0).any()
+        if not curves_upwards or problem.search.maxiter == 0:
+            return optimum
+        restart = np.where(zero_sds, _START_SD / maximization.scale, optimum.params)
+        second = problem.maximize(self._feasible(problem, restart))
+        return problem.highest([optimum, second])
+
+    def _feasible(self, problem: EstimationProblem, params: Floats) -> Floats:
+        """Return a like point with positive sds that meets all the constraints."""
+        maximization = problem.maximization
+        params = self.population.with_positive_sds(params)
+        params = np.clip(params, maximization.lower, maximization.upper)
+        params = np.where(maximization.free, params, problem.start)
+        if maximization.equalities is None:
+            return params
+        return maximization.equalities.expand(params)
+
+    def _with_sds_off_zero(self, problem: EstimationProblem, params: Floats) -> Floats:
+        """Move free sds away from zero, where the likelihood is nearly level."""
+        maximization = problem.maximization
+        free_sds = self.population.is_sd & maximization.free
+        floor = np.where(free_sds, _LEAST_START_SD, -np.inf) / maximization.scale
+        return np.maximum(params, floor).clip(None, maximization.upper)
+
+    # The diagnosis.
+
+    def _with_diagnostics(self, estimate: Estimate) -> Estimate:
+        """Add the warnings and notes on separation, signs and bounds."""
+        problem = estimate.problem
+        population = self.population
+        rule = population.rule
+        free = problem.maximization.free
+        logit = pooled_logit(problem.sample)
+        notes = []
+
+        undetermined = None
+        if not proves_overlap(problem.sample, logit):
+            verdict = separation_in(problem, problem.sample, estimate.optimum)
+            if verdict:
+                remedy = "Remove them, or use HierarchicalBayesLogit."
+                notes.append(Separation.of(verdict, self.names).note(remedy))
+                columns = np.flatnonzero(verdict.undetermined)
+                undetermined = np.isin(population.taste_map.target, columns) & free
+        estimate.details.separated = undetermined is not None
+
+        covariates = estimate.details.mean_covariates
+        means = population.taste_moments(estimate.params, covariates)[0]
+        on_bound = free & ~estimate.optimum.interior
+        texts = self._sign_warnings(means, rule.starting_values(logit.params))
+        texts += rule.doubts(means, on_bound[: len(rule.names)])
         notes += [Note(text, InferenceWarning) for text in texts]
-        if (zero := on_bound & tastes.diagonal & (estimate.params == 0)).any():
+
+        zero_sds = on_bound & population.is_sd & (estimate.params == 0)
+        if zero_sds.any():
             text = (
-                f"{listing(np.array(self.names)[zero], 20)} is on its bound of zero: "
-                "the data show no such variation in tastes. The other errors take it "
-                "as known."
+                f"{listing(np.array(self.names)[zero_sds], 20)} is on its bound of "
+                "zero: the data show no such variation in tastes. The other errors "
+                "take it as known."
             )
             notes.append(Note(text))
-        estimate.details.separated = undetermined is not None
         return replace(estimate, notes=notes, undetermined=undetermined)
 
-    def _wrong_signs(self, means: Floats, pooled: Floats) -> list[str]:
-        taste_map, texts = self.tastes.taste_map, []
-        if (m := taste_map.money) is not None:
-            pooled = np.where(taste_map.priced, -pooled * pooled[m], pooled)
-        if contrary := [
-            self.names[k] for k in np.flatnonzero(taste_map.sign * pooled < 0)
-        ]:
+    def _sign_warnings(self, mean_tastes: Floats, logit_params: Floats) -> list[str]:
+        """Warn of a sign that the pooled logit contradicts, and of a positive cost."""
+        taste_map = self.population.taste_map
+        m = taste_map.money
+        implied = logit_params
+        if m is not None:  # -β_k β_m has the sign of willingness to pay.
+            implied = np.where(taste_map.priced, -implied * implied[m], implied)
+        contrary = [self.names[k] for k in np.flatnonzero(taste_map.sign * implied < 0)]
+        texts = []
+        if contrary:
             texts.append(
                 f"A plain logit gives {listing(contrary)} the sign that its "
                 "distribution rules out. A cost needs 'negative lognormal' or "
                 "'negative censored normal'."
             )
-        if m is not None and means[m] > 0:
+        if m is not None and mean_tastes[m] > 0:
             texts.append(
                 f"The coefficient of {self.names[m]!r} is positive, so the signs of "
                 "willingness to pay are reversed. Use the cost itself, not its "
                 "negative."
             )
         return texts
+
+    def _noise_dominated_notes(
+        self, estimate: Estimate, comparison: simulation_error.DrawComparison
+    ) -> list[Note]:
+        """Warn of parameters that only simulation noise determines.
+
+        At an sd near zero even a sound model's score is noise, so such an sd is
+        judged at a larger value.
+        """
+        population = self.population
+        problem = estimate.problem
+        optimum = estimate.optimum
+        small_sds = simulation_error.sds_near_zero(estimate, population)
+        small_sds &= problem.maximization.free
+        if estimate.converged and small_sds.any():
+            probed_sds = _PROBED_SD / problem.maximization.scale
+            params = np.where(small_sds, probed_sds, optimum.params)
+            probe = replace(
+                optimum,
+                params=self._feasible(problem, params),
+                interior=optimum.interior | small_sds,
+            )
+            estimate = replace(estimate, optimum=probe)
+            comparison = simulation_error.compare_draws(estimate, population)
+        return simulation_error.noise_dominated_notes(estimate, population, comparison)
 
     def covariance_notes(
         self, estimate: Estimate, cov: Floats | None, cov_type: str
@@ -317,132 +445,133 @@ class SimulatedLikelihood(Estimator):
             return notes
         se = np.sqrt(np.diag(estimate.embed(cov)).clip(0))
         error = required(estimate.details.simulation_error)
-        drift = error.se_change
-        ratios = error.noise[se > 0] / se[se > 0]
+        noise_in_se = (error.noise[se > 0] / se[se > 0]).max(initial=0)
         return notes + simulation_error.noise_notes(
-            ratios.max(initial=0), drift, self.tastes.draws
+            noise_in_se, error.se_change, self.population.draws
         )
 
 
-ROUGH_DRAWS, _ROUGH_STEPS, _ROUGH_TOLERANCE = 64, 40, 0.5
-# Draws still serve while the mean squared shift of the posteriors is below this.
-_FAR = 0.25
-
-
-def _adapted(
-    tastes: MixingDistribution, params: Floats, rough: bool, part: Sample
+def _with_proposals(
+    population: MixingDistribution, params: Floats, pilot: bool, sample: Sample
 ) -> Sample:
-    batches = part.map(lambda batch: tastes.adapted(params, batch, rough), True)
-    return replace(part, batches=list(batches))
+    """Give every batch of a sample in memory its proposals at `params`."""
+    of_batch = partial(population.with_proposals, params, pilot=pilot)
+    return replace(sample, batches=list(sample.map(of_batch, True)))
 
 
-def _split(n_parts: int, part: Sample) -> Sample:
-    return replace(
-        part, batches=[c for whole in part.batches for c in whole.split(n_parts)]
-    )
+def _with_split_batches(n_parts: int, sample: Sample) -> Sample:
+    """Cut every batch of a sample in memory into `n_parts`."""
+    parts = [part for batch in sample.batches for part in batch.split(n_parts)]
+    return replace(sample, batches=parts)
 
 
 class AdaptiveLikelihood(SimulatedLikelihood):
-    """The draws stay where their anchor put them, so derivatives are exact."""
+    """The simulated likelihood with draws about each respondent's posterior."""
 
     @property
     def layout(self) -> Layout:
-        """Proposals need few draws and so large cohorts; `prepare_sample` then cuts those."""
-        return super().layout._replace(n_draws=ROUGH_DRAWS)
+        """Cut large batches for the pilot's few draws; `prepare_sample` splits them."""
+        return super().layout._replace(n_draws=PILOT_DRAWS)
 
-    def _centred(self, sample: Sample, params: Floats, rough: bool = False) -> Sample:
-        return sample.transformed(partial(_adapted, self.tastes, params, rough))
+    def _centred(self, sample: Sample, params: Floats, pilot: bool = False) -> Sample:
+        """Return the sample with its draws centred on the posteriors at `params`."""
+        centre = partial(_with_proposals, self.population, params, pilot)
+        return sample.transformed(centre)
 
     def prepare_sample(self, sample: Sample) -> Sample:
-        """Find each respondent's posterior at the anchor."""
-        anchor = self.tastes.draws.anchor
+        """Centre the draws at the anchor, and cut the batches to fit all the draws."""
+        anchor = self.population.draws.anchor
         if anchor is not None:
             sample = self._centred(sample, anchor)
-        return sample.transformed(
-            partial(_split, -(-self.tastes.n_draws // ROUGH_DRAWS))
-        )
+        n_parts = math.ceil(self.population.n_draws / PILOT_DRAWS)
+        return sample.transformed(partial(_with_split_batches, n_parts))
 
-    def locate(self, problem: EstimationProblem) -> tuple[Floats, int]:
-        """Come close to the best optimum, and count the iterations that it took.
+    def find_anchor(self, problem: EstimationProblem) -> tuple[Floats, int]:
+        """Run the pilot search from each start; return the best point and its steps.
 
-        The draws move after every step.
+        The point is in the model's own basis.
         """
-        plan, starts = (
-            problem.search.plan,
-            [start for start, _ in self._starts(problem)],
-        )
-        n_jobs = problem.working.job_count(plan and plan.n_jobs)
-        ends = jobs.run(
-            partial(self._followed, problem),
-            starts,
-            n_jobs,
-            "Starts",
-            plan and plan.progress,
-        )
-        best = problem.highest(ends)
-        return problem.basis @ self._within(problem, best.params), best.iterations
+        plan = problem.search.plan or Starts(1)
+        starts = [start.params for start in self._starts(problem)]
+        search = partial(self._search_with_moving_draws, problem)
+        n_jobs = problem.working.job_count(plan.n_jobs)
+        optima = jobs.run(search, starts, n_jobs, "Starts", plan.progress)
+        best = problem.highest(optima)
+        return problem.basis @ self._feasible(problem, best.params), best.iterations
 
-    def _outer_product(self, sample: Sample, params: Floats) -> list[Floats]:
-        """Return the objective with BHHH's Hessian, which few draws do not upset."""
+    def _bhhh_objective(self, sample: Sample, params: Floats) -> list[Floats]:
+        """Return the log-likelihood, the score, and -Σ w s s' in place of the Hessian.
 
-        def of(batch: PanelBatch) -> list[Floats]:
-            value, scores = self.tastes.contributions(params, batch, 1)
+        That is negative definite however few the draws are.
+        """
+
+        def batch_totals(batch: PanelBatch) -> list[Floats]:
+            loglike, scores = self.population.contributions(params, batch, 1)
             weighted = scores * batch.weight
-            return [value @ batch.weight, weighted.sum(axis=1), -weighted @ scores.T]
+            return [loglike @ batch.weight, weighted.sum(axis=1), -weighted @ scores.T]
 
-        return sample.sum_tuples(of, batches=True)
+        return sample.sum_tuples(batch_totals, batches=True)
 
-    def _followed(self, problem: EstimationProblem, start: Floats) -> Optimum:
-        best: tuple[float, Sample] | None = None
+    def _search_with_moving_draws(
+        self, problem: EstimationProblem, start: Floats
+    ) -> Optimum:
+        """Take BHHH steps, and centre the draws anew at every point that is tried."""
+        # Each centring starts from the proposals of the last point that was not poor.
+        last_sample = problem.working
+        last_llf: float | None = None
 
         def objective(params: Floats, order: int) -> list[Floats]:
-            nonlocal best
-            sample = self._centred(best[1] if best else problem.working, params, True)
-            out = self._outer_product(sample, params)
-            if best is None or out[0] > best[0] - 5 * sample.mean_weight:
-                best = float(out[0]), sample
-            return out
+            nonlocal last_sample, last_llf
+            sample = self._centred(last_sample, params, pilot=True)
+            totals = self._bhhh_objective(sample, params)
+            allowed_loss = _PROPOSAL_LOSS * sample.mean_weight
+            if last_llf is None or totals[0] > last_llf - allowed_loss:
+                last_sample = sample
+                last_llf = float(totals[0])
+            return totals
 
-        maximization = self._unbounded(problem, objective, _ROUGH_TOLERANCE)
-        # The draws move, so the slope is not quite that of the values.
-        maximization = replace(maximization, noise=1e-4)
-        most = (
-            _ROUGH_STEPS if problem.search.maxiter is None else problem.search.maxiter
-        )
-        return maximize(maximization, start, maxiter=most, disp=problem.search.disp)
+        maximization = self._pilot_maximization(problem, objective)
+        # The draws move, so the score is not quite the gradient of the values.
+        maximization = replace(maximization, noise=_MOVING_DRAWS_NOISE)
+        search = problem.search
+        maxiter = _ADAPTIVE_PILOT_STEPS if search.maxiter is None else search.maxiter
+        return maximize(maximization, start, maxiter=maxiter, disp=search.disp)
 
-    def _strayed(self, problem: EstimationProblem, end: Optimum, most: float) -> bool:
-        """Tell whether a search ended over √`most` standard errors from the anchor."""
-        gap = end.params - np.linalg.solve(
-            problem.basis, np.asarray(self.tastes.draws.anchor)
+    def _is_far_from_anchor(
+        self, problem: EstimationProblem, optimum: Optimum, most: float
+    ) -> bool:
+        """Tell whether the squared distance, in standard errors, reaches `most`."""
+        anchor = np.linalg.solve(
+            problem.basis, np.asarray(self.population.draws.anchor)
         )
-        hessian = end.hessian
-        if problem.maximization.equalities is not None:
-            hessian = problem.maximization.objective(end.params, 2)[2]
+        gap = optimum.params - anchor
+        hessian = optimum.hessian
+        if problem.maximization.equalities is not None:  # Take that of all parameters.
+            hessian = problem.maximization.objective(optimum.params, 2)[2]
         return not abs(gap @ hessian @ gap) < most * problem.working.mean_weight
 
     def solve(self, problem: EstimationProblem) -> Estimate:
-        """Also record whether the draws should be moved to where the search ended."""
+        """Also record whether the draws should be centred anew at the estimates."""
         estimate = super().solve(problem)
         if problem.search.explain:
-            estimate.details.far_from_anchor = self._strayed(
-                problem, estimate.optimum, _FAR * self.tastes.setting.n_people / 10 + 1
-            )
+            # A reported fit must be ten times as close as draws that merely serve.
+            most = _FAR_PER_RESPONDENT * self.population.setting.n_people / 10 + 1
+            far = self._is_far_from_anchor(problem, estimate.optimum, most)
+            estimate.details.far_from_anchor = far
         return estimate
 
-    def _climb(self, problem: EstimationProblem) -> Optimum:
-        """Climb with the draws held; a refit that has gone far moves them."""
-        if problem.search.plan is not None:
-            return self._finished(problem, problem.start)
-        end = super()._climb(problem)
-        # Moving them makes a profile jump a little, so not within reach of its limits.
-        if not self._strayed(problem, end, _FAR * self.tastes.setting.n_people + 40):
-            return end
-        near = self._within(problem, self._followed(problem, problem.start).params)
-        objective = partial(self.objective, self._centred(problem.working, near))
-        return self._finished(
-            replace(
-                problem, maximization=replace(problem.maximization, objective=objective)
-            ),
-            near,
-        )
+    def _search(self, problem: EstimationProblem) -> Optimum:
+        """Run the final search; a refit that ends far away centres the draws anew."""
+        if problem.search.plan is not None:  # `find_anchor` has tried the starts.
+            return self._final_search(problem, problem.start)
+        optimum = super()._search(problem)
+        # Moving the draws makes a profile jump a little, so not near its limits.
+        n_people = self.population.setting.n_people
+        most = _FAR_PER_RESPONDENT * n_people + _PROFILE_DISTANCE
+        if not self._is_far_from_anchor(problem, optimum, most):
+            return optimum
+        pilot = self._search_with_moving_draws(problem, problem.start)
+        anchor = self._feasible(problem, pilot.params)
+        objective = partial(self.objective, self._centred(problem.working, anchor))
+        maximization = replace(problem.maximization, objective=objective)
+        return self._final_search(replace(problem, maximization=maximization), anchor)

@@ -1,4 +1,8 @@
-"""The mixed logit, by maximum simulated likelihood."""
+"""The mixed logit, by maximum simulated likelihood.
+
+`estimator` lists the stages of a fit. Those that change the draws are driven from here,
+since a model is tied to its draws and each round therefore needs a new one.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -23,17 +27,35 @@ from .._utils.threads import n_workers
 from ..exceptions import ChoiceDataError, InferenceWarning
 from . import distributions, simulation_error
 from .draws import MAX_DRAWS, SEQUENCES, Draws
-from .estimator import ROUGH_DRAWS, AdaptiveLikelihood, SimulatedLikelihood
-from .population import SHARP, MixingDistribution
+from .estimator import PILOT_DRAWS, AdaptiveLikelihood, SimulatedLikelihood
+from .population import SHARP_CORNER, MixingDistribution
 from .results import MixedLogitResults
 
-N_DRAWS, ADAPTIVE_DRAWS, _ROUNDS = 500, 512, 4
+_DEFAULT_DRAWS = 500
+"""For Sobol and Halton draws."""
+_FIRST_ADAPTIVE_DRAWS = 512
 MAX_CELLS = 2**28
 """The most numbers that the draws of one respondent may need at a time."""
-# Unasked, draws grow to no more than this, or than these draws × rows × terms.
-_MOST_DRAWS, _MOST_WORK, _SMALL_WORK = 2**13, 1.2e9, 5e6
-# A censored taste bends over this much utility, which moves its mean by about 1e-4.
-_CORNER = 0.02
+_CORNER_WIDTH = 0.02
+"""The utility over which a censored taste is rounded; its mean moves by about 1e-4."""
+
+# How adaptive draws grow unasked. These are tuning choices: larger limits give less
+# noise, and take longer. *Work* is draws × rows × terms.
+_MOST_ROUNDS = 4
+_MOST_DRAWS = 2**13
+_MOST_GROWTH = 4
+"""The factor by which one round may raise the number of draws."""
+_MOST_WORK = 1.2e9
+_SMALL_WORK = 5e6
+"""Below this, a second round costs so little that it is always run."""
+_NOISE_EXPONENT = 0.6
+"""Noise falls as this power of the draws: a little faster than with random ones."""
+_GROWTH_AIM = 0.85
+"""Draws that must grow aim at this share of the target, so that one round will do."""
+_RATIO_WITHOUT_ERRORS = 4.0
+"""The ratio of noise to its target that is assumed for a fit without errors."""
+_WARNED_RATIO = 1.2
+"""A fit that ends above this ratio of noise to its target gives a warning."""
 
 
 @dataclass(frozen=True)
@@ -66,8 +88,9 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
         ``"zero-bounded triangular"``. A list means normal. The other coefficients are
         the same for everyone.
     covariates : str or array_like, optional
-        Respondents' traits that shift the mean of each random coefficient: a formula
-        such as ``"income + age"`` or, with arrays, a row for each row of `exog`.
+        Respondents' characteristics that shift the mean of each random coefficient: a
+        formula such as ``"income + age"`` or, with arrays, a row for each row of
+        `exog`.
     correlated : bool or list of str, default False
         Whether the normal and lognormal coefficients are correlated, or which are.
     wtp_space : str, optional
@@ -95,7 +118,8 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
     """
 
     results_class = MixedLogitResults
-    _covariates_option, _default_covariates = "covariates", None
+    _covariates_option = "covariates"
+    _default_covariates = None
 
     def _configure(
         self,
@@ -105,22 +129,28 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
         wtp_space: str | None = None,
         rule: RuleLike = "utility",
         _draws: tuple[Any, ...] | None = None,
-        _corner: Floats | float = SHARP,
+        _corner: Floats | float = SHARP_CORNER,
     ) -> Estimator:
+        """Read the options, and return the estimator.
+
+        A fit sets the last two, which are saved with its results: the fields of its
+        `Draws`, and the `TasteMap.corner_width` of any censored tastes.
+        """
         design = setting.design
         self.random = distributions.read_random(random, design)
         self.correlated = distributions.read_correlated(correlated, self.random, design)
         money = distributions.read_money(wtp_space, design)
         self.wtp_space = None if money is None else wtp_space
-        tastes = MixingDistribution(
+        population = MixingDistribution(
             bound_rule(rule, setting), self.random, self.correlated, money, _corner
         )
-        draws = (
-            Draws(*_draws)
-            if _draws
-            else Draws.make("sobol", tastes.columns, N_DRAWS, generator(0))
-        )
-        self._tastes = tastes.with_draws(draws)
+        if _draws:
+            draws = Draws(*_draws)
+        else:
+            draws = Draws.make(
+                "sobol", population.columns, _DEFAULT_DRAWS, generator(0)
+            )
+        self._population = population.with_draws(draws)
         # The points are saved with results, which then depend on no library's version.
         self._options |= {
             "random": self.random,
@@ -128,42 +158,51 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
             "rule": saved_form(rule),
             "_draws": tuple(draws),
         }
-        return (AdaptiveLikelihood if draws.adaptive else SimulatedLikelihood)(
-            self._tastes
-        )
-
-    def _check_draws(self, n: int) -> None:
-        check_count(n, "n_draws", 1, MAX_DRAWS)
-        k, (rows, sets) = self._tastes.k, self._longest_panel()
-        if (cells := n * (rows + k * (sets + k))) > MAX_CELLS:
-            raise ChoiceDataError(
-                f"{n:,} draws for a respondent with {sets:,} sets and {k} terms need "
-                f"{cells:,} numbers at once; the limit is {MAX_CELLS:,}. Use fewer "
-                "draws, or check that panel= identifies respondents."
-            )
+        estimator = AdaptiveLikelihood if draws.adaptive else SimulatedLikelihood
+        return estimator(self._population)
 
     def _with_draws(self, draws: Draws) -> "MixedLogit":
-        if not self._tastes.taste_map.corner_width.any():
+        """Return this model with other draws, and with its censored corners rounded."""
+        if not self._population.taste_map.corner_width.any():
             return with_options(self, _draws=tuple(draws))
-        unit = cast("SimulatedLikelihood", self.core.estimator).logit_tastes(
-            self.core.sample
-        )[1]
-        return with_options(self, _draws=tuple(draws), _corner=_CORNER * unit)
+        estimator = cast("SimulatedLikelihood", self.core.estimator)
+        moderate_change = estimator.logit_tastes(self.core.sample)[1]
+        corner_width = _CORNER_WIDTH * moderate_change
+        return with_options(self, _draws=tuple(draws), _corner=corner_width)
 
     def _longest_panel(self) -> tuple[int, int]:
-        def longest(batch: PanelBatch) -> Floats:
+        """Return the most rows, and the most sets, that any respondent has."""
+
+        def of_batch(batch: PanelBatch) -> Floats:
             sizes = np.zeros((2, len(batch.people)))
-            for run in batch.indexed_blocks():
-                sizes[:, run.respondents] += np.outer(
-                    [len(run.block.rows), 1], run.counts
-                )
+            for index in batch.indexed_blocks():
+                set_size = len(index.block.rows)
+                sizes[:, index.respondents] += np.outer([set_size, 1], index.counts)
             return sizes.max(axis=1)
 
-        found = self.core.sample.each(
-            lambda part: np.max([*part.map(longest, True)], axis=0)
+        by_partition = self.core.sample.each(
+            lambda sample: np.max([*sample.map(of_batch, True)], axis=0)
         )
-        rows, sets = np.max(found, axis=0)
-        return int(rows), int(sets)
+        n_rows, n_sets = np.max(by_partition, axis=0)
+        return int(n_rows), int(n_sets)
+
+    def _cells_per_draw(self, n_rows: int, n_sets: int) -> int:
+        """Count a respondent's utilities, mean attributes by set, and Hessian."""
+        k = self._population.k
+        return n_rows + k * n_sets + k * k
+
+    def _check_draws(self, n_draws: int) -> None:
+        """Refuse more draws than the longest panel has memory for."""
+        check_count(n_draws, "n_draws", 1, MAX_DRAWS)
+        n_rows, n_sets = self._longest_panel()
+        cells = n_draws * self._cells_per_draw(n_rows, n_sets)
+        if cells > MAX_CELLS:
+            raise ChoiceDataError(
+                f"{n_draws:,} draws for a respondent with {n_sets:,} sets and "
+                f"{self._population.k} terms need {cells:,} numbers at once; the limit "
+                f"is {MAX_CELLS:,}. Use fewer draws, or check that panel= identifies "
+                "respondents."
+            )
 
     @takes(MixedOptions)
     def fit(self, options: MixedOptions) -> ChoiceResultsWrapper:
@@ -197,13 +236,16 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
         results
             See `MixedLogitResults`.
         """
-        search, rng, n = options.search(), generator(options.seed), options.n_draws
+        search = options.search()
+        rng = generator(options.seed)
         check_count(options.n_starts, "n_starts", 1)
         check_option("draws", options.draws, SEQUENCES)
         adaptive = options.draws == "adaptive"
-        n = (ADAPTIVE_DRAWS if adaptive else N_DRAWS) if n is None else n
-        self._check_draws(n)
-        draws = Draws.make(options.draws, self._tastes.columns, n, rng)
+        n_draws = options.n_draws
+        if n_draws is None:
+            n_draws = _FIRST_ADAPTIVE_DRAWS if adaptive else _DEFAULT_DRAWS
+        self._check_draws(n_draws)
+        draws = Draws.make(options.draws, self._population.columns, n_draws, rng)
         plan = Starts(options.n_starts, rng, options.progress, n_jobs=options.n_jobs)
         search = search._replace(plan=plan)
         with fitting_bar(options, options.progress):
@@ -214,59 +256,74 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
     def _fit_adaptively(
         self, draws: Draws, search: Search, options: MixedOptions
     ) -> ChoiceResultsWrapper:
-        """Find the optimum roughly; then fit with held draws until they are good."""
-        rough = self._with_draws(draws.resized(ROUGH_DRAWS)).core
-        estimator = cast("AdaptiveLikelihood", rough.estimator)
-        sample = replace(rough.sample, workers=n_workers(options.n_jobs))
-        given = read_constraints(rough, options), read_start(rough, options)
-        anchor, iterations = estimator.locate(
-            estimator.make_problem(sample, *given, search)
+        """Run the stages of an adaptive fit, as `estimator` numbers them."""
+        # Stage 1: the pilot search.
+        pilot = self._with_draws(draws.resized(PILOT_DRAWS)).core
+        estimator = cast("AdaptiveLikelihood", pilot.estimator)
+        sample = replace(pilot.sample, workers=n_workers(options.n_jobs))
+        constraints = read_constraints(pilot, options)
+        given_start = read_start(pilot, options)
+        anchor, iterations = estimator.find_anchor(
+            estimator.make_problem(sample, constraints, given_start, search)
         )
-        for left in reversed(range(_ROUNDS)):
+
+        for round_number in range(1, _MOST_ROUNDS + 1):
+            # Stages 2 to 4: a fit with the draws centred at the anchor.
             model = self._with_draws(draws._replace(anchor=anchor))
             with deferred_warnings() as pending:
                 res = fit_and_wrap(model, search, replace(options, start_params=anchor))
             iterations += res.mle_retvals["iterations"]
+
+            # Stage 5: decide on another round.
             details = res.core.record.details
             error = required(details.simulation_error)
-            # A fit without standard errors is taken to need many more draws.
-            excess = 4.0 if error.ratio_to_target is None else error.ratio_to_target
-            n = draws.points.shape[1]
-            more = n if options.n_draws else self._more_draws(n, excess)
-            if not left or details.separated or options.maxiter is not None:
+            ratio = error.ratio_to_target
+            if ratio is None:
+                ratio = _RATIO_WITHOUT_ERRORS
+            is_last = round_number == _MOST_ROUNDS
+            if is_last or details.separated or options.maxiter is not None:
                 break
+            n_draws = draws.points.shape[1]
+            wanted = n_draws if options.n_draws else self._next_n_draws(n_draws, ratio)
             # A small fit is repeated anyway: it then hardly depends on its start.
-            polish = left == _ROUNDS - 1 and n * self._work < _SMALL_WORK
-            if more == n and not (details.far_from_anchor or polish):
+            is_cheap = round_number == 1 and n_draws * self._work_per_draw < _SMALL_WORK
+            if wanted == n_draws and not (details.far_from_anchor or is_cheap):
                 break
-            draws, anchor = draws.resized(more), res.core.params
+            draws = draws.resized(wanted)
+            anchor = res.core.params
+
         # So that this model's loglike at the estimates is the fit's.
-        self.core, self._options = model.core, model.core.options
-        res.mle_settings["start_params"] = given[1]
+        self.core = model.core
+        self._options = model.core.options
+        res.mle_settings["start_params"] = given_start
         res.mle_retvals["iterations"] = iterations
-        pending.release()
-        if res.converged and not options.n_draws and excess > 1.2:
-            ratio = res.simulation_noise()["ratio"].max()
+        pending.release()  # Only the last round's warnings concern the user.
+        if res.converged and not options.n_draws and ratio > _WARNED_RATIO:
+            noise_in_se = res.simulation_noise()["ratio"].max()
             warn(
                 "The seed still moves some estimates or their errors. "
-                + simulation_error.described(ratio, error.se_change, draws.resized(n)),
+                + simulation_error.describe(noise_in_se, error.se_change, draws),
                 InferenceWarning,
             )
         return res
 
     @property
-    def _work(self) -> int:
-        return self.core.sample_stats.n_rows * self._tastes.k
+    def _work_per_draw(self) -> int:
+        return self.core.sample_stats.n_rows * self._population.k
 
-    def _more_draws(self, n: int, excess: float) -> int:
-        """Return enough draws to bring the noise to its aim, if they are affordable."""
-        rows, sets = self._longest_panel()
-        each = rows + self._tastes.k * (sets + self._tastes.k)
-        most = min(_MOST_DRAWS, _MOST_WORK / self._work, MAX_CELLS / each, 4 * n)
-        more = n
-        # Noise falls a little faster than the square root of the number of draws.
-        while (
-            excess * (n / more) ** 0.6 > (1 if more == n else 0.85) and 2 * more <= most
-        ):
-            more *= 2
-        return more
+    def _next_n_draws(self, n_draws: int, ratio_to_target: float) -> int:
+        """Double the draws until the noise should meet its target, or up to a limit."""
+        most = min(
+            _MOST_DRAWS,
+            _MOST_WORK / self._work_per_draw,
+            MAX_CELLS / self._cells_per_draw(*self._longest_panel()),
+            _MOST_GROWTH * n_draws,
+        )
+        wanted = n_draws
+        expected_ratio = ratio_to_target
+        aim = 1.0
+        while expected_ratio > aim and 2 * wanted <= most:
+            wanted *= 2
+            expected_ratio = ratio_to_target * (n_draws / wanted) ** _NOISE_EXPONENT
+            aim = _GROWTH_AIM
+        return wanted

@@ -1,9 +1,18 @@
-"""Tastes with a continuous distribution, whose parameters are estimated."""
+"""The mixing distribution: tastes that vary continuously over respondents.
+
+The map from parameters and draws to indices, tastes and coefficients is stated in
+`likelihood`, as equations (1) to (3). This module names the parameters, supplies the
+draws, and gives the distribution's moments.
+
+Axes: N respondents, R draws, D random coefficients, K columns, P parameters of the rule
+(the columns, then its shapes), and Z covariates, the first of which is the intercept.
+The rows of the draws are a one, the D random draws, and the other Z - 1 covariates.
+"""
 
 import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import special
@@ -13,30 +22,54 @@ from .._data.size_limits import check_width
 from .._estimation.population import SIGNS, IndividualPosterior, Role, Variation
 from .._rules.base import Rule
 from .._typing import Floats, Ints, Mask
-from .._utils import random
 from .._utils.messages import listing
+from .._utils.random import power_of_two
 from ..exceptions import IdentificationError
 from . import likelihood
 from .distributions import ZERO_BOUNDED
-from .draws import Draws, common_draws, fitted, from_normal, place, quantiles, refined
-from .likelihood import TasteMap, at_draws, averaged
+from .draws import (
+    Draws,
+    common_draws,
+    fit_proposal,
+    from_normal,
+    importance_draws,
+    quantiles,
+    refine_proposal,
+)
+from .likelihood import TasteMap, at_draws
 from .prediction import PREDICTION_DRAWS, SimulatedPopulation
 
-SHARP = 1e-9
+SHARP_CORNER = 1e-9
 """The width of a censored taste's corner until a fit has chosen one."""
 
 
+class _Parameter(NamedTuple):
+    """A parameter's name, the index that it adds to, and its row of the draws."""
+
+    name: str
+    target: int
+    source: int
+
+
 class MixingDistribution(SimulatedPopulation):
-    """The rule's parameters as means, any shifts, then spreads or Cholesky rows.
+    """The population of a mixed logit.
+
+    Its parameters are the P means, then each covariate's shifts of the random means,
+    then the standard deviations or the rows of the Cholesky factor.
 
     Attributes
     ----------
     random : dict
         The distribution of each random column.
-    columns : ndarray of int
-        Their positions.
-    diagonal : ndarray of bool
-        The parameters that are standard deviations, or on the Cholesky diagonal.
+    correlated : list of str
+        The random columns that share a Cholesky factor.
+    columns : ndarray of int, shape (D,)
+        The positions of the random columns.
+    draw_distributions : list of str
+        The distribution of each one's draws: normal also for a lognormal or censored.
+    covariate_names : list of str
+        Without the intercept.
+    taste_map : TasteMap
     draws : Draws
         Those of the simulated likelihood; `with_draws` sets them.
     """
@@ -49,51 +82,50 @@ class MixingDistribution(SimulatedPopulation):
         random: dict[str, str],
         correlated: list[str],
         money: int | None,
-        corner: Floats | float = SHARP,
+        corner_width: Floats | float = SHARP_CORNER,
     ) -> None:
         super().__init__(rule)
-        own, size = rule.names, len(rule.names)
-        self.random, self.correlated, self.money = random, correlated, money
-        self.random_names, self.covariate_names = (
-            list(random),
-            self.setting.design.covariate_names[1:],
-        )
+        self.random = random
+        self.random_names = list(random)
+        self.correlated = correlated
+        self.money = money
+        self.covariate_names = self.setting.design.covariate_names[1:]
         self._check_options()
-        self.columns = np.array([own.index(name) for name in random])
+        self.columns = np.array([rule.names.index(name) for name in random])
         self.draw_distributions = [
-            "normal" if "normal" in k else k for k in random.values()
+            "normal" if "normal" in name else name for name in random.values()
         ]
-        self.names, target, source = map(list, zip(*self._links(), strict=True))
-        if twice := [name for name in self.names[size:] if name in own]:
+
+        parameters = list(self._parameters())
+        n_means = len(rule.names)
+        self.names = [parameter.name for parameter in parameters]
+        if repeated := [name for name in self.names[n_means:] if name in rule.names]:
             raise IdentificationError(
-                f"covariates adds {listing(twice)}, which the formula has already. "
+                f"covariates adds {listing(repeated)}, which the formula has already. "
                 "Leave it out there."
             )
         check_width(len(self.names), "The random coefficients")
-        sign = np.array([SIGNS.get(random.get(name, ""), 0.0) for name in own])
-        priced = np.array([money is not None and i != money for i in range(size)])
-        priced[self.k :] = False
-        censored = np.array(["censored" in random.get(name, "") for name in own])
-        self.taste_map = TasteMap(
-            np.array(target), np.array(source), sign, money, priced, corner * censored
-        )
-        owners = np.r_[-1, self.columns, [-1] * len(self.covariate_names)][source]
-        self.diagonal = (owners == target) & (np.arange(len(owners)) >= size)
-        spreads = np.where(self.diagonal[size:], 0.0, -np.inf)
+        self.taste_map = self._make_taste_map(parameters, corner_width)
+
+        # An sd multiplies the draw of its own column. So does a zero-bounded mean.
+        column_of_row = np.r_[-1, self.columns, [-1] * len(self.covariate_names)]
+        self._is_sd = column_of_row[self.taste_map.source] == self.taste_map.target
+        self._is_sd[:n_means] = False
+        lower = np.where(self._is_sd[n_means:], 0.0, -np.inf)
         self.bounds = (
-            np.append(rule.bounds[0], spreads),
-            np.append(rule.bounds[1], np.full(len(spreads), np.inf)),
+            np.append(rule.bounds[0], lower),
+            np.append(rule.bounds[1], np.full(len(lower), np.inf)),
         )
 
     def _check_options(self) -> None:
-        rule, kinds = self.rule, self.random
-        if self.money is not None and not (rule.utility_signs() == 1).all():
+        """Refuse the combinations of options that have no meaning."""
+        if self.money is not None and not (self.rule.utility_signs() == 1).all():
             raise ValueError(
                 f"wtp_space needs utility that is linear in every term, and "
-                f"{rule.title} is not. Leave it out."
+                f"{self.rule.title} is not. Leave it out."
             )
         if self.money is not None and any(
-            "censored" in kinds[n] for n in self.correlated
+            "censored" in self.random[name] for name in self.correlated
         ):
             raise ValueError(
                 "In WTP space a censored taste cannot be correlated. List the others "
@@ -103,47 +135,83 @@ class MixingDistribution(SimulatedPopulation):
             raise ValueError(
                 "covariates must keep their intercept. Remove the 0 or -1."
             )
-        if self.covariate_names and ZERO_BOUNDED in kinds.values():
+        if self.covariate_names and ZERO_BOUNDED in self.random.values():
             raise ValueError(
                 "covariates would move a zero-bounded triangular off its bound. Use a "
                 "lognormal, or write the interaction in the formula."
             )
 
-    def _links(self) -> Iterator[tuple[str, int, int]]:
-        """Yield each parameter, the index that it moves and its row of the draws."""
-        own, row = self.rule.names, {name: d for d, name in enumerate(self.random, 1)}
-        for at, name in enumerate(own):
-            yield name, at, row[name] if self.random.get(name) == ZERO_BOUNDED else 0
-        for z, trait in enumerate(self.covariate_names, 1 + len(row)):
-            yield from ((f"{name}:{trait}", own.index(name), z) for name in row)
-        for name, kind in self.random.items():
+    def _parameters(self) -> Iterator[_Parameter]:
+        """Yield the parameters in order."""
+        index = {name: k for k, name in enumerate(self.rule.names)}
+        draw_row = {name: row for row, name in enumerate(self.random, 1)}
+        for k, name in enumerate(self.rule.names):
+            # A zero-bounded triangular is its mean times a draw between 0 and 2.
+            is_zero_bounded = self.random.get(name) == ZERO_BOUNDED
+            yield _Parameter(name, k, draw_row[name] if is_zero_bounded else 0)
+        for row, covariate in enumerate(self.covariate_names, 1 + len(self.random)):
+            for name in self.random:
+                yield _Parameter(f"{name}:{covariate}", index[name], row)
+        for name, distribution in self.random.items():
             if name in self.correlated:
                 for other in self.correlated[: self.correlated.index(name) + 1]:
-                    yield f"chol.{name}:{other}", own.index(name), row[other]
-            elif kind != ZERO_BOUNDED:
-                yield f"sd.{name}", own.index(name), row[name]
+                    label = f"chol.{name}:{other}"
+                    yield _Parameter(label, index[name], draw_row[other])
+            elif distribution != ZERO_BOUNDED:
+                yield _Parameter(f"sd.{name}", index[name], draw_row[name])
+
+    def _make_taste_map(
+        self, parameters: list[_Parameter], corner_width: Floats | float
+    ) -> TasteMap:
+        """Return the map from these parameters to those of the rule."""
+        distributions = [self.random.get(name, "") for name in self.rule.names]
+        censored = np.array(["censored" in name for name in distributions])
+        priced = np.zeros(len(distributions), dtype=bool)
+        if self.money is not None:
+            priced[: self.k] = np.arange(self.k) != self.money
+        return TasteMap(
+            target=np.array([parameter.target for parameter in parameters]),
+            source=np.array([parameter.source for parameter in parameters]),
+            sign=np.array([SIGNS.get(name, 0.0) for name in distributions]),
+            money=self.money,
+            priced=priced,
+            corner_width=corner_width * censored,
+        )
+
+    # What each parameter is.
 
     @property
-    def unused(self) -> Mask:
-        """A coefficient without an effect has no shifts or spread either."""
-        return super().unused[self.taste_map.target]
+    def is_sd(self) -> Mask:
+        """Mark the standard deviations, and the diagonal of the Cholesky factor."""
+        return self._is_sd
 
-    def of_columns(self, columns: Mask) -> Mask:
-        """Add their shifts and spreads."""
-        return super().of_columns(columns)[self.taste_map.target]
+    @property
+    def is_shift(self) -> Mask:
+        """Mark the parameters that multiply a covariate."""
+        return self.taste_map.source > len(self.random)
 
-    def with_shifts(self, means: Mask) -> Mask:
-        """Those of covariates multiply the last rows of the draws."""
-        shifts = self.taste_map.source > len(self.draw_distributions)
-        return means | (shifts & means[self.taste_map.target])
+    @property
+    def _multiplies_draw(self) -> Mask:
+        return (self.taste_map.source > 0) & ~self.is_shift
 
     @property
     def cholesky_entries(self) -> Mask:
         """Mark the parameters that are entries of the Cholesky factor."""
-        target, source = self.taste_map.target, self.taste_map.source
         correlated = [self.rule.names.index(name) for name in self.correlated]
-        multiplies_draw = (source >= 1) & (source <= len(self.random))
-        return np.isin(target, correlated) & multiplies_draw
+        return np.isin(self.taste_map.target, correlated) & self._multiplies_draw
+
+    @property
+    def unused(self) -> Mask:
+        """Mark the coefficients without an effect, and their shifts and sds."""
+        return super().unused[self.taste_map.target]
+
+    def of_columns(self, columns: Mask) -> Mask:
+        """Mark the means, shifts and sds of the marked columns."""
+        return super().of_columns(columns)[self.taste_map.target]
+
+    def with_shifts(self, means: Mask) -> Mask:
+        """Mark some marked means, and their shifts by the covariates."""
+        return means | (self.is_shift & means[self.taste_map.target])
 
     @property
     def random_distributions(self) -> list[str]:
@@ -153,185 +221,30 @@ class MixingDistribution(SimulatedPopulation):
     def roles(self) -> dict[Role, int]:
         """Name what each parameter multiplies: one, a draw or a covariate."""
         draws = [f"draw of {name}" for name in self.random_names]
-        sources = ["", *draws, *self.covariate_names]
-        links = zip(self.taste_map.target, self.taste_map.source, strict=True)
-        names = self.rule.names
-        return {(0, names[k], sources[d]): at for at, (k, d) in enumerate(links)}
-
-    def _mean_loadings(self, params: Floats) -> Floats:
-        """Return the loadings (P, Z) of one and of the covariates."""
-        draw_columns = np.arange(1, 1 + len(self.random))
-        return np.delete(self.taste_map.loading(params), draw_columns, axis=1)
-
-    def vanishes_at_median(self, params: Floats, traits: Floats) -> bool:
-        """Tell whether a censored taste is zero at the median of every respondent."""
-        censored = self.taste_map.corner_width > 0
-        means = self._mean_loadings(params)[censored] @ traits
-        return bool((means <= 0).all(axis=1).any())
-
-    def near_median(self, params: Floats, traits: Floats, step: float) -> Floats:
-        """Return the rule's parameters (P, 1 + 2 D, n) at and beside the median."""
-        n_random = len(self.random)
-        steps = step * np.eye(n_random)
-        normal = np.column_stack([np.zeros(n_random), steps, -steps])
-        draws = self._shaped(normal[None])[0][0, 1:]
-        moves = self.taste_map.loading(params)[:, 1 : 1 + n_random] @ draws
-        means = self._mean_loadings(params) @ traits
-        return self.coefficients(self.tastes(means[:, None] + moves[:, :, None]))
-
-    @property
-    def is_sd(self) -> Mask:
-        """Those on the Cholesky diagonal count too."""
-        return self.diagonal
-
-    def with_draws(self, draws: Draws) -> "MixingDistribution":
-        """Return this population, simulated with other draws."""
-        other = copy.copy(self)
-        other.draws, other.n_draws = draws, draws.points.shape[1]
-        return other
-
-    def redrawn(self, rng: np.random.Generator) -> "MixingDistribution":
-        """Return this population, simulated with new draws of the same kind."""
-        new = Draws.make(self.draws.sequence, self.columns, self.n_draws, rng)
-        return self.with_draws(new._replace(anchor=self.draws.anchor))
-
-    def _shaped(self, z: Floats) -> tuple[Floats, dict[int, Floats]]:
-        """Turn normals (N, D, R) into draws, with the slopes of rows that change."""
-        out, slopes = np.ones((len(z), 1 + z.shape[1], z.shape[2])), {}
-        out[:, 1:] = z
-        for d, shape in enumerate(self.draw_distributions):
-            if shape != "normal":
-                out[:, 1 + d], slopes[d] = from_normal(shape, z[:, d])
-        return out, slopes
-
-    def _with_traits(self, draws: Floats, batch: PanelBatch) -> Floats:
-        """Append a row for each covariate to a cohort's draws."""
-        if not self.covariate_names:
-            return draws
-        rows = batch.covariates[1:].T[:, :, None].repeat(draws.shape[2], axis=2)
-        return np.concatenate([draws, rows], axis=1)
-
-    def _split(self, params: Floats) -> tuple[Floats, Floats]:
-        """Return the loadings of ones and draws (P, 1 + D), and those of covariates."""
-        loading, d = self.taste_map.loading(params), 1 + len(self.draw_distributions)
-        return loading[:, :d], loading[:, d:]
-
-    def adapted(
-        self, params: Floats, batch: PanelBatch, rough: bool = False
-    ) -> PanelBatch:
-        """Give a cohort proposals. `rough` ones are quick, and start from its last."""
-        loading = self._split(params)[0][:, 1:].T
-
-        def loglike(z: Floats, order: int) -> list[Floats]:
-            draws, slopes = self._shaped(z)
-            draws = self._with_traits(draws, batch)
-            out = at_draws(params, self.taste_map, self.rule, draws, batch, order)
-            if order:
-                out[1] = loading @ out[1]
-                for d, slope in slopes.items():
-                    out[1][:, d] *= slope
-            return out
-
-        start = batch.proposal if rough else None
-        found = fitted(loglike, len(batch.people), len(self.draw_distributions), start)
-        return replace(batch, proposal=found if rough else refined(loglike, found))
-
-    def _draws_of(self, batch: PanelBatch) -> tuple[Floats, Floats | float]:
-        """Return a cohort's draws (N, 1 + D, R), and the logs of their weights."""
-        if batch.proposal is None:
-            return self.draws.of(batch.people, self.draw_distributions), 0.0
-        normal = self.draws.of(batch.people, ["normal"] * len(self.draw_distributions))[
-            :, 1:
-        ]
-        z, log_weights = place(batch.proposal, normal)
-        return self._shaped(z)[0], log_weights
-
-    def contributions(
-        self, params: Floats, batch: PanelBatch, order: int
-    ) -> list[Floats]:
-        """Return each respondent's log-likelihood and score, and the summed Hessian."""
-        draws, log_weights = self._draws_of(batch)
-        draws = self._with_traits(draws, batch)
-        if order == 2 and likelihood.has_many_shapes(self.taste_map, self.rule):
-            return likelihood.contributions(
-                params, self.taste_map, self.rule, draws, log_weights, batch
-            )
-        found = at_draws(params, self.taste_map, self.rule, draws, batch, order)
-        found[0] += log_weights
-        return averaged(found, self.taste_map, draws, batch.weight)
-
-    def posterior_sizes(self) -> tuple[int, int]:
-        """Adaptive draws need fewer."""
-        least, most = super().posterior_sizes()
-        return (
-            max(PREDICTION_DRAWS, self.n_draws) if self.draws.adaptive else least
-        ), most
-
-    def individual_posterior(
-        self, params: Floats, batch: PanelBatch, n_draws: int
-    ) -> IndividualPosterior:
-        """Weight each respondent's own draws, if they are adaptive."""
-        if not self.draws.adaptive:
-            return super().individual_posterior(params, batch, n_draws)
-        # Everyone has the same points, so that a respondent's number does not matter.
-        normal = common_draws(
-            ("normal",) * len(self.draw_distributions), random.power_of_two(n_draws)
-        )
-        proposal = cast("Proposal", self.adapted(params, batch).proposal)
-        z, log_weights = place(proposal, np.tile(normal[1:], (len(batch.people), 1, 1)))
-        draws = self._with_traits(self._shaped(z)[0], batch)
-        total = (
-            at_draws(params, self.taste_map, self.rule, draws, batch, 0)[0]
-            + log_weights
-        )
-        indices = (self.taste_map.loading(params) @ draws).transpose(1, 2, 0)
-        return IndividualPosterior(
-            special.softmax(total, axis=1).T, self.tastes(indices)
-        )
-
-    def base_draws(self, params: Floats, at_least: int) -> Floats:
-        """Return indices (Z, P, R) at fixed, evenly spread draws."""
-        n = random.power_of_two(max(at_least, self.n_draws))
-        own, shifts = self._split(params)
-        drawn = own @ common_draws(tuple(self.draw_distributions), n)
-        return np.concatenate([drawn[None], shifts.T[:, :, None].repeat(n, axis=2)])
-
-    def tastes(self, indices: Floats) -> Floats:
-        """Exponentiate the lognormal ones, and cut off the censored."""
-        return self.taste_map.tastes(indices)
-
-    def coefficients(self, tastes: Floats) -> Floats:
-        """Multiply willingness to pay by the coefficient of money."""
-        return self.taste_map.coefficients(tastes)
-
-    def draw(
-        self, params: Floats, traits: Floats, rng: np.random.Generator
-    ) -> tuple[Ints, list[tuple[Rule, Floats]]]:
-        """Draw each respondent's tastes."""
-        n = traits.shape[1]
-        draws = [quantiles(shape, rng.random([n])) for shape in self.draw_distributions]
-        tastes = self.tastes(
-            self.taste_map.loading(params) @ np.array([np.ones(n), *draws, *traits[1:]])
-        )
-        return np.zeros(n, dtype=int), [(self.rule, self.coefficients(tastes))]
+        rows = ["", *draws, *self.covariate_names]
+        pairs = zip(self.taste_map.target, self.taste_map.source, strict=True)
+        return {(0, self.rule.names[k], rows[j]): a for a, (k, j) in enumerate(pairs)}
 
     def variation(self, fixed: Mapping[str, float]) -> Variation:
-        """List the loadings that are not held at zero."""
-        columns, (target, source, *_) = self.rule.names, self.taste_map
-        links = {
-            # A zero-bounded spread goes with its mean, so it alone can never vanish.
-            (columns[k], self.random_names[d - 1]): np.inf
-            if name in columns
-            else fixed.get(name)
-            for name, k, d in zip(self.names, target, source, strict=True)
-            if 0 < d <= len(self.draw_distributions) and fixed.get(name) != 0
+        """List the loadings of draws that are not fixed at zero, and those draws."""
+        columns = self.rule.names
+        links: dict[tuple[str, str], float | None] = {}
+        for a in np.flatnonzero(self._multiplies_draw):
+            name = self.names[a]
+            if fixed.get(name) == 0:
+                continue
+            column = columns[self.taste_map.target[a]]
+            drawn_column = self.random_names[self.taste_map.source[a] - 1]
+            # A zero-bounded taste's sd goes with its mean, so it alone cannot vanish.
+            links[column, drawn_column] = np.inf if name in columns else fixed.get(name)
+        # Adaptive draws differ by fit, but have little noise: the seed will do.
+        adaptive = self.draws.adaptive
+        draws = {
+            name: (self.draws.seed, b"" if adaptive else points.tobytes())
+            for name, points in zip(self.random, self.draws.points, strict=True)
         }
-        points, salt = zip(self.random, self.draws.points, strict=True), self.draws.salt
-        draws = {name: (salt, row.tobytes()) for name, row in points}
-        if self.draws.adaptive:  # Each fit has its own, and their noise is small.
-            draws = dict.fromkeys(self.random, (salt, b""))
         money = None if self.money is None else columns[self.money]
-        return Variation(links, self.random, draws, money, self.draws.adaptive)
+        return Variation(links, self.random, draws, money, adaptive)
 
     def notes(self) -> list[str]:
         """Say which parameters are not coefficients."""
@@ -339,7 +252,7 @@ class MixingDistribution(SimulatedPopulation):
         if self.money is not None:
             cost = self.names[self.money]
             notes.append(f"Terms other than {cost!r} are willingness to pay.")
-        if self.taste_map.logged.any():
+        if self.taste_map.is_lognormal.any():
             notes.append("A lognormal's parameters describe the logarithm of its size.")
         if self.taste_map.corner_width.any():
             notes.append(
@@ -357,88 +270,280 @@ class MixingDistribution(SimulatedPopulation):
             )
         return notes
 
-    def _root(self, params: Floats) -> Floats:
-        """Return the loadings (P, D) of draws that have a variance of one."""
-        bounded = np.array(self.draw_distributions) == ZERO_BOUNDED
-        return self._split(params)[0][:, 1:] / np.where(bounded, np.sqrt(6), 1)
+    def check_fixed(self, fixed: Floats) -> None:
+        """Refuse free entries below a Cholesky diagonal that is fixed at zero.
+
+        The later columns of the factor could replace them. `fixed` is NaN where free.
+        """
+        source = self.taste_map.source
+        for a in np.flatnonzero(self.is_sd & (fixed == 0)):
+            redundant = np.flatnonzero((source == source[a]) & np.isnan(fixed))
+            if len(redundant):
+                raise IdentificationError(
+                    f"With {self.names[a]!r} at zero, "
+                    f"{listing(self.names[b] for b in redundant)} is not identified. "
+                    "Fix it at zero too, or take the term out of random=."
+                )
+
+    def with_positive_sds(self, params: Floats) -> Floats:
+        """Negate each negative sd, with its Cholesky column.
+
+        Draws are symmetric about zero, so the distribution of tastes stays the same.
+        """
+        source = self.taste_map.source
+        negated_rows = source[self.is_sd & (params < 0)]
+        return np.where(np.isin(source, negated_rows), -params, params)
+
+    # The draws, and the simulated likelihood.
+
+    def with_draws(self, draws: Draws) -> "MixingDistribution":
+        """Return this population, simulated with other draws."""
+        other = copy.copy(self)
+        other.draws = draws
+        other.n_draws = draws.points.shape[1]
+        return other
+
+    def redrawn(self, rng: np.random.Generator) -> "MixingDistribution":
+        """Return this population, simulated with new draws of the same kind."""
+        draws = Draws.make(self.draws.sequence, self.columns, self.n_draws, rng)
+        return self.with_draws(draws._replace(anchor=self.draws.anchor))
+
+    def _from_normals(self, z: Floats) -> tuple[Floats, dict[int, Floats]]:
+        """Turn standard normals (N, D, R) into a one and the draws, (N, 1 + D, R).
+
+        Also return ∂draw/∂z (N, R) for each d whose draws are not normal.
+        """
+        draws = np.ones((len(z), 1 + z.shape[1], z.shape[2]))
+        draws[:, 1:] = z
+        derivatives = {}
+        for d, distribution in enumerate(self.draw_distributions):
+            if distribution != "normal":
+                draws[:, 1 + d], derivatives[d] = from_normal(distribution, z[:, d])
+        return draws, derivatives
+
+    def _with_covariates(self, draws: Floats, batch: PanelBatch) -> Floats:
+        """Append a row for each covariate to a batch's draws (N, 1 + D, R)."""
+        if not self.covariate_names:
+            return draws
+        rows = batch.covariates[1:].T[:, :, None].repeat(draws.shape[2], axis=2)
+        return np.concatenate([draws, rows], axis=1)
+
+    def _draw_loadings(self, params: Floats) -> Floats:
+        """Return the loadings (P, D) of the random draws."""
+        return self.taste_map.loading(params)[:, 1 : 1 + len(self.random)]
+
+    def _shift_loadings(self, params: Floats) -> Floats:
+        """Return the loadings (P, Z - 1) of the covariates."""
+        return self.taste_map.loading(params)[:, 1 + len(self.random) :]
+
+    def with_proposals(
+        self, params: Floats, batch: PanelBatch, pilot: bool = False
+    ) -> PanelBatch:
+        """Return the batch with a proposal for each respondent's posterior at `params`.
+
+        A `pilot` proposal starts from the batch's last one, and is not refined.
+        """
+        loadings = self._draw_loadings(params).T
+
+        def loglike(z: Floats, order: int) -> list[Floats]:
+            """Return ℓ at standard normals z and, for order 1, ∂ℓ/∂z."""
+            draws, derivatives = self._from_normals(z)
+            draws = self._with_covariates(draws, batch)
+            by_draw = at_draws(params, self.taste_map, self.rule, draws, batch, order)
+            if order == 0:
+                return by_draw
+            gradient = loadings @ by_draw[1]  # From the indices to the draws,
+            for d, derivative in derivatives.items():
+                gradient[:, d] *= derivative  # and from the draws to z.
+            return [by_draw[0], gradient]
+
+        start = batch.proposal if pilot else None
+        proposal = fit_proposal(loglike, len(batch.people), len(self.random), start)
+        if not pilot:
+            proposal = refine_proposal(loglike, proposal)
+        return replace(batch, proposal=proposal)
+
+    def _batch_draws(self, batch: PanelBatch) -> tuple[Floats, Floats | float]:
+        """Return a batch's draws (N, 1 + D, R), and their log importance weights."""
+        if batch.proposal is None:
+            draws = self.draws.for_respondents(batch.people, self.draw_distributions)
+            return draws, 0.0
+        normal = self.draws.for_respondents(batch.people, ["normal"] * len(self.random))
+        z, log_weights = importance_draws(batch.proposal, normal[:, 1:])
+        return self._from_normals(z)[0], log_weights
+
+    def contributions(
+        self, params: Floats, batch: PanelBatch, order: int
+    ) -> list[Floats]:
+        """Return `likelihood.contributions` at this batch's draws.
+
+        To `order`, these are each respondent's log-likelihood (N,) and score
+        (parameters, N), and the Hessian summed with the respondents' weights.
+        """
+        draws, log_weights = self._batch_draws(batch)
+        draws = self._with_covariates(draws, batch)
+        return likelihood.contributions(
+            params, self.taste_map, self.rule, draws, log_weights, batch, order
+        )
+
+    # Predictions.
+
+    def posterior_sizes(self) -> tuple[int, int]:
+        """Return the least and most draws of a posterior; adaptive ones need fewer."""
+        least, most = super().posterior_sizes()
+        if self.draws.adaptive:
+            least = max(PREDICTION_DRAWS, self.n_draws)
+        return least, most
+
+    def individual_posterior(
+        self, params: Floats, batch: PanelBatch, n_draws: int
+    ) -> IndividualPosterior:
+        """Return weighted draws of tastes, which are adaptive if the fit's are."""
+        if not self.draws.adaptive:
+            return super().individual_posterior(params, batch, n_draws)
+        # Everyone has the same points, so that a respondent's number does not matter.
+        normal = common_draws(("normal",) * len(self.random), power_of_two(n_draws))[1:]
+        proposal = cast("Proposal", self.with_proposals(params, batch).proposal)
+        z, log_weights = importance_draws(
+            proposal, np.tile(normal, (len(batch.people), 1, 1))
+        )
+        draws = self._with_covariates(self._from_normals(z)[0], batch)
+        loglike = at_draws(params, self.taste_map, self.rule, draws, batch, 0)[0]
+        weights = special.softmax(loglike + log_weights, axis=1)
+        indices = (self.taste_map.loading(params) @ draws).transpose(1, 2, 0)
+        return IndividualPosterior(weights.T, self.tastes(indices))
+
+    def index_draws(self, params: Floats, at_least: int) -> Floats:
+        """Return each covariate's part of the indices (Z, P, R), at fixed draws."""
+        n_draws = power_of_two(max(at_least, self.n_draws))
+        draws = common_draws(tuple(self.draw_distributions), n_draws)
+        intercept = self.taste_map.loading(params)[:, : len(draws)] @ draws
+        shifts = self._shift_loadings(params).T[:, :, None].repeat(n_draws, axis=2)
+        return np.concatenate([intercept[None], shifts])
+
+    def tastes(self, indices: Floats) -> Floats:
+        """Exponentiate the lognormal indices (P, ...), and cut off the censored."""
+        return self.taste_map.tastes(indices)
+
+    def coefficients(self, tastes: Floats) -> Floats:
+        """Multiply any willingness to pay by minus the coefficient of money."""
+        return self.taste_map.coefficients(tastes)
+
+    def draw(
+        self, params: Floats, covariates: Floats, rng: np.random.Generator
+    ) -> tuple[Ints, list[tuple[Rule, Floats]]]:
+        """Draw the coefficients (P, N) of N respondents, who are all of one class."""
+        n = covariates.shape[1]
+        draws = [quantiles(name, rng.random([n])) for name in self.draw_distributions]
+        rows = np.array([np.ones(n), *draws, *covariates[1:]])
+        tastes = self.tastes(self.taste_map.loading(params) @ rows)
+        return np.zeros(n, dtype=int), [(self.rule, self.coefficients(tastes))]
+
+    def _median_indices(self, params: Floats, covariates: Floats) -> Floats:
+        """Return the indices (P, n) without the terms of the random draws."""
+        draw_rows = np.arange(1, 1 + len(self.random))
+        return np.delete(self.taste_map.loading(params), draw_rows, axis=1) @ covariates
+
+    def vanishes_at_median(self, params: Floats, covariates: Floats) -> bool:
+        """Tell whether a censored taste is zero at the median of every respondent."""
+        censored = self.taste_map.corner_width > 0
+        medians = self._median_indices(params, covariates)[censored]
+        return bool((medians <= 0).all(axis=1).any())
+
+    def near_median(self, params: Floats, covariates: Floats, step: float) -> Floats:
+        """Return the rule's parameters (P, 1 + 2 D, n) at and beside the median."""
+        n_random = len(self.random)
+        steps = step * np.eye(n_random)
+        normal = np.column_stack([np.zeros(n_random), steps, -steps])
+        draws = self._from_normals(normal[None])[0][0, 1:]
+        moves = self._draw_loadings(params) @ draws
+        medians = self._median_indices(params, covariates)
+        return self.coefficients(self.tastes(medians[:, None] + moves[:, :, None]))
+
+    # Moments.
+
+    def _covariance_root(self, params: Floats) -> Floats:
+        """Return a root (P, D) of the covariance of the indices."""
+        # A zero-bounded draw has the sd 1 / √6, and every other draw the sd 1.
+        zero_bounded = np.array(self.draw_distributions) == ZERO_BOUNDED
+        return self._draw_loadings(params) / np.where(zero_bounded, np.sqrt(6), 1)
 
     def covariance(self, params: Floats) -> Floats:
-        """Return the covariance of the random indices."""
-        root = self._root(params)[self.columns]
+        """Return the covariance (D, D) of the random indices."""
+        root = self._covariance_root(params)[self.columns]
         return root @ root.T
 
-    def indices(
-        self, params: Floats, traits: Floats | None = None
+    def index_moments(
+        self, params: Floats, covariates: Floats | None = None
     ) -> tuple[Floats, Floats]:
-        """Return the means and sds (P, ...) of the indices, for traits (Z, ...)."""
-        traits = np.eye(1 + len(self.covariate_names))[0] if traits is None else traits
-        means = np.column_stack(
-            [params[: len(self.rule.names)], self._split(params)[1]]
-        )
-        sd = np.linalg.norm(self._root(params), axis=1)
-        return means @ traits, np.multiply.outer(sd, traits[0])
+        """Return the means and sds (P, ...) of the indices, for covariates (Z, ...).
 
-    def moments(
-        self, params: Floats, traits: Floats | None = None
+        By default every covariate but the intercept is zero.
+        """
+        if covariates is None:
+            covariates = np.eye(1 + len(self.covariate_names))[0]
+        intercepts = params[: len(self.rule.names)]
+        regression = np.column_stack([intercepts, self._shift_loadings(params)])
+        sd = np.linalg.norm(self._covariance_root(params), axis=1)
+        return regression @ covariates, np.multiply.outer(sd, covariates[0])
+
+    def taste_moments(
+        self, params: Floats, covariates: Floats | None = None
     ) -> tuple[Floats, Floats]:
-        """Return the mean and sd of every taste; by default where covariates are 0."""
-        return self.taste_map.moments(*self.indices(params, traits))
+        """Return the means and sds (P, ...) of the tastes; see `index_moments`."""
+        return self.taste_map.moments(*self.index_moments(params, covariates))
 
-    def mean_coefficients(self, params: Floats, traits: Floats) -> Floats:
-        """Return the mean (1, K, ...) of every coefficient, for traits (Z, ...)."""
-        mean, log, m = (
-            self.moments(params, traits)[0].T,
-            self.taste_map.logged,
-            self.money,
-        )
-        if m is not None:  # The mean of a product of two normal or lognormal tastes.
-            root, money = self._root(params), mean[..., [m]]
-            cov = root @ root[m]
-            scale = np.where(log, mean, 1.0) * (money if log[m] else 1.0)
+    def mean_coefficients(self, params: Floats, covariates: Floats) -> Floats:
+        """Return the mean (1, K, ...) of every coefficient, for covariates (Z, ...).
+
+        In WTP space β_k = -t_k t_m, so E β_k = -E t_k E t_m - cov(t_k, t_m). If the two
+        indices have the covariance c, that of the tastes is
+
+            c                          if neither is lognormal,
+            c E t                      if just one, t, is (by Stein's lemma),
+            (exp(c) - 1) E t_k E t_m   if both are.
+
+        Tastes of the other distributions are uncorrelated here, so that c = 0.
+        """
+        mean = self.taste_moments(params, covariates)[0].T
+        m = self.money
+        if m is not None:
+            lognormal = self.taste_map.is_lognormal
+            root = self._covariance_root(params)
+            index_cov = root @ root[m]
+            money_mean = mean[..., [m]]
+            money_factor = money_mean if lognormal[m] else 1.0
+            lognormal_means = np.where(lognormal, mean, 1.0) * money_factor
+            both = lognormal & lognormal[m]
             with np.errstate(all="ignore"):
-                mean = -mean * money - scale * np.where(
-                    log & log[m], np.expm1(cov), cov
-                )
-            mean[..., [m]] = money
+                cov = lognormal_means * np.where(both, np.expm1(index_cov), index_cov)
+                mean = -mean * money_mean - cov
+            mean[..., [m]] = money_mean
         return mean.T[None, : self.k]
 
-    def wtp_coefficients(self, params: Floats, traits: Floats, cost: int) -> Floats:
-        """In WTP space the tastes are willingness to pay already."""
+    def wtp_coefficients(self, params: Floats, covariates: Floats, cost: int) -> Floats:
+        """Return numbers (1, K) that, over minus the cost's, are willingness to pay.
+
+        In WTP space those are the mean tastes themselves, with -1 for the cost.
+        """
         if cost != self.money:
-            return self.mean_coefficients(params, traits)
-        return np.where(self.taste_map.priced, self.moments(params, traits)[0], -1)[
-            None, : self.k
-        ]
+            return self.mean_coefficients(params, covariates)
+        means = self.taste_moments(params, covariates)[0]
+        return np.where(self.taste_map.priced, means, -1)[None, : self.k]
 
     def varies(self, params: Floats, column: int) -> bool:
-        """Tell whether a taste has a spread."""
-        return bool(self._root(params)[column].any())
+        """Tell whether a taste has a standard deviation above zero."""
+        return bool(self._covariance_root(params)[column].any())
 
-    def reaches_zero(self, params: Floats, column: int, traits: Floats) -> bool:
-        """Compare zero with the range of the taste's distribution."""
-        if self.taste_map.logged[column] or not self.varies(params, column):
+    def reaches_zero(self, params: Floats, column: int, covariates: Floats) -> bool:
+        """Tell whether zero lies within the range of a taste's distribution."""
+        if self.taste_map.is_lognormal[column] or not self.varies(params, column):
             return False
-        shape = self.draw_distributions[self.columns.tolist().index(column)]
-        if shape == ZERO_BOUNDED:  # Its density falls to zero there, fast enough.
+        distribution = self.draw_distributions[self.columns.tolist().index(column)]
+        if (
+            distribution == ZERO_BOUNDED
+        ):  # Its density falls to zero there, fast enough.
             return False
-        mean, sd = (part[column] for part in self.indices(params, traits))
-        half_width = sd * quantiles(shape, np.ones(1))
-        return bool((np.abs(mean) <= half_width).any())
-
-    def check_held(self, held: Floats) -> None:
-        """Refuse to leave free what a Cholesky column of zero makes redundant."""
-        source = self.taste_map.source
-        for i in np.flatnonzero(self.diagonal & (held == 0)):
-            if len(loose := np.flatnonzero((source == source[i]) & np.isnan(held))):
-                raise IdentificationError(
-                    f"With {self.names[i]!r} at zero, "
-                    f"{listing(self.names[j] for j in loose)} is not identified. Fix "
-                    "it at zero too, or take the term out of random=."
-                )
-
-    def upright(self, params: Floats) -> Floats:
-        """Turn each negative standard deviation round, with its Cholesky column."""
-        source = self.taste_map.source
-        return np.where(
-            np.isin(source, source[self.diagonal & (params < 0)]), -params, params
-        )
+        means, sds = self.index_moments(params, covariates)
+        half_width = sds[column] * quantiles(distribution, np.ones(1))
+        return bool((np.abs(means[column]) <= half_width).any())

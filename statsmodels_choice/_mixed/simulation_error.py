@@ -1,4 +1,29 @@
-"""How much of a simulated fit is the noise of its draws."""
+"""How much of a simulated fit is the noise of its draws.
+
+The fit's draws give respondent n the score a_n at the estimates. A second set of draws,
+with other shifts, gives b_n. Each is the exact score plus a simulation error. The two
+errors are independent and have one variance, so (a_n - b_n)(a_n - b_n)' / 2 estimates
+it. Errors are independent between respondents too, so the error e of the total score,
+Σ_n w_n a_n, has the variance
+
+    V = G / 2,   G = Σ_n w_n² (a_n - b_n)(a_n - b_n)'.                               (1)
+
+To first order, e moves the estimates by B e, where B is the inverse negative Hessian.
+Over sets of draws they therefore have the covariance
+
+    B V B,                                                                           (2)
+
+and the *noise* of an estimate is the root of its diagonal entry. As in (1), two values
+l_n and l'_n of each log-likelihood give the variance of the total,
+
+    Σ_n w_n² (l_n - l'_n)² / 2.                                                      (3)
+
+Along a direction x, the share of the scores' variance that is noise is
+
+    Σ_n (x'a_n - x'b_n)² / Σ_n [(x'a_n)² + (x'b_n)²].                                (4)
+
+It is 0 without noise, and about 1 if the scores are nothing else.
+"""
 
 from typing import NamedTuple
 
@@ -9,135 +34,184 @@ from .._data.blocks import PanelBatch
 from .._estimation.estimator import Estimate, Note
 from .._estimation.record import SimulationError
 from .._numerics.linalg import inverse
-from .._typing import Floats
+from .._typing import Floats, Mask
 from .._utils.messages import count, listing
 from ..exceptions import InferenceWarning
 from .draws import Draws
 from .population import MixingDistribution
 
-_NOTE_NOISE, _WARN_NOISE = 0.3, 1.0
-# What the default number of adaptive draws aims at: the noise of estimates in standard
-# errors, that of Cholesky entries, and the change of errors under other draws.
-_AIM, _AIM_CHOLESKY, _AIM_DRIFT = 0.045, 0.1, 0.07
-# The share of noise in scores is about 1 where the data say nothing.
-_DROWNED = 0.8
-_REACH = 5
-"""Standard deviations that noise does not exceed."""
+# All of these are tuning choices. Smaller targets make adaptive fits take more draws.
+_TARGET_NOISE = 0.045
+"""The noise of an estimate, in standard errors, that adaptive draws aim at."""
+_TARGET_SE_CHANGE = 0.07
+"""The relative change of a standard error under other draws that they aim at."""
+# A lone Cholesky entry is less certain than the standard deviation that it serves.
+_TARGET_CHOLESKY_NOISE = 0.1
+_CHOLESKY_SE_ALLOWANCE = 1.5
+
+# The summary gets a note above these levels of noise, or this change of an error.
+_NOTED_NOISE = 0.3
+_NOTED_ADAPTIVE_NOISE = 0.8 * _TARGET_NOISE
+_NOTED_SE_CHANGE = 0.1
+_WARNED_NOISE = 1.0
+
+_DOMINANT_SHARE = 0.8
+"""From this value of (4), noise dominates the scores."""
+_LEAST_DRAWS = 16
+"""Fewer draws always get a warning."""
+_SMALL_SD = 0.25
+"""An sd is near zero below this, in units of a moderate change."""
+_NOISE_SDS = 5
+"""Standard deviations that noise is taken never to exceed."""
 
 
-class Paired(NamedTuple):
-    """Sums over respondents, whose scores under two sets of draws are a and b.
+class DrawComparison(NamedTuple):
+    """Sums over respondents that compare two sets of draws.
 
-    The matrices are those of the interior parameters.
+    The matrices are those of the interior parameters, in the working basis.
+
+    Attributes
+    ----------
+    weighted_differences : ndarray
+        G of (1).
+    differences : ndarray
+        Σ (a - b)(a - b)', for the numerator of (4).
+    score_products : ndarray
+        Σ (a a' + b b'), for its denominator.
+    other_hessian : ndarray
+        The Hessian under the second set.
+    llf_noise : float
+        The root of (3).
     """
 
-    weighted_gaps: Floats
-    """Products of a - b, with weights."""
-    gaps: Floats
-    scores: Floats
-    """Products of a and of b, together."""
-    hessian: Floats
-    """That under the second set."""
+    weighted_differences: Floats
+    differences: Floats
+    score_products: Floats
+    other_hessian: Floats
     llf_noise: float
-    """The log-likelihood's spread over sets of draws."""
 
 
-def _other_draws(population: MixingDistribution) -> MixingDistribution:
+def _with_other_draws(population: MixingDistribution) -> MixingDistribution:
+    """Keep the points, but give every respondent another shift."""
     draws = population.draws
-    return population.with_draws(draws._replace(salt=draws.salt + 1))
+    return population.with_draws(draws._replace(seed=draws.seed + 1))
 
 
-def paired(estimate: Estimate, population: MixingDistribution) -> Paired:
-    """Compare the estimate's draws with another set."""
+def compare_draws(estimate: Estimate, population: MixingDistribution) -> DrawComparison:
+    """Evaluate the likelihood at the estimates with its own draws and with others."""
     params = estimate.optimum.params
-    other = _other_draws(population)
+    other = _with_other_draws(population)
 
-    def products(batch: PanelBatch) -> tuple[Floats, ...]:
-        value, a = population.contributions(params, batch, 1)
-        again, b, hessian = other.contributions(params, batch, 2)
-        gap, weighted = a - b, (a - b) * batch.weight
-        moved = (value - again) * batch.weight
-        both = a @ a.T + b @ b.T
-        return weighted @ weighted.T, gap @ gap.T, both, hessian, moved @ moved
+    def batch_sums(batch: PanelBatch) -> tuple[Floats, ...]:
+        """Return the matrices of `DrawComparison`, and twice (3)."""
+        loglike, a = population.contributions(params, batch, 1)
+        other_loglike, b, other_hessian = other.contributions(params, batch, 2)
+        difference = a - b
+        weighted = difference * batch.weight
+        loglike_difference = (loglike - other_loglike) * batch.weight
+        return (
+            weighted @ weighted.T,
+            difference @ difference.T,
+            a @ a.T + b @ b.T,
+            other_hessian,
+            loglike_difference @ loglike_difference,
+        )
 
-    *sums, squares = estimate.problem.working.sum_tuples(products, batches=True)
-    weighted, gaps, scores, hessian = (
-        estimate.to_interior(estimate.to_interior(part).T) for part in sums
+    *matrices, squares = estimate.problem.working.sum_tuples(batch_sums, batches=True)
+    weighted, differences, products, hessian = (
+        estimate.to_interior(estimate.to_interior(matrix).T) for matrix in matrices
     )
-    return Paired(weighted, gaps, scores, hessian, float(np.sqrt(squares / 2)))
+    llf_noise = float(np.sqrt(squares / 2))
+    return DrawComparison(weighted, differences, products, hessian, llf_noise)
 
 
-def measured(
-    estimate: Estimate, population: MixingDistribution, sums: Paired
+def measure(
+    estimate: Estimate, population: MixingDistribution, comparison: DrawComparison
 ) -> SimulationError:
-    """Tell how far other draws would move the results, to first order.
-
-    Respondents' simulation errors are independent, so `paired` gives the variance of
-    the total score. An error that other draws lose counts as doubled in the ratio to
-    the target, which only steers the number of draws.
-    """
-    if (bread := estimate.bread) is None:
+    """Tell how far other draws would move the estimates and their standard errors."""
+    bread = estimate.bread
+    if bread is None:
         return SimulationError(np.full(len(estimate.params), np.nan))
-    covs = bread @ sums.weighted_gaps @ bread / 2, bread, estimate.invert(-sums.hessian)
-    noise, se, other = (np.sqrt(np.diag(estimate.embed(c)).clip(0)) for c in covs)
-    # A lone Cholesky entry is less certain than the standard deviation that it serves.
+
+    def sds(cov: Floats | None) -> Floats:
+        return np.sqrt(np.diag(estimate.embed(cov)).clip(0))
+
+    noise = sds(bread @ comparison.weighted_differences @ bread / 2)  # (2)
+    se = sds(bread)
+    other_se = sds(estimate.invert(-comparison.other_hessian))
+    has_se = se > 0
+    # Near zero, the error of an sd is unstable with any number of draws.
+    stable = has_se & ~(population.is_sd & (estimate.params < 2 * se))
+    se_change = np.abs(other_se[stable] / se[stable] - 1)
+
     cholesky = population.cholesky_entries
-    # Near zero, a spread's error is unstable with any number of draws.
-    known = (se > 0) & ~(population.diagonal & (estimate.params < 2 * se))
-    drift = np.abs(other[known] / se[known] - 1)
-    ratios = (
-        noise[se > 0] / se[se > 0] / np.where(cholesky, _AIM_CHOLESKY, _AIM)[se > 0]
-    )
-    allowed = np.where(cholesky, 1.5, 1)[known] * _AIM_DRIFT
-    excess = np.nan_to_num(drift, nan=1.0) / allowed
+    noise_target = np.where(cholesky, _TARGET_CHOLESKY_NOISE, _TARGET_NOISE)
+    change_target = np.where(cholesky, _CHOLESKY_SE_ALLOWANCE, 1) * _TARGET_SE_CHANGE
+    noise_ratios = noise[has_se] / se[has_se] / noise_target[has_se]
+    # An error that the other draws lose counts as doubled. That only steers n_draws.
+    change_ratios = np.nan_to_num(se_change, nan=1.0) / change_target[stable]
     return SimulationError(
         noise,
-        se_change=float(drift.max(initial=0)),
-        ratio_to_target=float(np.append(ratios, excess).max(initial=0)),
+        se_change=float(se_change.max(initial=0)),
+        ratio_to_target=float(np.append(noise_ratios, change_ratios).max(initial=0)),
     )
 
 
-def llf_slack(estimate: Estimate, sums: Paired) -> float:
+def llf_slack(estimate: Estimate, comparison: DrawComparison) -> float:
     """Bound how far the draws leave the log-likelihood below its exact maximum.
 
-    They add noise to it. They also move the estimates, at a cost of second order, and
-    near a spread of zero that cost is the larger.
+    They add the noise (3) to it. They also move the estimates by B e, which costs
+    e'B e / 2, with the mean tr(B V) / 2 = tr(B G) / 4. That is of second order, but
+    near an sd of zero it is the larger. The bound takes each at `_NOISE_SDS`.
     """
-    if (bread := estimate.bread) is None:
-        return _REACH * sums.llf_noise
-    mean_cost = float(np.trace(bread @ sums.weighted_gaps)) / 4
-    return _REACH * sums.llf_noise + _REACH**2 * mean_cost
+    slack = _NOISE_SDS * comparison.llf_noise
+    bread = estimate.bread
+    if bread is None:
+        return slack
+    mean_cost = float(np.trace(bread @ comparison.weighted_differences)) / 4
+    return slack + _NOISE_SDS**2 * mean_cost
 
 
-def drowned(
-    estimate: Estimate, population: MixingDistribution, sums: Paired
+def sds_near_zero(estimate: Estimate, population: MixingDistribution) -> Mask:
+    """Mark the sds that are so small that their exact scores nearly vanish."""
+    scaled = estimate.optimum.params * estimate.problem.maximization.scale
+    return population.is_sd & (scaled < _SMALL_SD)
+
+
+def noise_dominated_notes(
+    estimate: Estimate, population: MixingDistribution, comparison: DrawComparison
 ) -> list[Note]:
-    """Warn of a direction in which respondents' scores are mostly simulation noise."""
-    maximization, end = estimate.problem.maximization, estimate.optimum
+    """Warn of a direction in which respondents' scores are mostly simulation noise.
+
+    The largest value of (4) is a generalised eigenvalue of its two matrices.
+    """
+    maximization = estimate.problem.maximization
     n_draws = population.n_draws
-    if n_draws < 16 and maximization.free[len(population.rule.names) :].any():
+    if n_draws < _LEAST_DRAWS and maximization.free[len(population.rule.names) :].any():
         text = (
             f"{count(n_draws, 'draw')} cannot represent a distribution. Raise n_draws."
         )
         return [Note(text, InferenceWarning)]
-    # Near zero, a spread's true score vanishes too.
-    used = end.interior & ~(
-        population.diagonal & (end.params * maximization.scale < 0.25)
-    )
-    scale, kept = maximization.scale[used], np.ix_(*[used[end.interior]] * 2)
-    gaps, total = (
-        part[kept] / np.outer(scale, scale) for part in (sums.gaps, sums.scores)
-    )
-    if not (estimate.converged and used.any()) or inverse(total) is None:
+
+    interior = estimate.optimum.interior
+    judged = interior & ~sds_near_zero(estimate, population)
+    judged_interior = judged[interior]
+    block = np.ix_(judged_interior, judged_interior)
+    # In units of a moderate change, so that a direction's entries can be compared.
+    scale = maximization.scale[judged]
+    differences = comparison.differences[block] / np.outer(scale, scale)
+    products = comparison.score_products[block] / np.outer(scale, scale)
+    if not (estimate.converged and judged.any()) or inverse(products) is None:
         return []
-    shares, axes = linalg.eigh(gaps, total)
-    if shares[-1] < _DROWNED:
+    shares, axes = linalg.eigh(differences, products)
+    if shares[-1] < _DOMINANT_SHARE:
         return []
-    weights = np.abs(axes[:, -1])
-    names = listing(np.array(population.names)[used][weights > weights.max() / 3])
-    direction = np.zeros(used[end.interior].shape)
-    direction[used[end.interior]] = axes[:, -1] / scale
-    if _typical_share(estimate, population, direction) < _DROWNED:
+
+    sizes = np.abs(axes[:, -1])
+    names = listing(np.array(population.names)[judged][sizes > sizes.max() / 3])
+    direction = np.zeros(len(judged_interior))
+    direction[judged_interior] = axes[:, -1] / scale
+    if _mean_noise_share(estimate, population, direction) < _DOMINANT_SHARE:
         text = (
             f"With {n_draws:,} draws, the simulation noise of some respondents' scores "
             f"is {shares[-1]:.2f} times the variance of all the scores for {names}, so "
@@ -152,51 +226,52 @@ def drowned(
     return [Note(text, InferenceWarning)]
 
 
-def _typical_share(
+def _mean_noise_share(
     estimate: Estimate, population: MixingDistribution, direction: Floats
 ) -> float:
-    """Return the respondents' mean of (a - b)² / (a² + b²), for scores along a line.
+    """Return the mean over respondents of (4), taken for each of them alone.
 
     If the model is not identified, everyone's score is noise. If the draws only miss
     the tastes of a few, the others' scores hardly change with the draws.
     """
     params = estimate.optimum.params
-    both = population, _other_draws(population)
+    other = _with_other_draws(population)
 
-    def sums(batch: PanelBatch) -> tuple[float, int]:
-        a, b = (
-            estimate.to_interior(tastes.contributions(params, batch, 1)[1].T)
-            @ direction
-            for tastes in both
-        )
-        size = a * a + b * b
-        shares = (a - b)[size > 0] ** 2 / size[size > 0]
+    def directed_scores(simulated: MixingDistribution, batch: PanelBatch) -> Floats:
+        scores = simulated.contributions(params, batch, 1)[1]
+        return estimate.to_interior(scores.T) @ direction
+
+    def sum_and_count(batch: PanelBatch) -> tuple[float, int]:
+        a = directed_scores(population, batch)
+        b = directed_scores(other, batch)
+        squares = a * a + b * b
+        shares = (a - b)[squares > 0] ** 2 / squares[squares > 0]
         return shares.sum(), len(shares)
 
-    total, n = estimate.problem.working.sum_tuples(sums, batches=True)
-    return float(total / n)
+    total, n_people = estimate.problem.working.sum_tuples(sum_and_count, batches=True)
+    return float(total / n_people)
 
 
-def described(ratio: float, drift: float, draws: Draws) -> str:
-    """State the noise of the estimates, in standard errors, and that of the errors."""
-    change = f"other draws change an error by up to {drift:.0%}"
-    if np.isnan(drift):
+def describe(noise_in_se: float, se_change: float, draws: Draws) -> str:
+    """State the largest noise of an estimate, and the largest change of an error."""
+    change = f"other draws change an error by up to {se_change:.0%}"
+    if np.isnan(se_change):
         change = (
             "under other draws the negative Hessian is not positive definite, so the "
             "errors are not settled"
         )
-    other = "" if draws.adaptive else ", or use draws='adaptive',"
+    alternative = "" if draws.adaptive else ", or use draws='adaptive',"
     return (
-        f"With {draws.points.shape[1]:,} draws, simulation noise is up to {ratio:.2f} "
-        f"of a standard error, which the errors do not include, and {change}. Raise "
-        f"n_draws{other} for final results."
+        f"With {draws.points.shape[1]:,} draws, simulation noise is up to "
+        f"{noise_in_se:.2f} of a standard error, which the errors do not include, and "
+        f"{change}. Raise n_draws{alternative} for final results."
     )
 
 
-def noise_notes(ratio: float, drift: float, draws: Draws) -> list[Note]:
+def noise_notes(noise_in_se: float, se_change: float, draws: Draws) -> list[Note]:
     """Say when other draws would give noticeably other results."""
-    noisy = ratio > (0.8 * _AIM if draws.adaptive else _NOTE_NOISE)
-    if not (noisy or drift > 0.1 or np.isnan(drift)):
+    noisy = noise_in_se > (_NOTED_ADAPTIVE_NOISE if draws.adaptive else _NOTED_NOISE)
+    if not (noisy or se_change > _NOTED_SE_CHANGE or np.isnan(se_change)):
         return []
-    category = InferenceWarning if ratio > _WARN_NOISE else None
-    return [Note(described(ratio, drift, draws), category)]
+    category = InferenceWarning if noise_in_se > _WARNED_NOISE else None
+    return [Note(describe(noise_in_se, se_change, draws), category)]

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import statsmodels_choice as smc
-from statsmodels_choice._bayes.gibbs import Prior, Schedule, WishartChain
+from statsmodels_choice._bayes.gibbs import Schedule, WishartChain, WishartPrior
 
 from .. import helpers as h
 
@@ -18,10 +18,10 @@ def test_variances_are_drawn_from_their_posterior(diagonal):
     model = h.build(data, "y ~ x + z", smc.HierarchicalBayesLogit, panel="person")
     rng = np.random.default_rng(0)
     beta = rng.normal(size=(k, n))
-    prior = Prior(np.zeros((k, 1)), 0.5, 5.0, np.diag([1.0, 3.0]), diagonal)
+    prior = WishartPrior(np.zeros((k, 1)), 0.5, 5.0, np.diag([1.0, 3.0]), diagonal)
     schedule = Schedule(*[1] * len(Schedule._fields))
-    tastes = model.core.population
-    chain = WishartChain(tastes, np.ones((1, n)), prior, schedule, beta, rng)
+    population = model.core.population
+    chain = WishartChain(population, np.ones((1, n)), prior, schedule, beta, rng)
     variances = []
     for _ in range(2000):
         chain._draw_population()

@@ -94,14 +94,14 @@ def test_one_random_term_agrees_with_quadrature(panel, kind, draws):
     betas[name] = grid(kind, res.params[name], res.params[f"sd.{name}"])
     likes = loop_panels(panel, betas.to_numpy())
     assert_allclose(res.llf, np.log(likes.mean(axis=1)).sum(), atol=0.03)
-    chances = loop_chances(panel, betas.to_numpy())
-    assert_allclose(res.predict(), chances.mean(axis=1), atol=3e-4)
+    probabilities = loop_chances(panel, betas.to_numpy())
+    assert_allclose(res.predict(), probabilities.mean(axis=1), atol=3e-4)
     weights = likes / likes.sum(axis=1, keepdims=True)
     means = weights @ betas.to_numpy()
     assert_allclose(res.individual_params, means, atol=5e-3)
     sd = np.sqrt(weights @ betas[name] ** 2 - (weights @ betas[name]) ** 2)
     assert_allclose(res.individual_sd[name], sd, rtol=0.01)
-    given = (chances * weights[panel.person]).sum(axis=1)
+    given = (probabilities * weights[panel.person]).sum(axis=1)
     assert_allclose(res.predict(conditional=True), given, atol=3e-4)
     row = res.distributions.loc[name]
     values = pd.Series(grid(kind, res.params[name], res.params[f"sd.{name}"], 10**6))
@@ -269,7 +269,7 @@ def test_a_zero_variance_is_tested_on_its_bound():
 def test_a_loss_within_simulation_noise_is_a_tie(seed):
     data = taste_data(np.tile([1.0, -1.0], (100, 1)), seed=seed, sizes=(3,))
     logit, model = build(data, "y ~ x + z").fit(), mixed(data, ["x"])
-    # Plain draws, which are exact at a spread of zero, find no gain here.
+    # Plain draws, which are exact at an sd of zero, find no gain here.
     assert model.fit(draws="sobol", n_draws=4096).llf - logit.llf < 1e-6
     full = model.fit(n_draws=128)
     assert full.llf < logit.llf

@@ -126,7 +126,7 @@ def test_everything_after_a_fit_works(kind, options):
 
 
 @pytest.mark.long
-def test_a_tree_of_mixtures_finds_the_trait_that_matters():
+def test_a_tree_of_mixtures_finds_the_covariate_that_matters():
     rng = np.random.default_rng(0)
     tastes = rng.normal([0, -0.5], [0.5, 0], (120, 2)) + np.outer(
         np.arange(120) >= 60, [1.5, 0]

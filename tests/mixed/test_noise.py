@@ -17,27 +17,27 @@ def model(people, tasks, sd, **keywords):
     return h.build(data, "y ~ x + z", smc.MixedLogit, panel="person", **keywords)
 
 
-def test_the_reported_noise_is_the_spread_over_seeds():
+def test_the_reported_noise_is_the_sd_over_seeds():
     fits = model(60, 4, [1.0, 0.0], random="x")
     start = fits.fit(draws="sobol", n_draws=32).params
     ends = [
         fits.fit(start, draws="sobol", n_draws=32, seed=seed, cov_type="robust")
         for seed in range(40)
     ]
-    spread = np.std([res.params for res in ends], axis=0, ddof=1)
+    sd = np.std([res.params for res in ends], axis=0, ddof=1)
     squares = [res.simulation_noise()["noise"] ** 2 for res in ends]
-    # The spread of 40 values has a relative error of 11%.
-    assert_allclose(np.sqrt(np.mean(squares, axis=0)), spread, rtol=0.3)
+    # The sd of 40 values has a relative error of 11%.
+    assert_allclose(np.sqrt(np.mean(squares, axis=0)), sd, rtol=0.3)
 
 
 def test_errors_that_other_draws_lose_get_no_figure(monkeypatch):
-    paired = noise.paired
+    compare_draws = noise.compare_draws
 
     def indefinite(*args):
-        sums = paired(*args)
-        return sums._replace(hessian=-sums.hessian)
+        sums = compare_draws(*args)
+        return sums._replace(other_hessian=-sums.other_hessian)
 
-    monkeypatch.setattr(noise, "paired", indefinite)
+    monkeypatch.setattr(noise, "compare_draws", indefinite)
     monkeypatch.setattr(mixed, "_MOST_DRAWS", 512)
     with pytest.warns(smc.InferenceWarning, match="not positive definite") as caught:
         res = model(40, 6, [1.0, 0.0], random="x").fit()
@@ -47,14 +47,17 @@ def test_errors_that_other_draws_lose_get_no_figure(monkeypatch):
 
 
 def test_noise_in_some_respondents_is_no_sign_of_an_unidentified_model(monkeypatch):
-    paired = noise.paired
+    compare_draws = noise.compare_draws
 
     def one_noisy_respondent(*args):
-        sums = paired(*args)
-        extra = np.diag([0, 0, 100 * sums.scores[2, 2]])
-        return sums._replace(gaps=sums.gaps + extra, scores=sums.scores + extra)
+        sums = compare_draws(*args)
+        extra = np.diag([0, 0, 100 * sums.score_products[2, 2]])
+        return sums._replace(
+            differences=sums.differences + extra,
+            score_products=sums.score_products + extra,
+        )
 
-    monkeypatch.setattr(noise, "paired", one_noisy_respondent)
+    monkeypatch.setattr(noise, "compare_draws", one_noisy_respondent)
     with pytest.warns(smc.InferenceWarning, match="'sd.x'.*Raise n_draws") as caught:
         model(40, 6, [1.0, 0.0], random="x").fit(n_draws=64)
     assert "identified" not in str([warning.message for warning in caught])

@@ -205,8 +205,8 @@ def test_a_class_that_never_considers_an_alternative():
             p[1] * data.x + p[2] * data.d,
         ):
             weight = pd.Series(np.exp(utility))
-            chance = weight / weight.groupby(data.set).transform("sum")
-            each.append(chance[data.y == 1].groupby(data.person).prod())
+            probability = weight / weight.groupby(data.set).transform("sum")
+            each.append(probability[data.y == 1].groupby(data.person).prod())
         return np.log(special.expit([p[3], -p[3]]) @ each).sum()
 
     res = h.mixture(data, "y ~ x + d", membership=None, excluded={1: ["d"]}).fit(
