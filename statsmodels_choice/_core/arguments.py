@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -47,7 +48,7 @@ def parameter_vector(
 ) -> Floats:
     """Read a value per parameter, by name where there are names."""
     if isinstance(values, pd.Series) and values.index.dtype.kind not in "iu":
-        values = dict(values.items())
+        values = cast("dict[str, float]", dict(values.items()))
     if isinstance(values, Mapping):
         vector = named_values(values, names, role)
         if default is not None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -118,7 +118,7 @@ class ModelCore:
     def with_unused_at_zero(self, params: ArrayLike) -> ArrayLike:
         """Put zero for the NaN that results show for a parameter without an effect."""
         if isinstance(params, pd.Series) and params.index.dtype.kind not in "iu":
-            params = dict(params.items())
+            params = cast("dict[str, float]", dict(params.items()))
         if isinstance(params, Mapping):
             missing = [name for name, value in params.items() if pd.isna(value) is True]
             if not missing:
@@ -175,7 +175,7 @@ class ModelCore:
         """Return the estimation data, or read new data in the same way."""
         keywords = dict(keywords)
         if data is None and "exog" in keywords:  # statsmodels' name for it
-            data = keywords.pop("exog")
+            data = cast("NewData", keywords.pop("exog"))
         if data is not None:
             return read_new(self.spec, data, keywords, **needs)
         if keywords:
@@ -196,7 +196,7 @@ class ModelCore:
         """Apply a function to the estimation data; lazily if they are with Dask."""
         if isinstance(self.given, Partitioned):
             return by_row(self.spec, function, self.given, [name], {})[name]
-        return function(self.data)
+        return cast("pd.Series", function(self.data))
 
     def residuals(self, params: Floats) -> pd.Series:
         """Return what was observed of each row, less its prediction."""

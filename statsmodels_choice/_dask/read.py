@@ -368,7 +368,7 @@ def read_again(
     return data
 
 
-class _Census(NamedTuple):
+class _PartitionCensus(NamedTuple):
     """What one partition holds; `sample_stats` is None if it has no set."""
 
     drops: list[Dropped]
@@ -379,12 +379,14 @@ class _Census(NamedTuple):
     checksum: float = 0.0
 
 
-def _census(read: ReadPartition, design: Design, frame: pd.DataFrame | None) -> _Census:
+def _census(
+    read: ReadPartition, design: Design, frame: pd.DataFrame | None
+) -> _PartitionCensus:
     """Read a partition, and count what it holds."""
     data, drops = read(frame)
     if data is None:
-        return _Census(drops)
-    return _Census(
+        return _PartitionCensus(drops)
+    return _PartitionCensus(
         drops,
         sample_stats=SampleStats.of(data, design),
         n_people=len(data.people),

@@ -55,7 +55,7 @@ def _numeric_columns(values: pd.Series, name: Hashable) -> pd.Series | pd.DataFr
 
 
 @explains_keywords
-class LatentClassMNLResults(PanelPredictions, ChoiceResults):
+class LatentClassMNLResults(PanelPredictions, ChoiceResults):  # type: ignore[misc]
     """The results of `LatentClassMNL`; see `ChoiceResults`.
 
     Classes are labelled ``class1``, ``class2``, ... from the largest share down,

@@ -74,6 +74,8 @@ def simulate_choices(
     if params is None:
         raise TypeError("simulate_choices needs params=, unless it is given results.")
     if isinstance(model, str):
+        if data is None:
+            raise TypeError("simulate_choices needs data, if it is given a formula.")
         columns, options, unknown = split_keywords(keywords)
         namespace = capture(unknown.pop("eval_env", None), depth=1)
         refuse_unknown(unknown, DATA_KEYWORDS, "simulate_choices")
