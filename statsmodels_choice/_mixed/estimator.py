@@ -77,7 +77,7 @@ _LOG_SCALE = 2.0
 """A moderate change in the logarithm of a taste is the inverse of this."""
 
 _PILOT_TOLERANCE = 0.5
-"""A pilot search needs only to come within about a standard error."""
+"""A pilot search stops within this many standard errors of its optimum."""
 _PILOT_DIVISOR = 8
 _LEAST_PILOT_DRAWS = 32
 """A pilot search with Sobol or Halton draws has an eighth of them, or else so many."""

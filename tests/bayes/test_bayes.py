@@ -147,10 +147,10 @@ def assert_posterior(res, data, mean, slope, sigma, normal, rng):
     values, weight, betas = weighted(data, mean, slope, sigma, normal)
     n, root = len(mean), np.linalg.cholesky(sigma)
     centre = weight @ values
-    sd = np.sqrt(weight @ (values - centre) ** 2)
+    posterior_sd = np.sqrt(weight @ (values - centre) ** 2)
     found = np.append(res.params, res.individual_params)
-    assert (abs(found - centre) < 0.08 * sd).all()
-    assert_allclose(np.append(res.bse, res.individual_sd), sd, rtol=0.08)
+    assert (abs(found - centre) < 0.08 * posterior_sd).all()
+    assert_allclose(np.append(res.bse, res.individual_sd), posterior_sd, rtol=0.08)
     part = data[data.person == 2]
     given = res.predict(part, conditional=True)
     assert_allclose(given, loop_chances(part, betas[2]) @ weight, atol=0.04)
