@@ -602,15 +602,3 @@ class PanelPredictions(Saved):
         """Name a kind of population together with its rules."""
         titles = dict.fromkeys(rule.title for rule in self.model.core.population.rules)
         return f"{name} {' and '.join(titles)}"
-
-
-def _deviations(cov: Floats) -> Floats:
-    return np.sqrt(np.diag(cov))
-
-
-def _correlations(cov: Floats) -> Floats:
-    sd = _deviations(cov)
-    with np.errstate(invalid="ignore"):
-        out = cov / np.outer(sd, sd)
-    np.fill_diagonal(out, 1.0)
-    return out.ravel()

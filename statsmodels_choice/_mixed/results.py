@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from .._base.results import ChoiceResults, PanelPredictions, _correlations, _deviations
+from .._base.results import ChoiceResults, PanelPredictions
 from .._base.summary import SummaryContent
 from .._base.tables import number
 from .._core.fitted import Function, Model
@@ -30,6 +30,18 @@ class _Refit(NamedTuple):
     params: Floats
     llf: float
     converged: bool
+
+
+def _deviations(cov: Floats) -> Floats:
+    return np.sqrt(np.diag(cov))
+
+
+def _correlations(cov: Floats) -> Floats:
+    sd = _deviations(cov)
+    with np.errstate(invalid="ignore"):
+        out = cov / np.outer(sd, sd)
+    np.fill_diagonal(out, 1.0)
+    return out.ravel()
 
 
 class RandomTastes(PanelPredictions):
@@ -84,7 +96,7 @@ class RandomTastes(PanelPredictions):
 
 
 @explains_keywords
-class MixedLogitResults(RandomTastes, ChoiceResults):
+class MixedLogitResults(RandomTastes, ChoiceResults):  # type: ignore[misc]
     """The results of `MixedLogit`; see `ChoiceResults`.
 
     Attributes
