@@ -15,6 +15,7 @@ from .._numerics import numdiff
 from .._typing import Floats, Mask
 from .._utils.messages import explains_keywords, listing, suggestion
 from ..exceptions import IdentificationError
+from . import ranked
 from .evaluation import Evaluation, Link, SecondDerivatives, Utilities, differences
 
 _STEP = 1e-3
@@ -418,8 +419,13 @@ class Rule:
         return Utilities(value, gradient, curvature)
 
     def evaluate(self, params: Floats, block: Block, order: int) -> Evaluation:
-        """Return the log probability of each reference row, and its derivatives."""
+        """Return the log probability of each reference row, and its derivatives.
+
+        A rule that `is_linear` may get a block of whole rankings, with several stages.
+        """
         utilities = self.relative(params, block, order)
+        if block.stages > 1:
+            return ranked.evaluate(utilities, block, order)
         return self.link.evaluate(utilities, params, block, order)
 
     def probabilities(self, params: Floats, block: Block) -> Floats:

@@ -32,7 +32,7 @@ WORKING_CELLS = 500_000
 """Numbers in the largest temporary of a kernel (4 MB), unless one set needs more."""
 _HESSIAN_CELLS = 8_000_000
 """Numbers in the rows of the sets' Hessians that are computed in one pass (64 MB)."""
-_SAFE_UTILITY = 300
+SAFE_UTILITY = 300
 """Below this, exp(v) and its square are finite; exp overflows near 709."""
 
 SecondDerivatives = Mapping[tuple[int, int], Floats]
@@ -57,7 +57,7 @@ def softmax(v: Floats, virtual_reference: bool = False) -> tuple[Floats, Floats]
     A virtual reference is a mean of the chosen rows and is not on offer itself, so
     its 1 is left out of the denominator.
     """
-    if v.max(initial=0.0) < _SAFE_UTILITY:  # No shift is needed: three passes fewer.
+    if v.max(initial=0.0) < SAFE_UTILITY:  # No shift is needed: three passes fewer.
         p = np.exp(v)
         denominator = p.sum(axis=-2)
         denominator += not virtual_reference
