@@ -33,8 +33,8 @@ complex, but moments are polynomials in π, so a Bernoulli variable's cumulants 
 
     κ2 = π (1 - π),      κ3 = κ2 (1 - 2π),      κ4 = κ2 (1 - 6 κ2)                 (5)
 
-The terms of θ and -θ are conjugate. So only angles below π are computed, those above
-zero count twice, and the real part of the sum is taken.
+The terms of θ and -θ are conjugate. So only angles below 180° are computed, those
+above zero count twice, and the real part of the sum is taken.
 
 **Derivatives.** (1) is an exponential family in T = Σ_j y_j x_j. Its score is T less
 its mean, and its Hessian is minus its covariance, both given M = m. By (4), row j is a
