@@ -69,6 +69,9 @@ class Layout(NamedTuple):
         With `levels`: whether blocks also hold the columns' `values`.
     n_shapes : int
         The most parameters that a rule has beyond the coefficients.
+    logit : bool
+        With `n_draws`: whether the likelihood is the plain logit's, which keeps neither
+        a score for each set nor a Hessian for each draw, and so takes larger batches.
     """
 
     by_respondent: bool = False
@@ -79,6 +82,7 @@ class Layout(NamedTuple):
     linear: bool | None = None
     exact: bool = True
     n_shapes: int = 0
+    logit: bool = False
 
 
 def lay_out(
@@ -185,9 +189,12 @@ def _make_batches(
     pairs = np.bincount(respondent_of_set, set_pairs).astype(np.int64)
 
     if layout.n_draws:
-        # Each draw needs a number per pair, a score per set, and a Hessian.
-        width = max(n_columns, layout.n_shapes)
-        cells = (pairs + width * (data.people.sizes + n_columns)) * layout.n_draws
+        if layout.logit:  # Each draw needs a number per pair, per set and per column.
+            cells_per_draw = pairs + data.people.sizes + n_columns
+        else:  # It needs a number per pair, a score per set, and a Hessian.
+            width = max(n_columns, layout.n_shapes)
+            cells_per_draw = pairs + width * (data.people.sizes + n_columns)
+        cells = cells_per_draw * layout.n_draws
         batch_of_respondent = _consecutive_groups(cells, DRAWN_CELLS)
         max_pairs = len(data.rows)  # No bucket is cut.
         # Split the buckets by how many of their sets the respondent has.

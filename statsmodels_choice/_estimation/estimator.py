@@ -429,6 +429,7 @@ class Estimator:
             linear=all(rule.is_linear for rule in rules),
             exact=any(rule.needs_levels for rule in rules),
             n_shapes=max(len(rule.shapes()) for rule in rules),
+            logit=all(rule.is_logit for rule in rules),
         )
 
     def prepare(self, block: Block) -> Block:

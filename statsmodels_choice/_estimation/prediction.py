@@ -287,7 +287,10 @@ def _posteriors_by_batch(
 ) -> Iterator[tuple[int, IndividualPosterior]]:
     """Yield `RespondentPosteriors.batches`; `n_before` respondents precede `past`."""
     population = estimator.population
-    layout = estimator.layout._replace(n_draws=n_draws // _LAYOUT_DRAWS_DIVISOR)
+    # A posterior keeps every draw's tastes, so even the logit's batches are small.
+    layout = estimator.layout._replace(
+        n_draws=n_draws // _LAYOUT_DRAWS_DIVISOR, logit=False
+    )
     labels = population.setting.design.alternatives
     _, batches = lay_out(replace(past, weights=None), layout, estimator.prepare, labels)
 

@@ -13,8 +13,8 @@ mean multiplies the one, and an sd or a Cholesky entry a random draw:
     taste        t_k = v_k,  ±exp(v_k) if lognormal,  ±max(v_k, 0) if censored       (2)
     coefficient  β_k = t_k;  in WTP space, -t_k t_m for each column but the cost m   (3)
 
-The likelihood and its derivatives (`contributions`)
-----------------------------------------------------
+The likelihood and its derivatives (`simulate`)
+-----------------------------------------------
 Let ℓ_nr be the log probability of all of n's choices at β_nr, and ω_nr the importance
 weight of the draw: one, unless the draws are adaptive (see `draws`). Neither d nor ω
 depends on θ. Respondent n has the simulated likelihood
@@ -39,22 +39,49 @@ s_n is the score of log L_n. Since ∂² log L = (∂²L) / L - (∂L)(∂L)' / 
 
     H = Σ_n w_n (C_n - s_n s_n').                                                   (10)
 
-`at_draws` computes ℓ, (6) and (7). The rule gives the derivatives by β, and
-`TasteMap.chain_rule` carries them back through (3) and (2). `_average_over_draws`
-computes (4), (5) and (8) to (10). `_many_shapes_contributions` gets the same Hessian
-in less memory, where a rule has many shapes.
+Under any rule, `at_draws` computes ℓ, (6) and (7): the rule gives the derivatives by β,
+and `TasteMap.chain_rule` carries them back through (3) and (2). `_posterior`, `_scores`
+and `_summed_second` then compute (4) and (5), (8), and (9). `_simulate_many_shapes`
+gets the same Hessian in less memory, where a rule has many shapes.
+
+The plain logit: sum over the draws first (`_LogitPass`)
+--------------------------------------------------------
+M has P² numbers for every draw, and the logit does without it. Let row i of a set have
+the columns x_i and the probability p_i. Outside WTP space, the derivative of its
+utility by θ_a is x_i[k(a)] f_a, with the *factor*
+
+    f_a = (∂t/∂v)_k(a) d_j(a).                                                      (11)
+
+Parameters share factors: all fixed coefficients and normal means have the one. So
+there are only F of them, and the draws enter through few sums:
+
+    s_n[a]    = -Σ_sets Σ_i x_i[k(a)] {Σ_r π f_a p_i}                               (12)
+    C_n[a, b] = Σ_sets Σ_il x_i[k(a)] x_l[k(b)] {Σ_r π f_a f_b (p_i p_l - δ_il p_i)}
+              + Σ_r π g[k(a)] d_j(a) g[k(b)] d_j(b)
+              + Σ_r π g[k] (t'' / t')_k d_j(a) d_j(b),  if k(a) = k(b) = k.         (13)
+
+Each brace is a matrix product, after which the columns come in once. The first line of
+(13) goes by *pairs of rows*. For large sets it is cheaper to take its terms in p_i p_l
+from the *set means* x̄ = Σ_i p_i x_i, and if the factors are many too, to form M after
+all. `_hessian_costs` decides.
+
+In WTP space the factors of the priced tastes are multiplied by -t_m, and the rows of
+the cost's parameters are found apart (`_LogitPass._cost_rows`).
 """
 
-from collections.abc import Iterator
-from itertools import islice
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from itertools import islice, pairwise
+from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
 from .._data.blocks import Block, PanelBatch
 from .._rules.base import Rule
 from .._rules.evaluation import chunk_slices
+from .._rules.linear import DrawnLogit, pair_numbers, pair_products
 from .._typing import Floats, Ints, Mask
 
 _CORNER_WIDTHS = 50
@@ -62,9 +89,16 @@ _CORNER_WIDTHS = 50
 _LEAST_LOG_WEIGHT = -300.0
 """A floor for the log of a draw's relative weight, which keeps it from underflow."""
 _MANY_SHAPES = 8
-"""From so many parameters in the tail, `_many_shapes_contributions` is the cheaper."""
+"""From so many parameters in the tail, `_simulate_many_shapes` is the cheaper."""
 _MEMORY_MARGIN = 16
 """Repeated blocks stay this factor below the working memory, so no rule cuts them."""
+_PRODUCTS_PER_CELL = 8
+"""A matrix product does about so many multiplications while NumPy writes a number."""
+_HESSIAN_COST = 5_000_000
+"""A batch whose Hessian costs more is cut, which bounds its temporaries. It is a tuning
+choice: larger parts need fewer calls, and fit the cache less well."""
+
+_Contraction = Literal["pairs of rows", "set means", "every draw"]
 
 
 class TasteMap(NamedTuple):
@@ -98,6 +132,14 @@ class TasteMap(NamedTuple):
     def is_lognormal(self) -> Mask:
         """Mark the lognormal tastes, (P,)."""
         return (self.sign != 0) & (self.corner_width == 0)
+
+    def subset(self, indices: slice | Ints) -> "TasteMap":
+        """Return (2) and (3) for some indices; in WTP space, from the first on."""
+        return self._replace(
+            sign=self.sign[indices],
+            priced=self.priced[indices],
+            corner_width=self.corner_width[indices],
+        )
 
     def loading(self, params: Floats) -> Floats:
         """Return the matrix A (P, J) with which (1) reads v = A d."""
@@ -168,27 +210,32 @@ class TasteMap(NamedTuple):
         obey the usual chain rule: for a change of variables y = f(x), whose Jacobian is
         F = ∂y/∂x',
 
-            g_x = F' g_y                                                            (11)
-            M_x = F' M_y F + Σ_k g_y[k] ∂²y_k/∂x∂x'.                                (12)
+            g_x = F' g_y                                                            (14)
+            M_x = F' M_y F + Σ_k g_y[k] ∂²y_k/∂x∂x'.                                (15)
 
         That is applied twice: from β to t, and from t to v.
         """
         if self.money is not None:
-            score, second = self._through_wtp(self.money, tastes, score, second)
+            score, second = self.through_wtp(self.money, tastes, score, second)
         self._through_signs(tastes, score, second)
         return score, second
 
-    def _through_wtp(
+    def cost_column(self, m: int, tastes: Floats) -> Floats:
+        """Return ∂β/∂t_m (N, P, R) in WTP space, for the cost m."""
+        column = -tastes * self.priced[:, None]
+        column[:, m] = 1
+        return column
+
+    def through_wtp(
         self, m: int, tastes: Floats, score: Floats, second: Floats | None
     ) -> tuple[Floats, Floats | None]:
-        """Apply (11) and (12) to β_k = -t_k t_m, for the priced k and the cost m.
+        """Apply (14) and (15) to β_k = -t_k t_m, for the priced k and the cost m.
 
         F is the identity, but for F[k, k] = -t_m and F[k, m] = -t_k. The only second
         derivatives are ∂²β_k/∂t_k∂t_m = -1.
         """
         priced = self.priced
-        cost_column = -tastes * priced[:, None]  # F[:, m]
-        cost_column[:, m] = 1
+        cost_column = self.cost_column(m, tastes)  # F[:, m]
 
         def times_jacobian(values: Floats) -> Floats:
             """Apply F' to the axis P of values (..., N, P, R)."""
@@ -200,7 +247,7 @@ class TasteMap(NamedTuple):
             # F' M F, an axis at a time. The other axis P waits in front of N.
             second = times_jacobian(second.swapaxes(0, 1))
             second = times_jacobian(second.swapaxes(0, 2)).swapaxes(0, 1)
-            # The sum in (12), with the score still by β.
+            # The sum in (15), with the score still by β.
             second[:, m, priced] -= score[:, priced]
             second[:, priced, m] -= score[:, priced]
         return times_jacobian(score), second
@@ -208,31 +255,79 @@ class TasteMap(NamedTuple):
     def _through_signs(
         self, tastes: Floats, score: Floats, second: Floats | None
     ) -> None:
-        """Apply (11) and (12), in place, to the lognormal and censored tastes.
+        """Apply (14) and (15), in place, to the lognormal and censored tastes.
 
         Each t_k depends on v_k alone, so F is diagonal, with the entries t' = ∂t/∂v.
-        The sum in (12) adds g_t t'' = g_v t'' / t' to M[k, k].
+        The sum in (15) adds g_t t'' = g_v t'' / t' to M[k, k].
+        """
+        for k in np.flatnonzero(self.sign):
+            derivative, second_over_first = self.derivatives(k, tastes[:, k])
+            score[:, k] *= derivative
+            if second is not None:
+                second[:, k] *= derivative[:, None]
+                second[:, :, k] *= derivative[:, None]
+                second[:, k, k] += score[:, k] * second_over_first
+
+    def derivatives(self, k: int, taste: Floats) -> tuple[Floats, Floats | float]:
+        """Return t' and t'' / t' of the lognormal or censored taste k, at its values.
 
             lognormal  t = ±exp(v)                t' = t    t'' / t' = 1
             censored   t = ±c log(1 + exp(v/c))   t' = ±p   t'' / t' = (1 - p) / c
 
         Here p = 1 / (1 + exp(-v / c)), which in terms of t is 1 - exp(-|t| / c).
         """
-        for k in np.flatnonzero(self.sign):
-            width = self.corner_width[k]
-            if width:
-                distance = np.minimum(np.abs(tastes[:, k]) / width, _CORNER_WIDTHS)
-                p = -np.expm1(-distance)
-                derivative = self.sign[k] * p
-                second_over_first = (1 - p) / width
-            else:
-                derivative = tastes[:, k]
-                second_over_first = 1.0
-            score[:, k] *= derivative
-            if second is not None:
-                second[:, k] *= derivative[:, None]
-                second[:, :, k] *= derivative[:, None]
-                second[:, k, k] += score[:, k] * second_over_first
+        width = self.corner_width[k]
+        if not width:
+            return taste, 1.0
+        distance = np.minimum(np.abs(taste) / width, _CORNER_WIDTHS)
+        p = -np.expm1(-distance)
+        return self.sign[k] * p, (1 - p) / width
+
+
+class Simulation(NamedTuple):
+    """One pass over a batch of respondents.
+
+    Attributes
+    ----------
+    contributions : list of ndarray
+        log L_n (N,), the scores s_n (Q, N) and the Hessian H (Q, Q), to the order that
+        was asked for. Only the Hessian, which is summed over the respondents, includes
+        their sampling weights.
+    loglike_by_draw : ndarray, shape (N, R)
+        ℓ, without the importance weights.
+    posterior : ndarray, shape (N, R)
+        π of (5).
+    index_scores : ndarray of shape (N, P, R), or None
+        g of (6), at order 2.
+    """
+
+    contributions: list[Floats]
+    loglike_by_draw: Floats
+    posterior: Floats
+    index_scores: Floats | None = None
+
+
+def simulate(
+    params: Floats,
+    taste_map: TasteMap,
+    rule: Rule,
+    draws: Floats,
+    log_weights: Floats | float,
+    batch: PanelBatch,
+    order: int,
+) -> Simulation:
+    """Return the simulated log-likelihoods of a batch, with `order` derivatives.
+
+    `draws` is d (N, J, R), and `log_weights` is log ω (N, R), or 0.
+    """
+    if rule.is_logit and order == 2:
+        return _simulate_in_parts(params, taste_map, rule, draws, log_weights, batch)
+    if rule.is_logit:
+        return _LogitPass(params, taste_map, draws, batch).simulate(log_weights, order)
+    if order == 2 and has_many_shapes(taste_map, rule):
+        return _simulate_many_shapes(params, taste_map, rule, draws, log_weights, batch)
+    by_draw = at_draws(params, taste_map, rule, draws, batch, order)
+    return _average_over_draws(by_draw, log_weights, taste_map, draws, batch.weight)
 
 
 def contributions(
@@ -244,18 +339,20 @@ def contributions(
     batch: PanelBatch,
     order: int,
 ) -> list[Floats]:
-    """Return log L_n (N,), the scores s_n (Q, N) and the Hessian H (Q, Q), to `order`.
+    """Return the `Simulation.contributions` of `simulate`."""
+    simulation = simulate(params, taste_map, rule, draws, log_weights, batch, order)
+    return simulation.contributions
 
-    `draws` is d (N, J, R), and `log_weights` is log ω (N, R), or 0. Only the Hessian,
-    which is summed over the batch's respondents, includes their sampling weights.
-    """
-    if order == 2 and has_many_shapes(taste_map, rule):
-        return _many_shapes_contributions(
-            params, taste_map, rule, draws, log_weights, batch
-        )
-    by_draw = at_draws(params, taste_map, rule, draws, batch, order)
-    by_draw[0] += log_weights
-    return _average_over_draws(by_draw, taste_map, draws, batch.weight)
+
+def draw_gradient(
+    params: Floats, taste_map: TasteMap, rule: Rule, draws: Floats, batch: PanelBatch
+) -> list[Floats]:
+    """Return ℓ (N, R), and its gradient (N, J, R) by the draws d."""
+    if rule.is_logit:
+        logit = _LogitPass(params, taste_map, draws, batch)
+        return [logit.loglike, logit.draw_gradient()]
+    loglike, score = at_draws(params, taste_map, rule, draws, batch, 1)
+    return [loglike, taste_map.loading(params).T @ score]
 
 
 def at_draws(
@@ -267,6 +364,8 @@ def at_draws(
     order: int,
 ) -> list[Floats]:
     """Return ℓ (N, R), g (N, P, R) of (6) and M (N, P, P, R) of (7), to `order`."""
+    if rule.is_logit and order == 0:
+        return [_LogitPass(params, taste_map, draws, batch).loglike]
     indices = (taste_map.loading(params) @ draws).swapaxes(0, 1)  # (1), as (P, N, R)
     tastes = taste_map.tastes(indices, rounded=True)  # (2)
     del indices  # It is large, and the rule's temporaries come next.
@@ -286,52 +385,388 @@ def at_draws(
 
 
 def _average_over_draws(
-    by_draw: list[Floats], taste_map: TasteMap, draws: Floats, weight: Floats
-) -> list[Floats]:
-    """Return log L_n, s_n and the Hessian H, from ℓ + log ω, g and M.
+    by_draw: list[Floats],
+    log_weights: Floats | float,
+    taste_map: TasteMap,
+    draws: Floats,
+    weight: Floats,
+) -> Simulation:
+    """Finish a pass from the first one, two or three of ℓ, g and M; `weight` is w."""
+    loglike, posterior = _posterior(by_draw[0] + log_weights)
+    totals = [loglike]
+    if len(by_draw) > 1:
+        totals.append(_scores(by_draw[1], taste_map, draws, posterior))
+    if len(by_draw) < 3:
+        return Simulation(totals, by_draw[0], posterior)
+    second = _summed_second(by_draw[2], taste_map, draws, posterior * weight[:, None])
+    totals.append(second - (totals[1] * weight) @ totals[1].T)  # (10)
+    return Simulation(totals, by_draw[0], posterior, by_draw[1])
 
-    `by_draw` holds the first one, two or three of those, and as many are returned.
-    `weight` is w (N,).
-    """
-    order = len(by_draw) - 1
-    log_terms = by_draw[0]
-    n_people, n_rows, n_draws = draws.shape
+
+def _posterior(log_terms: Floats) -> tuple[Floats, Floats]:
+    """Return log L_n (N,) of (4) and π (N, R) of (5), from ℓ + log ω."""
+    largest = log_terms.max(axis=1, keepdims=True)
+    posterior = log_terms - largest
+    np.maximum(posterior, _LEAST_LOG_WEIGHT, out=posterior)
+    np.exp(posterior, out=posterior)
+    total = posterior.sum(axis=1, keepdims=True)
+    posterior /= total
+    loglike = largest + np.log(total / log_terms.shape[1])
+    return loglike[:, 0], posterior
+
+
+def _scores(
+    index_scores: Floats, taste_map: TasteMap, draws: Floats, posterior: Floats
+) -> Floats:
+    """Return s_n (Q, N) of (8), from g (N, P, R)."""
+    weighted_draws = draws * posterior[:, None]
+    sums = index_scores @ weighted_draws.swapaxes(1, 2)  # Σ_r π g[k] d[j], (N, P, J)
+    return sums[:, taste_map.target, taste_map.source].T
+
+
+def _summed_second(
+    second: Floats, taste_map: TasteMap, draws: Floats, weights: Floats
+) -> Floats:
+    """Return Σ_n w_n C_n (Q, Q) of (9), from M (N, P, P, R) and w π (N, R)."""
+    n_people, n_indices, _, n_draws = second.shape
     target = taste_map.target
     source = taste_map.source
+    rows = draws.swapaxes(0, 1)
+    products = pair_products(rows * weights, rows).transpose(1, 2, 0)  # (N, R, pairs)
+    # sums[k P + l, pair(i, j)] = Σ_n Σ_r w π M[k, l] d[i] d[j]
+    sums = (second.reshape(n_people, -1, n_draws) @ products).sum(axis=0)
+    index_pairs = target[:, None] * n_indices + target
+    return sums[index_pairs, pair_numbers(len(rows))[source[:, None], source]]
 
-    # (4), relative to each respondent's largest term.
-    largest = log_terms.max(axis=1, keepdims=True)
-    posterior = np.exp(np.maximum(log_terms - largest, _LEAST_LOG_WEIGHT))
-    total = posterior.sum(axis=1, keepdims=True)
-    loglike = (largest + np.log(total / n_draws))[:, 0]
-    if order == 0:
-        return [loglike]
 
-    # (8): form Σ_r π g[k] d[j] for every k and j, and pick each parameter's pair.
-    posterior /= total  # π of (5)
-    score = by_draw[1]
-    weighted_draws = draws * posterior[:, None]  # π d, (N, J, R)
-    scores = (score @ weighted_draws.swapaxes(1, 2))[:, target, source].T
-    if order == 1:
-        return [loglike, scores]
+# The plain logit, by (11) to (13).
 
-    # (9), summed over respondents. The product d[i] d[j] is symmetric, so it is formed
-    # only for i <= j, and `pair` numbers those pairs.
-    i, j = np.triu_indices(n_rows)
-    pair = np.empty((n_rows, n_rows), dtype=int)
-    pair[i, j] = pair[j, i] = np.arange(len(i))
-    weighted_draws *= weight[:, None, None]  # w π d
-    draw_products = (weighted_draws[:, i] * draws[:, j]).swapaxes(1, 2)  # (N, R, pairs)
-    n_indices = score.shape[1]
-    second = by_draw[2].reshape(n_people, n_indices * n_indices, n_draws)
-    # sums[k P + l, pair[i, j]] = Σ_n Σ_r w π M[k, l] d[i] d[j]
-    sums = (second @ draw_products).sum(axis=0)
-    index_pairs = target[:, None] * n_indices + target  # k(a) P + k(b), (Q, Q)
-    row_pairs = pair[source[:, None], source]  # pair[j(a), j(b)], (Q, Q)
-    summed_second = sums[index_pairs, row_pairs]  # Σ_n w_n C_n
 
-    hessian = summed_second - (scores * weight) @ scores.T  # (10)
-    return [loglike, scores, hessian]
+def _factor_numbers(taste_map: TasteMap) -> Ints:
+    """Give the parameters (Q,) that share a factor (11) one number, from 0 to F - 1."""
+    if not taste_map.sign.any():
+        return taste_map.source
+    target = taste_map.target
+    signed_index = np.where(taste_map.sign[target] != 0, 1 + target, 0)
+    key = signed_index * (taste_map.source.max() + 1) + taste_map.source
+    return np.unique(key, return_inverse=True)[1]
+
+
+def _hessian_costs(
+    taste_map: TasteMap, batch: PanelBatch, n_draws: int
+) -> dict[_Contraction, float]:
+    """Estimate the work of each way to a batch's Hessian, in numbers written."""
+    k = len(taste_map.sign)
+    q = len(taste_map.target)
+    factor = _factor_numbers(taste_map)
+    factor_pairs = math.comb(int(factor.max()) + 2, 2)
+    draw_pairs = math.comb(int(taste_map.source.max()) + 2, 2)
+    column_pairs = math.comb(k + 1, 2)
+    product = 1 / _PRODUCTS_PER_CELL
+
+    # Sum J⁰, J and J² over the sets, for J rows besides the reference.
+    sets = rows = squares = 0
+    for block in batch.blocks:
+        for stage in range(block.stages):
+            size = block.x.shape[1] - stage
+            sets += len(block.sets)
+            rows += len(block.sets) * size
+            squares += len(block.sets) * size**2
+    people = len(batch.people)
+
+    # For each draw.
+    outer_product = 3 * q + product * q * q / 2
+    shared = people * (factor_pairs + outer_product)
+    means = k * (sets + product * rows)
+    by_pairs = shared + (squares + rows) / 2 * (1 + product * factor_pairs)
+    by_means = shared + means + sets * outer_product + product * rows * factor_pairs
+    by_draw = means + column_pairs * (sets + product * rows)
+    by_draw += people * (k * k * (4 + product * draw_pairs) + draw_pairs)
+    # Once, for each sum that `_with_columns` takes.
+    with_columns = 2 * int(factor.sum() + q) + 3 * factor_pairs
+    return {
+        "pairs of rows": n_draws * by_pairs + squares * with_columns,
+        "set means": n_draws * by_means + rows * with_columns,
+        "every draw": n_draws * by_draw + rows * column_pairs,
+    }
+
+
+def _simulate_in_parts(
+    params: Floats,
+    taste_map: TasteMap,
+    rule: Rule,
+    draws: Floats,
+    log_weights: Floats | float,
+    batch: PanelBatch,
+) -> Simulation:
+    """Do the logit's pass of order 2 in the cheapest way, on parts that fit memory."""
+    n_people, _, n_draws = draws.shape
+    costs = _hessian_costs(taste_map, batch, n_draws)
+    contraction = min(costs, key=costs.__getitem__)
+    n_parts = math.ceil(costs[contraction] / _HESSIAN_COST)
+    log_weights = np.broadcast_to(log_weights, (n_people, n_draws))
+
+    def simulate_part(part: PanelBatch, people: slice) -> Simulation:
+        if contraction != "every draw":
+            logit = _LogitPass(params, taste_map, draws[people], part)
+            return logit.simulate(log_weights[people], 2, contraction)
+        by_draw = at_draws(params, taste_map, rule, draws[people], part, 2)
+        return _average_over_draws(
+            by_draw, log_weights[people], taste_map, draws[people], part.weight
+        )
+
+    if min(n_parts, n_people) == 1:
+        return simulate_part(batch, slice(None))
+    loglike = np.empty(n_people)
+    scores = np.empty((len(params), n_people))
+    hessian = np.zeros((len(params), len(params)))
+    loglike_by_draw = np.empty((n_people, n_draws))
+    posterior = np.empty((n_people, n_draws))
+    index_scores = np.empty((n_people, len(taste_map.sign), n_draws))
+    people = slice(0, 0)
+    for part in batch.split(n_parts):
+        people = slice(people.stop, people.stop + len(part.people))
+        simulation = simulate_part(part, people)
+        loglike[people], scores[:, people], part_hessian = simulation.contributions
+        hessian += part_hessian
+        loglike_by_draw[people] = simulation.loglike_by_draw
+        posterior[people] = simulation.posterior
+        index_scores[people] = simulation.index_scores
+    totals = [loglike, scores, hessian]
+    return Simulation(totals, loglike_by_draw, posterior, index_scores)
+
+
+def _with_columns(sums: Floats, x: Floats, target: Ints, factor: Ints) -> Floats:
+    """Return Σ_sets Σ_il x_i[k(a)] x_l[k(b)] sums[pair of f_a and f_b, i, l], (Q, Q).
+
+    `x` is (K, rows, sets). `sums` is (pairs, rows, rows, sets) and symmetric in the
+    rows, or else only its diagonal (pairs, rows, sets).
+    """
+    order = np.argsort(factor, kind="stable")
+    factor = factor[order]
+    x = x[target[order]]
+    flat = x.reshape(len(x), -1)
+    pair = pair_numbers(int(factor[-1]) + 1)
+    bounds = factor.searchsorted(np.arange(len(pair) + 1)).tolist()
+    total = np.empty((len(x), len(x)))
+    # Take the parameters a of one factor, and the b of that factor and the later ones.
+    for f, (begin, end) in enumerate(pairwise(bounds)):
+        right = sums[pair[f, factor[begin:]]]
+        if sums.ndim == 4:
+            right = np.einsum("bils,bls->bis", right, x[begin:])
+        else:
+            right *= x[begin:]
+        total[begin:end, begin:] = flat[begin:end] @ right.reshape(len(right), -1).T
+        total[end:, begin:end] = total[begin:end, end:].T
+    position = np.argsort(order)
+    return total[position[:, None], position]
+
+
+class _LogitPass:
+    """The plain logit of a batch, at one point and one set of draws.
+
+    Most coefficients are linear in the draws, by (1). The others are the *nonlinear*
+    ones: the lognormal and censored, and all in WTP space. Only they are computed for
+    every draw. They follow the draws in the basis of `DrawnLogit`.
+
+    Attributes
+    ----------
+    loglike : ndarray, shape (N, R)
+        ℓ.
+    """
+
+    def __init__(
+        self, params: Floats, taste_map: TasteMap, draws: Floats, batch: PanelBatch
+    ) -> None:
+        self._map = taste_map
+        self._draws = draws
+        self._weight = batch.weight
+        is_wtp = taste_map.money is not None
+        self._nonlinear = np.flatnonzero((taste_map.sign != 0) | is_wtp)
+        self._nonlinear_map = taste_map.subset(self._nonlinear)
+        loading = taste_map.loading(params)
+        self._nonlinear_loading = loading[self._nonlinear]
+        basis = draws
+        if len(self._nonlinear):
+            indices = (self._nonlinear_loading @ draws).swapaxes(0, 1)  # (1)
+            tastes = self._nonlinear_map.tastes(indices, rounded=True)  # (2)
+            self._tastes = tastes.swapaxes(0, 1)
+            basis = self._nonlinear_map.coefficients(tastes).swapaxes(0, 1)  # (3)
+        if len(self._nonlinear) == len(loading):
+            basis_loading = None
+        elif len(self._nonlinear):
+            basis = np.concatenate([draws, basis], axis=1)
+            loading[self._nonlinear] = 0
+            unit_columns = np.eye(len(loading))[:, self._nonlinear]
+            basis_loading = np.hstack([loading, unit_columns])
+        else:
+            basis_loading = loading
+        self._basis_shape = basis.shape[1:]
+        self._logits = [
+            DrawnLogit(index, basis, basis_loading) for index in batch.indexed_blocks()
+        ]
+        self.loglike = self._sum_over_blocks(
+            lambda logit: logit.loglike, draws.shape[2]
+        )
+
+    def _sum_over_blocks(
+        self, function: Callable[[DrawnLogit], Floats], *shape: int
+    ) -> Floats:
+        """Add up the blocks' arrays (respondents, *shape), to (N, *shape)."""
+        if len(self._logits) == 1 and isinstance(self._logits[0].respondents, slice):
+            return function(self._logits[0])
+        total = np.zeros((len(self._draws), *shape))
+        for logit in self._logits:
+            total[logit.respondents] += function(logit)
+        return total
+
+    def draw_gradient(self) -> Floats:
+        """Return ∂ℓ/∂d (N, J, R)."""
+        by_basis = self._sum_over_blocks(DrawnLogit.basis_scores, *self._basis_shape)
+        if not len(self._nonlinear):
+            return by_basis
+        by_draws, by_nonlinear = np.split(by_basis, [-len(self._nonlinear)], axis=1)
+        by_index = self._nonlinear_map.chain_rule(self._tastes, by_nonlinear, None)[0]
+        gradient = self._nonlinear_loading.T @ by_index
+        if by_draws.size:
+            gradient += by_draws
+        return gradient
+
+    def simulate(
+        self,
+        log_weights: Floats | float,
+        order: int,
+        contraction: _Contraction = "pairs of rows",
+    ) -> Simulation:
+        """Finish the pass; `contraction` is the way to the first line of (13)."""
+        loglike, posterior = _posterior(self.loglike + log_weights)
+        if order == 0:
+            return Simulation([loglike], self.loglike, posterior)
+        if order == 1:
+            return Simulation(
+                [loglike, self._scores(posterior)], self.loglike, posterior
+            )
+        g = self._index_scores
+        scores = _scores(g, self._map, self._draws, posterior)
+        weights = posterior * self._weight[:, None]  # w π
+        hessian = self._utility_curvature(weights, contraction)
+        hessian += self._score_products(weights)
+        self._add_taste_curvature(hessian, weights)
+        hessian -= (scores * self._weight) @ scores.T  # (10)
+        return Simulation([loglike, scores, hessian], self.loglike, posterior, g)
+
+    @cached_property
+    def _coefficient_scores(self) -> Floats:
+        """∂ℓ/∂β (N, P, R). Outside WTP space, `_index_scores` overwrites it."""
+        n_columns = len(self._map.sign)
+        return self._sum_over_blocks(DrawnLogit.scores, n_columns, self._draws.shape[2])
+
+    @cached_property
+    def _index_scores(self) -> Floats:
+        """The scores g (N, P, R) of (6)."""
+        score = self._coefficient_scores
+        if self._map.money is not None:
+            return self._map.chain_rule(self._tastes, score, None)[0]
+        for k, derivative, _ in self._taste_derivatives():
+            score[:, k] *= derivative
+        return score
+
+    def _taste_derivatives(self) -> Iterator[tuple[int, Floats, Floats | float]]:
+        """Yield k, t' and t'' / t' for each lognormal or censored taste."""
+        for position, k in enumerate(self._nonlinear):
+            if self._map.sign[k]:
+                yield k, *self._map.derivatives(k, self._tastes[:, position])
+
+    @cached_property
+    def _factor(self) -> Ints:
+        """The number of each parameter's factor, (Q,)."""
+        return _factor_numbers(self._map)
+
+    @cached_property
+    def _factors(self) -> Floats:
+        """The factors (F, N, R) of (11)."""
+        rows = self._draws.swapaxes(0, 1)
+        if not self._map.sign.any():
+            return rows
+        source = np.empty(self._factor.max() + 1, dtype=int)
+        source[self._factor] = self._map.source
+        factors = rows[source]
+        for k, derivative, _ in self._taste_derivatives():
+            factors[self._factor[self._map.target == k]] *= derivative
+        return factors
+
+    def _scores(self, posterior: Floats) -> Floats:
+        """Return s_n (Q, N), by (12) unless the factors outnumber the columns."""
+        taste_map = self._map
+        most_factors = max(len(taste_map.sign), self._draws.shape[1])
+        if taste_map.money is not None or self._factor.max() >= most_factors:
+            return _scores(self._index_scores, taste_map, self._draws, posterior)
+        weights = (self._factors * posterior).swapaxes(0, 1)
+        sums = self._sum_over_blocks(
+            lambda logit: logit.summed_scores(weights[logit.respondents]),
+            len(taste_map.sign),
+            len(self._factors),
+        )
+        return sums[:, taste_map.target, self._factor].T
+
+    def _utility_curvature(self, weights: Floats, contraction: _Contraction) -> Floats:
+        """Return the first line of (13), summed with the `weights` w π (N, R)."""
+        target = self._map.target
+        m = self._map.money
+        root = np.sqrt(weights)
+        if m is not None:
+            root *= self._tastes[:, m]
+        factors = np.multiply(self._factors, root, order="C")
+        products = pair_products(factors, factors)  # w π f_a f_b
+        total = np.zeros((len(target), len(target)))
+        for logit in self._logits:
+            own_products = products[:, logit.respondents]
+            if contraction == "pairs of rows":
+                sums = logit.summed_curvatures(own_products)
+            else:
+                sums = -logit.summed_probabilities(own_products)
+                own_factors = factors[:, logit.respondents]
+                total += logit.mean_products(target, own_factors[self._factor])
+            total += _with_columns(sums, logit.x, target, self._factor)
+        if m is not None:
+            total[target == m] = self._cost_rows(m, weights)
+            total[:, target == m] = total[target == m].T
+        return total
+
+    def _cost_rows(self, m: int, weights: Floats) -> Floats:
+        """Return Σ w π (∂²ℓ/∂t_m∂t_k(b)) f_a f_b, for the cost's a and for all b.
+
+        By (15), ∂²ℓ/∂t∂t_m is F' (∂²ℓ/∂β∂β') F[:, m], less ∂ℓ/∂β for the priced tastes.
+        That needs only the product of each draw's Hessian with one vector.
+        """
+        taste_map = self._map
+        direction = taste_map.cost_column(m, self._tastes)
+        product = self._sum_over_blocks(
+            lambda logit: logit.hessian_times(direction[logit.respondents]),
+            *direction.shape[1:],
+        )
+        second = taste_map.through_wtp(m, self._tastes, product, None)[0]
+        second -= self._coefficient_scores * taste_map.priced[:, None]
+        right = second.swapaxes(0, 1)[taste_map.target] * self._factors[self._factor]
+        left = self._factors[self._factor[taste_map.target == m]] * weights
+        return left.reshape(len(left), -1) @ right.reshape(len(right), -1).T
+
+    def _score_products(self, weights: Floats) -> Floats:
+        """Return the second line of (13), summed with the `weights` w π (N, R)."""
+        rows = np.multiply(self._draws.swapaxes(0, 1), np.sqrt(weights), order="C")
+        scores = self._index_scores.swapaxes(0, 1)[self._map.target]
+        scores *= rows[self._map.source]
+        flat = scores.reshape(len(scores), -1)
+        return flat @ flat.T
+
+    def _add_taste_curvature(self, hessian: Floats, weights: Floats) -> None:
+        """Add the third line of (13), summed with the `weights` w π (N, R)."""
+        for k, _, second_over_first in self._taste_derivatives():
+            own = np.flatnonzero(self._map.target == k)
+            rows = self._draws.swapaxes(0, 1)[self._map.source[own]]
+            rows = rows.reshape(len(own), -1)
+            multiplier = weights * self._index_scores[:, k] * second_over_first
+            hessian[own[:, None], own] += (rows * multiplier.ravel()) @ rows.T
 
 
 # The same Hessian, for a rule with many shapes (such as the λ of many nests).
@@ -354,31 +789,31 @@ def has_many_shapes(taste_map: TasteMap, rule: Rule) -> bool:
     return len(rule.names) - _head_size(taste_map, rule) >= _MANY_SHAPES
 
 
-def _many_shapes_contributions(
+def _simulate_many_shapes(
     params: Floats,
     taste_map: TasteMap,
     rule: Rule,
     draws: Floats,
     log_weights: Floats | float,
     batch: PanelBatch,
-) -> list[Floats]:
-    """Return what `contributions` does at order 2, from a chunk of draws at a time."""
+) -> Simulation:
+    """Return what `simulate` does at order 2, from a chunk of draws at a time."""
     n_people, _, n_draws = draws.shape
     # A first pass finds π, so that the second can sum as it goes.
-    log_terms = at_draws(params, taste_map, rule, draws, batch, 0)[0] + log_weights
-    posterior = special.softmax(log_terms, axis=1)  # (5)
-    scores = np.zeros((len(params), n_people))
+    loglike_by_draw = at_draws(params, taste_map, rule, draws, batch, 0)[0]
+    loglike, posterior = _posterior(loglike_by_draw + log_weights)
+    index_scores = np.empty((n_people, len(rule.names), n_draws))
     hessian = np.zeros((len(params), len(params)))
     cells_per_draw = n_people * len(rule.names) * _head_size(taste_map, rule)
     for chunk in chunk_slices(n_draws, cells_per_draw):
-        chunk_scores, chunk_second = _sum_over_chunk(
+        index_scores[..., chunk], chunk_second = _sum_over_chunk(
             params, taste_map, rule, draws[..., chunk], posterior[:, chunk], batch
         )
-        scores += chunk_scores
         hessian += chunk_second
+    scores = _scores(index_scores, taste_map, draws, posterior)
     hessian -= (scores * batch.weight) @ scores.T  # (10)
-    loglike = _average_over_draws([log_terms], taste_map, draws, batch.weight)[0]
-    return [loglike, scores, hessian]
+    totals = [loglike, scores, hessian]
+    return Simulation(totals, loglike_by_draw, posterior, index_scores)
 
 
 def _sum_over_chunk(
@@ -389,7 +824,7 @@ def _sum_over_chunk(
     posterior: Floats,
     batch: PanelBatch,
 ) -> tuple[Floats, Floats]:
-    """Return some draws' terms of s_n (Q, N) in (8), and of Σ_n w_n C_n (Q, Q) in (9).
+    """Return g (N, P, R) at some draws, and their terms of Σ_n w_n C_n (Q, Q) in (9).
 
     `posterior` (N, R) is π for those draws.
     """
@@ -409,13 +844,9 @@ def _sum_over_chunk(
     tail_score = score[:, tail].swapaxes(0, 1).reshape(len(tail_block), -1)
     tail_block += (tail_score * weights.ravel()) @ tail_score.T
 
-    # From coefficients to indices. F is the identity on the tail, so (12) multiplies a
-    # tail column of the head's rows by F' alone, as (11) does a score.
-    head_map = taste_map._replace(
-        sign=taste_map.sign[head],
-        priced=taste_map.priced[head],
-        corner_width=taste_map.corner_width[head],
-    )
+    # From coefficients to indices. F is the identity on the tail, so (15) multiplies a
+    # tail column of the head's rows by F' alone, as (14) does a score.
+    head_map = taste_map.subset(head)
     tastes = tastes[head].swapaxes(0, 1)
     score[:, head], head_rows[:, :, head] = head_map.chain_rule(
         tastes, score[:, head].copy(), head_rows[:, :, head].copy()
@@ -424,17 +855,16 @@ def _sum_over_chunk(
         column = head_rows[:, :, k].copy()
         head_rows[:, :, k] = head_map.chain_rule(tastes, column, None)[0]
 
-    # From indices to parameters: (8), and (9) a row at a time.
+    # From indices to parameters: (9), a row at a time.
     target = taste_map.target
     factors = draws[:, taste_map.source]  # d[j(a)], (N, Q, R)
-    scores = np.einsum("npr,npr,nr->pn", score[:, target], factors, posterior)
     second = np.empty((len(params), len(params)))
     in_tail = np.flatnonzero(target >= n_head)
     second[np.ix_(in_tail, in_tail)] = tail_block
     for a in np.flatnonzero(target < n_head):
         row = head_rows[:, target[a]][:, target] * factors  # M[k(a), k(b)] d[j(b)]
         second[a] = second[:, a] = np.einsum("npr,nr->p", row, weights * factors[:, a])
-    return scores, second
+    return score, second
 
 
 def _rule_derivatives(

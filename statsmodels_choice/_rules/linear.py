@@ -8,7 +8,7 @@ The equations of `evaluation` then become, for one set,
     ∇²ℓ = x̄ x̄' - Σ_j p_j x_j x_j'                                                  (3)
 
 with j over the other J - 1 rows. They are computed in three layouts:
-`_LinearEvaluation` is the general one, `Linear.drawn_sums` serves the mixed logit's
+`_LinearEvaluation` is the general one, `DrawnLogit` serves the mixed logit's
 draws, and `SurrogateLogit` the search for latent classes.
 
 Unless a docstring says otherwise, axes are K columns, any of classes or draws
@@ -16,17 +16,19 @@ Unless a docstring says otherwise, axes are K columns, any of classes or draws
 """
 
 from collections.abc import Iterator, Mapping
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from .._data.blocks import Block, PanelBatch, PanelIndex
 from .._numerics import linalg
-from .._typing import Floats
+from .._typing import Floats, Ints
 from . import matched
 from .base import STRAIGHT, Curve, Rule
 from .evaluation import Evaluation, Utilities, linear_predictor, softmax
 
+_SAFE_DENOMINATOR = 1e300
+"""Below this, a product of the logit's denominators has not overflowed."""
 _PAIR_CELLS = 8_000_000
 """The most numbers that `SurrogateLogit` spends on storing every x_j x_j'."""
 _FLOAT32_UTILITY = 20
@@ -76,22 +78,18 @@ class Linear(LinearUtility):
         return _LinearEvaluation(params, block)
 
     def drawn_sums(self, params: Floats, batch: PanelBatch, order: int) -> list[Floats]:
-        """Sum (1) to (3) over each respondent's sets, at R draws (N, K, R) of β.
-
-        For one respondent and one draw, with sets t of frequency w_t, the results are
-
-            value (N, R)          Σ_t w_t ℓ_t
-            score (N, K, R)       -Σ_tj (w_t x_tj) p_tj
-            Hessian (N, K, K, R)  Σ_t (√w_t x̄_t)(√w_t x̄_t)' - Σ_tj (w_t x_tj x_tj') p_tj
-
-        as far as `order`. Only p and x̄ depend on the draw. So each sum over tj is, for
-        all draws at once, a matrix product with the respondent's p (T × (J - 1), R).
-        """
+        """Sum (1) to (3) over each respondent's sets, at R draws (N, K, R) of β."""
         n_respondents, k, n_draws = params.shape
         shapes = [(n_draws,), (k, n_draws), (k, k, n_draws)]
         sums = [np.zeros((n_respondents, *shape)) for shape in shapes[: order + 1]]
         for index in batch.indexed_blocks():
-            _add_drawn_sums(sums, params, index, order)
+            logit = DrawnLogit(index, params)
+            sums[0][logit.respondents] += logit.loglike
+            if order:
+                sums[1][logit.respondents] += logit.basis_scores()
+            if order == 2:
+                for a, row in enumerate(logit.hessian_rows()):
+                    sums[2][logit.respondents, a, a:] += row
         if order == 2:
             hessian = sums[2]
             for a in range(1, k):  # Mirror the upper triangle.
@@ -99,46 +97,233 @@ class Linear(LinearUtility):
         return sums
 
 
-def _add_drawn_sums(
-    sums: list[Floats], params: Floats, index: PanelIndex, order: int
-) -> None:
-    """Add one block's part of `Linear.drawn_sums`; of the Hessian, the upper triangle.
+@cache
+def pair_numbers(size: int) -> Ints:
+    """Return the number (size, size) of each unordered pair, row by row from (0, 0)."""
+    first, second = np.triu_indices(size)
+    numbers = np.empty((size, size), dtype=int)
+    numbers[first, second] = numbers[second, first] = np.arange(len(first))
+    return numbers
 
-    The block has n respondents, each with the same number t of adjacent sets, which
-    have j rows besides the reference. There are k columns and r draws.
+
+def pair_products(left: Floats, right: Floats) -> Floats:
+    """Return left[i] right[j] for all i <= j, in the order of `pair_numbers`."""
+    size = len(left)
+    products = np.empty((size * (size + 1) // 2, *right.shape[1:]))
+    for i, begin in enumerate(pair_numbers(size).diagonal()):
+        np.multiply(left[i], right[i:], out=products[begin : begin + size - i])
+    return products
+
+
+class DrawnLogit:
+    """One block's logit, at R draws of each respondent's coefficients.
+
+    The block has N respondents, each with the same number T of adjacent sets, of
+    frequency w. J counts the rows besides the reference. Coefficients are β = B φ,
+    for C numbers φ that depend on the draw, the *basis*. Utility is then (B'x)'φ, so
+    columns with a fixed coefficient are summed once, and not for every draw.
+
+    Only p depends on the draw. It is kept as (J, T, N, R), which makes NumPy's inner
+    loops long. A sum over a respondent's rows, or over their draws, is a matrix
+    product with their slice of it.
+
+    Parameters
+    ----------
+    index : PanelIndex
+    basis : ndarray, shape (respondents of the batch, C, R)
+    loading : ndarray of shape (K, C), optional
+        B; by default the identity.
+
+    Attributes
+    ----------
+    respondents : ndarray of int, or slice
+        The block's respondents among those of the batch. The methods' arguments and
+        results are for these alone.
+    loglike : ndarray, shape (N, R)
+        Σ_t w ℓ, by (1).
     """
-    block = index.block
-    respondents = index.respondents
-    _, k, r = params.shape
-    n = len(index.counts)
-    t = index.counts[0]
-    j = block.x.shape[1]
 
-    x = np.ascontiguousarray(block.x.T).reshape(n, t * j, k)
-    v = (x @ params[respondents]).reshape(n, t, j, r)
-    if block.offset is not None:
-        v += block.offset.T.reshape(n, t, j, 1)
-    loglike, p = softmax(v, block.virtual_reference)  # (n, t, r) and (n, t, j, r)
-    w = None if block.weight is None else block.weight.reshape(n, t, 1)
-    sums[0][respondents] += (loglike if w is None else loglike * w).sum(axis=1)
-    if order == 0:
-        return
+    def __init__(
+        self, index: PanelIndex, basis: Floats, loading: Floats | None = None
+    ) -> None:
+        block = index.block
+        self.respondents = index.respondents
+        self._block = block
+        self._shape = (block.x.shape[1], int(index.counts[0]), len(index.counts))
+        if loading is None:
+            self._basis_columns = self._columns
+        else:
+            columns = loading.T @ block.x.reshape(len(block.x), -1)
+            self._basis_columns = self._by_respondent(columns)
+        basis = basis[self.respondents]
 
-    stacked_p = p.reshape(n, t * j, r)
-    columns = x.transpose(0, 2, 1)  # (n, k, t × j)
-    wx = columns if w is None else columns * w.repeat(j, axis=1).transpose(0, 2, 1)
-    sums[1][respondents] -= wx @ stacked_p
-    if order == 1:
-        return
+        # Overflow is rare, so look for it afterwards, in the smallest array.
+        odds = self._utilities(basis)
+        with np.errstate(over="ignore", invalid="ignore"):
+            np.exp(odds, out=odds)
+            denominator = odds.sum(axis=0, initial=float(not block.virtual_reference))
+            self.loglike = self._log_inverse_product(denominator)
+        if not np.isfinite(self.loglike).all():
+            v = self._utilities(basis)
+            flat = v.reshape(len(v), denominator.size)
+            by_set, p = softmax(flat, block.virtual_reference)
+            self.loglike = self._sum_over_sets(by_set.reshape(denominator.shape))
+            odds = p.reshape(v.shape)
+            denominator[:] = 1
+        self._odds = odds
+        self._denominator = denominator
 
-    # x̄ (n, t, k, r), and then √w x̄.
-    mean = x.reshape(n, t, j, k).swapaxes(2, 3) @ stacked_p.reshape(n, t, j, r)
-    if w is not None:
-        mean *= np.sqrt(w)[..., None]
-    for a in range(k):  # Entries (a, b) for all b ≥ a.
-        row = np.einsum("ntr,ntbr->nbr", mean[:, :, a], mean[:, :, a:])
-        row -= (wx[:, a, None] * columns[:, a:]) @ stacked_p
-        sums[2][respondents, a, a:] += row
+    def _by_respondent(self, columns: Floats) -> Floats:
+        """Rearrange columns (C, J, N × T) as (N, J × T, C)."""
+        j, t, n = self._shape
+        by_row = columns.reshape(len(columns), j, n, t).transpose(2, 1, 3, 0)
+        return np.ascontiguousarray(by_row).reshape(n, j * t, len(columns))
+
+    @cached_property
+    def _columns(self) -> Floats:
+        """The block's x, as (N, J × T, K)."""
+        return self._by_respondent(self._block.x)
+
+    def _stacked(self, values: Floats) -> Floats:
+        """View an array (..., N, R) as one matrix for each respondent, (N, ..., R)."""
+        return values.reshape(-1, *values.shape[-2:]).swapaxes(0, 1)
+
+    def _times(self, columns: Floats, coefficients: Floats) -> Floats:
+        """Multiply columns (N, J × T, C) by coefficients (N, C, R), to (J, T, N, R)."""
+        product = np.empty((*self._shape, coefficients.shape[2]))
+        np.matmul(columns, coefficients, out=self._stacked(product))
+        return product
+
+    def _utilities(self, basis: Floats) -> Floats:
+        """Return v (J, T, N, R)."""
+        v = self._times(self._basis_columns, basis)
+        if self._block.offset is not None:
+            j, t, n = self._shape
+            v += self._block.offset.reshape(j, n, t, 1).swapaxes(1, 2)
+        return v
+
+    @cached_property
+    def _frequencies(self) -> Floats | None:
+        """w, as (T, N, 1)."""
+        _, t, n = self._shape
+        weight = self._block.weight
+        return None if weight is None else weight.reshape(n, t).T[:, :, None]
+
+    def _sum_over_sets(self, values: Floats) -> Floats:
+        """Return Σ_t w values, (N, R) from (T, N, R)."""
+        w = self._frequencies
+        return (values if w is None else values * w).sum(axis=0)
+
+    def _log_inverse_product(self, denominator: Floats) -> Floats:
+        """Return -Σ_t w log denominator; if it can, with one logarithm for all t."""
+        if self._frequencies is None:
+            product = denominator.prod(axis=0)  # No factor is below one.
+            if product.max() < _SAFE_DENOMINATOR:
+                return -np.log(product)
+        return -self._sum_over_sets(np.log(denominator))
+
+    @cached_property
+    def _p(self) -> Floats:
+        """The probabilities (J, T, N, R), which take the place of the odds."""
+        self._odds *= np.reciprocal(self._denominator, out=self._denominator)
+        return self._odds
+
+    def _minus_weighted(self, columns: Floats) -> Floats:
+        """Turn columns x (N, J × T, C) into -w x' (N, C, J × T)."""
+        if self._block.weight is None:
+            return -columns.swapaxes(1, 2)
+        j, t, n = self._shape
+        w = np.tile(self._block.weight.reshape(n, 1, t), j)
+        return -w * columns.swapaxes(1, 2)
+
+    # Derivatives at every draw.
+
+    def basis_scores(self) -> Floats:
+        """Return Σ_t w ∂ℓ/∂φ (N, C, R), by (2)."""
+        return self._minus_weighted(self._basis_columns) @ self._stacked(self._p)
+
+    def scores(self) -> Floats:
+        """Return Σ_t w ∂ℓ/∂β (N, K, R), by (2)."""
+        return self._minus_weighted(self._columns) @ self._stacked(self._p)
+
+    def _means(self) -> Floats:
+        """Return √w x̄ (K, T, N, R)."""
+        j, t, n = self._shape
+        k = len(self._block.x)
+        x = self._columns.reshape(n, j, t, k).transpose(2, 0, 3, 1)  # (T, N, K, J)
+        if self._frequencies is not None:
+            x = x * np.sqrt(self._frequencies)[..., None]
+        means = np.empty((k, *self._p.shape[1:]))
+        np.matmul(x, self._p.transpose(1, 2, 0, 3), out=means.transpose(1, 2, 0, 3))
+        return means
+
+    def hessian_rows(self) -> Iterator[Floats]:
+        """Yield row a of Σ_t w ∇²ℓ from its diagonal on, (N, K - a, R), by (3)."""
+        means = self._means()
+        columns = self._columns.swapaxes(1, 2)
+        minus_wx = self._minus_weighted(self._columns)
+        p = self._stacked(self._p)
+        for a in range(len(means)):
+            row = (minus_wx[:, a, None] * columns[:, a:]) @ p
+            row += np.einsum("tnr,btnr->bnr", means[a], means[a:]).swapaxes(0, 1)
+            yield row
+
+    def hessian_times(self, direction: Floats) -> Floats:
+        """Return Σ_t w ∇²ℓ c (N, K, R), for a direction c (N, K, R).
+
+        With u_j = x_j'c, (3) gives ∇²ℓ c = -Σ_j p_j (u_j - Σ_i p_i u_i) x_j.
+        """
+        u = self._times(self._columns, direction)
+        u -= np.einsum("jtnr,jtnr->tnr", self._p, u)
+        u *= self._p
+        return self._minus_weighted(self._columns) @ self._stacked(u)
+
+    # Derivatives summed over the draws, with F weights for each. The draws are summed
+    # first, so that the columns come in only once.
+
+    def summed_scores(self, weights: Floats) -> Floats:
+        """Return Σ_r weights Σ_t w ∂ℓ/∂β (N, K, F), for `weights` (N, F, R)."""
+        sums = self._stacked(self._p) @ weights.swapaxes(1, 2)
+        return self._minus_weighted(self._columns) @ sums
+
+    def _summed(self, values: Floats, weights: Floats) -> Floats:
+        """Return w Σ_r weights × values, (F, M, N × T) from (F, N, R), (M, T, N, R)."""
+        _, t, n = self._shape
+        sums = self._stacked(weights) @ self._stacked(values).swapaxes(1, 2)
+        sums = sums.reshape(n, len(weights), len(values), t).transpose(1, 2, 0, 3)
+        sums = sums.reshape(len(weights), len(values), n * t)
+        return sums if self._block.weight is None else sums * self._block.weight
+
+    def summed_curvatures(self, weights: Floats) -> Floats:
+        """Return Σ_r weights w ∂²ℓ/∂v∂v' (F, J, J, N × T), for `weights` (F, N, R).
+
+        That derivative is p_j p_l - δ_jl p_j, and (3) is its product with x_j x_l'.
+        """
+        p = self._p
+        pair = pair_numbers(len(p))
+        products = pair_products(p, p)
+        for j, diagonal in enumerate(pair.diagonal()):
+            products[diagonal] -= p[j]
+        return self._summed(products, weights).take(pair, axis=1)
+
+    def summed_probabilities(self, weights: Floats) -> Floats:
+        """Return Σ_r weights w p (F, J, N × T), for `weights` (F, N, R)."""
+        return self._summed(self._p, weights)
+
+    def mean_products(self, columns: Ints, multipliers: Floats) -> Floats:
+        """Return Σ w y y' (Q, Q) over all sets and draws, y = x̄[columns] multipliers.
+
+        `columns` is (Q,), and `multipliers` is (Q, N, R).
+        """
+        y = self._means()[columns]
+        y *= multipliers[:, None]
+        y = y.reshape(len(columns), -1)
+        return y @ y.T
+
+    @property
+    def x(self) -> Floats:
+        """The block's columns (K, J, N × T)."""
+        return self._block.x
 
 
 class _LinearEvaluation:
