@@ -4,13 +4,14 @@ They serve three kinds of function of the parameters θ (P,):
 
 - a log-likelihood with no trusted derivatives: `natural_steps`, `agrees` and
   `differentiate`, for profiles;
-- the utilities of a user's rule, which are arrays: `partial_derivative` and
-  `second_derivatives`;
+- the utilities of a user's rule, which are arrays: `array_derivatives`, and
+  `second_derivatives` if it has a gradient;
 - a function of the estimates: `delta_errors` and `delta_covariance`.
 """
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,6 +39,16 @@ _CHECK_TOLERANCE = 1e-4
 # f'(x) = Σ weight f(x + offset h) / h + O(h⁴). These map each offset to its weight.
 _CENTRAL = {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}
 _FORWARD = {0: -25 / 12, 1: 4.0, 2: -3.0, 3: 4 / 3, 4: -1 / 4}
+# The same for f''(x) = Σ weight f(x + offset h) / h², with errors O(h⁴) and O(h³).
+_CENTRAL_SECOND = {-2: -1 / 12, -1: 4 / 3, 0: -5 / 2, 1: 4 / 3, 2: -1 / 12}
+_FORWARD_SECOND = {0: 35 / 12, 1: -26 / 3, 2: 19 / 2, 3: -14 / 3, 4: 11 / 12}
+# The same for a mixed derivative, with errors O(h²); see `_Stencil.mixed`.
+_CENTRAL_MIXED = {-1: 1 / 2, 1: 1 / 2}
+_FORWARD_MIXED = {1: 2.0, 2: -1 / 4}
+_MIXED_STEP = 0.25
+"""Their step as a share of h. At h = 0.001, truncation and rounding are near 1e-8."""
+_ROUNDING = 2e-15
+"""A difference below this share of the largest value is taken for zero; nine ulps."""
 
 
 def guarded(
@@ -191,19 +202,176 @@ def _moved(params: Floats, position: int, change: float) -> Floats:
     return moved
 
 
-def partial_derivative(
+def _stencil_step(
+    values: Floats, step: float, lower: float, upper: float
+) -> tuple[float, bool]:
+    """Return a parameter's signed step, and whether its bounds allow both sides."""
+    if values.min() - 2 * step < lower:
+        return step, False
+    if values.max() + 2 * step > upper:
+        return -step, False
+    return step, True
+
+
+def _unequal_shares(n: int) -> Floats:
+    """Return shares of a step for n parameters, so that no effects cancel."""
+    return np.sqrt(np.linspace(1, 0.3, n))
+
+
+def inward_move(params: Floats, steps: Floats, bounds: Bounds) -> Floats:
+    """Return a move (P,) of up to a step that keeps parameters (P, ...) in bounds."""
+    rows = zip(params, steps, *bounds, strict=True)
+    signed_steps = np.array([_stencil_step(*row)[0] for row in rows])
+    return signed_steps * _unequal_shares(len(params))
+
+
+class Derivatives(NamedTuple):
+    """An array's derivative by each parameter, and by each pair unless that is zero."""
+
+    gradient: Sequence[Floats]
+    curvature: Mapping[tuple[int, int], Floats]
+
+
+class _Stencil:
+    """The changes of an array f when parameters (P, ...) move by whole steps h.
+
+    Attributes
+    ----------
+    slopes : dict
+        The change over one step, for each parameter in which f is linear.
+    """
+
+    def __init__(
+        self,
+        function: Function,
+        params: Floats,
+        value: Floats,
+        steps: Floats,
+        bounds: Bounds,
+    ) -> None:
+        self._function = function
+        self._params = params
+        self._value = value
+        self._size = np.abs(value).max(initial=0.0)
+        rows = zip(params, steps, *bounds, strict=True)
+        self._h, self._is_central = zip(*(_stencil_step(*r) for r in rows), strict=True)
+        self._changes: dict[tuple[int, float], Floats] = {}
+        self.slopes: dict[int, Floats] = {}
+        for a, is_central in enumerate(self._is_central):
+            # Offsets of unequal size, so that an odd function does not seem linear.
+            near = -1 if is_central else 1
+            slope = self._along(a, 2) / 2
+            if self._agree(self._along(a, near), near * slope):
+                self.slopes[a] = slope
+                del self._changes[a, 2], self._changes[a, near]
+
+    def _change(self, offsets: Mapping[int, float]) -> Floats:
+        """Return the change of f when some parameters move by so many steps."""
+        moved = self._params.copy()
+        for a, offset in offsets.items():
+            moved[a] += offset * self._h[a]
+        return np.subtract(self._function(moved), self._value, dtype=float)
+
+    def _along(self, a: int, offset: float) -> Floats:
+        """Do `_change` for one parameter, and call f only if the answer is new."""
+        if a in self.slopes:
+            return offset * self.slopes[a]
+        if (a, offset) not in self._changes:
+            self._changes[a, offset] = self._change({a: offset})
+        return self._changes[a, offset]
+
+    def _agree(self, change: Floats, expected: Floats) -> bool:
+        """Tell whether two changes differ by rounding alone."""
+        size = self._size + np.abs(change).max(initial=0.0)
+        return bool(np.abs(change - expected).max(initial=0.0) <= _ROUNDING * size)
+
+    def _weighted(self, a: int, weights: Mapping[int, float]) -> Floats:
+        """Apply weights that add up to zero to f; the change at offset 0 is none."""
+        terms = (w * self._along(a, offset) for offset, w in weights.items() if offset)
+        return np.asarray(sum(terms))
+
+    def first(self, a: int) -> Floats:
+        """Return ∂f/∂θ_a."""
+        if a in self.slopes:
+            return self.slopes[a] / self._h[a]
+        weights = _CENTRAL if self._is_central[a] else _FORWARD
+        return self._weighted(a, weights) / self._h[a]
+
+    def second(self, a: int) -> Floats:
+        """Return ∂²f/∂θ_a², from the points that `first` used."""
+        weights = _CENTRAL_SECOND if self._is_central[a] else _FORWARD_SECOND
+        return self._weighted(a, weights) / self._h[a] ** 2
+
+    def mixed(self, a: int, b: int) -> Floats:
+        """Return ∂²f/∂θ_a∂θ_b.
+
+        Moving both by t steps changes f by more than moving each alone does, by
+
+            M(t) = t² h_a h_b ∂²f/∂θ_a∂θ_b + c t³ + O(h⁴).
+
+        Both (M(t) + M(-t)) / 2 and 2 M(t) - M(2t) / 4 are the first term, without c.
+        """
+        is_central = self._is_central[a] and self._is_central[b]
+        weights = _CENTRAL_MIXED if is_central else _FORWARD_MIXED
+        divisor = _MIXED_STEP**2 * self._h[a] * self._h[b]
+
+        def term(offset: int) -> Floats:
+            t = offset * _MIXED_STEP
+            excess = self._change({a: t, b: t})
+            excess -= self._along(a, t)
+            excess -= self._along(b, t)
+            excess *= weights[offset] / divisor
+            return excess
+
+        return np.add(*map(term, weights))
+
+    def is_additive(self) -> bool:
+        """Tell whether f has no product of the parameters in which it is linear."""
+        if len(self.slopes) < 2:
+            return True
+        offsets = dict(zip(self.slopes, _unequal_shares(len(self.slopes)), strict=True))
+        expected = sum(offset * self.slopes[a] for a, offset in offsets.items())
+        return self._agree(self._change(offsets), np.asarray(expected))
+
+
+def array_derivatives(
+    function: Function,
+    params: Floats,
+    value: Floats,
+    steps: Floats,
+    bounds: Bounds,
+    order: int,
+) -> Derivatives:
+    """Differentiate an array by the parameters (P, ...), within their bounds.
+
+    `value` is ``function(params)``. The gradient takes two calls for a parameter in
+    which the function is linear, and four for any other. Order 2 adds two calls for
+    each of the others, and two for each pair, except for the pairs of linear parameters
+    if these are all additive.
+    """
+    stencil = _Stencil(function, params, value, steps, bounds)
+    positions = range(len(params))
+    gradient = [stencil.first(a) for a in positions]
+    if order == 1:
+        return Derivatives(gradient, {})
+    linear = set(stencil.slopes)
+    additive = linear if stencil.is_additive() else set()
+    curvature = {(a, a): stencil.second(a) for a in positions if a not in linear}
+    for a, b in itertools.combinations(positions, 2):
+        if not {a, b} <= additive:
+            curvature[a, b] = stencil.mixed(a, b)
+    return Derivatives(gradient, curvature)
+
+
+def _partial_derivative(
     function: Function, params: Floats, position: int, step: float, bounds: Bounds
 ) -> Floats:
     """Differentiate an array by one of the parameters (P, ...), within its bounds."""
-    weights = _CENTRAL
-    if params[position].min() - 2 * step < bounds[0][position]:
-        weights = _FORWARD
-    elif params[position].max() + 2 * step > bounds[1][position]:
-        weights = _FORWARD
-        step = -step
+    lower, upper = (bound[position] for bound in bounds)
+    step, is_central = _stencil_step(params[position], step, lower, upper)
     terms = (
         weight * function(_moved(params, position, offset * step))
-        for offset, weight in weights.items()
+        for offset, weight in (_CENTRAL if is_central else _FORWARD).items()
     )
     return np.asarray(sum(terms)) / step
 
@@ -220,7 +388,7 @@ def second_derivatives(
         return np.array(np.broadcast_arrays(*gradient(point)))
 
     rows = [
-        partial_derivative(stacked, params, position, step, bounds)
+        _partial_derivative(stacked, params, position, step, bounds)
         for position, step in enumerate(steps)
     ]
     pairs = itertools.combinations_with_replacement(range(len(rows)), 2)

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
@@ -15,11 +15,11 @@ from .._numerics import numdiff
 from .._typing import Floats, Mask
 from .._utils.messages import explains_keywords, listing, suggestion
 from ..exceptions import IdentificationError
-from . import ranked
+from . import affine, ranked
 from .evaluation import Evaluation, Link, SecondDerivatives, Utilities, differences
 
 _STEP = 1e-3
-"""The step of finite differences, in utility. Their error is of its fourth power."""
+"""The step of finite differences, in utility. A gradient errs by its fourth power."""
 _SET_BY_BINDING = ("setting", "names", "bounds")
 """The attributes of a rule that depend on its model, and so are not options."""
 
@@ -203,20 +203,15 @@ class Rule:
 
     def gradient(self, params: Floats, block: Block) -> Sequence[Floats]:
         """Return the derivative (..., J, n) of `utilities` by each parameter."""
-
-        def utilities(point: Floats) -> Floats:
-            return self.utilities(point, block)
-
-        return [
-            numdiff.partial_derivative(utilities, params, position, step, self.bounds)
-            for position, step in enumerate(self._steps(block))
-        ]
+        return self._finite_differences(params, block, 1).gradient
 
     def curvature(self, params: Floats, block: Block) -> SecondDerivatives:
         """Map pairs of positions to second derivatives (..., J, n) of `utilities`.
 
         Give each pair once, and leave out those that are zero.
         """
+        if type(self).gradient is Rule.gradient:
+            return self._finite_differences(params, block, 2).curvature
 
         def gradient(point: Floats) -> Sequence[Floats]:
             return self.gradient(point, block)
@@ -229,6 +224,53 @@ class Rule:
         """Whether even the first derivatives are finite differences."""
         cls = type(self)
         return cls.gradient is Rule.gradient and cls.relative is Rule.relative
+
+    def _full_shape(self, values: Floats, params: Floats, block: Block) -> Floats:
+        """Broadcast an array that the rule returned to (..., J, n), or raise."""
+        shape = (*params.shape[1:-2], *block.rows.shape)
+        try:
+            return np.broadcast_to(values, shape)
+        except ValueError:
+            raise ValueError(
+                f"{type(self).__name__} returned an array of shape "
+                f"{np.shape(values)}, where {shape} was due. Multiply params[i] "
+                "by block.levels[k], and sum over alternatives with axis=-2."
+            ) from None
+
+    def _full_utilities(self, params: Floats, block: Block) -> Floats:
+        return self._full_shape(self.utilities(params, block), params, block)
+
+    def _finite_differences(
+        self, params: Floats, block: Block, order: int, value: Floats | None = None
+    ) -> numdiff.Derivatives:
+        """Differentiate `utilities`, whose `value` at `params` may be known."""
+        utilities = partial(self._full_utilities, block=block)
+        if value is None:
+            value = utilities(params)
+        steps = self._steps(block)
+        return numdiff.array_derivatives(
+            utilities, params, value, steps, self.bounds, order
+        )
+
+    def _relative_derivatives(
+        self, params: Floats, block: Block, order: int, value: Floats | None = None
+    ) -> numdiff.Derivatives:
+        """Return `gradient` and `curvature`, less those of the reference row."""
+        cls = type(self)
+        if cls.gradient is Rule.gradient and cls.curvature is Rule.curvature:
+            # One set of points serves both.
+            gradient, curvature = self._finite_differences(params, block, order, value)
+        else:
+            gradient = self.gradient(params, block)
+            curvature = self.curvature(params, block) if order == 2 else {}
+
+        def less_reference(values: Floats) -> Floats:
+            return differences(self._full_shape(values, params, block))
+
+        return numdiff.Derivatives(
+            [less_reference(first) for first in gradient],
+            {pair: less_reference(second) for pair, second in curvature.items()},
+        )
 
     def _steps(self, block: Block) -> Floats:
         """Return each parameter's step: small for its column and for its range."""
@@ -398,25 +440,28 @@ class Rule:
     def relative(self, params: Floats, block: Block, order: int) -> Utilities:
         """Return utilities less the reference row's, with `order` derivatives."""
         params = params[..., None, :]
-        shape = (*params.shape[1:-2], *block.rows.shape)
-
-        def less_reference(values: Floats) -> Floats:
-            try:
-                return differences(np.broadcast_to(values, shape))
-            except ValueError:
-                raise ValueError(
-                    f"{type(self).__name__} returned an array of shape "
-                    f"{np.shape(values)}, where {shape} was due. Multiply params[i] "
-                    "by block.levels[k], and sum over alternatives with axis=-2."
-                ) from None
-
-        value = less_reference(self.utilities(params, block))
+        levels = self._full_utilities(params, block)
+        value = differences(levels)
         if not order:
             return Utilities(value, None, {})
-        gradient = np.array([less_reference(v) for v in self.gradient(params, block)])
-        second = self.curvature(params, block) if order == 2 else {}
-        curvature = {pair: less_reference(v) for pair, v in second.items()}
-        return Utilities(value, gradient, curvature)
+
+        differentiate = partial(self._relative_derivatives, block=block, order=order)
+        cls = type(self)
+        derivatives = None
+        if self.is_numerical or (order == 2 and cls.curvature is Rule.curvature):
+            utilities = partial(self._full_utilities, block=block)
+            derivatives = affine.derivatives(
+                utilities,
+                differentiate,
+                params,
+                levels,
+                self._steps(block),
+                self.bounds,
+            )
+        if derivatives is None:
+            derivatives = differentiate(params, value=levels)
+        gradient = np.array(np.broadcast_arrays(value, *derivatives.gradient)[1:])
+        return Utilities(value, gradient, derivatives.curvature)
 
     def evaluate(self, params: Floats, block: Block, order: int) -> Evaluation:
         """Return the log probability of each reference row, and its derivatives.

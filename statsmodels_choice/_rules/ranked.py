@@ -14,8 +14,8 @@ They are adjoint, Σ_{s < d} a_s E_s[y] = Σ_j A_j[a] y_j, and c_j = A_j[1] is t
 of times that row j is expected to be chosen.
 
 Write h_s = p_ss and r_s = 1 - h_s = S_(s+1) / S_s. Stage s draws row s with probability
-h_s, and otherwise draws as stage s + 1 does. So with g = ∇v, δ_s = g_s - E_(s+1)[g], and
-C_s for the covariance of g at stage s,
+h_s, and otherwise draws as stage s + 1 does. So with g = ∇v, δ_s = g_s - E_(s+1)[g],
+and C_s for the covariance of g at stage s,
 
     g_s - E_s[g] = r_s δ_s,      C_s = r_s C_(s+1) + h_s r_s δ_s δ_s' = E_s[r δ δ'].
 

@@ -5,6 +5,7 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special
@@ -138,3 +139,88 @@ def test_numerical_errors_of_collinear_columns_warn(data):
     model = h.build(data.assign(z=data.x + 1e-3 * data.z), "y ~ x + z", rule=Straight())
     with pytest.warns(smc.InferenceWarning, match="nearly collinear"):
         model.fit()
+
+
+class Power(smc.Rule):
+    """Σ b x^power, which records the size of each call and guards its bounds."""
+
+    def __init__(self):
+        self.sizes = []
+
+    def shapes(self):
+        return [smc.Shape("power", start=1.0, lower=0.25, upper=2.0)]
+
+    def utilities(self, params, block):
+        *betas, power = params
+        assert ((power >= 0.25) & (power <= 2)).all()
+        self.sizes.append(power.size)
+        return sum(b * x**power for b, x in zip(betas, block.levels, strict=True))
+
+
+def differences_and_exact(formula, params):
+    """Differentiate a formula as a rule, and by complex steps of the formula."""
+    rng = np.random.default_rng(0)
+    frame = {"set": np.arange(12) // 3, "y": np.arange(12) % 3 == 0}
+    frame |= {name: rng.uniform(0.5, 4, 12) for name in "xz"}
+
+    class Custom(Power):
+        def utilities(self, params, block):
+            super().utilities(params, block)
+            return formula(*params, *block.levels)
+
+    model = smc.ConditionalLogit.from_formula(
+        "y ~ x + z", pd.DataFrame(frame), groups="set", rule=Custom()
+    )
+    rule = model.core.estimator.rule
+    block = model.core.sample.blocks[0]
+
+    def gradient(point):
+        moves = 1e-30j * np.eye(3)[..., None, None]
+        u = np.array(
+            [formula(*(point + m)[..., None, :], *block.levels) for m in moves]
+        )
+        return (u[..., 1:, :] - u[..., :1, :]).imag / 1e-30
+
+    moves = 1e-5 * np.eye(3)[..., None, None]
+    second = [(gradient(params + m) - gradient(params - m)) / 2e-5 for m in moves]
+    found = rule.relative(params, block, 2)
+    curvature = np.zeros(np.shape(second))
+    for (a, b), entry in found.curvature.items():
+        curvature[a, b] = curvature[b, a] = entry
+    return (found.gradient, gradient(params)), (curvature, np.array(second))
+
+
+@pytest.mark.parametrize("power", [0.25, 1.0, 2.0])
+@pytest.mark.parametrize("sd", [0.0, 1e-9, 0.3])
+@pytest.mark.parametrize(
+    "formula",
+    [
+        lambda a, b, p, x, z: a * x**p + b * z**p,
+        lambda a, b, p, x, z: np.exp(a) * x**p + b * z,
+        lambda a, b, p, x, z: a * b * x + b * z * p,
+        lambda a, b, p, x, z: (a * x) ** p + b * z,  # Affine in a only at p = 1.
+        lambda a, b, p, x, z: a * x + b * z + np.tanh((p - 1) * x),  # Odd about p = 1.
+    ],
+)
+def test_finite_differences_at_draws_equal_exact_derivatives(formula, sd, power):
+    params = np.tile(np.array([0.8, -0.5, power])[:, None, None], (1, 20, 4))
+    params[:2] += sd * np.random.default_rng(1).uniform(-1, 1, (2, 20, 4))
+    gradients, curvatures = differences_and_exact(formula, params)
+    assert_allclose(*gradients, rtol=1e-8, atol=1e-9)
+    assert_allclose(*curvatures, rtol=1e-6, atol=1e-6)
+
+
+def test_a_rule_that_is_affine_in_its_tastes_is_called_twice_at_all_draws(costs):
+    rule = Power()
+    data = costs.assign(z=np.exp(costs.z))[costs.person < 5]
+    model = h.build(
+        data, "y ~ x + z", smc.MixedLogit, panel="person", random=["x"], rule=rule
+    )
+    params = np.array([0.5, -0.3, 0.8, 0.6])
+    h.assert_derivatives(model, params, tol=1e-6)
+    counts = []
+    for function in (model.loglike, model.hessian):
+        rule.sizes.clear()
+        function(params)
+        counts.append(sum(size > 2 for size in rule.sizes))
+    assert counts[1] == 2 * counts[0] > 0
