@@ -16,6 +16,7 @@ Arrays have the P parameters first, then any axes for classes or draws (written
 that are wanted: 0, 1 or 2.
 """
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -228,7 +229,8 @@ class Link:
 def chunk_slices(n_sets: int, cells_per_set: int) -> list[slice]:
     """Cut a block's sets into chunks that fit in `WORKING_CELLS`; at least one."""
     step = max(WORKING_CELLS // max(cells_per_set, 1), 1)
-    return [slice(first, first + step) for first in range(0, max(n_sets, 1), step)]
+    firsts = range(0, max(n_sets, 1), step)
+    return [slice(first, min(first + step, n_sets)) for first in firsts]
 
 
 def take_chunk(values: Floats, sets: slice) -> Floats:
@@ -247,6 +249,7 @@ class ChunkedEvaluation:
     ) -> None:
         self._evaluate = evaluate
         self._chunks = chunks
+        self._n_sets = chunks[-1].stop
         self._order = order
         self._loglikes: list[Floats] = []
 
@@ -277,15 +280,26 @@ class ChunkedEvaluation:
 
     def hessian_rows(self) -> Iterator[Floats]:
         """Yield each set's Hessian, a row (P, ..., n) at a time."""
-        n_params = len(self.scores)
-        rows_per_pass = max(_HESSIAN_CELLS // self.scores.size, 1)
-        for first in range(0, n_params, rows_per_pass):
-            rows = np.empty((min(rows_per_pass, n_params - first), *self.scores.shape))
-            for sets, chunk in self._evaluations():
-                chunk_rows = islice(chunk.hessian_rows(), first, None)
-                for row, values in zip(rows, chunk_rows, strict=False):
-                    row[..., sets] = values
-            yield from rows
+        rows = self._rows_from(0)
+        yield from rows
+        for first in range(len(rows), len(self.scores), len(rows)):
+            yield from self._rows_from(first)
+
+    def _rows_from(self, first: int) -> Floats:
+        """Return as many rows as fit in memory, and keep the scores to save a pass."""
+        rows = np.empty(0)
+        scores = []
+        for sets, chunk in self._evaluations():
+            scores.append(chunk.scores)
+            if not sets.start:
+                shape = (*chunk.scores.shape[:-1], self._n_sets)
+                n_rows = max(_HESSIAN_CELLS // math.prod(shape), 1)
+                rows = np.empty((min(n_rows, shape[0] - first), *shape))
+            chunk_rows = islice(chunk.hessian_rows(), first, None)
+            for row, values in zip(rows, chunk_rows, strict=False):
+                row[..., sets] = values
+        self.scores = np.concatenate(scores, axis=-1)
+        return rows
 
     def totals(self, weight: Floats | None, order: int) -> list[Floats]:
         """Sum over the sets: the score (..., P) and, for order 2, the Hessian."""

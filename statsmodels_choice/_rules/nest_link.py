@@ -293,7 +293,8 @@ class NestLink(Link):
         if self.alphas.size:
             g = g.repeat(self.nests.shape[1], axis=-2)
         nest_dense = membership.sum(g * state.q)
-        link_dense = g - membership.by_link(nest_dense)
+        link_dense = membership.by_link(nest_dense)
+        np.subtract(g, link_dense, out=link_dense)
 
         # In λ, which has the first slot, g is -log q. Its mean is the nest's entropy.
         has_lambda = self.lambdas >= 0
@@ -405,10 +406,10 @@ class NestLink(Link):
             (-first.nest_probability, centred),
         ]
 
-        # (6c). Adding 0 × s gives e the shape of s.
+        # (6c)
         path_lambdas = self.lambdas[membership.nests[:n_paths]]
-        e = np.equal.outer(np.arange(len(s)), path_lambdas)
-        e = np.expand_dims(e, tuple(range(1, s.ndim - 2))) + 0 * s
+        e = np.equal.outer(np.arange(len(s)), path_lambdas) * 1.0
+        e = np.broadcast_to(np.expand_dims(e, tuple(range(1, s.ndim - 2))), s.shape)
         products = [
             OuterProduct(-w_over_lambda, s, e),
             OuterProduct(-w_over_lambda, e, s),
