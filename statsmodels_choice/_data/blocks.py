@@ -151,6 +151,11 @@ class Block:
             return differences
         return differences + self.reference[:, None]
 
+    @property
+    def pairs_per_set(self) -> int:
+        """The number of rows that are compared with a reference, over all stages."""
+        return self.stages * self.x.shape[1] - self.stages * (self.stages - 1) // 2
+
     def weighted(self, weights: Floats | None) -> "Block":
         """Return the block with new weights, given one for every set of the data."""
         weight = None if weights is None else weights[self.sets]
@@ -381,6 +386,10 @@ class PanelBatch:
             PanelIndex(block, owner, len(self.people))
             for block, owner in zip(self.blocks, self.owners, strict=True)
         ]
+
+    def stored_blocks(self) -> Iterator[PanelIndex]:
+        """Do `indexed_blocks`, but leave rankings whole; `Rule.evaluate` takes them."""
+        return iter(self._indexes)
 
     def indexed_blocks(self) -> Iterator[PanelIndex]:
         """Yield each block of single choices, with its map to the respondents."""

@@ -45,7 +45,7 @@ def rule_objective(
         derivatives = evaluation.totals(block.weight, order) if order else []
         return [weighted_sum(evaluation.loglike, block.weight), *derivatives]
 
-    return sample.sum_tuples(block_terms)
+    return sample.sum_stored(block_terms)
 
 
 logit_objective = partial(rule_objective, LINEAR)

@@ -8,7 +8,6 @@ A *part* is as much of a sample as lies in one memory. Here that is all of it; w
 it is a partition (`_dask.source.PartitionedSample`).
 """
 
-import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -86,7 +85,8 @@ class Sample:
     @property
     def n_pairs(self) -> int:
         """The number of rows that are compared with a reference."""
-        return int(self.sum(lambda block: block.x[0].size))
+        counts = self.sum_stored(lambda block: [block.pairs_per_set * len(block.sets)])
+        return int(counts[0])
 
     @property
     def total_respondent_weight(self) -> float:
@@ -140,20 +140,27 @@ class Sample:
         """
         return add_tuples(self.map(function, batches))
 
+    def sum_stored(self, function: Callable[[Block], Sequence[Any]]) -> list[Any]:
+        """Do `sum_tuples` with a function that takes all of a ranking's stages."""
+        return add_tuples(self.each(lambda part: add_tuples(part.map_stored(function))))
+
     def sum(self, function: Callable[[Any], Any], batches: bool = False) -> Floats:
         """Do `sum_tuples` for a single number or array."""
         return self.sum_tuples(lambda item: (function(item),), batches)[0]
 
     def per_set(self, function: Callable[[Block], Floats]) -> Floats:
-        """Collect arrays of shape (..., n) into one of shape (sets, ...)."""
+        """Collect arrays of shape (..., n) into one of shape (sets, ...).
 
-        def sum_over_stages(block: Block) -> Floats:
-            values = functools.reduce(np.add, map(function, block.events()))
+        The function gets the blocks as they are kept, with all of a ranking's stages.
+        """
+
+        def times_repeats(block: Block) -> Floats:
+            values = function(block)
             return values if block.times is None else values * block.times
 
         out = None
         for block, values in zip(
-            self.blocks, self.map_stored(sum_over_stages), strict=True
+            self.blocks, self.map_stored(times_repeats), strict=True
         ):
             if out is None:
                 out = np.zeros((self.n_sets, *values.shape[:-1]))

@@ -38,7 +38,7 @@ import numpy as np
 from scipy import optimize
 from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
-from .._data.blocks import Block
+from .._data.blocks import Block, with_reference
 from .._data.checks import triangular_root, upper_factor
 from .._numerics.linalg import inverse
 from .._numerics.optimize import Optimum
@@ -94,7 +94,7 @@ def proves_overlap(sample: Sample, optimum: Optimum) -> bool:
     cov = inverse(-optimum.hessian[np.ix_(free, free)], floor=_INVERTIBLE)
     if cov is None:
         return False
-    n_pairs, summed_weight = sample.sum_tuples(_pair_counts)
+    n_pairs, summed_weight = sample.sum_stored(_pair_counts)
     # ‖pairs_root @ d‖² = Σ (a'd)², which no single (a'd)² exceeds.
     pairs_root = sample.root[:, free] * np.sqrt(n_pairs)
     score_error = _SCORE_ROUNDING * summed_weight * sample.root[:, free]
@@ -105,14 +105,25 @@ def proves_overlap(sample: Sample, optimum: Optimum) -> bool:
     if np.linalg.norm(pairs_root @ step[free]) < _SMALL_SHIFT / 10:
         return True
     # That bound is too loose, so find the largest |a'd| itself.
-    shifts = sample.map(lambda block: np.abs(np.tensordot(step, block.x, 1)).max())
-    return bool(max(shifts) < _SMALL_SHIFT)
+    return bool(max(sample.each(partial(_largest_shift, step))) < _SMALL_SHIFT)
+
+
+def _largest_shift(step: Floats, part: Sample) -> float:
+    """Return the largest |a'd|; in a ranking, any two rows are taken for a pair."""
+
+    def in_block(block: Block) -> float:
+        shifts = np.tensordot(step, block.x, 1)
+        if block.stages > 1:
+            shifts = np.ptp(with_reference(shifts), axis=0)
+        return float(np.abs(shifts).max())
+
+    return max(part.map_stored(in_block), default=0.0)
 
 
 def _pair_counts(block: Block) -> tuple[int, float]:
     """Count a block's pairs, without and with their weights."""
     weight = len(block.sets) if block.weight is None else block.weight.sum()
-    return block.x[0].size, float(weight * block.x.shape[1])
+    return len(block.sets) * block.pairs_per_set, float(weight * block.pairs_per_set)
 
 
 def _of_length_one(x: Floats) -> Floats:

@@ -46,7 +46,7 @@ from .._estimation.sample import Sample
 from .._estimation.separation import Separation, proves_overlap, separation_in
 from .._logit.estimator import LogitLikelihood
 from .._numerics.linalg import cross, inverse
-from .._rules import matched
+from .._rules import matched, ranked
 from .._rules.base import Rule
 from .._rules.evaluation import linear_predictor, softmax, with_offset
 from .._typing import Floats
@@ -69,10 +69,12 @@ def _moments(
 ) -> tuple[Floats, ...]:
     """Return a block's part of (1) and, for order 2, of (2) and (3).
 
-    `whiten` is R⁻¹. `third` is filled only where its first index is the smallest.
+    `whiten` is R⁻¹. `third` need only be filled where its first index is the smallest.
     """
     if block.cases is not None:
         return matched.firth_moments(beta, block, whiten, order)
+    if block.stages > 1:
+        return ranked.firth_moments(beta, block, whiten, order)
     x = block.x
     weight = block.weight
     k, n_others, n_sets = x.shape
@@ -129,7 +131,7 @@ def jeffreys_penalty(
     if order == 0:
         return result
     whiten = linalg.solve_triangular(root, np.eye(k), lower=True)
-    first, *higher = sample.sum_tuples(
+    first, *higher = sample.sum_stored(
         lambda block: _moments(params, block, whiten, order)
     )
     result.append(root @ first / 2)

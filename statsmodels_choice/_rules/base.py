@@ -494,14 +494,14 @@ class Rule:
         """
         shapes = [params.shape[1:], params.shape, (len(params), *params.shape)]
         sums = [np.zeros(shape) for shape in shapes[: order + 1]]
-        for index in batch.indexed_blocks():
+        for index in batch.stored_blocks():
             evaluation = self.evaluate(index.expand(params), index.block, order)
-            index.add(sums[0], evaluation.loglike)
-            if order:
-                index.add(sums[1], evaluation.scores)
-            if order == 2:
+            if order == 2:  # First, since in chunks this pass gives the rest too.
                 for total, row in zip(sums[2], evaluation.hessian_rows(), strict=True):
                     index.add(total, row)
+            if order:
+                index.add(sums[1], evaluation.scores)
+            index.add(sums[0], evaluation.loglike)
         return sums
 
     def drawn_sums(self, params: Floats, batch: PanelBatch, order: int) -> list[Floats]:

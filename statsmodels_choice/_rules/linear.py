@@ -75,6 +75,8 @@ class Linear(LinearUtility):
         """Return (1), and leave the derivatives until they are asked for."""
         if block.cases is not None:
             return matched.evaluate(params[:, 0], block, order)
+        if block.stages > 1:
+            return super().evaluate(params, block, order)
         return _LinearEvaluation(params, block)
 
     def drawn_sums(self, params: Floats, batch: PanelBatch, order: int) -> list[Floats]:
