@@ -4,6 +4,7 @@ A fit holds such parameters at zero, so that it has finite numbers to compute wi
 Those zeros are no estimates, and nothing that depends on them may be reported.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -22,7 +23,9 @@ _ROUNDING = 1e-8
 _PERTURBATION = 0.1
 """About how far a parameter is moved to see what depends on it."""
 _LEAST_CHANGE = 1e-11
-"""A probability that moves by less has only been rounded differently."""
+"""A prediction that moves by less has only been rounded differently."""
+PROBABILITIES = ("prob", "by_class")
+"""The predictions that do not depend on the level of utility."""
 UNUSED_NOTE = "Held, since they have no effect of their own here"
 """How the note begins that lists the parameters without an effect."""
 
@@ -110,6 +113,7 @@ class Estimability:
         self._population = population
         self._params = record.params
         self._null_space = record.null_space
+        self._no_estimate = record.no_estimate
         # These had no effect in the estimation data, but may have one in other data.
         self._without_effect = np.zeros(len(record.params), dtype=bool)
         if record.no_estimate is not None and not population.setting.sample_stats.spare:
@@ -148,7 +152,41 @@ class Estimability:
             )
         return data
 
+    def _levels(
+        self, function: Callable[[Floats], Floats], outside_span: Mask
+    ) -> Floats:
+        """Evaluate utilities or logsums, with NaN where a stand-in sets their level.
+
+        Probabilities need only the differences within a set, so they can be known where
+        these are not. `outside_span` is what `_outside_span` says of each value.
+        """
+        values = function(self._params)
+        if self._no_estimate is None or not outside_span.any():
+            return values
+        moved = perturbed(self._params, self._no_estimate, self._population.bounds)
+        same = np.isclose(function(moved), values, _LEAST_CHANGE, _LEAST_CHANGE)
+        return np.where(outside_span & ~same, np.nan, values)
+
+    def _outside_span(self, data: ChoiceData) -> Mask:
+        """Mark the rows x for which x'β may be unknown.
+
+        In the others the stand-ins cancel, as those of two equal columns do.
+        """
+        if self._null_space is None:
+            return np.ones(len(data.rows), dtype=bool)
+        return leaves_span(self._null_space, data.exog)
+
+    def logsums(self, predictor: Predictor) -> Floats:
+        """Do `Predictor.logsums` for a fit that is not complete; NaN if unknown."""
+        data = predictor.data
+        outside_span = data.sets.tally(self._outside_span(data)) > 0
+        return self._levels(predictor.logsums, outside_span[:, None])
+
     def predict(self, which: str, data: ChoiceData) -> pd.Series | pd.DataFrame:
-        """Do `Predictor.predict`, unless `require` refuses."""
+        """Do `Predictor.predict`, unless `require` refuses; NaN for unknown utility."""
         scenario = Predictor(self._population, self.require(data))
-        return scenario.predict(self._params, which)
+        if self.is_complete or which in PROBABILITIES:
+            return scenario.predict(self._params, which)
+        utilities = self._levels(scenario.utilities, self._outside_span(data))
+        sign = self._population.rules[0].predictions[which]
+        return data.on_input(sign * utilities, np.nan, which)

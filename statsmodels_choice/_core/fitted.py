@@ -22,6 +22,7 @@ from .._data.dataset import ChoiceData, SampleStats, Spec, unpack_index
 from .._estimation.covariance import SANDWICHES
 from .._estimation.population import IndividualPosterior
 from .._estimation.prediction import (
+    Predictor,
     RespondentPosteriors,
     conditional_probabilities,
     respondent_posteriors,
@@ -33,7 +34,7 @@ from .._numerics.numdiff import delta_covariance, delta_errors
 from .._typing import ColumnLike, Floats, Ints, Mask
 from .._utils.messages import check_option
 from ..exceptions import NoLikelihoodError
-from .estimability import Estimability, perturbed
+from .estimability import PROBABILITIES, Estimability, perturbed
 from .model import ModelCore, NewData
 
 Function = Callable[[Floats], Floats]
@@ -307,7 +308,10 @@ class FittedModel:
     ) -> pd.Series | pd.DataFrame:
         """Predict for each row; lazily if the data are with Dask."""
         model = self.model
-        if self._estimability.is_complete or (data is None and "exog" not in keywords):
+        of_estimation_data = data is None and "exog" not in keywords
+        # Those data determine their own probabilities, but not always their utilities.
+        known = which in PROBABILITIES or self.record.null_space is None
+        if self._estimability.is_complete or (of_estimation_data and known):
             return model.predict(self.params, data, which, keywords)
         check_option("which", which, model.population.predictions)
         checked = partial(self._estimability.predict, which)
@@ -317,6 +321,12 @@ class FittedModel:
         columns = classes if which == "by_class" else [which]
         out = by_row(model.spec, checked, data, columns, keywords)
         return out if keywords.get("keep") or which == "by_class" else out[which]
+
+    def logsums(self, predictor: Predictor) -> Floats:
+        """Return each set's logsum by class; NaN where it needs a missing estimate."""
+        if self._estimability.is_complete:
+            return predictor.logsums(self.params)
+        return self._estimability.logsums(predictor)
 
     def posteriors(self, past: ChoiceData | None) -> RespondentPosteriors:
         """Return individual posteriors, given `past` or else the estimation data."""

@@ -312,7 +312,7 @@ class Effects:
         Returns
         -------
         Series or DataFrame
-            By the id of the set.
+            By the id of the set; NaN where it needs a parameter without an estimate.
         """
         fit = self.core
         model = fit.model
@@ -321,7 +321,7 @@ class Effects:
         if by_class and not classes:
             raise ValueError("by_class=True needs a model with classes.")
         predictor = model.predictor(fit.read(data, keywords))
-        values = predictor.logsums(fit.params)
+        values = fit.logsums(predictor)
         ids = predictor.data.sets.labels
         if by_class:
             return pd.DataFrame(values, ids, classes)

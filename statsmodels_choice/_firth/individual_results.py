@@ -31,7 +31,7 @@ from .._estimation.record import FitRecord, required
 from .._estimation.sample import Sample
 from .._inference.lrtest import ratio_test
 from .._numerics.constraints import Constraints
-from .._typing import Array, ColumnLike, Floats, Seed
+from .._typing import Array, ColumnLike, Floats, Ints, Mask, Seed
 from .._utils import plotting
 from .._utils.messages import (
     check_alpha,
@@ -224,8 +224,11 @@ class IndividualResults(Saved):
         """The Firth fit of one model for all."""
         return ChoiceResultsWrapper(self.model.results_class(self.model, self._record))
 
-    def _utilities(self, data: ChoiceData) -> Floats:
-        """Return each row's utility, or NaN if its respondent's fit cannot tell."""
+    def _utilities(self, data: ChoiceData, *, levels: bool = False) -> Floats:
+        """Return each row's utility, or NaN if its respondent's fit cannot tell.
+
+        Without `levels`, the fit need only tell the differences within the set.
+        """
         estimates = self._estimates
         people = data.people
         if data.panel is None:
@@ -242,18 +245,28 @@ class IndividualResults(Saved):
                 InferenceWarning,
             )
 
-        # A difference between rows is unknown if it has an undetermined component.
         fit_of_row = fit_index[people.codes[data.sets.codes]]
         rows = np.flatnonzero(np.isin(fit_of_row, self._deficient))
         base_rows = data.sets.any_row()[data.sets.codes[rows]]
         differences = data.exog[rows] - data.exog[base_rows]
-        projection_index = self._deficient.searchsorted(fit_of_row[rows])
-        for direction in estimates.null_projections.transpose(2, 0, 1):
-            terms = differences * direction[projection_index]
-            unknown = np.abs(terms.sum(axis=1)) > _CANCELLED * np.abs(terms).sum(axis=1)
-            utility[rows[unknown]] = np.nan
+        utility[rows[self._undetermined(differences, fit_of_row[rows])]] = np.nan
         in_unknown_set = data.sets.tally(np.isnan(utility))[data.sets.codes]
+        if levels:
+            utility[rows[self._undetermined(data.exog[rows], fit_of_row[rows])]] = (
+                np.nan
+            )
         return np.where(in_unknown_set, np.nan, utility)
+
+    def _undetermined(self, x: Floats, fits: Ints) -> Mask:
+        """Mark the rows x for which their deficient fit does not determine x'β."""
+        projection_index = self._deficient.searchsorted(fits)
+        unknown = np.zeros(len(x), dtype=bool)
+        for direction in self._estimates.null_projections.transpose(2, 0, 1):
+            terms = x * direction[projection_index]
+            unknown |= np.abs(terms.sum(axis=1)) > _CANCELLED * np.abs(terms).sum(
+                axis=1
+            )
+        return unknown
 
     def _probabilities(self, data: ChoiceData) -> Floats:
         """Return each row's probability; NaN where `_utilities` is."""
@@ -282,7 +295,7 @@ class IndividualResults(Saved):
         check_option("which", which, ("prob", "utility"))
         read = self.model.core.read(data, keywords)
         if which == "utility":
-            values = read.on_input(self._utilities(read), np.nan, which)
+            values = read.on_input(self._utilities(read, levels=True), np.nan, which)
         else:
             values = read.on_input(self._probabilities(read), read.settled, which)
         return cast("pd.Series", values)  # One value per row gives a Series.

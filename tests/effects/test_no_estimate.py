@@ -110,6 +110,45 @@ def test_a_segment_predicts_only_what_it_has_compared(alt, unknown):
             method(data)
 
 
+def test_a_segment_without_the_base_has_no_level_of_utility():
+    data, part, own = segment_without("a")
+    new = data[data.alt != "a"]
+    assert_allclose(part.predict(new), own.predict(new))
+    for rows in (None, new):
+        assert part.logsum(rows).isna().all()
+        assert part.predict(rows, "utility").isna().all()
+
+
+def test_a_segment_with_the_base_keeps_its_level_of_utility():
+    data, part, own = segment_without("c")
+    for rows in (None, data[data.alt != "c"]):
+        assert_allclose(part.logsum(rows), own.logsum(rows))
+        assert_allclose(part.predict(rows, "utility"), own.predict(rows, "utility"))
+    assert part.logsum(data[data.alt == "c"]).isna().all()
+
+
+def test_stand_ins_that_cancel_leave_the_level_of_utility():
+    data, rng = offers(400, 4)
+    data["y"] = chosen(data, 0.5 * data.j - data.price, rng)
+    segments = smc.fit_segments(Logit("y ~ price | z", data, **IDS), "z")
+    own = Logit("y ~ price | 1", data[data.z == 1], **IDS).fit()
+    assert_allclose(segments[1].logsum(), own.logsum())
+    utility = segments.predict(which="utility")[data.z == 1]
+    assert_allclose(utility, own.predict(which="utility"))
+
+
+def test_a_respondent_without_the_base_has_no_level_of_utility():
+    data, rng = offers(60, 4)
+    data["person"] = data.groupby(IDS["groups"]).ngroup() // 20
+    seen = data[(data.person > 0) | (data.alt != "a")].copy()
+    seen["y"] = chosen(seen, 0.5 * seen.j - seen.price, rng)
+    model = smc.ConditionalLogitFirth.from_formula("y ~ price | 1", seen, **PANEL)
+    with pytest.warns(smc.InferenceWarning, match="do not identify"):
+        res = model.fit_individual()
+    assert res.predict().notna().all()
+    assert (res.predict(which="utility").isna() == (seen.person == 0)).all()
+
+
 def test_a_segment_has_no_effect_of_the_trait_that_defines_it():
     data, rng = offers(300)
     data["y"] = chosen(data, -data.price, rng)
