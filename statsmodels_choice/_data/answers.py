@@ -318,12 +318,18 @@ class _RankAnswers(_NumericAnswers):
         """Mark the sets with a gap in their ranks, and an unranked row to fill it."""
         sets = self.sets
         ranked = self.marks > 0
-        past_gap = self.marks > sets.tally(ranked)[sets.codes]
+        last_place = np.zeros(len(sets))
+        np.maximum.at(last_place, sets.codes[ranked], self.marks[ranked])
+        n_skipped = last_place - sets.tally(ranked)
+        # Rows that were left out explain the gaps if there is one for each. Sets that
+        # are merely padded with unavailable rows seldom match so.
+        explained = n_skipped == sets.tally(~offered & ~ranked)
         # Ranks such as 10, 20 or 1.5 are not places, and give only an order.
         too_large = self.marks > sets.sizes[sets.codes]
         fractional = self.marks > np.floor(self.marks)
         return (
-            (sets.tally(past_gap) > 0)
+            (n_skipped > 0)
+            & ~explained
             & (sets.tally(too_large | fractional) == 0)
             & (sets.tally(offered & ~ranked) > 0)
         )

@@ -228,8 +228,8 @@ def _skipped_place_note(sets: str) -> str:
         f"The ranks skip a place beside an unranked row in {sets}. Unranked rows are "
         "taken to be below all ranked ones, so the estimates are wrong if such a row "
         "held the skipped place. Fill in its rank, leave it out with avail=, or use "
-        "response='best-worst' for first and last places. If it is indeed below the "
-        "others, number the ranks 1, 2, ... without gaps."
+        "response='best-worst' for first and last places. If the unranked rows that "
+        "remain are indeed below the others, number the ranks 1, 2, ... without gaps."
     )
 
 

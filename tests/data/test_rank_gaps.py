@@ -29,6 +29,13 @@ def test_a_gap_beside_a_blank_warns(ranks):
     assert any("skip a place" in note for note in model.fit().notes)
 
 
+@pytest.mark.parametrize("ranks", [[1, 0, 4, 0, 0], [1, 0, 3, 0, 0, 0, 0]])
+def test_unavailable_rows_that_do_not_match_the_gaps_explain_nothing(ranks):
+    data = ranked(ranks)
+    with pytest.warns(smc.ChoiceDataWarning, match="skip a place.* 20 choice sets"):
+        read(data, avail=data.alt < 4)
+
+
 def test_dask_warns_once_of_all_sets():
     dd = pytest.importorskip("dask.dataframe")
     lazy = dd.from_pandas(ranked([np.nan, 2, 3]), npartitions=2)
@@ -44,6 +51,8 @@ def test_dask_warns_once_of_all_sets():
         ([1, 3, 7], None),
         ([10, 20, 0], None),
         ([1, np.nan, 3], "avail"),
+        ([1, np.nan, 3, 0], "avail"),
+        ([2, 0, 3, np.nan, 0], "avail"),
         ([1, 2, 3, 0], "subset"),
     ],
 )
