@@ -9,11 +9,13 @@ information t I. The left child's score then has the variance
 and the statistic is u_L'V⁻u_L. Scores have the shape (parameters, respondents).
 """
 
+import re
 from collections.abc import Callable, Mapping
 from typing import cast
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
 from .._base.model import LikelihoodChoiceModel
 from .._base.results import ChoiceResultsWrapper
@@ -21,7 +23,7 @@ from .._core.arguments import FitOptions
 from .._core.fitted import on_sets
 from .._core.fitting import fit_likelihood
 from .._data.sets import Sets
-from .._estimation.estimator import Search
+from .._estimation.estimator import Note, Search
 from .._estimation.prediction import set_totals
 from .._estimation.record import FitRecord
 from .._typing import ColumnLike, Floats, Ints, Mask, Table
@@ -46,6 +48,9 @@ _STEP = 1e-4  # Of finite differences: about this share of a standard error.
 # relative eigenvalue of the information, are left out of the test.
 _MIN_SINGULAR_VALUE = 1e-7
 _MIN_EIGENVALUE = 1e-9
+# A record keeps only the texts of its warnings; these words mark those of separation.
+_SEPARATED = re.compile("separation by|is separated")
+_LEAF_REMEDY = "A larger min_size or a simpler model may avoid such a leaf."
 
 
 class ChoiceNodes:
@@ -252,6 +257,19 @@ class ChoiceNodes:
         # Suspected codes for missing values are reported once, on all the data.
         data_notes = {note.text for note in fit.core.model.data_notes()}
         return [text for text in fit.core.record.notes if text not in data_notes]
+
+    def leaf_warning(self, leaf: int, fit: ChoiceResultsWrapper) -> Note | None:
+        """Say that a leaf's coefficients are no estimates, if its fit failed."""
+        if fit.converged:
+            return None
+        if causes := [text for text in self.notes(fit) if _SEPARATED.search(text)]:
+            text = f"In leaf {leaf}: {' '.join(causes)} {_LEAF_REMEDY}"
+            return Note(text, PerfectSeparationWarning)
+        text = (
+            f"The fit of leaf {leaf} did not converge, so its coefficients are not "
+            f"estimates; see tree[{leaf}].notes. {_LEAF_REMEDY}"
+        )
+        return Note(text, ConvergenceWarning)
 
     def params(self, fit: ChoiceResultsWrapper) -> Floats:
         """Return the coefficients."""

@@ -7,6 +7,7 @@ import numpy as np
 from statsmodels.genmod import families
 
 from .._base.model import LikelihoodChoiceModel
+from .._base.results import ChoiceResultsWrapper
 from .._data.expressions import capture
 from .._estimation.estimator import announce
 from .._typing import ColumnLike, Environment, Seed, Table
@@ -84,6 +85,16 @@ def _smallest_child(nodes: NodeModel[FitT], min_size: float | None) -> float:
             f"min_size must be a positive count or share, not {min_size!r}."
         )
     return float(min_size * total if min_size < 1 else min_size)
+
+
+def _warn_of_leaves(growth: Growth[FitT]) -> None:
+    """Warn of each failed fit of a choice model, which always makes a leaf."""
+    nodes: object = growth.fitter
+    if isinstance(nodes, ChoiceNodes):
+        for leaf, branch in growth.branches.items():
+            fit = cast("ChoiceResultsWrapper", branch.fit)
+            if note := nodes.leaf_warning(leaf, fit):
+                announce([note])
 
 
 @explains_keywords
@@ -233,6 +244,7 @@ class Pathmox(Generic[FitT]):
             growth = Growth(nodes, self._variables, settings)
         if messages := assumption_warnings(growth):
             warn(" ".join(messages), InferenceWarning)
+        _warn_of_leaves(growth)
         return PathmoxTree(self, growth)
 
     def _nodes_for(self, cov_type: str | None) -> NodeModel[FitT]:
