@@ -26,6 +26,7 @@ from .._data.sets import Sets
 from .._estimation.estimator import Note, Search
 from .._estimation.prediction import set_totals
 from .._estimation.record import FitRecord
+from .._numerics.constraints import Constraints
 from .._typing import ColumnLike, Floats, Ints, Mask, Table
 from .._utils.messages import check_option, silenced
 from ..exceptions import IdentificationError
@@ -51,6 +52,16 @@ _MIN_EIGENVALUE = 1e-9
 # A record keeps only the texts of its warnings; these words mark those of separation.
 _SEPARATED = re.compile("separation by|is separated")
 _LEAF_REMEDY = "A larger min_size or a simpler model may avoid such a leaf."
+
+
+def _step_within(bounds: Constraints, params: Floats, move: Floats) -> float:
+    """Return the step along `move`, shortened if it would cross a bound."""
+    step = _STEP
+    moved = params + step * move
+    while (moved < bounds.lower).any() or (moved > bounds.upper).any():
+        step /= 2
+        moved = params + step * move
+    return step
 
 
 class ChoiceNodes:
@@ -133,25 +144,22 @@ class ChoiceNodes:
             return scores
         return np.array([np.bincount(model.data.people.codes, s) for s in scores])
 
-    def _information(
-        self, fit: ChoiceResultsWrapper, scores: Floats, basis: Floats
-    ) -> Floats:
+    def _information(self, fit: ChoiceResultsWrapper, basis: Floats) -> Floats:
         """Return each respondent's information (n, r, r), by differences of scores.
 
-        The rows of `basis` (r, parameters) are the coordinates' directions.
+        The rows of `basis` (r, parameters) are the coordinates' directions. One-sided
+        differences would depend on their signs and lengths, which are arbitrary.
         """
         params = fit.core.params
-        bounds = fit.core.constraints
         differences = []
         for direction in basis:
             move = np.zeros(len(params))
             move[~fit.core.record.on_bound] = direction
-            step = _STEP
-            moved = params + step * move
-            while (moved < bounds.lower).any() or (moved > bounds.upper).any():
-                step /= -2  # Try the other side, and nearer.
-                moved = params + step * move
-            differences.append(basis @ (scores - self._scores(fit, moved)) / step)
+            ahead = _step_within(fit.core.constraints, params, move)
+            behind = _step_within(fit.core.constraints, params, -move)
+            before = self._scores(fit, params - behind * move)
+            after = self._scores(fit, params + ahead * move)
+            differences.append(basis @ (before - after) / (ahead + behind))
         information = np.array(differences).T
         return (information + information.swapaxes(1, 2)) / 2
 
@@ -181,7 +189,7 @@ class ChoiceNodes:
         basis = (rotation[:, kept] / singular_values[kept] / norms).T
 
         # Differentiate in those, and then make the information the identity.
-        information = self._information(parent, scores, basis)
+        information = self._information(parent, basis)
         eigenvalues, vectors = np.linalg.eigh(information.sum(axis=0))
         kept = eigenvalues > _MIN_EIGENVALUE * eigenvalues[-1]
         whitener = vectors[:, kept] / np.sqrt(eigenvalues[kept])
