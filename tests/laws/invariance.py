@@ -13,6 +13,7 @@ import statsmodels_choice as smc
 
 from . import grid
 from .cells import difference, words_of
+from .outputs import RESAMPLED
 from .reading import Outputs
 
 CENTS = 100
@@ -62,7 +63,9 @@ def assert_same(study, twin, changes, weight=1, share=1, wanted=None):
         if fault := difference(expected, found, reading.tolerance):
             faults[path] = fault
     if not twin.dask:
-        for path in before.refused ^ after.refused:
+        # This refusal counts the members of segments that a seed's draw has formed.
+        drawn = {"validate_segments"} if changes & RESAMPLED.keys() else set()
+        for path in (before.refused ^ after.refused) - drawn:
             faults.setdefault(path, "is refused for only one of the two")
     report(faults)
 
