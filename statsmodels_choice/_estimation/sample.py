@@ -55,7 +55,7 @@ class Sample:
         The mean sampling weight, by which the log-likelihood is inflated.
     workers : int or None
         The number of threads; None for as many as pay.
-    batches : list of Cohort
+    batches : list of PanelBatch
         The same sets by respondent, for the models that need that.
     covariate_root : ndarray of shape (Z, Z), or None
         As `root`, for the respondents' covariates.

@@ -1,7 +1,9 @@
 """The mixed logit's simulated log-likelihood, score and Hessian, under any rule.
 
 Axes: N respondents (n), R draws (r), P parameters of the rule (k), Q parameters θ of
-the model (a, b), and J rows of the draws (j). Respondents come first and draws last.
+the model (a, b), and J rows of the draws (j); the rows of a choice set are i and l.
+Arrays by draw have the respondents first and the draws last, unless they say otherwise.
+The respondents' scores are (Q, N).
 
 From parameters to coefficients (`TasteMap`)
 --------------------------------------------
@@ -12,6 +14,9 @@ mean multiplies the one, and an sd or a Cholesky entry a random draw:
     index        v_k = Σ θ_a d_j(a), over the a with k(a) = k                        (1)
     taste        t_k = v_k,  ±exp(v_k) if lognormal,  ±max(v_k, 0) if censored       (2)
     coefficient  β_k = t_k;  in WTP space, -t_k t_m for each column but the cost m   (3)
+
+A kink would have no Hessian, so the likelihood replaces max(v, 0) by the smooth
+c log(1 + exp(v / c)), for a small width c.
 
 The likelihood and its derivatives (`simulate`)
 -----------------------------------------------
@@ -53,7 +58,7 @@ utility by θ_a is x_i[k(a)] f_a, with the *factor*
     f_a = (∂t/∂v)_k(a) d_j(a).                                                      (11)
 
 Parameters share factors: all fixed coefficients and normal means have the one. So
-there are only F of them, and the draws enter through few sums:
+there are only U of them, and the draws enter through few sums:
 
     s_n[a]    = -Σ_sets Σ_i x_i[k(a)] {Σ_r π f_a p_i}                               (12)
     C_n[a, b] = Σ_sets Σ_il x_i[k(a)] x_l[k(b)] {Σ_r π f_a f_b (p_i p_l - δ_il p_i)}
@@ -62,8 +67,9 @@ there are only F of them, and the draws enter through few sums:
 
 Each brace is a matrix product, after which the columns come in once. The first line of
 (13) goes by *pairs of rows*. For large sets it is cheaper to take its terms in p_i p_l
-from the *set means* x̄ = Σ_i p_i x_i, and if the factors are many too, to form M after
-all. `_hessian_costs` decides.
+from the *set means* x̄ = Σ_i p_i x_i, and if the factors are many too, to form M at
+*every draw* after all. `_hessian_costs` decides. If everyone makes a single choice,
+∂ℓ/∂β = -x̄, so the second line only repeats the first's terms in p_i p_l.
 
 In WTP space the factors of the priced tastes are multiplied by -t_m, and the rows of
 the cost's parameters are found apart (`_LogitPass._cost_rows`).
@@ -79,9 +85,10 @@ import numpy as np
 from scipy import stats
 
 from .._data.blocks import Block, PanelBatch
+from .._numerics.linalg import cross
 from .._rules.base import Rule
 from .._rules.evaluation import chunk_slices
-from .._rules.linear import DrawnLogit, pair_numbers, pair_products
+from .._rules.linear import DrawnLogit, has_long_ranking, pair_numbers, pair_products
 from .._typing import Floats, Ints, Mask
 
 _CORNER_WIDTHS = 50
@@ -320,9 +327,10 @@ def simulate(
 
     `draws` is d (N, J, R), and `log_weights` is log ω (N, R), or 0.
     """
-    if rule.is_logit and order == 2:
+    is_logit = _takes_logit_pass(rule, batch)
+    if is_logit and order == 2:
         return _simulate_in_parts(params, taste_map, rule, draws, log_weights, batch)
-    if rule.is_logit:
+    if is_logit:
         return _LogitPass(params, taste_map, draws, batch).simulate(log_weights, order)
     if order == 2 and has_many_shapes(taste_map, rule):
         return _simulate_many_shapes(params, taste_map, rule, draws, log_weights, batch)
@@ -348,7 +356,7 @@ def draw_gradient(
     params: Floats, taste_map: TasteMap, rule: Rule, draws: Floats, batch: PanelBatch
 ) -> list[Floats]:
     """Return ℓ (N, R), and its gradient (N, J, R) by the draws d."""
-    if rule.is_logit:
+    if _takes_logit_pass(rule, batch):
         logit = _LogitPass(params, taste_map, draws, batch)
         return [logit.loglike, logit.draw_gradient()]
     loglike, score = at_draws(params, taste_map, rule, draws, batch, 1)
@@ -364,7 +372,7 @@ def at_draws(
     order: int,
 ) -> list[Floats]:
     """Return ℓ (N, R), g (N, P, R) of (6) and M (N, P, P, R) of (7), to `order`."""
-    if rule.is_logit and order == 0:
+    if order == 0 and _takes_logit_pass(rule, batch):
         return [_LogitPass(params, taste_map, draws, batch).loglike]
     indices = (taste_map.loading(params) @ draws).swapaxes(0, 1)  # (1), as (P, N, R)
     tastes = taste_map.tastes(indices, rounded=True)  # (2)
@@ -442,14 +450,29 @@ def _summed_second(
 # The plain logit, by (11) to (13).
 
 
+def _takes_logit_pass(rule: Rule, batch: PanelBatch) -> bool:
+    """Tell whether the rule is the plain logit, and no ranking too long to unfold."""
+    return rule.is_logit and not has_long_ranking(batch)
+
+
 def _factor_numbers(taste_map: TasteMap) -> Ints:
-    """Give the parameters (Q,) that share a factor (11) one number, from 0 to F - 1."""
+    """Give the parameters (Q,) that share a factor (11) one number, from 0 to U - 1."""
     if not taste_map.sign.any():
         return taste_map.source
     target = taste_map.target
     signed_index = np.where(taste_map.sign[target] != 0, 1 + target, 0)
     key = signed_index * (taste_map.source.max() + 1) + taste_map.source
     return np.unique(key, return_inverse=True)[1]
+
+
+def _joins_score_products(taste_map: TasteMap, batch: PanelBatch) -> bool:
+    """Tell whether the first line of (13) takes in the second: for single choices."""
+    if taste_map.money is not None:
+        return False
+    n_choices = np.zeros(len(batch.people), dtype=int)
+    for index in batch.stored_blocks():
+        n_choices[index.respondents] += index.counts * index.block.stages
+    return bool(n_choices.max() == 1)
 
 
 def _hessian_costs(
@@ -464,7 +487,7 @@ def _hessian_costs(
     column_pairs = math.comb(k + 1, 2)
     product = 1 / _PRODUCTS_PER_CELL
 
-    # Sum J⁰, J and J² over the sets, for J rows besides the reference.
+    # Count the sets, and sum their sizes and squared sizes, without the reference.
     sets = rows = squares = 0
     for block in batch.blocks:
         for stage in range(block.stages):
@@ -476,7 +499,9 @@ def _hessian_costs(
 
     # For each draw.
     outer_product = 3 * q + product * q * q / 2
-    shared = people * (factor_pairs + outer_product)
+    shared = people * factor_pairs
+    if not _joins_score_products(taste_map, batch):
+        shared += people * outer_product
     means = k * (sets + product * rows)
     by_pairs = shared + (squares + rows) / 2 * (1 + product * factor_pairs)
     by_means = shared + means + sets * outer_product + product * rows * factor_pairs
@@ -556,7 +581,7 @@ def _with_columns(sums: Floats, x: Floats, target: Ints, factor: Ints) -> Floats
             right = np.einsum("bils,bls->bis", right, x[begin:])
         else:
             right *= x[begin:]
-        total[begin:end, begin:] = flat[begin:end] @ right.reshape(len(right), -1).T
+        total[begin:end, begin:] = cross(flat[begin:end], right.reshape(len(right), -1))
         total[end:, begin:end] = total[begin:end, end:].T
     position = np.argsort(order)
     return total[position[:, None], position]
@@ -580,7 +605,7 @@ class _LogitPass:
     ) -> None:
         self._map = taste_map
         self._draws = draws
-        self._weight = batch.weight
+        self._batch = batch
         is_wtp = taste_map.money is not None
         self._nonlinear = np.flatnonzero((taste_map.sign != 0) | is_wtp)
         self._nonlinear_map = taste_map.subset(self._nonlinear)
@@ -648,11 +673,13 @@ class _LogitPass:
             )
         g = self._index_scores
         scores = _scores(g, self._map, self._draws, posterior)
-        weights = posterior * self._weight[:, None]  # w π
-        hessian = self._utility_curvature(weights, contraction)
-        hessian += self._score_products(weights)
+        weights = posterior * self._batch.weight[:, None]  # w π
+        joined = _joins_score_products(self._map, self._batch)
+        hessian = self._utility_curvature(weights, contraction, joined)
+        if not joined:
+            hessian += self._score_products(weights)
         self._add_taste_curvature(hessian, weights)
-        hessian -= (scores * self._weight) @ scores.T  # (10)
+        hessian -= (scores * self._batch.weight) @ scores.T  # (10)
         return Simulation([loglike, scores, hessian], self.loglike, posterior, g)
 
     @cached_property
@@ -684,7 +711,7 @@ class _LogitPass:
 
     @cached_property
     def _factors(self) -> Floats:
-        """The factors (F, N, R) of (11)."""
+        """The factors (U, N, R) of (11)."""
         rows = self._draws.swapaxes(0, 1)
         if not self._map.sign.any():
             return rows
@@ -709,8 +736,13 @@ class _LogitPass:
         )
         return sums[:, taste_map.target, self._factor].T
 
-    def _utility_curvature(self, weights: Floats, contraction: _Contraction) -> Floats:
-        """Return the first line of (13), summed with the `weights` w π (N, R)."""
+    def _utility_curvature(
+        self, weights: Floats, contraction: _Contraction, joined: bool
+    ) -> Floats:
+        """Return the first line of (13), summed with the `weights` w π (N, R).
+
+        If `joined`, it includes the second line.
+        """
         target = self._map.target
         m = self._map.money
         root = np.sqrt(weights)
@@ -722,11 +754,11 @@ class _LogitPass:
         for logit in self._logits:
             own_products = products[:, logit.respondents]
             if contraction == "pairs of rows":
-                sums = logit.summed_curvatures(own_products)
+                sums = logit.summed_curvatures(own_products, joined)
             else:
                 sums = -logit.summed_probabilities(own_products)
                 own_factors = factors[:, logit.respondents]
-                total += logit.mean_products(target, own_factors[self._factor])
+                total += logit.mean_products(target, own_factors[self._factor], joined)
             total += _with_columns(sums, logit.x, target, self._factor)
         if m is not None:
             total[target == m] = self._cost_rows(m, weights)
@@ -749,7 +781,7 @@ class _LogitPass:
         second -= self._coefficient_scores * taste_map.priced[:, None]
         right = second.swapaxes(0, 1)[taste_map.target] * self._factors[self._factor]
         left = self._factors[self._factor[taste_map.target == m]] * weights
-        return left.reshape(len(left), -1) @ right.reshape(len(right), -1).T
+        return cross(left.reshape(len(left), -1), right.reshape(len(right), -1))
 
     def _score_products(self, weights: Floats) -> Floats:
         """Return the second line of (13), summed with the `weights` w π (N, R)."""
@@ -757,7 +789,7 @@ class _LogitPass:
         scores = self._index_scores.swapaxes(0, 1)[self._map.target]
         scores *= rows[self._map.source]
         flat = scores.reshape(len(scores), -1)
-        return flat @ flat.T
+        return cross(flat, flat)
 
     def _add_taste_curvature(self, hessian: Floats, weights: Floats) -> None:
         """Add the third line of (13), summed with the `weights` w π (N, R)."""
@@ -766,7 +798,7 @@ class _LogitPass:
             rows = self._draws.swapaxes(0, 1)[self._map.source[own]]
             rows = rows.reshape(len(own), -1)
             multiplier = weights * self._index_scores[:, k] * second_over_first
-            hessian[own[:, None], own] += (rows * multiplier.ravel()) @ rows.T
+            hessian[own[:, None], own] += cross(rows * multiplier.ravel(), rows)
 
 
 # The same Hessian, for a rule with many shapes (such as the λ of many nests).

@@ -27,6 +27,10 @@ from . import matched
 from .base import STRAIGHT, Curve, Rule
 from .evaluation import Evaluation, Utilities, linear_predictor, softmax
 
+_MOST_STAGES = 20
+_MOST_STAGES_PER_COLUMN = 3
+"""`DrawnLogit` takes a ranking stage by stage, in time that grows with the square of
+its length. Beyond about both of these, taking it whole was measured to be faster."""
 _SAFE_DENOMINATOR = 1e300
 """Below this, a product of the logit's denominators has not overflowed."""
 _PAIR_CELLS = 8_000_000
@@ -81,6 +85,8 @@ class Linear(LinearUtility):
 
     def drawn_sums(self, params: Floats, batch: PanelBatch, order: int) -> list[Floats]:
         """Sum (1) to (3) over each respondent's sets, at R draws (N, K, R) of β."""
+        if has_long_ranking(batch):
+            return super().drawn_sums(params, batch, order)
         n_respondents, k, n_draws = params.shape
         shapes = [(n_draws,), (k, n_draws), (k, k, n_draws)]
         sums = [np.zeros((n_respondents, *shape)) for shape in shapes[: order + 1]]
@@ -97,6 +103,14 @@ class Linear(LinearUtility):
             for a in range(1, k):  # Mirror the upper triangle.
                 hessian[:, a, :a] = hessian[:, :a, a]
         return sums
+
+
+def has_long_ranking(batch: PanelBatch) -> bool:
+    """Tell whether a batch has a ranking that is too long for `DrawnLogit`."""
+    return any(
+        block.stages > max(_MOST_STAGES, _MOST_STAGES_PER_COLUMN * len(block.x))
+        for block in batch.blocks
+    )
 
 
 @cache
@@ -296,14 +310,23 @@ class DrawnLogit:
         sums = sums.reshape(len(weights), len(values), n * t)
         return sums if self._block.weight is None else sums * self._block.weight
 
-    def summed_curvatures(self, weights: Floats) -> Floats:
+    def _mean_product_factor(self) -> Floats | float:
+        """Return 1 + w, by which x̄ x̄' in (3) grows if the score product is added.
+
+        A set's score is -w x̄, so its Hessian and its score product hold (w + w²) x̄ x̄'.
+        """
+        return 2.0 if self._frequencies is None else 1 + self._frequencies
+
+    def summed_curvatures(self, weights: Floats, score_product: bool) -> Floats:
         """Return Σ_r weights w ∂²ℓ/∂v∂v' (F, J, J, N × T), for `weights` (F, N, R).
 
         That derivative is p_j p_l - δ_jl p_j, and (3) is its product with x_j x_l'.
+        With `score_product`, the outer product of each set's score is added.
         """
         p = self._p
         pair = pair_numbers(len(p))
-        products = pair_products(p, p)
+        left = p * self._mean_product_factor() if score_product else p
+        products = pair_products(left, p)
         for j, diagonal in enumerate(pair.diagonal()):
             products[diagonal] -= p[j]
         return self._summed(products, weights).take(pair, axis=1)
@@ -312,15 +335,20 @@ class DrawnLogit:
         """Return Σ_r weights w p (F, J, N × T), for `weights` (F, N, R)."""
         return self._summed(self._p, weights)
 
-    def mean_products(self, columns: Ints, multipliers: Floats) -> Floats:
+    def mean_products(
+        self, columns: Ints, multipliers: Floats, score_product: bool
+    ) -> Floats:
         """Return Σ w y y' (Q, Q) over all sets and draws, y = x̄[columns] multipliers.
 
-        `columns` is (Q,), and `multipliers` is (Q, N, R).
+        `columns` is (Q,), and `multipliers` is (Q, N, R). For `score_product`, see
+        `summed_curvatures`.
         """
         y = self._means()[columns]
         y *= multipliers[:, None]
+        if score_product:
+            y *= np.sqrt(self._mean_product_factor())
         y = y.reshape(len(columns), -1)
-        return y @ y.T
+        return linalg.cross(y, y)
 
     @property
     def x(self) -> Floats:

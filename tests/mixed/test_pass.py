@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import statsmodels_choice as smc
 from statsmodels_choice._mixed import likelihood
+from statsmodels_choice._rules import linear
 
 from ..helpers import assert_derivatives, build
 
@@ -24,6 +25,8 @@ OPTIONS = {
     "counts": {"y": "count", "response": "count", "offset": "o"},
     "counts, wtp": {"y": "count", "response": "count", "wtp_space": "b"},
     "no panel": {"panel": None, "weights": "w", "random": SIGNED},
+    "no panel, wtp": {"panel": None, "wtp_space": "b"},
+    "no panel, ranks": {"panel": None, "y": "rank", "response": "rank"},
     "no panel, counts": {"panel": None, "y": "count", "response": "count"},
 }
 
@@ -87,6 +90,17 @@ def test_every_contraction_equals_the_pass_for_any_rule(data, case, monkeypatch)
         for n_parts in (1, 3):
             force(monkeypatch, contraction, n_parts)
             assert_close(model.hessian(point), expected)
+
+
+def test_long_rankings_are_taken_whole(data, monkeypatch):
+    model, point = mixed(data, **OPTIONS["ranks"])
+    functions = (model.loglikeobs, model.score_obs, model.hessian)
+    by_stage = [function(point) for function in functions]
+    monkeypatch.setattr(linear, "_MOST_STAGES", 0)
+    monkeypatch.setattr(linear, "_MOST_STAGES_PER_COLUMN", 0)
+    monkeypatch.delattr(linear.DrawnLogit, "__init__")
+    for function, expected in zip(functions, by_stage, strict=True):
+        assert_close(function(point), expected)
 
 
 def test_derivatives_by_finite_differences(data, monkeypatch):
