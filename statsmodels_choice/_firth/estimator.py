@@ -2,7 +2,8 @@
 
 Within a set, let E be the mean over its rows under the probabilities p_j, and let
 c = x - E[x] be a centred row. Σ sums over the sets, with their weights. The Fisher
-information is M = Σ E[c c'].
+information is M = Σ E[c c']. For matched sets, c is T less its mean; see
+`_rules/matched.py`. `_rules/ranked.py` sums over the stages of a long ranking.
 
 A set's log Σ_j exp(x_j'β) generates the cumulants of x, so a derivative by β turns each
 cumulant into the next. M is the second, and therefore

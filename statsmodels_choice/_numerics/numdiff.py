@@ -232,6 +232,11 @@ class Derivatives(NamedTuple):
     curvature: Mapping[tuple[int, int], Floats]
 
 
+def _largest_size(values: Floats) -> float:
+    """Return the largest absolute value, without making an array of them."""
+    return float(np.maximum(values.max(initial=0.0), -values.min(initial=0.0)))
+
+
 class _Stencil:
     """The changes of an array f when parameters (P, ...) move by whole steps h.
 
@@ -252,7 +257,7 @@ class _Stencil:
         self._function = function
         self._params = params
         self._value = value
-        self._size = np.abs(value).max(initial=0.0)
+        self._size = _largest_size(value)
         rows = zip(params, steps, *bounds, strict=True)
         self._h, self._is_central = zip(*(_stencil_step(*r) for r in rows), strict=True)
         self._changes: dict[tuple[int, float], Floats] = {}
@@ -282,8 +287,8 @@ class _Stencil:
 
     def _agree(self, change: Floats, expected: Floats) -> bool:
         """Tell whether two changes differ by rounding alone."""
-        size = self._size + np.abs(change).max(initial=0.0)
-        return bool(np.abs(change - expected).max(initial=0.0) <= _ROUNDING * size)
+        size = self._size + _largest_size(change)
+        return _largest_size(change - expected) <= _ROUNDING * size
 
     def _weighted(self, a: int, weights: Mapping[int, float]) -> Floats:
         """Apply weights that add up to zero to f; the change at offset 0 is none."""
@@ -302,8 +307,8 @@ class _Stencil:
         weights = _CENTRAL_SECOND if self._is_central[a] else _FORWARD_SECOND
         return self._weighted(a, weights) / self._h[a] ** 2
 
-    def mixed(self, a: int, b: int) -> Floats:
-        """Return ∂²f/∂θ_a∂θ_b.
+    def mixed(self, a: int, b: int) -> Floats | None:
+        """Return ∂²f/∂θ_a∂θ_b; None if it is zero.
 
         Moving both by t steps changes f by more than moving each alone does, by
 
@@ -314,16 +319,15 @@ class _Stencil:
         is_central = self._is_central[a] and self._is_central[b]
         weights = _CENTRAL_MIXED if is_central else _FORWARD_MIXED
         divisor = _MIXED_STEP**2 * self._h[a] * self._h[b]
-
-        def term(offset: int) -> Floats:
+        terms = []
+        for offset, weight in weights.items():
             t = offset * _MIXED_STEP
-            excess = self._change({a: t, b: t})
-            excess -= self._along(a, t)
-            excess -= self._along(b, t)
-            excess *= weights[offset] / divisor
-            return excess
-
-        return np.add(*map(term, weights))
+            together = self._change({a: t, b: t})
+            apart = self._along(a, t) + self._along(b, t)
+            if not terms and self._agree(together, apart):
+                return None
+            terms.append((together - apart) * (weight / divisor))
+        return np.add(*terms)
 
     def is_additive(self) -> bool:
         """Tell whether f has no product of the parameters in which it is linear."""
@@ -346,7 +350,7 @@ def array_derivatives(
 
     `value` is ``function(params)``. The gradient takes two calls for a parameter in
     which the function is linear, and four for any other. Order 2 adds two calls for
-    each of the others, and two for each pair, except for the pairs of linear parameters
+    each of the others, and up to two for a pair, except for the pairs of linear parameters
     if these are all additive.
     """
     stencil = _Stencil(function, params, value, steps, bounds)
@@ -358,8 +362,9 @@ def array_derivatives(
     additive = linear if stencil.is_additive() else set()
     curvature = {(a, a): stencil.second(a) for a in positions if a not in linear}
     for a, b in itertools.combinations(positions, 2):
-        if not {a, b} <= additive:
-            curvature[a, b] = stencil.mixed(a, b)
+        mixed = None if {a, b} <= additive else stencil.mixed(a, b)
+        if mixed is not None:
+            curvature[a, b] = mixed
     return Derivatives(gradient, curvature)
 
 

@@ -497,11 +497,14 @@ class Rule:
         for index in batch.stored_blocks():
             evaluation = self.evaluate(index.expand(params), index.block, order)
             if order == 2:  # First, since in chunks this pass gives the rest too.
-                for total, row in zip(sums[2], evaluation.hessian_rows(), strict=True):
-                    index.add(total, row)
+                for a, row in enumerate(evaluation.hessian_rows()):
+                    index.add(sums[2][a, a:], row[a:])
             if order:
                 index.add(sums[1], evaluation.scores)
             index.add(sums[0], evaluation.loglike)
+        if order == 2:
+            for a in range(1, len(params)):  # Mirror the upper triangle.
+                sums[2][a, :a] = sums[2][:a, a]
         return sums
 
     def drawn_sums(self, params: Floats, batch: PanelBatch, order: int) -> list[Floats]:

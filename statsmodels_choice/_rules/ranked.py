@@ -32,7 +32,7 @@ Arrays have the P parameters or K columns first, then any axes for classes or dr
 
 import numpy as np
 
-from .._data.blocks import Block, with_reference
+from .._data.blocks import Block, PanelBatch, with_reference
 from .._numerics.linalg import cross
 from .._typing import Floats
 from .evaluation import (
@@ -44,6 +44,22 @@ from .evaluation import (
     linear_predictor,
     with_offset,
 )
+
+# At many draws, this module takes as long on a row as the logit's own kernel does on
+# the row's copies in so many stages. Both were measured, with 4 and 10 columns.
+_STAGES_PER_ROW = 8
+_STAGES_PER_COLUMN = 2.5  # Where derivatives are wanted.
+
+
+def beats_unfolding(batch: PanelBatch, order: int) -> bool:
+    """Tell whether a logit at many draws is faster if it takes the rankings whole."""
+    blocks = batch.blocks
+    if all(block.stages == 1 for block in blocks):
+        return False
+    whole = sum(block.x[0].size for block in blocks)
+    unfolded = sum(block.pairs_per_set * len(block.sets) for block in blocks)
+    for_derivatives = _STAGES_PER_COLUMN * len(blocks[0].x) if order else 0
+    return bool(unfolded > whole * max(_STAGES_PER_ROW, for_derivatives))
 
 
 def _sums_from_the_end(values: Floats) -> Floats:
