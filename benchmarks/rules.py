@@ -13,9 +13,11 @@ class Power(smc.Rule):
     """Σ b x^power, which is linear in the tastes."""
 
     def shapes(self):
+        """Add the power."""
         return [smc.Shape("power", start=1.0, lower=0.05, upper=3.0)]
 
     def utilities(self, params, block):
+        """Raise every column to the power."""
         *betas, power = params
         return sum(b * x**power for b, x in zip(betas, block.levels, strict=True))
 
@@ -24,6 +26,7 @@ class Curved(Power):
     """exp(b) x^power for the first column, which is not."""
 
     def utilities(self, params, block):
+        """Raise the first column to the power."""
         first, *betas, power = params
         rest = sum(b * x for b, x in zip(betas, block.levels[1:], strict=True))
         return np.exp(first) * block.levels[0] ** power + rest

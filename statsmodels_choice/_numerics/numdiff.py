@@ -319,7 +319,7 @@ class _Stencil:
         is_central = self._is_central[a] and self._is_central[b]
         weights = _CENTRAL_MIXED if is_central else _FORWARD_MIXED
         divisor = _MIXED_STEP**2 * self._h[a] * self._h[b]
-        terms = []
+        terms: list[Floats] = []
         for offset, weight in weights.items():
             t = offset * _MIXED_STEP
             together = self._change({a: t, b: t})
@@ -350,8 +350,8 @@ def array_derivatives(
 
     `value` is ``function(params)``. The gradient takes two calls for a parameter in
     which the function is linear, and four for any other. Order 2 adds two calls for
-    each of the others, and up to two for a pair, except for the pairs of linear parameters
-    if these are all additive.
+    each of the others, and up to two for a pair, except for the pairs of linear
+    parameters if these are all additive.
     """
     stencil = _Stencil(function, params, value, steps, bounds)
     positions = range(len(params))

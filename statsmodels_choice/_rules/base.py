@@ -208,7 +208,8 @@ class Rule:
     def curvature(self, params: Floats, block: Block) -> SecondDerivatives:
         """Map pairs of positions to second derivatives (..., J, n) of `utilities`.
 
-        Give each pair once, and leave out those that are zero.
+        Give each pair once, and leave out those that are zero. By default they are
+        differences of `gradient` if the rule has one, and otherwise of `utilities`.
         """
         if type(self).gradient is Rule.gradient:
             return self._finite_differences(params, block, 2).curvature

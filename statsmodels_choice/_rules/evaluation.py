@@ -287,7 +287,7 @@ class ChunkedEvaluation:
 
     def _rows_from(self, first: int) -> Floats:
         """Return as many rows as fit in memory, and keep the scores to save a pass."""
-        rows = np.empty(0)
+        rows: Floats = np.empty(0)
         scores = []
         for sets, chunk in self._evaluations():
             scores.append(chunk.scores)
