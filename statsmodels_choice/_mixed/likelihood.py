@@ -88,7 +88,13 @@ from .._data.blocks import Block, PanelBatch
 from .._numerics.linalg import cross
 from .._rules.base import Rule
 from .._rules.evaluation import chunk_slices
-from .._rules.linear import DrawnLogit, has_long_ranking, pair_numbers, pair_products
+from .._rules.linear import (
+    DrawnLogit,
+    has_long_ranking,
+    padded,
+    pair_numbers,
+    pair_products,
+)
 from .._typing import Floats, Ints, Mask
 
 _CORNER_WIDTHS = 50
@@ -526,6 +532,7 @@ def _simulate_in_parts(
 ) -> Simulation:
     """Do the logit's pass of order 2 in the cheapest way, on parts that fit memory."""
     n_people, _, n_draws = draws.shape
+    batch = padded(batch, n_draws)
     costs = _hessian_costs(taste_map, batch, n_draws)
     contraction = min(costs, key=costs.__getitem__)
     n_parts = math.ceil(costs[contraction] / _HESSIAN_COST)
@@ -605,6 +612,7 @@ class _LogitPass:
     ) -> None:
         self._map = taste_map
         self._draws = draws
+        batch = padded(batch, draws.shape[2])
         self._batch = batch
         is_wtp = taste_map.money is not None
         self._nonlinear = np.flatnonzero((taste_map.sign != 0) | is_wtp)

@@ -16,6 +16,7 @@ Unless a docstring says otherwise, axes are K columns, any of classes or draws
 """
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -31,6 +32,8 @@ _MOST_STAGES = 20
 _MOST_STAGES_PER_COLUMN = 3
 """`DrawnLogit` takes a ranking stage by stage, in time that grows with the square of
 its length. Beyond about both of these, taking it whole was measured to be faster."""
+_BLOCK_OVERHEAD = 12_000
+"""The calls for one `DrawnLogit` were measured to cost about so many utilities."""
 _SAFE_DENOMINATOR = 1e300
 """Below this, a product of the logit's denominators has not overflowed."""
 _PAIR_CELLS = 8_000_000
@@ -90,7 +93,7 @@ class Linear(LinearUtility):
         n_respondents, k, n_draws = params.shape
         shapes = [(n_draws,), (k, n_draws), (k, k, n_draws)]
         sums = [np.zeros((n_respondents, *shape)) for shape in shapes[: order + 1]]
-        for index in batch.indexed_blocks():
+        for index in padded(batch, n_draws).indexed_blocks():
             logit = DrawnLogit(index, params)
             sums[0][logit.respondents] += logit.loglike
             if order:
@@ -111,6 +114,59 @@ def has_long_ranking(batch: PanelBatch) -> bool:
         block.stages > max(_MOST_STAGES, _MOST_STAGES_PER_COLUMN * len(block.x))
         for block in batch.blocks
     )
+
+
+def padded(batch: PanelBatch, n_draws: int) -> PanelBatch:
+    """Join a batch's choices in one block, if the padding costs less than it saves.
+
+    Unequal sets and panels make many small blocks. In the joined one, everyone has the
+    most sets and every set the most rows. An added row has x = 0 and the offset -∞, so
+    it changes nothing. The result serves only `DrawnLogit`.
+    """
+    n_blocks = sum(block.stages for block in batch.blocks)
+    if n_blocks < 2:
+        return batch
+    first = batch.blocks[0]
+    n_people = len(batch.people)
+    stages = [block.stages for block in batch.blocks]
+    owner = np.concatenate(
+        [owner for owner, n in zip(batch.owners, stages, strict=True) for _ in range(n)]
+    )
+    counts = np.bincount(owner, minlength=n_people)
+    most_sets = int(counts.max())
+    most_rows = max(block.x.shape[1] for block in batch.blocks)
+    n_sets = n_people * most_sets
+    n_pairs = sum(block.pairs_per_set * len(block.sets) for block in batch.blocks)
+    added_work = (n_sets * most_rows - n_pairs) * (n_draws + len(first.x))
+    if added_work > (n_blocks - 1) * _BLOCK_OVERHEAD:
+        return batch
+
+    # Each respondent's sets take the first of their places.
+    is_taken = np.arange(most_sets) < counts[:, None]
+    places = np.empty(len(owner), dtype=int)
+    places[np.argsort(owner, kind="stable")] = np.flatnonzero(is_taken)
+    x = np.zeros((len(first.x), most_rows, n_sets))
+    offset = np.full((most_rows, n_sets), -np.inf)
+    if first.virtual_reference:  # An added set needs a row that is certain.
+        offset[0] = 0
+    weight = np.ones(n_sets)
+    for event in (event for block in batch.blocks for event in block.events()):
+        n_rows, n_own = event.x.shape[1:]
+        own = places[:n_own]
+        places = places[n_own:]
+        x[:, :n_rows, own] = event.x
+        offset[:n_rows, own] = 0 if event.offset is None else event.offset
+        if event.weight is not None:
+            weight[own] = event.weight
+    joined = Block(
+        x,
+        offset if offset.any() else None,
+        weight if (weight != 1).any() else None,
+        sets=np.arange(n_sets),
+        rows=np.broadcast_to(0, (1 + most_rows, n_sets)),
+        virtual_reference=first.virtual_reference,
+    )
+    return replace(batch, blocks=[joined], owners=[joined.sets // most_sets])
 
 
 @cache

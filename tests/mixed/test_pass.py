@@ -63,6 +63,11 @@ def data():
     )
 
 
+@pytest.fixture(params=[-1, np.inf], ids=["by block", "padded"])
+def padding(request, monkeypatch):
+    monkeypatch.setattr(linear, "_BLOCK_OVERHEAD", request.param)
+
+
 def mixed(data, y="y", **options):
     options = {"panel": "person", "random": ["b", "d"]} | options
     model = build(data, f"{y} ~ a + b + c + d", smc.MixedLogit, **options)
@@ -80,6 +85,7 @@ def assert_close(found, expected):
 
 
 @pytest.mark.parametrize("case", OPTIONS)
+@pytest.mark.usefixtures("padding")
 def test_every_contraction_equals_the_pass_for_any_rule(data, case, monkeypatch):
     model, point = mixed(data, **OPTIONS[case])
     general = mixed(data, rule=ByHand(), **OPTIONS[case])[0]
@@ -111,6 +117,7 @@ def test_derivatives_by_finite_differences(data, monkeypatch):
 
 @pytest.mark.parametrize("case", ["normal", "counts"])
 @pytest.mark.parametrize("size", [100, 2000])
+@pytest.mark.usefixtures("padding")
 def test_utilities_whose_exponentials_overflow(data, case, size, monkeypatch):
     """At the first size only the product over a panel does."""
     data = data.assign(person=data.set % 2)
@@ -124,6 +131,7 @@ def test_utilities_whose_exponentials_overflow(data, case, size, monkeypatch):
 
 
 @pytest.mark.parametrize("case", ["normal", "signed", "all lognormal", "wtp", "counts"])
+@pytest.mark.usefixtures("padding")
 def test_gradient_by_the_draws(data, case):
     model, point = mixed(data, **OPTIONS[case])
     population = model.core.population
