@@ -45,8 +45,10 @@ _FORWARD_SECOND = {0: 35 / 12, 1: -26 / 3, 2: 19 / 2, 3: -14 / 3, 4: 11 / 12}
 # The same for a mixed derivative, with errors O(h²); see `_Stencil.mixed`.
 _CENTRAL_MIXED = {-1: 1 / 2, 1: 1 / 2}
 _FORWARD_MIXED = {1: 2.0, 2: -1 / 4}
-_MIXED_STEP = 0.25
-"""Their step as a share of h. At h = 0.001, truncation and rounding are near 1e-8."""
+# Their steps as shares of h, for a parameter in which f is curved or linear. They are
+# tuning choices: at h = 0.001, the rounding error is about 1e-8 of f.
+_CURVED_SHARE = 0.1
+_LINEAR_SHARE = 0.5
 _ROUNDING = 2e-15
 """A difference below this share of the largest value is taken for zero; nine ulps."""
 
@@ -310,20 +312,22 @@ class _Stencil:
     def mixed(self, a: int, b: int) -> Floats | None:
         """Return ∂²f/∂θ_a∂θ_b; None if it is zero.
 
-        Moving both by t steps changes f by more than moving each alone does, by
+        Moving both, by t k_a and t k_b, changes f by more than each move alone does:
 
-            M(t) = t² h_a h_b ∂²f/∂θ_a∂θ_b + c t³ + O(h⁴).
+            M(t) = t² k_a k_b ∂²f/∂θ_a∂θ_b + c t³ + O(k⁴).
 
-        Both (M(t) + M(-t)) / 2 and 2 M(t) - M(2t) / 4 are the first term, without c.
+        Both (M(1) + M(-1)) / 2 and 2 M(1) - M(2) / 4 are free of c.
         """
         is_central = self._is_central[a] and self._is_central[b]
         weights = _CENTRAL_MIXED if is_central else _FORWARD_MIXED
-        divisor = _MIXED_STEP**2 * self._h[a] * self._h[b]
+        share_a, share_b = (
+            _LINEAR_SHARE if i in self.slopes else _CURVED_SHARE for i in (a, b)
+        )
+        divisor = (share_a * self._h[a]) * (share_b * self._h[b])  # k_a k_b
         terms: list[Floats] = []
-        for offset, weight in weights.items():
-            t = offset * _MIXED_STEP
-            together = self._change({a: t, b: t})
-            apart = self._along(a, t) + self._along(b, t)
+        for t, weight in weights.items():
+            together = self._change({a: t * share_a, b: t * share_b})
+            apart = self._along(a, t * share_a) + self._along(b, t * share_b)
             if not terms and self._agree(together, apart):
                 return None
             terms.append((together - apart) * (weight / divisor))
