@@ -86,11 +86,11 @@ from scipy import stats
 
 from .._data.blocks import Block, PanelBatch
 from .._numerics.linalg import cross
+from .._rules import ranked
 from .._rules.base import Rule
 from .._rules.evaluation import chunk_slices
 from .._rules.linear import (
     DrawnLogit,
-    has_long_ranking,
     padded,
     pair_numbers,
     pair_products,
@@ -107,6 +107,10 @@ _MEMORY_MARGIN = 16
 """Repeated blocks stay this factor below the working memory, so no rule cuts them."""
 _PRODUCTS_PER_CELL = 8
 """A matrix product does about so many multiplications while NumPy writes a number."""
+_COLUMN_CALL_COST = 20_000
+_FACTOR_CALL_COST = 40_000
+"""The calls for one column, or one factor, of a block were measured to take about as
+long as writing so many numbers."""
 _HESSIAN_COST = 5_000_000
 """A batch whose Hessian costs more is cut, which bounds its temporaries. It is a tuning
 choice: larger parts need fewer calls, and fit the cache less well."""
@@ -333,10 +337,12 @@ def simulate(
 
     `draws` is d (N, J, R), and `log_weights` is log ω (N, R), or 0.
     """
-    is_logit = _takes_logit_pass(rule, batch)
-    if is_logit and order == 2:
-        return _simulate_in_parts(params, taste_map, rule, draws, log_weights, batch)
-    if is_logit:
+    if _takes_logit_pass(rule, batch, order):
+        batch = padded(batch, draws.shape[2])
+        if order == 2:
+            return _simulate_in_parts(
+                params, taste_map, rule, draws, log_weights, batch
+            )
         return _LogitPass(params, taste_map, draws, batch).simulate(log_weights, order)
     if order == 2 and has_many_shapes(taste_map, rule):
         return _simulate_many_shapes(params, taste_map, rule, draws, log_weights, batch)
@@ -362,8 +368,8 @@ def draw_gradient(
     params: Floats, taste_map: TasteMap, rule: Rule, draws: Floats, batch: PanelBatch
 ) -> list[Floats]:
     """Return ℓ (N, R), and its gradient (N, J, R) by the draws d."""
-    if _takes_logit_pass(rule, batch):
-        logit = _LogitPass(params, taste_map, draws, batch)
+    if _takes_logit_pass(rule, batch, 1):
+        logit = _LogitPass(params, taste_map, draws, padded(batch, draws.shape[2]))
         return [logit.loglike, logit.draw_gradient()]
     loglike, score = at_draws(params, taste_map, rule, draws, batch, 1)
     return [loglike, taste_map.loading(params).T @ score]
@@ -378,7 +384,8 @@ def at_draws(
     order: int,
 ) -> list[Floats]:
     """Return ℓ (N, R), g (N, P, R) of (6) and M (N, P, P, R) of (7), to `order`."""
-    if order == 0 and _takes_logit_pass(rule, batch):
+    if order == 0 and _takes_logit_pass(rule, batch, order):
+        batch = padded(batch, draws.shape[2])
         return [_LogitPass(params, taste_map, draws, batch).loglike]
     indices = (taste_map.loading(params) @ draws).swapaxes(0, 1)  # (1), as (P, N, R)
     tastes = taste_map.tastes(indices, rounded=True)  # (2)
@@ -456,9 +463,9 @@ def _summed_second(
 # The plain logit, by (11) to (13).
 
 
-def _takes_logit_pass(rule: Rule, batch: PanelBatch) -> bool:
+def _takes_logit_pass(rule: Rule, batch: PanelBatch, order: int) -> bool:
     """Tell whether the rule is the plain logit, and no ranking too long to unfold."""
-    return rule.is_logit and not has_long_ranking(batch)
+    return rule.is_logit and not ranked.beats_unfolding(batch, order)
 
 
 def _factor_numbers(taste_map: TasteMap) -> Ints:
@@ -522,6 +529,16 @@ def _hessian_costs(
     }
 
 
+def _call_cost(
+    contraction: _Contraction, taste_map: TasteMap, batch: PanelBatch
+) -> float:
+    """Estimate the cost of the loop that a contraction runs for each block."""
+    n_blocks = sum(block.stages for block in batch.blocks)
+    if contraction == "every draw":
+        return n_blocks * len(taste_map.sign) * _COLUMN_CALL_COST
+    return n_blocks * int(_factor_numbers(taste_map).max() + 1) * _FACTOR_CALL_COST
+
+
 def _simulate_in_parts(
     params: Floats,
     taste_map: TasteMap,
@@ -532,9 +549,10 @@ def _simulate_in_parts(
 ) -> Simulation:
     """Do the logit's pass of order 2 in the cheapest way, on parts that fit memory."""
     n_people, _, n_draws = draws.shape
-    batch = padded(batch, n_draws)
     costs = _hessian_costs(taste_map, batch, n_draws)
-    contraction = min(costs, key=costs.__getitem__)
+    contraction = min(
+        costs, key=lambda way: costs[way] + _call_cost(way, taste_map, batch)
+    )
     n_parts = math.ceil(costs[contraction] / _HESSIAN_COST)
     log_weights = np.broadcast_to(log_weights, (n_people, n_draws))
 
@@ -612,7 +630,6 @@ class _LogitPass:
     ) -> None:
         self._map = taste_map
         self._draws = draws
-        batch = padded(batch, draws.shape[2])
         self._batch = batch
         is_wtp = taste_map.money is not None
         self._nonlinear = np.flatnonzero((taste_map.sign != 0) | is_wtp)

@@ -24,14 +24,10 @@ import numpy as np
 from .._data.blocks import Block, PanelBatch, PanelIndex
 from .._numerics import linalg
 from .._typing import Floats, Ints
-from . import matched
+from . import matched, ranked
 from .base import STRAIGHT, Curve, Rule
 from .evaluation import Evaluation, Utilities, linear_predictor, softmax
 
-_MOST_STAGES = 20
-_MOST_STAGES_PER_COLUMN = 3
-"""`DrawnLogit` takes a ranking stage by stage, in time that grows with the square of
-its length. Beyond about both of these, taking it whole was measured to be faster."""
 _BLOCK_OVERHEAD = 12_000
 """The calls for one `DrawnLogit` were measured to cost about so many utilities."""
 _SAFE_DENOMINATOR = 1e300
@@ -88,7 +84,7 @@ class Linear(LinearUtility):
 
     def drawn_sums(self, params: Floats, batch: PanelBatch, order: int) -> list[Floats]:
         """Sum (1) to (3) over each respondent's sets, at R draws (N, K, R) of β."""
-        if has_long_ranking(batch):
+        if ranked.beats_unfolding(batch, order):
             return super().drawn_sums(params, batch, order)
         n_respondents, k, n_draws = params.shape
         shapes = [(n_draws,), (k, n_draws), (k, k, n_draws)]
@@ -106,14 +102,6 @@ class Linear(LinearUtility):
             for a in range(1, k):  # Mirror the upper triangle.
                 hessian[:, a, :a] = hessian[:, :a, a]
         return sums
-
-
-def has_long_ranking(batch: PanelBatch) -> bool:
-    """Tell whether a batch has a ranking that is too long for `DrawnLogit`."""
-    return any(
-        block.stages > max(_MOST_STAGES, _MOST_STAGES_PER_COLUMN * len(block.x))
-        for block in batch.blocks
-    )
 
 
 def padded(batch: PanelBatch, n_draws: int) -> PanelBatch:

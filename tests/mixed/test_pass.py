@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import statsmodels_choice as smc
 from statsmodels_choice._mixed import likelihood
-from statsmodels_choice._rules import linear
+from statsmodels_choice._rules import linear, ranked
 
 from ..helpers import assert_derivatives, build
 
@@ -102,8 +102,7 @@ def test_long_rankings_are_taken_whole(data, monkeypatch):
     model, point = mixed(data, **OPTIONS["ranks"])
     functions = (model.loglikeobs, model.score_obs, model.hessian)
     by_stage = [function(point) for function in functions]
-    monkeypatch.setattr(linear, "_MOST_STAGES", 0)
-    monkeypatch.setattr(linear, "_MOST_STAGES_PER_COLUMN", 0)
+    monkeypatch.setattr(ranked, "beats_unfolding", lambda *_: True)
     monkeypatch.delattr(linear.DrawnLogit, "__init__")
     for function, expected in zip(functions, by_stage, strict=True):
         assert_close(function(point), expected)
