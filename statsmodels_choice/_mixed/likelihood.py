@@ -277,7 +277,7 @@ class TasteMap(NamedTuple):
         Each t_k depends on v_k alone, so F is diagonal, with the entries t' = ∂t/∂v.
         The sum in (15) adds g_t t'' = g_v t'' / t' to M[k, k].
         """
-        for k in np.flatnonzero(self.sign):
+        for k in np.flatnonzero(self.sign).tolist():
             derivative, second_over_first = self.derivatives(k, tastes[:, k])
             score[:, k] *= derivative
             if second is not None:
@@ -512,7 +512,7 @@ def _hessian_costs(
 
     # For each draw.
     outer_product = 3 * q + product * q * q / 2
-    shared = people * factor_pairs
+    shared: float = people * factor_pairs
     if not _joins_score_products(taste_map, batch):
         shared += people * outer_product
     means = k * (sets + product * rows)
@@ -582,7 +582,7 @@ def _simulate_in_parts(
         loglike_by_draw[people] = simulation.loglike_by_draw
         posterior[people] = simulation.posterior
         index_scores[people] = simulation.index_scores
-    totals = [loglike, scores, hessian]
+    totals: list[Floats] = [loglike, scores, hessian]
     return Simulation(totals, loglike_by_draw, posterior, index_scores)
 
 
@@ -725,7 +725,7 @@ class _LogitPass:
 
     def _taste_derivatives(self) -> Iterator[tuple[int, Floats, Floats | float]]:
         """Yield k, t' and t'' / t' for each lognormal or censored taste."""
-        for position, k in enumerate(self._nonlinear):
+        for position, k in enumerate(self._nonlinear.tolist()):
             if self._map.sign[k]:
                 yield k, *self._map.derivatives(k, self._tastes[:, position])
 
