@@ -163,7 +163,10 @@ class FactoredEvaluation:
         for a in range(len(self.scores)):
             row = np.zeros(self.scores.shape)
             for factor, left, right in self.outer_products:
-                row += np.einsum("...jn,k...jn->k...n", factor * left[a], right)
+                weight = factor * left[a]
+                # A term of one row may well involve only a few parameters, such as λ.
+                if weight.shape[-2] > 1 or weight.any():
+                    row += np.einsum("...jn,k...jn->k...n", weight, right)
             for (b, c), entry in self.curvature.items():
                 if a in (b, c):
                     row[c if a == b else b] += entry

@@ -76,3 +76,19 @@ def test_a_fit_never_unfolds_a_long_ranking(rankings, model, monkeypatch):
     res.summary()
     assert_allclose([*res.params, *res.bse], [*expected.params, *expected.bse], 1e-7)
     h.assert_derivatives(whole, [0.5, -0.2])
+
+
+def test_random_tastes_take_a_very_long_ranking_whole(monkeypatch):
+    rng = np.random.default_rng(1)
+    sets = np.repeat(np.arange(4), [24, 24, 24, 3])
+    data = pd.DataFrame({"set": sets, "person": sets // 2})
+    data["x"], data["z"] = rng.normal(size=(2, len(data)))
+    data["y"] = (data.x + rng.gumbel(size=len(data))).groupby(sets).rank()
+    options = {"panel": "person", "random": {"x": "lognormal"}}
+    whole = build(data, smc.MixedLogit, response="rank", **options)
+    stages = build(exploded(data), smc.MixedLogit, **options)
+    point = np.array([-1.0, 0.3, 0.6])
+    whole.loglike(point)  # Choosing the draws counts the stages.
+    monkeypatch.setattr(Block, "with_rows", None)
+    for name in ("loglike", "score", "hessian"):
+        assert_allclose(getattr(whole, name)(point), getattr(stages, name)(point), 1e-9)
