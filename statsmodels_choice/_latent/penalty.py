@@ -25,6 +25,7 @@ Arrays have B points, S classes, Z covariates and N respondents, in that order.
 """
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -32,9 +33,11 @@ from .._data.blocks import Block, PanelBatch
 from .._estimation.homogeneous import logit_objective
 from .._estimation.sample import Sample
 from .._firth.estimator import jeffreys_penalty
-from .._rules.linear import SurrogateEvaluation
 from .._typing import Floats
 from .population import Classes
+
+if TYPE_CHECKING:
+    from .surrogate import SurrogateEvaluation
 
 
 def _membership_block(batch: PanelBatch, n_others: int) -> Block:
@@ -115,7 +118,7 @@ def _membership_penalty(
 
 
 def surrogate_penalty(
-    evaluations: list[list[SurrogateEvaluation]],
+    evaluations: "list[list[SurrogateEvaluation]]",
     classes: Classes,
     set_weights: list[Floats],
     prior: Floats,

@@ -1,12 +1,23 @@
 """A cheap surrogate of the mixture's objective, maximised from many points at once.
 
-It has three parts, in this order.
+It has four parts, in this order.
 
 `Subsample`
     The data without duplicates: distinct sets, distinct respondents, and how often each
     met each. Large data are cut to the respondents with the lowest keys. A key is a
     hash of the values, so this is as good as a random sample, and does not depend on
     the order of the rows, on ids or on partitions.
+`SurrogateLogit`
+    One block's logit at M vectors of coefficients. With x_j the columns of row j less
+    those of the chosen row, so that x_0 = 0, a set with rows j = 0, ..., J - 1 has
+
+        ℓ    = -log Σ_j exp(x_j'β),     p_j = exp(x_j'β + ℓ)                       (a)
+        ∇ℓ   = -x̄,                      x̄ = Σ_j p_j x_j                            (b)
+        -∇²ℓ = Σ_j p_j x_j x_j' - x̄ x̄'                                             (c)
+             = Σ_{i<j} p_i p_j (x_j - x_i)(x_j - x_i)'                             (d)
+
+    In (d) only the probabilities depend on β, so its sum over the sets is one matrix
+    product for all M. It has J (J - 1) / 2 terms, so large sets use (c).
 `SurrogateMixture`
     The log-likelihood, the score (1) and the complete-data information (minus (2)) of
     `population`, with any `penalty`, for B points in one array operation. Unless
@@ -18,10 +29,11 @@ Arrays have B points first, then S classes, and N respondents or n sets last. A 
 has F free parameters.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -32,7 +44,6 @@ from .._data.blocks import Block, PanelBatch, concatenated
 from .._estimation.estimator import EstimationProblem
 from .._estimation.sample import Sample
 from .._rules.base import Rule
-from .._rules.linear import SurrogateEvaluation, SurrogateLogit
 from .._typing import Array, Floats, Ints, Mask
 from .._utils import threads
 from .penalty import membership_information, surrogate_penalty
@@ -52,7 +63,17 @@ _HASH_MULTIPLIERS = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 
 BATCH_CELLS = 200_000
 """Utilities in one array operation: small enough to stay in cache."""
-_DENSE_CELLS_PER_ENTRY = 60  # A fuller matrix of counts is multiplied as a dense one.
+# A product with the columns runs at full speed only for about so many coefficient
+# vectors, which matters more than the cache. The second number bounds the memory.
+_MIN_VECTORS = 48
+_MAX_BATCH_CELLS = 2_000_000
+_TABLE_CELLS = 16_000_000  # The most numbers in one table of outer products.
+_MAX_PAIRED_ROWS = 6  # Up to this size of a set, (d) takes less time than (c).
+# At these utilities, 1 is lost in rounding beside exp(v), yet nothing overflows.
+_FLOAT32_UTILITY = 20
+_FLOAT64_UTILITY = 200
+_FLOAT32_PROBABILITY = 1e-9  # This floor keeps products from underflow, which is slow.
+_DENSE_CELLS_PER_ENTRY = 20  # A fuller matrix of counts is multiplied as a dense one.
 _MIN_LOG_SHARE = -23  # A share of 1e-10: the floor avoids slow underflow.
 
 _EM_STEPS = 3  # The first steps of a local search use EM's information.
@@ -263,6 +284,185 @@ def deduplicated_subsample(sample: Sample, min_people: int) -> Subsample:
     return Subsample(blocks, counts, covariates, weight, inflation, has_everyone)
 
 
+class _OuterProducts:
+    """Sums and quadratic forms of z z', for R fixed vectors z (K, R)."""
+
+    def __init__(self, vectors: Floats) -> None:
+        self._vectors = vectors
+        self._upper = np.triu_indices(len(vectors))
+        self._table = None  # The upper triangles (K (K + 1) / 2, R), if they fit.
+        if self.fit_in_table(*vectors.shape):
+            self._table = np.empty(
+                (len(self._upper[0]), vectors.shape[1]), vectors.dtype
+            )
+            for row, a, b in zip(self._table, *self._upper, strict=True):
+                np.multiply(vectors[a], vectors[b], out=row)
+
+    @staticmethod
+    def fit_in_table(k: int, n_vectors: int) -> bool:
+        """Tell whether the products of so many vectors would be stored."""
+        return k * (k + 1) // 2 * n_vectors <= _TABLE_CELLS
+
+    def sums(self, weight: Floats) -> Floats:
+        """Return Σ_r weight_rm z_r z_r' (M, K, K), for weights (R, M)."""
+        z = self._vectors
+        if self._table is None:
+            return np.array([(z * w) @ z.T for w in np.ascontiguousarray(weight.T)])
+        a, b = self._upper
+        sums = np.empty((weight.shape[1], len(z), len(z)), z.dtype)
+        sums[:, a, b] = sums[:, b, a] = (self._table @ weight).T
+        return sums
+
+    def forms(self, matrices: Floats) -> Floats:
+        """Return z_r'A z_r (M, R) for each symmetric A of `matrices` (M, K, K)."""
+        z = self._vectors
+        if self._table is None:
+            return np.array([((matrix @ z) * z).sum(axis=0) for matrix in matrices])
+        a, b = self._upper
+        return (matrices[:, a, b] * np.where(a == b, 1, 2)) @ self._table
+
+
+class SurrogateLogit:
+    """One block's logit at very many coefficients, to about six digits.
+
+    Everything that does not depend on the coefficients is done once.
+
+    Attributes
+    ----------
+    column_scale : ndarray, shape (K,)
+        The largest absolute value of each column.
+    x : ndarray, shape (K, J - 1, n)
+        The columns divided by that, so that any units fit into a short `dtype`.
+    flat : ndarray, shape (K, (J - 1) × n)
+        A view of `x`.
+    offset : ndarray of shape (J - 1, n, 1), or None
+    pair_products : _OuterProducts or None
+        Those of x_j - x_i in (d), by j, then i, then the set; None if (c) is used.
+    """
+
+    def __init__(self, block: Block, dtype: type[np.floating]) -> None:
+        k, n_others, n = block.x.shape
+        largest = np.abs(block.x).max(axis=(1, 2), initial=0.0)
+        self.column_scale = np.where(largest > 0, largest, 1.0)
+        self.x = (block.x / self.column_scale[:, None, None]).astype(dtype, order="C")
+        self.flat = self.x.reshape(k, -1)
+        self.offset = None
+        if block.offset is not None:
+            self.offset = block.offset[..., None].astype(dtype)
+
+        self.pair_products = None
+        j, i = np.tril_indices(n_others + 1, -1)
+        if n_others < _MAX_PAIRED_ROWS and _OuterProducts.fit_in_table(k, len(j) * n):
+            all_rows = np.insert(self.x, 0, 0, axis=1)
+            differences = all_rows[:, j] - all_rows[:, i]
+            self.pair_products = _OuterProducts(differences.reshape(k, -1))
+
+    @cached_property
+    def row_products(self) -> _OuterProducts:
+        """Those of x_j in (c)."""
+        return _OuterProducts(self.flat)
+
+    def __call__(self, betas: Floats) -> "SurrogateEvaluation":
+        """Evaluate each row of coefficients (M, K)."""
+        return SurrogateEvaluation(self, betas)
+
+
+class SurrogateEvaluation:
+    """A `SurrogateLogit` at M vectors of coefficients.
+
+    `loglike` (M, n) is (a). The methods sum over the sets with a `weight` (M, n), and
+    their results are in the columns' original units. In memory M comes last, which is
+    the order that the products with sparse counts need.
+    """
+
+    def __init__(self, data: SurrogateLogit, betas: Floats) -> None:
+        dtype = data.x.dtype.type
+        v = data.flat.T @ (betas * data.column_scale).astype(dtype).T
+        v = v.reshape(*data.x.shape[1:], len(betas))  # (J - 1, n, M)
+        if data.offset is not None:
+            v += data.offset
+        # Past the cap, the chosen row's 1 is lost in rounding, so the other rows can be
+        # shifted down without it. That avoids overflow, and the floor underflow.
+        cap = dtype(_FLOAT32_UTILITY if dtype is np.float32 else _FLOAT64_UTILITY)
+        shift = None
+        if not v.max() <= cap:
+            shift = v.max(axis=0)
+            shift -= cap
+            shift.clip(0, np.inf, out=shift)  # It is faster than `np.maximum`.
+            v -= shift
+        v.clip(-cap, np.inf, out=v)
+        self._data = data
+        self._odds = np.exp(v, out=v)
+        self._denominator = self._odds.sum(axis=0, initial=1)
+        loglike = np.log(self._denominator)
+        if shift is not None:
+            loglike += shift
+        loglike *= -1
+        self.loglike = loglike.T
+
+    def score(self, weight: Floats) -> Floats:
+        """Return the gradient (M, K), by (b)."""
+        data = self._data
+        wp = self._odds * (weight.T / self._denominator)
+        return (data.flat @ wp.reshape(-1, len(weight))).T * -data.column_scale
+
+    @cached_property
+    def _probabilities(self) -> Floats:
+        """The p (J, n, M) of all rows, the chosen one first."""
+        n_others, n, m = self._odds.shape
+        p = np.empty((n_others + 1, n, m), self._odds.dtype)
+        np.reciprocal(self._denominator, out=p[0])
+        np.multiply(self._odds, p[0], out=p[1:])
+        if p.dtype == np.float32:
+            p.clip(_FLOAT32_PROBABILITY, np.inf, out=p)
+        return p
+
+    @cached_property
+    def _p_and_mean(self) -> tuple[Floats, Floats]:
+        """The unchosen rows' p (M, J - 1, n), and x̄ (M, K, n) of the scaled columns."""
+        p = np.ascontiguousarray(self._probabilities[1:].transpose(2, 0, 1))
+        return p, np.einsum("kjn,mjn->mkn", self._data.x, p)
+
+    def information(self, weight: Floats) -> Floats:
+        """Return the negative Hessian (M, K, K), by (c) or (d)."""
+        data = self._data
+        p = self._probabilities
+        n_rows, n, m = p.shape
+        wp = p[1:] * weight.T
+        if data.pair_products is None:
+            _, mean = self._p_and_mean
+            weighted_mean = mean * np.ascontiguousarray(weight)[:, None]
+            information = data.row_products.sums(wp.reshape(-1, m))
+            information -= weighted_mean @ mean.swapaxes(1, 2)
+        else:
+            pair_weight = np.empty((math.comb(n_rows, 2), n, m), p.dtype)
+            for j in range(1, n_rows):  # w p_j p_i, for all i < j.
+                first = math.comb(j, 2)
+                np.multiply(wp[j - 1], p[:j], out=pair_weight[first : first + j])
+            information = data.pair_products.sums(pair_weight.reshape(-1, m))
+        return information * np.outer(data.column_scale, data.column_scale)
+
+    def jeffreys_score(self, weight: Floats, inverse: Floats) -> Floats:
+        """Return this block's part (M, K) of the gradient of ½ log det(information).
+
+        With A the `inverse` (M, K, K) of the information and c_j = x_j - x̄, a set adds
+        ½ w Σ_j p_j (c_j'A c_j) c_j, over all J rows. That is a covariance, so it equals
+
+            ½ w Σ_j p_j (h_j - Σ_i p_i h_i) x_j,      h_j = x_j'A x_j - 2 x_j'A x̄
+
+        where h_j is c_j'A c_j less a constant. The chosen row has x = 0 and h = 0, and
+        so drops out of both sums.
+        """
+        data = self._data
+        p, mean = self._p_and_mean
+        inverse = inverse * np.outer(data.column_scale, data.column_scale)
+        h = data.row_products.forms(inverse).reshape(p.shape)
+        h -= 2 * np.einsum("kjn,mkn->mjn", data.x, inverse @ mean)
+        h -= (h * p).sum(axis=1, keepdims=True)
+        h *= p * weight[:, None]
+        return h.reshape(len(p), -1) @ data.flat.T * data.column_scale / 2
+
+
 class _RuleEvaluation:
     """Any rule in the form of a `SurrogateEvaluation`."""
 
@@ -271,12 +471,13 @@ class _RuleEvaluation:
         self.loglike = self._evaluation.loglike
 
     def score(self, weight: Floats) -> Floats:
-        return self._evaluation.totals(weight, 1)[0]
+        return self._evaluation.totals(np.ascontiguousarray(weight), 1)[0]
 
     def information(self, weight: Floats) -> Floats:
         # The outer product of the scores is never indefinite, and needs no Hessian.
         scores = self._evaluation.scores.swapaxes(0, 1)
-        return (scores * weight[:, None]) @ scores.swapaxes(1, 2)
+        weighted = scores * np.ascontiguousarray(weight)[:, None]
+        return weighted @ scores.swapaxes(1, 2)
 
 
 _Kernel = Callable[[Floats], SurrogateEvaluation | _RuleEvaluation]
@@ -296,19 +497,17 @@ class _Counts:
 
     def __init__(self, counts: sparse.csr_matrix, dtype: type[np.floating]) -> None:
         counts = counts.astype(dtype)
-        self._dense = math.prod(counts.shape) < _DENSE_CELLS_PER_ENTRY * counts.nnz
-        self._by_person = counts.toarray() if self._dense else counts
-        self._by_set = self._by_person.T.copy() if self._dense else counts.T.tocsr()
+        dense = math.prod(counts.shape) < _DENSE_CELLS_PER_ENTRY * counts.nnz
+        self._by_person = counts.toarray() if dense else counts
+        self._by_set = self._by_person.T if dense else counts.T.tocsr()
 
     def by_person(self, values: Floats) -> Floats:
         """Sum values (M, n) over each respondent's sets, to (M, N)."""
-        return values @ self._by_set if self._dense else (self._by_person @ values.T).T
+        return (self._by_person @ values.T).T
 
     def by_set(self, values: Floats) -> Floats:
         """Sum values (M, N) over each set's respondents, to (M, n)."""
-        if self._dense:
-            return values @ self._by_person
-        return np.ascontiguousarray((self._by_set @ values.T).T)
+        return (self._by_set @ values.T).T
 
 
 class SurrogateValues(NamedTuple):
@@ -334,7 +533,7 @@ def _softmax(values: Floats) -> tuple[Floats, Floats]:
     """Return the shares (B, S, N) of exp(values), and the log (B, 1, N) of the sum."""
     largest = values.max(axis=1, keepdims=True)
     shares = values - largest
-    np.maximum(shares, _MIN_LOG_SHARE, out=shares)
+    shares.clip(_MIN_LOG_SHARE, 0, out=shares)
     np.exp(shares, out=shares)
     total = shares.sum(axis=1, keepdims=True)
     shares /= total
@@ -383,6 +582,12 @@ class SurrogateMixture:
         cells = max(sum(block.x[0].size for block in blocks), len(self._weight))
         cells *= n_classes * (1 if self.is_logit else classes.width)
         self._points_per_chunk = max(BATCH_CELLS // cells, 1)
+        self._workers = problem.sample.workers
+        wanted = min(_MIN_VECTORS // n_classes, _MAX_BATCH_CELLS // cells)
+        if self.is_logit and not penalized and wanted > self._points_per_chunk:
+            self._points_per_chunk = wanted
+            # Chunks so large repay threads, and are too few to spend one on a timing.
+            self._workers = self._workers or threads.default_workers()
 
         # params = point @ _to_params + _offset, which obeys the equality constraints.
         maximization = problem.maximization
@@ -440,8 +645,12 @@ class SurrogateMixture:
         return flat.reshape(*points.shape[:-1], *self.classes.index.shape)
 
     def _chunks(self, n_points: int) -> list[slice]:
-        size = self._points_per_chunk
-        return [slice(begin, begin + size) for begin in range(0, n_points, size)]
+        """Divide the points evenly, in a way that does not depend on the threads."""
+        n_chunks = -(-n_points // self._points_per_chunk)
+        if 1 < n_chunks < n_points:  # An odd one would leave a thread idle.
+            n_chunks += n_chunks % 2
+        edges = [n_points * i // n_chunks for i in range(n_chunks + 1)]
+        return [slice(begin, end) for begin, end in itertools.pairwise(edges)]
 
     def _evaluate_classes(self, coefs: Floats) -> tuple[Floats, _Evaluations]:
         """Return log L (B, S, N), and the evaluations that give its derivatives."""
@@ -481,8 +690,12 @@ class SurrogateMixture:
 
     def class_loglikes(self, coefs: Floats) -> Floats:
         """Return log L (B, S, N): each respondent's log-likelihood in each class."""
-        chunks = self._chunks(len(coefs))
-        return np.concatenate([self._evaluate_classes(coefs[c])[0] for c in chunks])
+
+        def evaluate(chunk: slice) -> Floats:
+            return self._evaluate_classes(coefs[chunk])[0]
+
+        by_chunk = threads.apply(evaluate, self._chunks(len(coefs)), self._workers)
+        return np.concatenate(list(by_chunk))
 
     def class_scores(self, coefs: Floats, people: Ints) -> Floats:
         """Return, for each row of `coefs`, g_qs of its respondent in people (B, S)."""
@@ -501,7 +714,7 @@ class SurrogateMixture:
         coefs = self.coefs(points)
         chunks = [coefs[chunk] for chunk in self._chunks(len(points))]
         evaluate = partial(self._evaluate, with_information=with_information)
-        by_chunk = list(threads.apply(evaluate, chunks, self._problem.sample.workers))
+        by_chunk = list(threads.apply(evaluate, chunks, self._workers))
         value, score, loglikeobs, information = map(
             np.concatenate, zip(*by_chunk, strict=True)
         )

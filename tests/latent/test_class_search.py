@@ -9,7 +9,6 @@ from statsmodels_choice._estimation.estimator import Search, Starts
 from statsmodels_choice._latent import global_search, surrogate
 from statsmodels_choice._latent.surrogate import SurrogateMixture
 from statsmodels_choice._numerics.constraints import Constraints
-from statsmodels_choice._rules import linear
 
 from ..conftest import shared
 from ..helpers import MIXTURE_TRUTH, assert_same, mixture, mixture_data
@@ -39,9 +38,12 @@ def constraints_of(model, equations=None):
         {"formula": "y ~ x + I(x + z / 1e4)", "membership": "I(income + 1e5)"},
     ],
 )
-@pytest.mark.parametrize("pair_cells", [0, 10**6])
-def test_the_surrogate_objective_is_the_exact_one(keywords, pair_cells, monkeypatch):
-    monkeypatch.setattr(linear, "_PAIR_CELLS", pair_cells)
+@pytest.mark.parametrize(("table_cells", "paired_rows"), [(0, 6), (1e6, 0), (1e6, 6)])
+def test_the_surrogate_objective_is_the_exact_one(
+    keywords, table_cells, paired_rows, monkeypatch
+):
+    monkeypatch.setattr(surrogate, "_TABLE_CELLS", table_cells)
+    monkeypatch.setattr(surrogate, "_MAX_PAIRED_ROWS", paired_rows)
     data = mixture_data(30)
     twins = data.assign(person=data.person + 30, set=data.set + 1000)[data.person < 9]
     model = mixture(
