@@ -19,10 +19,13 @@ of `population`; steps 1 to 4 work on the cheap objective of `surrogate`.
    HARDEN    0.16  Make one class nearly deterministic.
    ========  ====  ================================================================
 
+   If the best optimum is separated, a lower one may pass it by a further deterministic
+   class. So a third of the best's moves then go to hardening its rivals, more finely.
 3. Maximise from all of them, abandoning those that will end well below the leaders, and
    add the rest to the optima. The round fails unless the best value rose by 0.02.
 4. Return to 2 until enough moves in a row have failed: `_patience` of them, or up to
-   twice that after a late gain. Give up at six times the patience.
+   twice that after a late gain. Stop sooner if the best optimum `_is_confirmed`. Give
+   up at six times the patience.
 5. Finish the best optima on the exact objective, and return the highest.
 
 Without ``explore``, or with one class, `em.MultistartSearch` does all the work.
@@ -52,6 +55,7 @@ from .._utils.threads import single_blas
 from ..exceptions import InferenceWarning
 from .em import (
     ADDITIVE,
+    N_STARTS,
     NEAR_POOLED,
     SAME_VALUE,
     MultistartSearch,
@@ -84,6 +88,18 @@ class Rescaling(Enum):
     REDRAW_ONE = auto()
 
 
+class _Hardening(NamedTuple):
+    """A random search for the direction of a nearly deterministic class.
+
+    It is made at each of the `lengths` of the scaled coefficients. Each round has
+    `n_trials`, whose log factors have one of the `jitters` as their sd.
+    """
+
+    lengths: tuple[float, ...]
+    jitters: tuple[float, ...]
+    n_trials: int
+
+
 MOVE_PROBABILITIES = {
     Move.REPLACE: 0.42,
     Move.SPLIT: 0.16,
@@ -99,11 +115,10 @@ _TRIAL_SHARES = (0.01, 0.05, 0.15)
 _GENERATIONS = 2
 _PARENT_TOURNAMENT = 6
 _ENTRY_TOURNAMENTS = (1, 4, 16)
-# HARDEN: the lengths of the scaled coefficients; and the random search for their
-# direction, with the sd of the log factors in each round and the trials per round.
-_HARD_LENGTHS = (15, 40, 100, 300)
-_HARD_JITTERS = (0.4, 0.25, 0.12)
-_HARD_TRIALS = 5
+# HARDEN; and the same for the rivals of a separated optimum. Longer coefficients leave
+# a narrower cone of good directions, so they need a finer search.
+_COARSE_HARDENING = _Hardening((15, 40, 100, 300), (0.4, 0.25, 0.12), 5)
+_FINE_HARDENING = _Hardening((100, 300, 1000, 3000), (0.4, 0.25, 0.12, 0.06, 0.03), 8)
 # REGROUP: the probability of exchanging entire classes, where all have one rule.
 _EXCHANGE_PROBABILITY = 0.2
 # Log likelihood ratios are clipped to this range, which single precision can hold.
@@ -120,14 +135,13 @@ _MAX_MATRIX_CELLS = 4_000_000  # For the inverse Hessians of simultaneous search
 _RIVAL_GAP = 10  # Each optimum so close to the best adds to the patience.
 _MAX_PATIENCE_PER_START = 20
 _GIVE_UP_FACTOR = 6
+_MODERATE_SIZE = 25  # An optimum with a larger scaled parameter counts as separated.
 
 # Surrogate optima so close to the best may pass it when finished; at most so many are.
 _FINISH_GAP = 0.25
 _MAX_FINISHED = 4
 _N_RERANKED = 20  # Optima of a subsample that are evaluated on all the data.
-# If none converges, so many more are tried, whose scaled parameters are below this.
-_FINITE_ATTEMPTS = 2
-_MODERATE_SIZE = 25
+_FINITE_ATTEMPTS = 2  # If none converges, so many that are not separated are tried.
 
 _NO_PROOF = "No search can prove that a mixture's optimum is the highest."
 
@@ -178,18 +192,25 @@ class _MoveGenerator:
     def _one_of(self, options: Sequence[T]) -> T:
         return options[int(self._rng.integers(len(options)))]
 
+    def _point(self, rows: Floats) -> Floats:
+        return self._mixture.point(self._classes.params(self._coefs(rows)))
+
+    def _e_step(self, rows: Floats) -> tuple[Floats, Floats]:
+        """Return log L and the posteriors h, both (S, N)."""
+        class_loglikes = self._mixture.class_loglikes(self._coefs(rows)[None])[0]
+        log_odds = rows[:, self._gamma] @ self._mixture.covariates
+        return class_loglikes, special.softmax(class_loglikes + log_odds, axis=0)
+
     def around(
         self, parent: LocalOptimum, lenders: list[LocalOptimum], n: int
     ) -> list[Floats]:
         """Return the points of `n` moves from `parent`; `lenders` may lend a class."""
         mixture = self._mixture
         rows = self._rows(parent)
-        class_loglikes = mixture.class_loglikes(self._coefs(rows)[None])[0]
-        log_odds = rows[:, self._gamma] @ mixture.covariates
-        posterior = special.softmax(class_loglikes + log_odds, axis=0)
+        class_loglikes, posterior = self._e_step(rows)
         overlap = (posterior * mixture.data.weight) @ posterior.T + 1e-9
         new_classes = self._new_classes(parent, rows, posterior, lenders, n)
-        hardened = self._hardened(rows, class_loglikes, posterior)
+        hardened, _ = self._hardened(rows, class_loglikes, posterior, _COARSE_HARDENING)
 
         moves = list(MOVE_PROBABILITIES)
         drawn = self._rng.choice(len(moves), n, p=list(MOVE_PROBABILITIES.values()))
@@ -208,8 +229,24 @@ class _MoveGenerator:
                 self._regroup(moved)
             else:
                 self._harden(moved, hardened)
-            points.append(mixture.point(self._classes.params(self._coefs(moved))))
+            points.append(self._point(moved))
         return points
+
+    def finely_hardened(self, parent: LocalOptimum) -> list[Floats]:
+        """Return a point for each length, with the class that loses least hardened."""
+        rows = self._rows(parent)
+        hardened, gains = self._hardened(rows, *self._e_step(rows), _FINE_HARDENING)
+        already_hard = self._lengths(rows) > _FINE_HARDENING.lengths[1]
+        s = np.where(already_hard, -np.inf, gains.max(axis=0)).argmax()
+        points = []
+        for beta in hardened[:, s]:
+            rows[s, self._beta] = beta
+            points.append(self._point(rows))
+        return points
+
+    def _lengths(self, rows: Floats) -> Floats:
+        """Return the length (S,) of each class's scaled coefficients."""
+        return np.linalg.norm(rows[:, self._beta] * self._starts.column_scale, axis=1)
 
     def _merge(self, rows: Floats, overlap: Floats) -> int:
         """Merge a class into another, and return the place that this frees.
@@ -312,28 +349,28 @@ class _MoveGenerator:
         rows[s, self._beta] = hardened[self._rng.integers(len(hardened)), s]
 
     def _hardened(
-        self, rows: Floats, class_loglikes: Floats, posterior: Floats
-    ) -> Floats:
-        """Return nearly deterministic versions (lengths, S, K) of each class.
+        self, rows: Floats, class_loglikes: Floats, posterior: Floats, plan: _Hardening
+    ) -> tuple[Floats, Floats]:
+        """Return nearly deterministic classes (lengths, S, K), and the gain of each.
 
         Their likelihood is close to a step function, so a random search finds their
         directions better than gradients do. If L* takes the place of L_qs, then q's
         likelihood is multiplied by 1 + h_qs (L* / L_qs - 1).
         """
         betas = rows[:, self._beta]
-        length = np.linalg.norm(betas * self._starts.column_scale, axis=1)
-        factors = np.array(_HARD_LENGTHS)[:, None] / (length + 1e-9)
+        factors = np.array(plan.lengths)[:, None] / (self._lengths(rows) + 1e-9)
         best = betas * factors[..., None]
-        for jitter in _HARD_JITTERS:
-            trials = self._mutated(np.array([best] * _HARD_TRIALS), jitter, 0)
+        for jitter in plan.jitters:
+            trials = self._mutated(np.array([best] * plan.n_trials), jitter, 0)
             trials[0] = best
             log_ratio = self._loglikes_with(rows, trials) - class_loglikes
             ratio = np.exp(log_ratio.clip(*_LOG_RATIO_RANGE))
             # The extra 0.001 bounds the cost of losing a respondent to another class.
             gains = np.log(1.001 + posterior * (ratio - 1)) @ self._mixture.data.weight
-            winner = gains.reshape(trials.shape[:3]).argmax(axis=0)
+            gains = gains.reshape(trials.shape[:3])
+            winner = gains.argmax(axis=0)
             best = np.take_along_axis(trials, winner[None, ..., None], 0)[0]
-        return np.where(self._classes.shared, betas, best)
+        return np.where(self._classes.shared, betas, best), gains.max(axis=0)
 
     def _new_classes(
         self,
@@ -466,10 +503,34 @@ class _Exploration:
     settled: bool = False
 
 
+def _is_separated(optimum: LocalOptimum) -> bool:
+    return bool(np.abs(optimum.point).max() >= _MODERATE_SIZE)
+
+
+def _within(gap: float, optima: LocalOptima) -> list[LocalOptimum]:
+    """Return the best optimum, and those that are less than `gap` below it."""
+    best = optima.ranked[0].value
+    return [optimum for optimum in optima.ranked if optimum.value > best - gap]
+
+
+def _is_confirmed(
+    optima: LocalOptima, n_starts: int, n_moves: int, n_failed: int
+) -> bool:
+    """Tell whether so many searches have reached the best optimum that they suffice.
+
+    That is no evidence among separated optima: their basins are narrow, and a higher
+    one often turns up after dozens of returns to a lower one.
+    """
+    if any(map(_is_separated, _within(_RIVAL_GAP, optima))):
+        return False
+    needed = max(n_starts, N_STARTS)  # Fewer starts do not make less evidence enough.
+    last_gain = n_moves - n_failed
+    return optima.ranked[0].hits >= needed and n_failed >= 2 * (needed + last_gain)
+
+
 def _patience(mixture: SurrogateMixture, n_starts: int, optima: LocalOptima) -> int:
     """Return how many moves in a row must fail: more where there are many optima."""
-    best = optima.ranked[0].value
-    n_rivals = sum(optimum.value > best - _RIVAL_GAP for optimum in optima.ranked) - 1
+    n_rivals = len(_within(_RIVAL_GAP, optima)) - 1
     n_classes = len(mixture.classes.rules)
     per_start = min(n_classes + 1 + n_rivals / 2, _MAX_PATIENCE_PER_START)
     # Other rules cost more to evaluate, and get a third as many.
@@ -529,8 +590,9 @@ def _explore(
         # A gain that came late shows that gains are rare, so wait longer for the next.
         last_gain = n_moves - n_failed
         enough = max(patience, min(2 * last_gain, 2 * patience))
-        if n_failed >= enough or n_moves >= _GIVE_UP_FACTOR * patience:
-            settled = n_failed >= patience
+        confirmed = _is_confirmed(optima, n_starts, n_moves, n_failed)
+        if confirmed or n_failed >= enough or n_moves >= _GIVE_UP_FACTOR * patience:
+            settled = confirmed or n_failed >= patience
             return _Exploration(
                 optima.ranked, endings, optima.count, n_moves, n_failed, settled
             )
@@ -540,7 +602,13 @@ def _explore(
         best_value = parents[0].value
         # The way to the highest optimum often leads through a lower one.
         rank = min(starts.rng.geometric(1 / _N_LEADERS), len(parents) - 1)
-        points = moves.around(parents[0], parents, n - n // 2)
+        points = []
+        if _is_separated(parents[0]):
+            rivals = _within(_LEADER_GAP, optima)
+            n_rivals = n // 6 // len(_FINE_HARDENING.lengths)
+            for i in starts.rng.integers(len(rivals), size=n_rivals):
+                points += moves.finely_hardened(rivals[i])
+        points += moves.around(parents[0], parents, n - n // 2 - len(points))
         points += moves.around(parents[rank], parents, n // 2 - n // 8)
         points += fresh(n // 8)
         bar.total = bar.n + n
@@ -672,9 +740,7 @@ def _finish_best(
     if problem.search.explain and not any(map(_converged, paths)):
         # Look for a finite optimum to offer, among those with moderate coefficients.
         moderate = (
-            rank
-            for rank in queue[len(chosen) :]
-            if np.abs(optima[rank].point).max() < _MODERATE_SIZE
+            rank for rank in queue[len(chosen) :] if not _is_separated(optima[rank])
         )
         for rank in itertools.islice(moderate, _FINITE_ATTEMPTS):
             finished[rank] = finish(rank)
