@@ -488,7 +488,7 @@ class _Exploration:
     optima : list of LocalOptimum
         The highest distinct optima, in order.
     starts : list of _StartOutcome
-        One for each random start.
+        One for each given start, and then for each random one.
     n_optima, n_moves, n_failed : int
         The distinct optima, all the moves, and those since the last gain.
     settled : bool
@@ -579,8 +579,8 @@ def _explore(
         drawn = starts.starts(n, list(Perturbation))
         return [mixture.point(params) for params in drawn]
 
-    points = fresh(n_starts) + [mixture.point(params) for params in given]
-    endings = _maximize_from(points, mixture, optima, maxiter, bar)[:n_starts]
+    points = [mixture.point(params) for params in given] + fresh(n_starts)
+    endings = _maximize_from(points, mixture, optima, maxiter, bar)
     if not optima.ranked:
         return _Exploration([], endings)
 
@@ -679,22 +679,42 @@ def _search_with_moves(
 ) -> SearchOutcome | None:
     """Do steps 1 to 5; return None if they meet no point with a finite objective."""
     problem = search.problem
-    given = []
-    if problem.start_was_given or plan.given:
-        given = search.run(plan._replace(n_starts=0, progress=False))
-    starts = StartGenerator(problem.working, search.classes, generator(plan.seed))
-    bar = Bar("Starts and moves", plan.n_starts + len(given), plan.progress)
-    with bar, single_blas(), np.errstate(all="ignore"):
+    with single_blas(), np.errstate(all="ignore"):
         mixture = SurrogateMixture(problem, search.classes, penalized)
-        given_params = [path.params for path in given]
+    # The user's start is always maximised exactly. The plan's are left to the
+    # surrogate, unless that has only a subsample, which may lack a rare class.
+    deferred = plan.given if mixture.data.has_everyone else ()
+    exact_plan = plan._replace(n_starts=0, progress=False)
+    if deferred:
+        exact_plan = exact_plan._replace(given=())
+    given = (
+        search.run(exact_plan) if problem.start_was_given or exact_plan.given else []
+    )
+    given_params = [path.params for path in given]
+    given_params += [np.linalg.solve(problem.basis, params) for params in deferred]
+
+    starts = StartGenerator(problem.working, search.classes, generator(plan.seed))
+    bar = Bar("Starts and moves", plan.n_starts + len(given_params), plan.progress)
+    with bar, single_blas(), np.errstate(all="ignore"):
         exploration = _explore(
             mixture, starts, plan.n_starts, given_params, problem.search.maxiter, bar
         )
     if not exploration.optima:
         return None
+    del exploration.starts[: len(given)]  # Their exact paths stand for them.
 
     finished = _finish_best(search, mixture, exploration.optima, plan)
-    outcome = _highest(search, given + list(finished.values()))
+    paths = [*given, *finished.values()]
+    # No fit may end below a given start, though the surrogate's rounding allows it.
+    best_value = _highest(search, paths).best.value
+    higher = tuple(
+        params
+        for params, working in zip(deferred, given_params[len(given) :], strict=True)
+        if problem.maximization.objective(working, 0)[0] > best_value
+    )
+    if higher:
+        paths += search.run(exact_plan._replace(given=higher))
+    outcome = _highest(search, paths)
     if not np.isfinite(outcome.best.value):
         return None
     tolerance = SAME_VALUE * problem.maximization.mean_weight

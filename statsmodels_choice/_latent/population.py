@@ -110,7 +110,7 @@ class MixtureEvaluation:
         for rule, members in groups:
             betas = coefs[members, : len(rule.names)].T[..., None]
             sums = log_joint[members]
-            for panel in batch.indexed_blocks():
+            for panel in batch.stored_blocks():
                 evaluation = rule.evaluate(betas, panel.block, order)
                 panel.add(sums, evaluation.loglike)
                 if order:

@@ -7,9 +7,8 @@ The equations of `evaluation` then become, for one set,
     ∇ℓ  = -x̄,                           x̄ = Σ_j p_j x_j                            (2)
     ∇²ℓ = x̄ x̄' - Σ_j p_j x_j x_j'                                                  (3)
 
-with j over the other J - 1 rows. They are computed in three layouts:
-`_LinearEvaluation` is the general one, `DrawnLogit` serves the mixed logit's
-draws, and `SurrogateLogit` the search for latent classes.
+with j over the other J - 1 rows. They are computed in two layouts:
+`_LinearEvaluation` is the general one, and `DrawnLogit` serves the mixed logit's draws.
 
 Unless a docstring says otherwise, axes are K columns, any of classes or draws
 (``...``), J - 1 rows and n sets.
@@ -32,13 +31,6 @@ _BLOCK_OVERHEAD = 12_000
 """The calls for one `DrawnLogit` were measured to cost about so many utilities."""
 _SAFE_DENOMINATOR = 1e300
 """Below this, a product of the logit's denominators has not overflowed."""
-_PAIR_CELLS = 8_000_000
-"""The most numbers that `SurrogateLogit` spends on storing every x_j x_j'."""
-_FLOAT32_UTILITY = 20
-_FLOAT64_UTILITY = 200
-"""At these utilities, 1 is lost in rounding beside exp(v), yet nothing overflows."""
-_FLOAT32_PROBABILITY = 1e-9
-"""A floor that keeps products of probabilities from underflow, which is slow."""
 
 
 class LinearUtility(Rule):
@@ -451,117 +443,3 @@ class _LinearEvaluation:
         second_moments = linalg.cross(px.reshape(k, -1), self._x.reshape(k, -1))
         hessian = linalg.cross(weighted_mean, mean) - second_moments
         return [-weighted_mean.sum(axis=1), hessian]
-
-
-class SurrogateLogit:
-    """One block's logit at very many coefficients, to about six digits.
-
-    Everything that does not depend on the coefficients is done once.
-
-    Attributes
-    ----------
-    column_scale : ndarray, shape (K,)
-        The largest absolute value of each column.
-    x : ndarray, shape (K, J - 1, n)
-        The columns divided by that, so that any units fit into a short `dtype`.
-    flat : ndarray, shape (K, (J - 1) × n)
-        A view of `x`.
-    offset : ndarray of shape (J - 1, n), or None
-    pairs : ndarray of shape (K × K, (J - 1) × n), or None
-        x_j x_j' of every row, unless that is too large.
-    """
-
-    def __init__(self, block: Block, dtype: type[np.floating]) -> None:
-        k = len(block.x)
-        largest = np.abs(block.x).max(axis=(1, 2), initial=0.0)
-        self.column_scale = np.where(largest > 0, largest, 1.0)
-        self.x = (block.x / self.column_scale[:, None, None]).astype(dtype)
-        self.flat = self.x.reshape(k, -1)
-        self.offset = None if block.offset is None else block.offset.astype(dtype)
-        self.pairs = None
-        if k * self.x.size <= _PAIR_CELLS:
-            self.pairs = (self.flat[:, None] * self.flat).reshape(k**2, -1)
-
-    def __call__(self, betas: Floats) -> "SurrogateEvaluation":
-        """Evaluate each row of coefficients (M, K)."""
-        return SurrogateEvaluation(self, betas)
-
-
-class SurrogateEvaluation:
-    """A `SurrogateLogit` at M vectors of coefficients.
-
-    `loglike` (M, n) is (1). The methods sum over the sets with a `weight` (M, n), and
-    their results are in the columns' original units.
-    """
-
-    def __init__(self, data: SurrogateLogit, betas: Floats) -> None:
-        v = (betas * data.column_scale).astype(data.x.dtype) @ data.flat
-        v = v.reshape(len(betas), *data.x.shape[1:])
-        if data.offset is not None:
-            v += data.offset
-        # Past the cap, the reference row's 1 is lost in rounding, so the other rows can
-        # be shifted down without it. That avoids overflow, and the floor underflow.
-        cap = _FLOAT32_UTILITY if v.dtype == np.float32 else _FLOAT64_UTILITY
-        shift = None
-        if v.max() > cap:
-            shift = v.max(axis=1, initial=cap)
-            shift -= cap
-            v -= shift[:, None]
-        np.maximum(v, -cap, out=v)
-        self._data = data
-        self._odds = np.exp(v, out=v)
-        self._denominator = self._odds.sum(axis=1, initial=1)
-        self.loglike = np.log(self._denominator)
-        if shift is not None:
-            self.loglike += shift
-        self.loglike *= -1
-
-    def score(self, weight: Floats) -> Floats:
-        """Return the gradient (M, K), by (2)."""
-        data = self._data
-        wp = self._odds * (weight / self._denominator)[:, None]
-        return (wp.reshape(len(wp), -1) @ data.flat.T) * -data.column_scale
-
-    @cached_property
-    def _p_and_mean(self) -> tuple[Floats, Floats]:
-        """The probabilities (M, J - 1, n), and x̄ (M, K, n) of the scaled columns."""
-        p = self._odds / self._denominator[:, None]
-        if p.dtype == np.float32:
-            np.maximum(p, _FLOAT32_PROBABILITY, out=p)
-        return p, np.einsum("kjn,mjn->mkn", self._data.x, p)
-
-    def information(self, weight: Floats) -> Floats:
-        """Return the negative Hessian (M, K, K), by (3)."""
-        data = self._data
-        k = len(data.x)
-        p, mean = self._p_and_mean
-        wp = (p * weight[:, None]).reshape(len(p), -1)
-        if data.pairs is None:
-            out = np.array([(data.flat * row) @ data.flat.T for row in wp])
-        else:
-            out = (wp @ data.pairs.T).reshape(-1, k, k)
-        out -= (mean * weight[:, None]) @ mean.swapaxes(1, 2)
-        return out * np.outer(data.column_scale, data.column_scale)
-
-    def jeffreys_score(self, weight: Floats, inverse: Floats) -> Floats:
-        """Return this block's part (M, K) of the gradient of ½ log det(information).
-
-        With A the `inverse` (M, K, K) of the information and c_j = x_j - x̄, a set adds
-        ½ w Σ_j p_j (c_j'A c_j) c_j, over all J rows. That is a covariance, so it equals
-
-            ½ w Σ_j p_j (h_j - Σ_i p_i h_i) x_j,      h_j = x_j'A x_j - 2 x_j'A x̄
-
-        where h_j is c_j'A c_j less a constant. The reference row has x = 0 and h = 0,
-        and so drops out of both sums.
-        """
-        data = self._data
-        p, mean = self._p_and_mean
-        inverse = inverse * np.outer(data.column_scale, data.column_scale)
-        if data.pairs is None:
-            xax = np.array([((a @ data.flat) * data.flat).sum(axis=0) for a in inverse])
-        else:
-            xax = inverse.reshape(len(p), -1) @ data.pairs
-        h = xax.reshape(p.shape) - 2 * np.einsum("kjn,mkn->mjn", data.x, inverse @ mean)
-        h -= (h * p).sum(axis=1, keepdims=True)
-        h *= p * weight[:, None]
-        return h.reshape(len(p), -1) @ data.flat.T * data.column_scale / 2

@@ -170,3 +170,36 @@ def test_poor_evidence_is_warned_of(panel, monkeypatch):
         mixture(panel).fit(n_starts=2)
     with pytest.raises(ValueError, match="explore"):
         mixture(panel).fit(explore="no")
+
+
+def test_a_confirmed_optimum_ends_the_moves_unless_separated(panel, monkeypatch):
+    brief = mixture(panel).fit()
+    monkeypatch.setattr(global_search, "_MODERATE_SIZE", 0)  # All are then separated.
+    long = mixture(panel).fit()
+    assert brief.search["reached"] >= 40
+    assert 80 <= brief.search["moves"] < 120 <= long.search["moves"]
+    assert_same(brief, long, rtol=1e-6)
+
+
+def test_a_fit_is_never_below_a_given_start(panel, monkeypatch):
+    model = mixture(panel)
+    best = model.fit(MIXTURE_TRUTH)
+    # A surrogate that leads nowhere: every search ends at equal classes.
+    monkeypatch.setattr(SurrogateMixture, "point", lambda _, params: 0 * params)
+    monkeypatch.setattr(global_search, "_GIVE_UP_FACTOR", 0)
+    search = Search("hybrid", explain=False, plan=Starts(2, given=(best.core.params,)))
+    estimate = model.core.estimator.estimate(
+        model.core.sample, constraints_of(model), None, search
+    )
+    assert_allclose(estimate.optimum.value, best.llf)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_an_optimum_with_two_deterministic_classes_is_found():
+    wide = pd.read_csv(shared("swiss_route.csv.gz"))
+    data = smc.wide_to_long(wide, ["tt", "tc", "hw", "ch"], [1, 2], "choice")
+    model = mixture(
+        data, "choice ~ tt + tc + hw + ch", panel="ID", membership=None, n_classes=6
+    )
+    assert any(model.fit(seed=seed).llf > -1406.775 for seed in range(100, 104))
