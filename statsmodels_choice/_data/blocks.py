@@ -295,21 +295,25 @@ class Proposal(NamedTuple):
     ----------
     centre : ndarray, shape (N, D)
         The approximate mean of the respondent's posterior of z.
-    precision : ndarray, shape (N, D, D)
-        Its approximate inverse covariance.
+    values, vectors : ndarray, shapes (N, D) and (N, D, D)
+        The eigenvalues and eigenvectors of its approximate inverse covariance.
     root : ndarray, shape (N, D, D)
         A square root of the proposal's covariance, which may be wider than that.
     tails : ndarray, shape (N, D)
         The coefficients of the cubic term, which makes the tails heavier.
     log_det : ndarray, shape (N,)
         The log determinant of `root`.
+    anchor_means : ndarray, shape (N, D)
+        The population's mean for this respondent, at the parameters of the proposal.
     """
 
     centre: Floats
-    precision: Floats
+    values: Floats
+    vectors: Floats
     root: Floats
     tails: Floats
     log_det: Floats
+    anchor_means: Floats
 
 
 class PanelIndex:
@@ -390,6 +394,27 @@ class PanelBatch:
     def stored_blocks(self) -> Iterator[PanelIndex]:
         """Do `indexed_blocks`, but leave rankings whole; `Rule.evaluate` takes them."""
         return iter(self._indexes)
+
+    @cached_property
+    def memo(self) -> dict[bytes, list[Floats]]:
+        """Where an estimator may keep results for these respondents; copies lack it."""
+        return {}
+
+    def subset(self, kept: Ints) -> "PanelBatch":
+        """Keep the respondents at these rising positions, without their proposals."""
+        new_number = np.full(len(self.people), -1)
+        new_number[kept] = np.arange(len(kept))
+        blocks = []
+        owners = []
+        for block, owner in zip(self.blocks, self.owners, strict=True):
+            sets = np.flatnonzero(new_number[owner] >= 0)
+            if len(sets):
+                blocks.append(block.take(sets))
+                owners.append(new_number[owner[sets]])
+        covariates = self.covariates[:, kept]
+        return PanelBatch(
+            blocks, owners, self.people[kept], covariates, self.weight[kept]
+        )
 
     def indexed_blocks(self) -> Iterator[PanelIndex]:
         """Yield each block of single choices, with its map to the respondents."""

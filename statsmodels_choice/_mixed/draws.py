@@ -8,8 +8,8 @@ All respondents share one scrambled point set, which each shifts by an amount th
 depends only on their number. Their simulation errors are then independent, and no
 draw needs storing: the shifted points are positions in a table of quantiles.
 
-Adaptive draws (`fit_proposal`, `refine_proposal`, `importance_draws`)
-----------------------------------------------------------------------
+Adaptive draws (`fit_proposal`, `importance_draws`)
+---------------------------------------------------
 Write a respondent's tastes as a function of D standard normals z, with density φ, and
 let ℓ(z) be the log probability of their choices. On a long panel exp(ℓ) is negligible
 at most draws from φ. Importance sampling draws from a *proposal* q instead:
@@ -27,20 +27,24 @@ Jacobian of (2) is S diag(1 + 3 τ u²), and q(z) is φ(u) over its determinant.
 
     log ω = (u'u - z'z) / 2 + Σ_d log(1 + 3 τ_d u_d²) + log det S.                   (3)
 
+m and S come from a variational normal, which serves where posteriors are nearly normal.
+*Refined* proposals go on to the posteriors' own moments. That is better where they are
+skewed, but adds noise of its own when D is large.
+
 The constants below only shape q. They are tuning choices: they change the noise of (1),
 and not its mean.
 """
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
 from .._data.blocks import Proposal
-from .._typing import Array, Floats, Ints
+from .._typing import Array, Floats, Ints, Mask
 from .._utils.random import power_of_two
 from .distributions import ZERO_BOUNDED
 
@@ -51,13 +55,17 @@ MAX_DRAWS = _TABLE_SIZE
 _DIMENSION_STEP = 32
 """A sequence has a multiple of so many dimensions, so that most models share one."""
 
-_STEPS_FROM_PRIOR = 8
-_STEPS_FROM_PROPOSAL = 2
-"""The variational steps from either start. More fit better, and take longer."""
+_STEPS_FROM_PRIOR = 30
+_STEPS_FROM_PROPOSAL = 4
+"""The most variational steps from either start. A long panel can need twenty."""
+_FIXED_STEPS = 8
+"""The steps of draws that are not `Draws.settled`, which older saved results have."""
+_SETTLED_CHANGE = 0.02
+"""A variational step that changes the normal by less, as a divergence, is the last."""
 _ELBO_TOLERANCE = 0.01
 """A step may lower the evidence bound by this much, since that is approximate."""
 _MATCHING_DRAWS = (128, 256)
-"""The draws of each round of `refine_proposal`."""
+"""The draws of each round of `_refine_proposal`."""
 _LEAST_PRECISION = 0.5
 """A posterior can be wider than the prior, but then rarely has a single mode."""
 _MOST_PRECISION = 1e12
@@ -72,10 +80,12 @@ class _Widening(NamedTuple):
 
 # A proposal needs less margin once it has the posterior's own moments.
 _PILOT_WIDENING = _Widening(sd=0.15, tail=0.12)
-_FINAL_WIDENING = _Widening(sd=0.03, tail=0.06)
+_REFINED_WIDENING = _Widening(sd=0.03, tail=0.06)
+_VARIATIONAL_WIDENING = _Widening(sd=0.03, tail=0.03)
 
-LogLikelihood = Callable[[Floats, int], list[Floats]]
-"""Maps M points z (N, D, M) to ℓ (N, M) and, for order 1, ∂ℓ/∂z (N, D, M)."""
+LogLikelihood = Callable[[Ints, Floats, int], list[Floats]]
+"""Maps the positions (N,) of some of a batch's respondents, in rising order, and M
+points z (N, D, M) to ℓ (N, M) and, for order 1, ∂ℓ/∂z (N, D, M)."""
 
 
 def quantiles(distribution: str, levels: Floats) -> Floats:
@@ -157,6 +167,12 @@ class Draws(NamedTuple):
         For the scrambling, and for the respondents' shifts.
     anchor : ndarray or None
         The parameters at which adaptive draws follow each respondent's posterior.
+    settled : bool
+        Whether the variational steps of their proposals go on until they settle.
+    refined : bool
+        Whether the proposals then go through `_refine_proposal`.
+    held_as_tastes : bool
+        Whether they are held as tastes (see `held_tastes`), or as standard normals.
     """
 
     sequence: str
@@ -164,6 +180,9 @@ class Draws(NamedTuple):
     points: Array
     seed: int
     anchor: Floats | None = None
+    settled: bool = False
+    refined: bool = True
+    held_as_tastes: bool = False
 
     @classmethod
     def make(
@@ -178,7 +197,7 @@ class Draws(NamedTuple):
         engine = qmc.Halton if sequence == "halton" else qmc.Sobol
         levels = engine(dimensions, seed=seed).random(power_of_two(n))[:n, columns].T
         points = (levels * _TABLE_SIZE).astype(np.uint16, "C")
-        return cls(sequence, columns, points, seed)
+        return cls(sequence, columns, points, seed, settled=True)
 
     @property
     def adaptive(self) -> bool:
@@ -186,8 +205,9 @@ class Draws(NamedTuple):
         return self.sequence == "adaptive"
 
     def resized(self, n: int) -> "Draws":
-        """Return `n` points of the same sequence, without an anchor."""
-        return self._scrambled(self.sequence, self.columns, n, self.seed)
+        """Return `n` points of the same sequence."""
+        scrambled = self._scrambled(self.sequence, self.columns, n, self.seed)
+        return self._replace(points=scrambled.points)
 
     def first(self, n: int) -> "Draws":
         """Keep the first points, which cover the space evenly too."""
@@ -205,6 +225,11 @@ class Draws(NamedTuple):
             draws[:, 1 + d] = _quantile_table(distribution).take(positions[:, d])
         return draws
 
+    def normals_for(self, people: Ints) -> Floats:
+        """Return these respondents' standard normal Sobol points, (N, D, R)."""
+        shift = _random_shifts(self.seed, people, self.columns)[:, :, None]
+        return _quantile_table("normal").take(self.points ^ shift, mode="wrap")
+
 
 @functools.lru_cache(maxsize=8)
 def common_draws(distributions: tuple[str, ...], n: int) -> Floats:
@@ -220,18 +245,33 @@ def common_draws(distributions: tuple[str, ...], n: int) -> Floats:
 
 
 def importance_draws(proposal: Proposal, normal: Floats) -> tuple[Floats, Floats]:
-    """Return z (N, D, R) of (2) and log ω (N, R) of (3), for `normal` points u."""
-    # One array holds u², then τ u², then 1 + 3 τ u².
-    work = normal * normal
-    squares = work.sum(axis=1)  # u'u
-    work *= proposal.tails[:, :, None]
-    z = proposal.root @ (normal + normal * work)
-    z += proposal.centre[:, :, None]
-    squares -= np.einsum("ndr,ndr->nr", z, z)  # u'u - z'z
-    work *= 3
+    """Return a one and z of (2), (N, 1 + D, R), and log ω (N, R) of (3).
+
+    `normal` holds the points u: (N, D, R), or (1, D, R) if everyone has the same.
+    """
+    n, d = proposal.centre.shape
+    n_draws = normal.shape[2]
+    # One product gives the one, and adds m: (1, z) = [[1, 0], [m, S]] (1, u + τ u³).
+    affine = np.zeros((n, 1 + d, 1 + d))
+    affine[:, 0, 0] = 1
+    affine[:, 1:, 0] = proposal.centre
+    affine[:, 1:, 1:] = proposal.root
+    stretched = np.empty((n, 1 + d, n_draws))
+    stretched[:, 0] = 1
+
+    # One array holds τ u², then 1 + τ u², then a third of 1 + 3 τ u².
+    work = np.square(normal) * proposal.tails[:, :, None]
     work += 1
-    log_jacobian = np.log(work.prod(axis=1)) + proposal.log_det[:, None]
-    return z, squares / 2 + log_jacobian
+    np.multiply(normal, work, out=stretched[:, 1:])
+    work -= 2 / 3
+    draws = affine @ stretched
+
+    z = draws[:, 1:]
+    log_weights = np.log(work.prod(axis=1))
+    log_weights += (proposal.log_det + d * np.log(3))[:, None]
+    log_weights += np.einsum("ndr,ndr->nr", normal, normal) / 2
+    log_weights -= np.einsum("ndr,ndr->nr", z, z) / 2
+    return draws, log_weights
 
 
 def _clipped_eigh(precision: Floats) -> tuple[Floats, Floats]:
@@ -246,53 +286,76 @@ def _from_eigh(values: Floats, vectors: Floats) -> Floats:
 
 
 def _widened_proposal(
-    centre: Floats, precision: Floats, widening: _Widening
+    centre: Floats, values: Floats, vectors: Floats, widening: _Widening
 ) -> Proposal:
-    """Return m, S and τ of (2), for posteriors with this centre and precision.
+    """Return m, S and τ of (2), from the centres and `_clipped_eigh` of the precisions.
 
     An axis is widened only as far as the choices have changed its variance from the
     prior's, which is one. Along an axis of which they say nothing, ω thus stays one.
     """
-    values, vectors = _clipped_eigh(precision)
     # From 0 to 1, which it reaches where the variance has changed by a half.
     informed = np.minimum(2 * np.abs(1 - 1 / values), 1)
     sd = values**-0.5 * (1 + widening.sd * informed)
     # τ goes by coordinate, so share each axis among the coordinates.
     tails = widening.tail * np.einsum("nab,nb->na", vectors**2, informed)
     root = _from_eigh(sd, vectors)
-    return Proposal(centre, precision, root, tails, np.log(sd).sum(axis=1))
+    log_det = np.log(sd).sum(axis=1)
+    # The population, which knows the anchor, fills in the means.
+    means = np.zeros_like(centre)
+    return Proposal(centre, values, vectors, root, tails, log_det, means)
 
 
-class _VariationalFit(NamedTuple):
-    """Each respondent's normal N(m, Λ⁻¹), and what `_expectations` finds under it."""
+class _Normals(NamedTuple):
+    """Each respondent's N(m, Λ⁻¹): m, and the eigenvalues and eigenvectors of Λ."""
 
     centre: Floats
-    precision: Floats
+    values: Floats
+    vectors: Floats
+
+
+class _Expectations(NamedTuple):
+    """What `_expectations` finds under each respondent's normal."""
+
     elbo: Floats
     gradient: Floats
     information: Floats
 
 
+_ByRespondent = TypeVar("_ByRespondent", _Normals, _Expectations)
+
+
+def _rows(arrays: _ByRespondent, rows: Ints | Mask) -> _ByRespondent:
+    """Return some respondents' part of each array."""
+    return arrays._make(array[rows] for array in arrays)
+
+
+def _set_rows(arrays: _ByRespondent, rows: Ints, new: _ByRespondent) -> None:
+    """Replace some respondents' part of each array."""
+    for array, values in zip(arrays, new, strict=True):
+        array[rows] = values
+
+
 def _expectations(
-    loglike: LogLikelihood, centre: Floats, values: Floats, vectors: Floats
-) -> tuple[Floats, Floats, Floats]:
+    loglike: LogLikelihood, people: Ints, normals: _Normals
+) -> _Expectations:
     """Return the evidence bound (N,), E ∇f (N, D) and -E ∇²f (N, D, D).
 
     f(z) = ℓ(z) - z'z / 2 is the log posterior. The means are over z = m + Λ^(-1/2) u
-    for standard normal u, where Λ has the eigenvalues `values` and the `vectors`.
-    The evidence lower bound is E f - (log det Λ) / 2, up to a constant.
+    for standard normal u. The evidence lower bound is E f - (log det Λ) / 2, up to a
+    constant.
 
     The means are taken at 2 D + 1 nodes: u = ±c along each axis, with the weight
     1 / (2 c²), and u = 0 with the rest. That is exact for cubics. c² = 3 would also
     match the normal's fourth moment, but c² >= D keeps the last weight from going
     negative. No Hessian is needed, for Stein's lemma gives E ∇²f = E[∇f u'] Λ^(1/2).
     """
+    centre, values, vectors = normals
     d = centre.shape[1]
     radius = np.sqrt(max(d, 3))
     nodes = radius * np.hstack([np.eye(d), -np.eye(d), np.zeros((d, 1))])
     weights = np.append(np.full(2 * d, 0.5), radius**2 - d) / radius**2
     z = centre[:, :, None] + _from_eigh(values**-0.5, vectors) @ nodes
-    value, gradient = loglike(z, 1)
+    value, gradient = loglike(people, z, 1)
     log_posterior = value - (z * z).sum(axis=1) / 2
     elbo = log_posterior @ weights - np.log(values).sum(axis=1) / 2
     gradient -= z  # ∇f
@@ -301,57 +364,95 @@ def _expectations(
     finite = np.isfinite(elbo + information.sum(axis=(1, 2)))
     information = (information + information.swapaxes(1, 2)) / 2
     # Where a node overflowed, ask for the same centre and 16 Λ: a quarter of the sd.
-    return (
+    return _Expectations(
         np.where(finite, elbo, -np.inf),
         np.where(finite[:, None], gradient @ weights, 0.0),
         np.where(finite[:, None, None], information, 16 * root @ root),
     )
 
 
-def fit_proposal(
-    loglike: LogLikelihood, n: int, d: int, start: Proposal | None
-) -> Proposal:
-    """Fit a normal N(m, Λ⁻¹) to each of `n` posteriors, by variational Newton steps.
+def _divergence(old: _Normals, new: _Normals) -> Floats:
+    """Return Kullback and Leibler's divergence (N,) of two normals, to second order.
 
-    The evidence bound of `_expectations` is highest where E ∇f = 0 and Λ = -E ∇²f.
-    Unlike the Hessian at the mode, this allows for skewness and for flat stretches.
-    A step of length ρ towards that point is
+    In the coordinates in which the old Λ is I, it is ‖Δm‖² / 2 + ‖ΔΛ‖² / 4.
+    """
+    move = ((new.centre - old.centre)[:, None] @ old.vectors)[:, 0]
+    whitening = old.vectors / np.sqrt(old.values)[:, None]
+    excess = _from_eigh(new.values, whitening.swapaxes(1, 2) @ new.vectors)
+    excess -= np.eye(excess.shape[1])
+    return (move**2 * old.values).sum(axis=1) / 2 + (excess**2).sum(axis=(1, 2)) / 4
+
+
+def _newton_step(normals: _Normals, under: _Expectations, length: Floats) -> _Normals:
+    """Take a step of `length` ρ (N,) towards the highest evidence bound.
+
+    There E ∇f = 0 and Λ = -E ∇²f. Unlike the Hessian at the mode, this allows for
+    skewness and for flat stretches. The step is
 
         Λ ← Λ + ρ (-E ∇²f - Λ),   then   m ← m + ρ Λ⁻¹ E ∇f.
+    """
+    precision = _from_eigh(normals.values, normals.vectors)
+    precision += length[:, None, None] * (under.information - precision)
+    values, vectors = _clipped_eigh(precision)
+    along_axes = (under.gradient[:, None] @ vectors)[:, 0] / values
+    newton = (vectors @ along_axes[:, :, None])[:, :, 0]
+    return _Normals(normals.centre + length[:, None] * newton, values, vectors)
 
-    Each respondent has their own ρ. The number of steps is fixed, so that nobody's
-    result depends on the others. Without a `start`, the steps begin at the prior.
+
+def _variational_normals(
+    loglike: LogLikelihood, n: int, d: int, start: Proposal | None, settle: bool = True
+) -> _Normals:
+    """Fit a normal N(m, Λ⁻¹) to each of `n` posteriors, by variational Newton steps.
+
+    Each respondent has their own length of step. If the steps are to `settle`, a small
+    one is taken unchecked, and is that respondent's last. So nobody's result depends on
+    the others. Without a `start`, the steps begin at the prior.
     """
     if start is None:
-        centre: Floats = np.zeros((n, d))
-        precision: Floats = np.tile(np.eye(d), (n, 1, 1))
-        n_steps = _STEPS_FROM_PRIOR
+        fit = _Normals(np.zeros((n, d)), np.ones((n, d)), np.tile(np.eye(d), (n, 1, 1)))
+        most_steps = _STEPS_FROM_PRIOR if settle else _FIXED_STEPS
     else:
-        centre = start.centre
-        precision = start.precision
-        n_steps = _STEPS_FROM_PROPOSAL
-    expectations = _expectations(loglike, centre, *_clipped_eigh(precision))
-    fit = _VariationalFit(centre, precision, *expectations)
+        fit = _Normals(start.centre.copy(), start.values.copy(), start.vectors.copy())
+        most_steps = _STEPS_FROM_PROPOSAL
+    moving = np.arange(n)
+    under_fit = _expectations(loglike, moving, fit)
     length = np.ones(n)
-    for _ in range(n_steps):
-        values, vectors = _clipped_eigh(
-            fit.precision + length[:, None, None] * (fit.information - fit.precision)
-        )
-        newton = (_from_eigh(1 / values, vectors) @ fit.gradient[:, :, None])[:, :, 0]
-        centre = fit.centre + length[:, None] * newton
-        expectations = _expectations(loglike, centre, values, vectors)
-        trial = _VariationalFit(centre, _from_eigh(values, vectors), *expectations)
-        accepted = trial.elbo >= fit.elbo - _ELBO_TOLERANCE
-        # Transposing puts the respondents last, where `accepted` broadcasts.
-        fit = _VariationalFit._make(
-            np.where(accepted, new.T, old.T).T
-            for new, old in zip(trial, fit, strict=True)
-        )
-        length = np.where(accepted, np.minimum(2 * length, 1), length / 3)
-    return _widened_proposal(fit.centre, fit.precision, _PILOT_WIDENING)
+    for _ in range(most_steps):
+        current = _rows(fit, moving)
+        trial = _newton_step(current, _rows(under_fit, moving), length[moving])
+        if settle:
+            # A step that is short because others were rejected must be the smaller.
+            is_last = _divergence(current, trial) < _SETTLED_CHANGE * length[moving]
+            _set_rows(fit, moving[is_last], _rows(trial, is_last))
+            trial = _rows(trial, ~is_last)
+            moving = moving[~is_last]
+        if not len(moving):
+            break
+        under_trial = _expectations(loglike, moving, trial)
+        accepted = under_trial.elbo >= under_fit.elbo[moving] - _ELBO_TOLERANCE
+        _set_rows(fit, moving[accepted], _rows(trial, accepted))
+        _set_rows(under_fit, moving[accepted], _rows(under_trial, accepted))
+        length[moving] = np.minimum(length[moving] * np.where(accepted, 2, 1 / 3), 1)
+    return fit
 
 
-def refine_proposal(loglike: LogLikelihood, proposal: Proposal) -> Proposal:
+def pilot_proposal(
+    loglike: LogLikelihood, n: int, d: int, start: Proposal | None
+) -> Proposal:
+    """Return wide variational proposals, for parameters that are still moving."""
+    fit = _variational_normals(loglike, n, d, start)
+    return _widened_proposal(*fit, _PILOT_WIDENING)
+
+
+def fit_proposal(loglike: LogLikelihood, n: int, draws: Draws) -> Proposal:
+    """Return the proposals of `n` posteriors, of the kind that `draws` names."""
+    fit = _variational_normals(loglike, n, len(draws.columns), None, draws.settled)
+    widening = _PILOT_WIDENING if draws.refined else _VARIATIONAL_WIDENING
+    proposal = _widened_proposal(*fit, widening)
+    return _refine_proposal(loglike, proposal) if draws.refined else proposal
+
+
+def _refine_proposal(loglike: LogLikelihood, proposal: Proposal) -> Proposal:
     """Move a proposal towards the posterior's own mean and covariance.
 
     A variational normal is too narrow for a posterior with one sharp side, such as that
@@ -361,15 +462,17 @@ def refine_proposal(loglike: LogLikelihood, proposal: Proposal) -> Proposal:
     the effective number of draws, for the posterior weights π.
     """
     n, d = proposal.centre.shape
-    values, vectors = _clipped_eigh(proposal.precision)
+    values = proposal.values
+    vectors = proposal.vectors
     centre = proposal.centre
     cov = _from_eigh(1 / values, vectors)
     # An axis counts in full once the choices have changed its variance by a fifth.
     informed = _from_eigh(np.minimum(5 * np.abs(1 - 1 / values), 1), vectors)
     for n_draws in _MATCHING_DRAWS:
-        normal = np.tile(common_draws(("normal",) * d, n_draws)[1:], (n, 1, 1))
-        z, log_weights = importance_draws(proposal, normal)
-        log_terms = loglike(z, 0)[0] + log_weights
+        normal = common_draws(("normal",) * d, n_draws)[None, 1:]
+        draws, log_weights = importance_draws(proposal, normal)
+        z = draws[:, 1:]
+        log_terms = loglike(np.arange(n), z, 0)[0] + log_weights
         log_terms = np.nan_to_num(log_terms, nan=-1e300, neginf=-1e300)
         posterior = special.softmax(log_terms, axis=1)[:, None]  # π, (N, 1, R)
         sample_mean = (z * posterior).sum(axis=2, keepdims=True)
@@ -379,8 +482,8 @@ def refine_proposal(loglike: LogLikelihood, proposal: Proposal) -> Proposal:
         centre = centre + move[:, :, 0]
         cov = cov + share * informed @ (sample_cov - cov) @ informed
         variances, axes = np.linalg.eigh(cov)
-        precision = _from_eigh(1 / variances.clip(1 / _MOST_PRECISION), axes)
+        precisions = (1 / variances.clip(1 / _MOST_PRECISION)).clip(_LEAST_PRECISION)
         is_last = n_draws == _MATCHING_DRAWS[-1]
-        widening = _FINAL_WIDENING if is_last else _PILOT_WIDENING
-        proposal = _widened_proposal(centre, precision, widening)
+        widening = _REFINED_WIDENING if is_last else _PILOT_WIDENING
+        proposal = _widened_proposal(centre, precisions, axes, widening)
     return proposal

@@ -16,16 +16,18 @@ With adaptive draws (`AdaptiveLikelihood`, which `MixedLogit._fit_adaptively` dr
 1. Pilot search, `find_anchor`: come close from each start by BHHH steps with
    `PILOT_DRAWS` draws, which move to the respondents' posteriors after every step.
    The best result is the *anchor*.
-2. Centring, `prepare_sample`: fit each respondent's proposal at the anchor (see
+2. Choice of draws, `choose_draws`: try the kinds of adaptive draws at the anchor, with
+   few draws and not all respondents. Their noise also tells how many are needed.
+3. Centring, `prepare_sample`: fit each respondent's proposal at the anchor (see
    `draws`). The draws now stay in place, so that the derivatives are exact.
-3. Final search, as above, from the anchor.
-4. Diagnosis, as above. It also tells whether the search ended far from the anchor.
-5. If it did, or if the noise is above its target, `MixedLogit._fit_adaptively` goes
+4. Final search from the anchor. Unless the sample is small, it computes few Hessians.
+5. Diagnosis, as above. It also tells whether the search ended far from the anchor.
+6. If it did, or if the noise is above its target, `MixedLogit._fit_adaptively` goes
    back to 2, with the estimates as the anchor and with `MixedLogit._next_n_draws`.
 
 A refit (for a bootstrap, a profile or a test) runs only the final search, from the
 start that it is given. If adaptive draws then prove to be centred too far away, it
-runs 1 to 3 as well.
+runs 1, 3 and 4 as well.
 """
 
 import math
@@ -51,12 +53,19 @@ from .._estimation.record import required
 from .._estimation.sample import Sample
 from .._estimation.separation import Separation, proves_overlap, separation_in
 from .._numerics.constraints import Constraints, Objective
-from .._numerics.optimize import Maximization, Optimum, maximize
+from .._numerics.optimize import (
+    Maximization,
+    Optimum,
+    bfgs_update,
+    maximize,
+    maximize_with_few_hessians,
+)
 from .._typing import Floats, Mask
 from .._utils.messages import listing
 from .._utils.random import generator, power_of_two
 from ..exceptions import InferenceWarning
 from . import simulation_error
+from .draws import Draws
 from .population import MixingDistribution
 
 # All the constants here are tuning choices, which steer the search.
@@ -88,6 +97,9 @@ PILOT_DRAWS = 64
 _ADAPTIVE_PILOT_STEPS = 40
 _MOVING_DRAWS_NOISE = 1e-4
 """The `Maximization.noise` of an objective whose draws move between evaluations."""
+_LEAST_CURVATURE = 0.4
+"""The last step corrects a BHHH matrix if it met at least this share of its curvature.
+Less would allow steps that the proposals cannot follow."""
 _PROPOSAL_LOSS = 5
 """Proposals are reused unless their point lost this much log-likelihood."""
 _FAR_PER_RESPONDENT = 0.25
@@ -95,12 +107,38 @@ _FAR_PER_RESPONDENT = 0.25
 _PROFILE_DISTANCE = 40
 """Squared standard errors that lie well beyond any confidence limit."""
 
+_SMALL_SAMPLE = 2_000
+"""With fewer sets, a fit is quick enough to spare no pass and no draws."""
+_CHEAP_HESSIAN_DIVISOR = 4
+"""In a larger one, only the Hessian at the estimates needs more than this part of the
+draws."""
+_TRIAL_PEOPLE = 500
+_TRIAL_PEOPLE_PER_PARAMETER = 20
+"""Kinds of draws are tried on at least the larger of these numbers of respondents."""
+_TRIAL_RUN = 25
+"""Those respondents come in runs of this length, so that most batches have none."""
+_CLEARLY_LESS_NOISE = 0.9
+"""The other kind of proposal must leave less than this share of the noise."""
+_TASTES_ALLOWANCE = 1.5
+"""Draws are held as tastes unless a trial finds that so many times as noisy. Their
+derivatives have the lighter tails, so that their noise falls faster with more draws."""
+_MODERATE_DRAWS = 512
+"""The usual kind of draws is kept if so many of them would meet the target."""
+
 
 class _Start(NamedTuple):
     """A start, and whether it may be so far from an optimum as to need a pilot."""
 
     params: Floats
     needs_pilot: bool
+
+
+class _Trial(NamedTuple):
+    """A kind of draws, some respondents with its proposals, and its noise there."""
+
+    draws: Draws
+    centred: Sample
+    noise: simulation_error.ExpectedNoise
 
 
 class SimulatedLikelihood(Estimator):
@@ -114,11 +152,18 @@ class SimulatedLikelihood(Estimator):
         """Cut the batches so that all their draws fit in cache."""
         return super().layout._replace(n_draws=self.population.n_draws)
 
+    @property
+    def _cheap_hessian_draws(self) -> int:
+        """The draws of a Hessian that only steers the search, or bounds the noise."""
+        return self.population.n_draws
+
     def objective(self, sample: Sample, params: Floats, order: int) -> list[Floats]:
         """Return the simulated log-likelihood, and its first `order` derivatives."""
 
         def batch_totals(batch: PanelBatch) -> list[Floats]:
             terms = self.population.contributions(params, batch, order)
+            if order == 2 and batch.proposal is not None:
+                self.population.remember(params, batch, terms)
             # Log-likelihoods and scores come by respondent; the Hessian is summed.
             totals = [by_respondent @ batch.weight for by_respondent in terms[:2]]
             return totals + terms[2:]
@@ -241,12 +286,11 @@ class SimulatedLikelihood(Estimator):
         if not problem.search.explain:
             return estimate
         population = self.population
-        comparison = simulation_error.compare_draws(estimate, population)
         details = estimate.details
-        details.mean_covariates = self._mean_covariates(problem.sample)
-        details.simulation_error = simulation_error.measure(
-            estimate, population, comparison
+        comparison, details.simulation_error = simulation_error.compare_and_measure(
+            estimate, population, self._cheap_hessian_draws
         )
+        details.mean_covariates = self._mean_covariates(problem.sample)
         if population.draws.adaptive:
             details.llf_slack = simulation_error.llf_slack(estimate, comparison)
         estimate = self._with_diagnostics(estimate)
@@ -324,14 +368,18 @@ class SimulatedLikelihood(Estimator):
         which can hold the search there although the likelihood curves upwards.
         """
         maximization = problem.maximization
-        optimum = problem.maximize(start)
+        optimum = self._maximize(problem, start)
         zero_sds = self.population.is_sd & maximization.free & (optimum.params == 0)
         curves_upwards = (np.diag(optimum.hessian)[zero_sds] > 0).any()
         if not curves_upwards or problem.search.maxiter == 0:
             return optimum
         restart = np.where(zero_sds, _START_SD / maximization.scale, optimum.params)
-        second = problem.maximize(self._feasible(problem, restart))
+        second = self._maximize(problem, self._feasible(problem, restart))
         return problem.highest([optimum, second])
+
+    def _maximize(self, problem: EstimationProblem, start: Floats) -> Optimum:
+        """Search from one start, with all the draws."""
+        return problem.maximize(start)
 
     def _feasible(self, problem: EstimationProblem, params: Floats) -> Floats:
         """Return a like point with positive sds that meets all the constraints."""
@@ -422,7 +470,7 @@ class SimulatedLikelihood(Estimator):
         population = self.population
         problem = estimate.problem
         optimum = estimate.optimum
-        small_sds = simulation_error.sds_near_zero(estimate, population)
+        small_sds = simulation_error.is_small_sd(problem, population, optimum.params)
         small_sds &= problem.maximization.free
         if estimate.converged and small_sds.any():
             probed_sds = _PROBED_SD / problem.maximization.scale
@@ -433,7 +481,7 @@ class SimulatedLikelihood(Estimator):
                 interior=optimum.interior | small_sds,
             )
             estimate = replace(estimate, optimum=probe)
-            comparison = simulation_error.compare_draws(estimate, population)
+            comparison = simulation_error.compare_draws(estimate, population, 0)
         return simulation_error.noise_dominated_notes(estimate, population, comparison)
 
     def covariance_notes(
@@ -465,6 +513,16 @@ def _with_split_batches(n_parts: int, sample: Sample) -> Sample:
     return replace(sample, batches=parts)
 
 
+def _with_some_respondents(stride: int, sample: Sample) -> Sample:
+    """Keep every `stride`-th run of respondents, of a sample in memory."""
+    batches = []
+    for batch in sample.batches:
+        kept = np.flatnonzero(batch.people // _TRIAL_RUN % stride == 0)
+        if len(kept):
+            batches.append(batch if stride == 1 else batch.subset(kept))
+    return replace(sample, batches=batches)
+
+
 class AdaptiveLikelihood(SimulatedLikelihood):
     """The simulated likelihood with draws about each respondent's posterior."""
 
@@ -472,6 +530,17 @@ class AdaptiveLikelihood(SimulatedLikelihood):
     def layout(self) -> Layout:
         """Cut large batches for the pilot's few draws; `prepare_sample` splits them."""
         return super().layout._replace(n_draws=PILOT_DRAWS)
+
+    @property
+    def _is_small(self) -> bool:
+        return self.population.setting.sample_stats.n_sets < _SMALL_SAMPLE
+
+    @property
+    def _cheap_hessian_draws(self) -> int:
+        n_draws = self.population.n_draws
+        if self._is_small or n_draws < _CHEAP_HESSIAN_DIVISOR * _LEAST_PILOT_DRAWS:
+            return n_draws
+        return power_of_two(n_draws) // _CHEAP_HESSIAN_DIVISOR
 
     def _centred(self, sample: Sample, params: Floats, pilot: bool = False) -> Sample:
         """Return the sample with its draws centred on the posteriors at `params`."""
@@ -499,6 +568,62 @@ class AdaptiveLikelihood(SimulatedLikelihood):
         best = problem.highest(optima)
         return problem.basis @ self._feasible(problem, best.params), best.iterations
 
+    def choose_draws(
+        self, problem: EstimationProblem, draws: Draws, allow_tastes: bool
+    ) -> tuple[Draws, float]:
+        """Return the kind of `draws` that suits their anchor, and its expected noise.
+
+        That is the worst ratio to a target. The usual kind is held as standard normals,
+        and is refined if the sample is small. Others are tried only if it is noisy, so
+        that nested models mostly get the same kind, and their noise cancels in a test.
+        """
+        population = self.population
+        params = np.linalg.solve(problem.basis, np.asarray(draws.anchor))
+        small_sds = simulation_error.is_small_sd(problem, population, params)
+        judged = problem.maximization.free & ~small_sds
+        enough = max(_TRIAL_PEOPLE, _TRIAL_PEOPLE_PER_PARAMETER * len(params))
+        stride = max(population.setting.n_people // enough, 1)
+        some = problem.working.transformed(partial(_with_some_respondents, stride))
+        n_draws = draws.points.shape[1]
+
+        def run_trial(kind: Draws, centred: Sample | None = None) -> _Trial:
+            few = population.with_draws(kind._replace(points=population.draws.points))
+            if centred is None:
+                centred = some.transformed(partial(_with_proposals, few, params, False))
+            noise = simulation_error.expected_noise(few, centred, params, judged)
+            return _Trial(kind, centred, noise)
+
+        def chosen(trial: _Trial) -> tuple[Draws, float]:
+            return trial.draws, trial.noise.ratio_with(n_draws / population.n_draws)
+
+        usual = run_trial(draws._replace(refined=self._is_small, held_as_tastes=False))
+        if usual.noise.ratio_with(_MODERATE_DRAWS / population.n_draws) <= 1:
+            return chosen(usual)
+
+        other = run_trial(usual.draws._replace(refined=not self._is_small))
+        most = _CLEARLY_LESS_NOISE * usual.noise.llf_noise
+        best = other if other.noise.llf_noise < most else usual
+
+        all_normal = set(population.draw_distributions) == {"normal"}
+        has_panel = population.setting.n_people < population.setting.sample_stats.n_sets
+        if allow_tastes and all_normal and has_panel and not small_sds.any():
+            held = run_trial(best.draws._replace(held_as_tastes=True), best.centred)
+            most = _TASTES_ALLOWANCE * best.noise.ratio_to_target
+            if held.noise.ratio_to_target < most:
+                return chosen(held)
+        return chosen(best)
+
+    def _maximize(self, problem: EstimationProblem, start: Floats) -> Optimum:
+        """Compute few Hessians, unless they are cheap or the user steers the search."""
+        search = problem.search
+        is_default = search._replace(explain=True, plan=None) == Search()
+        if self._is_small or not is_default:
+            return problem.maximize(start)
+        draws = self.population.draws.first(self._cheap_hessian_draws)
+        cheap = SimulatedLikelihood(self.population.with_draws(draws))
+        first_hessian = cheap.objective(problem.working, start, 2)[2]
+        return maximize_with_few_hessians(problem.maximization, start, first_hessian)
+
     def _bhhh_objective(self, sample: Sample, params: Floats) -> list[Floats]:
         """Return the log-likelihood, the score, and -Σ w s s' in place of the Hessian.
 
@@ -519,16 +644,26 @@ class AdaptiveLikelihood(SimulatedLikelihood):
         # Each centring starts from the proposals of the last point that was not poor.
         last_sample = problem.working
         last_llf: float | None = None
+        last_params = start
+        last_score = np.zeros(len(start))
 
         def objective(params: Floats, order: int) -> list[Floats]:
-            nonlocal last_sample, last_llf
+            nonlocal last_sample, last_llf, last_params, last_score
             sample = self._centred(last_sample, params, pilot=True)
-            totals = self._bhhh_objective(sample, params)
+            llf, score, hessian = self._bhhh_objective(sample, params)
+            # Under a wrong model BHHH steps overshoot, and would swing to and fro.
+            step = params - last_params
+            change = score - last_score
+            expected = step @ hessian @ step
+            if expected < 0 and step @ change / expected > _LEAST_CURVATURE:
+                hessian = bfgs_update(hessian, step, change)
             allowed_loss = _PROPOSAL_LOSS * sample.mean_weight
-            if last_llf is None or totals[0] > last_llf - allowed_loss:
+            if last_llf is None or llf > last_llf - allowed_loss:
                 last_sample = sample
-                last_llf = float(totals[0])
-            return totals
+                last_llf = float(llf)
+                last_params = params
+                last_score = score
+            return [llf, score, hessian]
 
         maximization = self._pilot_maximization(problem, objective)
         # The draws move, so the score is not quite the gradient of the values.
@@ -550,6 +685,13 @@ class AdaptiveLikelihood(SimulatedLikelihood):
             hessian = problem.maximization.objective(optimum.params, 2)[2]
         return not abs(gap @ hessian @ gap) < most * problem.working.mean_weight
 
+    def _lost_tastes(self, optimum: Optimum) -> bool:
+        """Tell whether draws that are held as tastes failed, as near an sd of zero."""
+        population = self.population
+        if not population.draws.held_as_tastes:
+            return False
+        return not (optimum.converged and population.holds_tastes_at(optimum.params))
+
     def solve(self, problem: EstimationProblem) -> Estimate:
         """Also record whether the draws should be centred anew at the estimates."""
         estimate = super().solve(problem)
@@ -557,7 +699,9 @@ class AdaptiveLikelihood(SimulatedLikelihood):
             # A reported fit must be ten times as close as draws that merely serve.
             most = _FAR_PER_RESPONDENT * self.population.setting.n_people / 10 + 1
             far = self._is_far_from_anchor(problem, estimate.optimum, most)
-            estimate.details.far_from_anchor = far
+            estimate.details.far_from_anchor = far or self._lost_tastes(
+                estimate.optimum
+            )
         return estimate
 
     def _search(self, problem: EstimationProblem) -> Optimum:
@@ -568,10 +712,19 @@ class AdaptiveLikelihood(SimulatedLikelihood):
         # Moving the draws makes a profile jump a little, so not near its limits.
         n_people = self.population.setting.n_people
         most = _FAR_PER_RESPONDENT * n_people + _PROFILE_DISTANCE
-        if not self._is_far_from_anchor(problem, optimum, most):
+        far = self._is_far_from_anchor(problem, optimum, most)
+        if not (far or self._lost_tastes(optimum)):
             return optimum
+        draws = self.population.draws._replace(held_as_tastes=False)
+        estimator = AdaptiveLikelihood(self.population.with_draws(draws))
+        return estimator._search_with_new_anchor(problem)
+
+    def _search_with_new_anchor(self, problem: EstimationProblem) -> Optimum:
+        """Run a pilot search, centre the draws at its end, and finish there."""
         pilot = self._search_with_moving_draws(problem, problem.start)
         anchor = self._feasible(problem, pilot.params)
-        objective = partial(self.objective, self._centred(problem.working, anchor))
+        working = self._centred(problem.working, anchor)
+        objective = partial(self.objective, working)
         maximization = replace(problem.maximization, objective=objective)
-        return self._final_search(replace(problem, maximization=maximization), anchor)
+        centred = replace(problem, working=working, maximization=maximization)
+        return self._final_search(centred, anchor)

@@ -27,13 +27,21 @@ from .._utils.threads import n_workers
 from ..exceptions import ChoiceDataError, InferenceWarning
 from . import distributions, simulation_error
 from .draws import MAX_DRAWS, SEQUENCES, Draws
-from .estimator import PILOT_DRAWS, AdaptiveLikelihood, SimulatedLikelihood
+from .estimator import (
+    PILOT_DRAWS,
+    AdaptiveLikelihood,
+    SimulatedLikelihood,
+)
 from .population import SHARP_CORNER, MixingDistribution
 from .results import MixedLogitResults
 
 _DEFAULT_DRAWS = 500
 """For Sobol and Halton draws."""
 _FIRST_ADAPTIVE_DRAWS = 512
+_FIRST_DRAWS_IF_LARGE = 256
+_LARGE_SAMPLE = 8_000
+"""From so many sets, adaptive draws start at the smaller number. That depends on the
+data alone, so that nested models mostly share their draws."""
 MAX_CELLS = 2**28
 """The most numbers that the draws of one respondent may need at a time."""
 _CORNER_WIDTH = 0.02
@@ -52,6 +60,8 @@ _NOISE_EXPONENT = 0.6
 """Noise falls as this power of the draws: a little faster than with random ones."""
 _GROWTH_AIM = 0.85
 """Draws that must grow aim at this share of the target, so that one round will do."""
+_SURELY_TOO_NOISY = 1.3
+"""If a trial expects this ratio of noise to its target, the first round has more."""
 _RATIO_WITHOUT_ERRORS = 4.0
 """The ratio of noise to its target that is assumed for a fit without errors."""
 _WARNED_RATIO = 1.2
@@ -218,9 +228,9 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
             As in `ConditionalLogit.fit`. On small data, it is the number of starts to
             run at once.
         n_draws : int, optional
-            Draws per respondent, up to 65,536. Adaptive draws start at 512, and grow
-            until their noise is small; the others default to 500. The summary says how
-            much noise is left.
+            Draws per respondent, up to 65,536. Adaptive draws start at 512, or at 256
+            from 8,000 sets on, and grow until their noise is small; the others default
+            to 500. The summary says how much noise is left.
         draws : {"adaptive", "sobol", "halton"}, default "adaptive"
             Adaptive draws follow each respondent's posterior. The others are scrambled
             sequences from the population, which a long panel needs far more of.
@@ -243,7 +253,7 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
         adaptive = options.draws == "adaptive"
         n_draws = options.n_draws
         if n_draws is None:
-            n_draws = _FIRST_ADAPTIVE_DRAWS if adaptive else _DEFAULT_DRAWS
+            n_draws = self._first_adaptive_draws if adaptive else _DEFAULT_DRAWS
         self._check_draws(n_draws)
         draws = Draws.make(options.draws, self._population.columns, n_draws, rng)
         plan = Starts(options.n_starts, rng, options.progress, n_jobs=options.n_jobs)
@@ -263,18 +273,26 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
         sample = replace(pilot.sample, workers=n_workers(options.n_jobs))
         constraints = read_constraints(pilot, options)
         given_start = read_start(pilot, options)
-        anchor, iterations = estimator.find_anchor(
-            estimator.make_problem(sample, constraints, given_start, search)
-        )
+        problem = estimator.make_problem(sample, constraints, given_start, search)
+        anchor, iterations = estimator.find_anchor(problem)
 
+        # Stage 2: the kind of draws and, before any fit has shown it, their number.
+        draws, expected_ratio = estimator.choose_draws(
+            problem, draws._replace(anchor=anchor), allow_tastes=True
+        )
+        if not options.n_draws and expected_ratio > _SURELY_TOO_NOISY:
+            n_draws = draws.points.shape[1]
+            draws = draws.resized(self._next_n_draws(n_draws, expected_ratio))
+
+        allow_tastes = True
         for round_number in range(1, _MOST_ROUNDS + 1):
-            # Stages 2 to 4: a fit with the draws centred at the anchor.
-            model = self._with_draws(draws._replace(anchor=anchor))
+            # Stages 3 to 5: a fit with the draws centred at the anchor.
+            model = self._with_draws(draws)
             with deferred_warnings() as pending:
                 res = fit_and_wrap(model, search, replace(options, start_params=anchor))
             iterations += res.mle_retvals["iterations"]
 
-            # Stage 5: decide on another round.
+            # Stage 6: decide on another round.
             details = res.core.record.details
             error = required(details.simulation_error)
             ratio = error.ratio_to_target
@@ -289,8 +307,15 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
             is_cheap = round_number == 1 and n_draws * self._work_per_draw < _SMALL_WORK
             if wanted == n_draws and not (details.far_from_anchor or is_cheap):
                 break
-            draws = draws.resized(wanted)
             anchor = res.core.params
+            # The noise after a poor pilot search says little of that at the optimum.
+            if round_number > 1 or not details.far_from_anchor:
+                draws = draws.resized(wanted)
+            draws = draws._replace(anchor=anchor)
+            if draws.held_as_tastes and not res.converged:
+                allow_tastes = False
+            if details.far_from_anchor or (ratio > 1 and not draws.held_as_tastes):
+                draws = estimator.choose_draws(problem, draws, allow_tastes)[0]
 
         # So that this model's loglike at the estimates is the fit's.
         self.core = model.core
@@ -306,6 +331,11 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
                 InferenceWarning,
             )
         return res
+
+    @property
+    def _first_adaptive_draws(self) -> int:
+        is_large = self.core.sample_stats.n_sets >= _LARGE_SAMPLE
+        return _FIRST_DRAWS_IF_LARGE if is_large else _FIRST_ADAPTIVE_DRAWS
 
     @property
     def _work_per_draw(self) -> int:

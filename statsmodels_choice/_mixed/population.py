@@ -12,12 +12,12 @@ The rows of the draws are a one, the D random draws, and the other Z - 1 covaria
 import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from .._data.blocks import PanelBatch, Proposal
+from .._data.blocks import PanelBatch
 from .._data.size_limits import check_width
 from .._estimation.population import SIGNS, IndividualPosterior, Role, Variation
 from .._rules.base import Rule
@@ -25,18 +25,19 @@ from .._typing import Floats, Ints, Mask
 from .._utils.messages import listing
 from .._utils.random import power_of_two
 from ..exceptions import IdentificationError
-from . import likelihood
+from . import held_tastes, likelihood
 from .distributions import ZERO_BOUNDED
 from .draws import (
     Draws,
+    LogLikelihood,
     common_draws,
     fit_proposal,
     from_normal,
     importance_draws,
+    pilot_proposal,
     quantiles,
-    refine_proposal,
 )
-from .likelihood import TasteMap, at_draws
+from .likelihood import TasteMap, at_draws, draw_gradient
 from .prediction import PREDICTION_DRAWS, SimulatedPopulation
 
 SHARP_CORNER = 1e-9
@@ -305,8 +306,8 @@ class MixingDistribution(SimulatedPopulation):
 
     def redrawn(self, rng: np.random.Generator) -> "MixingDistribution":
         """Return this population, simulated with new draws of the same kind."""
-        draws = Draws.make(self.draws.sequence, self.columns, self.n_draws, rng)
-        return self.with_draws(draws._replace(anchor=self.draws.anchor))
+        new = Draws.make(self.draws.sequence, self.columns, self.n_draws, rng)
+        return self.with_draws(self.draws._replace(points=new.points, seed=new.seed))
 
     def _from_normals(self, z: Floats) -> tuple[Floats, dict[int, Floats]]:
         """Turn standard normals (N, D, R) into a one and the draws, (N, 1 + D, R).
@@ -315,11 +316,16 @@ class MixingDistribution(SimulatedPopulation):
         """
         draws = np.ones((len(z), 1 + z.shape[1], z.shape[2]))
         draws[:, 1:] = z
+        return draws, self._transform_normals(draws)
+
+    def _transform_normals(self, draws: Floats) -> dict[int, Floats]:
+        """Do `_from_normals` in place, to a one and normals; return the derivatives."""
         derivatives = {}
         for d, distribution in enumerate(self.draw_distributions):
             if distribution != "normal":
-                draws[:, 1 + d], derivatives[d] = from_normal(distribution, z[:, d])
-        return draws, derivatives
+                z = draws[:, 1 + d]
+                draws[:, 1 + d], derivatives[d] = from_normal(distribution, z)
+        return derivatives
 
     def _with_covariates(self, draws: Floats, batch: PanelBatch) -> Floats:
         """Append a row for each covariate to a batch's draws (N, 1 + D, R)."""
@@ -336,41 +342,87 @@ class MixingDistribution(SimulatedPopulation):
         """Return the loadings (P, Z - 1) of the covariates."""
         return self.taste_map.loading(params)[:, 1 + len(self.random) :]
 
+    def _factor(self, params: Floats) -> Floats:
+        """Return the Cholesky factor, or the diagonal matrix of the sds, (D, D)."""
+        return self._draw_loadings(params)[self.columns]
+
+    @property
+    def _anchor_factor(self) -> Floats:
+        """The factor at the anchor. Unlike the means, it is the same in every basis."""
+        return self._factor(np.asarray(self.draws.anchor))
+
+    def holds_tastes_at(self, params: Floats) -> bool:
+        """Tell whether the draws are held as tastes, which they are not near sd = 0."""
+        return self.draws.held_as_tastes and held_tastes.covers(
+            self._anchor_factor, self._factor(params)
+        )
+
+    def _respondent_means(self, params: Floats, batch: PanelBatch) -> Floats:
+        """Return the random indices (N, D) of a batch, at draws of zero."""
+        ones = np.ones((1, len(batch.people)))
+        covariates = batch.covariates if self.covariate_names else ones
+        return self._median_indices(params, covariates)[self.columns].T
+
+    def _loglike_of_normals(self, params: Floats, batch: PanelBatch) -> LogLikelihood:
+        """Return ℓ as a function of the standard normals z."""
+
+        def loglike(people: Ints, z: Floats, order: int) -> list[Floats]:
+            some = batch if len(people) == len(batch.people) else batch.subset(people)
+            draws, derivatives = self._from_normals(z)
+            draws = self._with_covariates(draws, some)
+            if order == 0:
+                return at_draws(params, self.taste_map, self.rule, draws, some, 0)
+            value, by_draws = draw_gradient(
+                params, self.taste_map, self.rule, draws, some
+            )
+            gradient = by_draws[:, 1 : 1 + len(self.random)]
+            for d, derivative in derivatives.items():
+                gradient[:, d] *= derivative  # From the draws to z.
+            return [value, gradient]
+
+        return loglike
+
     def with_proposals(
         self, params: Floats, batch: PanelBatch, pilot: bool = False
     ) -> PanelBatch:
         """Return the batch with a proposal for each respondent's posterior at `params`.
 
-        A `pilot` proposal starts from the batch's last one, and is not refined.
+        A `pilot` proposal starts from the batch's last one.
         """
-        loadings = self._draw_loadings(params).T
-
-        def loglike(z: Floats, order: int) -> list[Floats]:
-            """Return ℓ at standard normals z and, for order 1, ∂ℓ/∂z."""
-            draws, derivatives = self._from_normals(z)
-            draws = self._with_covariates(draws, batch)
-            by_draw = at_draws(params, self.taste_map, self.rule, draws, batch, order)
-            if order == 0:
-                return by_draw
-            gradient = loadings @ by_draw[1]  # From the indices to the draws,
-            for d, derivative in derivatives.items():
-                gradient[:, d] *= derivative  # and from the draws to z.
-            return [by_draw[0], gradient]
-
-        start = batch.proposal if pilot else None
-        proposal = fit_proposal(loglike, len(batch.people), len(self.random), start)
-        if not pilot:
-            proposal = refine_proposal(loglike, proposal)
-        return replace(batch, proposal=proposal)
+        loglike = self._loglike_of_normals(params, batch)
+        n = len(batch.people)
+        d = len(self.random)
+        if pilot:
+            return replace(
+                batch, proposal=pilot_proposal(loglike, n, d, batch.proposal)
+            )
+        proposal = fit_proposal(loglike, n, self.draws)
+        means = self._respondent_means(params, batch)
+        return replace(batch, proposal=proposal._replace(anchor_means=means))
 
     def _batch_draws(self, batch: PanelBatch) -> tuple[Floats, Floats | float]:
-        """Return a batch's draws (N, 1 + D, R), and their log importance weights."""
+        """Return a batch's draws (N, J, R), and their log importance weights."""
+        log_weights: Floats | float = 0.0
         if batch.proposal is None:
             draws = self.draws.for_respondents(batch.people, self.draw_distributions)
-            return draws, 0.0
-        normal = self.draws.for_respondents(batch.people, ["normal"] * len(self.random))
-        z, log_weights = importance_draws(batch.proposal, normal[:, 1:])
-        return self._from_normals(z)[0], log_weights
+        else:
+            normal = self.draws.normals_for(batch.people)
+            draws, log_weights = importance_draws(batch.proposal, normal)
+            self._transform_normals(draws)
+        return self._with_covariates(draws, batch), log_weights
+
+    def _memo_key(self, params: Floats) -> bytes:
+        draws = self.draws
+        return params.tobytes() + str((draws.seed, self.n_draws)).encode()
+
+    def remember(self, params: Floats, batch: PanelBatch, terms: list[Floats]) -> None:
+        """Keep a batch's log-likelihoods and scores, in place of any earlier ones.
+
+        The sandwich, the panel check and the measure of noise all need those at the
+        estimates, which the search has just computed.
+        """
+        batch.memo.clear()
+        batch.memo[self._memo_key(params)] = terms[:2]
 
     def contributions(
         self, params: Floats, batch: PanelBatch, order: int
@@ -380,10 +432,31 @@ class MixingDistribution(SimulatedPopulation):
         To `order`, these are each respondent's log-likelihood (N,) and score
         (parameters, N), and the Hessian summed with the respondents' weights.
         """
+        remembered = batch.memo.get(self._memo_key(params))
+        if remembered is not None and order == 1:
+            return list(remembered)
+        taste_map = self.taste_map
         draws, log_weights = self._batch_draws(batch)
-        draws = self._with_covariates(draws, batch)
+        if batch.proposal is not None and self.holds_tastes_at(params):
+            means = self._respondent_means(params, batch)
+            log_weights = log_weights + held_tastes.move_draws(
+                draws,
+                self._anchor_factor,
+                self._factor(params),
+                means - batch.proposal.anchor_means,
+            )
+            return held_tastes.contributions(
+                params,
+                taste_map,
+                self.columns,
+                self.rule,
+                draws,
+                log_weights,
+                batch,
+                order,
+            )
         return likelihood.contributions(
-            params, self.taste_map, self.rule, draws, log_weights, batch, order
+            params, taste_map, self.rule, draws, log_weights, batch, order
         )
 
     # Predictions.
@@ -402,12 +475,17 @@ class MixingDistribution(SimulatedPopulation):
         if not self.draws.adaptive:
             return super().individual_posterior(params, batch, n_draws)
         # Everyone has the same points, so that a respondent's number does not matter.
-        normal = common_draws(("normal",) * len(self.random), power_of_two(n_draws))[1:]
-        proposal = cast("Proposal", self.with_proposals(params, batch).proposal)
-        z, log_weights = importance_draws(
-            proposal, np.tile(normal, (len(batch.people), 1, 1))
+        n_random = len(self.random)
+        normal = common_draws(("normal",) * n_random, power_of_two(n_draws))[None, 1:]
+        # These respondents may be new, with posteriors more skewed than the fit's.
+        proposal = fit_proposal(
+            self._loglike_of_normals(params, batch),
+            len(batch.people),
+            self.draws._replace(refined=True),
         )
-        draws = self._with_covariates(self._from_normals(z)[0], batch)
+        draws, log_weights = importance_draws(proposal, normal)
+        self._transform_normals(draws)
+        draws = self._with_covariates(draws, batch)
         loglike = at_draws(params, self.taste_map, self.rule, draws, batch, 0)[0]
         weights = special.softmax(loglike + log_weights, axis=1)
         indices = (self.taste_map.loading(params) @ draws).transpose(1, 2, 0)

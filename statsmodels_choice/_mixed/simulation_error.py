@@ -23,6 +23,15 @@ Along a direction x, the share of the scores' variance that is noise is
     Σ_n (x'a_n - x'b_n)² / Σ_n [(x'a_n)² + (x'b_n)²].                                (4)
 
 It is 0 without noise, and about 1 if the scores are nothing else.
+
+To first order, a change ΔH of the Hessian changes a standard error by the share
+
+    diag(B ΔH B) / (2 diag B).                                                       (5)
+
+That falls as the root of the number of respondents, while the ratio of an estimate's
+noise to its error does not depend on it. So `expected_noise` foretells both from some
+respondents and few draws. It takes B from the scores' outer product, which is positive
+definite however few the draws are.
 """
 
 from typing import NamedTuple
@@ -31,8 +40,9 @@ import numpy as np
 from scipy import linalg
 
 from .._data.blocks import PanelBatch
-from .._estimation.estimator import Estimate, Note
+from .._estimation.estimator import Estimate, EstimationProblem, Note
 from .._estimation.record import SimulationError
+from .._estimation.sample import Sample
 from .._numerics.linalg import inverse
 from .._typing import Floats, Mask
 from .._utils.messages import count, listing
@@ -48,6 +58,9 @@ _TARGET_SE_CHANGE = 0.07
 # A lone Cholesky entry is less certain than the standard deviation that it serves.
 _TARGET_CHOLESKY_NOISE = 0.1
 _CHOLESKY_SE_ALLOWANCE = 1.5
+
+_TRIAL_EXPONENT = 0.7
+"""From a trial's few draws on, noise is expected to fall as this power of them."""
 
 # The summary gets a note above these levels of noise, or this change of an error.
 _NOTED_NOISE = 0.3
@@ -91,21 +104,104 @@ class DrawComparison(NamedTuple):
     llf_noise: float
 
 
+class ExpectedNoise(NamedTuple):
+    """What a trial with few draws shows.
+
+    Attributes
+    ----------
+    ratio_to_target : float
+        As in `SimulationError`, for the trial's draws.
+    llf_noise : float
+        The root of (3). It depends on the proposals, and not on how draws are held.
+    """
+
+    ratio_to_target: float
+    llf_noise: float
+
+    def ratio_with(self, factor: float) -> float:
+        """Foretell the ratio to the target with `factor` times as many draws."""
+        return self.ratio_to_target / factor**_TRIAL_EXPONENT
+
+
+def _change_targets(population: MixingDistribution) -> Floats:
+    """Return the relative change that other draws may make to each error."""
+    allowance = np.where(population.cholesky_entries, _CHOLESKY_SE_ALLOWANCE, 1)
+    return allowance * _TARGET_SE_CHANGE
+
+
+def _noise_targets(population: MixingDistribution) -> Floats:
+    """Return the noise, in standard errors, that each estimate may have."""
+    return np.where(population.cholesky_entries, _TARGET_CHOLESKY_NOISE, _TARGET_NOISE)
+
+
 def _with_other_draws(population: MixingDistribution) -> MixingDistribution:
     """Keep the points, but give every respondent another shift."""
     draws = population.draws
     return population.with_draws(draws._replace(seed=draws.seed + 1))
 
 
-def compare_draws(estimate: Estimate, population: MixingDistribution) -> DrawComparison:
-    """Evaluate the likelihood at the estimates with its own draws and with others."""
+def expected_noise(
+    population: MixingDistribution,
+    sample: Sample,
+    params: Floats,
+    judged: Mask,
+) -> ExpectedNoise:
+    """Foretell the noise of the `judged` parameters, for an optimum near `params`.
+
+    The `sample` may hold only some of the respondents. The ratio is zero if their
+    scores do not determine the parameters.
+    """
+    other = _with_other_draws(population)
+
+    def batch_sums(batch: PanelBatch) -> tuple[Floats | int, ...]:
+        loglike, a, hessian = population.contributions(params, batch, 2)
+        other_loglike, b, other_hessian = other.contributions(params, batch, 2)
+        mean = (a + b) / 2
+        weighted = (a - b) * batch.weight
+        return (
+            (mean * batch.weight) @ mean.T,
+            weighted @ weighted.T,
+            hessian - other_hessian,
+            np.sum(((loglike - other_loglike) * batch.weight) ** 2),
+            len(batch.people),
+        )
+
+    *matrices, squares, n_people = sample.sum_tuples(batch_sums, batches=True)
+    llf_noise = float(np.sqrt(squares / 2))
+    information, weighted_differences, hessian_change = (
+        matrix[np.ix_(judged, judged)] for matrix in matrices
+    )
+    bread = inverse(information)
+    if bread is None:
+        return ExpectedNoise(0.0, llf_noise)
+    variances = np.diag(bread)
+    noise = np.sqrt(np.diag(bread @ weighted_differences @ bread).clip(0) / 2)  # (2)
+    noise_ratios = noise / np.sqrt(variances) / _noise_targets(population)[judged]
+    se_change = np.abs(np.diag(bread @ hessian_change @ bread)) / variances / 2  # (5)
+    se_change *= np.sqrt(n_people / population.setting.n_people)
+    change_ratios = se_change / _change_targets(population)[judged]
+    worst = np.append(noise_ratios, change_ratios).max(initial=0)
+    return ExpectedNoise(float(worst), llf_noise)
+
+
+def compare_draws(
+    estimate: Estimate, population: MixingDistribution, hessian_draws: int
+) -> DrawComparison:
+    """Evaluate the likelihood at the estimates with its own draws and with others.
+
+    The other Hessian takes the first `hessian_draws` of them; with 0 it is zero.
+    """
     params = estimate.optimum.params
     other = _with_other_draws(population)
+    fewer = other.with_draws(other.draws.first(hessian_draws))
+    order = 2 if hessian_draws == population.n_draws else 1
 
     def batch_sums(batch: PanelBatch) -> tuple[Floats, ...]:
         """Return the matrices of `DrawComparison`, and twice (3)."""
         loglike, a = population.contributions(params, batch, 1)
-        other_loglike, b, other_hessian = other.contributions(params, batch, 2)
+        other_loglike, b, *hessians = other.contributions(params, batch, order)
+        if order == 1 and hessian_draws:
+            hessians = fewer.contributions(params, batch, 2)[2:]
         difference = a - b
         weighted = difference * batch.weight
         loglike_difference = (loglike - other_loglike) * batch.weight
@@ -113,7 +209,7 @@ def compare_draws(estimate: Estimate, population: MixingDistribution) -> DrawCom
             weighted @ weighted.T,
             difference @ difference.T,
             a @ a.T + b @ b.T,
-            other_hessian,
+            hessians[0] if hessians else np.zeros((len(params), len(params))),
             loglike_difference @ loglike_difference,
         )
 
@@ -123,6 +219,21 @@ def compare_draws(estimate: Estimate, population: MixingDistribution) -> DrawCom
     )
     llf_noise = float(np.sqrt(squares / 2))
     return DrawComparison(weighted, differences, products, hessian, llf_noise)
+
+
+def compare_and_measure(
+    estimate: Estimate, population: MixingDistribution, hessian_draws: int
+) -> tuple[DrawComparison, SimulationError]:
+    """Measure the noise; first with only `hessian_draws` for the other Hessian.
+
+    Fewer draws overstate the change of the errors. If it is small even so, that bound
+    is reported.
+    """
+    comparison = compare_draws(estimate, population, hessian_draws)
+    error = measure(estimate, population, comparison)
+    if hessian_draws == population.n_draws or error.se_change < _TARGET_SE_CHANGE:
+        return comparison, error
+    return compare_and_measure(estimate, population, population.n_draws)
 
 
 def measure(
@@ -144,9 +255,8 @@ def measure(
     stable = has_se & ~(population.is_sd & (estimate.params < 2 * se))
     se_change = np.abs(other_se[stable] / se[stable] - 1)
 
-    cholesky = population.cholesky_entries
-    noise_target = np.where(cholesky, _TARGET_CHOLESKY_NOISE, _TARGET_NOISE)
-    change_target = np.where(cholesky, _CHOLESKY_SE_ALLOWANCE, 1) * _TARGET_SE_CHANGE
+    noise_target = _noise_targets(population)
+    change_target = _change_targets(population)
     noise_ratios = noise[has_se] / se[has_se] / noise_target[has_se]
     # An error that the other draws lose counts as doubled. That only steers n_draws.
     change_ratios = np.nan_to_num(se_change, nan=1.0) / change_target[stable]
@@ -172,10 +282,11 @@ def llf_slack(estimate: Estimate, comparison: DrawComparison) -> float:
     return slack + _NOISE_SDS**2 * mean_cost
 
 
-def sds_near_zero(estimate: Estimate, population: MixingDistribution) -> Mask:
+def is_small_sd(
+    problem: EstimationProblem, population: MixingDistribution, params: Floats
+) -> Mask:
     """Mark the sds that are so small that their exact scores nearly vanish."""
-    scaled = estimate.optimum.params * estimate.problem.maximization.scale
-    return population.is_sd & (scaled < _SMALL_SD)
+    return population.is_sd & (params * problem.maximization.scale < _SMALL_SD)
 
 
 def noise_dominated_notes(
@@ -194,7 +305,9 @@ def noise_dominated_notes(
         return [Note(text, InferenceWarning)]
 
     interior = estimate.optimum.interior
-    judged = interior & ~sds_near_zero(estimate, population)
+    judged = interior & ~is_small_sd(
+        estimate.problem, population, estimate.optimum.params
+    )
     judged_interior = judged[interior]
     block = np.ix_(judged_interior, judged_interior)
     # In units of a moderate change, so that a direction's entries can be compared.

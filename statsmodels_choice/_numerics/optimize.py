@@ -28,6 +28,13 @@ are needed: on the way to an infinite estimate the decrement vanishes too, but t
 do not shrink. The search has converged at a close point once the decrement is below
 TARGET_DECREMENT, or has stopped falling, or no further step can be taken. The
 `tolerance` and `step_tolerance` of a `Maximization` end it sooner.
+
+**Where Hessians are costly**, `maximize_with_few_hessians` replaces most of them by the
+BFGS update of the last one. For a step d that changes the score by y, that is
+
+    H ← H - H d d'H / (d'H d) + y y' / (d'y).
+
+The search still ends at a point whose exact Hessian meets the stopping rule.
 """
 
 from collections.abc import Sequence
@@ -67,6 +74,10 @@ KEEP_STEP_RATIO = 0.05
 GROW_RADIUS_RATIO = 0.7
 FIRST_RADIUS = 10.0
 _LEAST_RADIUS = 1e-14
+
+_SLOW_CONTRACTION = 0.5
+"""An updated Hessian is given up if a step is this share of the last one, or more. It
+is a tuning choice."""
 
 # SciPy's methods.
 _SCIPY_ITERATIONS_PER_PARAMETER = 5_000
@@ -195,6 +206,80 @@ def maximize(
         optimum = _newton(maximization, params, refinements, disp)
     path = (float(maximization.objective(params, 0)[0]), *optimum.path)
     return replace(optimum, iterations=optimum.iterations + iterations, path=path)
+
+
+def bfgs_update(hessian: Floats, step: Floats, change: Floats) -> Floats:
+    """Correct H so that H d = y, for a `step` d that changed the score by y."""
+    expected_change = hessian @ step
+    removed = np.outer(expected_change, expected_change) / (step @ expected_change)
+    added = np.outer(change, change) / (step @ change)
+    return hessian - removed + added
+
+
+class _UpdatedHessians:
+    """An objective that computes a Hessian only where an update will not do.
+
+    That is where the steps shrink slowly or the objective is not concave along them,
+    and where the search is expected to end.
+    """
+
+    def __init__(self, maximization: Maximization, first_hessian: Floats) -> None:
+        self._maximization = maximization
+        self._first_hessian = first_hessian
+        self._last: _Point | None = None
+        self._last_length: float | None = None
+        self.exact_at: Floats | None = None
+
+    def __call__(self, params: Floats, order: int) -> list[Floats]:
+        objective = self._maximization.objective
+        if order < 2:
+            return objective(params, order)
+        derivatives = self._updated(params)
+        if derivatives is None:
+            derivatives = objective(params, 2)
+            self.exact_at = params
+        self._last = _Point(params, *derivatives)
+        return derivatives
+
+    def _updated(self, params: Floats) -> list[Floats] | None:
+        """Return the value, the score and an updated Hessian; None for an exact one."""
+        last = self._last
+        if last is None:
+            return [*self._maximization.objective(params, 1), self._first_hessian]
+        step = params - last.params
+        length = float(np.linalg.norm(step * self._maximization.scale))
+        previous_length = self._last_length
+        self._last_length = length
+        if previous_length:
+            contraction = length / previous_length
+            should_end = contraction * length < self._maximization.step_tolerance
+            if should_end or contraction >= _SLOW_CONTRACTION:
+                return None
+        if not step @ last.hessian @ step < 0:
+            return None
+
+        value, score = self._maximization.objective(params, 1)
+        change = score - last.score
+        if not step @ change < 0:
+            return None
+        return [value, score, bfgs_update(last.hessian, step, change)]
+
+
+def maximize_with_few_hessians(
+    maximization: Maximization, start: Floats, first_hessian: Floats
+) -> Optimum:
+    """Take quasi-Newton steps, and end once an exact Newton step is negligible.
+
+    `first_hessian` is an approximation to that at the start.
+    """
+    exact = replace(maximization, step_tolerance=NEGLIGIBLE_STEP)
+    objective = _UpdatedHessians(exact, first_hessian)
+    near = maximize(replace(exact, objective=objective), start)
+    if objective.exact_at is not None and (objective.exact_at == near.params).all():
+        return near
+    optimum = maximize(exact, near.params, maxiter=_DEFAULT_MAXITER - near.iterations)
+    iterations = near.iterations + optimum.iterations
+    return replace(optimum, iterations=iterations, path=near.path + optimum.path)
 
 
 def pushed_against_bound(

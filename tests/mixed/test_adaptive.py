@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import statsmodels_choice as smc
+from statsmodels_choice._mixed import estimator, likelihood
+from statsmodels_choice._mixed.draws import Draws
 
 from .. import helpers as h
 from .test_mixed import grid, mixed, normal_tastes
@@ -109,3 +111,43 @@ def test_draws_grow_or_fit_says_that_they_are_too_few(reference_model, monkeypat
     with pytest.warns(smc.InferenceWarning, match="Raise n_draws"):
         res = smc.MixedLogit.from_formula(formula, data, **ids).fit()
     assert res.n_draws == 1024
+
+
+def test_a_larger_fit_computes_one_full_hessian(long_panel, monkeypatch):
+    model = mixed(long_panel, ["x"])
+    monkeypatch.setattr(estimator, "_SMALL_SAMPLE", 0)
+    monkeypatch.setattr("statsmodels_choice._mixed.model._SMALL_WORK", 0)
+    simulate = likelihood.simulate
+    hessian_people = []
+
+    def counted(params, taste_map, rule, draws, log_weights, batch, order):
+        if order == 2 and draws.shape[2] == 512:
+            hessian_people.append(len(draws))
+        return simulate(params, taste_map, rule, draws, log_weights, batch, order)
+
+    monkeypatch.setattr(likelihood, "simulate", counted)
+    res = model.fit(cov_type="robust")
+    assert res.converged
+    assert sum(hessian_people) == 30
+
+    # The loaded fit has no memory of the search's scores.
+    fresh = pickle.loads(pickle.dumps(res)).model
+    bread = np.linalg.inv(-fresh.hessian(res.params))
+    scores = np.asarray(fresh.score_obs(res.params))
+    assert np.abs(bread @ scores.sum(axis=0)).max() < 1e-5
+    sandwich = np.sqrt(np.diag(bread @ scores.T @ scores @ bread))
+    ratio = res.bse / sandwich  # A correction for the size of the sample.
+    assert_allclose(ratio, ratio.iloc[0], rtol=1e-8)
+    assert_allclose(ratio, 1, atol=0.02)
+
+
+def test_proposals_settle_for_a_very_long_panel():
+    data = h.taste_data(normal_tastes(12) * 4, 150, sizes=(3,))
+    model = mixed(data, correlated=True)
+    anchor = np.array([4.0, -4.0, 4.0, 0.0, 3.2])
+    loglikes = []
+    for seed in range(2):
+        draws = Draws.make("adaptive", np.arange(2), 256, np.random.default_rng(seed))
+        centred = model._with_draws(draws._replace(anchor=anchor, refined=False))
+        loglikes.append(centred.loglikeobs(anchor))
+    assert_allclose(*loglikes, atol=0.03)
