@@ -11,6 +11,9 @@ import statsmodels_choice as smc
 
 SEEDS = range(3)
 IDS = {"groups": "set", "alt": "alt", "panel": "id"}
+# Of the brands, the price, the feature, and the Cholesky factor by rows.
+YOGURT_ERRORS = [0.5161, 0.583, 0.4526, 0.0413, 0.2885, 0.4522, 0.8446, 0.559]
+YOGURT_ERRORS += [0.6586, 0.6116, 0.3703, 0.3976, 0.3187, 0.3686, 0.3409]
 
 
 def problems():
@@ -33,7 +36,36 @@ def problems():
         yield "Camera", "choice ~ " + " + ".join(terms), camera, terms, ids
 
 
+def correlated_yogurt(path):
+    """Fit logitr's correlated model, whose respondents are loyal to their brands."""
+    data = pd.read_csv(path)
+    times, gaps, n_warned = [], [], 0
+    for seed in SEEDS:
+        start = time.perf_counter()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            warnings.simplefilter("ignore", smc.LevelWarning)  # The price varies too.
+            res = smc.MixedLogit.from_formula(
+                "choice ~ price + feat + brand",
+                data,
+                groups="obsID",
+                panel="id",
+                random=["feat", "brand"],
+                correlated=True,
+            ).fit(seed=seed)
+        times.append(time.perf_counter() - start)
+        gaps.append(np.abs(res.bse.to_numpy() / YOGURT_ERRORS - 1).max())
+        n_warned += bool(caught)
+    report(
+        f"Yogurt, four correlated normals, {len(SEEDS)} seeds",
+        f"{min(times):.1f} to {max(times):.1f} s a fit; {n_warned} warned",
+        f"errors are within {max(gaps):.1%} of an independent importance sampler's",
+    )
+
+
 def main():
+    if path := reference_file("published/yogurt.csv.gz"):
+        correlated_yogurt(path)
     for name, formula, data, terms, ids in problems():
         random = dict.fromkeys(terms, "normal") | {"price": "negative lognormal"}
         model = smc.MixedLogit.from_formula(formula, data, random=random, **ids)
