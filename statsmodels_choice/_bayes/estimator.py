@@ -8,29 +8,37 @@ folding, and localization: an improved R-hat for assessing convergence of MCMC".
 
 import time
 from collections.abc import Collection
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 from scipy import fft, special, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._data.blocks import PanelBatch
 from .._data.layout import Layout
 from .._estimation import jobs
 from .._estimation.estimator import Estimator, Note, Starts
 from .._estimation.homogeneous import pooled_logit
 from .._estimation.sample import Sample
-from .._typing import Floats
+from .._typing import Floats, Mask
 from .._utils.messages import check_count, listing
 from .._utils.progress import Bar
 from .._utils.random import generator, streams
 from ..exceptions import InferenceWarning, NoLikelihoodError
 from .gibbs import Chain, Schedule, WishartChain, WishartPrior
 from .half_t import HALF_T_SCALE, HalfTChain, HalfTPrior
+from .likelihoods import RespondentLikelihoods
 from .population import HierarchicalNormal
 
 LOG_UNIT = 0.3
 """The unit of the default prior for the logarithm of a taste."""
+
+# The length of a run without `n_iter`.
+_FIRST_SWEEPS = 5_000
+_FIRST_SWEEPS_WITH_ROOT = 2_500
+"""Under the half-t prior with a full Σ, where a sweep does more and goes further."""
+_SWEEPS_PER_BURN = 5
+_MOST_DOUBLINGS = 3
+"""How often the sweeps after burn-in may double until the chains have converged."""
 
 # What is kept, which bounds the memory.
 _KEPT_DRAWS = 2_000
@@ -55,6 +63,8 @@ _LEAST_SWEEPS_PER_UPDATE = 250
 _POOR_RHAT = 1.05
 _POOR_ESS = 100
 _SMALL_ESS = 400
+_HOPELESS_ESS = _POOR_ESS / 2
+"""A run stops if it foresees fewer; half, since small effective sizes are rough."""
 _FAR_TAIL = 4 * HALF_T_SCALE
 """An sd beyond this is in the far tail of the half-t prior."""
 # The default inverse Wishart suits columns with a scale of about one. It distorts one
@@ -65,6 +75,14 @@ _DISTORTING_PRIOR_SHARE = 0.05
 _SMALL_COLUMN_SCALE = 0.3
 _LARGE_COEFFICIENT = 5
 _NOTED_PRIOR_SHARE = 0.2
+
+
+class Draws(NamedTuple):
+    """The kept draws (chains, S, parameters), and each parameter's diagnostics."""
+
+    values: Floats
+    rhat: Floats
+    ess: Floats
 
 
 class GibbsSampler(Estimator):
@@ -102,7 +120,42 @@ class GibbsSampler(Estimator):
 
     unit_contributions = objective
 
-    def schedule(
+    def schedules(
+        self, n_iter: int | None, burn: int | None, thin: int | None, chains: int
+    ) -> list[Schedule]:
+        """Return the run's schedule and, without `n_iter`, those it may go on to.
+
+        Each has twice the sweeps after burn-in of the one before. It keeps as many
+        draws, unless the user has fixed `thin`.
+        """
+        if n_iter is not None:
+            return [self._schedule(n_iter, burn, thin, chains)]
+        moves_root = isinstance(self.prior, HalfTPrior) and not self.prior.diagonal
+        n_iter = _FIRST_SWEEPS_WITH_ROOT if moves_root else _FIRST_SWEEPS
+        if burn is None:
+            burn = n_iter // _SWEEPS_PER_BURN
+        check_count(burn, "burn", 0)
+        n_iter = max(n_iter, 2 * burn)
+        first = self._schedule(n_iter, burn, thin, chains)
+        schedules = [first]
+        for doublings in range(1, _MOST_DOUBLINGS + 1):
+            factor = 2**doublings
+            longer = first._replace(
+                n_iter=first.burn + factor * (first.n_iter - first.burn),
+                thin=factor * first.thin if thin is None else thin,
+                thin_individuals=factor * first.thin_individuals,
+            )
+            n_kept = (longer.n_iter - longer.burn) // longer.thin
+            if self._kept_cells(chains * n_kept) <= MAX_KEPT:
+                schedules.append(longer)
+        return schedules
+
+    def _kept_cells(self, n_draws: int) -> int:
+        """Return the numbers in so many draws of the population."""
+        k, z = self.prior.mean.shape
+        return n_draws * k * (k + z)
+
+    def _schedule(
         self, n_iter: int, burn: int | None, thin: int | None, chains: int
     ) -> Schedule:
         """Check the length of the run, and choose how much of it to keep."""
@@ -110,19 +163,19 @@ class GibbsSampler(Estimator):
         check_count(chains, "chains", 1, 1000)
         check_count(n_iter, "n_iter", 16)
         if burn is None:
-            burn = min(n_iter // 2, max(1000, n_iter // 5))
+            burn = min(n_iter // 2, max(1000, n_iter // _SWEEPS_PER_BURN))
         check_count(burn, "burn (which n_iter includes)", 0, n_iter - 8)
         after_burn = n_iter - burn
         if thin is None:
             thin = -(-after_burn // _KEPT_DRAWS)  # Rounded up.
         check_count(thin, "thin", 1, after_burn // 8)
-        k, z = self.prior.mean.shape
-        cells = chains * (after_burn // thin) * k * (k + z)
+        cells = self._kept_cells(chains * (after_burn // thin))
         if cells > MAX_KEPT:
             raise ValueError(
                 f"The kept draws would be {cells:,} numbers; the limit is "
                 f"{MAX_KEPT:,}. Raise thin."
             )
+        k = self.population.k
         affordable = _INDIVIDUAL_CELLS // (k * self.population.setting.n_people)
         in_all = min(max(affordable, _LEAST_INDIVIDUAL_DRAWS), _MOST_INDIVIDUAL_DRAWS)
         per_chain = max(in_all // chains, 1)
@@ -146,20 +199,39 @@ class GibbsSampler(Estimator):
         return prior, np.where(signed, 1 / LOG_UNIT, column_scale)
 
     def run(
-        self, sample: Sample, schedule: Schedule, plan: Starts
-    ) -> tuple[list[Chain], Floats]:
-        """Run the chains; return them, and their draws (chains, S, parameters)."""
+        self, sample: Sample, schedules: list[Schedule], plan: Starts
+    ) -> tuple[list[Chain], Draws]:
+        """Run the chains through the schedules in turn, while going on is of use."""
         self.require_evidence(sample, np.ones(len(self.names), dtype=bool))
         covariates = np.hstack([batch.covariates for batch in sample.batches]).T.copy()
         # Standardised covariates, `covariates @ basis`, free the prior of their units.
         basis = np.diag(1 / np.append(1.0, covariates[:, 1:].std(axis=0)))
         basis[0, 1:] = -covariates[:, 1:].mean(axis=0) * np.diag(basis)[1:]
-        chains = self._start_chains(sample, (covariates @ basis).T, schedule, plan)
-        _run_to_end(chains, sample.batches, schedule.n_iter, plan)
+        chains = self._start_chains(sample, (covariates @ basis).T, schedules[0], plan)
+        choices = RespondentLikelihoods(self.population.rule, sample.batches)
+        with Bar("Sweeps", schedules[0].n_iter * len(chains), plan.progress) as bar:
+            for schedule in schedules:
+                bar.total = schedule.n_iter * len(chains)
+                for chain in chains:
+                    chain.lengthen(schedule)
+                _run_to_end(chains, choices, plan.n_jobs, bar)
+                draws = self._judged_draws(chains, basis)
+                if not _should_go_on(draws, schedule, schedules[-1]):
+                    break
+        return chains, draws
+
+    def _judged_draws(self, chains: list[Chain], basis: Floats) -> Draws:
+        """Gather the kept draws; `basis` (Z, Z) is what standardised the covariates."""
         deltas = np.array([chain.kept_deltas for chain in chains]).swapaxes(2, 3)
         sigmas = np.array([chain.kept_sigmas for chain in chains])
         shapes = np.array([chain.kept_shapes for chain in chains])
-        return chains, self.population.pack(basis @ deltas, sigmas, shapes)
+        values = self.population.pack(basis @ deltas, sigmas, shapes)
+        by_parameter = np.moveaxis(values, 2, 0)
+        return Draws(
+            values,
+            rhat=np.array([rhat(draws) for draws in by_parameter]),
+            ess=np.array([effective_size(draws) for draws in by_parameter]),
+        )
 
     def _start_chains(
         self, sample: Sample, covariates: Floats, schedule: Schedule, plan: Starts
@@ -259,29 +331,40 @@ class GibbsSampler(Estimator):
         return []
 
 
+def _should_go_on(draws: Draws, schedule: Schedule, longest: Schedule) -> bool:
+    """Tell whether the chains have not converged, but may by the longest schedule.
+
+    At best the effective size grows in step with the sweeps after burn-in.
+    """
+    if not _is_poor(draws.rhat, draws.ess).any():
+        return False
+    growth = (longest.n_iter - longest.burn) / (schedule.n_iter - schedule.burn)
+    return bool(draws.ess.min() * growth >= _HOPELESS_ESS)
+
+
 def _run_to_end(
-    chains: list[Chain], batches: list[PanelBatch], n_iter: int, plan: Starts
+    chains: list[Chain], choices: RespondentLikelihoods, n_jobs: int | None, bar: Bar
 ) -> None:
-    """Run every chain to its last sweep, under a progress bar."""
-    with Bar("Sweeps", n_iter * len(chains), plan.progress) as bar:
-        # A bar needs the chains back now and then; the draws are the same either way.
-        per_update = n_iter
-        if bar.is_shown:
-            per_update = max(n_iter // _BAR_UPDATES, _LEAST_SWEEPS_PER_UPDATE)
-        # Timing a few sweeps lets long chains all go to other processes at once.
-        begun = time.monotonic()
-        _advance(chains, batches, _TIMED_SWEEPS, n_jobs=1)
-        seconds_per_sweep = (time.monotonic() - begun) / _TIMED_SWEEPS
-        bar.update(sum(chain.sweeps_done for chain in chains))
-        for done in range(_TIMED_SWEEPS, n_iter, per_update):
-            seconds_left = seconds_per_sweep * (n_iter - done)
-            _advance(chains, batches, per_update, plan.n_jobs, seconds_left)
-            bar.update(sum(chain.sweeps_done for chain in chains) - bar.n)
+    """Run every chain to the last sweep of its schedule, and count on `bar`."""
+    n_iter = chains[0].schedule.n_iter
+    # A bar needs the chains back now and then; the draws are the same either way.
+    per_update = n_iter
+    if bar.is_shown:
+        per_update = max(n_iter // _BAR_UPDATES, _LEAST_SWEEPS_PER_UPDATE)
+    # Timing a few sweeps lets long chains all go to other processes at once.
+    begun = time.monotonic()
+    _advance(chains, choices, _TIMED_SWEEPS, n_jobs=1)
+    seconds_per_sweep = (time.monotonic() - begun) / _TIMED_SWEEPS
+    bar.update(sum(chain.sweeps_done for chain in chains) - bar.n)
+    for done in range(chains[0].sweeps_done, n_iter, per_update):
+        seconds_left = seconds_per_sweep * (n_iter - done)
+        _advance(chains, choices, per_update, n_jobs, seconds_left)
+        bar.update(sum(chain.sweeps_done for chain in chains) - bar.n)
 
 
 def _advance(
     chains: list[Chain],
-    batches: list[PanelBatch],
+    choices: RespondentLikelihoods,
     n_sweeps: int,
     n_jobs: int | None,
     seconds: float = 0.0,
@@ -291,7 +374,7 @@ def _advance(
     def state_after(chain: Chain) -> dict[str, object]:
         # The population holds the rule. Sent back from a worker, a rule class that a
         # script defines would replace its methods here.
-        state = vars(chain.run(batches, n_sweeps))
+        state = vars(chain.run(choices, n_sweeps))
         return {key: value for key, value in state.items() if key != "population"}
 
     states = jobs.run(state_after, chains, n_jobs, seconds=seconds)
@@ -367,16 +450,23 @@ def effective_size(draws: Floats) -> float:
     return float(scores.size / max(tau, 1 / np.log10(scores.size)))
 
 
-def convergence_notes(names: list[str], rhats: Floats, ess: Floats) -> list[Note]:
+def _is_poor(rhats: Floats, ess: Floats) -> Mask:
+    """Tell for which parameters the chains have not converged."""
+    return ~((rhats <= _POOR_RHAT) & (ess >= _POOR_ESS))
+
+
+def convergence_notes(
+    names: list[str], rhats: Floats, ess: Floats, n_iter: int
+) -> list[Note]:
     """Say for which parameters the chains have not converged, or are short."""
-    poor = ~((rhats <= _POOR_RHAT) & (ess >= _POOR_ESS))
+    poor = _is_poor(rhats, ess)
     if poor.any():
         worst = [names[i] for i in np.argsort(ess) if poor[i]]
         text = (
             f"The chains have not converged for {listing(worst)}: R-hat is up to "
             f"{rhats.max():.3f} (at most {_POOR_RHAT} will do) and the effective "
             f"sample size down to {ess.min():.0f} (at least {_POOR_ESS}). Raise "
-            "n_iter."
+            f"n_iter above {n_iter:,}."
         )
         return [Note(text, ConvergenceWarning)]
     if ess.min() < _SMALL_ESS:

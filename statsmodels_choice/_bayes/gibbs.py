@@ -28,14 +28,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.blocks import PanelBatch
 from .._rules.base import Rule
-from .._rules.evaluation import chunk_slices
 from .._typing import Floats
+from .likelihoods import RespondentLikelihoods
 from .population import HierarchicalNormal
 
-_LANGEVIN_ACCEPTANCE = 0.6
-"""Near 0.574, which is the best rate for a Langevin step in many dimensions."""
 _WALK_ACCEPTANCE = 0.44
 """The best rate for a random walk in one dimension."""
 _FIRST_WALK_STEP = 0.1
@@ -192,8 +189,8 @@ class Chain(ABC):
         The present β (K, N), Δ (K, Z) and Ω (K, K).
     covariates : ndarray, shape (Z, N)
     sweeps_done : int
-    step_size, proposal_root : ndarray
-        ε (N,) and S (K, K, N) of `_move_respondents`.
+    step_size, proposal_root, momentum : ndarray
+        ε (N,), S (K, K, N) and m (K, N) of `_move_respondents`.
     kept_deltas, kept_sigmas, kept_shapes, kept_individuals : list of ndarray
         The kept draws.
     individual_mean, individual_squares : ndarray, shape (K, N)
@@ -206,6 +203,10 @@ class Chain(ABC):
     precision: Floats
     _current: Evaluated
     """The likelihoods at `beta`; whatever moves that keeps this up to date."""
+    _persistence = 0.0
+    """α of `_move_respondents`."""
+    _target_acceptance = 0.6
+    """Near 0.574, which is the best rate in many dimensions where α is zero."""
 
     def __init__(
         self,
@@ -226,6 +227,7 @@ class Chain(ABC):
         # The best Langevin step falls as the sixth root of the dimension.
         self.step_size = np.full(n, k ** (-1 / 6))
         self.proposal_root: Floats = np.zeros((k, k, n))
+        self.momentum: Floats = np.zeros((k, n))
         self.individual_mean = np.zeros((k, n))
         self.individual_squares = np.zeros((k, n))
         self.n_accepted = np.zeros(n)
@@ -234,14 +236,14 @@ class Chain(ABC):
         self.kept_shapes: list[Floats] = []
         self.kept_individuals: list[Floats] = []
 
-    def run(self, batches: list[PanelBatch], n_sweeps: int) -> "Chain":
+    def run(self, choices: RespondentLikelihoods, n_sweeps: int) -> "Chain":
         """Go on for `n_sweeps`, or to the end of the schedule."""
 
         def likelihoods(beta: Floats, order: int) -> list[Floats]:
-            return self._likelihoods(batches, beta, order, self._shape_walk.values)
+            return self._likelihoods(choices, beta, order, self._shape_walk.values)
 
         def at_shapes(shapes: Floats) -> Evaluated:
-            return Evaluated(*self._likelihoods(batches, self.beta, 1, shapes))
+            return Evaluated(*self._likelihoods(choices, self.beta, 1, shapes))
 
         burn = self.schedule.burn
         stop = min(self.sweeps_done + n_sweeps, self.schedule.n_iter)
@@ -261,6 +263,18 @@ class Chain(ABC):
                 self.sweeps_done += 1
         return self
 
+    def lengthen(self, schedule: Schedule) -> None:
+        """Take on a longer schedule, and drop the draws that it would not have kept.
+
+        Its thinning must be a multiple of the present one.
+        """
+        step = schedule.thin // self.schedule.thin
+        for kept in (self.kept_deltas, self.kept_sigmas, self.kept_shapes):
+            kept[:] = kept[step - 1 :: step]
+        step = schedule.thin_individuals // self.schedule.thin_individuals
+        self.kept_individuals = self.kept_individuals[step - 1 :: step]
+        self.schedule = schedule
+
     @abstractmethod
     def _draw_population(self) -> None:
         """Draw `delta` and `precision`, given `beta`."""
@@ -274,29 +288,15 @@ class Chain(ABC):
         """Return the present β, Δ and Σ in the units of the data."""
 
     def _likelihoods(
-        self, batches: list[PanelBatch], beta: Floats, order: int, shapes: Floats
+        self, choices: RespondentLikelihoods, beta: Floats, order: int, shapes: Floats
     ) -> list[Floats]:
         """Return ℓ (N,), its gradients (K, N) and Hessians (K, K, N) by β, to `order`.
 
         A taste with a sign is t = ±exp(β), so ∂t/∂β = t. Its Hessian omits the term in
         ∂²t/∂β², which is harmless because the Hessian only tunes proposals.
         """
-        k, n = beta.shape
         tastes = self.population.tastes(beta)
-        params = tastes
-        if len(shapes):
-            params = np.vstack([tastes, np.tile(shapes[:, None], n)])
-        # A rule with many shapes has a large Hessian, of which little is kept.
-        cells = len(params) ** 2 if order == 2 and len(shapes) else 0
-        by_part = []
-        for batch in batches:
-            n_parts = len(chunk_slices(len(batch.people), cells))
-            for part in batch.split(n_parts) if n_parts > 1 else [batch]:
-                part_params = params[:, part.people[0] : part.people[-1] + 1]
-                sums = self.population.rule.respondent_sums(part_params, part, order)
-                # Derivative i has i axes of parameters; drop the shapes from each.
-                by_part.append([d[(slice(k),) * i].copy() for i, d in enumerate(sums)])
-        sums = [np.concatenate(parts, axis=-1) for parts in zip(*by_part, strict=True)]
+        sums = choices(tastes, shapes, order)
         if self.population.sign.any():
             derivative = np.where(self.population.sign[:, None], tastes, 1.0)
             sums[1] = sums[1] * derivative
@@ -311,6 +311,14 @@ class Chain(ABC):
             return information
         values, vectors = np.linalg.eigh(np.nan_to_num(information.T))
         return (vectors * values.clip(0)[:, None] @ vectors.swapaxes(1, 2)).T
+
+    def _times_root(self, values: Floats) -> Floats:
+        """Return S v (K, N) for each respondent's v (K, N)."""
+        return np.einsum("abn,bn->an", self.proposal_root, values)
+
+    def _times_transposed_root(self, values: Floats) -> Floats:
+        """Return S' v (K, N) for each respondent's v (K, N)."""
+        return np.einsum("abn,an->bn", self.proposal_root, values)
 
     def _move_respondents(self, likelihoods: Likelihoods, sweep: int) -> None:
         """Take a Metropolis-adjusted Langevin step for every respondent at once.
@@ -327,6 +335,15 @@ class Chain(ABC):
         The step back would need the noise -u*, where u* = u + d(β) + d(β*). So
 
             log ratio = f(β*) - f(β) + (u'u - u*'u*) / 2.
+
+        This is one leapfrog step of Hamiltonian Monte Carlo, from the momentum u to u*.
+        So the chain may keep m = u* if the step is accepted, and m = -u if not: m stays
+        standard normal and independent of all else. The next step has
+
+            u = α m + √(1 - α²) × fresh noise.
+
+        With α > 0 a respondent keeps going in one direction for several sweeps, which
+        covers more ground than a random walk (Horowitz's partial refreshment).
         """
         prior_mean = self.delta @ self.covariates
 
@@ -336,14 +353,17 @@ class Chain(ABC):
             weighted = self.precision @ deviations
             density = sums.loglike - np.einsum("kn,kn->n", deviations, weighted) / 2
             gradient = sums.score - weighted
-            scaled = np.einsum("abn,an->bn", self.proposal_root, gradient)
+            scaled = self._times_transposed_root(gradient)
             return density, scaled * (self.step_size / 2)
 
         current = self._current
         noise = self.rng.standard_normal(self.beta.shape)
+        if self._persistence and sweep > 0:
+            noise *= np.sqrt(1 - self._persistence**2)
+            noise += self._persistence * self.momentum
         density, drift = density_and_drift(self.beta, current)
         jump = (noise + drift) * self.step_size
-        trial = self.beta + np.einsum("abn,bn->an", self.proposal_root, jump)
+        trial = self.beta + self._times_root(jump)
         proposed = Evaluated(*likelihoods(trial, 1))
         trial_density, trial_drift = density_and_drift(trial, proposed)
         reverse_noise = noise + drift + trial_drift
@@ -354,6 +374,8 @@ class Chain(ABC):
 
         accepted = self.rng.random(len(probability)) < probability
         self.beta = np.where(accepted, trial, self.beta)
+        if self._persistence:
+            self.momentum = np.where(accepted, reverse_noise, -noise)
         self._current = Evaluated(
             np.where(accepted, proposed.loglike, current.loglike),
             np.where(accepted, proposed.score, current.score),
@@ -361,7 +383,7 @@ class Chain(ABC):
         burn = self.schedule.burn
         if sweep < burn:
             self.step_size *= step_factor(
-                probability, _LANGEVIN_ACCEPTANCE, sweep, burn
+                probability, self._target_acceptance, sweep, burn
             )
         else:
             self.n_accepted += accepted

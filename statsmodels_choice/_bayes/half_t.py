@@ -13,19 +13,17 @@ correlation is uniform. In a diagonal Σ each variance is ξ_k² / χ²(ν), so 
 
 Such a prior lets a variance come close to zero. The respondents then pin the population
 down and it pins them, so the conjugate draws of `_draw_population` alone would stick.
-Every sweep therefore also moves the population with the respondents attached, which is
+The chain therefore also moves the population with the respondents attached, which is
 called interweaving. There are two such Metropolis steps:
 
 - `_shift_and_scale` moves Δ and ξ, and so the means and the sds.
-- `_move_conditional` moves one taste's regression on the others, and so its
-  correlations. A full Σ takes this step in every other sweep, one taste at a time.
+- `_move_root` moves a square root of Σ, and so all the sds and correlations at once.
 
-In each, the tastes are linear in the moving coefficients, whose prior is normal. Both
-therefore use one proposal and acceptance ratio, which `_regression_step` derives.
+A diagonal Σ takes the first in every sweep, and a full Σ takes them in turn.
 
 References: Huang and Wand, "Simple marginally noninformative prior distributions for
 covariance matrices", whose a_k is 2 ν / ξ_k²; Yu and Meng, "To center or not to center:
-that is not the question".
+that is not the question"; Neal, "MCMC using Hamiltonian dynamics".
 """
 
 from typing import NamedTuple
@@ -33,7 +31,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from .._data.blocks import PanelBatch
 from .._typing import Floats
 from .gibbs import (
     Chain,
@@ -46,6 +43,7 @@ from .gibbs import (
     step_factor,
     wishart_root,
 )
+from .likelihoods import RespondentLikelihoods
 from .population import HierarchicalNormal
 
 HALF_T_DF = 2.0
@@ -58,12 +56,24 @@ _XI_PRECISION = 1 / (HALF_T_DF * HALF_T_SCALE**2)
 # Tuning choices, which change only how fast the chain mixes.
 _FIRST_STEP_LENGTH = 0.5
 _MOST_STEP_LENGTH = 1.7
-"""ρ of `_regression_step`. Above 1 it overshoots the mean, which speeds the chain."""
+"""ρ of `_shift_and_scale`. Above 1 it overshoots the mean, which speeds the chain."""
 _SHIFT_ACCEPTANCE = 0.6
-_FIRST_LOG_STEP = 0.2
-_MOST_LOG_STEP = 1.5
-"""The sd of log r in `_move_conditional`."""
-_CONDITIONAL_ACCEPTANCE = 0.45
+_TASTES_PER_LEAP = 3
+_LEAST_LEAPS = 2
+_MOST_LEAPS = 8
+"""The leapfrog steps of `_move_root`; they must be shorter in more dimensions."""
+_FIRST_LEAP = 0.2
+_LONGEST_PATH = 3.0
+"""Their number times ε. A path near π overshoots the mean most, which speeds the chain;
+a longer one would be on its way back."""
+_LEAST_LEAP_SHARE = 0.7
+"""Each path takes a random share of ε, so that no direction always returns."""
+_ROOT_ACCEPTANCE = 0.7
+
+_SINGULAR = (
+    "The tastes' covariance became singular. Use correlated=False, or "
+    "priors={'scale': ...}."
+)
 
 
 class HalfTPrior(NamedTuple):
@@ -77,53 +87,34 @@ class HalfTPrior(NamedTuple):
     diagonal: bool
 
 
-class _Regression(NamedTuple):
-    """A move of coefficients x on which T of the tastes depend linearly.
-
-    Each of those tastes has M coefficients: β_tn = Σ_m x_tm X_tmn + the rest.
-
-    Attributes
-    ----------
-    rows : slice
-        The T rows of β.
-    regressors : ndarray, shape (T, M, N)
-        X, which the move leaves as it is.
-    values : ndarray, shape (T, M)
-        The present x.
-    prior_mean, prior_precision : ndarray
-        x₀ and p: the elements of x are independent normals.
-    new_prior_precision : ndarray or None
-        p*, if another variable is proposed together with x and changes p.
-    extra_change : ndarray of shape (N,), or 0
-        What that other proposal adds to the rows of β.
-    extra_log_ratio : float
-        What it adds to the log acceptance ratio, with any change in the normalising
-        constant of the prior of x.
-    """
-
-    rows: slice
-    regressors: Floats
-    values: Floats
-    prior_mean: Floats | float
-    prior_precision: Floats
-    new_prior_precision: Floats | None = None
-    extra_change: Floats | float = 0.0
-    extra_log_ratio: float = 0.0
-
-
 def _inverse_cholesky(matrix: Floats) -> Floats:
     """Return F = L⁻¹ for the lower Cholesky factor L, so that F'F is the inverse."""
     root, failed = lapack.dpotrf(matrix, lower=True)  # NumPy's wrappers cost more.
     if failed:
-        raise np.linalg.LinAlgError(
-            "The tastes' covariance became singular. Use correlated=False, or "
-            "priors={'scale': ...}."
-        )
+        raise np.linalg.LinAlgError(_SINGULAR)
     return lapack.dtrtri(root, lower=True)[0]
+
+
+def _inverse(matrix: Floats) -> Floats:
+    """Return the inverse, or NaN for a singular matrix, which rejects a proposal."""
+    *_, inverse, failed = lapack.dgesv(matrix, np.eye(len(matrix)))
+    return np.full_like(matrix, np.nan) if failed else inverse
+
+
+def _eigh(matrix: Floats) -> tuple[Floats, Floats]:
+    """Return the eigenvalues and eigenvectors of a symmetric matrix."""
+    values, vectors, failed = lapack.dsyevd(matrix, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError(_SINGULAR)
+    return values, vectors
 
 
 class HalfTChain(Chain):
     """A chain that runs in units of the columns' scales, and reports in the data's."""
+
+    # A rejection turns a respondent back, so with momentum it pays to have few.
+    _persistence = 0.8
+    _target_acceptance = 0.85
 
     def __init__(
         self,
@@ -147,22 +138,25 @@ class HalfTChain(Chain):
         self.delta = np.linalg.lstsq(covariates.T, self.beta.T, rcond=None)[0].T
         self.precision = np.eye(k)
         self._xi = np.ones(k)
+        self._n_leaps = min(max(k // _TASTES_PER_LEAP, _LEAST_LEAPS), _MOST_LEAPS)
 
         # What burn-in tunes; see `_adapt_proposals`.
         self._average_information: Floats = np.zeros_like(self.proposal_root)
         self._average_sigma: Floats = np.zeros((k, k))
-        self._average_proposal_root = self.proposal_root
+        self._average_relative_precision: Floats = np.zeros((k, k))
         self._typical_information: Floats = np.zeros((k, k))
+        self._shift_information: Floats = np.zeros((k, len(covariates)) * 2)
         self._typical_cholesky: Floats = np.eye(k)
         self._typical_inverse_cholesky: Floats = np.eye(k)
         self._step_length = _FIRST_STEP_LENGTH
-        self._log_steps = np.full(k, _FIRST_LOG_STEP)
+        self._leap = _FIRST_LEAP
+        self._stretch: Floats = np.eye(k)
 
     def _likelihoods(
-        self, batches: list[PanelBatch], beta: Floats, order: int, shapes: Floats
+        self, choices: RespondentLikelihoods, beta: Floats, order: int, shapes: Floats
     ) -> list[Floats]:
         """Take β, and return the derivatives by it, in the chain's units."""
-        sums = super()._likelihoods(batches, beta * self._unit, order, shapes)
+        sums = super()._likelihoods(choices, beta * self._unit, order, shapes)
         sums[1] = sums[1] * self._unit
         if order == 2:
             sums[2] = sums[2] * self._unit * self._unit[:, None]
@@ -170,7 +164,7 @@ class HalfTChain(Chain):
 
     def _in_data_units(self) -> tuple[Floats, Floats, Floats]:
         unit = self._unit
-        sigma = np.linalg.inv(self.precision)
+        sigma = _inverse(self.precision)
         return self.beta * unit, self.delta * unit, sigma * unit * unit.T
 
     def _draw_population(self) -> None:
@@ -201,7 +195,7 @@ class HalfTChain(Chain):
         self._xi = np.sqrt(rng.chisquare(self._df + 1, k) / rates)
 
         # P is diagonal on the eigenvectors of Ω (to the left) and of C C' (right).
-        values, axes = np.linalg.eigh(self.precision)
+        values, axes = _eigh(self.precision)
         diagonal = values[:, None] * self._covariate_values + prior.precision
         linear_term = self.precision @ (self.beta @ self.covariates.T)
         linear_term += prior.precision * prior.mean
@@ -216,258 +210,223 @@ class HalfTChain(Chain):
         Let I_n be the running mean of a respondent's information, Ī the mean of those
         over respondents, and Ω̄ the inverse of the running mean of Σ. This stores a root
         of each (I_n + Ω̄)⁻¹, and the Cholesky factor L of a typical respondent's Ī + Ω̄.
+        It also keeps the running mean R of ξ_k Ω_kl ξ_l, for `_move_root`.
         """
         average = self._average_information
         average += running_mean_step(average, information, sweep)
+        by_covariate = [average @ (self.covariates * z).T for z in self.covariates]
+        self._shift_information = np.stack(by_covariate, axis=1)
         sigma = np.linalg.inv(self.precision)
         self._average_sigma += running_mean_step(self._average_sigma, sigma, sweep)
         precision = np.linalg.inv(self._average_sigma)  # Ω̄
-        self._average_proposal_root = inverse_roots(average + precision[..., None])
+        self.proposal_root = inverse_roots(average + precision[..., None])
         self._typical_information = average.mean(axis=2)
         inverse = _inverse_cholesky(self._typical_information + precision)
         self._typical_inverse_cholesky = inverse
         self._typical_cholesky = np.linalg.inv(inverse)
+        relative = self.precision * np.outer(self._xi, self._xi)
+        average = self._average_relative_precision
+        average += running_mean_step(average, relative, sweep)
 
-    def _stretched_proposal_root(self) -> Floats:
-        """Return each respondent's proposal root (K, K, N) under the present Ω.
+    def _present_stretch(self) -> Floats:
+        """Return T (K, K), which suits the stored proposal roots to the present Ω.
 
         Factoring every I_n + Ω in every sweep would be slow. Instead the stored roots
         are all multiplied by T = L'⁻¹ W^(-1/2) L', where W = L⁻¹ (Ī + Ω) L'⁻¹. That is
         exact for a typical respondent: T takes L'⁻¹, a root of (Ī + Ω̄)⁻¹, to a root of
         (Ī + Ω)⁻¹. It does not depend on β, so the Langevin step stays valid.
         """
-        k = len(self.beta)
         inverse = self._typical_inverse_cholesky
         relative = inverse @ (self._typical_information + self.precision) @ inverse.T
-        values, axes = np.linalg.eigh(relative)  # Of W.
-        stretch = (
-            inverse.T @ (axes / np.sqrt(values)) @ axes.T @ self._typical_cholesky.T
-        )
-        return (stretch @ self._average_proposal_root.reshape(k, -1)).reshape(k, k, -1)
+        values, axes = _eigh(relative)  # Of W.
+        return inverse.T @ (axes / np.sqrt(values)) @ axes.T @ self._typical_cholesky.T
+
+    def _times_root(self, values: Floats) -> Floats:
+        return self._stretch @ super()._times_root(values)
+
+    def _times_transposed_root(self, values: Floats) -> Floats:
+        return super()._times_transposed_root(self._stretch.T @ values)
 
     def _move_respondents(self, likelihoods: Likelihoods, sweep: int) -> None:
         """Move each respondent alone, and then all of them with the population."""
-        self.proposal_root = self._stretched_proposal_root()
+        self._stretch = self._present_stretch()
         super()._move_respondents(likelihoods, sweep)
         if self._diagonal or sweep % 2 == 0:
             self._shift_and_scale(likelihoods, sweep)
         else:
-            self._move_conditional(likelihoods, sweep // 2 % len(self.beta), sweep)
+            self._move_root(likelihoods, sweep)
 
     def _shift_and_scale(self, likelihoods: Likelihoods, sweep: int) -> None:
         """Move Δ and ξ, with the respondents' deviations fixed in units of ξ.
 
-        Put η_kn = e_kn / ξ_k. By (2) its covariance, Σ_kl / (ξ_k ξ_l), is inverse
-        Wishart(ν', I) whatever Δ and ξ are. With η and that covariance fixed, Δ and ξ
-        thus have just their normal priors (3) and (1), and the likelihood at
+        *The target.* Put η_kn = e_kn / ξ_k. By (2) its covariance, Σ_kl / (ξ_k ξ_l), is
+        inverse Wishart(ν', I) whatever Δ and ξ are. With η and that covariance fixed,
+        x_k = (Δ_k, ξ_k) thus has just the normal priors (3) and (1), with means x₀ and
+        precisions q, and the likelihood at
 
-            β_kn = Δ_k z_n + ξ_k η_kn.
+            β_kn = Δ_k z_n + ξ_k η_kn = x_k'X_kn,   X_kn = (z_n, η_kn).              (4)
 
-        This is a `_Regression` with x_k = (Δ_k, ξ_k) and X_kn = (z_n, η_kn). After it,
-        Ω*_kl = Ω_kl (ξ_k / ξ*_k)(ξ_l / ξ*_l). A negative ξ*_k reverses that taste's
-        correlations; only ξ² matters afterwards, so its sign is dropped.
+        Take x as one vector of K (Z + 1) numbers. Its log density f has
+
+            the gradient             g = Σ_n X_n ∂ℓ_n/∂β - q (x - x₀),
+            minus the Hessian about  P = Σ_n X_n I_n X_n' + diag(q),
+
+        with the I_n of `_adapt_proposals`, which do not depend on x.
+
+        *The proposal* is the share ρ of a Newton step, plus noise. With F'F = P⁻¹,
+        σ² = ρ (2 - ρ) and standard normal u,
+
+            x* - x = F' (ρ F g + σ u).                                               (5)
+
+        That σ would leave a normal target unchanged, and for ρ = 1 would draw from it.
+        The step back is the same rule from x*, with the gradient g* there. Solving (5)
+        shows that it needs the noise -u*, for u* = u + ρ F (g + g*) / σ. So
+
+            log ratio = f(x*) - f(x) + (u'u - u*'u*) / 2.                            (6)
+
+        *The update.* Ω*_kl = Ω_kl (ξ_k / ξ*_k)(ξ_l / ξ*_l). A negative ξ*_k reverses
+        that taste's correlations; only ξ² matters afterwards, so its sign is dropped.
         """
         k, z = self.delta.shape
         xi = self._xi[:, None]
-        regressors = np.empty((k, z + 1, self.beta.shape[1]))
-        regressors[:, :z] = self.covariates
-        regressors[:, z] = (self.beta - self.delta @ self.covariates) / xi  # η
-        prior_mean = np.zeros((k, z + 1))
+        eta = (self.beta - self.delta @ self.covariates) / xi
+        prior_mean = np.zeros((k, z + 1))  # x₀
         prior_mean[:, :z] = self.prior.mean
-        prior_precision = np.full((k, z + 1), _XI_PRECISION)
+        prior_precision = np.full((k, z + 1), _XI_PRECISION)  # q
         prior_precision[:, :z] = self.prior.precision
-        regression = _Regression(
-            rows=slice(k),
-            regressors=regressors,
-            values=np.hstack([self.delta, xi]),
-            prior_mean=prior_mean,
-            prior_precision=prior_precision,
-        )
-        accepted, probability = self._regression_step(
-            regression, self._step_length, likelihoods
-        )
-        if accepted is not None:
-            ratio = xi / accepted[:, z:]  # ξ / ξ*
+
+        def density_and_gradient(x: Floats, sums: Evaluated) -> tuple[float, Floats]:
+            """Return f and g."""
+            pull = prior_precision * (x - prior_mean)
+            density = sums.loglike.sum() - np.vdot(pull, x - prior_mean) / 2
+            gradient = -pull
+            gradient[:, :z] += sums.score @ self.covariates.T
+            gradient[:, z] += np.einsum("kn,kn->k", sums.score, eta)
+            return density, gradient.ravel()
+
+        # (5)
+        information = self._shift_and_scale_information(eta)
+        root = _inverse_cholesky(information + np.diag(prior_precision.ravel()))  # F
+        length = self._step_length  # ρ
+        noise_sd = np.sqrt(length * (2 - length))  # σ
+        noise = self.rng.standard_normal(len(root))  # u
+        values = np.hstack([self.delta, xi])  # x
+        density, gradient = density_and_gradient(values, self._current)
+        jump = root.T @ (length * root @ gradient + noise_sd * noise)
+        new_values = values + jump.reshape(k, z + 1)
+        new_delta = new_values[:, :z]
+        new_xi = new_values[:, z:]
+        trial = new_delta @ self.covariates + new_xi * eta  # (4)
+
+        # (6)
+        proposed = Evaluated(*likelihoods(trial, 1))
+        new_density, new_gradient = density_and_gradient(new_values, proposed)
+        reverse_noise = noise + root @ (gradient + new_gradient) * (length / noise_sd)
+        log_proposal_ratio = (noise @ noise - reverse_noise @ reverse_noise) / 2
+        probability = acceptance_probability(new_density - density + log_proposal_ratio)
+
+        if self.rng.random() < probability:
+            ratio = xi / new_xi
             self.precision = self.precision * ratio * ratio.T
-            self.delta = accepted[:, :z]
-            self._xi = np.abs(accepted[:, z])
+            self.delta = new_delta
+            self._xi = np.abs(new_xi[:, 0])
+            self.beta = trial
+            self._current = proposed
         burn = self.schedule.burn
         if sweep < burn:
             factor = float(step_factor(probability, _SHIFT_ACCEPTANCE, sweep, burn))
-            self._step_length = min(self._step_length * factor, _MOST_STEP_LENGTH)
+            self._step_length = min(length * factor, _MOST_STEP_LENGTH)
 
-    def _move_conditional(self, likelihoods: Likelihoods, j: int, sweep: int) -> None:
-        """Move the distribution of taste j given the others, with its residuals fixed.
+    def _shift_and_scale_information(self, eta: Floats) -> Floats:
+        """Return Σ_n X_n I_n X_n' of `_shift_and_scale`, given η (K, N).
 
-        *The variables.* Write o for the other K - 1 tastes. Under N(0, Σ),
-
-            e_jn = b' e_on + s ε_n,   ε_n ~ N(0, 1),                                 (4)
-
-        with the coefficients b = -Ω_jo / Ω_jj and the residual variance s² = 1 / Ω_jj.
-        Let c be the vector with c_j = 1 and c_o = -b, which is row j of Ω over Ω_jj.
-        Then c'e_n = s ε_n, and
-
-            Ω = c c' / s² + (Σ_oo⁻¹, with a row and a column of zeros at j).         (5)
-
-        *Their prior.* An inverse Wishart splits into independent parts. Under (2),
-        Σ_oo is independent of b and s and does not involve ξ_j, while
-
-            s² / ξ_j² ~ 1 / χ²(ν'),   b_k | s ~ N(0, s² / ξ_k²) for each k in o.     (6)
-
-        *The target.* Fix Δ, ξ_o, Σ_oo, every e_on and ε_n, and the ratio s / ξ_j. None
-        of their densities involves ξ_j or b. By (1) and (6), those two therefore have
-        the log density
-
-            Σ_n ℓ_n - λ ξ_j² / 2 - (K - 1) log s - Σ_k p_k b_k² / 2,                 (7)
-
-        where p_k = ξ_k² / s², and ℓ_n is taken at the β_jn that (4) gives.
-
-        *The proposal.* Draw log r from a normal about zero, and set ξ*_j = r ξ_j. Then
-        s* = r s and p* = p / r². `_regression_step` proposes b*, with X_n = e_on, and
-        by (4)
-
-            β*_jn = β_jn + (b* - b)' e_on + (r - 1) s ε_n.                           (8)
-
-        *The ratio.* That step accounts for the first and last terms of (7), and for the
-        proposal of b. The middle terms change by -λ ξ_j² (r² - 1) / 2 - (K - 1) log r.
-        The walk is symmetric in log ξ_j and not in ξ_j, which adds the Jacobian
-        log(ξ*_j / ξ_j) = log r. So what is left to add is
-
-            (2 - K) log r - λ ξ_j² (r² - 1) / 2.                                     (9)
-
-        *The update.* Σ_oo has not moved, so by (5)
-
-            Ω* = Ω + (c* c*' / r² - c c') / s².                                     (10)
+        Its entry [(k, a), (l, b)] is Σ_n X_kan I_kln X_lbn. The part in which a and b
+        are both covariates does not depend on η, and `_adapt_proposals` stores it.
         """
-        k = len(self.beta)
-        xi = self._xi
-        others = np.arange(k) != j
-        deviations = self.beta - self.delta @ self.covariates  # e
-        residual_precision = self.precision[j, j]  # 1 / s²
-        contrast = self.precision[j] / residual_precision  # c
-        residuals = contrast @ deviations  # s ε
-        prior_precision = xi[others] ** 2 * residual_precision  # p
+        k, z = self.delta.shape
+        weighted = self._average_information * eta  # I_kln η_ln
+        cross = weighted @ self.covariates.T  # (K, K, Z)
+        information = np.empty((k, z + 1, k, z + 1))
+        information[:, :z, :, :z] = self._shift_information
+        information[:, :z, :, z] = cross.transpose(0, 2, 1)
+        information[:, z, :, :z] = cross.transpose(1, 0, 2)
+        information[:, z, :, z] = (weighted @ eta[:, :, None])[:, :, 0]
+        return information.reshape(k * (z + 1), -1)
 
-        log_r = self._log_steps[j] * self.rng.standard_normal()
-        r = np.exp(log_r)
-        xi_prior_loss = _XI_PRECISION * xi[j] ** 2 * (r**2 - 1) / 2
-        regression = _Regression(
-            rows=slice(j, j + 1),
-            regressors=deviations[None, others],  # e_o
-            values=-contrast[None, others],  # b
-            prior_mean=0.0,
-            prior_precision=prior_precision,
-            new_prior_precision=prior_precision / r**2,
-            extra_change=(r - 1) * residuals,  # The last term of (8).
-            extra_log_ratio=(2 - k) * log_r - xi_prior_loss,  # (9)
-        )
-        accepted, probability = self._regression_step(
-            regression, min(self._step_length, 1), likelihoods
-        )
-        if accepted is not None:
-            new_contrast = np.ones(k)  # c*
-            new_contrast[others] = -accepted[0]
-            new_term = np.outer(new_contrast, new_contrast) / r**2
-            change = new_term - np.outer(contrast, contrast)
-            self.precision = self.precision + residual_precision * change  # (10)
-            xi[j] *= r
+    def _move_root(self, likelihoods: Likelihoods, sweep: int) -> None:
+        """Move a root A of Σ = A A', with the standardised deviations fixed.
+
+        *The target.* Let A be any square root of Σ, turned by a uniformly random
+        rotation. Its density is that of Σ times |det A|, and η_n = A⁻¹ e_n is standard
+        normal whatever A is. With η, Δ and D = diag(ξ) fixed, (2) gives A the log
+        density
+
+            f = Σ_n ℓ_n(Δ z_n + A η_n) - (ν' + K) log |det A| - |B D|² / 2,          (7)
+
+        where B = A⁻¹, and |.|² is the sum of squares. Its gradient (K, K) is
+
+            g = Σ_n (∂ℓ_n/∂β) η_n' + B' ((B D)(B D)' - (ν' + K) I).                  (8)
+
+        The step below has the same effect on β and Σ whatever the rotation, so none is
+        drawn.
+
+        *The proposal* is a path of Hamiltonian Monte Carlo. Since Σ_n η_n η_n' is about
+        N I, minus the Hessian of f by each column of A is about
+
+            P = N Ī + (ν' + K) D⁻¹ R D⁻¹,
+
+        with Ī and R of `_adapt_proposals`. The last term stands in for (ν' + K) Ω: it
+        follows a variance towards zero, yet does not depend on A. With F'F = P⁻¹ and a
+        standard normal momentum U (K, K), each leapfrog step is
+
+            U += (ε / 2) F g,   A += ε F' U,   U += (ε / 2) F g.                     (9)
+
+        At the end of the path, log ratio = f(A*) - f(A) + (|U|² - |U*|²) / 2.
+        """
+        k, n = self.beta.shape
+        xi = self._xi
+        power = self._df + k
+        mean = self.delta @ self.covariates
+        root = _inverse_cholesky(self.precision).T  # A
+        inverse = _inverse(root)  # B
+        eta = inverse @ (self.beta - mean)
+
+        def density(inverse: Floats, sums: Evaluated) -> float:
+            """Return (7)."""
+            log_prior = power * np.linalg.slogdet(inverse)[1]
+            log_prior -= np.square(inverse * xi).sum() / 2
+            return sums.loglike.sum() + log_prior
+
+        def gradient(inverse: Floats, sums: Evaluated) -> Floats:
+            """Return (8)."""
+            scaled = inverse * xi
+            of_prior = inverse.T @ scaled @ scaled.T - power * inverse.T
+            return sums.score @ eta.T + of_prior
+
+        of_prior = power * self._average_relative_precision / np.outer(xi, xi)
+        whitener = _inverse_cholesky(n * self._typical_information + of_prior)  # F
+        leap = self._leap * self.rng.uniform(_LEAST_LEAP_SHARE, 1)  # ε
+        momentum = self.rng.standard_normal((k, k))  # U
+        log_ratio = np.square(momentum).sum() / 2 - density(inverse, self._current)
+        half_kick = leap / 2 * whitener @ gradient(inverse, self._current)
+        for _ in range(self._n_leaps):  # (9)
+            momentum += half_kick
+            root = root + leap * whitener.T @ momentum
+            inverse = _inverse(root)
+            trial = mean + root @ eta
+            proposed = Evaluated(*likelihoods(trial, 1))
+            half_kick = leap / 2 * whitener @ gradient(inverse, proposed)
+            momentum += half_kick
+            if not np.isfinite(momentum).all():  # The path is lost, and is rejected.
+                break
+        log_ratio += density(inverse, proposed) - np.square(momentum).sum() / 2
+        probability = acceptance_probability(log_ratio)
+
+        if self.rng.random() < probability:
+            self.precision = inverse.T @ inverse
+            self.beta = trial
+            self._current = proposed
         burn = self.schedule.burn
         if sweep < burn:
-            # Each taste's step is tuned in few sweeps, so the factor is squared.
-            factor = step_factor(probability, _CONDITIONAL_ACCEPTANCE, sweep, burn)
-            self._log_steps[j] = min(self._log_steps[j] * factor**2, _MOST_LOG_STEP)
-
-    def _regression_step(
-        self, regression: _Regression, length: float, likelihoods: Likelihoods
-    ) -> tuple[Floats | None, float]:
-        """Take a Metropolis-Hastings step in x; if it is accepted, move β with it.
-
-        Return the new x (T, M), or None if it is rejected, and the acceptance
-        probability. Below, x is one vector of T M numbers, and a star marks a proposal.
-
-        Under a prior precision q, the log density Σ_n ℓ_n - Σ q (x - x₀)² / 2 has
-
-            the gradient             g(q) = Σ_n X_n ∂ℓ_n/∂β - q (x - x₀),
-            minus the Hessian about  P(q) = Σ_n X_n I_n X_n' + diag(q),
-
-        with the I_n of `_adapt_proposals`, which do not depend on x. The proposal is
-        the share ρ = `length` of a Newton step, under the prior p* that will then hold,
-        plus noise. With F'F = P(p*)⁻¹, σ² = ρ (2 - ρ) and standard normal u,
-
-            x* - x = F' (ρ F g(p*) + σ u).                                          (11)
-
-        That σ would leave a normal target unchanged, and for ρ = 1 would draw from it.
-        The step back is the same rule from x*, with the gradient g* there, under the
-        prior p. With G'G = P(p)⁻¹, solving (11) shows that it needs the noise -u*, for
-
-            u* = G (P(p) (x* - x) + ρ g*(p)) / σ.                                   (12)
-
-        The two proposals have the densities φ(u) / det σF and φ(u*) / det σG. So
-
-            log ratio = log(det F / det G)
-                        + Σ_n (ℓ*_n - ℓ_n) + (u'u - u*'u*) / 2
-                        + Σ [p (x - x₀)² - p* (x* - x₀)²] / 2,                      (13)
-
-        plus the regression's `extra_log_ratio`.
-        """
-        rows = regression.rows
-        regressors = regression.regressors
-        values = regression.values
-        prior_mean = regression.prior_mean
-        old_prior = regression.prior_precision  # p
-        new_prior = regression.new_prior_precision  # p*
-        prior_changes = new_prior is not None
-        if new_prior is None:
-            new_prior = old_prior
-        t, m, n = regressors.shape
-        current = self._current
-
-        # Σ_n X_n I_n X_n': entry [(t, m), (t', m')] is Σ_n X[t, m] I[t, t'] X[t', m'].
-        weighted = self._average_information[rows, rows, None] * regressors
-        information = regressors @ weighted.reshape(t, t * m, n).swapaxes(1, 2)
-        information = information.reshape(t * m, t * m)
-
-        def gradient(x: Floats, score: Floats, prior_precision: Floats) -> Floats:
-            of_likelihood = (regressors @ score[rows, :, None])[..., 0]
-            return (of_likelihood - prior_precision * (x - prior_mean)).ravel()
-
-        # (11)
-        forward = _inverse_cholesky(information + np.diag(new_prior.ravel()))  # F
-        noise_sd = np.sqrt(length * (2 - length))  # σ
-        noise = self.rng.standard_normal(t * m)  # u
-        drift = length * forward @ gradient(values, current.score, new_prior)
-        jump = forward.T @ (drift + noise_sd * noise)
-        new_values = values + jump.reshape(t, m)
-        trial = self.beta.copy()
-        trial[rows] += (jump.reshape(t, 1, m) @ regressors)[
-            :, 0
-        ] + regression.extra_change
-        proposed = Evaluated(*likelihoods(trial, 1))
-
-        # (12)
-        reverse_precision = information + np.diag(old_prior.ravel())  # P(p)
-        backward = (
-            _inverse_cholesky(reverse_precision) if prior_changes else forward
-        )  # G
-        new_gradient = gradient(new_values, proposed.score, old_prior)
-        reverse = backward @ (reverse_precision @ jump + length * new_gradient)
-        reverse_noise = reverse / noise_sd  # u*
-
-        # (13), a line at a time. F and G are triangular.
-        log_ratio = regression.extra_log_ratio
-        if prior_changes:
-            log_ratio += np.log(forward.diagonal() / backward.diagonal()).sum()
-        loglike_change = (proposed.loglike - current.loglike).sum()
-        log_ratio += (
-            loglike_change + (noise @ noise - reverse_noise @ reverse_noise) / 2
-        )
-        old_penalty = old_prior * (values - prior_mean) ** 2
-        new_penalty = new_prior * (new_values - prior_mean) ** 2
-        log_ratio += (old_penalty - new_penalty).sum() / 2
-
-        probability = float(acceptance_probability(log_ratio))
-        if self.rng.random() >= probability:
-            return None, probability
-        self.beta = trial
-        self._current = proposed
-        return new_values, probability
+            factor = float(step_factor(probability, _ROOT_ACCEPTANCE, sweep, burn))
+            self._leap = min(self._leap * factor, _LONGEST_PATH / self._n_leaps)

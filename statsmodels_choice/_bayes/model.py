@@ -24,7 +24,7 @@ from .._rules.lookup import RuleLike, bound_rule, saved_form
 from .._typing import ArrayLike, Floats, Seed
 from .._utils.messages import explains_keywords, refuse_unknown
 from ..exceptions import ChoiceDataError
-from .estimator import GibbsSampler, convergence_notes, effective_size, rhat
+from .estimator import Draws, GibbsSampler, convergence_notes
 from .gibbs import Chain, WishartPrior
 from .half_t import HALF_T_DF, HALF_T_SCALE, HalfTPrior
 from .population import HierarchicalNormal
@@ -257,7 +257,7 @@ class HierarchicalBayesLogit(PanelModel):
 
     def fit(
         self,
-        n_iter: int = 5_000,
+        n_iter: int | None = None,
         burn: int | None = None,
         chains: int = 2,
         thin: int | None = None,
@@ -269,16 +269,22 @@ class HierarchicalBayesLogit(PanelModel):
 
         Parameters
         ----------
-        n_iter : int, default 5,000
-            Sweeps in each chain, burn-in included.
+        n_iter : int, optional
+            Sweeps in each chain, burn-in included. By default the run begins with
+            2,500 (5,000 with an inverse Wishart prior or ``correlated=False``), or
+            twice `burn` if that is more. Until the chains have converged, the sweeps
+            after burn-in then double, at most three times: to 16,500 (33,000) in all.
+            Chains that mix too slowly to converge by then stop early, and warn.
         burn : int, optional
-            Sweeps that tune the proposals and are discarded. The default is a fifth
-            of `n_iter` but at least 1,000, and at most half.
+            Sweeps that tune the proposals and are discarded. The default is 500
+            (1,000). With `n_iter` it is a fifth of that, but at least 1,000, and at
+            most half.
         chains : int, default 2
             They start far apart.
         thin : int, optional
             Keep every so many draws of the population; by default up to 2,000 a
-            chain. Respondents' means and sds use every sweep.
+            chain, evenly spread over the run. Respondents' means and sds use every
+            sweep.
         seed : int, Generator or None, default 0
         n_jobs : int, optional
             Chains to run at once; by default, several if the work is long.
@@ -290,27 +296,26 @@ class HierarchicalBayesLogit(PanelModel):
         -------
         HierarchicalBayesLogitResults
         """
-        schedule = self._sampler.schedule(n_iter, burn, thin, chains)
+        schedules = self._sampler.schedules(n_iter, burn, thin, chains)
         plan = Starts(chains, seed, progress, n_jobs=n_jobs)
-        finished, draws = self._sampler.run(self._sample, schedule, plan)
+        finished, draws = self._sampler.run(self._sample, schedules, plan)
         # It is saved with the options, so that `priors` outlives the data.
         self._options["_spread"] = self._sample.column_scale
         return self.results_class(self, self._make_record(finished, draws))
 
-    def _pool_chains(self, chains: list[Chain], draws: Floats) -> PosteriorDraws:
-        """Pool the chains, whose `draws` are (chains, kept draws, parameters)."""
+    def _pool_chains(self, chains: list[Chain], draws: Draws) -> PosteriorDraws:
+        """Pool what the chains have kept of the respondents, and add their `draws`."""
         schedule = chains[0].schedule
         n_sweeps = schedule.n_iter - schedule.burn
-        by_parameter = np.moveaxis(draws, 2, 0)
         # A respondent's variance is that within the chains plus that between them.
         means = np.array([chain.individual_mean for chain in chains])
         squares = np.mean([chain.individual_squares for chain in chains], axis=0)
         variances = squares / n_sweeps + means.var(axis=0)
         n_accepted = np.mean([chain.n_accepted for chain in chains], axis=0)
         return PosteriorDraws(
-            draws=draws,
-            rhat=np.array([rhat(values) for values in by_parameter]),
-            ess=np.array([effective_size(values) for values in by_parameter]),
+            draws=draws.values,
+            rhat=draws.rhat,
+            ess=draws.ess,
             respondents=pack_index(self.core.data.people.labels),
             individual_mean=means.mean(axis=0).T,
             individual_sd=np.sqrt(variances).T,
@@ -318,15 +323,18 @@ class HierarchicalBayesLogit(PanelModel):
             acceptance=n_accepted / n_sweeps,
         )
 
-    def _make_record(self, chains: list[Chain], draws: Floats) -> FitRecord:
+    def _make_record(self, chains: list[Chain], draws: Draws) -> FitRecord:
         """Summarise the chains, and give any warnings."""
         core = self.core
         posterior = self._pool_chains(chains, draws)
-        convergence = convergence_notes(core.names, posterior.rhat, posterior.ess)
+        schedule = chains[0].schedule
+        convergence = convergence_notes(
+            core.names, draws.rhat, draws.ess, schedule.n_iter
+        )
         notes = core.data_notes() + self._sampler.sign_notes(self._sample) + convergence
         notes += self._sampler.prior_notes(self._sample, chains)
         announce(notes)
-        pooled = draws.reshape(-1, draws.shape[2])
+        pooled = draws.values.reshape(-1, len(core.names))
         cov = np.cov(pooled.T)
         record = FitRecord(
             params=pooled.mean(axis=0),
@@ -341,7 +349,7 @@ class HierarchicalBayesLogit(PanelModel):
             n_clusters=None,
             cluster_name=None,
             retvals={"converged": not any(note.category for note in convergence)},
-            settings=chains[0].schedule._asdict(),
+            settings=schedule._asdict(),
             notes=[note.text for note in notes],
             details=FitDetails(
                 posterior=posterior,

@@ -169,7 +169,7 @@ def test_truth_is_recovered(fitted, truth):
     assert_allclose(scores.std(), 1, atol=0.15)
     assert_allclose(fitted.random_corr.x.z, fitted.params["corr.z:x"])
     assert_allclose(fitted.random_sd_bse, fitted.bse[["sd.x", "sd.z"]])
-    assert fitted.acceptance.between(0.35, 0.85).all()
+    assert fitted.acceptance.between(0.7, 0.95).all()
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
@@ -178,7 +178,9 @@ def test_diagnostics_agree_with_arviz(fitted):
     arviz = pytest.importorskip("arviz")
     exported = fitted.to_arviz()
     for name in fitted.params.index:
-        assert_allclose(fitted.rhat[name], arviz.rhat(exported)[name], rtol=1e-6)
+        # On a binary grid, the two middle draws are exactly as far from the median.
+        draws = np.round(fitted.draws[name].unstack().to_numpy() * 2**40)
+        assert_allclose(fitted.rhat[name], arviz.rhat(draws), rtol=1e-6)
         assert_allclose(fitted.ess[name], arviz.ess(exported)[name], rtol=0.02)
 
 
