@@ -326,7 +326,7 @@ _ByRespondent = TypeVar("_ByRespondent", _Normals, _Expectations)
 
 def _rows(arrays: _ByRespondent, rows: Ints | Mask) -> _ByRespondent:
     """Return some respondents' part of each array."""
-    return arrays._make(array[rows] for array in arrays)
+    return type(arrays)(*(array[rows] for array in arrays))
 
 
 def _set_rows(arrays: _ByRespondent, rows: Ints, new: _ByRespondent) -> None:

@@ -645,7 +645,7 @@ class AdaptiveLikelihood(SimulatedLikelihood):
         last_sample = problem.working
         last_llf: float | None = None
         last_params = start
-        last_score = np.zeros(len(start))
+        last_score: Floats = np.zeros(len(start))
 
         def objective(params: Floats, order: int) -> list[Floats]:
             nonlocal last_sample, last_llf, last_params, last_score

@@ -153,7 +153,7 @@ def expected_noise(
     """
     other = _with_other_draws(population)
 
-    def batch_sums(batch: PanelBatch) -> tuple[Floats | int, ...]:
+    def batch_sums(batch: PanelBatch) -> tuple[Floats | float, ...]:
         loglike, a, hessian = population.contributions(params, batch, 2)
         other_loglike, b, other_hessian = other.contributions(params, batch, 2)
         mean = (a + b) / 2

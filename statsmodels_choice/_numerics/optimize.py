@@ -230,7 +230,7 @@ class _UpdatedHessians:
         self._last_length: float | None = None
         self.exact_at: Floats | None = None
 
-    def __call__(self, params: Floats, order: int) -> list[Floats]:
+    def __call__(self, params: Floats, order: int) -> Sequence[Floats]:
         objective = self._maximization.objective
         if order < 2:
             return objective(params, order)
@@ -241,7 +241,7 @@ class _UpdatedHessians:
         self._last = _Point(params, *derivatives)
         return derivatives
 
-    def _updated(self, params: Floats) -> list[Floats] | None:
+    def _updated(self, params: Floats) -> Sequence[Floats] | None:
         """Return the value, the score and an updated Hessian; None for an exact one."""
         last = self._last
         if last is None:
