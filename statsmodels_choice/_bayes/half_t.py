@@ -2,7 +2,8 @@
 
 The model, its axes and the steps of a sweep are those of `gibbs`: β_n ~ N(Δ z_n, Σ)
 with Ω = Σ⁻¹. Write e_n = β_n - Δ z_n for a respondent's deviation. This chain holds
-every coefficient times its column's scale. In those units the prior is
+every coefficient times its column's scale, or a signed taste's logarithm over
+`estimator.LOG_UNIT`. In those units the prior is
 
     ξ_k ~ N(0, 1 / λ),   λ = 1 / (ν A²)                                              (1)
     Σ | ξ ~ inverse Wishart(ν', diag(ξ²)),   ν' = ν + K - 1                          (2)
