@@ -45,6 +45,10 @@ def of_statistic(label):
     return int("statistic" in label)
 
 
+def of_llf(label):
+    return int("llf" in label)
+
+
 class Output(NamedTuple):
     """One line of the table.
 
@@ -363,7 +367,7 @@ MEMBERS = {
     **each("alpha area boundary method methods", parameter()),
     "contains": parameter(lambda r, s: r.contains(r.estimate + 0.2)),
     # Numbers of classes
-    "ClassSelection.table": Output(differs=ONE_SET),
+    "ClassSelection.table": Output(size=of_llf, differs=ONE_SET),
     "best": Output(lambda r, s: r.best().df_model),
     # Segments of respondents, and designs
     **each("labels sizes n_segments one_cloud_pvalue prediction_strength", Output()),
@@ -398,7 +402,7 @@ FUNCTIONS = {
     ),
     "compare": Output(
         lambda r, s: smc.compare({"a": s.smaller, "b": r}).drop(columns=["bic", "n"]),
-        size=lambda label: int("llf" in label),
+        size=of_llf,
         weighted=False,
         turns=OFTEN,
         populations=COMPARABLE,
