@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 def estimated(data, **keywords):
     res = model(data, **keywords).fit(cov_type="nonrobust")
     core = res.model.core
-    return res, core, core.estimator.estimate(core.sample, res.core.limits, None)
+    return res, core, core.estimator.estimate(core.sample, res.core.constraints, None)
 
 
 def test_the_degrees_of_freedom_are_those_of_independent_sets():
@@ -65,7 +65,7 @@ def test_wtp_space_and_more_draws_get_the_same_verdict():
                 n_draws=n_draws
             )
         core = res.model.core
-        estimate = core.estimator.estimate(core.sample, res.core.limits, res.core.at)
+        estimate = core.estimator.estimate(core.sample, res.core.constraints, res.core.params)
         rows = dependence.influence(estimate)
         sandwich = dependence.unit_products(core, estimate, rows, 60)[0]
         worst = dependence.worst_combination(core, estimate, sandwich, 60)

@@ -174,7 +174,7 @@ def test_products_in_pieces():
 
 WORKER = """
 import resource, numpy as np
-from statsmodels_choice.data.partitions.memory import on_own_pages, scratch
+from statsmodels_choice._dask.runtime import on_own_pages, scratch
 
 def faults():
     before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt

@@ -207,7 +207,7 @@ import operator, os, sys, warnings
 {first}
 import statsmodels.api as sm
 import statsmodels_choice as smc
-from statsmodels_choice.estimation import jobs
+from statsmodels_choice._estimation import jobs
 
 print("started")
 jobs.default_workers = lambda: 2
