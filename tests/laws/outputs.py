@@ -181,7 +181,8 @@ def segment(res, study):
 
 def plot_segment_worths(res, study):
     keywords = {"groups": "task", "alt": "alt", "base": study.label("air")}
-    keywords |= {k: v for k, v in study.keywords.items() if k in ("response", "avail")}
+    of_data = ("response", "avail", "freq_weights")
+    keywords |= {k: v for k, v in study.keywords.items() if k in of_data}
     pooled = smc.ConditionalLogit.from_formula(study.formula, study.data, **keywords)
     return res.plot_part_worths(pooled.fit())
 
