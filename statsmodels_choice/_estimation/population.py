@@ -42,6 +42,7 @@ class Variation:
         The cost column, if the other parameters are willingness to pay.
     adaptive : bool
         Whether the draws are adaptive, and so have little noise.
+    n_draws : int
     """
 
     links: Mapping[tuple[str, str], float | None] = field(default_factory=dict)
@@ -49,6 +50,7 @@ class Variation:
     draws: Mapping[str, Hashable] = field(default_factory=dict)
     money: str | None = None
     adaptive: bool = False
+    n_draws: int = 0
 
     def shares_draws(self, small: "Variation") -> bool:
         """Tell whether a smaller model has the same simulation error."""

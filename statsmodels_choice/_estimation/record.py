@@ -175,6 +175,8 @@ class FitDetails:
         The respondents' mean covariates, after an intercept.
     llf_slack : float
         How far adaptive draws may have left the log-likelihood below its maximum.
+    llf_noise : float
+        The standard deviation of the log-likelihood over sets of adaptive draws.
     far_from_anchor : bool
         Whether the search ended far from where adaptive draws were centred.
     """
@@ -191,6 +193,7 @@ class FitDetails:
         default=None, metadata=_saved_as("mean_traits")
     )
     llf_slack: float = 0.0
+    llf_noise: float = 0.0
     far_from_anchor: bool = field(default=False, metadata=_saved_as("strayed"))
     simulation_error: SimulationError | None = None
     class_search: ClassSearch | None = None

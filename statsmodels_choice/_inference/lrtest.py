@@ -25,8 +25,9 @@ degrees of freedom, each χ²_n of (4) becomes n F_{n, ν}.
 `lr_test` compares two fits. `lr_tests` compares one with its rule's special cases.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -336,9 +337,36 @@ def _lr_test(
     inflated = None if robust is False else _inflation_between(restricted, full, df)
     if inflated is None:  # What makes the fit's errors too small does the same here.
         notes += [n for n in full.record.notes if n.startswith(TOO_SMALL)]
+    test = partial(ratio_test, df=df, boundary=int(boundary), inflation=inflated)
+    warnings += _noise_warnings(restricted, full, value, test)
     for message in warnings:
         warn(message, InferenceWarning)
-    return ratio_test(value, df, int(boundary), (*notes, *warnings), inflated)
+    return test(value, notes=(*notes, *warnings))
+
+
+def _noise_warnings(
+    restricted: FittedModel,
+    full: FittedModel,
+    value: float,
+    test: Callable[[float], LRTestResult],
+) -> list[str]:
+    """Warn if unequal numbers of adaptive draws could decide a test at the 5% level.
+
+    Equal numbers of draws share most of their noise. Otherwise the statistic has a
+    standard deviation of up to 2 √(noise₁² + noise₂²).
+    """
+    fits = (restricted, full)
+    small, large = (fit.model.population.variation(fit.fixed) for fit in fits)
+    if not small.links or small.n_draws == large.n_draws:
+        return []
+    sd = 2 * float(np.hypot(*(fit.record.details.llf_noise for fit in fits)))
+    if not test(value + 3 * sd).pvalue < 0.05 < test(value - 3 * sd).pvalue:
+        return []
+    return [
+        f"The fits have {small.n_draws:,} and {large.n_draws:,} draws, which leaves "
+        f"simulation noise of about {sd:.2f} in the statistic: enough to decide a 5% "
+        f"test. Fit both with n_draws={max(small.n_draws, large.n_draws)} or more."
+    ]
 
 
 class _NestingNotes(NamedTuple):

@@ -322,6 +322,7 @@ class SimulatedLikelihood(Estimator):
         details.mean_covariates = self._mean_covariates(problem.sample)
         if population.draws.adaptive:
             details.llf_slack = simulation_error.llf_slack(estimate, comparison)
+            details.llf_noise = comparison.llf_noise
         estimate = self._with_diagnostics(estimate)
         return estimate.with_notes(self._noise_dominated_notes(estimate, comparison))
 

@@ -245,7 +245,7 @@ class MixingDistribution(SimulatedPopulation):
             for name, points in zip(self.random, self.draws.points, strict=True)
         }
         money = None if self.money is None else columns[self.money]
-        return Variation(links, self.random, draws, money, adaptive)
+        return Variation(links, self.random, draws, money, adaptive, self.n_draws)
 
     def notes(self) -> list[str]:
         """Say which parameters are not coefficients."""

@@ -65,7 +65,9 @@ def test_wtp_space_and_more_draws_get_the_same_verdict():
                 n_draws=n_draws
             )
         core = res.model.core
-        estimate = core.estimator.estimate(core.sample, res.core.constraints, res.core.params)
+        estimate = core.estimator.estimate(
+            core.sample, res.core.constraints, res.core.params
+        )
         rows = dependence.influence(estimate)
         sandwich = dependence.unit_products(core, estimate, rows, 60)[0]
         worst = dependence.worst_combination(core, estimate, sandwich, 60)

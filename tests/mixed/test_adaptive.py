@@ -151,3 +151,15 @@ def test_proposals_settle_for_a_very_long_panel():
         centred = model._with_draws(draws._replace(anchor=anchor, refined=False))
         loglikes.append(centred.loglikeobs(anchor))
     assert_allclose(*loglikes, atol=0.03)
+
+
+def test_lr_test_warns_if_unequal_draws_could_decide_it():
+    model = mixed(h.taste_data(normal_tastes(150)))
+    full = model.fit(n_draws=64)
+    # Here the p-value is 0.04 with equal draws, and 0.08 with unequal ones.
+    fixed = {"x": full.params.x + 2.2 * full.bse.x}
+    assert not smc.lr_test(model.fit(n_draws=64, fixed=fixed), full).notes
+    with pytest.warns(smc.InferenceWarning, match="32 and 64 draws"):
+        smc.lr_test(model.fit(n_draws=32, fixed=fixed), full)
+    far_off = model.fit(n_draws=32, fixed={"x": 0})
+    assert not smc.lr_test(far_off, full).notes
