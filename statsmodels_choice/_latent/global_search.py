@@ -141,7 +141,7 @@ _MODERATE_SIZE = 25  # An optimum with a larger scaled parameter counts as separ
 _FINISH_GAP = 0.25
 _MAX_FINISHED = 4
 _N_RERANKED = 20  # Optima of a subsample that are evaluated on all the data.
-_FINITE_ATTEMPTS = 2  # If none converges, so many that are not separated are tried.
+_FINITE_ATTEMPTS = 4  # If none converges, so many that are not separated are tried.
 
 _NO_PROOF = "No search can prove that a mixture's optimum is the highest."
 
