@@ -94,9 +94,6 @@ def repeated(data, times):
 
 def frequency_expansion(study):
     """Frequency weights equal repeated sets."""
-    if study.case.response == "shares":
-        # Adaptive draws have ended 2e-5 standard errors apart here; others agree.
-        study = with_equal_draws(study)
     data = numbered(*repeated(study.data, study.data.freq))
     twin = study.but({"freq_weights": None}, data=data, original=without_copy)
     assert_same(study, twin, {"freq_weights"})
