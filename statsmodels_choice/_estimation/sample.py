@@ -82,6 +82,19 @@ class Sample:
         shapes = [self.shape_scale.get(name, 1.0) for name in names[len(self.root) :]]
         return np.append(self.column_scale, shapes)
 
+    def expanded_parameter_scale(self, names: Sequence[str]) -> Floats:
+        """Return `parameter_scale`, with a set counted as often as it occurred.
+
+        The scale steers a mixture's search, and so can decide where that ends. It must
+        not depend on whether repeated sets are stored once.
+        """
+        scale = self.parameter_scale(names)
+        squares, n_pairs = self.sum_tuples(_summed_squares, batches=True)
+        stored, repeated = squares / n_pairs[:, None]
+        ratio = np.divide(repeated, stored, np.ones(len(stored)), where=stored > 0)
+        scale[: len(ratio)] *= np.sqrt(ratio)
+        return scale
+
     @property
     def n_pairs(self) -> int:
         """The number of rows that are compared with a reference."""
@@ -254,3 +267,19 @@ def _respondent_weights(batch: PanelBatch, weights: Floats) -> Floats:
         with_repeats = np.asarray(block.weighted(weights).weight)
         out[owner] = with_repeats / (1 if block.weight is None else block.weight)
     return out
+
+
+def _summed_squares(batch: PanelBatch) -> tuple[Floats, Floats]:
+    """Return Σ f d² (2, K) and Σ f (2,) over the differences d within sets.
+
+    In the first row f is one, and in the second it is the set's frequency.
+    """
+    squares = np.zeros((2, len(batch.blocks[0].x)))
+    n_pairs = np.zeros(2)
+    for block in batch.blocks:
+        by_set = np.einsum("kjn,kjn->kn", block.x, block.x)
+        ones = np.ones(len(block.sets))
+        for row, f in enumerate([ones, ones if block.weight is None else block.weight]):
+            squares[row] += by_set @ f
+            n_pairs[row] += block.x.shape[1] * f.sum()
+    return squares, n_pairs

@@ -172,8 +172,9 @@ class ClassLikelihood(Estimator):
         covariate_scale = np.linalg.norm(np.asarray(working.covariate_root), axis=0)
         one_row = np.append(np.ones(classes.width), covariate_scale)
         scales = np.tile(one_row, (len(classes.rules), 1))
-        for row, rule in zip(scales, classes.rules, strict=True):
-            row[: len(rule.names)] = working.parameter_scale(rule.names)
+        for rule, members in classes.groups:
+            scale = working.expanded_parameter_scale(rule.names)
+            scales[members, : len(scale)] = scale
         return scales.ravel() @ classes.selection / classes.selection.sum(axis=0)
 
     def solve(self, problem: EstimationProblem) -> Estimate:

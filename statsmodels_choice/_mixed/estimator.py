@@ -141,22 +141,6 @@ class _Trial(NamedTuple):
     noise: simulation_error.ExpectedNoise
 
 
-def _summed_squares(batch: PanelBatch) -> tuple[Floats, Floats]:
-    """Return Σ f d² (2, K) and Σ f (2,) over the differences d within sets.
-
-    In the first row f is one, and in the second it is the set's frequency.
-    """
-    squares = np.zeros((2, len(batch.blocks[0].x)))
-    n_pairs = np.zeros(2)
-    for block in batch.blocks:
-        by_set = np.einsum("kjn,kjn->kn", block.x, block.x)
-        ones = np.ones(len(block.sets))
-        for row, f in enumerate([ones, ones if block.weight is None else block.weight]):
-            squares[row] += by_set @ f
-            n_pairs[row] += block.x.shape[1] * f.sum()
-    return squares, n_pairs
-
-
 class SimulatedLikelihood(Estimator):
     """Each respondent's likelihood is a mean over draws of their tastes."""
 
@@ -205,24 +189,11 @@ class SimulatedLikelihood(Estimator):
         self.population.check_fixed(constraints.fixed)
         return super().make_problem(sample, constraints, start, search)
 
-    def _taste_scale(self, sample: Sample) -> Floats:
-        """Return `Sample.parameter_scale`, with a set counted as often as it occurred.
-
-        The scale steers the pilot search, and adaptive draws are centred where that
-        ends. So it must not depend on whether repeated sets are stored once.
-        """
-        scale = sample.parameter_scale(self.population.rule.names)
-        squares, n_pairs = sample.sum_tuples(_summed_squares, batches=True)
-        stored, repeated = squares / n_pairs[:, None]
-        ratio = np.divide(repeated, stored, np.ones(len(stored)), where=stored > 0)
-        scale[: len(ratio)] *= np.sqrt(ratio)
-        return scale
-
     def logit_tastes(self, sample: Sample) -> tuple[Floats, Floats]:
         """Return a pooled logit's tastes (P,), and a moderate change in each."""
         rule = self.population.rule
         tastes = rule.starting_values(pooled_logit(sample).params)
-        change = 1 / self._taste_scale(sample)
+        change = 1 / sample.expanded_parameter_scale(rule.names)
         m = self.population.money
         if m is not None:  # Willingness to pay is -β_k / β_m.
             k = self.population.k
@@ -293,7 +264,7 @@ class SimulatedLikelihood(Estimator):
         It is that of the parameter's index, times the size of its row of the draws.
         """
         taste_map = self.population.taste_map
-        index_scale = self._taste_scale(working)
+        index_scale = working.expanded_parameter_scale(self.population.rule.names)
         m = taste_map.money
         if m is not None:  # Willingness to pay enters utility times β_m.
             money = np.exp(start[m]) if taste_map.is_lognormal[m] else abs(start[m])
