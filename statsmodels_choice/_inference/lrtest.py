@@ -359,7 +359,7 @@ def _noise_warnings(
     small, large = (fit.model.population.variation(fit.fixed) for fit in fits)
     if not small.links or small.n_draws == large.n_draws:
         return []
-    sd = 2 * float(np.hypot(*(fit.record.details.llf_noise for fit in fits)))
+    sd = 2 * float(np.linalg.norm([fit.record.details.llf_noise for fit in fits]))
     if not test(value + 3 * sd).pvalue < 0.05 < test(value - 3 * sd).pvalue:
         return []
     return [
