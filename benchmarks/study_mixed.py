@@ -17,7 +17,7 @@ from studies import conjoint, travel
 import statsmodels_choice as smc
 
 PEER_DRAWS = 500
-PEER_SECONDS = 200  # A peer is stopped after this long.
+PEER_SECONDS = 180  # A peer is stopped after this long.
 STUDIES = {
     "5,000 people × 10 tasks × 3, 12 terms, 6 random": partial(
         travel, 5000, 10, 3, 12, 6
@@ -106,7 +106,7 @@ def compare(name, study, peer):
             f"{fast:.1f} s ({accuracy}); the peer was stopped at {PEER_SECONDS} s"
         )
         report(case, measured, f"over {PEER_SECONDS / fast:.0f}× as fast")
-        return fast
+        return
     slow, means = theirs
     gap = (abs(res.params[study.terms] - means) / res.bse[study.terms]).max()
     measured = (
@@ -114,11 +114,11 @@ def compare(name, study, peer):
         f"{gap:.2f} standard errors"
     )
     report(case, measured, f"{slow / fast:.1f}× as fast")
-    return fast
 
 
-def threads(name, study, two):
-    (one,), _ = best_times(partial(ours, study, n_jobs=1), repeats=1)
+def threads(name, study):
+    fits = (partial(ours, study, n_jobs=n) for n in (1, 2))
+    (one, two), _ = best_times(*fits, repeats=3)
     measured = f"{two:.1f} s and {one:.1f} s"
     report(f"{name}, two threads against one", measured, f"{one / two:.2f}× as fast")
 
@@ -131,9 +131,9 @@ def main():
         if wanted and not any(text in name for text in wanted):
             continue
         study = make()
-        seconds = compare(name, study, {"xlogit": xlogit, "jaxlogit": jaxlogit}[peer])
+        compare(name, study, {"xlogit": xlogit, "jaxlogit": jaxlogit}[peer])
         if position == 0 and peer == "xlogit":
-            threads(name, study, seconds)
+            threads(name, study)
 
 
 if __name__ == "__main__":

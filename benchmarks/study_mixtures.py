@@ -17,6 +17,7 @@ from statsmodels_choice._bayes.estimator import effective_size
 
 NAME = "A conjoint study of 800 people and 21 terms"
 CLASSES = range(1, 7)
+LEAST_EFFECTIVE = 20  # A smaller effective size is too uncertain to divide by.
 BAYESM = """
 d <- read.csv(file("stdin"))
 people <- lapply(split(d, d$id), function(p)
@@ -38,12 +39,15 @@ def against_bayesm(study):
     )
     ours = res.ess[:k].min()
     state = "converged" if res.converged else "not converged"
+    ratio = f"{ours / fast / (theirs / slow):.0f}× the draws per second"
+    if theirs < LEAST_EFFECTIVE:
+        ratio = "bayesm has not converged"
     report(
         f"{NAME}, the default Bayes fit against 6,000 sweeps of bayesm; the worst mean",
         f"{ours:.0f} effective draws in {fast:.0f} s ({state}; R-hat up to "
         f"{res.rhat.max():.3f}, at least {res.ess.min():.0f} for every parameter), "
         f"and {theirs:.0f} in {slow:.0f} s",
-        f"{ours / fast / (theirs / slow):.0f}× the draws per second",
+        ratio,
     )
 
 
