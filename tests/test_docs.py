@@ -92,7 +92,18 @@ def test_tutorial_prints_what_its_page_shows(page, tmp_path, monkeypatch, pyplot
     assert drawn == set(re.findall(r"figures/(\w+\.png)", text))
 
 
-@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
+SIMULATIONS = {"interval_coverage", "segment_counts", "segment_recovery"}
+SIMULATIONS |= {"firth_simulation", "tree_simulation"}
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(path, marks=[pytest.mark.slow] * (path.stem in SIMULATIONS))
+        for path in EXAMPLES
+    ],
+    ids=lambda path: path.name,
+)
 @pytest.mark.long
 def test_examples(path, tmp_path, monkeypatch, capsys, pyplot):
     monkeypatch.chdir(tmp_path)

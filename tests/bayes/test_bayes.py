@@ -66,10 +66,10 @@ def test_the_posterior_is_the_prior_times_the_likelihood(correlated):
     assert_posterior(res, data, mean, slope, sigma, normal[2:], rng)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "correlated", [True, pytest.param(False, marks=pytest.mark.slow)]
 )
-@pytest.mark.long
 def test_the_default_posterior_is_the_half_t_prior_times_the_likelihood(correlated):
     data, n = taste_data([[2, 0], [1, -1], [0, -2]], 3), 600_000
     rng, priors = np.random.default_rng(0), {"mean": [0.5, 0], "precision": 0.5}
@@ -122,7 +122,7 @@ def test_units_only_rescale_the_results(panel, options):
     assert_allclose(b.individual_params * [1, 1e6], a.individual_params, atol=1e-5)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_small_sd_is_covered_and_mixes():
     tastes = np.random.default_rng(0).normal([1, -1], [0.1, 0.8], (150, 2))
     res = bayes(taste_data(tastes, 10)).fit(2500, burn=400)
@@ -275,7 +275,7 @@ def test_bad_options(panel, options, fit, message):
         bayes(panel, **options).fit(**fit)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_camera_agrees_with_bayesm(camera):
     res = bayes(camera, CAMERA, groups="task", panel="id", priors={"df": 13}).fit()
     means = [1.98, 1.56, 1.67, 1.16, 1.40, 1.72, 1.31, 0.73, 1.17, -3.50]

@@ -164,8 +164,8 @@ def test_em_never_lowers_the_likelihood(seed):
     assert (np.diff(res.history.objective) > -1e-10).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [40, pytest.param(500, marks=pytest.mark.slow)])
-@pytest.mark.long
 def test_recovery_and_coverage(n):
     fits = [mixture(mixture_data(300, seed)).fit(n_starts=3) for seed in range(n)]
     errors = np.array([(r.params - MIXTURE_TRUTH) / r.bse for r in fits])

@@ -342,10 +342,10 @@ def rejections(gamma, n):
     return np.mean(np.array(pvalues) < 0.05), np.mean(np.array(pvalues) == 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [150, pytest.param(3000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("gamma", [0, 1])
 @on_bounds
-@pytest.mark.long
 def test_the_boundary_tests_hold_their_size(gamma, n):
     size, on_bound = rejections(gamma, n)
     print(f"gamma = {gamma}: size {size:.3f}, on the bound {on_bound:.3f}")

@@ -47,7 +47,7 @@ def test_mixed_regret_matches_the_reference(reference_model):
     assert_allclose(res.bse, [*entry["bse_cluster"].values()], rtol=0.03)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_posterior_of_regret_is_near_its_likelihoods_peak(reference_model):
     _, data, formula, ids = reference_model("vot mixed regret")
     ids |= {"rule": "regret", "correlated": False}
@@ -125,7 +125,7 @@ def test_everything_after_a_fit_works(kind, options):
     h.assert_same(lazy, res, 1e-6)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_tree_of_mixtures_finds_the_covariate_that_matters():
     rng = np.random.default_rng(0)
     tastes = rng.normal([0, -0.5], [0.5, 0], (120, 2)) + np.outer(
@@ -143,8 +143,8 @@ def test_a_tree_of_mixtures_finds_the_covariate_that_matters():
     assert tree.apply(data).nunique() == 2
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore")
 def test_a_shape_is_sampled_too():
     data, rule = h.simulated(200), smc.Regret("generalized")
     # With tastes pinned by their prior, the shape's posterior is its likelihood.

@@ -143,7 +143,7 @@ def test_refused_tastes(data, formula, options, message):
         mixed(data, formula, **options)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The chains have not converged")
 def test_signs_under_bayes_agree_with_the_lognormal():
     rng = np.random.default_rng(0)

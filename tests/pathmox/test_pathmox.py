@@ -428,8 +428,8 @@ def test_choice_trees(model):
         choice_tree(data, model, ["f"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [100, pytest.param(1000, marks=pytest.mark.slow)])
-@pytest.mark.long
 def test_repeated_choices_do_not_inflate_false_splits(n):
     rate = np.mean(
         [

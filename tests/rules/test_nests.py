@@ -95,7 +95,7 @@ def test_an_alternative_in_three_nests(gaps):
     assert_allclose(model.hessian(at), approx_hess(at, model.loglike), atol=1e-3)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_order_of_three_nests_does_not_matter(travel):
     """Car has no share beside bus, whether that is a parameter or the rest."""
     fits = []
@@ -187,7 +187,7 @@ def test_constraints_decide_which_tests_remain(gaps):
     assert model.fit(constraints="lambda[n] = 0.5 * lambda[m]").lr_tests().empty
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_chains_keep_three_shares_within_one(gaps):
     model = smc.HierarchicalBayesLogit.from_formula(
         "y ~ x + cost",
