@@ -1,0 +1,1 @@
+"""Other packages' published examples, refitted here; `__main__` writes the table."""
