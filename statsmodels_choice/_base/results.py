@@ -19,7 +19,7 @@ from .._effects.methods import Effects
 from .._estimation import covariance
 from .._estimation.record import FitRecord
 from .._inference import bootstrap, comparison, lrtest
-from .._inference.comparison import constants_only_llf
+from .._inference.constants_only import constants_only_llf, record_llconst
 from .._inference.functions import ParameterFunctions, odds_ratios
 from .._inference.wald import PartialContrasts, Prediction, WaldTests, wald_limits
 from .._numerics.linalg import inverse
@@ -56,14 +56,16 @@ class ChoiceResults(
         The log-likelihood.
     llnull : float
         The log-likelihood of equal shares within each set.
-    prsquared : float
-        McFadden's ``1 - llf / llnull``.
+    llconst : float
+        That of a logit with only the alternatives' constants, LL(C). It needs ``alt``.
+    prsquared, prsquared_adj : float
+        McFadden's ρ², ``1 - llf / llnull``, and ``1 - (llf - df_model) / llnull``.
     aic, bic : float
         With the number of free parameters and, for BIC, of choice sets. Sampling
         weights are taken at a mean of one.
     nobs, n_rows : int
-        The number of choice sets and of rows; a frequency weight counts as that
-        many copies.
+        The number of choice sets and of available rows; a frequency weight counts as
+        that many copies.
     n_respondents, n_clusters : int or None
     df_model : int
         The number of free parameters.
@@ -176,9 +178,15 @@ class ChoiceResults(
     @property
     def llconst(self) -> float:
         """The log-likelihood of a logit that has only the alternatives' constants."""
-        if "llconst" not in self._cache:
-            self._cache["llconst"] = constants_only_llf(self.core.model)
-        return float(self._cache["llconst"])
+        details = self._record.details
+        if details.llconst is None:
+            details.llconst = constants_only_llf(self.core.model)
+        return cast("float", details.llconst)
+
+    @property
+    def prsquared_adj(self) -> float:
+        """The adjusted ρ², ``1 - (llf - df_model) / llnull``; NaN for shares."""
+        return comparison.adjusted_rho2(self.core)
 
     def odds_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """Return the exponentiated coefficients and their limits.
@@ -502,9 +510,16 @@ class ChoiceResults(
 
     def remove_data(self) -> None:
         """Drop the estimation data from these results; see `Saved.remove_data`."""
+        record_llconst(self.core)
         super().remove_data()
         self.endog = self.exog = None
         self._cache.pop("score_obsv", None)
+
+    def save(self, fname: storage.File, remove_data: bool = False) -> None:
+        """Save the results; see `Saved.save`."""
+        if remove_data or not self.core.model.source.in_memory:
+            record_llconst(self.core)
+        super().save(fname, remove_data)
 
     @staticmethod
     def _wrapped(results: storage.Saved) -> object:
@@ -550,6 +565,8 @@ class ChoiceResultsWrapper(LikelihoodResultsWrapper):
             super().__setattr__(name, value)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if not self.core.model.source.in_memory:  # Data with Dask are not pickled.
+            record_llconst(self.core)
         return storage.reduction(self.model, self._results, type(self))
 
 

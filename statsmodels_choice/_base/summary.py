@@ -11,6 +11,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from .._core.fitted import FittedModel, Model
 from .._core.model import ModelCore
 from .._estimation.covariance import SANDWICHES
+from .._inference.constants_only import record_llconst
 from .._typing import Floats
 from .._utils.messages import listing
 from .tables import Summary, Summary2, number
@@ -40,6 +41,10 @@ class SummaryContent:
 
 def _count_or_dash(value: int | None) -> str:
     return "-" if value is None else str(value)
+
+
+def _value_or_dash(value: float | None) -> str:
+    return "-" if value is None or np.isnan(value) else f"{value:.4f}"
 
 
 def data_header(model: Model, yname: str | None = None) -> HeaderRows:
@@ -104,15 +109,17 @@ def _header_rows(
         *data_header(res.model, yname),
         ("Covariance Type:", res.cov_type),
         ("No. Clusters:", _count_or_dash(res.n_clusters)),
+        ("Iterations:", str(res.mle_retvals["iterations"])),
     ]
     right = [
         *((label, f"{value:.4f}") for label, value in likelihoods.items()),
         ("LL-Null:", f"{res.llnull:.4f}"),
+        ("LL-Constants:", _value_or_dash(record_llconst(res.core))),
         ("Pseudo R-squ.:", f"{res.prsquared:.4f}"),
+        ("Adj. R-squ.:", _value_or_dash(res.prsquared_adj)),
         *criteria(res.aic, res.bic),
         ("Df Model:", str(res.df_model)),
         ("Converged:", str(res.converged)),
-        ("Iterations:", str(res.mle_retvals["iterations"])),
     ]
     return side_by_side(left + content.left, right + content.right)
 

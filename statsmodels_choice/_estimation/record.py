@@ -179,6 +179,8 @@ class FitDetails:
         The standard deviation of the log-likelihood over sets of adaptive draws.
     far_from_anchor : bool
         Whether the search ended far from where adaptive draws were centred.
+    llconst : float or None
+        The log-likelihood of constants alone, once it has been needed.
     """
 
     two_way: bool = False
@@ -195,6 +197,7 @@ class FitDetails:
     llf_slack: float = 0.0
     llf_noise: float = 0.0
     far_from_anchor: bool = field(default=False, metadata=_saved_as("strayed"))
+    llconst: float | None = None
     simulation_error: SimulationError | None = None
     class_search: ClassSearch | None = None
     class_statistics: ClassStatistics | None = None

@@ -10,9 +10,7 @@ true, the probability that model 2 leads it by more than z in adjusted ρ² is
 asymptotically at most Φ(-√(-2 z ℓ₀ + k₂ - k₁)).
 """
 
-from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -20,18 +18,9 @@ import pandas as pd
 from scipy import stats
 
 from .._core.fitted import FittedModel, Results, fit_of
-from .._core.model import ModelCore
-from .._data.dataset import ChoiceData
-from .._data.layout import Layout, lay_out
-from .._data.size_limits import check_width
-from .._estimation.homogeneous import pooled_logit
-from .._estimation.sample import Sample
 from .._utils.messages import explains_keywords, warn
 from ..exceptions import InferenceWarning
 from .lrtest import check_same_data
-
-_CONSTANTS_STEPS = 60
-"""The most steps for the model of constants, which may have no finite optimum."""
 
 
 def _comparable_fits(
@@ -57,8 +46,11 @@ def _n_params(fit: FittedModel) -> float:
     return np.nan if fit.model.sample_stats.has_shares else fit.df_model
 
 
-def _adjusted_rho2(fit: FittedModel, mean_weight: float) -> float:
-    return 1 - (fit.llf - mean_weight * _n_params(fit)) / fit.model.sample_stats.llnull
+def adjusted_rho2(fit: FittedModel) -> float:
+    """Return ρ² with a charge of one for each free parameter."""
+    sample_stats = fit.model.sample_stats
+    charge = (sample_stats.mean_weight or 1.0) * _n_params(fit)
+    return 1 - (fit.llf - charge) / sample_stats.llnull
 
 
 def _deviance(fit: FittedModel) -> float:
@@ -106,7 +98,7 @@ def compare(results: Iterable[Results] | Mapping[str, Results]) -> pd.DataFrame:
             "df_model": fit.df_model,
             "llf": fit.llf / mean_weight,
             "rho2": 1 - fit.llf / fit.model.sample_stats.llnull,
-            "rho2_adj": _adjusted_rho2(fit, mean_weight),
+            "rho2_adj": adjusted_rho2(fit),
             "aic": aic(fit),
             "bic": bic(fit, n),
             "n": n,
@@ -159,38 +151,10 @@ def nonnested_test(a: Results, b: Results) -> NonnestedTestResult:
     )
     if sample_stats.weighted:
         warn("With sampling weights the bound is only a rough guide.", InferenceWarning)
-    lead = _adjusted_rho2(fit_b, mean_weight) - _adjusted_rho2(fit_a, mean_weight)
+    lead = adjusted_rho2(fit_b) - adjusted_rho2(fit_a)
     ahead = fit_b if lead > 0 else fit_a
     behind = fit_a if lead > 0 else fit_b
     square = -2 * abs(lead) * sample_stats.llnull / mean_weight
     square = square + ahead.df_model - behind.df_model
     pvalue = float(stats.norm.sf(np.sqrt(square))) if square >= 0 else 1.0
     return NonnestedTestResult(float(abs(lead)), pvalue, "b" if lead > 0 else "a")
-
-
-def _constants_sample(labels: list[Hashable], data: ChoiceData) -> Sample:
-    """Return the data's sets with only a dummy for each label but the first."""
-    codes = np.array(
-        [labels.index(label) if label in labels else 0 for label in data.alt_labels]
-    )
-    exog = (np.arange(1, len(labels))[:, None] == codes[data.alt]).T.astype(float)
-    dummies = replace(data, exog=exog, offset=None, scales=None)
-    blocks = lay_out(dummies, Layout(linear=True), lambda block: block, labels)[0]
-    return Sample(blocks, len(data.sets), np.empty((0, 0)))
-
-
-def constants_only_llf(model: ModelCore) -> float:
-    """Fit a logit of constants alone to a model's data; return its log-likelihood."""
-    labels = list(model.design.alternatives)
-    if not labels:
-        raise ValueError(
-            "llconst needs labelled alternatives, so build the model with alt=. "
-            "Without labels there are no constants, and llnull is the baseline."
-        )
-    check_width(len(labels) - 1, "The constants")
-    sample = model.source.sample_from(partial(_constants_sample, labels))
-    sample = replace(
-        sample, root=np.eye(len(labels) - 1), mean_weight=model.sample.mean_weight
-    )
-    # The constant of an alternative that nobody chose diverges, but the value settles.
-    return float(pooled_logit(sample, _CONSTANTS_STEPS).value)
