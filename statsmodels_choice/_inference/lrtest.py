@@ -51,6 +51,8 @@ _ROUNDING = 1e-11
 """The relative difference below which two log-likelihoods are equal."""
 _ZERO_EIGENVALUE = 1e-9
 """A λ below this share of the largest comes from a redundant restriction."""
+_MOST_SUMMARY_FITS = 12
+"""The most special cases that are fitted for a summary: those of ten nests."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -203,7 +205,12 @@ def _restriction_matrix(
     if not set(estimated) <= set(names):
         return None
     # A row for each parameter that is dropped or fixed, and one for each equality.
-    dropped = np.eye(len(names))[full.estimated & ~np.isin(names, estimated)]
+    directions = np.eye(len(names))
+    for name, case, positions in special_cases(full):
+        # A nest that is left out takes its parent's λ, and not a given value.
+        if is_parent_case(name, case) and names[positions[0]] not in restricted.names:
+            directions[positions[0]] = _case_directions(full, case, positions)[0]
+    dropped = directions[full.estimated & ~np.isin(names, estimated)]
     same_name = np.array([[a == b for b in names] for a in restricted.names])
     to_full = same_name * restricted.estimated[:, None]
     rows = np.vstack([dropped, restricted.constraints.equations[:, :-1] @ to_full])
@@ -475,6 +482,11 @@ def _restricted_penalized_llf(restricted: FittedModel, full: FittedModel) -> flo
     return float(estimate.optimum.value)
 
 
+def is_parent_case(name: str, case: SpecialCase) -> bool:
+    """Tell whether a case equates a shape with its parent, as ``child = parent``."""
+    return case.value is None and name.endswith(" = ".join(case.shapes))
+
+
 def special_cases(fit: FittedModel) -> Iterator[tuple[str, SpecialCase, Ints]]:
     """Yield each testable case of the fit's rules: name, case and shapes' positions."""
     population = fit.model.population
@@ -490,6 +502,7 @@ def special_cases(fit: FittedModel) -> Iterator[tuple[str, SpecialCase, Ints]]:
             [n for n in position if fit.estimated[position[n]]]
         )
         cases = rule.special_cases([n for n in position if free[position[n]]])
+        cases |= {n: c for n, c in with_tied.items() if is_parent_case(n, c)}
         for name, case in cases.items():
             positions = tuple(position[shape] for shape in case.shapes)
             implied = with_tied.get(name, case)
@@ -515,14 +528,15 @@ def _case_constraints(
 
 
 def _is_feasible(fit: FittedModel, case: SpecialCase, positions: Ints) -> bool:
-    """Say whether the case meets the fit's own constraints and bounds."""
+    """Say whether the case meets the fit's own constraints, and adds to them."""
     try:
         constraints = _case_constraints(fit, case, positions)
     except ValueError:  # They contradict it.
         return False
     lowest = np.fmax(constraints.lower, constraints.fixed)
     highest = np.fmin(constraints.upper, constraints.fixed)
-    return bool((lowest <= highest).all())
+    restricts = constraints.free.sum() < fit.constraints.free.sum()
+    return bool(restricts and (lowest <= highest).all())
 
 
 def _with_user_bounds(
@@ -534,9 +548,12 @@ def _with_user_bounds(
     """
     if case.n_on_bound or case.n_lost:
         return case
-    shapes = list(positions)
-    bounds = np.append(fit.constraints.lower[shapes], fit.constraints.upper[shapes])
-    return case._replace(n_on_bound=int(case.value in bounds.tolist()))
+    constraints = fit.constraints
+    shapes = [position for position in positions if fit.estimated[position]]
+    bounds = np.append(constraints.lower[shapes], constraints.upper[shapes])
+    # Shapes that are to equal a fixed one take its value.
+    values = [case.value, *constraints.fixed[list(positions)]]
+    return case._replace(n_on_bound=int(any(v in bounds.tolist() for v in values)))
 
 
 def _case_equations(case: SpecialCase, positions: Ints, n_params: int) -> Floats:
@@ -548,6 +565,11 @@ def _case_equations(case: SpecialCase, positions: Ints, n_params: int) -> Floats
     else:
         rows[:, -1] = case.value
     return rows
+
+
+def _case_directions(fit: FittedModel, case: SpecialCase, positions: Ints) -> Floats:
+    """Return a special case's R, on the parameters that are not fixed."""
+    return _case_equations(case, positions, len(fit.params))[:, :-1] * fit.estimated
 
 
 def _recorded_llf(fit: FittedModel, name: str, case: SpecialCase) -> float | None:
@@ -588,6 +610,23 @@ def fit_main_case(fit: FittedModel) -> dict[str, float]:
     return {} if np.isnan(llf) else {name: llf}
 
 
+def fit_tree_cases(fit: FittedModel) -> dict[str, float]:
+    """Fit the special cases of nests within nests that are not yet recorded.
+
+    The result has each log-likelihood by name, or NaN. It is empty for other rules,
+    and for a tree with more cases than a summary should wait for.
+    """
+    cases = list(special_cases(fit))
+    is_tree = any(is_parent_case(name, case) for name, case, _ in cases)
+    if not is_tree or len(cases) > _MOST_SUMMARY_FITS:
+        return {}
+    return {
+        name: _refitted_llf(fit, case, positions)
+        for name, case, positions in cases
+        if _recorded_llf(fit, name, case) is None
+    }
+
+
 def lr_tests(
     fit: FittedModel, robust: bool | None, only_recorded: bool = False
 ) -> pd.DataFrame:
@@ -613,7 +652,7 @@ def lr_tests(
                 InferenceWarning,
             )
         statistic = lr_statistic(llf, fit.llf)
-        directions = _case_equations(case, positions, len(fit.params))[:, :-1]
+        directions = _case_directions(fit, case, positions)
         inflated = None if robust is False else inflation(fit, directions)
         # Shapes that lose their effect under the case count as restrictions too.
         df = case.df + case.n_lost

@@ -1,6 +1,5 @@
 """The conditional, nested and cross-nested logit, and their results."""
 
-from collections.abc import Hashable, Iterable, Mapping
 from typing import ClassVar
 
 import numpy as np
@@ -14,12 +13,14 @@ from .._estimation.estimator import Estimator
 from .._inference.lrtest import (
     check_and_describe_test,
     fit_main_case,
+    fit_tree_cases,
     has_recorded_test,
     lr_tests,
     special_cases,
 )
 from .._rules.base import Rule, Setting
 from .._rules.lookup import RuleLike, bound_rule, saved_form
+from .._rules.nest_tree import NestsLike
 from .._rules.nests import Nests
 from .._rules.regret import Regret
 from .._utils.messages import explains_keywords
@@ -41,6 +42,7 @@ class ShapedResults(ChoiceResults):
     """Results whose summary shows the `lr_tests` that the fit has already run.
 
     Under constraints the search fits no special case, so one is fitted on demand.
+    So are the tests of nests within nests.
     """
 
     @property
@@ -82,8 +84,12 @@ class ShapedResults(ChoiceResults):
         unrestricted = constraints.free.all() and constraints.unconstrained[:k].all()
         testable = self.converged and any(special_cases(fit))
         has_data = fit.model.given is not None
-        if not unrestricted and testable and has_data and not has_recorded_test(fit):
-            self._record.details.special_case_llfs.update(fit_main_case(fit).items())
+        if not (testable and has_data):
+            return
+        llfs = self._record.details.special_case_llfs
+        llfs.update(fit_tree_cases(fit).items())
+        if not unrestricted and not has_recorded_test(fit):
+            llfs.update(fit_main_case(fit).items())
 
     def remove_data(self) -> None:
         """Drop the estimation data from these results; see `Saved.remove_data`."""
@@ -187,8 +193,11 @@ class NestedLogit(LikelihoodChoiceModel):
         As for `ConditionalLogit`; ``alt`` is required. `from_formula` takes the options
         below too.
     nests : dict
-        Maps a name to the labels of its alternatives. Those not named stand alone. One
-        that is in several nests makes the model cross-nested: it is divided among them
+        Maps a name to the labels of its alternatives. Those not named stand alone. A
+        dict among the labels gives nests within that nest, as in
+        ``{"ground": ["car", {"public": ["bus", "train"]}]}``. There may be 100 nests
+        in all, and 20 one within another. An alternative that is in the lists of
+        several nests makes the model cross-nested: it is divided among them
         in shares ``alpha[alternative, nest]``, and its last nest gets the rest.
         With a formula of one part, a nest may name an alternative that only new data
         will have.
@@ -197,7 +206,9 @@ class NestedLogit(LikelihoodChoiceModel):
 
     Notes
     -----
-    A nest of one has no λ. λ may exceed one, with a note. ``lr_tests()`` tests λ = 1.
+    A nest of one has no λ. Each λ is absolute, so utility maximisation needs it to be
+    at most its parent's, or at the top at most one. It may exceed that, with a note.
+    ``lr_tests()`` tests each λ against its parent's.
 
     Examples
     --------
@@ -219,7 +230,7 @@ class NestedLogit(LikelihoodChoiceModel):
     def _configure(
         self,
         setting: Setting,
-        nests: Mapping[str, Iterable[Hashable]] | None = None,
+        nests: NestsLike | None = None,
         common_lambda: bool = False,
     ) -> Estimator:
         """Read the nests, and keep them as plain options for saving."""

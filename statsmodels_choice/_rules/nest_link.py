@@ -56,11 +56,29 @@ code stores D_l = d_l + k̄_m instead, which involves only the link's own. As
 
 (6d) to (6f) vanish unless the model is cross-nested, and (6g) if utility is linear.
 
+**Nests within nests.** A nest whose λ equals its parent's has no effect. So any tree
+can be written in *levels*, each of which groups all nodes of the level below: a nest
+gathers its own links at the first level, and at each later one, with the same λ, it
+joins that part of itself to the inner nests that are complete by then. Every level
+repeats the step from links to nests. For a node i in the group m, with W_i for a_l,
+
+    W_m = λ_m log Σ_i exp(W_i / λ_m),      q_i = exp((W_i - W_m) / λ_m)            (7)
+    g_i = ∇W_i - (log q_i) e_m,      ∇W_m = Σ_i q_i g_i,      d_i = g_i - ∇W_m     (8)
+
+I, Q and (6b) then refer to the last level. A path passes one node of every level, and
+adds its log q_i to h_c and its s_i = d_i / λ_m to ∇h_c. With t the sum of w_c over the
+paths through a node, (5) becomes a recursion from f_m = t_m - Q_m at the last level:
+
+    u_m = f_m - t_m / λ_m,      f_i = u_m q_i + t_i / λ_m                          (9)
+
+Each level adds its own (6a), with d_i for D_l, and its own (6c).
+
 **Layout.** There are P parameters, M nests and n sets of J rows, and ``...`` stands
 for any axes of classes or draws. Every row has C adjacent links, padded if it is in
 fewer nests. So a set has L = J × C links, of which the first C are the paths. Rows
 that stand alone share one more nest, whose λ is one. Gradients are sparse in λ and α
-(`_SparseVectors`), so the work on a set grows with L + M, and not with L × M.
+(`_SparseVectors`), so the work on a set grows with L + M, and not with L × M. Only
+the later levels of a tree are dense, with P numbers for each node.
 """
 
 import math
@@ -100,6 +118,39 @@ _FEW_PARAMETERS = 4
 
 
 @dataclass(frozen=True)
+class Grouping:
+    """A later level of a tree: it puts R nodes into G groups, alike in every set.
+
+    Attributes
+    ----------
+    groups : ndarray of int, shape (R,)
+        The group of each node. The last node is in the last group, and both stand for
+        what is in no nest.
+    lambdas : ndarray of int, shape (G,)
+        The position of each group's λ; -1 where it is one.
+    """
+
+    groups: Ints
+    lambdas: Ints
+
+    @cached_property
+    def _masks(self) -> Mask:
+        return np.equal.outer(np.arange(len(self.lambdas)), self.groups)
+
+    def by_link(self, values: Floats) -> Floats:
+        """Give each node its group's value: (..., G, n) to (..., R, n)."""
+        return values.take(self.groups, axis=-2)
+
+    def sum(self, values: Floats) -> Floats:
+        """Sum over each group's nodes: (..., R, n) to (..., G, n)."""
+        return (self._masks * 1.0) @ values
+
+    def max(self, values: Floats) -> Floats:
+        """Find the largest among each group's nodes."""
+        return np.stack([values[..., m, :].max(axis=-2) for m in self._masks], axis=-2)
+
+
+@dataclass(frozen=True)
 class NestLink(Link):
     """The structure of the nests, for A alternatives and M nests.
 
@@ -117,18 +168,21 @@ class NestLink(Link):
         gets the rest; -1 where it has fewer.
     labels : sequence
         The model's alternatives, and then those that only the nests name.
+    groupings : sequence of Grouping
+        The levels after the first, if there are nests within nests.
     """
 
     nests: Ints
     lambdas: Ints
     alphas: Ints
     labels: Sequence[Hashable]
+    groupings: Sequence[Grouping] = ()
 
     def probabilities(self, value: Floats, params: Floats, block: Block) -> Floats:
         """Return the probability (..., J, n) of every row: Σ q_l Q_m over its links."""
 
         def by_row(state: _NestState) -> Floats:
-            links = state.q * state.membership.by_link(np.exp(state.log_nest))
+            links = state.links.q * state.membership.by_link(np.exp(state.log_nest))
             shape = (*links.shape[:-2], len(block.rows), -1, links.shape[-1])
             return links.reshape(shape).sum(axis=-2)
 
@@ -175,7 +229,10 @@ class NestLink(Link):
         link_cells = n_links * (n_common + n_paths)
         nest_cells = len(self.lambdas) * (n_common + 1 + len(self._nest_slots[0]))
         path_cells = n_paths * n_params
-        return chunk_slices(n, math.prod(lead) * (link_cells + nest_cells + path_cells))
+        n_nodes = sum(len(grouping.groups) for grouping in self.groupings)
+        node_cells = n_nodes * max(n_params, 1)
+        cells = link_cells + nest_cells + path_cells + node_cells
+        return chunk_slices(n, math.prod(lead) * cells)
 
     def _predict_by_chunk(
         self,
@@ -256,28 +313,26 @@ class NestLink(Link):
             share = self._shares(params, alternatives)
             a = a.repeat(self.nests.shape[1], axis=-2) + np.log(share)
             a = np.where(is_real, a, _LOG_ZERO)
-        positions = self.lambdas[:, None]
-        nest_lambda = _gather(params, positions, len(block.sets))
-        nest_lambda = np.where(positions >= 0, nest_lambda, 1.0)
-        link_lambda = membership.by_link(nest_lambda)
+        links = _level(a, membership, self.lambdas, params, is_real)
 
-        # Shift each nest by its largest a. Its sum is then at least one, unless the set
-        # offers none of its rows; such a nest gets W = _LOG_ZERO.
-        shift = membership.max(a)
-        scaled = (a - membership.by_link(shift)) / link_lambda
-        log_total = np.log(np.maximum(membership.sum(np.exp(scaled)), 1.0))
-        log_q = (scaled - membership.by_link(log_total)) * is_real
-        inclusive_value = shift + nest_lambda * log_total
-        log_nest, logsum = _log_softmax(inclusive_value)
+        # (7)
+        later: list[_Level] = []
+        inclusive_value = links.inclusive_value
+        for grouping in self.groupings:
+            later.append(_level(inclusive_value, grouping, grouping.lambdas, params))
+            inclusive_value = later[-1].inclusive_value
+        log_top, logsum = _log_softmax(inclusive_value)
+        log_nest = log_top
+        for grouping, level in zip(self.groupings[::-1], later[::-1], strict=True):
+            log_nest = level.log_q + grouping.by_link(log_nest)
         return _NestState(
             alternatives=alternatives,
             membership=membership,
             is_real=is_real,
             share=share,
-            nest_lambda=nest_lambda,
-            link_lambda=link_lambda,
-            log_q=log_q,
-            q=np.exp(log_q) * is_real,
+            links=links,
+            later=later,
+            log_top=log_top,
             log_nest=log_nest,
             logsum=logsum,
         )
@@ -287,19 +342,20 @@ class NestLink(Link):
     ) -> "_Gradients":
         """Compute (2), given the gradient of V in the `common` parameters."""
         membership = state.membership
+        q = state.links.q
 
         # In the parameters of V, g is ∇V.
         g = with_reference(utility_gradient)
         if self.alphas.size:
             g = g.repeat(self.nests.shape[1], axis=-2)
-        nest_dense = membership.sum(g * state.q)
+        nest_dense = membership.sum(g * q)
         link_dense = membership.by_link(nest_dense)
         np.subtract(g, link_dense, out=link_dense)
 
         # In λ, which has the first slot, g is -log q. Its mean is the nest's entropy.
         has_lambda = self.lambdas >= 0
-        g = -state.log_q * has_lambda[membership.nests]
-        entropy = membership.sum(g * state.q)
+        g = -state.links.log_q * has_lambda[membership.nests]
+        entropy = membership.sum(g * q)
         lambda_positions = np.maximum(self.lambdas, 0)
         links = _SparseVectors(
             common,
@@ -318,7 +374,7 @@ class NestLink(Link):
         k = np.array([sign / state.share for sign in signs])
         positions, slots = self._nest_slots
         bins = _per_link(slots, state.alternatives) * len(self.lambdas)
-        k_bar = _binned_slots(k * state.q, bins + membership.nests, positions.size)
+        k_bar = _binned_slots(k * q, bins + membership.nests, positions.size)
         k_bar = k_bar.reshape(*k_bar.shape[:-2], *positions.shape, -1)  # (..., S, M, n)
         links = links.with_slots(k, self._link_alphas(state.alternatives))
         nests = nests.with_slots(np.moveaxis(k_bar, -3, 0), positions[..., None])
@@ -339,7 +395,8 @@ class NestLink(Link):
         n_params = len(params)
 
         # (1)
-        h = state.log_q[..., :n_paths, :] + membership.by_link(state.log_nest, n_paths)
+        path_log_q = state.links.log_q[..., :n_paths, :]
+        h = path_log_q + membership.by_link(state.log_nest, n_paths)
         log_w, loglike = _log_softmax(np.where(state.is_real[:n_paths], h, _LOG_ZERO))
         if utilities.gradient is None:
             return FactoredEvaluation(loglike, np.empty(0), (), {})
@@ -351,22 +408,40 @@ class NestLink(Link):
             gradients = gradients.without_slots(n_params)
 
         # (3), for the paths only, with d = D - k̄.
+        path_nodes = membership.nests[:n_paths]
         d = gradients.links.first_rows(n_paths).to_array(n_params)
         if gradients.k_bar is not None:
-            d = d - membership.by_path(gradients.k_bar, n_paths).to_array(n_params)
-        s = d / state.link_lambda[..., :n_paths, :]
+            d = d - gradients.k_bar.picked(path_nodes).to_array(n_params)
+        path_lambda = state.links.member_lambda[..., :n_paths, :]
+        steps = [_Step(d / path_lambda, path_lambda, self.lambdas[path_nodes])]
+
+        # (8), from the nests up to the last level.
+        top = gradients.nests
+        deviations = []
+        for grouping, level in zip(self.groupings, state.later, strict=True):
+            d, grad_groups = _later_gradients(top.to_array(n_params), grouping, level)
+            deviations.append(_SparseVectors.from_array(d))
+            top = _SparseVectors.from_array(grad_groups)
+            path_lambda = _pick(level.member_lambda, path_nodes)
+            s = _pick(d, path_nodes) / path_lambda
+            path_nodes = grouping.groups[path_nodes]
+            steps.append(_Step(s, path_lambda, grouping.lambdas[path_nodes]))
 
         # (4)
         w = np.exp(log_w)
-        nest_probability = np.exp(state.log_nest)
-        grad_logsum = gradients.nests.summed(nest_probability, n_params)[..., None, :]
-        grad_nest = membership.by_path(gradients.nests, n_paths).to_array(n_params)
-        grad_h = s + grad_nest - grad_logsum
+        top_probability = np.exp(state.log_top)
+        grad_logsum = top.summed(top_probability, n_params)[..., None, :]
+        grad_top = top.picked(path_nodes).to_array(n_params)
+        grad_h = reduce(np.add, (step.s for step in steps)) + grad_top - grad_logsum
         scores = np.einsum("k...cn,...cn->k...n", grad_h, w)
         if order == 1:
             return FactoredEvaluation(loglike, scores, (), {})
 
-        first = _ScoreTerms(w, nest_probability, s, grad_logsum, grad_h, scores)
+        # Centring the sparse entries of ∇W would fill them in.
+        centred = top._replace(dense=top.dense - grad_logsum[top.common])
+        first = _ScoreTerms(
+            w, top_probability, steps, deviations, centred, grad_h, scores
+        )
         products, squares, entries = self._hessian_terms(
             state, gradients, first, utilities.curvature
         )
@@ -376,7 +451,7 @@ class NestLink(Link):
         # `squares` has (6b) with ∇W centred in the dense parameters only. If r is the
         # rest of ∇I, the Q-weighted mean of those vectors is r, so r r' completes it.
         rest = grad_logsum
-        rest[common] = 0
+        rest[top.common] = 0
         products.append(OuterProduct(np.ones(1), rest, rest))
         return _SparseEvaluation(loglike, scores, products, entries, squares)
 
@@ -389,40 +464,48 @@ class NestLink(Link):
     ) -> "tuple[list[OuterProduct], list[_Square], SecondDerivatives]":
         """Return (6) as dense outer products, sparse squares and single entries."""
         membership = state.membership
+        links = state.links
         n_paths = self.nests.shape[1]
-        s = first.s
+
+        # (9), from the last level down to the nests, and those levels' (6a).
+        t = [membership.sum(first.w)]
+        for grouping in self.groupings:
+            t.append(grouping.sum(t[-1]))
+        f = t[-1] - first.top_probability
+        later_squares = []
+        for i, level in reversed(list(enumerate(state.later))):
+            u = f - t[i + 1] / level.nest_lambda
+            uq = level.q * self.groupings[i].by_link(u)
+            later_squares.append((uq / level.member_lambda, first.deviations[i]))
+            f = uq + t[i] / level.member_lambda
 
         # (5)
-        t = membership.sum(first.w)
-        u = t - first.nest_probability - t / state.nest_lambda
-        uq = state.q * membership.by_link(u)
-        w_over_lambda = first.w / state.link_lambda[..., :n_paths, :]
+        u = f - t[0] / links.nest_lambda
+        uq = links.q * membership.by_link(u)
 
-        # (6a) and (6b). Centring the sparse entries of ∇W would fill them in.
-        nests = gradients.nests
-        centred = nests._replace(dense=nests.dense - first.grad_logsum[nests.common])
+        # (6a) and (6b)
         squares = [
-            (uq / state.link_lambda, gradients.links),
-            (-first.nest_probability, centred),
+            (uq / links.member_lambda, gradients.links),
+            *later_squares,
+            (-first.top_probability, first.centred),
         ]
 
         # (6c)
-        path_lambdas = self.lambdas[membership.nests[:n_paths]]
-        e = np.equal.outer(np.arange(len(s)), path_lambdas) * 1.0
-        e = np.broadcast_to(np.expand_dims(e, tuple(range(1, s.ndim - 2))), s.shape)
-        products = [
-            OuterProduct(-w_over_lambda, s, e),
-            OuterProduct(-w_over_lambda, e, s),
-        ]
+        products = []
+        for s, path_lambda, positions in first.steps:
+            e = np.equal.outer(np.arange(len(s)), positions) * 1.0
+            e = np.broadcast_to(np.expand_dims(e, tuple(range(1, s.ndim - 2))), s.shape)
+            factor = -first.w / path_lambda
+            products += [OuterProduct(factor, s, e), OuterProduct(factor, e, s)]
 
         f = uq  # Changed in place, as u q is not needed again.
-        f[..., :n_paths, :] += w_over_lambda
+        f[..., :n_paths, :] += first.w / first.steps[0].path_lambda
         if gradients.k is not None and gradients.k_bar is not None:
             deviation = first.grad_h
             deviation -= first.scores[..., None, :]
             products.append(OuterProduct(first.w, deviation, deviation))  # (6d)
             squares.append((-f, gradients.k))  # (6e)
-            squares.append((-u / state.nest_lambda, gradients.k_bar))  # (6f)
+            squares.append((-u / links.nest_lambda, gradients.k_bar))  # (6f)
 
         # (6g). The reference row's V is zero, so the paths are left out.
         entries = {
@@ -432,6 +515,57 @@ class NestLink(Link):
         return products, squares, entries
 
 
+class _Level(NamedTuple):
+    """One level's members (..., R, n), which are links or nodes, and its groups."""
+
+    nest_lambda: Floats  # By group.
+    member_lambda: Floats
+    log_q: Floats  # Zero for padding, as q is.
+    q: Floats
+    inclusive_value: Floats  # W, by group.
+
+
+def _level(
+    a: Floats,
+    membership: "_Membership | Grouping",
+    lambdas: Ints,
+    params: Floats,
+    is_real: Mask | bool = True,
+) -> _Level:
+    """Compute q and W from the members' values `a`, given the positions of the λ."""
+    positions = lambdas[:, None]
+    nest_lambda = _gather(params, positions, a.shape[-1])
+    nest_lambda = np.where(positions >= 0, nest_lambda, 1.0)
+    member_lambda = membership.by_link(nest_lambda)
+
+    # Shift each nest by its largest a. Its sum is then at least one, unless the set
+    # offers none of its rows; such a nest gets W = _LOG_ZERO.
+    shift = membership.max(a)
+    scaled = (a - membership.by_link(shift)) / member_lambda
+    log_total = np.log(np.maximum(membership.sum(np.exp(scaled)), 1.0))
+    log_q = (scaled - membership.by_link(log_total)) * is_real
+    return _Level(
+        nest_lambda=nest_lambda,
+        member_lambda=member_lambda,
+        log_q=log_q,
+        q=np.exp(log_q) * is_real,
+        inclusive_value=shift + nest_lambda * log_total,
+    )
+
+
+def _later_gradients(
+    grad_nodes: Floats, grouping: Grouping, level: _Level
+) -> tuple[Floats, Floats]:
+    """Return d and the groups' ∇W of (8). It overwrites `grad_nodes` (P, ..., R, n)."""
+    g = grad_nodes
+    for node, position in enumerate(grouping.lambdas[grouping.groups]):
+        if position >= 0:
+            g[position, ..., node, :] -= level.log_q[..., node, :]
+    grad_groups = grouping.sum(g * level.q)
+    g -= grouping.by_link(grad_groups)
+    return g, grad_groups
+
+
 class _NestState(NamedTuple):
     """The probabilities of some sets, by link (..., L, n) and by nest (..., M, n)."""
 
@@ -439,11 +573,10 @@ class _NestState(NamedTuple):
     membership: "_Membership"
     is_real: Mask  # False for links that only pad a row to C, (L, n).
     share: Floats | None  # α; None unless the model is cross-nested.
-    nest_lambda: Floats
-    link_lambda: Floats
-    log_q: Floats  # Zero for padding, as q is.
-    q: Floats
-    log_nest: Floats  # log Q
+    links: _Level  # The first level.
+    later: list[_Level]  # One for each `Grouping`.
+    log_top: Floats  # log Q, at the last level.
+    log_nest: Floats  # The log probability of each nest's own links.
     logsum: Floats  # I, (..., n)
 
 
@@ -465,13 +598,22 @@ class _Gradients(NamedTuple):
         )
 
 
+class _Step(NamedTuple):
+    """The paths at one level."""
+
+    s: Floats  # (P, ..., C, n)
+    path_lambda: Floats  # (..., C, n)
+    positions: Ints  # Those of that λ, (C, n).
+
+
 class _ScoreTerms(NamedTuple):
-    """The terms of (3) and (4), which the Hessian needs again."""
+    """The terms of (3), (4) and (8), which the Hessian needs again."""
 
     w: Floats  # (..., C, n)
-    nest_probability: Floats  # Q, (..., M, n)
-    s: Floats  # (P, ..., C, n)
-    grad_logsum: Floats  # ∇I, (P, ..., 1, n)
+    top_probability: Floats  # Q
+    steps: list[_Step]  # One for every level.
+    deviations: "list[_SparseVectors]"  # d, at the later levels.
+    centred: "_SparseVectors"  # ∇W at the last level, less ∇I in the dense entries.
     grad_h: Floats  # (P, ..., C, n)
     scores: Floats  # ∇ℓ, (P, ..., n)
 
@@ -497,6 +639,12 @@ def _gather(params: Floats, positions: Ints, n: int) -> Floats:
     moved = np.moveaxis(params, 0, -2)
     by_set = np.broadcast_to(moved, (*moved.shape[:-1], n))
     return by_set[..., positions, np.arange(n)]
+
+
+def _pick(values: Floats, rows: Ints) -> Floats:
+    """Pick some rows (C, n) of each set from (..., R, n), to (..., C, n)."""
+    *lead, n_rows, n = values.shape
+    return values.reshape(*lead, n_rows * n).take(rows * n + np.arange(n), axis=-1)
 
 
 def _flat_bins(shape: tuple[int, ...], bins: Ints, n_bins: int) -> Ints:
@@ -546,6 +694,21 @@ class _SparseVectors(NamedTuple):
     values: Floats
     positions: Ints
 
+    @classmethod
+    def from_array(cls, dense: Floats) -> "_SparseVectors":
+        """Hold vectors (P, ..., R, n) with all their entries, and no slots."""
+        no_positions = np.zeros((0, dense.shape[-2], 1), dtype=int)
+        return cls(np.arange(len(dense)), dense, dense[:0], no_positions)
+
+    def picked(self, rows: Ints) -> "_SparseVectors":
+        """Keep some rows (C, n) of each set, from nests or nodes."""
+        return _SparseVectors(
+            self.common,
+            _pick(self.dense, rows),
+            _pick(self.values, rows),
+            self.positions[:, rows, 0],
+        )
+
     def first_rows(self, n_rows: int) -> "_SparseVectors":
         """Keep the first rows of every set."""
         return _SparseVectors(
@@ -573,9 +736,7 @@ class _SparseVectors(NamedTuple):
         dense = np.empty((n_params, *self.values.shape[1:]))
         for position in range(n_params):
             dense[position] = self.entry(position)
-        return _SparseVectors(
-            np.arange(n_params), dense, self.values[:0], self.positions[:0]
-        )
+        return self.from_array(dense)
 
     def to_array(self, n_params: int) -> Floats:
         """Return the vectors with all their entries, (P, ..., R, n)."""
@@ -670,18 +831,7 @@ class _Membership:
 
     def by_link(self, values: Floats, n_links: int | None = None) -> Floats:
         """Give each link, or each of the first `n_links`, its nest's value."""
-        n = self.nests.shape[1]
-        flat = self.nests[:n_links] * n + np.arange(n)
-        return values.reshape(*values.shape[:-2], self._n_nests * n).take(flat, axis=-1)
-
-    def by_path(self, by_nest: _SparseVectors, n_paths: int) -> _SparseVectors:
-        """Give each path its nest's vector."""
-        return _SparseVectors(
-            by_nest.common,
-            self.by_link(by_nest.dense, n_paths),
-            self.by_link(by_nest.values, n_paths),
-            by_nest.positions[:, self.nests[:n_paths], 0],
-        )
+        return _pick(values, self.nests[:n_links])
 
     def sum(self, values: Floats) -> Floats:
         """Sum over each nest's links; `values` may hold only the first links."""

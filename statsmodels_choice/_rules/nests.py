@@ -1,26 +1,27 @@
 """Linear utility, with alternatives grouped into nests.
 
-This module reads the nests, declares their parameters and comments on the estimates.
-The probabilities and their derivatives are in `nest_link`.
+This module declares the nests' parameters and comments on the estimates. `nest_tree`
+reads the nests, and the probabilities and their derivatives are in `nest_link`.
 """
 
 import difflib
 import re
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .._data.blocks import Block
-from .._typing import Floats, Mask
-from .._utils.messages import explains_keywords, listing
-from ..exceptions import IdentificationError
+from .._typing import Floats, Ints, Mask
+from .._utils.messages import explains_keywords, listing, warn
+from ..exceptions import IdentificationError, InferenceWarning
 from .base import STRAIGHT, Curve, Relation, Setting, Shape, SpecialCase
 from .linear import LinearUtility
-from .nest_link import NestLink
+from .nest_link import Grouping, NestLink
+from .nest_tree import NestsLike, NestTree
 
-_MAX_NESTS = 100
 _LEAST_LAMBDA = 1e-3
 """The lower bound of λ, by which utility is divided."""
 _SMALL_LAMBDA = 0.05
@@ -29,6 +30,8 @@ _HUGE_LAMBDA = 10
 """Above this, a nest is so far from utility maximisation that `fit` warns."""
 _SHARE_TOLERANCE = 1e-9
 """Shares whose sum is this near one leave the last nest nothing."""
+_EQUAL_LAMBDAS = 1e-9
+"""A λ that exceeds its parent's by less than this is equal to it."""
 _MOST_LISTED = 6
 """The most λ that one message names."""
 _RESEMBLANCE = 0.75
@@ -39,59 +42,61 @@ _START_LAMBDAS = (0.5, 1.5)
 _START_MAIN_SHARE = 0.9
 _START_OTHER_SHARES = 0.1
 _MOST_MAIN_NESTS = 4
+_TRIAL_MAXITER = 25
+"""Limits each of them for a tree written as overlapping lists, where several drift."""
+
+_Leaves = frozenset[str]
+"""All the alternatives within a nest, by which nests of two models are matched."""
 
 
 @dataclass(frozen=True)
 class _NestCurve(Curve):
-    """The nests whose λ is not fixed at one.
+    """The nests whose λ is not the same as their parent's, which at the top is one.
 
     Attributes
     ----------
     nests : frozenset
-        Each nest's members and its λ: a number, or the name of a free parameter.
+        Each nest; its λ, as a number or the name of a free parameter; and the nearest
+        of these nests around it, which is empty at the top.
     shares : frozenset
         The names and values of the fixed α.
     """
 
-    nests: frozenset[tuple[frozenset[Hashable], float | str]]
+    nests: frozenset[tuple[_Leaves, float | str, _Leaves]]
     shares: frozenset[tuple[str, float]]
 
     def relation_of(self, other: Curve) -> Relation:
         """Tell whether restricting the λ and α can give the `other` nests."""
-        ours = dict(self.nests)
+        ours = {nest: value for nest, value, _ in self.nests}
         if other == self or (other == STRAIGHT and all(map(_is_free, ours.values()))):
             return "inside"
         if not isinstance(other, _NestCurve):
             return "outside"
-        theirs = dict(other.nests)
-        if not set(theirs) <= set(ours):  # Only shares of zero could give other nests.
+        theirs = {nest: value for nest, value, _ in other.nests}
+        parents = {nest: parent for nest, _, parent in self.nests}
+
+        def kept(nest: _Leaves) -> _Leaves:
+            """Find the nest itself among theirs, or else the one it dissolves into."""
+            return nest if nest in theirs or not nest else kept(parents[nest])
+
+        # Only shares of zero could give other nests.
+        if any(n not in ours or kept(parents[n]) != p for n, _, p in other.nests):
             return "unknown" if self.kind == "crossed" else "outside"
         required: dict[float | str, float | str] = {}
-        for members, our_lambda in ours.items():
-            their_lambda = theirs.get(members, 1.0)
+        for nest, our_lambda in ours.items():
+            their_lambda = theirs.get(kept(nest), 1.0)
             # A λ that several nests have in common can take only one value.
             consistent = required.setdefault(our_lambda, their_lambda) == their_lambda
             attainable = _is_free(our_lambda) or our_lambda == their_lambda
             if not (consistent and attainable):
                 return "outside"
+        if other.kind == "crossed" and any(parents.values()):
+            return "unknown"
         return "inside" if self.shares <= other.shares else "unknown"
 
 
 def _is_free(value: float | str) -> bool:
     return isinstance(value, str)
-
-
-def _members(name: str, given: Iterable[Hashable] | Hashable) -> list[Hashable]:
-    """Read one nest's alternatives: a label, or a flat collection of labels."""
-    if isinstance(given, str) or not isinstance(given, Iterable):
-        return [given]
-    labels = list(given)
-    if isinstance(given, Mapping) or not all(isinstance(v, Hashable) for v in labels):
-        raise ValueError(
-            f"The nest {name!r} holds further nests, but nests have one level. Give "
-            "each a flat list of alternatives."
-        )
-    return list(dict.fromkeys(labels))
 
 
 @explains_keywords
@@ -101,7 +106,8 @@ class Nests(LinearUtility):
     Parameters
     ----------
     nests : dict
-        Maps a name to the labels of its alternatives. See `NestedLogit`.
+        Maps a name to the labels of its alternatives, and to dicts of the nests within
+        it. See `NestedLogit`.
     common_lambda : bool, default False
         Whether all nests have one ``lambda``.
 
@@ -115,9 +121,10 @@ class Nests(LinearUtility):
     needs_labels = True
     logit_case = "lambda = 1"
     flat_cause = (
-        "A nest needs sets that offer two of its alternatives and one from outside it, "
-        "and attributes that vary between sets, beyond constants. In a cross-nested "
-        "model, an alternative whose share in a nest goes to zero has left it."
+        "A nest needs sets that offer two of its members (alternatives or inner nests) "
+        "and an alternative from outside it, and attributes that vary between sets, "
+        "beyond constants. In a cross-nested model, an alternative whose share in a "
+        "nest goes to zero has left it."
     )
     advice = (
         "A lambda that grows without limit means that its nest does not suit the data: "
@@ -131,30 +138,43 @@ class Nests(LinearUtility):
     """For the name of each λ, the names of its nests."""
     link: NestLink
 
-    def __init__(
-        self, nests: Mapping[str, Iterable[Hashable]], common_lambda: bool = False
-    ) -> None:
-        if not isinstance(nests, Mapping) or not 0 < len(nests) <= _MAX_NESTS:
-            raise ValueError(
-                f"nests must map from 1 to {_MAX_NESTS} names to lists of "
-                "alternatives, as in {'ground': ['bus', 'car']}."
-            )
-        self.nests = {str(name): _members(name, v) for name, v in nests.items()}
-        if not any(len(members) > 1 for members in self.nests.values()):
-            raise ValueError(
-                "No nest has two alternatives, so this is the plain logit. Use "
-                "ConditionalLogit."
-            )
+    def __init__(self, nests: NestsLike, common_lambda: bool = False) -> None:
+        self.nests = NestTree.read(nests).plain()
         self.common_lambda = bool(common_lambda)
         self.options = {"nests": self.nests, "common_lambda": self.common_lambda}
+        if self._enclosed_advice:
+            self.advice = f"{self._enclosed_advice} {self.advice}"
+            # Lists that overlap in other ways too are meant to be cross-nested.
+            if not self.tree.with_enclosed_lists_nested().is_crossed:
+                self.trial_maxiter = _TRIAL_MAXITER
+                warn(self._enclosed_advice, InferenceWarning)
 
     def __repr__(self) -> str:
         return f"Nests({self.nests!r}, common_lambda={self.common_lambda})"
 
+    @cached_property
+    def tree(self) -> NestTree:
+        """The nests by name, with their parents."""
+        return NestTree.read(self.nests)
+
+    @cached_property
+    def _enclosed_advice(self) -> str:
+        """Show the tree for which lists inside other lists may be meant, if any."""
+        enclosed = self.tree.enclosed_lists()
+        if not enclosed:
+            return ""
+        inner, outer = next(iter(enclosed.items()))
+        return (
+            f"The list of {inner!r} lies inside that of {outer!r}, which makes a "
+            "cross-nested model: its alternatives are divided between the two, in "
+            "shares that the data seldom determine. For a nest within a nest, write "
+            f"nests={self.tree.with_enclosed_lists_nested().plain()!r}."
+        )
+
     def bind(self, setting: Setting) -> "Nests":
         """Find each alternative's nests, and number the shapes."""
         rule = super().bind(setting)
-        structure = _structure(self.nests, self.common_lambda, setting)
+        structure = _structure(self.tree, self.common_lambda, setting)
         rule.declared = structure.shapes
         rule.lambdas = structure.nests_by_lambda
         rule.link = structure.link
@@ -173,23 +193,37 @@ class Nests(LinearUtility):
         """For each alternative in several nests, the positions of its α."""
         return [row[row >= 0].tolist() for row in self.link.alphas if (row >= 0).any()]
 
-    def evidence(self, block: Block) -> Floats:
-        """Count for each λ the sets that offer two alternatives of one of its nests.
+    @property
+    def _parent_lambdas(self) -> dict[str, str]:
+        """For the λ of each inner nest, that of its parent; none if all have one λ."""
+        names = {nest: name for name, nests in self.lambdas.items() for nest in nests}
+        parents = {nest: self.tree.nests[nest].parent for nest in names}
+        return {
+            names[nest]: names[parent]
+            for nest, parent in parents.items()
+            if parent is not None and names[parent] != names[nest]
+        }
 
-        For each α, count those that offer its alternative.
+    def evidence(self, block: Block) -> Floats:
+        """Count for each λ how often a set offers two members of one of its nests.
+
+        For each α, count the sets that offer its alternative.
         """
         link = self.link
         counts = super().evidence(block)
         counts[len(block.x) :] = 0
         alternatives = block.positions_among(link.labels)
-        # Sort each set's links by nest, and mark the second link of every nest.
-        nests = link.nests[alternatives].swapaxes(0, 1).reshape(len(block.sets), -1)
-        nests = np.sort(nests, axis=1)
-        is_second = np.diff(nests, axis=1) == 0
-        is_second[:, 1:] &= ~is_second[:, :-1].copy()
-        lambda_positions = link.lambdas[nests[:, 1:][is_second]]
-        alpha_positions = link.alphas[alternatives].ravel()
-        for positions in (lambda_positions, alpha_positions):
+        nodes = link.nests[alternatives].swapaxes(0, 1).reshape(len(block.sets), -1)
+        found = [link.alphas[alternatives].ravel()]
+        levels = [(np.arange(len(link.lambdas)), link.lambdas)]
+        levels += [(grouping.groups, grouping.lambdas) for grouping in link.groupings]
+        for groups, lambdas in levels:
+            # Sort each set's members by group, and find all but the first of each.
+            nodes = np.sort(groups[nodes], axis=1)
+            is_further = np.diff(nodes, axis=1, prepend=-1) == 0
+            found.append(lambdas[nodes[is_further]])
+            nodes[is_further] = -1  # That is the last node, which has no λ.
+        for positions in found:
             counts += np.bincount(positions[positions >= 0], minlength=len(counts))
         return counts
 
@@ -215,44 +249,83 @@ class Nests(LinearUtility):
         """Refuse a nest of everything, whose λ only rescales utility."""
         k = len(self.setting.columns)
         n_alternatives = len(self.setting.design.alternatives)
-        all_in_first = (self.link.nests[:n_alternatives, 0] == 0).all()
-        if len(self.nests) == 1 and all_in_first and free.all():
+        outermost = self.tree.outermost
+        stands_alone = self.link.nests[:n_alternatives, 0] == len(self.tree.nests)
+        if len(outermost) == 1 and not stands_alone.any() and free.all():
+            remedy = "Leave some alternative out of it."
+            if self.tree.is_deep:
+                inner = self.tree.plain(self.tree.nests[outermost[0]].inner)
+                remedy = f"The tree needs no root: write nests={inner!r}."
             raise IdentificationError(
-                f"The nest holds every alternative, so {self.names[k]!r} cannot be "
-                "told from the scale of utility. Leave some alternative out of it."
+                f"The nest {outermost[0]!r} holds every alternative, so "
+                f"{self.names[k]!r} cannot be told from the scale of utility. {remedy}"
             )
 
     def special_cases(self, free: Sequence[str]) -> dict[str, SpecialCase]:
-        """Name the logit and, with several λ, each alone and their equality."""
+        """Name the logit and, with several λ, each as its parent's and their equality.
+
+        The case of an inner nest is named ``child = parent``, and one of the two may be
+        fixed.
+        """
         lambdas = tuple(name for name in self.lambdas if name in free)
         if not lambdas:
             return {}
         # The α have no effect in the logit.
         n_free_alphas = sum(s.name in free for s in self.declared) - len(lambdas)
         cases = {"lambda = 1": SpecialCase(lambdas, 1.0, n_lost=n_free_alphas)}
-        if len(lambdas) > 1:
-            cases |= {f"{name} = 1": SpecialCase((name,), 1.0) for name in lambdas}
+        parents = self._parent_lambdas
+        for name in self.lambdas:
+            if name in parents and (name in free or parents[name] in free):
+                pair = (name, parents[name])
+                cases[" = ".join(pair)] = SpecialCase(pair, None)
+            elif name in free and len(lambdas) > 1:
+                cases[f"{name} = 1"] = SpecialCase((name,), 1.0)
+        if len(lambdas) > 1 and " = ".join(lambdas[::-1]) not in cases:
             cases["equal lambdas"] = SpecialCase(lambdas, None)
         return cases
 
     def curve(self, column: str, fixed: Mapping[str, float]) -> Curve:
-        """Describe the nests whose λ is not fixed at one."""
-        nests = frozenset(
-            (frozenset(map(str, self.nests[nest])), fixed.get(name, name))
-            for name, its_nests in self.lambdas.items()
-            for nest in its_nests
-            if fixed.get(name) != 1
-        )
+        """Describe the nests whose λ is not the same as their parent's."""
+        alphas = [s.name for s in self.declared if s.name not in self.lambdas]
+        if alphas and self.tree.is_deep:  # Its leaves do not identify such a nest.
+            values = [fixed.get(shape.name) for shape in self.declared]
+            return Curve(f"{self!r} at {values}")
+        names = {nest: name for name, nests in self.lambdas.items() for nest in nests}
+        nests = set()
+        # For each nest, the leaves and λ of the nearest that counts, from itself up.
+        nearest: dict[str | None, tuple[_Leaves, float | str]] = {
+            None: (frozenset(), 1.0)
+        }
+        for nest, name in names.items():  # Parents come first.
+            around, parent_lambda = nearest[self.tree.nests[nest].parent]
+            value = fixed.get(name, name)
+            nearest[nest] = (around, parent_lambda)
+            if value != parent_lambda:
+                nearest[nest] = (self.tree.leaves(nest), value)
+                nests.add((*nearest[nest], around))
         if not nests:
             return STRAIGHT
-        alphas = [s.name for s in self.declared if s.name not in self.lambdas]
         shares = frozenset((name, fixed[name]) for name in alphas if name in fixed)
-        return _NestCurve("crossed" if alphas else "nests", nests, shares)
+        return _NestCurve("crossed" if alphas else "nests", frozenset(nests), shares)
 
     def notes(self) -> list[str]:
         """List the nests."""
-        nests = "; ".join(f"{n}: {listing(v, 12)}" for n, v in self.nests.items())
+        nests = "; ".join(
+            f"{name}: {_members_text(self.tree, name)}" for name in self.tree.nests
+        )
         notes = [f"Nests: {nests}. Within a nest, utility is divided by its lambda."]
+        if self.tree.is_deep and self.common_lambda:
+            notes.append(
+                "With common_lambda=True an inner nest has its parent's lambda, and so "
+                "no effect. To equate only some lambdas, use constraints=."
+            )
+        elif self.tree.is_deep:
+            notes.append(
+                "An inner nest's lambda is absolute, not a ratio to its parent's: the "
+                "nest has no effect if the two are equal."
+            )
+        if self._enclosed_advice:
+            notes.append(self._enclosed_advice)
         new = self.link.labels[len(self.setting.design.alternatives) :]
         if new:
             notes.append(
@@ -265,20 +338,35 @@ class Nests(LinearUtility):
         return {name: params[self.names.index(name)] for name in self.lambdas}
 
     def remarks(self, params: Floats) -> list[str]:
-        """Say what a λ above one means."""
+        """Say what a λ above its parent's means, or at the top one above one."""
         values = self._lambda_values(params)
-        high = {n: v for n, v in values.items() if 1 < v <= _HUGE_LAMBDA}
-        if not high:
-            return []
-        return [
-            f"{_lambdas_are(high, 'above one')}: such a nest's alternatives are less "
-            "alike than the others, which does not agree with utility maximisation at "
-            "all values of the attributes. See lr_tests(), or try other nests."
+        parents = self._parent_lambdas
+        meaning = (
+            "such a nest's alternatives are less alike than the others, which does not "
+            "agree with utility maximisation at all values of the attributes. See "
+            "lr_tests(), or try other nests."
+        )
+        texts = []
+        outermost = {n: v for n, v in values.items() if n not in parents}
+        if high := {n: v for n, v in outermost.items() if 1 < v <= _HUGE_LAMBDA}:
+            texts.append(f"{_lambdas_are(high, 'above one')}: {meaning}")
+        exceeding = [
+            f"{name!r} ({values[name]:.3g}) exceeds its parent's {parent!r} "
+            f"({values[parent]:.3g})"
+            for name, parent in parents.items()
+            if values[name] > values[parent] + _EQUAL_LAMBDAS
         ]
+        if exceeding:
+            more = ", ..." if len(exceeding) > _MOST_LISTED else ""
+            texts.append(f"{', '.join(exceeding[:_MOST_LISTED])}{more}: {meaning}")
+        return texts
 
     def doubts(self, params: Floats, on_bound: Mask) -> list[str]:
         """Warn of a last share of zero, and of a λ near zero or far above one."""
         texts = super().doubts(params, on_bound)
+        degenerate = any(on_bound[alphas].any() for alphas in self.divisions)
+        if self._enclosed_advice and degenerate:
+            texts.append(f"A share has ended on its bound. {self._enclosed_advice}")
         for alphas in self.shares:
             sums_to_one = params[alphas].sum() > 1 - _SHARE_TOLERANCE
             if sums_to_one and not on_bound[alphas].all():
@@ -312,6 +400,13 @@ def _lambdas_are(lambdas: Mapping[str, float], what: str) -> str:
     return f"{listing(lambdas, _MOST_LISTED)} {verb} {what} ({values})"
 
 
+def _members_text(tree: NestTree, name: str) -> str:
+    """List a nest's alternatives, and then its inner nests."""
+    nest = tree.nests[name]
+    parts = [listing(nest.alternatives, 12), *(f"nest {inner}" for inner in nest.inner)]
+    return ", ".join(filter(None, parts))
+
+
 class _Structure(NamedTuple):
     """What binding makes of the nests."""
 
@@ -320,18 +415,17 @@ class _Structure(NamedTuple):
     link: NestLink
 
 
-def _structure(
-    nests: Mapping[str, list[Hashable]], common_lambda: bool, setting: Setting
-) -> _Structure:
+def _structure(tree: NestTree, common_lambda: bool, setting: Setting) -> _Structure:
     """Declare the λ and α, and fill the tables of `NestLink` with their positions."""
     k = len(setting.columns)
+    nests = tree.nests
     nest_names = list(nests)
-    labels, members = _number_members(nests, setting)
+    labels, members = _number_members(tree, setting)
 
     # A nest of one has no λ, and nor has the last, of the rows that stand alone.
     nests_by_lambda: dict[str, list[str]] = {}
     for nest, alternatives in members.items():
-        if len(alternatives) > 1:
+        if len(alternatives) + len(nests[nest].inner) > 1:
             name = "lambda" if common_lambda else f"lambda[{nest}]"
             nests_by_lambda.setdefault(name, []).append(nest)
     shapes = [Shape(name, 1.0, _LEAST_LAMBDA) for name in nests_by_lambda]
@@ -355,19 +449,43 @@ def _structure(
             alpha_table[j, c] = k + len(shapes)
             name = f"alpha[{labels[j]}, {nest_names[m]}]"
             shapes.append(Shape(name, 1 / len(numbers), 0.0, 1.0))
-    link = NestLink(nest_table, lambda_table, alpha_table, labels)
+    groupings = _groupings(tree, lambda_table)
+    link = NestLink(nest_table, lambda_table, alpha_table, labels, groupings)
     return _Structure(shapes, nests_by_lambda, link)
 
 
+def _groupings(tree: NestTree, lambda_table: Ints) -> list[Grouping]:
+    """Write a tree's later levels, as `nest_link` describes them.
+
+    A nest is a node of every level up to its height, and then joins its parent. The
+    name None stands for what is in no nest.
+    """
+    nodes: list[str | None] = [*tree.nests, None]
+    positions = dict(zip(nodes, lambda_table, strict=True))
+    heights = {name: tree.height(name) for name in tree.nests}
+    groupings = []
+    for level in range(2, max(heights.values()) + 1):
+        groups = [name for name in nodes if name is None or heights[name] >= level]
+        joined = [
+            name if name is None or name in groups else tree.nests[name].parent
+            for name in nodes
+        ]
+        numbers = np.array([groups.index(name) for name in joined])
+        groupings.append(Grouping(numbers, np.array([positions[g] for g in groups])))
+        nodes = groups
+    return groupings
+
+
 def _number_members(
-    nests: Mapping[str, list[Hashable]], setting: Setting
+    tree: NestTree, setting: Setting
 ) -> tuple[list[Hashable], dict[str, list[int]]]:
-    """Return all labels, and the positions among them of each nest's members.
+    """Return all labels, and the positions among them of each nest's own alternatives.
 
     The model's alternatives come first, and then any new ones that only nests name. A
     new one must be usable in predictions, and must not look like a misspelling of one
     that would then stand alone. Otherwise `Setting.find_alternatives` refuses it.
     """
+    nests = {name: nest.alternatives for name, nest in tree.nests.items()}
     labels = list(setting.design.alternatives)
     known = {*labels, *map(str, labels)}
     named = {str(label) for members in nests.values() for label in members}
@@ -378,8 +496,8 @@ def _number_members(
     for nest, members in nests.items():
         absent = [v for v in members if v not in known and str(v) not in known]
         new = [v for v in absent if takes_new and not _resembles(str(v), alone)]
-        if len(absent) == len(members):  # More likely, the data are coded otherwise.
-            new = []
+        if not any(v in known or str(v) in known for v in tree.labels(nest)):
+            new = []  # More likely, the data are coded otherwise.
         expected = [label for label in members if label not in new]
         positions[nest] = setting.find_alternatives(expected, f"The nest {nest!r}")
         for label in new:

@@ -167,8 +167,8 @@ def test_a_nest_whose_alternatives_never_meet(gaps, model_class, options):
     [
         ("choice ~ gc | 1", ["air", "bus", "car", "train"], "every alternative"),
         ("choice ~ 0 | 1", ["bus", "car"], "beyond constants"),
-        ("choice ~ gc | 1", [["bus", "train"], "car"], "one level"),
-        ("choice ~ gc | 1", {"public": ["bus", "train"]}, "one level"),
+        ("choice ~ gc | 1", [["bus", "train"], "car"], "list without a name"),
+        ("choice ~ gc | 1", {"public": ["bus", "train"]}, "holds only the nest"),
     ],
 )
 def test_nests_that_cannot_be_fitted(travel, formula, members, message):
