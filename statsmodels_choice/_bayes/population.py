@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._estimation.indices import IndexDistribution
 from .._mixed.distributions import MAX_RANDOM
 from .._mixed.draws import common_draws
 from .._mixed.prediction import SimulatedPopulation
@@ -156,6 +157,13 @@ class HierarchicalNormal(SimulatedPopulation):
         indices[:, 0, :k] += (roots @ normal.T[:, :, None])[:, :, 0]
         indices[:, 0, k:] = shapes
         return np.ascontiguousarray(indices.transpose(1, 2, 0))
+
+    def index_distributions(self, params: Floats) -> list[IndexDistribution]:
+        """Describe the tastes at one draw from the posterior."""
+        (delta,), (root,), _ = self._unpack(params)
+        draws = ("normal",) * len(root)
+        censored = np.zeros(len(root), dtype=bool)
+        return [IndexDistribution(delta.T, root, draws, self.sign * 1.0, censored)]
 
     def mean_coefficients(self, params: Floats, covariates: Floats) -> Floats:
         """Return the mean (1, K, ...) of every coefficient, for covariates (Z, ...)."""

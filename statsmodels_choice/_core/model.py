@@ -10,6 +10,7 @@ import pandas as pd
 from .._dask.predict import RowValues, by_row, predict
 from .._dask.read import Partitioned
 from .._dask.source import OnDask
+from .._data.collinearity import collinear_columns
 from .._data.columns import is_dask
 from .._data.dataset import ChoiceData, Spec
 from .._data.read import read_new
@@ -19,9 +20,11 @@ from .._estimation.population import Population
 from .._estimation.prediction import Predictor
 from .._estimation.sample import Sample
 from .._estimation.sources import DataSource, InMemory, unit_weights
+from .._numerics.constraints import Constraints
 from .._typing import ArrayLike, ColumnLike, Floats, Mask, Table
 from .._utils.messages import check_option
 from ..exceptions import ChoiceDataWarning
+from . import identification
 from .arguments import parameter_vector
 
 NewData = Table | ArrayLike | None
@@ -77,6 +80,23 @@ class ModelCore:
             self.source = OnDask(estimator, data)
         elif data is not None:
             self.source = InMemory(estimator, data)
+        if data is not None:
+            identification.check_columns(
+                estimator, self.sample, options.get("check_rank", True)
+            )
+
+    def check_identified(self, constraints: Constraints) -> None:
+        """Refuse the collinear columns that a fit's restrictions do not resolve."""
+        identification.check_free_columns(self.estimator, self.sample, constraints)
+
+    def check_rank_of(self, part: "ModelCore") -> None:
+        """Refuse a model of some of these sets, if more columns are collinear."""
+        identification.check_rank_kept(part.sample, self.sample, self.design.names)
+
+    @property
+    def collinear(self) -> Mask:
+        """Mark the columns that are a combination of others."""
+        return collinear_columns(self.sample.root)
 
     def _check_response(self) -> None:
         """Refuse a response that this estimator, or one of its rules, cannot take."""

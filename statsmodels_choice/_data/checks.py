@@ -38,6 +38,8 @@ _ROUNDING = 4e-16
 """About two units of rounding. Relative differences below it count as none."""
 
 # The other values are tuning choices.
+_LEAST_WEIGHT = 1e-6
+"""With a smaller weight, a column is not named as a part of a collinear one."""
 _SAMPLED_PAIRS = 2_000
 """About so many pairs give a column's typical difference."""
 _OPT_OUT_ROWS = 20_000
@@ -87,10 +89,13 @@ def triangular_root(pieces: Iterable[Floats], width: int) -> Floats:
 def check_identified(
     blocks: list[Block], exog: Floats, columns: list[Column]
 ) -> Floats:
-    """Do `check_parts` for blocks in one memory."""
-    return check_parts(
+    """Do `check_parts` for blocks in one memory, and refuse collinear columns too."""
+    root = check_parts(
         lambda function: [function(blocks)], 1, Matrix(exog).largest, columns
     )
+    unit_root = root / np.linalg.norm(root, axis=0)
+    refuse_collinear(unit_root, [column.name for column in columns])
+    return root
 
 
 def _pairs(blocks: list[Block]) -> list[Floats]:
@@ -111,16 +116,19 @@ def _moments(n_sampled: int, blocks: list[Block]) -> tuple[Floats, int, Floats]:
 def check_parts(
     each: EachPart, n_parts: int, size: Floats, columns: list[Column]
 ) -> Floats:
-    """Refuse constant and collinear columns, in data that come in `n_parts` parts.
+    """Refuse constant and extreme columns, in data that come in `n_parts` parts.
 
     `size` (K,) is the largest absolute value in each column.
 
     Returns
     -------
     ndarray, shape (K, K)
-        The upper triangular R with R'R = D'D / pairs, in the columns' own units.
+        The upper triangular R with R'R = D'D / pairs, in the columns' own units. It
+        is singular if columns are collinear, which `collinearity` judges.
     """
     width = len(columns)
+    if not width:
+        return np.empty((0, 0))
     moments = each(partial(_moments, _SAMPLED_PAIRS // n_parts + 1))
     grams, counts, samples = zip(*moments, strict=True)
     n_pairs = sum(counts)
@@ -152,7 +160,6 @@ def check_parts(
             return triangular_root(scaled, width)
 
         root = triangular_root(each(root_of_part), width)
-        _refuse_collinear(root, [column.name for column in columns])
     return root * length / np.sqrt(n_pairs)
 
 
@@ -166,7 +173,7 @@ def check_covariates(
             f"The term {names[length.argmin()]!r} is zero for everyone. Remove it."
         )
     root = triangular_root([covariates / length], len(names))
-    _refuse_collinear(root, names, where)
+    refuse_collinear(root, names, where)
     return root * length / np.sqrt(len(covariates))
 
 
@@ -232,21 +239,34 @@ def independent_columns(matrix: Floats) -> tuple[Mask, Floats]:
     return kept, root * length[kept]
 
 
-def _refuse_collinear(
-    root: Floats, names: list[str], where: str = "within choice sets"
-) -> None:
-    """Name the first collinear columns, each with those that it is made of."""
+def dependencies(root: Floats) -> dict[int, list[int]]:
+    """Map each collinear column to the earlier ones that it is made of.
+
+    `root` is the R of columns of length one.
+    """
     kept = _without_redundant(root)[0]
-    relations = []
-    for j in np.flatnonzero(~kept)[:5]:
+    partners = {}
+    for j in np.flatnonzero(~kept).tolist():
         earlier = np.flatnonzero(kept[:j])
         weights = np.linalg.lstsq(root[:, earlier], root[:, j], rcond=None)[0]
-        partners = [names[i] for i in earlier[np.abs(weights) > 1e-6]]
-        relations.append(f"{names[j]!r} is a combination of {listing(partners, 12)}")
+        partners[j] = earlier[np.abs(weights) > _LEAST_WEIGHT].tolist()
+    return partners
+
+
+def refuse_collinear(
+    root: Floats, names: list[str], where: str = "within choice sets", advice: str = ""
+) -> None:
+    """Name the first collinear columns, each with those that it is made of."""
+    relations = [
+        f"{names[j]!r} is a combination of {listing([names[i] for i in others], 12)}"
+        if others
+        else f"{names[j]!r} cancels against the terms that are tied to it"
+        for j, others in list(dependencies(root).items())[:5]
+    ]
     if relations:
         raise IdentificationError(
             f"Terms are collinear {where}: {'; '.join(relations)}. Remove one term of "
-            "each such group."
+            f"each such group. {advice}".strip()
         )
 
 

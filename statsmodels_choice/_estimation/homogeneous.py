@@ -87,12 +87,12 @@ def pooled_logit(
     start: Floats | None = None,
     pilot: bool = False,
 ) -> Optimum:
-    """Attempt a logit, by default from zero, with every coefficient free."""
+    """Attempt a logit, by default from zero, with every independent column free."""
     k = len(sample.root)
     maximization = Maximization(
         objective=partial(logit_objective, sample),
         scale=sample.column_scale,
-        free=np.ones(k, dtype=bool),
+        free=sample.independent,
         lower=np.full(k, -np.inf),
         upper=np.full(k, np.inf),
         mean_weight=sample.mean_weight,

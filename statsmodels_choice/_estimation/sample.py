@@ -61,6 +61,8 @@ class Sample:
         As `root`, for the respondents' covariates.
     shape_scale : dict
         The typical size of what a shape multiplies, where that is not one.
+    redundant : ndarray of bool of shape (K,), or None
+        If columns are collinear, some that leave the others independent.
     """
 
     blocks: list[Block]
@@ -71,6 +73,14 @@ class Sample:
     batches: list[PanelBatch] = field(default_factory=list)
     covariate_root: Floats | None = None
     shape_scale: Mapping[str, float] = field(default_factory=dict)
+    redundant: Mask | None = None
+
+    @property
+    def independent(self) -> Mask:
+        """Mark the columns whose coefficients a logit without restrictions can fit."""
+        if self.redundant is None:
+            return np.ones(len(self.root), dtype=bool)
+        return ~self.redundant
 
     @property
     def column_scale(self) -> Floats:

@@ -22,6 +22,7 @@ from .._data.checks import (
     lacks_constant,
     triangular_root,
 )
+from .._data.collinearity import has_full_rank, redundant_columns
 from .._data.dataset import ChoiceData
 from .._data.layout import lay_out
 from .._typing import ColumnLike, Floats, Ints
@@ -216,9 +217,16 @@ class DataSource:
             covariate_root = check_covariates(roots, design.covariate_names)
             covariate_root = covariate_root * np.sqrt(len(roots) / n_people)
 
+        redundant = None
+        if not has_full_rank(root):
+            # The mean of a random column is the likeliest to be fixed.
+            random = list(self._estimator.population.variation({}).kinds)
+            redundant = redundant_columns(root, last=np.isin(design.names, random))
+
         completed = replace(
             sample,
             root=root,
+            redundant=redundant,
             mean_weight=self._setting.sample_stats.mean_weight or 1.0,
             covariate_root=covariate_root,
             shape_scale=shape_scale,

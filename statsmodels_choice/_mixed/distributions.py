@@ -7,6 +7,8 @@ import numpy as np
 
 from .._data.design import Design
 from .._estimation.population import SIGNS
+from .._rules.base import Rule
+from .._rules.components import components_of
 from .._utils.messages import listing, suggestion
 
 Random: TypeAlias = Mapping[str, str] | Iterable[str] | bool | None
@@ -41,42 +43,85 @@ def _read_distribution(name: str, value: object) -> str:
     return distribution
 
 
-def read_random(random: Random, design: Design) -> dict[str, str]:
-    """Return the distribution of each random column, in the design's order."""
+def find_parameters(name: str, rule: Rule, role: str) -> list[int]:
+    """Return the positions among a rule's parameters of a term, a column or a shape."""
+    design = rule.setting.design
+    if name in design.names or name in design.positions():
+        return design.find(name, role)
+    components = components_of(rule)
+    if components is not None and name in components.parameters.values():
+        raise ValueError(
+            f"{role} names {name!r}, which is an error component: normal about zero, "
+            "and independent of all else. Leave it out, or write it as a column."
+        )
+    shapes = rule.names[len(design.names) :]
+    if name in shapes:
+        return [rule.names.index(name)]
+    if not shapes:
+        return design.find(name, role)
+    raise ValueError(
+        f"{role} names {name!r}, which is not in the formula, nor another parameter of "
+        f"the model. {suggestion(name, [*design.positions(), *rule.names])}"
+    )
+
+
+def check_range(rule: Rule, position: int, distribution: str) -> None:
+    """Refuse a distribution that would take a shape beyond its bounds."""
+    lower, upper = (bound[position] for bound in rule.bounds)
+    sign = SIGNS.get(distribution, 0)
+    if distribution == ZERO_BOUNDED:  # Bounds on its mean keep it within any range.
+        is_share = any(position in group for group in rule.shares)
+        fits = lower <= 0 <= upper and not is_share
+    else:
+        least = 0 if sign > 0 else -np.inf
+        most = 0 if sign < 0 else np.inf
+        fits = lower <= least and most <= upper
+    if fits:
+        return
+    remedy = "Leave it the same for everyone, or let it differ between latent classes."
+    if lower <= 0 and upper == np.inf:
+        remedy = "Make it 'lognormal'."
+    elif upper >= 0 and lower == -np.inf:
+        remedy = "Make it 'negative lognormal'."
+    raise ValueError(
+        f"{rule.names[position]!r} must lie between {lower:g} and {upper:g}, and a "
+        f"{distribution} distribution leaves that range. {remedy}"
+    )
+
+
+def read_random(random: Random, rule: Rule) -> dict[str, str]:
+    """Return the distribution of each random parameter of a rule, in its order."""
     if not isinstance(random, Mapping):
-        names: Iterable[str] | bool | None = design.names if random is True else random
+        names: Iterable[str] | bool | None
+        names = rule.setting.columns if random is True else random
         names = [names] if isinstance(names, str) else names
         random = dict.fromkeys(names if isinstance(names, Iterable) else (), "normal")
-    if not random:
-        raise ValueError(
-            "Name the random coefficients, as in "
-            f"random={{{design.names[0]!r}: 'normal'}}. With none, use "
-            "ConditionalLogit."
-        )
-    by_column: dict[int, str] = {}
+    by_position: dict[int, str] = {}
     for name, value in random.items():
-        for column in design.find(name, "random"):
+        for position in find_parameters(name, rule, "random"):
             distribution = _read_distribution(name, value)
-            if by_column.setdefault(column, distribution) != distribution:
+            check_range(rule, position, distribution)
+            if by_position.setdefault(position, distribution) != distribution:
                 raise ValueError(
-                    f"random gives {design.names[column]!r} two distributions."
+                    f"random gives {rule.names[position]!r} two distributions."
                 )
-    if len(by_column) > MAX_RANDOM:
-        raise ValueError(
-            f"{len(by_column)} coefficients are random; the limit is {MAX_RANDOM}."
-        )
-    return {design.names[column]: by_column[column] for column in sorted(by_column)}
+    return {rule.names[k]: by_position[k] for k in sorted(by_position)}
 
 
 def read_correlated(
-    correlated: Iterable[str] | bool | None, random: dict[str, str], design: Design
+    correlated: Iterable[str] | bool | None, random: dict[str, str], rule: Rule
 ) -> list[str]:
-    """Return the columns whose coefficients are correlated, in the design's order."""
+    """Return the random parameters that are correlated, in the rule's order."""
     if isinstance(correlated, bool | np.bool_) or correlated is None:
         names = list(random) if correlated else []
+        if correlated and not random and components_of(rule) is not None:
+            raise ValueError(
+                "correlated is for the terms of random=, and there are none. Error "
+                "components are independent; add one that the alternatives share."
+            )
     elif isinstance(correlated, Iterable) and not isinstance(correlated, str):
-        columns = {k for name in correlated for k in design.find(name, "correlated")}
-        names = [design.names[k] for k in sorted(columns)]
+        found = (find_parameters(name, rule, "correlated") for name in correlated)
+        names = [rule.names[k] for k in sorted(set().union(*found))]
     else:
         raise TypeError("correlated must be True, False or a list of random terms.")
     not_normal = [name for name in names if "normal" not in random.get(name, "")]

@@ -19,6 +19,7 @@ from .._data.blocks import PanelBatch
 from .._estimation.estimator import Estimator, Search, Starts
 from .._estimation.record import required
 from .._rules.base import Setting
+from .._rules.components import ComponentLists, with_components
 from .._rules.lookup import RuleLike, bound_rule, saved_form
 from .._typing import Floats, Seed
 from .._utils.messages import check_count, check_option, deferred_warnings, takes, warn
@@ -92,11 +93,16 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
         As for `ConditionalLogit`. `from_formula` takes the options below too. Sampling
         weights must be constant within a respondent.
     random : dict or list
-        Maps terms or columns to ``"normal"``, ``"lognormal"``,
-        ``"negative lognormal"``, ``"censored normal"``,
+        Maps terms, columns, or parameters of ``nonlinear=`` or of a rule to
+        ``"normal"``, ``"lognormal"``, ``"negative lognormal"``, ``"censored normal"``,
         ``"negative censored normal"``, ``"uniform"``, ``"triangular"`` or
-        ``"zero-bounded triangular"``. A list means normal. The other coefficients are
-        the same for everyone.
+        ``"zero-bounded triangular"``. A list means normal. The other parameters are
+        the same for everyone. A random term may be collinear with others, if `fit`
+        holds its mean with ``fixed``.
+    components : dict, optional
+        Error components, as in ``{"rail": ["train", "metro"]}``: a normal term of mean
+        zero in the utility of those alternatives, with the parameter ``sd.rail``. Each
+        respondent has one draw of it. With these, `random` may be left out.
     covariates : str or array_like, optional
         Respondents' characteristics that shift the mean of each random coefficient: a
         formula such as ``"income + age"`` or, with arrays, a row for each row of
@@ -138,6 +144,7 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
         correlated: Iterable[str] | bool = False,
         wtp_space: str | None = None,
         rule: RuleLike = "utility",
+        components: ComponentLists = None,
         _draws: tuple[Any, ...] | None = None,
         _corner: Floats | float = SHARP_CORNER,
     ) -> Estimator:
@@ -147,13 +154,15 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
         `Draws`, and the `TasteMap.corner_width` of any censored tastes.
         """
         design = setting.design
-        self.random = distributions.read_random(random, design)
-        self.correlated = distributions.read_correlated(correlated, self.random, design)
+        bound = with_components(bound_rule(rule, setting), components)
+        self.random = distributions.read_random(random, bound)
+        self.correlated = distributions.read_correlated(correlated, self.random, bound)
         money = distributions.read_money(wtp_space, design)
         self.wtp_space = None if money is None else wtp_space
         population = MixingDistribution(
-            bound_rule(rule, setting), self.random, self.correlated, money, _corner
+            bound, self.random, self.correlated, money, _corner
         )
+        self.components = population.components
         if _draws:
             draws = Draws(*_draws)
         else:
@@ -168,6 +177,8 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
             "rule": saved_form(rule),
             "_draws": tuple(draws),
         }
+        if self.components:
+            self._options["components"] = self.components
         estimator = AdaptiveLikelihood if draws.adaptive else SimulatedLikelihood
         return estimator(self._population)
 
@@ -196,9 +207,15 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
         n_rows, n_sets = np.max(by_partition, axis=0)
         return int(n_rows), int(n_sets)
 
+    @property
+    def _n_terms(self) -> int:
+        """The number of the columns, and of the rule's other random parameters."""
+        population = self._population
+        return population.k + int((population.columns >= population.k).sum())
+
     def _cells_per_draw(self, n_rows: int, n_sets: int) -> int:
         """Count a respondent's utilities, mean attributes by set, and Hessian."""
-        k = self._population.k
+        k = self._n_terms
         return n_rows + k * n_sets + k * k
 
     def _check_draws(self, n_draws: int) -> None:
@@ -209,7 +226,7 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
         if cells > MAX_CELLS:
             raise ChoiceDataError(
                 f"{n_draws:,} draws for a respondent with {n_sets:,} sets and "
-                f"{self._population.k} terms need {cells:,} numbers at once; the limit "
+                f"{self._n_terms} terms need {cells:,} numbers at once; the limit "
                 f"is {MAX_CELLS:,}. Use fewer draws, or check that panel= identifies "
                 "respondents."
             )
@@ -255,6 +272,8 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
         if n_draws is None:
             n_draws = self._first_adaptive_draws if adaptive else _DEFAULT_DRAWS
         self._check_draws(n_draws)
+        constraints = read_constraints(self.core, options)
+        self.core.check_identified(constraints)
         draws = Draws.make(options.draws, self._population.columns, n_draws, rng)
         plan = Starts(options.n_starts, rng, options.progress, n_jobs=options.n_jobs)
         search = search._replace(plan=plan)
@@ -339,7 +358,7 @@ class MixedLogit(PanelModel, LikelihoodChoiceModel):
 
     @property
     def _work_per_draw(self) -> int:
-        return self.core.sample_stats.n_rows * self._population.k
+        return self.core.sample_stats.n_rows * self._n_terms
 
     def _next_n_draws(self, n_draws: int, ratio_to_target: float) -> int:
         """Double the draws until the noise should meet its target, or up to a limit."""

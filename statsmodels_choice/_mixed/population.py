@@ -7,6 +7,7 @@ draws, and gives the distribution's moments.
 Axes: N respondents, R draws, D random coefficients, K columns, P parameters of the rule
 (the columns, then its shapes), and Z covariates, the first of which is the intercept.
 The rows of the draws are a one, the D random draws, and the other Z - 1 covariates.
+Any parameter of the rule can be random. Error components come last, and have no mean.
 """
 
 import copy
@@ -19,14 +20,16 @@ from scipy import special
 
 from .._data.blocks import PanelBatch
 from .._data.size_limits import check_width
+from .._estimation.indices import IndexDistribution
 from .._estimation.population import SIGNS, IndividualPosterior, Role, Variation
 from .._rules.base import Rule
+from .._rules.components import Components, components_of
 from .._typing import Floats, Ints, Mask
 from .._utils.messages import listing
 from .._utils.random import power_of_two
 from ..exceptions import IdentificationError
 from . import held_tastes, likelihood
-from .distributions import ZERO_BOUNDED
+from .distributions import MAX_RANDOM, ZERO_BOUNDED
 from .draws import (
     Draws,
     LogLikelihood,
@@ -55,17 +58,21 @@ class _Parameter(NamedTuple):
 class MixingDistribution(SimulatedPopulation):
     """The population of a mixed logit.
 
-    Its parameters are the P means, then each covariate's shifts of the random means,
-    then the standard deviations or the rows of the Cholesky factor.
+    Its parameters are the means, then each covariate's shifts of the random means, then
+    the standard deviations or the rows of the Cholesky factor.
 
     Attributes
     ----------
     random : dict
-        The distribution of each random column.
+        The distribution of each random parameter of the rule, error components too.
+    components : dict
+        The labels of the alternatives that share each error component.
+    n_means : int
+        The number of the rule's parameters that have a mean: all but the components.
     correlated : list of str
         The random columns that share a Cholesky factor.
     columns : ndarray of int, shape (D,)
-        The positions of the random columns.
+        The positions of the random parameters among those of the rule.
     draw_distributions : list of str
         The distribution of each one's draws: normal also for a lognormal or censored.
     covariate_names : list of str
@@ -86,20 +93,28 @@ class MixingDistribution(SimulatedPopulation):
         corner_width: Floats | float = SHARP_CORNER,
     ) -> None:
         super().__init__(rule)
-        self.random = random
-        self.random_names = list(random)
+        components = components_of(rule)
+        self.components = {} if components is None else components.members
+        self.n_means = len(rule.names) - len(self.components)
+        self.random = random | dict.fromkeys(rule.names[self.n_means :], "normal")
+        self.random_names = list(self.random)
         self.correlated = correlated
         self.money = money
         self.covariate_names = self.setting.design.covariate_names[1:]
         self._check_options()
-        self.columns = np.array([rule.names.index(name) for name in random])
+        self.columns = np.array([rule.names.index(name) for name in self.random])
         self.draw_distributions = [
-            "normal" if "normal" in name else name for name in random.values()
+            "normal" if "normal" in name else name for name in self.random.values()
         ]
 
         parameters = list(self._parameters())
-        n_means = len(rule.names)
+        n_means = self.n_means
         self.names = [parameter.name for parameter in parameters]
+        if taken := [name for name in self.components if name in random]:
+            raise ValueError(
+                f"{listing(taken)} names both a random term and an error component. "
+                "Rename the component."
+            )
         if repeated := [name for name in self.names[n_means:] if name in rule.names]:
             raise IdentificationError(
                 f"covariates adds {listing(repeated)}, which the formula has already. "
@@ -112,14 +127,39 @@ class MixingDistribution(SimulatedPopulation):
         column_of_row = np.r_[-1, self.columns, [-1] * len(self.covariate_names)]
         self._is_sd = column_of_row[self.taste_map.source] == self.taste_map.target
         self._is_sd[:n_means] = False
-        lower = np.where(self._is_sd[n_means:], 0.0, -np.inf)
-        self.bounds = (
-            np.append(rule.bounds[0], lower),
-            np.append(rule.bounds[1], np.full(len(lower), np.inf)),
-        )
+        self.bounds = self._make_bounds()
+
+    def _make_bounds(self) -> tuple[Floats, Floats]:
+        """Return the lowest and the highest value of each parameter."""
+        lower = np.where(self._is_sd, 0.0, -np.inf)
+        upper = np.full(len(lower), np.inf)
+        for k, name in enumerate(self.names[: self.n_means]):
+            distribution = self.random.get(name)
+            # The other distributions keep to a shape's range at any mean.
+            if distribution in (None, ZERO_BOUNDED):
+                reach = 2 if distribution else 1
+                lower[k] = self.rule.bounds[0][k] / reach
+                upper[k] = self.rule.bounds[1][k] / reach
+        return lower, upper
 
     def _check_options(self) -> None:
         """Refuse the combinations of options that have no meaning."""
+        if not self.random:
+            raise ValueError(
+                "Name the random coefficients, as in "
+                f"random={{{self.rule.names[0]!r}: 'normal'}}, or give components=. "
+                "With neither, use ConditionalLogit."
+            )
+        if len(self.random) > MAX_RANDOM:
+            raise ValueError(
+                f"{len(self.random)} coefficients are random; the limit is "
+                f"{MAX_RANDOM}."
+            )
+        if self.covariate_names and len(self.random) == len(self.components):
+            raise ValueError(
+                "covariates shift the means of the terms in random=, and there are "
+                "none. Write them in the formula's second part."
+            )
         if self.money is not None and not (self.rule.utility_signs() == 1).all():
             raise ValueError(
                 f"wtp_space needs utility that is linear in every term, and "
@@ -146,20 +186,24 @@ class MixingDistribution(SimulatedPopulation):
         """Yield the parameters in order."""
         index = {name: k for k, name in enumerate(self.rule.names)}
         draw_row = {name: row for row, name in enumerate(self.random, 1)}
-        for k, name in enumerate(self.rule.names):
+        means = self.rule.names[: self.n_means]
+        tastes = [name for name in self.random if name in means]
+        for k, name in enumerate(means):
             # A zero-bounded triangular is its mean times a draw between 0 and 2.
             is_zero_bounded = self.random.get(name) == ZERO_BOUNDED
             yield _Parameter(name, k, draw_row[name] if is_zero_bounded else 0)
         for row, covariate in enumerate(self.covariate_names, 1 + len(self.random)):
-            for name in self.random:
+            for name in tastes:
                 yield _Parameter(f"{name}:{covariate}", index[name], row)
-        for name, distribution in self.random.items():
+        for name in tastes:
             if name in self.correlated:
                 for other in self.correlated[: self.correlated.index(name) + 1]:
                     label = f"chol.{name}:{other}"
                     yield _Parameter(label, index[name], draw_row[other])
-            elif distribution != ZERO_BOUNDED:
+            elif self.random[name] != ZERO_BOUNDED:
                 yield _Parameter(f"sd.{name}", index[name], draw_row[name])
+        for k, label in enumerate(self.components, self.n_means):
+            yield _Parameter(f"sd.{label}", k, draw_row[self.rule.names[k]])
 
     def _make_taste_map(
         self, parameters: list[_Parameter], corner_width: Floats | float
@@ -180,6 +224,16 @@ class MixingDistribution(SimulatedPopulation):
         )
 
     # What each parameter is.
+
+    @property
+    def positions(self) -> list[Ints]:
+        """The positions of the means, and in place of a component's mean its sd's."""
+        n_params = len(self.names)
+        return [np.r_[: self.n_means, n_params - len(self.components) : n_params]]
+
+    def _by_index(self, marked: Mask) -> Mask:
+        """Give each parameter the mark of the one that stands for its index."""
+        return marked[self.positions[0]][self.taste_map.target]
 
     @property
     def is_sd(self) -> Mask:
@@ -204,11 +258,11 @@ class MixingDistribution(SimulatedPopulation):
     @property
     def unused(self) -> Mask:
         """Mark the coefficients without an effect, and their shifts and sds."""
-        return super().unused[self.taste_map.target]
+        return self._by_index(super().unused)
 
     def of_columns(self, columns: Mask) -> Mask:
         """Mark the means, shifts and sds of the marked columns."""
-        return super().of_columns(columns)[self.taste_map.target]
+        return self._by_index(super().of_columns(columns))
 
     def with_shifts(self, means: Mask) -> Mask:
         """Mark some marked means, and their shifts by the covariates."""
@@ -222,6 +276,9 @@ class MixingDistribution(SimulatedPopulation):
     def roles(self) -> dict[Role, int]:
         """Name what each parameter multiplies: one, a draw or a covariate."""
         draws = [f"draw of {name}" for name in self.random_names]
+        # Two models' components are the same only if the same alternatives share them.
+        for d, members in enumerate(self.components.values(), -len(self.components)):
+            draws[d] += f" for {sorted(map(str, members))}"
         rows = ["", *draws, *self.covariate_names]
         pairs = zip(self.taste_map.target, self.taste_map.source, strict=True)
         return {(0, self.rule.names[k], rows[j]): a for a, (k, j) in enumerate(pairs)}
@@ -253,6 +310,14 @@ class MixingDistribution(SimulatedPopulation):
         if self.money is not None:
             cost = self.names[self.money]
             notes.append(f"Terms other than {cost!r} are willingness to pay.")
+        if self.components:
+            shared = "; ".join(
+                f"sd.{name} for {listing(members, 12)}"
+                for name, members in self.components.items()
+            )
+            notes.append(
+                f"Error components add to utility, and have a mean of zero: {shared}."
+            )
         if self.taste_map.is_lognormal.any():
             notes.append("A lognormal's parameters describe the logarithm of its size.")
         if self.taste_map.corner_width.any():
@@ -270,6 +335,10 @@ class MixingDistribution(SimulatedPopulation):
                 "respondent with the mean covariates."
             )
         return notes
+
+    def estimate_notes(self, params: Floats) -> list[str]:
+        """Return the rule's remarks on its parameters' means."""
+        return self.rule.remarks(self.taste_moments(params)[0])
 
     def check_fixed(self, fixed: Floats) -> None:
         """Refuse free entries below a Cholesky diagonal that is fixed at zero.
@@ -296,6 +365,21 @@ class MixingDistribution(SimulatedPopulation):
         return np.where(np.isin(source, negated_rows), -params, params)
 
     # The draws, and the simulated likelihood.
+
+    @property
+    def takes_logit_pass(self) -> bool:
+        """Whether `kernel` gives the plain logit."""
+        rule = self.rule
+        if isinstance(rule, Components):
+            # In WTP space that pass would price the components like the columns.
+            return rule.inner.is_logit and self.money is None
+        return rule.is_logit
+
+    def kernel(self, batch: PanelBatch) -> tuple[Rule, PanelBatch]:
+        """Return the rule and batch to simulate; a logit has components as columns."""
+        if isinstance(self.rule, Components) and self.takes_logit_pass:
+            return self.rule.inner, self.rule.as_columns(batch)
+        return self.rule, batch
 
     def with_draws(self, draws: Draws) -> "MixingDistribution":
         """Return this population, simulated with other draws."""
@@ -365,16 +449,15 @@ class MixingDistribution(SimulatedPopulation):
 
     def _loglike_of_normals(self, params: Floats, batch: PanelBatch) -> LogLikelihood:
         """Return ℓ as a function of the standard normals z."""
+        rule, batch = self.kernel(batch)
 
         def loglike(people: Ints, z: Floats, order: int) -> list[Floats]:
             some = batch if len(people) == len(batch.people) else batch.subset(people)
             draws, derivatives = self._from_normals(z)
             draws = self._with_covariates(draws, some)
             if order == 0:
-                return at_draws(params, self.taste_map, self.rule, draws, some, 0)
-            value, by_draws = draw_gradient(
-                params, self.taste_map, self.rule, draws, some
-            )
+                return at_draws(params, self.taste_map, rule, draws, some, 0)
+            value, by_draws = draw_gradient(params, self.taste_map, rule, draws, some)
             gradient = by_draws[:, 1 : 1 + len(self.random)]
             for d, derivative in derivatives.items():
                 gradient[:, d] *= derivative  # From the draws to z.
@@ -436,6 +519,7 @@ class MixingDistribution(SimulatedPopulation):
         if remembered is not None and order == 1:
             return list(remembered)
         taste_map = self.taste_map
+        rule, batch = self.kernel(batch)
         draws, log_weights = self._batch_draws(batch)
         if batch.proposal is not None and self.holds_tastes_at(params):
             means = self._respondent_means(params, batch)
@@ -449,14 +533,14 @@ class MixingDistribution(SimulatedPopulation):
                 params,
                 taste_map,
                 self.columns,
-                self.rule,
+                rule,
                 draws,
                 log_weights,
                 batch,
                 order,
             )
         return likelihood.contributions(
-            params, taste_map, self.rule, draws, log_weights, batch, order
+            params, taste_map, rule, draws, log_weights, batch, order
         )
 
     # Predictions.
@@ -486,7 +570,8 @@ class MixingDistribution(SimulatedPopulation):
         draws, log_weights = importance_draws(proposal, normal)
         self._transform_normals(draws)
         draws = self._with_covariates(draws, batch)
-        loglike = at_draws(params, self.taste_map, self.rule, draws, batch, 0)[0]
+        rule, batch = self.kernel(batch)
+        loglike = at_draws(params, self.taste_map, rule, draws, batch, 0)[0]
         weights = special.softmax(loglike + log_weights, axis=1)
         indices = (self.taste_map.loading(params) @ draws).transpose(1, 2, 0)
         return IndividualPosterior(weights.T, self.tastes(indices))
@@ -560,7 +645,7 @@ class MixingDistribution(SimulatedPopulation):
         """
         if covariates is None:
             covariates = np.eye(1 + len(self.covariate_names))[0]
-        intercepts = params[: len(self.rule.names)]
+        intercepts = np.pad(params[: self.n_means], (0, len(self.components)))
         regression = np.column_stack([intercepts, self._shift_loadings(params)])
         sd = np.linalg.norm(self._covariance_root(params), axis=1)
         return regression @ covariates, np.multiply.outer(sd, covariates[0])
@@ -570,6 +655,22 @@ class MixingDistribution(SimulatedPopulation):
     ) -> tuple[Floats, Floats]:
         """Return the means and sds (P, ...) of the tastes; see `index_moments`."""
         return self.taste_map.moments(*self.index_moments(params, covariates))
+
+    def index_distributions(self, params: Floats) -> list[IndexDistribution]:
+        """Describe the tastes; a zero-bounded one is a triangular about its mean."""
+        covariates = np.eye(1 + len(self.covariate_names))
+        draws = [
+            "triangular" if name == ZERO_BOUNDED else name
+            for name in self.draw_distributions
+        ]
+        distribution = IndexDistribution(
+            regression=self.index_moments(params, covariates)[0],
+            root=self._covariance_root(params),
+            draws=tuple(draws),
+            sign=self.taste_map.sign,
+            censored=self.taste_map.corner_width > 0,
+        )
+        return [distribution]
 
     def mean_coefficients(self, params: Floats, covariates: Floats) -> Floats:
         """Return the mean (1, K, ...) of every coefficient, for covariates (Z, ...).

@@ -23,6 +23,7 @@ from .._data.blocks import Block, PanelBatch, PanelIndex
 from .._data.layout import SMALL_CELLS
 from .._estimation.population import IndividualPosterior, Population, TasteFunction
 from .._rules.base import Rule
+from .._rules.components import Components
 from .._typing import Floats, Ints
 from .._utils.random import power_of_two
 from .draws import MAX_DRAWS
@@ -57,7 +58,7 @@ class SimulatedPopulation(Population):
     Attributes
     ----------
     random_names : list of str
-        The columns whose coefficients vary.
+        The parameters of the rule that vary.
     n_draws : int
         The draws per respondent of the likelihood, if that is simulated.
     """
@@ -151,9 +152,11 @@ class SimulatedPopulation(Population):
 
     def utilities(self, params: Floats, block: Block, covariates: Floats) -> Floats:
         """Return the mean utility (J, n); where it is linear, without simulation."""
-        if self.rule.is_logit:
+        # Error components have a mean of zero.
+        inner = self.rule.inner if isinstance(self.rule, Components) else self.rule
+        if inner.is_logit:
             means = self.mean_coefficients(params, covariates)[0]
-            return self.rule.utilities(means[:, None], block)
+            return inner.utilities(means[:, None], block)
 
         def utility(rule: Rule, coefficients: Floats, chunk: Block) -> Floats:
             return rule.utilities(coefficients[..., None, :], chunk)

@@ -158,13 +158,14 @@ class MixedLogitResults(RandomTastes, ChoiceResults):  # type: ignore[misc]
     @cached_property
     def _individuals(self) -> list[pd.DataFrame]:
         """Each respondent's posterior means, and sds, from one pass over the data."""
-        names = self.core.model.design.names
-        k = len(names)
-        sd_names = [f"sd of column {i}" for i in range(k)]
+        population = self._population
+        shown = np.union1d(np.arange(population.k), population.columns)
+        names = [population.rule.names[k] for k in shown]
+        sd_names = [f"sd of column {k}" for k in shown]
 
         def means_and_sds(posterior: IndividualPosterior) -> Floats:
             means, sds = posterior.moments()
-            return np.hstack([means[:, :k], sds[:, :k]])
+            return np.hstack([means[:, shown], sds[:, shown]])
 
         table = self.core.tabulate_posteriors(means_and_sds, [*names, *sd_names])
         renaming = dict(zip(sd_names, names, strict=True))
@@ -172,7 +173,11 @@ class MixedLogitResults(RandomTastes, ChoiceResults):  # type: ignore[misc]
 
     @property
     def individual_params(self) -> pd.DataFrame:
-        """Each respondent's mean tastes given their choices; in WTP space, WTP."""
+        """Each respondent's mean tastes given their choices; in WTP space, WTP.
+
+        The formula's columns come first, then any other random parameters and error
+        components.
+        """
         return self._individuals[0].copy()
 
     @property

@@ -20,6 +20,8 @@ _ZERO_DIAGONAL = 1e-280
 _ILL_CONDITIONED = 3e-3
 """Columns of length one get a new basis below this least singular value. Their
 cross-product, which squares it, would lose about five digits."""
+_NOTHING_LEFT = 1e-7
+"""A column with less than this share of its length to itself is collinear."""
 
 # `cross` cuts long rows into pieces. The sizes are tuning choices.
 _PIECE_LENGTH = 1_024
@@ -69,6 +71,10 @@ def decorrelating_basis(root: Floats, linear: Mask, free: Mask) -> Floats | None
         return None
     order = np.concatenate([movable, np.flatnonzero(linear & ~free)])
     upper = np.linalg.qr(root[:, order], mode="r")
+    own_share = np.abs(np.diag(upper)) / np.linalg.norm(upper, axis=0)
+    if (own_share[len(movable) :] < _NOTHING_LEFT).any():
+        # Mixing would leave nothing of a fixed column that the free ones explain.
+        return decorrelating_basis(root, linear & free, free)
     upper /= np.diag(upper)[:, None]
     # The new coefficients are U β, so a row of the identity keeps a fixed one.
     upper[len(movable) :] = np.eye(len(order))[len(movable) :]
