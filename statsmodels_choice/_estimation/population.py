@@ -2,7 +2,8 @@
 
 A rule gives choice probabilities for one respondent's parameters β, their *tastes*. A
 population says how β is distributed, given the model's `params` and the respondent's
-`covariates`: it is the same for all, is that of one of C classes, or is random.
+`covariates`: it is the same for all, is random, or follows one of C classes. Each class
+holds a population in its turn, its *member*, of which it needs a `MemberEvaluation`.
 
 Axes: P parameters of the rule, of which the first K are the columns' coefficients;
 Z covariates; J alternatives; n sets; N respondents; R candidate tastes. Results have a
@@ -11,13 +12,15 @@ leading axis for the C classes, which is of length one where there are none.
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._data.blocks import Block, PanelBatch
+from .._data.blocks import Block, PanelBatch, PanelIndex
 from .._rules.base import Rule
+from .._rules.evaluation import Evaluation
 from .._typing import Floats, Ints, Mask
+from .indices import IndexDistribution
 
 SIGNS = {
     "lognormal": 1.0,
@@ -86,10 +89,13 @@ class IndividualPosterior(NamedTuple):
         Each respondent's add up to one.
     tastes : ndarray, shape (P, R, 1 or N)
         The candidates, in the units in which users read them.
+    loglike : ndarray of shape (N,), or None
+        The log probability of the choices, where these candidates simulate it.
     """
 
     weights: Floats
     tastes: Floats
+    loglike: Floats | None = None
 
     def moments(self) -> Floats:
         """Return the means and the standard deviations, (2, N, P)."""
@@ -100,6 +106,24 @@ class IndividualPosterior(NamedTuple):
         mean_square = np.einsum("kr...,r...->k...", deviations**2, self.weights)
         sd = np.sqrt((mean_square - mean**2).clip(0))
         return np.array([(centre + mean).T, sd.T])
+
+
+class MemberEvaluation(Protocol):
+    """A population on a batch of N respondents, at M values of its Q parameters.
+
+    Attributes
+    ----------
+    loglike : ndarray, shape (M, N)
+        The log probability of all of a respondent's choices.
+    """
+
+    loglike: Floats
+
+    def scores(self) -> Floats:
+        """Return the gradient of each `loglike`, (M, Q, N)."""
+
+    def totals(self, weight: Floats, order: int) -> list[Floats]:
+        """Return Σ_n weight ∇loglike (M, Q) and, for order 2, Σ_n weight ∇²loglike."""
 
 
 class Population:
@@ -139,6 +163,22 @@ class Population:
     def positions(self) -> list[Ints]:
         """For each class, the parameter behind each of its rule's parameters."""
         return [np.arange(len(self.rules[0].names))]
+
+    @property
+    def members(self) -> Sequence["Population"]:
+        """The population within each class; without classes, this one."""
+        return [self]
+
+    @property
+    def member_positions(self) -> list[Ints]:
+        """For each class, the parameter behind each of its member's parameters."""
+        return [np.arange(len(self.names))]
+
+    def evaluate_members(
+        self, params: Floats, batch: PanelBatch, order: int
+    ) -> MemberEvaluation:
+        """Evaluate classes that hold this population, with the parameters (M, Q)."""
+        raise NotImplementedError
 
     @property
     def is_sd(self) -> Mask:
@@ -238,6 +278,10 @@ class Population:
         """Return numbers (C, K) whose ratios to a cost's are willingness to pay."""
         return self.mean_coefficients(params, covariates)
 
+    def index_distributions(self, params: Floats) -> list[IndexDistribution]:
+        """Describe how the tastes of each class vary over its people."""
+        return [IndexDistribution.constant(params[own]) for own in self.positions]
+
     def varies(self, params: Floats, column: int) -> bool:
         """Tell whether a coefficient differs between the people of one class."""
         return False
@@ -307,6 +351,41 @@ class Population:
         return np.einsum("cjn,cn->jn", within, posterior.weights[:, respondent])
 
 
+class _RuleEvaluation:
+    """The `MemberEvaluation` of a rule: its terms, summed over a respondent's sets."""
+
+    def __init__(
+        self, rule: Rule, params: Floats, batch: PanelBatch, order: int
+    ) -> None:
+        self._shape = params.shape
+        self._blocks: list[tuple[PanelIndex, Evaluation]] = []
+        self.loglike: Floats = np.zeros((len(params), len(batch.people)))
+        for panel in batch.stored_blocks():
+            evaluation = rule.evaluate(params.T[..., None], panel.block, order)
+            panel.add(self.loglike, evaluation.loglike)
+            if order:
+                self._blocks.append((panel, evaluation))
+
+    def scores(self) -> Floats:
+        """Return the respondents' scores, (M, P, N)."""
+        scores = np.zeros((*self._shape, self.loglike.shape[1]))
+        for panel, evaluation in self._blocks:
+            panel.add(scores, evaluation.scores.swapaxes(0, 1))
+        return scores
+
+    def totals(self, weight: Floats, order: int) -> list[Floats]:
+        """Sum the derivatives, with a respondent's weight on each of their sets."""
+        totals = [np.zeros(self._shape + self._shape[1:] * i) for i in range(order)]
+        for panel, evaluation in self._blocks:
+            set_weight = panel.expand(weight)
+            if panel.block.weight is not None:
+                set_weight = set_weight * panel.block.weight
+            terms = evaluation.totals(set_weight, order)
+            for total, term in zip(totals, terms, strict=True):
+                total += term
+        return totals
+
+
 class Homogeneous(Population):
     """Everyone has the same parameters."""
 
@@ -317,3 +396,9 @@ class Homogeneous(Population):
         self.rule = rule
         self.names = rule.names
         self.bounds = rule.bounds
+
+    def evaluate_members(
+        self, params: Floats, batch: PanelBatch, order: int
+    ) -> MemberEvaluation:
+        """Evaluate the rule for M classes at once."""
+        return _RuleEvaluation(self.rule, params, batch, order)

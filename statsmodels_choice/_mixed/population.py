@@ -10,7 +10,6 @@ The rows of the draws are a one, the D random draws, and the other Z - 1 covaria
 Any parameter of the rule can be random. Error components come last, and have no mean.
 """
 
-import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -30,8 +29,8 @@ from .._utils.random import power_of_two
 from ..exceptions import IdentificationError
 from . import held_tastes, likelihood
 from .distributions import MAX_RANDOM, ZERO_BOUNDED
+from .drawn import DrawnPopulation
 from .draws import (
-    Draws,
     LogLikelihood,
     common_draws,
     fit_proposal,
@@ -55,7 +54,7 @@ class _Parameter(NamedTuple):
     source: int
 
 
-class MixingDistribution(SimulatedPopulation):
+class MixingDistribution(SimulatedPopulation, DrawnPopulation):
     """The population of a mixed logit.
 
     Its parameters are the means, then each covariate's shifts of the random means, then
@@ -76,13 +75,10 @@ class MixingDistribution(SimulatedPopulation):
     draw_distributions : list of str
         The distribution of each one's draws: normal also for a lognormal or censored.
     covariate_names : list of str
-        Without the intercept.
+        Without the intercept. There are none unless the means are `shifted`; in a
+        latent class, the covariates are those of membership.
     taste_map : TasteMap
-    draws : Draws
-        Those of the simulated likelihood; `with_draws` sets them.
     """
-
-    draws: Draws
 
     def __init__(
         self,
@@ -91,6 +87,7 @@ class MixingDistribution(SimulatedPopulation):
         correlated: list[str],
         money: int | None,
         corner_width: Floats | float = SHARP_CORNER,
+        shifted: bool = True,
     ) -> None:
         super().__init__(rule)
         components = components_of(rule)
@@ -100,8 +97,9 @@ class MixingDistribution(SimulatedPopulation):
         self.random_names = list(self.random)
         self.correlated = correlated
         self.money = money
-        self.covariate_names = self.setting.design.covariate_names[1:]
-        self._check_options()
+        covariates = self.setting.design.covariate_names if shifted else []
+        self.covariate_names = covariates[1:]
+        self._check_options(covariates)
         self.columns = np.array([rule.names.index(name) for name in self.random])
         self.draw_distributions = [
             "normal" if "normal" in name else name for name in self.random.values()
@@ -142,7 +140,7 @@ class MixingDistribution(SimulatedPopulation):
                 upper[k] = self.rule.bounds[1][k] / reach
         return lower, upper
 
-    def _check_options(self) -> None:
+    def _check_options(self, covariates: list[str]) -> None:
         """Refuse the combinations of options that have no meaning."""
         if not self.random:
             raise ValueError(
@@ -172,7 +170,7 @@ class MixingDistribution(SimulatedPopulation):
                 "In WTP space a censored taste cannot be correlated. List the others "
                 "in correlated=."
             )
-        if self.setting.design.covariate_names[:1] not in ([], ["Intercept"]):
+        if covariates[:1] not in ([], ["Intercept"]):
             raise ValueError(
                 "covariates must keep their intercept. Remove the 0 or -1."
             )
@@ -381,18 +379,6 @@ class MixingDistribution(SimulatedPopulation):
             return self.rule.inner, self.rule.as_columns(batch)
         return self.rule, batch
 
-    def with_draws(self, draws: Draws) -> "MixingDistribution":
-        """Return this population, simulated with other draws."""
-        other = copy.copy(self)
-        other.draws = draws
-        other.n_draws = draws.points.shape[1]
-        return other
-
-    def redrawn(self, rng: np.random.Generator) -> "MixingDistribution":
-        """Return this population, simulated with new draws of the same kind."""
-        new = Draws.make(self.draws.sequence, self.columns, self.n_draws, rng)
-        return self.with_draws(self.draws._replace(points=new.points, seed=new.seed))
-
     def _from_normals(self, z: Floats) -> tuple[Floats, dict[int, Floats]]:
         """Turn standard normals (N, D, R) into a one and the draws, (N, 1 + D, R).
 
@@ -494,19 +480,6 @@ class MixingDistribution(SimulatedPopulation):
             self._transform_normals(draws)
         return self._with_covariates(draws, batch), log_weights
 
-    def _memo_key(self, params: Floats) -> bytes:
-        draws = self.draws
-        return params.tobytes() + str((draws.seed, self.n_draws)).encode()
-
-    def remember(self, params: Floats, batch: PanelBatch, terms: list[Floats]) -> None:
-        """Keep a batch's log-likelihoods and scores, in place of any earlier ones.
-
-        The sandwich, the panel check and the measure of noise all need those at the
-        estimates, which the search has just computed.
-        """
-        batch.memo.clear()
-        batch.memo[self._memo_key(params)] = terms[:2]
-
     def contributions(
         self, params: Floats, batch: PanelBatch, order: int
     ) -> list[Floats]:
@@ -572,9 +545,11 @@ class MixingDistribution(SimulatedPopulation):
         draws = self._with_covariates(draws, batch)
         rule, batch = self.kernel(batch)
         loglike = at_draws(params, self.taste_map, rule, draws, batch, 0)[0]
-        weights = special.softmax(loglike + log_weights, axis=1)
+        log_terms = loglike + log_weights
+        weights = special.softmax(log_terms, axis=1)
+        log_mean = special.logsumexp(log_terms, axis=1) - np.log(log_terms.shape[1])
         indices = (self.taste_map.loading(params) @ draws).transpose(1, 2, 0)
-        return IndividualPosterior(weights.T, self.tastes(indices))
+        return IndividualPosterior(weights.T, self.tastes(indices), log_mean)
 
     def index_draws(self, params: Floats, at_least: int) -> Floats:
         """Return each covariate's part of the indices (Z, P, R), at fixed draws."""

@@ -187,8 +187,10 @@ class SimulatedPopulation(Population):
                         by_set = chunk.expand(by_set)
                     evaluation = self.rule.evaluate(by_set, chunk.block, 0)
                     chunk.add(loglike[draws], evaluation.loglike)
-        weights = np.exp(loglike - loglike.max(axis=0))
-        return IndividualPosterior(weights / weights.sum(axis=0), tastes)
+        largest = loglike.max(axis=0)
+        weights = np.exp(loglike - largest)
+        log_mean = largest + np.log(weights.mean(axis=0))
+        return IndividualPosterior(weights / weights.sum(axis=0), tastes, log_mean)
 
     def posterior_mean(
         self,

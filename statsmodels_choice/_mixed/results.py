@@ -1,35 +1,24 @@
 """The results of a mixed logit, and what they share with hierarchical Bayes."""
 
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from .._base.results import ChoiceResults, PanelPredictions
+from .._base.results import PanelPredictions
 from .._base.summary import SummaryContent
 from .._base.tables import number
-from .._core.fitted import Function, Model
-from .._estimation import jobs
+from .._core.fitted import FittedModel, Function, Model
 from .._estimation.population import IndividualPosterior
-from .._estimation.record import FitRecord, required
-from .._typing import Floats, Seed
-from .._utils.messages import check_count, explains_keywords, warn
-from .._utils.random import generator, streams
-from ..exceptions import InferenceWarning
+from .._estimation.record import FitRecord
+from .._typing import Floats, Ints
+from .._utils.messages import explains_keywords
 from .distributions import ZERO_BOUNDED
 from .draws import quantiles, share_below
-from .estimator import SimulatedLikelihood
+from .noise_results import SimulatedResults
 from .population import MixingDistribution
 from .prediction import SimulatedPopulation
-
-
-class _Refit(NamedTuple):
-    """What is kept of a refit with new draws."""
-
-    params: Floats
-    llf: float
-    converged: bool
 
 
 def _deviations(cov: Floats) -> Floats:
@@ -42,6 +31,74 @@ def _correlations(cov: Floats) -> Floats:
         out = cov / np.outer(sd, sd)
     np.fill_diagonal(out, 1.0)
     return out.ravel()
+
+
+def distribution_table(
+    fit: FittedModel, population: MixingDistribution, positions: Ints
+) -> pd.DataFrame:
+    """Describe the random tastes of a population with a fit's `positions`."""
+    covariates = fit.mean_covariates
+    moments, errors = fit.with_errors(
+        lambda params: np.concatenate(
+            population.taste_moments(params[positions], covariates)
+        )
+    )
+    mean, sd = moments.reshape(2, -1)
+    mean_se, sd_se = errors.reshape(2, -1)
+    index_mean, index_sd = population.index_moments(
+        fit.estimates[positions], covariates
+    )
+    rows = []
+    pairs = zip(population.columns, population.draw_distributions, strict=True)
+    for k, distribution in pairs:
+        # A taste is monotone in its index, so it shares the index's percentiles.
+        standardized = "triangular" if distribution == ZERO_BOUNDED else distribution
+        z = quantiles(standardized, np.array([0.05, 0.5, 0.95]))
+        with np.errstate(over="ignore"):
+            tastes = population.tastes(index_mean[:, None] + index_sd[:, None] * z)
+        percentiles = np.sort(tastes[k])
+        sign = population.taste_map.sign[k]
+        if sign < 0 or population.taste_map.is_lognormal[k]:
+            positive = float(sign > 0)
+        elif index_sd[k]:  # By symmetry, P(index > 0) = P(z < mean / sd).
+            positive = share_below(distribution, index_mean[k] / index_sd[k])
+        else:
+            positive = float(index_mean[k] > 0)
+        rows.append([mean[k], mean_se[k], sd[k], sd_se[k], *percentiles, positive])
+    header = ["mean", "mean_se", "sd", "sd_se", "p5", "median", "p95"]
+    table = pd.DataFrame(rows, population.random_names, [*header, "share_positive"])
+    table.insert(0, "distribution", population.random_distributions)
+    return table
+
+
+def distribution_rows(table: pd.DataFrame) -> list[list[str]]:
+    """Return a summary's table of a `distribution_table`."""
+    table = table.drop(columns=["p5", "median", "p95"])
+    rows = [
+        [name, distribution, *map(number, moments), f"{positive:.3f}"]
+        for name, distribution, *moments, positive in table.itertuples()
+    ]
+    return [["", "distribution", "mean", "std err", "sd", "sd err", "share > 0"], *rows]
+
+
+def correlation_rows(
+    fit: FittedModel, population: MixingDistribution, positions: Ints
+) -> list[list[str]]:
+    """Return a summary's table of the correlated tastes' correlations."""
+    names = population.random_names
+    corr, se = (
+        values.reshape(len(names), -1)
+        for values in fit.with_errors(
+            lambda params: _correlations(population.covariance(params[positions]))
+        )
+    )
+    correlated = [names.index(name) for name in population.correlated]
+    rows = [
+        [f"{names[a]}, {names[b]}", number(corr[a, b]), number(se[a, b])]
+        for i, a in enumerate(correlated)
+        for b in correlated[:i]
+    ]
+    return [["", "corr", "std err"], *rows]
 
 
 class RandomTastes(PanelPredictions):
@@ -96,7 +153,7 @@ class RandomTastes(PanelPredictions):
 
 
 @explains_keywords
-class MixedLogitResults(RandomTastes, ChoiceResults):  # type: ignore[misc]
+class MixedLogitResults(RandomTastes, SimulatedResults):  # type: ignore[misc]
     """The results of `MixedLogit`; see `ChoiceResults`.
 
     Attributes
@@ -124,36 +181,7 @@ class MixedLogitResults(RandomTastes, ChoiceResults):  # type: ignore[misc]
         percentiles ``p5``, ``median`` and ``p95``, and ``share_positive``.
         """
         population = self._population
-        covariates = self.core.mean_covariates
-        moments, errors = self.core.with_errors(
-            lambda params: np.concatenate(population.taste_moments(params, covariates))
-        )
-        mean, sd = moments.reshape(2, -1)
-        mean_se, sd_se = errors.reshape(2, -1)
-        index_mean, index_sd = population.index_moments(self.params, covariates)
-        rows = []
-        pairs = zip(population.columns, population.draw_distributions, strict=True)
-        for k, distribution in pairs:
-            # A taste is monotone in its index, so it shares the index's percentiles.
-            standardized = (
-                "triangular" if distribution == ZERO_BOUNDED else distribution
-            )
-            z = quantiles(standardized, np.array([0.05, 0.5, 0.95]))
-            with np.errstate(over="ignore"):
-                tastes = population.tastes(index_mean[:, None] + index_sd[:, None] * z)
-            percentiles = np.sort(tastes[k])
-            sign = population.taste_map.sign[k]
-            if sign < 0 or population.taste_map.is_lognormal[k]:
-                positive = float(sign > 0)
-            elif index_sd[k]:  # By symmetry, P(index > 0) = P(z < mean / sd).
-                positive = share_below(distribution, index_mean[k] / index_sd[k])
-            else:
-                positive = float(index_mean[k] > 0)
-            rows.append([mean[k], mean_se[k], sd[k], sd_se[k], *percentiles, positive])
-        header = ["mean", "mean_se", "sd", "sd_se", "p5", "median", "p95"]
-        table = pd.DataFrame(rows, population.random_names, [*header, "share_positive"])
-        table.insert(0, "distribution", population.random_distributions)
-        return table
+        return distribution_table(self.core, population, *population.member_positions)
 
     @cached_property
     def _individuals(self) -> list[pd.DataFrame]:
@@ -185,92 +213,14 @@ class MixedLogitResults(RandomTastes, ChoiceResults):  # type: ignore[misc]
         """The standard deviations about `individual_params`, given the estimates."""
         return self._individuals[1].copy()
 
-    def simulation_noise(
-        self,
-        nrep: int = 0,
-        *,
-        seed: Seed = 0,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-    ) -> pd.DataFrame:
-        """Tell how much the estimates would change with other draws.
-
-        Parameters
-        ----------
-        nrep : int, default 0
-            The number of refits with new draws. With 0, the noise is the first-order
-            one that `fit` has measured; it misses jumps to other optima.
-        seed : int, Generator or None, default 0
-        n_jobs : int, optional
-        progress : bool, optional
-            Whether to show a bar. By default long work does, but not in a log.
-
-        Returns
-        -------
-        DataFrame
-            By parameter, ``noise`` (a standard deviation), ``se`` and their ``ratio``.
-            After refits, ``attrs["llf"]`` lists their log-likelihoods.
-        """
-        noise = required(self._record.details.simulation_error).noise
-        refits = []
-        if nrep != 0:
-            check_count(nrep, "nrep (other than 0)", 2)
-            refits = self._refit_with_new_draws(nrep, seed, n_jobs, progress)
-            noise = np.std([refit.params for refit in refits], axis=0, ddof=1)
-        table = pd.DataFrame({"noise": noise, "se": self.bse}, self.core.model.names)
-        table["ratio"] = table["noise"] / table["se"].where(table["se"] > 0)
-        table.attrs["llf"] = [refit.llf for refit in refits]
-        return table
-
-    def _refit_with_new_draws(
-        self, nrep: int, seed: Seed, n_jobs: int | None, progress: bool | None
-    ) -> list[_Refit]:
-        """Refit `nrep` times from the estimates, and warn of any failure."""
-        constraints = self.core.constraints
-        start = self.core.params
-        sample = self.core.model.sample
-        population = self._population
-
-        def refit_once(rng: np.random.Generator) -> _Refit:
-            # The sample holds any proposals, so adaptive draws stay centred.
-            estimator = SimulatedLikelihood(population.redrawn(rng))
-            estimate = estimator.estimate(sample, constraints, start)
-            return _Refit(estimate.params, estimate.optimum.value, estimate.converged)
-
-        rngs = streams(generator(seed), nrep)
-        refits = jobs.run(
-            refit_once, rngs, sample.job_count(n_jobs), "Refits", progress
-        )
-        n_failed = sum(not refit.converged for refit in refits)
-        if n_failed:
-            warn(f"{n_failed} of {nrep} refits did not converge.", InferenceWarning)
-        return refits
-
     def _report(self) -> SummaryContent:
         """Add the draws, their noise, and the tables of tastes and correlations."""
         report = super()._report()
         population = self._population
-        sequence = population.draws.sequence.title()
-        noise_in_se = self.simulation_noise()["ratio"].max()
-        report.left = [("Draws:", f"{self.n_draws} {sequence}")]
-        report.right = [("Max. Noise/SE:", f"{noise_in_se:.2f}")]
-
-        table = self.distributions.drop(columns=["p5", "median", "p95"])
-        rows = [
-            [name, distribution, *map(number, moments), f"{positive:.3f}"]
-            for name, distribution, *moments, positive in table.itertuples()
-        ]
-        header = ["", "distribution", "mean", "std err", "sd", "sd err", "share > 0"]
-        report.tables["Random Tastes"] = [header, *rows]
-
-        names = population.correlated
-        if names:
-            corr = self.random_corr.loc[names, names].to_numpy()
-            se = self.random_corr_bse.loc[names, names].to_numpy()
-            rows = [
-                [f"{names[a]}, {names[b]}", number(corr[a, b]), number(se[a, b])]
-                for a in range(len(names))
-                for b in range(a)
-            ]
-            report.tables["Correlations"] = [["", "corr", "std err"], *rows]
+        self._add_draws(report)
+        report.tables["Random Tastes"] = distribution_rows(self.distributions)
+        if population.correlated:
+            report.tables["Correlations"] = correlation_rows(
+                self.core, population, *population.member_positions
+            )
         return report

@@ -47,8 +47,8 @@ from .._numerics.linalg import inverse
 from .._typing import Floats, Mask
 from .._utils.messages import count, listing
 from ..exceptions import InferenceWarning
+from .drawn import DrawnPopulation
 from .draws import Draws
-from .population import MixingDistribution
 
 # All of these are tuning choices. Smaller targets make adaptive fits take more draws.
 _TARGET_NOISE = 0.045
@@ -123,25 +123,25 @@ class ExpectedNoise(NamedTuple):
         return self.ratio_to_target / factor**_TRIAL_EXPONENT
 
 
-def _change_targets(population: MixingDistribution) -> Floats:
+def _change_targets(population: DrawnPopulation) -> Floats:
     """Return the relative change that other draws may make to each error."""
     allowance = np.where(population.cholesky_entries, _CHOLESKY_SE_ALLOWANCE, 1)
     return allowance * _TARGET_SE_CHANGE
 
 
-def _noise_targets(population: MixingDistribution) -> Floats:
+def _noise_targets(population: DrawnPopulation) -> Floats:
     """Return the noise, in standard errors, that each estimate may have."""
     return np.where(population.cholesky_entries, _TARGET_CHOLESKY_NOISE, _TARGET_NOISE)
 
 
-def _with_other_draws(population: MixingDistribution) -> MixingDistribution:
+def _with_other_draws(population: DrawnPopulation) -> DrawnPopulation:
     """Keep the points, but give every respondent another shift."""
     draws = population.draws
     return population.with_draws(draws._replace(seed=draws.seed + 1))
 
 
 def expected_noise(
-    population: MixingDistribution,
+    population: DrawnPopulation,
     sample: Sample,
     params: Floats,
     judged: Mask,
@@ -185,7 +185,7 @@ def expected_noise(
 
 
 def compare_draws(
-    estimate: Estimate, population: MixingDistribution, hessian_draws: int
+    estimate: Estimate, population: DrawnPopulation, hessian_draws: int
 ) -> DrawComparison:
     """Evaluate the likelihood at the estimates with its own draws and with others.
 
@@ -222,7 +222,7 @@ def compare_draws(
 
 
 def compare_and_measure(
-    estimate: Estimate, population: MixingDistribution, hessian_draws: int
+    estimate: Estimate, population: DrawnPopulation, hessian_draws: int
 ) -> tuple[DrawComparison, SimulationError]:
     """Measure the noise; first with only `hessian_draws` for the other Hessian.
 
@@ -237,7 +237,7 @@ def compare_and_measure(
 
 
 def measure(
-    estimate: Estimate, population: MixingDistribution, comparison: DrawComparison
+    estimate: Estimate, population: DrawnPopulation, comparison: DrawComparison
 ) -> SimulationError:
     """Tell how far other draws would move the estimates and their standard errors."""
     bread = estimate.bread
@@ -283,14 +283,14 @@ def llf_slack(estimate: Estimate, comparison: DrawComparison) -> float:
 
 
 def is_small_sd(
-    problem: EstimationProblem, population: MixingDistribution, params: Floats
+    problem: EstimationProblem, population: DrawnPopulation, params: Floats
 ) -> Mask:
     """Mark the sds that are so small that their exact scores nearly vanish."""
     return population.is_sd & (params * problem.maximization.scale < _SMALL_SD)
 
 
 def noise_dominated_notes(
-    estimate: Estimate, population: MixingDistribution, comparison: DrawComparison
+    estimate: Estimate, population: DrawnPopulation, comparison: DrawComparison
 ) -> list[Note]:
     """Warn of a direction in which respondents' scores are mostly simulation noise.
 
@@ -298,7 +298,8 @@ def noise_dominated_notes(
     """
     maximization = estimate.problem.maximization
     n_draws = population.n_draws
-    if n_draws < _LEAST_DRAWS and maximization.free[len(population.rule.names) :].any():
+    of_mixture = np.delete(maximization.free, np.concatenate(population.positions))
+    if n_draws < _LEAST_DRAWS and of_mixture.any():
         text = (
             f"{count(n_draws, 'draw')} cannot represent a distribution. Raise n_draws."
         )
@@ -340,7 +341,7 @@ def noise_dominated_notes(
 
 
 def _mean_noise_share(
-    estimate: Estimate, population: MixingDistribution, direction: Floats
+    estimate: Estimate, population: DrawnPopulation, direction: Floats
 ) -> float:
     """Return the mean over respondents of (4), taken for each of them alone.
 
@@ -350,7 +351,7 @@ def _mean_noise_share(
     params = estimate.optimum.params
     other = _with_other_draws(population)
 
-    def directed_scores(simulated: MixingDistribution, batch: PanelBatch) -> Floats:
+    def directed_scores(simulated: DrawnPopulation, batch: PanelBatch) -> Floats:
         scores = simulated.contributions(params, batch, 1)[1]
         return estimate.to_interior(scores.T) @ direction
 

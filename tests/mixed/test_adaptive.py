@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import statsmodels_choice as smc
-from statsmodels_choice._mixed import estimator, likelihood
+from statsmodels_choice._mixed import likelihood, search
 from statsmodels_choice._mixed.draws import Draws
 
 from .. import helpers as h
@@ -107,7 +107,7 @@ def test_saved_results_hold_their_draws(long_panel):
 def test_draws_grow_or_fit_says_that_they_are_too_few(reference_model, monkeypatch):
     _, data, formula, ids = reference_model("vot mixed logit")
     ids |= {"random": {"tc": "-ln", "tt": "n"}, "wtp_space": "tc"}
-    monkeypatch.setattr("statsmodels_choice._mixed.model._MOST_DRAWS", 1024)
+    monkeypatch.setattr("statsmodels_choice._mixed.rounds._MOST_DRAWS", 1024)
     with pytest.warns(smc.InferenceWarning, match="Raise n_draws"):
         res = smc.MixedLogit.from_formula(formula, data, **ids).fit()
     assert res.n_draws == 1024
@@ -115,8 +115,8 @@ def test_draws_grow_or_fit_says_that_they_are_too_few(reference_model, monkeypat
 
 def test_a_larger_fit_computes_one_full_hessian(long_panel, monkeypatch):
     model = mixed(long_panel, ["x"])
-    monkeypatch.setattr(estimator, "_SMALL_SAMPLE", 0)
-    monkeypatch.setattr("statsmodels_choice._mixed.model._SMALL_WORK", 0)
+    monkeypatch.setattr(search, "_SMALL_SAMPLE", 0)
+    monkeypatch.setattr("statsmodels_choice._mixed.rounds._SMALL_WORK", 0)
     simulate = likelihood.simulate
     hessian_people = []
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import statsmodels_choice as smc
-from statsmodels_choice._mixed import estimator
+from statsmodels_choice._mixed import search
 from statsmodels_choice._mixed.draws import Draws
 
 from .. import helpers as h
@@ -63,8 +63,8 @@ def test_away_from_the_anchor_it_is_still_the_likelihood(long_panel):
 def test_a_fit_agrees_with_the_other_form(long_panel, monkeypatch):
     model = mixed(long_panel, ["x"], covariates="age")
     usual = model.fit(n_draws=2048)
-    monkeypatch.setattr(estimator, "_MODERATE_DRAWS", 1e-3)
-    monkeypatch.setattr(estimator, "_TASTES_ALLOWANCE", np.inf)
+    monkeypatch.setattr(search, "_MODERATE_DRAWS", 1e-3)
+    monkeypatch.setattr(search, "_TASTES_ALLOWANCE", np.inf)
     res = model.fit(n_draws=256)
     assert res.model.core.population.draws.held_as_tastes
     assert (abs(res.params - usual.params) / usual.bse).max() < 0.05

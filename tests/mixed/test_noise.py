@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import statsmodels_choice as smc
-from statsmodels_choice._mixed import model as mixed
+from statsmodels_choice._mixed import rounds
 from statsmodels_choice._mixed import simulation_error as noise
 
 from .. import helpers as h
@@ -38,7 +38,7 @@ def test_errors_that_other_draws_lose_get_no_figure(monkeypatch):
         return sums._replace(other_hessian=-sums.other_hessian)
 
     monkeypatch.setattr(noise, "compare_draws", indefinite)
-    monkeypatch.setattr(mixed, "_MOST_DRAWS", 512)
+    monkeypatch.setattr(rounds, "_MOST_DRAWS", 512)
     with pytest.warns(smc.InferenceWarning, match="not positive definite") as caught:
         res = model(40, 6, [1.0, 0.0], random="x").fit()
     ratio = res.simulation_noise()["ratio"].max()
