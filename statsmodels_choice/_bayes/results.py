@@ -31,7 +31,17 @@ _MOST_PANELS = 60
 # The attributes of other results that need a maximised likelihood.
 _FREQUENTIST = (
     *("pvalues", "tvalues", "t_test", "f_test", "wald_test", "wald_test_terms"),
-    *("llf", "llr", "llr_pvalue", "prsquared", "aic", "bic", "bootstrap"),
+    *(
+        "llf",
+        "llr",
+        "llr_pvalue",
+        "prsquared",
+        "prsquared_adj",
+        "llconst",
+        "aic",
+        "bic",
+        "bootstrap",
+    ),
 )
 
 

@@ -10,7 +10,7 @@ from .._core.arguments import FitOptions
 from .._core.fitting import read_constraints
 from .._estimation.estimator import Estimator, Starts
 from .._rules.base import Setting
-from .._rules.components import ComponentLists, with_components
+from .._rules.components import ComponentLists
 from .._rules.lookup import RuleLike, bound_rule, saved_form
 from .._typing import Floats, Seed
 from .._utils.messages import check_count, takes
@@ -18,7 +18,7 @@ from .._utils.random import generator
 from . import distributions
 from .draws import Draws
 from .estimator import AdaptiveLikelihood, SimulatedLikelihood
-from .population import SHARP_CORNER, MixingDistribution
+from .population import SHARP_CORNER, mixing_distribution
 from .results import MixedLogitResults
 from .rounds import DEFAULT_DRAWS, SimulatedModel
 
@@ -108,14 +108,13 @@ class MixedLogit(SimulatedModel):
         `Draws`, and the `TasteMap.corner_width` of any censored tastes.
         """
         design = setting.design
-        bound = with_components(bound_rule(rule, setting), components)
-        self.random = distributions.read_random(random, bound)
-        self.correlated = distributions.read_correlated(correlated, self.random, bound)
         money = distributions.read_money(wtp_space, design)
         self.wtp_space = None if money is None else wtp_space
-        population = MixingDistribution(
-            bound, self.random, self.correlated, money, _corner
+        population = mixing_distribution(
+            bound_rule(rule, setting), random, correlated, components, money, _corner
         )
+        self.random = population.random_option
+        self.correlated = population.correlated
         self.components = population.components
         if _draws:
             draws = Draws(*_draws)

@@ -10,7 +10,7 @@ The rows of the draws are a one, the D random draws, and the other Z - 1 covaria
 Any parameter of the rule can be random. Error components come last, and have no mean.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -22,13 +22,25 @@ from .._data.size_limits import check_width
 from .._estimation.indices import IndexDistribution
 from .._estimation.population import SIGNS, IndividualPosterior, Role, Variation
 from .._rules.base import Rule
-from .._rules.components import Components, components_of
+from .._rules.components import (
+    ComponentLists,
+    Components,
+    components_of,
+    with_components,
+    without_components,
+)
 from .._typing import Floats, Ints, Mask
 from .._utils.messages import listing
 from .._utils.random import power_of_two
 from ..exceptions import IdentificationError
 from . import held_tastes, likelihood
-from .distributions import MAX_RANDOM, ZERO_BOUNDED
+from .distributions import (
+    MAX_RANDOM,
+    ZERO_BOUNDED,
+    Random,
+    read_correlated,
+    read_random,
+)
 from .drawn import DrawnPopulation
 from .draws import (
     LogLikelihood,
@@ -64,8 +76,12 @@ class MixingDistribution(SimulatedPopulation, DrawnPopulation):
     ----------
     random : dict
         The distribution of each random parameter of the rule, error components too.
+    random_option : dict
+        The same without the components, as ``random=`` takes it.
     components : dict
         The labels of the alternatives that share each error component.
+    base_rule : Rule
+        The rule without them.
     n_means : int
         The number of the rule's parameters that have a mean: all but the components.
     correlated : list of str
@@ -92,9 +108,11 @@ class MixingDistribution(SimulatedPopulation, DrawnPopulation):
         super().__init__(rule)
         components = components_of(rule)
         self.components = {} if components is None else components.members
+        self.base_rule = without_components(rule)
         self.n_means = len(rule.names) - len(self.components)
         self.random = random | dict.fromkeys(rule.names[self.n_means :], "normal")
         self.random_names = list(self.random)
+        self.random_option = random
         self.correlated = correlated
         self.money = money
         covariates = self.setting.design.covariate_names if shifted else []
@@ -701,3 +719,19 @@ class MixingDistribution(SimulatedPopulation, DrawnPopulation):
         means, sds = self.index_moments(params, covariates)
         half_width = sds[column] * quantiles(distribution, np.ones(1))
         return bool((np.abs(means[column]) <= half_width).any())
+
+
+def mixing_distribution(
+    rule: Rule,
+    random: Random,
+    correlated: Iterable[str] | bool | None,
+    components: ComponentLists,
+    money: int | None = None,
+    corner_width: Floats | float = SHARP_CORNER,
+    shifted: bool = True,
+) -> MixingDistribution:
+    """Read the options that say what is random, for a bound rule."""
+    rule = with_components(rule, components)
+    distributions = read_random(random, rule)
+    names = read_correlated(correlated, distributions, rule)
+    return MixingDistribution(rule, distributions, names, money, corner_width, shifted)

@@ -164,6 +164,8 @@ def with_components(rule: Rule, components: ComponentLists) -> Rule:
         )
     if not components:
         return rule
+    if isinstance(rule, Excluding):  # It must stay outermost, to make the choice.
+        return Excluding(with_components(rule.inner, components), rule.labels)
     _check_takes_components(rule)
     positions = {}
     for name, labels in components.items():
@@ -194,6 +196,16 @@ def _check_takes_components(rule: Rule) -> None:
             "probabilities. Give it a column that marks the alternatives, make that "
             "random, and fix its mean at zero."
         )
+
+
+def without_components(rule: Rule) -> Rule:
+    """Undo `with_components`."""
+    components = components_of(rule)
+    if components is None:
+        return rule
+    if isinstance(rule, Excluding):
+        return Excluding(components.inner, rule.labels)
+    return components.inner
 
 
 def components_of(rule: Rule) -> Components | None:
