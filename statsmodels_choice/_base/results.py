@@ -164,11 +164,12 @@ class ChoiceResults(
         offset = fit.model.sample_stats.offset_total is not None
         limits = fit.constraints
         shifted = any(self.fixed.values()) or limits.equations[:, -1].any()
+        shifted = shifted or len(fit.binding) or (limits.inequalities[:, -1] <= 0).any()
         if offset or shifted or (fit.zero_is_bound & fit.estimated).any() or not plain:
             raise ValueError(
-                "With an offset, a fixed value, a bound, a shape or classes, equal "
-                "shares are not a regular special case of the model, so llr is not "
-                "chi-squared."
+                "With an offset, a fixed value, a bound, an inequality, a shape or "
+                "classes, equal shares are not a regular special case of the model, so "
+                "llr is not chi-squared."
             )
         inflation = lrtest.inflation(
             fit, np.eye(len(self.params))[fit.constraints.free]
@@ -367,11 +368,11 @@ class ChoiceResults(
         fit = self.core
         model = fit.model
         model_cov = self._record.model_cov
-        free = fit.constraints.free
+        free = fit.active_constraints.free
         interior = (np.diag(model_cov) > 0) & free
         bread = model_cov[np.ix_(interior, interior)]
         # How all parameters move with each interior one, under the equalities.
-        directions = fit.constraints.directions[:, interior[free]]
+        directions = fit.active_constraints.directions[:, interior[free]]
         scores = model.estimator.penalized_contributions(model.sample, fit.params, 1)
         _, sampling = model.source.sampling(False, None)
         meat = covariance.score_products(cov_type, scores @ directions, sampling)

@@ -9,7 +9,12 @@ import pandas as pd
 
 from .._data.dataset import SampleStats
 from .._estimation.estimator import Search
-from .._numerics.constraints import Hypothesis
+from .._numerics.constraints import (
+    Constraints,
+    Hypothesis,
+    equations_and_inequalities,
+    format_inequality,
+)
 from .._numerics.optimize import METHODS
 from .._typing import ArrayLike, ColumnLike, Floats
 from .._utils.messages import (
@@ -105,6 +110,50 @@ def read_bounds(
             f"{natural[0][at]:g} to {natural[1][at]:g}. Give the lower bound first."
         )
     return lower, upper
+
+
+def read_linear_constraints(
+    given: Hypothesis, fixed: Floats, bounds: tuple[Floats, Floats], names: list[str]
+) -> Constraints:
+    """Read ``constraints=``, and refuse what no values can meet."""
+    equations, inequalities = equations_and_inequalities(given, names)
+    constraints = Constraints.of(fixed, bounds, equations)
+    check_bounds(constraints.fixed, bounds, names, "constraints")
+    if not constraints.is_feasible:
+        raise ValueError(
+            "The constraints cannot be met within the bounds of "
+            f"{listing(np.array(names)[constraints.tied])}. Loosen one or the other."
+        )
+    if not len(inequalities):
+        return constraints
+
+    def with_inequalities(rows: Floats) -> Constraints:
+        return Constraints.of(fixed, bounds, equations, rows)
+
+    if not with_inequalities(inequalities).is_feasible:
+        # Name only those that the contradiction needs.
+        needed = np.ones(len(inequalities), dtype=bool)
+        for i in range(len(needed)):
+            needed[i] = False
+            needed[i] = with_inequalities(inequalities[needed]).is_feasible
+        texts = [format_inequality(row, names) for row in inequalities[needed]]
+        alone = Constraints.of(
+            np.full(len(names), np.nan),
+            (np.full(len(names), -np.inf), np.full(len(names), np.inf)),
+            inequalities=inequalities[needed],
+        )
+        cause = " together with the bounds, fixed values and equalities"
+        raise ValueError(
+            f"The constraints cannot be met: no values satisfy {' and '.join(texts)}"
+            f"{cause if alone.is_feasible else ''}. Loosen or remove one."
+        )
+
+    # An inequality in one parameter is the same as bounds=.
+    is_bound = np.count_nonzero(inequalities[:, :-1], axis=1) == 1
+    bounded = Constraints.of(fixed, bounds, inequalities=inequalities[is_bound])
+    fixed = np.where(bounded.lower == bounded.upper, bounded.lower, fixed)
+    bounds = (bounded.lower, bounded.upper)
+    return Constraints.of(fixed, bounds, equations, inequalities[~is_bound])
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from .._estimation import covariance
 from .._estimation.covariance import SANDWICHES, Sampling, TwoWay, true_size
 from .._estimation.estimator import Estimate, Note
 from .._estimation.sample import Sample, add_tuples
-from .._numerics.constraints import Constraints, format_equation
+from .._numerics.constraints import Constraints, format_equation, format_inequality
 from .._numerics.linalg import inverse
 from .._typing import Floats, Mask
 from .._utils.messages import listing
@@ -241,6 +241,32 @@ def _effective_number(model: ModelCore, sampling: Sampling, unit: str) -> float:
 
 
 def bound_notes(model: ModelCore, estimate: Estimate, cov: Floats) -> list[Note]:
+    """Say when the estimates are near a bound or an inequality, but not on it."""
+    return _near_bound(model, estimate, cov) + _near_inequality(model, estimate, cov)
+
+
+def _near_inequality(model: ModelCore, estimate: Estimate, cov: Floats) -> list[Note]:
+    """Note an inequality that the Wald limits ignore, although they reach it."""
+    constraints = estimate.problem.constraints
+    rows = constraints.inequalities
+    if not (len(rows) and estimate.converged):
+        return []
+    rows = rows[constraints.substituted(rows)[:, :-1].any(axis=1)]
+    left = rows[:, :-1]
+    slack = rows[:, -1] - left @ estimate.params
+    se = np.sqrt(np.diag(left @ np.nan_to_num(cov) @ left.T).clip(0))
+    near = (slack > 0) & (slack < _NEAR_BOUND * se)
+    return [
+        Note(
+            f"{format_inequality(row, model.names)} holds with {distance:.1f} standard "
+            "errors to spare. Wald limits ignore it; conf_int(method='profile') does "
+            "not."
+        )
+        for row, distance in zip(rows[near], slack[near] / se[near], strict=True)
+    ]
+
+
+def _near_bound(model: ModelCore, estimate: Estimate, cov: Floats) -> list[Note]:
     """Say when a parameter is so near its bound that the others' limits fail."""
     constraints = estimate.problem.constraints
     params = estimate.params
@@ -379,6 +405,7 @@ def _constraint_notes(
     lower, upper = population.bounds
     bounded = (constraints.lower > lower) | (constraints.upper < upper)
     equations = [format_equation(row, model.names) for row in constraints.equations]
+    equations += [format_inequality(r, model.names) for r in constraints.inequalities]
     bounds = [
         f"{constraints.lower[i]:g} <= {names[i]} <= {constraints.upper[i]:g}"
         for i in np.flatnonzero(bounded & ~fixed)
@@ -398,6 +425,15 @@ def _constraint_notes(
         text = (
             f"{listing(names[on_bound])} is on its bound. It has no Wald error, and "
             "the other errors take it as known. Use conf_int(method='profile')."
+        )
+        notes.append(Note(text, InferenceWarning))
+    binding = estimate.details.binding
+    if binding is not None and len(binding):
+        texts = dict.fromkeys(format_inequality(row, model.names) for row in binding)
+        text = (
+            f"The estimates lie on the bound of {'; '.join(texts)}. That constraint "
+            "is binding, so the errors and degrees of freedom take it as a known "
+            "equality. Use conf_int(method='profile')."
         )
         notes.append(Note(text, InferenceWarning))
     return notes

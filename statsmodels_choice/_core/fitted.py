@@ -141,7 +141,20 @@ class FittedModel:
         """The fixed values, constraints and bounds of the fit."""
         details = self.record.details
         bounds = details.bounds or self.model.population.bounds
-        return Constraints.of(self.record.fixed_values, bounds, details.equations)
+        return Constraints.of(
+            self.record.fixed_values, bounds, details.equations, details.inequalities
+        )
+
+    @property
+    def binding(self) -> Floats:
+        """The inequalities (r, q) that the estimates meet as equalities."""
+        rows = self.record.details.binding
+        return np.empty((0, len(self.record.params) + 1)) if rows is None else rows
+
+    @cached_property
+    def active_constraints(self) -> Constraints:
+        """The `constraints` as the covariance has them: with `binding` as equations."""
+        return self.constraints.holding(self.binding)
 
     @property
     def estimated(self) -> Mask:
@@ -161,8 +174,8 @@ class FittedModel:
 
     @property
     def df_model(self) -> int:
-        """The number of free parameters."""
-        return int(self.constraints.free.sum())
+        """The number of free parameters; an inequality that binds takes one away."""
+        return int(self.active_constraints.free.sum())
 
     @property
     def df_resid(self) -> int:
@@ -271,14 +284,19 @@ class FittedModel:
         on_bound = self.record.on_bound
         if population.simulated:
 
-            def means(params: Floats) -> Floats:
+            def means(c: int, params: Floats) -> Floats:
                 covariates = self.mean_covariates
                 if cost is None:
-                    return population.mean_coefficients(params, covariates)[0]
-                return population.wtp_coefficients(params, covariates, cost)[0]
+                    return population.mean_coefficients(params, covariates)[c]
+                return population.wtp_coefficients(params, covariates, cost)[c]
 
-            beta, cov = self.with_covariance(means)
-            return [(beta, _blanked(cov, on_bound[:k] & (np.diag(cov) > 0)))]
+            by_class = []
+            for c, positions in enumerate(population.positions):
+                beta, cov = self.with_covariance(partial(means, c))
+                unused = population.rules[c].unused()[:k]
+                blank = unused | (on_bound[positions[:k]] & (np.diag(cov) > 0))
+                by_class.append((np.where(unused, np.nan, beta), _blanked(cov, blank)))
+            return by_class
         by_class = []
         for rule, positions in zip(population.rules, population.positions, strict=True):
             columns = positions[:k]

@@ -5,11 +5,14 @@
 1. `make_problem` states an `EstimationProblem`. Nearly collinear columns X are replaced
    by X T, so the search runs over *working* parameters φ, where θ = T φ.
 2. `solve` maximises it and returns an `Estimate`. Subclasses choose their starts here.
-3. If a linear inequality stopped that search, `_active_set_search` goes on from there.
+3. If it ends on some of the user's inequalities, `_solve_on_face` states the problem
+   again with those as equalities, so that all that follows is as for equalities.
+4. If a limit of the model's domain stopped the search, `_active_set_search` goes on.
 
-A linear inequality is a row (r, q), for r'θ ≤ q. They come from the bounds of a
-parameter that depends on several others, and from *share groups*: parameters of a rule
-that add up to at most one, such as an alternative's allocations to nests.
+Such a limit is a row (r, q), for r'θ ≤ q, beyond which there is no likelihood. They
+come from the bounds of a parameter that depends on several others, and from *share
+groups*: parameters of a rule that add up to at most one, such as an alternative's
+allocations to nests.
 
 `Estimator.covariance` then gives the covariance of the *interior* working parameters,
 which are those that are free and off their bounds. `Estimate.embed` extends it to θ.
@@ -317,18 +320,31 @@ def _with_feasible_shares(
     return np.asarray(least + max(longest, 0.0) / 2 * direction)
 
 
+def _feasible_start(
+    start: Floats,
+    maximization: Maximization,
+    constraints: Constraints,
+    population: Population,
+) -> Floats:
+    """Move a start within the user's inequalities, and keep its shares below one."""
+    limits = constraints.substituted(
+        _inequalities(constraints, share_groups(population))
+    )
+    rows = np.vstack([np.asarray(maximization.inequalities), limits])
+    feasible = replace(maximization, inequalities=rows).feasible(start)
+    if feasible is None:
+        return start
+    equalities = constraints.equalities
+    return feasible if equalities is None else equalities.expand(feasible)
+
+
 def _inequalities(constraints: Constraints, groups: list[Ints]) -> Floats:
     """Return the rows (r, q) of all the linear inequalities, (m, P + 1)."""
     n_params = len(constraints.fixed)
     rows: list[Floats] = [np.empty((0, n_params + 1))]
     equalities = constraints.equalities
     if equalities is not None:
-        eye = np.eye(n_params)
-        # θ ≤ upper and -θ ≤ -lower.
-        bounds = np.block(
-            [[eye, equalities.upper[:, None]], [-eye, -equalities.lower[:, None]]]
-        )
-        rows.append(bounds[np.isfinite(bounds[:, -1])])
+        rows.append(equalities.bound_rows)
     for group in groups:
         at_most_one = np.zeros((1, n_params + 1))
         at_most_one[0, [*group, -1]] = 1
@@ -348,6 +364,7 @@ def _binding(estimate: Estimate, inequalities: Floats, active: list[int]) -> int
 
 def _active_set_search(
     failed: Estimate,
+    constraints: Constraints,
     inequalities: Floats,
     solve: Callable[[Constraints, Floats], Estimate],
 ) -> Estimate:
@@ -358,12 +375,9 @@ def _active_set_search(
     binds becomes *active*: it is imposed as an equality. After a success, an active one
     is released if that raises the objective. When none does, the point is optimal.
     """
-    constraints = failed.problem.constraints
 
     def solve_with(active: list[int], previous: Estimate) -> Estimate:
-        equations = np.vstack([constraints.equations, inequalities[active]])
-        bounds = constraints.lower, constraints.upper
-        tightened = Constraints.of(constraints.fixed, bounds, equations)
+        tightened = constraints.with_equations(inequalities[active])
         estimate = solve(tightened, previous.params)
         return estimate.with_earlier_iterations(previous.optimum.iterations)
 
@@ -523,7 +537,10 @@ class Estimator:
             upper=constraints.upper,
             mean_weight=sample.mean_weight,
             equalities=constraints.equalities,
+            inequalities=constraints.search_inequalities,
         )
+        if maximization.inequalities is not None:
+            first = _feasible_start(first, maximization, constraints, population)
         return EstimationProblem(
             sample=sample,
             working=working,
@@ -547,17 +564,66 @@ class Estimator:
         search: Search = REFIT,
     ) -> Estimate:
         """Maximise within some constraints, and give no warning."""
+        if len(constraints.inequalities) and search.plan and self.population.classes:
+            estimate = self._estimate_classes(sample, constraints, start, search)
+        else:
+            estimate = self._solve_on_face(sample, constraints, start, search)
+        limits = _inequalities(constraints, share_groups(self.population))
+        if not estimate.converged and len(limits):
+            solve_again = partial(self._solve_on_face, sample, search=search)
+            estimate = _active_set_search(estimate, constraints, limits, solve_again)
+        if not len(constraints.inequalities):
+            return estimate
+        held = estimate.problem.constraints
+        rows = constraints.inequalities
+        # Those bind which were open, and which the final equalities leave no slack.
+        was_open = np.count_nonzero(constraints.substituted(rows)[:, :-1], axis=1) > 1
+        binding = rows[was_open & ~held.substituted(rows).any(axis=1)]
+        details = replace(estimate.details, inequalities=rows, binding=binding)
+        return replace(estimate, details=details)
+
+    def _solve_on_face(
+        self,
+        sample: Sample,
+        constraints: Constraints,
+        start: Floats | None,
+        search: Search,
+    ) -> Estimate:
+        """Solve, and then again with the inequalities that bind as equalities."""
         estimate = self.solve(self.make_problem(sample, constraints, start, search))
-        if estimate.converged:
+        optimum = estimate.optimum
+        scale = estimate.problem.maximization.scale
+        held = constraints.holding(constraints.binding(estimate.params, scale))
+        if held is constraints or optimum.exhausted:
             return estimate
-        inequalities = _inequalities(constraints, share_groups(self.population))
-        if not len(inequalities):
-            return estimate
+        if search.plan is not None and not self.population.classes:
+            search = search._replace(plan=search.plan._replace(n_starts=1))
+        restated = self._solve_on_face(sample, held, estimate.params, search)
+        return restated.with_earlier_iterations(optimum.iterations)
 
-        def solve_again(tightened: Constraints, restart: Floats) -> Estimate:
-            return self.solve(self.make_problem(sample, tightened, restart, search))
+    def relabelled(self, params: Floats) -> list[Floats]:
+        """Return a point with its classes in other orders."""
+        return []
 
-        return _active_set_search(estimate, inequalities, solve_again)
+    def _estimate_classes(
+        self,
+        sample: Sample,
+        constraints: Constraints,
+        start: Floats | None,
+        search: Search,
+    ) -> Estimate:
+        """Search without the inequalities first: they may only order the classes."""
+        no_rows = constraints.inequalities[:0]
+        relaxed = replace(constraints, inequalities=no_rows)
+        estimate = self._solve_on_face(sample, relaxed, start, search)
+        rows = constraints.inequalities
+        if estimate.converged and (rows[:, :-1] @ estimate.params < rows[:, -1]).all():
+            problem = replace(estimate.problem, constraints=constraints)
+            return replace(estimate, problem=problem)
+        plan = search.plan or Starts(1)
+        given = (*plan.given, estimate.params, *self.relabelled(estimate.params))
+        search = search._replace(plan=plan._replace(given=given))
+        return self._solve_on_face(sample, constraints, start, search)
 
     def require_evidence(self, sample: Sample, free: Mask) -> None:
         """Refuse `free` shapes that have no effect on any set of these data."""

@@ -163,6 +163,8 @@ class FitDetails:
         Whether the clusters are two-way.
     equations : ndarray or None
         The equality constraints, a row each, with the right-hand side last.
+    inequalities, binding : ndarray or None
+        The inequalities in the same form, and those that the estimates meet exactly.
     bounds : tuple of ndarray, or None
         The lower and upper bounds; None stands for the model's natural ones.
     separated : bool
@@ -198,6 +200,8 @@ class FitDetails:
     llf_noise: float = 0.0
     far_from_anchor: bool = field(default=False, metadata=_saved_as("strayed"))
     llconst: float | None = None
+    inequalities: Floats | None = None
+    binding: Floats | None = None
     simulation_error: SimulationError | None = None
     class_search: ClassSearch | None = None
     class_statistics: ClassStatistics | None = None

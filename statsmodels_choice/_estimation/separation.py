@@ -433,6 +433,11 @@ def separation_in(
 ) -> Verdict | None:
     """Look for separation in the free coefficients, or an optimum's interior ones."""
     k = len(sample.root)
+    if optimum is not None and optimum.converged:
+        # An inequality bars the way. The problem is solved again on its boundary.
+        scale = problem.maximization.scale
+        if len(problem.constraints.binding(problem.basis @ optimum.params, scale)):
+            return None
     free = problem.maximization.free if optimum is None else optimum.interior
     equalities = problem.maximization.equalities
     if equalities is not None:  # Fold each dependent column into those that it follows.

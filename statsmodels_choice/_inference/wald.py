@@ -32,7 +32,12 @@ from statsmodels.stats.multitest import multipletests
 
 from .._core.fitted import FittedModel
 from .._estimation.covariance import true_size
-from .._numerics.constraints import Hypothesis, align_to_names, linear_constraints
+from .._numerics.constraints import (
+    Hypothesis,
+    align_to_names,
+    format_inequality,
+    linear_constraints,
+)
 from .._typing import ArrayLike, Floats
 from .._utils.messages import as_list, check_alpha, explains_keywords, suggestion, warn
 from ..exceptions import InferenceWarning
@@ -193,6 +198,7 @@ class WaldTests(LikelihoodModelResults):
                 "The constraints of the fit already settle part of this hypothesis. "
                 "Drop that part, or test it on a fit without them."
             )
+        self._check_inequalities(np.column_stack([matrix, np.ravel(values)]))
         for row, value in zip(matrix, np.ravel(values), strict=True):
             i = np.abs(row).argmax()
             bounds = (constraints.lower[i], constraints.upper[i])
@@ -202,6 +208,28 @@ class WaldTests(LikelihoodModelResults):
                     "test does not hold. Use lr_test with boundary=1.",
                     InferenceWarning,
                 )
+
+    def _check_inequalities(self, hypothesis: Floats) -> None:
+        """Refuse what a binding inequality settles; warn of a test on a boundary."""
+        fit = self.core
+        constraints = fit.constraints
+        if not len(constraints.inequalities):
+            return
+        matrix = hypothesis[:, :-1]
+        if fit.active_constraints.rank(matrix) < constraints.rank(matrix):
+            texts = [format_inequality(row, fit.names) for row in fit.binding]
+            raise ValueError(
+                f"The estimates lie on the boundary of {'; '.join(texts)}, so part of "
+                "this hypothesis has no standard error. Test it on a fit without that "
+                "constraint."
+            )
+        for row in constraints.put_on_boundary(hypothesis):
+            text = format_inequality(row, fit.names)
+            warn(
+                f"The hypothesis lies on the boundary of {text}, where a Wald test "
+                "does not hold. Use lr_test with boundary=1.",
+                InferenceWarning,
+            )
 
     def _check_clusters(self, q: int, is_f: bool) -> None:
         """Warn if these clusters are too few for a joint test of `q` restrictions."""
@@ -319,7 +347,7 @@ class WaldTests(LikelihoodModelResults):
         eye = np.eye(len(self.params))
         terms = {}
         for name, positions in fit.model.population.term_positions().items():
-            if free := fit.constraints.independent(positions):
+            if free := fit.active_constraints.independent(positions):
                 terms[name] = free
         tests: list[tuple[str, Hypothesis]] = [
             (name, eye[free])
@@ -327,7 +355,7 @@ class WaldTests(LikelihoodModelResults):
             if len(free) > 1 or not skip_single
         ]
         for text in combine_terms or []:
-            joint = fit.constraints.independent(
+            joint = fit.active_constraints.independent(
                 i for name, free in terms.items() if text in name for i in free
             )
             if not joint:
@@ -357,7 +385,7 @@ class WaldTests(LikelihoodModelResults):
         self, pairs: Floats, labels: list[str], method: str | list[str], alpha: float
     ) -> pd.DataFrame:
         """Test the differences that were estimated, and correct for those alone."""
-        constraints = self.core.constraints
+        constraints = self.core.active_constraints
         tested = np.diag(self.cov_params(pairs)) > 0
         if constraints.equalities is not None:
             # Rounding leaves a tied pair a tiny variance.

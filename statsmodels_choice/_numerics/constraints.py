@@ -1,4 +1,4 @@
-"""Fixed values, linear equalities and bounds on the parameters θ (P,).
+"""Fixed values, bounds, linear equalities and inequalities on the parameters θ (P,).
 
 Equalities R θ = q are imposed by substitution. Gauss-Jordan elimination solves each
 for one *dependent* parameter, which gives
@@ -13,11 +13,16 @@ of the identity for the others. The optimiser then sees
 A parameter that depends on one other hands its bounds over to that one. The bounds of
 one that depends on several are linear inequalities: the objective is -inf beyond them,
 and `_estimation.estimator` deals with a search that they stop.
+
+The user's inequalities r'θ ≤ q become r'M φ ≤ q - r'c. One that is left with a single
+parameter is a bound on it, and the optimiser keeps to the others.
 """
 
+import itertools
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -27,6 +32,7 @@ from scipy import optimize
 
 from .._typing import ArrayLike, Floats, Mask
 from .._utils.messages import listing, suggestion
+from .inequalities import Polyhedron
 
 Objective = Callable[[Floats, int], Sequence[Floats]]
 """Maps parameters and an order to the value and that many derivatives."""
@@ -38,6 +44,7 @@ _ROUNDING = 1e-13
 """By this share of the size of its terms, a dependent parameter may pass a bound."""
 _INFEASIBLE = 2
 """The status of ``linprog`` when no point meets the constraints."""
+_COMPARISON = re.compile("(<=|>=|=<|=>|==|[<>≤≥=])")
 
 
 @dataclass(frozen=True)
@@ -57,8 +64,11 @@ class EqualityConstraints:
         """Give the dependent parameters their values."""
         return np.where(self.dependent, self.matrix @ params + self.shift, params)
 
-    def reduced(self, objective: Objective) -> Objective:
-        """Return the objective as a function of φ, the other parameters."""
+    def reduced(self, objective: Objective, guarded: bool = True) -> Objective:
+        """Return the objective as a function of φ, the other parameters.
+
+        If `guarded`, it is -inf where a dependent parameter is out of its bounds.
+        """
         matrix = self.matrix
 
         def reduced_objective(params: Floats, order: int) -> list[Floats]:
@@ -68,7 +78,7 @@ class EqualityConstraints:
             value, *derivatives = objective(clipped, order)
             violation = np.maximum(self.lower - expanded, expanded - self.upper)
             term_size = np.abs(matrix) @ np.abs(params) + np.abs(self.shift)
-            if (violation > _ROUNDING * term_size).any():
+            if guarded and (violation > _ROUNDING * term_size).any():
                 value = np.array(-np.inf)
             # The chain rule: M'HM and M'g.
             chained = [
@@ -77,6 +87,13 @@ class EqualityConstraints:
             return [value, *chained]
 
         return reduced_objective
+
+    @property
+    def bound_rows(self) -> Floats:
+        """`lower` and `upper` as inequalities (r, q): θ ≤ upper and -θ ≤ -lower."""
+        eye = np.eye(len(self.shift))
+        rows = np.block([[eye, self.upper[:, None]], [-eye, -self.lower[:, None]]])
+        return rows[np.isfinite(rows[:, -1])]
 
 
 @dataclass(frozen=True)
@@ -92,6 +109,8 @@ class Constraints:
         Each row (r, q) requires r'θ = q.
     equalities : EqualityConstraints or None
         The equations in solved form; None if they leave no parameter dependent.
+    inequalities : ndarray, shape (m, P + 1)
+        Each row (r, q) requires r'θ ≤ q.
     """
 
     fixed: Floats
@@ -99,6 +118,7 @@ class Constraints:
     upper: Floats
     equations: Floats
     equalities: EqualityConstraints | None
+    inequalities: Floats
 
     @classmethod
     def of(
@@ -106,12 +126,37 @@ class Constraints:
         fixed: Floats,
         bounds: tuple[Floats, Floats],
         equations: Floats | None = None,
+        inequalities: Floats | None = None,
+    ) -> "Constraints":
+        """Solve the equations, and make bounds of inequalities in one parameter."""
+        solved = cls._solved(fixed, bounds, equations)
+        if inequalities is None or not len(inequalities):
+            return solved
+        lower = solved.lower.copy()
+        upper = solved.upper.copy()
+        for row in solved.substituted(inequalities):
+            if np.count_nonzero(row[:-1]) != 1:
+                continue
+            i = np.abs(row[:-1]).argmax()
+            end = row[-1] / row[i] + 0.0  # Never -0.0.
+            if row[i] > 0:
+                upper[i] = min(upper[i], end)
+            else:
+                lower[i] = max(lower[i], end)
+            if 0 < lower[i] - upper[i] <= _CANCELLED * abs(end):  # Only by rounding.
+                lower[i] = upper[i] = lower[i] if row[i] > 0 else upper[i]
+        return replace(solved, lower=lower, upper=upper, inequalities=inequalities)
+
+    @classmethod
+    def _solved(
+        cls, fixed: Floats, bounds: tuple[Floats, Floats], equations: Floats | None
     ) -> "Constraints":
         """Solve each equation for one parameter, if possible an unbounded one."""
         n = len(fixed)
         lower, upper = bounds
+        no_rows = np.empty((0, n + 1))
         if equations is None or not len(equations):
-            return cls(fixed, lower, upper, np.empty((0, n + 1)), None)
+            return cls(fixed, lower, upper, no_rows, None, no_rows)
         fixed = fixed.copy()
         lower = lower.copy()
         upper = upper.copy()
@@ -145,35 +190,136 @@ class Constraints:
             lower[other] = max(lower[other], implied[0])
             upper[other] = min(upper[other], implied[1])
         if not equalities.dependent.any():
-            return cls(fixed, lower, upper, equations, None)
-        return cls(fixed, lower, upper, equations, equalities)
+            return cls(fixed, lower, upper, equations, None, no_rows)
+        return cls(fixed, lower, upper, equations, equalities, no_rows)
 
     def with_fixed(self, fixed: Floats) -> "Constraints":
         """Return these constraints with other fixed values in place of `fixed`."""
-        return Constraints.of(fixed, (self.lower, self.upper), self.equations)
+        bounds = (self.lower, self.upper)
+        return Constraints.of(fixed, bounds, self.equations, self.inequalities)
+
+    def with_equations(self, added: Floats) -> "Constraints":
+        """Return these constraints with more equations."""
+        bounds = (self.lower, self.upper)
+        equations = np.vstack([self.equations, added])
+        return Constraints.of(self.fixed, bounds, equations, self.inequalities)
+
+    def substituted(self, rows: Floats) -> Floats:
+        """Restate rows (r, q) in the free parameters alone."""
+        n = len(self.fixed)
+        # (θ, -1) = substitution @ (φ, -1)
+        substitution = np.eye(n + 1)
+        substitution[:n, n] = -np.nan_to_num(self.fixed)
+        if self.equalities is not None:
+            substitution[:n, :n] = self.equalities.matrix
+            substitution[:n, n] -= self.equalities.shift
+        substitution[:, :n] *= self.free
+        restated = rows @ substitution
+        term_size = np.abs(rows) @ np.abs(substitution)
+        return np.where(np.abs(restated) <= _CANCELLED * term_size, 0.0, restated)
+
+    def _open_inequalities(self) -> Floats:
+        """Return the rows in θ that are neither bounds of free parameters nor settled.
+
+        With the user's own come the bounds of the dependent parameters.
+        """
+        rows = self.inequalities
+        if not len(rows):
+            return rows
+        restated = self.substituted(rows)
+        n_terms = np.count_nonzero(restated[:, :-1], axis=1)
+        is_broken = (n_terms == 0) & (restated[:, -1] < 0)
+        rows = rows[(n_terms > 1) | is_broken]
+        if self.equalities is None:
+            return rows
+        return np.vstack([rows, self.equalities.bound_rows])
+
+    @property
+    def search_inequalities(self) -> Floats | None:
+        """The rows that the optimiser must keep to, in the free parameters."""
+        rows = self._open_inequalities()
+        return self.substituted(rows) if len(rows) else None
+
+    def binding(self, params: Floats, scale: Floats) -> Floats:
+        """Return the inequalities that are no bounds, and have no slack at a point."""
+        rows = self._open_inequalities()
+        if not len(rows):
+            return rows
+        return rows[
+            Polyhedron(self.substituted(rows), scale, self.free).touching(params)
+        ]
+
+    def holding(self, rows: Floats) -> "Constraints":
+        """Hold some inequalities as equations, apart from those that others imply."""
+        held = self
+        for row in rows:
+            if held.substituted(row[None])[0, :-1].any():
+                held = held.with_equations(row[None])
+        return held
+
+    def put_on_boundary(self, added: Floats) -> Floats:
+        """Return the inequalities that more equations would leave without slack."""
+        rows = self.inequalities
+        was_open = self.substituted(rows)[:, :-1].any(axis=1)
+        try:
+            restated = self.with_equations(added).substituted(rows)
+        except ValueError:  # The equations contradict each other.
+            return rows[:0]
+        return rows[was_open & ~restated.any(axis=1)]
+
+    def least(self, cost: Floats, equations: Floats | None = None) -> float | None:
+        """Minimise cost'θ, under any more `equations`; None if nothing is feasible."""
+        box = np.where(np.isnan(self.fixed), [self.lower, self.upper], self.fixed)
+        if (box[0] > box[1]).any():
+            return None
+        if equations is None:
+            equations = self.equations[:0]
+        equal, below = (
+            rows / np.abs(rows[:, :-1]).max(axis=1, keepdims=True, initial=1e-300)
+            for rows in (np.vstack([self.equations, equations]), self.inequalities)
+        )
+        program = partial(
+            optimize.linprog,
+            A_ub=below[:, :-1],
+            b_ub=below[:, -1],
+            A_eq=equal[:, :-1],
+            b_eq=equal[:, -1],
+            bounds=[(low, high) for low, high in box.T],
+            options={"primal_feasibility_tolerance": 1e-10},
+        )
+        result = program(cost)
+        if result.success and result.fun is not None:
+            return float(result.fun)
+        # The solver does not always tell an unbounded program from an infeasible one.
+        return None if program(0 * cost).status == _INFEASIBLE else -np.inf
+
+    @property
+    def is_feasible(self) -> bool:
+        """Whether any values meet all the constraints."""
+        lowest = np.fmax(self.lower, self.fixed)
+        highest = np.fmin(self.upper, self.fixed)
+        if (lowest > highest).any():
+            return False
+        return not self.tied.any() or self.least(np.zeros(len(lowest))) is not None
 
     def ranges(self) -> tuple[Floats, Floats] | None:
         """Return each parameter's least and greatest value under all the constraints.
 
-        It is None if the equations cannot be met within the bounds.
+        It is None if they cannot be met within the bounds.
         """
         extremes = np.array([self.lower, self.upper])
         tied = self.tied
-        if self.equalities is None or np.isinf(extremes[:, tied]).all():
+        are_bounds = self.equalities is None or np.isinf(extremes[:, tied]).all()
+        if are_bounds and not len(self.inequalities):
             return self.lower, self.upper
-        box = np.where(np.isnan(self.fixed), extremes, self.fixed)[:, tied].T
-        bounds = [(low, high) for low, high in box]
-        left = self.equations[:, :-1][:, tied]
-        right = self.equations[:, -1]
-        for axis, position in zip(np.eye(len(box)), np.flatnonzero(tied), strict=True):
-            for side, sign in enumerate((1, -1)):  # Minimise it, then maximise it.
-                result = optimize.linprog(
-                    sign * axis, A_eq=left, b_eq=right, bounds=bounds
-                )
-                if result.status == _INFEASIBLE:
+        for position in np.flatnonzero(tied):
+            axis = np.arange(len(tied)) == position
+            for side, sign in enumerate((1.0, -1.0)):  # Minimise it, then maximise it.
+                least = self.least(sign * axis)
+                if least is None:
                     return None
-                if result.success and result.fun is not None:
-                    extremes[side, position] = sign * result.fun + 0.0  # Never -0.0.
+                if np.isfinite(least):
+                    extremes[side, position] = sign * least + 0.0  # Never -0.0.
         return extremes[0], extremes[1]
 
     @property
@@ -216,12 +362,13 @@ class Constraints:
 
     @property
     def tied(self) -> Mask:
-        """Mark the parameters in any equation."""
-        return np.asarray(self.equations[:, :-1].any(axis=0))
+        """Mark the parameters in any equation or inequality."""
+        rows = np.vstack([self.equations, self.inequalities])
+        return np.asarray(rows[:, :-1].any(axis=0))
 
     @property
     def unconstrained(self) -> Mask:
-        """Mark the parameters that have no bound and are in no equation."""
+        """Mark the parameters that have no bound and are not `tied`."""
         return np.isinf(self.lower) & np.isinf(self.upper) & ~self.tied
 
 
@@ -295,15 +442,10 @@ def linear_constraints(
         parsed = patsy.DesignInfo(names).linear_constraint(hypothesis)
     except patsy.PatsyError as error:
         if _has_inequality(hypothesis, names):
-            remedy = (
-                f"To limit a parameter, use bounds=, as in {{{names[0]!r}: (None, 0)}}."
-                if role == "constraints"
-                else "Test the equality; a one-sided p-value is half of the two-sided "
-                "one, if the estimate is on the side of the alternative."
-            )
             raise ValueError(
                 f"{role} takes only equalities, and {hypothesis!r} has an inequality. "
-                + remedy
+                "Test the equality; a one-sided p-value is half of the two-sided one, "
+                "if the estimate is on the side of the alternative."
             ) from None
         raise ValueError(
             f"{role} cannot be read: {error}\nThe parameters are "
@@ -312,16 +454,80 @@ def linear_constraints(
     return parsed.coefs, parsed.constants
 
 
+def _without_names(text: str, names: list[str]) -> str:
+    """Blank out the names, which may hold commas and comparisons: I(x > 2)."""
+    pattern = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    return re.sub(pattern, lambda match: "_" * len(match[0]), text)
+
+
+def _parts(hypothesis: Hypothesis) -> list[Any]:
+    return list(hypothesis) if isinstance(hypothesis, list | tuple) else [hypothesis]
+
+
 def _has_inequality(hypothesis: Hypothesis, names: list[str]) -> bool:
-    """Look for a comparison outside the names, which may hold one: I(x > 2)."""
-    parts = hypothesis if isinstance(hypothesis, list | tuple) else [hypothesis]
+    text = ", ".join(part for part in _parts(hypothesis) if isinstance(part, str))
+    return bool(re.search("[<>≤≥≠]|!=", _without_names(text, names)))
+
+
+def _split(text: str, separator: re.Pattern[str], names: list[str]) -> list[str]:
+    """Cut a text outside the names; the separators are at the odd positions."""
+    matches = separator.finditer(_without_names(text, names))
+    cuts = [0, *(end for match in matches for end in match.span()), len(text)]
+    return [text[begin:end].strip() for begin, end in itertools.pairwise(cuts)]
+
+
+def equations_and_inequalities(
+    given: Hypothesis, names: list[str]
+) -> tuple[Floats, Floats]:
+    """Read ``constraints`` as rows (r, q): those for r'θ = q, and those for r'θ ≤ q.
+
+    A chain such as ``a <= b <= 0`` compares neighbours, and ``<`` is read as ``<=``.
+    """
+
+    def rows_of(part: Hypothesis) -> Floats:
+        return np.hstack(linear_constraints(part, names, "constraints"))
+
+    no_rows = np.empty((0, len(names) + 1))
+    if not _has_inequality(given, names):
+        return rows_of(given), no_rows
+    parts = _parts(given)
+    equations = [rows_of(part) for part in parts if not isinstance(part, str)]
+    inequalities = []
     text = ", ".join(part for part in parts if isinstance(part, str))
-    for name in sorted(names, key=len, reverse=True):
-        text = text.replace(name, "")
-    return bool(re.search("[<>≤≥≠]|!=", text))
+    for clause in _split(text, re.compile(","), names)[::2]:
+        if re.search("≠|!=|<>", _without_names(clause, names)):
+            raise ValueError(
+                f"constraints cannot keep two values apart, as {clause!r} asks. Use "
+                "<=, >= or =."
+            )
+        pieces = _split(clause, _COMPARISON, names)
+        if not all(pieces):
+            raise ValueError(
+                f"constraints cannot be read: {clause!r} lacks a side. Write it as in "
+                f"'{names[0]} <= 0'."
+            )
+        if len(pieces) == 1:
+            equations.append(rows_of(clause))
+        for at in range(1, len(pieces), 2):
+            left, sign, right = pieces[at - 1 : at + 2]
+            row = rows_of(f"{left} = {right}")
+            if not np.isfinite(row).all():
+                raise ValueError(f"constraints needs finite numbers in {clause!r}.")
+            if set(sign) == {"="}:
+                equations.append(row)
+            else:
+                inequalities.append(row if set(sign) & set("<≤") else -row)
+    return np.vstack([no_rows, *equations]), np.vstack([no_rows, *inequalities])
 
 
-def format_equation(equation: Floats, names: list[str]) -> str:
+def format_inequality(row: Floats, names: list[str]) -> str:
+    """Write a row (r, q) as text, as in 'a - 2 * b <= 0'."""
+    if row[np.flatnonzero(row)[0]] < 0:
+        return format_equation(-row, names, ">=")
+    return format_equation(row, names, "<=")
+
+
+def format_equation(equation: Floats, names: list[str], relation: str = "=") -> str:
     """Write a row (r, q) as text, as in 'a - 2 * b = 0'."""
     terms = []
     for coefficient, name in zip(equation[:-1], names, strict=True):
@@ -329,4 +535,4 @@ def format_equation(equation: Floats, names: list[str]) -> str:
             sign = "-" if coefficient < 0 else "+"
             factor = "" if abs(coefficient) == 1 else f"{abs(coefficient):g} * "
             terms.append(f"{sign} {factor}{name}")
-    return f"{' '.join(terms).removeprefix('+ ')} = {equation[-1] + 0:g}"
+    return f"{' '.join(terms).removeprefix('+ ')} {relation} {equation[-1] + 0:g}"

@@ -29,6 +29,10 @@ do not shrink. The search has converged at a close point once the decrement is b
 TARGET_DECREMENT, or has stopped falling, or no further step can be taken. The
 `tolerance` and `step_tolerance` of a `Maximization` end it sooner.
 
+**Linear inequalities** cut a step short as bounds do. Where some touch the point, g, H
+and the stopping rule refer to a face of them, which `inequalities` finds. A start that
+breaks one is first moved to the nearest point that does not.
+
 **Where Hessians are costly**, `maximize_with_few_hessians` replaces most of them by the
 BFGS update of the last one. For a step d that changes the score by y, that is
 
@@ -39,6 +43,7 @@ The search still ends at a point whose exact Hessian meets the stopping rule.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +52,7 @@ from scipy import optimize
 from .._typing import Floats, Mask
 from .._utils import progress
 from .constraints import EqualityConstraints, Objective
+from .inequalities import Face, Polyhedron
 from .linalg import inverse
 
 _SCIPY_METHODS = {
@@ -86,6 +92,7 @@ _INFEASIBLE_LOSS = 1e10  # In place of infinity; the loss at the start is below 
 
 _OUT_OF_STEPS = "the iteration limit was reached"
 _NO_START = "the objective is not finite at the starting values"
+_INFEASIBLE = "no values meet the constraints"
 
 
 @dataclass(frozen=True)
@@ -111,6 +118,8 @@ class Maximization:
         the search goes on to `TARGET_DECREMENT`.
     equalities : EqualityConstraints or None
         They set some of the parameters that are not free.
+    inequalities : ndarray of shape (m, P + 1), or None
+        Rows (r, q) for r'θ ≤ q, in which no dependent parameter appears.
     """
 
     objective: Objective
@@ -123,6 +132,20 @@ class Maximization:
     tolerance: float = 0.0
     step_tolerance: float = 0.0
     equalities: EqualityConstraints | None = None
+    inequalities: Floats | None = None
+
+    @cached_property
+    def polyhedron(self) -> Polyhedron | None:
+        """The geometry of the inequalities, if there are any."""
+        if self.inequalities is None:
+            return None
+        return Polyhedron(self.inequalities, self.scale, self.free)
+
+    def feasible(self, params: Floats) -> Floats | None:
+        """Return the nearest point that meets the inequalities, if one does."""
+        if self.polyhedron is None or not np.isfinite(params).all():
+            return params
+        return self.polyhedron.nearest(params, self.lower, self.upper)
 
 
 @dataclass(frozen=True)
@@ -145,7 +168,7 @@ class Optimum:
     @property
     def exhausted(self) -> bool:
         """Whether the search could not start, or ran out of iterations."""
-        return self.message in (_OUT_OF_STEPS, _NO_START)
+        return self.message in (_OUT_OF_STEPS, _NO_START, _INFEASIBLE)
 
 
 class _Point(NamedTuple):
@@ -188,7 +211,9 @@ def maximize(
     """Search with any method; Newton's stopping rule alone decides convergence."""
     equalities = maximization.equalities
     if equalities is not None:
-        objective = equalities.reduced(maximization.objective)
+        # Any inequalities include the bounds of the dependent parameters.
+        guarded = maximization.inequalities is None
+        objective = equalities.reduced(maximization.objective, guarded)
         reduced = replace(maximization, objective=objective, equalities=None)
         optimum = maximize(reduced, start, method, maxiter, disp)
         return replace(optimum, params=equalities.expand(optimum.params))
@@ -299,10 +324,14 @@ def _newton(
     maximization: Maximization, start: Floats, maxiter: int, disp: bool
 ) -> Optimum:
     """Take trust-region steps until the stopping rule holds."""
-    params = start.copy()
+    feasible = maximization.feasible(start)
+    params = (start if feasible is None else feasible).copy()
     derivatives = maximization.objective(params, 2)
     point = _Point(params, *derivatives)
     path: list[float] = []
+    if feasible is None:
+        point = point._replace(value=np.array(-np.inf))
+        return _optimum(maximization, point, _Ending(False, _INFEASIBLE), path)
     if not _all_finite(derivatives):
         return _optimum(maximization, point, _Ending(False, _NO_START), path)
 
@@ -311,14 +340,13 @@ def _newton(
     while True:
         if disp:
             print(f"Iteration {len(path)}: objective = {point.value:.10g}")
-        stuck = pushed_against_bound(maximization, point.params, point.score)
-        movable = maximization.free & ~stuck
-        newton = _newton_step(maximization, point, movable)
+        face = _face(maximization, point)
+        newton = _newton_step(maximization, point, face)
         ending = _stopping_rule(maximization, newton, previous, len(path) >= maxiter)
         if ending is not None:
             return _optimum(maximization, point, ending, path)
 
-        accepted = _next_point(maximization, point, movable, radius, newton.exists)
+        accepted = _next_point(maximization, point, face, radius, newton.exists)
         if accepted is None:
             ending = _CONVERGED if newton.is_close else _FLAT
             return _optimum(maximization, point, ending, path)
@@ -346,17 +374,54 @@ def _optimum(
     )
 
 
-def _newton_step(
-    maximization: Maximization, point: _Point, movable: Mask
-) -> _NewtonStep:
+def _face(maximization: Maximization, point: _Point) -> Face:
+    """Find the bounds and inequalities that the score pushes against."""
+    polyhedron = maximization.polyhedron
+    if polyhedron is None or not polyhedron.touching(point.params).any():
+        stuck = pushed_against_bound(maximization, point.params, point.score)
+        return Face(maximization.free & ~stuck)
+    bounds = (maximization.lower, maximization.upper)
+    return polyhedron.face(point.params, point.score, *bounds)
+
+
+class _LocalModel(NamedTuple):
+    """The score and curvature by z, where d = directions @ z and ‖S d‖ = ‖z‖."""
+
+    directions: Floats
+    score: Floats
+    curvature: Floats
+
+    @classmethod
+    def along(cls, basis: Floats, point: _Point, scale: Floats) -> "_LocalModel":
+        """Restrict the quadratic model to S d = basis @ z."""
+        directions = basis / scale[:, None]
+        curvature = -directions.T @ point.hessian @ directions
+        return cls(directions, point.score @ directions, curvature)
+
+    def step(self, radius: float) -> Floats:
+        """Return the best d within the radius."""
+        if not len(self.score):
+            return np.zeros(len(self.directions))
+        return self.directions @ _step_within_ball(self.score, self.curvature, radius)
+
+
+def _newton_step(maximization: Maximization, point: _Point, face: Face) -> _NewtonStep:
     """Measure n = (-H)⁻¹g."""
-    cov = inverse(-point.hessian[np.ix_(movable, movable)])
+    polyhedron = maximization.polyhedron
+    if polyhedron is None or face.held is None:
+        score = point.score[face.movable]
+        curvature = -point.hessian[np.ix_(face.movable, face.movable)]
+        scale = maximization.scale[face.movable]
+    else:
+        basis = polyhedron.basis(face)
+        _, score, curvature = _LocalModel.along(basis, point, maximization.scale)
+        scale = np.ones(len(score))
+    cov = inverse(curvature)
     if cov is None:
         return _NewtonStep()
-    score = point.score[movable]
     step = cov @ score
     decrement = float(score @ step / maximization.mean_weight)
-    length = float(np.linalg.norm(step * maximization.scale[movable]))
+    length = float(np.linalg.norm(step * scale))
     return _NewtonStep(decrement, length, exists=True)
 
 
@@ -385,7 +450,7 @@ def _stopping_rule(
 def _next_point(
     maximization: Maximization,
     point: _Point,
-    movable: Mask,
+    face: Face,
     radius: float,
     is_concave: bool,
 ) -> tuple[_Point, float] | None:
@@ -395,15 +460,16 @@ def _next_point(
     """
     rounding = maximization.noise * (abs(point.value) + maximization.mean_weight)
     while True:
-        trial = _trial_params(maximization, point, movable, radius)
+        trial = _trial_params(maximization, point, face, radius)
         step = trial - point.params
         length = float(np.linalg.norm(step * maximization.scale))
-        expected_gain = point.score @ step + step @ point.hessian @ step / 2  # m(d)
+        expected_gain = _expected_gain(point, step)
 
         # A step onto a bound is worth taking for no gain: it changes what is movable.
         meets_bound = pushed_against_bound(maximization, trial, step) & (step != 0)
         is_flat = not is_concave and expected_gain < rounding
-        if radius < _LEAST_RADIUS or (is_flat and not meets_bound.any()):
+        is_stopped = meets_bound.any() or _meets_inequality(maximization, point, trial)
+        if radius < _LEAST_RADIUS or (is_flat and not is_stopped):
             return None
 
         derivatives = maximization.objective(trial, 2)
@@ -416,10 +482,73 @@ def _next_point(
     return _Point(trial, *derivatives), radius
 
 
+def _expected_gain(point: _Point, step: Floats) -> float:
+    """Return m(d)."""
+    return float(point.score @ step + step @ point.hessian @ step / 2)
+
+
+def _meets_inequality(maximization: Maximization, point: _Point, trial: Floats) -> bool:
+    polyhedron = maximization.polyhedron
+    if polyhedron is None:
+        return False
+    return bool((polyhedron.touching(trial) & ~polyhedron.touching(point.params)).any())
+
+
 def _trial_params(
-    maximization: Maximization, point: _Point, movable: Mask, radius: float
+    maximization: Maximization, point: _Point, face: Face, radius: float
 ) -> Floats:
     """Take the best step within the radius, and stop at the first bound it meets."""
+    params = point.params
+    polyhedron = maximization.polyhedron
+    if polyhedron is None or face.held is None:
+        step = _step_within_bounds(maximization, point, face.movable, radius)
+    else:
+        step = _step_along_face(maximization, polyhedron, point, face, radius)
+
+    bound_ahead = np.where(step > 0, maximization.upper, maximization.lower)
+    share_to_bound = np.where(step != 0, (bound_ahead - params) / step, np.inf)
+    share = min(1.0, share_to_bound.min())
+    if polyhedron is not None:
+        share = min(share, polyhedron.share_of(step, params))
+    # A parameter that meets its bound is put on it exactly.
+    return np.where(share_to_bound <= share, bound_ahead, params + share * step)
+
+
+def _step_along_face(
+    maximization: Maximization,
+    polyhedron: Polyhedron,
+    point: _Point,
+    face: Face,
+    radius: float,
+) -> Floats:
+    """Return the best step that leaves through nothing that touches the point."""
+    scale = maximization.scale
+    touching = polyhedron.touching(point.params)
+    ascent = np.asarray(face.ascent)
+    while True:
+        step = _LocalModel.along(polyhedron.basis(face), point, scale).step(radius)
+        pushed = pushed_against_bound(maximization, point.params, step)
+        stuck = face.movable & pushed & (step != 0)
+        crossed = touching & (polyhedron.outward(step) > 0) & ~np.asarray(face.held)
+        if not (stuck.any() or crossed.any()):
+            break
+        face = Face(face.movable & ~stuck, face.held | crossed)
+
+    # In a corner that can hold too much. The steepest ascent is always a way out.
+    pushed = pushed_against_bound(maximization, point.params, ascent)
+    ascent = np.where(pushed, 0.0, ascent)
+    if not ascent.any() or polyhedron.outward(ascent / scale)[touching].any():
+        return step
+    line = ascent[:, None] / np.linalg.norm(ascent)
+    steepest = _LocalModel.along(line, point, scale).step(radius)
+    is_better = _expected_gain(point, steepest) > _expected_gain(point, step)
+    return steepest if is_better and steepest @ (ascent * scale) > 0 else step
+
+
+def _step_within_bounds(
+    maximization: Maximization, point: _Point, movable: Mask, radius: float
+) -> Floats:
+    """Return the best step that leaves through no bound on which the point lies."""
     params = point.params
     while True:
         step = np.zeros(len(params))
@@ -434,14 +563,8 @@ def _trial_params(
         # The step can point out through a bound although the score does not.
         stuck = movable & pushed_against_bound(maximization, params, step)
         if not stuck.any():
-            break
+            return step
         movable = movable & ~stuck
-
-    bound_ahead = np.where(step > 0, maximization.upper, maximization.lower)
-    share_to_bound = np.where(step != 0, (bound_ahead - params) / step, np.inf)
-    share = min(1.0, share_to_bound.min())
-    # A parameter that meets its bound is put on it exactly.
-    return np.where(share_to_bound <= share, bound_ahead, params + share * step)
 
 
 def _step_within_ball(score: Floats, curvature: Floats, radius: float) -> Floats:

@@ -41,7 +41,7 @@ class ChoiceModelObjective(ProfileObjective):
         self.lower, self.upper = fit.constraints.ranges() or model.population.bounds
         self.cov = record.model_cov
         self.mean_weight = self._sample.mean_weight
-        self.regular = fit.converged and not record.on_bound.any()
+        self.regular = fit.converged and not (record.on_bound.any() or len(fit.binding))
         if not fit.converged:
             params, optimum = self._maximize(record.fixed_values, self.params)
             if optimum.value > self.value + NEGLIGIBLE_GAIN * self.mean_weight:
@@ -71,7 +71,29 @@ class ChoiceModelObjective(ProfileObjective):
     def _maximize(self, fixed: Floats, start: Floats) -> tuple[Floats, Optimum]:
         constraints = self._constraints.with_fixed(fixed)
         estimate = self._estimator.estimate(self._sample, constraints, start)
+        if (constraints.lower > constraints.upper).any():  # No values are feasible.
+            return estimate.params, replace(estimate.optimum, value=-np.inf)
         return estimate.params, estimate.optimum
+
+    def is_inside(self, params: Floats) -> bool:
+        """Tell whether a point is strictly within the bounds and the inequalities."""
+        rows = self._constraints.inequalities
+        return (
+            super().is_inside(params) and (rows[:, :-1] @ params <= rows[:, -1]).all()
+        )
+
+    def feasible_distance(self, positions: list[int], direction: Floats) -> float:
+        """Return the largest δ at which ψ̂ + δ d can meet the inequalities."""
+        if not len(self._constraints.inequalities):
+            return np.inf
+        # On the ray, the entry of ψ that moves most gives δ, and so all the others.
+        leader = np.abs(direction).argmax()
+        axes = np.eye(len(self.params))[positions]
+        along = axes[leader] / direction[leader]  # δ = along @ (θ - θ̂)
+        across = np.delete(axes - np.outer(direction, along), leader, axis=0)
+        on_ray = np.column_stack([across, across @ self.params])
+        least = self._constraints.least(-along, on_ray)
+        return 0.0 if least is None else max(-least - along @ self.params, 0.0)
 
     def nuisance_derivatives(self, params: Floats, free: Mask) -> tuple[Floats, Floats]:
         """Return the score and Hessian of the `free` parameters."""

@@ -155,6 +155,10 @@ class ProfileObjective:
         """Return the score and Hessian of the `free` parameters."""
         raise NotImplementedError
 
+    def is_inside(self, params: Floats) -> bool:
+        """Tell whether a point is strictly within the bounds and any inequalities."""
+        return bool(((params > self.lower) & (params < self.upper)).all())
+
     def feasible_distance(self, positions: list[int], direction: Floats) -> float:
         """Return how far parameters can move, if more than their bounds limit that."""
         return np.inf

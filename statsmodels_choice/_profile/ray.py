@@ -176,9 +176,7 @@ class Ray:
         )
 
     def _within_bounds(self, theta: Floats) -> bool:
-        objective = self.objective
-        params = objective.basis @ theta
-        return bool(((params > objective.lower) & (params < objective.upper)).all())
+        return self.objective.is_inside(self.objective.basis @ theta)
 
     def _higher_derivatives(self, u: Floats) -> tuple[Floats, float]:
         """Return t and q, from differences of the score g(s) at θ̂ + s u."""
