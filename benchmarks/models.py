@@ -9,6 +9,7 @@ from harness import best_times, installed, logit_data, peak_bytes, r_has, report
 import statsmodels_choice as smc
 
 NESTS = {"low": [0, 1, 2], "high": [3, 4, 5]}
+TREE = {"low": [0, 1, {"inner": [2, 3]}], "high": [4, 5]}
 CLOGIT = """
 suppressMessages(library(survival)); d <- read.csv(file("stdin"))
 f <- reformulate(c(grep("^x", names(d), value = TRUE), "strata(set)"), "y")
@@ -35,23 +36,32 @@ def compared(case, ours, theirs):
     report(case, f"{ours:.3f} s and {theirs:.2f} s", f"{theirs / ours:.1f}× as fast")
 
 
-def nested():
+def add_nests(graph, nests):
+    """Add nests to larch's graph, the inner ones first, and return their codes."""
+    codes = []
+    for name, members in nests.items():
+        children = []
+        for member in members:
+            is_nests = isinstance(member, dict)
+            children += add_nests(graph, member) if is_nests else [member + 1]
+        codes.append(graph.new_node(parameter=f"z{name}", children=children))
+    return codes
+
+
+def nested(title, nests, lambdas):
     import larch as lx
 
     data, names = answered(50_000, 6, 8)
-    options = {"alt": "alt", "nests": NESTS}
+    options = {"alt": "alt", "nests": nests}
     model = fit(data, names, smc.NestedLogit, **options).model
-    data["y"] = smc.simulate_choices(model, params=[*np.linspace(-1, 1, 8), 0.5, 0.7])
+    data["y"] = smc.simulate_choices(model, params=[*np.linspace(-1, 1, 8), *lambdas])
 
     def peer():
         table = data.assign(alt=data.alt + 1).set_index(["set", "alt"])
         other = lx.Model(lx.Dataset.construct.from_idca(table), compute_engine="numba")
         other.utility_ca = sum((lx.PX(n) for n in names[1:]), lx.PX(names[0]))
         other.choice_ca_var, other.availability_any = "y", True
-        for name, members in NESTS.items():
-            other.graph.new_node(
-                parameter=f"z{name}", children=[m + 1 for m in members]
-            )
+        add_nests(other.graph, nests)
         end = other.maximize_loglike(quiet=True)
         other.calculate_parameter_covariance()
         return end.loglike, np.asarray(other.pstderr)
@@ -59,9 +69,9 @@ def nested():
     times, (res, (llf, bse)) = best_times(
         lambda: fit(data, names, smc.NestedLogit, **options), peer, repeats=3
     )
-    np.testing.assert_allclose(res.llf, llf, rtol=1e-7)
+    assert -1e-6 < res.llf - llf < 0.02  # larch stops a little short of the maximum.
     np.testing.assert_allclose(res.bse[:8], bse[:8], rtol=1e-2)
-    compared("Nested logit, 50,000 × 6 × 8, against larch", *times)
+    compared(f"{title}, 50,000 × 6 × 8, against larch", *times)
 
 
 def matched():
@@ -122,6 +132,7 @@ def ranked():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     if installed("larch"):
-        nested()
+        nested("Nested logit", NESTS, [0.5, 0.7])
+        nested("Three-level nested logit", TREE, [0.7, 0.4, 0.6])
     matched()
     ranked()
