@@ -28,6 +28,7 @@ from .._data.read import (
 from .._estimation.estimator import Estimator, Search
 from .._numerics.constraints import Hypothesis
 from .._rules.base import Setting
+from .._rules.lookup import variables_read
 from .._typing import ArrayLike, ColumnLike, Environment, Floats, Table
 from .._utils.messages import explains_keywords, refuse_unknown, takes
 from .._utils.progress import Bar
@@ -79,6 +80,7 @@ class ChoiceModel(GenericLikelihoodModel):
 
     results_class: ClassVar[type]
     _takes_dask: ClassVar = False
+    _takes_check_rank: ClassVar = False
     _covariates_option: ClassVar[str | None] = None
     _default_covariates: ClassVar[str | None] = "1"
 
@@ -106,7 +108,8 @@ class ChoiceModel(GenericLikelihoodModel):
         self._options = {
             k: v for k, v in model_options.items() if k != self._covariates_option
         }
-        estimator = self._configure(Setting(spec.design, sample_stats), **self._options)
+        own = {k: v for k, v in self._options.items() if k != "check_rank"}
+        estimator = self._configure(Setting(spec.design, sample_stats), **own)
         self.core = ModelCore(spec, self._options, estimator, data)
         self._set_pandas_data(data if isinstance(data, ChoiceData) else None)
 
@@ -140,6 +143,7 @@ class ChoiceModel(GenericLikelihoodModel):
         """
         model_options = list(inspect.signature(cls._configure).parameters)[2:]
         model_options += [cls._covariates_option] if cls._covariates_option else []
+        model_options += ["check_rank"] if cls._takes_check_rank else []
         hidden = [name for name in model_options if name.startswith("_")]
         known = [
             name for name in (*DATA_KEYWORDS, *model_options) if name not in hidden
@@ -230,6 +234,17 @@ class ChoiceModel(GenericLikelihoodModel):
             scale
                 A formula such as ``"source"``, constant within sets. Utility is
                 multiplied by exp(z'g), with parameters ``scale[column]``.
+            nonlinear
+                A term that is added to utility, such as ``"b * boxcox(time, power)"``.
+                It knows ``+ - * / **``, comparisons of columns, ``exp``, ``log``,
+                ``sqrt``, ``boxcox(x, power)`` and ``Q("a column")``, and is never run
+                as Python. The formula may then be ``choice ~ 0``. It needs SymPy.
+            parameters
+                The names of that term's parameters and their starts, as in
+                ``{"b": 0, "power": 1}``. Its other names are columns.
+            check_rank
+                False lets collinear terms pass until ``fit``, whose ``fixed`` or
+                ``constraints`` must then resolve them.
 
         Returns
         -------
@@ -247,15 +262,29 @@ class ChoiceModel(GenericLikelihoodModel):
         )
         namespace = capture(eval_env, depth=1)
         covariates = cls._covariates(model_options)
+        reads = variables_read(model_options.values())
         if cls._takes_dask and is_dask(data):
             parts = read_partitioned(
-                formula, data, namespace, keywords, options, covariates, cls._adjust
+                formula,
+                data,
+                namespace,
+                keywords,
+                options,
+                covariates,
+                cls._adjust,
+                reads,
             )
             return cls(
                 CheckedData(parts.spec, parts, parts.sample_stats), **model_options
             )
         read = read_formula(
-            formula, data, namespace, keywords, options, covariates=covariates
+            formula,
+            data,
+            namespace,
+            keywords,
+            options,
+            covariates=covariates,
+            reads=reads,
         )
         return cls(CheckedData(*read), **model_options)
 
@@ -362,6 +391,7 @@ class LikelihoodChoiceModel(ChoiceModel):
 
     results_class: ClassVar[type] = ChoiceResults
     _takes_dask: ClassVar = True
+    _takes_check_rank: ClassVar = True
 
     @takes(PlainOptions)
     def fit(self, options: PlainOptions) -> ChoiceResultsWrapper:

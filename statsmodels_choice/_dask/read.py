@@ -91,6 +91,8 @@ def notable_sets(data: ChoiceData, design: Design) -> Mask:
             rows += _rows_of_levels(codes, data.alt).tolist()
     for column in data.matrix.columns(slice(None)):
         rows += _rows_of_extremes(column)
+    for column in () if data.variables is None else data.variables.T:
+        rows += _rows_of_extremes(column)
     if data.alt is not None:
         rows += _rows_of_levels(data.alt, None).tolist()
     return np.bincount(data.sets.codes[rows], minlength=len(data.sets)) > 0
@@ -353,6 +355,8 @@ def _checksum(data: ChoiceData) -> float:
     """Sum the design's magnitudes, with weights that differ by row and column."""
     rows = np.sqrt(2 + 2 * data.sets.codes + data.numbers)
     sums = [rows @ np.abs(column) for column in data.matrix.columns(slice(None))]
+    if data.variables is not None:
+        sums += list(rows @ np.abs(data.variables))
     return float(np.sqrt(1 + np.arange(len(sums))) @ sums)
 
 
@@ -478,6 +482,7 @@ def read_partitioned(
     options: Options,
     covariates: str | None,
     adjust: _Adjust,
+    reads: Sequence[str] = (),
 ) -> Partitioned:
     """Bring the rows together, learn the design and count what there is."""
     if options.subset is not None:
@@ -491,6 +496,7 @@ def read_partitioned(
     keywords = names_in(keywords, meta)
     response = Response.bind(formula, meta, namespace)
     design = Design.from_formula(formula, meta, namespace, covariates, options.scale)
+    design.add_variables(meta, options.nonlinear, options.parameters, reads)
     check_keywords(design, keywords, options)
     spec = Spec(
         design,

@@ -23,6 +23,7 @@ The axes of arrays:
     K   columns of the design matrix       n   sets of a block
     J   rows (alternatives) of a set       N   respondents of a batch
     S   columns of ``scale=``              Z   covariates of respondents
+    V   variables, which a rule reads and which have no coefficient
     D   random draws that make up one draw of a respondent's coefficients
 
 Sets are always the last axis, so that NumPy's inner loops are long.
@@ -51,10 +52,15 @@ _T = TypeVar("_T")
 class Block:
     """n sets of J alternatives, as differences from a reference row.
 
+    A rule of your own reads `levels` (K, J, n), `alternatives` (J, n) and, through
+    `Rule.variable`, the columns in its `reads`. It must not change them. The other
+    members serve the package's own rules, and may change between releases.
+
     The reference is the chosen row, or the first if there is no response. The fields
     up to `rows` are all that a logit needs. The others are set only for some rules
-    (`reference`, `labels`, `values`, `new_labels`), for ``scale=`` (`scales`), or for
-    some responses (`times`, `virtual_reference`, `stages`, `cases`).
+    (`reference`, `labels`, `values`, `new_labels`, `variables`), for ``scale=``
+    (`scales`), or for some responses (`times`, `virtual_reference`, `stages`, `cases`,
+    `shares`, `negated`, `paired`).
 
     Attributes
     ----------
@@ -92,6 +98,15 @@ class Block:
         rounded in a way that depends on which row was chosen.
     new_labels : tuple
         The labels in these data that are not among the model's alternatives.
+    variables : ndarray of shape (V, J, n), or None
+        The design's variables as given. Where the block's rows are no rows of the data
+        (`shares`, `paired`), these are still the set's own; see `compared`.
+    shares : ndarray of shape (J - 1, n), or None
+        With `variables` and a virtual reference: each real row's share in that mean.
+    negated : bool
+        With `variables`: whether the worst row is chosen, so that `x` is negated.
+    paired : bool
+        With `variables`: whether the rows are ordered pairs, as in a maxdiff.
     """
 
     x: Floats
@@ -108,6 +123,10 @@ class Block:
     cases: Ints | None = None
     values: Floats | None = None
     new_labels: tuple[Hashable, ...] = ()
+    variables: Floats | None = None
+    shares: Floats | None = None
+    negated: bool = False
+    paired: bool = False
 
     @property
     def alternatives(self) -> Ints:
@@ -151,6 +170,18 @@ class Block:
             return differences
         return differences + self.reference[:, None]
 
+    def compared(self, values: Floats) -> Floats:
+        """Do to values on the rows of `variables` what `x` has done to the columns.
+
+        The result (..., J - 1, n) is a difference from the reference.
+        """
+        differences = values[..., 1:, :] - values[..., :1, :]
+        if self.shares is not None:
+            return about_mean(differences, self.shares)
+        if self.paired:
+            return pair_differences(differences)
+        return -differences if self.negated else differences
+
     @property
     def pairs_per_set(self) -> int:
         """The number of rows that are compared with a reference, over all stages."""
@@ -179,6 +210,9 @@ class Block:
             ),
             labels=None if self.labels is None else _take_rows(self.labels, order),
             values=None if self.values is None else _take_rows(self.values, order),
+            variables=(
+                None if self.variables is None else _take_rows(self.variables, order)
+            ),
             stages=1,
         )
 
@@ -225,6 +259,27 @@ def with_reference(values: Floats) -> Floats:
     return np.insert(values, 0, 0.0, axis=-2)
 
 
+def about_mean(differences: Floats, counts: Floats) -> Floats:
+    """Turn differences (..., J - 1, n) into those of all J rows from their mean.
+
+    The mean is weighted by `counts` (J, n).
+    """
+    # The old reference differs from itself by zero, and adds nothing.
+    total = (differences * counts[1:]).sum(axis=-2, keepdims=True)
+    return with_reference(differences) - total / counts.sum(axis=0)
+
+
+def pair_differences(differences: Floats) -> Floats:
+    """Turn differences d (..., J - 1, n) into those of the ordered pairs of rows.
+
+    The pair (i, j) is X_i - X_j, and (0, 1) is the reference. A pair differs from it
+    by (X_i - X_j) - (X_0 - X_1) = d_i - d_j + d_1.
+    """
+    d = with_reference(differences)
+    i, j = np.nonzero(~np.eye(d.shape[-2], dtype=bool))
+    return d[..., i[1:], :] - d[..., j[1:], :] + differences[..., :1, :]
+
+
 def joined_blocks(blocks: list[Block], max_cells: int = _JOINED_CELLS) -> list[Block]:
     """Join blocks that differ only in their sets, up to about `max_cells` numbers."""
     groups: dict[tuple[object, ...], list[Block]] = {}
@@ -237,6 +292,8 @@ def joined_blocks(blocks: list[Block], max_cells: int = _JOINED_CELLS) -> list[B
         group = cells_so_far[signature] // max_cells
         groups.setdefault((signature, group), []).append(block)
         cells_so_far[signature] += block.x.size
+        if block.variables is not None:
+            cells_so_far[signature] += block.variables.size
     return [concatenated(members) for members in groups.values()]
 
 

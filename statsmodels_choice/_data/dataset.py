@@ -129,6 +129,8 @@ class ChoiceData:
         The columns of ``scale=``.
     set_totals : ndarray of shape (sets,), or None
         For new data read without `answers`: how many answers or cases each set has.
+    variables : ndarray of shape (rows, V), or None
+        The design's `variables`, which rules read and which have no coefficient.
     """
 
     frame: pd.DataFrame
@@ -150,6 +152,7 @@ class ChoiceData:
     answers: Floats | None = None
     scales: Floats | None = None
     set_totals: Floats | None = None
+    variables: Floats | None = None
 
     @property
     def matrix(self) -> Matrix:
@@ -188,7 +191,7 @@ class ChoiceData:
     def select(self, sets: Mask) -> "ChoiceData":
         """Keep some sets; the other rows then count as outside the subset."""
         rows = sets[self.sets.codes]
-        by_row = ("rows", "exog", "chosen", "alt", "offset", "answers")
+        by_row = ("rows", "exog", "chosen", "alt", "offset", "answers", "variables")
         by_set = ("panel", "weights", "freq", "scales", "set_totals")
         kept = {}
         for names, mask in ((by_row, rows), (by_set, sets)):
@@ -339,6 +342,18 @@ def _column_totals(
     }
 
 
+def _variable_totals(
+    data: ChoiceData, design: Design, rows: Ints, weight: Floats
+) -> dict[str, tuple[float, float]]:
+    """Do `_column_totals` for the design's variables."""
+    totals = {}
+    if data.variables is not None:
+        for key, values in zip(design.variable_keys, data.variables.T, strict=True):
+            terms = values[rows] * weight
+            totals[key] = (float(terms.sum()), float(np.abs(terms).sum()))
+    return totals
+
+
 def _alternative_totals(
     data: ChoiceData, design: Design, rows: Ints, weight: Floats
 ) -> dict[str, tuple[float, float]]:
@@ -420,6 +435,7 @@ class SampleStats:
         if data.answers is not None:
             chosen_weight = chosen_weight * data.answers[chosen]
         totals = _column_totals(data, design, chosen, chosen_weight)
+        totals |= _variable_totals(data, design, chosen, chosen_weight)
         totals |= _alternative_totals(data, design, chosen, chosen_weight)
         offset_total = None
         if data.offset is not None:

@@ -11,7 +11,7 @@ A `Matrix` is the design on some rows. A fit needs only blocks, so for large dat
 
 import contextlib
 from collections import Counter
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -36,7 +36,9 @@ from .formula import (
     parse_covariates,
     refuse_unquoted,
 )
+from .nonlinear import read_parameters
 from .size_limits import MAX_COLUMNS, Size, check_width, count_columns
+from .variables import Variable, expression_variables, rule_variable
 
 MAX_CELLS = 2_000_000_000
 """The most numbers in a design matrix in one memory, which take 16 GB."""
@@ -80,6 +82,13 @@ class Design:
         The parsed and the coded terms of the respondents' covariates.
     scale_parts, scale_terms : list
         The same for ``scale=``. Its intercept is among the parsed terms only.
+    nonlinear : str or None
+        The expression that is added to utility.
+    parameters : dict
+        The start of each of its parameters.
+    variables : list of str
+        The names of what rules read without a coefficient, the expression's first. Each
+        is a `Variable` among `factors`, under its entry of `variable_keys`.
     """
 
     formula: str | None
@@ -92,6 +101,9 @@ class Design:
     trait_terms: list[Term] = field(default_factory=list)
     scale_parts: list[list[str]] = field(default_factory=list)
     scale_terms: list[Term] = field(default_factory=list)
+    nonlinear: str | None = None
+    parameters: dict[str, float] = field(default_factory=dict)
+    variables: list[str] = field(default_factory=list)
 
     @classmethod
     def from_formula(
@@ -142,6 +154,42 @@ class Design:
         if scale:
             design.scale_parts = [[], *([name] for name in scale)]
         return design
+
+    def add_variables(
+        self,
+        frame: pd.DataFrame,
+        nonlinear: str | None,
+        parameters: Mapping[str, float] | None,
+        reads: Sequence[str] = (),
+    ) -> None:
+        """Take in ``nonlinear=`` and ``parameters=``, and what the rules read."""
+        variables = []
+        if nonlinear is not None or parameters is not None:
+            self.parameters = read_parameters(nonlinear, parameters)
+            self.nonlinear = nonlinear
+            variables = expression_variables(str(nonlinear), self.parameters, frame)
+        variables += [rule_variable(name, frame) for name in reads]
+        for variable in variables:
+            if variable.name not in self.variables:
+                self.variables.append(variable.name)
+                self.factors[_variable_key(variable.name)] = variable
+
+    @property
+    def variable_keys(self) -> list[str]:
+        """The keys in `factors` of the `variables`."""
+        return [_variable_key(name) for name in self.variables]
+
+    @property
+    def variable_inputs(self) -> list[Hashable]:
+        """The columns of the data that the `variables` read."""
+        inputs = (n for key in self.variable_keys for n in self.factors[key].inputs)
+        return list(dict.fromkeys(inputs))
+
+    def variable_matrix(self, values: dict[str, Array]) -> Floats | None:
+        """Assemble the variables on every row, (rows, V); None if there are none."""
+        if not self.variables:
+            return None
+        return np.array([values[key][:, 0] for key in self.variable_keys]).T
 
     @property
     def by_alternative(self) -> bool:
@@ -226,12 +274,18 @@ class Design:
         copies = (1, n_alts - 1, n_alts)
         width = sum(len(term.columns) * copies[term.part] for term in self.terms)
         check_width(width, "The formula", limit)
-        if not width:
+        if not width and self.nonlinear is None:
             has_terms = self.formula and any(map(any, parse(self.formula).parts))
             if has_terms and not self.factors:
                 return  # check_data has set every term aside.
             raise ChoiceDataError(
                 "The model has no terms. For constants alone write 'choice ~ 0 | 1'."
+            )
+        others = [*self.names, *self.scale_parameters]
+        if clashes := [name for name in self.parameters if name in others]:
+            raise ChoiceDataError(
+                f"parameters names {listing(clashes)}, which is also a coefficient of "
+                "the formula. Give the parameter another name."
             )
         if twice := [name for name, n in Counter(self.names).items() if n > 1]:
             raise ChoiceDataError(
@@ -379,10 +433,19 @@ class Design:
     @classmethod
     def unpack(cls, state: dict[str, Any]) -> "Design":
         """Rebuild what `pack` took apart."""
-        factors = {name: Factor(**item) for name, item in state["factors"].items()}
+        variables = [_variable_key(name) for name in state.get("variables", [])]
+        factors = {
+            key: (Variable if key in variables else Factor)(**item)
+            for key, item in state["factors"].items()
+        }
         keys = ("terms", "trait_terms", "scale_terms")
         terms = {k: [Term(**item) for item in state.get(k, [])] for k in keys}
         return cls(**{**state, "factors": factors, **terms})
+
+
+def _variable_key(name: str) -> str:
+    """Return a key that no factor of a formula has, since it may be coded otherwise."""
+    return f"variable {name}"
 
 
 def _column_values(
@@ -591,4 +654,5 @@ def matrix_of(
     if n_rows * len(columns) < DEFERRED_CELLS or not is_protected:
         return Matrix(design.matrix(values, alt, n_rows))
     design.check_cells(n_rows)
+    values = {key: v for key, v in values.items() if key not in design.variable_keys}
     return DeferredMatrix(columns, values, design.alternative_codes(alt), frame, n_rows)

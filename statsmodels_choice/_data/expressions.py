@@ -8,6 +8,7 @@ import ast
 import importlib
 import re
 import sys
+import threading
 import unicodedata
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from types import ModuleType
@@ -24,6 +25,8 @@ from .._typing import Array, Environment, Floats
 from .._utils import messages
 from ..exceptions import ChoiceDataError
 
+PARSING = threading.RLock()
+"""Dask evaluates terms on threads, and Python 3.11 can fail if two parse at once."""
 _SCALARS = (type(None), bool, int, float, str, np.generic, range)
 _QUOTED = re.compile(r"""'[^']*'|"[^"]*\"""")
 # A function's name and, if it is a bare name, its first argument.

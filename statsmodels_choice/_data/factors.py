@@ -12,7 +12,6 @@ import contextlib
 import copy
 import keyword
 import re
-import threading
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import InitVar, dataclass, field
 from functools import cache, partial
@@ -28,6 +27,7 @@ from ..exceptions import ChoiceDataError
 from . import columns as col
 from .columns import check_categories, check_compared, refuse_twins
 from .expressions import (
+    PARSING,
     STAND_INS,
     Coded,
     categorical,
@@ -51,8 +51,6 @@ _RANDOM = re.compile(r"random|rvs|sample")
 _LIBRARIES = ("numpy", "pandas", "scipy")
 _PROBED_ROWS = 8
 """An expression is tried on so many rows, to see how many columns it gives."""
-# Dask evaluates terms on threads, and Python 3.11 can fail if two parse at once.
-_PARSING = threading.RLock()
 _T = TypeVar("_T")
 _Columns = dict[str, pd.Series]
 
@@ -140,7 +138,7 @@ class _Binder(ast.NodeTransformer):
 
 
 def _parse(code: str) -> ast.Expression:
-    with _PARSING:
+    with PARSING:
         return parse_as_spelled(code)
 
 
@@ -388,7 +386,7 @@ class Factor:
         expression = patsy.EvalFactor(self.code)
         env = self._environment()
         state: dict[str, Any] = {}
-        with _PARSING:
+        with PARSING:
             n_passes = expression.memorize_passes_needed(state, env)
         return _Compiled(expression, state, n_passes)
 

@@ -157,8 +157,14 @@ def _subdivided(buckets: Ints, key: Ints) -> Ints:
     return buckets + key * (buckets.max() + 1)
 
 
+def _width(data: ChoiceData) -> int:
+    """Count the numbers on a row: its columns and its variables."""
+    n_variables = 0 if data.variables is None else data.variables.shape[1]
+    return data.matrix.width + n_variables
+
+
 def _pairs_per_block(data: ChoiceData, small: bool = False, n_shapes: int = 0) -> int:
-    width = max(data.matrix.width, n_shapes // _SHAPES_PER_COLUMN)
+    width = max(_width(data), n_shapes // _SHAPES_PER_COLUMN)
     cells = SMALL_CELLS if small else BLOCK_CELLS
     return max(cells // width, _MIN_PAIRS)
 
@@ -179,7 +185,7 @@ def _make_batches(
     """
     respondent_of_set = data.people.codes
     sizes = data.sets.sizes
-    n_columns = data.matrix.width
+    n_columns = _width(data)
     block_pairs = _pairs_per_block(data, False, layout.n_shapes)
     buckets = _buckets(data)
 
@@ -250,7 +256,11 @@ def _blocks_by_bucket(
         if offset is not None:
             offset = offset[rows[1:]] - offset[rows[0]]
         weight = None if weights is None else weights[sets]
-        return Block(data.matrix.differences(rows), offset, weight, sets, rows)
+        x = data.matrix.differences(rows)
+        variables = None
+        if data.variables is not None:
+            variables = data.variables.T.take(rows, axis=1)
+        return Block(x, offset, weight, sets, rows, variables=variables)
 
     by_bucket = np.argsort(buckets, kind="stable")
     boundaries = np.flatnonzero(np.diff(buckets[by_bucket])) + 1
@@ -327,7 +337,8 @@ class _Finisher:
         """Fill in the optional fields that the layout and the data call for."""
         data = self._data
         layout = self._layout
-        if layout.canonical and block.stages == 1:
+        has_own_rows = block.shares is None and not block.paired
+        if layout.canonical and block.stages == 1 and has_own_rows:
             block = _in_canonical_order(block)
         if layout.levels:
             labels = None
@@ -340,7 +351,9 @@ class _Finisher:
         # The events of linear utility are not rows of the data, and need no levels.
         if layout.levels and layout.exact and not layout.linear:
             values = data.matrix.take(block.rows.ravel())
-            block = replace(block, values=values.reshape(-1, *block.rows.shape))
+            block = replace(
+                block, values=values.reshape(len(values), *block.rows.shape)
+            )
         if data.scales is not None:
             block = replace(block, scales=data.scales.T.take(block.sets, axis=1))
         return self._prepare(block)
@@ -348,7 +361,9 @@ class _Finisher:
 
 def _in_canonical_order(block: Block) -> Block:
     """Sort the rows after the reference by their values, within each set."""
-    keys = block.x if block.offset is None else [block.offset, *block.x]
+    keys = [*block.x] if block.offset is None else [block.offset, *block.x]
+    if block.variables is not None:
+        keys = [*block.variables[:, 1:], *keys]
     order = np.lexsort(keys, axis=0)
     x = np.take_along_axis(block.x, order[None], 1)
     offset = block.offset
@@ -356,4 +371,8 @@ def _in_canonical_order(block: Block) -> Block:
         offset = np.take_along_axis(offset, order, 0)
     other_rows = np.take_along_axis(block.rows[1:], order, 0)
     rows = np.vstack([block.rows[0], other_rows])
-    return replace(block, x=x, offset=offset, rows=rows)
+    variables = block.variables
+    if variables is not None:
+        positions = np.insert(order + 1, 0, 0, axis=0)
+        variables = np.take_along_axis(variables, positions[None], 1)
+    return replace(block, x=x, offset=offset, rows=rows, variables=variables)

@@ -12,7 +12,7 @@ of how they were read. `read_new` applies that to other data. All three end in a
 5. Build the design matrix and the `ChoiceData`.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, cast
@@ -63,6 +63,8 @@ class Options(NamedTuple):
     missing: str = "drop"
     response: str = "choice"
     scale: ColumnLike = None
+    nonlinear: str | None = None
+    parameters: Mapping[str, float] | None = None
 
 
 DATA_KEYWORDS = (*KEYWORDS, *Options._fields)
@@ -200,7 +202,10 @@ class Reader:
 
     def _variable(self, name: Hashable) -> pd.Series:
         """Return a column that the formula reads."""
-        return col.take(col.column(self.frame, name, "the formula"), self.rows)
+        role = "the formula"
+        if name in self.design.variable_inputs:
+            role = "the rule" if self.design.nonlinear is None else "nonlinear"
+        return col.take(col.column(self.frame, name, role), self.rows)
 
     def _check_labels(self, panel: pd.Series | None) -> None:
         """Refuse ids and labels that seem to be split or merged by accident."""
@@ -505,6 +510,7 @@ class Reader:
             response=response_type.name,
             answers=None if response_type.name == "choice" else answers,
             scales=_set_scales(design, values, sets),
+            variables=design.variable_matrix(values),
         )
 
     def _refuse_infinite_columns(
@@ -668,8 +674,12 @@ def read_formula(
     options: Options,
     with_response: bool = True,
     covariates: str | None = None,
+    reads: Sequence[str] = (),
 ) -> SpecAndData:
-    """Read a frame through a formula, and the respondents' through `covariates`."""
+    """Read a frame through a formula, and the respondents' through `covariates`.
+
+    `reads` names the variables that the model's rules read.
+    """
     frame = col.as_frame(data)
     response_name = parse(formula).response
     response = None
@@ -680,6 +690,7 @@ def read_formula(
         if left_side.factor is not None:
             outside = left_side.factor.outside
     design = Design.from_formula(formula, frame, namespace, covariates, options.scale)
+    design.add_variables(frame, options.nonlinear, options.parameters, reads)
     prepared = prepare(frame, design, keywords, response, options)
     spec = Spec(
         design,
@@ -704,6 +715,11 @@ def read_arrays(
         raise ChoiceDataError(
             "base= chooses the constants of a formula. With arrays, exog holds every "
             "column; use from_formula, or leave base out."
+        )
+    if options.nonlinear is not None or options.parameters is not None:
+        raise ChoiceDataError(
+            "nonlinear= and parameters= read a frame's columns by name, while every "
+            "column of exog has a coefficient. Use from_formula."
         )
     frame = _numeric_frame(exog)
     if isinstance(endog, pd.Series) and not hasattr(exog, "iloc"):

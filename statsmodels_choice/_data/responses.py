@@ -31,7 +31,7 @@ from scipy import special
 from .._typing import Floats, Ints, Mask
 from .._utils.messages import check_option
 from ..exceptions import ChoiceDataError
-from .blocks import Block, with_reference
+from .blocks import Block, about_mean, pair_differences
 from .sets import Sets
 
 SHARE_DRAWS = 1000
@@ -328,7 +328,9 @@ class BestWorst(_DrawnByBlock):
         if len(answers) > 2:  # With two rows the second factor is 1.
             rest = block.with_rows(slice(1, None))
             offset = None if rest.offset is None else -rest.offset
-            yield replace(rest, x=-rest.x, offset=offset)
+            yield replace(
+                rest, x=-rest.x, offset=offset, negated=rest.variables is not None
+            )
 
     def null_loglike(self, answers: Floats, sets: Sets) -> Floats:
         """Return -log(J (J - 1)): all ordered pairs are equally likely."""
@@ -374,21 +376,16 @@ class MaxDiff(BestWorst):
         """Yield one choice among J (J - 1) rows, of which row (i, j) is X_i - X_j.
 
         Rows 0 and 1 are the best and the worst, so the first pair, (0, 1), is the
-        reference. With the block's differences d_i = X_i - X_0, a pair differs from it
-        by (X_i - X_j) - (X_0 - X_1) = d_i - d_j + d_1.
+        reference.
         """
-        i, j = np.nonzero(~np.eye(len(answers), dtype=bool))
-
-        def pair_differences(differences: Floats) -> Floats:
-            d = with_reference(differences)
-            d_1 = differences[..., :1, :]
-            return d[..., i[1:], :] - d[..., j[1:], :] + d_1
-
+        n_pairs = len(answers) * (len(answers) - 1)
         offset = None if block.offset is None else pair_differences(block.offset)
         # A pair is no row of the data, so each points to its set's best row.
-        rows = np.broadcast_to(block.rows[0], (len(i), len(block.sets)))
+        rows = np.broadcast_to(block.rows[0], (n_pairs, len(block.sets)))
         x = np.ascontiguousarray(pair_differences(block.x))
-        yield replace(block, x=x, offset=offset, rows=rows)
+        yield replace(
+            block, x=x, offset=offset, rows=rows, paired=block.variables is not None
+        )
 
     def _best_utilities(self, utility: Floats) -> Floats:
         """Return u (..., J, n), the log of the sum over the pairs with i as best."""
@@ -444,17 +441,14 @@ class Count(_DrawnByBlock):
     def _choice_of_mean_row(block: Block, answers: Floats) -> Block:
         """Return the block whose `x` (K, J, n) holds X_j - X̄ for all J rows."""
         total = answers.sum(axis=0)
-
-        def about_mean(differences: Floats) -> Floats:
-            # The old reference differs from itself by zero, and adds nothing.
-            mean = (differences * answers[1:]).sum(axis=-2, keepdims=True) / total
-            return with_reference(differences) - mean
-
-        offset = None if block.offset is None else about_mean(block.offset)
-        rows = np.vstack([block.rows[0], block.rows])
-        x = about_mean(block.x)
         return replace(
-            block, x=x, offset=offset, rows=rows, times=total, virtual_reference=True
+            block,
+            x=about_mean(block.x, answers),
+            offset=None if block.offset is None else about_mean(block.offset, answers),
+            rows=np.vstack([block.rows[0], block.rows]),
+            times=total,
+            virtual_reference=True,
+            shares=None if block.variables is None else answers / total,
         )
 
     def null_loglike(self, answers: Floats, sets: Sets) -> Floats:

@@ -35,6 +35,8 @@ _START_STEPS_IF_REFITTED = 2
 """The same for a rule that nests the logit, which `solve` then fits in full."""
 _LOGIT_MAXITER = 200
 """The most steps of that full fit."""
+_WINNER_ITERATIONS = 3
+"""The best trial goes on for so many times a rule's `trial_maxiter`."""
 _OFF_BOUND = 1e-6
 """The distance from which a parameter is clearly off its bound."""
 _FLAT_EIGENVALUE = 1e-10
@@ -88,17 +90,26 @@ class RuleLikelihood(Estimator):
         has_other_starts = self.rule.other_starts(np.zeros(len(self.names)))
         if not has_other_starts or start is not None or search.maxiter is not None:
             return estimate_from(sample, constraints, start, search)
-        first = self.default_start(sample)
+        first = self._first_trial(sample)
+        limit = self.rule.trial_maxiter
         trials = [
-            estimate_from(sample, constraints, trial_start)
+            estimate_from(
+                sample, constraints, trial_start, REFIT._replace(maxiter=limit)
+            )
             for trial_start in (first, *self.rule.other_starts(first))
         ]
         highest = trials[0].problem.highest([trial.optimum for trial in trials])
         winner = next(trial for trial in trials if trial.optimum is highest)
         # The trials were silent refits; this one follows the user's `search`.
+        if limit is not None:
+            search = search._replace(maxiter=_WINNER_ITERATIONS * limit)
         best = estimate_from(sample, constraints, winner.params, search)
         best = best.with_earlier_iterations(highest.iterations)
         return self._with_interior_optimum(best, trials)
+
+    def _first_trial(self, sample: Sample) -> Floats:
+        """Return the start from which `Rule.other_starts` are made."""
+        return self.default_start(sample)
 
     def _with_interior_optimum(
         self, best: Estimate, trials: list[Estimate]
@@ -149,9 +160,13 @@ class RuleLikelihood(Estimator):
             return estimate
         if not optimum.converged:
             estimate = self._with_separation(estimate, problem.sample)
-        if estimate.undetermined is None and not optimum.exhausted:
+        return self._diagnosed(estimate)
+
+    def _diagnosed(self, estimate: Estimate) -> Estimate:
+        """Refuse shapes that the data do not determine, and add the rule's doubts."""
+        if estimate.undetermined is None and not estimate.optimum.exhausted:
             self._refuse_flat_shapes(estimate)
-        return estimate.with_notes(self._doubts(problem, optimum))
+        return estimate.with_notes(self._doubts(estimate.problem, estimate.optimum))
 
     def _after_pilot(self, problem: EstimationProblem, start: Floats) -> Floats:
         """Improve a default start by a fit to a subsample, if the sample is large."""

@@ -4,5 +4,6 @@
 ``evaluation`` is the logit of any utilities, and ``ranked`` of a ranking. The rules are
 ``linear`` (with ``matched`` for sets of several cases), ``nests`` (whose equations are
 in ``nest_link``) and ``regret`` (whose equations are in ``regret_kernel``).
-``wrappers`` modifies any of them, and ``lookup`` reads the option ``rule=``.
+``wrappers`` modifies any of them, ``nonlinear`` adds an expression to utility, and
+``lookup`` reads the option ``rule=``.
 """

@@ -52,7 +52,11 @@ STRAIGHT = Curve("linear")
 
 @dataclass(frozen=True)
 class Setting:
-    """What a rule is told of its model: the columns, and statistics of the sample."""
+    """What a rule is told of its model, as ``self.setting``.
+
+    A rule of your own may read `columns` and `n_people`, call `find_alternatives`, and
+    take the labels of the alternatives from ``design.alternatives``.
+    """
 
     design: Design
     sample_stats: SampleStats
@@ -169,7 +173,7 @@ class Rule:
     purposes:
 
     1. Utility: `utilities`, `gradient`, `curvature`, `is_numerical`, and what they
-       read of a block (`needs_levels`, `needs_labels`).
+       read of a block (`needs_levels`, `needs_labels`, `reads`, `variable`).
     2. Parameters: `bind`, `shapes`, `names`, `bounds`, `shares`, `unused`.
     3. The search: `starting_values`, `other_starts`, `advice`, and the shortcuts that
        `is_logit`, `is_linear` and `logit_case` allow.
@@ -193,6 +197,21 @@ class Rule:
     """Whether it needs true ``block.levels``, and not only differences within sets."""
     needs_labels = False
     """Whether it reads ``block.alternatives`` although it does not need levels."""
+    reads: Sequence[str] = ()
+    """Columns of the data that it reads with `variable`. They get no coefficient, and
+    need not vary within sets. An entry may be an expression of columns, as in
+    ``nonlinear=``."""
+
+    def variable(self, block: Block, name: str) -> Floats:
+        """Return the values (J, n) of one of the columns in `reads`."""
+        known = self.setting.design.variables
+        if block.variables is None or name not in known:
+            raise ValueError(
+                f"{type(self).__name__} asks for the variable {name!r}, which the model "
+                "has not read. List it in the rule's reads, and build the model with "
+                "from_formula."
+            )
+        return block.variables[known.index(name)]
 
     def utilities(self, params: Floats, block: Block) -> Floats:
         """Return the utility (..., J, n) of every row, without the offset.
@@ -332,11 +351,16 @@ class Rule:
     is_logit = False
     """Whether this is the plain logit."""
     is_linear = False
-    """Whether it is a logit whose utilities are linear in the columns of each set."""
+    """Whether it is a logit in which a row's utility does not depend on its rivals, and
+    `relative` takes the blocks that responses make for linear utility."""
+    linear_shapes: Sequence[int] = ()
+    """The positions of shapes in which utility is linear, as it is in a coefficient."""
     logit_case: str | None = None
     """The special case that is the plain logit, if its starting shapes give that."""
     advice = "Where a rule has powers, rescale their columns."
     """What else to try if a fit does not converge."""
+    trial_maxiter: int | None = None
+    """Limits the search from each of `other_starts`, where most lead nowhere."""
 
     def starting_values(self, beta: Floats) -> Floats:
         """Return parameters that act about as a plain logit's coefficients do."""

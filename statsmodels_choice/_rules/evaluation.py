@@ -45,6 +45,8 @@ SecondDerivatives = Mapping[tuple[int, int], Floats]
 
 def linear_predictor(beta: Floats, x: Floats) -> Floats:
     """Return x'β (..., rows, n) for columns (K, rows, n) and β (K, ..., 1 or n)."""
+    if not len(x):
+        return np.zeros((*beta.shape[1:-1], *x.shape[1:]))
     if beta.shape[-1] > 1:
         return np.einsum("kjn,k...n->...jn", x, beta)
     # All sets share β, so one matrix product does it.
@@ -114,6 +116,40 @@ class Utilities(NamedTuple):
     value: Floats
     gradient: Floats | None
     curvature: SecondDerivatives
+
+    def chain_rule(
+        self, loglike: Floats, first: Floats, second: Floats
+    ) -> "FactoredEvaluation":
+        """Turn a link's derivatives by the utilities into those by the parameters.
+
+        They are ∇ℓ = Σ_j ℓ_j ∇v_j and ∇²ℓ = Σ_jk ℓ_jk ∇v_j ∇v_k' + Σ_j ℓ_j ∇²v_j.
+
+        Parameters
+        ----------
+        loglike : ndarray, shape (..., n)
+            ℓ, the log probability of each set's reference row.
+        first : ndarray, shape (..., J - 1, n)
+            ℓ_j, its derivative by each row of `value`.
+        second : ndarray, shape (..., J - 1, J - 1, n)
+            ℓ_jk, its second derivatives.
+
+        Returns
+        -------
+        Evaluation
+            What `Link.evaluate` returns.
+        """
+        gradient = self.gradient
+        if gradient is None:
+            return FactoredEvaluation(loglike, np.empty(0), (), {})
+        scores = np.einsum("p...jn,...jn->p...n", gradient, first)
+        weighted = np.einsum("p...kn,...jkn->p...jn", gradient, second)
+        ones = np.ones(first.shape[-2:])
+        entries = {
+            pair: np.einsum("...jn,...jn->...n", curvature, first)
+            for pair, curvature in self.curvature.items()
+        }
+        outer_products = [OuterProduct(ones, gradient, weighted)]
+        return FactoredEvaluation(loglike, scores, outer_products, entries)
 
 
 class Evaluation(Protocol):
@@ -191,14 +227,36 @@ class FactoredEvaluation:
 class Link:
     """How utilities make a choice. This base class is the logit.
 
-    Its methods take the rule's `params` too, for a link that has shapes of its own,
-    and `value` is that of `Utilities`.
+    For another kind of choice, subclass it, write `evaluate` and `probabilities`, and
+    make an instance the ``link`` of a `Rule`. ``examples/binary_probit.py`` does so.
+
+    Notes
+    -----
+    A set's first row is its reference, which in a fit is the chosen row. `value` holds
+    the utilities (..., J - 1, n) of the other rows, less the reference's. Add
+    ``block.offset`` to it, unless that is None. The methods take the rule's `params`
+    too, for a link that has shapes of its own.
     """
+
+    def __init_subclass__(cls) -> None:
+        # With one of the two, a model would be fitted as one thing and predict another.
+        fits_logit = cls.evaluate is Link.evaluate
+        predicts_logit = cls.probabilities is Link.probabilities
+        if fits_logit != predicts_logit:
+            missing = "evaluate" if fits_logit else "probabilities"
+            raise TypeError(
+                f"{cls.__name__} must define {missing} too, or that would stay the "
+                "logit's."
+            )
 
     def evaluate(
         self, utilities: Utilities, params: Floats, block: Block, order: int
     ) -> Evaluation:
-        """Return ℓ, ∇ℓ and ∇²ℓ of the module's equations."""
+        """Return the reference row's log probability, and `order` derivatives.
+
+        The logit's are the module's equations. `Utilities.chain_rule` makes them from
+        any link's derivatives by the utilities.
+        """
         value, gradient, curvature = utilities
         loglike, p = softmax(with_offset(value, block), block.virtual_reference)
         if gradient is None or not order:

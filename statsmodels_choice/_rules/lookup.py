@@ -1,12 +1,13 @@
 """Read ``rule=``, and turn rules into plain data and back."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
 from .._utils.messages import suggestion
 from .base import Rule, Setting
 from .linear import Linear
 from .nests import Nests
+from .nonlinear import Nonlinear
 from .regret import Regret
 from .wrappers import Scaled
 
@@ -37,9 +38,29 @@ def read_rule(rule: RuleLike) -> Rule:
 
 
 def bound_rule(rule: RuleLike, setting: Setting) -> Rule:
-    """Return a rule that serves one model, with that model's ``scale=``."""
-    bound = read_rule(rule).bind(setting)
+    """Return a rule that serves one model, with its ``nonlinear=`` and ``scale=``."""
+    unbound = read_rule(rule)
+    if setting.design.nonlinear is not None and isinstance(unbound, Regret):
+        raise ValueError(
+            "nonlinear= adds a term to utility, and has no meaning under regret, which "
+            "compares the alternatives attribute by attribute. Use linear utility or "
+            "nests."
+        )
+    bound = unbound.bind(setting)
+    if setting.design.nonlinear is not None:
+        bound = Nonlinear(bound)
     return Scaled(bound) if setting.design.scale_names else bound
+
+
+def variables_read(options: Iterable[object]) -> list[str]:
+    """Name what any rules among a model's options read, beyond the formula."""
+    names = []
+    for option in options:
+        if isinstance(option, Rule):
+            names += [option.reads] if isinstance(option.reads, str) else option.reads
+        elif isinstance(option, list | tuple):
+            names += variables_read(option)
+    return names
 
 
 def saved_form(rule: RuleLike) -> RuleLike:

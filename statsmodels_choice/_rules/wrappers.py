@@ -10,7 +10,7 @@ from .._typing import Floats, Mask
 from .._utils.messages import listing
 from ..exceptions import IdentificationError
 from .base import Curve, Relation, Rule, Shape, SpecialCase
-from .evaluation import Evaluation, Utilities, with_offset
+from .evaluation import Evaluation, Link, Utilities, with_offset
 
 _EXCLUDED_UTILITY = -1e3
 """Added to the utility of an excluded row. Its exponential is exactly zero."""
@@ -23,8 +23,11 @@ class _Wrapper(Rule):
         "setting",
         "needs_levels",
         "needs_labels",
+        "reads",
         "shares",
+        "linear_shapes",
         "advice",
+        "trial_maxiter",
         "flat_cause",
         "has_logsum",
         "predictions",
@@ -170,6 +173,16 @@ class Scaled(_Wrapper):
         return inner + super().doubts(params, on_bound & is_scale)
 
 
+class AsLogit(_Wrapper):
+    """The logit of a rule's utilities, whatever makes a choice of them in the rule."""
+
+    _unchanged = (*_Wrapper._unchanged, "names", "relative")  # noqa: SLF001
+
+    def __init__(self, inner: Rule) -> None:
+        super().__init__(inner)
+        self.link = Link()
+
+
 class Excluding(_Wrapper):
     """A rule under which some alternatives are never chosen.
 
@@ -192,7 +205,8 @@ class Excluding(_Wrapper):
 
     def __init__(self, inner: Rule, labels: Sequence[Hashable]) -> None:
         super().__init__(inner)
-        if not (inner.utility_signs() == 1).all():
+        is_utility = inner.is_linear or (inner.utility_signs() == 1).all()
+        if not is_utility:
             raise ValueError(
                 f"excluded is for classes with linear utility, not {inner.label}, "
                 "where an alternative that is not considered could still affect the "
