@@ -43,6 +43,7 @@ from .._rules.base import SpecialCase
 from .._typing import Floats, Ints
 from .._utils.messages import check_option, explains_keywords, listing, warn
 from ..exceptions import InferenceWarning
+from .inequalities import check_inequalities, inequality_warnings
 from .nesting import not_nested, restricts_to_bound, same_draws, same_panels
 
 _MAX_SIMULATION_LOSS = 0.25
@@ -213,7 +214,9 @@ def _restriction_matrix(
     dropped = directions[full.estimated & ~np.isin(names, estimated)]
     same_name = np.array([[a == b for b in names] for a in restricted.names])
     to_full = same_name * restricted.estimated[:, None]
-    rows = np.vstack([dropped, restricted.constraints.equations[:, :-1] @ to_full])
+    rows = np.vstack(
+        [dropped, restricted.active_constraints.equations[:, :-1] @ to_full]
+    )
     return rows if len(rows) >= df else None
 
 
@@ -307,6 +310,7 @@ def _lr_test(
 ) -> LRTestResult:
     """Do `lr_test` on the fits behind the results."""
     _check_comparable(restricted, full, penalized)
+    check_inequalities(restricted, full)
     df = full.df_model - restricted.df_model
     if df <= 0:
         raise ValueError(
@@ -329,7 +333,7 @@ def _lr_test(
         warnings.append("A fit did not converge, so the test may be wrong.")
     nesting = _nesting_notes(restricted, full, boundary)
     notes += nesting.notes
-    warnings += nesting.warnings
+    warnings += nesting.warnings + inequality_warnings(restricted, full, boundary)
     if value < 0 and full.model.estimator.penalized and not penalized:
         notes.append(
             "The statistic is negative because Firth estimates do not maximise the "
@@ -475,7 +479,9 @@ def _restricted_penalized_llf(restricted: FittedModel, full: FittedModel) -> flo
     added = restricted.constraints.equations @ to_full
     equations = np.vstack([full.constraints.equations, added])
     bounds = (full.constraints.lower, full.constraints.upper)
-    constraints = Constraints.of(fixed, bounds, equations)
+    added = restricted.constraints.inequalities @ to_full
+    inequalities = np.vstack([full.constraints.inequalities, added])
+    constraints = Constraints.of(fixed, bounds, equations, inequalities)
     estimate = full.model.estimator.estimate(full.model.sample, constraints, None)
     if not estimate.converged:
         raise ValueError("The restricted penalised fit did not converge.")
@@ -521,10 +527,8 @@ def _case_constraints(
     fit: FittedModel, case: SpecialCase, positions: Ints
 ) -> Constraints:
     """Add a special case to the fit's constraints."""
-    given = fit.constraints
     added = _case_equations(case, positions, len(fit.params))
-    equations = np.vstack([given.equations, added])
-    return Constraints.of(given.fixed, (given.lower, given.upper), equations)
+    return fit.constraints.with_equations(added)
 
 
 def _is_feasible(fit: FittedModel, case: SpecialCase, positions: Ints) -> bool:
@@ -533,16 +537,14 @@ def _is_feasible(fit: FittedModel, case: SpecialCase, positions: Ints) -> bool:
         constraints = _case_constraints(fit, case, positions)
     except ValueError:  # They contradict it.
         return False
-    lowest = np.fmax(constraints.lower, constraints.fixed)
-    highest = np.fmin(constraints.upper, constraints.fixed)
     restricts = constraints.free.sum() < fit.constraints.free.sum()
-    return bool(restricts and (lowest <= highest).all())
+    return bool(restricts and constraints.is_feasible)
 
 
 def _with_user_bounds(
     fit: FittedModel, case: SpecialCase, positions: tuple[int, ...]
 ) -> SpecialCase:
-    """Count one restriction as on a bound if the user put bounds there.
+    """Count one restriction as on a bound if a user's bound or inequality is there.
 
     That is exact for one, and conservative for more.
     """
@@ -553,7 +555,10 @@ def _with_user_bounds(
     bounds = np.append(constraints.lower[shapes], constraints.upper[shapes])
     # Shapes that are to equal a fixed one take its value.
     values = [case.value, *constraints.fixed[list(positions)]]
-    return case._replace(n_on_bound=int(any(v in bounds.tolist() for v in values)))
+    on_bound = any(value in bounds.tolist() for value in values)
+    equations = _case_equations(case, np.array(positions), len(fit.params))
+    on_inequality = len(constraints.put_on_boundary(equations)) > 0
+    return case._replace(n_on_bound=int(on_bound or on_inequality))
 
 
 def _case_equations(case: SpecialCase, positions: Ints, n_params: int) -> Floats:

@@ -173,12 +173,6 @@ def test_other_shares_make_room_for_a_large_one(limit):
     assert res.params.filter(like="alpha").sum() <= 1
 
 
-def test_an_inequality_is_told_of_bounds():
-    with pytest.raises(ValueError, match=r"only equalities.*bounds="):
-        nested(choices(50, 5), STAR).fit(constraints="x <= 3 * cost")
-
-
-@pytest.mark.filterwarnings("ignore")
 def test_a_fit_from_several_starts_counts_its_iterations():
     res = nested(choices(200, 4), {"A": [0, 1], "B": [0, 2]}).fit()
     assert res.mle_retvals["iterations"] > 0

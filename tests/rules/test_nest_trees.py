@@ -269,6 +269,12 @@ def test_a_fixed_or_tied_parent(sample):
     assert any("and so no effect" in note for note in equal.notes)
 
 
+def test_an_inequality_puts_the_test_on_a_bound(sample, res):
+    name = "lambda[shared] = lambda[motor]"
+    ordered = nested(sample, TREE).fit(constraints="lambda[shared] <= lambda[motor]")
+    assert_allclose(ordered.lr_tests().pvalue[name], res.lr_tests().pvalue[name] / 2)
+
+
 def test_another_tree_is_not_nested(sample, res):
     other = nested(sample, {"motor": [0, 1, 3], "slow": [4, 5]}).fit()
     with pytest.warns(smc.InferenceWarning, match="not nested"):
