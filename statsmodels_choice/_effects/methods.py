@@ -19,6 +19,7 @@ from .tastes import (
     respondent_weights,
     wtp,
 )
+from .wtp_distribution import wtp_distribution
 
 
 @explains_keywords
@@ -71,8 +72,35 @@ class Effects:
             such as travel time has a negative value. A class whose cost coefficient
             is fixed at zero, or is no marginal utility, has NaN. So has a term
             without an estimate; one on its bound has no error or limits.
+
+        See Also
+        --------
+        wtp_distribution : The mean and the median over people whose tastes vary.
         """
         return wtp(self.core, self._cost(cost), method, alpha, n_draws, seed)
+
+    def wtp_distribution(self, cost: str | None = None) -> pd.DataFrame:
+        """Return the distribution over people of willingness to pay, -β/β_cost.
+
+        It is taken over random tastes, classes, and the covariates of the sample's
+        respondents with their weights. Bayesian results give the posterior mean of
+        each figure, and its posterior standard deviation as the error.
+
+        Parameters
+        ----------
+        cost : str, optional
+            As in `wtp`.
+
+        Returns
+        -------
+        DataFrame
+            By term: ``mean``, ``mean_se``, ``sd``, ``median``, ``median_se``, the
+            percentiles ``p5``, ``p25``, ``p75`` and ``p95``, and ``share_positive``. A
+            bad such as travel time has negative values. If the cost coefficient reaches
+            zero, as a normal one does, the mean and sd do not exist and are NaN.
+            ``attrs["notes"]`` then says so, and is printed below the table.
+        """
+        return wtp_distribution(self.core, self._cost(cost))
 
     def part_worths(
         self, center: bool = False, alpha: float = 0.05, *, opt_out: OptOut = None

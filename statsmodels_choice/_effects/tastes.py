@@ -141,33 +141,71 @@ def _warn_if_random_cost(fit: FittedModel, cost: str, cost_column: int) -> None:
         return
     covariates = fit.mean_covariates[:, None]
     if population.reaches_zero(fit.params, cost_column, covariates):
-        mean_wtp = "does not exist, since that coefficient reaches zero."
+        mean_wtp = "does not exist, since that coefficient reaches zero"
+        figures = "median"
     else:
-        mean_wtp = "is the mean of each person's ratio."
+        mean_wtp = "is the mean of each person's ratio"
+        figures = "mean, median"
     warn(
         f"The coefficient of {cost!r} is random, so these are ratios of mean "
-        f"coefficients and not the mean willingness to pay, which {mean_wtp} "
-        f"MixedLogit with wtp_space={cost!r} is another model, whose parameters "
-        "are those of willingness to pay.",
+        f"coefficients and not the mean willingness to pay, which {mean_wtp}. "
+        f"wtp_distribution({cost!r}) gives the {figures} and percentiles over people.",
         InferenceWarning,
     )
 
 
-def _warn_of_cost_coefficient(name: str, ratio: _Ratio, z: float) -> None:
+def warn_of_cost_coefficient(name: str, b: float, variance: float, z: float) -> None:
     """Warn if the denominator has the wrong sign, or is not significant."""
-    if ratio.b > 0:
+    if b > 0:
         warn(
             f"{name!r} is positive: paying more is preferred, "
             "so the signs of willingness to pay are reversed.",
             InferenceWarning,
         )
-    if ratio.b * ratio.b <= z * z * ratio.var_b:
+    if b * b <= z * z * variance:
         warn(
             f"{name!r} is not significant at this level, so "
             "the data put no bounds on willingness to pay. Fieller's limits are "
             "infinite; the others are too narrow.",
             InferenceWarning,
         )
+
+
+class PricedTerms(NamedTuple):
+    """The columns that willingness to pay compares.
+
+    Attributes
+    ----------
+    cost : int
+    priced : ndarray of bool, shape (C, K)
+        Where both the column and the cost have a marginal utility.
+    terms : list of int
+        The other columns that some class prices.
+    coefficients : list
+        As from `FittedModel.coefficients`.
+    """
+
+    cost: int
+    priced: Mask
+    terms: list[int]
+    coefficients: list[tuple[Floats, Floats]]
+
+
+def priced_terms(fit: FittedModel, cost: str) -> PricedTerms:
+    """Find the terms that have a price in `cost`, and refuse if there are none."""
+    cost_column = _cost_column(fit.model, cost)
+    priced = _utility_columns(fit.model)
+    priced &= priced[:, [cost_column]]
+    terms = [i for i in np.flatnonzero(priced.any(axis=0)).tolist() if i != cost_column]
+    if not terms:
+        raise ValueError(
+            f"No term but {cost!r} has a marginal utility to put a price on."
+        )
+    classes = fit.coefficients(cost_column)
+    if not any(beta[cost_column] for beta, _ in classes):
+        where = " in every class" if len(classes) > 1 else ""
+        raise ValueError(f"{cost!r} is zero{where}, so money has no worth.")
+    return PricedTerms(cost_column, priced, terms, classes)
 
 
 def wtp(
@@ -179,23 +217,9 @@ def wtp(
     check_count(n_draws, "n_draws", 100, 10_000_000)
     model = fit.model
     rng = generator(seed)
-    cost_column = _cost_column(model, cost)
-    # A class prices a term if both it and the cost have a marginal utility there.
-    priced = _utility_columns(model)
-    priced &= priced[:, [cost_column]]
-    others = [
-        i for i in np.flatnonzero(priced.any(axis=0)).tolist() if i != cost_column
-    ]
+    cost_column, priced, others, classes = priced_terms(fit, cost)
     _warn_if_random_cost(fit, cost, cost_column)
-    if not others:
-        raise ValueError(
-            f"No term but {cost!r} has a marginal utility to put a price on."
-        )
     terms = [model.design.names[i] for i in others]
-    classes = fit.coefficients(cost_column)
-    if not any(beta[cost_column] for beta, _ in classes):
-        where = " in every class" if len(classes) > 1 else ""
-        raise ValueError(f"{cost!r} is zero{where}, so money has no worth.")
     z = critical_value(alpha, fit.df)
     tables = []
     for positions, is_priced, (beta, cov) in zip(
@@ -213,7 +237,8 @@ def wtp(
             unknown = np.full(len(others), np.nan)
             tables.append(interval_table(unknown, unknown, terms, "wtp", alpha, fit.df))
             continue
-        _warn_of_cost_coefficient(model.names[positions[cost_column]], ratio, z)
+        name = model.names[positions[cost_column]]
+        warn_of_cost_coefficient(name, ratio.b, ratio.var_b, z)
         se = ratio.delta_errors()
         table = interval_table(ratio.a / ratio.b, se, terms, "wtp", alpha, fit.df)
         if method == "fieller":
