@@ -25,6 +25,7 @@ from .._rules.nests import Nests
 from .._rules.regret import Regret
 from .._utils.messages import explains_keywords
 from .estimator import LogitLikelihood, RuleLikelihood
+from .nonlinear_estimator import NonlinearLikelihood
 from .regret_estimator import RegretLikelihood
 
 _RULED_OUT = (
@@ -127,6 +128,8 @@ class ConditionalLogitResults(ShapedResults):
 
 def likelihood_of(rule: Rule) -> Estimator:
     """Return the estimator for a bound rule whose parameters all respondents share."""
+    if rule.setting.design.nonlinear is not None:
+        return NonlinearLikelihood(rule)
     if isinstance(rule, Regret):
         return RegretLikelihood(rule)
     return LogitLikelihood(rule) if rule.is_logit else RuleLikelihood(rule)
