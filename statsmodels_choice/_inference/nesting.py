@@ -220,6 +220,7 @@ def _in_order(data: ChoiceData, order: Ints, like: ChoiceData) -> ChoiceData:
         alt_labels=data.alt_labels,
         offset=None if data.offset is None else data.offset[order],
         scales=None if data.scales is None else data.scales[sets],
+        variables=None if data.variables is None else data.variables[order],
         panel=None,
         traits=None if data.traits is None else data.set_covariates.T[sets],
     )

@@ -58,6 +58,12 @@ class _SegmentedModel(FittedModel):
         ]
 
 
+def _joined_rows(by_segment: list[Floats]) -> Floats:
+    """Restate each segment's rows (r, q) in the parameters of all the segments."""
+    left = linalg.block_diag(*(rows[:, :-1] for rows in by_segment))
+    return np.column_stack([left, np.concatenate([rows[:, -1] for rows in by_segment])])
+
+
 def _joined(
     model: Model, fits: Mapping[Hashable, FittedModel], segments: Ints
 ) -> FittedModel:
@@ -66,8 +72,6 @@ def _joined(
     first = each[0]
     records = [fit.record for fit in each]
     constraints = [fit.constraints for fit in each]
-    rows = linalg.block_diag(*(part.equations[:, :-1] for part in constraints))
-    sides = np.concatenate([part.equations[:, -1] for part in constraints])
     record = replace(
         first.record,
         params=np.concatenate([record.params for record in records]),
@@ -85,7 +89,9 @@ def _joined(
         notes=[],
         details=FitDetails(
             llf_slack=sum(fit.llf_slack for fit in each),
-            equations=np.column_stack([rows, sides]),
+            equations=_joined_rows([part.equations for part in constraints]),
+            inequalities=_joined_rows([part.inequalities for part in constraints]),
+            binding=_joined_rows([fit.binding for fit in each]),
             bounds=(
                 np.concatenate([part.lower for part in constraints]),
                 np.concatenate([part.upper for part in constraints]),
@@ -386,7 +392,8 @@ def _redundant(core: ModelCore, data: ChoiceData, constraints: Constraints) -> M
     order = np.lexsort((~restricted, fixed))
     first = data.sets.any_row()[data.sets.codes]
     kept = independent_columns((data.exog - data.exog[first])[:, order])[0]
-    return ~kept[np.argsort(order)]
+    # What a fixed value resolves in the whole sample keeps its value, and any sd.
+    return ~kept[np.argsort(order)] & ~(fixed & core.collinear)
 
 
 def _column_names(by: ColumnLike) -> list[str] | None:

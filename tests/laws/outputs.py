@@ -239,7 +239,7 @@ MEMBERS = {
     **each("prsquared df_model df_modelwc converged n_respondents", Output()),
     **each("n_clusters df_resid_inference cov_type cov_kwds use_t", Output()),
     **each("nobs n_rows df_resid", Output(differs=ONE_SET)),
-    "aic": Output(),
+    **each("aic prsquared_adj", Output()),
     **each("bic caic icl", Output(differs=ONE_SET)),
     **each(
         "llf_penalized individual_llf_penalized",
