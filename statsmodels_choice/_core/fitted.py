@@ -526,7 +526,9 @@ def on_sets(model: M, sets: Mask) -> M:
     core = model.core
     data = core.data.select(sets)
     sample_stats = core.sample_stats.of_part(data, core.design)
-    return type(model)(CheckedData(core.spec, data, sample_stats), **core.options)
+    part = type(model)(CheckedData(core.spec, data, sample_stats), **core.options)
+    core.check_rank_of(part.core)
+    return part
 
 
 def without_data(model: M) -> M:

@@ -421,7 +421,7 @@ class Separation:
 
 def separation_of(sample: Sample, names: list[str]) -> Separation:
     """Do `check_separation` on a sample."""
-    free = np.ones(len(names), dtype=bool)
+    free = sample.independent
     if proves_overlap(sample, pooled_logit(sample)):
         return Separation()
     verdict = find_separation(sample, free)
