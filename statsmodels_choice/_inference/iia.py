@@ -1,10 +1,10 @@
 """Hausman and McFadden's test of the independence of irrelevant alternatives.
 
-If the logit is true, so is the logit of the choices among fewer alternatives. Let θ_f be
-the estimates from all the data, and θ_r those without some alternatives and the choices
-of them. The smaller data leave some directions N of θ undetermined, such as a dropped
-alternative's constant or, if the base is dropped, the level of all the constants. The
-rows of L span what is determined, L N = 0, and with d = L (θ_r - θ_f),
+If the logit is true, so is the logit of the choices among fewer alternatives. Let θ_f
+be the estimates from all the data, and θ_r those without some alternatives and the
+choices of them. The smaller data leave some directions N of θ undetermined, such as a
+dropped alternative's constant or, if the base is dropped, the level of the constants.
+The rows of L span what is determined, L N = 0, and with d = L (θ_r - θ_f),
 
     H = d' Δ⁻ d ~ χ²(rank Δ),    Δ = Var d.                                      (1)
 
@@ -474,7 +474,7 @@ def _meat(
 
 
 def _sandwich_test(fit: FittedModel, comparison: _Comparison) -> IIATestResult:
-    """Test by (3); with ``use_t`` and clusters, on Hotelling's F as `wald_test` does."""
+    """Test by (3); with ``use_t``, on Hotelling's F."""
     record = fit.record
     cov_type = record.cov_type if record.cov_type in SANDWICHES else "robust"
     r = len(comparison.difference)
