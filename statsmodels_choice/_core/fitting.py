@@ -14,7 +14,7 @@ from .._estimation.estimator import (
     share_groups,
 )
 from .._estimation.record import FitRecord
-from .._numerics.constraints import Constraints, linear_constraints
+from .._numerics.constraints import Constraints
 from .._typing import Floats
 from .._utils.messages import listing
 from .._utils.threads import n_workers
@@ -39,14 +39,9 @@ def read_constraints(model: ModelCore, options: FitOptions) -> Constraints:
     _check_shares(model, np.where(np.isnan(fixed), lower, fixed), "bounds")
     if options.constraints is None:
         return Constraints.of(fixed, bounds)
-    equations = np.hstack(linear_constraints(options.constraints, names, "constraints"))
-    constraints = Constraints.of(fixed, bounds, equations)
-    arguments.check_bounds(constraints.fixed, bounds, names, "constraints")
-    if (constraints.lower > constraints.upper).any() or constraints.ranges() is None:
-        raise ValueError(
-            "The constraints cannot be met within the bounds of "
-            f"{listing(np.array(names)[constraints.tied])}. Loosen one or the other."
-        )
+    constraints = arguments.read_linear_constraints(
+        options.constraints, fixed, bounds, names
+    )
     _check_tied_shares(model, constraints)
     return constraints
 
@@ -109,6 +104,7 @@ def fit_likelihood(model: ModelCore, search: Search, options: FitOptions) -> Fit
         panel = model.spec.keywords.get("panel")
         cluster_name = arguments.cluster_name(panel if groups is None else groups)
     constraints = read_constraints(model, options)
+    model.check_identified(constraints)
     start = read_start(model, options)
 
     sample = replace(model.sample, workers=n_workers(options.n_jobs))

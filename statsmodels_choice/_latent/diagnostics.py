@@ -75,7 +75,9 @@ def diagnose(estimate: Estimate, classes: Classes) -> Estimate:
             )
             notes.append(Note(text, PerfectSeparationWarning))
         undetermined[classes.membership[flat]] = True
-        undetermined[classes.index[empty, : classes.k][:, ~classes.shared]] = True
+        for s in np.flatnonzero(empty):
+            positions = classes.member_positions[s]
+            undetermined[positions] |= classes.is_specific[positions]
     undetermined &= free
     return replace(
         estimate,
@@ -88,10 +90,14 @@ def _duplicate_notes(
     estimate: Estimate, classes: Classes, occupied: list[int]
 ) -> list[Note]:
     """Warn of each pair of classes with the same rule and coefficients."""
-    betas = classes.coefs(estimate.params)[:, : classes.k]
+    k = classes.k
+    betas = classes.coefs(estimate.params)[:, :k]
+    scaled = estimate.params * estimate.problem.maximization.scale
+    others = classes.coefs(scaled)[:, k : classes.width]
     notes = []
     for s, t in itertools.combinations(occupied, 2):
-        gap = np.linalg.norm(estimate.problem.sample.root @ (betas[s] - betas[t]))
+        by_columns = estimate.problem.sample.root @ (betas[s] - betas[t])
+        gap = np.linalg.norm(np.append(by_columns, others[s] - others[t]))
         if classes.rules[s] is classes.rules[t] and gap < _DUPLICATE_GAP:
             text = (
                 f"Class {t + 1} duplicates class {s + 1}: their coefficients are the "
@@ -108,8 +114,10 @@ def _separation(
     sample = estimate.problem.sample
     free = estimate.problem.maximization.free
     positions = classes.index[:, : classes.k]
-    notes = []
+    notes: list[Note] = []
     infinite = np.zeros(len(free), dtype=bool)
+    if not classes.k:
+        return [], infinite
 
     def named(columns: Mask) -> str:
         names = classes.setting.design.names
@@ -126,11 +134,13 @@ def _separation(
                 f"are infinite. {_REMEDY}"
             )
             notes.append(Note(text, PerfectSeparationWarning))
-            infinite[positions[s][verdict.undetermined]] = True
+            own = classes.member_positions[s]
+            of_columns = classes.members[s].of_columns(verdict.undetermined)
+            infinite[own] |= of_columns & classes.is_specific[own]
     if verdict := find_separation(sample, free[positions[0]] & classes.shared):
         text = f"Every class is separated by {named(verdict.causes)}. {_REMEDY}"
         notes.append(Note(text, PerfectSeparationWarning))
-        infinite[positions[0][verdict.undetermined]] = True
+        infinite |= classes.of_columns(verdict.undetermined)
     return notes, infinite
 
 
@@ -189,9 +199,10 @@ def overlap_notes(estimate: Estimate, classes: Classes, cov: Floats) -> list[Not
 def _similar_classes(params: Floats, classes: Classes, cov: Floats) -> str | None:
     """Describe the first two classes of one rule that a Wald test hardly separates."""
     eye = np.eye(len(cov))
-    for _, members in classes.groups:
-        for s, t in itertools.combinations(members.tolist(), 2):
-            contrast = eye[classes.positions[s]] - eye[classes.positions[t]]
+    positions = classes.member_positions
+    for _, numbers in classes.groups:
+        for s, t in itertools.combinations(numbers.tolist(), 2):
+            contrast = eye[positions[s]] - eye[positions[t]]
             gap = contrast @ params
             gap_cov = contrast @ cov @ contrast.T
             df = (np.diag(gap_cov) > 0).sum()

@@ -397,11 +397,12 @@ class MultistartSearch:
         """Take a path to convergence by the user's method, and set its `optimum`."""
         method = self.problem.search.method
         maxiter = self.problem.search.maxiter
-        if method == "em":
+        # EM's steps do not keep to inequalities, and Newton's do.
+        if method == "em" and self._maximization.inequalities is None:
             self._extrapolated_em(path, _EM_MAXITER if maxiter is None else maxiter)
             optimum = self._maximize(path, "newton", 0)  # This only verifies.
         else:
-            direct = "newton" if method == "hybrid" else method
+            direct = "newton" if method in ("hybrid", "em") else method
             optimum = self._maximize(path, direct, maxiter)
         path.optimum = replace(optimum, iterations=len(path.history) - 1)
         return path

@@ -45,7 +45,7 @@ import numpy as np
 from scipy import special
 
 from .._estimation import jobs
-from .._estimation.estimator import Note, Starts
+from .._estimation.estimator import EstimationProblem, Note, Starts
 from .._estimation.record import ClassSearch
 from .._numerics.optimize import Optimum
 from .._typing import Floats, Ints
@@ -63,6 +63,7 @@ from .em import (
     SearchPath,
     StartGenerator,
 )
+from .population import Classes
 from .surrogate import LocalOptima, LocalOptimum, SurrogateMixture, batched_bfgs
 
 T = TypeVar("T")
@@ -136,6 +137,7 @@ _RIVAL_GAP = 10  # Each optimum so close to the best adds to the patience.
 _MAX_PATIENCE_PER_START = 20
 _GIVE_UP_FACTOR = 6
 _MODERATE_SIZE = 25  # An optimum with a larger scaled parameter counts as separated.
+_SHORTENED_SIZE = 12  # The largest that `best_optima` passes on.
 
 # Surrogate optima so close to the best may pass it when finished; at most so many are.
 _FINISH_GAP = 0.25
@@ -143,7 +145,7 @@ _MAX_FINISHED = 4
 _N_RERANKED = 20  # Optima of a subsample that are evaluated on all the data.
 _FINITE_ATTEMPTS = 4  # If none converges, so many that are not separated are tried.
 
-_NO_PROOF = "No search can prove that a mixture's optimum is the highest."
+NO_PROOF = "No search can prove that a mixture's optimum is the highest."
 
 
 class _MoveGenerator:
@@ -658,6 +660,29 @@ def global_search(
     return outcome
 
 
+def best_optima(
+    problem: EstimationProblem, classes: Classes, plan: Starts
+) -> list[Floats]:
+    """Do steps 1 to 4; return the optima from the highest down, in the model's basis.
+
+    They are to start another search, so a separated class is shortened.
+    """
+    starts = StartGenerator(problem.working, classes, generator(plan.seed))
+    bar = Bar("Starts and moves", plan.n_starts, plan.progress)
+    with bar, single_blas(), np.errstate(all="ignore"):
+        mixture = SurrogateMixture(problem, classes, penalized=False)
+        optima = _explore(mixture, starts, plan.n_starts, [], None, bar).optima
+    found = []
+    for optimum in optima:
+        params = mixture.params(optimum.point)
+        sizes = np.abs(params * problem.maximization.scale)
+        for positions in (*classes.positions, *classes.membership):
+            own = positions[classes.is_specific[positions]]
+            params[own] /= max(sizes[own].max(initial=0) / _SHORTENED_SIZE, 1)
+        found.append(problem.basis @ params)
+    return found
+
+
 def _converged(path: SearchPath) -> bool:
     return path.optimum is not None and bool(path.optimum.converged)
 
@@ -824,7 +849,7 @@ def _evidence_notes(
     exploration: _Exploration, reached: int, mixture: SurrogateMixture
 ) -> list[Note]:
     """Describe the search, and warn if it may well have missed the highest optimum."""
-    notes = [Note(_NO_PROOF)]
+    notes = [Note(NO_PROOF)]
     if not mixture.data.has_everyone:
         text = (
             f"The search explored {len(mixture.data.weight):,} distinct respondents, "

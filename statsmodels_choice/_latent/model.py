@@ -2,22 +2,38 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
-from .._base.model import LikelihoodChoiceModel, PanelModel, fit_and_wrap, fitting_bar
+import numpy as np
+
+from .._base.model import fit_and_wrap, fitting_bar
 from .._base.results import ChoiceResultsWrapper
 from .._core.arguments import FitOptions
-from .._estimation.estimator import Estimator, Starts
-from .._rules.base import Setting
+from .._estimation.estimator import Estimator, Search, Starts
+from .._estimation.population import Homogeneous
+from .._mixed import distributions
+from .._mixed.draws import Draws
+from .._mixed.population import SHARP_CORNER, MixingDistribution
+from .._mixed.rounds import DEFAULT_DRAWS, SimulatedModel
+from .._rules.base import Rule, Setting
+from .._rules.components import ComponentLists, with_components
 from .._rules.lookup import RuleLike, bound_rule, saved_form
 from .._rules.wrappers import Excluding
-from .._typing import Seed
+from .._typing import Floats, Seed
 from .._utils.messages import as_list, check_count, check_option, takes
+from .._utils.random import generator
 from .em import N_STARTS
 from .estimator import ClassLikelihood
+from .mixed_estimator import AdaptiveMixedClassLikelihood, MixedClassLikelihood
+from .mixed_population import MixedClasses
+from .mixed_results import LatentClassMixedResults
+from .mixed_search import N_MIXED_STARTS
 from .population import Classes
 from .results import LatentClassMNLResults
 
 MAX_CLASSES = 50
+_QUIET_DRAWS = 256
+"""The draws of folds and replicates, of which only the log-likelihoods are read."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +45,8 @@ class LatentOptions(FitOptions):
     seed: Seed = 0
     progress: bool | None = None
     explore: bool = True
+    n_draws: int | None = None
+    draws: str | None = None
 
 
 def _read_excluded(
@@ -56,13 +74,26 @@ def _read_excluded(
     return by_class
 
 
-class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
+def _class_rules(
+    bound: list[Rule], forms: list[RuleLike], exclusions: dict[int, list[Hashable]]
+) -> list[Rule]:
+    """Add the exclusions; classes with equal rules then share one object."""
+    keys = [(form, exclusions.get(s)) for s, form in enumerate(forms, 1)]
+    rules = [
+        Excluding(rule, labels) if labels else rule
+        for rule, (_, labels) in zip(bound, keys, strict=True)
+    ]
+    return [rules[keys.index(key)] for key in keys]
+
+
+class LatentClassMNL(SimulatedModel):
     """A mixture of conditional logits, whose classes differ in their coefficients.
 
     Respondent q is in class s with probability π_qs, a logit of q's covariates with
     the last class as base, and makes every choice with that class's coefficients. The
     log-likelihood is Σ_q w_q log Σ_s π_qs L_qs. Without ``panel``, each set is a
-    respondent.
+    respondent. With `random` or `components`, tastes also vary within each class, and
+    L_qs is that of a `MixedLogit`.
 
     Parameters
     ----------
@@ -77,17 +108,21 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
         The covariates: a formula such as ``"income + age"`` or, with arrays, a row for
         each row of `exog`. An intercept is added. The default is the intercept alone.
     shared : list of str, optional
-        Terms, columns or shapes whose parameter is the same in all classes.
+        Terms or parameters that are the same in all classes. For a random taste,
+        ``"cost"`` shares its mean and ``"sd.cost"`` its standard deviation.
     excluded : dict, optional
         Alternatives that a class never considers, as in ``{1: ["car"]}``. Their own
         coefficients in that class are fixed at zero.
     penalty : {None, "firth"}
         ``"firth"`` adds Jeffreys' prior of each class's logit and of the membership
-        logit, which keeps all coefficients finite.
+        logit, which keeps all coefficients finite. It does not take random tastes.
+    random, correlated, components : optional
+        As for `MixedLogit`. Each class has its own means, standard deviations and
+        correlations.
 
     Notes
     -----
-    Parameters are named ``class1:cost``, ``cost`` (if shared) and
+    Parameters are named ``class1:cost``, ``class1:sd.cost``, ``cost`` (if shared) and
     ``membership1:income``. `loglikeobs` and `score_obs` have a row per respondent.
 
     References
@@ -107,6 +142,11 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
         shared: Iterable[str] | None = None,
         penalty: str | None = None,
         excluded: Mapping[int | str, Iterable[Hashable]] | None = None,
+        random: distributions.Random = None,
+        correlated: Iterable[str] | bool = False,
+        components: ComponentLists = None,
+        _draws: tuple[Any, ...] | None = None,
+        _corner: Floats | float = SHARP_CORNER,
     ) -> Estimator:
         """Check and store the options, and build the classes' estimator."""
         check_option("penalty", penalty, (None, "firth"))
@@ -131,14 +171,69 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
         self._options["excluded"] = exclusions = _read_excluded(excluded, len(forms))
 
         bound = [bound_rule(form, setting) for form in forms]
-        for s, labels in sorted(exclusions.items()):
-            if labels:
-                bound[s - 1] = Excluding(bound[s - 1], labels)
-        # Classes with equal rules share one object, and are evaluated together.
-        keys = [(form, exclusions.get(s)) for s, form in enumerate(forms, 1)]
-        class_rules = [bound[keys.index(key)] for key in keys]
-        classes = Classes(class_rules, shared_names + setting.design.scale_parameters)
-        return ClassLikelihood(classes, bool(penalty))
+        plain_rules = _class_rules(bound, forms, exclusions)
+        shared_names = shared_names + setting.design.scale_parameters
+        bound = [with_components(rule, components) for rule in bound]
+        self.random = distributions.read_random(random, bound[0])
+        if not (self.random or components):
+            if correlated:
+                raise ValueError(
+                    "correlated is for random tastes. Name them in random=."
+                )
+            classes = Classes([Homogeneous(rule) for rule in plain_rules], shared_names)
+            return ClassLikelihood(classes, bool(penalty))
+        if penalty:
+            raise ValueError(
+                "penalty='firth' is for classes of plain logits, not for random "
+                "tastes. Leave it out, and keep a parameter finite with bounds=."
+            )
+        class_rules = _class_rules(bound, forms, exclusions)
+        members = self._read_members(class_rules, correlated, _corner)
+        mixed = MixedClasses(members, shared_names)
+        return self._simulated_estimator(mixed, plain_rules, _draws)
+
+    def _read_members(
+        self,
+        rules: list[Rule],
+        correlated: Iterable[str] | bool,
+        corner_width: Floats | float,
+    ) -> list[MixingDistribution]:
+        """Return each class's distribution of tastes, and store those options."""
+        self.correlated = distributions.read_correlated(
+            correlated, self.random, rules[0]
+        )
+        members = []
+        for rule in rules:
+            random = distributions.read_random(self.random, rule)
+            # Only columns can be censored in classes whose rules have other shapes.
+            widths = np.resize(corner_width, len(rule.names))
+            members.append(
+                MixingDistribution(
+                    rule, random, self.correlated, None, widths, shifted=False
+                )
+            )
+        self._options |= {"random": self.random, "correlated": self.correlated}
+        if members[0].components:
+            self._options["components"] = members[0].components
+        return members
+
+    def _simulated_estimator(
+        self,
+        classes: MixedClasses,
+        plain_rules: list[Rule],
+        saved_draws: tuple[Any, ...] | None,
+    ) -> Estimator:
+        """Give the classes the draws of the last fit, or else some Sobol draws."""
+        draws = Draws(*saved_draws) if saved_draws else None
+        anchor = None if draws is None else draws.anchor
+        # Draws that were centred for another number of classes do not serve these.
+        if draws is None or (anchor is not None and len(anchor) != len(classes.names)):
+            columns = classes.members[0].columns
+            draws = Draws.make("sobol", columns, DEFAULT_DRAWS, generator(0))
+        self._options["_draws"] = tuple(draws)
+        self.results_class = LatentClassMixedResults  # type: ignore[misc]
+        kind = AdaptiveMixedClassLikelihood if draws.adaptive else MixedClassLikelihood
+        return kind(classes.with_draws(draws), plain_rules)
 
     @takes(LatentOptions)
     def fit(self, options: LatentOptions) -> ChoiceResultsWrapper:
@@ -151,7 +246,7 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
         method : str, default "hybrid"
             EM until it slows and then Newton; ``"em"`` alone; or ``"newton"``,
             ``"bfgs"`` or another of `ConditionalLogit.fit`'s methods, to maximise
-            directly.
+            directly. With random tastes there is no EM, and the default is Newton.
         maxiter : int, optional
             The most iterations of each stage; 200 for Newton, 5,000 for EM alone.
         disp, cov_type, cov_kwds, fixed, constraints, bounds, use_t, tol, full_output
@@ -161,8 +256,8 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
             Threads for the search and for large data, as in `ConditionalLogit.fit`,
             and exact searches to run at once. Results do not depend on it.
         n_starts : int, optional
-            The number of random starts; 40 by default. The number of moves is in
-            proportion to it, so it sets the effort of the whole search.
+            The number of starts; 40 by default, and 6 with random tastes. The number of
+            moves is in proportion to it, so it sets the effort of the whole search.
         explore : bool, default True
             Whether to go on from the best fits by replacing, splitting, merging and
             rescaling classes; `method` then finishes the best optima. With False,
@@ -171,11 +266,15 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
         seed : int, Generator or None, default 0
         progress : bool, optional
             Whether to show a bar. By default long work does, but not in a log.
+        n_draws, draws : optional
+            For random tastes, as in `MixedLogit.fit`. Adaptive draws, the default,
+            follow each respondent's posterior within each class.
 
         Returns
         -------
         results
-            See `LatentClassMNLResults`.
+            See `LatentClassMNLResults`, and for random tastes
+            `LatentClassMixedResults`.
         """
         search = options.search(("hybrid", "em"))
         n_starts = options.n_starts
@@ -183,7 +282,7 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
         if n_starts is None and started:
             n_starts = 0
         elif n_starts is None:
-            n_starts = N_STARTS if self.n_classes > 1 else 1
+            n_starts = default_n_starts(self) if self.n_classes > 1 else 1
         check_option("explore", options.explore, (True, False))
         check_count(n_starts, "n_starts", int(not started))
         plan = Starts(
@@ -194,4 +293,44 @@ class LatentClassMNL(PanelModel, LikelihoodChoiceModel):
             explore=bool(options.explore),
         )
         with fitting_bar(options, options.progress):
-            return fit_and_wrap(self, search._replace(plan=plan), options)
+            return self._fit_with(search._replace(plan=plan), options)
+
+    def _fit_with(self, search: Search, options: LatentOptions) -> ChoiceResultsWrapper:
+        """Run a search whose plan has been checked."""
+        if not self.core.population.simulated:
+            if options.n_draws is not None or options.draws is not None:
+                raise ValueError(
+                    "n_draws and draws are for random tastes, and these classes have "
+                    "none. Leave them out, or give the model random=."
+                )
+            return fit_and_wrap(self, search, options)
+        if search.method == "em":
+            raise ValueError(
+                "method='em' is for classes without random tastes. Leave it out."
+            )
+        if search.method == "hybrid":
+            search = search._replace(method="newton")
+        sequence = "adaptive" if options.draws is None else options.draws
+        return self._fit_simulated(search, options, sequence, options.n_draws)
+
+
+def default_n_starts(model: LatentClassMNL) -> int:
+    """Return the number of starts for several classes of this kind."""
+    return N_MIXED_STARTS if model.core.population.simulated else N_STARTS
+
+
+def fit_with_plan(
+    model: LatentClassMNL, plan: Starts, options: LatentOptions
+) -> ChoiceResultsWrapper:
+    """Fit with a plan that may have starts of its own, as ``fit`` does otherwise."""
+    return model._fit_with(Search("hybrid", plan=plan), options)  # noqa: SLF001
+
+
+def for_quiet_fits(model: LatentClassMNL) -> LatentClassMNL:
+    """Return a model whose estimator fits in one call, centring any draws itself."""
+    population = model.core.population
+    if not isinstance(population, MixedClasses):
+        return model
+    columns = population.draws.columns
+    draws = Draws.make("adaptive", columns, _QUIET_DRAWS, generator(0))
+    return model._with_draws(draws)  # noqa: SLF001

@@ -1,7 +1,9 @@
 """Latent classes: their parameters, their likelihood and its derivatives.
 
-Respondent q has covariates z_q and weight w_q. Class s has its rule's parameters β_s
-and membership coefficients γ_s. With L_qs(β_s) the probability of all of q's choices,
+Respondent q has covariates z_q and weight w_q. Class s has membership coefficients γ_s,
+and holds a population, its *member*, with the parameters β_s: those of a rule, or of a
+distribution of tastes. The member gives L_qs(β_s), the probability of all of q's
+choices, and its derivatives. Then
 
     prior           π_qs = exp(γ_s'z_q) / Σ_t exp(γ_t'z_q)
     log-likelihood  ℓ = Σ_q w_q ℓ_q,    ℓ_q = log Σ_s π_qs L_qs
@@ -37,25 +39,31 @@ of the covariance for classes s and t is therefore
 Arrays
 ------
 There are S classes, N respondents, K columns and Z covariates. `coefs` (S, width + Z)
-has a row (β_s, γ_s) for each class, with β_s padded to the widest rule. Derivatives are
+has a row (β_s, γ_s) for each class, with β_s padded to the widest. Derivatives are
 taken by all its cells, flattened by row. The model has fewer parameters, since γ_S = 0
 and classes may share some: ``coefs.ravel() = A @ params``, with A the 0/1 matrix
 `Classes.selection`. By the parameters, the score is then A'g and the Hessian A'HA.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .._data.blocks import PanelBatch, PanelIndex
+from .._data.blocks import Block, PanelBatch
 from .._data.size_limits import check_width
-from .._estimation.population import IndividualPosterior, Population, Role
+from .._estimation.indices import IndexDistribution
+from .._estimation.population import (
+    IndividualPosterior,
+    MemberEvaluation,
+    Population,
+    Role,
+    TasteFunction,
+)
 from .._numerics.linalg import cross
 from .._rules.base import Rule
-from .._rules.evaluation import Evaluation
 from .._typing import Floats, Ints, Mask
-from .._utils.messages import listing
+from .._utils.messages import listing, suggestion
 from ..exceptions import IdentificationError
 
 # A floor that keeps posteriors, and products of two of them, from underflowing.
@@ -69,23 +77,28 @@ def _log_softmax(values: Floats) -> tuple[Floats, Floats]:
     return values - log_total, log_total
 
 
+def posterior_of(log_joint: Floats) -> tuple[Floats, Floats]:
+    """Return h (S, N) and ℓ_q (N,), from log π + log L."""
+    log_posterior, loglike = _log_softmax(log_joint)
+    return np.exp(np.maximum(log_posterior, _MIN_LOG_POSTERIOR)), loglike
+
+
 def _log_priors(coefs: Floats, covariates: Floats) -> Floats:
     """Return log π (S, N) for covariates (Z, N)."""
     membership = coefs[:, coefs.shape[1] - len(covariates) :]
     return _log_softmax(membership @ covariates)[0]
 
 
-class _BlockEvaluation(NamedTuple):
-    """The classes `members`, whose rule has `n_params`, evaluated on one block."""
+class EvaluatedClasses(NamedTuple):
+    """The classes `numbers`, whose member has `n_params`, evaluated together."""
 
-    members: Ints
+    numbers: Ints
     n_params: int
-    panel: PanelIndex
-    evaluation: Evaluation
+    evaluation: MemberEvaluation
 
 
 class MixtureEvaluation:
-    """Every class evaluated on a batch, with derivatives as far as `order`.
+    """The mixture on a batch, from the evaluations of its classes.
 
     Attributes
     ----------
@@ -94,39 +107,23 @@ class MixtureEvaluation:
     """
 
     def __init__(
-        self,
-        groups: Sequence[tuple[Rule, Ints]],
-        coefs: Floats,
-        batch: PanelBatch,
-        order: int,
+        self, evaluated: list[EvaluatedClasses], coefs: Floats, batch: PanelBatch
     ) -> None:
+        self._evaluated = evaluated
         self._batch = batch
         self._shape = coefs.shape
         self._width = coefs.shape[1] - len(batch.covariates)
-        self._blocks: list[_BlockEvaluation] = []
         log_joint = _log_priors(coefs, batch.covariates)
         self.prior = np.exp(log_joint)
-        # Add log L to log π, for all the classes of one rule at a time.
-        for rule, members in groups:
-            betas = coefs[members, : len(rule.names)].T[..., None]
-            sums = log_joint[members]
-            for panel in batch.stored_blocks():
-                evaluation = rule.evaluate(betas, panel.block, order)
-                panel.add(sums, evaluation.loglike)
-                if order:
-                    kept = _BlockEvaluation(members, len(betas), panel, evaluation)
-                    self._blocks.append(kept)
-            log_joint[members] = sums
-        log_posterior, self.loglike = _log_softmax(log_joint)
-        self.posterior = np.exp(np.maximum(log_posterior, _MIN_LOG_POSTERIOR))
+        for numbers, _, evaluation in evaluated:
+            log_joint[numbers] += evaluation.loglike
+        self.posterior, self.loglike = posterior_of(log_joint)
 
     def _class_scores(self) -> Floats:
         """Return u_qs = (g_qs, z_q), of shape (S, width + Z, N)."""
         scores = np.zeros((*self._shape, len(self.loglike)))
-        for members, n_params, panel, evaluation in self._blocks:
-            sums = scores[members, :n_params]
-            panel.add(sums, evaluation.scores.swapaxes(0, 1))
-            scores[members, :n_params] = sums
+        for numbers, n_params, evaluation in self._evaluated:
+            scores[numbers, :n_params] = evaluation.scores()
         scores[:, self._width :] = self._batch.covariates
         return scores
 
@@ -145,16 +142,13 @@ class MixtureEvaluation:
         score = np.zeros(self._shape)
         hessian = np.zeros((*self._shape, *self._shape))
 
-        # By β_s: those of the class's rule, with weight w_q h_qs on each of q's sets.
+        # By β_s: those of the class's member, with the weights w_q h_qs.
         class_weight = self.posterior * weight
-        for members, n_params, panel, evaluation in self._blocks:
-            set_weight = panel.expand(class_weight[members])
-            if panel.block.weight is not None:
-                set_weight = set_weight * panel.block.weight
-            totals = evaluation.totals(set_weight, order)
-            score[members, :n_params] += totals[0]
+        for numbers, n_params, evaluation in self._evaluated:
+            totals = evaluation.totals(class_weight[numbers], order)
+            score[numbers, :n_params] = totals[0]
             if order == 2:
-                hessian[members, :n_params, members, :n_params] += totals[1]
+                hessian[numbers, :n_params, numbers, :n_params] = totals[1]
 
         # By γ_s: those of a logit whose responses are the posteriors.
         score[:, width:] = (class_weight - self.prior * weight) @ covariates.T
@@ -201,10 +195,10 @@ class Classes(Population):
     Attributes
     ----------
     width : int
-        The most parameters of any class's rule.
+        The most parameters of any class's member.
     index : ndarray of int, shape (S, width + Z)
         The parameter behind each coefficient. It is -1, which stands for zero, where a
-        rule has fewer and for the last class's membership.
+        member has fewer and for the last class's membership.
     selection : ndarray, shape (S (width + Z), parameters)
         The same as a matrix of zeros and ones.
     shared : ndarray of bool, shape (K,)
@@ -213,11 +207,13 @@ class Classes(Population):
         Each distinct rule, with the classes that follow it.
     """
 
-    def __init__(self, rules: Sequence[Rule], shared: Sequence[str]) -> None:
+    def __init__(self, members: Sequence[Population], shared: Sequence[str]) -> None:
+        rules = [member.rules[0] for member in members]
         super().__init__(rules)
+        self._members = members
         n_classes = len(rules)
         self.classes = [f"class{s + 1}" for s in range(n_classes)]
-        self.width = max(len(rule.names) for rule in rules)
+        self.width = max(len(member.names) for member in members)
         row_length = self.width + len(self.setting.design.covariate_names)
         check_width(n_classes * row_length, f"{n_classes} classes")
         distinct = {id(rule): rule for rule in rules}.values()
@@ -235,21 +231,27 @@ class Classes(Population):
             self.index[tuple(np.transpose(filled))] = position
         self.selection = (self.index.reshape(-1, 1) == np.arange(len(cells))) * 1.0
 
-        # A shared parameter obeys the bounds of every rule that has it.
+        # A shared parameter obeys the bounds of every member that has it.
         lower = np.full(len(cells), -np.inf)
         upper = np.full(len(cells), np.inf)
-        for rule, positions in zip(rules, self.positions, strict=True):
-            lower[positions] = np.maximum(lower[positions], rule.bounds[0])
-            upper[positions] = np.minimum(upper[positions], rule.bounds[1])
+        for member, positions in self._placed():
+            lower[positions] = np.maximum(lower[positions], member.bounds[0])
+            upper[positions] = np.minimum(upper[positions], member.bounds[1])
         self.bounds = lower, upper
 
     def _read_shared(self, given: Sequence[str]) -> list[str]:
-        """Return the names of the shared columns, then those of the shared shapes."""
+        """Return the names of the shared columns, then of the other shared ones."""
         columns = self.setting.columns
-        shapes = dict.fromkeys(
-            name for rule in self.rules for name in rule.names[self.k :]
+        others = dict.fromkeys(
+            name for member in self.members for name in member.names[self.k :]
         )
-        terms = [name for name in given if name not in shapes]
+        terms = [name for name in given if name not in others]
+        for term in terms:
+            if str(term).startswith(("sd.", "chol.")) and term not in columns:
+                raise ValueError(
+                    f"shared names {term!r}, which is no parameter of a class. "
+                    + suggestion(term, [*columns, *others])
+                )
         design = self.setting.design
         marked = sorted({j for term in terms for j in design.find(term, "shared")})
         signs = np.array([rule.utility_signs()[marked] for rule in self.rules])
@@ -259,25 +261,27 @@ class Classes(Population):
                 f"{listing(np.array(columns)[marked][opposed])} adds to utility in one "
                 "class and to regret in another, so it cannot be shared."
             )
-        if len(marked) == self.k and len(self.rules) > len(self.groups):
-            raise IdentificationError(
-                "Every coefficient is shared, so the classes cannot differ. Share "
-                "fewer."
-            )
-        return [columns[j] for j in marked] + [name for name in shapes if name in given]
+        names = [columns[j] for j in marked] + [n for n in others if n in given]
+        for _, numbers in self.groups:
+            if len(numbers) > 1 and set(self.members[numbers[0]].names) <= set(names):
+                raise IdentificationError(
+                    "Every coefficient is shared, so the classes cannot differ. Share "
+                    "fewer."
+                )
+        return names
 
     def _parameter_cells(self, shared: list[str]) -> dict[str, list[tuple[int, int]]]:
         """Map each parameter's name, in order, to the cells of `coefs` that it sets."""
         cells = {}
-        for s, rule in enumerate(self.rules):
-            for j, name in enumerate(rule.names):
+        for s, member in enumerate(self.members):
+            for j, name in enumerate(member.names):
                 if name not in shared:
                     cells[f"class{s + 1}:{name}"] = [(s, j)]
         for name in shared:
             cells[name] = [
-                (s, rule.names.index(name))
-                for s, rule in enumerate(self.rules)
-                if name in rule.names
+                (s, member.names.index(name))
+                for s, member in enumerate(self.members)
+                if name in member.names
             ]
         for s in range(len(self.rules) - 1):
             for j, name in enumerate(self.setting.design.covariate_names, self.width):
@@ -285,9 +289,45 @@ class Classes(Population):
         return cells
 
     @property
+    def members(self) -> Sequence[Population]:
+        """The population within each class."""
+        return self._members
+
+    @property
+    def member_positions(self) -> list[Ints]:
+        """For each class, the parameter behind each of its member's parameters."""
+        return [self.index[s, : len(m.names)] for s, m in enumerate(self.members)]
+
+    def _placed(self) -> Iterator[tuple[Population, Ints]]:
+        return zip(self.members, self.member_positions, strict=True)
+
+    def marked_in_any(self, mark: Callable[[Population], Mask]) -> Mask:
+        """Mark the parameters that `mark` does in some member."""
+        marked = np.zeros(len(self.names), dtype=bool)
+        for member, positions in self._placed():
+            marked[positions] |= mark(member)
+        return marked
+
+    @property
     def positions(self) -> list[Ints]:
         """For each class, the parameter behind each of its rule's parameters."""
-        return [self.index[s, : len(rule.names)] for s, rule in enumerate(self.rules)]
+        return [positions[member.positions[0]] for member, positions in self._placed()]
+
+    @property
+    def is_sd(self) -> Mask:
+        """Mark the members' standard deviations."""
+        return self.marked_in_any(lambda member: member.is_sd)
+
+    @property
+    def unused(self) -> Mask:
+        """Mark the parameters that have no effect in any class that has them."""
+        used = self.marked_in_any(lambda member: ~member.unused)
+        used[self.membership] = True
+        return ~used
+
+    def of_columns(self, columns: Mask) -> Mask:
+        """Mark the parameters of the marked columns, in all classes."""
+        return self.marked_in_any(lambda member: member.of_columns(columns))
 
     @property
     def membership(self) -> Ints:
@@ -300,8 +340,12 @@ class Classes(Population):
         return ["prob", "by_class"]
 
     def roles(self) -> dict[Role, int]:
-        """Add the roles of the membership parameters."""
-        roles = super().roles()
+        """Give the members' roles their class, and add those of membership."""
+        roles = {
+            (c, name, factor): int(positions[j])
+            for c, (member, positions) in enumerate(self._placed())
+            for (_, name, factor), j in member.roles().items()
+        }
         for c, row in enumerate(self.membership):
             pairs = zip(self.setting.design.covariate_names, row.tolist(), strict=True)
             roles |= {(c, "membership", name): position for name, position in pairs}
@@ -327,9 +371,9 @@ class Classes(Population):
         if all(rule.is_logit for rule in self.rules):
             return []
         notes = []
-        for rule, members in self.groups:
-            numbers = ", ".join(map(str, members + 1))
-            notes.append(" ".join([f"Class {numbers}: {rule.title}.", *rule.notes()]))
+        for rule, numbers in self.groups:
+            listed = ", ".join(map(str, numbers + 1))
+            notes.append(" ".join([f"Class {listed}: {rule.title}.", *rule.notes()]))
         return notes
 
     def coefs(self, params: Floats) -> Floats:
@@ -349,16 +393,20 @@ class Classes(Population):
             row[: len(rule.names)] = rule.starting_values(beta)
         return self.params(coefs)
 
+    @property
+    def is_specific(self) -> Mask:
+        """Mark the parameters that belong to a single class."""
+        return self.selection.sum(axis=0) == 1
+
     def exchangeable(self, movable: Mask) -> bool:
         """Tell whether classes can change places if only `movable` parameters may."""
-        class_specific = self.selection.sum(axis=0) == 1
-        return bool(movable[class_specific].all())
+        return bool(movable[self.is_specific].all())
 
     def ordered(self, params: Floats, shares: Floats) -> Floats:
         """Sort the classes of each rule from the largest share down."""
         order = np.arange(len(shares))
-        for _, members in self.groups:
-            order[members] = members[np.argsort(-shares[members], kind="stable")]
+        for _, numbers in self.groups:
+            order[numbers] = numbers[np.argsort(-shares[numbers], kind="stable")]
         return self.params(self.coefs(params)[order])
 
     def priors(self, params: Floats, covariates: Floats) -> Floats:
@@ -368,8 +416,70 @@ class Classes(Population):
     def evaluate(
         self, params: Floats, batch: PanelBatch, order: int = 0
     ) -> MixtureEvaluation:
-        """Evaluate every class on a batch."""
-        return MixtureEvaluation(self.groups, self.coefs(params), batch, order)
+        """Evaluate every class on a batch, with derivatives as far as `order`."""
+        coefs = self.coefs(params)
+        evaluated = []
+        for numbers, own_batch in self._evaluated_together(batch):
+            member = self.members[numbers[0]]
+            n_params = len(member.names)
+            betas = coefs[numbers, :n_params]
+            evaluation = member.evaluate_members(betas, own_batch, order)
+            evaluated.append(EvaluatedClasses(numbers, n_params, evaluation))
+        return MixtureEvaluation(evaluated, coefs, batch)
+
+    def _evaluated_together(self, batch: PanelBatch) -> list[tuple[Ints, PanelBatch]]:
+        """List the classes that one call evaluates, and the batch as they see it."""
+        return [(numbers, batch) for _, numbers in self.groups]
+
+    # What follows a fit is the members' work. The covariates are those of membership,
+    # so a member gets only their intercept.
+
+    def mean(
+        self,
+        function: TasteFunction,
+        params: Floats,
+        block: Block,
+        covariates: Floats,
+        n_draws: int | None = None,
+    ) -> Floats:
+        """Average a function over each class's tastes, (S, ..., n)."""
+        ones = np.ones((1, covariates.shape[1]))
+        return np.concatenate(
+            [
+                member.mean(function, params[positions], block, ones, n_draws)
+                for member, positions in self._placed()
+            ]
+        )
+
+    def mean_coefficients(self, params: Floats, covariates: Floats) -> Floats:
+        """Return each class's mean coefficients, (S, K)."""
+        return np.concatenate(
+            [
+                member.mean_coefficients(params[positions], np.ones(1))
+                for member, positions in self._placed()
+            ]
+        )
+
+    def index_distributions(self, params: Floats) -> list[IndexDistribution]:
+        """Describe how the tastes of each class vary over its people."""
+        return [
+            member.index_distributions(params[positions])[0]
+            for member, positions in self._placed()
+        ]
+
+    def varies(self, params: Floats, column: int) -> bool:
+        """Tell whether a coefficient differs between the people of some class."""
+        return any(
+            member.varies(params[positions], column)
+            for member, positions in self._placed()
+        )
+
+    def reaches_zero(self, params: Floats, column: int, covariates: Floats) -> bool:
+        """Tell whether a random coefficient reaches zero in some class."""
+        return any(
+            member.reaches_zero(params[positions], column, np.ones((1, 1)))
+            for member, positions in self._placed()
+        )
 
     def draw(
         self, params: Floats, covariates: Floats, rng: np.random.Generator
@@ -377,7 +487,16 @@ class Classes(Population):
         """Draw each respondent's class; return it, and each class's rule and values."""
         cumulative = self.priors(params, covariates).cumsum(axis=0)[:-1]
         drawn = (cumulative < rng.random(covariates.shape[1])).sum(axis=0)
-        return drawn, [*self.class_params(params)]
+        ones = np.ones((1, len(drawn)))
+        return drawn, [
+            member.draw(params[positions], ones, rng)[1][0]
+            for member, positions in self._placed()
+        ]
+
+    def class_weights(self, posterior: IndividualPosterior) -> Floats:
+        """Return h (S, N), from a posterior whose candidates go class by class."""
+        n_people = posterior.weights.shape[1]
+        return posterior.weights.reshape(len(self.rules), -1, n_people).sum(axis=1)
 
     def individual_posterior(
         self, params: Floats, batch: PanelBatch, n_draws: int

@@ -17,8 +17,8 @@ from .._data import columns as col
 from .._data.blocks import PanelBatch
 from .._data.size_limits import check_width
 from .._estimation.population import IndividualPosterior
-from .._estimation.record import ClassStatistics, FitRecord, required
-from .._typing import ColumnLike, Floats
+from .._estimation.record import ClassSearch, ClassStatistics, FitRecord, required
+from .._typing import ColumnLike, Floats, Mask
 from .._utils.messages import as_list, explains_keywords
 from .._utils.plotting import Names, legend, panel
 from .em import class_shares
@@ -62,18 +62,10 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):  # type: ignore[mi
     among those that follow the same rule.
     ``bic``, ``caic`` and ``icl`` count respondents. They and ``aic`` take sampling
     weights at a mean of one, so that the weights' unit does not choose the classes.
-
-    Attributes
-    ----------
-    n_best : int
-        How many starts reached the best optimum without a move. Starts that agree
-        do not prove it the highest; see `search`.
     """
 
     def __init__(self, model: Model, record: FitRecord) -> None:
         super().__init__(model, record)
-        self._search = required(record.details.class_search)
-        self.n_best = self._search.n_best
         if record.details.class_statistics is None:
             record.details.class_statistics = self._class_statistics()
         self._statistics = record.details.class_statistics
@@ -86,6 +78,18 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):  # type: ignore[mi
     def _classes(self) -> Classes:
         return cast("Classes", self.model.core.population)
 
+    @property
+    def _search(self) -> ClassSearch:
+        return required(self._record.details.class_search)
+
+    @property
+    def n_best(self) -> int:
+        """How many starts reached the best optimum without a move.
+
+        Starts that agree do not prove it the highest; see `search`.
+        """
+        return self._search.n_best
+
     def _class_statistics(self) -> ClassStatistics:
         """Compute the shares, their errors and the entropy from the data."""
         classes = self._classes
@@ -94,8 +98,8 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):  # type: ignore[mi
         shares = partial(class_shares, sample, classes)
         # Shares depend on membership alone, so ignore any NaN of the classes.
         cov = self._record.cov.copy()
-        of_rules = np.concatenate(classes.positions)
-        cov[of_rules] = cov[:, of_rules] = 0
+        of_members = np.concatenate(classes.member_positions)
+        cov[of_members] = cov[:, of_members] = 0
         errors: Floats = np.full(len(classes.rules), np.nan)
         if np.isfinite(cov).all():
             errors = self.core.errors(shares, cov)
@@ -137,12 +141,13 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):  # type: ignore[mi
         return 1 - self._statistics.summed_entropy / maximum if maximum else 1.0
 
     def _class_table(self, values: Floats) -> pd.DataFrame:
-        """Arrange a value per parameter as the rules' parameters × classes."""
+        """Arrange a value per parameter as the members' parameters × classes."""
         classes = self._classes
-        columns = [
-            pd.Series(values[positions], rule.names).mask(rule.unused())
-            for rule, positions in zip(classes.rules, classes.positions, strict=True)
-        ]
+        columns = []
+        placed = zip(classes.members, classes.member_positions, strict=True)
+        for member, positions in placed:
+            unused = member.of_columns(member.rules[0].unused()[: classes.k])
+            columns.append(pd.Series(values[positions], member.names).mask(unused))
         return pd.concat(columns, axis=1, keys=classes.classes)
 
     def _membership_table(self, values: Floats) -> pd.DataFrame:
@@ -200,32 +205,43 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):  # type: ignore[mi
         The arguments are those of `predict`, but new data need the response. The
         result has a column per class, and is lazy for estimation data with Dask.
         """
+        classes = self._classes
         if data is None and not keywords:
             return self.core.tabulate_posteriors(
-                lambda posterior: posterior.weights.T, self._classes.classes or []
+                lambda posterior: classes.class_weights(posterior).T,
+                classes.classes or [],
             )
         ids, batches = self.core.posteriors(self.core.model.read_past(data, keywords))
-        values = np.hstack([posterior.weights for _, posterior in batches])
-        return pd.DataFrame(values.T, ids, self._classes.classes)
+        values = np.hstack(
+            [classes.class_weights(posterior) for _, posterior in batches]
+        )
+        return pd.DataFrame(values.T, ids, classes.classes)
 
-    @property
-    def individual_params(self) -> pd.DataFrame:
-        """Each respondent's posterior mean coefficients."""
+    def _require_comparable_classes(self) -> None:
+        """Refuse to average coefficients that mean other things in other classes."""
         classes = self._classes
-        all_utility = all(rule.utility_signs().min() == 1 for rule in classes.rules)
+        all_utility = all((rule.utility_signs() == 1).all() for rule in classes.rules)
         if len(classes.groups) > 1 and not all_utility:
             raise NotImplementedError(
                 "The classes follow different rules, so their coefficients cannot be "
                 "averaged. Use posterior() and class_params."
             )
+
+    def _may_be_in(self, posterior: IndividualPosterior) -> Mask:
+        """Mark (N, S) the classes whose lack of an estimate matters to a respondent."""
+        return self._classes.class_weights(posterior).T > _NEGLIGIBLE
+
+    @property
+    def individual_params(self) -> pd.DataFrame:
+        """Each respondent's posterior mean coefficients."""
+        self._require_comparable_classes()
         table = self.class_params
         values = table.to_numpy().T
 
         def means(posterior: IndividualPosterior) -> Floats:
-            # A class without an estimate matters only to those who may be in it.
-            weights = posterior.weights.T
-            unknown = (weights > _NEGLIGIBLE) @ np.isnan(values)
-            return np.where(unknown, np.nan, weights @ np.nan_to_num(values))
+            unknown = self._may_be_in(posterior) @ np.isnan(values)
+            mean = posterior.weights.T @ np.nan_to_num(values)
+            return np.where(unknown, np.nan, mean)
 
         return self.core.tabulate_posteriors(means, list(table.index))
 
@@ -352,13 +368,13 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):  # type: ignore[mi
         classes = self._classes
         sections: dict[str | None, dict[int, str]] = {}
         shared: dict[int, str] = {}
-        pairs = zip(classes.rules, classes.positions, strict=True)
-        for s, (rule, positions) in enumerate(pairs, 1):
+        pairs = zip(classes.members, classes.member_positions, strict=True)
+        for s, (member, positions) in enumerate(pairs, 1):
             title = f"Class {s}"
             if len(classes.groups) > 1:
-                title += f": {rule.title}"
+                title += f": {member.rules[0].title}"
             sections[title] = {}
-            for position, name in zip(positions.tolist(), rule.names, strict=True):
+            for position, name in zip(positions.tolist(), member.names, strict=True):
                 is_shared = classes.names[position] == name  # It has no prefix.
                 section = shared if is_shared else sections[title]
                 section[position] = name

@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from .._base.model import fit_and_wrap
 from .._base.results import ChoiceResultsWrapper
 from .._core.arguments import FitOptions
 from .._core.fitted import Model, Results, with_answers, with_options
@@ -23,6 +22,7 @@ from .._estimation.estimator import Estimate, Search, Starts
 from .._estimation.prediction import simulate
 from .._estimation.sample import Sample
 from .._inference.lrtest import check_and_describe_test, check_same_data, lr_statistic
+from .._mixed.search import AdaptiveSearch
 from .._typing import ColumnLike, Floats, Seed
 from .._utils.messages import (
     check_count,
@@ -35,8 +35,15 @@ from .._utils.plotting import legend, panels
 from .._utils.progress import Bar
 from .._utils.random import generator, streams
 from ..exceptions import LevelWarning
-from .em import N_STARTS, covariate_moments
-from .model import MAX_CLASSES, LatentClassMNL
+from .em import covariate_moments
+from .model import (
+    MAX_CLASSES,
+    LatentClassMNL,
+    LatentOptions,
+    default_n_starts,
+    fit_with_plan,
+    for_quiet_fits,
+)
 from .population import Classes
 
 if TYPE_CHECKING:
@@ -89,7 +96,12 @@ def _split_starts(
     def divided(s: int, noise_size: float) -> Floats:
         source = np.append(np.arange(len(coefs)), [s] * n_extra)
         rows = coefs[source]
-        noise = rng.normal(size=(n_extra + 1, k)) @ whiten.T * noise_size / np.sqrt(k)
+        noise = (
+            rng.normal(size=(n_extra + 1, k))
+            @ whiten.T
+            * noise_size
+            / np.sqrt(max(k, 1))
+        )
         rows[source == s, :k] += noise - noise.mean(axis=0)
         # The copies share the class's prior equally.
         rows[source == s, small_classes.width :] -= np.log(n_extra + 1) * intercept
@@ -101,7 +113,8 @@ def _split_starts(
 def _fit_quietly(model: ModelCore, sample: Sample, plan: Starts) -> Estimate:
     """Fit without notes or warnings, for a fold or a replicate."""
     constraints = read_constraints(model, FitOptions())
-    search = Search("hybrid", explain=False, plan=plan)
+    method = "newton" if model.population.simulated else "hybrid"
+    search = Search(method, explain=False, plan=plan)
     return model.estimator.estimate(sample, constraints, None, search)
 
 
@@ -119,8 +132,8 @@ def _replicate(
 ) -> float:
     """Return the likelihood ratio for choices drawn from the smaller model."""
     answers = simulate(small.core.predictor(small.core.data), params, rng)
-    restricted = with_answers(small, answers, n_classes=small.n_classes)
-    full = with_answers(small, answers, n_classes=n_classes)
+    restricted = for_quiet_fits(with_answers(small, answers))
+    full = with_options(restricted, n_classes=n_classes)
     plan = plan._replace(seed=rng)
     null_plan = _plan_for(restricted, plan)._replace(given=(params,))
     null = _fit_quietly(restricted.core, restricted.core.sample, null_plan)
@@ -132,7 +145,7 @@ def _replicate(
 
 
 def _specification(model: LatentClassMNL) -> tuple[object, ...]:
-    return model.core.names, model.penalty, model.core.options["rules"]
+    return model.core.names, model.penalty, model.core.options["rules"], model.random
 
 
 class ClassCountTest(NamedTuple):
@@ -203,8 +216,8 @@ def class_count_test(
     ):
         raise ValueError(
             "The second model must be the first with more classes. Give both the same "
-            "formula, rule, membership, shared and penalty, also where there is one "
-            "class."
+            "formula, rule, membership, shared, random and penalty, also where there "
+            "is one class."
         )
     has_fixed = any(
         not (fit.core.constraints.free | fit.core.model.population.unused).all()
@@ -271,8 +284,9 @@ def select_classes(
     *,
     cv: int | None = None,
     nrep: int | None = None,
-    n_starts: int = N_STARTS,
+    n_starts: int | None = None,
     explore: bool = True,
+    n_draws: int | None = None,
     cov_type: str | None = None,
     cov_kwds: Mapping[str, ColumnLike] | None = None,
     seed: Seed = 0,
@@ -295,7 +309,7 @@ def select_classes(
     nrep : int, optional
         Replicates for `class_count_test` of each row against the one before. It
         adds ``pvalue``.
-    n_starts, explore, cov_type, cov_kwds, seed, progress, n_jobs
+    n_starts, explore, n_draws, cov_type, cov_kwds, seed, progress, n_jobs
         As in `LatentClassMNL.fit`. Folds use a quarter of the starts.
 
     Returns
@@ -310,6 +324,7 @@ def select_classes(
         )
     model.core.sample_stats.require_sample_size("select_classes")
     counts = _read_counts(n_classes)
+    n_starts = default_n_starts(model) if n_starts is None else n_starts
     check_count(n_starts, "n_starts", 1)
     check_option("explore", explore, (True, False))
     if cv is not None:
@@ -318,7 +333,9 @@ def select_classes(
         check_count(nrep, "nrep", 1)
 
     rng = generator(seed)
-    options = FitOptions(cov_type=cov_type, cov_kwds=cov_kwds, n_jobs=n_jobs)
+    options = LatentOptions(
+        cov_type=cov_type, cov_kwds=cov_kwds, n_jobs=n_jobs, n_draws=n_draws
+    )
     folds = None if cv is None else _folds(model, cv, generator(seed))
     fits = {}
     rows = []
@@ -336,7 +353,9 @@ def select_classes(
             row = _table_row(fits[n])
             if folds is not None:
                 fold_plan = Starts(max(n_starts // 4, 1), explore=explore)
-                row["cv_llf"] = _cv_llf(variant, folds, fold_plan, rng, n_jobs)
+                row["cv_llf"] = _cv_llf(
+                    for_quiet_fits(variant), folds, fold_plan, rng, n_jobs
+                )
             if nrep is not None:
                 row["pvalue"] = np.nan
                 if previous is not None:
@@ -365,13 +384,12 @@ def _read_counts(n_classes: Iterable[int]) -> list[int]:
 
 
 def _fit_candidate(
-    model: LatentClassMNL, plan: Starts, options: FitOptions
+    model: LatentClassMNL, plan: Starts, options: LatentOptions
 ) -> ChoiceResultsWrapper:
     """Fit one number of classes, and name that number in its warnings."""
-    search = Search("hybrid", plan=_plan_for(model, plan))
     with warning_context(f"With {model.n_classes} classes: "):
         with deferred_warnings() as pending:
-            results = fit_and_wrap(model, search, options)
+            results = fit_with_plan(model, _plan_for(model, plan), options)
         # A wrong number of classes has doubtful errors; its notes say so.
         pending.release(but=LevelWarning)
     return results
@@ -415,7 +433,10 @@ def _cv_llf(
         training = core.sample.reweighted(weights * (1 - held_out)[data.people.codes])
         fold_plan = _plan_for(model, plan)._replace(seed=fold_rng)
         params = _fit_quietly(core, training, fold_plan).params
-        loglikeobs = core.estimator.unit_contributions(core.sample, params, 0)
+        sample = core.sample
+        if isinstance(core.estimator, AdaptiveSearch):
+            sample = core.estimator.centred(sample, params)
+        loglikeobs = core.estimator.unit_contributions(sample, params, 0)
         return float(held_out @ (loglikeobs * data.respondent_weights))
 
     fold_jobs = list(zip(folds, streams(rng, len(folds)), strict=True))

@@ -112,7 +112,11 @@ def _set_keys(block: Block) -> Keys:
         row_keys = _hashed(block.offset[None], row_keys)
     if block.labels is not None:
         row_keys = _hashed(block.labels[None, 1:], row_keys)
+    if block.variables is not None:
+        row_keys = _hashed(block.variables[:, 1:], row_keys)
     keys = row_keys.sum(axis=0)  # A sum ignores the order of the unchosen rows.
+    if block.variables is not None:
+        keys = _hashed(block.variables[:, 0], keys)
     if block.scales is not None:
         keys = _hashed(block.scales, keys)
     if block.labels is not None:

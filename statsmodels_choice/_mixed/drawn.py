@@ -40,6 +40,16 @@ class DrawnPopulation(Population):
         raise NotImplementedError
 
     @property
+    def takes_logit_pass(self) -> bool:
+        """Whether the likelihood runs on the plain logit's kernel."""
+        raise NotImplementedError
+
+    @property
+    def is_spread(self) -> Mask:
+        """Mark the standard deviations and the entries of Cholesky factors."""
+        return self.is_sd | self.cholesky_entries
+
+    @property
     def is_censored(self) -> bool:
         """Whether a taste is censored, so that the likelihood must round its corner."""
         return any("censored" in name for name in self.random_distributions)

@@ -12,6 +12,7 @@ from .._estimation.estimator import (
     Note,
 )
 from .._estimation.homogeneous import pooled_logit
+from .._estimation.nonlinear import rule_start
 from .._estimation.sample import Sample
 from .._estimation.separation import Separation, proves_overlap, separation_in
 from .._numerics.constraints import Constraints
@@ -43,9 +44,19 @@ class SimulatedLikelihood(SimulatedSearch):
 
     def logit_tastes(self, sample: Sample) -> tuple[Floats, Floats]:
         """Return a pooled logit's tastes (P,), and a moderate change in each."""
+        return self._as_tastes(sample, self._pooled_params(sample))
+
+    def _pooled_params(self, sample: Sample) -> Floats:
+        """Return parameters (P,) of the rule that roughly suit everyone."""
         rule = self.population.rule
-        tastes = rule.starting_values(pooled_logit(sample).params)
-        change = 1 / sample.expanded_parameter_scale(rule.names)
+        if rule.setting.design.nonlinear is not None:
+            return rule_start(rule, sample)
+        return rule.starting_values(pooled_logit(sample).params)
+
+    def _as_tastes(self, sample: Sample, params: Floats) -> tuple[Floats, Floats]:
+        """Turn the rule's parameters into tastes, and a moderate change in each."""
+        tastes = params.copy()
+        change = 1 / sample.expanded_parameter_scale(self.population.rule.names)
         m = self.population.money
         if m is not None:  # Willingness to pay is -β_k / β_m.
             k = self.population.k
@@ -58,8 +69,16 @@ class SimulatedLikelihood(SimulatedSearch):
         return tastes, change
 
     def default_start(self, sample: Sample) -> Floats:
-        """Start at the logit's coefficients, with moderate sds and no correlation."""
-        tastes, change = self.logit_tastes(sample)
+        """Start at the pooled logit's coefficients."""
+        return self.start_at(sample, self._pooled_params(sample))
+
+    def start_at(self, sample: Sample, rule_params: Floats) -> Floats:
+        """Start at the rule's parameters, with moderate sds and no correlation.
+
+        Those of error components may be left out.
+        """
+        n_left_out = len(self.population.rule.names) - len(rule_params)
+        tastes, change = self._as_tastes(sample, np.pad(rule_params, (0, n_left_out)))
         taste_map = self.population.taste_map
         lognormal = taste_map.is_lognormal
         is_sd = self.population.is_sd
@@ -70,7 +89,8 @@ class SimulatedLikelihood(SimulatedSearch):
         )
         sds = np.where(lognormal, START_SD, START_SD * change)
         start = np.zeros(len(self.names))
-        start[: len(means)] = means
+        n_means = self.population.n_means
+        start[:n_means] = means[:n_means]
         start[is_sd] = sds[taste_map.target[is_sd]]
         return start
 
@@ -111,6 +131,9 @@ class SimulatedLikelihood(SimulatedSearch):
         return super()._mixable() & ~is_random
 
     def _scale(self, working: Sample, start: Floats) -> Floats:
+        return self.parameter_scale(working, start)
+
+    def parameter_scale(self, working: Sample, start: Floats) -> Floats:
         """Return the inverse of a moderate change in each parameter.
 
         It is that of the parameter's index, times the size of its row of the draws.

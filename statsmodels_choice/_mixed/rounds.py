@@ -15,8 +15,8 @@ from .._core.arguments import FitOptions
 from .._core.fitted import with_options
 from .._core.fitting import read_constraints, read_start
 from .._data.blocks import PanelBatch
-from .._estimation.estimator import Search, Starts
-from .._estimation.record import required
+from .._estimation.estimator import Search, Starts, announce
+from .._estimation.record import FitRecord, required
 from .._typing import Floats
 from .._utils.messages import check_count, check_option, deferred_warnings, warn
 from .._utils.random import generator
@@ -60,6 +60,16 @@ _WARNED_RATIO = 1.2
 """A fit that ends above this ratio of noise to its target gives a warning."""
 
 
+def _add_pilot(record: FitRecord, pilot: Pilot) -> None:
+    """Add what only the pilot search knows to a round's record; give its warnings."""
+    details = record.details
+    if pilot.class_search is not None:
+        pilot.class_search.history += required(details.class_search).history
+        details.class_search = pilot.class_search
+    record.notes.extend(note.text for note in pilot.notes)
+    announce(pilot.notes)
+
+
 class SimulatedModel(PanelModel, LikelihoodChoiceModel):
     """A model that can have draws.
 
@@ -74,8 +84,9 @@ class SimulatedModel(PanelModel, LikelihoodChoiceModel):
 
     @property
     def _n_terms(self) -> int:
-        """The columns of the design, or the random parameters if those are more."""
-        return max(self._drawn.k, len(self._drawn.draws.columns))
+        """The number of the columns, and of the rule's other random parameters."""
+        population = self._drawn
+        return population.k + int((population.draws.columns >= population.k).sum())
 
     def _with_draws(self: M, draws: Draws) -> M:
         """Return this model with other draws, and with its censored corners rounded."""
@@ -160,6 +171,9 @@ class SimulatedModel(PanelModel, LikelihoodChoiceModel):
             n_draws = draws.points.shape[1]
             draws = draws.resized(self._next_n_draws(n_draws, expected_ratio))
 
+        # The pilot search has tried the starts, so each round has only the anchor.
+        plan = search.plan or Starts(1)
+        search = search._replace(plan=plan._replace(n_starts=0, given=()))
         allow_tastes = True
         for round_number in range(1, _MOST_ROUNDS + 1):
             # Stages 3 to 5: a fit with the draws centred at the anchor.
@@ -198,8 +212,8 @@ class SimulatedModel(PanelModel, LikelihoodChoiceModel):
         self._options = model.core.options
         res.mle_settings["start_params"] = given_start
         res.mle_retvals["iterations"] = iterations
-        self._record_pilot(res, pilot)
         pending.release()  # Only the last round's warnings concern the user.
+        _add_pilot(res.core.record, pilot)
         if res.converged and may_grow and ratio > _WARNED_RATIO:
             noise_in_se = res.simulation_noise()["ratio"].max()
             warn(
@@ -208,9 +222,6 @@ class SimulatedModel(PanelModel, LikelihoodChoiceModel):
                 InferenceWarning,
             )
         return res
-
-    def _record_pilot(self, res: ChoiceResultsWrapper, pilot: Pilot) -> None:
-        """Add to the last round's results whatever only the pilot search knows."""
 
     @property
     def _first_adaptive_draws(self) -> int:

@@ -166,7 +166,10 @@ class SimulatedSearch(Estimator):
     @property
     def layout(self) -> Layout:
         """Cut the batches so that all their draws fit in cache."""
-        return super().layout._replace(n_draws=self.population.n_draws)
+        population = self.population
+        return super().layout._replace(
+            n_draws=population.n_draws, logit=population.takes_logit_pass
+        )
 
     @property
     def _cheap_hessian_draws(self) -> int:
@@ -255,7 +258,7 @@ class SimulatedSearch(Estimator):
         use_as_given = problem.start_was_given or problem.search.maxiter == 0
         starts = [_Start(problem.start, needs_pilot=not use_as_given)]
         jumps = generator(plan.seed).normal(
-            size=(plan.n_starts - 1, len(problem.start))
+            size=(max(plan.n_starts - 1, 0), len(problem.start))
         )
         for jump in jumps:
             params = problem.start + jump / problem.maximization.scale
@@ -403,7 +406,7 @@ def _with_split_batches(n_parts: int, sample: Sample) -> Sample:
     return replace(sample, batches=parts)
 
 
-def _with_some_respondents(stride: int, sample: Sample) -> Sample:
+def with_some_respondents(stride: int, sample: Sample) -> Sample:
     """Keep every `stride`-th run of respondents, of a sample in memory."""
     batches = []
     for batch in sample.batches:
@@ -475,7 +478,7 @@ class AdaptiveSearch(SimulatedSearch):
         judged = problem.maximization.free & ~small_sds
         enough = max(_TRIAL_PEOPLE, _TRIAL_PEOPLE_PER_PARAMETER * len(params))
         stride = max(population.setting.n_people // enough, 1)
-        some = problem.working.transformed(partial(_with_some_respondents, stride))
+        some = problem.working.transformed(partial(with_some_respondents, stride))
         n_draws = draws.points.shape[1]
 
         def run_trial(kind: Draws, centred: Sample | None = None) -> _Trial:
@@ -613,12 +616,17 @@ class AdaptiveSearch(SimulatedSearch):
     def search_from_afar(self, problem: EstimationProblem, start: Floats) -> Optimum:
         """Run a pilot search, centre the draws at its end, and finish there."""
         pilot = self.search_with_moving_draws(problem, start)
-        return self._search_about(problem, self.feasible(problem, pilot.params))
+        return self.search_about(problem, self.feasible(problem, pilot.params))
 
-    def _search_about(self, problem: EstimationProblem, anchor: Floats) -> Optimum:
+    def search_about(self, problem: EstimationProblem, anchor: Floats) -> Optimum:
         """Centre the draws at a point, and run the final search from there."""
+        return self._final_search(self.centred_problem(problem, anchor), anchor)
+
+    def centred_problem(
+        self, problem: EstimationProblem, anchor: Floats
+    ) -> EstimationProblem:
+        """Return the problem with its draws centred at some working parameters."""
         working = self.centred(problem.working, anchor)
         objective = partial(self.objective, working)
         maximization = replace(problem.maximization, objective=objective)
-        centred = replace(problem, working=working, maximization=maximization)
-        return self._final_search(centred, anchor)
+        return replace(problem, working=working, maximization=maximization)

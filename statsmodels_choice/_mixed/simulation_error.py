@@ -298,8 +298,7 @@ def noise_dominated_notes(
     """
     maximization = estimate.problem.maximization
     n_draws = population.n_draws
-    of_mixture = np.delete(maximization.free, np.concatenate(population.positions))
-    if n_draws < _LEAST_DRAWS and of_mixture.any():
+    if n_draws < _LEAST_DRAWS and maximization.free[population.is_spread].any():
         text = (
             f"{count(n_draws, 'draw')} cannot represent a distribution. Raise n_draws."
         )
