@@ -599,6 +599,7 @@ class Estimator:
         if search.plan is not None and not self.population.classes:
             search = search._replace(plan=search.plan._replace(n_starts=1))
         restated = self._solve_on_face(sample, held, estimate.params, search)
+        restated.details.special_case_llfs = estimate.details.special_case_llfs
         return restated.with_earlier_iterations(optimum.iterations)
 
     def relabelled(self, params: Floats) -> list[Floats]:
