@@ -435,7 +435,9 @@ class LikelihoodChoiceModel(ChoiceModel):
             As in statsmodels, but ``mle_retvals`` is kept either way.
         constraints : str, list, dict or tuple, optional
             Linear equalities in the language of ``t_test``, such as
-            ``"a = b, c = 2 * d"``. Each takes one degree of freedom.
+            ``"a = b, c = 2 * d"``. Each takes one degree of freedom. Text may also
+            hold linear inequalities, as in ``"a <= 3 * b"`` or ``"a <= b <= 0"``; one
+            that binds gives the errors and degrees of freedom of the equality.
         bounds : dict, optional
             A lower and an upper bound by parameter, as in ``{"price": (None, 0)}``.
         progress : bool, optional

@@ -15,6 +15,11 @@ Hessian H near such a point, and the step d = -H_aa⁻¹ g_a that is left, this 
 A search over all parameters at once has to follow a narrow, curved ridge, since a step
 in a power multiplies b by a power of the column's unit. The profile has no units.
 
+**The search** that follows is over all parameters, but with the ridge made straight. If
+the column of a_i grows at the rates k_i with θ, it moves φ in place of a, where
+
+    a_i = φ_i exp(-k_i'(θ - θ_0)).                                                 (2)
+
 **A scale** is the root mean square of a parameter's derivative within sets, as a
 column's is.
 """
@@ -26,14 +31,16 @@ from functools import partial
 import numpy as np
 
 from .._data.blocks import Block
+from .._numerics.constraints import Objective
 from .._numerics.linalg import generalized_inverse
-from .._numerics.optimize import FIRST_RADIUS, Maximization, maximize
+from .._numerics.optimize import FIRST_RADIUS, Maximization, Optimum, maximize
 from .._rules.base import Rule
 from .._rules.nonlinear import Nonlinear, expression_in
 from .._rules.wrappers import AsLogit
 from .._typing import Floats, Mask
 from .._utils.messages import count, listing
 from ..exceptions import ChoiceDataError, IdentificationError
+from .estimator import EstimationProblem
 from .homogeneous import logit_objective, pooled_logit, rule_objective
 from .sample import GOLDEN_FRACTION, Sample
 
@@ -45,8 +52,8 @@ _LOADING = 1e-4
 """A parameter is involved if its entry in such an eigenvector exceeds this."""
 
 # The search for a start. These are tuning choices, which only set the path.
-_PILOT_FROM = 40_000  # Sets. Of more, the start is found on a subsample,
-_PILOT_SETS = 10_000  # of this size.
+_PILOT_FROM = 10_000  # Sets. Of more, the start is found on a subsample,
+_PILOT_SETS = 4_000  # of this size.
 _LOGIT_STEPS = 12
 _LOGIT_TOLERANCE = 1.0  # Standard errors, of which (1) then corrects the most.
 _PROFILE_STEPS = 30
@@ -158,16 +165,13 @@ def shape_scales(rules: Sequence[Rule], sample: Sample) -> dict[str, float]:
     return {expression.names[i]: float(scale[i]) for i in expression.positions}
 
 
-def rule_scale(
-    rule: Rule, sample: Sample, params: Floats, products: Floats | None = None
-) -> Floats:
-    """Return the inverse of a moderate change in each parameter, at `params`.
+def rule_scale(rule: Rule, sample: Sample, params: Floats) -> Floats:
+    """Return the inverse of a moderate change in each parameter, at `params`."""
+    length = _lengths(derivative_products(rule, _pilot(sample), params))
+    return _scale_of(rule, sample, length)
 
-    `products` are the `derivative_products` there, if they are known.
-    """
-    if products is None:
-        products = derivative_products(rule, _pilot(sample), params)
-    length = _lengths(products)
+
+def _scale_of(rule: Rule, sample: Sample, length: Floats) -> Floats:
     general = sample.parameter_scale(rule.names)
     # Where a parameter runs off to a plateau, its steps must not come to seem small.
     floor = np.where(linear_parameters(rule) & (length > 0), 0.0, general)
@@ -297,6 +301,88 @@ def rule_start(rule: Rule, sample: Sample) -> Floats:
         mean_weight=sample.mean_weight,
     )
     return improved_start(rule, sample, given_start(rule, sample), template)
+
+
+# The search.
+
+
+def _lengths_and_rates(
+    rule: Rule, sample: Sample, params: Floats
+) -> tuple[Floats, Floats]:
+    """Return the derivatives' lengths (P,), and the derivatives (P, P) of their logs."""
+
+    def in_block(block: Block) -> tuple[Floats, Floats, int]:
+        value, first, curvature = rule.relative(params[:, None], block, 2)
+        gradient = np.asarray(first)
+        products = np.zeros((len(params), len(params)))
+        for (a, b), second in curvature.items():
+            products[a, b] = np.vdot(gradient[a], second)
+            products[b, a] = np.vdot(gradient[b], second)
+        return np.einsum("kjn,kjn->k", gradient, gradient), products, value.size
+
+    with np.errstate(all="ignore"):
+        squares, products, n_pairs = sample.sum_stored(in_block)
+        rates = np.nan_to_num(products / squares[:, None], posinf=0.0, neginf=0.0)
+    return _lengths(np.diag(squares / n_pairs)), rates
+
+
+class _Straightened:
+    """An objective in the parameters (2), for `rates` k (P, P) about an `origin`."""
+
+    def __init__(self, objective: Objective, rates: Floats, origin: Floats) -> None:
+        self._objective = objective
+        self._rates = rates
+        self._origin = origin
+        self._derivatives: dict[bytes, Sequence[Floats]] = {}
+
+    def _factor(self, point: Floats) -> Floats:
+        return np.exp(self._rates @ (self._origin - point))
+
+    def __call__(self, point: Floats, order: int) -> list[Floats]:
+        rates = self._rates
+        factor = self._factor(point)
+        params = point * factor
+        value, *derivatives = self._objective(params, order)
+        if not order:
+            return [value]
+        score = derivatives[0]
+        jacobian = np.diag(factor) - params[:, None] * rates
+        if order == 1:
+            return [value, score @ jacobian]
+        self._derivatives[point.tobytes()] = derivatives
+        # The second derivatives of (2) are -k_i a_i / φ_i and k_i k_i' a_i.
+        cross = (score * factor)[:, None] * rates
+        hessian = jacobian.T @ derivatives[1] @ jacobian - cross - cross.T
+        hessian += (rates.T * score * params) @ rates
+        return [value, score @ jacobian, hessian]
+
+    def restated(self, optimum: Optimum) -> Optimum:
+        """Turn the end of a search back into the rule's own parameters."""
+        point = optimum.params
+        score, hessian = self._derivatives[point.tobytes()]
+        params = point * self._factor(point)
+        return replace(optimum, params=params, score=score, hessian=hessian)
+
+
+def search(
+    rule: Rule, problem: EstimationProblem, start: Floats
+) -> tuple[EstimationProblem, Optimum]:
+    """Maximise from a start; return the problem with the scales that were used."""
+    sample = problem.working
+    length, rates = _lengths_and_rates(rule, _pilot(sample), start)
+    scale = _scale_of(rule, sample, length)
+    maximization = replace(problem.maximization, scale=scale)
+    problem = replace(problem, maximization=maximization)
+    if maximization.equalities is not None:
+        return problem, problem.maximize(start)
+
+    own = _own_parameters(rule) & maximization.free
+    linear = linear_parameters(rule)
+    unbounded = np.isinf(maximization.lower) & np.isinf(maximization.upper)
+    rates *= np.outer(own & linear & unbounded, own & ~linear)
+    objective = _Straightened(maximization.objective, rates, start)
+    straight = replace(problem, maximization=replace(maximization, objective=objective))
+    return problem, objective.restated(straight.maximize(start))
 
 
 # Checks.

@@ -1,14 +1,19 @@
 """Maximum likelihood for a rule with an expression: its start, and why a fit failed."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._estimation import nonlinear
-from .._estimation.estimator import Estimate, EstimationProblem, Note
+from .._estimation.estimator import REFIT, Estimate, EstimationProblem, Note
+from .._estimation.homogeneous import rule_objective
+from .._estimation.record import FitDetails
 from .._estimation.sample import Sample
 from .._estimation.separation import Separation, separation_in
+from .._rules.nonlinear import logit_case_of
+from .._rules.wrappers import AsLogit
 from .._typing import Floats, Mask
 from .._utils.messages import listing
 from .estimator import RuleLikelihood
@@ -27,31 +32,56 @@ class NonlinearLikelihood(RuleLikelihood):
     def _first_trial(self, sample: Sample) -> Floats:
         return nonlinear.rule_start(self.rule, sample)
 
-    def _from(self, problem: EstimationProblem, start: Floats) -> EstimationProblem:
-        """Restate a problem with another start, and the scales that hold there."""
-        scale = nonlinear.rule_scale(self.rule, problem.working, start)
-        maximization = replace(problem.maximization, scale=scale)
-        return replace(problem, maximization=maximization, start=start)
-
-    def _from_profile(self, problem: EstimationProblem) -> EstimationProblem:
+    def solve(self, problem: EstimationProblem) -> Estimate:
+        """Maximise from any start that was given, or else from the profile's optimum."""
+        maxiter = problem.search.maxiter
+        from_given = None
+        if problem.start_was_given or maxiter == 0:
+            from_given = self._search(problem, problem.start)
+            if from_given.converged or maxiter is not None:
+                return self._explained(from_given)
         start = nonlinear.improved_start(
             self.rule, problem.working, problem.start, problem.maximization
         )
-        return self._from(problem, start)
+        start, details = self._after_logit(problem, start)
+        estimate = replace(self._search(problem, start), details=details)
+        if from_given is not None:
+            highest = problem.highest([estimate.optimum, from_given.optimum])
+            estimate = estimate if highest is estimate.optimum else from_given
+        return self._explained(estimate)
 
-    def solve(self, problem: EstimationProblem) -> Estimate:
-        """Maximise from the profile's optimum, or else from a start that was given."""
-        is_limited = problem.search.maxiter == 0
-        if not (problem.start_was_given or is_limited):
-            return self._solve_from(self._from_profile(problem))
-        problem = self._from(problem, problem.start)
-        optimum = problem.maximize(problem.start)
-        if optimum.converged or problem.search.maxiter is not None:
-            return self._explained(Estimate(problem, optimum))
-        return self._solve_from(self._from_profile(problem))
+    def _search(self, problem: EstimationProblem, start: Floats) -> Estimate:
+        return Estimate(*nonlinear.search(self.rule, problem, start))
 
-    def _solve_from(self, problem: EstimationProblem) -> Estimate:
-        return self._explained(Estimate(problem, problem.maximize(problem.start)))
+    def _after_logit(
+        self, problem: EstimationProblem, start: Floats
+    ) -> tuple[Floats, FitDetails]:
+        """Fit the model without its nests or scale, which the summary tests."""
+        details = FitDetails()
+        rule = self.rule
+        case = logit_case_of(rule)
+        held = ~np.isin(self.names, [*rule.setting.columns, *self._own_names])
+        constraints = problem.constraints
+        unrestricted = constraints.free.all() and constraints.unconstrained[~held].all()
+        if not (case and problem.search.explain and unrestricted):
+            return start, details
+        logit = replace(
+            problem.maximization,
+            objective=partial(rule_objective, AsLogit(rule), problem.working),
+            free=~held,
+            equalities=None,
+        )
+        at_case = np.where(held, self.default_start(problem.sample), start)
+        quiet = replace(problem, maximization=logit, search=REFIT)
+        optimum = self._search(quiet, at_case).optimum
+        if not optimum.converged:
+            return start, details
+        details.special_case_llfs = {case: optimum.value}
+        return np.where(held, start, optimum.params), details
+
+    @property
+    def _own_names(self) -> list[str]:
+        return list(self.rule.setting.design.parameters)
 
     def _explained(self, estimate: Estimate) -> Estimate:
         """Raise or warn for what the data do not determine, and for any bounds."""
@@ -102,7 +132,7 @@ class NonlinearLikelihood(RuleLikelihood):
 
     def _with_plateau(self, estimate: Estimate, flat: Mask) -> Estimate:
         """Mark the expression's parameters that ran off to where nothing changes."""
-        is_own = np.isin(self.names, list(self.rule.setting.design.parameters))
+        is_own = np.isin(self.names, self._own_names)
         was_cut_short = estimate.problem.search.maxiter is not None
         is_explained = estimate.converged or estimate.undetermined is not None
         if is_explained or was_cut_short or not (flat & is_own).any():

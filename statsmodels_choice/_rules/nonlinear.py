@@ -19,7 +19,7 @@ from .._typing import Floats, Mask
 from .._utils.messages import listing
 from .base import Curve, Rule, Shape, SpecialCase
 from .evaluation import Utilities
-from .wrappers import _Wrapper
+from .wrappers import NO_SCALE, Scaled, _Wrapper
 
 
 class Nonlinear(_Wrapper):
@@ -204,6 +204,15 @@ def expression_in(rule: Rule) -> Nonlinear | None:
     while isinstance(rule, _Wrapper) and not isinstance(rule, Nonlinear):
         rule = rule.inner
     return rule if isinstance(rule, Nonlinear) else None
+
+
+def logit_case_of(rule: Rule) -> str | None:
+    """Name the special case that is the logit with the expression, if there is one."""
+    if isinstance(rule, Nonlinear):
+        return rule.inner.logit_case
+    if isinstance(rule, Scaled) and isinstance(rule.inner, Nonlinear):
+        return NO_SCALE if rule.inner.inner.is_logit else None
+    return None
 
 
 def _variables(block: Block) -> list[Floats]:

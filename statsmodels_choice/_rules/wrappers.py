@@ -12,6 +12,8 @@ from ..exceptions import IdentificationError
 from .base import Curve, Relation, Rule, Shape, SpecialCase
 from .evaluation import Evaluation, Link, Utilities, with_offset
 
+NO_SCALE = "scale = 0"
+"""The name of the special case in which all have one scale."""
 _EXCLUDED_UTILITY = -1e3
 """Added to the utility of an excluded row. Its exponential is exactly zero."""
 
@@ -83,7 +85,7 @@ class Scaled(_Wrapper):
             "Centre any column of scale= that is far from zero, such as a year, and "
             "merge groups so small that all their choices can be predicted. "
         ) + inner.advice
-        self.logit_case = "scale = 0" if inner.is_logit else None
+        self.logit_case = NO_SCALE if inner.is_logit else None
         self.scales = inner.setting.design.scale_parameters
 
     def utility_scale(self, params: Floats, block: Block) -> Floats:
@@ -145,7 +147,7 @@ class Scaled(_Wrapper):
         cases = dict(self.inner.special_cases(free))
         free_scales = tuple(name for name in self.scales if name in free)
         if free_scales:
-            cases["scale = 0"] = SpecialCase(free_scales, 0.0)
+            cases[NO_SCALE] = SpecialCase(free_scales, 0.0)
         return cases
 
     def curve(self, column: str, fixed: Mapping[str, float]) -> Curve:
