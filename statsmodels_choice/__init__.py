@@ -4,8 +4,10 @@ from . import _moved, conjoint, pathmox
 from ._base.storage import load
 from ._base.tables import summary_col
 from ._bayes.model import HierarchicalBayesLogit
+from ._data.blocks import Block
 from ._firth.model import ConditionalLogitFirth
 from ._inference.comparison import compare, nonnested_test
+from ._inference.iia import iia_test
 from ._inference.lrtest import lr_test
 from ._latent.model import LatentClassMNL
 from ._latent.selection import class_count_test, select_classes
@@ -16,7 +18,8 @@ from ._profile.inputs import Likelihood
 from ._profile.intervals import profile, profile_conf_int
 from ._profile.pade import PadeApproximant
 from ._profile.region import confidence_region
-from ._rules.base import Rule, Shape
+from ._rules.base import Rule, Setting, Shape
+from ._rules.evaluation import Link, Utilities
 from ._rules.nests import Nests
 from ._rules.regret import Regret
 from ._tools.check_data import check_data, check_separation
@@ -36,6 +39,7 @@ _moved.install()
 __version__ = "0.2.0"
 
 __all__ = [
+    "Block",
     "ChoiceDataError",
     "ChoiceDataWarning",
     "ConditionalLogit",
@@ -46,6 +50,7 @@ __all__ = [
     "LatentClassMNL",
     "LevelWarning",
     "Likelihood",
+    "Link",
     "MixedLogit",
     "NestedLogit",
     "Nests",
@@ -53,7 +58,9 @@ __all__ = [
     "RRMLogit",
     "Regret",
     "Rule",
+    "Setting",
     "Shape",
+    "Utilities",
     "check_data",
     "check_separation",
     "choice_based_weights",
@@ -62,6 +69,7 @@ __all__ = [
     "confidence_region",
     "conjoint",
     "fit_segments",
+    "iia_test",
     "load",
     "lr_test",
     "nonnested_test",
