@@ -337,6 +337,22 @@ class NestLink(Link):
             logsum=logsum,
         )
 
+    def _dense_gradients(
+        self, state: "_NestState", utility_gradient: Floats, common: Ints, n_params: int
+    ) -> "_Gradients":
+        """Compute (2) with all its entries, for a model without α."""
+        membership = state.membership
+        links = state.links
+        g = np.zeros((n_params, *links.q.shape))
+        g[common, ..., 1:, :] = utility_gradient
+        link_positions = self.lambdas[membership.nests]
+        for position in np.unique(self.lambdas[self.lambdas >= 0]):
+            np.multiply(-links.log_q, link_positions == position, out=g[position])
+        grad_nests = membership.weighted_sum(g, links.q)
+        g -= membership.by_link(grad_nests)
+        from_array = _SparseVectors.from_array
+        return _Gradients(from_array(g), from_array(grad_nests), None, None)
+
     def _gradients(
         self, state: "_NestState", utility_gradient: Floats, common: Ints
     ) -> "_Gradients":
@@ -402,10 +418,15 @@ class NestLink(Link):
             return FactoredEvaluation(loglike, np.empty(0), (), {})
 
         # (2)
-        gradients = self._gradients(state, utilities.gradient, common)
         all_dense = n_params - len(common) <= _FEW_PARAMETERS
-        if all_dense:
-            gradients = gradients.without_slots(n_params)
+        if all_dense and state.share is None:
+            gradients = self._dense_gradients(
+                state, utilities.gradient, common, n_params
+            )
+        else:
+            gradients = self._gradients(state, utilities.gradient, common)
+            if all_dense:
+                gradients = gradients.without_slots(n_params)
 
         # (3), for the paths only, with d = D - k̄.
         path_nodes = membership.nests[:n_paths]
@@ -445,15 +466,16 @@ class NestLink(Link):
         products, squares, entries = self._hessian_terms(
             state, gradients, first, utilities.curvature
         )
+        crossings = [_Crossing(-w / step.path_lambda, step) for step in steps]  # (6c)
         if all_dense:
             products += [OuterProduct(f, v.dense, v.dense) for f, v in squares]
-            return FactoredEvaluation(loglike, scores, products, entries)
+            return _NestEvaluation(loglike, scores, products, entries, [], crossings)
         # `squares` has (6b) with ∇W centred in the dense parameters only. If r is the
         # rest of ∇I, the Q-weighted mean of those vectors is r, so r r' completes it.
         rest = grad_logsum
         rest[top.common] = 0
         products.append(OuterProduct(np.ones(1), rest, rest))
-        return _SparseEvaluation(loglike, scores, products, entries, squares)
+        return _NestEvaluation(loglike, scores, products, entries, squares, crossings)
 
     def _hessian_terms(
         self,
@@ -462,7 +484,7 @@ class NestLink(Link):
         first: "_ScoreTerms",
         utility_curvature: SecondDerivatives,
     ) -> "tuple[list[OuterProduct], list[_Square], SecondDerivatives]":
-        """Return (6) as dense outer products, sparse squares and single entries."""
+        """Return all of (6) but (6c), as outer products, squares and single entries."""
         membership = state.membership
         links = state.links
         n_paths = self.nests.shape[1]
@@ -490,14 +512,7 @@ class NestLink(Link):
             (-first.top_probability, first.centred),
         ]
 
-        # (6c)
         products = []
-        for s, path_lambda, positions in first.steps:
-            e = np.equal.outer(np.arange(len(s)), positions) * 1.0
-            e = np.broadcast_to(np.expand_dims(e, tuple(range(1, s.ndim - 2))), s.shape)
-            factor = -first.w / path_lambda
-            products += [OuterProduct(factor, s, e), OuterProduct(factor, e, s)]
-
         f = uq  # Changed in place, as u q is not needed again.
         f[..., :n_paths, :] += first.w / first.steps[0].path_lambda
         if gradients.k is not None and gradients.k_bar is not None:
@@ -644,7 +659,9 @@ def _gather(params: Floats, positions: Ints, n: int) -> Floats:
 def _pick(values: Floats, rows: Ints) -> Floats:
     """Pick some rows (C, n) of each set from (..., R, n), to (..., C, n)."""
     *lead, n_rows, n = values.shape
-    return values.reshape(*lead, n_rows * n).take(rows * n + np.arange(n), axis=-1)
+    flat = rows * n + np.arange(n)
+    # The rows are all in range, and "wrap" skips the slower check of that.
+    return values.reshape(*lead, n_rows * n).take(flat, axis=-1, mode="wrap")
 
 
 def _flat_bins(shape: tuple[int, ...], bins: Ints, n_bins: int) -> Ints:
@@ -793,17 +810,50 @@ _Square = tuple[Floats, _SparseVectors]
 """A term of each set's Hessian: the sum over rows of factor × vector × vector'."""
 
 
+class _Crossing(NamedTuple):
+    """A term of each set's Hessian: the sum over paths of factor × (s e' + e s')."""
+
+    factor: Floats
+    step: _Step
+
+    def add_to_row(self, position: int, row: Floats) -> None:
+        """Add one row (P, ..., n) of each set's term."""
+        s, _, positions = self.step
+        has_lambda = positions >= 0
+        by_path = self.factor * s[position] * has_lambda
+        row += np.moveaxis(_binned(by_path, positions * has_lambda, len(row)), -2, 0)
+        is_its_own = positions == position
+        if is_its_own.any():
+            row += np.einsum("k...cn,...cn->k...n", s, self.factor * is_its_own)
+
+    def add_to_total(self, set_weight: Floats | float, hessian: Floats) -> None:
+        """Add the weighted sum over the sets to (..., P, P)."""
+        s, _, positions = self.step
+        # The first count is that of the paths without a λ.
+        lambdas = np.flatnonzero(np.bincount(positions.ravel() + 1)[1:])
+        if not len(lambdas):
+            return
+        factor = self.factor * set_weight
+        e = np.array([factor * (positions == position) for position in lambdas])
+        columns = summed_products(s, e)
+        hessian[..., :, lambdas] += columns
+        hessian[..., lambdas, :] += columns.swapaxes(-1, -2)
+
+
 @dataclass(frozen=True)
-class _SparseEvaluation(FactoredEvaluation):
+class _NestEvaluation(FactoredEvaluation):
     """A `FactoredEvaluation` whose Hessian has some sparse terms too."""
 
     squares: Sequence[_Square]
+    crossings: Sequence[_Crossing]
 
     def hessian_rows(self) -> Iterator[Floats]:
         """Yield each set's Hessian, a row (P, ..., n) at a time."""
         for position, row in enumerate(super().hessian_rows()):
             for factor, vectors in self.squares:
                 row += vectors.summed(factor * vectors.entry(position), len(row))
+            for crossing in self.crossings:
+                crossing.add_to_row(position, row)
             yield row
 
     def totals(self, weight: Floats | None, order: int) -> list[Floats]:
@@ -813,6 +863,8 @@ class _SparseEvaluation(FactoredEvaluation):
             set_weight = 1.0 if weight is None else weight[..., None, :]
             for factor, vectors in self.squares:
                 vectors.add_squares(factor * set_weight, out[1])
+            for crossing in self.crossings:
+                crossing.add_to_total(set_weight, out[1])
         return out
 
 
@@ -839,6 +891,13 @@ class _Membership:
         if self._masks is None:
             return _binned(values, self.nests[:n_links], self._n_nests)
         return np.einsum("...ln,mln->...mn", values, self._masks[:, :n_links])
+
+    def weighted_sum(self, vectors: Floats, weights: Floats) -> Floats:
+        """Sum vectors (P, ..., L, n) times weights (..., L, n) over each nest."""
+        if self._masks is None:
+            return self.sum(vectors * weights)
+        by_nest = self._masks * weights[..., None, :, :]
+        return np.einsum("k...ln,...mln->k...mn", vectors, by_nest)
 
     def max(self, values: Floats) -> Floats:
         """Find the largest among each nest's links; `_LOG_ZERO` if it has none."""
