@@ -1,8 +1,8 @@
 """Change one variable, through the formula, for one alternative at a time.
 
 A variable x reaches the probabilities through Z (rows, columns): the design, the
-respondents' covariates, the scales and the offset, side by side. The derivative by x of
-alternative k takes two central differences:
+variables of an expression, the respondents' covariates, the scales and the offset, side
+by side. The derivative by x of alternative k takes two central differences:
 
     Z' = (Z(x + h) - Z(x - h)) / (2 h)             by evaluating the formula      (1)
     ∂P/∂x_k = (P(Z + ε Z'_k) - P(Z - ε Z'_k)) / (2 ε)                             (2)
@@ -22,9 +22,13 @@ import pandas as pd
 from .._core.model import ModelCore
 from .._data import columns as col
 from .._data.dataset import ChoiceData, Spec
+from .._data.factors import Factor
 from .._data.formula import BY_PERSON
+from .._data.nonlinear import COMPARISONS, parse_expression
+from .._data.variables import Variable
+from .._numerics.symbolic import Node
 from .._typing import ArrayLike, Floats, Mask
-from .._utils.messages import suggestion
+from .._utils.messages import count, suggestion
 from ..exceptions import ChoiceDataError
 
 EVERY = "all"
@@ -39,6 +43,8 @@ _STEP = 1e-5
 """The h of (1) as a share of x's sd, and ε Z' of (2) as a share of a column's."""
 _SMOOTH = 1e-3
 """The relative difference between (1) at h and at 2 h beyond which Z has a jump."""
+_LEAST_SIZE = 1e-3
+"""A positive variable moves by a share of its value, down to this share of its sd."""
 
 
 class Change(NamedTuple):
@@ -70,13 +76,31 @@ def labels(data: ChoiceData) -> pd.Index:
     return pd.Index(data.alt_labels, tupleize_cols=False)
 
 
+def _computes_with(node: Node, name: Hashable) -> bool:
+    """Tell whether an expression reads a column outside all comparisons."""
+    if node.kind == "column":
+        return node.value == name
+    is_comparison = node.kind in COMPARISONS.values()
+    return not is_comparison and any(_computes_with(n, name) for n in node.operands)
+
+
+def reads_as_number(factor: Factor, name: Hashable) -> bool:
+    """Tell whether a factor reads a variable as a number, and not as categories."""
+    if isinstance(factor, Variable):
+        return _computes_with(parse_expression(factor.code), name)
+    return name in factor.inputs and factor.levels is None
+
+
+def _is_signed(factor: Factor) -> bool:
+    return not isinstance(factor, Variable) or factor.signed
+
+
 def is_continuous(spec: Spec, name: Hashable) -> bool:
     """Tell whether a variable enters some term as a number."""
     known = variables(spec)
     if name not in known:
         raise ValueError(f"The model does not use {name!r}. {suggestion(name, known)}")
-    factors = spec.design.factors.values()
-    return any(name in factor.inputs and factor.levels is None for factor in factors)
+    return any(reads_as_number(f, name) for f in spec.design.factors.values())
 
 
 def _z_with(
@@ -95,15 +119,17 @@ def _z_with(
     rows = np.arange(n)
     values = {}
     for key, factor in design.factors.items():
-        frame = old if numbers_only and factor.levels else changed
+        frame = old if numbers_only and not reads_as_number(factor, name) else changed
         values[key] = factor.evaluate(frame, rows, False)[0]
     alt = None if data.alt is None else pd.Series(labels(data)[data.alt])
     offset = np.zeros(n) if data.offset is None else data.offset
     if spec.keywords.get("offset") == name:
         offset = changed[name].to_numpy(dtype=float)
+    read = design.variable_matrix(values)
     return np.column_stack(
         [
             design.matrix(values, alt, n),
+            np.empty((n, 0)) if read is None else read,
             design.covariate_matrix(values, n),
             design.scale_matrix(values, n),
             offset,
@@ -118,17 +144,19 @@ def _z_of(data: ChoiceData) -> Floats:
     covariates = np.empty((n, 0)) if data.traits is None else data.traits[person]
     scales = np.empty((n, 0)) if data.scales is None else data.scales[data.sets.codes]
     offset = np.zeros(n) if data.offset is None else data.offset
-    return np.column_stack([data.exog, covariates, scales, offset])
+    read = np.empty((n, 0)) if data.variables is None else data.variables
+    return np.column_stack([data.exog, read, covariates, scales, offset])
 
 
 def _data_with(data: ChoiceData, z: Floats) -> ChoiceData:
     """Return the data with another Z; the inverse of `_z_of`."""
     k = data.exog.shape[1]
+    end = k if data.variables is None else k + data.variables.shape[1]
     covariates = None
     if data.traits is not None:
         covariates = np.empty_like(data.traits)
         person = data.people.codes[data.sets.codes]
-        covariates[person] = z[:, k : k + covariates.shape[1]]
+        covariates[person] = z[:, end : end + covariates.shape[1]]
     scales = None
     if data.scales is not None:
         scales = np.empty_like(data.scales)
@@ -137,6 +165,7 @@ def _data_with(data: ChoiceData, z: Floats) -> ChoiceData:
     return replace(
         data,
         exog=np.asfortranarray(z[:, :k]),
+        variables=None if data.variables is None else z[:, k:end],
         traits=covariates,
         scales=scales,
         offset=offset,
@@ -184,14 +213,16 @@ def constant_slopes(spec: Spec, data: ChoiceData, name: Hashable) -> Floats | No
     It is taken to be linear if long steps up and down give the same slopes.
     """
     factors = spec.design.factors.values()
-    if any(name in factor.inputs and factor.levels is not None for factor in factors):
+    if any(name in f.inputs and not reads_as_number(f, name) for f in factors):
         return None
     x = col.as_floats(data.values(name, "the formula"), repr(name))
     _require_row_wise(spec, data, name)
     step = np.nanmax(np.abs(x)) or 1.0
     z = _z_of(data)
     slopes = []
-    for move in (step, -step):
+    # The base of a power must not become negative, though the power may be fixed at 1.
+    is_base = any(name in f.inputs and not _is_signed(f) for f in factors)
+    for move in (step, 2 * step if is_base else -step):
         try:
             with np.errstate(all="ignore"):
                 slopes.append((_z_with(spec, data, name, x + move, True) - z) / move)
@@ -255,24 +286,56 @@ def _targets(data: ChoiceData, is_covariate: bool) -> Iterator[tuple[Hashable, M
             yield name, np.asarray(data.alt == j)
 
 
+def _steepness(
+    spec: Spec, data: ChoiceData, name: Hashable, z: Floats, derivative: Floats
+) -> Floats:
+    """Return each row's largest Z', as a share of a moderate change in its column.
+
+    That is the column's sd within sets, or overall if it is constant within them. An
+    expression may take a logarithm or a power, so a positive variable's own value
+    counts where it is smaller.
+    """
+    design = spec.design
+    reference = data.sets.any_row()[data.sets.codes]
+    sd = (z - z[reference]).std(axis=0)
+    sd = np.where(sd > 0, sd, z.std(axis=0))
+    sd = np.where(sd > 0, sd, 1.0)
+    steepness = np.abs(derivative) / sd
+    for k, key in enumerate(design.variable_keys, len(design.names)):
+        values = z[:, k]
+        at_zero = (values == 0) & (derivative[:, k] != 0)
+        if at_zero.any() and not _is_signed(design.factors[key]):
+            raise ValueError(
+                f"Utility has no derivative in {name!r} where "
+                f"{design.factors[key].name!r}, the base of a power, is zero, as it is "
+                f"on {count(at_zero.sum(), 'row')}. Use elasticities, or compare "
+                "shares() under two scenarios."
+            )
+        if (values >= 0).all():
+            share = np.clip(values / sd[k], _LEAST_SIZE, 1)
+            steepness[:, k] /= np.where(values > 0, share, 1.0)
+    return steepness.max(axis=1)
+
+
 def small_changes(
-    model: ModelCore, data: ChoiceData, name: Hashable
+    model: ModelCore, data: ChoiceData, name: Hashable, in_percent: bool = False
 ) -> Iterator[Change]:
-    """Yield the two sides of (2), for each alternative."""
+    """Yield the two sides of (2), for each alternative.
+
+    A change `in_percent` is to be multiplied by x, so rows where x is zero stay.
+    """
     spec = model.spec
     x = col.as_floats(data.values(name, "the formula"), repr(name))
     _require_row_wise(spec, data, name)
     z = _z_of(data)
     derivative = _z_derivative(spec, data, name, x)
-    # Choose each row's ε so that no column moves by more than a small share of its sd:
-    # that within sets, or overall for a column that is constant within them.
-    reference = data.sets.any_row()[data.sets.codes]
-    sd = (z - z[reference]).std(axis=0)
-    sd = np.where(sd > 0, sd, z.std(axis=0))
-    steepness = (np.abs(derivative) / np.where(sd > 0, sd, 1.0)).max(axis=1)
+    if in_percent:
+        derivative[x == 0] = 0
+    steepness = _steepness(spec, data, name, z, derivative)
     is_covariate = _is_covariate(model, data, name)
     if is_covariate:  # All the rows of a respondent must move alike.
-        steepness[:] = steepness.max()
+        person = data.people.codes[data.sets.codes]
+        steepness = pd.Series(steepness).groupby(person).transform("max").to_numpy()
     step = _STEP / np.where(steepness > 0, steepness, 1.0)  # ε
     for label, rows in _targets(data, is_covariate):
         move = derivative * (step * rows)[:, None]

@@ -197,7 +197,7 @@ def elasticities(
     contributions = _market_sums(data, joint)  # M
     opt_outs = marked_opt_outs(data, model.design)
     columns = {}
-    for change in changes.small_changes(model, data, name):
+    for change in changes.small_changes(model, data, name, in_percent=True):
         if change.alternative in opt_outs:
             continue
         derivatives = _effect_function(model, change)(fit.params)

@@ -21,7 +21,7 @@ from .._data.design import Design
 from .._data.formula import GENERIC
 from .._typing import Floats, Ints, Mask
 from .._utils.messages import suggestion
-from .changes import labels
+from .changes import labels, reads_as_number
 
 _NAMED = re.compile(
     r"(asc\W?_?)?(none|neither|no.?(choice|buy|purchase)|opt.?out|outside(.?good)?)",
@@ -55,7 +55,7 @@ def _attributes(data: ChoiceData, design: Design) -> Iterator[_Attribute]:
         codes = pd.factorize(series)[0] + 1
         if data.sets.varying(codes).any():
             numeric = series.dtype.kind in "if" and any(
-                name in factor.inputs and factor.levels is None for factor in factors
+                reads_as_number(factor, name) for factor in factors
             )
             numbers = np.nan_to_num(series.to_numpy(float)) if numeric else None
             columns = [i for i, used in enumerate(inputs) if used == {name}]

@@ -17,9 +17,10 @@ z, and G is integrated over the cell exactly. With L(v) = E max(d - v, 0),
 
 The moments have closed forms. For a lognormal b = ±exp(μ + σ z),
 
-    E[W^r] = (±1)^r exp(-r μ + r² σ² / 2) E[a^r, with its index moved by -r ρ σ_a σ]. (3)
+    E[W^r] = (±1)^r exp(-r μ + r² σ² / 2) E[ã^r],                                (3)
 
-Any other b for which they exist is independent of a, so E[W^r] = E[a^r] E[b^-r].
+where ã is a with its index moved by -r ρ σ_a σ. Any other b for which they exist is
+independent of a, so E[W^r] = E[a^r] E[b^-r].
 
 Every array has an entry for each of several such ratios, which share their forms.
 """

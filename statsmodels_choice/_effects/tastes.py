@@ -31,6 +31,8 @@ from .._data import columns as col
 from .._data.columns import is_dask
 from .._data.formula import GENERIC
 from .._inference.wald import critical_value
+from .._rules.base import Rule
+from .._rules.nonlinear import expression_in
 from .._typing import Floats, Mask, Seed
 from .._utils.messages import (
     check_alpha,
@@ -51,6 +53,38 @@ _MAX_LEVELS = 12
 """A numeric attribute with more values gets part-worths at its quartiles only."""
 _CHUNK_CELLS = 10**6
 """About how many part-worths are held at once, which limits memory."""
+_BY_NLCOM = (
+    "Write the ratio of the two marginal utilities for nlcom, at the values that "
+    "interest you, or value a change with surplus."
+)
+
+
+def formula_signs(rule: Rule) -> Floats:
+    """Return the `utility_signs` that a rule would have without any expression."""
+    expression = expression_in(rule)
+    return (rule if expression is None else expression.inner).utility_signs()
+
+
+def _expression_inputs(model: ModelCore) -> list[Hashable]:
+    """List the columns of the data that ``nonlinear=`` reads."""
+    design = model.design
+    read = [] if design.nonlinear is None else design.variable_inputs
+    return [name for name in read if name != model.spec.keywords.get("alt")]
+
+
+def _expression_attributes(model: ModelCore) -> list[Hashable]:
+    """List those of them that differ within sets."""
+    data = model.source.examples
+    return [
+        name
+        for name in _expression_inputs(model)
+        if data.sets.varying(col.encode(data.values(name, "nonlinear"))[0]).any()
+    ]
+
+
+def _linear_classes(model: ModelCore) -> list[bool]:
+    """Mark the classes in which the formula's part of utility is linear."""
+    return [bool((formula_signs(rule) == 1).all()) for rule in model.population.rules]
 
 
 def _utility_columns(model: ModelCore) -> Mask:
@@ -60,7 +94,7 @@ def _utility_columns(model: ModelCore) -> Mask:
 
 def _no_utility(model: ModelCore, lacking: str) -> NotImplementedError:
     """Explain that some column has no marginal utility."""
-    rule = next(r for r in model.population.rules if (r.utility_signs() != 1).any())
+    rule = next(r for r in model.population.rules if (formula_signs(r) != 1).any())
     return NotImplementedError(f"Under {rule.label} {lacking}. {rule.remedy}")
 
 
@@ -73,6 +107,17 @@ def _cost_column(model: ModelCore, cost: str) -> int:
     """Return the position of `cost`, if it alone gives money a marginal utility."""
     names = model.design.names
     through = model.design.columns_sharing_inputs(cost)
+    inputs = dict(zip(names, model.design.column_inputs(), strict=True))
+    if inputs.get(cost, {cost}) & set(_expression_inputs(model)):
+        raise ValueError(
+            f"{cost!r} enters through nonlinear=, so willingness to pay is not a ratio "
+            f"of coefficients. {_BY_NLCOM}"
+        )
+    if cost in model.design.parameters:
+        raise ValueError(
+            f"{cost!r} is a parameter of nonlinear=, and no term of the formula. "
+            + _BY_NLCOM
+        )
     if not through:
         raise ValueError(f"The model has no term {cost!r}. {suggestion(cost, names)}")
     if cost not in names and len(through) == 1:
@@ -198,8 +243,11 @@ def priced_terms(fit: FittedModel, cost: str) -> PricedTerms:
     priced &= priced[:, [cost_column]]
     terms = [i for i in np.flatnonzero(priced.any(axis=0)).tolist() if i != cost_column]
     if not terms:
+        advice = ""
+        if fit.model.design.nonlinear is not None:
+            advice = f" What nonlinear= reads has no constant one. {_BY_NLCOM}"
         raise ValueError(
-            f"No term but {cost!r} has a marginal utility to put a price on."
+            f"No term but {cost!r} has a marginal utility to put a price on.{advice}"
         )
     classes = fit.coefficients(cost_column)
     if not any(beta[cost_column] for beta, _ in classes):
@@ -253,6 +301,15 @@ def wtp(
     return _stacked(model, tables)
 
 
+def _in_expression(names: list[Hashable], lacking: str) -> NotImplementedError:
+    """Explain that an expression's attributes have no part-worths."""
+    return NotImplementedError(
+        f"{listing(names)} enters through nonlinear=, where a level has no worth of "
+        f"its own, so there are no {lacking}. Compare predict(which='utility') at its "
+        "levels, or write it in the formula."
+    )
+
+
 def _attributes(
     model: ModelCore, opt_out: OptOut
 ) -> tuple[dict[Hashable, list[int]], Mask]:
@@ -262,7 +319,7 @@ def _attributes(
     """
     design = model.design
     main_effects: dict[Hashable, list[int]] = {}
-    if not _utility_columns(model).all(axis=1).any():
+    if not any(_linear_classes(model)):
         raise _no_utility(model, "a level has no worth of its own")
     inputs = design.column_inputs()
     for i, (column, used) in enumerate(zip(design.columns, inputs, strict=True)):
@@ -279,9 +336,20 @@ def _attributes(
     offered = offered_rows(data, design, opt_out)
     # A term that is the same for all real offers is the opt-out's constant.
     varies = np.ptp(data.exog[offered], axis=0) > 0
+    curved = _expression_attributes(model)
     main_effects = {
-        name: columns for name, columns in main_effects.items() if varies[columns].any()
+        name: columns
+        for name, columns in main_effects.items()
+        if varies[columns].any() and name not in curved
     }
+    if curved and not main_effects:
+        raise _in_expression(curved, "part-worths")
+    if curved:
+        warn(
+            f"{listing(curved)} enters through nonlinear=, and is left out. "
+            "predict(which='utility') gives the utility of any level.",
+            InferenceWarning,
+        )
     if not main_effects:
         raise ValueError(
             "The formula's first part has no attribute with a main effect."
@@ -297,8 +365,7 @@ def _attributes(
 
 def _utility_coefficients(fit: FittedModel) -> list[tuple[Floats, Floats]]:
     """Return each class's β and covariance; β is NaN if its utility is not linear."""
-    is_linear = [row.all() for row in _utility_columns(fit.model)]
-    pairs = zip(is_linear, fit.coefficients(), strict=True)
+    pairs = zip(_linear_classes(fit.model), fit.coefficients(), strict=True)
     return [(np.where(linear, beta, np.nan), cov) for linear, (beta, cov) in pairs]
 
 
@@ -391,6 +458,8 @@ def _ranges(x: Floats, betas: Floats) -> Floats:
 
 def _range_shares(model: ModelCore, betas: Floats, opt_out: OptOut) -> pd.DataFrame:
     """Return (3), with a column for each attribute and a row for each of `betas`."""
+    if curved := _expression_attributes(model):
+        raise _in_expression(curved, "shares of the ranges")
     attributes, offered = _attributes(model, opt_out)
     exog = model.source.examples.exog[offered]
     joined = _with_dummies_joined(attributes, exog).items()

@@ -196,7 +196,9 @@ def odds_ratios(fit: FittedModel, limits: Callable[[], Floats]) -> pd.DataFrame:
     names = np.array(fit.model.names)
     variation = population.variation({})
     # Keep the parameters that are a column's marginal utility, and their shifts.
-    is_coefficient = np.array([*map(variation.is_coefficient, fit.model.design.names)])
+    is_coefficient = np.fromiter(
+        map(variation.is_coefficient, fit.model.design.names), bool
+    )
     kept = np.zeros(len(names), dtype=bool)
     for rule, positions in zip(population.rules, population.positions, strict=True):
         kept[positions[: population.k]] |= is_coefficient & (rule.utility_signs() == 1)

@@ -54,6 +54,25 @@ def not_nested(restricted: FittedModel, full: FittedModel) -> list[str] | None:
     return list(dict.fromkeys(missing))
 
 
+def without_effect(restricted: FittedModel, full: FittedModel) -> list[str]:
+    """Name an expression's parameters that lose their effect under the restriction.
+
+    A power does if its term is left out, and the likelihood ratio is then not χ²
+    (Davies's problem). The models must be nested.
+    """
+    if full.model.design.nonlinear is None:
+        return []
+    order = _matching_rows(restricted.model, full.model)
+    if order is None:
+        return []
+    try:
+        pairs = _pairs(restricted, full, order)
+        names = [name for pair in pairs for name in Reproduction(pair).without_effect()]
+    except UndecidedError:
+        return []
+    return list(dict.fromkeys(names))
+
+
 def _submodels(fit: FittedModel) -> list[Submodel]:
     """Take a fit apart into its segments; most have one."""
     population = fit.model.population
@@ -98,14 +117,21 @@ def _nests_by_name(small: Submodel, large: Submodel) -> bool:
     )
 
 
+def _fixed_in_rule(submodel: Submodel, class_index: int) -> dict[str, float]:
+    """Return a class's fixed values, less the expression's, which are as a column's."""
+    own = submodel.population.setting.design.parameters
+    return {k: v for k, v in submodel.fixed(class_index).items() if k not in own}
+
+
 def _rule_relations(small: Submodel, large: Submodel) -> set[Relation]:
     """Say where the larger model's rules have those of the smaller, by column."""
     relations: set[Relation] = set()
     pairs = zip(small.population.rules, large.population.rules, strict=True)
     for class_index, (small_rule, large_rule) in enumerate(pairs):
-        small_fixed = small.fixed(class_index)
-        large_fixed = large.fixed(class_index)
-        for name in small_rule.setting.columns:
+        small_fixed = _fixed_in_rule(small, class_index)
+        large_fixed = _fixed_in_rule(large, class_index)
+        # A model that is all expression has no column, but still has a rule.
+        for name in small_rule.setting.columns or [""]:
             large_curve = large_rule.curve(name, large_fixed)
             relations.add(large_curve.relation_of(small_rule.curve(name, small_fixed)))
     return relations

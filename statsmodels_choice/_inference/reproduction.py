@@ -143,10 +143,14 @@ class _SignatureFunction:
     def __call__(self, params: Floats) -> _Signature:
         """Compute it; the values are NaN where the model is not defined."""
         with np.errstate(all="ignore"):
-            if self._population.random_distributions:
-                values = self._of_random_tastes(params)
-            else:
-                values = self._of_classes(params)
+            values = np.array(
+                [self._of_class(c, params) for c in range(len(self._excluded))]
+            )
+            if len(values) > 1:
+                priors = self._population.priors(params, self._covariates)
+                log_priors = np.log(priors + _LEAST_PROBABILITY)
+                centred = (log_priors - log_priors.mean(axis=0))[:, self._sets]
+                values = np.insert(values, 1, centred, axis=1)
         return _Signature(values, 1.0 * self._excluded[:, None])
 
     def _centred(self, class_index: int, params: Floats, block: Block) -> Floats:
@@ -157,36 +161,36 @@ class _SignatureFunction:
         mean = logs.sum(axis=-2, keepdims=True) / np.maximum(possible.sum(axis=0), 1)
         return (logs - mean) * possible
 
-    def _of_classes(self, params: Floats) -> Floats:
-        """Return the values for one or more classes with fixed tastes."""
-        population = self._population
-        utility = np.array(
-            [
-                self._sample.per_row(partial(self._centred, c, class_params))
-                for c, (_, class_params) in enumerate(population.class_params(params))
-            ]
+    def _of_class(self, class_index: int, params: Floats) -> Floats:
+        """Return one class's values, without its probability."""
+        member = self._population.members[class_index]
+        own = params[self._population.member_positions[class_index]]
+        if member.random_distributions:
+            return self._of_random_tastes(class_index, own)
+        utility = self._sample.per_row(
+            partial(self._centred, class_index, own[:, None])
         )
-        components = [utility]
-        if len(utility) > 1:
-            priors = population.priors(params, self._covariates)
-            log_priors = np.log(priors + _LEAST_PROBABILITY)
-            components.append((log_priors - log_priors.mean(axis=0))[:, self._sets])
-        if self._partners is not None:  # The other model has random tastes.
-            components += [0 * utility] * (len(_FAMILIES) + 1)
-        return np.stack(components, axis=1)
+        if self._partners is None:
+            return utility[None]
+        # The other model has random tastes.
+        return np.array([utility, *[0 * utility] * (len(_FAMILIES) + 1)])
 
-    def _of_random_tastes(self, params: Floats) -> Floats:
-        """Return the values for one class, by central differences in the draws."""
-        population = self._population
+    def _of_random_tastes(self, class_index: int, params: Floats) -> Floats:
+        """Return a class's values at its own parameters, by differences in draws."""
+        population = self._population.members[class_index]
+        # Where there are classes, the covariates are those of membership.
+        covariates = (
+            self._covariates[:1] if self._population.classes else self._covariates
+        )
         n_random = len(population.random_distributions)
-        if population.vanishes_at_median(params, self._covariates):
+        if population.vanishes_at_median(params, covariates):
             # Such a taste is zero all round its median, which then says nothing of it.
-            return np.full((1, len(_FAMILIES) + 2, len(self._sets)), np.nan)
+            return np.full((len(_FAMILIES) + 2, len(self._sets)), np.nan)
 
         def of_block(block: Block) -> Floats:
-            covariates = self._covariates[:, block.sets]
-            nearby = population.near_median(params, covariates, _DRAW_STEP)
-            return self._centred(0, nearby, block)
+            own = covariates[:, block.sets]
+            nearby = population.near_median(params, own, _DRAW_STEP)
+            return self._centred(class_index, nearby, block)
 
         # u (1 + 2 D, rows): at the median, then a step up and down in each of D draws.
         utility = self._sample.per_row(of_block)
@@ -196,7 +200,7 @@ class _SignatureFunction:
         curvature = (up + down - 2 * centre).sum(axis=0) / _DRAW_STEP**2
         families = np.array([_family(name) for name in population.random_distributions])
         covariances = [products[families == name].sum(axis=0) for name in _FAMILIES]
-        return np.array([[centre[0], *covariances, curvature]])
+        return np.array([centre[0], *covariances, curvature])
 
 
 def _family(distribution: str) -> str:
@@ -206,6 +210,7 @@ def _family(distribution: str) -> str:
 def _excluded(rule: Rule, block: Block) -> Floats:
     """Mark the rows (J, n) that have no probability even at coefficients of zero."""
     neutral = rule.starting_values(np.zeros(len(rule.setting.columns)))
+    neutral[list(rule.linear_shapes)] = 0
     return np.where(rule.probabilities(neutral[:, None], block) == 0, 1.0, 0.0)
 
 
@@ -479,6 +484,20 @@ class _SampleSearch:
         least = max(_NAMED_SHARE * max(shares.values(), default=0.0), 100 * _MATCHED)
         return [name for name, share in shares.items() if share > least]
 
+    def without_effect(self, match: _Match) -> list[str]:
+        """Name the expression's free parameters that change nothing at a match."""
+        large = self._pair.large
+        population = large.population
+        jacobian = self._space.jacobian(self._large_values, match.params)
+        is_idle = np.zeros(len(large.params), dtype=bool)
+        is_idle[large.constraints.free] = np.abs(jacobian).max(axis=0) <= 10 * _MATCHED
+        own = population.setting.design.parameters
+        return [
+            population.names[position]
+            for (_, name, factor), position in population.roles().items()
+            if is_idle[position] and name in own and not factor
+        ]
+
 
 def _labels(submodel: Submodel) -> list[str]:
     """Name each parameter for a message; an sd stands for its distribution."""
@@ -527,15 +546,17 @@ class Reproduction:
         sizes = pair.large_data.sets.sizes
         self._n_sampled = max(int(_SAMPLE_ROWS / sizes.mean()), _MIN_SAMPLE_SETS)
         self._sampled = self._rng.permutation(len(sizes)) < self._n_sampled
+        self._estimates = np.concatenate([submodel.params for submodel in pair.small])
+        lower, upper = pair.large.population.bounds
+        # The sign of an sd has no effect, and a search could stick at zero.
+        self._natural = (np.where(pair.large.population.is_sd, -np.inf, lower), upper)
 
     def missing(self) -> list[str]:
         """Name it; the list is empty if the models are nested."""
         large = self._pair.large
         lower, upper = large.population.bounds
-        # The sign of an sd has no effect, and a search could stick at zero.
-        natural = (np.where(large.population.is_sd, -np.inf, lower), upper)
-        estimates = np.concatenate([submodel.params for submodel in self._pair.small])
-        names = self._failure(self._random_point(estimates), natural)
+        estimates = self._estimates
+        names = self._failure(self._random_point(estimates), self._natural)
         if names is not None:
             return names or ["the other's offset, fixed values or rule"]
         # The user's bounds need only admit the estimates.
@@ -545,6 +566,12 @@ class Reproduction:
             names = np.array(large.population.names)[bounded].tolist()
             return [f"estimates beyond the bounds of {name}" for name in names]
         return []
+
+    def without_effect(self) -> list[str]:
+        """Name the expression's parameters that the reproduction does not depend on."""
+        search = _SampleSearch(self._pair.select(self._sampled))
+        match = search.solve(self._random_point(self._estimates), self._natural)
+        return search.without_effect(match) if match.gap <= _MATCHED else []
 
     def _random_point(self, estimates: Floats) -> Floats:
         """Return parameters of the smaller model, for all its segments, at random."""

@@ -246,6 +246,8 @@ def check_data(
             formula, frame, namespace, "alt" in usable or "alt" not in given
         )
         with _noting():
+            design.add_variables(frame, options.nonlinear, options.parameters)
+        with _noting():
             response = _response(formula, frame, namespace, usable, options.response)
         # Without the ids, every check of sets would mislead.
         id_keys = [key for key in ("groups", "panel") if given.get(key) is not None]
