@@ -318,6 +318,8 @@ class OnDask(DataSource):
         root = check_parts(
             over_parts, len(parts), data.largest, data.spec.design.columns
         )
+        if not n_pairs:  # There was no column to check.
+            over_parts(len)
         self._sample = self._ready_to_fit(
             replace(sample, counted_pairs=n_pairs[0]), root
         )

@@ -388,14 +388,16 @@ def search(
 # Checks.
 
 
-def require_defined(rule: Rule, sample: Sample, params: Floats) -> None:
-    """Refuse a start at which the expression, or a derivative, has no value."""
+def require_defined(
+    rule: Rule, sample: Sample, params: Floats, is_start: bool = True
+) -> None:
+    """Refuse parameters at which the expression has no value, or a start no derivative."""
     expression = _expression(rule)
 
     def in_part(part: Sample) -> dict[tuple[str, str], int]:
         sets: dict[tuple[str, str], set[int]] = {}
         for block in part.blocks:
-            if fault := expression.fault(params, block):
+            if fault := expression.fault(params, block, 2 * is_start):
                 marked = block.sets[fault.rows.any(axis=0)].tolist()
                 sets.setdefault((fault.cause, fault.remedy), set()).update(marked)
         return {key: len(numbers) for key, numbers in sets.items()}
@@ -407,9 +409,11 @@ def require_defined(rule: Rule, sample: Sample, params: Floats) -> None:
         values = ", ".join(
             f"{rule.names[i]} = {params[i]:g}" for i in expression.positions
         )
+        cause, remedy = key
+        where = "Where the search starts" if is_start else "At these parameters"
         raise ChoiceDataError(
-            f"Where the search starts ({values}), {key[0]} in "
-            f"{count(n_sets, 'choice set')}. {key[1]} Or start elsewhere."
+            f"{where} ({values}), {cause} in {count(n_sets, 'choice set')}. {remedy}"
+            + " Or start elsewhere." * is_start
         )
 
 

@@ -33,6 +33,7 @@ from .._utils import threads
 from .._utils.messages import check_count, warn
 from .._utils.random import power_of_two
 from ..exceptions import ChoiceDataError, InferenceWarning
+from . import nonlinear
 from .estimator import Estimator
 from .population import IndividualPosterior, Population, TasteFunction
 from .sample import Sample
@@ -166,6 +167,7 @@ class Predictor:
             return self.population.mean(self.expected, params, block, covariates)
 
         probabilities = self.sample.per_row(in_block)
+        self._explain_expression(probabilities, params)
         if np.isfinite(params).all():
             self.require_defined(probabilities)
         return probabilities.T
@@ -189,6 +191,7 @@ class Predictor:
             return self.population.utilities(params, block, covariates)
 
         utilities = self._with_levels.per_row(in_block)
+        self._explain_expression(utilities, params)
         offset = self.data.offset
         return utilities if offset is None else utilities + offset
 
@@ -217,7 +220,9 @@ class Predictor:
 
     def logsums(self, params: Floats) -> Floats:
         """Return each set's expected maximum utility in each class, (sets, C)."""
-        return self.set_means(self.logsum, params)
+        logsums = self.set_means(self.logsum, params)
+        self._explain_expression(logsums, params)
+        return logsums
 
     def predict(self, params: Floats, which: str) -> pd.Series | pd.DataFrame:
         """Return one of the population's `predictions`, on the input's index."""
@@ -251,13 +256,25 @@ class Predictor:
 
         return probabilities
 
+    def _explain_expression(self, predictions: Floats, params: Floats) -> None:
+        """If some predictions are NaN, name the part of ``nonlinear=`` that is to blame."""
+        population = self.population
+        # Of random tastes, the parameters are not the rule's own.
+        if population.setting.design.nonlinear is None or population.simulated:
+            return
+        if np.isnan(predictions).any() and np.isfinite(params).all():
+            for rule, at in zip(population.rules, population.positions, strict=True):
+                nonlinear.require_defined(rule, self.sample, params[at], is_start=False)
+
     def require_defined(self, probabilities: Floats) -> None:
         """Refuse sets in which some probabilities (..., rows) are NaN."""
         if np.isnan(probabilities).any():
             undefined = np.isnan(np.atleast_2d(probabilities).sum(axis=0))
+            expression = self.population.setting.design.nonlinear
+            subject = "The rule" if expression is None else f"nonlinear={expression!r}"
             self.data.sets.refuse(
                 self.data.sets.tally(undefined) > 0,
-                "The rule gives no probabilities in",
+                f"{subject} gives no probabilities in",
                 "Check that it is defined at these data's values and these parameters.",
             )
 

@@ -223,8 +223,8 @@ class ConditionalLogitFirth(ConditionalLogit):
         bound = bound_rule(rule, setting)
         if not bound.is_logit:
             raise ValueError(
-                "Firth's penalty is for the plain logit, without rule= or scale=. Use "
-                "ConditionalLogit."
+                "Firth's penalty is for the plain logit, without rule=, scale= or "
+                "nonlinear=. Use ConditionalLogit."
             )
         self._options.pop("rule", None)
         return FirthLikelihood(bound)

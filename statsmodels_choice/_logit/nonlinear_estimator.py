@@ -141,7 +141,7 @@ class NonlinearLikelihood(RuleLikelihood):
         values = ", ".join(f"{value:.3g}" for value in estimate.params[flat])
         text = (
             f"The search found no finite estimate of {listing(names, 12)}: it stopped at "
-            f"{values}, where the likelihood has levelled off. {self.rule.advice}"
+            f"{values}, where the likelihood has levelled off."
         )
         return replace(
             estimate, notes=[Note(text, ConvergenceWarning)], undetermined=flat

@@ -50,22 +50,19 @@ def boxcox_derivative(
     k: int, log_x: Floats, power: Floats, value: Floats, previous: Floats
 ) -> Floats:
     """Return B_k, given `value` B_0 and `previous` B_{k-1}."""
-    is_zero = None
-    widest = np.abs(log_x).max(initial=0.0)
-    if not np.isfinite(widest):
-        is_zero = log_x == -np.inf
-        log_x = np.where(is_zero, 0.0, log_x)  # So that x^p L^k has its limit, 0.
-        widest = np.abs(log_x[np.isfinite(log_x)]).max(initial=0.0)
+    is_zero = log_x == -np.inf
+    # At x = 0, x^p L^k is to have its limit, 0.
+    finite_log = np.where(is_zero, 0.0, log_x) if is_zero.any() else log_x
     leading = power * value + 1  # x^p
     for _ in range(k):
-        leading *= log_x
+        leading *= finite_log
     derivative = (leading - k * previous) / power
 
-    cancels = np.abs(power) * widest < _SERIES_BELOW
-    if not cancels.any():
+    # If neither p nor every L is small, what (2) loses is rounding beside other rows.
+    widest = np.fmax.reduce(np.abs(finite_log), axis=None, initial=0.0)
+    if (np.abs(power) * min(widest, 1.0) >= _SERIES_BELOW).all():
         return derivative
-    if is_zero is not None:
-        cancels = cancels & ~is_zero
+    cancels = np.abs(power * log_x) < _SERIES_BELOW
     return np.where(cancels, _boxcox_series(k, log_x, power), derivative)
 
 

@@ -19,7 +19,7 @@ from .._typing import Floats, Mask
 from .._utils.messages import listing
 from .base import Curve, Rule, Shape, SpecialCase
 from .evaluation import Utilities
-from .wrappers import NO_SCALE, Scaled, _Wrapper
+from .wrappers import NO_SCALE, Scaled, _Wrapper, require_utilities
 
 
 class Nonlinear(_Wrapper):
@@ -41,6 +41,7 @@ class Nonlinear(_Wrapper):
 
     def __init__(self, inner: Rule) -> None:
         super().__init__(inner)
+        require_utilities(inner, "nonlinear=")
         design = inner.setting.design
         self.text = " ".join(str(design.nonlinear).split())
         self._starts = design.parameters
@@ -82,7 +83,7 @@ class Nonlinear(_Wrapper):
         gradient = self._term(params[:, None, None], block, 1)[1].gradient
         return np.array([np.mean(g * g) * rows.size for g in gradient]), rows.size
 
-    def fault(self, params: Floats, block: Block) -> Fault | None:
+    def fault(self, params: Floats, block: Block, order: int) -> Fault | None:
         """Find the first operation, or else derivative, that is not finite somewhere."""
         own = [np.array(params[i]) for i in self.positions]
         variables = _variables(block)
@@ -92,7 +93,7 @@ class Nonlinear(_Wrapper):
             value = differentiate(node, *self._sizes, 0).run(own, variables, 0)[0]
             return np.broadcast_to(value, shape)
 
-        value, (gradient, curvature) = self._program.run(own, variables, 2)
+        value, (gradient, curvature) = self._program.run(own, variables, order)
         for node in [] if np.isfinite(value).all() else self._tree.walk():
             undefined = ~np.isfinite(values_of(node))
             if undefined.any():

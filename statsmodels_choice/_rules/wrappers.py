@@ -51,6 +51,20 @@ class _Wrapper(Rule):
         return self.inner.is_numerical
 
 
+def require_utilities(rule: Rule, keyword: str) -> None:
+    """Refuse a rule whose choices would not follow the utilities that a wrapper makes."""
+    cls = type(rule)
+    has_own = (
+        cls.evaluate is not Rule.evaluate or cls.probabilities is not Rule.probabilities
+    )
+    if has_own and not rule.is_logit:
+        raise ValueError(
+            f"{keyword} changes utilities, but {cls.__name__} computes its choices in "
+            "its own evaluate or probabilities, which would be passed over. Put those "
+            "in a Link, as the rule's link."
+        )
+
+
 @dataclass(frozen=True)
 class _ScaledCurve(Curve):
     """A curve times a scale; `terms` has each g's fixed value, or None if free."""
@@ -79,6 +93,7 @@ class Scaled(_Wrapper):
 
     def __init__(self, inner: Rule) -> None:
         super().__init__(inner)
+        require_utilities(inner, "scale=")
         self._n_inner = len(inner.names)
         self.is_linear = inner.is_linear
         self.advice = (

@@ -186,8 +186,9 @@ def test_separation_through_the_expression(data):
 
 
 def test_a_parameter_that_runs_off(data):
-    with pytest.warns(ConvergenceWarning, match="no finite estimate of 'b'"):
+    with pytest.warns(ConvergenceWarning) as caught:
         fit = model(data, "exp(b) * time").fit()  # Time has a negative effect.
+    assert "no finite estimate of 'b'" in str(caught[0].message)
     assert not fit.converged
     assert np.isnan(fit.bse.b)
     assert fit.params.x == pytest.approx(build(data, "y ~ x").fit().params.x)

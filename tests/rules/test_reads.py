@@ -78,3 +78,16 @@ def test_errors_name_the_column(data):
     )
     with pytest.raises(ValueError, match="'wealth'.*from_formula"):
         model.fit()
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [{"scale": "income"}, {"nonlinear": "b * z", "parameters": {"b": 0}}],
+)
+def test_a_rule_with_its_own_probabilities_is_not_taken_for_a_logit(data, keywords):
+    class Flattened(Elastic):
+        def probabilities(self, params, block):
+            return (super().probabilities(params, block) + 1 / len(block.rows)) / 2
+
+    with pytest.raises(ValueError, match="Flattened computes its choices"):
+        build(data, "y ~ x + time", rule=Flattened(), **keywords)
