@@ -7,15 +7,15 @@ from typing import Any
 from .._base.model import fitting_bar
 from .._base.results import ChoiceResultsWrapper
 from .._core.arguments import FitOptions
-from .._core.fitting import read_constraints
-from .._estimation.estimator import Estimator, Starts
+from .._core.fitting import read_constraints, read_start
+from .._estimation.estimator import REFIT, Estimator, Note, Starts, announce
 from .._rules.base import Setting
 from .._rules.components import ComponentLists
 from .._rules.lookup import RuleLike, bound_rule, saved_form
 from .._typing import Floats, Seed
 from .._utils.messages import check_count, takes
 from .._utils.random import generator
-from . import distributions
+from . import distributions, identification
 from .draws import Draws
 from .estimator import AdaptiveLikelihood, SimulatedLikelihood
 from .population import SHARP_CORNER, mixing_distribution
@@ -170,8 +170,29 @@ class MixedLogit(SimulatedModel):
         plan = Starts(
             options.n_starts, options.seed, options.progress, n_jobs=options.n_jobs
         )
-        self.core.check_identified(read_constraints(self.core, options))
         with fitting_bar(options, options.progress):
-            return self._fit_simulated(
+            notes = self._check_identified(options)
+            announce(notes)
+            res = self._fit_simulated(
                 search._replace(plan=plan), options, options.draws, options.n_draws
             )
+        res.core.record.notes[:0] = [note.text for note in notes]
+        return res
+
+    def _check_identified(self, options: FitOptions) -> list[Note]:
+        """Refuse free parameters that are not identified, or return a warning."""
+        core = self.core
+        constraints = read_constraints(core, options)
+        core.check_identified(constraints)
+        population = self._population
+        sample = core.sample
+        if not identification.may_fail(population, sample, core.spec.kind):
+            return []
+        core.estimator.require_evidence(sample, constraints.free & ~constraints.tied)
+        start = read_start(core, options)
+        problem = core.estimator.make_problem(sample, constraints, start, REFIT)
+        point = identification.general_point(problem)
+        directions = constraints.directions
+        return identification.check(
+            population, sample, point, directions, core.spec.kind
+        )

@@ -266,6 +266,11 @@ class MixingDistribution(SimulatedPopulation, DrawnPopulation):
         return (self.taste_map.source > 0) & ~self.is_shift
 
     @property
+    def is_spread(self) -> Mask:
+        """Mark the standard deviations, and all of the Cholesky factor."""
+        return self._is_sd | self.cholesky_entries
+
+    @property
     def cholesky_entries(self) -> Mask:
         """Mark the parameters that are entries of the Cholesky factor."""
         correlated = [self.rule.names.index(name) for name in self.correlated]
@@ -422,7 +427,11 @@ class MixingDistribution(SimulatedPopulation, DrawnPopulation):
         rows = batch.covariates[1:].T[:, :, None].repeat(draws.shape[2], axis=2)
         return np.concatenate([draws, rows], axis=1)
 
-    def _draw_loadings(self, params: Floats) -> Floats:
+    def draws_from(self, z: Floats, batch: PanelBatch) -> Floats:
+        """Return a batch's rows of the draws (N, J, R), for normals z (N, D, R)."""
+        return self._with_covariates(self._from_normals(z)[0], batch)
+
+    def draw_loadings(self, params: Floats) -> Floats:
         """Return the loadings (P, D) of the random draws."""
         return self.taste_map.loading(params)[:, 1 : 1 + len(self.random)]
 
@@ -432,7 +441,7 @@ class MixingDistribution(SimulatedPopulation, DrawnPopulation):
 
     def _factor(self, params: Floats) -> Floats:
         """Return the Cholesky factor, or the diagonal matrix of the sds, (D, D)."""
-        return self._draw_loadings(params)[self.columns]
+        return self.draw_loadings(params)[self.columns]
 
     @property
     def _anchor_factor(self) -> Floats:
@@ -612,7 +621,7 @@ class MixingDistribution(SimulatedPopulation, DrawnPopulation):
         steps = step * np.eye(n_random)
         normal = np.column_stack([np.zeros(n_random), steps, -steps])
         draws = self._from_normals(normal[None])[0][0, 1:]
-        moves = self._draw_loadings(params) @ draws
+        moves = self.draw_loadings(params) @ draws
         medians = self._median_indices(params, covariates)
         return self.coefficients(self.tastes(medians[:, None] + moves[:, :, None]))
 
@@ -622,7 +631,7 @@ class MixingDistribution(SimulatedPopulation, DrawnPopulation):
         """Return a root (P, D) of the covariance of the indices."""
         # A zero-bounded draw has the sd 1 / √6, and every other draw the sd 1.
         zero_bounded = np.array(self.draw_distributions) == ZERO_BOUNDED
-        return self._draw_loadings(params) / np.where(zero_bounded, np.sqrt(6), 1)
+        return self.draw_loadings(params) / np.where(zero_bounded, np.sqrt(6), 1)
 
     def covariance(self, params: Floats) -> Floats:
         """Return the covariance (D, D) of the random indices."""
