@@ -15,16 +15,17 @@ from scipy import fft, special, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._data.layout import Layout
-from .._estimation import jobs
+from .._estimation import jobs, nonlinear
 from .._estimation.estimator import Estimator, Note, Starts
 from .._estimation.homogeneous import pooled_logit
 from .._estimation.sample import Sample
+from .._mixed.starts import pooled_template
 from .._typing import Floats, Mask
 from .._utils.messages import check_count, listing
 from .._utils.progress import Bar
 from .._utils.random import generator, streams
 from ..exceptions import InferenceWarning, NoLikelihoodError
-from .gibbs import Chain, Schedule, WishartChain, WishartPrior
+from .gibbs import Chain, PooledFit, Schedule, WishartChain, WishartPrior
 from .half_t import HALF_T_SCALE, HalfTChain, HalfTPrior
 from .likelihoods import RespondentLikelihoods
 from .population import HierarchicalNormal
@@ -53,6 +54,9 @@ _INDIVIDUAL_CELLS = 2**24
 # Tuning choices.
 _LEAST_START_SIZE = 0.1
 """The least size at which a taste with a sign starts, times its column's scale."""
+_START_STEPS = 4
+_SIGN_STEPS = 12
+"""The Newton steps of the pooled logits that give a start, and that check the signs."""
 _TIMED_SWEEPS = 10
 """The sweeps from which the length of the run is foreseen."""
 _BAR_UPDATES = 20
@@ -175,12 +179,31 @@ class GibbsSampler(Estimator):
                 f"The kept draws would be {cells:,} numbers; the limit is "
                 f"{MAX_KEPT:,}. Raise thin."
             )
-        k = self.population.k
+        k = len(self.population.columns)
         affordable = _INDIVIDUAL_CELLS // (k * self.population.setting.n_people)
         in_all = min(max(affordable, _LEAST_INDIVIDUAL_DRAWS), _MOST_INDIVIDUAL_DRAWS)
         per_chain = max(in_all // chains, 1)
         thin_individuals = -(-after_burn // per_chain)  # Rounded up.
         return Schedule(n_iter, burn, thin, thin_individuals)
+
+    def pooled_fit(self, sample: Sample, maxiter: int = _START_STEPS) -> PooledFit:
+        """Fit the rule roughly to all respondents, and refuse what is not identified."""
+        rule = self.population.rule
+        if rule.setting.design.nonlinear is None:
+            params = rule.starting_values(pooled_logit(sample, maxiter).params)
+            scale = sample.parameter_scale(rule.names)
+            return PooledFit(params, scale)
+        nonlinear.require_defined(rule, sample, nonlinear.given_start(rule, sample))
+        params = nonlinear.rule_start(rule, sample)
+        template = pooled_template(rule, sample, np.full(len(params), np.nan))
+        nonlinear.require_identified(rule, sample, params, template)
+        return PooledFit(params, nonlinear.rule_scale(rule, sample, params))
+
+    def random_scale(self, sample: Sample) -> Floats:
+        """Return the scale (K,) of each random parameter: a column's is its spread."""
+        if len(self.population.columns) == self.population.k:
+            return sample.column_scale
+        return self.pooled_fit(sample).scale[self.population.columns]
 
     def prior_and_scale(
         self, column_scale: Floats
@@ -208,7 +231,10 @@ class GibbsSampler(Estimator):
         basis = np.diag(1 / np.append(1.0, covariates[:, 1:].std(axis=0)))
         basis[0, 1:] = -covariates[:, 1:].mean(axis=0) * np.diag(basis)[1:]
         chains = self._start_chains(sample, (covariates @ basis).T, schedules[0], plan)
-        choices = RespondentLikelihoods(self.population.rule, sample.batches)
+        population = self.population
+        choices = RespondentLikelihoods(
+            population.rule, sample.batches, population.columns
+        )
         with Bar("Sweeps", schedules[0].n_iter * len(chains), plan.progress) as bar:
             for schedule in schedules:
                 bar.total = schedule.n_iter * len(chains)
@@ -238,12 +264,13 @@ class GibbsSampler(Estimator):
     ) -> list[Chain]:
         """Start each chain with its own random population about the pooled logit."""
         population = self.population
-        k = population.k
+        k = len(population.columns)
         n_people = covariates.shape[1]
-        prior, scale = self.prior_and_scale(sample.column_scale)
+        fit = self.pooled_fit(sample)
+        prior, scale = self.prior_and_scale(fit.scale[population.columns])
         unit = 1 / scale[:, None]
-        pooled = population.rule.starting_values(pooled_logit(sample, 4).params)[:k]
-        least_size = _LEAST_START_SIZE / sample.column_scale
+        pooled = fit.params[population.columns]
+        least_size = _LEAST_START_SIZE / fit.scale[population.columns]
         size = np.maximum(population.sign * pooled, least_size)
         pooled = np.where(population.sign, np.log(size), pooled)
 
@@ -256,17 +283,19 @@ class GibbsSampler(Estimator):
                 return WishartChain(population, covariates, prior, schedule, beta, rng)
             return HalfTChain(population, covariates, prior, schedule, beta, rng, scale)
 
-        return [
-            start_chain(rng) for rng in streams(generator(plan.seed), plan.n_starts)
-        ]
+        rngs = streams(generator(plan.seed), plan.n_starts)
+        chains = [start_chain(rng) for rng in rngs]
+        for chain in chains:
+            chain.shape_walk.take_units(population.setting.design.parameters, fit)
+        return chains
 
     def sign_notes(self, sample: Sample) -> list[Note]:
         """Warn of a sign that the pooled choices contradict."""
         population = self.population
         if not population.sign.any():
             return []
-        pooled = population.rule.starting_values(pooled_logit(sample).params)
-        contrary = population.sign * pooled[: population.k] < 0
+        pooled = self.pooled_fit(sample, _SIGN_STEPS).params
+        contrary = population.sign * pooled[population.columns] < 0
         if not contrary.any():
             return []
         names = listing(np.array(population.random_names)[contrary])
@@ -278,7 +307,7 @@ class GibbsSampler(Estimator):
 
     def prior_notes(self, sample: Sample, chains: list[Chain]) -> list[Note]:
         """Say where the prior's scale, and not the choices, sets a variance."""
-        scale = self.prior_and_scale(sample.column_scale)[1]
+        scale = self.prior_and_scale(self.random_scale(sample))[1]
         if isinstance(self.prior, HalfTPrior):
             return self._half_t_notes(scale, chains)
         return self._wishart_notes(self.prior, scale, chains)

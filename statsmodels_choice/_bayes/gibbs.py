@@ -12,23 +12,22 @@ the logarithm of its size. A sweep (`Chain.run`) has three steps:
    `WishartChain` here and in `half_t.HalfTChain`.
 2. Every β_n given Δ and Σ, by one Metropolis step each: `Chain._move_respondents`.
    The half-t chain then also moves the population together with its respondents.
-3. Any shapes of the rule, which everyone shares, by a random walk: `ShapeWalk.step`.
+3. Any shapes of the rule that everyone shares, by a random walk: `ShapeWalk.step`.
 
 Proposals are tuned during burn-in only, so that the kept sweeps are a Markov chain with
 the posterior as its stationary distribution. The constants are tuning choices, and but
-for `_SHAPE_PRIOR_SD` they change only how fast the chain mixes.
+for the priors' sds they change only how fast the chain mixes.
 
 See Train, "Discrete choice methods with simulation", on Bayesian procedures, and Rossi,
 Allenby and McCulloch, "Bayesian statistics and marketing".
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
 
-from .._rules.base import Rule
 from .._typing import Floats
 from .likelihoods import RespondentLikelihoods
 from .population import HierarchicalNormal
@@ -47,6 +46,11 @@ _SHAPE_PRIOR_SD = 3.0
 SHAPE_PRIOR_NOTE = (
     "A shape has a uniform prior between its bounds; with a bound missing, a normal "
     f"one about its start, with sd {_SHAPE_PRIOR_SD:g}."
+)
+_EXPRESSION_PRIOR_SD = 10.0
+EXPRESSION_PRIOR_NOTE = (
+    "A shared parameter of the expression has a normal prior about its start, whose sd "
+    f"changes utility by about {_EXPRESSION_PRIOR_SD:g}."
 )
 
 Likelihoods = Callable[[Floats, int], list[Floats]]
@@ -76,6 +80,13 @@ class Schedule(NamedTuple):
     burn: int
     thin: int
     thin_individuals: int
+
+
+class PooledFit(NamedTuple):
+    """A rule's parameters (P,) for all respondents alike, and their scales (P,)."""
+
+    params: Floats
+    scale: Floats
 
 
 class Evaluated(NamedTuple):
@@ -124,7 +135,7 @@ def wishart_root(k: int, df: float, rng: np.random.Generator) -> Floats:
 
 
 class ShapeWalk:
-    """A random-walk Metropolis sampler of the rule's shapes, one at a time.
+    """A random-walk Metropolis sampler of the shared shapes, one at a time.
 
     Attributes
     ----------
@@ -132,19 +143,33 @@ class ShapeWalk:
         The present shapes.
     """
 
-    def __init__(self, rule: Rule, rng: np.random.Generator) -> None:
-        self._shapes = rule.shapes()
+    def __init__(
+        self, population: HierarchicalNormal, rng: np.random.Generator
+    ) -> None:
+        rule = population.rule
+        self._positions = population.shared
+        self._shapes = [rule.shapes()[i - population.k] for i in self._positions]
         self._step_sizes = np.full(len(self._shapes), _FIRST_WALK_STEP)
+        self._prior_sds = np.full(len(self._shapes), _SHAPE_PRIOR_SD)
         # Chains start apart, so that R-hat can tell whether they meet.
         self.values: Floats = np.empty(len(self._shapes))
         for i, shape in enumerate(self._shapes):
             low = max(shape.lower, shape.start - 1)
             high = min(shape.upper, shape.start + 1)
             self.values[i] = low + (high - low) * rng.uniform(0.1, 0.9)
-        k = len(rule.setting.columns)
         for positions in rule.shares:  # Their sum must leave a share for the last.
             shares = rng.dirichlet(np.full(len(positions) + 1, 2))
-            self.values[np.array(positions) - k] = shares[:-1]
+            self.values[self._positions.searchsorted(positions)] = shares[:-1]
+
+    def take_units(self, names: Collection[str], pooled: PooledFit) -> None:
+        """Put the named shapes, whose units are the data's, near a pooled fit."""
+        for i, shape in enumerate(self._shapes):
+            if shape.name in names:
+                unit = 1 / pooled.scale[self._positions[i]]
+                offset = unit * (self.values[i] - shape.start) / 2
+                self.values[i] = pooled.params[self._positions[i]] + offset
+                self._step_sizes[i] *= unit
+                self._prior_sds[i] = _EXPRESSION_PRIOR_SD * unit
 
     def step(
         self,
@@ -167,8 +192,8 @@ class ShapeWalk:
                 proposed = evaluate(trial)
                 log_ratio = (proposed.loglike - current.loglike).sum()
                 if np.isinf(shape.upper - shape.lower):
-                    old_z = (self.values[i] - shape.start) / _SHAPE_PRIOR_SD
-                    new_z = (trial[i] - shape.start) / _SHAPE_PRIOR_SD
+                    old_z = (self.values[i] - shape.start) / self._prior_sds[i]
+                    new_z = (trial[i] - shape.start) / self._prior_sds[i]
                     log_ratio += (old_z**2 - new_z**2) / 2
                 probability = float(acceptance_probability(log_ratio))
                 if rng.random() < probability:
@@ -189,6 +214,7 @@ class Chain(ABC):
         The present β (K, N), Δ (K, Z) and Ω (K, K).
     covariates : ndarray, shape (Z, N)
     sweeps_done : int
+    shape_walk : ShapeWalk
     step_size, proposal_root, momentum : ndarray
         ε (N,), S (K, K, N) and m (K, N) of `_move_respondents`.
     kept_deltas, kept_sigmas, kept_shapes, kept_individuals : list of ndarray
@@ -223,7 +249,7 @@ class Chain(ABC):
         self.rng = rng
         self.beta = start
         self.sweeps_done = 0
-        self._shape_walk = ShapeWalk(population.rule, rng)
+        self.shape_walk = ShapeWalk(population, rng)
         # The best Langevin step falls as the sixth root of the dimension.
         self.step_size = np.full(n, k ** (-1 / 6))
         self.proposal_root: Floats = np.zeros((k, k, n))
@@ -240,7 +266,7 @@ class Chain(ABC):
         """Go on for `n_sweeps`, or to the end of the schedule."""
 
         def likelihoods(beta: Floats, order: int) -> list[Floats]:
-            return self._likelihoods(choices, beta, order, self._shape_walk.values)
+            return self._likelihoods(choices, beta, order, self.shape_walk.values)
 
         def at_shapes(shapes: Floats) -> Evaluated:
             return Evaluated(*self._likelihoods(choices, self.beta, 1, shapes))
@@ -255,7 +281,7 @@ class Chain(ABC):
                 if is_adapting and sweep % _ADAPT_EVERY == 0:
                     self._adapt_proposals(self._information(likelihoods), sweep)
                 self._move_respondents(likelihoods, sweep)  # Step 2.
-                self._current = self._shape_walk.step(  # Step 3.
+                self._current = self.shape_walk.step(  # Step 3.
                     at_shapes, self._current, self.rng, sweep, burn
                 )
                 if sweep >= burn:
@@ -295,7 +321,7 @@ class Chain(ABC):
         A taste with a sign is t = ±exp(β), so ∂t/∂β = t. Its Hessian omits the term in
         ∂²t/∂β², which is harmless because the Hessian only tunes proposals.
         """
-        tastes = self.population.tastes(beta)
+        tastes = self.population.random_tastes(beta)
         sums = choices(tastes, shapes, order)
         if self.population.sign.any():
             derivative = np.where(self.population.sign[:, None], tastes, 1.0)
@@ -391,8 +417,8 @@ class Chain(ABC):
     def _keep(self, count: int) -> None:
         """Record sweep number `count` after burn-in, which starts at one."""
         beta, delta, sigma = self._in_data_units()
-        tastes = self.population.tastes(beta)
-        shapes = self._shape_walk.values
+        tastes = self.population.random_tastes(beta)
+        shapes = self.shape_walk.values
         # Welford's update of a mean and a sum of squares.
         deviations = tastes - self.individual_mean
         self.individual_mean += deviations / count
@@ -402,7 +428,7 @@ class Chain(ABC):
             self.kept_sigmas.append(sigma)
             self.kept_shapes.append(shapes)
         if count % self.schedule.thin_individuals == 0:
-            params = np.vstack([tastes, np.tile(shapes[:, None], tastes.shape[1])])
+            params = self.population.with_shared(tastes, shapes)
             self.kept_individuals.append(params.astype(np.float32))
 
 

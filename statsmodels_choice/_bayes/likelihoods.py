@@ -100,8 +100,15 @@ def _as_slice(positions: Ints) -> slice | Ints:
 class RespondentLikelihoods:
     """The choices of all respondents, ready for evaluation under a rule."""
 
-    def __init__(self, rule: Rule, batches: list[PanelBatch]) -> None:
+    def __init__(
+        self, rule: Rule, batches: list[PanelBatch], random: Ints | None = None
+    ) -> None:
         self._rule = rule
+        # The positions of the tastes among the rule's parameters.
+        self._random = (
+            np.arange(len(rule.setting.columns)) if random is None else random
+        )
+        self._shared = np.setdiff1d(np.arange(len(rule.names)), self._random)
         self._batches = batches
         self._stacks: list[_LogitStacks] = []
         blocks = [block for batch in batches for block in batch.blocks]
@@ -126,10 +133,9 @@ class RespondentLikelihoods:
         return [loglike, score]
 
     def _by_rule(self, tastes: Floats, shapes: Floats, order: int) -> list[Floats]:
-        k, n = tastes.shape
-        params = tastes
-        if len(shapes):
-            params = np.vstack([tastes, np.tile(shapes[:, None], n)])
+        params = np.empty((len(self._rule.names), tastes.shape[1]))
+        params[self._random] = tastes
+        params[self._shared] = shapes[:, None]
         # A rule with many shapes has a large Hessian, of which little is kept.
         cells = len(params) ** 2 if order == 2 and len(shapes) else 0
         by_part = []
@@ -139,5 +145,7 @@ class RespondentLikelihoods:
                 part_params = params[:, part.people[0] : part.people[-1] + 1]
                 sums = self._rule.respondent_sums(part_params, part, order)
                 # Derivative i has i axes of parameters; drop the shapes from each.
-                by_part.append([d[(slice(k),) * i].copy() for i, d in enumerate(sums)])
+                by_part.append(
+                    [d[np.ix_(*[self._random] * i)] for i, d in enumerate(sums)]
+                )
         return [np.concatenate(parts, axis=-1) for parts in zip(*by_part, strict=True)]

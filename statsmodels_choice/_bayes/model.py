@@ -17,9 +17,15 @@ from .._data.dataset import ChoiceData, pack_index
 from .._estimation.estimator import Estimator, Starts, announce
 from .._estimation.record import FitDetails, FitRecord, PosteriorDraws
 from .._estimation.sample import Sample
-from .._mixed.distributions import read_signs
+from .._mixed.distributions import (
+    Random,
+    check_range,
+    random_positions,
+    read_random,
+    read_signs,
+)
 from .._numerics.linalg import inverse
-from .._rules.base import Setting
+from .._rules.base import Rule, Setting
 from .._rules.lookup import RuleLike, bound_rule, saved_form
 from .._typing import ArrayLike, Floats, Seed
 from .._utils.messages import explains_keywords, refuse_unknown
@@ -33,6 +39,7 @@ from .results import HierarchicalBayesLogitResults
 _DEFAULT_PRECISION = 0.01
 _DEFAULT_EXTRA_DF = 3
 """The precision of the mean, and the inverse Wishart's df less K, as in bayesm."""
+_SIGN_OF = {"normal": 0, "lognormal": 1, "negative lognormal": -1}
 
 
 def _count_mean_squares(data: ChoiceData) -> Floats:
@@ -128,6 +135,33 @@ def _read_priors(
     return WishartPrior(mean, float(precision), float(df), scale, diagonal)
 
 
+def _read_random(
+    random: Random, signs: dict[str, int], rule: Rule
+) -> tuple[list[str], dict[str, int]]:
+    """Return the shapes that are random, and the sign of each taste that has one."""
+    columns = rule.setting.columns
+    names = [rule.names[k] for k in rule.linear_shapes]
+    if isinstance(random, Mapping):
+        distributions = read_random(random, rule)
+        for name, distribution in distributions.items():
+            sign = _SIGN_OF.get(distribution)
+            if sign is None or sign != signs.get(name, sign):
+                raise ValueError(
+                    f"random makes {name!r} {distribution}. Under Bayes a taste is "
+                    "normal, or lognormal with the sign that any signs= gives it; "
+                    "MixedLogit has the other distributions."
+                )
+            signs = signs | ({name: sign} if sign else {})
+        names = list(distributions)
+    elif random is not None:
+        names = [rule.names[k] for k in random_positions(random, rule)]
+    shapes = [name for name in rule.names[len(columns) :] if name in {*names, *signs}]
+    distribution_of = {sign: name for name, sign in _SIGN_OF.items()}
+    for name in shapes:
+        check_range(rule, rule.names.index(name), distribution_of[signs.get(name, 0)])
+    return shapes, signs
+
+
 @explains_keywords
 class HierarchicalBayesLogit(PanelModel):
     """A logit whose coefficients are normal over respondents, with priors.
@@ -159,6 +193,11 @@ class HierarchicalBayesLogit(PanelModel):
         Terms or columns whose coefficient has one sign for everyone, as in
         ``{"price": -1}``. The logarithm of its size is then normal, and the parameters
         and priors describe that; `individual_params` has the coefficient itself.
+    random : list or dict, optional
+        The parameters of ``nonlinear=``, or of a rule, that differ between respondents
+        as the columns' coefficients do. By default they are those in which utility is
+        linear, such as b in ``b * x ** power``; everyone shares the others. A dict may
+        make one ``"lognormal"`` or ``"negative lognormal"``.
 
     Notes
     -----
@@ -199,6 +238,8 @@ class HierarchicalBayesLogit(PanelModel):
         priors: Mapping[str, Any] | None = None,
         rule: RuleLike = "utility",
         signs: Mapping[str, float] | None = None,
+        random: Random = None,
+        components: object = None,
         _spread: Floats | None = None,
     ) -> Estimator:
         """Read the options, and return the sampler.
@@ -209,13 +250,20 @@ class HierarchicalBayesLogit(PanelModel):
         if not isinstance(correlated, bool | np.bool_):
             raise TypeError(f"correlated must be True or False, not {correlated!r}.")
         self.correlated = bool(correlated)
-        signs_by_column = read_signs(signs, setting.design)
-        self._options["signs"] = signs_by_column
-        population = HierarchicalNormal(
-            bound_rule(rule, setting), self.correlated, signs_by_column
-        )
+        if components:
+            raise ValueError(
+                "components= is for MixedLogit. Here every constant is random, and "
+                "with correlated=True their covariance holds whatever alternatives "
+                "share: write 'choice ~ ... | 1'."
+            )
+        bound = bound_rule(rule, setting)
+        shapes, signs_by_name = _read_random(random, read_signs(signs, bound), bound)
+        self._options["signs"] = signs_by_name
+        if random is not None:
+            self._options["random"] = shapes
+        population = HierarchicalNormal(bound, self.correlated, signs_by_name, shapes)
         prior = _read_priors(
-            priors, setting.columns, population.n_covariates, not correlated
+            priors, population.random_names, population.n_covariates, not correlated
         )
         # The keys that the user gave are saved, with plain numbers as their values.
         values = prior._asdict() | {"mean": prior.mean[:, 0]}
@@ -233,7 +281,7 @@ class HierarchicalBayesLogit(PanelModel):
         the sds' half-t.
         """
         prior = self._sampler.prior
-        names = self.core.design.names
+        names = self._sampler.population.random_names
         if isinstance(prior, WishartPrior):
             return {
                 "mean": pd.Series(prior.mean[:, 0], names),
@@ -244,7 +292,7 @@ class HierarchicalBayesLogit(PanelModel):
         if self.core.given is None:  # The data have been removed.
             column_scale = self._options["_spread"]
         else:
-            column_scale = self._sample.column_scale
+            column_scale = self._sampler.random_scale(self._sample)
         prior, scale = self._sampler.prior_and_scale(column_scale)
         unit = pd.Series(1 / scale, names)
         return {
@@ -300,7 +348,7 @@ class HierarchicalBayesLogit(PanelModel):
         plan = Starts(chains, seed, progress, n_jobs=n_jobs)
         finished, draws = self._sampler.run(self._sample, schedules, plan)
         # It is saved with the options, so that `priors` outlives the data.
-        self._options["_spread"] = self._sample.column_scale
+        self._options["_spread"] = self._sampler.random_scale(self._sample)
         return self.results_class(self, self._make_record(finished, draws))
 
     def _pool_chains(self, chains: list[Chain], draws: Draws) -> PosteriorDraws:

@@ -1,10 +1,11 @@
 """Normal tastes whose mean and covariance have a posterior: β_n ~ N(Δ z_n, Σ).
 
-Axes: S draws from the posterior, Z covariates (the first is the intercept), K columns,
-P parameters of the rule (the columns, then its shapes), and R draws of tastes.
+Axes: S draws from the posterior, Z covariates (the first is the intercept), P parameters
+of the rule (the columns, then its shapes), D of them that are random, and R draws of
+tastes. Every column is random; the shapes that are not are *shared*.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ _MEAN_DRAWS = 200
 
 
 class _Unpacked(NamedTuple):
-    """Δ' (S, Z, K), the Cholesky factors of Σ (S, K, K), and the shapes (S, P - K)."""
+    """Δ' (S, Z, D), the Cholesky factors of Σ (S, D, D), and the shapes (S, P - D)."""
 
     deltas: Floats
     roots: Floats
@@ -34,12 +35,14 @@ class HierarchicalNormal(SimulatedPopulation):
     """The population of a hierarchical Bayes logit.
 
     Its parameters are Δ, a covariate at a time, then the standard deviations, the
-    correlations and the rule's shapes. Where `params` has two axes, its rows are draws
+    correlations and the shared shapes. Where `params` has two axes, its rows are draws
     from the posterior.
 
     Attributes
     ----------
-    sign : ndarray of int, shape (K,)
+    columns, shared : ndarray of int, shapes (D,) and (P - D,)
+        The positions of the random parameters among the rule's, and of the others.
+    sign : ndarray of int, shape (D,)
         A taste with a sign is that sign times exp(β); the others have 0.
     n_covariates : int
         Z.
@@ -47,23 +50,37 @@ class HierarchicalNormal(SimulatedPopulation):
     correlation_names : list of str
     """
 
-    def __init__(self, rule: Rule, correlated: bool, signs: Mapping[str, int]) -> None:
+    def __init__(
+        self,
+        rule: Rule,
+        correlated: bool,
+        signs: Mapping[str, int],
+        random_shapes: Sequence[str] = (),
+    ) -> None:
         super().__init__(rule)
-        columns = self.setting.columns
+        is_random = np.isin(rule.names, [*self.setting.columns, *random_shapes])
+        self.columns = np.flatnonzero(is_random)
+        self.shared = np.flatnonzero(~is_random)
+        columns = [rule.names[k] for k in self.columns]
+        if not columns:
+            raise ValueError(
+                "No parameter differs between respondents. Name those that do, as in "
+                f"random=[{rule.names[0]!r}]."
+            )
         covariates = self.setting.design.covariate_names
         if covariates[:1] != ["Intercept"]:
             raise ValueError(
                 "covariates must keep their intercept. Remove the 0 or -1."
             )
-        if self.k > MAX_RANDOM:
+        if len(columns) > MAX_RANDOM:
             raise ValueError(
-                f"The model has {self.k:,} terms; the limit is {MAX_RANDOM}."
+                f"The model has {len(columns):,} terms; the limit is {MAX_RANDOM}."
             )
         self.random_names = columns
         self.n_covariates = len(covariates)
         self.correlated = correlated
         self.sign = np.array([signs.get(name, 0) for name in columns])
-        self._pairs = np.tril_indices(self.k if correlated else 0, -1)
+        self._pairs = np.tril_indices(len(columns) if correlated else 0, -1)
         pairs = zip(*self._pairs, strict=True)
         self.correlation_names = [f"corr.{columns[a]}:{columns[b]}" for a, b in pairs]
         names = [
@@ -76,24 +93,43 @@ class HierarchicalNormal(SimulatedPopulation):
             *(f"sd.{name}" for name in columns),
             *self.correlation_names,
         ]
-        self.names = names + rule.names[self.k :]
+        self.names = names + [rule.names[k] for k in self.shared]
         unbounded = np.full(len(names), np.inf)
-        lower, upper = (bound[self.k :] for bound in rule.bounds)
+        lower, upper = (bound[self.shared] for bound in rule.bounds)
         self.bounds = np.append(-unbounded, lower), np.append(unbounded, upper)
 
     @property
     def positions(self) -> list[Ints]:
-        """The positions of the means, which come first, and of the shapes, last."""
+        """The positions of the means, which come first, and of the shared, last."""
         n_params = len(self.names)
-        n_shapes = len(self.rule.names) - self.k
-        return [np.r_[: self.k, n_params - n_shapes : n_params]]
+        positions = np.empty(len(self.rule.names), dtype=int)
+        positions[self.columns] = np.arange(len(self.columns))
+        positions[self.shared] = np.arange(n_params - len(self.shared), n_params)
+        return [positions]
+
+    def _signed(self, indices: Floats, rows: Ints) -> Floats:
+        """Replace the `rows` (D,) of the tastes with a sign by ±exp(index)."""
+        tastes = indices.copy() if self.sign.any() else indices
+        for d in np.flatnonzero(self.sign):
+            tastes[rows[d]] = self.sign[d] * np.exp(tastes[rows[d]])
+        return tastes
 
     def tastes(self, indices: Floats) -> Floats:
         """Turn indices (P, ...) into tastes: ±exp(index) for those with a sign."""
-        tastes = indices.copy() if self.sign.any() else indices
-        for k in np.flatnonzero(self.sign):
-            tastes[k] = self.sign[k] * np.exp(tastes[k])
-        return tastes
+        return self._signed(indices, self.columns)
+
+    def random_tastes(self, beta: Floats) -> Floats:
+        """Do `tastes` for the random indices (D, ...) alone."""
+        return self._signed(beta, np.arange(len(self.columns)))
+
+    def with_shared(self, values: Floats, shapes: Floats) -> Floats:
+        """Join the random parameters (D, N) and the shared (P - D,), as (P, N)."""
+        if not len(shapes):
+            return values
+        params = np.empty((len(self.rule.names), values.shape[1]))
+        params[self.columns] = values
+        params[self.shared] = shapes[:, None]
+        return params
 
     def notes(self) -> list[str]:
         """Say which parameters are not coefficients."""
@@ -107,7 +143,7 @@ class HierarchicalNormal(SimulatedPopulation):
         ]
 
     def pack(self, deltas: Floats, sigmas: Floats, shapes: Floats) -> Floats:
-        """Turn draws of Δ' (..., Z, K), Σ (..., K, K) and shapes into parameters."""
+        """Turn draws of Δ' (..., Z, D), Σ (..., D, D) and shapes into parameters."""
         a, b = self._pairs
         sd = np.sqrt(np.diagonal(sigmas, axis1=-2, axis2=-1))
         corr = sigmas[..., a, b] / sd[..., a] / sd[..., b]
@@ -117,7 +153,7 @@ class HierarchicalNormal(SimulatedPopulation):
     def _unpack(self, params: Floats) -> _Unpacked:
         """Undo `pack`, but give a root of each Σ."""
         params = np.atleast_2d(params)
-        k = self.k
+        k = len(self.columns)
         a, b = self._pairs
         ends = np.cumsum([self.n_covariates * k, k, len(a)])
         deltas, sd, correlations, shapes = np.split(params, ends, axis=1)
@@ -132,11 +168,10 @@ class HierarchicalNormal(SimulatedPopulation):
         return _Unpacked(deltas.reshape(-1, self.n_covariates, k), roots, shapes)
 
     def covariance(self, params: Floats) -> Floats:
-        """Return Σ (K, K), or (S, K, K) for S draws."""
+        """Return Σ (D, D), or (S, D, D) for S draws."""
         roots = self._unpack(params).roots
-        return (roots @ roots.swapaxes(1, 2)).reshape(
-            *params.shape[:-1], self.k, self.k
-        )
+        sigmas = roots @ roots.swapaxes(1, 2)
+        return sigmas.reshape(*params.shape[:-1], *sigmas.shape[1:])
 
     def index_draws(self, params: Floats, at_least: int) -> Floats:
         """Return each covariate's part of the indices (Z, P, R).
@@ -144,7 +179,7 @@ class HierarchicalNormal(SimulatedPopulation):
         Each draw of tastes comes from another draw of the posterior, so that averages
         are over both.
         """
-        k = self.k
+        k = len(self.columns)
         n_draws = power_of_two(at_least)
         params = np.atleast_2d(params)
         if len(params) > 1:
@@ -152,49 +187,58 @@ class HierarchicalNormal(SimulatedPopulation):
         deltas, roots, shapes = self._unpack(params)
         normal = common_draws(("normal",) * k, n_draws)[1:]
         indices = np.zeros((n_draws, self.n_covariates, len(self.rule.names)))
-        indices[:, :, :k] = deltas
+        indices[:, :, self.columns] = deltas
         # The random part and the shapes go with the intercept.
-        indices[:, 0, :k] += (roots @ normal.T[:, :, None])[:, :, 0]
-        indices[:, 0, k:] = shapes
+        indices[:, 0, self.columns] += (roots @ normal.T[:, :, None])[:, :, 0]
+        indices[:, 0, self.shared] = shapes
         return np.ascontiguousarray(indices.transpose(1, 2, 0))
 
     def index_distributions(self, params: Floats) -> list[IndexDistribution]:
         """Describe the tastes at one draw from the posterior."""
-        (delta,), (root,), _ = self._unpack(params)
-        draws = ("normal",) * len(root)
-        censored = np.zeros(len(root), dtype=bool)
-        return [IndexDistribution(delta.T, root, draws, self.sign * 1.0, censored)]
+        (delta,), (root,), (shapes,) = self._unpack(params)
+        zeros = np.zeros(len(shapes))
+        regression = self.with_shared(delta.T, zeros)
+        regression[self.shared, 0] = shapes
+        sign = self.with_shared(self.sign[:, None] * 1.0, zeros)[:, 0]
+        distribution = IndexDistribution(
+            regression=regression,
+            root=self.with_shared(root, zeros),
+            draws=("normal",) * len(root),
+            sign=sign,
+            censored=np.zeros(len(sign), dtype=bool),
+        )
+        return [distribution]
 
     def mean_coefficients(self, params: Floats, covariates: Floats) -> Floats:
         """Return the mean (1, K, ...) of every coefficient, for covariates (Z, ...)."""
         params = np.atleast_2d(params)
-        k = self.k
+        k = len(self.columns)
         z = self.n_covariates
         if not self.sign.any():
             delta = params[:, : z * k].mean(axis=0).reshape(z, k).T
-            return (delta @ covariates)[None]
+            return (delta @ covariates)[None, : self.k]
         # In each draw, Z rows of Δ' and then a row of sds.
         stride = max(len(params) // _MEAN_DRAWS, 1)
         draws = params[::stride, : (z + 1) * k].reshape(-1, z + 1, k).copy()
         # A lognormal has the mean exp(μ + σ² / 2), so add σ² / 2 to its intercept.
         draws[:, 0] += np.abs(self.sign) * draws[:, z] ** 2 / 2
-        total = sum(self.tastes(draw[:z].T @ covariates) for draw in draws)
-        return np.asarray(total)[None] / len(draws)
+        total = sum(self.random_tastes(draw[:z].T @ covariates) for draw in draws)
+        return np.asarray(total)[None, : self.k] / len(draws)
 
     def varies(self, params: Floats, column: int) -> bool:
-        """Return True: every coefficient is random."""
-        return True
+        """Tell whether a parameter is random, as every column's coefficient is."""
+        return column in self.columns
 
     def reaches_zero(self, params: Floats, column: int, covariates: Floats) -> bool:
         """Return True for a normal taste, and False for a lognormal."""
-        return not self.sign[column]
+        return bool((self.sign[self.columns == column] == 0).any())
 
     def draw(
         self, params: Floats, covariates: Floats, rng: np.random.Generator
     ) -> tuple[Ints, list[tuple[Rule, Floats]]]:
         """Draw the coefficients (P, N) of N respondents, who are all of one class."""
-        (delta,), (root,), shapes = self._unpack(params)
+        (delta,), (root,), (shapes,) = self._unpack(params)
         n = covariates.shape[1]
-        beta = covariates.T @ delta + rng.standard_normal((n, self.k)) @ root.T
-        indices = np.vstack([beta.T, shapes.T.repeat(n, axis=1)])
+        beta = covariates.T @ delta + rng.standard_normal((n, len(root))) @ root.T
+        indices = self.with_shared(beta.T, shapes)
         return np.zeros(n, dtype=int), [(self.rule, self.tastes(indices))]

@@ -19,7 +19,7 @@ from .._utils.messages import as_list, check_alpha, explains_keywords, suggestio
 from .._utils.plotting import literal, panels
 from ..exceptions import NoLikelihoodError
 from .estimator import LOG_UNIT, GibbsSampler
-from .gibbs import SHAPE_PRIOR_NOTE
+from .gibbs import EXPRESSION_PRIOR_NOTE, SHAPE_PRIOR_NOTE
 from .half_t import HALF_T_DF, HALF_T_SCALE, HalfTPrior
 from .population import HierarchicalNormal
 
@@ -31,17 +31,8 @@ _MOST_PANELS = 60
 # The attributes of other results that need a maximised likelihood.
 _FREQUENTIST = (
     *("pvalues", "tvalues", "t_test", "f_test", "wald_test", "wald_test_terms"),
-    *(
-        "llf",
-        "llr",
-        "llr_pvalue",
-        "prsquared",
-        "prsquared_adj",
-        "llconst",
-        "aic",
-        "bic",
-        "bootstrap",
-    ),
+    *("llf", "llr", "llr_pvalue", "prsquared", "prsquared_adj", "llconst"),
+    *("aic", "bic", "bootstrap"),
 )
 
 
@@ -110,7 +101,7 @@ class HierarchicalBayesLogitResults(RandomTastes, ParameterFunctions, Effects):
         self.converged = record.retvals["converged"]
 
         people = unpack_index(sampled.respondents)
-        columns = model.core.design.names
+        columns = self._population.random_names
         self.individual_params = pd.DataFrame(
             sampled.individual_mean, people, columns, copy=True
         )
@@ -164,7 +155,7 @@ class HierarchicalBayesLogitResults(RandomTastes, ParameterFunctions, Effects):
         There are up to 400 each, fewer for very many respondents.
         """
         people, names = self.individual_params.axes
-        draws = self._sampled.individual_draws[:, : len(names)]
+        draws = self._sampled.individual_draws[:, self._sampler.population.columns]
         n_draws = draws.shape[2]
         index = people.repeat(n_draws).to_frame(index=False)
         index = index.assign(draw=np.tile(np.arange(n_draws), len(people)))
@@ -193,8 +184,13 @@ class HierarchicalBayesLogitResults(RandomTastes, ParameterFunctions, Effects):
         """The notes that the summary prints."""
         model = self.model.core
         text = f"Limits are credible intervals. {_prior_note(self._sampler)}"
-        if self._population.rule.shapes():
+        shared = {
+            model.population.rules[0].names[i] for i in self._sampler.population.shared
+        }
+        if shared.difference(model.design.parameters):
             text += f" {SHAPE_PRIOR_NOTE}"
+        if shared.intersection(model.design.parameters):
+            text += f" {EXPRESSION_PRIOR_NOTE}"
         model_notes = [
             text,
             *design_notes(model),

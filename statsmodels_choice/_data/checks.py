@@ -502,7 +502,10 @@ def codes_in_model(data: ChoiceData, design: Design) -> list[Suspect]:
         products += [p for term in design.trait_terms for p in term.products]
         reads = np.array([not factors.isdisjoint(p) for p in products], dtype=bool)
         in_exog, in_covariates = np.split(reads, [data.exog.shape[1]])
-        distorts = _distorts(data.exog, in_exog, coded, row_of_set[data.sets.codes])
+        # An expression's variables have no column that could take up a code.
+        distorts = not factors.isdisjoint(design.variable_keys) or _distorts(
+            data.exog, in_exog, coded, row_of_set[data.sets.codes]
+        )
         if not distorts and data.traits is not None:
             coded_people = coded[data.people.any_value(row_of_set)]
             distorts = _distorts(data.traits, in_covariates, coded_people, None)

@@ -29,6 +29,7 @@ from .._typing import ColumnLike, Floats, Ints
 from .._utils import threads
 from .covariance import Sampling, TwoWay, crossed
 from .estimator import Estimator
+from .nonlinear import shape_scales
 from .sample import Sample
 
 T = TypeVar("T")
@@ -208,6 +209,8 @@ class DataSource:
             # Below the constant's row, R is the root of the centred columns.
             sd = np.linalg.norm(upper[1:, 1:], axis=0) / abs(upper[0, 0])
             shape_scale = dict(zip(design.scale_parameters, sd, strict=True))
+
+        shape_scale |= shape_scales(self._estimator.population.rules, sample)
 
         covariate_root = None
         if design.covariate_names:

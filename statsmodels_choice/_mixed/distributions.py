@@ -89,13 +89,19 @@ def check_range(rule: Rule, position: int, distribution: str) -> None:
     )
 
 
+def random_positions(names: Iterable[str] | bool | None, rule: Rule) -> list[int]:
+    """Find the parameters that ``random=`` lists; True means all the coefficients."""
+    if names is True:
+        return [*range(len(rule.setting.columns)), *rule.linear_shapes]
+    names = [names] if isinstance(names, str) else names
+    listed = names if isinstance(names, Iterable) else ()
+    return [k for name in listed for k in find_parameters(name, rule, "random")]
+
+
 def read_random(random: Random, rule: Rule) -> dict[str, str]:
     """Return the distribution of each random parameter of a rule, in its order."""
     if not isinstance(random, Mapping):
-        names: Iterable[str] | bool | None
-        names = rule.setting.columns if random is True else random
-        names = [names] if isinstance(names, str) else names
-        random = dict.fromkeys(names if isinstance(names, Iterable) else (), "normal")
+        random = {rule.names[k]: "normal" for k in random_positions(random, rule)}
     by_position: dict[int, str] = {}
     for name, value in random.items():
         for position in find_parameters(name, rule, "random"):
@@ -153,13 +159,14 @@ def read_money(wtp_space: str | None, design: Design) -> int | None:
     return design.names.index(wtp_space)
 
 
-def read_signs(signs: Mapping[str, float] | None, design: Design) -> dict[str, int]:
-    """Return the sign of each column that must have one."""
+def read_signs(signs: Mapping[str, float] | None, rule: Rule) -> dict[str, int]:
+    """Return the sign of each parameter of a rule that must have one."""
     if not isinstance(signs or {}, Mapping):
-        raise TypeError(f"signs must be a dict, as in {{{design.names[0]!r}: -1}}.")
-    by_column: dict[str, int] = {}
+        raise TypeError(f"signs must be a dict, as in {{{rule.names[0]!r}: -1}}.")
+    by_name: dict[str, int] = {}
     for name, sign in (signs or {}).items():
         if sign not in (1, -1):
             raise ValueError(f"signs[{name!r}] must be 1 or -1, not {sign!r}.")
-        by_column |= {design.names[k]: int(sign) for k in design.find(name, "signs")}
-    return by_column
+        positions = find_parameters(name, rule, "signs")
+        by_name |= {rule.names[k]: int(sign) for k in positions}
+    return by_name

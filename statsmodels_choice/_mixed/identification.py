@@ -233,7 +233,9 @@ class _Conditions:
         """Tell whether the free parameters can multiply all mean utilities alike."""
         population = self._population
         taste_map = population.taste_map
-        if not (self._is_variance.any() and (population.rule.utility_signs() == 1).all()):
+        if not (
+            self._is_variance.any() and (population.rule.utility_signs() == 1).all()
+        ):
             return False
         if population.setting.sample_stats.offset_total is not None:
             return False

@@ -615,6 +615,12 @@ class MixingDistribution(SimulatedPopulation, DrawnPopulation):
         medians = self._median_indices(params, covariates)[censored]
         return bool((medians <= 0).all(axis=1).any())
 
+    def at_normals(self, params: Floats, z: Floats) -> Floats:
+        """Return the rule's parameters (P, R) at normals z (D, R), and no covariates."""
+        draws = self._from_normals(z[None])[0][0]
+        indices = self.taste_map.loading(params)[:, : len(draws)] @ draws
+        return self.coefficients(self.tastes(indices))
+
     def near_median(self, params: Floats, covariates: Floats, step: float) -> Floats:
         """Return the rule's parameters (P, 1 + 2 D, n) at and beside the median."""
         n_random = len(self.random)

@@ -19,7 +19,7 @@ from .._typing import Floats, Mask
 from .base import Curve, Rule, Shape
 from .evaluation import Utilities, differences, linear_predictor
 from .linear import Linear
-from .wrappers import Excluding, Scaled, _Wrapper
+from .wrappers import Excluding, _Wrapper
 
 ComponentLists: TypeAlias = Mapping[str, Iterable[Hashable] | Hashable] | None
 """The alternatives that share each error component."""
@@ -185,7 +185,9 @@ def with_components(rule: Rule, components: ComponentLists) -> Rule:
 
 def _check_takes_components(rule: Rule) -> None:
     """Refuse a rule that makes its choice without a link, and so would ignore them."""
-    cls = type(rule.inner if isinstance(rule, Scaled) else rule)
+    while isinstance(rule, _Wrapper):
+        rule = rule.inner
+    cls = type(rule)
     has_own_choice = (
         cls.evaluate not in (Rule.evaluate, Linear.evaluate)
         or cls.probabilities is not Rule.probabilities
