@@ -187,7 +187,7 @@ class GibbsSampler(Estimator):
         return Schedule(n_iter, burn, thin, thin_individuals)
 
     def pooled_fit(self, sample: Sample, maxiter: int = _START_STEPS) -> PooledFit:
-        """Fit the rule roughly to all respondents, and refuse what is not identified."""
+        """Fit the rule roughly to everyone, and refuse what is not identified."""
         rule = self.population.rule
         if rule.setting.design.nonlinear is None:
             params = rule.starting_values(pooled_logit(sample, maxiter).params)

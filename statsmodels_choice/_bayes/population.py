@@ -1,8 +1,8 @@
 """Normal tastes whose mean and covariance have a posterior: β_n ~ N(Δ z_n, Σ).
 
-Axes: S draws from the posterior, Z covariates (the first is the intercept), P parameters
-of the rule (the columns, then its shapes), D of them that are random, and R draws of
-tastes. Every column is random; the shapes that are not are *shared*.
+Axes: S draws from the posterior, Z covariates (the first is the intercept), P
+parameters of the rule (the columns, then its shapes), D of them that are random, and R
+draws of tastes. Every column is random; the shapes that are not are *shared*.
 """
 
 from collections.abc import Mapping, Sequence

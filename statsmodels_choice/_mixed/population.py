@@ -616,7 +616,7 @@ class MixingDistribution(SimulatedPopulation, DrawnPopulation):
         return bool((medians <= 0).all(axis=1).any())
 
     def at_normals(self, params: Floats, z: Floats) -> Floats:
-        """Return the rule's parameters (P, R) at normals z (D, R), and no covariates."""
+        """Return the rule's parameters (P, R) at normals z (D, R), unshifted."""
         draws = self._from_normals(z[None])[0][0]
         indices = self.taste_map.loading(params)[:, : len(draws)] @ draws
         return self.coefficients(self.tastes(indices))

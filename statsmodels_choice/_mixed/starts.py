@@ -9,6 +9,7 @@ away from their medians.
 Axes: P parameters of the rule, D of which are random, and Q of the population.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -41,7 +42,7 @@ def pooled_template(rule: Rule, sample: Sample, fixed: Floats) -> Maximization:
 def pooled_start(
     population: MixingDistribution, sample: Sample, fixed: Floats | None
 ) -> Floats:
-    """Fit the rule's parameters (P,) roughly, with any `fixed` (Q,) at their medians."""
+    """Fit the rule's parameters (P,) roughly; any `fixed` (Q,) give their medians."""
     rule = population.rule
     n_means = population.n_means
     indices = np.zeros(len(rule.names))  # A component has the median zero.
@@ -60,17 +61,28 @@ def pooled_start(
     return nonlinear.improved_start(rule, sample, start, template)
 
 
-def index_scale(
-    population: MixingDistribution, sample: Sample, params: Floats
-) -> Floats:
-    """Return the inverse (P,) of a moderate change in each taste, at `params` (Q,)."""
+def _with_scale(rule: Rule, sample: Sample, scale: Floats) -> Sample:
+    """Give a sample the scales (P,) of a rule's shapes."""
+    shapes = slice(len(rule.setting.columns), None)
+    return replace(
+        sample, shape_scale=dict(zip(rule.names[shapes], scale[shapes], strict=True))
+    )
+
+
+def scaled_at_pooled(rule: Rule, sample: Sample, pooled: Floats) -> Sample:
+    """Return the sample with the scales at the rule's parameters (P,)."""
+    return _with_scale(rule, sample, nonlinear.rule_scale(rule, sample, pooled))
+
+
+def scaled_at(population: MixingDistribution, sample: Sample, params: Floats) -> Sample:
+    """Return the sample with the scales over a population with `params` (Q,)."""
     n_random = len(population.random)
     # Unequal draws, of about one sd, cannot cancel each other.
     z = 0.5 + np.arange(1, n_random + 1) * GOLDEN_FRACTION % 1
     points = population.at_normals(params, np.column_stack([z, -z]))
     rule = population.rule
     scales = [nonlinear.rule_scale(rule, sample, point) for point in points.T]
-    return np.sqrt(np.mean(np.square(scales), axis=0))
+    return _with_scale(rule, sample, np.sqrt(np.mean(np.square(scales), axis=0)))
 
 
 def off_saddle(population: MixingDistribution, sample: Sample, start: Floats) -> Floats:
@@ -82,5 +94,6 @@ def off_saddle(population: MixingDistribution, sample: Sample, start: Floats) ->
     is_own = np.isin(rule.names, list(population.setting.design.parameters))
     is_random = np.isin(rule.names, population.random_names)
     stuck = is_own & ~is_random & (median == 0) & (np.diag(products) == 0)
-    steps = stuck * _OFF_ZERO / index_scale(population, sample, start)
+    scale = scaled_at(population, sample, start).parameter_scale(rule.names)
+    steps = stuck * _OFF_ZERO / scale
     return start + np.pad(steps[:n_means], (0, len(start) - n_means))
