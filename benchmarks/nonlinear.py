@@ -8,7 +8,7 @@ import statsmodels_choice as smc
 
 
 def travel_data(n_sets, n_alts):
-    """Simulate choices whose utility has a Box–Cox term of time, with a power of 0.5."""
+    """Simulate choices whose utility has a Box–Cox term of time, of power 0.5."""
     data, _ = logit_data(n_sets, n_alts, 2)
     data["time"] = 60 * np.exp(data.x0 / 2)
     data["cost"] = np.exp(data.x1 / 2)

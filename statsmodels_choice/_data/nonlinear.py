@@ -28,6 +28,9 @@ MAX_OPERATIONS = 300
 MAX_DEPTH = 20
 """The most operations within each other. A run of sums or of products counts once."""
 MAX_PARAMETERS = 50
+MAX_FACTORS = 12
+"""The most parts with parameters that multiply or enclose each other. The work on the
+second derivatives grows as the fourth power of their number."""
 
 COMPARISONS = {
     ast.Eq: "==",
@@ -326,7 +329,27 @@ def parse_expression(text: str, parameters: tuple[str, ...] = ()) -> Node:
     operations = ast.operator | ast.unaryop | ast.cmpop | ast.boolop | ast.Call
     if sum(isinstance(node, operations) for node in ast.walk(syntax)) > MAX_OPERATIONS:
         raise _too_large(f"more than {MAX_OPERATIONS} operations")
-    return _Reader(text, parameters).read(syntax)
+    tree = _Reader(text, parameters).read(syntax)
+    if _n_factors(tree) > MAX_FACTORS:
+        raise _too_large(
+            f"more than {MAX_FACTORS} parts with parameters that multiply or enclose "
+            "each other"
+        )
+    return tree
+
+
+def _n_factors(node: Node) -> int:
+    """Count the factors with parameters in the longest term of a first derivative."""
+    counts = [_n_factors(operand) for operand in node.operands]
+    if not any(counts):
+        return int(node.kind == "parameter")
+    if node.kind == "product":
+        return sum(counts)
+    if node.kind in ("sum", "negative"):
+        return max(counts)
+    # The chain rule adds a factor, unless the function is of a parameter itself.
+    pairs = zip(counts, node.operands, strict=True)
+    return max(n + bool(n and operand.operands) for n, operand in pairs)
 
 
 def refuse_unused(tree: Node, parameters: tuple[str, ...]) -> None:

@@ -58,7 +58,7 @@ class Fault(NamedTuple):
 
 
 def find_fault(node: Node, operands: list[Floats], undefined: Mask) -> Fault:
-    """Explain an operation that is not finite on some rows, where its operands are."""
+    """Explain why an operation on finite operands is not finite on some rows."""
     first = node.operands[0].text
     is_power = node.kind in ("power", "boxcox")
     negative = undefined & (operands[0] < 0)
@@ -145,8 +145,8 @@ class _Evaluator:
         for operand, values in zip(node.operands, operands, strict=True):
             if ((values != 0) & (values != 1)).any():
                 raise ChoiceDataError(
-                    f"In {node.text!r}, {operand.text!r} must be true or false, but has "
-                    f"other values than 0 and 1. Compare it, as in ({operand.text} > 0)."
+                    f"In {node.text!r}, {operand.text!r} must be true or false, or 0 "
+                    f"or 1. Compare it, as in ({operand.text} > 0)."
                 )
 
     def _compared(self, node: Node) -> Floats:
@@ -255,7 +255,7 @@ class Variable(Factor):
         return int(bool(self._labels()))
 
     def memorize(self, frame: pd.DataFrame | None, which: int, last: bool) -> None:
-        """Look for the compared texts in a chunk; after the `last`, refuse any absent."""
+        """Look for the compared texts in a chunk; at the `last`, refuse any absent."""
         if which >= self.n_passes:
             return
         seen = self.transforms.setdefault("labels", {})
@@ -289,7 +289,7 @@ class Expression(NamedTuple):
 
 
 def split_expression(text: str, parameters: tuple[str, ...]) -> Expression:
-    """Parse an expression, and make a variable of each part that the data alone give."""
+    """Parse an expression, and make a variable of each part without a parameter."""
     variables: dict[str, Node] = {}
 
     def split(node: Node) -> Node:

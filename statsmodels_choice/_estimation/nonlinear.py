@@ -81,7 +81,7 @@ def _own_parameters(rule: Rule) -> Mask:
 
 
 def _gradient(rule: Rule, params: Floats, block: Block) -> tuple[Floats, Floats]:
-    """Return a block's relative utilities (J - 1, n) and their gradient (P, J - 1, n)."""
+    """Return relative utilities (J - 1, n) and their gradient (P, J - 1, n)."""
     value, gradient, _ = rule.relative(params[:, None], block, 1)
     return value, np.asarray(gradient)
 
@@ -283,7 +283,7 @@ def improved_start(
 
 
 def given_start(rule: Rule, sample: Sample) -> Floats:
-    """Return the starts of ``parameters=``, with those of the rule's other parameters."""
+    """Return the starts of ``parameters=``, and of the rule's other parameters."""
     if not rule.needs_levels:  # `improved_start` fits the coefficients.
         return rule.starting_values(np.zeros(len(rule.setting.columns)))
     return rule.starting_values(pooled_logit(sample, pilot=True).params)
@@ -309,7 +309,7 @@ def rule_start(rule: Rule, sample: Sample) -> Floats:
 def _lengths_and_rates(
     rule: Rule, sample: Sample, params: Floats
 ) -> tuple[Floats, Floats]:
-    """Return the derivatives' lengths (P,), and the derivatives (P, P) of their logs."""
+    """Return the derivatives' lengths (P,), and the gradients (P, P) of their logs."""
 
     def in_block(block: Block) -> tuple[Floats, Floats, int]:
         value, first, curvature = rule.relative(params[:, None], block, 2)
@@ -391,7 +391,7 @@ def search(
 def require_defined(
     rule: Rule, sample: Sample, params: Floats, is_start: bool = True
 ) -> None:
-    """Refuse parameters at which the expression has no value, or a start no derivative."""
+    """Refuse parameters where the expression, or at a start a derivative, fails."""
     expression = _expression(rule)
 
     def in_part(part: Sample) -> dict[tuple[str, str], int]:

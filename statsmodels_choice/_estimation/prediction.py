@@ -257,7 +257,7 @@ class Predictor:
         return probabilities
 
     def _explain_expression(self, predictions: Floats, params: Floats) -> None:
-        """If some predictions are NaN, name the part of ``nonlinear=`` that is to blame."""
+        """Name the part of ``nonlinear=`` that makes some predictions NaN, if any."""
         population = self.population
         # Of random tastes, the parameters are not the rule's own.
         if population.setting.design.nonlinear is None or population.simulated:

@@ -33,7 +33,7 @@ class NonlinearLikelihood(RuleLikelihood):
         return nonlinear.rule_start(self.rule, sample)
 
     def solve(self, problem: EstimationProblem) -> Estimate:
-        """Maximise from any start that was given, or else from the profile's optimum."""
+        """Maximise from a given start; if none serves, from the profile's optimum."""
         maxiter = problem.search.maxiter
         from_given = None
         if problem.start_was_given or maxiter == 0:
@@ -140,8 +140,8 @@ class NonlinearLikelihood(RuleLikelihood):
         names = np.array(self.names)[flat]
         values = ", ".join(f"{value:.3g}" for value in estimate.params[flat])
         text = (
-            f"The search found no finite estimate of {listing(names, 12)}: it stopped at "
-            f"{values}, where the likelihood has levelled off."
+            f"The search found no finite estimate of {listing(names, 12)}: it stopped "
+            f"at {values}, where the likelihood has levelled off."
         )
         return replace(
             estimate, notes=[Note(text, ConvergenceWarning)], undetermined=flat

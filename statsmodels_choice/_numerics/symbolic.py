@@ -282,7 +282,7 @@ class _Compiler:
 def differentiate(
     tree: Node, n_params: int, n_variables: int, order: int = 2
 ) -> Program:
-    """Return the program for a tree's value and, unless `order` is 0, two derivatives."""
+    """Return the program for a tree's value and, unless `order` is 0, derivatives."""
     compiler = _Compiler(n_params, n_variables)
     expression = compiler.expression(tree)
     value = compiler.slot(expression)

@@ -207,9 +207,9 @@ class Rule:
         known = self.setting.design.variables
         if block.variables is None or name not in known:
             raise ValueError(
-                f"{type(self).__name__} asks for the variable {name!r}, which the model "
-                "has not read. List it in the rule's reads, and build the model with "
-                "from_formula."
+                f"{type(self).__name__} asks for the variable {name!r}, which the "
+                "model has not read. List it in the rule's reads, and build the model "
+                "with from_formula."
             )
         return block.variables[known.index(name)]
 

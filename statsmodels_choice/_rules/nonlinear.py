@@ -84,7 +84,7 @@ class Nonlinear(_Wrapper):
         return np.array([np.mean(g * g) * rows.size for g in gradient]), rows.size
 
     def fault(self, params: Floats, block: Block, order: int) -> Fault | None:
-        """Find the first operation, or else derivative, that is not finite somewhere."""
+        """Find the first operation, or else derivative, that is not always finite."""
         own = [np.array(params[i]) for i in self.positions]
         variables = _variables(block)
         shape = variables[0].shape
@@ -201,7 +201,7 @@ class Nonlinear(_Wrapper):
 
 
 def expression_in(rule: Rule) -> Nonlinear | None:
-    """Find the expression of a rule, below any wrappers, whose parameters follow its."""
+    """Find a rule's expression. Wrappers leave its parameters at their positions."""
     while isinstance(rule, _Wrapper) and not isinstance(rule, Nonlinear):
         rule = rule.inner
     return rule if isinstance(rule, Nonlinear) else None

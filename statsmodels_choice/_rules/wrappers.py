@@ -52,7 +52,7 @@ class _Wrapper(Rule):
 
 
 def require_utilities(rule: Rule, keyword: str) -> None:
-    """Refuse a rule whose choices would not follow the utilities that a wrapper makes."""
+    """Refuse a rule whose choices would not follow a wrapper's utilities."""
     cls = type(rule)
     has_own = (
         cls.evaluate is not Rule.evaluate or cls.probabilities is not Rule.probabilities

@@ -1,4 +1,4 @@
-"""Programs against a direct evaluation, finite differences and many-digit arithmetic."""
+"""Programs against direct evaluation, finite differences and many-digit arithmetic."""
 
 import numpy as np
 import pytest

@@ -67,6 +67,7 @@ def model(data, text, formula="y ~ x", keywords=None, **parameters):
         ("b * time" + " + z" * 301, "more than 300 operations"),
         ("b * time" + " + z" * 2000, "more than 5,000 characters"),
         ("exp(" * 21 + "b * x" + ")" * 21, "more than 20 operations within"),
+        ("*".join(["(x + b)"] * 13), "more than 12 parts with parameters"),
         ("-" * 4000 + "b * x", "limit"),
     ],
     ids=lambda value: value[:25],
