@@ -115,6 +115,8 @@ _FEW_NESTS = 4
 """Up to so many, a pass over the links for each nest is faster than indexing."""
 _FEW_PARAMETERS = 4
 """Up to so many λ and α, dense derivatives are faster than sparse ones."""
+_FEW_COLUMNS = 16
+"""Up to so many parameters in a slot, a matrix product is faster than binning."""
 
 
 @dataclass(frozen=True)
@@ -793,8 +795,7 @@ class _SparseVectors(NamedTuple):
             hessian[..., common[:, None], common] += squares
         for values, positions in zip(self.values * factor, self.positions, strict=True):
             if len(common):  # This slot with the dense entries.
-                mixed = _binned_total(self.dense * values, positions, n_params)
-                mixed = np.moveaxis(mixed, 0, -2)
+                mixed = _dense_by_slot(self.dense, values, positions, n_params)
                 hessian[..., common, :] += mixed
                 hessian[..., :, common] += mixed.swapaxes(-1, -2)
             # This slot with every slot, binned by the cell of the flattened Hessian.
@@ -804,6 +805,20 @@ class _SparseVectors(NamedTuple):
             cells = cells.reshape(-1, positions.shape[-1])
             sums = _binned_total(products, cells, n_params**2)
             hessian += sums.reshape(hessian.shape)
+
+
+def _dense_by_slot(
+    dense: Floats, values: Floats, positions: Ints, n_params: int
+) -> Floats:
+    """Sum dense entries × one slot's values over rows and sets, to (..., K, P)."""
+    used = np.flatnonzero(np.bincount(positions.ravel()))
+    if not 0 < len(used) <= min(len(dense), _FEW_COLUMNS):
+        return np.moveaxis(_binned_total(dense * values, positions, n_params), 0, -2)
+    columns = np.array([values * (positions == position) for position in used])
+    products = summed_products(dense, columns)
+    mixed = np.zeros((*products.shape[:-1], n_params))
+    mixed[..., used] = products
+    return mixed
 
 
 _Square = tuple[Floats, _SparseVectors]

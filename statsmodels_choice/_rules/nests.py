@@ -42,8 +42,11 @@ _START_LAMBDAS = (0.5, 1.5)
 _START_MAIN_SHARE = 0.9
 _START_OTHER_SHARES = 0.1
 _MOST_MAIN_NESTS = 4
-_TRIAL_MAXITER = 25
-"""Limits each of them for a tree written as overlapping lists, where several drift."""
+_TRIAL_MAXITER = 60
+"""Limits each of them for a tree written as overlapping lists, where some never end.
+
+A limit of 25 missed the best optimum in one of 14 simulated samples.
+"""
 
 _Leaves = frozenset[str]
 """All the alternatives within a nest, by which nests of two models are matched."""

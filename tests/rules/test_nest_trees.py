@@ -332,3 +332,13 @@ def test_a_tree_written_as_overlapping_lists_gets_advice(sample):
         model = nested(sample, lists)
     assert [str(w.message).split("nests=")[1] for w in caught] == [f"{tree}."]
     assert "alpha[1, a]" in model.exog_names
+
+
+@pytest.mark.slow
+def test_dask_gives_the_same_fit_and_tests(sample, res):
+    dd = pytest.importorskip("dask.dataframe")
+    halves = [sample[sample.set < 250], sample[sample.set >= 250]]
+    parts = dd.concat([dd.from_pandas(half, npartitions=1) for half in halves])
+    found = nested(parts, TREE).fit()
+    assert_allclose(found.params, res.params, rtol=1e-7)
+    assert_allclose(found.lr_tests().statistic, res.lr_tests().statistic, rtol=1e-7)
