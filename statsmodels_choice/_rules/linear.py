@@ -417,6 +417,8 @@ class _LinearEvaluation:
         """Sum over the sets: the score (..., K) and, for order 2, the Hessian."""
         k = len(self._x)
         lead = self._p.shape[:-2]
+        if not k:  # Under nonlinear=, a start may ask for the logit of no columns.
+            return [np.zeros((*lead, 0)), np.zeros((*lead, 0, 0))][:order]
         if order == 2 and not lead:
             return self._totals_of_one_beta(weight)
         x = self._x.reshape(k, -1)
