@@ -53,6 +53,8 @@ _NO_INFORMATION = 1e-10
 """A direction that keeps less than this share of its information is not determined."""
 _NO_VARIANCE = 1e-8
 """An eigenvalue of Δ counts as zero below this share of the variance of θ_r."""
+_LEVEL = 0.05
+"""A rejection at this level is checked against the expected information."""
 _MAX_TRUE_SIZE = 0.08
 """A 5% test that few clusters make reject more often than this gets a warning."""
 
@@ -396,6 +398,10 @@ class _QuadraticForm(NamedTuple):
     df: int
     is_variance: bool
 
+    @property
+    def pvalue(self) -> float:
+        return float(stats.chi2.sf(self.statistic, self.df))
+
 
 def _quadratic_form(
     comparison: _Comparison, variance: Floats, size: float = 1.0
@@ -415,9 +421,8 @@ def _quadratic_form(
 
 
 def _chi2_result(form: _QuadraticForm, notes: list[str]) -> IIATestResult:
-    pvalue = float(stats.chi2.sf(form.statistic, form.df))
     name = f"chi2({form.df})"
-    return IIATestResult(form.statistic, form.df, pvalue, name, tuple(notes))
+    return IIATestResult(form.statistic, form.df, form.pvalue, name, tuple(notes))
 
 
 def _classical_test(fit: FittedModel, comparison: _Comparison) -> IIATestResult:
@@ -427,13 +432,21 @@ def _classical_test(fit: FittedModel, comparison: _Comparison) -> IIATestResult:
     )
     notes = []
     form = _quadratic_form(comparison, comparison.restricted_cov - comparison.full_cov)
+    expected = _quadratic_form(comparison, comparison.expected_variance())
     if not form.is_variance:
         notes.append(
             "The difference of the two covariances is not positive definite, so the "
             f"usual statistic ({form.statistic:.4f}) is not chi-squared. This one "
             "takes both from the information that is expected at the full fit."
         )
-        form = _quadratic_form(comparison, comparison.expected_variance())
+        form = expected
+    elif form.pvalue < _LEVEL < expected.pvalue:
+        notes.append(
+            "This rejection may come from noise in the difference of the covariances: "
+            f"with the expected information the statistic is {expected.statistic:.4f} "
+            f"(p = {expected.pvalue:.3f}). Compare a fit with cov_type='robust'."
+        )
+        warn(notes[-1], LevelWarning)
     # What makes the fit's errors too small does the same here.
     notes += [note for note in fit.record.notes if note.startswith(TOO_SMALL)]
     return _chi2_result(form, notes)

@@ -24,7 +24,7 @@ from .._typing import Floats, Mask
 _TOUCHING = 1e-10
 """A slack below this, times one plus the size of its terms, counts as zero."""
 _PARALLEL = 1e-11
-"""A smaller cosine, or singular value of some normals, counts as zero."""
+"""A smaller cosine, singular value of normals, or μ for ‖g‖ = 1 counts as zero."""
 
 
 class Face(NamedTuple):
@@ -108,7 +108,7 @@ class Polyhedron:
             normals.T, gradient / size, (0, np.inf), method="bvls", tol=1e-14
         ).x
         by_row, by_lower, by_upper = np.split(
-            multipliers > 0, np.cumsum([touching.sum(), at_lower.sum()])
+            multipliers > _PARALLEL, np.cumsum([touching.sum(), at_lower.sum()])
         )
         held = touching.copy()
         held[touching] = by_row

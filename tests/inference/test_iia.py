@@ -62,7 +62,7 @@ def test_the_sandwich_matches_stacked_scores(cov_type):
 
 
 def test_an_indefinite_difference_gives_way_to_the_expected_information():
-    data = survey(3)
+    data = survey(8)
     # A rare alternative adds so little information that chance can outweigh it.
     data = data[(data.alt != "d") | (data.set % 25 == 0)]
     data = data[data.groupby("set").y.transform("sum") > 0]
