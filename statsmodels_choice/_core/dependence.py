@@ -81,9 +81,17 @@ class Dependence(NamedTuple):
 
 
 def coefficient_positions(model: ModelCore) -> Ints:
-    """Find the columns' coefficients among the parameters, in every class."""
+    """Return the positions of the coefficients, those within an expression too.
+
+    If utility is linear in nothing, all the expression's parameters stand in.
+    """
     population = model.population
-    return np.unique([at[: population.k] for at in population.positions])
+    own = model.design.parameters
+    positions = []
+    for rule, at in zip(population.rules, population.positions, strict=True):
+        linear = [*range(population.k), *rule.linear_shapes]
+        positions += at[linear or [rule.names.index(name) for name in own]].tolist()
+    return np.unique(positions)
 
 
 def influence(estimate: Estimate) -> Floats:

@@ -40,8 +40,9 @@ from .._rules.wrappers import AsLogit
 from .._typing import Floats, Mask
 from .._utils.messages import count, listing
 from ..exceptions import ChoiceDataError, IdentificationError
-from .estimator import EstimationProblem
+from .estimator import Estimate, EstimationProblem
 from .homogeneous import logit_objective, pooled_logit, rule_objective
+from .population import Population
 from .sample import GOLDEN_FRACTION, Sample
 
 _ROUNDING = 1e-13
@@ -289,10 +290,9 @@ def given_start(rule: Rule, sample: Sample) -> Floats:
     return rule.starting_values(pooled_logit(sample, pilot=True).params)
 
 
-def rule_start(rule: Rule, sample: Sample) -> Floats:
-    """Return a start for a rule with an expression, near its fit to all respondents."""
+def _unconstrained(rule: Rule, sample: Sample) -> Maximization:
     lower, upper = rule.bounds
-    template = Maximization(
+    return Maximization(
         objective=partial(rule_objective, rule, sample),
         scale=sample.parameter_scale(rule.names),
         free=np.ones(len(lower), dtype=bool),
@@ -300,7 +300,12 @@ def rule_start(rule: Rule, sample: Sample) -> Floats:
         upper=upper,
         mean_weight=sample.mean_weight,
     )
-    return improved_start(rule, sample, given_start(rule, sample), template)
+
+
+def rule_start(rule: Rule, sample: Sample) -> Floats:
+    """Return a start for a rule with an expression, near its fit to all respondents."""
+    start = given_start(rule, sample)
+    return improved_start(rule, sample, start, _unconstrained(rule, sample))
 
 
 # The search.
@@ -486,3 +491,25 @@ def require_identified(
         "made up by the others, so that no choice is affected. Remove one, or hold it "
         "with fixed=. A power needs a column with more than two values."
     )
+
+
+def explain_failed_mixture(population: Population, estimate: Estimate) -> None:
+    """Raise if the expression is why a fit of classes or random tastes has failed."""
+    expression = expression_in(population.rules[0])
+    if expression is None or estimate.converged or not population.by_respondent:
+        return
+    sample = estimate.problem.sample
+    classes = list(zip(population.rules, population.positions, strict=True))
+    if not np.isfinite(estimate.optimum.value):
+        for rule, at in classes:
+            require_defined(rule, sample, estimate.params[at])
+        return
+    # Random tastes can identify what no single respondent's utility does.
+    rule = population.rules[0]
+    if population.simulated or any(other.names != rule.names for other, _ in classes):
+        return
+    constraints = estimate.problem.constraints
+    free = constraints.free & ~constraints.tied
+    in_all_classes = np.all([free[at] for _, at in classes], axis=0)
+    template = replace(_unconstrained(rule, sample), free=in_all_classes)
+    require_identified(rule, sample, estimate.params[classes[0][1]], template)
