@@ -12,6 +12,7 @@ import statsmodels_choice as smc
 THRESHOLD = 0.3
 NESTS = {"public": ["bus", "rail"]}
 CROSS_NESTS = NESTS | {"road": ["bus", "car"]}
+DEEP_NESTS = {"ground": ["car", NESTS]}
 
 
 class Threshold(smc.Rule):
@@ -160,13 +161,19 @@ class Variant(NamedTuple):
     """Another form of a rule or a population, which meets the rest in pairs only.
 
     `keywords` and `options` replace those of the model and of its fit. `as_rule` is
-    the same form for the models that take a rule.
+    the same form for the models that take a rule. `effect` is what `study.survey` adds
+    to the simulated utility, so that the data determine the variant's parameters.
     """
 
     applies: Callable
     keywords: dict
     options: dict = {}  # noqa: RUF012
     as_rule: smc.Rule | None = None
+    effect: str = ""
+
+
+def takes_expression(case):
+    return case.rule != "regret" and not case.is_firth and case.response != "cases"
 
 
 VARIANTS = {
@@ -199,6 +206,49 @@ VARIANTS = {
         {"fixed": {"alpha[bus, public]": 0.4}},
         smc.Nests(CROSS_NESTS),
     ),
+    "deep": Variant(
+        lambda case: case.rule == "nests",
+        {"nests": DEEP_NESTS},
+        as_rule=smc.Nests(DEEP_NESTS),
+    ),
+    "expression": Variant(
+        takes_expression,
+        {
+            "nonlinear": "delay * wait * exp(growth * source)",
+            "parameters": {"delay": 0, "growth": 0},
+        },
+        effect="wait",
+    ),
+    # The price is in both the formula and the expression.
+    "money": Variant(
+        takes_expression,
+        {"nonlinear": "b_price * price * (age > 0)", "parameters": {"b_price": 0}},
+    ),
+    "components": Variant(
+        lambda case: (
+            case.population == "mixed"
+            and case.response not in ("best_worst", "maxdiff")
+        ),
+        {"components": NESTS},
+        {"start_params": MIXED_STARTS | {"sd.public": 1.5}},
+        effect="component",
+    ),
+    "random_classes": Variant(
+        lambda case: case.population == "classes",
+        {"random": ["wait"]},
+        {
+            "n_draws": 16,
+            "draws": "sobol",
+            "start_params": CLASS_STARTS | {"class1:sd.wait": 1, "class2:sd.wait": 1},
+        },
+        effect="random wait",
+    ),
+    # The estimates would break it, so it binds.
+    "inequality": Variant(
+        lambda case: case.population in ("one", "firth", "mixed", "segments"),
+        {},
+        {"constraints": "ASC[bus] >= ASC[car] + 1"},
+    ),
 }
 
 
@@ -215,6 +265,14 @@ class Case(NamedTuple):
     @property
     def has_random_price(self):
         return self.variant in ("lognormal", "correlated")
+
+    @property
+    def has_expression(self):
+        return self.variant in ("expression", "money")
+
+    @property
+    def has_random_tastes(self):
+        return self.population == "mixed" or self.variant == "random_classes"
 
     @property
     def kind(self):

@@ -9,6 +9,7 @@ import statsmodels_choice as smc
 
 from .invariance import numbered, repeated
 from .reading import is_expected
+from .study import BRAND
 
 N_COPIES = 3000
 # The seed is fixed, and a frequency is this many errors off once in 150,000 seeds.
@@ -138,7 +139,13 @@ def willingness_to_pay(study):
         else:
             old, new = res.predict(before), res.predict(after)
         assert_allclose(new, old, rtol=1e-7)
-    assert table.wtp.filter(like="brand").size
+    values = table.wtp.filter(like="brand")
+    assert values.size
+    # All of a class value the brand alike, so the distribution is that of the classes.
+    row = res.wtp_distribution("price").loc[BRAND]
+    shares = getattr(res, "class_shares", [1.0])
+    assert row["mean"] == pytest.approx(np.dot(values, shares), rel=1e-7)
+    assert row["median"] == pytest.approx(values.iloc[np.argmax(shares)], rel=1e-7)
 
 
 def odds_ratios(study):
@@ -147,10 +154,13 @@ def odds_ratios(study):
     if (table := unless_refused("odds_ratios", study)) is None:
         return
     # One set of two rows; a scale multiplies by one where its trait is zero.
-    pair = study.data[study.data.offered].head(2).assign(y=[1, 0])
+    pair = study.data[study.data.offered].head(2).assign(y=[1, 0], wait=1.0)
     pair = pair.assign(alt=["bus", "rail"], source=0)
     dearer = pair.assign(price=pair.price + np.array([1, 0]))
     ratios = table.odds_ratio[table.index.str.endswith("price")]
+    if case.variant == "money":  # The formula's coefficient is only a part of it.
+        assert ratios.empty
+        return
     assert len(ratios)
     for name, ratio in ratios.items():
         if case.population == "classes":

@@ -162,6 +162,14 @@ def translation(words):
     return cache(lambda text: pattern.sub(lambda found: words[found[0]], text))
 
 
+def with_labels(groups, label):
+    """Translate the alternatives of nests or components."""
+    return {
+        name: [with_labels(m, label) if isinstance(m, dict) else label(m) for m in own]
+        for name, own in groups.items()
+    }
+
+
 def relabelled(study):
     """Give alternatives, respondents, sets and clusters other labels."""
     # Draws go by the rank of an id and the position of a column, so those stay.
@@ -173,14 +181,18 @@ def relabelled(study):
     label = translation(words)
     data = study.data.assign(**{c: study.data[c].map(label) for c in [*columns, "alt"]})
     keywords = {"base": label("air")}
-    nests = grid.CROSS_NESTS if study.case.variant == "cross" else grid.NESTS
-    nests = {name: list(map(label, own)) for name, own in nests.items()}
+    nests = {"cross": grid.CROSS_NESTS, "deep": grid.DEEP_NESTS}
+    nests = with_labels(nests.get(study.case.variant, grid.NESTS), label)
+    if "components" in study.keywords:
+        keywords["components"] = with_labels(study.keywords["components"], label)
     fixed = {label(name): v for name, v in study.options.get("fixed", {}).items()}
     if study.case.rule == "nests":
         (key,) = {"nests", "rule", "rules"} & study.keywords.keys()
         keywords[key] = nests if key == "nests" else smc.Nests(nests)
     original = translation({new: old for old, new in words.items()})
     options = {"fixed": fixed or None}
+    if "constraints" in study.options:
+        options["constraints"] = label(study.options["constraints"])
     return study.but(keywords, options, data=data, label=label, original=original)
 
 

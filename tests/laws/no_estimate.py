@@ -6,11 +6,11 @@ import numpy as np
 
 from .invariance import report, turn_of
 from .reading import Outputs
-from .study import FORMULA
 
-WITH_RARE = FORMULA.replace(" |", " + rare |")
-UNCERTAINTY = re.compile(r"\b(\w*bse|se|ci_\w+|conf_int|cov_params|[pt]values)\b")
-ESTIMATES = re.compile(r"\b(\w*params|wtp|odds_ratios|individual_part_worths)\b")
+UNCERTAINTY = re.compile(
+    r"\b(\w*bse|se|me\w+_se|ci_\w+|conf_int|cov_params|[pt]values)\b"
+)
+ESTIMATES = re.compile(r"\b(\w*params|wtp\w*|odds_ratios|individual_part_worths)\b")
 # These search the likelihood or resample, and so have limits of their own.
 REFITS = ("bootstrap", "profile", "confidence_region")
 
@@ -47,7 +47,9 @@ def separated(study):
     if study.case.response in ("count", "shares"):
         first = data.index.isin(data.groupby("task").y.idxmax())
         data = data.assign(y=data.y.mask(marked, first * 1.0))
-    twin = study.but(data=data.assign(rare=(marked & first) * 1.0), formula=WITH_RARE)
+    twin = study.but(
+        data=data.assign(rare=(marked & first) * 1.0), formula=study.with_term("rare")
+    )
     assert not twin.res.converged
     assert_blank(twin, [r"rare(?! 0\.0)"], estimates=False)
 
@@ -62,7 +64,9 @@ def on_bound(study):
     names = names if study.case.population == "classes" else ["rare"]
     bounds = dict.fromkeys(names, (None, 0))
     twin = study.but(
-        options={"bounds": bounds}, data=data.assign(rare=rare), formula=WITH_RARE
+        options={"bounds": bounds},
+        data=data.assign(rare=rare),
+        formula=study.with_term("rare"),
     )
     assert not twin.res.params[names].any()
     assert_blank(twin, [r"rare(?! 0\.0)"], estimates=False)
@@ -72,7 +76,7 @@ def absent(study):
     """A segment or a respondent that never saw a term has no estimate of it."""
     data = study.data
     rare = (np.arange(len(data)) % 3 == 0) * (data.group == "west") * 1.0
-    twin = study.but(data=data.assign(rare=rare), formula=WITH_RARE)
+    twin = study.but(data=data.assign(rare=rare), formula=study.with_term("rare"))
     owner = "p00" if study.case.population == "individual" else r"east|^results\."
     assert_blank(twin, [r"rare(?! 0\.0)", owner], estimates=True)
 

@@ -16,7 +16,7 @@ from .study import BRAND
 LIKELIHOOD = ("one", "firth", "classes", "mixed")
 COMPARABLE = (*LIKELIHOOD, "segments", "firth_segments")
 MIXTURES = ("classes", "mixed", "bayes")
-PRICE = re.compile(r"(^|class\d:|east:|west:|sd\.|chol\.price:)price$")
+PRICE = re.compile(r"(^|class\d:|east:|west:|sd\.|chol\.price:)(b_)?price$")
 OFTEN = 3
 RARELY = 10
 RATIOS = {"z", "t", "P>|z|", "P>|t|", "pvalue", "statistic", "rhat", "r_hat", "ess"}
@@ -39,6 +39,10 @@ def times_price(label):
 
 def linear(label):
     return 1
+
+
+def in_money(label):
+    return 0 if RATIOS & set(label) else 1
 
 
 def of_statistic(label):
@@ -160,7 +164,8 @@ def region(res, study):
 
 
 def marginal_effects(res, study):
-    variables = [name for name in ("price", "brand") if name in study.formula]
+    read = study.formula + study.keywords.get("nonlinear", "")
+    variables = [name for name in ("price", "brand") if name in read]
     return res.get_margeff(variables=variables, data=study.few)
 
 
@@ -207,6 +212,7 @@ RESAMPLED = ONE_SET | {"freq_weights": "A seed draws copies and sets differently
 DRAWN = RESAMPLED | {"labels": "A seed's draws go to the rows in their order."}
 AS_GIVEN = {"size": "The likelihood takes weights as given, so a penalty weighs less."}
 SCALED = {"size": "The statistic stays twice the gain, and its distribution is scaled."}
+BY_PERSON = {"classes": "With classes, the sample size is that of the respondents."}
 CODED = {"cents": "Efficiency depends on the coding."}
 SHARED = {"penalized counts": "A penalty is shared equally among the sets."}
 
@@ -240,7 +246,7 @@ MEMBERS = {
     **each("n_clusters df_resid_inference cov_type cov_kwds use_t", Output()),
     **each("nobs n_rows df_resid", Output(differs=ONE_SET)),
     **each("aic prsquared_adj", Output()),
-    **each("bic caic icl", Output(differs=ONE_SET)),
+    **each("bic caic icl", Output(differs=ONE_SET | BY_PERSON)),
     **each(
         "llf_penalized individual_llf_penalized",
         parameter(differs={"cents": "The penalty is a log determinant, with units."}),
@@ -323,6 +329,9 @@ MEMBERS = {
         turns=OFTEN,
     ),
     "wtp": parameter(lambda r, s: r.wtp("price", "fieller"), linear),
+    "wtp_distribution": parameter(
+        lambda r, s: r.wtp_distribution("price"), in_money, turns=OFTEN
+    ),
     "part_worths": parameter(part_worths, unitless, turns=OFTEN),
     **each("importance individual_importance", parameter(money=unitless, turns=OFTEN)),
     # Regret
@@ -400,6 +409,11 @@ FUNCTIONS = {
         lambda r, s: smc.lr_test(s.smaller, r, robust=s.case.has("weights") or None),
         turns=2,
         populations=COMPARABLE,
+    ),
+    "iia_test": Output(
+        lambda r, s: tested(smc.iia_test(r, [s.label("rail")])),
+        turns=OFTEN,
+        populations=LIKELIHOOD,
     ),
     "compare": Output(
         lambda r, s: smc.compare({"a": s.smaller, "b": r}).drop(columns=["bic", "n"]),
@@ -484,6 +498,22 @@ class Refusal(NamedTuple):
 
 REFUSALS = [
     Refusal(
+        "iia_test",
+        lambda s: s.case.population != "one" or s.case.rule not in ("utility", "scale"),
+        "Test a ConditionalLogit",
+    ),
+    Refusal(
+        "iia_test",
+        lambda s: s.case.response not in ("choice", "count", "shares"),
+        "for single choices and counts",
+    ),
+    Refusal("iia_test", lambda s: s.dask, "only by the respondents"),
+    Refusal(
+        "importance individual_importance wtp wtp_distribution",
+        lambda s: "nonlinear" in s.keywords,
+        "enters through nonlinear=",
+    ),
+    Refusal(
         "part_worths importance individual_importance",
         lambda s: s.case.rule == "own",
         "no worth of its own",
@@ -519,14 +549,16 @@ REFUSALS = [
         "class_count_test", lambda s: s.case.has("freq_weights"), "frequency weights"
     ),
     Refusal(
-        "efficiency", lambda s: s.res.bse.isna().any(), "positive definite covariance"
+        "efficiency",
+        lambda s: s.res.bse.isna().any() or "constraints" in s.options,
+        "positive definite covariance",
     ),
     Refusal(
         "compare_designs",
         lambda s: s.case.rule != "utility",
         "must be a ConditionalLogit",
     ),
-    Refusal("validate_segments", lambda s: True, "each needs 10 respondents"),
+    Refusal("validate_segments", lambda s: True, r"each needs \d+ respondents"),
     Refusal(
         "predict",
         lambda s: s.dask and s.case.population == "individual",
@@ -546,7 +578,8 @@ REFUSALS = [
         "(With|cannot use) sampling weights",
     ),
     Refusal(
-        "logsum surplus part_worths importance individual_importance wtp",
+        "logsum surplus part_worths importance individual_importance wtp "
+        "wtp_distribution",
         lambda s: s.case.rule == "regret",
         "regret",
     ),
@@ -560,7 +593,8 @@ REFUSALS = [
         lambda s: (
             s.case.has("offset")
             or s.case.rule in ("nests", "scale", "own")
-            or s.case.variant == "mu"
+            or s.case.variant in ("mu", "inequality")
+            or "nonlinear" in s.keywords
             or "bounds" in s.options
             or s.case.population in ("classes", "mixed")
         ),

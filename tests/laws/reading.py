@@ -20,6 +20,7 @@ from .outputs import (
 
 NAMED = "The words name parameters, so only the kinds of warning are compared."
 WARNINGS = parameter(money=unitless, differs={"rewriting": NAMED, "filler": NAMED})
+BINDS = Output(differs={"inequality": "A fit warns of an inequality that binds."})
 
 
 class Reading(NamedTuple):
@@ -114,7 +115,7 @@ class Outputs:
         self.refused = set()
         self.results = []
         res, caught = study.fitted
-        self.read_warnings("fit", caught, ())
+        self.read_warnings("fit", caught, (BINDS,))
         self.read_members(res, "", ())
         for name, line in FUNCTIONS.items():
             self.read(res, name, name, (line,))

@@ -9,7 +9,7 @@ import statsmodels_choice as smc
 from . import grid
 from .invariance import assert_same, turn_of, with_equal_draws
 from .outputs import FUNCTIONS
-from .study import FORMULA
+from .study import study_of
 
 PLAIN = {"rule": None, "rules": None}
 
@@ -27,7 +27,7 @@ def nesting(smaller, res, case):
     return test, (test.df, doubted, kinds_of_warning(caught))
 
 
-def assert_one_model(study, twin, smaller):
+def assert_one_model(study, twin, smaller, changes=()):
     """Compare all that does not depend on the parameters, and the test of `smaller`."""
     in_turn = turn_of(study.case)
 
@@ -37,11 +37,11 @@ def assert_one_model(study, twin, smaller):
         own = name in FUNCTIONS
         return shared and not own and not line.parametric and in_turn(path, line)
 
-    assert_same(study, twin, {"rewriting"}, wanted=wanted)
+    assert_same(study, twin, {"rewriting", *changes}, wanted=wanted)
     test, verdict = nesting(smaller, study.res, study.case)
     twin_test, twin_verdict = nesting(smaller, twin.res, study.case)
-    assert twin_verdict == verdict
-    assert not verdict[1]
+    assert twin_verdict == verdict, (twin_test.notes, test.notes)
+    assert not verdict[1], test.notes
     assert twin_test.statistic == pytest.approx(test.statistic, rel=1e-5, abs=1e-6)
     # A sandwich scales the test along the restriction, at the larger fit's estimates.
     # That direction differs between a coefficient and a ratio of two.
@@ -52,7 +52,7 @@ def assert_one_model(study, twin, smaller):
 def rule_and_formula(study):
     """A user's rule with a step is the formula with that step."""
     step = f"I(1.0 * (quality >= {grid.THRESHOLD}))"
-    twin = study.but(PLAIN, formula=FORMULA.replace(" |", f" + {step} |"))
+    twin = study.but(PLAIN, formula=study.with_term(step))
     if study.case.variant == "correlated":
         # Few draws leave a Cholesky factor several optima.
         starts = study.res.params.rename({"step": step})
@@ -70,7 +70,7 @@ def wtp_space(study):
 def covariates(study):
     """A covariate of a random taste is an interaction."""
     study = with_equal_draws(study)
-    interacted = study.but(formula=FORMULA.replace(" |", " + quality:age |"))
+    interacted = study.but(formula=study.with_term("quality:age"))
     assert_one_model(interacted, study.but({"covariates": "age"}), study.res)
 
 
@@ -92,7 +92,82 @@ def constraint(study):
     data = data.assign(extra=data.known**2, both=data.rival + data.known**2)
     classes = ("class1:", "class2:") if study.case.population == "classes" else ("",)
     equal = ", ".join(f"{own}rival = {own}extra" for own in classes)
-    formula = FORMULA.replace("brand", "rival + extra")
+    equal = ", ".join(filter(None, [equal, study.options.get("constraints")]))
+    formula = study.formula.replace("brand", "rival + extra")
     tied = study.but(options={"constraints": equal}, data=data, formula=formula)
-    summed = study.but(data=data, formula=FORMULA.replace("brand", "both"))
+    summed = study.but(data=data, formula=study.formula.replace("brand", "both"))
     assert_one_model(tied, summed, study.smaller)
+
+
+def expression(study):
+    """A parameter times a column, in an expression, is that column in the formula."""
+    pytest.importorskip("sympy")
+    # Draws go by a column's position, which leaving out the last does not change.
+    study = with_equal_draws(study).but(formula="y ~ quality + brand + price | 1")
+    starts = study.options.get("start_params", {})
+    starts = {name.replace("price", "b_price"): v for name, v in starts.items()}
+    twin = study.but(
+        {"nonlinear": "b_price * price", "parameters": {"b_price": 0}},
+        {"start_params": starts or None},
+        formula="y ~ quality + brand | 1",
+    )
+    assert_one_model(study, twin, study.smaller)
+
+
+def component(study):
+    """An error component is a random dummy whose mean is fixed at zero."""
+    shared = with_equal_draws(study_of(study.case._replace(variant="components")))
+    # Its draws are those of a column that comes after all others.
+    shared = shared.but({"base": None}, formula="y ~ price + quality + brand")
+    public = shared.data.alt.isin(grid.NESTS["public"]) * 1.0
+    twin = shared.but(
+        {"components": None, "random": ["quality", "public"]},
+        {"fixed": {"public": 0}},
+        data=shared.data.assign(public=public),
+        formula=shared.formula + " + public",
+    )
+    smaller = shared.but({"components": None}, {"start_params": grid.MIXED_STARTS})
+    assert_one_model(shared, twin, smaller.res)
+
+
+def with_nests(study, nests):
+    (key,) = {"nests", "rule", "rules"} & study.keywords.keys()
+    return study.but({key: nests if key == "nests" else smc.Nests(nests)})
+
+
+def merged_nests(study):
+    """A nest whose λ is its parent's adds no level."""
+    study = with_equal_draws(study)
+    flat = with_nests(study, {"ground": ["car", *grid.NESTS["public"]]})
+    classes = ("class1:", "class2:") if study.case.population == "classes" else ("",)
+    equal = [f"{own}lambda[public] = {own}lambda[ground]" for own in classes]
+    deep = with_nests(study, grid.DEEP_NESTS).but(options={"constraints": equal})
+    assert_one_model(flat, deep, flat.smaller)
+
+
+def one_class(study):
+    """One class of random tastes is a mixed logit."""
+    study = with_equal_draws(study)
+    starts = {f"class1:{k}": v for k, v in study.options["start_params"].items()}
+    keywords = {"n_classes": 1, "rule": None, "rules": study.keywords.get("rule")}
+    twin = study.but(keywords, {"start_params": starts}, model_class=smc.LatentClassMNL)
+    assert_one_model(study, twin, study.smaller, {"classes"})
+
+
+def binding_inequality(study):
+    """An inequality that binds gives the fit of the equality."""
+    study = with_equal_draws(study)
+    at_least = grid.VARIANTS["inequality"].options["constraints"]
+    equal = study.but(options={"constraints": at_least.replace(">=", "=")})
+    twin = study.but(options={"constraints": at_least})
+    in_turn = turn_of(study.case)
+
+    def wanted(path, line):
+        # The texts quote the constraint, and a refit may leave an inequality.
+        quotes = path == "notes" or line.money is None
+        refits = path == "lr_tests" or path.startswith("bootstrap")
+        own = path.split("/")[0] in FUNCTIONS or path == "llr_pvalue"
+        return not (quotes or refits or own) and in_turn(path, line)
+
+    assert_same(equal, twin, {"inequality"}, wanted=wanted)
+    assert any("binding" in str(warning.message) for warning in twin.fitted[1])

@@ -9,6 +9,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import statsmodels_choice as smc
 
@@ -55,13 +56,25 @@ def tastes_of(kind, person, rng):
     return (-0.6, -2.5) if apart else (-1.0, 2.5)
 
 
+def added_utility(effect, rows, source, normal):
+    """Return a variant's part of utility; `normal` is a draw for the respondent."""
+    return {
+        "": 0,
+        "wait": -1.5 * rows["wait"] * np.exp(0.4 * source),
+        "random wait": (1.5 * normal - 1) * rows["wait"],
+        "component": 2 * normal * np.isin(rows["alt"], grid.NESTS["public"]),
+    }[effect]
+
+
 @lru_cache
-def survey(response, tastes, avail, opt_out):
+def survey(response, tastes, avail, opt_out, effect=""):
     """Return sets of three or four alternatives, with a column for every keyword."""
     rng = np.random.default_rng(1)
     people = [tastes_of(tastes, person, rng) for person in range(N_PEOPLE)]
     ages = rng.permutation(N_PEOPLE) % 4 - 1.0
     weights = rng.uniform(0.5, 2.5, N_PEOPLE)
+    variant_rng = np.random.default_rng(2)
+    normals = variant_rng.normal(size=N_PEOPLE)
     sets = []
     for person, task in itertools.product(range(N_PEOPLE), range(N_TASKS)):
         n = rng.integers(3, 5)
@@ -72,11 +85,13 @@ def survey(response, tastes, avail, opt_out):
             "quality": np.r_[rng.choice([0.1, 0.3, 0.7, 1.1], 4), [0] * opt_out],
             "brand": [*rng.choice(["own", "rival"], 4), *["own"] * opt_out],
             "known": np.r_[rng.normal(0, 0.2, 4), [0] * opt_out],
+            "wait": np.r_[variant_rng.choice([0.5, 1, 2, 2.5], 4), [0] * opt_out],
             "y": np.zeros(4 + opt_out),
         }
         utility = np.column_stack([rows["price"], rows["quality"]]) @ people[person]
         utility += 0.4 * np.equal(rows["brand"], "rival") + rows["known"]
-        utility[4:] -= 1.5
+        utility += added_utility(effect, rows, task % 2, normals[person])
+        utility[4:] -= 1.5 + 2.5 * ("wait" in effect)
         rows["y"][rows["offered"]] = answer(response, utility[rows["offered"]], rng)
         rows |= {
             "person": f"p{person:02}",
@@ -134,6 +149,10 @@ class Study:
             merged = getattr(self, name) | dict(changes)
             fields[name] = {k: v for k, v in merged.items() if v is not None}
         return replace(self, **fields)
+
+    def with_term(self, term):
+        """Return the formula with a further term."""
+        return self.formula.replace(" |", f" + {term} |")
 
     @cached_property
     def model(self):
@@ -197,6 +216,8 @@ def study_of(case):
             own_keywords = own_keywords | variant.keywords
     if model_class is smc.LatentClassMNL and "rule" in rule:
         rule["rules"] = rule.pop("rule")
+    if case.has_expression:
+        pytest.importorskip("sympy")
     keywords = {"groups": "task", "alt": "alt", "base": "air"}
     keywords |= {"response": grid.RESPONSES[case.response], **rule, **own_keywords}
     for name, own in grid.KEYWORDS.items():
@@ -207,5 +228,9 @@ def study_of(case):
     if case.has("clusters"):
         options |= {"cov_type": "cluster", "cov_kwds": {"groups": "town"}}
     tastes = "correlated" if case.has_random_price else kind.tastes
-    data = survey(case.response, tastes, case.has("avail"), case.has("opt_out"))
-    return Study(case, data, model_class, keywords, options)
+    effect = variant.effect if variant else ""
+    data = survey(case.response, tastes, case.has("avail"), case.has("opt_out"), effect)
+    formula = FORMULA
+    if case.variant == "random_classes":
+        formula = FORMULA.replace("~", "~ wait +")
+    return Study(case, data, model_class, keywords, options, formula)

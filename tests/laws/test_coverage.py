@@ -19,6 +19,7 @@ OUTSIDE = {
     **dict.fromkeys(
         ["Rule", "Shape", "Nests", "Regret"], "Part of a rule of the grid."
     ),
+    **dict.fromkeys(["Block", "Link", "Setting", "Utilities"], "For writing a rule."),
     **dict.fromkeys(
         ["DesignComparison", "SegmentValidation", "Segmentation"],
         "Results, whose members are in the table.",
@@ -49,6 +50,7 @@ MODELS |= {model for model, _ in grid.RULE_MODELS.values()}
 # A fit of each population, and of each rule that has a class of its own.
 EXAMPLES = [grid.Case("choice", "utility", p, "plain") for p in grid.POPULATIONS]
 EXAMPLES += [grid.Case("choice", rule, "one", "clusters") for rule in grid.RULE_MODELS]
+EXAMPLES += [grid.Case("choice", "utility", "classes", "plain", "random_classes")]
 
 
 @pytest.mark.parametrize("module", [smc, smc.pathmox, smc.conjoint])

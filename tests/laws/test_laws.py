@@ -16,9 +16,16 @@ def among(*populations, rules=tuple(grid.RULES)):
 
 
 def with_fixed_price(applies):
-    return lambda case: applies(case) and not case.has_random_price
+    return lambda case: (
+        applies(case) and not case.has_random_price and case.variant != "money"
+    )
 
 
+def unvaried(applies):
+    return lambda case: applies(case) and not case.variant
+
+
+UTILITIES = ["utility", "nests", "scale", "own"]
 EVERYWHERE = among(*grid.POPULATIONS)
 LIKELIHOOD = among(*outputs.LIKELIHOOD)
 COMPARABLE = among(*outputs.COMPARABLE)
@@ -40,10 +47,19 @@ LAWS = {
     rewriting.rule_and_formula: among("one", "classes", "mixed", rules=["own"]),
     rewriting.wtp_space: LINEAR_MIXED,
     rewriting.covariates: LINEAR_MIXED,
-    rewriting.segments: among("segments", rules=["utility"]),
-    rewriting.constraint: among(
-        "one", "classes", "mixed", rules=["utility", "nests", "scale", "own"]
+    rewriting.segments: unvaried(among("segments", rules=["utility"])),
+    rewriting.constraint: among("one", "classes", "mixed", rules=UTILITIES),
+    rewriting.expression: unvaried(
+        lambda case: grid.takes_expression(case) and LIKELIHOOD(case)
     ),
+    rewriting.component: unvaried(
+        lambda case: (
+            case.rule == "utility" and grid.VARIANTS["components"].applies(case)
+        )
+    ),
+    rewriting.merged_nests: unvaried(among("one", "classes", "mixed", rules=["nests"])),
+    rewriting.one_class: unvaried(among("mixed")),
+    rewriting.binding_inequality: unvaried(among("one", "firth", "mixed")),
     no_estimate.separated: among("one", "mixed"),
     no_estimate.on_bound: LIKELIHOOD,
     no_estimate.absent: among("segments", "individual"),
@@ -59,6 +75,12 @@ FIRST_CHECKS = {
     "correlated": invariance.units,
     "mu": invariance.units,
     "cross": identities.money,
+    "deep": identities.money,
+    "expression": invariance.irrelevance,
+    "money": identities.money,
+    "components": identities.simulation,
+    "random_classes": identities.money,
+    "inequality": invariance.units,
 }
 
 
