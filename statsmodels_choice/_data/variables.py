@@ -57,20 +57,24 @@ class Fault(NamedTuple):
     remedy: str
 
 
-def find_fault(node: Node, operands: list[Floats], undefined: Mask) -> Fault:
-    """Explain why an operation on finite operands is not finite on some rows."""
-    first = node.operands[0].text
+def find_fault(node: Node, first: Floats, undefined: Mask) -> Fault:
+    """Explain why an operation is not finite on some rows, by its `first` operand."""
+    name = node.operands[0].text
     is_power = node.kind in ("power", "boxcox")
-    negative = undefined & (operands[0] < 0)
+    negative = undefined & (first < 0)
     if (is_power or node.kind in ("log", "sqrt")) and negative.any():
         remedy = "Shift it or change its sign, or look for a missing-value code."
-        return Fault(negative, f"{first!r} is negative", remedy)
-    zero = undefined & (operands[0] == 0)
+        return Fault(negative, f"{name!r} is negative", remedy)
+    zero = undefined & (first == 0)
     if (is_power or node.kind in ("log", "reciprocal")) and zero.any():
-        remedy = "To read 1 in place of 0, write (x + (x == 0)) for it."
+        remedy = f"To read 1 there, write (({name}) + (({name}) == 0))."
+        if not node.operands[0].operands:
+            remedy = f"To read 1 there, write ({name} + ({name} == 0))."
+        if node.operands[0].holds("parameter") or not np.ndim(first):
+            remedy = "Keep it away from 0."
         if is_power:
             remedy = f"Zero needs a power above 0. {remedy}"
-        return Fault(zero, f"{first!r} is 0", remedy)
+        return Fault(zero, f"{name!r} is 0", remedy)
     return Fault(undefined, "it overflows", "Divide its columns by their typical size.")
 
 
@@ -104,26 +108,31 @@ class _Evaluator:
             return self._numbers(node)
         if node.kind in _COMPARISONS:
             return self._compared(node)
-        operands = [self.values(operand) for operand in node.operands]
+        is_product = node.kind == "product"
+        operands = [] if is_product else [self.values(item) for item in node.operands]
         if node.kind in ("and", "or", "not"):
             self._require_conditions(node, operands)
         with np.errstate(all="ignore"):
-            values = self._applied(node, operands)
+            values = (
+                self._product(node) if is_product else _OPERATIONS[node.kind](*operands)
+            )
         undefined = ~np.isfinite(values)
         if undefined.any():
-            self.refuse(node.text, find_fault(node, operands, undefined))
+            first = values if is_product else operands[0]
+            self.refuse(node.text, find_fault(node, first, undefined))
         return values
 
-    def _applied(self, node: Node, operands: list[Floats]) -> Floats:
-        if node.kind != "product":
-            return _OPERATIONS[node.kind](*operands)
-        # Divide as written: x * (1 / 49) is not 1 at x = 49, and may be compared.
+    def _product(self, node: Node) -> Floats:
+        """Multiply and divide as written, since 49 * (1 / 49) == 1 is false."""
         product = np.array(1.0)
-        for factor, values in zip(node.operands, operands, strict=True):
-            if factor.kind == "reciprocal":
-                product = product / self.values(factor.operands[0])
-            else:
-                product = product * values
+        for factor in node.operands:
+            if factor.kind != "reciprocal":
+                product = product * self.values(factor)
+                continue
+            divisor = self.values(factor.operands[0])
+            if (divisor == 0).any():
+                self.refuse(node.text, find_fault(factor, divisor, divisor == 0))
+            product = product / divisor
         return product
 
     def _numbers(self, node: Node) -> Floats:
@@ -165,7 +174,7 @@ class _Evaluator:
                 f"{node.text!r} compares text, which needs a column, == or !=, and a "
                 "label or another column. If the text stands for numbers, convert it."
             )
-        codes, levels = pd.factorize(self._series(column))
+        codes, levels = col.distinct_rows(self._series(column))
         if other.kind == "column":
             if self._is_text(column) != self._is_text(other):
                 raise ChoiceDataError(

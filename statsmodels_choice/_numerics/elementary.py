@@ -23,7 +23,7 @@ _SERIES_TERMS = 10
 
 
 def vanishing_product(left: Floats, right: Floats) -> Floats:
-    """Multiply the factors of a derivative, of which a zero outweighs an infinity.
+    """Multiply two factors, of which a zero outweighs one that is not finite.
 
     That gives x^p log x its limit at x = 0, and √(b x) its derivative by b there.
     """

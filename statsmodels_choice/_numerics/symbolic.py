@@ -225,11 +225,12 @@ class _Compiler:
             return self._number(float(expression) if expression.is_real else np.nan)
         operands = [self.slot(operand) for operand in expression.args]
         if expression.is_Add:
-            return self._folded("add", operands)
+            return self._folded("add", "add", operands)
         if expression.is_Mul:
             in_derivative = len(self.stages) > 1
             name = "vanishing_product" if in_derivative else "multiply"
-            return self._folded(name, operands)
+            # A variable that is zero switches a term off, even one that has no value.
+            return self._folded(name, "vanishing_product", operands)
         name = "fixed_power" if expression.is_Pow else type(expression).__name__
         if name in ("exp", "log", "fixed_power"):
             return self._step(name, *operands)
@@ -243,19 +244,24 @@ class _Compiler:
             derivative = self._step(f"boxcox{k}", log_x, power, value, derivative)
         return derivative
 
-    def _folded(self, operation: str, operands: list[int]) -> int:
-        """Combine operands two at a time, and the small arrays first."""
-        by_size = sorted(operands, key=lambda slot: (self._depends[slot], slot))
+    def _folded(self, operation: str, with_variables: str, operands: list[int]) -> int:
+        """Combine operands two at a time, and those of the same size first.
+
+        The parameters come last, since they alone may differ between draws.
+        """
         groups: dict[int, int] = {}
-        for slot in by_size:
+        for slot in sorted(operands):
             size = max(self._depends[slot], _PARAMETERS)  # A number is as small.
             if size in groups:
                 slot = self._step(operation, groups[size], slot)
             groups[size] = slot
-        result, *others = groups.values()
-        for slot in others:
-            result = self._step(operation, result, slot)
-        return result
+        both = _PARAMETERS | _VARIABLES
+        if both in groups and _VARIABLES in groups:
+            groups[both] = self._step(
+                with_variables, groups.pop(_VARIABLES), groups[both]
+            )
+        slots = [groups[size] for size in sorted(groups)]
+        return self._step(operation, *slots) if len(slots) > 1 else slots[0]
 
     def _number(self, value: float) -> int:
         key = ("number", value)

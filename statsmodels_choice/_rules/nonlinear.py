@@ -95,9 +95,9 @@ class Nonlinear(_Wrapper):
 
         value, (gradient, curvature) = self._program.run(own, variables, order)
         for node in [] if np.isfinite(value).all() else self._tree.walk():
-            undefined = ~np.isfinite(values_of(node))
+            undefined = ~np.isfinite(values_of(node)) & ~np.isfinite(value)
             if undefined.any():
-                fault = find_fault(node, [values_of(node.operands[0])], undefined)
+                fault = find_fault(node, values_of(node.operands[0]), undefined)
                 return fault._replace(
                     cause=f"{node.text!r} has no value: {fault.cause}"
                 )

@@ -222,8 +222,10 @@ class Excluding(_Wrapper):
 
     def __init__(self, inner: Rule, labels: Sequence[Hashable]) -> None:
         super().__init__(inner)
-        is_utility = inner.is_linear or (inner.utility_signs() == 1).all()
-        if not is_utility:
+        innermost = inner
+        while isinstance(innermost, _Wrapper):
+            innermost = innermost.inner
+        if not (innermost.utility_signs() == 1).all():
             raise ValueError(
                 f"excluded is for classes with linear utility, not {inner.label}, "
                 "where an alternative that is not considered could still affect the "
@@ -252,6 +254,8 @@ class Excluding(_Wrapper):
             self._n_left == 1 or column.alternative in self.excluded
             for column in columns
         ]
+        if self._n_left == 1:
+            out |= np.isin(self.names, list(self.setting.design.parameters))
         return out
 
     def curve(self, column: str, fixed: Mapping[str, float]) -> Curve:

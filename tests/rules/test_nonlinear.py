@@ -156,6 +156,7 @@ def test_a_linear_expression_is_the_formula(data, formula, keywords):
         ("(-1 < x < z)", "(x > -1) & (x < z)"),
         ("((x > 0) + (z > 0))", lambda d: 1 * (d.x > 0) + (d.z > 0)),
         ("(brand == favourite)", lambda d: d.brand == "q"),
+        ("(" + "time / (" * 18 + "time" + ")" * 19, "time"),
         ("x * (49 * f / 49 == f)", "x"),
         ("Q('in vehicle') / cost.car", "x / time"),
         ("class * nº", "x * z"),
@@ -237,6 +238,23 @@ def test_the_filler_of_an_unavailable_row_does_not_matter(data, filler):
     ours = build(filled, "y ~ x", avail="offered", **term).fit()
     assert_same(ours, build(data[offered], "y ~ x", **term).fit())
     assert (ours.predict(filled)[~offered] == 0).all()
+
+
+def test_a_column_of_zeros_switches_a_term_off(data):
+    """An opt-out's zeros must not keep the power of its filler above zero."""
+    text = "b * (alt != 'd') * time * wealth ** e"
+    term = {"nonlinear": text, "parameters": {"b": 0, "e": 0}}
+    zeros = data.assign(wealth=data.wealth * (data.alt != "d"))
+    ours = build(zeros, "y ~ x", **term).fit()
+    assert ours.params.e < 0
+    assert_same(ours, build(data, "y ~ x", **term).fit(), 1e-6)
+
+
+def test_a_class_of_one_alternative_has_no_use_for_the_expression(data):
+    keywords = {"panel": "person", "n_classes": 2, "excluded": [[], ["b", "c", "d"]]}
+    model = build(data, "y ~ x", smc.LatentClassMNL, **keywords, **TERM)
+    unused = np.array(model.exog_names)[model.core.unused()]
+    assert unused.tolist() == [f"class2:{name}" for name in ("x", "b", "power", "e")]
 
 
 def test_a_missing_value_drops_its_set(data):

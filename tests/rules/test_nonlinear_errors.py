@@ -122,6 +122,7 @@ def test_arrays_are_refused(data):
         ("b * log(z + p)", 1, r"'z \+ p' is negative"),
         ("b * x + time / p", 0, "'p' is 0"),
         ("b * z + sqrt(p) * time", 0, "no finite derivative by 'p'"),
+        ("b * (z > -1) * log(z + p)", 0, r"'z \+ p' is negative"),
         ("b * exp(p * time)", 900, "overflows"),
     ],
 )
