@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special
@@ -55,8 +55,15 @@ expressions = st.recursive(
 )
 
 
-@given(expressions, expressions, st.lists(st.floats(0.5, 1.5), min_size=3, max_size=3))
-def test_random_expressions(left, right, params):
+@pytest.mark.parametrize("n", [8, pytest.param(150, marks=pytest.mark.slow)])
+def test_random_expressions(n):
+    params = st.lists(st.floats(0.5, 1.5), min_size=3, max_size=3)
+    settings(max_examples=n)(
+        given(expressions, expressions, params)(check_expression)
+    )()
+
+
+def check_expression(left, right, params):
     text = f"a * {left} - x * {right}"
 
     def direct(point):

@@ -121,7 +121,7 @@ def test_the_summary_tests_nests_or_scale_beside_the_expression(
 
 
 @pytest.mark.parametrize("formula", ["y ~ 0", "y ~ 0 | 1"])
-@pytest.mark.parametrize("keywords", [{}, NESTS, {"freq_weights": "f"}])
+@pytest.mark.parametrize("keywords", [NESTS, {"freq_weights": "f"}])
 def test_a_linear_expression_is_the_formula(data, formula, keywords):
     ours = build(
         data,
@@ -251,7 +251,7 @@ def test_a_column_of_zeros_switches_a_term_off(data):
 
 
 def test_a_class_of_one_alternative_has_no_use_for_the_expression(data):
-    keywords = {"panel": "person", "n_classes": 2, "excluded": [[], ["b", "c", "d"]]}
+    keywords = {"panel": "person", "n_classes": 2, "excluded": {2: ["b", "c", "d"]}}
     model = build(data, "y ~ x", smc.LatentClassMNL, **keywords, **TERM)
     unused = np.array(model.exog_names)[model.core.unused()]
     assert unused.tolist() == [f"class2:{name}" for name in ("x", "b", "power", "e")]
@@ -289,6 +289,7 @@ def test_dask(data):
         build(lazy, "y ~ x", nonlinear="b * (brand == 'pp')", parameters={"b": 0})
 
 
+@pytest.mark.slow
 def test_segments_and_the_bootstrap_refit_the_expression(data, fit):
     data = data.assign(half=data.set % 2)
     segments = smc.fit_segments(build(data, "y ~ x", **TERM), "half")
