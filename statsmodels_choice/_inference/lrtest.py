@@ -44,7 +44,13 @@ from .._typing import Floats, Ints
 from .._utils.messages import check_option, explains_keywords, listing, warn
 from ..exceptions import InferenceWarning
 from .inequalities import check_inequalities, inequality_warnings
-from .nesting import not_nested, restricts_to_bound, same_draws, same_panels
+from .nesting import (
+    not_nested,
+    restricts_to_bound,
+    same_draws,
+    same_panels,
+    without_effect,
+)
 
 _MAX_SIMULATION_LOSS = 0.25
 """A larger loss of log-likelihood is reported, however noisy the draws; a choice."""
@@ -410,6 +416,12 @@ def _nesting_notes(
             "The two fits used different draws, so the statistic holds simulation "
             "noise. Give them one formula, n_draws and seed, and restrict the smaller "
             "with random= or fixed=. Segments need adaptive draws."
+        )
+    if missing is not None and (lost := without_effect(restricted, full)):
+        nesting.warnings.append(
+            f"{listing(lost)} has no effect in the restricted model, so the statistic "
+            "is not chi-squared, and the p-value is only a rough guide. Hold it with "
+            "fixed= in the full model, at a value chosen beforehand."
         )
     if not boundary and restricts_to_bound(restricted, full):
         nesting.notes.append(

@@ -218,13 +218,12 @@ class Nests(LinearUtility):
         alternatives = block.positions_among(link.labels)
         nodes = link.nests[alternatives].swapaxes(0, 1).reshape(len(block.sets), -1)
         found = [link.alphas[alternatives].ravel()]
-        levels = [(np.arange(len(link.lambdas)), link.lambdas)]
-        levels += [(grouping.groups, grouping.lambdas) for grouping in link.groupings]
-        for groups, lambdas in levels:
+        first = Grouping(np.arange(len(link.lambdas)), link.lambdas)
+        for level in (first, *link.groupings):
             # Sort each set's members by group, and find all but the first of each.
-            nodes = np.sort(groups[nodes], axis=1)
+            nodes = np.sort(level.groups[nodes], axis=1)
             is_further = np.diff(nodes, axis=1, prepend=-1) == 0
-            found.append(lambdas[nodes[is_further]])
+            found.append(level.lambdas[nodes[is_further]])
             nodes[is_further] = -1  # That is the last node, which has no λ.
         for positions in found:
             counts += np.bincount(positions[positions >= 0], minlength=len(counts))

@@ -238,7 +238,12 @@ def printed(res, name):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"fixed": {"x": 1}}, {"constraints": "x = -cost"}, {"cov_type": "robust"}],
+    [
+        {"fixed": {"x": 1}},
+        {"cov_type": "robust"},
+        pytest.param({}, marks=pytest.mark.slow),
+        pytest.param({"constraints": "x = -cost"}, marks=pytest.mark.slow),
+    ],
 )
 def test_each_lambda_is_tested_against_its_parent(sample, options):
     full = nested(sample, TREE).fit(**options)

@@ -102,6 +102,7 @@ def test_three_levels_as_larch_prints_them():
     assert_allclose(res.bse[theirs.index], errors, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_three_levels_and_an_expression_as_apollo_prints_them():
     entry = published("apollo_NL_three_levels")
     modes = ["car", "bus", "air", "rail"]
