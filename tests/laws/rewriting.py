@@ -27,7 +27,7 @@ def nesting(smaller, res, case):
     return test, (test.df, doubted, kinds_of_warning(caught))
 
 
-def assert_one_model(study, twin, smaller, changes=()):
+def assert_one_model(study, twin, smaller, changes=(), renamed=False):
     """Compare all that does not depend on the parameters, and the test of `smaller`."""
     in_turn = turn_of(study.case)
 
@@ -43,6 +43,9 @@ def assert_one_model(study, twin, smaller, changes=()):
     assert twin_verdict == verdict, (twin_test.notes, test.notes)
     assert not verdict[1], test.notes
     assert twin_test.statistic == pytest.approx(test.statistic, rel=1e-5, abs=1e-6)
+    if renamed and twin.res.cov_type != "nonrobust":
+        # The restriction is read from the names; without them its scale is rough.
+        twin_test, _ = nesting(twin.smaller, twin.res, study.case)
     # A sandwich scales the test along the restriction, at the larger fit's estimates.
     # That direction differs between a coefficient and a ratio of two.
     if "wtp_space" not in twin.keywords or twin.res.cov_type == "nonrobust":
@@ -111,7 +114,7 @@ def expression(study):
         {"start_params": starts or None},
         formula="y ~ quality + brand | 1",
     )
-    assert_one_model(study, twin, study.smaller)
+    assert_one_model(study, twin, study.smaller, renamed=True)
 
 
 def component(study):
@@ -151,7 +154,7 @@ def one_class(study):
     starts = {f"class1:{k}": v for k, v in study.options["start_params"].items()}
     keywords = {"n_classes": 1, "rule": None, "rules": study.keywords.get("rule")}
     twin = study.but(keywords, {"start_params": starts}, model_class=smc.LatentClassMNL)
-    assert_one_model(study, twin, study.smaller, {"classes"})
+    assert_one_model(study, twin, study.smaller, {"classes"}, renamed=True)
 
 
 def binding_inequality(study):
