@@ -104,7 +104,7 @@ class ModelCore:
             raise ValueError(
                 "response='cases' conditions each set's own constant away, which only "
                 "a plain logit allows. Use ConditionalLogit or ConditionalLogitFirth, "
-                "without rule= or scale=."
+                "without rule=, scale= or nonlinear=."
             )
         for rule in self.population.rules:
             response_type_of(self.spec.kind).check_size(

@@ -48,7 +48,12 @@ def rule_objective(
     return sample.sum_stored(block_terms)
 
 
-logit_objective = partial(rule_objective, LINEAR)
+def logit_objective(sample: Sample, params: Floats, order: int) -> list[Floats]:
+    """Return the plain logit's log-likelihood and its first `order` derivatives."""
+    if len(params):
+        return rule_objective(LINEAR, sample, params, order)
+    value = rule_objective(LINEAR, sample, params, 0)[0]  # There are no columns.
+    return [value, np.empty(0), np.empty((0, 0))][: order + 1]
 
 
 def logit_attempt(
