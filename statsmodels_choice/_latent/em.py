@@ -56,6 +56,7 @@ from .._numerics.optimize import Optimum, pushed_against_bound
 from .._typing import Floats, Mask
 from .._utils.progress import Bar
 from .._utils.random import generator
+from .expression_starts import ExpressionStarts
 from .population import Classes
 
 # All these values, and the distributions of the starts, are tuning choices.
@@ -156,6 +157,8 @@ class StartGenerator:
         Maps a unit vector to coefficients whose utility differences are of size one.
     intercept : ndarray, shape (Z,)
         See `CovariateMoments`.
+    expressions : ExpressionStarts or None
+        For the parameters of ``nonlinear=``.
     """
 
     def __init__(
@@ -166,6 +169,11 @@ class StartGenerator:
         fit = pooled_logit(sample)
         # A separated fit is on its way to infinity, so shrink it.
         self.pooled = fit.params / (1 if fit.converged else 4)
+        self.expressions = None
+        if classes.setting.design.nonlinear is not None:
+            self.expressions = ExpressionStarts(sample, classes, rng)
+            if classes.rules[0].is_linear:  # The columns then suit the expression.
+                self.pooled = self.expressions.centres[0, : classes.k]
         self._mean, sd, self.intercept = covariate_moments(sample)
         # An infinite sd keeps random coefficients off a constant covariate.
         self._sd = np.where(sd > 1e-12 * np.abs(self._mean), sd, np.inf)
@@ -179,7 +187,7 @@ class StartGenerator:
         k = self.classes.k
         noise = rng.normal(size=(n, k))
         if perturbation is Perturbation.WHITENED_NOISE:
-            return pooled + noise @ self.whiten.T * rng.uniform(1, 3) / np.sqrt(k)
+            return pooled + noise @ self.whiten.T * rng.uniform(1, 3) / np.sqrt(k or 1)
         if perturbation is Perturbation.COLUMN_NOISE:
             return pooled + noise / self.column_scale * rng.uniform(0.3, 1)
         if perturbation is Perturbation.RESCALED:
@@ -209,7 +217,13 @@ class StartGenerator:
             betas = self.betas(perturbations[i % len(perturbations)], n_classes)
             # Every other start has equal priors for everyone.
             gammas = self.membership(n_classes, size=i % 2)
-            yield self.classes.from_logits(betas, gammas)
+            params = self.classes.from_logits(betas, gammas)
+            if self.expressions is not None:
+                coefs = self.classes.coefs(params)
+                for s in range(n_classes):
+                    self.expressions.redraw(coefs, s)
+                params = self.classes.params(coefs)
+            yield params
 
 
 @dataclass

@@ -264,7 +264,7 @@ class ClassLikelihood(ClassEstimator):
         return float(self._unpenalized(working, estimate.optimum.params, 0)[0])
 
     def default_start(self, sample: Sample) -> Floats:
-        """Return zero coefficients and equal shares."""
+        """Return zero coefficients, any expression's starts, and equal shares."""
         classes = self.classes
         betas = np.zeros((len(classes.rules), classes.k))
         gammas = np.zeros((len(classes.rules), classes.membership.shape[1]))

@@ -19,6 +19,8 @@ of `population`; steps 1 to 4 work on the cheap objective of `surrogate`.
    HARDEN    0.16  Make one class nearly deterministic.
    ========  ====  ================================================================
 
+   With ``nonlinear=``, half of the moves change the expression's parameters instead.
+
    If the best optimum is separated, a lower one may pass it by a further deterministic
    class. So a third of the best's moves then go to hardening its rivals, more finely.
 3. Maximise from all of them, abandoning those that will end well below the leaders, and
@@ -63,6 +65,7 @@ from .em import (
     SearchPath,
     StartGenerator,
 )
+from .expression_starts import ExpressionStarts
 from .population import Classes
 from .surrogate import LocalOptima, LocalOptimum, SurrogateMixture, batched_bfgs
 
@@ -180,6 +183,8 @@ class _MoveGenerator:
         gammas = np.zeros((self._n_classes, len(starts.intercept)))
         neutral = classes.coefs(classes.from_logits(0 * at_unit, gammas))
         self._default_shapes = neutral[:, self._shapes]
+        if starts.expressions is not None:
+            self._default_shapes = starts.expressions.centres[:, self._shapes]
 
     def _rows(self, optimum: LocalOptimum) -> Floats:
         rows = self._mixture.coefs(optimum.point)
@@ -211,12 +216,20 @@ class _MoveGenerator:
         rows = self._rows(parent)
         class_loglikes, posterior = self._e_step(rows)
         overlap = (posterior * mixture.data.weight) @ posterior.T + 1e-9
+        points = []
+        if self._starts.expressions is not None:
+            for _ in range(n // 2 if self._k else n):
+                moved = rows.copy()
+                self._vary_expression(moved, overlap, self._starts.expressions)
+                points.append(self._point(moved))
+            n -= len(points)
+        if not n:
+            return points
         new_classes = self._new_classes(parent, rows, posterior, lenders, n)
         hardened, _ = self._hardened(rows, class_loglikes, posterior, _COARSE_HARDENING)
 
         moves = list(MOVE_PROBABILITIES)
         drawn = self._rng.choice(len(moves), n, p=list(MOVE_PROBABILITIES.values()))
-        points = []
         for move in (moves[i] for i in drawn):
             moved = rows.copy()
             if move is Move.REPLACE:
@@ -236,6 +249,8 @@ class _MoveGenerator:
 
     def finely_hardened(self, parent: LocalOptimum) -> list[Floats]:
         """Return a point for each length, with the class that loses least hardened."""
+        if not self._k:
+            return []
         rows = self._rows(parent)
         hardened, gains = self._hardened(rows, *self._e_step(rows), _FINE_HARDENING)
         already_hard = self._lengths(rows) > _FINE_HARDENING.lengths[1]
@@ -267,7 +282,10 @@ class _MoveGenerator:
             rows[host, self._beta] = np.average(rows[pair, self._beta], 0, sizes[pair])
         log_growth = np.log1p(sizes[freed] / sizes[host])
         rows[host, self._gamma] += log_growth * self._starts.intercept
-        rows[freed, self._shapes] = self._default_shapes[freed]
+        is_own = self._classes.is_specific[self._classes.index[freed, self._shapes]]
+        if self._starts.expressions is None:
+            is_own[:] = True
+        rows[freed, self._shapes][is_own] = self._default_shapes[freed, is_own]
         return freed
 
     def _replace(
@@ -301,6 +319,23 @@ class _MoveGenerator:
         # Half of the time, the covariates tell the halves apart too.
         (difference,) = starts.membership(1, size=self._one_of((0, 1)))
         rows[freed, self._gamma] = rows[halved, self._gamma] + difference
+
+    def _vary_expression(
+        self, rows: Floats, overlap: Floats, expressions: ExpressionStarts
+    ) -> None:
+        """Free a place for a new class, or for a changed copy of another."""
+        rng = self._rng
+        freed = self._merge(rows, overlap)
+        source = self._one_of([s for s in range(self._n_classes) if s != freed])
+        rows[freed, self._beta] = rows[source, self._beta]
+        rows[source, self._gamma] -= np.log(2) * self._starts.intercept
+        rows[freed, self._gamma] = rows[source, self._gamma]
+        if rng.random() < 0.5:
+            expressions.redraw(rows, freed)
+            return
+        expressions.copy(rows, freed, source)
+        for s in (freed, source):
+            expressions.perturb(rows, s)
 
     def _rescale(self, rows: Floats) -> None:
         """Make a class much more or less deterministic, in all columns or in one."""
@@ -676,7 +711,11 @@ def best_optima(
     for optimum in optima:
         params = mixture.params(optimum.point)
         sizes = np.abs(params * problem.maximization.scale)
-        for positions in (*classes.positions, *classes.membership):
+        linear = [
+            positions[[*range(classes.k), *rule.linear_shapes]]
+            for rule, positions in zip(classes.rules, classes.positions, strict=True)
+        ]
+        for positions in (*linear, *classes.membership):
             own = positions[classes.is_specific[positions]]
             params[own] /= max(sizes[own].max(initial=0) / _SHORTENED_SIZE, 1)
         found.append(problem.basis @ params)

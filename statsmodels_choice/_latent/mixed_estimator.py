@@ -80,6 +80,8 @@ class MixedClassLikelihood(SimulatedSearch, ClassEstimator):
 
     def _is_multimodal(self, problem: EstimationProblem) -> bool:
         """Tell whether there are classes to search for, from more than one start."""
+        if self.population.draws.anchor is not None:  # The search has been made.
+            return False
         plan = problem.search.plan
         has_starts = plan is not None and bool(plan.n_starts or plan.given)
         movable = problem.maximization.free.any() and problem.search.maxiter != 0
@@ -200,16 +202,6 @@ class AdaptiveMixedClassLikelihood(MixedClassLikelihood, AdaptiveSearch):
 
     def _search(self, problem: EstimationProblem) -> Optimum:
         """Centre the draws for one class, if no pilot search has done so."""
-        is_centred = self.population.draws.anchor is not None
-        if is_centred or len(self.population.rules) > 1:
-            return super()._search(problem)
-        return self.search_from_afar(problem, problem.start)
-
-    def solve(self, problem: EstimationProblem) -> Estimate:
-        """Also ask for new draws if the classes have changed their order."""
-        estimate = super().solve(problem)
-        if problem.search.explain:
-            params = estimate.params
-            if self.next_anchor(problem, params) is not params:
-                estimate.details.far_from_anchor = True
-        return estimate
+        if self.population.draws.anchor is None and len(self.population.rules) == 1:
+            return self.search_from_afar(problem, problem.start)
+        return super()._search(problem)

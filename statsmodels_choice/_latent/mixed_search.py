@@ -155,6 +155,17 @@ class MixedClassSearch:
         """Return the feasible parameters that are nearest to some `coefs`."""
         return self._estimator.feasible(self._problem, self._classes.params(coefs))
 
+    def _best_labelled(self, params: Floats) -> Floats:
+        """Give the classes the order that least breaks the user's inequalities."""
+        rows = self._problem.constraints.inequalities
+        if not len(rows):
+            return params
+        orders = [params, *self._estimator.relabelled(params)]
+        excess = [
+            (rows[:, :-1] @ point - rows[:, -1]).clip(0).sum() for point in orders
+        ]
+        return self._estimator.feasible(self._problem, orders[np.argmin(excess)])
+
     def _from_model_basis(self, params: Floats) -> Floats:
         working = np.linalg.solve(self._problem.basis, params)
         return self._estimator.feasible(self._problem, working)
@@ -404,6 +415,7 @@ class MixedClassSearch:
         few = self._estimator.with_draws(self._draws)
         search = partial(few.search_with_moving_draws, self._problem)
         n_jobs = self._problem.working.job_count(self._plan.n_jobs)
+        starts = [self._best_labelled(start) for start in starts]
         optima = jobs.run(search, starts, n_jobs, label, self._plan.progress)
         return [
             (optimum, self._add(optimum, self._ends))

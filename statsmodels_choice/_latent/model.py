@@ -2,14 +2,15 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .._base.model import fit_and_wrap, fitting_bar
 from .._base.results import ChoiceResultsWrapper
 from .._core.arguments import FitOptions
-from .._estimation.estimator import Estimator, Search, Starts
+from .._core.fitting import read_constraints, read_start
+from .._estimation.estimator import Estimator, Search, Starts, announce
 from .._estimation.population import Homogeneous
 from .._mixed import distributions
 from .._mixed.draws import Draws
@@ -24,6 +25,7 @@ from .._utils.messages import as_list, check_count, check_option, takes
 from .._utils.random import generator
 from .em import N_STARTS
 from .estimator import ClassLikelihood
+from .identification import check_classes
 from .mixed_estimator import AdaptiveMixedClassLikelihood, MixedClassLikelihood
 from .mixed_population import MixedClasses
 from .mixed_results import LatentClassMixedResults
@@ -296,7 +298,20 @@ class LatentClassMNL(SimulatedModel):
             return self._fit_with(search._replace(plan=plan), options)
 
     def _fit_with(self, search: Search, options: LatentOptions) -> ChoiceResultsWrapper:
-        """Run a search whose plan has been checked."""
+        """Run a search whose plan has been checked, if the model is identified."""
+        core = self.core
+        classes = cast("Classes", core.population)
+        constraints = read_constraints(core, options)
+        notes = check_classes(core, classes, constraints, read_start(core, options))
+        announce(notes)
+        res = self._maximized(search, options)
+        res.core.record.notes[:0] = [note.text for note in notes]
+        return res
+
+    def _maximized(
+        self, search: Search, options: LatentOptions
+    ) -> ChoiceResultsWrapper:
+        """Refuse the options that these classes have no use for, and fit."""
         if not self.core.population.simulated:
             if options.n_draws is not None or options.draws is not None:
                 raise ValueError(

@@ -195,9 +195,10 @@ class SimulatedModel(PanelModel, LikelihoodChoiceModel):
             wanted = self._next_n_draws(n_draws, ratio) if may_grow else n_draws
             # A small fit is repeated anyway: it then hardly depends on its start.
             is_cheap = round_number == 1 and n_draws * self._work_per_draw < _SMALL_WORK
-            if wanted == n_draws and not (details.far_from_anchor or is_cheap):
-                break
             anchor = estimator.next_anchor(problem, res.core.params)
+            has_moved = details.far_from_anchor or (anchor != res.core.params).any()
+            if wanted == n_draws and not (has_moved or is_cheap):
+                break
             # The noise after a poor pilot search says little of that at the optimum.
             if round_number > 1 or not details.far_from_anchor:
                 draws = draws.resized(wanted)
