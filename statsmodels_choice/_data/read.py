@@ -86,6 +86,11 @@ def check_keywords(
     """Refuse keywords that are wrong whatever the data."""
     check_option("missing", options.missing, ("drop", "drop_rows", "raise"))
     response_type_of(options.response)  # This refuses an unknown name.
+    if options.response == "cases" and design.nonlinear is not None:
+        raise ValueError(
+            "response='cases' is for the plain logit, and takes no nonlinear=. If each "
+            "set has one case, leave response= out."
+        )
     if keywords.get("groups") is None:
         raise ChoiceDataError(
             "Name the column that identifies the choice sets with groups=."

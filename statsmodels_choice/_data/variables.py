@@ -58,7 +58,7 @@ class Fault(NamedTuple):
 
 
 def find_fault(node: Node, first: Floats, undefined: Mask) -> Fault:
-    """Explain why an operation is not finite on some rows, by its `first` operand."""
+    """Explain by its `first` operand why an operation is not always finite."""
     name = node.operands[0].text
     is_power = node.kind in ("power", "boxcox")
     negative = undefined & (first < 0)

@@ -198,7 +198,8 @@ class _Profile:
         self._sample = sample
         self._template = template
         self._linear = linear_parameters(rule) & template.free
-        self._effects = np.zeros(len(rule.names))  # a times its scale, at the best.
+        # At the best point so far: a times its scale, and the likelihood.
+        self._effects: Floats = np.zeros(len(rule.names))
         self._highest = -np.inf
         self.solutions: dict[bytes, Floats] = {}
 

@@ -54,7 +54,7 @@ def bound_rule(rule: RuleLike, setting: Setting) -> Rule:
 
 def variables_read(options: Iterable[object]) -> list[str]:
     """Name what any rules among a model's options read, beyond the formula."""
-    names = []
+    names: list[str] = []
     for option in options:
         if isinstance(option, Rule):
             names += [option.reads] if isinstance(option.reads, str) else option.reads
