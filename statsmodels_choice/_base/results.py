@@ -164,8 +164,9 @@ class ChoiceResults(
         offset = fit.model.sample_stats.offset_total is not None
         limits = fit.constraints
         shifted = any(self.fixed.values()) or limits.equations[:, -1].any()
-        shifted = shifted or len(fit.binding) or (limits.inequalities[:, -1] <= 0).any()
-        if offset or shifted or (fit.zero_is_bound & fit.estimated).any() or not plain:
+        on_edge = len(fit.binding) or (limits.inequalities[:, -1] <= 0).any()
+        bounded = on_edge or (fit.zero_is_bound & fit.estimated).any()
+        if offset or shifted or bounded or not plain:
             raise ValueError(
                 "With an offset, a fixed value, a bound, an inequality, a shape or "
                 "classes, equal shares are not a regular special case of the model, so "

@@ -135,7 +135,8 @@ def _menus(labels: list[Hashable], data: ChoiceData) -> _Menus:
     offered = sparse.csr_matrix(
         (np.ones(len(rows)), (menu_of_row, codes[rows])), (is_kept.sum(), len(labels))
     )
-    return _Menus(offered, weights[is_kept], np.bincount(codes, answers, len(labels)))
+    chosen = np.bincount(codes, answers, len(labels))
+    return _Menus(offered, weights[is_kept].astype(float), chosen.astype(float))
 
 
 def _from_menus(
@@ -178,6 +179,7 @@ def _distinct_sets(labels: list[Hashable], data: ChoiceData) -> ChoiceData:
         exog=np.empty((len(codes), 0)),
         offset=None,
         scales=None,
+        variables=None,
         weights=None,
         freq=weights,
     )

@@ -196,7 +196,7 @@ def _without(dropped: list[Hashable], data: ChoiceData) -> ChoiceData | None:
     part = data.select(sets)
     rows = rows[sets[data.sets.codes]]
     by_row = ("rows", "scope", "settled", "exog", "chosen", "alt", "offset", "answers")
-    columns = {name: getattr(part, name, None) for name in (*by_row, "variables")}
+    columns = {name: getattr(part, name) for name in (*by_row, "variables")}
     kept = {name: v[rows] for name, v in columns.items() if v is not None}
     kept["exog"] = np.asfortranarray(kept["exog"])
     return replace(part, sets=part.sets.select(rows), **kept)
@@ -325,7 +325,7 @@ class _Comparison:
                 f"Without {listing(self._dropped)}, the data determine no free "
                 "parameter, so there is nothing to compare. Drop other alternatives."
             )
-        order = np.arange(len(free))
+        order: Ints = np.arange(len(free))
         if n_lost:  # Pivoting picks those that move most independently along N.
             order = linalg.qr(null_space.T, pivoting=True)[2]
         held = order[:n_lost]

@@ -123,7 +123,7 @@ class Polyhedron:
         """Return orthonormal columns (P, d) that span the steps S d along a face."""
         normals = self._normals[face.held] * face.movable
         involved = normals.any(axis=0)
-        eye = np.eye(len(involved))
+        eye = np.eye(len(face.movable))
         others = eye[:, face.movable & ~involved]
         if not involved.any():
             return others

@@ -78,9 +78,8 @@ class ChoiceModelObjective(ProfileObjective):
     def is_inside(self, params: Floats) -> bool:
         """Tell whether a point is strictly within the bounds and the inequalities."""
         rows = self._constraints.inequalities
-        return (
-            super().is_inside(params) and (rows[:, :-1] @ params <= rows[:, -1]).all()
-        )
+        meets_rows = bool((rows[:, :-1] @ params <= rows[:, -1]).all())
+        return meets_rows and super().is_inside(params)
 
     def feasible_distance(self, positions: list[int], direction: Floats) -> float:
         """Return the largest δ at which ψ̂ + δ d can meet the inequalities."""

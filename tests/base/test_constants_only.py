@@ -12,6 +12,7 @@ import statsmodels_choice as smc
 from statsmodels_choice._inference import constants_only
 
 from .. import helpers as h
+from ..conftest import shared
 
 
 def shown(res, label):
@@ -46,6 +47,15 @@ def test_every_response_matches_a_fit_of_constants(response):
     res = h.build(data, "y ~ x", offset="x", **keywords).fit()
     expected = h.build(data, "y ~ 0 | 1", **keywords).fit().llf
     assert_allclose(res.llconst, expected, rtol=1e-10)
+
+
+def test_apollo_prints_the_same():
+    wide = pd.read_csv(shared("published/apollo_mode.csv.gz")).query("SP == 1")
+    modes = ["car", "bus", "air", "rail"]
+    wide = wide.assign(choice=wide.choice.map(dict(enumerate(modes, 1))))
+    data = smc.wide_to_long(wide, ["cost", "av"], modes, "choice", "_")
+    res = h.build(data, "choice ~ cost", avail="av").fit()
+    assert res.llconst == pytest.approx(-6706.94, abs=0.005)
 
 
 def test_infinite_constants_and_separate_markets():
@@ -83,6 +93,7 @@ def test_a_dash_without_labels_or_for_a_long_fit(monkeypatch):
     assert shown(res, "LL-Constants:") == expected
 
 
+@pytest.mark.slow
 def test_dask_gives_and_saves_the_same():
     dd = pytest.importorskip("dask.dataframe")
     data = h.simulated()

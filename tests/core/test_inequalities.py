@@ -187,6 +187,7 @@ def test_tests_know_of_the_boundary(model):
         _ = slack.llr_pvalue
 
 
+@pytest.mark.slow
 def test_saving_and_dask(model):
     res = model.fit(constraints=BINDING)
     file = io.BytesIO()
@@ -247,9 +248,8 @@ def test_adaptive_draws():
         assert_same_fit(res, model.fit(constraints=other), 5e-3)
 
 
-@pytest.mark.parametrize(
-    "method", ["hybrid", pytest.param("em", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["hybrid", "em"])
 def test_an_inequality_can_order_the_classes(method):
     model = h.mixture(h.mixture_data(80), membership=None)
     with warnings.catch_warnings():

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import statsmodels_choice as smc
-from statsmodels_choice._inference.iia import iia_test
+from statsmodels_choice import iia_test
 
 from .. import helpers as h
 
@@ -133,6 +133,7 @@ def test_a_nonlinear_term():
     assert iia_test(full.model.fit(cov_type="robust"), "d").df == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cov_type", ["nonrobust", "cluster"])
 def test_dask(cov_type):
     dd = pytest.importorskip("dask.dataframe")
