@@ -99,6 +99,7 @@ def _respondent_notes(
     clustered = cov_type in (SANDWICHES if population.by_respondent else ["cluster"])
     shapes = np.concatenate([at[population.k :] for at in population.positions])
     shapes = np.unique(shapes[estimate.problem.maximization.free[shapes]])
+    shapes = np.setdiff1d(shapes, coefficient_positions(model))
     if clustered and not len(shapes):
         return []
     measured = dependence(model, estimate)
