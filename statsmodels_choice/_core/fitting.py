@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._estimation import nonlinear
 from .._estimation.covariance import TwoWay
 from .._estimation.estimator import (
     Estimate,
@@ -110,6 +111,7 @@ def fit_likelihood(model: ModelCore, search: Search, options: FitOptions) -> Fit
     sample = replace(model.sample, workers=n_workers(options.n_jobs))
     estimator.require_evidence(sample, constraints.free & ~constraints.tied)
     estimate = estimator.estimate(sample, constraints, start, search)
+    nonlinear.explain_failed_mixture(model.population, estimate)
     if not np.isfinite(estimate.optimum.value):
         raise ValueError(
             "The likelihood is not finite where the search starts. Check "

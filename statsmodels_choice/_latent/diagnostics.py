@@ -46,6 +46,8 @@ _OVERLAP_REMEDY = (
 
 def diagnose(estimate: Estimate, classes: Classes) -> Estimate:
     """Add notes on degenerate classes, and mark what has no finite estimate."""
+    if not np.isfinite(estimate.optimum.value):  # The fit will be refused.
+        return estimate
     sample = estimate.problem.sample
     free = estimate.problem.maximization.free
     params = estimate.params

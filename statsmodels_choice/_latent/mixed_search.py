@@ -11,6 +11,7 @@ distribution between them. So the search starts from both.
    Keep the distinct ends, ranked by value.
 3. Move on from the best end: give up a class and split another, or exchange two classes
    that differ in their rule or restrictions. Do so again for as long as that gains.
+   Two like classes need no moves if most starts, and both kinds, agree on the best.
 4. The few draws leave noise, so maximise the ends that are close to the best with more,
    and return the highest.
 
@@ -50,7 +51,7 @@ from .._mixed.search import PILOT_DRAWS, AdaptiveSearch, with_some_respondents
 from .._numerics.constraints import Constraints
 from .._numerics.optimize import Optimum
 from .._rules.base import Rule
-from .._typing import Floats
+from .._typing import Floats, Mask
 from .._utils.random import generator
 from ..exceptions import IdentificationError, InferenceWarning
 from .em import class_shares, covariate_moments
@@ -67,10 +68,14 @@ _RANKING_DRAWS = 128
 _RANKING_TOLERANCE = 0.2  # In standard errors.
 _MAX_STEPS = 30  # Of each search.
 _ENOUGH_PEOPLE = 500  # For each class; steps 1 to 3 take a subsample of more.
-_RIVAL_GAP = 4.0  # An end so close to the best may pass it with more draws.
+_SLACK = 0.1  # The mean squared shift of the posteriors at which the draws follow.
+_RIVAL_GAP = 3.0
+"""An end so close to the best, plus one for each random taste, may pass it with more
+draws."""
 _MAX_RIVALS = 3
 _MIN_GAIN = 0.5  # A smaller rise of the best value is noise.
 _MAX_ROUNDS = 6
+_MIN_AGREEING = 3
 _SAME_PER_PARAMETER = 0.5
 """Two ends are one optimum within so many squared standard errors per parameter."""
 
@@ -250,7 +255,7 @@ class MixedClassSearch:
             constraints=constraints,
         )
         estimator = self._member_estimator(s)
-        optimum = estimator.search_with_moving_draws(alone, alone.start)
+        optimum = estimator.search_with_moving_draws(alone, alone.start, _SLACK)
         return estimator.feasible(alone, optimum.params)
 
     def _split_starts(self, n: int) -> list[Floats]:
@@ -413,7 +418,7 @@ class MixedClassSearch:
     ) -> list[tuple[Optimum, _End]]:
         """Search from each start; return where it stopped, and which end that is."""
         few = self._estimator.with_draws(self._draws)
-        search = partial(few.search_with_moving_draws, self._problem)
+        search = partial(few.search_with_moving_draws, self._problem, slack=_SLACK)
         n_jobs = self._problem.working.job_count(self._plan.n_jobs)
         starts = [self._best_labelled(start) for start in starts]
         optima = jobs.run(search, starts, n_jobs, label, self._plan.progress)
@@ -469,6 +474,15 @@ class MixedClassSearch:
                     -values[j] if opposed else values[j]
                 )
 
+    def _is_confirmed(self, is_best: Mask, n_plain: int) -> bool:
+        """Tell whether the starts, of which the first are plain, leave no doubt."""
+        if self._n_classes > 2 or not self._exchangeable(0, 1):
+            return False
+        both_kinds = is_best[:n_plain].any() and is_best[n_plain:].any()
+        return bool(
+            both_kinds and is_best.sum() >= max(len(is_best) / 2, _MIN_AGREEING)
+        )
+
     def _move_on(self) -> tuple[int, int]:
         """Do step 3; return the number of moves, and of those since the last gain."""
         per_round = self._plan.n_starts * (self._n_classes - 1) // 2
@@ -491,7 +505,8 @@ class MixedClassSearch:
     def _refined_rivals(self) -> list[_End]:
         """Maximise the leading ends with more draws on everyone, and rank them anew."""
         problem = replace(self._whole, search=self._problem.search)
-        floor = self._ends[0].value - _RIVAL_GAP * problem.maximization.mean_weight
+        gap = _RIVAL_GAP + len(self._draws.columns)
+        floor = self._ends[0].value - gap * problem.maximization.mean_weight
         rivals = [end for end in self._ends[:_MAX_RIVALS] if end.value >= floor]
         pilot = self._estimator.with_draws(self._draws.resized(PILOT_DRAWS))
         ranking = self._estimator.with_draws(self._draws.resized(_RANKING_DRAWS))
@@ -499,7 +514,9 @@ class MixedClassSearch:
 
         def refine(end: _End) -> Optimum:
             if len(rivals) == 1:
-                near = pilot.search_with_moving_draws(problem, end.optimum.params)
+                near = pilot.search_with_moving_draws(
+                    problem, end.optimum.params, _SLACK
+                )
                 return self._with_positive_sds(near)
             start = ranking.feasible(problem, end.optimum.params)
             loose = replace(problem, maximization=maximization)
@@ -519,12 +536,16 @@ class MixedClassSearch:
         plan = self._plan
         starts = [problem.start] if problem.start_was_given else []
         starts += [self._from_model_basis(params) for params in plan.given]
+        n_given = len(starts)
         plain = self._plain_starts(-(-plan.n_starts // 2)) if plan.n_starts else []
         starts += plain
         if plan.n_starts > len(plain):
             starts += self._split_starts(plan.n_starts - len(plain))
         reached = self._search_from(starts, "Starts")
-        n_moves, n_failed = self._move_on() if plan.explore else (0, 0)
+        is_best = np.array([end is self._ends[0] for _, end in reached])
+        n_moves = n_failed = 0
+        if plan.explore and not self._is_confirmed(is_best[n_given:], len(plain)):
+            n_moves, n_failed = self._move_on()
 
         refined = self._refined_rivals()
         best = refined[0]
@@ -536,8 +557,7 @@ class MixedClassSearch:
             if np.isfinite(end.value) and self._is_same(end.optimum, best.optimum)
         ] or self._ends[:1]
         for optimum, end in reached:
-            is_best = any(end is other for other in at_best)
-            record.n_best += is_best
+            record.n_best += any(end is other for other in at_best)
             values = (next(iter(optimum.path), optimum.value), optimum.value)
             brief, final = values if has_everyone else (np.nan, np.nan)
             record.starts.append((brief, final, bool(optimum.converged)))

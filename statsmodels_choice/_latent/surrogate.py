@@ -257,7 +257,7 @@ class Subsample:
 
 
 def _count_people_and_rows(batch: PanelBatch) -> tuple[int, int]:
-    n_rows = sum(panel.block.x[0].size for panel in batch.indexed_blocks())
+    n_rows = sum(panel.math.prod(block.x.shape[1:]) for panel in batch.indexed_blocks())
     return len(batch.people), n_rows
 
 
@@ -583,7 +583,9 @@ class SurrogateMixture:
         ]
         self.is_logit = all(rule.is_logit for rule in classes.rules)
         # Other rules also hold a gradient for each row.
-        cells = max(sum(block.x[0].size for block in blocks), len(self._weight))
+        cells = max(
+            sum(math.prod(block.x.shape[1:]) for block in blocks), len(self._weight)
+        )
         cells *= n_classes * (1 if self.is_logit else classes.width)
         self._points_per_chunk = max(BATCH_CELLS // cells, 1)
         self._workers = problem.sample.workers

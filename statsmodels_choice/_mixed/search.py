@@ -533,19 +533,32 @@ class AdaptiveSearch(SimulatedSearch):
         return sample.sum_tuples(batch_totals, batches=True)
 
     def search_with_moving_draws(
-        self, problem: EstimationProblem, start: Floats
+        self, problem: EstimationProblem, start: Floats, slack: float = 0.0
     ) -> Optimum:
-        """Take BHHH steps, and centre the draws anew at every point that is tried."""
+        """Take BHHH steps, and centre the draws anew at the points that are tried.
+
+        They stay while the mean squared shift of the posteriors is below `slack`.
+        """
         # Each centring starts from the proposals of the last point that was not poor.
         last_sample = problem.working
         last_llf: float | None = None
         last_params = start
         last_score: Floats = np.zeros(len(start))
+        last_centre = start
+        last_products: Floats | None = None  # Σ w s s' / Σ w
+        total_weight = problem.working.total_respondent_weight if slack else 1.0
 
         def objective(params: Floats, order: int) -> list[Floats]:
             nonlocal last_sample, last_llf, last_params, last_score
-            sample = self.centred(last_sample, params, pilot=True)
+            nonlocal last_centre, last_products
+            sample = last_sample
+            centre = last_centre
+            shift = params - centre
+            if last_products is None or not 0 < shift @ last_products @ shift < slack:
+                sample = self.centred(last_sample, params, pilot=True)
+                centre = params
             llf, score, hessian = self._bhhh_objective(sample, params)
+            products = -hessian / total_weight
             # Under a wrong model BHHH steps overshoot, and would swing to and fro.
             step = params - last_params
             change = score - last_score
@@ -558,6 +571,8 @@ class AdaptiveSearch(SimulatedSearch):
                 last_llf = float(llf)
                 last_params = params
                 last_score = score
+                last_centre = centre
+                last_products = products
             return [llf, score, hessian]
 
         maximization = self._pilot_maximization(problem, objective)
