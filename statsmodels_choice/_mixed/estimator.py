@@ -9,16 +9,18 @@ import numpy as np
 
 from .._estimation.estimator import (
     Estimate,
+    EstimationProblem,
     Note,
+    Search,
 )
 from .._estimation.homogeneous import pooled_logit
-from .._estimation.nonlinear import rule_start
 from .._estimation.sample import Sample
 from .._estimation.separation import Separation, proves_overlap, separation_in
 from .._numerics.constraints import Constraints
 from .._typing import Floats, Mask
 from .._utils.messages import listing
 from ..exceptions import InferenceWarning
+from . import starts
 from .population import MixingDistribution
 from .search import START_SD, AdaptiveSearch, SimulatedSearch
 
@@ -46,11 +48,15 @@ class SimulatedLikelihood(SimulatedSearch):
         """Return a pooled logit's tastes (P,), and a moderate change in each."""
         return self._as_tastes(sample, self._pooled_params(sample))
 
+    @property
+    def _has_expression(self) -> bool:
+        return self.population.setting.design.nonlinear is not None
+
     def _pooled_params(self, sample: Sample) -> Floats:
         """Return parameters (P,) of the rule that roughly suit everyone."""
         rule = self.population.rule
-        if rule.setting.design.nonlinear is not None:
-            return rule_start(rule, sample)
+        if self._has_expression:
+            return starts.pooled_start(self.population, sample, None)
         return rule.starting_values(pooled_logit(sample).params)
 
     def _as_tastes(self, sample: Sample, params: Floats) -> tuple[Floats, Floats]:
@@ -71,6 +77,25 @@ class SimulatedLikelihood(SimulatedSearch):
     def default_start(self, sample: Sample) -> Floats:
         """Start at the pooled logit's coefficients."""
         return self.start_at(sample, self._pooled_params(sample))
+
+    def make_problem(
+        self,
+        sample: Sample,
+        constraints: Constraints,
+        start: Floats | None,
+        search: Search,
+    ) -> EstimationProblem:
+        """State the maximisation; an expression's start depends on the fixed values."""
+        if start is not None or not self._has_expression:
+            return super().make_problem(sample, constraints, start, search)
+        population = self.population
+        pooled = starts.pooled_start(population, sample, constraints.fixed)
+        scaled = starts.scaled_at_pooled(population.rule, sample, pooled)
+        first = self.start_at(scaled, pooled)
+        first = np.where(np.isnan(constraints.fixed), first, constraints.fixed)
+        first = starts.off_saddle(population, sample, first)
+        problem = super().make_problem(sample, constraints, first, search)
+        return replace(problem, start_was_given=False)
 
     def start_at(self, sample: Sample, rule_params: Floats) -> Floats:
         """Start at the rule's parameters, with moderate sds and no correlation.
@@ -131,6 +156,8 @@ class SimulatedLikelihood(SimulatedSearch):
         return super()._mixable() & ~is_random
 
     def _scale(self, working: Sample, start: Floats) -> Floats:
+        if self._has_expression:
+            working = starts.scaled_at(self.population, working, start)
         return self.parameter_scale(working, start)
 
     def parameter_scale(self, working: Sample, start: Floats) -> Floats:
@@ -163,7 +190,7 @@ class SimulatedLikelihood(SimulatedSearch):
         notes = []
 
         undetermined = None
-        if not proves_overlap(problem.sample, logit):
+        if population.k and not proves_overlap(problem.sample, logit):
             verdict = separation_in(problem, problem.sample, estimate.optimum)
             if verdict:
                 remedy = "Remove them, or use HierarchicalBayesLogit."
@@ -175,7 +202,12 @@ class SimulatedLikelihood(SimulatedSearch):
         covariates = estimate.details.mean_covariates
         means = population.taste_moments(estimate.params, covariates)[0]
         on_bound = free & ~estimate.optimum.interior
-        texts = self._sign_warnings(means, rule.starting_values(logit.params))
+        pooled = rule.starting_values(logit.params)
+        if self._has_expression and population.taste_map.sign.any():
+            # A plain logit lacks the expression, so fit that, with any scale held.
+            fixed = problem.constraints.fixed
+            pooled = starts.pooled_start(population, problem.sample, fixed)
+        texts = self._sign_warnings(means, pooled)
         texts += rule.doubts(means, on_bound[: len(rule.names)])
         notes += [Note(text, InferenceWarning) for text in texts]
         notes += self._zero_sd_notes(estimate)
