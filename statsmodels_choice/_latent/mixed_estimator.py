@@ -10,11 +10,12 @@ from dataclasses import replace
 import numpy as np
 from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
-from .._estimation.estimator import Estimate, EstimationProblem, Note
+from .._estimation.estimator import Estimate, EstimationProblem, Note, Search
 from .._estimation.record import ClassSearch
 from .._estimation.sample import Sample
 from .._mixed.estimator import SimulatedLikelihood
 from .._mixed.search import AdaptiveSearch, Pilot, SimulatedSearch
+from .._numerics.constraints import Constraints
 from .._numerics.optimize import Optimum
 from .._rules.base import Rule
 from .._typing import Floats, Mask
@@ -57,6 +58,25 @@ class MixedClassLikelihood(SimulatedSearch, ClassEstimator):
             start = self._of_member(numbers[0]).default_start(sample)
             coefs[numbers, : len(start)] = start
         return classes.params(coefs)
+
+    def make_problem(
+        self,
+        sample: Sample,
+        constraints: Constraints,
+        start: Floats | None,
+        search: Search,
+    ) -> EstimationProblem:
+        """State the maximisation; an expression's start depends on the fixed values."""
+        classes = self.population
+        if start is not None or classes.setting.design.nonlinear is None:
+            return super().make_problem(sample, constraints, start, search)
+        coefs = np.zeros(classes.index.shape)
+        for s, positions in enumerate(classes.member_positions):
+            fixed = constraints.fixed[positions]
+            coefs[s, : len(fixed)] = self._of_member(s).expression_start(sample, fixed)
+        first = classes.params(coefs)
+        problem = super().make_problem(sample, constraints, first, search)
+        return replace(problem, start_was_given=False)
 
     def _mixable(self) -> Mask:
         """Leave out the random columns."""

@@ -88,14 +88,18 @@ class SimulatedLikelihood(SimulatedSearch):
         """State the maximisation; an expression's start depends on the fixed values."""
         if start is not None or not self._has_expression:
             return super().make_problem(sample, constraints, start, search)
-        population = self.population
-        pooled = starts.pooled_start(population, sample, constraints.fixed)
-        scaled = starts.scaled_at_pooled(population.rule, sample, pooled)
-        first = self.start_at(scaled, pooled)
-        first = np.where(np.isnan(constraints.fixed), first, constraints.fixed)
-        first = starts.off_saddle(population, sample, first)
+        first = self.expression_start(sample, constraints.fixed)
         problem = super().make_problem(sample, constraints, first, search)
         return replace(problem, start_was_given=False)
+
+    def expression_start(self, sample: Sample, fixed: Floats) -> Floats:
+        """Return the start of a model with an expression; `fixed` is NaN where free."""
+        population = self.population
+        pooled = starts.pooled_start(population, sample, fixed)
+        scaled = starts.scaled_at_pooled(population.rule, sample, pooled)
+        first = self.start_at(scaled, pooled)
+        first = np.where(np.isnan(fixed), first, fixed)
+        return starts.off_saddle(population, sample, first)
 
     def start_at(self, sample: Sample, rule_params: Floats) -> Floats:
         """Start at the rule's parameters, with moderate sds and no correlation.

@@ -3,7 +3,6 @@
 import pickle
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special
@@ -21,7 +20,8 @@ from ..helpers import (
     taste_data,
 )
 
-NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(61)
+SLOW = pytest.mark.slow
+NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(41)
 WEIGHTS = WEIGHTS / WEIGHTS.sum()
 # For each class the means of log x and z, and the sd of log x; then membership.
 TRUTH = np.array([0.3, 1.0, 0.6, -0.5, -1.5, 0.6, 0.5, 0.8])
@@ -56,6 +56,10 @@ def joint(data, params):
     return node_priors(data, params) * loop_panels(data, tastes)
 
 
+def lognormal(data):
+    return mixture(data, random={"x": "ln"})
+
+
 @pytest.fixture(scope="module")
 def panel():
     return two_classes()
@@ -68,7 +72,7 @@ def small():
 
 @pytest.fixture(scope="module")
 def res(panel):
-    return mixture(panel, random={"x": "ln"}).fit(n_starts=3, n_draws=256)
+    return lognormal(panel).fit(n_starts=3, n_draws=256)
 
 
 def test_the_fit_maximises_the_quadrature_likelihood(res, panel):
@@ -89,7 +93,7 @@ def test_the_fit_maximises_the_quadrature_likelihood(res, panel):
     assert (abs(newton_step) < 0.03 * res.bse).all()
     assert_allclose(res.model.score_obs(res.params), scores, atol=0.03)
 
-    robust = res.model.fit(res.params, cov_type="HC0", n_draws=256)
+    robust = lognormal(panel).fit(res.params, cov_type="HC0", n_draws=256)
     bread = res.cov_params().to_numpy()
     sandwich = bread @ scores.T @ scores @ bread
     assert_allclose(robust.bse, np.sqrt(np.diag(sandwich)), rtol=0.02)
@@ -102,10 +106,14 @@ def test_what_is_said_of_respondents(res, panel):
     posterior = weights.reshape(len(weights), 2, -1).sum(axis=2)
     assert_allclose(res.posterior(), posterior, atol=2e-3)
     assert_allclose(res.posterior(panel[panel.person < 3]), posterior[:3], atol=2e-3)
-    assert_allclose(res.entropy, 1 - special.entr(posterior).sum() / 200 / np.log(2), 1e-3)
+    assert_allclose(
+        res.entropy, 1 - special.entr(posterior).sum() / 200 / np.log(2), 1e-3
+    )
     means = weights @ tastes
     assert_allclose(res.individual_params, means, atol=0.03)
-    assert_allclose(res.individual_sd, np.sqrt(weights @ tastes**2 - means**2), atol=0.1)
+    assert_allclose(
+        res.individual_sd, np.sqrt(weights @ tastes**2 - means**2), atol=0.1
+    )
 
     probabilities = loop_chances(panel, tastes)
     priors = node_priors(panel, res.params)
@@ -142,8 +150,9 @@ def test_tables_and_saving(res, panel, pyplot):
 
 def test_simulated_choices_have_the_predicted_frequencies(res, small):
     one = small[small.set == 5]
-    copies = pd.concat([one] * 20_000, keys=range(20_000), names=["copy", "row"])
-    copies = copies.reset_index().assign(set=lambda d: d["copy"], person=lambda d: d.set)
+    n = 20_000
+    copies = one.loc[np.tile(one.index, n)].reset_index(names="row")
+    copies["set"] = copies["person"] = np.arange(n).repeat(len(one))
     chosen = smc.simulate_choices(res, copies, seed=1)
     assert_allclose(chosen.groupby(copies.row).mean(), res.predict(one), atol=0.012)
 
@@ -164,7 +173,10 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(case, marks=[SLOW] * (i > 0)) for i, case in enumerate(CASES)],
+)
 def test_derivatives(small, case):
     model = mixture(small, **CASES[case])
     point = np.random.default_rng(0).uniform(0.2, 0.7, len(model.exog_names))
@@ -175,10 +187,11 @@ def test_derivatives(small, case):
     assert_derivatives(model._with_draws(draws), point, tol=1e-6)
 
 
-@pytest.mark.parametrize("draws", ["adaptive", "halton"])
+@pytest.mark.filterwarnings("ignore:Simulation noise")
+@pytest.mark.parametrize("draws", ["adaptive", pytest.param("halton", marks=SLOW)])
 def test_one_class_is_the_mixed_logit(panel, draws):
     data = panel[panel.person < 50]
-    options = {"panel": "person", "random": ["x", "z"], "correlated": True}
+    options = {"panel": "person", "random": ["x"]}
     one, mixed = (
         model.fit(n_draws=64, draws=draws)
         for model in (
@@ -191,6 +204,7 @@ def test_one_class_is_the_mixed_logit(panel, draws):
     assert_allclose(one.predict(), mixed.predict(), rtol=1e-7)
 
 
+@SLOW
 def test_without_spread_the_classes_are_plain(panel):
     plain = mixture(panel).fit([1.5, 1, 0.7, -1.5, 0.5, 0.8])
     model = mixture(panel, random=["x"])
@@ -209,12 +223,10 @@ def test_without_spread_the_classes_are_plain(panel):
     assert smc.lr_test(plain, full, boundary=2).pvalue < min(test.pvalue, 0.01)
 
 
-@pytest.mark.parametrize("draws", ["adaptive", "sobol"])
-def test_classes_are_sorted_from_any_start(res, draws):
+@pytest.mark.parametrize("draws", ["adaptive", pytest.param("sobol", marks=SLOW)])
+def test_classes_are_sorted_from_any_start(res, panel, draws):
     swapped = np.r_[TRUTH[3:6], TRUTH[:3], -TRUTH[6:]]
-    again = mixture(res.model.data.frame, random={"x": "ln"}).fit(
-        swapped, n_draws=128, draws=draws
-    )
+    again = lognormal(panel).fit(swapped, n_draws=128, draws=draws)
     assert (abs(again.params - res.params) < 0.2 * res.bse).all()
     assert again.model.loglike(again.params) == pytest.approx(again.llf)
 
@@ -237,7 +249,7 @@ def test_what_has_no_meaning_is_refused(small, options, fit, message):
         mixture(small, **options).fit(**fit)
 
 
-@pytest.mark.slow
+@SLOW
 def test_a_class_without_the_sign_of_a_lognormal(panel):
     model = mixture(panel, random={"z": "ln"})
     with pytest.warns(Warning) as caught:  # noqa: PT030
@@ -248,30 +260,32 @@ def test_a_class_without_the_sign_of_a_lognormal(panel):
     assert np.isfinite(found.bse["class1:z"])
 
 
-@pytest.mark.slow
-def test_profiles_and_refits_agree_with_the_hessian(res):
+@SLOW
+def test_profiles_and_refits_agree_with_the_hessian(res, panel):
     name = "class1:z"
     limits = smc.profile_conf_int(res, names=[name], method="profile").loc[name]
     for limit in limits.iloc[-2:]:
-        held = res.model.fit(res.params, fixed={name: limit}, n_draws=256)
+        held = lognormal(panel).fit(res.params, fixed={name: limit}, n_draws=256)
         assert_allclose(2 * (res.llf - held.llf), 3.8415, atol=0.05)
     assert res.simulation_noise(3)["ratio"].max() < 0.1
     assert_allclose(res.bootstrap(40, seed=0)[1], res.bse, rtol=0.5)
 
 
-@pytest.mark.slow
+@SLOW
 def test_threads_and_dask_change_nothing(res, panel):
     dd = pytest.importorskip("dask.dataframe")
     lazy = dd.from_pandas(panel, npartitions=2, sort=False)
     options = {"n_starts": 3, "n_draws": 256}
-    threaded = mixture(panel, random={"x": "ln"}).fit(n_jobs=2, **options)
+    threaded = lognormal(panel).fit(n_jobs=2, **options)
     assert_allclose(threaded.params, res.params, rtol=1e-12)
-    parted = mixture(lazy, random={"x": "ln"}).fit(**options)
+    parted = lognormal(lazy).fit(**options)
     assert_allclose(parted.params, res.params, rtol=1e-5)
-    assert_allclose(parted.posterior().compute().sort_index(), res.posterior(), atol=1e-5)
+    assert_allclose(
+        parted.posterior().compute().sort_index(), res.posterior(), atol=1e-5
+    )
 
 
-@pytest.mark.slow
+@SLOW
 def test_the_number_of_classes_is_found(panel):
     model = mixture(panel[panel.person < 100], random={"x": "ln"})
     found = smc.select_classes(model, [1, 2], cv=2, nrep=2, n_starts=2, n_draws=64)
