@@ -257,7 +257,7 @@ class Subsample:
 
 
 def _count_people_and_rows(batch: PanelBatch) -> tuple[int, int]:
-    n_rows = sum(panel.math.prod(block.x.shape[1:]) for panel in batch.indexed_blocks())
+    n_rows = sum(math.prod(panel.block.x.shape[1:]) for panel in batch.indexed_blocks())
     return len(batch.people), n_rows
 
 

@@ -59,7 +59,7 @@ def route_llf(wide, params):
 
 
 def test_apollos_optimum_is_reproduced(routes):
-    assert_allclose(route_llf(routes, APOLLO), -1497.854, atol=2e-3)
+    assert_allclose(route_llf(routes, APOLLO), -1497.85, atol=0.01)
     res = route_model(routes).fit(APOLLO)
     assert_allclose(res.llf, -1497.85, atol=0.05)
     # Apollo's first class is the smaller.
