@@ -328,13 +328,20 @@ class _Finisher:
             block = blocks.pop(0)
             events: Iterable[Block] = [block]
             if linear is not None and answers is not None:
+                if linear and self._layout.levels and block.variables is None:
+                    # For a rule that reads labels, events must keep `Block.compared`.
+                    block = replace(block, variables=np.empty((0, *block.rows.shape)))
                 response_type = self._data.response_type
                 events = response_type.events(block, answers[block.rows], linear)
-            finished += (self._completed(event.weighted(weights)) for event in events)
+            for event in events:
+                finished.append(self._completed(event.weighted(weights), block.rows))
         return finished
 
-    def _completed(self, block: Block) -> Block:
-        """Fill in the optional fields that the layout and the data call for."""
+    def _completed(self, block: Block, set_rows: Ints) -> Block:
+        """Fill in the optional fields that the layout and the data call for.
+
+        `set_rows` are the rows of the sets that the block was made from.
+        """
         data = self._data
         layout = self._layout
         has_own_rows = block.shares is None and not block.paired
@@ -343,7 +350,9 @@ class _Finisher:
         if layout.levels:
             labels = None
             if data.alt is not None:
-                labels = self._label_codes[data.alt[block.rows]]
+                # Like `variables`, labels are those of real rows.
+                rows = block.rows if has_own_rows else set_rows
+                labels = self._label_codes[data.alt[rows]]
             reference = data.matrix.take(block.rows[0])
             block = replace(
                 block, reference=reference, labels=labels, new_labels=self._new_labels

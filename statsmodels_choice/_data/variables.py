@@ -50,7 +50,7 @@ _KEPT_LABELS = 100
 
 
 class Fault(NamedTuple):
-    """Why an operation has no finite value: the rows, what holds there, and a remedy."""
+    """Where an operation has no finite value, what holds there, and a remedy."""
 
     rows: Mask
     cause: str
