@@ -127,7 +127,8 @@ class SimulatedPopulation(Population):
         n_draws: int | None = None,
     ) -> Floats:
         """Average a function of the rule's parameters over the draws, (1, ..., n)."""
-        index_draws = self.index_draws(params, n_draws or PREDICTION_DRAWS)
+        least = max(n_draws or PREDICTION_DRAWS, self._draws_per_set or 0)
+        index_draws = self.index_draws(params, least)
         n_draws = self._draws_per_set or index_draws.shape[2]
         means = []
         for sets, draw_chunks in _chunks(block, n_draws):
