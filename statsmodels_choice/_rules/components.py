@@ -17,7 +17,7 @@ import numpy as np
 from .._data.blocks import Block, PanelBatch
 from .._typing import Floats, Mask
 from .base import Curve, Rule, Shape
-from .evaluation import Utilities, differences, linear_predictor
+from .evaluation import Utilities, linear_predictor
 from .linear import Linear
 from .wrappers import Excluding, _Wrapper
 
@@ -42,8 +42,7 @@ class Components(_Wrapper):
     def __init__(self, inner: Rule, components: Mapping[str, list[int]]) -> None:
         super().__init__(inner)
         self.needs_labels = True
-        if inner.is_linear:
-            self.label = "components="
+        self.is_linear = inner.is_linear
         labels = self.setting.design.alternatives
         self.members = {
             name: [labels[i] for i in positions]
@@ -69,7 +68,7 @@ class Components(_Wrapper):
         blocks = [
             replace(
                 block,
-                x=np.concatenate([block.x, differences(self._indicators(block))]),
+                x=np.concatenate([block.x, block.compared(self._indicators(block))]),
                 reference=None,
                 labels=None,
             )
@@ -95,7 +94,7 @@ class Components(_Wrapper):
         """
         n_inner = self._n_inner
         inner = self.inner.relative(params[:n_inner], block, order)
-        indicators = differences(self._indicators(block))
+        indicators = block.compared(self._indicators(block))
         scale = np.atleast_1d(self.utility_scale(params, block))[..., None, :]
         shared = scale * linear_predictor(params[n_inner:], indicators)
         value = inner.value + shared
