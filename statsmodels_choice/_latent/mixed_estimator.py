@@ -25,8 +25,8 @@ from .mixed_population import MixedClasses
 from .mixed_search import Found, MixedClassSearch
 
 _VANISHED = 1e-3
-"""A taste of one sign has vanished below this mean size, in units of a moderate
-change. It is a tuning choice."""
+"""A taste of one sign has vanished below this size, in units of a moderate change: its
+mean, or if it is lognormal its median. It is a tuning choice."""
 
 
 class MixedClassLikelihood(SimulatedSearch, ClassEstimator):
@@ -176,14 +176,18 @@ class MixedClassLikelihood(SimulatedSearch, ClassEstimator):
             positions = classes.member_positions[s]
             taste_map = member.taste_map
             scale = problem.sample.expanded_parameter_scale(member.rule.names)
-            is_gone = (taste_map.sign != 0) & (np.abs(tastes[s]) * scale < _VANISHED)
+            # A few members can keep a lognormal's mean up, by an sd without limit.
+            medians = member.tastes(member.index_moments(estimate.params[positions])[0])
+            sizes = np.abs(np.where(taste_map.is_lognormal, medians, tastes[s]))
+            is_gone = (taste_map.sign != 0) & (sizes * scale < _VANISHED)
             own = (problem.maximization.free & classes.is_specific)[positions]
             for k in np.flatnonzero(is_gone & own[member.positions[0]]):
                 vanished[positions[own & (taste_map.target == k)]] = True
                 name = member.rule.names[k]
                 text = (
-                    f"In class {s + 1} the taste for {name!r} tends to zero, since its "
-                    f"members do not show the sign of a {member.random[name]}. Its "
+                    f"In class {s + 1} the taste for {name!r} tends to zero "
+                    f"({sizes[k]:.1g} for a typical member), since the class does not "
+                    f"show the sign of a {member.random[name]}. Its "
                     "parameters there have no finite estimate. Make it 'normal', or "
                     "use fewer classes."
                 )

@@ -250,14 +250,17 @@ def test_what_has_no_meaning_is_refused(small, options, fit, message):
 
 
 @SLOW
-def test_a_class_without_the_sign_of_a_lognormal(panel):
-    model = mixture(panel, random={"z": "ln"})
+def test_a_class_without_the_sign_of_a_lognormal():
+    model = mixture(two_classes(100), random={"z": "ln"})
     with pytest.warns(Warning) as caught:  # noqa: PT030
         found = model.fit(n_draws=64)
-    assert any("In class 2 the taste for 'z' tends" in str(w.message) for w in caught)
+    s = found.class_params.loc["z"].argmin() + 1
+    assert any(
+        f"In class {s} the taste for 'z' tends" in str(w.message) for w in caught
+    )
     assert not found.converged
-    assert np.isnan(found.bse["class2:z"])
-    assert np.isfinite(found.bse["class1:z"])
+    assert np.isnan(found.bse[f"class{s}:z"])
+    assert np.isfinite(found.bse[f"class{3 - s}:z"])
 
 
 @SLOW
