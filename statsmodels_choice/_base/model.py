@@ -108,8 +108,10 @@ class ChoiceModel(GenericLikelihoodModel):
         self._options = {
             k: v for k, v in model_options.items() if k != self._covariates_option
         }
-        own = {k: v for k, v in self._options.items() if k != "check_rank"}
-        estimator = self._configure(Setting(spec.design, sample_stats), **own)
+        check_rank = self._options.pop("check_rank", True)
+        estimator = self._configure(Setting(spec.design, sample_stats), **self._options)
+        if not check_rank:  # Only now, since `_configure` may replace the options.
+            self._options["check_rank"] = False
         self.core = ModelCore(spec, self._options, estimator, data)
         self._set_pandas_data(data if isinstance(data, ChoiceData) else None)
 
