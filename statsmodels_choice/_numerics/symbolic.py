@@ -145,7 +145,7 @@ def require_sympy() -> ModuleType:
     except ImportError as error:
         raise ImportError(
             "nonlinear= needs SymPy for its derivatives. Install it with "
-            "pip install 'statsmodels_choice[nonlinear]'."
+            "python -m pip install sympy"
         ) from error
     return sympy
 
