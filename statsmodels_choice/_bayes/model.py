@@ -28,7 +28,7 @@ from .._numerics.linalg import inverse
 from .._rules.base import Rule, Setting
 from .._rules.lookup import RuleLike, bound_rule, saved_form
 from .._typing import ArrayLike, Floats, Seed
-from .._utils.messages import explains_keywords, refuse_unknown
+from .._utils.messages import explains_keywords, listing, refuse_unknown
 from ..exceptions import ChoiceDataError
 from .estimator import Draws, GibbsSampler, convergence_notes
 from .gibbs import Chain, WishartPrior
@@ -72,6 +72,8 @@ def _with_expanded_scale(sample: Sample, data: ChoiceData) -> Sample:
 
     The default prior depends on them, and should not on how the answers are stored.
     """
+    if not len(sample.root):  # An expression may leave the formula without columns.
+        return sample
     if data.response == "count":
         mean_squares = _count_mean_squares(data)
     elif data.freq is not None:
@@ -155,6 +157,12 @@ def _read_random(
         names = list(distributions)
     elif random is not None:
         names = [rule.names[k] for k in random_positions(random, rule)]
+    left_out = [name for name in columns if name not in names]
+    if 0 < len(left_out) < len(columns):
+        raise ValueError(
+            f"random leaves out {listing(left_out)}, but under Bayes every column's "
+            "coefficient is random. List only other parameters, or use MixedLogit."
+        )
     shapes = [name for name in rule.names[len(columns) :] if name in {*names, *signs}]
     distribution_of = {sign: name for name, sign in _SIGN_OF.items()}
     for name in shapes:

@@ -89,7 +89,7 @@ def general_point(problem: EstimationProblem) -> Floats:
     steps = np.random.default_rng(0).uniform(*_JITTER, len(start)) / maximization.scale
     steps = np.minimum(steps, (maximization.upper - maximization.lower) / 4)
     steps = np.where(start + steps < maximization.upper, steps, -steps)
-    point = start + steps * maximization.free
+    point: Floats = start + steps * maximization.free
     if maximization.equalities is not None:
         point = maximization.equalities.expand(point)
     return problem.basis @ point
@@ -143,7 +143,8 @@ class _Conditions:
         own = (self._directions == 1).argmax(axis=0)
         self._names = np.array(population.names)[own]
         # A variance that is tied to a mean, as a zero-bounded one is, follows from it.
-        self._is_variance: Mask = ~self._directions[~population.is_spread].any(axis=0)
+        moves_mean = self._directions[~population.is_spread].any(axis=0)
+        self._is_variance: Mask = ~np.asarray(moves_mean)
         wanted = _ROWS_PER_PARAMETER * len(point) / population.setting.n_people
         self._n_draws = max(_LEAST_DRAWS, math.ceil(wanted))
 

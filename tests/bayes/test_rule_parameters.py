@@ -61,6 +61,7 @@ def test_which_parameters_are_random(data):
     [
         ("y ~ x", {"components": {"a": ["a"]}}, "components= is for MixedLogit"),
         ("y ~ x", {"random": {"b": "uniform"}, **CURVED}, "MixedLogit has the other"),
+        ("y ~ x + z", {"random": ["x"]}, "leaves out 'z'"),
         ("y ~ 0", {"random": [], **CURVED}, "No parameter differs"),
         ("y ~ x + z", {"rule": smc.Regret("mu"), "random": ["mu"]}, "'mu' must lie"),
     ],

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import statsmodels_choice as smc
+
 from ..helpers import build, taste_data
 
 QUICK = {"draws": "sobol", "n_draws": 64}

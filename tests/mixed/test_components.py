@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import statsmodels_choice as smc
+
 from ..conftest import shared as shared_file
 from ..helpers import assert_derivatives, build, simulated
 

@@ -11,7 +11,7 @@ from scipy import optimize, special
 
 import statsmodels_choice as smc
 
-from ..helpers import assert_derivatives, build, taste_data
+from ..helpers import argmax, assert_derivatives, build, taste_data
 
 pytest.importorskip("sympy")
 
@@ -191,3 +191,28 @@ def test_a_random_scale_on_the_travel_modes():
     assert_allclose(
         res.llf, np.log(by_node(people, utility, 4) @ WEIGHTS).sum(), atol=0.02
     )
+
+
+@pytest.mark.slow
+def test_a_random_power_in_large_units():
+    rng = np.random.default_rng(3)
+    data = taste_data(np.zeros((150, 2)), 8, sizes=(3,))
+    data["cost"] = rng.uniform(20, 900, len(data))
+    power = rng.normal(0.5, 0.08, 150)[data.person]
+    noisy = data.x - 0.2 * data.cost**power + rng.gumbel(size=len(data))
+    data["y"] = 1 * (noisy == noisy.groupby(data.set).transform("max"))
+    keywords = {"nonlinear": "b * cost ** power", "parameters": {"b": 0, "power": 1}}
+    res = mixed(data, "y ~ x", random=["power"], **keywords).fit(n_draws=128)
+
+    def loglike(params):
+        x, b, mean, sd = params
+        curve = data[["cost"]].to_numpy() ** (mean + sd * NODES)
+        return np.log(
+            by_node(data, x * data[["x"]].to_numpy() + b * curve) @ WEIGHTS
+        ).sum()
+
+    best, llf = argmax(loglike, res.params.to_numpy())
+    assert res.converged
+    assert (abs(res.params - best) < 0.1 * res.bse).all()
+    assert (abs(res.params - [1, -0.2, 0.5, 0.08]) < 3 * res.bse).all()
+    assert_allclose(res.llf, llf, atol=0.15)
