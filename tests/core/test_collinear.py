@@ -131,3 +131,13 @@ def test_dask(data):
     )
     with pytest.raises(smc.IdentificationError, match="collinear"):
         model.fit()
+
+
+@pytest.mark.parametrize(
+    ("model", "keywords"),
+    [(smc.NestedLogit, {"nests": {"n": ["a", "b"]}}), (smc.RRMLogit, {})],
+)
+def test_other_plain_models_wait_too(data, model, keywords):
+    full = build(data, "y ~ x + pt | 1", model, check_rank=False, **keywords)
+    res = pickle.loads(pickle.dumps(full.fit(fixed={"pt": 0})))
+    assert_allclose(res.llf, build(data, "y ~ x | 1", model, **keywords).fit().llf)
