@@ -147,8 +147,9 @@ class ShapeWalk:
         self, population: HierarchicalNormal, rng: np.random.Generator
     ) -> None:
         rule = population.rule
+        shapes = rule.shapes()
         self._positions = population.shared
-        self._shapes = [rule.shapes()[i - population.k] for i in self._positions]
+        self._shapes = [shapes[i - population.k] for i in self._positions.tolist()]
         self._step_sizes = np.full(len(self._shapes), _FIRST_WALK_STEP)
         self._prior_sds = np.full(len(self._shapes), _SHAPE_PRIOR_SD)
         # Chains start apart, so that R-hat can tell whether they meet.

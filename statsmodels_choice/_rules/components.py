@@ -171,11 +171,10 @@ def with_components(rule: Rule, components: ComponentLists) -> Rule:
         if not isinstance(name, str):
             raise TypeError(f"A component's name must be text, and {name!r} is not.")
         role = f"components[{name!r}]"
-        is_one_label = isinstance(labels, str) or not isinstance(labels, Iterable)
-        found = rule.setting.find_alternatives(
-            [labels] if is_one_label else labels,  # type: ignore[arg-type]
-            role,
-        )
+        if isinstance(labels, Iterable) and not isinstance(labels, str):
+            found = rule.setting.find_alternatives(labels, role)
+        else:
+            found = rule.setting.find_alternatives([labels], role)
         if not found:
             raise ValueError(f"{role} is empty. List the alternatives that share it.")
         positions[name] = sorted(set(found))
