@@ -2,8 +2,8 @@
 
 Usage: python benchmarks/calibration.py [--share 0.1] [words]
 
-With no arguments it rewrites the table in docs/validation.md. Words select studies, and
-a share runs that part of the samples; either only prints.
+It rewrites the rows that it has run in docs/validation.md. Words select studies, by their
+model, situation or module. A share runs that part of the samples, and only prints.
 """
 
 import argparse
@@ -12,12 +12,28 @@ import zlib
 
 import calibration_bayes
 import calibration_choice
+import calibration_components
+import calibration_inference
+import calibration_mixed_classes
+import calibration_nests
+import calibration_nonlinear
 import calibration_trees
 import joblib
 import numpy as np
 from run import ROOT, rewrite
 
 HEADER = "| Model | Situation | Test or limits | Samples | Wrong | Warned | Silent |"
+PAGE = ROOT / "docs" / "validation.md"
+MODULES = [
+    calibration_choice,
+    calibration_inference,
+    calibration_nonlinear,
+    calibration_nests,
+    calibration_components,
+    calibration_mixed_classes,
+    calibration_bayes,
+    calibration_trees,
+]
 
 
 def samples(trial, key, numbers):
@@ -44,16 +60,23 @@ def main():
     parser.add_argument("words", nargs="*")
     parser.add_argument("--share", type=float, default=1.0)
     parser.add_argument("--jobs", type=int, default=-1)
-    options, table = parser.parse_args(), [HEADER, "|---" * 7 + "|"]
+    options = parser.parse_args()
+    known = PAGE.read_text("utf-8").splitlines()
+    table = [HEADER, "|---" * 7 + "|"]
+    studies = [(module, *study) for module in MODULES for study in module.STUDIES]
     with joblib.Parallel(options.jobs) as pool:
-        for module in (calibration_choice, calibration_bayes, calibration_trees):
-            for what, situation, nrep, trial in module.STUDIES:
-                if all(word in f"{what} {situation}" for word in options.words):
-                    nrep = max(round(nrep * options.share), 2)
-                    table += (new := list(rows(pool, what, situation, nrep, trial)))
-                    print(*new, sep="\n", flush=True)
-    if not options.words and options.share == 1:
-        rewrite("calibration", "\n".join(table), ROOT / "docs" / "validation.md")
+        for module, what, situation, nrep, trial in studies:
+            title = f"{module.__name__} {what} {situation}"
+            if all(word in title for word in options.words):
+                nrep = max(round(nrep * options.share), 2)
+                found = list(rows(pool, what, situation, nrep, trial))
+                print(*found, sep="\n", flush=True)
+            else:
+                start = f"| {what} | {situation} |"
+                found = [line for line in known if line.startswith(start)]
+            table += found
+    if options.share == 1:
+        rewrite("calibration", "\n".join(table), PAGE)
 
 
 if __name__ == "__main__":
