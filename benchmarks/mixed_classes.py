@@ -23,7 +23,8 @@ def compare(case, formula, data, options, own, best_known):
     assert best_known is None or classes.llf > best_known - 0.5
     report(
         f"{case}: two classes, with their search, against one",
-        f"{two:.1f} s at {classes.n_draws:,} draws, and {one:.2f} s at {mixed.n_draws:,}",
+        f"{two:.1f} s at {classes.n_draws:,} draws, and {one:.2f} s at "
+        f"{mixed.n_draws:,}",
         f"{two / one:.1f}× the time",
     )
 

@@ -104,6 +104,10 @@ class LatentClassMixedResults(LatentClassMNLResults, SimulatedResults):  # type:
         """The standard deviations about `individual_params`, given the estimates."""
         return self._individuals[1].copy()
 
+    def _starts_entry(self) -> tuple[str, str]:
+        """Count the starts, all of which are finished."""
+        return "Starts:", str(len(self.starts))
+
     def _report(self) -> SummaryContent:
         """Add the draws, their noise, and each class's tastes and correlations."""
         report = super()._report()

@@ -292,7 +292,9 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):  # type: ignore[mi
         """Each start's ``brief`` objective, and its ``final`` one (NaN if pruned).
 
         With ``explore``, only the best optima are finished exactly and can be marked
-        ``converged``; the other values are good to about two decimals.
+        ``converged``; the other values are good to about two decimals. With random
+        tastes they are all rough, since the search has few draws, and are NaN if it
+        took a subsample.
         """
         header = ["brief", "final", "converged"]
         return pd.DataFrame(self._search.starts, columns=header).rename_axis("start")
@@ -339,13 +341,17 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):  # type: ignore[mi
         """Plot `history`, and return the figure. It needs matplotlib."""
         return _plot_history(self.history, ax)
 
+    def _starts_entry(self) -> tuple[str, str]:
+        """Count the starts, for the summary."""
+        starts = self.starts
+        return "Starts (Finished):", f"{len(starts)} ({starts.final.count()})"
+
     def _report(self) -> SummaryContent:
         """Add the criteria, the search's evidence and the shares to the summary."""
-        starts = self.starts
         criteria = {"CAIC:": self.caic, "ICL:": self.icl}
         left = [
             ("No. Classes:", str(len(self._classes.rules))),
-            ("Starts (Finished):", f"{len(starts)} ({starts.final.count()})"),
+            self._starts_entry(),
         ]
         right = [(name, f"{value:.3f}") for name, value in criteria.items()]
         right.append(("Entropy:", f"{self.entropy:.4f}"))

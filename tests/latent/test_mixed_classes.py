@@ -252,7 +252,7 @@ def test_what_has_no_meaning_is_refused(small, options, fit, message):
 @SLOW
 def test_a_class_without_the_sign_of_a_lognormal():
     model = mixture(two_classes(100), random={"z": "ln"})
-    with pytest.warns(Warning) as caught:  # noqa: PT030
+    with pytest.warns(Warning) as caught:
         found = model.fit(n_draws=64)
     s = found.class_params.loc["z"].argmin() + 1
     assert any(
