@@ -30,7 +30,7 @@ class Printed(NamedTuple):
 def is_results(value):
     """Whether this is an object of the package, with outputs of its own."""
     own = type(value).__module__.startswith("statsmodels_choice")
-    return own and not hasattr(value, "as_text")
+    return own and not (hasattr(value, "as_text") or isinstance(value, pd.DataFrame))
 
 
 def in_any_order(found):

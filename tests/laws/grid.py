@@ -234,7 +234,7 @@ VARIANTS = {
         effect="component",
     ),
     "random_classes": Variant(
-        lambda case: case.population == "classes",
+        lambda case: case.population == "classes" and case.rule != "regret",
         {"random": ["wait"]},
         {
             "n_draws": 16,
@@ -247,7 +247,7 @@ VARIANTS = {
     "inequality": Variant(
         lambda case: case.population in ("one", "firth", "mixed", "segments"),
         {},
-        {"constraints": "ASC[bus] >= ASC[car] + 1"},
+        {"constraints": "quality <= ASC[bus] + 0.2"},
     ),
 }
 

@@ -558,6 +558,11 @@ REFUSALS = [
         lambda s: s.case.rule != "utility",
         "must be a ConditionalLogit",
     ),
+    Refusal(
+        "profile.derivatives profile.pade profile.quadratic",
+        lambda s: s.case.variant == "inequality",
+        "has no expansion",
+    ),
     Refusal("validate_segments", lambda s: True, r"each needs \d+ respondents"),
     Refusal(
         "predict",

@@ -160,9 +160,9 @@ def one_class(study):
 def binding_inequality(study):
     """An inequality that binds gives the fit of the equality."""
     study = with_equal_draws(study)
-    at_least = grid.VARIANTS["inequality"].options["constraints"]
-    equal = study.but(options={"constraints": at_least.replace(">=", "=")})
-    twin = study.but(options={"constraints": at_least})
+    at_most = grid.VARIANTS["inequality"].options["constraints"]
+    equal = study.but(options={"constraints": at_most.replace("<=", "=")})
+    twin = study.but(options={"constraints": at_most})
     in_turn = turn_of(study.case)
 
     def wanted(path, line):

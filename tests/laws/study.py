@@ -85,13 +85,13 @@ def survey(response, tastes, avail, opt_out, effect=""):
             "quality": np.r_[rng.choice([0.1, 0.3, 0.7, 1.1], 4), [0] * opt_out],
             "brand": [*rng.choice(["own", "rival"], 4), *["own"] * opt_out],
             "known": np.r_[rng.normal(0, 0.2, 4), [0] * opt_out],
-            "wait": np.r_[variant_rng.choice([0.5, 1, 2, 2.5], 4), [0] * opt_out],
+            "wait": np.r_[variant_rng.choice([-1, -0.5, 0.5, 1], 4), [0] * opt_out],
             "y": np.zeros(4 + opt_out),
         }
         utility = np.column_stack([rows["price"], rows["quality"]]) @ people[person]
         utility += 0.4 * np.equal(rows["brand"], "rival") + rows["known"]
         utility += added_utility(effect, rows, task % 2, normals[person])
-        utility[4:] -= 1.5 + 2.5 * ("wait" in effect)
+        utility[4:] -= 1.5
         rows["y"][rows["offered"]] = answer(response, utility[rows["offered"]], rng)
         rows |= {
             "person": f"p{person:02}",

@@ -2,6 +2,7 @@
 
 import io
 import itertools
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,29 @@ import statsmodels_choice as smc
 from ..helpers import jacobian
 
 RESPONSES = ["choice", "rank", "best-worst", "maxdiff", "count", "cases"]
-RULES = ["utility", "regret", "nests", "scale"]
-POPULATIONS = ["one", "firth", "classes", "mixed", "bayes"]
+RULES = ["utility", "regret", "nests", "scale", "deep", "expression"]
+POPULATIONS = [
+    "one",
+    "firth",
+    "classes",
+    "mixed",
+    "bayes",
+    "components",
+    "mixed classes",
+]
+# The default run fits the later rules and populations only in these combinations.
+LATER = {"deep", "expression", "components", "mixed classes"}
+SAMPLED = [
+    ("rank", "deep", "one"),
+    ("count", "expression", "one"),
+    ("maxdiff", "expression", "one"),
+    ("choice", "utility", "components"),
+]
+LOW = [0, 1, 2]
+INNER_LAMBDA = 0.35
+CURVE = 0.8
+GROWTH = 0.6
+COMPONENT_SD = 1.2
 BETA, SECOND, SD, LAMBDA, SCALE = (
     np.array([1.2, -0.8]),
     np.array([-1, 0.6]),
@@ -33,19 +55,33 @@ def refusal(response, rule, population):
         rule != "utility" or population not in ("one", "firth")
     ):
         return "response='cases'"
-    if response in ("best-worst", "maxdiff") and rule in ("regret", "nests"):
+    if response in ("best-worst", "maxdiff") and rule in ("regret", "nests", "deep"):
         return f"response='{response}' needs utility that is linear"
+    if response in ("best-worst", "maxdiff") and population == "components":
+        return "components="
     return None
 
 
-def log_chances(rule, beta, x, nested):
+def nested(v, members, scale):
+    """Return utilities whose logit is the nested logit with one nest."""
+    if not members.any():
+        return v
+    inner = np.log(np.exp(v[members] / scale).sum())
+    return np.where(members, v / scale + (scale - 1) * inner, v)
+
+
+def log_chances(rule, beta, x, alt, shared, source):
     """The textbook formulas, for the rows that are left of one set."""
     v = x @ beta
     if rule == "regret":
         v = -np.logaddexp(0, (x[None] - x[:, None]) * beta).sum(axis=(1, 2))
-    if rule == "nests" and nested.any():
-        inner = np.log(np.exp(v[nested] / LAMBDA).sum())
-        v = np.where(nested, v / LAMBDA + (LAMBDA - 1) * inner, v)
+    if rule == "expression":
+        v = v + CURVE * np.exp(GROWTH * source) * x[:, 0] * x[:, 1]
+    v = v + shared * np.isin(alt, LOW)
+    if rule == "deep":  # Within its parent, utility is divided by the parent's λ.
+        v = LAMBDA * nested(v / LAMBDA, alt < 2, INNER_LAMBDA / LAMBDA)
+    if rule in ("nests", "deep"):
+        v = nested(v, np.isin(alt, LOW), LAMBDA)
     return v - np.log(np.exp(v).sum())
 
 
@@ -76,6 +112,7 @@ def answer(response, chances, n, rng):
     return out
 
 
+@lru_cache(maxsize=len(RESPONSES))
 def survey(response, rule, population):
     """Sets of three or four of five alternatives, drawn without the package."""
     rng, rows = np.random.default_rng(1), []
@@ -83,16 +120,20 @@ def survey(response, rule, population):
     # The sample's tastes have exactly the population's mean and covariance.
     normal = np.linalg.qr(normal - normal.mean(axis=0))[0] * np.sqrt(N_PEOPLE)
     for person in range(N_PEOPLE):
-        beta = SECOND if population == "classes" and person % 3 == 0 else BETA
+        beta = SECOND if "classes" in population and person % 3 == 0 else BETA
         if population in ("mixed", "bayes"):
             beta = BETA + SD * normal[person] * [1, population == "bayes"]
+        if population == "mixed classes":
+            beta = beta + SD * normal[person] * [0, 1]
+        eta = COMPONENT_SD * normal[person, 0] * (population == "components")
         for task in range(N_TASKS):
             alt = rng.permutation(5)[: rng.integers(3, 5)]
             x, source = rng.normal(size=(len(alt), 2)), task % 2
-            own = beta * np.exp(SCALE * source * (rule == "scale"))
+            scale = np.exp(SCALE * source * (rule == "scale"))
+            own, shared = beta * scale, eta * scale
 
-            def chances(left, x=x, own=own, alt=alt):
-                return log_chances(rule, own, x[left], alt[left] < 3)
+            def chances(left, x=x, own=own, alt=alt, shared=shared, source=source):
+                return log_chances(rule, own, x[left], alt[left], shared, source)
 
             y = answer(response, chances, len(alt), rng)
             rows += [(person, task, source, *r) for r in zip(alt, *x.T, y, strict=True)]
@@ -104,16 +145,26 @@ def model_of(data, response, rule, population):
     keywords = {"groups": "task", "panel": "person", "alt": "alt", "response": response}
     if rule == "scale":
         keywords["scale"] = "source"
+    elif rule == "expression":
+        pytest.importorskip("sympy")
+        keywords["nonlinear"] = "curve * exp(growth * source) * x * z"
+        keywords["parameters"] = {"curve": 0, "growth": 0}
     elif rule != "utility":
-        key = "rules" if population == "classes" else "rule"
-        keywords[key] = smc.Nests({"low": [0, 1, 2]}) if rule == "nests" else rule
-    if population == "mixed":
-        keywords["random"] = ["x"]
+        nests = {"nests": {"low": LOW}, "deep": {"low": [2, {"lowest": [0, 1]}]}}
+        key = "rules" if "classes" in population else "rule"
+        keywords[key] = smc.Nests(nests[rule]) if rule in nests else rule
+    keywords |= {
+        "mixed": {"random": ["x"]},
+        "components": {"components": {"shared": LOW}},
+        "mixed classes": {"random": ["z"]},
+    }.get(population, {})
     kind = {
         "one": smc.ConditionalLogit,
         "firth": smc.ConditionalLogitFirth,
         "classes": smc.LatentClassMNL,
         "mixed": smc.MixedLogit,
+        "components": smc.MixedLogit,
+        "mixed classes": smc.LatentClassMNL,
         "bayes": smc.HierarchicalBayesLogit,
     }[population]
     return kind.from_formula("y ~ x + z", data, **keywords)
@@ -122,23 +173,24 @@ def model_of(data, response, rule, population):
 def truth(names):
     known = {"x": BETA[0], "z": BETA[1], "class2:x": SECOND[0], "class2:z": SECOND[1]}
     known |= {"sd.x": SD, "sd.z": SD, "corr.z:x": 0, "scale[source]": SCALE}
-    known |= {"lambda[low]": LAMBDA, "class2:lambda[low]": LAMBDA}
+    known |= {"lambda[low]": LAMBDA, "lambda[lowest]": INNER_LAMBDA}
+    known |= {"curve": CURVE, "growth": GROWTH, "sd.shared": COMPONENT_SD}
     known["membership1:Intercept"] = special.logit(46 / 70)
-    return [known[name.removeprefix("class1:")] for name in names]
+    return [known[n if n in known else n.partition(":")[2]] for n in names]
+
+
+def combinations():
+    for names in itertools.product(RESPONSES, RULES, POPULATIONS):
+        marks = [pytest.mark.long] * (names[2] not in ("one", "firth"))
+        if LATER & set(names) and names not in SAMPLED and not refusal(*names):
+            marks.append(pytest.mark.slow)
+        yield pytest.param(*names, marks=marks)
 
 
 @pytest.mark.filterwarnings(
     "ignore:The chains have not converged", "ignore:Only one start"
 )
-@pytest.mark.parametrize(
-    "population",
-    [
-        p if p in ("one", "firth") else pytest.param(p, marks=pytest.mark.long)
-        for p in POPULATIONS
-    ],
-)
-@pytest.mark.parametrize("rule", RULES)
-@pytest.mark.parametrize("response", RESPONSES)
+@pytest.mark.parametrize(("response", "rule", "population"), list(combinations()))
 def test_combination(response, rule, population):
     if message := refusal(response, rule, population):
         with pytest.raises(ValueError, match=message):
@@ -148,6 +200,8 @@ def test_combination(response, rule, population):
     options = {
         "classes": {"n_starts": 3, "explore": False},
         "mixed": {"n_draws": 64},
+        "components": {"n_draws": 64},
+        "mixed classes": {"n_starts": 3, "explore": False, "n_draws": 32},
         "bayes": {"n_iter": 240, "chains": 1},
     }
     res = model_of(data, response, rule, population).fit(**options.get(population, {}))

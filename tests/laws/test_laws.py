@@ -25,6 +25,12 @@ def unvaried(applies):
     return lambda case: applies(case) and not case.variant
 
 
+def unless(variants, applies):
+    return lambda case: applies(case) and case.variant not in variants
+
+
+# The draws of an error component go by the number of columns, which a rewriting changes.
+COMPONENTS = ["components"]
 UTILITIES = ["utility", "nests", "scale", "own"]
 EVERYWHERE = among(*grid.POPULATIONS)
 LIKELIHOOD = among(*outputs.LIKELIHOOD)
@@ -44,11 +50,16 @@ LAWS = {
         lambda case: case.has("opt_out") and case.rule != "regret" and COMPARABLE(case)
     ),
     invariance.dask: lambda case: LIKELIHOOD(case) or case.population == "individual",
-    rewriting.rule_and_formula: among("one", "classes", "mixed", rules=["own"]),
-    rewriting.wtp_space: LINEAR_MIXED,
-    rewriting.covariates: LINEAR_MIXED,
+    rewriting.rule_and_formula: unless(
+        COMPONENTS, among("one", "classes", "mixed", rules=["own"])
+    ),
+    # In WTP space the same inequality would restrict other parameters.
+    rewriting.wtp_space: unless(["inequality"], LINEAR_MIXED),
+    rewriting.covariates: unless(COMPONENTS, LINEAR_MIXED),
     rewriting.segments: unvaried(among("segments", rules=["utility"])),
-    rewriting.constraint: among("one", "classes", "mixed", rules=UTILITIES),
+    rewriting.constraint: unless(
+        COMPONENTS, among("one", "classes", "mixed", rules=UTILITIES)
+    ),
     rewriting.expression: unvaried(
         lambda case: grid.takes_expression(case) and LIKELIHOOD(case)
     ),
