@@ -199,7 +199,9 @@ def _warn_if_random_cost(fit: FittedModel, cost: str, cost_column: int) -> None:
     )
 
 
-def warn_of_cost_coefficient(name: str, b: float, variance: float, z: float) -> None:
+def warn_of_cost_coefficient(
+    name: str, b: float, variance: float, z: float, consequence: str
+) -> None:
     """Warn if the denominator has the wrong sign, or is not significant."""
     if b > 0:
         warn(
@@ -210,8 +212,7 @@ def warn_of_cost_coefficient(name: str, b: float, variance: float, z: float) -> 
     if b * b <= z * z * variance:
         warn(
             f"{name!r} is not significant at this level, so "
-            "the data put no bounds on willingness to pay. Fieller's limits are "
-            "infinite; the others are too narrow.",
+            f"the data put no bounds on willingness to pay. {consequence}",
             InferenceWarning,
         )
 
@@ -286,7 +287,8 @@ def wtp(
             tables.append(interval_table(unknown, unknown, terms, "wtp", alpha, fit.df))
             continue
         name = model.names[positions[cost_column]]
-        warn_of_cost_coefficient(name, ratio.b, ratio.var_b, z)
+        consequence = "Fieller's limits are infinite; the others are too narrow."
+        warn_of_cost_coefficient(name, ratio.b, ratio.var_b, z, consequence)
         se = ratio.delta_errors()
         table = interval_table(ratio.a / ratio.b, se, terms, "wtp", alpha, fit.df)
         if method == "fieller":

@@ -395,13 +395,13 @@ def wtp_distribution(fit: FittedModel, cost: str) -> pd.DataFrame:
     people = _people(fit)
     betas = np.array([beta for beta, _ in coefficients])
     variances = np.array([np.diag(cov) for _, cov in coefficients])
-    for c in np.flatnonzero(priced[:, cost_column] & (betas[:, cost_column] != 0)):
-        if not population.varies(fit.params, cost_column):
+    if not population.varies(fit.params, cost_column):
+        z = critical_value(_ALPHA, fit.df)
+        for c in np.flatnonzero(priced[:, cost_column] & (betas[:, cost_column] != 0)):
             name = fit.model.names[population.positions[c][cost_column]]
-            z = critical_value(_ALPHA, fit.df)
-            warn_of_cost_coefficient(
-                name, betas[c, cost_column], variances[c, cost_column], z
-            )
+            b = betas[c, cost_column]
+            consequence = "The errors are too small; see wtp(method='fieller')."
+            warn_of_cost_coefficient(name, b, variances[c, cost_column], z, consequence)
 
     def mixtures(draws: Floats) -> list[_Mixture]:
         classes = _classes(population, draws, people)

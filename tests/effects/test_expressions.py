@@ -231,6 +231,7 @@ def test_nesting_does_not_depend_on_how_a_term_is_written(data):
     assert verdict(logit("y ~ price + x + np.log(q)"), large) == ""
     assert verdict(box_cox.fit(fixed={"power": 1}), large) == ""
     assert "not nested" in verdict(logit("y ~ price + x + np.sin(q)"), large)
+    assert "'power' has no effect" in verdict(logit("y ~ price + x"), large)
 
     alone = model(data, "y ~ 0", "b * price").fit()
     assert verdict(alone, logit("y ~ price + x")) == ""

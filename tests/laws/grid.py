@@ -225,10 +225,7 @@ VARIANTS = {
         {"nonlinear": "b_price * price * (age > 0)", "parameters": {"b_price": 0}},
     ),
     "components": Variant(
-        lambda case: (
-            case.population == "mixed"
-            and case.response not in ("best_worst", "maxdiff")
-        ),
+        lambda case: case.population == "mixed",
         {"components": NESTS},
         {"start_params": MIXED_STARTS | {"sd.public": 1.5}},
         effect="component",

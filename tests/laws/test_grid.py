@@ -49,6 +49,8 @@ N_PEOPLE, N_TASKS = 70, 6
 
 
 def refusal(response, rule, population):
+    if response == "cases" and rule == "expression":
+        return "response='cases'"
     if population == "firth" and rule != "utility":
         return "Firth's penalty is for the plain logit"
     if response == "cases" and (
@@ -57,8 +59,6 @@ def refusal(response, rule, population):
         return "response='cases'"
     if response in ("best-worst", "maxdiff") and rule in ("regret", "nests", "deep"):
         return f"response='{response}' needs utility that is linear"
-    if response in ("best-worst", "maxdiff") and population == "components":
-        return "components="
     return None
 
 
@@ -149,6 +149,8 @@ def model_of(data, response, rule, population):
         pytest.importorskip("sympy")
         keywords["nonlinear"] = "curve * exp(growth * source) * x * z"
         keywords["parameters"] = {"curve": 0, "growth": 0}
+        if population == "bayes":  # By default its coefficient would vary too.
+            keywords["random"] = []
     elif rule != "utility":
         nests = {"nests": {"low": LOW}, "deep": {"low": [2, {"lowest": [0, 1]}]}}
         key = "rules" if "classes" in population else "rule"

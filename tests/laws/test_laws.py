@@ -29,7 +29,7 @@ def unless(variants, applies):
     return lambda case: applies(case) and case.variant not in variants
 
 
-# The draws of an error component go by the number of columns, which a rewriting changes.
+# An error component's draws go by the number of columns, which a rewriting changes.
 COMPONENTS = ["components"]
 UTILITIES = ["utility", "nests", "scale", "own"]
 EVERYWHERE = among(*grid.POPULATIONS)
@@ -63,11 +63,7 @@ LAWS = {
     rewriting.expression: unvaried(
         lambda case: grid.takes_expression(case) and LIKELIHOOD(case)
     ),
-    rewriting.component: unvaried(
-        lambda case: (
-            case.rule == "utility" and grid.VARIANTS["components"].applies(case)
-        )
-    ),
+    rewriting.component: unvaried(among("mixed", rules=["utility"])),
     rewriting.merged_nests: unvaried(among("one", "classes", "mixed", rules=["nests"])),
     rewriting.one_class: unvaried(among("mixed")),
     rewriting.binding_inequality: unvaried(among("one", "firth", "mixed")),
