@@ -35,6 +35,8 @@ from .tastes import formula_signs
 
 ROUNDING = 1e-8
 """The relative difference within which two slopes or covariates are the same."""
+_EXACT = 1e-14
+"""Slopes that differ by less differ only by rounding, and need no axis of sets."""
 _CHECK_DRAWS = 64
 """So few draws of tastes show the form of an expression; a tuning choice."""
 
@@ -133,6 +135,7 @@ class Money:
             self._unit = by_set[:, model.design.names.index(cost)]
         self.slopes = by_set.T / self._unit
         self._columns = np.flatnonzero(self.slopes.any(axis=1))
+        self._is_uniform = np.allclose(self.slopes, self.slopes[:, :1], _EXACT, 0)
         self.in_expression = bool(of_variables.any())
         self._variable_slopes = of_variables.T
         values = col.as_floats(data.values(name, "the formula"), repr(name))
@@ -140,7 +143,8 @@ class Money:
 
     def _of_formula(self, rule: Rule, tastes: Floats, block: Block) -> Floats:
         """Return (1)."""
-        terms = (tastes[k] * self.slopes[k, block.sets] for k in self._columns)
+        sets = slice(1) if self._is_uniform else block.sets
+        terms = (tastes[k] * self.slopes[k, sets] for k in self._columns)
         return -sum(terms) * np.asarray(rule.utility_scale(tastes, block))
 
     def _by_row(self, rule: Rule, tastes: Floats, block: Block, step: float) -> Floats:
@@ -154,7 +158,7 @@ class Money:
         return of_formula * self._priced[block.rows] + of_expression
 
     def at(self, rule: Rule, tastes: Floats, block: Block) -> Floats:
-        """Return α (..., n) for people with some tastes."""
+        """Return α (..., 1 or n) for people with some tastes."""
         if not self.in_expression:
             return self._of_formula(rule, tastes, block)
         by_row = self._by_row(rule, tastes, block, self._step)
@@ -163,7 +167,11 @@ class Money:
 
     def means(self, predictor: Predictor, params: Floats) -> Floats:
         """Return α (sets, C), averaged roughly over each class's tastes."""
-        return predictor.set_means(self.at, params, _CHECK_DRAWS)
+
+        def by_set(rule: Rule, tastes: Floats, block: Block) -> Floats:
+            return self.at(rule, tastes, block) * np.ones(len(block.sets))
+
+        return predictor.set_means(by_set, params, _CHECK_DRAWS)
 
     def is_random(self, params: Floats) -> bool:
         """Tell whether α may differ between the people of a class."""

@@ -25,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._core.fitted import FittedModel
+from .._core.fitted import FittedModel, SampledModel
 from .._data.dataset import ChoiceData
 from .._estimation.indices import IndexDistribution
 from .._estimation.population import Population
@@ -47,16 +47,19 @@ _MAXITER = 80
 _ALPHA = 0.05
 """The level at which a cost coefficient, or the median's class, is in doubt."""
 
-# Tuning choices. A percentile errs by about (10 / cells)² of its size.
+# Tuning choices. A percentile errs by at most about (10 / cells)² of its size.
 _MOST_CELLS = 2048
 _LEAST_CELLS = 96
-_CELLS_IN_ALL = 100_000
+_CELLS_IN_ALL = 50_000
 """Between those two, the groups and the posterior's draws share so many cells."""
-_MOST_DRAWS = 400
-_LEAST_DRAWS = 100
-_GROUPS_IN_ALL = 100_000
-"""Between those two, percentiles take as many posterior draws as make so many groups.
-The least give their mean to a tenth of their standard deviation."""
+_POSTERIOR_TOLERANCE = 1e-5
+"""A percentile is solved for to this error in its level, at each posterior draw."""
+_PERCENTILE_DRAWS = 200
+"""So many posterior draws give a percentile's posterior mean to 7% of its sd."""
+_REPRESENTATIVES = 32
+"""At each of those draws, so many respondents stand for the sample's covariates."""
+_MOMENT_GROUPS = 1_000_000
+"""The moments take as many posterior draws as make so many groups, or else the same."""
 
 
 class NotedTable(pd.DataFrame):
@@ -84,6 +87,16 @@ class _People(NamedTuple):
 def _distinct(covariates: Floats, weights: Floats) -> _People:
     distinct, which = np.unique(covariates, axis=1, return_inverse=True)
     return _People(distinct, np.bincount(which.ravel(), weights))
+
+
+def _representatives(people: _People) -> _People:
+    """Pick evenly spaced respondents, and move them to the sample's mean covariates."""
+    if len(people.shares) <= _REPRESENTATIVES:
+        return people
+    levels = (np.arange(_REPRESENTATIVES) + 0.5) / _REPRESENTATIVES
+    picked = people.covariates[:, people.shares.cumsum().searchsorted(levels)]
+    shift = people.covariates @ people.shares - picked.mean(axis=1)
+    return _People(picked + shift[:, None], np.full(len(levels), 1 / len(levels)))
 
 
 def _people(fit: FittedModel) -> _People:
@@ -157,7 +170,9 @@ def _classes(population: Population, draws: Floats, people: _People) -> list[_Cl
     return classes
 
 
-def _root_of(excess: Callable[[Floats], Floats], low: Floats, high: Floats) -> Floats:
+def _root_of(
+    excess: Callable[[Floats], Floats], low: Floats, high: Floats, tolerance: float
+) -> Floats:
     """Find where rising functions reach zero, by Ridders' method, all at once."""
     at_low = excess(low)
     at_high = excess(high)
@@ -167,7 +182,7 @@ def _root_of(excess: Callable[[Floats], Floats], low: Floats, high: Floats) -> F
         spread = np.sqrt(at_middle**2 - at_low * at_high) + _NEAR_ZERO
         guess = middle - (middle - low) * at_middle / spread
         at_guess = excess(guess)
-        if ((np.abs(at_guess) <= _ROUNDING) | (high - low <= _ROUNDING)).all():
+        if ((np.abs(at_guess) <= tolerance) | (high - low <= _ROUNDING)).all():
             break
         for point, value in ((middle, at_middle), (guess, at_guess)):
             raises = (value < 0) & (point > low)
@@ -257,7 +272,8 @@ class _Mixture:
         while (short := side * excess(far) < 0).any():
             far[short] *= 2
         ends = np.sort([far, side * _NEAR_ZERO], axis=0)
-        root = self._size * np.sinh(_root_of(excess, *ends))
+        tolerance = _ROUNDING if self._n_draws == 1 else _POSTERIOR_TOLERANCE
+        root = self._size * np.sinh(_root_of(excess, ends[0], ends[1], tolerance))
         # Where F jumps, the search ends beside a group's value.
         nearest = np.abs(self.central - root[:, None]).argmin(axis=1)
         value = self.central[np.arange(self._n_draws), nearest]
@@ -274,8 +290,19 @@ class _Mixture:
         return int(matches.argmax()) if matches.any() else None
 
 
-Mixtures = Callable[[Floats], list[_Mixture]]
-"""From values (S, parameters) to each term's distribution."""
+class _Terms(NamedTuple):
+    """The columns whose distributions are wanted, and over whom."""
+
+    population: Population
+    people: _People
+    columns: list[int]
+    cost: int
+
+    def mixtures(self, draws: Floats) -> list[_Mixture]:
+        """Return each term's distribution, at some values (S, parameters)."""
+        classes = _classes(self.population, draws, self.people)
+        money = self.population.money
+        return [_Mixture(classes, k, self.cost, money) for k in self.columns]
 
 
 def _percentiles(mixture: _Mixture) -> dict[str, Floats]:
@@ -284,22 +311,33 @@ def _percentiles(mixture: _Mixture) -> dict[str, Floats]:
     return values | {"share_positive": mixture.share_positive()}
 
 
-def _posterior_rows(
-    draws: Floats, mixtures: Mixtures, n_groups: int
-) -> list[dict[str, float]]:
-    """Return the posterior mean of each figure, and the sds of the mean and median."""
+def _posterior_rows(fit: FittedModel, terms: _Terms) -> list[dict[str, float]]:
+    """Return the posterior mean of each figure, and the sds of the mean and median.
+
+    Percentiles over many covariates are slow. So they are found over representatives,
+    and moved by what those miss at the posterior mean of the parameters.
+    """
+    draws = fit.params
 
     def thinned(most: int) -> Floats:
-        n = min(max(most, _LEAST_DRAWS), len(draws))
+        n = min(max(most, _PERCENTILE_DRAWS), len(draws))
         return draws[np.arange(n) * len(draws) // n]
 
-    n_draws = _GROUPS_IN_ALL // n_groups
-    for_moments = mixtures(thinned(n_draws))
-    for_percentiles = mixtures(thinned(min(n_draws, _MOST_DRAWS)))
+    few = terms._replace(people=_representatives(terms.people))
+    figures = [_percentiles(own) for own in few.mixtures(thinned(_PERCENTILE_DRAWS))]
+    if few.people is not terms.people:
+        centre = draws.mean(axis=0, keepdims=True)
+        pairs = zip(terms.mixtures(centre), few.mixtures(centre), strict=True)
+        for values, pair in zip(figures, pairs, strict=True):
+            exact, rough = map(_percentiles, pair)
+            for name in values:
+                values[name] += exact[name] - rough[name]
+            values["share_positive"] = values["share_positive"].clip(0, 1)
+
     rows = []
-    for many, few in zip(for_moments, for_percentiles, strict=True):
-        mean, sd = many.moments()
-        values = {"mean": mean, "sd": sd} | _percentiles(few)
+    mixtures = terms.mixtures(thinned(_MOMENT_GROUPS // len(terms.people.shares)))
+    for values, mixture in zip(figures, mixtures, strict=True):
+        values["mean"], values["sd"] = mixture.moments()
         errors = {f"{name}_se": values[name].std(ddof=1) for name in ("mean", "median")}
         rows.append({name: own.mean() for name, own in values.items()} | errors)
     return rows
@@ -321,18 +359,18 @@ def _median_function(
     return lambda moved: -moved.below(median)[0] * 2 * step / rise  # (2)
 
 
-def _estimated_rows(fit: FittedModel, mixtures: Mixtures) -> list[dict[str, float]]:
+def _estimated_rows(fit: FittedModel, terms: _Terms) -> list[dict[str, float]]:
     """Return each figure at the estimates, and the errors of the mean and median."""
     rows = []
     medians = []
-    for mixture in mixtures(fit.params[None]):
+    for mixture in terms.mixtures(fit.params[None]):
         mean, sd = mixture.moments()
         values = {"mean": mean, "sd": sd} | _percentiles(mixture)
         rows.append({name: own[0] for name, own in values.items()})
         medians.append(_median_function(mixture, rows[-1]))
 
     def means_and_medians(params: Floats) -> Floats:
-        pairs = zip(mixtures(params[None]), medians, strict=True)
+        pairs = zip(terms.mixtures(params[None]), medians, strict=True)
         return np.ravel([(own.moments()[0][0], median(own)) for own, median in pairs])
 
     errors = fit.with_errors(means_and_medians)[1].reshape(-1, 2)
@@ -348,20 +386,18 @@ def _estimated_rows(fit: FittedModel, mixtures: Mixtures) -> list[dict[str, floa
     ]
 
 
-def _unsettled_medians(
-    fit: FittedModel, mixtures: Mixtures, medians: Floats
-) -> list[int]:
+def _unsettled_medians(fit: FittedModel, terms: _Terms, medians: Floats) -> list[int]:
     """Find the terms whose median is one class's value, but might be another's."""
-    at_estimates = mixtures(fit.params[None])
+    at_estimates = terms.mixtures(fit.params[None])
     groups = [own.group_at(m) for own, m in zip(at_estimates, medians, strict=True)]
-    terms = [i for i, group in enumerate(groups) if group is not None]
-    if not terms:
+    discrete = [i for i, group in enumerate(groups) if group is not None]
+    if not discrete:
         return []
 
     def ends_of_jump(params: Floats) -> Floats:
-        moved = mixtures(params[None])
+        moved = terms.mixtures(params[None])
         ends = []
-        for i in terms:
+        for i in discrete:
             value = moved[i].central[0, groups[i]]
             gap = _ROUNDING * abs(value) + _NEAR_ZERO
             ends += [moved[i].below(value - gap)[0], moved[i].below(value + gap)[0]]
@@ -369,7 +405,11 @@ def _unsettled_medians(
 
     shares, se = fit.with_errors(ends_of_jump)
     near_half = np.abs(shares - 0.5) < critical_value(_ALPHA, fit.df) * se
-    return np.array(terms)[near_half.reshape(-1, 2).any(axis=1)].tolist()
+    return [
+        i
+        for i, near in zip(discrete, near_half.reshape(-1, 2), strict=True)
+        if near.any()
+    ]
 
 
 def _missing_moment_notes(table: pd.DataFrame, cost: str) -> list[str]:
@@ -391,8 +431,7 @@ def _missing_moment_notes(table: pd.DataFrame, cost: str) -> list[str]:
 def wtp_distribution(fit: FittedModel, cost: str) -> pd.DataFrame:
     """Tabulate each term's distribution; see `Effects.wtp_distribution`."""
     population = fit.model.population
-    cost_column, priced, terms, coefficients = priced_terms(fit, cost)
-    people = _people(fit)
+    cost_column, priced, columns, coefficients = priced_terms(fit, cost)
     betas = np.array([beta for beta, _ in coefficients])
     variances = np.array([np.diag(cov) for _, cov in coefficients])
     if not population.varies(fit.params, cost_column):
@@ -403,25 +442,20 @@ def wtp_distribution(fit: FittedModel, cost: str) -> pd.DataFrame:
             consequence = "The errors are too small; see wtp(method='fieller')."
             warn_of_cost_coefficient(name, b, variances[c, cost_column], z, consequence)
 
-    def mixtures(draws: Floats) -> list[_Mixture]:
-        classes = _classes(population, draws, people)
-        return [_Mixture(classes, k, cost_column, population.money) for k in terms]
-
-    names = pd.Index([fit.model.design.names[k] for k in terms])
+    terms = _Terms(population, _people(fit), columns, cost_column)
+    names = pd.Index([fit.model.design.names[k] for k in columns])
     unsettled: list[int] = []
     with np.errstate(all="ignore"):
-        if fit.params.ndim == 2:
-            rows = _posterior_rows(fit.params, mixtures, len(people.shares))
-        else:
-            rows = _estimated_rows(fit, mixtures)
+        is_sampled = isinstance(fit, SampledModel)
+        rows = (_posterior_rows if is_sampled else _estimated_rows)(fit, terms)
         table = pd.DataFrame(rows, names, [*_COLUMNS, "share_positive"], dtype=float)
         is_known = (priced & ~np.isnan(betas)).all(axis=0)
-        is_known = is_known[terms] & is_known[cost_column]
+        is_known = is_known[columns] & is_known[cost_column]
         table.loc[~is_known] = np.nan
         if len(betas) > 1:
-            unsettled = _unsettled_medians(fit, mixtures, table["median"].to_numpy())
+            unsettled = _unsettled_medians(fit, terms, table["median"].to_numpy())
     has_error = ~np.isnan(variances).any(axis=0)
-    has_error = has_error[terms] & has_error[cost_column]
+    has_error = has_error[columns] & has_error[cost_column]
     table.loc[~has_error, ["mean_se", "median_se"]] = np.nan
 
     notes = _missing_moment_notes(table, cost)

@@ -235,4 +235,26 @@ def test_bayes_summarises_the_posterior(survey):
     median = np.exp(d.q - d.price)
     mean = median * np.exp(variance / 2)
     row = res.wtp_distribution().loc["q", ["mean", "mean_se", "median", "median_se"]]
-    assert_allclose(row, [mean.mean(), mean.std(), median.mean(), median.std()])
+    assert_allclose(row, [mean.mean(), mean.std(), median.mean(), median.std()], 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:The chains have not converged")
+def test_bayes_takes_every_respondents_covariates(survey):
+    ages = np.random.default_rng(0).exponential(size=120)
+    data = survey.assign(age=ages[survey.person] + survey.z)
+    model = smc.HierarchicalBayesLogit.from_formula(
+        "y ~ price + q", data, signs={"price": -1, "q": 1}, covariates="age", **PANEL
+    )
+    res = model.fit(n_iter=200, chains=1)
+    ages = data.groupby("person").age.first().to_numpy()[:, None]
+    nodes = special.ndtri((np.arange(200) + 0.5) / 200)
+    figures = []
+    for _, d in res.draws.iterrows():
+        variance = d["sd.q"] ** 2 + d["sd.price"] ** 2
+        variance -= 2 * d["corr.q:price"] * d["sd.q"] * d["sd.price"]
+        logs = d.q - d.price + (d["q:age"] - d["price:age"]) * ages
+        values = np.exp(logs + np.sqrt(variance) * nodes)
+        figures.append(np.quantile(values, list(LEVELS.values())))
+    row = res.wtp_distribution().loc["q"]
+    assert_allclose(row[list(LEVELS)], np.mean(figures, axis=0), rtol=3e-3)
+    assert row.median_se == pytest.approx(np.std(figures, axis=0, ddof=1)[2], rel=0.02)
