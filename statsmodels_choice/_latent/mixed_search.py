@@ -13,7 +13,7 @@ distribution between them. So the search starts from both.
    that differ in their rule or restrictions. Do so again for as long as that gains.
    Two like classes need no moves if most starts, and both kinds, agree on the best.
 4. The few draws leave noise, so maximise the ends that are close to the best with more,
-   and return the highest.
+   and return the highest. Those with no valley between them count as one optimum.
 
 The constants are tuning choices: they change how soon the highest optimum is met.
 """
@@ -44,7 +44,9 @@ N_MIXED_STARTS = 6
 _FEW_DRAWS = 16
 _RANKING_DRAWS = 128
 _RANKING_TOLERANCE = 0.2  # In standard errors.
-_MAX_STEPS = 30  # Of each search.
+_MAX_STEPS = 30  # Of each search with few draws.
+_MAX_RANKING_STEPS = 10
+_LEAST_VALLEY = 0.2  # A smaller dip of the log-likelihood is noise.
 _ENOUGH_PEOPLE = 500  # For each class; steps 1 to 3 take a subsample of more.
 _RIVAL_GAP = 3.0
 """An end so close to the best, plus one for each random taste, may pass it with more
@@ -59,10 +61,14 @@ _SAME_PER_PARAMETER = 1.0
 
 @dataclass(eq=False)
 class _End:
-    """A local search's optimum, and how many searches ended there."""
+    """A local search's optimum, and how many searches ended there.
+
+    `is_best` is set once more draws have led from it to the highest optimum.
+    """
 
     optimum: Optimum
     hits: int = 1
+    is_best: bool = False
 
     @property
     def value(self) -> float:
@@ -223,24 +229,45 @@ class MixedClassSearch:
                 )
                 return self._with_positive_sds(near)
             start = ranking.feasible(problem, end.optimum.params)
-            loose = replace(problem, maximization=maximization)
+            steps = min(problem.search.maxiter or 0, _MAX_RANKING_STEPS)
+            loose = replace(
+                problem, maximization=maximization, search=Search(maxiter=steps)
+            )
             return ranking.search_about(loose, start)
 
         n_jobs = problem.working.job_count(self._plan.n_jobs)
         refined: list[_End] = []
+        outcomes = []
         for end, optimum in zip(rivals, jobs.run(refine, rivals, n_jobs), strict=True):
             path = end.optimum.path + optimum.path
             optimum = replace(optimum, path=path, iterations=len(path))
-            self._add(optimum, refined, end.hits)
-        return refined
+            outcomes.append(self._add(optimum, refined, end.hits))
+        best, *others = refined
+        distinct = [best]
+        for end in others:
+            if self._has_valley(ranking, best.optimum.params, end.optimum.params):
+                distinct.append(end)
+            else:
+                best.hits += end.hits
+        for end, outcome in zip(rivals, outcomes, strict=True):
+            end.is_best = outcome not in distinct[1:]
+        return distinct
+
+    def _has_valley(self, estimator: AdaptiveSearch, a: Floats, b: Floats) -> bool:
+        """Tell whether the likelihood dips between two points.
+
+        Where it is nearly level, noise stops searches far apart on the same hill.
+        """
+        b = self._aligned(b, a)
+        middle = (a + b) / 2
+        sample = estimator.centred(self._whole.working, middle)
+        at_a, at_middle, at_b = (
+            estimator.objective(sample, point, 0)[0] for point in (a, middle, b)
+        )
+        least = _LEAST_VALLEY * self._whole.maximization.mean_weight
+        return not at_middle > min(at_a, at_b) - least
 
     # The evidence.
-
-    def _ends_at(self, best: _End) -> list[_End]:
-        """Return the ends of steps 2 and 3 that proved to be the `best` optimum."""
-        finite = (end for end in self._ends if np.isfinite(end.value + best.value))
-        same = [end for end in finite if self._is_same(end.optimum, best.optimum)]
-        return same or self._ends[:1]
 
     @property
     def _has_everyone(self) -> bool:
@@ -250,8 +277,8 @@ class MixedClassSearch:
         """Return how much lower the runner-up is; NaN if that is not known."""
         if len(refined) > 1:
             return refined[0].value - refined[1].value
-        at_best = self._ends_at(refined[0])
-        others = [end for end in self._ends if end not in at_best]
+        at_best = [end for end in self._ends if end.is_best]
+        others = [end for end in self._ends if not end.is_best]
         if not (others and self._has_everyone):
             return np.nan
         return abs(at_best[0].value - others[0].value)
@@ -259,9 +286,8 @@ class MixedClassSearch:
     def _record(self, best: _End, reached: list[tuple[Optimum, _End]]) -> ClassSearch:
         """Describe the winning path, and where each start ended."""
         record = ClassSearch([("search", value) for value in best.optimum.path])
-        at_best = self._ends_at(best)
         for optimum, end in reached:
-            record.n_best += end in at_best
+            record.n_best += end.is_best
             values = (next(iter(optimum.path), optimum.value), optimum.value)
             brief, final = values if self._has_everyone else (np.nan, np.nan)
             record.starts.append((brief, final, bool(optimum.converged)))
@@ -289,17 +315,18 @@ class MixedClassSearch:
         refined = self._refined_rivals()
         best = refined[0]
         record = self._record(best, reached)
-        hits = max(best.hits, sum(end.hits for end in self._ends_at(best)))
         if plan.explore and plan.n_starts:
             record.evidence = {
-                "optima": len(self._ends) - len(self._ends_at(best)) + 1,
+                "optima": 1 + sum(not end.is_best for end in self._ends),
                 "gap": self._gap(refined),
                 "moves": n_moves,
                 "failed": n_failed,
-                "reached": hits,
+                "reached": best.hits,
             }
         params = self._estimator.feasible(problem, best.optimum.params)
-        notes = _evidence_notes(hits, len(starts) + n_moves) if plan.n_starts else ()
+        notes = (
+            _evidence_notes(best.hits, len(starts) + n_moves) if plan.n_starts else ()
+        )
         return Found(params, best.optimum.iterations, record, notes)
 
 

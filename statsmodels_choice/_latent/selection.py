@@ -23,6 +23,7 @@ from .._estimation.prediction import simulate
 from .._estimation.sample import Sample
 from .._inference.lrtest import check_and_describe_test, check_same_data, lr_statistic
 from .._mixed.search import AdaptiveSearch
+from .._rules.base import Rule
 from .._typing import ColumnLike, Floats, Seed
 from .._utils.messages import (
     check_count,
@@ -145,7 +146,13 @@ def _replicate(
 
 
 def _specification(model: LatentClassMNL) -> tuple[object, ...]:
-    return model.core.names, model.penalty, model.core.options["rules"], model.random
+    """Return what two models must share; a user's rule counts by its contents."""
+    forms = model.core.options["rules"]
+    rules = [
+        (type(form), repr(vars(form))) if isinstance(form, Rule) else form
+        for form in (forms if isinstance(forms, list) else [forms])
+    ]
+    return model.core.names, model.penalty, rules, model.random
 
 
 class ClassCountTest(NamedTuple):

@@ -40,7 +40,7 @@ MAX_CELLS = 2**28
 """The most numbers that the draws of one respondent may need at a time."""
 
 # How adaptive draws grow unasked. These are tuning choices: larger limits give less
-# noise, and take longer. *Work* is draws × rows × terms.
+# noise, and take longer. *Work* is draws × rows × terms × classes.
 _MOST_ROUNDS = 4
 _MOST_DRAWS = 2**13
 _MOST_GROWTH = 4
@@ -231,7 +231,8 @@ class SimulatedModel(PanelModel, LikelihoodChoiceModel):
 
     @property
     def _work_per_draw(self) -> int:
-        return self.core.sample_stats.n_rows * self._n_terms
+        n_classes = len(self._drawn.rules)
+        return self.core.sample_stats.n_rows * self._n_terms * n_classes
 
     def _next_n_draws(self, n_draws: int, ratio_to_target: float) -> int:
         """Double the draws until the noise should meet its target, or up to a limit."""

@@ -134,6 +134,11 @@ def _noise_targets(population: DrawnPopulation) -> Floats:
     return np.where(population.cholesky_entries, _TARGET_CHOLESKY_NOISE, _TARGET_NOISE)
 
 
+def _mean_weight(population: DrawnPopulation) -> float:
+    """Return the factor by which the unit of the weights inflates a Hessian."""
+    return population.setting.sample_stats.mean_weight or 1.0
+
+
 def _with_other_draws(population: DrawnPopulation) -> DrawnPopulation:
     """Keep the points, but give every respondent another shift."""
     draws = population.draws
@@ -176,7 +181,8 @@ def expected_noise(
         return ExpectedNoise(0.0, llf_noise)
     variances = np.diag(bread)
     noise = np.sqrt(np.diag(bread @ weighted_differences @ bread).clip(0) / 2)  # (2)
-    noise_ratios = noise / np.sqrt(variances) / _noise_targets(population)[judged]
+    se = np.sqrt(variances * _mean_weight(population))
+    noise_ratios = noise / se / _noise_targets(population)[judged]
     se_change = np.abs(np.diag(bread @ hessian_change @ bread)) / variances / 2  # (5)
     se_change *= np.sqrt(n_people / population.setting.n_people)
     change_ratios = se_change / _change_targets(population)[judged]
@@ -248,8 +254,9 @@ def measure(
         return np.sqrt(np.diag(estimate.embed(cov)).clip(0))
 
     noise = sds(bread @ comparison.weighted_differences @ bread / 2)  # (2)
-    se = sds(bread)
-    other_se = sds(estimate.invert(-comparison.other_hessian))
+    unit = np.sqrt(_mean_weight(population))
+    se = unit * sds(bread)
+    other_se = unit * sds(estimate.invert(-comparison.other_hessian))
     has_se = se > 0
     # Near zero, the error of an sd is unstable with any number of draws.
     stable = has_se & ~(population.is_sd & (estimate.params < 2 * se))

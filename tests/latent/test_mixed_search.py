@@ -74,6 +74,60 @@ def test_every_seed_finds_a_higher_one(routes, seed):
     assert_allclose(res.llf, -1481.43, atol=0.06)
 
 
+MODES = ["train", "sm", "car"]
+# Biogeme's estimates by class: time, cost, two constants, and the sds of time and MODES.
+BIOGEME = [
+    *(0, -1.17, -1.05, -4.86, 0, 3.11, 0.0377, 6.07),
+    *(-6.96, -4.76, -0.32, 1.02, 3.28, 1.76, 1.7, 2.88),
+    -1.76,
+]
+
+
+def metro_llf(data, params):
+    """The log-likelihood by the trapezoidal rule, over time and two differences."""
+    wide = data.pivot(index=["id", "obs"], columns="alt")
+    time, cost, available, chosen = (
+        wide[name][MODES].fillna(0).to_numpy(float).reshape(-1, 9, 3)
+        for name in ("time", "cost", "available", "choice")
+    )
+    z = np.linspace(-5, 5, 51)
+    density = special.softmax(-z * z / 2)
+    plane = np.array(np.meshgrid(z, z)).reshape(2, -1)
+    likelihoods = []
+    for own in np.reshape(np.asarray(params)[:16], (2, 8)):
+        b_time, b_cost, asc_train, asc_car, sd_time, train, sm, car = own
+        root = np.linalg.cholesky(np.diag([train**2, car**2]) + sm**2)
+        components = np.exp(np.insert(root @ plane, 1, 0, axis=0))
+        total = 0
+        for node, weight in zip(z, density, strict=True) if sd_time else [(0, 1)]:
+            utility = (b_time + sd_time * node) * time + b_cost * cost
+            terms = np.exp(utility + np.array([asc_train, 0, asc_car])) * available
+            by_node = ((terms * chosen) @ components / (terms @ components)).prod(1)
+            total += weight * by_node @ np.outer(density, density).ravel()
+        likelihoods.append(total)
+    first = special.expit(np.asarray(params)[16])
+    return np.log(first * likelihoods[0] + (1 - first) * likelihoods[1]).sum()
+
+
+def test_biogemes_optimum_is_reached():
+    data = pd.read_csv(shared("swissmetro.csv.gz"))
+    res = smc.LatentClassMNL.from_formula(
+        "choice ~ time + cost + asc_train + asc_car",
+        data,
+        groups="obs",
+        alt="alt",
+        avail="available",
+        panel="id",
+        random=["time"],
+        components={mode: [mode] for mode in MODES},
+    ).fit(fixed={"class1:time": 0, "class1:sd.time": 0}, n_draws=512)
+    exact = metro_llf(data, res.params)
+    print(res.llf, exact, metro_llf(data, BIOGEME), res.search, res.params, res.bse)
+    assert_allclose(res.llf, exact, atol=0.7)
+    assert exact > metro_llf(data, BIOGEME)
+    assert not (abs(res.params - BIOGEME) > 1.5 * res.bse).any()
+
+
 def test_an_inequality_labels_the_classes():
     data = two_classes(120)
     free = lognormal(data).fit(TRUTH, n_draws=64)
