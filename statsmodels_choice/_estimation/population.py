@@ -375,7 +375,9 @@ class _RuleEvaluation:
 
     def totals(self, weight: Floats, order: int) -> list[Floats]:
         """Sum the derivatives, with a respondent's weight on each of their sets."""
-        totals = [np.zeros(self._shape + self._shape[1:] * i) for i in range(order)]
+        totals: list[Floats] = [
+            np.zeros(self._shape + self._shape[1:] * i) for i in range(order)
+        ]
         for panel, evaluation in self._blocks:
             set_weight = panel.expand(weight)
             if panel.block.weight is not None:

@@ -45,7 +45,7 @@ class ExpressionStarts:
             self.centres[cells] = centre
             self._noise[cells] = sizes / rule_scale(rule, sample, centre)
             self._is_linear[cells] = linear
-            self._is_own[np.ix_(numbers, expression.positions)] = True
+            self._is_own[numbers[:, None], expression.positions] = True
         self._varies = self._is_own & classes.is_specific[classes.index[:, : shape[1]]]
 
     def redraw(self, coefs: Floats, s: int) -> None:

@@ -707,7 +707,7 @@ def best_optima(
     with bar, single_blas(), np.errstate(all="ignore"):
         mixture = SurrogateMixture(problem, classes, penalized=False)
         optima = _explore(mixture, starts, plan.n_starts, [], None, bar).optima
-    found = []
+    found: list[Floats] = []
     for optimum in optima:
         params = mixture.params(optimum.point)
         sizes = np.abs(params * problem.maximization.scale)

@@ -8,7 +8,7 @@ Axes: S classes, N respondents, R draws and P parameters of a rule.
 """
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -86,8 +86,8 @@ class MixedClasses(Classes, DrawnPopulation):
 
     def variation(self, fixed: Mapping[str, float]) -> Variation:
         """Join the members' variations; links and draws get their class's name."""
-        links = {}
-        draws = {}
+        links: dict[tuple[str, str], float | None] = {}
+        draws: dict[str, Hashable] = {}
         for s, (member, positions) in enumerate(self._placed()):
             full_names = [self.names[a] for a in positions]
             pairs = zip(member.names, full_names, strict=True)

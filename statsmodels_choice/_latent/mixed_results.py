@@ -88,7 +88,8 @@ class LatentClassMixedResults(LatentClassMNLResults, SimulatedResults):  # type:
 
         def means_and_sds(posterior: IndividualPosterior) -> Floats:
             unknown = self._may_be_in(posterior) @ no_estimate
-            return np.hstack(np.where(unknown, np.nan, posterior.moments()[..., shown]))
+            means, sds = np.where(unknown, np.nan, posterior.moments()[..., shown])
+            return np.hstack([means, sds])
 
         table = self.core.tabulate_posteriors(means_and_sds, [*names, *sd_names])
         renaming = dict(zip(sd_names, names, strict=True))

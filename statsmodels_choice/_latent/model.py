@@ -177,6 +177,7 @@ class LatentClassMNL(SimulatedModel):
         shared_names = shared_names + setting.design.scale_parameters
         bound = [with_components(rule, components) for rule in bound]
         self.random = distributions.read_random(random, bound[0])
+        self.correlated: list[str] = []
         if not (self.random or components):
             if correlated:
                 raise ValueError(

@@ -146,7 +146,9 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):  # type: ignore[mi
         columns = []
         placed = zip(classes.members, classes.member_positions, strict=True)
         for member, positions in placed:
-            unused = member.of_columns(member.rules[0].unused()[: classes.k])
+            of_rule = member.rules[0].unused()
+            unused = member.of_columns(of_rule[: classes.k])
+            unused[member.positions[0]] |= of_rule
             columns.append(pd.Series(values[positions], member.names).mask(unused))
         return pd.concat(columns, axis=1, keys=classes.classes)
 

@@ -109,6 +109,8 @@ def metro_llf(data, params):
     return np.log(first * likelihoods[0] + (1 - first) * likelihoods[1]).sum()
 
 
+# Biogeme gives that sd an error of 6.4, about an estimate of 0.04.
+@pytest.mark.filterwarnings("ignore:With 512 draws.*sd.sm")
 def test_biogemes_optimum_is_reached():
     data = pd.read_csv(shared("swissmetro.csv.gz"))
     res = smc.LatentClassMNL.from_formula(
