@@ -2,7 +2,7 @@
 
 Usage: python benchmarks/calibration.py [--share 0.1] [words]
 
-It rewrites the rows that it has run in docs/validation.md. Words select studies, by their
+It rewrites the rows that it has run in docs/validation.md. Words select studies by
 model, situation or module. A share runs that part of the samples, and only prints.
 """
 
