@@ -124,7 +124,6 @@ def test_biogemes_optimum_is_reached():
         components={mode: [mode] for mode in MODES},
     ).fit(fixed={"class1:time": 0, "class1:sd.time": 0}, n_draws=512)
     exact = metro_llf(data, res.params)
-    print(res.llf, exact, metro_llf(data, BIOGEME), res.search, res.params, res.bse)
     assert_allclose(res.llf, exact, atol=0.7)
     assert exact > metro_llf(data, BIOGEME)
     assert not (abs(res.params - BIOGEME) > 1.5 * res.bse).any()
