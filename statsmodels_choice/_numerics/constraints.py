@@ -448,10 +448,30 @@ def linear_constraints(
                 "if the estimate is on the side of the alternative."
             ) from None
         raise ValueError(
-            f"{role} cannot be read: {error}\nThe parameters are "
-            f"{listing(names, 20)}. A dict such as {{{names[0]!r}: 0}} takes any name."
+            f"{role} cannot be read: {error}\n{_reading_advice(error, names)}The "
+            f"parameters are {listing(names, 20)}. A dict such as {{{names[0]!r}: 0}} "
+            "takes any name."
         ) from None
     return parsed.coefs, parsed.constants
+
+
+def _reading_advice(error: patsy.PatsyError, names: list[str]) -> str:
+    """Name a mistyped parameter, or say how a ratio is written."""
+    if "divide by a variable" in error.message:
+        return (
+            "It must be linear, so multiply out the ratio: a / b = 2 is a = 2 * b. An "
+            "inequality turns round if b is negative. "
+        )
+    if error.origin is None:
+        return ""
+    words = re.findall(r"(?<![\w.])[^\W\d][\w.:]*(?:\[[^]]*\])?", error.origin.code)
+    # A word may be a piece of a longer name, as hinc is of I(hinc / 10).
+    unknown = [word for word in words if not any(word in name for name in names)]
+    if not unknown:
+        return ""
+    hint = suggestion(unknown[0], names)
+    is_near = hint.endswith("?")
+    return f"{unknown[0]!r} is no parameter. " + f"{hint} " * is_near
 
 
 def _without_names(text: str, names: list[str]) -> str:
