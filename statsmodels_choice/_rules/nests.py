@@ -353,8 +353,8 @@ class Nests(LinearUtility):
         if high := {n: v for n, v in outermost.items() if 1 < v <= _HUGE_LAMBDA}:
             texts.append(f"{_lambdas_are(high, 'above one')}: {meaning}")
         exceeding = [
-            f"{name!r} ({values[name]:.3g}) exceeds its parent's {parent!r} "
-            f"({values[parent]:.3g})"
+            f"{name!r} ({_beside(values[name], values[parent])}) exceeds its parent's "
+            f"{parent!r} ({_beside(values[parent], values[name])})"
             for name, parent in parents.items()
             if values[name] > values[parent] + _EQUAL_LAMBDAS
         ]
@@ -395,10 +395,16 @@ class Nests(LinearUtility):
         return texts
 
 
+def _beside(value: float, other: float) -> str:
+    """Write a number to three digits, or as many more as tell it from another."""
+    digits = next((n for n in range(3, 17) if f"{value:.{n}g}" != f"{other:.{n}g}"), 3)
+    return f"{value:.{digits}g}"
+
+
 def _lambdas_are(lambdas: Mapping[str, float], what: str) -> str:
     """Say that some λ are `what`, and give their values."""
     verb = "is" if len(lambdas) == 1 else "are"
-    values = ", ".join(f"{v:.3g}" for v in list(lambdas.values())[:_MOST_LISTED])
+    values = ", ".join(_beside(v, 1) for v in list(lambdas.values())[:_MOST_LISTED])
     return f"{listing(lambdas, _MOST_LISTED)} {verb} {what} ({values})"
 
 
