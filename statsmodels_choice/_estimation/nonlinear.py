@@ -57,9 +57,12 @@ _PILOT_FROM = 10_000  # Sets. Of more, the start is found on a subsample,
 _PILOT_SETS = 4_000  # of this size.
 _LOGIT_STEPS = 12
 _LOGIT_TOLERANCE = 1.0  # Standard errors, of which (1) then corrects the most.
+_CLOSE_LOGIT_TOLERANCE = 1e-5  # Where a changes so fast with θ that (1) does not.
 _PROFILE_STEPS = 30
 _PROFILE_TOLERANCE = 1.0
 _FIRST_STEP = 0.3  # The change of utility, beyond what a can undo, in the first step.
+_SMALL_STEP = 0.05  # In units of a parameter's scale, from a start without effect.
+_UNDONE = 1e-11  # Of a derivative's mean square, so small a part is only rounding.
 _LEAST_OWN_SHARE = 1e-3  # Of a derivative, the part that a is taken not to explain.
 
 
@@ -193,8 +196,11 @@ def _pilot(sample: Sample) -> Sample:
 class _Profile:
     """The logit's likelihood with a at its best, as an objective (1) in the others."""
 
-    def __init__(self, rule: Rule, sample: Sample, template: Maximization) -> None:
+    def __init__(
+        self, rule: Rule, sample: Sample, template: Maximization, tolerance: float
+    ) -> None:
         self._rule = AsLogit(rule)
+        self._tolerance = tolerance
         self._sample = sample
         self._template = template
         self._linear = linear_parameters(rule) & template.free
@@ -215,7 +221,7 @@ class _Profile:
             objective=partial(logit_objective, logit),
             scale=scale,
             free=free,
-            tolerance=_LOGIT_TOLERANCE,
+            tolerance=self._tolerance,
         )
         start = start.clip(template.lower, template.upper)
         optimum = maximize(maximization, start, maxiter=_LOGIT_STEPS)
@@ -240,25 +246,94 @@ class _Profile:
         ]
 
 
-def _own_length(products: Floats, linear: Mask) -> Floats:
-    """Return the length of each derivative's part that those by a do not explain."""
+def _unexplained(products: Floats, linear: Mask) -> Floats:
+    """Return the mean square of what the derivatives by a leave of each derivative."""
     cross = products[:, linear]
     weights = generalized_inverse(products[np.ix_(linear, linear)])
     explained = np.einsum("ia,ab,ib->i", cross, weights, cross)
+    return np.asarray(np.diag(products) - explained)
+
+
+def _own_length(products: Floats, linear: Mask) -> Floats:
+    """Return the length of each derivative's part that those by a do not explain."""
     least = _LEAST_OWN_SHARE**2 * np.diag(products)
-    return np.sqrt(np.maximum(np.diag(products) - explained, least))
+    return np.sqrt(np.maximum(_unexplained(products, linear), least))
+
+
+def _undone_by_linear(products: Floats, linear: Mask) -> Mask:
+    """Mark the parameters whose whole effect, if they have any, a can undo."""
+    if not np.isfinite(products).all():
+        return np.zeros(len(linear), dtype=bool)
+    return _unexplained(products, linear) <= _UNDONE * np.diag(products)
+
+
+def _irregular(n_params: int) -> Floats:
+    """Return numbers between 1 and 2 that stand in no simple ratio."""
+    return 1 + np.arange(1, n_params + 1) * GOLDEN_FRACTION % 1
+
+
+def _free_nonlinear(rule: Rule, template: Maximization) -> Mask:
+    """Mark θ."""
+    return template.free & _own_parameters(rule) & ~linear_parameters(rule)
+
+
+def _small_step(rule: Rule, sample: Sample) -> Floats:
+    """Return a small, irregular change (P,) in the expression's parameters."""
+    expression = _expression(rule)
+    positions = expression.positions
+    scale = _moderate_scale(expression, sample)[positions]
+    step = np.zeros(len(rule.names))
+    step[positions] = _SMALL_STEP * _irregular(len(positions)) / scale
+    return step
+
+
+def _off_saddle(
+    rule: Rule, sample: Sample, start: Floats, template: Maximization
+) -> Floats:
+    """Move θ a little if an entry of a has no effect there, and would have one nearby.
+
+    At k = 0, ``b * exp(k * x)`` is constant whatever b is. That is a saddle, from which
+    a search that takes the wrong sign of k can only return by way of an infinite b.
+    The profile is smooth across that point, so either side of it will do for a start.
+    """
+    wanted = template.free & _own_parameters(rule) & linear_parameters(rule)
+
+    def n_without_effect(params: Floats) -> int:
+        squares = np.diag(derivative_products(rule, sample, params))
+        return int((squares[wanted] == 0).sum())
+
+    others = _free_nonlinear(rule, template)
+    at_start = n_without_effect(start) if others.any() else 0
+    # A start at which the term has no value is left for `require_defined` to refuse.
+    if not at_start or not np.isfinite(derivative_products(rule, sample, start)).all():
+        return start
+    step = _small_step(rule, sample)
+    for sign in (1, -1):
+        moved = (start + sign * others * step).clip(template.lower, template.upper)
+        if n_without_effect(moved) < at_start:
+            return moved
+    return start
 
 
 def _profiled(
-    rule: Rule, sample: Sample, start: Floats, template: Maximization
+    rule: Rule, sample: Sample, start: Floats, template: Maximization, tolerance: float
 ) -> tuple[Floats, bool]:
     """Maximise the profile; return all parameters, and whether it has an optimum."""
-    profile = _Profile(rule, sample, template)
+    others = _free_nonlinear(rule, template)
+    profile = _Profile(rule, sample, template, tolerance)
     start, linear = profile.with_best_linear(start)
     products = derivative_products(rule, sample, start)
-    others = template.free & _own_parameters(rule) & ~linear_parameters(rule)
     # An equality may tie a to the others, which the profile does not allow for.
     if not others.any() or template.equalities or not np.isfinite(products).all():
+        return start, True
+    # The profile is level in a parameter that acts only through a random one, such as
+    # τ in b * exp(τ e - τ² / 2) at e = 0. A search would wander, so it keeps its start.
+    level = others & _undone_by_linear(products, linear)
+    if level.any():
+        nearby = start + others * _small_step(rule, sample)
+        level &= _undone_by_linear(derivative_products(rule, sample, nearby), linear)
+    others &= ~level
+    if not others.any():
         return start, True
     length = _own_length(products, linear)
     maximization = replace(
@@ -278,9 +353,11 @@ def improved_start(
     """Fit the coefficients and the expression roughly, within `template`'s bounds."""
     pilot = _pilot(sample)
     with np.errstate(all="ignore"):
-        params, converged = _profiled(rule, pilot, start, template)
-        if pilot is not sample and not converged:
-            params, _ = _profiled(rule, sample, start, template)
+        moved = _off_saddle(rule, pilot, start, template)
+        tolerance = _LOGIT_TOLERANCE if moved is start else _CLOSE_LOGIT_TOLERANCE
+        params, converged = _profiled(rule, pilot, moved, template, tolerance)
+        if not converged and (pilot is not sample or moved is start):
+            params, _ = _profiled(rule, sample, moved, template, _CLOSE_LOGIT_TOLERANCE)
     return params
 
 
@@ -465,7 +542,7 @@ def require_identified(
     judged[len(rule.setting.columns) : expression.positions[0]] = False  # Such as λ.
     equalities = template.equalities
     directions = np.eye(len(params)) if equalities is None else equalities.matrix
-    irregular = 1 + np.arange(1, len(params) + 1) * GOLDEN_FRACTION % 1
+    irregular = _irregular(len(params))
     given = np.where(judged, rule.starting_values(params[: len(sample.root)]), params)
 
     flat = judged[judged]
