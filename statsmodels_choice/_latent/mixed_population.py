@@ -24,6 +24,8 @@ from .._estimation.population import (
 from .._mixed.drawn import DrawnPopulation
 from .._mixed.draws import Draws
 from .._mixed.population import MixingDistribution
+from .._rules.components import components_of
+from .._rules.wrappers import Excluding
 from .._typing import Floats, Ints, Mask
 from ..exceptions import IdentificationError
 from .population import Classes, posterior_of
@@ -34,6 +36,21 @@ def _in_class(batch: PanelBatch, s: int) -> PanelBatch:
     if batch.proposal is None:
         return batch
     return replace(batch, proposal=Proposal(*(part[:, s] for part in batch.proposal)))
+
+
+def _unused_components(member: Population) -> Mask:
+    """Mark the sds of components that all, or none, of a class's alternatives share."""
+    unused = np.zeros(len(member.names), dtype=bool)
+    rule = member.rules[0]
+    components = components_of(rule)
+    if components is None or not isinstance(rule, Excluding):
+        return unused
+    labels = member.setting.design.alternatives
+    considered = {label for i, label in enumerate(labels) if i not in rule.excluded}
+    for name, sharing in components.members.items():
+        position = member.positions[0][rule.names.index(components.parameters[name])]
+        unused[position] = len(considered & set(sharing)) in (0, len(considered))
+    return unused
 
 
 class MixedClasses(Classes, DrawnPopulation):
@@ -63,6 +80,13 @@ class MixedClasses(Classes, DrawnPopulation):
         return self.marked_in_any(
             lambda member: cast("DrawnPopulation", member).cholesky_entries
         )
+
+    @property
+    def unused(self) -> Mask:
+        """Add the components that have no effect once a class has excluded rows."""
+        used = self.marked_in_any(lambda m: ~(m.unused | _unused_components(m)))
+        used[self.membership] = True
+        return ~used
 
     @property
     def takes_logit_pass(self) -> bool:

@@ -210,7 +210,7 @@ def class_count_test(
     small, large = (getattr(res, "model", None) for res in (restricted, full))
     if not (isinstance(small, LatentClassMNL) and isinstance(large, LatentClassMNL)):
         raise TypeError(
-            "Pass two LatentClassMNL fits; for a plain logit use n_classes=1."
+            "Pass two LatentClassMNL fits; for a plain or mixed logit use n_classes=1."
         )
     n_starts = len(full.starts) if n_starts is None else n_starts
     check_count(n_starts, "n_starts", 1)

@@ -296,3 +296,16 @@ def test_the_number_of_classes_is_found(panel):
     assert (found["cv_llf"] < found["llf"]).all()
     assert (found["cv_llf"] > found["llf"] - 30).all()
     assert found["pvalue"][2] == pytest.approx(1 / 3)
+
+
+@SLOW
+def test_a_component_of_excluded_alternatives_has_no_estimate():
+    data = two_classes(60, 6)
+    res = mixture(data, components={"d": ["d"]}, excluded={2: ["d"]}).fit(
+        n_starts=4, n_draws=32
+    )
+    assert res.converged
+    assert np.isnan(res.params["class2:sd.d"])
+    assert np.isfinite(res.bse["class2:x"])
+    assert_allclose(res.predict(data).groupby(data.set).sum(), 1)
+    assert "Random Tastes of Class 2" in str(res.summary())

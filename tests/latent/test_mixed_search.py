@@ -75,7 +75,7 @@ def test_every_seed_finds_a_higher_one(routes, seed):
 
 
 MODES = ["train", "sm", "car"]
-# Biogeme's estimates by class: time, cost, two constants, and the sds of time and MODES.
+# Biogeme's estimates by class: time, cost, two constants, then the four sds.
 BIOGEME = [
     *(0, -1.17, -1.05, -4.86, 0, 3.11, 0.0377, 6.07),
     *(-6.96, -4.76, -0.32, 1.02, 3.28, 1.76, 1.7, 2.88),
