@@ -37,6 +37,8 @@ _LOGIT_MAXITER = 200
 """The most steps of that full fit."""
 _WINNER_ITERATIONS = 3
 """The best trial goes on for so many times a rule's `trial_maxiter`."""
+_DEGENERATE_STEPS = 10
+"""Or for so many steps, if it stopped short at values that the rule warns of."""
 _OFF_BOUND = 1e-6
 """The distance from which a parameter is clearly off its bound."""
 _FLAT_EIGENVALUE = 1e-10
@@ -102,10 +104,17 @@ class RuleLikelihood(Estimator):
         winner = next(trial for trial in trials if trial.optimum is highest)
         # The trials were silent refits; this one follows the user's `search`.
         if limit is not None:
-            search = search._replace(maxiter=_WINNER_ITERATIONS * limit)
+            search = search._replace(maxiter=self._steps_left(winner, limit))
         best = estimate_from(sample, constraints, winner.params, search)
         best = best.with_earlier_iterations(highest.iterations)
         return self._with_interior_optimum(best, trials)
+
+    def _steps_left(self, winner: Estimate, limit: int) -> int:
+        """Say how long the best trial goes on: not long if it is running off."""
+        off_bounds = np.zeros(len(self.names), dtype=bool)
+        if not winner.converged and self.rule.doubts(winner.params, off_bounds):
+            return _DEGENERATE_STEPS
+        return _WINNER_ITERATIONS * limit
 
     def _first_trial(self, sample: Sample) -> Floats:
         """Return the start from which `Rule.other_starts` are made."""
