@@ -122,7 +122,8 @@ class Money:
                 f"{name!r} also enters the offset, the scale or the respondents' "
                 "traits, so it is no mere cost. Use it in the utility's terms only."
             )
-        self._priced = slopes.any(axis=1)  # No price need apply to an opt-out.
+        # No price need apply to an opt-out.
+        self._priced = np.asarray(slopes.any(axis=1))
         priced_sets = data.sets.codes[self._priced]
         by_set = np.zeros((len(data.sets), k))
         by_set[priced_sets] = slopes[self._priced]
@@ -134,7 +135,7 @@ class Money:
         if name != cost:
             self._unit = by_set[:, model.design.names.index(cost)]
         self.slopes = by_set.T / self._unit
-        self._columns = np.flatnonzero(self.slopes.any(axis=1))
+        self._columns = np.flatnonzero(self.slopes.any(axis=1)).tolist()
         self._is_uniform = np.allclose(self.slopes, self.slopes[:, :1], _EXACT, 0)
         self.in_expression = bool(of_variables.any())
         self._variable_slopes = of_variables.T
@@ -149,6 +150,7 @@ class Money:
 
     def _by_row(self, rule: Rule, tastes: Floats, block: Block, step: float) -> Floats:
         """Return (1) plus (2) on each row, (..., J, n)."""
+        assert block.variables is not None
         moved = block.variables + step * self._variable_slopes[:, block.rows]
         params = tastes[..., None, :]
         after = rule.utilities(params, replace(block, variables=moved))
@@ -181,7 +183,7 @@ class Money:
 
     def check_form(self, fit: FittedModel) -> None:
         """Refuse an α by which a logsum cannot be divided."""
-        if not (len(self._columns) or self.in_expression):
+        if not (self._columns or self.in_expression):
             raise ValueError(
                 f"{self._cost!r} has no effect on utility in these data. Check cost=."
             )
@@ -260,7 +262,7 @@ class Money:
                 changed = tastes.copy()
                 changed[k] *= factor
                 signs.append(np.sign(self.at(rule, changed, block)))
-        return np.mean(signs, axis=0)
+        return np.asarray(np.mean(signs, axis=0))
 
     def _estimates(self, fit: FittedModel) -> list[tuple[Floats, Floats]]:
         """Return each class's mean α in every set, and its variance."""

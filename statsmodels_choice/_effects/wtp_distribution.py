@@ -86,7 +86,7 @@ class _People(NamedTuple):
 
 def _distinct(covariates: Floats, weights: Floats) -> _People:
     distinct, which = np.unique(covariates, axis=1, return_inverse=True)
-    return _People(distinct, np.bincount(which.ravel(), weights))
+    return _People(distinct, np.bincount(which.ravel(), weights).astype(float))
 
 
 def _representatives(people: _People) -> _People:
@@ -376,10 +376,10 @@ def _estimated_rows(fit: FittedModel, terms: _Terms) -> list[dict[str, float]]:
     errors = fit.with_errors(means_and_medians)[1].reshape(-1, 2)
     unknown = np.zeros(len(rows), dtype=bool)
     if fit.no_estimate.any():
-        unknown = fit.depends_on(
+        depends = fit.depends_on(
             lambda params: np.nan_to_num(means_and_medians(params)), fit.no_estimate
         )
-        unknown = unknown.reshape(-1, 2).any(axis=1)
+        unknown[:] = depends.reshape(-1, 2).any(axis=1)
     return [
         {} if is_unknown else row | {"mean_se": se[0], "median_se": se[1]}
         for row, se, is_unknown in zip(rows, errors, unknown, strict=True)
