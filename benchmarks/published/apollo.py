@@ -41,7 +41,7 @@ def nested(nests):
 def routes(model, formula="choice ~ tt + tc + hw + ch + first", **options):
     data = smc.wide_to_long(read("swiss_route"), ROUTE, [1, 2], "choice")
     data["first"] = 1 * (data.alt == 1)
-    return model.from_formula(formula, data, groups="set", panel="ID", **options).fit()
+    return model.from_formula(formula, data, groups="set", panel="ID", **options)
 
 
 @example("Logit")
@@ -80,7 +80,7 @@ def apollo_NL_three_levels():
 @example("Four lognormal tastes", why=few_draws(500))
 def apollo_MMNL():
     random = dict.fromkeys(ROUTE, "negative lognormal")
-    return routes(smc.MixedLogit, "choice ~ tt + tc + hw + ch", random=random)
+    return routes(smc.MixedLogit, "choice ~ tt + tc + hw + ch", random=random).fit()
 
 
 @example(
@@ -89,7 +89,7 @@ def apollo_MMNL():
     "The source stops at a lower optimum.",
 )
 def apollo_LC():
-    return routes(smc.LatentClassMNL, shared=["first"])
+    return routes(smc.LatentClassMNL, shared=["first"]).fit()
 
 
 def in_class(name, source):
@@ -118,12 +118,21 @@ def in_class(name, source):
         "commute_a": in_class("membership1:commute", "a"),
         "car_a": in_class("membership1:car_availability", "a"),
     },
-    "The source has 500 draws; quadrature gives −1497.85.",
+    "From its estimates. Our own search finds a higher optimum, −1481.4.",
 )
 def apollo_LC_MMNL():
+    start = {"first": -0.03, "membership1:Intercept": -0.34}
+    start |= {"membership1:commute": -0.11, "membership1:car_availability": 0.49}
+    classes = {
+        "class1": [-3.13, -0.084, -0.043, -0.70, 0.75],
+        "class2": [-1.60, -0.818, -0.056, -2.95, 0.57],
+    }
+    for label, values in classes.items():
+        names = [f"{label}:{x}" for x in [*ROUTE, "sd.tt"]]
+        start |= dict(zip(names, values, strict=True))
     return routes(
         smc.LatentClassMNL,
         shared=["first"],
         membership="commute + car_availability",
         random={"tt": "negative lognormal"},
-    )
+    ).fit(start_params=start)

@@ -186,13 +186,14 @@ def biogeme_b12():
         "score_class_0": "membership1:Intercept",
     }
     | {f"asc_{m}_s_class{s}": f"class{s + 1}:sd.{m}" for m in MODES for s in (0, 1)},
-    "Its estimates have −3527.3 under other draws.",
+    "Its figure has the noise of 5,000 draws: its estimates integrate to −3527.1.",
 )
 def biogeme_b15a():
     model = build(
         smc.LatentClassMNL, panel="id", random=["time"], components=COMPONENTS
     )
-    return model.fit(fixed={"class1:time": 0, "class1:sd.time": 0}, cov_type="HC0")
+    fixed = {"class1:time": 0, "class1:sd.time": 0}
+    return model.fit(fixed=fixed, n_draws=1024, cov_type="HC0")
 
 
 @example("Lognormal time", SPREAD, few_draws(10_000))

@@ -223,7 +223,7 @@ def gmnl_gmnl():
         parameters=parameters | {"tau": 0.3, "gamma": 0.5},
         random=[*mean_zero, "ASC[2]", "ASC[3]", "ASC[4]"],
         **IDS,
-    ).fit(fixed=dict.fromkeys(mean_zero, 0) | {"sd.e": 1}, n_draws=512)
+    ).fit(fixed=dict.fromkeys(mean_zero, 0) | {"sd.e": 1}, n_draws=256)
 
 
 @example(

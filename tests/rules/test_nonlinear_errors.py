@@ -199,7 +199,7 @@ def test_a_parameter_that_runs_off(data):
 def test_sympy_is_needed_only_on_use(data, monkeypatch):
     monkeypatch.setitem(sys.modules, "sympy", None)
     symbolic.differentiate.cache_clear()
-    with pytest.raises(ImportError, match=r"statsmodels_choice\[nonlinear\]"):
+    with pytest.raises(ImportError, match="pip install sympy"):
         model(data, "b * time")
 
 
