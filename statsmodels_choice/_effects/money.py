@@ -250,7 +250,7 @@ class Money:
         slopes = self._by_row(rule, tastes, block, self._step)
         alpha = self.at(rule, tastes, block)[..., None, :]
         gaps = np.minimum(np.abs(slopes - alpha), np.abs(slopes))
-        return 1.0 * (gaps > ROUNDING * np.abs(alpha)).any(axis=-2)
+        return np.asarray(1.0 * (gaps > ROUNDING * np.abs(alpha)).any(axis=-2))
 
     def _sign(
         self, through_zero: list[int], rule: Rule, tastes: Floats, block: Block
