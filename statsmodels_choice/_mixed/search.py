@@ -429,9 +429,21 @@ class AdaptiveSearch(SimulatedSearch):
         return self.population.setting.sample_stats.n_sets < _SMALL_SAMPLE
 
     @property
+    def _has_cheap_hessians(self) -> bool:
+        """Whether a search may as well compute the exact Hessian at every step."""
+        population = self.population
+        is_costly = len(population.rules) > 1 and population.n_draws > _MODERATE_DRAWS
+        return self._is_small and not is_costly
+
+    @property
     def _cheap_hessian_draws(self) -> int:
+        return self.population.n_draws if self._is_small else self._steering_draws
+
+    @property
+    def _steering_draws(self) -> int:
+        """The draws of the Hessian from which a search starts."""
         n_draws = self.population.n_draws
-        if self._is_small or n_draws < _CHEAP_HESSIAN_DIVISOR * _LEAST_PILOT_DRAWS:
+        if n_draws < _CHEAP_HESSIAN_DIVISOR * _LEAST_PILOT_DRAWS:
             return n_draws
         return power_of_two(n_draws) // _CHEAP_HESSIAN_DIVISOR
 
@@ -512,9 +524,9 @@ class AdaptiveSearch(SimulatedSearch):
         """Compute few Hessians, unless they are cheap or the user steers the search."""
         search = problem.search
         is_default = search._replace(explain=True, plan=None) == Search()
-        if self._is_small or not is_default:
+        if self._has_cheap_hessians or not is_default:
             return problem.maximize(start)
-        draws = self.population.draws.first(self._cheap_hessian_draws)
+        draws = self.population.draws.first(self._steering_draws)
         cheap = self.with_draws(draws)
         first_hessian = cheap.objective(problem.working, start, 2)[2]
         return maximize_with_few_hessians(problem.maximization, start, first_hessian)
