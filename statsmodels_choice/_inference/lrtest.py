@@ -337,7 +337,7 @@ def _lr_test(
         value = lr_statistic(restricted.llf, full.llf, slack)
     if not (restricted.converged and full.converged):
         warnings.append("A fit did not converge, so the test may be wrong.")
-    nesting = _nesting_notes(restricted, full, boundary)
+    nesting = _nesting_notes(restricted, full, boundary, df)
     notes += nesting.notes
     warnings += nesting.warnings + inequality_warnings(restricted, full, boundary)
     if value < 0 and full.model.estimator.penalized and not penalized:
@@ -394,7 +394,7 @@ class _NestingNotes(NamedTuple):
 
 
 def _nesting_notes(
-    restricted: FittedModel, full: FittedModel, boundary: int
+    restricted: FittedModel, full: FittedModel, boundary: int, df: int
 ) -> _NestingNotes:
     """Say whatever keeps the restricted model from being a regular special case."""
     nesting = _NestingNotes([], [])
@@ -424,9 +424,10 @@ def _nesting_notes(
             "fixed= in the full model, at a value chosen beforehand."
         )
     if not boundary and restricts_to_bound(restricted, full):
+        value = "1" if df == 1 else ", with the number of such parameters"
         nesting.notes.append(
             "A restriction puts a parameter on its bound, so this p-value "
-            "is too large. Pass boundary=1."
+            f"is too large. Pass boundary={value}."
         )
     return nesting
 

@@ -16,6 +16,7 @@ from .._data.blocks import PanelBatch
 from .._estimation.estimator import Estimate, Note
 from .._estimation.sample import Sample
 from .._estimation.separation import find_separation
+from .._mixed.drawn import DrawnPopulation
 from .._numerics.linalg import generalized_inverse
 from .._typing import Floats, Mask
 from .._utils.messages import listing
@@ -37,7 +38,10 @@ _MAX_RELATIVE_ERROR = 0.25
 _MAX_ERROR_INFLATION = 2.0
 
 _MAX_LISTED = 12
-_REMEDY = "Use fewer classes, or penalty='firth', which keeps the coefficients finite."
+_PENALTY_REMEDY = (
+    "Use fewer classes, or penalty='firth', which keeps the coefficients finite."
+)
+_BOUNDS_REMEDY = "Use fewer classes, or keep the coefficients finite with bounds=."
 _OVERLAP_REMEDY = (
     "so the errors of shares and of small classes are too small. Use "
     "conf_int(method='profile'), or fewer classes."
@@ -73,7 +77,7 @@ def diagnose(estimate: Estimate, classes: Classes) -> Estimate:
             text = (
                 "Class membership is separated: the covariates rule a class out for "
                 f"some respondents, so {listing(names, _MAX_LISTED)} has no finite "
-                f"estimate. {_REMEDY}"
+                f"estimate. {_remedy(classes)}"
             )
             notes.append(Note(text, PerfectSeparationWarning))
         undetermined[classes.membership[flat]] = True
@@ -86,6 +90,11 @@ def diagnose(estimate: Estimate, classes: Classes) -> Estimate:
         notes=[*estimate.notes, *notes],
         undetermined=undetermined if undetermined.any() else None,
     )
+
+
+def _remedy(classes: Classes) -> str:
+    """Advise on separation; classes with random tastes take no penalty."""
+    return _BOUNDS_REMEDY if isinstance(classes, DrawnPopulation) else _PENALTY_REMEDY
 
 
 def _duplicate_notes(
@@ -133,14 +142,16 @@ def _separation(
             text = (
                 f"Class {s + 1} is separated by {named(verdict.causes)}: it predicts "
                 "some of its members' choices without error, so those estimates "
-                f"are infinite. {_REMEDY}"
+                f"are infinite. {_remedy(classes)}"
             )
             notes.append(Note(text, PerfectSeparationWarning))
             own = classes.member_positions[s]
             of_columns = classes.members[s].of_columns(verdict.undetermined)
             infinite[own] |= of_columns & classes.is_specific[own]
     if verdict := find_separation(sample, free[positions[0]] & classes.shared):
-        text = f"Every class is separated by {named(verdict.causes)}. {_REMEDY}"
+        text = (
+            f"Every class is separated by {named(verdict.causes)}. {_remedy(classes)}"
+        )
         notes.append(Note(text, PerfectSeparationWarning))
         infinite |= classes.of_columns(verdict.undetermined)
     return notes, infinite

@@ -1,6 +1,6 @@
 """Read the options that say which coefficients are random, and how."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import TypeAlias
 
 import numpy as np
@@ -98,8 +98,22 @@ def random_positions(names: Iterable[str] | bool | None, rule: Rule) -> list[int
     return [k for name in listed for k in find_parameters(name, rule, "random")]
 
 
+def _refuse_by_class(random: Random) -> None:
+    """Refuse a list or a mapping that holds a specification for each class."""
+    entries = random.values() if isinstance(random, Mapping) else random
+    if not isinstance(entries, Collection):
+        return
+    if any(isinstance(entry, Mapping | list) for entry in entries):
+        raise TypeError(
+            "random takes one list of terms, or one mapping of terms to distributions, "
+            "which holds for any classes alike. To hold a taste constant in one class, "
+            "fix its sd there, as in fit(fixed={'class2:sd.price': 0})."
+        )
+
+
 def read_random(random: Random, rule: Rule) -> dict[str, str]:
     """Return the distribution of each random parameter of a rule, in its order."""
+    _refuse_by_class(random)
     if not isinstance(random, Mapping):
         random = {rule.names[k]: "normal" for k in random_positions(random, rule)}
     by_position: dict[int, str] = {}

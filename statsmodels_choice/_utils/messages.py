@@ -35,6 +35,7 @@ _SYNONYMS = {
     "panel": ("id", "panelID", "panels"),
     "weights": ("var_weights", "pweights", "sample_weight"),
     "base": ("reflevel", "base_alt"),
+    "membership": ("covariates",),
     "cov_type": ("vce", "vcov", "robust"),
     "cov_kwds": ("cluster", "clusters", "groups"),
     "maxiter": ("max_iter", "maxfun", "iterlim"),

@@ -218,7 +218,7 @@ def test_without_spread_the_classes_are_plain(panel):
     assert test.df == 2
     assert test.notes == (
         "A restriction puts a parameter on its bound, so this p-value is too large. "
-        "Pass boundary=1.",
+        "Pass boundary=, with the number of such parameters.",
     )
     assert smc.lr_test(plain, full, boundary=2).pvalue < min(test.pvalue, 0.01)
 
