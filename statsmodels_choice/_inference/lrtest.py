@@ -207,6 +207,8 @@ def _restriction_matrix(
     restricted: FittedModel, full: FittedModel, df: int
 ) -> Floats | None:
     """Return R on the full model's parameters; None if their names do not give it."""
+    if full.segments is not None and restricted.segments is None:
+        return _equal_segments(restricted, full)
     names = full.names
     estimated = np.array(restricted.names)[restricted.estimated].tolist()
     if not set(estimated) <= set(names):
@@ -224,6 +226,22 @@ def _restriction_matrix(
         [dropped, restricted.active_constraints.equations[:, :-1] @ to_full]
     )
     return rows if len(rows) >= df else None
+
+
+def _equal_segments(restricted: FittedModel, full: FittedModel) -> Floats | None:
+    """Return R for the same parameters in all segments, if that is the restriction."""
+    names = full.model.names
+    if restricted.names != names or restricted.active_constraints.equations.size:
+        return None
+    estimated = full.estimated.reshape(-1, len(names))  # (segments, parameters)
+    if (estimated.any(axis=0) != restricted.estimated).any():
+        return None
+    identity = np.eye(estimated.size)
+    rows = []
+    for position, in_segment in enumerate(estimated.T):
+        copies = identity[position + len(names) * np.flatnonzero(in_segment)]
+        rows.append(np.diff(copies, axis=0))
+    return np.vstack(rows)
 
 
 def _inflation_from_traces(

@@ -85,7 +85,6 @@ def _keep_scratch_memory() -> None:
 def _threaded(
     function: Callable[[Item], T], items: Sequence[Item], workers: int
 ) -> Iterator[T]:
-    # ThreadPoolExecutor can deadlock if Ctrl-C arrives while it takes work.
     """Yield the function of every item, in order, from a pool of threads."""
     # ThreadPoolExecutor can deadlock if Ctrl-C arrives while it takes work.
     todo = iter(range(len(items)))

@@ -79,6 +79,9 @@ def covariates(study):
 
 def segments(study):
     """Segments are interactions of every term with the segment."""
+    if study.smaller.cov_type != "nonrobust":
+        # Each segment has its own factor G / (G - 1), as the manual says; HC0 has none.
+        study = study.but(options={"cov_type": "HC0", "cov_kwds": None})
     data = study.data.assign(west=(study.data.group == "west") * 1.0)
     formula = "y ~ price + quality + brand + (price + quality):west + rival:west | west"
     data = data.assign(rival=(data.brand == "rival") * 1.0)
