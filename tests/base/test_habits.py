@@ -178,7 +178,8 @@ def test_no_public_function_answers_a_keyword_in_pythons_bare_words():
     bare = set()
     found = [f for f in found if not (inspect.isclass(f) and issubclass(f, Exception))]
     # A rule is handed these, and nobody calls them.
-    found = [f for f in found if f not in (smc.Block, smc.Setting, smc.Utilities)]
+    handed = smc.Block, smc.Setting, smc.Utilities
+    found = [f for f in found if not any(f is kind for kind in handed)]
     for function in filter(callable, found):
         if not str(getattr(function, "__module__", "")).startswith("statsmodels_c"):
             continue
