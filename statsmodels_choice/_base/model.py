@@ -244,6 +244,11 @@ class ChoiceModel(GenericLikelihoodModel):
             parameters
                 The names of that term's parameters and their starts, as in
                 ``{"b": 0, "power": 1}``. Its other names are columns.
+            opt_out
+                The name of the 0/1 column that marks a "none of these" row; by default
+                ``"opt_out"``, if the data have it. Such a row has no attributes: every
+                term that reads one is zero there, whatever fills it. With False, its
+                values count as any other row's do.
             check_rank
                 False lets collinear terms pass until ``fit``, whose ``fixed`` or
                 ``constraints`` must then resolve them.

@@ -1,6 +1,6 @@
 """A model as its parts: how its data were read, its estimator, and its data source."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import partial
 from typing import Any, cast
 
@@ -166,11 +166,12 @@ class ModelCore:
     def data_notes(self) -> list[Note]:
         """Return what every fit must say about the values in its data."""
         texts = [str(suspect) for suspect in self.source.missing_codes()]
-        if self.source.opt_out_lacks_constant():
+        opt_out = self.design.opt_out
+        if opt_out is not None and self._opt_out_lacks_constant(opt_out.column):
             texts.append(
-                "The column 'opt_out' marks rows that have no constant of their own, "
-                "so their filler values count as real levels and bias the estimates. "
-                "Add opt_out to the formula."
+                f"The column {opt_out.column!r} marks rows that have no constant of "
+                "their own, so opting out counts as an offer whose terms are all zero, "
+                f"which biases the estimates. Add {opt_out.column} to the formula."
             )
         if self.sample_stats.has_shares and self._depends_on_sample_size:
             texts.append(
@@ -181,6 +182,11 @@ class ModelCore:
                 "ConditionalLogit."
             )
         return [Note(text, ChoiceDataWarning) for text in texts]
+
+    def _opt_out_lacks_constant(self, marker: Hashable) -> bool:
+        """Tell whether neither a column nor an expression gives the opt-out one."""
+        in_expression = marker in self.design.variable_inputs
+        return not in_expression and self.source.opt_out_lacks_constant()
 
     @property
     def _depends_on_sample_size(self) -> bool:

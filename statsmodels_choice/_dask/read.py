@@ -4,7 +4,7 @@
 
 1. It reads the ids, and moves rows so that no set or respondent is divided.
 2. It learns the design (transforms, levels and alternatives) over all partitions,
-   unless every term is a plain numeric column.
+   unless every term is a plain numeric column. An opt-out takes a pass before that.
 3. It prepares each partition as any other frame, and adds up their counts.
 
 The rows stay with Dask. Later work reads them again, and a checksum shows that they
@@ -27,6 +27,7 @@ from .._data.answers import Response
 from .._data.columns import refuse_twins
 from .._data.dataset import ChoiceData, SampleStats, Spec
 from .._data.design import Design
+from .._data.opt_out import Evidence, decide, marker_name
 from .._data.read import Options, Reader, check_keywords
 from .._data.sets import Dropped, NothingLeftError, announce, drop_notes, nothing_left
 from .._data.size_limits import MAX_COLUMNS
@@ -93,6 +94,8 @@ def notable_sets(data: ChoiceData, design: Design) -> Mask:
         rows += _rows_of_extremes(column)
     for column in () if data.variables is None else data.variables.T:
         rows += _rows_of_extremes(column)
+    if data.opt_out is not None:
+        rows.append(int(data.opt_out.argmax()))
     if data.alt is not None:
         rows += _rows_of_levels(data.alt, None).tolist()
     return np.bincount(data.sets.codes[rows], minlength=len(data.sets)) > 0
@@ -167,13 +170,22 @@ class _PartitionReader(NamedTuple):
                 return None, reader.dropped()
 
     @contextmanager
-    def _reader(self, frame: pd.DataFrame) -> Iterator[Reader]:
+    def _reader(self, frame: pd.DataFrame, screened: bool = True) -> Iterator[Reader]:
         try:
-            response = self.response.of(frame)
-            yield Reader(frame, self.design, self.keywords, response, self.options)
+            reader = Reader(frame, self.design, self.keywords, self.options)
+            if screened:
+                reader.screen(self.response.of(frame))
+            yield reader
         except ChoiceDataError as error:
             error.args = (f"{error} (This is the first partition found at fault.)",)
             raise
+
+    def evidence(self, marker: Hashable, frame: pd.DataFrame | None) -> Evidence | None:
+        """Return what a partition shows of the opt-out."""
+        if frame is None:
+            return None
+        with self._reader(frame, screened=False) as reader:
+            return reader.opt_out_evidence(marker)
 
     def usable(self, frame: pd.DataFrame | None) -> pd.DataFrame | None:
         """Return the rows that will be used, as far as that needs no learning."""
@@ -246,21 +258,28 @@ def _examples_of(
     if frame is None:
         return None
     all_rows = np.arange(len(frame))
-    values = {
-        name: factor.uncoded_values(frame, all_rows)
-        for name, factor in design.factors.items()
-    }
+    own = {name: f.own_rows(frame, all_rows) for name, f in design.factors.items()}
+    values = {n: f.uncoded_values(frame, own[n]) for n, f in design.factors.items()}
     # Each categorical, with the most levels to look for: enough to refuse too many.
-    categoricals = [(v, MAX_COLUMNS + 1) for v, is_coded in values.values() if is_coded]
-    if "alt" in keywords:
-        categoricals.append((col.column(frame, keywords["alt"], "alt"), len(frame)))
-    firsts = [
-        np.flatnonzero(~pd.Series(v).duplicated())[:most] for v, most in categoricals
+    categoricals = [
+        (v, own[name], MAX_COLUMNS + 1)
+        for name, (v, is_coded) in values.items()
+        if is_coded
     ]
+    if "alt" in keywords:
+        alt = col.column(frame, keywords["alt"], "alt")
+        categoricals.append((alt, all_rows, len(frame)))
+    firsts = [
+        on[np.flatnonzero(~pd.Series(v).duplicated())[:most]]
+        for v, on, most in categoricals
+    ]
+    firsts += [on[:1] for on in own.values()]
     evenly_spaced = np.linspace(0, len(frame) - 1, n).astype(int)
     rows = np.unique(np.concatenate([evenly_spaced, *firsts]))
     weight_sums = _weight_sums(keywords, frame)
-    factor_values = {name: np.asarray(v)[rows] for name, (v, _) in values.items()}
+    factor_values = {
+        name: np.asarray(v)[np.isin(own[name], rows)] for name, (v, _) in values.items()
+    }
     return _Examples(frame.iloc[rows], factor_values, weight_sums)
 
 
@@ -327,7 +346,9 @@ def _learn(reader: _PartitionReader, frames: list["Delayed"]) -> float | None:
     rows = np.arange(len(pooled))
     for name, factor in design.factors.items():
         factor.transforms = learnt.factors[name].transforms
-        values = np.asarray(factor.uncoded_values(pooled, rows)[0])
+        values = np.asarray(
+            factor.uncoded_values(pooled, factor.own_rows(pooled, rows))[0]
+        )
         by_partition = np.concatenate([part.factor_values[name] for part in examples])
         _require_same_values(name, values, by_partition)
         factor.learn_levels(pooled, rows)
@@ -515,9 +536,17 @@ def read_partitioned(
     width = sum(map(len, [*design.parts, design.trait_parts, design.scale_parts])) - 1
     merge_to = _MERGED_CELLS // max(width, 4) if only_numbers else 0
     route = Route.by_range(partitions(data, unit), unit, merge_to)
-    frames = kept(route.apply(partitions(data, [*spec.columns(), *response.inputs])))
+    marker = marker_name(meta, options.opt_out)
+    needed = [*spec.columns(), *response.inputs, marker]
+    frames = kept(route.apply(partitions(data, needed)))
 
     # Pass 2.
+    doubts = []
+    if marker is not None:
+        found = computed(tasks(partial(reader.evidence, marker), frames))
+        evidence = [part for part in found if part is not None]
+        is_named = options.opt_out is not None
+        doubts = decide(design, marker, evidence, keywords.get("alt"), is_named)
     mean_weight = None
     if only_numbers and not {"alt", "weights"} & set(keywords):
         design.learn([], options.base)
@@ -542,7 +571,7 @@ def read_partitioned(
     drops = [drop for part in counts for drop in part.drops]
     if not nonempty:
         raise nothing_left(drops)
-    notes = drop_notes(drops)
+    notes = drop_notes(drops) + doubts
     announce(notes)
     return Partitioned(
         source=data,

@@ -274,12 +274,10 @@ def refuse_collinear(
 
 
 def lacks_constant(data: ChoiceData) -> bool:
-    """Tell whether the rows that a column ``opt_out`` marks have no constant."""
-    if not col.has_column(data.frame, "opt_out"):
+    """Tell whether the rows that are marked as opt-outs have no constant."""
+    if data.opt_out is None:
         return False
-    marked = col.as_truth(data.values("opt_out", "opt_out"))[0]
-    if np.isnan(marked).any() or data.sets.tally(marked > 0).max() != 1:
-        return False
+    marked = data.opt_out.astype(float)
     # It has one if, within sets, the design's columns reproduce the indicator.
     rows = np.arange(min(len(marked), _OPT_OUT_ROWS))
     first = data.sets.any_row()[data.sets.codes[rows]]
@@ -479,11 +477,14 @@ def _numeric_inputs(
                 readers.setdefault(name, set()).add(key)
     positions = {name: position for position, name in enumerate(design.names)}
     for name, keys in readers.items():
-        if name in positions and name in keys:  # A column whose ends are known already.
+        # The ends of a column are known already, but for an opt-out's zeros.
+        if name in positions and name in keys and not data.is_attribute(name):
             if _may_be_codes(data.matrix.ends[:, positions[name]]):
                 yield name, data.matrix.column(positions[name]), keys
         else:
             series = col.native(data.values(name, "the formula"))
+            if data.opt_out is not None and data.is_attribute(name):
+                series = series.mask(data.opt_out)
             if series.dtype.kind in "if":
                 yield name, series.to_numpy(), keys
 

@@ -20,6 +20,7 @@ from ..exceptions import ChoiceDataError
 from . import columns as col
 from .columns import check_ids
 from .design import Design, Matrix
+from .opt_out import offer_in_set
 from .responses import ResponseType, response_type_of
 from .sets import Sets
 
@@ -61,6 +62,8 @@ class Spec:
         names = [n for factor in self.design.factors.values() for n in factor.inputs]
         for value in self.keywords.values():
             names += value if isinstance(value, list) else [value]
+        if self.design.opt_out is not None:
+            names.append(self.design.opt_out.column)
         return [self.response, *names]
 
     def pack(self) -> dict[str, Any]:
@@ -131,6 +134,10 @@ class ChoiceData:
         For new data read without `answers`: how many answers or cases each set has.
     variables : ndarray of shape (rows, V), or None
         The design's `variables`, which rules read and which have no coefficient.
+    opt_out : ndarray of bool of shape (rows,), or None
+        The rows that have no attributes, if the design has an opt-out.
+    attributes : list
+        With `opt_out`: the columns of `frame` that hold filler on those rows.
     """
 
     frame: pd.DataFrame
@@ -153,6 +160,8 @@ class ChoiceData:
     scales: Floats | None = None
     set_totals: Floats | None = None
     variables: Floats | None = None
+    opt_out: Mask | None = None
+    attributes: list[Hashable] = field(default_factory=list)
 
     @property
     def matrix(self) -> Matrix:
@@ -194,7 +203,7 @@ class ChoiceData:
         by_row = ("rows", "exog", "chosen", "alt", "offset", "answers", "variables")
         by_set = ("panel", "weights", "freq", "scales", "set_totals")
         kept = {}
-        for names, mask in ((by_row, rows), (by_set, sets)):
+        for names, mask in (((*by_row, "opt_out"), rows), (by_set, sets)):
             for name in names:
                 values = getattr(self, name)
                 if values is not None:
@@ -209,8 +218,29 @@ class ChoiceData:
         return replace(self, sets=self.sets.select(rows), notes=[], **kept)
 
     def values(self, name: ColumnLike, role: str) -> pd.Series:
-        """Return a column of the input on the rows that are used."""
-        return col.take(col.column(self.frame, name, role), self.rows)
+        """Return a column of the input on the rows that are used.
+
+        In an attribute, an opt-out repeats an offer's value in place of its filler.
+        """
+        series = col.take(col.column(self.frame, name, role), self.rows)
+        if self.opt_out is None or not self.is_attribute(name):
+            return series
+        offer = offer_in_set(self.sets, ~self.opt_out)
+        offer[offer < 0] = self.opt_out.argmin()
+        source = np.where(self.opt_out, offer, np.arange(len(offer)))
+        return series.iloc[source].reset_index(drop=True)
+
+    def is_attribute(self, name: ColumnLike) -> bool:
+        """Tell whether this names a column that the opt-outs do not have."""
+        return pd.api.types.is_scalar(name) and name in self.attributes
+
+    @property
+    def opt_out_labels(self) -> list[Hashable]:
+        """The alternatives whose rows are all marked as opt-outs."""
+        if self.opt_out is None or self.alt is None:
+            return []
+        n_offers = np.bincount(self.alt[~self.opt_out], minlength=len(self.alt_labels))
+        return [self.alt_labels[code] for code in np.flatnonzero(n_offers == 0)]
 
     @property
     def index(self) -> pd.Index:

@@ -37,6 +37,7 @@ from .formula import (
     refuse_unquoted,
 )
 from .nonlinear import read_parameters
+from .opt_out import OptOut
 from .size_limits import MAX_COLUMNS, Size, check_width, count_columns
 from .variables import Variable, expression_variables, rule_variable
 
@@ -89,6 +90,8 @@ class Design:
     variables : list of str
         The names of what rules read without a coefficient, the expression's first. Each
         is a `Variable` among `factors`, under its entry of `variable_keys`.
+    opt_out : OptOut or None
+        How to find the rows that have no attributes; None if all rows have them.
     """
 
     formula: str | None
@@ -104,6 +107,7 @@ class Design:
     nonlinear: str | None = None
     parameters: dict[str, float] = field(default_factory=dict)
     variables: list[str] = field(default_factory=list)
+    opt_out: OptOut | None = None
 
     @classmethod
     def from_formula(
@@ -173,6 +177,20 @@ class Design:
             if variable.name not in self.variables:
                 self.variables.append(variable.name)
                 self.factors[_variable_key(variable.name)] = variable
+
+    def set_opt_out(self, opt_out: OptOut) -> None:
+        """Take in an opt-out, on whose rows only the factors that matter are read."""
+        self.opt_out = opt_out
+        terms = [term for part in self.parts for term in part]
+        terms += [[key] for key in self.variable_keys]
+        kept = [term for term in terms if not opt_out.is_zero(term)]
+        needed = set().union(*kept, *self.trait_parts, *self.scale_parts)
+        for name, factor in self.factors.items():
+            factor.opt_out = None if name in needed else opt_out.column
+
+    def is_zero_on_opt_out(self, term: Term) -> bool:
+        """Tell whether there is an opt-out, and the term reads an attribute."""
+        return self.opt_out is not None and self.opt_out.is_zero(term.products[0])
 
     @property
     def variable_keys(self) -> list[str]:
@@ -312,7 +330,17 @@ class Design:
                 columns += [specific(t, i, alt) for t, i in columns_of(BY_PERSON)]
         for term, which in columns_of(BY_ALTERNATIVE):
             columns += [specific(term, which, alt) for alt in alts]
-        return columns
+        if self.opt_out is None:
+            return columns
+        # An opt-out has no slope of its own for an attribute.
+        without = [a for a in alts if self.alternatives[a] in self.opt_out.alternatives]
+        return [
+            column
+            for column in columns
+            if not (
+                column.alternative in without and self.is_zero_on_opt_out(column.term)
+            )
+        ]
 
     @property
     def names(self) -> list[str]:
@@ -440,7 +468,8 @@ class Design:
         }
         keys = ("terms", "trait_terms", "scale_terms")
         terms = {k: [Term(**item) for item in state.get(k, [])] for k in keys}
-        return cls(**{**state, "factors": factors, **terms})
+        opt_out = OptOut(**state["opt_out"]) if state.get("opt_out") else None
+        return cls(**{**state, "factors": factors, **terms, "opt_out": opt_out})
 
 
 def _variable_key(name: str) -> str:
@@ -562,7 +591,7 @@ class DeferredMatrix(Matrix):
         ends = np.empty((2, self.width))
         # A column of one categorical factor needs only the levels that occur.
         levels = {
-            name: np.flatnonzero(np.bincount(codes))
+            name: np.flatnonzero(np.bincount(codes + 1)) - 1  # An opt-out has -1.
             for name, codes in self._values.items()
             if codes.ndim == 1
         }

@@ -203,6 +203,8 @@ class Factor:
         Its levels, if it is categorical.
     width : int
         Its number of columns, if it is numerical.
+    opt_out : Hashable or None
+        The column that marks the rows on which it is not evaluated, and is zero.
     functions : dict, optional
         The modules and functions among `outside` themselves; they are not saved.
     """
@@ -214,6 +216,7 @@ class Factor:
     transforms: dict[str, dict[str, Any]] = field(default_factory=dict)
     levels: list[Hashable] | None = None
     width: int = 1
+    opt_out: Hashable | None = None
     functions: InitVar[Mapping[str, object] | None] = None
 
     def __post_init__(self, functions: Mapping[str, object] | None) -> None:
@@ -257,6 +260,17 @@ class Factor:
         """The modules of the functions and other code that it takes from `outside`."""
         return [s["address"][0] for s in self.outside.values() if "address" in s]
 
+    def applies(self, frame: pd.DataFrame, rows: Ints) -> Mask:
+        """Mark which of some rows it reads: all, or all but the opt-outs."""
+        if self.opt_out is None:
+            return np.ones(len(rows), dtype=bool)
+        marker = col.take(col.column(frame, self.opt_out, "opt_out"), rows)
+        return col.as_truth(marker)[0] != 1
+
+    def own_rows(self, frame: pd.DataFrame, rows: Ints) -> Ints:
+        """Keep the rows to which it `applies`."""
+        return rows if self.opt_out is None else rows[self.applies(frame, rows)]
+
     def _input_name(self, placeholder: str) -> Hashable:
         return self.inputs[int(placeholder.removeprefix("_column"))]
 
@@ -280,6 +294,7 @@ class Factor:
         """Foresee its number of columns, and refuse too many; 1 if unknown."""
         if "(" not in self.code and "[" not in self.code:
             return 1
+        rows = self.own_rows(frame, rows)
         probe = rows[:_PROBED_ROWS]
 
         def value_of(node: ast.AST, on_rows: Ints = rows) -> object:
@@ -306,7 +321,7 @@ class Factor:
     def size_on(self, frame: pd.DataFrame, rows: Ints) -> Size:
         """Count its columns and levels on some rows, without learning anything."""
         try:
-            value = copy.copy(self).values(frame, rows, True)
+            value = copy.copy(self).values(frame, self.own_rows(frame, rows), True)
         except ChoiceDataError:  # Evaluating it in earnest will report this.
             return Size(1)
         coded = value if isinstance(value, Coded) else Coded(value, None, None)
@@ -357,7 +372,9 @@ class Factor:
     def memorize(self, frame: pd.DataFrame | None, which: int, last: bool) -> None:
         """Show the transforms a chunk of pass `which`; the `last` one ends the pass."""
         if which < self.n_passes:
-            data = {} if frame is None else self._inputs(frame, np.arange(len(frame)))
+            data = {}
+            if frame is not None:
+                data = self._inputs(frame, self.own_rows(frame, np.arange(len(frame))))
             self._run(data, partial(self._memorize_chunk, which, last))
 
     def _memorize_chunk(
@@ -449,11 +466,28 @@ class Factor:
     def evaluate(
         self, frame: pd.DataFrame, rows: Ints, learn: bool
     ) -> tuple[Array, Mask]:
-        """Return level codes (rows,) or numbers (rows, width), and what is missing."""
-        return self._coded(self.values(frame, rows, learn), rows, learn)
+        """Return level codes (rows,) or numbers (rows, width), and what is missing.
+
+        An opt-out gets the code -1, or zeros, and is never missing.
+        """
+        if self.opt_out is None:
+            return self._coded(self.values(frame, rows, learn), rows, learn)
+        applies = self.applies(frame, rows)
+        own = rows[applies]
+        missing = np.zeros(len(rows), dtype=bool)
+        if len(own):
+            value = self.values(frame, own, learn)
+            coded, missing[applies] = self._coded(value, own, learn)
+        out: Array = np.full(len(rows), -1)
+        if self.levels is None:
+            out = np.zeros((len(rows), self.width))
+        if len(own):
+            out[applies] = coded
+        return out, missing
 
     def learn_levels(self, frame: pd.DataFrame, rows: Ints) -> None:
         """Learn the levels or the width, and leave the transforms as they are."""
+        rows = self.own_rows(frame, rows)
         self._coded(self.values(frame, rows), rows, True)
 
     def _coded(

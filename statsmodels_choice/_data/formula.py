@@ -163,7 +163,8 @@ class Term:
         for name, coding in self.products[which].items():
             value = values[name]
             is_categorical = value.ndim == 1
-            factor = np.asarray(coding)[value] if is_categorical else value[:, coding]
+            # The code -1 of an opt-out picks the appended zero.
+            factor = np.append(coding, 0)[value] if is_categorical else value[:, coding]
             product = factor if product is None else product * factor
         return np.ones(n_rows) if product is None else product
 

@@ -5,7 +5,7 @@ of how they were read. `read_new` applies that to other data. All three end in a
 `Reader`, which takes these steps:
 
 1. Select the rows of ``subset``, and group them into sets by their ids.
-2. Read availability, offsets, weights and the response.
+2. Read availability, the opt-out's marker, offsets, weights and the response.
 3. Mark the rows or sets with missing values, and refuse impossible sets.
 4. Evaluate the formula's factors on the rows that are left. If a transformation gives
    new missing values, mark those too and evaluate again.
@@ -31,6 +31,7 @@ from .design import Design, Matrix, matrix_of
 from .expressions import unpack_name
 from .factors import Factor
 from .formula import parse
+from .opt_out import Evidence, decide, gather, marker_name
 from .responses import response_type_of
 from .sets import (
     ALONE,
@@ -65,6 +66,7 @@ class Options(NamedTuple):
     scale: ColumnLike = None
     nonlinear: str | None = None
     parameters: Mapping[str, float] | None = None
+    opt_out: Hashable | None = None
 
 
 DATA_KEYWORDS = (*KEYWORDS, *Options._fields)
@@ -115,14 +117,24 @@ def prepare(
     With `options` and `learn`, the design learns its levels and columns from these
     rows; otherwise it is applied as it stands.
     """
-    reader = Reader(frame, design, keywords, response, options or Options())
-    data = reader.finish(learn and options is not None)
+    learn = learn and options is not None
+    options = options or Options()
+    reader = Reader(frame, design, keywords, options)
+    doubts = []
+    marker = marker_name(frame, options.opt_out) if learn else None
+    if marker is not None:
+        evidence = [reader.opt_out_evidence(marker)]
+        is_named = options.opt_out is not None
+        doubts = decide(design, marker, evidence, keywords.get("alt"), is_named)
+    reader.screen(response)
+    data = reader.finish(learn)
+    data.notes.extend(doubts)
     announce(data.notes)
     return data
 
 
 class Reader:
-    """One pass over a frame: steps 1 to 3 when it is made, and 4 and 5 in `finish`.
+    """One pass over a frame: it is made, and then takes `screen` and `finish`.
 
     Nothing is removed on the way. Masks record what is to be left out, and why.
 
@@ -141,6 +153,8 @@ class Reader:
         The response, if there is one.
     available : ndarray of bool, shape (rows,)
         The rows that were on offer, less the `dropped_rows`.
+    opt_out : ndarray of bool of shape (rows,), or None
+        The rows that have no attributes.
     dropped_rows : ndarray of bool, shape (rows,)
         The rows that ``missing="drop_rows"`` takes out of their sets.
     incomplete : ndarray of bool, shape (sets,)
@@ -157,7 +171,6 @@ class Reader:
         frame: pd.DataFrame,
         design: Design,
         keywords: Mapping[str, ColumnLike],
-        response: pd.Series | None,
         options: Options,
     ) -> None:
         check_keywords(design, keywords, options)
@@ -169,9 +182,10 @@ class Reader:
         self.scope = selected_rows(frame, options.subset)
         if not len(self.scope):
             raise ChoiceDataError("The data have no rows, or subset selects none.")
-        given = _keyword_columns(frame, keywords, response)
+        given = _keyword_columns(frame, keywords)
         panel = given.get("panel")
         self._ids = _id_columns(frame, keywords["groups"], panel)
+        self._all_alts = given.get("alt")
         self.rows = rows_with_ids(frame, self.scope, self._ids, given)
         self.given = {key: col.take(series, self.rows) for key, series in given.items()}
         self.sets = Sets.from_ids([col.take(ids, self.rows) for ids in self._ids])
@@ -184,14 +198,29 @@ class Reader:
         self.weightless = np.zeros(len(self.sets), dtype=bool)
         self.missing_columns: dict[str, None] = {}
         self.answers: Answers | None = None
+        self.opt_out: Mask | None = None
         if "avail" in self.given:
             self._read_availability()
+
+    def opt_out_evidence(self, marker: Hashable) -> Evidence:
+        """Compare the rows that a column marks with the others."""
+        inputs = (n for factor in self.design.factors.values() for n in factor.inputs)
+        columns = {name: self._variable(name) for name in inputs}
+        if "offset" in self.given:
+            columns[None] = self.given["offset"]
+        alt = self.given.get("alt")
+        return gather(self._variable(marker), columns, alt, self.sets, self.available)
+
+    def screen(self, response: pd.Series | None) -> None:
+        """Finish step 2, and take step 3. The design must know its opt-out by now."""
+        self._read_opt_out()
         self.numbers = {
             key: col.as_floats(series, col.describe(series, key))
             for key, series in self.given.items()
             if key in ("offset", *_WEIGHTS)
         }
         if response is not None:
+            self.given["response"] = col.take(response, self.rows)
             self._read_answers()
 
         # Step 3: missing values and impossible sets.
@@ -233,6 +262,34 @@ class Reader:
             )
         self.available = truth != 0
         self._mark_missing(np.isnan(truth), series.name or "avail")
+
+    def _read_opt_out(self) -> None:
+        """Set `opt_out`, and take the filler out of the offset."""
+        known = self.design.opt_out
+        if known is None:
+            return
+        if not col.has_column(self.frame, known.column):
+            # Without constants, a label may be a mere position in the set.
+            alt = self._all_alts if self.design.by_alternative else None
+            self.frame = self.frame.copy(deep=False)
+            self.frame[known.column] = known.marker_for(self.frame, alt)
+        truth, others = col.as_truth(self._variable(known.column))
+        if others:
+            raise ChoiceDataError(
+                f"opt_out (column {known.column!r}) holds {listing(others)}. It must "
+                "be 0/1, True/False or yes/no."
+            )
+        self.opt_out = truth == 1
+        if "offset" in self.given:
+            offset = self.given["offset"]
+            is_filler = self.opt_out & (known.fills_offset | col.is_missing(offset))
+            self.given["offset"] = offset.mask(is_filler, 0)
+
+    def _read_by(self, factor: Factor, rows: Mask) -> Mask:
+        """Take the opt-outs out of some rows, unless the factor is evaluated there."""
+        if self.opt_out is None or factor.opt_out is None:
+            return rows
+        return rows & ~self.opt_out
 
     def _read_answers(self) -> None:
         read = READERS[self.options.response]
@@ -287,6 +344,11 @@ class Reader:
         factors = self.design.factors.values()
         for name in dict.fromkeys(n for factor in factors for n in factor.required):
             missing = col.is_missing(self._variable(name))
+            skips_opt_outs = all(
+                f.opt_out is not None for f in factors if name in f.required
+            )
+            if self.opt_out is not None and skips_opt_outs:
+                missing = missing & ~self.opt_out
             if (missing & self.available).any():
                 self._refuse_empty_alternative(name, missing)
                 self._mark_missing(missing, name)
@@ -304,13 +366,18 @@ class Reader:
         n_known = np.bincount(codes[offered & ~missing], minlength=len(labels))
         empty = labels[(n_offered >= _MIN_BLANK_ROWS) & (n_known == 0)]
         if n_known.any() and len(empty):
+            remedy = (
+                "If that is an opt-out, mark its rows with 1 in a column 'opt_out'. If "
+                "only this does not apply there, fill in 0 (or a category's first "
+                "level). Either way, give the alternative a constant."
+            )
+            if self.opt_out is not None and self.opt_out[missing].any():
+                remedy = "An opt-out has no attributes, but needs its set's covariates."
             fail(
                 ChoiceDataError(
                     f"{name!r} is missing on every row of alternative "
-                    f"{listing(empty)}. If it does not apply there, as for an opt-out, "
-                    "fill in 0 (or a category's first level) and give that alternative "
-                    "a constant. If the alternative was not on offer, mark it with "
-                    "avail=."
+                    f"{listing(empty)}. {remedy} If the alternative was not on offer, "
+                    "mark it with avail=."
                 )
             )
 
@@ -408,8 +475,8 @@ class Reader:
         Dask needs them before any stateful transform has seen all the partitions.
         """
         for name, factor in self.design.factors.items():
-            used = self._used()
-            self._refuse_infinite_inputs(factor.inputs, used)
+            used = self._read_by(factor, self._used())
+            self._refuse_infinite_inputs(factor, used)
             if used.any() and not factor.n_passes:
                 values = factor.uncoded_values(self.frame, _select(self.rows, used))[0]
                 missing = np.asarray(pd.isna(values))
@@ -433,7 +500,7 @@ class Reader:
             for name, factor in self.design.factors.items():
                 # A bare column's infinity shows in the matrix, if all its rows enter.
                 if learn and (not factor.is_column or self.design.by_alternative):
-                    self._refuse_infinite_inputs(factor.inputs, used)
+                    self._refuse_infinite_inputs(factor, used)
                 values[name], missing = factor.evaluate(self.frame, rows, learn)
                 if missing.any():
                     on_all_rows = _on_all_rows(missing, used)
@@ -441,9 +508,10 @@ class Reader:
             if not rows_changed:
                 return values
 
-    def _refuse_infinite_inputs(self, names: list[Hashable], used: Mask) -> None:
+    def _refuse_infinite_inputs(self, factor: Factor, used: Mask) -> None:
         # center() and the like would turn one infinity into NaN on every row.
-        for name in names:
+        used = self._read_by(factor, used)
+        for name in factor.inputs:
             series = self._variable(name)
             if series.dtype.kind == "f":
                 infinite = np.isinf(col.as_floats(series, str(name)))
@@ -516,6 +584,8 @@ class Reader:
             answers=None if response_type.name == "choice" else answers,
             scales=_set_scales(design, values, sets),
             variables=design.variable_matrix(values),
+            opt_out=None if self.opt_out is None else self.opt_out[used],
+            attributes=[] if design.opt_out is None else design.opt_out.attributes,
         )
 
     def _refuse_infinite_columns(
@@ -527,7 +597,7 @@ class Reader:
             return
         if learn:
             for factor in self.design.factors.values():
-                self._refuse_infinite_inputs(factor.inputs, used)
+                self._refuse_infinite_inputs(factor, used)
         name = self.design.names[infinite[0]]
         _refuse_infinite(sets, ~np.isfinite(exog.column(infinite[0])), repr(name))
 
@@ -580,17 +650,14 @@ class Reader:
 
 
 def _keyword_columns(
-    frame: pd.DataFrame, keywords: Mapping[str, ColumnLike], response: pd.Series | None
+    frame: pd.DataFrame, keywords: Mapping[str, ColumnLike]
 ) -> dict[str, pd.Series]:
-    """Resolve the keywords that give one column each, and add the response."""
-    given = {
+    """Resolve the keywords that give one column each."""
+    return {
         key: col.column(frame, value, key)
         for key, value in keywords.items()
         if value is not None and key != "groups"
     }
-    if response is not None:
-        given["response"] = response
-    return given
 
 
 def _id_columns(

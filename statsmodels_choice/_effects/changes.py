@@ -62,9 +62,11 @@ class Change(NamedTuple):
 
 
 def variables(spec: Spec) -> list[Any]:
-    """List the columns that the formulas read, except the alternative's label."""
+    """List the columns that the formulas read, but for labels of alternatives."""
     names = [name for factor in spec.design.factors.values() for name in factor.inputs]
-    return [name for name in dict.fromkeys(names) if name != spec.keywords.get("alt")]
+    opt_out = spec.design.opt_out
+    labelling = [spec.keywords.get("alt"), None if opt_out is None else opt_out.column]
+    return [name for name in dict.fromkeys(names) if name not in labelling]
 
 
 def labels(data: ChoiceData) -> pd.Index:
@@ -113,6 +115,8 @@ def _z_with(
     design = spec.design
     n = len(data.rows)
     used = {v for factor in design.factors.values() for v in factor.inputs}
+    if design.opt_out is not None:
+        used.add(design.opt_out.column)
     old = pd.DataFrame({v: data.values(v, "the formula") for v in used})
     changed = old.copy(deep=False)
     changed[name] = cast("Any", new)
@@ -125,6 +129,8 @@ def _z_with(
     offset = np.zeros(n) if data.offset is None else data.offset
     if spec.keywords.get("offset") == name:
         offset = changed[name].to_numpy(dtype=float)
+        if data.opt_out is not None and data.is_attribute(name):
+            offset = np.where(data.opt_out, 0.0, offset)
     read = design.variable_matrix(values)
     return np.column_stack(
         [
@@ -258,6 +264,8 @@ def _is_covariate(model: ModelCore, data: ChoiceData, name: Hashable) -> bool:
     An attribute has a generic term of its own, or differs within some set. In a
     scenario it may happen to tie, so the estimation data are looked at too.
     """
+    if data.is_attribute(name):
+        return False
     factors = model.design.factors
     for column in model.design.columns:
         if column.term.part != BY_PERSON and column.alternative is None:
@@ -282,8 +290,10 @@ def _targets(data: ChoiceData, is_covariate: bool) -> Iterator[tuple[Hashable, M
             f"{MAX_ALTERNATIVES}. Compare shares() under two scenarios instead."
         )
     else:
+        opt_outs = data.opt_out_labels
         for j, name in enumerate(names):
-            yield name, np.asarray(data.alt == j)
+            if name not in opt_outs:
+                yield name, np.asarray(data.alt == j)
 
 
 def _steepness(

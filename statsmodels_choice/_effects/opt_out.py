@@ -1,6 +1,7 @@
 """Tell the rows of an opt-out, whose attributes are filler, from real offers.
 
-An opt-out is at most one row of a set, always has the same values, and those values
+Where a column marks the opt-out, the data know its rows (`_data/opt_out.py`). Here it is
+recognised without one: an opt-out is at most one row of a set, always has the same values, and those values
 look like filler. A label, a dummy, a level or its zeros alone may mark it.
 
 Below, a row's *profile* is a code for its combination of all attributes' values, and a
@@ -156,8 +157,10 @@ def _detected(data: ChoiceData, design: Design) -> Mask:
 def offered_rows(data: ChoiceData, design: Design, opt_out: OptOut = None) -> Mask:
     """Mark the rows that are no opt-out; `opt_out` may give its labels."""
     if opt_out is None:
-        return ~_detected(data, design)
+        return ~(_detected(data, design) if data.opt_out is None else data.opt_out)
     offered = np.ones(len(data.rows), dtype=bool)
+    if data.opt_out is not None:
+        offered &= ~data.opt_out
     for label in opt_out if isinstance(opt_out, list) else [opt_out]:
         known = labels(data).tolist()
         if isinstance(label, bool) or label not in known:
@@ -177,8 +180,8 @@ def marked_opt_outs(data: ChoiceData, design: Design) -> list[Hashable]:
     Their values must never change. Unlike `offered_rows` this takes no free status quo
     for an opt-out, since a price could be put on that.
     """
-    if data.alt is None:
-        return []
+    if data.alt is None or data.opt_out is not None:
+        return data.opt_out_labels
     inputs = design.column_inputs()
     dummies = [
         i
@@ -210,5 +213,7 @@ def filler_levels(data: ChoiceData, design: Design) -> dict[str, list[int]]:
     levels = {}
     for term in terms:
         codes = design.factors[term].evaluate(data.frame, data.rows, False)[0]
-        levels[term] = np.setdiff1d(codes[~offered], codes[offered]).tolist()
+        levels[term] = np.setdiff1d(
+            codes[~offered & (codes >= 0)], codes[offered]
+        ).tolist()
     return levels

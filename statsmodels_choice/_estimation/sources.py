@@ -191,8 +191,8 @@ class DataSource:
         raise self._absent()
 
     def opt_out_lacks_constant(self) -> bool:
-        """Tell whether the formula omits ``opt_out``. Dask reads no unused column."""
-        return False
+        """Tell whether the formula gives the opt-out no constant."""
+        return lacks_constant(self.examples)
 
     def sample_from(self, function: Callable[[ChoiceData], Sample]) -> Sample:
         """Make other blocks from the same rows, wherever they are."""

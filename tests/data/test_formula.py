@@ -196,6 +196,7 @@ def test_text_times_a_number_is_refused(data, term):
 
 def test_an_opt_out_needs_a_constant(data):
     data["opt_out"] = (data.alt == "d") * 1
+    data.loc[data.opt_out == 1, "x"] = 0
     with pytest.warns(smc.ChoiceDataWarning, match="Add opt_out to the formula"):
         build(data, "y ~ x").fit()
     for formula in ("y ~ x + opt_out", "y ~ x | 1"):
