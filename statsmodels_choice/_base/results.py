@@ -487,7 +487,8 @@ class ChoiceResults(
     ) -> "Figure":
         """Plot the estimates and their confidence limits. It needs matplotlib.
 
-        Latent classes are drawn side by side, in a row for each term.
+        Latent classes are drawn side by side, in a row for each term. An infinite
+        estimate is a hollow triangle at the edge, and does not set the axis.
 
         Parameters
         ----------
@@ -506,6 +507,7 @@ class ChoiceResults(
         """
         values = pd.Series(self.params, self.core.model.names)
         table = plotting.intervals(values, self.conf_int(alpha, method))
+        table = plotting.with_infinite(table, self.core.infinite)
         kind = {"pade": "Padé", "profile": "profile"}.get(method, "confidence")
         caption = f"Estimate and {plotting.level(alpha)} {kind} limits"
         return plotting.plot_params(self._plotted(table, names), caption, names, ax)

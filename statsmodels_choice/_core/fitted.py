@@ -28,7 +28,7 @@ from .._estimation.prediction import (
     respondent_posteriors,
     tabulate_posteriors,
 )
-from .._estimation.record import FitRecord, required
+from .._estimation.record import NO_FINITE_ESTIMATE, FitRecord, required
 from .._numerics.constraints import Constraints
 from .._numerics.numdiff import delta_covariance, delta_errors
 from .._typing import ColumnLike, Floats, Ints, Mask
@@ -87,6 +87,16 @@ class FittedModel:
         """
         marked = self.record.no_estimate
         return np.zeros(len(self.record.params), bool) if marked is None else marked
+
+    @property
+    def infinite(self) -> Mask:
+        """Mark the parameters whose values only show where the search stopped."""
+        record = self.record
+        if record.details.infinite is not None:
+            return record.details.infinite
+        # Files of earlier releases show them only by their lack of an error.
+        has_some = record.retvals.get("message") == NO_FINITE_ESTIMATE
+        return has_some & np.isnan(np.diag(record.cov)) & ~record.on_bound
 
     @property
     def estimates(self) -> Floats:

@@ -14,7 +14,7 @@ from .._estimation.estimator import (
     overfull,
     share_groups,
 )
-from .._estimation.record import FitRecord
+from .._estimation.record import NO_FINITE_ESTIMATE, FitRecord
 from .._numerics.constraints import Constraints
 from .._typing import Floats
 from .._utils.messages import listing
@@ -161,6 +161,7 @@ def fit_likelihood(model: ModelCore, search: Search, options: FitOptions) -> Fit
         details=replace(
             estimate.details,
             two_way=isinstance(set_sampling, TwoWay),
+            infinite=estimate.undetermined,
             equations=constraints.equations,
             bounds=(constraints.lower, constraints.upper),
         ),
@@ -171,7 +172,7 @@ def _retvals(estimate: Estimate) -> dict[str, object]:
     """Return statsmodels' ``mle_retvals``."""
     message = estimate.optimum.message
     if estimate.undetermined is not None:
-        message = "a parameter has no finite estimate"
+        message = NO_FINITE_ESTIMATE
     retvals: dict[str, object] = {
         "converged": estimate.converged,
         "iterations": estimate.optimum.iterations,

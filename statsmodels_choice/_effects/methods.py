@@ -1,6 +1,7 @@
 """The effects of a fitted model, as methods of its results."""
 
 from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -9,7 +10,8 @@ from .._core.model import NewData
 from .._data.dataset import ChoiceData
 from .._typing import ColumnLike, Seed
 from .._utils.messages import check_alpha, check_option, explains_keywords
-from . import market, surplus
+from .._utils.plotting import Names
+from . import market, report, surplus
 from .opt_out import OptOut
 from .tastes import (
     importance,
@@ -20,6 +22,10 @@ from .tastes import (
     wtp,
 )
 from .wtp_distribution import wtp_distribution
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 @explains_keywords
@@ -155,6 +161,59 @@ class Effects:
         individual = self.individual_importance(opt_out=opt_out)
         weights = respondent_weights(self.core)
         return mean_importance(individual, weights)
+
+    def plot_part_worths(
+        self,
+        alpha: float = 0.05,
+        ax: "Axes | None" = None,
+        *,
+        center: bool = False,
+        names: Names = None,
+        opt_out: OptOut = None,
+    ) -> "Figure":
+        """Plot `part_worths` by attribute, with their limits. It needs matplotlib.
+
+        Classes are side by side, and random tastes have bands for the middle 50% and
+        90% of people. An opt-out's constant comes last, on the scale of a product's
+        summed part-worths. A numeric attribute far from zero, such as a year, is drawn
+        against its lowest value, and its heading says so.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The limits have level ``1 - alpha``.
+        ax : Axes, optional
+        center, opt_out
+            As in `part_worths`.
+        names : list of str, optional
+            The attributes to draw, from the top down; by default all.
+
+        Returns
+        -------
+        Figure
+        """
+        fit = self.core
+        return report.plot_part_worths(
+            fit.model, {"": fit}, alpha, ax, center, names, opt_out
+        )
+
+    def plot_importance(
+        self, ax: "Axes | None" = None, *, average: bool = False, opt_out: OptOut = None
+    ) -> "Figure":
+        """Plot `importance` as bars, with classes side by side. It needs matplotlib.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+        average, opt_out
+            As in `importance`.
+
+        Returns
+        -------
+        Figure
+        """
+        table = self.importance(average=average, opt_out=opt_out)
+        return report.plot_importance({"": (self.core, table)}, average, ax, opt_out)
 
     def individual_importance(self, *, opt_out: OptOut = None) -> pd.DataFrame:
         """Return the `importance` that each row of ``individual_params`` implies.

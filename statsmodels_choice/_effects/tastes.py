@@ -34,6 +34,7 @@ from .._inference.wald import critical_value
 from .._rules.base import Rule
 from .._rules.nonlinear import expression_in
 from .._typing import Floats, Mask, Seed
+from .._utils.labels import labels_of
 from .._utils.messages import (
     check_alpha,
     check_count,
@@ -312,13 +313,29 @@ def _in_expression(names: list[Hashable], lacking: str) -> NotImplementedError:
     )
 
 
-def _attributes(
-    model: ModelCore, opt_out: OptOut
-) -> tuple[dict[Hashable, list[int]], Mask]:
-    """Map each attribute to the first part's columns that read it alone.
+class Attributes(NamedTuple):
+    """The attributes that have part-worths.
 
-    Also mark the rows that hold its levels: all but those of an opt-out.
+    Attributes
+    ----------
+    columns : dict
+        For each attribute, the first part's columns that read it alone.
+    offered : ndarray of bool
+        The rows that hold the levels: all but those of an opt-out.
+    entangled : list of str
+        The interactions, and other columns that read an attribute.
+    curved : list
+        The attributes that ``nonlinear=`` reads.
     """
+
+    columns: dict[Hashable, list[int]]
+    offered: Mask
+    entangled: list[str]
+    curved: list[Hashable]
+
+
+def find_attributes(model: ModelCore, opt_out: OptOut) -> Attributes:
+    """Find the attributes with main effects, and warn of what those leave out."""
     design = model.design
     main_effects: dict[Hashable, list[int]] = {}
     if not any(_linear_classes(model)):
@@ -327,7 +344,7 @@ def _attributes(
     for i, (column, used) in enumerate(zip(design.columns, inputs, strict=True)):
         if column.term.part == GENERIC and len(used) == 1:
             main_effects.setdefault(next(iter(used)), []).append(i)
-    entangled = []  # Interactions, and other terms that read an attribute.
+    entangled = []
     for i, (column, used) in enumerate(zip(design.columns, inputs, strict=True)):
         is_main_effect = any(i in positions for positions in main_effects.values())
         if not is_main_effect and (
@@ -358,11 +375,11 @@ def _attributes(
         )
     if entangled:
         warn(
-            f"Only main effects are counted; {listing(entangled)} is left out, so the "
-            "values hold where those terms are zero.",
+            f"Only main effects are counted; {listing(labels_of(entangled))} is left "
+            "out, so the values hold where those terms are zero.",
             InferenceWarning,
         )
-    return main_effects, offered
+    return Attributes(main_effects, offered, entangled, curved)
 
 
 def _utility_coefficients(fit: FittedModel) -> list[tuple[Floats, Floats]]:
@@ -371,30 +388,40 @@ def _utility_coefficients(fit: FittedModel) -> list[tuple[Floats, Floats]]:
     return [(np.where(linear, beta, np.nan), cov) for linear, (beta, cov) in pairs]
 
 
+def attribute_levels(
+    model: ModelCore, attributes: Attributes, name: Hashable
+) -> tuple[list[Hashable], Floats]:
+    """Return the levels of an attribute, and their rows x (levels, K)."""
+    data = model.source.examples
+    offered = attributes.offered
+    positions = attributes.columns[name]
+    values = col.native(data.values(name, "the formula"))
+    codes, levels = col.encode(values[offered])
+    reported = np.arange(len(levels))
+    if len(levels) > _MAX_LEVELS and is_continuous(model.spec, name):
+        quartiles = np.linspace(0, 1, 5)
+        reported = np.unique(
+            np.quantile(codes[codes >= 0], quartiles, method="nearest")
+        )
+    # Find a row of the data for each level. The last entry takes missing values.
+    example = np.zeros(len(levels) + 1, dtype=int)
+    example[codes] = np.flatnonzero(offered)
+    rows = np.zeros((len(reported), data.exog.shape[1]))
+    rows[:, positions] = data.exog[example[reported]][:, positions]
+    return levels[reported].tolist(), rows
+
+
 def _level_rows(
     model: ModelCore, center: bool, opt_out: OptOut
 ) -> tuple[Floats, pd.MultiIndex]:
     """Return x (levels, K) for all attributes' levels, and their index."""
-    data = model.source.examples
-    attributes, offered = _attributes(model, opt_out)
+    attributes = find_attributes(model, opt_out)
     keys = []
     blocks = []
-    for name, positions in attributes.items():
-        values = col.native(data.values(name, "the formula"))
-        codes, levels = col.encode(values[offered])
-        reported = np.arange(len(levels))
-        if len(levels) > _MAX_LEVELS and is_continuous(model.spec, name):
-            quartiles = np.linspace(0, 1, 5)
-            reported = np.unique(
-                np.quantile(codes[codes >= 0], quartiles, method="nearest")
-            )
-        # Find a row of the data for each level. The last entry takes missing values.
-        example = np.zeros(len(levels) + 1, dtype=int)
-        example[codes] = np.flatnonzero(offered)
-        rows = np.zeros((len(reported), data.exog.shape[1]))
-        rows[:, positions] = data.exog[example[reported]][:, positions]
+    for name in attributes.columns:
+        levels, rows = attribute_levels(model, attributes, name)
         blocks.append(rows - center * rows.mean(axis=0))
-        keys += [(name, level) for level in levels[reported].tolist()]
+        keys += [(name, level) for level in levels]
     arrays = [
         pd.Index(list(labels), dtype="object", tupleize_cols=False)
         for labels in zip(*keys, strict=True)
@@ -403,11 +430,10 @@ def _level_rows(
     return np.vstack(blocks), index
 
 
-def part_worths(
-    fit: FittedModel, center: bool, alpha: float, opt_out: OptOut
-) -> pd.DataFrame:
-    """Return the utility x'β of each level; see `Effects.part_worths`."""
-    x, index = _level_rows(fit.model, center, opt_out)
+def worth_tables(
+    fit: FittedModel, x: Floats, index: pd.Index, alpha: float
+) -> list[pd.DataFrame]:
+    """Tabulate x'β with its limits, for each class."""
     tables = []
     for beta, cov in _utility_coefficients(fit):
         # A missing coefficient or error makes NaN only of the levels that need it.
@@ -419,10 +445,18 @@ def part_worths(
         if np.isnan(beta).all():  # Not even the base level has a worth.
             worths[:] = se[:] = np.nan
         tables.append(interval_table(worths, se, index, "part_worth", alpha, fit.df))
-    return _stacked(fit.model, tables)
+    return tables
 
 
-def _with_dummies_joined(
+def part_worths(
+    fit: FittedModel, center: bool, alpha: float, opt_out: OptOut
+) -> pd.DataFrame:
+    """Return the utility x'β of each level; see `Effects.part_worths`."""
+    x, index = _level_rows(fit.model, center, opt_out)
+    return _stacked(fit.model, worth_tables(fit, x, index, alpha))
+
+
+def with_dummies_joined(
     attributes: dict[Hashable, list[int]], exog: Floats
 ) -> dict[Hashable, list[int]]:
     """Make one attribute of dummies of which every real offer has exactly one.
@@ -462,9 +496,9 @@ def _range_shares(model: ModelCore, betas: Floats, opt_out: OptOut) -> pd.DataFr
     """Return (3), with a column for each attribute and a row for each of `betas`."""
     if curved := _expression_attributes(model):
         raise _in_expression(curved, "shares of the ranges")
-    attributes, offered = _attributes(model, opt_out)
-    exog = model.source.examples.exog[offered]
-    joined = _with_dummies_joined(attributes, exog).items()
+    attributes = find_attributes(model, opt_out)
+    exog = model.source.examples.exog[attributes.offered]
+    joined = with_dummies_joined(attributes.columns, exog).items()
     table = pd.DataFrame({n: _ranges(exog[:, p], betas[:, p]) for n, p in joined})
     return table.div(table.sum(axis=1, skipna=False), axis=0)
 

@@ -13,6 +13,8 @@ from .._typing import Floats, Ints, Mask
 Saved = dict[str, Any]
 """Plain data, as a file holds them."""
 T = TypeVar("T")
+NO_FINITE_ESTIMATE = "a parameter has no finite estimate"
+"""The message in ``mle_retvals`` of a fit that has such a parameter."""
 
 
 def _saved_as(key: str) -> dict[str, str]:
@@ -183,6 +185,8 @@ class FitDetails:
         Whether the search ended far from where adaptive draws were centred.
     llconst : float or None
         The log-likelihood of constants alone, once it has been needed.
+    infinite : ndarray of bool, or None
+        The parameters that have no finite estimate, as under separation.
     """
 
     two_way: bool = False
@@ -207,6 +211,7 @@ class FitDetails:
     class_statistics: ClassStatistics | None = None
     posterior: PosteriorDraws | None = None
     individual: IndividualEstimates | None = None
+    infinite: Mask | None = None
 
     def pack(self) -> Saved:
         """Return the saved form."""

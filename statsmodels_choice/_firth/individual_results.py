@@ -21,6 +21,7 @@ from .._core.fitted import FittedModel, Model
 from .._core.model import NewData
 from .._data.blocks import Block
 from .._data.dataset import ChoiceData, unpack_index
+from .._effects import report
 from .._effects.market import hit_rate
 from .._effects.opt_out import OptOut
 from .._effects.tastes import individual_importances, mean_importance
@@ -487,6 +488,13 @@ class IndividualResults(Saved):
         table = plotting.symmetric(frame["mean"], half)
         caption = f"Mean over respondents and {plotting.level(alpha)} limits"
         return plotting.plot_params({"": table}, caption, names, ax)
+
+    def plot_importance(
+        self, ax: "Axes | None" = None, *, average: bool = True, opt_out: OptOut = None
+    ) -> "Figure":
+        """Plot `importance` as bars; see `ChoiceResults.plot_importance`."""
+        table = self.importance(average=average, opt_out=opt_out)
+        return report.plot_importance({"": (self.core, table)}, average, ax, opt_out)
 
     def plot_part_worths(self, ax: "Axes | None" = None) -> "Figure":
         """Plot respondents' part-worths against the pooled ones; return the figure."""

@@ -19,6 +19,7 @@ from .._data.size_limits import check_width
 from .._estimation.population import IndividualPosterior
 from .._estimation.record import ClassSearch, ClassStatistics, FitRecord, required
 from .._typing import ColumnLike, Floats, Mask
+from .._utils.labels import resolved
 from .._utils.messages import as_list, explains_keywords
 from .._utils.plotting import Names, legend, panel
 from .em import class_shares
@@ -325,8 +326,9 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):  # type: ignore[mi
 
     def _plotted(self, table: pd.DataFrame, names: Names) -> dict[str, pd.DataFrame]:
         """Split a table of estimates by class, unless `names` are full names."""
-        wanted = as_list(names)
-        if any(n in table.index and n not in self.class_params.index for n in wanted):
+        terms = self.class_params.index
+        wanted = [resolved(name, [*terms, *table.index]) for name in as_list(names)]
+        if any(name in table.index and name not in terms for name in wanted):
             return {"": table}
         by_column = {
             column: self._class_table(values.to_numpy())

@@ -21,6 +21,8 @@ from .._core.model import ModelCore, NewData
 from .._data import columns as col
 from .._data.checks import independent_columns
 from .._data.dataset import ChoiceData
+from .._effects import report
+from .._effects.opt_out import OptOut
 from .._estimation.record import FitDetails
 from .._inference import comparison
 from .._numerics.constraints import Constraints
@@ -302,11 +304,38 @@ class SegmentResults(Displayed):
     ) -> "Figure":
         """Plot the segments side by side; see `ChoiceResults.plot_params`."""
         groups = {
-            str(label): plotting.intervals(self.params[label], res.conf_int(alpha))
+            str(label): plotting.with_infinite(
+                plotting.intervals(res.params, res.conf_int(alpha)), res.core.infinite
+            )
             for label, res in self.results.items()
         }
         caption = f"Estimate and {plotting.level(alpha)} confidence limits"
         return plotting.plot_params(groups, caption, names, ax)
+
+    def plot_part_worths(
+        self,
+        alpha: float = 0.05,
+        ax: "Axes | None" = None,
+        *,
+        center: bool = False,
+        names: plotting.Names = None,
+        opt_out: OptOut = None,
+    ) -> "Figure":
+        """Plot the segments side by side; see `ChoiceResults.plot_part_worths`."""
+        fits = {str(label): res.core for label, res in self.results.items()}
+        return report.plot_part_worths(
+            self.model.core, fits, alpha, ax, center, names, opt_out
+        )
+
+    def plot_importance(
+        self, ax: "Axes | None" = None, *, average: bool = False, opt_out: OptOut = None
+    ) -> "Figure":
+        """Plot the segments side by side; see `ChoiceResults.plot_importance`."""
+        fits = {
+            str(label): (res.core, res.importance(average=average, opt_out=opt_out))
+            for label, res in self.results.items()
+        }
+        return report.plot_importance(fits, average, ax, opt_out)
 
     def summary(self, title: str | None = None) -> Summary:
         """Print the segments side by side, with standard errors in parentheses.

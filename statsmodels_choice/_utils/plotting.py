@@ -1,18 +1,21 @@
 """Figures and axes, and the plot of estimates that all results share."""
 
 import textwrap
-from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from .._typing import ArrayLike, Floats
+from .._typing import ArrayLike, Floats, Mask
+from .labels import labels_of, resolved
 from .messages import as_list, suggestion
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
+    from matplotlib.container import Container
     from matplotlib.figure import Figure
 
 AS_WRITTEN: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -21,7 +24,14 @@ MOST_ROWS = 200
 """The most parameters that one plot shows."""
 _LABEL_WIDTH = 36  # In characters.
 _MARKERS = "osD^v"
+SPREAD = {"p5": 0.05, "p25": 0.25, "p75": 0.75, "p95": 0.95}
+"""The columns of a table to draw that hold percentiles over people."""
+NOT_FINITE = "No finite estimate"
+# Both are tuning choices; see `off_scale`.
+_TIMES_ITS_ROW = 25
+_TIMES_THE_REST = 5
 Names = Collection[str] | None
+LegendEntry = tuple["Artist | Container", str]
 
 
 def panels(
@@ -89,9 +99,9 @@ def legend(ax: "Axes", **place: object) -> None:
         text.set(**AS_WRITTEN)
 
 
-def literal_ticks(axis: "Axis", labels: Iterable[object]) -> None:
+def literal_ticks(axis: "Axis", labels: Iterable[Hashable]) -> None:
     """Put the user's text at ticks 0, 1, ... of an axis."""
-    texts = list(map(wrapped, labels))
+    texts = list(map(wrapped, labels_of(labels)))
     axis.set_ticks(range(len(texts)), texts, **AS_WRITTEN)
 
 
@@ -114,7 +124,7 @@ def level(alpha: float) -> str:
 def selected(names: Names, known: Iterable[Hashable]) -> list[Hashable]:
     """Check the names that the user wants drawn; by default they are all."""
     known = list(known)
-    chosen = known if names is None else [*as_list(names)]
+    chosen = known if names is None else [resolved(n, known) for n in as_list(names)]
     for name in chosen:
         if name not in known:
             raise ValueError(f"{name!r} is not a parameter. {suggestion(name, known)}")
@@ -126,16 +136,61 @@ def selected(names: Names, known: Iterable[Hashable]) -> list[Hashable]:
     return list(dict.fromkeys(chosen))
 
 
-def _draw(ax: "Axes", table: pd.DataFrame, shift: float = 0, style: int = 0) -> None:
-    """Draw a point and a bar for each row; an arrow stands for an infinite limit."""
-    rows = np.arange(len(table)) + shift
+def with_infinite(table: pd.DataFrame, infinite: Mask) -> pd.DataFrame:
+    """Replace the values at which a search for an infinite estimate stopped."""
+    value = table["estimate"].to_numpy()
+    infinite = infinite & ~np.isnan(value)
+    out = table.copy()
+    out.loc[infinite] = np.nan
+    out["estimate"] = np.where(infinite, np.copysign(np.inf, value), value)
+    return out
+
+
+def off_scale(values: Floats) -> Mask:
+    """Mark the estimates (groups, rows) that would flatten all the others.
+
+    `values` (groups, rows, n) has each estimate with its limits. A nearly separated
+    group is finite, but reaches far beyond another in the same row, and so in the same
+    unit, and also beyond the rest of the figure.
+    """
+    reach = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max(axis=2)
+    # Without limits, a value may be near zero by chance.
+    has_limits = (np.isfinite(values).sum(axis=2) > 1) & (reach > 0)
+    least = np.where(has_limits, reach, np.inf).min(axis=0)
+    is_far = reach > _TIMES_ITS_ROW * least
+    return is_far & (reach > _TIMES_THE_REST * reach[~is_far].max(initial=0))
+
+
+def _axis_ends(values: Floats) -> tuple[float, float]:
+    """Return the ends of an axis that has zero and all finite values, with a margin."""
+    shown = np.append(values[np.isfinite(values)], 0)
+    margin = 0.1 * np.ptp(shown) or 1.0
+    return shown.min() - margin, shown.max() + margin
+
+
+def _draw(
+    ax: "Axes", table: pd.DataFrame, rows: Floats, style: int, ends: tuple[float, float]
+) -> "Artist":
+    """Draw a point and a bar for each row, and return the points.
+
+    A limit beyond the `ends` of the axis is an arrow. An estimate beyond them is a
+    triangle at the edge: hollow if it is infinite, and otherwise beside its value.
+    """
     color = f"C{style}"
-    value, lower, upper = table.to_numpy().T
-    bar_ends = [np.where(np.isinf(limit), value, limit) for limit in (lower, upper)]
+    estimate, lower, upper = table[["estimate", "lower", "upper"]].to_numpy().T
+    beyond = [estimate <= ends[0], estimate >= ends[1]]  # On the left, on the right.
+    is_shown = ~(beyond[0] | beyond[1])
+    value = np.where(is_shown, estimate, np.nan)
+    if set(SPREAD) <= set(table):
+        p5, p25, p75, p95 = table[list(SPREAD)].to_numpy().T.clip(*ends)
+        for low, high in ((p5, p95), (p25, p75)):
+            start = np.where(is_shown, low, np.nan)
+            ax.hlines(rows, start, high, color=color, linewidth=6, alpha=0.2)
+    is_open = [lower <= ends[0], upper >= ends[1]]
+    bar_ends = np.where(is_open | ~is_shown, value, [lower, upper])
     ax.hlines(rows, *bar_ends, color=color, linewidth=1.4)
-    ax.plot(value, rows, _MARKERS[style % len(_MARKERS)], color=color, markersize=4)
-    for side, limit in enumerate((lower, upper)):  # 0 is the left side, 1 the right.
-        for i in np.flatnonzero(np.isinf(limit) & np.isfinite(value)):
+    for side in (0, 1):
+        for i in np.flatnonzero(is_open[side] & np.isfinite(value)):
             ax.annotate(
                 "",
                 (side, rows[i]),
@@ -144,9 +199,107 @@ def _draw(ax: "Axes", table: pd.DataFrame, shift: float = 0, style: int = 0) -> 
                 textcoords="data",
                 arrowprops={"arrowstyle": "->", "color": color, "shrinkA": 0},
             )
+        _draw_at_edge(ax, estimate[beyond[side]], rows[beyond[side]], side, color)
+    marker = _MARKERS[style % len(_MARKERS)]
+    return ax.plot(value, rows, marker, color=color, markersize=4)[0]
 
 
-def _label_rows(ax: "Axes", labels: list[Hashable]) -> None:
+def _draw_at_edge(
+    ax: "Axes", values: Floats, rows: Floats, side: int, color: str
+) -> None:
+    """Mark values that lie beyond the left (0) or the right (1) end of the axis."""
+    edge = (0.015, 0.985)[side]
+    place = ax.get_yaxis_transform()
+    for chosen, face in ((np.isinf(values), "white"), (np.isfinite(values), color)):
+        if chosen.any():
+            x = np.full(chosen.sum(), edge)
+            look = {"color": color, "markerfacecolor": face, "markersize": 5}
+            ax.plot(x, rows[chosen], "<>"[side], transform=place, **look)
+    for value, row in zip(values, rows, strict=True):
+        if np.isfinite(value):
+            ax.text(
+                (0.035, 0.965)[side],
+                row,
+                f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}",
+                transform=place,
+                color=color,
+                fontsize="x-small",
+                ha=("left", "right")[side],
+                va="center",
+            )
+
+
+def _fit_axis(ax: "Axes", values: Floats) -> tuple[float, float]:
+    """Keep what is infinite or `off_scale` from setting the axis; return its ends."""
+    is_off = off_scale(values)
+    if not (is_off.any() or np.isinf(values[..., 0]).any()):
+        return -np.inf, np.inf
+    ends = _axis_ends(values[~is_off])
+    ax.set_xlim(ends)
+    return ends
+
+
+def _has_spread(groups: Mapping[str, pd.DataFrame]) -> bool:
+    return any(t.filter(SPREAD).notna().to_numpy().any() for t in groups.values())
+
+
+def _has_infinite(groups: Mapping[str, pd.DataFrame]) -> bool:
+    return any(np.isinf(table["estimate"]).any() for table in groups.values())
+
+
+def needs_legend(groups: Mapping[str, pd.DataFrame]) -> bool:
+    """Tell whether `draw_groups` will add a legend."""
+    return len(groups) > 1 or _has_spread(groups) or _has_infinite(groups)
+
+
+def side_legend(ax: "Axes", entries: Sequence[LegendEntry]) -> None:
+    """Put a legend to the right of the axes, with its texts as written."""
+    handles, labels = zip(*entries, strict=True)
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+    # Before 3.10, matplotlib leaves out a label that starts with an underscore.
+    key = ax.legend(handles, [" "] * len(entries), fontsize="small", **place)
+    for text, label in zip(key.get_texts(), labels, strict=True):
+        text.set(text=wrapped(label), **AS_WRITTEN)
+
+
+def draw_groups(
+    ax: "Axes",
+    groups: Mapping[str, pd.DataFrame],
+    rows: Floats,
+    height: float,
+    runs: Iterable[list[int]] = (),
+) -> None:
+    """Draw tables side by side within rows of some height, and any legend.
+
+    The tables are `intervals` with the same rows, and may have the columns of `SPREAD`.
+    A line joins the estimates at the positions of each of `runs`.
+    """
+    from matplotlib.lines import Line2D
+
+    n_groups = len(groups)
+    ends = _fit_axis(ax, np.array([table.to_numpy(float) for table in groups.values()]))
+    entries: list[LegendEntry] = []
+    for style, (label, table) in enumerate(groups.items()):
+        own_rows = rows + 0.7 * height * (style - (n_groups - 1) / 2) / n_groups
+        value = table["estimate"].to_numpy()
+        value = np.where((ends[0] < value) & (value < ends[1]), value, np.nan)
+        for run in runs:
+            ax.plot(value[run], own_rows[run], color=f"C{style}", lw=0.7, alpha=0.5)
+        points = _draw(ax, table, own_rows, style, ends)
+        if n_groups > 1:
+            entries.append((points, label))
+    if _has_spread(groups):
+        band = Line2D([], [], color="0.3" if n_groups > 1 else "C0", lw=6, alpha=0.3)
+        entries.append((band, "Middle 50% and\n90% of people"))
+    if _has_infinite(groups):
+        mark = Line2D([], [], color="0.3", marker=">", mfc="white", ms=5, ls="")
+        entries.append((mark, NOT_FINITE))
+    if entries:
+        side_legend(ax, entries)
+
+
+def label_rows(ax: "Axes", labels: Sequence[Hashable]) -> None:
+    """Name the rows 0, 1, ... from the top down."""
     literal_ticks(ax.yaxis, labels)
     ax.set_ylim(len(labels) - 0.5, -0.5)
 
@@ -155,36 +308,22 @@ def plot_params(
     groups: Mapping[str, pd.DataFrame], caption: str, names: Names, ax: "Axes | None"
 ) -> "Figure":
     """Draw a row per parameter, and within it a colour for each group's `intervals`."""
-    rows = selected(
-        names, dict.fromkeys(n_groups for t in groups.values() for n_groups in t.index)
-    )
+    rows = selected(names, dict.fromkeys(n for t in groups.values() for n in t.index))
+    groups = {label: table.reindex(rows) for label, table in groups.items()}
     n_groups = len(groups)
     # The size in inches, with room for the longest label and for any legend.
-    texts = [wrapped(name).splitlines() or [""] for name in rows]
+    texts = [wrapped(name).splitlines() or [""] for name in labels_of(rows)]
     row_height = max(0.17 + 0.11 * n_groups, 0.06 + 0.17 * max(map(len, texts)))
     width = 4.4 + 0.075 * max(len(line) for text in texts for line in text)
-    size = width + 1.2 * (n_groups > 1), min(0.9 + row_height * len(rows), 80)
+    size = width + 1.2 * needs_legend(groups), min(0.9 + row_height * len(rows), 80)
     figure, ax = panel(ax, size)
     ax.axvline(0, color="0.6", linewidth=0.8)
-    handles = []
-    for style, table in enumerate(groups.values()):
-        _draw(
-            ax,
-            table.reindex(rows),
-            0.7 * (style - (n_groups - 1) / 2) / n_groups,
-            style,
-        )
-        handles.append(ax.lines[-1])
-    _label_rows(ax, rows)
+    draw_groups(ax, groups, np.arange(len(rows), dtype=float), 1.0)
+    label_rows(ax, rows)
     ax.set_xlabel(caption, **AS_WRITTEN)
     if n_groups > 1:
         for divider in np.arange(len(rows) - 1) + 0.5:
             ax.axhline(divider, color="0.9", linewidth=0.6)
-        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
-        # Before 3.10, matplotlib leaves out a label that starts with an underscore.
-        key = ax.legend(handles, [" "] * n_groups, fontsize="small", **place)
-        for text, group in zip(key.get_texts(), groups, strict=True):
-            text.set(text=wrapped(group), **AS_WRITTEN)
     return figure
 
 
@@ -199,10 +338,12 @@ def plot_by_leaf(
     chosen = selected(names, params.columns)
     size = (2.9, 1.1 + 0.22 * len(params))
     figure, axes = panels(len(chosen), axes, size, sharey=True)
-    for ax, name in zip(axes, chosen, strict=True):
+    for ax, name, label in zip(axes, chosen, labels_of(chosen), strict=True):
         ax.axvline(pooled.at[name], color="0.6", linestyle="--", linewidth=0.8)
-        _draw(ax, symmetric(params[name], half[name]))
-        _label_rows(ax, [f"Leaf {leaf}" for leaf in params.index])
-        literal(ax.set_title, name)
+        table = symmetric(params[name], half[name])
+        ends = _fit_axis(ax, table.to_numpy()[:, None])
+        _draw(ax, table, np.arange(len(table), dtype=float), 0, ends)
+        label_rows(ax, [f"Leaf {leaf}" for leaf in params.index])
+        literal(ax.set_title, label)
         ax.locator_params("x", nbins=4)
     return figure

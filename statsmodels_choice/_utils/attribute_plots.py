@@ -1,0 +1,191 @@
+"""The figures of a conjoint report: values by attribute and level, and importances."""
+
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Floats
+from . import plotting
+from .plotting import AS_WRITTEN, wrapped
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Sizes in inches.
+_LINE_HEIGHT = 0.16
+_CHARACTER_WIDTH = 0.08
+_PLOT_WIDTH = 4.8
+_LEGEND_WIDTH = 1.7
+_MOST_HEIGHT = 80
+_CAPTION_WIDTH = 62  # In characters.
+
+
+class LevelRows(NamedTuple):
+    """The rows of a figure: a heading for each attribute, and then its levels.
+
+    Attributes
+    ----------
+    texts : list of str
+    edges : ndarray
+        The top of every row and the bottom of the last, in inches from the top.
+    headings, levels : list of int
+        The rows of the attributes, and of each entry of the index.
+    """
+
+    texts: list[str]
+    edges: Floats
+    headings: list[int]
+    levels: list[int]
+
+    @classmethod
+    def of(
+        cls, index: Sequence[tuple[Hashable, Hashable]], height: float
+    ) -> "LevelRows":
+        """Lay out pairs of an attribute and a level; a level is at least so high."""
+        if not 0 < len(index) <= plotting.MOST_ROWS:
+            raise ValueError(
+                f"A plot shows from 1 to {plotting.MOST_ROWS} levels, not "
+                f"{len(index):,}. Draw fewer attributes."
+            )
+        texts: list[str] = []
+        headings = []
+        levels = []
+        for i, (attribute, level) in enumerate(index):
+            if i == 0 or attribute != index[i - 1][0]:
+                headings.append(len(texts))
+                texts.append(wrapped(attribute))
+            levels.append(len(texts))
+            texts.append(wrapped(level_text(level)))
+        heights = np.array([0.06 + _LINE_HEIGHT * (t.count("\n") + 1) for t in texts])
+        heights[levels] = heights[levels].clip(height)
+        return cls(texts, np.append(0, heights.cumsum()), headings, levels)
+
+    @property
+    def centres(self) -> Floats:
+        """The middle of every row."""
+        return (self.edges[:-1] + self.edges[1:]) / 2
+
+    def size(self, has_legend: bool) -> tuple[float, float]:
+        """Return the width and height of the figure."""
+        return _size(self.texts, self.edges[-1], has_legend)
+
+    def label(self, ax: "Axes") -> None:
+        """Write the rows' names, with each attribute in bold beside a grey band."""
+        ax.set_yticks(self.centres, self.texts, **AS_WRITTEN)
+        ax.tick_params("y", length=0)
+        ticks = ax.get_yticklabels()
+        for row in self.headings:
+            ticks[row].set_fontweight("bold")
+            ax.axhspan(*self.edges[row : row + 2], color="0.95", lw=0, zorder=0)
+        ax.set_ylim(self.edges[-1], 0)
+
+
+def level_text(level: Hashable) -> str:
+    """Write a level; a number without the noise of its last digits."""
+    if not isinstance(level, float):
+        return str(level)
+    return np.format_float_positional(level, 6, fractional=abs(level) >= 1e5, trim="-")
+
+
+def _size(texts: list[str], height: float, has_legend: bool) -> tuple[float, float]:
+    longest = max(len(line) for text in texts for line in text.split("\n"))
+    width = _PLOT_WIDTH + _CHARACTER_WIDTH * longest + _LEGEND_WIDTH * has_legend
+    return width, min(height + 1.1, _MOST_HEIGHT)
+
+
+def _set_caption(ax: "Axes", caption: str) -> None:
+    parts = caption.splitlines()
+    lines = [line for part in parts for line in plotting.wrap(part, _CAPTION_WIDTH)]
+    ax.set_xlabel("\n".join(lines), **AS_WRITTEN)
+
+
+def plot_levels(
+    groups: Mapping[str, pd.DataFrame],
+    caption: str,
+    ax: "Axes | None",
+    *,
+    reference: float = 0.0,
+    joined: Collection[Hashable] = (),
+) -> "Figure":
+    """Draw a row per level under its attribute, and within it a colour for each group.
+
+    Parameters
+    ----------
+    groups : dict of DataFrame
+        Tables for `plotting.draw_groups`, indexed by attribute and level.
+    caption : str
+    ax : Axes or None
+    reference : float
+        Where the vertical line is.
+    joined : collection
+        The attributes whose levels are numbers, and are joined by a line.
+    """
+    by_attribute: dict[Hashable, dict[Hashable, None]] = {}
+    for table in groups.values():
+        for attribute, level in table.index:
+            by_attribute.setdefault(attribute, {})[level] = None
+    index = [(name, level) for name, own in by_attribute.items() for level in own]
+    tables = {label: _on_rows(table, index) for label, table in groups.items()}
+    height = 0.13 + 0.085 * len(groups)
+    rows = LevelRows.of(index, height)
+    figure, ax = plotting.panel(ax, rows.size(plotting.needs_legend(tables)))
+    ax.axvline(reference, color="0.6", linewidth=0.8)
+    attributes = [attribute for attribute, _ in index]
+    runs = [[i for i, a in enumerate(attributes) if a == name] for name in joined]
+    plotting.draw_groups(ax, tables, rows.centres[rows.levels], height, runs)
+    if len(groups) > 1:
+        for row in rows.levels:
+            ax.axhline(rows.edges[row + 1], color="0.92", linewidth=0.6, zorder=0)
+    rows.label(ax)
+    _set_caption(ax, caption)
+    return figure
+
+
+def _on_rows(
+    table: pd.DataFrame, index: list[tuple[Hashable, Hashable]]
+) -> pd.DataFrame:
+    """Reindex by pairs, whose levels may be of any mix of types."""
+    position = {key: i for i, key in enumerate(table.index)}
+    return table.reset_index(drop=True).reindex([position.get(k, -1) for k in index])
+
+
+def plot_importance(
+    groups: Mapping[str, pd.Series],
+    caption: str,
+    ax: "Axes | None",
+    infinite: Collection[str] = (),
+) -> "Figure":
+    """Draw each attribute's share as a bar for each group; hatched if `infinite`."""
+    names = list(dict.fromkeys(name for own in groups.values() for name in own.index))
+    texts = list(map(wrapped, names))
+    n_groups = len(groups)
+    n_lines = max(text.count("\n") + 1 for text in texts)
+    row_height = max(0.16 + 0.17 * n_groups, 0.08 + _LINE_HEIGHT * n_lines)
+    has_legend = n_groups > 1 or bool(infinite)
+    figure, ax = plotting.panel(ax, _size(texts, row_height * len(names), has_legend))
+    thickness = 0.76 / n_groups
+    entries: list[plotting.LegendEntry] = []
+    for style, (label, own) in enumerate(groups.items()):
+        shares = own.reindex(names).to_numpy()
+        rows = np.arange(len(names)) + thickness * (style - (n_groups - 1) / 2)
+        bars = ax.barh(rows, shares, 0.92 * thickness, color=f"C{style}")
+        if label in infinite:
+            for bar in bars:
+                bar.set(fill=False, hatch="////")
+        else:
+            percents = ["" if np.isnan(share) else f"{share:.0%}" for share in shares]
+            ax.bar_label(bars, percents, padding=3, fontsize="small", **AS_WRITTEN)
+        remark = f"\n{plotting.NOT_FINITE}" * (label in infinite)
+        entries.append((bars, (label + remark).strip()))
+    plotting.label_rows(ax, names)
+    ax.tick_params("y", length=0)
+    ax.margins(x=0.1)
+    ax.locator_params("x", steps=[1, 2, 5, 10])
+    ax.xaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
+    _set_caption(ax, caption)
+    if has_legend:
+        plotting.side_legend(ax, entries)
+    return figure
