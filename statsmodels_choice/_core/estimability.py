@@ -77,7 +77,9 @@ def _confounded(model: ModelCore, null_space: Floats) -> Mask:
     factors = [set(c.term.products[c.which]) for c in design.columns]
 
     def is_constant(name: str) -> bool:
-        values = design.factors[name].evaluate(data.frame, data.rows, False)[0]
+        factor = design.factors[name]
+        rows = factor.own_rows(data.frame, data.rows)
+        values = factor.evaluate(data.frame, rows, False)[0]
         return bool((values == values[0]).all())
 
     marked = np.zeros(len(design.columns), dtype=bool)

@@ -10,6 +10,7 @@ import pandas as pd
 from .._dask.predict import RowValues, by_row, predict
 from .._dask.read import Partitioned
 from .._dask.source import OnDask
+from .._data.checks import level_code_warnings
 from .._data.collinearity import collinear_columns
 from .._data.columns import is_dask
 from .._data.dataset import ChoiceData, Spec
@@ -166,6 +167,8 @@ class ModelCore:
     def data_notes(self) -> list[Note]:
         """Return what every fit must say about the values in its data."""
         texts = [str(suspect) for suspect in self.source.missing_codes()]
+        if isinstance(self.given, ChoiceData):
+            texts += level_code_warnings(self.given, self.design)
         opt_out = self.design.opt_out
         if opt_out is not None and self._opt_out_lacks_constant(opt_out.column):
             texts.append(

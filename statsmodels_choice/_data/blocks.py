@@ -38,7 +38,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from .._typing import Array, Floats, Ints
+from .._typing import Array, Floats, Ints, Mask
 from ..exceptions import ChoiceDataError
 
 _JOINED_CELLS = 200_000
@@ -52,15 +52,15 @@ _T = TypeVar("_T")
 class Block:
     """n sets of J alternatives, as differences from a reference row.
 
-    A rule of your own reads `levels` (K, J, n), `alternatives` (J, n) and, through
-    `Rule.variable`, the columns in its `reads`. It must not change them. The other
+    A rule of your own reads `levels` (K, J, n), `alternatives` and `opt_out` (J, n) and,
+    through `Rule.variable`, the columns in its `reads`. It must not change them. The other
     members serve the package's own rules, and may change between releases.
 
     The reference is the chosen row, or the first if there is no response. The fields
     up to `rows` are all that a logit needs. The others are set only for some rules
-    (`reference`, `labels`, `values`, `new_labels`, `variables`), for ``scale=``
-    (`scales`), or for some responses (`times`, `virtual_reference`, `stages`, `cases`,
-    `shares`, `negated`, `paired`).
+    (`reference`, `labels`, `values`, `new_labels`, `variables`, `opt_out`), for
+    ``scale=`` (`scales`), or for some responses (`times`, `virtual_reference`,
+    `stages`, `cases`, `shares`, `negated`, `paired`).
 
     Attributes
     ----------
@@ -107,6 +107,9 @@ class Block:
         With `variables`: whether the worst row is chosen, so that `x` is negated.
     paired : bool
         With `variables`: whether the rows are ordered pairs, as in a maxdiff.
+    opt_out : ndarray of bool of shape (J, n), or None
+        Which rows have no attributes, if the model has an opt-out. They are the rows
+        of `variables`.
     """
 
     x: Floats
@@ -127,6 +130,7 @@ class Block:
     shares: Floats | None = None
     negated: bool = False
     paired: bool = False
+    opt_out: Mask | None = None
 
     @property
     def alternatives(self) -> Ints:
@@ -213,6 +217,7 @@ class Block:
             variables=(
                 None if self.variables is None else _take_rows(self.variables, order)
             ),
+            opt_out=None if self.opt_out is None else _take_rows(self.opt_out, order),
             stages=1,
         )
 

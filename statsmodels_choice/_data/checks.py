@@ -288,6 +288,29 @@ def lacks_constant(data: ChoiceData) -> bool:
     return bool(np.abs(residuals).max() > 1e-6)
 
 
+# Level codes.
+
+
+def level_code_warnings(data: ChoiceData, design: Design) -> list[str]:
+    """Point out the columns that a survey reader took for codes, if fitted as lines."""
+    known = data.frame.attrs.get("level_codes", {})
+    names = []
+    for factor in design.factors.values():
+        name = factor.inputs[0]
+        if factor.is_column and factor.levels is None and name in known:
+            values = data.values(name, "the formula")
+            if values.isin(range(1, known[name] + 1)).all():
+                names.append(factor.name)
+    if not names:
+        return []
+    return [
+        f"The formula fits a straight line through the level codes 1, 2, 3, ... of "
+        f"{listing(names)}. For a part-worth of each level write C({names[0]}), use "
+        "conjoint.main_effects(data), or read the labels with levels=. If a line is "
+        f"meant, write I({names[0]})."
+    ]
+
+
 # Missing-value codes.
 
 

@@ -29,6 +29,10 @@ PARSING = threading.RLock()
 """Dask evaluates terms on threads, and Python 3.11 can fail if two parse at once."""
 _SCALARS = (type(None), bool, int, float, str, np.generic, range)
 _QUOTED = re.compile(r"""'[^']*'|"[^"]*\"""")
+_DOTTED = re.compile(rf"{_QUOTED.pattern}|(?<![\w.])([^\W\d]\w*\.[\w.]*)")
+_ODD_DOT = re.compile(r"\.(?![^\W\d])")
+HIDDEN_DOT = "\ua4f8"
+"""A letter, which Python takes as part of a name, and which looks like a dot."""
 # A function's name and, if it is a bare name, its first argument.
 _CALL = re.compile(r"(?<![\w.])([A-Za-z][\w.]*)\s*\(\s*([\w.]+(?=\s*[,)]))?")
 # What to write for the functions of R, whose first argument is {x}.
@@ -82,17 +86,28 @@ def spelled_as(name: str, known: Collection[object]) -> str:
     return alike[0] if len(alike) == 1 else name
 
 
+def hide_dots(text: str, stand_in: str = HIDDEN_DOT) -> str:
+    """Replace the dots that Python cannot read in names such as ``Q2.5``."""
+    return _DOTTED.sub(lambda m: _ODD_DOT.sub(stand_in, m[1]) if m[1] else m[0], text)
+
+
+def show_dots(text: str) -> str:
+    """Undo `hide_dots`."""
+    return text.replace(HIDDEN_DOT, ".")
+
+
 def parse_as_spelled(text: str) -> ast.Expression:
     """Parse an expression, and give each name the spelling that it has in the text."""
+    text = hide_dots(text)
     tree = ast.parse(text, mode="eval")
     if text.isascii():
         return tree
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
-            node.id = ast.get_source_segment(text, node) or node.id
+            node.id = show_dots(ast.get_source_segment(text, node) or node.id)
         elif isinstance(node, ast.Attribute):
             source = ast.get_source_segment(text, node) or node.attr
-            node.attr = source.rpartition(".")[2].strip()
+            node.attr = show_dots(source.rpartition(".")[2].strip())
     return tree
 
 

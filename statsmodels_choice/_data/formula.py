@@ -20,7 +20,7 @@ from patsy.parse_formula import parse_formula
 
 from .._typing import Array, Floats
 from ..exceptions import ChoiceDataError, IdentificationError
-from .expressions import operator_advice
+from .expressions import hide_dots, operator_advice, show_dots
 from .factors import Factor
 from .size_limits import MAX_COLUMNS, check_expansion, check_width, count_columns
 
@@ -88,19 +88,18 @@ def parse(formula: str) -> ParsedFormula:
     for part, text in enumerate(texts):
         _refuse_other_dialects(text)
         try:
-            tree = parse_formula(text)
+            tree = parse_formula(hide_dots(text))
             check_expansion(tree)
             terms = patsy.ModelDesc.from_formula(tree).rhs_termlist
         except patsy.PatsyError as error:
-            raise ChoiceDataError(
-                f"The formula cannot be read: {error}\n{operator_advice(text)}".strip()
-            ) from None
+            message = f"The formula cannot be read: {error}\n{operator_advice(text)}"
+            raise ChoiceDataError(show_dots(message).strip()) from None
         except RecursionError:
             raise ChoiceDataError(
                 "The formula has too many terms in a row for patsy. Put brackets "
                 "around each hundred or so, or pass arrays."
             ) from None
-        names = [[factor.name() for factor in term.factors] for term in terms]
+        names = [[show_dots(f.name()) for f in term.factors] for term in terms]
         # A full set of dummies is constant within sets, so code as with an intercept.
         parts.append(names if part == BY_PERSON or [] in names else [[], *names])
     return ParsedFormula(sides[0] if len(sides) == 2 else "", parts)

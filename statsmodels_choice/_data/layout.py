@@ -260,7 +260,10 @@ def _blocks_by_bucket(
         variables = None
         if data.variables is not None:
             variables = data.variables.T.take(rows, axis=1)
-        return Block(x, offset, weight, sets, rows, variables=variables)
+        opt_out = None if data.opt_out is None else data.opt_out[rows]
+        return Block(
+            x, offset, weight, sets, rows, variables=variables, opt_out=opt_out
+        )
 
     by_bucket = np.argsort(buckets, kind="stable")
     boundaries = np.flatnonzero(np.diff(buckets[by_bucket])) + 1
@@ -326,6 +329,10 @@ class _Finisher:
         finished: list[Block] = []
         while blocks:
             block = blocks.pop(0)
+            if linear and block.variables is None and block.opt_out is not None:
+                block = replace(
+                    block, opt_out=None
+                )  # Its zeros say all that is needed.
             events: Iterable[Block] = [block]
             if linear is not None and answers is not None:
                 if linear and self._layout.levels and block.variables is None:
@@ -380,8 +387,13 @@ def _in_canonical_order(block: Block) -> Block:
         offset = np.take_along_axis(offset, order, 0)
     other_rows = np.take_along_axis(block.rows[1:], order, 0)
     rows = np.vstack([block.rows[0], other_rows])
+    positions = np.insert(order + 1, 0, 0, axis=0)
     variables = block.variables
     if variables is not None:
-        positions = np.insert(order + 1, 0, 0, axis=0)
         variables = np.take_along_axis(variables, positions[None], 1)
-    return replace(block, x=x, offset=offset, rows=rows, variables=variables)
+    opt_out = block.opt_out
+    if opt_out is not None:
+        opt_out = np.take_along_axis(opt_out, positions, 0)
+    return replace(
+        block, x=x, offset=offset, rows=rows, variables=variables, opt_out=opt_out
+    )

@@ -21,7 +21,7 @@ import pandas as pd
 from .._numerics.symbolic import Node
 from .._utils.messages import listing, suggestion
 from ..exceptions import ChoiceDataError
-from .expressions import PARSING, spelled_as
+from .expressions import PARSING, hide_dots, spelled_as
 
 MAX_CHARACTERS = 5_000
 MAX_OPERATIONS = 300
@@ -308,7 +308,7 @@ def _syntax_tree(text: str) -> ast.expr:
     )
     try:
         with PARSING:
-            return ast.parse(readable, mode="eval").body
+            return ast.parse(hide_dots(readable, "_"), mode="eval").body
     except (RecursionError, MemoryError):
         raise _too_large(f"more than {MAX_OPERATIONS} operations") from None
     except (SyntaxError, ValueError) as error:

@@ -255,7 +255,7 @@ def nothing_left(drops: list[Dropped]) -> ChoiceDataError:
     reasons = drop_notes(drops) or ["No row is available."]
     if any(drop.cause == MISSING for drop in drops):
         reasons.append(
-            "Fill in the values (0 for an opt-out's attributes), or mark absent rows "
+            "Fill in the values, mark an opt-out with opt_out=, or mark absent rows "
             "with avail=. Note that pandas reads the labels None and NA as missing."
         )
     else:

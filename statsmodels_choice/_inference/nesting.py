@@ -247,6 +247,8 @@ def _in_order(data: ChoiceData, order: Ints, like: ChoiceData) -> ChoiceData:
         offset=None if data.offset is None else data.offset[order],
         scales=None if data.scales is None else data.scales[sets],
         variables=None if data.variables is None else data.variables[order],
+        opt_out=None if data.opt_out is None else data.opt_out[order],
+        attributes=data.attributes,
         panel=None,
         traits=None if data.traits is None else data.set_covariates.T[sets],
     )

@@ -114,6 +114,8 @@ def _set_keys(block: Block) -> Keys:
         row_keys = _hashed(block.labels[None, 1:], row_keys)
     if block.variables is not None:
         row_keys = _hashed(block.variables[:, 1:], row_keys)
+    if block.opt_out is not None:
+        row_keys = _hashed(1.0 * block.opt_out[None, 1:], row_keys)
     keys = row_keys.sum(axis=0)  # A sum ignores the order of the unchosen rows.
     if block.variables is not None:
         keys = _hashed(block.variables[:, 0], keys)

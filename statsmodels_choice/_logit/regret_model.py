@@ -11,7 +11,7 @@ from .._data import columns as col
 from .._data.blocks import Block
 from .._data.design import Design
 from .._data.layout import make_blocks
-from .._data.read import prepare
+from .._data.read import Options, prepare
 from .._effects.market import set_weights
 from .._estimation.estimator import Estimator
 from .._estimation.sample import Sample
@@ -19,7 +19,7 @@ from .._rules import regret_kernel
 from .._rules.base import Setting
 from .._rules.evaluation import weighted_sum
 from .._rules.lookup import bound_rule
-from .._rules.regret import Regret, Signs, check_signs
+from .._rules.regret import Regret, Signs, check_signs, offers_in
 from .._rules.wrappers import Scaled
 from .._typing import ColumnLike, Floats
 from .._utils.messages import explains_keywords
@@ -100,7 +100,7 @@ class RRMLogitResults(ConditionalLogitResults):
         def sums(block: Block) -> tuple[Floats, ...]:
             """Sum the asymmetries, and count the pairs that differ, by attribute."""
             totals = np.zeros((2, len(beta)))
-            for _, _, d in regret_kernel.pairs(rule.compared(block)):
+            for _, _, d in regret_kernel.pairs(rule.compared(block), offers_in(block)):
                 asymmetry = regret_kernel.asymmetry(rule.kind, d, beta, shape)
                 by_set = np.sum([asymmetry, d != 0], axis=2)
                 totals += weighted_sum(by_set, weights[block.sets])
@@ -127,7 +127,11 @@ class RRMLogitResults(ConditionalLogitResults):
         rule = self._rule
 
         def widest_differences(block: Block) -> Floats:
-            return np.ptp(rule.compared(block), axis=1).max(axis=1)
+            x = rule.compared(block)
+            if block.opt_out is not None:  # It stands in for the set's first offer.
+                first = np.take_along_axis(x, block.opt_out.argmin(0)[None, None], 1)
+                x = np.where(block.opt_out, first, x)
+            return np.ptp(x, axis=1).max(axis=1)
 
         by_block = self._untransformed_sample().map(widest_differences)
         widest = np.max(list(by_block), axis=0)
@@ -188,6 +192,7 @@ class RRMLogit(LikelihoodChoiceModel):
     -----
     Constants and the terms of the formula's second and third parts add to regret: a
     positive coefficient makes an alternative less attractive. An offset is utility.
+    A row marked by ``opt_out`` takes part in no comparison; its constant is utility.
 
     References
     ----------
@@ -240,6 +245,7 @@ def pure_regret_attributes(
     *,
     panel: ColumnLike = None,
     avail: ColumnLike = None,
+    opt_out: str | bool | None = None,
 ) -> pd.DataFrame:
     """Transform attributes so that a logit on them is the pure regret model.
 
@@ -254,7 +260,7 @@ def pure_regret_attributes(
         Long data.
     signs : dict
         The columns to transform, each with the sign of its coefficient, 1 or -1.
-    groups, panel, avail
+    groups, panel, avail, opt_out
         As in ``from_formula``.
 
     Returns
@@ -273,12 +279,12 @@ def pure_regret_attributes(
     names = list(signs)
     frame = col.as_frame(data)
     design = Design.from_columns(names)
-    design.learn([], None)
     keywords = {"groups": groups, "panel": panel, "avail": avail}
-    choice_data = prepare(frame, design, keywords)
+    choice_data = prepare(frame, design, keywords, options=Options(opt_out=opt_out))
     out = np.full((len(frame), len(names)), np.nan)
+    directions = np.array(list(signs.values()))
     for block in make_blocks(choice_data):
-        sums = regret_kernel.pure_sums(block.levels, np.array(list(signs.values())))
+        sums = regret_kernel.pure_sums(block.levels, directions, offers_in(block))
         # Subtracting from zero gives no negative zeros, as negating would.
         out[choice_data.rows[block.rows]] = 0.0 - sums.transpose(1, 2, 0)
     return pd.DataFrame(out, frame.index, names)

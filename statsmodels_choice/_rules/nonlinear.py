@@ -5,9 +5,11 @@
 where U is the inner rule's utility, with its coefficients β and shapes λ, and f is the
 expression of the block's variables. The parameters are β, λ and then θ. The two terms
 share no parameter, so their derivatives only have to be put side by side.
+
+On an opt-out, each part of f that reads an attribute is zero.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -54,6 +56,12 @@ class Nonlinear(_Wrapper):
         self.positions = [self._n_inner + i for i in range(len(self._starts))]
         self._tree = split_expression(str(design.nonlinear), tuple(self._starts)).tree
         self._sizes = (len(self._starts), len(design.variables))
+        if design.opt_out is not None:
+            keys = enumerate(design.variable_keys)
+            attributes = [i for i, key in keys if key in design.opt_out.factors]
+            is_offer = Node("variable", (), len(design.variables), "no opt-out")
+            self._tree = _zero_on_opt_out(self._tree, attributes, is_offer)
+            self._sizes = (len(self._starts), len(design.variables) + 1)
         self._program = differentiate(self._tree, *self._sizes)
         linear = self._program.linear_parameters()
         self.linear_shapes = [self._n_inner + position for position in linear]
@@ -216,9 +224,25 @@ def logit_case_of(rule: Rule) -> str | None:
     return None
 
 
+def _zero_on_opt_out(node: Node, attributes: Collection[int], is_offer: Node) -> Node:
+    """Multiply by `is_offer` each function of the variables that are attributes.
+
+    Those are zero on an opt-out, which is enough for sums and products of them.
+    """
+    if not any(n.kind == "variable" and n.value in attributes for n in node.walk()):
+        return node
+    if node.kind in ("variable", "sum", "product", "negative"):
+        operands = (_zero_on_opt_out(n, attributes, is_offer) for n in node.operands)
+        return node._replace(operands=tuple(operands))
+    return node._replace(kind="product", operands=(is_offer, node))
+
+
 def _variables(block: Block) -> list[Floats]:
+    """Return the block's variables, and then any indicator of the offers."""
     assert block.variables is not None
-    return list(block.variables)
+    if block.opt_out is None:
+        return list(block.variables)
+    return [*block.variables, 1.0 - block.opt_out]
 
 
 def _without_repeats(values: Floats) -> Floats:

@@ -7,6 +7,9 @@ In a set of J rows, row i has the utility
 Here m runs over the *attributes*, the columns that cause regret, and k over the other
 columns. The curve r and its shape s are those of `regret_kernel`. Γ is `Regret.size`;
 without ``size_scaling``, the factor Γ/J is one.
+
+An opt-out has no attributes to compare, so it ties with every row on all of them. The
+terms that are not zero on it, such as its constant, are among the other columns.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -56,10 +59,13 @@ class _RegretCurve(Curve):
         The fixed γ or μ, or the sign of pure regret; None if it is free or absent.
     size : float or None
         Γ, or else the size of the sets; None if that varies.
+    has_opt_out : bool
+        Whether some rows take part in no comparison.
     """
 
     shape: float | None
     size: float | None
+    has_opt_out: bool = False
 
     def relation_of(self, other: Curve) -> Relation:
         """Tell whether a value of γ or μ gives the `other` curve."""
@@ -67,6 +73,8 @@ class _RegretCurve(Curve):
             return "inside"
         is_free = self.shape is None
         is_generalized = self.kind == "generalized"
+        if getattr(other, "has_opt_out", False) != self.has_opt_out:
+            return "outside"
         if other == STRAIGHT and is_free and is_generalized and self.size:
             return "edge"  # γ = 0
         if not isinstance(other, _RegretCurve) or other.size != self.size:
@@ -178,6 +186,10 @@ class Regret(Rule):
         return rule
 
     @property
+    def _has_opt_out(self) -> bool:
+        return self.setting.design.opt_out is not None
+
+    @property
     def attributes(self) -> list[str]:
         """The columns that cause regret."""
         names = self.setting.columns
@@ -245,6 +257,8 @@ class Regret(Rule):
         elif kind == "classic" or shape == 1:
             kind = "classic"
             shape = None
+        if self._has_opt_out:  # A logit would compare the offers with it too.
+            return _RegretCurve(kind, shape, size, has_opt_out=True)
         # γ = 0 is a logit with coefficients Jβ. The other curves have
         # r(d) - r(-d) = βd, and so are a logit if every set has two rows.
         if kind == "generalized" and shape == 0 and size:
@@ -264,6 +278,11 @@ class Regret(Rule):
         linear = [self.names[i] for i in np.flatnonzero(self.direction > 0)]
         if linear:
             notes.append(f"Linear, with the sign of utility: {listing(linear, 20)}.")
+        if self._has_opt_out:
+            notes.append(
+                "The opt-out ties with every offer on every attribute, so a change to "
+                "all offers alike does not move its share."
+            )
         if self.size is not None:
             notes.append(f"In a set of J rows, regret is scaled by {self.size:g}/J.")
         return notes
@@ -271,7 +290,8 @@ class Regret(Rule):
     def doubts(self, params: Floats, on_bound: Mask) -> list[str]:
         """Warn also where the model is a logit, or contradicts its signs."""
         texts = []
-        if self.setting.sample_stats.largest == 2 and self.kind != "generalized":
+        has_pairs = self.setting.sample_stats.largest == 2 and not self._has_opt_out
+        if has_pairs and self.kind != "generalized":
             texts.append(
                 "Every set has two alternatives, so this model equals the conditional "
                 "logit; regret cannot be told from utility maximisation."
@@ -303,7 +323,7 @@ class Regret(Rule):
         if self.kind == "mu" and value < 1:
             return ": mu_upper excludes even classic regret; raise it"
         # What is left is γ = 0, or μ at `mu_upper`.
-        text = "utility maximisation"
+        text = "utility maximisation" + " among the offers" * self._has_opt_out
         stats = self.setting.sample_stats
         if self.kind == "mu":
             text = f"the data lean towards {text}, the limit for large mu"
@@ -323,13 +343,16 @@ class Regret(Rule):
         `params` has an axis for the rows. Pure regret gives [r, r_β] for any `order`.
         """
         x = self.compared(block)
+        offers = offers_in(block)
         beta = params[self.columns]
         lead = tuple(range(1, params.ndim - 2))
         if self.kind == "pure":
-            sums = np.expand_dims(regret_kernel.pure_sums(x, self.pure_signs), lead)
+            sums = regret_kernel.pure_sums(x, self.pure_signs, offers)
+            sums = np.expand_dims(sums, lead)
             return [beta * sums, sums]
         x = np.expand_dims(x, lead)
-        return regret_kernel.sums(self.kind, x, beta, params[len(block.x) :], order)
+        shape = params[len(block.x) :]
+        return regret_kernel.sums(self.kind, x, beta, shape, order, offers)
 
     def _as_utility(self, regret: Floats) -> Floats:
         """Turn Σ r (..., J, n) into -(Γ/J) Σ r less that of the reference row."""
@@ -385,9 +408,14 @@ class Regret(Rule):
     def as_logit(self, signs: Floats, block: Block) -> Block:
         """Return the block on which a logit is pure regret with these signs."""
         x = block.x * self.direction[:, None, None]
-        sums = regret_kernel.pure_sums(self.compared(block), signs)
+        sums = regret_kernel.pure_sums(self.compared(block), signs, offers_in(block))
         x[self.columns] = self._as_utility(sums)
         return replace(block, x=x)
+
+
+def offers_in(block: Block) -> Mask | None:
+    """Mark the rows (J, n) that have attributes; None if all do."""
+    return None if block.opt_out is None else ~block.opt_out
 
 
 # Reading the options.
@@ -436,12 +464,20 @@ def _look_up(name: str, known: dict[str, list[int]], role: str) -> list[int]:
     )
 
 
+def _columns_of_opt_out(design: Design) -> set[int]:
+    """Return the positions of the columns that read no attribute, if it has one."""
+    if design.opt_out is None:
+        return set()
+    columns = enumerate(design.columns)
+    return {i for i, column in columns if not design.is_zero_on_opt_out(column.term)}
+
+
 def _regret_columns(design: Design, linear: list[str]) -> Ints:
     """Return the positions of the first part's columns that `linear` does not name."""
     known = _generic_positions(design)
     first_part = {i for positions in known.values() for i in positions}
     linear_columns = {i for name in linear for i in _look_up(name, known, "linear")}
-    columns = sorted(first_part - linear_columns)
+    columns = sorted(first_part - linear_columns - _columns_of_opt_out(design))
     if not columns:
         raise ValueError(
             "No attribute is left to cause regret. Put one in the formula's first "
@@ -460,7 +496,7 @@ def _read_signs(design: Design, columns: Ints, signs: Signs | None) -> Floats:
     out = np.zeros(len(design.names))
     # Terms come first, so that the sign of a single column overrides its term's.
     for positions, sign in sorted(given, key=lambda item: -len(item[0])):
-        if not np.isin(positions, columns).any():
+        if not np.isin(positions, [*columns, *_columns_of_opt_out(design)]).any():
             raise ValueError(
                 f"{design.names[positions[0]]!r} is in both linear and signs. A linear "
                 "attribute needs no sign."

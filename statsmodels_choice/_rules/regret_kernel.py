@@ -19,6 +19,9 @@ The first term has a closed sum over j. The second is the same for all rows, so 
 not affect a choice (`pair_constant`). E is even, so one evaluation serves both rows of
 a pair.
 
+An opt-out has no attributes, so d = 0 in every pair that holds one. `offers` (J, n)
+marks the other rows, and is None where all rows are offers.
+
 Attributes have shape (M, ..., J, n): M attributes, any axes for classes or draws, J
 rows and n sets. A function of a curve returns as much of the list
 [r, r_β, r_s, r_ββ, r_βs, r_ss] as `order` asks for, where subscripts are derivatives.
@@ -29,7 +32,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._typing import Floats
+from .._typing import Floats, Mask
 
 _SMALLEST_MU = 1e-12
 """Below this μ the curve equals the pure one to rounding, and 1/μ is still harmless."""
@@ -44,7 +47,9 @@ _GREATEST_ASYMMETRY_EXPONENT = 300.0
 """Up to here exp(-2u) does not underflow."""
 
 
-def pairs(x: Floats) -> Iterator[tuple[slice, slice, Floats]]:
+def pairs(
+    x: Floats, offers: Mask | None = None
+) -> Iterator[tuple[slice, slice, Floats]]:
     """Yield rows i, rows j > i and x_j - x_i, for one value of j - i at a time.
 
     Every pair comes once, and no array is J × J.
@@ -52,7 +57,10 @@ def pairs(x: Floats) -> Iterator[tuple[slice, slice, Floats]]:
     for lag in range(1, x.shape[-2]):
         earlier = slice(None, -lag)
         later = slice(lag, None)
-        yield earlier, later, x[..., later, :] - x[..., earlier, :]
+        d = x[..., later, :] - x[..., earlier, :]
+        if offers is not None:
+            d *= offers[later] & offers[earlier]
+        yield earlier, later, d
 
 
 def _even_part(d: Floats, beta: Floats, mu: Floats | None, order: int) -> list[Floats]:
@@ -121,14 +129,21 @@ def _generalized(d: Floats, beta: Floats, gamma: Floats, order: int) -> list[Flo
     return [r, r_beta, r_gamma, *second]
 
 
-def sums(kind: str, x: Floats, beta: Floats, shape: Floats, order: int) -> list[Floats]:
+def sums(
+    kind: str,
+    x: Floats,
+    beta: Floats,
+    shape: Floats,
+    order: int,
+    offers: Mask | None = None,
+) -> list[Floats]:
     """Sum a curve and its derivatives over the other rows, to arrays (M, ..., J, n).
 
     `pair_constant` is left out of every pair. For the pure curve, see `pure_sums`.
     """
     n_arrays = order + 1 if kind == "classic" else (1, 3, 6)[order]
     out: list[Floats] = [np.zeros(np.broadcast(x, beta).shape) for _ in range(n_arrays)]
-    for earlier, later, d in pairs(x):
+    for earlier, later, d in pairs(x, offers):
         # The earlier row of a pair sees the difference d, and the later one -d.
         if kind == "generalized":
             at_d = _generalized(d, beta, shape, order)
@@ -141,7 +156,11 @@ def sums(kind: str, x: Floats, beta: Floats, shape: Floats, order: int) -> list[
             total[..., later, :] += of_later
     if kind != "generalized":
         # The first term of (1): Σ_j (x_j - x_i) = Σ_j x_j - J x_i.
-        half_sum = (x.sum(axis=-2, keepdims=True) - x.shape[-2] * x) / 2
+        if offers is None:
+            half_sum = (x.sum(axis=-2, keepdims=True) - x.shape[-2] * x) / 2
+        else:
+            total = (x * offers).sum(axis=-2, keepdims=True)
+            half_sum = offers * (total - offers.sum(axis=0) * x) / 2
         out[0] += beta * half_sum
         if order:
             out[1] += half_sum
@@ -153,7 +172,7 @@ def pair_constant(kind: str, shape: Floats) -> Floats | float:
     return np.log(2) * (shape[0] if kind == "mu" else float(kind == "classic"))
 
 
-def pure_sums(x: Floats, signs: Floats) -> Floats:
+def pure_sums(x: Floats, signs: Floats, offers: Mask | None = None) -> Floats:
     """Return Σ_j max(0, d) for a positive sign and Σ_j min(0, d) for a negative one.
 
     `x` and the result have shape (M, J, n). With y = -sign × x, both sums are
@@ -163,12 +182,14 @@ def pure_sums(x: Floats, signs: Floats) -> Floats:
     """
     signs = signs[:, None, None]
     y = x * -signs
+    if offers is not None:  # No row lies above the highest, which so adds to no S_i.
+        y = np.where(offers, y, y.max(axis=1, keepdims=True))
     ascending = np.argsort(y, axis=1)
     increments = np.diff(np.take_along_axis(y, ascending, axis=1), axis=1)
     increments *= np.arange(1, x.shape[-2])[:, None]
     out = np.zeros(x.shape)
     np.put_along_axis(out, ascending[:, 1:], np.cumsum(increments, axis=1), axis=1)
-    return out * signs
+    return out * signs if offers is None else out * signs * offers
 
 
 def curve(kind: str, d: Floats, beta: Floats, shape: Floats) -> Floats:

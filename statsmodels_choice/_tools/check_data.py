@@ -1,7 +1,7 @@
 """Report everything that is wrong with some data, instead of the first thing."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,13 +11,19 @@ import pandas as pd
 from .._core.fitted import Model, Results, model_of
 from .._data import columns as col
 from .._data.answers import Response, read_response
-from .._data.checks import check_identified, codes_in_model
+from .._data.checks import (
+    check_identified,
+    codes_in_model,
+    lacks_constant,
+    level_code_warnings,
+)
 from .._data.dataset import ChoiceData
 from .._data.design import Design, check_readable_size
 from .._data.expressions import capture
 from .._data.factors import Factor
 from .._data.formula import parse
 from .._data.layout import Layout, lay_out
+from .._data.opt_out import marker_name
 from .._data.read import DATA_KEYWORDS, prepare, split_keywords
 from .._data.sets import Sets
 from .._estimation.sample import Sample
@@ -99,15 +105,22 @@ def _keywords(frame: pd.DataFrame, given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _design(
-    formula: str, frame: pd.DataFrame, namespace: Mapping[str, object], labelled: bool
+    formula: str,
+    frame: pd.DataFrame,
+    namespace: Mapping[str, object],
+    labelled: bool,
+    marker: Hashable | None,
 ) -> Design:
-    """Keep the terms whose variables can be read, each tried alone."""
+    """Keep the terms whose variables can be read, each tried alone on the offers."""
+    offers = np.ones(len(frame), dtype=bool)
+    if marker is not None:
+        offers = col.as_truth(col.column(frame, marker, "opt_out"))[0] != 1
     parts = parse(formula)[1]
     factors = {}
     for name in dict.fromkeys(n for part in parts for term in part for n in term):
         with _noting():
             factor = Factor.bind(name, frame, namespace)
-            known = np.ones(len(frame), dtype=bool)
+            known = offers.copy()
             for source in factor.required:
                 known &= col.column(frame, source, name).notna().to_numpy()
             if known.any():
@@ -192,6 +205,16 @@ def _content_warnings(
 ) -> list[str]:
     """Name what could mislead in data that can be read."""
     warnings = [str(suspect) for suspect in codes_in_model(data, design)]
+    warnings += level_code_warnings(data, design)
+    if (
+        design.opt_out is not None
+        and design.terms
+        and design.nonlinear is None
+        and lacks_constant(data)
+    ):
+        warnings.append(
+            f"The opt-out has no constant. Add {design.opt_out.column} to the formula."
+        )
     never = table.index[table["chosen"] == 0]
     if len(never):
         warnings.append(f"Nobody chose {table.index.name} {listing(never)}.")
@@ -242,9 +265,9 @@ def check_data(
     with collecting() as (errors, warnings), _noting():
         usable = _keywords(frame, given)
         check_readable_size(formula, frame, namespace, usable.get("alt"))
-        design = _design(
-            formula, frame, namespace, "alt" in usable or "alt" not in given
-        )
+        labelled = "alt" in usable or "alt" not in given
+        marker = marker_name(frame, options.opt_out)
+        design = _design(formula, frame, namespace, labelled, marker)
         with _noting():
             design.add_variables(frame, options.nonlinear, options.parameters)
         with _noting():
