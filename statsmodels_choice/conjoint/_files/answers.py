@@ -9,25 +9,28 @@ import pandas as pd
 
 from ..._data import columns as col
 from ..._typing import Ints, Mask
-from ..._utils.messages import check_count, count, listing, warn
+from ..._utils.messages import count, listing, warn
 from ...exceptions import ChoiceDataError, ChoiceDataWarning
-from .tables import MISSING, RESPONDENT, as_keys, as_text, find, require, typed
+from .questions import SKIPPED
+from .tables import as_keys, require
 
 OUTPUT_COLUMNS = ("respondent", "task", "alt", "choice", "opt_out")
 """The columns that every reader may write."""
-Tasks = str | Iterable[Hashable] | Mapping[Hashable, int]
 PANDAS_HINT = " pandas reads the word 'None' as missing; a file's path keeps it."
-_SKIPPED = (*MISSING, "-99")
 _NONE = re.compile(r"(none|neither)\b.*|no.?(choice|buy|purchase)|opt.?out")
 _NUMBERED = re.compile(r"(\D*?)\s*(\d+|\b[a-z])")
 
 
 class Coding(NamedTuple):
-    """How answers name alternatives: the readers' keywords of the same names."""
+    """How answers name alternatives: the readers' keywords of the same names.
+
+    With `by_size`, "none" may also be one more than the size of its own task.
+    """
 
     labels: Iterable[Hashable] | None
-    opt_out: Hashable
+    opt_out: object
     fill: Mapping[str, object] | None
+    by_size: bool = False
 
 
 class Asked(NamedTuple):
@@ -37,6 +40,7 @@ class Asked(NamedTuple):
     answer: pd.Series
     column: pd.Series
     hint: str = ""
+    takes_labels: bool = True
 
     def mention(self, marked: Mask) -> str:
         """Count some tasks, and show their first respondents."""
@@ -52,81 +56,7 @@ def means_none(key: str) -> bool:
     return _NONE.fullmatch(key) is not None
 
 
-def task_columns(tasks: Tasks, role: str) -> dict[Hashable, int]:
-    """Map the columns of answers to the numbers of their tasks."""
-    given = [tasks] if isinstance(tasks, str) else list(tasks)
-    numbers = {name: i for i, name in enumerate(given, 1)}
-    if isinstance(tasks, Mapping):
-        numbers = dict(tasks)
-    for number in numbers.values():
-        check_count(number, f"A task's number in {role}", 1)
-    if not given or len(set(numbers.values())) < len(given):
-        raise ValueError(f"{role} must name one column for each task, each once.")
-    return numbers
-
-
-def without_extra_headers(frame: pd.DataFrame, columns: list[Hashable]) -> pd.DataFrame:
-    """Drop the rows of question texts and import ids under a Qualtrics header."""
-    cells = frame[columns].apply(as_text)
-    ids = cells.iloc[:, 0].str.match(r"""\{\s*['"]ImportId""").to_numpy(dtype=bool)
-    # The texts come just above the ids, also where exports were joined end to end.
-    above = np.append(ids[1:], False)
-    return frame[~(ids | above)]
-
-
-def respondent_ids(frame: pd.DataFrame, name: Hashable) -> pd.Series:
-    """Return the ids in a named or a recognised column, or else count from 1."""
-    if name is None:
-        name = find(frame.columns, RESPONDENT)
-    if name is None:
-        return pd.Series(np.arange(1, len(frame) + 1))
-    name = require(frame.columns, name, "respondent")
-    text = as_text(frame[name])
-    ids = typed(frame[name], None)
-    if ids.nunique() < text[ids.notna()].nunique():
-        ids = text.mask(ids.isna())  # 1.1 and 1.10 are two people.
-    if ids.isna().any():
-        raise ChoiceDataError(
-            f"{name!r} is empty on {count(ids.isna().sum(), 'row')} "
-            f"({listing(ids.index[ids.isna()])}). Remove rows that are no respondents, "
-            "or name another column with respondent=."
-        )
-    if ids.duplicated().any():
-        twice = ids[ids.duplicated()].unique()
-        raise ChoiceDataError(
-            f"{name!r} repeats for {count(len(twice), 'respondent')} "
-            f"({listing(twice)}), but each must have one row. Remove the copies, or "
-            "name another column with respondent=."
-        )
-    return ids.reset_index(drop=True)
-
-
-def stacked(frame: pd.DataFrame, columns: list[Hashable], ids: pd.Series) -> Asked:
-    """List the answers of each respondent in turn."""
-    answers = np.column_stack([as_text(frame[name]) for name in columns]).ravel()
-    return Asked(
-        ids.repeat(len(columns)).reset_index(drop=True),
-        pd.Series(answers, dtype=object),
-        pd.Series(columns * len(frame), dtype=object),
-        PANDAS_HINT if frame[columns].isna().any(axis=None) else "",
-    )
-
-
-def repeat_covariates(
-    frame: pd.DataFrame, person: Ints, taken: Iterable[Hashable], sep: str | None
-) -> pd.DataFrame:
-    """Repeat respondents' own columns on their rows, under names that are free."""
-    out = {}
-    used = set(taken)
-    for name, values in frame.items():
-        while name in used:
-            name = f"{name}_respondent"
-        used.add(name)
-        out[name] = typed(values, sep).iloc[person].array
-    return pd.DataFrame(out, pd.RangeIndex(len(person)))
-
-
-def _numbers_in(keys: Iterable[str]) -> dict[str, str]:
+def numbers_in(keys: Iterable[str]) -> dict[str, str]:
     """Read answers such as "Option 2" or "Brand B", if all begin in the same way."""
     matches = {key: m for key in keys if (m := _NUMBERED.fullmatch(key))}
     if len({m[1] for m in matches.values()}) != 1 or any("-" in k[:1] for k in matches):
@@ -136,6 +66,24 @@ def _numbers_in(keys: Iterable[str]) -> dict[str, str]:
         for key, m in matches.items()
         if not re.search(r"[-.,]$", m[1])
     }
+
+
+def name_alternatives(answers: pd.Series, alt_keys: set[str]) -> bool:
+    """Tell whether there are answers, and all could name an alternative or "none"."""
+    keys = set(as_keys(answers)) - set(SKIPPED)
+    rest = {key for key in keys - alt_keys if not means_none(key)}
+    numbers = numbers_in(key for key in rest if not key.isdigit())
+    places = set(map(str, range(1, len(alt_keys) + 2)))
+    return bool(keys) and all(numbers.get(key, key) in places for key in rest)
+
+
+def stated_keys(opt_out: object) -> list[str]:
+    """List the keys of the answers that the user gave in `opt_out`."""
+    if isinstance(opt_out, bool | None):
+        return []
+    several = isinstance(opt_out, Iterable) and not isinstance(opt_out, str)
+    answers = list(opt_out) if several else [opt_out]  # type: ignore[call-overload]
+    return as_keys(pd.Series(answers, dtype=object)).tolist()
 
 
 def _label_keys(labels: Iterable[Hashable] | None) -> dict[str, str]:
@@ -148,14 +96,11 @@ def _label_keys(labels: Iterable[Hashable] | None) -> dict[str, str]:
     return {key: f"#{i}" for i, key in enumerate(keys, 1)}
 
 
-def _none_keys(unmatched: list[str], opt_out: Hashable) -> list[str]:
+def _none_keys(unmatched: list[str], opt_out: object) -> list[str]:
     """List the answers that mean "none": the usual words, and the user's own."""
     if opt_out is False:
         return []
-    keys = [key for key in unmatched if means_none(key)]
-    if not isinstance(opt_out, bool | None):
-        keys += as_keys(pd.Series([opt_out])).tolist()
-    return keys
+    return [key for key in unmatched if means_none(key)] + stated_keys(opt_out)
 
 
 def _answer_keys(
@@ -170,17 +115,17 @@ def _answer_keys(
     labelled = _label_keys(coding.labels)
     unmatched = [key for key in keys.unique() if key not in (labelled or alt_keys)]
     nones = _none_keys(unmatched, coding.opt_out)
-    lookup = {key: "" for key in unmatched if key in _SKIPPED and key not in nones}
+    lookup = {key: "" for key in unmatched if key in SKIPPED and key not in nones}
     rest = [key for key in unmatched if key not in (*nones, *lookup)]
     if labelled:
         lookup |= {key: f"?{key}" for key in rest}
     else:
-        lookup |= _numbers_in(key for key in rest if not key.isdigit())
+        lookup |= numbers_in(key for key in rest if not key.isdigit())
     lookup |= labelled
     return keys.map(lambda key: lookup.get(key, key)), keys.isin(nones).to_numpy()
 
 
-def _fill_opt_out(
+def fill_opt_out(
     rows: pd.DataFrame, attributes: list[Hashable], blank: bool, coding: Coding
 ) -> pd.DataFrame:
     """Give the opt-out's rows `fill`, and first levels where they have no value."""
@@ -202,7 +147,7 @@ def _fill_opt_out(
     return out
 
 
-def _with_opt_out(rows: pd.DataFrame, task: Ints) -> tuple[pd.DataFrame, Ints]:
+def with_opt_out(rows: pd.DataFrame, task: Ints) -> tuple[pd.DataFrame, Ints]:
     """End each task with a copy of its last row, marked as the opt-out."""
     extra = rows[np.diff(task, append=-1) != 0].copy()
     if col.native(rows["alt"]).dtype.kind in "if":
@@ -220,13 +165,15 @@ def _with_opt_out(rows: pd.DataFrame, task: Ints) -> tuple[pd.DataFrame, Ints]:
 def _refuse_unknown(asked: Asked, unknown: Mask, alts: pd.Series) -> None:
     """Refuse answers that name no alternative of their task."""
     if unknown.any():
+        labels = (
+            "list the answers that stand for them in labels=, " * asked.takes_labels
+        )
         raise ChoiceDataError(
             f"The answer {listing(asked.answer[unknown].unique())} in "
             f"{listing(asked.column[unknown].unique(), 3)} names no alternative, in "
-            f"{asked.mention(unknown)}. The alternatives are "
-            f"{listing(alts.unique(), 12)}. List the answers that stand for them in "
-            "labels=, name the one for 'none of these' with opt_out=, or empty those "
-            "cells."
+            f"{asked.mention(unknown)}. The alternatives there are "
+            f"{listing(alts.unique(), 12)}. You can {labels}name the answer for "
+            "'none of these' with opt_out=, or empty those cells."
         )
 
 
@@ -281,11 +228,16 @@ def mark_choices(
     chosen = chosen | ((number == by_number[task]) & ~is_label[task])
 
     # The number after the last alternative is a common code for "none".
-    beyond = (by_number == number.max(initial=0) + 1) & (sizes > 0)
+    beyond = by_number == number.max(initial=0) + 1
+    if coding.by_size:
+        unmatched = np.bincount(task[chosen], minlength=n) == 0
+        beyond |= (by_number == sizes + 1) & unmatched
+    beyond &= sizes > 0
     if not has_opt_out and (coding.opt_out is None or coding.opt_out is True):
         if coding.opt_out is None and beyond.any():
             warn(
-                f"The answer {number.max() + 1} follows the last alternative, so it "
+                f"The answer {', '.join(sorted(set(answer_keys[beyond])))} follows the "
+                "last alternative, so it "
                 f"was read as 'none of these' in {asked.mention(beyond)}, and each "
                 "task got a row for that. Pass opt_out=True to confirm it, or "
                 "opt_out=False if the survey had no such option.",
@@ -299,7 +251,7 @@ def mark_choices(
     # Refuse answers that match nothing, and leave out tasks that have none.
     matched = np.bincount(task[chosen], minlength=n) == 1
     unknown = ~(matched | skipped | none & (not has_opt_out)) & (sizes > 0)
-    _refuse_unknown(asked, unknown, rows["alt"])
+    _refuse_unknown(asked, unknown, rows["alt"][unknown[task]])
     causes = {"no answer": skipped, "no recorded alternatives": ~skipped & (sizes == 0)}
     kept = ~skipped & (sizes > 0)
     dropped = _report(asked, causes, kept)
@@ -308,11 +260,18 @@ def mark_choices(
 
     # Give "none" its row, and that row its attributes.
     opt_out_requested = coding.opt_out is not None and coding.opt_out is not False
+    if stated_keys(coding.opt_out) and not has_opt_out and not none.any():
+        warn(
+            f"Nobody gave the answer {coding.opt_out!r}, so each task got a row for "
+            "'none of these' that was never chosen. If that is right, pass "
+            "opt_out=True.",
+            ChoiceDataWarning,
+        )
     if not has_opt_out and (opt_out_requested or none.any()):
-        rows, task = _with_opt_out(rows, task)
+        rows, task = with_opt_out(rows, task)
         rows["choice"] = rows["choice"].where(rows["opt_out"] == 0, none[task] * 1)
     if "opt_out" in rows:
-        rows = _fill_opt_out(rows, attributes, not has_opt_out, coding)
+        rows = fill_opt_out(rows, attributes, not has_opt_out, coding)
     elif coding.fill:
         raise ValueError("fill is for the row of an opt-out. Pass opt_out=True too.")
     out = rows.reset_index(drop=True).assign(respondent=asked.respondent.array[task])

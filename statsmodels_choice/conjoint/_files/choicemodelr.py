@@ -10,6 +10,7 @@ from ..._data.sets import Sets
 from ..._utils.messages import explains_keywords
 from ...exceptions import ChoiceDataError
 from .answers import OUTPUT_COLUMNS, Asked, Coding, mark_choices
+from .levels import level_codes
 from .tables import (
     MISSING,
     Source,
@@ -24,22 +25,39 @@ from .tables import (
 _LAYOUT = "respondent, set, alternative, the attributes, and the response"
 
 
+def _named(frame: pd.DataFrame) -> pd.DataFrame:
+    """Drop R's row names, and call attributes without a name x1, x2, ..."""
+    unnamed = [str(name).startswith("Unnamed: ") for name in frame]
+    if not any(unnamed):
+        return frame
+    # A respondent has several rows, so a first column without repeats names rows.
+    if unnamed[0] and (frame.iloc[:, 0].is_unique or not any(unnamed[1:])):
+        frame = frame.iloc[:, 1:]
+    names = list(frame)
+    for i, name in enumerate(frame):
+        if str(name).startswith("Unnamed: "):
+            names[i] = f"x{i - 2}" + "_" * (f"x{i - 2}" in frame)
+    return frame.set_axis(names, axis=1)
+
+
 def _read(source: Source, encoding: str | None) -> pd.DataFrame:
     """Read a table, which may have no header and may have R's row names."""
     if not is_file(source):
-        return read_table(source, len, encoding, "the data")
+        return _named(read_table(source, len, encoding, "the data"))
     rows, sep = read_rows(source, lambda _: 0, encoding, "the file")
     filled = [i for i, row in enumerate(rows) if sum(map(bool, row)) > 3] or [0]
     start = filled[0]
-    first = rows[start]
+    header = rows[start]
     # The last cell of a header is a name; that of a row of data is a number.
-    cells = [cell for cell in first if cell]
+    cells = [cell for cell in header if cell]
     if cells and re.fullmatch(r"[\d.]+", cells[-1]):
-        width = max(i for i, cell in enumerate(first, 1) if cell)
-        header = [*OUTPUT_COLUMNS[:3], *(f"x{i}" for i in range(1, width - 3)), "y"]
-        frame = framed(rows, header, start, "the file")
+        width = max(i for i, cell in enumerate(header, 1) if cell)
+        # R's header of a matrix may name only a few of its columns.
+        above = rows[start - 1] if start else []
+        header = above if len(above) == width and not above[0] else [""] * width
     else:
-        frame = framed(rows, first, start + 1, "the file")
+        start += 1
+    frame = _named(framed(rows, header, start, "the file"))
     frame.attrs = {"sep": sep}
     return frame
 
@@ -63,7 +81,7 @@ def read_choicemodelr(
         The columns are, in order, the respondent, the set, the alternative's number,
         the attributes (``x1``, ``x2``, ... if there is no header) and the response.
     opt_out, fill, encoding : optional
-        As in `join_answers`.
+        As in `join_answers`. "None" is one more than the size of its own set.
 
     Returns
     -------
@@ -72,7 +90,6 @@ def read_choicemodelr(
     """
     frame = _read(path, encoding)
     sep = frame.attrs.get("sep")
-    frame = frame.drop(columns="Unnamed: 0", errors="ignore")
     if frame.shape[1] < 5 or frame.empty:
         raise ChoiceDataError(
             f"The data have {frame.shape[1]} columns and {len(frame):,} rows, but need "
@@ -116,11 +133,15 @@ def read_choicemodelr(
         heads["respondent"],
         heads["choice"].astype(object).mask(skipped),
         pd.Series("the response", heads.index),
+        takes_labels=False,
     )
-    return mark_choices(
+    out, _ = mark_choices(
         frame.drop(columns=["respondent", "choice"]),
         sets.codes,
         asked,
         attributes,
-        Coding(None, opt_out, fill),
-    )[0]
+        Coding(None, opt_out, fill, by_size=True),
+    )
+    described = [name for name in attributes if name != "opt_out"]
+    out.attrs |= {"attributes": described, "level_codes": level_codes(frame, described)}
+    return out

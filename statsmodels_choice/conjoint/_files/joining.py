@@ -1,243 +1,221 @@
 """Long data from a design file and a file with a row per respondent."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from ..._data import columns as col
 from ..._typing import Ints
-from ..._utils.messages import count, explains_keywords, listing
+from ..._utils.messages import as_list, count, explains_keywords
 from ...exceptions import ChoiceDataError
-from .answers import (
-    OUTPUT_COLUMNS,
-    Coding,
+from . import lighthouse, numbered
+from .answers import Coding
+from .design_file import (
+    DesignFile,
+    SortedDesign,
+    check_lengths,
+    keyed_as_answers,
+    read_design,
+    recorded_tasks,
+    sort_design,
+    versions_seen,
+)
+from .dual import Dual, follow_up_columns
+from .levels import Levels, level_codes, with_labels
+from .lighthouse import FIXED_VERSION, Placed
+from .long_data import Fieldwork, add_columns, long_data
+from .questions import (
+    Listed,
     Tasks,
-    mark_choices,
-    means_none,
+    answered,
+    by_position,
+    in_numeric_order,
+    listed_columns,
+    schedule,
+)
+from .respondents import (
+    Respondents,
     repeat_covariates,
-    respondent_ids,
-    stacked,
-    task_columns,
-    without_extra_headers,
+    respondents,
+    without_question_texts,
 )
 from .tables import (
-    ALTERNATIVE,
     MISSING,
-    TASK,
     VERSION,
     Source,
     as_keys,
-    as_text,
     find,
     name_key,
     read_table,
     require,
     spelling,
-    typed,
 )
 
-_IDS = {"version": VERSION, "task": TASK, "alternative": ALTERNATIVE}
+Shown = Iterable[str] | Literal[False] | None
+_LIKELY_SHARE = 0.9
+"""Of the cells of task1, task2, ..., this share must name tasks for all to do so."""
 
 
-def _id_columns(
-    columns: pd.Index, ids: Sequence[Hashable] | None, version: Hashable
-) -> list[Hashable]:
-    """Return the design's columns of version (or None), task and alternative."""
-    names = [find(columns, usual) for usual in _IDS.values()]
-    if version is not None:
-        names[0] = find(columns, [spelling(version)]) or names[0]
-    if ids is not None:
-        names = [None, *(require(columns, n, "design_ids") for n in ids)][-3:]
-    for role, name in zip(("task", "alternative"), names[1:], strict=True):
-        if name is None:
-            raise ChoiceDataError(
-                f"The design has no column for the {role}, such as "
-                f"{listing(_IDS[role], 3)}; it has {listing(columns, 12)}. Name "
-                "its columns with design_ids=[version, task, alternative]."
-            )
-    return names
-
-
-def _read_design(
-    source: Source,
-    ids: Sequence[Hashable] | None,
-    version: Hashable,
-    encoding: str | None,
-) -> tuple[pd.DataFrame, list[Hashable]]:
-    """Read a design; find its columns of version (or None), task and alternative."""
-    if ids is not None and (isinstance(ids, str) or len(ids) not in (2, 3)):
-        raise ValueError(
-            "design_ids must list the design's columns of version (if it has several), "
-            "task and alternative."
-        )
-    usual = {*map(spelling, ids or ()), *(n for v in _IDS.values() for n in v)}
+def _read_answers(
+    source: Source, listed: Listed, others: list[Hashable], encoding: str | None
+) -> pd.DataFrame:
+    """Read the answers, under the row that has the named columns or usual ones."""
+    wanted = set(map(name_key, [*listed.columns, *others]))
 
     def score(row: list[str]) -> int:
-        return len(usual & set(map(spelling, row)))
+        usual = len(lighthouse.task_names(row))
+        if not listed.columns:
+            usual += sum(map(numbered.has_usual_name, row))
+        return len(wanted & set(map(name_key, row))) + usual
 
-    frame = read_table(source, score, encoding, "the design file")
-    if frame.columns.has_duplicates:
-        twice = frame.columns[frame.columns.duplicated()]
-        raise ChoiceDataError(f"The design has two columns {listing(twice)}.")
-    id_columns = _id_columns(frame.columns, ids, version)
-    sep = frame.attrs.get("sep")
-    frame = pd.DataFrame({name: typed(values, sep) for name, values in frame.items()})
-    for name in id_columns:
-        if name is not None and frame[name].isna().any():
-            empty = frame.index[frame[name].isna()]
-            raise ChoiceDataError(
-                f"The design's {name!r} is empty on {count(len(empty), 'row')} "
-                f"({listing(empty)}). Fill it in on every row, or remove those rows."
+    return read_table(source, score, encoding, "the answer file")
+
+
+def _answer_columns(
+    frame: pd.DataFrame, listed: Listed, design: DesignFile, version: Hashable
+) -> Listed:
+    """Find the columns of answers: as listed, by their exercise, or by their names."""
+    is_one_name = len(listed.columns) == 1 and listed.numbers is None
+    if listed.columns and not (is_one_name and listed.columns[0] not in frame):
+        return listed.found_in(frame, "tasks")
+    tasks = design.frame[design.task]
+    n_tasks = tasks.nunique()
+    if design.version is not None:
+        by_version = tasks.groupby(design.frame[design.version], observed=True)
+        n_tasks = by_version.nunique().max()
+    exercise = listed.columns[0] if listed.columns else None
+    if random := lighthouse.random_tasks(frame.columns, exercise, version, n_tasks):
+        return Listed(random).found_in(frame, "tasks")
+    if listed.columns:
+        return listed.found_in(frame, "tasks")
+    # Without versions, each person may have seen any number of the design's tasks.
+    due = None if design.version is None else n_tasks
+    return Listed(numbered.answer_columns(frame, design.frame[design.alt], due))
+
+
+def _version_column(
+    frame: pd.DataFrame, design: DesignFile, version: Hashable, exercise: str | None
+) -> Hashable:
+    """Find the answers' column of versions, or None."""
+    block = design.version
+    if version is None and block is not None:
+        if exercise is not None and design.frame[block].nunique() > 1:
+            version = lighthouse.version_column(frame.columns, exercise)
+        # The respID of cbcTools is a version only where the design says so.
+        usual = [name for name in VERSION if name not in ("respid", "survey")]
+        version = version or find(frame.columns, [spelling(block), *usual])
+    return None if version is None else require(frame.columns, version, "version")
+
+
+def _named_tasks(
+    design: SortedDesign, frame: pd.DataFrame, listed: Listed, version: Hashable
+) -> Placed | None:
+    """Place the tasks by Lighthouse's names, if the columns have such."""
+    exercise = lighthouse.exercise_of(listed.columns)
+    if exercise is None:
+        return None
+    names = lighthouse.task_names(frame.columns).values()
+    own = [name for name in names if name.exercise == exercise]
+    # Other programs count their versions from 0.
+    zero_is_fixed = "fixed" in spelling(design.file.version) or (
+        version is None or not (as_keys(frame[version]) == FIXED_VERSION).any()
+    )
+    return lighthouse.place_tasks(design, listed, own, zero_is_fixed)
+
+
+def _shown_columns(
+    design: SortedDesign, frame: pd.DataFrame, listed: Listed, shown: Shown
+) -> list[Hashable]:
+    """Find the columns that give each answer's task; there may be none."""
+    if shown is False:
+        return []
+    if shown is not None:
+        names = [require(frame.columns, name, "shown") for name in as_list(shown)]
+        if len(names) != len(listed.columns):
+            raise ValueError(
+                f"shown names {count(len(names), 'column')} for "
+                f"{count(len(listed.columns), 'task')}. List one for each."
             )
-    if frame.empty:
-        raise ChoiceDataError("The design has no rows.")
-    return frame, id_columns
+        return in_numeric_order(names)
+    assert listed.numbers is not None
+    for stem, names in numbered.series_of(frame.columns).items():
+        if spelling(stem) not in numbered.TASK_STEMS or {*names} & {*listed.columns}:
+            continue
+        keys = frame[names].apply(as_keys)
+        given = ~keys.isin(MISSING).to_numpy()
+        known = keys.isin(set(design.tasks()["key"])).to_numpy()
+        # Times or ratings under such names would match few tasks, or repeat them.
+        distinct = keys.where(given).stack().dropna().droplevel(1).reset_index()
+        n_distinct = len(distinct.drop_duplicates())
+        likely = min(known.sum(), n_distinct) > _LIKELY_SHARE * given.sum()
+        if likely and max(listed.numbers) <= len(names):
+            # A column of answers goes with the task column of its own number.
+            series = numbered.series_of(frame.columns).values()
+            own = next((s for s in series if set(listed.columns) <= set(s)), None)
+            if own is not None and len(own) == len(names):
+                return [names[own.index(column)] for column in listed.columns]
+            return [names[number - 1] for number in listed.numbers]
+    return []
 
 
-def _in_order(values: pd.Series) -> Ints:
-    """Code numbers by size, and text by first appearance: "Q10" follows "Q9"."""
-    numeric = col.native(values).dtype.kind in "if"
-    return col.encode(values)[0] if numeric else pd.factorize(values)[0]
-
-
-def _sort_design(
-    design: pd.DataFrame, survey: Ints, task: Hashable, alt: Hashable
-) -> tuple[pd.DataFrame, Ints, Ints]:
-    """Sort a design; give each row's version, and its task's place in that from 1."""
-    keys = pd.DataFrame(
-        {
-            "survey": survey,
-            "task": _in_order(design[task]),
-            "alt": _in_order(design[alt]),
-        }
-    )
-    if (twice := keys.duplicated().to_numpy()).any():
-        raise ChoiceDataError(
-            f"The design repeats an {alt!r} within a {task!r} on "
-            f"{count(twice.sum(), 'row')} ({listing(design.index[twice])}). If it has "
-            "several versions, name their column with design_ids=[version, task, "
-            "alternative]."
-        )
-    numeric = col.native(design[alt]).dtype.kind in "if"
-    keys = keys.sort_values(["survey", "task", "alt"][: 2 + numeric], kind="stable")
-    place = keys.groupby("survey")["task"].rank(method="dense").to_numpy(dtype=np.int64)
-    return design.iloc[keys.index], keys["survey"].to_numpy(), place
-
-
-def _without_question_texts(
-    frame: pd.DataFrame, columns: list[Hashable], alts: pd.Series
-) -> pd.DataFrame:
-    """Drop a second header row: it has only text, where others have numbers."""
-    frame = without_extra_headers(frame, columns)
-    cells = frame.iloc[:50].apply(as_text)
-    digits = cells.apply(lambda column: column.str.fullmatch(r"[-+.,\d]+")).to_numpy(
-        bool
-    )
-    if len(cells) > 1 and not digits[0].any() and digits[1:].any():
-        first = as_keys(cells[columns].iloc[0])
-        answers = pd.Series(cells[columns].iloc[1:].to_numpy().ravel())
-        later = set(as_keys(answers)) | set(as_keys(alts))
-        if not any(k in later or k in MISSING or means_none(k) for k in first):
-            return frame.iloc[1:]
-    return frame
-
-
-def _versions(design: pd.Series, given: pd.Series, ids: pd.Series) -> tuple[Ints, Ints]:
-    """Code the versions of the design's rows and of the respondents; -1 is none."""
-    survey, known = pd.factorize(as_keys(design))
-    keys = as_keys(given)
-    seen = pd.Index(known).get_indexer(keys)
-    if (odd := (seen < 0) & ~keys.isin(MISSING).to_numpy()).any():
-        raise ChoiceDataError(
-            f"{given.name!r} is {listing(as_text(given)[odd].unique())} for "
-            f"{count(odd.sum(), 'respondent')} ({listing(ids[odd])}), but the design's "
-            f"{design.name!r} has only {listing(design.unique(), 12)}. Is it the "
-            "design that was fielded?"
-        )
-    return survey, seen
-
-
-def _check_lengths(survey: Ints, place: Ints, n_tasks: int, listed: bool) -> None:
-    """Refuse more tasks than the design has or, if they are `listed`, fewer."""
-    lengths = pd.Series(place).groupby(survey).max()
-    if lengths.max() < n_tasks or (listed and (lengths != n_tasks).any()):
-        sizes = " or ".join(map(str, np.unique(lengths)))
-        raise ChoiceDataError(
-            f"tasks names {count(n_tasks, 'task')}, but a version of the design has "
-            f"{sizes}. List a column for each task in order; or, to use only some, "
-            "give their numbers, as in {'Q1': 1, 'Q3': 3}."
-        )
-
-
-def _without_repeated_versions(
-    design: pd.DataFrame, block: Hashable, version: Hashable
-) -> tuple[pd.DataFrame, Hashable]:
-    """Reduce a design by respondent to one copy of each version, if they are copies.
-
-    Also return the column by which to match it: `block`, or else ``respondent``.
-    """
-    if version is None or block is None:
-        return design, "respondent"
-    respondents = design["respondent"]
-    first = respondents.groupby(design[block], observed=True).transform("first")
-    contents = design.drop(columns=["respondent", "choice"], errors="ignore")
-    if len(contents.drop_duplicates()) == (respondents == first).sum():
-        return design[respondents == first], block
-    return design, "respondent"
-
-
-def _match_versions(
-    design: pd.DataFrame,
-    block: Hashable,
-    answers: pd.DataFrame,
+def _tasks_seen(
+    design: SortedDesign,
+    people: Respondents,
+    placed: Placed,
+    recorded: list[Hashable],
     version: Hashable,
-    ids: pd.Series,
 ) -> tuple[Ints, Ints]:
-    """Code the versions of the design's rows and of the respondents.
-
-    `block` and `version` are the columns that hold them, and either may be None.
-    """
-    if block == "respondent":
-        return _versions(design[block], ids.rename("The respondent"), ids)
-    if block is not None and version is not None:
-        return _versions(design[block], answers[version], ids)
-    if block is not None and design[block].nunique() > 1:
-        raise ChoiceDataError(
-            f"The design has {design[block].nunique()} versions in {block!r}. Name the "
-            "column of the answers that says who saw which, with version=."
-        )
-    if version is not None and answers[version].nunique() > 1:
-        raise ChoiceDataError(
-            f"The answers have several versions in {version!r}, but the design has no "
-            "such column. Name it with design_ids=[version, task, alternative]."
-        )
-    return np.zeros(len(design), dtype=int), np.zeros(len(answers), dtype=int)
+    """Give the version and the place of the task behind each cell of the answers."""
+    frame, ids, _ = people
+    if recorded:
+        by_id_alone = version is None and design.tasks()["key"].is_unique
+        seen = None if by_id_alone else versions_seen(design, frame, version, ids)
+        return recorded_tasks(design, frame[recorded], seen, ids)
+    fixed = np.array(placed.in_fixed_version)
+    versions = np.full((len(frame), len(fixed)), -1)
+    if fixed.any():
+        versions[:, fixed] = design.keys.get_loc(FIXED_VERSION)
+    if not fixed.all():
+        versions[:, ~fixed] = versions_seen(design, frame, version, ids)[:, None]
+    return versions, np.broadcast_to(placed.places, versions.shape)
 
 
-def _rows_asked(
-    survey: Ints, place: Ints, seen: Ints, tasks: list[int]
-) -> tuple[Ints, Ints]:
-    """Pair each answer, numbered as in `stacked`, with its task's rows of the design.
-
-    `survey` and `place` describe the design's rows; `seen` is each person's version.
-    """
-    put = pd.DataFrame({"survey": seen.repeat(len(tasks)), "place": tasks * len(seen)})
-    rows = pd.DataFrame({"survey": survey, "place": place})
-    pairs = put.reset_index(names="asked").merge(rows.reset_index(names="row"))
-    asked, row = pairs.sort_values(["asked", "row"])[["asked", "row"]].to_numpy().T
-    return asked, row
+def _labelled_design(
+    design: SortedDesign, source: Source, levels: Levels | None, encoding: str | None
+) -> tuple[pd.DataFrame, dict[str, object], list[Hashable]]:
+    """Return the design's labelled rows, the result's attrs, and the attributes."""
+    frame = design.file.frame
+    attributes = design.file.attributes()
+    rows, names = with_labels(frame, attributes, levels, encoding)
+    codes = level_codes(frame, attributes)
+    attributes = [names.get(name, name) for name in attributes]
+    notes: dict[str, object] = {"attributes": attributes}
+    planned = getattr(source, "attrs", {})
+    if "formula" in planned and not names:
+        notes["formula"] = planned["formula"]
+    else:
+        notes["level_codes"] = {n: k for n, k in codes.items() if n not in names}
+    # Choices that were simulated on the design give way to the real ones.
+    return (
+        rows.drop(columns=["respondent", "choice"], errors="ignore"),
+        notes,
+        attributes,
+    )
 
 
 @explains_keywords
 def join_answers(
     design: Source,
     answers: Source,
-    tasks: Tasks,
+    tasks: Tasks | None = None,
     version: Hashable = None,
     *,
+    levels: Levels | None = None,
+    dual: Dual = None,
+    shown: Shown = None,
     respondent: Hashable = None,
-    opt_out: Hashable = None,
+    opt_out: Hashable | Iterable[Hashable] = None,
     labels: Iterable[Hashable] | None = None,
     fill: Mapping[str, object] | None = None,
     design_ids: Sequence[Hashable] | None = None,
@@ -250,30 +228,47 @@ def join_answers(
     Parameters
     ----------
     design : DataFrame, path or open file
-        A row for each alternative of each task of each version, as from `make_design`
-        or Sawtooth. A file may be CSV with any usual separator, or ``.xlsx``.
+        A row for each alternative of each task of each version, as from `make_design`,
+        `read_ngene`, Lighthouse, JMP or cbcTools.
+        A file may be CSV with any usual separator, or ``.xlsx``.
     answers : DataFrame, path or open file
         A row per respondent. An answer is the chosen alternative's number or label.
-    tasks : list of str, or dict
-        The columns of answers, in the order of a version's tasks. A dict gives some
-        columns their task's number, counted from 1 within a version.
+    tasks : list of str, dict or str, optional
+        The columns of answers, in the order of a version's tasks. A dict gives columns
+        their task's number, counted from 1 within a version; several may share one.
+        Lighthouse's names, such as ``X_Random2`` and ``X_Fixed1``, give the task
+        themselves, and ``"X"`` stands for that exercise's random tasks. By default
+        those are found, or else columns such as ``choice1``, ``choice2``, ...
     version : str, optional
         The column of `answers` that says which version (block) each respondent saw.
-        By default it is called ``version`` or ``block``; failing that, a design with
-        a column ``respondent`` is matched by that.
+        By default one with a usual name; failing that, a design with a column
+        ``respondent`` is matched by that.
+    levels : DataFrame, dict, path or open file, optional
+        Labels for the codes of levels: a column per attribute, with level k on row k.
+        The attribute takes that column's name. It holds numbers if all its labels are,
+        and otherwise ordered categories, of which the first is the base.
+    dual : list of str, dict or True, optional
+        For a dual response, the column that follows each of `tasks` and asks whether
+        the person would really buy. A dict pairs some tasks with theirs, and True
+        finds them by name. Each answer becomes a further task, marked in
+        ``follow_up``, of the chosen alternative against "none".
+    shown : list of str, or False, optional
+        Columns that give the design's number of the task behind each of `tasks`. By
+        default they are ``task1``, ``task2``, ..., if the answers have such.
     respondent : str, optional
         The column of ids. By default one with a usual name, or else the row number.
-    opt_out : bool or value, optional
+    opt_out : bool, value or list, optional
         The answer that means "none of these". True stands for the number after the
         last alternative; False refuses such answers. By default that number is
         accepted with a warning, and the words "None" and "Neither" without. Unless the
         design has a column ``opt_out``, each task then gets a last row marked in one.
+        With `dual`, it is the follow-up's answer for "no".
     labels : list, optional
         The answers that stand for the first, second, ... alternative, if they are
         neither its number nor its label.
     fill : dict, optional
         Attributes' values on an added opt-out row, as in ``{"price": 0}``. The default
-        is the first level, which suits any formula that has the term ``opt_out``.
+        is the first level. Models do not read them.
     design_ids : list of str, optional
         The design's columns of version, task and alternative, if they have unusual
         names.
@@ -285,8 +280,8 @@ def join_answers(
     DataFrame
         Columns ``respondent``, ``task``, ``alt``, ``choice``, the design's columns and
         the respondents' other ones; a name that is taken gains ``_respondent``.
-        ``attrs["dropped"]`` counts what was left out. Fit with ``groups="task",
-        panel="respondent"``.
+        ``attrs["dropped"]`` counts what was left out, and ``attrs["attributes"]`` lists
+        the attributes. Fit `main_effects` with ``groups="task", panel="respondent"``.
 
     Examples
     --------
@@ -296,50 +291,61 @@ def join_answers(
     0           7     1    1       0        1      3   7
     1           7     1    2       1        2      5   7
     """
-    numbers = task_columns(tasks, "tasks")
-    plan, (block, task, alt) = _read_design(design, design_ids, version, encoding)
-    wanted = set(map(name_key, [*numbers, version, respondent]))
-
-    def score(row: list[str]) -> int:
-        return len(wanted & set(map(name_key, row)))
-
-    frame = read_table(answers, score, encoding, "the answer file")
+    listed = listed_columns(tasks, "tasks")
+    file = read_design(design, design_ids, version, encoding)
+    frame = _read_answers(answers, listed, [version, respondent], encoding)
     sep = frame.attrs.get("sep")
-    columns = [require(frame.columns, name, "tasks") for name in numbers]
-    frame = _without_question_texts(frame, columns, plan[alt])
+    listed = _answer_columns(frame, listed, file, version)
+    frame = without_question_texts(frame, listed.columns, file.frame[file.alt])
     if frame.empty:
         raise ChoiceDataError("The answers have a header, but no respondents.")
-    ids = respondent_ids(frame, respondent)
-    if version is None and block is not None:
-        version = find(frame.columns, [spelling(block), *VERSION])
-    if version is not None:
-        version = require(frame.columns, version, "version")
-    if "respondent" in plan and "respondent" not in (block, task, alt):
-        plan, block = _without_repeated_versions(plan, block, version)
-    survey, seen = _match_versions(plan, block, frame, version, ids)
-    plan, survey, place = _sort_design(plan, survey, task, alt)
-    _check_lengths(survey, place, max(numbers.values()), not isinstance(tasks, Mapping))
-    asked, row = _rows_asked(survey, place, seen, list(numbers.values()))
-    plan = plan.assign(task=plan["task"] if task == "task" else place, alt=plan[alt])
-    # Choices that were simulated on the design give way to the real ones.
-    rows = plan.drop(columns=["respondent", "choice"], errors="ignore").iloc[row]
-    not_attributes = (*OUTPUT_COLUMNS, block, task, alt, find(plan.columns, VERSION))
-    out, asked = mark_choices(
-        rows.reset_index(drop=True),
-        asked,
-        stacked(frame, columns, ids),
-        [name for name in rows if name not in not_attributes],
-        Coding(labels, opt_out, fill),
-    )
-    if alt != "alt":
-        out[alt] = out["alt"]
-    redundant = [*columns, *(n for n in (version, "respondent") if n in out)]
+    exercise = lighthouse.exercise_of(listed.columns)
+    version = _version_column(frame, file, version, exercise)
+    people = respondents(frame, listed.columns, respondent, version)
+    frame = people.frame
+    plan = sort_design(keyed_as_answers(file, version))
+    follow_ups = follow_up_columns(frame, listed.columns, dual)
+
+    # Find the task behind each answer: by its name, as recorded, or by its position.
+    placed = _named_tasks(plan, frame, listed, version)
+    by_name = placed is not None
+    recorded: list[Hashable] = []
+    if placed is None:
+        counted = by_position(listed, "tasks")
+        places = counted.numbers or []
+        placed = Placed(counted.columns, places, [False] * len(places))
+        recorded = _shown_columns(plan, frame, counted, shown)
+    versions, place = _tasks_seen(plan, people, placed, recorded, version)
+    if not by_name and not recorded:
+        check_lengths(plan, versions[:, 0], place.max(), listed.numbers is None)
+
+    # Beside random tasks, the fixed ones take the numbers after the last of them.
+    fixed = np.array(placed.in_fixed_version)
+    mixed = fixed.any() and not fixed.all()
+    numbers = placed.places + fixed * mixed * plan.place.max()
+    put = schedule(answered(frame, placed.columns), numbers.tolist())
+    cells = (put.person, put.question)
+    asked, row = plan.rows_of(versions[cells], place[cells])
+    rows, notes, attributes = _labelled_design(plan, design, levels, encoding)
+    rows = rows.iloc[row].reset_index(drop=True)
+    rows["alt"] = rows[file.alt]
+    if file.task != "task" or mixed or follow_ups or recorded:
+        rows["task"] = put.task[asked]
+    if mixed:
+        rows = add_columns(rows, {"fixed": fixed[put.question[asked]].astype(np.int64)})
+
+    if exercise is not None and opt_out is None and labels is None and not follow_ups:
+        opt_out = lighthouse.offered_none(frame, exercise, plan) or None
+    work = Fieldwork(people, placed.columns, follow_ups, put)
+    coding = Coding(labels, opt_out, fill, by_size=exercise is not None)
+    out, person = long_data(rows, asked, work, attributes, coding)
+    if file.alt != "alt":
+        out[file.alt] = out["alt"]
+    if exercise and (n := lighthouse.fixed_left_out(frame, exercise, placed.columns)):
+        out.attrs["dropped"] |= {"fixed tasks": n}
+    redundant = [*placed.columns, *follow_ups.values()]
+    redundant += [name for name in (version, "respondent") if name in out]
     covariates = frame.loc[:, ~frame.columns.isin(redundant)]
-    result = out.join(
-        repeat_covariates(covariates, asked // len(columns), out.columns, sep)
-    )
-    formula_attrs = {
-        k: v for k, v in getattr(design, "attrs", {}).items() if k == "formula"
-    }
-    result.attrs = formula_attrs | out.attrs
+    result = out.join(repeat_covariates(covariates, person, out.columns, sep))
+    result.attrs = notes | out.attrs
     return result

@@ -6,20 +6,16 @@ from collections.abc import Hashable, Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from ..._typing import Array
+from ..._typing import Array, Ints
 from ..._utils.messages import as_list, count, explains_keywords, listing, warn
 from ...exceptions import ChoiceDataError, ChoiceDataWarning
-from .answers import (
-    OUTPUT_COLUMNS,
-    PANDAS_HINT,
-    Coding,
-    Tasks,
-    mark_choices,
-    repeat_covariates,
-    respondent_ids,
-    stacked,
-    task_columns,
-)
+from .answers import OUTPUT_COLUMNS, PANDAS_HINT, Coding, stated_keys
+from .dual import Dual, follow_up_columns
+from .levels import Levels, with_labels
+from .long_data import Fieldwork, add_columns, long_data
+from .question_texts import Question, find_questions
+from .questions import Schedule, Tasks, answered, listed_columns, schedule
+from .respondents import repeat_covariates, respondents
 from .tables import (
     Source,
     as_keys,
@@ -39,8 +35,8 @@ Fields = dict[tuple[int, ...], Hashable]
 """The column of each (task, attribute), and of each (task, profile, attribute)."""
 
 
-def _fields(columns: Iterable[Hashable], letter: str | None) -> Fields:
-    """Find the conjoint fields of one experiment, which all start with one letter."""
+def _fields(columns: Iterable[Hashable], letter: str | None) -> tuple[str, Fields]:
+    """Find the letter that starts the conjoint fields of one experiment, and those."""
     by_letter: dict[str, Fields] = {}
     for name in columns:
         if match := _FIELD.fullmatch(str(name)):
@@ -64,11 +60,25 @@ def _fields(columns: Iterable[Hashable], letter: str | None) -> Fields:
             f"The export has conjoint fields that start with {listing(usable)}. Choose "
             "one with letter=."
         )
-    return by_letter[letter.upper()]
+    return letter.upper(), by_letter[letter.upper()]
 
 
-def _without_headers(frame: pd.DataFrame, wanted: list[Hashable]) -> pd.DataFrame:
-    """Drop the further header rows; old exports keep some names only in the second."""
+def _profile_numbers(fields: Fields) -> dict[int, list[int]]:
+    """List the profiles of each task."""
+    profiles: dict[int, list[int]] = {}
+    for task, profile in sorted({key[:2] for key in fields if len(key) == 3}):
+        profiles.setdefault(task, []).append(profile)
+    return profiles
+
+
+def _without_headers(
+    frame: pd.DataFrame, wanted: list[Hashable]
+) -> tuple[pd.DataFrame, dict[Hashable, str]]:
+    """Drop the further header rows, and return the questions' texts from the second.
+
+    Old exports keep some names only there.
+    """
+    texts = {}
     if len(frame):
         second = as_text(frame.iloc[0]).tolist()
         if sum(bool(_FIELD.fullmatch(text)) for text in second) > 2:
@@ -80,13 +90,14 @@ def _without_headers(frame: pd.DataFrame, wanted: list[Hashable]) -> pd.DataFram
                 for name, text in pairs
             ]
             frame = frame.set_axis(header, axis=1)
+            texts = dict(zip(header, second, strict=True))
     fields = [i for i, name in enumerate(frame) if _FIELD.fullmatch(str(name))]
     if not fields:
-        return frame
+        return frame, texts
     cells = as_text(frame.iloc[:, fields[-1]])
     headers = cells.map(spelling) == spelling(frame.columns[fields[-1]])
     frame = frame[~(headers | cells.str.contains("ImportId")).to_numpy(dtype=bool)]
-    return frame
+    return frame, texts
 
 
 def _profiles(
@@ -124,45 +135,43 @@ def _profiles(
 
 
 def _recorded_profiles(
-    frame: pd.DataFrame, fields: Fields, tasks: list[int], ids: pd.Series
-) -> pd.DataFrame:
-    """List the recorded profiles, indexed by their place among the answers."""
-    by_task = []
-    for i, task in enumerate(tasks):
-        profiles, levels = _profiles(frame, fields, task, ids)
-        filled = np.zeros((len(frame), len(profiles)), dtype=bool)
-        for values in levels.values():
-            filled |= values.astype(bool)
-        person = np.arange(len(frame)).repeat(len(profiles))
-        renamed = {
-            f"{n}_attribute" if n in OUTPUT_COLUMNS else n: v for n, v in levels.items()
+    frame: pd.DataFrame,
+    fields: Fields,
+    questions: list[Question],
+    put: Schedule,
+    ids: pd.Series,
+) -> tuple[pd.DataFrame, Ints]:
+    """List the profiles as they were shown, indexed by their place in the schedule.
+
+    Also return the number under which the export records each.
+    """
+    tasks = {question.task for question in questions}
+    by_task = {task: _profiles(frame, fields, task, ids) for task in sorted(tasks)}
+    parts = []
+    recorded = []
+    for i, question in enumerate(questions):
+        profiles, levels = by_task[question.task]
+        asked = np.flatnonzero(put.question == i)
+        cells = np.ix_(put.person[asked], [profiles.index(p) for p in question.order])
+        shown = {
+            f"{name}_attribute" if name in OUTPUT_COLUMNS else name: values[cells]
+            for name, values in levels.items()
         }
+        size = len(question.order)
+        filled = np.zeros((len(asked), size), dtype=bool)
+        for values in shown.values():
+            filled |= values.astype(bool)
+        complete = filled.all(axis=1).repeat(size)
         part = pd.DataFrame(
-            {"task": task, "alt": profiles * len(frame)}
-            | {name: values.ravel() for name, values in renamed.items()},
-            person * len(tasks) + i,
+            {"task": question.task, "alt": np.tile(profiles[:size], len(asked))}
+            | {name: values.ravel() for name, values in shown.items()},
+            asked.repeat(size),
         )
-        by_task.append(part[filled[person].all(axis=1)])
-    return pd.concat(by_task).sort_index(kind="stable")
-
-
-def _task_numbers(
-    fields: Fields, numbers: dict[Hashable, int], columns: list[Hashable], given: bool
-) -> list[int]:
-    """Return the export's task for each column of answers: as `given`, or in order."""
-    tasks = list(numbers.values())
-    known = sorted({key[0] for key in fields if len(key) == 3})
-    if given and set(tasks) <= set(known):
-        return tasks
-    if not given and len(tasks) == len(known):
-        return known
-    example = {columns[0]: known[0]}
-    raise ChoiceDataError(
-        f"responses names {count(len(tasks), 'column')}, but the export has "
-        f"{count(len(known), 'task')} ({listing(known, 12)}). List a column for "
-        "each in order; or, to use only some, give their numbers, as in "
-        f"{example}."
-    )
+        parts.append(part[complete])
+        recorded.append(np.tile(question.order, len(asked))[complete])
+    rows = pd.concat(parts)
+    order = np.argsort(rows.index, kind="stable")
+    return rows.iloc[order], np.concatenate(recorded)[order]
 
 
 def _check_complete(out: pd.DataFrame, attributes: list[Hashable]) -> None:
@@ -195,12 +204,14 @@ def _mention_trials(frame: pd.DataFrame, ids: pd.Series, kept: pd.Series) -> Non
 @explains_keywords
 def read_qualtrics(
     path: Source,
-    responses: Tasks,
+    responses: Tasks | None = None,
     covariates: str | Iterable[str] | None = None,
     *,
+    levels: Levels | None = None,
+    dual: Dual = None,
     respondent: Hashable = None,
     letter: str | None = None,
-    opt_out: Hashable = None,
+    opt_out: Hashable | Iterable[Hashable] = None,
     labels: Iterable[Hashable] | None = None,
     fill: Mapping[str, object] | None = None,
     encoding: str | None = None,
@@ -208,16 +219,18 @@ def read_qualtrics(
     """Read a Qualtrics export made with the Conjoint Survey Design Tool.
 
     Column ``F-t-a`` names attribute a of task t, and ``F-t-p-a`` holds its level in
-    profile p. Tasks without an answer or without recorded profiles are left out, with
+    profile p. A question's text says which task it showed, and in which order of
+    profiles. Tasks without an answer or without recorded profiles are left out, with
     a warning that counts them.
 
     Parameters
     ----------
     path : path, open file or DataFrame
         The export, old or new: CSV, TSV, ``.xlsx``, or the zip file that holds one.
-    responses : list of str, or dict
-        The columns that hold the chosen profile, in the order of the tasks. A dict
-        gives some columns their task's number, as in ``{"Q5": 2}``.
+    responses : list of str, or dict, optional
+        The columns that hold the chosen profile; by default, all whose text shows a
+        task. If the texts do not tell, list them in the order of the tasks, or give
+        their tasks' numbers, as in ``{"Q5": 2}``. Several may share a task.
     covariates : list of str, optional
         Respondents' columns to repeat on their rows; one that is named like an
         attribute gains ``_respondent``.
@@ -225,7 +238,7 @@ def read_qualtrics(
         The column of ids; by default Qualtrics' response id.
     letter : str, optional
         What the fields start with, if the survey has several experiments.
-    opt_out, labels, fill, encoding : optional
+    levels, dual, opt_out, labels, fill, encoding : optional
         As in `join_answers`. Answers such as "Candidate 2" or "Option B" need no
         `labels`.
 
@@ -233,12 +246,16 @@ def read_qualtrics(
     -------
     DataFrame
         Columns ``respondent``, ``task``, ``alt``, ``choice``, the attributes in
-        alphabetical order, and the covariates. ``attrs["dropped"]`` counts what was
-        left out. Fit with ``groups="task", panel="respondent"``.
+        alphabetical order, and the covariates. ``alt`` is the place on the screen; if
+        that differs from the export's number, ``profile`` has the latter. A task that
+        someone answered again has a new ``task``, a ``repeat`` above 0, and its first
+        number in ``original_task``. ``attrs["dropped"]`` counts what was left out, and
+        ``attrs["questions"]`` says how each column was read.
+        Fit with ``groups="task", panel="respondent"``.
     """
-    numbers = task_columns(responses, "responses")
+    listed = listed_columns(responses, "responses")
     extra = as_list(covariates)
-    wanted = set(map(name_key, numbers))
+    wanted = set(map(name_key, listed.columns))
 
     def score(row: list[str]) -> int:
         named = len(wanted & set(map(name_key, row)))
@@ -246,36 +263,55 @@ def read_qualtrics(
 
     frame = read_table(path, score, encoding, "the export")
     sep = frame.attrs.get("sep")
-    frame = _without_headers(frame, [*numbers, *extra, respondent])
-    fields = _fields(frame.columns, letter)
-    columns = [require(frame.columns, name, "responses") for name in numbers]
+    frame, texts = _without_headers(frame, [*listed.columns, *extra, respondent])
+    letter, fields = _fields(frame.columns, letter)
+    listed = listed.found_in(frame, "responses")
     extra_columns = [require(frame.columns, n, "covariates") for n in extra]
-    for name in fields.values():
-        require(frame.columns, name, "The design")
-    tasks = _task_numbers(fields, numbers, columns, isinstance(responses, Mapping))
+    for name in frame.columns[frame.columns.duplicated()]:
+        is_question = not listed.columns and "Field" in texts.get(name, "")
+        if is_question or name in fields.values():
+            require(frame.columns, name, "The design")
     if frame.empty:
         raise ChoiceDataError("The export has a header, but no respondents.")
-    ids = respondent_ids(frame, respondent)
-    rows = _recorded_profiles(frame, fields, tasks, ids)
+    labels = labels if labels is None or isinstance(labels, str) else list(labels)
+    questions = find_questions(
+        frame,
+        texts,
+        letter,
+        _profile_numbers(fields),
+        listed,
+        labels or (),
+        stated_keys(opt_out),
+    )
+    columns = [question.column for question in questions]
+    people = respondents(frame, columns, respondent)
+    frame, ids, _ = people
+    follow_ups = follow_up_columns(frame, listed.columns or columns, dual)
+    put = schedule(answered(frame, columns), [question.task for question in questions])
+    rows, profile = _recorded_profiles(frame, fields, questions, put, ids)
     attributes: list[Hashable] = sorted(rows.columns[2:], key=name_key)
     asked = rows.index.to_numpy()
     rows = rows.reset_index(drop=True)
     rows = rows[["task", "alt"]].assign(
         **{str(n): typed(rows[n], sep) for n in attributes}
     )
-    out, asked = mark_choices(
-        rows,
-        asked,
-        stacked(frame, columns, ids),
-        attributes,
-        Coding(labels, opt_out, fill),
+    rows, names = with_labels(rows, attributes, levels, encoding)
+    attributes = [names.get(name, name) for name in attributes]
+    if put.repeat.any() or (profile != rows["alt"]).any():
+        rows = add_columns(rows, {"profile": profile})
+    work = Fieldwork(people, columns, follow_ups, put)
+    out, person = long_data(
+        rows, asked, work, attributes, Coding(labels, opt_out, fill)
     )
     _check_complete(out, attributes)
     if "status" not in map(name_key, extra):
         _mention_trials(frame, ids, out["respondent"])
-    repeated = repeat_covariates(
-        frame[extra_columns], asked // len(tasks), out.columns, sep
-    )
-    result = out.join(repeated)
-    result.attrs = out.attrs
+    result = out.join(repeat_covariates(frame[extra_columns], person, out.columns, sep))
+    result.attrs = out.attrs | {
+        "attributes": attributes,
+        "questions": {
+            q.column: {"task": q.task, "profiles": q.order, "assumed": not q.recorded}
+            for q in questions
+        },
+    }
     return result

@@ -21,9 +21,18 @@ from ..._typing import Table
 from ..._utils.messages import listing, suggestion, warn
 from ...exceptions import ChoiceDataError, ChoiceDataWarning
 
-VERSION = ("version", "block", "versionid", "ver")
-TASK = ("task", "set", "question", "choiceset", "scenario", "taskid", "qid")
-ALTERNATIVE = ("alt", "concept", "alternative", "profile", "altid", "option")
+VERSION = (
+    *("version", "block", "versionid", "ver"),
+    *("version0fixedtask", "survey", "respid", "blockid"),
+)
+TASK = (
+    *("task", "set", "question", "choiceset", "scenario", "taskid", "qid"),
+    *("choicesituation", "obsid"),
+)
+ALTERNATIVE = (
+    *("alt", "concept", "alternative", "profile", "altid", "option"),
+    "choiceid",
+)
 RESPONDENT = (
     *("respondent", "responseid", "respondentid", "respid", "sysrespnum", "respnum"),
     *("resp", "caseid", "id"),
@@ -189,7 +198,9 @@ def _parsed(text: str, score: Score, what: str) -> tuple[list[list[str]], str]:
     def merit(sep: str) -> tuple[int, float]:
         rows = [row for row in _top(text, sep) if any(row)] or [[]]
         width = float(np.median(list(map(len, rows))))
-        return max(map(score, rows)), width if sep != " " else min(width, 1.5)
+        if sep == " ":  # Spaces also part words, so they are the last resort.
+            width = min(width, 1.5) if len(rows[0]) > 1 else min(width, 1)
+        return max(map(score, rows)), width
 
     sep = max(_SEPARATORS, key=merit)
     rows: list[list[str]] = []
@@ -202,7 +213,22 @@ def _parsed(text: str, score: Score, what: str) -> tuple[list[list[str]], str]:
             f"Row {len(rows) + 1:,} of {what} cannot be read ({error}). Look there for "
             "a stray quotation mark, or for the end of a file that was cut short."
         ) from None
+    if _lacks_corner(rows, text, sep):
+        rows[0].insert(0, "")
     return rows, sep
+
+
+def _lacks_corner(rows: list[list[str]], text: str, sep: str) -> bool:
+    """Tell whether the header has no cell for row names, as from R's write.table."""
+    body = [row for row in rows[1:] if any(row)]
+    if not body or any(len(row) != len(rows[0]) + 1 for row in body):
+        return False
+    names = [row[0] for row in body]
+    # A separator within a cell also lengthens rows, so only R's own marks count.
+    quoted = re.match(r'"[^\r\n]*[\r\n]+"\d+"', text) is not None
+    counted = sep in " \t" and names == [str(i + 1) for i in range(len(body))]
+    distinct = len(set(names)) == len(names)
+    return (quoted or counted) and distinct and any(row[-1] for row in body)
 
 
 def read_rows(
