@@ -77,7 +77,7 @@ def _market_sums(data: ChoiceData, values: Floats) -> Floats:
     )
 
 
-def _keyed_index(keys: list[tuple[Any, ...]], names: list[str]) -> pd.MultiIndex:
+def keyed_index(keys: list[tuple[Any, ...]], names: list[str]) -> pd.MultiIndex:
     """Make an index that keeps the keys' order, yet counts as sorted for look-up."""
     levels: list[Any] = []
     codes: list[Any] = []
@@ -299,7 +299,7 @@ def marginal_effects(
             errors.append(fit.errors(partial(average, approximate)))
     if not keys:
         raise ValueError("The model has no variable that could change.")
-    index = _keyed_index(keys, ["variable", "changed for", "share of"])
+    index = keyed_index(keys, ["variable", "changed for", "share of"])
     margeff = pd.Series(np.concatenate(effects), index)
     se = pd.Series(np.concatenate(errors), index)
     return MarginalEffects(margeff, se, fit.df)

@@ -1,5 +1,7 @@
-"""Conjoint analysis: designs, survey files, and segments of respondents."""
+"""Conjoint analysis: designs, survey files, effects, markets and segments."""
 
+from ._amce import amce, marginal_means
+from ._amce_results import LevelEffects
 from ._comparison import DesignComparison, compare_designs
 from ._criteria import efficiency, sample_size
 from ._designs import make_design
@@ -12,12 +14,15 @@ from ._validation import SegmentValidation, validate_segments
 
 __all__ = [
     "DesignComparison",
+    "LevelEffects",
     "SegmentValidation",
     "Segmentation",
+    "amce",
     "compare_designs",
     "efficiency",
     "join_answers",
     "make_design",
+    "marginal_means",
     "read_choicemodelr",
     "read_qualtrics",
     "sample_size",

@@ -206,7 +206,21 @@ def compare_designs(res, study):
     return smc.conjoint.compare_designs(east, west, 3, n_jobs=study.n_jobs)
 
 
+def level_effects(function):
+    """The outcome is a row's price, since a response may be no number."""
+
+    def call(res, study):
+        data = study.data
+        data = data[data.offered & (data.alt != study.label("none"))]
+        options = {"cluster": "person", "weights": "weight", "use_t": True}
+        outcome = data.price / study.money
+        return function(data, ["brand", "quality"], "group", outcome=outcome, **options)
+
+    return Output(call, differs=ROWS, turns=RARELY, populations=["one"])
+
+
 # Where the manual defines a difference.
+ROWS = dict.fromkeys(["counts", "freq_weights"], "Least squares counts the rows.")
 ONE_SET = {"counts": "A set counts once, however many choices its answer stands for."}
 RESAMPLED = ONE_SET | {"freq_weights": "A seed draws copies and sets differently."}
 DRAWN = RESAMPLED | {"labels": "A seed's draws go to the rows in their order."}
@@ -397,6 +411,8 @@ MEMBERS = {
     "swait_louviere": Output(),
     "efficiency": Output(lambda r, s: r.efficiency[["a", "b", "ratio"]], differs=CODED),
     "DesignComparison.replicates": Output(differs=CODED),
+    # AMCEs and marginal means
+    **each("differences LevelEffects.wald_test LevelEffects.summary_frame", Output()),
     # Figures
     "Segmentation.plot_part_worths": figure(plot_segment_worths),
     **each("plot_map plot_pairs plot_strength plot_dendrogram", figure()),
@@ -464,6 +480,8 @@ FUNCTIONS = {
     "compare_designs": parameter(
         compare_designs, turns=RARELY, populations=["one", "firth"]
     ),
+    "amce": level_effects(smc.conjoint.amce),
+    "marginal_means": level_effects(smc.conjoint.marginal_means),
     "check_separation": Output(
         lambda r, s: smc.check_separation(r.model).kind, populations=LIKELIHOOD
     ),

@@ -21,7 +21,7 @@ OUTSIDE = {
     ),
     **dict.fromkeys(["Block", "Link", "Setting", "Utilities"], "For writing a rule."),
     **dict.fromkeys(
-        ["DesignComparison", "SegmentValidation", "Segmentation"],
+        ["DesignComparison", "LevelEffects", "SegmentValidation", "Segmentation"],
         "Results, whose members are in the table.",
     ),
     "load": "It is the change that the law of irrelevance makes.",
