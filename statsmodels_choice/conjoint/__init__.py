@@ -8,6 +8,8 @@ from ._designs import make_design
 from ._files.choicemodelr import read_choicemodelr
 from ._files.joining import join_answers
 from ._files.qualtrics import read_qualtrics
+from ._market import simulate_market
+from ._market_results import MarketShares
 from ._segment import segment
 from ._segmentation import Segmentation
 from ._validation import SegmentValidation, validate_segments
@@ -15,6 +17,7 @@ from ._validation import SegmentValidation, validate_segments
 __all__ = [
     "DesignComparison",
     "LevelEffects",
+    "MarketShares",
     "SegmentValidation",
     "Segmentation",
     "amce",
@@ -27,5 +30,6 @@ __all__ = [
     "read_qualtrics",
     "sample_size",
     "segment",
+    "simulate_market",
     "validate_segments",
 ]

@@ -45,6 +45,11 @@ _EXPECTED_TOGETHER = 12  # Levels that should meet so often do not miss by chanc
 _LINKED_CRAMER_V = 0.25  # Two attributes are linked if their association is so strong,
 _LINKED_PVALUE = 1e-6  # and so clear.
 _ROUNDING = 1e-9
+# The readers' columns that mark rows which are no random profiles.
+_NO_PROFILES = {
+    "follow_up": "of a dual response's follow-up, which shows only the chosen profile.",
+    "opt_out": "of the opt-out. Where it was chosen, no profile was.",
+}
 
 
 class _Coded(NamedTuple):
@@ -87,16 +92,16 @@ def _coded(series: pd.Series, role: str) -> _Coded:
 
 def _profile_rows(frame: pd.DataFrame) -> tuple[Mask, list[str]]:
     """Mark the rows that are profiles, and say which are not."""
-    if not col.has_column(frame, "opt_out"):
-        return np.ones(len(frame), dtype=bool), []
-    is_none = col.as_truth(col.column(frame, "opt_out", "opt_out"))[0] == 1
-    if not is_none.any():
-        return ~is_none, []
-    notes = [
-        f"Left out {count(is_none.sum(), 'opt-out row')}, which are not profiles. "
-        "Where the opt-out was chosen, no profile was."
-    ]
-    return ~is_none, notes
+    used = np.ones(len(frame), dtype=bool)
+    notes = []
+    for name, reason in _NO_PROFILES.items():
+        if not col.has_column(frame, name):
+            continue
+        marked = used & (col.as_truth(col.column(frame, name, name))[0] == 1)
+        if marked.any():
+            notes.append(f"Left out {count(marked.sum(), 'row')} {reason}")
+            used &= ~marked
+    return used, notes
 
 
 def _outcome(series: pd.Series) -> pd.Series:
@@ -117,17 +122,8 @@ def _weights(series: pd.Series) -> Floats:
     return weights
 
 
-def _read(
-    data: Table,
-    attributes: Iterable[str],
-    keywords: Mapping[str, ColumnLike],
-    complete: bool,
-) -> _Profiles:
-    """Select the profiles. Unless `complete`, they may lack some attributes."""
-    frame = col.as_frame(data)
-    names = list(dict.fromkeys(as_list(attributes)))
-    if not names:
-        raise ValueError("attributes must name at least one column.")
+def _check_defaults(frame: pd.DataFrame, keywords: Mapping[str, ColumnLike]) -> None:
+    """Explain the keywords whose default column the data may lack."""
     for key, remedy in {
         "outcome": "the choices (0 or 1) or ratings with outcome=.",
         "cluster": "the respondents' ids with cluster=, or pass cluster=None if each "
@@ -139,6 +135,20 @@ def _read(
                 f"The data have no column {name!r}. Name the column of {remedy} "
                 + col.column_hint(name, frame)
             )
+
+
+def _read(
+    data: Table,
+    attributes: Iterable[str],
+    keywords: Mapping[str, ColumnLike],
+    complete: bool,
+) -> _Profiles:
+    """Select the profiles. Unless `complete`, they may lack some attributes."""
+    frame = col.as_frame(data)
+    names = list(dict.fromkeys(as_list(attributes)))
+    if not names:
+        raise ValueError("attributes must name at least one column.")
+    _check_defaults(frame, keywords)
     if isinstance(keywords["by"], str) and keywords["by"] in names:
         raise ValueError(
             f"{keywords['by']!r} has one level within each subgroup of by=. Take it "
@@ -396,7 +406,8 @@ def amce(
     ----------
     data : DataFrame
         A row per profile shown, as from `read_qualtrics`. Rows that a column
-        ``opt_out`` marks are left out, and so are those with missing values.
+        ``opt_out`` or ``follow_up`` marks are left out, and so are those with missing
+        values.
     attributes : list of str
         Columns, by their plain names. Numbers are taken as levels.
     by : str or array_like, optional

@@ -12,14 +12,13 @@ from .._base.tables import Displayed, Summary, number
 from .._effects.market import keyed_index
 from .._typing import Floats, Mask
 from .._utils import plotting
+from .._utils.attribute_plots import plot_levels
 from .._utils.messages import check_alpha, explains_keywords, suggestion
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_LABEL_WIDTH = 48  # In characters.
-_MARKERS = "osD^v"
 _RANK_TOLERANCE = 1e-7
 
 
@@ -260,50 +259,13 @@ class LevelEffects(Displayed):
         Subgroups differ in colour. The line is at zero for AMCEs, and for marginal
         means at the mean of all profiles.
         """
-        own = self._estimates
-        tables = self._by_group(alpha)
-        labels = []
-        is_heading = []
-        for i, (attribute, level) in enumerate(own.levels):
-            if i == 0 or attribute != own.levels[i - 1][0]:
-                labels.append(attribute)
-                is_heading.append(True)
-            labels.append(level)
-            is_heading.append(False)
-        lines = [plotting.wrap(str(label), _LABEL_WIDTH) or [""] for label in labels]
-        # The sizes are in inches.
-        heights = [max(0.1 + 0.09 * len(tables), 0.06 + 0.14 * len(t)) for t in lines]
-        centres = np.cumsum(heights) - np.divide(heights, 2)
-        width = 4.4 + 0.07 * max(len(line) for text in lines for line in text)
-        size = width + 1.5 * (len(tables) > 1), min(0.7 + sum(heights), 80)
-        figure, ax = plotting.panel(ax, size)
-
-        ax.axvline(self._reference, color="0.6", linewidth=0.8)
-        rows = centres[~np.array(is_heading)]
-        for style, (group, table) in enumerate(tables.items()):
-            y = rows + 0.07 * (style - (len(tables) - 1) / 2)
-            color = f"C{style}"
-            x = table["estimate"].to_numpy()
-            shape = _MARKERS[style % len(_MARKERS)]
-            ax.hlines(y, table["ci_lower"], table["ci_upper"], color, linewidth=1.4)
-            free = ~own.is_base
-            label = plotting.wrapped(group)
-            ax.plot(x[free], y[free], shape, color=color, markersize=4, label=label)
-        bases = rows[own.is_base]
-        ax.plot(0 * bases, bases, "o", color="0.4", markersize=4, mfc="white")
-
-        texts = ["\n".join(text) for text in lines]
-        ax.set_yticks(centres, texts, fontsize=9, **plotting.AS_WRITTEN)
-        ax.tick_params(axis="y", length=0)
-        for tick, y, heading in zip(
-            ax.get_yticklabels(), centres, is_heading, strict=True
-        ):
-            if heading:
-                tick.set_fontweight("bold")
-                ax.axhline(y, color="0.9", linewidth=0.6, zorder=0)
-        ax.set_ylim(sum(heights), 0)
-        caption = f"{self._title}, with {plotting.level(alpha)} limits"
-        ax.set_xlabel(f"{caption} ({self._outcome})", **plotting.AS_WRITTEN)
-        if len(tables) > 1:
-            plotting.legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
-        return figure
+        levels = self._estimates.levels
+        groups = {
+            label: plotting.intervals(
+                table["estimate"].set_axis(levels), table[["ci_lower", "ci_upper"]]
+            )
+            for label, table in self._by_group(alpha).items()
+        }
+        limits = f"with {plotting.level(alpha)} limits"
+        caption = f"{self._title} ({self._outcome}), {limits}"
+        return plot_levels(groups, caption, ax, reference=self._reference)

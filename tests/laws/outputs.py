@@ -219,6 +219,33 @@ def level_effects(function):
     return Output(call, differs=ROWS, turns=RARELY, populations=["one"])
 
 
+def simulate_market(by=None, vary=False, plot=False):
+    """A saved fit lacks the column of groups, so they are given by row."""
+
+    def call(res, study):
+        offers = {
+            "alt": [study.label(alt) for alt in ("air", "bus", "rail")],
+            "price": np.array([1, 2, 2.5]) * study.money,
+            "quality": [0.3, 1.0, 0.5],
+            "brand": ["own", "rival", "own"],
+            "known": [0.1, 0, -0.1],
+            "wait": [0.5, -0.5, 0.25],
+        }
+        keywords = study.keywords
+        read = (
+            f"alt {study.formula} {keywords.get('nonlinear')} {keywords.get('offset')}"
+        )
+        market = smc.conjoint.simulate_market(
+            res,
+            {name: values for name, values in offers.items() if name in read},
+            by=study.data[by] if by == "group" else by,
+            vary={"quality": [0.2, 0.9]} if vary else None,
+        )
+        return market.plot() if plot else market
+
+    return call
+
+
 # Where the manual defines a difference.
 ROWS = dict.fromkeys(["counts", "freq_weights"], "Least squares counts the rows.")
 ONE_SET = {"counts": "A set counts once, however many choices its answer stands for."}
@@ -416,6 +443,7 @@ MEMBERS = {
     # Figures
     "Segmentation.plot_part_worths": figure(plot_segment_worths),
     **each("plot_map plot_pairs plot_strength plot_dendrogram", figure()),
+    "plot_importance": figure(),
     **each("plot_params plot_regret plot_part_worths plot_trace plot", figure()),
 }
 
@@ -480,6 +508,14 @@ FUNCTIONS = {
     "compare_designs": parameter(
         compare_designs, turns=RARELY, populations=["one", "firth"]
     ),
+    "simulate_market": Output(simulate_market(), turns=OFTEN),
+    "simulate_market/by": Output(simulate_market("group", vary=True), turns=RARELY),
+    "simulate_market/class": Output(
+        simulate_market("class"),
+        turns=OFTEN,
+        populations=["classes", "segments", "tree"],
+    ),
+    "simulate_market/plot": figure(simulate_market(vary=True, plot=True)),
     "amce": level_effects(smc.conjoint.amce),
     "marginal_means": level_effects(smc.conjoint.marginal_means),
     "check_separation": Output(
@@ -554,7 +590,7 @@ REFUSALS = [
         "bsejac bsejhj covjac covjhj forces score_obsv shares hit_rate "
         "simulate_choices predict/conditional heterogeneity_test regret_curves "
         "plot_regret class_count_test class_profiles prior profundity "
-        "compare_designs validate_segments",
+        "compare_designs validate_segments simulate_market",
         lambda s: s.dask,
         "needs all the rows in one memory",
     ),

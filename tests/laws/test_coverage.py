@@ -24,6 +24,7 @@ OUTSIDE = {
         ["DesignComparison", "LevelEffects", "SegmentValidation", "Segmentation"],
         "Results, whose members are in the table.",
     ),
+    "MarketShares": "A frame, whose cells and plot are in the table.",
     "load": "It is the change that the law of irrelevance makes.",
     **dict.fromkeys(
         ["Likelihood", "PadeApproximant"], "For functions other than choice models."
