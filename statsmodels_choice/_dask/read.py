@@ -193,6 +193,7 @@ class _PartitionReader(NamedTuple):
             return None
         with self._reader(frame) as reader:
             rows = reader.usable_rows()
+        frame = reader.frame  # It has any opt-out's blank covariates filled in.
         if len(rows) == len(frame):
             return frame
         return frame.iloc[rows] if len(rows) else None

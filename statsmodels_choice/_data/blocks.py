@@ -52,9 +52,9 @@ _T = TypeVar("_T")
 class Block:
     """n sets of J alternatives, as differences from a reference row.
 
-    A rule of your own reads `levels` (K, J, n), `alternatives` and `opt_out` (J, n) and,
-    through `Rule.variable`, the columns in its `reads`. It must not change them. The other
-    members serve the package's own rules, and may change between releases.
+    A rule of your own reads `levels` (K, J, n), `alternatives` and `opt_out` (J, n)
+    and, through `Rule.variable`, the columns in its `reads`. It must not change them.
+    The other members serve the package's own rules, and may change between releases.
 
     The reference is the chosen row, or the first if there is no response. The fields
     up to `rows` are all that a logit needs. The others are set only for some rules

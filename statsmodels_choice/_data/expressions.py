@@ -96,9 +96,17 @@ def show_dots(text: str) -> str:
     return text.replace(HIDDEN_DOT, ".")
 
 
-def parse_as_spelled(text: str) -> ast.Expression:
-    """Parse an expression, and give each name the spelling that it has in the text."""
-    text = hide_dots(text)
+def parse_as_spelled(text: str, known: Collection[object] = ()) -> ast.Expression:
+    """Parse an expression, and give each name the spelling that it has in the text.
+
+    A `known` name such as ``cost.car`` is one name, and not an attribute of another.
+    """
+
+    def whole(match: re.Match[str]) -> str:
+        is_known = match[1] and match[1] in known
+        return match[0].replace(".", HIDDEN_DOT) if is_known else match[0]
+
+    text = hide_dots(_DOTTED.sub(whole, text))
     tree = ast.parse(text, mode="eval")
     if text.isascii():
         return tree

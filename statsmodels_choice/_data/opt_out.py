@@ -42,6 +42,8 @@ class OptOut:
         The marker.
     attributes : list
         The columns of the data that hold filler on an opt-out.
+    covariates : list
+        The columns that have one value in a set, which a blank on an opt-out takes.
     factors : list of str
         The factors that are zero on an opt-out because they read an attribute.
     alternatives : list
@@ -54,6 +56,7 @@ class OptOut:
 
     column: Hashable
     attributes: list[Hashable]
+    covariates: list[Hashable]
     factors: list[str]
     alternatives: list[Hashable]
     stand_ins: dict[Hashable, Hashable]
@@ -70,7 +73,7 @@ class OptOut:
         for name, value in self.stand_ins.items():
             return col.column(frame, name, "the formula").isin([value]).to_numpy()
         raise ChoiceDataError(
-            f"The data have no column {self.column!r}, which marks the model's opt-out. "
+            f"The data have no column {self.column!r}, which marks the opt-out. "
             "Add it, with 1 on an opt-out's row and 0 on all others."
         )
 
@@ -254,14 +257,14 @@ def decide(
 ) -> list[str]:
     """Give the design its opt-out, if the marker is one; return any warnings.
 
-    `alt` is the keyword's value, and `is_named` tells whether the user named the marker.
+    `alt` is the keyword's value, and `is_named` whether the user named the marker.
     """
     if not (all(e.is_valid for e in evidence) and any(e.divides for e in evidence)):
         if is_named:
             raise ChoiceDataError(
-                f"opt_out (column {marker!r}) must be 1 or True on the opt-out's row of "
-                "a set, and 0 or False on its other rows. No set is marked so, or the "
-                "column has other values."
+                f"opt_out (column {marker!r}) must be 1 or True on the opt-out's row "
+                "of a set, and 0 or False on its other rows. No set is marked so, or "
+                "the column has other values."
             )
         return []
     columns = {
@@ -302,6 +305,13 @@ def decide(
         OptOut(
             column=marker,
             attributes=attributes,
+            covariates=[
+                name
+                for name, column in columns.items()
+                if name not in [*labels, *attributes]
+                and len(column.on_offers) > 1
+                and not column.varies
+            ],
             factors=factors,
             alternatives=sorted(only_opt_outs, key=str),
             stand_ins={

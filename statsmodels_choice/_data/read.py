@@ -31,7 +31,7 @@ from .design import Design, Matrix, matrix_of
 from .expressions import unpack_name
 from .factors import Factor
 from .formula import parse
-from .opt_out import Evidence, decide, gather, marker_name
+from .opt_out import Evidence, decide, gather, marker_name, offer_in_set
 from .responses import response_type_of
 from .sets import (
     ALONE,
@@ -268,10 +268,10 @@ class Reader:
         known = self.design.opt_out
         if known is None:
             return
+        self.frame = self.frame.copy(deep=False)  # A partition must stay as it is.
         if not col.has_column(self.frame, known.column):
             # Without constants, a label may be a mere position in the set.
             alt = self._all_alts if self.design.by_alternative else None
-            self.frame = self.frame.copy(deep=False)
             self.frame[known.column] = known.marker_for(self.frame, alt)
         truth, others = col.as_truth(self._variable(known.column))
         if others:
@@ -280,10 +280,23 @@ class Reader:
                 "be 0/1, True/False or yes/no."
             )
         self.opt_out = truth == 1
+        for name in known.covariates:
+            self._fill_covariate(name, self.opt_out)
         if "offset" in self.given:
             offset = self.given["offset"]
             is_filler = self.opt_out & (known.fills_offset | col.is_missing(offset))
             self.given["offset"] = offset.mask(is_filler, 0)
+
+    def _fill_covariate(self, name: Hashable, opt_out: Mask) -> None:
+        """Give an opt-out that is blank in a covariate the value of its set."""
+        blank = opt_out & col.is_missing(self._variable(name))
+        if blank.any():
+            offer = offer_in_set(self.sets, self.available & ~opt_out)
+            blank &= offer >= 0
+            source = np.arange(len(self.frame))
+            source[self.rows[blank]] = self.rows[offer[blank]]
+            values = col.column(self.frame, name, "the formula").iloc[source]
+            self.frame[col.resolve(self.frame, name)] = values.array
 
     def _read_by(self, factor: Factor, rows: Mask) -> Mask:
         """Take the opt-outs out of some rows, unless the factor is evaluated there."""

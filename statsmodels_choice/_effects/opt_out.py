@@ -1,8 +1,9 @@
 """Tell the rows of an opt-out, whose attributes are filler, from real offers.
 
-Where a column marks the opt-out, the data know its rows (`_data/opt_out.py`). Here it is
-recognised without one: an opt-out is at most one row of a set, always has the same values, and those values
-look like filler. A label, a dummy, a level or its zeros alone may mark it.
+Where a column marks the opt-out, the data know its rows (`_data/opt_out.py`). Here it
+is recognised without one: an opt-out is at most one row of a set, always has the same
+values, and those values look like filler. A label, a dummy, a level or its zeros alone
+may mark it.
 
 Below, a row's *profile* is a code for its combination of all attributes' values, and a
 *marker* is any coding of the rows of which one value might single out the opt-out.

@@ -131,6 +131,16 @@ def test_parts_by_alternative():
     assert_allclose(res.predict(shop(7).drop(columns="opt_out")), plain.predict())
 
 
+def test_a_blank_covariate_takes_the_value_of_its_set():
+    data = shop(np.nan)
+    blank = data.assign(student=data.student.mask(data.opt_out == 1))
+    formula = "y ~ price + opt_out + opt_out:student"
+    res = build(formula, data, scale="student").fit()
+    assert_allclose(build(formula, blank, scale="student").fit().params, res.params)
+    assert_allclose(res.predict(blank), res.predict())
+    assert blank.student.isna().sum() == data.opt_out.sum()
+
+
 def test_an_offset_is_an_attribute_unless_only_the_opt_out_has_it():
     data = shop(np.nan).assign(fee=lambda d: -0.1 * d.price.fillna(50))
     res = build("y ~ brand + opt_out", data, offset="fee").fit()

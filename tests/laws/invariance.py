@@ -219,30 +219,19 @@ def with_equal_draws(study):
 
 
 def filler(study):
-    """An opt-out's constant filler changes nothing but the opt-out's constant."""
-    study = with_equal_draws(study)
+    """Whatever fills an opt-out's attributes changes no output."""
     data = study.data
-    twin = study.but(data=data.assign(price=data.price.mask(data.alt == "none", -1)))
-    if study.case.population == "classes":
-        # Both searches start from the same utilities, and so find the same optimum.
-        starts = study.options["start_params"]
-        own = {f"{c}:ASC[none]": starts[f"{c}:price"] for c in ("class1", "class2")}
-        twin = twin.but(options={"start_params": starts | own})
-        study = study.but(options={"start_params": starts | dict.fromkeys(own, 0)})
-    in_turn = turn_of(study.case)
-
-    def wanted(path, line):
-        # An elasticity is also given by the opt-out's own price, which is the filler.
-        if path.startswith("elasticities"):
-            return False
-        free = not line.parametric or path in ("part_worths", "importance")
-        return free and in_turn(path, line)
-
-    assert_same(study, twin, {"filler"}, wanted=wanted)
-    for name in ("params", "bse"):
-        before, after = (getattr(s.res, name) for s in (study, twin))
-        others = ~before.index.str.endswith("ASC[none]")
-        assert_allclose(after[others], before[others], rtol=1e-4)
+    fillers = {
+        "price": np.nan,
+        "quality": -999,
+        "brand": "absent",
+        "known": 5,
+        "wait": 7,
+    }
+    filled = {
+        name: data[name].mask(data.opt_out == 1, v) for name, v in fillers.items()
+    }
+    assert_same(study, study.but(data=data.assign(**filled)), set())
 
 
 def dask(study):

@@ -19,7 +19,7 @@ from .outputs import (
 )
 
 NAMED = "The words name parameters, so only the kinds of warning are compared."
-WARNINGS = parameter(money=unitless, differs={"rewriting": NAMED, "filler": NAMED})
+WARNINGS = parameter(money=unitless, differs={"rewriting": NAMED})
 BINDS = Output(differs={"inequality": "A fit warns of an inequality that binds."})
 
 

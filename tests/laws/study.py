@@ -105,6 +105,8 @@ def survey(response, tastes, avail, opt_out, effect=""):
         }
         sets.append({k: np.resize(v, 4 + opt_out) for k, v in rows.items()})
     data = pd.DataFrame({k: np.concatenate([own[k] for own in sets]) for k in sets[0]})
+    if opt_out:
+        data["opt_out"] = (data.alt == "none") * 1
     data.index = [f"r{row:03}" for row in data.index]
     return data if avail else data[data.offered]
 

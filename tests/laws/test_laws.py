@@ -34,7 +34,6 @@ COMPONENTS = ["components"]
 UTILITIES = ["utility", "nests", "scale", "own"]
 EVERYWHERE = among(*grid.POPULATIONS)
 LIKELIHOOD = among(*outputs.LIKELIHOOD)
-COMPARABLE = among(*outputs.COMPARABLE)
 SIMULATES = among("one", "firth", "classes", "mixed", "bayes")
 LINEAR_MIXED = with_fixed_price(among("mixed", rules=["utility", "nests", "scale"]))
 
@@ -46,9 +45,7 @@ LAWS = {
     identities.simulation: EVERYWHERE,
     identities.money: SIMULATES,
     invariance.irrelevance: EVERYWHERE,
-    invariance.filler: with_fixed_price(
-        lambda case: case.has("opt_out") and case.rule != "regret" and COMPARABLE(case)
-    ),
+    invariance.filler: lambda case: case.has("opt_out"),
     invariance.dask: lambda case: LIKELIHOOD(case) or case.population == "individual",
     rewriting.rule_and_formula: unless(
         COMPONENTS, among("one", "classes", "mixed", rules=["own"])
