@@ -111,8 +111,15 @@ def unless_refused(name, study, *args, **keywords):
 
 
 def surplus(study):
-    """Raising every price by one costs one."""
+    """Raising every price by one costs one, or less where people can opt out."""
     before = study.few
+    if study.case.has("opt_out"):
+        after = before.assign(price=before.price + 1)
+        loss = unless_refused(
+            "surplus", study, after, before, cost="price", level="set"
+        )
+        assert loss is None or ((loss > -1) & (loss < 0)).all()
+        before = before[before.opt_out == 0]
     after = before.assign(price=before.price + 1)
     by_set = unless_refused("surplus", study, after, before, cost="price", level="set")
     if by_set is not None:
