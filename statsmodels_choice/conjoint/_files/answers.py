@@ -177,7 +177,9 @@ def _refuse_unknown(asked: Asked, unknown: Mask, alts: pd.Series) -> None:
         )
 
 
-def _report(asked: Asked, causes: Mapping[str, Mask], kept: Mask) -> dict[str, int]:
+def count_losses(
+    asked: Asked, causes: Mapping[str, Mask], kept: Mask
+) -> dict[str, int]:
     """Count what was left out, and warn of it."""
     losses = [f"{asked.mention(m)} with {why}" for why, m in causes.items() if m.any()]
     lost = asked.respondent.nunique() - asked.respondent[kept].nunique()
@@ -254,7 +256,7 @@ def mark_choices(
     _refuse_unknown(asked, unknown, rows["alt"][unknown[task]])
     causes = {"no answer": skipped, "no recorded alternatives": ~skipped & (sizes == 0)}
     kept = ~skipped & (sizes > 0)
-    dropped = _report(asked, causes, kept)
+    dropped = count_losses(asked, causes, kept)
     rows = rows.assign(choice=chosen.astype(np.int64))[kept[task]]
     task = task[kept[task]]
 

@@ -1,7 +1,7 @@
 """A dual response: a forced choice, and then whether the person would buy it."""
 
 import re
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,10 @@ from ...exceptions import ChoiceDataError, ChoiceDataWarning
 from .answers import means_none, stated_keys
 from .lighthouse import is_follow_up
 from .numbered import series_of
-from .questions import SKIPPED, in_numeric_order
+from .questions import SKIPPED, in_numeric_order, is_series
 from .tables import as_keys, as_text, name_key, require
 
-Dual = bool | str | Iterable[Hashable] | Mapping[Hashable, Hashable] | None
+Dual = bool | str | Collection[Hashable] | Mapping[Hashable, Hashable] | None
 _YES = re.compile(r"(yes|y|ja|oui|s[ií]|sim|tak)([ ,.!:].*)?")
 _NO = re.compile(r"(no|n|nein|nee|nej|non|n[aã]o|nie)([,.!:].*| (i|thanks)\b.*)?")
 _NAMES_NONE = re.compile(r"none|no.?(choice|buy|purchase)|opt.?out", re.IGNORECASE)
@@ -41,6 +41,15 @@ def _found(frame: pd.DataFrame, columns: list[Hashable]) -> list[Hashable]:
     return fitting[0]
 
 
+def named_follow_ups(dual: Dual) -> list[Hashable]:
+    """List the follow-ups that the user named."""
+    if isinstance(dual, bool | None):
+        return []
+    if isinstance(dual, Mapping):
+        return list(dual.values())
+    return [dual] if isinstance(dual, str) else list(dual)
+
+
 def follow_up_columns(
     frame: pd.DataFrame, listed: list[Hashable], dual: Dual
 ) -> dict[Hashable, Hashable]:
@@ -52,10 +61,12 @@ def follow_up_columns(
         names = _found(frame, columns)
     elif isinstance(dual, Mapping):
         columns = [require(listed, name, "dual") for name in dual]
-        names = list(dual.values())
+        names = named_follow_ups(dual)
     else:
-        given: list[Hashable] = [dual] if isinstance(dual, str) else list(dual)
-        names = in_numeric_order(given)
+        names = in_numeric_order(named_follow_ups(dual))
+        # Only numbered follow-ups can be put in order along with their tasks.
+        if not is_series(names):
+            columns = listed
         if len(names) != len(columns):
             raise ValueError(
                 f"dual names {count(len(names), 'column')} for "

@@ -24,7 +24,7 @@ from .design_file import (
 from .dual import Dual, follow_up_columns
 from .levels import Levels, level_codes, with_labels
 from .lighthouse import FIXED_VERSION, Placed
-from .long_data import Fieldwork, add_columns, long_data
+from .long_data import Fieldwork, free_name, long_data
 from .questions import (
     Listed,
     Tasks,
@@ -138,7 +138,7 @@ def _shown_columns(
                 f"{count(len(listed.columns), 'task')}. List one for each."
             )
         return in_numeric_order(names)
-    assert listed.numbers is not None
+    numbers = listed.numbers or []
     for stem, names in numbered.series_of(frame.columns).items():
         if spelling(stem) not in numbered.TASK_STEMS or {*names} & {*listed.columns}:
             continue
@@ -149,13 +149,13 @@ def _shown_columns(
         distinct = keys.where(given).stack().dropna().droplevel(1).reset_index()
         n_distinct = len(distinct.drop_duplicates())
         likely = min(known.sum(), n_distinct) > _LIKELY_SHARE * given.sum()
-        if likely and max(listed.numbers) <= len(names):
+        if likely and max(numbers) <= len(names):
             # A column of answers goes with the task column of its own number.
             series = numbered.series_of(frame.columns).values()
             own = next((s for s in series if set(listed.columns) <= set(s)), None)
             if own is not None and len(own) == len(names):
                 return [names[own.index(column)] for column in listed.columns]
-            return [names[number - 1] for number in listed.numbers]
+            return [names[number - 1] for number in numbers]
     return []
 
 
@@ -332,7 +332,7 @@ def join_answers(
     if file.task != "task" or mixed or follow_ups or recorded:
         rows["task"] = put.task[asked]
     if mixed:
-        rows = add_columns(rows, {"fixed": fixed[put.question[asked]].astype(np.int64)})
+        rows[free_name("fixed", rows)] = fixed[put.question[asked]].astype(np.int64)
 
     if exercise is not None and opt_out is None and labels is None and not follow_ups:
         opt_out = lighthouse.offered_none(frame, exercise, plan) or None

@@ -159,7 +159,12 @@ def place_tasks(
                 "without numbers."
             )
     apart = [name.fixed and bool(in_zero.any()) for name in names.values()]
-    return Placed(listed.columns, places, apart)
+    order = np.lexsort([places, apart]) if listed.numbers is None else range(len(apart))
+    return Placed(
+        [listed.columns[i] for i in order],
+        [places[i] for i in order],
+        [apart[i] for i in order],
+    )
 
 
 def offered_none(frame: pd.DataFrame, exercise: str, design: SortedDesign) -> bool:

@@ -1,6 +1,6 @@
 """Turn the tasks that were shown, and the answers to them, into long data."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -78,9 +78,11 @@ def _with_follow_ups(
     follow_ups = rows.assign(
         task=rows["task"] + n_tasks,
         choice=(is_none != (buys[task] == 1)).astype(np.int64),
-        follow_up=1,
     )
-    both = pd.concat([rows[~is_none].assign(follow_up=0), follow_ups[second]])
+    both = pd.concat([rows[~is_none], follow_ups[second]])
+    both[free_name("follow_up", rows)] = np.repeat(
+        [0, 1], [(~is_none).sum(), second.sum()]
+    )
     task = np.append(task[~is_none], task[second])
     order = np.argsort(task, kind="stable")
     return both.iloc[order].reset_index(drop=True), task[order]
@@ -119,9 +121,11 @@ def _dual_response(
     return rows, task
 
 
-def add_columns(rows: pd.DataFrame, added: Mapping[str, object]) -> pd.DataFrame:
-    """Add columns about the tasks, under names that the attributes leave free."""
-    return rows.assign(**{n + "_" * (n in rows): values for n, values in added.items()})
+def free_name(name: str, rows: pd.DataFrame) -> str:
+    """Name a column about the tasks so that it hides no attribute."""
+    while name in rows:
+        name += "_"
+    return name
 
 
 def long_data(
@@ -141,8 +145,9 @@ def long_data(
     put = work.schedule
     if put.repeat.any():
         repeat = put.repeat[task]
-        rows = add_columns(rows, {"repeat": repeat, "original_task": put.task[task]})
-        rows["task"] = put.task[task] + put.task.max() * repeat
+        rows = rows.assign(task=put.task[task] + put.task.max() * repeat)
+        rows[free_name("repeat", rows)] = repeat
+        rows[free_name("original_task", rows)] = put.task[task]
     if work.follow_ups:
         out, task = _dual_response(rows, task, work, attributes, coding)
     else:

@@ -10,9 +10,9 @@ from ..._typing import Array, Ints
 from ..._utils.messages import as_list, count, explains_keywords, listing, warn
 from ...exceptions import ChoiceDataError, ChoiceDataWarning
 from .answers import OUTPUT_COLUMNS, PANDAS_HINT, Coding, stated_keys
-from .dual import Dual, follow_up_columns
-from .levels import Levels, with_labels
-from .long_data import Fieldwork, add_columns, long_data
+from .dual import Dual, follow_up_columns, named_follow_ups
+from .levels import Levels, products, with_labels
+from .long_data import Fieldwork, free_name, long_data
 from .question_texts import Question, find_questions
 from .questions import Schedule, Tasks, answered, listed_columns, schedule
 from .respondents import repeat_covariates, respondents
@@ -274,6 +274,8 @@ def read_qualtrics(
     if frame.empty:
         raise ChoiceDataError("The export has a header, but no respondents.")
     labels = labels if labels is None or isinstance(labels, str) else list(labels)
+    second_parts = set(map(name_key, named_follow_ups(dual)))
+    texts = {n: text for n, text in texts.items() if name_key(n) not in second_parts}
     questions = find_questions(
         frame,
         texts,
@@ -297,12 +299,15 @@ def read_qualtrics(
     )
     rows, names = with_labels(rows, attributes, levels, encoding)
     attributes = [names.get(name, name) for name in attributes]
+    profile_name = free_name("profile", rows)
     if put.repeat.any() or (profile != rows["alt"]).any():
-        rows = add_columns(rows, {"profile": profile})
+        rows[profile_name] = profile
     work = Fieldwork(people, columns, follow_ups, put)
     out, person = long_data(
         rows, asked, work, attributes, Coding(labels, opt_out, fill)
     )
+    if profile_name in out:
+        out[profile_name] = out[profile_name].where(products(out), out["alt"])
     _check_complete(out, attributes)
     if "status" not in map(name_key, extra):
         _mention_trials(frame, ids, out["respondent"])

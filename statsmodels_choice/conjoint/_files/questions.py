@@ -65,11 +65,15 @@ def _numeric_key(name: Hashable) -> list[str]:
     return [p.zfill(20) if p.isdigit() else p for p in re.split(r"(\d+)", str(name))]
 
 
+def is_series(columns: Sequence[Hashable]) -> bool:
+    """Tell whether names differ only in their numbers."""
+    return len({re.sub(r"\d+", "0", str(name)) for name in columns}) == 1
+
+
 def in_numeric_order(columns: Sequence[Hashable]) -> list[Hashable]:
     """Undo an alphabetical sort of numbered columns; keep any other order."""
     names = list(map(str, columns))
-    one_series = len({re.sub(r"\d+", "0", name) for name in names}) == 1
-    if one_series and names == sorted(names):
+    if is_series(columns) and names == sorted(names):
         return sorted(columns, key=_numeric_key)
     return list(columns)
 
