@@ -12,6 +12,8 @@ from statsmodels.base.model import Results
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
+from .._utils.labelled import with_labels
+from .._utils.labels import labels_of
 from .._utils.messages import explains_keywords
 
 _LATEX = str.maketrans(
@@ -193,7 +195,7 @@ class Summary(summary.Summary):
 
     def add_rows(self, rows: list[list[str]], title: str | None = None) -> None:
         """Add a table whose first row is the header and first column the names."""
-        names = [row[0] for row in rows[1:]]
+        names = labels_of(row[0] for row in rows[1:])
         cells = [row[1:] for row in rows[1:]]
         self.tables.append(Table(cells, rows[0][1:], names, title=title))
 
@@ -235,6 +237,12 @@ class Summary(summary.Summary):
 class Summary2(summary2.Summary):
     """statsmodels' DataFrame-based summary."""
 
+    def as_text(self) -> str:
+        """Return the summary as plain text."""
+        shown = copy.copy(self)
+        shown.tables = [with_labels(table) for table in self.tables]
+        return summary2.Summary.as_text(shown)
+
     def _grids(self) -> list[_Grid]:
         """Return the tables with their numbers formatted."""
 
@@ -245,7 +253,8 @@ class Summary2(summary2.Summary):
         for table, style in zip(self.tables, self.settings, strict=True):
             pattern = style["float_format"]
             start = int(not style["index"])
-            rows = [[text(c, pattern) for c in row] for row in table.itertuples()]
+            cells = with_labels(table).itertuples()
+            rows = [[text(c, pattern) for c in row] for row in cells]
             if style["header"]:
                 rows.insert(0, ["", *map(str, table.columns)])
             grids.append(_Grid([row[start:] for row in rows], style["header"]))

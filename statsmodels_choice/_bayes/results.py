@@ -15,6 +15,8 @@ from .._estimation.record import FitRecord, required
 from .._inference.functions import ParameterFunctions
 from .._mixed.results import RandomTastes
 from .._utils import plotting
+from .._utils.labelled import labelled
+from .._utils.labels import labels_of, resolved
 from .._utils.messages import as_list, check_alpha, explains_keywords, suggestion
 from .._utils.plotting import literal, panels
 from ..exceptions import NoLikelihoodError
@@ -39,10 +41,10 @@ _FREQUENTIST = (
 def _plot_trace(draws: pd.DataFrame, axes: "Iterable[Axes] | None") -> "Figure":
     """Draw a panel per parameter and a line per chain."""
     figure, axes = panels(draws.shape[1], axes, (3.6, 2.0), sharex=True)
-    for ax, name in zip(axes, draws, strict=True):
+    for ax, name, label in zip(axes, draws, labels_of(draws), strict=True):
         for _, chain in draws[name].groupby(level="chain"):
             ax.plot(chain.droplevel("chain"), linewidth=0.4, alpha=0.7)
-        literal(ax.set_title, name)
+        literal(ax.set_title, label)
     for ax in axes[-axes[0].get_gridspec().ncols :]:
         ax.set_xlabel("Sweep")
         ax.tick_params(labelbottom=True)
@@ -102,11 +104,11 @@ class HierarchicalBayesLogitResults(RandomTastes, ParameterFunctions, Effects):
 
         people = unpack_index(sampled.respondents)
         columns = self._population.random_names
-        self.individual_params = pd.DataFrame(
-            sampled.individual_mean, people, columns, copy=True
+        self.individual_params = labelled(
+            pd.DataFrame(sampled.individual_mean, people, columns, copy=True)
         )
-        self.individual_sd = pd.DataFrame(
-            sampled.individual_sd, people, columns, copy=True
+        self.individual_sd = labelled(
+            pd.DataFrame(sampled.individual_sd, people, columns, copy=True)
         )
         self.acceptance = pd.Series(sampled.acceptance, people, copy=True)
 
@@ -177,7 +179,7 @@ class HierarchicalBayesLogitResults(RandomTastes, ParameterFunctions, Effects):
         parts: list[pd.Series | pd.DataFrame]
         parts = [self.params, self.bse, self.conf_int(alpha), self.rhat, self.ess]
         header = ["mean", "sd", "ci_lower", "ci_upper", "rhat", "ess"]
-        return pd.concat(parts, axis=1).set_axis(header, axis=1)
+        return labelled(pd.concat(parts, axis=1).set_axis(header, axis=1))
 
     @property
     def notes(self) -> list[str]:
@@ -281,7 +283,7 @@ class HierarchicalBayesLogitResults(RandomTastes, ParameterFunctions, Effects):
         columns = self._population.random_names
         if names is None:
             names = [*columns, *(f"sd.{name}" for name in columns)][:_MOST_PANELS]
-        names = as_list(names)
+        names = [resolved(name, self.params.index) for name in as_list(names)]
         for name in names:
             if name not in self.params:
                 raise ValueError(

@@ -17,6 +17,7 @@ from .._numerics.constraints import (
 )
 from .._numerics.optimize import METHODS
 from .._typing import ArrayLike, ColumnLike, Floats
+from .._utils.labels import resolved
 from .._utils.messages import (
     check_count,
     check_option,
@@ -34,7 +35,8 @@ def named_values(values: object, names: list[str], role: str) -> Floats:
         raise TypeError(
             f"{role} must map parameter names to values, as in {{{names[0]!r}: 0}}."
         )
-    for name, value in values.items():
+    for given, value in values.items():
+        name = resolved(given, names)
         if name not in names:
             raise ValueError(
                 f"{role} names {name!r}, which is not a parameter. "
@@ -58,7 +60,7 @@ def parameter_vector(
         vector = named_values(values, names, role)
         if default is not None:
             return np.where(np.isnan(vector), default, vector)
-        if absent := [name for name in names if name not in values]:
+        if absent := [n for n, v in zip(names, vector, strict=True) if np.isnan(v)]:
             raise ValueError(f"{role} has no value for {listing(absent)}.")
         return vector
     vector = np.atleast_1d(np.array(values, dtype=float))

@@ -6,7 +6,7 @@ loses all the attributes' shifts too, so it still compares with a sum of part-wo
 """
 
 from collections.abc import Hashable, Iterator, Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from .._core.model import ModelCore
 from .._data.formula import BY_PERSON, GENERIC
 from .._typing import Floats, Mask
 from .._utils import attribute_plots, plotting
+from .._utils.attribute_plots import OPT_OUT
 from .._utils.labels import labels_of
 from .._utils.messages import as_list, check_alpha, listing, silenced, suggestion
 from .._utils.random import generator
@@ -27,8 +28,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-OPT_OUT = "Opt-out"
-"""The heading of the opt-out's constant."""
 # Both are tuning choices.
 _SPREAD_DRAWS = 20_000
 """So many people give a 5th percentile to about 1.5% of a standard deviation."""
@@ -123,6 +122,55 @@ def _rows(
     return _Rows(np.vstack([x for _, _, x in shown]), index, numeric)
 
 
+class RespondentReport(TypedDict):
+    """What figures of respondents need from their model, as plain data.
+
+    The rows `x` (levels, K) of the coefficients `names` have the pairs of an attribute
+    and a level in `keys`. `importances` has a row for each respondent and a column for
+    each of `attributes`; it is None if the model has none.
+    """
+
+    names: list[str]
+    x: Floats
+    keys: list[tuple[Hashable, Hashable]]
+    numeric: list[Hashable]
+    omissions: str
+    attributes: list[Hashable]
+    importances: Floats | None
+
+
+def respondent_report(
+    fit: FittedModel, params: pd.DataFrame
+) -> RespondentReport | None:
+    """Prepare the figures of respondents' coefficients; None without part-worths."""
+    model = fit.model
+    with silenced():  # A figure says itself what it leaves out.
+        try:
+            attributes = tastes.find_attributes(model, None)
+        except (ValueError, NotImplementedError):
+            return None
+        shares = None
+        if not attributes.curved:
+            shares = tastes.individual_importances(fit, params, None)
+    rows = _rows(model, attributes, False, None)
+    x = rows.x
+    if (money := model.population.money) is not None:
+        # The other tastes are in money, and a unit of money costs one.
+        x = x.copy()
+        x[:, money] = 0
+    is_shown = x.any(axis=1) | ~rows.x.any(axis=1)
+    return {
+        "names": model.design.names,
+        "x": x[is_shown],
+        "keys": rows.index[is_shown].tolist(),
+        "numeric": rows.numeric,
+        "omissions": _omissions(attributes)
+        + "\nIn units of money" * (money is not None),
+        "attributes": [] if shares is None else shares.columns.tolist(),
+        "importances": None if shares is None else shares.to_numpy(),
+    }
+
+
 def _infinite_columns(fit: FittedModel) -> list[Mask]:
     """Mark each class's coefficients that have no finite estimate."""
     population = fit.model.population
@@ -136,9 +184,13 @@ def _drawn_people(fit: FittedModel) -> Iterator[Floats]:
     rng = generator(0)
     covariates = np.ones((1, _SPREAD_DRAWS))
     if population.classes is None and len(fit.mean_covariates) > 1:
-        weights = data.respondent_weights
-        people = rng.choice(len(weights), _SPREAD_DRAWS, p=weights / weights.sum())
-        covariates = np.asarray(data.traits)[people].T
+        # Evenly spaced respondents, so that the order of the rows does not matter.
+        distinct, which = np.unique(
+            np.asarray(data.traits), axis=0, return_inverse=True
+        )
+        totals = np.bincount(which.ravel(), data.respondent_weights).cumsum()
+        spaced = (np.arange(_SPREAD_DRAWS) + 0.5) / _SPREAD_DRAWS * totals[-1]
+        covariates = distinct[totals.searchsorted(spaced)].T
     for member, own in zip(
         population.members, population.member_positions, strict=True
     ):

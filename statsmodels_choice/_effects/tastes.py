@@ -34,7 +34,8 @@ from .._inference.wald import critical_value
 from .._rules.base import Rule
 from .._rules.nonlinear import expression_in
 from .._typing import Floats, Mask, Seed
-from .._utils.labels import labels_of
+from .._utils.labelled import labelled
+from .._utils.labels import labels_of, resolved
 from .._utils.messages import (
     check_alpha,
     check_count,
@@ -107,6 +108,7 @@ def _stacked(model: ModelCore, tables: list[pd.DataFrame]) -> pd.DataFrame:
 def _cost_column(model: ModelCore, cost: str) -> int:
     """Return the position of `cost`, if it alone gives money a marginal utility."""
     names = model.design.names
+    cost = resolved(cost, names)
     through = model.design.columns_sharing_inputs(cost)
     inputs = dict(zip(names, model.design.column_inputs(), strict=True))
     if inputs.get(cost, {cost}) & set(_expression_inputs(model)):
@@ -301,7 +303,7 @@ def wtp(
             table[["ci_lower", "ci_upper"]] = ratio.simulated_limits(alpha, draws)
         table.loc[np.isnan(se), ["ci_lower", "ci_upper"]] = np.nan
         tables.append(table)
-    return _stacked(model, tables)
+    return labelled(_stacked(model, tables))
 
 
 def _in_expression(names: list[Hashable], lacking: str) -> NotImplementedError:

@@ -31,6 +31,7 @@ from .._estimation.indices import IndexDistribution
 from .._estimation.population import Population
 from .._inference.wald import critical_value
 from .._typing import Floats
+from .._utils.labelled import LabelledFrame, labelled
 from .._utils.messages import listing
 from .ratios import Ratio, Taste
 from .tastes import priced_terms, warn_of_cost_coefficient
@@ -62,7 +63,7 @@ _MOMENT_GROUPS = 1_000_000
 """The moments take as many posterior draws as make so many groups, or else the same."""
 
 
-class NotedTable(pd.DataFrame):
+class NotedTable(LabelledFrame):
     """A table that prints its ``attrs["notes"]`` below it."""
 
     @property
@@ -71,7 +72,7 @@ class NotedTable(pd.DataFrame):
 
     def __repr__(self) -> str:
         notes = [f"Note: {note}" for note in self.attrs.get("notes", [])]
-        return "\n".join([repr(pd.DataFrame(self)), *notes])
+        return "\n".join([super().__repr__(), *notes])
 
     def _repr_html_(self) -> None:
         """Have a notebook show the text, with its notes."""
@@ -471,6 +472,6 @@ def wtp_distribution(fit: FittedModel, cost: str) -> pd.DataFrame:
             "that value's error. With class shares that the data allow, it would be "
             "another's."
         )
-    table = NotedTable(table) if notes else table
+    table = NotedTable(table) if notes else labelled(table)
     table.attrs["notes"] = notes
     return table

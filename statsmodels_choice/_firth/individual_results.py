@@ -34,6 +34,7 @@ from .._inference.lrtest import ratio_test
 from .._numerics.constraints import Constraints
 from .._typing import Array, ColumnLike, Floats, Ints, Mask, Seed
 from .._utils import plotting
+from .._utils.labelled import labelled
 from .._utils.messages import (
     check_alpha,
     check_count,
@@ -202,7 +203,9 @@ class IndividualResults(Saved):
         unknown[self._deficient] |= estimates.null_projections.any(axis=2)
 
         def table(values: Floats) -> pd.DataFrame:
-            return pd.DataFrame(np.where(unknown, np.nan, values), people, names)
+            return labelled(
+                pd.DataFrame(np.where(unknown, np.nan, values), people, names)
+            )
 
         def column(values: Array, name: str | None = None) -> pd.Series:
             return pd.Series(values, people, name=name, copy=True)
@@ -385,7 +388,7 @@ class IndividualResults(Saved):
         A level that only an opt-out has is labelled as the opt-out's constant.
         """
         values = self._worths(self.individual_params.to_numpy())
-        return pd.DataFrame(values, self.status.index, self._levels().columns)
+        return labelled(pd.DataFrame(values, self.status.index, self._levels().columns))
 
     def individual_importance(self, *, opt_out: OptOut = None) -> pd.DataFrame:
         """Return each respondent's importances; see `ChoiceResults.importance`.
@@ -423,7 +426,7 @@ class IndividualResults(Saved):
         n = worths.count()
         mean = (worths * weights).sum(min_count=1)
         squares = (worths - mean) ** 2 * n / (n - 1).where(n > 1)
-        return pd.DataFrame(
+        table = pd.DataFrame(
             {
                 "pooled_ml": self._worths(self._estimates.pooled_ml),
                 "pooled_firth": self._worths(self._record.params),
@@ -433,6 +436,7 @@ class IndividualResults(Saved):
                 "n": n,
             }
         )
+        return labelled(table)
 
     @property
     def notes(self) -> list[str]:
@@ -497,6 +501,9 @@ class IndividualResults(Saved):
         return report.plot_importance({"": (self.core, table)}, average, ax, opt_out)
 
     def plot_part_worths(self, ax: "Axes | None" = None) -> "Figure":
-        """Plot respondents' part-worths against the pooled ones; return the figure."""
+        """Plot respondents' part-worths against the pooled ones; return the figure.
+
+        The rows are those of `summary_frame`, under their attributes.
+        """
         table = self.summary_frame().rename(columns={"pooled_firth": "pooled"})
         return plot_part_worths(self.individual_part_worths, table, None, ax)

@@ -9,11 +9,49 @@ import pandas as pd
 from scipy.cluster import hierarchy
 
 from .._typing import Floats
-from .._utils.plotting import AS_WRITTEN, legend, literal, literal_ticks, panel, panels
+from .._utils.attribute_plots import LevelRows, levels_in_names
+from .._utils.labels import labels_of
+from .._utils.messages import count
+from .._utils.plotting import AS_WRITTEN, legend, literal, panel, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+
+_FAR_OUT = 25
+"""So many interquartile ranges beyond a quartile, a value is off the scale.
+
+It is a tuning choice, which only estimates that ran towards infinity should reach.
+"""
+_ROW_HEIGHT = 0.3  # In inches.
+
+
+def _within_scale(values: pd.DataFrame) -> pd.DataFrame:
+    """Put NaN for the values that are far out in their column."""
+    low = values.quantile(0.25)
+    high = values.quantile(0.75)
+    # Respondents of one class tie, so a range of zero says nothing of the scale.
+    scale = np.maximum(high - low, values.abs().median())
+    reach = (_FAR_OUT * scale).where(scale > 0, np.inf)
+    return values.where(values.ge(low - reach) & values.le(high + reach))
+
+
+def _note_off_scale(ax: "Axes", within: pd.DataFrame, values: pd.DataFrame) -> bool:
+    """Count above the axes the respondents who are off the scale; tell if any are."""
+    n_far = int((within.isna() & values.notna()).any(axis=1).sum())
+    if n_far:
+        text = f"{count(n_far, 'respondent')} off the scale"
+        ax.set_title(text, loc="right", fontsize="small")
+    return n_far > 0
+
+
+def _ends(values: Floats) -> tuple[float, float]:
+    """Return the ends of an axis for some values, with a margin."""
+    low = np.nanmin(values)
+    high = np.nanmax(values)
+    margin = 0.08 * (high - low) or 1.0
+    return low - margin, high + margin
 
 
 def _scatter(
@@ -34,9 +72,12 @@ def _scatter(
         if len(centres) > 1:
             box = {"boxstyle": "circle", "fc": "white", "ec": f"C{i}", "alpha": 0.6}
             place = {"ha": "center", "va": "center", "bbox": box}
-            ax.text(*centres.loc[label], str(label), **place, **AS_WRITTEN)
-    literal(ax.set_xlabel, points.columns[0])
-    literal(ax.set_ylabel, points.columns[1])
+            ax.text(
+                *centres.loc[label], str(label), clip_on=True, **place, **AS_WRITTEN
+            )
+    x_label, y_label = labels_of(points.columns)
+    literal(ax.set_xlabel, x_label)
+    literal(ax.set_ylabel, y_label)
 
 
 def plot_map(points: pd.DataFrame, labels: pd.Series, ax: "Axes | None") -> "Figure":
@@ -54,8 +95,12 @@ def plot_pairs(
     pairs = [list(pair) for pair in itertools.combinations(values.columns, 2)]
     figure, axes = panels(len(pairs), axes, (3.2, 2.8))
     centres = values.groupby(labels).mean()
+    within = _within_scale(values)
     for ax, pair in zip(axes, pairs, strict=True):
         _scatter(ax, values[pair], labels, centres[pair])
+        if _note_off_scale(ax, within[pair], values[pair]):
+            x, y = within[pair].to_numpy().T
+            ax.set(xlim=_ends(x), ylim=_ends(y))
     return figure
 
 
@@ -100,8 +145,9 @@ def plot_part_worths(
     ax: "Axes | None",
 ) -> "Figure":
     """Draw respondents' quantiles, the limits of their mean, and pooled values."""
-    figure, ax = panel(ax, (6.0, 1.3 + 0.3 * individual.shape[1]))
-    rows = np.arange(individual.shape[1])
+    layout = LevelRows.of(levels_in_names(individual.columns), _ROW_HEIGHT)
+    figure, ax = panel(ax, layout.size(has_legend=True))
+    rows = layout.centres[layout.levels]
     quantiles = individual.quantile([0.05, 0.25, 0.75, 0.95]).to_numpy()
     ax.axvline(0, color="0.85", linewidth=1)
     ax.hlines(rows, quantiles[0], quantiles[3], "0.75", linewidth=1)
@@ -113,12 +159,16 @@ def plot_part_worths(
     pooled = table["pooled"]
     if centres is not None and len(centres) > 1:
         for label, centre in centres.iterrows():
-            ax.plot(centre, rows - 0.3, "k", marker=f"${label}$", ls="", mew=0.2)
+            above = rows - 0.3 * _ROW_HEIGHT
+            ax.plot(centre, above, "k", marker=f"${label}$", ls="", mew=0.2)
     ax.errorbar(
         mean, rows, xerr=margin, fmt="o", markersize=4, label="Mean, 95% limits"
     )
     ax.plot(pooled, rows, "|C3", markersize=13, markeredgewidth=2, label="Pooled")
-    literal_ticks(ax.yaxis, individual.columns)
-    ax.set(xlabel="Part-worth", ylim=(len(rows) - 0.5, -0.5))
-    legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
+    layout.label(ax)
+    ax.set_xlabel("Part-worth")
+    within = _within_scale(individual)
+    if _note_off_scale(ax, within, individual):
+        ax.set_xlim(_ends(np.append(within, [0, *pooled])))
+    legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
     return figure

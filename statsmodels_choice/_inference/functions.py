@@ -17,6 +17,7 @@ from .._data.expressions import parse_as_spelled, spelled_as
 from .._data.responses import response_type_of
 from .._rules.evaluation import Link
 from .._typing import Floats
+from .._utils.labelled import labelled
 from .._utils.messages import check_alpha, explains_keywords, listing, suggestion, warn
 from ..exceptions import InferenceWarning
 
@@ -213,6 +214,5 @@ def odds_ratios(fit: FittedModel, limits: Callable[[], Floats]) -> pd.DataFrame:
     with np.errstate(over="ignore"):
         values = np.exp(np.column_stack([fit.params, limits()]))
         values = np.where(fit.no_estimate[:, None], np.nan, values)[kept]
-    return pd.DataFrame(
-        values, names[kept].tolist(), ["odds_ratio", "ci_lower", "ci_upper"]
-    )
+    header = ["odds_ratio", "ci_lower", "ci_upper"]
+    return labelled(pd.DataFrame(values, names[kept].tolist(), header))

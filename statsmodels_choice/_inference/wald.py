@@ -39,6 +39,7 @@ from .._numerics.constraints import (
     linear_constraints,
 )
 from .._typing import ArrayLike, Floats
+from .._utils.labels import resolved
 from .._utils.messages import as_list, check_alpha, explains_keywords, suggestion, warn
 from ..exceptions import InferenceWarning
 
@@ -442,6 +443,7 @@ class WaldTests(LikelihoodModelResults):
                 "or t_test with the classes' parameters."
             )
         coded = model.design.level_codings()
+        term_name = resolved(term_name, coded)
         if term_name not in coded:
             raise ValueError(
                 f"{term_name!r} is not a categorical main effect in the formula's "

@@ -19,6 +19,7 @@ from .._estimation.separation import find_separation
 from .._mixed.drawn import DrawnPopulation
 from .._numerics.linalg import generalized_inverse
 from .._typing import Floats, Mask
+from .._utils.labels import labels_of
 from .._utils.messages import listing
 from ..exceptions import InferenceWarning, LevelWarning
 from .population import Classes
@@ -131,7 +132,7 @@ def _separation(
         return [], infinite
 
     def named(columns: Mask) -> str:
-        names = classes.setting.design.names
+        names = labels_of(classes.setting.design.names)
         return listing([names[j] for j in np.flatnonzero(columns)], _MAX_LISTED)
 
     for s in occupied:

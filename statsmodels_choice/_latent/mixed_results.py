@@ -13,6 +13,7 @@ from .._mixed.noise_results import SimulatedResults
 from .._mixed.population import MixingDistribution
 from .._mixed.results import correlation_rows, distribution_rows, distribution_table
 from .._typing import Floats, Ints
+from .._utils.labelled import labelled
 from .._utils.messages import explains_keywords
 from .mixed_population import MixedClasses
 from .results import LatentClassMNLResults
@@ -53,7 +54,7 @@ class LatentClassMixedResults(LatentClassMNLResults, SimulatedResults):  # type:
             label: distribution_table(self.core, member, positions)
             for label, member, positions in self._by_class()
         }
-        return pd.concat(tables, names=["class", "term"])
+        return labelled(pd.concat(tables, names=["class", "term"]))
 
     @property
     def random_cov(self) -> pd.DataFrame:
@@ -66,7 +67,7 @@ class LatentClassMixedResults(LatentClassMNLResults, SimulatedResults):  # type:
             names = member.random_names
             cov = member.covariance(self.core.estimates[positions])
             tables[label] = pd.DataFrame(cov, names, names)
-        return pd.concat(tables, names=["class", "term"])
+        return labelled(pd.concat(tables, names=["class", "term"]))
 
     @cached_property
     def _individuals(self) -> list[pd.DataFrame]:
@@ -98,12 +99,12 @@ class LatentClassMixedResults(LatentClassMNLResults, SimulatedResults):  # type:
     @property
     def individual_params(self) -> pd.DataFrame:
         """Each respondent's mean tastes given their choices, over all classes."""
-        return self._individuals[0].copy()
+        return labelled(self._individuals[0].copy())
 
     @property
     def individual_sd(self) -> pd.DataFrame:
         """The standard deviations about `individual_params`, given the estimates."""
-        return self._individuals[1].copy()
+        return labelled(self._individuals[1].copy())
 
     def _starts_entry(self) -> tuple[str, str]:
         """Count the starts, all of which are finished."""

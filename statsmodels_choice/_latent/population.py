@@ -63,6 +63,7 @@ from .._estimation.population import (
 from .._numerics.linalg import cross
 from .._rules.base import Rule
 from .._typing import Floats, Ints, Mask
+from .._utils.labels import resolved
 from .._utils.messages import listing, suggestion
 from ..exceptions import IdentificationError
 
@@ -245,6 +246,9 @@ class Classes(Population):
         others = dict.fromkeys(
             name for member in self.members for name in member.names[self.k :]
         )
+        design = self.setting.design
+        known = [*columns, *design.positions(), *others]
+        given = [resolved(name, known) for name in given]
         terms = [name for name in given if name not in others]
         for term in terms:
             if str(term).startswith(("sd.", "chol.")) and term not in columns:
@@ -252,7 +256,6 @@ class Classes(Population):
                     f"shared names {term!r}, which is no parameter of a class. "
                     + suggestion(term, [*columns, *others])
                 )
-        design = self.setting.design
         marked = sorted({j for term in terms for j in design.find(term, "shared")})
         signs = np.array([rule.utility_signs()[marked] for rule in self.rules])
         opposed = np.ptp(signs, axis=0) == 2

@@ -19,6 +19,7 @@ from .._data.size_limits import check_width
 from .._estimation.population import IndividualPosterior
 from .._estimation.record import ClassSearch, ClassStatistics, FitRecord, required
 from .._typing import ColumnLike, Floats, Mask
+from .._utils.labelled import labelled
 from .._utils.labels import resolved
 from .._utils.messages import as_list, explains_keywords
 from .._utils.plotting import Names, legend, panel
@@ -151,14 +152,14 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):  # type: ignore[mi
             unused = member.of_columns(of_rule[: classes.k])
             unused[member.positions[0]] |= of_rule
             columns.append(pd.Series(values[positions], member.names).mask(unused))
-        return pd.concat(columns, axis=1, keys=classes.classes)
+        return labelled(pd.concat(columns, axis=1, keys=classes.classes))
 
     def _membership_table(self, values: Floats) -> pd.DataFrame:
         """Arrange a value per parameter as covariates × classes."""
         classes = self._classes
         cells = classes.coefs(values).T[classes.width :]
         names = classes.setting.design.covariate_names
-        return pd.DataFrame(cells, names, classes.classes)
+        return labelled(pd.DataFrame(cells, names, classes.classes))
 
     @property
     def class_params(self) -> pd.DataFrame:
@@ -246,7 +247,7 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):  # type: ignore[mi
             mean = posterior.weights.T @ np.nan_to_num(values)
             return np.where(unknown, np.nan, mean)
 
-        return self.core.tabulate_posteriors(means, list(table.index))
+        return labelled(self.core.tabulate_posteriors(means, list(table.index)))
 
     def class_profiles(self, columns: Sequence[Hashable] | None = None) -> pd.DataFrame:
         """Describe the classes by prior-weighted means of respondents' covariates.

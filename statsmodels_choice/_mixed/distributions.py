@@ -9,6 +9,7 @@ from .._data.design import Design
 from .._estimation.population import SIGNS
 from .._rules.base import Rule
 from .._rules.components import components_of
+from .._utils.labels import resolved
 from .._utils.messages import listing, suggestion
 
 Random: TypeAlias = Mapping[str, str] | Iterable[str] | bool | None
@@ -46,6 +47,7 @@ def _read_distribution(name: str, value: object) -> str:
 def find_parameters(name: str, rule: Rule, role: str) -> list[int]:
     """Return the positions among a rule's parameters of a term, a column or a shape."""
     design = rule.setting.design
+    name = resolved(name, [*rule.names, *design.positions()])
     if name in design.names or name in design.positions():
         return design.find(name, role)
     components = components_of(rule)
@@ -158,6 +160,7 @@ def read_money(wtp_space: str | None, design: Design) -> int | None:
     """Return the position of the cost column, or None outside WTP space."""
     if wtp_space is None or wtp_space is False:
         return None
+    wtp_space = resolved(wtp_space, design.names)
     if wtp_space not in design.names:
         raise ValueError(
             f"wtp_space must name the cost term, and {wtp_space!r} is not a column of "

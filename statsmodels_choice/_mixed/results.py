@@ -13,6 +13,7 @@ from .._core.fitted import FittedModel, Function, Model
 from .._estimation.population import IndividualPosterior
 from .._estimation.record import FitRecord
 from .._typing import Floats, Ints
+from .._utils.labelled import labelled
 from .._utils.messages import explains_keywords
 from .distributions import ZERO_BOUNDED
 from .draws import quantiles, share_below
@@ -68,7 +69,7 @@ def distribution_table(
     header = ["mean", "mean_se", "sd", "sd_se", "p5", "median", "p95"]
     table = pd.DataFrame(rows, population.random_names, [*header, "share_positive"])
     table.insert(0, "distribution", population.random_distributions)
-    return table
+    return labelled(table)
 
 
 def distribution_rows(table: pd.DataFrame) -> list[list[str]]:
@@ -110,7 +111,9 @@ class RandomTastes(PanelPredictions):
 
     def _labelled_matrix(self, values: Floats) -> pd.DataFrame:
         names = self._population.random_names
-        return pd.DataFrame(np.reshape(values, (len(names), -1)), names, names)
+        return labelled(
+            pd.DataFrame(np.reshape(values, (len(names), -1)), names, names)
+        )
 
     def _of_covariance(self, function: Function) -> tuple[Floats, Floats]:
         """Estimate a function of the covariance of tastes; return it and its errors."""
@@ -206,12 +209,12 @@ class MixedLogitResults(RandomTastes, SimulatedResults):  # type: ignore[misc]
         The formula's columns come first, then any other random parameters and error
         components.
         """
-        return self._individuals[0].copy()
+        return labelled(self._individuals[0].copy())
 
     @property
     def individual_sd(self) -> pd.DataFrame:
         """The standard deviations about `individual_params`, given the estimates."""
-        return self._individuals[1].copy()
+        return labelled(self._individuals[1].copy())
 
     def _report(self) -> SummaryContent:
         """Add the draws, their noise, and the tables of tastes and correlations."""

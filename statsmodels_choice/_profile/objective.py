@@ -29,6 +29,7 @@ from .._numerics.linalg import inverse
 from .._numerics.numdiff import UserFunction
 from .._numerics.optimize import Maximization, Optimum, maximize
 from .._typing import Floats, Mask
+from .._utils.labels import resolved
 from .._utils.messages import check_alpha, listing, suggestion, warn
 from ..exceptions import InferenceWarning
 
@@ -239,6 +240,7 @@ class ProfileObjective:
     def position(self, name: Hashable) -> int:
         """Find a parameter by its name or position."""
         names = list(self.index)
+        name = resolved(name, names)
         if name in names:
             return names.index(name)
         if isinstance(name, int | np.integer) and 0 <= name < len(names):

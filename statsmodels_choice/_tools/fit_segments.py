@@ -28,6 +28,7 @@ from .._inference import comparison
 from .._numerics.constraints import Constraints
 from .._typing import ColumnLike, Floats, Ints, Mask
 from .._utils import plotting
+from .._utils.labelled import labelled
 from .._utils.messages import check_option, explains_keywords, listing, warning_context
 from ..exceptions import ChoiceDataError, IdentificationError
 
@@ -164,10 +165,12 @@ class SegmentResults(Displayed):
             model, {k: r.core for k, r in results.items()}, segments
         )
         self.params, self.bse, self.tvalues, self.pvalues = (
-            pd.DataFrame(
-                np.transpose([getattr(r, name) for r in results.values()]),
-                model.core.names,
-                pd.Index(list(results)),
+            labelled(
+                pd.DataFrame(
+                    np.transpose([getattr(r, name) for r in results.values()]),
+                    model.core.names,
+                    pd.Index(list(results)),
+                )
             )
             for name in ("params", "bse", "tvalues", "pvalues")
         )

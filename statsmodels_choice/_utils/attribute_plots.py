@@ -1,6 +1,7 @@
 """The figures of a conjoint report: values by attribute and level, and importances."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+import re
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 
 from .._typing import Floats
 from . import plotting
+from .labels import plain
 from .plotting import AS_WRITTEN, wrapped
 
 if TYPE_CHECKING:
@@ -21,6 +23,9 @@ _PLOT_WIDTH = 4.8
 _LEGEND_WIDTH = 1.7
 _MOST_HEIGHT = 80
 _CAPTION_WIDTH = 62  # In characters.
+_LEVEL_NAME = re.compile(r"([^\[:]+)\[(?:S\.)?((?:(?!\]:).)*)\]", re.DOTALL)
+OPT_OUT = "Opt-out"
+"""The heading of the opt-out's constant."""
 
 
 class LevelRows(NamedTuple):
@@ -45,11 +50,6 @@ class LevelRows(NamedTuple):
         cls, index: Sequence[tuple[Hashable, Hashable]], height: float
     ) -> "LevelRows":
         """Lay out pairs of an attribute and a level; a level is at least so high."""
-        if not 0 < len(index) <= plotting.MOST_ROWS:
-            raise ValueError(
-                f"A plot shows from 1 to {plotting.MOST_ROWS} levels, not "
-                f"{len(index):,}. Draw fewer attributes."
-            )
         texts: list[str] = []
         headings = []
         levels = []
@@ -90,6 +90,19 @@ def level_text(level: Hashable) -> str:
     return np.format_float_positional(level, 6, fractional=abs(level) >= 1e5, trim="-")
 
 
+def levels_in_names(names: Iterable[Hashable]) -> list[tuple[Hashable, Hashable]]:
+    """Read an attribute and a level from each name, such as ``brand[T.sony]``."""
+    keys: list[tuple[Hashable, Hashable]] = []
+    for name in map(plain, names):
+        if re.match(r"opt.out($| \()", name):
+            keys.append((OPT_OUT, name))
+        elif level := _LEVEL_NAME.fullmatch(name):
+            keys.append((level[1], level[2]))
+        else:
+            keys.append(("Interactions" if ":" in name else "Per unit", name))
+    return keys
+
+
 def _size(texts: list[str], height: float, has_legend: bool) -> tuple[float, float]:
     longest = max(len(line) for text in texts for line in text.split("\n"))
     width = _PLOT_WIDTH + _CHARACTER_WIDTH * longest + _LEGEND_WIDTH * has_legend
@@ -128,6 +141,11 @@ def plot_levels(
         for attribute, level in table.index:
             by_attribute.setdefault(attribute, {})[level] = None
     index = [(name, level) for name, own in by_attribute.items() for level in own]
+    if not 0 < len(index) <= plotting.MOST_ROWS:
+        raise ValueError(
+            f"A plot shows from 1 to {plotting.MOST_ROWS} levels, not {len(index):,}. "
+            "Draw fewer attributes, or the highest rows of the table."
+        )
     tables = {label: _on_rows(table, index) for label, table in groups.items()}
     height = 0.13 + 0.085 * len(groups)
     rows = LevelRows.of(index, height)

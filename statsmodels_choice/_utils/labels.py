@@ -42,7 +42,7 @@ def plain(name: object) -> str:
 
 def is_quoted(name: object) -> bool:
     """Tell whether a name holds a column in ``Q()``."""
-    return isinstance(name, str) and re.search(_QUOTED, name) is not None
+    return isinstance(name, str) and "Q(" in name and bool(re.search(_QUOTED, name))
 
 
 def labels_of(names: Iterable[Name]) -> list[Name]:

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._core.fitted import FittedModel
 from .._data import columns as col
 from .._data.dataset import pack_frame
+from .._effects.report import respondent_report
 from .._estimation import jobs
 from .._typing import Floats, Ints, Seed
 from .._utils.messages import check_count, check_option, count, explains_keywords, warn
@@ -193,6 +195,8 @@ def segment(
                 "would split as cleanly. They may be slices of a continuum: see "
                 "plot_map."
             )
+    fit = getattr(individual_params, "core", None)
+    report = respondent_report(fit, table) if isinstance(fit, FittedModel) else None
     return Segmentation(
         {
             "format": FORMAT,
@@ -205,5 +209,6 @@ def segment(
             "threshold": threshold,
             "one_cloud": one_cloud,
             "notes": notes,
+            "report": report,
         }
     )

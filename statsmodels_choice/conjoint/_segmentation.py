@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from os import PathLike
-from typing import IO, TYPE_CHECKING, Any, Protocol, TypedDict, cast
+from typing import IO, TYPE_CHECKING, Any, NotRequired, Protocol, TypedDict, cast
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ from .._data.expressions import capture
 from .._data.formula import COVARIATES, code_terms
 from .._data.sets import Sets
 from .._effects.market import interval_table
+from .._effects.report import RespondentReport
 from .._firth.plots import (
     plot_dendrogram,
     plot_map,
@@ -32,7 +33,7 @@ from .._firth.plots import (
 )
 from .._inference.segment_profiles import segment_profiles
 from .._typing import Array, ArrayLike, Environment, Floats, Ints, Mask, Table
-from .._utils import plotting
+from .._utils import attribute_plots, plotting
 from .._utils.messages import (
     check_alpha,
     count,
@@ -164,7 +165,8 @@ class SegmentationState(TypedDict):
     `values` is the packed table of estimates, and `labels` numbers the segments of its
     complete rows from 0. `scale` divides each term before distances are taken. `tree`
     is Ward's linkage matrix, `strength` the prediction strength's mean and sd for each
-    number of segments, and `one_cloud` the p-value of a single normal cloud.
+    number of segments, and `one_cloud` the p-value of a single normal cloud. `report`
+    is there if the estimates came as results that have part-worths.
     """
 
     format: int
@@ -177,6 +179,7 @@ class SegmentationState(TypedDict):
     threshold: float
     one_cloud: float
     notes: list[str]
+    report: NotRequired[RespondentReport | None]
 
 
 def read_table(source: Estimates) -> pd.DataFrame:
@@ -439,6 +442,13 @@ class Segmentation(Displayed):
         out.attrs["explained"] = (values[:-3:-1] / (values.sum() or 1.0)).tolist()
         return out
 
+    def _by_segment(self, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        """Split a row per member by segment, under the labels of a legend."""
+        return {
+            f"Segment {label} (n = {len(part):,})": part
+            for label, part in table.groupby(self._labels.to_numpy())
+        }
+
     def plot_params(
         self,
         alpha: float = 0.05,
@@ -454,10 +464,10 @@ class Segmentation(Displayed):
         """
         check_alpha(alpha)
         groups = {
-            f"Segment {label} (n = {len(part):,})": plotting.intervals(
+            label: plotting.intervals(
                 part.mean(), part.quantile([alpha / 2, 1 - alpha / 2]).T
             )
-            for label, part in self._values.groupby(self._labels)
+            for label, part in self._by_segment(self._values).items()
         }
         caption = f"Centre and middle {plotting.level(alpha)} of the members"
         return plotting.plot_params(groups, caption, names, ax)
@@ -499,17 +509,58 @@ class Segmentation(Displayed):
             raise ValueError("A dendrogram needs segment(..., method='ward').")
         return plot_dendrogram(self._state["tree"], self.n_segments, ax)
 
+    def plot_importance(self, ax: "Axes | None" = None) -> "Figure":
+        """Plot the mean importances of each segment's members; return the figure."""
+        report = self._state.get("report")
+        if report is None or report["importances"] is None:
+            raise NotImplementedError(
+                "Importance needs the attributes' ranges, which these estimates lack. "
+                "Give segment the results themselves, of a fit that has importance() "
+                "and still has its data."
+            )
+        shares = pd.DataFrame(report["importances"], columns=report["attributes"])
+        members = self._by_segment(shares[self.labels.notna().to_numpy()])
+        groups = {label: part.mean() for label, part in members.items()}
+        caption = "Mean importance over the members" + report["omissions"]
+        return attribute_plots.plot_importance(groups, caption, ax)
+
+    def _plot_levels(self, ax: "Axes | None") -> "Figure":
+        """Draw the segments' part-worths side by side, with their members' spread."""
+        worths = self._values
+        keys = attribute_plots.levels_in_names(worths.columns)
+        numeric: list[Hashable] = []
+        caption = "Mean part-worth of the members"
+        if report := self._state.get("report"):
+            worths = self._values[report["names"]] @ report["x"].T
+            keys = report["keys"]
+            numeric = report["numeric"]
+            caption += report["omissions"]
+        groups = {}
+        for label, part in self._by_segment(worths).items():
+            spread = part.quantile(list(plotting.SPREAD.values())).to_numpy()
+            table = plotting.symmetric(part.mean(), np.nan * part.mean())
+            table[list(plotting.SPREAD)] = spread.T
+            groups[label] = table.set_axis(pd.Index(keys, tupleize_cols=False))
+        return attribute_plots.plot_levels(groups, caption, ax, joined=numeric)
+
     def plot_part_worths(
-        self, pooled: pd.Series | ChoiceResultsWrapper, ax: "Axes | None" = None
+        self,
+        pooled: pd.Series | ChoiceResultsWrapper | None = None,
+        ax: "Axes | None" = None,
     ) -> "Figure":
-        """Plot the estimates and the segments' centres against pooled estimates.
+        """Plot the segments' part-worths side by side, with their members' spread.
+
+        Base levels and the levels of numbers are drawn if `segment` was given results.
 
         Parameters
         ----------
-        pooled : Series or results
-            A value for each term, or a logit's results.
+        pooled : Series or results, optional
+            A value for each term, or a logit's results. The plot then compares these
+            with the spread of all the estimates, and with the segments' centres.
         ax : Axes, optional
         """
+        if pooled is None:
+            return self._plot_levels(ax)
         fit = getattr(pooled, "core", None)
         if isinstance(fit, FittedModel) and fit.model.population.by_respondent:
             raise TypeError("pooled must be a Series, or the results of a plain logit.")

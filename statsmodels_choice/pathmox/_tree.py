@@ -12,11 +12,15 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from .._base import storage
 from .._base.tables import Displayed, Summary, number
+from .._core.fitted import FittedModel
 from .._data import columns as col
+from .._effects import report
+from .._effects.opt_out import OptOut
 from .._estimation import jobs
 from .._inference.segment_profiles import segment_profiles
 from .._typing import ColumnLike, Ints, Mask, Seed, Table
 from .._utils import plotting
+from .._utils.labels import labels_of
 from .._utils.messages import (
     check_alpha,
     check_count,
@@ -494,7 +498,8 @@ class PathmoxTree(Displayed, Generic[FitT]):
         for node_id, node in self.nodes.items():
             lines = [f"Node {node_id}, n = {node.n:,.0f}"]
             if node.stop:
-                values = [f"{name} {value:.3g}" for name, value in node.params.items()]
+                named = zip(labels_of(node.params.index), node.params, strict=True)
+                values = [f"{name} {value:.3g}" for name, value in named]
                 lines += [
                     ", ".join(values[i : i + 2])
                     for i in range(0, min(len(values), 4), 2)
@@ -528,11 +533,53 @@ class PathmoxTree(Displayed, Generic[FitT]):
         fits = [self._branches[k].fit for k in self.leaves]
         separated = [getattr(fit, "separated", False) for fit in fits]
         # A separated leaf's infinite coefficients would flatten the others.
-        hidden = half_widths.isna() | (half_widths > 50 * self.params.abs()).mul(
-            separated, axis=0
+        is_wide = half_widths.isna() | (half_widths > 50 * self.params.abs())
+        infinite = is_wide.mul(separated, axis=0) & self.params.notna()
+        for leaf, result in zip(self.leaves, results, strict=True):
+            if isinstance(fit := getattr(result, "core", None), FittedModel):
+                infinite.loc[leaf] = fit.infinite
+        shown = self.params.mask(half_widths.isna())
+        shown = shown.mask(infinite, np.copysign(np.inf, self.params))
+        return plotting.plot_by_leaf(
+            shown, half_widths.mask(infinite), self[1].params, names, axes
         )
-        visible = self.params.mask(hidden)
-        return plotting.plot_by_leaf(visible, half_widths, self[1].params, names, axes)
+
+    def _choice_fits(self, caller: str) -> dict[str, FittedModel]:
+        """Return the leaves' fits, and refuse a tree of regressions."""
+        fits = {}
+        for leaf in self.leaves:
+            fit = getattr(self[leaf].result, "core", None)
+            if not isinstance(fit, FittedModel):
+                raise NotImplementedError(
+                    f"{caller} needs a tree of choice models. Use plot_params."
+                )
+            fits[f"Leaf {leaf}: {self.rules()[leaf]}"] = fit
+        return fits
+
+    def plot_part_worths(
+        self,
+        alpha: float = 0.05,
+        ax: "Axes | None" = None,
+        *,
+        center: bool = False,
+        names: plotting.Names = None,
+        opt_out: OptOut = None,
+    ) -> "Figure":
+        """Plot the leaves side by side; see `ChoiceResults.plot_part_worths`."""
+        fits = self._choice_fits("plot_part_worths")
+        root = self[1].result.core.model
+        return report.plot_part_worths(root, fits, alpha, ax, center, names, opt_out)
+
+    def plot_importance(
+        self, ax: "Axes | None" = None, *, average: bool = False, opt_out: OptOut = None
+    ) -> "Figure":
+        """Plot the leaves side by side; see `ChoiceResults.plot_importance`."""
+        fits = self._choice_fits("plot_importance")
+        tables = {
+            label: (fit, self[leaf].result.importance(average=average, opt_out=opt_out))
+            for leaf, (label, fit) in zip(self.leaves, fits.items(), strict=True)
+        }
+        return report.plot_importance(tables, average, ax, opt_out)
 
     def save(self, fname: str | PathLike[str]) -> None:
         """Save the tree with its data, so that this and later releases can load it."""
