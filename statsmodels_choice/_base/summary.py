@@ -13,6 +13,7 @@ from .._core.model import ModelCore
 from .._estimation.covariance import SANDWICHES
 from .._inference.constants_only import record_llconst
 from .._typing import Floats
+from .._utils.labels import labels_of, relabelled
 from .._utils.messages import listing
 from .tables import Summary, Summary2, number
 
@@ -235,6 +236,7 @@ def summary2(
     out.add_df(table, float_format=float_format)
     for header, *rows in content.tables.values():
         out.add_df(pd.DataFrame(rows, columns=header).set_index("").rename_axis(None))
+    labels = dict(zip(table.index, labels_of(table.index), strict=True))
     for line in _notes(res, conf_int, ci_method):
-        out.add_text(line)
+        out.add_text(relabelled(line, labels))
     return out

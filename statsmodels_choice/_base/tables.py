@@ -13,7 +13,7 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
 from .._utils.labelled import with_labels
-from .._utils.labels import labels_of
+from .._utils.labels import labels_of, relabelled
 from .._utils.messages import explains_keywords
 
 _LATEX = str.maketrans(
@@ -192,12 +192,19 @@ class Summary(summary.Summary):
     def __init__(self, title: str, header_rows: list[list[str]]) -> None:
         super().__init__()
         self.tables.append(Table(header_rows, title=title))
+        self._labels: dict[str, str] = {}
 
     def add_rows(self, rows: list[list[str]], title: str | None = None) -> None:
         """Add a table whose first row is the header and first column the names."""
-        names = labels_of(row[0] for row in rows[1:])
+        given = [row[0] for row in rows[1:]]
+        names = labels_of(given)
+        self._labels.update(zip(given, names, strict=True))
         cells = [row[1:] for row in rows[1:]]
         self.tables.append(Table(cells, rows[0][1:], names, title=title))
+
+    def add_extra_txt(self, etext: list[str]) -> None:
+        """Add the notes, with the labels of the rows that they name."""
+        super().add_extra_txt([relabelled(line, self._labels) for line in etext])
 
     def _parts(self) -> tuple[str | None, list[_Grid], list[str]]:
         return None, [*map(_grid, self.tables)], (self.extra_txt or "").splitlines()

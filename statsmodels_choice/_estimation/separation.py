@@ -43,6 +43,7 @@ from .._data.checks import triangular_root, upper_factor
 from .._numerics.linalg import inverse
 from .._numerics.optimize import Optimum
 from .._typing import Floats, Mask
+from .._utils.labels import labels_of
 from .._utils.messages import count, listing
 from .estimator import EstimationProblem, Note
 from .homogeneous import pooled_logit
@@ -407,9 +408,10 @@ class Separation:
     def __repr__(self) -> str:
         if not self:
             return "No separation: maximum likelihood estimates exist."
-        others = [name for name in self.undetermined if name not in self.terms]
+        terms = labels_of(self.terms)
+        others = labels_of(n for n in self.undetermined if n not in self.terms)
         text = (
-            f"The data show {self.kind} separation by {listing(self.terms, 12)}, in "
+            f"The data show {self.kind} separation by {listing(terms, 12)}, in "
             f"{count(self.n_sets, 'choice set')}: the maximum likelihood estimate is "
             "infinite."
         )

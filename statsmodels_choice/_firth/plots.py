@@ -84,7 +84,13 @@ def plot_map(points: pd.DataFrame, labels: pd.Series, ax: "Axes | None") -> "Fig
     """Draw two coordinates on one scale, with each segment's number at its centre."""
     figure, ax = panel(ax, (5.4, 4.4))
     _scatter(ax, points, labels, points.groupby(labels).mean())
-    ax.set_aspect("equal", adjustable="datalim")
+    middle = points.median()  # The origin is a mean, which far values carry along.
+    within = _within_scale(points - middle) + middle
+    if _note_off_scale(ax, within, points):
+        x, y = within.to_numpy().T
+        ax.set(xlim=_ends(x), ylim=_ends(y), aspect="equal")
+    else:
+        ax.set_aspect("equal", adjustable="datalim")
     return figure
 
 

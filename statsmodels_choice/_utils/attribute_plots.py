@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ _CHARACTER_WIDTH = 0.08
 _PLOT_WIDTH = 4.8
 _LEGEND_WIDTH = 1.7
 _MOST_HEIGHT = 80
+_MOST_JOINED = 5
 _CAPTION_WIDTH = 62  # In characters.
 _LEVEL_NAME = re.compile(r"([^\[:]+)\[(?:S\.)?((?:(?!\]:).)*)\]", re.DOTALL)
 OPT_OUT = "Opt-out"
@@ -56,7 +57,7 @@ class LevelRows(NamedTuple):
         for i, (attribute, level) in enumerate(index):
             if i == 0 or attribute != index[i - 1][0]:
                 headings.append(len(texts))
-                texts.append(wrapped(attribute))
+                texts.append(_heading(attribute))
             levels.append(len(texts))
             texts.append(wrapped(level_text(level)))
         heights = np.array([0.06 + _LINE_HEIGHT * (t.count("\n") + 1) for t in texts])
@@ -81,6 +82,14 @@ class LevelRows(NamedTuple):
             ticks[row].set_fontweight("bold")
             ax.axhspan(*self.edges[row : row + 2], color="0.95", lw=0, zorder=0)
         ax.set_ylim(self.edges[-1], 0)
+
+
+def _heading(attribute: Hashable) -> str:
+    """Wrap a name; of many dummies joined as ``a/b/c``, name only the first few."""
+    parts = str(attribute).split("/")
+    if len(parts) > _MOST_JOINED:
+        attribute = "/".join([*parts[: _MOST_JOINED - 1], "..."])
+    return wrapped(attribute)
 
 
 def level_text(level: Hashable) -> str:
@@ -176,29 +185,43 @@ def plot_importance(
     ax: "Axes | None",
     infinite: Collection[str] = (),
 ) -> "Figure":
-    """Draw each attribute's share as a bar for each group; hatched if `infinite`."""
+    """Draw each attribute's share as a bar for each group.
+
+    The shares of `infinite` groups depend on where a search stopped. Beside other
+    groups they are only named in the legend, and otherwise hatched.
+    """
+    unbounded = [label for label in groups if label in infinite]
+    left_out = unbounded if len(unbounded) < len(groups) else []
     names = list(dict.fromkeys(name for own in groups.values() for name in own.index))
-    texts = list(map(wrapped, names))
-    n_groups = len(groups)
+    texts = list(map(_heading, names))
+    n_groups = len(groups) - len(left_out)
     n_lines = max(text.count("\n") + 1 for text in texts)
     row_height = max(0.16 + 0.17 * n_groups, 0.08 + _LINE_HEIGHT * n_lines)
-    has_legend = n_groups > 1 or bool(infinite)
-    figure, ax = plotting.panel(ax, _size(texts, row_height * len(names), has_legend))
+    has_legend = len(groups) > 1 or bool(infinite)
+    height = max(row_height * len(names), 2 * _LINE_HEIGHT * len(groups))
+    figure, ax = plotting.panel(ax, _size(texts, height, has_legend))
+    from matplotlib.patches import Patch  # `panel` has explained any absence.
+
     thickness = 0.76 / n_groups
     entries: list[plotting.LegendEntry] = []
+    offsets = iter(thickness * (np.arange(n_groups) - (n_groups - 1) / 2))
     for style, (label, own) in enumerate(groups.items()):
-        shares = own.reindex(names).to_numpy()
-        rows = np.arange(len(names)) + thickness * (style - (n_groups - 1) / 2)
-        bars = ax.barh(rows, shares, 0.92 * thickness, color=f"C{style}")
+        look: dict[str, Any] = {"color": f"C{style}"}
+        text = label
         if label in infinite:
-            for bar in bars:
-                bar.set(fill=False, hatch="////")
-        else:
+            look = {"facecolor": "white", "edgecolor": f"C{style}", "hatch": "////"}
+            text = f"{label}\n{plotting.NOT_FINITE}".strip()
+        if label in left_out:
+            entries.append((Patch(**look), text))
+            continue
+        shares = own.reindex(names).to_numpy()
+        rows = np.arange(len(names)) + next(offsets)
+        bars = ax.barh(rows, shares, 0.92 * thickness, **look)
+        if label not in infinite:
             percents = ["" if np.isnan(share) else f"{share:.0%}" for share in shares]
             ax.bar_label(bars, percents, padding=3, fontsize="small", **AS_WRITTEN)
-        remark = f"\n{plotting.NOT_FINITE}" * (label in infinite)
-        entries.append((bars, (label + remark).strip()))
-    plotting.label_rows(ax, names)
+        entries.append((bars, text))
+    plotting.label_rows(ax, texts)
     ax.tick_params("y", length=0)
     ax.margins(x=0.1)
     ax.locator_params("x", steps=[1, 2, 5, 10])

@@ -7,7 +7,7 @@ Its *label*, ``Panel type[2]``, is what people read, and options take either.
 import ast
 import re
 from collections import Counter
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import TypeVar, cast
 
 Name = TypeVar("Name", bound=Hashable)
@@ -57,6 +57,18 @@ def labels_of(names: Iterable[Name]) -> list[Name]:
     label = {n: cast("Name", plain(n)) if isinstance(n, str) else n for n in names}
     uses = Counter(label.values())
     return [label[name] if uses[label[name]] == 1 else name for name in names]
+
+
+def relabelled(note: str, labels: Mapping[str, str]) -> str:
+    """Put labels for the names that a note cites, as in ``"class1:Q('a b')"``.
+
+    Only a name that ends a citation is replaced, so advice on a formula stays whole.
+    """
+    for name in sorted(labels, key=len, reverse=True):
+        if labels[name] != name:
+            cited = repr(name)
+            note = note.replace(cited[1:], labels[name] + cited[-1])
+    return note
 
 
 def resolved(given: Name, known: Collection[Hashable]) -> Name:

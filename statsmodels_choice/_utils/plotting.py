@@ -141,7 +141,7 @@ def with_infinite(table: pd.DataFrame, infinite: Mask) -> pd.DataFrame:
     value = table["estimate"].to_numpy()
     infinite = infinite & ~np.isnan(value)
     out = table.copy()
-    out.loc[infinite] = np.nan
+    out.loc[infinite, out.columns.intersection(list(SPREAD))] = np.nan
     out["estimate"] = np.where(infinite, np.copysign(np.inf, value), value)
     return out
 
@@ -187,7 +187,9 @@ def _draw(
             start = np.where(is_shown, low, np.nan)
             ax.hlines(rows, start, high, color=color, linewidth=6, alpha=0.2)
     is_open = [lower <= ends[0], upper >= ends[1]]
-    bar_ends = np.where(is_open | ~is_shown, value, [lower, upper])
+    # Of an estimate that is off the axis, the part of its interval on it still shows.
+    bar_ends = np.where(is_open & is_shown, value, np.clip([lower, upper], *ends))
+    bar_ends[:, (upper <= ends[0]) | (lower >= ends[1])] = np.nan
     ax.hlines(rows, *bar_ends, color=color, linewidth=1.4)
     for side in (0, 1):
         for i in np.flatnonzero(is_open[side] & np.isfinite(value)):

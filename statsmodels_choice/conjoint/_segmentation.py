@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from os import PathLike
-from typing import IO, TYPE_CHECKING, Any, NotRequired, Protocol, TypedDict, cast
+from typing import IO, TYPE_CHECKING, Any, Protocol, TypedDict, cast
 
 import numpy as np
 import pandas as pd
@@ -159,7 +159,13 @@ class _HasEstimates(Protocol):
 Estimates = ArrayLike | _HasEstimates
 
 
-class SegmentationState(TypedDict):
+class _LaterState(TypedDict, total=False):
+    """What the files of earlier releases lack."""
+
+    report: RespondentReport | None
+
+
+class SegmentationState(_LaterState):
     """The plain values that make a segmentation, and that its files hold.
 
     `values` is the packed table of estimates, and `labels` numbers the segments of its
@@ -179,7 +185,6 @@ class SegmentationState(TypedDict):
     threshold: float
     one_cloud: float
     notes: list[str]
-    report: NotRequired[RespondentReport | None]
 
 
 def read_table(source: Estimates) -> pd.DataFrame:
