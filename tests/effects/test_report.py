@@ -138,7 +138,9 @@ def test_classes_segments_and_leaves_are_side_by_side(data):
     classes = model(data, kind=smc.LatentClassMNL, n_classes=2)
     classes = classes.fit(n_starts=2, explore=False, n_jobs=1)
     segments = smc.fit_segments(model(data), "odd")
-    tree = Pathmox(model(data), segments=["odd"]).fit()
+    tree = Pathmox.from_formula(
+        FORMULA, data, ["odd"], model=smc.ConditionalLogit, **IDS
+    ).fit()
     for res, betas in (
         (classes, classes.class_params.T),
         (segments, segments.params.T),
