@@ -7,7 +7,10 @@ from ._criteria import efficiency, sample_size
 from ._designs import make_design
 from ._files.choicemodelr import read_choicemodelr
 from ._files.joining import join_answers
+from ._files.maxdiff import read_maxdiff
+from ._files.ngene import read_ngene
 from ._files.qualtrics import read_qualtrics
+from ._files.terms import main_effects
 from ._market import simulate_market
 from ._market_results import MarketShares
 from ._segment import segment
@@ -24,9 +27,12 @@ __all__ = [
     "compare_designs",
     "efficiency",
     "join_answers",
+    "main_effects",
     "make_design",
     "marginal_means",
     "read_choicemodelr",
+    "read_maxdiff",
+    "read_ngene",
     "read_qualtrics",
     "sample_size",
     "segment",

@@ -229,6 +229,7 @@ def simulate_market(by=None, vary=False, plot=False):
             "quality": [0.3, 1.0, 0.5],
             "brand": ["own", "rival", "own"],
             "known": [0.1, 0, -0.1],
+            "rare": [0, 0, 0],
             "wait": [0.5, -0.5, 0.25],
         }
         keywords = study.keywords
@@ -323,7 +324,7 @@ MEMBERS = {
     **each("replicates HeterogeneityTest.pvalue", Output(differs=DRAWN)),
     **each(
         "ClassCountTest.replicates ClassCountTest.pvalue",
-        Output(differs=DRAWN | {"filler": "Two random starts may miss the optimum."}),
+        Output(differs=DRAWN),
     ),
     # Predictions and effects
     "predict": Output(turns=OFTEN),
@@ -563,12 +564,12 @@ REFUSALS = [
     ),
     Refusal("iia_test", lambda s: s.dask, "only by the respondents"),
     Refusal(
-        "importance individual_importance wtp wtp_distribution",
+        "importance plot_importance individual_importance wtp wtp_distribution",
         lambda s: "nonlinear" in s.keywords,
         "enters through nonlinear=",
     ),
     Refusal(
-        "part_worths importance individual_importance",
+        "part_worths importance individual_importance plot_part_worths plot_importance",
         lambda s: s.case.rule == "own",
         "no worth of its own",
     ),
@@ -638,7 +639,7 @@ REFUSALS = [
     ),
     Refusal(
         "logsum surplus part_worths importance individual_importance wtp "
-        "wtp_distribution",
+        "wtp_distribution plot_part_worths plot_importance",
         lambda s: s.case.rule == "regret",
         "regret",
     ),
