@@ -9,10 +9,14 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import statsmodels_choice as smc
-from statsmodels_choice.conjoint import join_answers, read_choicemodelr, read_qualtrics
-from statsmodels_choice.conjoint._files.maxdiff import read_maxdiff
-from statsmodels_choice.conjoint._files.ngene import read_ngene
-from statsmodels_choice.conjoint._files.terms import main_effects
+from statsmodels_choice.conjoint import (
+    join_answers,
+    main_effects,
+    read_choicemodelr,
+    read_maxdiff,
+    read_ngene,
+    read_qualtrics,
+)
 
 from ..conftest import shared
 
@@ -78,6 +82,16 @@ def test_a_fixed_task_has_none_although_nobody_chose_it_there(tasks):
     data = join_answers(*lighthouse(), tasks)
     assert chosen(data, GRIP) == [3, 2]
     assert data.opt_out.tolist() == [0, 0, 1] * 2
+
+
+def test_version_0_may_be_given_to_everyone_or_be_an_ordinary_one():
+    design, answers = lighthouse()
+    design = design.rename(columns={VERSION: "Version"})
+    data = join_answers(design, answers.assign(v=0), {"Bat_Fixed1": 1}, "v")
+    assert chosen(data, GRIP) == [3, 2]
+    from_zero = design[2:].assign(Version=design.Version - 1)
+    data = join_answers(from_zero, answers.assign(v=[1, 0]), version="v")
+    assert chosen(data, GRIP)[:3] == [3, 1, 1]
 
 
 def test_fixed_tasks_beside_random_ones():
@@ -167,6 +181,22 @@ def test_faulty_labels(levels, message):
         join_answers(*lighthouse(), levels=levels)
 
 
+def test_a_fit_takes_the_first_label_for_its_base_and_points_out_codes():
+    rng = np.random.default_rng(0)
+    design = pd.DataFrame(np.ndindex(30, 2), columns=["Task", "Concept"]) + 1
+    design[[GRIP, PRICE]] = rng.integers(1, 4, (60, 2))
+    answers = {f"Bat_Random{t}": rng.integers(1, 4, 20) for t in range(1, 31)}
+    coded = join_answers(design, answers)
+    labels = {"grip": ["z", "y", "x"], "price": ["$30", "$20", "$5"]}
+    params = fit(join_answers(design, answers, levels=labels)).params
+    assert params.index[0] == "grip[T.y]"
+    assert_allclose(params, fit(coded).params)
+    spare = join_answers(design, answers, levels={"Grip Type": list("zyxw")})
+    assert_allclose(fit(spare).params, params)
+    with pytest.warns(smc.ChoiceDataWarning, match="straight line"):
+        fit(coded, f"choice ~ Q({GRIP!r}) + opt_out")
+
+
 def test_one_small_quantity_is_no_level_code():
     design, answers = lighthouse()
     design = design.rename(columns={GRIP: "litres", PRICE: "price"})
@@ -210,6 +240,9 @@ def test_cbctools_names():
     data = join_answers(design, answers)
     assert chosen(data, "x") == [4, 7, 1, 3, 5, 6]
     assert data.attrs["attributes"] == ["x"]
+    blocked = design.assign(blockID=3 - design.respID)
+    answers["blockID"] = answers.pop("respID")
+    assert chosen(join_answers(blocked, answers), "x") == [0, 3, 5, 7, 1, 2]
 
 
 def test_visitors_without_id_or_answers_are_counted():
@@ -461,6 +494,7 @@ def test_solar_holdout():
     assert holdout.choice[none].mean() == pytest.approx(1 / 6)
 
 
+@pytest.mark.slow
 def test_chocolate_by_version_and_by_task():
     design, path = study("chocolate")
     answers = pd.read_csv(path)

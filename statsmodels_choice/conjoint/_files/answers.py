@@ -17,6 +17,8 @@ from .tables import as_keys, require
 OUTPUT_COLUMNS = ("respondent", "task", "alt", "choice", "opt_out")
 """The columns that every reader may write."""
 PANDAS_HINT = " pandas reads the word 'None' as missing; a file's path keeps it."
+LIKELY_SHARE = 0.9
+"""A column is recognised if this share of its cells fit; the rest are then errors."""
 _NONE = re.compile(r"(none|neither)\b.*|no.?(choice|buy|purchase)|opt.?out")
 _NUMBERED = re.compile(r"(\D*?)\s*(\d+|\b[a-z])")
 
@@ -69,12 +71,14 @@ def numbers_in(keys: Iterable[str]) -> dict[str, str]:
 
 
 def name_alternatives(answers: pd.Series, alt_keys: set[str]) -> bool:
-    """Tell whether there are answers, and all could name an alternative or "none"."""
-    keys = set(as_keys(answers)) - set(SKIPPED)
-    rest = {key for key in keys - alt_keys if not means_none(key)}
+    """Tell whether there are answers, and nearly all name an alternative or "none"."""
+    keys = as_keys(answers)
+    keys = keys[~keys.isin(SKIPPED)]
+    rest = {key for key in set(keys) - alt_keys if not means_none(key)}
     numbers = numbers_in(key for key in rest if not key.isdigit())
     places = set(map(str, range(1, len(alt_keys) + 2)))
-    return bool(keys) and all(numbers.get(key, key) in places for key in rest)
+    unknown = {key for key in rest if numbers.get(key, key) not in places}
+    return bool((~keys.isin(unknown)).mean() >= LIKELY_SHARE)
 
 
 def stated_keys(opt_out: object) -> list[str]:

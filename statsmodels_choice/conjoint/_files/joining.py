@@ -41,7 +41,6 @@ from .respondents import (
     without_question_texts,
 )
 from .tables import (
-    MISSING,
     VERSION,
     Source,
     as_keys,
@@ -53,8 +52,6 @@ from .tables import (
 )
 
 Shown = Iterable[str] | Literal[False] | None
-_LIKELY_SHARE = 0.9
-"""Of the cells of task1, task2, ..., this share must name tasks for all to do so."""
 
 
 def _read_answers(
@@ -117,10 +114,8 @@ def _named_tasks(
         return None
     names = lighthouse.task_names(frame.columns).values()
     own = [name for name in names if name.exercise == exercise]
-    # Other programs count their versions from 0.
-    zero_is_fixed = "fixed" in spelling(design.file.version) or (
-        version is None or not (as_keys(frame[version]) == FIXED_VERSION).any()
-    )
+    seen = set() if version is None else set(as_keys(frame[version]))
+    zero_is_fixed = lighthouse.has_fixed_version(design, listed.columns, seen)
     return lighthouse.place_tasks(design, listed, own, zero_is_fixed)
 
 
@@ -130,33 +125,15 @@ def _shown_columns(
     """Find the columns that give each answer's task; there may be none."""
     if shown is False:
         return []
-    if shown is not None:
-        names = [require(frame.columns, name, "shown") for name in as_list(shown)]
-        if len(names) != len(listed.columns):
-            raise ValueError(
-                f"shown names {count(len(names), 'column')} for "
-                f"{count(len(listed.columns), 'task')}. List one for each."
-            )
-        return in_numeric_order(names)
-    numbers = listed.numbers or []
-    for stem, names in numbered.series_of(frame.columns).items():
-        if spelling(stem) not in numbered.TASK_STEMS or {*names} & {*listed.columns}:
-            continue
-        keys = frame[names].apply(as_keys)
-        given = ~keys.isin(MISSING).to_numpy()
-        known = keys.isin(set(design.tasks()["key"])).to_numpy()
-        # Times or ratings under such names would match few tasks, or repeat them.
-        distinct = keys.where(given).stack().dropna().droplevel(1).reset_index()
-        n_distinct = len(distinct.drop_duplicates())
-        likely = min(known.sum(), n_distinct) > _LIKELY_SHARE * given.sum()
-        if likely and max(numbers) <= len(names):
-            # A column of answers goes with the task column of its own number.
-            series = numbered.series_of(frame.columns).values()
-            own = next((s for s in series if set(listed.columns) <= set(s)), None)
-            if own is not None and len(own) == len(names):
-                return [names[own.index(column)] for column in listed.columns]
-            return [names[number - 1] for number in numbers]
-    return []
+    if shown is None:
+        return numbered.task_columns(frame, listed, set(design.tasks()["key"]))
+    names = [require(frame.columns, name, "shown") for name in as_list(shown)]
+    if len(names) != len(listed.columns):
+        raise ValueError(
+            f"shown names {count(len(names), 'column')} for "
+            f"{count(len(listed.columns), 'task')}. List one for each."
+        )
+    return in_numeric_order(names)
 
 
 def _tasks_seen(
@@ -303,6 +280,10 @@ def join_answers(
     version = _version_column(frame, file, version, exercise)
     people = respondents(frame, listed.columns, respondent, version)
     frame = people.frame
+    if version is not None and design_ids is None:
+        file = file._replace(
+            version=find(file.frame, [spelling(version)]) or file.version
+        )
     plan = sort_design(keyed_as_answers(file, version))
     follow_ups = follow_up_columns(frame, listed.columns, dual)
 

@@ -49,7 +49,8 @@ def _n_codes(values: pd.Series) -> int:
 def level_codes(rows: pd.DataFrame, attributes: list[Hashable]) -> dict[Hashable, int]:
     """Give the number of levels of each attribute that seems to hold their codes.
 
-    One attribute that runs 1, 2, 3 may be a real quantity; most of them cannot be.
+    One attribute that runs 1, 2, 3 may be a real quantity; most of them cannot be. Two
+    levels always lie on a line, so their codes do no harm and are not listed.
     """
     shown = rows.loc[products(rows), attributes]
     sizes = {name: _n_codes(shown[name]) for name in attributes}
@@ -57,7 +58,7 @@ def level_codes(rows: pd.DataFrame, attributes: list[Hashable]) -> dict[Hashable
     return {
         name: k
         for name, k in sizes.items()
-        if k > 1 and (most or _LIGHTHOUSE.fullmatch(str(name)))
+        if k > 2 and (most or _LIGHTHOUSE.fullmatch(str(name)))
     }
 
 
@@ -124,13 +125,14 @@ def _labelled(
     values: pd.Series, labels: pd.Series, shown: Mask, sep: str | None
 ) -> pd.Series:
     """Replace codes with labels: numbers if all are, and else ordered categories."""
-    numbers = typed(labels, sep)
-    numeric = numbers.dtype.kind in "iuf" and numbers.notna().all()
-    by_code = dict(
-        zip(map(str, labels.index), numbers if numeric else labels, strict=True)
-    )
     keys = as_keys(values).where(shown, "")
     used = set(keys) - {""}
+    # A note under the table must not turn prices into text.
+    coded = labels.index.map(str).isin(used)
+    numbers = typed(labels[coded] if coded.sum() == len(used) else labels, sep)
+    numeric = numbers.dtype.kind in "iuf" and numbers.notna().all()
+    table = numbers if numeric else labels
+    by_code = {str(code): label for code, label in table.items()}
     if "0" in used and _LIGHTHOUSE.fullmatch(str(values.name)):
         by_code.setdefault("0", 0 if numeric else NOT_SHOWN)
     lookup = by_code
@@ -140,7 +142,7 @@ def _labelled(
         lookup = dict(zip(as_keys(given), given, strict=True))
     if not used <= set(lookup):
         absent = used - set(by_code if all(map(str.isdigit, used)) else lookup)
-        gap = len(labels) and len(labels) < labels.index.max()
+        gap = sep is None and len(labels) and len(labels) < labels.index.max()
         raise ChoiceDataError(
             f"levels has {count(len(labels), 'label')} for {values.name!r} "
             f"({listing(labels, 8)}), and none for its {listing(sorted(absent))}. Put "

@@ -13,7 +13,7 @@ from .design_file import SortedDesign
 from .questions import Listed
 from .tables import MISSING, as_keys, find, name_key, spelling
 
-_TASK = re.compile(r"(.+)_(random|fixed)(\d+)", re.IGNORECASE)
+_TASK = re.compile(r"(.+)[_ .](random|fixed)(\d+)", re.IGNORECASE)
 FIXED_VERSION = "0"
 """The version of the design that holds the fixed tasks."""
 
@@ -85,12 +85,26 @@ def random_tasks(
         if version is not None and version_column([version], exercise) is not None
     ] or [names for names in by_exercise.values() if len(names) == n_tasks]
     if len(fitting) != 1:
-        spelled = [str(n[0]).rpartition("_")[0] for n in by_exercise.values()]
+        spelled = [str(n[0])[: len(exercise)] for exercise, n in by_exercise.items()]
         raise ChoiceDataError(
             f"The answers have {count(len(spelled), 'exercise')} ({listing(spelled)}). "
             f"Name the design's own, as in tasks={spelled[0]!r}."
         )
     return fitting[0]
+
+
+def has_fixed_version(
+    design: SortedDesign, columns: list[Hashable], seen: set[str]
+) -> bool:
+    """Tell whether version 0 holds fixed tasks; other programs count from 0.
+
+    `seen` are the versions that the respondents had.
+    """
+    if "fixed" in spelling(design.file.version):
+        return True
+    if all(name.fixed for name in task_names(columns).values()):
+        return FIXED_VERSION not in seen or len(seen) == 1
+    return FIXED_VERSION not in seen and len(design.keys) > 1
 
 
 def _common_places(design: SortedDesign) -> list[int]:

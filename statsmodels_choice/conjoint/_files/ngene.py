@@ -77,6 +77,9 @@ def _alternatives(
 
 def _labels(names: list[str], described: list[str]) -> pd.Series:
     """Give the alternatives numbers, unless they have names such as "bus"."""
+    own = [int(match[1]) for match in map(_NUMBERED.fullmatch, names) if match]
+    if len(own) == len(names):
+        return pd.Series(own)
     if all(map(_NUMBERED.fullmatch, described)):
         return pd.Series(np.arange(1, len(names) + 1))
     return pd.Series(pd.Categorical(names, names))

@@ -7,15 +7,16 @@ import pandas as pd
 
 from ..._utils.messages import count, listing
 from ...exceptions import ChoiceDataError
-from .answers import name_alternatives
-from .tables import as_keys, spelling
+from .answers import LIKELY_SHARE, name_alternatives
+from .questions import Listed
+from .tables import MISSING, as_keys, spelling
 
 _NUMBERED = re.compile(r"(.*?)(\d+)")
-TASK_STEMS = ("task", "set", "choiceset", "taskid")
+_TASK_STEMS = ("task", "set", "choiceset", "taskid")
 """Begin the names of columns that may say which task was shown."""
 _ANSWER_STEMS = (
     *("choice", "cbc", "cbcq", "dce", "answer", "response", "q", "question", "t"),
-    *TASK_STEMS,
+    *_TASK_STEMS,
 )
 
 
@@ -66,3 +67,30 @@ def answer_columns(
             f"{listing(frame.columns, 12)}"
         )
     raise ChoiceDataError(f"The answers {problem}. List their columns in tasks=.")
+
+
+def _hold_tasks(cells: pd.DataFrame, task_keys: set[str]) -> bool:
+    """Tell numbers of tasks from times or ratings, which match few tasks or repeat."""
+    keys = pd.Series(cells.apply(as_keys).to_numpy().ravel())
+    pairs = pd.DataFrame({"person": keys.index // cells.shape[1], "key": keys})
+    pairs = pairs[~keys.isin(MISSING)]
+    fitting = pairs["key"].isin(task_keys) & ~pairs.duplicated()
+    return bool(fitting.mean() >= LIKELY_SHARE)
+
+
+def task_columns(
+    frame: pd.DataFrame, answers: Listed, task_keys: set[str]
+) -> list[Hashable]:
+    """Find for each column of answers the one that says which task was shown."""
+    series = series_of(frame.columns)
+    own = next((s for s in series.values() if {*answers.columns} <= {*s}), [])
+    for stem, names in series.items():
+        if spelling(stem) not in _TASK_STEMS or {*names} & {*answers.columns}:
+            continue
+        # choice3 goes with task3; other names go by the numbers that they were given.
+        numbers = answers.numbers or []
+        if len(own) == len(names):
+            numbers = [own.index(column) + 1 for column in answers.columns]
+        if max(numbers) <= len(names) and _hold_tasks(frame[names], task_keys):
+            return [names[number - 1] for number in numbers]
+    return []

@@ -314,7 +314,8 @@ def as_text(series: pd.Series) -> pd.Series:
 def as_keys(series: pd.Series) -> pd.Series:
     """Write values so that 2, "2.0", "02" and "2,0" agree, and case is ignored."""
     codes, seen = pd.factorize(as_text(series))
-    keys = [re.sub(r"^'?\+?0*(\d+)([.,]0*)?$", r"\1", text.casefold()) for text in seen]
+    texts = (text.casefold().translate(_DIGITS) for text in seen)
+    keys = [re.sub(r"^'?\+?0*(\d+)([.,]0*)?$", r"\1", text) for text in texts]
     return pd.Series(np.array(keys, dtype=object)[codes], series.index, object)
 
 

@@ -60,10 +60,14 @@ def main_effects(
         )
     names = [require(data.columns, name, "attributes") for name in listed]
     numeric = [name for name in names if data[name].dtype.kind in "iuf"]
+    sizes = data.attrs.get("level_codes", {})
     codes = {
         name
-        for name, k in data.attrs.get("level_codes", {}).items()
-        if name in numeric and data[name].dropna().isin(range(k + 1)).all()
+        for name in numeric
+        if data[name]
+        .dropna()
+        .isin(range(sizes[name] + 1) if name in sizes else [1, 2])
+        .all()
     }
     slopes = [name for name in numeric if name not in codes]
     if linear is not None:
@@ -74,7 +78,7 @@ def main_effects(
         if name not in slopes:
             terms.append(term if _reads_as_categories(data[name]) else f"C({term})")
         elif name in numeric:
-            terms.append(f"I({term})" if name in codes else term)
+            terms.append(f"I({term})" if name in codes & set(sizes) else term)
         else:
             raise ChoiceDataError(
                 f"linear names {name!r}, which does not hold numbers. Give it numbers "
