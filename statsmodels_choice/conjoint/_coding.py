@@ -16,6 +16,7 @@ import pandas as pd
 from patsy import EvalEnvironment
 
 from .._data.design import Design
+from .._data.opt_out import OptOut
 from .._typing import Array, Floats, Ints
 from .._utils.messages import listing, warn
 from ..exceptions import InferenceWarning
@@ -125,6 +126,14 @@ class Coder(NamedTuple):
         last = np.broadcast_to(self.last, (*x.shape[:-2], *self.last.shape))
         return np.concatenate([x, last], axis=-2)
 
+    def select(self, columns: Ints) -> "Coder":
+        """Return the coder of some columns."""
+        return self._replace(
+            starts=self.starts[:, columns],
+            strides=self.strides[:, columns],
+            last=self.last[:, columns],
+        )
+
     def standardized(self) -> tuple["Coder", Floats]:
         """Give columns a range of one, so that the search is the same in any units."""
         tables = np.split(self.table, self.starts[0, 1:])
@@ -141,9 +150,12 @@ def _design_matrix(design: Design, frame: pd.DataFrame) -> Floats:
 
 
 def _learn_design(
-    formula: str, layout: DesignLayout, namespace: EvalEnvironment
+    formula: str, layout: DesignLayout, namespace: EvalEnvironment, opt_out: bool
 ) -> Design:
-    """Return the formula's design, with its coding learnt from all the levels."""
+    """Return the formula's design, with its coding learnt from all the levels.
+
+    With `opt_out`, terms that read an attribute are zero on that row, as in a fit.
+    """
     examples = layout.example_rows()
     if layout.exchangeable:
         examples = examples.drop(columns="alt")
@@ -153,6 +165,24 @@ def _learn_design(
         raise ValueError(
             "A design's alternatives have no labels, so its formula has one part. "
             "Name them with labels=."
+        )
+    if opt_out:
+        factors = [
+            name
+            for name, factor in design.factors.items()
+            if any(column in layout.levels for column in factor.inputs)
+        ]
+        labels: list[Hashable] = ["none"] if layout.labelled else []
+        design.set_opt_out(
+            OptOut(
+                column="opt_out",
+                attributes=list(layout.levels),
+                covariates=[],
+                factors=factors,
+                alternatives=labels,
+                stand_ins={},
+                fills_offset=False,
+            )
         )
     design.check_size(examples, rows, examples.get("alt"), MAX_TERMS)
     for factor in design.factors.values():
@@ -166,11 +196,12 @@ def zero_filled(
 ) -> list[str]:
     """Find the attributes that can be 0 on the opt-out's row, as is the custom.
 
-    In the others a 0 would be a new level, or outside the domain of a logarithm.
+    A fit here ignores that row's values, but other programs read them. In the other
+    attributes a 0 would be a new level, or outside the domain of a logarithm.
     """
     if not layout.opt_out:
         return []
-    design = _learn_design(formula, layout, namespace)
+    design = _learn_design(formula, layout, namespace, opt_out=False)
     names = []
     for name, values in layout.levels.items():
         factors = [f for f in design.factors.values() if name in f.inputs]
@@ -189,11 +220,10 @@ def zero_filled(
 def tabulate(
     formula: str,
     layout: DesignLayout,
-    zeros: Collection[str],
     namespace: EvalEnvironment,
 ) -> tuple[Design, Coder]:
     """Tabulate each column of a formula over the variables that it reads."""
-    design = _learn_design(formula, layout, namespace)
+    design = _learn_design(formula, layout, namespace, layout.opt_out)
     tables = []
     strides = []
     grids = {}
@@ -219,7 +249,6 @@ def tabulate(
             InferenceWarning,
         )
     if layout.opt_out:
-        coder = coder._replace(
-            last=_design_matrix(design, layout.frame(opt_out_row, zeros))
-        )
+        last = _design_matrix(design, layout.frame(opt_out_row, ()))
+        coder = coder._replace(last=last)
     return design, coder

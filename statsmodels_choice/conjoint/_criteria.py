@@ -33,7 +33,8 @@ from .._numerics.linalg import inverse
 from .._typing import ArrayLike, Environment, Floats, Table
 from .._utils.messages import check_alpha, check_option, refuse_unknown, warn
 from ..exceptions import ChoiceDataError, InferenceWarning
-from ._files.tables import ALTERNATIVE, TASK, VERSION, find
+from ._files.tables import ALTERNATIVE, VERSION
+from ._questionnaires import id_column, number_sets, task_column, without_fixed_tasks
 
 CRITERIA = ("D", "A", "G")
 PRIOR_DRAWS = 128
@@ -76,24 +77,26 @@ def _distinct_sets(
     given = [name] if panel is None else [panel, name]
     if not all(col.has_column(frame, key) for key in given):
         return {}
+    version = id_column(frame, ("block", *VERSION), [*inputs, *given]) or "block"
     # The columns within which the sets' numbers may restart.
     outer = [
         key
-        for key in ("block", "respondent")[: 2 if panel is None else 1]
+        for key in (version, "respondent")[: 2 if panel is None else 1]
         if col.has_column(frame, key) and key not in (*inputs, *given)
     ]
     ids = [*outer, *given]
-    labels = ["alt"] * col.has_column(frame, "alt")
+    alt = "alt" if "alt" in frame else id_column(frame, ALTERNATIVE, inputs)
+    labels = [] if alt is None else [alt]
     rows = selected_rows(frame, keywords.get("subset"))
     columns = {
         key: col.column(frame, key, "efficiency") for key in ids + labels + inputs
     }
     table = pd.DataFrame(columns).iloc[rows]
-    if labels and not table.duplicated([*given, "alt"]).any():
+    if labels and not table.duplicated([*given, alt]).any():
         return {}
-    if labels and table.duplicated([*ids, "alt"]).any():
+    if labels and table.duplicated([*ids, alt]).any():
         raise ChoiceDataError(
-            f"The column 'alt' repeats a label within sets of one {name!r}. If set "
+            f"The column {alt!r} repeats a label within sets of one {name!r}. If set "
             "numbers restart in each version of the survey, pass "
             f"groups=['version', {name!r}] with that column's name."
         )
@@ -116,6 +119,12 @@ def _distinct_sets(
     return {"groups": ids, "subset": kept}
 
 
+def _inputs(design: Design) -> list[Hashable]:
+    """Name the columns that a formula reads."""
+    factors = design.factors.values()
+    return list(dict.fromkeys(name for factor in factors for name in factor.inputs))
+
+
 def _read_design(
     data: pd.DataFrame,
     formula: str,
@@ -125,12 +134,15 @@ def _read_design(
 ) -> tuple[Sample, list[str]]:
     """Read a design's sets, and the names of its coefficients."""
     design = Design.from_formula(formula, data, namespace)
-    keywords = {"groups": "set"} | keywords
+    inputs = _inputs(design)
+    # A keyword that runs along the rows needs them all.
+    has_arrays = any(isinstance(v, np.ndarray | pd.Series) for v in keywords.values())
+    if not has_arrays and keywords.get("subset") is None:
+        data = without_fixed_tasks(data, inputs)
+    keywords = {"groups": task_column(data, inputs)} | keywords
     if design.by_alternative and col.has_column(data, "alt"):
         keywords = {"alt": "alt"} | keywords
-    factors = design.factors.values()
-    inputs = dict.fromkeys(name for factor in factors for name in factor.inputs)
-    keywords |= _distinct_sets(data, list(inputs), keywords)
+    keywords |= _distinct_sets(data, inputs, keywords)
     columns, options, unknown = split_keywords(keywords)
     refuse_unknown(unknown, DATA_KEYWORDS, caller)
     spec, read = read_formula(formula, data, namespace, columns, options, False)
@@ -184,8 +196,8 @@ def efficiency(
         For a design: as in `make_design`, and zero by default. Over a prior the
         efficiencies are geometric means.
     eval_env, **keywords
-        For a design: those of ``from_formula``, with ``groups="set"`` as default.
-        Set numbers may restart in each ``block`` or ``respondent``. A set that several
+        For a design: those of ``from_formula``, with columns found as in `sample_size`.
+        Set numbers may restart in each version or ``respondent``. A set that several
         respondents share counts once, unless you pass ``panel="respondent"``.
 
     Returns
@@ -241,30 +253,6 @@ def _needed_z(power: float, alpha: float) -> float:
     return optimize.brentq(excess_power, 0, critical + 40)
 
 
-def _number_sets(frame: pd.DataFrame, keywords: dict[str, object]) -> int:
-    """Give each survey's sets their own numbers, and return the number of surveys.
-
-    A survey is what one respondent answers. The sets' numbers go in a new column of
-    `frame`, which takes the place of ``panel`` and ``groups`` in `keywords`.
-    """
-    person = keywords.pop("panel", None) or find(frame.columns, ("respondent",))
-    version = find(frame.columns, VERSION)
-    survey = person or version
-    sets = keywords.pop("groups", None) or find(frame.columns, ("set", *TASK)) or "set"
-    ids = [survey, version, *(sets if isinstance(sets, list) else [sets])]
-    columns = [col.column(frame, name, "groups") for name in ids if name is not None]
-    keys = pd.concat(columns, axis=1, ignore_index=True)
-    frame["_set"] = keys.groupby(list(keys), dropna=False, observed=True).ngroup().array
-    alt = find(frame.columns, ALTERNATIVE)
-    if alt is not None and frame.duplicated(["_set", alt]).any():
-        raise ValueError(
-            f"{alt!r} repeats within sets of one {sets!r}. If set numbers restart in "
-            "each version of the survey, name that column 'version'."
-        )
-    keywords["groups"] = "_set"
-    return 1 if survey is None else keys[0].nunique()
-
-
 def sample_size(
     design: Table,
     prior_mean: ArrayLike,
@@ -285,9 +273,11 @@ def sample_size(
     Parameters
     ----------
     design : DataFrame
-        Long data, as from `make_design`. Each respondent answers one ``block`` (or
-        ``version``), and these are used equally; or a column ``respondent`` says who
-        answers what. With neither, everyone answers every set.
+        Long data, as from `make_design`. Each respondent answers one version, and these
+        are used equally; or a column ``respondent`` says who answers what. Versions are
+        found under ``block``, ``version``, JMP's ``Survey``, cbcTools' ``respID`` and
+        Lighthouse's header, whose fixed tasks are left out. With none of these,
+        everyone answers every set. Over 50 sets for one respondent give a warning.
     prior_mean : dict, Series or array_like
         The coefficients that you expect, or the smallest worth finding. Terms that a
         dict leaves out are zero.
@@ -298,7 +288,8 @@ def sample_size(
     formula : str, optional
         The logit's terms. A design from `make_design` remembers its own.
     eval_env, **keywords
-        Those of ``from_formula``; ``groups`` is by default ``set`` or ``task``.
+        Those of ``from_formula``; ``groups`` is by default ``set`` or ``task``, and
+        ``panel`` names a column of versions that is not found by its name.
 
     Returns
     -------
@@ -327,8 +318,10 @@ def sample_size(
         raise TypeError("sample_size needs the coefficients you expect, as prior_mean.")
     if keywords.get("subset") is not None:
         raise TypeError("Select the design's rows beforehand, in place of subset=.")
-    n_surveys = _number_sets(frame, keywords)
     namespace = capture(eval_env, depth=1)
+    inputs = _inputs(Design.from_formula(formula, frame, namespace))
+    frame = without_fixed_tasks(frame, inputs)
+    n_surveys = number_sets(frame, inputs, keywords)
     sample, names = _read_design(frame, formula, namespace, keywords, "sample_size")
     (beta,) = prior_draws(names, prior_mean, None)
     cov = _covariance_at(sample, beta)

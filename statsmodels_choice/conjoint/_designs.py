@@ -1,11 +1,10 @@
 """Optimal designs for choice experiments: the options and the output.
 
-`_coding` turns levels into numbers, and `_exchange` has the criterion and the search.
+`_coding` turns levels into numbers, and `_search` finds the sets.
 """
 
 import keyword
 from collections.abc import Hashable, Iterable, Mapping
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,6 @@ from .._data import columns as col
 from .._data.checks import independent_columns
 from .._data.design import Design
 from .._data.expressions import capture
-from .._estimation import jobs
 from .._typing import ArrayLike, Environment, Floats, Ints, Seed
 from .._utils.messages import (
     as_list,
@@ -25,14 +23,18 @@ from .._utils.messages import (
     explains_keywords,
     listing,
 )
-from .._utils.random import generator, streams
+from .._utils.random import generator
 from ..exceptions import IdentificationError
-from . import _exchange as exchange
 from ._coding import DesignLayout, Levels, tabulate, zero_filled
 from ._criteria import prior_draws
-from ._exchange import AllowedProfiles
+from ._dominance import Dominance
+from ._profiles import AllowedProfiles
+from ._search import Problem, check_alternatives, find_sets, warn_of_repeats
+from ._tasks import TaskRules, unmeasured_levels
 
-MAX_SETS = 2_000
+MAX_SETS = 30_000
+MAX_SETS_IN_BLOCK = 2_000
+_MAX_CELLS = 20_000_000  # In the design matrix, which bounds the time and memory.
 MAX_ALTS = 20
 MAX_LEVELS = 100
 _MAX_ROWS = 100_000_000
@@ -167,11 +169,26 @@ def _remedy(layout: DesignLayout, profiles: AllowedProfiles, design: Design) -> 
         else "."
     )
     if layout.opt_out and design.by_alternative:
-        text += (
-            " With '| 1' the opt-out has its constant already, and it can have no "
-            "slope: write one for a single label as I(time * (alt == 'bus'))."
-        )
+        text += " With '| 1' the opt-out has its constant already."
     return text
+
+
+def _check_blocks(n_sets: int, n_blocks: int, allow_repeats: bool) -> None:
+    """Refuse blocks that are unequal, or more sets than the search can take."""
+    check_count(n_sets, "n_sets", 1)
+    check_count(n_blocks, "n_blocks", 1, n_sets)
+    if n_sets % n_blocks:
+        raise ValueError(
+            f"{n_sets} sets do not divide into {n_blocks} equal blocks. n_sets counts "
+            "the sets of all blocks together."
+        )
+    together = n_sets if allow_repeats else n_sets // n_blocks
+    if n_sets > MAX_SETS or together > MAX_SETS_IN_BLOCK:
+        raise ValueError(
+            f"n_sets is {n_sets:,} in {count(n_blocks, 'block')}, but a design may "
+            f"have {MAX_SETS:,} sets, and {MAX_SETS_IN_BLOCK:,} in one block or with "
+            "allow_repeats=True. Use fewer; respondents can share a block."
+        )
 
 
 def _long_data(
@@ -204,6 +221,8 @@ def make_design(
     opt_out: bool = False,
     forbid: str | Iterable[str] | None = None,
     labels: Iterable[Hashable] | None = None,
+    allow_dominated: bool = True,
+    allow_repeats: bool = False,
     n_respondents: int | None = None,
     n_starts: int = 10,
     seed: Seed = 0,
@@ -213,17 +232,20 @@ def make_design(
 ) -> pd.DataFrame:
     """Find a D-optimal design for a conditional logit, by coordinate exchange.
 
+    No block shows a task twice. A design of one attribute without a prior, as for
+    MaxDiff, balances how often items appear, meet and take each position.
+
     Parameters
     ----------
     attributes : dict
         Maps each name to its levels, or to their number.
     n_sets : int
-        Choice sets in all blocks together, up to 2,000.
+        Choice sets in all blocks together: up to 30,000, and 2,000 in a block.
     n_alts : int, optional
         Alternatives in each set besides any opt-out, up to 20. The default is 2, or
         the number of `labels`.
     n_blocks : int, default 1
-        Surveys of equal length, each as informative as swapping sets can make it.
+        Versions of the survey, of equal length. Each respondent answers one.
     formula : str, optional
         The model's terms. The default is every attribute in effects coding,
         ``C(name, Sum)``. A linear term is given its extreme levels. With `labels` the
@@ -233,21 +255,29 @@ def make_design(
     prior_cov : float, dict or array_like, optional
         Their variances or covariance, for a Bayesian design: one that maximises the
         mean log determinant of the information over 128 draws from this prior.
+        Above 100 sets, it maximises the log determinant of the mean information.
     opt_out : bool, default False
         Whether each set ends with a row for "none of these", marked 1 in a column
         ``opt_out``. That term is added to a formula which has no constant for it. The
-        row holds 0 for an attribute that the formula takes as a number, and the first
-        level of any other; its constant is measured against such a product.
+        row has no attributes: the values that fill it never reach utility.
     forbid : str or list of str, optional
         Conditions that no alternative may meet, as in ``DataFrame.query``:
         ``"brand == 'a' and price == 1"``. They may use ``alt``.
     labels : list, optional
         Names for the alternatives, which go in ``alt``; the first is the base, and an
         opt-out is ``"none"``. Labelled alternatives may have the same levels.
+    allow_dominated : bool, default True
+        If False, no alternative is at least as good as another of its set on every
+        attribute, by the part-worths of `prior_mean`. An attribute whose prior is zero
+        is a tie, and a label's constant counts as an attribute.
+    allow_repeats : bool, default False
+        If True, only the determinant counts: a block may show a task twice, and
+        nothing is balanced. This search is slow, and takes up to 2,000 sets.
     n_respondents : int, optional
         Repeat the blocks in turn for this many people, in a column ``respondent``.
     n_starts : int, default 10
-        Random designs to improve.
+        Random designs to improve. Above 100 sets at most two are needed and used, and
+        a MaxDiff design takes one.
     seed : int, Generator or None, default 0
     n_jobs : int, optional
         Starts to run at once; by default, several if the work is long.
@@ -272,11 +302,10 @@ def make_design(
     layout = _read_layout(_read_levels(attributes), n_alts, labels, opt_out)
     size = len(layout.alternatives)
     namespace = capture(eval_env, depth=1)
-    check_count(n_sets, "n_sets", 1, MAX_SETS)
-    check_count(n_blocks, "n_blocks", 1, n_sets)
+    check_option("allow_dominated", allow_dominated, (True, False))
+    check_option("allow_repeats", allow_repeats, (True, False))
+    _check_blocks(n_sets, n_blocks, allow_repeats)
     check_count(n_starts, "n_starts", 1)
-    if n_sets % n_blocks:
-        raise ValueError(f"{n_sets} sets do not divide into {n_blocks} equal blocks.")
     if n_respondents is not None:
         max_respondents = _MAX_ROWS // (n_sets // n_blocks * size)
         check_count(n_respondents, "n_respondents", 1, max_respondents)
@@ -286,7 +315,7 @@ def make_design(
     if opt_out_added:
         formula = _with_opt_out(formula)
     zeros = zero_filled(formula, layout, namespace)
-    design, coder = tabulate(formula, layout, zeros, namespace)
+    design, coder = tabulate(formula, layout, namespace)
     names = design.names
     profiles = AllowedProfiles(layout, as_list(forbid))
     if n_sets * (size - 1) < len(names):
@@ -294,25 +323,33 @@ def make_design(
             f"{count(n_sets, 'set')} of {size} cannot identify {len(names)} "
             f"coefficients. Use at least {-(-len(names) // (size - 1))} sets."
         )
+    if n_sets * size * len(names) > _MAX_CELLS:
+        raise ValueError(
+            f"{n_sets:,} sets of {size} with {len(names)} coefficients are too many to "
+            f"search. Use at most {_MAX_CELLS // (size * len(names)):,} sets."
+        )
     coder, scale = coder.standardized()
     betas = _coefficients(names, prior_mean, prior_cov, opt_out_added) * scale
     if not layout.exchangeable or profiles.restricted:
         probe = coder.rows(profiles.random(_PROBED_ROWS // size, generator(0)))
         remedy = _remedy(layout, profiles, design)
         _check_identified(probe, names, "No such design can identify", remedy)
-    job = partial(exchange.search, n_sets, profiles, coder, betas)
-    rngs = streams(generator(seed), n_starts)
-    optima = jobs.run(job, rngs, n_jobs, "Starts", progress)
-    _, best = max(optima, key=lambda optimum: optimum[0])
-    if profiles.n_duplicates(best):
-        raise ValueError(
-            "forbid leaves too few combinations for the alternatives of a set to "
-            "differ. Loosen it, or lower n_alts."
-        )
+    dominance = None
+    if not allow_dominated:
+        mean = _coefficients(names, prior_mean, None, opt_out_added)[0] * scale
+        dominance = Dominance(layout, coder, mean)
+    lines = unmeasured_levels(layout, coder)
+    rules = TaskRules.for_design(
+        layout, profiles, dominance, n_sets, n_blocks, bool(lines)
+    )
+    problem = Problem(n_sets, layout, rules, coder, betas, lines)
+    best = find_sets(problem, allow_repeats, n_starts, seed, n_jobs, progress)
+    check_alternatives(best, rules)
     x = coder.rows(best)
     remedy = "Remove terms that repeat others, or add sets or levels."
     _check_identified(x, names, "No design was found that identifies", remedy)
-    best = best[exchange.order_in_blocks(x, betas.mean(axis=0), n_blocks)]
+    if not allow_repeats:
+        warn_of_repeats(best, rules)
     out = _long_data(layout, best, zeros, n_blocks, n_respondents)
     out.attrs = {"formula": formula, "terms": names}
     return out

@@ -209,8 +209,9 @@ def test_efficiency_of_a_design_and_of_a_fit(data):
     assert_allclose(efficiency(res), res.bse.x**-2)
 
 
+@pytest.mark.parametrize("repeats", [False, True])
 @pytest.mark.parametrize("beta", [[0, 0, 0], [1.5, -0.7, 0.4]])
-def test_a_small_design_is_the_best_of_all(beta):
+def test_a_small_design_is_the_best_of_all(beta, repeats):
     profiles = np.array(
         [(a, b, a * b) for a in (-1, 1) for b in (0, 1, 3)], dtype=float
     )
@@ -218,15 +219,17 @@ def test_a_small_design_is_the_best_of_all(beta):
         loop_information(np.array(beta), [(np.array(p), 0)])
         for p in itertools.combinations(profiles, 2)
     ]
-    best = max(
-        np.linalg.det(sum(c)) for c in itertools.combinations_with_replacement(each, 4)
+    pick = (
+        itertools.combinations_with_replacement if repeats else itertools.combinations
     )
+    best = max(np.linalg.det(sum(c)) for c in pick(each, 4))
     design = make_design(
         {"a": [-1, 1], "b": [0, 1, 3]},
         4,
         formula="~ a * b",
         prior_mean=beta,
-        n_starts=30,
+        allow_repeats=repeats,
+        n_starts=15,
     )
     assert_allclose(efficiency(design, "D", prior_mean=beta), best ** (1 / 3))
 

@@ -23,7 +23,7 @@ def information(x, beta):
 
 def best_of_all(sets, beta, n_sets):
     each = np.array([information(np.array(x, float), np.array(beta)) for x in sets])
-    picks = list(itertools.combinations_with_replacement(range(len(each)), n_sets))
+    picks = list(itertools.combinations(range(len(each)), n_sets))
     return np.linalg.det(each[picks].sum(axis=1)).max() ** (1 / len(beta))
 
 

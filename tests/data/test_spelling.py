@@ -57,7 +57,7 @@ def test_designs_forbid_by_such_names(name, form):
 def test_forbid_reads_strings_as_python_does(text):
     design = conjoint.make_design(
         {text: [text, "short", "medium"], "price": [1, 2]},
-        12,
+        10,
         forbid=f"(Q({text!r}) == {text!r}) & (price == 1)",
         n_starts=1,
     )
