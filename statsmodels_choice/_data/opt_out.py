@@ -13,7 +13,7 @@ into the `OptOut` that the design keeps.
 """
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -42,8 +42,6 @@ class OptOut:
         The marker.
     attributes : list
         The columns of the data that hold filler on an opt-out.
-    covariates : list
-        The columns that have one value in a set, which a blank on an opt-out takes.
     factors : list of str
         The factors that are zero on an opt-out because they read an attribute.
     alternatives : list
@@ -52,15 +50,17 @@ class OptOut:
         Columns of the formula that tell an opt-out too, each with its value there.
     fills_offset : bool
         Whether the offset is an attribute.
+    covariates : list
+        The columns that have one value in a set, which a blank on an opt-out takes.
     """
 
     column: Hashable
     attributes: list[Hashable]
-    covariates: list[Hashable]
     factors: list[str]
     alternatives: list[Hashable]
     stand_ins: dict[Hashable, Hashable]
     fills_offset: bool
+    covariates: list[Hashable] = field(default_factory=list)
 
     def is_zero(self, factors: Iterable[str]) -> bool:
         """Tell whether a product of factors is zero on an opt-out."""

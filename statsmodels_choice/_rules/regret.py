@@ -21,6 +21,7 @@ from .._data.blocks import Block
 from .._data.design import Design
 from .._data.formula import GENERIC
 from .._typing import Floats, Ints, Mask
+from .._utils.labels import resolved
 from .._utils.messages import (
     as_list,
     check_option,
@@ -453,6 +454,7 @@ def _generic_positions(design: Design) -> dict[str, list[int]]:
 
 def _look_up(name: str, known: dict[str, list[int]], role: str) -> list[int]:
     """Return the positions of a term or column, whatever the spaces in its name."""
+    name = resolved(name, known)
     if name in known:
         return known[name]
     for candidate, positions in known.items():
