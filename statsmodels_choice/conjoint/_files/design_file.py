@@ -47,7 +47,7 @@ class DesignFile(NamedTuple):
         def is_id(name: Hashable) -> bool:
             if spelling(name) not in (*VERSION, *TASK):
                 return name in known or spelling(name) in _BOOKKEEPING
-            by_task = frame.groupby(ids, observed=True)[name]
+            by_task = frame[name].groupby([frame[n] for n in ids], observed=True)
             return bool((by_task.nunique() <= 1).all())
 
         return [n for n in frame if not is_id(n) and frame[n].notna().any()]
@@ -159,7 +159,7 @@ def keyed_as_answers(design: DesignFile, version: Hashable) -> DesignFile:
     if person is None or person in (design.task, design.alt, block):
         return design
     if version is not None and block is not None:
-        first = frame.groupby(block, observed=True)[person].transform("first")
+        first = frame[person].groupby(frame[block], observed=True).transform("first")
         is_first = frame[person] == first
         running = [person, "choice", find(frame.columns, ["obsid"])]
         contents = frame.drop(columns=running, errors="ignore")
@@ -226,7 +226,7 @@ def versions_seen(
     else:
         return np.zeros(len(answers), dtype=np.int64)
     keys = as_keys(given)
-    seen = design.keys.get_indexer(keys)
+    seen = design.keys.get_indexer(pd.Index(keys))
     if (odd := (seen < 0) & ~keys.isin(MISSING).to_numpy()).any():
         raise ChoiceDataError(
             f"{given.name!r} is {listing(as_text(given)[odd].unique())} for "

@@ -86,7 +86,7 @@ def _read_labels(
         frame = read_table(levels, score, encoding, "the table of levels")
         sep = frame.attrs.get("sep")
         table = dict(frame.set_axis(range(1, len(frame) + 1)).items())
-    texts = {name: as_text(labels).rename(name) for name, labels in table.items()}
+    texts = {name: as_text(labels).rename(str(name)) for name, labels in table.items()}
     return {name: text[text != ""] for name, text in texts.items()}, sep
 
 

@@ -173,7 +173,11 @@ def place_tasks(
                 "without numbers."
             )
     apart = [name.fixed and bool(in_zero.any()) for name in names.values()]
-    order = np.lexsort([places, apart]) if listed.numbers is None else range(len(apart))
+    order = (
+        np.lexsort(np.array([places, apart]))
+        if listed.numbers is None
+        else range(len(apart))
+    )
     return Placed(
         [listed.columns[i] for i in order],
         [places[i] for i in order],

@@ -144,7 +144,7 @@ def read_ngene(
     block = find(frame.columns, ["block", "foldoverblock"])
     ids = [name for name in (block, situation) if name is not None]
     _check_filled(frame, [*ids, *cells.values()])
-    frame = _one_design(frame, design).sort_values(ids, kind="stable")
+    frame = _one_design(frame, design).sort_values(list(map(str, ids)))
     if (twice := frame.duplicated(ids)).any():
         raise ChoiceDataError(
             f"The design repeats situation {listing(frame[situation][twice])}."

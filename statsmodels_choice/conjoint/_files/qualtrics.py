@@ -152,7 +152,7 @@ def _recorded_profiles(
     for i, question in enumerate(questions):
         profiles, levels = by_task[question.task]
         asked = np.flatnonzero(put.question == i)
-        cells = np.ix_(put.person[asked], [profiles.index(p) for p in question.order])
+        cells = np.ix_(put.person[asked], np.searchsorted(profiles, question.order))
         shown = {
             f"{name}_attribute" if name in OUTPUT_COLUMNS else name: values[cells]
             for name, values in levels.items()

@@ -92,7 +92,7 @@ def respondents(
         return Respondents(frame, pd.Series(np.arange(1, len(frame) + 1)), {})
     name = require(frame.columns, name, "respondent")
     text = as_text(frame[name])
-    active = answered(frame, columns).any(axis=1)
+    active = answered(frame, columns).sum(axis=1) > 0
     taken = text.duplicated() | text.isin(text[active])
     visitor = ~active & (text.str.lower().isin(MISSING) | taken).to_numpy()
     if visitor.all():
