@@ -17,7 +17,7 @@ from .design_file import (
     sort_design,
     versions_seen,
 )
-from .levels import Levels, with_labels
+from .levels import with_labels
 from .long_data import Fieldwork
 from .questions import SKIPPED, Listed, answered, by_position, listed_columns, schedule
 from .respondents import repeat_covariates, respondents, without_import_ids
@@ -190,7 +190,9 @@ def read_maxdiff(
     task, row = plan.rows_of(seen[put.person], put.task)
 
     codes = plan.file.frame[["item"]]
-    labels: Levels | None = None if items is None else {"item": items}
+    labels: dict[Hashable, Iterable[Hashable]] = (
+        {} if items is None else {"item": items}
+    )
     item = with_labels(codes, ["item"], labels, None)[0]["item"].astype("category")
     rows = pd.DataFrame({"alt": plan.file.frame["alt"], "item": item}).iloc[row]
     names = [codes["item"].iloc[row], rows["item"]]
