@@ -39,7 +39,7 @@ class _Rows(NamedTuple):
     """The rows x (levels, K) of a figure, by attribute and level."""
 
     x: Floats
-    index: pd.Index
+    keys: pd.Index
     numeric: list[Hashable]
 
 
@@ -80,7 +80,9 @@ def _opt_outs(
         (column.term.part, len(inputs)) in ((GENERIC, 1), (BY_PERSON, 0))
         for column, inputs in zip(design.columns, design.column_inputs(), strict=True)
     ]
-    of_offers = data.exog[attributes.offered].mean(axis=0) * is_constant
+    constants = data.exog[:, is_constant][attributes.offered]
+    of_offers = np.zeros(len(design.names))
+    of_offers[is_constant] = pd.DataFrame(constants).drop_duplicates().mean()
     x = data.exog[rows] * (is_attribute | is_constant) - of_offers
     distinct = pd.DataFrame(x).drop_duplicates().index
     if len(distinct) == 1 or data.alt is None:
@@ -127,7 +129,7 @@ class RespondentReport(TypedDict):
 
     The rows `x` (levels, K) of the coefficients `names` have the pairs of an attribute
     and a level in `keys`. `importances` has a row for each respondent and a column for
-    each of `attributes`; it is None if the model has none.
+    each of `attributes`; if the model has none, it is the reason.
     """
 
     names: list[str]
@@ -136,38 +138,39 @@ class RespondentReport(TypedDict):
     numeric: list[Hashable]
     omissions: str
     attributes: list[Hashable]
-    importances: Floats | None
+    importances: Floats | str
 
 
-def respondent_report(
-    fit: FittedModel, params: pd.DataFrame
-) -> RespondentReport | None:
-    """Prepare the figures of respondents' coefficients; None without part-worths."""
+def respondent_report(fit: FittedModel, params: pd.DataFrame) -> RespondentReport | str:
+    """Prepare the figures of respondents' coefficients, or say why there are none."""
     model = fit.model
     with silenced():  # A figure says itself what it leaves out.
         try:
             attributes = tastes.find_attributes(model, None)
-        except (ValueError, NotImplementedError):
-            return None
-        shares = None
-        if not attributes.curved:
+        except (ValueError, NotImplementedError) as error:
+            return str(error)
+        try:
             shares = tastes.individual_importances(fit, params, None)
+            importances: Floats | str = shares.to_numpy()
+        except NotImplementedError as error:
+            shares = pd.DataFrame()
+            importances = str(error)
     rows = _rows(model, attributes, False, None)
     x = rows.x
     if (money := model.population.money) is not None:
         # The other tastes are in money, and a unit of money costs one.
         x = x.copy()
         x[:, money] = 0
-    is_shown = x.any(axis=1) | ~rows.x.any(axis=1)
+    is_shown = np.asarray(x.any(axis=1) | ~rows.x.any(axis=1))
     return {
         "names": model.design.names,
         "x": x[is_shown],
-        "keys": rows.index[is_shown].tolist(),
+        "keys": rows.keys[is_shown].tolist(),
         "numeric": rows.numeric,
         "omissions": _omissions(attributes)
         + "\nIn units of money" * (money is not None),
-        "attributes": [] if shares is None else shares.columns.tolist(),
-        "importances": None if shares is None else shares.to_numpy(),
+        "attributes": [*shares],
+        "importances": importances,
     }
 
 
@@ -204,7 +207,7 @@ def _part_worth_tables(
     """Return what to draw of each class."""
     tables = [
         plotting.intervals(table["part_worth"], table[["ci_lower", "ci_upper"]])
-        for table in tastes.worth_tables(fit, rows.x, rows.index, alpha)
+        for table in tastes.worth_tables(fit, rows.x, rows.keys, alpha)
     ]
     if fit.model.population.simulated:
         for table, people in zip(tables, _drawn_people(fit), strict=True):
@@ -215,7 +218,7 @@ def _part_worth_tables(
             ].notna().to_numpy()
             table[list(plotting.SPREAD)] = np.where(is_shown[:, None], spread, np.nan)
     return [
-        plotting.with_infinite(table, rows.x[:, infinite].any(axis=1))
+        plotting.with_infinite(table, (rows.x != 0) @ infinite)
         for table, infinite in zip(tables, _infinite_columns(fit), strict=True)
     ]
 

@@ -390,6 +390,16 @@ def _utility_coefficients(fit: FittedModel) -> list[tuple[Floats, Floats]]:
     return [(np.where(linear, beta, np.nan), cov) for linear, (beta, cov) in pairs]
 
 
+def _copies(model: ModelCore) -> Floats:
+    """Return the number of single choice sets that each set stands for."""
+    data = model.source.examples
+    copies = np.ones(len(data.sets)) if data.freq is None else data.freq
+    sample_stats = model.sample_stats
+    if sample_stats.n_answers is None or sample_stats.has_shares:
+        return copies
+    return copies * np.bincount(data.sets.codes, data.numbers)
+
+
 def attribute_levels(
     model: ModelCore, attributes: Attributes, name: Hashable
 ) -> tuple[list[Hashable], Floats]:
@@ -401,10 +411,10 @@ def attribute_levels(
     codes, levels = col.encode(values[offered])
     reported = np.arange(len(levels))
     if len(levels) > _MAX_LEVELS and is_continuous(model.spec, name):
-        quartiles = np.linspace(0, 1, 5)
-        reported = np.unique(
-            np.quantile(codes[codes >= 0], quartiles, method="nearest")
-        )
+        copies = _copies(model)[data.sets.codes[offered]]
+        below = np.bincount(codes[codes >= 0], copies[codes >= 0]).cumsum()
+        ranks = np.round(np.linspace(0, 1, 5) * (below[-1] - 1))
+        reported = np.unique(below.searchsorted(ranks, side="right"))
     # Find a row of the data for each level. The last entry takes missing values.
     example = np.zeros(len(levels) + 1, dtype=int)
     example[codes] = np.flatnonzero(offered)

@@ -32,7 +32,7 @@ def _within_scale(values: pd.DataFrame) -> pd.DataFrame:
     low = values.quantile(0.25)
     high = values.quantile(0.75)
     # Respondents of one class tie, so a range of zero says nothing of the scale.
-    scale = np.maximum(high - low, values.abs().median())
+    scale = (high - low).clip(lower=values.abs().median())
     reach = (_FAR_OUT * scale).where(scale > 0, np.inf)
     return values.where(values.ge(low - reach) & values.le(high + reach))
 
@@ -48,8 +48,8 @@ def _note_off_scale(ax: "Axes", within: pd.DataFrame, values: pd.DataFrame) -> b
 
 def _ends(values: Floats) -> tuple[float, float]:
     """Return the ends of an axis for some values, with a margin."""
-    low = np.nanmin(values)
-    high = np.nanmax(values)
+    low = float(np.nanmin(values))
+    high = float(np.nanmax(values))
     margin = 0.08 * (high - low) or 1.0
     return low - margin, high + margin
 

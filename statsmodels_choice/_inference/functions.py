@@ -29,7 +29,7 @@ def _compiled(text: str, names: list[str]) -> Callable[[Floats], object]:
     """Turn an expression in the parameters' names into a function of their values."""
     advice = f'Write a name with brackets, dots or colons as Q("{names[-1]}").'
     try:
-        tree = parse_as_spelled(text.strip())
+        tree = parse_as_spelled(text.strip(), names)
     except SyntaxError:
         raise ValueError(f"{text!r} cannot be read. {advice}") from None
     if any(isinstance(node, ast.BitXor) for node in ast.walk(tree)):

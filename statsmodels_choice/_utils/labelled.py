@@ -23,10 +23,11 @@ def _names(axis: pd.Index) -> list[str]:
 def with_labels(table: Table) -> Table:
     """Return an ordinary table that has labels in place of names."""
     out = pd.Series(table) if isinstance(table, pd.Series) else pd.DataFrame(table)
-    for side, axis in zip(("index", "columns"), table.axes, strict=False):
+    for side, axis in enumerate(table.axes):
         names = _names(axis)
         if any(map(is_quoted, names)):
-            out = out.rename(**{side: dict(zip(names, labels_of(names), strict=True))})
+            labels = dict(zip(names, labels_of(names), strict=True))
+            out = out.rename(columns=labels) if side else out.rename(index=labels)  # type: ignore[call-overload]
     return cast("Table", out)
 
 
@@ -98,7 +99,7 @@ class _Labelled:
         return self._shown.to_latex(*args, **options)
 
 
-class LabelledSeries(_Labelled, pd.Series):  # type: ignore[misc]
+class LabelledSeries(_Labelled, pd.Series):
     """A Series that prints labels."""
 
     @property
@@ -110,7 +111,7 @@ class LabelledSeries(_Labelled, pd.Series):  # type: ignore[misc]
         return LabelledFrame
 
 
-class LabelledFrame(_Labelled, pd.DataFrame):  # type: ignore[misc]
+class LabelledFrame(_Labelled, pd.DataFrame):
     """A DataFrame that prints labels."""
 
     _constructor_sliced = LabelledSeries

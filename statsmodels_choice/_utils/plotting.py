@@ -242,7 +242,7 @@ def _fit_axis(ax: "Axes", values: Floats) -> tuple[float, float]:
 
 
 def _has_spread(groups: Mapping[str, pd.DataFrame]) -> bool:
-    return any(t.filter(SPREAD).notna().to_numpy().any() for t in groups.values())
+    return any(t.filter([*SPREAD]).notna().to_numpy().any() for t in groups.values())
 
 
 def _has_infinite(groups: Mapping[str, pd.DataFrame]) -> bool:

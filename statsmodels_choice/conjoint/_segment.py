@@ -148,6 +148,17 @@ def segment(
         notes.append(text)
         warn(text, category)
 
+    fit = getattr(individual_params, "core", None)
+    report = None
+    if isinstance(fit, FittedModel):
+        report = respondent_report(fit, table)
+        if fit.model.population.classes and (n_infinite := fit.infinite.sum()):
+            note(
+                f"The fit has no finite estimate of {count(n_infinite, 'parameter')}, "
+                "so these segments may show only where its search stopped. Use fewer "
+                "classes, or penalty='firth'."
+            )
+
     # Sorted ids make the result the same in any row order.
     values = table.dropna()
     order = np.argsort(col.encode(pd.Series(values.index.to_flat_index()))[0])
@@ -195,8 +206,6 @@ def segment(
                 "would split as cleanly. They may be slices of a continuum: see "
                 "plot_map."
             )
-    fit = getattr(individual_params, "core", None)
-    report = respondent_report(fit, table) if isinstance(fit, FittedModel) else None
     return Segmentation(
         {
             "format": FORMAT,

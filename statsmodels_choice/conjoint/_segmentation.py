@@ -162,7 +162,7 @@ Estimates = ArrayLike | _HasEstimates
 class _LaterState(TypedDict, total=False):
     """What the files of earlier releases lack."""
 
-    report: RespondentReport | None
+    report: RespondentReport | str | None
 
 
 class SegmentationState(_LaterState):
@@ -172,7 +172,7 @@ class SegmentationState(_LaterState):
     complete rows from 0. `scale` divides each term before distances are taken. `tree`
     is Ward's linkage matrix, `strength` the prediction strength's mean and sd for each
     number of segments, and `one_cloud` the p-value of a single normal cloud. `report`
-    is there if the estimates came as results that have part-worths.
+    is there if the estimates came as results; a text says why they have no part-worths.
     """
 
     format: int
@@ -517,12 +517,15 @@ class Segmentation(Displayed):
     def plot_importance(self, ax: "Axes | None" = None) -> "Figure":
         """Plot the mean importances of each segment's members; return the figure."""
         report = self._state.get("report")
-        if report is None or report["importances"] is None:
+        if report is None:
             raise NotImplementedError(
-                "Importance needs the attributes' ranges, which these estimates lack. "
-                "Give segment the results themselves, of a fit that has importance() "
-                "and still has its data."
+                "Importance needs the attributes' ranges, which a table of estimates "
+                "lacks. Give segment the results themselves."
             )
+        if isinstance(report, str):
+            raise NotImplementedError(report)
+        if isinstance(report["importances"], str):
+            raise NotImplementedError(report["importances"])
         shares = pd.DataFrame(report["importances"], columns=report["attributes"])
         members = self._by_segment(shares[self.labels.notna().to_numpy()])
         groups = {label: part.mean() for label, part in members.items()}
@@ -535,8 +538,9 @@ class Segmentation(Displayed):
         keys = attribute_plots.levels_in_names(worths.columns)
         numeric: list[Hashable] = []
         caption = "Mean part-worth of the members"
-        if report := self._state.get("report"):
-            worths = self._values[report["names"]] @ report["x"].T
+        report = self._state.get("report")
+        if isinstance(report, dict):
+            worths = pd.DataFrame(self._values[report["names"]] @ report["x"].T)
             keys = report["keys"]
             numeric = report["numeric"]
             caption += report["omissions"]

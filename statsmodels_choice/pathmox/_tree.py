@@ -539,7 +539,7 @@ class PathmoxTree(Displayed, Generic[FitT]):
             if isinstance(fit := getattr(result, "core", None), FittedModel):
                 infinite.loc[leaf] = fit.infinite
         shown = self.params.mask(half_widths.isna())
-        shown = shown.mask(infinite, np.copysign(np.inf, self.params))
+        shown = shown.mask(infinite, np.inf * (2 * (self.params >= 0) - 1))
         return plotting.plot_by_leaf(
             shown, half_widths.mask(infinite), self[1].params, names, axes
         )

@@ -203,6 +203,12 @@ def test_a_separated_segment_sets_no_axis(data):
     figure = res.plot_importance()
     assert_allclose(lengths(figure), [shares(res.params[0].to_numpy())])
     assert legend(figure) == ["0", "1\nNo finite estimate"]
+    with pytest.warns(Warning):
+        classes = model(data, kind=smc.LatentClassMNL, n_classes=2)
+        classes = classes.fit(n_starts=2, explore=False, n_jobs=1)
+    assert np.ptp(classes.plot_part_worths().axes[0].get_xlim()) < 10
+    with pytest.warns(InferenceWarning, match="no finite estimate of 4 parameters"):
+        smc.conjoint.segment(classes, 2)
 
 
 def test_only_a_far_group_is_off_the_scale():
@@ -229,3 +235,12 @@ def test_far_respondents_set_no_axis():
         found.plot_map(),
     ):
         assert np.ptp(figure.axes[0].get_xlim()) < 10
+
+
+def test_quartiles_count_the_copies_of_a_set(data):
+    noise = np.random.default_rng(0).random(len(data))
+    data = data.assign(price=data.price + noise * data.odd, copies=1 + 2 * data.odd)
+    res = model(data, freq_weights="copies").fit()
+    prices = data.price.repeat(data.copies).dropna()
+    expected = np.quantile(prices, np.linspace(0, 1, 5), method="nearest")
+    assert res.part_worths().loc["price"].index.tolist() == expected.tolist()
