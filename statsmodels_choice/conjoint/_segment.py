@@ -1,5 +1,6 @@
 """Find segments of respondents, and their number. `_clustering` has the equations."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import pandas as pd
 from .._core.fitted import FittedModel
 from .._data import columns as col
 from .._data.dataset import pack_frame
-from .._effects.report import respondent_report
+from .._effects.report import RespondentReport, respondent_report
 from .._estimation import jobs
 from .._typing import Floats, Ints, Seed
 from .._utils.messages import check_count, check_option, count, explains_keywords, warn
@@ -90,6 +91,22 @@ def _prediction_strength(
     return np.column_stack([strengths.mean(axis=0), strengths.std(axis=0, ddof=1)])
 
 
+def _report(
+    source: Estimates, table: pd.DataFrame, note: Callable[[str], None]
+) -> RespondentReport | str | None:
+    """Take what the figures need from any results, and note infinite classes."""
+    fit = getattr(source, "core", None)
+    if not isinstance(fit, FittedModel):
+        return None
+    if fit.model.population.classes and (n_infinite := fit.infinite.sum()):
+        note(
+            f"The fit has no finite estimate of {count(n_infinite, 'parameter')}, so "
+            "these segments may show only where its search stopped. Use fewer "
+            "classes, or penalty='firth'."
+        )
+    return respondent_report(fit, table)
+
+
 @explains_keywords
 def segment(
     individual_params: Estimates,
@@ -148,16 +165,7 @@ def segment(
         notes.append(text)
         warn(text, category)
 
-    fit = getattr(individual_params, "core", None)
-    report = None
-    if isinstance(fit, FittedModel):
-        report = respondent_report(fit, table)
-        if fit.model.population.classes and (n_infinite := fit.infinite.sum()):
-            note(
-                f"The fit has no finite estimate of {count(n_infinite, 'parameter')}, "
-                "so these segments may show only where its search stopped. Use fewer "
-                "classes, or penalty='firth'."
-            )
+    report = _report(individual_params, table, note)
 
     # Sorted ids make the result the same in any row order.
     values = table.dropna()

@@ -579,6 +579,11 @@ class Segmentation(Displayed):
             ).params
         pooled = pd.Series(pooled)
         values = self._values
+        if isinstance(report := self._state.get("report"), dict):
+            # A scale or a shape is no part-worth, so the pooled fit need not have it.
+            values = values.loc[
+                :, values.columns.isin([*report["names"], *pooled.index])
+            ]
         if len(absent := values.columns.difference(pooled.index)):
             raise ValueError(
                 f"The pooled estimates lack {listing(absent)}. For levels, pass a "
@@ -586,7 +591,7 @@ class Segmentation(Displayed):
             )
         table = pd.DataFrame({"pooled": pooled[values.columns], "mean": values.mean()})
         table["se"] = values.sem()
-        return plot_part_worths(values, table, self.centers, ax)
+        return plot_part_worths(values, table, self.centers[values.columns], ax)
 
     def save(self, fname: str | PathLike[str] | IO[bytes]) -> None:
         """Save to a path or a binary file, for ``statsmodels_choice.load``."""
