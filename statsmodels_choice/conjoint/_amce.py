@@ -101,6 +101,13 @@ def _profile_rows(frame: pd.DataFrame) -> tuple[Mask, list[str]]:
         if marked.any():
             notes.append(f"Left out {count(marked.sum(), 'row')} {reason}")
             used &= ~marked
+    if col.has_column(frame, "repeat") and col.has_column(frame, "original_task"):
+        again = used & col.column(frame, "repeat", "repeat").gt(0).to_numpy()
+        if again.any():
+            notes.append(
+                f"The data include {count(again.sum(), 'row')} of tasks that were "
+                "asked again. To leave them out, pass data.query('repeat == 0')."
+            )
     return used, notes
 
 
@@ -149,9 +156,12 @@ def _read(
     if not names:
         raise ValueError("attributes must name at least one column.")
     _check_defaults(frame, keywords)
-    if isinstance(keywords["by"], str) and keywords["by"] in names:
+    by = keywords["by"]
+    if isinstance(by, list | tuple) and len(by) != len(frame):
+        raise TypeError("by takes one column. Join several into one, such as a + b.")
+    if isinstance(by, str) and by in names:
         raise ValueError(
-            f"{keywords['by']!r} has one level within each subgroup of by=. Take it "
+            f"{by!r} has one level within each subgroup of by=. Take it "
             "out of attributes."
         )
     given = {k: col.column(frame, v, k) for k, v in keywords.items() if v is not None}
@@ -188,7 +198,7 @@ def _read(
 
     rows = np.flatnonzero(used)
     given = {key: col.take(series, rows) for key, series in given.items()}
-    clusters = np.arange(len(rows))
+    clusters: Ints = np.arange(len(rows))
     if "cluster" in given:
         clusters, ids = col.encode(given["cluster"])
         col.check_ids(ids, col.describe(given["cluster"], "cluster"))
@@ -333,6 +343,9 @@ def _results(
     keys: list[tuple[Hashable, ...]] = [
         (a.name, level) for a in profiles.attributes for level in a.levels
     ]
+    # One index cannot tell True from 1, so beside such numbers it is written as text.
+    if any(level in (0, 1) and not isinstance(level, bool) for _, level in keys):
+        keys = [(a, str(v) if isinstance(v, bool) else v) for a, v in keys]
     levels = keyed_index(keys, ["attribute", "level"])
     shape = len(groups.levels), len(levels)
     values = np.concatenate([estimates for estimates, _ in parts]).reshape(shape)
@@ -441,7 +454,7 @@ def amce(
         identity = np.eye(len(attribute.levels))
         blocks.append(identity - identity[position])
     contrasts = linalg.block_diag(*blocks)
-    is_base = ~contrasts.any(axis=1)
+    is_base = np.count_nonzero(contrasts, axis=1) == 0
     parts = [
         _contrasts(profiles, profiles.groups.codes == group, coded, contrasts)
         for group in range(len(profiles.groups.levels))

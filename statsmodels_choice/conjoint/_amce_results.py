@@ -232,7 +232,7 @@ class LevelEffects(Displayed):
         }
         tables = self._by_group(alpha)
         for group, table in tables.items():
-            rows = [["", *(headers[name] for name in table)]]
+            rows = [["", *(headers[str(name)] for name in table)]]
             for i, (attribute, level) in enumerate(own.levels):
                 cells = [
                     f"{value:.3f}" if name in ("z", "pvalue") else f"{value:.4f}"
@@ -240,7 +240,9 @@ class LevelEffects(Displayed):
                 ]
                 if own.is_base[i]:
                     cells = ["(base)", *[""] * (len(cells) - 1)]
-                rows.append([f"{attribute}: {level}", *cells])
+                if i == 0 or attribute != own.levels[i - 1][0]:
+                    rows.append([str(attribute), *[""] * len(cells)])
+                rows.append([f"  {level}", *cells])
             out.add_rows(rows, group or None)
         if len(tables) > 1:
             rows = [

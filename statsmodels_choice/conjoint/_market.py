@@ -50,6 +50,7 @@ class _Fits(NamedTuple):
     whole: FittedModel
     parts: dict[Hashable, FittedModel]
     segment_name: str | None = None
+    individually: bool = False
 
 
 class _Groups(NamedTuple):
@@ -65,7 +66,9 @@ def _fits_of(res: object) -> _Fits:
     """Find the fits behind any results, those of `fit_segments` and trees included."""
     fits = None
     if isinstance(core := getattr(res, "core", None), FittedModel):
-        fits = _Fits(core, {None: core})
+        fits = _Fits(
+            core, {None: core}, individually=isinstance(res, IndividualResults)
+        )
         if core.segments is not None:
             parts = {label: own.core for label, own in vars(res)["results"].items()}
             fits = _Fits(core, parts, "segment")
@@ -102,7 +105,7 @@ def _positions(fits: _Fits, part: FittedModel) -> Ints:
 def _set_weights(fit: FittedModel) -> Floats:
     """Weight the sets so that a respondent counts once, however many they answered."""
     data = fit.model.data
-    sizes = np.ones(len(data.sets))
+    sizes: Floats = np.ones(len(data.sets))
     # In a mixture without a panel, a set's counts are those of one respondent.
     is_one_person = data.panel is None and fit.model.population.by_respondent
     if data.response == "count" and not is_one_person:
@@ -152,7 +155,7 @@ def _values_by_set(data: ChoiceData, by: By) -> pd.Series:
 def _groups_of(fits: _Fits, by: By) -> _Groups:
     """Read ``by``."""
     data = fits.whole.model.data
-    codes = np.zeros(len(data.sets), dtype=np.int64)
+    codes: Ints = np.zeros(len(data.sets), dtype=np.int64)
     if by is None:
         return _Groups(None, [None], codes)
     if isinstance(by, str) and by == "class":
@@ -255,7 +258,6 @@ def _shares(
     columns: Columns,
     scenarios: list[Products],
     groups: _Groups,
-    individually: bool,
 ) -> Shares:
     """Put each scenario before the respondents of each fit."""
     weights = _set_weights(fits.whole)
@@ -275,7 +277,7 @@ def _shares(
                 f"The fit{where} has no estimate of {listing(lacking, 12)}, which "
                 "these products need. Leave them out, or use data that have them."
             )
-        compute = _individual_shares if individually else calculation.of_fit
+        compute = _individual_shares if fits.individually else calculation.of_fit
         parts.append(compute(fit, markets, buyers))
     shares = calculation.pooled(parts)
     shares.values[:, shares.sizes == 0] = np.nan
@@ -283,44 +285,51 @@ def _shares(
     return shares
 
 
+def _outside_note(name: Hashable, has_own_tastes: bool) -> str:
+    """Say what the groups of a column that is not in the model can show."""
+    if has_own_tastes:
+        return (
+            f"The model does not know {name!r}, and draws everyone's tastes towards "
+            "the same distribution. The groups may differ by more."
+        )
+    return (
+        f"The model gives every {name!r} the same tastes, so it cannot show how the "
+        "groups differ. Add interactions, or use fit_segments."
+    )
+
+
 def _notes(
-    fits: _Fits,
-    columns: Columns,
-    groups: _Groups,
-    individually: bool,
-    with_opt_out: bool,
+    fits: _Fits, columns: Columns, market: Products, by: By, groups: _Groups
 ) -> list[str]:
     """State what the shares of this kind of fit assume."""
     model = fits.whole.model
     notes = []
-    if individually:
+    if fits.individually:
         notes.append(
             "Each respondent's estimates are noisy, which biases the shares; the "
             "limits do not allow for that."
         )
     if fits.segment_name == "leaf":
         notes.append("The limits ignore the search that made the tree.")
-    if with_opt_out and columns.marker is None:
+    if market.is_opt_out.any() and columns.marker is None:
         notes.append(
             "No column marks the opt-out, so it keeps the values that it has in the "
             "estimation data."
         )
     if "offset" in model.spec.keywords and columns.offset is None:
         notes.append("The offset is taken to be the same for all products.")
-    is_outside = (
-        groups.name not in [None, *columns.covariates] and not groups.are_classes
-    )
-    if is_outside and not (individually or fits.segment_name):
-        if model.population.by_respondent:
-            notes.append(
-                f"The model does not know {groups.name!r}, and draws everyone's tastes "
-                "towards the same distribution. The groups may differ by more."
-            )
-        else:
-            notes.append(
-                f"The model gives every {groups.name!r} the same tastes, so it cannot "
-                "show how the groups differ. Add interactions, or use fit_segments."
-            )
+    if isinstance(by, Segmentation):
+        notes.append(
+            "The segments were formed from estimated tastes, so their shares differ "
+            "by more than they would in new choices. The limits ignore that."
+        )
+    elif not (
+        groups.name in [None, *columns.covariates]
+        or groups.are_classes
+        or fits.individually
+        or fits.segment_name
+    ):
+        notes.append(_outside_note(groups.name, model.population.by_respondent))
     return notes
 
 
@@ -396,8 +405,7 @@ def simulate_market(
         names.insert(0, f"by {groups.name}" if groups.name in names else groups.name)
     index = table.index if len(names) == 1 else keyed_index(keys, [*map(str, names)])
 
-    individually = isinstance(res, IndividualResults)
-    shares = _shares(fits, columns, scenarios, groups, individually)
+    shares = _shares(fits, columns, scenarios, groups)
     scenario_of, product_of = np.transpose(cells)
     share = shares.values[scenario_of, :, product_of].T.ravel()
     variance = shares.variances[scenario_of, :, product_of].T.ravel()
@@ -408,5 +416,5 @@ def simulate_market(
     )
     result = prediction.summary_frame(alpha).rename(columns={"predicted": "share"})
     notes = extrapolation_notes(used, columns, design)
-    notes += _notes(fits, columns, groups, individually, bool(market.is_opt_out.any()))
+    notes += _notes(fits, columns, market, by, groups)
     return MarketShares(result, notes, alpha)

@@ -68,7 +68,7 @@ def _as_table(products: ProductTable, columns: Columns) -> pd.DataFrame:
         rows = list(products)
         if all(isinstance(row, Mapping | pd.Series) for row in rows):
             return pd.DataFrame(rows)
-        if len(columns.attributes) == 1 and np.ndim(rows) == 1:
+        if len(columns.attributes) == 1 and all(map(pd.api.types.is_scalar, rows)):
             return pd.DataFrame({columns.attributes[0]: rows})
         raise TypeError(
             "products must be a table with a row per product: a DataFrame, a dict or "
@@ -135,7 +135,7 @@ def _own_opt_out(table: pd.DataFrame, columns: Columns) -> Mask:
         marked |= col.as_truth(table["opt_out"])[0] == 1
     if not columns.has_opt_out:
         return marked
-    for name in table.columns.intersection([*columns.dummies, *columns.attributes]):
+    for name in table:
         if name in columns.dummies:
             only_there = set(columns.dummies_on_opt_out[name].unique())
         elif name == columns.alt:
@@ -249,8 +249,8 @@ def _given_covariates(
     of_tastes = {
         n for t in design.trait_parts for f in t for n in design.factors[f].inputs
     }
-    given = {}
-    for name in offers.columns.intersection(list(columns.covariates)):
+    given: dict[Hashable, object] = {}
+    for name in (name for name in offers if name in columns.covariates):
         if name in of_tastes:
             raise ChoiceDataError(
                 f"{name!r} explains the respondents' tastes, and each keeps their own. "
@@ -262,7 +262,7 @@ def _given_covariates(
                 f"in a market. Give it one value, or leave it out and pass by={name!r}."
             )
         (given[name],) = checked_values(name, offers[name].iloc[:1], columns, design)
-    for name in offers.columns.intersection(columns.dummies):
+    for name in (name for name in offers if name in columns.dummies):
         only = columns.shown[name].iloc[0]
         if name != columns.marker and (offers[name].dropna() != only).any():
             raise ChoiceDataError(

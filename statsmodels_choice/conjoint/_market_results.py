@@ -37,7 +37,7 @@ class MarketShares(pd.DataFrame):
     def __init__(
         self, table: pd.DataFrame, notes: Iterable[str] = (), alpha: float = 0.05
     ) -> None:
-        super().__init__(table)
+        super().__init__(table)  # type: ignore[call-arg]  # The stubs have __new__.
         self.notes = list(notes)
         self._alpha = alpha
 
@@ -66,11 +66,15 @@ class MarketShares(pd.DataFrame):
         groups = {"": table}
         if names[0] != "product":
             by_group = table.groupby(level=0, sort=False)
-            groups = {f"{names[0]}: {key}": own.droplevel(0) for key, own in by_group}
+            groups = {_title(names[0], key): own.droplevel(0) for key, own in by_group}
         caption = f"Share, with {plotting.level(self._alpha)} limits"
         if names[-1] == "product":
             return _plot_bars(groups, caption, ax)
         return _plot_curves(groups, caption, names[-1], ax)
+
+
+def _title(name: Hashable, group: Hashable) -> str:
+    return str(group) if str(group).startswith(str(name)) else f"{name}: {group}"
 
 
 def _plot_bars(
@@ -149,12 +153,13 @@ def _plot_curves(
             ax.set_xticks(x, texts, size="small", **plotting.AS_WRITTEN)
         elif len(x) <= _MOST_TICKS:
             ax.set_xticks(x, [*map(level_text, values)])
-        plotting.literal(ax.set_xlabel, f"The product's own {attribute}")
+        plotting.literal(ax.set_xlabel, attribute)
         if label:
             plotting.literal(ax.set_title, label)
         ax.yaxis.set_major_formatter(PercentFormatter(1))
     for ax in panels:  # Only now do shared axes know their top.
         ax.set_ylim(bottom=0)
+    caption += "\n(the other products as given)"
     panels[0].set_ylabel(caption, **plotting.AS_WRITTEN)
     plotting.side_legend(panels[-1], entries)
     return figure

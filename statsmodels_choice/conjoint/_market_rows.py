@@ -10,6 +10,7 @@ Sets with the same covariates and dummies are of one *profile*. A market has one
 set for each profile, so a model without covariates needs a single set.
 """
 
+import contextlib
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 
@@ -20,6 +21,7 @@ from .._core.model import ModelCore
 from .._data import columns as col
 from .._data.dataset import ChoiceData
 from .._data.read import read_new
+from .._data.sets import NothingLeftError
 from .._effects.opt_out import offered_rows
 from .._typing import Ints, Mask
 from .._utils.messages import silenced
@@ -115,6 +117,7 @@ class Columns:
         of_set = sets.repeat(n_products)
         on_opt_out = is_opt_out[product]
         columns = {}
+        positions: Ints
         for name, shown in self.shown.items():
             if name in self.attributes:
                 values = products[name].tolist()
@@ -144,10 +147,11 @@ class Columns:
             "avail": None,
         }
         # Whatever was asked in the survey, everyone in a market makes one choice.
-        with silenced():
-            spec = replace(self._spec, kind="choice", missing="drop")
+        spec = replace(self._spec, kind="choice", missing="drop")
+        data = None
+        with silenced(), contextlib.suppress(NothingLeftError):
             data = read_new(spec, frame, keywords)
-        if len(data.rows) < len(frame):
+        if data is None or len(data.rows) < len(frame):
             raise ChoiceDataError(
                 "The formula is not defined for these products. Look for the logarithm "
                 "or the root of a negative number."

@@ -119,6 +119,22 @@ def test_what_changes_nothing(function):
     assert found.loc["rent"].index.tolist() == [500, 700, 900]
 
 
+def test_truth_values_and_numbers_stay_apart():
+    data = profiles().assign(tin=lambda d: d.roof == "tin")
+    table = conjoint.marginal_means(data, ["late", "tin"]).summary_frame()
+    assert [str(level) for _, level in table.index] == ["0", "1", "False", "True"]
+
+
+def test_a_follow_up_is_no_profile():
+    data = profiles().assign(follow_up=0)
+    both = pd.concat([data, data[data.choice == 1].assign(follow_up=1)])
+    res = conjoint.amce(both, ATTRIBUTES)
+    assert_allclose(
+        res.summary_frame(), conjoint.amce(data, ATTRIBUTES).summary_frame()
+    )
+    assert "320 rows" in res.notes[0]
+
+
 def test_missing_values_are_counted():
     data = profiles()
     data.loc[:6, "roof"] = None

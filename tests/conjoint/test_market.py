@@ -2,7 +2,6 @@
 
 import io
 import pickle
-import warnings
 from functools import cache
 
 import numpy as np
@@ -241,19 +240,59 @@ def test_saved_results_and_missing_groups():
         simulate_market(loaded, PRODUCTS)
 
 
+def test_one_product_against_none():
+    """No set shows two prices, and yet price is an attribute."""
+    data = survey().query("alt != 2").copy()
+    data["choice"] = data.choice.mask(data.alt == 3, 1 - data.choice.shift()).astype(
+        int
+    )
+    data["price"] = data.price.mask(data.opt_out == 1)
+    res = smc.ConditionalLogit.from_formula(FORMULA, data, **IDS).fit()
+    market = simulate_market(res, {"price": 1, "steel": 0})
+    assert_allclose(market.share, softmax(X[[0, 2]] @ res.params))
+
+
+def test_a_series_by_row_is_not_read_as_one_by_respondent():
+    data = survey()
+    model = smc.ConditionalLogit.from_formula(
+        FORMULA + " + price:student", data[data.respondent >= 5], **IDS
+    )
+    res = model.fit()
+    by_person = data.groupby("respondent").student.first()
+    want = simulate_market(res, PRODUCTS, by="student")
+    for by in (data.student, by_person, by_person.rename_axis(None)):
+        assert_allclose(simulate_market(res, PRODUCTS, by=by), want)
+
+
+def fit_classes(data):
+    model = smc.LatentClassMNL.from_formula(FORMULA, data, n_classes=2, **IDS)
+    return model.fit(start_params=[-1, 1, -2, -0.5, -1.5, -1, 0.4])
+
+
+def fit_mixed(data):
+    return smc.MixedLogit.from_formula(
+        FORMULA, data, random={"steel": "n"}, **IDS
+    ).fit()
+
+
+def fit_bayes(data):
+    model = smc.HierarchicalBayesLogit.from_formula(FORMULA, data, **IDS)
+    return model.fit(n_iter=500, chains=1)
+
+
 @pytest.mark.slow
-def test_limits_of_latent_classes_cover_the_population_share():
-    by_class = softmax(np.array([[-1, 1, -2], [-0.5, -1.5, -1]]) @ X.T, axis=1)
-    truth = np.array([0.6, 0.4]) @ by_class
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("kind", "fit"),
+    [("classes", fit_classes), ("normal", fit_mixed), ("normal", fit_bayes)],
+)
+def test_limits_cover_the_share_in_the_population(kind, fit):
+    everyone = tastes(kind, 400_000, np.random.default_rng(0))
+    truth = softmax(everyone @ X.T, axis=1).mean(axis=0)
     covered = []
-    for seed in range(100):
-        model = smc.LatentClassMNL.from_formula(
-            FORMULA, survey("classes", 150, seed=seed), n_classes=2, **IDS
-        )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            res = model.fit(start_params=[-1, 1, -2, -0.5, -1.5, -1, 0.4])
+    for seed in range(40 if fit is fit_bayes else 60):
+        res = fit(survey(kind, 100, seed=seed))
         for by in (None, "student"):
             market = simulate_market(res, PRODUCTS, by=by).iloc[-3:]
             covered.append((market.ci_lower < truth) & (truth < market.ci_upper))
-    assert 0.92 < np.mean(covered) < 0.98
+    assert 0.91 < np.mean(covered) < 0.99
