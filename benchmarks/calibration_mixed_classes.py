@@ -38,5 +38,5 @@ def mixed_classes(rng, sd):
 
 STUDIES = [
     ("Classes with random tastes", SOUND, 200, partial(mixed_classes, sd=0.7)),
-    ("Classes with random tastes", "zero sds", 100, partial(mixed_classes, sd=0)),
+    ("Classes with random tastes", "zero sds", 400, partial(mixed_classes, sd=0)),
 ]

@@ -32,6 +32,7 @@ PEERS = {
     "study_mixed": ("xlogit", "xlogit"),
     "study_mixtures": None,
     "conjoint": None,
+    "designs": None,
     "trees": None,
     "jobs": None,
     "scale": ("distributed", "dask[dataframe,distributed]"),
