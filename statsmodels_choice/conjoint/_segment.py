@@ -107,6 +107,15 @@ def _report(
     return respondent_report(fit, table)
 
 
+def _shapes(source: Estimates, table: pd.DataFrame) -> list[str]:
+    """Name the terms of any results that are no columns of their formula."""
+    fit = getattr(source, "core", None)
+    if not isinstance(fit, FittedModel):
+        return []
+    columns = fit.model.design.names
+    return [name for name in table.columns if name not in columns]
+
+
 @explains_keywords
 def segment(
     individual_params: Estimates,
@@ -227,5 +236,6 @@ def segment(
             "one_cloud": one_cloud,
             "notes": notes,
             "report": report,
+            "shapes": _shapes(individual_params, table),
         }
     )

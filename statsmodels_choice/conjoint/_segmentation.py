@@ -163,6 +163,7 @@ class _LaterState(TypedDict, total=False):
     """What the files of earlier releases lack."""
 
     report: RespondentReport | str | None
+    shapes: list[str]
 
 
 class SegmentationState(_LaterState):
@@ -173,6 +174,7 @@ class SegmentationState(_LaterState):
     is Ward's linkage matrix, `strength` the prediction strength's mean and sd for each
     number of segments, and `one_cloud` the p-value of a single normal cloud. `report`
     is there if the estimates came as results; a text says why they have no part-worths.
+    `shapes` then names the terms that are no columns of the formula.
     """
 
     format: int
@@ -578,12 +580,9 @@ class Segmentation(Displayed):
                 "ChoiceResultsWrapper", getattr(pooled, "pooled", pooled)
             ).params
         pooled = pd.Series(pooled)
-        values = self._values
-        if isinstance(report := self._state.get("report"), dict):
-            # A scale or a shape is no part-worth, so the pooled fit need not have it.
-            values = values.loc[
-                :, values.columns.isin([*report["names"], *pooled.index])
-            ]
+        # A scale or a shape is no part-worth, so the pooled fit need not have it.
+        unmatched = [n for n in self._state.get("shapes", []) if n not in pooled.index]
+        values = self._values.drop(columns=unmatched)
         if len(absent := values.columns.difference(pooled.index)):
             raise ValueError(
                 f"The pooled estimates lack {listing(absent)}. For levels, pass a "
