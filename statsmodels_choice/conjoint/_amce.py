@@ -129,8 +129,11 @@ def _weights(series: pd.Series) -> Floats:
     return weights
 
 
-def _check_defaults(frame: pd.DataFrame, keywords: Mapping[str, ColumnLike]) -> None:
-    """Explain the keywords whose default column the data may lack."""
+def _check_keywords(frame: pd.DataFrame, keywords: Mapping[str, ColumnLike]) -> None:
+    """Refuse a list in ``by``, and explain the default columns if they are absent."""
+    by = keywords["by"]
+    if isinstance(by, list | tuple) and len(by) != len(frame):
+        raise TypeError("by takes one column. Join several into one, such as a + b.")
     for key, remedy in {
         "outcome": "the choices (0 or 1) or ratings with outcome=.",
         "cluster": "the respondents' ids with cluster=, or pass cluster=None if each "
@@ -155,10 +158,8 @@ def _read(
     names = list(dict.fromkeys(as_list(attributes)))
     if not names:
         raise ValueError("attributes must name at least one column.")
-    _check_defaults(frame, keywords)
+    _check_keywords(frame, keywords)
     by = keywords["by"]
-    if isinstance(by, list | tuple) and len(by) != len(frame):
-        raise TypeError("by takes one column. Join several into one, such as a + b.")
     if isinstance(by, str) and by in names:
         raise ValueError(
             f"{by!r} has one level within each subgroup of by=. Take it "
