@@ -154,6 +154,8 @@ def _text_lines(grid: _Grid, total: int) -> list[str]:
     for name, *cells in grid.rows:
         if len(name) > widths[0]:
             lines.append(name)
+            if not any(cells):  # A heading needs no second line.
+                continue
         stub = name if len(name) <= widths[0] else ""
         padded = map(str.rjust, cells, widths[1:])
         lines.append((stub.ljust(widths[0]) + "".join(padded)).rstrip())

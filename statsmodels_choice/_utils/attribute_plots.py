@@ -225,7 +225,7 @@ def plot_importance(
     ax.tick_params("y", length=0)
     ax.margins(x=0.1)
     ax.locator_params("x", steps=[1, 2, 5, 10])
-    ax.xaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
+    plotting.percent_ticks(ax.xaxis)
     _set_caption(ax, caption)
     if has_legend:
         plotting.side_legend(ax, entries)

@@ -116,6 +116,11 @@ def symmetric(values: pd.Series, half: Floats | pd.Series) -> pd.DataFrame:
     return intervals(values, np.column_stack([values - half, values + half]))
 
 
+def percent_ticks(axis: "Axis") -> None:
+    """Write an axis of shares in percent, with no needless decimals."""
+    axis.set_major_formatter(lambda share, _: f"{round(100 * share, 10):g}%")
+
+
 def level(alpha: float) -> str:
     """Write the level of limits, as in '95%'."""
     return f"{100 * (1 - alpha):g}%"

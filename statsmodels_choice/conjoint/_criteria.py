@@ -25,13 +25,14 @@ from .._data.columns import labelled_matrix, selected_rows
 from .._data.design import Design
 from .._data.expressions import capture
 from .._data.layout import make_blocks
+from .._data.opt_out import marker_name
 from .._data.read import DATA_KEYWORDS, read_formula, split_keywords
 from .._estimation.homogeneous import logit_objective
 from .._estimation.sample import Sample
 from .._mixed.draws import common_draws
 from .._numerics.linalg import inverse
 from .._typing import ArrayLike, Environment, Floats, Table
-from .._utils.messages import check_alpha, check_option, refuse_unknown, warn
+from .._utils.messages import check_alpha, check_option, count, refuse_unknown, warn
 from ..exceptions import ChoiceDataError, InferenceWarning
 from ._files.tables import ALTERNATIVE, VERSION
 from ._questionnaires import id_column, number_sets, task_column, without_fixed_tasks
@@ -125,6 +126,36 @@ def _inputs(design: Design) -> list[Hashable]:
     return list(dict.fromkeys(name for factor in factors for name in factor.inputs))
 
 
+def has_constants(design: Design) -> bool:
+    """Tell whether the second part of a formula gives each alternative a constant."""
+    return any([] in part for part in design.parts[1:2])
+
+
+def _check_opt_out(
+    data: pd.DataFrame, design: Design, keywords: Mapping[str, object]
+) -> None:
+    """Warn if a design has an opt-out, but its formula has no constant for it."""
+    marker = marker_name(data, keywords.get("opt_out"))
+    if marker is None or has_constants(design):
+        return
+    is_opt_out = col.column(data, marker, "opt_out").isin([1]).to_numpy()
+    if not is_opt_out.any():
+        return
+    for name in _inputs(design):
+        values = col.column(data, name, "the formula")
+        on_offers = set(values[~is_opt_out])
+        is_dummy = len(on_offers) == 1 and on_offers.isdisjoint(values[is_opt_out])
+        if is_dummy or name in (marker, keywords.get("alt", "alt")):
+            return
+    warn(
+        f"The design has an opt-out in {count(is_opt_out.sum(), 'set')}, but the "
+        "formula has no constant for it. So its utility is taken as known to be zero, "
+        f"which overstates the precision. Add '+ {marker}' to formula=, as make_design "
+        "and main_effects do.",
+        InferenceWarning,
+    )
+
+
 def _read_design(
     data: pd.DataFrame,
     formula: str,
@@ -146,6 +177,7 @@ def _read_design(
     columns, options, unknown = split_keywords(keywords)
     refuse_unknown(unknown, DATA_KEYWORDS, caller)
     spec, read = read_formula(formula, data, namespace, columns, options, False)
+    _check_opt_out(data, design, keywords)
     blocks = make_blocks(read)
     root = check_identified(blocks, read.exog, spec.design.columns)
     return Sample(blocks, len(read.sets), root), spec.design.names

@@ -26,7 +26,7 @@ from .._utils.messages import (
 from .._utils.random import generator
 from ..exceptions import IdentificationError
 from ._coding import DesignLayout, Levels, tabulate, zero_filled
-from ._criteria import prior_draws
+from ._criteria import has_constants, prior_draws
 from ._dominance import Dominance
 from ._profiles import AllowedProfiles
 from ._search import Problem, check_alternatives, find_sets, warn_of_repeats
@@ -128,10 +128,22 @@ def _lacks_opt_out(
     marks_opt_out |= {
         n for n in ("alt", "C(alt)", "C(alt, Sum)") if n in design.factors
     }
-    constants = any([] in part for part in design.parts[1:2])
     return not (
-        constants or any(len(t) == 1 and t[0] in marks_opt_out for t in design.parts[0])
+        has_constants(design)
+        or any(len(t) == 1 and t[0] in marks_opt_out for t in design.parts[0])
     )
+
+
+def _refuse_slopes(prior_mean: ArrayLike | None, levels: Levels) -> None:
+    """Refuse a prior for attributes' slopes, which the default formula lacks."""
+    if not isinstance(prior_mean, Mapping | pd.Series):
+        return
+    if slopes := [name for name in dict(prior_mean) if name in levels]:
+        raise ValueError(
+            f"prior_mean gives a slope for {listing(slopes)}, but by default each "
+            "level has its own effect. Give the model that you plan to fit, as in "
+            "formula='~ brand + price'."
+        )
 
 
 def _coefficients(
@@ -310,6 +322,7 @@ def make_design(
         max_respondents = _MAX_ROWS // (n_sets // n_blocks * size)
         check_count(n_respondents, "n_respondents", 1, max_respondents)
     if formula is None:
+        _refuse_slopes(prior_mean, layout.levels)
         formula = _default_formula(layout.levels) + " | 1" * layout.labelled
     opt_out_added = _lacks_opt_out(formula, layout, namespace)
     if opt_out_added:

@@ -21,6 +21,7 @@ NONE = "none"
 _LABEL_COLUMNS = ("name", "product", "label", "concept", "alt")
 _AS_LEVELS = re.compile(r"C\(_column0[,)]")
 _NUMBERED = re.compile(r"^att \d+ - ")  # Lighthouse's prefix.
+_Array: TypeAlias = np.ndarray | pd.Series | pd.Index | pd.api.extensions.ExtensionArray
 
 
 class Products(NamedTuple):
@@ -64,7 +65,7 @@ def _as_table(products: ProductTable, columns: Columns) -> pd.DataFrame:
                 return pd.DataFrame(rows, pd.Index(list(products)))
         elif all(map(pd.api.types.is_scalar, rows)):
             return pd.DataFrame([products])
-    elif isinstance(products, list | tuple | range | np.ndarray | pd.Series | pd.Index):
+    elif isinstance(products, list | tuple | range | _Array):
         rows = list(products)
         if all(isinstance(row, Mapping | pd.Series) for row in rows):
             return pd.DataFrame(rows)

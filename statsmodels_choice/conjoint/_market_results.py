@@ -81,8 +81,6 @@ def _plot_bars(
     groups: dict[str, pd.DataFrame], caption: str, axes: "Axes | Iterable[Axes] | None"
 ) -> "Figure":
     """Draw a bar for each product and group."""
-    from matplotlib.ticker import PercentFormatter
-
     products = next(iter(groups.values())).index
     n_groups = len(groups)
     # The size in inches, with room for the longest label and for any legend.
@@ -111,7 +109,7 @@ def _plot_bars(
     plotting.literal_ticks(ax.yaxis, products)
     ax.set_ylim(len(products) - 0.5, -0.5)
     ax.set_xlim(0, 1.1 * ax.get_xlim()[1])
-    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    plotting.percent_ticks(ax.xaxis)
     ax.set_xlabel(caption, **plotting.AS_WRITTEN)
     if n_groups > 1:
         plotting.side_legend(ax, entries)
@@ -125,8 +123,6 @@ def _plot_curves(
     axes: "Axes | Iterable[Axes] | None",
 ) -> "Figure":
     """Draw a curve for each product, in a panel for each group."""
-    from matplotlib.ticker import PercentFormatter
-
     if len(groups) > _MOST_PANELS:
         raise ValueError(
             f"A plot shows demand in up to {_MOST_PANELS} groups, not {len(groups)}."
@@ -156,7 +152,7 @@ def _plot_curves(
         plotting.literal(ax.set_xlabel, attribute)
         if label:
             plotting.literal(ax.set_title, label)
-        ax.yaxis.set_major_formatter(PercentFormatter(1))
+        plotting.percent_ticks(ax.yaxis)
     for ax in panels:  # Only now do shared axes know their top.
         ax.set_ylim(bottom=0)
     caption += "\n(the other products as given)"

@@ -8,8 +8,8 @@ import pandas as pd
 
 from ..._data import columns as col
 from ..._typing import Ints
-from ..._utils.messages import count, listing
-from ...exceptions import ChoiceDataError
+from ..._utils.messages import count, listing, warn
+from ...exceptions import ChoiceDataError, ChoiceDataWarning
 from .answers import OUTPUT_COLUMNS
 from .tables import (
     ALTERNATIVE,
@@ -40,9 +40,18 @@ class DesignFile(NamedTuple):
 
     def attributes(self) -> list[Hashable]:
         """List the columns that describe the alternatives."""
+        return [name for name in self._beside_ids() if self.frame[name].notna().any()]
+
+    def empty_columns(self) -> list[Hashable]:
+        """List the columns that would be attributes if they held anything."""
+        return [name for name in self._beside_ids() if self.frame[name].isna().all()]
+
+    def _beside_ids(self) -> list[Hashable]:
         frame = self.frame
         ids = [name for name in (self.version, self.task) if name is not None]
-        known = (*OUTPUT_COLUMNS, *ids, self.alt)
+        known = [*OUTPUT_COLUMNS, *ids, self.alt]
+        if "opt_out" in frame:
+            known.append("no_choice")
 
         def is_id(name: Hashable) -> bool:
             if spelling(name) not in (*VERSION, *TASK):
@@ -50,7 +59,7 @@ class DesignFile(NamedTuple):
             by_task = frame[name].groupby([frame[n] for n in ids], observed=True)
             return bool((by_task.nunique() <= 1).all())
 
-        return [n for n in frame if not is_id(n) and frame[n].notna().any()]
+        return [name for name in frame if not is_id(name)]
 
 
 class SortedDesign(NamedTuple):
@@ -100,12 +109,42 @@ def _id_columns(
 
 
 def _with_marked_opt_out(frame: pd.DataFrame) -> pd.DataFrame:
-    """Rename cbcTools' ``no_choice``, if its rows lack the attributes."""
-    if "no_choice" in frame and "opt_out" not in frame:
-        marked = frame["no_choice"] == 1
-        if frame[marked].isna().any(axis=None):
-            return frame.rename(columns={"no_choice": "opt_out"})
+    """Mark the rows of cbcTools' ``no_choice`` in ``opt_out``."""
+    if "no_choice" not in frame or "opt_out" in frame:
+        return frame
+    marked = frame["no_choice"] == 1
+    if frame[marked].isna().any(axis=None):
+        return frame.rename(columns={"no_choice": "opt_out"})
+    if marked.any() and frame["no_choice"].isin([0, 1]).all():
+        # Filled rows can be fitted as they are, so formulas may name this column.
+        return frame.assign(opt_out=marked.astype(np.int64))
     return frame
+
+
+def _holds_number(cells: pd.Series) -> pd.Series:
+    return as_keys(cells).str.fullmatch(r"[+-]?\d*[.,]?\d+")
+
+
+def _without_units(frame: pd.DataFrame, task: Hashable) -> pd.DataFrame:
+    """Leave out a row of units or descriptions between the header and the tasks."""
+    if len(frame) < 2 or frame.columns.has_duplicates:
+        return frame
+    first = frame.iloc[0]
+    rest = frame.iloc[1:]
+    if _holds_number(first).any() or not _holds_number(rest[task]).all():
+        return frame
+    words = as_text(first)
+    words = words[words != ""]
+    # Without a word above numbers, it may be an alternative that lacks its ids.
+    if not any(_holds_number(rest[name]).all() for name in words.index):
+        return frame
+    warn(
+        f"Left out 1 row under the design's header ({listing(words)}), which holds "
+        "words where the other rows hold numbers. If it gives units or descriptions, "
+        "nothing is lost; remove it from the file.",
+        ChoiceDataWarning,
+    )
+    return rest
 
 
 def design_from(frame: pd.DataFrame, id_columns: list[Hashable]) -> DesignFile:
@@ -145,7 +184,16 @@ def read_design(
         return len(usual & set(map(spelling, row)))
 
     frame = read_table(source, score, encoding, "the design file")
-    return design_from(frame, _id_columns(frame.columns, ids, version))
+    id_columns = _id_columns(frame.columns, ids, version)
+    design = design_from(_without_units(frame, id_columns[1]), id_columns)
+    if empty := design.empty_columns():
+        warn(
+            f"The design has nothing in {count(len(empty), 'column')} "
+            f"({listing(empty)}), left out of the attributes. Fill in any that the "
+            "survey showed, and remove the others.",
+            ChoiceDataWarning,
+        )
+    return design
 
 
 def keyed_as_answers(design: DesignFile, version: Hashable) -> DesignFile:
