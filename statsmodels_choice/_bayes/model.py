@@ -389,7 +389,7 @@ class HierarchicalBayesLogit(PanelModel):
         )
         notes = core.data_notes() + self._sampler.sign_notes(self._sample) + convergence
         notes += self._sampler.prior_notes(self._sample, chains)
-        announce(notes)
+        announce(notes, core.names)
         pooled = draws.values.reshape(-1, len(core.names))
         cov = np.cov(pooled.T)
         record = FitRecord(
@@ -414,6 +414,6 @@ class HierarchicalBayesLogit(PanelModel):
         )
         # These checks predict from the posterior, so they need the record.
         later_notes = posterior_notes(SampledModel(core, record))
-        announce(later_notes)
+        announce(later_notes, core.names)
         record.notes.extend(note.text for note in later_notes)
         return record

@@ -21,7 +21,6 @@ from .._estimation.sample import Sample, add_tuples
 from .._numerics.constraints import Constraints, format_equation, format_inequality
 from .._numerics.linalg import inverse
 from .._typing import Floats, Mask
-from .._utils.labels import labels_of
 from .._utils.messages import listing
 from ..exceptions import InferenceWarning, LevelWarning
 from .arguments import FitOptions
@@ -75,7 +74,7 @@ def _understated(model: ModelCore, variance: Floats, cov: Floats) -> tuple[float
     at = coefficient_positions(model)
     with np.errstate(all="ignore"):
         factors = np.nan_to_num(np.sqrt(variance / np.diag(cov)), posinf=0)[at]
-    return float(factors.max()), labels_of(model.names)[at[factors.argmax()]]
+    return float(factors.max()), model.names[at[factors.argmax()]]
 
 
 def _note_or_warning(text: str, factor: float, options: FitOptions) -> list[Note]:

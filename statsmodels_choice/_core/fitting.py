@@ -134,7 +134,7 @@ def fit_likelihood(model: ModelCore, search: Search, options: FitOptions) -> Fit
         notes += diagnostics.cluster_notes(model, cov_type, set_sampling, use_t)
         notes += diagnostics.bound_notes(model, estimate, cov)
     notes = model.data_notes() + diagnostics.with_unchosen(model, notes)
-    announce(notes)
+    announce(notes, model.names)
 
     tied_on_bound = diagnostics.tied_on_bound(estimate, constraints)
     for matrix in (cov, model_cov):

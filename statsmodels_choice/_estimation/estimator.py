@@ -18,7 +18,7 @@ allocations to nests.
 which are those that are free and off their bounds. `Estimate.embed` extends it to θ.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
@@ -32,6 +32,7 @@ from .._numerics.constraints import Constraints
 from .._numerics.linalg import decorrelating_basis, generalized_inverse, inverse
 from .._numerics.optimize import Maximization, Optimum, maximize
 from .._typing import Floats, Ints, Mask, Seed
+from .._utils.labels import labels_of, relabelled
 from .._utils.messages import warn
 from .._utils.progress import make_room
 from ..exceptions import InferenceWarning
@@ -63,12 +64,13 @@ class Note(NamedTuple):
     category: type[Warning] | None = None
 
 
-def announce(notes: Iterable[Note]) -> None:
-    """Give the warnings among some notes."""
+def announce(notes: Iterable[Note], names: Sequence[str] = ()) -> None:
+    """Give the warnings among some notes, citing `names` as a summary labels them."""
+    labels = dict(zip(names, labels_of(names), strict=True))
     for text, category in notes:
         if category is not None:
             make_room()
-            warn(text, category)
+            warn(relabelled(text, labels), category)
 
 
 class Starts(NamedTuple):

@@ -304,7 +304,7 @@ class LatentClassMNL(SimulatedModel):
         classes = cast("Classes", core.population)
         constraints = read_constraints(core, options)
         notes = check_classes(core, classes, constraints, read_start(core, options))
-        announce(notes)
+        announce(notes, core.names)
         res = self._maximized(search, options)
         res.core.record.notes[:0] = [note.text for note in notes]
         return res

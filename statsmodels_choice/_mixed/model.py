@@ -172,7 +172,7 @@ class MixedLogit(SimulatedModel):
         )
         with fitting_bar(options, options.progress):
             notes = self._check_identified(options)
-            announce(notes)
+            announce(notes, self.core.names)
             res = self._fit_simulated(
                 search._replace(plan=plan), options, options.draws, options.n_draws
             )

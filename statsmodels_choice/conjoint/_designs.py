@@ -140,9 +140,9 @@ def _refuse_slopes(prior_mean: ArrayLike | None, levels: Levels) -> None:
         return
     if slopes := [name for name in dict(prior_mean) if name in levels]:
         raise ValueError(
-            f"prior_mean gives a slope for {listing(slopes)}, but by default each "
-            "level has its own effect. Give the model that you plan to fit, as in "
-            "formula='~ brand + price'."
+            f"prior_mean gives a slope for {listing(slopes)}, but that is not a "
+            "parameter of the default formula, in which each level has its own effect. "
+            "Give the model that you plan to fit, as in formula='~ brand + price'."
         )
 
 

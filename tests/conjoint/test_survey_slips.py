@@ -109,5 +109,5 @@ def test_the_warning_of_alike_choices_uses_the_summarys_label():
     model = smc.ConditionalLogit.from_formula(
         "choice ~ C(Q('pack size'))", data, groups="task", panel="person"
     )
-    with pytest.warns(UserWarning, match=r"for 'pack size\[1\]'"):
+    with pytest.warns(UserWarning, match=r'for "pack size\[1\]"'):
         model.fit()
