@@ -73,9 +73,9 @@ def find_sets(
     if allow_repeats:
         return exchanged(distinct=False)
     if problem.is_maxdiff:
-        return maxdiff.search(
-            int(layout.sizes[0]), n_sets, layout.n_alts, n_blocks, rng
-        )
+        n_items = int(layout.sizes[0])
+        search = partial(maxdiff.search, n_items, n_sets, layout.n_alts, n_blocks)
+        return jobs.run(search, [rng], 1, "Starts", progress)[0]
     if n_sets > MAX_EXCHANGED_SETS:
         balanced = [a for a in range(len(layout.sizes)) if a not in lines]
         job = partial(versions.search, n_sets, layout, rules, coder, betas, balanced)

@@ -111,3 +111,12 @@ def test_the_warning_of_alike_choices_uses_the_summarys_label():
     )
     with pytest.warns(UserWarning, match=r'for "pack size\[1\]"'):
         model.fit()
+
+
+def test_follow_ups_are_not_passed_over_in_silence():
+    design = {"task": [1, 1], "alt": [1, 2], "tea": ["green", "black"]}
+    answers = {"id": [1, 2], "Q1": [1, 2], "Q1_none": ["Yes", "No"]}
+    with pytest.warns(smc.ChoiceDataWarning, match="'Q1_none'.*dual=True"):
+        unasked = conjoint.join_answers(design, answers, ["Q1"])
+    forced = conjoint.join_answers(design, answers, ["Q1"], dual=False)
+    assert unasked.choice.tolist() == forced.choice.tolist() == [1, 0, 0, 1]

@@ -50,10 +50,24 @@ def named_follow_ups(dual: Dual) -> list[Hashable]:
     return [dual] if isinstance(dual, str) else list(dual)
 
 
+def _warn_of_unread(frame: pd.DataFrame, listed: list[Hashable]) -> None:
+    """Warn of follow-ups that are named after their tasks, as Lighthouse's are."""
+    unread = [f"{name}_none" for name in listed if f"{name}_none" in frame]
+    if unread:
+        warn(
+            f"The file has {count(len(unread), 'follow-up')} of a dual response "
+            f"({listing(unread)}), which are not read as choices. Pass dual=True to "
+            "read them, or dual=False to use the forced choices alone.",
+            ChoiceDataWarning,
+        )
+
+
 def follow_up_columns(
     frame: pd.DataFrame, listed: list[Hashable], dual: Dual
 ) -> dict[Hashable, Hashable]:
     """Map the columns of answers, as the user `listed` them, to their follow-ups."""
+    if dual is None:
+        _warn_of_unread(frame, listed)
     if dual is None or dual is False:
         return {}
     columns = in_numeric_order(listed)
