@@ -1,5 +1,7 @@
 """Module paths of earlier releases, which pickles and scripts may still name."""
 
+from __future__ import annotations
+
 import importlib
 import sys
 from types import ModuleType

@@ -1,5 +1,7 @@
 """Type aliases."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Mapping
 from typing import Any, Protocol, TypeAlias
 

@@ -1,5 +1,7 @@
 """The base classes of models: reading data, fitting, and statsmodels' interface."""
 
+from __future__ import annotations
+
 import inspect
 from dataclasses import dataclass, field
 from functools import cached_property

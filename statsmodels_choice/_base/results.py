@@ -1,5 +1,7 @@
 """The results of every likelihood model."""
 
+from __future__ import annotations
+
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, cast
 
@@ -480,11 +482,11 @@ class ChoiceResults(
     def plot_params(
         self,
         alpha: float = 0.05,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         *,
         names: plotting.Names = None,
         method: str = "wald",
-    ) -> "Figure":
+    ) -> Figure:
         """Plot the estimates and their confidence limits. It needs matplotlib.
 
         Latent classes are drawn side by side, in a row for each term. An infinite

@@ -4,6 +4,8 @@ A pickle names only `restore`, whose address must never change. To change the
 layout, raise `FORMAT` and add the step from the version before to `_MIGRATIONS`.
 """
 
+from __future__ import annotations
+
 import os
 import pickle
 from collections.abc import Callable, Hashable, Iterable
@@ -67,7 +69,7 @@ def unpack_model(state: dict[str, Any]) -> Model:
 
 
 def reduction(
-    model: Model, results: "Saved | None" = None, wrapper: type | None = None
+    model: Model, results: Saved | None = None, wrapper: type | None = None
 ) -> tuple[Any, ...]:
     """Return the ``__reduce__`` value of a model, or of its results."""
     if results is None:
@@ -225,7 +227,7 @@ class Saved(Displayed):
     load = staticmethod(load)
 
     @staticmethod
-    def _wrapped(results: "Saved") -> object:
+    def _wrapped(results: Saved) -> object:
         return results
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -1,5 +1,7 @@
 """What the summary of a fitted model says."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field

@@ -1,5 +1,7 @@
 """statsmodels summaries in which names stay whole, and stay text in every format."""
 
+from __future__ import annotations
+
 import copy
 import html
 import re
@@ -165,7 +167,7 @@ def _text_lines(grid: _Grid, total: int) -> list[str]:
 class Table(SimpleTable):
     """One table of a summary, which escapes its text as the whole summary does."""
 
-    def _escaped(self, escape: Callable[[str], str]) -> "Table":
+    def _escaped(self, escape: Callable[[str], str]) -> Table:
         out = copy.deepcopy(self)
         out.title = self.title and escape(self.title)
         for row in out:

@@ -6,6 +6,8 @@ They follow Vehtari, Gelman, Simpson, Carpenter and Bürkner, "Rank-normalizatio
 folding, and localization: an improved R-hat for assessing convergence of MCMC".
 """
 
+from __future__ import annotations
+
 import time
 from collections.abc import Collection
 from typing import NamedTuple, NoReturn

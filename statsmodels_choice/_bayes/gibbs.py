@@ -22,6 +22,8 @@ See Train, "Discrete choice methods with simulation", on Bayesian procedures, an
 Allenby and McCulloch, "Bayesian statistics and marketing".
 """
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
 from typing import NamedTuple
@@ -263,7 +265,7 @@ class Chain(ABC):
         self.kept_shapes: list[Floats] = []
         self.kept_individuals: list[Floats] = []
 
-    def run(self, choices: RespondentLikelihoods, n_sweeps: int) -> "Chain":
+    def run(self, choices: RespondentLikelihoods, n_sweeps: int) -> Chain:
         """Go on for `n_sweeps`, or to the end of the schedule."""
 
         def likelihoods(beta: Floats, order: int) -> list[Floats]:

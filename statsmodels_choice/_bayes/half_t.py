@@ -27,6 +27,8 @@ covariance matrices", whose a_k is 2 ν / ξ_k²; Yu and Meng, "To center or not
 that is not the question"; Neal, "MCMC using Hamiltonian dynamics".
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

@@ -15,6 +15,8 @@ Axes: K columns, P parameters of the rule (the columns, then its shapes), J - 1 
 respondents, and M stacks of T sets.
 """
 
+from __future__ import annotations
+
 import numpy as np
 
 from .._data.blocks import PanelBatch, PanelIndex

@@ -1,5 +1,7 @@
 """The hierarchical Bayes logit and its priors."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial

@@ -5,6 +5,8 @@ parameters of the rule (the columns, then its shapes), D of them that are random
 draws of tastes. Every column is random; the shapes that are not are *shared*.
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 

@@ -1,5 +1,7 @@
 """The posterior of a hierarchical Bayes logit."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
@@ -38,7 +40,7 @@ _FREQUENTIST = (
 )
 
 
-def _plot_trace(draws: pd.DataFrame, axes: "Iterable[Axes] | None") -> "Figure":
+def _plot_trace(draws: pd.DataFrame, axes: Iterable[Axes] | None) -> Figure:
     """Draw a panel per parameter and a line per chain."""
     figure, axes = panels(draws.shape[1], axes, (3.6, 2.0), sharex=True)
     for ax, name, label in zip(axes, draws, labels_of(draws), strict=True):
@@ -248,10 +250,10 @@ class HierarchicalBayesLogitResults(RandomTastes, ParameterFunctions, Effects):
     def plot_params(
         self,
         alpha: float = 0.05,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         *,
         names: plotting.Names = None,
-    ) -> "Figure":
+    ) -> Figure:
         """Plot the posterior means and credible intervals.
 
         The arguments are those of `ChoiceResults.plot_params`. By default the
@@ -266,8 +268,8 @@ class HierarchicalBayesLogitResults(RandomTastes, ParameterFunctions, Effects):
         return plotting.plot_params({"": table}, caption, names, ax)
 
     def plot_trace(
-        self, names: Sequence[str] | None = None, axes: "Sequence[Axes] | None" = None
-    ) -> "Figure":
+        self, names: Sequence[str] | None = None, axes: Sequence[Axes] | None = None
+    ) -> Figure:
         """Plot the kept draws against the sweep. It needs matplotlib.
 
         Parameters

@@ -1,5 +1,7 @@
 """Read and check the arguments of ``fit``."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import cast

@@ -19,6 +19,8 @@ errors are too small, but needs many sets. Pearson's χ² uses every row, and so
 in a few large markets.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple

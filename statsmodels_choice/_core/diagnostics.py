@@ -4,6 +4,8 @@ A warning says that a printed number is probably wrong for these data. A note st
 assumption, or a slight departure. `dependence` has the statistics behind some of them.
 """
 
+from __future__ import annotations
+
 from functools import partial
 
 import numpy as np

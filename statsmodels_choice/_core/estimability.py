@@ -4,6 +4,8 @@ A fit holds such parameters at zero, so that it has finite numbers to compute wi
 Those zeros are no estimates, and nothing that depends on them may be reported.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import replace
 

@@ -6,6 +6,8 @@ function g of the parameters by the delta method, Var g = G V G' with G = âˆ‚g/â
 finds these behind users' models and results, and derives one model from another.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -137,7 +139,7 @@ class FittedModel:
         """How far adaptive draws may have left `llf` below its exact maximum."""
         return self.record.details.llf_slack
 
-    def require_likelihood(self) -> "FittedModel":
+    def require_likelihood(self) -> FittedModel:
         """Refuse a fit that has maximised no likelihood."""
         return self
 
@@ -458,7 +460,7 @@ class Model(Protocol):
 
     def __init__(self, endog: CheckedData, **options: object) -> None: ...
 
-    def fit(self) -> "Results":
+    def fit(self) -> Results:
         """Fit it, by default."""
 
 

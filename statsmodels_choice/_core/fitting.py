@@ -1,5 +1,7 @@
 """Maximum likelihood for every model: from the arguments of ``fit`` to a record."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 
 import numpy as np

@@ -6,6 +6,8 @@ has a reason: the collinearity involves a random coefficient, whose mean may be 
 while its spread is estimated, or the user has passed ``check_rank=False``.
 """
 
+from __future__ import annotations
+
 import numpy as np
 
 from .._data.checks import refuse_collinear

@@ -1,5 +1,7 @@
 """A model as its parts: how its data were read, its estimator, and its data source."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Mapping
 from functools import partial
 from typing import Any, cast
@@ -90,7 +92,7 @@ class ModelCore:
         """Refuse the collinear columns that a fit's restrictions do not resolve."""
         identification.check_free_columns(self.estimator, self.sample, constraints)
 
-    def check_rank_of(self, part: "ModelCore") -> None:
+    def check_rank_of(self, part: ModelCore) -> None:
         """Refuse a model of some of these sets, if more columns are collinear."""
         identification.check_rank_kept(part.sample, self.sample, self.design.names)
 

@@ -1,5 +1,7 @@
 """Predictions for a Dask DataFrame, with its partitions, index and row order."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -73,10 +75,10 @@ def predict(
     spec: Spec,
     population: Population,
     params: Floats,
-    data: "dd.DataFrame | Partitioned",
+    data: dd.DataFrame | Partitioned,
     which: str,
     overrides: Mapping[str, Any],
-) -> "dd.Series | dd.DataFrame":
+) -> dd.Series | dd.DataFrame:
     """Predict lazily, for the estimation data or for new ones."""
     columns = (population.classes or []) if which == "by_class" else [which]
     function = partial(_predicted, population, params, which)
@@ -87,10 +89,10 @@ def predict(
 def by_row(
     spec: Spec,
     function: RowValues,
-    source: "dd.DataFrame | Partitioned",
+    source: dd.DataFrame | Partitioned,
     columns: list[str],
     overrides: Mapping[str, Any],
-) -> "dd.DataFrame":
+) -> dd.DataFrame:
     """Bring each set together, apply a function, and send the rows back."""
     import dask.dataframe as dd
 

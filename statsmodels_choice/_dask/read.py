@@ -11,6 +11,8 @@ The rows stay with Dask. Later work reads them again, and a checksum shows that 
 are the same.
 """
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -129,7 +131,7 @@ def unit_of(keywords: dict[str, Any]) -> list[Hashable]:
     return names if isinstance(names, list) else [names]
 
 
-def selected(data: "dd.DataFrame", names: Sequence[Hashable]) -> "dd.DataFrame":
+def selected(data: dd.DataFrame, names: Sequence[Hashable]) -> dd.DataFrame:
     """Keep only the columns that are needed, in the same partitions whichever they are.
 
     Where Dask can do that without reading the other columns, they are not read.
@@ -145,7 +147,7 @@ def selected(data: "dd.DataFrame", names: Sequence[Hashable]) -> "dd.DataFrame":
     return simple if simple.divisions == data.divisions else narrow
 
 
-def partitions(data: "dd.DataFrame", names: Sequence[Hashable]) -> list["Delayed"]:
+def partitions(data: dd.DataFrame, names: Sequence[Hashable]) -> list[Delayed]:
     """Return delayed frames of the `selected` columns."""
     return list(selected(data, names).to_delayed(optimize_graph=False))
 
@@ -307,14 +309,14 @@ def _require_same_values(name: str, pooled: Array, by_partition: Array) -> None:
 
 
 def _learn_transforms(
-    reader: _PartitionReader, frames: list["Delayed"]
+    reader: _PartitionReader, frames: list[Delayed]
 ) -> tuple[Design, list[_Examples]]:
     """Return a copy of the design whose transforms are learnt, and the examples."""
     design = reader.design
 
     def on_usable(
         function: Callable[..., object], *parts: Sequence[object]
-    ) -> list["Delayed"]:
+    ) -> list[Delayed]:
         # As a task of its own, `usable` would have Dask count and spill the rows twice.
         return tasks(partial(reader.on_usable, function), *parts)
 
@@ -335,7 +337,7 @@ def _learn_transforms(
     return learnt, [part for part in examples if part is not None]
 
 
-def _learn(reader: _PartitionReader, frames: list["Delayed"]) -> float | None:
+def _learn(reader: _PartitionReader, frames: list[Delayed]) -> float | None:
     """Fix the design's transforms, levels and columns; return the mean weight."""
     design = reader.design
     learnt, examples = _learn_transforms(reader, frames)
@@ -448,7 +450,7 @@ class Partitioned:
         The rows and respondents that are used, each counted once.
     """
 
-    source: "dd.DataFrame"
+    source: dd.DataFrame
     spec: Spec
     sample_stats: SampleStats
     route: Route
@@ -458,7 +460,7 @@ class Partitioned:
     inputs: list[Hashable]
     n_rows: int
     n_people: int
-    _frames: list["Delayed"] | None
+    _frames: list[Delayed] | None
 
     @property
     def meta(self) -> pd.DataFrame:
@@ -474,7 +476,7 @@ class Partitioned:
         ids = [col.column(self.meta, name, "the ids") for name in names]
         return pd.Index(ids[0]) if len(ids) == 1 else pd.MultiIndex.from_arrays(ids)
 
-    def frames(self, *also: Hashable) -> list["Delayed"]:
+    def frames(self, *also: Hashable) -> list[Delayed]:
         """Return the `nonempty` partitions; after the first call they are reread."""
         frames = self._frames
         self._frames = None
@@ -498,7 +500,7 @@ def _adjusted(
 
 def read_partitioned(
     formula: str,
-    data: "dd.DataFrame",
+    data: dd.DataFrame,
     namespace: Mapping[str, object],
     keywords: dict[str, Any],
     options: Options,

@@ -7,6 +7,8 @@ reuse their scratch memory instead, and put what they keep on pages of its own.
 Dask waits without end for a worker, and nothing restarts one that ran in this process.
 """
 
+from __future__ import annotations
+
 import asyncio
 import concurrent.futures
 import contextlib
@@ -134,7 +136,7 @@ def watched_scheduler() -> Callable[..., object] | None:
     return partial(_get_with_patience, client, cast("LocalCluster", cluster))
 
 
-def _may_be_working(cluster: "LocalCluster") -> bool:
+def _may_be_working(cluster: LocalCluster) -> bool:
     """Tell whether some worker could be in the middle of a long task."""
     if cluster.processes:
         workers = list(cluster.scheduler.workers.values())
@@ -146,8 +148,8 @@ def _may_be_working(cluster: "LocalCluster") -> bool:
 
 
 def _get_with_patience(
-    client: "Client",
-    cluster: "LocalCluster",
+    client: Client,
+    cluster: LocalCluster,
     graph: object,
     keys: object,
     **options: object,

@@ -8,6 +8,8 @@ Partitions are lists of delayed frames, which `tasks` makes and `computed` or `k
 runs. Dask is imported only when they are used.
 """
 
+from __future__ import annotations
+
 import datetime
 import itertools
 import math
@@ -120,7 +122,7 @@ def hash_ids(ids: list[pd.Series]) -> Array:
     return out
 
 
-def meta_of(frame: "dd.DataFrame") -> pd.DataFrame:
+def meta_of(frame: dd.DataFrame) -> pd.DataFrame:
     """Return an empty pandas frame with the columns, types and index of a Dask one."""
     return frame._meta.copy()  # noqa: SLF001 (Dask has no public name for it)
 
@@ -139,7 +141,7 @@ def tasks(
     *parts: Iterable[object],
     nout: int | None = None,
     result: Result = "small",
-) -> list["Delayed"]:
+) -> list[Delayed]:
     """Delay a function of each partition.
 
     `result` says what it returns: something small, arrays to be kept, or rows that it
@@ -159,7 +161,7 @@ def _key(function: Callable[..., object]) -> str:
     return f"{name.strip('_<>')}-{uuid.uuid4().hex}"
 
 
-def computed(delayed: Sequence["Delayed"]) -> list[Any]:
+def computed(delayed: Sequence[Delayed]) -> list[Any]:
     """Run tasks on the active client, or else on Dask's local scheduler."""
     import dask
 
@@ -174,7 +176,7 @@ def computed(delayed: Sequence["Delayed"]) -> list[Any]:
         ) from error
 
 
-def kept(delayed: Sequence["Delayed"]) -> list["Delayed"]:
+def kept(delayed: Sequence[Delayed]) -> list[Delayed]:
     """Run tasks, and leave their results where they are; lost ones are remade."""
     import dask
 
@@ -283,8 +285,8 @@ class Route(NamedTuple):
 
     @classmethod
     def by_range(
-        cls, parts: list["Delayed"], names: Sequence[Hashable], merge_to: int = 0
-    ) -> "Route":
+        cls, parts: list[Delayed], names: Sequence[Hashable], merge_to: int = 0
+    ) -> Route:
         """Read the ids once, and cut their order into equal runs.
 
         Data that are already in that order then hardly move. A run is about as long as
@@ -305,13 +307,13 @@ class Route(NamedTuple):
         return cls(partial(_range_of, names, bounds), targets_of, len(bounds) + 1)
 
     @classmethod
-    def by_hash(cls, n_parts: int, names: Sequence[Hashable]) -> "Route":
+    def by_hash(cls, n_parts: int, names: Sequence[Hashable]) -> Route:
         """Send rows anywhere, without looking at them first."""
         return cls(
             partial(_hash_of, names, n_parts), [range(n_parts)] * n_parts, n_parts
         )
 
-    def back(self, origin: Hashable) -> "Route":
+    def back(self, origin: Hashable) -> Route:
         """Return the way home, for rows whose column `origin` says where that is."""
         targets_of: list[list[int]] = [[] for _ in range(self.n)]
         for i, targets in enumerate(self.targets_of):
@@ -321,7 +323,7 @@ class Route(NamedTuple):
             lambda frame: frame[origin].to_numpy(), targets_of, len(self.targets_of)
         )
 
-    def apply(self, parts: list["Delayed"]) -> list["Delayed"]:
+    def apply(self, parts: list[Delayed]) -> list[Delayed]:
         """Return `n` delayed frames; one that no row reaches is None or empty.
 
         Sending from each of n partitions to each other one takes n² pieces. So they

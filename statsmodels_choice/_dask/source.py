@@ -6,6 +6,8 @@ only those sums are fetched. The same holds for the meat of a sandwich, except t
 clusters other than respondents may span partitions; see `_over_clusters`.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -188,7 +190,7 @@ def _unit_table(
 
 
 def _lazy_frame(
-    parts: list["Delayed"], index: pd.Index, columns: list[str]
+    parts: list[Delayed], index: pd.Index, columns: list[str]
 ) -> pd.DataFrame:
     import dask.dataframe as dd
 
@@ -251,8 +253,8 @@ def _cluster_meat(keys: list[str], sums: pd.DataFrame | None) -> tuple[Any, ...]
 
 def _over_clusters(
     scores_of: Scores | None,
-    parts: Sequence["Delayed | None"],
-    clusters: list["Delayed"],
+    parts: Sequence[Delayed | None],
+    clusters: list[Delayed],
     n_ids: int,
 ) -> list[Any]:
     """Let each cluster's pieces meet on one worker; square and count them there."""
@@ -267,7 +269,7 @@ class PartitionedSampling(Sampling):
     """Each part knows its weights and respondents; `other` has any other clusters."""
 
     count: int | None = None
-    other: "list[Delayed] | None" = None
+    other: list[Delayed] | None = None
     n_ids: int = 1
 
     @property
@@ -326,7 +328,7 @@ class OnDask(DataSource):
 
     def _on_frames(
         self, function: Callable[..., object], *also: Hashable, kept: bool = False
-    ) -> list["Delayed"]:
+    ) -> list[Delayed]:
         """Delay a function of each partition's frame and `PartitionInfo`."""
         data = self.partitioned
         frames = data.frames(*also)
@@ -338,7 +340,7 @@ class OnDask(DataSource):
         function: Callable[[ChoiceData, int], object],
         *also: Hashable,
         kept: bool = False,
-    ) -> list["Delayed"]:
+    ) -> list[Delayed]:
         """Delay a function of each partition's data, which are read again."""
         task = partial(_on_data, self.partitioned.read, function)
         return self._on_frames(task, *also, kept=kept)
@@ -391,7 +393,7 @@ class OnDask(DataSource):
         return self.partitioned.n_people
 
     @property
-    def _parts(self) -> list["Delayed"]:
+    def _parts(self) -> list[Delayed]:
         return cast("PartitionedSample", self._sample).parts
 
     @cached_property
@@ -490,7 +492,7 @@ def _part_resampled(
 
 
 def units_on_dask(
-    sample: PartitionedSample, by_set: bool, clusters: "list[Delayed] | None"
+    sample: PartitionedSample, by_set: bool, clusters: list[Delayed] | None
 ) -> Units:
     """Return the sets, the respondents, or clusters given as codes and their ids."""
     freq = None

@@ -5,6 +5,8 @@ into a number per row, and refuses impossible answers. `responses.py` says what 
 numbers mean for the likelihood.
 """
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
@@ -33,7 +35,7 @@ class Response(NamedTuple):
     @classmethod
     def bind(
         cls, formula: str, frame: pd.DataFrame, namespace: Mapping[str, object]
-    ) -> "Response":
+    ) -> Response:
         """Find the response of a formula among a frame's columns, or parse it."""
         name = parse(formula).response
         if not name:

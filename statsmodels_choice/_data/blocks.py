@@ -29,6 +29,8 @@ The axes of arrays:
 Sets are always the last axis, so that NumPy's inner loops are long.
 """
 
+from __future__ import annotations
+
 import copy
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
@@ -191,14 +193,14 @@ class Block:
         """The number of rows that are compared with a reference, over all stages."""
         return self.stages * self.x.shape[1] - self.stages * (self.stages - 1) // 2
 
-    def weighted(self, weights: Floats | None) -> "Block":
+    def weighted(self, weights: Floats | None) -> Block:
         """Return the block with new weights, given one for every set of the data."""
         weight = None if weights is None else weights[self.sets]
         if self.times is not None:
             weight = self.times if weight is None else weight * self.times
         return replace(self, weight=weight)
 
-    def with_rows(self, order: slice | Ints) -> "Block":
+    def with_rows(self, order: slice | Ints) -> Block:
         """Keep some rows of each set; the first of them becomes the reference.
 
         `order` is ``slice(first, None)``, or positions (J', n) or (J', 1) in the set.
@@ -221,7 +223,7 @@ class Block:
             stages=1,
         )
 
-    def events(self) -> Iterator["Block"]:
+    def events(self) -> Iterator[Block]:
         """Yield a block of single choices for each stage of a ranking.
 
         Stage s chooses row s from rows s, ..., J - 1. Any other block yields itself.
@@ -254,7 +256,7 @@ class Block:
         above = np.minimum(np.arange(self.x.shape[1]), self.stages - 1)
         return self.x - with_reference(self.x)[:, above]
 
-    def take(self, sets: slice | Ints) -> "Block":
+    def take(self, sets: slice | Ints) -> Block:
         """Keep some sets, by their positions in this block. A slice gives views."""
         return Block(*(_take_sets(value, sets) for value in _field_values(self)))
 
@@ -462,7 +464,7 @@ class PanelBatch:
         """Where an estimator may keep results for these respondents; copies lack it."""
         return {}
 
-    def subset(self, kept: Ints) -> "PanelBatch":
+    def subset(self, kept: Ints) -> PanelBatch:
         """Keep the respondents at these rising positions, without their proposals."""
         new_number = np.full(len(self.people), -1)
         new_number[kept] = np.arange(len(kept))
@@ -490,7 +492,7 @@ class PanelBatch:
                 stage.block = event
                 yield stage
 
-    def split(self, n_parts: int) -> Iterator["PanelBatch"]:
+    def split(self, n_parts: int) -> Iterator[PanelBatch]:
         """Yield up to `n_parts` batches of consecutive respondents, as views."""
         size = -(-len(self.people) // n_parts)  # Rounded up.
         for begin in range(0, len(self.people), size):

@@ -11,6 +11,8 @@ lies far from all the others. Distance alone would also blame the tail of a skew
 column. It is reported only if it bears on a coefficient.
 """
 
+from __future__ import annotations
+
 import re
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial

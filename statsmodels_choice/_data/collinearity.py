@@ -6,6 +6,8 @@ full column rank. So collinear columns do no harm if one of each group is fixed,
 a constraint ties it down.
 """
 
+from __future__ import annotations
+
 import numpy as np
 
 from .._typing import Floats, Mask

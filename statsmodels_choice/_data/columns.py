@@ -4,6 +4,8 @@ A `role` says for messages what a column is, such as "groups" or "the formula". 
 number a column's distinct values, its *levels*, from 0, and are -1 where it is missing.
 """
 
+from __future__ import annotations
+
 import re
 import sys
 import unicodedata

@@ -6,6 +6,8 @@ their names, which therefore cannot change. The ``pack`` functions at the end tu
 pandas objects into arrays and lists, so that those files outlive a version of pandas.
 """
 
+from __future__ import annotations
+
 import contextlib
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, fields, replace
@@ -71,7 +73,7 @@ class Spec:
         return {**vars(self), "design": self.design.pack()}
 
     @classmethod
-    def unpack(cls, state: dict[str, Any]) -> "Spec":
+    def unpack(cls, state: dict[str, Any]) -> Spec:
         """Rebuild what `pack` took apart."""
         return cls(**{**state, "design": Design.unpack(state["design"])})
 
@@ -79,12 +81,12 @@ class Spec:
 class _Assembled:
     """A field that takes an array or a `Matrix`, and always gives the array."""
 
-    def __get__(self, data: "ChoiceData | None", owner: object = None) -> Floats:
+    def __get__(self, data: ChoiceData | None, owner: object = None) -> Floats:
         if data is None:  # This tells the dataclass that there is no default.
             raise AttributeError("exog")
         return data.matrix.to_array()
 
-    def __set__(self, data: "ChoiceData", value: Floats | Matrix) -> None:
+    def __set__(self, data: ChoiceData, value: Floats | Matrix) -> None:
         vars(data)["_matrix"] = value if isinstance(value, Matrix) else Matrix(value)
 
 
@@ -185,7 +187,7 @@ class ChoiceData:
         """Each row's share of its set's first choices, to compare with predictions."""
         return self.response_type.observed(self.numbers, self.sets)
 
-    def answered(self, answers: Floats) -> "ChoiceData":
+    def answered(self, answers: Floats) -> ChoiceData:
         """Return these sets with other answers."""
         kept = None if self.response == "choice" else answers
         return replace(self, chosen=self.response_type.chosen(answers), answers=kept)
@@ -197,7 +199,7 @@ class ChoiceData:
             return Sets(np.arange(len(self.sets)), self.sets.labels)
         return self.sets.respondents(self.panel)
 
-    def select(self, sets: Mask) -> "ChoiceData":
+    def select(self, sets: Mask) -> ChoiceData:
         """Keep some sets; the other rows then count as outside the subset."""
         rows = sets[self.sets.codes]
         by_row = ("rows", "exog", "chosen", "alt", "offset", "answers", "variables")
@@ -346,7 +348,7 @@ class ChoiceData:
         return state
 
     @classmethod
-    def unpack(cls, state: dict[str, Any]) -> "ChoiceData":
+    def unpack(cls, state: dict[str, Any]) -> ChoiceData:
         """Rebuild what `pack` took apart."""
         sets = Sets(state["sets"][0], unpack_index(state["sets"][1]))
         return cls(**{**state, "frame": unpack_frame(state["frame"]), "sets": sets})
@@ -451,7 +453,7 @@ class SampleStats:
     n_answers: int | None = None
 
     @classmethod
-    def of(cls, data: ChoiceData, design: Design) -> "SampleStats":
+    def of(cls, data: ChoiceData, design: Design) -> SampleStats:
         """Summarise estimation data."""
         sizes = data.sets.sizes
         codes = data.sets.codes
@@ -490,7 +492,7 @@ class SampleStats:
         )
 
     @classmethod
-    def merged(cls, parts: list["SampleStats"], notes: list[str]) -> "SampleStats":
+    def merged(cls, parts: list[SampleStats], notes: list[str]) -> SampleStats:
         """Combine the statistics of parts that share no set or respondent."""
         totals: dict[str, tuple[float, float]] = {}
         for part in parts:
@@ -517,7 +519,7 @@ class SampleStats:
             n_answers=sum(answers) if len(answers) == len(parts) else None,
         )
 
-    def of_part(self, data: ChoiceData, design: Design) -> "SampleStats":
+    def of_part(self, data: ChoiceData, design: Design) -> SampleStats:
         """Summarise some of these sets, whose weights and shares keep their meaning."""
         part = SampleStats.of(data, design)
         if self.has_shares:
@@ -543,13 +545,13 @@ class SampleStats:
         """Tell whether the data are choices, of which none fell on an alternative."""
         return self.totals.get(_total_key("choices", label)) == (0, 0)
 
-    def same_offset(self, other: "SampleStats") -> bool:
+    def same_offset(self, other: SampleStats) -> bool:
         """Tell whether two samples have the same offset, or none."""
         if self.offset_total is None or other.offset_total is None:
             return self.offset_total is other.offset_total
         return bool(np.isclose(self.offset_total, other.offset_total, 1e-10, 1e-10))
 
-    def difference(self, other: "SampleStats") -> str | None:
+    def difference(self, other: SampleStats) -> str | None:
         """Say how two samples differ, if they do."""
         if (self.n_sets, self.n_rows) != (other.n_sets, other.n_rows):
             return (

@@ -9,6 +9,8 @@ A `Matrix` is the design on some rows. A fit needs only blocks, so for large dat
 `DeferredMatrix` cuts them straight from the factors, and is not assembled unless asked.
 """
 
+from __future__ import annotations
+
 import contextlib
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
@@ -117,7 +119,7 @@ class Design:
         namespace: Mapping[str, object],
         covariates: str | None = None,
         scale: object = None,
-    ) -> "Design":
+    ) -> Design:
         """Read the right-hand side of a formula, and any others, against a frame."""
         parts = parse(formula).parts
         refuse_unquoted(formula, frame.columns)
@@ -148,7 +150,7 @@ class Design:
         names: list[str],
         covariates: list[str] | None = None,
         scale: list[str] | None = None,
-    ) -> "Design":
+    ) -> Design:
         """Make a term of each column as it is; `covariates` get an intercept."""
         all_names = [*names, *(covariates or []), *(scale or [])]
         factors = {name: Factor(name, BARE_COLUMN, [name]) for name in all_names}
@@ -459,7 +461,7 @@ class Design:
         return asdict(self)
 
     @classmethod
-    def unpack(cls, state: dict[str, Any]) -> "Design":
+    def unpack(cls, state: dict[str, Any]) -> Design:
         """Rebuild what `pack` took apart."""
         variables = [_variable_key(name) for name in state.get("variables", [])]
         factors = {

@@ -4,6 +4,8 @@ They keep the spelling of names, explain R's syntax, save and restore the names 
 expression takes from the user's program, and stand in for some of patsy's functions.
 """
 
+from __future__ import annotations
+
 import ast
 import importlib
 import re

@@ -6,6 +6,8 @@ rows. `Factor.evaluate` turns the result into level codes or numbers. With ``lea
 both first record what new data must share: levels, and the state of transforms.
 """
 
+from __future__ import annotations
+
 import ast
 import builtins
 import contextlib
@@ -226,7 +228,7 @@ class Factor:
     @classmethod
     def bind(
         cls, name: str, frame: pd.DataFrame, namespace: Mapping[str, object]
-    ) -> "Factor":
+    ) -> Factor:
         """Parse an expression and decide which of its names are columns."""
         if not col.has_column(frame, name):
             refuse_r_functions(name, namespace)

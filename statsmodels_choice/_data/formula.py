@@ -7,6 +7,8 @@ the alternative-specific constants. A *term* is a product of *factors*, such as
 ``a:np.log(b)``, and gives one or more columns.
 """
 
+from __future__ import annotations
+
 import itertools
 import re
 from collections.abc import Hashable, Iterable

@@ -17,6 +17,8 @@ depends on the data and the `Layout` alone, so sums over blocks do not depend on
 number of threads.
 """
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace

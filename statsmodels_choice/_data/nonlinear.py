@@ -7,6 +7,8 @@ has "column", "label" (a quoted text), "and", "or", "not", and the `COMPARISONS`
 `variables.py` then computes the parts that have no parameter from the data.
 """
 
+from __future__ import annotations
+
 import ast
 import keyword
 import math

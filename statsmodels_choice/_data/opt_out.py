@@ -12,6 +12,8 @@ estimation data show which columns are attributes. These are not:
 into the `OptOut` that the design keeps.
 """
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
@@ -224,7 +226,7 @@ def _pooled(parts: list[_Column]) -> _Column:
     )
 
 
-def _declared_covariates(design: "Design", marker: Hashable) -> set[Hashable]:
+def _declared_covariates(design: Design, marker: Hashable) -> set[Hashable]:
     """Name the columns that the formulas use as only a covariate can be used."""
     markers = {name for name, f in design.factors.items() if f.inputs == [marker]}
     terms = [term for term in design.parts[GENERIC] if markers.intersection(term)]
@@ -233,9 +235,7 @@ def _declared_covariates(design: "Design", marker: Hashable) -> set[Hashable]:
     return {n for term in terms for name in term for n in design.factors[name].inputs}
 
 
-def _constants_by_level(
-    design: "Design", columns: dict[Hashable, _Column]
-) -> list[str]:
+def _constants_by_level(design: Design, columns: dict[Hashable, _Column]) -> list[str]:
     """Name the main effects with a level that only the opt-out has."""
     names = []
     for name in (term[0] for term in design.parts[GENERIC] if len(term) == 1):
@@ -249,7 +249,7 @@ def _constants_by_level(
 
 
 def decide(
-    design: "Design",
+    design: Design,
     marker: Hashable,
     evidence: list[Evidence],
     alt: object,

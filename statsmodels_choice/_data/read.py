@@ -12,6 +12,8 @@ of how they were read. `read_new` applies that to other data. All three end in a
 5. Build the design matrix and the `ChoiceData`.
 """
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property

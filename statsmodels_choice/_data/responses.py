@@ -21,6 +21,8 @@ An array that comes with `Sets` has an entry for each row of the data, or for ea
 An array that comes with a `Block` has the shape (J, n), or (n,) for its n sets.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple, Protocol

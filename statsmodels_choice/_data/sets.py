@@ -1,5 +1,7 @@
 """Group rows into choice sets, and report the sets that are refused or dropped."""
 
+from __future__ import annotations
+
 import contextlib
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
@@ -55,7 +57,7 @@ class Sets:
     noun: str = "choice set"
 
     @classmethod
-    def from_ids(cls, ids: list[pd.Series]) -> "Sets":
+    def from_ids(cls, ids: list[pd.Series]) -> Sets:
         """Make a set of each distinct combination of ids."""
         encoded = [col.encode(series) for series in ids]
         codes, labels = encoded[0]
@@ -107,7 +109,7 @@ class Sets:
         repeated = pairs[1:][pairs[1:] == pairs[:-1]] // max(n_codes, 1)
         return np.bincount(repeated, minlength=len(self)) > 0
 
-    def select(self, rows: Mask) -> "Sets":
+    def select(self, rows: Mask) -> Sets:
         """Keep some rows, and the sets that still have any."""
         if rows.all():
             return self
@@ -141,7 +143,7 @@ class Sets:
                     return name
         return None
 
-    def respondents(self, panel: Ints) -> "Sets":
+    def respondents(self, panel: Ints) -> Sets:
         """Group the sets by their respondent, the first level of their ids."""
         first = np.flatnonzero(np.diff(panel, prepend=-1))
         return Sets(panel, self.labels.get_level_values(0)[first], "respondent")

@@ -1,5 +1,7 @@
 """Count a formula's columns without building them, to refuse too many at once."""
 
+from __future__ import annotations
+
 import ast
 import contextlib
 import math
@@ -27,7 +29,7 @@ class Size(NamedTuple):
     levels: int = 0
 
     @classmethod
-    def of_levels(cls, levels: Sequence[object], contrast: object) -> "Size":
+    def of_levels(cls, levels: Sequence[object], contrast: object) -> Size:
         """Size a categorical factor; only a contrast of the user's own is built."""
         kind = contrast if isinstance(contrast, type) else type(contrast)
         if contrast is not None and kind not in _FULL_RANK:

@@ -6,6 +6,8 @@ the frame once, by walking its tree. A `Variable` is one of a design's factors, 
 columns are selected, saved and searched for missing values as the formula's are.
 """
 
+from __future__ import annotations
+
 import operator
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
@@ -216,7 +218,7 @@ class Variable(Factor):
     signed: bool = True
 
     @classmethod
-    def of(cls, name: str, code: str, signed: bool = True) -> "Variable":
+    def of(cls, name: str, code: str, signed: bool = True) -> Variable:
         """Make the variable that an expression without parameters gives."""
         nodes = parse_expression(code).walk()
         inputs: list[Hashable] = [n.value for n in nodes if n.kind == "column"]

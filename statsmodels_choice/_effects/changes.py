@@ -12,6 +12,8 @@ for each variable, not for each alternative, and any rule or population is serve
 category the effect is P(Z with k at a level) - P(Z with k at the first level).
 """
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple, cast

@@ -22,6 +22,8 @@ D_cj = Σ_n w_n x_nk ∂P_njc/∂x_nk, the elasticities at each `level` are
 `changes` supplies the derivatives, and the delta method the errors. C counts classes.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 from functools import partial

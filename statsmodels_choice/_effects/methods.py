@@ -1,5 +1,7 @@
 """The effects of a fitted model, as methods of its results."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING
 
@@ -165,12 +167,12 @@ class Effects:
     def plot_part_worths(
         self,
         alpha: float = 0.05,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         *,
         center: bool = False,
         names: Names = None,
         opt_out: OptOut = None,
-    ) -> "Figure":
+    ) -> Figure:
         """Plot `part_worths` by attribute, with their limits. It needs matplotlib.
 
         Classes are side by side, and random tastes have bands for the middle 50% and
@@ -198,8 +200,8 @@ class Effects:
         )
 
     def plot_importance(
-        self, ax: "Axes | None" = None, *, average: bool = False, opt_out: OptOut = None
-    ) -> "Figure":
+        self, ax: Axes | None = None, *, average: bool = False, opt_out: OptOut = None
+    ) -> Figure:
         """Plot `importance` as bars, with classes side by side. It needs matplotlib.
 
         Parameters

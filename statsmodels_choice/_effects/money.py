@@ -13,6 +13,8 @@ step h of any length gives its part of α exactly, as
 Most of the module refuses the cases in which α has no meaning, or 1 / α no mean.
 """
 
+from __future__ import annotations
+
 from dataclasses import replace
 from functools import partial
 

@@ -9,6 +9,8 @@ Below, a row's *profile* is a code for its combination of all attributes' values
 *marker* is any coding of the rows of which one value might single out the opt-out.
 """
 
+from __future__ import annotations
+
 import re
 from collections.abc import Hashable, Iterator
 from typing import NamedTuple

@@ -25,6 +25,8 @@ independent of a, so E[W^r] = E[a^r] E[b^-r].
 Every array has an entry for each of several such ratios, which share their forms.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
@@ -99,11 +101,11 @@ class Taste(NamedTuple):
         """Whether it is ±exp(index)."""
         return self.sign != 0 and not self.censored
 
-    def take(self, entries: slice) -> "Taste":
+    def take(self, entries: slice) -> Taste:
         """Keep some entries."""
         return self._replace(mean=self.mean[entries], sd=self.sd[entries])
 
-    def negated(self) -> "Taste":
+    def negated(self) -> Taste:
         """Return minus the taste. Without a sign, that negates its draw too."""
         if self.sign:
             return self._replace(sign=-self.sign)
@@ -175,7 +177,7 @@ class Ratio(NamedTuple):
     b: Taste
     correlation: Floats
 
-    def take(self, entries: slice) -> "Ratio":
+    def take(self, entries: slice) -> Ratio:
         """Keep some entries."""
         a = self.a.take(entries)
         return Ratio(a, self.b.take(entries), self.correlation[entries])

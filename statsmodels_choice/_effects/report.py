@@ -5,6 +5,8 @@ as centring does, takes s'β from the utility of every real offer. The opt-out's
 loses all the attributes' shifts too, so it still compares with a sum of part-worths.
 """
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterator, Mapping
 from typing import TYPE_CHECKING, NamedTuple, TypedDict
 
@@ -252,11 +254,11 @@ def plot_part_worths(
     model: ModelCore,
     fits: Mapping[str, FittedModel],
     alpha: float,
-    ax: "Axes | None",
+    ax: Axes | None,
     center: bool,
     names: plotting.Names,
     opt_out: OptOut,
-) -> "Figure":
+) -> Figure:
     """Draw the classes of some labelled fits side by side, at the levels of `model`."""
     check_alpha(alpha)
     attributes = tastes.find_attributes(model, opt_out)
@@ -277,9 +279,9 @@ def plot_part_worths(
 def plot_importance(
     fits: Mapping[str, tuple[FittedModel, pd.Series | pd.DataFrame]],
     average: bool,
-    ax: "Axes | None",
+    ax: Axes | None,
     opt_out: OptOut,
-) -> "Figure":
+) -> Figure:
     """Draw the importances of some labelled fits, each given with its table."""
     groups: dict[str, pd.Series] = {}
     infinite = []

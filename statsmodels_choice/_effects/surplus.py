@@ -10,6 +10,8 @@ each with its own α, which `money` gives. The market's change is Σ_n w_n ΔCS_
 weights of `market`.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -42,7 +44,7 @@ class _Scenario(NamedTuple):
     money: Money
     n_draws: int | None
 
-    def approximate(self) -> "_Scenario":
+    def approximate(self) -> _Scenario:
         """Return a faster one that is exact enough for the error of a mean."""
         return self._replace(predictor=self.predictor.approximate())
 

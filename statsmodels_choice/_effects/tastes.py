@@ -19,6 +19,8 @@ in its attribute's columns and zero elsewhere. An attribute's importance is
 All are computed for each of C classes, from its mean coefficients of the K columns.
 """
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from typing import Any, NamedTuple, cast
 

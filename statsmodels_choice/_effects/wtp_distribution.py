@@ -18,6 +18,8 @@ Axes: S values of the parameters, which are one or a posterior's draws; n distin
 values of the covariates; C classes.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -67,7 +69,7 @@ class NotedTable(LabelledFrame):
     """A table that prints its ``attrs["notes"]`` below it."""
 
     @property
-    def _constructor(self) -> type["NotedTable"]:
+    def _constructor(self) -> type[NotedTable]:
         return NotedTable
 
     def __repr__(self) -> str:

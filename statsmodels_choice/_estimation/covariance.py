@@ -23,6 +23,8 @@ This module computes the *meat*: the sum in brackets, with its factor.
 `Estimator.covariance` puts the bread round it.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -86,7 +88,7 @@ class Sampling:
         return score_products(cov_type, scores_of(sample), self)
 
     def each(
-        self, sample: Sample, function: Callable[[Sample, "Sampling"], T]
+        self, sample: Sample, function: Callable[[Sample, Sampling], T]
     ) -> list[T]:
         """Apply a function to each part of a sample, with that part's sampling."""
         return [function(sample, self)]

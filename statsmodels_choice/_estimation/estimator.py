@@ -18,6 +18,8 @@ allocations to nests.
 which are those that are free and off their bounds. `Estimate.embed` extends it to θ.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -189,11 +191,11 @@ class Estimate:
         depends_on = maximization.equalities.matrix != 0
         return (depends_on @ bounded) & ~(depends_on @ interior)
 
-    def with_notes(self, notes: Iterable[Note]) -> "Estimate":
+    def with_notes(self, notes: Iterable[Note]) -> Estimate:
         """Add some notes."""
         return replace(self, notes=[*self.notes, *notes])
 
-    def with_earlier_iterations(self, iterations: int) -> "Estimate":
+    def with_earlier_iterations(self, iterations: int) -> Estimate:
         """Count the iterations of the stages that led to this search's start."""
         total = self.optimum.iterations + iterations
         return replace(self, optimum=replace(self.optimum, iterations=total))

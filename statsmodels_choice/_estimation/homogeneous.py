@@ -7,6 +7,8 @@ With weights w and the rule's probability P of each set's answer,
 The rule gives the terms and their derivatives for one block; here they are added up.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial

@@ -1,5 +1,7 @@
 """The distribution of one class's tastes, in the form that closed formulas need."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +36,7 @@ class IndexDistribution(NamedTuple):
     censored: Mask
 
     @classmethod
-    def constant(cls, tastes: Floats) -> "IndexDistribution":
+    def constant(cls, tastes: Floats) -> IndexDistribution:
         """Describe tastes (P,) that everyone has."""
         n = len(tastes)
         return cls(

@@ -8,6 +8,8 @@ A new process imports each module afresh, so it does not see a setting that the 
 has changed. What a user's code reads cannot be known, so none of it is portable.
 """
 
+from __future__ import annotations
+
 import gc
 import os
 import sys

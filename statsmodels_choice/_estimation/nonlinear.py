@@ -24,6 +24,8 @@ the column of a_i grows at the rates k_i with θ, it moves φ in place of a, whe
 column's is.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial

@@ -10,6 +10,8 @@ Z covariates; J alternatives; n sets; N respondents; R candidate tastes. Results
 leading axis for the C classes, which is of length one where there are none.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
@@ -55,7 +57,7 @@ class Variation:
     adaptive: bool = False
     n_draws: int = 0
 
-    def shares_draws(self, small: "Variation") -> bool:
+    def shares_draws(self, small: Variation) -> bool:
         """Tell whether a smaller model has the same simulation error."""
         return all(small.draws[n] == self.draws.get(n) for _, n in small.links)
 
@@ -165,7 +167,7 @@ class Population:
         return [np.arange(len(self.rules[0].names))]
 
     @property
-    def members(self) -> Sequence["Population"]:
+    def members(self) -> Sequence[Population]:
         """The population within each class; without classes, this one."""
         return [self]
 
@@ -259,7 +261,7 @@ class Population:
         """Mark also the parameters by which covariates shift the marked means."""
         return means
 
-    def approximate(self, n_sets: int) -> "Population":
+    def approximate(self, n_sets: int) -> Population:
         """Return a faster version, exact enough for the errors of a mean over sets."""
         return self
 

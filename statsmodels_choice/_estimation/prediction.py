@@ -13,6 +13,8 @@ For responses other than one choice, P_j is what the response type expects of th
 Axes are as in `population`.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -137,7 +139,7 @@ class Predictor:
             any(rule.needs_levels or rule.needs_labels for rule in rules)
         )
 
-    def approximate(self) -> "Predictor":
+    def approximate(self) -> Predictor:
         """Return a faster one that is exact enough for the errors of averages."""
         population = self.population.approximate(len(self.data.sets))
         if population is self.population:

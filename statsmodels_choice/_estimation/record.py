@@ -4,6 +4,8 @@ Saved files hold plain dicts, so that they name none of these classes. Their key
 change: where a field has a clearer name, its ``saved_as`` gives the key.
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
@@ -224,7 +226,7 @@ class FitDetails:
         return saved
 
     @classmethod
-    def unpack(cls, saved: Saved) -> "FitDetails":
+    def unpack(cls, saved: Saved) -> FitDetails:
         """Rebuild what `pack` returned, in this or an earlier release."""
         details = _unpacked(cls, saved)
         for name, group in _FLATTENED.items():
@@ -323,6 +325,6 @@ class FitRecord:
         return _packed(self) | {"extras": self.details.pack()}
 
     @classmethod
-    def unpack(cls, saved: Saved) -> "FitRecord":
+    def unpack(cls, saved: Saved) -> FitRecord:
         """Rebuild what `pack` returned, in this or an earlier release."""
         return _unpacked(cls, saved | {"extras": FitDetails.unpack(saved["extras"])})

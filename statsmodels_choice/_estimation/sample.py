@@ -8,6 +8,8 @@ A *part* is as much of a sample as lies in one memory. Here that is all of it; w
 it is a partition (`_dask.source.PartitionedSample`).
 """
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -116,19 +118,19 @@ class Sample:
         """The summed weight of the respondents."""
         return float(self.sum(lambda batch: batch.weight.sum(), batches=True))
 
-    def with_blocks(self, function: Callable[[Block], Block]) -> "Sample":
+    def with_blocks(self, function: Callable[[Block], Block]) -> Sample:
         """Change every block, and leave the batches out."""
         return self.transformed(
             lambda part: replace(part, blocks=list(part.map(function)), batches=[])
         )
 
-    def each(self, function: Callable[["Sample"], T]) -> list[T]:
+    def each(self, function: Callable[[Sample], T]) -> list[T]:
         """Apply a function to each part of the sample that is in one memory."""
         return [function(self)]
 
     def transformed(
-        self, function: Callable[["Sample"], "Sample"], keep: bool = True
-    ) -> "Sample":
+        self, function: Callable[[Sample], Sample], keep: bool = True
+    ) -> Sample:
         """Change the blocks of each such part; `keep` is false if used only once."""
         return function(self)
 
@@ -200,7 +202,7 @@ class Sample:
             out[..., block.rows] = values
         return np.asarray(out)
 
-    def reweighted(self, weights: Floats) -> "Sample":
+    def reweighted(self, weights: Floats) -> Sample:
         """Give the sets new weights (sets,), and leave out those with none."""
         blocks = []
         for block in self.blocks:
@@ -213,7 +215,7 @@ class Sample:
         ]
         return replace(self, blocks=blocks, batches=batches)
 
-    def renumbered(self, kept: Mask) -> "Sample":
+    def renumbered(self, kept: Mask) -> Sample:
         """Keep some sets, and number them from zero."""
         new_number = kept.cumsum() - 1
         subset = self.reweighted(kept * 1.0)
@@ -222,7 +224,7 @@ class Sample:
         ]
         return replace(subset, blocks=blocks, n_sets=int(new_number[-1]) + 1)
 
-    def thinned(self, n_sets: int) -> "Sample":
+    def thinned(self, n_sets: int) -> Sample:
         """Return a sample in this memory of about so many sets, from every block."""
         step = max(self.n_sets / n_sets, 1)
 
@@ -239,7 +241,7 @@ class Sample:
         """Collect arrays of shape (..., N) into one of shape (respondents, ...)."""
         return np.concatenate([values.T for values in self.map(function, True)])
 
-    def with_covariate_basis(self, basis: Floats) -> "Sample":
+    def with_covariate_basis(self, basis: Floats) -> Sample:
         """Replace the respondents' covariates Z by Z @ basis."""
 
         def rotate_part(part: Sample) -> Sample:
@@ -252,7 +254,7 @@ class Sample:
         root = np.asarray(self.covariate_root) @ basis
         return replace(self.transformed(rotate_part), covariate_root=root)
 
-    def rotated(self, basis: Floats) -> "Sample":
+    def rotated(self, basis: Floats) -> Sample:
         """Replace the design X by X @ basis."""
 
         def rotate(blocks: list[Block]) -> list[Block]:

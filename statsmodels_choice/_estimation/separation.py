@@ -30,6 +30,8 @@ So their tolerances do not depend on units. They hold only the pairs that an ear
 solution violated (constraint generation), so their size does not grow with the data.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -175,7 +177,7 @@ class _Violations(NamedTuple):
     pairs: Floats
     slack: Floats
 
-    def worst(self, most: int) -> "_Violations":
+    def worst(self, most: int) -> _Violations:
         order = np.argsort(self.slack, kind="stable")[:most]
         return _Violations(self.pairs[order], self.slack[order])
 
@@ -389,7 +391,7 @@ class Separation:
     n_sets: int = 0
 
     @classmethod
-    def of(cls, verdict: Verdict, names: list[str]) -> "Separation":
+    def of(cls, verdict: Verdict, names: list[str]) -> Separation:
         """Put names to a verdict."""
         terms, undetermined = (
             [names[i] for i in np.flatnonzero(marked)]

@@ -4,6 +4,8 @@
 With Dask, units have the numbers that they have in memory, so a seed draws the same.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial

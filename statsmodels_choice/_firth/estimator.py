@@ -32,6 +32,8 @@ Let T (K, K²) be `third` with its last two axes joined. Since c = R z,
 Arrays have the K columns first, then a set's J rows, and the n sets last.
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import NamedTuple
 

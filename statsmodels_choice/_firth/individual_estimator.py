@@ -13,6 +13,8 @@ Optimization", on trust-region methods). Problems drop out as they finish.
 Arrays have the n problems first, and the K coefficients last.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import NamedTuple
 

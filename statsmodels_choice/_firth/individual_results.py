@@ -5,6 +5,8 @@ respondent's Firth estimates and at the pooled ones. Its distribution is simulat
 the pooled fit.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, cast
@@ -478,10 +480,10 @@ class IndividualResults(Saved):
     def plot_params(
         self,
         alpha: float = 0.05,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         *,
         names: plotting.Names = None,
-    ) -> "Figure":
+    ) -> Figure:
         """Plot the mean part-worths of `summary_frame`, with their t limits.
 
         The arguments are those of `ChoiceResults.plot_params`.
@@ -494,13 +496,13 @@ class IndividualResults(Saved):
         return plotting.plot_params({"": table}, caption, names, ax)
 
     def plot_importance(
-        self, ax: "Axes | None" = None, *, average: bool = True, opt_out: OptOut = None
-    ) -> "Figure":
+        self, ax: Axes | None = None, *, average: bool = True, opt_out: OptOut = None
+    ) -> Figure:
         """Plot `importance` as bars; see `ChoiceResults.plot_importance`."""
         table = self.importance(average=average, opt_out=opt_out)
         return report.plot_importance({"": (self.core, table)}, average, ax, opt_out)
 
-    def plot_part_worths(self, ax: "Axes | None" = None) -> "Figure":
+    def plot_part_worths(self, ax: Axes | None = None) -> Figure:
         """Plot respondents' part-worths against the pooled ones; return the figure.
 
         The rows are those of `summary_frame`, under their attributes.

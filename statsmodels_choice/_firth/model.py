@@ -1,5 +1,7 @@
 """The conditional logit with Firth's penalty, pooled or by respondent."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple

@@ -1,5 +1,7 @@
 """Plots of respondents' coefficients, and of their segments."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
@@ -37,7 +39,7 @@ def _within_scale(values: pd.DataFrame) -> pd.DataFrame:
     return values.where(values.ge(low - reach) & values.le(high + reach))
 
 
-def _note_off_scale(ax: "Axes", within: pd.DataFrame, values: pd.DataFrame) -> bool:
+def _note_off_scale(ax: Axes, within: pd.DataFrame, values: pd.DataFrame) -> bool:
     """Count above the axes the respondents who are off the scale; tell if any are."""
     n_far = int((within.isna() & values.notna()).any(axis=1).sum())
     if n_far:
@@ -55,7 +57,7 @@ def _ends(values: Floats) -> tuple[float, float]:
 
 
 def _scatter(
-    ax: "Axes", points: pd.DataFrame, labels: pd.Series, centres: pd.DataFrame
+    ax: Axes, points: pd.DataFrame, labels: pd.Series, centres: pd.DataFrame
 ) -> None:
     """Draw two columns, a colour per segment, and label each segment's centre."""
     n = len(points)
@@ -80,7 +82,7 @@ def _scatter(
     literal(ax.set_ylabel, y_label)
 
 
-def plot_map(points: pd.DataFrame, labels: pd.Series, ax: "Axes | None") -> "Figure":
+def plot_map(points: pd.DataFrame, labels: pd.Series, ax: Axes | None) -> Figure:
     """Draw two coordinates on one scale, with each segment's number at its centre."""
     figure, ax = panel(ax, (5.4, 4.4))
     _scatter(ax, points, labels, points.groupby(labels).mean())
@@ -95,8 +97,8 @@ def plot_map(points: pd.DataFrame, labels: pd.Series, ax: "Axes | None") -> "Fig
 
 
 def plot_pairs(
-    values: pd.DataFrame, labels: pd.Series, axes: "Iterable[Axes] | None"
-) -> "Figure":
+    values: pd.DataFrame, labels: pd.Series, axes: Iterable[Axes] | None
+) -> Figure:
     """Draw a panel for every pair of columns."""
     pairs = [list(pair) for pair in itertools.combinations(values.columns, 2)]
     figure, axes = panels(len(pairs), axes, (3.2, 2.8))
@@ -111,8 +113,8 @@ def plot_pairs(
 
 
 def plot_strength(
-    table: pd.DataFrame, threshold: float, chosen: int, ax: "Axes | None"
-) -> "Figure":
+    table: pd.DataFrame, threshold: float, chosen: int, ax: Axes | None
+) -> Figure:
     """Draw prediction strength with its sd over splits, and ring the choice."""
     figure, ax = panel(ax, (5.2, 3.4))
     ax.axhline(threshold, color="0.5", linestyle="--", linewidth=1)
@@ -124,7 +126,7 @@ def plot_strength(
     return figure
 
 
-def plot_dendrogram(tree: Floats, n_segments: int, ax: "Axes | None") -> "Figure":
+def plot_dendrogram(tree: Floats, n_segments: int, ax: Axes | None) -> Figure:
     """Draw the last merges of a hierarchy, and the cut that gives the segments."""
     figure, ax = panel(ax, (6.4, 3.6))
     sizes = np.append(np.ones(len(tree) + 1), tree[:, 3])
@@ -148,8 +150,8 @@ def plot_part_worths(
     individual: pd.DataFrame,
     table: pd.DataFrame,
     centres: pd.DataFrame | None,
-    ax: "Axes | None",
-) -> "Figure":
+    ax: Axes | None,
+) -> Figure:
     """Draw respondents' quantiles, the limits of their mean, and pooled values."""
     layout = LevelRows.of(levels_in_names(individual.columns), _ROW_HEIGHT)
     figure, ax = panel(ax, layout.size(has_legend=True))

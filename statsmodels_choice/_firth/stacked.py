@@ -9,6 +9,8 @@ no component there, so it adds a factor of one to the determinant and changes no
 the other directions.
 """
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -53,7 +55,7 @@ class Stack(NamedTuple):
         others = np.isfinite(self.offset[:, :, 1:]).sum(axis=2)
         return (self.freq * others).sum(axis=1).round().astype(np.int64)
 
-    def take(self, which: Array) -> "Stack":
+    def take(self, which: Array) -> Stack:
         """Keep some respondents."""
         return Stack._make(array[which] for array in self)
 

@@ -6,6 +6,8 @@ the standard deviations of the replicates' estimates, and the limits their α / 
 1 - α / 2 quantiles.
 """
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -77,10 +79,10 @@ class BootstrapResults(NamedTuple):
     def plot_params(
         self,
         alpha: float = 0.05,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         *,
         names: plotting.Names = None,
-    ) -> "Figure":
+    ) -> Figure:
         """Plot the mean of the replicates and the percentile limits.
 
         The arguments are those of `ChoiceResults.plot_params`.

@@ -10,6 +10,8 @@ true, the probability that model 2 leads it by more than z in adjusted ρ² is
 asymptotically at most Φ(-√(-2 z ℓ₀ + k₂ - k₁)).
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 

@@ -12,6 +12,8 @@ Hessian P' diag(W) P - diag(e). With one menu the maximum is at c = log n. Other
 responses are fitted as any logit is, to one copy of each distinct answered set.
 """
 
+from __future__ import annotations
+
 import contextlib
 from collections.abc import Callable, Hashable
 from dataclasses import replace

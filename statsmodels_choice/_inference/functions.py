@@ -5,6 +5,8 @@ By the delta method f(θ̂) has the variance ∇f' V ∇f, where V is the covari
 exponentials of β's limits.
 """
 
+from __future__ import annotations
+
 import ast
 from collections.abc import Callable, Iterable, Mapping
 from typing import TypeAlias

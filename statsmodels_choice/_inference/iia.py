@@ -23,6 +23,8 @@ s_r is zero if the set is left out, Δ is the meat of the same sandwich for the 
 That is seemingly unrelated estimation, as in Stata's ``suest``.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial

@@ -4,6 +4,8 @@ The ratio is χ² only if the restricted model lies inside the full one's range,
 inequality decides which equalities hold. Otherwise it is a mixture of χ².
 """
 
+from __future__ import annotations
+
 import numpy as np
 
 from .._core.fitted import FittedModel

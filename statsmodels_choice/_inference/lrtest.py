@@ -25,6 +25,8 @@ degrees of freedom, each χ²_n of (4) becomes n F_{n, ν}.
 `lr_test` compares two fits. `lr_tests` compares one with its rule's special cases.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial

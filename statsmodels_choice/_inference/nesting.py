@@ -10,6 +10,8 @@ is written.
 which a likelihood ratio is χ².
 """
 
+from __future__ import annotations
+
 from dataclasses import replace
 
 import numpy as np

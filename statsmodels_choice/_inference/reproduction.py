@@ -18,6 +18,8 @@ Search steps are measured in *moderate steps*: for each free parameter, a change
 moves the signature visibly but by less than one unit of utility.
 """
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -227,7 +229,7 @@ class ModelPair:
     large_data: ChoiceData
     segments: Ints
 
-    def select(self, sets: Mask) -> "ModelPair":
+    def select(self, sets: Mask) -> ModelPair:
         """Keep the marked sets."""
         return replace(
             self,

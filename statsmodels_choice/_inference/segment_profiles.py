@@ -12,6 +12,8 @@ mid-p of the observed count x, and the v that has the same p-value, are
     p = 2 min(P(X < x), P(X > x)) + P(X = x)        |v| = Φ⁻¹(1 - p / 2).       (2)
 """
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 

@@ -19,6 +19,8 @@ taken on a scale g on which the estimate is nearer to normal, and mapped back:
     g⁻¹(g(θ̂) ± c se g'(θ̂)).                                                     (4)
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

@@ -4,6 +4,8 @@ The notation is that of `population`. Two of the checks use the derivative of a 
 ∂π_qs/∂γ_t = (δ_st π_qs - π_qs π_qt) z_q.
 """
 
+from __future__ import annotations
+
 import itertools
 from dataclasses import replace
 from functools import partial

@@ -37,6 +37,8 @@ the entire search with ``explore=False``; otherwise `global_search` has it finis
 best optima of the surrogate.
 """
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace

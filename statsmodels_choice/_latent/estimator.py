@@ -3,6 +3,8 @@
 The objective is the log-likelihood of `population`, plus any `penalty`.
 """
 
+from __future__ import annotations
+
 import itertools
 from dataclasses import replace
 from functools import partial

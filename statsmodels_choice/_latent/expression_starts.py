@@ -4,6 +4,8 @@ A plain logit says nothing of them, so they vary about the expression's own fit 
 respondents. The distributions are tuning choices.
 """
 
+from __future__ import annotations
+
 import numpy as np
 
 from .._estimation.nonlinear import linear_parameters, rule_scale, rule_start

@@ -37,6 +37,8 @@ choices: they change how soon the highest optimum is met, not what an optimum is
 benchmarks/latent_optima.py measures how often the search reaches the best one known.
 """
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field

@@ -5,6 +5,8 @@ parameters if the shared ones are known. A shared one may owe its estimate to an
 as a coefficient does to the class whose scale is fixed.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import replace
 

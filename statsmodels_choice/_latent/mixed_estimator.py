@@ -5,6 +5,8 @@ search. Adaptive draws belong to their class, so the classes are sorted whenever
 draws are centred, and not at the end.
 """
 
+from __future__ import annotations
+
 from dataclasses import replace
 
 import numpy as np

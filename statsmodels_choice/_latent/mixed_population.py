@@ -7,6 +7,8 @@ posterior *within each class*, so a batch's `Proposal` has the classes as a seco
 Axes: S classes, N respondents, R draws and P parameters of a rule.
 """
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -146,7 +148,7 @@ class MixedClasses(Classes, DrawnPopulation):
 
     # The draws, and the simulated likelihood.
 
-    def with_draws(self, draws: Draws) -> "MixedClasses":
+    def with_draws(self, draws: Draws) -> MixedClasses:
         """Give every member the draws, with its own part of their anchor."""
         other = super().with_draws(draws)
         anchor = draws.anchor

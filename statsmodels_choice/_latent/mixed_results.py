@@ -1,5 +1,7 @@
 """The results of latent classes within which tastes are random."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from functools import cached_property
 from typing import cast

@@ -18,6 +18,8 @@ distribution between them. So the search starts from both.
 The constants are tuning choices: they change how soon the highest optimum is met.
 """
 
+from __future__ import annotations
+
 import itertools
 from dataclasses import dataclass, replace
 from functools import partial

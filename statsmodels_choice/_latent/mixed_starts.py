@@ -16,6 +16,8 @@ into halves with a smaller sd; and so is the size of all coefficients together.
 The constants are tuning choices: they change how soon the highest optimum is met.
 """
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace

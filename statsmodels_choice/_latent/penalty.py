@@ -24,6 +24,8 @@ The part m_q'G⁻¹m_q of d_qs is the same for all s, and cancels.
 Arrays have B points, S classes, Z covariates and N respondents, in that order.
 """
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -118,7 +120,7 @@ def _membership_penalty(
 
 
 def surrogate_penalty(
-    evaluations: "list[list[SurrogateEvaluation]]",
+    evaluations: list[list[SurrogateEvaluation]],
     classes: Classes,
     set_weights: list[Floats],
     prior: Floats,

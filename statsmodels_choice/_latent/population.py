@@ -45,6 +45,8 @@ and classes may share some: ``coefs.ravel() = A @ params``, with A the 0/1 matri
 `Classes.selection`. By the parameters, the score is then A'g and the Hessian A'HA.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 

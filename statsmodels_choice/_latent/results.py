@@ -1,5 +1,7 @@
 """The results of a latent class model."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, cast
@@ -34,7 +36,7 @@ _NEGLIGIBLE = 1e-100
 """A posterior below this means that the class excludes what the respondent chose."""
 
 
-def _plot_history(history: pd.DataFrame, ax: "Axes | None") -> "Figure":
+def _plot_history(history: pd.DataFrame, ax: Axes | None) -> Figure:
     """Draw the objective by iteration, a colour per stage."""
     figure, ax = panel(ax, (5.2, 3.4))
     ax.plot(history["objective"], color="0.75", linewidth=1)
@@ -342,7 +344,7 @@ class LatentClassMNLResults(PanelPredictions, ChoiceResults):  # type: ignore[mi
             for label, share in self.class_shares.items()
         }
 
-    def plot_history(self, ax: "Axes | None" = None) -> "Figure":
+    def plot_history(self, ax: Axes | None = None) -> Figure:
         """Plot `history`, and return the figure. It needs matplotlib."""
         return _plot_history(self.history, ax)
 

@@ -5,6 +5,8 @@ on the boundary of the larger one and leaves some of its parameters unidentified
 `class_count_test` simulates it: p = (1 + replicates at least as large) / (nrep + 1).
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, cast
@@ -54,7 +56,7 @@ if TYPE_CHECKING:
 _CRITERIA = ("aic", "bic", "caic", "icl")
 
 
-def _plot_selection(table: pd.DataFrame, axes: "Iterable[Axes] | None") -> "Figure":
+def _plot_selection(table: pd.DataFrame, axes: Iterable[Axes] | None) -> Figure:
     """Draw likelihoods, criteria (with a ring at each minimum) and entropy."""
     figure, axes = panels(3, axes)
     for name, label in (("llf", "Fitted"), ("cv_llf", "Held out")):
@@ -273,7 +275,7 @@ class ClassSelection:
         n_classes = values.idxmax() if criterion == "cv_llf" else values.idxmin()
         return self.fits[cast("int", n_classes)]
 
-    def plot(self, axes: "Sequence[Axes] | None" = None) -> "Figure":
+    def plot(self, axes: Sequence[Axes] | None = None) -> Figure:
         """Plot the likelihoods, the criteria and the entropy; return the figure."""
         return _plot_selection(self.table, axes)
 

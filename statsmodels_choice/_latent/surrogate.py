@@ -29,6 +29,8 @@ Arrays have B points first, then S classes, and N respondents or n sets last. A 
 has F free parameters.
 """
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Callable
@@ -368,7 +370,7 @@ class SurrogateLogit:
         """Those of x_j in (c)."""
         return _OuterProducts(self.flat)
 
-    def __call__(self, betas: Floats) -> "SurrogateEvaluation":
+    def __call__(self, betas: Floats) -> SurrogateEvaluation:
         """Evaluate each row of coefficients (M, K)."""
         return SurrogateEvaluation(self, betas)
 

@@ -4,6 +4,8 @@ The objective is the weighted sum over sets of `Rule.evaluate`. What this module
 is the starts, and the explanation of a fit that fails or ends on a bound.
 """
 
+from __future__ import annotations
+
 from dataclasses import replace
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The conditional, nested and cross-nested logit, and their results."""
 
+from __future__ import annotations
+
 from typing import ClassVar
 
 import numpy as np

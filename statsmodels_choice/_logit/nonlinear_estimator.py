@@ -1,5 +1,7 @@
 """Maximum likelihood for a rule with an expression: its start, and why a fit failed."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from functools import partial
 

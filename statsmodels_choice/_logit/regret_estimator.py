@@ -5,6 +5,8 @@ and the ends of the shape's range. They serve the likelihood-ratio tests, and th
 that come near the best fit so far are starts for the full model.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial

@@ -1,5 +1,7 @@
 """The random regret logit and its results."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, cast
 
@@ -31,7 +33,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _plot_curves(curves: pd.DataFrame, axes: "Iterable[Axes] | None") -> "Figure":
+def _plot_curves(curves: pd.DataFrame, axes: Iterable[Axes] | None) -> Figure:
     """Draw each curve beside its odd part, which is what compensation would give."""
     groups = curves.groupby("attribute", sort=False)
     figure, axes = panels(groups.ngroups, axes, sharey=True)
@@ -145,7 +147,7 @@ class RRMLogitResults(ConditionalLogitResults):
             }
         )
 
-    def plot_regret(self, axes: "Axes | list[Axes] | None" = None) -> "Figure":
+    def plot_regret(self, axes: Axes | list[Axes] | None = None) -> Figure:
         """Plot `regret_curves`, a panel per attribute. It needs matplotlib.
 
         Parameters

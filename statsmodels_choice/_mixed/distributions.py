@@ -1,5 +1,7 @@
 """Read the options that say which coefficients are random, and how."""
 
+from __future__ import annotations
+
 from collections.abc import Collection, Iterable, Mapping
 from typing import TypeAlias
 

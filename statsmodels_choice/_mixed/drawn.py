@@ -3,6 +3,8 @@
 Axes: N respondents, and Q parameters of the population.
 """
 
+from __future__ import annotations
+
 import copy
 from dataclasses import replace
 from typing import TypeVar
@@ -110,7 +112,7 @@ class DrawnPopulation(Population):
 
     def evaluate_members(
         self, params: Floats, batch: PanelBatch, order: int
-    ) -> "_DrawnEvaluation":
+    ) -> _DrawnEvaluation:
         """Evaluate one class, whose parameters are the only row of `params`."""
         (own,) = params
         return _DrawnEvaluation(self, own, batch, order)

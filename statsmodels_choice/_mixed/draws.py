@@ -35,6 +35,8 @@ The constants below only shape q. They are tuning choices: they change the noise
 and not its mean.
 """
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -187,12 +189,12 @@ class Draws(NamedTuple):
     @classmethod
     def make(
         cls, sequence: str, columns: Ints, n: int, rng: np.random.Generator
-    ) -> "Draws":
+    ) -> Draws:
         """Scramble `n` points of a sequence."""
         return cls._scrambled(sequence, columns, n, int(rng.integers(2**63)))
 
     @classmethod
-    def _scrambled(cls, sequence: str, columns: Ints, n: int, seed: int) -> "Draws":
+    def _scrambled(cls, sequence: str, columns: Ints, n: int, seed: int) -> Draws:
         dimensions = _DIMENSION_STEP * (int(columns.max()) // _DIMENSION_STEP + 1)
         engine = qmc.Halton if sequence == "halton" else qmc.Sobol
         levels = engine(dimensions, seed=seed).random(power_of_two(n))[:n, columns].T
@@ -204,12 +206,12 @@ class Draws(NamedTuple):
         """Whether the points are moved to each respondent's posterior."""
         return self.sequence == "adaptive"
 
-    def resized(self, n: int) -> "Draws":
+    def resized(self, n: int) -> Draws:
         """Return `n` points of the same sequence."""
         scrambled = self._scrambled(self.sequence, self.columns, n, self.seed)
         return self._replace(points=scrambled.points)
 
-    def first(self, n: int) -> "Draws":
+    def first(self, n: int) -> Draws:
         """Keep the first points, which cover the space evenly too."""
         return self._replace(points=self.points[:, :n])
 

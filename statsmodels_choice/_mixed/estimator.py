@@ -3,6 +3,8 @@
 `search` has the stages of the fit, which latent classes with random tastes share.
 """
 
+from __future__ import annotations
+
 from dataclasses import replace
 
 import numpy as np

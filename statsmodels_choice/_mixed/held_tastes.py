@@ -29,6 +29,8 @@ The derivatives by α alone are those of `likelihood`. W grows without limit as 
 nears zero, and the noise with it, so this form is used only where it is the less noisy.
 """
 
+from __future__ import annotations
+
 import numpy as np
 from scipy import linalg
 

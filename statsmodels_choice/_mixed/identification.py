@@ -36,6 +36,8 @@ order condition. Here it is applied to the sets that the data have.
 Axes: N respondents, R draws, P parameters of the rule, and Q of the population.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 

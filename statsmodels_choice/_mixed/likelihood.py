@@ -75,6 +75,8 @@ In WTP space the factors of the priced tastes are multiplied by -t_m, and the ro
 the cost's parameters are found apart (`_LogitPass._cost_rows`).
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -150,7 +152,7 @@ class TasteMap(NamedTuple):
         """Mark the lognormal tastes, (P,)."""
         return (self.sign != 0) & (self.corner_width == 0)
 
-    def subset(self, indices: slice | Ints) -> "TasteMap":
+    def subset(self, indices: slice | Ints) -> TasteMap:
         """Return (2) and (3) for some indices; in WTP space, from the first on."""
         return self._replace(
             sign=self.sign[indices],

@@ -1,5 +1,7 @@
 """The mixed logit, by maximum simulated likelihood; `rounds` drives its fit."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any

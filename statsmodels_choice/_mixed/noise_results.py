@@ -1,5 +1,7 @@
 """What the results of any simulated likelihood say about its draws."""
 
+from __future__ import annotations
+
 from typing import NamedTuple, cast
 
 import numpy as np

@@ -10,6 +10,8 @@ The rows of the draws are a one, the D random draws, and the other Z - 1 covaria
 Any parameter of the rule can be random. Error components come last, and have no mean.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple

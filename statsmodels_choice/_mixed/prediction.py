@@ -14,6 +14,8 @@ Axes: Z covariates (the first is the intercept), P parameters of the rule, R dra
 J alternatives, and last either n sets or N respondents.
 """
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Iterator
 

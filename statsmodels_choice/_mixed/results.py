@@ -1,5 +1,7 @@
 """The results of a mixed logit, and what they share with hierarchical Bayes."""
 
+from __future__ import annotations
+
 from functools import cached_property
 from typing import cast
 

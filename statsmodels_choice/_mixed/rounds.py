@@ -4,6 +4,8 @@
 since a model is tied to its draws and each round therefore needs a new one.
 """
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import TypeVar, cast
 

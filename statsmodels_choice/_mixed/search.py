@@ -29,6 +29,8 @@ start that it is given. If adaptive draws then prove to be centred too far away,
 runs 1, 3 and 4 as well.
 """
 
+from __future__ import annotations
+
 import copy
 import math
 from dataclasses import replace

@@ -34,6 +34,8 @@ respondents and few draws. It takes B from the scores' outer product, which is p
 definite however few the draws are.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

@@ -9,6 +9,8 @@ away from their medians.
 Axes: P parameters of the rule, D of which are random, and Q of the population.
 """
 
+from __future__ import annotations
+
 from dataclasses import replace
 from functools import partial
 

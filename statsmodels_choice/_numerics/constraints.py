@@ -18,6 +18,8 @@ The user's inequalities r'θ ≤ q become r'M φ ≤ q - r'c. One that is left w
 parameter is a bound on it, and the optimiser keeps to the others.
 """
 
+from __future__ import annotations
+
 import itertools
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -127,7 +129,7 @@ class Constraints:
         bounds: tuple[Floats, Floats],
         equations: Floats | None = None,
         inequalities: Floats | None = None,
-    ) -> "Constraints":
+    ) -> Constraints:
         """Solve the equations, and make bounds of inequalities in one parameter."""
         solved = cls._solved(fixed, bounds, equations)
         if inequalities is None or not len(inequalities):
@@ -150,7 +152,7 @@ class Constraints:
     @classmethod
     def _solved(
         cls, fixed: Floats, bounds: tuple[Floats, Floats], equations: Floats | None
-    ) -> "Constraints":
+    ) -> Constraints:
         """Solve each equation for one parameter, if possible an unbounded one."""
         n = len(fixed)
         lower, upper = bounds
@@ -193,12 +195,12 @@ class Constraints:
             return cls(fixed, lower, upper, equations, None, no_rows)
         return cls(fixed, lower, upper, equations, equalities, no_rows)
 
-    def with_fixed(self, fixed: Floats) -> "Constraints":
+    def with_fixed(self, fixed: Floats) -> Constraints:
         """Return these constraints with other fixed values in place of `fixed`."""
         bounds = (self.lower, self.upper)
         return Constraints.of(fixed, bounds, self.equations, self.inequalities)
 
-    def with_equations(self, added: Floats) -> "Constraints":
+    def with_equations(self, added: Floats) -> Constraints:
         """Return these constraints with more equations."""
         bounds = (self.lower, self.upper)
         equations = np.vstack([self.equations, added])
@@ -249,7 +251,7 @@ class Constraints:
             Polyhedron(self.substituted(rows), scale, self.free).touching(params)
         ]
 
-    def holding(self, rows: Floats) -> "Constraints":
+    def holding(self, rows: Floats) -> Constraints:
         """Hold some inequalities as equations, apart from those that others imply."""
         held = self
         for row in rows:

@@ -10,6 +10,8 @@ The Box–Cox transform and its derivatives by the power p are, with L = log x,
 limits for p > 0, such as B_0 = -1 / p, and are not finite otherwise.
 """
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -14,6 +14,8 @@ The point meets the Karush-Kuhn-Tucker conditions if and only if p = 0. The rows
 independent, so they may be redundant, or more than the parameters.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

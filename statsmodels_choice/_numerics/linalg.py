@@ -7,6 +7,8 @@ A symmetric matrix A is first scaled to a unit diagonal. With D = |diag(A)|^(-1/
 Whether A counts as singular is decided by λ, which no change of units alters.
 """
 
+from __future__ import annotations
+
 import numpy as np
 
 from .._typing import Floats, Mask

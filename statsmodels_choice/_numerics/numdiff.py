@@ -9,6 +9,8 @@ They serve three kinds of function of the parameters θ (P,):
 - a function of the estimates: `delta_errors` and `delta_covariance`.
 """
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple

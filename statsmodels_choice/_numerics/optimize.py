@@ -41,6 +41,8 @@ BFGS update of the last one. For a step d that changes the score by y, that is
 The search still ends at a point whose exact Hessian meets the stopping rule.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -392,7 +394,7 @@ class _LocalModel(NamedTuple):
     curvature: Floats
 
     @classmethod
-    def along(cls, basis: Floats, point: _Point, scale: Floats) -> "_LocalModel":
+    def along(cls, basis: Floats, point: _Point, scale: Floats) -> _LocalModel:
         """Restrict the quadratic model to S d = basis @ z."""
         directions = basis / scale[:, None]
         curvature = -directions.T @ point.hessian @ directions

@@ -9,6 +9,8 @@ function is a class that knows only its derivative. So SymPy applies the rules f
 products and chains, and has nothing to simplify that could change a value.
 """
 
+from __future__ import annotations
+
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -59,11 +61,11 @@ class Node(NamedTuple):
     """
 
     kind: str
-    operands: tuple["Node", ...] = ()
+    operands: tuple[Node, ...] = ()
     value: float | str = 0
     text: str = ""
 
-    def walk(self) -> list["Node"]:
+    def walk(self) -> list[Node]:
         """List this node and all below it, each after its operands."""
         return [*(node for operand in self.operands for node in operand.walk()), self]
 
@@ -151,13 +153,13 @@ def require_sympy() -> ModuleType:
 
 
 @cache
-def _functions() -> dict[str, Callable[..., "Expr"]]:
+def _functions() -> dict[str, Callable[..., Expr]]:
     """Define the functions for SymPy, each by its partial derivatives alone."""
     sympy = require_sympy()
     known: dict[str, Callable[..., Expr]] = {}
 
-    def define(name: str, *partials: Callable[..., "Expr"]) -> Callable[..., "Expr"]:
-        def fdiff(call: "Expr", argindex: int = 1) -> "Expr":
+    def define(name: str, *partials: Callable[..., Expr]) -> Callable[..., Expr]:
+        def fdiff(call: Expr, argindex: int = 1) -> Expr:
             return partials[argindex - 1](*call.args)
 
         known[name] = type(sympy.Function)(name, (sympy.Function,), {"fdiff": fdiff})
@@ -188,7 +190,7 @@ class _Compiler:
         self.numbers: dict[int, float] = {}
         self.stages: list[list[_Step]] = [[]]
 
-    def expression(self, node: Node) -> "Expr":
+    def expression(self, node: Node) -> Expr:
         """Return a tree as SymPy's expression."""
         if node.kind == "parameter":
             return self.params[int(node.value)]
@@ -214,13 +216,13 @@ class _Compiler:
         }
         return builders[node.kind](*map(self.expression, node.operands))
 
-    def slot(self, expression: "Expr") -> int:
+    def slot(self, expression: Expr) -> int:
         """Return the slot of an expression, after adding any steps that it needs."""
         if expression not in self._slots:
             self._slots[expression] = self._compiled(expression)
         return self._slots[expression]
 
-    def _compiled(self, expression: "Expr") -> int:
+    def _compiled(self, expression: Expr) -> int:
         if expression.is_Atom:  # SymPy's own number, or the infinity of 1 / (b - b).
             return self._number(float(expression) if expression.is_real else np.nan)
         operands = [self.slot(operand) for operand in expression.args]

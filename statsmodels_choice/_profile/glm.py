@@ -27,6 +27,8 @@ of the barrier
 for each u < 1. All three vanish at u = 1, so the barrier switches off smoothly.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial

@@ -1,5 +1,7 @@
 """What can be profiled: our results, statsmodels' results, or a function."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial

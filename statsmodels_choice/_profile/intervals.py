@@ -13,6 +13,8 @@ has fallen by χ²₁(1 - α) / 2. `objective` gives the cut-off under t or a sa
 and its limits are measured from its own maximum.
 """
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING, NamedTuple, cast
 
@@ -46,8 +48,8 @@ _CURVES = {"exact": "profile", "pade": "pade", "quadratic": "wald"}
 
 
 def _plot_profile(
-    table: pd.DataFrame, cutoff: float, alpha: float, ax: "Axes | None"
-) -> "Figure":
+    table: pd.DataFrame, cutoff: float, alpha: float, ax: Axes | None
+) -> Figure:
     """Draw the curves of a profile's table, and the cut-off."""
     figure, ax = panel(ax, (5.2, 3.6))
     for name, values in table.items():
@@ -240,7 +242,7 @@ class Profile:
             curves |= {"pade": self.pade(values), "quadratic": self.quadratic(values)}
         return pd.DataFrame(curves, pd.Index(values, name=str(self.name)))
 
-    def plot(self, alpha: float = 0.05, ax: "Axes | None" = None) -> "Figure":
+    def plot(self, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
         """Plot the curves of `table` and the cut-off. It needs matplotlib.
 
         Returns

@@ -13,6 +13,8 @@ direction from the estimate. κ makes the limits agree, to first order, with the
 errors (Royall and Tsou). It is 1 without a robust covariance.
 """
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property

@@ -19,6 +19,8 @@ A confidence limit solves Padé = -c, with c = χ²₁(1 - α) / 2. So it is the
 nearest to zero on one side, provided that no root of B, a pole, comes first.
 """
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -25,6 +25,8 @@ gains s⁴ t' W t / 8, so with s = δ / se
 Vectors have one entry for each parameter, and d one for each parameter of interest.
 """
 
+from __future__ import annotations
+
 from functools import cached_property
 from typing import NamedTuple
 

@@ -10,6 +10,8 @@ ellipse. Along a ray the homogeneous Padé approximant in two variables (Prior's
 section 4.7) is that in δ alone, so each point is a limit of a `Ray`.
 """
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING
 
@@ -36,9 +38,9 @@ def _plot_region(
     estimate: pd.Series,
     method: str,
     alpha: float,
-    ax: "Axes | None",
+    ax: Axes | None,
     style: dict[str, object],
-) -> "Figure":
+) -> Figure:
     """Draw a region's boundary, with a gap where it is open."""
     figure, ax = panel(ax, (4.6, 4.0))
     from matplotlib import cbook, lines
@@ -156,7 +158,7 @@ class ConfidenceRegion:
         ray = Ray(self._surface, self._positions, direction)
         return bool(self._limit(ray, 1).distance >= 1)
 
-    def plot(self, ax: "Axes | None" = None, **style: object) -> "Figure":
+    def plot(self, ax: Axes | None = None, **style: object) -> Figure:
         """Draw the boundary and the estimate. It needs matplotlib.
 
         Parameters

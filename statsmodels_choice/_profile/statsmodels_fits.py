@@ -5,6 +5,8 @@ maximised. GLMs, and the models that equal one, get the likelihood of `glm`. The
 keep their own ``loglike``, mended where it overflows, clips or cancels.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 

@@ -16,6 +16,8 @@ Parameters have shape (P, ..., 1, 1 or n), with the draws in ``...``. Utilities 
 shape (..., J, n), and (D + 1, J, n) at the points.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 

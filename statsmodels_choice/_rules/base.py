@@ -1,5 +1,7 @@
 """The base class of decision rules, and what a rule is told and declares."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -39,7 +41,7 @@ class Curve:
 
     kind: str
 
-    def relation_of(self, other: "Curve") -> Relation:
+    def relation_of(self, other: Curve) -> Relation:
         """Tell whether `other` is a special case of this family."""
         if other == self:
             return "inside"

@@ -8,6 +8,8 @@ the utility of any rule, and s = exp(z'g) for the factor of ``scale=`` (or one),
 The η are the rule's last parameters. A population makes them normal about zero.
 """
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeAlias

@@ -16,6 +16,8 @@ Arrays have the P parameters first, then any axes for classes or draws (written
 that are wanted: 0, 1 or 2.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -119,7 +121,7 @@ class Utilities(NamedTuple):
 
     def chain_rule(
         self, loglike: Floats, first: Floats, second: Floats
-    ) -> "FactoredEvaluation":
+    ) -> FactoredEvaluation:
         """Turn a link's derivatives by the utilities into those by the parameters.
 
         They are ∇ℓ = Σ_j ℓ_j ∇v_j and ∇²ℓ = Σ_jk ℓ_jk ∇v_j ∇v_k' + Σ_j ℓ_j ∇²v_j.

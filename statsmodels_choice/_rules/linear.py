@@ -14,6 +14,8 @@ Unless a docstring says otherwise, axes are K columns, any of classes or draws
 (``...``), J - 1 rows and n sets.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cache, cached_property

@@ -1,5 +1,7 @@
 """Read ``rule=``, and turn rules into plain data and back."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 

@@ -51,6 +51,8 @@ Axes are A angles, K columns, J rows and n sets. In subscripts of ``einsum`` the
 ``a``; ``k``, ``b``, ``c`` or ``d``; ``j``; and ``n``.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple

@@ -81,6 +81,8 @@ that stand alone share one more nest, whose λ is one. Gradients are sparse in �
 the later levels of a tree are dense, with P numbers for each node.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
@@ -238,7 +240,7 @@ class NestLink(Link):
 
     def _predict_by_chunk(
         self,
-        function: "Callable[[_NestState], Floats]",
+        function: Callable[[_NestState], Floats],
         value: Floats,
         params: Floats,
         block: Block,
@@ -301,7 +303,7 @@ class NestLink(Link):
 
     # The equations.
 
-    def _state(self, value: Floats, params: Floats, block: Block) -> "_NestState":
+    def _state(self, value: Floats, params: Floats, block: Block) -> _NestState:
         """Compute q, Q and I from the relative utilities (..., J - 1, n)."""
         alternatives = block.positions_among(self.labels)
         n_nests = len(self.lambdas)
@@ -340,8 +342,8 @@ class NestLink(Link):
         )
 
     def _dense_gradients(
-        self, state: "_NestState", utility_gradient: Floats, common: Ints, n_params: int
-    ) -> "_Gradients":
+        self, state: _NestState, utility_gradient: Floats, common: Ints, n_params: int
+    ) -> _Gradients:
         """Compute (2) with all its entries, for a model without α."""
         membership = state.membership
         links = state.links
@@ -356,8 +358,8 @@ class NestLink(Link):
         return _Gradients(from_array(g), from_array(grad_nests), None, None)
 
     def _gradients(
-        self, state: "_NestState", utility_gradient: Floats, common: Ints
-    ) -> "_Gradients":
+        self, state: _NestState, utility_gradient: Floats, common: Ints
+    ) -> _Gradients:
         """Compute (2), given the gradient of V in the `common` parameters."""
         membership = state.membership
         q = state.links.q
@@ -481,11 +483,11 @@ class NestLink(Link):
 
     def _hessian_terms(
         self,
-        state: "_NestState",
-        gradients: "_Gradients",
-        first: "_ScoreTerms",
+        state: _NestState,
+        gradients: _Gradients,
+        first: _ScoreTerms,
         utility_curvature: SecondDerivatives,
-    ) -> "tuple[list[OuterProduct], list[_Square], SecondDerivatives]":
+    ) -> tuple[list[OuterProduct], list[_Square], SecondDerivatives]:
         """Return all of (6) but (6c), as outer products, squares and single entries."""
         membership = state.membership
         links = state.links
@@ -544,7 +546,7 @@ class _Level(NamedTuple):
 
 def _level(
     a: Floats,
-    membership: "_Membership | Grouping",
+    membership: _Membership | Grouping,
     lambdas: Ints,
     params: Floats,
     is_real: Mask | bool = True,
@@ -587,7 +589,7 @@ class _NestState(NamedTuple):
     """The probabilities of some sets, by link (..., L, n) and by nest (..., M, n)."""
 
     alternatives: Ints  # Each row's index into the tables of `NestLink`, (J, n).
-    membership: "_Membership"
+    membership: _Membership
     is_real: Mask  # False for links that only pad a row to C, (L, n).
     share: Floats | None  # α; None unless the model is cross-nested.
     links: _Level  # The first level.
@@ -600,12 +602,12 @@ class _NestState(NamedTuple):
 class _Gradients(NamedTuple):
     """The vectors of the links and nests; k and k̄ only if the model is cross-nested."""
 
-    links: "_SparseVectors"  # D
-    nests: "_SparseVectors"  # ∇W
-    k: "_SparseVectors | None"
-    k_bar: "_SparseVectors | None"
+    links: _SparseVectors  # D
+    nests: _SparseVectors  # ∇W
+    k: _SparseVectors | None
+    k_bar: _SparseVectors | None
 
-    def without_slots(self, n_params: int) -> "_Gradients":
+    def without_slots(self, n_params: int) -> _Gradients:
         """Store them all densely."""
         return _Gradients(
             self.links.without_slots(n_params),
@@ -629,8 +631,8 @@ class _ScoreTerms(NamedTuple):
     w: Floats  # (..., C, n)
     top_probability: Floats  # Q
     steps: list[_Step]  # One for every level.
-    deviations: "list[_SparseVectors]"  # d, at the later levels.
-    centred: "_SparseVectors"  # ∇W at the last level, less ∇I in the dense entries.
+    deviations: list[_SparseVectors]  # d, at the later levels.
+    centred: _SparseVectors  # ∇W at the last level, less ∇I in the dense entries.
     grad_h: Floats  # (P, ..., C, n)
     scores: Floats  # ∇ℓ, (P, ..., n)
 
@@ -714,12 +716,12 @@ class _SparseVectors(NamedTuple):
     positions: Ints
 
     @classmethod
-    def from_array(cls, dense: Floats) -> "_SparseVectors":
+    def from_array(cls, dense: Floats) -> _SparseVectors:
         """Hold vectors (P, ..., R, n) with all their entries, and no slots."""
         no_positions = np.zeros((0, dense.shape[-2], 1), dtype=int)
         return cls(np.arange(len(dense)), dense, dense[:0], no_positions)
 
-    def picked(self, rows: Ints) -> "_SparseVectors":
+    def picked(self, rows: Ints) -> _SparseVectors:
         """Keep some rows (C, n) of each set, from nests or nodes."""
         return _SparseVectors(
             self.common,
@@ -728,7 +730,7 @@ class _SparseVectors(NamedTuple):
             self.positions[:, rows, 0],
         )
 
-    def first_rows(self, n_rows: int) -> "_SparseVectors":
+    def first_rows(self, n_rows: int) -> _SparseVectors:
         """Keep the first rows of every set."""
         return _SparseVectors(
             self.common,
@@ -737,20 +739,20 @@ class _SparseVectors(NamedTuple):
             self.positions[:, :n_rows],
         )
 
-    def with_slots(self, values: Floats, positions: Ints) -> "_SparseVectors":
+    def with_slots(self, values: Floats, positions: Ints) -> _SparseVectors:
         """Append more slots."""
         return self._replace(
             values=np.concatenate([self.values, values]),
             positions=np.concatenate([self.positions, positions]),
         )
 
-    def later_slots(self) -> "_SparseVectors":
+    def later_slots(self) -> _SparseVectors:
         """Set the dense entries and the first slot to zero, which leaves those of α."""
         return _SparseVectors(
             self.common[:0], self.dense[:0], self.values[1:], self.positions[1:]
         )
 
-    def without_slots(self, n_params: int) -> "_SparseVectors":
+    def without_slots(self, n_params: int) -> _SparseVectors:
         """Store all entries densely, which is faster if few parameters are sparse."""
         dense = np.empty((n_params, *self.values.shape[1:]))
         for position in range(n_params):

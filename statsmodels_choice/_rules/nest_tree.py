@@ -1,5 +1,7 @@
 """Read ``nests=``: a tree of named nests, whose leaves are alternatives."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import combinations
@@ -38,7 +40,7 @@ class NestTree:
         self.nests = nests
 
     @classmethod
-    def read(cls, given: NestsLike) -> "NestTree":
+    def read(cls, given: NestsLike) -> NestTree:
         """Read a user's nests, and refuse those that make no model."""
         if not isinstance(given, Mapping) or not given:
             raise _not_nests()
@@ -157,7 +159,7 @@ class NestTree:
                 enclosed[name] = min(around, key=lambda other: len(lists[other]))
         return enclosed
 
-    def with_enclosed_lists_nested(self) -> "NestTree":
+    def with_enclosed_lists_nested(self) -> NestTree:
         """Move each enclosed list into the nest that holds its alternatives."""
         enclosed = self.enclosed_lists()
         nests = {

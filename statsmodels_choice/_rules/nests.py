@@ -4,6 +4,8 @@ This module declares the nests' parameters and comments on the estimates. `nest_
 reads the nests, and the probabilities and their derivatives are in `nest_link`.
 """
 
+from __future__ import annotations
+
 import difflib
 import re
 from collections.abc import Hashable, Mapping, Sequence
@@ -174,7 +176,7 @@ class Nests(LinearUtility):
             f"nests={self.tree.with_enclosed_lists_nested().plain()!r}."
         )
 
-    def bind(self, setting: Setting) -> "Nests":
+    def bind(self, setting: Setting) -> Nests:
         """Find each alternative's nests, and number the shapes."""
         rule = super().bind(setting)
         structure = _structure(self.tree, self.common_lambda, setting)

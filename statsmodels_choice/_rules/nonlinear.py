@@ -9,6 +9,8 @@ share no parameter, so their derivatives only have to be put side by side.
 On an opt-out, each part of f that reads an attribute is zero.
 """
 
+from __future__ import annotations
+
 from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np

@@ -30,6 +30,8 @@ Arrays have the P parameters or K columns first, then any axes for classes or dr
 (``...``), the rows or stages, and the n sets last.
 """
 
+from __future__ import annotations
+
 import numpy as np
 
 from .._data.blocks import Block, PanelBatch, with_reference

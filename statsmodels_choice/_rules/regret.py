@@ -12,6 +12,8 @@ An opt-out has no attributes to compare, so it ties with every row on all of the
 terms that are not zero on it, such as its constant, are among the other columns.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -163,7 +165,7 @@ class Regret(Rule):
         more = "".join(f", {name}={value!r}" for name, value in self.options.items())
         return f"Regret({self.kind!r}{more})"
 
-    def bind(self, setting: Setting) -> "Regret":
+    def bind(self, setting: Setting) -> Regret:
         """Find the attributes that cause regret, and the sign of each other column."""
         rule = super().bind(setting)
         design = setting.design

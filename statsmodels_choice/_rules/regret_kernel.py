@@ -28,6 +28,8 @@ rows and n sets. A function of a curve returns as much of the list
 The classic curve has no shape, and its list is [r, r_β, r_ββ].
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 
 import numpy as np

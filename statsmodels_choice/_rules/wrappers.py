@@ -1,5 +1,7 @@
 """Rules made from another: `Scaled` for ``scale=``, `Excluding` for ``excluded=``."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 

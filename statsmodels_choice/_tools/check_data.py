@@ -1,5 +1,7 @@
 """Report everything that is wrong with some data, instead of the first thing."""
 
+from __future__ import annotations
+
 import contextlib
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace

@@ -1,5 +1,7 @@
 """One fit for each segment that is known in advance."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NoReturn, cast
@@ -301,10 +303,10 @@ class SegmentResults(Displayed):
     def plot_params(
         self,
         alpha: float = 0.05,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         *,
         names: plotting.Names = None,
-    ) -> "Figure":
+    ) -> Figure:
         """Plot the segments side by side; see `ChoiceResults.plot_params`."""
         groups = {
             str(label): plotting.with_infinite(
@@ -318,12 +320,12 @@ class SegmentResults(Displayed):
     def plot_part_worths(
         self,
         alpha: float = 0.05,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         *,
         center: bool = False,
         names: plotting.Names = None,
         opt_out: OptOut = None,
-    ) -> "Figure":
+    ) -> Figure:
         """Plot the segments side by side; see `ChoiceResults.plot_part_worths`."""
         fits = {str(label): res.core for label, res in self.results.items()}
         return report.plot_part_worths(
@@ -331,8 +333,8 @@ class SegmentResults(Displayed):
         )
 
     def plot_importance(
-        self, ax: "Axes | None" = None, *, average: bool = False, opt_out: OptOut = None
-    ) -> "Figure":
+        self, ax: Axes | None = None, *, average: bool = False, opt_out: OptOut = None
+    ) -> Figure:
         """Plot the segments side by side; see `ChoiceResults.plot_importance`."""
         fits = {
             str(label): (res.core, res.importance(average=average, opt_out=opt_out))

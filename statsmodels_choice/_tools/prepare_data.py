@@ -1,5 +1,7 @@
 """Prepare a frame for a model: the long layout, and choice-based weights."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any

@@ -1,5 +1,7 @@
 """Draw choices from a model."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The figures of a conjoint report: values by attribute and level, and importances."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -47,9 +49,7 @@ class LevelRows(NamedTuple):
     levels: list[int]
 
     @classmethod
-    def of(
-        cls, index: Sequence[tuple[Hashable, Hashable]], height: float
-    ) -> "LevelRows":
+    def of(cls, index: Sequence[tuple[Hashable, Hashable]], height: float) -> LevelRows:
         """Lay out pairs of an attribute and a level; a level is at least so high."""
         texts: list[str] = []
         headings = []
@@ -73,7 +73,7 @@ class LevelRows(NamedTuple):
         """Return the width and height of the figure."""
         return _size(self.texts, self.edges[-1], has_legend)
 
-    def label(self, ax: "Axes") -> None:
+    def label(self, ax: Axes) -> None:
         """Write the rows' names, with each attribute in bold beside a grey band."""
         ax.set_yticks(self.centres, self.texts, **AS_WRITTEN)
         ax.tick_params("y", length=0)
@@ -118,7 +118,7 @@ def _size(texts: list[str], height: float, has_legend: bool) -> tuple[float, flo
     return width, min(height + 1.1, _MOST_HEIGHT)
 
 
-def _set_caption(ax: "Axes", caption: str) -> None:
+def _set_caption(ax: Axes, caption: str) -> None:
     parts = caption.splitlines()
     lines = [line for part in parts for line in plotting.wrap(part, _CAPTION_WIDTH)]
     ax.set_xlabel("\n".join(lines), **AS_WRITTEN)
@@ -127,11 +127,11 @@ def _set_caption(ax: "Axes", caption: str) -> None:
 def plot_levels(
     groups: Mapping[str, pd.DataFrame],
     caption: str,
-    ax: "Axes | None",
+    ax: Axes | None,
     *,
     reference: float = 0.0,
     joined: Collection[Hashable] = (),
-) -> "Figure":
+) -> Figure:
     """Draw a row per level under its attribute, and within it a colour for each group.
 
     Parameters
@@ -182,9 +182,9 @@ def _on_rows(
 def plot_importance(
     groups: Mapping[str, pd.Series],
     caption: str,
-    ax: "Axes | None",
+    ax: Axes | None,
     infinite: Collection[str] = (),
-) -> "Figure":
+) -> Figure:
     """Draw each attribute's share as a bar for each group.
 
     The shares of `infinite` groups depend on where a search stopped. Beside other

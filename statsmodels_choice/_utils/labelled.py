@@ -4,6 +4,8 @@ Their index keeps the formula's names, so they still align with ``params``. Only
 that has a quoted column's name is of these types; see `labels`.
 """
 
+from __future__ import annotations
+
 from typing import Any, TypeVar, cast
 
 import pandas as pd
@@ -57,7 +59,7 @@ class _Indexer:
     def __setitem__(self, key: object, value: object) -> None:
         self._loc[_by_name(key, self._table)] = value
 
-    def __call__(self, axis: int | str | None = None) -> "_Indexer":
+    def __call__(self, axis: int | str | None = None) -> _Indexer:
         return _Indexer(self._table, self._loc(axis=axis))
 
     def __getattr__(self, name: str) -> object:
@@ -103,11 +105,11 @@ class LabelledSeries(_Labelled, pd.Series):
     """A Series that prints labels."""
 
     @property
-    def _constructor(self) -> type["LabelledSeries"]:
+    def _constructor(self) -> type[LabelledSeries]:
         return LabelledSeries
 
     @property
-    def _constructor_expanddim(self) -> type["LabelledFrame"]:
+    def _constructor_expanddim(self) -> type[LabelledFrame]:
         return LabelledFrame
 
 
@@ -117,7 +119,7 @@ class LabelledFrame(_Labelled, pd.DataFrame):
     _constructor_sliced = LabelledSeries
 
     @property
-    def _constructor(self) -> type["LabelledFrame"]:
+    def _constructor(self) -> type[LabelledFrame]:
         return LabelledFrame
 
     def to_html(self, *args: object, **options: object) -> Any:  # noqa: ANN401

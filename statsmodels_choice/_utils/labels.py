@@ -4,6 +4,8 @@ A name such as ``C(Q('Panel type'))[T.2]`` is what programs look up, and stays.
 Its *label*, ``Panel type[2]``, is what people read, and options take either.
 """
 
+from __future__ import annotations
+
 import ast
 import re
 from collections import Counter

@@ -1,5 +1,7 @@
 """The wording of errors and warnings, and advice on unknown keywords."""
 
+from __future__ import annotations
+
 import difflib
 import functools
 import inspect
@@ -13,7 +15,7 @@ import numpy as np
 
 _PREFIX = ContextVar("prefix", default="")
 _SILENT = ContextVar("silent", default=False)
-_PENDING: ContextVar["Pending | None"] = ContextVar("pending", default=None)
+_PENDING: ContextVar[Pending | None] = ContextVar("pending", default=None)
 _COLLECTED: ContextVar[tuple[list[str], list[str]] | None] = ContextVar(
     "collected", default=None
 )

@@ -1,5 +1,7 @@
 """Figures and axes, and the plot of estimates that all results share."""
 
+from __future__ import annotations
+
 import textwrap
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -36,10 +38,10 @@ LegendEntry = tuple["Artist | Container", str]
 
 def panels(
     n: int,
-    axes: "Iterable[Axes] | None" = None,
+    axes: Iterable[Axes] | None = None,
     size: tuple[float, float] = (3.6, 3.0),
     **shared: bool,
-) -> tuple["Figure", list["Axes"]]:
+) -> tuple[Figure, list[Axes]]:
     """Return a figure and `n` axes: the caller's, or new ones in rows of three."""
     if axes is not None:
         given = list(np.ravel(np.asarray(axes)))
@@ -69,7 +71,7 @@ def panels(
     return figure, list(grid.flat[:n])
 
 
-def panel(ax: "Axes | None", size: tuple[float, float]) -> tuple["Figure", "Axes"]:
+def panel(ax: Axes | None, size: tuple[float, float]) -> tuple[Figure, Axes]:
     """Return a figure and one axes: the caller's, or a new one."""
     figure, (only,) = panels(1, ax, size)
     return figure, only
@@ -93,13 +95,13 @@ def literal(setter: Callable[..., object], text: object) -> None:
     setter(wrapped(text), **AS_WRITTEN)
 
 
-def legend(ax: "Axes", **place: object) -> None:
+def legend(ax: Axes, **place: object) -> None:
     """Add a legend whose entries are not typeset."""
     for text in ax.legend(frameon=False, fontsize="small", **place).get_texts():
         text.set(**AS_WRITTEN)
 
 
-def literal_ticks(axis: "Axis", labels: Iterable[Hashable]) -> None:
+def literal_ticks(axis: Axis, labels: Iterable[Hashable]) -> None:
     """Put the user's text at ticks 0, 1, ... of an axis."""
     texts = list(map(wrapped, labels_of(labels)))
     axis.set_ticks(range(len(texts)), texts, **AS_WRITTEN)
@@ -116,7 +118,7 @@ def symmetric(values: pd.Series, half: Floats | pd.Series) -> pd.DataFrame:
     return intervals(values, np.column_stack([values - half, values + half]))
 
 
-def percent_ticks(axis: "Axis") -> None:
+def percent_ticks(axis: Axis) -> None:
     """Write an axis of shares in percent, with no needless decimals."""
     axis.set_major_formatter(lambda share, _: f"{round(100 * share, 10):g}%")
 
@@ -174,8 +176,8 @@ def _axis_ends(values: Floats) -> tuple[float, float]:
 
 
 def _draw(
-    ax: "Axes", table: pd.DataFrame, rows: Floats, style: int, ends: tuple[float, float]
-) -> "Artist":
+    ax: Axes, table: pd.DataFrame, rows: Floats, style: int, ends: tuple[float, float]
+) -> Artist:
     """Draw a point and a bar for each row, and return the points.
 
     A limit beyond the `ends` of the axis is an arrow. An estimate beyond them is a
@@ -212,7 +214,7 @@ def _draw(
 
 
 def _draw_at_edge(
-    ax: "Axes", values: Floats, rows: Floats, side: int, color: str
+    ax: Axes, values: Floats, rows: Floats, side: int, color: str
 ) -> None:
     """Mark values that lie beyond the left (0) or the right (1) end of the axis."""
     edge = (0.015, 0.985)[side]
@@ -236,7 +238,7 @@ def _draw_at_edge(
             )
 
 
-def _fit_axis(ax: "Axes", values: Floats) -> tuple[float, float]:
+def _fit_axis(ax: Axes, values: Floats) -> tuple[float, float]:
     """Keep what is infinite or `off_scale` from setting the axis; return its ends."""
     is_off = off_scale(values)
     if not (is_off.any() or np.isinf(values[..., 0]).any()):
@@ -259,7 +261,7 @@ def needs_legend(groups: Mapping[str, pd.DataFrame]) -> bool:
     return len(groups) > 1 or _has_spread(groups) or _has_infinite(groups)
 
 
-def side_legend(ax: "Axes", entries: Sequence[LegendEntry]) -> None:
+def side_legend(ax: Axes, entries: Sequence[LegendEntry]) -> None:
     """Put a legend to the right of the axes, with its texts as written."""
     handles, labels = zip(*entries, strict=True)
     place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
@@ -270,7 +272,7 @@ def side_legend(ax: "Axes", entries: Sequence[LegendEntry]) -> None:
 
 
 def draw_groups(
-    ax: "Axes",
+    ax: Axes,
     groups: Mapping[str, pd.DataFrame],
     rows: Floats,
     height: float,
@@ -305,15 +307,15 @@ def draw_groups(
         side_legend(ax, entries)
 
 
-def label_rows(ax: "Axes", labels: Sequence[Hashable]) -> None:
+def label_rows(ax: Axes, labels: Sequence[Hashable]) -> None:
     """Name the rows 0, 1, ... from the top down."""
     literal_ticks(ax.yaxis, labels)
     ax.set_ylim(len(labels) - 0.5, -0.5)
 
 
 def plot_params(
-    groups: Mapping[str, pd.DataFrame], caption: str, names: Names, ax: "Axes | None"
-) -> "Figure":
+    groups: Mapping[str, pd.DataFrame], caption: str, names: Names, ax: Axes | None
+) -> Figure:
     """Draw a row per parameter, and within it a colour for each group's `intervals`."""
     rows = selected(names, dict.fromkeys(n for t in groups.values() for n in t.index))
     groups = {label: table.reindex(rows) for label, table in groups.items()}
@@ -339,8 +341,8 @@ def plot_by_leaf(
     half: pd.DataFrame,
     pooled: pd.Series,
     names: Names,
-    axes: "Iterable[Axes] | None",
-) -> "Figure":
+    axes: Iterable[Axes] | None,
+) -> Figure:
     """Draw a panel per coefficient, with a dashed line at the pooled estimate."""
     chosen = selected(names, params.columns)
     size = (2.9, 1.1 + 0.22 * len(params))

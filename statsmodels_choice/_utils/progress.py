@@ -1,5 +1,7 @@
 """One progress bar for a piece of work, however many stages it has inside."""
 
+from __future__ import annotations
+
 import multiprocessing
 import sys
 import threading
@@ -12,7 +14,7 @@ from tqdm import tqdm
 # Seconds before a bar appears unasked, and between its redraws.
 DELAY = 2.0
 _REDRAW = 0.2
-_INNERMOST: ContextVar["Bar | None"] = ContextVar("bar", default=None)
+_INNERMOST: ContextVar[Bar | None] = ContextVar("bar", default=None)
 
 
 def is_outermost() -> bool:
@@ -32,7 +34,7 @@ def _is_watched() -> bool:
 class _Display:
     """The line on the screen. A thread draws it, so that it runs during a long step."""
 
-    def __init__(self, bar: "Bar", asked: bool) -> None:
+    def __init__(self, bar: Bar, asked: bool) -> None:
         self.bar = bar
         self._asked = asked
         self._line: tqdm | None = None
@@ -63,14 +65,14 @@ class _Display:
             self._line.n = bar.n
             self._line.refresh()
 
-    def _new_line(self, bar: "Bar") -> tqdm:
+    def _new_line(self, bar: Bar) -> tqdm:
         form = "{desc}: step {n} [{elapsed}]" if bar.total is None else None
         leave = self._asked and bar.total is not None
         line = tqdm(desc=bar.label, total=bar.total, leave=leave, bar_format=form)
         line.start_t = bar.begun
         return line
 
-    def switch_to(self, bar: "Bar") -> None:
+    def switch_to(self, bar: Bar) -> None:
         if self._asked and self.bar.total is not None:
             self.draw()
         self.bar = bar
@@ -110,7 +112,7 @@ class Bar:
         """Count things done."""
         self.n += n
 
-    def __enter__(self) -> "Bar":
+    def __enter__(self) -> Bar:
         """Open a display, or take over an outer stage's if that only counts steps."""
         outer = _INNERMOST.get()
         self.display = None if outer is None else outer.display

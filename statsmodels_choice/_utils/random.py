@@ -1,5 +1,7 @@
 """Random numbers."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from .._typing import Seed

@@ -1,5 +1,7 @@
 """Threads for the work on blocks."""
 
+from __future__ import annotations
+
 import functools
 import os
 import threading

@@ -14,6 +14,8 @@ on the coefficients. Σ_g u_g u_g' is statsmodels' cluster covariance. Summing t
 products of two regressions' influences gives their covariance, which tests need.
 """
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass

@@ -1,5 +1,7 @@
 """The tables, tests and figure of AMCEs and marginal means."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -255,7 +257,7 @@ class LevelEffects(Displayed):
             out.add_extra_txt(numbered(self.notes))
         return out
 
-    def plot(self, alpha: float = 0.05, ax: "Axes | None" = None) -> "Figure":
+    def plot(self, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
         """Plot each level with its limits, under its attribute; return the figure.
 
         Subgroups differ in colour. The line is at zero for AMCEs, and for marginal

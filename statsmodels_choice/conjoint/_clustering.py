@@ -13,6 +13,8 @@ An elongated cloud is cut in the same place by both halves, so it has a high str
 without any clusters. `one_cloud_pvalue` checks for that.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np

@@ -7,6 +7,8 @@ and is then looked up. For an alternative in place j of a set, column k is
     table[starts[j, k] + Σ_a level_a strides[a, k]].
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Collection, Hashable, Iterable
 from typing import NamedTuple
@@ -110,7 +112,7 @@ class Coder(NamedTuple):
     @classmethod
     def from_tables(
         cls, tables: list[Floats], strides: Iterable[Ints], n_alts: int
-    ) -> "Coder":
+    ) -> Coder:
         """Join the columns' tables, each with the strides of `DesignLayout.grid`."""
         lengths = np.array(list(map(len, tables)))
         steps = np.column_stack([*strides])
@@ -126,7 +128,7 @@ class Coder(NamedTuple):
         last = np.broadcast_to(self.last, (*x.shape[:-2], *self.last.shape))
         return np.concatenate([x, last], axis=-2)
 
-    def select(self, columns: Ints) -> "Coder":
+    def select(self, columns: Ints) -> Coder:
         """Return the coder of some columns."""
         return self._replace(
             starts=self.starts[:, columns],
@@ -134,7 +136,7 @@ class Coder(NamedTuple):
             last=self.last[:, columns],
         )
 
-    def standardized(self) -> tuple["Coder", Floats]:
+    def standardized(self) -> tuple[Coder, Floats]:
         """Give columns a range of one, so that the search is the same in any units."""
         tables = np.split(self.table, self.starts[0, 1:])
         scale = np.array([np.ptp(table) or 1.0 for table in tables])

@@ -9,6 +9,8 @@ A design's efficiency per respondent is that of n V (see `_criteria`). The ratio
 limits come from resampling each group's respondents.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -112,10 +114,10 @@ class DesignComparison(Displayed):
     def plot_params(
         self,
         alpha: float = 0.05,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         *,
         names: plotting.Names = None,
-    ) -> "Figure":
+    ) -> Figure:
         """Plot both designs' estimates, with limits clustered by respondent.
 
         The arguments are those of `ChoiceResults.plot_params`.

@@ -9,6 +9,8 @@ inverse of the logit's information, Σ p (x − x̄)(x − x̄)' over all rows, 
 set's mean under the probabilities p. Over a prior, each criterion is a geometric mean.
 """
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Mapping
 from functools import partial
 

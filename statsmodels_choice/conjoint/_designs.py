@@ -3,6 +3,8 @@
 `_coding` turns levels into numbers, and `_search` finds the sets.
 """
 
+from __future__ import annotations
+
 import keyword
 from collections.abc import Hashable, Iterable, Mapping
 

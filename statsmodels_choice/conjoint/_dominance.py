@@ -7,6 +7,8 @@ is its constant. An attribute whose prior is zero is a tie, and the opt-out, whi
 no attributes, is never compared.
 """
 
+from __future__ import annotations
+
 import numpy as np
 
 from .._typing import Floats, Ints

@@ -18,6 +18,8 @@ So one inverse serves all changes to a set, and each needs a determinant only of
 set's own size.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 

@@ -1,5 +1,7 @@
 """The market simulator: who faces which products, and the table of their shares."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Hashable, Iterable, Mapping
 from typing import NamedTuple, cast

@@ -1,5 +1,7 @@
 """Read and check the user's table of products."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias, cast

@@ -1,5 +1,7 @@
 """The table that `simulate_market` returns, and its figures."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING, ClassVar
 
@@ -49,7 +51,7 @@ class MarketShares(pd.DataFrame):
         notes = (f"<p>Note: {for_html(note)}</p>" for note in self.notes)
         return "\n".join([self.to_html(max_rows=60), *notes])
 
-    def plot(self, ax: "Axes | Iterable[Axes] | None" = None) -> "Figure":  # type: ignore[override]
+    def plot(self, ax: Axes | Iterable[Axes] | None = None) -> Figure:  # type: ignore[override]
         """Plot the shares as bars or, with ``vary``, the demand curves.
 
         Parameters
@@ -78,8 +80,8 @@ def _title(name: Hashable, group: Hashable) -> str:
 
 
 def _plot_bars(
-    groups: dict[str, pd.DataFrame], caption: str, axes: "Axes | Iterable[Axes] | None"
-) -> "Figure":
+    groups: dict[str, pd.DataFrame], caption: str, axes: Axes | Iterable[Axes] | None
+) -> Figure:
     """Draw a bar for each product and group."""
     products = next(iter(groups.values())).index
     n_groups = len(groups)
@@ -120,8 +122,8 @@ def _plot_curves(
     groups: dict[str, pd.DataFrame],
     caption: str,
     attribute: Hashable,
-    axes: "Axes | Iterable[Axes] | None",
-) -> "Figure":
+    axes: Axes | Iterable[Axes] | None,
+) -> Figure:
     """Draw a curve for each product, in a panel for each group."""
     if len(groups) > _MOST_PANELS:
         raise ValueError(

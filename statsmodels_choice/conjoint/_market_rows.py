@@ -10,6 +10,8 @@ Sets with the same covariates and dummies are of one *profile*. A market has one
 set for each profile, so a model without covariates needs a single set.
 """
 
+from __future__ import annotations
+
 import contextlib
 from collections.abc import Hashable, Mapping
 from dataclasses import replace

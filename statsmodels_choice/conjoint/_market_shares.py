@@ -26,6 +26,8 @@ these respondents. They are a sample too, which adds the second term of
 Axes: M markets, G groups, J products, N respondents, C classes and R draws.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple

@@ -7,6 +7,8 @@ renamed, so as to even out the counts and the pairs of the whole design. Last, t
 items of each task are put in an order that balances their positions.
 """
 
+from __future__ import annotations
+
 import numpy as np
 from scipy import optimize
 from scipy.sparse import csgraph

@@ -1,5 +1,7 @@
 """The conditions of ``forbid``, and the combinations of levels that they allow."""
 
+from __future__ import annotations
+
 import ast
 import math
 import re

@@ -1,5 +1,7 @@
 """Find which tasks of a design one respondent answers, whatever tool wrote it."""
 
+from __future__ import annotations
+
 from collections.abc import Collection, Hashable, Iterable
 
 import pandas as pd

@@ -1,5 +1,7 @@
 """Choose the search that suits a design, and check the tasks that it finds."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple

@@ -1,5 +1,7 @@
 """Find segments of respondents, and their number. `_clustering` has the equations."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple

@@ -1,5 +1,7 @@
 """Respondents in segments: what can be read from them, and done with them."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from os import PathLike
 from typing import IO, TYPE_CHECKING, Any, Protocol, TypedDict, cast
@@ -459,10 +461,10 @@ class Segmentation(Displayed):
     def plot_params(
         self,
         alpha: float = 0.05,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         *,
         names: plotting.Names = None,
-    ) -> "Figure":
+    ) -> Figure:
         """Plot each segment's centre, and the middle ``1 - alpha`` of its members.
 
         The bars are no confidence limits, since the segments were formed from these
@@ -479,7 +481,7 @@ class Segmentation(Displayed):
         caption = f"Centre and middle {plotting.level(alpha)} of the members"
         return plotting.plot_params(groups, caption, names, ax)
 
-    def plot_map(self, ax: "Axes | None" = None) -> "Figure":
+    def plot_map(self, ax: Axes | None = None) -> Figure:
         """Plot `coordinates` by segment, and return the figure."""
         points = self.coordinates
         shares = enumerate(points.attrs["explained"], 1)
@@ -488,7 +490,7 @@ class Segmentation(Displayed):
 
     def plot_pairs(
         self, terms: Sequence[Hashable] | None = None, axes: Array | None = None
-    ) -> "Figure":
+    ) -> Figure:
         """Plot every pair of 2 to 8 terms; by default the four that vary most."""
         if terms is None:
             sd = self._values.std() / self._state["scale"]
@@ -502,7 +504,7 @@ class Segmentation(Displayed):
             col.column(self._values, name, "terms")
         return plot_pairs(self._values[list(terms)], self._labels, axes)
 
-    def plot_strength(self, ax: "Axes | None" = None) -> "Figure":
+    def plot_strength(self, ax: Axes | None = None) -> Figure:
         """Plot `prediction_strength`, and return the figure."""
         if self.prediction_strength.empty:
             raise ValueError("Prediction strength is computed only without n_segments.")
@@ -510,13 +512,13 @@ class Segmentation(Displayed):
         threshold = self._state["threshold"]
         return plot_strength(table, threshold, self.n_segments, ax)
 
-    def plot_dendrogram(self, ax: "Axes | None" = None) -> "Figure":
+    def plot_dendrogram(self, ax: Axes | None = None) -> Figure:
         """Plot the top of Ward's hierarchy, and return the figure."""
         if self._state["tree"] is None:
             raise ValueError("A dendrogram needs segment(..., method='ward').")
         return plot_dendrogram(self._state["tree"], self.n_segments, ax)
 
-    def plot_importance(self, ax: "Axes | None" = None) -> "Figure":
+    def plot_importance(self, ax: Axes | None = None) -> Figure:
         """Plot the mean importances of each segment's members; return the figure."""
         report = self._state.get("report")
         if report is None:
@@ -534,7 +536,7 @@ class Segmentation(Displayed):
         caption = "Mean importance over the members" + report["omissions"]
         return attribute_plots.plot_importance(groups, caption, ax)
 
-    def _plot_levels(self, ax: "Axes | None") -> "Figure":
+    def _plot_levels(self, ax: Axes | None) -> Figure:
         """Draw the segments' part-worths side by side, with their members' spread."""
         worths = self._values
         keys = attribute_plots.levels_in_names(worths.columns)
@@ -557,8 +559,8 @@ class Segmentation(Displayed):
     def plot_part_worths(
         self,
         pooled: pd.Series | ChoiceResultsWrapper | None = None,
-        ax: "Axes | None" = None,
-    ) -> "Figure":
+        ax: Axes | None = None,
+    ) -> Figure:
         """Plot the segments' part-worths side by side, with their members' spread.
 
         Base levels and the levels of numbers are drawn if `segment` was given results.
@@ -598,7 +600,7 @@ class Segmentation(Displayed):
 
     def __reduce__(
         self,
-    ) -> tuple[Callable[[SegmentationState], "Segmentation"], tuple[SegmentationState]]:
+    ) -> tuple[Callable[[SegmentationState], Segmentation], tuple[SegmentationState]]:
         return restore, (self._state,)
 
     def __repr__(self) -> str:

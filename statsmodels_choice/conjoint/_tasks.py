@@ -4,6 +4,8 @@ From worst to mildest: a task holds one alternative twice, or a dominated one; i
 repeats a task of its own version; it has appeared often enough in other versions.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
@@ -82,7 +84,7 @@ class TaskRules(NamedTuple):
         n_sets: int,
         n_blocks: int,
         has_lines: bool,
-    ) -> "TaskRules":
+    ) -> TaskRules:
         """Set the rules for a design of this size."""
         return cls(
             profiles,

@@ -1,5 +1,7 @@
 """Compare segments on tasks that had no part in forming them."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, cast
 
@@ -110,10 +112,10 @@ class SegmentValidation(Displayed):
     def plot_params(
         self,
         alpha: float = 0.05,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         *,
         names: plotting.Names = None,
-    ) -> "Figure":
+    ) -> Figure:
         """Plot each segment's held-out estimates, with t limits.
 
         The arguments are those of `ChoiceResults.plot_params`.

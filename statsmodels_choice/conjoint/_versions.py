@@ -19,6 +19,8 @@ The search takes one attribute of one set at a time. It tries each level in each
 alternative, and each swap of two alternatives' levels.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

@@ -9,6 +9,8 @@ information t I. The left child's score then has the variance
 and the statistic is u_L'V⁻u_L. Scores have the shape (parameters, respondents).
 """
 
+from __future__ import annotations
+
 import re
 from collections.abc import Callable, Mapping
 from typing import cast

@@ -24,6 +24,8 @@ test does not confirm a split, `_variance_violation` looks for the cause.
 A design x has the shape (rows, columns), but a is (columns, rows).
 """
 
+from __future__ import annotations
+
 import contextlib
 import copy
 import warnings

@@ -1,5 +1,7 @@
 """From a formula and a frame to a GLM's arrays; `read_glm` lists the steps."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace

@@ -5,6 +5,8 @@ is s = Σ ab and its information H = Σ aa', both summed over its rows. Coeffici
 score test of one added column, and a node's errors come from a jackknife.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from functools import cached_property
 

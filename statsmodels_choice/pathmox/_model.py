@@ -1,5 +1,7 @@
 """The PATHMOX model."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping
 from typing import Any, Generic, cast
 
@@ -133,7 +135,7 @@ class Pathmox(Generic[FitT]):
         model: type[LikelihoodChoiceModel] | None = None,
         eval_env: Environment = None,
         **keywords: ColumnLike,
-    ) -> "Pathmox":
+    ) -> Pathmox:
         """Build a tree's model from a formula.
 
         Parameters

@@ -6,6 +6,8 @@ they underflow. `adjust_for_cuts` and `adjust_for_subsets` correct them for the 
 within one variable; `_search` then corrects for the number of variables.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, Protocol, TypeVar

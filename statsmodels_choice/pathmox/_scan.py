@@ -28,6 +28,8 @@ upper triangles, row by row, of r (r + 1) / 2 terms each:
     Scores:   S, H, Σ leverage², u, the child's share of the node
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -70,7 +72,7 @@ class UnitTerms:
         """Return the sums over all units, as a column."""
         raise NotImplementedError
 
-    def take(self, units: Ints) -> "UnitTerms":
+    def take(self, units: Ints) -> UnitTerms:
         """Return some units, in the order given."""
         raise NotImplementedError
 
@@ -128,7 +130,7 @@ class Moments(UnitTerms):
         out[-1] = self.d.take(units)
         return out
 
-    def take(self, units: Ints) -> "Moments":
+    def take(self, units: Ints) -> Moments:
         """Return some units, in the order given."""
         return Moments(self.a[:, units], self.b[units], self.d[units])
 
@@ -334,7 +336,7 @@ class Scores(UnitTerms):
         factored: bool,
         counts: Floats,
         shares: Floats,
-    ) -> "Scores":
+    ) -> Scores:
         """Scale the scores to a mean variance of one, and find their leverages."""
         meat = (scores / counts) @ scores.T
         mean_variance = max(np.trace(meat) / len(meat), 1e-300)
@@ -376,7 +378,7 @@ class Scores(UnitTerms):
         sums = np.hstack([products, information, squared_leverage, score, share])
         return sums[:, None]
 
-    def take(self, units: Ints) -> "Scores":
+    def take(self, units: Ints) -> Scores:
         """Return some units, in the order given."""
         return replace(
             self,

@@ -14,6 +14,8 @@ variable's best split is then corrected for the search:
 of k are 2k and 2k + 1.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial

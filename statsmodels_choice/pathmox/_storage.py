@@ -3,6 +3,8 @@
 A pickle names only `restore`, whose address must never change.
 """
 
+from __future__ import annotations
+
 import copyreg
 from dataclasses import asdict
 from typing import Any, cast

@@ -1,5 +1,7 @@
 """A fitted tree, and the tables and plot that describe it."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterable
 from functools import cached_property
 from os import PathLike
@@ -119,7 +121,7 @@ def assumption_warnings(growth: Growth[FitT]) -> list[str]:
     return [*messages, REMEDY] if messages else []
 
 
-def _summarize(tree: "PathmoxTree[FitT]", growth: Growth[FitT]) -> Summary:
+def _summarize(tree: PathmoxTree[FitT], growth: Growth[FitT]) -> Summary:
     """Build a tree's summary."""
     fitter = growth.fitter
     settings = growth.settings
@@ -184,8 +186,8 @@ def _vertical_layout(
 
 
 def _plot_tree(
-    boxes: dict[int, tuple[str, list[str]]], leaves: list[int], ax: "Axes | None"
-) -> "Figure":
+    boxes: dict[int, tuple[str, list[str]]], leaves: list[int], ax: Axes | None
+) -> Figure:
     """Draw each node's condition and lines in a box, whose inches follow the text."""
     depth = {k: k.bit_length() - 1 for k in boxes}
     last = max(depth.values())
@@ -492,7 +494,7 @@ class PathmoxTree(Displayed, Generic[FitT]):
         """Summarise the splits, the leaves and why each leaf stopped."""
         return _summarize(self, self._growth)
 
-    def plot(self, ax: "Axes | None" = None) -> "Figure":
+    def plot(self, ax: Axes | None = None) -> Figure:
         """Draw the tree from left to right; return the matplotlib figure."""
         boxes = {}
         for node_id, node in self.nodes.items():
@@ -514,10 +516,10 @@ class PathmoxTree(Displayed, Generic[FitT]):
     def plot_params(
         self,
         alpha: float = 0.05,
-        axes: "Iterable[Axes] | None" = None,
+        axes: Iterable[Axes] | None = None,
         *,
         names: plotting.Names = None,
-    ) -> "Figure":
+    ) -> Figure:
         """Draw each coefficient by leaf, with Wald limits and the pooled estimate.
 
         It needs one of `axes` for each of `names`, which are by default all.
@@ -559,20 +561,20 @@ class PathmoxTree(Displayed, Generic[FitT]):
     def plot_part_worths(
         self,
         alpha: float = 0.05,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         *,
         center: bool = False,
         names: plotting.Names = None,
         opt_out: OptOut = None,
-    ) -> "Figure":
+    ) -> Figure:
         """Plot the leaves side by side; see `ChoiceResults.plot_part_worths`."""
         fits = self._choice_fits("plot_part_worths")
         root = self[1].result.core.model
         return report.plot_part_worths(root, fits, alpha, ax, center, names, opt_out)
 
     def plot_importance(
-        self, ax: "Axes | None" = None, *, average: bool = False, opt_out: OptOut = None
-    ) -> "Figure":
+        self, ax: Axes | None = None, *, average: bool = False, opt_out: OptOut = None
+    ) -> Figure:
         """Plot the leaves side by side; see `ChoiceResults.plot_importance`."""
         fits = self._choice_fits("plot_importance")
         tables = {

@@ -1,5 +1,7 @@
 """Compare the model in two given segments."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from typing import NamedTuple
 

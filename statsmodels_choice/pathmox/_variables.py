@@ -1,5 +1,7 @@
 """Segmentation variables, and the rules that split on them."""
 
+from __future__ import annotations
+
 import keyword
 import re
 from collections.abc import Hashable
@@ -111,7 +113,7 @@ class Variable:
     levels: pd.Index
 
     @classmethod
-    def read(cls, name: Hashable, values: pd.Series, kind: str | None) -> "Variable":
+    def read(cls, name: Hashable, values: pd.Series, kind: str | None) -> Variable:
         """Code a column; without `kind`, its dtype decides."""
         ordered = getattr(values.dtype, "ordered", False)
         if kind is not None:
@@ -183,7 +185,7 @@ class Split:
     @classmethod
     def from_codes(
         cls, variable: Variable, codes: Ints, left: Mask, default_left: bool
-    ) -> "Split":
+    ) -> Split:
         """State the rule behind a division of a node's units, whose codes are given."""
         name = variable.name
         levels = variable.levels

@@ -1,5 +1,7 @@
 """Mark the chosen rows of the tasks that respondents saw, from their answers."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Hashable, Iterable, Mapping
 from typing import NamedTuple

@@ -1,5 +1,7 @@
 """Long data from the layout of R's ChoiceModelR."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Hashable, Mapping
 

@@ -1,5 +1,7 @@
 """Read a design, and find each respondent's version and tasks in it."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 

@@ -1,5 +1,7 @@
 """A dual response: a forced choice, and then whether the person would buy it."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Collection, Hashable, Mapping
 

@@ -1,5 +1,7 @@
 """Long data from a design file and a file with a row per respondent."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Literal
 

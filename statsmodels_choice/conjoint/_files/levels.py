@@ -1,5 +1,7 @@
 """Recognise the codes of levels, and replace them with labels."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Hashable, Iterable, Mapping
 from typing import TypeAlias

@@ -1,5 +1,7 @@
 """The names that Sawtooth's Lighthouse Studio gives to tasks and versions."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Hashable, Iterable
 from typing import NamedTuple

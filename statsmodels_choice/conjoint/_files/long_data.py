@@ -1,5 +1,7 @@
 """Turn the tasks that were shown, and the answers to them, into long data."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from typing import NamedTuple
 

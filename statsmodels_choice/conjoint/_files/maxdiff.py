@@ -1,5 +1,7 @@
 """Long data from the design and the answers of a MaxDiff study."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Hashable, Iterable, Mapping
 

@@ -1,5 +1,7 @@
 """A design from an Ngene file, which has a row per task."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Hashable
 

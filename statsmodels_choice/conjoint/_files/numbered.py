@@ -1,5 +1,7 @@
 """Recognise series of numbered columns, such as choice1, choice2, ..."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Hashable, Iterable
 

@@ -1,5 +1,7 @@
 """Long data from a Qualtrics export of the Conjoint Survey Design Tool."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Hashable, Iterable, Mapping
 

@@ -4,6 +4,8 @@ A text pipes in the fields of its task, as ``[Field-F-task-profile-attribute]``,
 order in which they were shown.
 """
 
+from __future__ import annotations
+
 import re
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping

@@ -1,5 +1,7 @@
 """The columns of answers, and the task that each of them asked."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import NamedTuple
@@ -23,7 +25,7 @@ class Listed(NamedTuple):
     columns: list[Hashable]
     numbers: list[int] | None = None
 
-    def found_in(self, frame: pd.DataFrame, role: str) -> "Listed":
+    def found_in(self, frame: pd.DataFrame, role: str) -> Listed:
         """Spell the columns as the file does."""
         columns = [require(frame.columns, name, role) for name in self.columns]
         return Listed(columns, self.numbers)

@@ -1,5 +1,7 @@
 """The rows of an answer file: who they are, and what else is known of them."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 

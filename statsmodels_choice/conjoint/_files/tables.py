@@ -1,5 +1,7 @@
 """Read a table, however it was saved, and recognise its columns."""
 
+from __future__ import annotations
+
 import codecs
 import csv
 import gzip

@@ -1,5 +1,7 @@
 """Write the formula of a survey's attributes."""
 
+from __future__ import annotations
+
 import keyword
 from collections.abc import Hashable, Iterable
 
