@@ -2,8 +2,9 @@
 
 Usage: python benchmarks/calibration.py [--share 0.1] [words]
 
-It rewrites the rows that it has run in docs/validation.md. Words select studies by
-model, situation or module. A share runs that part of the samples, and only prints.
+It rewrites the rows that it has run in docs/size_and_coverage.md. Words select
+studies by model, situation or module. A share runs that part of the samples, and only
+prints.
 """
 
 import argparse
@@ -23,7 +24,7 @@ import numpy as np
 from run import ROOT, rewrite
 
 HEADER = "| Model | Situation | Test or limits | Samples | Wrong | Warned | Silent |"
-PAGE = ROOT / "docs" / "validation.md"
+PAGE = ROOT / "docs" / "size_and_coverage.md"
 MODULES = [
     calibration_choice,
     calibration_inference,
