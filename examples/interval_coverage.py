@@ -41,9 +41,9 @@ def gamma_index(rng, n=7, index=3.0):
     return covers(res, "index", index) + covers(res, "index", index, adjusted=True)
 
 
-def log_odds_ratio(trials=(10, 11), chances=(0.3, 0.6)):
+def log_odds_ratio(trials=(10, 11), risks=(0.3, 0.6)):
     """Sum over every sample, so that there is no simulation error."""
-    total, truth = np.zeros(3), np.diff(special.logit(chances))[0]
+    total, truth = np.zeros(3), np.diff(special.logit(risks))[0]
     for counts in itertools.product(*(range(m + 1) for m in trials)):
         hits = np.array(counts)
 
@@ -59,7 +59,7 @@ def log_odds_ratio(trials=(10, 11), chances=(0.3, 0.6)):
             # The estimate is infinite; so is Wald's error, and Padé gives way to exact.
             low, high = smc.profile(res, 1).conf_int()
             covered = [True, *[low <= truth <= high] * 2]
-        total += stats.binom.pmf(hits, trials, chances).prod() * np.array(covered)
+        total += stats.binom.pmf(hits, trials, risks).prod() * np.array(covered)
     return total
 
 

@@ -74,7 +74,7 @@ logit = smc.ConditionalLogit.from_formula(
 )
 income, distance = pd.cut(data.income, [0, 44, 60, np.inf]), pd.qcut(data.dist, 3)
 fits = {
-    "traits in utility": logit.fit(),
+    "covariates in utility": logit.fit(),
     "by income": smc.fit_segments(logit, income),
     "by distance": smc.fit_segments(logit, distance),
     "by both": smc.fit_segments(logit, [income, distance]),

@@ -202,10 +202,10 @@ class ClassLikelihood(ClassEstimator):
         if not penalized:
             return
         self.method = "Penalized ML"
-        if others := [rule.title for rule in classes.rules if not rule.is_logit]:
+        if not all(rule.is_logit for rule in classes.rules):
             raise ValueError(
-                f"penalty='firth' is for classes of plain logits, not {others[0]}. "
-                "Leave it out."
+                "penalty='firth' is for classes of plain logits, without rules=, "
+                "scale=, nonlinear= or excluded=. Leave it out."
             )
         if max(classes.k, classes.index[:, classes.width :].size) > MAX_TERMS:
             raise ValueError(f"The penalty is limited to logits of {MAX_TERMS} terms.")
