@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import inspect
-from dataclasses import dataclass, field
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, ClassVar, NoReturn, TypeVar
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -31,8 +31,8 @@ from .._estimation.estimator import Estimator, Search
 from .._numerics.constraints import Hypothesis
 from .._rules.base import Setting
 from .._rules.lookup import variables_read
-from .._typing import ArrayLike, ColumnLike, Environment, Floats, Table
-from .._utils.messages import explains_keywords, refuse_unknown, takes
+from .._typing import ArrayLike, Bounds, ColumnLike, Environment, Floats, Self, Table
+from .._utils.messages import explains_inherited, explains_keywords, refuse_unknown
 from .._utils.progress import Bar
 from . import storage
 from .results import ChoiceResults, ChoiceResultsWrapper
@@ -65,9 +65,6 @@ class LazyPandasData(PandasData):
     def row_labels(self) -> pd.Index:
         """The index of the rows that are used."""
         return self.orig_endog.index
-
-
-M = TypeVar("M", bound="ChoiceModel")
 
 
 @explains_keywords
@@ -180,14 +177,14 @@ class ChoiceModel(GenericLikelihoodModel):
 
     @classmethod
     def from_formula(
-        cls: type[M],
+        cls,
         formula: str,
         data: Table,
         subset: Subset = None,
         *,
         eval_env: Environment = None,
         **kwargs: object,
-    ) -> M:
+    ) -> Self:
         """Build a model from a formula and long data.
 
         Parameters
@@ -206,54 +203,52 @@ class ChoiceModel(GenericLikelihoodModel):
         eval_env : int, dict or patsy.EvalEnvironment, optional
             Where the formula finds names that are not columns. The default is the
             caller's frame; 1 is its caller's, and -1 is nowhere.
+        groups : str, list of str or array_like
+            The choice set: a column or a list of columns. Here and for the other values
+            per row, a Series (aligned by index) or an array also serves.
+        alt : str or array_like, optional
+            The label of the alternative; needed for a second or third part.
+        panel : str or array_like, optional
+            The respondent. A set is then (panel, groups).
+        avail : str or array_like, optional
+            False where the alternative was not on offer.
+        weights : str or array_like, optional
+            Sampling weights. The default covariance becomes ``"robust"``.
+        freq_weights : str or array_like, optional
+            The number of identical sets that a set stands for.
+        offset : str or array_like, optional
+            Added to utility with a coefficient of one.
+        base : label, optional
+            The reference alternative; by default the first level.
+        missing : {"drop", "drop_rows", "raise"}, default "drop"
+            ``"drop"`` drops whole sets and warns; ``"drop_rows"`` drops
+            only the incomplete rows; ``"raise"`` raises.
+        response : str, default "choice"
+            What was observed: ``"choice"``; ``"rank"``, with 1 for the
+            best and 0 or NaN for unranked rows; ``"best-worst"`` or ``"maxdiff"``,
+            with 1 and -1; ``"count"``, also for shares; or ``"cases"``, for any
+            number of ones in a matched set.
+        scale : str, optional
+            A formula such as ``"source"``, constant within sets. Utility is
+            multiplied by exp(z'g), with parameters ``scale[column]``.
+        nonlinear : str, optional
+            A term that is added to utility, such as ``"b * boxcox(time, power)"``.
+            It knows ``+ - * / **``, comparisons of columns, ``exp``, ``log``,
+            ``sqrt``, ``boxcox(x, power)`` and ``Q("a column")``, and is never run
+            as Python. The formula may then be ``choice ~ 0``. It needs SymPy.
+        parameters : dict, optional
+            The names of that term's parameters and their starts, as in
+            ``{"b": 0, "power": 1}``. Its other names are columns.
+        opt_out : str or False, optional
+            The name of the 0/1 column that marks a "none of these" row; by default
+            ``"opt_out"``, if the data have it. Such a row has no attributes: every
+            term that reads one is zero there, whatever fills it. With False, its
+            values count as any other row's do.
+        check_rank : bool, default True
+            False lets collinear terms pass until ``fit``, whose ``fixed`` or
+            ``constraints`` must then resolve them.
         **kwargs
-            The model's own options, and the keywords below. Each of the first seven
-            is a column name, a Series (aligned by index) or an array with a value
-            per row.
-
-            groups
-                The choice set; required. A list of columns is allowed.
-            alt
-                The label of the alternative; needed for a second or third part.
-            panel
-                The respondent. A set is then (panel, groups).
-            avail
-                False where the alternative was not on offer.
-            weights
-                Sampling weights. The default covariance becomes ``"robust"``.
-            freq_weights
-                The number of identical sets that a set stands for.
-            offset
-                Added to utility with a coefficient of one.
-            base
-                The reference alternative; by default the first level.
-            missing
-                ``"drop"`` (default) drops whole sets and warns; ``"drop_rows"`` drops
-                only the incomplete rows; ``"raise"`` raises.
-            response
-                What was observed: ``"choice"`` (default); ``"rank"``, with 1 for the
-                best and 0 or NaN for unranked rows; ``"best-worst"`` or ``"maxdiff"``,
-                with 1 and -1; ``"count"``, also for shares; or ``"cases"``, for any
-                number of ones in a matched set.
-            scale
-                A formula such as ``"source"``, constant within sets. Utility is
-                multiplied by exp(z'g), with parameters ``scale[column]``.
-            nonlinear
-                A term that is added to utility, such as ``"b * boxcox(time, power)"``.
-                It knows ``+ - * / **``, comparisons of columns, ``exp``, ``log``,
-                ``sqrt``, ``boxcox(x, power)`` and ``Q("a column")``, and is never run
-                as Python. The formula may then be ``choice ~ 0``. It needs SymPy.
-            parameters
-                The names of that term's parameters and their starts, as in
-                ``{"b": 0, "power": 1}``. Its other names are columns.
-            opt_out
-                The name of the 0/1 column that marks a "none of these" row; by default
-                ``"opt_out"``, if the data have it. Such a row has no attributes: every
-                term that reads one is zero there, whatever fills it. With False, its
-                values count as any other row's do.
-            check_rank
-                False lets collinear terms pass until ``fit``, whose ``fixed`` or
-                ``constraints`` must then resolve them.
+            The model's own options.
 
         Returns
         -------
@@ -266,17 +261,30 @@ class ChoiceModel(GenericLikelihoodModel):
         IdentificationError
             If a term is constant or collinear within sets.
         """
-        keywords, options, model_options = cls._sort_keywords(
-            {**kwargs, "subset": subset}
-        )
         namespace = capture(eval_env, depth=1)
+        return cls._from_formula(formula, data, subset, eval_env=namespace, **kwargs)
+
+    @classmethod
+    def _from_formula(
+        cls,
+        formula: str,
+        data: Table,
+        subset: Subset = None,
+        *,
+        eval_env: Mapping[str, object],
+        **given: object,
+    ) -> Self:
+        """Read the data, and build the model with the options that were given."""
+        keywords, options, model_options = cls._sort_keywords(
+            {**given, "subset": subset}
+        )
         covariates = cls._covariates(model_options)
         reads = variables_read(model_options.values())
         if cls._takes_dask and is_dask(data):
             parts = read_partitioned(
                 formula,
                 data,
-                namespace,
+                eval_env,
                 keywords,
                 options,
                 covariates,
@@ -289,7 +297,7 @@ class ChoiceModel(GenericLikelihoodModel):
         read = read_formula(
             formula,
             data,
-            namespace,
+            eval_env,
             keywords,
             options,
             covariates=covariates,
@@ -388,13 +396,6 @@ class PanelModel(ChoiceModel):
         return self.core.data.people.labels
 
 
-@dataclass(frozen=True)
-class PlainOptions(FitOptions):
-    """The arguments of `LikelihoodChoiceModel.fit`."""
-
-    progress: bool | None = field(default=None, kw_only=True)
-
-
 class LikelihoodChoiceModel(ChoiceModel):
     """A choice model that is fitted by maximising its estimator's objective."""
 
@@ -402,8 +403,25 @@ class LikelihoodChoiceModel(ChoiceModel):
     _takes_dask: ClassVar = True
     _takes_check_rank: ClassVar = True
 
-    @takes(PlainOptions)
-    def fit(self, options: PlainOptions) -> ChoiceResultsWrapper:
+    @explains_inherited
+    def fit(
+        self,
+        start_params: ArrayLike | None = None,
+        method: str = "newton",
+        maxiter: int | None = None,
+        disp: bool = False,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, ColumnLike] | None = None,
+        fixed: Mapping[str, float] | None = None,
+        n_jobs: int | None = None,
+        *,
+        use_t: bool | None = None,
+        tol: float | None = None,
+        full_output: bool = True,
+        constraints: Hypothesis | None = None,
+        bounds: Bounds | None = None,
+        progress: bool | None = None,
+    ) -> ChoiceResultsWrapper:
         """Estimate the model.
 
         Parameters
@@ -457,7 +475,22 @@ class LikelihoodChoiceModel(ChoiceModel):
         results
             ``mle_retvals["converged"]`` is true only at a verified optimum.
         """
-        with fitting_bar(options, options.progress):
+        options = FitOptions(
+            start_params=start_params,
+            method=method,
+            maxiter=maxiter,
+            disp=disp,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            fixed=fixed,
+            n_jobs=n_jobs,
+            use_t=use_t,
+            tol=tol,
+            full_output=full_output,
+            constraints=constraints,
+            bounds=bounds,
+        )
+        with fitting_bar(options, progress):
             return fit_and_wrap(self, options.search(), options)
 
     def fit_constrained(

@@ -532,8 +532,24 @@ class ChoiceResults(
         return ChoiceResultsWrapper(results)
 
 
+if TYPE_CHECKING:
+
+    class _Wrapper(ChoiceResults, LikelihoodResultsWrapper):
+        """A wrapper hands on its results' attributes, which editors cannot see."""
+
+        params: pd.Series
+        bse: pd.Series
+        tvalues: pd.Series  # type: ignore[assignment]
+        pvalues: pd.Series  # type: ignore[assignment]
+
+        def __init__(self, results: object) -> None: ...
+
+else:
+    _Wrapper = LikelihoodResultsWrapper
+
+
 @explains_keywords
-class ChoiceResultsWrapper(LikelihoodResultsWrapper):
+class ChoiceResultsWrapper(_Wrapper):
     """Gives results their pandas labels; see `ChoiceResults` for what they hold."""
 
     _wrap_attrs: ClassVar = {

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from .._base.model import PanelModel
+from .._base.signatures import declares_options
 from .._core.arguments import parameter_vector
 from .._core.diagnostics import posterior_notes
-from .._core.fitted import SampledModel
-from .._data.columns import labelled_matrix
+from .._core.fitted import CheckedData, SampledModel
+from .._data.columns import Subset, labelled_matrix
 from .._data.dataset import ChoiceData, pack_index
 from .._estimation.estimator import Estimator, Starts, announce
 from .._estimation.record import FitDetails, FitRecord, PosteriorDraws
@@ -29,8 +30,20 @@ from .._mixed.distributions import (
 from .._numerics.linalg import inverse
 from .._rules.base import Rule, Setting
 from .._rules.lookup import RuleLike, bound_rule, saved_form
-from .._typing import ArrayLike, Floats, Seed
-from .._utils.messages import explains_keywords, listing, refuse_unknown
+from .._typing import (
+    ArrayLike,
+    ColumnLike,
+    Environment,
+    Floats,
+    Seed,
+    Self,
+    Table,
+)
+from .._utils.messages import (
+    explains_keywords,
+    listing,
+    refuse_unknown,
+)
 from ..exceptions import ChoiceDataError
 from .estimator import Draws, GibbsSampler, convergence_notes
 from .gibbs import Chain, WishartPrior
@@ -172,6 +185,7 @@ def _read_random(
     return shapes, signs
 
 
+@declares_options
 @explains_keywords
 class HierarchicalBayesLogit(PanelModel):
     """A logit whose coefficients are normal over respondents, with priors.
@@ -182,7 +196,7 @@ class HierarchicalBayesLogit(PanelModel):
 
     Parameters
     ----------
-    endog, exog, **kwargs
+    endog, exog, groups
         As for `ConditionalLogit`, but without sampling weights. `from_formula` takes
         the options below too.
     correlated : bool, default True
@@ -221,10 +235,101 @@ class HierarchicalBayesLogit(PanelModel):
     ----------
     Rossi, Allenby and McCulloch, "Bayesian statistics and marketing"; Huang and Wand,
     "Simple marginally noninformative prior distributions for covariance matrices".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> rng = np.random.default_rng(0)
+    >>> rows = np.arange(1000)  # 50 respondents, 10 tasks, 2 alternatives
+    >>> data = pd.DataFrame({"id": rows // 20, "task": rows // 2})
+    >>> data["x"] = rng.normal(size=len(data))
+    >>> taste = rng.normal(-1, 1, size=50)[data.id]
+    >>> utility = taste * data.x + rng.gumbel(size=len(data))
+    >>> data["choice"] = utility == utility.groupby(data.task).transform("max")
+    >>> model = HierarchicalBayesLogit.from_formula(
+    ...     "choice ~ x", data, groups="task", panel="id"
+    ... )
+    >>> res = model.fit(n_iter=1500, burn=300)
+    >>> res.params.round().to_dict()
+    {'x': -1.0, 'sd.x': 1.0}
+    >>> res.individual_params.shape
+    (50, 1)
     """
 
     results_class = HierarchicalBayesLogitResults
     _covariates_option = "covariates"
+
+    def __init__(
+        self,
+        endog: ArrayLike | CheckedData,
+        exog: ArrayLike | None = None,
+        *,
+        groups: ColumnLike = None,
+        alt: ColumnLike = None,
+        panel: ColumnLike = None,
+        correlated: bool = True,
+        covariates: ColumnLike = None,
+        priors: Mapping[str, Any] | None = None,
+        signs: Mapping[str, float] | None = None,
+        random: Random = None,
+        rule: RuleLike = "utility",
+        avail: ColumnLike = None,
+        freq_weights: ColumnLike = None,
+        offset: ColumnLike = None,
+        missing: str = "drop",
+        response: str = "choice",
+        scale: ColumnLike = None,
+        opt_out: Hashable = None,
+        subset: Subset = None,
+    ) -> None:
+        """Build the model from arrays; `from_formula` describes the keywords."""
+
+    @classmethod
+    def from_formula(  # type: ignore[override, empty-body]
+        cls,
+        formula: str,
+        data: Table,
+        subset: Subset = None,
+        *,
+        groups: ColumnLike,
+        alt: ColumnLike = None,
+        panel: ColumnLike = None,
+        correlated: bool = True,
+        covariates: str | None = None,
+        priors: Mapping[str, Any] | None = None,
+        signs: Mapping[str, float] | None = None,
+        random: Random = None,
+        rule: RuleLike = "utility",
+        avail: ColumnLike = None,
+        freq_weights: ColumnLike = None,
+        offset: ColumnLike = None,
+        base: Hashable = None,
+        missing: str = "drop",
+        response: str = "choice",
+        scale: str | None = None,
+        nonlinear: str | None = None,
+        parameters: Mapping[str, float] | None = None,
+        opt_out: Hashable = None,
+        eval_env: Environment = None,
+    ) -> Self:
+        """Build a hierarchical Bayes logit from a formula and long data.
+
+        The formula is ``choice ~ generic | by-person | by-alternative``, and ``groups``
+        names the column of the choice sets. ``panel`` names the respondents, over whom
+        every coefficient varies.
+
+        Returns
+        -------
+        HierarchicalBayesLogit
+
+        Raises
+        ------
+        ChoiceDataError
+            If the data are not valid choice sets.
+        IdentificationError
+            If a term is constant or collinear within sets.
+        """
 
     @property
     def _sample(self) -> Sample:
@@ -344,6 +449,7 @@ class HierarchicalBayesLogit(PanelModel):
             chain, evenly spread over the run. Respondents' means and sds use every
             sweep.
         seed : int, Generator or None, default 0
+            For the chains' starts and draws.
         n_jobs : int, optional
             Chains to run at once; by default, several if the work is long.
             Results do not depend on it.

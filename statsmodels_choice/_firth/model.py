@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._base.results import ChoiceResults
+from .._base.results import ChoiceResults, ChoiceResultsWrapper
+from .._base.signatures import declares_options
 from .._core.fitted import CheckedData
+from .._data.columns import Subset
 from .._data.dataset import RESCALED, ChoiceData, pack_index
 from .._data.sets import Sets
 from .._effects.opt_out import filler_levels
@@ -19,10 +22,26 @@ from .._estimation import jobs
 from .._estimation.estimator import Estimator, Note, announce
 from .._estimation.record import IndividualEstimates
 from .._logit.model import ConditionalLogit
+from .._numerics.constraints import Hypothesis
 from .._rules.base import Setting
 from .._rules.lookup import RuleLike, bound_rule
-from .._typing import Floats, Ints
-from .._utils.messages import check_option, count, explains_keywords, silenced
+from .._typing import (
+    ArrayLike,
+    Bounds,
+    ColumnLike,
+    Environment,
+    Floats,
+    Ints,
+    Self,
+    Table,
+)
+from .._utils.messages import (
+    check_option,
+    count,
+    explains_inherited,
+    explains_keywords,
+    silenced,
+)
 from ..exceptions import ChoiceDataError, InferenceWarning
 from .estimator import FirthLikelihood
 from .individual_estimator import IndividualFits, fit_stack
@@ -49,6 +68,17 @@ class ConditionalLogitFirthResults(ChoiceResults):
     def llf_penalized(self) -> float:
         """The maximised objective, ``llf`` + ½ log det M."""
         return self._record.objective
+
+
+if TYPE_CHECKING:
+
+    class ConditionalLogitFirthResultsWrapper(
+        ChoiceResultsWrapper, ConditionalLogitFirthResults
+    ):  # type: ignore[misc]
+        """What the wrapper of these results offers, for editors and type checkers."""
+
+else:
+    ConditionalLogitFirthResultsWrapper = ChoiceResultsWrapper
 
 
 class _PartitionFits(NamedTuple):
@@ -190,6 +220,7 @@ def _fit_individual(
     return IndividualResults(model, record)
 
 
+@declares_options
 @explains_keywords
 class ConditionalLogitFirth(ConditionalLogit):
     """The conditional logit with Firth's bias-reducing penalty.
@@ -199,7 +230,7 @@ class ConditionalLogitFirth(ConditionalLogit):
 
     Parameters
     ----------
-    endog, exog, **kwargs
+    endog, exog, groups, weights
         As for `ConditionalLogit`. Sampling weights are rescaled to a mean of one,
         since their unit would otherwise set the strength of the penalty. For
         the same reason `fit` refuses shares.
@@ -217,9 +248,78 @@ class ConditionalLogitFirth(ConditionalLogit):
     ----------
     Kessels, Jones and Goos, "Using Firth's method for model estimation and market
     segmentation based on choice data".
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> data = sm.datasets.modechoice.load_pandas().data
+    >>> model = ConditionalLogitFirth.from_formula(
+    ...     "choice ~ gc + ttme", data[data.individual <= 10], groups="individual"
+    ... )
+    >>> print(round(model.fit().params["ttme"], 2))
+    -0.04
     """
 
     results_class = ConditionalLogitFirthResults
+
+    def __init__(
+        self,
+        endog: ArrayLike | CheckedData,
+        exog: ArrayLike | None = None,
+        *,
+        groups: ColumnLike = None,
+        alt: ColumnLike = None,
+        panel: ColumnLike = None,
+        avail: ColumnLike = None,
+        weights: ColumnLike = None,
+        freq_weights: ColumnLike = None,
+        offset: ColumnLike = None,
+        missing: str = "drop",
+        response: str = "choice",
+        opt_out: Hashable = None,
+        check_rank: bool = True,
+        subset: Subset = None,
+    ) -> None:
+        """Build the model from arrays; `from_formula` describes the keywords."""
+
+    @classmethod
+    def from_formula(  # type: ignore[override, empty-body]
+        cls,
+        formula: str,
+        data: Table,
+        subset: Subset = None,
+        *,
+        groups: ColumnLike,
+        alt: ColumnLike = None,
+        panel: ColumnLike = None,
+        avail: ColumnLike = None,
+        weights: ColumnLike = None,
+        freq_weights: ColumnLike = None,
+        offset: ColumnLike = None,
+        base: Hashable = None,
+        missing: str = "drop",
+        response: str = "choice",
+        opt_out: Hashable = None,
+        check_rank: bool = True,
+        eval_env: Environment = None,
+    ) -> Self:
+        """Build Firth's logit from a formula and long data.
+
+        The formula is ``choice ~ generic | by-person | by-alternative``, and ``groups``
+        names the column of the choice sets. Sampling weights are rescaled to a mean of
+        one.
+
+        Returns
+        -------
+        ConditionalLogitFirth
+
+        Raises
+        ------
+        ChoiceDataError
+            If the data are not valid choice sets.
+        IdentificationError
+            If a term is constant or collinear within sets.
+        """
 
     def _configure(self, setting: Setting, rule: RuleLike = "utility") -> Estimator:
         bound = bound_rule(rule, setting)
@@ -240,6 +340,51 @@ class ConditionalLogitFirth(ConditionalLogit):
         weights = data.weights / unit
         notes = [*data.notes, RESCALED]
         return replace(data, exog=data.matrix, weights=weights, notes=notes)
+
+    @explains_inherited
+    def fit(
+        self,
+        start_params: ArrayLike | None = None,
+        method: str = "newton",
+        maxiter: int | None = None,
+        disp: bool = False,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, ColumnLike] | None = None,
+        fixed: Mapping[str, float] | None = None,
+        n_jobs: int | None = None,
+        *,
+        use_t: bool | None = None,
+        tol: float | None = None,
+        full_output: bool = True,
+        constraints: Hypothesis | None = None,
+        bounds: Bounds | None = None,
+        progress: bool | None = None,
+    ) -> ConditionalLogitFirthResultsWrapper:
+        """Maximise the penalised likelihood.
+
+        ``cov_type`` may also be ``"fisher"``, the inverse of the Fisher information.
+
+        Returns
+        -------
+        ConditionalLogitFirthResults
+        """
+        results = super().fit(
+            start_params=start_params,
+            method=method,
+            maxiter=maxiter,
+            disp=disp,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            fixed=fixed,
+            n_jobs=n_jobs,
+            use_t=use_t,
+            tol=tol,
+            full_output=full_output,
+            constraints=constraints,
+            bounds=bounds,
+            progress=progress,
+        )
+        return cast("ConditionalLogitFirthResultsWrapper", results)
 
     def fit_individual(
         self,

@@ -4,26 +4,40 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 
 from .._base.model import fit_and_wrap, fitting_bar
 from .._base.results import ChoiceResultsWrapper
+from .._base.signatures import declares_options
 from .._core.arguments import FitOptions
+from .._core.fitted import CheckedData
 from .._core.fitting import read_constraints, read_start
+from .._data.columns import Subset
 from .._estimation.estimator import Estimator, Search, Starts, announce
 from .._estimation.population import Homogeneous
 from .._mixed import distributions
+from .._mixed.distributions import Random
 from .._mixed.draws import Draws
 from .._mixed.population import SHARP_CORNER, MixingDistribution
 from .._mixed.rounds import DEFAULT_DRAWS, SimulatedModel
+from .._numerics.constraints import Hypothesis
 from .._rules.base import Rule, Setting
 from .._rules.components import ComponentLists, with_components
 from .._rules.lookup import RuleLike, bound_rule, saved_form
 from .._rules.wrappers import Excluding
-from .._typing import Floats, Seed
-from .._utils.messages import as_list, check_count, check_option, takes
+from .._typing import (
+    ArrayLike,
+    Bounds,
+    ColumnLike,
+    Environment,
+    Floats,
+    Seed,
+    Self,
+    Table,
+)
+from .._utils.messages import as_list, check_count, check_option, explains_inherited
 from .._utils.random import generator
 from .em import N_STARTS
 from .estimator import ClassLikelihood
@@ -35,6 +49,8 @@ from .mixed_search import N_MIXED_STARTS
 from .population import Classes
 from .results import LatentClassMNLResults
 
+Exclusions: TypeAlias = Mapping[Any, Iterable[Hashable] | Hashable]
+"""The alternatives that a class, given by its number or name, never considers."""
 MAX_CLASSES = 50
 _QUIET_DRAWS = 256
 """The draws of folds and replicates, of which only the log-likelihoods are read."""
@@ -54,7 +70,7 @@ class LatentOptions(FitOptions):
 
 
 def _read_excluded(
-    excluded: Mapping[int | str, Iterable[Hashable]] | None, n_classes: int
+    excluded: Exclusions | None, n_classes: int
 ) -> dict[int, list[Hashable]]:
     """Return the alternatives that each class, by its number, never considers."""
     numbers: dict[int | str, int] = {s: s for s in range(1, n_classes + 1)}
@@ -90,6 +106,16 @@ def _class_rules(
     return [rules[keys.index(key)] for key in keys]
 
 
+if TYPE_CHECKING:
+
+    class LatentClassResultsWrapper(ChoiceResultsWrapper, LatentClassMixedResults):  # type: ignore[misc]
+        """What the wrapper of these results offers, for editors and type checkers."""
+
+else:
+    LatentClassResultsWrapper = ChoiceResultsWrapper
+
+
+@declares_options
 class LatentClassMNL(SimulatedModel):
     """A mixture of conditional logits, whose classes differ in their coefficients.
 
@@ -101,10 +127,11 @@ class LatentClassMNL(SimulatedModel):
 
     Parameters
     ----------
-    endog, exog, **kwargs
+    endog, exog, groups, weights
         As for `ConditionalLogit`. `from_formula` takes the options below too. Sampling
         weights must be constant within a respondent.
-    n_classes : int, default 2
+    n_classes : int, optional
+        The number of classes; 2, unless `rules` is a list.
     rules : str, Rule or list, default "utility"
         The decision rule of all classes or, as in ``["utility", "regret"]``, of each.
         A list sets `n_classes`. A regret class has the signs of `RRMLogit`.
@@ -120,9 +147,13 @@ class LatentClassMNL(SimulatedModel):
     penalty : {None, "firth"}
         ``"firth"`` adds Jeffreys' prior of each class's logit and of the membership
         logit, which keeps all coefficients finite. It does not take random tastes.
-    random, correlated, components : optional
-        As for `MixedLogit`. Each class has its own means, standard deviations and
-        correlations.
+    random : dict or list, optional
+        The tastes that vary within classes, as for `MixedLogit`. Each class has its own
+        means and standard deviations.
+    correlated : bool or list of str, default False
+        Whether those tastes are correlated within each class, or which are.
+    components : dict, optional
+        Error components within each class, as for `MixedLogit`.
 
     Notes
     -----
@@ -133,10 +164,108 @@ class LatentClassMNL(SimulatedModel):
     ----------
     Bhat, "An endogenous segmentation mode choice model with an application to
     intercity travel".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> rng = np.random.default_rng(0)
+    >>> rows = np.arange(2000)  # 100 respondents, 10 tasks, 2 alternatives
+    >>> data = pd.DataFrame({"id": rows // 20, "task": rows // 2})
+    >>> data["x"] = rng.normal(size=len(data))
+    >>> taste = np.where(data.id < 70, -2, 1)
+    >>> utility = taste * data.x + rng.gumbel(size=len(data))
+    >>> data["choice"] = utility == utility.groupby(data.task).transform("max")
+    >>> model = LatentClassMNL.from_formula(
+    ...     "choice ~ x", data, groups="task", panel="id", n_classes=2
+    ... )
+    >>> model.fit(n_starts=5).params[["class1:x", "class2:x"]].round().tolist()
+    [-2.0, 1.0]
     """
 
     results_class = LatentClassMNLResults
     _covariates_option = "membership"
+
+    def __init__(
+        self,
+        endog: ArrayLike | CheckedData,
+        exog: ArrayLike | None = None,
+        *,
+        groups: ColumnLike = None,
+        alt: ColumnLike = None,
+        panel: ColumnLike = None,
+        n_classes: int | None = None,
+        membership: ColumnLike = None,
+        rules: RuleLike | Sequence[RuleLike] = "utility",
+        shared: Iterable[str] | None = None,
+        excluded: Exclusions | None = None,
+        penalty: str | None = None,
+        random: Random = None,
+        correlated: Iterable[str] | bool = False,
+        components: ComponentLists = None,
+        avail: ColumnLike = None,
+        weights: ColumnLike = None,
+        freq_weights: ColumnLike = None,
+        offset: ColumnLike = None,
+        missing: str = "drop",
+        response: str = "choice",
+        scale: ColumnLike = None,
+        opt_out: Hashable = None,
+        check_rank: bool = True,
+        subset: Subset = None,
+    ) -> None:
+        """Build the model from arrays; `from_formula` describes the keywords."""
+
+    @classmethod
+    def from_formula(  # type: ignore[override, empty-body]
+        cls,
+        formula: str,
+        data: Table,
+        subset: Subset = None,
+        *,
+        groups: ColumnLike,
+        alt: ColumnLike = None,
+        panel: ColumnLike = None,
+        n_classes: int | None = None,
+        membership: str | None = None,
+        rules: RuleLike | Sequence[RuleLike] = "utility",
+        shared: Iterable[str] | None = None,
+        excluded: Exclusions | None = None,
+        penalty: str | None = None,
+        random: Random = None,
+        correlated: Iterable[str] | bool = False,
+        components: ComponentLists = None,
+        avail: ColumnLike = None,
+        weights: ColumnLike = None,
+        freq_weights: ColumnLike = None,
+        offset: ColumnLike = None,
+        base: Hashable = None,
+        missing: str = "drop",
+        response: str = "choice",
+        scale: str | None = None,
+        nonlinear: str | None = None,
+        parameters: Mapping[str, float] | None = None,
+        opt_out: Hashable = None,
+        check_rank: bool = True,
+        eval_env: Environment = None,
+    ) -> Self:
+        """Build a latent class logit from a formula and long data.
+
+        The formula is ``choice ~ generic | by-person | by-alternative``, and ``groups``
+        names the column of the choice sets. ``panel`` names the respondents, each of
+        whom is in one of ``n_classes`` classes.
+
+        Returns
+        -------
+        LatentClassMNL
+
+        Raises
+        ------
+        ChoiceDataError
+            If the data are not valid choice sets.
+        IdentificationError
+            If a term is constant or collinear within sets.
+        """
 
     def _configure(
         self,
@@ -145,7 +274,7 @@ class LatentClassMNL(SimulatedModel):
         rules: RuleLike | Sequence[RuleLike] = "utility",
         shared: Iterable[str] | None = None,
         penalty: str | None = None,
-        excluded: Mapping[int | str, Iterable[Hashable]] | None = None,
+        excluded: Exclusions | None = None,
         random: distributions.Random = None,
         correlated: Iterable[str] | bool = False,
         components: ComponentLists = None,
@@ -240,9 +369,34 @@ class LatentClassMNL(SimulatedModel):
         kind = AdaptiveMixedClassLikelihood if draws.adaptive else MixedClassLikelihood
         return kind(classes.with_draws(draws), plain_rules)
 
-    @takes(LatentOptions)
-    def fit(self, options: LatentOptions) -> ChoiceResultsWrapper:
+    @explains_inherited
+    def fit(  # type: ignore[override]
+        self,
+        start_params: ArrayLike | None = None,
+        method: str = "hybrid",
+        maxiter: int | None = None,
+        disp: bool = False,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, ColumnLike] | None = None,
+        fixed: Mapping[str, float] | None = None,
+        n_jobs: int | None = None,
+        n_starts: int | None = None,
+        seed: Seed = 0,
+        progress: bool | None = None,
+        explore: bool = True,
+        n_draws: int | None = None,
+        draws: str | None = None,
+        *,
+        use_t: bool | None = None,
+        tol: float | None = None,
+        full_output: bool = True,
+        constraints: Hypothesis | None = None,
+        bounds: Bounds | None = None,
+    ) -> LatentClassResultsWrapper:
         """Estimate the model from many starts, and order the classes by share.
+
+        If a restricted parameter belongs to a class, the classes keep their order. The
+        sandwich covariances sum over respondents.
 
         Parameters
         ----------
@@ -254,9 +408,6 @@ class LatentClassMNL(SimulatedModel):
             directly. With random tastes there is no EM, and the default is Newton.
         maxiter : int, optional
             The most iterations of each stage; 200 for Newton, 5,000 for EM alone.
-        disp, cov_type, cov_kwds, fixed, constraints, bounds, use_t, tol, full_output
-            As in `ConditionalLogit.fit`. The sandwiches sum over respondents. If a
-            restricted parameter belongs to a class, the classes keep their order.
         n_jobs : int, optional
             Threads for the search and for large data, as in `ConditionalLogit.fit`,
             and exact searches to run at once. Results do not depend on it.
@@ -269,8 +420,7 @@ class LatentClassMNL(SimulatedModel):
             `method` maximises from plain starts about the pooled logit: all briefly,
             and 30% (at least six) to the end.
         seed : int, Generator or None, default 0
-        progress : bool, optional
-            Whether to show a bar. By default long work does, but not in a log.
+            For the starts, and any draws.
         n_draws, draws : optional
             For random tastes, as in `MixedLogit.fit`. Adaptive draws, the default,
             follow each respondent's posterior within each class.
@@ -281,9 +431,29 @@ class LatentClassMNL(SimulatedModel):
             See `LatentClassMNLResults`, and for random tastes
             `LatentClassMixedResults`.
         """
+        options = LatentOptions(
+            start_params=start_params,
+            method=method,
+            maxiter=maxiter,
+            disp=disp,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            fixed=fixed,
+            n_jobs=n_jobs,
+            n_starts=n_starts,
+            seed=seed,
+            progress=progress,
+            explore=explore,
+            n_draws=n_draws,
+            draws=draws,
+            use_t=use_t,
+            tol=tol,
+            full_output=full_output,
+            constraints=constraints,
+            bounds=bounds,
+        )
         search = options.search(("hybrid", "em"))
-        n_starts = options.n_starts
-        started = options.start_params is not None
+        started = start_params is not None
         if n_starts is None and started:
             n_starts = 0
         elif n_starts is None:
@@ -298,7 +468,8 @@ class LatentClassMNL(SimulatedModel):
             explore=bool(options.explore),
         )
         with fitting_bar(options, options.progress):
-            return self._fit_with(search._replace(plan=plan), options)
+            res = self._fit_with(search._replace(plan=plan), options)
+        return cast("LatentClassResultsWrapper", res)
 
     def _fit_with(self, search: Search, options: LatentOptions) -> ChoiceResultsWrapper:
         """Run a search whose plan has been checked, if the model is identified."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Mapping
 from typing import ClassVar
 
 import numpy as np
@@ -9,7 +10,10 @@ import numpy as np
 from .._base import storage
 from .._base.model import LikelihoodChoiceModel
 from .._base.results import ChoiceResults
+from .._base.signatures import declares_options
 from .._base.summary import SummaryContent
+from .._core.fitted import CheckedData
+from .._data.columns import Subset
 from .._estimation.covariance import SANDWICHES
 from .._estimation.estimator import Estimator
 from .._inference.lrtest import (
@@ -25,6 +29,7 @@ from .._rules.lookup import RuleLike, bound_rule, saved_form
 from .._rules.nest_tree import NestsLike
 from .._rules.nests import Nests
 from .._rules.regret import Regret
+from .._typing import ArrayLike, ColumnLike, Environment, Self, Table
 from .._utils.messages import explains_keywords
 from .estimator import LogitLikelihood, RuleLikelihood
 from .nonlinear_estimator import NonlinearLikelihood
@@ -137,6 +142,7 @@ def likelihood_of(rule: Rule) -> Estimator:
     return LogitLikelihood(rule) if rule.is_logit else RuleLikelihood(rule)
 
 
+@declares_options
 class ConditionalLogit(LikelihoodChoiceModel):
     """McFadden's conditional logit, fitted by maximum likelihood.
 
@@ -151,9 +157,10 @@ class ConditionalLogit(LikelihoodChoiceModel):
         A row per alternative per set, with no constant.
     rule : {"utility", "regret"} or Rule, default "utility"
         The decision rule; `Regret` has the other kinds of regret.
-    **kwargs
-        ``groups`` (required), ``alt``, ``panel``, ``avail``, ``weights``,
-        ``freq_weights``, ``offset``, ``subset`` and ``missing``; see `from_formula`.
+    groups, alt, panel, avail, weights, freq_weights, offset, scale : array_like
+        As in `from_formula`, with a value for each row. Only `groups` is required.
+    subset, missing, response, opt_out, check_rank : optional
+        As in `from_formula`.
 
     See Also
     --------
@@ -177,6 +184,70 @@ class ConditionalLogit(LikelihoodChoiceModel):
 
     results_class: ClassVar[type] = ConditionalLogitResults
 
+    def __init__(
+        self,
+        endog: ArrayLike | CheckedData,
+        exog: ArrayLike | None = None,
+        *,
+        groups: ColumnLike = None,
+        alt: ColumnLike = None,
+        panel: ColumnLike = None,
+        rule: RuleLike = "utility",
+        avail: ColumnLike = None,
+        weights: ColumnLike = None,
+        freq_weights: ColumnLike = None,
+        offset: ColumnLike = None,
+        missing: str = "drop",
+        response: str = "choice",
+        scale: ColumnLike = None,
+        opt_out: Hashable = None,
+        check_rank: bool = True,
+        subset: Subset = None,
+    ) -> None:
+        """Build the model from arrays; `from_formula` describes the keywords."""
+
+    @classmethod
+    def from_formula(  # type: ignore[override, empty-body]
+        cls,
+        formula: str,
+        data: Table,
+        subset: Subset = None,
+        *,
+        groups: ColumnLike,
+        alt: ColumnLike = None,
+        panel: ColumnLike = None,
+        rule: RuleLike = "utility",
+        avail: ColumnLike = None,
+        weights: ColumnLike = None,
+        freq_weights: ColumnLike = None,
+        offset: ColumnLike = None,
+        base: Hashable = None,
+        missing: str = "drop",
+        response: str = "choice",
+        scale: str | None = None,
+        nonlinear: str | None = None,
+        parameters: Mapping[str, float] | None = None,
+        opt_out: Hashable = None,
+        check_rank: bool = True,
+        eval_env: Environment = None,
+    ) -> Self:
+        """Build a conditional logit from a formula and long data.
+
+        The formula is ``choice ~ generic | by-person | by-alternative``, and ``groups``
+        names the column of the choice sets.
+
+        Returns
+        -------
+        ConditionalLogit
+
+        Raises
+        ------
+        ChoiceDataError
+            If the data are not valid choice sets.
+        IdentificationError
+            If a term is constant or collinear within sets.
+        """
+
     def _configure(self, setting: Setting, rule: RuleLike = "utility") -> Estimator:
         self._options["rule"] = saved_form(rule)
         return likelihood_of(bound_rule(rule, setting))
@@ -186,6 +257,7 @@ class NestedLogitResults(ConditionalLogitResults):
     """The results of `NestedLogit`; see `ChoiceResults`."""
 
 
+@declares_options
 class NestedLogit(LikelihoodChoiceModel):
     """A logit in which the alternatives of a nest are closer substitutes.
 
@@ -194,7 +266,7 @@ class NestedLogit(LikelihoodChoiceModel):
 
     Parameters
     ----------
-    endog, exog, **kwargs
+    endog, exog, groups, alt
         As for `ConditionalLogit`; ``alt`` is required. `from_formula` takes the options
         below too.
     nests : dict
@@ -231,6 +303,73 @@ class NestedLogit(LikelihoodChoiceModel):
     """
 
     results_class = NestedLogitResults
+
+    def __init__(
+        self,
+        endog: ArrayLike | CheckedData,
+        exog: ArrayLike | None = None,
+        *,
+        groups: ColumnLike = None,
+        alt: ColumnLike = None,
+        panel: ColumnLike = None,
+        nests: NestsLike | None = None,
+        common_lambda: bool = False,
+        avail: ColumnLike = None,
+        weights: ColumnLike = None,
+        freq_weights: ColumnLike = None,
+        offset: ColumnLike = None,
+        missing: str = "drop",
+        response: str = "choice",
+        scale: ColumnLike = None,
+        opt_out: Hashable = None,
+        check_rank: bool = True,
+        subset: Subset = None,
+    ) -> None:
+        """Build the model from arrays; `from_formula` describes the keywords."""
+
+    @classmethod
+    def from_formula(  # type: ignore[override, empty-body]
+        cls,
+        formula: str,
+        data: Table,
+        subset: Subset = None,
+        *,
+        groups: ColumnLike,
+        alt: ColumnLike = None,
+        panel: ColumnLike = None,
+        nests: NestsLike | None = None,
+        common_lambda: bool = False,
+        avail: ColumnLike = None,
+        weights: ColumnLike = None,
+        freq_weights: ColumnLike = None,
+        offset: ColumnLike = None,
+        base: Hashable = None,
+        missing: str = "drop",
+        response: str = "choice",
+        scale: str | None = None,
+        nonlinear: str | None = None,
+        parameters: Mapping[str, float] | None = None,
+        opt_out: Hashable = None,
+        check_rank: bool = True,
+        eval_env: Environment = None,
+    ) -> Self:
+        """Build a nested logit from a formula and long data.
+
+        The formula is ``choice ~ generic | by-person | by-alternative``, and ``groups``
+        names the column of the choice sets. ``nests`` groups the labels in ``alt``, as
+        in ``{"ground": ["car", "bus"]}``.
+
+        Returns
+        -------
+        NestedLogit
+
+        Raises
+        ------
+        ChoiceDataError
+            If the data are not valid choice sets.
+        IdentificationError
+            If a term is constant or collinear within sets.
+        """
 
     def _configure(
         self,

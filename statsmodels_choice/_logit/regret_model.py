@@ -2,29 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 
 from .._base.model import LikelihoodChoiceModel
+from .._base.results import ChoiceResultsWrapper
+from .._base.signatures import declares_options
+from .._core.fitted import CheckedData
 from .._data import columns as col
 from .._data.blocks import Block
+from .._data.columns import Subset
 from .._data.design import Design
 from .._data.layout import make_blocks
 from .._data.read import Options, prepare
 from .._effects.market import set_weights
 from .._estimation.estimator import Estimator
 from .._estimation.sample import Sample
+from .._numerics.constraints import Hypothesis
 from .._rules import regret_kernel
 from .._rules.base import Setting
 from .._rules.evaluation import weighted_sum
 from .._rules.lookup import bound_rule
 from .._rules.regret import Regret, Signs, check_signs, offers_in
 from .._rules.wrappers import Scaled
-from .._typing import ColumnLike, Floats
-from .._utils.messages import explains_keywords
+from .._typing import ArrayLike, Bounds, ColumnLike, Environment, Floats, Self, Table
+from .._utils.messages import explains_inherited, explains_keywords
 from .._utils.plotting import legend, literal, panels
 from .model import ConditionalLogitResults, likelihood_of
 
@@ -162,6 +167,16 @@ class RRMLogitResults(ConditionalLogitResults):
         return _plot_curves(self.regret_curves(), axes)
 
 
+if TYPE_CHECKING:
+
+    class RRMLogitResultsWrapper(ChoiceResultsWrapper, RRMLogitResults):  # type: ignore[misc]
+        """What the wrapper of these results offers, for editors and type checkers."""
+
+else:
+    RRMLogitResultsWrapper = ChoiceResultsWrapper
+
+
+@declares_options
 class RRMLogit(LikelihoodChoiceModel):
     """Random regret minimisation: the choice of the alternative least regretted.
 
@@ -171,7 +186,7 @@ class RRMLogit(LikelihoodChoiceModel):
 
     Parameters
     ----------
-    endog, exog, **kwargs
+    endog, exog, groups
         As for `ConditionalLogit`. `from_formula` takes the options below too.
     regret : {"classic", "generalized", "mu", "pure"} or Regret, default "classic"
         The curve: log(1 + exp(βd)); log(γ + exp(βd)) with 0 ≤ γ ≤ 1;
@@ -200,9 +215,94 @@ class RRMLogit(LikelihoodChoiceModel):
     ----------
     Gutiérrez Vargas, Meulders and Vandebroek, "randregret: A command for fitting
     random regret minimization models using Stata".
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> data = sm.datasets.modechoice.load_pandas().data
+    >>> model = RRMLogit.from_formula(
+    ...     "choice ~ gc + ttme | 1", data, groups="individual", alt="mode"
+    ... )
+    >>> print(round(model.fit().params["ttme"], 3))
+    -0.037
     """
 
     results_class = RRMLogitResults
+
+    def __init__(
+        self,
+        endog: ArrayLike | CheckedData,
+        exog: ArrayLike | None = None,
+        *,
+        groups: ColumnLike = None,
+        alt: ColumnLike = None,
+        panel: ColumnLike = None,
+        regret: str | Regret = "classic",
+        signs: Signs | None = None,
+        mu_upper: float | None = None,
+        gamma_by_attribute: bool = False,
+        linear: Iterable[str] | None = None,
+        size_scaling: float | None = None,
+        avail: ColumnLike = None,
+        weights: ColumnLike = None,
+        freq_weights: ColumnLike = None,
+        offset: ColumnLike = None,
+        missing: str = "drop",
+        response: str = "choice",
+        scale: ColumnLike = None,
+        opt_out: Hashable = None,
+        check_rank: bool = True,
+        subset: Subset = None,
+    ) -> None:
+        """Build the model from arrays; `from_formula` describes the keywords."""
+
+    @classmethod
+    def from_formula(  # type: ignore[override, empty-body]
+        cls,
+        formula: str,
+        data: Table,
+        subset: Subset = None,
+        *,
+        groups: ColumnLike,
+        alt: ColumnLike = None,
+        panel: ColumnLike = None,
+        regret: str | Regret = "classic",
+        signs: Signs | None = None,
+        mu_upper: float | None = None,
+        gamma_by_attribute: bool = False,
+        linear: Iterable[str] | None = None,
+        size_scaling: float | None = None,
+        avail: ColumnLike = None,
+        weights: ColumnLike = None,
+        freq_weights: ColumnLike = None,
+        offset: ColumnLike = None,
+        base: Hashable = None,
+        missing: str = "drop",
+        response: str = "choice",
+        scale: str | None = None,
+        nonlinear: str | None = None,
+        parameters: Mapping[str, float] | None = None,
+        opt_out: Hashable = None,
+        check_rank: bool = True,
+        eval_env: Environment = None,
+    ) -> Self:
+        """Build a regret logit from a formula and long data.
+
+        The formula is ``choice ~ generic | by-person | by-alternative``, and ``groups``
+        names the column of the choice sets. The terms of the first part cause regret,
+        and ``regret`` chooses its curve.
+
+        Returns
+        -------
+        RRMLogit
+
+        Raises
+        ------
+        ChoiceDataError
+            If the data are not valid choice sets.
+        IdentificationError
+            If a term is constant or collinear within sets.
+        """
 
     def _configure(
         self,
@@ -224,7 +324,9 @@ class RRMLogit(LikelihoodChoiceModel):
                 linear=linear,
                 size_scaling=size_scaling,
             )
-        elif len(self._options) > 1:
+        elif gamma_by_attribute or any(
+            option is not None for option in (signs, mu_upper, linear, size_scaling)
+        ):
             raise TypeError("With a Regret object, give the options to that object.")
         rule = regret.bind(setting)
         self._rule = rule
@@ -232,6 +334,49 @@ class RRMLogit(LikelihoodChoiceModel):
         self.regret = rule.kind
         self.mu_upper = rule.mu_upper
         return likelihood_of(bound_rule(regret, setting))
+
+    @explains_inherited
+    def fit(
+        self,
+        start_params: ArrayLike | None = None,
+        method: str = "newton",
+        maxiter: int | None = None,
+        disp: bool = False,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, ColumnLike] | None = None,
+        fixed: Mapping[str, float] | None = None,
+        n_jobs: int | None = None,
+        *,
+        use_t: bool | None = None,
+        tol: float | None = None,
+        full_output: bool = True,
+        constraints: Hypothesis | None = None,
+        bounds: Bounds | None = None,
+        progress: bool | None = None,
+    ) -> RRMLogitResultsWrapper:
+        """Estimate the model by maximum likelihood.
+
+        Returns
+        -------
+        RRMLogitResults
+        """
+        results = super().fit(
+            start_params=start_params,
+            method=method,
+            maxiter=maxiter,
+            disp=disp,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            fixed=fixed,
+            n_jobs=n_jobs,
+            use_t=use_t,
+            tol=tol,
+            full_output=full_output,
+            constraints=constraints,
+            bounds=bounds,
+            progress=progress,
+        )
+        return cast("RRMLogitResultsWrapper", results)
 
     @property
     def attributes(self) -> list[str]:

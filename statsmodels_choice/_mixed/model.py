@@ -2,40 +2,51 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, cast
 
 from .._base.model import fitting_bar
 from .._base.results import ChoiceResultsWrapper
+from .._base.signatures import declares_options
 from .._core.arguments import FitOptions
+from .._core.fitted import CheckedData
 from .._core.fitting import read_constraints, read_start
+from .._data.columns import Subset
 from .._estimation.estimator import REFIT, Estimator, Note, Starts, announce
+from .._numerics.constraints import Hypothesis
 from .._rules.base import Setting
 from .._rules.components import ComponentLists
 from .._rules.lookup import RuleLike, bound_rule, saved_form
-from .._typing import Floats, Seed
-from .._utils.messages import check_count, takes
+from .._typing import (
+    ArrayLike,
+    Bounds,
+    ColumnLike,
+    Environment,
+    Floats,
+    Seed,
+    Self,
+    Table,
+)
+from .._utils.messages import check_count, explains_inherited
 from .._utils.random import generator
 from . import distributions, identification
+from .distributions import Random
 from .draws import Draws
 from .estimator import AdaptiveLikelihood, SimulatedLikelihood
 from .population import SHARP_CORNER, mixing_distribution
 from .results import MixedLogitResults
 from .rounds import DEFAULT_DRAWS, SimulatedModel
 
+if TYPE_CHECKING:
 
-@dataclass(frozen=True)
-class MixedOptions(FitOptions):
-    """The arguments of `MixedLogit.fit`."""
+    class MixedLogitResultsWrapper(ChoiceResultsWrapper, MixedLogitResults):  # type: ignore[misc]
+        """What the wrapper of these results offers, for editors and type checkers."""
 
-    n_draws: int | None = None
-    draws: str = "adaptive"
-    n_starts: int = 1
-    seed: Seed = 0
-    progress: bool | None = None
+else:
+    MixedLogitResultsWrapper = ChoiceResultsWrapper
 
 
+@declares_options
 class MixedLogit(SimulatedModel):
     """A conditional logit whose coefficients vary over respondents.
 
@@ -45,7 +56,7 @@ class MixedLogit(SimulatedModel):
 
     Parameters
     ----------
-    endog, exog, **kwargs
+    endog, exog, groups, weights
         As for `ConditionalLogit`. `from_formula` takes the options below too. Sampling
         weights must be constant within a respondent.
     random : dict or list
@@ -87,11 +98,101 @@ class MixedLogit(SimulatedModel):
     References
     ----------
     Train, "Discrete choice methods with simulation".
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> data = sm.datasets.modechoice.load_pandas().data
+    >>> model = MixedLogit.from_formula(
+    ...     "choice ~ gc + ttme | 1",
+    ...     data,
+    ...     groups="individual",
+    ...     alt="mode",
+    ...     random={"ttme": "normal"},
+    ... )
+    >>> print(round(model.fit().params["sd.ttme"], 2))
+    0.12
     """
 
     results_class = MixedLogitResults
     _covariates_option = "covariates"
     _default_covariates = None
+
+    def __init__(
+        self,
+        endog: ArrayLike | CheckedData,
+        exog: ArrayLike | None = None,
+        *,
+        groups: ColumnLike = None,
+        alt: ColumnLike = None,
+        panel: ColumnLike = None,
+        random: Random = None,
+        correlated: Iterable[str] | bool = False,
+        components: ComponentLists = None,
+        covariates: ColumnLike = None,
+        wtp_space: str | None = None,
+        rule: RuleLike = "utility",
+        avail: ColumnLike = None,
+        weights: ColumnLike = None,
+        freq_weights: ColumnLike = None,
+        offset: ColumnLike = None,
+        missing: str = "drop",
+        response: str = "choice",
+        scale: ColumnLike = None,
+        opt_out: Hashable = None,
+        check_rank: bool = True,
+        subset: Subset = None,
+    ) -> None:
+        """Build the model from arrays; `from_formula` describes the keywords."""
+
+    @classmethod
+    def from_formula(  # type: ignore[override, empty-body]
+        cls,
+        formula: str,
+        data: Table,
+        subset: Subset = None,
+        *,
+        groups: ColumnLike,
+        alt: ColumnLike = None,
+        panel: ColumnLike = None,
+        random: Random = None,
+        correlated: Iterable[str] | bool = False,
+        components: ComponentLists = None,
+        covariates: str | None = None,
+        wtp_space: str | None = None,
+        rule: RuleLike = "utility",
+        avail: ColumnLike = None,
+        weights: ColumnLike = None,
+        freq_weights: ColumnLike = None,
+        offset: ColumnLike = None,
+        base: Hashable = None,
+        missing: str = "drop",
+        response: str = "choice",
+        scale: str | None = None,
+        nonlinear: str | None = None,
+        parameters: Mapping[str, float] | None = None,
+        opt_out: Hashable = None,
+        check_rank: bool = True,
+        eval_env: Environment = None,
+    ) -> Self:
+        """Build a mixed logit from a formula and long data.
+
+        The formula is ``choice ~ generic | by-person | by-alternative``, and ``groups``
+        names the column of the choice sets. ``panel`` names the respondents, and
+        ``random`` the coefficients that vary over them, as in ``{"price": "negative
+        lognormal"}``.
+
+        Returns
+        -------
+        MixedLogit
+
+        Raises
+        ------
+        ChoiceDataError
+            If the data are not valid choice sets.
+        IdentificationError
+            If a term is constant or collinear within sets.
+        """
 
     def _configure(
         self,
@@ -135,16 +236,37 @@ class MixedLogit(SimulatedModel):
         estimator = AdaptiveLikelihood if draws.adaptive else SimulatedLikelihood
         return estimator(self._population)
 
-    @takes(MixedOptions)
-    def fit(self, options: MixedOptions) -> ChoiceResultsWrapper:
+    @explains_inherited
+    def fit(  # type: ignore[override]
+        self,
+        start_params: ArrayLike | None = None,
+        method: str = "newton",
+        maxiter: int | None = None,
+        disp: bool = False,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, ColumnLike] | None = None,
+        fixed: Mapping[str, float] | None = None,
+        n_jobs: int | None = None,
+        n_draws: int | None = None,
+        draws: str = "adaptive",
+        n_starts: int = 1,
+        seed: Seed = 0,
+        progress: bool | None = None,
+        *,
+        use_t: bool | None = None,
+        tol: float | None = None,
+        full_output: bool = True,
+        constraints: Hypothesis | None = None,
+        bounds: Bounds | None = None,
+    ) -> MixedLogitResultsWrapper:
         """Maximise the simulated likelihood.
+
+        The sandwich covariances sum over respondents.
 
         Parameters
         ----------
         start_params : array_like, Series or dict, optional
             The default is the logit's estimates, improved with a few of the draws.
-        method, maxiter, disp, cov_type, cov_kwds, fixed, constraints, bounds, use_t
-            As in `ConditionalLogit.fit`. The sandwiches sum over respondents.
         n_jobs : int, optional
             As in `ConditionalLogit.fit`. On small data, it is the number of starts to
             run at once.
@@ -159,27 +281,38 @@ class MixedLogit(SimulatedModel):
             Starts beyond the first are random, and the best end is kept.
         seed : int, Generator or None, default 0
             For the draws and the starts.
-        progress : bool, optional
-            Whether to show a bar. By default long work does, but not in a log.
 
         Returns
         -------
         results
             See `MixedLogitResults`.
         """
-        search = options.search()
-        check_count(options.n_starts, "n_starts", 1)
-        plan = Starts(
-            options.n_starts, options.seed, options.progress, n_jobs=options.n_jobs
+        options = FitOptions(
+            start_params=start_params,
+            method=method,
+            maxiter=maxiter,
+            disp=disp,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            fixed=fixed,
+            n_jobs=n_jobs,
+            use_t=use_t,
+            tol=tol,
+            full_output=full_output,
+            constraints=constraints,
+            bounds=bounds,
         )
-        with fitting_bar(options, options.progress):
+        search = options.search()
+        check_count(n_starts, "n_starts", 1)
+        plan = Starts(n_starts, seed, progress, n_jobs=n_jobs)
+        with fitting_bar(options, progress):
             notes = self._check_identified(options)
             announce(notes, self.core.names)
             res = self._fit_simulated(
-                search._replace(plan=plan), options, options.draws, options.n_draws
+                search._replace(plan=plan), options, draws, n_draws
             )
         res.core.record.notes[:0] = [note.text for note in notes]
-        return res
+        return cast("MixedLogitResultsWrapper", res)
 
     def _check_identified(self, options: FitOptions) -> list[Note]:
         """Refuse free parameters that are not identified, or return a warning."""

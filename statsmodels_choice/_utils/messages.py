@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Concatenate, ParamSpec, TypeVar, cast
+from typing import ParamSpec, TypeVar, cast
 
 import numpy as np
 
@@ -22,8 +22,6 @@ _COLLECTED: ContextVar[tuple[list[str], list[str]] | None] = ContextVar(
 
 
 P = ParamSpec("P")
-Owner = TypeVar("Owner")
-Options = TypeVar("Options")
 Result = TypeVar("Result")
 Public = TypeVar("Public", bound=Callable[..., object])
 
@@ -260,30 +258,13 @@ def _with_keyword_check(
     return checked
 
 
-def takes(
-    options: Callable[P, Options],
-) -> Callable[
-    [Callable[[Owner, Options], Result]], Callable[Concatenate[Owner, P], Result]
-]:
-    """Give a method the arguments of a dataclass, which it receives as one object."""
-    fields = list(inspect.signature(options).parameters.values())
+def explains_inherited(method: Public) -> Public:
+    """Make a method use `refuse_unknown`, under the name of the object's own class."""
+    known = list(inspect.signature(method).parameters)[1:]
 
-    def decorate(
-        method: Callable[[Owner, Options], Result],
-    ) -> Callable[Concatenate[Owner, P], Result]:
-        """Return the method with the signature of `options`."""
+    @functools.wraps(method)
+    def checked(self: object, /, *args: object, **keywords: object) -> object:
+        refuse_unknown(keywords, known, f"{type(self).__name__}.{method.__name__}")
+        return method(self, *args, **keywords)
 
-        @functools.wraps(method)
-        def call(self: Owner, /, *args: P.args, **keywords: P.kwargs) -> Result:
-            caller = f"{type(self).__name__}.{method.__name__}"
-            refuse_unknown(keywords, [field.name for field in fields], caller)
-            return method(self, options(*args, **keywords))
-
-        signature = inspect.signature(method)
-        public_signature = signature.replace(
-            parameters=[signature.parameters["self"], *fields]
-        )
-        vars(call)["__signature__"] = public_signature
-        return call
-
-    return decorate
+    return cast(Public, checked)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import inspect
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any, Generic, cast
 
 import numpy as np
@@ -10,8 +11,15 @@ from statsmodels.genmod import families
 
 from .._base.model import LikelihoodChoiceModel
 from .._base.results import ChoiceResultsWrapper
-from .._data.expressions import capture
+from .._base.signatures import declares_from_formula
+from .._data.columns import Subset
 from .._estimation.estimator import announce
+from .._latent.model import Exclusions
+from .._mixed.distributions import Random
+from .._rules.components import ComponentLists
+from .._rules.lookup import RuleLike
+from .._rules.nest_tree import NestsLike
+from .._rules.regret import Regret, Signs
 from .._typing import ColumnLike, Environment, Seed, Table
 from .._utils.messages import (
     check_alpha,
@@ -61,6 +69,24 @@ def glm_nodes(
     return with_covariance(nodes, None)
 
 
+def _without_idle_defaults(
+    keywords: dict[str, ColumnLike], model: type[LikelihoodChoiceModel] | None
+) -> dict[str, ColumnLike]:
+    """Leave out the options of other models, where they have their default."""
+    declared = inspect.signature(Pathmox.from_formula).parameters
+    taken: Collection[str] = KEYWORDS
+    if hasattr(model, "from_formula"):
+        taken = inspect.signature(cast("Any", model).from_formula).parameters
+
+    def is_idle(name: str, value: object) -> bool:
+        if name in taken or name not in declared:
+            return False
+        default = declared[name].default
+        return type(value) is type(default) and value == default
+
+    return {name: value for name, value in keywords.items() if not is_idle(name, value)}
+
+
 def read_variables(
     nodes: NodeModel[FitT], segments: Iterable[str], kinds: Mapping[str, str] | None
 ) -> list[Variable]:
@@ -99,6 +125,7 @@ def _warn_of_leaves(growth: Growth[FitT]) -> None:
                 announce([note])
 
 
+@declares_from_formula
 @explains_keywords
 class Pathmox(Generic[FitT]):
     """A binary tree that splits wherever the model's coefficients differ.
@@ -111,6 +138,15 @@ class Pathmox(Generic[FitT]):
     ----------
     kinds : dict
         How each segmentation variable is treated.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> data = sm.datasets.anes96.load_pandas().data
+    >>> model = Pathmox.from_formula("PID ~ selfLR", data, segments=["educ", "age"])
+    >>> tree = model.fit(max_depth=1)
+    >>> tree.apply(data).nunique()
+    2
     """
 
     def __init__(
@@ -124,7 +160,7 @@ class Pathmox(Generic[FitT]):
         self.kinds = {variable.name: variable.kind for variable in self._variables}
 
     @classmethod
-    def from_formula(
+    def from_formula(  # type: ignore[empty-body]
         cls,
         formula: str,
         data: Table,
@@ -133,8 +169,45 @@ class Pathmox(Generic[FitT]):
         *,
         kinds: Mapping[str, str] | None = None,
         model: type[LikelihoodChoiceModel] | None = None,
+        panel: ColumnLike = None,
+        weights: ColumnLike = None,
+        freq_weights: ColumnLike = None,
+        var_weights: ColumnLike = None,
+        offset: ColumnLike = None,
+        exposure: ColumnLike = None,
+        missing: str = "drop",
+        scale: str | None = None,
+        groups: ColumnLike = None,
+        subset: Subset = None,
+        alt: ColumnLike = None,
+        avail: ColumnLike = None,
+        base: Hashable = None,
+        response: str = "choice",
+        nonlinear: str | None = None,
+        parameters: Mapping[str, float] | None = None,
+        opt_out: Hashable = None,
+        check_rank: bool = True,
+        rule: RuleLike = "utility",
+        nests: NestsLike | None = None,
+        common_lambda: bool = False,
+        regret: str | Regret = "classic",
+        signs: Signs | None = None,
+        mu_upper: float | None = None,
+        gamma_by_attribute: bool = False,
+        linear: Iterable[str] | None = None,
+        size_scaling: float | None = None,
+        random: Random = None,
+        correlated: Iterable[str] | bool = False,
+        components: ComponentLists = None,
+        covariates: str | None = None,
+        wtp_space: str | None = None,
+        n_classes: int | None = None,
+        membership: str | None = None,
+        rules: RuleLike | Sequence[RuleLike] = "utility",
+        shared: Iterable[str] | None = None,
+        excluded: Exclusions | None = None,
+        penalty: str | None = None,
         eval_env: Environment = None,
-        **keywords: ColumnLike,
     ) -> Pathmox:
         """Build a tree's model from a formula.
 
@@ -143,6 +216,7 @@ class Pathmox(Generic[FitT]):
         formula : str
             The model of every node.
         data : DataFrame
+            A row per observation or, for a choice model, per alternative per set.
         segments : list of str
             The columns to split on. Missing values in them are kept: they are a level
             of their own, or are tried on both sides of each cut.
@@ -154,25 +228,61 @@ class Pathmox(Generic[FitT]):
         model : class, optional
             `ConditionalLogit` or any other likelihood model, in place of a
             GLM. Segmentation variables must then be constant within a respondent.
+        panel : str or array_like, optional
+            The person of each row, which makes a GLM's tests and errors robust and
+            clustered. Segmentation variables must be constant within a person.
+        weights : str or array_like, optional
+            A choice model's sampling weights; for a GLM, the same as `var_weights`.
+        freq_weights : str or array_like, optional
+            The number of identical rows, or choice sets, that one stands for.
+        var_weights : str or array_like, optional
+            For a GLM: weights that are inversely proportional to the variance.
+        offset : str or array_like, optional
+            Added to the linear predictor with a coefficient of one.
+        exposure : str or array_like, optional
+            For a GLM with a log link: its logarithm is added to the offset.
+        missing : str, default "drop"
+            ``"drop"`` or ``"raise"``; a choice model also has ``"drop_rows"``.
+        scale : str, optional
+            For a GLM, ``"X2"`` or ``"dev"`` gives a quasi-likelihood. For a choice
+            model it is the formula of the scale.
+        groups, subset, alt, avail, base, response, opt_out, check_rank : optional
+            For any choice model, as in `ConditionalLogit.from_formula`.
+        nonlinear, parameters, rule : optional
+            For a choice model's utility, as in `ConditionalLogit.from_formula`.
+        nests, common_lambda : optional
+            For ``model=NestedLogit``.
+        regret, signs, mu_upper, gamma_by_attribute, linear, size_scaling : optional
+            For ``model=RRMLogit``.
+        random, correlated, components, covariates, wtp_space : optional
+            For ``model=MixedLogit``.
+        n_classes, membership, rules, shared, excluded, penalty : optional
+            For ``model=LatentClassMNL``.
         eval_env : int or dict, optional
             As in the choice models' ``from_formula``.
-        **keywords
-            For a GLM: ``freq_weights``, ``var_weights`` (or ``weights``), ``offset``
-            and ``exposure``, each a column name or an array; ``missing``;
-            ``scale="X2"`` or ``"dev"`` for a quasi-likelihood; and ``panel``, the
-            person of each row, which makes tests and errors robust and clustered.
-            Segmentation variables must then be constant within a person. For a choice
-            model, the keywords of its ``from_formula``.
 
         Returns
         -------
         Pathmox
         """
-        namespace = capture(eval_env, depth=1)
+
+    @classmethod
+    def _from_formula(
+        cls,
+        formula: str,
+        data: Table,
+        segments: Iterable[str],
+        family: families.Family | None = None,
+        *,
+        eval_env: Mapping[str, object],
+        kinds: Mapping[str, str] | None = None,
+        model: type[LikelihoodChoiceModel] | None = None,
+        **keywords: ColumnLike,
+    ) -> Pathmox:
+        """Build the nodes' model with the keywords that were given."""
+        keywords = _without_idle_defaults(keywords, model)
         if model is None:
-            nodes: NodeModel[Any] = glm_nodes(
-                formula, data, namespace, family, keywords
-            )
+            nodes: NodeModel[Any] = glm_nodes(formula, data, eval_env, family, keywords)
             return cls(nodes, segments, kinds)
         if family is not None or not (
             isinstance(model, type) and issubclass(model, LikelihoodChoiceModel)
@@ -181,8 +291,8 @@ class Pathmox(Generic[FitT]):
                 "model must be the class of a likelihood model, such as "
                 "ConditionalLogit, and then takes no family."
             )
-        refuse_r_terms(formula, namespace, glm=False)
-        root = model.from_formula(formula, data, eval_env=namespace, **keywords)
+        refuse_r_terms(formula, eval_env, glm=False)
+        root = model.from_formula(formula, data, eval_env=eval_env, **keywords)
         announce(root.core.data_notes())
         nodes = cast("NodeModel[Any]", ChoiceNodes(root))
         return cls(nodes, segments, kinds)
