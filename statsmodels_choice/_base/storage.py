@@ -174,6 +174,22 @@ def load(fname: File) -> Any:  # noqa: ANN401 (whatever the pickle holds)
     Returns
     -------
     results
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_choice as smc
+    >>> data = sm.datasets.modechoice.load_pandas().data
+    >>> model = smc.ConditionalLogit.from_formula(
+    ...     "choice ~ gc + ttme | 1", data, groups="individual", alt="mode"
+    ... )
+    >>> res = model.fit()
+    >>> from io import BytesIO
+    >>> file = BytesIO()  # A path will do too.
+    >>> res.save(file)
+    >>> _ = file.seek(0)
+    >>> smc.load(file).params.equals(res.params)
+    True
     """
     content = fname.read() if hasattr(fname, "read") else Path(fname).read_bytes()
     try:

@@ -322,6 +322,20 @@ def summary_col(
     Returns
     -------
     statsmodels.iolib.summary2.Summary
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_choice as smc
+    >>> data = sm.datasets.modechoice.load_pandas().data
+    >>> ids = {"groups": "individual", "alt": "mode"}
+    >>> build = smc.ConditionalLogit.from_formula
+    >>> small = build("choice ~ gc | 1", data, **ids).fit()
+    >>> large = build("choice ~ gc | hinc", data, **ids).fit()
+    >>> table = smc.summary_col({"Cost": small, "Income": large}, stars=True)
+    >>> latex = table.as_latex()
+    >>> list(table.tables[0].columns)
+    ['Cost', 'Income']
     """
     if isinstance(results, Mapping):
         options = {"model_names": [*map(str, results)], **options}

@@ -112,6 +112,16 @@ class Block:
     opt_out : ndarray of bool of shape (J, n), or None
         Which rows have no attributes, if the model has an opt-out. They are the rows
         of `variables`.
+
+    Examples
+    --------
+    This rule measures each column against its mean over the set's alternatives.
+
+    >>> import statsmodels_choice as smc
+    >>> class Relative(smc.Rule):
+    ...     def utilities(self, params, block):
+    ...         ratios = block.levels / block.levels.mean(axis=-2, keepdims=True)
+    ...         return sum(b * x for b, x in zip(params, ratios))
     """
 
     x: Floats

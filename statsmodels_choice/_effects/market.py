@@ -241,6 +241,21 @@ class MarginalEffects:
     margeff, margeff_se, tvalues, pvalues : Series
         By variable, the alternative for which it changes (``"all"`` for a covariate
         of the set), and the alternative whose share responds.
+
+    Examples
+    --------
+    The change in each share, in percentage points, if air costs a dollar more.
+
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_choice as smc
+    >>> data = sm.datasets.modechoice.load_pandas().data
+    >>> model = smc.ConditionalLogit.from_formula(
+    ...     "choice ~ gc + ttme | 1", data, groups="individual", alt="mode"
+    ... )
+    >>> res = model.fit()
+    >>> effects = res.get_margeff(variables=["gc"])
+    >>> (100 * effects.margeff).head(4).round(2).tolist()
+    [-0.2, 0.06, 0.03, 0.11]
     """
 
     def __init__(self, margeff: pd.Series, se: pd.Series, df: float) -> None:

@@ -77,6 +77,24 @@ class HeterogeneityTest:
         From χ², which is poorly calibrated at the usual numbers of tasks.
     replicates : ndarray
         The statistic in samples drawn from the pooled model.
+
+    Examples
+    --------
+    Half of 40 simulated people like ``x``, and the others dislike it.
+
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import statsmodels_choice as smc
+    >>> row = np.arange(40 * 12 * 2)
+    >>> data = pd.DataFrame({"person": row // 24, "task": row // 2})
+    >>> data["x"] = np.random.default_rng(1).normal(size=len(row))
+    >>> data["utility"] = data.x * np.where(data.person % 2, 1.5, -1)
+    >>> ids = {"groups": "task", "panel": "person"}
+    >>> data["choice"] = smc.simulate_choices("~ utility", data, [1], **ids)
+    >>> model = smc.ConditionalLogitFirth.from_formula("choice ~ x", data, **ids)
+    >>> test = model.fit_individual().heterogeneity_test(nrep=19)
+    >>> print(f"{test.statistic:.0f}, p = {test.pvalue:.2f}")
+    234, p = 0.05
     """
 
     statistic: float
@@ -192,6 +210,24 @@ class IndividualResults(Saved):
         The sum of `individual_llf`.
     pooled : results
         The Firth fit of one model for all.
+
+    Examples
+    --------
+    Half of 40 simulated people like ``x``, and the others dislike it.
+
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import statsmodels_choice as smc
+    >>> row = np.arange(40 * 12 * 2)
+    >>> data = pd.DataFrame({"person": row // 24, "task": row // 2})
+    >>> data["x"] = np.random.default_rng(1).normal(size=len(row))
+    >>> data["utility"] = data.x * np.where(data.person % 2, 1.5, -1)
+    >>> ids = {"groups": "task", "panel": "person"}
+    >>> data["choice"] = smc.simulate_choices("~ utility", data, [1], **ids)
+    >>> model = smc.ConditionalLogitFirth.from_formula("choice ~ x", data, **ids)
+    >>> each = model.fit_individual()
+    >>> each.individual_params["x"].head(4).round(1).tolist()
+    [-2.4, 0.5, -0.5, 0.6]
     """
 
     def __init__(self, model: Model, record: FitRecord) -> None:

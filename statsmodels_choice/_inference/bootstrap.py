@@ -44,6 +44,22 @@ class BootstrapResults(NamedTuple):
     params : DataFrame
         A row per replicate; NaN where a replicate had no finite optimum, and for a
         parameter that has no estimate.
+
+    Examples
+    --------
+    Ten replicates keep the example quick; a report needs hundreds.
+
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_choice as smc
+    >>> data = sm.datasets.modechoice.load_pandas().data
+    >>> model = smc.ConditionalLogit.from_formula(
+    ...     "choice ~ gc + ttme | 1", data, groups="individual", alt="mode"
+    ... )
+    >>> res = model.fit()
+    >>> replicates = res.bootstrap(nrep=10)
+    >>> replicates.params.shape
+    (10, 5)
+    >>> limits = replicates.conf_int()
     """
 
     mean: pd.Series

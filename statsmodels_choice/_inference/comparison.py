@@ -87,6 +87,21 @@ def compare(results: Iterable[Results] | Mapping[str, Results]) -> pd.DataFrame:
         respondents if a model has latent classes, else the sets. Sampling weights
         are rescaled to a mean of one. Shares have no sample size, so ``rho2_adj``,
         ``aic`` and ``bic`` are NaN for them.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_choice as smc
+    >>> data = sm.datasets.modechoice.load_pandas().data
+    >>> ids = {"groups": "individual", "alt": "mode"}
+    >>> build = smc.ConditionalLogit.from_formula
+    >>> small = build("choice ~ gc | 1", data, **ids).fit()
+    >>> large = build("choice ~ gc | hinc", data, **ids).fit()
+    >>> table = smc.compare({"cost": small, "cost and income": large})
+    >>> table[["df_model", "llf", "aic", "bic"]].round(1)
+                     df_model    llf    aic    bic
+    cost                    4 -269.9  547.8  561.1
+    cost and income         7 -255.7  525.5  548.9
     """
     if isinstance(results, Mapping):
         fits, mean_weight = _comparable_fits(results.values(), "compare")
@@ -145,6 +160,18 @@ def nonnested_test(a: Results, b: Results) -> NonnestedTestResult:
     Returns
     -------
     NonnestedTestResult
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_choice as smc
+    >>> data = sm.datasets.modechoice.load_pandas().data
+    >>> ids = {"groups": "individual", "alt": "mode"}
+    >>> a = smc.ConditionalLogit.from_formula("choice ~ gc | 1", data, **ids).fit()
+    >>> b = smc.ConditionalLogit.from_formula("choice ~ invc | 1", data, **ids).fit()
+    >>> test = smc.nonnested_test(a, b)
+    >>> print(test.preferred, test.pvalue < 0.001)
+    a True
     """
     (fit_a, fit_b), mean_weight = _comparable_fits([a, b], "nonnested_test")
     sample_stats = fit_a.model.sample_stats

@@ -99,6 +99,21 @@ def iia_test(res: Results, drop: Hashable | Iterable[Hashable]) -> LRTestResult:
     ValueError
         If the model does not assume the independence, or if the other alternatives
         leave no coefficient to compare.
+
+    Examples
+    --------
+    Do the coefficients stay the same without air, which is mode 1?
+
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_choice as smc
+    >>> data = sm.datasets.modechoice.load_pandas().data
+    >>> model = smc.ConditionalLogit.from_formula(
+    ...     "choice ~ gc + ttme | 1", data, groups="individual", alt="mode"
+    ... )
+    >>> res = model.fit()
+    >>> test = smc.iia_test(res, drop=1)
+    >>> print(f"{test.statistic:.1f} on {test.df} degrees of freedom")
+    33.3 on 4 degrees of freedom
     """
     fit = fit_of(res, "iia_test")
     _check_model(fit)

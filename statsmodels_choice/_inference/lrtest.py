@@ -317,6 +317,21 @@ def lr_test(
     ------
     ValueError
         If the fits used different data or estimators, or sampling weights.
+
+    Examples
+    --------
+    Does income bear on the choice of a mode?
+
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_choice as smc
+    >>> data = sm.datasets.modechoice.load_pandas().data
+    >>> ids = {"groups": "individual", "alt": "mode"}
+    >>> build = smc.ConditionalLogit.from_formula
+    >>> small = build("choice ~ gc | 1", data, **ids).fit()
+    >>> large = build("choice ~ gc | hinc", data, **ids).fit()
+    >>> test = smc.lr_test(small, large)
+    >>> print(f"{test.statistic:.2f} on {test.df} degrees of freedom")
+    28.27 on 3 degrees of freedom
     """
     return _lr_test(
         fit_of(restricted, "lr_test", segments=True),

@@ -99,6 +99,16 @@ def segment_profiles(
         Columns ``segment``, ``variable``, ``level`` (None for numbers), ``in_segment``
         and ``overall`` (the mean or share), ``v`` and ``pvalue``; within each segment,
         from the highest ``v`` down.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> people = pd.DataFrame({"age": [23, 31, 27, 58, 64, 49]})
+    >>> table = segment_profiles(people, ["a", "a", "a", "b", "b", "b"])
+    >>> table[["segment", "in_segment", "overall", "v"]].round(2)
+      segment  in_segment  overall     v
+    0       a        27.0     42.0 -2.12
+    1       b        57.0     42.0  2.12
     """
     frame = col.as_frame(data)
     segment, segments = col.encode(col.column(frame, labels, "labels"))

@@ -63,6 +63,21 @@ class Prediction:
     ----------
     predicted, se : Series
         On the index of the data.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_choice as smc
+    >>> data = sm.datasets.modechoice.load_pandas().data
+    >>> model = smc.ConditionalLogit.from_formula(
+    ...     "choice ~ gc + ttme | 1", data, groups="individual", alt="mode"
+    ... )
+    >>> res = model.fit()
+    >>> prediction = res.get_prediction()
+    >>> prediction.predicted.head(4).round(2).tolist()
+    [0.08, 0.37, 0.17, 0.38]
+    >>> prediction.se.head(4).round(2).tolist()
+    [0.02, 0.04, 0.04, 0.05]
     """
 
     def __init__(self, predicted: pd.Series, se: pd.Series, df: float) -> None:

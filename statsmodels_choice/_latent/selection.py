@@ -207,6 +207,26 @@ def class_count_test(
     -------
     ClassCountTest
         With ``statistic``, ``pvalue`` and ``replicates``.
+
+    Examples
+    --------
+    Half of 40 simulated people like ``x``, and the others dislike it. Four replicates
+    keep the example quick, but allow no p-value below 0.2.
+
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import statsmodels_choice as smc
+    >>> row = np.arange(40 * 12 * 2)
+    >>> data = pd.DataFrame({"person": row // 24, "task": row // 2})
+    >>> data["x"] = np.random.default_rng(1).normal(size=len(row))
+    >>> data["utility"] = data.x * np.where(data.person % 2, 1.5, -1)
+    >>> ids = {"groups": "task", "panel": "person"}
+    >>> data["choice"] = smc.simulate_choices("~ utility", data, [1], **ids)
+    >>> model = smc.LatentClassMNL.from_formula("choice ~ x", data, n_classes=2, **ids)
+    >>> fits = smc.select_classes(model, [1, 2], n_starts=2, explore=False).fits
+    >>> test = smc.class_count_test(fits[1], fits[2], nrep=4)
+    >>> print(f"{test.statistic:.1f}, p = {test.pvalue:.1f}")
+    137.0, p = 0.2
     """
     check_count(nrep, "nrep", 1)
     small, large = (getattr(res, "model", None) for res in (restricted, full))
@@ -325,6 +345,24 @@ def select_classes(
     -------
     ClassSelection
         With ``table``, ``fits``, ``best()`` and ``plot()``.
+
+    Examples
+    --------
+    Half of 40 simulated people like ``x``, and the others dislike it.
+
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import statsmodels_choice as smc
+    >>> row = np.arange(40 * 12 * 2)
+    >>> data = pd.DataFrame({"person": row // 24, "task": row // 2})
+    >>> data["x"] = np.random.default_rng(1).normal(size=len(row))
+    >>> data["utility"] = data.x * np.where(data.person % 2, 1.5, -1)
+    >>> ids = {"groups": "task", "panel": "person"}
+    >>> data["choice"] = smc.simulate_choices("~ utility", data, [1], **ids)
+    >>> model = smc.LatentClassMNL.from_formula("choice ~ x", data, n_classes=2, **ids)
+    >>> selection = smc.select_classes(model, [1, 2])
+    >>> selection.table["bic"].round(1).to_dict()
+    {1: 664.1, 2: 534.5}
     """
     model = getattr(model, "model", model)
     if not isinstance(model, LatentClassMNL):

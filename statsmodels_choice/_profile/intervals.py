@@ -278,6 +278,22 @@ def profile(
     Profile
         With ``exact``, ``pade``, ``quadratic``, ``derivatives``, ``conf_int``,
         ``table`` and ``plot``.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_choice as smc
+    >>> data = sm.datasets.modechoice.load_pandas().data
+    >>> model = smc.ConditionalLogit.from_formula(
+    ...     "choice ~ gc + ttme | 1", data, groups="individual", alt="mode"
+    ... )
+    >>> res = model.fit()
+    >>> curve = smc.profile(res, "gc")
+    >>> print(curve.name, f"{curve.estimate:.4f}")
+    gc -0.0158
+    >>> table = curve.table(n_points=5)
+    >>> list(table.columns)
+    ['exact', 'pade', 'quadratic']
     """
     objective = objective_of(res, robust)
     return Profile(objective, objective.free_position(name), adjusted, progress)
@@ -345,6 +361,19 @@ def profile_conf_int(
         ``"infinite"`` (the profile never falls that far), ``"bound"`` (not within the
         parameter's range), ``"edge"`` (not where the likelihood can be computed) or
         ``"fixed"``.
+
+    Examples
+    --------
+    The fit may be one of statsmodels' own.
+
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_choice as smc
+    >>> data = sm.datasets.spector.load_pandas().data
+    >>> res = sm.Logit.from_formula("GRADE ~ GPA + PSI", data).fit(disp=False)
+    >>> smc.profile_conf_int(res, names=["GPA", "PSI"]).round(2)
+            0     1
+    GPA  0.98  5.95
+    PSI  0.47  4.71
     """
     check_option("method", method, METHODS)
     if not tolerance >= 0:

@@ -214,6 +214,19 @@ def confidence_region(
     -------
     ConfidenceRegion
         With ``boundary``, ``area``, ``contains`` and ``plot``.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_choice as smc
+    >>> data = sm.datasets.modechoice.load_pandas().data
+    >>> model = smc.ConditionalLogit.from_formula(
+    ...     "choice ~ gc + ttme | 1", data, groups="individual", alt="mode"
+    ... )
+    >>> res = model.fit()
+    >>> region = smc.confidence_region(res, ["gc", "ttme"], n_points=12)
+    >>> region.contains([-0.015, -0.1]), region.contains([0, 0])
+    (True, False)
     """
     check_option("method", method, (*METHODS, "wald"))
     if not isinstance(n_points, int | np.integer) or n_points < 4 or n_points % 2:

@@ -58,6 +58,21 @@ class Setting:
 
     A rule of your own may read `columns` and `n_people`, call `find_alternatives`, and
     take the labels of the alternatives from ``design.alternatives``.
+
+    Examples
+    --------
+    This rule gives every column a power of its own.
+
+    >>> import statsmodels_choice as smc
+    >>> class Powers(smc.Rule):
+    ...     def shapes(self):
+    ...         columns = self.setting.columns
+    ...         return [smc.Shape(f"power[{name}]", start=1.0) for name in columns]
+    ...
+    ...     def utilities(self, params, block):
+    ...         k = len(self.setting.columns)
+    ...         terms = zip(params[:k], block.levels, params[k:])
+    ...         return sum(b * x**power for b, x, power in terms)
     """
 
     design: Design
@@ -114,6 +129,21 @@ class Shape:
         Its bounds, which an estimate may reach.
     null : float, optional
         A value of special meaning, which ``lr_tests()`` then tests.
+
+    Examples
+    --------
+    A rule lists its shapes, which follow the coefficients in ``params``.
+
+    >>> import numpy as np
+    >>> import statsmodels_choice as smc
+    >>> class Kinked(smc.Rule):
+    ...     def shapes(self):
+    ...         return [smc.Shape("kink", start=0.0, null=0.0)]
+    ...
+    ...     def utilities(self, params, block):
+    ...         slope, kink = params
+    ...         cost = block.levels[0]
+    ...         return slope * cost + kink * np.maximum(cost - 100, 0)
     """
 
     name: str

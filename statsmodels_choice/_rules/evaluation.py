@@ -113,6 +113,19 @@ class Utilities(NamedTuple):
         It may end early, if utility does not depend on the last parameters.
     curvature : SecondDerivatives
         Arrays of shape (..., J - 1, n).
+
+    Examples
+    --------
+    A `Link` is given them. Here it evaluates log Φ(z), for sets of two alternatives.
+
+    >>> import numpy as np
+    >>> from scipy import special, stats
+    >>> def evaluate(self, utilities, params, block, order):
+    ...     z = -utilities.value
+    ...     loglike = special.log_ndtr(z)
+    ...     mills = np.exp(stats.norm.logpdf(z) - loglike)
+    ...     second = (-mills * (mills + z))[..., None, :]
+    ...     return utilities.chain_rule(loglike[..., 0, :], -mills, second)
     """
 
     value: Floats
@@ -238,6 +251,29 @@ class Link:
     the utilities (..., J - 1, n) of the other rows, less the reference's. Add
     ``block.offset`` to it, unless that is None. The methods take the rule's `params`
     too, for a link that has shapes of its own.
+
+    Examples
+    --------
+    A probit for sets of two alternatives, in a model without an offset.
+
+    >>> import numpy as np
+    >>> from scipy import special, stats
+    >>> import statsmodels_choice as smc
+    >>> class Probit(smc.Link):
+    ...     def probabilities(self, value, params, block):
+    ...         return special.ndtr(np.concatenate([-value, value], axis=-2))
+    ...
+    ...     def evaluate(self, utilities, params, block, order):
+    ...         z = -utilities.value
+    ...         loglike = special.log_ndtr(z)
+    ...         mills = np.exp(stats.norm.logpdf(z) - loglike)
+    ...         second = (-mills * (mills + z))[..., None, :]
+    ...         return utilities.chain_rule(loglike[..., 0, :], -mills, second)
+    >>> class BinaryProbit(smc.Rule):
+    ...     link = Probit()
+    ...
+    ...     def utilities(self, params, block):
+    ...         return sum(b * x for b, x in zip(params, block.levels))
     """
 
     def __init_subclass__(cls) -> None:

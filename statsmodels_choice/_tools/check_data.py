@@ -313,6 +313,20 @@ def check_separation(model: Model | Results) -> Separation:
     Separation
         With ``kind`` (``"none"``, ``"quasi-complete"`` or ``"complete"``) and
         ``terms``.
+
+    Examples
+    --------
+    The cheaper product always wins, so the estimate for price is infinite.
+
+    >>> import pandas as pd
+    >>> import statsmodels_choice as smc
+    >>> data = pd.DataFrame(
+    ...     {"task": [1, 1, 2, 2], "price": [3, 5, 4, 1], "choice": [1, 0, 0, 1]}
+    ... )
+    >>> model = smc.ConditionalLogit.from_formula("choice ~ price", data, groups="task")
+    >>> found = smc.check_separation(model)
+    >>> found.kind, found.terms
+    ('complete', ['price'])
     """
     core = model_of(model, "check_separation").core
     return separation_of(core.sample, core.design.names)

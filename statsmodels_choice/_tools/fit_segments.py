@@ -466,6 +466,21 @@ def fit_segments(
     A coefficient that a segment cannot determine has no estimate there: it is NaN, and
     takes no degree of freedom. That holds for all the constants of a segment that
     lacks the base alternative.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_choice as smc
+    >>> data = sm.datasets.modechoice.load_pandas().data
+    >>> model = smc.ConditionalLogit.from_formula(
+    ...     "choice ~ gc + ttme | 1", data, groups="individual", alt="mode"
+    ... )
+    >>> party = (data.psize > 1).map({False: "alone", True: "group"})
+    >>> res = smc.fit_segments(model, by=party)
+    >>> res.params.loc[["gc", "ttme"]].round(3)
+          alone  group
+    gc   -0.039 -0.010
+    ttme -0.106 -0.112
     """
     pooled = model_of(model, "fit_segments")
     if not isinstance(pooled, LikelihoodChoiceModel):

@@ -233,6 +233,20 @@ def choice_based_weights(
     -------
     Series
         On the index of `data`, with a mean of one over the sets.
+
+    Examples
+    --------
+    The sample has too few travellers by car, which is mode 4.
+
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_choice as smc
+    >>> data = sm.datasets.modechoice.load_pandas().data
+    >>> shares = {1: 0.14, 2: 0.13, 3: 0.09, 4: 0.64}
+    >>> data["weight"] = smc.choice_based_weights(
+    ...     data, shares, "choice", "individual", "mode"
+    ... )
+    >>> data[data.choice == 1].groupby("mode").weight.first().round(2).to_dict()
+    {1.0: 0.51, 2.0: 0.43, 3.0: 0.63, 4.0: 2.28}
     """
     refuse_unknown(keywords, ("panel", "avail", "freq_weights"), "choice_based_weights")
     frame = col.as_frame(data)

@@ -448,6 +448,19 @@ def amce(
     See Also
     --------
     marginal_means : Needs no base level, and so is better for comparing subgroups.
+
+    Examples
+    --------
+    Farmers win 75% of the time and lawyers 25%.
+
+    >>> import pandas as pd
+    >>> data = pd.DataFrame({"respondent": sorted([*range(40)] * 2)})
+    >>> data["job"] = ["farmer", "lawyer"] * 40
+    >>> data["choice"] = [1, 0] * 30 + [0, 1] * 10
+    >>> effects = amce(data, ["job"], base={"job": "lawyer"})
+    >>> farmer = effects.summary_frame().loc[("job", "farmer")]
+    >>> farmer[["estimate", "se"]].round(2).to_dict()
+    {'estimate': 0.5, 'se': 0.14}
     """
     keywords = {"outcome": outcome, "cluster": cluster, "weights": weights, "by": by}
     profiles = _read(data, attributes, keywords, complete=True)
@@ -490,6 +503,16 @@ def marginal_means(
     -------
     LevelEffects
         With ``summary()``, ``summary_frame()`` and ``plot()``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> data = pd.DataFrame({"respondent": sorted([*range(40)] * 2)})
+    >>> data["job"] = ["farmer", "lawyer"] * 40
+    >>> data["choice"] = [1, 0] * 30 + [0, 1] * 10
+    >>> table = marginal_means(data, ["job"]).summary_frame()
+    >>> table.loc["job"].estimate.round(2).to_dict()
+    {'farmer': 0.75, 'lawyer': 0.25}
     """
     keywords = {"outcome": outcome, "cluster": cluster, "weights": weights, "by": by}
     profiles = _read(data, attributes, keywords, complete=False)

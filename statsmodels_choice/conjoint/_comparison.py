@@ -360,6 +360,27 @@ def compare_designs(
     ----------
     Prior's thesis on conjoint analysis, section 2.5; Swait and Louviere, "The role of
     the scale parameter in the estimation and comparison of multinomial logit models".
+
+    Examples
+    --------
+    Two simulated groups see prices that lie far apart, or close together.
+
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import statsmodels_choice as smc
+    >>> def fit(gap, seed):
+    ...     row = np.arange(100 * 4 * 2)
+    ...     data = pd.DataFrame({"person": row // 8, "task": row // 2})
+    ...     data["price"] = 5 + gap * (row % 2)
+    ...     ids = {"groups": "task", "panel": "person"}
+    ...     data["y"] = smc.simulate_choices("~ price", data, [-1], seed=seed, **ids)
+    ...     return smc.ConditionalLogit.from_formula("y ~ price", data, **ids).fit()
+    >>> found = smc.conjoint.compare_designs(fit(2, seed=1), fit(0.5, seed=2), nrep=20)
+    >>> found.efficiency[["a", "b", "ratio"]].round(1)
+         a    b  ratio
+    D  1.5  0.2    6.3
+    A  1.5  0.2    6.3
+    G  1.5  0.2    6.3
     """
     check_count(nrep, "nrep", 2)
     check_alpha(alpha)

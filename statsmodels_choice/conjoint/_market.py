@@ -375,6 +375,18 @@ def simulate_market(
     MarketShares
         A DataFrame with ``share``, ``se``, ``ci_lower`` and ``ci_upper``, indexed by
         any group, the product, and any value of `vary`. It has `notes` and ``plot()``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import statsmodels_choice as smc
+    >>> data = pd.DataFrame({"task": sorted([*range(40)] * 2), "price": [20, 30] * 40})
+    >>> data["choice"] = [1, 0] * 30 + [0, 1] * 10
+    >>> model = smc.ConditionalLogit.from_formula("choice ~ price", data, groups="task")
+    >>> products = {"Basic": {"price": 20}, "Classic": {"price": 25}}
+    >>> market = smc.conjoint.simulate_market(model.fit(), products)
+    >>> market["share"].round(2).to_dict()
+    {'Basic': 0.63, 'Classic': 0.37}
     """
     check_alpha(alpha)
     fits = _fits_of(res)

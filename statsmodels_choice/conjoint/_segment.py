@@ -167,6 +167,18 @@ def segment(
     ----------
     Prior's thesis on conjoint analysis, chapter 3; Tibshirani and Walther, "Cluster
     validation by prediction strength".
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> estimates = pd.DataFrame(
+    ...     {"price": [-2.1, -1.9, -2, -0.4, -0.6], "brand": [0, 0.3, 0, 1.9, 2.1]}
+    ... )
+    >>> found = segment(estimates, n_segments=2)
+    >>> found.labels.tolist()
+    [1, 1, 1, 2, 2]
+    >>> found.centers["price"].round(1).to_dict()
+    {1: -2.0, 2: -0.5}
     """
     _check_options(method, max_segments, n_splits, threshold)
     table = read_table(individual_params)

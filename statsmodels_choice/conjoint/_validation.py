@@ -242,6 +242,24 @@ def validate_segments(
     ----------
     Johansen, "The Welch-James approximation to the distribution of the residual sum of
     squares in a weighted linear regression".
+
+    Examples
+    --------
+    Half of 40 simulated people like ``x``, and the others dislike it.
+
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import statsmodels_choice as smc
+    >>> row = np.arange(40 * 12 * 2)
+    >>> data = pd.DataFrame({"person": row // 24, "task": row // 2})
+    >>> data["x"] = np.random.default_rng(1).normal(size=len(row))
+    >>> data["utility"] = data.x * np.where(data.person % 2, 1.5, -1)
+    >>> ids = {"groups": "task", "panel": "person"}
+    >>> data["choice"] = smc.simulate_choices("~ utility", data, [1], **ids)
+    >>> model = smc.ConditionalLogit.from_formula("choice ~ x", data, **ids)
+    >>> checked = smc.conjoint.validate_segments(model, n_segments=2)
+    >>> print(checked.pvalue < 0.001)
+    True
     """
     full_model = model_of(model, "validate_segments")
     rng = generator(seed)

@@ -141,6 +141,14 @@ def compare_segments(
     -------
     SegmentComparison
         With ``tests``, ``coefficients`` and ``results``.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> data = sm.datasets.spector.load_pandas().data
+    >>> found = compare_segments("TUCE ~ GPA", data, "PSI", n_permutations=19)
+    >>> print(found.tests.loc["global"].round(2).to_dict())
+    {'statistic': 0.9, 'pvalue': 0.42}
     """
     check_count(n_permutations, "n_permutations", 1)
     if keywords.get("freq_weights") is not None:

@@ -89,6 +89,16 @@ def read_choicemodelr(
     -------
     DataFrame
         Columns ``respondent``, ``task``, ``alt``, ``choice`` and the attributes.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> columns = ["id", "set", "alt", "price", "y"]
+    >>> table = pd.DataFrame([[7, 1, 1, 30, 2], [7, 1, 2, 20, 0]], columns=columns)
+    >>> read_choicemodelr(table)
+       respondent  task  alt  choice  price
+    0           7     1    1       0     30
+    1           7     1    2       1     20
     """
     frame = _read(path, encoding)
     sep = frame.attrs.get("sep")

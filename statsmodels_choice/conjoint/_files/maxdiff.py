@@ -160,6 +160,20 @@ def read_maxdiff(
         ones, and ``choice``, which is 1 for the best and -1 for the worst. Fit
         ``"choice ~ item"`` with ``response="maxdiff", groups="task",
         panel="respondent"``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> design = pd.DataFrame(
+    ...     {"Version": [1], "Set": [1], "Item1": [3], "Item2": [1], "Item3": [2]}
+    ... )
+    >>> answers = pd.DataFrame({"sys_RespNum": [7], "MD_1_b": [2], "MD_1_w": [3]})
+    >>> data = read_maxdiff(design, answers, items=["price", "size", "speed"])
+    >>> data[["respondent", "task", "item", "choice"]]
+       respondent  task   item  choice
+    0           7     1  speed      -1
+    1           7     1  price       0
+    2           7     1   size       1
     """
     bests = by_position(listed_columns(best, "best"), "best")
     worsts = by_position(listed_columns(worst, "worst"), "worst")

@@ -127,6 +127,19 @@ def read_ngene(
         in the order of the blocks. ``set`` is Ngene's choice situation. ``alt1``,
         ``alt2``, ... become numbers, and other names labels. An attribute that an
         alternative does not have is 0 there.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> table = pd.DataFrame(
+    ...     {"Choice situation": [1, 2], "car.time": [20, 30], "bus.time": [40, 25]}
+    ... )
+    >>> read_ngene(table)
+       block  set  alt  time
+    0      1    1  car    20
+    1      1    1  bus    40
+    2      1    2  car    30
+    3      1    2  bus    25
     """
     frame, declared = _read(path, encoding)
     situation = find(frame.columns, _SITUATION)

@@ -254,6 +254,21 @@ def read_qualtrics(
         number in ``original_task``. ``attrs["dropped"]`` counts what was left out, and
         ``attrs["questions"]`` says how each column was read.
         Fit with ``groups="task", panel="respondent"``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> export = {
+    ...     "ResponseId": ["R_1"],
+    ...     "Q1": [2],
+    ...     "F-1-1": ["Job"],
+    ...     "F-1-1-1": ["farmer"],
+    ...     "F-1-2-1": ["lawyer"],
+    ... }
+    >>> read_qualtrics(pd.DataFrame(export), ["Q1"])
+      respondent  task  alt  choice     Job
+    0        R_1     1    1       0  farmer
+    1        R_1     1    2       1  lawyer
     """
     listed = listed_columns(responses, "responses")
     extra = as_list(covariates)
