@@ -27,19 +27,21 @@ def test_every_public_name_has_a_page():
 
 
 def test_every_class_that_a_public_call_returns_has_a_page():
-    missing = set()
+    returned = set()
     for entry in ENTRIES.values():
         target = entry.target
         calls = [target]
         if inspect.isclass(target):
             calls = [getattr(target, name) for name in pages.members(target)]
             if hasattr(target, "results_class"):
-                missing.add(target.results_class.__name__)
+                returned.add(target.results_class.__name__)
         for call in calls:
-            returned = pages.docstring_section(call, "Returns").partition("\n")[0]
-            missing.update(re.findall(r"^[A-Z][a-z]\w+$", returned))
+            kind = pages.docstring_section(call, "Returns").partition("\n")[0]
+            returned.update(re.findall(r"^[A-Z]\w+$", kind))
     foreign = {"DataFrame", "Series", "Figure", "Summary", "ContrastResults"}
-    assert not missing - foreign - set(ENTRIES)
+    opaque = {"Evaluation"}  # A link only hands it on from chain_rule.
+    missing = returned - foreign - opaque - set(ENTRIES)
+    assert not missing
 
 
 @pytest.mark.parametrize("entry", ENTRIES.values(), ids=ENTRIES)

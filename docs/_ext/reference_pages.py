@@ -92,13 +92,15 @@ class Entry(NamedTuple):
         public = f"{PACKAGE}.{self.path}".rpartition(".")[0]
         if self.name in sys.modules[public].__all__:
             return public
-        (home,) = (
+        homes = [
             path
             for path, module in list(sys.modules.items())
             if path.startswith(f"{PACKAGE}.")
             and getattr(vars(module).get(self.name), "__module__", None) == path
-        )
-        return home
+        ]
+        # Of classes with the same name, it is the one beside what returns it.
+        maker = entries()[self.maker.partition(".")[0]].target.__module__
+        return max(homes, key=lambda home: home.split(".")[1] == maker.split(".")[1])
 
     @property
     def target(self):
@@ -226,7 +228,9 @@ def inherited_attributes(cls):
     # A property's own docstring is the better one, since a subclass may redefine it.
     properties = set(members(cls))
     text = "\n".join(
-        item for item in items if not set(item.split(" : ")[0].split(", ")) <= properties
+        item
+        for item in items
+        if not set(item.split(" : ")[0].split(", ")) <= properties
     )
     # A term without a description needs an empty one to stay in the list.
     text = re.sub(r"^(\S.*)$(?!\n )", r"\1\n    ..\n", text, flags=re.M)

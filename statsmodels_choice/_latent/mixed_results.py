@@ -26,6 +26,29 @@ class LatentClassMixedResults(LatentClassMNLResults, SimulatedResults):  # type:
     """The results of `LatentClassMNL` with random tastes; see `LatentClassMNLResults`.
 
     `class_params` has a row for each mean and each standard deviation.
+
+    Examples
+    --------
+    Two simulated classes differ over ``x``, and people within them over ``z``.
+
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import statsmodels_choice as smc
+    >>> row = np.arange(60 * 12 * 2)
+    >>> data = pd.DataFrame({"person": row // 24, "task": row // 2})
+    >>> rng = np.random.default_rng(1)
+    >>> data[["x", "z"]] = rng.normal(size=(len(row), 2))
+    >>> data["utility"] = data.x * np.where(data.person % 3, 2, -2)
+    >>> data["utility"] += data.z * rng.normal(0, 1.5, size=60)[data.person]
+    >>> ids = {"groups": "task", "panel": "person"}
+    >>> data["choice"] = smc.simulate_choices("~ utility", data, [1], **ids)
+    >>> res = smc.LatentClassMNL.from_formula(
+    ...     "choice ~ x + z", data, n_classes=2, random={"z": "normal"}, **ids
+    ... ).fit(n_starts=2, explore=False)
+    >>> res.class_shares.round(1).to_dict()
+    {'class1': 0.6, 'class2': 0.4}
+    >>> res.class_params.loc["x"].round().to_dict()
+    {'class1': 2.0, 'class2': -2.0}
     """
 
     @property
