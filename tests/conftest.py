@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from pathlib import Path
@@ -23,6 +24,12 @@ def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "ignore::statsmodels_choice.LevelWarning")
 
 
+def pytest_collection_finish():
+    # Spare each later collection of garbage a walk over all modules and test cases.
+    gc.collect()
+    gc.freeze()
+
+
 def shared(name):
     default = Path(__file__).parents[2] / "shared" / "data"
     path = Path(os.environ.get("STATSMODELS_CHOICE_DATA", default)) / name
@@ -33,7 +40,7 @@ def shared(name):
 
 @pytest.fixture(scope="session")
 def reference():
-    entries = json.loads(shared("reference.json").read_text())
+    entries = json.loads(shared("reference.json").read_text("utf-8"))
 
     def entry(prefix):
         (found,) = (v for key, v in entries.items() if key.startswith(prefix))
@@ -45,7 +52,7 @@ def reference():
 @pytest.fixture(scope="session")
 def reference_model():
     """Return an entry of reference_models.json, its data, formula and keywords."""
-    entries = json.loads(shared("reference_models.json").read_text())
+    entries = json.loads(shared("reference_models.json").read_text("utf-8"))
 
     def load(name):
         entry = entries[name]

@@ -24,7 +24,15 @@ def blocks(page, language):
     return re.findall(f"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+# These pages spend their time on searches, which one set of versions is enough for.
+SEARCHES = {"conjoint", "designs", "latent", "mixed", "surveys"}
+
+
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(p, marks=[pytest.mark.long] * (p.stem in SEARCHES)) for p in PAGES],
+    ids=lambda page: page.name,
+)
 def test_pages(page, tmp_path, monkeypatch, capsys, pyplot):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(blocks(page, "python")), {})
@@ -93,7 +101,7 @@ def test_tutorial_prints_what_its_page_shows(page, tmp_path, monkeypatch, pyplot
 
 
 SIMULATIONS = {"interval_coverage", "segment_counts", "segment_recovery"}
-SIMULATIONS |= {"firth_simulation", "tree_simulation"}
+SIMULATIONS |= {"firth_simulation", "segmentation", "tree_simulation"}
 
 
 @pytest.mark.parametrize(
@@ -114,4 +122,4 @@ def test_examples(path, tmp_path, monkeypatch, capsys, pyplot):
 
 def test_ci_runs_the_readmes_test_command():
     command = blocks(ROOT / "README.md", "sh")[1]
-    assert command in (ROOT / ".ci/run").read_text()
+    assert command in (ROOT / ".ci/run").read_text("utf-8")

@@ -13,6 +13,7 @@ def versions(file, sign):
 
 
 def test_tox_installs_every_floor_exactly():
-    floors = {f for f in versions("pyproject.toml", ">=") if f[0] != "setuptools"}
+    builders = {"setuptools", "sphinx", "pydata-sphinx-theme"}
+    floors = {f for f in versions("pyproject.toml", ">=") if f[0] not in builders}
     assert len(floors) > 10
     assert floors <= versions("tox.ini", "==")

@@ -35,21 +35,25 @@ def test_a_round_trip_is_whole(res):
     assert_same(pickle.loads(pickle.dumps(res.model)).fit(), res.model.fit())
 
 
-@pytest.mark.parametrize("remove_data", [False, True])
+LOADER = """
+import pathlib, pickle, pandas
+for name in ("bare", "whole"):
+    res = pickle.loads(pathlib.Path(name).read_bytes())
+    res.predict(pandas.read_pickle("new")).to_pickle(f"{name}.out")
+    pathlib.Path(f"{name}.txt").write_text(str(res.summary()), "utf-8")
+"""
+
+
 @pytest.mark.long
-def test_loading_in_a_new_process(res, tmp_path, remove_data):
+def test_loading_in_a_new_process(res, tmp_path):
     new = simulated(10, seed=4).assign(z=0.1)
     new.to_pickle(tmp_path / "new")
-    res.save(tmp_path / "res", remove_data=remove_data)
-    code = (
-        "import pickle, pandas; res = pickle.load(open('res', 'rb')); "
-        "res.predict(pandas.read_pickle('new')).to_pickle('out'); print(res.summary())"
-    )
-    text = subprocess.check_output(
-        [sys.executable, "-c", code], cwd=tmp_path, text=True
-    )
-    assert text.rstrip() == str(res.summary())
-    assert_allclose(pd.read_pickle(tmp_path / "out"), res.predict(new))
+    res.save(tmp_path / "whole")
+    res.save(tmp_path / "bare", remove_data=True)
+    subprocess.run([sys.executable, "-c", LOADER], cwd=tmp_path, check=True)
+    for name in ("bare", "whole"):
+        assert (tmp_path / f"{name}.txt").read_text("utf-8") == str(res.summary())
+        assert_allclose(pd.read_pickle(tmp_path / f"{name}.out"), res.predict(new))
     assert len(res.predict()) == res.n_rows
 
 

@@ -92,7 +92,7 @@ def test_the_default_posterior_is_the_half_t_prior_times_the_likelihood(correlat
         assert_allclose(weight @ (values[:, : len(at)] < at), level, atol=0.035)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_without_information_the_chain_keeps_to_the_prior():
     class Indifferent(smc.Rule):
         def utilities(self, params, block):
@@ -114,6 +114,7 @@ def test_without_information_the_chain_keeps_to_the_prior():
     "options", [{"covariates": "income"}, {"correlated": False}, {"rule": "regret"}]
 )
 @pytest.mark.filterwarnings("ignore:The chains have not converged")
+@pytest.mark.long
 def test_units_only_rescale_the_results(panel, options):
     few = panel[panel.person < 40]
     a, b = (bayes(few.assign(z=few.z * c), **options).fit(30) for c in (1, 1e6))

@@ -280,6 +280,7 @@ def logit(data, formula="y ~ x + z"):
     return build(data, formula, panel="person")
 
 
+@pytest.mark.long
 def test_the_tests_of_two_designs_against_brute_force():
     first, second = fielded(60, 0), fielded(80, 1, scale=2)
     found = compare_designs(logit(first), logit(second, "y ~ z + x").fit(), 20)

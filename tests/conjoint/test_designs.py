@@ -31,6 +31,7 @@ def best_of_all(sets, beta, n_sets):
     ("opt_out", "labelled", "forbid"),
     [c for c in itertools.product([False, True], repeat=3) if any(c)],
 )
+@pytest.mark.long
 def test_a_small_design_is_the_best_of_all(opt_out, labelled, forbid):
     profiles = list(itertools.product(*SMALL.values()))
     if forbid:

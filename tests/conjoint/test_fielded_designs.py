@@ -84,6 +84,7 @@ def test_many_versions_reach_the_bound(sizes, n_blocks, n_tasks, n_alts):
 
 
 @pytest.mark.parametrize("labels", [None, ["rail", "bus"]])
+@pytest.mark.long
 def test_many_versions_keep_every_rule(labels):
     rule = "fare == 2 and ride == 10"
     design = make_design(

@@ -47,7 +47,7 @@ def assert_same_fit(a, b, rtol=1e-6):
 
 
 def test_larch_value_of_time():
-    entry = json.loads(shared("published/examples.json").read_text())
+    entry = json.loads(shared("published/examples.json").read_text("utf-8"))
     published = entry.get("examples", entry)["larch_mtc30"]["published"]
     res = smc.ConditionalLogit.from_formula(
         "chose ~ tottime + totcost | hhinc",

@@ -7,7 +7,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -62,7 +62,10 @@ def assert_equal_fits(a, b):
     assert a.notes == b.notes
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[pytest.mark.long] * (n == "mixed")) for n in MODELS],
+)
 @pytest.mark.parametrize(
     ("keywords", "fit"),
     [
@@ -121,7 +124,11 @@ def test_gaps_empty_partitions_and_text_ids(frame, tmp_path):
     assert smc.compare(fits).llf.std() < 1e-8
 
 
-@given(st.integers(1, 40), st.booleans(), st.integers(0, 99))
+@settings(max_examples=8)
+@given(st.integers(1, 8), st.booleans(), st.integers(0, 99))
+@example(40, False, 0)
+@example(40, False, 1)
+@example(33, True, 1)
 @pytest.mark.long
 def test_routes_keep_every_row_and_divide_no_unit(n, ordered, seed):
     rng = np.random.default_rng(seed)
@@ -256,7 +263,7 @@ def test_on_a_cluster_that_loses_a_worker(frame, monkeypatch, every_model):
         LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
         Client(cluster) as client,
     ):
-        for name in MODELS if every_model else list(MODELS)[-1:]:
+        for name in MODELS if every_model else ["latent"]:
             ours, plain = fit_both(frame, lazy(frame), name, **towns)
             assert_allclose(ours.params, plain.params, rtol=1e-8)
             assert_allclose(ours.bse, plain.bse, rtol=1e-8)

@@ -53,6 +53,7 @@ def random_answers(response, n, rng):
 
 
 @given(st.sampled_from(RESPONSES), st.integers(0, 1000))
+@pytest.mark.long
 def test_weighted_sets_of_any_size_against_enumeration(response, seed):
     rng = np.random.default_rng(seed)
     sizes = rng.integers(2, 13, 8)

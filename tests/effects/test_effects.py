@@ -62,6 +62,7 @@ def market(data, values):
 
 
 @pytest.mark.parametrize("name", ["cost", "income"])
+@pytest.mark.long
 def test_elasticities_equal_differences_of_predict(res, data, name):
     by_set, total = res.elasticities(name, level="set"), res.elasticities(name)
     assert list(total) == (list("abcd") if name == "cost" else ["all"])

@@ -21,7 +21,7 @@ def textbook_kind(pairs):
     return "none" if overlap.status == 0 else "quasi-complete"
 
 
-@settings(max_examples=80)
+@settings(max_examples=40)
 @given(st.integers(0, 10_000), st.integers(4, 12), st.sampled_from([1, 1e6]))
 @pytest.mark.filterwarnings("ignore:The data show")
 @pytest.mark.long

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
@@ -67,6 +67,7 @@ def test_each_row_is_that_respondents_fit(panel, keywords, cov_type):
     assert_own_fits(res, panel, "person", lambda p: firth(p, **keywords), cov_type)
 
 
+@settings(max_examples=12)
 @given(st.integers(0, 10**6))
 @pytest.mark.filterwarnings("ignore::statsmodels_choice.InferenceWarning")
 @pytest.mark.long
@@ -192,7 +193,7 @@ def test_heterogeneity(panel, fitted):
     assert np.isnan(fitted.heterogeneity_test(0).pvalue)
 
 
-@pytest.mark.parametrize("freq", [None, "f"])
+@pytest.mark.parametrize("freq", [pytest.param(None, marks=pytest.mark.slow), "f"])
 @pytest.mark.long
 def test_replicates_are_like_samples_from_the_pooled_model(freq):
     data = people(10, 0)

@@ -178,12 +178,14 @@ INVALID = {
 
 
 @pytest.mark.parametrize("name", VALID)
+@pytest.mark.long
 def test_a_special_case_is_nested(name):
     small, large = map(fitted, VALID[name])
     assert nesting.not_nested(small.core, large.core) == []
 
 
 @pytest.mark.parametrize("name", INVALID)
+@pytest.mark.long
 def test_another_model_is_not(name):
     small, large = map(fitted, INVALID[name])
     assert nesting.not_nested(small.core, large.core)

@@ -28,15 +28,20 @@ def res(panel):
     return mixture(panel).fit()
 
 
-def joint_by_loop(data, params):
+def people_of(data):
+    """Each person's income and sets."""
+    people = data.groupby("person")
+    sets = [h.split_sets(part, ["x", "z"]) for _, part in people]
+    return people.income.first().to_numpy(), sets
+
+
+def joint_by_loop(people, params):
     """Prior times likelihood for each person and class, and the priors."""
-    betas, people = np.reshape(params[:4], (2, 2)), data.groupby("person")
-    first = special.expit(params[4] + params[5] * people.income.first().to_numpy())
+    income, sets = people
+    betas = np.reshape(params[:4], (2, 2))
+    first = special.expit(params[4] + params[5] * income)
     prior = np.column_stack([first, 1 - first])
-    loglikes = [
-        [h.loop_loglikes(beta, h.split_sets(part, ["x", "z"])).sum() for beta in betas]
-        for _, part in people
-    ]
+    loglikes = [[h.loop_loglikes(beta, own).sum() for beta in betas] for own in sets]
     return prior * np.exp(loglikes), prior
 
 
@@ -76,7 +81,7 @@ def test_reference_optima(request, reference, name, n, seed):
 
 @pytest.mark.long
 def test_the_fit_by_loop(res, panel):
-    joint, prior = joint_by_loop(panel, res.params.to_numpy())
+    joint, prior = joint_by_loop(people_of(panel), res.params.to_numpy())
     posterior = joint / joint.sum(axis=1, keepdims=True)
     llf, doubt = np.log(joint.sum(axis=1)).sum(), special.entr(posterior).sum()
     bic = 6 * np.log(150) - 2 * llf
@@ -214,8 +219,9 @@ def test_the_sandwich_sums_over_respondents(panel):
     data = panel[panel.person < 40].assign(region=lambda d: d.person // 4)
     res = mixture(data, weights="w").fit(MIXTURE_TRUTH)
     w, point = data.groupby("person").w.first().to_numpy(), res.params.to_numpy()
+    people = people_of(data)
     scores = w[:, None] * h.jacobian(
-        lambda p: np.log(joint_by_loop(data, p)[0].sum(axis=1)), point
+        lambda p: np.log(joint_by_loop(people, p)[0].sum(axis=1)), point
     )
     bread = np.linalg.inv(res.model.hessian(point))
     assert_allclose(scores.sum(axis=0), 0, atol=1e-6)

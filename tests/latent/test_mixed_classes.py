@@ -75,6 +75,7 @@ def res(panel):
     return lognormal(panel).fit(n_starts=3, n_draws=256)
 
 
+@pytest.mark.long
 def test_the_fit_maximises_the_quadrature_likelihood(res, panel):
     def loglikeobs(params):
         return np.log(joint(panel, params).sum(axis=1))
@@ -224,6 +225,7 @@ def test_without_spread_the_classes_are_plain(panel):
 
 
 @pytest.mark.parametrize("draws", ["adaptive", pytest.param("sobol", marks=SLOW)])
+@pytest.mark.long
 def test_classes_are_sorted_from_any_start(res, panel, draws):
     swapped = np.r_[TRUTH[3:6], TRUTH[:3], -TRUTH[6:]]
     again = lognormal(panel).fit(swapped, n_draws=128, draws=draws)

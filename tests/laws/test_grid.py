@@ -33,6 +33,10 @@ SAMPLED = [
     ("maxdiff", "expression", "one"),
     ("choice", "utility", "components"),
 ]
+# The default run has each pair of these in some other combination.
+COSTLY = set(
+    itertools.product(["rank", "count"], ["regret", "nests"], ["mixed", "bayes"])
+)
 LOW = [0, 1, 2]
 INNER_LAMBDA = 0.35
 CURVE = 0.8
@@ -185,6 +189,8 @@ def combinations():
     for names in itertools.product(RESPONSES, RULES, POPULATIONS):
         marks = [pytest.mark.long] * (names[2] not in ("one", "firth"))
         if LATER & set(names) and names not in SAMPLED and not refusal(*names):
+            marks.append(pytest.mark.slow)
+        if names in COSTLY:
             marks.append(pytest.mark.slow)
         yield pytest.param(*names, marks=marks)
 

@@ -27,7 +27,9 @@ def agree(found, expected):
     assert_allclose(found, list(expected.values()), rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * ("cross" in n)) for n in CASES]
+)
 @pytest.mark.long
 def test_estimates_and_errors(reference_model, name):
     entry, data, formula, keywords = reference_model(name)

@@ -81,9 +81,23 @@ def test_derivatives(panel, options):
     assert_derivatives(model, point, tol=1e-6)
 
 
-@pytest.mark.parametrize("draws", ["sobol", "halton"])
 @pytest.mark.parametrize(
-    "kind", ["normal", "lognormal", "negative lognormal", "uniform", "triangular"]
+    ("kind", "draws"),
+    [
+        pytest.param(
+            kind,
+            draws,
+            marks=[pytest.mark.slow] * (draws == "halton" and kind != "normal"),
+        )
+        for kind in [
+            "normal",
+            "lognormal",
+            "negative lognormal",
+            "uniform",
+            "triangular",
+        ]
+        for draws in ["sobol", "halton"]
+    ],
 )
 @pytest.mark.long
 def test_one_random_term_agrees_with_quadrature(panel, kind, draws):
@@ -394,6 +408,7 @@ def test_other_respondents_are_not_nested(panel, fitted):
             smc.lr_test(other.fit(), fitted, 1)
 
 
+@pytest.mark.long
 def test_what_only_noise_determines_is_named():
     data = taste_data(normal_tastes(400), 1, sizes=(2,))
     with pytest.warns(Warning) as caught:

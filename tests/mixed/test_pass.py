@@ -86,6 +86,7 @@ def assert_close(found, expected):
 
 @pytest.mark.parametrize("case", OPTIONS)
 @pytest.mark.usefixtures("padding")
+@pytest.mark.long
 def test_every_contraction_equals_the_pass_for_any_rule(data, case, monkeypatch):
     model, point = mixed(data, **OPTIONS[case])
     general = mixed(data, rule=ByHand(), **OPTIONS[case])[0]

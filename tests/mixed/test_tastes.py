@@ -93,6 +93,7 @@ def test_a_shifted_mean_on_the_route_data(reference_model):
 
 
 @pytest.mark.parametrize("options", [{}, {"wtp_space": "z", "correlated": True}])
+@pytest.mark.long
 def test_covariates_shift_a_lognormal(options):
     rng, income = np.random.default_rng(0), np.linspace(-1, 1, 120)
     x, z = (

@@ -53,7 +53,7 @@ def test_a_degenerate_optimum_points_to_the_interior_one():
 
 
 def published(name):
-    examples = json.loads(shared("published/examples.json").read_text())
+    examples = json.loads(shared("published/examples.json").read_text("utf-8"))
     return examples[name]["published"]
 
 
