@@ -7,7 +7,7 @@ import html
 import re
 import textwrap
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from statsmodels.base.model import Results
@@ -306,7 +306,7 @@ def _by_segment(
 
 
 def summary_col(
-    results: Sequence[Results] | Mapping[Hashable, Results], **options: object
+    results: Sequence[Results] | Mapping[Any, Results], **options: object
 ) -> Summary2:
     """Put results side by side, with names that stay text in HTML and LaTeX.
 

@@ -19,7 +19,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -410,7 +410,7 @@ def amce(
     outcome: ColumnLike = "choice",
     cluster: ColumnLike = "respondent",
     weights: ColumnLike = None,
-    base: Mapping[Hashable, Hashable] | None = None,
+    base: Mapping[Any, Hashable] | None = None,
     use_t: bool = False,
 ) -> LevelEffects:
     """Estimate average marginal component effects (AMCEs).

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Hashable, Iterable, Mapping
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -341,7 +341,7 @@ def simulate_market(
     products: ProductTable,
     opt_out: bool | None = None,
     by: By = None,
-    vary: Mapping[Hashable, Iterable[object]] | None = None,
+    vary: Mapping[Any, Iterable[object]] | None = None,
     *,
     alpha: float = 0.05,
 ) -> MarketShares:
