@@ -283,7 +283,8 @@ def link_overview(app, docname, source):
         return f"| [`{entry.path}`]({entry.page}.rst) |"
 
     text = re.sub(r"^\| `([\w.]+)` \|", link, source[0], flags=re.M)
-    text = re.sub(r"\| `([\w.]+)` \|$", r"| {py:obj}`\1` |", text, flags=re.M)
+    # There is no room for the fourth column, and each page says what returns its class.
+    text = re.sub(r"^((?:\|[^|\n]*){3}\|).+$", r"\1", text, flags=re.M)
     for section in dict.fromkeys(entry.section for entry in entries().values()):
         pages = "\n".join(e.page for e in entries().values() if e.section == section)
         text += f"\n```{{toctree}}\n:caption: {section}\n:hidden:\n\n{pages}\n```\n"
