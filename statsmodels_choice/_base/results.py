@@ -38,6 +38,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from .model import LikelihoodChoiceModel
+
 
 @explains_keywords
 class ChoiceResults(
@@ -76,6 +78,23 @@ class ChoiceResults(
     fixed : dict
         The parameters that were held, and their values. It includes any that were held
         at zero because they have no estimate.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_choice as smc
+    >>> data = sm.datasets.modechoice.load_pandas().data
+    >>> model = smc.ConditionalLogit.from_formula(
+    ...     "choice ~ gc + ttme | 1", data, groups="individual", alt="mode"
+    ... )
+    >>> res = model.fit()
+    >>> res.params[["gc", "ttme"]].round(3).to_dict()
+    {'gc': -0.016, 'ttme': -0.097}
+    >>> res.predict().head(4).round(2).tolist()
+    [0.08, 0.37, 0.17, 0.38]
+    >>> res.wtp("gc").loc[["ttme"]].round(1)
+          wtp   se  ci_lower  ci_upper
+    ttme -6.2  1.8      -9.8      -2.5
     """
 
     _title = "Choice Model"
@@ -537,10 +556,16 @@ if TYPE_CHECKING:
     class _Wrapper(ChoiceResults, LikelihoodResultsWrapper):
         """A wrapper hands on its results' attributes, which editors cannot see."""
 
+        model: LikelihoodChoiceModel
         params: pd.Series
         bse: pd.Series
         tvalues: pd.Series  # type: ignore[assignment]
         pvalues: pd.Series  # type: ignore[assignment]
+        bsejac: pd.Series
+        bsejhj: pd.Series
+        normalized_cov_params: pd.DataFrame
+        covjac: pd.DataFrame  # type: ignore[assignment]
+        covjhj: pd.DataFrame  # type: ignore[assignment]
 
         def __init__(self, results: object) -> None: ...
 
@@ -565,7 +590,7 @@ class ChoiceResultsWrapper(_Wrapper):
             self._results.model.data.wrap_output(limits) if method == "wald" else limits
         )
 
-    def cov_params(self, *args: ArrayLike, **kwargs: ArrayLike) -> pd.DataFrame:
+    def cov_params(self, *args: ArrayLike, **kwargs: ArrayLike) -> pd.DataFrame:  # type: ignore[override]
         """Return the covariance of the estimates; see `ChoiceResults.cov_params`."""
         cov = self._results.cov_params(*args, **kwargs)
         whole = not args and not {"r_matrix", "column"} & set(kwargs)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -250,14 +250,14 @@ class HierarchicalBayesLogit(PanelModel):
     >>> model = HierarchicalBayesLogit.from_formula(
     ...     "choice ~ x", data, groups="task", panel="id"
     ... )
-    >>> res = model.fit(n_iter=1500, burn=300)
+    >>> res = model.fit(n_iter=1000, burn=200)
     >>> res.params.round().to_dict()
     {'x': -1.0, 'sd.x': 1.0}
     >>> res.individual_params.shape
     (50, 1)
     """
 
-    results_class = HierarchicalBayesLogitResults
+    results_class: ClassVar[type] = HierarchicalBayesLogitResults
     _covariates_option = "covariates"
 
     def __init__(

@@ -11,7 +11,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import ClassVar, NamedTuple, Protocol, TypeVar, cast
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -458,7 +458,8 @@ class Model(Protocol):
     core: ModelCore
     results_class: ClassVar[type]
 
-    def __init__(self, endog: CheckedData, **options: object) -> None: ...
+    # Each model takes `CheckedData`, and keywords of its own.
+    def __init__(self, *args: Any, **options: Any) -> None: ...  # noqa: ANN401
 
     def fit(self) -> Results:
         """Fit it, by default."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -74,7 +74,7 @@ if TYPE_CHECKING:
 
     class ConditionalLogitFirthResultsWrapper(
         ChoiceResultsWrapper, ConditionalLogitFirthResults
-    ):  # type: ignore[misc]
+    ):
         """What the wrapper of these results offers, for editors and type checkers."""
 
 else:
@@ -260,7 +260,7 @@ class ConditionalLogitFirth(ConditionalLogit):
     -0.04
     """
 
-    results_class = ConditionalLogitFirthResults
+    results_class: ClassVar[type] = ConditionalLogitFirthResults
 
     def __init__(
         self,

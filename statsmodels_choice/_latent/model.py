@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, cast
 
 import numpy as np
 
@@ -183,7 +183,7 @@ class LatentClassMNL(SimulatedModel):
     [-2.0, 1.0]
     """
 
-    results_class = LatentClassMNLResults
+    results_class: ClassVar[type] = LatentClassMNLResults
     _covariates_option = "membership"
 
     def __init__(
@@ -370,7 +370,7 @@ class LatentClassMNL(SimulatedModel):
         return kind(classes.with_draws(draws), plain_rules)
 
     @explains_inherited
-    def fit(  # type: ignore[override]
+    def fit(
         self,
         start_params: ArrayLike | None = None,
         method: str = "hybrid",

@@ -302,7 +302,7 @@ class NestedLogit(LikelihoodChoiceModel):
     0.55
     """
 
-    results_class = NestedLogitResults
+    results_class: ClassVar[type] = NestedLogitResults
 
     def __init__(
         self,

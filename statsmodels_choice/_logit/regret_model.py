@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, ClassVar, cast
 
 import numpy as np
 import pandas as pd
@@ -169,7 +169,7 @@ class RRMLogitResults(ConditionalLogitResults):
 
 if TYPE_CHECKING:
 
-    class RRMLogitResultsWrapper(ChoiceResultsWrapper, RRMLogitResults):  # type: ignore[misc]
+    class RRMLogitResultsWrapper(ChoiceResultsWrapper, RRMLogitResults):
         """What the wrapper of these results offers, for editors and type checkers."""
 
 else:
@@ -227,7 +227,7 @@ class RRMLogit(LikelihoodChoiceModel):
     -0.037
     """
 
-    results_class = RRMLogitResults
+    results_class: ClassVar[type] = RRMLogitResults
 
     def __init__(
         self,

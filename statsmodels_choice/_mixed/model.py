@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 from .._base.model import fitting_bar
 from .._base.results import ChoiceResultsWrapper
@@ -114,7 +114,7 @@ class MixedLogit(SimulatedModel):
     0.12
     """
 
-    results_class = MixedLogitResults
+    results_class: ClassVar[type] = MixedLogitResults
     _covariates_option = "covariates"
     _default_covariates = None
 
@@ -237,7 +237,7 @@ class MixedLogit(SimulatedModel):
         return estimator(self._population)
 
     @explains_inherited
-    def fit(  # type: ignore[override]
+    def fit(
         self,
         start_params: ArrayLike | None = None,
         method: str = "newton",

@@ -187,9 +187,8 @@ class SimulatedModel(PanelModel, LikelihoodChoiceModel):
             # Stage 6: decide on another round.
             details = res.core.record.details
             error = required(details.simulation_error)
-            ratio = error.ratio_to_target
-            if ratio is None:
-                ratio = _RATIO_WITHOUT_ERRORS
+            measured = error.ratio_to_target
+            ratio = _RATIO_WITHOUT_ERRORS if measured is None else measured
             is_last = round_number == _MOST_ROUNDS
             if is_last or details.separated or options.maxiter is not None:
                 break

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -142,7 +142,7 @@ class Likelihood:
         *,
         score: UserFunction | None = None,
         hessian: UserFunction | None = None,
-        bounds: Mapping[Hashable, tuple[float | None, float | None]] | None = None,
+        bounds: Mapping[Any, tuple[float | None, float | None]] | None = None,
         cov: ArrayLike | None = None,
     ) -> None:
         if not isinstance(params, Mapping | pd.Series):

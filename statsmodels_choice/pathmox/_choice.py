@@ -141,7 +141,8 @@ class ChoiceNodes:
     def _scores(self, fit: ChoiceResultsWrapper, params: Floats) -> Floats:
         """Return the respondents' scores for the parameters that are on no bound."""
         model = fit.core.model
-        scores = model.weighted_contributions(params, 1)[:, ~fit.core.record.on_bound].T
+        by_unit = np.asarray(model.weighted_contributions(params, 1))
+        scores = by_unit[:, ~fit.core.record.on_bound].T
         if model.population.by_respondent:
             return scores
         return np.array([np.bincount(model.data.people.codes, s) for s in scores])
@@ -254,7 +255,7 @@ class ChoiceNodes:
         wald = (a.params - b.params) ** 2 / (var_a + var_b)
         return [Test(value, 1, df) for value, df in zip(wald, dfs, strict=True)]
 
-    def _record(self, units: Ints, start: pd.Series | None) -> FitRecord:
+    def _record(self, units: Ints, start: Floats | None) -> FitRecord:
         """Fit a child; from its parent's `start`, its classes keep their places."""
         if start is None:
             return self.fit(units).core.record
