@@ -248,6 +248,7 @@ model = smc.MixedLogit.from_formula("y ~ x", data, groups=["a", "b"], random=["x
 res = model.fit(n_draws=100, bounds={"x": (None, 0)})
 print(res.params["x"], res.pvalues["x"], res.conf_int().loc["x"], res.summary())
 smc.LatentClassMNL.from_formula("y ~ x", data, groups="a", excluded={1: ["car"]})
+smc.lr_test(res, res), smc.fit_segments(model, "z"), res.model.exog_names
 smc.RRMLogit(data.y, data[["x"]], groups=data.a).fit().profundity()
 smc.MixedLogit.from_formula("y ~ x", data, groups="a", randon=["x"])  # wrong
 smc.LatentClassMNL.from_formula("y ~ x", data, groups="a", n_classes="2")  # wrong
