@@ -187,7 +187,7 @@ def links(entry):
     """Return the fields that say where a name comes from and where to read more."""
     fields = []
     if entry.maker:
-        fields.append(f":Returned by: `{entry.maker}`")
+        fields.append(f":Comes from: `{entry.maker}`")
     if "._" not in entry.module:
         fields.append(f":Import: ``from {entry.module} import {entry.name}``")
     fields.append(":Guide: " + ", ".join(f":doc:`/{page}`" for page in entry.guides))

@@ -62,6 +62,16 @@ class Node(Generic[FitT]):
         Its rule, unless it is a leaf.
     stop : str or None
         Why a leaf was not split.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_choice as smc
+    >>> data = sm.datasets.fair.load_pandas().data
+    >>> model = smc.pathmox.Pathmox.from_formula("affairs ~ age", data, ["religious"])
+    >>> root = model.fit(cov_type="robust")[1]
+    >>> print(root.number, int(root.n), round(root.result.params["age"], 3))
+    1 6366 -0.029
     """
 
     def __init__(
