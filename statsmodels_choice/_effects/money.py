@@ -180,8 +180,11 @@ class Money:
     def is_random(self, params: Floats) -> bool:
         """Tell whether α may differ between the people of a class."""
         population = self._model.population
-        varies = any(population.varies(params, k) for k in self._columns)
-        return varies or self.in_expression
+        positions = list(self._columns)
+        if self.in_expression:
+            names = population.rules[0].names
+            positions += map(names.index, self._model.design.parameters or ())
+        return any(population.varies(params, k) for k in positions)
 
     def check_form(self, fit: FittedModel) -> None:
         """Refuse an α by which a logsum cannot be divided."""

@@ -105,6 +105,15 @@ def _hashed(columns: Array, keys: Keys) -> Keys:
     return keys
 
 
+def _row_variables(block: Block) -> Floats | None:
+    """Stack (..., rows, n) what a rule reads of each row besides the columns."""
+    parts = [] if block.variables is None else list(block.variables)
+    parts += [part for part in (block.opt_out, block.shares) if part is not None]
+    if block.negated and parts:  # Without columns, only this tells worst from best.
+        parts.append(np.ones(parts[0].shape))
+    return np.array(parts, dtype=float) if parts else None
+
+
 def _set_keys(block: Block) -> Keys:
     """Return a hash (n,) of all that a rule can read of each set."""
     row_keys = _hashed(block.x, np.zeros(block.x.shape[1:], np.uint64))
@@ -114,13 +123,15 @@ def _set_keys(block: Block) -> Keys:
         row_keys = _hashed(block.offset[None], row_keys)
     if block.labels is not None:
         row_keys = _hashed(block.labels[None, 1:], row_keys)
-    if block.variables is not None:
-        row_keys = _hashed(block.variables[:, 1:], row_keys)
-    if block.opt_out is not None:
-        row_keys = _hashed(1.0 * block.opt_out[None, 1:], row_keys)
+    variables = _row_variables(block)
+    if variables is not None and not block.paired:
+        # A virtual reference is no row of the variables, so none is left out for it.
+        row_keys = _hashed(variables[:, -len(row_keys) :], row_keys)
     keys = row_keys.sum(axis=0)  # A sum ignores the order of the unchosen rows.
-    if block.variables is not None:
-        keys = _hashed(block.variables[:, 0], keys)
+    if variables is not None and block.paired:  # The rows are not those of `x`.
+        keys = _hashed(variables.reshape(-1, len(keys)), keys)
+    elif variables is not None and block.shares is None:
+        keys = _hashed(variables[:, 0], keys)
     if block.scales is not None:
         keys = _hashed(block.scales, keys)
     if block.labels is not None:
