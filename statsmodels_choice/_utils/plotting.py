@@ -188,7 +188,8 @@ def _draw(
     beyond = [estimate <= ends[0], estimate >= ends[1]]  # On the left, on the right.
     is_shown = ~(beyond[0] | beyond[1])
     value = np.where(is_shown, estimate, np.nan)
-    if set(SPREAD) <= set(table):
+    # matplotlib 3.7 warns of bars that are all NaN, so those are not drawn.
+    if set(SPREAD) <= set(table) and is_shown.any():
         p5, p25, p75, p95 = table[list(SPREAD)].to_numpy().T.clip(*ends)
         for low, high in ((p5, p95), (p25, p75)):
             start = np.where(is_shown, low, np.nan)
@@ -197,7 +198,8 @@ def _draw(
     # Of an estimate that is off the axis, the part of its interval on it still shows.
     bar_ends = np.where(is_open & is_shown, value, np.clip([lower, upper], *ends))
     bar_ends[:, (upper <= ends[0]) | (lower >= ends[1])] = np.nan
-    ax.hlines(rows, *bar_ends, color=color, linewidth=1.4)
+    if np.isfinite(bar_ends).any():
+        ax.hlines(rows, *bar_ends, color=color, linewidth=1.4)
     for side in (0, 1):
         for i in np.flatnonzero(is_open[side] & np.isfinite(value)):
             ax.annotate(
