@@ -165,8 +165,13 @@ def offered_rows(data: ChoiceData, design: Design, opt_out: OptOut = None) -> Ma
     if data.opt_out is not None:
         offered &= ~data.opt_out
     for label in opt_out if isinstance(opt_out, list) else [opt_out]:
+        if isinstance(label, bool):
+            raise ValueError(
+                f"opt_out takes labels of alternatives, or [] for none, not {label}. "
+                "To draw a figure without the opt-out, list the attributes in names=."
+            )
         known = labels(data).tolist()
-        if isinstance(label, bool) or label not in known:
+        if label not in known:
             raise ValueError(
                 f"opt_out takes labels of alternatives, or [] for none, not {label!r}. "
                 + suggestion(label, known)

@@ -498,6 +498,11 @@ class Segmentation(Displayed):
             # Standardised terms tie, and then the first are taken.
             sd = (sd / sd.max()).round(10)
             terms = list(sd.index[sd.rank(method="first", ascending=False) <= 4])
+            if len(terms) < 2:
+                raise ValueError(
+                    "Pairs need two terms that vary between respondents. Use "
+                    "plot_params, or name the terms."
+                )
         if isinstance(terms, str) or not 2 <= len(terms) <= _MAX_PAIRED:
             raise ValueError(f"Pairs need a list of 2 to {_MAX_PAIRED} terms.")
         for name in terms:

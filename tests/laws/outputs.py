@@ -629,6 +629,8 @@ REFUSALS = [
         lambda s: "excluded" in s.keywords,
         "nothing to regress|Pairs need",
     ),
+    # Only one taste is random.
+    Refusal("segment.plot_pairs", lambda s: s.case.population == "mixed", "Pairs need"),
     Refusal("pooled.individual_importance", lambda s: True, "the same tastes"),
     Refusal("t_test_pairwise", lambda s: s.case.population == "classes", "Each class"),
     Refusal("odds_ratios", lambda s: s.case.rule in ("regret", "nests"), "odds ratio"),
