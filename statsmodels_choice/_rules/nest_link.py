@@ -77,14 +77,14 @@ Each level adds its own (6a), with d_i for D_l, and its own (6c).
 for any axes of classes or draws. Every row has C adjacent links, padded if it is in
 fewer nests. So a set has L = J × C links, of which the first C are the paths. Rows
 that stand alone share one more nest, whose λ is one. Gradients are sparse in λ and α
-(`_SparseVectors`), so the work on a set grows with L + M, and not with L × M. Only
+(`SparseVectors`), so the work on a set grows with L + M, and not with L × M. Only
 the later levels of a tree are dense, with P numbers for each node.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import NamedTuple
@@ -92,7 +92,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.blocks import Block, with_reference
-from .._typing import Array, Floats, Ints, Mask
+from .._typing import Floats, Ints, Mask
 from .evaluation import (
     ChunkedEvaluation,
     Evaluation,
@@ -102,23 +102,29 @@ from .evaluation import (
     SecondDerivatives,
     Utilities,
     chunk_slices,
-    summed_products,
     take_chunk,
     with_offset,
+)
+from .nest_arrays import (
+    LOG_ZERO,
+    Crossing,
+    Membership,
+    NestEvaluation,
+    SparseVectors,
+    Square,
+    Step,
+    binned_slots,
+    gather,
+    per_link,
+    pick,
 )
 
 _LEAST_SHARE = 1e-9
 """A smaller α is raised to this, so that log α and 1/α stay finite on the bound."""
 _SHARE_ROUNDING = 1e-12
 """A last share that is negative by no more than this is taken for zero."""
-_LOG_ZERO = -1e30
-"""Stands for minus infinity, whose differences would be NaN."""
-_FEW_NESTS = 4
-"""Up to so many, a pass over the links for each nest is faster than indexing."""
 _FEW_PARAMETERS = 4
 """Up to so many λ and α, dense derivatives are faster than sparse ones."""
-_FEW_COLUMNS = 16
-"""Up to so many parameters in a slot, a matrix product is faster than binning."""
 
 
 @dataclass(frozen=True)
@@ -294,10 +300,10 @@ class NestLink(Link):
         """Return each link's α (..., L, n); NaN where the others exceed one."""
         # A share starts at 0 if it is a parameter, and at 1 if it is what those leave.
         is_parameter = self._share_signs.clip(0).sum(axis=0)
-        share = 1.0 - _per_link(is_parameter, alternatives)
-        signs = _per_link(self._share_signs, alternatives)
+        share = 1.0 - per_link(is_parameter, alternatives)
+        signs = per_link(self._share_signs, alternatives)
         for sign, positions in zip(signs, self._link_alphas(alternatives), strict=True):
-            share = share + sign * _gather(params, positions, alternatives.shape[1])
+            share = share + sign * gather(params, positions, alternatives.shape[1])
         impossible = share < -_SHARE_ROUNDING
         return np.where(impossible, np.nan, np.maximum(share, _LEAST_SHARE))
 
@@ -307,16 +313,16 @@ class NestLink(Link):
         """Compute q, Q and I from the relative utilities (..., J - 1, n)."""
         alternatives = block.positions_among(self.labels)
         n_nests = len(self.lambdas)
-        nests = _per_link(self.nests, alternatives)
+        nests = per_link(self.nests, alternatives)
         is_real = nests >= 0
-        membership = _Membership(np.where(is_real, nests, n_nests - 1), n_nests)
+        membership = Membership(np.where(is_real, nests, n_nests - 1), n_nests)
 
         a = with_reference(with_offset(value, block))
         share = None
         if self.alphas.size:
             share = self._shares(params, alternatives)
             a = a.repeat(self.nests.shape[1], axis=-2) + np.log(share)
-            a = np.where(is_real, a, _LOG_ZERO)
+            a = np.where(is_real, a, LOG_ZERO)
         links = _level(a, membership, self.lambdas, params, is_real)
 
         # (7)
@@ -354,7 +360,7 @@ class NestLink(Link):
             np.multiply(-links.log_q, link_positions == position, out=g[position])
         grad_nests = membership.weighted_sum(g, links.q)
         g -= membership.by_link(grad_nests)
-        from_array = _SparseVectors.from_array
+        from_array = SparseVectors.from_array
         return _Gradients(from_array(g), from_array(grad_nests), None, None)
 
     def _gradients(
@@ -377,24 +383,24 @@ class NestLink(Link):
         g = -state.links.log_q * has_lambda[membership.nests]
         entropy = membership.sum(g * q)
         lambda_positions = np.maximum(self.lambdas, 0)
-        links = _SparseVectors(
+        links = SparseVectors(
             common,
             link_dense,
             (g - membership.by_link(entropy))[None],
             lambda_positions[membership.nests][None],
         )
-        nests = _SparseVectors(
+        nests = SparseVectors(
             common, nest_dense, entropy[None], lambda_positions[None, :, None]
         )
         if state.share is None:
             return _Gradients(links, nests, None, None)
 
         # In α, g is k and its mean is k̄. D keeps k as it is.
-        signs = _per_link(self._share_signs, state.alternatives)
+        signs = per_link(self._share_signs, state.alternatives)
         k = np.array([sign / state.share for sign in signs])
         positions, slots = self._nest_slots
-        bins = _per_link(slots, state.alternatives) * len(self.lambdas)
-        k_bar = _binned_slots(k * q, bins + membership.nests, positions.size)
+        bins = per_link(slots, state.alternatives) * len(self.lambdas)
+        k_bar = binned_slots(k * q, bins + membership.nests, positions.size)
         k_bar = k_bar.reshape(*k_bar.shape[:-2], *positions.shape, -1)  # (..., S, M, n)
         links = links.with_slots(k, self._link_alphas(state.alternatives))
         nests = nests.with_slots(np.moveaxis(k_bar, -3, 0), positions[..., None])
@@ -417,7 +423,7 @@ class NestLink(Link):
         # (1)
         path_log_q = state.links.log_q[..., :n_paths, :]
         h = path_log_q + membership.by_link(state.log_nest, n_paths)
-        log_w, loglike = _log_softmax(np.where(state.is_real[:n_paths], h, _LOG_ZERO))
+        log_w, loglike = _log_softmax(np.where(state.is_real[:n_paths], h, LOG_ZERO))
         if utilities.gradient is None:
             return FactoredEvaluation(loglike, np.empty(0), (), {})
 
@@ -438,19 +444,19 @@ class NestLink(Link):
         if gradients.k_bar is not None:
             d = d - gradients.k_bar.picked(path_nodes).to_array(n_params)
         path_lambda = state.links.member_lambda[..., :n_paths, :]
-        steps = [_Step(d / path_lambda, path_lambda, self.lambdas[path_nodes])]
+        steps = [Step(d / path_lambda, path_lambda, self.lambdas[path_nodes])]
 
         # (8), from the nests up to the last level.
         top = gradients.nests
         deviations = []
         for grouping, level in zip(self.groupings, state.later, strict=True):
             d, grad_groups = _later_gradients(top.to_array(n_params), grouping, level)
-            deviations.append(_SparseVectors.from_array(d))
-            top = _SparseVectors.from_array(grad_groups)
-            path_lambda = _pick(level.member_lambda, path_nodes)
-            s = _pick(d, path_nodes) / path_lambda
+            deviations.append(SparseVectors.from_array(d))
+            top = SparseVectors.from_array(grad_groups)
+            path_lambda = pick(level.member_lambda, path_nodes)
+            s = pick(d, path_nodes) / path_lambda
             path_nodes = grouping.groups[path_nodes]
-            steps.append(_Step(s, path_lambda, grouping.lambdas[path_nodes]))
+            steps.append(Step(s, path_lambda, grouping.lambdas[path_nodes]))
 
         # (4)
         w = np.exp(log_w)
@@ -470,16 +476,16 @@ class NestLink(Link):
         products, squares, entries = self._hessian_terms(
             state, gradients, first, utilities.curvature
         )
-        crossings = [_Crossing(-w / step.path_lambda, step) for step in steps]  # (6c)
+        crossings = [Crossing(-w / step.path_lambda, step) for step in steps]  # (6c)
         if all_dense:
             products += [OuterProduct(f, v.dense, v.dense) for f, v in squares]
-            return _NestEvaluation(loglike, scores, products, entries, [], crossings)
+            return NestEvaluation(loglike, scores, products, entries, [], crossings)
         # `squares` has (6b) with ∇W centred in the dense parameters only. If r is the
         # rest of ∇I, the Q-weighted mean of those vectors is r, so r r' completes it.
         rest = grad_logsum
         rest[top.common] = 0
         products.append(OuterProduct(np.ones(1), rest, rest))
-        return _NestEvaluation(loglike, scores, products, entries, squares, crossings)
+        return NestEvaluation(loglike, scores, products, entries, squares, crossings)
 
     def _hessian_terms(
         self,
@@ -487,7 +493,7 @@ class NestLink(Link):
         gradients: _Gradients,
         first: _ScoreTerms,
         utility_curvature: SecondDerivatives,
-    ) -> tuple[list[OuterProduct], list[_Square], SecondDerivatives]:
+    ) -> tuple[list[OuterProduct], list[Square], SecondDerivatives]:
         """Return all of (6) but (6c), as outer products, squares and single entries."""
         membership = state.membership
         links = state.links
@@ -546,19 +552,19 @@ class _Level(NamedTuple):
 
 def _level(
     a: Floats,
-    membership: _Membership | Grouping,
+    membership: Membership | Grouping,
     lambdas: Ints,
     params: Floats,
     is_real: Mask | bool = True,
 ) -> _Level:
     """Compute q and W from the members' values `a`, given the positions of the λ."""
     positions = lambdas[:, None]
-    nest_lambda = _gather(params, positions, a.shape[-1])
+    nest_lambda = gather(params, positions, a.shape[-1])
     nest_lambda = np.where(positions >= 0, nest_lambda, 1.0)
     member_lambda = membership.by_link(nest_lambda)
 
     # Shift each nest by its largest a. Its sum is then at least one, unless the set
-    # offers none of its rows; such a nest gets W = _LOG_ZERO.
+    # offers none of its rows; such a nest gets W = LOG_ZERO.
     shift = membership.max(a)
     scaled = (a - membership.by_link(shift)) / member_lambda
     log_total = np.log(np.maximum(membership.sum(np.exp(scaled)), 1.0))
@@ -589,7 +595,7 @@ class _NestState(NamedTuple):
     """The probabilities of some sets, by link (..., L, n) and by nest (..., M, n)."""
 
     alternatives: Ints  # Each row's index into the tables of `NestLink`, (J, n).
-    membership: _Membership
+    membership: Membership
     is_real: Mask  # False for links that only pad a row to C, (L, n).
     share: Floats | None  # α; None unless the model is cross-nested.
     links: _Level  # The first level.
@@ -602,10 +608,10 @@ class _NestState(NamedTuple):
 class _Gradients(NamedTuple):
     """The vectors of the links and nests; k and k̄ only if the model is cross-nested."""
 
-    links: _SparseVectors  # D
-    nests: _SparseVectors  # ∇W
-    k: _SparseVectors | None
-    k_bar: _SparseVectors | None
+    links: SparseVectors  # D
+    nests: SparseVectors  # ∇W
+    k: SparseVectors | None
+    k_bar: SparseVectors | None
 
     def without_slots(self, n_params: int) -> _Gradients:
         """Store them all densely."""
@@ -617,22 +623,14 @@ class _Gradients(NamedTuple):
         )
 
 
-class _Step(NamedTuple):
-    """The paths at one level."""
-
-    s: Floats  # (P, ..., C, n)
-    path_lambda: Floats  # (..., C, n)
-    positions: Ints  # Those of that λ, (C, n).
-
-
 class _ScoreTerms(NamedTuple):
     """The terms of (3), (4) and (8), which the Hessian needs again."""
 
     w: Floats  # (..., C, n)
     top_probability: Floats  # Q
-    steps: list[_Step]  # One for every level.
-    deviations: list[_SparseVectors]  # d, at the later levels.
-    centred: _SparseVectors  # ∇W at the last level, less ∇I in the dense entries.
+    steps: list[Step]  # One for every level.
+    deviations: list[SparseVectors]  # d, at the later levels.
+    centred: SparseVectors  # ∇W at the last level, less ∇I in the dense entries.
     grad_h: Floats  # (P, ..., C, n)
     scores: Floats  # ∇ℓ, (P, ..., n)
 
@@ -642,287 +640,3 @@ def _log_softmax(values: Floats) -> tuple[Floats, Floats]:
     shift = values.max(axis=-2, keepdims=True)
     logsum = shift + np.log(np.exp(values - shift).sum(axis=-2, keepdims=True))
     return values - logsum, logsum[..., 0, :]
-
-
-# The rest is storage and indexing, with no more of the model in it.
-
-
-def _per_link(table: Array, alternatives: Ints) -> Array:
-    """Look up a table (..., A, C) for the rows' alternatives (J, n), to (..., L, n)."""
-    by_row = np.moveaxis(table.take(alternatives, axis=-2), -1, -2)
-    return by_row.reshape(*table.shape[:-2], -1, by_row.shape[-1])
-
-
-def _gather(params: Floats, positions: Ints, n: int) -> Floats:
-    """Pick from (P, ..., 1 or n) by positions (R, 1 or n), to (..., R, n)."""
-    moved = np.moveaxis(params, 0, -2)
-    by_set = np.broadcast_to(moved, (*moved.shape[:-1], n))
-    return by_set[..., positions, np.arange(n)]
-
-
-def _pick(values: Floats, rows: Ints) -> Floats:
-    """Pick some rows (C, n) of each set from (..., R, n), to (..., C, n)."""
-    *lead, n_rows, n = values.shape
-    flat = rows * n + np.arange(n)
-    # The rows are all in range, and "wrap" skips the slower check of that.
-    return values.reshape(*lead, n_rows * n).take(flat, axis=-1, mode="wrap")
-
-
-def _flat_bins(shape: tuple[int, ...], bins: Ints, n_bins: int) -> Ints:
-    """Locate each element of an array (..., R, n) in a flattened (..., n_bins, n)."""
-    *lead, _, n = shape
-    first = np.arange(math.prod(lead))[:, None, None] * (n_bins * n)
-    return (first + (bins * n + np.arange(n))).ravel()
-
-
-def _binned(values: Floats, bins: Ints, n_bins: int) -> Floats:
-    """Sum values (..., R, n) by their bins (R, 1 or n), to (..., n_bins, n)."""
-    shape = (*values.shape[:-2], n_bins, values.shape[-1])
-    flat = _flat_bins(values.shape, bins, n_bins)
-    return np.bincount(flat, values.ravel(), math.prod(shape)).reshape(shape)
-
-
-def _binned_slots(values: Floats, bins: Ints, n_bins: int) -> Floats:
-    """Do `_binned` over all slots, of values (S, ..., R, n) and bins (S, R, 1 or n)."""
-    rows = np.moveaxis(values, 0, -3).reshape(*values.shape[1:-2], -1, values.shape[-1])
-    return _binned(rows, bins.reshape(-1, bins.shape[-1]), n_bins)
-
-
-def _binned_total(values: Floats, bins: Ints, n_bins: int) -> Floats:
-    """Do `_binned` and sum over the sets, to (..., n_bins)."""
-    if bins.shape[-1] == 1:
-        return _binned(values.sum(axis=-1, keepdims=True), bins, n_bins)[..., 0]
-    rows = values.reshape(*values.shape[:-2], -1, 1)
-    return _binned(rows, bins.reshape(-1, 1), n_bins)[..., 0]
-
-
-class _SparseVectors(NamedTuple):
-    """A vector over the P parameters for each of R rows (links or nests) in n sets.
-
-    Attributes
-    ----------
-    common : ndarray of int, shape (K,)
-        The positions of the parameters that every row involves.
-    dense : ndarray, shape (K, ..., R, n)
-        The entries for those.
-    values, positions : ndarray, shapes (S, ..., R, n) and (S, R, 1 or n)
-        S slots for other entries, and the positions of their parameters. An empty
-        slot holds the value zero, at position zero.
-    """
-
-    common: Ints
-    dense: Floats
-    values: Floats
-    positions: Ints
-
-    @classmethod
-    def from_array(cls, dense: Floats) -> _SparseVectors:
-        """Hold vectors (P, ..., R, n) with all their entries, and no slots."""
-        no_positions = np.zeros((0, dense.shape[-2], 1), dtype=int)
-        return cls(np.arange(len(dense)), dense, dense[:0], no_positions)
-
-    def picked(self, rows: Ints) -> _SparseVectors:
-        """Keep some rows (C, n) of each set, from nests or nodes."""
-        return _SparseVectors(
-            self.common,
-            _pick(self.dense, rows),
-            _pick(self.values, rows),
-            self.positions[:, rows, 0],
-        )
-
-    def first_rows(self, n_rows: int) -> _SparseVectors:
-        """Keep the first rows of every set."""
-        return _SparseVectors(
-            self.common,
-            self.dense[..., :n_rows, :],
-            self.values[..., :n_rows, :],
-            self.positions[:, :n_rows],
-        )
-
-    def with_slots(self, values: Floats, positions: Ints) -> _SparseVectors:
-        """Append more slots."""
-        return self._replace(
-            values=np.concatenate([self.values, values]),
-            positions=np.concatenate([self.positions, positions]),
-        )
-
-    def later_slots(self) -> _SparseVectors:
-        """Set the dense entries and the first slot to zero, which leaves those of α."""
-        return _SparseVectors(
-            self.common[:0], self.dense[:0], self.values[1:], self.positions[1:]
-        )
-
-    def without_slots(self, n_params: int) -> _SparseVectors:
-        """Store all entries densely, which is faster if few parameters are sparse."""
-        dense = np.empty((n_params, *self.values.shape[1:]))
-        for position in range(n_params):
-            dense[position] = self.entry(position)
-        return self.from_array(dense)
-
-    def to_array(self, n_params: int) -> Floats:
-        """Return the vectors with all their entries, (P, ..., R, n)."""
-        if len(self.common) == n_params:
-            return self.dense
-        n_rows, n = self.values.shape[-2:]
-        bins = self.positions * n_rows + np.arange(n_rows)[:, None]
-        sums = _binned_slots(self.values, bins, n_params * n_rows)
-        out = np.moveaxis(sums.reshape(*sums.shape[:-2], n_params, n_rows, n), -3, 0)
-        out[self.common] += self.dense
-        return out
-
-    def entry(self, position: int) -> Floats:
-        """Return one entry (..., R, n) of every vector."""
-        among_common = np.flatnonzero(self.common == position)
-        if len(among_common):
-            return self.dense[among_common[0]]
-        slots = zip(self.values, self.positions, strict=True)
-        return reduce(np.add, (values * (where == position) for values, where in slots))
-
-    def summed(self, factor: Floats, n_params: int) -> Floats:
-        """Sum factor (..., R, n) × vector over the rows, to (P, ..., n)."""
-        dense_sums = np.einsum("k...jn,...jn->k...n", self.dense, factor)
-        if len(self.common) == n_params:
-            return dense_sums
-        slot_sums = _binned_slots(self.values * factor, self.positions, n_params)
-        out = np.moveaxis(slot_sums, -2, 0)
-        out[self.common] += dense_sums
-        return out
-
-    def add_squares(self, factor: Floats, hessian: Floats) -> None:
-        """Add factor × vector × vector' of all rows and sets to (..., P, P)."""
-        n_params = hessian.shape[-1]
-        common = self.common
-        if len(common):  # The dense entries with each other.
-            squares = summed_products(self.dense * factor, self.dense)
-            hessian[..., common[:, None], common] += squares
-        for values, positions in zip(self.values * factor, self.positions, strict=True):
-            if len(common):  # This slot with the dense entries.
-                mixed = _dense_by_slot(self.dense, values, positions, n_params)
-                hessian[..., common, :] += mixed
-                hessian[..., :, common] += mixed.swapaxes(-1, -2)
-            # This slot with every slot, binned by the cell of the flattened Hessian.
-            products = np.moveaxis(self.values * values, 0, -3)
-            products = products.reshape(*values.shape[:-2], -1, values.shape[-1])
-            cells = positions * n_params + self.positions
-            cells = cells.reshape(-1, positions.shape[-1])
-            sums = _binned_total(products, cells, n_params**2)
-            hessian += sums.reshape(hessian.shape)
-
-
-def _dense_by_slot(
-    dense: Floats, values: Floats, positions: Ints, n_params: int
-) -> Floats:
-    """Sum dense entries × one slot's values over rows and sets, to (..., K, P)."""
-    used = np.flatnonzero(np.bincount(positions.ravel()))
-    if not 0 < len(used) <= min(len(dense), _FEW_COLUMNS):
-        return np.moveaxis(_binned_total(dense * values, positions, n_params), 0, -2)
-    columns = np.array([values * (positions == position) for position in used])
-    products = summed_products(dense, columns)
-    mixed = np.zeros((*products.shape[:-1], n_params))
-    mixed[..., used] = products
-    return mixed
-
-
-_Square = tuple[Floats, _SparseVectors]
-"""A term of each set's Hessian: the sum over rows of factor × vector × vector'."""
-
-
-class _Crossing(NamedTuple):
-    """A term of each set's Hessian: the sum over paths of factor × (s e' + e s')."""
-
-    factor: Floats
-    step: _Step
-
-    def add_to_row(self, position: int, row: Floats) -> None:
-        """Add one row (P, ..., n) of each set's term."""
-        s, _, positions = self.step
-        has_lambda = positions >= 0
-        by_path = self.factor * s[position] * has_lambda
-        row += np.moveaxis(_binned(by_path, positions * has_lambda, len(row)), -2, 0)
-        is_its_own = positions == position
-        if is_its_own.any():
-            row += np.einsum("k...cn,...cn->k...n", s, self.factor * is_its_own)
-
-    def add_to_total(self, set_weight: Floats | float, hessian: Floats) -> None:
-        """Add the weighted sum over the sets to (..., P, P)."""
-        s, _, positions = self.step
-        # The first count is that of the paths without a λ.
-        lambdas = np.flatnonzero(np.bincount(positions.ravel() + 1)[1:])
-        if not len(lambdas):
-            return
-        factor = self.factor * set_weight
-        e = np.array([factor * (positions == position) for position in lambdas])
-        columns = summed_products(s, e)
-        hessian[..., :, lambdas] += columns
-        hessian[..., lambdas, :] += columns.swapaxes(-1, -2)
-
-
-@dataclass(frozen=True)
-class _NestEvaluation(FactoredEvaluation):
-    """A `FactoredEvaluation` whose Hessian has some sparse terms too."""
-
-    squares: Sequence[_Square]
-    crossings: Sequence[_Crossing]
-
-    def hessian_rows(self) -> Iterator[Floats]:
-        """Yield each set's Hessian, a row (P, ..., n) at a time."""
-        for position, row in enumerate(super().hessian_rows()):
-            for factor, vectors in self.squares:
-                row += vectors.summed(factor * vectors.entry(position), len(row))
-            for crossing in self.crossings:
-                crossing.add_to_row(position, row)
-            yield row
-
-    def totals(self, weight: Floats | None, order: int) -> list[Floats]:
-        """Sum over the sets: the score (..., P) and, for order 2, the Hessian."""
-        out = super().totals(weight, order)
-        if order == 2:
-            set_weight = 1.0 if weight is None else weight[..., None, :]
-            for factor, vectors in self.squares:
-                vectors.add_squares(factor * set_weight, out[1])
-            for crossing in self.crossings:
-                crossing.add_to_total(set_weight, out[1])
-        return out
-
-
-class _Membership:
-    """Moves arrays between links (..., L, n) and nests (..., M, n).
-
-    `nests` (L, n) is the nest of each link.
-    """
-
-    def __init__(self, nests: Ints, n_nests: int) -> None:
-        self.nests = nests
-        self._n_nests = n_nests
-        self._masks = None
-        if n_nests <= _FEW_NESTS:
-            self._masks = (nests == np.arange(n_nests)[:, None, None]) * 1.0
-
-    def by_link(self, values: Floats, n_links: int | None = None) -> Floats:
-        """Give each link, or each of the first `n_links`, its nest's value."""
-        return _pick(values, self.nests[:n_links])
-
-    def sum(self, values: Floats) -> Floats:
-        """Sum over each nest's links; `values` may hold only the first links."""
-        n_links = values.shape[-2]
-        if self._masks is None:
-            return _binned(values, self.nests[:n_links], self._n_nests)
-        return np.einsum("...ln,mln->...mn", values, self._masks[:, :n_links])
-
-    def weighted_sum(self, vectors: Floats, weights: Floats) -> Floats:
-        """Sum vectors (P, ..., L, n) times weights (..., L, n) over each nest."""
-        if self._masks is None:
-            return self.sum(vectors * weights)
-        by_nest = self._masks * weights[..., None, :, :]
-        return np.einsum("k...ln,...mln->k...mn", vectors, by_nest)
-
-    def max(self, values: Floats) -> Floats:
-        """Find the largest among each nest's links; `_LOG_ZERO` if it has none."""
-        if self._masks is not None:
-            masks = self._masks > 0
-            largest = [np.where(m, values, _LOG_ZERO).max(axis=-2) for m in masks]
-            return np.stack(largest, axis=-2)
-        out = np.full((*values.shape[:-2], self._n_nests, values.shape[-1]), _LOG_ZERO)
-        flat = _flat_bins(values.shape, self.nests, self._n_nests)
-        np.maximum.at(out.reshape(-1), flat, values.ravel())
-        return out

@@ -6,7 +6,7 @@ from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
 import statsmodels_choice as smc
 from statsmodels_choice._estimation.estimator import Search, Starts
-from statsmodels_choice._latent import global_search, surrogate
+from statsmodels_choice._latent import global_search, subsample, surrogate
 from statsmodels_choice._latent.surrogate import SurrogateMixture
 from statsmodels_choice._numerics.constraints import Constraints
 
@@ -96,10 +96,10 @@ def test_the_swiss_optima(membership, best, seed):
 
 def test_a_subsample_ignores_order_and_partitions(panel, monkeypatch):
     dd = pytest.importorskip("dask.dataframe")
-    monkeypatch.setattr(surrogate, "MAX_ROWS", 500)
+    monkeypatch.setattr(subsample, "MAX_ROWS", 500)
     shuffled = panel.sample(frac=1, random_state=0).assign(person=lambda d: -d.person)
     first, *others = (
-        surrogate.deduplicated_subsample(mixture(data, weights="w").core.sample, 10)
+        subsample.deduplicated_subsample(mixture(data, weights="w").core.sample, 10)
         for data in (panel, shuffled, dd.from_pandas(panel, 3))
     )
     assert not first.has_everyone
@@ -118,11 +118,11 @@ def test_a_subsample_ignores_order_and_partitions(panel, monkeypatch):
 
 
 def test_a_subsample_keeps_a_common_respondent(panel, monkeypatch):
-    monkeypatch.setattr(surrogate, "MAX_ROWS", 1)
+    monkeypatch.setattr(subsample, "MAX_ROWS", 1)
     one = panel[panel.person == 0]
     copies = [one.assign(person=-i, set=one.set - 10 * i) for i in range(1, 50)]
     model = mixture(pd.concat([panel, *copies], ignore_index=True))
-    found = surrogate.deduplicated_subsample(model.core.sample, 20)
+    found = subsample.deduplicated_subsample(model.core.sample, 20)
     assert_allclose(found.weight.max() * found.inflation, 50)
 
 
