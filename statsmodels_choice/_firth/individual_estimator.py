@@ -44,6 +44,7 @@ _ML_STEPS = 12  # ML serves only as a start and to detect separation.
 _BISECTIONS = 14  # They narrow log λ from a range of 60 to 0.004.
 _LOG_SHIFT_RANGE = 60
 _MIN_RADIUS = 1e-14
+_LAST_STEP = 1e-2  # A Newton step below this leads to a maximum, and not to infinity.
 # A Newton step of ML that changes no utility by this much proves that its estimates
 # are finite; see `proves_overlap`.
 _OVERLAP_STEP = 0.1
@@ -149,19 +150,24 @@ def _maximize_each(
             converged[active] = (decrement < ACCEPTED_DECREMENT) & negligible
             predicted = _dot(steps, gradient - _matvec(information, steps) / 2)
 
-            going = ~(decrement < TARGET_DECREMENT) & (radius[active] > _MIN_RADIUS)
+            # At a very flat maximum, the decrement vanishes before the step does.
+            nearly_there = ~negligible & (_dot(newton, newton) < _LAST_STEP**2)
+            going = ~(decrement < TARGET_DECREMENT) | nearly_there
+            going &= radius[active] > _MIN_RADIUS
             going &= iterations[active] < maxiter
             active = active[going]
             if not len(active):
                 break
             predicted = predicted[going]
             steps = steps[going]
+            lost_in_rounding = (nearly_there & (decrement < ACCEPTED_DECREMENT))[going]
 
             # Compare the gain with the quadratic model's, and adapt the radius.
             trial = objective(params[active] + steps, active)
             gain = np.where(_all_finite(*trial), trial[0] - value[active], -np.inf)
             noise = _VALUE_NOISE * (abs(value[active]) + 1)
             accepted = gain + noise >= KEEP_STEP_RATIO * predicted
+            accepted |= lost_in_rounding & np.isfinite(gain)
             length = np.linalg.norm(steps, axis=1)
             old = radius[active]
             grows = gain > GROW_RADIUS_RATIO * predicted

@@ -105,6 +105,9 @@ def count_expansion(study):
         # A chain's start, but not its posterior, depends on the mean size of a set.
         sizes = study.data.groupby("task").offered.transform("sum")
         study = study.but(data=study.data[sizes == sizes.max()])
+    if study.case.variant == "components":
+        # Counts scale the pilot's steps otherwise, and here that moves where it stops.
+        study = with_equal_draws(study)
     by_set = study.data.groupby("task").y
     data = study.data.assign(upto=by_set.cumsum(), origin=study.data.task)
     data, copy = repeated(data, by_set.transform("sum").astype(int))

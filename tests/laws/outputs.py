@@ -507,7 +507,7 @@ FUNCTIONS = {
         validate_segments, differs=RESAMPLED, turns=RARELY, populations=["one", "firth"]
     ),
     "compare_designs": parameter(
-        compare_designs, turns=RARELY, populations=["one", "firth"]
+        compare_designs, turns=RARELY, populations=["one", "firth"], differs=SHARED
     ),
     "simulate_market": Output(simulate_market(), turns=OFTEN),
     "simulate_market/by": Output(simulate_market("group", vary=True), turns=RARELY),
@@ -610,7 +610,7 @@ REFUSALS = [
     ),
     Refusal(
         "compare_designs",
-        lambda s: s.case.rule != "utility",
+        lambda s: s.case.rule != "utility" or "nonlinear" in s.keywords,
         "must be a ConditionalLogit",
     ),
     Refusal(
