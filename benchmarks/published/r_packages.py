@@ -101,7 +101,7 @@ def mlogit_game():
     ).fit()
 
 
-@example("Five normal tastes", why=few_draws(100) + " Its errors are by set.")
+@example("Five normal tastes", why=few_draws(100))
 def mlogit_electricity_normal():
     return tariffs(random=TARIFF[1:]).fit(cov_type="opg")
 
