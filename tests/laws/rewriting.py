@@ -23,7 +23,11 @@ def nesting(smaller, res, case):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         test = smc.lr_test(smaller, res, robust=case.has("weights") or None)
-    doubted = any("nest" in note for note in test.notes)
+    notes = test.notes
+    if any("different draws" in note for note in notes):
+        # The noise of few draws can make the larger fit the worse; that is no verdict.
+        notes = [note for note in notes if "fits worse" not in note]
+    doubted = any("nest" in note for note in notes)
     return test, (test.df, doubted, kinds_of_warning(caught))
 
 
