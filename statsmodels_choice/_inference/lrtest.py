@@ -34,7 +34,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import linalg, stats
 
 from .._core.diagnostics import TOO_SMALL
 from .._core.fitted import FittedModel, Results, fit_of
@@ -42,7 +42,7 @@ from .._estimation.covariance import SANDWICHES
 from .._numerics.constraints import Constraints
 from .._numerics.linalg import generalized_inverse
 from .._rules.base import SpecialCase
-from .._typing import Floats, Ints
+from .._typing import Floats, Ints, Mask
 from .._utils.messages import check_option, explains_keywords, listing, warn
 from ..exceptions import InferenceWarning
 from .inequalities import check_inequalities, inequality_warnings
@@ -221,13 +221,30 @@ def _restriction_matrix(
         # A nest that is left out takes its parent's λ, and not a given value.
         if is_parent_case(name, case) and names[positions[0]] not in restricted.names:
             directions[positions[0]] = _case_directions(full, case, positions)[0]
-    dropped = directions[full.estimated & ~np.isin(names, estimated)]
+    is_kept = np.isin(names, estimated)
+    dropped = directions[full.estimated & ~is_kept & ~_follows_from(full, is_kept)]
     same_name = np.array([[a == b for b in names] for a in restricted.names])
     to_full = same_name * restricted.estimated[:, None]
     rows = np.vstack(
         [dropped, restricted.active_constraints.equations[:, :-1] @ to_full]
     )
     return rows if len(rows) >= df else None
+
+
+def _follows_from(fit: FittedModel, is_kept: Mask) -> Mask:
+    """Mark the parameters that the fit's equalities tie to the kept ones alone.
+
+    Leaving one out, as an inner λ that is held at its parent's, restricts nothing.
+    """
+    equations = fit.active_constraints.equations[:, :-1]
+    others = fit.estimated & ~is_kept
+    follows = np.zeros(len(is_kept), dtype=bool)
+    if not equations[:, others].size:
+        return follows
+    # The directions in which the other parameters can move while the kept ones stay.
+    moves = linalg.null_space(equations[:, others])
+    follows[others] = np.linalg.norm(moves, axis=1) < _ZERO_EIGENVALUE
+    return follows
 
 
 def _equal_segments(restricted: FittedModel, full: FittedModel) -> Floats | None:

@@ -1,6 +1,7 @@
 """Published nests within nests, and optima that should not be published as they are."""
 
 import json
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -145,11 +146,15 @@ def test_three_levels_and_an_expression_as_apollo_prints_them():
 
 
 @pytest.mark.slow
-def test_overlapping_lists_keep_their_optimum_and_get_advice():
-    """The shares end at zero, so the optimum is that of lists that do not overlap."""
-    with pytest.warns(smc.InferenceWarning) as caught:
+def test_overlapping_lists_get_advice_before_and_after_their_search():
+    """A λ runs off here, above the optimum of the lists that do not overlap."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
         res = commuting({"motor": [1, 2, 3, 4], "shared": [2, 3], "slow": [5, 6]})
     tree = "nests={'motor': [1, 4, {'shared': [2, 3]}], 'slow': [5, 6]}."
-    assert all(str(caught[i].message).endswith(tree) for i in (0, -1))
+    assert str(caught[0].message).endswith(tree)
+    (failure,) = (str(w.message) for w in caught if "not converge" in str(w.message))
+    assert tree in failure
+    assert not res.converged
     apart = commuting({"motor": [1, 4], "shared": [2, 3], "slow": [5, 6]})
-    assert_allclose(res.llf, apart.llf, rtol=1e-9)
+    assert res.llf > apart.llf
