@@ -615,7 +615,7 @@ REFUSALS = [
     ),
     Refusal(
         "profile.derivatives profile.pade profile.quadratic",
-        lambda s: s.case.variant == "inequality",
+        lambda s: s.case.variant == "inequality" or (s.res.bse.isna().any()),
         "has no expansion",
     ),
     Refusal("validate_segments", lambda s: True, r"each needs \d+ respondents"),

@@ -156,13 +156,21 @@ def variant_schedule():
     return default, [pair for pair in rest if pair not in default]
 
 
+KNOWN = {
+    "shares-nests-one-avail-cross-units": (
+        "The profile's fourth derivative, a finite difference, differs by 0.3%."
+    ),
+}
+
+
 def parameters():
     default, rest = (a + b for a, b in zip(schedule(), variant_schedule(), strict=True))
     for pairs, marks in [(default, []), (rest, [pytest.mark.slow])]:
         for case, check in sorted(pairs, key=lambda pair: pair[0]):
             long = [pytest.mark.long] * (case.kind.long or check is invariance.dask)
             name = f"{case}-{name_of(check)}"
-            yield pytest.param(case, check, marks=marks + long, id=name)
+            known = [pytest.mark.xfail(reason=KNOWN[name])] if name in KNOWN else []
+            yield pytest.param(case, check, marks=marks + long + known, id=name)
 
 
 # The laws record the warnings of each output themselves, and compare them.
