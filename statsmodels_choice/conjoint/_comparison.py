@@ -147,7 +147,7 @@ def _fitted(source: Model | Results, label: str) -> FittedModel:
     if not model.core.population.rules[0].is_logit:
         raise TypeError(
             f"{label} must be a ConditionalLogit with linear utility. Leave out its "
-            "nonlinear=, rule= or scale=."
+            "rule= or scale=, and any nonlinear=."
         )
     if isinstance(fit := source.core, ModelCore):
         # The comparison clusters, so a warning about plain errors would mislead.
